@@ -1,0 +1,128 @@
+"""Autoregressive models by least squares: x[t] = c + sum(phi[k] x[t-k]) + e[t]."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from emgtorch.functional.inputs import Signal, as_float, as_signal, set_aside
+from emgtorch.kernels.autograd import differentiable_fit, eager
+from emgtorch.kernels.backend import backend_for, run_kernel
+from emgtorch.kernels.conventions import FLOOR, RANK_TOLERANCE, Status
+from emgtorch.options import at_least
+
+
+class ARFit(NamedTuple):
+    """An AR fit of each window."""
+
+    intercept: Tensor  # (...)
+    coefficients: Tensor  # (..., order), lag 1 first
+    residuals: Tensor  # (..., time - order)
+    status: Tensor  # (...), values of `Status`
+
+
+def lag_matrix(x: Tensor, order: int) -> Tensor:
+    """(..., time) -> (..., order + 1, time - order): the lags 1 to `order`, then the signal."""
+    length = x.shape[-1]
+    return torch.stack([x[..., order - k : length - k] for k in (*range(1, order + 1), 0)], -2)
+
+
+def standardise(x: Tensor, constant: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """(y, shift, scale) with x = shift + scale y and |y| <= 1."""
+    shift = x[..., :1].detach() * float(constant)
+    scale = (x.detach() - shift).abs().amax(-1, keepdim=True)
+    scale = torch.where(scale > FLOOR, scale, 1)
+    return (x - shift) / scale, shift, scale
+
+
+def least_squares(columns: Tensor, least: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Regress the last of (..., k + 1, n) columns on the rest, by modified Gram-Schmidt QR.
+
+    A column whose remainder has a squared norm of `least` or less is dropped, with weight 0.
+    Returns the weights, the residuals, and whether any column was dropped.
+    """
+    rows, dropped = [], []
+    for _ in range(columns.shape[-2] - 1):
+        q, columns = columns[..., :1, :], columns[..., 1:, :]
+        energy = q.square().sum(-1)
+        dropped.append(energy <= least)
+        row = (columns * q).sum(-1) / torch.where(dropped[-1], torch.inf, energy)
+        columns = torch.addcmul(columns, row[..., None], q, value=-1)
+        rows.append(row)  # a row of R, over its diagonal entry
+    weights = rows[-1]
+    for row in reversed(rows[:-1]):
+        weight = row[..., -1:] - (row[..., :-1] * weights).sum(-1, keepdim=True)
+        weights = torch.cat([weight, weights], -1)
+    return weights, columns[..., 0, :], torch.cat(dropped, -1).any(-1)
+
+
+def _fit_torch(x: Tensor, order: int, constant: bool) -> tuple[Tensor, ...]:
+    x, poison = set_aside(x)
+    y, shift, scale = standardise(x, constant)
+    columns = lag_matrix(y, order)  # (rows, order + 1, time - order)
+    means = columns.mean(-1) * float(constant)
+    energy = (y - means[:, -1:]).detach().square().sum(-1, keepdim=True)
+    least = (RANK_TOLERANCE[x.itemsize] ** 2 * energy).clamp_min(FLOOR)
+    phi, e, dropped = least_squares(columns - means[..., None], least)
+    means = shift + scale * means
+    intercept = means[:, -1:] - (phi * means[:, :-1]).sum(-1, keepdim=True)
+    poison = poison[:, None]
+    return intercept + poison, phi + poison, e * scale + poison, dropped * int(Status.DEGENERATE)
+
+
+@eager
+def _fit(x: Tensor, order: int, constant: bool) -> tuple[Tensor, ...]:
+    backend = backend_for(x.device)
+    if backend == "torch":
+        return _fit_torch(x, order, constant)
+
+    def forward(x: Tensor) -> Any:
+        return run_kernel(backend, "fit_ar", x, order, constant) or _fit_torch(x, order, constant)
+
+    def backward(x: Tensor, _: Tensor, phi: Tensor, e: Tensor, *gradients: Tensor) -> Tensor:
+        d_x = run_kernel(backend, "fit_ar_backward", x, phi, e, gradients, constant)
+        if d_x is not None:
+            return d_x
+        with torch.enable_grad():
+            x = x.detach().requires_grad_()
+            return torch.autograd.grad(_fit_torch(x, order, constant)[:3], x, gradients)[0]
+
+    return differentiable_fit(x, forward, backward)
+
+
+def fit_ar(x: Signal, order: int = 9, constant: bool = True) -> ARFit:
+    """Fit AR(order) to each window of x (..., time), by QR.
+
+    A lag that the earlier lags already explain gets the coefficient 0, and the window's status is
+    DEGENERATE. So a flat window has all coefficients 0, and its level as the intercept.
+
+    >>> t = torch.arange(50.0, dtype=torch.float64)
+    >>> fit_ar(0.9**t, order=1, constant=False).coefficients
+    tensor([0.9000], dtype=torch.float64)
+    """
+    at_least(1, order=order)
+    given = as_float(x)
+    x = as_signal(given, 2 * order + 1 + constant, f"AR({order})")
+    *values, status = _fit(x.reshape(-1, x.shape[-1]), order, bool(constant))
+    intercept, phi, e = (value.to(given.dtype).view(*x.shape[:-1], value.shape[-1]) for value in values)
+    return ARFit(intercept[..., 0], phi, e, status.to(torch.int8).view(x.shape[:-1]))
+
+
+def ar_cepstrum(coefficients: Signal, count: int | None = None) -> Tensor:
+    """The cepstrum c[1..count] of the all-pole model with these AR coefficients (..., order).
+
+    c[n] = phi[n] + sum((1 - k / n) phi[k] c[n-k] for k < n).
+
+    >>> ar_cepstrum(torch.tensor([0.5]), count=2)
+    tensor([0.5000, 0.1250])
+    """
+    phi = as_float(coefficients).unbind(-1)
+    count = len(phi) if count is None else count
+    at_least(1, count=count)
+    c: list[Tensor] = []
+    for n in range(1, count + 1):
+        value = phi[n - 1] if n <= len(phi) else torch.zeros_like(phi[0])
+        for k in range(1, min(n, len(phi) + 1)):
+            value = value + (1 - k / n) * phi[k - 1] * c[n - k - 1]
+        c.append(value)
+    return torch.stack(c, -1)

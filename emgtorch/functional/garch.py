@@ -1,0 +1,218 @@
+"""GARCH(p, q): h[t] = omega + sum(alpha[i] e[t-i]**2, i <= q) + sum(beta[j] h[t-j], j <= p).
+
+Before the first sample, e**2 and h both equal v, the window's mean squared residual.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from emgtorch.errors import EmgtorchError
+from emgtorch.functional import newton
+from emgtorch.functional.inputs import Signal, as_float, as_signal, safe_log, set_aside, widest
+from emgtorch.functional.recurrence import recurrence
+from emgtorch.kernels import conventions
+from emgtorch.kernels.autograd import differentiable_fit, eager
+from emgtorch.kernels.backend import backend_for, run_kernel
+from emgtorch.kernels.conventions import FLOOR, OMEGA_FLOOR, Status
+from emgtorch.options import at_least
+
+_CPU_SAMPLES = 1 << 18  # a pass of the torch path is fastest while its arrays stay in cache
+
+
+class GARCHFit(NamedTuple):
+    """A GARCH fit of each window."""
+
+    omega: Tensor  # (...)
+    alpha: Tensor  # (..., q)
+    beta: Tensor  # (..., p)
+    log_likelihood: Tensor  # (...)
+    status: Tensor  # (...), values of `Status`
+    variance: Tensor  # (...), v
+
+
+def _variance(z: Tensor, theta: Tensor, q: int) -> Tensor:
+    """h / v (time, rows) from z = e**2 / v (time, rows) and theta (1 + q + p, rows)."""
+    u, beta = theta[0], theta[1 + q :]
+    past = pad(z, (0, 0, q, 0), value=1.0)
+    for i in range(1, q + 1):
+        u = torch.addcmul(u, theta[i], past[q - i : len(past) - i])
+    before = beta.flip(0).cumsum(0).flip(0)[: len(z)]  # what the variances before the window add
+    u[: len(before)] += before
+    return recurrence(u, beta)
+
+
+def _objective(z: Tensor, theta: Tensor, q: int) -> Tensor:
+    h = _variance(z, theta, q)
+    return (h.log() + (z / h - 1)).sum(0)
+
+
+def _standardise(e: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """(z (time, rows), v, which rows are usable). The other rows get z = 1."""
+    squares = e.square()
+    v = squares.mean(1)
+    usable = v > FLOOR
+    z = torch.where(usable[:, None], squares / torch.where(usable, v, 1)[:, None], 1)
+    return z.T.contiguous(), v, usable
+
+
+def _starts(p: int, q: int) -> list[list[float]]:
+    """The GARCH(1,1) starts, with beta on each lag in turn."""
+    if p == 0:
+        return [[w, *[(1 - w) / q] * q, w] for w in (0.9, 0.5)]
+    return [
+        [w, *[a / q] * q, *[b * (j == lag) for j in range(p)], 1 - a - b]
+        for w, a, b in conventions.STARTS
+        for lag in range(p if b else 1)
+    ]
+
+
+def _fit_rows(e: Tensor, p: int, q: int) -> Tensor:
+    objective = functools.partial(_objective, q=q)
+    clean, poison = set_aside(e)
+    z, v, usable = _standardise(widest(clean))
+    starts = torch.tensor(_starts(p, q), dtype=torch.float32, device=e.device)
+    search = conventions.SEARCH_STEPS, conventions.DAMPING, conventions.SEARCH_TOLERANCE
+    copies = z.float().repeat_interleave(len(starts), 1)
+    points, values, _ = newton.descend(objective, copies, starts.repeat(len(e), 1), *search)
+    best = values.view(-1, len(starts)).nan_to_num(torch.inf).argmin(1)
+    point = points[best + len(starts) * torch.arange(len(e), device=e.device)].to(z.dtype)
+
+    w = torch.where(newton.at_bound(point)[:, :1], OMEGA_FLOOR, point[:, :1])
+    point = torch.cat([w, point[:, 1:] / point[:, 1:].sum(1, keepdim=True)], 1)
+    tolerance = conventions.FINISH_TOLERANCE[e.itemsize] if z.itemsize == 8 else search[2]
+    finish = conventions.FINISH_STEPS, conventions.FINISH_DAMPING, tolerance
+    point, value, unfinished = newton.descend(objective, z, point, *finish)
+
+    status = torch.where(unfinished, int(Status.NOT_CONVERGED), newton.at_bound(point).any(1).long())
+    status = torch.where(usable, status, int(Status.DEGENERATE))
+    flat = point.new_tensor([1.0, *[0.0] * (p + q), 1.0, 0.0])
+    table = torch.where(usable[:, None], torch.cat([point, value[:, None]], 1), flat)
+    table = torch.cat([table, v[:, None]], 1) + poison[:, None]
+    return torch.cat([table, status[:, None]], 1).to(e.dtype)
+
+
+def _fit_torch(e: Tensor, p: int, q: int) -> Tensor:
+    """A table with the columns w, alphas, betas, slack, objective, v and status."""
+    if len(e) == 0:
+        return e.new_empty(0, p + q + 5)
+    rows = max(256, _CPU_SAMPLES // e.shape[1]) if e.device.type == "cpu" else len(e)
+    with torch.inference_mode(False), torch.no_grad(), torch.autocast("cpu", enabled=False):
+        return torch.cat([_fit_rows(part.clone(), p, q) for part in e.detach().split(rows)])
+
+
+def _backward_torch(e: Tensor, table: Tensor, d_table: Tensor, q: int) -> Tensor:
+    """The implicit function theorem: the optimum moves so that the free gradient stays zero."""
+    objective = functools.partial(_objective, q=q)
+    with torch.enable_grad():
+        clean = widest(set_aside(e.detach())[0]).requires_grad_()
+        z, v, usable = _standardise(clean)
+        point = torch.where(usable[:, None], table.detach()[:, :-2].to(z.dtype), 1 / table.shape[1])
+        d_table = torch.where(usable[:, None], d_table.to(z.dtype), 0)
+        m = newton.multipliers(newton.expand(objective, z.detach(), point), d_table[:, :-2])
+        theta = point[:, :-1].T.contiguous().requires_grad_()
+        value = objective(z, theta)
+        (gradient,) = torch.autograd.grad(value.sum(), theta, create_graph=True)
+        total = d_table[:, -2] * value + d_table[:, -1] * v - (m[:, :-1].T * gradient).sum(0)
+        return torch.autograd.grad(total.sum(), clean)[0].to(e.dtype)
+
+
+@eager
+def _fit(e: Tensor, p: int, q: int) -> tuple[Tensor, Tensor]:
+    backend = backend_for(e.device) if p == q == 1 else "torch"
+
+    def forward(e: Tensor) -> tuple[Tensor, Tensor]:
+        table = run_kernel(backend, "fit_garch", e)
+        table = _fit_torch(e, p, q) if table is None else table
+        return table[:, :-1].clone(), table[:, -1].to(torch.int8)
+
+    def backward(e: Tensor, table: Tensor, d_table: Tensor) -> Tensor:
+        d_e = run_kernel(backend, "fit_garch_backward", e, table, d_table)
+        return _backward_torch(e, table, d_table, q) if d_e is None else d_e
+
+    return differentiable_fit(e, forward, backward)
+
+
+def fit_garch(residuals: Signal, p: int = 1, q: int = 1) -> GARCHFit:
+    """Maximise the Gaussian likelihood of each window of residuals (..., time).
+
+    The bounds are omega >= 1e-8 v; alpha, beta >= 0; and their sum <= 1. A window of zeros is
+    DEGENERATE, with every parameter 0. Gradients come from the optimality conditions.
+
+    >>> e = simulate_garch(0.2, [0.3], [0.5], 20_000, torch.Generator().manual_seed(0))
+    >>> round(fit_garch(e).alpha.item(), 1)
+    0.3
+    """
+    at_least(0, p=p)
+    at_least(1, q=q)
+    given = as_float(residuals)
+    e = as_signal(given, p + q + 2, f"GARCH({p},{q})")
+    table, status = _fit(e.reshape(-1, e.shape[-1]), p, q)
+    table = table.view(*e.shape[:-1], p + q + 4)
+    v = table[..., -1]
+    log_likelihood = -0.5 * (table[..., -2] + e.shape[-1] * (safe_log(v) + math.log(2 * math.pi) + 1))
+    values = table[..., 0] * v, table[..., 1 : 1 + q], table[..., 1 + q : -3], log_likelihood
+    omega, alpha, beta, log_likelihood = (value.to(given.dtype) for value in values)
+    return GARCHFit(omega, alpha, beta, log_likelihood, status.view(e.shape[:-1]), v.to(given.dtype))
+
+
+def _parameters(omega: Signal, alpha: Signal, beta: Signal, like: Tensor) -> tuple[Tensor, int]:
+    """(..., 1 + q + p), broadcast against the leading axes of `like`; and q."""
+    omega, alpha, beta = (as_float(part).to(like) for part in (omega, alpha, beta))
+    parts = [omega[..., None], torch.atleast_1d(alpha), torch.atleast_1d(beta)]
+    at_least(1, q=parts[1].shape[-1])
+    try:
+        shape = torch.broadcast_shapes(like.shape[:-1], *(part.shape[:-1] for part in parts))
+    except RuntimeError as error:
+        shapes = ", ".join(str(tuple(part.shape)) for part in (omega, alpha, beta))
+        raise EmgtorchError(f"omega, alpha, beta must be (...), (..., q), (..., p), not {shapes}") from error
+    return torch.cat([part.expand(*shape, part.shape[-1]) for part in parts], -1), parts[1].shape[-1]
+
+
+@eager
+def garch_variance(residuals: Signal, omega: Signal, alpha: Signal, beta: Signal) -> Tensor:
+    """The conditional variance h (..., time), for omega (...), alpha (..., q) and beta (..., p)."""
+    e = as_signal(residuals)
+    theta, q = _parameters(omega, alpha, beta, e)
+    shape = *theta.shape[:-1], e.shape[-1]
+    clean, poison = set_aside(e.expand(shape).reshape(-1, shape[-1]))
+    z, v, _ = _standardise(clean)
+    v, theta = v.clamp_min(FLOOR), theta.reshape(-1, theta.shape[-1]).T
+    h = _variance(z, torch.cat([theta[:1] / v, theta[1:]]), q) * v + poison
+    return h.T.reshape(shape)
+
+
+def garch_log_likelihood(residuals: Signal, omega: Signal, alpha: Signal, beta: Signal) -> Tensor:
+    """-sum(log(2 pi h) + e**2 / h) / 2 for each window.
+
+    >>> garch_log_likelihood(torch.ones(2), 1.0, [0.0], [0.0])
+    tensor(-2.8379)
+    """
+    e = as_signal(residuals)
+    h = garch_variance(e, omega, alpha, beta).clamp_min(FLOOR)
+    return -0.5 * (math.log(2 * math.pi) + h.log() + (e * h.rsqrt()).square()).sum(-1)
+
+
+def simulate_garch(
+    omega: Signal, alpha: Signal, beta: Signal, length: int, generator: torch.Generator | None = None
+) -> Tensor:
+    """Draw (..., length) Gaussian GARCH samples, starting from the stationary variance.
+
+    At a persistence above 0.999 there is no useful stationary variance, and 1000 omega is used.
+    """
+    at_least(1, length=length)
+    like = as_float(omega)[..., None]
+    theta, q = _parameters(omega, alpha, beta, like)
+    w, *weights = theta.unbind(-1)
+    noise = torch.randn(length, *w.shape, generator=generator, dtype=w.dtype, device=w.device)
+    start = w / (1 - theta[..., 1:].sum(-1)).clamp_min(1e-3)
+    squares, variances, samples = [start] * q, [start] * (len(weights) - q), []
+    for draw in noise:
+        h = sum((weight * past for weight, past in zip(weights, squares + variances, strict=True)), w)
+        samples.append(h.sqrt() * draw)
+        squares, variances = [samples[-1].square(), *squares][:-1], [h, *variances][:-1]
+    return torch.stack(samples, -1)

@@ -1,0 +1,95 @@
+"""Turning what users pass into floating tensors, and the guards that every family shares."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from emgtorch.errors import EmgtorchError
+from emgtorch.kernels.conventions import FLOOR
+
+Signal = Tensor | np.ndarray | Any
+"""A tensor, a NumPy array or nested lists, with time on the last axis."""
+
+
+def as_float(x: Signal) -> Tensor:
+    """A floating tensor with the same values. Integers become float32."""
+    if not isinstance(x, Tensor):
+        try:
+            array = np.asarray(x)
+        except ValueError as error:
+            raise EmgtorchError("a signal must be a rectangular array of numbers") from error
+        if array.dtype.kind not in "fiub":
+            raise EmgtorchError(f"a signal must hold real numbers, not {array.dtype}")
+        dtype = array.dtype.newbyteorder("=") if array.dtype.kind == "f" else np.float32
+        unsafe = not array.flags.writeable or any(stride < 0 for stride in array.strides)
+        x = torch.from_numpy(array.astype(dtype, order="C" if unsafe else "K", copy=unsafe))
+    if x.is_complex():
+        raise EmgtorchError(f"a signal must hold real numbers, not {x.dtype}")
+    return x if x.is_floating_point() else x.float()
+
+
+def as_signal(x: Signal, shortest: int = 1, purpose: str = "this") -> Tensor:
+    """`as_float`, with at least `shortest` samples. Half precision is computed in float32."""
+    x = as_float(x)
+    if x.ndim == 0 or x.shape[-1] < shortest:
+        found = x.shape[-1] if x.ndim else "a scalar"
+        raise EmgtorchError(f"{purpose} needs at least {shortest} samples on the last axis, not {found}")
+    return x if x.itemsize >= 4 else x.float()
+
+
+def widest(x: Tensor) -> Tensor:
+    """x in float64, on the devices that have it."""
+    return x.float() if x.device.type == "mps" else x.double()
+
+
+def set_aside(x: Tensor) -> tuple[Tensor, Tensor]:
+    """Zero each series that is not all finite. Also return 0 for the others and NaN for those.
+
+    Adding the second result to an output marks it without sending NaN into any gradient.
+    """
+    poison = (x.detach() * 0).sum(-1)
+    return torch.where(poison.isnan()[..., None], 0, x), poison
+
+
+def safe_log(x: Tensor) -> Tensor:
+    """log(x), with x raised to 1e-36."""
+    return x.clamp_min(FLOOR).log()
+
+
+def safe_power(x: Tensor, exponent: float) -> Tensor:
+    """x**exponent for x >= 0, with value and gradient 0 at 0."""
+    small = x <= FLOOR
+    return torch.where(small, 0, torch.where(small, 1, x) ** exponent)
+
+
+def safe_sqrt(x: Tensor) -> Tensor:
+    """The square root, with gradient 0 at 0."""
+    return safe_power(x, 0.5) if x.requires_grad else x.sqrt()
+
+
+def safe_ratio(top: Tensor, bottom: Tensor) -> Tensor:
+    """top / bottom for bottom >= 0, and 0 where bottom is 0."""
+    small = bottom <= FLOOR
+    return torch.where(small, 0, top / torch.where(small, 1, bottom))
+
+
+def centre(x: Tensor) -> Tensor:
+    """x less its mean. Going through the first sample makes a flat window exactly zero."""
+    shifted = x - x[..., :1]
+    return shifted - shifted.mean(-1, keepdim=True)
+
+
+def deviation(x: Tensor) -> Tensor:
+    """The standard deviation over time, with divisor N, as (..., 1)."""
+    return safe_sqrt(centre(x).square().mean(-1, keepdim=True))
+
+
+def check_band(fs: float, *edges: float) -> None:
+    """Raise unless the edges rise, and lie from 0 to half the sampling rate."""
+    for edge in edges:
+        if not 0 <= edge <= fs / 2:
+            raise EmgtorchError(f"the band edge {edge:g} Hz is outside 0 to {fs / 2:g} Hz, half the sampling rate")
+    if any(low >= high for low, high in zip(edges, edges[1:], strict=False)):
+        raise EmgtorchError(f"band edges must rise, not {list(edges)}")

@@ -1,0 +1,131 @@
+"""Damped Newton descent of many small problems at once, with derivatives from autograd.
+
+A point (rows, k + 1) is (w, the alphas and betas, their slack to 1). The bounds are
+w >= OMEGA_FLOOR and the rest >= 0. Eliminating the largest entry after w leaves simple bounds.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from emgtorch.kernels.conventions import DAMPING, OMEGA_FLOOR
+
+Objective = Callable[[Tensor, Tensor], Tensor]
+"""(data (time, rows), parameters (k, rows)) -> (rows)."""
+
+_LEAST_PIVOT = 1e-12
+
+
+class Expansion(NamedTuple):
+    """A point, and the objective to second order there."""
+
+    point: Tensor
+    value: Tensor
+    gradient: Tensor
+    hessian: Tensor
+
+
+def expand(objective: Objective, data: Tensor, point: Tensor) -> Expansion:
+    """Differentiate twice. Rows are independent, so one pass gives a Hessian row of them all."""
+    with torch.enable_grad():
+        theta = point[:, :-1].T.contiguous().detach().requires_grad_()
+        value = objective(data, theta)
+        (gradient,) = torch.autograd.grad(value.sum(), theta, create_graph=True)
+        rows = [torch.autograd.grad(entry.sum(), theta, retain_graph=True)[0] for entry in gradient]
+    hessian = torch.stack(rows).permute(2, 0, 1)
+    return Expansion(point, value.detach(), pad(gradient.detach().T, (0, 1)), pad(hessian, (0, 1, 0, 1)))
+
+
+def _floor(point: Tensor) -> Tensor:
+    return pad(torch.full_like(point[:, :1], OMEGA_FLOOR), (0, point.shape[1] - 1))
+
+
+def _basis(point: Tensor) -> tuple[Tensor, Tensor]:
+    """How the point moves with each variable (rows, k + 1, k + 1), and which is eliminated."""
+    index = torch.arange(point.shape[1], device=point.device)
+    largest = index == point[:, 1:].argmax(1, keepdim=True) + 1
+    identity = (index[:, None] == index).to(point.dtype)
+    return identity - (largest[:, :, None] & (index > 0)).to(point.dtype), largest
+
+
+def _times(matrix: Tensor, vector: Tensor) -> Tensor:
+    return (matrix * vector[:, None]).sum(-1)
+
+
+def _solve(h: Tensor, r: Tensor, free: Tensor) -> Tensor:
+    """Solve H x = r over the free variables by LDL'. Pivots are made positive, so x descends."""
+    steps = []
+    for k in range(r.shape[1]):
+        inverse = free[:, k, None] / h[:, 0, :1].abs().clamp_min(_LEAST_PIVOT)
+        column = h[:, 1:, 0] * inverse
+        steps.append((r[:, :1] * inverse, column))
+        h, r = h[:, 1:, 1:] - column[:, :, None] * h[:, None, 1:, 0], r[:, 1:] - column * r[:, :1]
+    x = r
+    for value, column in reversed(steps):
+        x = torch.cat([value - (column * x).sum(1, keepdim=True), x], 1)
+    return x
+
+
+def _propose(here: Expansion, damping: Tensor) -> tuple[Tensor, Tensor]:
+    """The next point to try, and the decrease -gradient . step."""
+    basis, largest = _basis(here.point)
+    g, h = _times(basis.mT, here.gradient), basis.mT @ here.hessian @ basis
+    h = h + torch.diag_embed(damping[:, None] * h.diagonal(dim1=1, dim2=2).abs())
+    floor = _floor(here.point)
+    room = (here.point - floor).clamp_min(0) * ~largest
+    free = ((room > 0) | (g < 0)) & ~largest
+    for _ in range(room.shape[1] - 1):  # a variable that would cross its bound is held on it
+        held = -room * ~free
+        step = torch.maximum(held + _solve(h, -g - _times(h, held), free), -room)
+        free = free & (step > -room)
+    spare, growth = 1 - room[:, 1:].sum(1, keepdim=True), step[:, 1:].sum(1, keepdim=True)
+    step = step * torch.where(growth > spare, spare / growth, 1)
+    kept = room + step
+    rest = (1 - kept[:, 1:].sum(1, keepdim=True)).clamp_min(0) * (growth <= spare)
+    return torch.where(largest, rest, kept) + floor, -(g * step).sum(1)
+
+
+def descend(
+    objective: Objective, data: Tensor, start: Tensor, steps: int, damping: float, tolerance: float
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the points reached, their values, and which rows did not converge.
+
+    A row leaves the batch when it converges, so the cost follows the mean count of steps.
+    """
+    here = expand(objective, data, start)
+    points, values = start.clone(), here.value.clone()
+    rows = torch.arange(len(start), device=start.device)
+    dampings = torch.full_like(values, damping)
+    noise = 50 * torch.finfo(data.dtype).eps * len(data) * (data.itemsize == 8)
+    for _ in range(2 if start.is_meta else steps):  # meta tensors have no values to stop on
+        point, decrease = _propose(here, dampings)
+        converged = decrease.abs() < tolerance
+        points[rows] = torch.where(converged[:, None], point, here.point)  # too small to need a check
+        values[rows] = here.value - torch.where(converged, decrease / 2, 0)
+        if not start.is_meta:
+            going = (~converged).nonzero()[:, 0]
+            rows, point, dampings, data = rows[going], point[going], dampings[going], data[:, going]
+            here = Expansion(*(part[going] for part in here))
+            if len(rows) == 0:
+                break
+        trial = expand(objective, data, point)
+        better = (trial.value <= here.value + noise) & trial.hessian.sum((1, 2)).isfinite()
+        pairs = zip(trial, here, strict=True)
+        here = Expansion(*(torch.where(better.view(-1, *[1] * (a.ndim - 1)), a, b) for a, b in pairs))
+        dampings = torch.where(better, dampings * 0.1, (dampings * 10).clamp_min(DAMPING))
+    return points, values, torch.zeros_like(values, dtype=torch.bool).index_fill(0, rows, True)
+
+
+def at_bound(point: Tensor) -> Tensor:
+    """Which entries of each point are on their bounds, allowing for float32's rounding."""
+    return point <= _floor(point) * 1.0001
+
+
+def multipliers(here: Expansion, d_point: Tensor) -> Tensor:
+    """The inverse Hessian over the free variables, times the gradient of the point."""
+    basis, largest = _basis(here.point)
+    free = ~at_bound(here.point) & ~largest
+    return _times(basis, _solve(basis.mT @ here.hessian @ basis, _times(basis.mT, d_point), free))

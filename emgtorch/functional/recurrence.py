@@ -1,0 +1,63 @@
+"""The linear recurrence y[t] = u[t] + sum(beta[j] y[t-1-j]), differentiable to any order.
+
+Time is the first axis here, so that each step is one contiguous row.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+_NEGLIGIBLE = 1e-20  # smaller powers of beta would breed denormal numbers, which are slow
+
+
+def _scan(y: Tensor, beta: Tensor, reverse: bool) -> None:
+    """First order, in place, in 2 log2(time) operations (the Brent-Kung scan)."""
+    length = len(y)
+    powers = [beta]
+    while 2 ** len(powers) < length:
+        square = powers[-1].square()
+        powers.append(square * (square > _NEGLIGIBLE))
+    up = [(2**level, 2, power) for level, power in enumerate(powers)]
+    for gap, first, power in up + [(gap, 3, power) for gap, _, power in reversed(up)]:
+        targets = range(first * gap - 1, length, 2 * gap)
+        if targets:
+            low, high = (length - 1 - targets[-1], length - targets[0]) if reverse else (targets[0], length)
+            offset = gap if reverse else -gap
+            y[low : high : 2 * gap].addcmul_(y[low + offset : high + offset : 2 * gap], power)
+
+
+def _loop(y: Tensor, beta: Tensor, reverse: bool) -> None:
+    rows, weights = y.unbind()[:: -1 if reverse else 1], beta.unbind()
+    for t in range(1, len(rows)):
+        for j, weight in enumerate(weights[:t]):
+            rows[t].addcmul_(rows[t - 1 - j], weight)
+
+
+class _Recurrence(torch.autograd.Function):
+    @staticmethod
+    def forward(u: Tensor, beta: Tensor, reverse: bool) -> Tensor:
+        y = u.clone(memory_format=torch.contiguous_format)
+        if len(beta) == 1:
+            _scan(y, beta[0].contiguous(), reverse)
+        else:
+            _loop(y, beta.contiguous(), reverse)
+        return y
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        ctx.save_for_backward(inputs[1], output)
+        ctx.reverse = inputs[2]
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> Any:
+        beta, y = ctx.saved_tensors
+        d_u = _Recurrence.apply(gradients[0], beta, not ctx.reverse)
+        late, early = (y, d_u) if ctx.reverse else (d_u, y)
+        d_beta = [(late[j:] * early[:-j]).sum(0) for j in range(1, len(beta) + 1)]
+        return d_u, torch.stack(d_beta), None
+
+
+def recurrence(u: Tensor, beta: Tensor) -> Tensor:
+    """Run the recurrence from zero. u is (time, rows) and beta is (lags, rows)."""
+    return _Recurrence.apply(u, beta, False) if len(beta) else u

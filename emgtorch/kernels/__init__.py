@@ -1,0 +1,1 @@
+"""Fused loops behind `emgtorch.functional`. Each is tested against its torch twin."""

@@ -1,0 +1,66 @@
+"""Choosing between the torch path and a kernel, and falling back when a kernel cannot run."""
+
+import importlib
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+import torch
+
+from emgtorch.errors import EmgtorchError, EmgtorchWarning
+from emgtorch.options import unknown
+
+_MODULES = {"numba": "emgtorch.kernels.cpu.launch", "triton": "emgtorch.kernels.gpu.launch"}
+_chosen: ContextVar[str] = ContextVar("backend", default="auto")
+_failed: set[str] = set()
+
+
+@contextmanager
+def use_backend(name: str) -> Iterator[None]:
+    """Compute with one backend inside a `with` block.
+
+    "auto" takes numba for CPU tensors, Triton for CUDA tensors and torch for the rest. Work that
+    has no kernel takes the torch path under every name.
+
+    >>> with use_backend("torch"):
+    ...     backend_for(torch.device("cpu"))
+    'torch'
+    """
+    if name not in ("auto", "torch", *_MODULES):
+        raise unknown("backend", name, ["auto", "torch", *_MODULES])
+    token = _chosen.set(name)
+    try:
+        yield
+    finally:
+        _chosen.reset(token)
+
+
+def backend_for(device: torch.device) -> str:
+    """The backend that tensors on `device` get now."""
+    name = _chosen.get()
+    if name == "auto":
+        name = {"cpu": "numba", "cuda": "triton"}.get(device.type, "torch")
+    elif name == "numba" and device.type != "cpu":
+        raise EmgtorchError(f"the numba backend takes CPU tensors, not {device.type}; use 'auto'")
+    return "torch" if name in _failed else name
+
+
+def run_kernel(backend: str, name: str, x: torch.Tensor, *arguments: Any) -> Any:
+    """Run a kernel on rows of `x`. None means that the caller should take the torch path."""
+    if backend == "torch" or backend in _failed or len(x) == 0:
+        return None
+    try:
+        launch = getattr(importlib.import_module(_MODULES[backend]), name, None)
+        return launch and launch(x.detach().contiguous(), *arguments)
+    except (MemoryError, torch.OutOfMemoryError):
+        raise
+    except Exception as error:  # Triton has no common base for import, compile and driver faults
+        if backend != "triton":
+            raise
+        _failed.add(backend)
+        reason = f"{type(error).__name__}: {error}".splitlines()[0]
+        message = f"Triton kernels cannot run ({reason}); using the torch path"
+        warnings.warn(message, EmgtorchWarning, stacklevel=2)
+        return None

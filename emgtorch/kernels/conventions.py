@@ -1,0 +1,37 @@
+"""The constants that a fit shares across backends, so that all give the same answer."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """How the fit of one window ended."""
+
+    CONVERGED = 0
+    ON_BOUND = 1
+    """A GARCH maximum with omega, an alpha, a beta or the persistence at its limit."""
+    DEGENERATE = 2
+    """A flat or non-finite window, or AR lags that are linearly dependent."""
+    NOT_CONVERGED = 3
+
+
+FLOOR = 1e-36
+"""The smallest power or variance that a logarithm or a division sees. It is normal in float32."""
+
+RANK_TOLERANCE = {4: 1e-5, 8: 1e-10}
+"""By bytes a float: an AR lag is dropped if this share of the window's norm is all it adds."""
+
+OMEGA_FLOOR = 1e-8
+"""The lower bound of omega, as a share of the mean squared residual."""
+
+STARTS = ((0.3, 0.1, 0.6), (0.9, 0.1, 0.0), (0.05, 0.05, 0.9), (0.005, 0.005, 0.99))
+"""(omega / v, alpha, beta). Likelihoods of short windows have several maxima, spread along beta."""
+
+DAMPING = 1e-2
+"""Marquardt's damping at a start, and its least value after a rejected step."""
+
+FINISH_DAMPING = 1e-6
+SEARCH_STEPS = 20
+FINISH_STEPS = 100
+SEARCH_TOLERANCE = 2e-4
+FINISH_TOLERANCE = {4: 1e-6, 8: 1e-12}
+"""By bytes a float of the input. A fit ends when |gradient . step| falls below its tolerance."""

@@ -1,0 +1,1 @@
+"""numba kernels. A block holds sixteen series side by side, time-major, one in each lane."""

@@ -1,0 +1,225 @@
+"""AR least squares by Householder QR, a tile of rows at a time so that the work stays in cache.
+
+The design matrix has the columns [lag 1, ..., lag p, signal], each centred if there is a constant.
+R is stored row by row, `order + 1` entries a row.
+"""
+
+from emgtorch.kernels.conventions import FLOOR, Status
+from emgtorch.kernels.cpu.blocks import load_block, new_block, poison, store_block
+from emgtorch.kernels.cpu.compiler import Array, Vector, kernel, routine, step
+from emgtorch.kernels.cpu.lanes import WIDTH, any_lane, full_like, load, sqrt, store, where
+
+TILE = 32
+_DEGENERATE = int(Status.DEGENERATE)
+
+
+@step
+def _standardise(y: Array, length: int, constant: bool) -> tuple[Vector, Vector]:
+    """Map the block to [-1, 1], so that neither offset nor unit costs precision."""
+    shift = load(y, 0) if constant else full_like(y, 0)
+    scale = full_like(y, 0)
+    for t in range(length):
+        scale = max(scale, abs(load(y, t) - shift))
+    scale = where(scale > FLOOR, scale, 1) + poison(y, length)
+    inverse = 1 / scale
+    for t in range(length):
+        store(y, t, (load(y, t) - shift) * inverse)
+    return shift, scale
+
+
+@step
+def _column_means(y: Array, length: int, order: int, means: Array) -> None:
+    """means[k] is the mean of the column at lag k; lag 0 is the signal."""
+    total = full_like(y, 0)
+    for t in range(order, length):
+        total += load(y, t)
+    store(means, 0, total / (length - order))
+    for lag in range(1, order + 1):
+        total += load(y, order - lag) - load(y, length - lag)
+        store(means, lag, total / (length - order))
+
+
+@routine
+def _absorb(r: Array, tile: Array, size: int) -> None:
+    """Replace R by the triangular factor of [R; tile], with one reflection a column."""
+    zero = full_like(r, 0)
+    for k in range(size - 1):
+        diagonal = load(r, k * size + k)
+        even, odd = diagonal * diagonal, zero
+        for i in range(k * TILE, (k + 1) * TILE, 2):
+            even += load(tile, i) * load(tile, i)
+            odd += load(tile, i + 1) * load(tile, i + 1)
+        norm = sqrt(even + odd)
+        head = diagonal + norm  # the reflector is (head, tile[:, k]); the diagonal stays positive
+        weight = where(even + odd > FLOOR, 1 / (norm * head), 0)
+        store(r, k * size + k, norm)
+        for j in range(k + 1, size):
+            top = load(r, k * size + j)
+            even, odd = head * top, zero
+            for i in range(0, TILE, 2):
+                even += load(tile, k * TILE + i) * load(tile, j * TILE + i)
+                odd += load(tile, k * TILE + i + 1) * load(tile, j * TILE + i + 1)
+            share = (even + odd) * weight
+            store(r, k * size + j, share * head - top)
+            for i in range(TILE):
+                store(tile, j * TILE + i, load(tile, j * TILE + i) - share * load(tile, k * TILE + i))
+
+
+@routine
+def _factor(y: Array, length: int, order: int, means: Array, r: Array, tile: Array, tolerance: float) -> None:
+    """Fill R. A lag that adds nothing gets a zero row, and its row goes to the later lags."""
+    size, zero = order + 1, full_like(y, 0)
+    r[:] = 0
+    for start in range(order, length, TILE):
+        rows = min(TILE, length - start)
+        for column in range(size):
+            lag = column + 1 if column < order else 0
+            mean = load(means, lag)
+            for i in range(rows):
+                store(tile, column * TILE + i, load(y, start + i - lag) - mean)
+            for i in range(rows, TILE):
+                store(tile, column * TILE + i, zero)
+        _absorb(r, tile, size)
+    energy = zero
+    for t in range(length):
+        energy += (load(y, t) - load(means, 0)) * (load(y, t) - load(means, 0))
+    least = tolerance * sqrt(energy)
+    for k in range(order):
+        dropped = load(r, k * size + k) <= least
+        if any_lane(dropped):
+            tile[:] = 0
+            for j in range(k, size):
+                entry = load(r, k * size + j)
+                store(r, k * size + j, where(dropped, 0, entry))
+                if j > k:
+                    store(tile, j * TILE, where(dropped, entry, 0))
+            _absorb(r, tile, size)
+
+
+@step
+def _over_diagonal(value: Vector, r: Array, k: int, order: int) -> Vector:
+    diagonal = load(r, k * (order + 2))
+    return where(diagonal == 0, 0, value / diagonal)
+
+
+@step
+def _back_substitute(r: Array, order: int, b: Array) -> None:
+    """Replace b by the solution of R x = b, with zeros for dropped lags."""
+    for k in range(order - 1, -1, -1):
+        value = load(b, k)
+        for j in range(k + 1, order):
+            value -= load(r, k * (order + 1) + j) * load(b, j)
+        store(b, k, _over_diagonal(value, r, k, order))
+
+
+@step
+def _lagged_sum(y: Array, t: int, weights: Array, order: int) -> Vector:
+    total = full_like(y, 0)
+    for k in range(order):
+        total += load(weights, k) * load(y, t - 1 - k)
+    return total
+
+
+@step
+def _mean_sum(means: Array, weights: Array, order: int) -> Vector:
+    total = full_like(means, 0)
+    for k in range(order):
+        total += load(weights, k) * load(means, k + 1)
+    return total
+
+
+@kernel
+def fit(
+    x: Array, intercept: Array, phi: Array, residuals: Array, status: Array, constant: bool, tolerance: float
+) -> None:
+    """Fit each row of x, and fill the four outputs. `intercept` and `status` have one column."""
+    length, order = x.shape[1], phi.shape[1]
+    y, e = new_block(length, x.dtype), new_block(length, x.dtype)
+    r, tile = new_block((order + 1) ** 2, x.dtype), new_block((order + 1) * TILE, x.dtype)
+    means, b = new_block(order + 1, x.dtype), new_block(order, x.dtype)
+    for first in range(0, len(x), WIDTH):
+        load_block(x, first, y)
+        shift, scale = _standardise(y, length, constant)
+        if constant:
+            _column_means(y, length, order, means)
+        _factor(y, length, order, means, r, tile, tolerance)
+        for k in range(order):
+            store(b, k, load(r, k * (order + 1) + order))
+        _back_substitute(r, order, b)
+        c = load(means, 0) - _mean_sum(means, b, order)
+        for t in range(order, length):
+            store(e, t - order, (load(y, t) - c - _lagged_sum(y, t, b, order)) * scale)
+        store_block(e, residuals, first)
+
+        c, state = c * scale + shift, full_like(y, 0)
+        for k in range(order):
+            c -= shift * load(b, k)
+            state = where(load(r, k * (order + 2)) > 0, state, _DEGENERATE)
+            store(b, k, load(b, k) + scale * 0)
+        store_block(b, phi, first)
+        store(e, 0, c)
+        store_block(e, intercept, first)
+        store(e, 0, state)
+        store_block(e, status, first)
+
+
+@kernel
+def backward(
+    x: Array,
+    phi: Array,
+    residuals: Array,
+    d_intercept: Array,
+    d_phi: Array,
+    d_residuals: Array,
+    d_x: Array,
+    constant: bool,
+    tolerance: float,
+) -> None:
+    """The gradient of x, from the normal equations X'e = 0.
+
+    With m = (X'X)^-1 (d_phi - X' d_e - d_c means) and u = centred d_e + d_c / n + X m,
+    sample t gains u[t], and sample t - k gains m[k] e[t] - phi[k] u[t].
+    """
+    length, order = x.shape[1], phi.shape[1]
+    n = length - order
+    y, e, u = new_block(length, x.dtype), new_block(n, x.dtype), new_block(n, x.dtype)
+    r, tile = new_block((order + 1) ** 2, x.dtype), new_block((order + 1) * TILE, x.dtype)
+    means, b, m = new_block(order + 1, x.dtype), new_block(order, x.dtype), new_block(order, x.dtype)
+    zero = full_like(y, 0)
+    for first in range(0, len(x), WIDTH):
+        load_block(d_intercept, first, m)
+        d_c = load(m, 0) if constant else zero
+        load_block(x, first, y)
+        load_block(phi, first, b)
+        load_block(residuals, first, e)
+        load_block(d_phi, first, m)
+        load_block(d_residuals, first, u)
+        shift, scale = _standardise(y, length, constant)
+        offset = zero
+        if constant:
+            _column_means(y, length, order, means)
+            for t in range(n):
+                offset += load(u, t)
+        _factor(y, length, order, means, r, tile, tolerance)
+
+        for k in range(order):  # m is kept times the scale, to suit the standardised columns
+            mean, along = load(means, k + 1), zero
+            for t in range(n):
+                along += (load(y, t + order - 1 - k) - mean) * load(u, t)
+            value = (load(m, k) - d_c * shift) / scale - d_c * mean - along
+            for j in range(k):
+                value -= load(r, j * (order + 1) + k) * load(m, j)
+            store(m, k, _over_diagonal(value, r, k, order))
+        _back_substitute(r, order, m)
+
+        offset = (d_c - offset) / n - _mean_sum(means, m, order)
+        for t in range(n):
+            store(u, t, load(u, t) + offset + _lagged_sum(y, t + order, m, order))
+            store(e, t, load(e, t) / scale)
+        for t in range(length):
+            total = load(u, t - order) if t >= order else zero
+            for k in range(max(0, order - 1 - t), min(order, length - 1 - t)):
+                row = t + 1 + k - order
+                total += load(m, k) * load(e, row) - load(b, k) * load(u, row)
+            store(y, t, where(scale == scale, total, 0))
+        store_block(y, d_x, first)

@@ -1,0 +1,226 @@
+"""A SIMD value for numba: sixteen numbers that behave as one.
+
+Kernels use it as they would a float, with `where` in place of `if`. Each operation is one LLVM
+vector instruction, which the compiler splits to suit the processor (AVX-512, AVX2, NEON). So a hot
+loop is vectorised by construction, and its running sums stay in registers.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+WIDTH = 16
+_INDEX = ir.IntType(32)
+
+
+class Lanes(types.Type):
+    """The numba type of WIDTH floats or booleans."""
+
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(name=f"Lanes({dtype})")
+
+
+MASK = Lanes(types.boolean)
+
+
+@register_model(Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Lanes) -> None:
+        element = ir.IntType(1) if kind == MASK else manager.lookup(kind.dtype).get_value_type()
+        super().__init__(manager, kind, ir.VectorType(element, WIDTH))
+
+
+def _shuffle(builder: Any, first: Any, second: Any, indices: list[int]) -> Any:
+    return builder.shuffle_vector(first, second, ir.VectorType(_INDEX, len(indices))(indices))
+
+
+def _spread(context: Any, builder: Any, value: Any, given: Any, wanted: Lanes) -> Any:
+    """Repeat a scalar in every lane; pass lanes through."""
+    if isinstance(given, Lanes):
+        return value
+    empty = context.get_value_type(wanted)(ir.Undefined)
+    scalar = context.cast(builder, value, given, wanted.dtype)
+    return _shuffle(builder, builder.insert_element(empty, scalar, _INDEX(0)), empty, [0] * WIDTH)
+
+
+def _common(*kinds: Any) -> Lanes | None:
+    found = {kind for kind in kinds if isinstance(kind, Lanes)}
+    return found.pop() if len(found) == 1 else None
+
+
+def _call(builder: Any, name: str, value: Any) -> Any:
+    bits = 32 if value.type.element == ir.FloatType() else 64
+    signature = ir.FunctionType(value.type, [value.type])
+    name = f"llvm.{name}.v{WIDTH}f{bits}"
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), [value])
+
+
+def _define_binary(function: Any, emit: Callable[..., Any], result: Lanes | None = None) -> None:
+    @type_callable(function)
+    def infer(context: Any) -> Any:
+        return lambda a, b: _common(a, b) and (result or _common(a, b))
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = _common(*signature.args)
+        assert kind is not None
+        pairs = zip(values, signature.args, strict=True)
+        return emit(builder, *(_spread(context, builder, v, given, kind) for v, given in pairs))
+
+    for pair in (Lanes, Lanes), (Lanes, types.Number), (types.Number, Lanes):
+        lower_builtin(function, *pair)(lower)
+
+
+def _define_unary(function: Any, emit: Callable[..., Any]) -> None:
+    type_callable(function)(lambda context: lambda a: _common(a))
+    lower_builtin(function, Lanes)(lambda context, builder, _, values: emit(builder, values[0]))
+
+
+def _define_operators() -> None:
+    # "contract" allows fused multiply-adds and nothing else, so NaN still behaves.
+    for name, code in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
+        for function in getattr(operator, name), getattr(operator, "i" + name):
+            _define_binary(function, lambda b, x, y, c=code: getattr(b, c)(x, y, flags=["contract"]))
+    for name, sign in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "=="}.items():
+        _define_binary(getattr(operator, name), lambda b, x, y, s=sign: b.fcmp_ordered(s, x, y), MASK)
+    _define_binary(operator.and_, lambda b, x, y: b.and_(x, y))
+    _define_binary(operator.or_, lambda b, x, y: b.or_(x, y))
+    _define_binary(max, lambda b, x, y: b.select(b.fcmp_ordered(">", x, y), x, y))
+    _define_binary(min, lambda b, x, y: b.select(b.fcmp_ordered("<", x, y), x, y))
+    _define_unary(operator.invert, lambda b, x: b.not_(x))
+    _define_unary(operator.neg, lambda b, x: b.fneg(x))
+    _define_unary(abs, lambda b, x: _call(b, "fabs", x))
+
+
+_define_operators()
+
+
+def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> Any:
+    data = context.make_array(kind)(context, builder, array).data
+    vector = context.get_value_type(Lanes(kind.dtype))
+    return builder.bitcast(builder.gep(data, [offset]), vector.as_pointer())
+
+
+@intrinsic
+def load(typing: Any, array: Any, row: Any) -> Any:
+    """One row of a block: a flat array with WIDTH elements a row. Bounds are not checked."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        offset = builder.mul(values[1], values[1].type(WIDTH))
+        return builder.load(_address(context, builder, array, values[0], offset), align=4)
+
+    return Lanes(array.dtype)(array, types.intp), emit
+
+
+def _convert(context: Any, builder: Any, value: Any, given: Any, wanted: Any) -> Any:
+    if given == wanted:
+        return value
+    cast = builder.fpext if wanted.bitwidth > given.bitwidth else builder.fptrunc
+    return cast(value, context.get_value_type(Lanes(wanted)))
+
+
+@intrinsic
+def store(typing: Any, array: Any, row: Any, value: Any) -> Any:
+    """Write one row of a block, in the block's precision."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        converted = _convert(context, builder, values[2], value.dtype, array.dtype)
+        offset = builder.mul(values[1], values[1].type(WIDTH))
+        builder.store(converted, _address(context, builder, array, values[0], offset), align=4)
+
+    return types.none(array, types.intp, value), emit
+
+
+@intrinsic
+def double(typing: Any, value: Any) -> Any:
+    """The same lanes in float64."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return _convert(context, builder, values[0], value.dtype, types.float64)
+
+    return Lanes(types.float64)(value), emit
+
+
+@intrinsic
+def full_like(typing: Any, like: Any, scalar: Any) -> Any:
+    """A scalar in every lane, in the precision of an array or of other lanes."""
+    kind = Lanes(like.dtype)
+    return kind(like, scalar), lambda c, b, _, values: _spread(c, b, values[1], scalar, kind)
+
+
+@intrinsic
+def where(typing: Any, mask: Any, a: Any, b: Any) -> Any:
+    """`a` where the mask holds and `b` elsewhere. One of the two may be a scalar."""
+    kind = _common(a, b)
+    if kind is None:
+        return None
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        chosen = _spread(context, builder, values[1], a, kind)
+        return builder.select(values[0], chosen, _spread(context, builder, values[2], b, kind))
+
+    return kind(mask, a, b), emit
+
+
+@intrinsic
+def any_lane(typing: Any, mask: Any) -> Any:
+    """Whether the mask holds anywhere."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        bits = ir.IntType(WIDTH)
+        return builder.icmp_unsigned("!=", builder.bitcast(values[0], bits), bits(0))
+
+    return types.boolean(mask), emit
+
+
+@intrinsic
+def sqrt(typing: Any, value: Any) -> Any:
+    """The square root of each lane."""
+    return value(value), lambda context, builder, _, values: _call(builder, "sqrt", values[0])
+
+
+@intrinsic
+def split_exponent(typing: Any, value: Any) -> Any:
+    """(m, e) with value = m * 2**e and 1 <= m < 2, for positive normal numbers."""
+    fraction, bias = (23, 127) if value.dtype.bitwidth == 32 else (52, 1023)
+    result = types.UniTuple(value, 2)
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        floats, integers = values[0].type, ir.VectorType(ir.IntType(value.dtype.bitwidth), WIDTH)
+        bits = builder.bitcast(values[0], integers)
+        mantissa = builder.and_(bits, integers([(1 << fraction) - 1] * WIDTH))
+        mantissa = builder.or_(mantissa, integers([bias << fraction] * WIDTH))
+        exponent = builder.lshr(bits, integers([fraction] * WIDTH))
+        exponent = builder.sub(exponent, integers([bias] * WIDTH))
+        parts = [builder.bitcast(mantissa, floats), builder.sitofp(exponent, floats)]
+        return context.make_tuple(builder, result, parts)
+
+    return result(value), emit
+
+
+@intrinsic
+def transpose_square(typing: Any, source: Any, read: Any, target: Any, write: Any) -> Any:
+    """Transpose a WIDTH x WIDTH square. `read` and `write` are each (flat offset, row stride)."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        def addresses(kind: Any, array: Any, place: Any) -> list[Any]:
+            first, stride = cgutils.unpack_tuple(builder, place)
+            offsets = [builder.add(first, builder.mul(stride, stride.type(i))) for i in range(WIDTH)]
+            return [_address(context, builder, kind, array, offset) for offset in offsets]
+
+        rows = [builder.load(at, align=4) for at in addresses(source, *values[:2])]
+        half = WIDTH // 2
+        low = [index for i in range(half) for index in (i, i + WIDTH)]
+        halves = low, [index + half for index in low]
+        for _round in range(WIDTH.bit_length() - 1):  # log2(WIDTH) perfect shuffles transpose
+            rows = [_shuffle(builder, rows[i], rows[i + half], h) for i in range(half) for h in halves]
+        for row, at in zip(rows, addresses(target, *values[2:]), strict=True):
+            builder.store(_convert(context, builder, row, source.dtype, target.dtype), at, align=4)
+
+    place = types.UniTuple(types.intp, 2)
+    return types.none(source, place, target, place), emit

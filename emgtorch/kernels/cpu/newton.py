@@ -1,0 +1,90 @@
+"""One damped Newton step for GARCH(1,1), inside its bounds.
+
+A point is (w, a, b, s): omega / v, alpha, beta and the slack s = 1 - a - b. The largest of a, b
+and s is eliminated, which leaves three variables with simple lower bounds. A gradient is a triple,
+and a symmetric Hessian is its six entries (00, 01, 02, 11, 12, 22).
+"""
+
+from emgtorch.kernels.conventions import OMEGA_FLOOR
+from emgtorch.kernels.cpu.compiler import Vector, step
+from emgtorch.kernels.cpu.lanes import full_like, where
+
+Vectors = tuple[Vector, ...]
+_LEAST_PIVOT = 1e-12
+
+
+@step
+def basis(point: Vectors) -> Vectors:
+    """How (a, b) move with each of the two variables kept, and those variables' values."""
+    _, a, b, s = point
+    drop_a, drop_b = (a > b) & (a > s), (b >= a) & (b > s)
+    one = full_like(a, 1)
+    first = where(drop_a, -one, one), where(drop_b, -one, 0)  # a, or s in place of a
+    second = where(drop_a, -one, 0), where(drop_b, -one, one)  # b, or s in place of b
+    return (*first, *second, where(drop_a, s, a), where(drop_b, s, b), drop_a, drop_b)
+
+
+@step
+def reduce_gradient(g: Vectors, m: Vectors) -> Vectors:
+    """A gradient in the variables kept."""
+    return g[0], m[0] * g[1] + m[1] * g[2], m[2] * g[1] + m[3] * g[2]
+
+
+@step
+def reduce_hessian(h: Vectors, m: Vectors) -> Vectors:
+    """A Hessian in the variables kept."""
+    h00, h01, h02 = reduce_gradient((h[0], h[1], h[2]), m)
+    _, a1, a2 = reduce_gradient((h[1], h[3], h[4]), m)
+    _, b1, b2 = reduce_gradient((h[2], h[4], h[5]), m)
+    return h00, h01, h02, m[0] * a1 + m[1] * b1, m[0] * a2 + m[1] * b2, m[2] * a2 + m[3] * b2
+
+
+@step
+def solve(h: Vectors, r: Vectors, free: Vectors) -> Vectors:
+    """Solve H x = r over the free variables by LDL'. Pivots are made positive, so x descends."""
+    p0 = where(free[0], 1 / max(abs(h[0]), _LEAST_PIVOT), 0)
+    l1, l2 = h[1] * p0, h[2] * p0
+    p1 = where(free[1], 1 / max(abs(h[3] - l1 * h[1]), _LEAST_PIVOT), 0)
+    cross = h[4] - l1 * h[2]
+    l3 = cross * p1
+    p2 = where(free[2], 1 / max(abs(h[5] - l2 * h[2] - l3 * cross), _LEAST_PIVOT), 0)
+    r1 = r[1] - l1 * r[0]
+    x2 = (r[2] - l2 * r[0] - l3 * r1) * p2
+    x1 = r1 * p1 - l3 * x2
+    return r[0] * p0 - l1 * x1 - l2 * x2, x1, x2
+
+
+@step
+def _bounded_step(g: Vectors, h: Vectors, room: Vectors) -> Vectors:
+    """Minimise the quadratic model. A variable that would cross its bound is held on it."""
+    f0, f1, f2 = (room[0] > 0) | (g[0] < 0), (room[1] > 0) | (g[1] < 0), (room[2] > 0) | (g[2] < 0)
+    d0 = d1 = d2 = full_like(g[0], 0)
+    for _ in range(3):
+        c0, c1, c2 = where(f0, 0, -room[0]), where(f1, 0, -room[1]), where(f2, 0, -room[2])
+        r0 = -g[0] - h[0] * c0 - h[1] * c1 - h[2] * c2
+        r1 = -g[1] - h[1] * c0 - h[3] * c1 - h[4] * c2
+        r2 = -g[2] - h[2] * c0 - h[4] * c1 - h[5] * c2
+        x0, x1, x2 = solve(h, (r0, r1, r2), (f0, f1, f2))
+        d0, d1, d2 = max(c0 + x0, -room[0]), max(c1 + x1, -room[1]), max(c2 + x2, -room[2])
+        f0, f1, f2 = f0 & (d0 > -room[0]), f1 & (d1 > -room[1]), f2 & (d2 > -room[2])
+    return d0, d1, d2
+
+
+@step
+def propose(point: Vectors, gradient: Vectors, hessian: Vectors, damping: Vector) -> tuple[Vectors, Vector]:
+    """The next point to try, and the decrease -gradient . step."""
+    m = basis(point)
+    g, h = reduce_gradient(gradient, m), reduce_hessian(hessian, m)
+    h0, h3, h5 = h[0] + damping * abs(h[0]), h[3] + damping * abs(h[3]), h[5] + damping * abs(h[5])
+    room = max(point[0] - OMEGA_FLOOR, 0), m[4], m[5]
+    d0, d1, d2 = _bounded_step(g, (h0, h[1], h[2], h3, h[4], h5), room)
+    spare = 1 - m[4] - m[5]
+    blocked = d1 + d2 > spare
+    reach = where(blocked, spare / (d1 + d2), 1)
+    y1, y2 = m[4] + reach * d1, m[5] + reach * d2
+    rest = where(blocked, 0, max(1 - y1 - y2, 0))
+    drop_a, drop_b = m[6], m[7]
+    w = (room[0] + reach * d0) + OMEGA_FLOOR
+    s = where(drop_a, y1, where(drop_b, y2, rest))
+    trial = w, where(drop_a, rest, y1), where(drop_b, rest, y2), s
+    return trial, -reach * (g[0] * d0 + g[1] * d1 + g[2] * d2)
