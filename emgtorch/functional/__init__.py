@@ -1,0 +1,17 @@
+"""Stateless tensor functions. Time is the last axis, after any number of leading axes."""
+
+from emgtorch.functional.ar import ar_cepstrum, fit_ar
+from emgtorch.functional.burg import fit_burg
+from emgtorch.functional.conditioning import limit_artefacts, remove_offset, resample, taper
+from emgtorch.functional.diagnostics import engle_test, ks_test, ljung_box, runs_test
+from emgtorch.functional.entropy import sample_entropy
+from emgtorch.functional.filters import butterworth, notch, sos_filter, zero_phase_filter
+from emgtorch.functional.garch import fit_garch, garch_log_likelihood, garch_variance, simulate_garch
+from emgtorch.functional.onset import find_contraction
+from emgtorch.functional.order import information_criteria, select_ar_order
+from emgtorch.functional.rls import fit_rls
+from emgtorch.functional.time_domain import hjorth, iemg, mav, rms, slope_sign_changes, waveform_length, willison_amplitude, zero_crossings
+from emgtorch.functional.wavelets import wavelet_shrink
+from emgtorch.kernels.conventions import Status
+
+__all__ = ['Status', 'ar_cepstrum', 'butterworth', 'engle_test', 'find_contraction', 'fit_ar', 'fit_burg', 'fit_garch', 'fit_rls', 'garch_log_likelihood', 'garch_variance', 'hjorth', 'iemg', 'information_criteria', 'ks_test', 'limit_artefacts', 'ljung_box', 'mav', 'notch', 'remove_offset', 'resample', 'rms', 'runs_test', 'sample_entropy', 'select_ar_order', 'simulate_garch', 'slope_sign_changes', 'sos_filter', 'taper', 'waveform_length', 'wavelet_shrink', 'willison_amplitude', 'zero_crossings', 'zero_phase_filter']

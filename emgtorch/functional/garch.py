@@ -21,7 +21,7 @@ from emgtorch.kernels.backend import backend_for, run_kernel
 from emgtorch.kernels.conventions import FLOOR, OMEGA_FLOOR, Status
 from emgtorch.options import at_least
 
-_CPU_SAMPLES = 1 << 18  # a pass of the torch path is fastest while its arrays stay in cache
+_SAMPLES_AT_ONCE = 1 << 22  # autograd keeps some dozens of copies of each
 
 
 class GARCHFit(NamedTuple):
@@ -37,18 +37,11 @@ class GARCHFit(NamedTuple):
 
 def _variance(z: Tensor, theta: Tensor, q: int) -> Tensor:
     """h / v (time, rows) from z = e**2 / v (time, rows) and theta (1 + q + p, rows)."""
-    u, beta = theta[0], theta[1 + q :]
-    past = pad(z, (0, 0, q, 0), value=1.0)
+    beta = theta[1 + q :]
+    u, past = theta[0] + beta.sum(0) - 1, pad(z, (0, 0, q, 0), value=1.0)  # h - 1 starts from zero
     for i in range(1, q + 1):
         u = torch.addcmul(u, theta[i], past[q - i : len(past) - i])
-    before = beta.flip(0).cumsum(0).flip(0)[: len(z)]  # what the variances before the window add
-    u[: len(before)] += before
-    return recurrence(u, beta)
-
-
-def _objective(z: Tensor, theta: Tensor, q: int) -> Tensor:
-    h = _variance(z, theta, q)
-    return (h.log() + (z / h - 1)).sum(0)
+    return recurrence(u, beta) + 1
 
 
 def _standardise(e: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -72,21 +65,18 @@ def _starts(p: int, q: int) -> list[list[float]]:
 
 
 def _fit_rows(e: Tensor, p: int, q: int) -> Tensor:
-    objective = functools.partial(_objective, q=q)
+    variance = functools.partial(_variance, q=q)
     clean, poison = set_aside(e)
     z, v, usable = _standardise(widest(clean))
     starts = torch.tensor(_starts(p, q), dtype=torch.float32, device=e.device)
-    search = conventions.SEARCH_STEPS, conventions.DAMPING, conventions.SEARCH_TOLERANCE
-    copies = z.float().repeat_interleave(len(starts), 1)
-    points, values, _ = newton.descend(objective, copies, starts.repeat(len(e), 1), *search)
-    best = values.view(-1, len(starts)).nan_to_num(torch.inf).argmin(1)
-    point = points[best + len(starts) * torch.arange(len(e), device=e.device)].to(z.dtype)
+    search = conventions.SEARCH_STEPS, conventions.START_DAMPING, conventions.SEARCH_TOLERANCE
+    point = newton.descend(variance, z.float(), starts.expand(len(e), -1, -1), *search)[0].to(z.dtype)
 
     w = torch.where(newton.at_bound(point)[:, :1], OMEGA_FLOOR, point[:, :1])
     point = torch.cat([w, point[:, 1:] / point[:, 1:].sum(1, keepdim=True)], 1)
     tolerance = conventions.FINISH_TOLERANCE[e.itemsize] if z.itemsize == 8 else search[2]
     finish = conventions.FINISH_STEPS, conventions.FINISH_DAMPING, tolerance
-    point, value, unfinished = newton.descend(objective, z, point, *finish)
+    point, value, unfinished = newton.descend(variance, z, point[:, None], *finish)
 
     status = torch.where(unfinished, int(Status.NOT_CONVERGED), newton.at_bound(point).any(1).long())
     status = torch.where(usable, status, int(Status.DEGENERATE))
@@ -100,22 +90,23 @@ def _fit_torch(e: Tensor, p: int, q: int) -> Tensor:
     """A table with the columns w, alphas, betas, slack, objective, v and status."""
     if len(e) == 0:
         return e.new_empty(0, p + q + 5)
-    rows = max(256, _CPU_SAMPLES // e.shape[1]) if e.device.type == "cpu" else len(e)
+    rows = max(1, _SAMPLES_AT_ONCE // e.shape[1])
     with torch.inference_mode(False), torch.no_grad(), torch.autocast("cpu", enabled=False):
         return torch.cat([_fit_rows(part.clone(), p, q) for part in e.detach().split(rows)])
 
 
 def _backward_torch(e: Tensor, table: Tensor, d_table: Tensor, q: int) -> Tensor:
     """The implicit function theorem: the optimum moves so that the free gradient stays zero."""
-    objective = functools.partial(_objective, q=q)
+    variance = functools.partial(_variance, q=q)
     with torch.enable_grad():
         clean = widest(set_aside(e.detach())[0]).requires_grad_()
         z, v, usable = _standardise(clean)
         point = torch.where(usable[:, None], table.detach()[:, :-2].to(z.dtype), 1 / table.shape[1])
         d_table = torch.where(usable[:, None], d_table.to(z.dtype), 0)
-        m = newton.multipliers(newton.expand(objective, z.detach(), point), d_table[:, :-2])
+        m = newton.multipliers(newton.expand(variance, z.detach(), point), d_table[:, :-2])
         theta = point[:, :-1].T.contiguous().requires_grad_()
-        value = objective(z, theta)
+        h = variance(z, theta)
+        value = (h.log() + z / h - 1).sum(0)
         (gradient,) = torch.autograd.grad(value.sum(), theta, create_graph=True)
         total = d_table[:, -2] * value + d_table[:, -1] * v - (m[:, :-1].T * gradient).sum(0)
         return torch.autograd.grad(total.sum(), clean)[0].to(e.dtype)
@@ -176,14 +167,15 @@ def _parameters(omega: Signal, alpha: Signal, beta: Signal, like: Tensor) -> tup
 @eager
 def garch_variance(residuals: Signal, omega: Signal, alpha: Signal, beta: Signal) -> Tensor:
     """The conditional variance h (..., time), for omega (...), alpha (..., q) and beta (..., p)."""
-    e = as_signal(residuals)
+    given = as_signal(residuals)
+    e = widest(given)
     theta, q = _parameters(omega, alpha, beta, e)
     shape = *theta.shape[:-1], e.shape[-1]
     clean, poison = set_aside(e.expand(shape).reshape(-1, shape[-1]))
     z, v, _ = _standardise(clean)
     v, theta = v.clamp_min(FLOOR), theta.reshape(-1, theta.shape[-1]).T
     h = _variance(z, torch.cat([theta[:1] / v, theta[1:]]), q) * v + poison
-    return h.T.reshape(shape)
+    return h.T.reshape(shape).to(given.dtype)
 
 
 def garch_log_likelihood(residuals: Signal, omega: Signal, alpha: Signal, beta: Signal) -> Tensor:

@@ -1,6 +1,8 @@
 """Turning what users pass into floating tensors, and the guards that every family shares."""
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, Concatenate, ParamSpec, TypeVar, cast
 
 import numpy as np
 import torch
@@ -9,7 +11,10 @@ from torch import Tensor
 from emgtorch.errors import EmgtorchError
 from emgtorch.kernels.conventions import FLOOR
 
-Signal = Tensor | np.ndarray | Any
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
+
+Signal = Any
 """A tensor, a NumPy array or nested lists, with time on the last axis."""
 
 
@@ -86,6 +91,12 @@ def deviation(x: Tensor) -> Tensor:
     return safe_sqrt(centre(x).square().mean(-1, keepdim=True))
 
 
+def median(x: Tensor) -> Tensor:
+    """The median over time, as (..., 1). Unlike torch's, it averages the two middle values."""
+    ordered, n = x.sort().values, x.shape[-1]
+    return ordered[..., (n - 1) // 2 : n // 2 + 1].mean(-1, keepdim=True)
+
+
 def check_band(fs: float, *edges: float) -> None:
     """Raise unless the edges rise, and lie from 0 to half the sampling rate."""
     for edge in edges:
@@ -93,3 +104,27 @@ def check_band(fs: float, *edges: float) -> None:
             raise EmgtorchError(f"the band edge {edge:g} Hz is outside 0 to {fs / 2:g} Hz, half the sampling rate")
     if any(low >= high for low, high in zip(edges, edges[1:], strict=False)):
         raise EmgtorchError(f"band edges must rise, not {list(edges)}")
+
+
+def per_window(shortest: int) -> Callable[[Callable[Concatenate[Tensor, _P], _R]], Callable[Concatenate[Signal, _P], _R]]:
+    """Give a function of finite windows the conventions of the package.
+
+    It then takes any signal, keeps the dtype, and returns NaN for windows that are not finite.
+    """
+
+    def decorate(function: Callable[Concatenate[Tensor, _P], _R]) -> Callable[Concatenate[Signal, _P], _R]:
+        @functools.wraps(function)
+        def wrapper(x: Signal, *arguments: _P.args, **options: _P.kwargs) -> _R:
+            given = as_float(x)
+            clean, poison = set_aside(as_signal(given, shortest, function.__name__))
+
+            def mark(value: Tensor) -> Any:
+                extra = [1] * (value.ndim - poison.ndim)
+                return (value + poison.view((*poison.shape, *extra))).to(given.dtype)
+
+            result: Any = function(clean, *arguments, **options)
+            return mark(result) if isinstance(result, Tensor) else type(result)(*map(mark, result))
+
+        return cast(Any, wrapper)
+
+    return decorate

@@ -1,4 +1,4 @@
-"""Damped Newton descent of many small problems at once, with derivatives from autograd.
+"""Damped Newton descent of sum(log h + z / h - 1) for many windows at once, through autograd.
 
 A point (rows, k + 1) is (w, the alphas and betas, their slack to 1). The bounds are
 w >= OMEGA_FLOOR and the rest >= 0. Eliminating the largest entry after w leaves simple bounds.
@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from emgtorch.kernels.conventions import DAMPING, OMEGA_FLOOR
+from emgtorch.kernels.conventions import DAMPING, HOPELESS, LEAST_PIVOT, OMEGA_FLOOR, ROUNDING
 
-Objective = Callable[[Tensor, Tensor], Tensor]
-"""(data (time, rows), parameters (k, rows)) -> (rows)."""
+Variance = Callable[[Tensor, Tensor], Tensor]
+"""(z (time, rows), parameters (k, rows)) -> h (time, rows)."""
 
-_LEAST_PIVOT = 1e-12
+_CPU_SAMPLES = 1 << 18  # a pass is fastest while its arrays stay in cache
 
 
 class Expansion(NamedTuple):
@@ -28,15 +28,24 @@ class Expansion(NamedTuple):
     hessian: Tensor
 
 
-def expand(objective: Objective, data: Tensor, point: Tensor) -> Expansion:
+def expand(variance: Variance, z: Tensor, point: Tensor) -> Expansion:
     """Differentiate twice. Rows are independent, so one pass gives a Hessian row of them all."""
+    size = max(256, _CPU_SAMPLES // len(z))
+    if z.is_cpu and len(point) > size:
+        pairs = zip(z.split(size, 1), point.split(size), strict=True)
+        parts = [expand(variance, columns.contiguous(), rows) for columns, rows in pairs]
+        return Expansion(*(torch.cat(field) for field in zip(*parts, strict=True)))
     with torch.enable_grad():
         theta = point[:, :-1].T.contiguous().detach().requires_grad_()
-        value = objective(data, theta)
-        (gradient,) = torch.autograd.grad(value.sum(), theta, create_graph=True)
+        h = variance(z, theta)
+        r = h.detach().reciprocal()
+        gap = 1 - z * r
+        value, first = -(r.log() + gap).sum(0), r * gap
+        slope = torch.addcmul(first, r * (r - 2 * first), h - h.detach())  # d value / d h, to first order
+        (gradient,) = torch.autograd.grad(h, theta, slope, create_graph=True)
         rows = [torch.autograd.grad(entry.sum(), theta, retain_graph=True)[0] for entry in gradient]
     hessian = torch.stack(rows).permute(2, 0, 1)
-    return Expansion(point, value.detach(), pad(gradient.detach().T, (0, 1)), pad(hessian, (0, 1, 0, 1)))
+    return Expansion(point, value, pad(gradient.detach().T, (0, 1)), pad(hessian, (0, 1, 0, 1)))
 
 
 def _floor(point: Tensor) -> Tensor:
@@ -59,7 +68,7 @@ def _solve(h: Tensor, r: Tensor, free: Tensor) -> Tensor:
     """Solve H x = r over the free variables by LDL'. Pivots are made positive, so x descends."""
     steps = []
     for k in range(r.shape[1]):
-        inverse = free[:, k, None] / h[:, 0, :1].abs().clamp_min(_LEAST_PIVOT)
+        inverse = free[:, k, None] / h[:, 0, :1].abs().clamp_min(LEAST_PIVOT)
         column = h[:, 1:, 0] * inverse
         steps.append((r[:, :1] * inverse, column))
         h, r = h[:, 1:, 1:] - column[:, :, None] * h[:, None, 1:, 0], r[:, 1:] - column * r[:, :1]
@@ -89,34 +98,40 @@ def _propose(here: Expansion, damping: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def descend(
-    objective: Objective, data: Tensor, start: Tensor, steps: int, damping: float, tolerance: float
+    variance: Variance, z: Tensor, start: Tensor, steps: int, damping: float, tolerance: float
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the points reached, their values, and which rows did not converge.
+    """From (problems, starts, k + 1), return each problem's best point, its value, and if it is unfinished.
 
-    A row leaves the batch when it converges, so the cost follows the mean count of steps.
+    A start leaves the batch when it converges or cannot catch another, so the cost follows the
+    mean count of steps.
     """
-    here = expand(objective, data, start)
-    points, values = start.clone(), here.value.clone()
-    rows = torch.arange(len(start), device=start.device)
+    problems, count = start.shape[:2]
+    rows = torch.arange(problems * count, device=start.device)
+    here = expand(variance, z.index_select(1, rows // count), start.flatten(0, 1))
+    points, values = here.point.clone(), here.value.clone()
     dampings = torch.full_like(values, damping)
-    noise = 50 * torch.finfo(data.dtype).eps * len(data) * (data.itemsize == 8)
+    noise = ROUNDING * len(z) * (z.itemsize == 8)
     for _ in range(2 if start.is_meta else steps):  # meta tensors have no values to stop on
         point, decrease = _propose(here, dampings)
         converged = decrease.abs() < tolerance
         points[rows] = torch.where(converged[:, None], point, here.point)  # too small to need a check
         values[rows] = here.value - torch.where(converged, decrease / 2, 0)
         if not start.is_meta:
-            going = (~converged).nonzero()[:, 0]
-            rows, point, dampings, data = rows[going], point[going], dampings[going], data[:, going]
+            gap = here.value - values.view(problems, count).amin(1)[rows // count]
+            going = (~converged & ~(HOPELESS * decrease.abs() < gap)).nonzero()[:, 0]
+            rows, point, dampings = rows[going], point[going], dampings[going]
             here = Expansion(*(part[going] for part in here))
             if len(rows) == 0:
                 break
-        trial = expand(objective, data, point)
+        trial = expand(variance, z.index_select(1, rows // count), point)
         better = (trial.value <= here.value + noise) & trial.hessian.sum((1, 2)).isfinite()
         pairs = zip(trial, here, strict=True)
         here = Expansion(*(torch.where(better.view(-1, *[1] * (a.ndim - 1)), a, b) for a, b in pairs))
         dampings = torch.where(better, dampings * 0.1, (dampings * 10).clamp_min(DAMPING))
-    return points, values, torch.zeros_like(values, dtype=torch.bool).index_fill(0, rows, True)
+    unfinished = torch.zeros_like(values, dtype=torch.bool).index_fill(0, rows, True)
+    best = values.view(problems, count).nan_to_num(torch.inf).argmin(1)
+    best = best + count * torch.arange(problems, device=start.device)
+    return points[best], values[best], unfinished[best]
 
 
 def at_bound(point: Tensor) -> Tensor:

@@ -23,15 +23,24 @@ RANK_TOLERANCE = {4: 1e-5, 8: 1e-10}
 OMEGA_FLOOR = 1e-8
 """The lower bound of omega, as a share of the mean squared residual."""
 
-STARTS = ((0.3, 0.1, 0.6), (0.9, 0.1, 0.0), (0.05, 0.05, 0.9), (0.005, 0.005, 0.99))
+STARTS = ((0.1, 0.05, 0.85), (0.6, 0.2, 0.2), (0.3, 0.0, 0.7), (0.03, 0.0, 0.97), (0.98, 0.02, 0.0))
 """(omega / v, alpha, beta). Likelihoods of short windows have several maxima, spread along beta."""
 
 DAMPING = 1e-2
-"""Marquardt's damping at a start, and its least value after a rejected step."""
+"""Marquardt's damping is at least this after a rejected step."""
 
+START_DAMPING = 1e-3
 FINISH_DAMPING = 1e-6
 SEARCH_STEPS = 20
 FINISH_STEPS = 100
 SEARCH_TOLERANCE = 2e-4
 FINISH_TOLERANCE = {4: 1e-6, 8: 1e-12}
 """By bytes a float of the input. A fit ends when |gradient . step| falls below its tolerance."""
+
+HOPELESS = 30.0
+"""A start is given up once it trails another by this many times its next decrease."""
+
+ROUNDING = 1e-14
+"""Of the objective, a sample: a float64 step that loses less than this is not a loss."""
+
+LEAST_PIVOT = 1e-12

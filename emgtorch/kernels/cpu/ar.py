@@ -43,7 +43,7 @@ def _column_means(y: Array, length: int, order: int, means: Array) -> None:
 def _absorb(r: Array, tile: Array, size: int) -> None:
     """Replace R by the triangular factor of [R; tile], with one reflection a column."""
     zero = full_like(r, 0)
-    for k in range(size - 1):
+    for k in range(size):
         diagonal = load(r, k * size + k)
         even, odd = diagonal * diagonal, zero
         for i in range(k * TILE, (k + 1) * TILE, 2):
@@ -161,6 +161,22 @@ def fit(
         store_block(e, intercept, first)
         store(e, 0, state)
         store_block(e, status, first)
+
+
+@kernel
+def projections(x: Array, last: Array, tolerance: float) -> None:
+    """Fill `last` with the last column of R, for standardised rows of x and a constant."""
+    length, order = x.shape[1], last.shape[1] - 1
+    y, means = new_block(length, x.dtype), new_block(order + 1, x.dtype)
+    r, tile = new_block((order + 1) ** 2, x.dtype), new_block((order + 1) * TILE, x.dtype)
+    for first in range(0, len(x), WIDTH):
+        load_block(x, first, y)
+        _standardise(y, length, True)
+        _column_means(y, length, order, means)
+        _factor(y, length, order, means, r, tile, tolerance)
+        for k in range(order + 1):
+            store(y, k, load(r, k * (order + 1) + order))
+        store_block(y, last, first)
 
 
 @kernel

@@ -23,6 +23,13 @@ def fit_ar_backward(x: Tensor, phi: Tensor, e: Tensor, gradients: tuple[Tensor, 
     return d_x
 
 
+def ar_projections(x: Tensor, order: int) -> Tensor:
+    """(rows, order + 1): what each lag in turn explains of the signal, then the norm of the rest."""
+    last = x.new_empty(len(x), order + 1)
+    over_rows(ar.projections, [x, last], RANK_TOLERANCE[x.itemsize])
+    return last
+
+
 def fit_garch(e: Tensor) -> Tensor:
     """A table with the columns w, a, b, slack, objective, v and status."""
     table = e.new_empty(len(e), 7)

@@ -5,12 +5,11 @@ and s is eliminated, which leaves three variables with simple lower bounds. A gr
 and a symmetric Hessian is its six entries (00, 01, 02, 11, 12, 22).
 """
 
-from emgtorch.kernels.conventions import OMEGA_FLOOR
+from emgtorch.kernels.conventions import LEAST_PIVOT, OMEGA_FLOOR
 from emgtorch.kernels.cpu.compiler import Vector, step
 from emgtorch.kernels.cpu.lanes import full_like, where
 
 Vectors = tuple[Vector, ...]
-_LEAST_PIVOT = 1e-12
 
 
 @step
@@ -42,12 +41,12 @@ def reduce_hessian(h: Vectors, m: Vectors) -> Vectors:
 @step
 def solve(h: Vectors, r: Vectors, free: Vectors) -> Vectors:
     """Solve H x = r over the free variables by LDL'. Pivots are made positive, so x descends."""
-    p0 = where(free[0], 1 / max(abs(h[0]), _LEAST_PIVOT), 0)
+    p0 = where(free[0], 1 / max(abs(h[0]), LEAST_PIVOT), 0)
     l1, l2 = h[1] * p0, h[2] * p0
-    p1 = where(free[1], 1 / max(abs(h[3] - l1 * h[1]), _LEAST_PIVOT), 0)
+    p1 = where(free[1], 1 / max(abs(h[3] - l1 * h[1]), LEAST_PIVOT), 0)
     cross = h[4] - l1 * h[2]
     l3 = cross * p1
-    p2 = where(free[2], 1 / max(abs(h[5] - l2 * h[2] - l3 * cross), _LEAST_PIVOT), 0)
+    p2 = where(free[2], 1 / max(abs(h[5] - l2 * h[2] - l3 * cross), LEAST_PIVOT), 0)
     r1 = r[1] - l1 * r[0]
     x2 = (r[2] - l2 * r[0] - l3 * r1) * p2
     x1 = r1 * p1 - l3 * x2

@@ -1,0 +1,1 @@
+"""Recordings, the files and data sets that they come from, and their windows and splits."""

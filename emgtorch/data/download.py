@@ -1,0 +1,73 @@
+"""Fetching a data set's files into the user's cache."""
+
+import hashlib
+import http.client
+import os
+import shutil
+import urllib.error
+import urllib.request
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from filelock import FileLock
+from platformdirs import user_cache_dir
+
+from emgtorch.errors import EmgtorchError
+from emgtorch.terminal import track
+
+_ATTEMPTS, _TIMEOUT_S = 3, 30
+
+
+def cache_folder() -> Path:
+    """Where downloads and extracted features are kept. EMGTORCH_CACHE overrides it."""
+    return Path(os.environ.get("EMGTORCH_CACHE") or user_cache_dir("emgtorch"))
+
+
+def checksum(files: Iterable[Path]) -> str:
+    """The SHA-256 of the files' contents, one after another."""
+    digest = hashlib.sha256()
+    for file in files:
+        digest.update(file.read_bytes())
+    return digest.hexdigest()
+
+
+def _continue(url: str, partial: Path) -> None:
+    have = partial.stat().st_size if partial.exists() else 0
+    request = urllib.request.Request(url, headers={"Range": f"bytes={have}-"} if have else {})
+    with urllib.request.urlopen(request, timeout=_TIMEOUT_S) as response:
+        with partial.open("ab" if response.status == http.client.PARTIAL_CONTENT else "wb") as file:
+            shutil.copyfileobj(response, file)
+        if response.length:
+            raise ConnectionError(f"the connection closed {response.length} bytes early")
+
+
+def _fetch_file(url: str, target: Path) -> None:
+    target.parent.mkdir(parents=True, exist_ok=True)
+    partial = target.with_name(target.name + ".partial")
+    for attempt in range(1, _ATTEMPTS + 1):
+        try:
+            _continue(url, partial)
+            partial.replace(target)
+            return
+        except (OSError, http.client.HTTPException) as error:
+            if isinstance(error, urllib.error.HTTPError):
+                partial.unlink(missing_ok=True)
+            if attempt == _ATTEMPTS:
+                raise EmgtorchError(f"{url}: {error}; run again to continue, or set data.root") from error
+
+
+def fetch(address: str, names: Sequence[str], sha256: str, folder: Path) -> None:
+    """Make sure that `folder` holds these files of `address`, and that their checksum is right.
+
+    An interrupted download continues where it stopped.
+    """
+    folder.mkdir(parents=True, exist_ok=True)
+    files = [folder / name for name in names]
+    with FileLock(folder / ".lock"):
+        if missing := [name for name in names if not (folder / name).exists()]:
+            for name in track(missing, f"Downloading {folder.name}"):
+                _fetch_file(f"{address}/{name}", folder / name)
+        if checksum(files) != sha256:
+            for file in files:
+                file.unlink()
+            raise EmgtorchError(f"the files from {address} fail their checksum and were removed; run again, or set data.root")

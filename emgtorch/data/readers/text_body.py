@@ -1,0 +1,90 @@
+"""Parsing the rows of a delimited file, and naming the line when one is wrong."""
+
+import io
+import re
+import warnings
+from collections.abc import Iterator
+from itertools import islice
+
+import numpy as np
+import pandas as pd
+
+from emgtorch.data.readers.base import Request
+from emgtorch.data.readers.text_layout import MISSING, Layout, is_comment
+
+
+class Body:
+    """The lines of a file from its first row of data."""
+
+    def __init__(self, request: Request, raw: bytes, layout: Layout, lines_before: int) -> None:
+        offset = 0
+        for _ in range(layout.start):
+            offset = raw.index(b"\n", offset) + 1
+        self.request, self.layout, self.text = request, layout, raw[offset:]
+        self.first_line = lines_before + layout.start + 1
+
+    def _rows(self) -> Iterator[tuple[int, str]]:
+        lines = enumerate(self.text.decode().split("\n"), self.first_line)
+        return ((number, line) for number, line in lines if not is_comment(line))
+
+    def line_of(self, row: int) -> int:
+        """The line in the file of a row of the table."""
+        return next(islice(self._rows(), row, None))[0]
+
+    def _check_each_line(self, text_columns: set[int], cells_too: bool) -> None:
+        """Raise for the first bad line. It is slow, so it runs only once there is a doubt."""
+        dialect, width, used = self.layout.dialect, len(self.layout.kinds), len(self.layout.kinds.rstrip())
+        expected = "the header has" if self.layout.names else "the others have"
+        for number, line in self._rows():
+            cells = dialect.split(line)
+            if line.count('"') % 2:
+                raise self.request.error(f"line {number} has a quotation mark that is not closed")
+            if len(cells) < used or any(cells[width:]):
+                raise self.request.error(f"line {number} has {len(cells)} columns, {expected} {used}")
+            for column, kind in enumerate(dialect.kinds(line) if cells_too else ""):
+                if kind == "t" and column not in text_columns:
+                    found = cells[column][:30]
+                    raise self.request.error(f"line {number}, column {column + 1}: {found!r} is not a number")
+
+    def _check_ending(self) -> None:
+        """A last number with fewer decimals than all those above it, and no line end, was cut off."""
+        if not self.text.endswith(b"\n"):
+            endings = [re.search(rb"([.,]\d*(e[-+]?\d*)?)?$", line, re.I) for line in self.text[-20000:].split(b"\n")]
+            *sizes, last = [len(ending[0]) for ending in endings[-30:] if ending]
+            separated = self.layout.dialect.separator == "," and b"." not in self.text[-2000:]
+            if len(sizes) >= 25 and len(set(sizes[1:])) == 1 and last < sizes[-1] and not separated:
+                line = self.first_line + self.text.count(b"\n")
+                raise self.request.error(f"line {line} ends in the middle of a number; the file was cut off")
+
+    def parse(self, text_columns: set[int]) -> list[np.ndarray]:
+        """One array for each column: float64, or strings for `text_columns`."""
+        (separator, decimal), width = self.layout.dialect, len(self.layout.kinds)
+        text = self.text
+        if b"#" in text or b"%" in text or b"/" in text:
+            text = "\n".join(line for _, line in self._rows()).encode()
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("error", pd.errors.ParserWarning)
+                frame = pd.read_csv(
+                    io.BytesIO(text),
+                    sep=r"\s+" if separator == " " else separator,
+                    decimal=decimal,
+                    names=range(width),
+                    index_col=False,
+                    dtype={k: object if k in text_columns else np.float64 for k in range(width)},
+                    na_values={k: [""] if k in text_columns else list(MISSING) for k in range(width)},
+                    keep_default_na=False,
+                    skipinitialspace=True,
+                )
+        except (ValueError, pd.errors.ParserWarning) as error:
+            self._check_each_line(text_columns, cells_too=True)
+            raise self.request.error(f"its table cannot be parsed: {str(error).strip()}") from error
+        last = max(len(self.layout.kinds.rstrip()) - 1, 0)
+        if frame[last].isna().any() and text.count(separator.encode()) != len(frame) * (width - 1):
+            self._check_each_line(text_columns, cells_too=False)  # pandas pads short rows silently
+        self._check_ending()
+        filled = len(frame)
+        while filled and pd.isna(frame.iat[filled - 1, 0]) and frame.iloc[filled - 1].isna().all():
+            filled -= 1  # spreadsheets leave rows of separators at the end
+        columns = [frame[k].fillna("").str.strip() if k in text_columns else frame[k] for k in range(width)]
+        return [column.to_numpy()[:filled] for column in columns]

@@ -1,0 +1,188 @@
+"""Finding the table in a delimited file: its encoding, dialect, first row and header."""
+
+import codecs
+import csv
+import re
+from collections import Counter
+from typing import NamedTuple
+
+from emgtorch.data.readers.base import Request
+
+MISSING = ("", "nan", "NaN", "NAN", "-nan", "NA", "N/A", "n/a", "#N/A", "null", "NULL", "None")
+_HEAD_LINES, _SAMPLE_LINES = 2000, 40
+_BOMS = ("utf-32", codecs.BOM_UTF32_LE), ("utf-32", codecs.BOM_UTF32_BE), ("utf-16", b"\xff\xfe"), ("utf-16", b"\xfe\xff")
+_NUMBER = {mark: re.compile(rf"[-+]?(([0-9]+[{mark}]?[0-9]*|[{mark}][0-9]+)(e[-+]?[0-9]+)?|inf(inity)?)", re.I) for mark in ".,"}
+UNIT = r"[munµμk]?(?:V|volts?|s|sec|seconds?|N|Nm|N\.?mm|m|g|T)|(?:deg|°|rad|m|mm)(?:/s\^?[2²]?)?|%|a\.?u\.?|counts?|adc|bits?"
+_UNIT_CELL = re.compile(rf"[\[(]?({UNIT}|-)[\])]?", re.I)
+_RATE_CELL = re.compile(r"([0-9]+[.,]?[0-9]*) ?Hz", re.I)
+
+
+class Dialect(NamedTuple):
+    """A separator, where " " is any run of blanks, and a decimal mark."""
+
+    separator: str
+    decimal: str
+
+    def split(self, line: str) -> list[str]:
+        line = re.sub(r"\s+", " ", line.strip()) if self.separator == " " else line
+        try:
+            cells = next(csv.reader([line], delimiter=self.separator, skipinitialspace=True))
+        except csv.Error:
+            cells = [line]
+        return [cell.strip() for cell in cells]
+
+    def kinds(self, line: str) -> str:
+        """A letter for each cell: n for a number, t for text and a blank for a missing value."""
+        number = _NUMBER[self.decimal]
+        return "".join(" " if c in MISSING else "n" if number.fullmatch(c) else "t" for c in self.split(line))
+
+
+class Layout(NamedTuple):
+    """Where the table is, and what stands above it."""
+
+    dialect: Dialect
+    start: int  # the index of the first line of data
+    kinds: str
+    names: list[str] | None
+    units: list[str]
+    rates: list[float | None]
+    preamble: list[str]
+
+
+def as_utf8(request: Request, raw: bytes) -> bytes:
+    """The file in UTF-8 with plain line ends. Text that is not Unicode is taken as Windows-1252."""
+    encoding = next((name for name, mark in _BOMS if raw.startswith(mark)), None)
+    if encoding is None and raw[:2000].count(0) > len(raw[:2000]) // 3:
+        encoding = "utf-16-le" if raw[1:2000:2].count(0) > raw[:2000:2].count(0) else "utf-16-be"
+    if encoding or not raw.isascii():
+        try:
+            text = raw.decode(encoding or "utf-8-sig")
+        except UnicodeDecodeError as error:
+            if encoding:
+                raise request.error(f"its {encoding} text is damaged at byte {error.start}") from error
+            text = raw.decode("cp1252", errors="replace")
+        raw = text.replace("\ufeff", "").replace("\u2212", "-").replace("\xa0", " ").encode()
+    if b"\r" in raw:
+        raw = raw.translate(None, b"\r") if b"\n" in raw else raw.replace(b"\r", b"\n")
+    if (at := raw.find(0)) >= 0:
+        line = raw.count(b"\n", 0, at) + 1
+        raise request.error(f"line {line} holds binary data; this is not a text table, or it is damaged")
+    return raw.removesuffix(b"\x1a")
+
+
+def is_comment(line: str) -> bool:
+    """Whether a line is blank or a comment."""
+    return not line.strip() or (line.lstrip().startswith(("#", "%", "//")) and not line.startswith("#N/A"))
+
+
+def _find_dialect(lines: list[str], sample: list[str], raw: bytes) -> Dialect:
+    def share_of_numbers(dialect: Dialect) -> float:
+        rows = [kinds for line in sample if "n" in (kinds := dialect.kinds(line))]
+        return sum(row.count("n") / (row.count("n") + row.count("t")) for row in rows)
+
+    present = [s for s in ("\t", ";", "|", ",") if 2 * sum(s in line for line in sample) >= len(sample)]
+    marks = ",." if b"." not in raw and b"," in raw else ".,"
+    candidates = [Dialect(s, mark) for s in (*present, " ") for mark in (".," if s == "," else marks)]
+    dialect = max(candidates, key=share_of_numbers)
+    if dialect == (",", ".") and all(re.fullmatch(r"\s*-?\d+(,\d+(e[-+]?\d+)?)?\s*", line, re.I) for line in sample[1:]):
+        # One column with a decimal comma, or two of integers? Integers have no "-0" or leading zero.
+        header = [line for line in lines if not is_comment(line) and "n" not in dialect.kinds(line)]
+        if ("," not in header[-1]) if header else any(re.search(r"-0,|,0\d", line) for line in lines):
+            return Dialect(";", ",")
+    return dialect
+
+
+def _is_numbered_header(cells: list[str], below: list[str]) -> bool:
+    """Whether a line names its channels 0, 1, 2... or 1, 2, 3..., and the next does not count too."""
+    numbers = [cell for cell in cells if not re.search(r"[^\W\d_]", cell) and cell]
+    counts = any(numbers == [str(first + k) for k in range(len(numbers))] for first in (0, 1))
+    has_words = any(cell.isidentifier() and not other.isidentifier() for cell, other in zip(cells, below, strict=False))
+    all_whole = all(cell.isdecimal() for cell in below) and len({int(b) - k for k, b in enumerate(below)}) == 1
+    enough = len(numbers) >= 4 or (len(numbers) >= 2 and any(re.search(r"\d[.,]\d", cell) for cell in below))
+    return counts and (has_words or (enough and not all_whole))
+
+
+def _find_start(lines: list[str], dialect: Dialect, kinds: str) -> int:
+    def is_data(line: str) -> bool:
+        found = dialect.kinds(line)
+        pairs = list(zip(found, kinds, strict=False))
+        complete = 2 * pairs.count(("n", "n")) > kinds.count("n") and len(found) >= len(kinds.rstrip())
+        return complete and ("t", "n") not in pairs
+
+    content = [k for k, line in enumerate(lines) if not is_comment(line)]
+    at = next((at for at, k in enumerate(content) if is_data(lines[k])), len(content) - 1)
+    while at > 0:  # a damaged first row is data too, and must be reported as such
+        above = dialect.kinds(lines[content[at - 1]])
+        is_setting = above.startswith("t") and not kinds.startswith("t") and above.count("n") < kinds.count("n") - 1
+        if is_setting or above.count("n") <= above.count("t") - kinds.count("t") or "n" not in above:
+            break
+        at -= 1
+    cells = [dialect.split(lines[k]) for k in content[at : at + 2]]
+    return content[at + (len(cells) == 2 and _is_numbered_header(*cells))]
+
+
+def _with_groups(names: list[str], groups: list[str]) -> list[str]:
+    """Tell repeated names apart by the row above, where it names their device or marker."""
+    if len(groups) < 3 or groups[0]:
+        return names
+    result, group = [], ""
+    for name, above in zip(names, groups + [""] * len(names), strict=False):
+        group = above or group
+        result.append(f"{group} {name}".strip() if name and names.count(name) > 1 else name)
+    return result
+
+
+def _find_header(request: Request, above: list[str], dialect: Dialect, kinds: str, start: int) -> Layout:
+    """Read upward from the table: rows of units or rates, then the names."""
+    width, used = len(kinds), len(kinds.rstrip())
+    names, units, rates = None, [""] * width, list[float | None]([None] * width)
+    rows = [(k, line) for k, line in enumerate(above) if line.strip(' \t,;"')]
+    while rows and names is None:
+        number, line = rows.pop()
+        cells = dialect.split(line.lstrip("#%/ ") if is_comment(line) else line)
+        filled = [cell for cell in cells if cell]
+        fits = used <= len(cells) and not any(cells[width:])
+        cells = (cells + [""] * width)[:width]
+        if filled and rows and all(_UNIT_CELL.fullmatch(cell) for cell in filled):
+            units = [cell.strip("[]()-") for cell in cells]
+        elif any(map(_RATE_CELL.fullmatch, filled)) and all(re.fullmatch(r"[\d.,]+ ?(Hz|s)", c) for c in filled):
+            if fits and len(filled) > 1:
+                rates = [float(m[1].replace(",", ".")) if (m := _RATE_CELL.fullmatch(c)) else None for c in cells]
+        elif filled and all(re.fullmatch(r"[\d.,e-]+ s", cell) for cell in filled):
+            continue  # sampling periods
+        elif fits and 2 * len(filled) >= used and not re.search("[=:]" if used == 1 else r"=|\d ?Hz$", line):
+            names = cells
+        else:
+            if len(filled) > 1 and not is_comment(line) and not re.search(r"[:=]|\bHz\b|rate|freq", line, re.I):
+                if dialect.separator != " " or abs(len(filled) - used) == 1:
+                    found = f"the header on line {number + 1} has {len(filled)}"
+                    raise request.error(f"line {start + 1} has {used} columns, {found}")
+            rows.append((number, line))
+            break
+    if names and rows:
+        names = _with_groups(names, dialect.split(rows[-1][1]))
+    return Layout(dialect, start, kinds, names, units, rates, [line for _, line in rows])
+
+
+def find_layout(request: Request, raw: bytes) -> Layout:
+    """Study the head of a UTF-8 file."""
+    end = 1 << 16
+    while end < len(raw) and raw.count(b"\n", 0, end) < _HEAD_LINES // 4:
+        end *= 2
+    lines = raw[:end].decode(errors="ignore").split("\n")
+    lines = (lines[:-1] if end < len(raw) else lines)[:_HEAD_LINES]
+    content = [line for line in lines if not is_comment(line) and line.strip(' \t,;"')]
+    sample = content[-min(_SAMPLE_LINES, (len(content) + 1) // 2) :]
+    if not sample:
+        raise request.error("it holds no table of numbers")
+    dialect = _find_dialect(lines, sample, raw)
+    rows = [kinds for line in sample if "n" in (kinds := dialect.kinds(line))]
+    if not rows:
+        raise request.error(f"line {lines.index(sample[-1]) + 1} holds no numbers: {sample[-1][:40]!r}")
+    width = Counter(map(len, rows)).most_common(1)[0][0]
+    columns = zip(*(row for row in rows if len(row) == width), strict=True)
+    kinds = "".join("t" if c.count("t") > c.count("n") else "n" if "n" in c else " " for c in columns)
+    start = _find_start(lines, dialect, kinds)
+    first = dialect.kinds(lines[start])  # slower channels may have ended before the sample
+    kinds = "".join(first[k] if kind == " " and k < len(first) else kind for k, kind in enumerate(kinds))
+    return _find_header(request, lines[:start], dialect, kinds, start)

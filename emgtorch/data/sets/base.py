@@ -1,0 +1,46 @@
+"""What the loaders share."""
+
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import TypeVar
+
+from emgtorch.data.dataset import Dataset
+from emgtorch.data.recording import as_label, natural_order
+from emgtorch.errors import EmgtorchError
+
+Subjects = Sequence[int | str] | int | str | None
+LOADERS: dict[str, Callable[..., Dataset]] = {}
+_T = TypeVar("_T")
+
+
+def loader(name: str) -> Callable[[Callable[..., Dataset]], Callable[..., Dataset]]:
+    """Register a function as `data.name`. Its parameters are the data set's settings."""
+
+    def register(function: Callable[..., Dataset]) -> Callable[..., Dataset]:
+        LOADERS[name] = function
+        return function
+
+    return register
+
+
+def find_files(root: str | None, pattern: str, origin: str) -> list[Path]:
+    """What matches `pattern` at any depth under `root`, or an error that says where the data is from."""
+    if root is None:
+        raise EmgtorchError(f"set data.root to the folder of the recordings; {origin}")
+    folder = Path(root).expanduser()
+    if not folder.is_dir():
+        raise EmgtorchError(f"data.root {root} is not a folder; {origin}")
+    found = sorted(path for path in folder.rglob(pattern) if not path.name.startswith("."))
+    if not found:
+        raise EmgtorchError(f"data.root {root} holds no {pattern}; {origin}")
+    return found
+
+
+def choose(available: Mapping[str, _T], subjects: Subjects) -> dict[str, _T]:
+    """The entries of the subjects asked for, or of all. 1, "1" and "01" are the same subject."""
+    if subjects is None:
+        return {name: available[name] for name in natural_order(available)}
+    wanted = [as_label(s) for s in ([subjects] if isinstance(subjects, int | str) else subjects)]
+    if lacking := [s for s in wanted if s not in map(as_label, available)]:
+        raise EmgtorchError(f"data.subjects names {lacking}, but there are only: {', '.join(natural_order(available))}")
+    return {name: available[name] for name in natural_order(available) if as_label(name) in wanted}

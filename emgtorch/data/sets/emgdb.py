@@ -1,0 +1,22 @@
+"""PhysioNet's three examples of needle EMG."""
+
+from emgtorch.data.dataset import Dataset, Trial
+from emgtorch.data.download import cache_folder, fetch
+from emgtorch.data.reading import read
+from emgtorch.data.sets.base import Subjects, choose, find_files, loader
+
+_CREDIT = "PhysioNet, Examples of Electromyograms (Goldberger et al., Circulation 101(23):e215, 2000)"
+_ADDRESS = "https://physionet.org/files/emgdb/1.0.0"
+_FILES = [f"emg_{name}.{part}" for name in ("healthy", "myopathy", "neuropathy") for part in ("hea", "dat")]
+_CHECKSUM = "8e636d605bf51d9c23fdd1ad49e427ca73bb6e5cef8d8097f7d749882df5f77a"
+
+
+@loader("emgdb")
+def load_emgdb(root: str | None = None, subjects: Subjects = None) -> Dataset:
+    """Each diagnosis is one person, so the set serves order selection and not classification."""
+    if root is None:
+        root = str(cache_folder() / "emgdb")
+        fetch(_ADDRESS, _FILES, _CHECKSUM, cache_folder() / "emgdb")
+    headers = {path.stem.removeprefix("emg_"): path for path in find_files(root, "emg_*.hea", f"get it from {_ADDRESS}")}
+    trials = [Trial({"emg": read(path)}, name, name, 1) for name, path in choose(headers, subjects).items()]
+    return Dataset("emgdb", trials, _CREDIT)

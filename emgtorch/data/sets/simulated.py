@@ -1,0 +1,48 @@
+"""A data set that needs no download."""
+
+import numpy as np
+
+from emgtorch.data.dataset import Dataset, Trial
+from emgtorch.data.recording import Recording
+from emgtorch.data.sets.base import Subjects, choose, loader
+from emgtorch.data.simulator import Cortex, Forearm
+from emgtorch.options import at_least, positive
+
+ONSET_S, _HOLD_FROM_S = 0.7, 1.0
+_MOST_SUBJECTS = 1000
+
+
+@loader("simulated")
+def simulate(
+    subjects: Subjects = (1, 2, 3),
+    classes: int = 12,
+    channels: int = 5,
+    fs: float = 1500.0,
+    repetitions: int = 10,
+    hold_ms: float = 3000.0,
+    noise: float = 0.02,
+    eeg_channels: int = 0,
+    eeg_fs: float = 1000.0,
+    seed: int = 0,
+) -> Dataset:
+    """Trials of rest, an onset at ONSET_S and a hold. Windows come from the hold. `noise` is in mV."""
+    at_least(2, classes=classes)
+    at_least(1, channels=channels, repetitions=repetitions)
+    at_least(0, noise=noise, eeg_channels=eeg_channels, seed=seed)
+    positive(fs=fs, eeg_fs=eeg_fs, hold_ms=hold_ms)
+    duration, trials = _HOLD_FROM_S + hold_ms / 1000, []
+    people = {str(number): number for number in range(1, _MOST_SUBJECTS)}
+    for subject, number in choose(people, subjects or [1, 2, 3]).items():
+        rng = np.random.default_rng([seed, number])
+        forearm = Forearm(rng, classes, channels, fs, duration)
+        cortex = Cortex(rng, classes, eeg_channels, eeg_fs, duration) if eeg_channels else None
+        for repetition in range(1, repetitions + 1):
+            for movement in range(classes):
+                source = f"simulated subject {subject}, class {movement + 1}, repetition {repetition}"
+                emg = forearm.contract(rng, movement, ONSET_S, noise)
+                signals = {"emg": Recording(emg, fs, units=["mV"] * channels, source=source)}
+                if cortex:
+                    names, eeg = [f"eeg{k + 1}" for k in range(eeg_channels)], cortex.contract(rng, movement, ONSET_S)
+                    signals["eeg"] = Recording(eeg, eeg_fs, names, ["µV"] * eeg_channels, source=source)
+                trials.append(Trial(signals, movement + 1, subject, repetition, span=(_HOLD_FROM_S, duration)))
+    return Dataset("simulated", trials, "emgtorch's motor-unit simulator", simulated=True)

@@ -1,0 +1,93 @@
+"""Simulated EMG from motor units, and simulated EEG from cortical rhythms.
+
+The motor units follow Fuglevand's pool: recruitment thresholds and sizes grow exponentially, and a
+recruited unit fires faster as the drive rises, with jittered intervals.
+"""
+
+import numpy as np
+from scipy.sparse import csr_array
+
+_MUSCLES, _UNITS = 6, 24
+_RECRUITMENT_RANGE, _LAST_THRESHOLD = 30.0, 0.7
+_RATES_HZ, _RATE_GAIN_HZ, _INTERVAL_CV = (8.0, 35.0), 30.0, 0.2
+_RAMP_S, _POTENTIAL_S, _DRIVE_HZ = 0.25, 0.016, 200
+_SOURCES = 8
+
+
+def _smooth_noise(rng: np.random.Generator, rows: int, time: np.ndarray, knots_a_second: float) -> np.ndarray:
+    knots = np.arange(0, time[-1] + 1, 1 / knots_a_second)
+    return np.stack([np.interp(time, knots, rng.standard_normal(len(knots))) for _ in range(rows)])
+
+
+def _ramp(time: np.ndarray, onset: float) -> np.ndarray:
+    return np.clip((time - onset) / _RAMP_S, 0, 1)
+
+
+class Forearm:
+    """One simulated person's muscles, under a ring of electrodes. Signals are in mV."""
+
+    def __init__(self, rng: np.random.Generator, classes: int, channels: int, fs: float, duration: float) -> None:
+        self.fs, self.length = fs, round(duration * fs)
+        self.time = np.arange(round(duration * _DRIVE_HZ) + 1) / _DRIVE_HZ
+        self.synergies = 0.08 + 0.6 * rng.beta(0.9, 1.6, (classes, _MUSCLES))
+        rank = np.tile(np.linspace(0, 1, _UNITS), _MUSCLES)
+        self.muscle = np.repeat(np.arange(_MUSCLES), _UNITS)
+        self.thresholds = _LAST_THRESHOLD * _RECRUITMENT_RANGE ** (rank - 1)
+
+        angle = 2 * np.pi * self.muscle / _MUSCLES + rng.normal(0, 0.25, len(rank))
+        radius = rng.uniform(0.45, 0.75, _MUSCLES)[self.muscle] + rng.normal(0, 0.05, len(rank))
+        electrodes = np.exp(2j * np.pi * (np.arange(channels) + rng.random()) / channels)
+        distance = np.abs(electrodes[:, None] - radius * np.exp(1j * angle))  # (channels, units)
+        size = 4**rank * rng.choice([-1, 1], len(rank)) / (1 + (distance / 0.35) ** 2)
+        width = 1e-3 * rng.uniform(0.8, 1.5, _MUSCLES)[self.muscle] * (0.6 + distance)  # tissue is a low-pass
+
+        # A potential mixes the Hermite-Rodriguez pulses of first and second order: (units, taps, channels).
+        taps = max(3, round(_POTENTIAL_S * fs))
+        u = (np.arange(taps)[:, None, None] - taps // 2) / fs / width
+        pulses = (u + rng.normal(0, 0.25, len(rank)) * (1 - 2 * u**2)) * np.exp(-(u**2))
+        self.potentials = (0.17 * size * pulses).transpose(2, 0, 1).astype(np.float32, order="C")
+
+    def contract(self, rng: np.random.Generator, movement: int, onset: float, noise: float) -> np.ndarray:
+        """(channels, time): rest, then a ramp from `onset` seconds, then a hold."""
+        effort = self.synergies[movement] * rng.lognormal(0, 0.15) * rng.lognormal(0, 0.12, _MUSCLES)
+        wander = np.exp(0.1 * _smooth_noise(rng, _MUSCLES, self.time, 3.0))
+        drive = (effort[:, None] * wander * _ramp(self.time, onset))[self.muscle]
+        excess = drive - self.thresholds[:, None]
+        rate = np.minimum(_RATES_HZ[0] + _RATE_GAIN_HZ * excess, _RATES_HZ[1]) * (excess > 0)
+        phase = rate.cumsum(1) / _DRIVE_HZ
+        due = rng.normal(1, _INTERVAL_CV, (len(phase), int(phase.max() * 1.5) + 2)).clip(0.3).cumsum(1)
+        due += 1e-9 - due[:, :1]  # a unit fires as it is recruited
+        times = [np.interp(d[d < p[-1]], p, self.time) for d, p in zip(due, phase, strict=True)]
+        samples = (np.concatenate(times) * self.fs).astype(int).clip(max=self.length - 1)
+        units = np.repeat(np.arange(len(times)), [len(own) for own in times])
+        spikes = csr_array((np.ones(len(units), np.float32), (samples, units)), (self.length, len(times)))
+        signal = np.zeros((self.length, self.potentials.shape[2]), np.float32)
+        for tap in range(min(self.potentials.shape[1], self.length)):
+            signal[tap:] += (spikes @ self.potentials[:, tap])[: self.length - tap]
+        signal = signal.T * rng.lognormal(0, 0.05, (signal.shape[1], 1))
+        return (signal + noise * rng.standard_normal(signal.shape)).astype(np.float32, order="C")
+
+
+class Cortex:
+    """One simulated person's EEG, in µV: 1/f background, and rhythms that each movement suppresses."""
+
+    def __init__(self, rng: np.random.Generator, classes: int, channels: int, fs: float, duration: float) -> None:
+        self.time = np.arange(round(duration * fs)) / fs
+        self.suppression = rng.uniform(0, 0.8, (classes, _SOURCES))
+        electrodes = rng.uniform(-1, 1, (channels, 1, 2))
+        places = np.concatenate([rng.uniform(-0.7, 0.7, (_SOURCES, 2)), rng.uniform(-1, 1, (channels, 2))])
+        self.mixing = 1 / (1 + ((electrodes - places) ** 2).sum(-1) / 0.05)
+        f = np.fft.rfftfreq(len(self.time), 1 / fs)
+        rhythm = np.exp(-(((f - 11) / 2.5) ** 2)) + 0.6 * np.exp(-(((f - 21) / 5) ** 2))
+        background = (f <= 100) / np.sqrt(f + 1)
+        shapes = np.stack([rhythm] * _SOURCES + [background] * channels)
+        self.shapes = shapes / np.sqrt((shapes**2).mean(1, keepdims=True))
+
+    def contract(self, rng: np.random.Generator, movement: int, onset: float) -> np.ndarray:
+        """(channels, time) for one trial."""
+        white = rng.standard_normal((len(self.shapes), len(self.time)))
+        sources = np.fft.irfft(np.fft.rfft(white) * self.shapes, len(self.time))
+        depth = self.suppression[movement] + rng.normal(0, 0.06, _SOURCES)
+        sources[:_SOURCES] *= 3 * (1 - depth[:, None] * _ramp(self.time, onset - 0.1))
+        signal = 5 * self.mixing @ sources
+        return (signal + rng.standard_normal(signal.shape)).astype(np.float32)

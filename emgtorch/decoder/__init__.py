@@ -1,0 +1,4 @@
+"""Preprocessing, features and a head as one model: fitted, saved, and run on files or streams."""
+
+import emgtorch.heads
+import emgtorch.networks  # noqa: F401  (both register their heads)

@@ -1,0 +1,116 @@
+"""Features of the distribution of a window's samples."""
+
+import torch
+from torch import Tensor
+
+from emgtorch.features.registry import feature
+from emgtorch.features.windows import Windows
+from emgtorch.functional.inputs import as_signal, centre, deviation, safe_log, safe_ratio, safe_sqrt
+from emgtorch.options import at_least
+
+HUDGINS = "Hudgins et al. 1993"
+PHINYOMARK = "Phinyomark et al. 2012"
+LOW_RATE = "Phinyomark et al. 2018"
+INVARIANT = "Asogbon et al. 2020"
+
+
+@feature(PHINYOMARK)
+def mean(w: Windows) -> Tensor:
+    """mean(x)"""
+    return w.sums.mean
+
+
+@feature(HUDGINS)
+def mav(w: Windows) -> Tensor:
+    """Mean absolute value: mean(|x|)"""
+    return w.sums.mav
+
+
+@feature(PHINYOMARK)
+def iemg(w: Windows) -> Tensor:
+    """Integrated EMG: sum(|x|)"""
+    return w.sums.mav * w.n
+
+
+@feature(PHINYOMARK)
+def rms(w: Windows) -> Tensor:
+    """sqrt(mean(x²))"""
+    return safe_sqrt(w.sums.power)
+
+
+@feature(PHINYOMARK)
+def var(w: Windows) -> Tensor:
+    """Variance about the mean, with divisor N"""
+    return w.sums.variance
+
+
+@feature(INVARIANT)
+def isd(w: Windows) -> Tensor:
+    """Integral square descriptor: sum(x²)"""
+    return w.sums.power * w.n
+
+
+@feature(INVARIANT)
+def mlk(w: Windows) -> Tensor:
+    """Mean logarithm kernel: log(sum(|x|)) / N"""
+    return safe_log(w.sums.mav * w.n) / w.n
+
+
+@feature(PHINYOMARK)
+def ld(w: Windows, offset: float = 0.0) -> Tensor:
+    """Log detector: exp(mean(log(|x| + offset))). Terms below a thousandth of MAV are raised to that"""
+    at_least(0, offset=offset)
+    floor = 1e-3 * w.sums.mav[..., None] * (offset == 0) + 1e-36  # or one exact zero would decide it
+    return torch.maximum(w.x.abs() + offset if offset else w.x.abs(), floor).log().mean(-1).exp()
+
+
+@feature(LOW_RATE)
+def msr(w: Windows) -> Tensor:
+    """Mean square root: |mean(sqrt(x))|, with imaginary roots for negative samples"""
+    roots = safe_sqrt(w.x.abs())
+    both, balance = roots.mean(-1), (roots * w.x.sign()).mean(-1)
+    return safe_sqrt((both.square() + balance.square()) / 2)
+
+
+@feature(LOW_RATE, shortest=2)
+def ls(w: Windows) -> Tensor:
+    """L-scale: half the mean absolute difference between two samples"""
+    ranks = torch.arange(1 - w.n, w.n, 2, dtype=w.x.dtype, device=w.x.device)
+    return ((w.x - w.x[..., :1]).sort().values * ranks).sum(-1) / (w.n * (w.n - 1))
+
+
+@feature(PHINYOMARK)
+def mpk(w: Windows) -> Tensor:
+    """Peak: max(x)"""
+    return w.x.amax(-1)
+
+
+@feature(PHINYOMARK)
+def tm(w: Windows, order: int = 3) -> Tensor:
+    """Absolute temporal moment: mean(|x|^order)"""
+    at_least(1, order=order)
+    return (w.x.abs() ** order).mean(-1)
+
+
+def _standard_scores(x: Tensor) -> Tensor:
+    return safe_ratio(centre(x), deviation(x))
+
+
+@feature("Pearson's moment coefficient")
+def skew(w: Windows) -> Tensor:
+    """mean(z³) of the standardised window"""
+    return (w.shared(_standard_scores) ** 3).mean(-1)
+
+
+@feature("Pearson's moment coefficient")
+def kurt(w: Windows) -> Tensor:
+    """mean(z⁴) of the standardised window, which is 3 for a Gaussian"""
+    return w.shared(_standard_scores).square().square().mean(-1)
+
+
+@feature(HUDGINS, parts=lambda o: [str(k) for k in range(1, o["segments"])])
+def mavslp(w: Windows, segments: int = 2) -> Tensor:
+    """MAV slope: the change in MAV from each segment to the next"""
+    at_least(2, segments=segments)
+    as_signal(w.x, segments, f"mavslp with {segments} segments")
+    return torch.stack([part.mean(-1) for part in w.x.abs().tensor_split(segments, -1)], -1).diff()

@@ -1,0 +1,74 @@
+"""Features that are the parameters of a time-series model."""
+
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from emgtorch.features.registry import Options, feature, numbered
+from emgtorch.features.windows import Windows
+from emgtorch.functional.ar import ar_cepstrum, fit_ar
+from emgtorch.functional.burg import burg_coefficients
+from emgtorch.functional.garch import fit_garch
+from emgtorch.functional.inputs import as_signal, safe_log
+from emgtorch.functional.rls import fit_rls
+
+_RASOOL = "Rasool et al., the AR-GARCH model"
+_LIN = "Lin et al., the distribution plot of cepstrum"
+
+
+def _ar_parts(options: Options) -> list[str]:
+    return ["intercept"] * options["intercept"] + numbered("order")(options)
+
+
+@feature(_RASOOL, parts=_ar_parts)
+def ar(w: Windows, order: int = 4, intercept: bool = False) -> Tensor:
+    """Least-squares phi of x[t] = c + sum(phi[k] x[t-k]) + e[t], after c if `intercept` is set"""
+    fit = w.shared(fit_ar, order)
+    return torch.cat([fit.intercept[..., None], fit.coefficients], -1) if intercept else fit.coefficients
+
+
+@feature(_RASOOL)
+def log_variance(w: Windows, order: int = 9) -> Tensor:
+    """log v, where v is the mean squared residual of AR(order)"""
+    return safe_log(w.shared(fit_ar, order).residuals.square().mean(-1))
+
+
+def _ar_garch_parts(options: Options) -> list[str]:
+    phi, alpha, beta = (
+        [f"{symbol}{k + 1}" for k in range(options[count])]
+        for symbol, count in (("phi", "order"), ("alpha", "q"), ("beta", "p"))
+    )
+    return ["intercept", *phi, options["scale"], *alpha, *beta]
+
+
+@feature(_RASOOL, parts=_ar_garch_parts)
+def ar_garch(
+    w: Windows, order: int = 9, p: int = 1, q: int = 1, scale: Literal["log_v", "log_omega", "omega"] = "log_v"
+) -> Tensor:
+    """c and phi of AR(order); then a scale, alpha and beta of GARCH(p, q) on its residuals. The scale
+    is log v, or the paper's omega, or log omega
+    """
+    fit = w.shared(fit_ar, order)
+    garch = fit_garch(fit.residuals, p, q)
+    size = garch.omega if scale == "omega" else safe_log(garch.variance if scale == "log_v" else garch.omega)
+    return torch.cat([fit.intercept[..., None], fit.coefficients, size[..., None], garch.alpha, garch.beta], -1)
+
+
+@feature("Burg 1967", parts=numbered("order"))
+def burg(w: Windows, order: int = 4) -> Tensor:
+    """Burg's phi, without a constant"""
+    return w.shared(burg_coefficients, order)
+
+
+@feature(_LIN, parts=numbered("order"))
+def rls(w: Windows, order: int = 4, forgetting: float = 1.0) -> Tensor:
+    """phi at the window's end by recursive least squares, without a constant"""
+    as_signal(w.x, 2 * order + 1, f"AR({order})")
+    return w.shared(fit_rls, order, forgetting).coefficients
+
+
+@feature(_LIN, parts=numbered("order"))
+def cepstrum(w: Windows, order: int = 4, method: Literal["ar", "burg", "rls"] = "ar") -> Tensor:
+    """c[n] = phi[n] + sum((1 - k/n) phi[k] c[n-k]), with phi from the feature named by `method`"""
+    return ar_cepstrum({"ar": ar, "burg": burg, "rls": rls}[method](w, order))

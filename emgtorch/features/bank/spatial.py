@@ -1,0 +1,86 @@
+"""Features of the relations between channels."""
+
+import math
+from collections.abc import Sequence
+from itertools import combinations, combinations_with_replacement
+
+import torch
+from torch import Tensor
+
+from emgtorch.errors import EmgtorchError
+from emgtorch.features.registry import Options, feature
+from emgtorch.features.windows import Windows
+from emgtorch.functional import covariance
+from emgtorch.functional.inputs import as_signal, centre, check_band, safe_log, safe_sqrt
+from emgtorch.options import at_least, positive
+
+_PHASORS = "Onay and Mert 2020"
+
+
+def _covariance_columns(options: Options, channels: Sequence[str]) -> list[str]:
+    signals = [name + "'" * k for k in range(options["differences"] + 1) for name in channels]
+    pairs = [f"{a}*{b}" for a, b in combinations_with_replacement(signals, 2)]
+    for band in options["bands"]:
+        check_band(options["fs"], *band)
+    return [f"{pair}@{low:g}-{high:g}Hz" for low, high in options["bands"] for pair in pairs] or pairs
+
+
+def _band_pass(x: Tensor, fs: float, low: float, high: float) -> Tensor:
+    n = x.shape[-1]
+    first, last = math.ceil(low * n / fs), math.floor(high * n / fs)
+    if first > last:
+        raise EmgtorchError(f"no bin lies in {low:g}-{high:g} Hz, as bins are {fs / n:g} Hz apart; use a longer window")
+    if x.numel() == 0:  # MKL refuses an empty batch
+        return x
+    bins = torch.arange(n // 2 + 1, device=x.device)
+    return torch.fft.irfft(torch.fft.rfft(x) * ((bins >= first) & (bins <= last)), n)
+
+
+@feature("Barachant et al. 2012", shortest=2, across=_covariance_columns)
+def log_covariance(
+    w: Windows, differences: int = 0, bands: Sequence[tuple[float, float]] = (), shrinkage: float = 1e-4
+) -> Tensor:
+    """The upper triangle of the matrix logarithm of the covariance of the channels and their first
+    `differences` differences, with entries off the diagonal times sqrt(2). Each of `bands` gives its own
+    matrix. `shrinkage` times the mean variance is added to the diagonal
+    """
+    at_least(0, differences=differences)
+    positive(shrinkage=shrinkage)
+    x = centre(as_signal(w.x, differences + 2, f"log_covariance with {differences} differences"))
+    columns = []
+    for part in [_band_pass(x, w.fs, *band) for band in bands] or [x]:
+        signals = [part.diff(n=k)[..., differences - k :] for k in range(differences + 1)]
+        columns.append(covariance.log_covariance(centre(torch.cat(signals, 1)), shrinkage))
+    return torch.cat(columns, -1)
+
+
+def _phasor_columns(options: Options, channels: Sequence[str]) -> list[str]:
+    return [f"{a}-{b}{kind}" for kind in ("", "/derivative") for a, b in combinations(channels, 2)]
+
+
+def _phasor_distances(size: Tensor, derivative_size: Tensor) -> Tensor:
+    """Place the channels evenly around a circle, each at its size, and compare every pair."""
+    count = size.shape[-1]
+    if count < 2:
+        raise EmgtorchError("a phasor feature needs at least 2 channels, not 1")
+    i, j = torch.triu_indices(count, count, 1, device=size.device)
+    cosine = torch.cos((j - i).to(size.dtype) * (2 * math.pi / count))
+    own, derived = (
+        safe_log(r[:, i].square() + r[:, j].square() - 2 * r[:, i] * r[:, j] * cosine) / 2
+        for r in (size, derivative_size)
+    )
+    return torch.cat([own, own - derived], -1)
+
+
+@feature(_PHASORS, shortest=2, across=_phasor_columns)
+def rmsphasor(w: Windows) -> Tensor:
+    """With channel k of C at the angle 2πk / C and the radius RMS: the log distance of each pair,
+    then that less the same for d
+    """
+    return _phasor_distances(safe_sqrt(w.sums.power), safe_sqrt(w.sums.d_power))
+
+
+@feature(_PHASORS, shortest=3, across=_phasor_columns)
+def wlphasor(w: Windows) -> Tensor:
+    """As rmsphasor, with waveform length as the radius"""
+    return _phasor_distances(w.sums.d_length, w.sums.dd_length)

@@ -1,0 +1,105 @@
+"""Features of a window's differences: d is the first, and dd the second."""
+
+import math
+from collections.abc import Sequence
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from emgtorch.features.bank.amplitude import HUDGINS, INVARIANT, LOW_RATE, PHINYOMARK
+from emgtorch.features.registry import feature
+from emgtorch.features.windows import Windows
+from emgtorch.functional.inputs import safe_log, safe_ratio, safe_sqrt
+from emgtorch.functional.time_domain import ComplexityForm
+from emgtorch.options import at_least
+
+_HJORTH = "Hjorth 1970"
+_MOMENTS = "Pancholi and Joshi 2019"
+
+
+@feature(HUDGINS, shortest=2)
+def wl(w: Windows) -> Tensor:
+    """Waveform length: sum(|d|)"""
+    return w.sums.d_length
+
+
+@feature(HUDGINS, shortest=2)
+def zc(w: Windows) -> Tensor:
+    """Zero crossings: changes of sign, counted through exact zeros"""
+    return w.sums.zero_crossings
+
+
+@feature(HUDGINS, shortest=3)
+def ssc(w: Windows, threshold: float = 0.0) -> Tensor:
+    """Slope sign changes: the count of -d[t] d[t+1] > threshold"""
+    at_least(0, threshold=threshold)
+    if threshold == 0:
+        return w.sums.slope_changes
+    return w.sums.count_above(-w.sums.d[..., 1:] * w.sums.d[..., :-1], threshold, w.sums.d_power)
+
+
+@feature(PHINYOMARK, shortest=2)
+def wamp(w: Windows, relative: float = 0.5, threshold: float | None = None) -> Tensor:
+    """Willison amplitude: the count of |d| above `relative` SD of the window, or above `threshold`"""
+    return w.sums.willison(relative, threshold)
+
+
+@feature(LOW_RATE, shortest=2)
+def mfl(w: Windows) -> Tensor:
+    """Maximum fractal length: log10(sum(|d|))"""
+    return safe_log(w.sums.d_length) / math.log(10)
+
+
+@feature(PHINYOMARK, shortest=2)
+def mavfd(w: Windows) -> Tensor:
+    """mean(|d|)"""
+    return w.sums.d_length / (w.n - 1)
+
+
+@feature(PHINYOMARK, shortest=2)
+def dasdv(w: Windows) -> Tensor:
+    """Difference absolute standard deviation value: sqrt(mean(d²))"""
+    return safe_sqrt(w.sums.d_power)
+
+
+@feature(INVARIANT, shortest=2)
+def mdiff(w: Windows) -> Tensor:
+    """sum(d²) / N"""
+    return w.sums.d_power * ((w.n - 1) / w.n)
+
+
+def _roughness(w: Windows) -> Tensor:
+    """sum(d²) / sum(dd²)"""
+    return safe_ratio(w.sums.d_power, w.sums.dd_power) * ((w.n - 1) / (w.n - 2))
+
+
+@feature(INVARIANT, shortest=3)
+def cor(w: Windows) -> Tensor:
+    """Coefficient of regularisation: sum(d²) / (sum(dd²) sum(x²))"""
+    return safe_ratio(_roughness(w), w.sums.power * w.n)
+
+
+@feature(_MOMENTS, shortest=3)
+def pap(w: Windows) -> Tensor:
+    """Peak average power: sqrt(sum(x²) sum(d²) / sum(dd²))"""
+    return safe_sqrt(w.sums.power * w.n * _roughness(w))
+
+
+@feature(_MOMENTS, shortest=2)
+def mzp(w: Windows) -> Tensor:
+    """Product of power and peaks: sqrt(sum(d²) / N)"""
+    return safe_sqrt(mdiff(w))
+
+
+@feature(_HJORTH, shortest=3, parts=lambda o: o["parameters"])
+def hjorth(
+    w: Windows,
+    parameters: Sequence[Literal["activity", "mobility", "complexity"]] = ("activity", "mobility", "complexity"),
+    form: ComplexityForm = "ratio",
+) -> Tensor:
+    """With m0, m2, m4 the variances of x, d, dd: activity m0; mobility sqrt(m2 / m0); complexity
+    sqrt(m4 / m2) / mobility, or sqrt(m4 / m2 - m2 / m0) in the form "difference"
+    """
+    values = {"activity": w.sums.variance, "mobility": w.sums.mobility, "complexity": w.sums.complexity(form)}
+    return torch.stack([values[name] for name in parameters], -1)

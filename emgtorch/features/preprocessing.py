@@ -1,0 +1,109 @@
+"""An ordered list of preprocessing steps, as a config gives it.
+
+Filters and resampling run along the whole recording. The other steps run on each window, so they
+come after those in the list.
+"""
+
+import functools
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from emgtorch.errors import EmgtorchError
+from emgtorch.functional import conditioning, filters, wavelets
+from emgtorch.options import Spec, check_options, defaults, parse_specs, unknown
+
+_DESIGNS: dict[str, Callable[..., np.ndarray]] = {"butterworth": filters.butterworth, "notch": filters.notch}
+_WINDOW_STEPS: dict[str, Callable[..., Tensor]] = {
+    step.__name__: step
+    for step in (conditioning.remove_offset, conditioning.limit_artefacts, conditioning.taper, wavelets.wavelet_shrink)
+}
+
+
+def _bridge_gaps(x: Tensor, before: Tensor | None) -> tuple[Tensor, Tensor]:
+    """Hold the last finite sample through each gap, which would poison a filter for good."""
+    finite = x.isfinite()
+    held = torch.cat([torch.zeros_like(x[..., :1]) if before is None else before, x], -1)
+    latest = (torch.arange(1, x.shape[-1] + 1, device=x.device) * finite).cummax(-1).values
+    return held.gather(-1, latest), finite
+
+
+class CausalFilter:
+    """A filter that starts settled on its first sample, and carries its state from chunk to chunk."""
+
+    def __init__(self, sos: np.ndarray) -> None:
+        self.sos = sos
+        self.state: Tensor | None = None
+        self.last: Tensor | None = None
+
+    def __call__(self, x: Tensor) -> Tensor:
+        if x.shape[-1] == 0:
+            return x
+        x, finite = _bridge_gaps(x, self.last)
+        state = filters.steady_state(x, self.sos) if self.state is None else self.state
+        y, self.state = filters.sos_filter(x, self.sos, state)
+        self.last = x[..., -1:]
+        return torch.where(finite, y, torch.nan)
+
+
+def _zero_phase(x: Tensor, sos: np.ndarray) -> Tensor:
+    x, finite = _bridge_gaps(x, None)
+    return torch.where(finite, filters.zero_phase_filter(x, sos), torch.nan)
+
+
+class Preprocessing:
+    """Steps for a signal at `fs` Hz. After them the rate is `fs_out`.
+
+    >>> steps = Preprocessing([{"butterworth": {"low": 20}}, {"resample": {"new_fs": 500}}, "taper"], 1000.0)
+    >>> steps.fs_out
+    500.0
+    """
+
+    def __init__(self, steps: Iterable[Spec], fs: float) -> None:
+        self.fs_out = float(fs)
+        self.specs: list[Spec] = []
+        self.needs_future: str | None = None
+        """The first step that looks ahead in the recording, if there is one."""
+        self._along: list[Callable[[], Callable[[Tensor], Tensor]]] = []
+        self._within: list[Callable[[Tensor], Tensor]] = []
+        for name, options in parse_specs(steps, "preprocessing step"):
+            if name in _WINDOW_STEPS:
+                check_options(name, _WINDOW_STEPS[name], options, given=["x"])
+                options = defaults(_WINDOW_STEPS[name]) | options
+                self._within.append(functools.partial(_WINDOW_STEPS[name], **options))
+            elif name not in (*_DESIGNS, "resample"):
+                raise unknown("preprocessing step", name, [*_DESIGNS, "resample", *_WINDOW_STEPS])
+            elif self._within:
+                raise EmgtorchError(f"{name} runs on the whole recording: list it before the steps on windows")
+            else:
+                options = self._add_resampling(options) if name == "resample" else self._add_filter(name, options)
+            self.specs.append({name: options})
+
+    def _add_filter(self, name: str, options: dict[str, Any]) -> dict[str, Any]:
+        zero_phase = bool(options.pop("zero_phase", False))
+        check_options(name, _DESIGNS[name], options, given=["fs"])
+        sos = _DESIGNS[name](self.fs_out, **options)
+        if zero_phase:
+            self.needs_future = self.needs_future or f"a zero-phase {name} filter"
+        self._along.append(lambda: functools.partial(_zero_phase, sos=sos) if zero_phase else CausalFilter(sos))
+        return defaults(_DESIGNS[name]) | options | {"zero_phase": zero_phase}
+
+    def _add_resampling(self, options: dict[str, Any]) -> dict[str, Any]:
+        check_options("resample", conditioning.resample, options, given=["x", "fs"])
+        step = functools.partial(conditioning.resample, fs=self.fs_out, **options)
+        self.fs_out = float(self.fs_out * conditioning.rate_ratio(self.fs_out, options["new_fs"]))
+        self.needs_future = self.needs_future or "resampling, whose filter is zero-phase"
+        self._along.append(lambda: step)
+        return options
+
+    def start(self) -> Callable[[Tensor], Tensor]:
+        """A function that takes one recording (channels, time), whole or in consecutive chunks."""
+        steps = [make() for make in self._along]
+        return lambda x: functools.reduce(lambda y, step: step(y), steps, x)
+
+    def on_windows(self, windows: Tensor) -> Tensor:
+        """Apply the steps that work on each window."""
+        return functools.reduce(lambda y, step: step(y), self._within, windows)

@@ -1,0 +1,70 @@
+"""Entropies of a window's shape."""
+
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from emgtorch.functional.inputs import as_signal, centre, deviation, per_window, safe_log, safe_ratio
+from emgtorch.functional.surrogate import with_surrogate
+from emgtorch.kernels.autograd import try_kernel
+from emgtorch.options import at_least, positive
+
+_PAIRS_AT_ONCE = 1 << 20
+_SOFTNESS = 0.25  # of the surrogate's matches, as a share of the radius
+
+
+def _distances(templates: Tensor) -> Iterator[Tensor]:
+    """From (..., count, m), yield |a - b| as (..., lags, count, m), each pair once, and inf to fill."""
+    count = templates.shape[-2]
+    padded = torch.cat([templates, torch.full_like(templates, torch.inf)], -2)
+    later = padded.unfold(-2, count, 1).mT[..., 1:count, :, :]
+    for part in later.split(max(1, _PAIRS_AT_ONCE // max(1, templates.numel())), -3):
+        yield (part - templates[..., None, :, :]).abs()
+
+
+def _matches(x: Tensor, radius: Tensor, m: int, soft: bool) -> Tensor:
+    """(..., 2): the matching pairs among the first N - m templates, of m samples and of m + 1."""
+    templates = (safe_ratio(x, radius) if soft else x).unfold(-1, m + 1, 1)
+    counts = x.new_zeros(*x.shape[:-1], 2)
+    for gaps in _distances(templates):
+        short = gaps[..., :m].amax(-1)
+        both = torch.stack([short, torch.maximum(short, gaps[..., m])], -1)
+        close = torch.sigmoid((1 - both) / _SOFTNESS) if soft else both <= radius[..., None, None]
+        counts = counts + close.sum((-3, -2))
+    return counts
+
+
+@per_window(3)
+def sample_entropy(x: Tensor, m: int = 2, r: float = 0.25) -> Tensor:
+    """-log(A / B), for B pairs of templates within r SD over m samples, and A over m + 1.
+
+    With no match it is the largest value that N samples can give, log((N - m)(N - m - 1) / 2).
+
+    >>> sample_entropy(torch.arange(10.0)).exp()
+    tensor(28.0000)
+    """
+    at_least(1, m=m)
+    positive(r=r)
+    n = as_signal(x, m + 2, f"sample entropy with m={m}").shape[-1]
+    radius = r * deviation(x)
+    counts = try_kernel("template_matches", x.detach().reshape(-1, n), radius.reshape(-1, 1), m)
+    counts = _matches(x.detach(), radius.detach(), m, False) if counts is None else counts.view(*x.shape[:-1], 2)
+    cap = math.log((n - m) * (n - m - 1) / 2)
+    exact = torch.where(counts[..., 1] > 0, safe_log(counts[..., 0]) - safe_log(counts[..., 1]), cap)
+    return with_surrogate(exact, x, lambda: -torch.log1p(_matches(centre(x), radius, m, True)).diff()[..., 0])
+
+
+def fuzzy_entropy(x: Tensor, m: int, r: float, power: int) -> Tensor:
+    """Chen's fuzzy entropy of finite windows, standardised so that the unit does not matter."""
+    at_least(1, m=m, power=power)
+    positive(r=r)
+    n = as_signal(x, m + 2, f"fuzzy entropy with m={m}").shape[-1]
+    z = safe_ratio(centre(x), deviation(x))
+    totals = []
+    for size in m, m + 1:
+        templates = centre(z.unfold(-1, size, 1)[..., : n - m, :])
+        parts = [(-(gaps.amax(-1).clamp_max(1e3) ** power) / r).exp().sum((-2, -1)) for gaps in _distances(templates)]
+        totals.append(safe_log(torch.stack(parts).sum(0)))
+    return totals[0] - totals[1]

@@ -1,0 +1,111 @@
+"""IIR filters in second-order sections. scipy designs them, and they run on tensors."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from emgtorch.errors import EmgtorchError
+from emgtorch.functional.inputs import Signal, as_float, as_signal, check_band, widest
+from emgtorch.kernels.autograd import eager, try_kernel
+from emgtorch.options import at_least, positive
+
+
+class Filtered(NamedTuple):
+    """A filtered chunk, and the state (..., sections, 2) to pass with the next one."""
+
+    signal: Tensor
+    state: Tensor
+
+
+def _check_edges(fs: float, *edges: float) -> None:
+    positive(fs=fs)
+    check_band(fs, *edges)
+    if not edges or edges[0] == 0 or edges[-1] == fs / 2:
+        raise EmgtorchError(f"a filter needs an edge strictly between 0 and {fs / 2:g} Hz, not {list(edges)}")
+
+
+def butterworth(fs: float, low: float | None = None, high: float | None = None, order: int = 4) -> np.ndarray:
+    """Sections that pass from `low` to `high` Hz. Leave one edge out for a low- or high-pass."""
+    from scipy.signal import butter
+
+    edges = [edge for edge in (low, high) if edge is not None]
+    _check_edges(fs, *edges)
+    at_least(1, order=order)
+    kind = "bandpass" if len(edges) == 2 else "lowpass" if low is None else "highpass"
+    return butter(order, np.squeeze(edges), kind, fs=fs, output="sos")
+
+
+def notch(fs: float, frequency: float = 50.0, quality: float = 30.0) -> np.ndarray:
+    """One section that removes a band `frequency / quality` Hz wide."""
+    from scipy.signal import iirnotch
+
+    _check_edges(fs, frequency)
+    positive(quality=quality)
+    return np.concatenate(iirnotch(frequency, quality, fs))[None]
+
+
+def _section(x: Tensor, section: np.ndarray, state: Tensor) -> tuple[Tensor, Tensor]:
+    """Direct form II transposed, s[t] = A s[t-1] + B x[t], summed by doubling in log2(time) steps."""
+    b0, b1, b2, _, a1, a2 = section
+    power = np.array([[-a1, 1], [-a2, 0]])
+    s = torch.cat([state[:, None], x[..., None] * x.new_tensor([b1 - a1 * b0, b2 - a2 * b0])], 1)
+    gap = 1
+    while gap < s.shape[1] and np.abs(power).max() > 1e-20:
+        s = s + pad(s[:, :-gap] @ x.new_tensor(power.T), (0, 0, gap, 0))
+        power, gap = power @ power, 2 * gap
+    return b0 * x + s[:, :-1, 0], s[:, -1]
+
+
+def steady_state(x: Tensor, sos: np.ndarray) -> Tensor:
+    """The state of a filter that has seen the first sample of x for ever."""
+    from scipy.signal import sosfilt_zi
+
+    first = widest(x[..., :1, None])
+    return first * first.new_tensor(sosfilt_zi(sos))
+
+
+def _sections(sos: Signal) -> np.ndarray:
+    sos = np.asarray(sos, dtype=np.float64)
+    if sos.ndim != 2 or sos.shape[1] != 6 or not (sos[:, 3] == 1).all():
+        raise EmgtorchError("a filter is (sections, 6) with 1 in its fourth column, as `butterworth` gives")
+    return sos
+
+
+@eager
+def sos_filter(x: Signal, sos: Signal, state: Tensor | None = None) -> Filtered:
+    """Filter causally, from rest or from the state after the chunk before. Equals scipy's `sosfilt`.
+
+    >>> sos_filter(torch.ones(500), butterworth(1000.0, high=50.0)).signal[-1]
+    tensor(1.)
+    """
+    x, sos = as_signal(as_float(x), 0), _sections(sos)
+    shape = *x.shape[:-1], len(sos), 2
+    state = widest(x.new_zeros(shape) if state is None else state)
+    if state.shape != shape:
+        raise EmgtorchError(f"the filter's state is {tuple(state.shape)}, but this signal needs {shape}")
+    if x.numel() == 0:
+        return Filtered(x, state)
+    rows, before = x.reshape(-1, x.shape[-1]), state.reshape(-1, len(sos), 2)
+    result = None if state.requires_grad else try_kernel("sos_filter", rows, sos, before)
+    if result is None:
+        y, after = widest(rows), []
+        for section, start in zip(sos, before.unbind(1), strict=True):
+            y, end = _section(y, section, start)
+            after.append(end)
+        result = y.to(x.dtype), torch.stack(after, 1)
+    return Filtered(result[0].reshape(x.shape), result[1].reshape(shape))
+
+
+def zero_phase_filter(x: Signal, sos: Signal) -> Tensor:
+    """Filter forward, then backward. Equals scipy's `sosfiltfilt`."""
+    sos = _sections(sos)
+    edge = 3 * (2 * len(sos) + 1 - int(min((sos[:, 2] == 0).sum(), (sos[:, 5] == 0).sum())))
+    x = as_signal(x, edge + 1, "this zero-phase filter")
+    before, after = x[..., 1 : edge + 1].flip(-1), x[..., -edge - 1 : -1].flip(-1)
+    y = widest(torch.cat([2 * x[..., :1] - before, x, 2 * x[..., -1:] - after], -1))
+    for _ in range(2):
+        y = sos_filter(y, sos, steady_state(y, sos)).signal.flip(-1)
+    return y[..., edge:-edge].to(x.dtype)

@@ -1,0 +1,18 @@
+"""A cached property that `torch.compile` can trace, which that of functools is not."""
+
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
+
+_T = TypeVar("_T")
+
+
+class memo(Generic[_T]):
+    """Compute an attribute when it is first read, and keep it on the instance."""
+
+    def __init__(self, compute: Callable[[Any], _T]) -> None:
+        self.compute, self.name, self.__doc__ = compute, compute.__name__, compute.__doc__
+
+    def __get__(self, instance: Any, owner: type | None = None) -> _T:
+        value = self.compute(instance)
+        setattr(instance, self.name, value)
+        return value

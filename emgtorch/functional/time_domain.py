@@ -1,0 +1,197 @@
+"""Amplitude, waveform and Hjorth features, and the sums that they share."""
+
+from typing import Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from emgtorch.functional.inputs import centre, per_window, safe_ratio, safe_sqrt
+from emgtorch.functional.memo import memo
+from emgtorch.functional.surrogate import soft_step, with_surrogate
+from emgtorch.kernels.autograd import try_kernel
+from emgtorch.options import at_least, unknown
+
+ComplexityForm = Literal["ratio", "difference"]
+
+
+class Hjorth(NamedTuple):
+    """Hjorth's parameters of each window. Mobility is in radians a sample."""
+
+    activity: Tensor
+    mobility: Tensor
+    complexity: Tensor
+
+
+def _soft_sign_changes(x: Tensor) -> Tensor:
+    above = soft_step(x, safe_sqrt(x.square().mean(-1, keepdim=True)))
+    return (above[..., 1:] + above[..., :-1] - 2 * above[..., 1:] * above[..., :-1]).sum(-1)
+
+
+class TimeStatistics:
+    """Sums over finite windows (..., time), each computed at most once.
+
+    The properties are the definition. Without gradients, one kernel fills all those in FUSED.
+    `d` is the first difference and `dd` the second.
+    """
+
+    FUSED = (
+        *("mean", "mav", "power", "variance"),
+        *("d_length", "d_power", "d_variance", "dd_length", "dd_power", "dd_variance"),
+        *("zero_crossings", "slope_changes"),
+    )
+
+    def __init__(self, x: Tensor) -> None:
+        self.x = x
+        table = try_kernel("time_statistics", x.reshape(-1, x.shape[-1])) if x.shape[-1] > 2 else None
+        if table is not None:
+            columns = table.view(*x.shape[:-1], len(self.FUSED)).unbind(-1)
+            for name, column in zip(self.FUSED, columns, strict=True):
+                setattr(self, name, column)
+
+    @memo
+    def d(self) -> Tensor:
+        return self.x.diff()
+
+    @memo
+    def dd(self) -> Tensor:
+        return self.d.diff()
+
+    @memo
+    def mean(self) -> Tensor:
+        return self.x.mean(-1)
+
+    @memo
+    def mav(self) -> Tensor:
+        return self.x.abs().mean(-1)
+
+    @memo
+    def power(self) -> Tensor:
+        return self.x.square().mean(-1)
+
+    @memo
+    def variance(self) -> Tensor:
+        return centre(self.x).square().mean(-1)
+
+    @memo
+    def d_length(self) -> Tensor:
+        return self.d.abs().sum(-1)
+
+    @memo
+    def d_power(self) -> Tensor:
+        return self.d.square().mean(-1)
+
+    @memo
+    def d_variance(self) -> Tensor:
+        return centre(self.d).square().mean(-1)
+
+    @memo
+    def dd_length(self) -> Tensor:
+        return self.dd.abs().sum(-1)
+
+    @memo
+    def dd_power(self) -> Tensor:
+        return self.dd.square().mean(-1)
+
+    @memo
+    def dd_variance(self) -> Tensor:
+        return centre(self.dd).square().mean(-1)
+
+    @memo
+    def zero_crossings(self) -> Tensor:
+        sign = self.x.detach().sign()
+        time = torch.arange(sign.shape[-1], device=sign.device)
+        held = sign.gather(-1, (time * (sign != 0)).cummax(-1).values)  # zeros keep the last sign
+        exact = (held[..., 1:] * held[..., :-1] < 0).sum(-1).to(sign.dtype)
+        return with_surrogate(exact, self.x, lambda: _soft_sign_changes(self.x))
+
+    @memo
+    def slope_changes(self) -> Tensor:
+        sign = self.d.detach().sign()
+        exact = (sign[..., 1:] * sign[..., :-1] < 0).sum(-1).to(sign.dtype)
+        return with_surrogate(exact, self.x, lambda: _soft_sign_changes(self.d))
+
+    def count_above(self, values: Tensor, threshold: Tensor | float, scale: Tensor) -> Tensor:
+        """How many of `values` exceed the threshold. `scale` (...) sets the surrogate's width."""
+        exact = (values.detach() - threshold).detach().clamp_(min=0).sign_().sum(-1)
+        return with_surrogate(exact, self.x, lambda: soft_step(values - threshold, scale[..., None]).sum(-1))
+
+    def willison(self, relative: float, threshold: float | None) -> Tensor:
+        """The count of steps above `threshold`, or else above `relative` standard deviations."""
+        at_least(0, relative=relative, threshold=threshold or 0)
+        spread = safe_sqrt(self.variance)
+        limit = relative * spread[..., None] if threshold is None else threshold
+        return self.count_above(self.d.abs(), limit, spread)
+
+    @memo
+    def mobility(self) -> Tensor:
+        return safe_sqrt(safe_ratio(self.d_variance, self.variance))
+
+    def complexity(self, form: ComplexityForm) -> Tensor:
+        """Hjorth's complexity, in either published form."""
+        upper = safe_ratio(self.dd_variance, self.d_variance)
+        if form == "ratio":
+            return safe_ratio(safe_sqrt(upper), self.mobility)
+        if form == "difference":
+            return safe_sqrt((upper - self.mobility.square()).clamp_min(0))
+        raise unknown("form of complexity", form, ["ratio", "difference"])
+
+
+@per_window(1)
+def mav(x: Tensor) -> Tensor:
+    """The mean absolute value.
+
+    >>> mav([1, -3])
+    tensor(2.)
+    """
+    return TimeStatistics(x).mav
+
+
+@per_window(1)
+def iemg(x: Tensor) -> Tensor:
+    """Integrated EMG: the sum of absolute values."""
+    return TimeStatistics(x).mav * x.shape[-1]
+
+
+@per_window(1)
+def rms(x: Tensor) -> Tensor:
+    """The root mean square."""
+    return safe_sqrt(TimeStatistics(x).power)
+
+
+@per_window(2)
+def waveform_length(x: Tensor) -> Tensor:
+    """The sum of absolute steps."""
+    return TimeStatistics(x).d_length
+
+
+@per_window(2)
+def zero_crossings(x: Tensor) -> Tensor:
+    """Changes of sign. A crossing through exact zeros counts once, and a touch does not count.
+
+    >>> zero_crossings([[1, 0, -1], [1, 0, 1]])
+    tensor([1., 0.])
+    """
+    return TimeStatistics(x).zero_crossings
+
+
+@per_window(3)
+def slope_sign_changes(x: Tensor) -> Tensor:
+    """Samples strictly above both neighbours or strictly below both."""
+    return TimeStatistics(x).slope_changes
+
+
+@per_window(2)
+def willison_amplitude(x: Tensor, relative: float = 0.5, threshold: float | None = None) -> Tensor:
+    """Steps larger than `relative` standard deviations, or than `threshold` if that is given."""
+    return TimeStatistics(x).willison(relative, threshold)
+
+
+@per_window(3)
+def hjorth(x: Tensor, form: ComplexityForm = "ratio") -> Hjorth:
+    """With m0, m2, m4 the variances of x and its differences: m0, sqrt(m2 / m0), and complexity.
+
+    Complexity is sqrt(m4 / m2) / mobility, or sqrt(m4 / m2 - m2 / m0) in the "difference" form.
+    All three are 0 for a flat window.
+    """
+    sums = TimeStatistics(x)
+    return Hjorth(sums.variance, sums.mobility, sums.complexity(form))

@@ -1,0 +1,84 @@
+"""The discrete wavelet transform with symmetric edges, and shrinkage by SURE."""
+
+import functools
+
+import torch
+from torch import Tensor
+from torch.nn.functional import conv1d, conv_transpose1d
+
+from emgtorch.functional.inputs import median, per_window, safe_ratio
+from emgtorch.kernels.autograd import eager
+from emgtorch.options import at_least, unknown
+
+_LONGEST_BY_MATRIX = 512  # up to here, one matrix product beats a chain of small convolutions
+_MAD_OF_NORMAL = 0.6745
+
+
+def _filters(wavelet: str, like: Tensor) -> Tensor:
+    """(2 for analysis and synthesis, 2 for low and high, 1, taps)."""
+    import pywt
+
+    if wavelet not in pywt.wavelist(kind="discrete"):
+        raise unknown("wavelet", wavelet, pywt.wavelist(kind="discrete"))
+    return like.new_tensor(pywt.Wavelet(wavelet).filter_bank).view(2, 2, 1, -1)
+
+
+def _by_convolution(x: Tensor, wavelet: str, levels: int) -> list[Tensor]:
+    analysis = _filters(wavelet, x)[0].flip(-1)
+    taps, details = analysis.shape[-1], []
+    for _ in range(levels):
+        n = x.shape[-1]
+        index = torch.arange(2 - taps, n + taps - 1, device=x.device) % (2 * n)
+        mirrored = x[:, None, torch.minimum(index, 2 * n - 1 - index)]
+        x, detail = conv1d(mirrored, analysis, stride=2).unbind(1)
+        details.append(detail)
+    return [x, *reversed(details)]
+
+
+@functools.lru_cache(maxsize=8)
+def _matrix(length: int, wavelet: str, levels: int) -> tuple[Tensor, list[int]]:
+    with torch.inference_mode(False):
+        bands = _by_convolution(torch.eye(length, dtype=torch.float64, device="cpu"), wavelet, levels)
+        matrix = torch.cat(bands, -1)
+        return matrix * (matrix.abs() > 1e-18), [band.shape[-1] for band in bands]
+
+
+@eager
+def decompose(x: Tensor, wavelet: str, levels: int) -> list[Tensor]:
+    """The approximation, then the details from coarsest to finest, as `pywt.wavedec` gives them."""
+    at_least(1, levels=levels)
+    level = x[..., :1]  # set aside, so that a flat window has no details at all
+    rows = (x - level).reshape(-1, x.shape[-1])
+    if x.shape[-1] <= _LONGEST_BY_MATRIX and not torch._C._are_functorch_transforms_active():
+        matrix, sizes = _matrix(x.shape[-1], wavelet, levels)
+        bands = list((rows @ matrix.to(x.dtype).to(x.device)).split(sizes, -1))
+    else:
+        bands = _by_convolution(rows, wavelet, levels)
+    bands = [band.unflatten(0, x.shape[:-1]) if x.ndim > 1 else band[0] for band in bands]
+    return [bands[0] + level * 2 ** (levels / 2), *bands[1:]]
+
+
+def _reconstruct(bands: list[Tensor], wavelet: str) -> Tensor:
+    x, synthesis = bands[0], _filters(wavelet, bands[0])[1]
+    for detail in bands[1:]:
+        pair = torch.stack([x[:, : detail.shape[-1]], detail], 1)
+        x = conv_transpose1d(pair, synthesis, stride=2, padding=synthesis.shape[-1] - 2)[:, 0]
+    return x
+
+
+def _shrink(detail: Tensor) -> Tensor:
+    """Soft thresholding at the magnitude that minimises Stein's unbiased estimate of the risk."""
+    n, ordered = detail.shape[-1], detail.abs().sort().values
+    noise = median(ordered).detach() / _MAD_OF_NORMAL
+    squares = safe_ratio(ordered.detach(), noise).square()
+    below = torch.arange(1, n + 1, device=detail.device)
+    risk = n - 2 * below + squares.cumsum(-1) + (n - below) * squares
+    threshold = ordered.gather(-1, risk.argmin(-1, keepdim=True)) * (noise > 0)
+    return detail.sign() * (detail.abs() - threshold).relu()
+
+
+@per_window(2)
+def wavelet_shrink(x: Tensor, wavelet: str = "db4", levels: int = 3) -> Tensor:
+    """Denoise by SURE. Each level's noise is its median absolute coefficient over 0.6745."""
+    approximation, *details = decompose(x.reshape(-1, x.shape[-1]), wavelet, levels)
+    return _reconstruct([approximation, *map(_shrink, details)], wavelet)[:, : x.shape[-1]].reshape(x.shape)

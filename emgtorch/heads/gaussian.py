@@ -1,0 +1,141 @@
+"""Classifiers that model each class as a Gaussian."""
+
+from typing import Literal, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import one_hot
+
+from emgtorch.functional.inputs import widest
+from emgtorch.heads.base import Examples, Head, head
+from emgtorch.options import fraction
+
+_LEAST_SHRINKAGE = {4: 1e-4, 8: 1e-9}  # by bytes a float; it keeps duplicated columns solvable
+_LEAST_SPREAD = 1e-4  # of a standardised column within its classes
+_SHRINKAGES = (0.3, 0.1, 0.03, 0.01, 0.003, 0.001)
+
+
+class Scatter(NamedTuple):
+    """Class means and residuals, with each column divided by its spread within the classes."""
+
+    spread: Tensor
+    means: Tensor
+    residuals: Tensor
+    counts: Tensor
+
+    @classmethod
+    def of(cls, x: Tensor, y: Tensor, classes: int) -> "Scatter":
+        x = widest(x)
+        members = one_hot(y, classes).to(x.dtype)
+        counts = members.sum(0).clamp_min(1)
+        means = members.T @ x / counts[:, None]
+        spread = (x - means[y]).square().mean(0).sqrt().clamp_min(_LEAST_SPREAD)
+        return cls(spread, means / spread, (x - means[y]) / spread, counts)
+
+    @property
+    def pooled(self) -> Tensor:
+        """The covariance within the classes."""
+        return self.residuals.T @ self.residuals / len(self.residuals)
+
+
+def whitening(covariance: Tensor, shrinkage: float) -> Tensor:
+    """The upper triangle W for which x W has unit covariance, after shrinking toward the identity."""
+    shrinkage = max(shrinkage, _LEAST_SHRINKAGE[covariance.itemsize])
+    identity = torch.eye(len(covariance), dtype=covariance.dtype, device=covariance.device)
+    factor = torch.linalg.cholesky((1 - shrinkage) * covariance + shrinkage * identity, upper=True)
+    return torch.linalg.solve_triangular(factor, identity, upper=True)
+
+
+def discriminant(scatter: Scatter, shrinkage: float) -> tuple[Tensor, Tensor]:
+    """LDA's weights (columns, classes) and biases."""
+    w = whitening(scatter.pooled, shrinkage)
+    means = scatter.means @ w
+    return w @ means.T / scatter.spread[:, None], scatter.counts.log() - means.square().sum(1) / 2
+
+
+def held_out_accuracy(examples: Examples, classes: int, shrinkage: float) -> float:
+    """LDA's accuracy on each training repetition, fitted on the others."""
+    hits = []
+    for held in examples.folds():
+        weights, bias = discriminant(Scatter.of(examples.x[~held], examples.y[~held], classes), shrinkage)
+        hits.append(torch.addmm(bias, widest(examples.x[held]), weights).argmax(1) == examples.y[held])
+    return float(torch.cat(hits).float().mean()) if hits else 0.0
+
+
+@head("lda")
+class LDA(Head):
+    """Linear discriminant analysis.
+
+    `shrinkage` pulls the covariance toward its diagonal. "validate" picks it on held-out training repetitions.
+    """
+
+    weights: Tensor
+    bias: Tensor
+
+    def __init__(self, shrinkage: float | Literal["validate"] = 1e-3) -> None:
+        super().__init__()
+        fraction(shrinkage=0 if shrinkage == "validate" else shrinkage)
+        self.shrinkage = shrinkage
+
+    def _fit(self, examples: Examples) -> None:
+        shrinkage = self.shrinkage
+        if shrinkage == "validate":
+            shrinkage = max(_SHRINKAGES, key=lambda s: held_out_accuracy(examples, self.classes, s))
+        weights, bias = discriminant(Scatter.of(examples.x, examples.y, self.classes), shrinkage)
+        self.keep(weights=weights, bias=bias)
+
+    def _scores(self, x: Tensor) -> Tensor:
+        return torch.addmm(self.bias, x, self.weights)
+
+
+@head("qda")
+class QDA(Head):
+    """Quadratic discriminant analysis.
+
+    Each class's covariance moves toward the pooled one by `pooling`, then toward the pooled
+    diagonal by `shrinkage`. So it fits with fewer windows than columns.
+    """
+
+    weights: Tensor
+    offsets: Tensor
+    bias: Tensor
+
+    def __init__(self, shrinkage: float = 0.1, pooling: float = 0.5) -> None:
+        super().__init__()
+        fraction(shrinkage=shrinkage, pooling=pooling)
+        self.shrinkage, self.pooling = shrinkage, pooling
+
+    def _fit(self, examples: Examples) -> None:
+        scatter = Scatter.of(examples.x, examples.y, self.classes)
+        pooled, parts = scatter.pooled, []
+        for k in range(self.classes):
+            own = scatter.residuals[examples.y == k]
+            parts.append(whitening(torch.lerp(own.T @ own / scatter.counts[k], pooled, self.pooling), self.shrinkage))
+        w = torch.stack(parts)  # (classes, columns, columns)
+        bias = scatter.counts.log() + w.diagonal(dim1=1, dim2=2).log().sum(1)
+        weights = (w / scatter.spread[:, None]).mT.flatten(0, 1)
+        self.keep(weights=weights, offsets=-(scatter.means[:, None] @ w).flatten(), bias=bias)
+
+    def _scores(self, x: Tensor) -> Tensor:
+        white = torch.addmm(self.offsets, x, self.weights.T).unflatten(1, (self.classes, -1))
+        return self.bias - white.square().sum(-1) / 2
+
+
+@head("mmld")
+class MMLD(Head):
+    """The modified maximum likelihood distance, sum((x - m)**2 / v + log v): diagonal, with no priors."""
+
+    means: Tensor
+    variances: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+
+    def _fit(self, examples: Examples) -> None:
+        scatter = Scatter.of(examples.x, examples.y, self.classes)
+        members = one_hot(examples.y, self.classes).to(scatter.means.dtype)
+        variances = (members.T @ scatter.residuals.square() / scatter.counts[:, None]).clamp_min(1e-6)
+        self.keep(means=scatter.means * scatter.spread, variances=variances * scatter.spread.square())
+
+    def _scores(self, x: Tensor) -> Tensor:
+        return -((x[:, None] - self.means).square() / self.variances + self.variances.log()).sum(-1) / 2

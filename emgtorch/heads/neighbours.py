@@ -1,0 +1,29 @@
+"""Nearest neighbours."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import one_hot
+
+from emgtorch.functional.inputs import widest
+from emgtorch.heads.base import Examples, Head, head
+from emgtorch.options import at_least
+
+
+@head("knn")
+class KNN(Head):
+    """The probability of a class is its share of the `k` nearest training windows."""
+
+    points: Tensor
+    targets: Tensor
+
+    def __init__(self, k: int = 5) -> None:
+        super().__init__()
+        at_least(1, k=k)
+        self.k = k
+
+    def _fit(self, examples: Examples) -> None:
+        self.keep(points=examples.x, targets=examples.y)
+
+    def _scores(self, x: Tensor) -> Tensor:
+        nearest = torch.cdist(widest(x), widest(self.points)).topk(min(self.k, len(self.points)), largest=False)
+        return one_hot(self.targets[nearest.indices], self.classes).float().mean(1).log()

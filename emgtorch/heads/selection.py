@@ -1,0 +1,71 @@
+"""Forward selection of channels or features, in front of another head."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from emgtorch.errors import EmgtorchError
+from emgtorch.heads.base import Block, Curve, Examples, Head, head, make_head
+from emgtorch.heads.gaussian import held_out_accuracy
+from emgtorch.options import Spec, at_least
+
+_SHRINKAGE = 0.01
+
+
+@head("select")
+class ForwardSelection(Head):
+    """Adds the channel or feature that most raises LDA's accuracy on held-out training repetitions.
+
+    It keeps the first `count`; or, with no count, the fewest that come within `tolerance` of the best.
+    """
+
+    columns: Tensor
+
+    def __init__(
+        self, by: Literal["channels", "features"] = "channels", then: Spec = "lda", count: int | None = None, tolerance: float = 0.005
+    ) -> None:
+        super().__init__()
+        at_least(1, count=1 if count is None else count)
+        at_least(0, tolerance=tolerance)
+        self.by, self.count, self.tolerance, self.then = by, count, tolerance, make_head(then)
+
+    def prepare(self, blocks: Sequence[Block], classes: int) -> None:
+        super().prepare(blocks, classes)
+        self.candidates: dict[str, list[int]] = {}
+        owners = [(block.name, owner) for block in blocks for owner in getattr(block, self.by)]
+        for column, (modality, owner) in enumerate(owners):
+            if owner is None:
+                raise EmgtorchError("channels cannot be selected under a feature that mixes them, such as log_covariance")
+            self.candidates.setdefault(f"{modality} {owner}" if len(blocks) > 1 else owner, []).append(column)
+
+    def _fit(self, examples: Examples) -> None:
+        if not examples.folds():
+            raise EmgtorchError("forward selection needs at least 2 training repetitions of each class")
+        chosen: list[str] = []
+        accuracies: list[float] = []
+
+        def columns_of(names: list[str]) -> list[int]:
+            return [column for name in names for column in self.candidates[name]]
+
+        while len(chosen) < min(self.count or len(self.candidates), len(self.candidates)):
+            trials = {name: examples.x[:, columns_of([*chosen, name])] for name in self.candidates if name not in chosen}
+            scores = {n: held_out_accuracy(replace(examples, x=x), self.classes, _SHRINKAGE) for n, x in trials.items()}
+            chosen.append(max(scores, key=scores.__getitem__))
+            accuracies.append(scores[chosen[-1]])
+        enough = self.count or 1 + next(k for k, a in enumerate(accuracies) if a >= max(accuracies) - self.tolerance)
+        self.keep(columns=torch.tensor(columns_of(chosen[:enough]), device=examples.x.device))
+        self.then.prepare([Block("selected", (len(self.columns),))], self.classes)
+        self.then.fit(replace(examples, x=examples.x[:, self.columns]))
+        curve = {"validation": [100 * accuracy for accuracy in accuracies]}
+        self.curves["selection"] = Curve(f"{self.by} used", "accuracy (%)", curve, chosen)
+
+    def restore(self, tensors: Mapping[str, Tensor]) -> None:
+        self.then.prepare([Block("selected", (len(tensors["columns"]),))], self.classes)
+        self.then.restore({key.removeprefix("then."): t for key, t in tensors.items() if key.startswith("then.")})
+        super().restore(tensors)
+
+    def _scores(self, x: Tensor) -> Tensor:
+        return self.then(x[:, self.columns])

@@ -1,0 +1,100 @@
+"""Support vector machines: one for each pair of classes, all solved at once."""
+
+import warnings
+from typing import Literal
+
+import torch
+from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
+
+from emgtorch.errors import EmgtorchError, EmgtorchWarning
+from emgtorch.heads.base import Examples, Head, head
+from emgtorch.options import positive
+
+_TOLERANCE, _MOST_STEPS, _CHECK_EVERY = 1e-3, 200_000, 50
+_MOST_WINDOWS = 30_000  # the kernel matrix then takes 3.6 GB
+
+
+def _solve_duals(gram: Tensor, index: Tensor, sign: Tensor, c: float) -> tuple[Tensor, Tensor]:
+    """Sequential minimal optimisation with second-order choice of the pair (Fan et al. 2005).
+
+    `index` and `sign` are (machines, members), with sign 0 as padding. Returns sign * alpha, and the biases.
+    """
+    low, high = (c * sign).clamp_max(0), (c * sign).clamp_min(0)
+    a, g, diagonal = torch.zeros_like(sign), sign.clone(), gram.diagonal()[index]
+    result, bias = a.clone(), a[:, 0].clone()
+    machines = torch.arange(len(a), device=a.device)
+    for step in range(_MOST_STEPS):
+        top, i = torch.where(a < high, g, -torch.inf).max(1, keepdim=True)
+        gain = torch.where(a > low, top - g, -torch.inf)
+        if step % _CHECK_EVERY == 0:
+            gap = gain.amax(1)
+            result[machines], bias[machines] = a, top[:, 0] - gap / 2
+            going = gap > _TOLERANCE
+            if not going.any():
+                return result, bias
+            state = machines, index, low, high, a, g, diagonal, i, gain
+            machines, index, low, high, a, g, diagonal, i, gain = (part[going] for part in state)
+        row_i = gram[index.gather(1, i), index]
+        curvature = (diagonal.gather(1, i) + diagonal - 2 * row_i).clamp_min(1e-9)
+        j = (gain.clamp_min(0).square() / curvature).argmax(1, keepdim=True)
+        room = torch.minimum((high - a).gather(1, i), (a - low).gather(1, j))
+        move = torch.minimum((gain / curvature).gather(1, j).clamp_min(0), room)
+        a.scatter_add_(1, i, move).scatter_add_(1, j, -move)
+        g -= move * (row_i - gram[index.gather(1, j), index])
+    warnings.warn("the SVM did not converge; a smaller c would help", EmgtorchWarning, stacklevel=2)
+    return result, bias
+
+
+def _sigmoid_slopes(margins: Tensor, sign: Tensor) -> Tensor:
+    """Platt's slope for each machine, by bisection. There is no offset, so decisions stay the SVM's."""
+    count = sign.abs().sum(1, keepdim=True)
+    target, slope = (count + 2) / (count + 4), torch.zeros_like(count)
+    for halving in range(20):
+        pull = ((target - torch.sigmoid(slope.exp() * margins)) * margins).sum(1, keepdim=True)
+        slope += pull.sign() * 4 / 2**halving
+    return slope[:, 0].exp()
+
+
+@head("svm")
+class SVM(Head):
+    """Kernels are x.y, (1 + gamma x.y)**2 and exp(-gamma |x - y|**2). By default gamma is 1 / columns."""
+
+    points: Tensor
+    weights: Tensor
+    bias: Tensor
+    pairs: Tensor
+
+    def __init__(
+        self, kernel: Literal["linear", "quadratic", "gaussian"] = "gaussian", c: float = 1.0, gamma: float | None = None
+    ) -> None:
+        super().__init__()
+        positive(c=c, gamma=1 if gamma is None else gamma)
+        self.kernel, self.c, self.gamma = kernel, c, gamma
+
+    def _gram(self, x: Tensor, y: Tensor) -> Tensor:
+        gamma, products = self.gamma or 1 / x.shape[1], x @ y.T
+        if self.kernel == "gaussian":
+            return products.mul_(2).sub_(x.square().sum(1)[:, None]).sub_(y.square().sum(1)).mul_(gamma).exp_()
+        return products.mul_(gamma).add_(1).square_() if self.kernel == "quadratic" else products
+
+    def _fit(self, examples: Examples) -> None:
+        x, y = examples.x, examples.y
+        if len(x) > _MOST_WINDOWS:
+            raise EmgtorchError(f"an SVM takes up to {_MOST_WINDOWS} windows, not {len(x)}; raise window.step_ms")
+        pairs = torch.combinations(y.unique())
+        members = [((y == a) | (y == b)).nonzero()[:, 0] for a, b in pairs]
+        signs = [(y[own] == a) * 2.0 - 1 for own, (a, _) in zip(members, pairs, strict=True)]
+        index, sign = pad_sequence(members, batch_first=True), pad_sequence(signs, batch_first=True)
+        gram = self._gram(x, x)
+        duals, bias = _solve_duals(gram, index, sign, self.c)
+        weights = x.new_zeros(len(pairs), len(x)).scatter_add_(1, index, duals)
+        slopes = _sigmoid_slopes((weights @ gram + bias[:, None]).gather(1, index) * sign, sign)
+        support = weights.any(0)
+        self.keep(points=x[support], weights=weights[:, support].T * slopes, bias=bias * slopes, pairs=pairs)
+
+    def _scores(self, x: Tensor) -> Tensor:
+        """Couple the pairs by 1 / p[a] = 1 + sum(odds of b against a), after Price et al. 1995."""
+        logits = torch.addmm(self.bias, self._gram(x, self.points), self.weights).clamp(-30, 30)
+        odds = x.new_ones(len(x), self.classes).index_add(1, self.pairs[:, 0], (-logits).exp())
+        return -odds.index_add(1, self.pairs[:, 1], logits.exp()).log()

@@ -1,0 +1,99 @@
+"""The GARCH(1,1) objective with its gradient and Hessian, in one pass over the window.
+
+With z = e**2 / v and h[t] = w + a z[t-1] + b h[t-1], it is f = sum(log h + z / h - 1).
+An expansion is a block whose rows are the point (w, a, b, s), f, the gradient and the Hessian.
+"""
+
+import math
+
+from emgtorch.kernels.conventions import FLOOR
+from emgtorch.kernels.cpu.compiler import Array, Vector, routine, step
+from emgtorch.kernels.cpu.lanes import full_like, load, split_exponent, store, where
+from emgtorch.kernels.cpu.newton import Vectors
+
+OBJECTIVE, EXPANSION_ROWS = 4, 14
+_RUN = 4  # variances multiplied between rescalings: OMEGA_FLOOR**4 is still a normal float32
+
+
+@step
+def load_point(block: Array) -> Vectors:
+    """(w, a, b, s)."""
+    return load(block, 0), load(block, 1), load(block, 2), load(block, 3)
+
+
+@step
+def store_point(block: Array, point: Vectors) -> None:
+    """Set (w, a, b, s)."""
+    for i in range(4):
+        store(block, i, point[i])
+
+
+@step
+def select(mask: Vector, new: Array, old: Array, rows: int) -> None:
+    """Copy the first rows of `new` into `old`, in the lanes of the mask."""
+    for i in range(rows):
+        store(old, i, where(mask, load(new, i), load(old, i)))
+
+
+@step
+def _log_mantissa(m: Vector) -> Vector:
+    """log(m) for 1 <= m < 2, from the series of 2 atanh(q) about the square root of two."""
+    q = (m - math.sqrt(2)) / (m + math.sqrt(2))
+    series = full_like(m, 0)
+    for n in range(21, 0, -2):
+        series = series * (q * q) + 2 / n
+    return q * series + math.log(2) / 2
+
+
+@routine
+def evaluate(z: Array, length: int, out: Array) -> None:
+    """Complete the expansion whose point is in `out`."""
+    w, a, b, _ = load_point(out)
+    zero, one = full_like(z, 0), full_like(z, 1)
+    h = past = product = one
+    dw = da = db = dwb = dab = dbb = zero  # derivatives of h; dbb is half of its second by b
+    misfit = exponent = gw = ga = gb = hww = hwa = hwb = haa = hab = hbb = curve = zero
+    for t in range(length):
+        dwb, dab, dbb = dw + b * dwb, da + b * dab, db + b * dbb
+        dw, da, db = one + b * dw, past + b * da, h + b * db
+        h = w + a * past + b * h
+        past = load(z, t)
+        r = one / h
+        gap = one - past * r
+        f1 = r * gap  # the first and second derivatives of this sample's term by h
+        f2 = r * (r - 2 * f1)
+        misfit -= gap
+        gw, ga, gb = gw + f1 * dw, ga + f1 * da, gb + f1 * db
+        cw, ca = f2 * dw, f2 * da
+        hww, hwa, haa = hww + cw * dw, hwa + cw * da, haa + ca * da
+        hwb, hab = hwb + (cw * db + f1 * dwb), hab + (ca * db + f1 * dab)
+        hbb, curve = hbb + f2 * db * db, curve + f1 * dbb
+        product *= h  # one logarithm of a product replaces one a sample
+        if t % _RUN == _RUN - 1:
+            product, power = split_exponent(product)
+            exponent += power
+    product, power = split_exponent(product)
+    f = misfit + _log_mantissa(product) + (exponent + power) * math.log(2)
+    for i, value in enumerate((f + gw * 0, gw, ga, gb, hww, hwa, hwb, haa, hab, hbb + 2 * curve)):
+        store(out, OBJECTIVE + i, value)
+
+
+@step
+def derivatives(block: Array) -> tuple[Vectors, Vectors]:
+    """The gradient and the Hessian of an expansion."""
+    gradient = load(block, 5), load(block, 6), load(block, 7)
+    first_row = load(block, 8), load(block, 9), load(block, 10)
+    return gradient, (*first_row, load(block, 11), load(block, 12), load(block, 13))
+
+
+@step
+def standardise(z: Array, length: int) -> tuple[Vector, Vector]:
+    """Replace e by z = e**2 / v. Return v, and where it is usable; elsewhere z is 1."""
+    v = full_like(z, 0)
+    for t in range(length):
+        v += load(z, t) * load(z, t)
+    v = v / length + v * 0
+    usable, inverse = v > FLOOR, 1 / v
+    for t in range(length):
+        store(z, t, where(usable, load(z, t) * load(z, t) * inverse, 1))
+    return v, usable

@@ -1,0 +1,102 @@
+"""What the networks share: early stopping on held-out repetitions, and their usual layers."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import cross_entropy
+
+from emgtorch.heads.base import Block, Curve, Examples, Head
+from emgtorch.heads.gaussian import Scatter, whitening
+from emgtorch.options import at_least, positive
+
+
+class Whitener(nn.Module):
+    """Gives the classes unit covariance, and adds noise while training.
+
+    Repetitions differ most along the directions in which windows of one class already vary. Equal
+    noise in the whitened space keeps a network from leaning on the others.
+    """
+
+    centre: Tensor
+    matrix: Tensor
+
+    def __init__(self, size: int, noise: float, shrinkage: float = 0.01) -> None:
+        super().__init__()
+        at_least(0, noise=noise)
+        self.noise, self.shrinkage = noise, shrinkage
+        self.register_buffer("centre", torch.zeros(size))
+        self.register_buffer("matrix", torch.eye(size))
+
+    def fit(self, x: Tensor, y: Tensor) -> None:
+        """Estimate the transform."""
+        total = x.std(0).nan_to_num(0).clamp_min(1e-6 * x.abs().amax(0) + 1e-30)
+        scatter = Scatter.of((x - x.mean(0)) / total, y, int(y.max()) + 1)
+        spread = torch.where(x.amax(0) > x.amin(0), scatter.spread * total, torch.inf)
+        self.centre = x.mean(0)
+        self.matrix = (whitening(scatter.pooled, self.shrinkage) / spread[:, None]).float().contiguous()
+
+    def forward(self, x: Tensor) -> Tensor:
+        white = (x - self.centre) @ self.matrix
+        return white + self.noise * torch.randn_like(white) if self.training else white
+
+
+class Network(Head):
+    """A subclass builds its layers in `_build`, and may set some from the data in `_initialise`.
+
+    The count of epochs is found on the last training repetitions, and the network is then trained
+    again for that long on all of them.
+    """
+
+    body: nn.Module
+    label_smoothing = 0.1
+
+    def __init__(self, epochs: int, patience: int, batch_size: int, learning_rate: float) -> None:
+        super().__init__()
+        at_least(1, epochs=epochs, patience=patience, batch_size=batch_size)
+        positive(learning_rate=learning_rate)
+        self.epochs, self.patience, self.batch_size, self.learning_rate = epochs, patience, batch_size, learning_rate
+
+    def _build(self) -> nn.Module:
+        raise NotImplementedError
+
+    def _initialise(self, examples: Examples) -> None:
+        """Set whatever comes from the data and not from gradients."""
+
+    def prepare(self, blocks: Sequence[Block], classes: int) -> None:
+        super().prepare(blocks, classes)
+        with torch.random.fork_rng(devices=[]):
+            self.body = self._build()
+
+    def _scaling(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Raw windows get one gain for each modality, which keeps the pattern across channels."""
+        if not self.takes_raw_windows:
+            return super()._scaling(x)
+        parts = x.split([block.size for block in self.blocks], 1)
+        return torch.zeros_like(x[0]), torch.cat([(1 / p.std().clamp_min(1e-30)).expand(p.shape[1]) for p in parts])
+
+    def loss(self, x: Tensor, y: Tensor) -> Tensor:
+        """The training loss on standardised columns."""
+        return cross_entropy(self._scores(x), y, label_smoothing=self.label_smoothing)
+
+    def _train(self, training: Examples, held: Examples | None, epochs: int) -> dict[str, list[float]]:
+        from emgtorch.networks.fitting import train
+
+        with torch.random.fork_rng(devices=[training.x.device] if training.x.is_cuda else []):
+            torch.manual_seed(training.seed)
+            self.body = self._build().to(training.x.device)
+            with torch.no_grad():
+                self._initialise(training)
+            with torch.inference_mode(False), torch.enable_grad():
+                return train(self, training, held, epochs)
+
+    def _fit(self, examples: Examples) -> None:
+        epochs, curves = self.epochs, {}
+        for held in examples.folds()[:1]:
+            curves = self._train(examples.where(~held), examples.where(held), epochs)
+            epochs = 1 + curves["validation"].index(min(curves["validation"]))
+        final = self._train(examples, None, epochs)
+        self.curves["loss"] = Curve("epoch", "cross-entropy (nats)", curves or final)
+
+    def _scores(self, x: Tensor) -> Tensor:
+        return self.body(x)

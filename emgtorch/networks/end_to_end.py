@@ -1,0 +1,53 @@
+"""A network that learns spatial and temporal filters through the features."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import conv1d
+
+from emgtorch.features.feature_set import FeatureSet
+from emgtorch.heads.base import Examples, head
+from emgtorch.networks.base import Network
+from emgtorch.networks.mlp import perceptron
+from emgtorch.options import Spec, at_least
+
+_FEATURES: tuple[Spec, ...] = ("ar_garch", {"hjorth": {"log": True}}, {"mav": {"log": True}}, {"wl": {"log": True}}, "zc", "ssc")
+
+
+class _Filters(nn.Module):
+    """A mix of the channels, then a short filter on each. Both start as the identity."""
+
+    def __init__(self, channels: int, taps: int, frozen: bool) -> None:
+        super().__init__()
+        self.spatial = nn.Parameter(torch.zeros(channels, channels), requires_grad=not frozen)
+        self.temporal = nn.Parameter(torch.zeros(channels, 1, taps), requires_grad=not frozen)
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = x + self.spatial @ x
+        change = conv1d(x, self.temporal * 0.1, groups=x.shape[1])  # AR features feel the taps keenly
+        return x[..., self.temporal.shape[-1] // 2 :][..., : change.shape[-1]] + change
+
+
+@head("end_to_end")
+class EndToEnd(Network):
+    """Filters, `features` and a perceptron, trained together. With `frozen`, the filters stay the identity."""
+
+    takes_raw_windows = True
+    body: nn.Sequential
+
+    def __init__(
+        self, features: Sequence[Spec] = _FEATURES, taps: int = 5, frozen: bool = False, hidden: int = 256, noise: float = 1.5, epochs: int = 15, patience: int = 4, batch_size: int = 128, learning_rate: float = 2e-3
+    ) -> None:
+        super().__init__(epochs, patience, batch_size, learning_rate)
+        at_least(1, taps=taps)
+        self.features, self.taps, self.frozen, self.hidden, self.noise = features, taps, frozen, hidden, noise
+
+    def _build(self) -> nn.Module:
+        block = self.blocks[0]
+        features = FeatureSet(self.features, block.fs)
+        classifier = perceptron(len(features.names(block.shape[0])), self.hidden, self.classes, self.noise)
+        return nn.Sequential(nn.Unflatten(1, block.shape), _Filters(block.shape[0], self.taps, self.frozen), features, classifier)
+
+    def _initialise(self, examples: Examples) -> None:
+        self.body[-1][0].fit(self.body[:-1](examples.x), examples.y)

@@ -1,0 +1,113 @@
+"""Training a network with Lightning, in one process or under DDP."""
+
+import logging
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import lightning
+import torch
+from torch import Tensor
+
+from emgtorch.errors import EmgtorchError
+from emgtorch.heads.base import Examples
+from emgtorch.networks.base import Network
+
+_AVERAGING_EPOCHS = 1.0  # the span of the running average of the weights
+_WEIGHT_DECAY, _LARGEST_GRADIENT = 0.05, 5.0
+
+
+class _Batches:
+    """Shuffled indices. Indexing a whole batch at once is many times faster than a DataLoader."""
+
+    def __init__(self, count: int, size: int, seed: int) -> None:
+        self.count, self.batches, self.seed = count, max(1, count // size), seed
+
+    def __len__(self) -> int:
+        return self.batches
+
+    def __iter__(self) -> Iterator[Tensor]:
+        self.seed += 1
+        order = torch.randperm(self.count, generator=torch.Generator().manual_seed(self.seed))
+        return iter(order.tensor_split(self.batches))
+
+
+class _Task(lightning.LightningModule):
+    """Keeps its results in buffers, which are all that comes back from DDP's processes."""
+
+    losses: Tensor
+    average: Tensor
+
+    def __init__(self, network: Network, training: Examples, held: Examples | None, epochs: int) -> None:
+        super().__init__()
+        self.network, self.examples, self.held = network, training, held
+        self.register_buffer("losses", torch.full((2, epochs), torch.nan))
+        self.register_buffer("average", torch.nn.utils.parameters_to_vector(network.parameters()).detach().cpu())
+        self.step_losses: list[Tensor] = []
+
+    def configure_optimizers(self) -> Any:
+        return torch.optim.AdamW(self.parameters(), self.network.learning_rate, weight_decay=_WEIGHT_DECAY, fused=True)
+
+    def on_fit_start(self) -> None:
+        torch.manual_seed(self.examples.seed + self.global_rank)
+
+    def training_step(self, batch: Tensor, _: int) -> Tensor:
+        own = batch[self.global_rank :: self.trainer.world_size].to(self.examples.x.device)
+        loss = self.network.loss(self.examples.x[own].to(self.device), self.examples.y[own].to(self.device))
+        self.step_losses.append(loss.detach())
+        return loss
+
+    def on_train_batch_end(self, *_: Any) -> None:
+        weights = torch.nn.utils.parameters_to_vector(self.parameters()).detach()
+        span = min(1 + self.global_step / 4, _AVERAGING_EPOCHS * self.trainer.num_training_batches)
+        self.average.lerp_(weights, 1 / span)
+
+    def swap_in_average(self) -> None:
+        """Exchange the weights with their running average, which is what predicts."""
+        with torch.no_grad():
+            sizes = [weight.numel() for weight in self.parameters()]
+            for weight, average in zip(self.parameters(), self.average.split(sizes), strict=True):
+                current = weight.flatten().clone()
+                weight.copy_(average.view_as(weight))
+                average.copy_(current)
+
+    @torch.no_grad()
+    def on_train_epoch_end(self) -> None:
+        self.losses[0, self.current_epoch] = torch.stack(self.step_losses).mean()
+        self.step_losses.clear()
+        if self.held is not None:
+            self.swap_in_average()
+            self.network.eval()
+            parts = zip(self.held.x.split(512), self.held.y.split(512), strict=True)
+            total = sum(float(self.network.loss(x.to(self.device), y.to(self.device))) * len(x) for x, y in parts)
+            self.network.train()
+            self.swap_in_average()
+            self.losses[1, self.current_epoch] = self.trainer.strategy.broadcast(total / len(self.held.x))
+            best = int(self.losses[1, : self.current_epoch + 1].argmin())
+            self.trainer.should_stop = self.current_epoch - best >= self.network.patience
+
+
+def train(network: Network, training: Examples, held: Examples | None, epochs: int) -> dict[str, list[float]]:
+    """Train in place, stopping early if there are held-out examples. Return the losses by epoch."""
+    for name in "lightning", "lightning.pytorch", "lightning.fabric":
+        logging.getLogger(name).setLevel(logging.ERROR)
+    device, task = training.x.device, _Task(network.train(), training, held, epochs)
+    several = training.processes > 1
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="lightning")
+        trainer = lightning.Trainer(
+            accelerator=device.type,
+            devices=[device.index or 0] if device.type == "cuda" and not several else training.processes,
+            strategy="ddp_spawn" if several else "auto",
+            plugins=[lightning.pytorch.plugins.environments.LightningEnvironment()],  # one job, even under Slurm
+            max_epochs=epochs,
+            gradient_clip_val=_LARGEST_GRADIENT,
+            use_distributed_sampler=False,
+            barebones=True,
+        )
+        trainer.fit(task, _Batches(len(training.x), network.batch_size, training.seed))
+    task.swap_in_average()
+    losses = task.losses[:, : int(task.losses[0].isfinite().sum())].tolist()
+    if not losses[0] or not task.average.isfinite().all():
+        raise EmgtorchError("training diverged; lower the head's learning_rate")
+    return {"training": losses[0]} | ({} if held is None else {"validation": losses[1]})

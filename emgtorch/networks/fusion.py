@@ -1,0 +1,58 @@
+"""A network that fuses modalities, such as EEG and EMG, and survives the loss of one."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import cross_entropy
+
+from emgtorch.heads.base import Examples, head
+from emgtorch.networks.base import Network
+from emgtorch.networks.mlp import perceptron
+from emgtorch.options import fraction
+
+
+@head("fusion")
+class FusionNetwork(Network):
+    """Each modality's encoder gives class scores and a gate, and the gated scores are added.
+
+    While training, each modality is dropped with probability `dropout`, and each encoder also learns
+    to decide alone. A modality whose columns are NaN is gated out.
+    """
+
+    tolerates_missing = True
+    body: nn.ModuleList
+
+    def __init__(
+        self, hidden: int = 256, noise: float = 1.5, dropout: float = 0.25, epochs: int = 40, patience: int = 6, batch_size: int = 128, learning_rate: float = 2e-3
+    ) -> None:
+        super().__init__(epochs, patience, batch_size, learning_rate)
+        fraction(dropout=dropout)
+        self.hidden, self.noise, self.dropout = hidden, noise, dropout
+
+    def _build(self) -> nn.Module:
+        return nn.ModuleList(perceptron(block.size, self.hidden, self.classes + 1, self.noise) for block in self.blocks)
+
+    def _parts(self, x: Tensor) -> list[tuple[nn.Sequential, Tensor]]:
+        return list(zip(self.body, x.split([block.size for block in self.blocks], 1), strict=True))
+
+    def _initialise(self, examples: Examples) -> None:
+        for encoder, part in self._parts(examples.x):
+            encoder[0].fit(part, examples.y)
+
+    def _opinions(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Scores (windows, modalities, classes), and their gated sum."""
+        parts = self._parts(x)
+        present = torch.stack([part.isfinite().all(1) for _, part in parts], 1)
+        outputs = torch.stack([encoder(part.nan_to_num(0, 0, 0)) for encoder, part in parts], 1)
+        if self.training:
+            draws = torch.rand(present.shape, device=x.device)
+            present = present & ((draws >= self.dropout) | (draws == draws.amax(1, keepdim=True)))
+        scores, gates = outputs[..., :-1], 2 * outputs[..., -1:].sigmoid() * present[..., None]
+        return scores, torch.where(present.any(1, keepdim=True), (gates * scores).sum(1), torch.nan)
+
+    def loss(self, x: Tensor, y: Tensor) -> Tensor:
+        scores, fused = self._opinions(x)
+        losses = [cross_entropy(s, y, label_smoothing=self.label_smoothing) for s in (fused, *scores.unbind(1))]
+        return torch.stack(losses).mean()
+
+    def _scores(self, x: Tensor) -> Tensor:
+        return self._opinions(x)[1]
