@@ -7,6 +7,7 @@ from typing import Any
 
 import lightning
 import torch
+from lightning.fabric.plugins.environments import LightningEnvironment
 from torch import Tensor
 
 from emgtorch.errors import EmgtorchError
@@ -99,7 +100,7 @@ def train(network: Network, training: Examples, held: Examples | None, epochs: i
             accelerator=device.type,
             devices=[device.index or 0] if device.type == "cuda" and not several else training.processes,
             strategy="ddp_spawn" if several else "auto",
-            plugins=[lightning.pytorch.plugins.environments.LightningEnvironment()],  # one job, even under Slurm
+            plugins=[LightningEnvironment()],  # one job, even under Slurm
             max_epochs=epochs,
             gradient_clip_val=_LARGEST_GRADIENT,
             use_distributed_sampler=False,

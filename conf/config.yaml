@@ -1,0 +1,76 @@
+defaults:
+  - _self_
+  - data: simulated
+  - split: protocol
+  - model: argarch_mlp
+  - experiment: null
+  - launcher: null
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+data:
+  subjects: null # all, or a list such as [1,2]
+  keep: 1.0 # the share of each contraction to keep, from its middle
+  exclude: null # classes to leave out
+  repetitions_used: null # load only these, as when choosing settings without the test repetitions
+  protocol: # the defaults that a data set gives to split, window and control
+    split: kfold
+    test: null
+    length_ms: 200
+    step_ms: 100
+    rest: null
+
+split:
+  test: null
+  folds: 5
+  repeats: 1
+
+window:
+  length_ms: ${data.protocol.length_ms}
+  step_ms: ${data.protocol.step_ms}
+
+model:
+  preprocess: [remove_offset]
+  modalities: first # or all, or a list of names
+  per_modality: null # other features or preprocess for some modalities
+
+control: # reported beside the accuracy, which never includes them
+  vote: 1
+  reject: 0.0
+  rest: ${data.protocol.rest}
+
+seed: 0
+device: auto # cpu, cuda, cuda:1 or mps
+backend: auto # torch, numba or triton
+processes: 1 # more trains networks under DDP
+overwrite: false # replace the results in hydra.run.dir
+
+cache:
+  folder: null # the user's cache folder
+  gigabytes: 2.0 # 0 turns the feature cache off
+
+wandb:
+  mode: auto # online if logged in, else offline; or disabled
+  project: emgtorch
+  entity: null
+  group: null # a sweep's jobs share one by default
+
+hydra:
+  output_subdir: null
+  run:
+    dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S.%f}
+  sweep:
+    dir: multirun/${now:%Y-%m-%d}/${now:%H-%M-%S.%f}
+  callbacks:
+    ranking:
+      _target_: emgtorch.cli.train.Ranking
+  help:
+    template: |
+      Train and test a model, or run a study. Add -m to sweep over comma-separated values.
+
+      Choose from each group, as in model=htd_lda:
+
+      $APP_CONFIG_GROUPS
+      Change any setting, as in window.length_ms=250:
+
+      $CONFIG

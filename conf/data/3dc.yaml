@@ -1,0 +1,6 @@
+name: 3dc
+root: null # downloads participants 1-10
+protocol:
+  split: holdout
+  test: [5, 6, 7, 8]
+  rest: no motion

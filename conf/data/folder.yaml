@@ -1,0 +1,11 @@
+# Your own recordings. See docs/your-data.md.
+name: folder
+root: null
+pattern: null # such as 'S{subject}/{label}_{repetition}.csv'
+manifest: null # or a table of files
+fs: null # Hz, where the files state none
+channels: null # names or patterns
+label_column: null
+variable: null
+modalities: null # such as {emg: 'EMG*', acc: 'ACC*'}
+max_megabytes: 4096

@@ -1,0 +1,8 @@
+name: ninapro
+root: null
+fs: null # Hz, where the files state none
+rest: false # keep rest as a class
+protocol:
+  split: holdout
+  test: [2, 5]
+  length_ms: 250

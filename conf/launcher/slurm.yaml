@@ -1,0 +1,10 @@
+# @package _global_
+# A sweep as a Slurm array: python train.py -m launcher=slurm hydra.launcher.partition=NAME ...
+defaults:
+  - override /hydra/launcher: submitit_slurm
+
+hydra:
+  launcher:
+    timeout_min: 120
+    cpus_per_task: 4
+    mem_gb: 16

@@ -1,0 +1,4 @@
+# AR(9)-GARCH(1,1) into LDA.
+name: argarch_lda
+features: [ar_garch]
+head: lda

@@ -1,0 +1,4 @@
+# Hudgins' time-domain set.
+name: htd_lda
+features: [mav, zc, ssc, wl]
+head: lda

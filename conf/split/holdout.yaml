@@ -1,0 +1,3 @@
+# Test on the repetitions in split.test, or on the last third.
+name: holdout
+test: ${data.protocol.test}

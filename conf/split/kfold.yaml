@@ -1,0 +1,2 @@
+# Each group of repetitions is tested in turn.
+name: kfold

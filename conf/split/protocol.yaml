@@ -1,0 +1,3 @@
+# The data set's own protocol.
+name: ${data.protocol.split}
+test: ${data.protocol.test}

@@ -1,0 +1,3 @@
+# The papers' repeated five-fold over shuffled windows. Its results are optimistic.
+name: shuffled
+repeats: 10

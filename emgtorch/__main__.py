@@ -1,0 +1,6 @@
+"""`python -m emgtorch`."""
+
+from emgtorch.cli.main import main
+
+if __name__ == "__main__":
+    main()

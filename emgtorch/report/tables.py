@@ -1,0 +1,39 @@
+"""Writing tables so that a spreadsheet shows users' text as text."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from emgtorch import atomic
+from emgtorch.errors import EmgtorchError
+from emgtorch.extras import require
+
+_FORMULA = re.compile(r"\s*[=+\-@\t\r]")
+_FIGURE = re.compile(r"[-+][0-9.]+(e[-+]?[0-9]+)?( ± [0-9.]+)?")
+
+
+def _as_text(cell: Any) -> Any:
+    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) and not _FIGURE.fullmatch(cell) else cell
+
+
+def as_csv(frame: pd.DataFrame, file: Any) -> None:
+    """Write CSV. Text that would start a formula gets a leading apostrophe."""
+    frame = frame.rename(columns=_as_text)
+    for k, dtype in enumerate(frame.dtypes):
+        if not pd.api.types.is_numeric_dtype(dtype):
+            frame.isetitem(k, pd.Series([_as_text(cell) for cell in frame.iloc[:, k]], frame.index, object))
+    frame.to_csv(file, index=False, lineterminator="\n")
+
+
+def write_table(frame: pd.DataFrame, path: Path, overwrite: bool = True) -> None:
+    """Write CSV or Parquet, by the suffix."""
+    if path.suffix.lower() not in (".csv", ".parquet"):
+        raise EmgtorchError(f"{path}: a table is written as .csv or .parquet")
+    with atomic.writing(path, overwrite) as partial:
+        if path.suffix.lower() == ".csv":
+            as_csv(frame, partial)
+        else:
+            require("pyarrow", "formats")
+            frame.to_parquet(partial, index=False)

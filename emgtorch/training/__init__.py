@@ -1,0 +1,1 @@
+"""Running one config: folds, metrics, caching and tracking."""
