@@ -36,4 +36,9 @@ def put_table(frame: pd.DataFrame, options: Namespace) -> None:
         as_csv(frame, sys.stdout)
     else:
         write_table(frame, options.output, options.overwrite)
-        print(f"Wrote {len(frame)} rows to {options.output}", file=sys.stderr)
+        say(f"wrote {len(frame)} rows to {options.output}")
+
+
+def say(message: str) -> None:
+    """Tell the user something, apart from the command's output."""
+    print(message, file=sys.stderr, flush=True)

@@ -17,7 +17,7 @@ from emgtorch.functional.inputs import as_float
 from emgtorch.heads.base import Block
 from emgtorch.options import Spec
 
-_RATE_TOLERANCE = 0.01
+RATE_TOLERANCE = 0.01
 
 
 class Modality:
@@ -43,7 +43,7 @@ class Modality:
             if holder is None:
                 lacking = [name for name in self.channels if name not in signal.channels]
                 raise EmgtorchError(f"{signal.source}: the model needs the channels {lacking}; it has {signal.channels}")
-            if abs(holder.fs / self.fs - 1) > _RATE_TOLERANCE:
+            if abs(holder.fs / self.fs - 1) > RATE_TOLERANCE:
                 raise EmgtorchError(f"{signal.source}: it is at {holder.fs:g} Hz, but the model is for {self.fs:g} Hz")
             signal = holder.signal[[holder.channels.index(name) for name in self.channels]]
         x = as_float(signal)

@@ -124,6 +124,11 @@ class Head(nn.Module):
         raise NotImplementedError
 
 
+def within(tensors: Mapping[str, Tensor], prefix: str) -> dict[str, Tensor]:
+    """The part of a `state_dict` that belongs to an inner head."""
+    return {key.removeprefix(prefix): tensor for key, tensor in tensors.items() if key.startswith(prefix)}
+
+
 HEADS: dict[str, type[Head]] = {}
 _H = TypeVar("_H", bound=type[Head])
 

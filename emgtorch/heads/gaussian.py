@@ -139,3 +139,14 @@ class MMLD(Head):
 
     def _scores(self, x: Tensor) -> Tensor:
         return -((x[:, None] - self.means).square() / self.variances + self.variances.log()).sum(-1) / 2
+
+
+def class_overlap(x: Tensor, y: Tensor, classes: int) -> Tensor:
+    """(classes, classes): the Bhattacharyya coefficient of MMLD's Gaussians, from 0 (apart) to 1 (the same)."""
+    mmld = MMLD()
+    mmld.prepare([], classes)
+    mmld.fit(Examples(x, y, y))
+    m, v = mmld.means, mmld.variances
+    both = (v[:, None] + v) / 2
+    distance = (m[:, None] - m).square() / (8 * both) + (both.log() - (v.log()[:, None] + v.log()) / 2) / 2
+    return (-distance.double().sum(-1)).exp()

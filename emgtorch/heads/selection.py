@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from emgtorch.errors import EmgtorchError
-from emgtorch.heads.base import Block, Curve, Examples, Head, head, make_head
+from emgtorch.heads.base import Block, Curve, Examples, Head, head, make_head, within
 from emgtorch.heads.gaussian import held_out_accuracy
 from emgtorch.options import Spec, at_least
 
@@ -31,6 +31,8 @@ class ForwardSelection(Head):
         at_least(1, count=1 if count is None else count)
         at_least(0, tolerance=tolerance)
         self.by, self.count, self.tolerance, self.then = by, count, tolerance, make_head(then)
+        if self.then.takes_raw_windows:
+            raise EmgtorchError("forward selection needs a head that takes features")
 
     def prepare(self, blocks: Sequence[Block], classes: int) -> None:
         super().prepare(blocks, classes)
@@ -64,7 +66,7 @@ class ForwardSelection(Head):
 
     def restore(self, tensors: Mapping[str, Tensor]) -> None:
         self.then.prepare([Block("selected", (len(tensors["columns"]),))], self.classes)
-        self.then.restore({key.removeprefix("then."): t for key, t in tensors.items() if key.startswith("then.")})
+        self.then.restore(within(tensors, "then."))
         super().restore(tensors)
 
     def _scores(self, x: Tensor) -> Tensor:

@@ -15,6 +15,7 @@ from emgtorch.options import at_least
 
 _MOST_WEIGHTS = 5000  # each step factors a matrix of this side
 _PATIENCE = 6
+_DECAY = 0.01  # for each training window
 
 
 def _with_one(x: Tensor) -> Tensor:
@@ -72,7 +73,7 @@ class _SmallNetwork(Head):
         weights = torch.randn(first + size, generator=torch.Generator().manual_seed(examples.seed)).to(x)
         weights[:first] *= 0.3 / math.sqrt(x.shape[1])
         weights[first:] *= 0.3
-        decay, damping = 1.0, float(len(x))
+        decay, damping = _DECAY * len(x), float(len(x))
 
         def objective(w: Tensor) -> Tensor:
             return self._loss(w, x, y) + decay * w.square().sum() / 2

@@ -9,7 +9,7 @@ from torch.nn.functional import conv1d
 from emgtorch.features.feature_set import FeatureSet
 from emgtorch.heads.base import Examples, head
 from emgtorch.networks.base import Network
-from emgtorch.networks.mlp import perceptron
+from emgtorch.networks.mlp import Perceptron
 from emgtorch.options import Spec, at_least
 
 _FEATURES: tuple[Spec, ...] = ("ar_garch", {"hjorth": {"log": True}}, {"mav": {"log": True}}, {"wl": {"log": True}}, "zc", "ssc")
@@ -46,8 +46,8 @@ class EndToEnd(Network):
     def _build(self) -> nn.Module:
         block = self.blocks[0]
         features = FeatureSet(self.features, block.fs)
-        classifier = perceptron(len(features.names(block.shape[0])), self.hidden, self.classes, self.noise)
+        classifier = Perceptron(len(features.names(block.shape[0])), self.hidden, self.classes, self.noise)
         return nn.Sequential(nn.Unflatten(1, block.shape), _Filters(block.shape[0], self.taps, self.frozen), features, classifier)
 
     def _initialise(self, examples: Examples) -> None:
-        self.body[-1][0].fit(self.body[:-1](examples.x), examples.y)
+        self.body[-1].initialise(self.body[:-1](examples.x), examples.y)

@@ -1,12 +1,14 @@
 """A network that fuses modalities, such as EEG and EMG, and survives the loss of one."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
 
 from emgtorch.heads.base import Examples, head
 from emgtorch.networks.base import Network
-from emgtorch.networks.mlp import perceptron
+from emgtorch.networks.mlp import Perceptron
 from emgtorch.options import fraction
 
 
@@ -29,14 +31,14 @@ class FusionNetwork(Network):
         self.hidden, self.noise, self.dropout = hidden, noise, dropout
 
     def _build(self) -> nn.Module:
-        return nn.ModuleList(perceptron(block.size, self.hidden, self.classes + 1, self.noise) for block in self.blocks)
+        return nn.ModuleList(Perceptron(block.size, self.hidden, self.classes + 1, self.noise) for block in self.blocks)
 
-    def _parts(self, x: Tensor) -> list[tuple[nn.Sequential, Tensor]]:
+    def _parts(self, x: Tensor) -> list[tuple[Any, Tensor]]:
         return list(zip(self.body, x.split([block.size for block in self.blocks], 1), strict=True))
 
     def _initialise(self, examples: Examples) -> None:
         for encoder, part in self._parts(examples.x):
-            encoder[0].fit(part, examples.y)
+            encoder.initialise(part, examples.y)
 
     def _opinions(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Scores (windows, modalities, classes), and their gated sum."""

@@ -14,16 +14,17 @@ _FORMULA = re.compile(r"\s*[=+\-@\t\r]")
 _FIGURE = re.compile(r"[-+][0-9.]+(e[-+]?[0-9]+)?( ± [0-9.]+)?")
 
 
-def _as_text(cell: Any) -> Any:
+def as_cell(cell: Any) -> Any:
+    """A value that no spreadsheet will run as a formula."""
     return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) and not _FIGURE.fullmatch(cell) else cell
 
 
 def as_csv(frame: pd.DataFrame, file: Any) -> None:
     """Write CSV. Text that would start a formula gets a leading apostrophe."""
-    frame = frame.rename(columns=_as_text)
+    frame = frame.rename(columns=as_cell)
     for k, dtype in enumerate(frame.dtypes):
         if not pd.api.types.is_numeric_dtype(dtype):
-            frame.isetitem(k, pd.Series([_as_text(cell) for cell in frame.iloc[:, k]], frame.index, object))
+            frame.isetitem(k, pd.Series([as_cell(cell) for cell in frame.iloc[:, k]], frame.index, object))
     frame.to_csv(file, index=False, lineterminator="\n")
 
 

@@ -1,0 +1,138 @@
+"""The whole GARCH(1,1) fit in one launch. Each thread holds one series, read time-major.
+
+Float32 input never touches float64, which consumer cards run up to 64 times slower.
+"""
+
+import triton
+import triton.language as tl
+from triton.language import constexpr, tensor
+
+from emgtorch.kernels import conventions as c
+from emgtorch.kernels.gpu.newton import OMEGA_FLOOR, propose
+
+FLOOR, DAMPING, HOPELESS = constexpr(c.FLOOR), constexpr(c.DAMPING), constexpr(c.HOPELESS)
+STARTS, START_DAMPING = constexpr(len(c.STARTS)), constexpr(c.START_DAMPING)
+SEARCH_STEPS, SEARCH_TOLERANCE = constexpr(c.SEARCH_STEPS), constexpr(c.SEARCH_TOLERANCE)
+FINISH_STEPS, FINISH_DAMPING = constexpr(c.FINISH_STEPS), constexpr(c.FINISH_DAMPING)
+ON_BOUND, DEGENERATE = constexpr(int(c.Status.ON_BOUND)), constexpr(int(c.Status.DEGENERATE))
+NOT_CONVERGED = constexpr(int(c.Status.NOT_CONVERGED))
+
+
+@triton.jit
+def _evaluate(source: tuple, point: tuple) -> tuple:
+    """The expansion at a point, in the point's precision."""
+    column, count, length, inverse = source
+    w, a, b, s = point
+    zero = tl.zeros_like(w)
+    h, past, product = zero + 1.0, zero + 1.0, zero + 1.0
+    dw, da, db, dwb, dab, dbb = zero, zero, zero, zero, zero, zero
+    f, gw, ga, gb, hww, hwa, hwb, haa, hab, hbb = zero, zero, zero, zero, zero, zero, zero, zero, zero, zero
+    for t in range(length):
+        dwb, dab, dbb = dw + b * dwb, da + b * dab, db + db + b * dbb
+        dw, da, db = 1.0 + b * dw, past + b * da, h + b * db
+        h = w + a * past + b * h
+        e = tl.load(column)
+        column += count
+        past = tl.where(inverse > 0, e * e * inverse, 1.0).to(w.dtype)
+        r = 1.0 / h
+        gap = 1.0 - past * r
+        f1 = r * gap
+        f2 = r * (r - f1 - f1)
+        cw, ca = f2 * dw, f2 * da
+        f, gw, ga, gb = f - gap, gw + f1 * dw, ga + f1 * da, gb + f1 * db
+        hww, hwa, haa = hww + cw * dw, hwa + cw * da, haa + ca * da
+        hwb, hab, hbb = hwb + (cw * db + f1 * dwb), hab + (ca * db + f1 * dab), hbb + (f2 * db * db + f1 * dbb)
+        product *= h
+        if t % 4 == 3:
+            f, product = f + tl.log(product), zero + 1.0
+    return w, a, b, s, f + tl.log(product) + gw * 0.0, gw, ga, gb, hww, hwa, hwb, haa, hab, hbb
+
+
+@triton.jit
+def _select_point(mask: tensor, new: tuple, old: tuple) -> tuple:
+    w, a = tl.where(mask, new[0], old[0]), tl.where(mask, new[1], old[1])
+    return w, a, tl.where(mask, new[2], old[2]), tl.where(mask, new[3], old[3])
+
+
+@triton.jit
+def _select_expansion(mask: tensor, new: tuple, old: tuple) -> tuple:
+    chosen = _select_point(mask, new, old)
+    for i in tl.static_range(4, 14):
+        chosen = chosen + (tl.where(mask, new[i], old[i]),)
+    return chosen
+
+
+@triton.jit
+def _start(starts: tensor, number: tensor) -> tuple:
+    row = starts + 4 * tl.minimum(number, STARTS - 1)
+    return tl.load(row), tl.load(row + 1), tl.load(row + 2), tl.load(row + 3)
+
+
+@triton.jit
+def _search(source: tuple, starts: tensor, SERIES: constexpr) -> tuple:
+    """The lowest point from any start. A thread goes on to its next start without waiting for the others."""
+    number, steps = tl.zeros((SERIES,), tl.int32), tl.zeros((SERIES,), tl.int32)
+    trial = _start(starts, number)
+    zero = tl.zeros_like(trial[0])
+    here = zero, zero, zero, zero, zero, zero, zero, zero, zero, zero, zero, zero, zero, zero
+    best, lowest, damping = trial, zero + 1e30, zero
+    while tl.min(number) < STARTS:
+        fresh = steps == 0
+        found = _evaluate(source, trial)
+        better = fresh | (found[4] <= here[4])
+        here = _select_expansion(better, found, here)
+        damping = tl.where(fresh, START_DAMPING, tl.where(better, damping * 0.1, tl.maximum(damping * 10.0, DAMPING)))
+        trial, decrease = propose(here, damping)
+        gap, converged = here[4] - lowest, tl.abs(decrease) < SEARCH_TOLERANCE
+        ended = converged | (HOPELESS * tl.abs(decrease) < gap) | (steps >= SEARCH_STEPS)
+        wins = ended & (gap < 0) & (number < STARTS)
+        best, lowest = _select_point(wins, _select_point(converged, trial, here), best), tl.where(wins, here[4], lowest)
+        number, steps = number + ended.to(tl.int32), tl.where(ended, 0, steps + 1)
+        trial = _select_point(ended, _start(starts, number), trial)
+    return best
+
+
+@triton.jit
+def _finish(source: tuple, point: tuple, TOLERANCE: constexpr, ROUNDING: constexpr) -> tuple:
+    """The point reached, its objective, and whether it did not converge."""
+    here = _evaluate(source, point)
+    f, damping, active = here[4], tl.zeros_like(here[4]) + FINISH_DAMPING, source[3] > 0
+    steps = 0
+    while (tl.max(active.to(tl.int32)) > 0) & (steps < FINISH_STEPS):
+        trial, decrease = propose(here, damping)
+        converged = tl.abs(decrease) < TOLERANCE
+        point = _select_point(active, _select_point(converged, trial, here), point)
+        f = tl.where(active, here[4] - tl.where(converged, decrease * 0.5, 0.0), f)
+        active, steps = active & ~converged, steps + 1
+        if tl.max(active.to(tl.int32)) > 0:
+            found = _evaluate(source, trial)
+            better = found[4] <= here[4] + ROUNDING * source[2]
+            here = _select_expansion(better, found, here)
+            damping = tl.where(better, damping * 0.1, tl.maximum(damping * 10.0, DAMPING))
+    return point, f, active
+
+
+@triton.jit
+def fit(e: tensor, starts: tensor, table: tensor, count: tensor, length: tensor, TOLERANCE: constexpr, ROUNDING: constexpr, SERIES: constexpr) -> None:
+    """Fit each column of e (length, count). The table (count, 7) gets w, a, b, s, f, v and the status."""
+    series = tl.minimum(tl.program_id(0).to(tl.int64) * SERIES + tl.arange(0, SERIES), count - 1)
+    column, v = e + series, tl.zeros((SERIES,), e.dtype.element_ty)
+    for _ in range(length):
+        value = tl.load(column)
+        column, v = column + count, v + value * value
+    v = v / length + v * 0.0
+    usable = v > FLOOR
+    source = e + series, count, length, tl.where(usable, 1.0 / tl.maximum(v, FLOOR), 0.0)
+
+    w, a, b, s = _search(source, starts, SERIES)
+    w, a, b, s = w.to(v.dtype), a.to(v.dtype), b.to(v.dtype), s.to(v.dtype)
+    total = a + b + s
+    start = tl.where(w > OMEGA_FLOOR * 1.0001, w, OMEGA_FLOOR), a / total, b / total, s / total
+    point, f, unfinished = _finish(source, start, TOLERANCE, ROUNDING)
+
+    w, a, b, s = _select_point(usable, point, (v * 0.0 + 1.0, v * 0.0, v * 0.0, v * 0.0 + 1.0))
+    status = tl.where((w <= OMEGA_FLOOR * 1.0001) | (tl.minimum(a, tl.minimum(b, s)) <= 0), ON_BOUND, 0)
+    status = tl.where(usable, tl.where(unfinished, NOT_CONVERGED, status), DEGENERATE)
+    results = w, a, b, s, tl.where(usable, f, v * 0.0), v, status.to(v.dtype)
+    for i in tl.static_range(7):
+        tl.store(table + 7 * series + i, results[i])

@@ -1,0 +1,44 @@
+"""Two more loops that would take a launch for each step: the IIR filter and sample entropy."""
+
+import triton
+import triton.language as tl
+from triton.language import constexpr, tensor
+
+
+@triton.jit
+def filter_sections(y: tensor, sos: tensor, state: tensor, count: tensor, length: tensor, sections: tensor, SERIES: constexpr) -> None:
+    """Filter the columns of y (length, count) in place, and update the state (count, sections, 2)."""
+    series = tl.program_id(0).to(tl.int64) * SERIES + tl.arange(0, SERIES)
+    inside = series < count
+    for k in range(sections):
+        b0, b1, b2 = tl.load(sos + 6 * k), tl.load(sos + 6 * k + 1), tl.load(sos + 6 * k + 2)
+        a1, a2 = tl.load(sos + 6 * k + 4), tl.load(sos + 6 * k + 5)
+        column, own = y + series, state + 2 * (series * sections + k)
+        s0, s1 = tl.load(own, inside, 0.0), tl.load(own + 1, inside, 0.0)
+        for _ in range(length):
+            x = tl.load(column, inside, 0.0)
+            out = b0 * x + s0
+            s0, s1 = b1 * x - a1 * out + s1, b2 * x - a2 * out
+            tl.store(column, out, inside)
+            column += count
+        tl.store(own, s0, inside)
+        tl.store(own + 1, s1, inside)
+
+
+@triton.jit
+def matches(x: tensor, radius: tensor, counts: tensor, length: tensor, M: constexpr, TILE: constexpr) -> None:
+    """For one row of x, count the pairs of templates within the radius: of M samples, then of M + 1."""
+    series = tl.program_id(0).to(tl.int64)
+    row, r, templates = x + series * length, tl.load(radius + series), length - M
+    short, long = tl.zeros((TILE,), tl.int64), tl.zeros((TILE,), tl.int64)
+    for top in range(0, templates, TILE):
+        for left in range(top, templates, TILE):
+            i, j = top + tl.arange(0, TILE)[:, None], left + tl.arange(0, TILE)[None, :]
+            close = (i < j) & (j < templates)
+            for k in tl.static_range(M + 1):
+                if k == M:
+                    short += tl.sum(close.to(tl.int32), 0)
+                close &= tl.abs(tl.load(row + i + k, i < templates, 0.0) - tl.load(row + j + k, j < templates, 0.0)) <= r
+            long += tl.sum(close.to(tl.int32), 0)
+    tl.store(counts + 2 * series, tl.sum(short))
+    tl.store(counts + 2 * series + 1, tl.sum(long))

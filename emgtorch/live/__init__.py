@@ -1,0 +1,1 @@
+"""Decoding and recording as the signal arrives."""

@@ -1,0 +1,58 @@
+"""Cutting contractions out of a live signal by an IEMG threshold that follows the level of rest."""
+
+from collections import deque
+
+import numpy as np
+
+_BLOCK_S = 0.05
+_ON, _OFF = 2.0, 1.6  # times the level of rest
+_CALIBRATION, _MEMORY, _QUIET, _SHORTEST, _LONGEST = 20, 200, 6, 10, 300  # in blocks
+
+
+class ContractionDetector:
+    """Takes chunks (channels, time), and returns each contraction once it has ended."""
+
+    def __init__(self, fs: float, channels: int) -> None:
+        self._size, self._pending = max(2, round(_BLOCK_S * fs)), np.empty((channels, 0), np.float32)
+        self._rest: deque[float] = deque(maxlen=_MEMORY)
+        self._blocks: list[np.ndarray] = []
+        self._quiet = 0
+        self.level = 0.0
+        """The latest IEMG, over the threshold."""
+
+    @property
+    def calibrated(self) -> bool:
+        return len(self._rest) >= _CALIBRATION
+
+    @property
+    def active(self) -> bool:
+        return bool(self._blocks)
+
+    def abandon(self) -> None:
+        """Forget the contraction under way."""
+        self._blocks, self._quiet = [], 0
+
+    def _take(self, block: np.ndarray) -> np.ndarray | None:
+        iemg = float(np.abs(block - block.mean(1, keepdims=True)).sum())
+        if not 0 < iemg < np.inf:
+            self.abandon()
+            return None
+        self.level = iemg / (_ON * float(np.quantile(self._rest, 0.2))) if self.calibrated else 0.0
+        if not self.active and self.level <= 1:
+            self._rest.append(iemg)
+            return None
+        self._blocks.append(block)
+        self._quiet = self._quiet + 1 if self.level < _OFF / _ON else 0
+        if self._quiet < _QUIET and len(self._blocks) < _LONGEST:
+            return None
+        kept = self._blocks[: len(self._blocks) - self._quiet]
+        self.abandon()
+        return np.concatenate(kept, 1) if len(kept) >= _SHORTEST else None
+
+    def push(self, chunk: np.ndarray) -> list[np.ndarray]:
+        """The contractions that ended in this chunk."""
+        samples = np.concatenate([self._pending, chunk], 1, dtype=np.float32)
+        whole = samples.shape[1] // self._size * self._size
+        self._pending = samples[:, whole:]
+        found = [self._take(samples[:, start : start + self._size]) for start in range(0, whole, self._size)]
+        return [contraction for contraction in found if contraction is not None]
