@@ -97,7 +97,7 @@ def _parser() -> argparse.ArgumentParser:
     own = command("benchmark", "time emgtorch against the peers that are installed")
     own.add_argument("--data", type=Path, metavar="DIR", help="a folder with 3dc, emgdb, biopatrec and uci-basic-hand (default: simulated data)")
     own.add_argument("--device", default="cpu", help="cpu, cuda or mps")
-    own.add_argument("--only", nargs="+", choices=["fits", "likelihood", "features", "scaling", "latency", "reading"])
+    own.add_argument("--only", nargs="+", choices=["fits", "likelihood", "features", "scaling", "peak", "latency", "reading"])
     own.add_argument("--repeats", type=int, default=5)
     _writing(own, table=True, plot=True)
     return parser

@@ -15,7 +15,7 @@ from emgtorch.options import at_least
 
 _MOST_WEIGHTS = 5000  # each step factors a matrix of this side
 _PATIENCE = 6
-_DECAY = 0.01  # for each training window
+_DECAY = 0.005  # for each training window
 
 
 def _with_one(x: Tensor) -> Tensor:

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from emgtorch.errors import EmgtorchError, EmgtorchWarning
+from emgtorch.errors import EmgtorchWarning
 from emgtorch.heads.base import Examples, Head, head
 from emgtorch.options import positive
 
 _TOLERANCE, _MOST_STEPS, _CHECK_EVERY = 1e-3, 200_000, 50
-_MOST_WINDOWS = 30_000  # the kernel matrix then takes 3.6 GB
+_MOST_WINDOWS = 15_000  # the kernel matrix then takes 0.9 GB
 
 
 def _solve_duals(gram: Tensor, index: Tensor, sign: Tensor, c: float) -> tuple[Tensor, Tensor]:
@@ -58,7 +58,10 @@ def _sigmoid_slopes(margins: Tensor, sign: Tensor) -> Tensor:
 
 @head("svm")
 class SVM(Head):
-    """Kernels are x.y, (1 + gamma x.y)**2 and exp(-gamma |x - y|**2). By default gamma is 1 / columns."""
+    """Kernels are x.y, (1 + gamma x.y)**2 and exp(-gamma |x - y|**2). By default gamma is 1 / columns.
+
+    Beyond 15,000 training windows, it learns from every nth window of each class.
+    """
 
     points: Tensor
     weights: Tensor
@@ -79,9 +82,9 @@ class SVM(Head):
         return products.mul_(gamma).add_(1).square_() if self.kernel == "quadratic" else products
 
     def _fit(self, examples: Examples) -> None:
-        x, y = examples.x, examples.y
-        if len(x) > _MOST_WINDOWS:
-            raise EmgtorchError(f"an SVM takes up to {_MOST_WINDOWS} windows, not {len(x)}; raise window.step_ms")
+        every = -(-len(examples.x) // _MOST_WINDOWS)
+        kept = torch.cat([(examples.y == k).nonzero()[::every, 0] for k in examples.y.unique()])
+        x, y = examples.x[kept], examples.y[kept]
         pairs = torch.combinations(y.unique())
         members = [((y == a) | (y == b)).nonzero()[:, 0] for a, b in pairs]
         signs = [(y[own] == a) * 2.0 - 1 for own, (a, _) in zip(members, pairs, strict=True)]

@@ -49,7 +49,7 @@ class Network(Head):
     """
 
     body: nn.Module
-    label_smoothing = 0.1
+    label_smoothing = 0.0
 
     def __init__(self, epochs: int, patience: int, batch_size: int, learning_rate: float) -> None:
         super().__init__()

@@ -32,6 +32,7 @@ class ConvNet(Network):
     """Filters across channels and time, their log power, a second convolution, and a mean over time."""
 
     takes_raw_windows = True
+    label_smoothing = 0.1
 
     def __init__(
         self, filters: int = 64, taps: int = 7, dropout: float = 0.2, epochs: int = 12, patience: int = 3, batch_size: int = 64, learning_rate: float = 3e-3

@@ -37,7 +37,7 @@ class EndToEnd(Network):
     body: nn.Sequential
 
     def __init__(
-        self, features: Sequence[Spec] = _FEATURES, taps: int = 5, frozen: bool = False, hidden: int = 256, noise: float = 1.5, epochs: int = 15, patience: int = 4, batch_size: int = 128, learning_rate: float = 2e-3
+        self, features: Sequence[Spec] = _FEATURES, taps: int = 5, frozen: bool = False, hidden: int = 256, noise: float = 2.5, epochs: int = 15, patience: int = 4, batch_size: int = 128, learning_rate: float = 5e-4
     ) -> None:
         super().__init__(epochs, patience, batch_size, learning_rate)
         at_least(1, taps=taps)

@@ -24,7 +24,7 @@ class FusionNetwork(Network):
     body: nn.ModuleList
 
     def __init__(
-        self, hidden: int = 256, noise: float = 1.5, dropout: float = 0.25, epochs: int = 40, patience: int = 6, batch_size: int = 128, learning_rate: float = 2e-3
+        self, hidden: int = 256, noise: float = 2.5, dropout: float = 0.25, epochs: int = 40, patience: int = 6, batch_size: int = 128, learning_rate: float = 5e-4
     ) -> None:
         super().__init__(epochs, patience, batch_size, learning_rate)
         fraction(dropout=dropout)

@@ -43,7 +43,7 @@ class MLP(Network):
     body: Perceptron
 
     def __init__(
-        self, hidden: int = 256, noise: float = 1.5, epochs: int = 40, patience: int = 6, batch_size: int = 128, learning_rate: float = 2e-3
+        self, hidden: int = 256, noise: float = 2.5, epochs: int = 40, patience: int = 6, batch_size: int = 128, learning_rate: float = 5e-4
     ) -> None:
         super().__init__(epochs, patience, batch_size, learning_rate)
         self.hidden, self.noise = hidden, noise

@@ -23,6 +23,7 @@ from emgtorch.training.evaluation import Evaluator
 from emgtorch.training.metrics import Estimate
 from emgtorch.training.settings import Model
 
+LEVEL = 0.05
 BOTH_SPLITS = "held-out repetitions (%)", "shuffled windows, optimistic (%)"
 SPLIT_NOTE = "Means over subjects, with 95% confidence intervals. Shuffling puts one contraction on both sides of the split."
 

@@ -31,6 +31,23 @@ def holm(p_values: Sequence[float]) -> list[float]:
     return np.minimum(stepped, 1)[np.argsort(order)].tolist()
 
 
+def manova(values: np.ndarray) -> tuple[float, float]:
+    """Wilks' lambda and its p-value for the effect of the model, with subjects as blocks.
+
+    `values` is (models, subjects, 2). With two measures the F transform of lambda is exact.
+    """
+    models, subjects, _ = values.shape
+    effect = values.mean(1) - values.mean((0, 1))
+    residuals = (values - values.mean(0) - effect[:, None]).reshape(-1, 2)
+    error, freedom = residuals.T @ residuals, (models - 1) * (subjects - 1)
+    total = np.linalg.det(error + subjects * effect.T @ effect)
+    if freedom < 2 or not np.linalg.det(error) > 1e-12 * total:
+        return float("nan"), float("nan")
+    wilks = float(np.linalg.det(error) / total)
+    f = (wilks**-0.5 - 1) * (freedom - 1) / (models - 1)
+    return wilks, float(stats.f.sf(f, 2 * (models - 1), 2 * (freedom - 1)))
+
+
 def paired_differences(scores: Mapping[str, Sequence[float]]) -> list[Difference]:
     """Compare every pair of models, given each one's score for the same subjects in the same order."""
     pairs = list(combinations(scores, 2))

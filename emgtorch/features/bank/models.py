@@ -68,7 +68,9 @@ def rls(w: Windows, order: int = 4, forgetting: float = 1.0) -> Tensor:
     return w.shared(fit_rls, order, forgetting).coefficients
 
 
-@feature(_LIN, parts=numbered("order"))
-def cepstrum(w: Windows, order: int = 4, method: Literal["ar", "burg", "rls"] = "ar") -> Tensor:
-    """c[n] = phi[n] + sum((1 - k/n) phi[k] c[n-k]), with phi from the feature named by `method`"""
-    return ar_cepstrum({"ar": ar, "burg": burg, "rls": rls}[method](w, order))
+@feature(_LIN, parts=lambda o: numbered("order" if o["count"] is None else "count")(o))
+def cepstrum(w: Windows, order: int = 4, method: Literal["ar", "burg", "rls"] = "ar", count: int | None = None) -> Tensor:
+    """c[n] = phi[n] + sum((1 - k/n) phi[k] c[n-k]) for n up to `count` or `order`, with phi from the
+    feature named by `method`
+    """
+    return ar_cepstrum({"ar": ar, "burg": burg, "rls": rls}[method](w, order), count)

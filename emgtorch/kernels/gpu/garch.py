@@ -19,7 +19,7 @@ NOT_CONVERGED = constexpr(int(c.Status.NOT_CONVERGED))
 
 
 @triton.jit
-def _evaluate(source: tuple, point: tuple) -> tuple:
+def _evaluate(source: tl.tuple, point: tl.tuple) -> tl.tuple:
     """The expansion at a point, in the point's precision."""
     column, count, length, inverse = source
     w, a, b, s = point
@@ -49,13 +49,13 @@ def _evaluate(source: tuple, point: tuple) -> tuple:
 
 
 @triton.jit
-def _select_point(mask: tensor, new: tuple, old: tuple) -> tuple:
+def _select_point(mask: tensor, new: tl.tuple, old: tl.tuple) -> tl.tuple:
     w, a = tl.where(mask, new[0], old[0]), tl.where(mask, new[1], old[1])
     return w, a, tl.where(mask, new[2], old[2]), tl.where(mask, new[3], old[3])
 
 
 @triton.jit
-def _select_expansion(mask: tensor, new: tuple, old: tuple) -> tuple:
+def _select_expansion(mask: tensor, new: tl.tuple, old: tl.tuple) -> tl.tuple:
     chosen = _select_point(mask, new, old)
     for i in tl.static_range(4, 14):
         chosen = chosen + (tl.where(mask, new[i], old[i]),)
@@ -63,13 +63,13 @@ def _select_expansion(mask: tensor, new: tuple, old: tuple) -> tuple:
 
 
 @triton.jit
-def _start(starts: tensor, number: tensor) -> tuple:
+def _start(starts: tensor, number: tensor) -> tl.tuple:
     row = starts + 4 * tl.minimum(number, STARTS - 1)
     return tl.load(row), tl.load(row + 1), tl.load(row + 2), tl.load(row + 3)
 
 
 @triton.jit
-def _search(source: tuple, starts: tensor, SERIES: constexpr) -> tuple:
+def _search(source: tl.tuple, starts: tensor, SERIES: constexpr) -> tl.tuple:
     """The lowest point from any start. A thread goes on to its next start without waiting for the others."""
     number, steps = tl.zeros((SERIES,), tl.int32), tl.zeros((SERIES,), tl.int32)
     trial = _start(starts, number)
@@ -93,7 +93,7 @@ def _search(source: tuple, starts: tensor, SERIES: constexpr) -> tuple:
 
 
 @triton.jit
-def _finish(source: tuple, point: tuple, TOLERANCE: constexpr, ROUNDING: constexpr) -> tuple:
+def _finish(source: tl.tuple, point: tl.tuple, TOLERANCE: constexpr, ROUNDING: constexpr) -> tl.tuple:
     """The point reached, its objective, and whether it did not converge."""
     here = _evaluate(source, point)
     f, damping, active = here[4], tl.zeros_like(here[4]) + FINISH_DAMPING, source[3] > 0

@@ -15,7 +15,7 @@ def _inverse_pivot(value: tensor, free: tensor) -> tensor:
 
 
 @triton.jit
-def _bounded_step(g: tuple, h: tuple, room: tuple) -> tuple:
+def _bounded_step(g: tl.tuple, h: tl.tuple, room: tl.tuple) -> tl.tuple:
     f0, f1, f2 = (room[0] > 0) | (g[0] < 0), (room[1] > 0) | (g[1] < 0), (room[2] > 0) | (g[2] < 0)
     for _ in tl.static_range(3):
         c0, c1, c2 = tl.where(f0, 0.0, -room[0]), tl.where(f1, 0.0, -room[1]), tl.where(f2, 0.0, -room[2])
@@ -35,7 +35,7 @@ def _bounded_step(g: tuple, h: tuple, room: tuple) -> tuple:
 
 
 @triton.jit
-def propose(here: tuple, damping: tensor) -> tuple:
+def propose(here: tl.tuple, damping: tensor) -> tl.tuple:
     """From an expansion: the next (w, a, b, s) to try, and the decrease -gradient . step."""
     w, a, b, s, _, gw, ga, gb, hww, hwa, hwb, haa, hab, hbb = here
     drop_a, drop_b = (a > b) & (a > s), (b >= a) & (b > s)

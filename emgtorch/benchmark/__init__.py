@@ -1,0 +1,1 @@
+"""Timing emgtorch against its peers, side by side in one run."""

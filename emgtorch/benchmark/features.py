@@ -1,0 +1,104 @@
+"""The speed of the feature bank, and how it scales."""
+
+import statistics
+import threading
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+import emgtorch.functional as F
+from emgtorch.benchmark import peers
+from emgtorch.benchmark.timing import Bench, Job, Row, compare, number, threads
+from emgtorch.features.feature_set import FeatureSet
+
+_SLOW_IN_LIBEMG = {"TSTD": 3, "LS4": 100, "LS9": 100}  # windows to give it
+
+
+def _libemg_groups(bench: Bench, windows: torch.Tensor) -> Iterator[Row]:
+    extractor = peers.libemg_extractor()
+    ours, theirs = windows.to(bench.device), windows.double().numpy()
+    for group, members in extractor.get_feature_groups().items() if extractor else ():
+        features, some = FeatureSet([group]), theirs[: _SLOW_IN_LIBEMG.get(group, len(theirs))]
+        options = {"AR_order": 9} if "AR9" in members else {}  # it skips the name AR9, so ask for the same work
+        members = ["AR" if name == "AR9" else name for name in members]
+        jobs = {
+            "ours": Job(lambda: features(ours), ours.shape[0] * ours.shape[1]),  # noqa: B023
+            "theirs": Job(lambda: extractor.extract_features(members, some, options), some.shape[0] * some.shape[1]),  # noqa: B023
+        }
+        with warnings.catch_warnings(action="ignore"):
+            yield compare(f"group {group}", "libemg", *bench.time(jobs).values())
+
+
+def _orders(bench: Bench) -> Row:
+    name = "emgdb" if bench.dataset("emgdb") else "3dc"
+    epochs = bench.windows(96, name, 250)[:, 0].double()
+    few = epochs[:6].numpy()
+    jobs = {
+        "ours": Job(lambda: F.select_ar_order(epochs, 99), len(epochs)),
+        "theirs": Job(lambda: [peers.statsmodels_orders(x, 99) for x in few], len(few)),
+    }
+    row = compare(f"AR orders 1-99, {epochs.shape[1]} samples", "statsmodels", *bench.time(jobs).values())
+    theirs = [peers.statsmodels_orders(x, 99) for x in epochs[:30].numpy()]
+    ours = F.select_ar_order(epochs[:30], 99)
+    same = sum(pair == (aic, mdl) for pair, aic, mdl in zip(theirs, ours.aic.tolist(), ours.mdl.tolist(), strict=True))
+    return row._replace(detail=f"{row.detail}; the same orders in {same} of {len(theirs)}")
+
+
+def features(bench: Bench) -> Iterator[Row]:
+    """Times are for one series."""
+    windows = bench.windows(1000)
+    with threads(1):
+        yield from _libemg_groups(bench, windows)
+        if peers.installed("antropy"):
+            import antropy
+
+            series = windows.flatten(0, 1).to(bench.device)
+            few = series[:500].cpu().double().numpy()
+            jobs = {
+                "ours": Job(lambda: F.sample_entropy(series, 2, 0.2), len(series)),
+                "theirs": Job(lambda: [antropy.sample_entropy(x, 2) for x in few], len(few)),
+            }
+            yield compare("sample entropy", "antropy", *bench.time(jobs).values())
+        if peers.installed("statsmodels"):
+            yield _orders(bench)
+
+
+def resident_megabytes() -> float:
+    """The process's memory now, on Linux; elsewhere NaN."""
+    status = Path("/proc/self/status")
+    return int(status.read_text().split("VmRSS:")[1].split()[0]) / 1024 if status.exists() else np.nan
+
+
+def _peak_growth(work: Callable[[], Any]) -> tuple[Any, float]:
+    """The result, and the most megabytes that the work added, sampled every few milliseconds."""
+    samples, done = [resident_megabytes()], threading.Event()
+
+    def watch() -> None:
+        while not done.wait(0.005):
+            samples.append(resident_megabytes())
+
+    threading.Thread(target=watch, daemon=True).start()
+    try:
+        return work(), max(samples) - samples[0]
+    finally:
+        done.set()
+
+
+def scaling(bench: Bench) -> Iterator[Row]:
+    """A million series through ar_garch and HTD."""
+    windows, extract = bench.windows(1000).to(bench.device), FeatureSet(["ar_garch", "htd"])
+    windows = windows.repeat(1_000_000 // windows[..., 0].numel(), 1, 1)
+    tenth = windows[: len(windows) // 10]
+    with threads(1):
+        small = statistics.median(bench.time({"": Job(lambda: extract(tenth), len(tenth))})[""])
+        began = time.perf_counter()
+        table, megabytes = _peak_growth(lambda: extract(windows).cpu())
+        seconds = time.perf_counter() - began
+    work = "a million series, ar_garch and HTD"
+    yield Row(work, "a tenth, for each series", f"{number(seconds / len(windows) / small)} times the time", "", f"{number(seconds)} s in all")
+    yield Row(work, "its input and output", f"{max(0, megabytes - table.nbytes / 2**20):.0f} MB more")

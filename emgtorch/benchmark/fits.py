@@ -1,0 +1,72 @@
+"""The speed and the quality of AR-GARCH fits."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+import emgtorch.functional as F
+from emgtorch.benchmark import peers
+from emgtorch.benchmark.timing import Bench, Job, Row, compare, threads
+from emgtorch.kernels.backend import backend_for, use_backend
+
+_WORK = "AR(9)-GARCH(1,1)"
+_SLACK = 1e-3
+
+
+def _fit(x: Tensor, backend: str = "auto", backward: bool = False, thread_count: int = 1) -> None:
+    torch.set_num_threads(thread_count)
+    with use_backend(backend):
+        ar = F.fit_ar(x.detach().requires_grad_(backward), 9)
+        garch = F.fit_garch(ar.residuals)
+        if backward:
+            sum(part.sum() for part in (ar.intercept, ar.coefficients, garch.omega, garch.alpha, garch.beta)).backward()  # type: ignore[union-attr]
+    torch.set_num_threads(1)
+
+
+def fits(bench: Bench) -> Iterator[Row]:
+    """Times are for one series."""
+    x = bench.windows(1000 if bench.device.type == "cpu" else 20_000).flatten(0, 1)
+    few, x = x[:60].double().numpy(), x.to(bench.device)
+    long = F.simulate_garch(torch.full((160,), 0.05), [0.1], [0.85], 12_500, torch.Generator().manual_seed(0)).to(x.device)
+    jobs = {
+        "kernel": Job(lambda: _fit(x), len(x)),
+        "backward": Job(lambda: _fit(x, backward=True), len(x)),
+        "threads": Job(lambda: _fit(x, thread_count=2), len(x)),
+        "torch": Job(lambda: _fit(x[: len(x) // 3], "torch"), len(x) // 3),
+        "long": Job(lambda: _fit(long), long.numel() // x.shape[1]),
+    }
+    if peers.installed("arch", "statsmodels"):
+        jobs["AutoReg + arch"] = Job(lambda: peers.autoreg_and_arch(few), len(few))
+    if peers.installed("scivol"):
+        jobs["lstsq + scivol"] = Job(lambda: peers.lstsq_and_scivol(few), len(few))
+    with threads(1):
+        times = bench.time(jobs)
+    for peer in list(jobs)[5:]:
+        yield compare(_WORK, peer, times["kernel"], times[peer])
+    if "AutoReg + arch" in jobs:
+        yield compare(f"{_WORK}, torch path", "AutoReg + arch", times["torch"], times["AutoReg + arch"])
+    yield compare(_WORK, "its torch path", times["kernel"], times["torch"])._replace(ratio=None)
+    yield compare("forward and backward", "forward alone", times["kernel"], times["backward"], "the time")
+    yield compare("simulated windows of 12,500 samples", "200, for 200 samples", times["kernel"], times["long"], "the time")
+    if x.is_cpu:
+        yield compare("two threads", "one thread", times["threads"], times["kernel"])._replace(ratio=None)
+
+
+def likelihood(bench: Bench, count: int = 3000) -> Iterator[Row]:
+    """The share of windows whose maximum is no more than 0.001 below arch's."""
+    for name in "3dc", "biopatrec", "uci-basic-hand":
+        dataset = bench.dataset(name)
+        if dataset is None or not peers.installed("arch"):
+            continue
+        windows = bench.windows(count, name)
+        e = F.fit_ar(windows[torch.arange(count), torch.arange(count) % windows.shape[1]], 9).residuals
+        e = e[e.any(1)]
+        theirs = np.array([peers.arch_log_likelihood(row) for row in e.double().numpy()])
+        for backend in dict.fromkeys([backend_for(bench.device), "torch"]):
+            with use_backend(backend):
+                fit = F.fit_garch(e.to(bench.device))
+            gap = F.garch_log_likelihood(e.double(), *(part.cpu() for part in fit[:3])).numpy() - theirs
+            detail = f"{len(e)} windows; {100 * np.mean(gap > _SLACK):.1f}% are higher"
+            yield Row(f"likelihood on {dataset.title}, {backend}", "arch", f"{100 * np.mean(gap >= -_SLACK):.2f}% as high", "", detail)

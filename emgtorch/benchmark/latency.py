@@ -1,0 +1,70 @@
+"""The time from a window's last sample to its decision, and memory over a long stream."""
+
+import time
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from emgtorch.benchmark import peers
+from emgtorch.benchmark.features import resident_megabytes
+from emgtorch.benchmark.timing import Bench, Row, number, threads
+from emgtorch.data.dataset import Dataset
+from emgtorch.data.loading import load_dataset
+from emgtorch.decoder.decoder import Decoder
+
+_DECISIONS, _HOUR = 1000, 36_000  # in steps of 100 ms
+
+
+def _streaming(dataset: Dataset, decoder: Decoder) -> Callable[[int], Any]:
+    """Fit on the first subject, and return a function that pushes the k-th tenth of a second."""
+    trials = dataset.of(dataset.subjects[0])
+    stream = decoder.fit([trial.signals for trial in trials], [trial.label for trial in trials]).stream()
+    signals = {name: (r.signal.numpy(), r.fs / 10) for name, r in trials[1].signals.items()}
+    chunks = [{name: x[:, round(k * step) : round((k + 1) * step)].copy() for name, (x, step) in signals.items()} for k in range(20)]
+    return lambda k: stream.push(chunks[k % len(chunks)])
+
+
+def _times(jobs: Mapping[str, Callable[[int], Any]]) -> dict[str, np.ndarray]:
+    """Milliseconds for each decision. The jobs take turns, fifty decisions at a time."""
+    times = {name: np.empty(_DECISIONS + 50) for name in jobs}
+    for first in range(0, _DECISIONS + 50, 50):
+        for name, job in jobs.items():
+            for k in range(first, first + 50):
+                began = time.perf_counter()
+                job(k)
+                times[name][k] = 1000 * (time.perf_counter() - began)
+    return {name: own[50:] for name, own in times.items()}
+
+
+def _libemg(bench: Bench, extractor: Any) -> Callable[[int], Any]:
+    from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+
+    windows, names = bench.windows(500).double().numpy(), extractor.get_feature_groups()["TDAR"]
+    lda = LinearDiscriminantAnalysis().fit(extractor.extract_features(names, windows, array=True), np.arange(500) % 11)
+    return lambda k: lda.predict_proba(extractor.extract_features(names, windows[k % 500][None], array=True))
+
+
+def latency(bench: Bench) -> Iterator[Row]:
+    """Always on the CPU, where a single window is quickest."""
+    dataset, extractor = bench.dataset("3dc"), peers.libemg_extractor()
+    assert dataset is not None
+    fusion = load_dataset("simulated", subjects=[1], classes=5, channels=32, fs=1024, eeg_channels=64, repetitions=4)
+    jobs = {
+        "argarch_lda, 10 channels, 200 ms": _streaming(dataset, Decoder(["ar_garch"])),
+        "fusion_time with QDA, 96 simulated channels, 250 ms": _streaming(fusion, Decoder(["fusion_time"], "qda", window_ms=250, preprocess=[])),
+        "TDAR with LDA": _streaming(dataset, Decoder(["TDAR"], preprocess=[])),
+    }
+    with threads(1):
+        times = _times(jobs | ({"libemg": _libemg(bench, extractor)} if extractor else {}))
+        for name in jobs:
+            yield Row(f"a decision: {name}", "", f"{number(np.median(times[name]))} ms", f"99% within {number(np.quantile(times[name], 0.99))} ms")
+        if extractor:
+            ours, theirs = (np.median(times[name].reshape(-1, 200), 1) for name in ("TDAR with LDA", "libemg"))
+            ratios, detail = theirs / ours, f"libemg: {number(np.median(theirs))} ms, 99% within {number(np.quantile(times['libemg'], 0.99))} ms"
+            result, spread = f"{number(np.median(ratios))} times faster", f"{number(ratios.min())} to {number(ratios.max())}"
+            yield Row("a decision: TDAR with LDA", "libemg + scikit-learn", result, spread, detail, float(np.median(ratios)))
+        before, push = resident_megabytes(), next(iter(jobs.values()))
+        for k in range(_HOUR):
+            push(k)
+        yield Row("an hour of signal, argarch_lda", "its start", f"{resident_megabytes() - before:.1f} MB more")

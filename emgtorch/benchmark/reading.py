@@ -1,0 +1,23 @@
+"""The speed of the text reader."""
+
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from emgtorch.benchmark.timing import Bench, Job, Row, compare, threads
+from emgtorch.data.reading import read
+
+_ROWS = 300_000
+
+
+def reading(bench: Bench) -> Iterator[Row]:
+    """A time column and eight channels of noise. Times are for one row."""
+    table = np.column_stack([np.arange(_ROWS) / 2000, np.random.default_rng(0).standard_normal((_ROWS, 8))])
+    with tempfile.TemporaryDirectory() as folder, threads(1):
+        file = Path(folder, "signal.csv")
+        np.savetxt(file, table, "%.6f", ",", header="time," + ",".join(f"emg{k}" for k in range(8)), comments="")
+        times = bench.time({"pandas": Job(lambda: pd.read_csv(file), _ROWS), "ours": Job(lambda: read(file), _ROWS)})
+    yield compare("reading a CSV file", "pandas.read_csv", *times.values(), "the time")

@@ -1,0 +1,112 @@
+"""Measuring, and the rows that measurements become."""
+
+import statistics
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from emgtorch.data.dataset import Dataset
+from emgtorch.data.loading import load_dataset
+from emgtorch.data.windowing import Windowing
+from emgtorch.errors import EmgtorchError
+
+
+class Row(NamedTuple):
+    """One result. A speed-up over a peer also has its `ratio`, which the chart draws."""
+
+    work: str
+    against: str
+    result: str
+    spread: str = ""
+    detail: str = ""
+    ratio: float | None = None
+
+
+class Job(NamedTuple):
+    """Something to time, and how many items it handles."""
+
+    run: Callable[[], Any]
+    items: int
+
+
+@contextmanager
+def threads(count: int) -> Iterator[None]:
+    """Limit torch, and the BLAS of the peers."""
+    before, limit = torch.get_num_threads(), nullcontext()
+    if find_spec("threadpoolctl"):  # it comes with scikit-learn, and so with the peers
+        from threadpoolctl import threadpool_limits
+
+        limit = threadpool_limits(count)
+    torch.set_num_threads(count)
+    try:
+        with limit:
+            yield
+    finally:
+        torch.set_num_threads(before)
+
+
+@dataclass
+class Bench:
+    """Where the data is, the device, and how many times each job runs."""
+
+    folder: Path | None
+    device: torch.device
+    repeats: int
+
+    def __post_init__(self) -> None:
+        self._datasets: dict[str, Dataset | None] = {}
+        if self.folder and self.dataset("3dc") is None:
+            raise EmgtorchError(f"{self.folder} holds no folder named 3dc; leave --data out to use simulated data")
+
+    def dataset(self, name: str) -> Dataset | None:
+        """A public set if its folder is there. With no folder at all, "3dc" is simulated data of its shape."""
+        if name not in self._datasets:
+            root = self.folder / name if self.folder else None
+            if root and root.is_dir():
+                self._datasets[name] = load_dataset(name.replace("-", "_"), root=str(root))
+            else:
+                stand_in = name == "3dc" and root is None
+                self._datasets[name] = load_dataset("simulated", subjects=[1], channels=10, fs=1000) if stand_in else None
+        return self._datasets[name]
+
+    def windows(self, count: int, name: str = "3dc", length_ms: float = 200) -> Tensor:
+        """(count, channels, time), drawn at random from all the subjects."""
+        dataset, generator = self.dataset(name), torch.Generator().manual_seed(0)
+        assert dataset is not None
+        cuts = [Windowing(length_ms, 100).cut(t.signals["emg"].signal, t.signals["emg"].fs) for t in dataset.trials]
+        cuts = [cut for cut in cuts if len(cut)]
+        picks = torch.randint(1 << 30, (count, 2), generator=generator).tolist()
+        return torch.stack([(cut := cuts[trial % len(cuts)])[window % len(cut)] for trial, window in picks])
+
+    def time(self, jobs: Mapping[str, Job]) -> dict[str, list[float]]:
+        """Seconds an item for each repeat. The jobs take turns, after one run each to warm up."""
+        times: dict[str, list[float]] = {name: [] for name in jobs}
+        for _ in range(self.repeats + 1):
+            for name, job in jobs.items():
+                began = time.perf_counter()
+                job.run()
+                if self.device.type != "cpu":
+                    torch.accelerator.synchronize()
+                times[name].append((time.perf_counter() - began) / job.items)
+        return {name: own[1:] for name, own in times.items()}
+
+
+def number(value: float) -> str:
+    """Three significant digits, with no exponent."""
+    return f"{float(f'{value:.3g}'):,g}" if value < 1e6 else f"{value:,.0f}"
+
+
+def compare(work: str, against: str, ours: list[float], theirs: list[float], word: str = "faster") -> Row:
+    """The median and range of theirs over ours, repeat by repeat."""
+    ratios = [slow / fast for fast, slow in zip(ours, theirs, strict=True)]
+    ratio, spread = statistics.median(ratios), f"{number(min(ratios))} to {number(max(ratios))}"
+    shown = (ours, theirs) if word == "faster" else (theirs, ours)
+    detail = " against ".join(f"{number(1e6 * statistics.median(own))} µs" for own in shown)
+    return Row(work, against, f"{number(ratio)} times {word}", spread, detail, ratio if word == "faster" else None)

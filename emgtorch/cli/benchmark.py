@@ -1,0 +1,69 @@
+"""`emgtorch benchmark`."""
+
+import os
+import platform
+import re
+from argparse import Namespace
+from importlib import metadata
+from pathlib import Path
+
+import pandas as pd
+import torch
+from matplotlib.figure import Figure
+
+from emgtorch.benchmark import features, fits, latency, peak, reading
+from emgtorch.benchmark.timing import Bench, Row, number
+from emgtorch.cli.arguments import check_outputs, put_table, say
+from emgtorch.kernels.backend import backend_for
+from emgtorch.options import at_least
+from emgtorch.report import figures
+from emgtorch.terminal import show_table
+from emgtorch.training.settings import choose_device
+
+_SECTIONS = fits.fits, fits.likelihood, features.features, features.scaling, peak.peak, latency.latency, reading.reading
+_PACKAGES = "torch", "numba", "triton", "arch", "statsmodels", "scivol", "libemg", "antropy", "scikit-learn"
+
+
+def _hardware(device: torch.device) -> str:
+    info = Path("/proc/cpuinfo")
+    names = re.findall(r"model name\s*: (.*)", info.read_text()) if info.exists() else []
+    cpu = f"{names[0] if names else platform.processor()} ({torch.backends.cpu.get_cpu_capability()}, {os.cpu_count()} logical cores)"
+    return f"{torch.cuda.get_device_name(device)}; peers on {cpu}" if device.type == "cuda" else f"{device.type}: {cpu}"
+
+
+def _version(package: str) -> str:
+    try:
+        return f"{package} {metadata.version(package)}"
+    except metadata.PackageNotFoundError:
+        return f"no {package}"
+
+
+def _chart(rows: list[Row], title: str) -> Figure:
+    shown = sorted(((row.ratio, f"{row.work}  vs {row.against}") for row in rows if row.ratio))
+    figure, (axes,) = figures.panels(size=(9, 1.4 + 0.3 * len(shown)))
+    ratios = [ratio for ratio, _ in shown]
+    bars = axes.barh([name for _, name in shown], [ratio - 1 for ratio in ratios], left=1, color=figures.style(0)["color"])
+    axes.bar_label(bars, [f"{number(ratio)}×" for ratio in ratios], padding=3)
+    axes.set(xscale="log", xlim=(min([1, *ratios]), 3 * max([1, *ratios])), xlabel="times faster than the peer, on one thread (log scale)")
+    axes.xaxis.set_major_formatter("{x:g}")
+    figure.suptitle(title, size="medium")
+    return figure
+
+
+def run(options: Namespace) -> None:
+    """Print the table, and draw the chart if asked."""
+    check_outputs(options)
+    at_least(1, repeats=options.repeats)
+    bench, rows = Bench(options.data, choose_device(options.device), options.repeats), list[Row]()
+    for section in _SECTIONS:
+        if not options.only or section.__name__ in options.only:
+            say(f"measuring: {section.__name__}")
+            rows += section(bench)
+    title = f"{'3dc windows' if options.data else 'Simulated data'} on {_hardware(bench.device)}"
+    print(f"{title}\nBackend {backend_for(bench.device)}; {', '.join(map(_version, _PACKAGES))}")
+    header = ["work", "against", "result", "spread", "detail"]
+    show_table(header, [row[:5] for row in rows], f"One thread each. Medians of {options.repeats} repeats.")
+    if options.output:
+        put_table(pd.DataFrame([row[:5] for row in rows], columns=header).assign(measured=title), options)
+    if options.plot:
+        figures.save(_chart(rows, title), options.plot, options.overwrite)

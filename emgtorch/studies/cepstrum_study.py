@@ -1,0 +1,61 @@
+"""Lin et al.: "Improved EMG Pattern Recognition Using the Distribution Plot of Cepstrum"."""
+
+import numpy as np
+
+from emgtorch.heads.gaussian import class_overlap
+from emgtorch.report import figures
+from emgtorch.report.page import Report
+from emgtorch.studies.base import BOTH_SPLITS, SPLIT_NOTE, Setting, study, verdict
+from emgtorch.training.settings import Model
+
+_ORDER = 4
+
+
+def _distribution_plot(report: Report, setting: Setting, model: Model) -> None:
+    subject, labels = setting.dataset.subjects[0], setting.dataset.labels
+    table = setting.evaluator.table(model, [subject])
+    channels, y = table.front_end.modalities[0].channels, table.examples.y.cpu().numpy()
+    cepstra = table.examples.x.cpu().numpy().reshape(len(y), len(channels), _ORDER)
+    figure, axes = figures.panels(len(channels), (4.2, 3.4), columns=2 if len(channels) <= 4 else 3)
+    for k, (own, channel) in enumerate(zip(axes, channels, strict=True)):
+        for index in np.unique(y):
+            figures.draw_cloud(own, cepstra[y == index, k, :2], index, labels[index])
+        own.set(title=figures.as_text(channel), xlabel="c1", ylabel="c2")
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False, markerscale=2.5)
+    report.figure("c1 against c2", figure, f"Subject {subject}. Each ellipse spans two standard deviations. Cepstra have no unit.")
+
+
+def _overlap(report: Report, setting: Setting, model: Model) -> None:
+    labels, matrices = setting.dataset.labels, []
+    for subject in setting.dataset.subjects:
+        examples = setting.evaluator.table(model, [subject]).examples
+        present = (examples.y.bincount(minlength=len(labels)) > 0).cpu().numpy()
+        overlap = class_overlap(examples.x, examples.y, len(labels)).cpu().numpy()
+        matrices.append(np.ma.masked_array(overlap, ~np.outer(present, present)))
+    mean = 100 * np.ma.stack(matrices).mean(0).filled(0)
+    pairs = sorted(((mean[i, j], i, j) for i, j in zip(*np.triu_indices(len(labels), 1), strict=True)), reverse=True)
+    report.findings.append(f"“{labels[pairs[0][1]]}” and “{labels[pairs[0][2]]}” overlap most, by {pairs[0][0]:.0f}%: these are the motions to retrain or replace.")
+    note = "The Bhattacharyya coefficient of MMLD's Gaussians over all channels, averaged over subjects."
+    report.figure("Class overlap", figures.matrix(mean, labels, "class", "class", "overlap (%)"), note)
+    report.table("Closest pairs", ["class", "other class", "overlap (%)"], [[labels[i], labels[j], round(float(v), 1)] for v, i, j in pairs[:8]])
+
+
+@study
+def cepstrum_study(setting: Setting, folds: int = 5, repeats: int = 10) -> Report:
+    """Cepstra of AR(4), fitted by recursive least squares, under MMLD."""
+    setting.require_classes()
+    report, window = setting.report("Cepstrum study"), setting.window
+    names = ["c1", "c1-c2", "c1-c3", "c1-c4"]
+    models = [Model(name, window, [{"cepstrum": {"method": "rls", "count": k}}], "mmld") for k, name in enumerate(names, 1)]
+    results = setting.compare([Model("AR(4)", window, ["rls"], "mmld"), *models], folds, repeats)
+    ar, _, two, _, four = (result.percent for result in results.values())
+    report.findings += [
+        f"Under MMLD on held-out repetitions, cepstra score {four:.1f}% and AR coefficients {ar:.1f}%. "
+        f"The paper prefers cepstra, and gives no accuracy. {verdict(four > ar)}",
+        f"c1 and c2 alone score {two:.1f}%, so c3 and c4 add {four - two:.1f} points. The paper holds that they add little, "
+        f"taken here as under 3 points. {verdict(four - two < 3)}",
+    ]
+    report.table("Accuracy", ["features", *BOTH_SPLITS], [[name, *result.cells()] for name, result in results.items()], SPLIT_NOTE)
+    _distribution_plot(report, setting, models[-1])
+    _overlap(report, setting, models[-1])
+    return report

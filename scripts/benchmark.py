@@ -1,0 +1,8 @@
+"""The benchmark, from a checkout. It takes the options of `emgtorch benchmark`."""
+
+import sys
+
+from emgtorch.cli.main import main
+
+if __name__ == "__main__":
+    main(["benchmark", *sys.argv[1:]])
