@@ -33,6 +33,7 @@ model:
   preprocess: [remove_offset]
   modalities: first # or all, or a list of names
   per_modality: null # other features or preprocess for some modalities
+  gain_jitter: 0.0 # the SD of a random log gain on each training window
 
 control: # reported beside the accuracy, which never includes them
   vote: 1

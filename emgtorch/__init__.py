@@ -10,4 +10,15 @@ from emgtorch.features.registry import list_features
 from emgtorch.kernels.backend import use_backend
 
 __version__ = "0.1.0"
-__all__ = ["Decoder", "EmgtorchError", "EmgtorchWarning", "FeatureSet", "Recording", "functional", "list_features", "load", "read", "use_backend"]
+__all__ = [
+    "Decoder",
+    "EmgtorchError",
+    "EmgtorchWarning",
+    "FeatureSet",
+    "Recording",
+    "functional",
+    "list_features",
+    "load",
+    "read",
+    "use_backend",
+]

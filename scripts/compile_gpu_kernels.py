@@ -50,16 +50,27 @@ def resources(source: ASTSource, warps: int, capability: int) -> tuple[int, int]
     target = re.findall(r"\.target (sm_\w+)", ptx)[0]
     with tempfile.TemporaryDirectory() as folder:
         (file := Path(folder, "kernel.ptx")).write_text(ptx)
-        command = [triton.knobs.nvidia.ptxas.path, "-v", f"--gpu-name={target}", file, "-o", file.with_suffix(".o")]
+        command = [
+            triton.knobs.nvidia.ptxas.path,
+            "-v",
+            f"--gpu-name={target}",
+            file,
+            "-o",
+            file.with_suffix(".o"),
+        ]
         log = subprocess.run(command, capture_output=True, text=True, check=True).stderr
-    return int(re.findall(r"Used (\d+) registers", log)[0]), sum(map(int, re.findall(r"(\d+) bytes spill", log)))
+    return int(re.findall(r"Used (\d+) registers", log)[0]), sum(
+        map(int, re.findall(r"(\d+) bytes spill", log))
+    )
 
 
 def main() -> None:
     print("| kernel | sm_80 registers | sm_90 registers | bytes spilled |\n| --- | --- | --- | --- |")
     spilled = 0
     for name, source, warps in planned_launches():
-        registers, spills = zip(*(resources(source, warps, capability) for capability in (80, 90)), strict=True)
+        registers, spills = zip(
+            *(resources(source, warps, capability) for capability in (80, 90)), strict=True
+        )
         print(f"| {name} | {registers[0]} | {registers[1]} | {sum(spills)} |", flush=True)
         spilled += sum(spills)
     if spilled:

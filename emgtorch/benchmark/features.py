@@ -24,11 +24,15 @@ def _libemg_groups(bench: Bench, windows: torch.Tensor) -> Iterator[Row]:
     ours, theirs = windows.to(bench.device), windows.double().numpy()
     for group, members in extractor.get_feature_groups().items() if extractor else ():
         features, some = FeatureSet([group]), theirs[: _SLOW_IN_LIBEMG.get(group, len(theirs))]
-        options = {"AR_order": 9} if "AR9" in members else {}  # it skips the name AR9, so ask for the same work
+        options = (
+            {"AR_order": 9} if "AR9" in members else {}
+        )  # it skips the name AR9, so ask for the same work
         members = ["AR" if name == "AR9" else name for name in members]
         jobs = {
             "ours": Job(lambda: features(ours), ours.shape[0] * ours.shape[1]),  # noqa: B023
-            "theirs": Job(lambda: extractor.extract_features(members, some, options), some.shape[0] * some.shape[1]),  # noqa: B023
+            "theirs": Job(
+                lambda: extractor.extract_features(members, some, options), some.shape[0] * some.shape[1]
+            ),
         }
         with warnings.catch_warnings(action="ignore"):
             yield compare(f"group {group}", "libemg", *bench.time(jobs).values())
@@ -45,7 +49,10 @@ def _orders(bench: Bench) -> Row:
     row = compare(f"AR orders 1-99, {epochs.shape[1]} samples", "statsmodels", *bench.time(jobs).values())
     theirs = [peers.statsmodels_orders(x, 99) for x in epochs[:30].numpy()]
     ours = F.select_ar_order(epochs[:30], 99)
-    same = sum(pair == (aic, mdl) for pair, aic, mdl in zip(theirs, ours.aic.tolist(), ours.mdl.tolist(), strict=True))
+    same = sum(
+        pair == (aic, mdl)
+        for pair, aic, mdl in zip(theirs, ours.aic.tolist(), ours.mdl.tolist(), strict=True)
+    )
     return row._replace(detail=f"{row.detail}; the same orders in {same} of {len(theirs)}")
 
 
@@ -100,5 +107,11 @@ def scaling(bench: Bench) -> Iterator[Row]:
         table, megabytes = _peak_growth(lambda: extract(windows).cpu())
         seconds = time.perf_counter() - began
     work = "a million series, ar_garch and HTD"
-    yield Row(work, "a tenth, for each series", f"{number(seconds / len(windows) / small)} times the time", "", f"{number(seconds)} s in all")
+    yield Row(
+        work,
+        "a tenth, for each series",
+        f"{number(seconds / len(windows) / small)} times the time",
+        "",
+        f"{number(seconds)} s in all",
+    )
     yield Row(work, "its input and output", f"{max(0, megabytes - table.nbytes / 2**20):.0f} MB more")

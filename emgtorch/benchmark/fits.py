@@ -21,7 +21,9 @@ def _fit(x: Tensor, backend: str = "auto", backward: bool = False, thread_count:
         ar = F.fit_ar(x.detach().requires_grad_(backward), 9)
         garch = F.fit_garch(ar.residuals)
         if backward:
-            sum(part.sum() for part in (ar.intercept, ar.coefficients, garch.omega, garch.alpha, garch.beta)).backward()  # type: ignore[union-attr]
+            sum(
+                part.sum() for part in (ar.intercept, ar.coefficients, garch.omega, garch.alpha, garch.beta)
+            ).backward()  # type: ignore[union-attr]
     torch.set_num_threads(1)
 
 
@@ -29,7 +31,9 @@ def fits(bench: Bench) -> Iterator[Row]:
     """Times are for one series."""
     x = bench.windows(1000 if bench.device.type == "cpu" else 20_000).flatten(0, 1)
     few, x = x[:60].double().numpy(), x.to(bench.device)
-    long = F.simulate_garch(torch.full((160,), 0.05), [0.1], [0.85], 12_500, torch.Generator().manual_seed(0)).to(x.device)
+    long = F.simulate_garch(
+        torch.full((160,), 0.05), [0.1], [0.85], 12_500, torch.Generator().manual_seed(0)
+    ).to(x.device)
     jobs = {
         "kernel": Job(lambda: _fit(x), len(x)),
         "backward": Job(lambda: _fit(x, backward=True), len(x)),
@@ -49,7 +53,13 @@ def fits(bench: Bench) -> Iterator[Row]:
         yield compare(f"{_WORK}, torch path", "AutoReg + arch", times["torch"], times["AutoReg + arch"])
     yield compare(_WORK, "its torch path", times["kernel"], times["torch"])._replace(ratio=None)
     yield compare("forward and backward", "forward alone", times["kernel"], times["backward"], "the time")
-    yield compare("simulated windows of 12,500 samples", "200, for 200 samples", times["kernel"], times["long"], "the time")
+    yield compare(
+        "simulated windows of 12,500 samples",
+        "200, for 200 samples",
+        times["kernel"],
+        times["long"],
+        "the time",
+    )
     if x.is_cpu:
         yield compare("two threads", "one thread", times["threads"], times["kernel"])._replace(ratio=None)
 
@@ -69,4 +79,10 @@ def likelihood(bench: Bench, count: int = 3000) -> Iterator[Row]:
                 fit = F.fit_garch(e.to(bench.device))
             gap = F.garch_log_likelihood(e.double(), *(part.cpu() for part in fit[:3])).numpy() - theirs
             detail = f"{len(e)} windows; {100 * np.mean(gap > _SLACK):.1f}% are higher"
-            yield Row(f"likelihood on {dataset.title}, {backend}", "arch", f"{100 * np.mean(gap >= -_SLACK):.2f}% as high", "", detail)
+            yield Row(
+                f"likelihood on {dataset.title}, {backend}",
+                "arch",
+                f"{100 * np.mean(gap >= -_SLACK):.2f}% as high",
+                "",
+                detail,
+            )

@@ -21,7 +21,10 @@ def _streaming(dataset: Dataset, decoder: Decoder) -> Callable[[int], Any]:
     trials = dataset.of(dataset.subjects[0])
     stream = decoder.fit([trial.signals for trial in trials], [trial.label for trial in trials]).stream()
     signals = {name: (r.signal.numpy(), r.fs / 10) for name, r in trials[1].signals.items()}
-    chunks = [{name: x[:, round(k * step) : round((k + 1) * step)].copy() for name, (x, step) in signals.items()} for k in range(20)]
+    chunks = [
+        {name: x[:, round(k * step) : round((k + 1) * step)].copy() for name, (x, step) in signals.items()}
+        for k in range(20)
+    ]
     return lambda k: stream.push(chunks[k % len(chunks)])
 
 
@@ -41,7 +44,9 @@ def _libemg(bench: Bench, extractor: Any) -> Callable[[int], Any]:
     from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
     windows, names = bench.windows(500).double().numpy(), extractor.get_feature_groups()["TDAR"]
-    lda = LinearDiscriminantAnalysis().fit(extractor.extract_features(names, windows, array=True), np.arange(500) % 11)
+    lda = LinearDiscriminantAnalysis().fit(
+        extractor.extract_features(names, windows, array=True), np.arange(500) % 11
+    )
     return lambda k: lda.predict_proba(extractor.extract_features(names, windows[k % 500][None], array=True))
 
 
@@ -49,22 +54,48 @@ def latency(bench: Bench) -> Iterator[Row]:
     """Always on the CPU, where a single window is quickest."""
     dataset, extractor = bench.dataset("3dc"), peers.libemg_extractor()
     assert dataset is not None
-    fusion = load_dataset("simulated", subjects=[1], classes=5, channels=32, fs=1024, eeg_channels=64, repetitions=4)
+    fusion = load_dataset(
+        "simulated", subjects=[1], classes=5, channels=32, fs=1024, eeg_channels=64, repetitions=4
+    )
     jobs = {
         "argarch_lda, 10 channels, 200 ms": _streaming(dataset, Decoder(["ar_garch"])),
-        "fusion_time with QDA, 96 simulated channels, 250 ms": _streaming(fusion, Decoder(["fusion_time"], "qda", window_ms=250, preprocess=[])),
+        "fusion_time with QDA, 96 simulated channels, 250 ms": _streaming(
+            fusion, Decoder(["fusion_time"], "qda", window_ms=250, preprocess=[])
+        ),
         "TDAR with LDA": _streaming(dataset, Decoder(["TDAR"], preprocess=[])),
     }
     with threads(1):
         times = _times(jobs | ({"libemg": _libemg(bench, extractor)} if extractor else {}))
         for name in jobs:
-            yield Row(f"a decision: {name}", "", f"{number(np.median(times[name]))} ms", f"99% within {number(np.quantile(times[name], 0.99))} ms")
+            yield Row(
+                f"a decision: {name}",
+                "",
+                f"{number(np.median(times[name]))} ms",
+                f"99% within {number(np.quantile(times[name], 0.99))} ms",
+            )
         if extractor:
-            ours, theirs = (np.median(times[name].reshape(-1, 200), 1) for name in ("TDAR with LDA", "libemg"))
-            ratios, detail = theirs / ours, f"libemg: {number(np.median(theirs))} ms, 99% within {number(np.quantile(times['libemg'], 0.99))} ms"
-            result, spread = f"{number(np.median(ratios))} times faster", f"{number(ratios.min())} to {number(ratios.max())}"
-            yield Row("a decision: TDAR with LDA", "libemg + scikit-learn", result, spread, detail, float(np.median(ratios)))
+            ours, theirs = (
+                np.median(times[name].reshape(-1, 200), 1) for name in ("TDAR with LDA", "libemg")
+            )
+            ratios, detail = (
+                theirs / ours,
+                f"libemg: {number(np.median(theirs))} ms, 99% within {number(np.quantile(times['libemg'], 0.99))} ms",
+            )
+            result, spread = (
+                f"{number(np.median(ratios))} times faster",
+                f"{number(ratios.min())} to {number(ratios.max())}",
+            )
+            yield Row(
+                "a decision: TDAR with LDA",
+                "libemg + scikit-learn",
+                result,
+                spread,
+                detail,
+                float(np.median(ratios)),
+            )
         before, push = resident_megabytes(), next(iter(jobs.values()))
         for k in range(_HOUR):
             push(k)
-        yield Row("an hour of signal, argarch_lda", "its start", f"{resident_megabytes() - before:.1f} MB more")
+        yield Row(
+            "an hour of signal, argarch_lda", "its start", f"{resident_megabytes() - before:.1f} MB more"
+        )

@@ -43,4 +43,10 @@ def peak(bench: Bench) -> Iterator[Row]:
         rates = {name: 1e-9 / statistics.median(own) for name, own in bench.time(jobs).items()}
     best = rates.pop("peak")
     for name, rate in rates.items():
-        yield Row(name, "a float32 matrix product", f"{100 * rate / best:.0f}% of the peak", "", f"{number(rate)} against {number(best)} GFLOP/s")
+        yield Row(
+            name,
+            "a float32 matrix product",
+            f"{100 * rate / best:.0f}% of the peak",
+            "",
+            f"{number(rate)} against {number(best)} GFLOP/s",
+        )

@@ -20,7 +20,9 @@ def libemg_extractor() -> Any:
     package = importlib.util.find_spec("libemg")
     if package is None or package.origin is None or not installed("librosa", "sklearn"):
         return None
-    spec = importlib.util.spec_from_file_location("libemg_features", Path(package.origin).with_name("feature_extractor.py"))
+    spec = importlib.util.spec_from_file_location(
+        "libemg_features", Path(package.origin).with_name("feature_extractor.py")
+    )
     assert spec is not None and spec.loader is not None
     module = importlib.util.module_from_spec(spec)
     with warnings.catch_warnings(action="ignore"):
@@ -34,7 +36,9 @@ def arch_log_likelihood(e: np.ndarray) -> float:
 
     scale = np.sqrt(np.mean(e**2))
     with warnings.catch_warnings(action="ignore"):
-        fit = arch_model(e / scale, mean="Zero", rescale=False).fit(disp="off", backcast=1.0, show_warning=False)
+        fit = arch_model(e / scale, mean="Zero", rescale=False).fit(
+            disp="off", backcast=1.0, show_warning=False
+        )
     return fit.loglikelihood - len(e) * np.log(scale)
 
 

@@ -18,6 +18,10 @@ def reading(bench: Bench) -> Iterator[Row]:
     table = np.column_stack([np.arange(_ROWS) / 2000, np.random.default_rng(0).standard_normal((_ROWS, 8))])
     with tempfile.TemporaryDirectory() as folder, threads(1):
         file = Path(folder, "signal.csv")
-        np.savetxt(file, table, "%.6f", ",", header="time," + ",".join(f"emg{k}" for k in range(8)), comments="")
-        times = bench.time({"pandas": Job(lambda: pd.read_csv(file), _ROWS), "ours": Job(lambda: read(file), _ROWS)})
+        np.savetxt(
+            file, table, "%.6f", ",", header="time," + ",".join(f"emg{k}" for k in range(8)), comments=""
+        )
+        times = bench.time(
+            {"pandas": Job(lambda: pd.read_csv(file), _ROWS), "ours": Job(lambda: read(file), _ROWS)}
+        )
     yield compare("reading a CSV file", "pandas.read_csv", *times.values(), "the time")

@@ -63,7 +63,9 @@ class Bench:
     def __post_init__(self) -> None:
         self._datasets: dict[str, Dataset | None] = {}
         if self.folder and self.dataset("3dc") is None:
-            raise EmgtorchError(f"{self.folder} holds no folder named 3dc; leave --data out to use simulated data")
+            raise EmgtorchError(
+                f"{self.folder} holds no folder named 3dc; leave --data out to use simulated data"
+            )
 
     def dataset(self, name: str) -> Dataset | None:
         """A public set if its folder is there. With no folder at all, "3dc" is simulated data of its shape."""
@@ -73,14 +75,19 @@ class Bench:
                 self._datasets[name] = load_dataset(name.replace("-", "_"), root=str(root))
             else:
                 stand_in = name == "3dc" and root is None
-                self._datasets[name] = load_dataset("simulated", subjects=[1], channels=10, fs=1000) if stand_in else None
+                self._datasets[name] = (
+                    load_dataset("simulated", subjects=[1], channels=10, fs=1000) if stand_in else None
+                )
         return self._datasets[name]
 
     def windows(self, count: int, name: str = "3dc", length_ms: float = 200) -> Tensor:
         """(count, channels, time), drawn at random from all the subjects."""
         dataset, generator = self.dataset(name), torch.Generator().manual_seed(0)
         assert dataset is not None
-        cuts = [Windowing(length_ms, 100).cut(t.signals["emg"].signal, t.signals["emg"].fs) for t in dataset.trials]
+        cuts = [
+            Windowing(length_ms, 100).cut(t.signals["emg"].signal, t.signals["emg"].fs)
+            for t in dataset.trials
+        ]
         cuts = [cut for cut in cuts if len(cut)]
         picks = torch.randint(1 << 30, (count, 2), generator=generator).tolist()
         return torch.stack([(cut := cuts[trial % len(cuts)])[window % len(cut)] for trial, window in picks])
@@ -109,4 +116,6 @@ def compare(work: str, against: str, ours: list[float], theirs: list[float], wor
     ratio, spread = statistics.median(ratios), f"{number(min(ratios))} to {number(max(ratios))}"
     shown = (ours, theirs) if word == "faster" else (theirs, ours)
     detail = " against ".join(f"{number(1e6 * statistics.median(own))} µs" for own in shown)
-    return Row(work, against, f"{number(ratio)} times {word}", spread, detail, ratio if word == "faster" else None)
+    return Row(
+        work, against, f"{number(ratio)} times {word}", spread, detail, ratio if word == "faster" else None
+    )

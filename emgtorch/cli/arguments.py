@@ -15,7 +15,10 @@ from emgtorch.report.tables import as_csv, write_table
 
 def reading_options(options: Namespace) -> dict[str, Any]:
     """The arguments of `read`."""
-    return {name: getattr(options, name, None) for name in ("fs", "channels", "label_column", "variable", "max_megabytes")}
+    return {
+        name: getattr(options, name, None)
+        for name in ("fs", "channels", "label_column", "variable", "max_megabytes")
+    }
 
 
 def read_file(path: Path, options: Namespace) -> Recording:

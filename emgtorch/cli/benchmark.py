@@ -20,7 +20,15 @@ from emgtorch.report import figures
 from emgtorch.terminal import show_table
 from emgtorch.training.settings import choose_device
 
-_SECTIONS = fits.fits, fits.likelihood, features.features, features.scaling, peak.peak, latency.latency, reading.reading
+_SECTIONS = (
+    fits.fits,
+    fits.likelihood,
+    features.features,
+    features.scaling,
+    peak.peak,
+    latency.latency,
+    reading.reading,
+)
 _PACKAGES = "torch", "numba", "triton", "arch", "statsmodels", "scivol", "libemg", "antropy", "scikit-learn"
 
 
@@ -28,7 +36,11 @@ def _hardware(device: torch.device) -> str:
     info = Path("/proc/cpuinfo")
     names = re.findall(r"model name\s*: (.*)", info.read_text()) if info.exists() else []
     cpu = f"{names[0] if names else platform.processor()} ({torch.backends.cpu.get_cpu_capability()}, {os.cpu_count()} logical cores)"
-    return f"{torch.cuda.get_device_name(device)}; peers on {cpu}" if device.type == "cuda" else f"{device.type}: {cpu}"
+    return (
+        f"{torch.cuda.get_device_name(device)}; peers on {cpu}"
+        if device.type == "cuda"
+        else f"{device.type}: {cpu}"
+    )
 
 
 def _version(package: str) -> str:
@@ -39,12 +51,18 @@ def _version(package: str) -> str:
 
 
 def _chart(rows: list[Row], title: str) -> Figure:
-    shown = sorted(((row.ratio, f"{row.work}  vs {row.against}") for row in rows if row.ratio))
+    shown = sorted((row.ratio, f"{row.work}  vs {row.against}") for row in rows if row.ratio)
     figure, (axes,) = figures.panels(size=(9, 1.4 + 0.3 * len(shown)))
     ratios = [ratio for ratio, _ in shown]
-    bars = axes.barh([name for _, name in shown], [ratio - 1 for ratio in ratios], left=1, color=figures.style(0)["color"])
+    bars = axes.barh(
+        [name for _, name in shown], [ratio - 1 for ratio in ratios], left=1, color=figures.style(0)["color"]
+    )
     axes.bar_label(bars, [f"{number(ratio)}×" for ratio in ratios], padding=3)
-    axes.set(xscale="log", xlim=(min([1, *ratios]), 3 * max([1, *ratios])), xlabel="times faster than the peer, on one thread (log scale)")
+    axes.set(
+        xscale="log",
+        xlim=(min([1, *ratios]), 3 * max([1, *ratios])),
+        xlabel="times faster than the peer, on one thread (log scale)",
+    )
     axes.xaxis.set_major_formatter("{x:g}")
     figure.suptitle(title, size="medium")
     return figure

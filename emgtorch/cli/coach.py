@@ -31,4 +31,6 @@ def run(options: Namespace) -> None:
     window = CoachWindow(session, source, [offered.channels.index(name) for name in channels])
     window.show()
     if session.clouds:
-        say(f"the recordings are in {options.folder}; train on them with: emgtorch train data=folder data.root={options.folder}")
+        say(
+            f"the recordings are in {options.folder}; train on them with: emgtorch train data=folder data.root={options.folder}"
+        )

@@ -28,20 +28,27 @@ def run(options: Namespace) -> None:
     (first_folder, first), *_ = runs.items()
     for folder, summary in runs.items():
         if (summary["data"], set(summary["subjects"])) != (first["data"], set(first["subjects"])):
-            raise EmgtorchError(f"{folder} and {first_folder} differ in their data or subjects, so they cannot be paired")
+            raise EmgtorchError(
+                f"{folder} and {first_folder} differ in their data or subjects, so they cannot be paired"
+            )
         if summary["split"] != first["split"]:
             say(f"warning: {folder} and {first_folder} have different splits")
     if len(first["subjects"]) < 2:
         raise EmgtorchError("a paired test needs at least 2 subjects, and these runs have 1")
     models = [summary["model"] for summary in runs.values()]
     scores = {
-        summary["model"] + f" ({folder})" * (models.count(summary["model"]) > 1): [summary["subjects"][s]["accuracy"] for s in first["subjects"]]
+        summary["model"] + f" ({folder})" * (models.count(summary["model"]) > 1): [
+            summary["subjects"][s]["accuracy"] for s in first["subjects"]
+        ]
         for folder, summary in runs.items()
     }
     title = f"{len(first['subjects'])} subjects of {data_title(first)}"
     show_table(["model", "accuracy (%)"], [[name, Estimate.of(own)] for name, own in scores.items()], title)
     header = ["first", "second", "difference (points)", "p, paired t", "p, Wilcoxon"]
-    rows = [[d.first, d.second, str(d.estimate), f"{d.t_test:.2g}", f"{d.wilcoxon:.2g}"] for d in paired_differences(scores)]
+    rows = [
+        [d.first, d.second, str(d.estimate), f"{d.t_test:.2g}", f"{d.wilcoxon:.2g}"]
+        for d in paired_differences(scores)
+    ]
     show_table(header, rows, "± is a 95% confidence interval. The p-values are corrected by Holm's method.")
     if any(summary["optimistic"] for summary in runs.values()):
         print(OPTIMISTIC)

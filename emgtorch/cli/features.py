@@ -20,9 +20,15 @@ from emgtorch.training.settings import choose_device
 
 
 def _list() -> None:
-    rows = [[name, ", ".join(f"{k}={v}" for k, v in f.defaults.items()), f.definition] for name, f in sorted(FEATURES.items())]
+    rows = [
+        [name, ", ".join(f"{k}={v}" for k, v in f.defaults.items()), f.definition]
+        for name, f in sorted(FEATURES.items())
+    ]
     show_table(["feature", "options", "definition"], rows)
-    show_table(["group", "members"], [[name, ", ".join(c.name for c in resolve(name))] for name in GROUPS if not name.isupper()])
+    show_table(
+        ["group", "members"],
+        [[name, ", ".join(c.name for c in resolve(name))] for name in GROUPS if not name.isupper()],
+    )
     print("LibEMG's names:", " ".join(sorted(name for name in GROUPS if name.isupper())))
 
 
@@ -37,11 +43,21 @@ def _table(path: Path, options: Namespace) -> pd.DataFrame:
     recording, windowing = read_file(path, options), Windowing(options.window_ms, options.step_ms)
     features = _specs(options.features)
     modality = Modality("emg", recording.fs, recording.channels, _specs(options.preprocess), features)
-    x = FrontEnd([modality], windowing).extract([Trial({"emg": recording}, "", "", 1)], choose_device("auto")).x
+    x = (
+        FrontEnd([modality], windowing)
+        .extract([Trial({"emg": recording}, "", "", 1)], choose_device("auto"))
+        .x
+    )
     if len(x) == 0:
-        raise EmgtorchError(f"{path}: its {1000 * recording.duration:g} ms are shorter than one window; lower --window-ms")
+        raise EmgtorchError(
+            f"{path}: its {1000 * recording.duration:g} ms are shorter than one window; lower --window-ms"
+        )
     starts = np.arange(len(x)) * windowing.step_ms
-    columns: dict[str, Any] = {"file": str(path), "start_s": starts / 1000, "end_s": (starts + windowing.length_ms) / 1000}
+    columns: dict[str, Any] = {
+        "file": str(path),
+        "start_s": starts / 1000,
+        "end_s": (starts + windowing.length_ms) / 1000,
+    }
     if recording.labels is not None:
         runs = np.cumsum(np.append(True, recording.labels[1:] != recording.labels[:-1]))
         first = np.array([windowing.start(k, recording.fs) for k in range(len(x))])
@@ -64,5 +80,7 @@ def run(options: Namespace) -> None:
     tables = [_table(path, options) for path in options.files]
     for path, table in zip(options.files, tables, strict=True):
         if (set(table.columns) ^ set(tables[0].columns)) - {"label"}:
-            raise EmgtorchError(f"{path} and {options.files[0]} have different channels; choose with --channels")
+            raise EmgtorchError(
+                f"{path} and {options.files[0]} have different channels; choose with --channels"
+            )
     put_table(pd.concat(tables, ignore_index=True), options)

@@ -26,7 +26,9 @@ def _show_faults(recordings: Sequence[Recording]) -> None:
     found: dict[tuple[str, str], list[str]] = {}
     for recording in recordings:
         for channel, fault, detail in find_faults(recording):
-            found.setdefault((channel, fault), []).append(detail if len(recordings) == 1 else f"{recording.source}: {detail}")
+            found.setdefault((channel, fault), []).append(
+                detail if len(recordings) == 1 else f"{recording.source}: {detail}"
+            )
     for (channel, fault), cases in found.items():
         count = f" in {len(cases)} of {len(recordings)} recordings" * (len(recordings) > 1)
         print(f"Look at: {channel} {fault}{count} ({cases[0]})")
@@ -35,10 +37,14 @@ def _show_faults(recordings: Sequence[Recording]) -> None:
 
 
 def _show_recording(recording: Recording) -> None:
-    print(f"{recording.source}: {recording.signal.shape[1]} samples, {recording.duration:.3f} s\n{_describe(recording)}")
+    print(
+        f"{recording.source}: {recording.signal.shape[1]} samples, {recording.duration:.3f} s\n{_describe(recording)}"
+    )
     for other in recording.others:
         print(f"Also, with --channels, {_describe(other)}")
-    runs = Counter(label for label, _ in groupby(() if recording.labels is None else recording.labels.tolist()))
+    runs = Counter(
+        label for label, _ in groupby(() if recording.labels is None else recording.labels.tolist())
+    )
     for kind, counts in {"class": runs, "event": Counter(event.label for event in recording.events)}.items():
         if counts:
             show_table([kind, "repetitions"], counts.most_common(40))
@@ -50,7 +56,9 @@ def _show_dataset(dataset: Dataset) -> list[Recording]:
         print(f"{name}: {_describe(recording)}")
     durations = [trial.bounds[1] - trial.bounds[0] for trial in dataset.trials]
     sessions = natural_order(trial.session for trial in dataset.trials)
-    print(f"{len(durations)} recordings of {min(durations):.2f} to {max(durations):.2f} s; sessions: {', '.join(sessions)}")
+    print(
+        f"{len(durations)} recordings of {min(durations):.2f} to {max(durations):.2f} s; sessions: {', '.join(sessions)}"
+    )
     counts = Counter((trial.subject, trial.label) for trial in dataset.trials)
     rows = [[subject, *(counts[subject, label] for label in dataset.labels)] for subject in dataset.subjects]
     show_table(["subject", *map(str, dataset.labels)], rows, "Repetitions of each class:")
@@ -63,7 +71,9 @@ def _show_dataset(dataset: Dataset) -> list[Recording]:
 
 def _list_folder(options: Namespace) -> list[Recording]:
     """With no layout given, read each file that has a known suffix."""
-    paths = sorted(p for p in options.path.rglob("*") if p.is_file() and p.suffix and p.suffix.lower() in READERS)
+    paths = sorted(
+        p for p in options.path.rglob("*") if p.is_file() and p.suffix and p.suffix.lower() in READERS
+    )
     recordings = []
     for path in track(paths, "Reading files"):
         try:
@@ -86,7 +96,11 @@ def run(options: Namespace) -> None:
         _show_recording(recordings[0])
     else:
         if options.pattern or (options.path / "manifest.csv").exists():
-            recordings = _show_dataset(load_dataset("folder", root=str(options.path), pattern=options.pattern, **reading_options(options)))
+            recordings = _show_dataset(
+                load_dataset(
+                    "folder", root=str(options.path), pattern=options.pattern, **reading_options(options)
+                )
+            )
         else:
             recordings = _list_folder(options)
         _show_faults(recordings)

@@ -41,7 +41,10 @@ def run_job(config: Mapping[str, Any], folder: Path, sweep: str | None) -> None:
     window = build("window", Windowing, config["window"])
     model = build("model", Model, config["model"], window=window)
     split, control = build("split", Split, config["split"]), build("control", Control, config["control"])
-    cache, tracker = build("cache", FeatureCache, config["cache"]), build("wandb", tracking.Tracking, config["wandb"])
+    cache, tracker = (
+        build("cache", FeatureCache, config["cache"]),
+        build("wandb", tracking.Tracking, config["wandb"]),
+    )
     study = find_study(config["experiment"]) if config.get("experiment") else None
     name = config["experiment"]["name"] if study else model.name
     device = choose_device(config["device"])
@@ -53,11 +56,18 @@ def run_job(config: Mapping[str, Any], folder: Path, sweep: str | None) -> None:
         print(f"{name} on {dataset.title}: {len(dataset.subjects)} subjects, {len(dataset.labels)} classes")
         print(f"Device {device}{threads}, backend {backend_for(device)}", flush=True)
         evaluator = Evaluator(dataset, device, cache, config["seed"], config["processes"])
-        with tracker.run(folder, f"{name} on {dataset.title}", config, sweep, ["simulated"] * dataset.simulated) as run:
+        with tracker.run(
+            folder, f"{name} on {dataset.title}", config, sweep, ["simulated"] * dataset.simulated
+        ) as run:
             if study:
                 report = study(Setting(evaluator, window, split))
                 report.write(folder)
-                result = {"study": name, "data": dataset.name, "simulated": dataset.simulated, "findings": report.findings}
+                result = {
+                    "study": name,
+                    "data": dataset.name,
+                    "simulated": dataset.simulated,
+                    "findings": report.findings,
+                }
                 run_folder.write_result(folder / "study.json", result)
                 print("", *report.flags, *(f"- {finding}" for finding in report.findings), sep="\n")
             else:

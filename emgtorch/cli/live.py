@@ -14,7 +14,10 @@ from emgtorch.report.tables import as_cell
 
 def run(options: Namespace) -> None:
     """Print each decision as a CSV row, and publish it if asked."""
-    decoder, control = load(options.model), {"vote": options.vote, "reject": options.reject, "gate": options.gate}
+    decoder, control = (
+        load(options.model),
+        {"vote": options.vote, "reject": options.reject, "gate": options.gate},
+    )
     warm_up(decoder, **control)
     if decoder.simulated:
         say("this model was trained on simulated data")
@@ -22,14 +25,23 @@ def run(options: Namespace) -> None:
     sources: list[Source]
     if options.replay:
         recording, modalities = read_file(options.replay, options), decoder._fitted().modalities
-        sources = [Replay(Recording(m.accept(recording), m.fs, m.channels), options.speed) for m in modalities]
+        sources = [
+            Replay(Recording(m.accept(recording), m.fs, m.channels), options.speed) for m in modalities
+        ]
     else:
-        sources = [LSLSource(name, say, options.duration or float("inf")) for name in options.stream or [None]]
+        sources = [
+            LSLSource(name, say, options.duration or float("inf")) for name in options.stream or [None]
+        ]
     writer = csv.writer(sys.stdout, lineterminator="\n")
     writer.writerow(["time_s", "label", "confidence", "speed"])
-    for decisions in decode(decoder, sources, say, not options.replay or options.speed > 0, options.duration, **control):
+    for decisions in decode(
+        decoder, sources, say, not options.replay or options.speed > 0, options.duration, **control
+    ):
         if publish:
             publish(decisions)
         rows = zip(decisions.times, decisions.labels, decisions.confidence, decisions.speed, strict=True)
-        writer.writerows([f"{time:.3f}", as_cell(label), f"{sure:.3f}", f"{speed:.3f}"] for time, label, sure, speed in rows)
+        writer.writerows(
+            [f"{time:.3f}", as_cell(label), f"{sure:.3f}", f"{speed:.3f}"]
+            for time, label, sure, speed in rows
+        )
         sys.stdout.flush()

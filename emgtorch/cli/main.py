@@ -18,12 +18,16 @@ def _reading(parser: argparse.ArgumentParser, channels: bool = True) -> None:
         group.add_argument("--channels", nargs="+", metavar="NAME", help="names or patterns such as 'EMG*'")
     group.add_argument("--label-column", help="the column of labels, where it has an unusual name")
     group.add_argument("--variable", help="the MATLAB or NumPy array, or the sheet, that holds the signal")
-    group.add_argument("--max-megabytes", type=float, default=MAX_MEGABYTES, help="refuse larger files (%(default)g)")
+    group.add_argument(
+        "--max-megabytes", type=float, default=MAX_MEGABYTES, help="refuse larger files (%(default)g)"
+    )
 
 
 def _writing(parser: argparse.ArgumentParser, table: bool, plot: bool) -> None:
     if table:
-        parser.add_argument("-o", "--output", type=Path, help="a .csv or .parquet file (default: CSV on the terminal)")
+        parser.add_argument(
+            "-o", "--output", type=Path, help="a .csv or .parquet file (default: CSV on the terminal)"
+        )
     if plot:
         parser.add_argument("--plot", type=Path, metavar="FILE", help="draw into a .png, .svg or .pdf file")
     parser.add_argument("--overwrite", action="store_true", help="replace files that exist")
@@ -31,19 +35,28 @@ def _writing(parser: argparse.ArgumentParser, table: bool, plot: bool) -> None:
 
 def _deciding(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--vote", type=int, default=1, help="decide by the majority of this many windows")
-    parser.add_argument("--reject", type=float, default=0.0, help="make no decision below this confidence, from 0 to 1")
+    parser.add_argument(
+        "--reject", type=float, default=0.0, help="make no decision below this confidence, from 0 to 1"
+    )
     parser.add_argument("--gate", action="store_true", help="make no decision until a contraction starts")
 
 
 def _source(parser: argparse.ArgumentParser) -> None:
     source = parser.add_mutually_exclusive_group()
-    source.add_argument("--stream", nargs="+", metavar="NAME", help="the LSL stream of each modality (default: the one of type EMG)")
+    source.add_argument(
+        "--stream",
+        nargs="+",
+        metavar="NAME",
+        help="the LSL stream of each modality (default: the one of type EMG)",
+    )
     source.add_argument("--replay", type=Path, metavar="FILE", help="replay a recording in place of a stream")
     parser.add_argument("--speed", type=float, default=1.0, help="of the replay; 0 is as fast as possible")
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="emgtorch", description="EMG features, classifiers and live decoding.")
+    parser = argparse.ArgumentParser(
+        prog="emgtorch", description="EMG features, classifiers and live decoding."
+    )
     parser.add_argument("--version", action="version", version=f"emgtorch {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
@@ -61,8 +74,12 @@ def _parser() -> argparse.ArgumentParser:
     own = command("features", "write a table of features, with one row for each window")
     own.add_argument("files", nargs="*", type=Path, metavar="FILE")
     own.add_argument("--list", action="store_true", help="print the feature bank")
-    own.add_argument("--features", default="htd", help="as in a config: 'rms,wl,{ar: {order: 6}}' (default: %(default)s)")
-    own.add_argument("--preprocess", default="remove_offset", help="steps, written likewise (default: %(default)s)")
+    own.add_argument(
+        "--features", default="htd", help="as in a config: 'rms,wl,{ar: {order: 6}}' (default: %(default)s)"
+    )
+    own.add_argument(
+        "--preprocess", default="remove_offset", help="steps, written likewise (default: %(default)s)"
+    )
     own.add_argument("--window-ms", type=float, default=200.0)
     own.add_argument("--step-ms", type=float, default=100.0)
     _writing(own, table=True, plot=False)
@@ -76,7 +93,9 @@ def _parser() -> argparse.ArgumentParser:
     _reading(own, channels=False)
 
     own = command("compare", "paired tests between runs on the same subjects")
-    own.add_argument("runs", nargs="+", type=Path, metavar="RUN", help="run folders, or the folder of a sweep")
+    own.add_argument(
+        "runs", nargs="+", type=Path, metavar="RUN", help="run folders, or the folder of a sweep"
+    )
     _writing(own, table=True, plot=True)
 
     own = command("live", "decode a Lab Streaming Layer stream, or a replayed file")
@@ -95,9 +114,18 @@ def _parser() -> argparse.ArgumentParser:
     _reading(own)
 
     own = command("benchmark", "time emgtorch against the peers that are installed")
-    own.add_argument("--data", type=Path, metavar="DIR", help="a folder with 3dc, emgdb, biopatrec and uci-basic-hand (default: simulated data)")
+    own.add_argument(
+        "--data",
+        type=Path,
+        metavar="DIR",
+        help="a folder with 3dc, emgdb, biopatrec and uci-basic-hand (default: simulated data)",
+    )
     own.add_argument("--device", default="cpu", help="cpu, cuda or mps")
-    own.add_argument("--only", nargs="+", choices=["fits", "likelihood", "features", "scaling", "peak", "latency", "reading"])
+    own.add_argument(
+        "--only",
+        nargs="+",
+        choices=["fits", "likelihood", "features", "scaling", "peak", "latency", "reading"],
+    )
     own.add_argument("--repeats", type=int, default=5)
     _writing(own, table=True, plot=True)
     return parser

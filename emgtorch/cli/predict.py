@@ -20,11 +20,18 @@ def run(options: Namespace) -> None:
         recording = read_file(path, options)
         decisions = decoder.predict(recording, vote=options.vote, reject=options.reject, gate=options.gate)
         labels = ["" if label is None else str(label) for label in decisions.labels]
-        columns = {"time_s": decisions.times, "label": labels, "confidence": decisions.confidence, "speed": decisions.speed.round(4)}
+        columns = {
+            "time_s": decisions.times,
+            "label": labels,
+            "confidence": decisions.confidence,
+            "speed": decisions.speed.round(4),
+        }
         tables.append(pd.DataFrame({"file": str(path), **columns}))
         if options.plot:
             used = decoder._fitted().modalities[0].accept(recording)
             drawn.append((Recording(used, decoder.fs, decoder.channels, source=path.name), decisions))
     put_table(pd.concat(tables, ignore_index=True), options)
     if options.plot:
-        figures.save(signal_figures.decisions_over_signals(drawn, decoder.labels), options.plot, options.overwrite)
+        figures.save(
+            signal_figures.decisions_over_signals(drawn, decoder.labels), options.plot, options.overwrite
+        )

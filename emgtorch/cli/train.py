@@ -44,7 +44,9 @@ def _job(config: DictConfig) -> None:
     except (Exception, SystemExit) as error:
         if isinstance(error, SystemExit) and not isinstance(error.code, str):
             raise
-        message = str(error) if isinstance(error, SystemExit) else f"error: {error!r}\n{traceback.format_exc()}"
+        message = (
+            str(error) if isinstance(error, SystemExit) else f"error: {error!r}\n{traceback.format_exc()}"
+        )
         atomic.write_text(folder / _FAILURE, message)
         print(message, file=sys.stderr)
 
@@ -68,7 +70,10 @@ class Ranking(Callback):
         from emgtorch.training.run_folder import read_result
 
         sweep = Path(config.hydra.sweep.dir)
-        jobs = {file.parent: file.read_text(encoding="utf-8").splitlines() for file in sorted(sweep.rglob(_OVERRIDES))}
+        jobs = {
+            file.parent: file.read_text(encoding="utf-8").splitlines()
+            for file in sorted(sweep.rglob(_OVERRIDES))
+        }
         shared = set.intersection(*map(set, jobs.values())) if len(jobs) > 1 else set()
         rows, failed = [], 0
         for folder, overrides in jobs.items():
@@ -76,7 +81,12 @@ class Ranking(Callback):
             if (folder / "metrics.json").exists() and not (folder / _FAILURE).exists():
                 summary = read_result(folder / "metrics.json")
                 accuracy = Estimate(summary["accuracy"], summary["margins"]["accuracy"])
-                rows.append((accuracy.mean, [*row, data_title(summary), f"{accuracy}" + " (optimistic)" * summary["optimistic"]]))
+                rows.append(
+                    (
+                        accuracy.mean,
+                        [*row, data_title(summary), f"{accuracy}" + " (optimistic)" * summary["optimistic"]],
+                    )
+                )
             else:
                 done = (folder / "study.json").exists() and not (folder / _FAILURE).exists()
                 failed += not done
@@ -98,7 +108,9 @@ def _explain(error: Exception) -> str:
             return 'this launcher is not installed; in the emgtorch checkout run: pip install ".[sweeps]"'
         return str(unknown(group or "config", name, error.options or []))
     if found := re.match(r"Could not override '(.*?)'", text):
-        return f"there is no setting {found[1]}; add `--cfg job` to list the settings, or put + before a new one"
+        return (
+            f"there is no setting {found[1]}; add `--cfg job` to list the settings, or put + before a new one"
+        )
     if type(error).__name__ == "OverrideParseException":
         return f"cannot parse {getattr(error, 'override', text)}; quote a value with odd characters twice, as in \"key='a {{b}}'\""
     if "Ambiguous value" in text:

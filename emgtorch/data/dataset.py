@@ -62,22 +62,30 @@ def excerpt(
     parts = {}
     for name, whole in signals.items():
         samples = whole.signal[:, round(first * whole.fs) : round(stop * whole.fs)]
-        parts[name] = Recording(samples, whole.fs, whole.channels, whole.units, source=f"{whole.source} at {start:g} s")
+        parts[name] = Recording(
+            samples, whole.fs, whole.channels, whole.units, source=f"{whole.source} at {start:g} s"
+        )
     return parts, (start - first, stop - first)
 
 
 def _conform(recording: Recording, model: Recording) -> Recording:
     """The recording in float32, with the channel order and the rate of its subject's first one."""
     if abs(recording.fs / model.fs - 1) > _RATE_TOLERANCE:
-        raise EmgtorchError(f"{recording.source} is at {recording.fs:g} Hz, but {model.source} is at {model.fs:g} Hz")
+        raise EmgtorchError(
+            f"{recording.source} is at {recording.fs:g} Hz, but {model.source} is at {model.fs:g} Hz"
+        )
     if set(recording.channels) != set(model.channels):
         odd = natural_order(set(recording.channels) ^ set(model.channels))
-        raise EmgtorchError(f"{recording.source} and {model.source} differ in the channels {odd}; set data.channels")
+        raise EmgtorchError(
+            f"{recording.source} and {model.source} differ in the channels {odd}; set data.channels"
+        )
     if recording.channels != model.channels:
         recording = recording.pick(model.channels)
     for name, unit, expected in zip(model.channels, recording.units, model.units, strict=True):
         if unit and expected and unit != expected:
-            raise EmgtorchError(f"{recording.source} has {name} in {unit}, but {model.source} has it in {expected}")
+            raise EmgtorchError(
+                f"{recording.source} has {name} in {unit}, but {model.source} has it in {expected}"
+            )
     return Recording(recording.signal.float(), model.fs, model.channels, model.units, source=recording.source)
 
 
@@ -92,13 +100,17 @@ class Dataset:
 
     def __post_init__(self) -> None:
         if not self.trials:
-            raise EmgtorchError(f"no recordings of {self.name} are left; check data.subjects and data.exclude")
+            raise EmgtorchError(
+                f"no recordings of {self.name} are left; check data.subjects and data.exclude"
+            )
         first: dict[str, Trial] = {}
         trials = []
         for trial in self.trials:
             model = first.setdefault(trial.subject, trial)
             if lacking := set(model.signals) ^ set(trial.signals):
-                raise EmgtorchError(f"only one of {trial.source} and {model.source} has {natural_order(lacking)}")
+                raise EmgtorchError(
+                    f"only one of {trial.source} and {model.source} has {natural_order(lacking)}"
+                )
             signals = {name: _conform(trial.signals[name], like) for name, like in model.signals.items()}
             trials.append(replace(trial, signals=signals))
         object.__setattr__(self, "trials", trials)

@@ -70,4 +70,6 @@ def fetch(address: str, names: Sequence[str], sha256: str, folder: Path) -> None
         if checksum(files) != sha256:
             for file in files:
                 file.unlink()
-            raise EmgtorchError(f"the files from {address} fail their checksum and were removed; run again, or set data.root")
+            raise EmgtorchError(
+                f"the files from {address} fail their checksum and were removed; run again, or set data.root"
+            )

@@ -31,10 +31,16 @@ def find_faults(recording: Recording) -> Iterator[tuple[str, str, str]]:
             yield name, "is dead", "it never changes"
             continue
         railed = counts[0] + counts[-1]
-        if len(levels) >= _FEWEST_LEVELS and railed > max(_CLIPPED_SHARE * len(x), 3 * (counts[1] + counts[-2])):
+        if len(levels) >= _FEWEST_LEVELS and railed > max(
+            _CLIPPED_SHARE * len(x), 3 * (counts[1] + counts[-2])
+        ):
             yield name, "is clipped", f"{100 * railed / len(x):.1f}% of samples are at its extremes"
         for mains in _MAINS_HZ if recording.duration >= 1 and recording.fs > 140 else ():
             distance = np.abs(frequencies - mains)
             peak, around = density[distance <= 1].max(), np.median(density[(distance > 2) & (distance < 9)])
             if peak > _HUM_RATIO * around * (1 + 2 / recording.duration):  # a short spectrum is noisy
-                yield name, f"has mains hum at {mains} Hz", f"{10 * np.log10(peak / max(around, 1e-12 * peak)):.0f} dB above its neighbours"
+                yield (
+                    name,
+                    f"has mains hum at {mains} Hz",
+                    f"{10 * np.log10(peak / max(around, 1e-12 * peak)):.0f} dB above its neighbours",
+                )

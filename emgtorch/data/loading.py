@@ -33,10 +33,14 @@ def load_dataset(
     check_options("data", load_dataset, shared, given=["name", "options"])
     check_options(f"data={name}", LOADERS[name], options)
     if not 0 < keep <= 1:
-        raise EmgtorchError(f"data.keep is the share of a contraction to keep, above 0 and up to 1, not {keep}")
+        raise EmgtorchError(
+            f"data.keep is the share of a contraction to keep, above 0 and up to 1, not {keep}"
+        )
     dataset = LOADERS[name](**options)
     left_out = [as_label(label) for label in exclude or []]
     if lacking := [label for label in left_out if label not in dataset.labels]:
         raise EmgtorchError(f"data.exclude names {lacking}, but the classes are {dataset.labels}")
     trials = [trial.middle(keep) for trial in dataset.trials if trial.label not in left_out]
-    return replace(dataset, trials=[t for t in trials if not repetitions_used or t.repetition in repetitions_used])
+    return replace(
+        dataset, trials=[t for t in trials if not repetitions_used or t.repetition in repetitions_used]
+    )

@@ -74,5 +74,7 @@ def read(
     recording = replace(main, others=[other for other in found if other is not main])
     recording = recording if channels is None else recording.pick(channels)
     if fs is not None and abs(recording.fs / fs - 1) > RATE_TOLERANCE:
-        raise EmgtorchError(f"{recording.source}: it states {recording.fs:g} Hz, but fs is {fs:g}; leave fs out")
+        raise EmgtorchError(
+            f"{recording.source}: it states {recording.fs:g} Hz, but fs is {fs:g}; leave fs out"
+        )
     return recording

@@ -79,7 +79,9 @@ class Recording:
         if signal.numel() == 0:
             raise EmgtorchError(f"{self.source}: there are no samples")
         units = list(self.units) or [""] * len(names)
-        for name, value in dict(signal=signal, fs=float(self.fs), channels=_distinct(names), units=units).items():
+        for name, value in dict(
+            signal=signal, fs=float(self.fs), channels=_distinct(names), units=units
+        ).items():
             object.__setattr__(self, name, value)
 
     @property
@@ -91,7 +93,11 @@ class Recording:
         """The channels with this name; or else those that fit it as a pattern, in any case."""
         if str(wanted) in self.channels:
             return [self.channels.index(str(wanted))]
-        return [k for k, name in enumerate(self.channels) if fnmatch.fnmatchcase(name.lower(), str(wanted).lower())]
+        return [
+            k
+            for k, name in enumerate(self.channels)
+            if fnmatch.fnmatchcase(name.lower(), str(wanted).lower())
+        ]
 
     def pick(self, channels: Selection) -> "Recording":
         """The channels with these names or patterns, such as "EMG*", in the order asked."""
@@ -103,7 +109,9 @@ class Recording:
                 raise EmgtorchError(f"{self.source}: no channel matches {item!r}; it has {names}")
         home = next((c for c in candidates if all(c.matching(item) for item in wanted)), None)
         if home is None:
-            raise EmgtorchError(f"{self.source}: {wanted} are at different rates; read each as its own modality")
+            raise EmgtorchError(
+                f"{self.source}: {wanted} are at different rates; read each as its own modality"
+            )
         rows = list(dict.fromkeys(row for item in wanted for row in home.matching(item)))
         names, units = [home.channels[row] for row in rows], [home.units[row] for row in rows]
         others = [replace(c, others=[]) for c in candidates if c is not home]

@@ -26,7 +26,9 @@ def _ramp(time: np.ndarray, onset: float) -> np.ndarray:
 class Forearm:
     """One simulated person's muscles, under a ring of electrodes. Signals are in mV."""
 
-    def __init__(self, rng: np.random.Generator, classes: int, channels: int, fs: float, duration: float) -> None:
+    def __init__(
+        self, rng: np.random.Generator, classes: int, channels: int, fs: float, duration: float
+    ) -> None:
         self.fs, self.length = fs, round(duration * fs)
         self.time = np.arange(round(duration * _DRIVE_HZ) + 1) / _DRIVE_HZ
         self.synergies = 0.08 + 0.6 * rng.beta(0.9, 1.6, (classes, _MUSCLES))
@@ -71,7 +73,9 @@ class Forearm:
 class Cortex:
     """One simulated person's EEG, in µV: 1/f background, and rhythms that each movement suppresses."""
 
-    def __init__(self, rng: np.random.Generator, classes: int, channels: int, fs: float, duration: float) -> None:
+    def __init__(
+        self, rng: np.random.Generator, classes: int, channels: int, fs: float, duration: float
+    ) -> None:
         self.time = np.arange(round(duration * fs)) / fs
         self.suppression = rng.uniform(0, 0.8, (classes, _SOURCES))
         electrodes = rng.uniform(-1, 1, (channels, 1, 2))

@@ -30,7 +30,9 @@ def repetition_ranks(trials: Sequence[Trial]) -> list[int]:
 
 
 def _divide(trials: Sequence[Trial], is_test: Callable[[Trial], bool]) -> Fold:
-    return Fold([trial for trial in trials if not is_test(trial)], [trial for trial in trials if is_test(trial)])
+    return Fold(
+        [trial for trial in trials if not is_test(trial)], [trial for trial in trials if is_test(trial)]
+    )
 
 
 @dataclass(frozen=True)
@@ -76,21 +78,38 @@ class Split:
         if self.name == "session":
             sessions = natural_order(as_label(trial.session) for trial in trials)
             if len(sessions) < 2:
-                raise EmgtorchError(f"subject {subject} has one session; put {{session}} in data.pattern, or use split=kfold")
-            groups = [chosen] if (chosen := self._tested("sessions", sessions, subject)) else [[s] for s in sessions]
+                raise EmgtorchError(
+                    f"subject {subject} has one session; put {{session}} in data.pattern, or use split=kfold"
+                )
+            groups = (
+                [chosen]
+                if (chosen := self._tested("sessions", sessions, subject))
+                else [[s] for s in sessions]
+            )
             inside = [{t for t in trials if as_label(t.session) in group} for group in groups]
             return [_divide(trials, tested.__contains__) for tested in inside]
         rank = dict(zip(trials, repetition_ranks(trials), strict=True))
         counts = {trial.label: 1 + max(rank[t] for t in trials if t.label == trial.label) for trial in trials}
         for label, count in counts.items():
             if count == 1:
-                raise EmgtorchError(f"subject {subject}: class {label!r} has one repetition, and a split needs 2; record another, or leave it out with data.exclude")
+                raise EmgtorchError(
+                    f"subject {subject}: class {label!r} has one repetition, and a split needs 2; record another, or leave it out with data.exclude"
+                )
         if self.name == "kfold":
             folds = min(self.folds, max(counts.values()))
-            return [Fold([t for t in trials if rank[t] % folds != k], [t for t in trials if rank[t] % folds == k]) for k in range(folds)]
-        if chosen := self._tested("repetitions", natural_order(trial.repetition for trial in trials), subject):
+            return [
+                Fold([t for t in trials if rank[t] % folds != k], [t for t in trials if rank[t] % folds == k])
+                for k in range(folds)
+            ]
+        if chosen := self._tested(
+            "repetitions", natural_order(trial.repetition for trial in trials), subject
+        ):
             return [_divide(trials, lambda trial: trial.repetition in chosen)]
-        return [_divide(trials, lambda trial: rank[trial] >= counts[trial.label] - max(1, counts[trial.label] // 3))]
+        return [
+            _divide(
+                trials, lambda trial: rank[trial] >= counts[trial.label] - max(1, counts[trial.label] // 3)
+            )
+        ]
 
     def of(self, dataset: Dataset, subject: str) -> list[Fold]:
         """The folds whose test trials are this subject's."""
@@ -99,5 +118,7 @@ class Split:
         folds = [Fold(without_copies(*fold), fold.test) for fold in self._folds(dataset, subject)]
         for fold in folds:
             if lacking := natural_order({t.label for t in fold.test} - {t.label for t in fold.train}):
-                raise EmgtorchError(f"subject {subject}: the split leaves no training repetition of the classes {lacking}")
+                raise EmgtorchError(
+                    f"subject {subject}: the split leaves no training repetition of the classes {lacking}"
+                )
         return folds

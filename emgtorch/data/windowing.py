@@ -28,7 +28,9 @@ class Windowing:
         """The samples in a window."""
         if min(self.length_ms, self.step_ms) * fs < 999.999:
             found = f"{self.length_ms:g} ms every {self.step_ms:g} ms"
-            raise EmgtorchError(f"windows of {found} are finer than one sample at {fs:g} Hz; durations are in ms")
+            raise EmgtorchError(
+                f"windows of {found} are finer than one sample at {fs:g} Hz; durations are in ms"
+            )
         return round(self.length_ms * fs / 1000)
 
     def start(self, index: int, fs: float) -> int:

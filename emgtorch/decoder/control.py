@@ -69,10 +69,14 @@ class Controller:
         mixed = len({isinstance(label, str) for label in labels}) > 1
         self.labels = self.labels_or_none if mixed else np.array(labels)
 
-    def __call__(self, times: np.ndarray, probabilities: np.ndarray, amplitudes: Sequence[float]) -> Decisions:
+    def __call__(
+        self, times: np.ndarray, probabilities: np.ndarray, amplitudes: Sequence[float]
+    ) -> Decisions:
         confidence, threshold = probabilities.max(1), self.effort.threshold
         indices, speeds = [], []
-        for best, sure, level in zip(probabilities.argmax(1).tolist(), confidence.tolist(), amplitudes, strict=True):
+        for best, sure, level in zip(
+            probabilities.argmax(1).tolist(), confidence.tolist(), amplitudes, strict=True
+        ):
             silent = sure != sure or (self.gate and level < threshold)
             index = self.voter(NO_DECISION if silent else best, sure)
             indices.append(NO_DECISION if silent else index)

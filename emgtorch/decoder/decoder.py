@@ -16,11 +16,11 @@ from emgtorch.data.windowing import Windowing
 from emgtorch.decoder import storage
 from emgtorch.decoder.control import Controller, Decisions, Effort
 from emgtorch.decoder.front_end import FrontEnd, Modality
-from emgtorch.decoder.screening import screen
+from emgtorch.decoder.screening import finite_windows, screen
 from emgtorch.decoder.stream import Stream, by_modality
 from emgtorch.errors import EmgtorchError
 from emgtorch.heads.base import Examples, make_head
-from emgtorch.options import Spec, unknown
+from emgtorch.options import Spec, fraction, unknown
 
 
 class Decoder:
@@ -33,6 +33,7 @@ class Decoder:
         step_ms: The time between decisions.
         preprocess: Steps such as [{"butterworth": {"low": 20}}, "remove_offset"].
         per_modality: Other `features` or `preprocess` for some modalities, as in {"acc": {"features": ["mean"]}}.
+        gain_jitter: Train on windows with a random gain of this log SD, to tolerate changes of effort.
 
     >>> quiet, strong = torch.randn(2, 4, 3000) * torch.tensor([1.0, 5.0])[:, None, None]
     >>> decoder = Decoder(["htd"]).fit([quiet, strong], ["rest", "grip"], fs=1000.0)
@@ -49,7 +50,10 @@ class Decoder:
         step_ms: float = 100.0,
         preprocess: Sequence[Spec] = ("remove_offset",),
         per_modality: Mapping[str, Mapping[str, Sequence[Spec]]] | None = None,
+        gain_jitter: float = 0.0,
     ) -> None:
+        fraction(gain_jitter=gain_jitter)
+        self._jitter = gain_jitter
         self._head, self._windowing = make_head(head), Windowing(window_ms, step_ms)
         self._steps, self._per_modality = {"features": features, "preprocess": preprocess}, per_modality or {}
         for key in {key for own in self._per_modality.values() for key in own} - self._steps.keys():
@@ -79,14 +83,26 @@ class Decoder:
     def _front_end_for(self, signals: Mapping[str, Recording]) -> FrontEnd:
         raw = self._head.takes_raw_windows
         if raw and len(signals) > 1:
-            raise EmgtorchError(f"a head on raw windows takes one modality, not {list(signals)}; set model.modalities")
+            raise EmgtorchError(
+                f"a head on raw windows takes one modality, not {list(signals)}; set model.modalities"
+            )
         modalities = []
         for name, recording in signals.items():
             own = self._steps | dict(self._per_modality.get(name, {}))
-            modalities.append(Modality(name, recording.fs, recording.channels, own["preprocess"], None if raw else own["features"]))
+            modalities.append(
+                Modality(
+                    name,
+                    recording.fs,
+                    recording.channels,
+                    own["preprocess"],
+                    None if raw else own["features"],
+                )
+            )
         return FrontEnd(modalities, self._windowing)
 
-    def _fit_columns(self, front_end: FrontEnd, labels: Sequence[Label], examples: Examples, amplitude: Tensor) -> "Decoder":
+    def _fit_columns(
+        self, front_end: FrontEnd, labels: Sequence[Label], examples: Examples, amplitude: Tensor
+    ) -> "Decoder":
         self._head = make_head(self._head.spec)
         self._head.prepare(front_end.blocks(), len(labels))
         self._head.fit(examples)
@@ -94,7 +110,13 @@ class Decoder:
         self._effort = Effort.of(amplitude, examples.y, len(labels))
         return self
 
-    def fit(self, signals: Sequence[Any], labels: Sequence[Any], fs: float | Mapping[str, float] | None = None, seed: int = 0) -> "Decoder":
+    def fit(
+        self,
+        signals: Sequence[Any],
+        labels: Sequence[Any],
+        fs: float | Mapping[str, float] | None = None,
+        seed: int = 0,
+    ) -> "Decoder":
         """Fit on one signal for each repetition, and its label.
 
         A signal is an array (channels, time), a `Recording`, a path, or {modality: one of those}.
@@ -107,12 +129,16 @@ class Decoder:
             label = str(given) if isinstance(given, str) else as_label(given)
             seen[label] += 1
             parts = signal if isinstance(signal, Mapping) else {"emg": signal}
-            recordings = {n: read(own, fs.get(n) if isinstance(fs, Mapping) else fs) for n, own in parts.items()}
+            recordings = {
+                n: read(own, fs.get(n) if isinstance(fs, Mapping) else fs) for n, own in parts.items()
+            }
             trials.append(Trial(recordings, label, "1", seen[label]))
         dataset = Dataset("the signals", trials)
         front_end = self._front_end_for(dataset.trials[0].signals)
         device = next(iter(dataset.trials[0].signals.values())).signal.device
         x, amplitude, trial = screen(front_end, dataset.trials, front_end.extract(dataset.trials, device))
+        if self._jitter:
+            x = finite_windows(front_end.extract(dataset.trials, device, self._jitter)).x
         y = trial.new_tensor([dataset.labels.index(t.label) for t in trials])[trial]
         groups = trial.new_tensor(repetition_ranks(trials))[trial]
         return self._fit_columns(front_end, dataset.labels, Examples(x, y, groups, seed), amplitude)
@@ -132,7 +158,9 @@ class Decoder:
         """
         for modality in self._fitted().modalities:
             if step := modality.preprocessing.needs_future:
-                raise EmgtorchError(f"this model cannot stream: {step} needs samples from the future; train it with causal steps")
+                raise EmgtorchError(
+                    f"this model cannot stream: {step} needs samples from the future; train it with causal steps"
+                )
         return self._start(vote, reject, gate)
 
     def predict(self, signal: Any, *, vote: int = 1, reject: float = 0.0, gate: bool = False) -> Decisions:
@@ -142,13 +170,19 @@ class Decoder:
         signals = {m.name: m.accept(given[m.name]) for m in modalities if m.name in given}
         lacking = [m for m in modalities if m.name not in signals]
         if lacking and not (signals and self._head.tolerates_missing):
-            raise EmgtorchError(f"this model needs {lacking[0].name} too; only the fusion head decides without a modality")
+            raise EmgtorchError(
+                f"this model needs {lacking[0].name} too; only the fusion head decides without a modality"
+            )
         duration = min(signals[m.name].shape[1] / m.fs for m in modalities if m.name in signals)
-        signals |= {m.name: torch.full((len(m.channels), int(duration * m.fs) + 2), torch.nan) for m in lacking}
+        signals |= {
+            m.name: torch.full((len(m.channels), int(duration * m.fs) + 2), torch.nan) for m in lacking
+        }
         decisions = self._start(vote, reject, gate).push(signals)
         if len(decisions.times) == 0:
             source, window = getattr(signal, "source", "the signal"), self._windowing.length_ms
-            raise EmgtorchError(f"{source}: its {1000 * duration:g} ms are shorter than one window of {window:g} ms")
+            raise EmgtorchError(
+                f"{source}: its {1000 * duration:g} ms are shorter than one window of {window:g} ms"
+            )
         return decisions
 
     def save(self, path: str | Path, overwrite: bool = False) -> None:
@@ -163,9 +197,14 @@ def load(path: str | Path, device: str | torch.device = "cpu") -> Decoder:
     description, tensors = storage.read_model(Path(path).expanduser())
     try:
         front_end = FrontEnd.from_description(description)
-        steps = {own["name"]: {key: own[key] for key in ("features", "preprocess")} for own in description["modalities"]}
+        steps = {
+            own["name"]: {key: own[key] for key in ("features", "preprocess")}
+            for own in description["modalities"]
+        }
         window = front_end.windowing
-        decoder = Decoder(head=description["head"], window_ms=window.length_ms, step_ms=window.step_ms, per_modality=steps)
+        decoder = Decoder(
+            head=description["head"], window_ms=window.length_ms, step_ms=window.step_ms, per_modality=steps
+        )
         decoder.labels, decoder.simulated = description["labels"], description["simulated"]
         decoder._head.prepare(front_end.blocks(), len(decoder.labels))
         decoder._head.restore(tensors)

@@ -18,13 +18,19 @@ from emgtorch.heads.base import Block
 from emgtorch.options import Spec
 
 RATE_TOLERANCE = 0.01
+_CHANNEL_JITTER = 1 / 3  # electrodes vary less from day to day than effort does
 
 
 class Modality:
     """One sensor's channels, rate, preprocessing and features. With no features, windows pass raw."""
 
     def __init__(
-        self, name: str, fs: float, channels: Sequence[str], preprocess: Iterable[Spec], features: Iterable[Spec] | None
+        self,
+        name: str,
+        fs: float,
+        channels: Sequence[str],
+        preprocess: Iterable[Spec],
+        features: Iterable[Spec] | None,
     ) -> None:
         self.name, self.fs, self.channels = name, fs, list(channels)
         self.preprocessing = Preprocessing(preprocess, fs)
@@ -39,16 +45,24 @@ class Modality:
     def accept(self, signal: Any) -> Tensor:
         """The signal as (channels, time) float32. A recording's channels are matched by name."""
         if isinstance(signal, Recording):
-            holder = next((r for r in (signal, *signal.others) if set(self.channels) <= set(r.channels)), None)
+            holder = next(
+                (r for r in (signal, *signal.others) if set(self.channels) <= set(r.channels)), None
+            )
             if holder is None:
                 lacking = [name for name in self.channels if name not in signal.channels]
-                raise EmgtorchError(f"{signal.source}: the model needs the channels {lacking}; it has {signal.channels}")
+                raise EmgtorchError(
+                    f"{signal.source}: the model needs the channels {lacking}; it has {signal.channels}"
+                )
             if abs(holder.fs / self.fs - 1) > RATE_TOLERANCE:
-                raise EmgtorchError(f"{signal.source}: it is at {holder.fs:g} Hz, but the model is for {self.fs:g} Hz")
+                raise EmgtorchError(
+                    f"{signal.source}: it is at {holder.fs:g} Hz, but the model is for {self.fs:g} Hz"
+                )
             signal = holder.signal[[holder.channels.index(name) for name in self.channels]]
         x = as_float(signal)
         if x.ndim != 2 or x.shape[0] != len(self.channels):
-            raise EmgtorchError(f"{self.name} must be (channels, time) with {len(self.channels)} channels, not {tuple(x.shape)}")
+            raise EmgtorchError(
+                f"{self.name} must be (channels, time) with {len(self.channels)} channels, not {tuple(x.shape)}"
+            )
         return x.float()
 
     def columns(self, windows: Tensor) -> Tensor:
@@ -65,9 +79,10 @@ class Extracted(NamedTuple):
     trial: Tensor  # (windows), the index of each one's trial
 
 
-def amplitude(windows: Tensor) -> Tensor:
-    """Each window's mean absolute deviation, over all its channels."""
-    return (windows - windows.mean(-1, keepdim=True)).abs_().mean((1, 2))
+def amplitude(windows: Any) -> Any:
+    """Each window's mean absolute deviation over all its channels. It takes NumPy too, which is quicker for one."""
+    _, channels, length = windows.shape
+    return abs(windows - windows.sum(2)[..., None] / length).sum((1, 2)) / (channels * length)
 
 
 class FrontEnd:
@@ -123,9 +138,12 @@ class FrontEnd:
         return max(1, samples_at_once(device) // samples)
 
     @torch.no_grad()
-    def extract(self, trials: Iterable[Trial], device: torch.device) -> Extracted:
-        """The columns of many trials. Short trials are gathered, and long ones cut, into even batches."""
-        size, counts = self.batch_size(device), []
+    def extract(self, trials: Iterable[Trial], device: torch.device, jitter: float = 0.0) -> Extracted:
+        """The columns of many trials. Short trials are gathered, and long ones cut, into even batches.
+
+        `jitter` is the SD of a random log gain on each window of the first modality.
+        """
+        size, counts, generator = self.batch_size(device), [], torch.Generator().manual_seed(0)
         pending: list[tuple[Tensor, ...]] = []
         results = []
 
@@ -137,6 +155,9 @@ class FrontEnd:
         for trial in trials:
             windows = self.windows_of(trial, device)
             counts.append(len(windows[0]))
+            if jitter:
+                draws = torch.randn(counts[-1], 1 + windows[0].shape[1], 1, generator=generator).to(device)
+                windows[0] = windows[0] * (jitter * (draws[:, :1] + _CHANNEL_JITTER * draws[:, 1:])).exp()
             for parts in zip(*(own.split(size) for own in windows), strict=True):
                 pending.append(parts)
                 if sum(len(own[0]) for own in pending) >= size:

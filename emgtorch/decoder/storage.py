@@ -24,7 +24,9 @@ def _checksum(description: str, tensors: Mapping[str, Tensor]) -> str:
     return digest.hexdigest()
 
 
-def write_model(folder: Path, description: Mapping[str, Any], state: Mapping[str, Tensor], overwrite: bool) -> None:
+def write_model(
+    folder: Path, description: Mapping[str, Any], state: Mapping[str, Tensor], overwrite: bool
+) -> None:
     """Write the model into a folder, atomically."""
     tensors = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in state.items()}
     text = json.dumps(description, allow_nan=False)
@@ -38,7 +40,9 @@ def read_model(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
     file = path / _FILE if path.is_dir() else path
     if not file.is_file():
         inside = next(iter(sorted([*path.glob(f"*/{_FILE}"), *path.glob(f"models/*/{_FILE}")])), None)
-        raise EmgtorchError(f"{path} is not a saved model; name one such as {inside.parent if inside else 'RUN/models/1'}")
+        raise EmgtorchError(
+            f"{path} is not a saved model; name one such as {inside.parent if inside else 'RUN/models/1'}"
+        )
     try:
         with safetensors.safe_open(file, "pt") as stored:
             header = stored.metadata() or {}
@@ -47,7 +51,9 @@ def read_model(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
     except (safetensors.SafetensorError, KeyError, ValueError) as error:
         raise EmgtorchError(f"{file} is damaged, or is not an emgtorch model ({error})") from error
     if version > FORMAT_VERSION:
-        raise EmgtorchError(f"{file} has format {version}, and this emgtorch reads up to {FORMAT_VERSION}; upgrade emgtorch")
+        raise EmgtorchError(
+            f"{file} has format {version}, and this emgtorch reads up to {FORMAT_VERSION}; upgrade emgtorch"
+        )
     if _checksum(header.get("description", ""), tensors) != header.get("sha256"):
         raise EmgtorchError(f"{file} is damaged: its contents do not match their checksum")
     return json.loads(header["description"]), tensors

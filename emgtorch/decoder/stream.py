@@ -11,6 +11,7 @@ from emgtorch.data.recording import Recording
 from emgtorch.decoder.control import Controller, Decisions
 from emgtorch.decoder.front_end import FrontEnd, Modality, amplitude
 from emgtorch.errors import EmgtorchError
+from emgtorch.functional.inputs import surely_finite
 from emgtorch.heads.base import Head
 from emgtorch.options import unknown
 
@@ -54,11 +55,11 @@ class Stream:
         cut = self._front_end.windowing.cut
         windows = [cut(b.samples, b.modality.rate, indices, b.dropped) for b in self._buffers.values()]
         x = self._front_end.columns(windows, mark_flat=self._head.tolerates_missing)
-        if self._head.tolerates_missing or np.isfinite(float(x.sum())):
+        if self._head.tolerates_missing or surely_finite(x):
             scores = self._head.forward(x)
         else:
             scores = self._head.forward(x.nan_to_num(0, 0, 0)) + (x * 0).sum(1, keepdim=True)
-        return scores.softmax(1), amplitude(windows[0]).tolist()
+        return scores.softmax(1), amplitude(windows[0].cpu().numpy()).tolist()
 
     def push(self, chunk: Any) -> Decisions:
         """Take (channels, time), or {modality: chunk}; return the windows that it completes.
@@ -66,8 +67,11 @@ class Stream:
         A window is complete once every modality has reached its end. For a failed sensor, push NaN.
         """
         windowing, buffers = self._front_end.windowing, self._buffers.values()
-        with torch.inference_mode():
-            chunks = {n: self._buffers[n].modality.accept(own) for n, own in by_modality(self._front_end, chunk).items()}
+        with torch.inference_mode(), np.errstate(invalid="ignore"):
+            chunks = {
+                n: self._buffers[n].modality.accept(own)
+                for n, own in by_modality(self._front_end, chunk).items()
+            }
             for name, own in chunks.items():
                 self._buffers[name].append(own)
             ready = min(windowing.count(b.dropped + b.samples.shape[1], b.modality.rate) for b in buffers)

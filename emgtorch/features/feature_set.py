@@ -12,10 +12,11 @@ from emgtorch.extras import require
 from emgtorch.features.chunks import chunks, samples_at_once
 from emgtorch.features.registry import FEATURES, Choice, resolve
 from emgtorch.features.windows import Windows
-from emgtorch.functional.inputs import Signal, as_float, as_signal, safe_log, set_aside
+from emgtorch.functional.inputs import Signal, as_float, as_signal, safe_log, set_aside, surely_finite
 from emgtorch.kernels.autograd import needs_gradient
 from emgtorch.options import Spec, positive
 
+_FEW_SAMPLES = 1 << 16
 _CHANNELS_BEYOND_DOUBT = 128  # more, and over 16 for each sample, is a transposed array
 
 
@@ -24,13 +25,6 @@ def _label(choice: Choice, among: list[Choice]) -> str:
     twins = [other for other in among if (other.name, other.log) == (choice.name, choice.log)]
     differing = [f"{k}={v}" for k, v in choice.options.items() if any(t.options[k] != v for t in twins)]
     return "log_" * choice.log + choice.name + (f"({' '.join(differing)})" if differing else "")
-
-
-def _surely_finite(x: Tensor) -> bool:
-    """A quick look, only where looking at values costs no wait for a device or a graph."""
-    if not x.is_cpu or torch.compiler.is_compiling() or needs_gradient(x):
-        return False
-    return math.isfinite(x.sum())
 
 
 class FeatureSet(nn.Module):
@@ -80,12 +74,14 @@ class FeatureSet(nn.Module):
         for choice in self._choices:
             count, across = len(self._names(choice, channels)), FEATURES[choice.name].across
             label = _label(choice, self._choices)
-            owners += [(None if across else channels[k * len(channels) // count], label) for k in range(count)]
+            owners += [
+                (None if across else channels[k * len(channels) // count], label) for k in range(count)
+            ]
         return owners
 
     def _compute(self, x: Tensor) -> Tensor:
         x, poison = as_signal(x, self._shortest, self._neediest).contiguous(), None
-        if not _surely_finite(x):
+        if not surely_finite(x):
             x, poison = set_aside(x)
         windows, columns = Windows(x, self.fs), []
         for choice in self._choices:
@@ -97,7 +93,7 @@ class FeatureSet(nn.Module):
                 mark = poison.sum(1, keepdim=True) if feature.across else poison
                 value = value + (mark[..., None] if feature.parts else mark)
             columns.append(value.flatten(1) if feature.parts else value)
-        return torch.cat(columns, 1)
+        return torch.cat(columns, 1) if len(columns) > 1 else columns[0].contiguous()
 
     def forward(self, windows: Signal) -> Tensor:
         """The features of each window. A window's channel that is not finite gives NaN."""
@@ -105,7 +101,9 @@ class FeatureSet(nn.Module):
         if x.ndim < 2 or not 0 < x.shape[-2] <= max(_CHANNELS_BEYOND_DOUBT, 16 * x.shape[-1]):
             raise EmgtorchError(f"windows must be (..., channels, time), not {tuple(x.shape)}")
         dtype = x.dtype if x.is_floating_point() else torch.float32
-        whole = x.numel() < 1 << 16 or torch.compiler.is_compiling()
+        if x.ndim == 3 and x.dtype == torch.float32 and x.numel() < _FEW_SAMPLES:
+            return self._compute(x)  # a live decision, where every call counts
+        whole = x.numel() < _FEW_SAMPLES or torch.compiler.is_compiling()
         parts = chunks(x, x.numel() if whole else samples_at_once(x.device))
         if whole or needs_gradient(x):
             values = [self._compute(part) for part in parts]

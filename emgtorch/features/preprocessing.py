@@ -19,7 +19,12 @@ from emgtorch.options import Spec, check_options, defaults, parse_specs, unknown
 _DESIGNS: dict[str, Callable[..., np.ndarray]] = {"butterworth": filters.butterworth, "notch": filters.notch}
 _WINDOW_STEPS: dict[str, Callable[..., Tensor]] = {
     step.__name__: step
-    for step in (conditioning.remove_offset, conditioning.limit_artefacts, conditioning.taper, wavelets.wavelet_shrink)
+    for step in (
+        conditioning.remove_offset,
+        conditioning.limit_artefacts,
+        conditioning.taper,
+        wavelets.wavelet_shrink,
+    )
 }
 
 
@@ -77,9 +82,13 @@ class Preprocessing:
             elif name not in (*_DESIGNS, "resample"):
                 raise unknown("preprocessing step", name, [*_DESIGNS, "resample", *_WINDOW_STEPS])
             elif self._within:
-                raise EmgtorchError(f"{name} runs on the whole recording: list it before the steps on windows")
+                raise EmgtorchError(
+                    f"{name} runs on the whole recording: list it before the steps on windows"
+                )
             else:
-                options = self._add_resampling(options) if name == "resample" else self._add_filter(name, options)
+                options = (
+                    self._add_resampling(options) if name == "resample" else self._add_filter(name, options)
+                )
             self.specs.append({name: options})
 
     def _add_filter(self, name: str, options: dict[str, Any]) -> dict[str, Any]:
@@ -88,7 +97,9 @@ class Preprocessing:
         sos = _DESIGNS[name](self.fs_out, **options)
         if zero_phase:
             self.needs_future = self.needs_future or f"a zero-phase {name} filter"
-        self._along.append(lambda: functools.partial(_zero_phase, sos=sos) if zero_phase else CausalFilter(sos))
+        self._along.append(
+            lambda: functools.partial(_zero_phase, sos=sos) if zero_phase else CausalFilter(sos)
+        )
         return defaults(_DESIGNS[name]) | options | {"zero_phase": zero_phase}
 
     def _add_resampling(self, options: dict[str, Any]) -> dict[str, Any]:

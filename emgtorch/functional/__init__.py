@@ -10,8 +10,52 @@ from emgtorch.functional.garch import fit_garch, garch_log_likelihood, garch_var
 from emgtorch.functional.onset import find_contraction
 from emgtorch.functional.order import information_criteria, select_ar_order
 from emgtorch.functional.rls import fit_rls
-from emgtorch.functional.time_domain import hjorth, iemg, mav, rms, slope_sign_changes, waveform_length, willison_amplitude, zero_crossings
+from emgtorch.functional.time_domain import (
+    hjorth,
+    iemg,
+    mav,
+    rms,
+    slope_sign_changes,
+    waveform_length,
+    willison_amplitude,
+    zero_crossings,
+)
 from emgtorch.functional.wavelets import wavelet_shrink
 from emgtorch.kernels.conventions import Status
 
-__all__ = ['Status', 'ar_cepstrum', 'butterworth', 'engle_test', 'find_contraction', 'fit_ar', 'fit_burg', 'fit_garch', 'fit_rls', 'garch_log_likelihood', 'garch_variance', 'hjorth', 'iemg', 'information_criteria', 'ks_test', 'limit_artefacts', 'ljung_box', 'mav', 'notch', 'remove_offset', 'resample', 'rms', 'runs_test', 'sample_entropy', 'select_ar_order', 'simulate_garch', 'slope_sign_changes', 'sos_filter', 'taper', 'waveform_length', 'wavelet_shrink', 'willison_amplitude', 'zero_crossings', 'zero_phase_filter']
+__all__ = [
+    "Status",
+    "ar_cepstrum",
+    "butterworth",
+    "engle_test",
+    "find_contraction",
+    "fit_ar",
+    "fit_burg",
+    "fit_garch",
+    "fit_rls",
+    "garch_log_likelihood",
+    "garch_variance",
+    "hjorth",
+    "iemg",
+    "information_criteria",
+    "ks_test",
+    "limit_artefacts",
+    "ljung_box",
+    "mav",
+    "notch",
+    "remove_offset",
+    "resample",
+    "rms",
+    "runs_test",
+    "sample_entropy",
+    "select_ar_order",
+    "simulate_garch",
+    "slope_sign_changes",
+    "sos_filter",
+    "taper",
+    "waveform_length",
+    "wavelet_shrink",
+    "willison_amplitude",
+    "zero_crossings",
+    "zero_phase_filter",
+]

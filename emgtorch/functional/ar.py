@@ -71,7 +71,10 @@ def _fit_torch(x: Tensor, order: int, constant: bool) -> tuple[Tensor, ...]:
 
 
 @eager
-def _fit(x: Tensor, order: int, constant: bool) -> tuple[Tensor, ...]:
+def fit_ar_rows(x: Tensor, order: int, constant: bool = True) -> tuple[Tensor, ...]:
+    """`fit_ar` with the leading axes laid flat: intercept (rows, 1), coefficients, residuals and status."""
+    at_least(1, order=order)
+    x = as_signal(x, 2 * order + 1 + constant, f"AR({order})").reshape(-1, x.shape[-1])
     backend = backend_for(x.device)
     if backend == "torch":
         return _fit_torch(x, order, constant)
@@ -100,11 +103,9 @@ def fit_ar(x: Signal, order: int = 9, constant: bool = True) -> ARFit:
     >>> fit_ar(0.9**t, order=1, constant=False).coefficients
     tensor([0.9000], dtype=torch.float64)
     """
-    at_least(1, order=order)
-    given = as_float(x)
-    x = as_signal(given, 2 * order + 1 + constant, f"AR({order})")
-    *values, status = _fit(x.reshape(-1, x.shape[-1]), order, bool(constant))
-    intercept, phi, e = (value.to(given.dtype).view(*x.shape[:-1], value.shape[-1]) for value in values)
+    x = as_float(x)
+    *values, status = fit_ar_rows(x, order, bool(constant))
+    intercept, phi, e = (value.to(x.dtype).view(*x.shape[:-1], value.shape[-1]) for value in values)
     return ARFit(intercept[..., 0], phi, e, status.to(torch.int8).view(x.shape[:-1]))
 
 

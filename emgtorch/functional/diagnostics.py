@@ -7,7 +7,16 @@ import torch
 from torch import Tensor
 
 from emgtorch.functional.ar import fit_ar
-from emgtorch.functional.inputs import Signal, as_signal, centre, median, per_window, safe_ratio, safe_sqrt, set_aside
+from emgtorch.functional.inputs import (
+    Signal,
+    as_signal,
+    centre,
+    median,
+    per_window,
+    safe_ratio,
+    safe_sqrt,
+    set_aside,
+)
 from emgtorch.options import at_least
 
 
@@ -28,7 +37,9 @@ def ljung_box(x: Tensor, lags: int = 20, fitted: int = 0) -> Verdict:
     at_least(fitted + 1, lags=lags)
     x = centre(as_signal(x, lags + 1, f"the Ljung-Box test with {lags} lags"))
     n, energy = x.shape[-1], x.square().sum(-1)
-    terms = [safe_ratio((x[..., k:] * x[..., :-k]).sum(-1), energy).square() / (n - k) for k in range(1, lags + 1)]
+    terms = [
+        safe_ratio((x[..., k:] * x[..., :-k]).sum(-1), energy).square() / (n - k) for k in range(1, lags + 1)
+    ]
     return _chi_square(n * (n + 2) * torch.stack(terms).sum(0), lags - fitted)
 
 

@@ -50,7 +50,9 @@ def sample_entropy(x: Tensor, m: int = 2, r: float = 0.25) -> Tensor:
     n = as_signal(x, m + 2, f"sample entropy with m={m}").shape[-1]
     radius = r * deviation(x)
     counts = try_kernel("template_matches", x.detach().reshape(-1, n), radius.reshape(-1, 1), m)
-    counts = _matches(x.detach(), radius.detach(), m, False) if counts is None else counts.view(*x.shape[:-1], 2)
+    counts = (
+        _matches(x.detach(), radius.detach(), m, False) if counts is None else counts.view(*x.shape[:-1], 2)
+    )
     cap = math.log((n - m) * (n - m - 1) / 2)
     exact = torch.where(counts[..., 1] > 0, safe_log(counts[..., 0]) - safe_log(counts[..., 1]), cap)
     return with_surrogate(exact, x, lambda: -torch.log1p(_matches(centre(x), radius, m, True)).diff()[..., 0])
@@ -65,6 +67,9 @@ def fuzzy_entropy(x: Tensor, m: int, r: float, power: int) -> Tensor:
     totals = []
     for size in m, m + 1:
         templates = centre(z.unfold(-1, size, 1)[..., : n - m, :])
-        parts = [(-(gaps.amax(-1).clamp_max(1e3) ** power) / r).exp().sum((-2, -1)) for gaps in _distances(templates)]
+        parts = [
+            (-(gaps.amax(-1).clamp_max(1e3) ** power) / r).exp().sum((-2, -1))
+            for gaps in _distances(templates)
+        ]
         totals.append(safe_log(torch.stack(parts).sum(0)))
     return totals[0] - totals[1]

@@ -16,7 +16,7 @@ from emgtorch.functional import newton
 from emgtorch.functional.inputs import Signal, as_float, as_signal, safe_log, set_aside, widest
 from emgtorch.functional.recurrence import recurrence
 from emgtorch.kernels import conventions
-from emgtorch.kernels.autograd import differentiable_fit, eager
+from emgtorch.kernels.autograd import differentiable_fit, eager, needs_gradient
 from emgtorch.kernels.backend import backend_for, run_kernel
 from emgtorch.kernels.conventions import FLOOR, OMEGA_FLOOR, Status
 from emgtorch.options import at_least
@@ -69,7 +69,7 @@ def _fit_rows(e: Tensor, p: int, q: int) -> Tensor:
     clean, poison = set_aside(e)
     z, v, usable = _standardise(widest(clean))
     starts = torch.tensor(_starts(p, q), dtype=torch.float32, device=e.device)
-    search = conventions.SEARCH_STEPS, conventions.START_DAMPING, conventions.SEARCH_TOLERANCE
+    search = conventions.SEARCH_STEPS, conventions.START_DAMPING, conventions.SEARCH_TOLERANCE * len(z)
     point = newton.descend(variance, z.float(), starts.expand(len(e), -1, -1), *search)[0].to(z.dtype)
 
     w = torch.where(newton.at_bound(point)[:, :1], OMEGA_FLOOR, point[:, :1])
@@ -113,13 +113,19 @@ def _backward_torch(e: Tensor, table: Tensor, d_table: Tensor, q: int) -> Tensor
 
 
 @eager
-def _fit(e: Tensor, p: int, q: int) -> tuple[Tensor, Tensor]:
+def fit_garch_rows(e: Tensor, p: int, q: int) -> tuple[Tensor, Tensor]:
+    """For (rows, time): a table of omega / v, the alphas, the betas, their slack, the objective and v; and the status."""
+    at_least(0, p=p)
+    at_least(1, q=q)
+    e = as_signal(e, p + q + 2, f"GARCH({p},{q})")
     backend = backend_for(e.device) if p == q == 1 else "torch"
+    wanted = needs_gradient(e)  # autograd refuses outputs that are views of one tensor
 
     def forward(e: Tensor) -> tuple[Tensor, Tensor]:
         table = run_kernel(backend, "fit_garch", e)
         table = _fit_torch(e, p, q) if table is None else table
-        return table[:, :-1].clone(), table[:, -1].to(torch.int8)
+        values, status = table.split_with_sizes([p + q + 4, 1], 1)
+        return (values.clone(), status.clone()) if wanted else (values, status)
 
     def backward(e: Tensor, table: Tensor, d_table: Tensor) -> Tensor:
         d_e = run_kernel(backend, "fit_garch_backward", e, table, d_table)
@@ -138,17 +144,17 @@ def fit_garch(residuals: Signal, p: int = 1, q: int = 1) -> GARCHFit:
     >>> round(fit_garch(e).alpha.item(), 1)
     0.3
     """
-    at_least(0, p=p)
-    at_least(1, q=q)
     given = as_float(residuals)
-    e = as_signal(given, p + q + 2, f"GARCH({p},{q})")
-    table, status = _fit(e.reshape(-1, e.shape[-1]), p, q)
+    e = as_signal(given)
+    table, status = fit_garch_rows(e.reshape(-1, e.shape[-1]), p, q)
     table = table.view(*e.shape[:-1], p + q + 4)
     v = table[..., -1]
     log_likelihood = -0.5 * (table[..., -2] + e.shape[-1] * (safe_log(v) + math.log(2 * math.pi) + 1))
     values = table[..., 0] * v, table[..., 1 : 1 + q], table[..., 1 + q : -3], log_likelihood
     omega, alpha, beta, log_likelihood = (value.to(given.dtype) for value in values)
-    return GARCHFit(omega, alpha, beta, log_likelihood, status.view(e.shape[:-1]), v.to(given.dtype))
+    return GARCHFit(
+        omega, alpha, beta, log_likelihood, status.to(torch.int8).view(e.shape[:-1]), v.to(given.dtype)
+    )
 
 
 def _parameters(omega: Signal, alpha: Signal, beta: Signal, like: Tensor) -> tuple[Tensor, int]:

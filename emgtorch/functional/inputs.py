@@ -1,6 +1,7 @@
 """Turning what users pass into floating tensors, and the guards that every family shares."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, Concatenate, ParamSpec, TypeVar, cast
 
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 
 from emgtorch.errors import EmgtorchError
+from emgtorch.kernels.autograd import needs_gradient
 from emgtorch.kernels.conventions import FLOOR
 
 _P = ParamSpec("_P")
@@ -47,6 +49,13 @@ def as_signal(x: Signal, shortest: int = 1, purpose: str = "this") -> Tensor:
 def widest(x: Tensor) -> Tensor:
     """x in float64, on the devices that have it."""
     return x.float() if x.device.type == "mps" else x.double()
+
+
+def surely_finite(x: Tensor) -> bool:
+    """A quick look, only where looking at values costs no wait for a device or a graph."""
+    if not x.is_cpu or torch.compiler.is_compiling() or needs_gradient(x):
+        return False
+    return math.isfinite(x.sum().item())
 
 
 def set_aside(x: Tensor) -> tuple[Tensor, Tensor]:
@@ -101,12 +110,16 @@ def check_band(fs: float, *edges: float) -> None:
     """Raise unless the edges rise, and lie from 0 to half the sampling rate."""
     for edge in edges:
         if not 0 <= edge <= fs / 2:
-            raise EmgtorchError(f"the band edge {edge:g} Hz is outside 0 to {fs / 2:g} Hz, half the sampling rate")
+            raise EmgtorchError(
+                f"the band edge {edge:g} Hz is outside 0 to {fs / 2:g} Hz, half the sampling rate"
+            )
     if any(low >= high for low, high in zip(edges, edges[1:], strict=False)):
         raise EmgtorchError(f"band edges must rise, not {list(edges)}")
 
 
-def per_window(shortest: int) -> Callable[[Callable[Concatenate[Tensor, _P], _R]], Callable[Concatenate[Signal, _P], _R]]:
+def per_window(
+    shortest: int,
+) -> Callable[[Callable[Concatenate[Tensor, _P], _R]], Callable[Concatenate[Signal, _P], _R]]:
     """Give a function of finite windows the conventions of the package.
 
     It then takes any signal, keeps the dtype, and returns NaN for windows that are not finite.
@@ -116,7 +129,10 @@ def per_window(shortest: int) -> Callable[[Callable[Concatenate[Tensor, _P], _R]
         @functools.wraps(function)
         def wrapper(x: Signal, *arguments: _P.args, **options: _P.kwargs) -> _R:
             given = as_float(x)
-            clean, poison = set_aside(as_signal(given, shortest, function.__name__))
+            x = as_signal(given, shortest, function.__name__)
+            if x is given and surely_finite(x):
+                return function(x, *arguments, **options)
+            clean, poison = set_aside(x)
 
             def mark(value: Tensor) -> Any:
                 extra = [1] * (value.ndim - poison.ndim)

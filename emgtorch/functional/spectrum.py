@@ -34,7 +34,9 @@ class Spectrum:
         step = self.fs / self.size
         first, stop = int(-(-low // step) if closed else low // step + 1), int(-(-high // step))
         if first >= stop:
-            raise EmgtorchError(f"no bin lies in {low:g}-{high:g} Hz, as bins are {step:g} Hz apart; use a longer window")
+            raise EmgtorchError(
+                f"no bin lies in {low:g}-{high:g} Hz, as bins are {step:g} Hz apart; use a longer window"
+            )
         return slice(first, stop)
 
     def mean(self, weights: Tensor) -> Tensor:

@@ -85,7 +85,9 @@ class Head(nn.Module):
     def keep(self, **tensors: Tensor) -> None:
         """Store fitted tensors, to be saved with the model."""
         for name, tensor in tensors.items():
-            self.register_buffer(name, (tensor.float() if tensor.is_floating_point() else tensor).contiguous())
+            self.register_buffer(
+                name, (tensor.float() if tensor.is_floating_point() else tensor).contiguous()
+            )
 
     def restore(self, tensors: Mapping[str, Tensor]) -> None:
         """Take the `state_dict` of a fitted head."""

@@ -12,6 +12,7 @@ from emgtorch.options import fraction
 
 _LEAST_SHRINKAGE = {4: 1e-4, 8: 1e-9}  # by bytes a float; it keeps duplicated columns solvable
 _LEAST_SPREAD = 1e-4  # of a standardised column within its classes
+_MOST_QUADRATIC = 1024
 _SHRINKAGES = (0.3, 0.1, 0.03, 0.01, 0.003, 0.001)
 
 
@@ -93,10 +94,12 @@ class QDA(Head):
     """Quadratic discriminant analysis.
 
     Each class's covariance moves toward the pooled one by `pooling`, then toward the pooled
-    diagonal by `shrinkage`. So it fits with fewer windows than columns.
+    diagonal by `shrinkage`. So it fits with fewer windows than columns. Beyond 1,024 columns, it
+    works on that many principal components.
     """
 
     weights: Tensor
+    basis: Tensor
     offsets: Tensor
     bias: Tensor
 
@@ -106,17 +109,26 @@ class QDA(Head):
         self.shrinkage, self.pooling = shrinkage, pooling
 
     def _fit(self, examples: Examples) -> None:
-        scatter = Scatter.of(examples.x, examples.y, self.classes)
+        x = examples.x
+        if x.shape[1] > _MOST_QUADRATIC:
+            self.keep(
+                basis=torch.linalg.svd(x, full_matrices=False).Vh[: min(_MOST_QUADRATIC, len(x) // 2)].T
+            )
+            x = x @ self.basis
+        scatter = Scatter.of(x, examples.y, self.classes)
         pooled, parts = scatter.pooled, []
         for k in range(self.classes):
             own = scatter.residuals[examples.y == k]
-            parts.append(whitening(torch.lerp(own.T @ own / scatter.counts[k], pooled, self.pooling), self.shrinkage))
+            parts.append(
+                whitening(torch.lerp(own.T @ own / scatter.counts[k], pooled, self.pooling), self.shrinkage)
+            )
         w = torch.stack(parts)  # (classes, columns, columns)
         bias = scatter.counts.log() + w.diagonal(dim1=1, dim2=2).log().sum(1)
         weights = (w / scatter.spread[:, None]).mT.flatten(0, 1)
         self.keep(weights=weights, offsets=-(scatter.means[:, None] @ w).flatten(), bias=bias)
 
     def _scores(self, x: Tensor) -> Tensor:
+        x = x @ self.basis if x.shape[1] > _MOST_QUADRATIC else x
         white = torch.addmm(self.offsets, x, self.weights.T).unflatten(1, (self.classes, -1))
         return self.bias - white.square().sum(-1) / 2
 

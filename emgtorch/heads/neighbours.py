@@ -25,5 +25,7 @@ class KNN(Head):
         self.keep(points=examples.x, targets=examples.y)
 
     def _scores(self, x: Tensor) -> Tensor:
-        nearest = torch.cdist(widest(x), widest(self.points)).topk(min(self.k, len(self.points)), largest=False)
+        nearest = torch.cdist(widest(x), widest(self.points)).topk(
+            min(self.k, len(self.points)), largest=False
+        )
         return one_hot(self.targets[nearest.indices], self.classes).float().mean(1).log()

@@ -25,7 +25,11 @@ class ForwardSelection(Head):
     columns: Tensor
 
     def __init__(
-        self, by: Literal["channels", "features"] = "channels", then: Spec = "lda", count: int | None = None, tolerance: float = 0.005
+        self,
+        by: Literal["channels", "features"] = "channels",
+        then: Spec = "lda",
+        count: int | None = None,
+        tolerance: float = 0.005,
     ) -> None:
         super().__init__()
         at_least(1, count=1 if count is None else count)
@@ -40,7 +44,9 @@ class ForwardSelection(Head):
         owners = [(block.name, owner) for block in blocks for owner in getattr(block, self.by)]
         for column, (modality, owner) in enumerate(owners):
             if owner is None:
-                raise EmgtorchError("channels cannot be selected under a feature that mixes them, such as log_covariance")
+                raise EmgtorchError(
+                    "channels cannot be selected under a feature that mixes them, such as log_covariance"
+                )
             self.candidates.setdefault(f"{modality} {owner}" if len(blocks) > 1 else owner, []).append(column)
 
     def _fit(self, examples: Examples) -> None:
@@ -53,11 +59,20 @@ class ForwardSelection(Head):
             return [column for name in names for column in self.candidates[name]]
 
         while len(chosen) < min(self.count or len(self.candidates), len(self.candidates)):
-            trials = {name: examples.x[:, columns_of([*chosen, name])] for name in self.candidates if name not in chosen}
-            scores = {n: held_out_accuracy(replace(examples, x=x), self.classes, _SHRINKAGE) for n, x in trials.items()}
+            trials = {
+                name: examples.x[:, columns_of([*chosen, name])]
+                for name in self.candidates
+                if name not in chosen
+            }
+            scores = {
+                n: held_out_accuracy(replace(examples, x=x), self.classes, _SHRINKAGE)
+                for n, x in trials.items()
+            }
             chosen.append(max(scores, key=scores.__getitem__))
             accuracies.append(scores[chosen[-1]])
-        enough = self.count or 1 + next(k for k, a in enumerate(accuracies) if a >= max(accuracies) - self.tolerance)
+        enough = self.count or 1 + next(
+            k for k, a in enumerate(accuracies) if a >= max(accuracies) - self.tolerance
+        )
         self.keep(columns=torch.tensor(columns_of(chosen[:enough]), device=examples.x.device))
         self.then.prepare([Block("selected", (len(self.columns),))], self.classes)
         self.then.fit(replace(examples, x=examples.x[:, self.columns]))

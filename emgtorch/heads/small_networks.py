@@ -58,7 +58,9 @@ class _SmallNetwork(Head):
         mixed, x, activity = back.mT @ s, _with_one(x), _with_one(activity)
 
         def block(curvature: Tensor, left: Tensor, right: Tensor) -> Tensor:
-            return torch.cat([left.T @ (row[:, :, None] * right[:, None]).flatten(1) for row in curvature.unbind(1)])
+            return torch.cat(
+                [left.T @ (row[:, :, None] * right[:, None]).flatten(1) for row in curvature.unbind(1)]
+            )
 
         cross = block(mixed, x, activity)
         rows = [block(mixed @ back, x, x), cross], [cross.T, block(s, activity, activity)]
@@ -69,7 +71,9 @@ class _SmallNetwork(Head):
         x, y = examples.x, examples.y
         first, size = self.hidden * (x.shape[1] + 1), self._codes(x).shape[1] * (self.hidden + 1)
         if first + size > _MOST_WEIGHTS:
-            raise EmgtorchError(f"Levenberg-Marquardt takes up to {_MOST_WEIGHTS} weights, not {first + size}; use the mlp head")
+            raise EmgtorchError(
+                f"Levenberg-Marquardt takes up to {_MOST_WEIGHTS} weights, not {first + size}; use the mlp head"
+            )
         weights = torch.randn(first + size, generator=torch.Generator().manual_seed(examples.seed)).to(x)
         weights[:first] *= 0.3 / math.sqrt(x.shape[1])
         weights[first:] *= 0.3
@@ -79,7 +83,9 @@ class _SmallNetwork(Head):
             return self._loss(w, x, y) + decay * w.square().sum() / 2
 
         for step in range(self.steps):
-            gradient, value = torch.func.grad_and_value(objective)(weights)
+            with torch.enable_grad():
+                value = objective(leaf := weights.clone().requires_grad_())
+                gradient, value = torch.autograd.grad(value, leaf)[0], value.detach()
             curvature = widest(self._gauss_newton(weights, x))
             identity = torch.eye(len(weights), dtype=curvature.dtype, device=x.device)
             for _ in range(12):
@@ -111,7 +117,9 @@ class LevenbergMarquardtNetwork(_SmallNetwork):
 
     def _fit(self, examples: Examples) -> None:
         masks = examples.folds(5)
-        training, held = (examples.where(~masks[0]), examples.where(masks[0])) if masks else (examples, examples)
+        training, held = (
+            (examples.where(~masks[0]), examples.where(masks[0])) if masks else (examples, examples)
+        )
         losses: list[float] = []
         for weights in self._descend(training, adapt_decay=False):
             losses.append(float(self._loss(weights, held.x, held.y)) / len(held.x))
@@ -126,7 +134,9 @@ class LevenbergMarquardtNetwork(_SmallNetwork):
 class BayesianNetwork(_SmallNetwork):
     """Its weight decay maximises the evidence. With output="binary", it learns the bits of the class's index."""
 
-    def __init__(self, hidden: int = 9, steps: int = 40, output: Literal["one_hot", "binary"] = "one_hot") -> None:
+    def __init__(
+        self, hidden: int = 9, steps: int = 40, output: Literal["one_hot", "binary"] = "one_hot"
+    ) -> None:
         super().__init__(hidden, steps, binary=output == "binary")
 
     def _fit(self, examples: Examples) -> None:

@@ -69,7 +69,10 @@ class SVM(Head):
     pairs: Tensor
 
     def __init__(
-        self, kernel: Literal["linear", "quadratic", "gaussian"] = "gaussian", c: float = 1.0, gamma: float | None = None
+        self,
+        kernel: Literal["linear", "quadratic", "gaussian"] = "gaussian",
+        c: float = 1.0,
+        gamma: float | None = None,
     ) -> None:
         super().__init__()
         positive(c=c, gamma=1 if gamma is None else gamma)
@@ -78,7 +81,9 @@ class SVM(Head):
     def _gram(self, x: Tensor, y: Tensor) -> Tensor:
         gamma, products = self.gamma or 1 / x.shape[1], x @ y.T
         if self.kernel == "gaussian":
-            return products.mul_(2).sub_(x.square().sum(1)[:, None]).sub_(y.square().sum(1)).mul_(gamma).exp_()
+            return (
+                products.mul_(2).sub_(x.square().sum(1)[:, None]).sub_(y.square().sum(1)).mul_(gamma).exp_()
+            )
         return products.mul_(gamma).add_(1).square_() if self.kernel == "quadratic" else products
 
     def _fit(self, examples: Examples) -> None:

@@ -49,11 +49,11 @@ def backend_for(device: torch.device) -> str:
 
 def run_kernel(backend: str, name: str, x: torch.Tensor, *arguments: Any) -> Any:
     """Run a kernel on rows of `x`. None means that the caller should take the torch path."""
-    if backend == "torch" or backend in _failed or len(x) == 0:
+    if backend == "torch" or backend in _failed or x.shape[0] == 0:
         return None
     try:
         launch = getattr(importlib.import_module(_MODULES[backend]), name, None)
-        return launch and launch(x.detach().contiguous(), *arguments)
+        return launch and launch((x.detach() if x.requires_grad else x).contiguous(), *arguments)
     except (MemoryError, torch.OutOfMemoryError):
         raise
     except Exception as error:  # Triton has no common base for import, compile and driver faults

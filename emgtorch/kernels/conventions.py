@@ -33,7 +33,9 @@ START_DAMPING = 1e-3
 FINISH_DAMPING = 1e-6
 SEARCH_STEPS = 20
 FINISH_STEPS = 100
-SEARCH_TOLERANCE = 2e-4
+SEARCH_TOLERANCE = 1e-6
+"""A sample. It is about what float32 can resolve of the objective."""
+
 FINISH_TOLERANCE = {4: 1e-6, 8: 1e-12}
 """By bytes a float of the input. A fit ends when |gradient . step| falls below its tolerance."""
 

@@ -24,15 +24,28 @@ class CoachWindow:
         self.session, self.source, self.rows, self.notice = session, source, list(rows), ""
         self.figure = plt.figure("emgtorch coach", figsize=(12, 7.2))
         if self.figure.canvas.required_interactive_framework is None:
-            raise EmgtorchError("the coach needs a screen and Tk; on Debian or Ubuntu run: apt install python3-tk")
+            raise EmgtorchError(
+                "the coach needs a screen and Tk; on Debian or Ubuntu run: apt install python3-tk"
+            )
         count = len(session.channels)
         columns = count if count < 4 else math.ceil(math.sqrt(count * 1.8)) if count > 4 else 2
-        grid = self.figure.add_gridspec(math.ceil(count / columns), columns, left=0.07, right=0.8, top=0.78, bottom=0.08, hspace=0.45, wspace=0.38)
+        grid = self.figure.add_gridspec(
+            math.ceil(count / columns),
+            columns,
+            left=0.07,
+            right=0.8,
+            top=0.78,
+            bottom=0.08,
+            hspace=0.45,
+            wspace=0.38,
+        )
         self.axes = [self.figure.add_subplot(grid[k]) for k in range(count)]
         self.points = []
         for axes, name in zip(self.axes, session.channels, strict=True):
             axes.set(title=as_text(name), xlabel="c1", ylabel="c2")
-            self.points += axes.plot([], [], "*", color="black", markeredgecolor="white", markersize=20, animated=True)
+            self.points += axes.plot(
+                [], [], "*", color="black", markeredgecolor="white", markersize=20, animated=True
+            )
         self.cue = self.figure.text(0.07, 0.93, "", size=22, weight="bold", animated=True)
         self.decision = self.figure.text(0.07, 0.88, "", size=15, animated=True)
         self.overlap = self.figure.text(0.07, 0.84, "", size=12)
@@ -50,7 +63,11 @@ class CoachWindow:
         self.figure.text(0.85, 0.76, "Click to record again", size=10)
         for k, motion in enumerate(motions):
             bottom = 0.74 - (k + 1) * height
-            buttons.append(Button(self.figure.add_axes((0.85, bottom, 0.135, 0.85 * height)), as_text(motion), useblit=False))
+            buttons.append(
+                Button(
+                    self.figure.add_axes((0.85, bottom, 0.135, 0.85 * height)), as_text(motion), useblit=False
+                )
+            )
             buttons[-1].on_clicked(lambda _, motion=motion: self.session.record_again(motion))  # type: ignore[misc]
             self.figure.add_artist(Line2D([0.835], [bottom + 0.42 * height], markersize=9, **style(k)))
         return buttons
@@ -66,11 +83,15 @@ class CoachWindow:
         for channel, axes in enumerate(self.axes):
             for motion, cloud in session.clouds.items():
                 self._clouds += draw_cloud(axes, cloud[:, channel, :2], session.motions.index(motion), motion)
-            seen = np.concatenate([cloud[:, channel, :2] for cloud in session.clouds.values()] or [[[-1, -1], [2, 1]]])
+            seen = np.concatenate(
+                [cloud[:, channel, :2] for cloud in session.clouds.values()] or [[[-1, -1], [2, 1]]]
+            )
             low, high = seen.min(0) - 0.1, seen.max(0) + 0.1
             axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
         pair = session.closest
-        self.overlap.set_text(as_text(f"Most overlap: {pair[0]} and {pair[1]} ({100 * pair[2]:.2g}%)") if pair else "")
+        self.overlap.set_text(
+            as_text(f"Most overlap: {pair[0]} and {pair[1]} ({100 * pair[2]:.2g}%)") if pair else ""
+        )
         self._revision = session.revision
         self.figure.canvas.draw()
 
@@ -99,7 +120,9 @@ class CoachWindow:
             point.set_data(*(([], []) if cepstra is None else cepstra[channel, :2, None]))
         self.cue.set_text(as_text(self._instruction()))
         level = f"IEMG at {self.session.detector.level:.1f} times the threshold"
-        self.decision.set_text(as_text(self.notice or f"MMLD decision: {'none' if decision is None else decision}     {level}"))
+        self.decision.set_text(
+            as_text(self.notice or f"MMLD decision: {'none' if decision is None else decision}     {level}")
+        )
         canvas: Any = self.figure.canvas
         canvas.restore_region(self._background)
         for artist in self.cue, self.decision, *self.points:

@@ -29,11 +29,17 @@ _MANIFEST = "manifest.csv"
 class Session:
     """Records each motion `repetitions` times into `folder`. A folder with recordings is continued."""
 
-    def __init__(self, folder: Path, motions: Sequence[str], fs: float, channels: Sequence[str], repetitions: int = 5) -> None:
+    def __init__(
+        self, folder: Path, motions: Sequence[str], fs: float, channels: Sequence[str], repetitions: int = 5
+    ) -> None:
         at_least(1, repetitions=repetitions)
         self.motions = [as_label(motion) for motion in motions]
-        if len(set(self.motions)) < max(2, len(motions)) or not all(str(m)[:1].isalnum() for m in self.motions):
-            raise EmgtorchError(f"name two or more different motions, each starting with a letter or digit, not {list(motions)}")
+        if len(set(self.motions)) < max(2, len(motions)) or not all(
+            str(m)[:1].isalnum() for m in self.motions
+        ):
+            raise EmgtorchError(
+                f"name two or more different motions, each starting with a letter or digit, not {list(motions)}"
+            )
         self.folder, self.repetitions, self.fs, self.channels = folder, repetitions, fs, list(channels)
         self.detector = ContractionDetector(fs, len(channels))
         self._modality = Modality("emg", fs, channels, ["remove_offset"], _FEATURES)
@@ -55,15 +61,21 @@ class Session:
         for path, fields in by_manifest(self.folder, _MANIFEST):
             label = as_label(fields.get("label", ""))
             if label not in self._takes or path.suffix != ".npz":
-                raise EmgtorchError(f"{self.folder} holds {path.name}, which is not of these motions; choose another folder")
-            self._takes[label].append((path, Recording(self._modality.accept(read(path)), self.fs, self.channels)))
+                raise EmgtorchError(
+                    f"{self.folder} holds {path.name}, which is not of these motions; choose another folder"
+                )
+            self._takes[label].append(
+                (path, Recording(self._modality.accept(read(path)), self.fs, self.channels))
+            )
         self._rebuild()
 
     @property
     def cue(self) -> tuple[Label, int] | None:
         """The motion to make now, and which repetition it is; None once all are recorded."""
         order = self.motions if self._again is None else [self._again, *self.motions]
-        return next(((m, len(self._takes[m]) + 1) for m in order if len(self._takes[m]) < self.repetitions), None)
+        return next(
+            ((m, len(self._takes[m]) + 1) for m in order if len(self._takes[m]) < self.repetitions), None
+        )
 
     def record_again(self, motion: Label) -> None:
         """Cue one motion anew. Its old files stay in the folder, and leave the manifest at the next recording."""
@@ -81,17 +93,30 @@ class Session:
             np.savez(partial, emg=signal, fs=self.fs, channels=np.array(self.channels))
         self._takes[motion].append((path, Recording(signal, self.fs, self.channels)))
         rows = [(file.name, m, k) for m, takes in self._takes.items() for k, (file, _) in enumerate(takes, 1)]
-        with atomic.writing(self.folder / _MANIFEST) as partial, partial.open("w", newline="", encoding="utf-8") as file:
+        with (
+            atomic.writing(self.folder / _MANIFEST) as partial,
+            partial.open("w", newline="", encoding="utf-8") as file,
+        ):
             csv.writer(file).writerows([("file", "label", "repetition"), *rows])
 
     def _rebuild(self, save: bool = True) -> None:
-        recorded = {motion: [recording for _, recording in takes] for motion, takes in self._takes.items() if takes}
-        columns = {motion: torch.cat([self._cepstra(r.signal) for r in own]) for motion, own in recorded.items()}
-        self.clouds = {motion: x.view(len(x), len(self.channels), -1).numpy() for motion, x in columns.items()}
+        recorded = {
+            motion: [recording for _, recording in takes] for motion, takes in self._takes.items() if takes
+        }
+        columns = {
+            motion: torch.cat([self._cepstra(r.signal) for r in own]) for motion, own in recorded.items()
+        }
+        self.clouds = {
+            motion: x.view(len(x), len(self.channels), -1).numpy() for motion, x in columns.items()
+        }
         self.decoder, self.closest, self.revision = None, None, self.revision + 1
         if len(recorded) >= 2:
-            labels, signals = zip(*((motion, r) for motion, own in recorded.items() for r in own), strict=True)
-            self.decoder = Decoder(_FEATURES, "mmld", window_ms=_WINDOW.length_ms, step_ms=_WINDOW.step_ms).fit(signals, labels)
+            labels, signals = zip(
+                *((motion, r) for motion, own in recorded.items() for r in own), strict=True
+            )
+            self.decoder = Decoder(
+                _FEATURES, "mmld", window_ms=_WINDOW.length_ms, step_ms=_WINDOW.step_ms
+            ).fit(signals, labels)
             if save:
                 self.decoder.save(self.folder / "model", overwrite=True)
             y = torch.repeat_interleave(torch.tensor([len(x) for x in columns.values()]))
@@ -101,7 +126,9 @@ class Session:
 
     def push(self, chunk: np.ndarray) -> None:
         """Take new samples. A contraction that ends in them is saved as the motion that was cued."""
-        self._recent = np.concatenate([self._recent, chunk], 1, dtype=np.float32)[:, -_WINDOW.length(self.fs) :]
+        self._recent = np.concatenate([self._recent, chunk], 1, dtype=np.float32)[
+            :, -_WINDOW.length(self.fs) :
+        ]
         for contraction in self.detector.push(chunk):
             if self.cue is not None:
                 self._save(self.cue[0], contraction)

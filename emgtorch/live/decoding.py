@@ -19,7 +19,9 @@ _BEHIND_S, _IDLE_S = 0.5, 0.001
 def _rows(source: Source, modality: Modality) -> list[int]:
     """Where the model's channels are in the source. A side with no names is matched by position."""
     if abs(source.fs / modality.fs - 1) > RATE_TOLERANCE:
-        raise EmgtorchError(f"the source is at {source.fs:g} Hz, but the model's {modality.name} is for {modality.fs:g} Hz")
+        raise EmgtorchError(
+            f"the source is at {source.fs:g} Hz, but the model's {modality.name} is for {modality.fs:g} Hz"
+        )
     if set(modality.channels) <= set(source.channels):
         return [source.channels.index(name) for name in modality.channels]
     if [f"ch{k + 1}" for k in range(len(modality.channels))] == source.channels:
@@ -30,12 +32,20 @@ def _rows(source: Source, modality: Modality) -> list[int]:
 def warm_up(decoder: Decoder, **control: Any) -> None:
     """Decide once on noise, so that kernels load before the signal starts."""
     front_end, rng = decoder._fitted(), np.random.default_rng(0)
-    noise = {m.name: rng.standard_normal((len(m.channels), front_end.windowing.length(m.fs))) for m in front_end.modalities}
+    noise = {
+        m.name: rng.standard_normal((len(m.channels), front_end.windowing.length(m.fs)))
+        for m in front_end.modalities
+    }
     decoder.stream(**control).push(noise)
 
 
 def decode(
-    decoder: Decoder, sources: Sequence[Source], say: Say, may_skip: bool = True, duration: float | None = None, **control: Any
+    decoder: Decoder,
+    sources: Sequence[Source],
+    say: Say,
+    may_skip: bool = True,
+    duration: float | None = None,
+    **control: Any,
 ) -> Iterator[Decisions]:
     """Yield decisions as they are made, from one source for each modality.
 
@@ -44,7 +54,9 @@ def decode(
     front_end = decoder._fitted()
     modalities, window_s = front_end.modalities, front_end.windowing.length_ms / 1000
     if len(sources) != len(modalities):
-        raise EmgtorchError(f"the model needs a stream for each of {[m.name for m in modalities]}; name them with --stream")
+        raise EmgtorchError(
+            f"the model needs a stream for each of {[m.name for m in modalities]}; name them with --stream"
+        )
     rows = [_rows(source, modality) for source, modality in zip(sources, modalities, strict=True)]
     stream, origin, received, breaks = decoder.stream(**control), 0.0, 0.0, 0
     deadline = time.monotonic() + (duration or float("inf"))
@@ -53,7 +65,10 @@ def decode(
         arrived = chunks[0].shape[1] / sources[0].fs
         if may_skip and arrived > window_s + _BEHIND_S:
             say(f"fell {arrived - window_s:.1f} s behind; skipping to the present")
-            chunks = [chunk[:, -front_end.windowing.length(m.fs) :] for chunk, m in zip(chunks, modalities, strict=True)]
+            chunks = [
+                chunk[:, -front_end.windowing.length(m.fs) :]
+                for chunk, m in zip(chunks, modalities, strict=True)
+            ]
             stream, origin = decoder.stream(**control), received + arrived - window_s
         elif breaks != (breaks := sum(source.breaks for source in sources)):
             stream, origin = decoder.stream(**control), received
@@ -74,7 +89,9 @@ def publisher(name: str) -> Callable[[Decisions], None]:
     outlet = lsl.StreamOutlet(info)
 
     def publish(decisions: Decisions) -> None:
-        for label, confidence, speed in zip(decisions.labels, decisions.confidence, decisions.speed, strict=True):
+        for label, confidence, speed in zip(
+            decisions.labels, decisions.confidence, decisions.speed, strict=True
+        ):
             outlet.push_sample(["" if label is None else str(label), f"{confidence:.4f}", f"{speed:.4f}"])
 
     return publish

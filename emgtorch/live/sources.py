@@ -42,7 +42,9 @@ class Replay:
 
     def pull(self) -> np.ndarray:
         self._began, self._pulls = self._began or time.monotonic(), self._pulls + 1
-        elapsed = (time.monotonic() - self._began) * self._speed if self._speed else self._pulls * _FLAT_OUT_CHUNK_S
+        elapsed = (
+            (time.monotonic() - self._began) * self._speed if self._speed else self._pulls * _FLAT_OUT_CHUNK_S
+        )
         chunk = self._signal[:, self._sent : round(elapsed * self.fs)]
         self._sent += chunk.shape[1]
         self.finished = self._sent == self._signal.shape[1]
@@ -69,7 +71,9 @@ class LSLSource:
         streams = self._lsl.resolve_streams(_SEARCH_S)
         found = [s for s in streams if (s.name() == self._name if self._name else s.type().lower() == "emg")]
         if len({stream.name() for stream in found}) > 1:
-            raise EmgtorchError(f"there are several EMG streams; choose with --stream from {[s.name() for s in found]}")
+            raise EmgtorchError(
+                f"there are several EMG streams; choose with --stream from {[s.name() for s in found]}"
+            )
         if not found:
             return None
         if found[0].nominal_srate() <= 0 or found[0].channel_format() == self._lsl.cf_string:
@@ -91,7 +95,9 @@ class LSLSource:
         self._inlet = self._connect()
         if self._inlet is not None:
             if self._found != (self.fs, self.channels):
-                raise EmgtorchError(f"{self._title} came back with another rate or other channels; start again")
+                raise EmgtorchError(
+                    f"{self._title} came back with another rate or other channels; start again"
+                )
             self._say(f"reconnected to {self._title}")
 
     def pull(self) -> np.ndarray:

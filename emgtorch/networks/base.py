@@ -55,7 +55,12 @@ class Network(Head):
         super().__init__()
         at_least(1, epochs=epochs, patience=patience, batch_size=batch_size)
         positive(learning_rate=learning_rate)
-        self.epochs, self.patience, self.batch_size, self.learning_rate = epochs, patience, batch_size, learning_rate
+        self.epochs, self.patience, self.batch_size, self.learning_rate = (
+            epochs,
+            patience,
+            batch_size,
+            learning_rate,
+        )
 
     def _build(self) -> nn.Module:
         raise NotImplementedError
@@ -73,7 +78,9 @@ class Network(Head):
         if not self.takes_raw_windows:
             return super()._scaling(x)
         parts = x.split([block.size for block in self.blocks], 1)
-        return torch.zeros_like(x[0]), torch.cat([(1 / p.std().clamp_min(1e-30)).expand(p.shape[1]) for p in parts])
+        return torch.zeros_like(x[0]), torch.cat(
+            [(1 / p.std().clamp_min(1e-30)).expand(p.shape[1]) for p in parts]
+        )
 
     def loss(self, x: Tensor, y: Tensor) -> Tensor:
         """The training loss on standardised columns."""

@@ -35,7 +35,14 @@ class ConvNet(Network):
     label_smoothing = 0.1
 
     def __init__(
-        self, filters: int = 64, taps: int = 7, dropout: float = 0.2, epochs: int = 12, patience: int = 3, batch_size: int = 64, learning_rate: float = 3e-3
+        self,
+        filters: int = 64,
+        taps: int = 7,
+        dropout: float = 0.2,
+        epochs: int = 12,
+        patience: int = 3,
+        batch_size: int = 64,
+        learning_rate: float = 3e-3,
     ) -> None:
         super().__init__(epochs, patience, batch_size, learning_rate)
         at_least(1, filters=filters, taps=taps)

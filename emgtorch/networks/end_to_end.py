@@ -12,7 +12,14 @@ from emgtorch.networks.base import Network
 from emgtorch.networks.mlp import Perceptron
 from emgtorch.options import Spec, at_least
 
-_FEATURES: tuple[Spec, ...] = ("ar_garch", {"hjorth": {"log": True}}, {"mav": {"log": True}}, {"wl": {"log": True}}, "zc", "ssc")
+_FEATURES: tuple[Spec, ...] = (
+    "ar_garch",
+    {"hjorth": {"log": True}},
+    {"mav": {"log": True}},
+    {"wl": {"log": True}},
+    "zc",
+    "ssc",
+)
 
 
 class _Filters(nn.Module):
@@ -37,7 +44,16 @@ class EndToEnd(Network):
     body: nn.Sequential
 
     def __init__(
-        self, features: Sequence[Spec] = _FEATURES, taps: int = 5, frozen: bool = False, hidden: int = 256, noise: float = 2.5, epochs: int = 15, patience: int = 4, batch_size: int = 128, learning_rate: float = 5e-4
+        self,
+        features: Sequence[Spec] = _FEATURES,
+        taps: int = 5,
+        frozen: bool = False,
+        hidden: int = 256,
+        noise: float = 2.5,
+        epochs: int = 15,
+        patience: int = 4,
+        batch_size: int = 128,
+        learning_rate: float = 5e-4,
     ) -> None:
         super().__init__(epochs, patience, batch_size, learning_rate)
         at_least(1, taps=taps)
@@ -47,7 +63,12 @@ class EndToEnd(Network):
         block = self.blocks[0]
         features = FeatureSet(self.features, block.fs)
         classifier = Perceptron(len(features.names(block.shape[0])), self.hidden, self.classes, self.noise)
-        return nn.Sequential(nn.Unflatten(1, block.shape), _Filters(block.shape[0], self.taps, self.frozen), features, classifier)
+        return nn.Sequential(
+            nn.Unflatten(1, block.shape),
+            _Filters(block.shape[0], self.taps, self.frozen),
+            features,
+            classifier,
+        )
 
     def _initialise(self, examples: Examples) -> None:
         self.body[-1].initialise(self.body[:-1](examples.x), examples.y)

@@ -43,11 +43,15 @@ class _Task(lightning.LightningModule):
         super().__init__()
         self.network, self.examples, self.held = network, training, held
         self.register_buffer("losses", torch.full((2, epochs), torch.nan))
-        self.register_buffer("average", torch.nn.utils.parameters_to_vector(network.parameters()).detach().cpu())
+        self.register_buffer(
+            "average", torch.nn.utils.parameters_to_vector(network.parameters()).detach().cpu()
+        )
         self.step_losses: list[Tensor] = []
 
     def configure_optimizers(self) -> Any:
-        return torch.optim.AdamW(self.parameters(), self.network.learning_rate, weight_decay=_WEIGHT_DECAY, fused=True)
+        return torch.optim.AdamW(
+            self.parameters(), self.network.learning_rate, weight_decay=_WEIGHT_DECAY, fused=True
+        )
 
     def on_fit_start(self) -> None:
         torch.manual_seed(self.examples.seed + self.global_rank)
@@ -80,7 +84,9 @@ class _Task(lightning.LightningModule):
             self.swap_in_average()
             self.network.eval()
             parts = zip(self.held.x.split(512), self.held.y.split(512), strict=True)
-            total = sum(float(self.network.loss(x.to(self.device), y.to(self.device))) * len(x) for x, y in parts)
+            total = sum(
+                float(self.network.loss(x.to(self.device), y.to(self.device))) * len(x) for x, y in parts
+            )
             self.network.train()
             self.swap_in_average()
             self.losses[1, self.current_epoch] = self.trainer.strategy.broadcast(total / len(self.held.x))

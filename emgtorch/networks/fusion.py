@@ -24,14 +24,23 @@ class FusionNetwork(Network):
     body: nn.ModuleList
 
     def __init__(
-        self, hidden: int = 256, noise: float = 2.5, dropout: float = 0.25, epochs: int = 40, patience: int = 6, batch_size: int = 128, learning_rate: float = 5e-4
+        self,
+        hidden: int = 256,
+        noise: float = 2.5,
+        dropout: float = 0.25,
+        epochs: int = 40,
+        patience: int = 6,
+        batch_size: int = 128,
+        learning_rate: float = 5e-4,
     ) -> None:
         super().__init__(epochs, patience, batch_size, learning_rate)
         fraction(dropout=dropout)
         self.hidden, self.noise, self.dropout = hidden, noise, dropout
 
     def _build(self) -> nn.Module:
-        return nn.ModuleList(Perceptron(block.size, self.hidden, self.classes + 1, self.noise) for block in self.blocks)
+        return nn.ModuleList(
+            Perceptron(block.size, self.hidden, self.classes + 1, self.noise) for block in self.blocks
+        )
 
     def _parts(self, x: Tensor) -> list[tuple[Any, Tensor]]:
         return list(zip(self.body, x.split([block.size for block in self.blocks], 1), strict=True))
@@ -53,7 +62,9 @@ class FusionNetwork(Network):
 
     def loss(self, x: Tensor, y: Tensor) -> Tensor:
         scores, fused = self._opinions(x)
-        losses = [cross_entropy(s, y, label_smoothing=self.label_smoothing) for s in (fused, *scores.unbind(1))]
+        losses = [
+            cross_entropy(s, y, label_smoothing=self.label_smoothing) for s in (fused, *scores.unbind(1))
+        ]
         return torch.stack(losses).mean()
 
     def _scores(self, x: Tensor) -> Tensor:

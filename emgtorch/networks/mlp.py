@@ -29,7 +29,10 @@ class Perceptron(nn.Module):
         white, variance = (x - self.whitener.centre) @ self.whitener.matrix, 1 + self.whitener.noise**2
         for k in y.unique():
             mean = white[y == k].mean(0)
-            self.linear.weight[k], self.linear.bias[k] = mean / variance, -mean.square().sum() / (2 * variance)
+            self.linear.weight[k], self.linear.bias[k] = (
+                mean / variance,
+                -mean.square().sum() / (2 * variance),
+            )
 
     def forward(self, x: Tensor) -> Tensor:
         white = self.whitener(x)
@@ -43,7 +46,13 @@ class MLP(Network):
     body: Perceptron
 
     def __init__(
-        self, hidden: int = 256, noise: float = 2.5, epochs: int = 40, patience: int = 6, batch_size: int = 128, learning_rate: float = 5e-4
+        self,
+        hidden: int = 256,
+        noise: float = 2.5,
+        epochs: int = 40,
+        patience: int = 6,
+        batch_size: int = 128,
+        learning_rate: float = 5e-4,
     ) -> None:
         super().__init__(epochs, patience, batch_size, learning_rate)
         self.hidden, self.noise = hidden, noise

@@ -23,7 +23,9 @@ def style(k: int) -> dict[str, Any]:
     return {"color": _COLOURS[k % len(_COLOURS)], "marker": _MARKERS[k % len(_MARKERS)]}
 
 
-def panels(count: int = 1, size: tuple[float, float] = (6.5, 3.8), columns: int = 3, **sharing: Any) -> tuple[Figure, list[Any]]:
+def panels(
+    count: int = 1, size: tuple[float, float] = (6.5, 3.8), columns: int = 3, **sharing: Any
+) -> tuple[Figure, list[Any]]:
     """A figure with `count` axes, each of `size` inches."""
     columns = min(columns, count)
     rows = math.ceil(count / columns)
@@ -57,10 +59,18 @@ def save(figure: Figure, path: Path, overwrite: bool = True) -> None:
         partial.write_bytes(render(figure, path.suffix[1:].lower()))
 
 
-def draw_lines(axes: Any, x: Sequence[float] | None, series: Mapping[str, Sequence[float]], x_label: str, y_label: str) -> None:
+def draw_lines(
+    axes: Any, x: Sequence[float] | None, series: Mapping[str, Sequence[float]], x_label: str, y_label: str
+) -> None:
     """One line for each series. With no x, steps count from 1."""
     for k, (name, values) in enumerate(series.items()):
-        axes.plot(range(1, len(values) + 1) if x is None else x, values, label=as_text(name), markersize=4, **style(k))
+        axes.plot(
+            range(1, len(values) + 1) if x is None else x,
+            values,
+            label=as_text(name),
+            markersize=4,
+            **style(k),
+        )
     axes.set(xlabel=x_label, ylabel=y_label)
     axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
     axes.grid(alpha=0.3)
@@ -68,7 +78,9 @@ def draw_lines(axes: Any, x: Sequence[float] | None, series: Mapping[str, Sequen
         axes.legend(frameon=False, fontsize="small", ncols=1 + len(series) // 6)
 
 
-def lines(x: Sequence[float] | None, series: Mapping[str, Sequence[float]], x_label: str, y_label: str) -> Figure:
+def lines(
+    x: Sequence[float] | None, series: Mapping[str, Sequence[float]], x_label: str, y_label: str
+) -> Figure:
     """`draw_lines` in a figure of its own."""
     figure, (axes,) = panels()
     draw_lines(axes, x, series, x_label, y_label)
@@ -107,12 +119,22 @@ def matrix(values: np.ndarray, labels: Sequence[Any], x_label: str, y_label: str
     figure, (axes,) = panels(size=(side + 1.0, side))
     figure.colorbar(axes.imshow(values, cmap="Blues", vmin=0, vmax=100), label=scale, shrink=0.8)
     names = [as_text(label) for label in labels]
-    axes.set_xticks(range(len(names)), names, **({"rotation": 45, "ha": "right"} if max(map(len, names)) > 3 else {}))
+    axes.set_xticks(
+        range(len(names)), names, **({"rotation": 45, "ha": "right"} if max(map(len, names)) > 3 else {})
+    )
     axes.set_yticks(range(len(names)), names)
     axes.set(xlabel=x_label, ylabel=y_label)
     for (row, column), value in np.ndenumerate(values):
         if value >= 0.5 and len(names) <= 30:
-            axes.text(column, row, f"{value:.0f}", ha="center", va="center", size=8, color="white" if value > 55 else "black")
+            axes.text(
+                column,
+                row,
+                f"{value:.0f}",
+                ha="center",
+                va="center",
+                size=8,
+                color="white" if value > 55 else "black",
+            )
     return figure
 
 
@@ -131,6 +153,8 @@ def draw_cloud(axes: Any, points: np.ndarray, k: int, label: Any) -> list[Any]:
         width, height = 4 * np.sqrt(variances.clip(0))
         angle = math.degrees(math.atan2(directions[1, 0], directions[0, 0]))
         dashes = "-" if k < len(_COLOURS) else "--"
-        ellipse = Ellipse(points.mean(0), width, height, angle=angle, fill=False, color=style(k)["color"], linestyle=dashes)
+        ellipse = Ellipse(
+            points.mean(0), width, height, angle=angle, fill=False, color=style(k)["color"], linestyle=dashes
+        )
         artists.append(axes.add_patch(ellipse))
     return artists

@@ -42,7 +42,9 @@ class Report:
         self._sections: list[str] = []
 
     def _add(self, title: str, note: str, body: str, taken: Iterable[str]) -> str:
-        self._sections.append(f"<h2>{escape(title)}</h2>" + (f'<p class="note">{escape(note)}</p>' if note else "") + body)
+        self._sections.append(
+            f"<h2>{escape(title)}</h2>" + (f'<p class="note">{escape(note)}</p>' if note else "") + body
+        )
         name = _slug(title)
         return f"{name}_{hashlib.sha256(title.encode()).hexdigest()[:6]}" if name in taken else name
 
@@ -66,7 +68,9 @@ class Report:
         """Write report.html, tables/*.csv and figures/*.png."""
         for name, (header, rows) in self.tables.items():
             frame = pd.DataFrame(rows, columns=list(header))
-            write_table(frame.assign(data="simulated") if self.simulated else frame, folder / "tables" / f"{name}.csv")
+            write_table(
+                frame.assign(data="simulated") if self.simulated else frame, folder / "tables" / f"{name}.csv"
+            )
         for name, image in self.images.items():
             with atomic.writing(folder / "figures" / f"{name}.png") as partial:
                 partial.write_bytes(image)

@@ -9,7 +9,9 @@ from emgtorch.report import figures
 from emgtorch.report.page import Report
 from emgtorch.training.metrics import SCORES, Estimate
 
-OPTIMISTIC = "Windows were shuffled, so one contraction lands on both sides of the split. The results are optimistic."
+OPTIMISTIC = (
+    "Windows were shuffled, so one contraction lands on both sides of the split. The results are optimistic."
+)
 
 
 def data_title(summary: Mapping[str, Any]) -> str:
@@ -20,8 +22,14 @@ def data_title(summary: Mapping[str, Any]) -> str:
 def score_rows(summary: Mapping[str, Any]) -> tuple[list[str], list[list[Any]]]:
     """The header and rows of the table by subject, in per cent, with the mean last."""
     header = ["subject", *(name.replace("_", " ").replace("f1", "F1") + " (%)" for name in SCORES)]
-    rows = [[subject, *(round(100 * own[name], 1) for name in SCORES)] for subject, own in summary["subjects"].items()]
-    return header, [*rows, ["mean", *(str(Estimate(summary[name], summary["margins"][name])) for name in SCORES)]]
+    rows = [
+        [subject, *(round(100 * own[name], 1) for name in SCORES)]
+        for subject, own in summary["subjects"].items()
+    ]
+    return header, [
+        *rows,
+        ["mean", *(str(Estimate(summary[name], summary["margins"][name])) for name in SCORES)],
+    ]
 
 
 def _findings(summary: Mapping[str, Any]) -> list[str]:
@@ -35,8 +43,13 @@ def _findings(summary: Mapping[str, Any]) -> list[str]:
     errors = counts / np.maximum(counts.sum(1, keepdims=True), 1) * (1 - np.eye(len(labels)))
     if errors.any():
         true, taken = np.unravel_index(errors.argmax(), errors.shape)
-        findings.append(f"The commonest error takes class “{labels[true]}” for “{labels[taken]}”, in {100 * errors.max():.1f}% of its windows.")
-    return findings + [f"With {name} lost at test time, accuracy is {100 * a:.1f}%." for name, a in summary["accuracy_without"].items()]
+        findings.append(
+            f"The commonest error takes class “{labels[true]}” for “{labels[taken]}”, in {100 * errors.max():.1f}% of its windows."
+        )
+    return findings + [
+        f"With {name} lost at test time, accuracy is {100 * a:.1f}%."
+        for name, a in summary["accuracy_without"].items()
+    ]
 
 
 def run_report(summary: Mapping[str, Any]) -> Report:
@@ -46,7 +59,11 @@ def run_report(summary: Mapping[str, Any]) -> Report:
     report.findings += _findings(summary)
     note = "Scores by class are one against the rest. ± is the 95% confidence interval over subjects."
     report.table("Subjects", *score_rows(summary), note)
-    report.figure("Confusion", figures.confusion(summary["confusion"], summary["labels"]), "All subjects' test windows together.")
+    report.figure(
+        "Confusion",
+        figures.confusion(summary["confusion"], summary["labels"]),
+        "All subjects' test windows together.",
+    )
     rows = [[label, *row] for label, row in zip(summary["labels"], summary["confusion"], strict=True)]
     report.table("Confusion counts", ["true \\ predicted", *map(str, summary["labels"])], rows)
     control, names = summary["control"], ["accuracy", "active_error", "instability", "rejection_rate"]
@@ -60,7 +77,11 @@ def run_report(summary: Mapping[str, Any]) -> Report:
     for name, curve in subjects[0][1]["curves"].items():
         own = {f"subject {s}": list(v["curves"][name]["series"].values())[-1] for s, v in subjects}
         y_label = f"{list(curve['series'])[-1]} {curve['y_label']}"
-        report.figure(name.capitalize(), figures.lines(None, own, curve["x_label"], y_label), "Within the training repetitions of each subject's last fold.")
+        report.figure(
+            name.capitalize(),
+            figures.lines(None, own, curve["x_label"], y_label),
+            "Within the training repetitions of each subject's last fold.",
+        )
         if curve["steps"]:
             rows = [[s, ", ".join(v["curves"][name]["steps"])] for s, v in subjects]
             report.table("Order of selection", ["subject", "best first"], rows)

@@ -24,7 +24,12 @@ def draw_channels(axes: Any, recording: Recording) -> None:
         centred = (row - row.mean()).filled(np.nan)
         peak = float(np.fmax.reduce(np.abs(centred), initial=0))
         extremes = np.stack([np.minimum.reduceat(centred, starts), np.maximum.reduceat(centred, starts)], 1)
-        axes.plot(starts.repeat(2) / recording.fs, k - 0.48 * extremes.ravel() / (peak or 1), linewidth=0.5, color=style(0)["color"])
+        axes.plot(
+            starts.repeat(2) / recording.fs,
+            k - 0.48 * extremes.ravel() / (peak or 1),
+            linewidth=0.5,
+            color=style(0)["color"],
+        )
         names.append(as_text(f"{recording.channels[k]} (±{peak:.2g} {recording.units[k]}".strip() + ")"))
     axes.set_yticks(range(len(x)), names, size="small")
     title = Path(recording.source).name + f" (first {len(x)} channels)" * (len(x) < len(recording.channels))
@@ -39,7 +44,15 @@ def signal_and_spectrum(recording: Recording) -> Figure:
     frequencies, densities = power_spectrum(recording)
     for k, density in enumerate(densities[:shown]):
         decibels = 10 * np.log10(np.where(density > 0, density, np.nan))
-        right.plot(frequencies, decibels, linewidth=0.8, markevery=0.2, markersize=4, label=as_text(recording.channels[k]), **style(k))
+        right.plot(
+            frequencies,
+            decibels,
+            linewidth=0.8,
+            markevery=0.2,
+            markersize=4,
+            label=as_text(recording.channels[k]),
+            **style(k),
+        )
     right.set(xlabel="frequency (Hz)", ylabel="power density (dB re 1 unit²/Hz)")
     right.legend(frameon=False, fontsize="x-small", loc="upper left", bbox_to_anchor=(1, 1))
     return figure
@@ -53,9 +66,16 @@ def decisions_over_signals(results: Sequence[tuple[Recording, Decisions]], label
     for (recording, decisions), top, bottom in zip(results, axes[::2], axes[1::2], strict=True):
         draw_channels(bottom, recording)
         rows = [np.nan if label is None else list(labels).index(label) for label in decisions.labels]
-        points = top.scatter(decisions.times, rows, c=decisions.confidence, cmap="viridis", vmin=0, vmax=1, s=18)
+        points = top.scatter(
+            decisions.times, rows, c=decisions.confidence, cmap="viridis", vmin=0, vmax=1, s=18
+        )
         top.set_yticks(range(len(labels)), map(as_text, labels), size="small")
-        top.set(ylabel="decision", xlim=bottom.get_xlim(), ylim=(len(labels) - 0.5, -0.5), title=bottom.get_title())
+        top.set(
+            ylabel="decision",
+            xlim=bottom.get_xlim(),
+            ylim=(len(labels) - 0.5, -0.5),
+            title=bottom.get_title(),
+        )
         top.grid(alpha=0.3)
         bottom.set_title("")
         figure.colorbar(points, label="confidence", pad=0.01)

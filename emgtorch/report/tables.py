@@ -16,7 +16,9 @@ _FIGURE = re.compile(r"[-+][0-9.]+(e[-+]?[0-9]+)?( ± [0-9.]+)?")
 
 def as_cell(cell: Any) -> Any:
     """A value that no spreadsheet will run as a formula."""
-    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) and not _FIGURE.fullmatch(cell) else cell
+    return (
+        f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) and not _FIGURE.fullmatch(cell) else cell
+    )
 
 
 def as_csv(frame: pd.DataFrame, file: Any) -> None:

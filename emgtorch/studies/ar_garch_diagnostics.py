@@ -11,7 +11,14 @@ from emgtorch.report.page import Report
 from emgtorch.studies.base import LEVEL, Setting, verdict
 
 _ORDER, _LAGS, _ENGLE_LAGS = 9, 20, 10
-_PAPER_ENGLE = {50: (11.55, 10.24), 100: (29.44, 33.08), 150: (48.37, 55.53), 200: (44.86, 40.79), 250: (46.27, 50.03), 300: (48.84, 54.66)}
+_PAPER_ENGLE = {
+    50: (11.55, 10.24),
+    100: (29.44, 33.08),
+    150: (48.37, 55.53),
+    200: (44.86, 40.79),
+    250: (46.27, 50.03),
+    300: (48.84, 54.66),
+}
 
 
 def _rejected(p_values: Tensor) -> float:
@@ -31,8 +38,14 @@ def _whiteness(report: Report, x: Tensor) -> None:
     )
     series = {"residuals": plain, "squared residuals": squared}
     note = f"{_LAGS} lags, at the 5% level, on {len(x)} single-channel windows of 200 ms."
-    report.figure("Ljung-Box by order", figures.lines(orders, series, "AR order", "windows rejected (%)"), note)
-    report.table("Ljung-Box rejections", ["AR order", "residuals (%)", "squared residuals (%)"], zip(orders, plain, squared, strict=True))
+    report.figure(
+        "Ljung-Box by order", figures.lines(orders, series, "AR order", "windows rejected (%)"), note
+    )
+    report.table(
+        "Ljung-Box rejections",
+        ["AR order", "residuals (%)", "squared residuals (%)"],
+        zip(orders, plain, squared, strict=True),
+    )
 
 
 def _heteroscedasticity(report: Report, setting: Setting, count: int) -> None:
@@ -43,7 +56,9 @@ def _heteroscedasticity(report: Report, setting: Setting, count: int) -> None:
             if len(x) and x.shape[1] - order > 3 * _ENGLE_LAGS:
                 test = F.engle_test(F.fit_ar(x, order).residuals, _ENGLE_LAGS)
                 shares[length, order] = _rejected(test.p_value)
-                rows.append([length, order, shares[length, order], round(float(test.statistic.mean()), 1), theirs])
+                rows.append(
+                    [length, order, shares[length, order], round(float(test.statistic.mean()), 1), theirs]
+                )
     report.findings.append(
         f"Engle's test finds a changing variance in {shares[200, _ORDER]}% of 200 ms windows. The paper finds it typical "
         f"of windows from 100 ms. {verdict(shares[200, _ORDER] > 50)}"
@@ -56,7 +71,9 @@ def _distribution(report: Report, x: Tensor, seed: int) -> None:
     e = F.fit_ar(x, _ORDER).residuals
     e = e / e.square().mean(-1, keepdim=True).sqrt().clamp_min(1e-30)
     fit = F.fit_garch(e)
-    simulated = F.simulate_garch(fit.omega, fit.alpha, fit.beta, e.shape[-1], torch.Generator().manual_seed(seed))
+    simulated = F.simulate_garch(
+        fit.omega, fit.alpha, fit.beta, e.shape[-1], torch.Generator().manual_seed(seed)
+    )
     share = _rejected(F.ks_test(e, simulated).p_value)
     report.findings.append(
         f"The Kolmogorov-Smirnov test tells residuals from a simulation of their fitted GARCH in {share}% of windows. "
@@ -65,7 +82,10 @@ def _distribution(report: Report, x: Tensor, seed: int) -> None:
     figure, (left, right) = figures.panels(2, (4.6, 3.4))
     edges = np.linspace(-5, 5, 61)
     for k, (name, values) in enumerate({"AR(9) residuals": e, "GARCH simulation": simulated}.items()):
-        flat, look = values.flatten().numpy(), {"color": figures.style(k)["color"], "linestyle": ["-", "--"][k]}
+        flat, look = (
+            values.flatten().numpy(),
+            {"color": figures.style(k)["color"], "linestyle": ["-", "--"][k]},
+        )
         left.plot(edges, np.searchsorted(np.sort(flat), edges) / flat.size, label=name, **look)
         right.hist(flat, edges, density=True, histtype="step", log=True, **look)
     left.set(xlabel="residual (SD of its window)", ylabel="cumulative share")
@@ -79,8 +99,12 @@ def _criteria(report: Report, x: Tensor) -> None:
     orders = list(range(2, 13))
     means: dict[str, list[list[float]]] = {"AR alone": [], "with GARCH(1,1)": [], "with GARCH(2,2)": []}
     for order in orders:
-        ar = F.fit_ar(x[:, orders[-1] - order :] / x.std(1, keepdim=True), order)  # every order fits the same samples
-        for own, garch in zip(means.values(), (None, F.fit_garch(ar.residuals), F.fit_garch(ar.residuals, 2, 2)), strict=True):
+        ar = F.fit_ar(
+            x[:, orders[-1] - order :] / x.std(1, keepdim=True), order
+        )  # every order fits the same samples
+        for own, garch in zip(
+            means.values(), (None, F.fit_garch(ar.residuals), F.fit_garch(ar.residuals, 2, 2)), strict=True
+        ):
             own.append([float(criterion.mean()) for criterion in F.information_criteria(ar, garch)])
     alone, simple, rich = (np.array(own[orders.index(_ORDER)]) for own in means.values())
     gain = alone - simple
@@ -90,9 +114,19 @@ def _criteria(report: Report, x: Tensor) -> None:
     )
     figure, axes = figures.panels(2, (4.6, 3.4))
     for k, name in enumerate(["AIC", "BIC"]):
-        figures.draw_lines(axes[k], orders, {model: [row[k] for row in own] for model, own in means.items()}, "AR order", f"mean {name} (lower is better)")
+        figures.draw_lines(
+            axes[k],
+            orders,
+            {model: [row[k] for row in own] for model, own in means.items()},
+            "AR order",
+            f"mean {name} (lower is better)",
+        )
     report.figure("Information criteria", figure, f"{len(x)} standardised windows.")
-    rows = [[model, order, *np.round(row, 1).tolist()] for model, own in means.items() for order, row in zip(orders, own, strict=True)]
+    rows = [
+        [model, order, *np.round(row, 1).tolist()]
+        for model, own in means.items()
+        for order, row in zip(orders, own, strict=True)
+    ]
     report.table("Mean AIC and BIC", ["model", "AR order", "AIC", "BIC"], rows)
 
 
@@ -100,7 +134,9 @@ def add_diagnostics(report: Report, setting: Setting, count: int) -> None:
     """Test `count` windows. GARCH(2,2) has no kernel, so the criteria use a tenth of them."""
     x = setting.sample_series(200, count)
     if len(x) == 0 or x.shape[1] < 60:
-        raise EmgtorchError(f"this study needs 200 ms windows of at least 60 samples, not {x.shape[1]}; the rate is too low or the recordings too short")
+        raise EmgtorchError(
+            f"this study needs 200 ms windows of at least 60 samples, not {x.shape[1]}; the rate is too low or the recordings too short"
+        )
     _whiteness(report, x)
     _heteroscedasticity(report, setting, count)
     _distribution(report, x, setting.evaluator.seed)

@@ -25,9 +25,13 @@ def _tests(report: Report, results: dict[str, Result]) -> None:
     if len(results["AR(5)"].held_out) < 3:
         report.findings.append("MANOVA and the pairwise tests need at least 3 subjects, and are left out.")
         return
-    wilks, p = manova(np.array([[[s["sensitivity"], s["precision"]] for s in results[name].held_out] for name in _PAPER]))
+    wilks, p = manova(
+        np.array([[[s["sensitivity"], s["precision"]] for s in results[name].held_out] for name in _PAPER])
+    )
     if np.isfinite(p):
-        report.findings.append(f"MANOVA over the paper's three sets gives Wilks' lambda {wilks:.2f} and p = {p:.2g}. The paper has p < 0.01. {verdict(p < 0.01)}")
+        report.findings.append(
+            f"MANOVA over the paper's three sets gives Wilks' lambda {wilks:.2f} and p = {p:.2g}. The paper has p < 0.01. {verdict(p < 0.01)}"
+        )
     differences = paired_differences({name: results[name].accuracies for name in _FEATURES})
     report.table(
         "Pairwise tests under LDA",
@@ -38,7 +42,9 @@ def _tests(report: Report, results: dict[str, Result]) -> None:
 
 
 @study
-def ar_garch_study(setting: Setting, series: int = 2000, folds: int = 5, repeats: int = 1, network_steps: int = 40) -> Report:
+def ar_garch_study(
+    setting: Setting, series: int = 2000, folds: int = 5, repeats: int = 1, network_steps: int = 40
+) -> Report:
     """Diagnostics on `series` windows, then classification of 200 ms windows that do not overlap."""
     at_least(10, series=series)
     setting.require_classes()
@@ -48,7 +54,9 @@ def ar_garch_study(setting: Setting, series: int = 2000, folds: int = 5, repeats
     for name, features in _FEATURES.items():
         models.append(Model(name, window, features, "lda"))
         if name in _PAPER:
-            models.append(Model(f"{name}, 6-unit network", window, features, {"lm_network": {"steps": network_steps}}))
+            models.append(
+                Model(f"{name}, 6-unit network", window, features, {"lm_network": {"steps": network_steps}})
+            )
     results = setting.compare(models, folds, repeats)
 
     five, nine, garch, control, both = (results[name].percent for name in _FEATURES)
@@ -59,15 +67,26 @@ def ar_garch_study(setting: Setting, series: int = 2000, folds: int = 5, repeats
         f"changes that by {both - control:+.1f} points.",
     ]
     rows = [[name, *result.cells(), _PAPER.get(name, [""])[0]] for name, result in results.items()]
-    report.table("Accuracy", ["features (LDA unless named)", *BOTH_SPLITS, "the paper's sensitivity (%)"], rows, SPLIT_NOTE)
+    report.table(
+        "Accuracy",
+        ["features (LDA unless named)", *BOTH_SPLITS, "the paper's sensitivity (%)"],
+        rows,
+        SPLIT_NOTE,
+    )
     rows = [
         [name, score, *results[name].cells(score), paper]
         for name in _PAPER
         for score, paper in zip(["sensitivity", "specificity", "precision"], [*_PAPER[name], ""], strict=True)
     ]
     note = "One class against the rest. The paper's specificity is too low to be this standard one; precision is nearer to it."
-    report.table("Sensitivity and specificity", ["features", "score", *BOTH_SPLITS, "the paper (%)"], rows, note)
+    report.table(
+        "Sensitivity and specificity", ["features", "score", *BOTH_SPLITS, "the paper (%)"], rows, note
+    )
     _tests(report, results)
     for name in _PAPER:
-        report.figure(f"Confusion of {name}", figures.confusion(results[name].confusion.tolist(), setting.dataset.labels), "LDA, held-out repetitions.")
+        report.figure(
+            f"Confusion of {name}",
+            figures.confusion(results[name].confusion.tolist(), setting.dataset.labels),
+            "LDA, held-out repetitions.",
+        )
     return report

@@ -35,7 +35,15 @@ def _histograms(report: Report, orders: dict[int, np.ndarray]) -> None:
     for own, (length, chosen) in zip(axes, orders.items(), strict=True):
         edges = np.arange(0.5, chosen.max() + 3, 1 + chosen.max() // 35)
         for k, name in enumerate(_CRITERIA):
-            own.hist(chosen[k], edges, histtype="step", label=name, color=figures.style(k)["color"], linestyle=["-", "--", ":"][k], linewidth=1.5)
+            own.hist(
+                chosen[k],
+                edges,
+                histtype="step",
+                label=name,
+                color=figures.style(k)["color"],
+                linestyle=["-", "--", ":"][k],
+                linewidth=1.5,
+            )
         own.set(title=f"{length} ms", xlabel="AR order", ylabel="epochs")
     axes[0].legend(frameon=False, fontsize="small")
     report.figure("Histograms of the order", figure)
@@ -56,7 +64,9 @@ def ar_order_study(setting: Setting, epochs: int = 2000, max_order: int = 99) ->
             pairs = [cell for pair in zip(ours, _PAPER[length], strict=True) for cell in pair]
             rows.append([length, len(x), round(100 * len(kept) / len(x)), highest, *pairs])
     if not orders:
-        raise EmgtorchError(f"this study needs stationary epochs of at least {_SHORTEST} samples, and {setting.dataset.name} has none")
+        raise EmgtorchError(
+            f"this study needs stationary epochs of at least {_SHORTEST} samples, and {setting.dataset.name} has none"
+        )
 
     lengths = list(orders)
     nearest = min(lengths, key=lambda length: abs(length - setting.window.length_ms))
@@ -70,8 +80,19 @@ def ar_order_study(setting: Setting, epochs: int = 2000, max_order: int = 99) ->
         f"At {nearest} ms the orders of AIC spread by {spread[0]:.1f} and those of MDL by {spread[2]:.1f}. The paper finds AIC "
         f"higher and more scattered. {verdict(bool(spread[0] > spread[2] and long[0] > long[2]))}",
     ]
-    header = ["epoch (ms)", "epochs", "stationary (%)", "highest order", *(f"{name}{who}" for name in _CRITERIA for who in ("", ", paper"))]
-    report.table("Orders", header, rows, f"Mean ± SD over the epochs whose power in {_SEGMENTS} segments passes the runs test at 5%.")
+    header = [
+        "epoch (ms)",
+        "epochs",
+        "stationary (%)",
+        "highest order",
+        *(f"{name}{who}" for name in _CRITERIA for who in ("", ", paper")),
+    ]
+    report.table(
+        "Orders",
+        header,
+        rows,
+        f"Mean ± SD over the epochs whose power in {_SEGMENTS} segments passes the runs test at 5%.",
+    )
     means = {name: [float(own[k].mean()) for own in orders.values()] for k, name in enumerate(_CRITERIA)}
     report.figure("Mean order", figures.lines(lengths, means, "epoch length (ms)", "mean AR order"))
     _histograms(report, orders)
@@ -80,5 +101,7 @@ def ar_order_study(setting: Setting, epochs: int = 2000, max_order: int = 99) ->
         if len(x := _stationary(setting.sample_series(nearest, epochs // 4, [subject]))):
             chosen = F.select_ar_order(x, min(max_order, x.shape[1] // _SAMPLES_AN_ORDER))
             rows.append([subject, len(x), *(int(own.median()) for own in chosen)])
-    report.table("Median order by subject", ["subject", "epochs", *_CRITERIA], rows, f"Epochs of {nearest} ms.")
+    report.table(
+        "Median order by subject", ["subject", "epochs", *_CRITERIA], rows, f"Epochs of {nearest} ms."
+    )
     return report

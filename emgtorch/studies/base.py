@@ -73,10 +73,14 @@ class Setting:
     def require_classes(self) -> None:
         """Raise unless the data can be classified on held-out repetitions."""
         if self.split.optimistic:
-            raise EmgtorchError("a study reports shuffled windows by itself; choose a split that holds repetitions out")
+            raise EmgtorchError(
+                "a study reports shuffled windows by itself; choose a split that holds repetitions out"
+            )
         for subject in self.dataset.subjects:
             if len({trial.label for trial in self.dataset.of(subject)}) < 2:
-                raise EmgtorchError(f"this study classifies movements, but subject {subject} of {self.dataset.name} has one class")
+                raise EmgtorchError(
+                    f"this study classifies movements, but subject {subject} of {self.dataset.name} has one class"
+                )
 
     def compare(self, models: Sequence[Model], folds: int, repeats: int = 1) -> dict[str, Result]:
         """Each model under the data's own split, and under `repeats` times `folds`-fold over shuffled windows."""
@@ -90,17 +94,24 @@ class Setting:
 
     def sample_series(self, length_ms: float, count: int, subjects: Sequence[str] | None = None) -> Tensor:
         """Up to `count` single-channel windows that do not overlap, drawn evenly, as float64 on the CPU."""
-        windowing, generator = Windowing(length_ms, length_ms), torch.Generator().manual_seed(self.evaluator.seed)
+        windowing, generator = (
+            Windowing(length_ms, length_ms),
+            torch.Generator().manual_seed(self.evaluator.seed),
+        )
         trials = [trial for trial in self.dataset.trials if subjects is None or trial.subject in subjects]
         fs, parts = next(iter(trials[0].signals.values())).fs, []
         for trial in trials:
             recording = next(iter(trial.signals.values()))
             if abs(recording.fs / fs - 1) > 0.01:
-                raise EmgtorchError(f"this study needs one rate, not {fs:g} and {recording.fs:g} Hz; set data.subjects")
+                raise EmgtorchError(
+                    f"this study needs one rate, not {fs:g} and {recording.fs:g} Hz; set data.subjects"
+                )
             start, stop = (round(time * fs) for time in trial.bounds)
             series = windowing.cut(recording.signal[:, start:stop], fs).flatten(0, 1)
             series = series[series.isfinite().all(1) & (series.amax(1) > series.amin(1))]
-            parts.append(series[torch.randperm(len(series), generator=generator)[: 1 + 2 * count // len(trials)]])
+            parts.append(
+                series[torch.randperm(len(series), generator=generator)[: 1 + 2 * count // len(trials)]]
+            )
         series = torch.cat(parts).double()
         return series[torch.randperm(len(series), generator=generator)[:count]]
 

@@ -21,8 +21,18 @@ def _distribution_plot(report: Report, setting: Setting, model: Model) -> None:
         for index in np.unique(y):
             figures.draw_cloud(own, cepstra[y == index, k, :2], index, labels[index])
         own.set(title=figures.as_text(channel), xlabel="c1", ylabel="c2")
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False, markerscale=2.5)
-    report.figure("c1 against c2", figure, f"Subject {subject}. Each ellipse spans two standard deviations. Cepstra have no unit.")
+    figure.legend(
+        *axes[0].get_legend_handles_labels(),
+        loc="outside lower center",
+        ncols=5,
+        frameon=False,
+        markerscale=2.5,
+    )
+    report.figure(
+        "c1 against c2",
+        figure,
+        f"Subject {subject}. Each ellipse spans two standard deviations. Cepstra have no unit.",
+    )
 
 
 def _overlap(report: Report, setting: Setting, model: Model) -> None:
@@ -33,11 +43,19 @@ def _overlap(report: Report, setting: Setting, model: Model) -> None:
         overlap = class_overlap(examples.x, examples.y, len(labels)).cpu().numpy()
         matrices.append(np.ma.masked_array(overlap, ~np.outer(present, present)))
     mean = 100 * np.ma.stack(matrices).mean(0).filled(0)
-    pairs = sorted(((mean[i, j], i, j) for i, j in zip(*np.triu_indices(len(labels), 1), strict=True)), reverse=True)
-    report.findings.append(f"“{labels[pairs[0][1]]}” and “{labels[pairs[0][2]]}” overlap most, by {pairs[0][0]:.0f}%: these are the motions to retrain or replace.")
+    pairs = sorted(
+        ((mean[i, j], i, j) for i, j in zip(*np.triu_indices(len(labels), 1), strict=True)), reverse=True
+    )
+    report.findings.append(
+        f"“{labels[pairs[0][1]]}” and “{labels[pairs[0][2]]}” overlap most, by {pairs[0][0]:.0f}%: these are the motions to retrain or replace."
+    )
     note = "The Bhattacharyya coefficient of MMLD's Gaussians over all channels, averaged over subjects."
     report.figure("Class overlap", figures.matrix(mean, labels, "class", "class", "overlap (%)"), note)
-    report.table("Closest pairs", ["class", "other class", "overlap (%)"], [[labels[i], labels[j], round(float(v), 1)] for v, i, j in pairs[:8]])
+    report.table(
+        "Closest pairs",
+        ["class", "other class", "overlap (%)"],
+        [[labels[i], labels[j], round(float(v), 1)] for v, i, j in pairs[:8]],
+    )
 
 
 @study
@@ -46,7 +64,10 @@ def cepstrum_study(setting: Setting, folds: int = 5, repeats: int = 10) -> Repor
     setting.require_classes()
     report, window = setting.report("Cepstrum study"), setting.window
     names = ["c1", "c1-c2", "c1-c3", "c1-c4"]
-    models = [Model(name, window, [{"cepstrum": {"method": "rls", "count": k}}], "mmld") for k, name in enumerate(names, 1)]
+    models = [
+        Model(name, window, [{"cepstrum": {"method": "rls", "count": k}}], "mmld")
+        for k, name in enumerate(names, 1)
+    ]
     results = setting.compare([Model("AR(4)", window, ["rls"], "mmld"), *models], folds, repeats)
     ar, _, two, _, four = (result.percent for result in results.values())
     report.findings += [
@@ -55,7 +76,12 @@ def cepstrum_study(setting: Setting, folds: int = 5, repeats: int = 10) -> Repor
         f"c1 and c2 alone score {two:.1f}%, so c3 and c4 add {four - two:.1f} points. The paper holds that they add little, "
         f"taken here as under 3 points. {verdict(four - two < 3)}",
     ]
-    report.table("Accuracy", ["features", *BOTH_SPLITS], [[name, *result.cells()] for name, result in results.items()], SPLIT_NOTE)
+    report.table(
+        "Accuracy",
+        ["features", *BOTH_SPLITS],
+        [[name, *result.cells()] for name, result in results.items()],
+        SPLIT_NOTE,
+    )
     _distribution_plot(report, setting, models[-1])
     _overlap(report, setting, models[-1])
     return report

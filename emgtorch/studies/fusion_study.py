@@ -21,9 +21,22 @@ _PAPER_AR4 = {"time": 98.75, "frequency": 98.78, "entropy": 96.68}
 _EEG_BANDS = {"low": [1.0, 13.0], "high": [13.0, 45.0]}
 
 
-def _model(name: str, group: str = "time", head: Spec = "qda", length: int = 250, order: int = 6, modalities: str = "all") -> Model:
-    eeg = {"eeg": {"features": [{"fusion_frequency": {"order": order, **_EEG_BANDS}}]}} if group == "frequency" else None
-    return Model(name, Windowing(length, 100), [{f"fusion_{group}": {"order": order}}], head, [], modalities, eeg)
+def _model(
+    name: str,
+    group: str = "time",
+    head: Spec = "qda",
+    length: int = 250,
+    order: int = 6,
+    modalities: str = "all",
+) -> Model:
+    eeg = (
+        {"eeg": {"features": [{"fusion_frequency": {"order": order, **_EEG_BANDS}}]}}
+        if group == "frequency"
+        else None
+    )
+    return Model(
+        name, Windowing(length, 100), [{f"fusion_{group}": {"order": order}}], head, [], modalities, eeg
+    )
 
 
 def _decision_ms(setting: Setting, model: Model) -> float:
@@ -49,11 +62,27 @@ def _modalities(report: Report, setting: Setting, results: dict[str, Result]) ->
     )
     rows = [[name, *result.cells()] for name, result in results.items()]
     for lost in network[1].held_out[0]["without"]:
-        rows.append([f"fusion network, {lost} lost in the test", *(str(Estimate.of([s["without"][lost] for s in side])) for side in network[1])])
-    report.table("Modalities", ["input", *BOTH_SPLITS], rows, "The time group at 250 ms, under QDA unless the network is named.")
+        rows.append(
+            [
+                f"fusion network, {lost} lost in the test",
+                *(str(Estimate.of([s["without"][lost] for s in side])) for side in network[1]),
+            ]
+        )
+    report.table(
+        "Modalities",
+        ["input", *BOTH_SPLITS],
+        rows,
+        "The time group at 250 ms, under QDA unless the network is named.",
+    )
     by_subject = {name: [100 * a for a in result.accuracies] for name, result in results.items()}
-    by_class = {name: (100 * r.confusion.diag() / r.confusion.sum(1).clamp_min(1)).tolist() for name, r in results.items()}
-    for kind, names, series in ("subject", setting.dataset.subjects, by_subject), ("class", setting.dataset.labels, by_class):
+    by_class = {
+        name: (100 * r.confusion.diag() / r.confusion.sum(1).clamp_min(1)).tolist()
+        for name, r in results.items()
+    }
+    for kind, names, series in (
+        ("subject", setting.dataset.subjects, by_subject),
+        ("class", setting.dataset.labels, by_class),
+    ):
         report.figure(f"By {kind}", figures.dots(names, series, "accuracy on held-out repetitions (%)", kind))
 
 
@@ -62,16 +91,28 @@ def fusion_study(setting: Setting, folds: int = 5, repeats: int = 1, epochs: int
     """The paper's grid of features, heads, windows and orders; then each way of using the modalities."""
     names = list(setting.dataset.trials[0].signals)
     if len(names) < 2:
-        raise EmgtorchError(f"fusion needs two modalities, and {setting.dataset.title} has only {names[0]}; use data=simulated_fusion or data=ninapro, or set data.modalities")
+        raise EmgtorchError(
+            f"fusion needs two modalities, and {setting.dataset.title} has only {names[0]}; use data=simulated_fusion or data=ninapro, or set data.modalities"
+        )
     setting.require_classes()
     grid = [_model(f"{group}, {name}", group, head) for group in _GROUPS for name, head in _HEADS.items()]
-    variants = [_model(f"{length} ms", length=length) for length in (150, 200)] + [_model(f"{g}, AR(4)", g, order=4) for g in _GROUPS]
-    inputs = [_model(f"{name} alone", modalities=name) for name in names] + [_model("fusion network", head={"fusion": {"epochs": epochs}})]
-    results, report = setting.compare([*grid, *variants, *inputs], folds, repeats), setting.report("Fusion study")
+    variants = [_model(f"{length} ms", length=length) for length in (150, 200)] + [
+        _model(f"{g}, AR(4)", g, order=4) for g in _GROUPS
+    ]
+    inputs = [_model(f"{name} alone", modalities=name) for name in names] + [
+        _model("fusion network", head={"fusion": {"epochs": epochs}})
+    ]
+    results, report = (
+        setting.compare([*grid, *variants, *inputs], folds, repeats),
+        setting.report("Fusion study"),
+    )
 
     main, winner = results["time, QDA"], max(grid, key=lambda model: results[model.name].percent).name
     windows = {"150 ms": results["150 ms"], "200 ms": results["200 ms"], "250 ms": main}
-    longest_wins, four = main.percent >= max(r.percent for r in windows.values()), results["time, AR(4)"].percent
+    longest_wins, four = (
+        main.percent >= max(r.percent for r in windows.values()),
+        results["time, AR(4)"].percent,
+    )
     milliseconds = _decision_ms(setting, grid[0])
     report.findings += [
         f"The best pairing is {winner}, with {results[winner].percent:.1f}%. The paper's is the time group with QDA, at 98.9% on shuffled windows, "
@@ -80,12 +121,27 @@ def fusion_study(setting: Setting, folds: int = 5, repeats: int = 1, epochs: int
         f"AR(6) scores {main.percent:.1f}% and AR(4) {four:.1f}%. The paper has 98.9 and 98.8.",
         f"One decision takes {milliseconds:.1f} ms on this computer. The paper reports 35 ms on its own.",
     ]
-    ways = {model.name: results[model.name] for model in inputs[:-1]} | {"concatenated": main, "fusion network": results["fusion network"]}
+    ways = {model.name: results[model.name] for model in inputs[:-1]} | {
+        "concatenated": main,
+        "fusion network": results["fusion network"],
+    }
     _modalities(report, setting, ways)
     papers = [value for group in _GROUPS for value in _PAPER[group]]
-    rows = [[model.name, *results[model.name].cells(), paper] for model, paper in zip(grid, papers, strict=True)]
-    report.table("Feature groups and heads", ["group, head", *BOTH_SPLITS, "the paper (%)"], rows, f"AR(6), 250 ms. {SPLIT_NOTE}")
-    report.table("Window length", ["window", *BOTH_SPLITS], [[name, *r.cells()] for name, r in windows.items()], "The time group under QDA.")
+    rows = [
+        [model.name, *results[model.name].cells(), paper] for model, paper in zip(grid, papers, strict=True)
+    ]
+    report.table(
+        "Feature groups and heads",
+        ["group, head", *BOTH_SPLITS, "the paper (%)"],
+        rows,
+        f"AR(6), 250 ms. {SPLIT_NOTE}",
+    )
+    report.table(
+        "Window length",
+        ["window", *BOTH_SPLITS],
+        [[name, *r.cells()] for name, r in windows.items()],
+        "The time group under QDA.",
+    )
     rows = [
         [group, order, *results[f"{group}, {name}"].cells(), paper]
         for group in _GROUPS

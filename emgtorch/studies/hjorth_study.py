@@ -29,15 +29,21 @@ def _transients(setting: Setting) -> tuple[Spans, int]:
     found: Spans = {}
     for trial in setting.dataset.trials:
         recording = next(iter(trial.signals.values()))
-        onset, steady, _ = (float(index) / recording.fs for index in F.find_contraction(recording.signal, recording.fs))
+        onset, steady, _ = (
+            float(index) / recording.fs for index in F.find_contraction(recording.signal, recording.fs)
+        )
         if 0 <= onset < trial.bounds[1] - 2 * _LEAST_TRANSIENT_S:
             found[trial] = onset, max(steady, onset + _LEAST_TRANSIENT_S)
     trials = setting.dataset.trials
     if 2 * len(found) < len(trials):
-        raise EmgtorchError(f"this study needs recordings that start at rest, but only {len(found)} of {len(trials)} hold an onset")
+        raise EmgtorchError(
+            f"this study needs recordings that start at rest, but only {len(found)} of {len(trials)} hold an onset"
+        )
     delay = float(np.median([span[0] - trial.bounds[0] for trial, span in found.items()]))
     guesses = {trial: max(0.0, trial.bounds[0] + delay) for trial in trials}
-    return {trial: found.get(trial, (start, start + _LEAST_TRANSIENT_S)) for trial, start in guesses.items()}, len(found)
+    return {
+        trial: found.get(trial, (start, start + _LEAST_TRANSIENT_S)) for trial, start in guesses.items()
+    }, len(found)
 
 
 def _restricted(setting: Setting, span: Callable[[Trial], tuple[float, float]]) -> Setting:
@@ -48,32 +54,67 @@ def _restricted(setting: Setting, span: Callable[[Trial], tuple[float, float]]) 
 
 def _model(letters: str, length: int, head: Spec) -> Model:
     features: list[Spec] = [{"hjorth": {"parameters": [_NAMES[letter] for letter in letters]}}]
-    return Model(f"{letters}, {length} ms", Windowing(length, length / 2), features, head, ["remove_offset", "wavelet_shrink", "taper"])
+    return Model(
+        f"{letters}, {length} ms",
+        Windowing(length, length / 2),
+        features,
+        head,
+        ["remove_offset", "wavelet_shrink", "taper"],
+    )
 
 
 def _breakdown(report: Report, setting: Setting, states: dict[str, Result]) -> None:
     by_subject = {state: [round(100 * a, 1) for a in result.accuracies] for state, result in states.items()}
-    by_class = {s: [round(100 * v, 1) for v in (r.confusion.diag() / r.confusion.sum(1).clamp_min(1)).tolist()] for s, r in states.items()}
-    for kind, names, series in ("subject", setting.dataset.subjects, by_subject), ("movement", setting.dataset.labels, by_class):
+    by_class = {
+        s: [round(100 * v, 1) for v in (r.confusion.diag() / r.confusion.sum(1).clamp_min(1)).tolist()]
+        for s, r in states.items()
+    }
+    for kind, names, series in (
+        ("subject", setting.dataset.subjects, by_subject),
+        ("movement", setting.dataset.labels, by_class),
+    ):
         report.figure(f"By {kind}", figures.dots(names, series, "accuracy on held-out repetitions (%)", kind))
-        report.table(f"Accuracy by {kind}", [kind, *(f"{state} (%)" for state in series)], zip(names, *series.values(), strict=True))
+        report.table(
+            f"Accuracy by {kind}",
+            [kind, *(f"{state} (%)" for state in series)],
+            zip(names, *series.values(), strict=True),
+        )
 
 
 def _against_time(report: Report, setting: Setting, spans: Spans, model: Model) -> None:
-    whole = _restricted(setting, lambda trial: (spans[trial][0], min(spans[trial][0] + _FOLLOWED_S, trial.bounds[1])))
+    whole = _restricted(
+        setting, lambda trial: (spans[trial][0], min(spans[trial][0] + _FOLLOWED_S, trial.bounds[1]))
+    )
     places, hits = [], []
     for subject in track(whole.dataset.subjects, "Following the onset"):
         outcome = whole.evaluator.evaluate(model, whole.split, subject)
-        places += [torch.arange(int(count)) for count in outcome.trial.unique_consecutive(return_counts=True)[1]]
+        places += [
+            torch.arange(int(count)) for count in outcome.trial.unique_consecutive(return_counts=True)[1]
+        ]
         hits.append((outcome.probabilities.argmax(1) == outcome.truth).double())
     place = torch.cat(places)
     accuracy = (100 * place.bincount(torch.cat(hits)) / place.bincount()).tolist()
     times = [model.window.length_ms + k * model.window.step_ms for k in range(len(accuracy))]
     reached = next(time for time, value in zip(times, accuracy, strict=True) if value >= 0.9 * max(accuracy))
-    report.findings.append(f"The first window after the onset scores {accuracy[0]:.0f}%, and accuracy is within a tenth of its best, {max(accuracy):.0f}%, by {reached:.0f} ms.")
-    figure = figures.lines(times, {"accuracy": accuracy}, "end of the window, after the onset (ms)", "accuracy on held-out repetitions (%)")
-    report.figure("Accuracy against time since onset", figure, f"{model.name}, trained on the first {_FOLLOWED_S:g} s of each contraction.")
-    report.table("Accuracy by time", ["after the onset (ms)", "accuracy (%)"], zip(times, np.round(accuracy, 1).tolist(), strict=True))
+    report.findings.append(
+        f"The first window after the onset scores {accuracy[0]:.0f}%, and accuracy is within a tenth of its best, {max(accuracy):.0f}%, by {reached:.0f} ms."
+    )
+    figure = figures.lines(
+        times,
+        {"accuracy": accuracy},
+        "end of the window, after the onset (ms)",
+        "accuracy on held-out repetitions (%)",
+    )
+    report.figure(
+        "Accuracy against time since onset",
+        figure,
+        f"{model.name}, trained on the first {_FOLLOWED_S:g} s of each contraction.",
+    )
+    report.table(
+        "Accuracy by time",
+        ["after the onset (ms)", "accuracy (%)"],
+        zip(times, np.round(accuracy, 1).tolist(), strict=True),
+    )
 
 
 def _example(report: Report, spans: Spans) -> None:
@@ -81,17 +122,25 @@ def _example(report: Report, spans: Spans) -> None:
     figure, (axes,) = figures.panels(size=(8, 3.2))
     signal_figures.draw_channels(axes, next(iter(trial.signals.values())))
     axes.axvspan(*spans[trial], color=figures.style(4)["color"], alpha=0.3)
-    report.figure("A detected transient", figure, "The shaded part runs from the onset until the amplitude is steady, and for 512 ms at least.")
+    report.figure(
+        "A detected transient",
+        figure,
+        "The shaded part runs from the onset until the amplitude is steady, and for 512 ms at least.",
+    )
 
 
 @study
-def hjorth_study(setting: Setting, folds: int = 5, repeats: int = 1, network_steps: int = 40) -> Report:
+def hjorth_study(setting: Setting, folds: int = 5, repeats: int = 1, network_steps: int = 20) -> Report:
     """The paper's pipeline on the transient, and on an equally long part from the middle of the contraction."""
     setting.require_classes()
     report, (spans, found) = setting.report("Hjorth study"), _transients(setting)
     head: Spec = {"bayesian_network": {"steps": network_steps}}
     models = [_model(letters, length, head) for length in (128, 256) for letters in ("AMC", "AM", "AC", "MC")]
-    binary = replace(models[3], name="MC, 128 ms, binary output", head={"bayesian_network": {"steps": network_steps, "output": "binary"}})
+    binary = replace(
+        models[3],
+        name="MC, 128 ms, binary output",
+        head={"bayesian_network": {"steps": network_steps, "output": "binary"}},
+    )
     transient = _restricted(setting, spans.__getitem__).compare([*models, binary], folds, repeats)
 
     def middle(trial: Trial) -> tuple[float, float]:
@@ -111,7 +160,10 @@ def hjorth_study(setting: Setting, folds: int = 5, repeats: int = 1, network_ste
     ]
     papers = {f"{letters}, {length} ms": value for (letters, length), value in _PAPER.items()}
     rows = [[name, "transient", *result.cells(), papers.get(name, "")] for name, result in transient.items()]
-    rows += [[name, "steady", *result.cells(), 97.93 if name.startswith("MC") else ""] for name, result in steady.items()]
+    rows += [
+        [name, "steady", *result.cells(), 97.93 if name.startswith("MC") else ""]
+        for name, result in steady.items()
+    ]
     note = f"A is activity, M mobility and C complexity, after wavelet denoising and a Hamming taper, into the 9-unit Bayesian network. {SPLIT_NOTE}"
     report.table("Accuracy", ["parameters", "state", *BOTH_SPLITS, "the paper (%)"], rows, note)
     _example(report, spans)

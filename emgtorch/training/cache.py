@@ -6,7 +6,7 @@ import hashlib
 import json
 import os
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -51,15 +51,24 @@ class FeatureCache:
         total = 0
         for used, size, file in sorted(set(entries), reverse=True):
             total += size
-            if time.time() - used > _ABANDONED_S if file.name.startswith(".") else total > self.gigabytes * 1e9:
+            if (
+                time.time() - used > _ABANDONED_S
+                if file.name.startswith(".")
+                else total > self.gigabytes * 1e9
+            ):
                 file.unlink(missing_ok=True)
 
-    def get(self, front_end: FrontEnd, trials: Sequence[Trial], device: torch.device, compute: Callable[[], Extracted]) -> Extracted:
-        """The stored features, or else `compute()`. Of parallel jobs, one computes while the others wait."""
+    def get(
+        self, front_end: FrontEnd, trials: Sequence[Trial], device: torch.device, jitter: float = 0.0
+    ) -> Extracted:
+        """`front_end.extract`, or its stored result. Of parallel jobs, one computes while the others wait."""
+        compute = functools.partial(front_end.extract, trials, device, jitter)
         if self.gigabytes == 0 or any(modality.features is None for modality in front_end.modalities):
             return compute()
-        content = [(trial.digest, {name: r.channels for name, r in trial.signals.items()}) for trial in trials]
-        identity = _code_digest(), backend_for(device), device.type, front_end.describe(), content
+        content = [
+            (trial.digest, {name: r.channels for name, r in trial.signals.items()}) for trial in trials
+        ]
+        identity = _code_digest(), backend_for(device), device.type, front_end.describe(), jitter, content
         key = hashlib.sha256(json.dumps(identity).encode()).hexdigest()
         folder = Path(self.folder).expanduser() if self.folder else cache_folder() / "features"
         file = folder / f"{key}.features"
@@ -73,9 +82,13 @@ class FeatureCache:
                 stored = file.read_bytes()
                 if hashlib.sha256(stored[32:]).digest() == stored[:32]:
                     os.utime(file)
-                    return Extracted(**{name: t.to(device) for name, t in safetensors.torch.load(stored[32:]).items()})
+                    return Extracted(
+                        **{name: t.to(device) for name, t in safetensors.torch.load(stored[32:]).items()}
+                    )
             extracted = compute()
-            stored = safetensors.torch.save({name: t.cpu().contiguous() for name, t in extracted._asdict().items()})
+            stored = safetensors.torch.save(
+                {name: t.cpu().contiguous() for name, t in extracted._asdict().items()}
+            )
             with contextlib.suppress(OSError):
                 with atomic.writing(file) as partial:
                     partial.write_bytes(hashlib.sha256(stored).digest() + stored)

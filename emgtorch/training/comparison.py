@@ -55,4 +55,7 @@ def paired_differences(scores: Mapping[str, Sequence[float]]) -> list[Difference
     t_tests = [float(stats.ttest_1samp(gap, 0).pvalue) if gap.std() > 1e-12 else 1.0 for gap in gaps]
     ranks = [float(stats.wilcoxon(gap).pvalue) if gap.any() and len(gap) > 1 else 1.0 for gap in gaps]
     columns = zip(pairs, gaps, holm(t_tests), holm(ranks), strict=True)
-    return [Difference(*pair, Estimate.of(gap.tolist()), t_test, wilcoxon) for pair, gap, t_test, wilcoxon in columns]
+    return [
+        Difference(*pair, Estimate.of(gap.tolist()), t_test, wilcoxon)
+        for pair, gap, t_test, wilcoxon in columns
+    ]

@@ -42,10 +42,15 @@ def scores(outcome: Outcome) -> dict[str, Any]:
         "precision": classification.multiclass_precision,
         "f1": classification.multiclass_f1_score,
     }
-    result: dict[str, Any] = {name: float(score(*pair, average="none")[tested].mean()) for name, score in by_class.items()}
+    result: dict[str, Any] = {
+        name: float(score(*pair, average="none")[tested].mean()) for name, score in by_class.items()
+    }
     result["accuracy"] = float(classification.multiclass_accuracy(*pair, average="micro"))
     result["balanced_accuracy"] = result["sensitivity"]
-    return result | {"windows": len(outcome.truth), "confusion": classification.multiclass_confusion_matrix(*pair).tolist()}
+    return result | {
+        "windows": len(outcome.truth),
+        "confusion": classification.multiclass_confusion_matrix(*pair).tolist(),
+    }
 
 
 def control_scores(outcome: Outcome, control: Control, rest: int | None) -> dict[str, float]:

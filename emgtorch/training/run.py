@@ -24,24 +24,41 @@ from emgtorch.training.settings import Control, Model
 
 
 def _digest(trials: Sequence[Trial]) -> str:
-    return hashlib.sha256(repr([(t.digest, t.label, t.repetition, t.session) for t in trials]).encode()).hexdigest()
+    return hashlib.sha256(
+        repr([(t.digest, t.label, t.repetition, t.session) for t in trials]).encode()
+    ).hexdigest()
 
 
 def _listing(trials: Sequence[Trial]) -> list[dict[str, Any]]:
-    return [{"subject": t.subject, "session": t.session, "label": t.label, "repetition": t.repetition, "source": t.source} for t in trials]
+    return [
+        {
+            "subject": t.subject,
+            "session": t.session,
+            "label": t.label,
+            "repetition": t.repetition,
+            "source": t.source,
+        }
+        for t in trials
+    ]
 
 
-def _run_subject(evaluator: Evaluator, model: Model, split: Split, control: Control, subject: str, folder: Path) -> dict[str, Any]:
+def _run_subject(
+    evaluator: Evaluator, model: Model, split: Split, control: Control, subject: str, folder: Path
+) -> dict[str, Any]:
     dataset, file = evaluator.dataset, folder / "subjects" / f"{file_name(subject)}.json"
     digest = _digest(dataset.trials if split.name == "subject" else dataset.of(subject))
     if file.exists():
         result = read_result(file)
         if result["data"] != digest:
-            raise EmgtorchError(f"{folder} holds a run on other recordings of subject {subject}; choose another hydra.run.dir, or add overwrite=true")
+            raise EmgtorchError(
+                f"{folder} holds a run on other recordings of subject {subject}; choose another hydra.run.dir, or add overwrite=true"
+            )
         return result
     outcome = evaluator.evaluate(model, split, subject)
     decoder = outcome.decoder
-    if len(outcome.folds) > 1 or split.optimistic:  # every window was tested, so the saved model may learn from all
+    if (
+        len(outcome.folds) > 1 or split.optimistic
+    ):  # every window was tested, so the saved model may learn from all
         table = evaluator.table(model, [subject])
         decoder = evaluator.fit(model, table, torch.ones_like(table.trial, dtype=torch.bool))
     decoder.save(folder / "models" / file_name(subject), overwrite=True)
@@ -49,7 +66,9 @@ def _run_subject(evaluator: Evaluator, model: Model, split: Split, control: Cont
     result = {
         "data": digest,
         "scores": metrics.scores(outcome),
-        "control": metrics.control_scores(outcome, control, dataset.labels.index(rest) if rest in dataset.labels else None),
+        "control": metrics.control_scores(
+            outcome, control, dataset.labels.index(rest) if rest in dataset.labels else None
+        ),
         "accuracy_without": outcome.without,
         "curves": {name: asdict(curve) for name, curve in outcome.curves.items()},
         "folds": [{"train": _listing(fold.train), "test": _listing(fold.test)} for fold in outcome.folds],
@@ -62,16 +81,23 @@ def train(evaluator: Evaluator, model: Model, split: Split, control: Control, fo
     """Evaluate and save each subject's model, skipping those already done. Write and return the metrics."""
     dataset = evaluator.dataset
     if control.rest is not None and as_label(control.rest) not in dataset.labels:
-        warnings.warn(f"control.rest {control.rest!r} is not among the classes", EmgtorchWarning, stacklevel=2)
+        warnings.warn(
+            f"control.rest {control.rest!r} is not among the classes", EmgtorchWarning, stacklevel=2
+        )
     if split.optimistic and control.vote > 1:
         control = replace(control, vote=1)  # shuffled windows have no order to vote over
-    results = {s: _run_subject(evaluator, model, split, control, s, folder) for s in track(dataset.subjects, "Subjects")}
+    results = {
+        s: _run_subject(evaluator, model, split, control, s, folder)
+        for s in track(dataset.subjects, "Subjects")
+    }
 
     def means(section: str) -> dict[str, float]:
         parts = [result[section] for result in results.values()]
         return {name: Estimate.of([part[name] for part in parts if name in part]).mean for name in parts[0]}
 
-    estimates = {name: Estimate.of([result["scores"][name] for result in results.values()]) for name in SCORES}
+    estimates = {
+        name: Estimate.of([result["scores"][name] for result in results.values()]) for name in SCORES
+    }
     summary = {
         **{name: estimate.mean for name, estimate in estimates.items()},
         "margins": {name: estimate.margin for name, estimate in estimates.items()},
@@ -88,7 +114,9 @@ def train(evaluator: Evaluator, model: Model, split: Split, control: Control, fo
         "accuracy_without": means("accuracy_without"),
         "labels": dataset.labels,
         "confusion": np.sum([result["scores"]["confusion"] for result in results.values()], 0).tolist(),
-        "subjects": {subject: result["scores"] | {"curves": result["curves"]} for subject, result in results.items()},
+        "subjects": {
+            subject: result["scores"] | {"curves": result["curves"]} for subject, result in results.items()
+        },
     }
     folds = {subject: result["folds"] for subject, result in results.items()}
     write_result(folder / "split.json", {**asdict(split), "simulated": dataset.simulated, "subjects": folds})

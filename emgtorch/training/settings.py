@@ -37,6 +37,7 @@ class Model:
     preprocess: Sequence[Spec] = ("remove_offset",)
     modalities: str | Sequence[str] = "first"
     per_modality: Mapping[str, Any] | None = None
+    gain_jitter: float = 0.0
 
     def __post_init__(self) -> None:
         resolve(self.features)
@@ -45,13 +46,19 @@ class Model:
     def decoder(self) -> Decoder:
         """An unfitted decoder."""
         window = self.window
-        steps: dict[str, Any] = {"preprocess": self.preprocess, "per_modality": self.per_modality}
+        steps: dict[str, Any] = {
+            "preprocess": self.preprocess,
+            "per_modality": self.per_modality,
+            "gain_jitter": self.gain_jitter,
+        }
         return Decoder(self.features, self.head, window_ms=window.length_ms, step_ms=window.step_ms, **steps)
 
     def signals_of(self, trial: Trial) -> dict[str, Recording]:
         """The modalities that this model uses."""
         present, asked = list(trial.signals), self.modalities
-        names = {"first": present[:1], "all": present}.get(asked, [asked]) if isinstance(asked, str) else asked
+        names = (
+            {"first": present[:1], "all": present}.get(asked, [asked]) if isinstance(asked, str) else asked
+        )
         for name in set(names or [""]) - set(present):
             raise unknown("modality", name, present)
         return {name: trial.signals[name] for name in names}
@@ -75,6 +82,8 @@ def choose_device(name: str) -> torch.device:
     kind, _, index = str(name).partition(":")
     if name == "auto":
         return torch.device(next(kind for kind, present in available.items() if present))
-    if not available.get(kind) or (index and not (index.isdigit() and int(index) < torch.cuda.device_count())):
+    if not available.get(kind) or (
+        index and not (index.isdigit() and int(index) < torch.cuda.device_count())
+    ):
         raise unknown("device", name, ["auto", *(kind for kind, present in available.items() if present)])
     return torch.device(name)

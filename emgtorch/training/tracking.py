@@ -17,7 +17,9 @@ def _logged_in() -> bool:
     if os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE"):
         return True
     host = urlparse(os.environ.get("WANDB_BASE_URL", "https://api.wandb.ai")).netloc
-    for file in [os.environ["NETRC"]] if "NETRC" in os.environ else [Path.home() / ".netrc", Path.home() / "_netrc"]:
+    for file in (
+        [os.environ["NETRC"]] if "NETRC" in os.environ else [Path.home() / ".netrc", Path.home() / "_netrc"]
+    ):
         try:
             return host in netrc.netrc(file).hosts
         except (OSError, netrc.NetrcParseError):
@@ -38,11 +40,15 @@ class Tracking:
         """The mode to use. Without a login, online would prompt for one, so it becomes offline."""
         asked = os.environ.get("WANDB_MODE", "auto") if self.mode == "auto" else self.mode
         if asked == "online" and not _logged_in():
-            warnings.warn("W&B stays offline, as you have not run `wandb login`", EmgtorchWarning, stacklevel=2)
+            warnings.warn(
+                "W&B stays offline, as you have not run `wandb login`", EmgtorchWarning, stacklevel=2
+            )
         return asked if asked in ("offline", "disabled") else "online" if _logged_in() else "offline"
 
     @contextmanager
-    def run(self, folder: Path, name: str, config: Mapping[str, Any], group: str | None, tags: Sequence[str]) -> Iterator[Any]:
+    def run(
+        self, folder: Path, name: str, config: Mapping[str, Any], group: str | None, tags: Sequence[str]
+    ) -> Iterator[Any]:
         """Open a run and close it, so that the jobs of a sweep never merge. Yields None if disabled."""
         mode: Any = self.resolved_mode()
         if mode == "disabled":
@@ -52,9 +58,24 @@ class Tracking:
         import wandb
 
         def start(mode: Any) -> Any:
-            settings = wandb.Settings(silent=True, console="off", x_disable_stats=mode != "online", disable_git=True)
-            names: dict[str, Any] = {"project": self.project, "entity": self.entity, "group": self.group or group}
-            return wandb.init(dir=folder, name=name, config=dict(config), tags=list(tags), mode=mode, reinit="create_new", settings=settings, **names)
+            settings = wandb.Settings(
+                silent=True, console="off", x_disable_stats=mode != "online", disable_git=True
+            )
+            names: dict[str, Any] = {
+                "project": self.project,
+                "entity": self.entity,
+                "group": self.group or group,
+            }
+            return wandb.init(
+                dir=folder,
+                name=name,
+                config=dict(config),
+                tags=list(tags),
+                mode=mode,
+                reinit="create_new",
+                settings=settings,
+                **names,
+            )
 
         try:
             run = start(mode)
@@ -72,11 +93,18 @@ def log_metrics(run: Any, summary: Mapping[str, Any]) -> None:
             prefix = f"{name} of subject {subject}"
             run.define_metric(f"{prefix}/*", step_metric=f"{prefix}/step")
             for step, values in enumerate(zip(*curve["series"].values(), strict=True), 1):
-                run.log({f"{prefix}/{key}": value for key, value in zip(["step", *curve["series"]], [step, *values], strict=True)})
+                run.log(
+                    {
+                        f"{prefix}/{key}": value
+                        for key, value in zip(["step", *curve["series"]], [step, *values], strict=True)
+                    }
+                )
     run.log({name: value for name, value in summary.items() if isinstance(value, float | bool)})
 
 
-def log_report(run: Any, tables: Mapping[str, tuple[Sequence[str], Sequence[Sequence[Any]]]], folder: Path) -> None:
+def log_report(
+    run: Any, tables: Mapping[str, tuple[Sequence[str], Sequence[Sequence[Any]]]], folder: Path
+) -> None:
     """Log a report's tables, figures and page."""
     import wandb
 
@@ -84,5 +112,9 @@ def log_report(run: Any, tables: Mapping[str, tuple[Sequence[str], Sequence[Sequ
         name: wandb.Table(columns=list(header), data=[list(row) for row in rows], allow_mixed_types=True)
         for name, (header, rows) in tables.items()
     }
-    items |= {f"figures/{file.stem}": wandb.Image(str(file)) for file in sorted((folder / "figures").glob("*.png"))}
-    run.log(items | {"report": wandb.Html((folder / "report.html").read_text(encoding="utf-8"), inject=False)})
+    items |= {
+        f"figures/{file.stem}": wandb.Image(str(file)) for file in sorted((folder / "figures").glob("*.png"))
+    }
+    run.log(
+        items | {"report": wandb.Html((folder / "report.html").read_text(encoding="utf-8"), inject=False)}
+    )

@@ -54,7 +54,11 @@ def _choose(request: Request, arrays: Mapping[str, np.ndarray]) -> list[str]:
         if request.variable not in numeric:
             raise request.error(f"it has no array {request.variable!r}; it holds {listing}")
         return [request.variable]
-    others = {n: a for n, a in numeric.items() if n not in _named(numeric, _NOT_SIGNAL) and n != request.label_column}
+    others = {
+        n: a
+        for n, a in numeric.items()
+        if n not in _named(numeric, _NOT_SIGNAL) and n != request.label_column
+    }
     longest = max((max(array.shape) for array in others.values()), default=0)
     large = [name for name, array in others.items() if max(array.shape) > longest / 50]
     if len(large) == 1 or (large and all(others[name].shape == (longest,) for name in large)):
@@ -68,7 +72,9 @@ def _choose(request: Request, arrays: Mapping[str, np.ndarray]) -> list[str]:
 def _rows(request: Request, name: str, array: np.ndarray) -> np.ndarray:
     """(channels, time), where time is the longer axis."""
     if array.ndim > 2 or (array.ndim == 2 and array.shape[0] == array.shape[1]):
-        raise request.error(f"{name} is {array.shape}, but a recording is (channels, time) or (time, channels)")
+        raise request.error(
+            f"{name} is {array.shape}, but a recording is (channels, time) or (time, channels)"
+        )
     array = np.atleast_2d(array)
     return array.T if len(array) > array.shape[1] else array
 
@@ -100,7 +106,9 @@ def _read_variables(request: Request, variables: Mapping[str, Any]) -> list[Reco
             row = row[: filled[-1] + 1 if filled.size else round(length * rate / rates.max())]
         channels.append(Channel(str(names[k]).strip(), row, rate))
     if len(chosen) == 1 and request.variable is None:
-        for name in sorted(arrays.keys() - {*chosen, *_named(arrays, _NOT_SIGNAL), str(request.label_column)}):
+        for name in sorted(
+            arrays.keys() - {*chosen, *_named(arrays, _NOT_SIGNAL), str(request.label_column)}
+        ):
             if arrays[name].ndim == 2 and length in arrays[name].shape and arrays[name].dtype.kind in "fiu":
                 rows = enumerate(_rows(request, name, arrays[name]), 1)
                 channels += [Channel(f"{name}{k}", row, channels[0].fs, sensor=name) for k, row in rows]

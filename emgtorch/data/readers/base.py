@@ -57,7 +57,10 @@ def reader(*suffixes: str) -> Callable[[Reader], Reader]:
 
 
 def assemble(
-    request: Request, channels: Iterable[Channel], labels: np.ndarray | None = None, events: Sequence[Event] = ()
+    request: Request,
+    channels: Iterable[Channel],
+    labels: np.ndarray | None = None,
+    events: Sequence[Event] = (),
 ) -> list[Recording]:
     """One recording for each rate. Labels go to the recordings of their own length."""
     groups: dict[tuple[str, float, int], list[Channel]] = {}

@@ -28,9 +28,13 @@ def read_edf(request: Request) -> list[Recording]:
     channels, events = [], [Event(a.onset, a.duration or 0.0, a.text) for a in file.annotations]
     for signal in file.signals:
         if signal.label.strip().lower() in ("status", "trigger"):
-            events += changes_as_events(signal.digital.astype(np.int64) & _TRIGGER_BITS, signal.sampling_frequency)
+            events += changes_as_events(
+                signal.digital.astype(np.int64) & _TRIGGER_BITS, signal.sampling_frequency
+            )
         else:
-            channels.append(Channel(signal.label, signal.data, signal.sampling_frequency, signal.physical_dimension))
+            channels.append(
+                Channel(signal.label, signal.data, signal.sampling_frequency, signal.physical_dimension)
+            )
     return assemble(request, channels, events=sorted(events))
 
 
@@ -56,7 +60,9 @@ def read_brainvision(request: Request) -> list[Recording]:
 @reader(".hea")
 def read_wfdb(request: Request) -> list[Recording]:
     """Read a WFDB record, by its header file."""
-    record = require("wfdb", "formats").rdrecord(str(request.path.resolve().with_suffix("")), smooth_frames=False)
+    record = require("wfdb", "formats").rdrecord(
+        str(request.path.resolve().with_suffix("")), smooth_frames=False
+    )
     parts = zip(record.sig_name, record.e_p_signal, record.samps_per_frame, record.units, strict=True)
     channels = [
         Channel(name or f"ch{k + 1}", x, record.fs * each, {"mv": "mV", "uv": "uV"}.get(unit, unit))
@@ -82,8 +88,12 @@ def read_c3d(request: Request) -> list[Recording]:
     if "TIMES" in marks and "LABELS" in marks and np.size(marks["TIMES"]["value"]):
         minutes, seconds = np.reshape(marks["TIMES"]["value"], (2, -1))
         times = 60 * minutes + seconds - file["header"]["analogs"]["first_frame"] / fs
-        events = [Event(float(t), 0.0, label) for t, label in zip(times, marks["LABELS"]["value"], strict=False)]
-    return assemble(request, [Channel(names[k], row, fs, units[k]) for k, row in enumerate(rows)], events=events)
+        events = [
+            Event(float(t), 0.0, label) for t, label in zip(times, marks["LABELS"]["value"], strict=False)
+        ]
+    return assemble(
+        request, [Channel(names[k], row, fs, units[k]) for k, row in enumerate(rows)], events=events
+    )
 
 
 def _check_xdf_chunks(request: Request) -> None:
@@ -102,15 +112,23 @@ def read_xdf(request: Request) -> list[Recording]:
     _check_xdf_chunks(request)
     logging.getLogger("pyxdf").setLevel(logging.ERROR)
     streams = [s for s in require("pyxdf", "formats").load_xdf(request.path)[0] if len(s["time_stamps"])]
-    regular = [s for s in streams if float(s["info"]["nominal_srate"][0]) and isinstance(s["time_series"], np.ndarray)]
+    regular = [
+        s
+        for s in streams
+        if float(s["info"]["nominal_srate"][0]) and isinstance(s["time_series"], np.ndarray)
+    ]
     irregular = [s for s in streams if all(s is not other for other in regular)]
-    marks = sorted((t, str(v[0])) for s in irregular for t, v in zip(s["time_stamps"], s["time_series"], strict=True))
+    marks = sorted(
+        (t, str(v[0])) for s in irregular for t, v in zip(s["time_stamps"], s["time_series"], strict=True)
+    )
     recordings = []
     for stream in regular:
         info, stamps = stream["info"], stream["time_stamps"]
         name, fs = info["name"][0], float(info["nominal_srate"][0])
         if np.abs(np.diff(stamps)).max(initial=0) > 1 + 2 / fs:
-            request.warn(f"the stream {name} has breaks in time; its parts are joined, and events follow the samples")
+            request.warn(
+                f"the stream {name} has breaks in time; its parts are joined, and events follow the samples"
+            )
         try:
             described = info["desc"][0]["channels"][0]["channel"]
         except (TypeError, IndexError, KeyError):

@@ -28,7 +28,9 @@ _ROLES = {
 }
 _NAME_AND_UNIT = re.compile(rf"(.+?)(?: *[\[(]({UNIT}|ns)[\])]|[_,/] ?([munµμ]?[Vs]|sec))", re.I)
 _OPENBCI_AUXILIARY = re.compile(r"(Accel|Analog) Channel \d+")
-_VICON_SECTION = re.compile(rb'^"?(Devices|Trajectories|Model Outputs|Joints|Segments|Events)"?[,;\t]*\n"?([\d.]+)"?[,;\t]*\n', re.M)
+_VICON_SECTION = re.compile(
+    rb'^"?(Devices|Trajectories|Model Outputs|Joints|Segments|Events)"?[,;\t]*\n"?([\d.]+)"?[,;\t]*\n', re.M
+)
 
 
 class _Column(NamedTuple):
@@ -60,7 +62,9 @@ def _is_ramp(values: np.ndarray) -> bool:
     if values.dtype.kind != "f" or len(values) < 5 or not (np.diff(values[:50]) >= 0).all():
         return False
     steps = np.diff(values)
-    return bool(values[-1] > values[0] and (steps >= 0).all() and np.quantile(steps, 0.9) <= 2.5 * steps.mean())
+    return bool(
+        values[-1] > values[0] and (steps >= 0).all() and np.quantile(steps, 0.9) <= 2.5 * steps.mean()
+    )
 
 
 def _as_seconds(stamps: np.ndarray) -> np.ndarray | None:
@@ -87,7 +91,9 @@ def _settle(request: Request, columns: list[_Column], values: list[np.ndarray]) 
             elif column.role == "text" and all(other.role != "label" for other in columns):
                 digits = sum(bool(re.match(r"[-+]?\d", text)) for text in values[k][:100])
                 if digits > len(values[k][:100]) / 2 and len(set(values[k][:100])) > 20:
-                    raise request.error(f"column {k + 1} holds values such as {values[k][0]!r}, which are not numbers")
+                    raise request.error(
+                        f"column {k + 1} holds values such as {values[k][0]!r}, which are not numbers"
+                    )
                 columns[k] = column._replace(role="label")
             else:
                 request.warn(f"column {k + 1} ({column.name}) holds text, and is left out")
@@ -110,11 +116,15 @@ def _spread(values: np.ndarray, clock: Clock) -> np.ndarray:
 def _rate(request: Request, stated: float | None, clock: Clock, main: bool) -> float | None:
     given = stated or (request.fs if main else None)
     if given and clock.fs and abs(clock.fs / given - 1) > 2 * RATE_TOLERANCE:
-        request.warn(f"its times give {clock.fs:g} Hz; {given:g} Hz is used, as {'the header' if stated else 'fs'} says")
+        request.warn(
+            f"its times give {clock.fs:g} Hz; {given:g} Hz is used, as {'the header' if stated else 'fs'} says"
+        )
     return given or clock.fs
 
 
-def _channels(request: Request, body: Body, columns: list[_Column], values: list[np.ndarray]) -> Iterator[tuple[Channel, Clock]]:
+def _channels(
+    request: Request, body: Body, columns: list[_Column], values: list[np.ndarray]
+) -> Iterator[tuple[Channel, Clock]]:
     """Each signal, on the clock of the nearest time column before it, or else the first after it."""
     signals = [k for k, c in enumerate(columns) if c.role == "signal" and not np.isnan(values[k]).all()]
     times = [k for k, c in enumerate(columns) if c.role == "time" and not np.isnan(values[k]).all()]
@@ -138,16 +148,22 @@ def _channels(request: Request, body: Body, columns: list[_Column], values: list
             if fs and len(present) > 4 and len(every) == 1 and (stride := every.pop()) > 1:
                 x, fs = x[present], fs / stride  # a slower channel, written on every nth row
             elif (empty := np.flatnonzero(np.isnan(values[k][: len(x)]))).size:
-                request.warn(f"column {k + 1} has {len(empty)} missing values, from line {body.line_of(int(empty[0]))}")
+                request.warn(
+                    f"column {k + 1} has {len(empty)} missing values, from line {body.line_of(int(empty[0]))}"
+                )
         sensor = "board" if _OPENBCI_AUXILIARY.fullmatch(column.name) else ""
         yield Channel(column.name or f"ch{number + 1}", x, fs, column.unit, sensor), clock
 
 
-def _read_table(request: Request, raw: bytes, lines_before: int = 0, fs: float | None = None) -> list[Recording]:
+def _read_table(
+    request: Request, raw: bytes, lines_before: int = 0, fs: float | None = None
+) -> list[Recording]:
     layout, promised = read_preamble(request, find_layout(request, raw))
     columns = [column._replace(fs=fs or column.fs) for column in _describe(request, layout)]
     body = Body(request, raw, layout, lines_before)
-    as_text = {k for k, c in enumerate(columns) if layout.kinds[k] == "t" or c.role in ("label", "marker", "other")}
+    as_text = {
+        k for k, c in enumerate(columns) if layout.kinds[k] == "t" or c.role in ("label", "marker", "other")
+    }
     values = body.parse(as_text)
     _settle(request, columns, values)
     found = list(_channels(request, body, columns, values))
@@ -155,19 +171,28 @@ def _read_table(request: Request, raw: bytes, lines_before: int = 0, fs: float |
         raise request.error(f"none of its columns is a signal: {[column.name for column in columns]}")
     for channel, _ in found:
         if len(channel.values) < promised.get(channel.name, 0):
-            request.warn(f"it ends after {len(channel.values)} of the {promised[channel.name]} samples in its preamble")
+            request.warn(
+                f"it ends after {len(channel.values)} of the {promised[channel.name]} samples in its preamble"
+            )
             break
 
     def whole_numbers(role: str) -> list[np.ndarray]:
         cells = [pd.Categorical(values[k]) for k, column in enumerate(columns) if column.role == role]
-        tidied = [np.array([re.sub(r"^(-?\d+)[.,]0*(e\+?0+)?$", r"\1", t) for t in c.categories], object) for c in cells]
+        tidied = [
+            np.array([re.sub(r"^(-?\d+)[.,]0*(e\+?0+)?$", r"\1", t) for t in c.categories], object)
+            for c in cells
+        ]
         return [_spread(names[c.codes], found[0][1]) for names, c in zip(tidied, cells, strict=True)]
 
     labels = next(iter(whole_numbers("label")), None)
     if labels is not None and all(re.fullmatch(r"-?[0-9]{1,15}", label) for label in set(labels)):
         labels = labels.astype(np.int64)
     rate = found[0][0].fs or request.fs or 1.0
-    events = [e for codes in whole_numbers("marker") for e in changes_as_events(np.where(codes == "0", "", codes), rate)]
+    events = [
+        e
+        for codes in whole_numbers("marker")
+        for e in changes_as_events(np.where(codes == "0", "", codes), rate)
+    ]
     return assemble(request, [channel for channel, _ in found], labels, events)
 
 
@@ -195,11 +220,16 @@ def read_spreadsheet(request: Request) -> list[Recording]:
     book = require("python_calamine", "formats").CalamineWorkbook.from_path(request.path)
     sheets = {name: book.get_sheet_by_name(name) for name in book.sheet_names}
     tallest = max(sheet.height for sheet in sheets.values())
-    names = [request.variable] if request.variable else [n for n, s in sheets.items() if s.height > tallest / 10]
+    names = (
+        [request.variable] if request.variable else [n for n, s in sheets.items() if s.height > tallest / 10]
+    )
     if len(names) != 1 or names[0] not in sheets:
         raise request.error(f"name its sheet with variable, one of {list(sheets)}")
     text = io.StringIO()
     rows = sheets[names[0]].to_python(skip_empty_area=False)
-    plain = ([int(c) if isinstance(c, float) and c.is_integer() else str(c).replace("\n", " ") for c in row] for row in rows)
+    plain = (
+        [int(c) if isinstance(c, float) and c.is_integer() else str(c).replace("\n", " ") for c in row]
+        for row in rows
+    )
     csv.writer(text, delimiter="\t", lineterminator="\n").writerows(plain)
     return _read_sections(replace(request, variable=None), text.getvalue().encode())

@@ -20,11 +20,11 @@ class Body:
         offset = 0
         for _ in range(layout.start):
             offset = raw.index(b"\n", offset) + 1
-        self.request, self.layout, self.text = request, layout, raw[offset:]
+        self.request, self.layout, self.raw, self.offset = request, layout, raw, offset
         self.first_line = lines_before + layout.start + 1
 
     def _rows(self) -> Iterator[tuple[int, str]]:
-        lines = enumerate(self.text.decode().split("\n"), self.first_line)
+        lines = enumerate(self.raw[self.offset :].decode().split("\n"), self.first_line)
         return ((number, line) for number, line in lines if not is_comment(line))
 
     def line_of(self, row: int) -> int:
@@ -48,25 +48,30 @@ class Body:
 
     def _check_ending(self) -> None:
         """A last number with fewer decimals than all those above it, and no line end, was cut off."""
-        if not self.text.endswith(b"\n"):
-            endings = [re.search(rb"([.,]\d*(e[-+]?\d*)?)?$", line, re.I) for line in self.text[-20000:].split(b"\n")]
+        if not self.raw.endswith(b"\n"):
+            endings = [
+                re.search(rb"([.,]\d*(e[-+]?\d*)?)?$", line, re.I)
+                for line in self.raw[max(self.offset, len(self.raw) - 20000) :].split(b"\n")
+            ]
             *sizes, last = [len(ending[0]) for ending in endings[-30:] if ending]
-            separated = self.layout.dialect.separator == "," and b"." not in self.text[-2000:]
+            separated = self.layout.dialect.separator == "," and b"." not in self.raw[-2000:]
             if len(sizes) >= 25 and len(set(sizes[1:])) == 1 and last < sizes[-1] and not separated:
-                line = self.first_line + self.text.count(b"\n")
+                line = self.first_line + self.raw.count(b"\n", self.offset)
                 raise self.request.error(f"line {line} ends in the middle of a number; the file was cut off")
 
     def parse(self, text_columns: set[int]) -> list[np.ndarray]:
         """One array for each column: float64, or strings for `text_columns`."""
         (separator, decimal), width = self.layout.dialect, len(self.layout.kinds)
-        text = self.text
-        if b"#" in text or b"%" in text or b"/" in text:
-            text = "\n".join(line for _, line in self._rows()).encode()
+        text, offset = self.raw, self.offset
+        if any(text.find(mark, offset) >= 0 for mark in (b"#", b"%", b"/")):  # there may be comments
+            text, offset = "\n".join(line for _, line in self._rows()).encode(), 0
+        stream = io.BytesIO(text)
+        stream.seek(offset)
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("error", pd.errors.ParserWarning)
                 frame = pd.read_csv(
-                    io.BytesIO(text),
+                    stream,
                     sep=r"\s+" if separator == " " else separator,
                     decimal=decimal,
                     names=range(width),
@@ -74,13 +79,13 @@ class Body:
                     dtype={k: object if k in text_columns else np.float64 for k in range(width)},
                     na_values={k: [""] if k in text_columns else list(MISSING) for k in range(width)},
                     keep_default_na=False,
-                    skipinitialspace=True,
+                    skipinitialspace=text.find(b" ", offset) >= 0,
                 )
         except (ValueError, pd.errors.ParserWarning) as error:
             self._check_each_line(text_columns, cells_too=True)
             raise self.request.error(f"its table cannot be parsed: {str(error).strip()}") from error
         last = max(len(self.layout.kinds.rstrip()) - 1, 0)
-        if frame[last].isna().any() and text.count(separator.encode()) != len(frame) * (width - 1):
+        if frame[last].isna().any() and text.count(separator.encode(), offset) != len(frame) * (width - 1):
             self._check_each_line(text_columns, cells_too=False)  # pandas pads short rows silently
         self._check_ending()
         filled = len(frame)

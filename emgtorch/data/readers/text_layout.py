@@ -10,8 +10,16 @@ from emgtorch.data.readers.base import Request
 
 MISSING = ("", "nan", "NaN", "NAN", "-nan", "NA", "N/A", "n/a", "#N/A", "null", "NULL", "None")
 _HEAD_LINES, _SAMPLE_LINES = 2000, 40
-_BOMS = ("utf-32", codecs.BOM_UTF32_LE), ("utf-32", codecs.BOM_UTF32_BE), ("utf-16", b"\xff\xfe"), ("utf-16", b"\xfe\xff")
-_NUMBER = {mark: re.compile(rf"[-+]?(([0-9]+[{mark}]?[0-9]*|[{mark}][0-9]+)(e[-+]?[0-9]+)?|inf(inity)?)", re.I) for mark in ".,"}
+_BOMS = (
+    ("utf-32", codecs.BOM_UTF32_LE),
+    ("utf-32", codecs.BOM_UTF32_BE),
+    ("utf-16", b"\xff\xfe"),
+    ("utf-16", b"\xfe\xff"),
+)
+_NUMBER = {
+    mark: re.compile(rf"[-+]?(([0-9]+[{mark}]?[0-9]*|[{mark}][0-9]+)(e[-+]?[0-9]+)?|inf(inity)?)", re.I)
+    for mark in ".,"
+}
 UNIT = r"[munµμk]?(?:V|volts?|s|sec|seconds?|N|Nm|N\.?mm|m|g|T)|(?:deg|°|rad|m|mm)(?:/s\^?[2²]?)?|%|a\.?u\.?|counts?|adc|bits?"
 _UNIT_CELL = re.compile(rf"[\[(]?({UNIT}|-)[\])]?", re.I)
 _RATE_CELL = re.compile(r"([0-9]+[.,]?[0-9]*) ?Hz", re.I)
@@ -84,7 +92,9 @@ def _find_dialect(lines: list[str], sample: list[str], raw: bytes) -> Dialect:
     marks = ",." if b"." not in raw and b"," in raw else ".,"
     candidates = [Dialect(s, mark) for s in (*present, " ") for mark in (".," if s == "," else marks)]
     dialect = max(candidates, key=share_of_numbers)
-    if dialect == (",", ".") and all(re.fullmatch(r"\s*-?\d+(,\d+(e[-+]?\d+)?)?\s*", line, re.I) for line in sample[1:]):
+    if dialect == (",", ".") and all(
+        re.fullmatch(r"\s*-?\d+(,\d+(e[-+]?\d+)?)?\s*", line, re.I) for line in sample[1:]
+    ):
         # One column with a decimal comma, or two of integers? Integers have no "-0" or leading zero.
         header = [line for line in lines if not is_comment(line) and "n" not in dialect.kinds(line)]
         if ("," not in header[-1]) if header else any(re.search(r"-0,|,0\d", line) for line in lines):
@@ -96,8 +106,12 @@ def _is_numbered_header(cells: list[str], below: list[str]) -> bool:
     """Whether a line names its channels 0, 1, 2... or 1, 2, 3..., and the next does not count too."""
     numbers = [cell for cell in cells if not re.search(r"[^\W\d_]", cell) and cell]
     counts = any(numbers == [str(first + k) for k in range(len(numbers))] for first in (0, 1))
-    has_words = any(cell.isidentifier() and not other.isidentifier() for cell, other in zip(cells, below, strict=False))
-    all_whole = all(cell.isdecimal() for cell in below) and len({int(b) - k for k, b in enumerate(below)}) == 1
+    has_words = any(
+        cell.isidentifier() and not other.isidentifier() for cell, other in zip(cells, below, strict=False)
+    )
+    all_whole = (
+        all(cell.isdecimal() for cell in below) and len({int(b) - k for k, b in enumerate(below)}) == 1
+    )
     enough = len(numbers) >= 4 or (len(numbers) >= 2 and any(re.search(r"\d[.,]\d", cell) for cell in below))
     return counts and (has_words or (enough and not all_whole))
 
@@ -113,7 +127,9 @@ def _find_start(lines: list[str], dialect: Dialect, kinds: str) -> int:
     at = next((at for at, k in enumerate(content) if is_data(lines[k])), len(content) - 1)
     while at > 0:  # a damaged first row is data too, and must be reported as such
         above = dialect.kinds(lines[content[at - 1]])
-        is_setting = above.startswith("t") and not kinds.startswith("t") and above.count("n") < kinds.count("n") - 1
+        is_setting = (
+            above.startswith("t") and not kinds.startswith("t") and above.count("n") < kinds.count("n") - 1
+        )
         if is_setting or above.count("n") <= above.count("t") - kinds.count("t") or "n" not in above:
             break
         at -= 1
@@ -145,15 +161,23 @@ def _find_header(request: Request, above: list[str], dialect: Dialect, kinds: st
         cells = (cells + [""] * width)[:width]
         if filled and rows and all(_UNIT_CELL.fullmatch(cell) for cell in filled):
             units = [cell.strip("[]()-") for cell in cells]
-        elif any(map(_RATE_CELL.fullmatch, filled)) and all(re.fullmatch(r"[\d.,]+ ?(Hz|s)", c) for c in filled):
+        elif any(map(_RATE_CELL.fullmatch, filled)) and all(
+            re.fullmatch(r"[\d.,]+ ?(Hz|s)", c) for c in filled
+        ):
             if fits and len(filled) > 1:
-                rates = [float(m[1].replace(",", ".")) if (m := _RATE_CELL.fullmatch(c)) else None for c in cells]
+                rates = [
+                    float(m[1].replace(",", ".")) if (m := _RATE_CELL.fullmatch(c)) else None for c in cells
+                ]
         elif filled and all(re.fullmatch(r"[\d.,e-]+ s", cell) for cell in filled):
             continue  # sampling periods
         elif fits and 2 * len(filled) >= used and not re.search("[=:]" if used == 1 else r"=|\d ?Hz$", line):
             names = cells
         else:
-            if len(filled) > 1 and not is_comment(line) and not re.search(r"[:=]|\bHz\b|rate|freq", line, re.I):
+            if (
+                len(filled) > 1
+                and not is_comment(line)
+                and not re.search(r"[:=]|\bHz\b|rate|freq", line, re.I)
+            ):
                 if dialect.separator != " " or abs(len(filled) - used) == 1:
                     found = f"the header on line {number + 1} has {len(filled)}"
                     raise request.error(f"line {start + 1} has {used} columns, {found}")

@@ -8,8 +8,13 @@ from emgtorch.data.readers.text_layout import Layout
 
 _VALUE = r"([0-9]+(?:[.,][0-9]+)?(?:e[-+]?[0-9]+)?)"
 _RATE_NAME = r"sampl(?:e|ing)[ _-]?(?:rate|freq(?:uency)?)|s?rate|fs|frequency"
-_RATE = re.compile(rf"(?:^[\W_]*(?:emg )?(?:{_RATE_NAME})|\b(?:sampl\w+[ _-]?(?:rate|freq\w*)|fs))[ _]*[\[(]?(k?hz)?[\])]?[\s\"':=,;]*{_VALUE} *(khz)?", re.I)
-_DELSYS = re.compile(rf"Label: (.*?) Sampling frequency: {_VALUE} Number of points: (\d+).*? Unit: (.*?) Domain", re.I)
+_RATE = re.compile(
+    rf"(?:^[\W_]*(?:emg )?(?:{_RATE_NAME})|\b(?:sampl\w+[ _-]?(?:rate|freq\w*)|fs))[ _]*[\[(]?(k?hz)?[\])]?[\s\"':=,;]*{_VALUE} *(khz)?",
+    re.I,
+)
+_DELSYS = re.compile(
+    rf"Label: (.*?) Sampling frequency: {_VALUE} Number of points: (\d+).*? Unit: (.*?) Domain", re.I
+)
 
 
 def _number(text: str) -> float:
@@ -38,7 +43,9 @@ def _opensignals(request: Request, layout: Layout) -> Layout | None:
     except (ValueError, KeyError, TypeError, AttributeError) as error:
         raise request.error(f"its OpenSignals header is damaged ({error})") from error
     if len(names) != len(layout.kinds.rstrip()):
-        raise request.error(f"line {layout.start + 1} has {len(layout.kinds.rstrip())} columns, the header has {len(names)}")
+        raise request.error(
+            f"line {layout.start + 1} has {len(layout.kinds.rstrip())} columns, the header has {len(names)}"
+        )
     spare = len(layout.kinds) - len(names)
     return layout._replace(names=names + [""] * spare, rates=rates + [None] * spare)
 
@@ -51,7 +58,11 @@ def read_preamble(request: Request, layout: Layout) -> tuple[Layout, dict[str, i
     if delsys and layout.names:
         matches = [delsys.get(name) for name in layout.names]
         rates = [_number(match[2]) if match else None for match in matches]
-        units = [match[4].strip() if match else unit for match, unit in zip(matches, layout.units, strict=True)]
-        return layout._replace(rates=rates, units=units), {name: int(match[3]) for name, match in delsys.items()}
+        units = [
+            match[4].strip() if match else unit for match, unit in zip(matches, layout.units, strict=True)
+        ]
+        return layout._replace(rates=rates, units=units), {
+            name: int(match[3]) for name, match in delsys.items()
+        }
     rate = _stated_rate(layout)
     return layout._replace(rates=[own or rate for own in layout.rates]), {}

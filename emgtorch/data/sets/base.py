@@ -42,5 +42,7 @@ def choose(available: Mapping[str, _T], subjects: Subjects) -> dict[str, _T]:
         return {name: available[name] for name in natural_order(available)}
     wanted = [as_label(s) for s in ([subjects] if isinstance(subjects, int | str) else subjects)]
     if lacking := [s for s in wanted if s not in map(as_label, available)]:
-        raise EmgtorchError(f"data.subjects names {lacking}, but there are only: {', '.join(natural_order(available))}")
+        raise EmgtorchError(
+            f"data.subjects names {lacking}, but there are only: {', '.join(natural_order(available))}"
+        )
     return {name: available[name] for name in natural_order(available) if as_label(name) in wanted}

@@ -17,6 +17,9 @@ def load_emgdb(root: str | None = None, subjects: Subjects = None) -> Dataset:
     if root is None:
         root = str(cache_folder() / "emgdb")
         fetch(_ADDRESS, _FILES, _CHECKSUM, cache_folder() / "emgdb")
-    headers = {path.stem.removeprefix("emg_"): path for path in find_files(root, "emg_*.hea", f"get it from {_ADDRESS}")}
+    headers = {
+        path.stem.removeprefix("emg_"): path
+        for path in find_files(root, "emg_*.hea", f"get it from {_ADDRESS}")
+    }
     trials = [Trial({"emg": read(path)}, name, name, 1) for name, path in choose(headers, subjects).items()]
     return Dataset("emgdb", trials, _CREDIT)

@@ -39,8 +39,12 @@ def by_pattern(root: Path, pattern: str) -> list[Entry]:
         found = f"it holds files such as {names[0]}" if names else "it is empty"
         raise EmgtorchError(f"no file in {root} fits data.pattern {pattern!r}; {found}")
     suffix = Path(pattern).suffix.lower()
-    if skipped := [name for name, match in matches.items() if not match and Path(name).suffix.lower() == suffix]:
-        message = f"{len(skipped)} {suffix} files do not fit data.pattern and are left out, such as {skipped[0]}"
+    if skipped := [
+        name for name, match in matches.items() if not match and Path(name).suffix.lower() == suffix
+    ]:
+        message = (
+            f"{len(skipped)} {suffix} files do not fit data.pattern and are left out, such as {skipped[0]}"
+        )
         warnings.warn(message, EmgtorchWarning, stacklevel=2)
     return [(root / name, match.groupdict()) for name, match in matches.items() if match]
 
@@ -52,14 +56,18 @@ def by_manifest(root: Path, manifest: str) -> list[Entry]:
         raise request.error("there is no such manifest")
     lines = as_utf8(request, request.path.read_bytes()).decode().split("\n")
     reader = csv.reader(lines, delimiter=max(",;\t", key=lines[0].count), skipinitialspace=True)
-    header = [{"path": "file", "filename": "file"}.get(n, n) for n in (c.strip().lower() for c in next(reader))]
+    header = [
+        {"path": "file", "filename": "file"}.get(n, n) for n in (c.strip().lower() for c in next(reader))
+    ]
     if "file" not in header:
         raise request.error(f"line 1 has no column named file, only {header}")
     entries = []
     for cells in reader:
         if any(cell.strip() for cell in cells):
             if len(cells) != len(header):
-                raise request.error(f"line {reader.line_num} has {len(cells)} columns, the header has {len(header)}")
+                raise request.error(
+                    f"line {reader.line_num} has {len(cells)} columns, the header has {len(header)}"
+                )
             row = {name: cell.strip() for name, cell in zip(header, cells, strict=True) if cell.strip()}
             path = root / row.pop("file", "").replace("\\", "/")
             if not path.is_file():

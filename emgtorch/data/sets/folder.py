@@ -32,7 +32,9 @@ def _runs(recording: Recording) -> Iterator[tuple[Label, float, float]]:
     elif recording.events:
         events = sorted(recording.events)
         for event, following in zip(events, [*(e.time for e in events[1:]), recording.duration], strict=True):
-            stop = min(event.time + event.duration if event.duration >= _PULSE_S else following, recording.duration)
+            stop = min(
+                event.time + event.duration if event.duration >= _PULSE_S else following, recording.duration
+            )
             if stop - max(event.time, 0) >= 1 / recording.fs:
                 yield as_label(event.label), max(event.time, 0), stop
     else:
@@ -48,13 +50,19 @@ def _join_modalities(entries: list[Entry]) -> list[tuple[dict[str, Path], dict[s
         key = tuple(sorted(shared.items())), None if "modality" in fields else path
         files, name = joined.setdefault(key, ({}, shared))[0], fields.get("modality", "")
         if name in files and files[name] != path:
-            raise EmgtorchError(f"{path} and {files[name]} are the same trial; add {{repetition}} to data.pattern")
+            raise EmgtorchError(
+                f"{path} and {files[name]} are the same trial; add {{repetition}} to data.pattern"
+            )
         files[name] = path
     return list(joined.values())
 
 
-def _read_signals(files: Mapping[str, Path], modalities: Mapping[str, Any], common: dict[str, Any]) -> dict[str, Recording]:
-    names = list(modalities) or sorted((name or "emg" for name in files), key=lambda n: (n.lower() != "emg", n))
+def _read_signals(
+    files: Mapping[str, Path], modalities: Mapping[str, Any], common: dict[str, Any]
+) -> dict[str, Recording]:
+    names = list(modalities) or sorted(
+        (name or "emg" for name in files), key=lambda n: (n.lower() != "emg", n)
+    )
     signals = {}
     for name in names:
         path = files.get(name) or files.get("")
@@ -84,7 +92,9 @@ def load_folder(
     find_files(root, "*", "docs/your-data.md shows the layouts")
     folder = Path(root or "").expanduser()
     if pattern is None and manifest is None and not (folder / _MANIFEST).is_file():
-        raise EmgtorchError("say which files to read, as in \"data.pattern='S{subject}/{label}_{repetition}.csv'\"")
+        raise EmgtorchError(
+            "say which files to read, as in \"data.pattern='S{subject}/{label}_{repetition}.csv'\""
+        )
     by_subject: dict[str, list[Entry]] = {}
     for entry in by_pattern(folder, pattern) if pattern else by_manifest(folder, manifest or _MANIFEST):
         by_subject.setdefault(entry[1].get("subject", "1"), []).append(entry)
@@ -92,7 +102,9 @@ def load_folder(
     order = {name: k for k, name in enumerate(natural_order(str(path) for path, _ in entries))}
     entries.sort(key=lambda entry: order[str(entry[0])])
 
-    common = dict(fs=fs, channels=channels, label_column=label_column, variable=variable, max_megabytes=max_megabytes)
+    common = dict(
+        fs=fs, channels=channels, label_column=label_column, variable=variable, max_megabytes=max_megabytes
+    )
     trials, counts = [], Counter[tuple[str, str, Label]]()
     last: tuple[dict[str, Path], dict[str, Recording]] = {}, {}  # a manifest may list one file many times
     for files, fields in track(_join_modalities(entries), "Reading files"):
@@ -101,7 +113,9 @@ def load_folder(
         subject, session = fields.get("subject", "1"), fields.get("session", "1")
         start, stop = float(fields.get("start", 0)), min(float(fields.get("stop", "inf")), main.duration)
         if start >= stop:
-            raise EmgtorchError(f"{main.source}: the manifest starts a trial at {start:g} s, but it ends at {stop:g} s")
+            raise EmgtorchError(
+                f"{main.source}: the manifest starts a trial at {start:g} s, but it ends at {stop:g} s"
+            )
         for label, *span in [(as_label(fields["label"]), start, stop)] if "label" in fields else _runs(main):
             counts[subject, session, label] += 1
             repetition = as_label(fields.get("repetition", counts[subject, session, label]))

@@ -13,13 +13,22 @@ from emgtorch.data.recording import Recording
 from emgtorch.data.sets.base import Subjects, choose, find_files, loader
 from emgtorch.errors import EmgtorchError
 
-_GRASPS = {"cyl": "cylindrical", "hook": "hook", "tip": "tip", "palm": "palmar", "spher": "spherical", "lat": "lateral"}
+_GRASPS = {
+    "cyl": "cylindrical",
+    "hook": "hook",
+    "tip": "tip",
+    "palm": "palmar",
+    "spher": "spherical",
+    "lat": "lateral",
+}
 
 
 def _variables(path: Path, *needed: str) -> dict[str, Any]:
     variables = load_matlab(path)
     if lacking := [name for name in needed if name not in variables]:
-        raise EmgtorchError(f"{path}: it lacks {', '.join(lacking)}; data.root should hold this data set alone")
+        raise EmgtorchError(
+            f"{path}: it lacks {', '.join(lacking)}; data.root should hold this data set alone"
+        )
     return variables
 
 
@@ -31,12 +40,16 @@ def load_biopatrec(root: str | None = None, subjects: Subjects = None) -> Datase
     for subject, path in choose({p.stem: p for p in find_files(root, "*.mat", origin)}, subjects).items():
         session = _variables(path, "recSession")["recSession"]
         for k, movement in enumerate(session["mov"]):
-            whole = {"emg": Recording(session["tdata"][:, :, k].T, session["sF"], source=f"{path} {movement}")}
+            whole = {
+                "emg": Recording(session["tdata"][:, :, k].T, session["sF"], source=f"{path} {movement}")
+            }
             for repetition in range(int(session["nR"])):
                 cue = float(repetition * (session["cT"] + session["rT"]))
                 signals, span = excerpt(whole, cue, cue + session["cT"])
                 trials.append(Trial(signals, str(movement), subject, repetition + 1, span=span))
-    return Dataset("biopatrec", trials, "Ortiz-Catalan et al., Source Code for Biology and Medicine 8:11, 2013")
+    return Dataset(
+        "biopatrec", trials, "Ortiz-Catalan et al., Source Code for Biology and Medicine 8:11, 2013"
+    )
 
 
 @loader("uci_basic_hand")
@@ -47,16 +60,24 @@ def load_uci_basic_hand(root: str | None = None, subjects: Subjects = None) -> D
     for subject, path in choose({p.stem: p for p in files if "day" not in p.stem}, subjects).items():
         variables = _variables(path, *(f"{grasp}_ch{k}" for grasp in _GRASPS for k in (1, 2)))
         for grasp, label in _GRASPS.items():
-            for k, signal in enumerate(np.stack([variables[f"{grasp}_ch1"], variables[f"{grasp}_ch2"]], 1), 1):
-                trials.append(Trial({"emg": Recording(signal, 500.0, source=f"{path} {grasp} {k}")}, label, subject, k))
+            for k, signal in enumerate(
+                np.stack([variables[f"{grasp}_ch1"], variables[f"{grasp}_ch2"]], 1), 1
+            ):
+                trials.append(
+                    Trial({"emg": Recording(signal, 500.0, source=f"{path} {grasp} {k}")}, label, subject, k)
+                )
     return Dataset("uci_basic_hand", trials, "Sapsanis et al., EMBC 2013")
 
 
-def _ninapro_trials(path: Path, subject: str, exercise: str | None, fs: float | None, rest: bool) -> Iterator[Trial]:
+def _ninapro_trials(
+    path: Path, subject: str, exercise: str | None, fs: float | None, rest: bool
+) -> Iterator[Trial]:
     variables = _variables(path, "emg", "restimulus", "rerepetition")
     rate = fs or variables.get("frequency")
     if rate is None:
-        raise EmgtorchError(f"{path}: it states no sampling rate; set data.fs (100 for DB1, 2000 for most others)")
+        raise EmgtorchError(
+            f"{path}: it states no sampling rate; set data.fs (100 for DB1, 2000 for most others)"
+        )
     signals = {
         name: Recording(x.T, float(rate), [f"{name}{k + 1}" for k in range(x.shape[1])], source=str(path))
         for name in ("emg", "acc")
@@ -68,7 +89,9 @@ def _ninapro_trials(path: Path, subject: str, exercise: str | None, fs: float | 
     repetition = 1
     for start, stop in zip(edges, edges[1:], strict=False):
         movement = int(movements[start])
-        repetition = int(repetitions[(start + stop) // 2]) or repetition  # a rest joins the movement before it
+        repetition = (
+            int(repetitions[(start + stop) // 2]) or repetition
+        )  # a rest joins the movement before it
         if movement or rest:
             parts, span = excerpt(signals, start / rate, stop / rate)
             label = "rest" if not movement else f"E{exercise}.{movement}" if exercise else movement
@@ -76,7 +99,9 @@ def _ninapro_trials(path: Path, subject: str, exercise: str | None, fs: float | 
 
 
 @loader("ninapro")
-def load_ninapro(root: str | None = None, subjects: Subjects = None, fs: float | None = None, rest: bool = False) -> Dataset:
+def load_ninapro(
+    root: str | None = None, subjects: Subjects = None, fs: float | None = None, rest: bool = False
+) -> Dataset:
     """Any NinaPro database. Labels may restart in each exercise, so with several they carry its number."""
     files: dict[str, list[tuple[Path, str]]] = {}
     for path in find_files(root, "S*E*.mat", "get a database from https://ninapro.hevs.ch"):

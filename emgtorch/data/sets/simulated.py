@@ -42,7 +42,12 @@ def simulate(
                 emg = forearm.contract(rng, movement, ONSET_S, noise)
                 signals = {"emg": Recording(emg, fs, units=["mV"] * channels, source=source)}
                 if cortex:
-                    names, eeg = [f"eeg{k + 1}" for k in range(eeg_channels)], cortex.contract(rng, movement, ONSET_S)
+                    names, eeg = (
+                        [f"eeg{k + 1}" for k in range(eeg_channels)],
+                        cortex.contract(rng, movement, ONSET_S),
+                    )
                     signals["eeg"] = Recording(eeg, eeg_fs, names, ["µV"] * eeg_channels, source=source)
-                trials.append(Trial(signals, movement + 1, subject, repetition, span=(_HOLD_FROM_S, duration)))
+                trials.append(
+                    Trial(signals, movement + 1, subject, repetition, span=(_HOLD_FROM_S, duration))
+                )
     return Dataset("simulated", trials, "emgtorch's motor-unit simulator", simulated=True)

@@ -42,7 +42,9 @@ def _download(subjects: Subjects) -> str:
     try:
         chosen = choose(_CHECKSUMS, subjects)
     except EmgtorchError as error:
-        raise EmgtorchError(f"only participants 1-10 download by themselves; {_ORIGIN} and set data.root") from error
+        raise EmgtorchError(
+            f"only participants 1-10 download by themselves; {_ORIGIN} and set data.root"
+        ) from error
     folder = cache_folder() / "3dc"
     for subject, sha256 in chosen.items():
         fetch(_ADDRESS, [f"Participant{subject}/{name}" for name in _FILES], sha256, folder)

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from emgtorch.features.registry import Options, feature, numbered
 from emgtorch.features.windows import Windows
-from emgtorch.functional.ar import ar_cepstrum, fit_ar
+from emgtorch.functional.ar import ar_cepstrum, fit_ar_rows
 from emgtorch.functional.burg import burg_coefficients
-from emgtorch.functional.garch import fit_garch
+from emgtorch.functional.garch import fit_garch_rows
 from emgtorch.functional.inputs import as_signal, safe_log
 from emgtorch.functional.rls import fit_rls
 
@@ -24,14 +24,14 @@ def _ar_parts(options: Options) -> list[str]:
 @feature(_RASOOL, parts=_ar_parts)
 def ar(w: Windows, order: int = 4, intercept: bool = False) -> Tensor:
     """Least-squares phi of x[t] = c + sum(phi[k] x[t-k]) + e[t], after c if `intercept` is set"""
-    fit = w.shared(fit_ar, order)
-    return torch.cat([fit.intercept[..., None], fit.coefficients], -1) if intercept else fit.coefficients
+    c, phi, _, _ = w.shared(fit_ar_rows, order)
+    return (torch.cat([c, phi], 1) if intercept else phi).unflatten(0, w.x.shape[:2])
 
 
 @feature(_RASOOL)
 def log_variance(w: Windows, order: int = 9) -> Tensor:
     """log v, where v is the mean squared residual of AR(order)"""
-    return safe_log(w.shared(fit_ar, order).residuals.square().mean(-1))
+    return safe_log(w.shared(fit_ar_rows, order)[2].square().mean(-1)).view(w.x.shape[:2])
 
 
 def _ar_garch_parts(options: Options) -> list[str]:
@@ -44,15 +44,19 @@ def _ar_garch_parts(options: Options) -> list[str]:
 
 @feature(_RASOOL, parts=_ar_garch_parts)
 def ar_garch(
-    w: Windows, order: int = 9, p: int = 1, q: int = 1, scale: Literal["log_v", "log_omega", "omega"] = "log_v"
+    w: Windows,
+    order: int = 9,
+    p: int = 1,
+    q: int = 1,
+    scale: Literal["log_v", "log_omega", "omega"] = "log_v",
 ) -> Tensor:
     """c and phi of AR(order); then a scale, alpha and beta of GARCH(p, q) on its residuals. The scale
     is log v, or the paper's omega, or log omega
     """
-    fit = w.shared(fit_ar, order)
-    garch = fit_garch(fit.residuals, p, q)
-    size = garch.omega if scale == "omega" else safe_log(garch.variance if scale == "log_v" else garch.omega)
-    return torch.cat([fit.intercept[..., None], fit.coefficients, size[..., None], garch.alpha, garch.beta], -1)
+    c, phi, e, _ = w.shared(fit_ar_rows, order)
+    share, weights, _, v = fit_garch_rows(e, p, q)[0].split_with_sizes([1, q + p, 2, 1], 1)
+    size = share * v if scale == "omega" else safe_log(v if scale == "log_v" else share * v)
+    return torch.cat([c, phi, size, weights], 1).unflatten(0, w.x.shape[:2])
 
 
 @feature("Burg 1967", parts=numbered("order"))
@@ -69,7 +73,9 @@ def rls(w: Windows, order: int = 4, forgetting: float = 1.0) -> Tensor:
 
 
 @feature(_LIN, parts=lambda o: numbered("order" if o["count"] is None else "count")(o))
-def cepstrum(w: Windows, order: int = 4, method: Literal["ar", "burg", "rls"] = "ar", count: int | None = None) -> Tensor:
+def cepstrum(
+    w: Windows, order: int = 4, method: Literal["ar", "burg", "rls"] = "ar", count: int | None = None
+) -> Tensor:
     """c[n] = phi[n] + sum((1 - k/n) phi[k] c[n-k]) for n up to `count` or `order`, with phi from the
     feature named by `method`
     """

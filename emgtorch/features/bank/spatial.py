@@ -29,7 +29,9 @@ def _band_pass(x: Tensor, fs: float, low: float, high: float) -> Tensor:
     n = x.shape[-1]
     first, last = math.ceil(low * n / fs), math.floor(high * n / fs)
     if first > last:
-        raise EmgtorchError(f"no bin lies in {low:g}-{high:g} Hz, as bins are {fs / n:g} Hz apart; use a longer window")
+        raise EmgtorchError(
+            f"no bin lies in {low:g}-{high:g} Hz, as bins are {fs / n:g} Hz apart; use a longer window"
+        )
     if x.numel() == 0:  # MKL refuses an empty batch
         return x
     bins = torch.arange(n // 2 + 1, device=x.device)

@@ -53,7 +53,9 @@ def sm(w: Windows, order: int = 2) -> Tensor:
 
 
 @feature(PHINYOMARK, shortest=2)
-def frequency_ratio(w: Windows, low: tuple[float, float] | None = None, high: tuple[float, float] | None = None) -> Tensor:
+def frequency_ratio(
+    w: Windows, low: tuple[float, float] | None = None, high: tuple[float, float] | None = None
+) -> Tensor:
     """sum(P) in the `low` band over sum(P) in the `high` band. The default bands suit EMG: they
     meet at the lesser of 100 Hz and fs / 4, and run from 10 Hz to the lesser of 500 Hz and fs / 2
     """

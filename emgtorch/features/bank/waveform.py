@@ -95,7 +95,11 @@ def mzp(w: Windows) -> Tensor:
 @feature(_HJORTH, shortest=3, parts=lambda o: o["parameters"])
 def hjorth(
     w: Windows,
-    parameters: Sequence[Literal["activity", "mobility", "complexity"]] = ("activity", "mobility", "complexity"),
+    parameters: Sequence[Literal["activity", "mobility", "complexity"]] = (
+        "activity",
+        "mobility",
+        "complexity",
+    ),
     form: ComplexityForm = "ratio",
 ) -> Tensor:
     """With m0, m2, m4 the variances of x, d, dd: activity m0; mobility sqrt(m2 / m0); complexity

@@ -11,7 +11,15 @@ from emgtorch.kernels.cpu.blocks import load_block, new_block, store_block
 from emgtorch.kernels.cpu.compiler import Array, Vector, kernel, routine, step
 from emgtorch.kernels.cpu.lanes import WIDTH, any_lane, full_like, load, store, where
 from emgtorch.kernels.cpu.likelihood import (
-    EXPANSION_ROWS, OBJECTIVE, derivatives, evaluate, load_point, select, standardise, store_point)
+    EXPANSION_ROWS,
+    OBJECTIVE,
+    derivatives,
+    evaluate,
+    load_point,
+    select,
+    standardise,
+    store_point,
+)
 from emgtorch.kernels.cpu.newton import Vectors, basis, propose, reduce_gradient, reduce_hessian, solve
 
 _ON_BOUND, _DEGENERATE, _NOT_CONVERGED = map(int, (Status.ON_BOUND, Status.DEGENERATE, Status.NOT_CONVERGED))
@@ -41,7 +49,11 @@ def _search(e: Array, table: Array) -> None:
     """
     length = e.shape[1]
     z, flags = new_block(length, np.float32), new_block(1, np.float32)
-    here, trial, best = new_block(EXPANSION_ROWS, z.dtype), new_block(EXPANSION_ROWS, z.dtype), new_block(5, z.dtype)
+    here, trial, best = (
+        new_block(EXPANSION_ROWS, z.dtype),
+        new_block(EXPANSION_ROWS, z.dtype),
+        new_block(5, z.dtype),
+    )
     rows, starts = np.full(WIDTH, _IDLE), np.full(WIDTH, len(_STARTS))
     z[:], trial[:WIDTH] = 1, 1
     waiting, zero = 0, full_like(z, 0)
@@ -79,7 +91,7 @@ def _search(e: Array, table: Array) -> None:
         store_point(trial, point)
 
         gap, decrease = load(here, OBJECTIVE) - load(best, OBJECTIVE), abs(decrease)
-        converged = decrease < conventions.SEARCH_TOLERANCE
+        converged = decrease < conventions.SEARCH_TOLERANCE * length
         ended = converged | (conventions.HOPELESS * decrease < gap) | (steps >= conventions.SEARCH_STEPS)
         select(ended & (gap < 0), here, best, OBJECTIVE + 1)
         select(converged & (gap < 0), trial, best, OBJECTIVE)  # so small a step needs no check

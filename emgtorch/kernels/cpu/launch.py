@@ -11,12 +11,14 @@ from emgtorch.kernels.cpu.threads import over_rows
 
 def fit_ar(x: Tensor, order: int, constant: bool) -> tuple[Tensor, ...]:
     """Intercept (rows, 1), coefficients, residuals and status (rows, 1)."""
-    outputs = [x.new_empty(len(x), size) for size in (1, order, x.shape[1] - order, 1)]
+    outputs = [x.new_empty(x.shape[0], size) for size in (1, order, x.shape[1] - order, 1)]
     over_rows(ar.fit, [x, *outputs], constant, RANK_TOLERANCE[x.itemsize])
     return tuple(outputs)
 
 
-def fit_ar_backward(x: Tensor, phi: Tensor, e: Tensor, gradients: tuple[Tensor, ...], constant: bool) -> Tensor:
+def fit_ar_backward(
+    x: Tensor, phi: Tensor, e: Tensor, gradients: tuple[Tensor, ...], constant: bool
+) -> Tensor:
     """The gradient of x, given those of the intercept, coefficients and residuals."""
     d_x = torch.empty_like(x)
     over_rows(ar.backward, [x, phi, e, *gradients, d_x], constant, RANK_TOLERANCE[x.itemsize])
@@ -25,14 +27,14 @@ def fit_ar_backward(x: Tensor, phi: Tensor, e: Tensor, gradients: tuple[Tensor, 
 
 def ar_projections(x: Tensor, order: int) -> Tensor:
     """(rows, order + 1): what each lag in turn explains of the signal, then the norm of the rest."""
-    last = x.new_empty(len(x), order + 1)
+    last = x.new_empty(x.shape[0], order + 1)
     over_rows(ar.projections, [x, last], RANK_TOLERANCE[x.itemsize])
     return last
 
 
 def fit_garch(e: Tensor) -> Tensor:
     """A table with the columns w, a, b, slack, objective, v and status."""
-    table = e.new_empty(len(e), 7)
+    table = e.new_empty(e.shape[0], 7)
     over_rows(garch.fit, [e, table], FINISH_TOLERANCE[e.itemsize])
     return table
 
@@ -46,21 +48,21 @@ def fit_garch_backward(e: Tensor, table: Tensor, d_table: Tensor) -> Tensor:
 
 def fit_burg(x: Tensor, order: int) -> Tensor:
     """Burg's coefficients."""
-    phi = x.new_empty(len(x), order)
+    phi = x.new_empty(x.shape[0], order)
     over_rows(burg.fit, [x, phi], RANK_TOLERANCE[x.itemsize])
     return phi
 
 
 def time_statistics(x: Tensor) -> Tensor:
     """A table with the columns of `TimeStatistics.FUSED`."""
-    table = x.new_empty(len(x), 12)
+    table = x.new_empty(x.shape[0], 12)
     over_rows(sums.time_statistics, [x, table])
     return table
 
 
 def template_matches(x: Tensor, radius: Tensor, m: int) -> Tensor:
     """(rows, 2): the matching pairs of templates of m samples, and of m + 1."""
-    counts = x.new_empty(len(x), 2)
+    counts = x.new_empty(x.shape[0], 2)
     over_rows(entropy.matches, [x, radius, counts], m)
     return counts
 

@@ -29,7 +29,7 @@ if hasattr(os, "register_at_fork"):
 
 def over_rows(kernel: Callable[..., None], tensors: Sequence[torch.Tensor], *settings: Any) -> None:
     """Call `kernel(*arrays, *settings)` on row ranges of tensors with a common first axis."""
-    arrays = [tensor.detach().contiguous().numpy() for tensor in tensors]
+    arrays = [(t.detach() if t.requires_grad else t).contiguous().numpy() for t in tensors]
     allowed = torch.get_num_threads()
     threads = min(allowed, arrays[0].size // _SAMPLES_A_THREAD)
     if threads <= 1:

@@ -40,7 +40,9 @@ def _absorb(r: tensor, tile: tensor, column: tensor, order: tensor) -> tensor:
 
 
 @triton.jit
-def _design(rows: tensor, t: tensor, lag: tensor, length: tensor, shift: tensor, scale: tensor, means: tensor) -> tensor:
+def _design(
+    rows: tensor, t: tensor, lag: tensor, length: tensor, shift: tensor, scale: tensor, means: tensor
+) -> tensor:
     """The standardised, centred columns at the times t. Spare columns have lag -1, and are zero."""
     inside = (t[:, None, :] < length) & (lag[:, :, None] >= 0)
     x = tl.load(rows[:, :, None] + t[:, None, :] - lag[:, :, None], inside, 0.0)
@@ -49,8 +51,19 @@ def _design(rows: tensor, t: tensor, lag: tensor, length: tensor, shift: tensor,
 
 @triton.jit
 def fit(
-    x: tensor, intercept: tensor, phi: tensor, residuals: tensor, status: tensor, count: tensor, length: tensor, order: tensor,
-    CONSTANT: constexpr, TOLERANCE: constexpr, SERIES: constexpr, COLUMNS: constexpr, TILE: constexpr,
+    x: tensor,
+    intercept: tensor,
+    phi: tensor,
+    residuals: tensor,
+    status: tensor,
+    count: tensor,
+    length: tensor,
+    order: tensor,
+    CONSTANT: constexpr,
+    TOLERANCE: constexpr,
+    SERIES: constexpr,
+    COLUMNS: constexpr,
+    TILE: constexpr,
 ) -> None:
     """Fit each row of x (count, length), and fill the four outputs."""
     series = tl.minimum(tl.program_id(0).to(tl.int64) * SERIES + tl.arange(0, SERIES)[:, None], count - 1)
@@ -60,7 +73,9 @@ def fit(
     shift = first * CONSTANT
     scale, poison = tl.zeros_like(first), tl.zeros_like(first)
     for start in range(0, length, TILE):
-        y = tl.where(start + time < length, tl.load(rows + start + time, start + time < length, 0.0) - shift, 0.0)
+        y = tl.where(
+            start + time < length, tl.load(rows + start + time, start + time < length, 0.0) - shift, 0.0
+        )
         scale = tl.maximum(scale, tl.max(tl.abs(y), 1, keep_dims=True))
         poison += tl.sum(y * 0.0, 1, keep_dims=True)
     scale = tl.where(scale > FLOOR, scale, 1.0)
@@ -85,7 +100,9 @@ def fit(
             state = tl.where(dropped, DEGENERATE, state)
             r = tl.where(dropped[:, :, None] & (column[:, :, None] == k), 0.0, r)
             rest = tl.where(dropped & (column > k), top, 0.0)
-            r = _absorb(r, tl.where(tl.arange(0, 2)[None, None, :] == 0, rest[:, :, None], 0.0), column, order)
+            r = _absorb(
+                r, tl.where(tl.arange(0, 2)[None, None, :] == 0, rest[:, :, None], 0.0), column, order
+            )
 
     weights = tl.where(column == order, -1.0, zeros)  # so that weights . columns = -residual
     for back in range(order):
@@ -95,7 +112,11 @@ def fit(
         weights = tl.where(column == order - 1 - back, value, weights)
     for start in range(order, length, TILE):
         e = -tl.sum(_design(rows, start + time, lag, length, shift, scale, means) * weights[:, :, None], 1)
-        tl.store(residuals + series * (length - order) + start - order + time, e * scale + poison, start + time < length)
+        tl.store(
+            residuals + series * (length - order) + start - order + time,
+            e * scale + poison,
+            start + time < length,
+        )
     tl.store(phi + series * order + column, weights + poison, column < order)
     tl.store(intercept + series, poison - tl.sum(weights * (means * scale + shift), 1, keep_dims=True))
     tl.store(status + series, tl.where(poison == 0, state, DEGENERATE))

@@ -14,6 +14,7 @@ FLOOR, DAMPING, HOPELESS = constexpr(c.FLOOR), constexpr(c.DAMPING), constexpr(c
 STARTS, START_DAMPING = constexpr(len(c.STARTS)), constexpr(c.START_DAMPING)
 SEARCH_STEPS, SEARCH_TOLERANCE = constexpr(c.SEARCH_STEPS), constexpr(c.SEARCH_TOLERANCE)
 FINISH_STEPS, FINISH_DAMPING = constexpr(c.FINISH_STEPS), constexpr(c.FINISH_DAMPING)
+FINISH_TOLERANCE, ROUNDING = constexpr(c.FINISH_TOLERANCE[8]), constexpr(c.ROUNDING)
 ON_BOUND, DEGENERATE = constexpr(int(c.Status.ON_BOUND)), constexpr(int(c.Status.DEGENERATE))
 NOT_CONVERGED = constexpr(int(c.Status.NOT_CONVERGED))
 
@@ -41,7 +42,11 @@ def _evaluate(source: tl.tuple, point: tl.tuple) -> tl.tuple:
         cw, ca = f2 * dw, f2 * da
         f, gw, ga, gb = f - gap, gw + f1 * dw, ga + f1 * da, gb + f1 * db
         hww, hwa, haa = hww + cw * dw, hwa + cw * da, haa + ca * da
-        hwb, hab, hbb = hwb + (cw * db + f1 * dwb), hab + (ca * db + f1 * dab), hbb + (f2 * db * db + f1 * dbb)
+        hwb, hab, hbb = (
+            hwb + (cw * db + f1 * dwb),
+            hab + (ca * db + f1 * dab),
+            hbb + (f2 * db * db + f1 * dbb),
+        )
         product *= h
         if t % 4 == 3:
             f, product = f + tl.log(product), zero + 1.0
@@ -81,39 +86,44 @@ def _search(source: tl.tuple, starts: tensor, SERIES: constexpr) -> tl.tuple:
         found = _evaluate(source, trial)
         better = fresh | (found[4] <= here[4])
         here = _select_expansion(better, found, here)
-        damping = tl.where(fresh, START_DAMPING, tl.where(better, damping * 0.1, tl.maximum(damping * 10.0, DAMPING)))
+        damping = tl.where(
+            fresh, START_DAMPING, tl.where(better, damping * 0.1, tl.maximum(damping * 10.0, DAMPING))
+        )
         trial, decrease = propose(here, damping)
-        gap, converged = here[4] - lowest, tl.abs(decrease) < SEARCH_TOLERANCE
+        gap, converged = here[4] - lowest, tl.abs(decrease) < SEARCH_TOLERANCE * source[2]
         ended = converged | (HOPELESS * tl.abs(decrease) < gap) | (steps >= SEARCH_STEPS)
         wins = ended & (gap < 0) & (number < STARTS)
-        best, lowest = _select_point(wins, _select_point(converged, trial, here), best), tl.where(wins, here[4], lowest)
+        best, lowest = (
+            _select_point(wins, _select_point(converged, trial, here), best),
+            tl.where(wins, here[4], lowest),
+        )
         number, steps = number + ended.to(tl.int32), tl.where(ended, 0, steps + 1)
         trial = _select_point(ended, _start(starts, number), trial)
     return best
 
 
 @triton.jit
-def _finish(source: tl.tuple, point: tl.tuple, TOLERANCE: constexpr, ROUNDING: constexpr) -> tl.tuple:
+def _finish(source: tl.tuple, point: tl.tuple, DOUBLE: constexpr) -> tl.tuple:
     """The point reached, its objective, and whether it did not converge."""
     here = _evaluate(source, point)
     f, damping, active = here[4], tl.zeros_like(here[4]) + FINISH_DAMPING, source[3] > 0
     steps = 0
     while (tl.max(active.to(tl.int32)) > 0) & (steps < FINISH_STEPS):
         trial, decrease = propose(here, damping)
-        converged = tl.abs(decrease) < TOLERANCE
+        converged = tl.abs(decrease) < (FINISH_TOLERANCE if DOUBLE else SEARCH_TOLERANCE * source[2])
         point = _select_point(active, _select_point(converged, trial, here), point)
         f = tl.where(active, here[4] - tl.where(converged, decrease * 0.5, 0.0), f)
         active, steps = active & ~converged, steps + 1
         if tl.max(active.to(tl.int32)) > 0:
             found = _evaluate(source, trial)
-            better = found[4] <= here[4] + ROUNDING * source[2]
+            better = found[4] <= here[4] + (ROUNDING if DOUBLE else 0.0) * source[2]
             here = _select_expansion(better, found, here)
             damping = tl.where(better, damping * 0.1, tl.maximum(damping * 10.0, DAMPING))
     return point, f, active
 
 
 @triton.jit
-def fit(e: tensor, starts: tensor, table: tensor, count: tensor, length: tensor, TOLERANCE: constexpr, ROUNDING: constexpr, SERIES: constexpr) -> None:
+def fit(e: tensor, starts: tensor, table: tensor, count: tensor, length: tensor, SERIES: constexpr) -> None:
     """Fit each column of e (length, count). The table (count, 7) gets w, a, b, s, f, v and the status."""
     series = tl.minimum(tl.program_id(0).to(tl.int64) * SERIES + tl.arange(0, SERIES), count - 1)
     column, v = e + series, tl.zeros((SERIES,), e.dtype.element_ty)
@@ -128,7 +138,7 @@ def fit(e: tensor, starts: tensor, table: tensor, count: tensor, length: tensor,
     w, a, b, s = w.to(v.dtype), a.to(v.dtype), b.to(v.dtype), s.to(v.dtype)
     total = a + b + s
     start = tl.where(w > OMEGA_FLOOR * 1.0001, w, OMEGA_FLOOR), a / total, b / total, s / total
-    point, f, unfinished = _finish(source, start, TOLERANCE, ROUNDING)
+    point, f, unfinished = _finish(source, start, v.dtype == tl.float64)
 
     w, a, b, s = _select_point(usable, point, (v * 0.0 + 1.0, v * 0.0, v * 0.0, v * 0.0 + 1.0))
     status = tl.where((w <= OMEGA_FLOOR * 1.0001) | (tl.minimum(a, tl.minimum(b, s)) <= 0), ON_BOUND, 0)

@@ -15,13 +15,18 @@ from torch import Tensor
 from emgtorch.kernels import conventions
 from emgtorch.kernels.gpu import ar, garch, loops
 
-_INTERPRETED = os.environ.get("TRITON_INTERPRET") == "1"  # it pays for each program, so it gets few and wide ones
+_INTERPRETED = (
+    os.environ.get("TRITON_INTERPRET") == "1"
+)  # it pays for each program, so it gets few and wide ones
 _MOST_COLUMNS = 32  # a wider R would spill out of the registers
 
 
 def _launch(kernel: Any, programs: int, warps: int, *arguments: Any, **constants: Any) -> None:
     device = arguments[0].device
-    with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext(), np.errstate(all="ignore"):
+    with (
+        torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext(),
+        np.errstate(all="ignore"),
+    ):
         kernel[(programs,)](*arguments, **constants, num_warps=warps)
 
 
@@ -37,7 +42,8 @@ def fit_ar(x: Tensor, order: int, constant: bool) -> tuple[Tensor, ...] | None:
     series = _series_a_program(len(x), 1)
     sizes = {"SERIES": series, "COLUMNS": triton.next_power_of_2(order + 1), "TILE": 64}
     settings = {"CONSTANT": int(constant), "TOLERANCE": conventions.RANK_TOLERANCE[x.itemsize]}
-    _launch(ar.fit, triton.cdiv(len(x), series), 4, x, *outputs, *x.shape, order, **settings, **sizes)
+    warps = 16 if sizes["COLUMNS"] * x.itemsize > 128 else 4  # more threads hold less each
+    _launch(ar.fit, triton.cdiv(len(x), series), warps, x, *outputs, *x.shape, order, **settings, **sizes)
     return outputs
 
 
@@ -45,17 +51,26 @@ def fit_garch(e: Tensor) -> Tensor:
     """A table with the columns w, a, b, slack, objective, v and status."""
     table, series = e.new_empty(len(e), 7), _series_a_program(len(e), 32)
     starts = e.new_tensor([(w, a, b, 1 - a - b) for w, a, b in conventions.STARTS], dtype=torch.float32)
-    double = e.itemsize == 8
-    tolerance = conventions.FINISH_TOLERANCE[8] if double else conventions.SEARCH_TOLERANCE
-    settings = {"TOLERANCE": tolerance, "ROUNDING": conventions.ROUNDING * double, "SERIES": series}
-    _launch(garch.fit, triton.cdiv(len(e), series), 1, e.T.contiguous(), starts, table, *e.shape, **settings)
+    _launch(
+        garch.fit, triton.cdiv(len(e), series), 1, e.T.contiguous(), starts, table, *e.shape, SERIES=series
+    )
     return table
 
 
 def template_matches(x: Tensor, radius: Tensor, m: int) -> Tensor:
     """(rows, 2): the matching pairs of templates of m samples, and of m + 1."""
     counts = x.new_empty(len(x), 2)
-    _launch(loops.matches, len(x), 4, x, radius.contiguous(), counts, x.shape[1], M=m, TILE=256 if _INTERPRETED else 32)
+    _launch(
+        loops.matches,
+        len(x),
+        4,
+        x,
+        radius.contiguous(),
+        counts,
+        x.shape[1],
+        M=m,
+        TILE=256 if _INTERPRETED else 32,
+    )
     return counts
 
 
@@ -63,5 +78,15 @@ def sos_filter(x: Tensor, sos: np.ndarray, state: Tensor) -> tuple[Tensor, Tenso
     """The filtered rows, and the state after them. Poles near 1 need float64 on any card."""
     y, after = (t.to(torch.float64, memory_format=torch.contiguous_format, copy=True) for t in (x.T, state))
     series = _series_a_program(len(x), 32)
-    _launch(loops.filter_sections, triton.cdiv(len(x), series), 1, y, y.new_tensor(sos), after, *x.shape, len(sos), SERIES=series)
+    _launch(
+        loops.filter_sections,
+        triton.cdiv(len(x), series),
+        1,
+        y,
+        y.new_tensor(sos),
+        after,
+        *x.shape,
+        len(sos),
+        SERIES=series,
+    )
     return y.T.to(x.dtype), after

@@ -6,7 +6,9 @@ from triton.language import constexpr, tensor
 
 
 @triton.jit
-def filter_sections(y: tensor, sos: tensor, state: tensor, count: tensor, length: tensor, sections: tensor, SERIES: constexpr) -> None:
+def filter_sections(
+    y: tensor, sos: tensor, state: tensor, count: tensor, length: tensor, sections: tensor, SERIES: constexpr
+) -> None:
     """Filter the columns of y (length, count) in place, and update the state (count, sections, 2)."""
     series = tl.program_id(0).to(tl.int64) * SERIES + tl.arange(0, SERIES)
     inside = series < count
@@ -38,7 +40,12 @@ def matches(x: tensor, radius: tensor, counts: tensor, length: tensor, M: conste
             for k in tl.static_range(M + 1):
                 if k == M:
                     short += tl.sum(close.to(tl.int32), 0)
-                close &= tl.abs(tl.load(row + i + k, i < templates, 0.0) - tl.load(row + j + k, j < templates, 0.0)) <= r
+                close &= (
+                    tl.abs(
+                        tl.load(row + i + k, i < templates, 0.0) - tl.load(row + j + k, j < templates, 0.0)
+                    )
+                    <= r
+                )
             long += tl.sum(close.to(tl.int32), 0)
     tl.store(counts + 2 * series, tl.sum(short))
     tl.store(counts + 2 * series + 1, tl.sum(long))

@@ -46,7 +46,9 @@ def propose(here: tl.tuple, damping: tensor) -> tl.tuple:
     h3, h5 = m0 * a1 + m1 * b1, m2 * a2 + m3 * b2
     h0, h3, h5 = hww + damping * tl.abs(hww), h3 + damping * tl.abs(h3), h5 + damping * tl.abs(h5)
     room = tl.maximum(w - OMEGA_FLOOR, 0.0), tl.where(drop_a, s, a), tl.where(drop_b, s, b)
-    d0, d1, d2 = _bounded_step(g, (h0, m0 * hwa + m1 * hwb, m2 * hwa + m3 * hwb, h3, m0 * a2 + m1 * b2, h5), room)
+    d0, d1, d2 = _bounded_step(
+        g, (h0, m0 * hwa + m1 * hwb, m2 * hwa + m3 * hwb, h3, m0 * a2 + m1 * b2, h5), room
+    )
     spare = 1.0 - room[1] - room[2]
     blocked = d1 + d2 > spare
     reach = tl.where(blocked, spare / tl.maximum(d1 + d2, spare), 1.0)

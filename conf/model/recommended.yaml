@@ -1,0 +1,22 @@
+# One model for every data set, chosen on training repetitions. See docs/models.md.
+name: recommended
+features:
+  - log_covariance: {differences: 1}
+  - ar: {order: 9}
+  - log_variance
+  - cepstrum: {order: 6}
+  - mav: {log: true}
+  - wl: {log: true}
+  - rms: {log: true}
+  - msr: {log: true}
+  - ld: {log: true}
+  - zc
+  - ssc
+  - wamp
+head:
+  ensemble:
+    members:
+      - lda: {shrinkage: 0.15}
+      - qda: {shrinkage: 0.2, pooling: 0.75}
+      - svm: {c: 5}
+gain_jitter: 0.2

@@ -1,0 +1,138 @@
+import json
+import os
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import settings
+
+import emgtorch
+from emgtorch.cli.main import main
+from emgtorch.data.loading import load_dataset
+
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("quick")
+
+TINY = [
+    "data.subjects=[1,2]",
+    "data.classes=3",
+    "data.channels=3",
+    "data.repetitions=4",
+    "data.hold_ms=1200",
+    "data.fs=1000",
+]
+LSL_ON_LOOPBACK = """
+[ports]
+IPv6 = disable
+[multicast]
+ResolveScope = machine
+MachineAddresses = {127.0.0.1}
+ListenAddress = 127.0.0.1
+[lab]
+KnownPeers = {127.0.0.1}
+SessionID = emgtorch-tests-%d
+[log]
+level = -2
+"""
+
+
+def pytest_addoption(parser):
+    parser.addoption("--device", default="cpu", help="run the numerical tests on this device")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _stay_on_this_computer(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("home")
+    (folder / "lsl_api.cfg").write_text(LSL_ON_LOOPBACK % os.getpid())
+    os.environ.update(
+        WANDB_MODE="offline",
+        WANDB_ERROR_REPORTING="false",
+        WANDB_DATA_DIR=str(folder),
+        WANDB_CACHE_DIR=str(folder),
+        EMGTORCH_CACHE=str(folder / "cache"),
+        LSLAPICFG=str(folder / "lsl_api.cfg"),
+        MASTER_ADDR="127.0.0.1",
+        GLOO_SOCKET_IFNAME="lo0" if sys.platform == "darwin" else "lo",
+        OMP_NUM_THREADS="1",
+        no_proxy="127.0.0.1",
+    )
+    torch.set_num_threads(1)
+
+
+@pytest.fixture(autouse=True)
+def _seed():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(scope="session")
+def device(request):
+    return torch.device(request.config.getoption("--device"))
+
+
+@pytest.fixture(params=["auto", "torch"])
+def backend(request):
+    with emgtorch.use_backend(request.param):
+        yield request.param
+
+
+@pytest.fixture(scope="session")
+def real():
+    if "EMGTORCH_TEST_DATA" not in os.environ:
+        pytest.skip("EMGTORCH_TEST_DATA does not name a folder of real recordings")
+    return Path(os.environ["EMGTORCH_TEST_DATA"])
+
+
+@pytest.fixture(scope="session")
+def tiny():
+    return load_dataset(
+        "simulated", subjects=[1], classes=3, channels=3, repetitions=4, hold_ms=1200, fs=1000
+    )
+
+
+@pytest.fixture(scope="session")
+def emg(tiny):
+    """Simulated windows (3, 3, 200) in float64, of about unit size."""
+    x = torch.stack([trial.signals["emg"].signal[:, 1200:1400] for trial in tiny.trials[:3]]).double()
+    return x / x.std()
+
+
+@pytest.fixture
+def command(capsys, monkeypatch, tmp_path):
+    """Run `emgtorch ...` in this process, inside a scratch folder, and return what it printed."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["emgtorch"])
+
+    def run(*arguments):
+        main([str(argument) for argument in arguments])
+        return capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def train(command, tmp_path):
+    """Train into a folder, on tiny simulated data unless other data is named. Return the metrics."""
+
+    def run(*overrides, folder="run"):
+        data = [] if any(o.startswith("data=") for o in overrides) else TINY
+        command("train", "wandb.mode=disabled", f"hydra.run.dir={folder}", *data, *overrides)
+        results = [tmp_path / folder / name for name in ("metrics.json", "study.json")]
+        return json.loads(next(file for file in results if file.exists()).read_text())
+
+    return run
+
+
+def close(ours, theirs, tolerance=1e-8):
+    ours, theirs = (np.asarray(x.detach().cpu() if torch.is_tensor(x) else x, float) for x in (ours, theirs))
+    assert ours.shape == theirs.shape
+    np.testing.assert_allclose(ours, theirs, rtol=tolerance, atol=tolerance)
+
+
+def hard_windows():
+    spike = torch.zeros(200)
+    spike[-4:] = torch.tensor([0.3, -1.1, 0.8, 0.5])
+    return torch.stack(
+        [torch.zeros(200), torch.full((200,), 3.0), torch.sin(0.3 * torch.arange(200.0)), spike]
+    )

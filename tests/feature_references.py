@@ -1,0 +1,101 @@
+"""An independent value for each feature, as a function of float64 windows (windows, channels, time) at 1000 Hz."""
+
+import antropy
+import librosa
+import numpy as np
+import pytest
+from arch import arch_model
+from scipy.linalg import logm
+from statsmodels.tsa.ar_model import AutoReg
+
+from emgtorch.benchmark.peers import libemg_extractor
+
+
+def libemg(name, parts=1, **options):
+    """LibEMG's value. With `parts`, its columns run by part and then channel, and are turned around."""
+
+    def reference(x):
+        if libemg_extractor() is None:
+            pytest.skip("libemg is not installed")
+        value = getattr(libemg_extractor(), f"get{name}feat")(x, **options)
+        return value.reshape(len(x), parts, -1).transpose(0, 2, 1).reshape(len(x), -1)
+
+    return reference
+
+
+def each(function):
+    return lambda x: np.apply_along_axis(function, -1, x).reshape(len(x), -1)
+
+
+def amplitude(x):
+    return np.abs(np.fft.fft(x, 256))[:128], np.arange(128) * 1000 / 256
+
+
+def ar_garch(x):
+    ar = AutoReg(x, 9).fit()
+    model = arch_model(ar.resid / ar.sigma2**0.5, mean="Zero", rescale=False)
+    fits = [
+        model.fit(disp="off", backcast=1.0, tol=1e-12, starting_values=np.array([0.95 - b, 0.04, b]))
+        for b in (0.01, 0.5, 0.9, 0.94)
+    ]
+    return [*ar.params, np.log(ar.sigma2), *max(fits, key=lambda fit: fit.loglikelihood).params.iloc[1:]]
+
+
+def cepstrum(phi):
+    return 2 * np.fft.ifft(-np.log(np.abs(np.fft.fft(np.append(1, -phi), 8192)))).real[1:5]
+
+
+def fuzzy(x):
+    z, totals = (x - x.mean()) / x.std(), []
+    for size in 2, 3:
+        t = np.array([z[i : i + size] - z[i : i + size].mean() for i in range(len(z) - 2)])
+        totals.append(np.exp(-(np.abs(t[:, None] - t).max(-1) ** 2) / 0.3).sum() - len(t))
+    return np.log(totals[0] / totals[1])
+
+
+def log_covariance(x):
+    def one(window):
+        c = np.cov(window, bias=True)
+        logarithm = logm(c + 1e-4 * np.trace(c) / len(c) * np.eye(len(c)))
+        return (logarithm * np.where(np.eye(len(c)), 1, 2**0.5))[np.triu_indices(len(c))]
+
+    return np.array([one(window) for window in x])
+
+
+def frequency_ratio(x):
+    a, f = amplitude(x)
+    return np.sum(a[(f >= 10) & (f < 100)] ** 2) / np.sum(a[f >= 100] ** 2)
+
+
+SAME_AS_LIBEMG = (
+    "COR DASDV IRF ISD KURT LS M0 M2 M4 MAV MAVFD MAVSLP MDIFF MEAN MFL MLK MNF MNP MPK MSR MZP PAP RMS"
+)
+SAME_AS_LIBEMG += " RMSPHASOR SKEW SM SPARSI SSC TM VAR WL WLF WLPHASOR ZC"
+REFERENCES = {name.lower(): libemg(name) for name in SAME_AS_LIBEMG.split()} | {
+    **{name.lower(): libemg(name, parts=8) for name in ("WENG", "WV", "WWL", "WENT")},
+    "iemg": libemg("IAV"),
+    "dftr": libemg("DFTR", parts=6),
+    "mdf": each(
+        lambda x: amplitude(x)[1][
+            np.argmax(np.cumsum(amplitude(x)[0] ** 2) > np.sum(amplitude(x)[0] ** 2) / 2)
+        ]
+    ),
+    "mmdf": each(lambda x: amplitude(x)[1][np.argmax(amplitude(x)[0].cumsum() > amplitude(x)[0].sum() / 2)]),
+    "mmnf": each(lambda x: np.average(amplitude(x)[1], weights=amplitude(x)[0])),
+    "frequency_ratio": each(frequency_ratio),
+    "wamp": each(lambda x: np.sum(np.abs(np.diff(x)) > 0.5 * x.std())),
+    "ld": each(lambda x: np.exp(np.log(np.maximum(np.abs(x), 1e-3 * np.abs(x).mean())).mean())),
+    "hjorth": each(lambda x: [x.var(), *antropy.hjorth_params(x)]),
+    "sampen": each(lambda x: antropy.sample_entropy(np.ascontiguousarray(x), 2, tolerance=0.25 * x.std())),
+    "fuzzyen": each(fuzzy),
+    "log_energy_entropy": each(
+        lambda x: -np.sum(np.log2(np.maximum(x**2 / np.sum(x**2), 1e-6 / len(x))) ** 2)
+    ),
+    "ar": each(lambda x: AutoReg(x, 4).fit().params[1:]),
+    "log_variance": each(lambda x: np.log(AutoReg(x, 9).fit().sigma2)),
+    "ar_garch": each(ar_garch),
+    "burg": each(lambda x: -librosa.lpc(x, order=4)[1:]),
+    "rls": each(lambda x: AutoReg(x, 4, trend="n").fit().params),
+    "cepstrum": each(lambda x: cepstrum(AutoReg(x, 4).fit().params[1:])),
+    "log_covariance": log_covariance,
+}

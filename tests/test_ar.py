@@ -1,0 +1,111 @@
+import librosa
+import numpy as np
+import pytest
+import torch
+from conftest import close, hard_windows
+from hypothesis import given
+from hypothesis import strategies as st
+from statsmodels.tsa.ar_model import AutoReg
+
+import emgtorch
+import emgtorch.functional as F
+from emgtorch.benchmark.peers import statsmodels_orders
+
+
+@pytest.mark.parametrize("constant", [True, False])
+@pytest.mark.parametrize("order", [1, 4, 9, 40])
+def test_equals_autoreg(emg, backend, device, order, constant):
+    x = emg[0] + 2
+    fit = F.fit_ar(x.to(device), order, constant)
+    for k, row in enumerate(x.numpy()):
+        theirs = AutoReg(row, order, trend="c" if constant else "n").fit()
+        close(fit.coefficients[k], theirs.params[-order:])
+        close(fit.intercept[k], theirs.params[0] * constant)
+        close(fit.residuals[k], theirs.resid)
+
+
+@given(st.integers(1, 40), st.integers(1, 12), st.integers(0, 70), st.booleans())
+def test_kernel_equals_torch_path_at_any_size(rows, order, spare, constant):
+    x = torch.randn(
+        rows, 2 * order + 4 + spare, dtype=torch.float64, generator=torch.Generator().manual_seed(rows)
+    )
+    results = []
+    for backend in "numba", "torch":
+        with emgtorch.use_backend(backend):
+            fit = F.fit_ar(x.requires_grad_(), order, constant)
+            results.append((*fit, torch.autograd.grad(sum(part.sin().sum() for part in fit[:3]), x)[0]))
+    for ours, theirs in zip(*results, strict=True):
+        close(ours, theirs, 1e-7)
+
+
+@pytest.mark.parametrize("constant", [True, False])
+def test_gradcheck(emg, backend, device, constant):
+    x = (emg[0, :2, :30] + 1).to(device).requires_grad_()
+    assert torch.autograd.gradcheck(lambda x: F.fit_ar(x, 3, constant)[:3], x)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_hard_windows_get_bounded_fits_and_gradients(backend, device, dtype):
+    x = hard_windows().to(device, dtype)
+    x[2] = torch.sin(0.3 * torch.arange(200, dtype=dtype))
+    fit = F.fit_ar(x.requires_grad_(), 4)
+    (gradient,) = torch.autograd.grad(sum(part.sum() for part in fit[:3]), x)
+    assert fit.status.tolist() == [F.Status.DEGENERATE] * 4
+    assert fit.coefficients.abs().max() < 100 and gradient.abs().max() < 1e6
+    close(fit.intercept[:2], [0, 3])
+    close(fit.coefficients[2], [2 * np.cos(0.3), -1, 0, 0], 1e-4)
+
+
+@pytest.mark.parametrize("bad", [torch.nan, torch.inf])
+def test_a_bad_sample_spoils_only_its_window(emg, backend, device, bad):
+    x = emg[0].clone().to(device)
+    x[1, 199] = bad
+    fit = F.fit_ar(x.requires_grad_())
+    assert all(part[1].isnan().all() for part in fit[:3]) and fit.status[1] == F.Status.DEGENERATE
+    close(fit.coefficients[::2], F.fit_ar(emg[0, ::2]).coefficients)
+    assert torch.autograd.grad(fit.coefficients[::2].sum(), x)[0].isfinite().all()
+
+
+def test_shortest_length_is_named():
+    with pytest.raises(emgtorch.EmgtorchError, match="at least 20 samples"):
+        F.fit_ar(torch.randn(5), 9)
+    assert F.fit_ar(torch.randn(20), 9).coefficients.isfinite().all()
+
+
+def test_burg_equals_librosa(emg, backend, device):
+    close(F.fit_burg(emg.to(device), 9), -librosa.lpc(emg.numpy(), order=9)[..., 1:])
+
+
+def test_cepstrum_equals_that_of_the_spectrum(emg):
+    phi = F.fit_burg(emg[0, 0], 4)
+    spectrum = 1 / np.abs(np.fft.fft(np.append(1, -phi), 4096))
+    close(F.ar_cepstrum(phi, 8), 2 * np.fft.ifft(np.log(spectrum)).real[1:9])
+
+
+@given(st.lists(st.integers(0, 200), max_size=5), st.sampled_from([1.0, 0.97]))
+def test_rls_in_any_chunks_equals_the_textbook_recursion(emg, cuts, forgetting):
+    x, phi, p = emg[0, 0].numpy(), np.zeros(4), 1e8 * np.eye(4)
+    for t in range(4, 200):
+        past = x[t - 4 : t][::-1]
+        gain = p @ past / (forgetting + past @ p @ past)
+        phi, p = phi + gain * (x[t] - past @ phi), (p - np.outer(gain, past @ p)) / forgetting
+    state = None
+    for chunk in np.split(x, sorted(cuts)):
+        ours, state = F.fit_rls(chunk, 4, forgetting, state)
+    close(ours, phi, 1e-5)
+
+
+def test_orders_equal_those_of_statsmodels(emg, backend, device):
+    x = emg.flatten(0, 1)
+    ours = F.select_ar_order(x.to(device), 20)
+    assert list(zip(ours.aic.tolist(), ours.mdl.tolist(), strict=True)) == [
+        statsmodels_orders(row, 20) for row in x.numpy()
+    ]
+
+
+def test_akaikes_bic_follows_its_formula(emg):
+    for x in emg[0].numpy():
+        n, count = np.arange(1, 21), 180
+        s = np.array([AutoReg(x, k, hold_back=20).fit().sigma2 for k in n])
+        values = count * np.log(s / (1 - n / count)) + n * np.log((x[20:].var() / s - 1) * (count / n - 1))
+        assert F.select_ar_order(x, 20).akaike_bic == values.argmin() + 1

@@ -1,0 +1,92 @@
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.signal import lfilter
+
+import emgtorch
+from emgtorch.live.coaching import Session
+
+POLES = {"open": 0.7, "close": -0.4, "pinch": 0.55}
+CHANNELS = [f"ch{k + 1}" for k in range(8)]
+
+
+def performance(motions, seed=0):
+    """Simulated contractions of one second between rests: 8 channels at 2 kHz."""
+    rng = np.random.default_rng(seed)
+    parts = [rng.standard_normal((8, 3000))]
+    for motion in motions:
+        parts += [
+            5 * lfilter([1], [1, -POLES[motion]], rng.standard_normal((8, 2000))),
+            rng.standard_normal((8, 1200)),
+        ]
+    return np.concatenate(parts, 1)
+
+
+def play(session, signal):
+    for chunk in np.array_split(signal, signal.shape[1] // 137, 1):
+        session.push(chunk)
+
+
+def test_a_session_is_saved_as_it_goes_and_can_be_trained_on(tmp_path, train):
+    folder = tmp_path / "session"
+    session = Session(folder, list(POLES), 2000, CHANNELS)
+    play(session, performance(["open"] * 5 + ["close"] * 2))
+    session = Session(folder, list(POLES), 2000, CHANNELS)
+    assert session.cue == ("close", 3)
+    play(session, performance(["close"] * 3 + ["pinch"] * 5, seed=1))
+    assert session.cue is None and session.closest[:2] == ("open", "pinch")
+    contraction = performance(["close"], seed=2)[:, 3000:4500]
+    play(session, contraction)
+    cepstra, decision = session.present()
+    assert decision == "close" and abs(cepstra[:, 0].mean() - POLES["close"]) < 0.1
+    assert set(emgtorch.load(folder / "model").predict(contraction).labels) == {"close"}
+
+    session.record_again("open")
+    assert session.cue == ("open", 1)
+    play(session, performance(["open"] * 5, seed=3))
+    assert (
+        len(list(folder.glob("open_*.npz"))) == 10
+        and len((folder / "manifest.csv").read_text().splitlines()) == 16
+    )
+    assert train("model=cepstrum_mmld", "data=folder", f"data.root={folder}")["accuracy"] > 0.9
+
+
+def drive_the_window(folder):
+    """Runs under Xvfb: replays a session, clicks a button with a Tk event, and closes."""
+    import matplotlib.pyplot as plt
+
+    from emgtorch.live.coach_window import CoachWindow
+    from emgtorch.live.sources import Replay
+
+    source = Replay(
+        emgtorch.Recording(performance(["open", "open", "close", "close", "open"]), 2000), speed=1
+    )
+    session = Session(Path(folder), ["open", "close"], 2000, CHANNELS, repetitions=2)
+    window, seen = CoachWindow(session, source, range(8)), set()
+
+    def watch():
+        seen.update([window.cue.get_text(), window.decision.get_text().split("  ")[0]])
+        if source.finished:
+            assert session.cue is None and "open and close" in window.overlap.get_text()
+            widget, box = window.figure.canvas.get_tk_widget(), window.buttons[1].ax.bbox
+            for event in "<ButtonPress-1>", "<ButtonRelease-1>":
+                widget.event_generate(event, x=int(box.x0) + 5, y=widget.winfo_height() - int(box.y0) - 5)
+            plt.close(window.figure)
+
+    window.timer.add_callback(watch)
+    window.show()
+    assert {"Relax", "Make: close  (2 of 2)", "MMLD decision: open"} <= seen, seen
+    assert session.cue == ("close", 1)
+
+
+@pytest.mark.skipif(not shutil.which("xvfb-run"), reason="Xvfb is not installed")
+def test_the_real_window(tmp_path):
+    code = f"import test_coach; test_coach.drive_the_window({str(tmp_path)!r})"
+    command = ["xvfb-run", "-a", "-s", "-screen 0 1400x900x24 -nolisten tcp", sys.executable, "-c", code]
+    result = subprocess.run(command, cwd=Path(__file__).parent, capture_output=True, text=True, timeout=200)
+    assert result.returncode == 0, result.stderr
+    assert emgtorch.load(tmp_path / "model").labels == ["close", "open"]

@@ -1,0 +1,190 @@
+import hashlib
+import http.server
+import threading
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from emgtorch import EmgtorchError, EmgtorchWarning
+from emgtorch.data.download import checksum, fetch
+from emgtorch.data.loading import load_dataset
+from emgtorch.data.sets import emgdb, three_dc
+from emgtorch.data.splits import Split
+from emgtorch.data.windowing import Windowing
+
+PATTERN = "S{subject}/{session}/{label}_{repetition}.csv"
+
+
+@pytest.fixture
+def exports(tmp_path):
+    rng = np.random.default_rng(0)
+    for subject, session, label, repetition in np.ndindex(2, 2, 2, 3):
+        path = (
+            tmp_path
+            / "data"
+            / f"S{subject + 1}"
+            / f"day{session}"
+            / f"{['open_hand', 'fist'][label]}_{repetition + 1}.csv"
+        )
+        path.parent.mkdir(parents=True, exist_ok=True)
+        pd.DataFrame(rng.standard_normal((600, 2)) * [1 + 2 * label, 1], columns=["a", "b"]).to_csv(
+            path, index=False
+        )
+    return str(tmp_path / "data")
+
+
+@pytest.mark.parametrize(
+    ("split", "folds", "apart"),
+    [
+        (Split("kfold"), 5, lambda t: (t.session, t.repetition)),
+        (Split("holdout", [3]), 1, lambda t: t.repetition),
+        (Split("session"), 2, lambda t: t.session),
+        (Split("subject"), 1, lambda t: t.subject),
+    ],
+)
+def test_splits_keep_their_unit_on_one_side(exports, split, folds, apart):
+    dataset = load_dataset("folder", root=exports, pattern=PATTERN, fs=1000)
+    assert dataset.labels == ["fist", "open_hand"] and dataset.subjects == ["1", "2"]
+    made = split.of(dataset, "1")
+    assert len(made) == folds
+    for train, test in made:
+        assert train and test and not set(map(apart, train)) & set(map(apart, test))
+
+
+def test_copies_and_single_repetitions_are_named(tiny):
+    trials = list(tiny.trials)
+    trials[0] = replace(trials[-3], repetition=1)
+    with pytest.warns(EmgtorchWarning, match="identical to test recordings.*repetition 4"):
+        (fold,) = Split("holdout", [4]).of(replace(tiny, trials=trials), "1")
+    assert len(fold.train) == 8
+    with pytest.raises(EmgtorchError, match="class 1 has one repetition"):
+        Split().of(replace(tiny, trials=[t for t in tiny.trials if t.label != 1 or t.repetition == 1]), "1")
+
+
+def test_runs_of_a_label_become_repetitions_and_no_window_spans_two(tmp_path, train):
+    labels = np.tile(np.repeat([0, 40], 150), 3)
+    frame = pd.DataFrame(
+        {"emg": np.where(labels, 50, 1) * np.random.default_rng(0).standard_normal(900), "class": labels}
+    )
+    frame.to_csv(tmp_path / "all.csv", index=False)
+    data = "data=folder", f"data.root={tmp_path}", "data.pattern=all.csv", "data.fs=1000"
+    summary = train("model=htd_lda", *data, "window.length_ms=100", "window.step_ms=50")
+    assert summary["labels"] == [0, 40] and summary["confusion"] == [[6, 0], [0, 6]]
+    trimmed = load_dataset("folder", root=str(tmp_path), pattern="all.csv", fs=1000, keep=0.5).trials[1]
+    assert trimmed.bounds == pytest.approx((0.1875, 0.2625))
+
+
+def test_manifest_with_modalities_at_two_rates(tmp_path):
+    rows = ["file;modality;label;repetition;start;stop"]
+    for name, fs in {"emg": 1000, "eeg": 250}.items():
+        np.savez(tmp_path / f"{name}.npz", data=np.random.default_rng(fs).standard_normal((2, 4 * fs)), fs=fs)
+        rows += [f"{name}.npz;{name};{'ab'[k % 2]};{k // 2};{k};{k},9" for k in range(4)]
+    (tmp_path / "manifest.csv").write_text("\n".join(rows))
+    trial = load_dataset("folder", root=str(tmp_path)).trials[3]
+    assert [(name, r.fs) for name, r in trial.signals.items()] == [("emg", 1000), ("eeg", 250)]
+    assert (trial.label, trial.repetition) == ("b", 1) and np.diff(trial.bounds) == pytest.approx(
+        0.9, abs=0.005
+    )
+
+
+def test_events_become_trials(tmp_path):
+    marks = np.zeros(1000, int)
+    marks[[100, 400, 700]] = 1, 2, 1
+    pd.DataFrame({"emg": np.sin(np.arange(1000.0)), "trigger": marks}).to_csv(tmp_path / "a.csv", index=False)
+    trials = load_dataset("folder", root=str(tmp_path), pattern="*.csv", fs=1000).trials
+    assert [(t.label, t.repetition, t.bounds) for t in trials] == [
+        (1, 1, (0.1, 0.4)),
+        (2, 1, (0.4, 0.7)),
+        (1, 2, (0.7, 1.0)),
+    ]
+
+
+@given(st.floats(200, 4000), st.floats(10, 300), st.floats(10, 300), st.integers(0, 3000))
+def test_windows_are_cut_by_time(fs, length, step, samples):
+    windowing = Windowing(length, step)
+    windows = windowing.cut(torch.arange(samples)[None], fs)
+    assert ((windows[:, 0, 0] - torch.arange(len(windows)) * step * fs / 1000).abs() <= 0.501).all()
+    assert windowing.start(len(windows), fs) + windows.shape[-1] > samples
+
+
+def test_rates_do_not_drift_apart_and_whole_steps_are_views():
+    windowing, last = Windowing(200, 100), 35_990
+    starts = [
+        windowing.cut(torch.arange(round(3600 * fs))[None], fs, range(last, last + 2))[0, 0, 0] / fs
+        for fs in (250, 1925.926)
+    ]
+    assert abs(starts[0] - starts[1]) < 1e-3
+    x = torch.zeros(2, 1000)
+    assert windowing.cut(x, 1000.0).data_ptr() == x.data_ptr()
+
+
+@pytest.mark.parametrize(
+    ("name", "folder", "subject", "trials", "classes", "shapes"),
+    [
+        ("3dc", "3dc", 1, 88, 11, {"emg": (10, 1000)}),
+        ("biopatrec", "biopatrec", 1, 30, 10, {"emg": (4, 2000)}),
+        ("uci_basic_hand", "uci-basic-hand", "male_1", 180, 6, {"emg": (2, 500)}),
+        ("ninapro", "ninapro-db5", 3, 72, 12, {"emg": (16, 200), "acc": (3, 200)}),
+        ("emgdb", "emgdb", "healthy", 1, 1, {"emg": (1, 4000)}),
+    ],
+)
+def test_public_sets(real, name, folder, subject, trials, classes, shapes):
+    dataset = load_dataset(name, root=str(real / folder), subjects=[subject])
+    assert (len(dataset.trials), len(dataset.labels)) == (trials, classes) and dataset.credit
+    assert {name: (len(r.channels), r.fs) for name, r in dataset.trials[0].signals.items()} == shapes
+
+
+def test_checksums_are_those_of_the_real_files(real):
+    assert checksum(real / "emgdb" / name for name in emgdb._FILES) == emgdb._CHECKSUM
+    for subject, expected in three_dc._CHECKSUMS.items():
+        assert checksum(real / "3dc" / f"Participant{subject}" / name for name in three_dc._FILES) == expected
+
+
+def test_a_set_with_no_download_says_where_it_is():
+    with pytest.raises(EmgtorchError, match=r"set data\.root.*ninapro\.hevs\.ch"):
+        load_dataset("ninapro")
+
+
+def test_a_download_continues_after_interruptions_and_is_checked(tmp_path):
+    content, starts = bytes(range(256)) * 40, []
+
+    class Flaky(http.server.BaseHTTPRequestHandler):
+        def do_GET(self):
+            starts.append(int(self.headers.get("Range", "=0-").split("=")[1][:-1]))
+            self.send_response(206 if starts[-1] else 200)
+            self.send_header("Content-Length", str(len(content) - starts[-1]))
+            self.end_headers()
+            self.wfile.write(content[starts[-1] :][:2500])
+
+    with http.server.HTTPServer(("127.0.0.1", 0), Flaky) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        arguments = (
+            f"http://127.0.0.1:{server.server_port}",
+            ["a/b.dat"],
+            hashlib.sha256(content).hexdigest(),
+            tmp_path,
+        )
+        with pytest.raises(EmgtorchError, match="run again to continue"):
+            fetch(*arguments)
+        assert not (tmp_path / "a/b.dat").exists()
+        fetch(*arguments)
+        fetch(*arguments)
+        server.shutdown()
+    assert starts == [0, 2500, 5000, 7500, 10000] and (tmp_path / "a/b.dat").read_bytes() == content
+    (tmp_path / "a/b.dat").write_bytes(b"damaged")
+    with pytest.raises(EmgtorchError, match="checksum"):
+        fetch(*arguments)
+
+
+def test_the_simulator_is_seeded():
+    first, again, other = (
+        load_dataset("simulated", subjects=[1], repetitions=1, classes=2, seed=s).trials[0] for s in (0, 0, 1)
+    )
+    assert first.digest == again.digest != other.digest
+    x = first.signals["emg"].signal
+    assert x.shape == (5, 6000) and x[:, 1500:].std() > 1.5 * x[:, :1000].std()

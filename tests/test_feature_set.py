@@ -1,0 +1,150 @@
+import numpy as np
+import pytest
+import torch
+from conftest import close
+from feature_references import libemg
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+from sklearn.model_selection import cross_val_score
+from sklearn.pipeline import make_pipeline
+
+import emgtorch.functional as F
+from emgtorch import EmgtorchError, FeatureSet, list_features
+from emgtorch.benchmark.peers import libemg_extractor
+from emgtorch.features import feature_set
+from emgtorch.functional import ar
+
+
+@pytest.mark.parametrize("gradient", [False, True])
+def test_counts_at_zeros_and_flat_steps(backend, gradient):
+    def count(function, values):
+        return function(torch.tensor(values, dtype=torch.float32, requires_grad=gradient)).item()
+
+    assert [count(F.zero_crossings, x) for x in ([1, 0, -1], [1, 0, 1], [0, 0, 1, 0, 0, -2, 3])] == [1, 0, 2]
+    assert [count(F.slope_sign_changes, x) for x in ([0, 1, 1, 2], [1, 1, 1, 1], [0, 1, 0, 1])] == [0, 0, 2]
+    close(count(F.sample_entropy, list(range(10))), np.log(28), 1e-6)
+
+
+def test_surrogate_gradients_point_toward_more_counts(emg):
+    for function in F.zero_crossings, F.slope_sign_changes, F.willison_amplitude, F.sample_entropy:
+        x = emg[0].clone().requires_grad_()
+        (gradient,) = torch.autograd.grad(function(x).sum(), x)
+        step = 0.05 * x.std(1, keepdim=True) * gradient / gradient.std(1, keepdim=True)
+        assert (function(x + step) > function(x - step)).all()
+
+
+def test_functions_equal_their_features(emg):
+    functions = (
+        F.mav,
+        F.iemg,
+        F.rms,
+        F.waveform_length,
+        F.zero_crossings,
+        F.slope_sign_changes,
+        F.willison_amplitude,
+    )
+    close(
+        torch.cat([f(emg) for f in functions], 1),
+        FeatureSet(["mav", "iemg", "rms", "wl", "zc", "ssc", "wamp"])(emg),
+    )
+    m0, m2, m4 = (np.diff(emg.numpy(), k).var(-1) for k in range(3))
+    close(F.hjorth(emg, "difference").complexity, np.sqrt(m4 / m2 - m2 / m0))
+    assert F.zero_crossings([1, np.nan, -1]).isnan()
+
+
+def test_an_offset_costs_no_accuracy_in_float32(emg, backend):
+    x = (emg + 512).float()
+    features = FeatureSet(["var", "hjorth", "ar", "log_variance", "kurt", "log_covariance"])
+    close(features(x), features(x.double() - 512), 1e-4)
+
+
+def test_every_libemg_name_and_group_is_there():
+    extractor = libemg_extractor() or pytest.skip("libemg is not installed")
+    assert len(extractor.get_feature_list()) == 50 and set(extractor.get_feature_list()) <= set(
+        list_features()
+    )
+    for group, members in extractor.get_feature_groups().items():
+        close(
+            *(
+                FeatureSet(names)(torch.sin(torch.arange(400.0) ** 2).view(1, 2, 200)).sort().values
+                for names in ([group], members)
+            )
+        )
+
+
+def test_libemg_conventions_can_be_had(emg):
+    x = emg.numpy()
+    close(FeatureSet([{"WAMP": {"threshold": 0.002}}])(x), libemg("WAMP")(x))
+    close(FeatureSet([{"LD": {"offset": 1}}])(x), libemg("LD")(x))
+    close(-FeatureSet(["AR"])(x), libemg("AR")(x))
+    close(FeatureSet([{"SSC": {"threshold": 0.1}}])(x), libemg("SSC", SSC_threshold=0.1)(x))
+    close(FeatureSet(["CC"])(x)[:, ::4], libemg("CC")(x)[:, ::4])
+
+
+def test_options_names_and_specs(emg):
+    features = FeatureSet(
+        [{"ar": {"order": 1}}, {"tdar": {"order": 1, "log": True}}, {"ar": {"order": 2}}, "mav", "htd"]
+    )
+    names = features.names(["x"])
+    assert names[:2] == ["x:ar(order=1).1", "x:log_mav"] and len(set(names)) == len(names) == 12
+    close(FeatureSet(features.specs)(emg), features(emg))
+    raw, fit = (
+        FeatureSet([{"ar_garch": {"scale": "omega"}}])(emg[:, :1]),
+        F.fit_garch(F.fit_ar(emg[:, 0]).residuals),
+    )
+    close(raw[:, 10], fit.omega)
+
+
+def test_covariance_over_differences_and_bands(emg):
+    x = emg[:, :2]
+    stacked = torch.cat([x[..., 1:], x.diff()], 1)
+    close(FeatureSet([{"log_covariance": {"differences": 1}}])(x), FeatureSet(["log_covariance"])(stacked))
+    t = torch.arange(200.0, dtype=torch.float64) / 1000
+    tones = (2 * torch.sin(2 * torch.pi * 50 * t) + torch.sin(2 * torch.pi * 300 * t))[None]
+    close(FeatureSet([{"log_covariance": {"bands": [[20, 100], [200, 400]]}}])(tones).exp(), [2, 0.5], 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("features", "message"),
+    [
+        (["rmz"], "did you mean rms"),
+        ([{"ar": {"ordr": 3}}], "option of ar 'ordr'"),
+        ([{"ar": {"order": "3"}}], "order must be int"),
+        ([{"hjorth": {"parameters": []}}], "no columns"),
+        ([{"frequency_ratio": {"high": [100, 600]}}], "600 Hz .* 500 Hz"),
+        ([], "no features"),
+    ],
+)
+def test_bad_features_are_explained(emg, features, message):
+    with pytest.raises(EmgtorchError, match=message):
+        FeatureSet(features)(emg)
+
+
+def test_transposed_windows_are_refused():
+    with pytest.raises(EmgtorchError, match=r"\(\.\.\., channels, time\), not \(1000, 8\)"):
+        FeatureSet(["rms"])(torch.zeros(1000, 8))
+
+
+def test_work_is_shared_and_done_in_chunks(monkeypatch):
+    x, sizes, fit = torch.randn(4, 50, 2, 200), [], ar.run_kernel
+    features = FeatureSet([{"ar": {"order": 9}}, "log_variance", {"cepstrum": {"order": 9}}])
+    whole = features(x)
+    monkeypatch.setattr(
+        ar, "run_kernel", lambda *arguments: sizes.append(len(arguments[2])) or fit(*arguments)
+    )
+    monkeypatch.setattr(feature_set, "samples_at_once", lambda _: 8000)
+    close(features(x), whole, 1e-5)
+    assert max(sizes) == 40 and sum(sizes) == 400
+
+
+def test_default_compiler(emg):
+    features = FeatureSet(["htd", "hjorth", "ar"])
+    torch.compiler.reset()
+    close(torch.compile(features)(emg), features(emg))
+
+
+def test_as_sklearn():
+    y = np.arange(40) % 2
+    windows = np.random.default_rng(0).standard_normal((40, 2, 100)) * (1 + y)[:, None, None]
+    pipeline = make_pipeline(FeatureSet(["rms"]).as_sklearn(), LinearDiscriminantAnalysis())
+    assert cross_val_score(pipeline, windows, y).mean() == 1
+    assert list(pipeline.fit(windows, y)[0].get_feature_names_out()) == ["ch1:rms", "ch2:rms"]

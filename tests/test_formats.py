@@ -1,0 +1,120 @@
+import edfio
+import hdf5storage
+import mne
+import numpy as np
+import pandas as pd
+import pybv
+import pytest
+import scipy.io
+from conftest import close
+
+from emgtorch import EmgtorchError, read
+from emgtorch.extras import require
+
+X = np.random.default_rng(0).standard_normal((2, 500))
+SAMPLES = {
+    "delsys/truncated_trigno_sample.csv": [(2, 2519, 1259.259), (12, 297, 148.148)],
+    "delsys/data_delsys.mat": [(4, 10030, 1259.259), (1, 17184, 2148.148), (24, 1180, 148.148)],
+    "openbci/OpenBCI_GUI-v6-first-10s.txt": [(8, 2500, 250), (6, 2500, 250)],
+    "opensignals/SampleEMG.txt": [(1, 24150, 1000)],
+    "myo/s10_r_1-paper-0-emg.csv": [(8, 408, 200)],
+    "bdf/example_data.bdf": [(4, 118784, 2048)],
+    "c3d/markers_analogs.c3d": [(38, 11600, 2000)],
+    "xdf/clock_resets.xdf": [(8, 27815, 100)],
+}
+
+
+@pytest.mark.filterwarnings("ignore::emgtorch.EmgtorchWarning")
+@pytest.mark.parametrize("name", SAMPLES)
+def test_real_exports(real, name):
+    recording = read(real / "formats" / name)
+    assert [(*r.signal.shape, round(r.fs, 3)) for r in (recording, *recording.others)] == SAMPLES[name]
+    assert recording.signal.isfinite().all()
+    if name.endswith(".bdf"):
+        raw = mne.io.read_raw_bdf(real / "formats" / name, verbose="error")
+        close(recording.signal, raw.get_data(recording.channels) * 1e6, 1e-6)
+        assert recording.events
+    assert len(recording.events) == 175 or not name.endswith(".xdf")
+
+
+@pytest.mark.parametrize("name", [name for name in SAMPLES if not name.endswith((".csv", ".txt"))])
+def test_cut_off_exports_are_refused(real, tmp_path, name):
+    whole = (real / "formats" / name).read_bytes()
+    (path := tmp_path / name.split("/")[1]).write_bytes(whole[: len(whole) * 2 // 3])
+    with pytest.raises(EmgtorchError, match=path.name):
+        read(path)
+
+
+def write(path):
+    variables = {"emg": X.T, "fs": 500.0, "label": np.arange(500) // 250}
+    match path.name:
+        case "v5.mat":
+            scipy.io.savemat(path, {"trial": variables})
+        case "v73.mat":
+            hdf5storage.savemat(str(path), variables, format="7.3", store_python_metadata=False)
+        case "a.npz":
+            np.savez(path, **variables)
+        case "a.npy":
+            np.save(path, X)
+        case "a.xlsx":
+            pd.DataFrame(
+                {"t": np.arange(500) / 500, "a": X[0], "b": X[1], "label": variables["label"]}
+            ).to_excel(path, index=False)
+        case "a.edf":
+            edfio.Edf(
+                [
+                    *(edfio.EdfSignal(x, 500, label=f"EMG{k}") for k, x in enumerate(X)),
+                    edfio.EdfSignal(X[0, :50], 50, label="force"),
+                ]
+            ).write(path)
+        case "a.vhdr":
+            pybv.write_brainvision(
+                data=X,
+                sfreq=500,
+                ch_names=["a", "b"],
+                fname_base="a",
+                folder_out=path.parent,
+                events=np.array([[100, 1]]),
+            )
+
+
+@pytest.mark.parametrize("name", ["v5.mat", "v73.mat", "a.npz", "a.npy", "a.xlsx", "a.edf", "a.vhdr"])
+def test_round_trip(tmp_path, name):
+    write(tmp_path / name)
+    recording = read(tmp_path / name, 500 if name == "a.npy" else None)
+    close(recording.signal, X, 1e-3)
+    assert recording.fs == 500
+    if name.endswith((".mat", ".npz", ".xlsx")):
+        assert list(recording.labels[249:251]) == [0, 1]
+    if name == "a.edf":
+        assert read(tmp_path / name, channels="force").fs == recording.others[0].fs == 50
+        with pytest.raises(EmgtorchError, match="different rates"):
+            read(tmp_path / name, channels=["EMG0", "force"])
+
+
+def test_wfdb(real):
+    recording = read(real / "emgdb" / "emg_myopathy.hea")
+    assert (recording.fs, recording.units) == (4000, ["mV"])
+
+
+def test_objects_in_memory():
+    raw = mne.io.RawArray(X, mne.create_info(["a", "b"], 500, "emg"), verbose="error")
+    recording = read(raw.set_annotations(mne.Annotations(0.2, 0.5, "grip")))
+    close(recording.signal, X)
+    assert recording.events == [(0.2, 0.5, "grip")] and recording.units == ["V", "V"]
+    with pytest.raises(EmgtorchError, match=r"\(channels, time\), not \(500, 2\)"):
+        read(X.T, 500)
+
+
+def test_refusals(tmp_path):
+    np.save(tmp_path / "objects.npy", np.array([{"a": 1}]), allow_pickle=True)
+    np.savez(tmp_path / "two.npz", left=X, right=X)
+    for name, message in {
+        "objects.npy": "pickle",
+        "two.npz": "name the signal",
+        "none.csv": "no such file",
+    }.items():
+        with pytest.raises(EmgtorchError, match=message):
+            read(tmp_path / name, 500)
+    with pytest.raises(EmgtorchError, match=r'pip install "\.\[formats\]"'):
+        require("a_module_that_is_not_installed", "formats")

@@ -1,0 +1,112 @@
+import numpy as np
+import pytest
+import torch
+from arch import arch_model
+from conftest import close, hard_windows
+from hypothesis import given
+from hypothesis import strategies as st
+
+import emgtorch
+import emgtorch.functional as F
+from emgtorch.benchmark import fits
+from emgtorch.benchmark.timing import Bench
+
+
+def simulated(rows, length, seed=0):
+    omega = torch.full((rows,), 0.2, dtype=torch.float64)
+    return F.simulate_garch(omega, [0.3], [0.5], length, torch.Generator().manual_seed(seed))
+
+
+@given(st.integers(0, 3), st.integers(1, 3), st.integers(8, 70))
+def test_variance_and_likelihood_follow_the_recursion(p, q, length):
+    e, alpha, beta = simulated(1, length)[0], np.linspace(0.05, 0.1, q), np.linspace(0.3, 0.1, p)
+    v = float(e.square().mean())
+    squares, h = [v] * 3 + e.square().tolist(), [v] * 3
+    for t in range(3, length + 3):
+        h.append(
+            0.25
+            + sum(a * squares[t - 1 - i] for i, a in enumerate(alpha))
+            + sum(b * h[t - 1 - j] for j, b in enumerate(beta))
+        )
+    h = np.array(h[3:])
+    close(F.garch_variance(e, 0.25, alpha, beta), h)
+    close(
+        F.garch_log_likelihood(e, 0.25, alpha, beta),
+        -0.5 * np.sum(np.log(2 * np.pi * h) + e.numpy() ** 2 / h),
+    )
+
+
+@pytest.mark.parametrize(("p", "q"), [(1, 1), (0, 2), (2, 1), (1, 2), (2, 2)])
+def test_reaches_the_maximum_of_arch(backend, device, p, q):
+    e = simulated(4, 300)
+    e = e / e.square().mean(1, keepdim=True).sqrt()
+    fit = F.fit_garch(e.to(device), p, q)
+    close(fit.log_likelihood, F.garch_log_likelihood(e.to(device), *fit[:3]))
+    ar = F.fit_ar(e, 1)._replace(residuals=e.to(device))
+    for k, row in enumerate(e.numpy()):
+        theirs = arch_model(row, mean="Zero", p=q, q=p, rescale=False).fit(disp="off", backcast=1.0)
+        assert -1e-5 < fit.log_likelihood[k] - theirs.loglikelihood < 0.1
+        if (p, q) == (1, 1):
+            close(
+                F.garch_variance(row, *theirs.params.to_numpy()).sqrt(), theirs.conditional_volatility, 1e-6
+            )
+            close(F.information_criteria(ar, fit).aic[k], theirs.aic + 2 * 2, 1e-6)
+            close(F.information_criteria(ar, fit).bic[k], theirs.bic + 2 * np.log(300), 1e-6)
+
+
+def test_real_windows_reach_the_likelihood_of_arch(real, device):
+    rows = list(fits.likelihood(Bench(real, device, 1), count=1000))
+    assert len(rows) == 6
+    assert all(float(row.result.split("%")[0]) >= 99.5 for row in rows), rows
+
+
+@pytest.mark.parametrize(("p", "q"), [(1, 1), (2, 1)])
+def test_gradcheck_inside_and_on_the_bounds(backend, device, p, q):
+    e = torch.cat([simulated(3, 60), torch.randn(3, 60, dtype=torch.float64)]).to(device).requires_grad_()
+    if p == 1:
+        assert set(F.fit_garch(e).status.tolist()) == {F.Status.CONVERGED, F.Status.ON_BOUND}
+    assert torch.autograd.gradcheck(lambda e: F.fit_garch(e, p, q)[:4], e[: 6 // p], fast_mode=True)
+
+
+def test_functional_gradient_and_inference_mode(backend, emg):
+    def total(x):
+        return F.fit_garch(F.fit_ar(x, 2).residuals).alpha.sum()
+
+    x = emg[0].clone().requires_grad_()
+    close(torch.func.grad(total)(emg[0]), torch.autograd.grad(total(x), x)[0])
+    with torch.inference_mode():
+        inferred = total(emg[0].clone())
+    close(inferred, total(x))
+
+
+def test_the_unit_changes_only_omega(backend, device):
+    e = simulated(8, 200).float().to(device)
+    fit = F.fit_garch(e)
+    for scale in 1e-6, 1e4:
+        scaled = F.fit_garch(e * scale)
+        close(scaled.omega / scale**2, fit.omega, 2e-3)
+        close(torch.cat(scaled[1:3]), torch.cat(fit[1:3]), 2e-3)
+
+
+def test_a_window_does_not_depend_on_its_batch(backend):
+    e = torch.randn(37, 120, dtype=torch.float64)
+    close(F.fit_garch(e).beta[30:], F.fit_garch(e[30:]).beta, 0 if backend == "auto" else 1e-6)
+
+
+def test_hard_windows(backend, device):
+    e = torch.cat([hard_windows(), torch.full((1, 200), torch.nan)]).to(device).requires_grad_()
+    fit = F.fit_garch(e)
+    values = torch.stack([fit.omega, fit.alpha[:, 0], fit.beta[:, 0], fit.log_likelihood])
+    assert values[:, :4].isfinite().all() and values[:, 4].isnan().all()
+    assert fit.status[0] == fit.status[4] == F.Status.DEGENERATE and values[:3, 0].tolist() == [0, 0, 0]
+    assert (fit.alpha + fit.beta)[:4].max() <= 1 + 1e-6
+    assert torch.autograd.grad(values[:, :4].sum(), e)[0].isfinite().all()
+
+
+def test_short_empty_and_long_windows(backend, device):
+    assert F.fit_garch(F.fit_ar(torch.randn(40, device=device)).residuals).status in list(F.Status)
+    assert F.fit_garch(F.fit_ar(torch.randn(0, 3, 40, device=device)).residuals).alpha.shape == (0, 3, 1)
+    fit = F.fit_garch(simulated(2, 12_500).float().to(device))
+    close(torch.cat([fit.omega, fit.alpha[:, 0], fit.beta[:, 0]]), [0.2, 0.2, 0.3, 0.3, 0.5, 0.5], 0.04)
+    with pytest.raises(emgtorch.EmgtorchError, match="at least 4 samples"):
+        F.fit_garch(torch.ones(3))

@@ -1,0 +1,155 @@
+import warnings
+
+import numpy as np
+import pytest
+from conftest import close
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from emgtorch import EmgtorchError, EmgtorchWarning, read
+
+VALUES = np.random.default_rng(0).standard_normal((60, 3)).round(4)
+NAMES = ["biceps", "tríceps", "EMG 3"]
+
+
+def table(separator=",", decimal=".", time=True, label=False, header=True):
+    rows = [["time"] * time + NAMES + ["label"] * label] * header
+    for k, row in enumerate(VALUES):
+        numbers = [f"{value:.4f}".replace(".", decimal) for value in [k / 2000] * time + list(row)]
+        rows.append(numbers + ["rest" if k < 30 else "NA"] * label)
+    return [separator.join(f'"{c}"' if separator in c else c for c in row) for row in rows]
+
+
+def written(folder, lines, encoding="utf-8", end="\n"):
+    (path := folder / "trial.csv").write_bytes((end.join(lines) + end).encode(encoding))
+    return path
+
+
+@settings(max_examples=300)
+@given(
+    dialect=st.sampled_from([",.", ";.", ";,", "\t.", "\t,", " .", " ,", "|.", ",,"]),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252", "utf-32"]),
+    end=st.sampled_from(["\n", "\r\n", "\r"]),
+    preamble=st.sampled_from(
+        [[], ["# made by a device"], ["Subject: 12", "Date: 2020-01-01", ""], ["Session 3 export", ""]]
+    ),
+    flags=st.tuples(*[st.booleans()] * 5),
+)
+def test_ordinary_variations_read_the_same(tmp_path_factory, dialect, encoding, end, preamble, flags):
+    time, label, header, trailing, blank = flags
+    lines = [line + dialect[0] * trailing for line in table(*dialect, time, label, header)]
+    path = written(
+        tmp_path_factory.getbasetemp(),
+        (preamble if header else preamble[:1][: "#" in str(preamble)]) + lines + [""] * blank,
+        encoding,
+        end,
+    )
+    recording = read(path, None if time else 2000)
+    close(recording.signal, VALUES.T)
+    assert recording.fs == 2000 and recording.channels == (NAMES if header else ["ch1", "ch2", "ch3"])
+    assert recording.labels is None if not label else list(recording.labels) == ["rest"] * 30 + ["NA"] * 30
+
+
+@settings(max_examples=200)
+@given(st.integers(1, 60), st.sampled_from(["drop", "add", "word", "join"]), st.integers(0, 3))
+def test_a_damaged_line_is_named(tmp_path_factory, number, damage, column):
+    lines = table()
+    cells = lines[number].split(",")
+    cells[column : column + 1] = {"drop": [], "add": ["1.5", "2.5"], "word": ["oops"], "join": ["1.2.3"]}[
+        damage
+    ]
+    lines[number] = ",".join(cells)
+    with pytest.raises(EmgtorchError, match=rf"trial\.csv: .*line {number + 1}\b"):
+        read(written(tmp_path_factory.getbasetemp(), lines))
+
+
+@settings(max_examples=300)
+@given(
+    st.lists(
+        st.tuples(st.integers(0, 1800), st.binary(max_size=3), st.integers(0, 40)), min_size=1, max_size=4
+    )
+)
+def test_random_damage_never_escapes_as_another_error(tmp_path_factory, edits):
+    path = written(tmp_path_factory.getbasetemp(), table(label=True))
+    raw = path.read_bytes()
+    for at, insert, cut in edits:
+        raw = raw[:at] + insert + raw[at + cut :]
+    path.write_bytes(raw)
+    with warnings.catch_warnings(action="ignore"):
+        try:
+            assert read(path, 2000).signal.shape[1] >= 45
+        except EmgtorchError as error:
+            assert "trial.csv" in str(error) and "cannot be read" not in str(error)
+
+
+def test_truncation_gaps_and_missing_values(tmp_path):
+    path = written(tmp_path, table())
+    path.write_bytes(path.read_bytes()[:-3])
+    with pytest.raises(EmgtorchError, match=r"line 61 .* cut off"):
+        read(path)
+    with pytest.warns(EmgtorchWarning, match="line 21; 5 lost samples"):
+        signal = read(written(tmp_path, table()[:20] + table()[25:])).signal
+    assert signal.shape == (3, 60) and signal[:, 19:24].isnan().all()
+    with pytest.warns(EmgtorchWarning, match="1 missing values, from line 3"):
+        assert read(written(tmp_path, ["a,b", "1,2", "3,", "5,6"]), 100).signal[1, 1].isnan()
+    with pytest.raises(EmgtorchError, match="does not advance at line 62"):
+        read(written(tmp_path, table() + table()[1:]))
+
+
+def test_rate_limit_and_channel_choice(tmp_path):
+    with pytest.raises(EmgtorchError, match="give fs"):
+        read(written(tmp_path, table(time=False)))
+    path = written(tmp_path, ["Sampling rate: 2000 Hz", *table(time=False)])
+    assert read(path, channels=["emg*", "biceps"]).channels == ["EMG 3", "biceps"]
+    for options, message in [
+        ({"fs": 1000}, "states 2000 Hz"),
+        ({"channels": "x"}, "it has biceps"),
+        ({"max_megabytes": 1e-4}, "limit"),
+    ]:
+        with pytest.raises(EmgtorchError, match=message):
+            read(path, **options)
+
+
+def test_units_counters_and_one_column(tmp_path):
+    rows = [f"{k + 1}\t{k / 2}\t{a}\t{b}" for k, (a, b, _) in enumerate(VALUES)]
+    recording = read(written(tmp_path, ["Sample\tTime\tA\tB", "\tms\tmV\tµV", *rows]))
+    assert (recording.channels, recording.units, recording.fs) == (["A", "B"], ["mV", "µV"], 2000)
+    close(
+        read(written(tmp_path, [f"{a:.4f}".replace(".", ",") for a in VALUES[:, 0]]), 500).signal,
+        VALUES[:, :1].T,
+    )
+    assert read(written(tmp_path, [f"{k % 7 - 3},{k % 5 + 10}" for k in range(40)]), 500).signal.shape == (
+        2,
+        40,
+    )
+
+
+def test_vicon_and_noraxon_layouts(tmp_path):
+    devices = [f"{k // 10 + 1},{k % 10},{a},{b}" for k, (a, b, _) in enumerate(VALUES)]
+    markers = [f"{k + 1},0,1.5,2.5,3.5" for k in range(6)]
+    head = ["Devices", "1000", ",,Sensor - Voltage,", "Frame,Sub Frame,EMG1,EMG2", ",,V,V"]
+    tail = ["", "Trajectories", "100", ",,Wrist,,", "Frame,Sub Frame,X,Y,Z", ",,mm,mm,mm", *markers]
+    vicon = read(written(tmp_path, head + devices + tail))
+    close(vicon.signal, VALUES.T[:2])
+    assert (vicon.fs, vicon.units, vicon.others[0].fs, vicon.others[0].channels) == (
+        1000,
+        ["V", "V"],
+        100,
+        ["X", "Y", "Z"],
+    )
+
+    head = [
+        '"type","begin_time","frequency","count"',
+        '"record",0.0,1500.0,60',
+        "",
+        '"time","Activity","Marker","BICEPS (uV)"',
+    ]
+    rows = [f'{k / 1500:.5f},"",{"go" if k == 30 else ""},{a}' for k, a in enumerate(VALUES[:, 0])]
+    noraxon = read(written(tmp_path, head + rows))
+    close(noraxon.signal, VALUES.T[:1])
+    assert (noraxon.fs, noraxon.units, noraxon.events[0].time, noraxon.events[0].label) == (
+        1500,
+        ["uV"],
+        0.02,
+        "go",
+    )

@@ -1,0 +1,70 @@
+"""The Triton kernels against the torch path: on a GPU, or in the interpreter that test_backends.py starts."""
+
+import os
+
+import numpy as np
+import pytest
+import torch
+from conftest import close, hard_windows
+
+import emgtorch
+import emgtorch.functional as F
+from emgtorch.benchmark.peers import arch_log_likelihood
+from emgtorch.benchmark.timing import Bench
+
+pytestmark = pytest.mark.filterwarnings(
+    "error::emgtorch.EmgtorchWarning"
+)  # a fallback must not pass for a kernel
+
+
+@pytest.fixture(autouse=True)
+def _needs_triton(device):
+    if device.type != "cuda" and os.environ.get("TRITON_INTERPRET") != "1":
+        pytest.skip("it needs --device cuda; test_backends.py runs it in the interpreter")
+
+
+def both(function, *arguments):
+    for backend in "triton", "torch":
+        with emgtorch.use_backend(backend):
+            yield function(*arguments)
+
+
+@pytest.mark.parametrize(("order", "constant"), [(4, True), (9, False)])
+def test_ar(emg, device, order, constant):
+    x = torch.cat([emg[0] + 512, hard_windows()[[0, 1, 3]], torch.full((1, 200), torch.nan)]).to(device)
+    x = torch.cat([x, torch.sin(0.3 * torch.arange(200).to(x))[None]]).requires_grad_()
+    ours, theirs = both(F.fit_ar, x, order, constant)
+    for a, b in zip(ours, theirs, strict=True):
+        close(a, b, 1e-7)
+    close(*(torch.autograd.grad(fit.coefficients[:3].sum(), x)[0] for fit in (ours, theirs)))
+
+
+def test_garch_values_and_gradients(emg, device):
+    e = torch.cat(
+        [
+            F.fit_ar(emg[0], 4).residuals[:, :24],
+            hard_windows()[[0, 1, 3], -24:],
+            torch.full((1, 24), torch.inf),
+        ]
+    )
+    e = e.to(device).requires_grad_()
+    ours, theirs = both(F.fit_garch, e)
+    close(ours.log_likelihood, theirs.log_likelihood, 1e-6)
+    assert ours.status[[0, 1, 2, 3, 6]].tolist() == theirs.status[[0, 1, 2, 3, 6]].tolist()
+    close(*(torch.autograd.grad((fit.alpha + fit.beta)[:3].sum(), e)[0] for fit in (ours, theirs)), 1e-5)
+
+
+def test_real_windows_reach_the_likelihood_bar(real, device):
+    x = Bench(real, device, 1).windows(100).flatten(0, 1).to(device)
+    ours, theirs = both(lambda: F.fit_garch(F.fit_ar(x).residuals))
+    e = F.fit_ar(x.cpu().double()).residuals
+    reached = F.garch_log_likelihood(e, *(part.cpu() for part in ours[:3])).numpy()
+    assert np.mean(reached >= theirs.log_likelihood.cpu().numpy() - 1e-3) >= 0.995
+    assert np.mean(reached >= np.array([arch_log_likelihood(row) for row in e.numpy()]) - 1e-3) >= 0.995
+
+
+def test_filter_and_sample_entropy(emg, device):
+    x, sos = emg[0, :, :60].to(device), F.butterworth(1000.0, 20, 450, order=2)
+    for ours, theirs in zip(*both(F.sos_filter, x, sos, torch.randn(3, 2, 2).to(x)), strict=True):
+        close(ours, theirs)
+    close(*both(F.sample_entropy, torch.cat([emg[0], hard_windows()]).to(device)))
