@@ -1,6 +1,7 @@
 """A differentiable tensor engine for EMG: features, classifiers and live decoding."""
 
 from emgtorch import functional
+from emgtorch.data.loading import load_dataset
 from emgtorch.data.reading import read
 from emgtorch.data.recording import Recording
 from emgtorch.decoder.decoder import Decoder, load
@@ -19,6 +20,7 @@ __all__ = [
     "functional",
     "list_features",
     "load",
+    "load_dataset",
     "read",
     "use_backend",
 ]

@@ -25,7 +25,10 @@ ROOT = Path(__file__).parents[1]
 
 
 def test_import_loads_no_framework():
-    code = "import sys, emgtorch; print({'lightning', 'hydra', 'wandb', 'matplotlib', 'numba'} & set(sys.modules))"
+    code = (
+        "import sys, emgtorch; print({'lightning', 'hydra', 'wandb', 'matplotlib', "
+        "'numba'} & set(sys.modules))"
+    )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 

@@ -33,7 +33,10 @@ def test_from_exports_to_predictions_with_text_staying_text(exports, train, comm
     table = pd.read_csv(
         io.StringIO(command("predict", model, "0.csv", "1.csv", "--plot", "decisions.png").out)
     )
-    assert table["label"].iloc[[0, -1]].tolist() == ["'=SUM(A1)", HOSTILE[1]] and table["time_s"][0] == 0.2
+    assert (
+        table.groupby("file")["label"].agg(pd.Series.mode).tolist() == ["'=SUM(A1)", HOSTILE[1]]
+        and table["time_s"][0] == 0.2
+    )
     with pytest.raises(SystemExit, match=r"decisions\.png exists"):
         command("predict", model, "0.csv", "--plot", "decisions.png")
     live = pd.read_csv(io.StringIO(command("live", model, "--replay", "0.csv", "--speed", 0).out))

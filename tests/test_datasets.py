@@ -73,7 +73,9 @@ def test_runs_of_a_label_become_repetitions_and_no_window_spans_two(tmp_path, tr
     )
     frame.to_csv(tmp_path / "all.csv", index=False)
     data = "data=folder", f"data.root={tmp_path}", "data.pattern=all.csv", "data.fs=1000"
-    summary = train("model=htd_lda", *data, "window.length_ms=100", "window.step_ms=50")
+    summary = train(
+        "model=htd_lda", "model.features=[rms]", *data, "window.length_ms=100", "window.step_ms=50"
+    )
     assert summary["labels"] == [0, 40] and summary["confusion"] == [[6, 0], [0, 6]]
     trimmed = load_dataset("folder", root=str(tmp_path), pattern="all.csv", fs=1000, keep=0.5).trials[1]
     assert trimmed.bounds == pytest.approx((0.1875, 0.2625))

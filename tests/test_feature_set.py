@@ -77,6 +77,7 @@ def test_libemg_conventions_can_be_had(emg):
     close(FeatureSet([{"LD": {"offset": 1}}])(x), libemg("LD")(x))
     close(-FeatureSet(["AR"])(x), libemg("AR")(x))
     close(FeatureSet([{"SSC": {"threshold": 0.1}}])(x), libemg("SSC", SSC_threshold=0.1)(x))
+    close(FeatureSet([{"SSC": {"flat": True}}])(x.round()), libemg("SSC")(x.round()))
     close(FeatureSet(["CC"])(x)[:, ::4], libemg("CC")(x)[:, ::4])
 
 

@@ -38,10 +38,4 @@ def test_a_study_says_why_data_does_not_suit_it(real, train):
     with pytest.raises(SystemExit, match="has one class"):
         train("experiment=cepstrum_study", "data=emgdb", f"data.root={real / 'emgdb'}")
     with pytest.raises(SystemExit, match="start at rest"):
-        train(
-            "experiment=hjorth_study",
-            "data=3dc",
-            f"data.root={real / '3dc'}",
-            "data.subjects=[1]",
-            folder="other",
-        )
+        train("experiment=hjorth_study", "data.noise=100", folder="other")

@@ -2,4 +2,4 @@
 name: hjorth_study
 folds: 5 # of the shuffled split
 repeats: 1
-network_steps: 20
+network_steps: 40

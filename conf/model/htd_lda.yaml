@@ -1,4 +1,4 @@
-# Hudgins' time-domain set.
+# Hudgins' time-domain set. As in LibEMG's published baseline, flat steps count as slope changes.
 name: htd_lda
-features: [mav, zc, ssc, wl]
+features: [mav, zc, {ssc: {flat: true}}, wl]
 head: lda

@@ -79,7 +79,8 @@ def latency(bench: Bench) -> Iterator[Row]:
             )
             ratios, detail = (
                 theirs / ours,
-                f"libemg: {number(np.median(theirs))} ms, 99% within {number(np.quantile(times['libemg'], 0.99))} ms",
+                f"libemg: {number(np.median(theirs))} ms, "
+                f"99% within {number(np.quantile(times['libemg'], 0.99))} ms",
             )
             result, spread = (
                 f"{number(np.median(ratios))} times faster",

@@ -35,7 +35,10 @@ _PACKAGES = "torch", "numba", "triton", "arch", "statsmodels", "scivol", "libemg
 def _hardware(device: torch.device) -> str:
     info = Path("/proc/cpuinfo")
     names = re.findall(r"model name\s*: (.*)", info.read_text()) if info.exists() else []
-    cpu = f"{names[0] if names else platform.processor()} ({torch.backends.cpu.get_cpu_capability()}, {os.cpu_count()} logical cores)"
+    cpu = (
+        f"{names[0] if names else platform.processor()} ({torch.backends.cpu.get_cpu_capability()}, "
+        f"{os.cpu_count()} logical cores)"
+    )
     return (
         f"{torch.cuda.get_device_name(device)}; peers on {cpu}"
         if device.type == "cuda"

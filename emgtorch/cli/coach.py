@@ -32,5 +32,6 @@ def run(options: Namespace) -> None:
     window.show()
     if session.clouds:
         say(
-            f"the recordings are in {options.folder}; train on them with: emgtorch train data=folder data.root={options.folder}"
+            f"the recordings are in {options.folder}; train on them with: "
+            f"emgtorch train data=folder data.root={options.folder}"
         )

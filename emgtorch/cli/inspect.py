@@ -38,7 +38,8 @@ def _show_faults(recordings: Sequence[Recording]) -> None:
 
 def _show_recording(recording: Recording) -> None:
     print(
-        f"{recording.source}: {recording.signal.shape[1]} samples, {recording.duration:.3f} s\n{_describe(recording)}"
+        f"{recording.source}: {recording.signal.shape[1]} samples, "
+        f"{recording.duration:.3f} s\n{_describe(recording)}"
     )
     for other in recording.others:
         print(f"Also, with --channels, {_describe(other)}")
@@ -57,7 +58,8 @@ def _show_dataset(dataset: Dataset) -> list[Recording]:
     durations = [trial.bounds[1] - trial.bounds[0] for trial in dataset.trials]
     sessions = natural_order(trial.session for trial in dataset.trials)
     print(
-        f"{len(durations)} recordings of {min(durations):.2f} to {max(durations):.2f} s; sessions: {', '.join(sessions)}"
+        f"{len(durations)} recordings of {min(durations):.2f} to {max(durations):.2f} s; sessions: "
+        f"{', '.join(sessions)}"
     )
     counts = Counter((trial.subject, trial.label) for trial in dataset.trials)
     rows = [[subject, *(counts[subject, label] for label in dataset.labels)] for subject in dataset.subjects]

@@ -112,7 +112,10 @@ def _explain(error: Exception) -> str:
             f"there is no setting {found[1]}; add `--cfg job` to list the settings, or put + before a new one"
         )
     if type(error).__name__ == "OverrideParseException":
-        return f"cannot parse {getattr(error, 'override', text)}; quote a value with odd characters twice, as in \"key='a {{b}}'\""
+        return (
+            f"cannot parse {getattr(error, 'override', text)}; quote a value with odd characters twice, "
+            f"as in \"key='a {{b}}'\""
+        )
     if "Ambiguous value" in text:
         return f"{text.splitlines()[0]}; add -m to sweep over the values, or write a list as [a,b]"
     return text.splitlines()[0]
@@ -121,6 +124,9 @@ def _explain(error: Exception) -> str:
 def main() -> None:
     """Compose the config from the command line, and run its job or its sweep."""
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra raises, and does not print a page of its own
+    sys.argv[1:] = sorted(
+        sys.argv[1:], key=lambda word: word not in ("-m", "--multirun")
+    )  # Hydra wants it first
     try:
         hydra.main(config_path=str(CONFIG_FOLDER), config_name="config", version_base="1.3")(_job)()
     except (HydraException, OmegaConfBaseException) as error:

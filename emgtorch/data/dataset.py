@@ -144,6 +144,9 @@ def without_copies(train: Iterable[Trial], test: Iterable[Trial]) -> list[Trial]
         else:
             kept.append(trial)
     if copies:
-        message = f"{len(copies)} training recordings are identical to test recordings, and are left out of training"
+        message = (
+            f"{len(copies)} training recordings are identical to test recordings, "
+            "and are left out of training"
+        )
         warnings.warn(f"{message}: {'; '.join(copies[:5])}", EmgtorchWarning, stacklevel=2)
     return kept

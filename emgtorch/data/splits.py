@@ -93,7 +93,8 @@ class Split:
         for label, count in counts.items():
             if count == 1:
                 raise EmgtorchError(
-                    f"subject {subject}: class {label!r} has one repetition, and a split needs 2; record another, or leave it out with data.exclude"
+                    f"subject {subject}: class {label!r} has one repetition, and a split needs 2; "
+                    "record another, or leave it out with data.exclude"
                 )
         if self.name == "kfold":
             folds = min(self.folds, max(counts.values()))

@@ -77,11 +77,13 @@ class Controller:
         for best, sure, level in zip(
             probabilities.argmax(1).tolist(), confidence.tolist(), amplitudes, strict=True
         ):
-            silent = sure != sure or (self.gate and level < threshold)
-            index = self.voter(NO_DECISION if silent else best, sure)
-            indices.append(NO_DECISION if silent else index)
+            if sure != sure or (self.gate and level < threshold):
+                self.voter.recent.clear()  # votes from before a gap or a rest say nothing about after it
+                indices.append(index := NO_DECISION)
+            else:
+                indices.append(index := self.voter(best, sure))
             span = self.effort.full[index] - threshold
-            moving = indices[-1] != NO_DECISION and span > 0 and level > threshold
+            moving = index != NO_DECISION and span > 0 and level > threshold
             speeds.append(min(1.0, (level - threshold) / span) if moving else 0.0)
         labels = (self.labels_or_none if NO_DECISION in indices else self.labels)[indices]
         return Decisions(times, labels, probabilities, confidence, np.array(speeds))

@@ -159,7 +159,8 @@ class Decoder:
         for modality in self._fitted().modalities:
             if step := modality.preprocessing.needs_future:
                 raise EmgtorchError(
-                    f"this model cannot stream: {step} needs samples from the future; train it with causal steps"
+                    f"this model cannot stream: {step} needs samples from the future; "
+                    "train it with causal steps"
                 )
         return self._start(vote, reject, gate)
 

@@ -61,7 +61,8 @@ class Modality:
         x = as_float(signal)
         if x.ndim != 2 or x.shape[0] != len(self.channels):
             raise EmgtorchError(
-                f"{self.name} must be (channels, time) with {len(self.channels)} channels, not {tuple(x.shape)}"
+                f"{self.name} must be (channels, time) with {len(self.channels)} channels, "
+                f"not {tuple(x.shape)}"
             )
         return x.float()
 

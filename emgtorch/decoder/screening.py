@@ -45,7 +45,8 @@ def screen(front_end: FrontEnd, trials: Sequence[Trial], extracted: Extracted) -
     if not finite.all():
         first = trials[int(extracted.trial[~finite][0])].source
         _warn(
-            f"dropped {int((~finite).sum())} of {len(finite)} windows that hold NaN or infinity, first in {first}"
+            f"dropped {int((~finite).sum())} of {len(finite)} windows that hold NaN or infinity, "
+            f"first in {first}"
         )
         extracted = finite_windows(extracted)
     left = {trials[k].label for k in extracted.trial.unique().tolist()}

@@ -69,10 +69,8 @@ def find_contraction(x: Signal, fs: float, method: Literal["iemg", "garch"] = "i
         raise EmgtorchError(f"onset detection takes (..., channels, time), not {tuple(x.shape)}")
     shape, length = x.shape[:-2], x.shape[-1]
     x = centre(set_aside(x.reshape(-1, *x.shape[-2:]))[0])
-    if method == "iemg":
-        amplitude = _trailing_mean(x.abs().sum(1), max(2, round(_SMOOTHING_S * fs)))
-    else:
-        amplitude = _garch_amplitude(x).sum(1)
+    size = x.abs() if method == "iemg" else _garch_amplitude(x)
+    amplitude = _trailing_mean(size.sum(1), max(2, round(_SMOOTHING_S * fs)))
     level = safe_ratio(amplitude, amplitude.amax(-1, keepdim=True)).clamp_min(1e-6).log()
 
     high = level > otsu_threshold(level)

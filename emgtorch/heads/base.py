@@ -79,7 +79,7 @@ class Head(nn.Module):
 
     def prepare(self, blocks: Sequence[Block], classes: int) -> None:
         """Learn the shape of the task, before fitting or loading."""
-        self.blocks, self.classes = list(blocks), classes
+        self.blocks, self.classes = list(blocks), int(classes)
         self.curves: dict[str, Curve] = {}
 
     def keep(self, **tensors: Tensor) -> None:

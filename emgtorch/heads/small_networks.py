@@ -72,7 +72,8 @@ class _SmallNetwork(Head):
         first, size = self.hidden * (x.shape[1] + 1), self._codes(x).shape[1] * (self.hidden + 1)
         if first + size > _MOST_WEIGHTS:
             raise EmgtorchError(
-                f"Levenberg-Marquardt takes up to {_MOST_WEIGHTS} weights, not {first + size}; use the mlp head"
+                f"Levenberg-Marquardt takes up to {_MOST_WEIGHTS} weights, not {first + size}; "
+                "use the mlp head"
             )
         weights = torch.randn(first + size, generator=torch.Generator().manual_seed(examples.seed)).to(x)
         weights[:first] *= 0.3 / math.sqrt(x.shape[1])

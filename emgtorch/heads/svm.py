@@ -102,7 +102,18 @@ class SVM(Head):
         self.keep(points=x[support], weights=weights[:, support].T * slopes, bias=bias * slopes, pairs=pairs)
 
     def _scores(self, x: Tensor) -> Tensor:
-        """Couple the pairs by 1 / p[a] = 1 + sum(odds of b against a), after Price et al. 1995."""
+        """Couple the pairs by 1 / p[a] = 1 + sum(odds of b against a), after Price et al. 1995.
+
+        The class that wins most pairs is the SVM's decision, so it is raised just above any other.
+        """
         logits = torch.addmm(self.bias, self._gram(x, self.points), self.weights).clamp(-30, 30)
         odds = x.new_ones(len(x), self.classes).index_add(1, self.pairs[:, 0], (-logits).exp())
-        return -odds.index_add(1, self.pairs[:, 1], logits.exp()).log()
+        scores = -odds.index_add(1, self.pairs[:, 1], logits.exp()).log()
+        voted = torch.where(logits > 0, self.pairs[:, 0], self.pairs[:, 1])
+        winner = (
+            torch.zeros_like(scores).scatter_add(1, voted, torch.ones_like(logits)).argmax(1, keepdim=True)
+        )
+        others = (
+            scores.masked_fill(self.absent, -torch.inf).scatter(1, winner, -torch.inf).amax(1, keepdim=True)
+        )
+        return scores.scatter(1, winner, torch.maximum(scores.gather(1, winner), others + 1e-3))

@@ -103,7 +103,10 @@ class CoachWindow:
             return "Relax"
         if cue is None:
             return "All recorded: try any motion"
-        return f"{'Hold, then relax' if session.detector.active else 'Make'}: {cue[0]}  ({cue[1]} of {session.repetitions})"
+        return (
+            f"{'Hold, then relax' if session.detector.active else 'Make'}: "
+            f"{cue[0]}  ({cue[1]} of {session.repetitions})"
+        )
 
     def frame(self) -> None:
         """Take what has arrived, and draw."""

@@ -38,7 +38,8 @@ class Session:
             str(m)[:1].isalnum() for m in self.motions
         ):
             raise EmgtorchError(
-                f"name two or more different motions, each starting with a letter or digit, not {list(motions)}"
+                "name two or more different motions, each starting with a letter or digit, "
+                f"not {list(motions)}"
             )
         self.folder, self.repetitions, self.fs, self.channels = folder, repetitions, fs, list(channels)
         self.detector = ContractionDetector(fs, len(channels))

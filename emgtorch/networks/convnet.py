@@ -56,7 +56,7 @@ class ConvNet(Network):
             _GainJitter(),
             nn.Conv1d(shape[0], self.filters, self.taps, stride=3, padding=self.taps // 2, bias=False),
             _LogPower(),  # (windows, filters, segments)
-            nn.BatchNorm1d(self.filters),
+            nn.BatchNorm1d(self.filters, momentum=0.3),
             nn.Conv1d(self.filters, 2 * self.filters, 1),
             nn.GELU(),
             nn.AdaptiveAvgPool1d(1),

@@ -15,6 +15,7 @@ from emgtorch.heads.base import Examples
 from emgtorch.networks.base import Network
 
 _AVERAGING_EPOCHS = 1.0  # the span of the running average of the weights
+_LEAST_BATCHES = 8  # an epoch passes over a small set several times, or it would hardly train
 _WEIGHT_DECAY, _LARGEST_GRADIENT = 0.05, 5.0
 
 
@@ -23,14 +24,16 @@ class _Batches:
 
     def __init__(self, count: int, size: int, seed: int) -> None:
         self.count, self.batches, self.seed = count, max(1, count // size), seed
+        self.passes = -(-_LEAST_BATCHES // self.batches)
 
     def __len__(self) -> int:
-        return self.batches
+        return self.batches * self.passes
 
     def __iter__(self) -> Iterator[Tensor]:
         self.seed += 1
-        order = torch.randperm(self.count, generator=torch.Generator().manual_seed(self.seed))
-        return iter(order.tensor_split(self.batches))
+        generator = torch.Generator().manual_seed(self.seed)
+        for _ in range(self.passes):
+            yield from torch.randperm(self.count, generator=generator).tensor_split(self.batches)
 
 
 class _Task(lightning.LightningModule):

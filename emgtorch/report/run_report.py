@@ -37,14 +37,17 @@ def _findings(summary: Mapping[str, Any]) -> list[str]:
     accuracy, window = Estimate(summary["accuracy"], summary["margins"]["accuracy"]), summary["window"]
     over = f", the mean and 95% confidence interval of {len(subjects)} subjects" if len(subjects) > 1 else ""
     findings = [
-        f"Accuracy by window is {accuracy}%{over}. Chance for {len(labels)} classes is {100 / len(labels):.1f}%.",
-        f"The split is {summary['split']['name']}, with windows of {window['length_ms']:g} ms every {window['step_ms']:g} ms.",
+        f"Accuracy by window is {accuracy}%{over}. "
+        f"Chance for {len(labels)} classes is {100 / len(labels):.1f}%.",
+        f"The split is {summary['split']['name']}, "
+        f"with windows of {window['length_ms']:g} ms every {window['step_ms']:g} ms.",
     ]
     errors = counts / np.maximum(counts.sum(1, keepdims=True), 1) * (1 - np.eye(len(labels)))
     if errors.any():
         true, taken = np.unravel_index(errors.argmax(), errors.shape)
         findings.append(
-            f"The commonest error takes class “{labels[true]}” for “{labels[taken]}”, in {100 * errors.max():.1f}% of its windows."
+            f"The commonest error takes class “{labels[true]}” for “{labels[taken]}”, "
+            f"in {100 * errors.max():.1f}% of its windows."
         )
     return findings + [
         f"With {name} lost at test time, accuracy is {100 * a:.1f}%."

@@ -48,7 +48,7 @@ def signal_and_spectrum(recording: Recording) -> Figure:
             frequencies,
             decibels,
             linewidth=0.8,
-            markevery=0.2,
+            markevery=len(frequencies) // 6 + 1,
             markersize=4,
             label=as_text(recording.channels[k]),
             **style(k),

@@ -33,8 +33,10 @@ def _whiteness(report: Report, x: Tensor) -> None:
         squared.append(_rejected(F.ljung_box(e.square(), _LAGS).p_value))
     at = orders.index(_ORDER)
     report.findings.append(
-        f"After AR(9), the Ljung-Box test rejects white residuals in {plain[at]}% of windows, and white squared residuals in "
-        f"{squared[at]}%. The paper finds the residuals white and their squares not. {verdict(plain[at] < 50 < squared[at])}"
+        f"After AR(9), the Ljung-Box test rejects white residuals in {plain[at]}% of windows, "
+        "and white squared residuals in "
+        f"{squared[at]}%. The paper finds the residuals white and their squares not. "
+        f"{verdict(plain[at] < 50 < squared[at])}"
     )
     series = {"residuals": plain, "squared residuals": squared}
     note = f"{_LAGS} lags, at the 5% level, on {len(x)} single-channel windows of 200 ms."
@@ -60,7 +62,8 @@ def _heteroscedasticity(report: Report, setting: Setting, count: int) -> None:
                     [length, order, shares[length, order], round(float(test.statistic.mean()), 1), theirs]
                 )
     report.findings.append(
-        f"Engle's test finds a changing variance in {shares[200, _ORDER]}% of 200 ms windows. The paper finds it typical "
+        f"Engle's test finds a changing variance in {shares[200, _ORDER]}% of 200 ms windows. "
+        "The paper finds it typical "
         f"of windows from 100 ms. {verdict(shares[200, _ORDER] > 50)}"
     )
     header = ["window (ms)", "AR order", "rejected (%)", "mean statistic", "the paper's statistic"]
@@ -76,7 +79,8 @@ def _distribution(report: Report, x: Tensor, seed: int) -> None:
     )
     share = _rejected(F.ks_test(e, simulated).p_value)
     report.findings.append(
-        f"The Kolmogorov-Smirnov test tells residuals from a simulation of their fitted GARCH in {share}% of windows. "
+        "The Kolmogorov-Smirnov test tells residuals from a simulation of their fitted GARCH in "
+        f"{share}% of windows. "
         f"The paper never can. {verdict(share <= 10)}"
     )
     figure, (left, right) = figures.panels(2, (4.6, 3.4))
@@ -91,7 +95,10 @@ def _distribution(report: Report, x: Tensor, seed: int) -> None:
     left.set(xlabel="residual (SD of its window)", ylabel="cumulative share")
     right.set(xlabel="residual (SD of its window)", ylabel="density (1/SD)")
     left.legend(frameon=False)
-    note = "All windows together. A simulation starts at its stationary variance, which is ill defined for a fit on a bound."
+    note = (
+        "All windows together. A simulation starts at its stationary variance, "
+        "which is ill defined for a fit on a bound."
+    )
     report.figure("Residuals against simulated GARCH", figure, note)
 
 
@@ -109,8 +116,10 @@ def _criteria(report: Report, x: Tensor) -> None:
     alone, simple, rich = (np.array(own[orders.index(_ORDER)]) for own in means.values())
     gain = alone - simple
     report.findings.append(
-        f"Adding GARCH(1,1) to AR(9) changes the mean AIC by {-gain[0]:+.1f} and BIC by {-gain[1]:+.1f}; GARCH(2,2) changes them by a further "
-        f"{rich[0] - simple[0]:+.1f} and {rich[1] - simple[1]:+.1f}. The paper finds both lower with GARCH. {verdict(bool((gain > 0).all()))}"
+        f"Adding GARCH(1,1) to AR(9) changes the mean AIC by {-gain[0]:+.1f} and BIC by "
+        f"{-gain[1]:+.1f}; GARCH(2,2) changes them by a further "
+        f"{rich[0] - simple[0]:+.1f} and {rich[1] - simple[1]:+.1f}. "
+        f"The paper finds both lower with GARCH. {verdict(bool((gain > 0).all()))}"
     )
     figure, axes = figures.panels(2, (4.6, 3.4))
     for k, name in enumerate(["AIC", "BIC"]):
@@ -135,7 +144,8 @@ def add_diagnostics(report: Report, setting: Setting, count: int) -> None:
     x = setting.sample_series(200, count)
     if len(x) == 0 or x.shape[1] < 60:
         raise EmgtorchError(
-            f"this study needs 200 ms windows of at least 60 samples, not {x.shape[1]}; the rate is too low or the recordings too short"
+            f"this study needs 200 ms windows of at least 60 samples, not {x.shape[1]}; "
+            "the rate is too low or the recordings too short"
         )
     _whiteness(report, x)
     _heteroscedasticity(report, setting, count)

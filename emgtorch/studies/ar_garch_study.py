@@ -30,14 +30,16 @@ def _tests(report: Report, results: dict[str, Result]) -> None:
     )
     if np.isfinite(p):
         report.findings.append(
-            f"MANOVA over the paper's three sets gives Wilks' lambda {wilks:.2f} and p = {p:.2g}. The paper has p < 0.01. {verdict(p < 0.01)}"
+            f"MANOVA over the paper's three sets gives Wilks' lambda {wilks:.2f} and p = {p:.2g}. "
+            f"The paper has p < 0.01. {verdict(p < 0.01)}"
         )
     differences = paired_differences({name: results[name].accuracies for name in _FEATURES})
     report.table(
         "Pairwise tests under LDA",
         ["first", "second", "difference (points)", "p, paired t", "p, Wilcoxon"],
         [[d.first, d.second, str(d.estimate), f"{d.t_test:.2g}", f"{d.wilcoxon:.2g}"] for d in differences],
-        "Held-out repetitions, with Holm's correction. MANOVA takes sensitivity and precision, as specificity is almost a linear function of sensitivity.",
+        "Held-out repetitions, with Holm's correction. MANOVA takes sensitivity and precision, "
+        "as specificity is almost a linear function of sensitivity.",
     )
 
 
@@ -61,9 +63,12 @@ def ar_garch_study(
 
     five, nine, garch, control, both = (results[name].percent for name in _FEATURES)
     report.findings[:0] = [
-        f"With LDA on held-out repetitions, AR(5) scores {five:.1f}%, AR(9) {nine:.1f}% and AR(9)-GARCH {garch:.1f}%. "
-        f"The paper has 90.8, 91.8 and 93.0 on shuffled windows, and claims this order. {verdict(five < nine < garch)}",
-        f"The control, AR(9) with the log variance and no GARCH, scores {control:.1f}%. Adding GARCH's alpha and beta to it "
+        f"With LDA on held-out repetitions, AR(5) scores {five:.1f}%, "
+        f"AR(9) {nine:.1f}% and AR(9)-GARCH {garch:.1f}%. "
+        "The paper has 90.8, 91.8 and 93.0 on shuffled windows, and claims this order. "
+        f"{verdict(five < nine < garch)}",
+        f"The control, AR(9) with the log variance and no GARCH, scores {control:.1f}%. "
+        "Adding GARCH's alpha and beta to it "
         f"changes that by {both - control:+.1f} points.",
     ]
     rows = [[name, *result.cells(), _PAPER.get(name, [""])[0]] for name, result in results.items()]
@@ -78,7 +83,10 @@ def ar_garch_study(
         for name in _PAPER
         for score, paper in zip(["sensitivity", "specificity", "precision"], [*_PAPER[name], ""], strict=True)
     ]
-    note = "One class against the rest. The paper's specificity is too low to be this standard one; precision is nearer to it."
+    note = (
+        "One class against the rest. The paper's specificity is too low to be this standard one; "
+        "precision is nearer to it."
+    )
     report.table(
         "Sensitivity and specificity", ["features", "score", *BOTH_SPLITS, "the paper (%)"], rows, note
     )

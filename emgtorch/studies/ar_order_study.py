@@ -65,7 +65,8 @@ def ar_order_study(setting: Setting, epochs: int = 2000, max_order: int = 99) ->
             rows.append([length, len(x), round(100 * len(kept) / len(x)), highest, *pairs])
     if not orders:
         raise EmgtorchError(
-            f"this study needs stationary epochs of at least {_SHORTEST} samples, and {setting.dataset.name} has none"
+            f"this study needs stationary epochs of at least {_SHORTEST} samples, "
+            f"and {setting.dataset.name} has none"
         )
 
     lengths = list(orders)
@@ -73,11 +74,14 @@ def ar_order_study(setting: Setting, epochs: int = 2000, max_order: int = 99) ->
     short, long = orders[lengths[0]].mean(1), orders[lengths[-1]].mean(1)
     spread = orders[nearest].std(1)
     report.findings += [
-        f"For windows of about {nearest} ms, use AR({int(np.median(orders[nearest][2]))}): the median choice of MDL, which the paper recommends. "
+        f"For windows of about {nearest} ms, use AR({int(np.median(orders[nearest][2]))}): "
+        "the median choice of MDL, which the paper recommends. "
         f"AR({int(np.quantile(orders[nearest][2], 0.9))}) covers nine epochs in ten.",
-        f"MDL's mean order goes from {short[2]:.1f} at {lengths[0]} ms to {long[2]:.1f} at {lengths[-1]} ms. The paper, on needle EMG "
+        f"MDL's mean order goes from {short[2]:.1f} at {lengths[0]} ms to {long[2]:.1f} at "
+        f"{lengths[-1]} ms. The paper, on needle EMG "
         f"at 25 kHz, finds it rising from 5 to 12. {verdict(bool(long[2] > short[2]))}",
-        f"At {nearest} ms the orders of AIC spread by {spread[0]:.1f} and those of MDL by {spread[2]:.1f}. The paper finds AIC "
+        f"At {nearest} ms the orders of AIC spread by {spread[0]:.1f} and those of MDL by "
+        f"{spread[2]:.1f}. The paper finds AIC "
         f"higher and more scattered. {verdict(bool(spread[0] > spread[2] and long[0] > long[2]))}",
     ]
     header = [

@@ -25,7 +25,10 @@ from emgtorch.training.settings import Model
 
 LEVEL = 0.05
 BOTH_SPLITS = "held-out repetitions (%)", "shuffled windows, optimistic (%)"
-SPLIT_NOTE = "Means over subjects, with 95% confidence intervals. Shuffling puts one contraction on both sides of the split."
+SPLIT_NOTE = (
+    "Means over subjects, with 95% confidence intervals. "
+    "Shuffling puts one contraction on both sides of the split."
+)
 
 
 class Result(NamedTuple):
@@ -79,7 +82,8 @@ class Setting:
         for subject in self.dataset.subjects:
             if len({trial.label for trial in self.dataset.of(subject)}) < 2:
                 raise EmgtorchError(
-                    f"this study classifies movements, but subject {subject} of {self.dataset.name} has one class"
+                    "this study classifies movements, "
+                    f"but subject {subject} of {self.dataset.name} has one class"
                 )
 
     def compare(self, models: Sequence[Model], folds: int, repeats: int = 1) -> dict[str, Result]:

@@ -47,7 +47,8 @@ def _overlap(report: Report, setting: Setting, model: Model) -> None:
         ((mean[i, j], i, j) for i, j in zip(*np.triu_indices(len(labels), 1), strict=True)), reverse=True
     )
     report.findings.append(
-        f"“{labels[pairs[0][1]]}” and “{labels[pairs[0][2]]}” overlap most, by {pairs[0][0]:.0f}%: these are the motions to retrain or replace."
+        f"“{labels[pairs[0][1]]}” and “{labels[pairs[0][2]]}” overlap most, by {pairs[0][0]:.0f}%: "
+        "these are the motions to retrain or replace."
     )
     note = "The Bhattacharyya coefficient of MMLD's Gaussians over all channels, averaged over subjects."
     report.figure("Class overlap", figures.matrix(mean, labels, "class", "class", "overlap (%)"), note)
@@ -73,7 +74,8 @@ def cepstrum_study(setting: Setting, folds: int = 5, repeats: int = 10) -> Repor
     report.findings += [
         f"Under MMLD on held-out repetitions, cepstra score {four:.1f}% and AR coefficients {ar:.1f}%. "
         f"The paper prefers cepstra, and gives no accuracy. {verdict(four > ar)}",
-        f"c1 and c2 alone score {two:.1f}%, so c3 and c4 add {four - two:.1f} points. The paper holds that they add little, "
+        f"c1 and c2 alone score {two:.1f}%, so c3 and c4 add {four - two:.1f} points. "
+        "The paper holds that they add little, "
         f"taken here as under 3 points. {verdict(four - two < 3)}",
     ]
     report.table(

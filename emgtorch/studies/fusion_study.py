@@ -57,8 +57,10 @@ def _modalities(report: Report, setting: Setting, results: dict[str, Result]) ->
     name, best = max(alone, key=lambda item: item[1].percent)
     report.findings.insert(
         0,
-        f"On held-out repetitions, {name} scores {best.percent:.1f}%, all modalities concatenated {joined[1].percent:.1f}% and the fusion "
-        f"network {network[1].percent:.1f}%. The paper claims that concatenating beats either alone. {verdict(joined[1].percent > best.percent)}",
+        f"On held-out repetitions, {name} scores {best.percent:.1f}%, "
+        f"all modalities concatenated {joined[1].percent:.1f}% and the fusion "
+        f"network {network[1].percent:.1f}%. The paper claims that concatenating beats either alone. "
+        f"{verdict(joined[1].percent > best.percent)}",
     )
     rows = [[name, *result.cells()] for name, result in results.items()]
     for lost in network[1].held_out[0]["without"]:
@@ -92,7 +94,8 @@ def fusion_study(setting: Setting, folds: int = 5, repeats: int = 1, epochs: int
     names = list(setting.dataset.trials[0].signals)
     if len(names) < 2:
         raise EmgtorchError(
-            f"fusion needs two modalities, and {setting.dataset.title} has only {names[0]}; use data=simulated_fusion or data=ninapro, or set data.modalities"
+            f"fusion needs two modalities, and {setting.dataset.title} has only {names[0]}; "
+            "use data=simulated_fusion or data=ninapro, or set data.modalities"
         )
     setting.require_classes()
     grid = [_model(f"{group}, {name}", group, head) for group in _GROUPS for name, head in _HEADS.items()]
@@ -115,9 +118,12 @@ def fusion_study(setting: Setting, folds: int = 5, repeats: int = 1, epochs: int
     )
     milliseconds = _decision_ms(setting, grid[0])
     report.findings += [
-        f"The best pairing is {winner}, with {results[winner].percent:.1f}%. The paper's is the time group with QDA, at 98.9% on shuffled windows, "
+        f"The best pairing is {winner}, with {results[winner].percent:.1f}%. "
+        "The paper's is the time group with QDA, at 98.9% on shuffled windows, "
         f"and it claims QDA as the best head. {verdict(winner.endswith('QDA'))}",
-        f"Windows of 150, 200 and 250 ms score {', '.join(f'{r.percent:.1f}%' for r in windows.values())}. The paper finds 250 ms best. {verdict(longest_wins)}",
+        "Windows of 150, 200 and 250 ms score "
+        f"{', '.join(f'{r.percent:.1f}%' for r in windows.values())}. The paper finds 250 ms best. "
+        f"{verdict(longest_wins)}",
         f"AR(6) scores {main.percent:.1f}% and AR(4) {four:.1f}%. The paper has 98.9 and 98.8.",
         f"One decision takes {milliseconds:.1f} ms on this computer. The paper reports 35 ms on its own.",
     ]

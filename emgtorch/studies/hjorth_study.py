@@ -37,7 +37,8 @@ def _transients(setting: Setting) -> tuple[Spans, int]:
     trials = setting.dataset.trials
     if 2 * len(found) < len(trials):
         raise EmgtorchError(
-            f"this study needs recordings that start at rest, but only {len(found)} of {len(trials)} hold an onset"
+            "this study needs recordings that start at rest, "
+            f"but only {len(found)} of {len(trials)} hold an onset"
         )
     delay = float(np.median([span[0] - trial.bounds[0] for trial, span in found.items()]))
     guesses = {trial: max(0.0, trial.bounds[0] + delay) for trial in trials}
@@ -97,7 +98,8 @@ def _against_time(report: Report, setting: Setting, spans: Spans, model: Model) 
     times = [model.window.length_ms + k * model.window.step_ms for k in range(len(accuracy))]
     reached = next(time for time, value in zip(times, accuracy, strict=True) if value >= 0.9 * max(accuracy))
     report.findings.append(
-        f"The first window after the onset scores {accuracy[0]:.0f}%, and accuracy is within a tenth of its best, {max(accuracy):.0f}%, by {reached:.0f} ms."
+        f"The first window after the onset scores {accuracy[0]:.0f}%, "
+        f"and accuracy is within a tenth of its best, {max(accuracy):.0f}%, by {reached:.0f} ms."
     )
     figure = figures.lines(
         times,
@@ -130,7 +132,7 @@ def _example(report: Report, spans: Spans) -> None:
 
 
 @study
-def hjorth_study(setting: Setting, folds: int = 5, repeats: int = 1, network_steps: int = 20) -> Report:
+def hjorth_study(setting: Setting, folds: int = 5, repeats: int = 1, network_steps: int = 40) -> Report:
     """The paper's pipeline on the transient, and on an equally long part from the middle of the contraction."""
     setting.require_classes()
     report, (spans, found) = setting.report("Hjorth study"), _transients(setting)
@@ -152,10 +154,14 @@ def hjorth_study(setting: Setting, folds: int = 5, repeats: int = 1, network_ste
     best = max((model.name for model in models[:4]), key=lambda name: transient[name].percent)
     longer = transient["MC, 256 ms"].percent
     report.findings += [
-        f"With mobility and complexity (MC) on held-out repetitions, the transient scores {early.percent:.1f}% and the steady state {late.percent:.1f}%. "
-        f"The paper has 97.5 and 97.9, and claims that the transient is as good. {verdict(late.percent - early.percent < 2)}",
-        f"The best set at 128 ms is {best.split(',')[0]}, with {transient[best].percent:.1f}%. The paper's best is MC. {verdict(best.startswith('MC'))}",
-        f"Windows of 256 ms score {longer:.1f}%, against {early.percent:.1f}% at 128 ms. The paper finds the longer better. {verdict(longer > early.percent)}",
+        "With mobility and complexity (MC) on held-out repetitions, "
+        f"the transient scores {early.percent:.1f}% and the steady state {late.percent:.1f}%. "
+        "The paper has 97.5 and 97.9, and claims that the transient is as good. "
+        f"{verdict(late.percent - early.percent < 2)}",
+        f"The best set at 128 ms is {best.split(',')[0]}, with {transient[best].percent:.1f}%. "
+        f"The paper's best is MC. {verdict(best.startswith('MC'))}",
+        f"Windows of 256 ms score {longer:.1f}%, against {early.percent:.1f}% at 128 ms. "
+        f"The paper finds the longer better. {verdict(longer > early.percent)}",
         f"An onset was found in {found} of {len(spans)} recordings. Any others take the median delay.",
     ]
     papers = {f"{letters}, {length} ms": value for (letters, length), value in _PAPER.items()}
@@ -164,7 +170,10 @@ def hjorth_study(setting: Setting, folds: int = 5, repeats: int = 1, network_ste
         [name, "steady", *result.cells(), 97.93 if name.startswith("MC") else ""]
         for name, result in steady.items()
     ]
-    note = f"A is activity, M mobility and C complexity, after wavelet denoising and a Hamming taper, into the 9-unit Bayesian network. {SPLIT_NOTE}"
+    note = (
+        "A is activity, M mobility and C complexity, after wavelet denoising and a Hamming taper, "
+        f"into the 9-unit Bayesian network. {SPLIT_NOTE}"
+    )
     report.table("Accuracy", ["parameters", "state", *BOTH_SPLITS, "the paper (%)"], rows, note)
     _example(report, spans)
     _breakdown(report, setting, {"transient": early, "steady": late})

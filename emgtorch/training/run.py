@@ -51,7 +51,8 @@ def _run_subject(
         result = read_result(file)
         if result["data"] != digest:
             raise EmgtorchError(
-                f"{folder} holds a run on other recordings of subject {subject}; choose another hydra.run.dir, or add overwrite=true"
+                f"{folder} holds a run on other recordings of subject {subject}; "
+                "choose another hydra.run.dir, or add overwrite=true"
             )
         return result
     outcome = evaluator.evaluate(model, split, subject)

@@ -47,7 +47,8 @@ def claim(folder: Path, config: Mapping[str, Any]) -> None:
         before = yaml.safe_load(stored.read_text(encoding="utf-8"))
         if changed := [key for key in config if key not in _MAY_CHANGE and before.get(key) != config[key]]:
             raise EmgtorchError(
-                f"{folder} holds a run with another {changed[0]}; choose another hydra.run.dir, or add overwrite=true"
+                f"{folder} holds a run with another {changed[0]}; choose another hydra.run.dir, "
+                "or add overwrite=true"
             )
     atomic.write_text(stored, yaml.safe_dump(dict(config), sort_keys=False, allow_unicode=True))
 

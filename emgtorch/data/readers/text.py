@@ -19,12 +19,17 @@ from emgtorch.data.recording import Recording
 from emgtorch.extras import require
 
 _ROLES = {
-    "time": r"(elapsed |unix |lsl |system )?(t|times?|time ?stamps?|zeit|temps|tiempo|tempo|seconds|secs?|ms|millis)( \d+)?|.* time series|x \[s\]",
+    "time": (r"(elapsed |unix |lsl |system )?(t|times?|time "
+    r"?stamps?|zeit|temps|tiempo|tempo|seconds|secs?|ms|millis)( \d+)?|.* time series|x \[s\]"),
     "label": r"labels?|class(es)?|gestures?|movements?|motions?|(re)?stimulus|targets?|(class|gesture|label) (id|name)",
     "marker": r"(marker|trigger|event|annotation)s?( channel| names?)?",
-    "other": r"(sample|packet|frame|row|sub frame|subframe)s?( (index|number|no|id|count(er)?))?|index|idx|id|n|no|#|n?seq(uence)?"
-    r"|count(er)?|digital.*|not used|other|unnamed:.*|battery|date.*|timestamp .*|(re)?repetition|rep|trial|subject|session"
-    r"|activit(y|ies)( names?)?|comments?|notes?|sync|switch",
+    "other": (r"(sample|packet|frame|row|sub frame|subframe)s?( "
+    r"(index|number|no|id|count(er)?))?|index|idx|id|n|no|#|n?seq(uence)?")
+    r"|count(er)?|digital.*|not "
+    r"used|other|unnamed:.*|battery|date.*|timestamp "
+    r".*|(re)?repetition|rep|trial|subject|session"
+    r"|activit(y|ies)( "
+    r"names?)?|comments?|notes?|sync|switch",
 }
 _NAME_AND_UNIT = re.compile(rf"(.+?)(?: *[\[(]({UNIT}|ns)[\])]|[_,/] ?([munµμ]?[Vs]|sec))", re.I)
 _OPENBCI_AUXILIARY = re.compile(r"(Accel|Analog) Channel \d+")
@@ -117,7 +122,8 @@ def _rate(request: Request, stated: float | None, clock: Clock, main: bool) -> f
     given = stated or (request.fs if main else None)
     if given and clock.fs and abs(clock.fs / given - 1) > 2 * RATE_TOLERANCE:
         request.warn(
-            f"its times give {clock.fs:g} Hz; {given:g} Hz is used, as {'the header' if stated else 'fs'} says"
+            f"its times give {clock.fs:g} Hz; {given:g} Hz is used, "
+            f"as {'the header' if stated else 'fs'} says"
         )
     return given or clock.fs
 

@@ -31,9 +31,13 @@ def zc(w: Windows) -> Tensor:
 
 
 @feature(HUDGINS, shortest=3)
-def ssc(w: Windows, threshold: float = 0.0) -> Tensor:
-    """Slope sign changes: the count of -d[t] d[t+1] > threshold"""
+def ssc(w: Windows, threshold: float = 0.0, flat: bool = False) -> Tensor:
+    """Slope sign changes: the count of -d[t] d[t+1] > threshold, or ≥ if `flat` steps count too"""
     at_least(0, threshold=threshold)
+    if flat:
+        return (
+            w.n - 2 - w.sums.count_above(w.sums.d[..., 1:] * w.sums.d[..., :-1], -threshold, w.sums.d_power)
+        )
     if threshold == 0:
         return w.sums.slope_changes
     return w.sums.count_above(-w.sums.d[..., 1:] * w.sums.d[..., :-1], threshold, w.sums.d_power)

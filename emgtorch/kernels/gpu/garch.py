@@ -90,7 +90,7 @@ def _search(source: tl.tuple, starts: tensor, SERIES: constexpr) -> tl.tuple:
             fresh, START_DAMPING, tl.where(better, damping * 0.1, tl.maximum(damping * 10.0, DAMPING))
         )
         trial, decrease = propose(here, damping)
-        gap, converged = here[4] - lowest, tl.abs(decrease) < SEARCH_TOLERANCE * source[2]
+        gap, converged = here[4] - lowest, tl.abs(decrease) < source[2] * SEARCH_TOLERANCE
         ended = converged | (HOPELESS * tl.abs(decrease) < gap) | (steps >= SEARCH_STEPS)
         wins = ended & (gap < 0) & (number < STARTS)
         best, lowest = (
@@ -110,13 +110,13 @@ def _finish(source: tl.tuple, point: tl.tuple, DOUBLE: constexpr) -> tl.tuple:
     steps = 0
     while (tl.max(active.to(tl.int32)) > 0) & (steps < FINISH_STEPS):
         trial, decrease = propose(here, damping)
-        converged = tl.abs(decrease) < (FINISH_TOLERANCE if DOUBLE else SEARCH_TOLERANCE * source[2])
+        converged = tl.abs(decrease) < (FINISH_TOLERANCE if DOUBLE else source[2] * SEARCH_TOLERANCE)
         point = _select_point(active, _select_point(converged, trial, here), point)
         f = tl.where(active, here[4] - tl.where(converged, decrease * 0.5, 0.0), f)
         active, steps = active & ~converged, steps + 1
         if tl.max(active.to(tl.int32)) > 0:
             found = _evaluate(source, trial)
-            better = found[4] <= here[4] + (ROUNDING if DOUBLE else 0.0) * source[2]
+            better = found[4] <= here[4] + source[2] * (ROUNDING if DOUBLE else 0.0)
             here = _select_expansion(better, found, here)
             damping = tl.where(better, damping * 0.1, tl.maximum(damping * 10.0, DAMPING))
     return point, f, active

@@ -1,0 +1,86 @@
+"""Rebuild the accuracy tables of the docs and the README: python scripts/accuracy_table.py DIR
+
+DIR holds the folders 3dc, biopatrec, uci-basic-hand and ninapro-db5. Runs go to outputs/accuracy,
+and a second call continues the first. Delete that folder after changing the code.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+from documents import ROOT, markdown_table, replace_block
+
+from emgtorch.training.metrics import Estimate
+
+FOLDERS = {
+    "3dc": "3dc",
+    "biopatrec": "biopatrec",
+    "uci_basic_hand": "uci-basic-hand",
+    "ninapro": "ninapro-db5",
+}
+SETS = list(FOLDERS)[:3]
+MODELS = ["htd_lda", "ar9_lda", "argarch_lda", "argarch_mlp", "recommended"]
+HEADLINE = ["htd_lda", "argarch_mlp", "recommended"]
+OTHERS = {
+    "`convnet`, 250 ms every 25 ms": ("3dc", "model=convnet window.length_ms=250 window.step_ms=25"),
+    "`end_to_end`": ("3dc", "model=end_to_end"),
+    "`end_to_end`, filters frozen": ("3dc", "model=end_to_end model.head.end_to_end.frozen=true"),
+    "`fusion`, EMG alone": ("ninapro", "model=fusion model.modalities=[emg]"),
+    "`fusion`, accelerometer alone": ("ninapro", "model=fusion model.modalities=[acc]"),
+    "`fusion`": ("ninapro", "model=fusion"),
+    "`concatenated_qda`": ("ninapro", "model=concatenated_qda"),
+}
+
+
+def train(folder: Path, data: str, settings: str) -> dict[str, Any]:
+    """One run on one thread, under the data set's own protocol."""
+    run = ROOT / "outputs" / "accuracy" / data / "".join(c if c.isalnum() else "_" for c in settings)
+    command = [
+        sys.executable,
+        str(ROOT / "train.py"),
+        f"data={data}",
+        f"data.root='{folder / FOLDERS[data]}'",
+    ]
+    command += [*settings.split(), "wandb.mode=disabled", f"hydra.run.dir='{run}'"]
+    if not (run / "report.html").exists():
+        subprocess.run(
+            command, check=True, stdout=subprocess.DEVNULL, env=os.environ | {"OMP_NUM_THREADS": "1"}
+        )
+    return json.loads((run / "metrics.json").read_text())
+
+
+def accuracy(summary: dict[str, Any]) -> Estimate:
+    return Estimate(summary["accuracy"], summary["margins"]["accuracy"])
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, metavar="DIR")
+    parser.add_argument("--jobs", type=int, default=2)
+    options = parser.parse_args()
+    jobs = [*OTHERS.values(), *((data, f"model={model}") for model in MODELS for data in SETS)]
+    with ThreadPoolExecutor(options.jobs) as pool:
+        results = dict(
+            zip(jobs, pool.map(lambda job: train(options.folder.resolve(), *job), jobs), strict=True)
+        )
+
+    for page, models in {"docs/models.md": MODELS, "README.md": HEADLINE}.items():
+        rows = [
+            [f"`{model}`", *(accuracy(results[data, f"model={model}"]) for data in SETS)] for model in models
+        ]
+        replace_block(page, "accuracy", markdown_table(["model", *SETS], rows))
+    rows = []
+    for name, job in OTHERS.items():
+        rows.append([name, job[0], accuracy(results[job])])
+        for lost, value in results[job]["accuracy_without"].items():
+            rows.append([f"{name}, `{lost}` lost at test time", job[0], Estimate(value, None)])
+    replace_block("docs/models.md", "networks", markdown_table(["model", "data", "accuracy (%)"], rows))
+
+
+if __name__ == "__main__":
+    main()

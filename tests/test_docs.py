@@ -1,0 +1,39 @@
+import re
+from pathlib import Path
+
+import nbformat
+import pandas as pd
+import pytest
+from nbclient import NotebookClient
+
+import emgtorch
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_run_and_links_resolve(page, tiny, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    signals = [trial.signals["emg"].signal for trial in tiny.trials]
+    pd.DataFrame(signals[0].T.numpy(), columns=["EMG 1", "EMG 2", "EMG 3"]).to_csv("trial.csv", index=False)
+    emgtorch.Decoder(["htd"]).fit(signals, [trial.label for trial in tiny.trials], 1000).save("RUN/models/1")
+    text, names = page.read_text(encoding="utf-8"), {}
+    for example in re.findall(r"(?s)```python\n(.*?)```", text):
+        exec(example, names)
+    assert all((page.parent / link).exists() for link in re.findall(r"\]\((?!http)([^)#]+)", text))
+
+
+def test_the_feature_reference_is_current(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "scripts")
+    from feature_reference import reference
+
+    assert reference() in (ROOT / "docs/features.md").read_text(encoding="utf-8"), (
+        "run scripts/feature_reference.py"
+    )
+
+
+@pytest.mark.parametrize("notebook", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda file: file.stem)
+def test_notebooks_run_and_draw(notebook):
+    cells = NotebookClient(nbformat.read(notebook, 4), timeout=300).execute().cells
+    assert any("image/png" in output.get("data", {}) for cell in cells for output in cell.get("outputs", []))
