@@ -1,4 +1,6 @@
-"""An independent value for each feature, as a function of float64 windows (windows, channels, time) at 1000 Hz."""
+"""An independent value for each feature, as a function of float64 windows (windows, channels, time)
+at 1000 Hz.
+"""
 
 import antropy
 import librosa

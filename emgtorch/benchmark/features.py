@@ -19,23 +19,18 @@ from emgtorch.features.feature_set import FeatureSet
 _SLOW_IN_LIBEMG = {"TSTD": 3, "LS4": 100, "LS9": 100}  # windows to give it
 
 
-def _libemg_groups(bench: Bench, windows: torch.Tensor) -> Iterator[Row]:
-    extractor = peers.libemg_extractor()
-    ours, theirs = windows.to(bench.device), windows.double().numpy()
-    for group, members in extractor.get_feature_groups().items() if extractor else ():
-        features, some = FeatureSet([group]), theirs[: _SLOW_IN_LIBEMG.get(group, len(theirs))]
-        options = (
-            {"AR_order": 9} if "AR9" in members else {}
-        )  # it skips the name AR9, so ask for the same work
-        members = ["AR" if name == "AR9" else name for name in members]
-        jobs = {
-            "ours": Job(lambda: features(ours), ours.shape[0] * ours.shape[1]),  # noqa: B023
-            "theirs": Job(
-                lambda: extractor.extract_features(members, some, options), some.shape[0] * some.shape[1]
-            ),
-        }
-        with warnings.catch_warnings(action="ignore"):
-            yield compare(f"group {group}", "libemg", *bench.time(jobs).values())
+def _libemg_group(bench: Bench, windows: torch.Tensor, group: str) -> Row:
+    extractor, features = peers.libemg_extractor(), FeatureSet([group])
+    ours, theirs = windows.to(bench.device), windows.double().numpy()[: _SLOW_IN_LIBEMG.get(group)]
+    members = extractor.get_feature_groups()[group]
+    options = {"AR_order": 9} if "AR9" in members else {}  # it skips the name AR9, so ask for the same work
+    members = ["AR" if name == "AR9" else name for name in members]
+    jobs = {
+        "ours": Job(lambda: features(ours), ours[..., 0].numel()),
+        "theirs": Job(lambda: extractor.extract_features(members, theirs, options), theirs[..., 0].size),
+    }
+    with warnings.catch_warnings(action="ignore"):
+        return compare(f"group {group}", "libemg", *bench.time(jobs).values())
 
 
 def _orders(bench: Bench) -> Row:
@@ -60,7 +55,8 @@ def features(bench: Bench) -> Iterator[Row]:
     """Times are for one series."""
     windows = bench.windows(1000)
     with threads(1):
-        yield from _libemg_groups(bench, windows)
+        if extractor := peers.libemg_extractor():
+            yield from (_libemg_group(bench, windows, group) for group in extractor.get_feature_groups())
         if peers.installed("antropy"):
             import antropy
 

@@ -52,13 +52,15 @@ def fits(bench: Bench) -> Iterator[Row]:
     if "AutoReg + arch" in jobs:
         yield compare(f"{_WORK}, torch path", "AutoReg + arch", times["torch"], times["AutoReg + arch"])
     yield compare(_WORK, "its torch path", times["kernel"], times["torch"])._replace(ratio=None)
-    yield compare("forward and backward", "forward alone", times["kernel"], times["backward"], "the time")
+    yield compare(
+        "forward and backward", "forward alone", times["kernel"], times["backward"], word="the time"
+    )
     yield compare(
         "simulated windows of 12,500 samples",
         "200, for 200 samples",
         times["kernel"],
         times["long"],
-        "the time",
+        word="the time",
     )
     if x.is_cpu:
         yield compare("two threads", "one thread", times["threads"], times["kernel"])._replace(ratio=None)

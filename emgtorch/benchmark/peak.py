@@ -28,7 +28,10 @@ def _garch_passes(length: int, count: int) -> float:
 
 
 def peak(bench: Bench) -> Iterator[Row]:
-    """Operations are counted from the source, with a multiply-add as two. A matrix product stands for the peak."""
+    """Operations are counted from the source, with a multiply-add as two.
+
+    A matrix product stands for the peak.
+    """
     x = bench.windows(300).flatten(0, 1)
     (count, n), matrix, radius = x.shape, torch.randn(_SIDE, _SIDE), 0.2 * x.std(1, keepdim=True)
     jobs = {

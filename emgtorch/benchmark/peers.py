@@ -16,7 +16,10 @@ def installed(*names: str) -> bool:
 
 @functools.cache
 def libemg_extractor() -> Any:
-    """LibEMG's `FeatureExtractor`, or None. Its module is loaded alone, as the package needs device drivers."""
+    """LibEMG's `FeatureExtractor`, or None.
+
+    Its module is loaded alone, as the package needs device drivers.
+    """
     package = importlib.util.find_spec("libemg")
     if package is None or package.origin is None or not installed("librosa", "sklearn"):
         return None
@@ -36,7 +39,7 @@ def arch_log_likelihood(e: np.ndarray) -> float:
 
     scale = np.sqrt(np.mean(e**2))
     with warnings.catch_warnings(action="ignore"):
-        fit = arch_model(e / scale, mean="Zero", rescale=False).fit(
+        fit = arch_model(e / scale, mean="zero", rescale=False).fit(
             disp="off", backcast=1.0, show_warning=False
         )
     return fit.loglikelihood - len(e) * np.log(scale)

@@ -24,4 +24,4 @@ def reading(bench: Bench) -> Iterator[Row]:
         times = bench.time(
             {"pandas": Job(lambda: pd.read_csv(file), _ROWS), "ours": Job(lambda: read(file), _ROWS)}
         )
-    yield compare("reading a CSV file", "pandas.read_csv", *times.values(), "the time")
+    yield compare("reading a CSV file", "pandas.read_csv", *times.values(), word="the time")

@@ -68,7 +68,10 @@ class Bench:
             )
 
     def dataset(self, name: str) -> Dataset | None:
-        """A public set if its folder is there. With no folder at all, "3dc" is simulated data of its shape."""
+        """A public set if its folder is there.
+
+        With no folder at all, "3dc" is simulated data of its shape.
+        """
         if name not in self._datasets:
             root = self.folder / name if self.folder else None
             if root and root.is_dir():
@@ -110,7 +113,7 @@ def number(value: float) -> str:
     return f"{float(f'{value:.3g}'):,g}" if value < 1e6 else f"{value:,.0f}"
 
 
-def compare(work: str, against: str, ours: list[float], theirs: list[float], word: str = "faster") -> Row:
+def compare(work: str, against: str, ours: list[float], theirs: list[float], *, word: str = "faster") -> Row:
     """The median and range of theirs over ours, repeat by repeat."""
     ratios = [slow / fast for fast, slow in zip(ours, theirs, strict=True)]
     ratio, spread = statistics.median(ratios), f"{number(min(ratios))} to {number(max(ratios))}"

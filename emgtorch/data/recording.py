@@ -56,7 +56,8 @@ def _distinct(names: Sequence[str]) -> list[str]:
 class Recording:
     """`signal` (channels, time) at `fs` Hz. Missing samples are NaN."""
 
-    signal: Tensor
+    signal: Any
+    """A tensor. An array is converted."""
     fs: float
     channels: list[str] = field(default_factory=list)
     units: list[str] = field(default_factory=list)
@@ -105,8 +106,8 @@ class Recording:
         candidates = [self, *self.others]
         for item in wanted:
             if not any(candidate.matching(item) for candidate in candidates):
-                names = ", ".join(name for candidate in candidates for name in candidate.channels)
-                raise EmgtorchError(f"{self.source}: no channel matches {item!r}; it has {names}")
+                known = ", ".join(name for candidate in candidates for name in candidate.channels)
+                raise EmgtorchError(f"{self.source}: no channel matches {item!r}; it has {known}")
         home = next((c for c in candidates if all(c.matching(item) for item in wanted)), None)
         if home is None:
             raise EmgtorchError(

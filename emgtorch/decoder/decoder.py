@@ -32,7 +32,8 @@ class Decoder:
         window_ms: The length of a window.
         step_ms: The time between decisions.
         preprocess: Steps such as [{"butterworth": {"low": 20}}, "remove_offset"].
-        per_modality: Other `features` or `preprocess` for some modalities, as in {"acc": {"features": ["mean"]}}.
+        per_modality: Other `features` or `preprocess` for some modalities, as in {"acc": {"features":
+            ["mean"]}}.
         gain_jitter: Train on windows with a random gain of this log SD, to tolerate changes of effort.
 
     >>> quiet, strong = torch.randn(2, 4, 3000) * torch.tensor([1.0, 5.0])[:, None, None]
@@ -165,7 +166,10 @@ class Decoder:
         return self._start(vote, reject, gate)
 
     def predict(self, signal: Any, *, vote: int = 1, reject: float = 0.0, gate: bool = False) -> Decisions:
-        """Decode (channels, time), a `Recording` or {modality: one of those}. The options are those of `stream`."""
+        """Decode (channels, time), a `Recording` or {modality: one of those}.
+
+        The options are those of `stream`.
+        """
         front_end = self._fitted()
         given, modalities = by_modality(front_end, signal), front_end.modalities
         signals = {m.name: m.accept(given[m.name]) for m in modalities if m.name in given}

@@ -81,7 +81,10 @@ class Extracted(NamedTuple):
 
 
 def amplitude(windows: Any) -> Any:
-    """Each window's mean absolute deviation over all its channels. It takes NumPy too, which is quicker for one."""
+    """Each window's mean absolute deviation over all its channels.
+
+    It takes NumPy too, which is quicker for one.
+    """
     _, channels, length = windows.shape
     return abs(windows - windows.sum(2)[..., None] / length).sum((1, 2)) / (channels * length)
 

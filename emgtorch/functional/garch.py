@@ -114,7 +114,9 @@ def _backward_torch(e: Tensor, table: Tensor, d_table: Tensor, q: int) -> Tensor
 
 @eager
 def fit_garch_rows(e: Tensor, p: int, q: int) -> tuple[Tensor, Tensor]:
-    """For (rows, time): a table of omega / v, the alphas, the betas, their slack, the objective and v; and the status."""
+    """For (rows, time): a table of omega / v, the alphas, the betas, their slack, the objective and
+    v; and the status.
+    """
     at_least(0, p=p)
     at_least(1, q=q)
     e = as_signal(e, p + q + 2, f"GARCH({p},{q})")

@@ -67,7 +67,8 @@ def held_out_accuracy(examples: Examples, classes: int, shrinkage: float) -> flo
 class LDA(Head):
     """Linear discriminant analysis.
 
-    `shrinkage` pulls the covariance toward its diagonal. "validate" picks it on held-out training repetitions.
+    `shrinkage` pulls the covariance toward its diagonal. "validate" picks it on held-out training
+    repetitions.
     """
 
     weights: Tensor
@@ -154,7 +155,9 @@ class MMLD(Head):
 
 
 def class_overlap(x: Tensor, y: Tensor, classes: int) -> Tensor:
-    """(classes, classes): the Bhattacharyya coefficient of MMLD's Gaussians, from 0 (apart) to 1 (the same)."""
+    """(classes, classes): the Bhattacharyya coefficient of MMLD's Gaussians, from 0 (apart) to 1
+    (the same).
+    """
     mmld = MMLD()
     mmld.prepare([], classes)
     mmld.fit(Examples(x, y, y))

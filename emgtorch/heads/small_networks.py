@@ -133,7 +133,10 @@ class LevenbergMarquardtNetwork(_SmallNetwork):
 
 @head("bayesian_network")
 class BayesianNetwork(_SmallNetwork):
-    """Its weight decay maximises the evidence. With output="binary", it learns the bits of the class's index."""
+    """Its weight decay maximises the evidence.
+
+    With output="binary", it learns the bits of the class's index.
+    """
 
     def __init__(
         self, hidden: int = 9, steps: int = 40, output: Literal["one_hot", "binary"] = "one_hot"

@@ -15,6 +15,7 @@ from emgtorch.live.sources import Source
 from emgtorch.report.figures import as_text, draw_cloud, style
 
 _FRAME_MS = 50
+_EMPTY_VIEW = np.array([[-1, -1], [2, 1]])
 
 
 class CoachWindow:
@@ -84,7 +85,7 @@ class CoachWindow:
             for motion, cloud in session.clouds.items():
                 self._clouds += draw_cloud(axes, cloud[:, channel, :2], session.motions.index(motion), motion)
             seen = np.concatenate(
-                [cloud[:, channel, :2] for cloud in session.clouds.values()] or [[[-1, -1], [2, 1]]]
+                [cloud[:, channel, :2] for cloud in session.clouds.values()] or [_EMPTY_VIEW]
             )
             low, high = seen.min(0) - 0.1, seen.max(0) + 0.1
             axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))

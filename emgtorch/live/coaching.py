@@ -79,7 +79,10 @@ class Session:
         )
 
     def record_again(self, motion: Label) -> None:
-        """Cue one motion anew. Its old files stay in the folder, and leave the manifest at the next recording."""
+        """Cue one motion anew.
+
+        Its old files stay in the folder, and leave the manifest at the next recording.
+        """
         self._takes[motion], self._again = [], motion
         self.detector.abandon()
         self._rebuild(save=False)

@@ -82,7 +82,10 @@ def decode(
 
 
 def publisher(name: str) -> Callable[[Decisions], None]:
-    """Open an LSL stream with the string channels label, confidence and speed. No decision is an empty label."""
+    """Open an LSL stream with the string channels label, confidence and speed.
+
+    No decision is an empty label.
+    """
     lsl = require("pylsl", "live")
     info = lsl.StreamInfo(name, "Markers", 3, lsl.IRREGULAR_RATE, "string", f"emgtorch {name}")
     info.set_channel_labels(["label", "confidence", "speed"])

@@ -52,7 +52,10 @@ class Replay:
 
 
 class LSLSource:
-    """Reads the stream called `name`, or the one of type EMG. It reports a stall, and reconnects after a loss."""
+    """Reads the stream called `name`, or the one of type EMG.
+
+    It reports a stall, and reconnects after a loss.
+    """
 
     def __init__(self, name: str | None, say: Say, patience_s: float = float("inf")) -> None:
         self._lsl, self._name, self._say = require("pylsl", "live"), name, say

@@ -1,6 +1,7 @@
 """A network that learns spatial and temporal filters through the features."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -38,10 +39,13 @@ class _Filters(nn.Module):
 
 @head("end_to_end")
 class EndToEnd(Network):
-    """Filters, `features` and a perceptron, trained together. With `frozen`, the filters stay the identity."""
+    """Filters, `features` and a perceptron, trained together.
+
+    With `frozen`, the filters stay the identity.
+    """
 
     takes_raw_windows = True
-    body: nn.Sequential
+    body: Any
 
     def __init__(
         self,

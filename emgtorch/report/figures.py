@@ -39,7 +39,9 @@ def panels(
 
 
 def as_text(label: Any) -> str:
-    """A user's name for matplotlib, which would read dollar signs as mathematics and hide "_name" from legends."""
+    """A user's name for matplotlib, which would read dollar signs as mathematics and hide "_name"
+    from legends.
+    """
     text = str(label).replace("$", r"\$")
     return f" {text}" if text.startswith("_") else text
 

@@ -16,13 +16,15 @@ from emgtorch.report.figures import render
 from emgtorch.report.tables import write_table
 
 _STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
+body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a }
+body { max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
 h1 { margin-bottom: .2rem } h2 { margin-top: 2.2rem; font-size: 1.2rem }
 .note { color: #555 } .flag { background: #fff3d6; border-left: 4px solid #e69f00; padding: .5rem .8rem }
 .scroll { overflow-x: auto } img { max-width: 100% } li { margin: .3rem 0 }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .25rem .7rem; text-align: right; border-bottom: 1px solid #ddd }
-th:first-child, td:first-child { text-align: left } th { border-bottom: 2px solid #888; vertical-align: bottom }
+th:first-child, td:first-child { text-align: left }
+th { border-bottom: 2px solid #888; vertical-align: bottom }
 """
 
 
@@ -75,7 +77,8 @@ class Report:
             with atomic.writing(folder / "figures" / f"{name}.png") as partial:
                 partial.write_bytes(image)
         parts = [
-            '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">',
+            '<!doctype html><html lang="en"><meta charset="utf-8">',
+            '<meta name="viewport" content="width=device-width">',
             f"<title>{escape(self.title)}</title><style>{_STYLE}</style><h1>{escape(self.title)}</h1>",
             f'<p class="note">Data: {escape(self.credit)}</p>' if self.credit else "",
             *(f'<p class="flag">{escape(flag)}</p>' for flag in self.flags),

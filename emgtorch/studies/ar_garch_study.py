@@ -1,4 +1,6 @@
-"""Rasool, Bouaynaya, Iqbal and White: "Surface Myoelectric Signal Classification Using the AR-GARCH Model"."""
+"""Rasool, Bouaynaya, Iqbal and White: "Surface Myoelectric Signal Classification Using the AR-GARCH
+Model".
+"""
 
 import numpy as np
 
@@ -18,7 +20,11 @@ _FEATURES: dict[str, list[Spec]] = {
     "AR(9) + log v": [{"ar": {"order": 9, "intercept": True}}, "log_variance"],
     "AR(9)-GARCH with log v": ["ar_garch"],
 }
-_PAPER = {"AR(5)": (90.80, 89.14), "AR(9)": (91.83, 90.17), "AR(9)-GARCH": (93.03, 91.36)}
+_PAPER: dict[str, tuple[float | str, ...]] = {
+    "AR(5)": (90.80, 89.14),
+    "AR(9)": (91.83, 90.17),
+    "AR(9)-GARCH": (93.03, 91.36),
+}
 
 
 def _tests(report: Report, results: dict[str, Result]) -> None:

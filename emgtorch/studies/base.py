@@ -87,7 +87,9 @@ class Setting:
                 )
 
     def compare(self, models: Sequence[Model], folds: int, repeats: int = 1) -> dict[str, Result]:
-        """Each model under the data's own split, and under `repeats` times `folds`-fold over shuffled windows."""
+        """Each model under the data's own split, and under `repeats` times `folds`-fold over
+        shuffled windows.
+        """
         results = {model.name: Result([], []) for model in models}
         splits = self.split, Split("shuffled", folds=folds, repeats=repeats)
         for subject, model in track([(s, m) for s in self.dataset.subjects for m in models], "Classifying"):

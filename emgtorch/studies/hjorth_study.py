@@ -133,7 +133,9 @@ def _example(report: Report, spans: Spans) -> None:
 
 @study
 def hjorth_study(setting: Setting, folds: int = 5, repeats: int = 1, network_steps: int = 40) -> Report:
-    """The paper's pipeline on the transient, and on an equally long part from the middle of the contraction."""
+    """The paper's pipeline on the transient, and on an equally long part from the middle of the
+    contraction.
+    """
     setting.require_classes()
     report, (spans, found) = setting.report("Hjorth study"), _transients(setting)
     head: Spec = {"bayesian_network": {"steps": network_steps}}

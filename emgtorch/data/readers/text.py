@@ -19,17 +19,15 @@ from emgtorch.data.recording import Recording
 from emgtorch.extras import require
 
 _ROLES = {
-    "time": (r"(elapsed |unix |lsl |system )?(t|times?|time "
-    r"?stamps?|zeit|temps|tiempo|tempo|seconds|secs?|ms|millis)( \d+)?|.* time series|x \[s\]"),
-    "label": r"labels?|class(es)?|gestures?|movements?|motions?|(re)?stimulus|targets?|(class|gesture|label) (id|name)",
+    "time": r"(elapsed |unix |lsl |system )?"
+    r"(t|times?|time ?stamps?|zeit|temps|tiempo|tempo|seconds|secs?|ms|millis)( \d+)?|.* time series|x \[s\]",
+    "label": r"labels?|class(es)?|gestures?|movements?|motions?|(re)?stimulus|targets?"
+    r"|(class|gesture|label) (id|name)",
     "marker": r"(marker|trigger|event|annotation)s?( channel| names?)?",
-    "other": (r"(sample|packet|frame|row|sub frame|subframe)s?( "
-    r"(index|number|no|id|count(er)?))?|index|idx|id|n|no|#|n?seq(uence)?")
-    r"|count(er)?|digital.*|not "
-    r"used|other|unnamed:.*|battery|date.*|timestamp "
-    r".*|(re)?repetition|rep|trial|subject|session"
-    r"|activit(y|ies)( "
-    r"names?)?|comments?|notes?|sync|switch",
+    "other": r"(sample|packet|frame|row|sub frame|subframe)s?( (index|number|no|id|count(er)?))?"
+    r"|index|idx|id|n|no|#|n?seq(uence)?|count(er)?|digital.*|not used|other|unnamed:.*|battery"
+    r"|date.*|timestamp .*|(re)?repetition|rep|trial|subject|session"
+    r"|activit(y|ies)( names?)?|comments?|notes?|sync|switch",
 }
 _NAME_AND_UNIT = re.compile(rf"(.+?)(?: *[\[(]({UNIT}|ns)[\])]|[_,/] ?([munµμ]?[Vs]|sec))", re.I)
 _OPENBCI_AUXILIARY = re.compile(r"(Accel|Analog) Channel \d+")
@@ -85,9 +83,9 @@ def _as_seconds(stamps: np.ndarray) -> np.ndarray | None:
 
 def _settle(request: Request, columns: list[_Column], values: list[np.ndarray]) -> None:
     """Give a role to the columns that only their values explain."""
-    if not columns[0].name and columns[0].role == "signal" and len(columns) > 1:
-        if _is_ramp(values[0]) and not _is_ramp(values[1]):
-            columns[0] = columns[0]._replace(role="time")
+    unnamed = not columns[0].name and columns[0].role == "signal" and len(columns) > 1
+    if unnamed and _is_ramp(values[0]) and not _is_ramp(values[1]):
+        columns[0] = columns[0]._replace(role="time")
     for k, column in enumerate(columns):
         if column.role in ("time", "text") and values[k].dtype == object:
             seconds = _as_seconds(values[k]) if ":" in values[k][0] else None

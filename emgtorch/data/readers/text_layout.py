@@ -20,7 +20,10 @@ _NUMBER = {
     mark: re.compile(rf"[-+]?(([0-9]+[{mark}]?[0-9]*|[{mark}][0-9]+)(e[-+]?[0-9]+)?|inf(inity)?)", re.I)
     for mark in ".,"
 }
-UNIT = r"[munµμk]?(?:V|volts?|s|sec|seconds?|N|Nm|N\.?mm|m|g|T)|(?:deg|°|rad|m|mm)(?:/s\^?[2²]?)?|%|a\.?u\.?|counts?|adc|bits?"
+UNIT = (
+    r"[munµμk]?(?:V|volts?|s|sec|seconds?|N|Nm|N\.?mm|m|g|T)"
+    r"|(?:deg|°|rad|m|mm)(?:/s\^?[2²]?)?|%|a\.?u\.?|counts?|adc|bits?"
+)
 _UNIT_CELL = re.compile(rf"[\[(]?({UNIT}|-)[\])]?", re.I)
 _RATE_CELL = re.compile(r"([0-9]+[.,]?[0-9]*) ?Hz", re.I)
 
@@ -173,14 +176,14 @@ def _find_header(request: Request, above: list[str], dialect: Dialect, kinds: st
         elif fits and 2 * len(filled) >= used and not re.search("[=:]" if used == 1 else r"=|\d ?Hz$", line):
             names = cells
         else:
+            is_prose = is_comment(line) or re.search(r"[:=]|\bHz\b|rate|freq", line, re.I)
             if (
                 len(filled) > 1
-                and not is_comment(line)
-                and not re.search(r"[:=]|\bHz\b|rate|freq", line, re.I)
+                and not is_prose
+                and (dialect.separator != " " or abs(len(filled) - used) == 1)
             ):
-                if dialect.separator != " " or abs(len(filled) - used) == 1:
-                    found = f"the header on line {number + 1} has {len(filled)}"
-                    raise request.error(f"line {start + 1} has {used} columns, {found}")
+                found = f"the header on line {number + 1} has {len(filled)}"
+                raise request.error(f"line {start + 1} has {used} columns, {found}")
             rows.append((number, line))
             break
     if names and rows:

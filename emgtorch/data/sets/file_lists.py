@@ -50,7 +50,9 @@ def by_pattern(root: Path, pattern: str) -> list[Entry]:
 
 
 def by_manifest(root: Path, manifest: str) -> list[Entry]:
-    """The rows of a table with a `file` column, any of FIELDS, and optionally `start` and `stop` in seconds."""
+    """The rows of a table with a `file` column, any of FIELDS, and optionally `start` and `stop` in
+    seconds.
+    """
     request = Request(root / manifest)
     if not request.path.is_file():
         raise request.error("there is no such manifest")

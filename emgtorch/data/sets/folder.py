@@ -32,11 +32,11 @@ def _runs(recording: Recording) -> Iterator[tuple[Label, float, float]]:
     elif recording.events:
         events = sorted(recording.events)
         for event, following in zip(events, [*(e.time for e in events[1:]), recording.duration], strict=True):
-            stop = min(
+            end = min(
                 event.time + event.duration if event.duration >= _PULSE_S else following, recording.duration
             )
-            if stop - max(event.time, 0) >= 1 / recording.fs:
-                yield as_label(event.label), max(event.time, 0), stop
+            if end - max(event.time, 0) >= 1 / recording.fs:
+                yield as_label(event.label), max(event.time, 0), end
     else:
         advice = "put {label} in data.pattern, or set data.label_column"
         raise EmgtorchError(f"{recording.source}: it has no labels or events; {advice}")

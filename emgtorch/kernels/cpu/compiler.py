@@ -1,5 +1,6 @@
-"""The two ways a function is compiled."""
+"""The ways a function is compiled."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,22 +11,22 @@ Array = np.ndarray
 Vector = Any  # a `Lanes` value, which exists only inside compiled code
 
 # Without error_model="numpy", every division would carry a check for zero.
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+_compile: Any = functools.partial(numba.njit, nogil=True, error_model="numpy")
 
 
 def step(function: Callable[..., Any]) -> Any:
     """Compile a part of a kernel, to be inlined into its callers."""
-    return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+    return _compile(forceinline=True, no_cpython_wrapper=True)(function)
 
 
 def routine(function: Callable[..., Any]) -> Any:
     """Compile a large part of a kernel once, to be called and not inlined."""
-    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+    return _compile(no_cpython_wrapper=True)(function)
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile an entry point, and keep it on disk if any cache folder is writable."""
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        return _compile(cache=True)(function)
     except RuntimeError:
-        return numba.njit(**_OPTIONS)(function)
+        return _compile(function)

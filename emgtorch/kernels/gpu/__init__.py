@@ -1,1 +1,4 @@
-"""Triton kernels. They use the symbols and steps of their twins in `cpu`, where the mathematics is explained."""
+"""Triton kernels.
+
+They use the symbols and steps of their twins in `cpu`, where the mathematics is explained.
+"""
