@@ -23,6 +23,7 @@ h1 { margin-bottom: .2rem } h2 { margin-top: 2.2rem; font-size: 1.2rem }
 .scroll { overflow-x: auto } img { max-width: 100% } li { margin: .3rem 0 }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .25rem .7rem; text-align: right; border-bottom: 1px solid #ddd }
+td { white-space: nowrap }
 th:first-child, td:first-child { text-align: left }
 th { border-bottom: 2px solid #888; vertical-align: bottom }
 """

@@ -145,13 +145,14 @@ def hjorth_study(setting: Setting, folds: int = 5, repeats: int = 1, network_ste
         name="MC, 128 ms, binary output",
         head={"bayesian_network": {"steps": network_steps, "output": "binary"}},
     )
-    transient = _restricted(setting, spans.__getitem__).compare([*models, binary], folds, repeats)
+    control = replace(models[3], name="MC, 128 ms, no denoising", preprocess=["remove_offset", "taper"])
+    transient = _restricted(setting, spans.__getitem__).compare([*models, binary, control], folds, repeats)
 
     def middle(trial: Trial) -> tuple[float, float]:
         start = sum(trial.bounds) / 2
         return start, min(start + spans[trial][1] - spans[trial][0], trial.bounds[1])
 
-    steady = _restricted(setting, middle).compare([models[0], models[3]], folds, repeats)
+    steady = _restricted(setting, middle).compare([models[0], models[3], control], folds, repeats)
     early, late = transient["MC, 128 ms"], steady["MC, 128 ms"]
     best = max((model.name for model in models[:4]), key=lambda name: transient[name].percent)
     longer = transient["MC, 256 ms"].percent
@@ -164,12 +165,14 @@ def hjorth_study(setting: Setting, folds: int = 5, repeats: int = 1, network_ste
         f"The paper's best is MC. {verdict(best.startswith('MC'))}",
         f"Windows of 256 ms score {longer:.1f}%, against {early.percent:.1f}% at 128 ms. "
         f"The paper finds the longer better. {verdict(longer > early.percent)}",
+        f"Without the wavelet denoising, MC scores {transient[control.name].percent:.1f}% on the transient "
+        f"and {steady[control.name].percent:.1f}% on the steady state.",
         f"An onset was found in {found} of {len(spans)} recordings. Any others take the median delay.",
     ]
     papers = {f"{letters}, {length} ms": value for (letters, length), value in _PAPER.items()}
     rows = [[name, "transient", *result.cells(), papers.get(name, "")] for name, result in transient.items()]
     rows += [
-        [name, "steady", *result.cells(), 97.93 if name.startswith("MC") else ""]
+        [name, "steady", *result.cells(), 97.93 if name == "MC, 128 ms" else ""]
         for name, result in steady.items()
     ]
     note = (
