@@ -153,3 +153,34 @@ def test_vicon_and_noraxon_layouts(tmp_path):
         0.02,
         "go",
     )
+
+
+@pytest.mark.parametrize(
+    ("encoding", "name"),
+    [("cp1251", "бицепс"), ("gbk", "肱二头肌"), ("cp932", "上腕二頭筋"), ("cp949", "이두근")],
+)
+def test_other_code_pages_are_doubted_until_they_are_named(tmp_path, encoding, name):
+    path = written(tmp_path, [line.replace("tríceps", name) for line in table()], encoding)
+    with pytest.warns(EmgtorchWarning, match="line 1 look garbled"):
+        close(read(path).signal, VALUES.T)
+    assert read(path, encoding=encoding).channels[1] == name
+    with pytest.raises(EmgtorchError, match="line 1 is not utf-8"):
+        read(path, encoding="utf-8")
+    with pytest.raises(EmgtorchError, match="not a text encoding"):
+        read(path, encoding="latin-99")
+
+
+def test_accents_stored_apart_give_the_same_names(tmp_path):
+    assert read(written(tmp_path, [line.replace("í", "i\u0301") for line in table()])).channels == NAMES
+
+
+def test_a_column_that_counts_the_rows_is_no_signal(tmp_path):
+    lines = [f"{k or 'Zeile'},{line}" for k, line in enumerate(table())]
+    with pytest.warns(EmgtorchWarning, match=r"column 1 \(Zeile\) only counts"):
+        assert read(written(tmp_path, lines)).channels == NAMES
+
+
+def test_time_is_found_under_a_name_in_any_language(tmp_path):
+    with pytest.warns(EmgtorchWarning, match="taken as the time"):
+        recording = read(written(tmp_path, [line.replace("time", "Время") for line in table()]))
+    assert recording.fs == 2000 and recording.channels == NAMES

@@ -6,6 +6,7 @@ manifest: null # or a table of files
 fs: null # Hz, where the files state none
 channels: null # names or patterns
 label_column: null
+encoding: null
 variable: null
 modalities: null # such as {emg: 'EMG*', acc: 'ACC*'}
 max_megabytes: 4096

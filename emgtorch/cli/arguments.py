@@ -17,7 +17,7 @@ def reading_options(options: Namespace) -> dict[str, Any]:
     """The arguments of `read`."""
     return {
         name: getattr(options, name, None)
-        for name in ("fs", "channels", "label_column", "variable", "max_megabytes")
+        for name in ("fs", "channels", "label_column", "variable", "encoding", "max_megabytes")
     }
 
 

@@ -16,6 +16,7 @@ def _reading(parser: argparse.ArgumentParser, channels: bool = True) -> None:
     group.add_argument("--fs", type=float, help="the sampling rate in Hz, where a file states none")
     if channels:
         group.add_argument("--channels", nargs="+", metavar="NAME", help="names or patterns such as 'EMG*'")
+    group.add_argument("--encoding", help="the code page of text that is not Unicode, such as cp1251")
     group.add_argument("--label-column", help="the column of labels, where it has an unusual name")
     group.add_argument("--variable", help="the MATLAB or NumPy array, or the sheet, that holds the signal")
     group.add_argument(

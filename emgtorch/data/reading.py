@@ -40,6 +40,7 @@ def read(
     channels: Selection | None = None,
     label_column: str | int | None = None,
     variable: str | None = None,
+    encoding: str | None = None,
     max_megabytes: float = MAX_MEGABYTES,
 ) -> Recording:
     """Read a file, an MNE `Raw`, or an array (channels, time).
@@ -52,6 +53,7 @@ def read(
         channels: Names or patterns, such as "EMG*", to keep.
         label_column: The name or index of the labels, where it is not one of the usual names.
         variable: The array of a MATLAB or NumPy file, or the sheet of a workbook.
+        encoding: The code page of text that is neither Unicode nor Windows-1252, such as "cp1251".
         max_megabytes: A larger file is refused before it is read.
     """
     from emgtorch.data.readers.base import RATE_TOLERANCE, Request
@@ -61,7 +63,9 @@ def read(
         positive(fs=fs)
     if isinstance(source, str | os.PathLike):
         path = Path(source).expanduser()
-        found = _read_file(path, max_megabytes, fs=fs, label_column=label_column, variable=variable)
+        found = _read_file(
+            path, max_megabytes, fs=fs, label_column=label_column, variable=variable, encoding=encoding
+        )
     elif isinstance(source, Recording):
         found = [replace(source, others=[]), *source.others]
     elif hasattr(source, "get_data") and hasattr(source, "annotations"):

@@ -2,6 +2,7 @@
 
 import fnmatch
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -29,7 +30,8 @@ def as_label(value: Any) -> Label:
     """A label as a plain number if it is written as one, and otherwise as text."""
     value = value.item() if isinstance(value, np.generic | Tensor) else value
     if isinstance(value, str):
-        return int(value) if re.fullmatch(r"-?[0-9]{1,15}", value.strip()) else value.strip()
+        text = unicodedata.normalize("NFC", value.strip())  # macOS stores the accents of file names apart
+        return int(text) if re.fullmatch(r"-?[0-9]{1,15}", text) else text
     return int(value) if float(value).is_integer() else float(value)
 
 

@@ -24,6 +24,7 @@ class Request:
     fs: float | None = None
     label_column: str | int | None = None
     variable: str | None = None
+    encoding: str | None = None
 
     def error(self, cause: str) -> EmgtorchError:
         return EmgtorchError(f"{self.path}: {cause}")

@@ -13,7 +13,8 @@ import pandas as pd
 from emgtorch.data.readers.base import RATE_TOLERANCE, Channel, Request, assemble, changes_as_events, reader
 from emgtorch.data.readers.clock import Clock, read_clock
 from emgtorch.data.readers.text_body import Body
-from emgtorch.data.readers.text_layout import UNIT, Layout, as_utf8, find_layout
+from emgtorch.data.readers.text_encoding import as_utf8
+from emgtorch.data.readers.text_layout import UNIT, Layout, find_layout
 from emgtorch.data.readers.text_preamble import read_preamble
 from emgtorch.data.recording import Recording
 from emgtorch.extras import require
@@ -70,6 +71,10 @@ def _is_ramp(values: np.ndarray) -> bool:
     )
 
 
+def _is_counter(values: np.ndarray) -> bool:
+    return len(values) >= 10 and all((np.diff(part) == 1).all() for part in (values[:10], values))
+
+
 def _as_seconds(stamps: np.ndarray) -> np.ndarray | None:
     """Written times such as 12:00:01.250 as seconds, or None if they are something else."""
     for parse in pd.to_timedelta, lambda text: pd.to_datetime(text, format="ISO8601", utc=True):
@@ -83,11 +88,16 @@ def _as_seconds(stamps: np.ndarray) -> np.ndarray | None:
 
 def _settle(request: Request, columns: list[_Column], values: list[np.ndarray]) -> None:
     """Give a role to the columns that only their values explain."""
-    unnamed = not columns[0].name and columns[0].role == "signal" and len(columns) > 1
-    if unnamed and _is_ramp(values[0]) and not _is_ramp(values[1]):
+    timeless = len(columns) > 1 and all(column.role != "time" for column in columns)
+    if timeless and columns[0].role == "signal" and _is_ramp(values[0]) and not _is_ramp(values[1]):
+        if columns[0].name:
+            request.warn(f"column 1 ({columns[0].name}) only rises, and is taken as the time")
         columns[0] = columns[0]._replace(role="time")
     for k, column in enumerate(columns):
-        if column.role in ("time", "text") and values[k].dtype == object:
+        if column.role == "signal" and _is_counter(values[k]):
+            request.warn(f"column {k + 1} ({column.name}) only counts the rows, and is left out")
+            columns[k] = column._replace(role="other")
+        elif column.role in ("time", "text") and values[k].dtype == object:
             seconds = _as_seconds(values[k]) if ":" in values[k][0] else None
             if seconds is not None:
                 columns[k], values[k] = column._replace(role="time", unit="s"), seconds

@@ -1,6 +1,5 @@
-"""Finding the table in a delimited file: its encoding, dialect, first row and header."""
+"""Finding the table in a delimited file: its dialect, first row and header."""
 
-import codecs
 import csv
 import re
 from collections import Counter
@@ -10,12 +9,6 @@ from emgtorch.data.readers.base import Request
 
 MISSING = ("", "nan", "NaN", "NAN", "-nan", "NA", "N/A", "n/a", "#N/A", "null", "NULL", "None")
 _HEAD_LINES, _SAMPLE_LINES = 2000, 40
-_BOMS = (
-    ("utf-32", codecs.BOM_UTF32_LE),
-    ("utf-32", codecs.BOM_UTF32_BE),
-    ("utf-16", b"\xff\xfe"),
-    ("utf-16", b"\xfe\xff"),
-)
 _NUMBER = {
     mark: re.compile(rf"[-+]?(([0-9]+[{mark}]?[0-9]*|[{mark}][0-9]+)(e[-+]?[0-9]+)?|inf(inity)?)", re.I)
     for mark in ".,"
@@ -58,27 +51,6 @@ class Layout(NamedTuple):
     units: list[str]
     rates: list[float | None]
     preamble: list[str]
-
-
-def as_utf8(request: Request, raw: bytes) -> bytes:
-    """The file in UTF-8 with plain line ends. Text that is not Unicode is taken as Windows-1252."""
-    encoding = next((name for name, mark in _BOMS if raw.startswith(mark)), None)
-    if encoding is None and raw[:2000].count(0) > len(raw[:2000]) // 3:
-        encoding = "utf-16-le" if raw[1:2000:2].count(0) > raw[:2000:2].count(0) else "utf-16-be"
-    if encoding or not raw.isascii():
-        try:
-            text = raw.decode(encoding or "utf-8-sig")
-        except UnicodeDecodeError as error:
-            if encoding:
-                raise request.error(f"its {encoding} text is damaged at byte {error.start}") from error
-            text = raw.decode("cp1252", errors="replace")
-        raw = text.replace("\ufeff", "").replace("\u2212", "-").replace("\xa0", " ").encode()
-    if b"\r" in raw:
-        raw = raw.translate(None, b"\r") if b"\n" in raw else raw.replace(b"\r", b"\n")
-    if (at := raw.find(0)) >= 0:
-        line = raw.count(b"\n", 0, at) + 1
-        raise request.error(f"line {line} holds binary data; this is not a text table, or it is damaged")
-    return raw.removesuffix(b"\x1a")
 
 
 def is_comment(line: str) -> bool:

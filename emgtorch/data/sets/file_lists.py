@@ -6,7 +6,7 @@ import warnings
 from pathlib import Path
 
 from emgtorch.data.readers.base import Request
-from emgtorch.data.readers.text_layout import as_utf8
+from emgtorch.data.readers.text_encoding import as_utf8
 from emgtorch.errors import EmgtorchError, EmgtorchWarning
 from emgtorch.options import unknown
 

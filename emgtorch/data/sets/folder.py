@@ -85,6 +85,7 @@ def load_folder(
     channels: Selection | None = None,
     label_column: str | int | None = None,
     variable: str | None = None,
+    encoding: str | None = None,
     modalities: Mapping[str, Any] | None = None,
     max_megabytes: float = MAX_MEGABYTES,
 ) -> Dataset:
@@ -103,7 +104,12 @@ def load_folder(
     entries.sort(key=lambda entry: order[str(entry[0])])
 
     common = dict(
-        fs=fs, channels=channels, label_column=label_column, variable=variable, max_megabytes=max_megabytes
+        fs=fs,
+        channels=channels,
+        label_column=label_column,
+        variable=variable,
+        encoding=encoding,
+        max_megabytes=max_megabytes,
     )
     trials, counts = [], Counter[tuple[str, str, Label]]()
     last: tuple[dict[str, Path], dict[str, Recording]] = {}, {}  # a manifest may list one file many times

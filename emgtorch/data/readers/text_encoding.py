@@ -1,0 +1,59 @@
+"""Turning a text file's bytes into UTF-8 with plain line ends."""
+
+import codecs
+import re
+import unicodedata
+
+from emgtorch.data.readers.base import Request
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_NOT_WESTERN = re.compile(
+    rb"[\x80-\xff]{3}|[\x80-\x9f][\x80-\xff]|[\xc2-\xf4][\x80-\xbf]|[\x81\x8d\x8f\x90\x9d]"
+)
+
+
+def _evident_encoding(raw: bytes) -> str | None:
+    """What a byte order mark shows, or the zeros of UTF-16."""
+    marked = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
+    head = raw[:2000]
+    if marked is None and head.count(0) > len(head) // 3:
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    return marked
+
+
+def _decode(request: Request, raw: bytes, encoding: str | None) -> str:
+    try:
+        return raw.decode(encoding or "utf-8")
+    except LookupError as error:
+        raise request.error(f"{encoding!r} is not a text encoding; try one such as cp1251 or gbk") from error
+    except UnicodeDecodeError as error:
+        if encoding:
+            line = raw[: error.start].decode(encoding, errors="replace").count("\n") + 1
+            raise request.error(f"line {line} is not {encoding} text") from error
+    if doubt := _NOT_WESTERN.search(raw):
+        line = raw.count(b"\n", 0, doubt.start()) + 1
+        request.warn(
+            f"it is not UTF-8, and the words on line {line} look garbled as Windows-1252; "
+            "give its encoding, such as cp1251 or gbk"
+        )
+    return raw.decode("cp1252", errors="replace")
+
+
+def as_utf8(request: Request, raw: bytes) -> bytes:
+    """Unless the request names an encoding, text that is not Unicode is taken as Windows-1252."""
+    encoding = _evident_encoding(raw) or request.encoding
+    if encoding or not raw.isascii():
+        text = unicodedata.normalize("NFC", _decode(request, raw, encoding))
+        raw = text.replace("\ufeff", "").replace("\u2212", "-").replace("\xa0", " ").encode()
+    if b"\r" in raw:
+        raw = raw.translate(None, b"\r") if b"\n" in raw else raw.replace(b"\r", b"\n")
+    if (at := raw.find(0)) >= 0:
+        line = raw.count(b"\n", 0, at) + 1
+        raise request.error(f"line {line} holds binary data; this is not a text table, or it is damaged")
+    return raw.removesuffix(b"\x1a")
