@@ -53,7 +53,8 @@ def run_job(config: Mapping[str, Any], folder: Path, sweep: str | None) -> None:
     with use_backend(config["backend"]):
         dataset = load_dataset(**{key: value for key, value in config["data"].items() if key != "protocol"})
         threads = f" ({torch.get_num_threads()} threads)" if device.type == "cpu" else ""
-        print(f"{name} on {dataset.title}: {len(dataset.subjects)} subjects, {len(dataset.labels)} classes")
+        subjects = f"{len(dataset.subjects)} subject" + "s" * (len(dataset.subjects) > 1)
+        print(f"{name} on {dataset.title}: {subjects}, {len(dataset.labels)} classes")
         print(f"Device {device}{threads}, backend {backend_for(device)}", flush=True)
         evaluator = Evaluator(dataset, device, cache, config["seed"], config["processes"])
         with tracker.run(

@@ -82,8 +82,12 @@ class Tracking:
         except wandb.errors.Error as error:
             warnings.warn(f"W&B stays offline: {str(error).splitlines()[0]}", EmgtorchWarning, stacklevel=2)
             run = start("offline")
-        with run:
+        exit_code = 1
+        try:  # `with run` would print the traceback of an error that has its own message
             yield run
+            exit_code = 0
+        finally:
+            run.finish(exit_code)
 
 
 def log_metrics(run: Any, summary: Mapping[str, Any]) -> None:
