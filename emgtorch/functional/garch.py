@@ -74,7 +74,7 @@ def _fit_rows(e: Tensor, p: int, q: int) -> Tensor:
 
     w = torch.where(newton.at_bound(point)[:, :1], OMEGA_FLOOR, point[:, :1])
     point = torch.cat([w, point[:, 1:] / point[:, 1:].sum(1, keepdim=True)], 1)
-    tolerance = conventions.FINISH_TOLERANCE[e.itemsize] if z.itemsize == 8 else search[2]
+    tolerance = conventions.FINISH_TOLERANCE[e.itemsize] * len(z) if z.itemsize == 8 else search[2]
     finish = conventions.FINISH_STEPS, conventions.FINISH_DAMPING, tolerance
     point, value, unfinished = newton.descend(variance, z, point[:, None], *finish)
 

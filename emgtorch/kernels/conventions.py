@@ -36,8 +36,8 @@ FINISH_STEPS = 100
 SEARCH_TOLERANCE = 1e-6
 """A sample. It is about what float32 can resolve of the objective."""
 
-FINISH_TOLERANCE = {4: 1e-6, 8: 1e-12}
-"""By bytes a float of the input. A fit ends when |gradient . step| falls below its tolerance."""
+FINISH_TOLERANCE = {4: 5e-9, 8: 5e-15}
+"""A sample, by bytes a float of the input. A fit ends when |gradient . step| falls below it."""
 
 HOPELESS = 30.0
 """A start is given up once it trails another by this many times its next decrease."""

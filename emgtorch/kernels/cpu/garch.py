@@ -109,7 +109,7 @@ def _finish(z: Array, length: int, here: Array, trial: Array, tolerance: float) 
         point, decrease = propose(load_point(here), gradient, hessian, damping)
         store_point(trial, point)
         store(trial, OBJECTIVE, f - decrease / 2)
-        converged = active & (abs(decrease) < tolerance)
+        converged = active & (abs(decrease) < tolerance * length)
         select(converged, trial, here, OBJECTIVE + 1)
         active = active & ~converged
         if not any_lane(active):

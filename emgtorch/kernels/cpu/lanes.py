@@ -1,4 +1,4 @@
-"""A SIMD value for numba: sixteen numbers that behave as one.
+"""A SIMD value for numba: WIDTH numbers that behave as one.
 
 Kernels use it as they would a float, with `where` in place of `if`. Each operation is one LLVM
 vector instruction, which the compiler splits to suit the processor (AVX-512, AVX2, NEON). So a hot
@@ -12,9 +12,11 @@ from typing import Any
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-WIDTH = 16
+# One register of float32. With two for each value, the GARCH pass runs out of registers.
+WIDTH = 16 if "+avx512f" in get_host_cpu_features() else 8
 intrinsic: Any = extending.intrinsic  # its own annotation would make callers pass the typing context
 _INDEX = ir.IntType(32)
 

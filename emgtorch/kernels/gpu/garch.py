@@ -110,7 +110,7 @@ def _finish(source: tl.tuple, point: tl.tuple, DOUBLE: constexpr) -> tl.tuple:
     steps = 0
     while (tl.max(active.to(tl.int32)) > 0) & (steps < FINISH_STEPS):
         trial, decrease = propose(here, damping)
-        converged = tl.abs(decrease) < (FINISH_TOLERANCE if DOUBLE else source[2] * SEARCH_TOLERANCE)
+        converged = tl.abs(decrease) < source[2] * (FINISH_TOLERANCE if DOUBLE else SEARCH_TOLERANCE)
         point = _select_point(active, _select_point(converged, trial, here), point)
         f = tl.where(active, here[4] - tl.where(converged, decrease * 0.5, 0.0), f)
         active, steps = active & ~converged, steps + 1
