@@ -184,3 +184,16 @@ def test_time_is_found_under_a_name_in_any_language(tmp_path):
     with pytest.warns(EmgtorchWarning, match="taken as the time"):
         recording = read(written(tmp_path, [line.replace("time", "Время") for line in table()]))
     assert recording.fs == 2000 and recording.channels == NAMES
+
+
+@pytest.mark.parametrize("threads", [2, 3, 7])
+def test_threads_share_a_file_without_changing_it(tmp_path, monkeypatch, threads):
+    monkeypatch.setattr("emgtorch.data.readers.text_body._BYTES_A_THREAD", 100)
+    monkeypatch.setattr("torch.get_num_threads", lambda: threads)
+    lines = table(label=True)
+    recording = read(written(tmp_path, lines))
+    close(recording.signal, VALUES.T)
+    assert list(recording.labels) == ["rest"] * 30 + ["NA"] * 30
+    for row in range(1, 61, 3):
+        with pytest.raises(EmgtorchError, match=f"line {row + 1} has 6 columns"):
+            read(written(tmp_path, [line + ",1" * (k == row) for k, line in enumerate(lines)]))

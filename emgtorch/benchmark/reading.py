@@ -2,6 +2,7 @@
 
 import tempfile
 from collections.abc import Iterator
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +17,9 @@ _ROWS = 300_000
 def reading(bench: Bench) -> Iterator[Row]:
     """A time column and eight channels of noise. Times are for one row."""
     table = np.column_stack([np.arange(_ROWS) / 2000, np.random.default_rng(0).standard_normal((_ROWS, 8))])
-    with tempfile.TemporaryDirectory() as folder, threads(1):
+    threaded = hasattr(pd.options.mode, "max_threads")  # from pandas 3.1
+    serial = pd.option_context("mode.max_threads", 1) if threaded else nullcontext()
+    with tempfile.TemporaryDirectory() as folder, threads(1), serial:
         file = Path(folder, "signal.csv")
         np.savetxt(
             file, table, "%.6f", ",", header="time," + ",".join(f"emg{k}" for k in range(8)), comments=""

@@ -1,16 +1,44 @@
 """Parsing the rows of a delimited file, and naming the line when one is wrong."""
 
+import functools
 import io
 import re
 import warnings
 from collections.abc import Iterator
-from itertools import islice
+from concurrent.futures import ThreadPoolExecutor
+from itertools import islice, pairwise
 
 import numpy as np
 import pandas as pd
+import torch
 
 from emgtorch.data.readers.base import Request
 from emgtorch.data.readers.text_layout import MISSING, Layout, is_comment
+
+_BYTES_A_THREAD = 1 << 21
+
+
+class _Piece:
+    """A range of bytes, as a file. pandas would decode a BytesIO, only to encode it again."""
+
+    def __init__(self, text: bytes, start: int, stop: int) -> None:
+        self.text, self.position, self.stop = text, start, stop
+
+    def read(self, size: int) -> bytes:
+        start, self.position = self.position, min(self.position + size, self.stop)
+        return self.text[start : self.position]
+
+    def __iter__(self) -> Iterator[bytes]:
+        return io.BytesIO(self.text[self.position : self.stop])
+
+
+def _pieces(text: bytes, offset: int) -> list[_Piece]:
+    """Whole lines for each thread. Quoted text stays in one piece, as a cell may span lines."""
+    count = min(torch.get_num_threads(), (len(text) - offset) // _BYTES_A_THREAD)
+    if count < 2 or text.find(b'"', offset) >= 0:
+        return [_Piece(text, offset, len(text))]
+    cuts = {text.find(b"\n", offset + k * (len(text) - offset) // count) + 1 for k in range(1, count)}
+    return [_Piece(text, *span) for span in pairwise(sorted({offset, len(text)} | cuts - {0}))]
 
 
 class Body:
@@ -65,22 +93,23 @@ class Body:
         text, offset = self.raw, self.offset
         if any(text.find(mark, offset) >= 0 for mark in (b"#", b"%", b"/")):  # there may be comments
             text, offset = "\n".join(line for _, line in self._rows()).encode(), 0
-        stream = io.BytesIO(text)
-        stream.seek(offset)
+        read_piece = functools.partial(
+            pd.read_csv,
+            sep=r"\s+" if separator == " " else separator,
+            decimal=decimal,
+            names=range(width),
+            index_col=False,
+            dtype={k: object if k in text_columns else np.float64 for k in range(width)},
+            na_values={k: [""] if k in text_columns else list(MISSING) for k in range(width)},
+            keep_default_na=False,
+            skipinitialspace=text.find(b" ", offset) >= 0,
+        )
+        first, *rest = _pieces(text, offset)
         try:
-            with warnings.catch_warnings():
+            with warnings.catch_warnings(), ThreadPoolExecutor(max(1, len(rest))) as pool:
                 warnings.simplefilter("error", pd.errors.ParserWarning)
-                frame = pd.read_csv(
-                    stream,
-                    sep=r"\s+" if separator == " " else separator,
-                    decimal=decimal,
-                    names=range(width),
-                    index_col=False,
-                    dtype={k: object if k in text_columns else np.float64 for k in range(width)},
-                    na_values={k: [""] if k in text_columns else list(MISSING) for k in range(width)},
-                    keep_default_na=False,
-                    skipinitialspace=text.find(b" ", offset) >= 0,
-                )
+                later = pool.map(read_piece, rest)
+                frame = pd.concat([read_piece(first), *later], ignore_index=True)
         except (ValueError, pd.errors.ParserWarning) as error:
             self._check_each_line(text_columns, cells_too=True)
             raise self.request.error(f"its table cannot be parsed: {str(error).strip()}") from error
