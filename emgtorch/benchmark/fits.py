@@ -34,12 +34,14 @@ def fits(bench: Bench) -> Iterator[Row]:
     long = F.simulate_garch(
         torch.full((160,), 0.05), [0.1], [0.85], 12_500, torch.Generator().manual_seed(0)
     ).to(x.device)
+    cut = long[:, :12_400].reshape(-1, 200)
     jobs = {
         "kernel": Job(lambda: _fit(x), len(x)),
         "backward": Job(lambda: _fit(x, backward=True), len(x)),
         "threads": Job(lambda: _fit(x, thread_count=2), len(x)),
         "torch": Job(lambda: _fit(x[: len(x) // 3], "torch"), len(x) // 3),
-        "long": Job(lambda: _fit(long), long.numel() // x.shape[1]),
+        "long": Job(lambda: _fit(long), long.numel() // 200),
+        "cut": Job(lambda: _fit(cut), len(cut)),
     }
     if peers.installed("arch", "statsmodels"):
         jobs["AutoReg + arch"] = Job(lambda: peers.autoreg_and_arch(few), len(few))
@@ -47,7 +49,7 @@ def fits(bench: Bench) -> Iterator[Row]:
         jobs["lstsq + scivol"] = Job(lambda: peers.lstsq_and_scivol(few), len(few))
     with threads(1):
         times = bench.time(jobs)
-    for peer in list(jobs)[5:]:
+    for peer in list(jobs)[6:]:
         yield compare(_WORK, peer, times["kernel"], times[peer])
     if "AutoReg + arch" in jobs:
         yield compare(f"{_WORK}, torch path", "AutoReg + arch", times["torch"], times["AutoReg + arch"])
@@ -57,8 +59,8 @@ def fits(bench: Bench) -> Iterator[Row]:
     )
     yield compare(
         "simulated windows of 12,500 samples",
-        "200, for 200 samples",
-        times["kernel"],
+        "the same, cut into windows of 200",
+        times["cut"],
         times["long"],
         word="the time",
     )

@@ -57,6 +57,6 @@ class Windowing:
         if len(indices) == 1 or step.is_integer():
             first = self.start(indices[0], fs) - dropped
             shape, strides = (len(indices), len(x), length), (int(step) * x.stride(1), *x.stride())
-            return x[:, first:].as_strided(shape, strides)
+            return x.as_strided(shape, strides, x.storage_offset() + first * x.stride(1))
         starts = torch.tensor([self.start(k, fs) - dropped for k in indices], device=x.device)
         return x.unfold(1, length, 1).transpose(0, 1)[starts]

@@ -28,9 +28,9 @@ def eager(function: Callable[_P, _R]) -> Callable[_P, _R]:
 
 def needs_gradient(x: Tensor) -> bool:
     """Whether reverse or forward differentiation is following `x`."""
-    if x.requires_grad:
-        return torch.is_grad_enabled() or torch._C._are_functorch_transforms_active()
-    return torch._C._are_functorch_transforms_active() or forward_ad.unpack_dual(x).tangent is not None
+    if torch._C._are_functorch_transforms_active() or (x.requires_grad and torch.is_grad_enabled()):
+        return True
+    return forward_ad._current_level >= 0 and forward_ad.unpack_dual(x).tangent is not None
 
 
 @eager

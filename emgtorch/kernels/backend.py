@@ -1,5 +1,6 @@
 """Choosing between the torch path and a kernel, and falling back when a kernel cannot run."""
 
+import functools
 import importlib
 import warnings
 from collections.abc import Iterator
@@ -15,6 +16,7 @@ from emgtorch.options import unknown
 _MODULES = {"numba": "emgtorch.kernels.cpu.launch", "triton": "emgtorch.kernels.gpu.launch"}
 _chosen: ContextVar[str] = ContextVar("backend", default="auto")
 _failed: set[str] = set()
+_import = functools.cache(importlib.import_module)
 
 
 @contextmanager
@@ -52,7 +54,7 @@ def run_kernel(backend: str, name: str, x: torch.Tensor, *arguments: Any) -> Any
     if backend == "torch" or backend in _failed or x.shape[0] == 0:
         return None
     try:
-        launch = getattr(importlib.import_module(_MODULES[backend]), name, None)
+        launch = getattr(_import(_MODULES[backend]), name, None)
         return launch and launch((x.detach() if x.requires_grad else x).contiguous(), *arguments)
     except (MemoryError, torch.OutOfMemoryError):
         raise
