@@ -1,4 +1,10 @@
-"""Write the table of onset errors on simulated contractions into docs/features.md."""
+"""Write the table of onset delays into docs/features.md: python scripts/onset_error.py DIR
+
+DIR holds the folder biopatrec.
+"""
+
+import argparse
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -11,17 +17,32 @@ from emgtorch.data.sets.simulated import ONSET_S
 FS = 1500.0
 
 
-def row(noise: float) -> list[str]:
-    """For one noise level: the signal-to-noise ratio, then each method's error and share found."""
-    dataset = load_dataset("simulated", repetitions=3, hold_ms=1500, noise=noise, fs=FS)
-    x = torch.stack([trial.signals["emg"].signal for trial in dataset.trials])
-    cells = [f"{10 * np.log10(float(x[..., round(FS) :].var()) / noise**2 - 1):.0f}"]
-    for onset in F.find_contraction(x, FS, "iemg").onset, F.find_contraction(x, FS, "garch").onset:
-        low, median, high = np.quantile(1000 * (onset[onset >= 0].numpy() / FS - ONSET_S), [0.05, 0.5, 0.95])
+def summary(x: torch.Tensor, fs: float, start_s: float) -> list[str]:
+    """For each method: the delay of its onsets after `start_s`, and the share found."""
+    cells = []
+    for onset in F.find_contraction(x, fs, "iemg").onset, F.find_contraction(x, fs, "garch").onset:
+        low, median, high = np.quantile(1000 * (onset[onset >= 0].numpy() / fs - start_s), [0.05, 0.5, 0.95])
         cells += [f"{median:+.0f} ({low:+.0f} to {high:+.0f})", f"{100 * (onset >= 0).float().mean():.0f}"]
     return cells
 
 
+def simulated(noise: float) -> list[str]:
+    dataset = load_dataset("simulated", repetitions=3, hold_ms=1500, noise=noise, fs=FS)
+    x = torch.stack([trial.signals["emg"].signal for trial in dataset.trials])
+    ratio = 10 * np.log10(float(x[..., round(FS) :].var()) / noise**2 - 1)
+    return [f"simulated, SNR {ratio:.0f} dB", *summary(x, FS, ONSET_S)]
+
+
+def biopatrec(root: Path) -> list[str]:
+    """The first repetition starts at its cue, with no rest before it."""
+    trials = [trial for trial in load_dataset("biopatrec", root=str(root)).trials if trial.repetition > 1]
+    x = torch.stack([trial.signals["emg"].signal for trial in trials])
+    return ["biopatrec, from the cue", *summary(x, trials[0].signals["emg"].fs, trials[0].bounds[0])]
+
+
 if __name__ == "__main__":
-    header = ["SNR (dB)", "IEMG error (ms)", "found (%)", "GARCH error (ms)", "found (%)"]
-    replace_block("docs/features.md", "onsets", markdown_table(header, map(row, (0.002, 0.006, 0.02, 0.04))))
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, metavar="DIR")
+    rows = [*map(simulated, (0.002, 0.006, 0.02, 0.04)), biopatrec(parser.parse_args().folder / "biopatrec")]
+    header = ["data", "IEMG delay (ms)", "found (%)", "GARCH delay (ms)", "found (%)"]
+    replace_block("docs/features.md", "onsets", markdown_table(header, rows))

@@ -8,7 +8,6 @@ from torch import Tensor
 from torch.nn.functional import avg_pool1d, pad
 
 from emgtorch.errors import EmgtorchError
-from emgtorch.functional.ar import fit_ar
 from emgtorch.functional.garch import fit_garch, garch_variance
 from emgtorch.functional.inputs import Signal, as_signal, centre, safe_ratio, set_aside
 from emgtorch.options import positive, unknown
@@ -17,7 +16,6 @@ _SMOOTHING_S = 0.025
 _SHORTEST_S = 0.1  # a briefer burst is a twitch or an artefact
 _LEAST_RISE = math.log(1.3)  # of the amplitude, from rest to contraction
 _STEADY_SHARE = 0.9
-_AR_ORDER = 4
 
 
 class Contraction(NamedTuple):
@@ -34,11 +32,11 @@ def _trailing_mean(x: Tensor, width: int) -> Tensor:
 
 
 def _garch_amplitude(x: Tensor) -> Tensor:
-    e = fit_ar(x, _AR_ORDER).residuals
-    fit = fit_garch(e)
-    start = max(1, e.shape[-1] // 50)  # h begins at the mean of rest and contraction: run it in first
-    h = garch_variance(torch.cat([e[..., :start].tile(25), e], -1), fit.omega, fit.alpha, fit.beta)
-    return pad(h[..., 25 * start :].sqrt(), (_AR_ORDER, 0), mode="replicate")
+    """Of the signal itself: AR residuals would whiten away much of what sets EMG above the noise."""
+    fit = fit_garch(x)
+    start = max(1, x.shape[-1] // 50)  # h begins at the mean of rest and contraction: run it in first
+    h = garch_variance(torch.cat([x[..., :start].tile(25), x], -1), fit.omega, fit.alpha, fit.beta)
+    return h[..., 25 * start :].sqrt()
 
 
 def otsu_threshold(values: Tensor) -> Tensor:
@@ -56,7 +54,7 @@ def _median_where(mask: Tensor, values: Tensor) -> Tensor:
 def find_contraction(x: Signal, fs: float, method: Literal["iemg", "garch"] = "iemg") -> Contraction:
     """Find the first contraction in each recording (..., channels, time).
 
-    The amplitude is IEMG over 25 ms, or the GARCH conditional deviation of the AR residuals. Otsu's
+    The amplitude is IEMG over 25 ms, or the conditional deviation of a GARCH(1,1) fit. Otsu's
     threshold on its logarithm parts rest from contraction. From the first 100 ms above that
     threshold, the onset is traced back to where the amplitude left the range of rest.
     """
