@@ -90,3 +90,13 @@ def test_the_real_window(tmp_path):
     result = subprocess.run(command, cwd=Path(__file__).parent, capture_output=True, text=True, timeout=200)
     assert result.returncode == 0, result.stderr
     assert emgtorch.load(tmp_path / "model").labels == ["close", "open"]
+
+
+def test_the_release_is_neither_saved_nor_decided(tmp_path):
+    envelope = np.repeat([1, 20, 4, 1], [3000, 2000, 600, 1200])
+    signal = envelope * np.random.default_rng(0).standard_normal((8, len(envelope)))
+    session = Session(tmp_path, list(POLES), 2000, CHANNELS)
+    play(session, signal[:, :5900])
+    assert session.detector.active and session.present() is None
+    play(session, signal[:, 5900:])
+    np.testing.assert_allclose(emgtorch.read(tmp_path / "open_1.npz").signal, signal[:, 3000:5000], rtol=1e-6)

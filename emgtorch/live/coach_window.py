@@ -14,7 +14,7 @@ from emgtorch.live.coaching import Session
 from emgtorch.live.sources import Source
 from emgtorch.report.figures import as_text, draw_cloud, style
 
-_FRAME_MS = 50
+_FRAME_MS = 20  # the pause between frames
 _EMPTY_VIEW = np.array([[-1, -1], [2, 1]])
 
 

@@ -140,7 +140,11 @@ class Session:
 
     def present(self) -> tuple[np.ndarray, Label | None] | None:
         """During a contraction: its cepstra (channels, 4), and MMLD's decision once there are two classes."""
-        if not self.detector.active or len(cepstra := self._cepstra(self._recent)) == 0:
+        if (
+            self.detector.level <= 1
+            or not self.detector.active
+            or len(cepstra := self._cepstra(self._recent)) == 0
+        ):
             return None
         decision = None if self.decoder is None else self.decoder.predict(self._recent).labels[0]
         return cepstra.view(len(self.channels), -1).numpy(), decision

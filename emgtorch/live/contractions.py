@@ -6,11 +6,22 @@ import numpy as np
 
 _BLOCK_S = 0.05
 _ON, _OFF = 2.0, 1.6  # times the level of rest
+_HOLD = 0.6  # of a contraction's median: the weaker blocks at its ends are the rise and the release
 _CALIBRATION, _MEMORY, _QUIET, _SHORTEST, _LONGEST = 20, 200, 6, 10, 300  # in blocks
 
 
+def _iemg(block: np.ndarray) -> float:
+    return float(np.abs(block - block.mean(1, keepdims=True)).sum())
+
+
+def _held_part(blocks: list[np.ndarray]) -> np.ndarray:
+    levels = np.array([_iemg(block) for block in blocks])
+    strong = np.flatnonzero(levels >= _HOLD * np.median(levels))
+    return np.concatenate(blocks[strong[0] : strong[-1] + 1], 1)
+
+
 class ContractionDetector:
-    """Takes chunks (channels, time), and returns each contraction once it has ended."""
+    """Takes chunks (channels, time), and returns the held part of each contraction once it has ended."""
 
     def __init__(self, fs: float, channels: int) -> None:
         self._size, self._pending = max(2, round(_BLOCK_S * fs)), np.empty((channels, 0), np.float32)
@@ -33,7 +44,7 @@ class ContractionDetector:
         self._blocks, self._quiet = [], 0
 
     def _take(self, block: np.ndarray) -> np.ndarray | None:
-        iemg = float(np.abs(block - block.mean(1, keepdims=True)).sum())
+        iemg = _iemg(block)
         if not 0 < iemg < np.inf:
             self.abandon()
             return None
@@ -47,7 +58,7 @@ class ContractionDetector:
             return None
         kept = self._blocks[: len(self._blocks) - self._quiet]
         self.abandon()
-        return np.concatenate(kept, 1) if len(kept) >= _SHORTEST else None
+        return _held_part(kept) if len(kept) >= _SHORTEST else None
 
     def push(self, chunk: np.ndarray) -> list[np.ndarray]:
         """The contractions that ended in this chunk."""
