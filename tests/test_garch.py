@@ -110,3 +110,10 @@ def test_short_empty_and_long_windows(backend, device):
     close(torch.cat([fit.omega, fit.alpha[:, 0], fit.beta[:, 0]]), [0.2, 0.2, 0.3, 0.3, 0.5, 0.5], 0.04)
     with pytest.raises(emgtorch.EmgtorchError, match="at least 4 samples"):
         F.fit_garch(torch.ones(3))
+
+
+def test_a_simulation_can_start_where_its_fit_does():
+    draws = F.simulate_garch(
+        torch.full((20_000,), 1e-8), [0.0], [0.99], 30, torch.Generator().manual_seed(0), initial_variance=4.0
+    )
+    assert (draws.var(0) / (4 * 0.99 ** torch.arange(1, 31)) - 1).abs().max() < 0.05

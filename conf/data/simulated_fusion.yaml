@@ -4,7 +4,7 @@ defaults: [simulated, _self_]
 classes: 5
 channels: 32
 fs: 1024
-noise: 0.5
+noise: 0.1 # mV: about twice the EMG itself
 eeg_channels: 64
 protocol:
   length_ms: 250

@@ -198,11 +198,18 @@ def garch_log_likelihood(residuals: Signal, omega: Signal, alpha: Signal, beta: 
 
 
 def simulate_garch(
-    omega: Signal, alpha: Signal, beta: Signal, length: int, generator: torch.Generator | None = None
+    omega: Signal,
+    alpha: Signal,
+    beta: Signal,
+    length: int,
+    generator: torch.Generator | None = None,
+    *,
+    initial_variance: Signal | None = None,
 ) -> Tensor:
-    """Draw (..., length) Gaussian GARCH samples, starting from the stationary variance.
+    """Draw (..., length) Gaussian GARCH samples.
 
-    At a persistence above 0.999 there is no useful stationary variance, and 1000 omega is used.
+    To simulate a fit, give its window's mean square as `initial_variance`, as the fit starts there.
+    The default is the stationary variance, or 1000 omega at a persistence above 0.999.
     """
     at_least(1, length=length)
     like = as_float(omega)[..., None]
@@ -210,6 +217,8 @@ def simulate_garch(
     w, *weights = theta.unbind(-1)
     noise = torch.randn(length, *w.shape, generator=generator, dtype=w.dtype, device=w.device)
     start = w / (1 - theta[..., 1:].sum(-1)).clamp_min(1e-3)
+    if initial_variance is not None:
+        start = as_float(initial_variance).to(w)
     squares, variances, samples = [start] * q, [start] * (len(weights) - q), []
     for draw in noise:
         h = sum((weight * past for weight, past in zip(weights, squares + variances, strict=True)), w)

@@ -74,9 +74,8 @@ def _distribution(report: Report, x: Tensor, seed: int) -> None:
     e = F.fit_ar(x, _ORDER).residuals
     e = e / e.square().mean(-1, keepdim=True).sqrt().clamp_min(1e-30)
     fit = F.fit_garch(e)
-    simulated = F.simulate_garch(
-        fit.omega, fit.alpha, fit.beta, e.shape[-1], torch.Generator().manual_seed(seed)
-    )
+    generator = torch.Generator().manual_seed(seed)
+    simulated = F.simulate_garch(fit.omega, fit.alpha, fit.beta, e.shape[-1], generator, initial_variance=1.0)
     share = _rejected(F.ks_test(e, simulated).p_value)
     report.findings.append(
         "The Kolmogorov-Smirnov test tells residuals from a simulation of their fitted GARCH in "
@@ -95,10 +94,7 @@ def _distribution(report: Report, x: Tensor, seed: int) -> None:
     left.set(xlabel="residual (SD of its window)", ylabel="cumulative share")
     right.set(xlabel="residual (SD of its window)", ylabel="density (1/SD)")
     left.legend(frameon=False)
-    note = (
-        "All windows together. A simulation starts at its stationary variance, "
-        "which is ill defined for a fit on a bound."
-    )
+    note = "All windows together. Like its fit, each simulation starts from the window's mean square."
     report.figure("Residuals against simulated GARCH", figure, note)
 
 

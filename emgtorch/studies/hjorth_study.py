@@ -95,7 +95,7 @@ def _against_time(report: Report, setting: Setting, spans: Spans, model: Model) 
         hits.append((outcome.probabilities.argmax(1) == outcome.truth).double())
     place = torch.cat(places)
     accuracy = (100 * place.bincount(torch.cat(hits)) / place.bincount()).tolist()
-    times = [model.window.length_ms + k * model.window.step_ms for k in range(len(accuracy))]
+    times = [round(model.window.length_ms + k * model.window.step_ms) for k in range(len(accuracy))]
     reached = next(time for time, value in zip(times, accuracy, strict=True) if value >= 0.9 * max(accuracy))
     report.findings.append(
         f"The first window after the onset scores {accuracy[0]:.0f}%, "
