@@ -1,0 +1,37 @@
+"""Rebuild the docs' speed table, chart and register table: python scripts/performance_tables.py DIR
+
+DIR holds the folders 3dc, biopatrec, uci-basic-hand and emgdb. Run it on an idle computer.
+"""
+
+import argparse
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import pandas as pd
+from documents import ROOT, markdown_table, replace_block
+
+from emgtorch.cli.main import main as emgtorch
+
+PAGE = "docs/performance.md"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", metavar="DIR")
+    folder, chart = parser.parse_args().folder, ROOT / "docs" / "speed.png"
+    with tempfile.TemporaryDirectory() as scratch:
+        file = Path(scratch, "speed.csv")
+        emgtorch(["benchmark", "--data", folder, "--plot", str(chart), "-o", str(file), "--overwrite"])
+        table = pd.read_csv(file, keep_default_na=False)
+    measured = table.pop("measured")[0]
+    replace_block(PAGE, "benchmark", f"{measured}.\n\n{markdown_table(table.columns, table.values)}")
+    registers = subprocess.check_output(
+        [sys.executable, ROOT / "scripts" / "compile_gpu_kernels.py"], text=True
+    )
+    replace_block(PAGE, "registers", registers.strip())
+
+
+if __name__ == "__main__":
+    main()
