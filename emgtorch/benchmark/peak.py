@@ -39,7 +39,8 @@ def peak(bench: Bench) -> Iterator[Row]:
         "GARCH likelihood pass": Job(lambda: _garch_passes(n, 5000), 5000 * WIDTH * n * 52),
         "AR(9) by QR": Job(lambda: launch.fit_ar(x, 9, True), count * (n - 9) * (2 * 10**2 + 2 * 9 + 20)),
         "Burg's AR(4)": Job(lambda: launch.fit_burg(x, 4), count * n * (4 * 6 + 3 * 4)),
-        "time-domain sums": Job(lambda: launch.time_statistics(x), count * n * 35),
+        "Hudgins' sums": Job(lambda: launch.hudgins_sums(x), count * n * 16),
+        "moments": Job(lambda: launch.moment_sums(x), count * n * 18),
         "sample entropy": Job(lambda: launch.template_matches(x, radius, 2), count * n * n // 2 * 8),
     }
     with threads(1):

@@ -109,7 +109,9 @@ class FeatureSet(nn.Module):
             values = [self._compute(part) for part in parts]
             table = values[0] if len(values) == 1 else torch.cat(values)
         else:
-            table, row = x.new_empty(math.prod(x.shape[:-2]), len(self.names(x.shape[-2])), dtype=dtype), 0
+            first = self._compute(next(parts))
+            table, row = x.new_empty(math.prod(x.shape[:-2]), first.shape[1], dtype=dtype), len(first)
+            table[:row] = first
             for part in parts:
                 table[row : row + len(part)] = self._compute(part)
                 row += len(part)

@@ -1,5 +1,7 @@
 """Amplitude, waveform and Hjorth features, and the sums that they share."""
 
+import functools
+from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 import torch
@@ -27,26 +29,46 @@ def _soft_sign_changes(x: Tensor) -> Tensor:
     return (above[..., 1:] + above[..., :-1] - 2 * above[..., 1:] * above[..., :-1]).sum(-1)
 
 
+KERNELS = {
+    "hudgins_sums": ("mav", "d_length", "zero_crossings", "slope_changes"),
+    "moment_sums": (
+        *("mean", "power", "variance"),
+        *("d_power", "d_variance", "dd_length", "dd_power", "dd_variance"),
+    ),
+}
+"""The properties of `TimeStatistics` that each kernel gives, in its order."""
+
+
+def _fused(definition: Callable[["TimeStatistics"], Tensor]) -> memo[Tensor]:
+    """A property that comes from its kernel when there is one, and no gradient is wanted."""
+    ((kernel, names),) = (item for item in KERNELS.items() if definition.__name__ in item[1])
+    index = names.index(definition.__name__)
+
+    @functools.wraps(definition)
+    def value(sums: "TimeStatistics") -> Tensor:
+        columns = sums.columns_of(kernel)
+        return definition(sums) if columns is None else columns[index]
+
+    return memo(value)
+
+
 class TimeStatistics:
     """Sums over finite windows (..., time), each computed at most once.
 
-    The properties are the definition. Without gradients, one kernel fills all those in FUSED.
-    `d` is the first difference and `dd` the second.
+    The properties are the definition. `d` is the first difference and `dd` the second.
     """
-
-    FUSED = (
-        *("mean", "mav", "power", "variance"),
-        *("d_length", "d_power", "d_variance", "dd_length", "dd_power", "dd_variance"),
-        *("zero_crossings", "slope_changes"),
-    )
 
     def __init__(self, x: Tensor) -> None:
         self.x = x
-        table = try_kernel("time_statistics", x.reshape(-1, x.shape[-1])) if x.shape[-1] > 2 else None
-        if table is not None:
-            columns = table.view(*x.shape[:-1], len(self.FUSED)).unbind(-1)
-            for name, column in zip(self.FUSED, columns, strict=True):
-                setattr(self, name, column)
+        self._columns: dict[str, tuple[Tensor, ...] | None] = {}
+
+    def columns_of(self, kernel: str) -> tuple[Tensor, ...] | None:
+        """A kernel's results, or None if it cannot serve."""
+        if kernel not in self._columns:
+            *shape, n = self.x.shape
+            table = try_kernel(kernel, self.x.reshape(-1, n)) if n > 2 else None
+            self._columns[kernel] = None if table is None else table.view(*shape, table.shape[1]).unbind(-1)
+        return self._columns[kernel]
 
     @memo
     def d(self) -> Tensor:
@@ -56,47 +78,47 @@ class TimeStatistics:
     def dd(self) -> Tensor:
         return self.d.diff()
 
-    @memo
+    @_fused
     def mean(self) -> Tensor:
         return self.x.mean(-1)
 
-    @memo
+    @_fused
     def mav(self) -> Tensor:
         return self.x.abs().mean(-1)
 
-    @memo
+    @_fused
     def power(self) -> Tensor:
         return self.x.square().mean(-1)
 
-    @memo
+    @_fused
     def variance(self) -> Tensor:
         return centre(self.x).square().mean(-1)
 
-    @memo
+    @_fused
     def d_length(self) -> Tensor:
         return self.d.abs().sum(-1)
 
-    @memo
+    @_fused
     def d_power(self) -> Tensor:
         return self.d.square().mean(-1)
 
-    @memo
+    @_fused
     def d_variance(self) -> Tensor:
         return centre(self.d).square().mean(-1)
 
-    @memo
+    @_fused
     def dd_length(self) -> Tensor:
         return self.dd.abs().sum(-1)
 
-    @memo
+    @_fused
     def dd_power(self) -> Tensor:
         return self.dd.square().mean(-1)
 
-    @memo
+    @_fused
     def dd_variance(self) -> Tensor:
         return centre(self.dd).square().mean(-1)
 
-    @memo
+    @_fused
     def zero_crossings(self) -> Tensor:
         sign = self.x.detach().sign()
         time = torch.arange(sign.shape[-1], device=sign.device)
@@ -104,7 +126,7 @@ class TimeStatistics:
         exact = (held[..., 1:] * held[..., :-1] < 0).sum(-1).to(sign.dtype)
         return with_surrogate(exact, self.x, lambda: _soft_sign_changes(self.x))
 
-    @memo
+    @_fused
     def slope_changes(self) -> Tensor:
         sign = self.d.detach().sign()
         exact = (sign[..., 1:] * sign[..., :-1] < 0).sum(-1).to(sign.dtype)

@@ -53,10 +53,17 @@ def fit_burg(x: Tensor, order: int) -> Tensor:
     return phi
 
 
-def time_statistics(x: Tensor) -> Tensor:
-    """A table with the columns of `TimeStatistics.FUSED`."""
-    table = x.new_empty(x.shape[0], 12)
-    over_rows(sums.time_statistics, [x, table])
+def hudgins_sums(x: Tensor) -> Tensor:
+    """A table with the columns in `time_domain.KERNELS`."""
+    table = x.new_empty(x.shape[0], 4)
+    over_rows(sums.hudgins, [x, table])
+    return table
+
+
+def moment_sums(x: Tensor) -> Tensor:
+    """A table with the columns in `time_domain.KERNELS`."""
+    table = x.new_empty(x.shape[0], 8)
+    over_rows(sums.moments, [x, table])
     return table
 
 

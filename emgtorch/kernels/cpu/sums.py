@@ -1,4 +1,7 @@
-"""The sums and counts behind the time-domain features, in two passes over a window."""
+"""The sums and counts behind the time-domain features.
+
+Each kernel fills one row of `table` for each row of x, in the order that `time_domain.KERNELS` gives.
+"""
 
 from emgtorch.kernels.cpu.blocks import load_block, new_block, store_block
 from emgtorch.kernels.cpu.compiler import Array, Vector, kernel, step
@@ -6,45 +9,62 @@ from emgtorch.kernels.cpu.lanes import WIDTH, full_like, load, store, where
 
 
 @step
-def _cross(count: Vector, sign: Vector, value: Vector) -> tuple[Vector, Vector]:
-    """Count a change from `sign`, the sign of the last value that was not zero."""
-    count = where(sign * value < 0, count + 1, count)
-    return count, where(value > 0, 1, where(value < 0, -1, sign))
+def _opposed(a: Vector, b: Vector) -> Vector:
+    """1 where the signs are opposite, else 0. Unlike a product, it cannot underflow."""
+    return where((min(a, b) < 0) & (max(a, b) > 0), full_like(a, 1), 0)
 
 
 @kernel
-def time_statistics(x: Array, table: Array) -> None:
-    """Fill one row of `table` for each row of x, in the order of `TimeStatistics.FUSED`."""
+def hudgins(x: Array, table: Array) -> None:
+    """Hudgins' four features, in one pass."""
+    n = x.shape[1]
+    y, out = new_block(n, x.dtype), new_block(table.shape[1], x.dtype)
+    zero = full_like(y, 0)
+    for first in range(0, len(x), WIDTH):
+        load_block(x, first, y)
+        previous = held = load(y, 0)  # held is the last sample that was not zero
+        absolute = abs(previous)
+        length = crossings = turns = slope = zero
+        for t in range(1, n):
+            value = load(y, t)
+            d = value - previous
+            absolute, length = absolute + abs(value), length + abs(d)
+            crossings, turns = crossings + _opposed(held, value), turns + _opposed(slope, d)
+            previous, held, slope = value, where(value == 0, held, value), d
+        for i, result in enumerate((absolute / n, length, crossings, turns)):
+            store(out, i, result + absolute * 0)
+        store_block(out, table, first)
+
+
+@kernel
+def moments(x: Array, table: Array) -> None:
+    """The powers and variances of x and its differences, in two passes."""
     n = x.shape[1]
     y, out = new_block(n, x.dtype), new_block(table.shape[1], x.dtype)
     zero = full_like(y, 0)
     for first in range(0, len(x), WIDTH):
         load_block(x, first, y)
         start, end = load(y, 0), load(y, n - 1)
-        total = absolute = square = sign = crossings = zero
+        total = square = zero
         for t in range(n):
             value = load(y, t)
-            total, absolute, square = total + (value - start), absolute + abs(value), square + value * value
-            crossings, sign = _cross(crossings, sign, value)
+            total, square = total + (value - start), square + value * value
 
         shift, slope = total / n, load(y, 1) - start
         d_mean, dd_mean = (end - start) / (n - 1), (end - load(y, n - 2) - slope) / (n - 2)
         spread = shift * shift + (slope - shift) * (slope - shift)
-        length, d_spread = abs(slope), (slope - d_mean) * (slope - d_mean)
-        bend = dd_spread = turns = zero
+        d_spread, bend, dd_spread = (slope - d_mean) * (slope - d_mean), zero, zero
         for t in range(2, n):
             d = load(y, t) - load(y, t - 1)
             centred, d_centred, dd_centred = load(y, t) - start - shift, d - d_mean, d - slope - dd_mean
             spread += centred * centred
             d_spread += d_centred * d_centred
             dd_spread += dd_centred * dd_centred
-            length, bend = length + abs(d), bend + abs(d - slope)
-            turns = where((min(d, slope) < 0) & (max(d, slope) > 0), turns + 1, turns)
+            bend += abs(d - slope)
             slope = d
         d_variance, dd_variance = d_spread / (n - 1), dd_spread / (n - 2)
         d_power, dd_power = d_variance + d_mean * d_mean, dd_variance + dd_mean * dd_mean
-        signal = start + shift, absolute / n, square / n, spread / n
-        differences = length, d_power, d_variance, bend, dd_power, dd_variance
-        for i, result in enumerate((*signal, *differences, crossings, turns)):
-            store(out, i, result + absolute * 0)
+        signal = start + shift, square / n, spread / n
+        for i, result in enumerate((*signal, d_power, d_variance, bend, dd_power, dd_variance)):
+            store(out, i, result + total * 0)
         store_block(out, table, first)
