@@ -6,6 +6,7 @@ It takes a minute, and needs a screen: xvfb-run -a -s "-screen 0 1600x1000x24" p
 import tempfile
 import time
 from pathlib import Path
+from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -27,13 +28,14 @@ def performance() -> emgtorch.Recording:
         "simulated", subjects=[1], classes=len(MOTIONS), channels=CHANNELS, fs=FS, repetitions=6, hold_ms=2000
     )
     *_, last = trials = sorted(dataset.trials, key=lambda trial: (trial.label, trial.repetition))
-    signals = [trial.signals["emg"].signal for trial in trials if trial.repetition <= 5 or trial is last]
+    signals = [trial.signals["emg"].signal for trial in trials if trial.repetition != 6 or trial is last]
     rest = [signal[:, : round(0.6 * FS)] for signal in signals[:2]]
     return emgtorch.Recording(torch.cat(rest + signals, 1), FS)
 
 
 def photograph(window: CoachWindow) -> None:
-    widget = window.figure.canvas.get_tk_widget()
+    canvas: Any = window.figure.canvas
+    widget = canvas.get_tk_widget()
     widget.update_idletasks()
     left, top = widget.winfo_rootx(), widget.winfo_rooty()
     box = left, top, left + widget.winfo_width(), top + widget.winfo_height()
@@ -54,7 +56,7 @@ def watch(window: CoachWindow) -> np.ndarray:
             photograph(window)
             plt.close(window.figure)
 
-    window.frame = timed
+    window.frame = timed  # type: ignore[method-assign]
     window.show()
     return np.array(times)
 

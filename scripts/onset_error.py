@@ -35,7 +35,7 @@ def simulated(noise: float) -> list[str]:
 
 def biopatrec(root: Path) -> list[str]:
     """The first repetition starts at its cue, with no rest before it."""
-    trials = [trial for trial in load_dataset("biopatrec", root=str(root)).trials if trial.repetition > 1]
+    trials = [trial for trial in load_dataset("biopatrec", root=str(root)).trials if trial.repetition != 1]
     x = torch.stack([trial.signals["emg"].signal for trial in trials])
     return ["biopatrec, from the cue", *summary(x, trials[0].signals["emg"].fs, trials[0].bounds[0])]
 

@@ -34,7 +34,8 @@ def test_from_exports_to_predictions_with_text_staying_text(exports, train, comm
         io.StringIO(command("predict", model, "0.csv", "1.csv", "--plot", "decisions.png").out)
     )
     assert (
-        table.groupby("file")["label"].agg(pd.Series.mode).tolist() == ["'=SUM(A1)", HOSTILE[1]]
+        table.groupby("file")["label"].agg(lambda labels: labels.mode()[0]).tolist()
+        == ["'=SUM(A1)", HOSTILE[1]]
         and table["time_s"][0] == 0.2
     )
     with pytest.raises(SystemExit, match=r"decisions\.png exists"):
