@@ -1,6 +1,7 @@
 """What the commands show while they work: progress, tables and one-line messages."""
 
 import sys
+import time
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -9,6 +10,7 @@ from typing import Any, TypeVar
 from emgtorch.errors import EmgtorchError, EmgtorchWarning
 
 _T = TypeVar("_T")
+_QUIET_S = 2.0  # quicker work needs no line in a log
 
 
 def track(items: Sequence[_T], description: str) -> Iterable[_T]:
@@ -18,9 +20,10 @@ def track(items: Sequence[_T], description: str) -> Iterable[_T]:
     if sys.stderr.isatty():
         yield from tqdm(items, desc=description, leave=False, dynamic_ncols=True)
         return
+    began = time.monotonic()
     for done, item in enumerate(items, 1):
         yield item
-        if done * 10 // len(items) > (done - 1) * 10 // len(items):
+        if done * 10 // len(items) > (done - 1) * 10 // len(items) and time.monotonic() - began > _QUIET_S:
             print(f"{description}: {done}/{len(items)}", file=sys.stderr, flush=True)
 
 

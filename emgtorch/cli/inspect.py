@@ -18,7 +18,7 @@ from emgtorch.terminal import show_table, track
 
 def _describe(recording: Recording) -> str:
     pairs = zip(recording.channels, recording.units, strict=True)
-    names = ", ".join(f"{name} [{unit}]" if unit else name for name, unit in pairs)
+    names = ", ".join(name if not unit or f"({unit})" in name else f"{name} [{unit}]" for name, unit in pairs)
     return f"{len(recording.channels)} channels at {recording.fs:.10g} Hz: {names}"
 
 
