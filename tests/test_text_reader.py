@@ -1,6 +1,7 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 from conftest import close
 from hypothesis import given, settings
@@ -197,3 +198,22 @@ def test_threads_share_a_file_without_changing_it(tmp_path, monkeypatch, threads
     for row in range(1, 61, 3):
         with pytest.raises(EmgtorchError, match=f"line {row + 1} has 6 columns"):
             read(written(tmp_path, [line + ",1" * (k == row) for k, line in enumerate(lines)]))
+
+
+@pytest.mark.parametrize("header", [False, True])
+@pytest.mark.parametrize("index", [None, range(3), NAMES])
+@pytest.mark.parametrize("dialect", [",.", ";,"])
+def test_a_channel_in_each_row(tmp_path, header, index, dialect):
+    text = pd.DataFrame(VALUES.T, index).to_csv(
+        header=header, index=index is not None, sep=dialect[0], decimal=dialect[1]
+    )
+    with pytest.warns(EmgtorchWarning, match="each row is taken as a channel"):
+        recording = read(written(tmp_path, ["# sampling rate: 500 Hz", text]))
+    close(recording.signal, VALUES.T)
+    assert recording.fs == 500 and (recording.channels == NAMES) == (index is NAMES)
+    with pytest.raises(EmgtorchError, match="columns"):
+        read(written(tmp_path, [text[:-30]]), 500)
+
+
+def test_one_numbered_column_beside_its_index(tmp_path):
+    close(read(written(tmp_path, [pd.DataFrame(VALUES[:, 0]).to_csv()]), 500).signal, VALUES.T[:1])
