@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
-# Compiling every module of every dependency would double the time; Python compiles those it imports.
-INSTALL := $(BIN)/python -m pip install --quiet --no-compile --disable-pip-version-check -c constraints.txt
+# Compiling every module of every dependency is slow. Python keeps those it imports, unless told not to.
+LAZILY := $(if $(PYTHONDONTWRITEBYTECODE),,--no-compile)
+INSTALL := $(BIN)/python -m pip install --quiet $(LAZILY) --disable-pip-version-check -c constraints.txt
 
 .PHONY: train test lint
 
