@@ -43,15 +43,16 @@ def fits(bench: Bench) -> Iterator[Row]:
         "long": Job(lambda: _fit(long), long.numel() // 200),
         "cut": Job(lambda: _fit(cut), len(cut)),
     }
+    others = {}
     if peers.installed("arch", "statsmodels"):
-        jobs["AutoReg + arch"] = Job(lambda: peers.autoreg_and_arch(few), len(few))
+        others["AutoReg + arch"] = Job(lambda: peers.autoreg_and_arch(few), len(few))
     if peers.installed("scivol"):
-        jobs["lstsq + scivol"] = Job(lambda: peers.lstsq_and_scivol(few), len(few))
+        others["lstsq + scivol"] = Job(lambda: peers.lstsq_and_scivol(few), len(few))
     with threads(1):
-        times = bench.time(jobs)
-    for peer in list(jobs)[6:]:
+        times = bench.time(jobs | others)
+    for peer in others:
         yield compare(_WORK, peer, times["kernel"], times[peer])
-    if "AutoReg + arch" in jobs:
+    if "AutoReg + arch" in others:
         yield compare(f"{_WORK}, torch path", "AutoReg + arch", times["torch"], times["AutoReg + arch"])
     yield compare(_WORK, "its torch path", times["kernel"], times["torch"])._replace(ratio=None)
     yield compare(

@@ -30,7 +30,7 @@ def needs_gradient(x: Tensor) -> bool:
     """Whether reverse or forward differentiation is following `x`."""
     if torch._C._are_functorch_transforms_active() or (x.requires_grad and torch.is_grad_enabled()):
         return True
-    return forward_ad._current_level >= 0 and forward_ad.unpack_dual(x).tangent is not None
+    return forward_ad.unpack_dual(x).tangent is not None
 
 
 @eager

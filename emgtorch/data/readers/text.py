@@ -14,7 +14,7 @@ from emgtorch.data.readers.base import RATE_TOLERANCE, Channel, Request, assembl
 from emgtorch.data.readers.clock import Clock, read_clock
 from emgtorch.data.readers.text_body import Body
 from emgtorch.data.readers.text_encoding import as_utf8
-from emgtorch.data.readers.text_layout import UNIT, Layout, find_layout, turned_upright
+from emgtorch.data.readers.text_layout import UNIT, Layout, find_layout
 from emgtorch.data.readers.text_preamble import read_preamble
 from emgtorch.data.recording import Recording
 from emgtorch.extras import require
@@ -173,7 +173,7 @@ def _read_table(
     request: Request, raw: bytes, lines_before: int = 0, fs: float | None = None
 ) -> list[Recording]:
     layout = find_layout(request, raw)
-    if upright := turned_upright(request, raw, layout):
+    if upright := Body(request, raw, layout, lines_before).turned_upright():
         raw, layout = upright, find_layout(request, upright)._replace(preamble=layout.preamble)
     layout, promised = read_preamble(request, layout)
     columns = [column._replace(fs=fs or column.fs) for column in _describe(request, layout)]

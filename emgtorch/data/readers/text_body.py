@@ -1,5 +1,6 @@
 """Parsing the rows of a delimited file, and naming the line when one is wrong."""
 
+import csv
 import functools
 import io
 import re
@@ -16,6 +17,7 @@ from emgtorch.data.readers.base import Request
 from emgtorch.data.readers.text_layout import MISSING, Layout, is_comment
 
 _BYTES_A_THREAD = 1 << 21
+_PLAIN_WIDTH = 32  # up to this many columns are channels, however few the rows
 
 
 class _Piece:
@@ -59,20 +61,39 @@ class Body:
         """The line in the file of a row of the table."""
         return next(islice(self._rows(), row, None))[0]
 
+    def _cells(self, number: int, line: str, width: int) -> list[str]:
+        """The cells of a line, which must reach the last column in use and be empty beyond `width`."""
+        cells, used = self.layout.dialect.split(line), len(self.layout.kinds.rstrip())
+        if line.count('"') % 2:
+            raise self.request.error(f"line {number} has a quotation mark that is not closed")
+        if len(cells) < used or any(cells[width:]):
+            expected = "the header has" if self.layout.names else "the others have"
+            raise self.request.error(f"line {number} has {len(cells)} columns, {expected} {used}")
+        return cells[:width]
+
     def _check_each_line(self, text_columns: set[int], cells_too: bool) -> None:
         """Raise for the first bad line. It is slow, so it runs only once there is a doubt."""
-        dialect, width, used = self.layout.dialect, len(self.layout.kinds), len(self.layout.kinds.rstrip())
-        expected = "the header has" if self.layout.names else "the others have"
         for number, line in self._rows():
-            cells = dialect.split(line)
-            if line.count('"') % 2:
-                raise self.request.error(f"line {number} has a quotation mark that is not closed")
-            if len(cells) < used or any(cells[width:]):
-                raise self.request.error(f"line {number} has {len(cells)} columns, {expected} {used}")
-            for column, kind in enumerate(dialect.kinds(line) if cells_too else ""):
+            cells = self._cells(number, line, len(self.layout.kinds))
+            for column, kind in enumerate(self.layout.dialect.kinds(line) if cells_too else ""):
                 if kind == "t" and column not in text_columns:
                     found = cells[column][:30]
                     raise self.request.error(f"line {number}, column {column + 1}: {found!r} is not a number")
+
+    def turned_upright(self) -> bytes | None:
+        """If time runs along the lines, the same table with time running down; otherwise None."""
+        width = len(self.layout.kinds.rstrip())
+        named = any(name and not name.isdecimal() for name in self.layout.names or [])
+        if named or width <= _PLAIN_WIDTH or width <= self.raw.count(b"\n", self.offset):
+            return None
+        rows = [self._cells(number, line, width) for number, line in self._rows()]
+        self.request.warn(
+            f"it has {len(rows)} rows of {width} columns, so each row is taken as a channel; "
+            "any further message counts its columns as lines"
+        )
+        text = io.StringIO()
+        csv.writer(text, delimiter="\t", lineterminator="\n").writerows(zip(*rows, strict=True))
+        return text.getvalue().encode()
 
     def _check_ending(self) -> None:
         """A last number with fewer decimals than all those above it, and no line end, was cut off."""

@@ -1,7 +1,6 @@
 """Finding the table in a delimited file: its dialect, first row and header."""
 
 import csv
-import io
 import re
 from collections import Counter
 from typing import NamedTuple
@@ -10,7 +9,6 @@ from emgtorch.data.readers.base import Request
 
 MISSING = ("", "nan", "NaN", "NAN", "-nan", "NA", "N/A", "n/a", "#N/A", "null", "NULL", "None")
 _HEAD_LINES, _SAMPLE_LINES = 2000, 40
-_PLAIN_WIDTH = 32  # up to this many columns are channels, however few the rows
 _NUMBER = {
     mark: re.compile(rf"[-+]?(([0-9]+[{mark}]?[0-9]*|[{mark}][0-9]+)(e[-+]?[0-9]+)?|inf(inity)?)", re.I)
     for mark in ".,"
@@ -188,24 +186,3 @@ def find_layout(request: Request, raw: bytes) -> Layout:
     first = dialect.kinds(lines[start])  # slower channels may have ended before the sample
     kinds = "".join(first[k] if kind == " " and k < len(first) else kind for k, kind in enumerate(kinds))
     return _find_header(request, lines[:start], dialect, kinds, start)
-
-
-def turned_upright(request: Request, raw: bytes, layout: Layout) -> bytes | None:
-    """If time runs along the lines, the same table with time running down; otherwise None."""
-    width = len(layout.kinds.rstrip())
-    named = any(name and not name.isdecimal() for name in layout.names or [])
-    if named or width <= _PLAIN_WIDTH or width <= raw.count(b"\n") - layout.start:
-        return None
-    lines = enumerate(raw.decode().split("\n")[layout.start :], layout.start + 1)
-    rows = {number: layout.dialect.split(line) for number, line in lines if not is_comment(line)}
-    for number, cells in rows.items():
-        if len(cells) < width or any(cells[width:]):
-            raise request.error(f"line {number} has {len(cells)} columns, the others have {width}")
-    request.warn(
-        f"it has {len(rows)} rows of {width} columns, so each row is taken as a channel; "
-        "any further message counts its columns as lines"
-    )
-    text = io.StringIO()
-    columns = zip(*(cells[:width] for cells in rows.values()), strict=True)
-    csv.writer(text, delimiter="\t", lineterminator="\n").writerows(columns)
-    return text.getvalue().encode()

@@ -9,8 +9,8 @@ from emgtorch.data.readers.text_layout import Layout
 _VALUE = r"([0-9]+(?:[.,][0-9]+)?(?:e[-+]?[0-9]+)?)"
 _RATE_NAME = r"sampl(?:e|ing)[ _-]?(?:rate|freq(?:uency)?)|s?rate|fs|frequency"
 _RATE = re.compile(
-    rf"(?:^[\W_]*(?:emg )?(?:{_RATE_NAME})|\b(?:sampl\w+[ _-]?(?:rate|freq\w*)|fs))[ "
-    rf"_]*[\[(]?(k?hz)?[\])]?[\s\"':=,;]*{_VALUE} *(khz)?",
+    rf"(?:^[\W_]*(?:emg )?(?:{_RATE_NAME})|\b(?:sampl\w+[ _-]?(?:rate|freq\w*)|fs))"
+    rf"[ _]*[\[(]?(k?hz)?[\])]?[\s\"':=,;]*{_VALUE} *(khz)?",
     re.I,
 )
 _DELSYS = re.compile(
