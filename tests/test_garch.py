@@ -55,7 +55,7 @@ def test_reaches_the_maximum_of_arch(backend, device, p, q):
 
 
 def test_real_windows_reach_the_likelihood_of_arch(real, device):
-    rows = list(fits.likelihood(Bench(real, device, 1), count=600))
+    rows = list(fits.likelihood(Bench(real, device, 1), count=1000))
     assert len(rows) == 6
     assert all(float(row.result.split("%")[0]) >= 99.5 for row in rows), rows
 
