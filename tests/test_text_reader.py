@@ -217,3 +217,12 @@ def test_a_channel_in_each_row(tmp_path, header, index, dialect):
 
 def test_one_numbered_column_beside_its_index(tmp_path):
     close(read(written(tmp_path, [pd.DataFrame(VALUES[:, 0]).to_csv()]), 500).signal, VALUES.T[:1])
+
+
+@pytest.mark.parametrize("error", ["#DIV/0!", "#VALUE!", "#REF!", "#NAME?"])
+@pytest.mark.parametrize("row", [1, 30])
+def test_a_spreadsheet_error_in_the_first_column_is_no_comment(tmp_path, error, row):
+    lines = table(time=False)
+    lines[row] = error + lines[row][lines[row].index(",") :]
+    with pytest.raises(EmgtorchError, match=f"line {row + 1}, column 1: '{error[:4]}"):
+        read(written(tmp_path, lines), 2000)

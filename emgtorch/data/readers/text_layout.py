@@ -17,6 +17,7 @@ UNIT = (
     r"[munµμk]?(?:V|volts?|s|sec|seconds?|N|Nm|N\.?mm|m|g|T)"
     r"|(?:deg|°|rad|m|mm)(?:/s\^?[2²]?)?|%|a\.?u\.?|counts?|adc|bits?"
 )
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z]+(/0)?!|NAME\?)")
 _UNIT_CELL = re.compile(rf"[\[(]?({UNIT}|-)[\])]?", re.I)
 _RATE_CELL = re.compile(r"([0-9]+[.,]?[0-9]*) ?Hz", re.I)
 
@@ -55,7 +56,8 @@ class Layout(NamedTuple):
 
 def is_comment(line: str) -> bool:
     """Whether a line is blank or a comment."""
-    return not line.strip() or (line.lstrip().startswith(("#", "%", "//")) and not line.startswith("#N/A"))
+    text = line.lstrip()
+    return not text or (text.startswith(("#", "%", "//")) and not _SPREADSHEET_ERROR.match(text))
 
 
 def _find_dialect(lines: list[str], sample: list[str], raw: bytes) -> Dialect:
