@@ -16,14 +16,19 @@ data:
   protocol: # the defaults that a data set gives to split, window and control
     split: kfold
     test: null
+    folds: 5
     length_ms: 200
     step_ms: 100
     rest: null
+    layout: null # ring, if the channels stand in order around the limb
+    set_aside: false # keep each test session's first repetition for adapting
+    untested: null # repetitions that are never tested
 
 split:
   test: null
   folds: 5
   repeats: 1
+  gap_s: null # around a tested block of time; 1 by default
 
 window:
   length_ms: ${data.protocol.length_ms}
@@ -34,24 +39,29 @@ model:
   modalities: first # or all, or a list of names
   per_modality: null # other features or preprocess for some modalities
   gain_jitter: 0.0 # the SD of a random log gain on each training window
+  memory: [] # seconds: each adds a running average of every feature
+  layout: null # ring or none, in place of the data set's
+  calibrate: true # make confidence match accuracy on left-out training repetitions
 
 control: # reported beside the accuracy, which never includes them
   vote: 1
   reject: 0.0
   rest: ${data.protocol.rest}
 
+adapt: none # stream, unlabelled or labelled
+plugins: [] # your modules that name features or heads
 seed: 0
 device: auto # cpu, cuda, cuda:1 or mps
 backend: auto # torch, numba or triton
 processes: 1 # more trains networks under DDP
-overwrite: false # replace the results in hydra.run.dir
+overwrite: false # replace the run in hydra.run.dir, once the new one has finished
 
 cache:
   folder: null # the user's cache folder
   gigabytes: 2.0 # 0 turns the feature cache off
 
 wandb:
-  mode: auto # online if logged in, else offline; or disabled
+  mode: auto # online if logged in and not turned off; or online, offline, disabled
   project: emgtorch
   entity: null
   group: null # a sweep's jobs share one by default

@@ -1,26 +1,73 @@
-"""A differentiable tensor engine for EMG: features, classifiers and live decoding."""
+"""A differentiable tensor engine for EMG: features, classifiers, regressors and live decoding."""
 
-from emgtorch import functional
-from emgtorch.data.loading import load_dataset
-from emgtorch.data.reading import read
-from emgtorch.data.recording import Recording
-from emgtorch.decoder.decoder import Decoder, load
-from emgtorch.errors import EmgtorchError, EmgtorchWarning
-from emgtorch.features.feature_set import FeatureSet
-from emgtorch.features.registry import list_features
-from emgtorch.kernels.backend import use_backend
+import importlib as _importlib
+import typing as _typing
+
+if _typing.TYPE_CHECKING:
+    from emgtorch import functional
+    from emgtorch.data.dataset import Dataset
+    from emgtorch.data.loading import load_dataset
+    from emgtorch.data.reading import read
+    from emgtorch.data.recording import Recording
+    from emgtorch.decoder.decoder import Decoder
+    from emgtorch.decoder.loading import load
+    from emgtorch.decoder.regressor import Regressor
+    from emgtorch.errors import EmgtorchError, EmgtorchWarning
+    from emgtorch.evaluation.run import evaluate
+    from emgtorch.features.feature_set import FeatureSet
+    from emgtorch.features.registry import list_features
+    from emgtorch.features.user import feature
+    from emgtorch.kernels.backend import use_backend
+    from emgtorch.networks.user import head
 
 __version__ = "0.1.0"
 __all__ = [
+    "Dataset",
     "Decoder",
     "EmgtorchError",
     "EmgtorchWarning",
     "FeatureSet",
     "Recording",
+    "Regressor",
+    "evaluate",
+    "feature",
     "functional",
+    "head",
     "list_features",
     "load",
     "load_dataset",
     "read",
     "use_backend",
 ]
+
+# Each name loads on its first use, so that `emgtorch --help` does not wait for torch.
+_HOMES = {
+    "Dataset": "data.dataset",
+    "Decoder": "decoder.decoder",
+    "EmgtorchError": "errors",
+    "EmgtorchWarning": "errors",
+    "FeatureSet": "features.feature_set",
+    "Recording": "data.recording",
+    "Regressor": "decoder.regressor",
+    "evaluate": "evaluation.run",
+    "feature": "features.user",
+    "head": "networks.user",
+    "list_features": "features.registry",
+    "load": "decoder.loading",
+    "load_dataset": "data.loading",
+    "read": "data.reading",
+    "use_backend": "kernels.backend",
+}
+
+
+def __getattr__(name: str) -> _typing.Any:
+    if name == "functional":
+        return _importlib.import_module("emgtorch.functional")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'emgtorch' has no attribute {name!r}")
+    globals()[name] = getattr(_importlib.import_module(f"emgtorch.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -4,7 +4,7 @@ import json
 import os
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +13,17 @@ from emgtorch.errors import EmgtorchError
 
 def refuse_existing(path: str | Path, overwrite: bool) -> None:
     """Raise if writing to `path` would replace something that nobody asked to replace."""
-    if not overwrite and Path(path).exists():
+    if not overwrite and os.path.lexists(path):
         raise EmgtorchError(f"{path} exists; choose another name, or ask to overwrite it")
+
+
+def _move_unless_taken(partial: Path, path: Path) -> None:
+    """A link fails if its name is taken, even by a file that appeared a moment ago."""
+    try:
+        os.link(partial, path)
+    except OSError:  # the name is taken, or this file system has no links
+        refuse_existing(path, overwrite=False)
+        os.replace(partial, path)
 
 
 @contextmanager
@@ -22,13 +31,19 @@ def writing(path: str | Path, overwrite: bool = True) -> Iterator[Path]:
     """Yield a hidden neighbour of `path`, which takes its place if the block succeeds."""
     path = Path(path)
     refuse_existing(path, overwrite)
-    path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{uuid.uuid4().hex}.partial{path.suffix}")
     try:
+        path.parent.mkdir(parents=True, exist_ok=True)
         yield partial
-        os.replace(partial, path)
+        if overwrite:
+            os.replace(partial, path)
+        else:
+            _move_unless_taken(partial, path)
+    except OSError as error:  # a full disk names no file, and other faults name the hidden one
+        raise OSError(error.errno, error.strerror or str(error), str(path)) from error
     finally:
-        partial.unlink(missing_ok=True)
+        with suppress(OSError):
+            partial.unlink()
 
 
 def write_text(path: str | Path, text: str) -> None:
@@ -37,6 +52,11 @@ def write_text(path: str | Path, text: str) -> None:
         partial.write_text(text, encoding="utf-8")
 
 
+def as_json(value: Any) -> str:
+    """Strict JSON, as every file of ours has it."""
+    return json.dumps(value, indent=1, ensure_ascii=False, allow_nan=False) + "\n"
+
+
 def write_json(path: str | Path, value: Any) -> None:
     """Write strict JSON atomically."""
-    write_text(path, json.dumps(value, indent=1, ensure_ascii=False, allow_nan=False) + "\n")
+    write_text(path, as_json(value))

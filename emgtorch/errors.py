@@ -1,5 +1,12 @@
 """The one exception and the one warning that emgtorch raises for its users' input."""
 
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_listeners: ContextVar[tuple[list[str], ...]] = ContextVar("listeners", default=())
+
 
 class EmgtorchError(ValueError):
     """Bad input. The message names the thing, what was found and what to do."""
@@ -7,3 +14,22 @@ class EmgtorchError(ValueError):
 
 class EmgtorchWarning(UserWarning):
     """Something that deserves a look but does not stop the work."""
+
+
+def warn(message: str) -> None:
+    """Warn the user, and tell every `noting_warnings` block around the call."""
+    for noted in _listeners.get():
+        if message not in noted:
+            noted.append(message)
+    warnings.warn(message, EmgtorchWarning, stacklevel=3)
+
+
+@contextmanager
+def noting_warnings() -> Iterator[list[str]]:
+    """Yield a list that gains each distinct warning of the block, whatever the user's filters hide."""
+    noted: list[str] = []
+    token = _listeners.set((*_listeners.get(), noted))
+    try:
+        yield noted
+    finally:
+        _listeners.reset(token)

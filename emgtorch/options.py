@@ -3,16 +3,18 @@
 import difflib
 import functools
 import inspect
+import math
 import numbers
 import types
 import typing
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 from emgtorch.errors import EmgtorchError
 
 Spec = str | Mapping[str, Any]
 """A name, or {name: {option: value}}."""
+_T = TypeVar("_T")
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> EmgtorchError:
@@ -22,6 +24,27 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> EmgtorchError:
     if near and len(names) > 12:
         return EmgtorchError(f"unknown {kind} {name!r}; did you mean {' or '.join(near)}?")
     return EmgtorchError(f"unknown {kind} {name!r}; choose from: {', '.join(names) or 'none'}")
+
+
+class UnknownPart(EmgtorchError):
+    """A feature or head that is neither emgtorch's nor registered by the user."""
+
+    def __init__(self, kind: str, name: str, known: Iterable[str]) -> None:
+        super().__init__(str(unknown(kind, name, known)))
+        self.kind = kind
+        self.name = name
+
+    def __reduce__(self) -> Any:
+        return EmgtorchError, self.args
+
+
+def part_name(part: Any, must_have: bool = False) -> str:
+    """What a user's function, or else its class, is called."""
+    function = part.func if isinstance(part, functools.partial) else part
+    name = getattr(function, "__name__", type(function).__name__)
+    if must_have and not name.isidentifier():
+        raise EmgtorchError("a lambda has no name of its own; give it one with name='...'")
+    return name.strip("<>")
 
 
 def parse_specs(specs: Spec | Iterable[Spec], kind: str) -> list[tuple[str, dict[str, Any]]]:
@@ -45,6 +68,8 @@ def plain(value: Any) -> Any:
 
 
 def _fits(value: Any, hint: Any) -> bool:
+    if hint is inspect.Parameter.empty or isinstance(hint, str):
+        return True
     origin, arguments = typing.get_origin(hint), typing.get_args(hint)
     if origin in (typing.Union, types.UnionType):
         return any(_fits(value, choice) for choice in arguments)
@@ -72,6 +97,28 @@ def defaults(function: Callable[..., Any]) -> dict[str, Any]:
     return {n: plain(p.default) for n, p in parameters(function).items() if p.default is not p.empty}
 
 
+def optional_parameters(function: Callable[..., Any], required: bool = False) -> dict[str, Any]:
+    """A user's function's defaults that a config can hold. `required` adds its other parameters."""
+    try:
+        found = inspect.signature(function).parameters
+    except (TypeError, ValueError):  # one written in C
+        return {}
+    if required:
+        return {name: parameter.default for name, parameter in found.items()}
+    return {name: plain(p.default) for name, p in found.items() if is_plain(p.default)}
+
+
+def is_plain(value: Any) -> bool:
+    """Whether JSON can hold it."""
+    if isinstance(value, Mapping):
+        return all(isinstance(key, str) and is_plain(item) for key, item in value.items())
+    if isinstance(value, list | tuple):
+        return all(map(is_plain, value))
+    return (
+        value is None or isinstance(value, str | int) or (isinstance(value, float) and math.isfinite(value))
+    )
+
+
 def check_options(
     owner: str, function: Callable[..., Any], options: Mapping[str, Any], given: Collection[str] = ()
 ) -> None:
@@ -88,6 +135,14 @@ def check_options(
     for name, parameter in taken.items():
         if parameter.default is parameter.empty and name not in options:
             raise EmgtorchError(f"{owner} needs the option {name}")
+
+
+def build(section: str, kind: type[_T], options: Any) -> _T:
+    """Make a settings object from a section of a config."""
+    if not isinstance(options, Mapping):
+        raise EmgtorchError(f"{section} must be a group of settings, not {options!r}")
+    check_options(section, kind, options)
+    return kind(**options)
 
 
 def at_least(minimum: float, **values: float) -> None:

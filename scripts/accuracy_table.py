@@ -5,17 +5,16 @@ and a second call continues the first. Delete that folder after changing the cod
 """
 
 import argparse
-import json
 import os
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
 
 from documents import ROOT, markdown_table, replace_block
 
-from emgtorch.training.metrics import Estimate
+from emgtorch.training.result_files import read_summary
+from emgtorch.training.summary import Summary
 
 FOLDERS = {
     "3dc": "3dc",
@@ -37,7 +36,7 @@ OTHERS = {
 }
 
 
-def train(folder: Path, data: str, settings: str) -> dict[str, Any]:
+def train(folder: Path, data: str, settings: str) -> Summary:
     """One run on one thread, under the data set's own protocol."""
     run = ROOT / "outputs" / "accuracy" / data / "".join(c if c.isalnum() else "_" for c in settings)
     command = [
@@ -47,15 +46,11 @@ def train(folder: Path, data: str, settings: str) -> dict[str, Any]:
         f"data.root='{folder / FOLDERS[data]}'",
     ]
     command += [*settings.split(), "wandb.mode=disabled", f"hydra.run.dir='{run}'"]
-    if not (run / "report.html").exists():
+    if not (run / "metrics.json").exists():
         subprocess.run(
             command, check=True, stdout=subprocess.DEVNULL, env=os.environ | {"OMP_NUM_THREADS": "1"}
         )
-    return json.loads((run / "metrics.json").read_text())
-
-
-def accuracy(summary: dict[str, Any]) -> Estimate:
-    return Estimate(summary["accuracy"], summary["margins"]["accuracy"])
+    return read_summary(run)
 
 
 def main() -> None:
@@ -71,14 +66,15 @@ def main() -> None:
 
     for page, models in {"docs/models.md": MODELS, "README.md": HEADLINE}.items():
         rows = [
-            [f"`{model}`", *(accuracy(results[data, f"model={model}"]) for data in SETS)] for model in models
+            [f"`{model}`", *(results[data, f"model={model}"].estimate("accuracy") for data in SETS)]
+            for model in models
         ]
         replace_block(page, "accuracy", markdown_table(["model", *SETS], rows))
     rows = []
     for name, job in OTHERS.items():
-        rows.append([name, job[0], accuracy(results[job])])
-        for lost, value in results[job]["accuracy_without"].items():
-            rows.append([f"{name}, `{lost}` lost at test time", job[0], Estimate(value, None)])
+        rows.append([name, job[0], results[job].estimate("accuracy")])
+        for lost, value in results[job].means("accuracy_without").items():
+            rows.append([f"{name}, `{lost}` lost at test time", job[0], f"{100 * value:.1f}"])
     replace_block("docs/models.md", "networks", markdown_table(["model", "data", "accuracy (%)"], rows))
 
 

@@ -29,7 +29,7 @@ def planned_launches() -> list[tuple[str, ASTSource, int]]:
         signature = dict(zip(kernel.arg_names, kinds, strict=False)) | dict.fromkeys(constants, "constexpr")
         plans.append((f"{name}, {kinds[0][1:]}", ASTSource(kernel, signature, constants), warps))
 
-    launch._launch = record
+    launch.run_on_device = record
     for dtype in TYPES:
         x = torch.zeros(64, 200, dtype=dtype)
         for order in 9, 31:

@@ -2,7 +2,8 @@
 
 from documents import markdown_table, replace_block
 
-from emgtorch.features.registry import FEATURES, GROUPS, resolve
+from emgtorch.features.definition import FEATURES, GROUPS
+from emgtorch.features.registry import resolve
 
 
 def reference() -> str:

@@ -10,3 +10,4 @@ encoding: null
 variable: null
 modalities: null # such as {emg: 'EMG*', acc: 'ACC*'}
 max_megabytes: 4096
+targets: null # for regression: channels such as 'Force*', or a modality

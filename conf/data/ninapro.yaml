@@ -2,6 +2,7 @@ name: ninapro
 root: null
 fs: null # Hz, where the files state none
 rest: false # keep rest as a class
+targets: null # glove or force, for regression
 protocol:
   split: holdout
   test: [2, 5]

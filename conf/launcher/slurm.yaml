@@ -8,3 +8,4 @@ hydra:
     timeout_min: 120
     cpus_per_task: 4
     mem_gb: 16
+    gpus_per_node: null # as in hydra.launcher.gpus_per_node=1

@@ -1,3 +1,4 @@
 # The data set's own protocol.
 name: ${data.protocol.split}
 test: ${data.protocol.test}
+folds: ${data.protocol.folds}

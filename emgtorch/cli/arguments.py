@@ -10,15 +10,14 @@ import pandas as pd
 from emgtorch import atomic
 from emgtorch.data.reading import read
 from emgtorch.data.recording import Recording
+from emgtorch.errors import EmgtorchError
 from emgtorch.report.tables import as_csv, write_table
 
 
 def reading_options(options: Namespace) -> dict[str, Any]:
-    """The arguments of `read`."""
-    return {
-        name: getattr(options, name, None)
-        for name in ("fs", "channels", "label_column", "variable", "encoding", "max_megabytes")
-    }
+    """The arguments of `read` that were given."""
+    names = "fs", "channels", "label_column", "variable", "encoding", "max_megabytes"
+    return {name: getattr(options, name) for name in names if getattr(options, name, None) is not None}
 
 
 def read_file(path: Path, options: Namespace) -> Recording:
@@ -28,9 +27,12 @@ def read_file(path: Path, options: Namespace) -> Recording:
 
 def check_outputs(options: Namespace) -> None:
     """Refuse before the work, and not after it, to replace a file unasked."""
-    for name in "output", "plot":
-        if path := getattr(options, name, None):
-            atomic.refuse_existing(path, options.overwrite)
+    outputs = [path for name in ("output", "plot") if (path := getattr(options, name, None))]
+    inputs = [*getattr(options, "files", []), *filter(None, [getattr(options, "path", None)])]
+    for path in outputs:
+        if path.exists() and any(source.exists() and path.samefile(source) for source in inputs):
+            raise EmgtorchError(f"{path} is also an input, and is never replaced; choose another name")
+        atomic.refuse_existing(path, options.overwrite)
 
 
 def put_table(frame: pd.DataFrame, options: Namespace) -> None:

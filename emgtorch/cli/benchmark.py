@@ -14,11 +14,11 @@ from matplotlib.figure import Figure
 from emgtorch.benchmark import features, fits, latency, peak, reading
 from emgtorch.benchmark.timing import Bench, Row, number
 from emgtorch.cli.arguments import check_outputs, put_table, say
+from emgtorch.devices import choose_device
 from emgtorch.kernels.backend import backend_for
 from emgtorch.options import at_least
 from emgtorch.report import figures
 from emgtorch.terminal import show_table
-from emgtorch.training.settings import choose_device
 
 _SECTIONS = (
     fits.fits,

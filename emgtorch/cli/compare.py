@@ -8,56 +8,52 @@ import pandas as pd
 from emgtorch.cli.arguments import check_outputs, put_table, say
 from emgtorch.errors import EmgtorchError
 from emgtorch.report import figures
-from emgtorch.report.run_report import OPTIMISTIC, data_title
+from emgtorch.report.run_report import OPTIMISTIC
 from emgtorch.terminal import show_table
-from emgtorch.training.comparison import paired_differences
-from emgtorch.training.metrics import Estimate
-from emgtorch.training.run_folder import read_result
+from emgtorch.training.estimate import Estimate
+from emgtorch.training.pairing import compare
+from emgtorch.training.result_files import read_summary
+from emgtorch.training.summary import Summary
 
 
-def _files(path: Path) -> list[Path]:
-    return sorted(path.glob("*/metrics.json")) or [path / "metrics.json"]
+def _named_runs(paths: list[Path]) -> dict[str, Summary]:
+    """Each run under its model's name, with its folder where that is not enough."""
+    folders = []
+    for path in paths:
+        jobs = sorted(file.parent for file in path.glob("[!.]*/metrics.json"))
+        folders += [path] if (path / "metrics.json").exists() or not jobs else jobs
+    runs = {folder: read_summary(folder) for folder in folders}
+    if len(runs) < 2:
+        raise EmgtorchError("name two or more runs, or the folder of a sweep")
+    models = [summary.model for summary in runs.values()]
+    return {
+        summary.model if models.count(summary.model) == 1 else f"{summary.model} ({folder})": summary
+        for folder, summary in runs.items()
+    }
 
 
 def run(options: Namespace) -> None:
-    """Compare accuracy by subject. Without --plot, the plot is comparison.png, if that name is free."""
+    """Compare runs by subject. Without --plot, the plot is comparison.png, if that name is free."""
     check_outputs(options)
-    runs = {file.parent: read_result(file) for path in options.runs for file in _files(path)}
-    if len(runs) < 2:
-        raise EmgtorchError("name two or more runs, or the folder of a sweep")
-    (first_folder, first), *_ = runs.items()
-    for folder, summary in runs.items():
-        if (summary["data"], set(summary["subjects"])) != (first["data"], set(first["subjects"])):
-            raise EmgtorchError(
-                f"{folder} and {first_folder} differ in their data or subjects, so they cannot be paired"
-            )
-        if summary["split"] != first["split"]:
-            say(f"warning: {folder} and {first_folder} have different splits")
-    if len(first["subjects"]) < 2:
-        raise EmgtorchError("a paired test needs at least 2 subjects, and these runs have 1")
-    models = [summary["model"] for summary in runs.values()]
-    scores = {
-        summary["model"] + f" ({folder})" * (models.count(summary["model"]) > 1): [
-            summary["subjects"][s]["accuracy"] for s in first["subjects"]
-        ]
-        for folder, summary in runs.items()
-    }
-    title = f"{len(first['subjects'])} subjects of {data_title(first)}"
-    show_table(["model", "accuracy (%)"], [[name, Estimate.of(own)] for name, own in scores.items()], title)
-    header = ["first", "second", "difference (points)", "p, paired t", "p, Wilcoxon"]
-    rows = [
-        [d.first, d.second, str(d.estimate), f"{d.t_test:.2g}", f"{d.wilcoxon:.2g}"]
-        for d in paired_differences(scores)
-    ]
+    runs = _named_runs(options.runs)
+    score, values, header, rows = compare(runs)
+    first = next(iter(runs.values()))
+    title = f"{len(first.subjects)} subjects of {first.data_title}"
+    means = [[name, score.write(Estimate.of(own, score.least, score.most))] for name, own in values.items()]
+    show_table(["model", score.heading], means, title)
     show_table(header, rows, "± is a 95% confidence interval. The p-values are corrected by Holm's method.")
-    if any(summary["optimistic"] for summary in runs.values()):
+    for row in rows:
+        if header[-1] == "not comparable" and row[-1]:
+            say(f"warning: {row[0]} and {row[1]} are not comparable: {row[-1]}")
+    if any(summary.split.optimistic for summary in runs.values()):
         print(OPTIMISTIC)
     if options.output:
         put_table(pd.DataFrame(rows, columns=header), options)
-    plot, figure = options.plot or Path("comparison.png"), figures.paired(scores)
-    figure.suptitle(figures.as_text(title))
+    plot = options.plot or Path("comparison.png")
     if plot.exists() and not options.overwrite:
         say(f"{plot} exists, and was left as it is; name another with --plot")
-    else:
-        figures.save(figure, plot)
-        say(f"wrote {plot}")
+        return
+    figure = figures.paired(values, score.heading, score.scale)
+    figure.suptitle(figures.as_text(title))
+    figures.save(figure, plot, options.overwrite)
+    say(f"wrote {plot}")

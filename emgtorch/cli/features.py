@@ -9,20 +9,23 @@ import pandas as pd
 import yaml
 
 from emgtorch.cli.arguments import check_outputs, put_table, read_file, say
-from emgtorch.data.dataset import Trial
+from emgtorch.data.trial import Trial
 from emgtorch.data.windowing import Windowing
-from emgtorch.decoder.front_end import FrontEnd, Modality
+from emgtorch.decoder.extraction import extract
+from emgtorch.decoder.front_end import FrontEnd
+from emgtorch.decoder.modality import Modality
+from emgtorch.devices import choose_device
 from emgtorch.errors import EmgtorchError
-from emgtorch.features.feature_set import FeatureSet
-from emgtorch.features.registry import FEATURES, GROUPS, resolve
+from emgtorch.features.definition import FEATURES, GROUPS
+from emgtorch.features.registry import resolve
+from emgtorch.features.user import USER_FEATURES
 from emgtorch.terminal import show_table
-from emgtorch.training.settings import choose_device
 
 
 def _list() -> None:
     rows = [
         [name, ", ".join(f"{k}={v}" for k, v in f.defaults.items()), f.definition]
-        for name, f in sorted(FEATURES.items())
+        for name, f in [*sorted(FEATURES.items()), *sorted(USER_FEATURES.items())]
     ]
     show_table(["feature", "options", "definition"], rows)
     show_table(
@@ -43,11 +46,8 @@ def _table(path: Path, options: Namespace) -> pd.DataFrame:
     recording, windowing = read_file(path, options), Windowing(options.window_ms, options.step_ms)
     features = _specs(options.features)
     modality = Modality("emg", recording.fs, recording.channels, _specs(options.preprocess), features)
-    x = (
-        FrontEnd([modality], windowing)
-        .extract([Trial({"emg": recording}, "", "", 1)], choose_device("auto"))
-        .x
-    )
+    front_end = FrontEnd([modality], windowing)
+    x = extract(front_end, [Trial({"emg": recording}, "", "", 1)], choose_device("auto"))[0].x
     if len(x) == 0:
         raise EmgtorchError(
             f"{path}: its {1000 * recording.duration:g} ms are shorter than one window; lower --window-ms"
@@ -65,7 +65,7 @@ def _table(path: Path, options: Namespace) -> pd.DataFrame:
         columns["label"] = np.where(runs[first] == runs[last], recording.labels[first].astype(str), "")
     if lost := int(x.isnan().any(1).sum()):
         say(f"{path}: {lost} windows hold missing samples, and have empty cells")
-    names = FeatureSet(features, modality.rate).names(recording.channels)
+    names = [column.name for column in front_end.blocks()[0].columns]
     return pd.concat([pd.DataFrame(columns), pd.DataFrame(x.cpu().numpy(), columns=names)], axis=1)
 
 

@@ -1,83 +1,125 @@
-"""One job of `emgtorch train`: a training run or a study, with its report and its tracking."""
+"""One job of `emgtorch train`: a config becomes a model and a data set, which are evaluated or studied."""
 
-import shutil
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from emgtorch import atomic
-from emgtorch.data.loading import load_dataset
+from emgtorch.data.dataset import Dataset
+from emgtorch.data.loading import load_configured
 from emgtorch.data.splits import Split
 from emgtorch.data.windowing import Windowing
-from emgtorch.errors import EmgtorchError
+from emgtorch.decoder.cache import FeatureCache
+from emgtorch.decoder.decoder import Decoder
+from emgtorch.decoder.recipe import Recipe
+from emgtorch.decoder.regressor import Regressor
+from emgtorch.decoder.reuse import caching
+from emgtorch.devices import check_processes, choose_device
+from emgtorch.errors import EmgtorchError, noting_warnings
+from emgtorch.evaluation.run import evaluate
 from emgtorch.kernels.backend import backend_for, use_backend
-from emgtorch.report.page import Report
-from emgtorch.report.run_report import OPTIMISTIC, run_report, score_rows
+from emgtorch.options import build
+from emgtorch.ownership import OwnedFolder
+from emgtorch.report.run_report import OPTIMISTIC, score_rows
 from emgtorch.studies.base import Setting, find_study
 from emgtorch.terminal import show_table
-from emgtorch.training import run_folder, tracking
-from emgtorch.training.cache import FeatureCache
-from emgtorch.training.evaluation import Evaluator
-from emgtorch.training.run import train
-from emgtorch.training.settings import Control, Model, build, choose_device
+from emgtorch.training.plan import Control, Plan
+from emgtorch.training.result_files import result_text
+from emgtorch.training.run_folder import run_folder
+from emgtorch.training.tracking import Tracking
+
+Config = Mapping[str, Any]
 
 
-def _show(summary: Mapping[str, Any], report: Report, folder: Path) -> None:
-    header, rows = score_rows(summary)
-    show_table(header[:4], [row[:4] for row in rows])
-    for line in report.findings[3:] + [OPTIMISTIC] * summary["optimistic"]:
-        print(line)
-    with atomic.writing(folder / "confusion.png") as partial:
-        shutil.copyfile(folder / "figures" / "confusion.png", partial)
+class _Settings:
+    """A config's sections, checked."""
+
+    def __init__(self, config: Config) -> None:
+        self.window = build("window", Windowing, config["window"])
+        if not isinstance(config["model"], Mapping):
+            raise EmgtorchError(f"model must be a group of settings, not {config['model']!r}")
+        sizes = {"window_ms": self.window.length_ms, "step_ms": self.window.step_ms}
+        self.recipe = Recipe.from_settings(sizes | dict(config["model"]))
+        self.plan = Plan(
+            build("split", Split, config["split"]),
+            config.get("adapt") or "none",
+            build("control", Control, config["control"]),
+            config["seed"],
+            choose_device(config["device"]),
+            config["processes"],
+        )
+        check_processes(self.plan.processes, self.plan.device)
+        self.cache = build("cache", FeatureCache, config["cache"])
+        self.tracking = build("wandb", Tracking, config["wandb"])
+        self.study = find_study(config["experiment"]) if config.get("experiment") else None
+        self.name = config["experiment"]["name"] if self.study else self.recipe.title
 
 
-def run_job(config: Mapping[str, Any], folder: Path, sweep: str | None) -> None:
-    """Check the settings, load the data, do the work, and write everything into `folder`."""
-    for name, least in {"seed": 0, "processes": 1}.items():
-        if not isinstance(config[name], int) or config[name] < least:
-            raise EmgtorchError(f"{name} must be a whole number from {least}, not {config[name]!r}")
-    window = build("window", Windowing, config["window"])
-    model = build("model", Model, config["model"], window=window)
-    split, control = build("split", Split, config["split"]), build("control", Control, config["control"])
-    cache, tracker = (
-        build("cache", FeatureCache, config["cache"]),
-        build("wandb", tracking.Tracking, config["wandb"]),
+def _announce(settings: _Settings, data: Dataset) -> None:
+    device, targets = settings.plan.device, data.trials[0].targets
+    subjects = f"{len(data.subjects)} subject" + ("s" if len(data.subjects) > 1 else "")
+    task = f"{len(targets.channels)} targets" if targets else f"{len(data.labels)} classes"
+    threads = f" ({torch.get_num_threads()} threads)" if device.type == "cpu" else ""
+    print(f"{settings.name} on {data.title}: {subjects}, {task}")
+    print(f"Device {device}{threads}, backend {backend_for(device)}", flush=True)
+
+
+def _train(settings: _Settings, data: Dataset, folder: OwnedFolder, wandb_run: Any) -> None:
+    plan = settings.plan
+    model = (Regressor if data.has_targets else Decoder).from_recipe(settings.recipe)
+    options: dict[str, Any] = {
+        "adapt": plan.adapt,
+        "seed": plan.seed,
+        "device": plan.device,
+        "processes": plan.processes,
+    }
+    result = evaluate(
+        model, data, plan.split, **options | asdict(plan.control), folder=folder, wandb_run=wandb_run
     )
-    study = find_study(config["experiment"]) if config.get("experiment") else None
-    name = config["experiment"]["name"] if study else model.name
-    device = choose_device(config["device"])
-    run_folder.claim(folder, config)
+    header, rows = score_rows(result.summary)
+    show_table(header[:4], [row[:4] for row in rows])
+    print(*result.report.findings, sep="\n")
+    if plan.split.optimistic:
+        print(OPTIMISTIC)
 
-    with use_backend(config["backend"]):
-        dataset = load_dataset(**{key: value for key, value in config["data"].items() if key != "protocol"})
-        threads = f" ({torch.get_num_threads()} threads)" if device.type == "cpu" else ""
-        subjects = f"{len(dataset.subjects)} subject" + "s" * (len(dataset.subjects) > 1)
-        print(f"{name} on {dataset.title}: {subjects}, {len(dataset.labels)} classes")
-        print(f"Device {device}{threads}, backend {backend_for(device)}", flush=True)
-        evaluator = Evaluator(dataset, device, cache, config["seed"], config["processes"])
-        with tracker.run(
-            folder, f"{name} on {dataset.title}", config, sweep, ["simulated"] * dataset.simulated
-        ) as run:
-            if study:
-                report = study(Setting(evaluator, window, split))
-                report.write(folder)
-                result = {
-                    "study": name,
-                    "data": dataset.name,
-                    "simulated": dataset.simulated,
-                    "findings": report.findings,
-                }
-                run_folder.write_result(folder / "study.json", result)
-                print("", *report.flags, *(f"- {finding}" for finding in report.findings), sep="\n")
-            else:
-                summary = train(evaluator, model, split, control, folder)
-                report = run_report(summary)
-                report.write(folder)
-                _show(summary, report, folder)
-                if run:
-                    tracking.log_metrics(run, summary)
-            if run:
-                tracking.log_report(run, report.tables, folder)
-    print(f"Report on {dataset.title}: {folder / 'report.html'}", flush=True)
+
+def _study(settings: _Settings, data: Dataset, folder: OwnedFolder, wandb_run: Any) -> None:
+    assert settings.study is not None
+    with noting_warnings() as warnings:
+        report = settings.study(Setting(data.trimmed(), settings.window, settings.plan))
+    print("", *report.flags, *(f"- {finding}" for finding in report.findings), sep="\n")
+    warnings = [*data.warnings, *warnings]
+    report.warn(warnings)
+    report.write(folder)
+    found = {
+        "study": settings.name,
+        "data": data.name,
+        "simulated": data.simulated,
+        "findings": report.findings,
+    }
+    folder.write("study.json", result_text(found | {"warnings": warnings}))
+    if wandb_run:
+        report.log(wandb_run)
+
+
+def run_job(config: Config, for_data: Callable[[Dataset], Config], folder: Path, sweep: str | None) -> None:
+    """Check the settings, load the data, do the work, and write everything into `folder`.
+
+    `for_data` gives the config again, with the protocol that the loaded data has.
+    """
+    _Settings(config)
+    data = load_configured(config["data"])
+    config = for_data(data)
+    settings = _Settings(config)
+    tags = ["simulated"] if data.simulated else []
+    with (
+        use_backend(config["backend"]),
+        caching(settings.cache),
+        run_folder(folder, config, config["overwrite"], command=True) as owned,
+        settings.tracking.run(folder, f"{settings.name} on {data.title}", config, sweep, tags) as wandb_run,
+    ):
+        _announce(settings, data)
+        (_study if settings.study else _train)(settings, data, owned, wandb_run)
+    print(f"Report on {data.title}: {folder / 'report.html'}", flush=True)

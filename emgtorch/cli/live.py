@@ -3,45 +3,43 @@
 import csv
 import sys
 from argparse import Namespace
+from typing import Any
 
 from emgtorch.cli.arguments import read_file, say
-from emgtorch.data.recording import Recording
-from emgtorch.decoder.decoder import load
+from emgtorch.cli.models import control_options, open_model, output_columns
 from emgtorch.live.decoding import decode, publisher, warm_up
 from emgtorch.live.sources import LSLSource, Replay, Source
 from emgtorch.report.tables import as_cell
 
 
+def _cell(value: Any, style: str) -> str:
+    return as_cell(value) if isinstance(value, str) else format(value, style)
+
+
 def run(options: Namespace) -> None:
-    """Print each decision as a CSV row, and publish it if asked."""
-    decoder, control = (
-        load(options.model),
-        {"vote": options.vote, "reject": options.reject, "gate": options.gate},
-    )
-    warm_up(decoder, **control)
-    if decoder.simulated:
-        say("this model was trained on simulated data")
-    publish = publisher(options.publish) if options.publish else None
+    """Print each window's output as a CSV row, and publish it if asked."""
+    model = open_model(options)
+    control = control_options(model, options)
+    header = [name for name, _ in output_columns(model, warm_up(model, **control))]
+    publish = publisher(options.publish, model) if options.publish else None
     sources: list[Source]
     if options.replay:
-        recording, modalities = read_file(options.replay, options), decoder._fitted().modalities
+        recording = read_file(options.replay, options)
         sources = [
-            Replay(Recording(m.accept(recording), m.fs, m.channels), options.speed) for m in modalities
+            Replay(modality.recording(recording), options.speed)
+            for modality in model.fitted.front_end.modalities
         ]
     else:
         sources = [
             LSLSource(name, say, options.duration or float("inf")) for name in options.stream or [None]
         ]
     writer = csv.writer(sys.stdout, lineterminator="\n")
-    writer.writerow(["time_s", "label", "confidence", "speed"])
-    for decisions in decode(
-        decoder, sources, say, not options.replay or options.speed > 0, options.duration, **control
-    ):
+    writer.writerow(map(as_cell, header))
+    may_skip = not options.replay or options.speed > 0
+    style = ".6g" if model.continuous else ".3f"
+    for outputs in decode(model, sources, say, may_skip, options.duration, **control):
         if publish:
-            publish(decisions)
-        rows = zip(decisions.times, decisions.labels, decisions.confidence, decisions.speed, strict=True)
-        writer.writerows(
-            [f"{time:.3f}", as_cell(label), f"{sure:.3f}", f"{speed:.3f}"]
-            for time, label, sure, speed in rows
-        )
+            publish(outputs)
+        for time, *values in zip(*(column for _, column in output_columns(model, outputs)), strict=True):
+            writer.writerow([f"{time:.3f}", *(_cell(value, style) for value in values)])
         sys.stdout.flush()

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from emgtorch import __version__
-from emgtorch.data.reading import MAX_MEGABYTES
+from emgtorch.cli.plugins import import_plugins
 from emgtorch.terminal import plain_messages
 
 
@@ -19,9 +19,7 @@ def _reading(parser: argparse.ArgumentParser, channels: bool = True) -> None:
     group.add_argument("--encoding", help="the code page of text that is not Unicode, such as cp1251")
     group.add_argument("--label-column", help="the column of labels, where it has an unusual name")
     group.add_argument("--variable", help="the MATLAB or NumPy array, or the sheet, that holds the signal")
-    group.add_argument(
-        "--max-megabytes", type=float, default=MAX_MEGABYTES, help="refuse larger files (%(default)g)"
-    )
+    group.add_argument("--max-megabytes", type=float, help="refuse larger files (default: 4096)")
 
 
 def _writing(parser: argparse.ArgumentParser, table: bool, plot: bool) -> None:
@@ -40,6 +38,30 @@ def _deciding(parser: argparse.ArgumentParser) -> None:
         "--reject", type=float, default=0.0, help="make no decision below this confidence, from 0 to 1"
     )
     parser.add_argument("--gate", action="store_true", help="make no decision until a contraction starts")
+    parser.add_argument(
+        "--adapt", action="store_true", help="follow a band that has moved; for model=adaptive"
+    )
+    parser.add_argument(
+        "--dead-zone",
+        type=float,
+        default=0.0,
+        metavar="SHARE",
+        help="for a regressor: of each range, around rest",
+    )
+    parser.add_argument(
+        "--limits", type=float, nargs=2, metavar=("LOW", "HIGH"), help="for a regressor's estimates"
+    )
+
+
+def _plugins(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--plugins", nargs="+", metavar="MODULE", help="your modules that name features or heads"
+    )
+
+
+def _model(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", type=Path, help="a saved model's folder")
+    _plugins(parser)
 
 
 def _source(parser: argparse.ArgumentParser) -> None:
@@ -66,69 +88,84 @@ def _parser() -> argparse.ArgumentParser:
 
     command("train", "train and test a model, or run a study; takes Hydra's arguments")
 
-    own = command("inspect", "show what a file or folder holds, and what looks wrong")
-    own.add_argument("path", type=Path)
-    own.add_argument("--pattern", help="a folder's layout, such as 'S{subject}/{label}_{repetition}.csv'")
-    _writing(own, table=False, plot=True)
-    _reading(own)
+    sub = command("inspect", "show what a file or folder holds, and what looks wrong")
+    sub.add_argument("path", type=Path)
+    sub.add_argument("--pattern", help="a folder's layout, such as 'S{subject}/{label}_{repetition}.csv'")
+    _writing(sub, table=False, plot=True)
+    _reading(sub)
 
-    own = command("features", "write a table of features, with one row for each window")
-    own.add_argument("files", nargs="*", type=Path, metavar="FILE")
-    own.add_argument("--list", action="store_true", help="print the feature bank")
-    own.add_argument(
+    sub = command("features", "write a table of features, with one row for each window")
+    sub.add_argument("files", nargs="*", type=Path, metavar="FILE")
+    sub.add_argument("--list", action="store_true", help="print the feature bank")
+    sub.add_argument(
         "--features", default="htd", help="as in a config: 'rms,wl,{ar: {order: 6}}' (default: %(default)s)"
     )
-    own.add_argument(
+    sub.add_argument(
         "--preprocess", default="remove_offset", help="steps, written likewise (default: %(default)s)"
     )
-    own.add_argument("--window-ms", type=float, default=200.0)
-    own.add_argument("--step-ms", type=float, default=100.0)
-    _writing(own, table=True, plot=False)
-    _reading(own)
+    sub.add_argument("--window-ms", type=float, default=200.0)
+    sub.add_argument("--step-ms", type=float, default=100.0)
+    _plugins(sub)
+    _writing(sub, table=True, plot=False)
+    _reading(sub)
 
-    own = command("predict", "write the time, label and confidence of each window")
-    own.add_argument("model", type=Path)
-    own.add_argument("files", nargs="+", type=Path, metavar="FILE")
-    _deciding(own)
-    _writing(own, table=True, plot=True)
-    _reading(own, channels=False)
+    sub = command("predict", "write each window's label and confidence, or its estimates")
+    _model(sub)
+    sub.add_argument("files", nargs="+", type=Path, metavar="FILE")
+    _deciding(sub)
+    _writing(sub, table=True, plot=True)
+    _reading(sub, channels=False)
 
-    own = command("compare", "paired tests between runs on the same subjects")
-    own.add_argument(
+    sub = command("adapt", "make a model for the band as it sits now, from a short recording")
+    _model(sub)
+    sub.add_argument("files", nargs="+", type=Path, metavar="FILE")
+    sub.add_argument("-o", "--output", type=Path, required=True, metavar="NEW", help="the new model's folder")
+    labels = sub.add_mutually_exclusive_group()
+    labels.add_argument(
+        "--labels", nargs="+", metavar="CLASS", help="each file's class (default: its label column, if any)"
+    )
+    labels.add_argument("--unlabelled", action="store_true", help="ignore the labels in the files")
+    _writing(sub, table=False, plot=False)
+    _reading(sub, channels=False)
+
+    sub = command("compare", "paired tests between runs on the same subjects")
+    sub.add_argument(
         "runs", nargs="+", type=Path, metavar="RUN", help="run folders, or the folder of a sweep"
     )
-    _writing(own, table=True, plot=True)
+    _writing(sub, table=True, plot=True)
 
-    own = command("live", "decode a Lab Streaming Layer stream, or a replayed file")
-    own.add_argument("model", type=Path)
-    _source(own)
-    own.add_argument("--publish", metavar="NAME", help="send the decisions as an LSL stream")
-    own.add_argument("--duration", type=float, metavar="SECONDS", help="stop after this long")
-    _deciding(own)
-    _reading(own, channels=False)
+    sub = command("live", "decode a Lab Streaming Layer stream, or a replayed file")
+    _model(sub)
+    _source(sub)
+    sub.add_argument("--publish", metavar="NAME", help="send the decisions as an LSL stream")
+    sub.add_argument("--duration", type=float, metavar="SECONDS", help="stop after this long")
+    _deciding(sub)
+    _reading(sub, channels=False)
 
-    own = command("coach", "record motions while watching their cepstra, and build a model")
-    own.add_argument("folder", type=Path, help="where the recordings and the model go")
-    own.add_argument("--motions", nargs="+", required=True, metavar="NAME")
-    own.add_argument("--repetitions", type=int, default=5)
-    _source(own)
-    _reading(own)
+    sub = command("coach", "record motions while watching their cepstra, and build a model")
+    sub.add_argument("folder", type=Path, help="where the recordings and the model go")
+    sub.add_argument("--motions", nargs="+", metavar="NAME", help="with --model, its classes by default")
+    sub.add_argument("--repetitions", type=int, help="of each motion (default: 5, or 1 with --model)")
+    sub.add_argument("--model", type=Path, help="a saved model to adapt, in place of building a new one")
+    _plugins(sub)
+    _source(sub)
+    _reading(sub)
 
-    own = command("benchmark", "time emgtorch against the peers that are installed")
-    own.add_argument(
+    sub = command("benchmark", "time emgtorch against the peers that are installed")
+    sub.add_argument(
         "--data",
         type=Path,
         metavar="DIR",
         help="a folder with 3dc, emgdb, biopatrec and uci-basic-hand (default: simulated data)",
     )
-    own.add_argument("--device", default="cpu", help="cpu, cuda or mps")
-    own.add_argument(
+    sub.add_argument("--device", default="cpu", help="cpu, cuda or mps")
+    sub.add_argument(
         "--only",
         nargs="+",
         choices=["fits", "likelihood", "features", "scaling", "peak", "latency", "reading"],
     )
-    own.add_argument("--repeats", type=int, default=5)
-    _writing(own, table=True, plot=True)
+    sub.add_argument("--repeats", type=int, default=5)
+    _writing(sub, table=True, plot=True)
     return parser
 
 
@@ -141,4 +178,5 @@ def main(arguments: Sequence[str] | None = None) -> None:
         return
     options = _parser().parse_args(arguments)
     with plain_messages():
+        import_plugins(getattr(options, "plugins", None))
         importlib.import_module(f"emgtorch.cli.{options.command}").run(options)

@@ -5,33 +5,35 @@ from argparse import Namespace
 import pandas as pd
 
 from emgtorch.cli.arguments import check_outputs, put_table, read_file, say
-from emgtorch.data.recording import Recording
-from emgtorch.decoder.decoder import load
-from emgtorch.report import figures, signal_figures
+from emgtorch.cli.models import control_options, open_model, output_columns
+from emgtorch.errors import warn
+from emgtorch.report import figures, output_figures
 
 
 def run(options: Namespace) -> None:
     """One row for each window, timed at its end."""
     check_outputs(options)
-    decoder, tables, drawn = load(options.model), [], []
-    if decoder.simulated:
-        say("this model was trained on simulated data")
+    model = open_model(options)
+    control = control_options(model, options)
+    tables, drawn = [], []
     for path in options.files:
         recording = read_file(path, options)
-        decisions = decoder.predict(recording, vote=options.vote, reject=options.reject, gate=options.gate)
-        labels = ["" if label is None else str(label) for label in decisions.labels]
-        columns = {
-            "time_s": decisions.times,
-            "label": labels,
-            "confidence": decisions.confidence,
-            "speed": decisions.speed.round(4),
-        }
-        tables.append(pd.DataFrame({"file": str(path), **columns}))
+        stream = model.start(**control)
+        outputs = stream.push(model.whole_signal(recording))
+        for fault in stream.faults:
+            warn(fault)
+        if stream.adaptation:
+            say(f"{path}: {stream.adaptation}")
+        names, columns = zip(*output_columns(model, outputs), strict=True)
+        table = pd.DataFrame(dict(enumerate(columns))).set_axis(names, axis=1)
+        table.insert(0, "file", str(path), allow_duplicates=True)
+        tables.append(table)
         if options.plot:
-            used = decoder._fitted().modalities[0].accept(recording)
-            drawn.append((Recording(used, decoder.fs, decoder.channels, source=path.name), decisions))
+            drawn.append(
+                output_figures.Decoded(
+                    recording, model.fitted.front_end.modalities[0].recording(recording), outputs
+                )
+            )
     put_table(pd.concat(tables, ignore_index=True), options)
     if options.plot:
-        figures.save(
-            signal_figures.decisions_over_signals(drawn, decoder.labels), options.plot, options.overwrite
-        )
+        figures.save(output_figures.outputs_over_signals(drawn, model), options.plot, options.overwrite)

@@ -1,54 +1,33 @@
 """`emgtorch train`: the one place that knows Hydra."""
 
+import copy
+import difflib
 import os
 import re
 import sys
-import traceback
+from collections.abc import Iterator
+from contextlib import ExitStack, suppress
+from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import hydra
+from hydra.core.config_store import ConfigStore
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, MissingConfigException
 from hydra.experimental.callback import Callback
 from hydra.types import RunMode
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig, OmegaConf, open_dict
 from omegaconf.errors import OmegaConfBaseException
 
-from emgtorch import atomic
+from emgtorch.cli.plugins import import_plugins
+from emgtorch.configs import CONFIG_FOLDER, YAML_SUFFIXES, config_names, read_config, read_preset
 from emgtorch.errors import EmgtorchError
 from emgtorch.options import unknown
-from emgtorch.terminal import plain_messages, show_table
+from emgtorch.terminal import plain_messages
 
-_PACKAGE = Path(__file__).parents[1]
-CONFIG_FOLDER = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
-_FAILURE, _OVERRIDES = "error.txt", "overrides.txt"
-
-
-def _job(config: DictConfig) -> None:
-    from emgtorch.cli.job import run_job
-
-    context = HydraConfig.get()
-    folder = Path(context.runtime.output_dir)
-    if context.mode != RunMode.MULTIRUN:
-        with plain_messages():
-            run_job(_resolved(config), folder, None)
-        return
-    try:  # a failure must not stop the other jobs; the ranking reports it
-        with plain_messages():
-            print(f"\nJob {context.job.num}: {' '.join(context.overrides.task)}", flush=True)
-            (folder / _FAILURE).unlink(missing_ok=True)
-            if not (folder / _OVERRIDES).exists() or config.overwrite:
-                atomic.write_text(folder / _OVERRIDES, "\n".join(context.overrides.task))
-            run_job(_resolved(config), folder, "-".join(Path(context.sweep.dir).resolve().parts[-2:]))
-    except (Exception, SystemExit) as error:
-        if isinstance(error, SystemExit) and not isinstance(error.code, str):
-            raise
-        message = (
-            str(error) if isinstance(error, SystemExit) else f"error: {error!r}\n{traceback.format_exc()}"
-        )
-        atomic.write_text(folder / _FAILURE, message)
-        print(message, file=sys.stderr)
+if TYPE_CHECKING:
+    from emgtorch.data.dataset import Dataset
 
 
 def _resolved(config: DictConfig) -> Any:
@@ -58,45 +37,77 @@ def _resolved(config: DictConfig) -> Any:
         raise EmgtorchError(str(error).splitlines()[0]) from error
 
 
+def _with_protocol(config: DictConfig, data: "Dataset", overrides: list[str]) -> Any:
+    """Data with targets has a protocol that only its loader knows. What the user typed still wins."""
+    config = copy.deepcopy(config)
+    if data.has_targets:
+        typed = {override.partition("=")[0] for override in overrides}
+        with open_dict(config):
+            for name, value in asdict(data.protocol).items():
+                if f"data.protocol.{name}" not in typed:
+                    config.data.protocol[name] = value
+    return _resolved(config)
+
+
+def _job(config: DictConfig) -> None:
+    from emgtorch.cli.job import run_job
+    from emgtorch.cli.sweep import run_in_sweep
+
+    context = HydraConfig.get()
+    folder, overrides = Path(context.runtime.output_dir), list(context.overrides.task)
+    in_sweep = context.mode == RunMode.MULTIRUN
+    group = "-".join(Path(context.sweep.dir).resolve().parts[-2:]) if in_sweep else None
+
+    def work() -> None:
+        import_plugins(_resolved(config).get("plugins"), Path(context.runtime.cwd))
+        run_job(_resolved(config), lambda data: _with_protocol(config, data, overrides), folder, group)
+
+    if in_sweep:
+        print(f"\nJob {context.job.num}: {' '.join(overrides)}", flush=True)
+        run_in_sweep(work, folder, overrides)
+    else:
+        with plain_messages():
+            work()
+
+
+_open_sweep = ExitStack()  # a launcher pickles its callbacks, and a lock cannot travel
+_sweeps: list[Any] = []
+
+
 class Ranking(Callback):
-    """Ends a sweep with one table of its jobs, the most accurate first."""
+    """Holds a sweep's folder while it runs, and ends it with one table of its jobs."""
+
+    def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
+        from emgtorch.cli.sweep import claim_sweep, sweep_folder
+
+        with plain_messages():
+            _sweeps[:] = [_open_sweep.enter_context(sweep_folder(Path(config.hydra.sweep.dir)))]
+            claim_sweep(_sweeps[0])
 
     def on_multirun_end(self, config: DictConfig, **_: Any) -> None:
-        import pandas as pd
+        from emgtorch.cli.sweep import rank
 
-        from emgtorch.report.run_report import data_title
-        from emgtorch.report.tables import write_table
-        from emgtorch.training.metrics import Estimate
-        from emgtorch.training.run_folder import read_result
+        with plain_messages():
+            rank(_sweeps[0])
 
-        sweep = Path(config.hydra.sweep.dir)
-        jobs = {
-            file.parent: file.read_text(encoding="utf-8").splitlines()
-            for file in sorted(sweep.rglob(_OVERRIDES))
-        }
-        shared = set.intersection(*map(set, jobs.values())) if len(jobs) > 1 else set()
-        rows, failed = [], 0
-        for folder, overrides in jobs.items():
-            row = [" ".join(o for o in overrides if o not in shared), str(folder.relative_to(sweep))]
-            if (folder / "metrics.json").exists() and not (folder / _FAILURE).exists():
-                summary = read_result(folder / "metrics.json")
-                accuracy = Estimate(summary["accuracy"], summary["margins"]["accuracy"])
-                rows.append(
-                    (
-                        accuracy.mean,
-                        [*row, data_title(summary), f"{accuracy}" + " (optimistic)" * summary["optimistic"]],
-                    )
-                )
-            else:
-                done = (folder / "study.json").exists() and not (folder / _FAILURE).exists()
-                failed += not done
-                rows.append((-1.0, [*row, "", "see its report" if done else "failed"]))
-        header = ["rank", "settings", "job", "data", "accuracy (%)"]
-        ranked = [[rank, *row] for rank, (_, row) in enumerate(sorted(rows, key=lambda row: -row[0]), 1)]
-        write_table(pd.DataFrame(ranked, columns=header), sweep / "ranking.csv")
-        show_table(header, ranked, f"\nSweep {sweep}")
-        if failed:
-            raise SystemExit(f"error: {failed} of {len(jobs)} jobs failed; each one's {_FAILURE} says why")
+
+def _dotted(settings: Any, prefix: str = "") -> Iterator[str]:
+    for name, value in settings.items():
+        yield f"{prefix}{name}"
+        if isinstance(value, dict):
+            yield from _dotted(value, f"{prefix}{name}.")
+
+
+def _setting_names() -> set[str]:
+    """Those of the main config, and of each group's chosen file; or of all its files, if none was chosen."""
+    names = set(_dotted(OmegaConf.to_container(OmegaConf.load(CONFIG_FOLDER / "config.yaml"))))
+    typed = dict(word.split("=", 1) for word in sys.argv[1:] if "=" in word)
+    for group in "data", "model", "split", "experiment":
+        choices = config_names(group)
+        for choice in [typed[group]] if typed.get(group) in choices else choices:
+            with suppress(EmgtorchError):
+                names |= {group, *_dotted(read_config(group, choice), f"{group}.")}
+    return names
 
 
 def _explain(error: Exception) -> str:
@@ -106,11 +117,15 @@ def _explain(error: Exception) -> str:
         group, _, name = (error.missing_cfg_file or "").rpartition("/")
         if group == "hydra/launcher":
             return 'this launcher is not installed; in the emgtorch checkout run: pip install ".[sweeps]"'
-        return str(unknown(group or "config", name, error.options or []))
+        return str(unknown(group or "config", name, error.options)) if error.options else text.splitlines()[0]
     if found := re.match(r"Could not override '(.*?)'", text):
-        return (
-            f"there is no setting {found[1]}; add `--cfg job` to list the settings, or put + before a new one"
+        near = difflib.get_close_matches(found[1], _setting_names() - {found[1]}, n=1, cutoff=0.75)
+        advice = (
+            f"did you mean {near[0]}?"
+            if near
+            else "add `--cfg job` to list the settings, or put + before a new one"
         )
+        return f"there is no setting {found[1]}; {advice}"
     if type(error).__name__ == "OverrideParseException":
         return (
             f"cannot parse {getattr(error, 'override', text)}; quote a value with odd characters twice, "
@@ -121,15 +136,55 @@ def _explain(error: Exception) -> str:
     return text.splitlines()[0]
 
 
+def _own_model(choice: str) -> str:
+    """A user's YAML file joins the group of models, and its sizes become the window's."""
+    path = choice.strip("'\"")
+    if Path(path).suffix.lower() not in YAML_SUFFIXES or (
+        path.removesuffix(".yaml") in config_names("model") and not Path(path).exists()
+    ):
+        return choice
+    settings = read_preset(path)
+    sizes = {"length_ms": settings.pop("window_ms", None), "step_ms": settings.pop("step_ms", None)}
+    window = {name: size for name, size in sizes.items() if size is not None}
+    name = "file_" + re.sub(r"[^A-Za-z0-9]+", "_", path)
+    ConfigStore.instance().store(
+        name, {"model": settings, "window": window}, group="model", package="_global_"
+    )
+    return name
+
+
+def _for_hydra(words: list[str]) -> list[str]:
+    """Hydra wants -m first, takes a config path as relative to this file, and knows no model by its path."""
+    adjusted = []
+    for before, word in zip(["", *words], words, strict=False):
+        flag, _, value = word.partition("=")
+        if before in ("--config-path", "-cp"):
+            word = os.path.abspath(word)
+        elif flag in ("--config-path", "-cp") and value:
+            word = f"{flag}={os.path.abspath(value)}"
+        elif flag == "model" and value.lower().count(".y"):
+            word = "model=" + ",".join(map(_own_model, value.split(",")))
+        adjusted.append(word)
+    if (
+        any(word.partition("=")[0] in ("--config-path", "-cp") for word in words)
+        and "--config-dir" not in words
+    ):
+        adjusted = [
+            "--config-dir",
+            str(CONFIG_FOLDER),
+            *adjusted,
+        ]  # so that the user's config finds our groups
+    return sorted(adjusted, key=lambda word: word not in ("-m", "--multirun"))
+
+
 def main() -> None:
     """Compose the config from the command line, and run its job or its sweep."""
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra raises, and does not print a page of its own
-    sys.argv[1:] = sorted(
-        sys.argv[1:], key=lambda word: word not in ("-m", "--multirun")
-    )  # Hydra wants it first
     try:
-        hydra.main(config_path=str(CONFIG_FOLDER), config_name="config", version_base="1.3")(_job)()
+        sys.argv[1:] = _for_hydra(sys.argv[1:])
+        with _open_sweep:
+            hydra.main(config_path=str(CONFIG_FOLDER), config_name="config", version_base="1.3")(_job)()
     except (HydraException, OmegaConfBaseException) as error:
         raise SystemExit(f"error: {_explain(error)}") from None
-    except OSError as error:
+    except (EmgtorchError, OSError) as error:
         raise SystemExit(f"error: {error}") from None

@@ -1,129 +1,97 @@
-"""A data set: labelled trials, each with a recording for every modality."""
+"""A data set: trials, each with a recording for every modality, and the protocol that tests them."""
 
-import hashlib
-import warnings
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
-from emgtorch.data.recording import Label, Recording, natural_order
-from emgtorch.errors import EmgtorchError, EmgtorchWarning
+from torch import Tensor
 
-_RATE_TOLERANCE = 0.005  # rates found from time stamps differ a little from file to file
-_CONTEXT_S = 1.5
+from emgtorch.data.arrays import PerSignal, trials_from_arrays
+from emgtorch.data.conforming import conform_trials
+from emgtorch.data.protocol import CONTINUOUS, Protocol
+from emgtorch.data.recording import Label, as_label, natural_order
+from emgtorch.data.trial import Trial
+from emgtorch.data.window_set import WindowSet, cut_windows
+from emgtorch.data.windowing import Windowing
+from emgtorch.errors import EmgtorchError
 
-
-@dataclass(frozen=True, eq=False)
-class Trial:
-    """One repetition of one class.
-
-    Windows are cut from `span`, in seconds. Any signal around it lets filters settle, and shows the onset.
-    """
-
-    signals: Mapping[str, Recording]
-    label: Label
-    subject: str
-    repetition: Label
-    session: str = "1"
-    span: tuple[float, float] = (0.0, float("inf"))
-
-    @property
-    def source(self) -> str:
-        """Where the trial came from, for messages."""
-        return next(iter(self.signals.values())).source
-
-    @property
-    def bounds(self) -> tuple[float, float]:
-        """The span, within what every modality holds."""
-        return self.span[0], min(self.span[1], *(recording.duration for recording in self.signals.values()))
-
-    @cached_property
-    def digest(self) -> str:
-        """A hash of the samples. Equal digests mean the same recording."""
-        digest = hashlib.sha1(repr(self.bounds).encode(), usedforsecurity=False)
-        for recording in self.signals.values():
-            digest.update(repr((recording.fs, tuple(recording.signal.shape))).encode())
-            digest.update(recording.signal.contiguous().numpy().data)
-        return digest.hexdigest()
-
-    def middle(self, share: float) -> "Trial":
-        """The trial with only the middle `share` of its span."""
-        start, stop = self.bounds
-        margin = (stop - start) * (1 - share) / 2
-        return replace(self, span=(start + margin, stop - margin))
+Choice = Iterable[int | str] | int | str | None
 
 
-def excerpt(
-    signals: Mapping[str, Recording], start: float, stop: float
-) -> tuple[dict[str, Recording], tuple[float, float]]:
-    """The signals and span of a trial that runs from `start` to `stop` in continuous recordings."""
-    fs = next(iter(signals.values())).fs
-    first = max(0, round((start - _CONTEXT_S) * fs)) / fs
-    parts = {}
-    for name, whole in signals.items():
-        samples = whole.signal[:, round(first * whole.fs) : round(stop * whole.fs)]
-        parts[name] = Recording(
-            samples, whole.fs, whole.channels, whole.units, source=f"{whole.source} at {start:g} s"
-        )
-    return parts, (start - first, stop - first)
-
-
-def _conform(recording: Recording, model: Recording) -> Recording:
-    """The recording in float32, with the channel order and the rate of its subject's first one."""
-    if abs(recording.fs / model.fs - 1) > _RATE_TOLERANCE:
-        raise EmgtorchError(
-            f"{recording.source} is at {recording.fs:g} Hz, but {model.source} is at {model.fs:g} Hz"
-        )
-    if set(recording.channels) != set(model.channels):
-        odd = natural_order(set(recording.channels) ^ set(model.channels))
-        raise EmgtorchError(
-            f"{recording.source} and {model.source} differ in the channels {odd}; set data.channels"
-        )
-    if recording.channels != model.channels:
-        recording = recording.pick(model.channels)
-    for name, unit, expected in zip(model.channels, recording.units, model.units, strict=True):
-        if unit and expected and unit != expected:
-            raise EmgtorchError(
-                f"{recording.source} has {name} in {unit}, but {model.source} has it in {expected}"
-            )
-    return Recording(recording.signal.float(), model.fs, model.channels, model.units, source=recording.source)
-
-
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Dataset:
-    """Trials with one label map. Within a subject, they share their channels and rates."""
+    """Trials with one label map, or with continuous targets.
+
+    Make one with `emgtorch.load_dataset` or `Dataset.from_arrays`. It has a length, and iterates over
+    its trials. Within a subject, trials share their channels, units and rates.
+    """
 
     name: str
     trials: Sequence[Trial]
     credit: str = ""
     simulated: bool = False
+    protocol: Protocol = field(default_factory=Protocol)
+    warnings: Sequence[str] = ()
+    """What was amiss when it was loaded."""
+    whole: "Dataset | None" = None
+    """For one side of a fold, the set that it was cut from. The folds share its classes and features."""
+    window_mask: Tensor | None = None
+    """For one side of a shuffled fold, which of the usable windows it holds."""
 
     def __post_init__(self) -> None:
         if not self.trials:
             raise EmgtorchError(
                 f"no recordings of {self.name} are left; check data.subjects and data.exclude"
             )
-        first: dict[str, Trial] = {}
-        trials = []
-        for trial in self.trials:
-            model = first.setdefault(trial.subject, trial)
-            if lacking := set(model.signals) ^ set(trial.signals):
-                raise EmgtorchError(
-                    f"only one of {trial.source} and {model.source} has {natural_order(lacking)}"
-                )
-            signals = {name: _conform(trial.signals[name], like) for name, like in model.signals.items()}
-            trials.append(replace(trial, signals=signals))
-        object.__setattr__(self, "trials", trials)
+        object.__setattr__(self, "trials", conform_trials(self.trials))
+
+    @classmethod
+    def from_arrays(
+        cls,
+        signals: PerSignal,
+        labels: PerSignal | None = None,
+        fs: float | Mapping[str, float] | None = None,
+        subjects: PerSignal | None = None,
+        sessions: PerSignal | None = None,
+        repetitions: PerSignal | None = None,
+        *,
+        targets: PerSignal | None = None,
+        layout: str | None = None,
+    ) -> "Dataset":
+        """A data set of one signal for each repetition.
+
+        Args:
+            signals: Each is an array (channels, time), a `Recording`, a path, or {modality: one of those}.
+            labels: Each signal's class.
+            fs: The rate of arrays in Hz, or {modality: rate}.
+            subjects: Each signal's subject. By default there is one.
+            sessions: Each signal's session. By default there is one.
+            repetitions: Each signal's repetition. By default, those of a class count up from 1.
+            targets: For regression, each signal's (outputs, time), over the same time at any rate.
+            layout: "ring" if the channels stand in order around the limb.
+
+        >>> import torch
+        >>> Dataset.from_arrays(torch.randn(4, 8, 600), ["open", "close"] * 2, fs=200.0)
+        <Dataset the arrays: 4 trials of 1 subject, 2 classes; emg: 8 channels at 200 Hz>
+        """
+        trials = trials_from_arrays(signals, labels, fs, subjects, sessions, repetitions, targets)
+        protocol = Protocol() if targets is None else continuous_protocol(trials)
+        return cls("the arrays", trials, protocol=replace(protocol, layout=layout))
 
     @cached_property
     def labels(self) -> list[Label]:
         """The classes. A class's index here is the same for every subject."""
-        return natural_order(trial.label for trial in self.trials)
+        return self.whole.labels if self.whole else natural_order(trial.label for trial in self.trials)
 
     @cached_property
     def subjects(self) -> list[str]:
         """The subjects, in natural order."""
         return natural_order(trial.subject for trial in self.trials)
+
+    @property
+    def has_targets(self) -> bool:
+        """Whether it is for regression."""
+        return self.trials[0].targets is not None
 
     @property
     def title(self) -> str:
@@ -134,19 +102,72 @@ class Dataset:
         """One subject's trials."""
         return [trial for trial in self.trials if trial.subject == subject]
 
+    def select(
+        self, subjects: Choice = None, sessions: Choice = None, repetitions: Choice = None
+    ) -> "Dataset":
+        """The trials of these subjects, sessions and repetitions. None keeps all."""
+        trials = list(self.trials)
+        for kind, choice in {"subject": subjects, "session": sessions, "repetition": repetitions}.items():
+            if choice is None:
+                continue
+            wanted = [as_label(item) for item in (choice if _is_several(choice) else [choice])]  # type: ignore[union-attr]
+            present = natural_order(as_label(getattr(trial, kind)) for trial in trials)
+            if lacking := [item for item in wanted if item not in present]:
+                raise EmgtorchError(f"{self.name} has no {kind} {lacking}, only {present}")
+            trials = [trial for trial in trials if as_label(getattr(trial, kind)) in wanted]
+        return replace(self, trials=trials, whole=None, window_mask=None)
 
-def without_copies(train: Iterable[Trial], test: Iterable[Trial]) -> list[Trial]:
-    """The training trials that are not also test trials, with a warning that names those that are."""
-    tested, kept, copies = {trial.digest: trial for trial in test}, [], []
-    for trial in train:
-        if trial.digest in tested:
-            copies.append(f"{trial.source} = {tested[trial.digest].source}")
-        else:
-            kept.append(trial)
-    if copies:
-        message = (
-            f"{len(copies)} training recordings are identical to test recordings, "
-            "and are left out of training"
+    def side(self, trials: Sequence[Trial], window_mask: Tensor | None = None) -> "Dataset":
+        """One side of a fold."""
+        return replace(self, trials=trials, whole=self.whole or self, window_mask=window_mask)
+
+    def trimmed(self) -> "Dataset":
+        """The set with only the part of each contraction that its protocol uses."""
+        if self.protocol.keep == 1:
+            return self
+        trials = [trial.middle(self.protocol.keep) for trial in self.trials]
+        return replace(self, trials=trials, protocol=replace(self.protocol, keep=1.0))
+
+    def windows(
+        self, length_ms: float | None = None, step_ms: float | None = None, modality: str | None = None
+    ) -> WindowSet:
+        """The raw windows of the first modality, or of the one named. The sizes default to the protocol's.
+
+        No window spans two trials, and those with missing samples or targets are left out.
+        """
+        windowing = Windowing(
+            self.protocol.length_ms if length_ms is None else length_ms,
+            self.protocol.step_ms if step_ms is None else step_ms,
         )
-        warnings.warn(f"{message}: {'; '.join(copies[:5])}", EmgtorchWarning, stacklevel=2)
-    return kept
+        return cut_windows(self.trimmed().trials, self.labels, windowing, modality)
+
+    def __len__(self) -> int:
+        return len(self.trials)
+
+    def __iter__(self) -> Iterator[Trial]:
+        return iter(self.trials)
+
+    def __dir__(self) -> list[str]:
+        plumbing = {"whole", "window_mask", "side", "trimmed"}
+        return [name for name in super().__dir__() if name not in plumbing]
+
+    def __repr__(self) -> str:
+        first = self.trials[0]
+        subjects = f"{len(self.subjects)} subject" + ("s" if len(self.subjects) > 1 else "")
+        task = f"{len(first.targets.channels)} targets" if first.targets else f"{len(self.labels)} classes"
+        signals = ", ".join(
+            f"{n}: {len(r.channels)} channels at {r.fs:g} Hz" for n, r in first.signals.items()
+        )
+        return f"<Dataset {self.title}: {len(self)} trials of {subjects}, {task}; {signals}>"
+
+
+def _is_several(choice: Choice) -> bool:
+    return isinstance(choice, Iterable) and not isinstance(choice, str)
+
+
+def continuous_protocol(trials: Sequence[Trial]) -> Protocol:
+    """Repetitions take turns at being tested. If a subject has only one of something, blocks of time do."""
+    repetitions: dict[tuple[str, Label], set[tuple[str, Label]]] = {}
+    for trial in trials:
+        repetitions.setdefault((trial.subject, trial.label), set()).add((trial.session, trial.repetition))
+    return replace(CONTINUOUS, split="kfold" if min(map(len, repetitions.values())) > 1 else "blocks")

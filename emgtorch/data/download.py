@@ -16,6 +16,7 @@ from emgtorch.errors import EmgtorchError
 from emgtorch.terminal import track
 
 _ATTEMPTS, _TIMEOUT_S = 3, 30
+_WAITING = ".unchecked"
 
 
 def cache_folder() -> Path:
@@ -59,17 +60,27 @@ def _fetch_file(url: str, target: Path) -> None:
 def fetch(address: str, names: Sequence[str], sha256: str, folder: Path) -> None:
     """Make sure that `folder` holds these files of `address`, and that their checksum is right.
 
+    Files wait in a hidden folder until they pass, so a failure removes nothing but its own download.
     An interrupted download continues where it stopped.
     """
     folder.mkdir(parents=True, exist_ok=True)
-    files = [folder / name for name in names]
     with FileLock(folder / ".lock"):
-        if missing := [name for name in names if not (folder / name).exists()]:
-            for name in track(missing, f"Downloading {folder.name}"):
-                _fetch_file(f"{address}/{name}", folder / name)
-        if checksum(files) != sha256:
-            for file in files:
+        waiting = {name: folder / _WAITING / name for name in names if not (folder / name).exists()}
+        for name in track(
+            [name for name in waiting if not waiting[name].exists()], f"Downloading {folder.name}"
+        ):
+            _fetch_file(f"{address}/{name}", waiting[name])
+        if checksum(waiting.get(name, folder / name) for name in names) != sha256:
+            for file in waiting.values():
                 file.unlink()
+            if len(waiting) == len(names):
+                raise EmgtorchError(
+                    f"the files from {address} fail their checksum; run again, or set data.root"
+                )
             raise EmgtorchError(
-                f"the files from {address} fail their checksum and were removed; run again, or set data.root"
+                f"the files in {folder} fail their checksum; move them away to download them again, "
+                "or set data.root to use them as they are"
             )
+        for name, file in waiting.items():
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            file.replace(folder / name)

@@ -1,46 +1,81 @@
 """Loading a data set by name, with the settings that every set shares."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, replace
 from typing import Any
 
+from emgtorch.configs import config_names, read_config
 from emgtorch.data.dataset import Dataset
-from emgtorch.data.recording import as_label
-from emgtorch.errors import EmgtorchError
-from emgtorch.options import check_options, unknown
+from emgtorch.data.protocol import Protocol
+from emgtorch.data.recording import as_label, similar_labels
+from emgtorch.errors import EmgtorchError, noting_warnings, warn
+from emgtorch.options import check_options, plain, unknown
+
+
+def _with_protocol(dataset: Dataset, stated: dict[str, Any]) -> Dataset:
+    """The file in conf/data states the protocol for classes. With targets, the loader knows it."""
+    if dataset.has_targets:
+        return dataset
+    defaults = asdict(Protocol())
+    found = {name: value for name, value in asdict(dataset.protocol).items() if value != defaults[name]}
+    return replace(dataset, protocol=Protocol(**stated | found))
 
 
 def load_dataset(
     name: str,
-    keep: float = 1.0,
+    keep: float | None = None,
     exclude: Sequence[int | str] | None = None,
     repetitions_used: Sequence[int | str] | None = None,
     **options: Any,
 ) -> Dataset:
-    """Load a set. The other options are those of its file in conf/data.
+    """Load a data set, which then knows its protocol.
 
     Args:
-        name: "simulated", "folder", "3dc", "biopatrec", "uci_basic_hand", "ninapro" or "emgdb".
-        keep: The share of each contraction to keep, from its middle.
+        name: A file of conf/data, such as "simulated", "folder", "3dc" or "ninapro".
+        keep: The share of each contraction to keep, from its middle, in place of the protocol's.
         exclude: Classes to leave out.
         repetitions_used: The only repetitions to load, as when settings are chosen without the test ones.
+        options: The other settings of that file, such as `root` and `subjects`.
     """
     from emgtorch.data.sets.base import LOADERS
 
-    if name not in LOADERS:
-        raise unknown("data set", name, LOADERS)
+    if name not in config_names("data"):
+        raise unknown("data set", name, config_names("data"))
+    settings = read_config("data", name)
+    loader = LOADERS[settings.pop("name")]
+    protocol = settings.pop("protocol", {}) | {"keep": settings.pop("keep", 1.0)}
+    options = {key: os.fspath(v) if isinstance(v, os.PathLike) else plain(v) for key, v in options.items()}
     shared = {"keep": keep, "exclude": exclude, "repetitions_used": repetitions_used}
     check_options("data", load_dataset, shared, given=["name", "options"])
-    check_options(f"data={name}", LOADERS[name], options)
-    if not 0 < keep <= 1:
+    check_options(f"data={name}", loader, options)
+    if keep is not None and not 0 < keep <= 1:
         raise EmgtorchError(
             f"data.keep is the share of a contraction to keep, above 0 and up to 1, not {keep}"
         )
-    dataset = LOADERS[name](**options)
-    left_out = [as_label(label) for label in exclude or []]
-    if lacking := [label for label in left_out if label not in dataset.labels]:
-        raise EmgtorchError(f"data.exclude names {lacking}, but the classes are {dataset.labels}")
-    trials = [trial.middle(keep) for trial in dataset.trials if trial.label not in left_out]
-    return replace(
-        dataset, trials=[t for t in trials if not repetitions_used or t.repetition in repetitions_used]
+
+    with noting_warnings() as warnings:
+        dataset = _with_protocol(loader(**settings | options), protocol)
+        left_out = [as_label(label) for label in exclude or []]
+        if lacking := [label for label in left_out if label not in dataset.labels]:
+            raise EmgtorchError(f"data.exclude names {lacking}, but the classes are {dataset.labels}")
+        for group in similar_labels(label for label in dataset.labels if label not in left_out):
+            warn(f"the labels {group} are separate classes, but look like one; correct them in the files")
+    trials = [trial for trial in dataset if trial.label not in left_out]
+    if repetitions_used:
+        trials = [trial for trial in trials if trial.repetition in repetitions_used]
+    dataset = replace(dataset, trials=trials, warnings=warnings)
+    return (
+        dataset if keep is None else replace(dataset, protocol=replace(dataset.protocol, keep=keep)).trimmed()
     )
+
+
+def load_configured(section: Mapping[str, Any]) -> Dataset:
+    """The data set of a config's `data` section, whose protocol may have been changed."""
+    options = {key: value for key, value in section.items() if key != "protocol"}
+    dataset = load_dataset(**options)
+    stated = section.get("protocol", {})
+    changed = {
+        name: stated[name] for name in ("layout", "set_aside", "untested") if stated.get(name) is not None
+    }
+    return replace(dataset, protocol=replace(dataset.protocol, **changed))

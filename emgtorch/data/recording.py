@@ -8,8 +8,10 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from emgtorch.data.units import conversion
 from emgtorch.errors import EmgtorchError
 from emgtorch.functional.inputs import as_float
 from emgtorch.options import positive
@@ -46,7 +48,31 @@ def natural_order(values: Iterable[Any]) -> list[Any]:
     return sorted(set(values), key=key)
 
 
+def similar_labels(labels: Iterable[Label]) -> list[list[Label]]:
+    """The groups of labels that differ only in case, punctuation or leading zeros.
+
+    >>> similar_labels(["rest", "REST", "rest.", "grip", 1, -1, "E1.11", "E11.1"])
+    [['REST', 'rest', 'rest.']]
+    """
+    groups: dict[tuple[Label, ...], list[Label]] = {}
+    for label in natural_order(labels):
+        words = re.findall(r"^-?[0-9]+(?:\.[0-9]+)?$|[0-9]+|[^\W0-9_]+|[+-]$", str(label).casefold())
+        key = tuple(float(word) if word[-1] in "0123456789" else word for word in words)
+        groups.setdefault(key or (label,), []).append(label)
+    return [group for group in groups.values() if len(group) > 1]
+
+
+def find_names(wanted: Sequence[str], names: Sequence[str]) -> list[int] | None:
+    """Where each wanted channel stands, by its exact name or else in any case. None if one is missing."""
+    exact = {name: k for k, name in enumerate(names)}
+    folded = {name.casefold(): k for k, name in enumerate(names)}
+    rows = [exact.get(name, folded.get(name.casefold(), -1)) for name in wanted]
+    return None if -1 in rows or len(set(rows)) < len(rows) else rows
+
+
 def _distinct(names: Sequence[str]) -> list[str]:
+    if len(set(texts := list(map(str, names)))) == len(names):
+        return texts
     result: dict[str, None] = {}
     for name in map(str, names):
         candidates = (name if k == 1 else f"{name} ({k})" for k in range(1, len(names) + 2))
@@ -54,7 +80,7 @@ def _distinct(names: Sequence[str]) -> list[str]:
     return list(result)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Recording:
     """`signal` (channels, time) at `fs` Hz. Missing samples are NaN."""
 
@@ -82,15 +108,58 @@ class Recording:
         if signal.numel() == 0:
             raise EmgtorchError(f"{self.source}: there are no samples")
         units = list(self.units) or [""] * len(names)
-        for name, value in dict(
-            signal=signal, fs=float(self.fs), channels=_distinct(names), units=units
-        ).items():
+        settled = {"signal": signal, "fs": float(self.fs), "channels": _distinct(names), "units": units}
+        for name, value in settled.items():
             object.__setattr__(self, name, value)
 
     @property
     def duration(self) -> float:
         """The length in seconds."""
         return self.signal.shape[1] / self.fs
+
+    def between(self, start: float, stop: float) -> "Recording":
+        """The samples from `start` to `stop` seconds, and at least one. It has no labels or events."""
+        first = min(round(start * self.fs), self.signal.shape[1] - 1)
+        samples = self.signal[:, first : max(first + 1, round(stop * self.fs))]
+        return Recording(samples, self.fs, self.channels, self.units, source=self.source)
+
+    def at(self, times: Tensor) -> Tensor:
+        """(channels, times) by linear interpolation. More than a sample past the end is NaN."""
+        last = self.signal.shape[1] - 1
+        position = (times.double() * self.fs * 1e4).round() / 1e4  # so that a sample's own time hits it
+        before, after = position.floor().long().clamp(0, last), position.ceil().long().clamp(0, last)
+        signal = self.signal.cpu()
+        values = signal[:, before].lerp(signal[:, after], position.frac().to(signal.dtype))
+        return values.masked_fill(position > last + 1, torch.nan)
+
+    def at_rate_of(self, other: "Recording") -> "Recording":
+        """The channels at the times of another recording's samples."""
+        if (self.fs, self.signal.shape[1]) == (other.fs, other.signal.shape[1]):
+            return self
+        times = torch.arange(other.signal.shape[1], dtype=torch.float64) / other.fs
+        return Recording(self.at(times), other.fs, self.channels, self.units, source=self.source)
+
+    def rows_of(self, channels: Sequence[str]) -> list[int] | None:
+        """Where these channels stand, in any case. None if one is missing."""
+        return find_names(channels, self.channels)
+
+    def samples_of(self, channels: Sequence[str], units: Sequence[str]) -> Tensor:
+        """These channels in these units. A unit that either side leaves unstated changes nothing."""
+        if (self.channels, self.units) == (channels, units):
+            return self.signal
+        rows = self.rows_of(channels)
+        if rows is None:
+            lacking = [name for name in channels if self.rows_of([name]) is None]
+            raise EmgtorchError(
+                f"{self.source}: the model needs the channels {lacking}; it has {self.channels}"
+            )
+        factors = [conversion(self.units[row], unit) for row, unit in zip(rows, units, strict=True)]
+        for row, unit, factor in zip(rows, units, factors, strict=True):
+            if factor is None:
+                raise EmgtorchError(
+                    f"{self.source} has {self.channels[row]} in {self.units[row]}, which cannot become {unit}"
+                )
+        return self.signal[rows] * self.signal.new_tensor(factors)[:, None]
 
     def matching(self, wanted: str | int) -> list[int]:
         """The channels with this name; or else those that fit it as a pattern, in any case."""
@@ -119,3 +188,14 @@ class Recording:
         names, units = [home.channels[row] for row in rows], [home.units[row] for row in rows]
         others = [replace(c, others=[]) for c in candidates if c is not home]
         return replace(home, signal=home.signal[rows], channels=names, units=units, others=others)
+
+    def __dir__(self) -> list[str]:
+        plumbing = {"at", "at_rate_of", "rows_of", "samples_of", "matching"}
+        return [name for name in super().__dir__() if name not in plumbing]
+
+    def __repr__(self) -> str:
+        names = ", ".join(self.channels if len(self.channels) <= 4 else [*self.channels[:3], "..."])
+        return (
+            f"<Recording {self.source}: {len(self.channels)} channels ({names}), "
+            f"{self.duration:.4g} s at {self.fs:g} Hz>"
+        )

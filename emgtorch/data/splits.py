@@ -1,13 +1,18 @@
 """Dividing trials between training and test."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
-from emgtorch.data.dataset import Dataset, Trial, without_copies
+from emgtorch.data import leaks
+from emgtorch.data.dataset import Dataset
 from emgtorch.data.recording import Label, as_label, natural_order
+from emgtorch.data.repetitions import repetition_ranks
+from emgtorch.data.trial import Trial
 from emgtorch.errors import EmgtorchError
 from emgtorch.options import at_least
+
+_GAP_S = 1.0
 
 
 class Fold(NamedTuple):
@@ -17,22 +22,9 @@ class Fold(NamedTuple):
     test: list[Trial]
 
 
-def repetition_ranks(trials: Sequence[Trial]) -> list[int]:
-    """Each trial's place among the repetitions of its own class, by session and then repetition."""
-    sessions = natural_order(trial.session for trial in trials)
-    repetitions = natural_order(trial.repetition for trial in trials)
-    keys = [(sessions.index(trial.session), repetitions.index(trial.repetition)) for trial in trials]
-    by_class: dict[Label, set[tuple[int, int]]] = {}
-    for trial, key in zip(trials, keys, strict=True):
-        by_class.setdefault(trial.label, set()).add(key)
-    ordered = {label: sorted(found) for label, found in by_class.items()}
-    return [ordered[trial.label].index(key) for trial, key in zip(trials, keys, strict=True)]
-
-
-def _divide(trials: Sequence[Trial], is_test: Callable[[Trial], bool]) -> Fold:
-    return Fold(
-        [trial for trial in trials if not is_test(trial)], [trial for trial in trials if is_test(trial)]
-    )
+def _divide(trials: Sequence[Trial], tested: Collection[Trial]) -> Fold:
+    tested = set(tested)
+    return Fold([t for t in trials if t not in tested], [t for t in trials if t in tested])
 
 
 @dataclass(frozen=True)
@@ -42,19 +34,24 @@ class Split:
     Attributes:
         name: "holdout" tests on the repetitions in `test`, or on the last third. "kfold" rotates
             `folds` groups of repetitions. "session" tests on the sessions in `test`, or on each in
-            turn. "subject" leaves one subject out. "shuffled" is `repeats` times `folds`-fold over
-            windows: one contraction lands on both sides, so its results are optimistic.
+            turn. "later" trains on the first session and tests on the others. "subject" leaves one
+            subject out. "blocks" cuts each recording into `folds` stretches of time, and tests on those
+            in `test`, or on each in turn. "shuffled" is `repeats` times `folds`-fold over windows: one
+            contraction lands on both sides, so its results are optimistic.
+        gap_s: The seconds on each side of a tested block that are not trained on; 1 by default.
     """
 
-    name: Literal["holdout", "kfold", "session", "subject", "shuffled"] = "kfold"
+    name: Literal["holdout", "kfold", "session", "later", "subject", "blocks", "shuffled"] = "kfold"
     test: Sequence[int | str] | int | str | None = None
     folds: int = 5
     repeats: int = 1
+    gap_s: float | None = None
 
     def __post_init__(self) -> None:
         at_least(2, folds=self.folds)
         at_least(1, repeats=self.repeats)
-        if self.test is not None and self.name not in ("holdout", "session"):
+        at_least(0, gap_s=self.gap_s or 0)
+        if self.test is not None and self.name not in ("holdout", "session", "blocks"):
             raise EmgtorchError(f"split.test has no meaning for the {self.name} split; add split=holdout")
 
     @property
@@ -62,64 +59,100 @@ class Split:
         """Whether windows of one contraction can be on both sides."""
         return self.name == "shuffled"
 
-    def _tested(self, kind: str, present: list[Label], subject: str) -> list[Label]:
+    def tested_subjects(self, dataset: Dataset) -> list[str]:
+        """Those that get a result."""
+        only_trained = (dataset.protocol.trained_on or []) if self.name == "subject" else []
+        subjects = [subject for subject in dataset.subjects if subject not in only_trained]
+        if not subjects:
+            raise EmgtorchError(f"every chosen subject of {dataset.name} is for training; add one to test")
+        return subjects
+
+    def _chosen(self, kind: str, present: list[Label], subject: str) -> list[Label]:
         wanted = [self.test] if isinstance(self.test, int | str) else self.test or []
         chosen = [as_label(item) for item in wanted]
         if lacking := [item for item in chosen if item not in present]:
             raise EmgtorchError(f"split.test names the {kind} {lacking}, but subject {subject} has {present}")
         return chosen
 
-    def _folds(self, dataset: Dataset, subject: str) -> list[Fold]:
-        trials = dataset.of(subject)
-        if self.name == "subject":
-            if len(dataset.subjects) < 2:
-                raise EmgtorchError("leaving one subject out needs at least 2 subjects, not 1")
-            return [_divide(dataset.trials, lambda trial: trial.subject == subject)]
-        if self.name == "session":
-            sessions = natural_order(as_label(trial.session) for trial in trials)
-            if len(sessions) < 2:
-                raise EmgtorchError(
-                    f"subject {subject} has one session; put {{session}} in data.pattern, or use split=kfold"
-                )
-            groups = (
-                [chosen]
-                if (chosen := self._tested("sessions", sessions, subject))
-                else [[s] for s in sessions]
+    def _by_subject(self, dataset: Dataset, subject: str) -> list[Fold]:
+        if len(dataset.subjects) < 2:
+            raise EmgtorchError("leaving one subject out needs at least 2 subjects, not 1")
+        known = set(dataset.protocol.trained_on or []) & set(dataset.subjects)
+        trained = known or set(dataset.subjects) - {subject}
+        return [Fold([trial for trial in dataset if trial.subject in trained], dataset.of(subject))]
+
+    def _by_session(self, trials: list[Trial], subject: str) -> list[Fold]:
+        sessions = natural_order(as_label(trial.session) for trial in trials)
+        if len(sessions) < 2:
+            raise EmgtorchError(
+                f"subject {subject} has one session; put {{session}} in data.pattern, or use split=kfold"
             )
-            inside = [{t for t in trials if as_label(t.session) in group} for group in groups]
-            return [_divide(trials, tested.__contains__) for tested in inside]
+        chosen = sessions[1:] if self.name == "later" else self._chosen("sessions", sessions, subject)
+        groups = [chosen] if chosen else [[session] for session in sessions]
+        return [_divide(trials, [t for t in trials if as_label(t.session) in group]) for group in groups]
+
+    def _by_repetition(self, trials: list[Trial], subject: str) -> list[Fold]:
         rank = dict(zip(trials, repetition_ranks(trials), strict=True))
-        counts = {trial.label: 1 + max(rank[t] for t in trials if t.label == trial.label) for trial in trials}
-        for label, count in counts.items():
-            if count == 1:
-                raise EmgtorchError(
-                    f"subject {subject}: class {label!r} has one repetition, and a split needs 2; "
-                    "record another, or leave it out with data.exclude"
-                )
+        counts: dict[Label, int] = {}
+        for trial in trials:
+            counts[trial.label] = max(counts.get(trial.label, 0), rank[trial] + 1)
+        for label in [label for label, count in counts.items() if count == 1]:
+            if trials[0].targets:
+                raise EmgtorchError(f"subject {subject} has one repetition of a movement; use split=blocks")
+            raise EmgtorchError(
+                f"subject {subject}: class {label!r} has one repetition, and a split needs 2; "
+                "record another, or leave it out with data.exclude"
+            )
         if self.name == "kfold":
             folds = min(self.folds, max(counts.values()))
-            return [
-                Fold([t for t in trials if rank[t] % folds != k], [t for t in trials if rank[t] % folds == k])
-                for k in range(folds)
-            ]
-        if chosen := self._tested(
-            "repetitions", natural_order(trial.repetition for trial in trials), subject
-        ):
-            return [_divide(trials, lambda trial: trial.repetition in chosen)]
-        return [
-            _divide(
-                trials, lambda trial: rank[trial] >= counts[trial.label] - max(1, counts[trial.label] // 3)
-            )
-        ]
+            return [_divide(trials, [t for t in trials if rank[t] % folds == k]) for k in range(folds)]
+        if chosen := self._chosen("repetitions", natural_order(t.repetition for t in trials), subject):
+            return [_divide(trials, [trial for trial in trials if trial.repetition in chosen])]
+        first_tested = {label: count - max(1, count // 3) for label, count in counts.items()}
+        return [_divide(trials, [trial for trial in trials if rank[trial] >= first_tested[trial.label]])]
+
+    def _around_block(self, trials: list[Trial], block: int) -> Fold:
+        gap = _GAP_S if self.gap_s is None else self.gap_s
+        fold = Fold([], [])
+        for trial in trials:
+            start, stop = trial.bounds
+            begin, end = (start + trial.duration * k / self.folds for k in (block - 1, block))
+            fold.test.append(replace(trial.excerpt(begin, end), repetition=block))
+            for first, last in (start, begin - gap), (end + gap, stop):
+                if last - first > 1 / trial.main.fs:
+                    fold.train.append(trial.excerpt(first, last))
+        if not fold.train:
+            raise EmgtorchError(f"{trials[0].source} is too short for a gap of {gap:g} s; lower split.gap_s")
+        return fold
+
+    def _by_block(self, trials: list[Trial], subject: str) -> list[Fold]:
+        if trials[0].targets is None:
+            raise EmgtorchError("split=blocks would cut contractions in pieces; it is for data with targets")
+        blocks: list[Label] = list(range(1, self.folds + 1))
+        return [self._around_block(trials, int(k)) for k in self._chosen("blocks", blocks, subject) or blocks]
+
+    def _folds(self, dataset: Dataset, subject: str) -> list[Fold]:
+        if self.name == "subject":
+            return self._by_subject(dataset, subject)
+        if self.name in ("session", "later"):
+            return self._by_session(dataset.of(subject), subject)
+        if self.name == "blocks":
+            return self._by_block(dataset.of(subject), subject)
+        return self._by_repetition(dataset.of(subject), subject)
 
     def of(self, dataset: Dataset, subject: str) -> list[Fold]:
-        """The folds whose test trials are this subject's."""
+        """The folds whose test trials are this subject's. Every fold is checked for leaks here."""
         if self.optimistic:
             return [Fold(dataset.of(subject), dataset.of(subject))]
-        folds = [Fold(without_copies(*fold), fold.test) for fold in self._folds(dataset, subject)]
-        for fold in folds:
-            if lacking := natural_order({t.label for t in fold.test} - {t.label for t in fold.train}):
+        leaks.warn_of_unbroken_repetitions(dataset.of(subject))
+        folds = []
+        for train, test in self._folds(dataset, subject):
+            leaks.refuse_overlaps(train, test)
+            train = leaks.without_copies(train, test)
+            lacking = natural_order({trial.label for trial in test} - {trial.label for trial in train})
+            if not train or (lacking and not dataset.has_targets):
                 raise EmgtorchError(
                     f"subject {subject}: the split leaves no training repetition of the classes {lacking}"
                 )
+            folds.append(Fold(train, test))
         return folds

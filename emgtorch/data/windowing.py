@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -36,6 +37,10 @@ class Windowing:
     def start(self, index: int, fs: float) -> int:
         """The first sample of a window."""
         return math.floor(index * (self.step_ms * fs / 1000) + 0.5)
+
+    def end_s(self, index: Any) -> Any:
+        """When a window ends, in seconds. It takes arrays too."""
+        return (index * self.step_ms + self.length_ms) / 1000
 
     def count(self, samples: int, fs: float) -> int:
         """How many whole windows a signal holds."""

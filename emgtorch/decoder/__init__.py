@@ -1,4 +1,3 @@
 """Preprocessing, features and a head as one model: fitted, saved, and run on files or streams."""
 
-import emgtorch.heads
-import emgtorch.networks  # noqa: F401  (both register their heads)
+import emgtorch.networks  # noqa: F401  (it registers every head)

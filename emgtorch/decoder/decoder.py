@@ -1,40 +1,50 @@
-"""The whole model, from samples to labels."""
+"""The whole classifier, from samples to labels."""
 
-from collections import Counter
+import copy
 from collections.abc import Mapping, Sequence
-from pathlib import Path
+from dataclasses import asdict
 from typing import Any
 
 import torch
-from torch import Tensor
 
-from emgtorch.data.dataset import Dataset, Trial
-from emgtorch.data.reading import read
-from emgtorch.data.recording import Label, Recording, as_label
-from emgtorch.data.splits import repetition_ranks
-from emgtorch.data.windowing import Windowing
-from emgtorch.decoder import storage
+from emgtorch.data.dataset import Dataset
+from emgtorch.data.recording import Label
+from emgtorch.decoder import adapting, storage
 from emgtorch.decoder.control import Controller, Decisions, Effort
-from emgtorch.decoder.front_end import FrontEnd, Modality
-from emgtorch.decoder.screening import finite_windows, screen
-from emgtorch.decoder.stream import Stream, by_modality
-from emgtorch.errors import EmgtorchError
-from emgtorch.heads.base import Examples, make_head
-from emgtorch.options import Spec, fraction, unknown
+from emgtorch.decoder.exemplars import Exemplars
+from emgtorch.decoder.fitted import Fitted
+from emgtorch.decoder.guard import Guard
+from emgtorch.decoder.model import Model
+from emgtorch.decoder.recipe import Recipe
+from emgtorch.decoder.stream import Stream
+from emgtorch.errors import warn
+from emgtorch.extras import require
+from emgtorch.features.registry import Features
+from emgtorch.heads.base import Adaptation
+from emgtorch.heads.calibration import best_temperature, held_out_scores
+from emgtorch.heads.registry import HeadSpec
+from emgtorch.options import Spec
 
 
-class Decoder:
-    """Preprocessing, windows, features and a head.
+class Decoder(Model):
+    """Preprocessing, windows, features and a classifier.
 
     Args:
-        features: As for `FeatureSet`. The heads "convnet" and "end_to_end" take raw windows and ignore it.
-        head: A name such as "lda", "svm" or "mlp", or {name: {option: value}}.
-        window_ms: The length of a window.
-        step_ms: The time between decisions.
+        features: As for `FeatureSet`. A head that takes raw windows ignores it.
+        head: A name such as "lda", "svm" or "mlp"; {name: {option: value}}; a scikit-learn classifier; or a
+            function that builds an `nn.Module`, as for `emgtorch.head`.
+        window_ms: The length of a window. By default it is the data set's, or else 200.
+        step_ms: The time between decisions. By default it is the data set's, or else 100.
         preprocess: Steps such as [{"butterworth": {"low": 20}}, "remove_offset"].
         per_modality: Other `features` or `preprocess` for some modalities, as in {"acc": {"features":
             ["mean"]}}.
         gain_jitter: Train on windows with a random gain of this log SD, to tolerate changes of effort.
+        modalities: "all", "first" or a list of names.
+        memory: Spans in seconds. Each adds a running average of every feature, which delays decisions.
+        layout: "ring" if the channels stand in order around the limb, or "none". By default it is the
+            data set's.
+        calibrate: Make confidence match accuracy on left-out training repetitions.
+        name: What reports call it.
 
     >>> quiet, strong = torch.randn(2, 4, 3000) * torch.tensor([1.0, 5.0])[:, None, None]
     >>> decoder = Decoder(["htd"]).fit([quiet, strong], ["rest", "grip"], fs=1000.0)
@@ -42,179 +52,157 @@ class Decoder:
     ['grip', 'grip']
     """
 
+    continuous = False
+    labels: list[Label] = []  # noqa: RUF012  (each fit replaces it)
+    """The classes, in the order of the probabilities."""
+    adaptation: Adaptation | None = None
+    """For a model that `adapt` returned, what was found."""
+    _effort: Effort
+    _exemplars: Exemplars | None
+
     def __init__(
         self,
-        features: Sequence[Spec] = ("ar_garch",),
-        head: Spec = "lda",
+        features: Features = ("ar_garch",),
+        head: HeadSpec = "lda",
         *,
-        window_ms: float = 200.0,
-        step_ms: float = 100.0,
+        window_ms: float | None = None,
+        step_ms: float | None = None,
         preprocess: Sequence[Spec] = ("remove_offset",),
-        per_modality: Mapping[str, Mapping[str, Sequence[Spec]]] | None = None,
+        per_modality: Mapping[str, Mapping[str, Any]] | None = None,
         gain_jitter: float = 0.0,
+        modalities: str | Sequence[str] = "all",
+        memory: Sequence[float] = (),
+        layout: Any = None,
+        calibrate: bool = True,
+        name: str | None = None,
     ) -> None:
-        fraction(gain_jitter=gain_jitter)
-        self._jitter = gain_jitter
-        self._head, self._windowing = make_head(head), Windowing(window_ms, step_ms)
-        self._steps, self._per_modality = {"features": features, "preprocess": preprocess}, per_modality or {}
-        for key in {key for own in self._per_modality.values() for key in own} - self._steps.keys():
-            raise unknown("setting of a modality", key, self._steps)
-        self._front_end = FrontEnd([], self._windowing)
-        self._effort: Effort | None = None
-        self.labels: list[Label] = []
-        """The classes, in the order of the probabilities."""
-        self.simulated = False
-        """Whether it was trained on simulated data."""
-
-    @property
-    def fs(self) -> float:
-        """The rate of the first modality."""
-        return self._fitted().modalities[0].fs
-
-    @property
-    def channels(self) -> list[str]:
-        """The channels of the first modality, in the order that arrays must have."""
-        return list(self._fitted().modalities[0].channels)
-
-    def _fitted(self) -> FrontEnd:
-        if self._effort is None:
-            raise EmgtorchError("the decoder is not fitted; call fit, or load a saved one")
-        return self._front_end
-
-    def _front_end_for(self, signals: Mapping[str, Recording]) -> FrontEnd:
-        raw = self._head.takes_raw_windows
-        if raw and len(signals) > 1:
-            raise EmgtorchError(
-                f"a head on raw windows takes one modality, not {list(signals)}; set model.modalities"
+        super().__init__(
+            Recipe(
+                features,
+                head,
+                window_ms,
+                step_ms,
+                preprocess,
+                per_modality,
+                gain_jitter,
+                modalities,
+                memory,
+                layout,
+                calibrate,
+                name,
             )
-        modalities = []
-        for name, recording in signals.items():
-            own = self._steps | dict(self._per_modality.get(name, {}))
-            modalities.append(
-                Modality(
-                    name,
-                    recording.fs,
-                    recording.channels,
-                    own["preprocess"],
-                    None if raw else own["features"],
-                )
-            )
-        return FrontEnd(modalities, self._windowing)
-
-    def _fit_columns(
-        self, front_end: FrontEnd, labels: Sequence[Label], examples: Examples, amplitude: Tensor
-    ) -> "Decoder":
-        self._head = make_head(self._head.spec)
-        self._head.prepare(front_end.blocks(), len(labels))
-        self._head.fit(examples)
-        self._front_end, self.labels = front_end, list(labels)
-        self._effort = Effort.of(amplitude, examples.y, len(labels))
-        return self
+        )
 
     def fit(
         self,
-        signals: Sequence[Any],
-        labels: Sequence[Any],
+        signals: Dataset | Sequence[Any],
+        labels: Sequence[Any] | None = None,
         fs: float | Mapping[str, float] | None = None,
         seed: int = 0,
+        *,
+        device: str | torch.device | None = None,
+        processes: int = 1,
     ) -> "Decoder":
-        """Fit on one signal for each repetition, and its label.
+        """Fit one model on a whole data set, or on one signal for each repetition and its label.
 
-        A signal is an array (channels, time), a `Recording`, a path, or {modality: one of those}.
-        Arrays need `fs`, which is {modality: rate} if the rates differ.
+        Args:
+            signals: A `Dataset`; or arrays (channels, time), `Recording`s, paths, or {modality: one of
+                those}.
+            labels: Each signal's class.
+            fs: The rate of arrays in Hz, or {modality: rate}.
+            seed: For the heads that draw random numbers.
+            device: Where to fit. By default, where the signals are.
+            processes: More than one trains a network under DDP.
         """
-        if len(signals) != len(labels) or len(signals) == 0:
-            raise EmgtorchError(f"fit takes one label for each signal, not {len(labels)} for {len(signals)}")
-        trials, seen = [], Counter[Label]()
-        for signal, given in zip(signals, labels, strict=True):
-            label = str(given) if isinstance(given, str) else as_label(given)
-            seen[label] += 1
-            parts = signal if isinstance(signal, Mapping) else {"emg": signal}
-            recordings = {
-                n: read(own, fs.get(n) if isinstance(fs, Mapping) else fs) for n, own in parts.items()
-            }
-            trials.append(Trial(recordings, label, "1", seen[label]))
-        dataset = Dataset("the signals", trials)
-        front_end = self._front_end_for(dataset.trials[0].signals)
-        device = next(iter(dataset.trials[0].signals.values())).signal.device
-        x, amplitude, trial = screen(front_end, dataset.trials, front_end.extract(dataset.trials, device))
-        if self._jitter:
-            x = finite_windows(front_end.extract(dataset.trials, device, self._jitter)).x
-        y = trial.new_tensor([dataset.labels.index(t.label) for t in trials])[trial]
-        groups = trial.new_tensor(repetition_ranks(trials))[trial]
-        return self._fit_columns(front_end, dataset.labels, Examples(x, y, groups, seed), amplitude)
+        data = signals if isinstance(signals, Dataset) else Dataset.from_arrays(signals, labels, fs)
+        front_end, table = self._training_table(data, data.labels, device, processes)
+        examples = table.examples(seed, processes)
+        head = self._new_head(front_end, len(data.labels)).fit(examples)
+        held_out = held_out_scores(head, examples) if self.recipe.calibrate else None
+        temperature = best_temperature(held_out) if held_out else None
 
-    def _start(self, vote: int, reject: float, gate: bool) -> Stream:
-        front_end = self._fitted()
-        assert self._effort is not None
-        return Stream(front_end, self._head, Controller(self.labels, self._effort, vote, reject, gate))
+        self._fitted = Fitted(front_end, head, Guard.learn(table.vitals), temperature)
+        self._effort = Effort.of(table.amplitude(front_end), table.y, len(data.labels))
+        self._exemplars = None if head.adapts else Exemplars.of(examples)
+        self.labels = list(data.labels)
+        self.simulated = data.simulated
+        self.adaptation = None
+        return self
 
-    def stream(self, *, vote: int = 1, reject: float = 0.0, gate: bool = False) -> Stream:
+    def adapt(self, signals: Dataset | Sequence[Any], labels: Sequence[Any] | None = None) -> "Decoder":
+        """A new decoder for the band as it sits now. Its `adaptation` says what was found.
+
+        Args:
+            signals: Recordings as `predict` takes them, or a `Dataset` with its own labels. With no labels,
+                they should hold most of the movements, and the model must be an adaptive one.
+            labels: Each signal's class. Some classes may be left out. This works for every head.
+        """
+        table = adapting.table_to_adapt_on(self.fitted, self.labels, signals, labels)
+        is_labelled = labels is not None or isinstance(signals, Dataset)
+        today: Decoder = copy.copy(self)
+        today.labels = list(self.labels)
+        today._fitted, today._exemplars, found = adapting.adapt(
+            self.fitted, self._exemplars, table, is_labelled
+        )
+        today.adaptation = found.naming(self.labels)
+        if not found.changed:
+            warn(f"the model was left as it is: {found.note}")
+        elif is_labelled:
+            today._effort = self._effort.updated(table.amplitude(self.fitted.front_end), table.y)
+        return today
+
+    def start(self, vote: int, reject: float, gate: bool, adapt: bool) -> Stream[Decisions]:
+        """A stream, even for steps that need a whole signal at once."""
+        if reject and self.fitted.temperature is None:
+            warn(
+                "this model's confidence is not calibrated, so errors may pass reject; "
+                "fit it on two or more repetitions"
+            )
+        return Stream(
+            self.fitted, Controller(self.labels, self._effort, vote, reject, gate), adapt, self.labels
+        )
+
+    def stream(
+        self, *, vote: int = 1, reject: float = 0.0, gate: bool = False, adapt: bool = False
+    ) -> Stream[Decisions]:
         """Start decoding chunks. It gives the decisions that `predict` gives on the whole signal.
 
         Args:
             vote: Decide by the majority of this many windows.
             reject: Make no decision below this confidence.
             gate: Make no decision while the amplitude is below the onset threshold from training.
+            adapt: Follow a band that was turned or put on anew. The decoder itself does not change.
         """
-        for modality in self._fitted().modalities:
-            if step := modality.preprocessing.needs_future:
-                raise EmgtorchError(
-                    f"this model cannot stream: {step} needs samples from the future; "
-                    "train it with causal steps"
-                )
-        return self._start(vote, reject, gate)
+        self._check_causal()
+        return self.start(vote, reject, gate, adapt)
 
-    def predict(self, signal: Any, *, vote: int = 1, reject: float = 0.0, gate: bool = False) -> Decisions:
-        """Decode (channels, time), a `Recording` or {modality: one of those}.
-
-        The options are those of `stream`.
+    def predict(
+        self, signal: Any, *, vote: int = 1, reject: float = 0.0, gate: bool = False, adapt: bool = False
+    ) -> Decisions:
+        """Decode (channels, time), a `Recording` or {modality: one of those}. The options are those of
+        `stream`.
         """
-        front_end = self._fitted()
-        given, modalities = by_modality(front_end, signal), front_end.modalities
-        signals = {m.name: m.accept(given[m.name]) for m in modalities if m.name in given}
-        lacking = [m for m in modalities if m.name not in signals]
-        if lacking and not (signals and self._head.tolerates_missing):
-            raise EmgtorchError(
-                f"this model needs {lacking[0].name} too; only the fusion head decides without a modality"
-            )
-        duration = min(signals[m.name].shape[1] / m.fs for m in modalities if m.name in signals)
-        signals |= {
-            m.name: torch.full((len(m.channels), int(duration * m.fs) + 2), torch.nan) for m in lacking
-        }
-        decisions = self._start(vote, reject, gate).push(signals)
-        if len(decisions.times) == 0:
-            source, window = getattr(signal, "source", "the signal"), self._windowing.length_ms
-            raise EmgtorchError(
-                f"{source}: its {1000 * duration:g} ms are shorter than one window of {window:g} ms"
-            )
-        return decisions
+        return self.start(vote, reject, gate, adapt).push(self.whole_signal(signal))
 
-    def save(self, path: str | Path, overwrite: bool = False) -> None:
-        """Write the model into the folder `path`."""
-        description = self._fitted().describe() | {"head": self._head.spec, "labels": self.labels}
-        description |= {"effort": self._effort, "simulated": self.simulated}
-        storage.write_model(Path(path), description, self._head.state_dict(), overwrite)
+    def as_sklearn(self, fs: float | None = None) -> Any:
+        """An unfitted scikit-learn classifier of windows (windows, channels, time), with these settings."""
+        require("sklearn", "sklearn")
+        from emgtorch.decoder.estimators import WindowClassifier
 
+        return WindowClassifier.like(self, fs)
 
-def load(path: str | Path, device: str | torch.device = "cpu") -> Decoder:
-    """Load a model that a run or `Decoder.save` wrote."""
-    description, tensors = storage.read_model(Path(path).expanduser())
-    try:
-        front_end = FrontEnd.from_description(description)
-        steps = {
-            own["name"]: {key: own[key] for key in ("features", "preprocess")}
-            for own in description["modalities"]
-        }
-        window = front_end.windowing
-        decoder = Decoder(
-            head=description["head"], window_ms=window.length_ms, step_ms=window.step_ms, per_modality=steps
-        )
-        decoder.labels, decoder.simulated = description["labels"], description["simulated"]
-        decoder._head.prepare(front_end.blocks(), len(decoder.labels))
-        decoder._head.restore(tensors)
-        decoder._front_end, decoder._effort = front_end, Effort(*description["effort"])
-    except (EmgtorchError, KeyError, TypeError, RuntimeError) as error:
-        raise EmgtorchError(f"{path} cannot be loaded by this emgtorch: {error}") from error
-    decoder._head.to(device)
-    return decoder
+    def _stored(self) -> storage.Stored:
+        description: dict[str, Any] = {"task": "classes", "labels": self.labels, "effort": self._effort}
+        description["adaptation"] = self.adaptation and asdict(self.adaptation)
+        return storage.Stored(description, self._exemplars.tensors() if self._exemplars else {})
+
+    @classmethod
+    def restore(cls, stored: storage.Stored, device: torch.device) -> "Decoder":
+        """The decoder that a file holds."""
+        description = stored.description
+        decoder: Decoder = cls._restored(stored, len(description["labels"]), device)
+        decoder.labels = description["labels"]
+        decoder.adaptation = description["adaptation"] and Adaptation(**description["adaptation"])
+        decoder._effort = Effort(*description["effort"])
+        decoder._exemplars = Exemplars.restore(stored.tensors)
+        return decoder

@@ -1,58 +1,39 @@
-"""Telling the user what is wrong with training data, and leaving out what cannot be used."""
+"""Telling the user what is wrong with training data."""
 
-import warnings
-from collections import Counter
-from collections.abc import Sequence
-
-from emgtorch.data.dataset import Trial
-from emgtorch.decoder.front_end import Extracted, FrontEnd
-from emgtorch.errors import EmgtorchError, EmgtorchWarning
+from emgtorch.decoder.front_end import FrontEnd
+from emgtorch.decoder.table import Table
+from emgtorch.errors import EmgtorchError, warn
 
 
-def _warn(message: str) -> None:
-    warnings.warn(message, EmgtorchWarning, stacklevel=3)
+def _warn_of_dead_channels(front_end: FrontEnd, table: Table) -> None:
+    lively = table.level.new_zeros(len(table.trials), table.level.shape[1]).index_add(
+        0, table.trial, table.level
+    )
+    is_dead = (lively[table.trial.unique()] == 0).any(0).tolist()
+    names = [(modality.name, name) for modality in front_end.modalities for name in modality.channels]
+    for (modality, name), dead in zip(names, is_dead, strict=True):
+        if dead:
+            warn(f"the {modality} channel {name} is flat (dead or railed) in whole recordings")
 
 
-def finite_windows(extracted: Extracted) -> Extracted:
-    """The windows with no NaN or infinity."""
-    finite = extracted.x.isfinite().all(1)
-    return Extracted(*(field[finite] for field in extracted))
-
-
-def screen(front_end: FrontEnd, trials: Sequence[Trial], extracted: Extracted) -> Extracted:
-    """The finite windows. Warns of dead channels, short recordings and dropped windows."""
-    for modality in front_end.modalities:
-        dead: Counter[str] = Counter()
-        for trial in trials:
-            recording = trial.signals[modality.name]
-            flat = recording.signal.amax(1) == recording.signal.amin(1)
-            dead.update(
-                name for name, is_flat in zip(recording.channels, flat.tolist(), strict=True) if is_flat
-            )
-        for name in dead:
-            _warn(f"the {modality.name} channel {name} is flat (dead or railed) in whole recordings")
-
-    length = f"one window of {front_end.windowing.length_ms:g} ms"
-    counts = extracted.trial.bincount(minlength=len(trials)).tolist()
-    if short := [trial.source for trial, count in zip(trials, counts, strict=True) if count == 0]:
-        if len(short) == len(trials):
-            raise EmgtorchError(
-                f"{short[0]} and every other recording is shorter than {length}; lower window.length_ms"
-            )
-        _warn(f"{len(short)} recordings are shorter than {length}, and are left out: {', '.join(short[:5])}")
-
-    finite = extracted.x.isfinite().all(1)
-    if not finite.all():
-        first = trials[int(extracted.trial[~finite][0])].source
-        _warn(
-            f"dropped {int((~finite).sum())} of {len(finite)} windows that hold NaN or infinity, "
-            f"first in {first}"
+def screen(front_end: FrontEnd, table: Table) -> None:
+    """Warn of dead channels, and raise if there is nothing to learn a class or the targets from."""
+    length_ms = front_end.windowing.length_ms
+    if len(table.x) == 0 and all(1000 * trial.duration < length_ms + 1 for trial in table.trials):
+        raise EmgtorchError(
+            f"{table.trials[0].source} and every other recording is shorter than one window of "
+            f"{length_ms:g} ms; lower window.length_ms"
         )
-        extracted = finite_windows(extracted)
-    left = {trials[k].label for k in extracted.trial.unique().tolist()}
-    for trial in trials:
+    _warn_of_dead_channels(front_end, table)
+    if table.trials[0].targets:
+        if len(table.x) < 2:
+            raise EmgtorchError(
+                f"{table.trials[0].source} and the others have no usable windows; see the warnings"
+            )
+        return
+    left = {table.trials[k].label for k in table.trial.unique().tolist()}
+    for trial in table.trials:
         if trial.label not in left:
             raise EmgtorchError(
                 f"class {trial.label!r} has no usable window, as in {trial.source}; see the warnings"
             )
-    return extracted

@@ -4,7 +4,7 @@ import hashlib
 import json
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import safetensors
 import safetensors.torch
@@ -12,9 +12,46 @@ from torch import Tensor
 
 from emgtorch import atomic
 from emgtorch.errors import EmgtorchError
+from emgtorch.options import part_name
 
-FORMAT_VERSION = 1
-_FILE = "model.safetensors"
+FORMAT_VERSION = 2
+MODEL_FILE = "model.safetensors"
+_ADDED_IN_FORMAT_2: dict[str, Any] = {
+    "task": "classes",
+    "name": None,
+    "memory": [],
+    "layout": None,
+    "gain_jitter": 0.0,
+    "calibrate": True,
+    "temperature": None,
+    "adaptation": None,
+}
+
+
+class Stored(NamedTuple):
+    """The contents of a model file."""
+
+    description: dict[str, Any]
+    tensors: dict[str, Tensor]
+
+
+def _from_format_1(stored: Stored) -> Stored:
+    """It holds only a classifier's head: no units, guard, temperature or exemplars."""
+    tensors = {f"head.{name}": tensor for name, tensor in stored.tensors.items()}
+    return Stored(_ADDED_IN_FORMAT_2 | stored.description, tensors)
+
+
+def _refuse_unnamed(part: Any) -> None:
+    name = part_name(part)
+    raise EmgtorchError(
+        f"{name} has no name that a model file can hold, and a file holds no code; put @emgtorch.feature or "
+        "@emgtorch.head above its definition, or call emgtorch.head(part, name='...'), and fit again"
+    )
+
+
+def as_text(description: Mapping[str, Any]) -> str:
+    """A description as JSON. It raises if a part has no name."""
+    return json.dumps(description, allow_nan=False, default=_refuse_unnamed)
 
 
 def _checksum(description: str, tensors: Mapping[str, Tensor]) -> str:
@@ -24,29 +61,29 @@ def _checksum(description: str, tensors: Mapping[str, Tensor]) -> str:
     return digest.hexdigest()
 
 
-def write_model(
-    folder: Path, description: Mapping[str, Any], state: Mapping[str, Tensor], overwrite: bool
-) -> None:
+def write_model(folder: Path, stored: Stored, overwrite: bool) -> None:
     """Write the model into a folder, atomically."""
-    tensors = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in state.items()}
-    text = json.dumps(description, allow_nan=False)
+    tensors = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in stored.tensors.items()}
+    text = as_text(stored.description)
     header = {"emgtorch_format": str(FORMAT_VERSION), "description": text, "sha256": _checksum(text, tensors)}
-    with atomic.writing(folder / _FILE, overwrite) as partial:
+    with atomic.writing(folder / MODEL_FILE, overwrite) as partial:
         partial.write_bytes(safetensors.torch.save(tensors, header))
 
 
-def read_model(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
-    """The description and tensors of a model's folder or file."""
-    file = path / _FILE if path.is_dir() else path
+def read_model(path: Path) -> Stored:
+    """The contents of a model's folder or file, in today's format."""
+    file = path / MODEL_FILE if path.is_dir() else path
     if not file.is_file():
-        inside = next(iter(sorted([*path.glob(f"*/{_FILE}"), *path.glob(f"models/*/{_FILE}")])), None)
+        inside = next(
+            iter(sorted([*path.glob(f"*/{MODEL_FILE}"), *path.glob(f"models/*/{MODEL_FILE}")])), None
+        )
         raise EmgtorchError(
             f"{path} is not a saved model; name one such as {inside.parent if inside else 'RUN/models/1'}"
         )
     try:
-        with safetensors.safe_open(file, "pt") as stored:
-            header = stored.metadata() or {}
-            tensors = {name: stored.get_tensor(name).clone() for name in list(stored.keys())}
+        with safetensors.safe_open(file, "pt") as opened:
+            header = opened.metadata() or {}
+            tensors = {name: opened.get_tensor(name).clone() for name in list(opened.keys())}
         version = int(header["emgtorch_format"])
     except (safetensors.SafetensorError, KeyError, ValueError) as error:
         raise EmgtorchError(f"{file} is damaged, or is not an emgtorch model ({error})") from error
@@ -56,4 +93,5 @@ def read_model(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
         )
     if _checksum(header.get("description", ""), tensors) != header.get("sha256"):
         raise EmgtorchError(f"{file} is damaged: its contents do not match their checksum")
-    return json.loads(header["description"]), tensors
+    stored = Stored(json.loads(header["description"]), tensors)
+    return _from_format_1(stored) if version == 1 else stored

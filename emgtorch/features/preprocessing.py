@@ -110,6 +110,11 @@ class Preprocessing:
         self._along.append(lambda: step)
         return options
 
+    @property
+    def has_filters(self) -> bool:
+        """Whether any step runs along the recording."""
+        return bool(self._along)
+
     def start(self) -> Callable[[Tensor], Tensor]:
         """A function that takes one recording (channels, time), whole or in consecutive chunks."""
         steps = [make() for make in self._along]

@@ -1,95 +1,55 @@
-"""The features and groups that `FeatureSet` knows. Decorating a function adds it."""
+"""From what a user writes to features with every option settled."""
 
-import inspect
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
-from torch import Tensor
-
 from emgtorch.errors import EmgtorchError
-from emgtorch.options import Spec, check_options, defaults, parse_specs, unknown
+from emgtorch.features.definition import FEATURES, GROUPS, Feature, Options
+from emgtorch.features.user import USER_FEATURES, UserFeature, as_feature
+from emgtorch.options import UnknownPart, parse_specs, unknown
 
-Options = dict[str, Any]
-
-
-@dataclass(frozen=True)
-class Feature:
-    """A function of `Windows`, with what is needed to name its columns.
-
-    It returns (windows, channels); or (windows, channels, k) if it has k `parts`; or
-    (windows, k) if it works `across` channels. Both namers get the options, with `fs` among them.
-    """
-
-    name: str
-    compute: Callable[..., Tensor]
-    source: str
-    shortest: int
-    parts: Callable[[Options], Sequence[str]] | None
-    across: Callable[[Options, Sequence[str]], Sequence[str]] | None
-
-    @property
-    def definition(self) -> str:
-        """The formula, from the function's docstring."""
-        return " ".join((inspect.getdoc(self.compute) or "").split())
-
-    @property
-    def defaults(self) -> Options:
-        """The feature's own options."""
-        return defaults(self.compute)
+Features = Any
+"""A name, {name: options}, a function or a `FeatureSet`; or a list of those."""
 
 
 class Choice(NamedTuple):
     """A feature with every option settled."""
 
-    name: str
+    feature: Feature
     options: Options
     log: bool
 
+    @property
+    def name(self) -> str:
+        return self.feature.name
 
-FEATURES: dict[str, Feature] = {}
-GROUPS: dict[str, list[tuple[str, Options]]] = {}
-
-
-def feature(
-    source: str,
-    shortest: int = 1,
-    parts: Callable[[Options], Sequence[str]] | None = None,
-    across: Callable[[Options, Sequence[str]], Sequence[str]] | None = None,
-) -> Callable[[Callable[..., Tensor]], Callable[..., Tensor]]:
-    """Register a function under its own name. Its keyword parameters are its options."""
-
-    def register(compute: Callable[..., Tensor]) -> Callable[..., Tensor]:
-        FEATURES[compute.__name__] = Feature(compute.__name__, compute, source, shortest, parts, across)
-        return compute
-
-    return register
-
-
-def group(name: str, *members: Spec) -> None:
-    """Register a name for several features, or for one with other defaults."""
-    GROUPS[name] = parse_specs(members, "feature")
-
-
-def numbered(option: str) -> Callable[[Options], list[str]]:
-    """Parts named 1 to the value of an option."""
-    return lambda options: [str(k + 1) for k in range(options[option])]
+    @property
+    def spec(self) -> Any:
+        """What resolves to an equal choice: {name: options}, or a function that has no name."""
+        if isinstance(self.feature, UserFeature) and not self.feature.is_named:
+            return self.feature.function
+        return {self.name: self.options | {"log": self.log}}
 
 
 def list_features() -> list[str]:
-    """Every name that `FeatureSet` takes: features, then groups and LibEMG's upper-case names."""
-    return sorted(FEATURES) + sorted(GROUPS, key=lambda name: (name.isupper(), name))
+    """Every name that `FeatureSet` takes: features, groups, LibEMG's upper-case names, and your own."""
+    return sorted(FEATURES) + sorted(GROUPS, key=lambda name: (name.isupper(), name)) + sorted(USER_FEATURES)
+
+
+def _choose(feature: Feature, options: Options) -> Choice:
+    settings = {key: value for key, value in options.items() if key != "log"}
+    feature.check(settings)
+    log = options.get("log", False)
+    if not isinstance(log, bool):
+        raise EmgtorchError(f"{feature.name}: log must be true or false, not {log!r}")
+    return Choice(feature, feature.defaults | settings, log)
 
 
 def _expand(name: str, options: Options) -> list[Choice]:
-    if name in FEATURES:
-        own = {key: value for key, value in options.items() if key != "log"}
-        check_options(name, FEATURES[name].compute, own, given=["w"])
-        if not isinstance(options.get("log", False), bool):
-            raise EmgtorchError(f"{name}: log must be true or false, not {options['log']!r}")
-        return [Choice(name, FEATURES[name].defaults | own, options.get("log", False))]
+    if feature := FEATURES.get(name) or USER_FEATURES.get(name):
+        return [_choose(feature, options)]
     if name not in GROUPS:
-        raise unknown("feature", name, list_features())
+        raise UnknownPart("feature", name, list_features())
     members = [choice for member in GROUPS[name] for choice in _expand(*member)]
     known = {"log"}.union(*(choice.options for choice in members))
     for key in options.keys() - known:
@@ -97,15 +57,26 @@ def _expand(name: str, options: Options) -> list[Choice]:
     choices = []
     for member in members:  # a group's option goes to each member that has it
         passed = {key: value for key, value in options.items() if key == "log" or key in member.options}
-        choices += _expand(member.name, member.options | {"log": member.log} | passed)
+        choices.append(_choose(member.feature, member.options | {"log": member.log} | passed))
     return choices
 
 
-def resolve(specs: Spec | Iterable[Spec]) -> list[Choice]:
+def _choices(item: Any) -> list[Choice]:
+    if hasattr(item, "choices"):
+        return list(item.choices)
+    if callable(item):
+        return [_choose(as_feature(item), {})]
+    return [choice for name, options in parse_specs([item], "feature") for choice in _expand(name, options)]
+
+
+def resolve(features: Features) -> list[Choice]:
     """Expand groups, check options and drop repeats, keeping the order."""
+    is_list = (
+        isinstance(features, Iterable) and not isinstance(features, str | Mapping) and not callable(features)
+    )
     choices: list[Choice] = []
-    for name, options in parse_specs(specs, "feature"):
-        for choice in _expand(name, options):
+    for item in features if is_list else [features]:
+        for choice in _choices(item):
             if choice not in choices:
                 choices.append(choice)
     if not choices:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from sklearn.base import BaseEstimator, TransformerMixin
 
-from emgtorch.features.feature_set import FeatureSet
+from emgtorch.features.extractor import Extractor
 from emgtorch.options import Spec
 
 
@@ -23,9 +23,9 @@ class FeatureTransformer(TransformerMixin, BaseEstimator):
 
     def transform(self, X: Any) -> np.ndarray:
         """(windows, n_features)."""
-        return FeatureSet(self.features, self.fs)(X).detach().cpu().numpy()
+        return Extractor(self.features, self.fs)(X).detach().cpu().numpy()
 
     def get_feature_names_out(self, input_features: Sequence[str] | None = None) -> np.ndarray:
         """One name for each column, given the channels' names."""
         channels = self.n_features_in_ if input_features is None else list(input_features)
-        return np.array(FeatureSet(self.features, self.fs).names(channels), dtype=object)
+        return np.array(Extractor(self.features, self.fs).names(channels), dtype=object)

@@ -1,38 +1,30 @@
 """The matrix logarithm of a covariance, which flattens the cone of covariances for linear heads."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from emgtorch.functional.inputs import widest
-from emgtorch.kernels.autograd import eager
+from emgtorch.kernels.autograd import differentiable_fit, eager
 from emgtorch.kernels.conventions import FLOOR
 
 
-class _MatrixLog(torch.autograd.Function):
+def _matrix_log(matrix: Tensor) -> tuple[Tensor, ...]:
+    parts = torch.linalg.eigh(matrix.cpu() if matrix.is_mps else matrix)
+    values, vectors = (part.to(matrix.device) for part in parts)
+    values = values.clamp_min(torch.finfo(values.dtype).eps)
+    return (vectors * values.log()[..., None, :]) @ vectors.mT, values, vectors, torch.empty(0)
+
+
+def _matrix_log_gradient(
+    _: Tensor, __: Tensor, values: Tensor, vectors: Tensor, gradient: Tensor, *___: Tensor
+) -> Tensor:
     """The gradient of `eigh` is infinite at equal eigenvalues, but that of the logarithm is not."""
-
-    @staticmethod
-    def forward(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        parts = torch.linalg.eigh(matrix.cpu() if matrix.is_mps else matrix)
-        values, vectors = (part.to(matrix.device) for part in parts)
-        values = values.clamp_min(torch.finfo(values.dtype).eps)
-        return (vectors * values.log()[..., None, :]) @ vectors.mT, values, vectors
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
-        ctx.save_for_backward(*output[1:])
-        ctx.mark_non_differentiable(*output[1:])
-
-    @staticmethod
-    def backward(ctx: Any, *gradients: Tensor) -> Any:
-        values, vectors = ctx.saved_tensors
-        a, b = values[..., :, None], values[..., None, :]
-        close = (a - b).abs() < 1e-4 * (a + b)
-        slope = torch.where(close, 2 / (a + b), (a / b).log() / torch.where(close, 1, a - b))
-        return vectors @ (vectors.mT @ gradients[0] @ vectors * slope) @ vectors.mT
+    a, b = values[..., :, None], values[..., None, :]
+    close = (a - b).abs() < 1e-4 * (a + b)
+    slope = torch.where(close, 2 / (a + b), (a / b).log() / torch.where(close, 1, a - b))
+    return vectors @ (vectors.mT @ gradient @ vectors * slope) @ vectors.mT
 
 
 @eager
@@ -46,6 +38,9 @@ def log_covariance(x: Tensor, shrinkage: float) -> Tensor:
     covariance = wide @ wide.mT / x.shape[-1]
     level = covariance.diagonal(dim1=-2, dim2=-1).mean(-1).clamp_min(FLOOR)[..., None, None]
     identity = torch.eye(size, dtype=wide.dtype, device=x.device)
-    logarithm = _MatrixLog.apply(covariance / level + shrinkage * identity)[0] + level.log() * identity
+    logarithm = (
+        differentiable_fit(covariance / level + shrinkage * identity, _matrix_log, _matrix_log_gradient)[0]
+        + level.log() * identity
+    )
     rows, columns = torch.triu_indices(size, size, device=x.device)
     return (logarithm * (identity + math.sqrt(2) * (1 - identity)))[..., rows, columns].to(x.dtype)

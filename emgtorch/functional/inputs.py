@@ -22,6 +22,10 @@ Signal = Any
 
 def as_float(x: Signal) -> Tensor:
     """A floating tensor with the same values. Integers become float32."""
+    if torch.jit.is_tracing():
+        raise EmgtorchError(
+            "torch.jit.trace would record one input's path through a feature; use torch.export"
+        )
     if not isinstance(x, Tensor):
         try:
             array = np.asarray(x)

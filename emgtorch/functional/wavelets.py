@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import conv1d, conv_transpose1d
 
 from emgtorch.functional.inputs import median, per_window, safe_ratio
-from emgtorch.kernels.autograd import eager
+from emgtorch.kernels.autograd import eager, is_transformed
 from emgtorch.options import at_least, unknown
 
 _LONGEST_BY_MATRIX = 512  # up to here, one matrix product beats a chain of small convolutions
@@ -49,7 +49,7 @@ def decompose(x: Tensor, wavelet: str, levels: int) -> list[Tensor]:
     at_least(1, levels=levels)
     level = x[..., :1]  # set aside, so that a flat window has no details at all
     rows = (x - level).reshape(-1, x.shape[-1])
-    if x.shape[-1] <= _LONGEST_BY_MATRIX and not torch._C._are_functorch_transforms_active():
+    if x.shape[-1] <= _LONGEST_BY_MATRIX and not is_transformed():
         matrix, sizes = _matrix(x.shape[-1], wavelet, levels)
         bands = list((rows @ matrix.to(x.dtype).to(x.device)).split(sizes, -1))
     else:

@@ -1,16 +1,19 @@
-"""The interface of every classifier, and their registry."""
+"""The interface of every classifier and regressor."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from emgtorch.errors import EmgtorchError
+from emgtorch.features.extractor import Column
 from emgtorch.functional.inputs import widest
-from emgtorch.options import Spec, check_options, defaults, parse_specs, unknown
+
+NOT_ADAPTIVE = "this model cannot adapt without labels; train one with model=adaptive"
 
 
 class Block(NamedTuple):
@@ -19,10 +22,11 @@ class Block(NamedTuple):
     name: str
     shape: tuple[int, ...]
     fs: float = 1000.0
-    channels: Sequence[str | None] = ()
-    """For each feature column, its channel; None if it mixes channels."""
-    features: Sequence[str] = ()
-    """For each feature column, its feature."""
+    channels: Sequence[str] = ()
+    columns: Sequence[Column] = ()
+    layout: str | None = None
+    step_s: float = 0.1
+    """The time from one window to the next."""
 
     @property
     def size(self) -> int:
@@ -31,23 +35,38 @@ class Block(NamedTuple):
 
 @dataclass(frozen=True)
 class Examples:
-    """Training windows. `groups` are repetitions, which validation never splits."""
+    """Training windows, in the order of time. `groups` are repetitions, which validation never splits."""
 
     x: Tensor  # (windows, columns)
-    y: Tensor  # (windows), class indices
+    y: Tensor  # class indices (windows), or targets (windows, outputs)
     groups: Tensor  # (windows)
     seed: int = 0
     processes: int = 1
+    trials: Tensor | None = None  # (windows), for heads that follow a sequence
+    subjects: Tensor | None = None  # (windows), for heads that align people
 
     def where(self, mask: Tensor) -> "Examples":
-        return Examples(self.x[mask], self.y[mask], self.groups[mask], self.seed, self.processes)
+        """The windows that a mask or indices pick."""
+        tensors = {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
+        picked: dict[str, Any] = {name: tensor[mask] for name, tensor in tensors.items()}
+        return replace(self, **picked)
 
     def folds(self, most: int = 4) -> list[Tensor]:
         """Masks of held-out repetitions, the latest first. Each leaves every class to train on."""
         rank = self.groups.unique(return_inverse=True)[1]
         count = int(rank.max()) + 1
-        masks = [rank * min(most, count) // count == k for k in reversed(range(min(most, count)))]
+        folds = min(most, count)
+        masks = [rank * folds // count == k for k in reversed(range(folds))]
+        if self.y.is_floating_point():
+            return masks if folds > 1 else []
         return [mask for mask in masks if len(self.y[~mask].unique()) == len(self.y.unique())]
+
+
+class HeldOut(NamedTuple):
+    """A head's scores for windows that it was not trained on, and their classes."""
+
+    scores: Tensor
+    y: Tensor
 
 
 @dataclass
@@ -61,26 +80,97 @@ class Curve:
     """What each step added, where steps have names."""
 
 
-class Head(nn.Module):
-    """Maps columns (windows, columns) to scores (windows, classes), whose softmax is the probability.
+@dataclass(frozen=True)
+class Adaptation:
+    """What adapting found."""
 
-    A subclass takes its options in `__init__`, implements `_fit` and `_scores`, and keeps what it
-    learns in parameters, or in buffers through `keep`. It sees standardised columns.
+    changed: bool
+    """False if the model was left alone."""
+    note: str
+    turn_degrees: float | None = None
+    """How far the band has turned toward the higher channels. None without a ring layout."""
+    mirrored: bool = False
+    """Whether the channels run the other way round, as on the other arm."""
+    gains: list[float] = field(default_factory=list)
+    """Each channel's amplitude over that in training."""
+    classes: list[Any] = field(default_factory=list)
+    """Those that it saw."""
+
+    def naming(self, labels: Sequence[Any]) -> "Adaptation":
+        """With the user's labels in place of class indices."""
+        return replace(self, classes=[labels[k] for k in self.classes])
+
+    def __str__(self) -> str:
+        parts = [self.note]
+        if self.turn_degrees is not None:
+            parts.append(f"turn {self.turn_degrees:+.0f} degrees" + (", mirrored" if self.mirrored else ""))
+        if self.gains:
+            parts.append("gains " + " ".join(f"{gain:.2f}" for gain in self.gains))
+        if self.classes:
+            parts.append("classes seen: " + ", ".join(map(str, self.classes)))
+        return "; ".join(parts)
+
+
+class Follower:
+    """Scores the windows of one recording, in consecutive batches. A subclass carries state between them."""
+
+    def __init__(self, head: "Head") -> None:
+        self.head = head
+
+    @property
+    def found(self) -> Adaptation | None:
+        """What it has found, if it adapts."""
+        return None
+
+    def __call__(self, x: Tensor, faulty: np.ndarray | None = None) -> Tensor:
+        """`faulty` (windows, channels) is given only to a head with `spare_channels`."""
+        return self.head.forward(x)
+
+
+class Head(nn.Module):
+    """Maps columns (windows, columns) to class scores, whose softmax is the probability, or to estimates.
+
+    A subclass takes its options in `__init__`, implements `learn` and `score`, and keeps what it learns
+    in parameters, or in buffers through `keep`. It sees standardised columns and targets.
     """
 
-    takes_raw_windows: ClassVar[bool] = False
-    tolerates_missing: ClassVar[bool] = False
+    classifies: ClassVar[bool] = True
+    regresses: ClassVar[bool] = False
+    calibration_folds: ClassVar[int] = 1
+    """How many times it is worth fitting again to calibrate it."""
+    takes_raw_windows = False
+    tolerates_missing = False
     """Whether it still decides when one modality's columns are NaN."""
+    follows_time = False
+    """Whether a window's output depends on the windows before it."""
+    adapts = False
+    """Whether it implements `adapted`, and follows a stream."""
+    spare_channels = 0
+    """How many faulty channels it can do without."""
 
     centre: Tensor
     gain: Tensor
     absent: Tensor
-    spec: Spec
+    target_centre: Tensor
+    target_spread: Tensor
+    spec: Any
+    """What makes an equal, unfitted head: {name: options}, or a user's part that has no name."""
 
-    def prepare(self, blocks: Sequence[Block], classes: int) -> None:
-        """Learn the shape of the task, before fitting or loading."""
-        self.blocks, self.classes = list(blocks), int(classes)
+    def prepare(self, blocks: Sequence[Block], outputs: int, continuous: bool = False) -> None:
+        """Learn the shape of the task, before fitting or loading: so many classes, or continuous targets."""
+        self.blocks = list(blocks)
+        self.outputs = int(outputs)
+        self.continuous = continuous
         self.curves: dict[str, Curve] = {}
+
+    @property
+    def classes(self) -> int:
+        """A classifier's word for its outputs."""
+        return self.outputs
+
+    def suits(self, continuous: bool) -> bool:
+        """Whether it can estimate targets, or else classify."""
+        return self.regresses if continuous else self.classifies
 
     def keep(self, **tensors: Tensor) -> None:
         """Store fitted tensors, to be saved with the model."""
@@ -99,62 +189,65 @@ class Head(nn.Module):
         self.load_state_dict(tensors)
         self.eval()
 
-    def _scaling(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def scaling(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The centre and gain that standardise each column. A constant column gets no gain."""
         x = widest(x)
         spread = x.std(0, correction=0)
         return x.mean(0), torch.where(spread > 1e-7 * x.abs().amax(0) + 1e-30, 1 / spread, 0)
 
-    def fit(self, examples: Examples) -> "Head":
+    def standardised(self, x: Tensor) -> Tensor:
+        return (x.float() - self.centre) * self.gain
+
+    def _standardise_targets(self, y: Tensor) -> Tensor:
+        centre, gain = Head.scaling(self, y)
+        self.keep(target_centre=centre, target_spread=torch.where(gain > 0, 1 / gain, 0))
+        return ((y - centre) * gain).float()
+
+    def fit(self, examples: Examples) -> Self:
         """Fit on finite columns. A class with no example gets probability 0."""
-        counts = examples.y.bincount(minlength=self.classes)
-        if int((counts > 0).sum()) < 2:
-            raise EmgtorchError("training needs windows of at least 2 classes")
-        centre, gain = self._scaling(examples.x)
-        self.keep(centre=centre, gain=gain, absent=counts == 0)
-        x = (examples.x.float() - self.centre) * self.gain
-        self._fit(Examples(x, examples.y, examples.groups, examples.seed, examples.processes))
-        return self.to(x.device).eval()
+        y = examples.y
+        if self.continuous:
+            y = self._standardise_targets(y)
+        else:
+            self.keep(absent=y.bincount(minlength=self.outputs) == 0)
+            if int((~self.absent).sum()) < 2:
+                raise EmgtorchError("training needs windows of at least 2 classes")
+        centre, gain = self.scaling(examples.x)
+        self.keep(centre=centre, gain=gain)
+        self.learn(replace(examples, x=self.standardised(examples.x), y=y))
+        return self.to(y.device).eval()
+
+    def finished(self, scores: Tensor) -> Tensor:
+        """What `score` gave, in the targets' units or with the absent classes ruled out."""
+        if self.continuous:
+            return torch.addcmul(self.target_centre, scores, self.target_spread)
+        return scores.masked_fill(self.absent, -torch.inf)
 
     def forward(self, x: Tensor) -> Tensor:
-        """The scores of each window."""
-        return self._scores((x.float() - self.centre) * self.gain).masked_fill(self.absent, -torch.inf)
+        """The scores or estimates of each window."""
+        return self.finished(self.score(self.standardised(x)))
 
-    def _fit(self, examples: Examples) -> None:
+    def start(self, adapt: bool = False) -> Follower:
+        """Begin a recording."""
+        if adapt:
+            raise EmgtorchError(NOT_ADAPTIVE)
+        return Follower(self)
+
+    def adapted(self, x: Tensor, y: Tensor | None) -> tuple["Head", Adaptation]:
+        """A new head for today's windows, with their classes or without."""
         raise NotImplementedError
 
-    def _scores(self, x: Tensor) -> Tensor:
+    def held_out(self) -> HeldOut | None:
+        """Scores on left-out repetitions, if fitting has made them anyway."""
+        return None
+
+    def learn(self, examples: Examples) -> None:
+        raise NotImplementedError
+
+    def score(self, x: Tensor) -> Tensor:
         raise NotImplementedError
 
 
 def within(tensors: Mapping[str, Tensor], prefix: str) -> dict[str, Tensor]:
     """The part of a `state_dict` that belongs to an inner head."""
     return {key.removeprefix(prefix): tensor for key, tensor in tensors.items() if key.startswith(prefix)}
-
-
-HEADS: dict[str, type[Head]] = {}
-_H = TypeVar("_H", bound=type[Head])
-
-
-def head(name: str) -> Callable[[_H], _H]:
-    """Register a class as a head."""
-
-    def register(kind: _H) -> _H:
-        HEADS[name] = kind
-        return kind
-
-    return register
-
-
-def make_head(spec: Spec) -> Head:
-    """An unfitted head from a name, or from {name: {option: value}}."""
-    pairs = parse_specs(spec, "head")
-    if len(pairs) != 1:
-        raise EmgtorchError(f"a model has one head, not {[name for name, _ in pairs]}")
-    name, options = pairs[0]
-    if name not in HEADS:
-        raise unknown("head", name, HEADS)
-    kind: Any = HEADS[name]
-    check_options(name, kind, options)
-    made = kind(**options)
-    made.spec = {name: defaults(kind) | options}
-    return made

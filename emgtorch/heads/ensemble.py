@@ -6,27 +6,30 @@ import torch
 from torch import Tensor, nn
 
 from emgtorch.errors import EmgtorchError
-from emgtorch.heads.base import Block, Examples, Head, head, make_head, within
-from emgtorch.options import Spec
+from emgtorch.heads.base import Block, Examples, Head, within
+from emgtorch.heads.registry import HeadSpec, make_head, register
 
 
-@head("ensemble")
+@register("ensemble")
 class Ensemble(Head):
-    """The mean of the members' probabilities."""
+    """The mean of the members' probabilities, or of their estimates."""
 
-    def __init__(self, members: Sequence[Spec]) -> None:
+    def __init__(self, members: Sequence[HeadSpec]) -> None:
         super().__init__()
         self._members = [make_head(member) for member in members]
-        if not members or any(member.takes_raw_windows for member in self._members):
-            raise EmgtorchError("an ensemble needs one or more members, each of which takes features")
+        if not members or any(member.takes_raw_windows or member.follows_time for member in self._members):
+            raise EmgtorchError("an ensemble needs one or more members, each on the features of one window")
         self.members = nn.ModuleList(self._members)
 
-    def prepare(self, blocks: Sequence[Block], classes: int) -> None:
-        super().prepare(blocks, classes)
-        for member in self._members:
-            member.prepare(blocks, classes)
+    def suits(self, continuous: bool) -> bool:
+        return all(member.suits(continuous) for member in self._members)
 
-    def _fit(self, examples: Examples) -> None:
+    def prepare(self, blocks: Sequence[Block], outputs: int, continuous: bool = False) -> None:
+        super().prepare(blocks, outputs, continuous)
+        for member in self._members:
+            member.prepare(blocks, outputs, continuous)
+
+    def learn(self, examples: Examples) -> None:
         for member in self._members:
             self.curves |= member.fit(examples).curves
 
@@ -35,5 +38,6 @@ class Ensemble(Head):
             member.restore(within(tensors, f"members.{k}."))
         super().restore(tensors)
 
-    def _scores(self, x: Tensor) -> Tensor:
-        return torch.stack([member(x).softmax(1) for member in self._members]).mean(0).log()
+    def score(self, x: Tensor) -> Tensor:
+        outputs = torch.stack([member(x) for member in self._members])
+        return outputs.mean(0) if self.continuous else outputs.softmax(2).mean(0).log()

@@ -7,7 +7,8 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from emgtorch.functional.inputs import widest
-from emgtorch.heads.base import Examples, Head, head
+from emgtorch.heads.base import Examples, Head
+from emgtorch.heads.registry import register
 from emgtorch.options import fraction
 
 _LEAST_SHRINKAGE = {4: 1e-4, 8: 1e-9}  # by bytes a float; it keeps duplicated columns solvable
@@ -63,7 +64,7 @@ def held_out_accuracy(examples: Examples, classes: int, shrinkage: float) -> flo
     return float(torch.cat(hits).float().mean()) if hits else 0.0
 
 
-@head("lda")
+@register("lda")
 class LDA(Head):
     """Linear discriminant analysis.
 
@@ -71,6 +72,7 @@ class LDA(Head):
     repetitions.
     """
 
+    calibration_folds = 4
     weights: Tensor
     bias: Tensor
 
@@ -79,18 +81,18 @@ class LDA(Head):
         fraction(shrinkage=0 if shrinkage == "validate" else shrinkage)
         self.shrinkage = shrinkage
 
-    def _fit(self, examples: Examples) -> None:
+    def learn(self, examples: Examples) -> None:
         shrinkage = self.shrinkage
         if shrinkage == "validate":
             shrinkage = max(_SHRINKAGES, key=lambda s: held_out_accuracy(examples, self.classes, s))
         weights, bias = discriminant(Scatter.of(examples.x, examples.y, self.classes), shrinkage)
         self.keep(weights=weights, bias=bias)
 
-    def _scores(self, x: Tensor) -> Tensor:
+    def score(self, x: Tensor) -> Tensor:
         return torch.addmm(self.bias, x, self.weights)
 
 
-@head("qda")
+@register("qda")
 class QDA(Head):
     """Quadratic discriminant analysis.
 
@@ -109,7 +111,7 @@ class QDA(Head):
         fraction(shrinkage=shrinkage, pooling=pooling)
         self.shrinkage, self.pooling = shrinkage, pooling
 
-    def _fit(self, examples: Examples) -> None:
+    def learn(self, examples: Examples) -> None:
         x = examples.x
         if x.shape[1] > _MOST_QUADRATIC:
             self.keep(
@@ -128,29 +130,30 @@ class QDA(Head):
         weights = (w / scatter.spread[:, None]).mT.flatten(0, 1)
         self.keep(weights=weights, offsets=-(scatter.means[:, None] @ w).flatten(), bias=bias)
 
-    def _scores(self, x: Tensor) -> Tensor:
+    def score(self, x: Tensor) -> Tensor:
         x = x @ self.basis if x.shape[1] > _MOST_QUADRATIC else x
         white = torch.addmm(self.offsets, x, self.weights.T).unflatten(1, (self.classes, -1))
         return self.bias - white.square().sum(-1) / 2
 
 
-@head("mmld")
+@register("mmld")
 class MMLD(Head):
     """The modified maximum likelihood distance, sum((x - m)**2 / v + log v): diagonal, with no priors."""
 
+    calibration_folds = 4
     means: Tensor
     variances: Tensor
 
     def __init__(self) -> None:
         super().__init__()
 
-    def _fit(self, examples: Examples) -> None:
+    def learn(self, examples: Examples) -> None:
         scatter = Scatter.of(examples.x, examples.y, self.classes)
         members = one_hot(examples.y, self.classes).to(scatter.means.dtype)
         variances = (members.T @ scatter.residuals.square() / scatter.counts[:, None]).clamp_min(1e-6)
         self.keep(means=scatter.means * scatter.spread, variances=variances * scatter.spread.square())
 
-    def _scores(self, x: Tensor) -> Tensor:
+    def score(self, x: Tensor) -> Tensor:
         return -((x[:, None] - self.means).square() / self.variances + self.variances.log()).sum(-1) / 2
 
 
@@ -164,4 +167,4 @@ def class_overlap(x: Tensor, y: Tensor, classes: int) -> Tensor:
     m, v = mmld.means, mmld.variances
     both = (v[:, None] + v) / 2
     distance = (m[:, None] - m).square() / (8 * both) + (both.log() - (v.log()[:, None] + v.log()) / 2) / 2
-    return (-distance.double().sum(-1)).exp()
+    return (-distance.cpu().double().sum(-1)).exp()

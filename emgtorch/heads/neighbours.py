@@ -5,11 +5,12 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from emgtorch.functional.inputs import widest
-from emgtorch.heads.base import Examples, Head, head
+from emgtorch.heads.base import Examples, Head
+from emgtorch.heads.registry import register
 from emgtorch.options import at_least
 
 
-@head("knn")
+@register("knn")
 class KNN(Head):
     """The probability of a class is its share of the `k` nearest training windows."""
 
@@ -21,10 +22,10 @@ class KNN(Head):
         at_least(1, k=k)
         self.k = k
 
-    def _fit(self, examples: Examples) -> None:
+    def learn(self, examples: Examples) -> None:
         self.keep(points=examples.x, targets=examples.y)
 
-    def _scores(self, x: Tensor) -> Tensor:
+    def score(self, x: Tensor) -> Tensor:
         nearest = torch.cdist(widest(x), widest(self.points)).topk(
             min(self.k, len(self.points)), largest=False
         )

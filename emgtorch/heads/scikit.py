@@ -1,4 +1,4 @@
-"""Any scikit-learn classifier as a head."""
+"""Any scikit-learn classifier or regressor as a head."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -8,42 +8,53 @@ from torch import Tensor
 
 from emgtorch.errors import EmgtorchError
 from emgtorch.extras import require
-from emgtorch.heads.base import Examples, Head, head
-from emgtorch.options import unknown
+from emgtorch.heads.base import Examples, Head
+from emgtorch.heads.registry import WRAPPERS, Wrapper, register
+from emgtorch.options import is_plain, optional_parameters, plain, unknown
 
 
-@head("sklearn")
-class ScikitLearn(Head):
-    """`estimator` is a class name, such as "RandomForestClassifier", and `options` are its arguments.
+def _own_estimators() -> dict[str, type]:
+    return dict(require("sklearn.utils", "sklearn").all_estimators(["classifier", "regressor"]))
 
-    An estimator cannot be stored without pickle. So a saved model holds the training features, and
-    loading fits again with the same seed. Only scikit-learn's own classifiers can be named.
+
+class Estimator(Head):
+    """An estimator cannot be stored without pickle.
+
+    So a saved model holds the training features, and loading fits again with the same seed.
     """
 
     points: Tensor
     targets: Tensor
     seed: Tensor
 
-    def __init__(self, estimator: str, options: Mapping[str, Any] | None = None) -> None:
+    def __init__(self, estimator: Any) -> None:
         super().__init__()
-        known = dict(require("sklearn.utils", "sklearn").all_estimators("classifier"))
-        name = estimator.rpartition(".")[2]
-        if name not in known:
-            raise unknown("scikit-learn classifier", estimator, known)
-        try:
-            self.estimator = known[name](**(options or {}))
-        except TypeError as error:
-            raise EmgtorchError(f"{name}: {error}") from error
+        self.template = estimator
+
+    def suits(self, continuous: bool) -> bool:
+        base = require("sklearn.base", "sklearn")
+        return not (base.is_classifier if continuous else base.is_regressor)(self.template)
 
     def _refit(self) -> None:
-        if self.estimator.get_params().get("random_state", 0) is None:
-            self.estimator.set_params(random_state=int(self.seed))
-        try:
-            self.estimator.fit(self.points.cpu().numpy(), self.targets.cpu().numpy())
-        except ValueError as error:
-            raise EmgtorchError(f"{type(self.estimator).__name__}: {error}") from error
+        from sklearn.base import clone
+        from sklearn.multioutput import MultiOutputRegressor
+        from sklearn.utils import get_tags
 
-    def _fit(self, examples: Examples) -> None:
+        estimator = clone(self.template)
+        for name, value in estimator.get_params().items():
+            if name.endswith("random_state") and value is None:
+                estimator.set_params(**{name: int(self.seed)})
+        y = self.targets.cpu().numpy()
+        if self.continuous and self.outputs == 1:
+            y = y[:, 0]
+        elif self.continuous and not get_tags(estimator).target_tags.multi_output:
+            estimator = MultiOutputRegressor(estimator)
+        try:
+            self.estimator = estimator.fit(self.points.cpu().numpy(), y)
+        except ValueError as error:
+            raise EmgtorchError(f"{type(self.template).__name__}: {error}") from error
+
+    def learn(self, examples: Examples) -> None:
         self.keep(points=examples.x, targets=examples.y, seed=torch.tensor(examples.seed))
         self._refit()
 
@@ -51,15 +62,69 @@ class ScikitLearn(Head):
         super().restore(tensors)
         self._refit()
 
-    def _scores(self, x: Tensor) -> Tensor:
-        points = x.detach().cpu().numpy()
+    def _class_scores(self, points: Any) -> Tensor:
         if hasattr(self.estimator, "predict_proba"):
-            scores = torch.as_tensor(self.estimator.predict_proba(points)).log()
-        elif hasattr(self.estimator, "decision_function"):
+            return torch.as_tensor(self.estimator.predict_proba(points)).log()
+        if hasattr(self.estimator, "decision_function"):
             scores = torch.as_tensor(self.estimator.decision_function(points))
-            scores = torch.stack([-scores, scores], 1) / 2 if scores.ndim == 1 else scores
-        else:
-            scores = torch.as_tensor(self.estimator.predict(points)[:, None] == self.estimator.classes_).log()
-        result = x.new_zeros(len(x), self.classes)
-        result[:, ~self.absent] = scores.to(x)
-        return result
+            return torch.stack([-scores, scores], 1) / 2 if scores.ndim == 1 else scores
+        return torch.as_tensor(self.estimator.predict(points)[:, None] == self.estimator.classes_).log()
+
+    def score(self, x: Tensor) -> Tensor:
+        points = x.detach().cpu().numpy()
+        if self.continuous:
+            return torch.as_tensor(self.estimator.predict(points)).to(x).reshape(len(x), self.outputs)
+        scores = x.new_zeros(len(x), self.classes)
+        scores[:, ~self.absent] = self._class_scores(points).to(x)
+        return scores
+
+
+@register("sklearn")
+class ScikitLearn(Estimator):
+    """`estimator` names a class of scikit-learn's own, such as "SVC", and `options` are its arguments."""
+
+    def __init__(self, estimator: str, options: Mapping[str, Any] | None = None) -> None:
+        known = _own_estimators()
+        name = estimator.rpartition(".")[2]
+        if name not in known:
+            raise unknown("scikit-learn classifier or regressor", estimator, known)
+        try:
+            super().__init__(known[name](**(options or {})))
+        except TypeError as error:
+            raise EmgtorchError(f"{name}: {error}") from error
+
+
+def _is_estimator(part: Any) -> bool:
+    return not isinstance(part, type) and hasattr(part, "fit") and hasattr(part, "get_params")
+
+
+def _wrap_estimator(estimator: Any, options: dict[str, Any]) -> tuple[Head, dict[str, Any]]:
+    """One of scikit-learn's own with plain arguments needs no other name."""
+    from sklearn.base import clone
+
+    try:
+        made = Estimator(clone(estimator).set_params(**options))
+    except ValueError as error:
+        raise EmgtorchError(str(error)) from error
+    kind, arguments = type(estimator), estimator.get_params(deep=False)
+    if kind.__module__.startswith("sklearn.") and is_plain(arguments) and kind.__name__ in _own_estimators():
+        usual = optional_parameters(kind)
+        changed = {name: plain(value) for name, value in arguments.items() if plain(value) != usual.get(name)}
+        made.spec = {"sklearn": {"estimator": kind.__name__, "options": changed}}
+    return made, options
+
+
+def _is_factory(part: Any) -> bool:
+    """A function that needs no argument, and returns an estimator."""
+    parameters = optional_parameters(part, required=True) if callable(part) else {"": None}
+    return parameters.keys() == optional_parameters(part).keys() and _is_estimator(part())
+
+
+def _wrap_factory(factory: Any, options: dict[str, Any]) -> tuple[Head, dict[str, Any]]:
+    usual = optional_parameters(factory)
+    for name in options.keys() - usual.keys():
+        raise unknown("option of the head", name, usual)
+    return Estimator(factory(**options)), usual | options
+
+
+WRAPPERS.extend([Wrapper(_is_estimator, _wrap_estimator), Wrapper(_is_factory, _wrap_factory)])

@@ -8,14 +8,16 @@ import torch
 from torch import Tensor
 
 from emgtorch.errors import EmgtorchError
-from emgtorch.heads.base import Block, Curve, Examples, Head, head, make_head, within
+from emgtorch.heads.base import Block, Curve, Examples, Head, HeldOut, within
+from emgtorch.heads.calibration import held_out_scores
 from emgtorch.heads.gaussian import held_out_accuracy
-from emgtorch.options import Spec, at_least
+from emgtorch.heads.registry import HeadSpec, make_head, register
+from emgtorch.options import at_least
 
 _SHRINKAGE = 0.01
 
 
-@head("select")
+@register("select")
 class ForwardSelection(Head):
     """Adds the channel or feature that most raises LDA's accuracy on held-out training repetitions.
 
@@ -27,7 +29,7 @@ class ForwardSelection(Head):
     def __init__(
         self,
         by: Literal["channels", "features"] = "channels",
-        then: Spec = "lda",
+        then: HeadSpec = "lda",
         count: int | None = None,
         tolerance: float = 0.005,
     ) -> None:
@@ -38,18 +40,22 @@ class ForwardSelection(Head):
         if self.then.takes_raw_windows:
             raise EmgtorchError("forward selection needs a head that takes features")
 
-    def prepare(self, blocks: Sequence[Block], classes: int) -> None:
-        super().prepare(blocks, classes)
+    def prepare(self, blocks: Sequence[Block], outputs: int, continuous: bool = False) -> None:
+        super().prepare(blocks, outputs, continuous)
         self.candidates: dict[str, list[int]] = {}
-        owners = [(block.name, owner) for block in blocks for owner in getattr(block, self.by)]
-        for column, (modality, owner) in enumerate(owners):
-            if owner is None:
+        places = [(block, column) for block in blocks for column in block.columns]
+        for index, (block, column) in enumerate(places):
+            channels = {block.channels[k] for k, _ in column.terms}
+            if self.by == "channels" and len(channels) > 1:
                 raise EmgtorchError(
                     "channels cannot be selected under a feature that mixes them, such as log_covariance"
                 )
-            self.candidates.setdefault(f"{modality} {owner}" if len(blocks) > 1 else owner, []).append(column)
+            owner = channels.pop() if self.by == "channels" else column.feature
+            self.candidates.setdefault(f"{block.name} {owner}" if len(blocks) > 1 else owner, []).append(
+                index
+            )
 
-    def _fit(self, examples: Examples) -> None:
+    def learn(self, examples: Examples) -> None:
         if not examples.folds():
             raise EmgtorchError("forward selection needs at least 2 training repetitions of each class")
         chosen: list[str] = []
@@ -75,14 +81,18 @@ class ForwardSelection(Head):
         )
         self.keep(columns=torch.tensor(columns_of(chosen[:enough]), device=examples.x.device))
         self.then.prepare([Block("selected", (len(self.columns),))], self.classes)
-        self.then.fit(replace(examples, x=examples.x[:, self.columns]))
+        selected = replace(examples, x=examples.x[:, self.columns])
+        self._held_out = held_out_scores(self.then.fit(selected), selected)
         curve = {"validation": [100 * accuracy for accuracy in accuracies]}
         self.curves["selection"] = Curve(f"{self.by} used", "accuracy (%)", curve, chosen)
+
+    def held_out(self) -> HeldOut | None:
+        return self._held_out
 
     def restore(self, tensors: Mapping[str, Tensor]) -> None:
         self.then.prepare([Block("selected", (len(tensors["columns"]),))], self.classes)
         self.then.restore(within(tensors, "then."))
         super().restore(tensors)
 
-    def _scores(self, x: Tensor) -> Tensor:
+    def score(self, x: Tensor) -> Tensor:
         return self.then(x[:, self.columns])

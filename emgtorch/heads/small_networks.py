@@ -10,7 +10,8 @@ from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy,
 
 from emgtorch.errors import EmgtorchError
 from emgtorch.functional.inputs import widest
-from emgtorch.heads.base import Curve, Examples, Head, head
+from emgtorch.heads.base import Curve, Examples, Head, HeldOut
+from emgtorch.heads.registry import register
 from emgtorch.options import at_least
 
 _MOST_WEIGHTS = 5000  # each step factors a matrix of this side
@@ -105,18 +106,18 @@ class _SmallNetwork(Head):
                 inverse = torch.linalg.inv(curvature + decay * identity)
                 decay = max(float((len(weights) - decay * inverse.trace()) / weights.square().sum()), 1e-2)
 
-    def _scores(self, x: Tensor) -> Tensor:
+    def score(self, x: Tensor) -> Tensor:
         return self._layers(self.weights, x)[2] @ self._codes(x).T
 
 
-@head("lm_network")
+@register("lm_network")
 class LevenbergMarquardtNetwork(_SmallNetwork):
     """It keeps the step that does best on the last training repetitions."""
 
     def __init__(self, hidden: int = 6, steps: int = 40) -> None:
         super().__init__(hidden, steps, binary=False)
 
-    def _fit(self, examples: Examples) -> None:
+    def learn(self, examples: Examples) -> None:
         masks = examples.folds(5)
         training, held = (
             (examples.where(~masks[0]), examples.where(masks[0])) if masks else (examples, examples)
@@ -129,9 +130,13 @@ class LevenbergMarquardtNetwork(_SmallNetwork):
             elif len(losses) - losses.index(min(losses)) > _PATIENCE:
                 break
         self.curves["loss"] = Curve("step", "cross-entropy (nats)", {"validation": losses})
+        self._held_out = HeldOut(self.finished(self.score(held.x)), held.y) if masks else None
+
+    def held_out(self) -> HeldOut | None:
+        return self._held_out
 
 
-@head("bayesian_network")
+@register("bayesian_network")
 class BayesianNetwork(_SmallNetwork):
     """Its weight decay maximises the evidence.
 
@@ -143,6 +148,6 @@ class BayesianNetwork(_SmallNetwork):
     ) -> None:
         super().__init__(hidden, steps, binary=output == "binary")
 
-    def _fit(self, examples: Examples) -> None:
+    def learn(self, examples: Examples) -> None:
         for weights in self._descend(examples, adapt_decay=True):
             self.keep(weights=weights)

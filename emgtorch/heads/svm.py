@@ -1,14 +1,14 @@
 """Support vector machines: one for each pair of classes, all solved at once."""
 
-import warnings
 from typing import Literal
 
 import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from emgtorch.errors import EmgtorchWarning
-from emgtorch.heads.base import Examples, Head, head
+from emgtorch.errors import warn
+from emgtorch.heads.base import Examples, Head
+from emgtorch.heads.registry import register
 from emgtorch.options import positive
 
 _TOLERANCE, _MOST_STEPS, _CHECK_EVERY = 1e-3, 200_000, 50
@@ -42,7 +42,7 @@ def _solve_duals(gram: Tensor, index: Tensor, sign: Tensor, c: float) -> tuple[T
         move = torch.minimum((gain / curvature).gather(1, j).clamp_min(0), room)
         a.scatter_add_(1, i, move).scatter_add_(1, j, -move)
         g -= move * (row_i - gram[index.gather(1, j), index])
-    warnings.warn("the SVM did not converge; a smaller c would help", EmgtorchWarning, stacklevel=2)
+    warn("the SVM did not converge; a smaller c would help")
     return result, bias
 
 
@@ -56,7 +56,7 @@ def _sigmoid_slopes(margins: Tensor, sign: Tensor) -> Tensor:
     return slope[:, 0].exp()
 
 
-@head("svm")
+@register("svm")
 class SVM(Head):
     """Kernels are x.y, (1 + gamma x.y)**2 and exp(-gamma |x - y|**2). By default gamma is 1 / columns.
 
@@ -86,7 +86,7 @@ class SVM(Head):
             )
         return products.mul_(gamma).add_(1).square_() if self.kernel == "quadratic" else products
 
-    def _fit(self, examples: Examples) -> None:
+    def learn(self, examples: Examples) -> None:
         every = -(-len(examples.x) // _MOST_WINDOWS)
         kept = torch.cat([(examples.y == k).nonzero()[::every, 0] for k in examples.y.unique()])
         x, y = examples.x[kept], examples.y[kept]
@@ -101,7 +101,7 @@ class SVM(Head):
         support = weights.any(0)
         self.keep(points=x[support], weights=weights[:, support].T * slopes, bias=bias * slopes, pairs=pairs)
 
-    def _scores(self, x: Tensor) -> Tensor:
+    def score(self, x: Tensor) -> Tensor:
         """Couple the pairs by 1 / p[a] = 1 + sum(odds of b against a), after Price et al. 1995.
 
         The class that wins most pairs is the SVM's decision, so it is raised just above any other.

@@ -26,9 +26,14 @@ def eager(function: Callable[_P, _R]) -> Callable[_P, _R]:
     return wrapper
 
 
+def is_transformed() -> bool:
+    """Whether `torch.func` is at work. torch has no public way to ask."""
+    return torch._C._are_functorch_transforms_active()  # noqa: SLF001
+
+
 def needs_gradient(x: Tensor) -> bool:
     """Whether reverse or forward differentiation is following `x`."""
-    if torch._C._are_functorch_transforms_active() or (x.requires_grad and torch.is_grad_enabled()):
+    if is_transformed() or (x.requires_grad and torch.is_grad_enabled()):
         return True
     return forward_ad.unpack_dual(x).tangent is not None
 
@@ -52,7 +57,7 @@ class _Pullback(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> Any:
-        raise NotImplementedError("this fit has first derivatives only")
+        raise NotImplementedError("this feature has first derivatives only")
 
 
 class _Fit(torch.autograd.Function):

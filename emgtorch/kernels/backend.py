@@ -2,7 +2,6 @@
 
 import functools
 import importlib
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -10,7 +9,7 @@ from typing import Any
 
 import torch
 
-from emgtorch.errors import EmgtorchError, EmgtorchWarning
+from emgtorch.errors import EmgtorchError, warn
 from emgtorch.options import unknown
 
 _MODULES = {"numba": "emgtorch.kernels.cpu.launch", "triton": "emgtorch.kernels.gpu.launch"}
@@ -64,5 +63,5 @@ def run_kernel(backend: str, name: str, x: torch.Tensor, *arguments: Any) -> Any
         _failed.add(backend)
         reason = f"{type(error).__name__}: {error}".splitlines()[0]
         message = f"Triton kernels cannot run ({reason}); using the torch path"
-        warnings.warn(message, EmgtorchWarning, stacklevel=2)
+        warn(message)
         return None

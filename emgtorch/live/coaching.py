@@ -1,50 +1,70 @@
 """A coaching session: cues, recordings and the reference classes, with no window."""
 
 import csv
+import io
 import itertools
+import re
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 import torch
 
-from emgtorch import atomic
 from emgtorch.data.reading import read
 from emgtorch.data.recording import Label, Recording, as_label
 from emgtorch.data.sets.file_lists import by_manifest
 from emgtorch.data.windowing import Windowing
 from emgtorch.decoder.decoder import Decoder
-from emgtorch.decoder.front_end import Modality
+from emgtorch.decoder.modality import Modality
+from emgtorch.decoder.storage import MODEL_FILE, read_model
 from emgtorch.errors import EmgtorchError
 from emgtorch.heads.gaussian import class_overlap
 from emgtorch.live.contractions import ContractionDetector
 from emgtorch.options import Spec, at_least
-from emgtorch.training.run_folder import file_name
+from emgtorch.ownership import OwnedFolder, file_name
 
 _FEATURES: list[Spec] = [{"cepstrum": {"order": 4, "method": "rls"}}]
 _WINDOW = Windowing(200.0, 100.0)
-_MANIFEST = "manifest.csv"
+_MANIFEST, _MODEL = "manifest.csv", f"model/{MODEL_FILE}"
+_HEADER = "file", "label", "repetition"
 
 
 class Session:
-    """Records each motion `repetitions` times into `folder`. A folder with recordings is continued."""
+    """Records each motion `repetitions` times into `folder`. A folder with recordings is continued.
+
+    It builds a model from the recordings, or adapts `base` to them. It holds the folder until it is closed.
+    """
 
     def __init__(
-        self, folder: Path, motions: Sequence[str], fs: float, channels: Sequence[str], repetitions: int = 5
+        self,
+        folder: Path,
+        motions: Sequence[str],
+        fs: float,
+        channels: Sequence[str],
+        repetitions: int = 5,
+        base: Decoder | None = None,
     ) -> None:
         at_least(1, repetitions=repetitions)
         self.motions = [as_label(motion) for motion in motions]
-        if len(set(self.motions)) < max(2, len(motions)) or not all(
+        if len(set(self.motions)) < max(1 if base else 2, len(motions)) or not all(
             str(m)[:1].isalnum() for m in self.motions
         ):
             raise EmgtorchError(
                 "name two or more different motions, each starting with a letter or digit, "
                 f"not {list(motions)}"
             )
-        self.folder, self.repetitions, self.fs, self.channels = folder, repetitions, fs, list(channels)
+        if base and (strange := [m for m in self.motions if m not in map(as_label, base.labels)]):
+            raise EmgtorchError(f"the model has no class {strange}; it has {base.labels}")
+        self.repetitions = repetitions
+        self.fs = fs
+        self.channels = list(channels)
+        self.base = base
         self.detector = ContractionDetector(fs, len(channels))
         self._modality = Modality("emg", fs, channels, ["remove_offset"], _FEATURES)
         self._recent = np.empty((len(channels), 0), np.float32)
+        self._kept = (base.fitted.front_end.windowing if base else _WINDOW).length(fs)
+        self._kept = max(self._kept, _WINDOW.length(fs))
         self._takes: dict[Label, list[tuple[Path, Recording]]] = {motion: [] for motion in self.motions}
         self._again: Label | None = None
         self.clouds: dict[Label, np.ndarray] = {}
@@ -53,17 +73,56 @@ class Session:
         self.closest: tuple[Label, Label, float] | None = None
         """The two motions that overlap most, and their Bhattacharyya coefficient."""
         self.revision = 0
-        self._resume()
+        self._folder = OwnedFolder(folder, "coach", "choose another folder").__enter__()
+        try:
+            self._resume()
+        except BaseException:
+            self.close()
+            raise
+
+    def close(self) -> None:
+        """Let go of the folder."""
+        if self._folder.files:
+            self._folder.__exit__()
+        else:
+            self._folder.dissolve()
+
+    def __enter__(self) -> "Session":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _adopt_unmarked(self) -> None:
+        """The first release left no marker.
+
+        Its manifest has three columns, and names files like open_1.npz.
+        """
+        with (self._folder.path / _MANIFEST).open(encoding="utf-8", errors="replace", newline="") as file:
+            header, *rows = [*csv.reader(file)] or [[]]
+        ours = [
+            len(row) == 3 and re.fullmatch(re.escape(file_name(row[1])) + r"_\d+\.npz", row[0])
+            for row in rows
+        ]
+        if tuple(header) == _HEADER and all(ours):
+            self._folder.adopt([_MANIFEST])
+            with suppress(EmgtorchError):
+                if "mmld" in read_model(self._folder.path / "model").description["head"]:
+                    self._folder.adopt([_MODEL])
 
     def _resume(self) -> None:
-        if not (self.folder / _MANIFEST).exists():
-            atomic.refuse_existing(self.folder / "model", overwrite=False)
+        has_manifest = (self._folder.path / _MANIFEST).exists()
+        if has_manifest and not self._folder.is_marked:
+            self._adopt_unmarked()
+        self._folder.refuse_foreign([_MANIFEST, _MODEL])
+        if not has_manifest:
             return
-        for path, fields in by_manifest(self.folder, _MANIFEST):
+        for path, fields, _ in by_manifest(self._folder.path, _MANIFEST):
             label = as_label(fields.get("label", ""))
             if label not in self._takes or path.suffix != ".npz":
                 raise EmgtorchError(
-                    f"{self.folder} holds {path.name}, which is not of these motions; choose another folder"
+                    f"{self._folder.path} holds {path.name}, which is not of these motions; "
+                    "choose another folder"
                 )
             self._takes[label].append(
                 (path, Recording(self._modality.accept(read(path)), self.fs, self.channels))
@@ -91,17 +150,28 @@ class Session:
         return self._modality.columns(_WINDOW.cut(torch.as_tensor(signal), self.fs))
 
     def _save(self, motion: Label, signal: np.ndarray) -> None:
-        names = (self.folder / f"{file_name(str(motion))}_{number}.npz" for number in itertools.count(1))
+        names = (
+            self._folder.path / f"{file_name(str(motion))}_{number}.npz" for number in itertools.count(1)
+        )
         path = next(name for name in names if not name.exists())
-        with atomic.writing(path) as partial:
+        with self._folder.writing(path.name) as partial:
             np.savez(partial, emg=signal, fs=self.fs, channels=np.array(self.channels))
         self._takes[motion].append((path, Recording(signal, self.fs, self.channels)))
         rows = [(file.name, m, k) for m, takes in self._takes.items() for k, (file, _) in enumerate(takes, 1)]
-        with (
-            atomic.writing(self.folder / _MANIFEST) as partial,
-            partial.open("w", newline="", encoding="utf-8") as file,
-        ):
-            csv.writer(file).writerows([("file", "label", "repetition"), *rows])
+        manifest = io.StringIO()
+        csv.writer(manifest).writerows([_HEADER, *rows])
+        self._folder.write(_MANIFEST, manifest.getvalue())
+
+    def _fit(self, recorded: dict[Label, list[Recording]]) -> Decoder | None:
+        labels = [motion for motion, takes in recorded.items() for _ in takes]
+        signals = [recording for takes in recorded.values() for recording in takes]
+        if self.base:
+            return self.base.adapt(signals, labels) if signals else None
+        if len(recorded) < 2:
+            return None
+        return Decoder(_FEATURES, "mmld", window_ms=_WINDOW.length_ms, step_ms=_WINDOW.step_ms).fit(
+            signals, labels
+        )
 
     def _rebuild(self, save: bool = True) -> None:
         recorded = {
@@ -113,16 +183,12 @@ class Session:
         self.clouds = {
             motion: x.view(len(x), len(self.channels), -1).numpy() for motion, x in columns.items()
         }
-        self.decoder, self.closest, self.revision = None, None, self.revision + 1
+        self.decoder = self._fit(recorded)
+        self.closest = None
+        self.revision += 1
+        if self.decoder and save:
+            self.decoder.save(self._folder.reserve(_MODEL).parent, overwrite=True)
         if len(recorded) >= 2:
-            labels, signals = zip(
-                *((motion, r) for motion, own in recorded.items() for r in own), strict=True
-            )
-            self.decoder = Decoder(
-                _FEATURES, "mmld", window_ms=_WINDOW.length_ms, step_ms=_WINDOW.step_ms
-            ).fit(signals, labels)
-            if save:
-                self.decoder.save(self.folder / "model", overwrite=True)
             y = torch.repeat_interleave(torch.tensor([len(x) for x in columns.values()]))
             overlap = class_overlap(torch.cat(list(columns.values())), y, len(columns)).fill_diagonal_(-1)
             first, second = divmod(int(overlap.argmax()), len(columns))
@@ -130,9 +196,7 @@ class Session:
 
     def push(self, chunk: np.ndarray) -> None:
         """Take new samples. A contraction that ends in them is saved as the motion that was cued."""
-        self._recent = np.concatenate([self._recent, chunk], 1, dtype=np.float32)[
-            :, -_WINDOW.length(self.fs) :
-        ]
+        self._recent = np.concatenate([self._recent, chunk], 1, dtype=np.float32)[:, -self._kept :]
         for contraction in self.detector.push(chunk):
             if self.cue is not None:
                 self._save(self.cue[0], contraction)
@@ -143,8 +207,13 @@ class Session:
         if (
             self.detector.level <= 1
             or not self.detector.active
-            or len(cepstra := self._cepstra(self._recent)) == 0
+            or len(cepstra := self._cepstra(self._recent[:, -_WINDOW.length(self.fs) :])) == 0
+            or self._recent.shape[1] < self._kept
         ):
             return None
-        decision = None if self.decoder is None else self.decoder.predict(self._recent).labels[0]
+        decision = (
+            None
+            if self.decoder is None
+            else self.decoder.predict(Recording(self._recent, self.fs, self.channels)).labels[-1]
+        )
         return cepstra.view(len(self.channels), -1).numpy(), decision

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from emgtorch.decoder.control import Decisions
-from emgtorch.decoder.decoder import Decoder
-from emgtorch.decoder.front_end import RATE_TOLERANCE, Modality
-from emgtorch.errors import EmgtorchError
+from emgtorch.data.recording import find_names
+from emgtorch.decoder.modality import RATE_TOLERANCE, Modality
+from emgtorch.decoder.shaping import Estimates
+from emgtorch.errors import EmgtorchError, warn
 from emgtorch.extras import require
 from emgtorch.live.sources import Say, Source
 
@@ -22,36 +22,36 @@ def _rows(source: Source, modality: Modality) -> list[int]:
         raise EmgtorchError(
             f"the source is at {source.fs:g} Hz, but the model's {modality.name} is for {modality.fs:g} Hz"
         )
-    if set(modality.channels) <= set(source.channels):
-        return [source.channels.index(name) for name in modality.channels]
+    if rows := find_names(modality.channels, source.channels):
+        return rows
     if [f"ch{k + 1}" for k in range(len(modality.channels))] == source.channels:
         return list(range(len(source.channels)))
     raise EmgtorchError(f"the model needs the channels {modality.channels}; the source has {source.channels}")
 
 
-def warm_up(decoder: Decoder, **control: Any) -> None:
+def warm_up(decoder: Any, **control: Any) -> Any:
     """Decide once on noise, so that kernels load before the signal starts."""
-    front_end, rng = decoder._fitted(), np.random.default_rng(0)
+    front_end, rng = decoder.fitted.front_end, np.random.default_rng(0)
     noise = {
         m.name: rng.standard_normal((len(m.channels), front_end.windowing.length(m.fs)))
         for m in front_end.modalities
     }
-    decoder.stream(**control).push(noise)
+    return decoder.stream(**control).push(noise)
 
 
 def decode(
-    decoder: Decoder,
+    decoder: Any,
     sources: Sequence[Source],
     say: Say,
     may_skip: bool = True,
     duration: float | None = None,
     **control: Any,
-) -> Iterator[Decisions]:
+) -> Iterator[Any]:
     """Yield decisions as they are made, from one source for each modality.
 
     After a break or a backlog the stream starts afresh, so that no window joins samples across it.
     """
-    front_end = decoder._fitted()
+    front_end = decoder.fitted.front_end
     modalities, window_s = front_end.modalities, front_end.windowing.length_ms / 1000
     if len(sources) != len(modalities):
         raise EmgtorchError(
@@ -77,24 +77,36 @@ def decode(
             time.sleep(_IDLE_S)
             continue
         decisions = stream.push({m.name: chunk for m, chunk in zip(modalities, chunks, strict=True)})
+        for fault in stream.faults:
+            warn(fault)
         if len(decisions.times):
             yield decisions._replace(times=decisions.times + origin)
 
 
-def publisher(name: str) -> Callable[[Decisions], None]:
-    """Open an LSL stream with the string channels label, confidence and speed.
+def publisher(name: str, model: Any) -> Callable[[Any], None]:
+    """Open an LSL stream: for a decoder the strings label, confidence and speed; for a regressor its numbers.
 
-    No decision is an empty label.
+    No decision is an empty label, and no estimate is NaN.
     """
     lsl = require("pylsl", "live")
-    info = lsl.StreamInfo(name, "Markers", 3, lsl.IRREGULAR_RATE, "string", f"emgtorch {name}")
-    info.set_channel_labels(["label", "confidence", "speed"])
+    channels = (
+        [target.name for target in model.targets] if model.continuous else ["label", "confidence", "speed"]
+    )
+    kind, number_format = ("Control", "float32") if model.continuous else ("Markers", "string")
+    info = lsl.StreamInfo(name, kind, len(channels), lsl.IRREGULAR_RATE, number_format, f"emgtorch {name}")
+    info.set_channel_labels(channels)
     outlet = lsl.StreamOutlet(info)
 
-    def publish(decisions: Decisions) -> None:
-        for label, confidence, speed in zip(
-            decisions.labels, decisions.confidence, decisions.speed, strict=True
-        ):
-            outlet.push_sample(["" if label is None else str(label), f"{confidence:.4f}", f"{speed:.4f}"])
+    def publish(outputs: Any) -> None:
+        if isinstance(outputs, Estimates):
+            samples = outputs.values.tolist()
+        else:
+            rows = zip(outputs.labels, outputs.confidence, outputs.speed, strict=True)
+            samples = [
+                ["" if label is None else str(label), f"{sure:.4f}", f"{speed:.4f}"]
+                for label, sure, speed in rows
+            ]
+        for sample in samples:
+            outlet.push_sample(sample)
 
     return publish

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import cross_entropy
+from torch.nn.functional import cross_entropy, mse_loss
 
-from emgtorch.heads.base import Block, Curve, Examples, Head
+from emgtorch.heads.base import Block, Curve, Examples, Head, HeldOut
 from emgtorch.heads.gaussian import Scatter, whitening
 from emgtorch.options import at_least, positive
 
@@ -29,7 +29,9 @@ class Whitener(nn.Module):
         self.register_buffer("matrix", torch.eye(size))
 
     def fit(self, x: Tensor, y: Tensor) -> None:
-        """Estimate the transform."""
+        """Estimate the transform. With continuous targets, all windows count as one class."""
+        if y.is_floating_point():
+            y = torch.zeros(len(y), dtype=torch.long, device=y.device)
         total = x.std(0).nan_to_num(0).clamp_min(1e-6 * x.abs().amax(0) + 1e-30)
         scatter = Scatter.of((x - x.mean(0)) / total, y, int(y.max()) + 1)
         spread = torch.where(x.amax(0) > x.amin(0), scatter.spread * total, torch.inf)
@@ -42,12 +44,13 @@ class Whitener(nn.Module):
 
 
 class Network(Head):
-    """A subclass builds its layers in `_build`, and may set some from the data in `_initialise`.
+    """A subclass builds its layers in `build`, and may set some from the data in `initialise`.
 
     The count of epochs is found on the last training repetitions, and the network is then trained
     again for that long on all of them.
     """
 
+    regresses = True
     body: nn.Module
     label_smoothing = 0.0
 
@@ -55,55 +58,74 @@ class Network(Head):
         super().__init__()
         at_least(1, epochs=epochs, patience=patience, batch_size=batch_size)
         positive(learning_rate=learning_rate)
-        self.epochs, self.patience, self.batch_size, self.learning_rate = (
-            epochs,
-            patience,
-            batch_size,
-            learning_rate,
-        )
+        self.epochs = epochs
+        self.patience = patience
+        self.batch_size = batch_size
+        self.learning_rate = learning_rate
+        self._held_out: HeldOut | None = None
 
-    def _build(self) -> nn.Module:
+    def build(self) -> nn.Module:
         raise NotImplementedError
 
-    def _initialise(self, examples: Examples) -> None:
+    def initialise(self, examples: Examples) -> None:
         """Set whatever comes from the data and not from gradients."""
 
-    def prepare(self, blocks: Sequence[Block], classes: int) -> None:
-        super().prepare(blocks, classes)
+    def prepare(self, blocks: Sequence[Block], outputs: int, continuous: bool = False) -> None:
+        super().prepare(blocks, outputs, continuous)
         with torch.random.fork_rng(devices=[]):
-            self.body = self._build()
+            self.body = self.build()
 
-    def _scaling(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def scaling(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Raw windows get one gain for each modality, which keeps the pattern across channels."""
         if not self.takes_raw_windows:
-            return super()._scaling(x)
+            return super().scaling(x)
         parts = x.split([block.size for block in self.blocks], 1)
         return torch.zeros_like(x[0]), torch.cat(
             [(1 / p.std().clamp_min(1e-30)).expand(p.shape[1]) for p in parts]
         )
 
+    def error(self, scores: Tensor, y: Tensor) -> Tensor:
+        """The cross-entropy of scores, or the mean squared error of standardised estimates."""
+        if self.continuous:
+            return mse_loss(scores, y)
+        return cross_entropy(scores, y, label_smoothing=self.label_smoothing)
+
     def loss(self, x: Tensor, y: Tensor) -> Tensor:
-        """The training loss on standardised columns."""
-        return cross_entropy(self._scores(x), y, label_smoothing=self.label_smoothing)
+        """The training loss on a batch of what `arranged` gives."""
+        return self.error(self.score(x), y)
+
+    def arranged(self, examples: Examples) -> Examples:
+        """The items that batches are drawn from."""
+        return examples
 
     def _train(self, training: Examples, held: Examples | None, epochs: int) -> dict[str, list[float]]:
         from emgtorch.networks.fitting import train
 
         with torch.random.fork_rng(devices=[training.x.device] if training.x.is_cuda else []):
             torch.manual_seed(training.seed)
-            self.body = self._build().to(training.x.device)
+            self.body = self.build().to(training.x.device)
             with torch.no_grad():
-                self._initialise(training)
+                self.initialise(training)
             with torch.inference_mode(False), torch.enable_grad():
-                return train(self, training, held, epochs)
+                return train(self, self.arranged(training), held and self.arranged(held), epochs)
 
-    def _fit(self, examples: Examples) -> None:
+    def learn(self, examples: Examples) -> None:
         epochs, curves = self.epochs, {}
-        for held in examples.folds()[:1]:
-            curves = self._train(examples.where(~held), examples.where(held), epochs)
+        for mask in examples.folds()[:1]:
+            held = examples.where(mask)
+            curves = self._train(examples.where(~mask), held, epochs)
             epochs = 1 + curves["validation"].index(min(curves["validation"]))
+            if not self.continuous:
+                with torch.no_grad():
+                    self.to(held.x.device).eval()
+                    scores = torch.cat([self.score(part) for part in held.x.split(512)])
+                self._held_out = HeldOut(self.finished(scores), held.y)
         final = self._train(examples, None, epochs)
-        self.curves["loss"] = Curve("epoch", "cross-entropy (nats)", curves or final)
+        measure = "squared error (of the target's variance)" if self.continuous else "cross-entropy (nats)"
+        self.curves["loss"] = Curve("epoch", measure, curves or final)
 
-    def _scores(self, x: Tensor) -> Tensor:
+    def held_out(self) -> HeldOut | None:
+        return self._held_out
+
+    def score(self, x: Tensor) -> Tensor:
         return self.body(x)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from emgtorch.heads.base import head
+from emgtorch.heads.registry import register
 from emgtorch.networks.base import Network
 from emgtorch.options import at_least, fraction
 
@@ -27,7 +27,7 @@ class _GainJitter(nn.Module):
         return x * (0.2 * torch.randn_like(x[:, :1, :1]) + 0.1 * torch.randn_like(x[..., :1])).exp()
 
 
-@head("convnet")
+@register("convnet")
 class ConvNet(Network):
     """Filters across channels and time, their log power, a second convolution, and a mean over time."""
 
@@ -49,7 +49,7 @@ class ConvNet(Network):
         fraction(dropout=dropout)
         self.filters, self.taps, self.dropout = filters, taps, dropout
 
-    def _build(self) -> nn.Module:
+    def build(self) -> nn.Module:
         shape = self.blocks[0].shape
         return nn.Sequential(
             nn.Unflatten(1, shape),
@@ -62,5 +62,5 @@ class ConvNet(Network):
             nn.AdaptiveAvgPool1d(1),
             nn.Flatten(),
             nn.Dropout(self.dropout),
-            nn.Linear(2 * self.filters, self.classes),
+            nn.Linear(2 * self.filters, self.outputs),
         )

@@ -1,6 +1,5 @@
 """A network that learns spatial and temporal filters through the features."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -8,7 +7,9 @@ from torch import Tensor, nn
 from torch.nn.functional import conv1d
 
 from emgtorch.features.feature_set import FeatureSet
-from emgtorch.heads.base import Examples, head
+from emgtorch.features.registry import Features
+from emgtorch.heads.base import Examples
+from emgtorch.heads.registry import register
 from emgtorch.networks.base import Network
 from emgtorch.networks.mlp import Perceptron
 from emgtorch.options import Spec, at_least
@@ -37,7 +38,7 @@ class _Filters(nn.Module):
         return x[..., self.temporal.shape[-1] // 2 :][..., : change.shape[-1]] + change
 
 
-@head("end_to_end")
+@register("end_to_end")
 class EndToEnd(Network):
     """Filters, `features` and a perceptron, trained together.
 
@@ -49,7 +50,7 @@ class EndToEnd(Network):
 
     def __init__(
         self,
-        features: Sequence[Spec] = _FEATURES,
+        features: Features = _FEATURES,
         taps: int = 5,
         frozen: bool = False,
         hidden: int = 256,
@@ -63,10 +64,12 @@ class EndToEnd(Network):
         at_least(1, taps=taps)
         self.features, self.taps, self.frozen, self.hidden, self.noise = features, taps, frozen, hidden, noise
 
-    def _build(self) -> nn.Module:
+    def build(self) -> nn.Module:
         block = self.blocks[0]
         features = FeatureSet(self.features, block.fs)
-        classifier = Perceptron(len(features.names(block.shape[0])), self.hidden, self.classes, self.noise)
+        classifier = Perceptron(
+            len(features.names(*block.shape)), self.hidden, self.outputs, self.noise, self.continuous
+        )
         return nn.Sequential(
             nn.Unflatten(1, block.shape),
             _Filters(block.shape[0], self.taps, self.frozen),
@@ -74,5 +77,5 @@ class EndToEnd(Network):
             classifier,
         )
 
-    def _initialise(self, examples: Examples) -> None:
+    def initialise(self, examples: Examples) -> None:
         self.body[-1].initialise(self.body[:-1](examples.x), examples.y)

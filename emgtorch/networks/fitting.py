@@ -10,13 +10,16 @@ import torch
 from lightning.fabric.plugins.environments import LightningEnvironment
 from torch import Tensor
 
+from emgtorch.devices import check_processes
 from emgtorch.errors import EmgtorchError
 from emgtorch.heads.base import Examples
-from emgtorch.networks.base import Network
 
 _AVERAGING_EPOCHS = 1.0  # the span of the running average of the weights
 _LEAST_BATCHES = 8  # an epoch passes over a small set several times, or it would hardly train
 _WEIGHT_DECAY, _LARGEST_GRADIENT = 0.05, 5.0
+
+Network = Any
+"""An `nn.Module` with `loss(x, y)`, `learning_rate`, `batch_size` and `patience`."""
 
 
 class _Batches:
@@ -103,6 +106,7 @@ def train(network: Network, training: Examples, held: Examples | None, epochs: i
         logging.getLogger(name).setLevel(logging.ERROR)
     device, task = training.x.device, _Task(network.train(), training, held, epochs)
     several = training.processes > 1
+    check_processes(training.processes, device)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="lightning")
         trainer = lightning.Trainer(

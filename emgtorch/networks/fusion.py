@@ -4,15 +4,15 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import cross_entropy
 
-from emgtorch.heads.base import Examples, head
+from emgtorch.heads.base import Examples
+from emgtorch.heads.registry import register
 from emgtorch.networks.base import Network
 from emgtorch.networks.mlp import Perceptron
 from emgtorch.options import fraction
 
 
-@head("fusion")
+@register("fusion")
 class FusionNetwork(Network):
     """Each modality's encoder gives class scores and a gate, and the gated scores are added.
 
@@ -37,15 +37,16 @@ class FusionNetwork(Network):
         fraction(dropout=dropout)
         self.hidden, self.noise, self.dropout = hidden, noise, dropout
 
-    def _build(self) -> nn.Module:
+    def build(self) -> nn.Module:
         return nn.ModuleList(
-            Perceptron(block.size, self.hidden, self.classes + 1, self.noise) for block in self.blocks
+            Perceptron(block.size, self.hidden, self.outputs + 1, self.noise, self.continuous)
+            for block in self.blocks
         )
 
     def _parts(self, x: Tensor) -> list[tuple[Any, Tensor]]:
         return list(zip(self.body, x.split([block.size for block in self.blocks], 1), strict=True))
 
-    def _initialise(self, examples: Examples) -> None:
+    def initialise(self, examples: Examples) -> None:
         for encoder, part in self._parts(examples.x):
             encoder.initialise(part, examples.y)
 
@@ -58,14 +59,13 @@ class FusionNetwork(Network):
             draws = torch.rand(present.shape, device=x.device)
             present = present & ((draws >= self.dropout) | (draws == draws.amax(1, keepdim=True)))
         scores, gates = outputs[..., :-1], 2 * outputs[..., -1:].sigmoid() * present[..., None]
+        if self.continuous:  # evidence adds up, but estimates are averaged
+            gates = gates / gates.sum(1, keepdim=True).clamp_min(1e-12)
         return scores, torch.where(present.any(1, keepdim=True), (gates * scores).sum(1), torch.nan)
 
     def loss(self, x: Tensor, y: Tensor) -> Tensor:
         scores, fused = self._opinions(x)
-        losses = [
-            cross_entropy(s, y, label_smoothing=self.label_smoothing) for s in (fused, *scores.unbind(1))
-        ]
-        return torch.stack(losses).mean()
+        return torch.stack([self.error(opinion, y) for opinion in (fused, *scores.unbind(1))]).mean()
 
-    def _scores(self, x: Tensor) -> Tensor:
+    def score(self, x: Tensor) -> Tensor:
         return self._opinions(x)[1]

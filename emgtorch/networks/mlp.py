@@ -3,43 +3,56 @@
 from torch import Tensor, nn
 from torch.nn.functional import gelu
 
-from emgtorch.heads.base import Examples, head
+from emgtorch.heads.base import Examples
+from emgtorch.heads.registry import register
+from emgtorch.heads.ridge import ridge_weights
 from emgtorch.networks.base import Network, Whitener
 from emgtorch.options import at_least
+
+_TARGET_NOISE, _TARGET_SHRINKAGE = 0.1, 0.3
 
 
 class Perceptron(nn.Module):
     """One hidden layer beside a linear path, on whitened inputs.
 
-    The linear path starts as LDA and the hidden layer as silent, so training only has to add to LDA.
-    Outputs beyond the classes start at zero.
+    The linear path starts as LDA or ridge regression and the hidden layer as silent, so training only has
+    to add to that. Further outputs start at zero. Noise shrinks an estimate, though not a decision, so
+    `continuous` targets get a tenth of it.
     """
 
-    def __init__(self, inputs: int, hidden: int, outputs: int, noise: float) -> None:
+    def __init__(self, inputs: int, hidden: int, outputs: int, noise: float, continuous: bool) -> None:
         super().__init__()
         at_least(1, hidden=hidden)
-        self.whitener, self.linear = Whitener(inputs, noise), nn.Linear(inputs, outputs)
-        self.hidden, self.output = nn.Linear(inputs, hidden), nn.Linear(hidden, outputs, bias=False)
+        self.whitener = (
+            Whitener(inputs, noise * _TARGET_NOISE, _TARGET_SHRINKAGE)
+            if continuous
+            else Whitener(inputs, noise)
+        )
+        self.linear = nn.Linear(inputs, outputs)
+        self.hidden = nn.Linear(inputs, hidden)
+        self.output = nn.Linear(hidden, outputs, bias=False)
         for weight in *self.linear.parameters(), self.output.weight:
             nn.init.zeros_(weight)
 
     def initialise(self, x: Tensor, y: Tensor) -> None:
         """Set the whitening and the linear path from the training windows."""
         self.whitener.fit(x, y)
-        white, variance = (x - self.whitener.centre) @ self.whitener.matrix, 1 + self.whitener.noise**2
+        white = (x - self.whitener.centre) @ self.whitener.matrix
+        if y.is_floating_point():
+            self.linear.weight[: y.shape[1]] = ridge_weights(white, y, self.whitener.noise**2 + 1e-3).T
+            return
+        variance = 1 + self.whitener.noise**2
         for k in y.unique():
             mean = white[y == k].mean(0)
-            self.linear.weight[k], self.linear.bias[k] = (
-                mean / variance,
-                -mean.square().sum() / (2 * variance),
-            )
+            self.linear.weight[k] = mean / variance
+            self.linear.bias[k] = -mean.square().sum() / (2 * variance)
 
     def forward(self, x: Tensor) -> Tensor:
         white = self.whitener(x)
         return self.linear(white) + self.output(gelu(self.hidden(white)))
 
 
-@head("mlp")
+@register("mlp")
 class MLP(Network):
     """One hidden layer on whitened features, with `noise` added while training."""
 
@@ -57,8 +70,10 @@ class MLP(Network):
         super().__init__(epochs, patience, batch_size, learning_rate)
         self.hidden, self.noise = hidden, noise
 
-    def _build(self) -> nn.Module:
-        return Perceptron(sum(block.size for block in self.blocks), self.hidden, self.classes, self.noise)
+    def build(self) -> nn.Module:
+        return Perceptron(
+            sum(block.size for block in self.blocks), self.hidden, self.outputs, self.noise, self.continuous
+        )
 
-    def _initialise(self, examples: Examples) -> None:
+    def initialise(self, examples: Examples) -> None:
         self.body.initialise(examples.x, examples.y)

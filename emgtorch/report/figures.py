@@ -1,12 +1,15 @@
 """The kinds of figure that reports share. Series differ in marker as well as in colour."""
 
+import colorsys
 import io
 import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import matplotlib
 import numpy as np
+from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 from matplotlib.patches import Ellipse
 from matplotlib.ticker import MaxNLocator
@@ -16,11 +19,19 @@ from emgtorch.errors import EmgtorchError
 
 _COLOURS = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"  # Okabe and Ito's
 _MARKERS = "os^Dv*PX<>h"
+_GOLDEN = 0.618  # steps of this share around the circle of hues never meet
+_REAL_TEXT: Any = {"svg.fonttype": "none", "pdf.fonttype": 42, "svg.hashsalt": "emgtorch"}
+
+
+def _colour(k: int) -> str:
+    if k < len(_COLOURS):
+        return _COLOURS[k]
+    return to_hex(colorsys.hls_to_rgb(k * _GOLDEN % 1, (0.28, 0.62, 0.42)[k % 3], 0.6))
 
 
 def style(k: int) -> dict[str, Any]:
-    """The colour and marker of the k-th series."""
-    return {"color": _COLOURS[k % len(_COLOURS)], "marker": _MARKERS[k % len(_MARKERS)]}
+    """The colour and marker of the k-th series. No two have the same colour."""
+    return {"color": _colour(k), "marker": _MARKERS[k % len(_MARKERS)]}
 
 
 def panels(
@@ -46,10 +57,14 @@ def as_text(label: Any) -> str:
     return f" {text}" if text.startswith("_") else text
 
 
-def render(figure: Figure, kind: str = "png") -> bytes:
-    """The figure as an image file's bytes."""
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format=kind, dpi=110)
+def render(figure: Figure, kind: str = "png", laid_out: bool = False) -> bytes:
+    """An image file's bytes, with real text in SVG and PDF. `laid_out` reuses the last layout."""
+    buffer, engine = io.BytesIO(), figure.get_layout_engine()
+    with matplotlib.rc_context(_REAL_TEXT):
+        if laid_out:
+            figure.set_layout_engine(None)
+        figure.savefig(buffer, format=kind, dpi=110)
+    figure.set_layout_engine(engine)
     return buffer.getvalue()
 
 
@@ -77,7 +92,8 @@ def draw_lines(
     axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
     axes.grid(alpha=0.3)
     if len(series) > 1:
-        axes.legend(frameon=False, fontsize="small", ncols=1 + len(series) // 6)
+        beside = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(series) > 5 else {}
+        axes.legend(frameon=False, fontsize="small", ncols=1 + len(series) // 15, **beside)
 
 
 def lines(
@@ -103,14 +119,14 @@ def dots(names: Sequence[Any], series: Mapping[str, Sequence[float]], x_label: s
     return figure
 
 
-def paired(scores: Mapping[str, Sequence[float]]) -> Figure:
-    """Each subject's accuracy under each model, joined, with the means."""
+def paired(scores: Mapping[str, Sequence[float]], label: str = "accuracy (%)", scale: float = 100) -> Figure:
+    """Each subject's score under each model, joined, with the means."""
     figure, (axes,) = panels(size=(7.5, 1.6 + 0.5 * len(scores)))
-    values, rows = 100 * np.array(list(scores.values())), range(len(scores))
+    values, rows = scale * np.array(list(scores.values())), range(len(scores))
     axes.plot(values, rows, color="0.7", marker=".", linewidth=0.7)[0].set_label("one subject")
     axes.plot(values.mean(1), rows, linestyle="", markersize=9, label="mean", **style(0))
     axes.set_yticks(rows, map(as_text, scores))
-    axes.set(xlabel="accuracy (%)", ylim=(len(scores) - 0.5, -0.5))
+    axes.set(xlabel=label, ylim=(len(scores) - 0.5, -0.5))
     figure.legend(frameon=False, loc="outside lower center", ncols=2)
     return figure
 
@@ -154,9 +170,6 @@ def draw_cloud(axes: Any, points: np.ndarray, k: int, label: Any) -> list[Any]:
         variances, directions = np.linalg.eigh(np.cov(points.T))
         width, height = 4 * np.sqrt(variances.clip(0))
         angle = math.degrees(math.atan2(directions[1, 0], directions[0, 0]))
-        dashes = "-" if k < len(_COLOURS) else "--"
-        ellipse = Ellipse(
-            points.mean(0), width, height, angle=angle, fill=False, color=style(k)["color"], linestyle=dashes
-        )
+        ellipse = Ellipse(points.mean(0), width, height, angle=angle, fill=False, color=style(k)["color"])
         artists.append(axes.add_patch(ellipse))
     return artists

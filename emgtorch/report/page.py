@@ -2,28 +2,32 @@
 
 import base64
 import hashlib
+import io
 import re
 from collections.abc import Iterable, Sequence
 from html import escape
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 from matplotlib.figure import Figure
 
-from emgtorch import atomic
+from emgtorch.ownership import OwnedFolder
 from emgtorch.report.figures import render
-from emgtorch.report.tables import write_table
+from emgtorch.report.tables import csv_text
 
+SIMULATED = "The data is simulated. These figures say nothing about real recordings."
+_MOST_WARNINGS, _WIDE_COLUMNS, _LONG_CELL = 12, 8, 30
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a }
 body { max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
 h1 { margin-bottom: .2rem } h2 { margin-top: 2.2rem; font-size: 1.2rem }
 .note { color: #555 } .flag { background: #fff3d6; border-left: 4px solid #e69f00; padding: .5rem .8rem }
-.scroll { overflow-x: auto } img { max-width: 100% } li { margin: .3rem 0 }
+img { max-width: 100% } li { margin: .3rem 0 }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .25rem .7rem; text-align: right; border-bottom: 1px solid #ddd }
-td { white-space: nowrap }
+td { white-space: nowrap } td.text { white-space: normal; min-width: 9rem }
+.wide { font-size: .8rem } .wide th, .wide td { padding: .2rem .4rem }
+.flag { overflow-wrap: anywhere }
 th:first-child, td:first-child { text-align: left }
 th { border-bottom: 2px solid #888; vertical-align: bottom }
 """
@@ -33,14 +37,35 @@ def _slug(title: str) -> str:
     return re.sub(r"\W+", "_", title.lower()).strip("_")[:60]
 
 
+class Table(NamedTuple):
+    """A table's cells."""
+
+    header: Sequence[str]
+    rows: list[list[Any]]
+
+    def html(self) -> str:
+        def cell(value: Any) -> str:
+            return (
+                '<td class="text">' if len(str(value)) > _LONG_CELL else "<td>"
+            ) + f"{escape(str(value))}</td>"
+
+        lines = ["".join(f"<th>{escape(name)}</th>" for name in self.header)]
+        lines += ["".join(map(cell, row)) for row in self.rows]
+        opening = '<table class="wide">' if len(self.header) > _WIDE_COLUMNS else "<table>"
+        return opening + "".join(f"<tr>{line}</tr>" for line in lines) + "</table>"
+
+
 class Report:
     """Collects a report's parts in order. Everything given to it is text, never markup."""
 
     def __init__(self, title: str, credit: str = "", simulated: bool = False) -> None:
-        self.title, self.credit, self.simulated = title, credit, simulated
+        self.title = title
+        self.credit = credit
+        self.simulated = simulated
         self.findings: list[str] = []
-        self.flags = ["The data is simulated. These figures say nothing about real recordings."] * simulated
-        self.tables: dict[str, tuple[Sequence[str], Sequence[Sequence[Any]]]] = {}
+        self.flags = [SIMULATED] if simulated else []
+        self.tables: dict[str, Table] = {}
+        self.figures: dict[str, Figure] = {}
         self.images: dict[str, bytes] = {}
         self._sections: list[str] = []
 
@@ -51,13 +76,16 @@ class Report:
         name = _slug(title)
         return f"{name}_{hashlib.sha256(title.encode()).hexdigest()[:6]}" if name in taken else name
 
+    def warn(self, warnings: Sequence[str]) -> None:
+        """Flag what was amiss in the data."""
+        self.flags += [f"Warning: {message}" for message in warnings[:_MOST_WARNINGS]]
+        if len(warnings) > _MOST_WARNINGS:
+            self.flags.append(f"{len(warnings) - _MOST_WARNINGS} more warnings are in the run's JSON file.")
+
     def table(self, title: str, header: Sequence[str], rows: Iterable[Sequence[Any]], note: str = "") -> None:
         """Add a table."""
-        rows = [list(row) for row in rows]
-        cells = ["".join(f"<th>{escape(name)}</th>" for name in header)]
-        cells += ["".join(f"<td>{escape(str(cell))}</td>" for cell in row) for row in rows]
-        body = '<div class="scroll"><table>' + "".join(f"<tr>{row}</tr>" for row in cells) + "</table></div>"
-        self.tables[self._add(title, note, body, self.tables)] = header, rows
+        table = Table(header, [[c if isinstance(c, int | float) else str(c) for c in row] for row in rows])
+        self.tables[self._add(title, note, table.html(), self.tables)] = table
 
     def figure(self, title: str, figure: Figure, note: str = "") -> None:
         """Add a figure."""
@@ -65,18 +93,12 @@ class Report:
             figure.suptitle("simulated data", size="small", color="0.35")
         image = render(figure)
         body = f'<img alt="{escape(title)}" src="data:image/png;base64,{base64.b64encode(image).decode()}">'
-        self.images[self._add(title, note, body, self.images)] = image
+        name = self._add(title, note, body, self.images)
+        self.images[name] = image
+        self.figures[name] = figure
 
-    def write(self, folder: Path) -> None:
-        """Write report.html, tables/*.csv and figures/*.png."""
-        for name, (header, rows) in self.tables.items():
-            frame = pd.DataFrame(rows, columns=list(header))
-            write_table(
-                frame.assign(data="simulated") if self.simulated else frame, folder / "tables" / f"{name}.csv"
-            )
-        for name, image in self.images.items():
-            with atomic.writing(folder / "figures" / f"{name}.png") as partial:
-                partial.write_bytes(image)
+    def html(self) -> str:
+        """The whole page."""
         parts = [
             '<!doctype html><html lang="en"><meta charset="utf-8">',
             '<meta name="viewport" content="width=device-width">',
@@ -87,4 +109,28 @@ class Report:
             *self._sections,
             "</html>",
         ]
-        atomic.write_text(folder / "report.html", "\n".join(parts))
+        return "\n".join(parts)
+
+    def write(self, folder: OwnedFolder) -> None:
+        """Write report.html, tables/*.csv, and figures/*.png and *.svg."""
+        for name, table in self.tables.items():
+            frame = pd.DataFrame(table.rows, columns=list(table.header))
+            if self.simulated:
+                frame.insert(len(table.header), "data", "simulated", allow_duplicates=True)
+            folder.write(f"tables/{name}.csv", csv_text(frame))
+        for name, figure in self.figures.items():
+            folder.write(f"figures/{name}.png", self.images[name])
+            folder.write(f"figures/{name}.svg", render(figure, "svg", laid_out=True))
+        folder.write("report.html", self.html())
+
+    def log(self, wandb_run: Any) -> None:
+        """Log the tables, figures and page to an open run of W&B."""
+        import wandb
+        from PIL import Image
+
+        items: dict[str, Any] = {"report": wandb.Html(self.html(), inject=False)}
+        for name, table in self.tables.items():
+            items[name] = wandb.Table(columns=[*table.header], data=table.rows, allow_mixed_types=True)
+        for name, image in self.images.items():
+            items[f"figures/{name}"] = wandb.Image(Image.open(io.BytesIO(image)))
+        wandb_run.log(items)

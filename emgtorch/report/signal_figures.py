@@ -1,6 +1,5 @@
 """Figures of a recording itself."""
 
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,15 +8,30 @@ from matplotlib.figure import Figure
 
 from emgtorch.data.faults import power_spectrum
 from emgtorch.data.recording import Recording
-from emgtorch.decoder.control import Decisions
+from emgtorch.data.units import conversion
 from emgtorch.report.figures import as_text, panels, style
 
-_COLUMNS, _MOST_CHANNELS, _MOST_FILES = 2000, 32, 8
+_COLUMNS = 2000
+MOST_CHANNELS = 32
+
+
+def amplitude_text(value: float, unit: str) -> str:
+    """A plain number with its unit. Volts take the prefix that suits.
+
+    >>> amplitude_text(0.00034, "V"), amplitude_text(12345, "")
+    ('340 µV', '12000 units')
+    """
+    factor = conversion(unit, "V") if unit else None
+    if factor and value:
+        volts = value * factor
+        size, unit = (1.0, "V") if volts >= 1 else (1e-3, "mV") if volts >= 1e-3 else (1e-6, "µV")
+        value = volts / size
+    return f"{np.format_float_positional(value, 2, fractional=False, trim='-')} {unit or 'units'}"
 
 
 def draw_channels(axes: Any, recording: Recording) -> None:
     """The channels one under another, each to its own scale. A long one is drawn as its envelope."""
-    x = recording.signal[:_MOST_CHANNELS].double().numpy()
+    x = recording.signal[:MOST_CHANNELS].double().numpy()
     starts = np.arange(0, x.shape[1], max(1, x.shape[1] // _COLUMNS))
     names = []
     for k, row in enumerate(np.ma.masked_invalid(x)):
@@ -30,7 +44,7 @@ def draw_channels(axes: Any, recording: Recording) -> None:
             linewidth=0.5,
             color=style(0)["color"],
         )
-        names.append(as_text(f"{recording.channels[k]} (±{peak:.2g} {recording.units[k]}".strip() + ")"))
+        names.append(as_text(f"{recording.channels[k]} (±{amplitude_text(peak, recording.units[k])})"))
     axes.set_yticks(range(len(x)), names, size="small")
     title = Path(recording.source).name + f" (first {len(x)} channels)" * (len(x) < len(recording.channels))
     axes.set(xlabel="time (s)", ylim=(len(x) - 0.4, -0.6), xlim=(0, recording.duration), title=as_text(title))
@@ -38,7 +52,7 @@ def draw_channels(axes: Any, recording: Recording) -> None:
 
 def signal_and_spectrum(recording: Recording) -> Figure:
     """The signal beside its spectrum."""
-    shown = min(len(recording.channels), _MOST_CHANNELS)
+    shown = min(len(recording.channels), MOST_CHANNELS)
     figure, (left, right) = panels(2, (6.5, max(3.5, 1.2 + 0.35 * shown)))
     draw_channels(left, recording)
     frequencies, densities = power_spectrum(recording)
@@ -53,30 +67,7 @@ def signal_and_spectrum(recording: Recording) -> Figure:
             label=as_text(recording.channels[k]),
             **style(k),
         )
-    right.set(xlabel="frequency (Hz)", ylabel="power density (dB re 1 unit²/Hz)")
+    unit = recording.units[0] if len(set(recording.units)) == 1 and recording.units[0] else "unit"
+    right.set(xlabel="frequency (Hz)", ylabel=as_text(f"power density (dB re 1 {unit}²/Hz)"))
     right.legend(frameon=False, fontsize="x-small", loc="upper left", bbox_to_anchor=(1, 1))
-    return figure
-
-
-def decisions_over_signals(results: Sequence[tuple[Recording, Decisions]], labels: Sequence[Any]) -> Figure:
-    """For each of the first files, its decisions above its signal."""
-    results = results[:_MOST_FILES]
-    height = max(2.2, 0.8 + 0.22 * max(len(labels), len(results[0][0].channels[:_MOST_CHANNELS])))
-    figure, axes = panels(2 * len(results), (10, height), columns=1)
-    for (recording, decisions), top, bottom in zip(results, axes[::2], axes[1::2], strict=True):
-        draw_channels(bottom, recording)
-        rows = [np.nan if label is None else list(labels).index(label) for label in decisions.labels]
-        points = top.scatter(
-            decisions.times, rows, c=decisions.confidence, cmap="viridis", vmin=0, vmax=1, s=18
-        )
-        top.set_yticks(range(len(labels)), map(as_text, labels), size="small")
-        top.set(
-            ylabel="decision",
-            xlim=bottom.get_xlim(),
-            ylim=(len(labels) - 0.5, -0.5),
-            title=bottom.get_title(),
-        )
-        top.grid(alpha=0.3)
-        bottom.set_title("")
-        figure.colorbar(points, label="confidence", pad=0.01)
     return figure

@@ -11,7 +11,7 @@ from emgtorch.errors import EmgtorchError
 from emgtorch.extras import require
 
 _FORMULA = re.compile(r"\s*[=+\-@\t\r]")
-_FIGURE = re.compile(r"[-+][0-9.]+(e[-+]?[0-9]+)?( ± [0-9.]+)?")
+_FIGURE = re.compile(r"[-+][0-9.]+(e[-+]?[0-9]+)?( ± [0-9.]+| \((range )?[-0-9.]+ to [-0-9.]+\))?")
 
 
 def as_cell(cell: Any) -> Any:
@@ -21,13 +21,20 @@ def as_cell(cell: Any) -> Any:
     )
 
 
-def as_csv(frame: pd.DataFrame, file: Any) -> None:
-    """Write CSV. Text that would start a formula gets a leading apostrophe."""
+def as_csv(frame: pd.DataFrame, file: Any) -> Any:
+    """Write CSV, or with no file return it. Text that would start a formula gets a leading apostrophe."""
     frame = frame.rename(columns=as_cell)
     for k, dtype in enumerate(frame.dtypes):
         if not pd.api.types.is_numeric_dtype(dtype):
-            frame.isetitem(k, pd.Series([as_cell(cell) for cell in frame.iloc[:, k]], frame.index, object))
-    frame.to_csv(file, index=False, lineterminator="\n")
+            cells = frame.iloc[:, k].tolist()
+            escaped = {cell: as_cell(cell) for cell in set(cells) if isinstance(cell, str)}
+            frame.isetitem(k, pd.Series([escaped.get(cell, cell) for cell in cells], frame.index, object))
+    return frame.to_csv(file, index=False, lineterminator="\n")
+
+
+def csv_text(frame: pd.DataFrame) -> str:
+    """What `as_csv` writes."""
+    return as_csv(frame, None)
 
 
 def write_table(frame: pd.DataFrame, path: Path, overwrite: bool = True) -> None:

@@ -8,7 +8,7 @@ import emgtorch.functional as F
 from emgtorch.errors import EmgtorchError
 from emgtorch.report import figures
 from emgtorch.report.page import Report
-from emgtorch.studies.base import LEVEL, Setting, verdict
+from emgtorch.studies.base import LEVEL, Setting
 
 _ORDER, _LAGS, _ENGLE_LAGS = 9, 20, 10
 _PAPER_ENGLE = {
@@ -25,7 +25,7 @@ def _rejected(p_values: Tensor) -> float:
     return round(100 * float((p_values < LEVEL).double().mean()), 1)
 
 
-def _whiteness(report: Report, x: Tensor) -> None:
+def _whiteness(report: Report, setting: Setting, x: Tensor) -> None:
     orders, plain, squared = list(range(5, 16)), [], []
     for order in orders:
         e = F.fit_ar(x, order).residuals
@@ -36,7 +36,7 @@ def _whiteness(report: Report, x: Tensor) -> None:
         f"After AR(9), the Ljung-Box test rejects white residuals in {plain[at]}% of windows, "
         "and white squared residuals in "
         f"{squared[at]}%. The paper finds the residuals white and their squares not. "
-        f"{verdict(plain[at] < 50 < squared[at])}"
+        f"{setting.verdict(plain[at] < 50 < squared[at])}"
     )
     series = {"residuals": plain, "squared residuals": squared}
     note = f"{_LAGS} lags, at the 5% level, on {len(x)} single-channel windows of 200 ms."
@@ -64,23 +64,23 @@ def _heteroscedasticity(report: Report, setting: Setting, count: int) -> None:
     report.findings.append(
         f"Engle's test finds a changing variance in {shares[200, _ORDER]}% of 200 ms windows. "
         "The paper finds it typical "
-        f"of windows from 100 ms. {verdict(shares[200, _ORDER] > 50)}"
+        f"of windows from 100 ms. {setting.verdict(shares[200, _ORDER] > 50)}"
     )
     header = ["window (ms)", "AR order", "rejected (%)", "mean statistic", "the paper's statistic"]
     report.table("Engle's test", header, rows, f"{_ENGLE_LAGS} lags. The critical value at 5% is 18.3.")
 
 
-def _distribution(report: Report, x: Tensor, seed: int) -> None:
+def _distribution(report: Report, setting: Setting, x: Tensor) -> None:
     e = F.fit_ar(x, _ORDER).residuals
     e = e / e.square().mean(-1, keepdim=True).sqrt().clamp_min(1e-30)
     fit = F.fit_garch(e)
-    generator = torch.Generator().manual_seed(seed)
+    generator = torch.Generator().manual_seed(setting.plan.seed)
     simulated = F.simulate_garch(fit.omega, fit.alpha, fit.beta, e.shape[-1], generator, initial_variance=1.0)
     share = _rejected(F.ks_test(e, simulated).p_value)
     report.findings.append(
         "The Kolmogorov-Smirnov test tells residuals from a simulation of their fitted GARCH in "
         f"{share}% of windows. "
-        f"The paper never can. {verdict(share <= 10)}"
+        f"The paper never can. {setting.verdict(share <= 10)}"
     )
     figure, (left, right) = figures.panels(2, (4.6, 3.4))
     edges = np.linspace(-5, 5, 61)
@@ -98,7 +98,7 @@ def _distribution(report: Report, x: Tensor, seed: int) -> None:
     report.figure("Residuals against simulated GARCH", figure, note)
 
 
-def _criteria(report: Report, x: Tensor) -> None:
+def _criteria(report: Report, setting: Setting, x: Tensor) -> None:
     orders = list(range(2, 13))
     means: dict[str, list[list[float]]] = {"AR alone": [], "with GARCH(1,1)": [], "with GARCH(2,2)": []}
     for order in orders:
@@ -115,7 +115,7 @@ def _criteria(report: Report, x: Tensor) -> None:
         f"Adding GARCH(1,1) to AR(9) changes the mean AIC by {-gain[0]:+.1f} and BIC by "
         f"{-gain[1]:+.1f}; GARCH(2,2) changes them by a further "
         f"{rich[0] - simple[0]:+.1f} and {rich[1] - simple[1]:+.1f}. "
-        f"The paper finds both lower with GARCH. {verdict(bool((gain > 0).all()))}"
+        f"The paper finds both lower with GARCH. {setting.verdict(bool((gain > 0).all()))}"
     )
     figure, axes = figures.panels(2, (4.6, 3.4))
     for k, name in enumerate(["AIC", "BIC"]):
@@ -143,7 +143,7 @@ def add_diagnostics(report: Report, setting: Setting, count: int) -> None:
             f"this study needs 200 ms windows of at least 60 samples, not {x.shape[1]}; "
             "the rate is too low or the recordings too short"
         )
-    _whiteness(report, x)
+    _whiteness(report, setting, x)
     _heteroscedasticity(report, setting, count)
-    _distribution(report, x, setting.evaluator.seed)
-    _criteria(report, x[: max(1, count // 10)])
+    _distribution(report, setting, x)
+    _criteria(report, setting, x[: max(1, count // 10)])

@@ -9,9 +9,10 @@ from emgtorch.options import Spec, at_least
 from emgtorch.report import figures
 from emgtorch.report.page import Report
 from emgtorch.studies.ar_garch_diagnostics import add_diagnostics
-from emgtorch.studies.base import BOTH_SPLITS, SPLIT_NOTE, Result, Setting, study, verdict
-from emgtorch.training.comparison import manova, paired_differences
-from emgtorch.training.settings import Model
+from emgtorch.studies.base import BOTH_SPLITS, SPLIT_NOTE, Result, Setting, decoder, study
+from emgtorch.training.comparison import manova
+from emgtorch.training.pairing import difference_rows
+from emgtorch.training.summary import SCORES
 
 _FEATURES: dict[str, list[Spec]] = {
     "AR(5)": [{"ar": {"order": 5, "intercept": True}}],
@@ -27,23 +28,26 @@ _PAPER: dict[str, tuple[float | str, ...]] = {
 }
 
 
-def _tests(report: Report, results: dict[str, Result]) -> None:
+def _tests(report: Report, setting: Setting, results: dict[str, Result]) -> None:
     if len(results["AR(5)"].held_out) < 3:
         report.findings.append("MANOVA and the pairwise tests need at least 3 subjects, and are left out.")
         return
     wilks, p = manova(
-        np.array([[[s["sensitivity"], s["precision"]] for s in results[name].held_out] for name in _PAPER])
+        np.array(
+            [
+                [[s.scores["sensitivity"], s.scores["precision"]] for s in results[name].held_out]
+                for name in _PAPER
+            ]
+        )
     )
     if np.isfinite(p):
         report.findings.append(
             f"MANOVA over the paper's three sets gives Wilks' lambda {wilks:.2f} and p = {p:.2g}. "
-            f"The paper has p < 0.01. {verdict(p < 0.01)}"
+            f"The paper has p < 0.01. {setting.verdict(p < 0.01)}"
         )
-    differences = paired_differences({name: results[name].accuracies for name in _FEATURES})
     report.table(
         "Pairwise tests under LDA",
-        ["first", "second", "difference (points)", "p, paired t", "p, Wilcoxon"],
-        [[d.first, d.second, str(d.estimate), f"{d.t_test:.2g}", f"{d.wilcoxon:.2g}"] for d in differences],
+        *difference_rows({name: results[name].accuracies for name in _FEATURES}, SCORES["accuracy"]),
         "Held-out repetitions, with Holm's correction. MANOVA takes sensitivity and precision, "
         "as specificity is almost a linear function of sensitivity.",
     )
@@ -60,10 +64,10 @@ def ar_garch_study(
     add_diagnostics(report, setting, series)
     models = []
     for name, features in _FEATURES.items():
-        models.append(Model(name, window, features, "lda"))
+        models.append(decoder(name, window, features, "lda"))
         if name in _PAPER:
             models.append(
-                Model(f"{name}, 6-unit network", window, features, {"lm_network": {"steps": network_steps}})
+                decoder(f"{name}, 6-unit network", window, features, {"lm_network": {"steps": network_steps}})
             )
     results = setting.compare(models, folds, repeats)
 
@@ -72,7 +76,7 @@ def ar_garch_study(
         f"With LDA on held-out repetitions, AR(5) scores {five:.1f}%, "
         f"AR(9) {nine:.1f}% and AR(9)-GARCH {garch:.1f}%. "
         "The paper has 90.8, 91.8 and 93.0 on shuffled windows, and claims this order. "
-        f"{verdict(five < nine < garch)}",
+        f"{setting.verdict(five < nine < garch)}",
         f"The control, AR(9) with the log variance and no GARCH, scores {control:.1f}%. "
         "Adding GARCH's alpha and beta to it "
         f"changes that by {both - control:+.1f} points.",
@@ -96,7 +100,7 @@ def ar_garch_study(
     report.table(
         "Sensitivity and specificity", ["features", "score", *BOTH_SPLITS, "the paper (%)"], rows, note
     )
-    _tests(report, results)
+    _tests(report, setting, results)
     for name in _PAPER:
         report.figure(
             f"Confusion of {name}",

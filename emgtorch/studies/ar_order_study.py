@@ -9,7 +9,7 @@ from emgtorch.functional.inputs import centre
 from emgtorch.options import at_least
 from emgtorch.report import figures
 from emgtorch.report.page import Report
-from emgtorch.studies.base import LEVEL, Setting, study, verdict
+from emgtorch.studies.base import LEVEL, Setting, study
 from emgtorch.terminal import track
 
 _CRITERIA = "AIC", "Akaike's BIC", "MDL"
@@ -79,10 +79,10 @@ def ar_order_study(setting: Setting, epochs: int = 2000, max_order: int = 99) ->
         f"AR({int(np.quantile(orders[nearest][2], 0.9))}) covers nine epochs in ten.",
         f"MDL's mean order goes from {short[2]:.1f} at {lengths[0]} ms to {long[2]:.1f} at "
         f"{lengths[-1]} ms. The paper, on needle EMG "
-        f"at 25 kHz, finds it rising from 5 to 12. {verdict(bool(long[2] > short[2]))}",
+        f"at 25 kHz, finds it rising from 5 to 12. {setting.verdict(bool(long[2] > short[2]))}",
         f"At {nearest} ms the orders of AIC spread by {spread[0]:.1f} and those of MDL by "
         f"{spread[2]:.1f}. The paper finds AIC "
-        f"higher and more scattered. {verdict(bool(spread[0] > spread[2] and long[0] > long[2]))}",
+        f"higher and more scattered. {setting.verdict(bool(spread[0] > spread[2] and long[0] > long[2]))}",
     ]
     header = [
         "epoch (ms)",

@@ -14,37 +14,48 @@ from torch import Tensor
 from emgtorch.data.dataset import Dataset
 from emgtorch.data.splits import Split
 from emgtorch.data.windowing import Windowing
+from emgtorch.decoder.decoder import Decoder
+from emgtorch.decoder.reuse import remembering
 from emgtorch.errors import EmgtorchError
-from emgtorch.options import check_options, unknown
+from emgtorch.evaluation.result import Result as Evaluation
+from emgtorch.evaluation.run import evaluate
+from emgtorch.features.registry import Features
+from emgtorch.options import Spec, check_options, unknown
 from emgtorch.report.page import Report
 from emgtorch.terminal import track
-from emgtorch.training import metrics
-from emgtorch.training.evaluation import Evaluator
-from emgtorch.training.metrics import Estimate
-from emgtorch.training.settings import Model
+from emgtorch.training.estimate import Estimate
+from emgtorch.training.plan import Plan
+from emgtorch.training.subject_result import SubjectResult
 
 LEVEL = 0.05
 BOTH_SPLITS = "held-out repetitions (%)", "shuffled windows, optimistic (%)"
 SPLIT_NOTE = (
-    "Means over subjects, with 95% confidence intervals. "
+    "Means over subjects, with 95% confidence intervals, or with their range if they are few. "
     "Shuffling puts one contraction on both sides of the split."
 )
 
 
-class Result(NamedTuple):
-    """One model's scores for each subject, as `metrics.scores` gives them, under each split."""
+def decoder(name: str, window: Windowing, features: Features, head: Spec, **settings: Any) -> Decoder:
+    """A model of a study, where confidence plays no part."""
+    settings.setdefault("modalities", "first")
+    settings["calibrate"] = False
+    return Decoder(features, head, window_ms=window.length_ms, step_ms=window.step_ms, name=name, **settings)
 
-    held_out: list[dict[str, Any]]
-    shuffled: list[dict[str, Any]]
+
+class Result(NamedTuple):
+    """One model's result for each subject, under each split."""
+
+    held_out: list[SubjectResult]
+    shuffled: list[SubjectResult]
 
     def cells(self, score: str = "accuracy") -> list[str]:
         """A score under both splits, for a table."""
-        return [str(Estimate.of([own[score] for own in side])) for side in self]
+        return [str(Estimate.of([subject.scores[score] for subject in side])) for side in self]
 
     @property
     def accuracies(self) -> list[float]:
         """Each subject's accuracy on held-out repetitions."""
-        return [own["accuracy"] for own in self.held_out]
+        return [subject.scores["accuracy"] for subject in self.held_out]
 
     @property
     def percent(self) -> float:
@@ -54,20 +65,22 @@ class Result(NamedTuple):
     @property
     def confusion(self) -> Tensor:
         """The held-out windows of all subjects."""
-        return torch.tensor([own["confusion"] for own in self.held_out]).sum(0)
+        return torch.tensor([subject.confusion for subject in self.held_out]).sum(0)
 
 
 @dataclass(frozen=True)
 class Setting:
-    """The data, and its own window and split."""
+    """The data, with its own window and split."""
 
-    evaluator: Evaluator
+    dataset: Dataset
     window: Windowing
-    split: Split
+    plan: Plan
 
-    @property
-    def dataset(self) -> Dataset:
-        return self.evaluator.dataset
+    def verdict(self, holds: bool) -> str:
+        """How a finding ends."""
+        if len(self.dataset.subjects) == 1:
+            return "One subject cannot test the paper's claim."
+        return "The paper's claim holds here." if holds else "The paper's claim does not hold here."
 
     def report(self, title: str) -> Report:
         """An empty report on this data."""
@@ -75,7 +88,9 @@ class Setting:
 
     def require_classes(self) -> None:
         """Raise unless the data can be classified on held-out repetitions."""
-        if self.split.optimistic:
+        if self.dataset.has_targets:
+            raise EmgtorchError(f"this study classifies movements, but {self.dataset.name} has targets")
+        if self.plan.split.optimistic:
             raise EmgtorchError(
                 "a study reports shuffled windows by itself; choose a split that holds repetitions out"
             )
@@ -86,28 +101,35 @@ class Setting:
                     f"but subject {subject} of {self.dataset.name} has one class"
                 )
 
-    def compare(self, models: Sequence[Model], folds: int, repeats: int = 1) -> dict[str, Result]:
-        """Each model under the data's own split, and under `repeats` times `folds`-fold over
-        shuffled windows.
+    def evaluate(self, model: Decoder, split: Split) -> Evaluation:
+        """`evaluate`, with the study's seed and device."""
+        return evaluate(
+            model, self.dataset, split, seed=self.plan.seed, device=self.plan.device, progress=False
+        )
+
+    def compare(self, models: Sequence[Decoder], folds: int, repeats: int = 1) -> dict[str, Result]:
+        """Each model under the data's own split, and under `repeats` times `folds`-fold over shuffled
+        windows.
         """
-        results = {model.name: Result([], []) for model in models}
-        splits = self.split, Split("shuffled", folds=folds, repeats=repeats)
-        for subject, model in track([(s, m) for s in self.dataset.subjects for m in models], "Classifying"):
-            for side, split in zip(results[model.name], splits, strict=True):
-                outcome = self.evaluator.evaluate(model, split, subject)
-                side.append(metrics.scores(outcome) | {"without": outcome.without})
+        shuffled = Split("shuffled", folds=folds, repeats=repeats)
+        tested = self.plan.split.tested_subjects(self.dataset)
+        results = {}
+        for model in track(models, "Classifying"):
+            with remembering():
+                sides = [
+                    self.evaluate(model, split).summary.subjects for split in (self.plan.split, shuffled)
+                ]
+            results[model.recipe.title] = Result(*([side[subject] for subject in tested] for side in sides))
         return results
 
     def sample_series(self, length_ms: float, count: int, subjects: Sequence[str] | None = None) -> Tensor:
         """Up to `count` single-channel windows that do not overlap, drawn evenly, as float64 on the CPU."""
-        windowing, generator = (
-            Windowing(length_ms, length_ms),
-            torch.Generator().manual_seed(self.evaluator.seed),
-        )
+        windowing = Windowing(length_ms, length_ms)
+        generator = torch.Generator().manual_seed(self.plan.seed)
         trials = [trial for trial in self.dataset.trials if subjects is None or trial.subject in subjects]
-        fs, parts = next(iter(trials[0].signals.values())).fs, []
+        fs, parts = trials[0].main.fs, []
         for trial in trials:
-            recording = next(iter(trial.signals.values()))
+            recording = trial.main
             if abs(recording.fs / fs - 1) > 0.01:
                 raise EmgtorchError(
                     f"this study needs one rate, not {fs:g} and {recording.fs:g} Hz; set data.subjects"
@@ -141,8 +163,3 @@ def find_study(config: Mapping[str, Any]) -> Callable[[Setting], Report]:
         raise unknown("experiment", name, STUDIES)
     check_options(name, STUDIES[name], options, given=["setting"])
     return functools.partial(STUDIES[name], **options)
-
-
-def verdict(holds: bool) -> str:
-    """How a finding ends."""
-    return "The paper's claim holds here." if holds else "The paper's claim does not hold here."

@@ -2,20 +2,27 @@
 
 import numpy as np
 
+from emgtorch.decoder.decoder import Decoder
+from emgtorch.decoder.table import Table, table_of
 from emgtorch.heads.gaussian import class_overlap
 from emgtorch.report import figures
 from emgtorch.report.page import Report
-from emgtorch.studies.base import BOTH_SPLITS, SPLIT_NOTE, Setting, study, verdict
-from emgtorch.training.settings import Model
+from emgtorch.studies.base import BOTH_SPLITS, SPLIT_NOTE, Setting, decoder, study
 
 _ORDER = 4
 
 
-def _distribution_plot(report: Report, setting: Setting, model: Model) -> None:
+def _cepstra(setting: Setting, model: Decoder, subject: str) -> Table:
+    data = setting.dataset.select(subjects=[subject])
+    return table_of(model.recipe.front_end(data), data, setting.dataset.labels, setting.plan.device)
+
+
+def _distribution_plot(report: Report, setting: Setting, model: Decoder) -> None:
     subject, labels = setting.dataset.subjects[0], setting.dataset.labels
-    table = setting.evaluator.table(model, [subject])
-    channels, y = table.front_end.modalities[0].channels, table.examples.y.cpu().numpy()
-    cepstra = table.examples.x.cpu().numpy().reshape(len(y), len(channels), _ORDER)
+    table = _cepstra(setting, model, subject)
+    channels = table.trials[0].main.channels
+    y = table.y.cpu().numpy()
+    cepstra = table.x.cpu().numpy().reshape(len(y), len(channels), _ORDER)
     figure, axes = figures.panels(len(channels), (4.2, 3.4), columns=2 if len(channels) <= 4 else 3)
     for k, (own, channel) in enumerate(zip(axes, channels, strict=True)):
         for index in np.unique(y):
@@ -35,10 +42,10 @@ def _distribution_plot(report: Report, setting: Setting, model: Model) -> None:
     )
 
 
-def _overlap(report: Report, setting: Setting, model: Model) -> None:
+def _overlap(report: Report, setting: Setting, model: Decoder) -> None:
     labels, matrices = setting.dataset.labels, []
     for subject in setting.dataset.subjects:
-        examples = setting.evaluator.table(model, [subject]).examples
+        examples = _cepstra(setting, model, subject)
         present = (examples.y.bincount(minlength=len(labels)) > 0).cpu().numpy()
         overlap = class_overlap(examples.x, examples.y, len(labels)).cpu().numpy()
         matrices.append(np.ma.masked_array(overlap, ~np.outer(present, present)))
@@ -66,17 +73,17 @@ def cepstrum_study(setting: Setting, folds: int = 5, repeats: int = 10) -> Repor
     report, window = setting.report("Cepstrum study"), setting.window
     names = ["c1", "c1-c2", "c1-c3", "c1-c4"]
     models = [
-        Model(name, window, [{"cepstrum": {"method": "rls", "count": k}}], "mmld")
+        decoder(name, window, [{"cepstrum": {"method": "rls", "count": k}}], "mmld")
         for k, name in enumerate(names, 1)
     ]
-    results = setting.compare([Model("AR(4)", window, ["rls"], "mmld"), *models], folds, repeats)
+    results = setting.compare([decoder("AR(4)", window, ["rls"], "mmld"), *models], folds, repeats)
     ar, _, two, _, four = (result.percent for result in results.values())
     report.findings += [
         f"Under MMLD on held-out repetitions, cepstra score {four:.1f}% and AR coefficients {ar:.1f}%. "
-        f"The paper prefers cepstra, and gives no accuracy. {verdict(four > ar)}",
+        f"The paper prefers cepstra, and gives no accuracy. {setting.verdict(four > ar)}",
         f"c1 and c2 alone score {two:.1f}%, so c3 and c4 add {four - two:.1f} points. "
         "The paper holds that they add little, "
-        f"taken here as under 3 points. {verdict(four - two < 3)}",
+        f"taken here as under 3 points. {setting.verdict(four - two < 3)}",
     ]
     report.table(
         "Accuracy",

@@ -3,16 +3,15 @@
 import time
 
 import numpy as np
-import torch
 
 from emgtorch.data.windowing import Windowing
+from emgtorch.decoder.decoder import Decoder
 from emgtorch.errors import EmgtorchError
 from emgtorch.options import Spec
 from emgtorch.report import figures
 from emgtorch.report.page import Report
-from emgtorch.studies.base import BOTH_SPLITS, SPLIT_NOTE, Result, Setting, study, verdict
-from emgtorch.training.metrics import Estimate
-from emgtorch.training.settings import Model
+from emgtorch.studies.base import BOTH_SPLITS, SPLIT_NOTE, Result, Setting, decoder, study
+from emgtorch.training.estimate import Estimate
 
 _GROUPS = "time", "frequency", "entropy"
 _HEADS: dict[str, Spec] = {"QDA": "qda", "quadratic SVM": {"svm": {"kernel": "quadratic"}}, "kNN": "knn"}
@@ -28,25 +27,34 @@ def _model(
     length: int = 250,
     order: int = 6,
     modalities: str = "all",
-) -> Model:
+) -> Decoder:
     eeg = (
         {"eeg": {"features": [{"fusion_frequency": {"order": order, **_EEG_BANDS}}]}}
         if group == "frequency"
         else None
     )
-    return Model(
-        name, Windowing(length, 100), [{f"fusion_{group}": {"order": order}}], head, [], modalities, eeg
+    return decoder(
+        name,
+        Windowing(length, 100),
+        [{f"fusion_{group}": {"order": order}}],
+        head,
+        preprocess=[],
+        modalities=modalities,
+        per_modality=eeg,
     )
 
 
-def _decision_ms(setting: Setting, model: Model) -> float:
+def _decision_ms(setting: Setting, model: Decoder) -> float:
     """The median time from a window's last sample to its decision."""
-    table = setting.evaluator.table(model, setting.dataset.subjects[:1])
-    decoder = setting.evaluator.fit(model, table, torch.ones_like(table.trial, dtype=torch.bool))
-    signals, times = table.trials[int(table.trial[0])].signals, []
-    window = {name: r.signal[:, : model.window.length(r.fs)] for name, r in signals.items()}
+    data = setting.dataset.select(subjects=setting.dataset.subjects[:1])
+    model.fit(data, device=setting.plan.device)
+    signals = max(data, key=lambda trial: trial.duration).signals
+    window = {
+        name: r.signal[:, : model.fitted.front_end.windowing.length(r.fs)] for name, r in signals.items()
+    }
+    times = []
     for _ in range(50):
-        stream, began = decoder.stream(), time.perf_counter()
+        stream, began = model.stream(), time.perf_counter()
         stream.push(window)
         times.append(time.perf_counter() - began)
     return 1000 * float(np.median(times))
@@ -60,14 +68,14 @@ def _modalities(report: Report, setting: Setting, results: dict[str, Result]) ->
         f"On held-out repetitions, {name} scores {best.percent:.1f}%, "
         f"all modalities concatenated {joined[1].percent:.1f}% and the fusion "
         f"network {network[1].percent:.1f}%. The paper claims that concatenating beats either alone. "
-        f"{verdict(joined[1].percent > best.percent)}",
+        f"{setting.verdict(joined[1].percent > best.percent)}",
     )
     rows = [[name, *result.cells()] for name, result in results.items()]
-    for lost in network[1].held_out[0]["without"]:
+    for lost in network[1].held_out[0].accuracy_without:
         rows.append(
             [
                 f"fusion network, {lost} lost in the test",
-                *(str(Estimate.of([s["without"][lost] for s in side])) for side in network[1]),
+                *(str(Estimate.of([s.accuracy_without[lost] for s in side])) for side in network[1]),
             ]
         )
     report.table(
@@ -82,7 +90,7 @@ def _modalities(report: Report, setting: Setting, results: dict[str, Result]) ->
         for name, r in results.items()
     }
     for kind, names, series in (
-        ("subject", setting.dataset.subjects, by_subject),
+        ("subject", setting.plan.split.tested_subjects(setting.dataset), by_subject),
         ("class", setting.dataset.labels, by_class),
     ):
         report.figure(f"By {kind}", figures.dots(names, series, "accuracy on held-out repetitions (%)", kind))
@@ -110,7 +118,8 @@ def fusion_study(setting: Setting, folds: int = 5, repeats: int = 1, epochs: int
         setting.report("Fusion study"),
     )
 
-    main, winner = results["time, QDA"], max(grid, key=lambda model: results[model.name].percent).name
+    main = results["time, QDA"]
+    winner = max((model.recipe.title for model in grid), key=lambda name: results[name].percent)
     windows = {"150 ms": results["150 ms"], "200 ms": results["200 ms"], "250 ms": main}
     longest_wins, four = (
         main.percent >= max(r.percent for r in windows.values()),
@@ -120,21 +129,22 @@ def fusion_study(setting: Setting, folds: int = 5, repeats: int = 1, epochs: int
     report.findings += [
         f"The best pairing is {winner}, with {results[winner].percent:.1f}%. "
         "The paper's is the time group with QDA, at 98.9% on shuffled windows, "
-        f"and it claims QDA as the best head. {verdict(winner.endswith('QDA'))}",
+        f"and it claims QDA as the best head. {setting.verdict(winner.endswith('QDA'))}",
         "Windows of 150, 200 and 250 ms score "
         f"{', '.join(f'{r.percent:.1f}%' for r in windows.values())}. The paper finds 250 ms best. "
-        f"{verdict(longest_wins)}",
+        f"{setting.verdict(longest_wins)}",
         f"AR(6) scores {main.percent:.1f}% and AR(4) {four:.1f}%. The paper has 98.9 and 98.8.",
         f"One decision takes {milliseconds:.1f} ms on this computer. The paper reports 35 ms on its own.",
     ]
-    ways = {model.name: results[model.name] for model in inputs[:-1]} | {
+    ways = {model.recipe.title: results[model.recipe.title] for model in inputs[:-1]} | {
         "concatenated": main,
         "fusion network": results["fusion network"],
     }
     _modalities(report, setting, ways)
     papers = [value for group in _GROUPS for value in _PAPER[group]]
     rows = [
-        [model.name, *results[model.name].cells(), paper] for model, paper in zip(grid, papers, strict=True)
+        [model.recipe.title, *results[model.recipe.title].cells(), paper]
+        for model, paper in zip(grid, papers, strict=True)
     ]
     report.table(
         "Feature groups and heads",

@@ -4,19 +4,16 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-import torch
 
 import emgtorch.functional as F
-from emgtorch.data.dataset import Trial
+from emgtorch.data.trial import Trial
 from emgtorch.data.windowing import Windowing
+from emgtorch.decoder.decoder import Decoder
 from emgtorch.errors import EmgtorchError
 from emgtorch.options import Spec
 from emgtorch.report import figures, signal_figures
 from emgtorch.report.page import Report
-from emgtorch.studies.base import BOTH_SPLITS, SPLIT_NOTE, Result, Setting, study, verdict
-from emgtorch.terminal import track
-from emgtorch.training.evaluation import Evaluator
-from emgtorch.training.settings import Model
+from emgtorch.studies.base import BOTH_SPLITS, SPLIT_NOTE, Result, Setting, decoder, study
 
 _NAMES = {"A": "activity", "M": "mobility", "C": "complexity"}
 _PAPER = {("AMC", 128): 97.05, ("AM", 128): 96.43, ("AC", 128): 95.69, ("MC", 128): 97.45, ("MC", 256): 98.14}
@@ -28,7 +25,7 @@ def _transients(setting: Setting) -> tuple[Spans, int]:
     """Each trial's transient in seconds, and how many onsets were found. The rest get the median delay."""
     found: Spans = {}
     for trial in setting.dataset.trials:
-        recording = next(iter(trial.signals.values()))
+        recording = trial.main
         onset, steady, _ = (
             float(index) / recording.fs for index in F.find_contraction(recording.signal, recording.fs)
         )
@@ -48,19 +45,15 @@ def _transients(setting: Setting) -> tuple[Spans, int]:
 
 
 def _restricted(setting: Setting, span: Callable[[Trial], tuple[float, float]]) -> Setting:
-    old = setting.evaluator
-    dataset = replace(old.dataset, trials=[replace(trial, span=span(trial)) for trial in old.dataset.trials])
-    return replace(setting, evaluator=Evaluator(dataset, old.device, old.cache, old.seed))
+    trials = [replace(trial, span=span(trial)) for trial in setting.dataset]
+    return replace(setting, dataset=replace(setting.dataset, trials=trials))
 
 
-def _model(letters: str, length: int, head: Spec) -> Model:
-    features: list[Spec] = [{"hjorth": {"parameters": [_NAMES[letter] for letter in letters]}}]
-    return Model(
-        f"{letters}, {length} ms",
-        Windowing(length, length / 2),
-        features,
-        head,
-        ["remove_offset", "wavelet_shrink", "taper"],
+def _model(letters: str, length: int, head: Spec, variant: str = "", denoise: bool = True) -> Decoder:
+    features = [{"hjorth": {"parameters": [_NAMES[letter] for letter in letters]}}]
+    steps = ["remove_offset", "wavelet_shrink", "taper"] if denoise else ["remove_offset", "taper"]
+    return decoder(
+        f"{letters}, {length} ms{variant}", Windowing(length, length / 2), features, head, preprocess=steps
     )
 
 
@@ -71,7 +64,7 @@ def _breakdown(report: Report, setting: Setting, states: dict[str, Result]) -> N
         for s, r in states.items()
     }
     for kind, names, series in (
-        ("subject", setting.dataset.subjects, by_subject),
+        ("subject", setting.plan.split.tested_subjects(setting.dataset), by_subject),
         ("movement", setting.dataset.labels, by_class),
     ):
         report.figure(f"By {kind}", figures.dots(names, series, "accuracy on held-out repetitions (%)", kind))
@@ -82,20 +75,14 @@ def _breakdown(report: Report, setting: Setting, states: dict[str, Result]) -> N
         )
 
 
-def _against_time(report: Report, setting: Setting, spans: Spans, model: Model) -> None:
+def _against_time(report: Report, setting: Setting, spans: Spans, model: Decoder) -> None:
     whole = _restricted(
         setting, lambda trial: (spans[trial][0], min(spans[trial][0] + _FOLLOWED_S, trial.bounds[1]))
     )
-    places, hits = [], []
-    for subject in track(whole.dataset.subjects, "Following the onset"):
-        outcome = whole.evaluator.evaluate(model, whole.split, subject)
-        places += [
-            torch.arange(int(count)) for count in outcome.trial.unique_consecutive(return_counts=True)[1]
-        ]
-        hits.append((outcome.probabilities.argmax(1) == outcome.truth).double())
-    place = torch.cat(places)
-    accuracy = (100 * place.bincount(torch.cat(hits)) / place.bincount()).tolist()
-    times = [round(model.window.length_ms + k * model.window.step_ms) for k in range(len(accuracy))]
+    windows = whole.evaluate(model, setting.plan.split).predictions
+    by_time = (windows["predicted"] == windows["label"]).groupby(windows["time_s"]).mean()
+    accuracy = (100 * by_time).tolist()
+    times = [round(1000 * time) for time in by_time.index]
     reached = next(time for time, value in zip(times, accuracy, strict=True) if value >= 0.9 * max(accuracy))
     report.findings.append(
         f"The first window after the onset scores {accuracy[0]:.0f}%, "
@@ -110,7 +97,7 @@ def _against_time(report: Report, setting: Setting, spans: Spans, model: Model) 
     report.figure(
         "Accuracy against time since onset",
         figure,
-        f"{model.name}, trained on the first {_FOLLOWED_S:g} s of each contraction.",
+        f"{model.recipe.title}, trained on the first {_FOLLOWED_S:g} s of each contraction.",
     )
     report.table(
         "Accuracy by time",
@@ -122,7 +109,7 @@ def _against_time(report: Report, setting: Setting, spans: Spans, model: Model) 
 def _example(report: Report, spans: Spans) -> None:
     trial = list(spans)[min(1, len(spans) - 1)]
     figure, (axes,) = figures.panels(size=(8, 3.2))
-    signal_figures.draw_channels(axes, next(iter(trial.signals.values())))
+    signal_figures.draw_channels(axes, trial.main)
     axes.axvspan(*spans[trial], color=figures.style(4)["color"], alpha=0.3)
     report.figure(
         "A detected transient",
@@ -140,12 +127,10 @@ def hjorth_study(setting: Setting, folds: int = 5, repeats: int = 1, network_ste
     report, (spans, found) = setting.report("Hjorth study"), _transients(setting)
     head: Spec = {"bayesian_network": {"steps": network_steps}}
     models = [_model(letters, length, head) for length in (128, 256) for letters in ("AMC", "AM", "AC", "MC")]
-    binary = replace(
-        models[3],
-        name="MC, 128 ms, binary output",
-        head={"bayesian_network": {"steps": network_steps, "output": "binary"}},
+    binary = _model(
+        "MC", 128, {"bayesian_network": {"steps": network_steps, "output": "binary"}}, ", binary output"
     )
-    control = replace(models[3], name="MC, 128 ms, no denoising", preprocess=["remove_offset", "taper"])
+    control = _model("MC", 128, head, ", no denoising", denoise=False)
     transient = _restricted(setting, spans.__getitem__).compare([*models, binary, control], folds, repeats)
 
     def middle(trial: Trial) -> tuple[float, float]:
@@ -154,19 +139,20 @@ def hjorth_study(setting: Setting, folds: int = 5, repeats: int = 1, network_ste
 
     steady = _restricted(setting, middle).compare([models[0], models[3], control], folds, repeats)
     early, late = transient["MC, 128 ms"], steady["MC, 128 ms"]
-    best = max((model.name for model in models[:4]), key=lambda name: transient[name].percent)
+    best = max((model.recipe.title for model in models[:4]), key=lambda name: transient[name].percent)
     longer = transient["MC, 256 ms"].percent
     report.findings += [
         "With mobility and complexity (MC) on held-out repetitions, "
         f"the transient scores {early.percent:.1f}% and the steady state {late.percent:.1f}%. "
         "The paper has 97.5 and 97.9, and claims that the transient is as good. "
-        f"{verdict(late.percent - early.percent < 2)}",
+        f"{setting.verdict(late.percent - early.percent < 2)}",
         f"The best set at 128 ms is {best.split(',')[0]}, with {transient[best].percent:.1f}%. "
-        f"The paper's best is MC. {verdict(best.startswith('MC'))}",
+        f"The paper's best is MC. {setting.verdict(best.startswith('MC'))}",
         f"Windows of 256 ms score {longer:.1f}%, against {early.percent:.1f}% at 128 ms. "
-        f"The paper finds the longer better. {verdict(longer > early.percent)}",
-        f"Without the wavelet denoising, MC scores {transient[control.name].percent:.1f}% on the transient "
-        f"and {steady[control.name].percent:.1f}% on the steady state.",
+        f"The paper finds the longer better. {setting.verdict(longer > early.percent)}",
+        "Without the wavelet denoising, "
+        f"MC scores {transient[control.recipe.title].percent:.1f}% on the transient "
+        f"and {steady[control.recipe.title].percent:.1f}% on the steady state.",
         f"An onset was found in {found} of {len(spans)} recordings. Any others take the median delay.",
     ]
     papers = {f"{letters}, {length} ms": value for (letters, length), value in _PAPER.items()}

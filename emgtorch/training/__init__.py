@@ -1,1 +1,1 @@
-"""Running one config: folds, metrics, caching and tracking."""
+"""Testing models on folds: their scores, their files and their tracking."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
-from emgtorch.training.metrics import Estimate
+from emgtorch.training.estimate import Estimate
 
 
 class Difference(NamedTuple):
@@ -56,6 +56,6 @@ def paired_differences(scores: Mapping[str, Sequence[float]]) -> list[Difference
     ranks = [float(stats.wilcoxon(gap).pvalue) if gap.any() and len(gap) > 1 else 1.0 for gap in gaps]
     columns = zip(pairs, gaps, holm(t_tests), holm(ranks), strict=True)
     return [
-        Difference(*pair, Estimate.of(gap.tolist()), t_test, wilcoxon)
+        Difference(*pair, Estimate.of_differences(gap.tolist()), t_test, wilcoxon)
         for pair, gap, t_test, wilcoxon in columns
     ]

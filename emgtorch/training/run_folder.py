@@ -1,76 +1,129 @@
-"""The files of a run. A folder belongs to one config, and is never reused for another unasked."""
+"""The folder of a run. It belongs to one config and one process, and only the run's own files ever change."""
 
 import json
-import shutil
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
-from urllib.parse import quote
 
 import yaml
 
-from emgtorch import atomic
 from emgtorch.errors import EmgtorchError
+from emgtorch.ownership import OwnedFolder
+from emgtorch.training.unmarked_runs import files_of_unmarked_run, stored_config
 
-FORMAT_VERSION = 1
-_MAY_CHANGE = "wandb", "device", "backend", "cache", "processes", "overwrite"
+CONFIG = "config.yaml"
 _RESULTS = (
+    CONFIG,
     "metrics.json",
     "split.json",
+    "study.json",
     "report.html",
     "confusion.png",
-    "study.json",
-    "subjects",
-    "models",
-    "tables",
-    "figures",
+    "predictions.csv",
 )
+_SUBFOLDERS = "subjects", "models", "tables", "figures"
+_MAY_CHANGE = "wandb", "device", "backend", "cache", "processes", "overwrite"
+_STAGING, _FINISHED = ".emgtorch-new", "finished.json"
+_UNSET: tuple[Any, ...] = (None, [], "none")
+_ADDED_DEFAULTS = {"calibrate": True}
 
 
-def file_name(text: str) -> str:
-    """Text as one harmless path component."""
-    name = "".join(c if c.isalnum() else quote(c, safe=" ") for c in text)
-    return name.replace(".", "%2E") if name.startswith(".") else name or "%"
+def _essentials(settings: Any) -> Any:
+    """The settings that decide results. A key that one release lacks equals its default in another."""
+    if not isinstance(settings, Mapping):
+        return settings
+    return {
+        key: _essentials(value)
+        for key, value in settings.items()
+        if key != "protocol" and value not in _UNSET and value is not _ADDED_DEFAULTS.get(key)
+    }
 
 
-def claim(folder: Path, config: Mapping[str, Any]) -> None:
-    """Store the config. A folder with results of another config is refused, unless `overwrite` is set."""
-    stored, results = folder / "config.yaml", [folder / name for name in _RESULTS if (folder / name).exists()]
-    if results and not stored.exists():
-        raise EmgtorchError(
-            f"{folder} holds {results[0].name}, but is not a run; choose another hydra.run.dir"
-        )
-    if config.get("overwrite"):
-        for result in results:
-            shutil.rmtree(result) if result.is_dir() else result.unlink()
-    elif results:
-        before = yaml.safe_load(stored.read_text(encoding="utf-8"))
-        if changed := [key for key in config if key not in _MAY_CHANGE and before.get(key) != config[key]]:
-            raise EmgtorchError(
-                f"{folder} holds a run with another {changed[0]}; choose another hydra.run.dir, "
-                "or add overwrite=true"
+def _refuse_other_config(path: Path, config: Mapping[str, Any], advice: str) -> None:
+    before, now = _essentials(stored_config(path) or {}), _essentials(config)
+    for key in dict.fromkeys([*now, *before]):
+        if key not in _MAY_CHANGE and before.get(key) != now.get(key):
+            raise EmgtorchError(f"{path} holds a run with another {key}; {advice}")
+
+
+def _claim(folder: OwnedFolder) -> None:
+    if not folder.files:
+        folder.adopt(files_of_unmarked_run(folder.path))
+    folder.refuse_foreign(_RESULTS)
+    if not folder.files:
+        occupied = [
+            name
+            for name in _SUBFOLDERS
+            if next((folder.path / name).glob("*"), None) or (folder.path / name).is_file()
+        ]
+        folder.refuse_foreign(occupied)
+
+
+def _move_in(staging: OwnedFolder, folder: OwnedFolder) -> None:
+    """Replace the old run by the finished one. If this is cut short, the next run here completes it."""
+    names = json.loads((staging.path / _FINISHED).read_text(encoding="utf-8"))
+    waiting = [name for name in names if (staging.path / name).exists()]
+    folder.refuse_foreign(waiting)
+    if "metrics.json" in waiting:  # which moves last, so that a mix of two runs never looks finished
+        folder.remove(["metrics.json"])
+    folder.remove(folder.files - set(names))
+    for name in sorted(waiting, key=lambda name: name == "metrics.json"):
+        target = folder.reserve(name)
+        target.parent.mkdir(parents=True, exist_ok=True)
+        (staging.path / name).replace(target)
+
+
+@contextmanager
+def _replacing(folder: OwnedFolder) -> Iterator[OwnedFolder]:
+    with OwnedFolder(folder.path / _STAGING, "run", folder.advice) as staging:
+        try:
+            yield staging
+        except BaseException:
+            staging.dissolve()
+            raise
+        staging.write(_FINISHED, json.dumps(sorted(staging.files)))
+        _move_in(staging, folder)
+        staging.dissolve()
+
+
+def _recover(folder: OwnedFolder) -> None:
+    """Deal with a replacement whose process was killed."""
+    if (folder.path / _STAGING).is_dir():
+        with OwnedFolder(folder.path / _STAGING, "run", folder.advice) as staging:
+            if _FINISHED in staging.files:
+                _move_in(staging, folder)
+            staging.dissolve()
+
+
+@contextmanager
+def run_folder(
+    path: Path, config: Mapping[str, Any], overwrite: bool, command: bool = False
+) -> Iterator[OwnedFolder]:
+    """Yield where to write. A run of the same config goes on, and one of another is refused.
+
+    With `overwrite` the run is written aside, and replaces the old one once the block has succeeded.
+    `command` words the advice for the command line.
+    """
+    elsewhere = "choose another hydra.run.dir" if command else "choose another folder"
+    with OwnedFolder(path, "run", elsewhere) as folder:
+        try:
+            _recover(folder)
+            _claim(folder)
+        except EmgtorchError:
+            if not folder.files:
+                folder.dissolve()
+            raise
+        text = yaml.safe_dump(dict(config), sort_keys=False, allow_unicode=True)
+        has_results = bool(folder.files - {CONFIG})
+        if has_results and overwrite:
+            with _replacing(folder) as staging:
+                staging.write(CONFIG, text)
+                yield staging
+            return
+        if has_results:
+            _refuse_other_config(
+                path, config, f"{elsewhere}, or add overwrite={'true' if command else 'True'}"
             )
-    atomic.write_text(stored, yaml.safe_dump(dict(config), sort_keys=False, allow_unicode=True))
-
-
-def read_result(file: Path) -> dict[str, Any]:
-    """One of a run's JSON files, checked for its version."""
-    try:
-        result = json.loads(file.read_text(encoding="utf-8"))
-        version = int(result["format_version"])
-    except FileNotFoundError as error:
-        raise EmgtorchError(
-            f"{file.parent} holds no {file.name}; name the folder of a finished run"
-        ) from error
-    except (ValueError, KeyError, TypeError) as error:
-        raise EmgtorchError(f"{file} is damaged, or was not written by emgtorch") from error
-    if version > FORMAT_VERSION:
-        raise EmgtorchError(
-            f"{file} has format {version}, and this emgtorch reads up to {FORMAT_VERSION}; upgrade emgtorch"
-        )
-    return result
-
-
-def write_result(file: Path, result: Mapping[str, Any]) -> None:
-    """Write one of a run's JSON files, with its version."""
-    atomic.write_json(file, {"format_version": FORMAT_VERSION, **result})
+        folder.write(CONFIG, text)
+        yield folder

@@ -1,35 +1,37 @@
-"""Weights & Biases: one run for each job, online only for a user who has logged in."""
+"""Weights & Biases: one run for each job, online only for a user who has logged in and not turned it off."""
 
-import netrc
 import os
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
-from urllib.parse import urlparse
 
-from emgtorch.errors import EmgtorchWarning
+from emgtorch.errors import warn
+from emgtorch.training.summary import Summary
+
+_OFF = {"offline": "offline", "dryrun": "offline", "disabled": "disabled"}
 
 
-def _logged_in() -> bool:
-    if os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE"):
-        return True
-    host = urlparse(os.environ.get("WANDB_BASE_URL", "https://api.wandb.ai")).netloc
-    for file in (
-        [os.environ["NETRC"]] if "NETRC" in os.environ else [Path.home() / ".netrc", Path.home() / "_netrc"]
-    ):
-        try:
-            return host in netrc.netrc(file).hosts
-        except (OSError, netrc.NetrcParseError):
-            continue
-    return False
+def _wandb() -> Any:
+    os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
+    os.environ.setdefault("WANDB_SILENT", "true")
+    import wandb
+
+    return wandb
+
+
+def _logged_in(wandb: Any) -> bool:
+    """It neither prompts nor reaches the network."""
+    try:
+        return bool(wandb.login(prompt=False, verify=False))
+    except wandb.errors.Error:
+        return False
 
 
 @dataclass(frozen=True)
 class Tracking:
-    """Where runs go. "auto" follows WANDB_MODE if that is set."""
+    """Where runs go. "auto" follows wandb's settings: WANDB_MODE, `wandb offline` and `wandb disabled`."""
 
     mode: Literal["auto", "online", "offline", "disabled"] = "auto"
     project: str = "emgtorch"
@@ -38,34 +40,32 @@ class Tracking:
 
     def resolved_mode(self) -> str:
         """The mode to use. Without a login, online would prompt for one, so it becomes offline."""
-        asked = os.environ.get("WANDB_MODE", "auto") if self.mode == "auto" else self.mode
-        if asked == "online" and not _logged_in():
-            warnings.warn(
-                "W&B stays offline, as you have not run `wandb login`", EmgtorchWarning, stacklevel=2
-            )
-        return asked if asked in ("offline", "disabled") else "online" if _logged_in() else "offline"
+        if self.mode in _OFF:
+            return self.mode
+        if self.mode == "auto" and os.environ.get("WANDB_MODE") == "disabled":
+            return "disabled"
+        wandb = _wandb()
+        stated = wandb.setup(wandb.Settings(mode="online") if self.mode == "online" else None).settings.mode
+        if stated in _OFF:
+            return _OFF[stated]
+        if _logged_in(wandb):
+            return "online"
+        if "online" in (self.mode, os.environ.get("WANDB_MODE")):
+            warn("W&B stays offline, as you have not run `wandb login`")
+        return "offline"
 
     @contextmanager
     def run(
         self, folder: Path, name: str, config: Mapping[str, Any], group: str | None, tags: Sequence[str]
     ) -> Iterator[Any]:
         """Open a run and close it, so that the jobs of a sweep never merge. Yields None if disabled."""
-        mode: Any = self.resolved_mode()
+        mode = self.resolved_mode()
         if mode == "disabled":
             yield None
             return
-        os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
-        import wandb
+        wandb = _wandb()
 
-        def start(mode: Any) -> Any:
-            settings = wandb.Settings(
-                silent=True, console="off", x_disable_stats=mode != "online", disable_git=True
-            )
-            names: dict[str, Any] = {
-                "project": self.project,
-                "entity": self.entity,
-                "group": self.group or group,
-            }
+        def start(mode: str) -> Any:
             return wandb.init(
                 dir=folder,
                 name=name,
@@ -73,14 +73,18 @@ class Tracking:
                 tags=list(tags),
                 mode=mode,
                 reinit="create_new",
-                settings=settings,
-                **names,
+                settings=wandb.Settings(
+                    silent=True, console="off", x_disable_stats=mode != "online", disable_git=True
+                ),
+                project=self.project,
+                entity=self.entity,
+                group=self.group or group,
             )
 
         try:
             run = start(mode)
         except wandb.errors.Error as error:
-            warnings.warn(f"W&B stays offline: {str(error).splitlines()[0]}", EmgtorchWarning, stacklevel=2)
+            warn(f"W&B stays offline: {str(error).splitlines()[0]}")
             run = start("offline")
         exit_code = 1
         try:  # `with run` would print the traceback of an error that has its own message
@@ -90,35 +94,15 @@ class Tracking:
             run.finish(exit_code)
 
 
-def log_metrics(run: Any, summary: Mapping[str, Any]) -> None:
+def log_metrics(run: Any, summary: Summary) -> None:
     """Log a training run's scores, and each subject's curves."""
-    for subject, own in summary["subjects"].items():
-        for name, curve in own["curves"].items():
+    for subject, result in summary.subjects.items():
+        for name, curve in result.curves.items():
             prefix = f"{name} of subject {subject}"
             run.define_metric(f"{prefix}/*", step_metric=f"{prefix}/step")
-            for step, values in enumerate(zip(*curve["series"].values(), strict=True), 1):
-                run.log(
-                    {
-                        f"{prefix}/{key}": value
-                        for key, value in zip(["step", *curve["series"]], [step, *values], strict=True)
-                    }
-                )
-    run.log({name: value for name, value in summary.items() if isinstance(value, float | bool)})
-
-
-def log_report(
-    run: Any, tables: Mapping[str, tuple[Sequence[str], Sequence[Sequence[Any]]]], folder: Path
-) -> None:
-    """Log a report's tables, figures and page."""
-    import wandb
-
-    items: dict[str, Any] = {
-        name: wandb.Table(columns=list(header), data=[list(row) for row in rows], allow_mixed_types=True)
-        for name, (header, rows) in tables.items()
-    }
-    items |= {
-        f"figures/{file.stem}": wandb.Image(str(file)) for file in sorted((folder / "figures").glob("*.png"))
-    }
-    run.log(
-        items | {"report": wandb.Html((folder / "report.html").read_text(encoding="utf-8"), inject=False)}
-    )
+            for step, values in enumerate(zip(*curve.series.values(), strict=True), 1):
+                point = {"step": step} | dict(zip(curve.series, values, strict=True))
+                run.log({f"{prefix}/{key}": value for key, value in point.items()})
+    scores = {name: summary.estimate(name).mean for name in summary.scores}
+    ways = {f"accuracy, adapt={way}": accuracy for way, accuracy in summary.means("ways").items()}
+    run.log(scores | ways | {"simulated": summary.simulated, "optimistic": summary.split.optimistic})

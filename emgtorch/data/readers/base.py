@@ -1,6 +1,5 @@
 """What every reader takes, and how it turns the channels that it found into recordings."""
 
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,7 +9,7 @@ import numpy as np
 import torch
 
 from emgtorch.data.recording import Event, Recording
-from emgtorch.errors import EmgtorchError, EmgtorchWarning
+from emgtorch.errors import EmgtorchError, warn
 
 RATE_TOLERANCE = 0.01
 """Two statements of one rate agree if they are within this share of each other."""
@@ -30,7 +29,7 @@ class Request:
         return EmgtorchError(f"{self.path}: {cause}")
 
     def warn(self, cause: str) -> None:
-        warnings.warn(f"{self.path}: {cause}", EmgtorchWarning, stacklevel=2)
+        warn(f"{self.path}: {cause}")
 
 
 class Channel(NamedTuple):

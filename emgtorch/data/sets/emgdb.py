@@ -1,9 +1,10 @@
 """PhysioNet's three examples of needle EMG."""
 
-from emgtorch.data.dataset import Dataset, Trial
+from emgtorch.data.dataset import Dataset
 from emgtorch.data.download import cache_folder, fetch
 from emgtorch.data.reading import read
 from emgtorch.data.sets.base import Subjects, choose, find_files, loader
+from emgtorch.data.trial import Trial
 
 _CREDIT = "PhysioNet, Examples of Electromyograms (Goldberger et al., Circulation 101(23):e215, 2000)"
 _ADDRESS = "https://physionet.org/files/emgdb/1.0.0"

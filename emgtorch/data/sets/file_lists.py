@@ -2,16 +2,23 @@
 
 import csv
 import re
-import warnings
 from pathlib import Path
+from typing import NamedTuple
 
 from emgtorch.data.readers.base import Request
 from emgtorch.data.readers.text_encoding import as_utf8
-from emgtorch.errors import EmgtorchError, EmgtorchWarning
+from emgtorch.errors import EmgtorchError, warn
 from emgtorch.options import unknown
 
 FIELDS = "subject", "label", "repetition", "session", "modality"
-Entry = tuple[Path, dict[str, str]]
+
+
+class Entry(NamedTuple):
+    """A file, and what its name or its row says about it."""
+
+    path: Path
+    fields: dict[str, str]
+    row: str = ""
 
 
 def _as_regex(pattern: str) -> re.Pattern[str]:
@@ -45,8 +52,8 @@ def by_pattern(root: Path, pattern: str) -> list[Entry]:
         message = (
             f"{len(skipped)} {suffix} files do not fit data.pattern and are left out, such as {skipped[0]}"
         )
-        warnings.warn(message, EmgtorchWarning, stacklevel=2)
-    return [(root / name, match.groupdict()) for name, match in matches.items() if match]
+        warn(message)
+    return [Entry(root / name, match.groupdict()) for name, match in matches.items() if match]
 
 
 def by_manifest(root: Path, manifest: str) -> list[Entry]:
@@ -78,5 +85,6 @@ def by_manifest(root: Path, manifest: str) -> list[Entry]:
                 row[name] = row[name].replace(",", ".")
                 if not re.fullmatch(r"[0-9]*\.?[0-9]+", row[name]):
                     raise request.error(f"line {reader.line_num}: {name} must be seconds, not {row[name]!r}")
-            entries.append((path, {name: row[name] for name in (*FIELDS, "start", "stop") if name in row}))
+            fields = {name: row[name] for name in (*FIELDS, "start", "stop") if name in row}
+            entries.append(Entry(path, fields, f"line {reader.line_num} of {manifest}"))
     return entries

@@ -1,78 +1,151 @@
 """A user's own recordings."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from emgtorch.data.dataset import Dataset, Trial, excerpt
+from emgtorch.data.dataset import Dataset, continuous_protocol
+from emgtorch.data.protocol import Protocol
 from emgtorch.data.reading import MAX_MEGABYTES, read
 from emgtorch.data.recording import Label, Recording, Selection, as_label, natural_order
 from emgtorch.data.sets.base import Subjects, choose, find_files, loader
 from emgtorch.data.sets.file_lists import Entry, by_manifest, by_pattern
-from emgtorch.errors import EmgtorchError
+from emgtorch.data.sets.label_runs import Run, find_runs
+from emgtorch.data.trial import Origin, Trial
+from emgtorch.errors import EmgtorchError, warn
 from emgtorch.options import check_options
 from emgtorch.terminal import track
 
 _MANIFEST = "manifest.csv"
-_PULSE_S = 0.1  # an event shorter than this marks a start, and its class runs to the next event
+_SAME_FILE = ""  # stands for the modality of a file that holds them all
 
 
-def _runs(recording: Recording) -> Iterator[tuple[Label, float, float]]:
-    """(label, start, stop) for each run of a label column, or for each event."""
-    labelled = next((r for r in (recording, *recording.others) if r.labels is not None), None)
-    if labelled is not None and labelled.labels is not None:
-        labels = labelled.labels
-        edges = [0, *(np.flatnonzero(labels[1:] != labels[:-1]) + 1).tolist(), len(labels)]
-        for start, stop in zip(edges, edges[1:], strict=False):
-            if labels[start] == labels[start] and labels[start] != "":
-                yield as_label(labels[start]), start / labelled.fs, stop / labelled.fs
-    elif recording.events:
-        events = sorted(recording.events)
-        for event, following in zip(events, [*(e.time for e in events[1:]), recording.duration], strict=True):
-            end = min(
-                event.time + event.duration if event.duration >= _PULSE_S else following, recording.duration
-            )
-            if end - max(event.time, 0) >= 1 / recording.fs:
-                yield as_label(event.label), max(event.time, 0), end
-    else:
-        advice = "put {label} in data.pattern, or set data.label_column"
-        raise EmgtorchError(f"{recording.source}: it has no labels or events; {advice}")
+@dataclass
+class Listing:
+    """The files of one trial or continuous recording, by modality."""
+
+    files: dict[str, Path]
+    fields: dict[str, str]
+    row: str
 
 
-def _join_modalities(entries: list[Entry]) -> list[tuple[dict[str, Path], dict[str, str]]]:
+def _join_modalities(entries: Sequence[Entry]) -> list[Listing]:
     """Files that differ only in their modality are one trial."""
-    joined: dict[Any, tuple[dict[str, Path], dict[str, str]]] = {}
-    for path, fields in entries:
+    joined: dict[Any, Listing] = {}
+    for path, fields, row in entries:
         shared = {name: value for name, value in fields.items() if name != "modality"}
         key = tuple(sorted(shared.items())), None if "modality" in fields else path
-        files, name = joined.setdefault(key, ({}, shared))[0], fields.get("modality", "")
-        if name in files and files[name] != path:
+        listing = joined.setdefault(key, Listing({}, shared, row))
+        modality = fields.get("modality", _SAME_FILE)
+        if listing.files.setdefault(modality, path) != path:
             raise EmgtorchError(
-                f"{path} and {files[name]} are the same trial; add {{repetition}} to data.pattern"
+                f"{path} and {listing.files[modality]} are the same trial; add {{repetition}} to data.pattern"
             )
-        files[name] = path
     return list(joined.values())
 
 
-def _read_signals(
-    files: Mapping[str, Path], modalities: Mapping[str, Any], common: dict[str, Any]
-) -> dict[str, Recording]:
-    names = list(modalities) or sorted(
-        (name or "emg" for name in files), key=lambda n: (n.lower() != "emg", n)
-    )
-    signals = {}
-    for name in names:
-        path = files.get(name) or files.get("")
+@dataclass(frozen=True)
+class _Reader:
+    """Reads a listing's files as the settings say."""
+
+    options: dict[str, Any]
+    modalities: Mapping[str, Any]
+    targets: Selection | None
+
+    def read_modality(self, files: Mapping[str, Path], modality: str) -> Recording:
+        path = files.get(modality) or files.get(_SAME_FILE)
         if path is None:
-            raise EmgtorchError(f"{next(iter(files.values()))} has no matching file for the modality {name}")
-        own = modalities.get(name) or {}
-        own = own if isinstance(own, Mapping) else {"channels": own}
-        check_options(f"data.modalities.{name}", read, own, given=["source"])
-        signals[name] = read(path, **(common | dict(own)))
-    return signals
+            raise EmgtorchError(
+                f"{next(iter(files.values()))} has no matching file for the modality {modality}"
+            )
+        settings = self.modalities.get(modality) or {}
+        settings = settings if isinstance(settings, Mapping) else {"channels": settings}
+        check_options(f"data.modalities.{modality}", read, settings, given=["source"])
+        return read(path, **self.options | dict(settings))
+
+    def read_targets(self, files: Mapping[str, Path], modality: str) -> Recording:
+        """`data.channels` picks inputs, so it does not apply here."""
+        return replace(self, options=self.options | {"channels": None}).read_modality(files, modality)
+
+    def _separate(self, files: Mapping[str, Path], names: list[str]) -> Trial:
+        """The targets are a modality of their own, or channels that are then taken out of the inputs."""
+        assert self.targets is not None
+        if isinstance(self.targets, str) and self.targets in names:
+            targets = self.read_targets(files, self.targets)
+            names = [name for name in names if name != self.targets]
+        else:
+            whole_file = replace(self, modalities={}).read_targets(files, names[0])
+            targets = whole_file.pick(self.targets)
+        signals = {name: _without(self.read_modality(files, name), targets) for name in names}
+        if not signals:
+            raise EmgtorchError(f"{targets.source}: data.targets takes every modality, and leaves no input")
+        return Trial(signals, "", "", 1, targets=targets)
+
+    def __call__(self, files: Mapping[str, Path]) -> Trial:
+        """The whole of the files, as a trial that is not yet labelled."""
+        found = [name or "emg" for name in files]
+        names = list(self.modalities) or sorted(found, key=lambda name: (name.lower() != "emg", name))
+        if self.targets is None:
+            trial = Trial({name: self.read_modality(files, name) for name in names}, "", "", 1)
+        else:
+            if isinstance(self.targets, str) and self.targets in files and self.targets not in names:
+                names.append(self.targets)
+            trial = self._separate(files, names)
+        return replace(trial, origin=Origin(str(Path(trial.source).resolve()), 0.0))
+
+
+def _without(recording: Recording, targets: Recording) -> Recording:
+    """The fastest group of the file's channels that are not targets."""
+    if recording.source != targets.source:
+        return recording
+    for group in recording, *sorted(recording.others, key=lambda other: -other.fs):
+        if inputs := [name for name in group.channels if name not in targets.channels]:
+            return recording.pick(inputs)
+    raise EmgtorchError(f"{recording.source}: data.targets takes every channel, and leaves no input")
+
+
+def _runs(whole: Trial, fields: Mapping[str, str]) -> list[Run]:
+    start = float(fields.get("start", 0))
+    stop = min(float(fields.get("stop", "inf")), whole.main.duration)
+    if start >= stop:
+        raise EmgtorchError(
+            f"{whole.source}: the manifest starts a trial at {start:g} s, but it ends at {stop:g} s"
+        )
+    if "label" in fields or whole.targets:
+        return [Run(as_label(fields.get("label", "")), start, stop)]
+    inside = [Run(run.label, max(run.start, start), min(run.stop, stop)) for run in find_runs(whole.main)]
+    return [run for run in inside if run.stop - run.start > 0.5 / whole.main.fs]
+
+
+def _trials(listings: Sequence[Listing], reader: _Reader) -> Iterator[Trial]:
+    counts = Counter[tuple[str, str, Label]]()
+    files: dict[str, Path] = {}
+    for listing in track(listings, "Reading files"):
+        if listing.files != files:  # a manifest may list one file many times
+            files = listing.files
+            whole = reader(files)
+        subject = listing.fields.get("subject", "1")
+        session = listing.fields.get("session", "1")
+        for label, start, stop in _runs(whole, listing.fields):
+            assert label is not None
+            counts[subject, session, label] += 1
+            repetition = as_label(listing.fields.get("repetition", counts[subject, session, label]))
+            is_whole = (start, stop) == (0, whole.main.duration)
+            trial = replace(whole, span=(0.0, stop)) if is_whole else whole.excerpt(start, stop)
+            yield replace(
+                trial, label=label, subject=subject, session=session, repetition=repetition, row=listing.row
+            )
+
+
+def _warn_of_merged_labels(entries: Sequence[Entry]) -> None:
+    spellings: dict[Label, set[str]] = {}
+    for text in {entry.fields["label"] for entry in entries if "label" in entry.fields}:
+        spellings.setdefault(as_label(text), set()).add(text)
+    for label, texts in spellings.items():
+        if len(texts) > 1:
+            warn(f"the labels {sorted(texts)} are taken as one class, {label!r}")
 
 
 @loader("folder")
@@ -88,6 +161,7 @@ def load_folder(
     encoding: str | None = None,
     modalities: Mapping[str, Any] | None = None,
     max_megabytes: float = MAX_MEGABYTES,
+    targets: Selection | None = None,
 ) -> Dataset:
     """Files listed by a pattern or a manifest. Without {label}, each run of a label is a repetition."""
     find_files(root, "*", "docs/your-data.md shows the layouts")
@@ -98,12 +172,13 @@ def load_folder(
         )
     by_subject: dict[str, list[Entry]] = {}
     for entry in by_pattern(folder, pattern) if pattern else by_manifest(folder, manifest or _MANIFEST):
-        by_subject.setdefault(entry[1].get("subject", "1"), []).append(entry)
-    entries = [entry for own in choose(by_subject, subjects).values() for entry in own]
-    order = {name: k for k, name in enumerate(natural_order(str(path) for path, _ in entries))}
-    entries.sort(key=lambda entry: order[str(entry[0])])
+        by_subject.setdefault(entry.fields.get("subject", "1"), []).append(entry)
+    entries = [entry for listed in choose(by_subject, subjects).values() for entry in listed]
+    order = {name: k for k, name in enumerate(natural_order(str(entry.path) for entry in entries))}
+    entries.sort(key=lambda entry: order[str(entry.path)])
+    _warn_of_merged_labels(entries)
 
-    common = dict(
+    options = dict(
         fs=fs,
         channels=channels,
         label_column=label_column,
@@ -111,21 +186,6 @@ def load_folder(
         encoding=encoding,
         max_megabytes=max_megabytes,
     )
-    trials, counts = [], Counter[tuple[str, str, Label]]()
-    last: tuple[dict[str, Path], dict[str, Recording]] = {}, {}  # a manifest may list one file many times
-    for files, fields in track(_join_modalities(entries), "Reading files"):
-        signals = last[1] if files == last[0] else _read_signals(files, modalities or {}, common)
-        last, main = (files, signals), next(iter(signals.values()))
-        subject, session = fields.get("subject", "1"), fields.get("session", "1")
-        start, stop = float(fields.get("start", 0)), min(float(fields.get("stop", "inf")), main.duration)
-        if start >= stop:
-            raise EmgtorchError(
-                f"{main.source}: the manifest starts a trial at {start:g} s, but it ends at {stop:g} s"
-            )
-        for label, *span in [(as_label(fields["label"]), start, stop)] if "label" in fields else _runs(main):
-            counts[subject, session, label] += 1
-            repetition = as_label(fields.get("repetition", counts[subject, session, label]))
-            whole = span == [0, main.duration]
-            parts, inside = (signals, (0.0, main.duration)) if whole else excerpt(signals, *span)
-            trials.append(Trial(parts, label, subject, repetition, session, inside))
-    return Dataset(folder.resolve().name, trials)
+    trials = list(_trials(_join_modalities(entries), _Reader(options, modalities or {}, targets)))
+    protocol = Protocol() if targets is None else continuous_protocol(trials)
+    return Dataset(folder.resolve().name, trials, protocol=protocol)

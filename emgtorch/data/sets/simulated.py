@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from emgtorch.data.dataset import Dataset, Trial
+from emgtorch.data.dataset import Dataset
 from emgtorch.data.recording import Recording
 from emgtorch.data.sets.base import Subjects, choose, loader
 from emgtorch.data.simulator import Cortex, Forearm
+from emgtorch.data.trial import Trial
 from emgtorch.options import at_least, positive
 
 ONSET_S, _HOLD_FROM_S = 0.7, 1.0

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from emgtorch.features.registry import feature
+from emgtorch.features.definition import feature
 from emgtorch.features.windows import Windows
 from emgtorch.functional.inputs import as_signal, centre, deviation, safe_log, safe_ratio, safe_sqrt
 from emgtorch.options import at_least

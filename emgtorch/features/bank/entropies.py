@@ -4,7 +4,7 @@ import math
 
 from torch import Tensor
 
-from emgtorch.features.registry import feature
+from emgtorch.features.definition import feature
 from emgtorch.features.windows import Windows
 from emgtorch.functional.entropy import fuzzy_entropy, sample_entropy
 from emgtorch.functional.inputs import safe_ratio

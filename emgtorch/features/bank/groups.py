@@ -1,6 +1,6 @@
 """Published sets of features, and LibEMG's names."""
 
-from emgtorch.features.registry import group
+from emgtorch.features.definition import group
 
 group("fusion_time", "wamp", "rms", "wl", {"ar": {"order": 6}})
 group("fusion_frequency", "mmdf", "mmnf", "frequency_ratio", {"ar": {"order": 6}})

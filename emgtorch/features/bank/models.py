@@ -5,7 +5,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from emgtorch.features.registry import Options, feature, numbered
+from emgtorch.features.definition import Options, feature, numbered
 from emgtorch.features.windows import Windows
 from emgtorch.functional.ar import ar_cepstrum, fit_ar_rows
 from emgtorch.functional.burg import burg_coefficients

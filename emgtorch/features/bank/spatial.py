@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from emgtorch.errors import EmgtorchError
-from emgtorch.features.registry import Options, feature
+from emgtorch.features.definition import Options, Pairing, feature
 from emgtorch.features.windows import Windows
 from emgtorch.functional import covariance
 from emgtorch.functional.inputs import as_signal, centre, check_band, safe_log, safe_sqrt
@@ -17,12 +17,16 @@ from emgtorch.options import at_least, positive
 _PHASORS = "Onay and Mert 2020"
 
 
-def _covariance_columns(options: Options, channels: Sequence[str]) -> list[str]:
-    signals = [name + "'" * k for k in range(options["differences"] + 1) for name in channels]
-    pairs = [f"{a}*{b}" for a, b in combinations_with_replacement(signals, 2)]
+def _covariance_columns(options: Options, channels: Sequence[str]) -> list[Pairing]:
     for band in options["bands"]:
         check_band(options["fs"], *band)
-    return [f"{pair}@{low:g}-{high:g}Hz" for low, high in options["bands"] for pair in pairs] or pairs
+    terms = [(k, order) for order in range(options["differences"] + 1) for k in range(len(channels))]
+    names = {(k, order): channels[k] + "'" * order for k, order in terms}
+    return [
+        Pairing(f"{names[a]}*{names[b]}{band}", band, frozenset([a, b]))
+        for band in [f"@{low:g}-{high:g}Hz" for low, high in options["bands"]] or [""]
+        for a, b in combinations_with_replacement(terms, 2)
+    ]
 
 
 def _band_pass(x: Tensor, fs: float, low: float, high: float) -> Tensor:
@@ -56,8 +60,12 @@ def log_covariance(
     return torch.cat(columns, -1)
 
 
-def _phasor_columns(options: Options, channels: Sequence[str]) -> list[str]:
-    return [f"{a}-{b}{kind}" for kind in ("", "/derivative") for a, b in combinations(channels, 2)]
+def _phasor_columns(options: Options, channels: Sequence[str]) -> list[Pairing]:
+    return [
+        Pairing(f"{channels[a]}-{channels[b]}{kind}", kind, frozenset([(a, 0), (b, 0)]))
+        for kind in ("", "/derivative")
+        for a, b in combinations(range(len(channels)), 2)
+    ]
 
 
 def _phasor_distances(size: Tensor, derivative_size: Tensor) -> Tensor:

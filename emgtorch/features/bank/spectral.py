@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from emgtorch.features.bank.amplitude import PHINYOMARK
-from emgtorch.features.registry import feature
+from emgtorch.features.definition import feature
 from emgtorch.features.windows import Windows
 from emgtorch.functional.inputs import check_band, safe_power, safe_ratio
 from emgtorch.options import at_least

@@ -10,7 +10,7 @@ import math
 import torch
 from torch import Tensor
 
-from emgtorch.features.registry import feature
+from emgtorch.features.definition import feature
 from emgtorch.features.windows import Windows
 from emgtorch.functional.inputs import safe_log, safe_ratio
 from emgtorch.functional.time_domain import TimeStatistics

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from emgtorch.features.bank.amplitude import HUDGINS, INVARIANT, LOW_RATE, PHINYOMARK
-from emgtorch.features.registry import feature
+from emgtorch.features.definition import feature
 from emgtorch.features.windows import Windows
 from emgtorch.functional.inputs import safe_log, safe_ratio, safe_sqrt
 from emgtorch.functional.time_domain import ComplexityForm

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from emgtorch.features.registry import Options, feature
+from emgtorch.features.definition import Options, feature
 from emgtorch.features.windows import Windows
 from emgtorch.functional.inputs import centre, safe_log, safe_ratio
 from emgtorch.functional.wavelets import decompose

@@ -21,7 +21,7 @@ _INTERPRETED = (
 _MOST_COLUMNS = 32  # a wider R would spill out of the registers
 
 
-def _launch(kernel: Any, programs: int, warps: int, *arguments: Any, **constants: Any) -> None:
+def run_on_device(kernel: Any, programs: int, warps: int, *arguments: Any, **constants: Any) -> None:
     device = arguments[0].device
     with (
         torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext(),
@@ -43,7 +43,9 @@ def fit_ar(x: Tensor, order: int, constant: bool) -> tuple[Tensor, ...] | None:
     sizes = {"SERIES": series, "COLUMNS": triton.next_power_of_2(order + 1), "TILE": 64}
     settings = {"CONSTANT": int(constant), "TOLERANCE": conventions.RANK_TOLERANCE[x.itemsize]}
     warps = 16 if sizes["COLUMNS"] * x.itemsize > 128 else 4  # more threads hold less each
-    _launch(ar.fit, triton.cdiv(len(x), series), warps, x, *outputs, *x.shape, order, **settings, **sizes)
+    run_on_device(
+        ar.fit, triton.cdiv(len(x), series), warps, x, *outputs, *x.shape, order, **settings, **sizes
+    )
     return outputs
 
 
@@ -51,7 +53,7 @@ def fit_garch(e: Tensor) -> Tensor:
     """A table with the columns w, a, b, slack, objective, v and status."""
     table, series = e.new_empty(len(e), 7), _series_a_program(len(e), 32)
     starts = e.new_tensor([(w, a, b, 1 - a - b) for w, a, b in conventions.STARTS], dtype=torch.float32)
-    _launch(
+    run_on_device(
         garch.fit, triton.cdiv(len(e), series), 1, e.T.contiguous(), starts, table, *e.shape, SERIES=series
     )
     return table
@@ -60,7 +62,7 @@ def fit_garch(e: Tensor) -> Tensor:
 def template_matches(x: Tensor, radius: Tensor, m: int) -> Tensor:
     """(rows, 2): the matching pairs of templates of m samples, and of m + 1."""
     counts = x.new_empty(len(x), 2)
-    _launch(
+    run_on_device(
         loops.matches,
         len(x),
         4,
@@ -78,7 +80,7 @@ def sos_filter(x: Tensor, sos: np.ndarray, state: Tensor) -> tuple[Tensor, Tenso
     """The filtered rows, and the state after them. Poles near 1 need float64 on any card."""
     y, after = (t.to(torch.float64, memory_format=torch.contiguous_format, copy=True) for t in (x.T, state))
     series = _series_a_program(len(x), 32)
-    _launch(
+    run_on_device(
         loops.filter_sections,
         triton.cdiv(len(x), series),
         1,

@@ -1,0 +1,9 @@
+name: kanoga_days
+root: null # downloads the subjects of docs/adapting.md
+protocol:
+  split: later
+  length_ms: 250
+  step_ms: 50
+  rest: rest
+  layout: ring
+  set_aside: true

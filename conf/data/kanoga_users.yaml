@@ -1,0 +1,10 @@
+name: kanoga_users
+root: null # downloads the subjects of docs/adapting.md
+protocol:
+  split: subject
+  length_ms: 250
+  step_ms: 50
+  rest: rest
+  layout: ring
+  set_aside: true
+  untested: [2]

@@ -1,0 +1,10 @@
+name: myo_armband
+root: null # downloads the subjects of docs/adapting.md
+protocol:
+  split: subject
+  length_ms: 250
+  step_ms: 50
+  rest: neutral
+  layout: ring
+  set_aside: true
+  untested: [2, 3, 4]

@@ -1,0 +1,2 @@
+name: uci_lower_limb
+root: null

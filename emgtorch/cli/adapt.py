@@ -1,0 +1,46 @@
+"""`emgtorch adapt`."""
+
+from argparse import Namespace
+
+from emgtorch import atomic
+from emgtorch.cli.arguments import read_file, say
+from emgtorch.cli.models import open_model
+from emgtorch.data.recording import Label, Recording, as_label
+from emgtorch.data.sets.label_runs import find_runs
+from emgtorch.decoder.storage import MODEL_FILE
+from emgtorch.errors import EmgtorchError, warn
+
+
+def _labelled_parts(recordings: list[Recording], known: list[Label]) -> tuple[list[Recording], list[Label]]:
+    """Each stretch of the files that has one of the model's classes."""
+    parts, labels, unknown = [], [], set()
+    for recording in recordings:
+        for run in find_runs(recording):
+            if run.label is not None and run.label in map(as_label, known):
+                parts.append(recording.between(run.start, run.stop))
+                labels.append(run.label)
+            else:
+                unknown.add(str(run.label))
+    if not parts:
+        raise EmgtorchError(
+            f"the files hold none of the model's classes {known}; add --unlabelled to ignore their labels"
+        )
+    if unknown:
+        warn(f"the model has no class {sorted(unknown)}, so those parts are left out")
+    return parts, labels
+
+
+def run(options: Namespace) -> None:
+    """Labels come from --labels, or from the files. With neither, it adapts without."""
+    atomic.refuse_existing(options.output / MODEL_FILE, options.overwrite)
+    decoder = open_model(options)
+    if decoder.continuous:
+        raise EmgtorchError("adapting is for classes, and this model estimates targets")
+    recordings = [read_file(path, options) for path in options.files]
+    labels = options.labels
+    if not labels and not options.unlabelled and all(r.labels is not None for r in recordings):
+        recordings, labels = _labelled_parts(recordings, decoder.labels)
+    today = decoder.adapt(recordings, labels)
+    today.save(options.output, options.overwrite)
+    print(today.adaptation)
+    say(f"wrote {options.output}")

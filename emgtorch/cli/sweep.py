@@ -1,0 +1,119 @@
+"""A sweep's own files: how each job ended, and the ranking of them all."""
+
+import traceback
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import pandas as pd
+
+from emgtorch.cli.arguments import say
+from emgtorch.errors import EmgtorchError
+from emgtorch.ownership import OwnedFolder
+from emgtorch.report.tables import csv_text
+from emgtorch.terminal import plain_messages, show_table
+from emgtorch.training.result_files import read_summary
+from emgtorch.training.summary import Summary
+from emgtorch.training.unmarked_runs import stored_config
+
+_FAILURE, _OVERRIDES, _RANKING, _HYDRAS = "error.txt", "overrides.txt", "ranking.csv", "multirun.yaml"
+_ADVICE = "choose another hydra.sweep.dir"
+
+
+def _starts_with(file: Path, text: str) -> bool:
+    return file.is_file() and file.read_bytes().startswith(text.encode())
+
+
+def claim_sweep(folder: OwnedFolder) -> None:
+    """Refuse a folder in which the sweep's files would replace someone else's."""
+    hydras = folder.path / _HYDRAS
+    if not folder.is_marked and hydras.is_file() and b"emgtorch.cli.train.Ranking" in hydras.read_bytes():
+        folder.adopt(
+            [_HYDRAS, *([_RANKING] if _starts_with(folder.path / _RANKING, "rank,settings,job") else [])]
+        )
+    folder.refuse_foreign([_RANKING, _HYDRAS])
+    folder.reserve(_HYDRAS)
+
+
+def sweep_folder(path: Path) -> OwnedFolder:
+    """The folder, not yet locked."""
+    return OwnedFolder(path, "sweep", _ADVICE)
+
+
+def run_in_sweep(work: Callable[[], None], path: Path, overrides: Sequence[str]) -> None:
+    """A failure must not stop the other jobs, so it is noted for the ranking."""
+    with plain_messages(), OwnedFolder(path, "job", _ADVICE) as folder:
+        has_failed = _starts_with(path / _FAILURE, "error: ")
+        if not folder.is_marked and (path / _OVERRIDES).is_file() and (has_failed or stored_config(path)):
+            folder.adopt([_OVERRIDES, *([_FAILURE] if has_failed else [])])  # a job of format 1
+        folder.refuse_foreign([_OVERRIDES, _FAILURE])
+        if _OVERRIDES not in folder.files:
+            folder.write(_OVERRIDES, "\n".join(overrides))
+        folder.write(_FAILURE, "error: the job did not finish")
+        try:
+            work()
+        except Exception as error:
+            is_plain = isinstance(error, EmgtorchError | OSError)
+            message = f"error: {error}" if is_plain else f"error: {error!r}\n{traceback.format_exc()}"
+            folder.write(_FAILURE, f"{message}\nsettings: {' '.join(overrides)}\n")
+            say(message)
+        else:
+            folder.write(_OVERRIDES, "\n".join(overrides))
+            folder.remove([_FAILURE])
+
+
+class _Job(NamedTuple):
+    folder: Path
+    overrides: list[str]
+    failed: bool
+    summary: Summary | None
+
+    @classmethod
+    def read(cls, folder: Path) -> "_Job":
+        overrides = (folder / _OVERRIDES).read_text(encoding="utf-8").splitlines()
+        failed = (folder / _FAILURE).exists()
+        has_metrics = not failed and (folder / "metrics.json").exists()
+        return cls(folder, overrides, failed, read_summary(folder) if has_metrics else None)
+
+
+def rank(sweep: OwnedFolder) -> None:
+    """Write and show one table of the jobs, the best first. Exit with an error if any failed."""
+    folders = sorted(file.parent for file in sweep.path.rglob(_OVERRIDES))
+    jobs = [_Job.read(folder) for folder in folders if (folder / _FAILURE).exists() or stored_config(folder)]
+    summaries = [job.summary for job in jobs if job.summary]
+    for_classes = "balanced_accuracy" if any(summary.is_unbalanced for summary in summaries) else "accuracy"
+
+    def key_of(summary: Summary) -> str:
+        return "r2" if summary.targets else for_classes
+
+    def order(job: _Job) -> tuple[int, float]:
+        if job.summary is None:
+            return 2, job.failed
+        return bool(job.summary.targets), -job.summary.estimate(key_of(job.summary)).mean
+
+    shared = set.intersection(*(set(job.overrides) for job in jobs)) if len(jobs) > 1 else set()
+    rows = []
+    for place, (folder, overrides, failed, summary) in enumerate(sorted(jobs, key=order), 1):
+        row = [
+            place,
+            " ".join(word for word in overrides if word not in shared),
+            str(folder.relative_to(sweep.path)),
+        ]
+        if summary:
+            value = summary.scores[key_of(summary)].write(summary.estimate(key_of(summary)))
+            rows.append(
+                [*row, summary.data_title, f"{value} (optimistic)" if summary.split.optimistic else value]
+            )
+        else:
+            rows.append([*row, "", "failed" if failed else "see its report"])
+    headings = dict.fromkeys(summary.scores[key_of(summary)].heading for summary in summaries)
+    header = ["rank", "settings", "job", "data", " or ".join(headings) or "accuracy (%)"]
+    sweep.write(_RANKING, csv_text(pd.DataFrame(rows, columns=header)))
+    show_table(header, rows, f"\nSweep {sweep.path}")
+    if len({tuple(result.tested for result in summary.subjects.values()) for summary in summaries}) > 1:
+        say(
+            "warning: these jobs were tested on different recordings, "
+            "so their ranks do not compare models alone"
+        )
+    if failures := sum(job.failed for job in jobs):
+        raise EmgtorchError(f"{failures} of {len(jobs)} jobs failed; each one's {_FAILURE} says why")

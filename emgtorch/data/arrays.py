@@ -1,0 +1,88 @@
+"""Trials from signals that are in memory."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from emgtorch.data.reading import read
+from emgtorch.data.recording import Label, Recording, as_label
+from emgtorch.data.trial import Trial
+from emgtorch.errors import EmgtorchError
+from emgtorch.functional.inputs import as_float
+
+PerSignal = Sequence[Any] | np.ndarray | Tensor
+Rates = float | Mapping[str, float] | None
+
+
+def _recordings(signal: Any, fs: Rates, number: int) -> dict[str, Recording]:
+    recordings = {}
+    for name, samples in (signal if isinstance(signal, Mapping) else {"emg": signal}).items():
+        recording = read(samples, fs.get(name) if isinstance(fs, Mapping) else fs)
+        is_unnamed = recording.source == Recording.source
+        recordings[name] = replace(recording, source=f"signal {number}") if is_unnamed else recording
+    return recordings
+
+
+def _target(target: Any, beside: Recording) -> Recording:
+    """An array is taken to span the same time as its signal."""
+    if isinstance(target, Recording):
+        return target
+    values = as_float(target)
+    values = values[None] if values.ndim == 1 else values
+    if values.ndim != 2 or values.numel() == 0 or len(values) > values.shape[1]:
+        raise EmgtorchError(
+            f"the target of {beside.source} must be (outputs, time), not {tuple(values.shape)}"
+        )
+    names = [f"output{k + 1}" for k in range(len(values))]
+    return Recording(
+        values, values.shape[1] / beside.duration, names, source=f"the target of {beside.source}"
+    )
+
+
+def _one_each(name: str, values: Any, count: int, default: Any) -> list[Any]:
+    if values is None:
+        return [default] * count
+    if isinstance(values, str) or not hasattr(values, "__len__") or len(values) != count:
+        found = len(values) if hasattr(values, "__len__") and not isinstance(values, str) else repr(values)
+        raise EmgtorchError(f"give one {name} for each signal, not {found} for {count}")
+    return list(values)
+
+
+def trials_from_arrays(
+    signals: PerSignal,
+    labels: PerSignal | None,
+    fs: Rates,
+    subjects: PerSignal | None = None,
+    sessions: PerSignal | None = None,
+    repetitions: PerSignal | None = None,
+    targets: PerSignal | None = None,
+) -> list[Trial]:
+    """The arguments are those of `Dataset.from_arrays`."""
+    if isinstance(signals, Recording | str) or getattr(signals, "ndim", 3) == 2 or len(signals) == 0:
+        raise EmgtorchError("give a list of one or more signals, each (channels, time)")
+    if labels is None and targets is None:
+        raise EmgtorchError("give a label for each signal, or its targets")
+    count = len(signals)
+    rows = zip(
+        signals,
+        _one_each("label", labels, count, ""),
+        _one_each("subject", subjects, count, 1),
+        _one_each("session", sessions, count, 1),
+        _one_each("repetition", repetitions, count, None),
+        _one_each("target", targets, count, None),
+        strict=True,
+    )
+    trials: list[Trial] = []
+    seen = Counter[tuple[str, str, Label]]()
+    for signal, label, subject, session, repetition, target in rows:
+        label = str(label) if isinstance(label, str) else as_label(label)
+        subject, session = str(as_label(subject)), str(as_label(session))
+        seen[subject, session, label] += 1
+        repetition = seen[subject, session, label] if repetition is None else as_label(repetition)
+        trial = Trial(_recordings(signal, fs, len(trials) + 1), label, subject, repetition, session)
+        trials.append(trial if target is None else replace(trial, targets=_target(target, trial.main)))
+    return trials

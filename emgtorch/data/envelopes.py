@@ -1,0 +1,33 @@
+"""Telling a rectified envelope from raw EMG that rides on an offset."""
+
+from collections.abc import Sequence
+
+import torch
+
+from emgtorch.data.recording import Recording
+
+_SEGMENT_S = 0.2
+_MOST_RECORDINGS = 64
+
+
+def is_envelope(recordings: Sequence[Recording]) -> bool:
+    """Whether the signal lies in the short-time mean.
+
+    An envelope is never negative, and its mean moves: from a floor near zero, or mostly upward from its
+    usual level. An unsigned converter's mean stays put, or drifts both ways far above zero.
+    """
+    length = max(2, round(_SEGMENT_S * recordings[0].fs))
+    segments = []
+    for recording in recordings[:: 1 + len(recordings) // _MOST_RECORDINGS]:
+        signal = recording.signal.detach()
+        if (signal < 0).any():
+            return False
+        if len(signal) == len(recordings[0].signal) and signal.shape[1] >= length:
+            segments.append(signal.unfold(1, length, length).cpu())
+    if not segments:
+        return False
+    within, means = torch.std_mean(torch.cat(segments, 1), 2)  # (channels, segments)
+    floor, middle, top = means.nanquantile(means.new_tensor([0.02, 0.5, 0.98]), 1)
+    moves = top - floor > 2 * within.nanmean(1)
+    rises_from_rest = (floor < top / 2) | (top - middle > 3 * (middle - floor))
+    return bool((moves & rises_from_rest).float().mean() >= 0.5)

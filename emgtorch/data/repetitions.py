@@ -1,0 +1,18 @@
+"""Counting the repetitions of a class."""
+
+from collections.abc import Sequence
+
+from emgtorch.data.recording import Label, natural_order
+from emgtorch.data.trial import Trial
+
+
+def repetition_ranks(trials: Sequence[Trial]) -> list[int]:
+    """Each trial's place among its subject's repetitions of its class, by session and then repetition."""
+    sessions = {name: k for k, name in enumerate(natural_order(trial.session for trial in trials))}
+    repetitions = {name: k for k, name in enumerate(natural_order(trial.repetition for trial in trials))}
+    orders = [(sessions[trial.session], repetitions[trial.repetition]) for trial in trials]
+    by_class: dict[tuple[str, Label], set[tuple[int, int]]] = {}
+    for trial, order in zip(trials, orders, strict=True):
+        by_class.setdefault((trial.subject, trial.label), set()).add(order)
+    ranks = {key: {order: k for k, order in enumerate(sorted(found))} for key, found in by_class.items()}
+    return [ranks[trial.subject, trial.label][order] for trial, order in zip(trials, orders, strict=True)]

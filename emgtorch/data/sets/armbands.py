@@ -1,0 +1,179 @@
+"""Four public sets from a ring of 8 electrodes at 200 Hz, which was moved or went to another person."""
+
+import re
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+
+import numpy as np
+
+from emgtorch.data.dataset import Dataset
+from emgtorch.data.protocol import Protocol
+from emgtorch.data.recording import Label, Recording, natural_order
+from emgtorch.data.sets.base import Subjects, choose, find_files, loader
+from emgtorch.data.sets.repository import Repository
+from emgtorch.data.trial import Trial
+from emgtorch.errors import EmgtorchError
+
+_RATE, _CHANNELS = 200.0, 8
+_CIIL_CLASSES = "close", "open", "rest", "extension", "flexion"
+_CIIL_REPETITIONS = {"training": 5, "trial_1": 2, "trial_2": 2, "trial_3": 2, "trial_4": 2}
+_KANOGA_MOTIONS = range(1, 9)  # the later ones are pairs of these
+_KANOGA_HOLD = 500 / _RATE, 800 / _RATE
+_MYO_CLASSES = (
+    *("neutral", "radial deviation", "wrist flexion", "ulnar deviation"),
+    *("wrist extension", "hand close", "hand open"),
+)
+_MYO_ROUNDS, _MYO_CYCLES = ["training0", "Test0", "Test1"], 4
+_MYO_COPIES = "Male15", "pre Female7", "pre Female8", "pre Female9"  # which the authors leave out too
+_PRE = "pre "
+
+
+def _ciil_files(subject: str) -> list[str]:
+    return [
+        f"ElectrodeShift/subject{subject}/{folder}/R_{repetition}_C_{k}.csv"
+        for folder, count in _CIIL_REPETITIONS.items()
+        for repetition in range(count)
+        for k in range(len(_CIIL_CLASSES))
+    ]
+
+
+def _days_files(subject: str) -> list[str]:
+    return [
+        f"data/sub{subject}/day{day}/D{day}M{motion}T{trial}.csv"
+        for day in range(1, 16)
+        for motion in _KANOGA_MOTIONS
+        for trial in range(1, 5)
+    ]
+
+
+def _users_files(subject: str) -> list[str]:
+    return [f"data/sub{subject}/M{motion}T{trial}.csv" for motion in _KANOGA_MOTIONS for trial in range(1, 6)]
+
+
+def _myo_files(subject: str) -> list[str]:
+    is_pre = subject.startswith(_PRE)
+    folder = f"PreTrainingDataset/{subject.removeprefix(_PRE)}" if is_pre else f"EvaluationDataset/{subject}"
+    rounds = _MYO_ROUNDS[:1] if is_pre else _MYO_ROUNDS
+    return [
+        f"{folder}/{name}/classe_{k}.dat" for name in rounds for k in range(len(_MYO_CLASSES) * _MYO_CYCLES)
+    ]
+
+
+CIIL = Repository("ciil_shift", "LibEMG/CIILData", "b7230dd253b3cd2c2603f5fdeb0c3711551ba19f", _ciil_files)
+DAYS = Repository(
+    "kanoga_days",
+    "Suguru55/Wearable_Sensor_Long-term_sEMG_Dataset",
+    "005b70cb0fd54f186e4fa17bcf66dcaf32937aa5",
+    _days_files,
+)
+USERS = Repository(
+    "kanoga_users",
+    "Suguru55/SS-STM_for_MyoDatasets",
+    "25c3b2c96fb85705dce483e3513124c1f17f2c17",
+    _users_files,
+)
+MYO = Repository(
+    "myo_armband",
+    "UlysseCoteAllard/MyoArmbandDataset",
+    "4de3efef85356fbf565d96a150f386d99165cfee",
+    _myo_files,
+)
+
+
+def _read(path: Path) -> dict[str, Recording]:
+    try:
+        is_binary = path.suffix == ".dat"
+        samples = np.fromfile(path, "<i2") if is_binary else np.loadtxt(path, delimiter=",", ndmin=2)
+        samples = samples.reshape(-1 if is_binary else len(samples), _CHANNELS)
+    except (OSError, ValueError) as error:
+        raise EmgtorchError(f"{path}: it does not hold {_CHANNELS} channels of this set ({error})") from error
+    return {"emg": Recording(np.ascontiguousarray(samples.T, np.float32), _RATE, source=str(path))}
+
+
+def _matches(
+    repository: Repository, root: str | None, subjects: Subjects, pattern: str
+) -> list[re.Match[str]]:
+    """The files whose paths end in `pattern`, in natural order. Its first group is the subject."""
+    paths = find_files(root or repository.download(subjects), "*.csv", repository.origin)
+    by_subject: dict[str, list[re.Match[str]]] = {}
+    for name in natural_order(path.absolute().as_posix() for path in paths):
+        if match := re.search(pattern + r"\.csv$", name):
+            by_subject.setdefault(match[1], []).append(match)
+    if not by_subject:
+        raise EmgtorchError(f"data.root {root} holds no file of {repository.name}; {repository.origin}")
+    return [match for matches in choose(by_subject, subjects).values() for match in matches]
+
+
+def _numbered(trials: Iterable[Trial]) -> list[Trial]:
+    """The trials with their repetitions counted from 1 in each session."""
+    counts: dict[tuple[str, str, Label], int] = {}
+    numbered = []
+    for trial in trials:
+        key = trial.subject, trial.session, trial.label
+        counts[key] = counts.get(key, 0) + 1
+        numbered.append(Trial(trial.signals, trial.label, trial.subject, counts[key], trial.session))
+    return numbered
+
+
+def _motion(number: str) -> Label:
+    return "rest" if number == "1" else f"motion {number}"
+
+
+@loader("ciil_shift")
+def load_ciil_shift(root: str | None = None, subjects: Subjects = None) -> Dataset:
+    """Session 1 is the training folder. Session 2 is the four trials, after a turn of 45 degrees."""
+    trials = []
+    for match in _matches(CIIL, root, subjects, r"/subject(\d+)/(training|trial_[1-4])/R_\d+_C_([0-4])"):
+        subject, folder, label = match.groups()
+        session = "1" if folder == "training" else "2"
+        trials.append(Trial(_read(Path(match.string)), _CIIL_CLASSES[int(label)], subject, 0, session))
+    credit = "CIIL electrode shift, Journal of NeuroEngineering and Rehabilitation 21:70, 2024"
+    return Dataset("ciil_shift", _numbered(trials), credit)
+
+
+@loader("kanoga_days")
+def load_kanoga_days(root: str | None = None, subjects: Subjects = None) -> Dataset:
+    """Each day is a session, for which the band was put on anew."""
+    trials = []
+    for match in _matches(DAYS, root, subjects, r"/sub(\d+)/day(\d+)/D\d+M([1-8])T(\d+)"):
+        subject, day, motion, repetition = match.groups()
+        trials.append(Trial(_read(Path(match.string)), _motion(motion), subject, int(repetition), day))
+    return Dataset("kanoga_days", trials, "Kanoga et al., Biomedical Signal Processing and Control, 2020")
+
+
+@loader("kanoga_users")
+def load_kanoga_users(root: str | None = None, subjects: Subjects = None) -> Dataset:
+    """Each recording starts at rest, so only its samples 500 to 799 are used."""
+    trials = []
+    for match in _matches(USERS, root, subjects, r"/sub(\d+)/M([1-8])T(\d+)"):
+        subject, motion, repetition = match.groups()
+        trials.append(
+            Trial(_read(Path(match.string)), _motion(motion), subject, int(repetition), span=_KANOGA_HOLD)
+        )
+    return Dataset("kanoga_users", trials, "Kanoga et al., Biomedical Signal Processing and Control, 2021")
+
+
+def _myo_people(root: str) -> Mapping[str, Path]:
+    people = {}
+    for path in find_files(root, "*Dataset/*/training0", MYO.origin):
+        is_pre = path.parents[1].name == "PreTrainingDataset"
+        people[(_PRE if is_pre else "") + path.parent.name] = path.parent
+    return {name: folder for name, folder in people.items() if name not in _MYO_COPIES}
+
+
+@loader("myo_armband")
+def load_myo_armband(root: str | None = None, subjects: Subjects = None) -> Dataset:
+    """Repetitions 1-4 are the cycles of training0, and 5-12 those of Test0 and Test1.
+
+    The pre-training people, named like "pre Male0", are loaded whichever `subjects` are chosen.
+    """
+    people = _myo_people(root or MYO.download(None))
+    known = [name for name in natural_order(people) if name.startswith(_PRE)]
+    trials = []
+    for subject in dict.fromkeys([*known, *choose(people, subjects)]):
+        for k, name in enumerate(_myo_files(subject)):
+            cycle, label = divmod(k, len(_MYO_CLASSES))
+            signals = _read(people[subject].parents[1] / name)
+            trials.append(Trial(signals, _MYO_CLASSES[label], subject, cycle + 1))
+    credit = "Côté-Allard et al., IEEE TNSRE 27(4):760-771, 2019"
+    return Dataset("myo_armband", trials, credit, protocol=Protocol(trained_on=known))

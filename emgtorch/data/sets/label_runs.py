@@ -1,0 +1,75 @@
+"""Finding the repetitions in a continuous recording, by its label column or its events."""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from emgtorch.data.recording import Label, Recording, as_label
+from emgtorch.errors import EmgtorchError
+
+_PULSE_S = 0.1  # an event shorter than this marks a start, and its class runs to the next event
+_BLANK_S = 0.5  # the longest break without a label that a contraction runs through
+_GLITCH_S = 0.1  # and the longest under another label
+
+
+class Run(NamedTuple):
+    """A stretch of one label, in seconds. None is no label."""
+
+    label: Label | None
+    start: float
+    stop: float
+
+
+def _label_runs(labels: np.ndarray, fs: float) -> list[Run]:
+    is_blank = (labels != labels) | (labels == "")
+    changes = (labels[1:] != labels[:-1]) & ~(is_blank[1:] & is_blank[:-1])
+    edges = [0, *(np.flatnonzero(changes) + 1).tolist(), len(labels)]
+    return [Run(None if is_blank[a] else as_label(labels[a]), a / fs, b / fs) for a, b in pairwise(edges)]
+
+
+def _event_runs(recording: Recording) -> list[Run]:
+    events = sorted(recording.events)
+    runs = []
+    for event, following in zip(events, [*(e.time for e in events[1:]), recording.duration], strict=True):
+        start = max(event.time, 0)
+        stop = min(
+            event.time + event.duration if event.duration >= _PULSE_S else following, recording.duration
+        )
+        if stop - start >= 1 / recording.fs:
+            runs.append(Run(as_label(event.label), start, stop))
+    return runs
+
+
+def _recorded_s(recording: Recording, start: float, stop: float) -> float:
+    """The seconds between two times that are not a gap in the signal."""
+    return int(recording.between(start, stop).signal.isfinite().any(0).sum()) / recording.fs
+
+
+def _joined(runs: list[Run], recording: Recording) -> list[Run]:
+    """The labelled runs, with those of one label joined across a short break or a gap in time."""
+    joined: list[Run] = []
+    for run in (run for run in runs if run.label is not None):
+        earlier = joined[-2:]
+        if len(earlier) == 2 and earlier[0].label == run.label != earlier[1].label:
+            glitch_s = earlier[1].stop - earlier[1].start
+            if glitch_s < min(_GLITCH_S, run.stop - earlier[0].start - glitch_s):
+                joined.pop()
+        last = joined[-1] if joined else None
+        is_broken = last is not None and last.label == run.label and last.stop < run.start
+        if last and is_broken and _recorded_s(recording, last.stop, run.start) < _BLANK_S:
+            joined[-1] = last._replace(stop=run.stop)
+        else:
+            joined.append(run)
+    return joined
+
+
+def find_runs(recording: Recording) -> list[Run]:
+    """One run for each contraction."""
+    for holder in recording, *recording.others:
+        if holder.labels is not None:
+            return _joined(_label_runs(holder.labels, holder.fs), recording)
+    if recording.events:
+        return _joined(_event_runs(recording), recording)
+    advice = "put {label} in data.pattern, or set data.label_column"
+    raise EmgtorchError(f"{recording.source}: it has no labels or events; {advice}")

@@ -1,0 +1,151 @@
+"""The NinaPro databases, for movements or for the glove and force that were recorded with them."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import pairwise
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from emgtorch.data.dataset import Dataset
+from emgtorch.data.protocol import CONTINUOUS, Protocol
+from emgtorch.data.recording import Recording
+from emgtorch.data.sets.base import Subjects, choose, find_files, loader
+from emgtorch.data.sets.matlab_sets import set_variables
+from emgtorch.data.trial import Trial
+from emgtorch.errors import EmgtorchError, warn
+
+_CREDIT = (
+    "NinaPro: DB1, Atzori et al., Scientific Data 1:140053, 2014; DB5, Pizzolato et al., PLoS ONE 12(10), "
+    "2017"
+)
+_ORIGIN = "get a database from https://ninapro.hevs.ch"
+_DB1_RATE, _DB1_CHANNELS = 100.0, 10
+_DB8_TEST_ACQUISITION = "3"
+
+
+class _File(NamedTuple):
+    path: Path
+    exercise: str
+    session: str
+
+
+class _Stretch(NamedTuple):
+    """Samples of one movement, where 0 is rest."""
+
+    movement: int
+    repetition: int
+    start: int
+    stop: int
+
+
+def _list_files(root: str | None) -> dict[str, list[_File]]:
+    """By subject. Names are like S1_E1_A1 or S1_A1_E1, whose A is an acquisition; or DB6's S1_D1_T1."""
+    files: dict[str, list[_File]] = {}
+    for path in find_files(root, "S*_*.mat", _ORIGIN):
+        parts = dict(re.findall(r"(?:^|_)([SEADT])(\d+)", path.stem))
+        if "S" in parts and ("E" in parts or "D" in parts):
+            session = f"D{parts['D']}T{parts.get('T', '1')}" if "D" in parts else parts.get("A", "1")
+            files.setdefault(parts["S"], []).append(_File(path, parts.get("E", "1"), session))
+    if not files:
+        raise EmgtorchError(f"data.root {root} holds no file named like S1_E1_A1.mat; {_ORIGIN}")
+    return files
+
+
+def _rate(path: Path, variables: dict[str, Any], fs: float | None) -> float:
+    stated = variables.get("frequency")
+    if fs and stated and abs(fs / stated - 1) > 0.01:
+        warn(f"{path}: it states {stated:g} Hz, but data.fs is {fs:g}, which is used")
+    emg = variables["emg"]
+    is_db1 = emg.shape[1] == _DB1_CHANNELS and emg.min() >= 0  # the only database of envelopes
+    if not (fs or stated or is_db1):
+        raise EmgtorchError(f"{path}: it states no sampling rate; set data.fs (2000 for most databases)")
+    return float(fs or stated or _DB1_RATE)
+
+
+def _stretches(variables: dict[str, Any], length: int) -> list[_Stretch]:
+    movements = variables["restimulus"][:length].astype(int)
+    repetitions = variables["rerepetition"][:length].astype(int)
+    stretches, repetition = [], 1
+    for start, stop in pairwise([0, *(np.flatnonzero(np.diff(movements)) + 1).tolist(), length]):
+        repetition = (
+            int(repetitions[(start + stop) // 2]) or repetition
+        )  # a rest joins the movement before it
+        stretches.append(_Stretch(int(movements[start]), repetition, start, stop))
+    return stretches
+
+
+def _with_half_rests(stretches: list[_Stretch]) -> Iterator[_Stretch]:
+    """Each movement, with half of the rest on each side."""
+    middles = [(stretch.start + stretch.stop) // 2 for stretch in stretches]
+    for k, stretch in enumerate(stretches):
+        if stretch.movement:
+            rest_before = k > 0 and not stretches[k - 1].movement
+            rest_after = k + 1 < len(stretches) and not stretches[k + 1].movement
+            yield stretch._replace(
+                start=middles[k - 1] if rest_before else stretch.start,
+                stop=middles[k + 1] if rest_after else stretch.stop,
+            )
+
+
+def _trials(
+    file: _File, subject: str, prefix: str, fs: float | None, rest: bool, targets: str | None
+) -> list[Trial]:
+    variables = set_variables(file.path, "emg", "restimulus", "rerepetition")
+    rate = _rate(file.path, variables, fs)
+    recordings = {
+        name: Recording(x.T, rate, [f"{name}{k + 1}" for k in range(x.shape[1])], source=str(file.path))
+        for name in ("emg", "acc", targets)
+        if name and (x := variables.get(name)) is not None and np.ndim(x) == 2
+    }
+    if targets and targets not in recordings:
+        warn(f"{file.path} has no {targets}, and is left out")
+        return []
+    length = min(len(variables[name]) for name in (*recordings, "restimulus", "rerepetition"))
+    wanted = recordings.pop(targets) if targets else None
+    whole = Trial(
+        recordings, "", subject, 1, file.session, targets=wanted and wanted.at_rate_of(recordings["emg"])
+    )
+    stretches = _stretches(variables, length)
+    trials = []
+    for movement, repetition, start, stop in _with_half_rests(stretches) if targets else stretches:
+        if movement or rest:
+            label = "rest" if not movement else f"{prefix}{movement}" if prefix else movement
+            trials.append(
+                replace(whole.excerpt(start / rate, stop / rate), label=label, repetition=repetition)
+            )
+    return trials
+
+
+def _protocol(trials: list[Trial]) -> Protocol:
+    """What the files decide. The rest of the protocol for movements is in conf/data."""
+    has_targets = trials[0].targets is not None
+    protocol = CONTINUOUS if has_targets else Protocol()
+    if {trial.session for trial in trials} == {"1", "2", _DB8_TEST_ACQUISITION}:
+        return replace(protocol, split="session", test=[int(_DB8_TEST_ACQUISITION)])
+    if has_targets:
+        has_ten = any(trial.repetition == 10 for trial in trials)
+        return replace(protocol, split="holdout", test=[2, 5, 7] if has_ten else [2, 5])
+    return protocol
+
+
+@loader("ninapro")
+def load_ninapro(
+    root: str | None = None,
+    subjects: Subjects = None,
+    fs: float | None = None,
+    rest: bool = False,
+    targets: Literal["glove", "force"] | None = None,
+) -> Dataset:
+    """Labels may restart in each exercise, so with several exercises they carry its number."""
+    chosen = choose(_list_files(root), subjects)
+    has_several = len({file.exercise for files in chosen.values() for file in files}) > 1
+    trials = []
+    for subject, files in chosen.items():
+        for file in files:
+            trials += _trials(file, subject, f"E{file.exercise}." if has_several else "", fs, rest, targets)
+    if not trials:
+        raise EmgtorchError(f"no file in {root} has {targets or 'a movement'}; {_ORIGIN}")
+    return Dataset("ninapro", trials, _CREDIT, protocol=_protocol(trials))

@@ -1,0 +1,42 @@
+"""Some training windows that a decoder keeps, so that it can be fitted again with new ones."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from emgtorch.heads.base import Examples, within
+
+_MOST_NUMBERS = 1 << 19
+_MOST_OF_A_CLASS, _FEWEST_OF_A_CLASS = 200, 16
+
+
+class Exemplars(NamedTuple):
+    """Columns, classes and repetitions of windows that are spread evenly over each class."""
+
+    x: Tensor
+    y: Tensor
+    groups: Tensor
+
+    @classmethod
+    def of(cls, examples: Examples) -> "Exemplars":
+        y = examples.y.cpu()
+        room = _MOST_NUMBERS // (examples.x.shape[1] * len(y.unique()))
+        most = max(_FEWEST_OF_A_CLASS, min(_MOST_OF_A_CLASS, room))
+        kept = []
+        for k in y.unique():
+            rows = (y == k).nonzero()[:, 0]
+            kept.append(rows[torch.linspace(0, len(rows) - 1, min(most, len(rows))).round().long()])
+        chosen = examples.where(torch.cat(kept).to(examples.x.device))
+        return cls(chosen.x.cpu(), chosen.y.cpu(), chosen.groups.cpu())
+
+    def tensors(self) -> dict[str, Tensor]:
+        """Its part of a model file."""
+        return {f"exemplars.{name}": tensor for name, tensor in self._asdict().items()}
+
+    @classmethod
+    def restore(cls, tensors: Mapping[str, Tensor]) -> "Exemplars | None":
+        """The inverse of `tensors`, if the file has them."""
+        stored = within(tensors, "exemplars.")
+        return cls(**stored) if stored else None

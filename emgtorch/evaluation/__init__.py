@@ -1,0 +1,1 @@
+"""`evaluate` and its result: what `train.py` does, from Python."""

@@ -1,0 +1,63 @@
+"""A call of `evaluate` as the config that its folder stores."""
+
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import Any
+
+from emgtorch.data.dataset import Dataset
+from emgtorch.decoder.recipe import Recipe
+from emgtorch.features.registry import resolve
+from emgtorch.features.user import UserFeature
+from emgtorch.fingerprint import source_digest
+from emgtorch.heads.registry import USER_HEADS, make_head
+from emgtorch.options import part_name, plain
+from emgtorch.training.plan import Plan
+
+
+def _as_yaml(value: Any) -> Any:
+    value = plain(value)
+    if isinstance(value, Mapping):
+        return {key: _as_yaml(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_as_yaml(item) for item in value]
+    return value if value is None or isinstance(value, str | int | float) else part_name(value)
+
+
+def config_of(recipe: Recipe, data: Dataset, plan: Plan) -> dict[str, Any]:
+    """It has the sections of conf/config.yaml."""
+    model = recipe.settings | {
+        "features": [c.spec for c in resolve(recipe.features)],
+        "head": make_head(recipe.head).spec,
+    }
+    del model["window_ms"], model["step_ms"]
+    config = {
+        "data": {"name": data.name, "subjects": data.subjects},
+        "split": asdict(plan.split),
+        "window": asdict(recipe.windowing(data)),
+        "model": model,
+        "control": asdict(plan.control),
+        "adapt": plan.adapt,
+        "seed": plan.seed,
+        "device": str(plan.device),
+    }
+    return _as_yaml(config | dict.fromkeys(["backend", "overwrite", "cache", "wandb"]))
+
+
+def _names_in(spec: Any) -> set[str]:
+    if isinstance(spec, Mapping):
+        return set(spec).union(*map(_names_in, spec.values()))
+    if isinstance(spec, list | tuple):
+        return set().union(*map(_names_in, spec))
+    return {spec} if isinstance(spec, str) else set()
+
+
+def user_code(recipe: Recipe) -> list[str | None]:
+    """A hash of the source of each of the user's own parts; None for one that has no file."""
+    lists = [
+        recipe.features,
+        *(own.get("features", recipe.features) for own in (recipe.per_modality or {}).values()),
+    ]
+    features = [choice.feature for features in lists for choice in resolve(features)]
+    parts = [feature.function for feature in features if isinstance(feature, UserFeature)]
+    parts += [USER_HEADS[name] for name in sorted(_names_in(make_head(recipe.head).spec) & USER_HEADS.keys())]
+    return [source_digest(part) for part in parts]

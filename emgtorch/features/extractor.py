@@ -1,0 +1,138 @@
+"""Computing chosen features, and naming their columns."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from emgtorch.errors import EmgtorchError
+from emgtorch.features.chunks import chunks, samples_at_once
+from emgtorch.features.definition import Term
+from emgtorch.features.registry import Choice, Features, resolve
+from emgtorch.features.user import UserFeature
+from emgtorch.features.windows import Windows
+from emgtorch.functional.inputs import Signal, as_float, as_signal, safe_log, set_aside, surely_finite
+from emgtorch.kernels.autograd import needs_gradient
+from emgtorch.options import positive
+
+_FEW_SAMPLES = 1 << 16
+_CHANNELS_BEYOND_DOUBT = 128  # more, and over 16 for each sample, is a transposed array
+_USUAL_WINDOW_S = 0.2
+
+
+class Column(NamedTuple):
+    """What one column holds. A column of one channel has one term."""
+
+    name: str
+    feature: str
+    part: str
+    terms: frozenset[Term]
+
+
+def _labels(choices: list[Choice]) -> list[str]:
+    """Each feature's name, with the options or the number that tell it from others of that name."""
+    labels: list[str] = []
+    for choice in choices:
+        twins = [other for other in choices if (other.feature, other.log) == (choice.feature, choice.log)]
+        differing = [f"{k}={v}" for k, v in choice.options.items() if any(t.options[k] != v for t in twins)]
+        label = (
+            ("log_" if choice.log else "") + choice.name + (f"({' '.join(differing)})" if differing else "")
+        )
+        labels.append(f"{label}({len(labels) + 1})" if label in labels else label)
+    return labels
+
+
+class Extractor(nn.Module):
+    """The work behind `FeatureSet`."""
+
+    def __init__(self, features: Features, fs: float = 1000.0) -> None:
+        super().__init__()
+        positive(fs=fs)
+        self.fs = float(fs)
+        self.choices = resolve(features)
+        self._labels = _labels(self.choices)
+        self._shortest, self._neediest = max((c.feature.shortest, c.name) for c in self.choices)
+        for choice in self.choices:
+            if not isinstance(choice.feature, UserFeature) and not self._columns(
+                choice, "", ["a", "b"], None
+            ):
+                raise EmgtorchError(f"{choice.name} has no columns with the options {choice.options}")
+
+    @property
+    def specs(self) -> list[Any]:
+        """The features with every option written out. `FeatureSet(specs, fs)` is an equal set."""
+        return [choice.spec for choice in self.choices]
+
+    def _columns(
+        self, choice: Choice, label: str, channels: Sequence[str], samples: int | None
+    ) -> list[Column]:
+        feature = choice.feature
+        shape = len(channels), samples or round(_USUAL_WINDOW_S * self.fs)
+        options = choice.options | {"fs": self.fs, "shape": shape}
+        if feature.across:
+            pairings = feature.across(options, channels)
+            return [Column(f"{pair.name}:{label}", label, pair.part, pair.terms) for pair in pairings]
+        parts = feature.parts(options) if feature.parts else [""]
+        return [
+            Column(f"{channel}:{label}" + (f".{part}" if part else ""), label, part, frozenset([(k, 0)]))
+            for k, channel in enumerate(channels)
+            for part in parts
+        ]
+
+    def columns(self, channels: Sequence[str], samples: int | None = None) -> list[Column]:
+        """What each column holds."""
+        labelled = zip(self.choices, self._labels, strict=True)
+        return [
+            column for choice, label in labelled for column in self._columns(choice, label, channels, samples)
+        ]
+
+    def names(self, channels: Sequence[str] | int, samples: int | None = None) -> list[str]:
+        """One name for each column, given the channels' names or their count.
+
+        Give the window's `samples` if a function of your own has more columns for a longer one.
+        """
+        names = [f"ch{k + 1}" for k in range(channels)] if isinstance(channels, int) else list(channels)
+        return [column.name for column in self.columns(names, samples)]
+
+    def _compute(self, x: Tensor) -> Tensor:
+        x, poison = as_signal(x, self._shortest, self._neediest).contiguous(), None
+        if not surely_finite(x):
+            x, poison = set_aside(x)
+        windows, columns = Windows(x, self.fs), []
+        for choice in self.choices:
+            feature = choice.feature
+            value = feature.compute(windows, **choice.options)
+            if choice.log:
+                value = safe_log(value.abs())
+            if poison is not None:
+                mark = poison.sum(1, keepdim=True) if feature.across else poison
+                value = value + (mark[..., None] if feature.parts else mark)
+            columns.append(value.flatten(1) if feature.parts else value)
+        return torch.cat(columns, 1) if len(columns) > 1 else columns[0].contiguous()
+
+    def forward(self, windows: Signal) -> Tensor:
+        """The features of each window. A window's channel that is not finite gives NaN."""
+        x = windows if isinstance(windows, Tensor) else as_float(windows)
+        if x.ndim < 2 or not 0 < x.shape[-2] <= max(_CHANNELS_BEYOND_DOUBT, 16 * x.shape[-1]):
+            raise EmgtorchError(f"windows must be (..., channels, time), not {tuple(x.shape)}")
+        dtype = x.dtype if x.is_floating_point() else torch.float32
+        if x.ndim == 3 and x.dtype == torch.float32 and x.numel() < _FEW_SAMPLES:
+            return self._compute(x)  # a live decision, where every call counts
+        whole = x.numel() < _FEW_SAMPLES or torch.compiler.is_compiling()
+        parts = chunks(x, x.numel() if whole else samples_at_once(x.device))
+        if whole or needs_gradient(x):
+            values = [self._compute(part) for part in parts]
+            table = values[0] if len(values) == 1 else torch.cat(values)
+        else:
+            first = self._compute(next(parts))
+            table, row = x.new_empty(math.prod(x.shape[:-2]), first.shape[1], dtype=dtype), len(first)
+            table[:row] = first
+            for part in parts:
+                table[row : row + len(part)] = self._compute(part)
+                row += len(part)
+        return table.to(dtype).view(*x.shape[:-2], table.shape[-1])
+
+    def extra_repr(self) -> str:
+        return f"{self._labels}, fs={self.fs:g}"

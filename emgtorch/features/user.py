@@ -1,0 +1,101 @@
+"""A user's own function as a feature."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, overload
+
+import torch
+from torch import Tensor
+
+from emgtorch.errors import EmgtorchError
+from emgtorch.features.definition import FEATURES, GROUPS, Feature, Options
+from emgtorch.features.windows import Windows
+from emgtorch.options import optional_parameters, part_name
+
+_F = TypeVar("_F", bound=Callable[..., Any])
+USER_FEATURES: dict[str, "UserFeature"] = {}
+
+
+class UserFeature(Feature):
+    """Its parts are found by trying it on noise. A parameter named `fs` gets the sampling rate."""
+
+    def __init__(self, function: Callable[..., Any], name: str, is_named: bool) -> None:
+        super().__init__(name, self._compute, "the user's own", 1, self._parts, None)
+        self.function = function
+        self.is_named = is_named
+
+    @property
+    def documented(self) -> Callable[..., Any]:
+        return self.function
+
+    @property
+    def defaults(self) -> Options:
+        return {name: value for name, value in optional_parameters(self.function).items() if name != "fs"}
+
+    def check(self, options: Options) -> None:
+        if unknown := options.keys() - self.defaults.keys():
+            raise EmgtorchError(f"{self.name} has no option {min(unknown)}; it has {list(self.defaults)}")
+
+    def _values(self, x: Tensor, fs: float, options: Options) -> Tensor:
+        rate = {"fs": fs} if "fs" in optional_parameters(self.function, required=True) else {}
+        values = torch.as_tensor(self.function(x.clone(), **options, **rate)).to(x)  # it may work in place
+        if values.ndim not in (2, 3) or values.shape[:2] != x.shape[:2]:
+            raise EmgtorchError(
+                f"the feature {self.name} must turn (..., channels, time) into (..., channels) or "
+                f"(..., channels, k), but it turned {tuple(x.shape)} into {tuple(values.shape)}"
+            )
+        return values
+
+    def _compute(self, w: Windows, **options: Any) -> Tensor:
+        values = self._values(w.x, w.fs, options)
+        return values[..., None] if values.ndim == 2 else values
+
+    def on_noise(self, channels: int, samples: int, fs: float, options: Options) -> Tensor:
+        """Its values for a few fixed windows."""
+        noise = torch.randn(channels + 1, channels, samples, generator=torch.Generator().manual_seed(0))
+        with torch.no_grad():
+            return self._values(noise, fs, options)
+
+    def _parts(self, settings: Options) -> list[str]:
+        options = {name: settings[name] for name in self.defaults}
+        channels, samples = settings["shape"]
+        values = self.on_noise(channels, samples, settings["fs"], options)
+        return [""] if values.ndim == 2 else [str(k + 1) for k in range(values.shape[2])]
+
+    def __reduce__(self) -> Any:
+        return UserFeature, (self.function, self.name, self.is_named)
+
+
+def as_feature(function: Callable[..., Any]) -> UserFeature:
+    """The function under the name that it was given, if it has one."""
+    for known in USER_FEATURES.values():
+        if known.function is function:
+            return known
+    return UserFeature(function, part_name(function), is_named=False)
+
+
+@overload
+def feature(function: _F, *, name: str | None = None) -> _F: ...
+@overload
+def feature(function: None = None, *, name: str | None = None) -> Callable[[_F], _F]: ...
+def feature(function: Any = None, *, name: str | None = None) -> Any:
+    """Give a feature of your own a name, for configs and saved models. The function stays as it is.
+
+    It takes a tensor (..., channels, time), and returns (..., channels) or (..., channels, k). Its
+    parameters with defaults are its options, and one named `fs` gets the sampling rate.
+
+    Args:
+        function: The feature.
+        name: Its name, by default the function's own.
+
+    >>> @feature
+    ... def peak_to_peak(x):
+    ...     return x.amax(-1) - x.amin(-1)
+    """
+    if function is None or isinstance(function, str):
+        return functools.partial(feature, name=function or name)
+    name = name or part_name(function, must_have=True)
+    if name in FEATURES or name in GROUPS:
+        raise EmgtorchError(f"emgtorch has a feature named {name}; use @emgtorch.feature(name='my_{name}')")
+    USER_FEATURES[name] = UserFeature(function, name, is_named=True)
+    return function

@@ -1,0 +1,41 @@
+"""One temperature that makes a classifier's confidence match its accuracy. It never changes the winner."""
+
+import torch
+from torch.nn.functional import one_hot
+
+from emgtorch.heads.base import Examples, Head, HeldOut
+from emgtorch.heads.registry import make_head
+
+_COARSE = torch.logspace(-1, 4, 21)
+_FINE = torch.logspace(-0.25, 0.25, 21)
+
+
+def held_out_scores(head: Head, examples: Examples) -> HeldOut | None:
+    """Scores of left-out repetitions, from copies of the head. None if no repetition can be spared."""
+    if found := head.held_out():
+        return found
+    parts = []
+    for held in examples.folds()[: head.calibration_folds]:
+        twin = make_head(head.spec)
+        twin.prepare(head.blocks, head.outputs)
+        twin.fit(examples.where(~held))
+        with torch.no_grad():
+            parts.append(HeldOut(twin(examples.x[held]), examples.y[held]))
+    return HeldOut(*map(torch.cat, zip(*parts, strict=True))) if parts else None
+
+
+def best_temperature(held: HeldOut) -> float:
+    """The temperature with the lowest Brier score.
+
+    Log loss would let a few wild errors make every decision timid. As in Platt's method, the truth is
+    softened by 1 / (windows + 2), so that a flawless validation does not drive the temperature to zero.
+    """
+    scores, y = held.scores.detach().cpu(), held.y.cpu()
+    doubt = 1 / (len(y) + 2)
+    truth = one_hot(y, scores.shape[1]) * (1 - doubt) + doubt / scores.shape[1]
+
+    def best_of(temperatures: torch.Tensor) -> float:
+        briers = [((scores / t).softmax(1) - truth).square().sum() for t in temperatures]
+        return float(temperatures[torch.stack(briers).argmin()])
+
+    return best_of(best_of(_COARSE) * _FINE)

@@ -1,0 +1,78 @@
+"""The heads that have a name, and making one from what a user writes."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, TypeVar
+
+from emgtorch.errors import EmgtorchError
+from emgtorch.heads.base import Head
+from emgtorch.options import UnknownPart, check_options, defaults, parse_specs
+
+HeadSpec = Any
+"""A name, {name: options}, a scikit-learn estimator, or a function that builds an `nn.Module`."""
+
+
+class Wrapper(NamedTuple):
+    """Makes a head of one kind of user's part, given the part and its options."""
+
+    accepts: Callable[[Any], bool]
+    wrap: Callable[[Any, dict[str, Any]], tuple[Head, dict[str, Any]]]
+    """It returns the head, and every option written out."""
+
+
+HEADS: dict[str, type[Head]] = {}
+USER_HEADS: dict[str, Any] = {}
+WRAPPERS: list[Wrapper] = []
+_H = TypeVar("_H", bound=type[Head])
+
+
+def register(name: str) -> Callable[[_H], _H]:
+    """Add a class to emgtorch's own heads."""
+
+    def add(kind: _H) -> _H:
+        HEADS[name] = kind
+        return kind
+
+    return add
+
+
+def _wrap(part: Any, name: str | None, options: dict[str, Any]) -> Head:
+    wrapper = next((wrapper for wrapper in WRAPPERS if wrapper.accepts(part)), None)
+    if wrapper is None:
+        raise EmgtorchError(
+            "a head is a name, a scikit-learn estimator, or a function of (inputs, outputs) or "
+            f"(channels, samples, outputs) that builds an nn.Module; not {part!r:.80}"
+        )
+    made, settled = wrapper.wrap(part, options)
+    if name:
+        made.spec = {name: settled}
+    elif not hasattr(made, "spec"):
+        made.spec = part
+    return made
+
+
+def make_head(spec: HeadSpec) -> Head:
+    """An unfitted head."""
+    if not isinstance(spec, str | Mapping | list | tuple):
+        name = next((name for name, part in USER_HEADS.items() if part is spec), None)
+        return _wrap(spec, name, {})
+    pairs = parse_specs(spec, "head")
+    if len(pairs) != 1:
+        raise EmgtorchError(f"a model has one head, not {[name for name, _ in pairs]}")
+    ((name, options),) = pairs
+    if name in USER_HEADS:
+        return _wrap(USER_HEADS[name], name, options)
+    if name not in HEADS:
+        raise UnknownPart("head", name, [*HEADS, *USER_HEADS])
+    kind: Any = HEADS[name]
+    check_options(name, kind, options)
+    made = kind(**options)
+    made.spec = {name: defaults(kind) | options}
+    return made
+
+
+def name_head(part: Any, name: str) -> None:
+    """Add a user's part, once it is seen to be a head."""
+    if name in HEADS:
+        raise EmgtorchError(f"emgtorch has a head named {name}; use @emgtorch.head(name='my_{name}')")
+    _wrap(part, name, {})
+    USER_HEADS[name] = part

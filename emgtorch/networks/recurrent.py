@@ -1,0 +1,95 @@
+"""A causal recurrent network over the sequence of features."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.utils.rnn import pad_sequence
+
+from emgtorch.heads.base import Examples, Follower
+from emgtorch.heads.registry import register
+from emgtorch.networks.base import Network
+from emgtorch.options import at_least, fraction
+
+_FARTHEST = 5.0  # standard deviations
+
+
+class _Layers(nn.Module):
+    def __init__(self, inputs: int, hidden: int, outputs: int, dropout: float) -> None:
+        super().__init__()
+        self.encoder = nn.Sequential(nn.Linear(inputs, hidden), nn.GELU(), nn.Dropout(dropout))
+        self.recurrence = nn.GRU(hidden, hidden, batch_first=True)
+        self.readout = nn.Sequential(nn.Dropout(dropout), nn.Linear(2 * hidden, outputs))
+
+    def forward(self, x: Tensor, state: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """(sequences, windows, columns) -> the estimates, and the state after the last window."""
+        present = self.encoder(x.clamp(-_FARTHEST, _FARTHEST))
+        remembered, state = self.recurrence(present, state)
+        return self.readout(torch.cat([present, remembered], -1)), state
+
+
+class _Carrier(Follower):
+    """Carries the GRU's state from one batch of windows to the next."""
+
+    head: Any
+    _state: Tensor | None = None
+
+    def __call__(self, x: Tensor, faulty: Any = None) -> Tensor:
+        estimates, self._state = self.head.body(self.head.standardised(x)[None], self._state)
+        return self.head.finished(estimates[0])
+
+
+@register("gru")
+class Recurrent(Network):
+    """A GRU that estimates targets. It trains on overlapping stretches of `span` windows."""
+
+    classifies = False
+    follows_time = True
+    body: Any
+
+    def __init__(
+        self,
+        hidden: int = 128,
+        dropout: float = 0.1,
+        span: int = 80,
+        epochs: int = 40,
+        patience: int = 6,
+        batch_size: int = 16,
+        learning_rate: float = 4e-3,
+    ) -> None:
+        super().__init__(epochs, patience, batch_size, learning_rate)
+        at_least(1, hidden=hidden)
+        at_least(2, span=span)
+        fraction(dropout=dropout)
+        self.hidden = hidden
+        self.dropout = dropout
+        self.span = span
+
+    def build(self) -> nn.Module:
+        return _Layers(sum(block.size for block in self.blocks), self.hidden, self.outputs, self.dropout)
+
+    def arranged(self, examples: Examples) -> Examples:
+        """Stretches that stay within a trial. Short ones are padded with targets of NaN."""
+        trials = examples.groups if examples.trials is None else examples.trials
+        lengths = trials.unique_consecutive(return_counts=True)[1].tolist()
+        step = self.span // 2
+        x, y = [], []
+        for columns, targets in zip(examples.x.split(lengths), examples.y.split(lengths), strict=True):
+            for start in range(0, max(1, len(columns) - step), step):
+                x.append(columns[start : start + self.span])
+                y.append(targets[start : start + self.span])
+        stretches = (
+            pad_sequence(x, batch_first=True),
+            pad_sequence(y, batch_first=True, padding_value=torch.nan),
+        )
+        return Examples(*stretches, trials.new_zeros(len(x)), examples.seed, examples.processes)
+
+    def loss(self, x: Tensor, y: Tensor) -> Tensor:
+        known = y.isfinite()
+        return ((self.body(x)[0] - y.nan_to_num(0)) * known).square().sum() / known.sum()
+
+    def score(self, x: Tensor) -> Tensor:
+        return self.body(x[None])[0][0]
+
+    def start(self, adapt: bool = False) -> Follower:
+        return _Carrier(self)

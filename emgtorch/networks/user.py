@@ -1,0 +1,105 @@
+"""A user's own network or estimator as a head."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor, nn
+
+from emgtorch.errors import EmgtorchError
+from emgtorch.heads.base import Head
+from emgtorch.heads.registry import WRAPPERS, Wrapper, name_head
+from emgtorch.networks.base import Network
+from emgtorch.options import check_options, defaults, optional_parameters, part_name
+
+_OF_FEATURES, _OF_RAW_WINDOWS = 2, 3  # how many arguments the user's function requires
+
+
+def _required(function: Callable[..., Any]) -> int:
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return 0
+    return sum(
+        p.default is p.empty and p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD) for p in parameters
+    )
+
+
+class UserNetwork(Network):
+    """Trains what the user's function builds."""
+
+    def __init__(
+        self,
+        builder: Callable[..., nn.Module],
+        epochs: int = 40,
+        patience: int = 6,
+        batch_size: int = 64,
+        learning_rate: float = 3e-3,
+    ) -> None:
+        super().__init__(epochs, patience, batch_size, learning_rate)
+        self.builder = builder
+        self.takes_raw_windows = _required(builder) == _OF_RAW_WINDOWS
+
+    def build(self) -> nn.Module:
+        shape = (
+            self.blocks[0].shape if self.takes_raw_windows else (sum(block.size for block in self.blocks),)
+        )
+        network = self.builder(*shape, self.outputs)
+        if not isinstance(network, nn.Module):
+            raise EmgtorchError(
+                f"the head {part_name(self.builder)} must return an nn.Module, not {network!r:.80}"
+            )
+        return nn.Sequential(nn.Unflatten(1, shape), network)
+
+    def score(self, x: Tensor) -> Tensor:
+        scores = self.body(x)
+        if scores.shape != (len(x), self.outputs):
+            raise EmgtorchError(
+                f"the head {part_name(self.builder)} must give (windows, outputs), "
+                f"here {(len(x), self.outputs)}, not {tuple(scores.shape)}"
+            )
+        return scores
+
+
+def _builds_network(part: Any) -> bool:
+    return (
+        callable(part)
+        and not isinstance(part, nn.Module)
+        and _required(part) in (_OF_FEATURES, _OF_RAW_WINDOWS)
+    )
+
+
+def _wrap_builder(builder: Any, options: dict[str, Any]) -> tuple[Head, dict[str, Any]]:
+    """An option goes to the builder if it has that parameter, and to training if it is one of those."""
+    usual = optional_parameters(builder)
+    settled = defaults(UserNetwork) | usual | options
+    training = {
+        name: value for name, value in settled.items() if name not in usual or name in defaults(UserNetwork)
+    }
+    check_options(part_name(builder), UserNetwork, training, given=["builder"])
+    building = functools.partial(builder, **{name: settled[name] for name in usual})
+    return UserNetwork(building, **training), settled
+
+
+WRAPPERS.append(Wrapper(_builds_network, _wrap_builder))
+
+
+def head(part: Any = None, *, name: str | None = None) -> Any:
+    """Give a head of your own a name, for configs and saved models. The part stays as it is.
+
+    Args:
+        part: A function of (inputs, outputs) that builds an `nn.Module` on features; one of (channels,
+            samples, outputs) that builds one on raw windows; a scikit-learn estimator; or a function
+            that returns one. A function's parameters with defaults are its options. A network also
+            takes `epochs`, `patience`, `batch_size` and `learning_rate`.
+        name: Its name, by default the function's own.
+
+    >>> @head
+    ... def two_layers(inputs, outputs, hidden=32):
+    ...     return nn.Sequential(nn.Linear(inputs, hidden), nn.ReLU(), nn.Linear(hidden, outputs))
+    """
+    if part is None or isinstance(part, str):
+        return functools.partial(head, name=part or name)
+    name_head(part, name or part_name(part, must_have=True))
+    return part

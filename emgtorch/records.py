@@ -1,0 +1,29 @@
+"""Dataclasses from the JSON that `dataclasses.asdict` made of them."""
+
+import dataclasses
+import types
+import typing
+from typing import Any, TypeVar
+
+_T = TypeVar("_T")
+
+
+def _convert(hint: Any, value: Any) -> Any:
+    origin, arguments = typing.get_origin(hint), typing.get_args(hint)
+    if value is None:
+        return None
+    if origin in (typing.Union, types.UnionType):
+        return _convert(arguments[0], value)
+    if origin is list:
+        return [_convert(arguments[0], item) for item in value]
+    if origin is dict:
+        return {key: _convert(arguments[1], item) for key, item in value.items()}
+    if isinstance(hint, type) and dataclasses.is_dataclass(hint):
+        return from_json(hint, value)
+    return value
+
+
+def from_json(kind: type[_T], values: dict[str, Any]) -> _T:
+    """Build a dataclass, with those inside it. Fields that an older file lacks take their defaults."""
+    hints = typing.get_type_hints(kind)
+    return kind(**{name: _convert(hints[name], value) for name, value in values.items() if name in hints})

@@ -1,0 +1,125 @@
+import io
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from conftest import close
+
+import emgtorch
+from emgtorch.ownership import file_name
+
+HOSTILE = ["=SUM(A1)", "<script>alert(1)</script>", "$\\frac{$"]
+
+
+@pytest.fixture
+def exports(tiny, tmp_path):
+    rows = []
+    for k, trial in enumerate(tiny.trials):
+        frame = pd.DataFrame(trial.signals["emg"].signal[:, 1000:].T.numpy(), columns=["@a", "<b>", "$c^$"])
+        frame.assign(time=np.arange(len(frame)) / 1000).to_csv(tmp_path / f"{k}.csv", index=False)
+        rows.append((f"{k}.csv", "../x", HOSTILE[trial.label - 1], trial.repetition))
+    pd.DataFrame(rows, columns=["file", "subject", "label", "repetition"]).to_csv(
+        tmp_path / "manifest.csv", index=False
+    )
+
+
+def test_from_exports_to_predictions_with_text_staying_text(exports, train, command, tmp_path):
+    assert "12 recordings" in command("inspect", ".").out
+    assert train("model=htd_lda", "data=folder", "data.root=.")["labels"] == sorted(HOSTILE)
+    assert "<script>" not in (tmp_path / "run/report.html").read_text()
+    assert "'=SUM(A1)" in (tmp_path / "run/tables/confusion_counts.csv").read_text()
+    (model,) = (tmp_path / "run/models").iterdir()
+    table = pd.read_csv(
+        io.StringIO(command("predict", model, "0.csv", "1.csv", "--plot", "decisions.png").out)
+    )
+    assert (
+        table.groupby("file")["label"].agg(lambda labels: labels.mode()[0]).tolist()
+        == ["'=SUM(A1)", HOSTILE[1]]
+        and table["time_s"][0] == 0.2
+    )
+    with pytest.raises(SystemExit, match=r"decisions\.png exists"):
+        command("predict", model, "0.csv", "--plot", "decisions.png")
+    live = pd.read_csv(io.StringIO(command("live", model, "--replay", "0.csv", "--speed", 0).out))
+    assert live["label"].tolist() == table["label"][:11].tolist()
+
+
+def test_file_names_are_one_component_and_distinct():
+    names = [file_name(text) for text in ("..", "a/b", "a%2Fb", "a\\b", "", "Zoë 1")]
+    assert len(set(names)) == 6 and all(Path(name).name == name and name[0] != "." for name in names)
+
+
+@pytest.mark.parametrize("output", ["table.csv", "table.parquet"])
+def test_features(exports, command, output):
+    command(
+        "features",
+        "0.csv",
+        "1.csv",
+        "--features",
+        "rms,{ar: {order: 2}}",
+        "--preprocess",
+        "",
+        "--channels",
+        "<b>",
+        "-o",
+        output,
+    )
+    table = (pd.read_csv if output.endswith("csv") else pd.read_parquet)(output)
+    assert (
+        list(table.columns) == ["file", "start_s", "end_s", "<b>:rms", "<b>:ar.1", "<b>:ar.2"]
+        and len(table) == 22
+    )
+    close(table["<b>:rms"][1], np.sqrt(np.mean(pd.read_csv("0.csv")["<b>"][100:300] ** 2)), 1e-5)
+
+
+def test_the_feature_list_is_whole(command):
+    assert set(emgtorch.list_features()) <= set(command("features", "--list").out.split())
+
+
+def test_inspect_finds_each_fault_and_no_other(command, tmp_path):
+    noise = np.random.default_rng(0).standard_normal((5, 8000))
+    noise[4, 100:110] = np.nan
+    hum = noise[3] + np.sin(2 * np.pi * 60 * np.arange(8000) / 1000)
+    np.savez(
+        tmp_path / "a.npz",
+        fine=noise[0],
+        dead=noise[1] * 0,
+        loud=noise[2].clip(-2, 2),
+        hum=hum,
+        torn=noise[4],
+        fs=1000,
+    )
+    faults = [
+        line.split(" (")[0]
+        for line in command("inspect", "a.npz", "--plot", "a.png").out.splitlines()
+        if "Look" in line
+    ]
+    assert [f.removeprefix("Look at: ") for f in faults] == [
+        "dead is dead",
+        "loud is clipped",
+        "hum has mains hum at 60 Hz",
+        "torn has gaps",
+    ]
+    assert (tmp_path / "a.png").stat().st_size > 10_000
+
+
+def test_compare(train, command, tmp_path):
+    first, second = (
+        train(f"model={m}", "data.subjects=[1,2,3]", folder=m)["accuracy"] for m in ("htd_lda", "ar5_lda")
+    )
+    command("compare", "htd_lda", "ar5_lda", "-o", "pairs.csv")
+    assert pd.read_csv("pairs.csv")["difference (points)"][0].startswith(f"{100 * (first - second):.1f} ±")
+    assert (tmp_path / "comparison.png").exists()
+    train("model=htd_lda", folder="fewer")
+    with pytest.raises(SystemExit, match="cannot be paired"):
+        command("compare", "htd_lda", "fewer")
+
+
+def test_benchmark_runs_on_simulated_data(command, tmp_path):
+    printed = command(
+        "benchmark", "--repeats", 1, "--only", "fits", "peak", "reading", "--plot", "speed.png"
+    ).out
+    assert all(
+        words in printed for words in ("Simulated data", "AutoReg + arch", "of the peak", "pandas.read_csv")
+    )
+    assert (tmp_path / "speed.png").exists()

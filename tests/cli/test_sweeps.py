@@ -1,0 +1,115 @@
+"""Whole programs, as users start them."""
+
+import json
+import struct
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import yaml
+from conftest import TINY
+from wandb.proto.wandb_internal_pb2 import Record
+
+ROOT = Path(__file__).parents[2]
+
+
+def run(folder, *arguments):
+    command = [sys.executable, ROOT / "train.py", *TINY, *arguments]
+    return subprocess.run(
+        command, cwd=folder, capture_output=True, text=True, stdin=subprocess.DEVNULL, timeout=400
+    )
+
+
+def records(file):
+    """A W&B run file is a header, then blocks of 32 KiB with framed pieces of records."""
+    raw, at, pending = file.read_bytes(), 7, b""
+    while at + 7 <= len(raw):
+        if 32768 - at % 32768 < 7:
+            at += 32768 - at % 32768
+            continue
+        _, size, kind = struct.unpack_from("<IHB", raw, at)
+        pending, at = pending + raw[at + 7 : at + 7 + size], at + 7 + size
+        if kind in (1, 4):
+            yield Record.FromString(pending)
+            pending = b""
+
+
+def test_a_sweep_ranks_its_jobs_survives_a_failure_and_tracks_each(tmp_path):
+    result = run(
+        tmp_path,
+        "-m",
+        "hydra.sweep.dir=sweep",
+        "model=argarch_mlp",
+        "window.length_ms=5,100,200",
+        "model.head.mlp.epochs=2",
+    )
+    assert result.returncode != 0 and "1 of 3 jobs failed" in result.stderr
+    assert not any(
+        word in result.stdout + result.stderr
+        for word in ("Traceback", "Warning", "GPU available", "wandb:", "HYDRA")
+    )
+    ranking = pd.read_csv(tmp_path / "sweep/ranking.csv")
+    assert ranking["settings"].iloc[-1] == "window.length_ms=5" and "rank" in result.stdout
+    runs = []
+    for job, length in (1, 100), (2, 200):
+        (file,) = (tmp_path / f"sweep/{job}/wandb").glob("offline-run-*/*.wandb")
+        found = list(records(file))
+        runs.append(next(record.run for record in found if record.HasField("run")))
+        config = {item.key: json.loads(item.value_json) for item in runs[-1].config.update}
+        logged = {
+            item.key or "/".join(item.nested_key): item.value_json
+            for record in found
+            for item in record.history.item
+        }
+        assert config["window"]["length_ms"] == length and "simulated" in runs[-1].tags
+        assert (
+            float(logged["accuracy"])
+            == json.loads((tmp_path / f"sweep/{job}/metrics.json").read_text())["accuracy"]
+        )
+        assert all(
+            any(key.startswith(name) for key in logged)
+            for name in ("loss of subject 2/validation", "subjects", "figures/confusion")
+        )
+    assert runs[0].run_id != runs[1].run_id and runs[0].run_group == runs[1].run_group != ""
+
+
+@pytest.mark.parametrize(
+    "launcher", [["launcher=local", "hydra.launcher.n_jobs=2"], ["launcher=slurm_local"]], ids=str
+)
+def test_launchers(tmp_path, launcher):
+    result = run(
+        tmp_path,
+        "-m",
+        *launcher,
+        "hydra.sweep.dir=sweep",
+        "wandb.mode=disabled",
+        "model=htd_lda",
+        "model.head=lda,qda",
+        "cache.folder=cache",
+    )
+    assert result.returncode == 0, result.stderr
+    assert len(pd.read_csv(tmp_path / "sweep/ranking.csv")) == 2
+    assert len(list(tmp_path.glob("cache/*.features"))) == 4  # both sides of both subjects, for both jobs
+
+
+def test_slurm_and_wandb_sweep_configs_compose(command):
+    assert "SlurmLauncher" in command("train", "launcher=slurm", "--cfg", "hydra").out
+    sweep = yaml.safe_load((ROOT / "scripts/wandb_sweep.yaml").read_text())
+    chosen = [f"{key}={own['values'][-1]}" for key, own in sweep["parameters"].items()]
+    assert yaml.safe_load(command("train", *chosen, "--cfg", "job").out)["window"]["length_ms"] == 250
+
+
+def test_ddp_on_two_processes(tmp_path):
+    settings = (
+        "data.subjects=[1]",
+        "processes=2",
+        "model.head.mlp.epochs=3",
+        "wandb.mode=disabled",
+        "device=cpu",
+    )
+    result = run(tmp_path, *settings, "hydra.run.dir=run")
+    assert result.returncode == 0, result.stderr
+    subject = json.loads((tmp_path / "run/metrics.json").read_text())["subjects"]["1"]
+    assert subject["accuracy"] > 0.6 and len(subject["curves"]["loss"]["series"]["validation"]) == 3

@@ -1,0 +1,91 @@
+import json
+import os
+
+import numpy as np
+import pytest
+
+import emgtorch
+from emgtorch.configs import config_names
+from emgtorch.training.folds import Examiner
+
+
+@pytest.mark.parametrize("model", sorted(set(config_names("model")) - {"proportional", "gru"}))
+def test_every_model_config_trains(model, train, tmp_path):
+    summary = train(f"model={model}", "data.subjects=[1]", "window.step_ms=50")
+    assert summary["accuracy"] > 0.6 and summary["simulated"] and summary["model"] == model
+    assert emgtorch.load(tmp_path / "run/models/1").simulated
+    assert {"config.yaml", "split.json", "confusion.png", "report.html"} <= set(os.listdir(tmp_path / "run"))
+    assert "simulated" in (tmp_path / "run/tables/subjects.csv").read_text()
+
+
+def test_the_seed_decides_the_result(train):
+    runs = [
+        train("model.head.mlp.epochs=3", f"seed={seed}", folder=f"run{k}")["subjects"]
+        for k, seed in enumerate([0, 0, 1])
+    ]
+    assert runs[0] == runs[1] != runs[2]
+
+
+@pytest.mark.parametrize(("model", "least", "most"), [("htd_lda", 0.83, 0.85), ("argarch_lda", 0.885, 1)])
+def test_accuracy_on_3dc(real, train, model, least, most):
+    assert least < train(f"model={model}", "data=3dc", f"data.root={real / '3dc'}")["accuracy"] < most
+
+
+def test_noise_scores_chance_unless_windows_are_shuffled(train, tmp_path):
+    for k in range(40):
+        np.save(tmp_path / f"{k % 2}_{k // 2}.npy", np.random.default_rng(k).standard_normal((4, 600)))
+    data = "data=folder", f"data.root={tmp_path}", "data.fs=1000", "data.pattern='{label}_{repetition}.npy'"
+    settings = "model=htd_lda", "model.head=knn", "window.step_ms=20", *data
+    honest, shuffled = (
+        train(*settings),
+        train(*settings, "split=shuffled", "split.repeats=1", folder="shuffled"),
+    )
+    assert abs(honest["accuracy"] - 0.5) < 0.12 and not honest["optimistic"]
+    assert shuffled["accuracy"] > 0.85 and "optimistic" in (tmp_path / "shuffled/report.html").read_text()
+
+
+def test_leave_one_subject_out(train, tmp_path):
+    train("model=htd_lda", "split=subject")
+    (fold,) = json.loads((tmp_path / "run/split.json").read_text())["subjects"]["1"]
+    assert [{trial["subject"] for trial in fold[side]} for side in ("train", "test")] == [{"2"}, {"1"}]
+
+
+def test_a_killed_run_resumes_and_another_config_is_refused(train, monkeypatch):
+    evaluate, calls = Examiner.test, []
+
+    def killed_once(self, subject):
+        calls.append(subject)
+        if calls == ["1", "2"]:
+            raise KeyboardInterrupt
+        return evaluate(self, subject)
+
+    monkeypatch.setattr(Examiner, "test", killed_once)
+    with pytest.raises(SystemExit):
+        train("model=htd_lda")
+    resumed = train("model=htd_lda")
+    assert calls == ["1", "2", "2"] and resumed == train("model=htd_lda", folder="fresh")
+    with pytest.raises(SystemExit, match="holds a run with another model"):
+        train("model=ar5_lda")
+    assert train("model=ar5_lda", "overwrite=true")["model"] == "ar5_lda"
+
+
+@pytest.mark.parametrize(
+    ("overrides", "message"),
+    [
+        (["model=argarch_mpl"], "did you mean argarch_mlp"),
+        (["window.lenght_ms=100"], "no setting window.lenght_ms; did you mean window.length_ms"),
+        (["window.length_ms=fast"], "length_ms must be float"),
+        (["window.length_ms=0.2"], "durations are in ms"),
+        (["data=3dc", "data.root=/no/such/folder"], "is not a folder"),
+        (["data=folder", "data.pattern={label}.csv"], "quote"),
+        (["model=htd_lda,ar5_lda"], "add -m"),
+        (["split.test=[9]"], r"subject 1 has \[1, 2, 3, 4\]"),
+        (["model.features=[nope]"], "unknown feature"),
+        (["device=tpu"], "unknown device"),
+        (["experiment=fusion_study"], "fusion needs two modalities"),
+    ],
+)
+def test_mistakes_get_one_line(train, overrides, message):
+    with pytest.raises(SystemExit, match=message) as exit:
+        train(*overrides)
+    assert exit.value.code.startswith("error: ") and "\n" not in exit.value.code

@@ -1,0 +1,129 @@
+"""What every feature promises. The registry drives it, so a new feature cannot skip it."""
+
+import numpy as np
+import pytest
+import torch
+from conftest import close, hard_windows
+from feature_references import REFERENCES
+
+import emgtorch
+from emgtorch import FeatureSet
+from emgtorch.features.definition import FEATURES
+from emgtorch.functional import surrogate
+
+pytestmark = [
+    pytest.mark.parametrize("name", sorted(FEATURES)),
+    pytest.mark.filterwarnings("ignore:Level value"),
+]
+UNIT_FREE = {
+    "ar",
+    "burg",
+    "rls",
+    "cepstrum",
+    "zc",
+    "ssc",
+    "wamp",
+    "sampen",
+    "fuzzyen",
+    "skew",
+    "kurt",
+    "mnf",
+    "mdf",
+    "mmnf",
+    "mmdf",
+    "frequency_ratio",
+    "went",
+    "log_energy_entropy",
+}
+
+
+def test_reference_value(name, emg, backend, device):
+    tolerance = {"ar_garch": 2e-3, "wv": 1e-3, "weng": 1e-6, "wwl": 1e-6}.get(name, 1e-6)
+    x = 100 * emg
+    close(FeatureSet([name])(x.to(device)), REFERENCES[name](x.numpy()), tolerance)
+
+
+def test_shapes_names_and_batch_independence(name, emg, device):
+    features, x = FeatureSet([name]), emg.to(device)
+    whole, names = features(x), features.names(["a", "b", "c"])
+    assert whole.shape == (3, len(set(names))) and all(name in column for column in names)
+    close(torch.stack([features(window) for window in x]), whole, 1e-9)
+    close(features(x.expand(2, -1, -1, -1))[1], whole, 1e-9)
+    assert features(x[:0]).shape == (0, len(names))
+    if not FEATURES[name].across:
+        close(features(x[:, 1:2]), whole[:, [column.startswith("b:") for column in names]], 1e-9)
+
+
+def test_dtypes_and_strides(name, emg, device):
+    features = FeatureSet([name])
+    for dtype in torch.float16, torch.float32:
+        result = features(emg.to(device, dtype))
+        assert (result.dtype, result.device.type) == (dtype, device.type)
+    close(result, features(emg), 5e-3)
+    close(features(emg.mT.contiguous().mT), features(emg), 0)
+    close(features(emg.numpy()[..., ::-1]), features(emg.flip(-1)), 0)
+    for dtype, (low, high) in {np.int8: (-128, 127), np.int16: (150, 250), np.uint16: (0, 65535)}.items():
+        whole = np.random.default_rng(0).integers(low, high, (1, 2, 200), dtype, endpoint=True)
+        assert features(whole).dtype == torch.float32
+        close(features(whole), features(whole.astype(np.float32)), 0)
+
+
+def test_torch_path_stays_on_its_device(name):
+    x = torch.empty(2, 3, 64, device="meta", requires_grad=True)
+    result = FeatureSet([name])(x)
+    assert result.is_meta and torch.autograd.grad(result.sum(), x)[0].is_meta
+
+
+def test_gradcheck(name, emg, backend, device, monkeypatch):
+    features, x = FeatureSet([name]), emg[:1, :2, :64].to(device).clone().requires_grad_()
+    close(features(x), features(x.detach()), 1e-7)
+    assert torch.autograd.grad(features(x).sum(), x)[0].abs().sum() > 0
+    monkeypatch.setattr(surrogate, "straight_through", lambda exact, smooth: smooth)
+    assert torch.autograd.gradcheck(features, x, fast_mode=True)
+
+
+def test_compiles(name, emg, device):
+    torch.compiler.reset()
+    features, x = FeatureSet([name]), emg[:2, :2, :64].to(device).clone().requires_grad_()
+    results = [module(x) for module in (torch.compile(features, backend="aot_eager"), features)]
+    close(*results)
+    close(*(torch.autograd.grad(result.sum(), x)[0] for result in results))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_hard_windows_give_finite_values_and_gradients(name, backend, device, dtype):
+    features, hard = FeatureSet([name]), hard_windows().to(device, dtype)
+    x = torch.cat([hard[:, None].expand(-1, 2, -1), hard.view(2, 2, -1)])
+    assert features(x).isfinite().all()
+    result = features(x.requires_grad_())
+    assert result.isfinite().all() and torch.autograd.grad(result.sum(), x)[0].isfinite().all()
+
+
+@pytest.mark.parametrize("bad", [torch.nan, -torch.inf])
+def test_a_bad_sample_spoils_only_its_channel_and_window(name, emg, device, bad):
+    features, x = FeatureSet([name]), emg.to(device).clone()
+    x[1, 2, 50] = bad
+    expected = features(emg).clone()
+    expected[
+        1, [bool(FEATURES[name].across) or column.startswith("ch3:") for column in features.names(3)]
+    ] = torch.nan
+    close(features(x), expected, 1e-7)
+    assert torch.autograd.grad(features(x.requires_grad_()).nansum(), x)[0].isfinite().all()
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1e4])
+def test_volts_and_adc_counts_in_float32(name, emg, device, scale):
+    features = FeatureSet([name])
+    exact = features(emg * scale)
+    size = exact.abs().amax(0).clamp_min(exact.abs().median())
+    close(features((emg * scale).float().to(device)).cpu() / size, exact / size, 5e-3)
+    if name in UNIT_FREE:
+        close(exact, features(emg), 1e-6)
+
+
+def test_a_short_window_fits_or_names_what_it_needs(name):
+    for length in 1, 2, 3, 5, 40:
+        try:
+            assert FeatureSet([name])(torch.randn(2, 2, length)).isfinite().all()
+        except emgtorch.EmgtorchError as error:
+            assert length < 40 and ("at least" in str(error) or "longer window" in str(error))

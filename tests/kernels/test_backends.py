@@ -1,0 +1,124 @@
+import multiprocessing
+import os
+import platform
+import re
+import subprocess
+import sys
+import threading
+from pathlib import Path
+
+import numba
+import numpy as np
+import pytest
+import torch
+from conftest import close
+
+import emgtorch
+import emgtorch.functional as F
+from emgtorch.benchmark.timing import threads
+from emgtorch.features import chunks
+from emgtorch.kernels import backend
+from emgtorch.kernels.cpu import ar, likelihood
+from emgtorch.kernels.cpu.threads import over_rows
+
+ROOT = Path(__file__).parents[2]
+
+
+def test_import_loads_no_framework():
+    code = (
+        "import sys, emgtorch; print({'lightning', 'hydra', 'wandb', 'matplotlib', "
+        "'numba'} & set(sys.modules))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+@pytest.mark.parametrize("count", [1, 2])
+def test_kernels_obey_the_thread_setting(count):
+    seen, meeting = set(), threading.Barrier(count, timeout=30)
+
+    def kernel(rows):
+        if threading.get_ident() not in seen:
+            seen.add(threading.get_ident())
+            meeting.wait()
+        rows += 1
+
+    x = torch.zeros(1000, 200)
+    with threads(count):
+        over_rows(kernel, [x])
+    assert len(seen) == count and (x == 1).all()
+
+
+def _fit_in_child():
+    assert F.fit_ar(np.random.default_rng(0).standard_normal((400, 100)), 2).status.numpy().sum() == 0
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks by default")
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_kernels_run_after_a_fork():
+    with threads(2):
+        _fit_in_child()
+        child = multiprocessing.get_context("fork").Process(target=_fit_in_child, daemon=True)
+        child.start()
+        child.join(60)
+    assert child.exitcode == 0
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="it reads x86 assembly")
+def test_hot_loops_are_vector_instructions():
+    block = numba.float32[::1]
+    for routine, signature in (
+        (likelihood.evaluate, (block, numba.intp, block)),
+        (ar._absorb, (block, block, numba.intp)),
+    ):
+        compiled = numba.njit([signature], error_model="numpy")(routine.py_func)
+        kinds = re.findall(r"\bv?(?:fn?m(?:add|sub)\d+|mul)([ps])s\b", compiled.inspect_asm(signature))
+        assert kinds.count("p") > 20 and kinds.count("s") == 0
+
+
+def test_a_triton_failure_warns_once_and_takes_the_torch_path(monkeypatch, emg, recwarn):
+    monkeypatch.setitem(backend._MODULES, "triton", "a_module_that_is_not_installed")
+    monkeypatch.setattr(backend, "_failed", set())
+    x = emg[0].clone().requires_grad_()
+    with emgtorch.use_backend("triton"):
+        fit = F.fit_garch(F.fit_ar(x).residuals)
+        fit.log_likelihood.sum().backward()
+    assert [w.category for w in recwarn].count(emgtorch.EmgtorchWarning) == 1
+    close(fit.log_likelihood, F.fit_garch(F.fit_ar(emg[0]).residuals).log_likelihood)
+    assert x.grad.abs().sum() > 0
+
+
+def test_auto_follows_the_device():
+    assert [backend.backend_for(torch.device(d)) for d in ("cpu", "mps")] == ["numba", "torch"]
+    assert backend.backend_for(torch.device("cuda")) == "triton"
+    with pytest.raises(emgtorch.EmgtorchError, match="choose from"), emgtorch.use_backend("cuda"):
+        pass
+
+
+def test_chunks_follow_free_gpu_memory(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "memory_reserved", lambda _: 0)
+    monkeypatch.setattr(torch.cuda, "memory_allocated", lambda _: 0)
+    sizes = []
+    for free in 2**30, 2**33:
+        monkeypatch.setattr(torch.cuda, "mem_get_info", lambda _, free=free: (free, 2**34))
+        sizes.append(chunks.samples_at_once(torch.device("cuda")))
+    assert sizes[1] == 8 * sizes[0]
+
+
+def test_triton_kernels_in_the_interpreter(device):
+    pytest.importorskip("triton")
+    if device.type == "cuda":
+        pytest.skip("tests/test_triton.py runs them on the GPU itself")
+    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", ROOT / "tests/test_triton.py"]
+    result = subprocess.run(
+        command, env=os.environ | {"TRITON_INTERPRET": "1"}, capture_output=True, text=True
+    )
+    assert result.returncode == 0 and "passed" in result.stdout, result.stdout
+
+
+def test_triton_kernels_compile_without_spills(tmp_path):
+    pytest.importorskip("triton")
+    environment = os.environ | {"TRITON_CACHE_DIR": str(tmp_path)}
+    table = subprocess.check_output(
+        [sys.executable, ROOT / "scripts/compile_gpu_kernels.py"], text=True, env=environment
+    )
+    assert table.count("| 0 |\n") == 9

@@ -1,0 +1,41 @@
+"""Each study in its small form, on simulated data."""
+
+import re
+
+import pytest
+
+SMALL = {
+    "ar_garch_study": [
+        "experiment.series=20",
+        "experiment.network_steps=2",
+        "experiment.folds=2",
+        "data.subjects=[1,2,3]",
+    ],
+    "ar_order_study": ["experiment.epochs=40"],
+    "hjorth_study": ["experiment.network_steps=3", "experiment.folds=2", "data.subjects=[1]"],
+    "cepstrum_study": ["experiment.repeats=1"],
+    "fusion_study": ["experiment.epochs=1", "experiment.folds=2", "data.eeg_channels=2", "data.subjects=[1]"],
+}
+
+
+@pytest.mark.parametrize("name", SMALL)
+def test_a_study_writes_a_whole_report(name, train, tmp_path):
+    findings = train(f"experiment={name}", *SMALL[name])["findings"]
+    page = (tmp_path / "run/report.html").read_text()
+    assert len(findings) >= 3 and any("paper" in finding for finding in findings)
+    assert not re.search(r"\bnan\b", re.sub(r'src="[^"]*"', "", page)) and "The data is simulated" in page
+    assert (
+        page.count('src="data:image')
+        == page.count("src=")
+        == len(list(tmp_path.glob("run/figures/*.png")))
+        > 0
+    )
+    assert page.count("<table") == len(list(tmp_path.glob("run/tables/*.csv"))) > 0
+    assert name == "ar_order_study" or ("held-out repetitions" in page and "shuffled windows" in page)
+
+
+def test_a_study_says_why_data_does_not_suit_it(real, train):
+    with pytest.raises(SystemExit, match="has one class"):
+        train("experiment=cepstrum_study", "data=emgdb", f"data.root={real / 'emgdb'}")
+    with pytest.raises(SystemExit, match="start at rest"):
+        train("experiment=hjorth_study", "data.noise=100", folder="other")
