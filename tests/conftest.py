@@ -136,3 +136,14 @@ def hard_windows():
     return torch.stack(
         [torch.zeros(200), torch.full((200,), 3.0), torch.sin(0.3 * torch.arange(200.0)), spike]
     )
+
+
+def holds(dataset, labels=("rest", "=grip", "$x$")):
+    """The held part of each simulated trial, and a word for its class."""
+    return [t.main.signal[:, 1000:] for t in dataset], [labels[t.label - 1] for t in dataset]
+
+
+def contents(folder):
+    """Every file under a folder, but for locks."""
+    files = (file for file in Path(folder).rglob("*") if file.is_file() and file.suffix != ".lock")
+    return {str(file.relative_to(folder)): file.read_bytes() for file in files}

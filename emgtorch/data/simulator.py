@@ -10,7 +10,9 @@ from scipy.sparse import csr_array
 _MUSCLES, _UNITS = 6, 24
 _RECRUITMENT_RANGE, _LAST_THRESHOLD = 30.0, 0.7
 _RATES_HZ, _RATE_GAIN_HZ, _INTERVAL_CV = (8.0, 35.0), 30.0, 0.2
-_RAMP_S, _POTENTIAL_S, _DRIVE_HZ = 0.25, 0.016, 200
+_RAMP_S, _POTENTIAL_S = 0.25, 0.016
+DRIVE_HZ = 200
+MOST_OUTPUTS = _MUSCLES // 2
 _SOURCES = 8
 
 
@@ -30,7 +32,7 @@ class Forearm:
         self, rng: np.random.Generator, classes: int, channels: int, fs: float, duration: float
     ) -> None:
         self.fs, self.length = fs, round(duration * fs)
-        self.time = np.arange(round(duration * _DRIVE_HZ) + 1) / _DRIVE_HZ
+        self.time = np.arange(round(duration * DRIVE_HZ) + 1) / DRIVE_HZ
         self.synergies = 0.08 + 0.6 * rng.beta(0.9, 1.6, (classes, _MUSCLES))
         rank = np.tile(np.linspace(0, 1, _UNITS), _MUSCLES)
         self.muscle = np.repeat(np.arange(_MUSCLES), _UNITS)
@@ -53,10 +55,26 @@ class Forearm:
         """(channels, time): rest, then a ramp from `onset` seconds, then a hold."""
         effort = self.synergies[movement] * rng.lognormal(0, 0.15) * rng.lognormal(0, 0.12, _MUSCLES)
         wander = np.exp(0.1 * _smooth_noise(rng, _MUSCLES, self.time, 3.0))
-        drive = (effort[:, None] * wander * _ramp(self.time, onset))[self.muscle]
-        excess = drive - self.thresholds[:, None]
+        return self.fire(rng, effort[:, None] * wander * _ramp(self.time, onset), noise)
+
+    def push_and_pull(
+        self, rng: np.random.Generator, outputs: int, noise: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The signal, and the forces (outputs, time) from -1 to 1 that pairs of opposed muscles make."""
+        forces = np.tanh(1.2 * _smooth_noise(rng, outputs, self.time, 0.7)) * _ramp(self.time, 1.0)
+        directions = np.concatenate([forces.clip(0), (-forces).clip(0)])
+        return self.fire(rng, self.opposed(outputs).T @ directions, noise), forces
+
+    def opposed(self, outputs: int) -> np.ndarray:
+        """(2 outputs, muscles): the drive of each push, and then of the pull that opposes each."""
+        first = np.concatenate([np.arange(outputs), np.arange(outputs) + _MUSCLES // 2])
+        return 0.7 * np.eye(_MUSCLES)[first] + 0.1 * self.synergies[: 2 * outputs]
+
+    def fire(self, rng: np.random.Generator, drives: np.ndarray, noise: float) -> np.ndarray:
+        """(channels, time) from each muscle's drive, which runs from 0 to 1 at the times in `time`."""
+        excess = drives[self.muscle] - self.thresholds[:, None]
         rate = np.minimum(_RATES_HZ[0] + _RATE_GAIN_HZ * excess, _RATES_HZ[1]) * (excess > 0)
-        phase = rate.cumsum(1) / _DRIVE_HZ
+        phase = rate.cumsum(1) / DRIVE_HZ
         due = rng.normal(1, _INTERVAL_CV, (len(phase), int(phase.max() * 1.5) + 2)).clip(0.3).cumsum(1)
         due += 1e-9 - due[:, :1]  # a unit fires as it is recruited
         times = [np.interp(d[d < p[-1]], p, self.time) for d, p in zip(due, phase, strict=True)]

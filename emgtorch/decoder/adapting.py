@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 
 from emgtorch.data.dataset import Dataset
@@ -101,20 +102,28 @@ def adapt(fitted: Fitted, exemplars: Exemplars | None, table: Table, is_labelled
     if not (is_labelled or fitted.head.adapts):
         raise EmgtorchError(f"{NOT_ADAPTIVE}, or give labels")
     faults = fitted.guard.faults(Vitals(table.level.cpu().numpy(), table.pinned.cpu().numpy()))
+    dead = None
     if faults is not None:
+        names = fitted.front_end.channel_names
+        flat = np.flatnonzero((faults == Fault.FLAT).mean(0) > 0.5).tolist()
+        if 0 < len(flat) <= fitted.head.spare_channels:
+            dead = flat[0]
+            warn(f"channel {names[dead]} is flat (dead or railed); adapting goes on with the others")
+            faults[:, dead] = Fault.NONE
         sound = torch.from_numpy((faults == Fault.NONE).all(1))
-        first = "; ".join(describe_faults(faults[int(sound.int().argmin())], fitted.front_end.channel_names))
+        first = "; ".join(describe_faults(faults[int(sound.int().argmin())], names))
         if sound.float().mean() < 0.5:
             return Adapted(fitted, exemplars, Adaptation(False, f"in most windows, {first}"))
-        warn(f"left out {int((~sound).sum())} of {len(sound)} windows, as where {first}")
+        if not sound.all():
+            warn(f"left out {int((~sound).sum())} of {len(sound)} windows, as where {first}")
         table = table.where(sound)
     examples = table.examples(seed=0)
     if fitted.head.adapts:
-        head, found = fitted.head.adapted(examples.x, examples.y if is_labelled else None)
+        head, found = fitted.head.adapted(examples.x, examples.y if is_labelled else None, dead)
         adapted = Adapted(replace(fitted, head=head), None, found)
     else:
         adapted = _refit(fitted, exemplars, examples)
-    if not adapted.found.changed:
+    if not adapted.found.changed or dead is not None:
         return adapted
     return adapted._replace(
         fitted=replace(adapted.fitted, guard=fitted.guard.widened(Guard.learn(table.vitals)))

@@ -1,5 +1,7 @@
 """From signals to the columns that a head sees."""
 
+import functools
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import Any, NamedTuple
@@ -13,6 +15,8 @@ from emgtorch.decoder.memory import Memory
 from emgtorch.decoder.modality import Modality
 from emgtorch.features.chunks import samples_at_once
 from emgtorch.heads.base import Block
+
+_PROBE_WINDOWS, _PROBE_LOG_GAIN = 32, 0.3
 
 
 class Cut(NamedTuple):
@@ -61,6 +65,18 @@ class FrontEnd:
             return self.modalities[0].channels
         return [f"{modality.name} {name}" for modality in self.modalities for name in modality.channels]
 
+    @torch.no_grad()
+    def _gain_response(self, modality: Modality) -> Tensor:
+        """On noise, with one channel louder at a time."""
+        channels = len(modality.channels)
+        shape = _PROBE_WINDOWS, channels, self.windowing.length(modality.rate)
+        noise = torch.randn(shape, generator=torch.Generator().manual_seed(0))
+        gains = (
+            torch.eye(channels + 1, channels) * (math.exp(_PROBE_LOG_GAIN) - 1) + 1
+        )  # the last changes nothing
+        means = torch.stack([modality.columns(noise * gain[:, None]).mean(0) for gain in gains])
+        return ((means[:-1] - means[-1]) / _PROBE_LOG_GAIN).repeat(1, 1 + len(self.memory))
+
     def _block(self, modality: Modality) -> Block:
         samples = self.windowing.length(modality.rate)
         shape: tuple[int, ...] = (len(modality.channels), samples)
@@ -74,7 +90,16 @@ class FrontEnd:
             shape = (len(columns),)
         layout = self.layout if modality is self.modalities[0] else None
         step_s = self.windowing.step_ms / 1000
-        return Block(modality.name, shape, modality.rate, modality.channels, columns, layout, step_s)
+        return Block(
+            modality.name,
+            shape,
+            modality.rate,
+            modality.channels,
+            columns,
+            layout,
+            step_s,
+            functools.partial(self._gain_response, modality),
+        )
 
     def blocks(self) -> list[Block]:
         """The layout of the columns."""

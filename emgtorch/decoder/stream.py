@@ -149,6 +149,11 @@ class Stream(Generic[_Result]):
         together = vitals[0] if len(cuts) == 1 else Vitals(*(np.hstack(v) for v in zip(*vitals, strict=True)))
         faults = self._fitted.guard.faults(together)
 
+        if (
+            faults is not None and self._fitted.head.spare_channels
+        ):  # so that it reaches no other channel's columns
+            silenced = torch.from_numpy(faults != Fault.NONE).to(self._fitted.device)[..., None]
+            cuts = [cut._replace(filtered=cut.filtered.masked_fill(silenced, 0)) for cut in cuts]
         columns = [m.columns(cut.filtered) for m, cut in zip(front_end.modalities, cuts, strict=True)]
         if faults is not None or len(cuts) > 1:
             columns = self._blank_faulty(columns, vitals, faults)

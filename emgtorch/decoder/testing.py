@@ -41,4 +41,10 @@ def outputs_for(fitted: Fitted, data: Dataset, labels: Sequence[Label], lost: st
         x = x.masked_fill(is_lost.to(x.device), torch.nan)
     faults = fitted.guard.faults(Vitals(table.level.cpu().numpy(), table.pinned.cpu().numpy()))
     faulty = torch.zeros(len(x), dtype=torch.bool) if faults is None else torch.from_numpy(faults.any(1))
-    return Tested(table, _outputs(fitted, x, table.trial), faulty)
+    values = _outputs(fitted, x, table.trial)
+    if faults is not None and fitted.head.spare_channels:
+        spared = torch.from_numpy((faults != 0).sum(1) <= fitted.head.spare_channels) & faulty
+        scores = fitted.head.start()(x[spared.to(x.device)], faults[spared.numpy()] != 0)
+        values[spared] = fitted.outputs(scores).cpu()
+        faulty &= ~spared
+    return Tested(table, values, faulty)

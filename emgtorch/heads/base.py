@@ -1,7 +1,7 @@
 """The interface of every classifier and regressor."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -27,6 +27,8 @@ class Block(NamedTuple):
     layout: str | None = None
     step_s: float = 0.1
     """The time from one window to the next."""
+    gain_response: Callable[[], Tensor] | None = None
+    """Measures how the columns move with each channel's log gain, as (channels, columns)."""
 
     @property
     def size(self) -> int:
@@ -88,7 +90,7 @@ class Adaptation:
     """False if the model was left alone."""
     note: str
     turn_degrees: float | None = None
-    """How far the band has turned toward the higher channels. None without a ring layout."""
+    """How far the signal has moved toward the higher channels. None without a ring layout."""
     mirrored: bool = False
     """Whether the channels run the other way round, as on the other arm."""
     gains: list[float] = field(default_factory=list)
@@ -233,8 +235,11 @@ class Head(nn.Module):
             raise EmgtorchError(NOT_ADAPTIVE)
         return Follower(self)
 
-    def adapted(self, x: Tensor, y: Tensor | None) -> tuple["Head", Adaptation]:
-        """A new head for today's windows, with their classes or without."""
+    def adapted(self, x: Tensor, y: Tensor | None, dead: int | None = None) -> tuple["Head", Adaptation]:
+        """A new head for today's windows, with their classes or without.
+
+        `dead` is a channel to do without.
+        """
         raise NotImplementedError
 
     def held_out(self) -> HeldOut | None:

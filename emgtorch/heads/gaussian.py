@@ -101,6 +101,7 @@ class QDA(Head):
     works on that many principal components.
     """
 
+    calibration_folds = 4
     weights: Tensor
     basis: Tensor
     offsets: Tensor

@@ -123,3 +123,10 @@ def test_benchmark_runs_on_simulated_data(command, tmp_path):
         words in printed for words in ("Simulated data", "AutoReg + arch", "of the peak", "pandas.read_csv")
     )
     assert (tmp_path / "speed.png").exists()
+
+
+def test_an_output_never_replaces_an_input(exports, command, tmp_path):
+    before = (tmp_path / "0.csv").read_bytes()
+    with pytest.raises(SystemExit, match="is also an input"):
+        command("features", "0.csv", "-o", "./0.csv", "--overwrite")
+    assert (tmp_path / "0.csv").read_bytes() == before

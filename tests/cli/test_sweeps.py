@@ -78,7 +78,8 @@ def test_a_sweep_ranks_its_jobs_survives_a_failure_and_tracks_each(tmp_path):
 @pytest.mark.parametrize(
     "launcher", [["launcher=local", "hydra.launcher.n_jobs=2"], ["launcher=slurm_local"]], ids=str
 )
-def test_launchers(tmp_path, launcher):
+def test_launchers_with_a_users_feature(tmp_path, launcher):
+    (tmp_path / "mine.py").write_text("import emgtorch\n@emgtorch.feature\ndef spread(x): return x.std(-1)")
     result = run(
         tmp_path,
         "-m",
@@ -87,6 +88,8 @@ def test_launchers(tmp_path, launcher):
         "wandb.mode=disabled",
         "model=htd_lda",
         "model.head=lda,qda",
+        "plugins=[mine]",
+        "model.features=[spread]",
         "cache.folder=cache",
     )
     assert result.returncode == 0, result.stderr
@@ -95,7 +98,10 @@ def test_launchers(tmp_path, launcher):
 
 
 def test_slurm_and_wandb_sweep_configs_compose(command):
-    assert "SlurmLauncher" in command("train", "launcher=slurm", "--cfg", "hydra").out
+    assert (
+        "gpus_per_node: 1"
+        in command("train", "launcher=slurm", "hydra.launcher.gpus_per_node=1", "--cfg", "hydra").out
+    )
     sweep = yaml.safe_load((ROOT / "scripts/wandb_sweep.yaml").read_text())
     chosen = [f"{key}={own['values'][-1]}" for key, own in sweep["parameters"].items()]
     assert yaml.safe_load(command("train", *chosen, "--cfg", "job").out)["window"]["length_ms"] == 250

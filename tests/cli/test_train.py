@@ -1,11 +1,15 @@
 import json
 import os
+import shutil
 
 import numpy as np
 import pytest
+import torch
+from conftest import contents
 
 import emgtorch
-from emgtorch.configs import config_names
+from emgtorch import atomic
+from emgtorch.configs import CONFIG_FOLDER, config_names
 from emgtorch.training.folds import Examiner
 
 
@@ -89,3 +93,38 @@ def test_mistakes_get_one_line(train, overrides, message):
     with pytest.raises(SystemExit, match=message) as exit:
         train(*overrides)
     assert exit.value.code.startswith("error: ") and "\n" not in exit.value.code
+
+
+def test_a_users_yaml_file_and_plugin_work_in_a_run_and_its_model(train, command, tmp_path):
+    (tmp_path / "my_parts.py").write_text(
+        "import emgtorch\n@emgtorch.feature\ndef spread(x): return x.std(-1).log()"
+    )
+    (tmp_path / "mine.yaml").write_text("features: [spread]\nhead: lda\nwindow_ms: 150")
+    summary = train("model=mine.yaml", "plugins=[my_parts]")
+    assert (summary["model"], summary["window"]["length_ms"]) == ("mine", 150) and summary["accuracy"] > 0.6
+    (tmp_path / "my_parts.py").write_text("# edited")
+    with pytest.raises(SystemExit, match="other code of your own"):
+        train("model=mine.yaml", "plugins=[my_parts]")
+    with pytest.raises(SystemExit, match="the plugin nowhere is neither"):
+        command("predict", "run/models/1", "a.csv", "--plugins", "nowhere")
+
+
+def test_a_relative_config_path_works(command, tmp_path):
+    shutil.copytree(CONFIG_FOLDER, tmp_path / "my_conf")
+    (tmp_path / "my_conf/model/copied.yaml").write_text("name: copied")
+    assert "name: copied" in command("train", "--config-path", "my_conf", "model=copied", "--cfg", "job").out
+
+
+def test_two_processes_with_one_gpu_get_a_plain_error(train, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    with pytest.raises(SystemExit, match="processes=2 needs a GPU for each"):
+        train("processes=2")
+
+
+def test_a_sweep_leaves_a_users_files_alone(command, tmp_path):
+    for name in "ranking.csv", "multirun.yaml":
+        atomic.write_text(tmp_path / name / name, "mine")
+        with pytest.raises(SystemExit, match="which no sweep of emgtorch wrote"):
+            command("train", "-m", f"hydra.sweep.dir={name}", "seed=0,1")
+        assert contents(tmp_path / name) == {name: b"mine"}

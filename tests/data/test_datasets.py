@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from emgtorch import EmgtorchError, EmgtorchWarning
 from emgtorch.data.download import checksum, fetch
 from emgtorch.data.loading import load_dataset
-from emgtorch.data.sets import emgdb, three_dc
+from emgtorch.data.sets import armbands, emgdb, three_dc
 from emgtorch.data.splits import Split
 from emgtorch.data.windowing import Windowing
 
@@ -143,8 +143,12 @@ def test_public_sets(real, name, folder, subject, trials, classes, shapes):
 
 def test_checksums_are_those_of_the_real_files(real):
     assert checksum(real / "emgdb" / name for name in emgdb._FILES) == emgdb._CHECKSUM
-    for subject, expected in three_dc._CHECKSUMS.items():
-        assert checksum(real / "3dc" / f"Participant{subject}" / name for name in three_dc._FILES) == expected
+    folders = {"3dc": three_dc.THREE_DC, "ciil-shift": armbands.CIIL, "kanoga-days": armbands.DAYS}
+    folders |= {"kanoga-users": armbands.USERS, "myo-armband": armbands.MYO}
+    for folder, repository in folders.items():
+        assert repository.checksums
+        for subject, expected in repository.checksums.items():
+            assert checksum(real / folder / name for name in repository.files_of(subject)) == expected
 
 
 def test_a_set_with_no_download_says_where_it_is():

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from conftest import close
+from conftest import close, holds
 
 import emgtorch
 from emgtorch import Decoder, EmgtorchError, EmgtorchWarning, Recording
@@ -19,12 +19,6 @@ from emgtorch.heads.registry import HEADS
 OPTIONS = {"sklearn": {"estimator": "RandomForestClassifier"}, "ensemble": {"members": ["lda", "svm"]}}
 OPTIONS |= {name: {"epochs": 2} for name in ("mlp", "fusion", "convnet", "end_to_end")}
 FILTERS = [{"butterworth": {"low": 20}}, "notch", "remove_offset"]
-
-
-def holds(dataset):
-    return [t.signals["emg"].signal[:, 1000:] for t in dataset.trials], [
-        ["rest", "=grip", "$x$"][t.label - 1] for t in dataset.trials
-    ]
 
 
 def in_chunks(stream, signals, pieces):

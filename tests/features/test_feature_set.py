@@ -10,7 +10,7 @@ from sklearn.pipeline import make_pipeline
 import emgtorch.functional as F
 from emgtorch import EmgtorchError, FeatureSet, list_features
 from emgtorch.benchmark.peers import libemg_extractor
-from emgtorch.features import feature_set
+from emgtorch.features import extractor
 from emgtorch.functional import ar
 
 
@@ -132,7 +132,7 @@ def test_work_is_shared_and_done_in_chunks(monkeypatch):
     monkeypatch.setattr(
         ar, "run_kernel", lambda *arguments: sizes.append(len(arguments[2])) or fit(*arguments)
     )
-    monkeypatch.setattr(feature_set, "samples_at_once", lambda _: 8000)
+    monkeypatch.setattr(extractor, "samples_at_once", lambda _: 8000)
     close(features(x), whole, 1e-5)
     assert max(sizes) == 40 and sum(sizes) == 400
 

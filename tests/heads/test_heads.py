@@ -7,7 +7,7 @@ from sklearn.naive_bayes import GaussianNB
 from sklearn.neighbors import KNeighborsClassifier
 from sklearn.svm import SVC
 
-from emgtorch import EmgtorchError
+from emgtorch import EmgtorchError, FeatureSet
 from emgtorch.heads.base import Block, Examples
 from emgtorch.heads.registry import make_head
 
@@ -124,7 +124,9 @@ def test_the_mlp_learns_what_lda_cannot():
 def test_selection_finds_the_channel_that_matters():
     x, y = np.random.default_rng(0).standard_normal((400, 4)), np.arange(400) % 2
     x[:, 2] += 6 * y
-    head = fitted("select", x, y, blocks=[Block("emg", (4,), 1000, list("abcd"), ["rms"] * 4)])
+    head = fitted(
+        "select", x, y, blocks=[Block("emg", (4,), 1000, list("abcd"), FeatureSet(["rms"]).columns("abcd"))]
+    )
     assert head.columns.tolist() == [2] and head.curves["selection"].steps[0] == "c"
 
 

@@ -35,6 +35,7 @@ def test_a_session_is_saved_as_it_goes_and_can_be_trained_on(tmp_path, train):
     folder = tmp_path / "session"
     session = Session(folder, list(POLES), 2000, CHANNELS)
     play(session, performance(["open"] * 5 + ["close"] * 2))
+    session.close()
     session = Session(folder, list(POLES), 2000, CHANNELS)
     assert session.cue == ("close", 3)
     play(session, performance(["close"] * 3 + ["pinch"] * 5, seed=1))
@@ -100,3 +101,27 @@ def test_the_release_is_neither_saved_nor_decided(tmp_path):
     assert session.detector.active and session.present() is None
     play(session, signal[:, 5900:])
     np.testing.assert_allclose(emgtorch.read(tmp_path / "open_1.npz").signal, signal[:, 3000:5000], rtol=1e-6)
+
+
+def test_the_coach_changes_no_file_but_its_own_and_continues_an_unmarked_folder(tmp_path):
+    (tmp_path / "manifest.csv").write_text("file,label\nmine.npz,open\n")
+    with pytest.raises(emgtorch.EmgtorchError, match=r"manifest\.csv, which no coach"):
+        Session(tmp_path, list(POLES), 2000, CHANNELS)
+    assert [file.name for file in tmp_path.iterdir()] == ["manifest.csv"]
+    with Session(tmp_path / "ours", list(POLES), 2000, CHANNELS, 1) as session:
+        play(session, performance(["open", "close"]))
+        with pytest.raises(emgtorch.EmgtorchError, match="another coach"):
+            Session(tmp_path / "ours", list(POLES), 2000, CHANNELS)
+    (tmp_path / "ours/.emgtorch-coach.json").unlink()
+    with Session(tmp_path / "ours", list(POLES), 2000, CHANNELS, 1) as session:
+        assert session.cue == ("pinch", 1)
+
+
+def test_one_round_adapts_a_saved_model(tmp_path):
+    swapped = {"open": "close", "close": "open"}
+    signals = [performance([motion])[:, 3000:5000] for motion in swapped]
+    base = emgtorch.Decoder(["ar"]).fit(signals, list(swapped.values()), 2000)
+    with Session(tmp_path, list(swapped), 2000, CHANNELS, 1, base) as session:
+        play(session, performance(list(swapped), seed=1))
+    assert set(base.predict(signals[0]).labels) == {"close"}
+    assert set(emgtorch.load(tmp_path / "model").predict(signals[0]).labels) == {"open"}

@@ -2,15 +2,18 @@
 
 import numpy as np
 
-from emgtorch.data.dataset import Dataset
+from emgtorch.data.dataset import Dataset, continuous_protocol
 from emgtorch.data.recording import Recording
 from emgtorch.data.sets.base import Subjects, choose, loader
-from emgtorch.data.simulator import Cortex, Forearm
+from emgtorch.data.simulator import DRIVE_HZ, MOST_OUTPUTS, Cortex, Forearm
 from emgtorch.data.trial import Trial
+from emgtorch.errors import EmgtorchError
 from emgtorch.options import at_least, positive
 
 ONSET_S, _HOLD_FROM_S = 0.7, 1.0
-_MOST_SUBJECTS = 1000
+_PEOPLE = {str(number): number for number in range(1, 1000)}
+_CREDIT = "emgtorch's motor-unit simulator"
+_STRONGEST_N = 50.0
 
 
 @loader("simulated")
@@ -32,8 +35,7 @@ def simulate(
     at_least(0, noise=noise, eeg_channels=eeg_channels, seed=seed)
     positive(fs=fs, eeg_fs=eeg_fs, hold_ms=hold_ms)
     duration, trials = _HOLD_FROM_S + hold_ms / 1000, []
-    people = {str(number): number for number in range(1, _MOST_SUBJECTS)}
-    for subject, number in choose(people, subjects or [1, 2, 3]).items():
+    for subject, number in choose(_PEOPLE, subjects or [1, 2, 3]).items():
         rng = np.random.default_rng([seed, number])
         forearm = Forearm(rng, classes, channels, fs, duration)
         cortex = Cortex(rng, classes, eeg_channels, eeg_fs, duration) if eeg_channels else None
@@ -51,4 +53,36 @@ def simulate(
                 trials.append(
                     Trial(signals, movement + 1, subject, repetition, span=(_HOLD_FROM_S, duration))
                 )
-    return Dataset("simulated", trials, "emgtorch's motor-unit simulator", simulated=True)
+    return Dataset("simulated", trials, _CREDIT, simulated=True)
+
+
+@loader("simulated_force")
+def simulate_force(
+    subjects: Subjects = (1, 2, 3),
+    outputs: int = 2,
+    channels: int = 8,
+    fs: float = 1000.0,
+    repetitions: int = 5,
+    seconds: float = 20.0,
+    noise: float = 0.02,
+    seed: int = 0,
+) -> Dataset:
+    """Trials of a second of rest, and then forces that wander in both directions. `noise` is in mV."""
+    at_least(1, outputs=outputs, channels=channels, repetitions=repetitions)
+    at_least(0, noise=noise, seed=seed)
+    at_least(2, seconds=seconds)
+    positive(fs=fs)
+    if outputs > MOST_OUTPUTS:
+        raise EmgtorchError(f"the simulated forearm makes up to {MOST_OUTPUTS} forces, not {outputs}")
+    names = [f"force{k + 1}" for k in range(outputs)]
+    trials = []
+    for subject, number in choose(_PEOPLE, subjects or [1, 2, 3]).items():
+        rng = np.random.default_rng([seed, number])
+        forearm = Forearm(rng, 2 * outputs, channels, fs, seconds)
+        for repetition in range(1, repetitions + 1):
+            source = f"simulated subject {subject}, repetition {repetition}"
+            emg, forces = forearm.push_and_pull(rng, outputs, noise)
+            signals = {"emg": Recording(emg, fs, units=["mV"] * channels, source=source)}
+            targets = Recording(_STRONGEST_N * forces, DRIVE_HZ, names, ["N"] * outputs, source=source)
+            trials.append(Trial(signals, "", subject, repetition, targets=targets))
+    return Dataset("simulated_force", trials, _CREDIT, simulated=True, protocol=continuous_protocol(trials))

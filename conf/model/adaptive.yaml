@@ -1,0 +1,11 @@
+# One model for a band that is turned, put on anew or worn by someone else. See docs/adapting.md.
+name: adaptive
+features:
+  - log_covariance: {differences: 1}
+  - cepstrum: {order: 6}
+  - mav: {log: true}
+  - wl: {log: true}
+  - msr: {log: true}
+  - ld: {log: true}
+head: adaptive
+gain_jitter: 0.2

@@ -1,0 +1,103 @@
+"""Finding the placement and the class means from a short recording, with labels or without."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+from scipy.special import softmax
+
+from emgtorch.heads.adaptive.class_model import ClassModel, Today
+
+_LABELLED_WORTH, _UNLABELLED_WORTH = 4.0, 3.0  # the most observations that a class's windows count as
+_LABELLED_EVIDENCE = 0.5  # the axes are not as independent as the model has them
+_SMOOTHING_S = 0.5  # a movement lasts, so neighbouring windows help to tell its class
+_CANDIDATES, _STEPS, _BALANCING_ROUNDS = 3, 6, 10
+_MOST_CLASSES = 0.7  # the share that must be seen
+_LEAST_CONTRAST = 0.65  # of the differences between the trained classes, found between the clusters
+_MOST_WINDOWS, _BATCH = 6000, 256
+
+
+class Fit(NamedTuple):
+    """A placement, with the windows of each class under it."""
+
+    seat: int
+    fraction: int
+    counts: np.ndarray  # (classes)
+    sums: np.ndarray  # (classes, axes)
+    today: Today
+    merit: float
+
+
+def with_labels(model: ClassModel, x: np.ndarray, y: np.ndarray) -> Fit:
+    """The most probable placement, given each class's mean."""
+    members = np.eye(model.means.shape[1])[y]
+    counts = members.sum(0)
+    sums = model.project(members.T @ x)  # (classes, seats, axes)
+    weight = _LABELLED_EVIDENCE * model.telling[counts > 0].max()
+    fits = []
+    for (seat, fraction), log_prior in np.ndenumerate(model.learnt.log_prior):
+        today = model.today(counts, sums[:, seat], seat, fraction, _LABELLED_WORTH)
+        fits.append(Fit(seat, fraction, counts, sums[:, seat], today, weight * today.evidence + log_prior))
+    return max(fits, key=lambda fit: fit.merit)
+
+
+def _balanced(shares: np.ndarray) -> np.ndarray:
+    """Sinkhorn's scaling, toward as many windows for each class."""
+    for _ in range(_BALANCING_ROUNDS):
+        shares = shares / shares.mean(0).clip(1e-30)
+        shares /= shares.sum(1, keepdims=True)
+    return shares
+
+
+def _cluster(
+    model: ClassModel, z: np.ndarray, smooth: np.ndarray, seat: int, fraction: int, balance: bool
+) -> Fit:
+    """Annealed EM on the class means. `balance` starts it from equal shares, but never holds it to them."""
+    scores = model.scores(smooth, model.means[fraction], model.loose, seat)
+    for step in range(1, _STEPS + 1):
+        shares = softmax(scores * min(1, step / 4), 1)
+        if balance and step < _STEPS - 1:
+            shares = _balanced(shares)
+        counts, sums = shares.sum(0), shares.T @ z
+        today = model.today(counts, sums, seat, fraction, _UNLABELLED_WORTH)
+        scores = model.scores(smooth, today.means, today.variance, seat)
+    fit = model.scores(smooth, today.means, np.ones_like(today.variance), seat).max(1).mean() * len(counts)
+    moved = ((today.means - model.means[fraction]) ** 2 / model.learnt.shift).sum() / (2 * _UNLABELLED_WORTH)
+    return Fit(seat, fraction, counts, sums, today, fit - moved + model.learnt.log_prior[seat, fraction])
+
+
+def without_labels(model: ClassModel, x: np.ndarray) -> Fit:
+    """Cluster the windows under the few likeliest placements, and keep the best."""
+    span = max(1, round(_SMOOTHING_S / model.step_s))
+    stride = math.ceil(len(x) / _MOST_WINDOWS)
+    x, smooth = x[::stride], uniform_filter1d(x, span, axis=0)[::stride]
+    sampled = smooth[:: max(1, span // 4)]
+    batches = np.array_split(sampled, math.ceil(len(sampled) / _BATCH))
+    best_class = np.concatenate([model.scores_anywhere(model.project(batch)).max(3) for batch in batches])
+    merits = best_class.mean(0) * model.means.shape[1] + model.learnt.log_prior
+    fits = []
+    for seat in np.argsort(-merits.max(1))[:_CANDIDATES].tolist():
+        seated = [model.project(windows, [seat])[:, 0] for windows in (x, smooth)]
+        fits += [
+            _cluster(model, seated[0], seated[1], seat, int(merits[seat].argmax()), balance)
+            for balance in (False, True)
+        ]
+    return max(fits, key=lambda fit: fit.merit)
+
+
+def doubt_about(model: ClassModel, fit: Fit) -> str | None:
+    """Why an unlabelled fit cannot be trusted, if it cannot.
+
+    One movement can be cut into several clusters, but those do not differ as the classes did in training.
+    """
+    seen = model.seen(fit.counts)
+    needed = max(2, math.ceil(_MOST_CLASSES * len(seen)))
+    if seen.sum() < needed:
+        return f"it saw {seen.sum()} of {len(seen)} classes, and needs {needed} to go without labels"
+    trained = model.visible(model.means[fit.fraction], fit.seat)[seen]
+    observed = trained + model.residuals(fit.counts, fit.sums, fit.seat, fit.fraction)[seen]
+    pattern = (trained - trained.mean(0)) / model.loose
+    if np.vdot(pattern, observed) < _LEAST_CONTRAST * np.vdot(pattern, trained):
+        return "the recording does not show the differences between the model's classes"
+    return None

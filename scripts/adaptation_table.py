@@ -1,0 +1,181 @@
+"""Rebuild the tables of docs/adapting.md: python scripts/adaptation_table.py DIR [--only shift steady harm]
+
+DIR holds the folders ciil-shift, kanoga-days, kanoga-users, myo-armband, 3dc, biopatrec and uci-basic-hand.
+"""
+
+import argparse
+import warnings
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from documents import markdown_table, replace_block
+from libemg_baseline import libemg_hudgins
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+
+import emgtorch
+from emgtorch import Dataset, Decoder, evaluate
+from emgtorch.data.trial import Trial
+from emgtorch.training.plan import WAYS, split_for
+from emgtorch.training.sessions import sessions_of
+
+PAGE = "docs/adapting.md"
+CHOSEN_ON = {
+    "ciil_shift": ["0", "1", "2", "3", "4"],
+    "kanoga_days": ["1"],
+    "myo_armband": ["Female0", "Female1", "Male0", "Male1", "Male2", "Male3"],
+    "kanoga_users": ["1", "2", "3", "4"],
+}
+STEADY_SETS = "3dc", "biopatrec", "uci_basic_hand"
+
+
+def load(folder: Path, name: str) -> Dataset:
+    return emgtorch.load_dataset(name, root=folder / name.replace("_", "-"))
+
+
+def percent(values: Any) -> str:
+    return f"{100 * np.mean(values):.1f}"
+
+
+def hudgins() -> Decoder:
+    return Decoder([libemg_hudgins], LinearDiscriminantAnalysis(), preprocess=[], calibrate=False)
+
+
+def accuracy(decoder: Decoder, trials: list[Trial]) -> float:
+    hits = [decoder.predict(trial.held("emg")).labels == trial.label for trial in trials]
+    return float(np.concatenate(hits).mean())
+
+
+def refitted_hudgins(data: Dataset) -> pd.Series:
+    """Each subject's accuracy when the peer is trained anew on the repetition that is set aside."""
+    split, by_subject = split_for(data, None), {}
+    for subject in split.tested_subjects(data):
+        sessions = sessions_of(split.of(data, subject)[0].test, data.protocol, "labelled", 0)
+        by_subject[subject] = np.mean(
+            [accuracy(hudgins().fit(data.side(s.set_aside)), s.tested) for s in sessions]
+        )
+    return pd.Series(by_subject)
+
+
+def shift(folder: Path) -> None:
+    """A turned band, another day and another person."""
+    rows, headline = [], []
+    for name, chosen in CHOSEN_ON.items():
+        data = load(folder, name)
+        adaptive = evaluate(Decoder.preset("adaptive", calibrate=False), data, adapt="labelled").scores
+        columns = [
+            evaluate(hudgins(), data).scores["accuracy"],
+            refitted_hudgins(data),
+            evaluate(Decoder.preset("recommended", calibrate=False), data).scores["accuracy"],
+            *(adaptive[f"adapt={way}"] for way in WAYS),
+        ]
+        others = [subject for subject in adaptive.index if subject not in chosen]
+        for group, subjects in {"all": list(adaptive.index), "held apart": others}.items():
+            rows.append(
+                [name, f"{group}: {len(subjects)}", *(percent(column[subjects]) for column in columns)]
+            )
+        headline.append([name, *(percent(columns[k]) for k in (0, 1, 4, 5, 6))])
+    peers = ["libemg", "libemg, refitted"]
+    replace_block(PAGE, "shift", markdown_table(["data", "subjects", *peers, "`recommended`", *WAYS], rows))
+    replace_block("README.md", "shift", markdown_table(["data", *peers, *WAYS[1:]], headline))
+
+
+def silenced(data: Dataset, channel: int) -> dict[Trial, Trial]:
+    mask = (torch.arange(len(data.trials[0].main.channels)) != channel)[:, None]
+    return {t: replace(t, signals={"emg": replace(t.main, signal=t.main.signal * mask)}) for t in data}
+
+
+def dead_channel(data: Dataset) -> list[str]:
+    """The k-th subject loses its k-th channel: `adaptive` after training, and `recommended` before."""
+    split, ours, retrained = split_for(data, None), [], []
+    for k, subject in enumerate(data.subjects):
+        person = data.select(subjects=[subject]).trimmed()
+        channel = k % len(person.trials[0].main.channels)
+        without = silenced(person, channel)
+        (fold,) = split.of(person, subject)
+        later = replace(person, trials=[*fold.train, *(without[trial] for trial in fold.test)])
+        ours.append(evaluate(Decoder.preset("adaptive", calibrate=False), later, adapt="stream").accuracy)
+        kept = [name for row, name in enumerate(person.trials[0].main.channels) if row != channel]
+        fewer = replace(person, trials=[replace(t, signals={"emg": t.main.pick(kept)}) for t in person])
+        retrained.append(evaluate(Decoder.preset("recommended", calibrate=False), fewer).accuracy)
+    return [percent(retrained), percent(ours)]
+
+
+def steady(folder: Path) -> None:
+    """Sets in which the electrodes stayed put, with every channel and with a dead one."""
+    rows = []
+    for name in STEADY_SETS:
+        data = load(folder, name)
+        scores = evaluate(Decoder.preset("adaptive", calibrate=False), data, adapt="stream").scores
+        rows.append(
+            [name, percent(scores["adapt=none"]), percent(scores["adapt=stream"]), *dead_channel(data)]
+        )
+    header = [
+        "data",
+        "none",
+        "stream",
+        "`recommended`, trained without one channel",
+        "stream, with that channel dead",
+    ]
+    replace_block(PAGE, "steady", markdown_table(header, rows))
+
+
+def joined(trials: list[Trial]) -> torch.Tensor:
+    return torch.cat([trial.held("emg").signal for trial in trials], 1)
+
+
+def changes(decoder: Decoder, signal: torch.Tensor, label: Any, tested: list[Trial]) -> list[float]:
+    """What each way of adapting on a signal does to the accuracy on trials that follow it."""
+
+    def streamed(before: torch.Tensor) -> float:
+        stream = decoder.stream(adapt=True)
+        stream.push(before)
+        hits = []
+        for trial in tested:
+            decided = stream.push(trial.held("emg")).labels
+            hits.append(decided[5:] == trial.label)  # the first windows reach into the trial before
+        return float(np.concatenate(hits).mean())
+
+    plain = accuracy(decoder, tested)
+    found = [streamed(signal) - streamed(signal[:, :0]), accuracy(decoder.adapt([signal]), tested) - plain]
+    return [*found, np.nan if label is None else accuracy(decoder.adapt([signal], [label]), tested) - plain]
+
+
+def harm(folder: Path) -> None:
+    """ciil_shift before the turn: train on repetitions 1-2, adapt on a minute made of 3, and test on 4-5."""
+    data = load(folder, "ciil_shift").select(sessions=[1])
+    found: dict[str, list[list[float]]] = {}
+    for subject in data.subjects:
+        person = data.select(subjects=[subject])
+        decoder = Decoder.preset("adaptive").fit(person.select(repetitions=[1, 2]))
+        later = person.select(repetitions=[4, 5]).trials
+        tested = [later[k] for k in np.random.default_rng(0).permutation(len(later))]
+        third = {trial.label: trial for trial in person.select(repetitions=[3])}
+        minutes = {label: joined([trial] * round(60 / trial.duration)) for label, trial in third.items()}
+        for label, minute in minutes.items():
+            found.setdefault("rest alone" if label == "rest" else "one movement", []).append(
+                changes(decoder, minute, label, tested)
+            )
+        unequal = torch.cat([minutes["close"], joined(list(third.values()))], 1)
+        noise = unequal.std() * torch.randn(unequal.shape, generator=torch.Generator().manual_seed(0))
+        for name, signal in {"one movement, then each class once": unequal, "white noise": noise}.items():
+            found.setdefault(name, []).append(changes(decoder, signal, None, tested))
+    rows = [
+        [name, *("" if np.isnan(v) else f"{100 * v:+.1f}" for v in np.mean(own, 0))]
+        for name, own in found.items()
+    ]
+    replace_block(PAGE, "harm", markdown_table(["adapted on", *WAYS[1:]], rows))
+
+
+if __name__ == "__main__":
+    tables = {table.__name__: table for table in (shift, steady, harm)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, metavar="DIR")
+    parser.add_argument("--only", nargs="+", choices=tables, default=list(tables))
+    options = parser.parse_args()
+    warnings.simplefilter("ignore", emgtorch.EmgtorchWarning)
+    for chosen_table in options.only:
+        tables[chosen_table](options.folder)

@@ -1,0 +1,81 @@
+"""Each case is noise, so any accuracy above chance would be a leak."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from emgtorch import Dataset, Decoder, EmgtorchError, EmgtorchWarning, evaluate, load_dataset
+
+
+def export(path, labels, names=("a", "b"), time=None, seed=0):
+    frame = pd.DataFrame(np.random.default_rng(seed).standard_normal((len(labels), 2)), columns=list(names))
+    frame.assign(time=np.arange(len(labels)) / 1000 if time is None else time, label=labels).to_csv(
+        path, index=False
+    )
+
+
+def repetitions(folder):
+    return [
+        (trial.label, trial.repetition)
+        for trial in load_dataset("folder", root=folder, pattern="{subject}.csv")
+    ]
+
+
+def test_a_blank_cell_does_not_start_a_repetition(tmp_path):
+    labels = np.repeat(["open", "close"], 4000)
+    labels[500::1000] = ""
+    export(tmp_path / "1.csv", labels)
+    assert repetitions(tmp_path) == [("open", 1), ("close", 1)]
+
+
+@pytest.mark.filterwarnings("ignore::emgtorch.EmgtorchWarning")
+def test_a_gap_in_time_does_not_start_a_repetition(tmp_path):
+    time = np.arange(8000) / 1000
+    export(tmp_path / "1.csv", np.repeat(["open", "close"], 4000), time=time + 0.8 * (time > 2))
+    assert repetitions(tmp_path) == [("open", 1), ("close", 1)]
+
+
+def manifest(folder, spans):
+    export(folder / "long.csv", np.zeros(9000, int))
+    rows = [
+        ("long.csv", label, k % 2 + 1, *span)
+        for k, (label, span) in enumerate(zip("aabb", spans, strict=True))
+    ]
+    pd.DataFrame(rows, columns=["file", "label", "repetition", "start", "stop"]).to_csv(
+        folder / "manifest.csv", index=False
+    )
+    return load_dataset("folder", root=folder)
+
+
+def test_overlapping_rows_are_refused_by_name(tmp_path):
+    with pytest.raises(EmgtorchError, match=r"(line|row) 3.* and .*(line|row) 2.* share 0.5 s"):
+        evaluate(Decoder(["rms"]), manifest(tmp_path, [(0, 2), (1.5, 3), (4, 6), (7, 9)]))
+
+
+def test_repetitions_with_nothing_between_get_a_warning(tmp_path):
+    with pytest.warns(EmgtorchWarning, match="nothing between"):
+        evaluate(Decoder(["rms"]), manifest(tmp_path, [(0, 2), (2, 4), (5, 6), (7, 9)]))
+
+
+@pytest.mark.filterwarnings("ignore::emgtorch.EmgtorchWarning")
+def test_overlapping_arrays_never_stand_on_both_sides():
+    rng = np.random.default_rng(0)
+    wholes = rng.standard_normal((2, 4, 3000))
+    signals = [whole[:, start : start + 2000] for whole in wholes for start in (0, 700)]
+    with pytest.raises(EmgtorchError, match="no training repetition"):
+        evaluate(Decoder(["htd"], "knn"), Dataset.from_arrays(signals, list("aabb"), 1000))
+
+
+def test_labels_that_look_alike_are_named_and_channels_match_in_any_case(tmp_path):
+    export(tmp_path / "1_a.csv", np.repeat(["rest", "grip", "REST"], 1000), ["Biceps", "b"])
+    export(tmp_path / "1_b.csv", np.repeat(["rest.", "grip"], 1000), ["BICEPS", "b"], seed=1)
+    with pytest.warns(EmgtorchWarning, match=r"\['REST', 'rest', 'rest\.'\]"):
+        data = load_dataset("folder", root=tmp_path, pattern="{subject}_{session}.csv")
+    assert {tuple(trial.main.channels) for trial in data} == {("Biceps", "b")} and data.warnings
+
+
+def test_01_and_1_get_a_warning(tmp_path):
+    for k, name in enumerate(["01_1", "1_2", "2_1", "2_2"]):
+        np.save(tmp_path / f"{name}.npy", np.random.default_rng(k).standard_normal((2, 500)))
+    with pytest.warns(EmgtorchWarning, match="01"):
+        load_dataset("folder", root=tmp_path, pattern="{label}_{repetition}.npy", fs=1000)

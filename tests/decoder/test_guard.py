@@ -1,0 +1,101 @@
+import pickle
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from conftest import close, holds
+
+import emgtorch
+from emgtorch import Decoder, EmgtorchError, EmgtorchWarning, Recording
+
+
+def with_channel(x, values):
+    return torch.stack([x[0], values, x[2]])
+
+
+FAULTS = {
+    "channel ch2 is flat": lambda x: with_channel(x, 0 * x[1] + 3),
+    "channel ch2 is railed": lambda x: with_channel(x, (50 * x[1]).clamp(-x.abs().max(), x.abs().max())),
+    "every channel is far weaker": lambda x: 1e-6 * x,
+    "every channel is far stronger": lambda x: 1e6 * x,
+    "channel ch2 has missing samples": lambda x: with_channel(x, x[1] * torch.nan),
+}
+
+
+@pytest.mark.parametrize("steps", [["remove_offset"], [{"butterworth": {"low": 20}}]], ids=str)
+@pytest.mark.parametrize("reason", FAULTS)
+def test_a_faulty_window_gets_no_decision_and_a_reason(tiny, tmp_path, reason, steps):
+    signals, labels = holds(tiny)
+    Decoder(["ar"], preprocess=steps).fit(signals, labels, 1000).save(tmp_path)
+    decoder = emgtorch.load(tmp_path)
+    decisions = decoder.predict(FAULTS[reason](signals[0]), vote=3)
+    assert set(decisions.labels) == {None} and not decisions.speed.any()
+    assert all(text.startswith(reason) for text in decisions.reasons)
+    assert set(decoder.predict(signals[0]).reasons) == {""}
+
+
+def test_a_channel_that_was_dead_in_training_is_no_fault(tiny):
+    signals, labels = holds(tiny)
+    dead = [with_channel(x, 0 * x[1]) for x in signals]
+    with pytest.warns(EmgtorchWarning, match="ch2 is flat"):
+        decoder = Decoder(["htd"]).fit(dead, labels, 1000)
+    assert None not in [*decoder.predict(dead[0]).labels, *decoder.predict(signals[0]).labels]
+
+
+def test_decisions_unpack_into_five_and_keep_their_reasons(tiny):
+    signals, labels = holds(tiny)
+    decisions = Decoder(["htd"]).fit(signals, labels, 1000).predict(0.1 * signals[0], gate=True)
+    times, _, _, _, _ = decisions
+    for copy in decisions._replace(times=times + 1), pickle.loads(pickle.dumps(decisions)):
+        assert set(copy.reasons) == {"no contraction"}
+
+
+def test_a_model_converts_units(tiny, tmp_path):
+    Decoder(["htd"]).fit(tiny).save(tmp_path)
+    decoder, recording = emgtorch.load(tmp_path), tiny.trials[0].held("emg")
+    micro = Recording(1000 * recording.signal, 1000, ["CH1", "CH2", "CH3"], ["uV"] * 3)
+    assert decoder.units == ["mV"] * 3
+    close(decoder.predict(micro).probabilities, decoder.predict(recording).probabilities, 1e-3)
+    with pytest.raises(EmgtorchError, match="deg, which cannot become mV"):
+        decoder.predict(replace(micro, units=["deg"] * 3))
+
+
+def test_calibration_brings_confidence_to_accuracy_and_keeps_every_winner():
+    data = emgtorch.load_dataset(
+        "simulated", subjects=[1], classes=10, channels=3, fs=1000, repetitions=9, hold_ms=1500
+    )
+    raw, calibrated = (
+        emgtorch.evaluate(Decoder(["tdar"], "qda", calibrate=c), data, "kfold").predictions
+        for c in (False, True)
+    )
+    assert raw["predicted"].equals(calibrated["predicted"])
+    accuracy = np.mean(raw["predicted"] == raw["label"])
+    assert abs(calibrated["confidence"].mean() - accuracy) < 0.05 < raw["confidence"].mean() - accuracy
+
+
+def test_one_repetition_cannot_calibrate_and_says_so(tiny):
+    decoder = Decoder(["htd"]).fit(tiny.select(repetitions=[1]))
+    with pytest.warns(EmgtorchWarning, match="not calibrated"):
+        decoder.stream(reject=0.9)
+
+
+def test_the_commands_warn_once_naming_the_channel(tiny, command):
+    signals, labels = holds(tiny)
+    Decoder(["htd"]).fit(signals, labels, 1000).save("model")
+    np.save("dead.npy", FAULTS["channel ch2 is flat"](signals[0]))
+    for words in (
+        ["predict", "model", "dead.npy", "dead.npy"],
+        ["live", "model", "--replay", "dead.npy", "--speed", 0],
+    ):
+        printed = command(*words, "--fs", 1000)
+        assert printed.err.count("channel ch2 is flat") == 1 and printed.out.count("ch2 is flat") >= 11
+
+
+@pytest.mark.parametrize("model", ["argarch_lda", "recommended"])
+def test_confidence_and_the_guard_on_3dc(real, model):
+    data = emgtorch.load_dataset("3dc", root=real / "3dc", subjects=[1, 2, 3])
+    windows = emgtorch.evaluate(Decoder.preset(model), data).predictions
+    wrong = windows["predicted"] != windows["label"]
+    assert abs(windows["confidence"].mean() - (1 - wrong.mean())) < 0.05
+    assert (windows["confidence"][wrong] >= 0.9).mean() < 0.3 and windows["faulty"].mean() < 0.005

@@ -1,0 +1,120 @@
+import inspect
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+from conftest import close
+from sklearn.base import clone
+from sklearn.ensemble import RandomForestClassifier
+from sklearn.model_selection import GridSearchCV, GroupKFold, cross_val_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.svm import SVC
+from torch import nn
+
+import emgtorch
+from emgtorch import Decoder, EmgtorchError, FeatureSet
+from emgtorch.features.user import USER_FEATURES
+
+
+def quartiles(x):
+    return x.abs().quantile(torch.tensor([0.25, 0.75]), -1).movedim(0, -1).log()
+
+
+class Power(nn.Module):
+    def forward(self, x):
+        return x.square().mean(-1).log()
+
+
+def on_raw_windows(channels, samples, outputs):
+    return nn.Sequential(nn.Conv1d(channels, 16, 3), Power(), nn.BatchNorm1d(16), nn.Linear(16, outputs))
+
+
+PARTS = {
+    "function": ([quartiles], "lda"),
+    "feature set": (FeatureSet(["htd", quartiles]), "lda"),
+    "estimator": (["rms"], RandomForestClassifier(20)),
+    "pipeline": (["rms"], make_pipeline(StandardScaler(), SVC())),
+    "module": (["rms"], lambda inputs, outputs: nn.Linear(inputs, outputs)),
+    "raw network": (["rms"], on_raw_windows),
+}
+
+
+@pytest.mark.parametrize("kind", PARTS)
+def test_a_users_part_is_evaluated(tiny, kind):
+    assert emgtorch.evaluate(Decoder(*PARTS[kind], step_ms=50), tiny).accuracy > 0.6
+
+
+def test_an_unnamed_part_says_how_to_name_it_and_writes_nothing(tiny, tmp_path):
+    for kind in "function", "pipeline":
+        with pytest.raises(EmgtorchError, match=r"has no name.*@emgtorch\.feature"):
+            Decoder(*PARTS[kind]).fit(tiny).save(tmp_path / "model")
+    with pytest.raises(EmgtorchError, match="quartiles has no name"):
+        emgtorch.evaluate(Decoder([quartiles]), tiny).save(tmp_path / "run")
+    assert not list(tmp_path.iterdir())
+
+
+def test_named_parts_are_saved_and_a_missing_one_is_named(tiny, tmp_path, monkeypatch):
+    emgtorch.feature(lambda x, power=1.0: x.abs().pow(power).mean(-1), name="moment_of")
+    emgtorch.head(lambda inputs, outputs: nn.Linear(inputs, outputs), name="one_layer")
+    decoder = Decoder([{"moment_of": {"power": 0.5}}], {"one_layer": {"epochs": 2}}).fit(tiny)
+    decoder.save(tmp_path)
+    signal = tiny.trials[0].held("emg")
+    close(emgtorch.load(tmp_path).predict(signal).probabilities, decoder.predict(signal).probabilities)
+    monkeypatch.delitem(USER_FEATURES, "moment_of")
+    with pytest.raises(EmgtorchError, match="uses the feature 'moment_of', which is not registered"):
+        emgtorch.load(tmp_path)
+
+
+def test_a_feature_of_the_wrong_shape_is_explained(tiny):
+    with pytest.raises(EmgtorchError, match=r"must turn \(..., channels, time\) into"):
+        Decoder([lambda x: x.mean()]).fit(tiny)
+
+
+def test_presets_take_overrides_and_a_users_file(tmp_path):
+    assert Decoder.preset("recommended", window_ms=250).recipe.window_ms == 250
+    (tmp_path / "mine.yaml").write_text("defaults: [htd_lda]\nhead: qda")
+    assert repr(Decoder.preset(tmp_path / "mine.yaml")) == "<Decoder mine: not fitted>"
+    with pytest.raises(EmgtorchError, match="did you mean recommended"):
+        Decoder.preset("recomended")
+    with pytest.raises(EmgtorchError, match="unknown option of model 'window'"):
+        Decoder.preset("htd_lda", window=250)
+
+
+def test_as_sklearn_is_a_good_estimator(tiny):
+    windows = tiny.windows(200, 100)
+    estimator = clone(Decoder(["htd"]).as_sklearn(fs=1000.0))
+    assert (
+        cross_val_score(estimator, windows.x, windows.y, groups=windows.groups, cv=GroupKFold(2)).mean() > 0.6
+    )
+    search = GridSearchCV(estimator, {"features": [["mean"], ["htd"]], "head": ["lda", "knn"]}, cv=2)
+    search.fit(windows.x.numpy(), windows.y)
+    assert search.best_params_["features"] == ["htd"]
+    close(search.predict_proba(windows.x).sum(1), np.ones(len(windows)))
+    x, y = next(iter(torch.utils.data.DataLoader(windows, 16, shuffle=True)))
+    assert x.shape == (16, 3, 200) and y.dtype == torch.long
+
+
+def test_help_and_completion_show_the_public_names(tiny):
+    decoder = Decoder(["htd"]).fit(tiny)
+    public = "adapt adaptation as_sklearn channels fit fs labels predict preset save simulated stream units"
+    assert dir(decoder) == public.split() and dir(emgtorch) == sorted(emgtorch.__all__)
+    assert "window_ms" in inspect.signature(Decoder).parameters
+    assert (
+        repr(decoder)
+        == "<Decoder mav+zc+ssc+wl into lda: 3 classes from 3 channels at 1000 Hz, 200 ms every 200 ms>"
+    )
+
+
+def test_the_package_and_a_preset_load_no_framework():
+    code = (
+        "import sys, emgtorch; assert 'torch' not in sys.modules; [getattr(emgtorch, "
+        "n) for n in emgtorch.__all__ if n != 'evaluate']\n"
+    )
+    code += (
+        "emgtorch.Decoder.preset('argarch_mlp'); assert not {'lightning', 'hydra', 'wandb', "
+        "'matplotlib'} & set(sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)

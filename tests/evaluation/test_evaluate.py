@@ -1,0 +1,104 @@
+import json
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from conftest import contents
+
+import emgtorch
+from emgtorch import Dataset, Decoder, EmgtorchError, EmgtorchWarning, evaluate
+
+
+@pytest.fixture(scope="module")
+def two():
+    return emgtorch.load_dataset(
+        "simulated", subjects=[1, 2], classes=3, channels=3, repetitions=4, hold_ms=1200, fs=1000
+    )
+
+
+@pytest.mark.parametrize(
+    ("model", "split"), [("recommended", "kfold"), ("argarch_mlp", "protocol"), ("htd_lda", "shuffled")]
+)
+def test_it_gives_the_numbers_of_the_command_and_writes_nothing(
+    two, train, tmp_path, monkeypatch, model, split
+):
+    monkeypatch.setenv("EMGTORCH_CACHE", str(tmp_path / "cache"))
+    result = evaluate(Decoder.preset(model), two, split)
+    assert not list(tmp_path.iterdir())
+    assert result.accuracy == train(f"model={model}", f"split={split}")["accuracy"]
+    by_window = (result.predictions["label"] == result.predictions["predicted"]).groupby(
+        result.predictions["subject"]
+    )
+    np.testing.assert_allclose(by_window.mean(), result.scores["accuracy"], 1e-6)
+
+
+def test_a_result_saves_what_a_run_writes_with_real_text_in_its_figures(two, train, command, tmp_path):
+    result = evaluate(Decoder.preset("htd_lda"), two)
+    result.save("saved")
+    train("model=htd_lda")
+    assert contents("saved").keys() == contents("run").keys()
+    assert ">predicted class</text>" in (tmp_path / "saved/figures/confusion.svg").read_text()
+    assert {
+        "confusion",
+        "reliability",
+        "rejection",
+    } <= result.figures.keys() and "iframe" in result._repr_html_()
+    assert "not comparable" not in command("compare", "saved", "run").out
+    with pytest.raises(EmgtorchError, match="holds a run"):
+        result.save("saved")
+    assert evaluate(Decoder.preset("htd_lda"), two, folder="saved").predictions.equals(result.predictions)
+
+
+def test_it_logs_to_a_run_that_the_user_opened(two, tmp_path):
+    import wandb
+
+    with wandb.init(mode="offline", dir=tmp_path, settings=wandb.Settings(silent=True, console="off")) as run:
+        result = evaluate(Decoder(["htd"]), two, wandb_run=run)
+        assert run.summary["accuracy"] == result.accuracy
+
+
+def test_split_subject_keeps_the_model_of_everyone(two, tmp_path):
+    everyone = evaluate(Decoder(["htd"]), two, "subject", folder=tmp_path).models["everyone"]
+    signal = two.trials[0].held("emg")
+    np.testing.assert_allclose(
+        everyone.predict(signal).probabilities, Decoder(["htd"]).fit(two).predict(signal).probabilities
+    )
+
+
+def test_unbalanced_noise_is_headed_by_balanced_accuracy():
+    rng = np.random.default_rng(0)
+    signals = [rng.standard_normal((2, length)) for length in (20_000, 700) * 4]
+    result = evaluate(Decoder(["htd"]), Dataset.from_arrays(signals, ["rest", "grip"] * 4, 1000))
+    headline, baseline = result.report.findings[:2]
+    assert result.accuracy > 0.95 and "balanced accuracy" in repr(result)
+    assert (
+        re.match(r"Balanced accuracy.* is 5\d\.\d.*one subject", headline)
+        and "commonest class would score 97" in baseline
+    )
+
+
+def test_a_missing_class_reaches_the_report_and_the_comparison(two):
+    fewer = Dataset("simulated", [t for t in two if (t.subject, t.label) != ("2", 3)], protocol=two.protocol)
+    with pytest.warns(EmgtorchWarning, match=r"subject 2 lacks the classes \[3\]"):
+        result = evaluate(Decoder(["htd"]), fewer)
+    assert "Warning: subject 2 lacks" in result.report.html()
+    whole = evaluate(Decoder(["htd"]), two)
+    assert whole.compare(result)["not comparable"].tolist() == ["different test recordings"]
+    assert "not comparable" not in whole.compare(evaluate(Decoder(["rms"], window_ms=100), two))
+
+
+def test_compare_says_beside_each_p_value_that_the_classes_differ(train, command):
+    train("model=htd_lda", folder="all")
+    train("model=htd_lda", "data.exclude=[3]", folder="fewer")
+    assert "not comparable" in command("compare", "all", "fewer", "-o", "pairs.csv").err
+    assert "different classes" in pd.read_csv("pairs.csv")["not comparable"][0]
+
+
+def test_a_study_of_one_subject_tests_no_claim(train):
+    findings = json.dumps(
+        train("experiment=cepstrum_study", "data.subjects=[1]", "experiment.repeats=1")["findings"]
+    )
+    assert (
+        "One subject cannot test" in findings and "hold here" not in findings and "holds here" not in findings
+    )

@@ -1,0 +1,208 @@
+"""On simulated recordings, whose band is turned by rolling the channels."""
+
+import pickle
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from conftest import close
+from hypothesis import given
+from hypothesis import strategies as st
+
+import emgtorch
+from emgtorch import Dataset, Decoder, EmgtorchError, EmgtorchWarning, FeatureSet
+from emgtorch.heads.adaptive.placements import Placements
+from emgtorch.heads.base import Block
+
+FS = 400
+
+
+@pytest.fixture(scope="module")
+def data():
+    """Each class drives 12 sources around a ring of 8 electrodes in its own way, a little differently each
+    time.
+    """
+    rng = np.random.default_rng(0)
+    distance = np.abs(
+        np.exp(2j * np.pi * np.arange(8)[:, None] / 8) - 0.8 * np.exp(2j * np.pi * np.arange(12) / 12)
+    )
+    efforts = rng.lognormal(0, 0.7, (5, 12, 1))
+    sources = (
+        np.tile(efforts, (8, 1, 1))
+        * rng.lognormal(0, 0.1, (40, 12, 1))
+        * rng.standard_normal((40, 12, 3 * FS))
+    )
+    return Dataset.from_arrays(np.exp(-3 * distance) @ sources, [1, 2, 3, 4, 5] * 8, FS)
+
+
+@pytest.fixture(scope="module")
+def decoder(data):
+    return Decoder.preset("adaptive", layout="ring", window_ms=250, step_ms=50).fit(
+        data.select(repetitions=[1, 2, 3, 4])
+    )
+
+
+def session(data, repetitions, change=lambda x: x):
+    trials = data.select(repetitions=repetitions)
+    return [change(trial.held("emg").signal) for trial in trials], [trial.label for trial in trials]
+
+
+def turned(x):
+    return x.roll(2, 0)
+
+
+def accuracy(decide, signals, labels):
+    return np.mean([np.mean(decide(x).labels[5:] == label) for x, label in zip(signals, labels, strict=True)])
+
+
+@given(st.integers(3, 6), st.integers(0, 11))
+def test_a_seat_permutes_the_features_as_moving_the_channels_does(channels, seat):
+    features, names = (
+        FeatureSet([{"log_covariance": {"differences": 1}}, "ar", "rmsphasor"]),
+        list("abcdef"[:channels]),
+    )
+    columns = features.columns(names)
+    placements = Placements([Block("emg", (len(columns),), 1000, names, columns, "ring")])
+    seat %= 2 * channels
+    x = torch.randn(2, channels, 60, dtype=torch.float64)
+    close(features(x)[:, placements.orders[seat]], features(x[:, placements.sensors[seat]]))
+
+
+def test_a_stream_follows_a_slip_and_the_turn_back(data, decoder):
+    stream = decoder.stream(adapt=True)
+    assert accuracy(decoder.predict, *session(data, [7], turned)) < 0.6
+    for change, degrees in (lambda x: x, 0), (turned, 90), (lambda x: x, 0):
+        accuracy(stream.push, *session(data, [5], change))
+        assert accuracy(stream.push, *session(data, [6, 7], change)) > 0.9
+        assert stream.adaptation.turn_degrees == pytest.approx(degrees, abs=12)
+
+
+def test_it_is_causal_and_the_same_in_any_chunks(data, decoder):
+    x = torch.cat(session(data, [5], turned)[0], 1)
+    whole, stream = decoder.predict(x, adapt=True), decoder.stream(adapt=True)
+    close(
+        np.concatenate([stream.push(chunk).probabilities for chunk in x.split(77, 1)]),
+        whole.probabilities,
+        1e-3,
+    )
+    close(decoder.predict(x[:, :2000], adapt=True).probabilities, whole.probabilities[:96], 1e-3)
+
+
+@pytest.mark.parametrize("labelled", [0, 2, 5])
+def test_a_recording_gives_a_new_model_that_saves(data, decoder, tmp_path, labelled):
+    signals, labels = session(data, [5], turned)
+    before = decoder.predict(signals[0]).probabilities
+    today = (
+        decoder.adapt(signals[:labelled], labels[:labelled])
+        if labelled
+        else decoder.adapt([torch.cat(signals, 1)])
+    )
+    today.save(tmp_path)
+    loaded = emgtorch.load(tmp_path)
+    assert accuracy(loaded.predict, *session(data, [6, 7, 8], turned)) > 0.9
+    assert accuracy(loaded.stream(adapt=True).push, *session(data, [6, 7, 8], turned)) > 0.9
+    assert loaded.adaptation == today.adaptation and today.adaptation.classes == labels[: labelled or None]
+    assert today.adaptation.turn_degrees == pytest.approx(90, abs=12)
+    assert (decoder.predict(signals[0]).probabilities == before).all()
+
+
+def test_a_mirrored_band_is_found(data, decoder):
+    today = decoder.adapt(*session(data, [5], lambda x: x.flip(0)))
+    assert (
+        today.adaptation.mirrored and accuracy(today.predict, *session(data, [6], lambda x: x.flip(0))) > 0.9
+    )
+
+
+def test_with_no_layout_it_finds_the_gains(data):
+    gains = torch.tensor([2, 1, 0.5, 1, 1, 1.5, 1, 0.7])[:, None]
+    decoder = Decoder.preset("adaptive").fit(data.select(repetitions=[1, 2, 3, 4]))
+    plain, today = (decoder.adapt(session(data, [5, 6], change)[0]) for change in (lambda x: x, gains.mul))
+    close(np.divide(today.adaptation.gains, plain.adaptation.gains), gains[:, 0], 0.2)
+    assert today.adaptation.turn_degrees is None
+    assert accuracy(today.predict, *session(data, [7, 8], gains.mul)) > 0.9
+
+
+@pytest.mark.parametrize("kind", ["one movement", "noise"])
+def test_it_leaves_the_model_alone_when_it_cannot_tell(data, decoder, kind):
+    held = session(data, [5])[0][0].repeat(1, 20)
+    signal = held if kind == "one movement" else held.std() * torch.randn_like(held)
+    with pytest.warns(EmgtorchWarning, match="left as it is"):
+        today = decoder.adapt([signal])
+    assert not today.adaptation.changed and today.fitted.head is decoder.fitted.head
+    stream = decoder.stream(adapt=True)
+    stream.push(signal)
+    size = len(pickle.dumps(stream._follower._tracker))
+    assert (
+        accuracy(stream.push, *session(data, [6, 7, 8]))
+        > accuracy(decoder.predict, *session(data, [6, 7, 8])) - 0.03
+    )
+    assert len(pickle.dumps(stream._follower._tracker)) < size + 100
+
+
+@pytest.mark.parametrize("value", [0.0, 5.0, float("nan")])
+@pytest.mark.parametrize("adapt", [False, True])
+def test_it_goes_on_without_one_channel_and_names_it(data, decoder, value, adapt):
+    stream = decoder.stream(adapt=adapt)
+    assert (
+        accuracy(stream.push, *session(data, [5, 6], lambda x: x.index_fill(0, torch.tensor(3), value)))
+        > 0.85
+    )
+    assert stream.faults and all("ch4" in fault for fault in stream.faults)
+    assert set(stream.push(torch.zeros(8, 400)).labels[6:]) == {None}
+
+
+@pytest.mark.parametrize("head", ["lda", "svm", {"mlp": {"epochs": 3}}], ids=str)
+def test_any_head_is_fitted_again_and_keeps_the_classes_it_was_not_shown(data, head, tmp_path):
+    Decoder([{"rms": {"log": True}}], head, step_ms=50).fit(data.select(repetitions=[1, 2, 3, 4])).save(
+        tmp_path
+    )
+    decoder = emgtorch.load(tmp_path)
+    assert accuracy(decoder.adapt(*session(data, [5], turned)).predict, *session(data, [6, 7], turned)) > 0.7
+    signals, labels = session(data, [5])
+    assert accuracy(decoder.adapt(signals[:1], labels[:1]).predict, *session(data, [6, 7])) > 0.8
+    for attempt in lambda: decoder.adapt(signals), lambda: decoder.stream(adapt=True):
+        with pytest.raises(EmgtorchError, match="model=adaptive"):
+            attempt()
+
+
+def test_people_who_wear_the_band_differently_are_aligned(data):
+    trials = []
+    for turn, repetitions in enumerate([[1, 2], [3, 4], [5, 6], [7, 8]]):
+        for trial in data.select(repetitions=repetitions):
+            signal = replace(trial.main, signal=trial.main.signal.roll(3 * turn, 0))
+            trials.append(replace(trial, signals={"emg": signal}, subject=str(turn)))
+    people = Dataset("turned", trials, protocol=replace(data.protocol, layout="ring", step_ms=50))
+    result = emgtorch.evaluate(Decoder.preset("adaptive"), people, "subject", adapt="unlabelled")
+    means = result.scores.mean()
+    assert (
+        means["adapt=none"] < 0.7 < 0.85 < means[["adapt=stream", "adapt=unlabelled", "adapt=labelled"]].min()
+    )
+    assert (
+        "accuracy_since_the_band_went_on" in result.figures
+        and "paired_tests_between_the_ways" in result.report.tables
+    )
+
+
+def test_the_commands(data, decoder, command):
+    decoder.save("model")
+    signals, labels = session(data, [5], turned)
+    frame = pd.DataFrame(torch.cat(signals, 1).T.numpy(), columns=decoder.channels)
+    frame.assign(label=np.repeat(labels, signals[0].shape[1])).to_csv("today.csv", index=False)
+    assert "with labels; turn +" in command("adapt", "model", "today.csv", "--fs", FS, "-o", "new").out
+    with pytest.raises(SystemExit, match="exists"):
+        command("adapt", "model", "today.csv", "--fs", FS, "-o", "new")
+    assert (
+        "without labels"
+        in command("adapt", "model", "today.csv", "--fs", FS, "-o", "other", "--unlabelled").out
+    )
+    assert "it follows the signal" in command("predict", "model", "today.csv", "--fs", FS, "--adapt").err
+    printed = command("live", "model", "--replay", "today.csv", "--fs", FS, "--speed", 0, "--adapt")
+    assert printed.out.splitlines()[-1].split(",")[1] == str(labels[-1])
+
+
+def test_a_real_turn(real, train):
+    settings = "data=ciil_shift", f"data.root={real / 'ciil-shift'}", "data.subjects=[0,1]"
+    ways = train("model=adaptive", "adapt=stream", *settings)["ways"]
+    assert ways.pop("none") < 0.8 and min(ways.values()) > 0.93 and len(ways) == 3
