@@ -37,3 +37,10 @@ def test_the_feature_reference_is_current(monkeypatch):
 def test_notebooks_run_and_draw(notebook):
     cells = NotebookClient(nbformat.read(notebook, 4), timeout=300).execute().cells
     assert any("image/png" in output.get("data", {}) for cell in cells for output in cell.get("outputs", []))
+
+
+def test_the_api_reference_is_current(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "scripts")
+    from api_reference import reference
+
+    assert reference() in (ROOT / "docs/api.md").read_text(encoding="utf-8"), "run scripts/api_reference.py"

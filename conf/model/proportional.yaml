@@ -1,5 +1,5 @@
 # One regressor for every data set, chosen on training repetitions. See docs/regression.md.
 name: proportional
-features: [{mav: {log: true}}, {wl: {log: true}}]
+features: [mav, {mav: {log: true}}, {wl: {log: true}}]
 memory: [0.15, 0.5, 1.7]
 head: kernel_ridge

@@ -1,4 +1,4 @@
-"""Ridge regression, on the columns or on a Gaussian kernel of them."""
+"""Ridge regression, on the columns or on a kernel of them."""
 
 import torch
 from torch import Tensor
@@ -9,7 +9,9 @@ from emgtorch.heads.registry import register
 from emgtorch.options import at_least, positive
 
 _FARTHEST = 5.0  # standard deviations: the logarithm of a silent window would otherwise rule every distance
-_PENALTIES = 10.0 ** torch.arange(-3.0, 2.1, 0.5)
+_SOFTENING = 1e-3  # of squared distances: it rounds the kernel's tip, where float32 would be noisy
+_FIRST_CENTRES, _PROBES = 1000, 500  # for learning the metric
+_PLAIN_SHARE = 0.1  # of the metric, which keeps every direction in it
 _ROWS_AT_ONCE = 4096
 
 
@@ -42,71 +44,92 @@ class Ridge(Head):
         return x @ self.weights
 
 
+def _spaced(x: Tensor, count: int) -> Tensor:
+    return x[torch.linspace(0, len(x) - 1, min(count, len(x))).round().long().to(x.device)]
+
+
+def _distances(z: Tensor, points: Tensor, squares: Tensor) -> Tensor:
+    """`squares` holds each point's squared norm."""
+    return (
+        torch.addmm(z.square().sum(1, keepdim=True) + squares, z, points.T, alpha=-2)
+        .clamp_min(0)
+        .add_(_SOFTENING)
+        .sqrt_()
+    )
+
+
 @register("kernel_ridge")
 class KernelRidge(Head):
-    """Ridge regression on the kernel exp(-gamma |x - y|**2 / columns).
+    """Ridge regression on the Laplace kernel exp(-gamma |x - y|), in a metric that it learns.
 
-    The estimate is a sum over at most `centres` training windows, evenly spaced (Nyström's method). So
-    fitting takes time in proportion to the windows, and an estimate takes a fixed time. With no
-    `penalty`, it takes the best on left-out training repetitions.
+    Each of `rounds` fits stretches the directions along which its estimate changes, for the next fit
+    (Radhakrishnan
+    et al., Science 383:1461, 2024). The estimate is a sum over at most `centres` training windows, evenly
+    spaced
+    (Nyström's method). So fitting takes time in proportion to the windows, and an estimate takes a fixed
+    time.
     """
 
     classifies = False
     regresses = True
+    metric: Tensor
     points: Tensor
+    squares: Tensor
     weights: Tensor
 
-    def __init__(self, gamma: float = 0.5, penalty: float | None = None, centres: int = 2000) -> None:
+    def __init__(
+        self, gamma: float = 0.5, penalty: float = 0.1, centres: int = 2000, rounds: int = 2
+    ) -> None:
         super().__init__()
-        positive(gamma=gamma, penalty=1 if penalty is None else penalty)
+        positive(gamma=gamma, penalty=penalty)
         at_least(1, centres=centres)
+        at_least(0, rounds=rounds)
         self.gamma = gamma
         self.penalty = penalty
         self.centres = centres
+        self.rounds = rounds
 
-    def _kernel(self, x: Tensor) -> Tensor:
-        x = x.clamp(-_FARTHEST, _FARTHEST)
-        squares = x.square().sum(1, keepdim=True) + self.points.square().sum(1)
-        return torch.addmm(squares, x, self.points.T, alpha=-2).mul_(-self.gamma / x.shape[1]).exp_()
+    def _kernel(self, z: Tensor) -> Tensor:
+        return (-self.gamma * _distances(z, self.points, self.squares)).exp()
 
-    def _moments(self, examples: Examples, basis: Tensor) -> tuple[Tensor, Tensor]:
-        """F'F and F'y, where F is the kernel in a basis that makes the penalty a plain sum of squares."""
-        gram = widest(basis.new_zeros(len(basis), len(basis)))
-        cross = widest(basis.new_zeros(len(basis), self.outputs))
-        for x, y in zip(examples.x.split(_ROWS_AT_ONCE), examples.y.split(_ROWS_AT_ONCE), strict=True):
-            mapped = self._kernel(x) @ basis
-            gram += mapped.T @ mapped
-            cross += mapped.T @ y
-        return gram, cross
-
-    def learn(self, examples: Examples) -> None:
-        x = examples.x
-        chosen = torch.linspace(0, len(x) - 1, min(self.centres, len(x)), device=x.device).round().long()
-        self.keep(points=x[chosen].clamp(-_FARTHEST, _FARTHEST))
-        among = widest(self._kernel(self.points))
+    def _solve(self, x: Tensor, y: Tensor, metric: Tensor, centres: int) -> None:
+        """Fit in a metric, scaled so that windows lie 1 from their mean."""
+        metric = metric / (x @ metric).square().sum(1).mean().sqrt().clamp_min(1e-12)
+        points = _spaced(x, centres) @ metric
+        self.keep(metric=metric, points=points, squares=points.square().sum(1))
+        among = widest(self._kernel(points))
         identity = torch.eye(len(among), dtype=among.dtype, device=x.device)
         factor = torch.linalg.cholesky(among + 1e-3 * identity, upper=True)
-        basis = torch.linalg.solve_triangular(factor, identity, upper=True).float()
+        basis = torch.linalg.solve_triangular(
+            factor, identity, upper=True
+        ).float()  # makes the penalty |w|**2
+        gram, cross = self.penalty * identity, widest(y.new_zeros(len(among), y.shape[1]))
+        for rows, targets in zip(x.split(_ROWS_AT_ONCE), y.split(_ROWS_AT_ONCE), strict=True):
+            mapped = self._kernel(rows @ metric) @ basis
+            gram += mapped.T @ mapped
+            cross += mapped.T @ targets
+        self.keep(weights=widest(basis) @ torch.linalg.solve(gram, cross))
 
-        masks = examples.folds() if self.penalty is None else []
-        folds = [self._moments(examples.where(mask), basis) for mask in masks] or [
-            self._moments(examples, basis)
-        ]
-        gram, cross = (torch.stack(moment).sum(0) for moment in zip(*folds, strict=True))
+    def _stretched_metric(self, x: Tensor) -> Tensor:
+        """The square root of the mean outer product of the estimates' gradients."""
+        z = _spaced(x[1:], _PROBES) @ self.metric
+        slopes = self._kernel(z) / (_distances(z, self.points, self.squares) + 0.05)
+        outer = x.new_zeros(x.shape[1], x.shape[1])
+        for weights in self.weights.T:
+            pulls = slopes * weights
+            gradients = (pulls @ self.points - pulls.sum(1, keepdim=True) * z) @ self.metric.T
+            outer += gradients.T @ gradients
+        values, vectors = torch.linalg.eigh(outer.cpu().double())
+        shares = values.clamp_min(0) / values.mean().clamp_min(1e-300)
+        return (vectors * ((1 - _PLAIN_SHARE) * shares + _PLAIN_SHARE).sqrt()).float().to(x.device)
 
-        def solve(gram: Tensor, cross: Tensor, penalty: float) -> Tensor:
-            return torch.cholesky_solve(cross, torch.linalg.cholesky(gram + penalty * identity))
-
-        def held_out_error(penalty: float) -> float:
-            """The squared error on the left-out folds, less a constant."""
-            error = 0.0
-            for held_gram, held_cross in folds:
-                weights = solve(gram - held_gram, cross - held_cross, penalty)
-                error += float((weights * (held_gram @ weights - 2 * held_cross)).sum())
-            return error
-
-        penalty = self.penalty or (min(_PENALTIES.tolist(), key=held_out_error) if masks else 1.0)
-        self.keep(weights=basis @ solve(gram, cross, penalty).float())
+    def learn(self, examples: Examples) -> None:
+        x = examples.x.clamp(-_FARTHEST, _FARTHEST)
+        metric = torch.eye(x.shape[1], device=x.device)
+        for _ in range(self.rounds):
+            self._solve(x, examples.y, metric, min(self.centres, _FIRST_CENTRES))
+            metric = self._stretched_metric(x)
+        self._solve(x, examples.y, metric, self.centres)
 
     def score(self, x: Tensor) -> Tensor:
-        return self._kernel(x) @ self.weights
+        return self._kernel(x.clamp(-_FARTHEST, _FARTHEST) @ self.metric) @ self.weights

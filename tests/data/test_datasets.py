@@ -194,3 +194,22 @@ def test_the_simulator_is_seeded():
     assert first.digest == again.digest != other.digest
     x = first.signals["emg"].signal
     assert x.shape == (5, 6000) and x[:, 1500:].std() > 1.5 * x[:, :1000].std()
+
+
+def test_made_up_ninapro_files_of_other_databases(tmp_path):
+    from scipy.io import savemat
+
+    rng, movements = np.random.default_rng(0), np.repeat([0, 1, 0, 1, 0], 400)[:, None]
+    variables = {"emg": rng.standard_normal((2000, 4)), "force": rng.random((2000, 6)), "frequency": 2000}
+    variables |= {"restimulus": movements, "rerepetition": movements * np.repeat([1, 2], 1000)[:, None]}
+    for name in "db6/S1_D1_T1", "db6/S1_D1_T2", "db8/S1_E1_A1", "db8/S1_E1_A2", "db8/S1_E1_A3":
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        savemat(tmp_path / f"{name}.mat", variables)
+    with pytest.warns(EmgtorchWarning, match=r"states 2000 Hz, but data\.fs is 1000"):
+        assert {trial.session for trial in load_dataset("ninapro", root=tmp_path / "db6", fs=1000)} == {
+            "D1T1",
+            "D1T2",
+        }
+    force = load_dataset("ninapro", root=tmp_path / "db8", targets="force")
+    assert (force.protocol.split, force.protocol.test, len(force)) == ("session", [3], 6)
+    assert list(force.trials[0].signals) == ["emg"] and len(force.trials[0].targets.channels) == 6

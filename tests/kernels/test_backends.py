@@ -107,8 +107,16 @@ def test_chunks_follow_free_gpu_memory(monkeypatch):
 def test_triton_kernels_in_the_interpreter(device):
     pytest.importorskip("triton")
     if device.type == "cuda":
-        pytest.skip("tests/test_triton.py runs them on the GPU itself")
-    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", ROOT / "tests/test_triton.py"]
+        pytest.skip("tests/kernels/test_triton.py runs them on the GPU itself")
+    command = [
+        sys.executable,
+        "-m",
+        "pytest",
+        "-q",
+        "-p",
+        "no:cacheprovider",
+        ROOT / "tests/kernels/test_triton.py",
+    ]
     result = subprocess.run(
         command, env=os.environ | {"TRITON_INTERPRET": "1"}, capture_output=True, text=True
     )

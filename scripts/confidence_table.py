@@ -1,0 +1,56 @@
+"""Rebuild the table of confidence in docs/models.md: python scripts/confidence_table.py DIR
+
+DIR holds the folder 3dc. The faults are simulated on its real test recordings.
+"""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+import torch
+from documents import markdown_table, replace_block
+
+import emgtorch
+from emgtorch.training.class_scores import STRICT_REJECT
+
+MODELS = "argarch_lda", "argarch_mlp", "recommended"
+
+
+def wrong_movements(models: dict[str, emgtorch.Decoder], data: emgtorch.Dataset, fault: str) -> float:
+    """The share of the test windows that move something wrongly. Each trial loses another channel."""
+    wrong = []
+    for k, trial in enumerate(data.select(repetitions=data.protocol.test)):
+        x = trial.main.signal
+        faulty = 1e-6 * x if fault == "scale" else x.index_fill(0, torch.tensor(k % len(x)), 0)
+        decided = models[trial.subject].predict(faulty, reject=STRICT_REJECT).labels
+        wrong += [label not in (None, trial.label, data.protocol.rest) for label in decided]
+    return float(np.mean(wrong))
+
+
+def row(name: str, data: emgtorch.Dataset) -> list[str]:
+    result = emgtorch.evaluate(emgtorch.Decoder.preset(name), data)
+    means = result.summary.means("confidence")
+    shares = [
+        means["mean"] - result.accuracy,
+        means["confident_errors"] / (1 - result.accuracy),
+        means["faulty"],
+    ]
+    shares += [wrong_movements(result.models, data, fault) for fault in ("dead", "scale")]
+    return [
+        f"`{name}`",
+        *(
+            format(100 * share, style)
+            for share, style in zip(shares, ["+.1f", ".0f", ".2f", ".1f", ".1f"], strict=True)
+        ),
+    ]
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, metavar="DIR")
+    three_dc = emgtorch.load_dataset("3dc", root=parser.parse_args().folder / "3dc")
+    header = ["model", "confidence less accuracy (points)", "errors that pass", "sound windows refused"]
+    header += ["wrong movements, one channel dead", "wrong movements, scale of 1e-6"]
+    replace_block(
+        "docs/models.md", "confidence", markdown_table(header, [row(name, three_dc) for name in MODELS])
+    )
