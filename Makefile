@@ -3,6 +3,7 @@ BIN := .venv/bin
 # Compiling every module of every dependency is slow. Python keeps those it imports, unless told not to.
 LAZILY := $(if $(PYTHONDONTWRITEBYTECODE),,--no-compile)
 INSTALL := $(BIN)/python -m pip install --quiet $(LAZILY) --disable-pip-version-check -c constraints.txt
+COMPILE := $(BIN)/python -m emgtorch.kernels.cpu.preparing
 
 .PHONY: train test lint
 
@@ -23,10 +24,12 @@ $(BIN)/python:
 
 .venv/.core: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) -e .
+	$(COMPILE)
 	touch $@
 
 # libemg pins NumPy 1 and device drivers. Only its feature module is used, so it comes without them.
 .venv/.dev: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) -e ".[dev]"
 	$(INSTALL) --no-deps libemg==2.0.3
+	$(COMPILE)
 	touch $@ .venv/.core

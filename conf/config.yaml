@@ -41,6 +41,7 @@ model:
   gain_jitter: 0.0 # the SD of a random log gain on each training window
   memory: [] # seconds: each adds a running average of every feature
   layout: null # ring or none, in place of the data set's
+  most_channels: null # beyond this many, use that many principal components of the channels
   calibrate: true # make confidence match accuracy on left-out training repetitions
 
 control: # reported beside the accuracy, which never includes them

@@ -35,8 +35,17 @@ def planned_launches() -> list[tuple[str, ASTSource, int]]:
         for order in 9, 31:
             name = f"AR({order})"
             launch.fit_ar(x, order, True)
+            name += " backward"
+            launch.fit_ar_backward(x, x, x, x, x, x, x, order, True)
         name = "GARCH(1,1)"
         launch.fit_garch(x)
+        name += " backward"
+        launch.fit_garch_backward(x, x, x, 1, 1)
+        for kind in "hudgins", "moment", "level":
+            name = f"{kind} sums"
+            table = getattr(launch, f"{kind}_sums")(x)
+            name += " backward"
+            getattr(launch, f"{kind}_sums_backward")(x, table, table)
         name = "sample entropy"
         launch.template_matches(x, x[:, :1], 2)
     name = "IIR filter"

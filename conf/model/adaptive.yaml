@@ -7,5 +7,9 @@ features:
   - wl: {log: true}
   - msr: {log: true}
   - ld: {log: true}
+  - zc
+  - ssc
+  - wamp
 head: adaptive
 gain_jitter: 0.2
+most_channels: 32

@@ -20,3 +20,4 @@ head:
       - qda: {shrinkage: 0.2, pooling: 0.75}
       - svm: {c: 5}
 gain_jitter: 0.2
+most_channels: 32

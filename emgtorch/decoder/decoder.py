@@ -44,6 +44,7 @@ class Decoder(Model):
         layout: "ring" if the channels stand in order around the limb, or "none". By default it is the
             data set's.
         calibrate: Make confidence match accuracy on left-out training repetitions.
+        most_channels: Beyond this many, take the features of that many principal components of the channels.
         name: What reports call it.
 
     >>> quiet, strong = torch.randn(2, 4, 3000) * torch.tensor([1.0, 5.0])[:, None, None]
@@ -74,22 +75,24 @@ class Decoder(Model):
         memory: Sequence[float] = (),
         layout: Any = None,
         calibrate: bool = True,
+        most_channels: int | None = None,
         name: str | None = None,
     ) -> None:
         super().__init__(
             Recipe(
                 features,
                 head,
-                window_ms,
-                step_ms,
-                preprocess,
-                per_modality,
-                gain_jitter,
-                modalities,
-                memory,
-                layout,
-                calibrate,
-                name,
+                window_ms=window_ms,
+                step_ms=step_ms,
+                preprocess=preprocess,
+                per_modality=per_modality,
+                gain_jitter=gain_jitter,
+                modalities=modalities,
+                memory=memory,
+                layout=layout,
+                calibrate=calibrate,
+                most_channels=most_channels,
+                name=name,
             )
         )
 

@@ -30,6 +30,7 @@ class _WindowEstimator(BaseEstimator):
         preprocess: Any,
         gain_jitter: float,
         layout: Any,
+        most_channels: int | None,
         seed: int = 0,
     ) -> None:
         self.kind = kind
@@ -39,6 +40,7 @@ class _WindowEstimator(BaseEstimator):
         self.preprocess = preprocess
         self.gain_jitter = gain_jitter
         self.layout = layout
+        self.most_channels = most_channels
         self.seed = seed
 
     @classmethod
@@ -59,6 +61,7 @@ class _WindowEstimator(BaseEstimator):
             recipe.preprocess,
             recipe.gain_jitter,
             recipe.layout,
+            recipe.most_channels,
         )
 
     def _windows(self, X: Any) -> torch.Tensor:
@@ -74,7 +77,9 @@ class _WindowEstimator(BaseEstimator):
         recipe = Recipe(
             self.features, self.head, window_ms, window_ms, self.preprocess, gain_jitter=self.gain_jitter
         )
-        self.model_ = self.kind.from_recipe(replace(recipe, layout=self.layout)).fit(data, seed=self.seed)
+        self.model_ = self.kind.from_recipe(
+            replace(recipe, layout=self.layout, most_channels=self.most_channels)
+        ).fit(data, seed=self.seed)
         self.window_shape_ = tuple(data.trials[0].main.signal.shape)
 
     def _outputs(self, X: Any) -> np.ndarray:

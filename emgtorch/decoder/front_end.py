@@ -68,37 +68,37 @@ class FrontEnd:
     @torch.no_grad()
     def _gain_response(self, modality: Modality) -> Tensor:
         """On noise, with one channel louder at a time."""
-        channels = len(modality.channels)
+        channels = len(modality.signals)
         shape = _PROBE_WINDOWS, channels, self.windowing.length(modality.rate)
         noise = torch.randn(shape, generator=torch.Generator().manual_seed(0))
         gains = (
             torch.eye(channels + 1, channels) * (math.exp(_PROBE_LOG_GAIN) - 1) + 1
         )  # the last changes nothing
-        means = torch.stack([modality.columns(noise * gain[:, None]).mean(0) for gain in gains])
+        means = torch.stack([modality.columns_of_signals(noise * gain[:, None]).mean(0) for gain in gains])
         return ((means[:-1] - means[-1]) / _PROBE_LOG_GAIN).repeat(1, 1 + len(self.memory))
 
     def _block(self, modality: Modality) -> Block:
         samples = self.windowing.length(modality.rate)
-        shape: tuple[int, ...] = (len(modality.channels), samples)
+        shape: tuple[int, ...] = (len(modality.signals), samples)
         columns = []
         if modality.features is not None:
-            present = modality.features.columns(modality.channels, samples)
+            present = modality.features.columns(modality.signals, samples)
             columns = list(present)
             for span in self.memory:
                 over = f" over {span:g} s"
                 columns += [c._replace(name=c.name + over, feature=c.feature + over) for c in present]
             shape = (len(columns),)
-        layout = self.layout if modality is self.modalities[0] else None
-        step_s = self.windowing.step_ms / 1000
+        is_mixed = modality.components is not None
         return Block(
-            modality.name,
-            shape,
-            modality.rate,
-            modality.channels,
-            columns,
-            layout,
-            step_s,
-            functools.partial(self._gain_response, modality),
+            name=modality.name,
+            shape=shape,
+            fs=modality.rate,
+            channels=modality.signals,
+            columns=columns,
+            layout=self.layout if modality is self.modalities[0] and not is_mixed else None,
+            step_s=self.windowing.step_ms / 1000,
+            gain_response=functools.partial(self._gain_response, modality),
+            is_mixed=is_mixed,
         )
 
     def blocks(self) -> list[Block]:

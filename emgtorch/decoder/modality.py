@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from emgtorch.data.recording import Recording
@@ -17,7 +18,10 @@ RATE_TOLERANCE = 0.01
 
 
 class Modality:
-    """A sensor's channels, units, rate, preprocessing and features. With no features, windows pass raw."""
+    """A sensor's channels, units, rate, preprocessing and features. With no features, windows pass raw.
+
+    With `components` (signals, channels), the features are those of these mixes of the channels.
+    """
 
     def __init__(
         self,
@@ -27,11 +31,18 @@ class Modality:
         preprocess: Iterable[Spec],
         features: Features | None,
         units: Sequence[str] = (),
+        components: Sequence[Sequence[float]] | None = None,
     ) -> None:
         self.name = name
         self.fs = fs
         self.channels = list(channels)
         self.units = list(units) or [""] * len(channels)
+        self.components = components
+        self.signals = (
+            self.channels if components is None else [f"component {k + 1}" for k in range(len(components))]
+        )
+        """The names of what the features see."""
+        self._mixes = None if components is None else torch.tensor(components)
         self.preprocessing = Preprocessing(preprocess, fs)
         self.rate = self.preprocessing.fs_out
         self.features = None if features is None else Extractor(features, self.rate)
@@ -43,6 +54,7 @@ class Modality:
             "fs": self.fs,
             "channels": self.channels,
             "units": self.units,
+            "components": self.components,
             "preprocess": self.preprocessing.specs,
             "features": self.features and self.features.specs,
         }
@@ -74,5 +86,12 @@ class Modality:
 
     def columns(self, windows: Tensor) -> Tensor:
         """(windows, channels, time) -> (windows, columns)."""
+        if self._mixes is not None:
+            self._mixes = self._mixes.to(windows.device)
+            windows = self._mixes @ windows
+        return self.columns_of_signals(windows)
+
+    def columns_of_signals(self, windows: Tensor) -> Tensor:
+        """`columns`, for windows that are mixed already."""
         windows = self.preprocessing.on_windows(windows)
         return windows.flatten(1) if self.features is None else self.features.forward(windows)

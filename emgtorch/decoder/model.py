@@ -155,6 +155,7 @@ class Model:
         """Write the model into the folder `path`."""
         description = self.fitted.describe() | {"name": self.recipe.name, "simulated": self.simulated}
         description |= {"gain_jitter": self.recipe.gain_jitter, "calibrate": self.recipe.calibrate}
+        description["most_channels"] = self.recipe.most_channels
         own = self._stored()
         stored = storage.Stored(description | own.description, self.fitted.tensors() | own.tensors)
         storage.write_model(Path(path).expanduser(), stored, overwrite)
@@ -176,7 +177,10 @@ class Model:
             preprocess=first["preprocess"],
             per_modality=steps,
             modalities="all" if len(steps) > 1 else "first",
-            **{key: description[key] for key in ("gain_jitter", "memory", "layout", "calibrate", "name")},
+            **{
+                key: description[key]
+                for key in ("gain_jitter", "memory", "layout", "calibrate", "name", "most_channels")
+            },
         )
         model: Self = cls.from_recipe(recipe)
         model._fitted = fitted

@@ -8,12 +8,13 @@ from emgtorch.data.dataset import Dataset
 from emgtorch.data.envelopes import is_envelope
 from emgtorch.data.trial import Trial
 from emgtorch.data.windowing import Windowing
+from emgtorch.decoder.components import principal_components
 from emgtorch.decoder.front_end import FrontEnd
 from emgtorch.decoder.modality import Modality
 from emgtorch.errors import EmgtorchError
 from emgtorch.features.registry import Features, resolve
 from emgtorch.heads.registry import HeadSpec, make_head
-from emgtorch.options import Spec, build, fraction, parse_specs, part_name, positive, unknown
+from emgtorch.options import Spec, at_least, build, fraction, parse_specs, part_name, positive, unknown
 
 _MODALITY_SETTINGS = "features", "preprocess"
 
@@ -34,6 +35,7 @@ class Recipe:
     layout: Literal["ring", "none"] | None = None
     calibrate: bool = True
     name: str | None = None
+    most_channels: int | None = None
 
     def __post_init__(self) -> None:
         resolve(self.features)
@@ -43,6 +45,7 @@ class Recipe:
         object.__setattr__(self, "memory", list(self.memory or []))
         for seconds in self.memory:
             positive(memory=seconds)
+        at_least(1, most_channels=1 if self.most_channels is None else self.most_channels)
         if self.memory and head.takes_raw_windows:
             raise EmgtorchError("memory averages features, and this head takes raw windows; leave it out")
         if self.layout not in ("ring", "none", None):
@@ -96,18 +99,35 @@ class Recipe:
             steps = [step for step in steps if step[0] != "remove_offset"]  # its offset is its signal
         first = data.trials[0].signals[name]
         features = None if raw else settings["features"]
-        return Modality(
+        modality = Modality(
             name, first.fs, first.channels, [dict([step]) for step in steps], features, first.units
+        )
+        if self.most_channels is None or len(first.channels) <= self.most_channels:
+            return modality
+        signals = [modality.accept(trial.held(name)) for trial in data]
+        return Modality(
+            **modality.describe() | {"components": principal_components(signals, self.most_channels)}
         )
 
     def front_end(self, data: Dataset) -> FrontEnd:
         """The front end for this data's channels, units and rates."""
         names = self.modalities_of(data.trials[0])
-        raw = make_head(self.head).takes_raw_windows
+        head = make_head(self.head)
+        raw = head.takes_raw_windows
         if raw and len(names) > 1:
             raise EmgtorchError(
                 f"a head on raw windows takes one modality, not {names}; set model.modalities"
             )
         layout = self.layout or data.protocol.layout
         modalities = [self._modality(name, data, raw) for name in names]
-        return FrontEnd(modalities, self.windowing(data), self.memory, None if layout == "none" else layout)
+        front_end = FrontEnd(
+            modalities, self.windowing(data), self.memory, None if layout == "none" else layout
+        )
+        columns = sum(block.size for block in front_end.blocks())
+        if columns > head.most_columns:
+            raise EmgtorchError(
+                f"{self.title} would have {columns:,} columns on this data, and its head takes up to "
+                f"{head.most_columns:,}; set most_channels=32, as `recommended` does, "
+                "or choose fewer features"
+            )
+        return front_end

@@ -48,20 +48,22 @@ class Regressor(Model):
         modalities: str | Sequence[str] = "all",
         memory: Sequence[float] = (),
         layout: Any = None,
+        most_channels: int | None = None,
         name: str | None = None,
     ) -> None:
         super().__init__(
             Recipe(
                 features,
                 head,
-                window_ms,
-                step_ms,
-                preprocess,
-                per_modality,
-                gain_jitter,
-                modalities,
-                memory,
-                layout,
+                window_ms=window_ms,
+                step_ms=step_ms,
+                preprocess=preprocess,
+                per_modality=per_modality,
+                gain_jitter=gain_jitter,
+                modalities=modalities,
+                memory=memory,
+                layout=layout,
+                most_channels=most_channels,
                 name=name,
             )
         )

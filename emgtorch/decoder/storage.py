@@ -20,6 +20,7 @@ _ADDED_IN_FORMAT_2: dict[str, Any] = {
     "task": "classes",
     "name": None,
     "memory": [],
+    "most_channels": None,
     "layout": None,
     "gain_jitter": 0.0,
     "calibrate": True,

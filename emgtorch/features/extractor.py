@@ -97,6 +97,13 @@ class Extractor(nn.Module):
         return [column.name for column in self.columns(names, samples)]
 
     def _compute(self, x: Tensor) -> Tensor:
+        """Autocast would do the products inside some features in half precision, where they overflow."""
+        if x.is_meta or not torch.is_autocast_enabled(x.device.type):
+            return self._table(x)
+        with torch.autocast(x.device.type, enabled=False):
+            return self._table(x)
+
+    def _table(self, x: Tensor) -> Tensor:
         x, poison = as_signal(x, self._shortest, self._neediest).contiguous(), None
         if not surely_finite(x):
             x, poison = set_aside(x)
@@ -118,11 +125,14 @@ class Extractor(nn.Module):
         if x.ndim < 2 or not 0 < x.shape[-2] <= max(_CHANNELS_BEYOND_DOUBT, 16 * x.shape[-1]):
             raise EmgtorchError(f"windows must be (..., channels, time), not {tuple(x.shape)}")
         dtype = x.dtype if x.is_floating_point() else torch.float32
+        if torch.compiler.is_compiling():  # the batch must stay free, so it is never cut
+            table = self._compute(x.reshape(-1, *x.shape[-2:]))
+            return table.to(dtype).view(*x.shape[:-2], table.shape[-1])
         if x.ndim == 3 and x.dtype == torch.float32 and x.numel() < _FEW_SAMPLES:
             return self._compute(x)  # a live decision, where every call counts
-        whole = x.numel() < _FEW_SAMPLES or torch.compiler.is_compiling()
-        parts = chunks(x, x.numel() if whole else samples_at_once(x.device))
-        if whole or needs_gradient(x):
+        size = x.numel() if x.numel() < _FEW_SAMPLES else samples_at_once(x.device)
+        parts = chunks(x, size)
+        if x.numel() <= size or needs_gradient(x):
             values = [self._compute(part) for part in parts]
             table = values[0] if len(values) == 1 else torch.cat(values)
         else:

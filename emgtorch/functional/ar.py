@@ -1,14 +1,13 @@
 """Autoregressive models by least squares: x[t] = c + sum(phi[k] x[t-k]) + e[t]."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from emgtorch.functional.inputs import Signal, as_float, as_signal, set_aside
-from emgtorch.kernels.autograd import differentiable_fit, eager
-from emgtorch.kernels.backend import backend_for, run_kernel
 from emgtorch.kernels.conventions import FLOOR, RANK_TOLERANCE, Status
+from emgtorch.kernels.operator import Operator
 from emgtorch.options import at_least
 
 
@@ -70,27 +69,18 @@ def _fit_torch(x: Tensor, order: int, constant: bool) -> tuple[Tensor, ...]:
     return intercept + poison, phi + poison, e * scale + poison, dropped * int(Status.DEGENERATE)
 
 
-@eager
+def _widths(length: int, order: int, constant: bool) -> list[int]:
+    return [1, order, length - order, 1]
+
+
+_FIT = Operator("fit_ar", "int order, bool constant", _widths, _fit_torch, differentiable=3)
+
+
 def fit_ar_rows(x: Tensor, order: int, constant: bool = True) -> tuple[Tensor, ...]:
     """`fit_ar` with the leading axes laid flat: intercept (rows, 1), coefficients, residuals and status."""
     at_least(1, order=order)
     x = as_signal(x, 2 * order + 1 + constant, f"AR({order})").reshape(-1, x.shape[-1])
-    backend = backend_for(x.device)
-    if backend == "torch":
-        return _fit_torch(x, order, constant)
-
-    def forward(x: Tensor) -> Any:
-        return run_kernel(backend, "fit_ar", x, order, constant) or _fit_torch(x, order, constant)
-
-    def backward(x: Tensor, _: Tensor, phi: Tensor, e: Tensor, *gradients: Tensor) -> Tensor:
-        d_x = run_kernel(backend, "fit_ar_backward", x, phi, e, gradients, constant)
-        if d_x is not None:
-            return d_x
-        with torch.enable_grad():
-            x = x.detach().requires_grad_()
-            return torch.autograd.grad(_fit_torch(x, order, constant)[:3], x, gradients)[0]
-
-    return differentiable_fit(x, forward, backward)
+    return _FIT(x, order, constant)
 
 
 def fit_ar(x: Signal, order: int = 9, constant: bool = True) -> ARFit:

@@ -4,18 +4,12 @@ import torch
 from torch import Tensor
 
 from emgtorch.functional.inputs import as_signal, per_window
-from emgtorch.kernels.autograd import try_kernel
 from emgtorch.kernels.conventions import FLOOR, RANK_TOLERANCE
+from emgtorch.kernels.operator import Operator
 from emgtorch.options import at_least
 
 
-def burg_coefficients(x: Tensor, order: int) -> Tensor:
-    """`fit_burg` of finite windows."""
-    at_least(1, order=order)
-    as_signal(x, order + 2, f"Burg's AR({order})")
-    phi = try_kernel("fit_burg", x.reshape(-1, x.shape[-1]), order)
-    if phi is not None:
-        return phi.view(*x.shape[:-1], order)
+def _fit_torch(x: Tensor, order: int) -> Tensor:
     forward, backward, phi = x[..., 1:], x[..., :-1], x[..., :0]
     least = (forward.square() + backward.square()).detach().sum(-1, keepdim=True)
     least = (least * RANK_TOLERANCE[x.itemsize] ** 2).clamp_min(FLOOR)
@@ -25,6 +19,16 @@ def burg_coefficients(x: Tensor, order: int) -> Tensor:
         phi = torch.cat([phi - k * phi.flip(-1), k], -1)
         forward, backward = (forward - k * backward)[..., 1:], (backward - k * forward)[..., :-1]
     return phi
+
+
+_FIT = Operator("fit_burg", "int order", lambda _, order: [order], _fit_torch)
+
+
+def burg_coefficients(x: Tensor, order: int) -> Tensor:
+    """`fit_burg` of finite windows."""
+    at_least(1, order=order)
+    as_signal(x, order + 2, f"Burg's AR({order})")
+    return _FIT(x.reshape(-1, x.shape[-1]), order)[0].view(*x.shape[:-1], order)
 
 
 @per_window(3)

@@ -9,6 +9,7 @@ from torch import Tensor
 from emgtorch.functional.inputs import as_signal, centre, deviation, per_window, safe_log, safe_ratio
 from emgtorch.functional.surrogate import with_surrogate
 from emgtorch.kernels.autograd import try_kernel
+from emgtorch.kernels.operator import Operator
 from emgtorch.options import at_least, positive
 
 _PAIRS_AT_ONCE = 1 << 20
@@ -20,7 +21,10 @@ def _distances(templates: Tensor) -> Iterator[Tensor]:
     count = templates.shape[-2]
     padded = torch.cat([templates, torch.full_like(templates, torch.inf)], -2)
     later = padded.unfold(-2, count, 1).mT[..., 1:count, :, :]
-    for part in later.split(max(1, _PAIRS_AT_ONCE // max(1, templates.numel())), -3):
+    lags = (
+        count if torch.compiler.is_compiling() else _PAIRS_AT_ONCE // max(1, templates.numel())
+    )  # a graph's batch is free
+    for part in later.split(max(1, lags), -3):
         yield (part - templates[..., None, :, :]).abs()
 
 
@@ -36,6 +40,15 @@ def _matches(x: Tensor, radius: Tensor, m: int, soft: bool) -> Tensor:
     return counts
 
 
+def _count_matches(x: Tensor, m: int, r: float) -> Tensor:
+    radius = r * deviation(x)
+    counts = try_kernel("template_matches", x, radius, m)
+    return _matches(x, radius, m, False) if counts is None else counts
+
+
+_COUNT = Operator("count_matches", "int m, float r", lambda *_: [2], _count_matches)
+
+
 @per_window(3)
 def sample_entropy(x: Tensor, m: int = 2, r: float = 0.25) -> Tensor:
     """-log(A / B), for B pairs of templates within r SD over m samples, and A over m + 1.
@@ -48,14 +61,12 @@ def sample_entropy(x: Tensor, m: int = 2, r: float = 0.25) -> Tensor:
     at_least(1, m=m)
     positive(r=r)
     n = as_signal(x, m + 2, f"sample entropy with m={m}").shape[-1]
-    radius = r * deviation(x)
-    counts = try_kernel("template_matches", x.detach().reshape(-1, n), radius.reshape(-1, 1), m)
-    counts = (
-        _matches(x.detach(), radius.detach(), m, False) if counts is None else counts.view(*x.shape[:-1], 2)
-    )
+    counts = _COUNT(x.detach().reshape(-1, n), m, float(r))[0].view(*x.shape[:-1], 2)
     cap = math.log((n - m) * (n - m - 1) / 2)
     exact = torch.where(counts[..., 1] > 0, safe_log(counts[..., 0]) - safe_log(counts[..., 1]), cap)
-    return with_surrogate(exact, x, lambda: -torch.log1p(_matches(centre(x), radius, m, True)).diff()[..., 0])
+    return with_surrogate(
+        exact, x, lambda: -torch.log1p(_matches(centre(x), r * deviation(x), m, True)).diff()[..., 0]
+    )
 
 
 def fuzzy_entropy(x: Tensor, m: int, r: float, power: int) -> Tensor:

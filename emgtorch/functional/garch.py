@@ -16,9 +16,9 @@ from emgtorch.functional import newton
 from emgtorch.functional.inputs import Signal, as_float, as_signal, safe_log, set_aside, widest
 from emgtorch.functional.recurrence import recurrence
 from emgtorch.kernels import conventions
-from emgtorch.kernels.autograd import differentiable_fit, eager, needs_gradient
-from emgtorch.kernels.backend import backend_for, run_kernel
+from emgtorch.kernels.autograd import eager
 from emgtorch.kernels.conventions import FLOOR, OMEGA_FLOOR, Status
+from emgtorch.kernels.operator import Operator
 from emgtorch.options import at_least
 
 _SAMPLES_AT_ONCE = 1 << 22  # autograd keeps some dozens of copies of each
@@ -95,9 +95,10 @@ def _fit_torch(e: Tensor, p: int, q: int) -> Tensor:
         return torch.cat([_fit_rows(part.clone(), p, q) for part in e.detach().split(rows)])
 
 
-def _backward_torch(e: Tensor, table: Tensor, d_table: Tensor, q: int) -> Tensor:
+def _backward_of_part(e: Tensor, table: Tensor, d_table: Tensor, q: int) -> Tensor:
     """The implicit function theorem: the optimum moves so that the free gradient stays zero."""
     variance = functools.partial(_variance, q=q)
+    table, d_table = table[:, :-1], d_table[:, :-1]  # the status has no gradient
     with torch.enable_grad():
         clean = widest(set_aside(e.detach())[0]).requires_grad_()
         z, v, usable = _standardise(clean)
@@ -112,28 +113,22 @@ def _backward_torch(e: Tensor, table: Tensor, d_table: Tensor, q: int) -> Tensor
         return torch.autograd.grad(total.sum(), clean)[0].to(e.dtype)
 
 
-@eager
-def fit_garch_rows(e: Tensor, p: int, q: int) -> tuple[Tensor, Tensor]:
-    """For (rows, time): a table of omega / v, the alphas, the betas, their slack, the objective and
-    v; and the status.
+def _backward_torch(e: Tensor, table: Tensor, d_table: Tensor, p: int, q: int) -> Tensor:
+    rows = max(1, _SAMPLES_AT_ONCE // (2 * e.shape[1]))
+    parts = zip(e.split(rows), table.split(rows), d_table.split(rows), strict=True)
+    return torch.cat([_backward_of_part(*part, q) for part in parts])
+
+
+_FIT = Operator("fit_garch", "int p, int q", lambda _, p, q: [p + q + 5], _fit_torch, _backward_torch)
+
+
+def fit_garch_rows(e: Tensor, p: int, q: int) -> Tensor:
+    """For (rows, time): a table of omega / v, the alphas, the betas, their slack, the objective, v and the
+    status.
     """
     at_least(0, p=p)
     at_least(1, q=q)
-    e = as_signal(e, p + q + 2, f"GARCH({p},{q})")
-    backend = backend_for(e.device) if p == q == 1 else "torch"
-    wanted = needs_gradient(e)  # autograd refuses outputs that are views of one tensor
-
-    def forward(e: Tensor) -> tuple[Tensor, Tensor]:
-        table = run_kernel(backend, "fit_garch", e)
-        table = _fit_torch(e, p, q) if table is None else table
-        values, status = table.split_with_sizes([p + q + 4, 1], 1)
-        return (values.clone(), status.clone()) if wanted else (values, status)
-
-    def backward(e: Tensor, table: Tensor, d_table: Tensor) -> Tensor:
-        d_e = run_kernel(backend, "fit_garch_backward", e, table, d_table)
-        return _backward_torch(e, table, d_table, q) if d_e is None else d_e
-
-    return differentiable_fit(e, forward, backward)
+    return _FIT(as_signal(e, p + q + 2, f"GARCH({p},{q})"), p, q)[0]
 
 
 def fit_garch(residuals: Signal, p: int = 1, q: int = 1) -> GARCHFit:
@@ -148,7 +143,7 @@ def fit_garch(residuals: Signal, p: int = 1, q: int = 1) -> GARCHFit:
     """
     given = as_float(residuals)
     e = as_signal(given)
-    table, status = fit_garch_rows(e.reshape(-1, e.shape[-1]), p, q)
+    table, status = fit_garch_rows(e.reshape(-1, e.shape[-1]), p, q).split_with_sizes([p + q + 4, 1], 1)
     table = table.view(*e.shape[:-1], p + q + 4)
     v = table[..., -1]
     log_likelihood = -0.5 * (table[..., -2] + e.shape[-1] * (safe_log(v) + math.log(2 * math.pi) + 1))

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from emgtorch.errors import EmgtorchError
-from emgtorch.kernels.autograd import needs_gradient
+from emgtorch.kernels.autograd import is_transformed
 from emgtorch.kernels.conventions import FLOOR
 
 _P = ParamSpec("_P")
@@ -57,9 +57,9 @@ def widest(x: Tensor) -> Tensor:
 
 def surely_finite(x: Tensor) -> bool:
     """A quick look, only where looking at values costs no wait for a device or a graph."""
-    if not x.is_cpu or torch.compiler.is_compiling() or needs_gradient(x):
+    if torch.compiler.is_compiling() or not x.is_cpu or is_transformed(x):
         return False
-    return math.isfinite(x.sum().item())
+    return math.isfinite((x.detach() if x.requires_grad else x).sum().item())
 
 
 def set_aside(x: Tensor) -> tuple[Tensor, Tensor]:
@@ -68,7 +68,7 @@ def set_aside(x: Tensor) -> tuple[Tensor, Tensor]:
     Adding the second result to an output marks it without sending NaN into any gradient.
     """
     poison = (x.detach() * 0).sum(-1)
-    return torch.where(poison.isnan()[..., None], 0, x), poison
+    return x.masked_fill(poison.isnan()[..., None], 0), poison
 
 
 def safe_log(x: Tensor) -> Tensor:
@@ -84,13 +84,15 @@ def safe_power(x: Tensor, exponent: float) -> Tensor:
 
 def safe_sqrt(x: Tensor) -> Tensor:
     """The square root, with gradient 0 at 0."""
-    return safe_power(x, 0.5) if x.requires_grad else x.sqrt()
+    if not x.requires_grad:
+        return x.sqrt()
+    small = x <= FLOOR
+    return x.masked_fill(small, 1).sqrt().masked_fill(small, 0)
 
 
 def safe_ratio(top: Tensor, bottom: Tensor) -> Tensor:
     """top / bottom for bottom >= 0, and 0 where bottom is 0."""
-    small = bottom <= FLOOR
-    return torch.where(small, 0, top / torch.where(small, 1, bottom))
+    return top / bottom.masked_fill(bottom <= FLOOR, torch.inf)
 
 
 def centre(x: Tensor) -> Tensor:

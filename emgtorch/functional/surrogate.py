@@ -7,9 +7,7 @@ from torch import Tensor
 
 from emgtorch.functional.inputs import safe_ratio
 from emgtorch.kernels.autograd import needs_gradient
-
-WIDTH = 0.1
-"""The width of a smoothed step, as a share of the scale of what it compares."""
+from emgtorch.kernels.conventions import STEP_WIDTH
 
 
 def straight_through(exact: Tensor, smooth: Tensor) -> Tensor:
@@ -24,4 +22,4 @@ def with_surrogate(exact: Tensor, x: Tensor, smooth: Callable[[], Tensor]) -> Te
 
 def soft_step(value: Tensor, scale: Tensor) -> Tensor:
     """A smooth `value > 0`."""
-    return torch.sigmoid(safe_ratio(value, WIDTH * scale))
+    return torch.sigmoid(safe_ratio(value, STEP_WIDTH * scale))

@@ -10,7 +10,8 @@ from torch import Tensor
 from emgtorch.functional.inputs import centre, per_window, safe_ratio, safe_sqrt
 from emgtorch.functional.memo import memo
 from emgtorch.functional.surrogate import soft_step, with_surrogate
-from emgtorch.kernels.autograd import try_kernel
+from emgtorch.kernels.conventions import FLOOR, LOG_FLOOR_SHARE, USUAL_WILLISON
+from emgtorch.kernels.operator import Operator
 from emgtorch.options import at_least, unknown
 
 ComplexityForm = Literal["ratio", "difference"]
@@ -30,7 +31,8 @@ def _soft_sign_changes(x: Tensor) -> Tensor:
 
 
 KERNELS = {
-    "hudgins_sums": ("mav", "d_length", "zero_crossings", "slope_changes"),
+    "hudgins_sums": ("mav", "d_length", "zero_crossings", "slope_changes", "steady_slopes"),
+    "level_sums": ("root_mean", "signed_root_mean", "log_mean", "large_steps"),
     "moment_sums": (
         *("mean", "power", "variance"),
         *("d_power", "d_variance", "dd_length", "dd_power", "dd_variance"),
@@ -39,8 +41,19 @@ KERNELS = {
 """The properties of `TimeStatistics` that each kernel gives, in its order."""
 
 
+def _operator(kernel: str) -> Operator:
+    def definition(x: Tensor) -> Tensor:
+        sums = TimeStatistics(x, fused=False)
+        return torch.stack([getattr(sums, name) for name in KERNELS[kernel]], -1)
+
+    return Operator(kernel, "", lambda _: [len(KERNELS[kernel])], definition)
+
+
+_OPERATORS = {kernel: _operator(kernel) for kernel in KERNELS}
+
+
 def _fused(definition: Callable[["TimeStatistics"], Tensor]) -> memo[Tensor]:
-    """A property that comes from its kernel when there is one, and no gradient is wanted."""
+    """A property that comes from its kernel when there is one."""
     ((kernel, names),) = (item for item in KERNELS.items() if definition.__name__ in item[1])
     index = names.index(definition.__name__)
 
@@ -58,16 +71,19 @@ class TimeStatistics:
     The properties are the definition. `d` is the first difference and `dd` the second.
     """
 
-    def __init__(self, x: Tensor) -> None:
+    def __init__(self, x: Tensor, fused: bool = True) -> None:
         self.x = x
+        self._fused = fused and x.shape[-1] > 2
         self._columns: dict[str, tuple[Tensor, ...] | None] = {}
 
     def columns_of(self, kernel: str) -> tuple[Tensor, ...] | None:
         """A kernel's results, or None if it cannot serve."""
         if kernel not in self._columns:
-            *shape, n = self.x.shape
-            table = try_kernel(kernel, self.x.reshape(-1, n)) if n > 2 else None
-            self._columns[kernel] = None if table is None else table.view(*shape, table.shape[1]).unbind(-1)
+            operator = _OPERATORS[kernel]
+            self._columns[kernel] = None
+            if self._fused and operator.has_kernel_for(self.x):
+                (table,) = operator(self.x.reshape(-1, self.x.shape[-1]))
+                self._columns[kernel] = table.view(*self.x.shape[:-1], table.shape[1]).unbind(-1)
         return self._columns[kernel]
 
     @memo
@@ -132,14 +148,43 @@ class TimeStatistics:
         exact = (sign[..., 1:] * sign[..., :-1] < 0).sum(-1).to(sign.dtype)
         return with_surrogate(exact, self.x, lambda: _soft_sign_changes(self.d))
 
+    @_fused
+    def steady_slopes(self) -> Tensor:
+        """The steps that go the same way as the one before."""
+        return self.count_above(self.d[..., 1:] * self.d[..., :-1], 0.0, self.d_power)
+
+    @memo
+    def roots(self) -> Tensor:
+        return safe_sqrt(self.x.abs())
+
+    @_fused
+    def root_mean(self) -> Tensor:
+        return self.roots.mean(-1)
+
+    @_fused
+    def signed_root_mean(self) -> Tensor:
+        return (self.roots * self.x.sign()).mean(-1)
+
+    @_fused
+    def log_mean(self) -> Tensor:
+        return torch.maximum(self.x.abs(), LOG_FLOOR_SHARE * self.mav[..., None] + FLOOR).log().mean(-1)
+
+    @_fused
+    def large_steps(self) -> Tensor:
+        return self._steps_above(USUAL_WILLISON, None)
+
     def count_above(self, values: Tensor, threshold: Tensor | float, scale: Tensor) -> Tensor:
         """How many of `values` exceed the threshold. `scale` (...) sets the surrogate's width."""
-        exact = (values.detach() - threshold).detach().clamp_(min=0).sign_().sum(-1)
+        exact = (values.detach() - threshold).detach().clamp(min=0).sign().sum(-1)
         return with_surrogate(exact, self.x, lambda: soft_step(values - threshold, scale[..., None]).sum(-1))
 
     def willison(self, relative: float, threshold: float | None) -> Tensor:
         """The count of steps above `threshold`, or else above `relative` standard deviations."""
         at_least(0, relative=relative, threshold=threshold or 0)
+        is_usual = threshold is None and relative == USUAL_WILLISON
+        return self.large_steps if is_usual else self._steps_above(relative, threshold)
+
+    def _steps_above(self, relative: float, threshold: float | None) -> Tensor:
         spread = safe_sqrt(self.variance)
         limit = relative * spread[..., None] if threshold is None else threshold
         return self.count_above(self.d.abs(), limit, spread)

@@ -7,20 +7,31 @@ from torch import Tensor
 from torch.nn.functional import conv1d, conv_transpose1d
 
 from emgtorch.functional.inputs import median, per_window, safe_ratio
-from emgtorch.kernels.autograd import eager, is_transformed
+from emgtorch.kernels.autograd import is_transformed
+from emgtorch.kernels.operator import LIBRARY
 from emgtorch.options import at_least, unknown
 
 _LONGEST_BY_MATRIX = 512  # up to here, one matrix product beats a chain of small convolutions
 _MAD_OF_NORMAL = 0.6745
 
 
-def _filters(wavelet: str, like: Tensor) -> Tensor:
+def _look_up_filters(like: Tensor, wavelet: str) -> Tensor:
     """(2 for analysis and synthesis, 2 for low and high, 1, taps)."""
     import pywt
 
     if wavelet not in pywt.wavelist(kind="discrete"):
         raise unknown("wavelet", wavelet, pywt.wavelist(kind="discrete"))
     return like.new_tensor(pywt.Wavelet(wavelet).filter_bank).view(2, 2, 1, -1)
+
+
+LIBRARY.define("wavelet_filters(Tensor like, str wavelet) -> Tensor")  # a compiler cannot look into pywt
+LIBRARY.impl("wavelet_filters", _look_up_filters, "CompositeExplicitAutograd")
+torch.library.register_fake("emgtorch::wavelet_filters", _look_up_filters, lib=LIBRARY)
+
+
+def _filters(wavelet: str, like: Tensor) -> Tensor:
+    look_up = torch.ops.emgtorch.wavelet_filters if torch.compiler.is_compiling() else _look_up_filters
+    return look_up(torch.empty(0, dtype=like.dtype, device=like.device), wavelet)
 
 
 def _by_convolution(x: Tensor, wavelet: str, levels: int) -> list[Tensor]:
@@ -43,13 +54,12 @@ def _matrix(length: int, wavelet: str, levels: int) -> tuple[Tensor, list[int]]:
         return matrix * (matrix.abs() > 1e-18), [band.shape[-1] for band in bands]
 
 
-@eager
 def decompose(x: Tensor, wavelet: str, levels: int) -> list[Tensor]:
     """The approximation, then the details from coarsest to finest, as `pywt.wavedec` gives them."""
     at_least(1, levels=levels)
     level = x[..., :1]  # set aside, so that a flat window has no details at all
     rows = (x - level).reshape(-1, x.shape[-1])
-    if x.shape[-1] <= _LONGEST_BY_MATRIX and not is_transformed():
+    if x.shape[-1] <= _LONGEST_BY_MATRIX and not torch.compiler.is_compiling() and not is_transformed(x):
         matrix, sizes = _matrix(x.shape[-1], wavelet, levels)
         bands = list((rows @ matrix.to(x.dtype).to(x.device)).split(sizes, -1))
     else:

@@ -13,6 +13,7 @@ from emgtorch.errors import EmgtorchError
 from emgtorch.features.extractor import Column
 from emgtorch.functional.inputs import widest
 
+MOST_PAIRED_COLUMNS = 16_384  # whose covariance takes 2 GB, and its factors three times that
 NOT_ADAPTIVE = "this model cannot adapt without labels; train one with model=adaptive"
 
 
@@ -29,6 +30,8 @@ class Block(NamedTuple):
     """The time from one window to the next."""
     gain_response: Callable[[], Tensor] | None = None
     """Measures how the columns move with each channel's log gain, as (channels, columns)."""
+    is_mixed: bool = False
+    """Whether its channels are mixes of the sensor's."""
 
     @property
     def size(self) -> int:
@@ -140,6 +143,8 @@ class Head(nn.Module):
     regresses: ClassVar[bool] = False
     calibration_folds: ClassVar[int] = 1
     """How many times it is worth fitting again to calibrate it."""
+    most_columns: float = math.inf
+    """Beyond this, what it keeps for each pair of columns would fill a computer's memory."""
     takes_raw_windows = False
     tolerates_missing = False
     """Whether it still decides when one modality's columns are NaN."""

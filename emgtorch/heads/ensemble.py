@@ -20,6 +20,7 @@ class Ensemble(Head):
         if not members or any(member.takes_raw_windows or member.follows_time for member in self._members):
             raise EmgtorchError("an ensemble needs one or more members, each on the features of one window")
         self.members = nn.ModuleList(self._members)
+        self.most_columns = min(member.most_columns for member in self._members)
 
     def suits(self, continuous: bool) -> bool:
         return all(member.suits(continuous) for member in self._members)

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from emgtorch.functional.inputs import widest
-from emgtorch.heads.base import Examples, Head
+from emgtorch.heads.base import MOST_PAIRED_COLUMNS, Examples, Head
 from emgtorch.heads.registry import register
 from emgtorch.options import fraction
 
@@ -73,6 +73,7 @@ class LDA(Head):
     """
 
     calibration_folds = 4
+    most_columns = MOST_PAIRED_COLUMNS
     weights: Tensor
     bias: Tensor
 

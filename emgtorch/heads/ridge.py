@@ -4,13 +4,14 @@ import torch
 from torch import Tensor
 
 from emgtorch.functional.inputs import widest
-from emgtorch.heads.base import Examples, Head
+from emgtorch.heads.base import MOST_PAIRED_COLUMNS, Examples, Head
 from emgtorch.heads.registry import register
 from emgtorch.options import at_least, positive
 
 _FARTHEST = 5.0  # standard deviations: the logarithm of a silent window would otherwise rule every distance
 _SOFTENING = 1e-3  # of squared distances: it rounds the kernel's tip, where float32 would be noisy
 _FIRST_CENTRES, _PROBES = 1000, 500  # for learning the metric
+_MOST_DIRECTIONS = 384  # more columns are first cut down to their principal components
 _PLAIN_SHARE = 0.1  # of the metric, which keeps every direction in it
 _ROWS_AT_ONCE = 4096
 
@@ -30,6 +31,7 @@ class Ridge(Head):
 
     classifies = False
     regresses = True
+    most_columns = MOST_PAIRED_COLUMNS
     weights: Tensor
 
     def __init__(self, penalty: float = 1e-3) -> None:
@@ -46,6 +48,13 @@ class Ridge(Head):
 
 def _spaced(x: Tensor, count: int) -> Tensor:
     return x[torch.linspace(0, len(x) - 1, min(count, len(x))).round().long().to(x.device)]
+
+
+def _main_directions(x: Tensor) -> Tensor:
+    """(columns, directions), from the products of some rows, at a cost in step with the columns."""
+    rows = _spaced(x, 4 * _MOST_DIRECTIONS)
+    vectors = torch.linalg.eigh((rows @ rows.T).cpu().double()).eigenvectors[:, -_MOST_DIRECTIONS:]
+    return torch.nn.functional.normalize(rows.T @ vectors.float().to(x.device), dim=0)
 
 
 def _distances(z: Tensor, points: Tensor, squares: Tensor) -> Tensor:
@@ -125,11 +134,15 @@ class KernelRidge(Head):
 
     def learn(self, examples: Examples) -> None:
         x = examples.x.clamp(-_FARTHEST, _FARTHEST)
+        directions = _main_directions(x) if x.shape[1] > _MOST_DIRECTIONS else None
+        x = x if directions is None else x @ directions
         metric = torch.eye(x.shape[1], device=x.device)
         for _ in range(self.rounds):
             self._solve(x, examples.y, metric, min(self.centres, _FIRST_CENTRES))
             metric = self._stretched_metric(x)
         self._solve(x, examples.y, metric, self.centres)
+        if directions is not None:
+            self.keep(metric=directions @ self.metric)
 
     def score(self, x: Tensor) -> Tensor:
         return self._kernel(x.clamp(-_FARTHEST, _FARTHEST) @ self.metric) @ self.weights

@@ -48,20 +48,34 @@ def backend_for(device: torch.device) -> str:
     return "torch" if name in _failed else name
 
 
+def _give_up(backend: str, error: Exception) -> None:
+    """Triton has no common base for its faults of import, compiler and driver."""
+    if backend != "triton" or isinstance(error, MemoryError | torch.OutOfMemoryError):
+        raise error
+    _failed.add(backend)
+    reason = f"{type(error).__name__}: {error}".splitlines()[0]
+    warn(f"Triton kernels cannot run ({reason}); using the torch path")
+
+
+def has_kernel(backend: str, name: str) -> bool:
+    """Whether the backend works, and has this kernel."""
+    if backend == "torch" or backend in _failed:
+        return False
+    try:
+        return hasattr(_import(_MODULES[backend]), name)
+    except Exception as error:
+        _give_up(backend, error)
+        return False
+
+
 def run_kernel(backend: str, name: str, x: torch.Tensor, *arguments: Any) -> Any:
     """Run a kernel on rows of `x`. None means that the caller should take the torch path."""
-    if backend == "torch" or backend in _failed or x.shape[0] == 0:
+    if x.shape[0] == 0 or not has_kernel(backend, name):
         return None
     try:
-        launch = getattr(_import(_MODULES[backend]), name, None)
-        return launch and launch((x.detach() if x.requires_grad else x).contiguous(), *arguments)
-    except (MemoryError, torch.OutOfMemoryError):
-        raise
-    except Exception as error:  # Triton has no common base for import, compile and driver faults
-        if backend != "triton":
-            raise
-        _failed.add(backend)
-        reason = f"{type(error).__name__}: {error}".splitlines()[0]
-        message = f"Triton kernels cannot run ({reason}); using the torch path"
-        warn(message)
+        return getattr(_import(_MODULES[backend]), name)(
+            (x.detach() if x.requires_grad else x).contiguous(), *arguments
+        )
+    except Exception as error:
+        _give_up(backend, error)
         return None

@@ -46,3 +46,12 @@ ROUNDING = 1e-14
 """Of the objective, a sample: a float64 step that loses less than this is not a loss."""
 
 LEAST_PIVOT = 1e-12
+
+STEP_WIDTH = 0.1
+"""The width of a smoothed step, as a share of the scale of what it compares."""
+
+USUAL_WILLISON = 0.5
+"""In standard deviations: the default threshold of the Willison amplitude, which has a kernel."""
+
+LOG_FLOOR_SHARE = 1e-3
+"""Of MAV: the log detector raises smaller samples to it, or one exact zero would decide it."""

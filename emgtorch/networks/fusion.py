@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from emgtorch.heads.base import Examples
+from emgtorch.heads.base import MOST_PAIRED_COLUMNS, Examples
 from emgtorch.heads.registry import register
 from emgtorch.networks.base import Network
 from emgtorch.networks.mlp import Perceptron
@@ -21,6 +21,7 @@ class FusionNetwork(Network):
     """
 
     tolerates_missing = True
+    most_columns = MOST_PAIRED_COLUMNS
     body: nn.ModuleList
 
     def __init__(

@@ -3,7 +3,7 @@
 from torch import Tensor, nn
 from torch.nn.functional import gelu
 
-from emgtorch.heads.base import Examples
+from emgtorch.heads.base import MOST_PAIRED_COLUMNS, Examples
 from emgtorch.heads.registry import register
 from emgtorch.heads.ridge import ridge_weights
 from emgtorch.networks.base import Network, Whitener
@@ -56,6 +56,7 @@ class Perceptron(nn.Module):
 class MLP(Network):
     """One hidden layer on whitened features, with `noise` added while training."""
 
+    most_columns = MOST_PAIRED_COLUMNS
     body: Perceptron
 
     def __init__(

@@ -26,7 +26,7 @@ _SUBFOLDERS = "subjects", "models", "tables", "figures"
 _MAY_CHANGE = "wandb", "device", "backend", "cache", "processes", "overwrite"
 _STAGING, _FINISHED = ".emgtorch-new", "finished.json"
 _UNSET: tuple[Any, ...] = (None, [], "none")
-_ADDED_DEFAULTS = {"calibrate": True}
+_ADDED_DEFAULTS = {"calibrate": True, "most_channels": 32}
 
 
 def _essentials(settings: Any) -> Any:
@@ -36,7 +36,7 @@ def _essentials(settings: Any) -> Any:
     return {
         key: _essentials(value)
         for key, value in settings.items()
-        if key != "protocol" and value not in _UNSET and value is not _ADDED_DEFAULTS.get(key)
+        if key != "protocol" and value not in _UNSET and value != _ADDED_DEFAULTS.get(key)
     }
 
 

@@ -74,20 +74,68 @@ def test_torch_path_stays_on_its_device(name):
     assert result.is_meta and torch.autograd.grad(result.sum(), x)[0].is_meta
 
 
-def test_gradcheck(name, emg, backend, device, monkeypatch):
+def gradient(function, x, **options):
+    """Of a fixed random mix of the results."""
+    result = function(x)
+    weights = torch.randn(result.shape, generator=torch.Generator().manual_seed(0)).to(result)
+    return torch.autograd.grad((result * weights).sum(), x, **options)[0]
+
+
+def test_gradcheck_of_the_torch_path(name, emg, device, monkeypatch):
     features, x = FeatureSet([name]), emg[:1, :2, :64].to(device).clone().requires_grad_()
-    close(features(x), features(x.detach()), 1e-7)
-    assert torch.autograd.grad(features(x).sum(), x)[0].abs().sum() > 0
-    monkeypatch.setattr(surrogate, "straight_through", lambda exact, smooth: smooth)
-    assert torch.autograd.gradcheck(features, x, fast_mode=True)
+    with emgtorch.use_backend("torch"):
+        close(features(x), features(x.detach()), 1e-7)
+        assert gradient(features, x).abs().sum() > 0
+        monkeypatch.setattr(surrogate, "straight_through", lambda exact, smooth: smooth)
+        assert torch.autograd.gradcheck(features, x, fast_mode=True)
 
 
-def test_compiles(name, emg, device):
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 5e-3), (torch.float64, 1e-5)])
+def test_kernels_give_the_gradients_of_the_torch_path(name, emg, device, dtype, tolerance):
+    features, x = FeatureSet([name]), emg.to(device, dtype).clone().requires_grad_()
+    with emgtorch.use_backend("torch"):
+        expected = gradient(features, x)
+    close(gradient(features, x) / expected.abs().max(), expected / expected.abs().max(), tolerance)
+
+
+def test_compiles_whole_and_exports_with_a_free_batch(name, emg, device):
     torch.compiler.reset()
-    features, x = FeatureSet([name]), emg[:2, :2, :64].to(device).clone().requires_grad_()
-    results = [module(x) for module in (torch.compile(features, backend="aot_eager"), features)]
-    close(*results)
-    close(*(torch.autograd.grad(result.sum(), x)[0] for result in results))
+    features, x = FeatureSet([name]), emg[:, :2, :64].to(device).clone().requires_grad_()
+    compiled = torch.compile(features, backend="aot_eager", fullgraph=True)
+    close(compiled(x), features(x), 1e-7)
+    close(gradient(compiled, x), gradient(features, x), 1e-7)
+    exported = torch.export.export(features, (x.detach(),), dynamic_shapes=[{0: torch.export.Dim("windows")}])
+    more = torch.cat([x, 2 * x]).detach()
+    close(exported.module()(more), features(more), 1e-7)
+
+
+def test_vmap_and_grad(name, emg, device):
+    features, x = FeatureSet([name]), emg[:, :2, :64].to(device).clone().requires_grad_()
+    close(torch.func.vmap(features)(x.detach()), features(x), 1e-7)
+    each = torch.func.vmap(torch.func.grad(lambda window: features(window).sum()))(x.detach())
+    close(each, torch.autograd.grad(features(x).sum(), x)[0], 1e-6)
+
+
+def test_a_second_derivative_or_a_trace_is_right_or_raises(name, emg, device):
+    features, x = FeatureSet([name]), emg[:1, :2, :64].to(device).clone().requires_grad_()
+    with pytest.raises(emgtorch.EmgtorchError, match=r"torch\.export"):
+        torch.jit.trace(features, x.detach())
+
+    def first(x):
+        return gradient(features, x, create_graph=True) + 0 * x  # some are constant
+
+    if name in ("ar_garch", "log_covariance"):
+        with pytest.raises(NotImplementedError, match="first derivatives only"):
+            gradient(first, x)
+    else:
+        assert torch.autograd.gradcheck(first, x, fast_mode=True, atol=1e-4)
+
+
+def test_half_precision_does_not_overflow_inside(name, emg, device):
+    features, x = FeatureSet([{name: {"log": True}}]), (3000 * emg).to(device, torch.float16)
+    with torch.autocast(device.type, torch.float16):
+        close(features(x), features(x.float()).half(), 0)
+        assert features(x).isfinite().all()
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

@@ -117,3 +117,13 @@ def test_a_simulation_can_start_where_its_fit_does():
         torch.full((20_000,), 1e-8), [0.0], [0.99], 30, torch.Generator().manual_seed(0), initial_variance=4.0
     )
     assert (draws.var(0) / (4 * 0.99 ** torch.arange(1, 31)) - 1).abs().max() < 0.05
+
+
+def test_the_published_benchmark(real, backend):
+    """Fiorentini, Calzolari and Panattoni (1996), on Bollerslev and Ghysels' exchange rates."""
+    series = np.loadtxt(real / "dem2gbp.csv")
+    assert len(series) == 1974
+    fit = F.fit_garch(series + 0.00619041)
+    np.testing.assert_allclose(
+        [fit.omega, fit.alpha[0], fit.beta[0]], [0.0107613, 0.153134, 0.805974], rtol=2e-5
+    )

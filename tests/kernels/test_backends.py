@@ -24,12 +24,23 @@ from emgtorch.kernels.cpu.threads import over_rows
 ROOT = Path(__file__).parents[2]
 
 
-def test_import_loads_no_framework():
-    code = (
-        "import sys, emgtorch; print({'lightning', 'hydra', 'wandb', 'matplotlib', "
-        "'numba'} & set(sys.modules))"
+def test_help_loads_no_torch():
+    log = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "emgtorch", "--help"], capture_output=True, text=True
     )
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+    assert "train" in log.stdout and not re.search(r"\| +(torch|numpy)$", log.stderr, re.M)
+
+
+def test_compiling_says_so_once(tmp_path):
+    code = "import emgtorch; emgtorch.FeatureSet(['htd', 'rms'])([[1.0, 2, 4, 3]])"
+    options = {
+        "env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)},
+        "capture_output": True,
+        "text": True,
+        "check": True,
+    }
+    logs = [subprocess.run([sys.executable, "-c", code], **options).stderr for _ in range(2)]
+    assert [log.count("compiling") for log in logs] == [1, 0]
 
 
 @pytest.mark.parametrize("count", [1, 2])
@@ -129,4 +140,4 @@ def test_triton_kernels_compile_without_spills(tmp_path):
     table = subprocess.check_output(
         [sys.executable, ROOT / "scripts/compile_gpu_kernels.py"], text=True, env=environment
     )
-    assert table.count("| 0 |\n") == 9
+    assert table.count("| 0 |\n") == 27

@@ -36,7 +36,10 @@ def test_ar(emg, device, order, constant):
     ours, theirs = both(F.fit_ar, x, order, constant)
     for a, b in zip(ours, theirs, strict=True):
         close(a, b, 1e-7)
-    close(*(torch.autograd.grad(fit.coefficients[:3].sum(), x)[0] for fit in (ours, theirs)))
+    close(
+        *(torch.autograd.grad(sum(part[:3].sin().sum() for part in fit[:3]), x)[0] for fit in (ours, theirs)),
+        1e-6,
+    )
 
 
 def test_garch_values_and_gradients(emg, device):
@@ -51,7 +54,13 @@ def test_garch_values_and_gradients(emg, device):
     ours, theirs = both(F.fit_garch, e)
     close(ours.log_likelihood, theirs.log_likelihood, 1e-6)
     assert ours.status[[0, 1, 2, 3, 6]].tolist() == theirs.status[[0, 1, 2, 3, 6]].tolist()
-    close(*(torch.autograd.grad((fit.alpha + fit.beta)[:3].sum(), e)[0] for fit in (ours, theirs)), 1e-5)
+    close(
+        *(
+            torch.autograd.grad(sum(part[:3].sum() for part in (*fit[:4], fit.variance)), e)[0]
+            for fit in (ours, theirs)
+        ),
+        1e-5,
+    )
 
 
 def test_real_windows_reach_the_likelihood_bar(real, device):
@@ -68,3 +77,16 @@ def test_filter_and_sample_entropy(emg, device):
     for ours, theirs in zip(*both(F.sos_filter, x, sos, torch.randn(3, 2, 2).to(x)), strict=True):
         close(ours, theirs)
     close(*both(F.sample_entropy, torch.cat([emg[0], hard_windows()]).to(device)))
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 1e-3), (torch.float64, 1e-6)])
+def test_time_domain_sums_and_their_gradients(emg, device, dtype, tolerance):
+    features = emgtorch.FeatureSet(
+        ["htd", {"ssc": {"flat": True}}, "mean", "rms", "hjorth", "pap", "wlphasor", "msr", "ld", "wamp"]
+    )
+    quantised = torch.cat([(3 * emg[1, :2]).round(), torch.zeros(1, 200)])
+    x = torch.stack([emg[0], quantised])[..., :40].to(device, dtype).requires_grad_()
+    ours, theirs = both(features, x)
+    close(ours, theirs, tolerance)
+    weights = torch.randn_like(ours)
+    close(*(torch.autograd.grad((values * weights).sum(), x)[0] for values in (ours, theirs)), tolerance)

@@ -60,16 +60,13 @@ def mlk(w: Windows) -> Tensor:
 def ld(w: Windows, offset: float = 0.0) -> Tensor:
     """Log detector: exp(mean(log(|x| + offset))). Terms below a thousandth of MAV are raised to that"""
     at_least(0, offset=offset)
-    floor = 1e-3 * w.sums.mav[..., None] * (offset == 0) + 1e-36  # or one exact zero would decide it
-    return torch.maximum(w.x.abs() + offset if offset else w.x.abs(), floor).log().mean(-1).exp()
+    return ((w.x.abs() + offset).clamp_min(1e-36).log().mean(-1) if offset else w.sums.log_mean).exp()
 
 
 @feature(LOW_RATE)
 def msr(w: Windows) -> Tensor:
     """Mean square root: |mean(sqrt(x))|, with imaginary roots for negative samples"""
-    roots = safe_sqrt(w.x.abs())
-    both, balance = roots.mean(-1), (roots * w.x.sign()).mean(-1)
-    return safe_sqrt((both.square() + balance.square()) / 2)
+    return safe_sqrt((w.sums.root_mean.square() + w.sums.signed_root_mean.square()) / 2)
 
 
 @feature(LOW_RATE, shortest=2)

@@ -31,7 +31,8 @@ def ar(w: Windows, order: int = 4, intercept: bool = False) -> Tensor:
 @feature(_RASOOL)
 def log_variance(w: Windows, order: int = 9) -> Tensor:
     """log v, where v is the mean squared residual of AR(order)"""
-    return safe_log(w.shared(fit_ar_rows, order)[2].square().mean(-1)).view(w.x.shape[:2])
+    _, _, e, _ = w.shared(fit_ar_rows, order)
+    return safe_log(torch.linalg.vector_norm(e, dim=-1).square() / e.shape[-1]).view(w.x.shape[:2])
 
 
 def _ar_garch_parts(options: Options) -> list[str]:
@@ -54,7 +55,7 @@ def ar_garch(
     is log v, or the paper's omega, or log omega
     """
     c, phi, e, _ = w.shared(fit_ar_rows, order)
-    share, weights, _, v = fit_garch_rows(e, p, q)[0].split_with_sizes([1, q + p, 2, 1], 1)
+    share, weights, _, v, _ = fit_garch_rows(e, p, q).split_with_sizes([1, q + p, 2, 1, 1], 1)
     size = share * v if scale == "omega" else safe_log(v if scale == "log_v" else share * v)
     return torch.cat([c, phi, size, weights], 1).unflatten(0, w.x.shape[:2])
 

@@ -52,12 +52,11 @@ def log_covariance(
     """
     at_least(0, differences=differences)
     positive(shrinkage=shrinkage)
-    x = centre(as_signal(w.x, differences + 2, f"log_covariance with {differences} differences"))
-    columns = []
-    for part in [_band_pass(x, w.fs, *band) for band in bands] or [x]:
-        signals = [part.diff(n=k)[..., differences - k :] for k in range(differences + 1)]
-        columns.append(covariance.log_covariance(centre(torch.cat(signals, 1)), shrinkage))
-    return torch.cat(columns, -1)
+    x = as_signal(w.x, differences + 2, f"log_covariance with {differences} differences")
+    if not bands:
+        return covariance.log_covariance(x, differences, shrinkage)
+    parts = [_band_pass(centre(x), w.fs, *band) for band in bands]
+    return torch.cat([covariance.log_covariance(part, differences, shrinkage) for part in parts], -1)
 
 
 def _phasor_columns(options: Options, channels: Sequence[str]) -> list[Pairing]:

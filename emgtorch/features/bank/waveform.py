@@ -34,6 +34,8 @@ def zc(w: Windows) -> Tensor:
 def ssc(w: Windows, threshold: float = 0.0, flat: bool = False) -> Tensor:
     """Slope sign changes: the count of -d[t] d[t+1] > threshold, or ≥ if `flat` steps count too"""
     at_least(0, threshold=threshold)
+    if flat and threshold == 0:
+        return w.n - 2 - w.sums.steady_slopes
     if flat:
         return (
             w.n - 2 - w.sums.count_above(w.sums.d[..., 1:] * w.sums.d[..., :-1], -threshold, w.sums.d_power)

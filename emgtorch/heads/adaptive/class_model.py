@@ -51,6 +51,9 @@ class ClassModel:
         """The variance of a window in a session of which nothing is known."""
         self._lost = [] if dead is None else placements.columns_of(dead)
         self._blind = [self._blind_directions(order) for order in placements.orders] if self._lost else []
+        everywhere = learnt.means[:, placements.orders] @ learnt.basis
+        self.contrast = ((everywhere - everywhere[:, :1]) ** 2 @ (1 / self.loose)).mean(1).clip(1e-12) / 2
+        """(classes): how much better a class's mean scores in its own seat than in the average one."""
         self.telling = self._telling()
         """(classes), from 0 to 1: how much each says about the turn. Rest looks alike in any."""
 

@@ -1,7 +1,7 @@
 """The adaptive head: LDA whose placement and class means can be found again."""
 
-import copy
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import groupby
 
 import numpy as np
@@ -12,7 +12,7 @@ from emgtorch.heads.adaptive import recordings, training
 from emgtorch.heads.adaptive.class_model import ClassModel
 from emgtorch.heads.adaptive.placements import Placements
 from emgtorch.heads.adaptive.tracker import Tracker
-from emgtorch.heads.base import Adaptation, Block, Examples, Follower, Head
+from emgtorch.heads.base import MOST_PAIRED_COLUMNS, Adaptation, Block, Examples, Follower, Head
 from emgtorch.heads.registry import register
 from emgtorch.options import fraction
 
@@ -34,6 +34,7 @@ class Adaptive(Head):
 
     adapts = True
     calibration_folds = 4
+    most_columns = MOST_PAIRED_COLUMNS
     means: Tensor
     basis: Tensor
     gain_response: Tensor
@@ -92,6 +93,7 @@ class Adaptive(Head):
 
     def class_model(self, dead: int | None) -> ClassModel:
         """The model as seen without one channel, or with all."""
+        dead = None if self.blocks[0].is_mixed else dead  # one channel is then a small part of each
         if dead not in self._models:
             learnt = training.Learnt(*(_array(getattr(self, name)) for name in training.Learnt._fields))
             self._models[dead] = ClassModel(
@@ -100,7 +102,8 @@ class Adaptive(Head):
         return self._models[dead]
 
     def with_all_classes(self, found: Adaptation) -> Adaptation:
-        """With indices among all classes, in place of those among the trained ones."""
+        """With indices among all classes, not only the trained ones; and no gains for mixes of channels."""
+        found = replace(found, gains=[]) if self.blocks[0].is_mixed else found
         return found.naming((~self.absent).nonzero()[:, 0].tolist())
 
     def start(self, adapt: bool = False) -> Follower:
@@ -126,12 +129,15 @@ class Adaptive(Head):
         means = np.linalg.solve(basis.T, fit.today.means.T).T
         shift = np.minimum(model.learnt.shift, fit.today.variance - 1 + training.DRIFT)
         variance = np.minimum(model.learnt.variance, fit.today.variance)
-        today: Adaptive = copy.deepcopy(self)
+        today = Adaptive(self.shrinkage)
+        today.spec = self.spec
+        today.prepare(self.blocks, self.outputs)
+        today.keep(centre=self.centre, gain=self.gain, absent=self.absent)
         today._keep(
             training.Learnt(means, basis, shift, variance, self.placements.log_prior([0])),
             model.gain_response,
         )
-        return today, found
+        return today.eval(), found
 
 
 class _Follower(Follower):

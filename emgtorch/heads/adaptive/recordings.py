@@ -15,6 +15,8 @@ _SMOOTHING_S = 0.5  # a movement lasts, so neighbouring windows help to tell its
 _CANDIDATES, _STEPS, _BALANCING_ROUNDS = 3, 6, 10
 _MOST_CLASSES = 0.7  # the share that must be seen
 _LEAST_CONTRAST = 0.65  # of the differences between the trained classes, found between the clusters
+_ENOUGH_S = 6.0  # of one movement: more of it adds no weight
+_MOST_REFERENCES = 500
 _MOST_WINDOWS, _BATCH = 6000, 256
 
 
@@ -42,27 +44,50 @@ def with_labels(model: ClassModel, x: np.ndarray, y: np.ndarray) -> Fit:
     return max(fits, key=lambda fit: fit.merit)
 
 
-def _balanced(shares: np.ndarray) -> np.ndarray:
+def _weights(model: ClassModel, smooth: np.ndarray, stride: int) -> np.ndarray:
+    """Less for windows of which there are many alike, or a movement held for long would claim several
+    classes.
+    """
+    z = model.project(smooth, [0])[:, 0]
+    lag = max(1, round(_SMOOTHING_S / (model.step_s * stride)))
+    if len(z) <= lag:
+        return np.ones(len(z))
+    alike = 2 * np.median(((z[lag:] - z[:-lag]) ** 2).sum(1))  # most such pairs show one movement
+    references = z[:: math.ceil(len(z) / _MOST_REFERENCES)]
+    squares = (z * z).sum(1)[:, None] + (references * references).sum(1) - 2 * z @ references.T
+    seconds = (squares < alike).mean(1) * len(z) * model.step_s
+    return _ENOUGH_S / seconds.clip(_ENOUGH_S)
+
+
+def _balanced(shares: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Sinkhorn's scaling, toward as many windows for each class."""
     for _ in range(_BALANCING_ROUNDS):
-        shares = shares / shares.mean(0).clip(1e-30)
+        shares = shares / (weights @ shares).clip(1e-30)
         shares /= shares.sum(1, keepdims=True)
     return shares
 
 
 def _cluster(
-    model: ClassModel, z: np.ndarray, smooth: np.ndarray, seat: int, fraction: int, balance: bool
+    model: ClassModel,
+    z: np.ndarray,
+    smooth: np.ndarray,
+    weights: np.ndarray,
+    seat: int,
+    fraction: int,
+    balance: bool,
 ) -> Fit:
     """Annealed EM on the class means. `balance` starts it from equal shares, but never holds it to them."""
     scores = model.scores(smooth, model.means[fraction], model.loose, seat)
     for step in range(1, _STEPS + 1):
         shares = softmax(scores * min(1, step / 4), 1)
         if balance and step < _STEPS - 1:
-            shares = _balanced(shares)
-        counts, sums = shares.sum(0), shares.T @ z
+            shares = _balanced(shares, weights)
+        counts, sums = weights @ shares, (shares.T * weights) @ z
         today = model.today(counts, sums, seat, fraction, _UNLABELLED_WORTH)
         scores = model.scores(smooth, today.means, today.variance, seat)
-    fit = model.scores(smooth, today.means, np.ones_like(today.variance), seat).max(1).mean() * len(counts)
+    fit = np.average(
+        model.scores(smooth, today.means, np.ones_like(today.variance), seat).max(1), weights=weights
+    ) * len(counts)
     moved = ((today.means - model.means[fraction]) ** 2 / model.learnt.shift).sum() / (2 * _UNLABELLED_WORTH)
     return Fit(seat, fraction, counts, sums, today, fit - moved + model.learnt.log_prior[seat, fraction])
 
@@ -72,15 +97,17 @@ def without_labels(model: ClassModel, x: np.ndarray) -> Fit:
     span = max(1, round(_SMOOTHING_S / model.step_s))
     stride = math.ceil(len(x) / _MOST_WINDOWS)
     x, smooth = x[::stride], uniform_filter1d(x, span, axis=0)[::stride]
-    sampled = smooth[:: max(1, span // 4)]
+    weights = _weights(model, smooth, stride)
+    every = max(1, span // 4)
+    sampled = smooth[::every]
     batches = np.array_split(sampled, math.ceil(len(sampled) / _BATCH))
     best_class = np.concatenate([model.scores_anywhere(model.project(batch)).max(3) for batch in batches])
-    merits = best_class.mean(0) * model.means.shape[1] + model.learnt.log_prior
+    merits = np.average(best_class, 0, weights[::every]) * model.means.shape[1] + model.learnt.log_prior
     fits = []
     for seat in np.argsort(-merits.max(1))[:_CANDIDATES].tolist():
         seated = [model.project(windows, [seat])[:, 0] for windows in (x, smooth)]
         fits += [
-            _cluster(model, seated[0], seated[1], seat, int(merits[seat].argmax()), balance)
+            _cluster(model, seated[0], seated[1], weights, seat, int(merits[seat].argmax()), balance)
             for balance in (False, True)
         ]
     return max(fits, key=lambda fit: fit.merit)

@@ -10,6 +10,9 @@ from emgtorch.heads.base import Adaptation
 _TURN_MEMORY_S, _MEANS_MEMORY_S, _CLASS_MEMORY_S = 8.0, 120.0, 0.3
 _TURN_EVIDENCE = 0.4  # independent windows a second, as evidence for a placement
 _WORTH = 3.0  # the most observations that a class's windows count as, which bounds how far its mean can go
+_FAINT, _CLEAR = 0.4, 0.7  # of its class's contrast between seats: a window says nothing of the turn, or all
+_KEPT_S = 10.0  # of each class: older windows fade as new ones come
+_STRANGE = 2.0  # the mean squared distance from the nearest class, beyond which a window teaches nothing
 _SUREST = 20.0  # nats: one wild window cannot outvote its neighbours
 
 
@@ -37,11 +40,13 @@ class Tracker:
     def _place(self, scores: np.ndarray) -> None:
         """Take one window's scores (seats, fractions, classes).
 
-        Rest neither adds support nor wears it away.
+        Rest and noise neither add support nor wear it away.
         """
         model = self._model
         best = scores.max(2)
-        seconds = model.step_s * model.telling[scores[self._seat, self._fraction].argmax()]
+        by_seat = scores[:, 0, (k := scores[:, 0].max(0).argmax())]
+        contrast = (by_seat.max() - by_seat.sum() / len(by_seat)) / model.contrast[k]
+        seconds = model.step_s * model.telling[k] * min(1, max(0, (contrast - _FAINT) / (_CLEAR - _FAINT)))
         self._support *= math.exp(-seconds / _TURN_MEMORY_S)
         self._support += seconds * _TURN_EVIDENCE * np.maximum(best - best.max(), -_SUREST)
         seat, self._fraction = divmod(int((self._support + model.learnt.log_prior).argmax()), best.shape[1])
@@ -59,9 +64,13 @@ class Tracker:
         fading = math.exp(-step_s / _MEANS_MEMORY_S)
         self._counts *= fading
         self._sums *= fading
-        if (best := scores.argmax()) == self._recent.argmax():
+        best = scores.argmax()
+        if best == self._recent.argmax() and -2 * scores[best] < _STRANGE * len(z):
             self._counts[best] += 1
             self._sums[best] += z
+            kept = min(1, _KEPT_S / (step_s * self._counts[best]))
+            self._counts[best] *= kept
+            self._sums[best] *= kept
 
     def follow(self, model: ClassModel, x: np.ndarray) -> np.ndarray:
         """The scores (windows, classes) of consecutive windows, through the channels that `model` sees."""

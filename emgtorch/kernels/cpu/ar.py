@@ -1,12 +1,18 @@
-"""AR least squares by Householder QR, a tile of rows at a time so that the work stays in cache.
+"""AR least squares by QR: Cholesky's for float32 signals, and Householder's, a tile at a time, for float64.
 
 The design matrix has the columns [lag 1, ..., lag p, signal], each centred if there is a constant.
 R is stored row by row, `order + 1` entries a row.
 """
 
+from typing import Any
+
+import numpy as np
+from numba.extending import overload
+
 from emgtorch.kernels.conventions import FLOOR, Status
 from emgtorch.kernels.cpu.blocks import load_block, new_block, poison, store_block
 from emgtorch.kernels.cpu.compiler import Array, Vector, kernel, routine, step
+from emgtorch.kernels.cpu.gram import factor_by_gram
 from emgtorch.kernels.cpu.lanes import WIDTH, any_lane, full_like, load, sqrt, store, where
 
 TILE = 32
@@ -66,8 +72,10 @@ def _absorb(r: Array, tile: Array, size: int) -> None:
 
 
 @routine
-def _factor(y: Array, length: int, order: int, means: Array, r: Array, tile: Array, tolerance: float) -> None:
-    """Fill R. A lag that adds nothing gets a zero row, and its row goes to the later lags."""
+def _factor_by_reflections(
+    y: Array, length: int, order: int, means: Array, least: Array, r: Array, tile: Array
+) -> None:
+    """A lag that adds nothing gets a zero row, and its row goes to the later lags."""
     size, zero = order + 1, full_like(y, 0)
     r[:] = 0
     for start in range(order, length, TILE):
@@ -80,12 +88,8 @@ def _factor(y: Array, length: int, order: int, means: Array, r: Array, tile: Arr
             for i in range(rows, TILE):
                 store(tile, column * TILE + i, zero)
         _absorb(r, tile, size)
-    energy = zero
-    for t in range(length):
-        energy += (load(y, t) - load(means, 0)) * (load(y, t) - load(means, 0))
-    least = tolerance * sqrt(energy)
     for k in range(order):
-        dropped = load(r, k * size + k) <= least
+        dropped = load(r, k * size + k) <= load(least, 0)
         if any_lane(dropped):
             tile[:] = 0
             for j in range(k, size):
@@ -94,6 +98,48 @@ def _factor(y: Array, length: int, order: int, means: Array, r: Array, tile: Arr
                 if j > k:
                     store(tile, j * TILE, where(dropped, entry, 0))
             _absorb(r, tile, size)
+
+
+def _triangle(*arguments: Any) -> None:
+    """Only the method that suits the signal's precision is compiled."""
+
+
+@overload(_triangle, inline="always")
+def _choose_method(
+    y: Any, length: Any, order: Any, constant: Any, means: Any, least: Any, r: Any, work: Any
+) -> Any:
+    def single(
+        y: Any, length: Any, order: Any, constant: Any, means: Any, least: Any, r: Any, work: Any
+    ) -> Any:
+        factor_by_gram(y, length, order, constant, least, r, work)
+
+    def double(
+        y: Any, length: Any, order: Any, constant: Any, means: Any, least: Any, r: Any, work: Any
+    ) -> Any:
+        _factor_by_reflections(y, length, order, means, least, r, work)
+
+    return single if y.dtype.bitwidth == 32 else double
+
+
+@step
+def _new_work(length: int, order: int, itemsize: int) -> Array:
+    """The float64 block that `_factor` works in."""
+    return new_block(length + 2 * (order + 1) ** 2 if itemsize == 4 else (order + 1) * TILE, np.float64)
+
+
+@routine
+def _factor(
+    y: Array, length: int, order: int, constant: bool, means: Array, r: Array, work: Array, tolerance: float
+) -> None:
+    """Fill the columns' means and R. `means` has a spare last row."""
+    if constant:
+        _column_means(y, length, order, means)
+    energy, mean = full_like(y, 0), load(means, 0)
+    for t in range(length):
+        energy += (load(y, t) - mean) * (load(y, t) - mean)
+    least = means[(order + 1) * WIDTH :]
+    store(least, 0, tolerance * sqrt(energy))
+    _triangle(y, length, order, constant, means, least, r, work)
 
 
 @step
@@ -135,14 +181,12 @@ def fit(
     """Fit each row of x, and fill the four outputs. `intercept` and `status` have one column."""
     length, order = x.shape[1], phi.shape[1]
     y, e = new_block(length, x.dtype), new_block(length, x.dtype)
-    r, tile = new_block((order + 1) ** 2, x.dtype), new_block((order + 1) * TILE, x.dtype)
-    means, b = new_block(order + 1, x.dtype), new_block(order, x.dtype)
+    r, work = new_block((order + 1) ** 2, x.dtype), _new_work(length, order, x.itemsize)
+    means, b = new_block(order + 2, x.dtype), new_block(order, x.dtype)
     for first in range(0, len(x), WIDTH):
         load_block(x, first, y)
         shift, scale = _standardise(y, length, constant)
-        if constant:
-            _column_means(y, length, order, means)
-        _factor(y, length, order, means, r, tile, tolerance)
+        _factor(y, length, order, constant, means, r, work, tolerance)
         for k in range(order):
             store(b, k, load(r, k * (order + 1) + order))
         _back_substitute(r, order, b)
@@ -167,13 +211,12 @@ def fit(
 def projections(x: Array, last: Array, tolerance: float) -> None:
     """Fill `last` with the last column of R, for standardised rows of x and a constant."""
     length, order = x.shape[1], last.shape[1] - 1
-    y, means = new_block(length, x.dtype), new_block(order + 1, x.dtype)
-    r, tile = new_block((order + 1) ** 2, x.dtype), new_block((order + 1) * TILE, x.dtype)
+    y, means = new_block(length, x.dtype), new_block(order + 2, x.dtype)
+    r, work = new_block((order + 1) ** 2, x.dtype), _new_work(length, order, x.itemsize)
     for first in range(0, len(x), WIDTH):
         load_block(x, first, y)
         _standardise(y, length, True)
-        _column_means(y, length, order, means)
-        _factor(y, length, order, means, r, tile, tolerance)
+        _factor(y, length, order, np.bool_(True), means, r, work, tolerance)
         for k in range(order + 1):
             store(y, k, load(r, k * (order + 1) + order))
         store_block(y, last, first)
@@ -199,8 +242,8 @@ def backward(
     length, order = x.shape[1], phi.shape[1]
     n = length - order
     y, e, u = new_block(length, x.dtype), new_block(n, x.dtype), new_block(n, x.dtype)
-    r, tile = new_block((order + 1) ** 2, x.dtype), new_block((order + 1) * TILE, x.dtype)
-    means, b, m = new_block(order + 1, x.dtype), new_block(order, x.dtype), new_block(order, x.dtype)
+    r, work = new_block((order + 1) ** 2, x.dtype), _new_work(length, order, x.itemsize)
+    means, b, m = new_block(order + 2, x.dtype), new_block(order, x.dtype), new_block(order, x.dtype)
     zero = full_like(y, 0)
     for first in range(0, len(x), WIDTH):
         load_block(d_intercept, first, m)
@@ -213,10 +256,9 @@ def backward(
         shift, scale = _standardise(y, length, constant)
         offset = zero
         if constant:
-            _column_means(y, length, order, means)
             for t in range(n):
                 offset += load(u, t)
-        _factor(y, length, order, means, r, tile, tolerance)
+        _factor(y, length, order, constant, means, r, work, tolerance)
 
         for k in range(order):  # m is kept times the scale, to suit the standardised columns
             mean, along = load(means, k + 1), zero

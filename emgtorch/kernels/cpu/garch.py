@@ -172,7 +172,7 @@ def backward(e: Array, table: Array, d_table: Array, d_e: Array) -> None:
     length = e.shape[1]
     signal, z = new_block(length, np.float64), new_block(length, np.float64)
     inverse, along = new_block(length, np.float64), new_block(length, np.float64)
-    here, d = new_block(EXPANSION_ROWS, np.float64), new_block(_STATUS, np.float64)
+    here, d = new_block(EXPANSION_ROWS, np.float64), new_block(_STATUS + 1, np.float64)
     zero, one = full_like(z, 0), full_like(z, 1)
     for first in range(0, len(e), WIDTH):
         load_block(e, first, signal)

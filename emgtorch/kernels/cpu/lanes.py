@@ -5,6 +5,7 @@ vector instruction, which the compiler splits to suit the processor (AVX-512, AV
 loop is vectorised by construction, and its running sums stay in registers.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -185,6 +186,45 @@ def any_lane(typing: Any, mask: Any) -> Any:
 def sqrt(typing: Any, value: Any) -> Any:
     """The square root of each lane."""
     return value(value), lambda context, builder, _, values: _call(builder, "sqrt", values[0])
+
+
+@intrinsic
+def sum_of_lanes(typing: Any, value: Any) -> Any:
+    """The sum of all the lanes, as a scalar."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        total, count = values[0], WIDTH
+        while count > 1:
+            count //= 2
+            halves = (_shuffle(builder, total, total, [*range(at, at + count)]) for at in (0, count))
+            total = builder.fadd(*halves)
+        return builder.extract_element(total, _INDEX(0))
+
+    return value.dtype(value), emit
+
+
+@intrinsic
+def exp(typing: Any, value: Any) -> Any:
+    """exp of each lane, from -80 to 80: 2**k times a Taylor series of what is left."""
+    fraction, bias, terms = (23, 127, 6) if value.dtype.bitwidth == 32 else (52, 1023, 12)
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        floats, integers = values[0].type, ir.VectorType(ir.IntType(value.dtype.bitwidth), WIDTH)
+
+        def fused(a: Any, b: Any, c: Any) -> Any:
+            a, b, c = (floats([term] * WIDTH) if isinstance(term, float) else term for term in (a, b, c))
+            return builder.fadd(builder.fmul(a, b, flags=["contract"]), c, flags=["contract"])
+
+        rounder = 1.5 * 2.0**fraction + bias  # adding it leaves k + bias in the lowest bits
+        rounded = fused(values[0], 1 / math.log(2), rounder)
+        rest = fused(fused(rounded, 1.0, -rounder), -math.log(2), values[0])
+        series: Any = 1 / math.factorial(terms)
+        for n in reversed(range(terms)):
+            series = fused(series, rest, 1 / math.factorial(n))
+        power = builder.shl(builder.bitcast(rounded, integers), integers([fraction] * WIDTH))
+        return builder.fmul(series, builder.bitcast(power, floats))
+
+    return value(value), emit
 
 
 @intrinsic

@@ -1,12 +1,18 @@
 """The CPU kernels as functions of (rows, time) tensors. `gpu.launch` uses the same names."""
 
+import functools
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from emgtorch.kernels.conventions import FINISH_TOLERANCE, RANK_TOLERANCE
-from emgtorch.kernels.cpu import ar, burg, entropy, garch, sums
+from emgtorch.kernels.cpu import ar, burg, covariance, entropy, garch, sums, sums_backward
+from emgtorch.kernels.cpu.lanes import WIDTH
 from emgtorch.kernels.cpu.threads import over_rows
+
+_MOST_SIGNALS, _MOST_SIGNALS_ALONE = 64, 24  # LAPACK is quicker for larger matrices, and sooner for one alone
 
 
 def fit_ar(x: Tensor, order: int, constant: bool) -> tuple[Tensor, ...]:
@@ -17,11 +23,19 @@ def fit_ar(x: Tensor, order: int, constant: bool) -> tuple[Tensor, ...]:
 
 
 def fit_ar_backward(
-    x: Tensor, phi: Tensor, e: Tensor, gradients: tuple[Tensor, ...], constant: bool
+    x: Tensor,
+    _: Tensor,
+    phi: Tensor,
+    e: Tensor,
+    d_c: Tensor,
+    d_phi: Tensor,
+    d_e: Tensor,
+    order: int,
+    constant: bool,
 ) -> Tensor:
     """The gradient of x, given those of the intercept, coefficients and residuals."""
     d_x = torch.empty_like(x)
-    over_rows(ar.backward, [x, phi, e, *gradients, d_x], constant, RANK_TOLERANCE[x.itemsize])
+    over_rows(ar.backward, [x, phi, e, d_c, d_phi, d_e, d_x], constant, RANK_TOLERANCE[x.itemsize])
     return d_x
 
 
@@ -32,15 +46,19 @@ def ar_projections(x: Tensor, order: int) -> Tensor:
     return last
 
 
-def fit_garch(e: Tensor) -> Tensor:
-    """A table with the columns w, a, b, slack, objective, v and status."""
+def fit_garch(e: Tensor, p: int = 1, q: int = 1) -> Tensor | None:
+    """A table with the columns w, a, b, slack, objective, v and status; or None for other orders."""
+    if (p, q) != (1, 1):
+        return None
     table = e.new_empty(e.shape[0], 7)
     over_rows(garch.fit, [e, table], FINISH_TOLERANCE[e.itemsize])
     return table
 
 
-def fit_garch_backward(e: Tensor, table: Tensor, d_table: Tensor) -> Tensor:
-    """The gradient of e, given that of the table's first six columns."""
+def fit_garch_backward(e: Tensor, table: Tensor, d_table: Tensor, p: int, q: int) -> Tensor | None:
+    """The gradient of e, given that of the table."""
+    if (p, q) != (1, 1):
+        return None
     d_e = torch.empty_like(e)
     over_rows(garch.backward, [e, table, d_table, d_e])
     return d_e
@@ -53,18 +71,77 @@ def fit_burg(x: Tensor, order: int) -> Tensor:
     return phi
 
 
+def _filled(kernel: Any, columns: int, *inputs: Tensor) -> Tensor:
+    result = inputs[0].new_empty(len(inputs[0]), columns)
+    over_rows(kernel, [*inputs, result])
+    return result
+
+
 def hudgins_sums(x: Tensor) -> Tensor:
-    """A table with the columns in `time_domain.KERNELS`."""
-    table = x.new_empty(x.shape[0], 4)
-    over_rows(sums.hudgins, [x, table])
-    return table
+    """A table with the columns in `time_domain.KERNELS`, as the next two have."""
+    return _filled(sums.hudgins, 5, x)
 
 
 def moment_sums(x: Tensor) -> Tensor:
-    """A table with the columns in `time_domain.KERNELS`."""
-    table = x.new_empty(x.shape[0], 8)
-    over_rows(sums.moments, [x, table])
+    return _filled(sums.moments, 8, x)
+
+
+def level_sums(x: Tensor) -> Tensor:
+    return _filled(sums.levels, 4, x)
+
+
+def hudgins_sums_backward(x: Tensor, table: Tensor, d_table: Tensor) -> Tensor:
+    return _filled(sums_backward.hudgins, x.shape[1], x, d_table)
+
+
+def moment_sums_backward(x: Tensor, table: Tensor, d_table: Tensor) -> Tensor:
+    return _filled(sums_backward.moments, x.shape[1], x, table, d_table)
+
+
+def level_sums_backward(x: Tensor, table: Tensor, d_table: Tensor) -> Tensor:
+    return _filled(sums_backward.levels, x.shape[1], x, d_table)
+
+
+def _suits_lanes(x: Tensor, size: int) -> bool:
+    return size <= (_MOST_SIGNALS if 2 * len(x) >= WIDTH else _MOST_SIGNALS_ALONE)
+
+
+def _with_spectra(then: Any, x: np.ndarray, *rest: Any) -> None:
+    """Call `then` on a few windows at a time, with their decompositions, which so stay in cache."""
+    *arrays, channels, differences, shrinkage = rest
+    size = channels * (differences + 1)
+    count = WIDTH * max(1, min(-(-len(x) // WIDTH), 4096 // size**2))
+    spectra = torch.empty(
+        count // WIDTH, (size * size + size + 1) * WIDTH, dtype=torch.float64, device="cpu"
+    ).numpy()
+    for first in range(0, len(x), count):
+        windows, *parts = (array[first : first + count] for array in (x, *arrays))
+        covariance.decompositions(windows, spectra, channels, differences, shrinkage)
+        then(windows, spectra, *parts)
+
+
+def log_covariance(x: Tensor, channels: int, differences: int, shrinkage: float) -> Tensor | None:
+    """The upper triangle of each window's matrix; or None if the matrices are too large for the lanes."""
+    size = channels * (differences + 1)
+    if not _suits_lanes(x, size):
+        return None
+    table = x.new_empty(len(x), size * (size + 1) // 2)
+    work = functools.partial(
+        _with_spectra, lambda _, spectra, rows: covariance.logarithms(spectra, rows, size)
+    )
+    over_rows(work, [x, table], channels, differences, shrinkage)
     return table
+
+
+def log_covariance_backward(
+    x: Tensor, table: Tensor, d_table: Tensor, channels: int, differences: int, shrinkage: float
+) -> Tensor | None:
+    if not _suits_lanes(x, channels * (differences + 1)):
+        return None
+    d_x, settings = torch.empty_like(x), (channels, differences, shrinkage)
+    work = functools.partial(_with_spectra, lambda *arrays: covariance.backward(*arrays, *settings))
+    over_rows(work, [x, d_table, d_x], *settings)
+    return d_x
 
 
 def template_matches(x: Tensor, radius: Tensor, m: int) -> Tensor:

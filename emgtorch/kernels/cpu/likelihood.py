@@ -8,6 +8,7 @@ import math
 
 from emgtorch.kernels.conventions import FLOOR
 from emgtorch.kernels.cpu.compiler import Array, Vector, routine, step
+from emgtorch.kernels.cpu.elementary import log_mantissa
 from emgtorch.kernels.cpu.lanes import full_like, load, split_exponent, store, where
 from emgtorch.kernels.cpu.newton import Vectors
 
@@ -33,16 +34,6 @@ def select(mask: Vector, new: Array, old: Array, rows: int) -> None:
     """Copy the first rows of `new` into `old`, in the lanes of the mask."""
     for i in range(rows):
         store(old, i, where(mask, load(new, i), load(old, i)))
-
-
-@step
-def _log_mantissa(m: Vector) -> Vector:
-    """log(m) for 1 <= m < 2, from the series of 2 atanh(q) about the square root of two."""
-    q = (m - math.sqrt(2)) / (m + math.sqrt(2))
-    series = full_like(m, 0)
-    for n in range(21, 0, -2):
-        series = series * (q * q) + 2 / n
-    return q * series + math.log(2) / 2
 
 
 @routine
@@ -73,7 +64,7 @@ def evaluate(z: Array, length: int, out: Array) -> None:
             product, power = split_exponent(product)
             exponent += power
     product, power = split_exponent(product)
-    f = misfit + _log_mantissa(product) + (exponent + power) * math.log(2)
+    f = misfit + log_mantissa(product) + (exponent + power) * math.log(2)
     for i, value in enumerate((f + gw * 0, gw, ga, gb, hww, hwa, hwb, haa, hab, hbb + 2 * curve)):
         store(out, OBJECTIVE + i, value)
 

@@ -50,13 +50,9 @@ def _design(
 
 
 @triton.jit
-def fit(
-    x: tensor,
-    intercept: tensor,
-    phi: tensor,
-    residuals: tensor,
-    status: tensor,
-    count: tensor,
+def _factor(
+    rows: tensor,
+    lag: tensor,
     length: tensor,
     order: tensor,
     CONSTANT: constexpr,
@@ -64,11 +60,9 @@ def fit(
     SERIES: constexpr,
     COLUMNS: constexpr,
     TILE: constexpr,
-) -> None:
-    """Fit each row of x (count, length), and fill the four outputs."""
-    series = tl.minimum(tl.program_id(0).to(tl.int64) * SERIES + tl.arange(0, SERIES)[:, None], count - 1)
-    rows, column, time = x + series * length, tl.arange(0, COLUMNS)[None, :], tl.arange(0, TILE)[None, :]
-    lag = tl.where(column < order, column + 1, tl.where(column == order, 0, -1))
+) -> tl.tuple:
+    """The shift, scale, poison and column means; R; and the status."""
+    column, time = tl.arange(0, COLUMNS)[None, :], tl.arange(0, TILE)[None, :]
     first = tl.load(rows)
     shift = first * CONSTANT
     scale, poison = tl.zeros_like(first), tl.zeros_like(first)
@@ -103,13 +97,49 @@ def fit(
             r = _absorb(
                 r, tl.where(tl.arange(0, 2)[None, None, :] == 0, rest[:, :, None], 0.0), column, order
             )
+    return shift, scale, poison, means, r, state
 
-    weights = tl.where(column == order, -1.0, zeros)  # so that weights . columns = -residual
+
+@triton.jit
+def _back_substitute(r: tensor, values: tensor, column: tensor, order: tensor) -> tensor:
+    """Solve R m = values over the lags, with zeros for dropped ones."""
+    m = tl.zeros_like(values)
     for back in range(order):
-        top = _row(r, column, order - 1 - back)
-        diagonal = _entry(top, column, order - 1 - back)
-        value = -tl.sum(top * weights, 1, keep_dims=True) / tl.where(diagonal > 0, diagonal, 1.0)
-        weights = tl.where(column == order - 1 - back, value, weights)
+        k = order - 1 - back
+        top = _row(r, column, k)
+        diagonal = _entry(top, column, k)
+        rest = _entry(values, column, k) - tl.sum(top * m, 1, keep_dims=True)
+        m = tl.where((column == k) & (diagonal > 0), rest / tl.where(diagonal > 0, diagonal, 1.0), m)
+    return m
+
+
+@triton.jit
+def fit(
+    x: tensor,
+    intercept: tensor,
+    phi: tensor,
+    residuals: tensor,
+    status: tensor,
+    count: tensor,
+    length: tensor,
+    order: tensor,
+    CONSTANT: constexpr,
+    TOLERANCE: constexpr,
+    SERIES: constexpr,
+    COLUMNS: constexpr,
+    TILE: constexpr,
+) -> None:
+    """Fit each row of x (count, length), and fill the four outputs."""
+    series = tl.minimum(tl.program_id(0).to(tl.int64) * SERIES + tl.arange(0, SERIES)[:, None], count - 1)
+    rows, column, time = x + series * length, tl.arange(0, COLUMNS)[None, :], tl.arange(0, TILE)[None, :]
+    lag = tl.where(column < order, column + 1, tl.where(column == order, 0, -1))
+    shift, scale, poison, means, r, state = _factor(
+        rows, lag, length, order, CONSTANT, TOLERANCE, SERIES, COLUMNS, TILE
+    )
+    projections = tl.sum(tl.where(column[:, None, :] == order, r, 0.0), 2)
+    weights = tl.where(
+        column == order, -1.0, _back_substitute(r, projections, column, order)
+    )  # . columns = -residual
     for start in range(order, length, TILE):
         e = -tl.sum(_design(rows, start + time, lag, length, shift, scale, means) * weights[:, :, None], 1)
         tl.store(
@@ -120,3 +150,69 @@ def fit(
     tl.store(phi + series * order + column, weights + poison, column < order)
     tl.store(intercept + series, poison - tl.sum(weights * (means * scale + shift), 1, keep_dims=True))
     tl.store(status + series, tl.where(poison == 0, state, DEGENERATE))
+
+
+@triton.jit
+def backward(
+    x: tensor,
+    phi: tensor,
+    e: tensor,
+    d_intercept: tensor,
+    d_phi: tensor,
+    d_e: tensor,
+    u: tensor,
+    d_x: tensor,
+    count: tensor,
+    length: tensor,
+    order: tensor,
+    CONSTANT: constexpr,
+    TOLERANCE: constexpr,
+    SERIES: constexpr,
+    COLUMNS: constexpr,
+    TILE: constexpr,
+) -> None:
+    """Fill d_x. `u` is room to work in, of the residuals' shape."""
+    series = tl.minimum(tl.program_id(0).to(tl.int64) * SERIES + tl.arange(0, SERIES)[:, None], count - 1)
+    rows, column, time = x + series * length, tl.arange(0, COLUMNS)[None, :], tl.arange(0, TILE)[None, :]
+    lag = tl.where(column < order, column + 1, tl.where(column == order, 0, -1))
+    shift, scale, poison, means, r, _ = _factor(
+        rows, lag, length, order, CONSTANT, TOLERANCE, SERIES, COLUMNS, TILE
+    )
+    n, d_c = length - order, tl.load(d_intercept + series) * CONSTANT
+    values = (
+        tl.load(d_phi + series * order + column, column < order, 0.0) - d_c * shift
+    ) / scale - d_c * means
+    offset = d_c
+    for start in range(0, n, TILE):
+        given = tl.load(d_e + series * n + start + time, start + time < n, 0.0)
+        offset -= tl.sum(given, 1, keep_dims=True) * CONSTANT
+        values -= tl.sum(
+            _design(rows, order + start + time, lag, length, shift, scale, means) * given[:, None, :], 2
+        )
+    for k in range(order):
+        top = _row(r, column, k)
+        diagonal = _entry(top, column, k)
+        solved = tl.where(
+            diagonal > 0, _entry(values, column, k) / tl.where(diagonal > 0, diagonal, 1.0), 0.0
+        )
+        values = tl.where(column == k, solved, values - tl.where(column > k, top * solved, 0.0))
+    m = _back_substitute(r, values, column, order)
+
+    for start in range(0, n, TILE):
+        at, inside = series * n + start + time, start + time < n
+        along = tl.sum(
+            _design(rows, order + start + time, lag, length, shift, scale, means) * m[:, :, None], 1
+        )
+        tl.store(u + at, tl.load(d_e + at, inside, 0.0) + offset / n + along, inside)
+    tl.debug_barrier()  # other threads read u next
+    weights = tl.where(column == order, -1.0, tl.load(phi + series * order + column, column < order, 0.0))
+    for start in range(0, length, TILE):
+        place = (start - order + time)[:, None, :] + lag[:, :, None]
+        at_lag, is_inside = (
+            (series * n)[:, :, None] + place,
+            (place >= 0) & (place < n) & (lag[:, :, None] >= 0),
+        )
+        terms = (m / scale)[:, :, None] * tl.load(e + at_lag, is_inside, 0.0)
+        terms -= weights[:, :, None] * tl.load(u + at_lag, is_inside, 0.0)
+        total = tl.where(poison == 0, tl.sum(terms, 1), 0.0)
+        tl.store(d_x + series * length + start + time, total, start + time < length)

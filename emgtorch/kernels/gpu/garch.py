@@ -8,7 +8,7 @@ import triton.language as tl
 from triton.language import constexpr, tensor
 
 from emgtorch.kernels import conventions as c
-from emgtorch.kernels.gpu.newton import OMEGA_FLOOR, propose
+from emgtorch.kernels.gpu.newton import OMEGA_FLOOR, multipliers, propose
 
 FLOOR, DAMPING, HOPELESS = constexpr(c.FLOOR), constexpr(c.DAMPING), constexpr(c.HOPELESS)
 STARTS, START_DAMPING = constexpr(len(c.STARTS)), constexpr(c.START_DAMPING)
@@ -146,3 +146,63 @@ def fit(e: tensor, starts: tensor, table: tensor, count: tensor, length: tensor,
     results = w, a, b, s, tl.where(usable, f, v * 0.0), v, status.to(v.dtype)
     for i in tl.static_range(7):
         tl.store(table + 7 * series + i, results[i])
+
+
+@triton.jit
+def backward(
+    e: tensor,
+    table: tensor,
+    d_table: tensor,
+    inverses: tensor,
+    d_e: tensor,
+    count: tensor,
+    length: tensor,
+    SERIES: constexpr,
+) -> None:
+    """Fill d_e (length, count), which first holds the slopes.
+
+    `inverses` is room to work in, of the same shape.
+    """
+    series = tl.program_id(0).to(tl.int64) * SERIES + tl.arange(0, SERIES)
+    own, series = series < count, tl.minimum(series, count - 1)
+    at, given = table + 7 * series, d_table + 7 * series
+    v = tl.load(at + 5)
+    usable = v > FLOOR
+    inverse_v = tl.where(usable, 1.0 / tl.maximum(v, FLOOR), 0.0)
+    w, a, b = tl.load(at), tl.load(at + 1), tl.load(at + 2)
+    here = _evaluate((e + series, count, length, inverse_v), (w, a, b, tl.load(at + 3)))
+    d_slack, d_f, d_v = tl.load(given + 3), tl.load(given + 4), tl.load(given + 5)
+    mw, ma, mb = multipliers(
+        here, (tl.load(given), tl.load(given + 1) - d_slack, tl.load(given + 2) - d_slack)
+    )
+
+    zero = tl.zeros_like(v)
+    h, past, slope, place = zero + 1.0, zero + 1.0, zero, series
+    for _ in range(length):
+        slope = mw + ma * past + mb * h + b * slope
+        h = w + a * past + b * h
+        value = tl.load(e + place)
+        past = value * value * inverse_v
+        tl.store(inverses + place, 1.0 / h, own)
+        tl.store(d_e + place, slope, own)
+        place += count
+    d_h, d_slope, through_v = zero, zero, zero
+    for _ in range(length):
+        place -= count
+        r, slope, value = (
+            tl.load(inverses + place, own, 0.0),
+            tl.load(d_e + place, own, 0.0),
+            tl.load(e + place),
+        )
+        z = value * value * inverse_v
+        f1 = r * (1.0 - z * r)
+        d_z = r * (d_f + r * slope) + a * d_h + ma * d_slope
+        d_h = d_f * f1 - r * (r - f1 - f1) * slope + b * d_h + mb * d_slope
+        d_slope = b * d_slope - f1
+        through_v += d_z * z
+        tl.store(d_e + place, d_z, own)
+    shared = (d_v - through_v * inverse_v) / length
+    for _ in range(length):
+        gradient = 2.0 * tl.load(e + place) * (tl.load(d_e + place, own, 0.0) * inverse_v + shared)
+        tl.store(d_e + place, tl.where(usable, gradient, 0.0), own)
+        place += count

@@ -1,10 +1,12 @@
 """The Triton kernels as functions of (rows, time) tensors, named as in `cpu.launch`.
 
-Work with no function here, such as the backward passes, takes the torch path on the device.
+Work with no function here, such as the logarithm of a covariance, takes the torch path on the device.
 """
 
 import contextlib
+import functools
 import os
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,11 +15,10 @@ import triton
 from torch import Tensor
 
 from emgtorch.kernels import conventions
-from emgtorch.kernels.gpu import ar, garch, loops
+from emgtorch.kernels.gpu import ar, garch, loops, sums, sums_backward
 
-_INTERPRETED = (
-    os.environ.get("TRITON_INTERPRET") == "1"
-)  # it pays for each program, so it gets few and wide ones
+# The interpreter pays for each program, so it gets few and wide ones.
+_INTERPRETED = os.environ.get("TRITON_INTERPRET") == "1"
 _MOST_COLUMNS = 32  # a wider R would spill out of the registers
 
 
@@ -34,29 +35,107 @@ def _series_a_program(count: int, on_gpu: int) -> int:
     return min(triton.next_power_of_2(count), 256 * on_gpu) if _INTERPRETED else on_gpu
 
 
+def _by_thread(kernel: Any, *tensors: Tensor, shape: tuple[int, ...]) -> None:
+    """Launch a kernel that gives each of `shape` (rows, time) a thread."""
+    series = _series_a_program(shape[0], 32)
+    run_on_device(kernel, triton.cdiv(shape[0], series), 1, *tensors, *shape, SERIES=series)
+
+
+def _by_program(kernel: Any, x: Tensor, tensors: Sequence[Tensor], order: int, constant: bool) -> None:
+    """Launch an AR kernel."""
+    series, columns = _series_a_program(len(x), 1), triton.next_power_of_2(order + 1)
+    is_small = columns <= 16 and kernel is ar.fit
+    sizes = {"SERIES": series, "COLUMNS": columns, "TILE": 64 if is_small else 32}
+    settings = {"CONSTANT": int(constant), "TOLERANCE": conventions.RANK_TOLERANCE[x.itemsize]}
+    warps = 4 if is_small else max(4, columns * x.itemsize // 16)  # more threads hold less each
+    run_on_device(
+        kernel, triton.cdiv(len(x), series), warps, x, *tensors, *x.shape, order, **settings, **sizes
+    )
+
+
 def fit_ar(x: Tensor, order: int, constant: bool) -> tuple[Tensor, ...] | None:
     """Intercept (rows, 1), coefficients, residuals and status (rows, 1); or None above order 31."""
     if order >= _MOST_COLUMNS:
         return None
     outputs = tuple(x.new_empty(len(x), size) for size in (1, order, x.shape[1] - order, 1))
-    series = _series_a_program(len(x), 1)
-    sizes = {"SERIES": series, "COLUMNS": triton.next_power_of_2(order + 1), "TILE": 64}
-    settings = {"CONSTANT": int(constant), "TOLERANCE": conventions.RANK_TOLERANCE[x.itemsize]}
-    warps = 16 if sizes["COLUMNS"] * x.itemsize > 128 else 4  # more threads hold less each
-    run_on_device(
-        ar.fit, triton.cdiv(len(x), series), warps, x, *outputs, *x.shape, order, **settings, **sizes
-    )
+    _by_program(ar.fit, x, outputs, order, constant)
     return outputs
 
 
-def fit_garch(e: Tensor) -> Tensor:
-    """A table with the columns w, a, b, slack, objective, v and status."""
-    table, series = e.new_empty(len(e), 7), _series_a_program(len(e), 32)
-    starts = e.new_tensor([(w, a, b, 1 - a - b) for w, a, b in conventions.STARTS], dtype=torch.float32)
-    run_on_device(
-        garch.fit, triton.cdiv(len(e), series), 1, e.T.contiguous(), starts, table, *e.shape, SERIES=series
-    )
+def fit_ar_backward(
+    x: Tensor,
+    _: Tensor,
+    phi: Tensor,
+    e: Tensor,
+    d_c: Tensor,
+    d_phi: Tensor,
+    d_e: Tensor,
+    order: int,
+    constant: bool,
+) -> Tensor | None:
+    if order >= _MOST_COLUMNS:
+        return None
+    given, d_x = [table.contiguous() for table in (phi, e, d_c, d_phi, d_e)], torch.empty_like(x)
+    _by_program(ar.backward, x, [*given, e.new_empty(e.shape), d_x], order, constant)
+    return d_x
+
+
+@functools.cache
+def _starts(device: torch.device) -> Tensor:
+    """Uploading them would make every fit wait for the device."""
+    with torch.inference_mode(False):
+        return torch.tensor(
+            [(w, a, b, 1 - a - b) for w, a, b in conventions.STARTS], dtype=torch.float32, device=device
+        )
+
+
+def fit_garch(e: Tensor, p: int = 1, q: int = 1) -> Tensor | None:
+    """A table with the columns w, a, b, slack, objective, v and status; or None for other orders."""
+    if (p, q) != (1, 1):
+        return None
+    table = e.new_empty(len(e), 7)
+    _by_thread(garch.fit, e.T.contiguous(), _starts(e.device), table, shape=e.shape)
     return table
+
+
+def fit_garch_backward(e: Tensor, table: Tensor, d_table: Tensor, p: int, q: int) -> Tensor | None:
+    if (p, q) != (1, 1):
+        return None
+    work, d_e = e.new_empty(e.T.shape), e.new_empty(e.T.shape)
+    _by_thread(
+        garch.backward, e.T.contiguous(), table.contiguous(), d_table.contiguous(), work, d_e, shape=e.shape
+    )
+    return d_e.T
+
+
+def _filled(kernel: Any, columns: int, x: Tensor, *tables: Tensor) -> Tensor:
+    result = x.new_empty(len(x), columns)
+    _by_thread(kernel, x, *(table.contiguous() for table in tables), result, shape=x.shape)
+    return result
+
+
+def hudgins_sums(x: Tensor) -> Tensor:
+    return _filled(sums.hudgins, 5, x)
+
+
+def moment_sums(x: Tensor) -> Tensor:
+    return _filled(sums.moments, 8, x)
+
+
+def level_sums(x: Tensor) -> Tensor:
+    return _filled(sums.levels, 4, x)
+
+
+def hudgins_sums_backward(x: Tensor, table: Tensor, d_table: Tensor) -> Tensor:
+    return _filled(sums_backward.hudgins, x.shape[1], x, d_table)
+
+
+def moment_sums_backward(x: Tensor, table: Tensor, d_table: Tensor) -> Tensor:
+    return _filled(sums_backward.moments, x.shape[1], x, table, d_table)
+
+
+def level_sums_backward(x: Tensor, table: Tensor, d_table: Tensor) -> Tensor:
+    return _filled(sums_backward.levels, x.shape[1], x, d_table)
 
 
 def template_matches(x: Tensor, radius: Tensor, m: int) -> Tensor:

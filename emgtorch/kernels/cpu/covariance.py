@@ -1,0 +1,256 @@
+"""The logarithm of each window's covariance, in float64, and its gradient.
+
+A row of x is one window's channels, end to end. Its signals are the channels and their differences, centred.
+Sums over time put consecutive samples in the lanes. The matrix work puts one window in each lane.
+"""
+
+import math
+
+import numpy as np
+
+from emgtorch.kernels.conventions import FLOOR
+from emgtorch.kernels.cpu.blocks import new_block
+from emgtorch.kernels.cpu.compiler import Array, Vector, kernel, routine, step
+from emgtorch.kernels.cpu.eigen import decompose
+from emgtorch.kernels.cpu.elementary import log_mantissa
+from emgtorch.kernels.cpu.lanes import WIDTH, full_like, load, split_exponent, store, sum_of_lanes, where
+
+_EPSILON = float(np.finfo(np.float64).eps)
+_ROOT_2 = math.sqrt(2)
+_CLOSE = 1e-4  # of their sum: eigenvalues this near count as equal
+
+
+@step
+def _log(value: Vector) -> Vector:
+    mantissa, exponent = split_exponent(value)
+    return log_mantissa(mantissa) + exponent * math.log(2)
+
+
+@routine
+def _fill_signals(
+    window: Array, channels: int, differences: int, signals: Array, rows: int, work: Array
+) -> None:
+    """Each signal takes `rows` rows of the block, and ends in zeros."""
+    samples = len(window) // channels
+    length, stride = samples - differences, rows * WIDTH
+    for channel in range(channels):
+        source = window[channel * samples : (channel + 1) * samples]
+        start = np.float64(source[0])
+        for t in range(samples):
+            work[t] = source[t] - start
+        for order in range(differences + 1):
+            index = order * channels + channel
+            signal, latest = signals[index * stride : (index + 1) * stride], work[differences - order :]
+            for t in range(length):
+                signal[t] = latest[t]
+            total = full_like(signals, 0)
+            for row in range(rows):
+                total += load(signal, row)
+            mean = sum_of_lanes(total) / length
+            for t in range(length):
+                signal[t] -= mean
+            for t in range(samples - order - 1 if order < differences else 0):
+                work[t] = work[t + 1] - work[t]
+
+
+@routine
+def _put_covariance(signals: Array, size: int, rows: int, a: Array, lane: int) -> None:
+    """The sums of products, two signals against two at a time. An odd last signal is paired with itself."""
+    for i in range(0, size, 2):
+        for j in range(i, size, 2):
+            k, m = min(i + 1, size - 1), min(j + 1, size - 1)
+            ij = im = kj = km = full_like(signals, 0)
+            for row in range(rows):
+                first, second = load(signals, i * rows + row), load(signals, k * rows + row)
+                third, fourth = load(signals, j * rows + row), load(signals, m * rows + row)
+                ij, im, kj, km = (
+                    ij + first * third,
+                    im + first * fourth,
+                    kj + second * third,
+                    km + second * fourth,
+                )
+            a[(i * size + j) * WIDTH + lane] = sum_of_lanes(ij)
+            a[(i * size + m) * WIDTH + lane] = sum_of_lanes(im)
+            a[(k * size + j) * WIDTH + lane] = sum_of_lanes(kj)
+            a[(k * size + m) * WIDTH + lane] = sum_of_lanes(km)
+
+
+@routine
+def _normalise(a: Array, size: int, length: int, shrinkage: float) -> Vector:
+    """Turn the upper sums into C / level + shrinkage I, and return the level: the mean variance."""
+    trace = full_like(a, 0)
+    for i in range(size):
+        trace += load(a, i * (size + 1))
+    level = max(trace / (size * length), FLOOR)
+    scale = 1 / (level * length)
+    for i in range(size):
+        store(a, i * (size + 1), load(a, i * (size + 1)) * scale + shrinkage)
+        for j in range(i + 1, size):
+            store(a, i * size + j, load(a, i * size + j) * scale)
+            store(a, j * size + i, load(a, i * size + j))
+    return level
+
+
+@routine
+def _product(left: Array, right: Array, size: int, out: Array, upper: bool) -> None:
+    """out = left right', or only about its upper triangle."""
+    for i in range(0, size, 2):
+        for j in range(i if upper else 0, size, 2):
+            k, m = min(i + 1, size - 1), min(j + 1, size - 1)
+            ij = im = kj = km = full_like(out, 0)
+            for t in range(size):
+                first, second = load(left, i * size + t), load(left, k * size + t)
+                third, fourth = load(right, j * size + t), load(right, m * size + t)
+                ij, im, kj, km = (
+                    ij + first * third,
+                    im + first * fourth,
+                    kj + second * third,
+                    km + second * fourth,
+                )
+            store(out, i * size + j, ij)
+            store(out, i * size + m, im)
+            store(out, k * size + j, kj)
+            store(out, k * size + m, km)
+
+
+@step
+def _transpose(matrix: Array, size: int) -> None:
+    for i in range(size):
+        for j in range(i):
+            lower = load(matrix, i * size + j)
+            store(matrix, i * size + j, load(matrix, j * size + i))
+            store(matrix, j * size + i, lower)
+
+
+@kernel
+def decompositions(x: Array, spectra: Array, channels: int, differences: int, shrinkage: float) -> None:
+    """For each WIDTH windows, fill a row of `spectra` with a block: the eigenvectors, the eigenvalues, the
+    level.
+    """
+    size, samples = channels * (differences + 1), x.shape[1] // channels
+    rows = (samples - differences + WIDTH - 1) // WIDTH
+    signals, work = new_block(size * rows, np.float64), new_block(max(samples, size), np.float64)
+    a, beside = new_block(size * size, np.float64), new_block(size, np.float64)
+    for first in range(0, len(x), WIDTH):
+        a[:] = 0
+        for lane in range(min(WIDTH, len(x) - first)):
+            _fill_signals(x[first + lane], channels, differences, signals, rows, work)
+            _put_covariance(signals, size, rows, a, lane)
+        vectors = spectra[first // WIDTH]
+        values = vectors[size * size * WIDTH :]
+        store(values, size, _normalise(a, size, samples - differences, shrinkage))
+        decompose(a, size, values, vectors, beside, work)
+        for i in range(size):
+            store(values, i, max(load(values, i), _EPSILON))
+
+
+@kernel
+def logarithms(spectra: Array, table: Array, size: int) -> None:
+    """Fill each window's row with the upper triangle of V' log(level values) V. It transposes V."""
+    scaled, out = new_block(size * size, np.float64), new_block(size * size, np.float64)
+    for first in range(0, len(table), WIDTH):
+        vectors = spectra[first // WIDTH]
+        values = vectors[size * size * WIDTH :]
+        _transpose(vectors, size)
+        for k in range(size):
+            logarithm = _log(load(values, k))
+            for i in range(size):
+                store(scaled, i * size + k, load(vectors, i * size + k) * logarithm)
+        _product(scaled, vectors, size, out, np.bool_(True))
+        log_level = _log(load(values, size))
+        for i in range(size):
+            store(out, i * (size + 1), load(out, i * (size + 1)) + log_level)
+        for lane in range(min(WIDTH, len(table) - first)):
+            row, column = table[first + lane], 0
+            for i in range(size):
+                for j in range(i, size):
+                    row[column] = out[(i * size + j) * WIDTH + lane] * (1.0 if i == j else _ROOT_2)
+                    column += 1
+
+
+@routine
+def _covariance_gradient(
+    g: Array, spectrum: Array, size: int, shrinkage: float, half: Array, logs: Array
+) -> None:
+    """Turn the gradient g of the logarithm into that of C, by Daleckii and Krein's formula.
+
+    It transposes V.
+    """
+    values, whole = spectrum[size * size * WIDTH :], np.bool_(False)
+    _product(spectrum, g, size, half, whole)
+    _product(half, spectrum, size, g, not whole)
+    for i in range(size):
+        store(logs, i, _log(load(values, i)))
+    level, trace = load(values, size), full_like(g, 0)
+    for i in range(size):
+        for j in range(i, size):
+            a, b = load(values, i), load(values, j)
+            close = abs(a - b) < _CLOSE * (a + b)
+            slope = where(close, 2, load(logs, i) - load(logs, j)) / (where(close, a + b, a - b) * level)
+            store(g, i * size + j, load(g, i * size + j) * slope)
+            store(g, j * size + i, load(g, i * size + j))
+        trace += load(g, i * (size + 1))
+    _transpose(spectrum, size)
+    _product(spectrum, g, size, half, whole)
+    _product(half, spectrum, size, g, whole)
+    for i in range(size):
+        store(
+            g, i * (size + 1), load(g, i * (size + 1)) + where(level > FLOOR, trace * (shrinkage / size), 0)
+        )
+
+
+@routine
+def _mix_signals(g: Array, lane: int, index: int, size: int, signals: Array, rows: int, out: Array) -> None:
+    """out = row `index` of one lane's matrix, times the signals. `rows` is a multiple of four."""
+    for row in range(0, rows, 4):
+        first = second = third = fourth = full_like(signals, 0)
+        for j in range(size):
+            weight, at = g[(index * size + j) * WIDTH + lane], j * rows + row
+            first, second = first + weight * load(signals, at), second + weight * load(signals, at + 1)
+            third, fourth = third + weight * load(signals, at + 2), fourth + weight * load(signals, at + 3)
+        store(out, row, first)
+        store(out, row + 1, second)
+        store(out, row + 2, third)
+        store(out, row + 3, fourth)
+
+
+@kernel
+def backward(
+    x: Array, spectra: Array, d_table: Array, d_x: Array, channels: int, differences: int, shrinkage: float
+) -> None:
+    """The gradient of the signals is 2 dC S / length.
+
+    It is centred already, so only the differences are undone.
+    """
+    size, samples = channels * (differences + 1), x.shape[1] // channels
+    length = samples - differences
+    rows = (length + 4 * WIDTH - 1) // (4 * WIDTH) * 4
+    signals, work = new_block(size * rows, np.float64), new_block(max(samples, size), np.float64)
+    g, half = new_block(size * size, np.float64), new_block(size * size, np.float64)
+    mixed, d_channel = new_block(rows, np.float64), new_block(samples, np.float64)
+    for first in range(0, len(x), WIDTH):
+        count = min(WIDTH, len(x) - first)
+        for lane in range(count):
+            row, column = d_table[first + lane], 0
+            for i in range(size):
+                for j in range(i, size):
+                    value = row[column] * (2 if i == j else _ROOT_2) / length
+                    g[(i * size + j) * WIDTH + lane] = g[(j * size + i) * WIDTH + lane] = value
+                    column += 1
+        _covariance_gradient(g, spectra[first // WIDTH], size, shrinkage, half, work)
+        for lane in range(count):
+            _fill_signals(x[first + lane], channels, differences, signals, rows, work)
+            for channel in range(channels):
+                d_channel[: samples + 1] = 0  # entry t + 1 is the gradient of sample t of the present order
+                for order in range(differences, -1, -1):
+                    for t in range(samples + 1 if order < differences else 0):
+                        work[t] = d_channel[t]
+                    for t in range(samples if order < differences else 0):
+                        d_channel[t + 1] = work[t] - work[t + 1]
+                    _mix_signals(g, lane, order * channels + channel, size, signals, rows, mixed)
+                    latest = d_channel[1 + differences - order :]
+                    for t in range(length):
+                        latest[t] += mixed[t]
+                target = d_x[first + lane, channel * samples :]
+                for t in range(samples):
+                    target[t] = d_channel[t + 1]

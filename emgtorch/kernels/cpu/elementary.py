@@ -1,0 +1,30 @@
+"""Elementary functions of lanes."""
+
+import math
+
+from emgtorch.kernels.cpu.compiler import Vector, step
+from emgtorch.kernels.cpu.lanes import exp, full_like, where
+
+_SATURATED = 30.0  # a steeper tail would only breed denormal numbers, which are slow
+
+
+@step
+def sign(value: Vector) -> Vector:
+    """-1, 0 or 1."""
+    return where(value > 0, 1, where(value < 0, -1, full_like(value, 0)))
+
+
+@step
+def sigmoid(value: Vector) -> Vector:
+    """1 / (1 + exp(-value))."""
+    return 1 / (1 + exp(-min(max(value, -_SATURATED), _SATURATED)))
+
+
+@step
+def log_mantissa(m: Vector) -> Vector:
+    """log(m) for 1 <= m < 2, from the series of 2 atanh(q) about the square root of two."""
+    q = (m - math.sqrt(2)) / (m + math.sqrt(2))
+    series = full_like(m, 0)
+    for n in range(21, 0, -2):
+        series = series * (q * q) + 2 / n
+    return q * series + math.log(2) / 2

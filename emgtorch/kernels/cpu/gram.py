@@ -1,0 +1,76 @@
+"""The R of an AR design matrix from its Gram matrix (Cholesky QR), for float32 signals.
+
+The columns are shifts of one signal, so the Gram matrix takes one pass for each lag, and not one for each
+pair.
+Forming it squares the condition number, which float64 more than makes up for.
+"""
+
+from emgtorch.kernels.cpu.compiler import Array, routine, step
+from emgtorch.kernels.cpu.lanes import double, full_like, load, sqrt, store, where
+
+
+@step
+def _first_row(y: Array, length: int, order: int, gram: Array) -> None:
+    """gram[lag] = sum(y[t] y[t - lag]), four lags at a time."""
+    for lag in range(0, order + 1, 4):
+        lags = lag, min(lag + 1, order), min(lag + 2, order), min(lag + 3, order)
+        first = second = third = fourth = full_like(y, 0)
+        for t in range(order, length):
+            value = load(y, t)
+            first, second = first + value * load(y, t - lags[0]), second + value * load(y, t - lags[1])
+            third, fourth = third + value * load(y, t - lags[2]), fourth + value * load(y, t - lags[3])
+        store(gram, lags[3], fourth)
+        store(gram, lags[2], third)
+        store(gram, lags[1], second)
+        store(gram, lags[0], first)
+
+
+@step
+def _by_lag(y: Array, length: int, order: int, constant: bool, gram: Array, sums: Array) -> None:
+    """The upper triangle of the Gram matrix of the lags 0 to `order`, centred if there is a constant."""
+    size = order + 1
+    _first_row(y, length, order, gram)
+    total = full_like(y, 0)
+    for t in range(order, length):
+        total += load(y, t)
+    store(sums, 0, total)
+    for i in range(1, size):
+        entering, leaving = load(y, order - i), load(y, length - i)
+        store(sums, i, load(sums, i - 1) + entering - leaving)
+        for j in range(i, size):
+            change = entering * load(y, order - j) - leaving * load(y, length - j)
+            store(gram, i * size + j, load(gram, (i - 1) * size + j - 1) + change)
+    for i in range(size if constant else 0):
+        mean = load(sums, i) / (length - order)
+        for j in range(i, size):
+            store(gram, i * size + j, load(gram, i * size + j) - mean * load(sums, j))
+
+
+@routine
+def factor_by_gram(
+    y: Array, length: int, order: int, constant: bool, least: Array, r: Array, work: Array
+) -> None:
+    """Fill R for the columns [lag 1, ..., lag p, signal]. A lag whose pivot is `least` or less gets a zero
+    row.
+
+    `work` is float64, with length + 2 (order + 1)**2 rows.
+    """
+    size, width = order + 1, len(least)
+    gram, wide_r = work[length * width :], work[(length + size * size) * width :]
+    for t in range(length):
+        store(work, t, load(y, t))
+    _by_lag(work, length, order, constant, gram, wide_r)
+    limit = double(load(least, 0)) * double(load(least, 0))
+    for k in range(size):
+        inverse = full_like(work, 0)
+        for j in range(k, size):
+            if k == order:
+                entry = load(gram, 0)
+            else:
+                entry = load(gram, k + 1) if j == order else load(gram, (k + 1) * size + j + 1)
+            for i in range(k):
+                entry -= load(wide_r, i * size + k) * load(wide_r, i * size + j)
+            if j == k:
+                inverse = where(entry > (limit if k < order else limit * 0), 1 / sqrt(entry), 0)
+            store(wide_r, k * size + j, entry * inverse)
+            store(r, k * size + j, entry * inverse)

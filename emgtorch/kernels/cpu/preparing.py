@@ -1,0 +1,27 @@
+"""Compiling every CPU kernel ahead of its first use: python -m emgtorch.kernels.cpu.preparing"""
+
+import torch
+
+from emgtorch.kernels.cpu import launch
+
+
+def compile_kernels(dtype: torch.dtype = torch.float32) -> None:
+    """Run each kernel once, which leaves it in numba's cache."""
+    x = torch.linspace(0, 99, 80, dtype=dtype).sin().view(2, 40)
+    *tables, _ = launch.fit_ar(x, 2, True)
+    for name, outputs, settings in [
+        ("fit_ar", tables, (2, True)),
+        ("fit_garch", [launch.fit_garch(x)], (1, 1)),
+        ("hudgins_sums", [launch.hudgins_sums(x)], ()),
+        ("moment_sums", [launch.moment_sums(x)], ()),
+        ("level_sums", [launch.level_sums(x)], ()),
+        ("log_covariance", [launch.log_covariance(x, 2, 1, 0.1)], (2, 1, 0.1)),
+    ]:
+        getattr(launch, f"{name}_backward")(x, *outputs, *outputs, *settings)
+    launch.fit_burg(x, 2)
+    launch.ar_projections(x, 2)
+    launch.template_matches(x, x[:, :1].abs(), 2)
+
+
+if __name__ == "__main__":
+    compile_kernels()

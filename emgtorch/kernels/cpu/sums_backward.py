@@ -1,0 +1,168 @@
+"""The gradients of the kernels in `sums`. A count has the gradient of its smooth stand-in in `time_domain`.
+
+Each takes the gradient of the table, `d_table`, and fills `d_x`.
+"""
+
+from emgtorch.kernels.conventions import FLOOR, LOG_FLOOR_SHARE, STEP_WIDTH, USUAL_WILLISON
+from emgtorch.kernels.cpu.blocks import load_block, new_block, store_block
+from emgtorch.kernels.cpu.compiler import Array, Vector, kernel, routine, step
+from emgtorch.kernels.cpu.elementary import sigmoid, sign
+from emgtorch.kernels.cpu.lanes import WIDTH, any_lane, full_like, load, sqrt, store, where
+from emgtorch.kernels.cpu.sums import level_and_spread
+
+
+@step
+def _mean_square(v: Array, n: int) -> Vector:
+    total = full_like(v, 0)
+    for t in range(n):
+        total += load(v, t) * load(v, t)
+    return total / n
+
+
+@routine
+def _add_sign_changes(v: Array, n: int, weight: Vector, above: Array, d_v: Array) -> None:
+    """The stand-in is sum(a[t] + a[t-1] - 2 a[t] a[t-1]), with a = sigmoid(v / (STEP_WIDTH rms))."""
+    if not any_lane(abs(weight) > 0):
+        return
+    power = _mean_square(v, n)
+    inverse_rms = where(power > FLOOR, 1 / sqrt(power), 0)
+    steepness = inverse_rms / STEP_WIDTH
+    half = full_like(v, 0.5)  # a neighbour of one half adds nothing
+    store(above, 0, half)
+    store(above, n + 1, half)
+    for t in range(n):
+        store(above, t + 1, sigmoid(load(v, t) * steepness))
+    through_rms, scale = full_like(v, 0), 2 * weight * steepness
+    for t in range(n):
+        a = load(above, t + 1)
+        slope = scale * a * (1 - a) * (1 - load(above, t) - load(above, t + 2))
+        through_rms += slope * load(v, t)
+        store(d_v, t, load(d_v, t) + slope)
+    through_rms *= inverse_rms * inverse_rms / n
+    for t in range(n):
+        store(d_v, t, load(d_v, t) - through_rms * load(v, t))
+
+
+@routine
+def _add_steady_slopes(d: Array, n: int, weight: Vector, d_d: Array) -> None:
+    """The stand-in is sum(sigmoid(d[t] d[t-1] / (STEP_WIDTH mean(d**2))))."""
+    if not any_lane(abs(weight) > 0):
+        return
+    power = _mean_square(d, n)
+    steepness = where(STEP_WIDTH * power > FLOOR, 1 / (STEP_WIDTH * power), 0)
+    through_power = full_like(d, 0)
+    for t in range(1, n):
+        before, after = load(d, t - 1) * steepness, load(d, t) * steepness
+        product = before * load(d, t)
+        a = sigmoid(product)
+        slope = weight * a * (1 - a)
+        through_power += slope * product
+        store(d_d, t - 1, load(d_d, t - 1) + slope * after)
+        store(d_d, t, load(d_d, t) + slope * before)
+    through_power *= 2 * STEP_WIDTH / n
+    for t in range(n):
+        store(d_d, t, load(d_d, t) - through_power * (steepness * load(d, t)))
+
+
+@kernel
+def hudgins(x: Array, d_table: Array, d_x: Array) -> None:
+    n = x.shape[1]
+    y, d, above = new_block(n, x.dtype), new_block(n, x.dtype), new_block(n + 2, x.dtype)
+    d_y, d_d, given = new_block(n, x.dtype), new_block(n, x.dtype), new_block(d_table.shape[1], x.dtype)
+    for first in range(0, len(x), WIDTH):
+        load_block(x, first, y)
+        load_block(d_table, first, given)
+        d_mav, d_length = load(given, 0) / n, load(given, 1)
+        for t in range(n):
+            store(d_y, t, d_mav * sign(load(y, t)))
+        for t in range(n - 1):
+            store(d, t, load(y, t + 1) - load(y, t))
+            store(d_d, t, d_length * sign(load(d, t)))
+        _add_sign_changes(y, n, load(given, 2), above, d_y)
+        _add_sign_changes(d, n - 1, load(given, 3), above, d_d)
+        _add_steady_slopes(d, n - 1, load(given, 4), d_d)
+        before = full_like(y, 0)
+        for t in range(n):  # the last row of d_d stays zero
+            store(d_y, t, load(d_y, t) + before - load(d_d, t))
+            before = load(d_d, t)
+        store_block(d_y, d_x, first)
+
+
+@kernel
+def moments(x: Array, table: Array, d_table: Array, d_x: Array) -> None:
+    n = x.shape[1]
+    y, given = new_block(n, x.dtype), new_block(d_table.shape[1], x.dtype)
+    zero = full_like(y, 0)
+    for first in range(0, len(x), WIDTH):
+        load_block(table, first, given)
+        mean = load(given, 0)
+        load_block(d_table, first, given)
+        load_block(x, first, y)
+        d_mean = (load(y, n - 1) - load(y, 0)) / (n - 1)
+        dd_mean = (load(y, n - 1) - load(y, n - 2) - (load(y, 1) - load(y, 0))) / (n - 2)
+        by_mean, by_power, by_variance = load(given, 0) / n, 2 * load(given, 1) / n, 2 * load(given, 2) / n
+        by_d_power, by_d_variance = 2 * load(given, 3) / (n - 1), 2 * load(given, 4) / (n - 1)
+        by_bend, by_dd_power, by_dd_variance = (
+            load(given, 5),
+            2 * load(given, 6) / (n - 2),
+            2 * load(given, 7) / (n - 2),
+        )
+        last_d_d = last_d_dd = zero
+        for t in range(n):  # d[t] and dd[t] start at sample t
+            value, d_d, d_dd = load(y, t), zero, zero
+            if t < n - 1:
+                d = load(y, t + 1) - value
+                if t < n - 2:
+                    dd = load(y, t + 2) - load(y, t + 1) - d
+                    d_dd = by_bend * sign(dd) + by_dd_power * dd + by_dd_variance * (dd - dd_mean)
+                d_d = by_d_power * d + by_d_variance * (d - d_mean) + last_d_dd - d_dd
+            store(y, t, by_mean + by_power * value + by_variance * (value - mean) + last_d_d - d_d)
+            last_d_d, last_d_dd = d_d, d_dd
+        store_block(y, d_x, first)
+
+
+@kernel
+def levels(x: Array, d_table: Array, d_x: Array) -> None:
+    n = x.shape[1]
+    y, d_y, given = new_block(n, x.dtype), new_block(n, x.dtype), new_block(d_table.shape[1], x.dtype)
+    zero = full_like(y, 0)
+    for first in range(0, len(x), WIDTH):
+        load_block(x, first, y)
+        load_block(d_table, first, given)
+        mav, mean, deviation = level_and_spread(y, n)
+        floor = LOG_FLOOR_SHARE * mav + FLOOR
+        by_root, by_signed_root, by_log = (
+            load(given, 0) / (2 * n),
+            load(given, 1) / (2 * n),
+            load(given, 2) / n,
+        )
+        inverse = where(deviation > 0, 1 / deviation, 0)
+        steepness = inverse / STEP_WIDTH
+        by_steps = load(given, 3) * steepness
+        floored = through_deviation = before = zero
+        for t in range(n):
+            value = load(y, t)
+            size, direction = abs(value), sign(value)
+            inverse_root = where(size > FLOOR, 1 / sqrt(size), 0)
+            of_log = where(size > floor, by_log * inverse_root * inverse_root, 0)
+            floored += where(size > floor, zero, 1)
+            d = load(y, min(t + 1, n - 1)) - value
+            a = sigmoid(abs(d) * steepness - USUAL_WILLISON / STEP_WIDTH)
+            d_d = by_steps * a * (1 - a) * sign(d)
+            through_deviation += d_d * d
+            store(
+                d_y,
+                t,
+                (by_root * direction + by_signed_root) * inverse_root + of_log * direction + before - d_d,
+            )
+            before = d_d
+        through_floor = by_log * floored * (LOG_FLOOR_SHARE / n) / floor
+        through_deviation *= inverse / n
+        for t in range(n):
+            value = load(y, t)
+            store(
+                d_y,
+                t,
+                load(d_y, t) + through_floor * sign(value) - through_deviation * ((value - mean) * inverse),
+            )
+        store_block(d_y, d_x, first)

@@ -1,0 +1,109 @@
+"""The sums behind the time-domain features. Each thread walks along one row of x."""
+
+import triton
+import triton.language as tl
+from triton.language import constexpr, tensor
+
+from emgtorch.kernels import conventions
+
+FLOOR, LOG_FLOOR_SHARE = constexpr(conventions.FLOOR), constexpr(conventions.LOG_FLOOR_SHARE)
+USUAL_WILLISON = constexpr(conventions.USUAL_WILLISON)
+
+
+@triton.jit
+def own_series(count: tensor, SERIES: constexpr) -> tensor:
+    """Each thread's row. Spare threads repeat the last, and store the same values."""
+    return tl.minimum(tl.program_id(0).to(tl.int64) * SERIES + tl.arange(0, SERIES), count - 1)
+
+
+@triton.jit
+def _opposed(a: tensor, b: tensor) -> tensor:
+    return ((tl.minimum(a, b) < 0) & (tl.maximum(a, b) > 0)).to(a.dtype)
+
+
+@triton.jit
+def hudgins(x: tensor, table: tensor, count: tensor, n: tensor, SERIES: constexpr) -> None:
+    series = own_series(count, SERIES)
+    row = x + series * n
+    previous = tl.load(row)
+    held, absolute, zero = previous, tl.abs(previous), tl.zeros_like(previous)
+    length, crossings, turns, steady, slope = zero, zero, zero, zero, zero
+    for t in range(1, n):
+        value = tl.load(row + t)
+        d = value - previous
+        absolute, length = absolute + tl.abs(value), length + tl.abs(d)
+        crossings, turns = crossings + _opposed(held, value), turns + _opposed(slope, d)
+        steady += (slope * d > 0).to(d.dtype)
+        previous, held, slope = value, tl.where(value == 0, held, value), d
+    results = absolute / n, length, crossings, turns, steady
+    for i in tl.static_range(5):
+        tl.store(table + 5 * series + i, results[i])
+
+
+@triton.jit
+def moments(x: tensor, table: tensor, count: tensor, n: tensor, SERIES: constexpr) -> None:
+    series = own_series(count, SERIES)
+    row = x + series * n
+    start, end = tl.load(row), tl.load(row + n - 1)
+    total, square = tl.zeros_like(start), tl.zeros_like(start)
+    for t in range(n):
+        value = tl.load(row + t)
+        total, square = total + (value - start), square + value * value
+
+    shift, previous = total / n, tl.load(row + 1)
+    slope = previous - start
+    d_mean, dd_mean = (end - start) / (n - 1), (end - tl.load(row + n - 2) - slope) / (n - 2)
+    spread = shift * shift + (slope - shift) * (slope - shift)
+    d_spread, bend, dd_spread = (
+        (slope - d_mean) * (slope - d_mean),
+        tl.zeros_like(start),
+        tl.zeros_like(start),
+    )
+    for t in range(2, n):
+        value = tl.load(row + t)
+        d = value - previous
+        centred, d_centred, dd_centred = value - start - shift, d - d_mean, d - slope - dd_mean
+        spread += centred * centred
+        d_spread += d_centred * d_centred
+        dd_spread += dd_centred * dd_centred
+        bend += tl.abs(d - slope)
+        previous, slope = value, d
+    d_variance, dd_variance = d_spread / (n - 1), dd_spread / (n - 2)
+    d_power, dd_power = d_variance + d_mean * d_mean, dd_variance + dd_mean * dd_mean
+    results = start + shift, square / n, spread / n, d_power, d_variance, bend, dd_power, dd_variance
+    for i in tl.static_range(8):
+        tl.store(table + 8 * series + i, results[i])
+
+
+@triton.jit
+def level_and_spread(row: tensor, n: tensor) -> tl.tuple:
+    """The floor of the logarithms, the mean and the standard deviation."""
+    start = tl.load(row)
+    absolute, total, spread = tl.zeros_like(start), tl.zeros_like(start), tl.zeros_like(start)
+    for t in range(n):
+        value = tl.load(row + t)
+        absolute, total = absolute + tl.abs(value), total + (value - start)
+    for t in range(n):
+        centred = tl.load(row + t) - start - total / n
+        spread += centred * centred
+    deviation = tl.where(spread / n > FLOOR, tl.sqrt(spread / n), 0.0)
+    return absolute / n * LOG_FLOOR_SHARE + FLOOR, start + total / n, deviation
+
+
+@triton.jit
+def levels(x: tensor, table: tensor, count: tensor, n: tensor, SERIES: constexpr) -> None:
+    series = own_series(count, SERIES)
+    row = x + series * n
+    floor, _, deviation = level_and_spread(row, n)
+    previous, zero = tl.load(row), tl.zeros_like(floor)
+    roots, signed_roots, logs, steps = zero, zero, zero, zero
+    for t in range(n):
+        value = tl.load(row + t)
+        root = tl.sqrt(tl.abs(value))
+        roots, signed_roots = roots + root, signed_roots + tl.where(value < 0, -root, root)
+        logs += tl.log(tl.maximum(tl.abs(value), floor) / floor)  # small terms keep float32 precise
+        steps += (tl.abs(value - previous) > deviation * USUAL_WILLISON).to(value.dtype)
+        previous = value
+    results = roots / n, signed_roots / n, logs / n + tl.log(floor), steps
+    for i in tl.static_range(4):
+        tl.store(table + 4 * series + i, results[i])

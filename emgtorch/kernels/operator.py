@@ -1,0 +1,196 @@
+"""A kernel and its torch twin as one operator, known to autograd, `torch.func` and the compilers."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from emgtorch.kernels.autograd import is_transformed, needs_gradient
+from emgtorch.kernels.backend import backend_for, has_kernel, run_kernel
+
+LIBRARY = torch.library.Library("emgtorch", "DEF")
+Tables = tuple[Tensor, ...]
+
+
+def _tables(result: Tensor | Sequence[Tensor]) -> Tables:
+    return (result,) if isinstance(result, Tensor) else tuple(result)
+
+
+def _as_rows(batch: int, axes: Sequence[int | None], tensors: Sequence[Tensor]) -> list[Tensor]:
+    """Rows are independent, so `vmap` only adds more of them."""
+    pairs = zip(tensors, axes, strict=False)
+    return [
+        (x.expand(batch, *x.shape) if axis is None else x.movedim(axis, 0)).flatten(0, 1) for x, axis in pairs
+    ]
+
+
+class Operator:
+    """A function from x (rows, samples) and plain settings to one or more tables (rows, columns).
+
+    Args:
+        name: That of its kernel in each backend's `launch`. NAME_backward there takes x, the differentiable
+            tables, their gradients and the settings.
+        settings: Their types and names, as a schema has them: "int order, bool constant".
+        widths: Each table's columns, given the samples and the settings.
+        definition: The torch path.
+        backward: The torch twin of NAME_backward. Without one, autograd follows the definition, to any order.
+        differentiable: How many of the tables have gradients.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        settings: str,
+        widths: Callable[..., Sequence[int]],
+        definition: Callable[..., Any],
+        backward: Callable[..., Tensor] | None = None,
+        differentiable: int = 1,
+    ) -> None:
+        self.name = name
+        self.definition = definition
+        self.backward = backward
+        self.differentiable = differentiable
+        self._registered = self._register(f", {settings}" if settings else "", widths)
+
+    def _register(self, settings: str, widths: Callable[..., Sequence[int]]) -> Any:
+        name, backward_name = self.name, f"{self.name}_backward"
+        LIBRARY.define(f"{name}(Tensor x{settings}) -> Tensor[]")
+        LIBRARY.define(f"{backward_name}(Tensor x, Tensor[] tables{settings}) -> Tensor")
+
+        def forward(x: Tensor, *settings: Any) -> list[Tensor]:
+            return [
+                table.to(x.dtype).contiguous()
+                for table in self.run(backend_for(x.device), x.detach(), settings)
+            ]
+
+        def backward(x: Tensor, tables: list[Tensor], *settings: Any) -> Tensor:
+            return self.pull_back(backend_for(x.device), x, tables, settings).contiguous()
+
+        def shapes(x: Tensor, *settings: Any) -> list[Tensor]:
+            return [x.new_empty(x.shape[0], width) for width in widths(x.shape[1], *settings)]
+
+        def keep(ctx: Any, inputs: Any, output: list[Tensor]) -> None:
+            ctx.save_for_backward(inputs[0], *output[: self.differentiable])
+            ctx.settings = inputs[1:]
+
+        def differentiate(ctx: Any, gradients: list[Tensor]) -> Any:
+            x, *tables = ctx.saved_tensors
+            d_x = getattr(torch.ops.emgtorch, backward_name)(
+                x, [*tables, *gradients[: len(tables)]], *ctx.settings
+            )
+            return d_x, *[None] * len(ctx.settings)
+
+        def refuse(ctx: Any, gradient: Tensor) -> Any:
+            raise NotImplementedError(f"once compiled or exported, {name} has first derivatives only")
+
+        LIBRARY.impl(name, forward, "CompositeExplicitAutograd")
+        LIBRARY.impl(backward_name, backward, "CompositeExplicitAutograd")
+        torch.library.register_fake(f"emgtorch::{name}", shapes, lib=LIBRARY)
+        torch.library.register_fake(
+            f"emgtorch::{backward_name}", lambda x, *_: x.new_empty(x.shape), lib=LIBRARY
+        )
+        torch.library.register_autograd(f"emgtorch::{name}", differentiate, setup_context=keep, lib=LIBRARY)
+        torch.library.register_autograd(f"emgtorch::{backward_name}", refuse, lib=LIBRARY)
+        return getattr(torch.ops.emgtorch, name).default
+
+    def run(self, backend: str, x: Tensor, settings: Sequence[Any]) -> Tables:
+        """The tables, from the backend's kernel if it has one."""
+        result = run_kernel(backend, self.name, x, *settings)
+        return _tables(self.definition(x, *settings) if result is None else result)
+
+    def follow_definition(
+        self, x: Tensor, gradients: Sequence[Tensor], settings: Sequence[Any], again: bool
+    ) -> Tensor:
+        """The gradient of x by autograd. With `again` it can be differentiated in turn."""
+        with (
+            torch.inference_mode(False),
+            torch.enable_grad(),
+        ):  # the first also undoes an operator's own guard
+            x = x if again else x.detach().requires_grad_()
+            tables = _tables(self.definition(x, *settings))[: len(gradients)]
+            return torch.autograd.grad(tables, x, gradients, create_graph=again)[0]
+
+    def pull_back(self, backend: str, x: Tensor, tables: Sequence[Tensor], settings: Sequence[Any]) -> Tensor:
+        """The gradient of x. `tables` are the differentiable ones, and then their gradients."""
+        tables = [table.detach() for table in tables]
+        d_x = run_kernel(backend, f"{self.name}_backward", x, *tables, *settings)
+        if d_x is not None:
+            return d_x
+        if self.backward is None:
+            return self.follow_definition(x, tables[self.differentiable :], settings, again=False)
+        with torch.inference_mode(False), torch.no_grad():
+            return self.backward(x.detach(), *tables, *settings)
+
+    def has_kernel_for(self, x: Tensor) -> bool:
+        """Whether a call would do more than run the definition."""
+        if torch.compiler.is_compiling():
+            return True
+        if not needs_gradient(x):
+            return has_kernel(backend_for(x.device), self.name)
+        return not is_transformed(x) and has_kernel(backend_for(x.device), f"{self.name}_backward")
+
+    def __call__(self, x: Tensor, *settings: Any) -> Tables:
+        """Outside a compiler it skips torch's dispatcher, which would cost a live decision dearly."""
+        if torch.compiler.is_compiling():
+            return tuple(self._registered(x, *settings))
+        if not needs_gradient(x):
+            return self.run(backend_for(x.device), x, settings)
+        if self.backward is None and not self.has_kernel_for(x):
+            return _tables(self.definition(x, *settings))
+        return _Forward.apply(_Call(self, backend_for(x.device), settings), x)
+
+
+class _Call:
+    """What a backward pass must remember. It may run in another thread, where `use_backend` is unknown."""
+
+    def __init__(self, operator: Operator, backend: str, settings: Sequence[Any]) -> None:
+        self.operator = operator
+        self.backend = backend
+        self.settings = settings
+
+
+class _Forward(torch.autograd.Function):
+    @staticmethod
+    def forward(call: _Call, x: Tensor) -> Tables:
+        return call.operator.run(call.backend, x, call.settings)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tables) -> None:
+        ctx.call, x = inputs
+        ctx.save_for_backward(x, *output[: ctx.call.operator.differentiable])
+        ctx.mark_non_differentiable(*output[ctx.call.operator.differentiable :])
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> Any:
+        call, (x, *tables) = ctx.call, ctx.saved_tensors
+        gradients = gradients[: len(tables)]
+        if torch.is_grad_enabled() and call.operator.backward is None:
+            return None, call.operator.follow_definition(x, gradients, call.settings, again=True)
+        return None, _Backward.apply(call, x, *tables, *gradients)
+
+    @staticmethod
+    def vmap(info: Any, axes: Any, call: _Call, x: Tensor) -> Any:
+        tables = _Forward.apply(call, *_as_rows(info.batch_size, axes[1:], [x]))
+        return tuple(table.unflatten(0, (info.batch_size, -1)) for table in tables), (0,) * len(tables)
+
+
+class _Backward(torch.autograd.Function):
+    """Runs a backward pass as a forward one, where `torch.func` hands over plain tensors."""
+
+    @staticmethod
+    def forward(call: _Call, x: Tensor, *tables: Tensor) -> Tensor:
+        return call.operator.pull_back(call.backend, x, tables, call.settings)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        ctx.name = inputs[0].operator.name
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> Any:
+        raise NotImplementedError(f"{ctx.name} has first derivatives only")
+
+    @staticmethod
+    def vmap(info: Any, axes: Any, call: _Call, *tensors: Tensor) -> Any:
+        d_x = _Backward.apply(call, *_as_rows(info.batch_size, axes[1:], tensors))
+        return d_x.unflatten(0, (info.batch_size, -1)), 0

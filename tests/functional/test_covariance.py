@@ -1,0 +1,48 @@
+import numpy as np
+import pytest
+import scipy.linalg
+import torch
+from conftest import close
+from hypothesis import given
+from hypothesis import strategies as st
+
+import emgtorch
+from emgtorch.functional.covariance import log_covariance
+
+
+def by_scipy(window, differences, shrinkage):
+    covariance = np.atleast_2d(
+        np.cov(
+            np.concatenate([np.diff(window, k)[:, differences - k :] for k in range(differences + 1)]),
+            bias=True,
+        )
+    )
+    identity = np.eye(len(covariance))
+    logarithm = scipy.linalg.logm(covariance + shrinkage * covariance.diagonal().mean() * identity)
+    return (logarithm * np.where(identity, 1, np.sqrt(2)))[np.triu_indices(len(identity))]
+
+
+@pytest.mark.filterwarnings("ignore:logm result")
+@given(
+    st.integers(1, 9),
+    st.integers(0, 2),
+    st.integers(4, 70),
+    st.sampled_from(["noise", "rank 1", "graded", "dead"]),
+)
+def test_ill_conditioned_windows_equal_scipy_and_the_torch_paths_gradient(
+    channels, differences, samples, kind
+):
+    x = torch.randn(
+        19, channels, samples, dtype=torch.float64, generator=torch.Generator().manual_seed(samples)
+    )
+    x[::2] = {
+        "noise": x,
+        "rank 1": x[:, :1].expand_as(x) + 512,
+        "graded": x * 0.03 ** torch.arange(channels)[:, None],
+        "dead": x * (torch.arange(channels) % 2 == 0)[:, None],
+    }[kind][::2]
+    ours = log_covariance(x.requires_grad_(), differences, 1e-4)
+    close(ours[-3:], [by_scipy(window, differences, 1e-4) for window in x.detach().numpy()[-3:]], 1e-7)
+    with emgtorch.use_backend("torch"):
+        theirs = log_covariance(x, differences, 1e-4)
+    close(*(torch.autograd.grad(table.sin().sum(), x)[0] for table in (ours, theirs)), 1e-5)

@@ -1,0 +1,117 @@
+"""No real GPU takes part. Each check runs in its own process, on simulated data."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+import stand_in_gpu
+import torch
+
+import emgtorch
+from emgtorch.cli.main import main
+from emgtorch.configs import config_names, read_preset
+
+SHORT = {"mlp": "epochs", "fusion": "epochs", "convnet": "epochs", "end_to_end": "epochs", "gru": "epochs"}
+SHORT |= {"lm_network": "steps", "bayesian_network": "steps"}
+
+
+def shortened(name):
+    head = read_preset(name)["head"]
+    kind = head if isinstance(head, str) else next(iter(head))
+    return {"head": {kind: {SHORT[kind]: 2}}} if kind in SHORT else {}
+
+
+def every_preset(kind):
+    classes = emgtorch.load_dataset(
+        "simulated", subjects=[1], classes=3, channels=3, repetitions=3, hold_ms=1200, fs=500
+    )
+    forces = emgtorch.load_dataset(
+        "simulated_force", subjects=[1], channels=3, repetitions=3, seconds=4, fs=500
+    )
+    stand_in = stand_in_gpu.install(kind)
+    for name in config_names("model"):
+        model, data = (
+            (emgtorch.Regressor, forces) if name in ("proportional", "gru") else (emgtorch.Decoder, classes)
+        )
+        stand_in.operations.clear()
+        result = emgtorch.evaluate(
+            model.preset(name, layout="ring", **shortened(name)), data, "holdout", device=kind
+        )
+        assert stand_in.operations.total() > 20 and result.models["1"].fitted.device.type == kind, name
+        with tempfile.TemporaryDirectory() as folder:
+            result.models["1"].save(folder)
+            on_device, on_cpu = emgtorch.load(folder, kind), emgtorch.load(folder)
+        signal, field = data.trials[0].held("emg").signal, "values" if data.has_targets else "probabilities"
+        stream = on_device.stream()
+        streamed = np.concatenate([getattr(stream.push(chunk), field) for chunk in signal.split(333, 1)])
+        np.testing.assert_allclose(
+            streamed, getattr(on_cpu.predict(signal), field), atol=0.05, rtol=0.01, err_msg=name
+        )
+        if name in ("adaptive", "htd_lda"):
+            assert (
+                on_device.adapt(data.select(repetitions=[3]))
+                .predict(signal, adapt=name == "adaptive")
+                .labels.size
+            )
+
+
+def the_budget():
+    stand_in = stand_in_gpu.install()
+    features, x = emgtorch.FeatureSet(["htd", "hjorth", "ar_garch"]), torch.randn(500, 8, 200).to("cuda")
+    for with_gradient, most in (False, 40), (True, 100):
+        stand_in.operations.clear()
+        stand_in.waits.clear()
+        values = features(x.requires_grad_(with_gradient))
+        if with_gradient:
+            values.sum().backward()
+        print(stand_in.operations.total(), "operations")
+        assert 4 < stand_in.operations.total() <= most and not stand_in.waits.total(), (
+            stand_in.operations,
+            +stand_in.waits,
+        )
+
+
+def it_refuses_what_a_card_would():
+    stand_in = stand_in_gpu.install("mps")
+    x = torch.ones(3, device="mps")
+    for mistake in x.numpy, x.double, lambda: x + torch.ones(3), lambda: torch.ones(3)[x.long()]:
+        with pytest.raises((TypeError, RuntimeError)):
+            mistake()
+    assert (x * 2).sum().item() == 6 and stand_in.waits.total() == 1
+
+
+def a_study_on_mps():
+    stand_in_gpu.install("mps")
+    settings = [
+        "experiment=cepstrum_study",
+        "experiment.repeats=1",
+        "data.subjects=[1]",
+        "data.classes=3",
+        "data.repetitions=3",
+    ]
+    assert emgtorch.devices.choose_device("auto").type == "cpu"
+    main(["train", "device=mps", "wandb.mode=disabled", *settings])
+
+
+CHECKS = [
+    "every_preset('cuda')",
+    "every_preset('mps')",
+    "the_budget()",
+    "it_refuses_what_a_card_would()",
+    "a_study_on_mps()",
+]
+
+
+@pytest.mark.parametrize("check", CHECKS)
+def test_on_a_stand_in(check, tmp_path):
+    here = Path(__file__).parent
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, [here, here.parent]))}
+    code = f"import emgtorch.devices, test_stand_in_gpu; test_stand_in_gpu.{check}"
+    result = subprocess.run(
+        [sys.executable, "-c", code], cwd=tmp_path, env=environment, capture_output=True, text=True
+    )
+    assert result.returncode == 0, result.stderr[-4000:]

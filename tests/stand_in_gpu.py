@@ -1,0 +1,223 @@
+"""A GPU that is not there. CPU tensors whose memory is marked answer, and are refused, as a card's would be.
+
+It says nothing about speed. It finds tensors on the wrong device, and counts operations and waits for the
+device.
+It changes torch for good, so each user of it runs in a process of its own.
+"""
+
+import sys
+import types
+from collections import Counter
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode, redispatch_function
+from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
+from torch.utils._pytree import tree_leaves
+
+CPU = torch.device("cpu")
+WAITING = {
+    "_local_scalar_dense",
+    "nonzero",
+    "_unique2",
+    "bincount",
+    "masked_select",
+    "_linalg_check_errors",
+    "_linalg_eigh",
+}
+TAKING_CPU_TENSORS = {
+    "__getitem__",
+    "__setitem__",
+    "copy_",
+    "__set__",
+    "_has_compatible_shallow_copy_type",
+    "view_as",
+    "type_as",
+}
+RUNNING_PYTHON = {Tensor.backward, torch.autograd.backward, torch.autograd.grad}
+
+
+def tensors_in(*values):
+    return [leaf for leaf in tree_leaves(values) if isinstance(leaf, Tensor)]
+
+
+def is_marked(tensor):
+    return getattr(tensor.untyped_storage(), "is_on_stand_in", False)
+
+
+class StandIn(TorchFunctionMode):
+    """Poses as `kind`, which is "cuda" or "mps"."""
+
+    def __init__(self, kind):
+        super().__init__()
+        self.kind, self.device = kind, torch.device(kind, 0)
+        self.operations, self.waits = Counter(), Counter()
+        self.on_device = False
+
+    def mark(self, value):
+        for tensor in tensors_in(value):
+            if self.kind == "mps" and tensor.dtype == torch.float64:
+                raise TypeError("MPS has no float64")
+            tensor.untyped_storage().is_on_stand_in = True
+        return value
+
+    def names_it(self, device):
+        return isinstance(device, str | torch.device) and str(device).startswith(self.kind)
+
+    def move(self, tensor, to_device, dtype=None, **options):
+        if is_marked(tensor) == to_device:
+            self.on_device = to_device
+            return tensor.to(dtype or tensor.dtype, **options)
+        self.waits["a copy between the devices"] += 1
+        self.on_device = to_device
+        return tensor.to(dtype or tensor.dtype, **options | {"copy": True})
+
+    def to(self, tensor, *arguments, device=None, dtype=None, non_blocking=False, **options):
+        to_device = is_marked(tensor)
+        for argument in *arguments, device:
+            if isinstance(argument, Tensor):
+                to_device, dtype = is_marked(argument), argument.dtype
+            elif isinstance(argument, torch.dtype):
+                dtype = argument
+            elif isinstance(argument, str | torch.device):
+                to_device = self.names_it(argument)
+        return self.move(tensor, to_device, dtype, **options)
+
+    def call(self, function, arguments, options):
+        name = getattr(function, "__name__", "")
+        tensors = tensors_in(arguments, options)
+        marked = [is_marked(tensor) for tensor in tensors]
+        if name == "__get__" and any(marked):
+            answers = {"device": self.device, "is_cpu": False, f"is_{self.kind}": True}
+            if (attribute := getattr(function.__self__, "__name__", "")) in answers:
+                return answers[attribute]
+        if name == "to":
+            return self.to(*arguments, **options)
+        if name == "cpu":
+            return self.move(arguments[0], False)
+        if name == "_parse_to":
+            return function(*arguments, **options)
+        if any(marked) and name in ("numpy", "__array__"):
+            raise TypeError(f"a {self.kind} tensor cannot become an array")
+        strays = [tensor for tensor, on in zip(tensors, marked, strict=True) if not on and tensor.ndim]
+        indexes_cpu = name in ("__getitem__", "__setitem__") and not marked[0]
+        if any(marked) and strays and (indexes_cpu or name not in TAKING_CPU_TENSORS):
+            raise RuntimeError(f"{name} got tensors on {self.kind} and on the CPU")
+        self.on_device = any(marked)
+        if options.get("device") is not None:
+            self.on_device = self.names_it(options["device"])
+            options = options | {"device": CPU if self.on_device else options["device"]}
+        if self.on_device and options.get("generator") is not None:
+            raise RuntimeError(f"{name} got a generator of the CPU")
+        if self.on_device and name in ("tolist", "tensor", "new_tensor", "as_tensor"):
+            self.waits[name] += 1
+            return self.mark(
+                torch.tensor(arguments[0], **options)
+                if name == "as_tensor" and not any(marked)
+                else function(*arguments, **options)
+            )
+        if function in RUNNING_PYTHON:
+            with self:
+                return redispatch_function(function, (), arguments, options)
+        return function(*arguments, **options)
+
+    def __torch_function__(self, function, _, arguments=(), options=None):
+        before = self.on_device
+        try:
+            return self.call(function, arguments, options or {})
+        finally:
+            self.on_device = before
+
+
+class Counting(TorchDispatchMode):
+    """Marks and counts what a call on the device makes, in its backward pass too."""
+
+    def __init__(self, stand_in):
+        super().__init__()
+        self.stand_in = stand_in
+
+    def __torch_dispatch__(self, operation, _, arguments=(), options=None):
+        with torch._C.DisableTorchFunction():
+            result = operation(*arguments, **options or {})
+            if self.stand_in.on_device:
+                name = operation.overloadpacket.__name__
+                self.stand_in.operations[name] += not (operation.is_view or "empty" in name)
+                self.stand_in.waits[name] += name in WAITING
+                given = {tensor.untyped_storage()._cdata for tensor in tensors_in(arguments, options)}
+                self.stand_in.mark([t for t in tensors_in(result) if t.untyped_storage()._cdata not in given])
+        return result
+
+
+def serve_triton_by_cpu_twins(stand_in):
+    """Each of Triton's entry points counts as one launch, after any transposition that it needs."""
+    from emgtorch.kernels import backend
+    from emgtorch.kernels.cpu import launch as cpu
+    from emgtorch.kernels.gpu import launch as gpu
+
+    def twin(name):
+        def run(*arguments):
+            assert all(map(is_marked, tensors_in(arguments))), f"{name} got a pointer to the CPU"
+            stand_in.operations[name] += (
+                1 + name.startswith("fit_garch") + sum(not t.is_contiguous() for t in tensors_in(arguments))
+            )
+            with torch._C.DisableTorchFunction(), _disable_current_modes():
+                return stand_in.mark(getattr(cpu, name)(*arguments))
+
+        return run
+
+    module = sys.modules["twins"] = types.ModuleType("twins")
+    for name, function in vars(gpu).items():
+        if getattr(function, "__module__", "") == gpu.__name__ and hasattr(cpu, name) and name[0] != "_":
+            setattr(module, name, twin(name))
+    backend._MODULES["triton"] = "twins"
+
+
+def pose_for_lightning(stand_in):
+    """Lightning moves the network and its batches, and leaves out the rest of its set-up of a card."""
+    import lightning
+    from lightning.pytorch.accelerators import CPUAccelerator
+    from lightning.pytorch.strategies import SingleDeviceStrategy
+
+    class Accelerator(CPUAccelerator):
+        def setup_device(self, device):
+            pass
+
+    trainer = lightning.Trainer
+
+    def on_stand_in(accelerator, devices, strategy, **options):
+        assert accelerator == stand_in.kind
+        return trainer(strategy=SingleDeviceStrategy(stand_in.device, Accelerator()), **options)
+
+    lightning.Trainer = on_stand_in
+
+
+def install(kind="cuda", free_bytes=4 << 30):
+    """From now on, the process has one such device."""
+    stand_in = StandIn(kind)
+    pose_for_lightning(stand_in)
+    if kind == "cuda":
+        serve_triton_by_cpu_twins(stand_in)
+        answers = {
+            "is_available": True,
+            "device_count": 1,
+            "mem_get_info": (free_bytes, free_bytes),
+            "memory_reserved": 0,
+        }
+        answers |= {
+            "memory_allocated": 0,
+            "get_rng_state": None,
+            "set_rng_state": None,
+            "get_rng_state_all": [],
+        }
+        answers |= {
+            "set_rng_state_all": None,
+            "is_current_stream_capturing": False,
+            "get_device_name": "a stand-in",
+        }
+        for name, answer in answers.items():
+            setattr(torch.cuda, name, lambda *_, answer=answer, **__: answer)
+    else:
+        torch.backends.mps.is_available = lambda: True
+    torch.accelerator.synchronize = lambda *_: None
+    Counting(stand_in).__enter__()
+    return stand_in.__enter__()
