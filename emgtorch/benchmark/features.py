@@ -68,7 +68,7 @@ def features(bench: Bench) -> Iterator[Row]:
             }
             yield compare("sample entropy", "antropy", *bench.time(jobs).values())
         if peers.installed("statsmodels"):
-            yield _orders(bench)
+            yield _orders(bench)._replace(on_cpu=True)
 
 
 def resident_megabytes() -> float:

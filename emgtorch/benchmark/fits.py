@@ -1,6 +1,7 @@
 """The speed and the quality of AR-GARCH fits."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -13,6 +14,7 @@ from emgtorch.kernels.backend import backend_for, use_backend
 
 _WORK = "AR(9)-GARCH(1,1)"
 _SLACK = 1e-3
+_FOR_R = 1000
 
 
 def _fit(x: Tensor, backend: str = "auto", backward: bool = False, thread_count: int = 1) -> None:
@@ -27,9 +29,30 @@ def _fit(x: Tensor, backend: str = "auto", backward: bool = False, thread_count:
     torch.set_num_threads(1)
 
 
+def _against_tseries(bench: Bench, x: Tensor) -> Row:
+    """GARCH alone, on standardised residuals."""
+    e = F.fit_ar(x, 9).residuals
+    e = e[e.any(1)]
+    e = e / e.square().mean(1, keepdim=True).sqrt()
+    few = e[:_FOR_R].cpu().double()
+    ours, theirs = [], []
+    for _ in range(bench.repeats):
+        ours += replace(bench, folder=None, repeats=1).time({"": Job(lambda: F.fit_garch(e), len(e))})[""]
+        seconds, parameters = peers.tseries_garch(few.numpy())
+        theirs.append(seconds / len(few))
+    omega, alpha, beta = torch.from_numpy(parameters).T
+    gap = F.garch_log_likelihood(few, *(part.cpu() for part in F.fit_garch(e[:_FOR_R])[:3]))
+    gap -= F.garch_log_likelihood(few, omega, alpha[:, None], beta[:, None])
+    gap = gap[alpha + beta <= 1]  # tseries has no such bound
+    row = compare("GARCH(1,1)", "R's tseries", ours, theirs)
+    return row._replace(
+        detail=f"{row.detail}; as likely in {100 * (gap >= -_SLACK).double().mean():.1f}% of its stationary fits"
+    )
+
+
 def fits(bench: Bench) -> Iterator[Row]:
     """Times are for one series."""
-    x = bench.windows(1000 if bench.device.type == "cpu" else 20_000).flatten(0, 1)
+    x = bench.windows(1000 if bench.device.type == "cpu" else 10_000).flatten(0, 1)
     few, x = x[:60].double().numpy(), x.to(bench.device)
     long = F.simulate_garch(
         torch.full((160,), 0.05), [0.1], [0.85], 12_500, torch.Generator().manual_seed(0)
@@ -50,6 +73,8 @@ def fits(bench: Bench) -> Iterator[Row]:
         others["lstsq + scivol"] = Job(lambda: peers.lstsq_and_scivol(few), len(few))
     with threads(1):
         times = bench.time(jobs | others)
+        if peers.has_tseries():
+            yield _against_tseries(bench, x)
     for peer in others:
         yield compare(_WORK, peer, times["kernel"], times[peer])
     if "AutoReg + arch" in others:

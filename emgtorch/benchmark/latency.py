@@ -8,18 +8,21 @@ import numpy as np
 
 from emgtorch.benchmark import peers
 from emgtorch.benchmark.features import resident_megabytes
-from emgtorch.benchmark.timing import Bench, Row, number, threads
+from emgtorch.benchmark.timing import Bench, Row, compare, number, threads
 from emgtorch.data.dataset import Dataset
 from emgtorch.data.loading import load_dataset
 from emgtorch.decoder.decoder import Decoder
+from emgtorch.decoder.regressor import Regressor
 
 _DECISIONS, _HOUR = 1000, 36_000  # in steps of 100 ms
 
 
-def _streaming(dataset: Dataset, decoder: Decoder) -> Callable[[int], Any]:
+def _streaming(dataset: Dataset, decoder: Decoder, **options: Any) -> Callable[[int], Any]:
     """Fit on the first subject, and return a function that pushes the k-th tenth of a second."""
     trials = dataset.of(dataset.subjects[0])
-    stream = decoder.fit([trial.signals for trial in trials], [trial.label for trial in trials]).stream()
+    stream = decoder.fit([trial.signals for trial in trials], [trial.label for trial in trials]).stream(
+        **options
+    )
     signals = {name: (r.signal.numpy(), r.fs / 10) for name, r in trials[1].signals.items()}
     chunks = [
         {name: x[:, round(k * step) : round((k + 1) * step)].copy() for name, (x, step) in signals.items()}
@@ -48,6 +51,48 @@ def _libemg(bench: Bench, extractor: Any) -> Callable[[int], Any]:
         extractor.extract_features(names, windows, array=True), np.arange(500) % 11
     )
     return lambda k: lda.predict_proba(extractor.extract_features(names, windows[k % 500][None], array=True))
+
+
+def _over(work: str, against: str, times: np.ndarray, others: np.ndarray) -> Row:
+    ours, theirs = (np.median(own.reshape(-1, 200), 1) / 1000 for own in (times, others))
+    return compare(work, against, theirs.tolist(), ours.tolist(), word="the time")
+
+
+def _adapting_and_estimating(dataset: Dataset) -> Iterator[Row]:
+    forces = load_dataset("simulated_force", subjects=[1], channels=10, repetitions=6)
+    stream, signal = (
+        Regressor.preset("proportional", step_ms=100).fit(forces).stream(),
+        forces.trials[0].main.signal.numpy(),
+    )
+    jobs = {
+        "plain": _streaming(dataset, Decoder.preset("adaptive", layout="ring")),
+        "adapting": _streaming(dataset, Decoder.preset("adaptive", layout="ring"), adapt=True),
+        "recommended": _streaming(dataset, Decoder.preset("recommended")),
+        "estimate": lambda k: stream.push(signal[:, k % 200 * 100 :][:, :100]),
+    }
+    times = _times(jobs)
+    yield _over("a decision of adaptive with adapt=True", "one without", times["adapting"], times["plain"])
+    yield _over(
+        "an estimate of proportional, simulated",
+        "a decision of recommended",
+        times["estimate"],
+        times["recommended"],
+    )
+    before = resident_megabytes()
+    for k in range(_HOUR):
+        jobs["adapting"](k)
+    yield Row("an hour of signal, adapt=True", "its start", f"{resident_megabytes() - before:.1f} MB more")
+
+    ring = load_dataset("simulated", subjects=[1], channels=8, fs=1000, classes=10, repetitions=3)
+    decoder = Decoder.preset("adaptive", layout="ring", window_ms=250, step_ms=50).fit(
+        ring.select(repetitions=[1, 2])
+    )
+    signals = [trial.held("emg") for trial in ring.select(repetitions=[3])]
+    began = time.perf_counter()
+    decoder.adapt(signals)
+    yield Row(
+        "adapt on 30 s of 8 simulated channels, no labels", "", f"{number(time.perf_counter() - began)} s"
+    )
 
 
 def latency(bench: Bench) -> Iterator[Row]:
@@ -94,9 +139,4 @@ def latency(bench: Bench) -> Iterator[Row]:
                 detail,
                 float(np.median(ratios)),
             )
-        before, push = resident_megabytes(), next(iter(jobs.values()))
-        for k in range(_HOUR):
-            push(k)
-        yield Row(
-            "an hour of signal, argarch_lda", "its start", f"{resident_megabytes() - before:.1f} MB more"
-        )
+        yield from _adapting_and_estimating(dataset)

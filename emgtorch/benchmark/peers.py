@@ -2,6 +2,9 @@
 
 import functools
 import importlib.util
+import shutil
+import subprocess
+import tempfile
 import warnings
 from pathlib import Path
 from typing import Any
@@ -73,3 +76,47 @@ def statsmodels_orders(x: np.ndarray, max_order: int) -> tuple[int, int]:
     result = ar_select_order(x, max_order)
     aic, bic = ({len(lags): v for lags, v in table.items() if lags} for table in (result.aic, result.bic))
     return min(aic, key=aic.__getitem__), min(bic, key=bic.__getitem__)
+
+
+def with_differences(windows: np.ndarray) -> np.ndarray:
+    """The channels above their first differences, which the peer is given ready."""
+    return np.concatenate([windows[..., 1:], np.diff(windows)], 1)
+
+
+def pyriemann_tangents(windows: np.ndarray) -> np.ndarray:
+    """Covariances, mapped to the tangent space at the identity, so that no mean is fitted."""
+    from pyriemann.estimation import Covariances
+    from pyriemann.tangentspace import TangentSpace
+
+    space = TangentSpace()
+    space.reference_ = np.eye(windows.shape[1])
+    space.metric_mean = space.metric_map = "riemann"
+    return space.transform(Covariances("scm").transform(windows))
+
+
+_TSERIES = """
+rows <- as.matrix(read.table(commandArgs(TRUE)[1]))
+fit <- function(e) suppressWarnings(tseries::garch(e, order = c(1, 1), trace = FALSE))$coef
+invisible(fit(rows[1, ]))
+seconds <- system.time(found <- apply(rows, 1, fit))[["elapsed"]]
+cat(seconds, found)
+"""
+
+
+@functools.cache
+def has_tseries() -> bool:
+    """Whether R is there, with that package."""
+    command = ["Rscript", "-e", "library(tseries)"]
+    return (
+        shutil.which("Rscript") is not None and subprocess.run(command, capture_output=True).returncode == 0
+    )
+
+
+def tseries_garch(e: np.ndarray) -> tuple[float, np.ndarray]:
+    """The seconds that R itself counts for fitting the rows, and each one's omega, alpha and beta."""
+    with tempfile.TemporaryDirectory() as folder:
+        np.savetxt(rows := Path(folder, "rows.txt"), e)
+        (script := Path(folder, "fit.R")).write_text(_TSERIES)
+        printed = subprocess.run(["Rscript", script, rows], capture_output=True, text=True, check=True).stdout
+    seconds, *parameters = map(float, printed.split())
+    return seconds, np.reshape(parameters, (-1, 3))

@@ -27,6 +27,8 @@ class Row(NamedTuple):
     spread: str = ""
     detail: str = ""
     ratio: float | None = None
+    on_cpu: bool = False
+    """Whether it ran on the CPU, whatever the device."""
 
 
 class Job(NamedTuple):

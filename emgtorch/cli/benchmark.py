@@ -11,7 +11,7 @@ import pandas as pd
 import torch
 from matplotlib.figure import Figure
 
-from emgtorch.benchmark import features, fits, latency, peak, reading
+from emgtorch.benchmark import features, fits, gradients, latency, peak, reading, whole_job
 from emgtorch.benchmark.timing import Bench, Row, number
 from emgtorch.cli.arguments import check_outputs, put_table, say
 from emgtorch.devices import choose_device
@@ -20,16 +20,27 @@ from emgtorch.options import at_least
 from emgtorch.report import figures
 from emgtorch.terminal import show_table
 
-_SECTIONS = (
+_ON_THE_DEVICE = (
     fits.fits,
     fits.likelihood,
     features.features,
+    gradients.gradients,
     features.scaling,
-    peak.peak,
-    latency.latency,
-    reading.reading,
+    whole_job.job,
 )
-_PACKAGES = "torch", "numba", "triton", "arch", "statsmodels", "scivol", "libemg", "antropy", "scikit-learn"
+_ON_THE_CPU = peak.peak, latency.latency, reading.reading
+_PACKAGES = (
+    "torch",
+    "numba",
+    "triton",
+    "arch",
+    "statsmodels",
+    "scivol",
+    "libemg",
+    "antropy",
+    "pyriemann",
+    "scikit-learn",
+)
 
 
 def _hardware(device: torch.device) -> str:
@@ -76,15 +87,27 @@ def run(options: Namespace) -> None:
     check_outputs(options)
     at_least(1, repeats=options.repeats)
     bench, rows = Bench(options.data, choose_device(options.device), options.repeats), list[Row]()
-    for section in _SECTIONS:
+    for section in *_ON_THE_DEVICE, *_ON_THE_CPU:
         if not options.only or section.__name__ in options.only:
             say(f"measuring: {section.__name__}")
-            rows += section(bench)
-    title = f"{'3dc windows' if options.data else 'Simulated data'} on {_hardware(bench.device)}"
-    print(f"{title}\nBackend {backend_for(bench.device)}; {', '.join(map(_version, _PACKAGES))}")
+            rows += [row._replace(on_cpu=row.on_cpu or section in _ON_THE_CPU) for row in section(bench)]
+    data = "3dc windows" if options.data else "Simulated data"
+    by_title: dict[str, list[Row]] = {}
+    for row in rows:
+        by_title.setdefault(
+            f"{data} on {_hardware(torch.device('cpu') if row.on_cpu else bench.device)}", []
+        ).append(row)
+    print(f"Backend {backend_for(bench.device)}; {', '.join(map(_version, _PACKAGES))}")
     header = ["work", "against", "result", "spread", "detail"]
-    show_table(header, [row[:5] for row in rows], f"One thread each. Medians of {options.repeats} repeats.")
+    for title, measured in by_title.items():
+        show_table(
+            header,
+            [row[:5] for row in measured],
+            f"{title}\nOne thread each. Medians of {options.repeats} repeats.",
+        )
     if options.output:
-        put_table(pd.DataFrame([row[:5] for row in rows], columns=header).assign(measured=title), options)
-    if options.plot:
-        figures.save(_chart(rows, title), options.plot, options.overwrite)
+        cells = [[*row[:5], title] for title, measured in by_title.items() for row in measured]
+        put_table(pd.DataFrame(cells, columns=[*header, "measured"]), options)
+    if options.plot and by_title:
+        title, measured = next(iter(by_title.items()))
+        figures.save(_chart(measured, title), options.plot, options.overwrite)

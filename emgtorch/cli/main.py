@@ -162,7 +162,17 @@ def _parser() -> argparse.ArgumentParser:
     sub.add_argument(
         "--only",
         nargs="+",
-        choices=["fits", "likelihood", "features", "scaling", "peak", "latency", "reading"],
+        choices=[
+            "fits",
+            "likelihood",
+            "features",
+            "gradients",
+            "scaling",
+            "job",
+            "peak",
+            "latency",
+            "reading",
+        ],
     )
     sub.add_argument("--repeats", type=int, default=5)
     _writing(sub, table=True, plot=True)

@@ -17,6 +17,7 @@ from emgtorch.functional.inputs import Signal, as_float, as_signal, safe_log, se
 from emgtorch.kernels.autograd import needs_gradient
 from emgtorch.options import positive
 
+_CHUNKS_WITH_GRADIENTS = 4  # autograd keeps every chunk anyway, and must copy their gradients together
 _FEW_SAMPLES = 1 << 16
 _CHANNELS_BEYOND_DOUBT = 128  # more, and over 16 for each sample, is a transposed array
 _USUAL_WINDOW_S = 0.2
@@ -131,6 +132,7 @@ class Extractor(nn.Module):
         if x.ndim == 3 and x.dtype == torch.float32 and x.numel() < _FEW_SAMPLES:
             return self._compute(x)  # a live decision, where every call counts
         size = x.numel() if x.numel() < _FEW_SAMPLES else samples_at_once(x.device)
+        size *= _CHUNKS_WITH_GRADIENTS if needs_gradient(x) else 1
         parts = chunks(x, size)
         if x.numel() <= size or needs_gradient(x):
             values = [self._compute(part) for part in parts]

@@ -222,6 +222,17 @@ def projections(x: Array, last: Array, tolerance: float) -> None:
         store_block(y, last, first)
 
 
+@step
+def _is_given(gradient: Array, n: int) -> bool:
+    """Whether it is not all zeros, as it is where only the coefficients were used."""
+    found = False
+    for t in range(n):
+        found = any_lane(abs(load(gradient, t)) > 0)
+        if found:
+            break
+    return found
+
+
 @kernel
 def backward(
     x: Array,
@@ -244,7 +255,7 @@ def backward(
     y, e, u = new_block(length, x.dtype), new_block(n, x.dtype), new_block(n, x.dtype)
     r, work = new_block((order + 1) ** 2, x.dtype), _new_work(length, order, x.itemsize)
     means, b, m = new_block(order + 2, x.dtype), new_block(order, x.dtype), new_block(order, x.dtype)
-    zero = full_like(y, 0)
+    along, zero = new_block(order, x.dtype), full_like(y, 0)
     for first in range(0, len(x), WIDTH):
         load_block(d_intercept, first, m)
         d_c = load(m, 0) if constant else zero
@@ -260,11 +271,14 @@ def backward(
                 offset += load(u, t)
         _factor(y, length, order, constant, means, r, work, tolerance)
 
+        along[:] = 0
+        for t in range(n if _is_given(u, n) else 0):
+            for k in range(order):
+                store(
+                    along, k, load(along, k) + (load(y, t + order - 1 - k) - load(means, k + 1)) * load(u, t)
+                )
         for k in range(order):  # m is kept times the scale, to suit the standardised columns
-            mean, along = load(means, k + 1), zero
-            for t in range(n):
-                along += (load(y, t + order - 1 - k) - mean) * load(u, t)
-            value = (load(m, k) - d_c * shift) / scale - d_c * mean - along
+            value = (load(m, k) - d_c * shift) / scale - d_c * load(means, k + 1) - load(along, k)
             for j in range(k):
                 value -= load(r, j * (order + 1) + k) * load(m, j)
             store(m, k, _over_diagonal(value, r, k, order))
@@ -273,11 +287,15 @@ def backward(
         offset = (d_c - offset) / n - _mean_sum(means, m, order)
         for t in range(n):
             store(u, t, load(u, t) + offset + _lagged_sum(y, t + order, m, order))
-            store(e, t, load(e, t) / scale)
+        for k in range(order):
+            store(m, k, load(m, k) / scale)
         for t in range(length):
-            total = load(u, t - order) if t >= order else zero
-            for k in range(max(0, order - 1 - t), min(order, length - 1 - t)):
-                row = t + 1 + k - order
-                total += load(m, k) * load(e, row) - load(b, k) * load(u, row)
-            store(y, t, where(scale == scale, total, 0))
+            store(y, t, load(u, t - order) if t >= order else zero)
+        for k in range(order):
+            of_e, of_u = load(m, k), load(b, k)
+            for t in range(n):
+                at = t + order - 1 - k
+                store(y, at, load(y, at) + of_e * load(e, t) - of_u * load(u, t))
+        for t in range(length):
+            store(y, t, where(scale == scale, load(y, t), 0))
         store_block(y, d_x, first)

@@ -2,7 +2,7 @@
 
 from emgtorch.kernels.conventions import FLOOR
 from emgtorch.kernels.cpu.blocks import load_block, new_block, store_block
-from emgtorch.kernels.cpu.compiler import Array, kernel
+from emgtorch.kernels.cpu.compiler import Array, kernel, step
 from emgtorch.kernels.cpu.lanes import WIDTH, full_like, load, store, where
 
 
@@ -37,3 +37,73 @@ def fit(x: Array, phi: Array, tolerance: float) -> None:
                 store(backward, t, b)
                 cross, ahead, behind = cross + f * b, ahead + f * f, behind + b * b
         store_block(a, phi, first)
+
+
+@step
+def _replay(errors: Array, length: int, order: int, tolerance: float, history: Array) -> None:
+    """Run the recursion again, and keep every stage: its forward and then its backward errors, in `errors`.
+
+    Row m of `history` (order, order + 1) gets the coefficients after stage m, and last 2 / that stage's
+    energy.
+    """
+    least = full_like(errors, 0)
+    for m in range(order):
+        f, b, row = 2 * m * length, (2 * m + 1) * length, m * (order + 1)
+        cross = energy = full_like(errors, 0)
+        for t in range(length - m - 1):
+            ahead, behind = load(errors, f + t), load(errors, b + t)
+            cross, energy = cross + ahead * behind, energy + (ahead * ahead + behind * behind)
+        if m == 0:
+            least = max(energy * tolerance**2, FLOOR)
+        scale = where(energy <= least, 0, 2 / energy)
+        k = cross * scale
+        for j in range(m):
+            store(
+                history,
+                row + j,
+                load(history, row - order - 1 + j) - k * load(history, row - order - 2 + m - j),
+            )
+        store(history, row + m, k)
+        store(history, row + order, scale)
+        for t in range(length - m - 2 if m + 1 < order else 0):
+            store(errors, f + 2 * length + t, load(errors, f + t + 1) - k * load(errors, b + t + 1))
+            store(errors, b + 2 * length + t, load(errors, b + t) - k * load(errors, f + t))
+
+
+@kernel
+def backward(x: Array, d_phi: Array, d_x: Array, tolerance: float) -> None:
+    """The gradient of x, by the recursion in reverse."""
+    length, order = x.shape[1], d_phi.shape[1]
+    errors, history = new_block(2 * order * length, x.dtype), new_block(order * (order + 1), x.dtype)
+    d_f, d_b = new_block(length, x.dtype), new_block(length, x.dtype)
+    d_a, before = new_block(order, x.dtype), new_block(order, x.dtype)
+    zero = full_like(d_a, 0)
+    for first in range(0, len(x), WIDTH):
+        load_block(x, first, d_f)
+        load_block(d_phi, first, d_a)
+        for t in range(length - 1):
+            store(errors, t, load(d_f, t + 1))
+            store(errors, length + t, load(d_f, t))
+        _replay(errors, length, order, tolerance, history)
+        d_f[:], d_b[:] = 0, 0
+        for m in range(order - 1, -1, -1):
+            f, b, row = 2 * m * length, (2 * m + 1) * length, m * (order + 1)
+            k, d_k, through_errors = load(history, row + m), load(d_a, m), zero
+            for j in range(m):
+                store(before, j, load(d_a, j))
+                d_k -= load(d_a, j) * load(history, row - order - 2 + m - j)
+            for j in range(m):
+                store(d_a, j, load(before, j) - k * load(before, m - 1 - j))
+            for t in range(length - m - 2):
+                through_errors += load(d_f, t) * load(errors, b + t + 1) + load(d_b, t) * load(errors, f + t)
+            d_k = (d_k - through_errors) * load(history, row + order)
+            of_next_f = zero  # the next stage's forward error t - 1, which came from this stage's errors t
+            for t in range(length - m - 1):
+                ahead, behind, of_next_b = load(errors, f + t), load(errors, b + t), load(d_b, t)
+                waiting = load(d_f, t)
+                store(d_f, t, of_next_f - k * of_next_b + d_k * (behind - k * ahead))
+                store(d_b, t, of_next_b - k * of_next_f + d_k * (ahead - k * behind))
+                of_next_f = waiting
+        for t in range(1, length):
+            store(d_b, t, load(d_b, t) + load(d_f, t - 1))
+        store_block(d_b, d_x, first)

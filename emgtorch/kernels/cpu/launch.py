@@ -71,6 +71,12 @@ def fit_burg(x: Tensor, order: int) -> Tensor:
     return phi
 
 
+def fit_burg_backward(x: Tensor, phi: Tensor, d_phi: Tensor, order: int) -> Tensor:
+    d_x = torch.empty_like(x)
+    over_rows(burg.backward, [x, d_phi, d_x], RANK_TOLERANCE[x.itemsize])
+    return d_x
+
+
 def _filled(kernel: Any, columns: int, *inputs: Tensor) -> Tensor:
     result = inputs[0].new_empty(len(inputs[0]), columns)
     over_rows(kernel, [*inputs, result])

@@ -12,13 +12,13 @@ def compile_kernels(dtype: torch.dtype = torch.float32) -> None:
     for name, outputs, settings in [
         ("fit_ar", tables, (2, True)),
         ("fit_garch", [launch.fit_garch(x)], (1, 1)),
+        ("fit_burg", [launch.fit_burg(x, 2)], (2,)),
         ("hudgins_sums", [launch.hudgins_sums(x)], ()),
         ("moment_sums", [launch.moment_sums(x)], ()),
         ("level_sums", [launch.level_sums(x)], ()),
         ("log_covariance", [launch.log_covariance(x, 2, 1, 0.1)], (2, 1, 0.1)),
     ]:
         getattr(launch, f"{name}_backward")(x, *outputs, *outputs, *settings)
-    launch.fit_burg(x, 2)
     launch.ar_projections(x, 2)
     launch.template_matches(x, x[:, :1].abs(), 2)
 

@@ -1,0 +1,59 @@
+"""From files to an accuracy, against libemg with scikit-learn."""
+
+import statistics
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from emgtorch.benchmark import peers
+from emgtorch.benchmark.timing import Bench, Job, Row, compare, threads
+from emgtorch.data.loading import load_dataset
+from emgtorch.decoder.decoder import Decoder
+from emgtorch.evaluation.run import evaluate
+
+_WINDOW, _STEP = 200, 100
+
+
+def _features_and_classes(folder: Path) -> tuple[np.ndarray, np.ndarray]:
+    """Files are read by NumPy, as libemg's own reader does."""
+    windows, classes = [], []
+    for file in sorted(folder.glob("EMG/*.txt")):
+        samples = np.loadtxt(file, delimiter=",")
+        windows.append(np.lib.stride_tricks.sliding_window_view(samples, _WINDOW, 0)[::_STEP])
+        classes += [int(file.stem.rpartition("_")[2])] * len(windows[-1])
+    table = peers.libemg_extractor().extract_feature_group("HTD", np.concatenate(windows), array=True)
+    return table, np.array(classes)
+
+
+def _by_libemg(root: Path) -> float:
+    from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+
+    accuracies = []
+    for person in root.glob("Participant*"):
+        lda = LinearDiscriminantAnalysis().fit(*_features_and_classes(person / "train"))
+        accuracies.append(lda.score(*_features_and_classes(person / "test")))
+    return statistics.fmean(accuracies)
+
+
+def job(bench: Bench) -> Iterator[Row]:
+    """It needs the real 3dc set.
+
+    Ours also checks for leaks, calibrates, and learns the limits of sound signal.
+    """
+    if bench.folder is None or not peers.libemg_extractor():
+        return
+    root, found = bench.folder / "3dc", {}
+
+    def ours() -> None:
+        found["ours"] = evaluate(
+            Decoder.preset("htd_lda"), load_dataset("3dc", root=root), device=bench.device, progress=False
+        ).accuracy
+
+    with threads(1):
+        times = bench.time(
+            {"ours": Job(ours, 1), "theirs": Job(lambda: found.update(theirs=_by_libemg(root)), 1)}
+        )
+    row = compare("3dc from files to accuracy, htd_lda", "libemg + scikit-learn", *times.values())
+    seconds = " against ".join(f"{statistics.median(side):.1f} s" for side in times.values())
+    yield row._replace(detail=f"{seconds}; {100 * found['ours']:.1f}% against {100 * found['theirs']:.1f}%")
