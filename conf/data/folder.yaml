@@ -11,3 +11,5 @@ variable: null
 modalities: null # such as {emg: 'EMG*', acc: 'ACC*'}
 max_megabytes: 4096
 targets: null # for regression: channels such as 'Force*', or a modality
+fill_gaps_ms: 5 # a straight line crosses gaps up to this long; 0 leaves them
+reading: null # other arguments of emgtorch.read, such as {block: 1}

@@ -45,9 +45,8 @@ def _against_tseries(bench: Bench, x: Tensor) -> Row:
     gap -= F.garch_log_likelihood(few, omega, alpha[:, None], beta[:, None])
     gap = gap[alpha + beta <= 1]  # tseries has no such bound
     row = compare("GARCH(1,1)", "R's tseries", ours, theirs)
-    return row._replace(
-        detail=f"{row.detail}; as likely in {100 * (gap >= -_SLACK).double().mean():.1f}% of its stationary fits"
-    )
+    share = 100 * (gap >= -_SLACK).double().mean()
+    return row._replace(detail=f"{row.detail}; as likely in {share:.1f}% of its stationary fits")
 
 
 def fits(bench: Bench) -> Iterator[Row]:

@@ -8,21 +8,28 @@ from typing import Any
 import pandas as pd
 
 from emgtorch import atomic
+from emgtorch.data.gaps import USUAL_FILL_MS
 from emgtorch.data.reading import read
 from emgtorch.data.recording import Recording
 from emgtorch.errors import EmgtorchError
+from emgtorch.options import parameters
 from emgtorch.report.tables import as_csv, write_table
 
 
 def reading_options(options: Namespace) -> dict[str, Any]:
     """The arguments of `read` that were given."""
-    names = "fs", "channels", "label_column", "variable", "encoding", "max_megabytes"
-    return {name: getattr(options, name) for name in names if getattr(options, name, None) is not None}
+    names = parameters(read)
+    return {
+        name: getattr(options, name)
+        for name in names
+        if name != "source" and getattr(options, name, None) is not None
+    }
 
 
 def read_file(path: Path, options: Namespace) -> Recording:
-    """Read a file as the command line says."""
-    return read(path, **reading_options(options))
+    """Read a file as the command line says. For a model, tiny gaps are filled as in training."""
+    for_a_model: dict[str, Any] = {"fill_gaps_ms": USUAL_FILL_MS} if getattr(options, "model", None) else {}
+    return read(path, **for_a_model | reading_options(options))
 
 
 def check_outputs(options: Namespace) -> None:

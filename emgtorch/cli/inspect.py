@@ -43,6 +43,8 @@ def _show_recording(recording: Recording) -> None:
     )
     for other in recording.others:
         print(f"Also, with --channels, {_describe(other)}")
+    if recording.guesses:
+        print("Guessed, with the setting that overrides each:", *recording.guesses, sep="\n  ")
     runs = Counter(
         label for label, _ in groupby(() if recording.labels is None else recording.labels.tolist())
     )
@@ -100,7 +102,10 @@ def run(options: Namespace) -> None:
         if options.pattern or (options.path / "manifest.csv").exists():
             recordings = _show_dataset(
                 load_dataset(
-                    "folder", root=str(options.path), pattern=options.pattern, **reading_options(options)
+                    "folder",
+                    root=str(options.path),
+                    pattern=options.pattern,
+                    reading=reading_options(options),
                 )
             )
         else:

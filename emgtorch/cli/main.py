@@ -11,6 +11,12 @@ from emgtorch.cli.plugins import import_plugins
 from emgtorch.terminal import plain_messages
 
 
+def _yes_or_no(word: str) -> bool:
+    if word.lower() not in ("true", "false"):
+        raise argparse.ArgumentTypeError("say true or false")
+    return word.lower() == "true"
+
+
 def _reading(parser: argparse.ArgumentParser, channels: bool = True) -> None:
     group = parser.add_argument_group("reading files")
     group.add_argument("--fs", type=float, help="the sampling rate in Hz, where a file states none")
@@ -20,6 +26,27 @@ def _reading(parser: argparse.ArgumentParser, channels: bool = True) -> None:
     group.add_argument("--label-column", help="the column of labels, where it has an unusual name")
     group.add_argument("--variable", help="the MATLAB or NumPy array, or the sheet, that holds the signal")
     group.add_argument("--max-megabytes", type=float, help="refuse larger files (default: 4096)")
+    group.add_argument(
+        "--fill-gaps-ms",
+        type=float,
+        help="cross gaps up to this long by a line (default: 5 for a model, else 0)",
+    )
+    group.add_argument("--block", type=int, help="which to read, from 1, where a file holds several")
+    group = parser.add_argument_group("overriding the guesses that `inspect` lists; columns count from 0")
+    group.add_argument("--vendor", help="the layout, such as labchart; or plain")
+    group.add_argument("--separator", help="such as ';' or tab")
+    group.add_argument("--decimal", choices=[".", ","])
+    group.add_argument("--thousands", metavar="MARK", help="or none")
+    group.add_argument("--first-line", type=int, help="of the samples, from 1")
+    group.add_argument("--time-column", help="a name or an index; or none")
+    group.add_argument("--time-unit", help="such as s or ms")
+    group.add_argument(
+        "--signal-columns", nargs="+", metavar="COLUMN", help="those that are signal, whatever they look like"
+    )
+    group.add_argument(
+        "--transposed", type=_yes_or_no, metavar="true|false", help="whether each row is a channel"
+    )
+    group.add_argument("--samples-per-row", type=int, help="where each row is a window")
 
 
 def _writing(parser: argparse.ArgumentParser, table: bool, plot: bool) -> None:

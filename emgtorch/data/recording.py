@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from emgtorch.data.units import conversion
-from emgtorch.errors import EmgtorchError
+from emgtorch.errors import EmgtorchError, warn
 from emgtorch.functional.inputs import as_float
 from emgtorch.options import positive
 
@@ -95,6 +95,10 @@ class Recording:
     others: list["Recording"] = field(default_factory=list)
     """The file's channels at other rates, or from other sensors."""
     source: str = "the array"
+    guesses: list[str] = field(default_factory=list)
+    """What the reader had to guess, each with the setting that overrides it."""
+    former_names: list[str] = field(default_factory=list)
+    """What emgtorch 0.1 called the channels. Models and `channels` may still use these."""
 
     def __post_init__(self) -> None:
         positive(fs=self.fs)
@@ -108,7 +112,13 @@ class Recording:
         if signal.numel() == 0:
             raise EmgtorchError(f"{self.source}: there are no samples")
         units = list(self.units) or [""] * len(names)
-        settled = {"signal": signal, "fs": float(self.fs), "channels": _distinct(names), "units": units}
+        settled: dict[str, Any] = {
+            "signal": signal,
+            "fs": float(self.fs),
+            "channels": _distinct(names),
+            "units": units,
+        }
+        settled["former_names"] = _distinct(self.former_names) if len(self.former_names) == len(names) else []
         for name, value in settled.items():
             object.__setattr__(self, name, value)
 
@@ -121,7 +131,7 @@ class Recording:
         """The samples from `start` to `stop` seconds, and at least one. It has no labels or events."""
         first = min(round(start * self.fs), self.signal.shape[1] - 1)
         samples = self.signal[:, first : max(first + 1, round(stop * self.fs))]
-        return Recording(samples, self.fs, self.channels, self.units, source=self.source)
+        return replace(self, signal=samples, labels=None, events=[], others=[])
 
     def at(self, times: Tensor) -> Tensor:
         """(channels, times) by linear interpolation. More than a sample past the end is NaN."""
@@ -141,7 +151,7 @@ class Recording:
 
     def rows_of(self, channels: Sequence[str]) -> list[int] | None:
         """Where these channels stand, in any case. None if one is missing."""
-        return find_names(channels, self.channels)
+        return find_names(channels, self.channels) or find_names(channels, self.former_names)
 
     def samples_of(self, channels: Sequence[str], units: Sequence[str]) -> Tensor:
         """These channels in these units. A unit that either side leaves unstated changes nothing."""
@@ -163,34 +173,49 @@ class Recording:
 
     def matching(self, wanted: str | int) -> list[int]:
         """The channels with this name; or else those that fit it as a pattern, in any case."""
-        if str(wanted) in self.channels:
-            return [self.channels.index(str(wanted))]
-        return [
-            k
-            for k, name in enumerate(self.channels)
-            if fnmatch.fnmatchcase(name.lower(), str(wanted).lower())
-        ]
+        for names in self.channels, self.former_names:
+            if str(wanted) in names:
+                return [names.index(str(wanted))]
+        for names in self.channels, self.former_names:
+            if rows := [
+                k for k, name in enumerate(names) if fnmatch.fnmatchcase(name.lower(), str(wanted).lower())
+            ]:
+                return rows
+        return []
 
-    def pick(self, channels: Selection) -> "Recording":
-        """The channels with these names or patterns, such as "EMG*", in the order asked."""
+    def pick(self, channels: Selection, fs: float | None = None) -> "Recording":
+        """The channels with these names or patterns, such as "EMG*", in the order asked.
+
+        Where they match at several rates, `fs` chooses. Without it, a warning says which was taken.
+        """
         wanted = [channels] if isinstance(channels, str | int) else list(channels)
         candidates = [self, *self.others]
         for item in wanted:
             if not any(candidate.matching(item) for candidate in candidates):
                 known = ", ".join(name for candidate in candidates for name in candidate.channels)
                 raise EmgtorchError(f"{self.source}: no channel matches {item!r}; it has {known}")
-        home = next((c for c in candidates if all(c.matching(item) for item in wanted)), None)
-        if home is None:
+        homes = [candidate for candidate in candidates if all(candidate.matching(item) for item in wanted)]
+        if not homes:
             raise EmgtorchError(
                 f"{self.source}: {wanted} are at different rates; read each as its own modality"
             )
+        home, *rivals = [home for home in homes if fs and abs(home.fs / fs - 1) < 0.01] or homes
+        if rates := sorted({f"{rival.fs:g}" for rival in rivals if rival.fs != home.fs}):
+            warn(
+                f"{self.source}: {wanted} match at {home.fs:g} Hz, which is taken, "
+                f"and at {' and '.join(rates)} Hz; choose with fs, or by name"
+            )
         rows = list(dict.fromkeys(row for item in wanted for row in home.matching(item)))
-        names, units = [home.channels[row] for row in rows], [home.units[row] for row in rows]
-        others = [replace(c, others=[]) for c in candidates if c is not home]
-        return replace(home, signal=home.signal[rows], channels=names, units=units, others=others)
+        picked: dict[str, Any] = {
+            name: [getattr(home, name)[row] for row in rows]
+            for name in ("channels", "units", "former_names")
+            if getattr(home, name)
+        }
+        others = [replace(candidate, others=[]) for candidate in candidates if candidate is not home]
+        return replace(home, signal=home.signal[rows], others=others, guesses=self.guesses, **picked)
 
     def __dir__(self) -> list[str]:
-        plumbing = {"at", "at_rate_of", "rows_of", "samples_of", "matching"}
+        plumbing = {"at", "at_rate_of", "rows_of", "samples_of", "matching", "former_names"}
         return [name for name in super().__dir__() if name not in plumbing]
 
     def __repr__(self) -> str:

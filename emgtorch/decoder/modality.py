@@ -61,7 +61,7 @@ class Modality:
 
     def _samples_of(self, recording: Recording) -> Tensor:
         holders = [part for part in (recording, *recording.others) if part.rows_of(self.channels) is not None]
-        holder = holders[0] if holders else recording
+        holder = min(holders or [recording], key=lambda part: abs(part.fs / self.fs - 1) > RATE_TOLERANCE)
         samples = holder.samples_of(self.channels, self.units)
         if abs(holder.fs / self.fs - 1) > RATE_TOLERANCE:
             raise EmgtorchError(

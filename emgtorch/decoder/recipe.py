@@ -105,9 +105,9 @@ class Recipe:
         if self.most_channels is None or len(first.channels) <= self.most_channels:
             return modality
         signals = [modality.accept(trial.held(name)) for trial in data]
-        return Modality(
-            **modality.describe() | {"components": principal_components(signals, self.most_channels)}
-        )
+        description = modality.describe()
+        description["components"] = principal_components(signals, self.most_channels)
+        return Modality(**description)
 
     def front_end(self, data: Dataset) -> FrontEnd:
         """The front end for this data's channels, units and rates."""

@@ -11,7 +11,7 @@ import emgtorch.functional as F
 from emgtorch import EmgtorchError, FeatureSet, list_features
 from emgtorch.benchmark.peers import libemg_extractor
 from emgtorch.features import extractor
-from emgtorch.functional import ar
+from emgtorch.kernels.cpu import launch
 
 
 @pytest.mark.parametrize("gradient", [False, True])
@@ -126,12 +126,10 @@ def test_transposed_windows_are_refused():
 
 
 def test_work_is_shared_and_done_in_chunks(monkeypatch):
-    x, sizes, fit = torch.randn(4, 50, 2, 200), [], ar.run_kernel
+    x, sizes, fit = torch.randn(4, 50, 2, 200), [], launch.fit_ar
     features = FeatureSet([{"ar": {"order": 9}}, "log_variance", {"cepstrum": {"order": 9}}])
     whole = features(x)
-    monkeypatch.setattr(
-        ar, "run_kernel", lambda *arguments: sizes.append(len(arguments[2])) or fit(*arguments)
-    )
+    monkeypatch.setattr(launch, "fit_ar", lambda x, *rest: sizes.append(len(x)) or fit(x, *rest))
     monkeypatch.setattr(extractor, "samples_at_once", lambda _: 8000)
     close(features(x), whole, 1e-5)
     assert max(sizes) == 40 and sum(sizes) == 400

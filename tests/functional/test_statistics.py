@@ -57,5 +57,5 @@ def test_comparisons_equal_scipy_and_statsmodels():
         paired_differences({"a": values[0, :, 0], "b": values[1, :, 0]}),
         stats.ttest_rel(*values[:2, :, 0]),
     )
-    close([difference.t_test, sum(difference.estimate)], [test.pvalue, test.confidence_interval().high])
+    close([difference.t_test, difference.estimate.high], [test.pvalue, test.confidence_interval().high])
     assert str(Estimate.of([0.5])) == "50.0"

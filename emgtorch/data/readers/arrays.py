@@ -1,4 +1,4 @@
-"""Files of named arrays: MATLAB and NumPy."""
+"""Files of named arrays, such as MATLAB's and NumPy's."""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from emgtorch.data.readers.base import Channel, Request, assemble, reader
-from emgtorch.data.readers.clock import read_clock
+from emgtorch.data.readers.base import NO_COLUMN, Channel, Request, assemble, reader
+from emgtorch.data.readers.clock import Timing, read_clock
 from emgtorch.data.recording import Recording
 from emgtorch.errors import EmgtorchError
 from emgtorch.extras import require
 
-_RATE = r"fs|sf|sfreq|srate|sr|rate|freq(uency)?|f?sampl(e|ing)?_?(rate|freq(uency)?)?"
+_RATE = r"fs|sf|sfreq|srate|sr|rate|freq(uency)?|f?sampl(e|ing)?[_ ]?(rate|freq(uency)?)?"
 _NAMES = r"channels?|ch(an(nel)?)?_?(names|labels)|names"
 _TIME = r"t|times?|time_?stamps?"
 _LABELS = "restimulus", "labels?", "stimulus", "class(es)?|gestures?|y"
@@ -51,9 +51,10 @@ def _choose(request: Request, arrays: Mapping[str, np.ndarray]) -> list[str]:
     numeric = {n: a for n, a in arrays.items() if a.dtype.kind in "fiu" and a.size >= _SHORTEST}
     listing = ", ".join(f"{name} {array.shape}" for name, array in numeric.items()) or "no numeric array"
     if request.variable is not None:
-        if request.variable not in numeric:
+        variable = request.variable.strip("/").replace("/", ".")
+        if variable not in numeric:
             raise request.error(f"it has no array {request.variable!r}; it holds {listing}")
-        return [request.variable]
+        return [variable]
     others = {
         n: a
         for n, a in numeric.items()
@@ -71,17 +72,24 @@ def _choose(request: Request, arrays: Mapping[str, np.ndarray]) -> list[str]:
 
 def _rows(request: Request, name: str, array: np.ndarray) -> np.ndarray:
     """(channels, time), where time is the longer axis."""
-    if array.ndim > 2 or (array.ndim == 2 and array.shape[0] == array.shape[1]):
+    is_square = array.ndim == 2 and array.shape[0] == array.shape[1]
+    if array.ndim > 2 or (is_square and request.transposed is None):
         raise request.error(
             f"{name} is {array.shape}, but a recording is (channels, time) or (time, channels)"
         )
     array = np.atleast_2d(array)
-    return array.T if len(array) > array.shape[1] else array
+    if request.transposed is None:
+        request.note(f"time is the longer axis of {name}", "transposed")
+        return array.T if len(array) > array.shape[1] else array
+    return array if request.transposed or len(array) == 1 else array.T
 
 
-def _read_variables(request: Request, variables: Mapping[str, Any]) -> list[Recording]:
+def read_variables(request: Request, variables: Mapping[str, Any]) -> list[Recording]:
+    """Find the signal among named arrays, with its rate, names, units and labels."""
     arrays = dict(_flatten(variables))
     chosen = _choose(request, arrays)
+    if request.variable is None:
+        request.note(f"the signal is {', '.join(chosen)}", "variable")
     signal = np.concatenate([_rows(request, name, arrays[name]) for name in chosen])
     count, length = signal.shape
 
@@ -94,9 +102,11 @@ def _read_variables(request: Request, variables: Mapping[str, Any]) -> list[Reco
     rates, stamps = first(_RATE, {1, count}, "fiu"), first(_TIME, {length}, "fiu")
     fs = None
     if rates is None and stamps is not None and request.fs is None:
-        fs, positions = read_clock(request, stamps.astype(float), "", lambda row: row + 1)
-        if positions is not None:
+        clock = read_clock(request, Timing(stamps.astype(float), is_named=True), lambda row: row + 1)
+        if clock.positions is not None:
             raise request.error("its times have gaps; give fs to read the samples as they stand")
+        fs = clock.fs
+    units = first("units?", {1, count}, "UO")
     channels = []
     for k, row in enumerate(signal):
         rate = fs if rates is None else float(rates[k % len(rates)])
@@ -104,7 +114,11 @@ def _read_variables(request: Request, variables: Mapping[str, Any]) -> list[Reco
             same = signal[rates == rate]
             filled = np.flatnonzero(np.nan_to_num(same).any(0))
             row = row[: filled[-1] + 1 if filled.size else round(length * rate / rates.max())]
-        channels.append(Channel(str(names[k]).strip(), row, rate))
+        channels.append(
+            Channel(
+                str(names[k]).strip(), row, rate, "" if units is None else str(units[k % len(units)]).strip()
+            )
+        )
     if len(chosen) == 1 and request.variable is None:
         for name in sorted(
             arrays.keys() - {*chosen, *_named(arrays, _NOT_SIGNAL), str(request.label_column)}
@@ -113,6 +127,8 @@ def _read_variables(request: Request, variables: Mapping[str, Any]) -> list[Reco
                 rows = enumerate(_rows(request, name, arrays[name]), 1)
                 channels += [Channel(f"{name}{k}", row, channels[0].fs, sensor=name) for k, row in rows]
 
+    if request.label_column == NO_COLUMN:
+        return assemble(request, channels)
     patterns = _LABELS if request.label_column is None else [re.escape(str(request.label_column))]
     labels = next((a for p in patterns if (a := first(p, {length}, "fiuUO")) is not None), None)
     if labels is None and request.label_column is not None:
@@ -123,7 +139,7 @@ def _read_variables(request: Request, variables: Mapping[str, Any]) -> list[Reco
 @reader(".mat")
 def read_matlab(request: Request) -> list[Recording]:
     """Read MATLAB v5 or v7.3."""
-    return _read_variables(request, load_matlab(request.path))
+    return read_variables(request, load_matlab(request.path))
 
 
 @reader(".npy", ".npz")
@@ -132,4 +148,4 @@ def read_numpy(request: Request) -> list[Recording]:
     with request.path.open("rb") as file:
         loaded = np.load(file, allow_pickle=False)
         variables = {"signal": loaded} if isinstance(loaded, np.ndarray) else dict(loaded)
-    return _read_variables(request, variables)
+    return read_variables(request, variables)

@@ -1,7 +1,8 @@
 """What every reader takes, and how it turns the channels that it found into recordings."""
 
+import re
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,17 +14,44 @@ from emgtorch.errors import EmgtorchError, warn
 
 RATE_TOLERANCE = 0.01
 """Two statements of one rate agree if they are within this share of each other."""
+NO_COLUMN = "none"
 
 
 @dataclass(frozen=True)
 class Request:
-    """A file, and what the user said about it."""
+    """A file, and what the user said about it. `emgtorch.read` explains the settings."""
 
     path: Path
     fs: float | None = None
     label_column: str | int | None = None
     variable: str | None = None
     encoding: str | None = None
+    block: int | None = None
+    vendor: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    thousands: str | None = None
+    first_line: int | None = None
+    time_column: str | int | None = None
+    time_unit: str | None = None
+    signal_columns: Sequence[str | int] | None = None
+    transposed: bool | None = None
+    samples_per_row: int | None = None
+    notes: list[str] = field(default_factory=list)
+    """The guesses that the reader has made."""
+
+    def note(self, guess: str, setting: str) -> None:
+        """Keep a guess for `inspect`, with the setting that overrides it."""
+        if (note := f"{guess} ({setting})") not in self.notes:
+            self.notes.append(note)
+
+    def choose_block(self, count: int) -> int:
+        """The index of the block to read, among `count`."""
+        if self.block is None and count > 1:
+            raise self.error(f"it holds {count} blocks; choose one with block, from 1 to {count}")
+        if not 1 <= (self.block or 1) <= count:
+            raise self.error(f"it has no block {self.block}, as it holds {count}")
+        return (self.block or 1) - 1
 
     def error(self, cause: str) -> EmgtorchError:
         return EmgtorchError(f"{self.path}: {cause}")
@@ -40,17 +68,27 @@ class Channel(NamedTuple):
     fs: float | None
     unit: str = ""
     sensor: str = ""
+    former_name: str = ""
 
 
-Reader = Callable[[Request], list[Recording]]
+ReadFunction = Callable[[Request], list[Recording]]
+
+
+class Reader(NamedTuple):
+    """`has_blocks` says that the function itself heeds `Request.block`."""
+
+    read: ReadFunction
+    has_blocks: bool
+
+
 READERS: dict[str, Reader] = {}
 
 
-def reader(*suffixes: str) -> Callable[[Reader], Reader]:
+def reader(*suffixes: str, has_blocks: bool = False) -> Callable[[ReadFunction], ReadFunction]:
     """Register a function as the reader of files with these suffixes."""
 
-    def register(function: Reader) -> Reader:
-        READERS.update(dict.fromkeys(suffixes, function))
+    def register(function: ReadFunction) -> ReadFunction:
+        READERS.update(dict.fromkeys(suffixes, Reader(function, has_blocks)))
         return function
 
     return register
@@ -80,9 +118,20 @@ def assemble(
             labels if labels is not None and len(labels) == length else None,
             list(events),
             source=str(request.path),
+            former_names=[c.former_name or c.name for c in members],
         )
         for (_, fs, length), members in groups.items()
     ]
+
+
+def emg_channels(recording: Recording) -> int:
+    """How many are named like EMG."""
+    return sum(bool(re.search("emg|exg", name, re.I)) for name in recording.channels)
+
+
+def preference(recording: Recording) -> tuple[int, float]:
+    """A file's main recording is the one with the most EMG channels, or else the fastest."""
+    return emg_channels(recording), recording.fs
 
 
 def changes_as_events(codes: np.ndarray, fs: float) -> list[Event]:

@@ -1,27 +1,38 @@
-"""What a column of time stamps says: the rate, and where samples were lost."""
+"""What time stamps and sample counters say: the rate, and where samples were lost.
+
+Stamps are either a sample clock, whose steps are even, or arrival times, which come in bursts or are rounded.
+"""
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from emgtorch.data.readers.base import Request
 
-SECONDS = {
-    "s": 1.0,
-    "sec": 1.0,
-    "second": 1.0,
-    "seconds": 1.0,
-    "ms": 1e-3,
-    "us": 1e-6,
-    "µs": 1e-6,
-    "μs": 1e-6,
-    "ns": 1e-9,
-}
+SECONDS = dict.fromkeys(["s", "sec", "second", "seconds"], 1.0) | {"min": 60.0, "ns": 1e-9}
+SECONDS |= dict.fromkeys(["ms", "msec", "millisec"], 1e-3) | dict.fromkeys(
+    ["us", "µs", "μs", "usec", "µsec"], 1e-6
+)
 _PLAUSIBLE_HZ = 25, 25_000  # a factor of 1000 wide, so that one unit fits
-_PACKET_S = 0.25  # stamps that come in packets may jump this far with nothing lost
+_PACKET_S = 0.25  # arrival times may jump this far with nothing lost
+_AROUND_S = 5.0  # on each side of a jump: a lag that lasts this long is a loss
+_JUMP = 1.75  # in steps of a sample clock: a longer one has lost a sample
 _MOST_GROWTH, _SAMPLE = 10, 5000
+
+
+class Timing(NamedTuple):
+    """All that a table says about when its rows were sampled."""
+
+    stamps: np.ndarray | None
+    unit: str = ""
+    fs: float | None = None
+    """A rate that was stated or given, which outranks the stamps."""
+    counted: np.ndarray | None = None
+    """Each row's sample number by a counter, which outranks them too."""
+    is_named: bool = False
+    """Whether the stamps' column is called a time."""
 
 
 class Clock(NamedTuple):
@@ -29,6 +40,31 @@ class Clock(NamedTuple):
 
     fs: float | None
     positions: np.ndarray | None
+    is_rough: bool = False
+    """Whether the rate comes from arrival times."""
+
+    def spread(self, values: np.ndarray, filling: Any) -> np.ndarray:
+        """A column with `filling` in the gaps. None repeats the value before each."""
+        if self.positions is None:
+            return values
+        positions, values = self.positions[: len(values)], values[: len(self.positions)]
+        if filling is None:
+            return values.repeat(np.diff(positions, append=positions[-1] + 1))
+        result = np.full(positions[-1] + 1, filling, values.dtype)
+        result[positions] = values
+        return result
+
+
+def counted_positions(counter: np.ndarray) -> np.ndarray | None:
+    """Each row's sample number from a counter, which may wrap around. None if it does not count samples."""
+    steps = np.diff(counter)
+    step = float(np.median(steps[:_SAMPLE])) if len(steps) > 8 else 0.0
+    if not step >= 1 or not np.isfinite(steps).all() or np.mean(steps == step) < 0.8:
+        return None
+    wrapped = steps[steps < 0] + np.ptp(counter) + step
+    steps[steps < 0] = wrapped if wrapped.size and np.median(wrapped) == step else step
+    positions = np.append(0, np.cumsum(np.round(steps / step).clip(1))).astype(int)
+    return positions if positions[-1] < _MOST_GROWTH * len(counter) else None
 
 
 def _roundest(value: float, error: float) -> float:
@@ -38,44 +74,165 @@ def _roundest(value: float, error: float) -> float:
     return next((c for c in candidates if abs(c - value) <= error), value)
 
 
-def read_clock(request: Request, stamps: np.ndarray, unit: str, line_of: Callable[[int], int]) -> Clock:
-    """Study time stamps in `unit`. Without a unit, take the one that gives a plausible rate."""
+def _is_rounding(skips: np.ndarray) -> bool:
+    """Ticks that are finer than the samples skip at even intervals."""
+    rows = np.flatnonzero(skips)
+    return len(rows) >= 5 and bool(np.ptp(np.diff(rows)) <= 1)
+
+
+def _even_step(steps: np.ndarray) -> float | None:
+    """The step of a sample clock. None for arrival times, most of whose span lies in recurring jumps."""
+    sample = steps if len(steps) < _SAMPLE else np.random.default_rng(0).choice(steps, _SAMPLE)
+    typical = float(np.median(sample))
+    is_even = np.abs(sample - typical) < 0.25 * typical
+    is_ticks = typical == 1 and is_even.mean() > 0.7 and bool(((sample >= 1) & (sample % 1 == 0)).all())
+    if not (typical > 0 and (is_even.mean() > 0.9 or is_ticks)):
+        return None
+    jumps = steps > _JUMP * typical
+    comes_in_bursts = jumps.sum() >= 2 and np.median(steps[jumps]) * jumps.sum() > typical * len(steps)
+    is_rounded = is_ticks and steps.max() == 2 and jumps.mean() > 0.1 and _is_rounding(jumps)
+    return None if comes_in_bursts or is_rounded else typical
+
+
+def _seconds_each(request: Request, timing: Timing, step: float, has_skips: bool) -> float | None:
+    """The stamps' unit in seconds. Without one stated, take the one that gives a plausible rate."""
+    unit = request.time_unit or timing.unit
+    if request.time_unit and unit.lower() not in SECONDS:
+        raise request.error(f"time_unit must be one of {list(SECONDS)}, not {unit!r}")
+    if unit.lower() in SECONDS:
+        return SECONDS[unit.lower()]
+    if step == 1 and not (has_skips and timing.is_named):  # milliseconds at 1000 Hz look like sample numbers
+        return None
+    if step < 1 / _PLAUSIBLE_HZ[1] and timing.stamps is not None and 2e4 < timing.stamps[0] < 8e4:
+        request.note("the times are a spreadsheet's days", "time_unit")
+        return 86400.0
+    units = {name: SECONDS[name] for name in ("s", "ms", "us", "ns")}
+    plausible = [
+        name for name, size in units.items() if _PLAUSIBLE_HZ[0] <= 1 / (step * size) < _PLAUSIBLE_HZ[1]
+    ]
+    if not plausible and step >= 1e-3:
+        return None
+    if step != 1 or timing.fs in (None, 1000):
+        request.note(f"the times are in {(plausible or ['s'])[0]}", "time_unit")
+        return units[(plausible or ["s"])[0]]
+    return None
+
+
+def lost_by_arrival(seconds: np.ndarray, fs: float | None, least_s: float = _PACKET_S) -> np.ndarray:
+    """The samples lost after each row.
+
+    A jump shows a loss only if it is no usual burst, and its lag stays.
+    """
+    steps = np.diff(seconds)
+    lost = np.zeros(len(steps))
+    bursts = steps[steps > 4 * np.median(steps)]
+    usual = (
+        float(np.median(bursts))
+        if len(bursts) >= 3 or (len(bursts) == 2 and bursts.max() < 2 * bursts.min())
+        else 0.0
+    )
+    is_recurring = usual * len(bursts) > (seconds[-1] - seconds[0] - steps.max()) / 2
+    jumps = steps > max(least_s, 2.5 * usual if is_recurring else 0)
+    if not jumps.any() or not steps[~jumps].sum() > 0:
+        return lost
+    fs = fs or 1 / steps[~jumps].mean()
+    lag, span = seconds - np.arange(len(seconds)) / fs, max(2, round(_AROUND_S * fs))
+    edges = [0, *(np.flatnonzero(jumps) + 1).tolist(), len(seconds)]
+    for first, row, last in zip(edges, edges[1:], edges[2:], strict=False):
+        before, after = lag[max(first, row - span) : row], lag[row : min(last, row + span)]
+        stays = min(after.min() - before.min(), after.max() - before.max(), steps[row - 1])
+        lost[row - 1] = round(stays * fs) if stays > least_s / 2 else 0
+    return lost
+
+
+def _fitted_rate(seconds: np.ndarray, positions: np.ndarray, is_rough: bool) -> float:
+    """By least squares. Of long bursts only the first rows count, as the others say nothing new."""
+    rows = np.unique(np.linspace(0, len(seconds) - 1, _SAMPLE).astype(int))
+    starts = np.flatnonzero(np.diff(seconds) > 10 * (seconds[-1] - seconds[0]) / len(seconds)) + 1
+    by_bursts = (
+        is_rough and len(starts) >= 2 and np.diff(seconds)[starts - 1].sum() > (seconds[-1] - seconds[0]) / 2
+    )
+    rows = starts if by_bursts else rows
+    centred, elapsed = positions[rows] - positions[rows].mean(), seconds[rows] - seconds[rows[0]]
+    period = float(centred @ elapsed / (centred @ centred))
+    jitter = max(float(np.ptp(elapsed - period * centred)), period / 2 if by_bursts else 0)
+    return _roundest(1 / period, max(jitter / (period * np.ptp(positions[rows])), 1e-9) / period)
+
+
+def _with_gaps(
+    request: Request, lost: np.ndarray, witness: str, line_of: Callable[[int], int]
+) -> np.ndarray | None:
+    if not lost.any():
+        return None
+    line = line_of(int(np.flatnonzero(lost)[0]) + 1)
+    if lost.sum() > _MOST_GROWTH * (len(lost) + 1):
+        raise request.error(f"the time jumps at line {line} by far more than the file holds; split the file")
+    request.warn(f"the {witness} jumps at line {line}; {int(lost.sum())} lost samples in all are read as NaN")
+    return np.append(0, np.cumsum(lost + 1)).astype(int)
+
+
+def _mean_step(stamps: np.ndarray) -> float:
+    """Roughly, and with little regard to long pauses."""
+    steps = np.diff(stamps)
+    forward = steps[steps > 0]
+    clipped = steps.clip(0, 10 * np.median(forward)).mean() if forward.size else np.abs(steps).mean()
+    return max(float(clipped), float(np.ptp(stamps)) / len(steps) / 3)
+
+
+def _lost_by_sample_clock(steps: np.ndarray, even: float) -> np.ndarray:
+    """The samples lost after each row. Jumps that short steps make up for were only late."""
+    jumps = steps > _JUMP * even
+    catches_up = (steps < 0.5 * even).sum() * even > (steps[jumps] - even).sum() / 2
+    return np.where(jumps & ~catches_up, np.round(steps / steps[~jumps].mean()) - 1, 0)
+
+
+def _first_stuck_row(steps: np.ndarray, even: float | None, scale: float | None) -> int | None:
+    """Where the time goes back, or a sample clock stands still."""
+    backward = steps < (0 if even or scale is None else -_PACKET_S / scale)
+    doubled = (steps == 0) & bool(even) & (np.mean(steps == 0) < 0.01)  # more are coarse rounding
+    stuck = np.flatnonzero(backward | doubled)
+    return int(stuck[0]) + 1 if stuck.size else None
+
+
+def read_clock(request: Request, timing: Timing, line_of: Callable[[int], int]) -> Clock:
+    """Study a table's timing."""
+    stamps, is_counted = timing.stamps, timing.counted is not None
+    positions = None
+    if timing.counted is not None:
+        positions = _with_gaps(request, np.diff(timing.counted) - 1, "sample counter", line_of)
+    if stamps is None:
+        return Clock(None, positions)
     if (missing := np.flatnonzero(~np.isfinite(stamps))).size:
         raise request.error(f"line {line_of(int(missing[0]))} has no time")
     steps = np.diff(stamps)
     if not steps.any():
-        return Clock(None, None)
-    sample = steps if len(steps) < _SAMPLE else np.random.default_rng(0).choice(steps, _SAMPLE)
-    typical = float(np.median(sample))
-    regular = typical > 0 and np.mean(np.abs(sample - typical) < 0.25 * typical) > 0.9
-    if not regular:
-        typical = float(np.clip(steps, 0, np.quantile(steps, 0.999)).mean()) or float(np.abs(steps).mean())
-    scale = SECONDS.get(unit.lower())
-    if scale is None:
-        plausible = [
-            s for s in (1, 1e-3, 1e-6, 1e-9) if _PLAUSIBLE_HZ[0] <= 1 / (typical * s) < _PLAUSIBLE_HZ[1]
-        ]
-        is_counter = typical == 1  # milliseconds at 1000 Hz look the same as sample numbers
-        scale = None if is_counter else plausible[0] if plausible else 1.0 if typical < 1e-3 else None
-    jump = 0.0 if regular or scale is None else _PACKET_S / scale
-    doubled = (steps == 0) & (regular and np.mean(sample == 0) < 0.01)  # more are coarse rounding
-    if (back := np.flatnonzero((steps < -jump) | doubled)).size:
-        raise request.error(f"the time does not advance at line {line_of(int(back[0]) + 1)}")
+        return Clock(None, positions)
 
-    gaps = (steps > max(jump, 1.75 * typical)) & (regular or scale is not None)
-    positions = np.arange(len(stamps), dtype=float)
-    if gaps.any():
-        positions[1:] = np.cumsum(np.where(gaps, np.round(steps / steps[~gaps].mean()), 1))
-        lost, line = int(positions[-1] + 1 - len(stamps)), line_of(int(gaps.argmax()) + 1)
-        if lost > _MOST_GROWTH * len(stamps):
-            raise request.error(
-                f"the time jumps at line {line} by far more than the file holds; split the file"
-            )
-        request.warn(f"the time jumps at line {line}; {lost} lost samples in all are read as NaN")
-    some = np.unique(np.linspace(0, len(stamps) - 1, _SAMPLE).astype(int))
-    centred, elapsed = positions[some] - positions[some].mean(), stamps[some] - stamps[0]
-    period = float(centred @ elapsed / (centred @ centred))
-    jitter = float(np.ptp(elapsed - period * centred))
-    rate = None if scale is None else 1 / (period * scale)
-    fs = rate and _roundest(rate, rate * max(jitter / (period * positions[-1]), 1e-9))
-    return Clock(fs, positions.astype(int) if gaps.any() else None)
+    even = _even_step(steps)
+    has_jumps = even is not None and steps.max() > _JUMP * even
+    scale = _seconds_each(request, timing, even or _mean_step(stamps), has_jumps)
+    if even and has_jumps and scale and timing.fs and even * scale * timing.fs < 0.5:
+        even = None  # those were the steps within a burst
+
+    if (row := _first_stuck_row(steps, even, scale)) is not None:
+        message = f"the time does not advance at line {line_of(row)}"
+        starts_again = steps.min() * (scale or 1) < -_AROUND_S and not is_counted
+        if starts_again or not timing.fs:
+            raise request.error(f"{message}; if the rows are in order, give fs and time_column='none'")
+        request.warn(f"{message}; the rows are read as they stand, at {timing.fs:g} Hz")
+        return Clock(None, positions)
+
+    if even:
+        lost = _lost_by_sample_clock(steps, even)
+    else:
+        lost = lost_by_arrival(stamps * scale, timing.fs) if scale else np.zeros(len(steps))
+    if not is_counted:
+        positions = _with_gaps(request, lost, "time", line_of)
+    elif scale and positions is None and lost.any() and steps[lost > 0].max() * scale > 1:
+        line = line_of(int(lost.argmax()) + 1)
+        request.warn(f"the time jumps at line {line}, but the sample counter shows no loss")
+    if scale is None:
+        return Clock(None, positions)
+    numbers = np.append(0, np.cumsum(lost + 1)) if positions is None else positions
+    fs = _fitted_rate((stamps - stamps[0]) * scale, numbers.astype(float), is_rough=not even)
+    return Clock(fs, positions, is_rough=not even)

@@ -1,8 +1,6 @@
 """The binary formats of recording systems, each through the field's own library."""
 
 import logging
-import os
-import struct
 import warnings
 from typing import Any
 
@@ -71,73 +69,22 @@ def read_wfdb(request: Request) -> list[Recording]:
     return assemble(request, channels)
 
 
-@reader(".c3d")
-def read_c3d(request: Request) -> list[Recording]:
-    """Read the analog channels of a C3D file."""
-    with request.path.open("rb") as stream:
-        header = stream.read(24)
-    _, key, points, analogs, first, last, _, scale, block = struct.unpack("<BBHHHHHfH", header[:18])
-    size = 512 * (block - 1) + (last - first + 1) * (4 * points + analogs) * 2
-    if key != 0x50 or request.path.stat().st_size < size * (2 if scale < 0 else 1) - 512 * block:
-        raise request.error("it is cut off, or not a C3D file")  # the library would read past the end
-    file = require("ezc3d", "formats").c3d(str(request.path))
-    analog, marks = file["parameters"]["ANALOG"], file["parameters"].get("EVENT", {})
-    fs, rows = float(file["header"]["analogs"]["frame_rate"]), file["data"]["analogs"][0]
-    names, units = analog["LABELS"]["value"], [*analog["UNITS"]["value"], *[""] * len(rows)]
-    events = []
-    if "TIMES" in marks and "LABELS" in marks and np.size(marks["TIMES"]["value"]):
-        minutes, seconds = np.reshape(marks["TIMES"]["value"], (2, -1))
-        times = 60 * minutes + seconds - file["header"]["analogs"]["first_frame"] / fs
-        events = [
-            Event(float(t), 0.0, label) for t, label in zip(times, marks["LABELS"]["value"], strict=False)
+@reader(".acq")
+def read_acq(request: Request) -> list[Recording]:
+    """Read Biopac's AcqKnowledge, with each channel at its own rate."""
+    bioread = require("bioread", "formats")
+    logging.getLogger("bioread").setLevel(logging.CRITICAL)
+    try:
+        file = bioread.read_file(str(request.path))
+        channels = [Channel(c.name, c.data, float(c.samples_per_second), c.units) for c in file.channels]
+        marks = [
+            Event(mark.sample_index / file.samples_per_second, 0.0, mark.text)
+            for mark in file.event_markers or []
         ]
-    return assemble(
-        request, [Channel(names[k], row, fs, units[k]) for k, row in enumerate(rows)], events=events
-    )
-
-
-def _check_xdf_chunks(request: Request) -> None:
-    """Walk the chunk lengths, as the library only logs a file that ends too soon."""
-    size = request.path.stat().st_size
-    with request.path.open("rb") as stream:
-        stream.seek(4)
-        while width := stream.read(1):
-            if stream.seek(int.from_bytes(stream.read(width[0]), "little"), os.SEEK_CUR) > size:
-                raise request.error("it is cut off in the middle of a chunk")
-
-
-@reader(".xdf")
-def read_xdf(request: Request) -> list[Recording]:
-    """Read each regular stream of an XDF file at its nominal rate. Other streams become events."""
-    _check_xdf_chunks(request)
-    logging.getLogger("pyxdf").setLevel(logging.ERROR)
-    streams = [s for s in require("pyxdf", "formats").load_xdf(request.path)[0] if len(s["time_stamps"])]
-    regular = [
-        s
-        for s in streams
-        if float(s["info"]["nominal_srate"][0]) and isinstance(s["time_series"], np.ndarray)
-    ]
-    irregular = [s for s in streams if all(s is not other for other in regular)]
-    marks = sorted(
-        (t, str(v[0])) for s in irregular for t, v in zip(s["time_stamps"], s["time_series"], strict=True)
-    )
-    recordings = []
-    for stream in regular:
-        info, stamps = stream["info"], stream["time_stamps"]
-        name, fs = info["name"][0], float(info["nominal_srate"][0])
-        if np.abs(np.diff(stamps)).max(initial=0) > 1 + 2 / fs:
-            request.warn(
-                f"the stream {name} has breaks in time; its parts are joined, and events follow the samples"
-            )
-        try:
-            described = info["desc"][0]["channels"][0]["channel"]
-        except (TypeError, IndexError, KeyError):
-            described = []
-        channels = []
-        for k, row in enumerate(stream["time_series"].T):
-            own = (described[k] if k < len(described) else None) or {}
-            label, unit = (own.get("label") or [None])[0], (own.get("unit") or [None])[0]
-            channels.append(Channel(label or f"{name} {k + 1}", row, fs, unit or ""))
-        events = [Event(float(np.searchsorted(stamps, t)) / fs, 0.0, label) for t, label in marks]
-        recordings += assemble(request, channels, events=events)
-    return recordings or assemble(request, [])
+        if not channels or any(len(channel.data) != channel.point_count for channel in file.channels):
+            raise ValueError("it holds no whole channel")
+    except Exception as error:  # bioread raises many kinds, and returns None for others
+        raise request.error(
+            "it is not a whole Biopac AcqKnowledge file; save it again, or as text"
+        ) from error
+    return assemble(request, channels, events=sorted(marks))

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from emgtorch.data.readers.base import Request
-from emgtorch.data.readers.text_encoding import as_utf8
+from emgtorch.data.readers.tables.encoding import as_utf8
 from emgtorch.errors import EmgtorchError, warn
 from emgtorch.options import unknown
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from emgtorch.data.dataset import Dataset, continuous_protocol
+from emgtorch.data.gaps import USUAL_FILL_MS
 from emgtorch.data.protocol import Protocol
 from emgtorch.data.reading import MAX_MEGABYTES, read
 from emgtorch.data.recording import Label, Recording, Selection, as_label, natural_order
@@ -162,6 +163,8 @@ def load_folder(
     modalities: Mapping[str, Any] | None = None,
     max_megabytes: float = MAX_MEGABYTES,
     targets: Selection | None = None,
+    fill_gaps_ms: float = USUAL_FILL_MS,
+    reading: Mapping[str, Any] | None = None,
 ) -> Dataset:
     """Files listed by a pattern or a manifest. Without {label}, each run of a label is a repetition."""
     find_files(root, "*", "docs/your-data.md shows the layouts")
@@ -185,7 +188,10 @@ def load_folder(
         variable=variable,
         encoding=encoding,
         max_megabytes=max_megabytes,
+        fill_gaps_ms=fill_gaps_ms,
     )
+    check_options("data.reading", read, reading or {}, given=["source"])
+    options |= reading or {}
     trials = list(_trials(_join_modalities(entries), _Reader(options, modalities or {}, targets)))
     protocol = Protocol() if targets is None else continuous_protocol(trials)
     return Dataset(folder.resolve().name, trials, protocol=protocol)

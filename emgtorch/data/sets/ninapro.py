@@ -70,9 +70,8 @@ def _stretches(variables: dict[str, Any], length: int) -> list[_Stretch]:
     repetitions = variables["rerepetition"][:length].astype(int)
     stretches, repetition = [], 1
     for start, stop in pairwise([0, *(np.flatnonzero(np.diff(movements)) + 1).tolist(), length]):
-        repetition = (
-            int(repetitions[(start + stop) // 2]) or repetition
-        )  # a rest joins the movement before it
+        # A rest has the number 0, and joins the movement before it.
+        repetition = int(repetitions[(start + stop) // 2]) or repetition
         stretches.append(_Stretch(int(movements[start]), repetition, start, stop))
     return stretches
 

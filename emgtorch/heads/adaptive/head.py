@@ -151,7 +151,7 @@ class _Follower(Follower):
 
     @property
     def found(self) -> Adaptation | None:
-        return self._tracker and self.head.with_all_classes(self._tracker.found)
+        return self.head.with_all_classes(self._tracker.found) if self._tracker else None
 
     def _scores(self, x: np.ndarray, dead: int | None) -> np.ndarray:
         model = self.head.class_model(dead)

@@ -9,7 +9,7 @@ def compile_kernels(dtype: torch.dtype = torch.float32) -> None:
     """Run each kernel once, which leaves it in numba's cache."""
     x = torch.linspace(0, 99, 80, dtype=dtype).sin().view(2, 40)
     *tables, _ = launch.fit_ar(x, 2, True)
-    for name, outputs, settings in [
+    kernels: list[tuple[str, list[torch.Tensor | None], tuple[float, ...]]] = [
         ("fit_ar", tables, (2, True)),
         ("fit_garch", [launch.fit_garch(x)], (1, 1)),
         ("fit_burg", [launch.fit_burg(x, 2)], (2,)),
@@ -17,7 +17,8 @@ def compile_kernels(dtype: torch.dtype = torch.float32) -> None:
         ("moment_sums", [launch.moment_sums(x)], ()),
         ("level_sums", [launch.level_sums(x)], ()),
         ("log_covariance", [launch.log_covariance(x, 2, 1, 0.1)], (2, 1, 0.1)),
-    ]:
+    ]
+    for name, outputs, settings in kernels:
         getattr(launch, f"{name}_backward")(x, *outputs, *outputs, *settings)
     launch.ar_projections(x, 2)
     launch.template_matches(x, x[:, :1].abs(), 2)

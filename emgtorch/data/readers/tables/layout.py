@@ -17,8 +17,10 @@ UNIT = (
     r"[munµμk]?(?:V|volts?|s|sec|seconds?|N|Nm|N\.?mm|m|g|T)"
     r"|(?:deg|°|rad|m|mm)(?:/s\^?[2²]?)?|%|a\.?u\.?|counts?|adc|bits?"
 )
+CLOCK_TIME = r"\d{1,2}:\d\d:\d\d(?:[.,]\d+)?"
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z]+(/0)?!|NAME\?)")
 _UNIT_CELL = re.compile(rf"[\[(]?({UNIT}|-)[\])]?", re.I)
+_NO_UNIT = re.compile(r"no[_ ]?units?|unitless|none", re.I)
 _RATE_CELL = re.compile(r"([0-9]+[.,]?[0-9]*) ?Hz", re.I)
 
 
@@ -52,6 +54,7 @@ class Layout(NamedTuple):
     units: list[str]
     rates: list[float | None]
     preamble: list[str]
+    names_line: int | None = None  # the index of the line of names
 
 
 def is_comment(line: str) -> bool:
@@ -60,7 +63,7 @@ def is_comment(line: str) -> bool:
     return not text or (text.startswith(("#", "%", "//")) and not _SPREADSHEET_ERROR.match(text))
 
 
-def _find_dialect(lines: list[str], sample: list[str], raw: bytes) -> Dialect:
+def _find_dialect(request: Request, lines: list[str], sample: list[str], raw: bytes) -> Dialect:
     def share_of_numbers(dialect: Dialect) -> float:
         rows = [kinds for line in sample if "n" in (kinds := dialect.kinds(line))]
         return sum(row.count("n") / (row.count("n") + row.count("t")) for row in rows)
@@ -68,9 +71,15 @@ def _find_dialect(lines: list[str], sample: list[str], raw: bytes) -> Dialect:
     present = [s for s in ("\t", ";", "|", ",") if 2 * sum(s in line for line in sample) >= len(sample)]
     marks = ",." if b"." not in raw and b"," in raw else ".,"
     candidates = [Dialect(s, mark) for s in (*present, " ") for mark in (".," if s == "," else marks)]
+    if request.separator or request.decimal:
+        separators = [request.separator] if request.separator else [*present, " "]
+        candidates = [Dialect(s, mark) for s in separators for mark in request.decimal or marks]
     dialect = max(candidates, key=share_of_numbers)
-    if dialect == (",", ".") and all(
-        re.fullmatch(r"\s*-?\d+(,\d+(e[-+]?\d+)?)?\s*", line, re.I) for line in sample[1:]
+    if (
+        not request.separator
+        and request.decimal != "."
+        and dialect == (",", ".")
+        and all(re.fullmatch(r"\s*-?\d+(,\d+(e[-+]?\d+)?)?\s*", line, re.I) for line in sample[1:])
     ):
         # One column with a decimal comma, or two of integers? Integers have no "-0" or leading zero.
         header = [line for line in lines if not is_comment(line) and "n" not in dialect.kinds(line)]
@@ -101,6 +110,12 @@ def _find_start(lines: list[str], dialect: Dialect, kinds: str) -> int:
         complete = 2 * pairs.count(("n", "n")) > kinds.count("n") and len(found) >= len(kinds.rstrip())
         return complete and ("t", "n") not in pairs
 
+    def starts_with_a_time(at: int) -> bool:
+        cells = dialect.split(lines[content[at]])
+        return len(cells) == len(kinds) and bool(
+            re.fullmatch(rf"[\d/.\-T ]*{CLOCK_TIME}(Z| ?[AP]M)?", cells[0])
+        )
+
     content = [k for k, line in enumerate(lines) if not is_comment(line)]
     at = next((at for at, k in enumerate(content) if is_data(lines[k])), len(content) - 1)
     while at > 0:  # a damaged first row is data too, and must be reported as such
@@ -108,7 +123,10 @@ def _find_start(lines: list[str], dialect: Dialect, kinds: str) -> int:
         is_setting = (
             above.startswith("t") and not kinds.startswith("t") and above.count("n") < kinds.count("n") - 1
         )
-        if is_setting or above.count("n") <= above.count("t") - kinds.count("t") or "n" not in above:
+        is_mostly_numbers = "n" in above and above.count("n") > above.count("t") - kinds.count("t")
+        if not (starts_with_a_time(at - 1) and starts_with_a_time(at)) and (
+            is_setting or not is_mostly_numbers
+        ):
             break
         at -= 1
     cells = [dialect.split(lines[k]) for k in content[at : at + 2]]
@@ -126,10 +144,22 @@ def _with_groups(names: list[str], groups: list[str]) -> list[str]:
     return result
 
 
+def _are_units(filled: list[str], above: list[str]) -> bool:
+    """All are, or most are and the row above names as many columns."""
+    known = sum(bool(_UNIT_CELL.fullmatch(cell) or _NO_UNIT.fullmatch(cell)) for cell in filled)
+    is_under_names = sum(map(bool, above)) >= len(filled) and not any(
+        re.search("[:=]", cell) for cell in above
+    )
+    return bool(filled) and (
+        known == len(filled) or (known >= 2 and 2 * known > len(filled) and is_under_names)
+    )
+
+
 def _find_header(request: Request, above: list[str], dialect: Dialect, kinds: str, start: int) -> Layout:
     """Read upward from the table: rows of units or rates, then the names."""
     width, used = len(kinds), len(kinds.rstrip())
     names, units, rates = None, [""] * width, list[float | None]([None] * width)
+    names_line = None
     rows = [(k, line) for k, line in enumerate(above) if line.strip(' \t,;"')]
     while rows and names is None:
         number, line = rows.pop()
@@ -137,8 +167,8 @@ def _find_header(request: Request, above: list[str], dialect: Dialect, kinds: st
         filled = [cell for cell in cells if cell]
         fits = used <= len(cells) and not any(cells[width:])
         cells = (cells + [""] * width)[:width]
-        if filled and rows and all(_UNIT_CELL.fullmatch(cell) for cell in filled):
-            units = [cell.strip("[]()-") for cell in cells]
+        if rows and _are_units(filled, dialect.split(rows[-1][1])):
+            units = ["" if _NO_UNIT.fullmatch(cell) else cell.strip("[]()-") for cell in cells]
         elif any(map(_RATE_CELL.fullmatch, filled)) and all(
             re.fullmatch(r"[\d.,]+ ?(Hz|s)", c) for c in filled
         ):
@@ -146,10 +176,10 @@ def _find_header(request: Request, above: list[str], dialect: Dialect, kinds: st
                 rates = [
                     float(m[1].replace(",", ".")) if (m := _RATE_CELL.fullmatch(c)) else None for c in cells
                 ]
-        elif filled and all(re.fullmatch(r"[\d.,e-]+ s", cell) for cell in filled):
-            continue  # sampling periods
+        elif filled and all(re.fullmatch(r"[\d.,e-]+ (s|samples)", cell) for cell in filled):
+            continue  # sampling periods or counts
         elif fits and 2 * len(filled) >= used and not re.search("[=:]" if used == 1 else r"=|\d ?Hz$", line):
-            names = cells
+            names, names_line = cells, number
         else:
             is_prose = is_comment(line) or re.search(r"[:=]|\bHz\b|rate|freq", line, re.I)
             if (
@@ -163,11 +193,23 @@ def _find_header(request: Request, above: list[str], dialect: Dialect, kinds: st
             break
     if names and rows:
         names = _with_groups(names, dialect.split(rows[-1][1]))
-    return Layout(dialect, start, kinds, names, units, rates, [line for _, line in rows])
+    return Layout(dialect, start, kinds, names, units, rates, [line for _, line in rows], names_line)
 
 
-def find_layout(request: Request, raw: bytes) -> Layout:
-    """Study the head of a UTF-8 file."""
+def _note_guesses(request: Request, layout: Layout, lines_before: int) -> None:
+    separator = {"\t": "tabs", " ": "blanks"}.get(layout.dialect.separator, repr(layout.dialect.separator))
+    guesses = {
+        "separator": f"cells are parted by {separator}",
+        "decimal": f"the decimal mark is {layout.dialect.decimal!r}",
+        "first_line": f"the samples start on line {lines_before + layout.start + 1}",
+    }
+    for setting, guess in guesses.items():
+        if getattr(request, setting) is None:
+            request.note(guess, setting)
+
+
+def find_layout(request: Request, raw: bytes, has_header: bool = True, lines_before: int = 0) -> Layout:
+    """Study the head of a UTF-8 table, which `lines_before` lines of its file come before."""
     end = 1 << 16
     while end < len(raw) and raw.count(b"\n", 0, end) < _HEAD_LINES // 4:
         end *= 2
@@ -177,14 +219,21 @@ def find_layout(request: Request, raw: bytes) -> Layout:
     sample = content[-min(_SAMPLE_LINES, (len(content) + 1) // 2) :]
     if not sample:
         raise request.error("it holds no table of numbers")
-    dialect = _find_dialect(lines, sample, raw)
+    dialect = _find_dialect(request, lines, sample, raw)
     rows = [kinds for line in sample if "n" in (kinds := dialect.kinds(line))]
     if not rows:
         raise request.error(f"line {lines.index(sample[-1]) + 1} holds no numbers: {sample[-1][:40]!r}")
     width = Counter(map(len, rows)).most_common(1)[0][0]
     columns = zip(*(row for row in rows if len(row) == width), strict=True)
     kinds = "".join("t" if c.count("t") > c.count("n") else "n" if "n" in c else " " for c in columns)
-    start = _find_start(lines, dialect, kinds)
+    if request.first_line is not None:
+        start = request.first_line - 1 - lines_before
+        if not 0 <= start < len(lines):
+            raise request.error(f"first_line {request.first_line} is outside the head of its table")
+    else:
+        start = _find_start(lines, dialect, kinds) if has_header else lines.index(content[0])
     first = dialect.kinds(lines[start])  # slower channels may have ended before the sample
     kinds = "".join(first[k] if kind == " " and k < len(first) else kind for k, kind in enumerate(kinds))
-    return _find_header(request, lines[:start], dialect, kinds, start)
+    layout = _find_header(request, lines[:start] if has_header else [], dialect, kinds, start)
+    _note_guesses(request, layout, lines_before)
+    return layout

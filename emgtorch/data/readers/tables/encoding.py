@@ -18,12 +18,13 @@ _NOT_WESTERN = re.compile(
 )
 
 
-def _evident_encoding(raw: bytes) -> str | None:
+def evident_encoding(raw: bytes) -> str | None:
     """What a byte order mark shows, or the zeros of UTF-16."""
     marked = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
     head = raw[:2000]
-    if marked is None and head.count(0) > len(head) // 3:
-        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if marked is None and max(even, odd) > len(head) // 3 and min(even, odd) < len(head) // 20:
+        return "utf-16-le" if odd > even else "utf-16-be"
     return marked
 
 
@@ -42,12 +43,13 @@ def _decode(request: Request, raw: bytes, encoding: str | None) -> str:
             f"it is not UTF-8, and the words on line {line} look garbled as Windows-1252; "
             "give its encoding, such as cp1251 or gbk"
         )
+    request.note("the text is Windows-1252", "encoding")
     return raw.decode("cp1252", errors="replace")
 
 
 def as_utf8(request: Request, raw: bytes) -> bytes:
     """Unless the request names an encoding, text that is not Unicode is taken as Windows-1252."""
-    encoding = _evident_encoding(raw) or request.encoding
+    encoding = evident_encoding(raw) or request.encoding
     if encoding or not raw.isascii():
         text = unicodedata.normalize("NFC", _decode(request, raw, encoding))
         raw = text.replace("\ufeff", "").replace("\u2212", "-").replace("\xa0", " ").encode()

@@ -8,13 +8,14 @@ import warnings
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from itertools import islice, pairwise
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
 
 from emgtorch.data.readers.base import Request
-from emgtorch.data.readers.text_layout import MISSING, Layout, is_comment
+from emgtorch.data.readers.tables.layout import MISSING, Layout, is_comment
 
 _BYTES_A_THREAD = 1 << 21
 _PLAIN_WIDTH = 32  # up to this many columns are channels, however few the rows
@@ -41,6 +42,17 @@ def _pieces(text: bytes, offset: int) -> list[_Piece]:
         return [_Piece(text, offset, len(text))]
     cuts = {text.find(b"\n", offset + k * (len(text) - offset) // count) + 1 for k in range(1, count)}
     return [_Piece(text, *span) for span in pairwise(sorted({offset, len(text)} | cuts - {0}))]
+
+
+def _holds(text: bytes, part: bytes, offset: int) -> bool:
+    """A search for one byte is several times quicker, and in a table of numbers it mostly settles this."""
+    return text.find(max(part), offset) >= 0 and text.find(part, offset) >= 0
+
+
+def _stripped(cells: pd.Series) -> np.ndarray:
+    """Each distinct text is handled once. An empty cell has the code -1."""
+    codes, distinct = pd.factorize(cells)
+    return np.array([*(text.strip() for text in distinct), ""], object)[codes]
 
 
 class Body:
@@ -80,17 +92,44 @@ class Body:
                     found = cells[column][:30]
                     raise self.request.error(f"line {number}, column {column + 1}: {found!r} is not a number")
 
+    def chosen_block(self) -> "Body":
+        """Where the header comes again, the rows under the one that the user chose."""
+        layout, raw = self.layout, self.raw
+        if layout.names_line is None:
+            self.request.choose_block(1)
+            return self
+        header = raw[: self.offset].split(b"\n")[:-1]
+        names = b"\n" + header[layout.names_line] + b"\n"
+        first, *later = raw[self.offset :].split(names) if _holds(raw, names, self.offset) else [b""]
+        block = self.request.choose_block(1 + len(later))
+        if not later:
+            return self
+        lines = [first, *later][block].split(b"\n")[layout.start - layout.names_line - 1 if block else 0 :]
+        is_data = [
+            layout.dialect.kinds(line.decode()).count("n") * 2 > layout.kinds.count("n")
+            for line in lines[-50:]
+        ]
+        while is_data and not is_data.pop() and block < len(later):  # the next block's preamble
+            lines.pop()
+        skipped = sum(part.count(b"\n") + 2 for part in [first, *later][:block])
+        before = self.first_line - 1 + skipped + (layout.start - layout.names_line - 1 if block else 0)
+        return Body(self.request, b"\n".join([*lines, b""]), layout._replace(start=0), before)
+
     def turned_upright(self) -> bytes | None:
         """If time runs along the lines, the same table with time running down; otherwise None."""
         width = len(self.layout.kinds.rstrip())
         named = any(name and not name.isdecimal() for name in self.layout.names or [])
-        if named or width <= _PLAIN_WIDTH or width <= self.raw.count(b"\n", self.offset):
+        looks_so = not named and width > _PLAIN_WIDTH and width > self.raw.count(b"\n", self.offset)
+        is_guess = self.request.transposed is None and self.request.samples_per_row is None
+        if not (looks_so if is_guess else self.request.transposed):
             return None
         rows = [self._cells(number, line, width) for number, line in self._rows()]
-        self.request.warn(
-            f"it has {len(rows)} rows of {width} columns, so each row is taken as a channel; "
-            "any further message counts its columns as lines"
-        )
+        if is_guess:
+            self.request.note("each row is a channel", "transposed")
+            self.request.warn(
+                f"it has {len(rows)} rows of {width} columns, so each row is taken as a channel; "
+                "any further message counts its columns as lines"
+            )
         text = io.StringIO()
         csv.writer(text, delimiter="\t", lineterminator="\n").writerows(zip(*rows, strict=True))
         return text.getvalue().encode()
@@ -108,38 +147,56 @@ class Body:
                 line = self.first_line + self.raw.count(b"\n", self.offset)
                 raise self.request.error(f"line {line} ends in the middle of a number; the file was cut off")
 
-    def parse(self, text_columns: set[int]) -> list[np.ndarray]:
-        """One array for each column: float64, or strings for `text_columns`."""
-        (separator, decimal), width = self.layout.dialect, len(self.layout.kinds)
-        text, offset = self.raw, self.offset
-        if any(text.find(mark, offset) >= 0 for mark in (b"#", b"%", b"/")):  # there may be comments
-            text, offset = "\n".join(line for _, line in self._rows()).encode(), 0
+    def _frame(self, text: bytes, offset: int, types: list[Any]) -> pd.DataFrame:
+        separator, decimal = self.layout.dialect
         read_piece = functools.partial(
             pd.read_csv,
             sep=r"\s+" if separator == " " else separator,
             decimal=decimal,
-            names=range(width),
+            names=range(len(types)),
             index_col=False,
-            dtype={k: object if k in text_columns else np.float64 for k in range(width)},
-            na_values={k: [""] if k in text_columns else list(MISSING) for k in range(width)},
+            dtype=dict(enumerate(types)),
+            na_values={k: list(MISSING) if kind is float else [""] for k, kind in enumerate(types)},
             keep_default_na=False,
             skipinitialspace=text.find(b" ", offset) >= 0,
         )
         first, *rest = _pieces(text, offset)
+        with warnings.catch_warnings(), ThreadPoolExecutor(max(1, len(rest))) as pool:
+            warnings.simplefilter("error", pd.errors.ParserWarning)
+            later = pool.map(read_piece, rest)
+            return pd.concat([read_piece(first), *later], ignore_index=True)
+
+    def parse(self, text_columns: set[int], lenient_columns: set[int]) -> list[np.ndarray]:
+        """One array for each column: float64, or strings for `text_columns`.
+
+        `lenient_columns` are not signal, and are given as they are. They are numbers if they all can be.
+        """
+        kinds, text, offset = self.layout.kinds, self.raw, self.offset
+        if any(_holds(text, mark, offset) for mark in (b"#", b"%", b"//")):  # there may be comments
+            text, offset = "\n".join(line for _, line in self._rows()).encode(), 0
+        lenient_types = [
+            str if k in text_columns else object if k in lenient_columns else float
+            for k in range(len(kinds))
+        ]
+        quick_types = [
+            float if kind is object and kinds[k] != "t" else kind for k, kind in enumerate(lenient_types)
+        ]
         try:
-            with warnings.catch_warnings(), ThreadPoolExecutor(max(1, len(rest))) as pool:
-                warnings.simplefilter("error", pd.errors.ParserWarning)
-                later = pool.map(read_piece, rest)
-                frame = pd.concat([read_piece(first), *later], ignore_index=True)
+            try:
+                frame = self._frame(text, offset, quick_types)
+            except ValueError:
+                frame = self._frame(text, offset, lenient_types)
         except (ValueError, pd.errors.ParserWarning) as error:
-            self._check_each_line(text_columns, cells_too=True)
+            self._check_each_line(text_columns | lenient_columns, cells_too=True)
             raise self.request.error(f"its table cannot be parsed: {str(error).strip()}") from error
-        last = max(len(self.layout.kinds.rstrip()) - 1, 0)
-        if frame[last].isna().any() and text.count(separator.encode(), offset) != len(frame) * (width - 1):
-            self._check_each_line(text_columns, cells_too=False)  # pandas pads short rows silently
+        last, separator = max(len(kinds.rstrip()) - 1, 0), self.layout.dialect.separator.encode()
+        if frame[last].isna().any() and text.count(separator, offset) != len(frame) * (len(kinds) - 1):
+            self._check_each_line(set(), cells_too=False)  # pandas pads short rows silently
         self._check_ending()
         filled = len(frame)
         while filled and pd.isna(frame.iat[filled - 1, 0]) and frame.iloc[filled - 1].isna().all():
             filled -= 1  # spreadsheets leave rows of separators at the end
-        columns = [frame[k].fillna("").str.strip() if k in text_columns else frame[k] for k in range(width)]
-        return [column.to_numpy()[:filled] for column in columns]
+        columns = [
+            _stripped(frame[k]) if k in text_columns else frame[k].to_numpy() for k in range(len(kinds))
+        ]
+        return [column[:filled] for column in columns]

@@ -1,0 +1,70 @@
+"""HDF5: OpenSignals' own layout, and any other as named arrays."""
+
+from typing import Any
+
+import numpy as np
+
+from emgtorch.data.readers.arrays import read_variables
+from emgtorch.data.readers.base import Channel, Request, assemble, reader
+from emgtorch.data.readers.clock import Timing, counted_positions, read_clock
+from emgtorch.data.recording import Recording, natural_order
+from emgtorch.extras import require
+
+
+def _plain(value: Any) -> np.ndarray:
+    """With bytes as text."""
+    array = np.asarray(value)
+    if array.dtype.kind not in "SO":
+        return array
+    return np.array(
+        [item.decode(errors="replace") if isinstance(item, bytes) else str(item) for item in array.flat]
+    ).reshape(array.shape)
+
+
+def _variables(file: Any) -> dict[str, np.ndarray]:
+    """Every data set and attribute in the file itself.
+
+    Links and storage that lead to other files are not followed.
+    """
+    variables = {name: _plain(value) for name, value in file.attrs.items()}
+
+    def visit(path: str, node: Any) -> None:
+        name = path.replace("/", ".")
+        variables.update({f"{name}.{key}": _plain(value) for key, value in node.attrs.items()})
+        if hasattr(node, "dtype") and not node.external and not node.is_virtual and node.shape is not None:
+            values = node[()]
+            fields = {f"{name}.{field}": values[field] for field in node.dtype.names or []}
+            variables.update({key: _plain(value) for key, value in (fields or {name: values}).items()})
+
+    file.visititems(visit)
+    return variables
+
+
+def _opensignals(request: Request, variables: dict[str, np.ndarray], devices: list[str]) -> list[Recording]:
+    channels = []
+    for device in devices:
+        fs, prefix = float(variables[f"{device}.sampling rate"]), f"{device}.raw."
+        counter = variables.get(f"{prefix}nSeq", np.empty(0)).ravel().astype(float)
+        clock = read_clock(request, Timing(None, counted=counted_positions(counter)), lambda row: row + 1)
+        for name in natural_order(name for name in variables if name.startswith(f"{prefix}channel_")):
+            if "." not in name.removeprefix(prefix):
+                label = str(variables.get(f"{name}.label", name.removeprefix(prefix)))
+                channels.append(
+                    Channel(label, clock.spread(variables[name].ravel().astype(float), np.nan), fs)
+                )
+    return assemble(request, channels)
+
+
+@reader(".h5", ".hdf5", ".hdf")
+def read_hdf5(request: Request) -> list[Recording]:
+    """`variable` names a data set by its path."""
+    with require("h5py", "formats").File(request.path, "r") as file:
+        variables = _variables(file)
+    rated = [name.removesuffix(".sampling rate") for name in variables if name.endswith(".sampling rate")]
+    devices = [
+        device for device in rated if any(name.startswith(f"{device}.raw.channel_") for name in variables)
+    ]
+    if devices and request.variable is None:
+        request.note("the layout is opensignals", "variable")
+        return _opensignals(request, variables, devices)
+    return read_variables(request, variables)

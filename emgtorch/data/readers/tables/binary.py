@@ -1,0 +1,55 @@
+"""Naming a binary file that has no reader, with what to export in its place."""
+
+from emgtorch.data.readers.base import Request
+from emgtorch.data.readers.tables.encoding import evident_encoding
+
+_BY_SUFFIX = {
+    ".hpf": ("a Delsys EMGworks file", "CSV or C3D, with the Delsys File Utility"),
+    ".shpf": ("a Trigno Discover file", "CSV"),
+    ".adicht": ("a LabChart file", "LabChart Text, or MATLAB"),
+    ".otb": ("an OT Bioelettronica file", "MATLAB or CSV"),
+    ".otb+": ("an OT Bioelettronica file", "MATLAB or CSV"),
+    ".otb4": ("an OT Bioelettronica file", "MATLAB or CSV"),
+    ".poly5": ("a TMSi Poly5 file", "EDF or XDF"),
+    ".smr": ("a Spike2 file", "EDF, MATLAB or text"),
+    ".smrx": ("a Spike2 file", "EDF, MATLAB or text"),
+    ".tdms": ("a LabVIEW TDMS file", "CSV"),
+    ".tdf": ("a BTS file", "EMT or C3D"),
+    ".rhd": ("an Intan file", "MATLAB"),
+    ".fif": ("an MNE file", "EDF, or pass its Raw to emgtorch.read"),
+    ".pkl": ("a Python pickle, which could run code", "NumPy's .npz"),
+    ".pt": ("a torch file, which could run code", "NumPy's .npz"),
+}
+_BY_SIGNATURE = {
+    b"PK\x03\x04": ("a ZIP archive", "the files inside it"),
+    b"\x1f\x8b": ("a gzip archive", "the file inside it"),
+    b"7z\xbc\xaf": ("a 7-Zip archive", "the files inside it"),
+    b"Rar!": ("a RAR archive", "the files inside it"),
+    b"%PDF": ("a PDF document", "the samples as CSV"),
+    b"\x89PNG": ("an image", "the samples as CSV"),
+    b"\xff\xd8\xff": ("an image", "the samples as CSV"),
+    b"RIFF": ("a WAV or other RIFF file", "CSV, or NumPy's .npz"),
+    b"PAR1": ("a Parquet file", "CSV"),
+    b"SQLite format": ("an SQLite database", "CSV"),
+    b"\x89HDF": ("an HDF5 file", "a copy named .h5"),
+    b"MATLAB ": ("a MATLAB file", "a copy named .mat"),
+    b"\x93NUMPY": ("a NumPy file", "a copy named .npy"),
+    b"XDF:": ("an XDF file", "a copy named .xdf"),
+    b"\xd0\xcf\x11\xe0": ("an old Office file", "CSV, or a copy named .xls"),
+}
+_HEAD_BYTES, _MOST_CONTROL = 4096, 0.02
+
+
+def _is_binary(head: bytes) -> bool:
+    controls = sum(byte < 32 and byte not in b"\t\n\r\x0c\x1a" for byte in head)
+    return controls > _MOST_CONTROL * len(head) and not evident_encoding(head)
+
+
+def refuse_binary(request: Request, raw: bytes) -> None:
+    """Raise unless the bytes may be text."""
+    head = raw[:_HEAD_BYTES]
+    known = next((kind for signature, kind in _BY_SIGNATURE.items() if head.startswith(signature)), None)
+    if known or _is_binary(head):
+        unknown = "a binary file of an unknown kind", "CSV, EDF, C3D or MATLAB"
+        what, export = _BY_SUFFIX.get(request.path.suffix.lower()) or known or unknown
+        raise request.error(f"it is {what}, which emgtorch does not read; use {export} in its place")

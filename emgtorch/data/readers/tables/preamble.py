@@ -1,0 +1,40 @@
+"""A rate, or the interval between samples, as the lines above any table may state it."""
+
+import re
+
+from emgtorch.data.readers.clock import SECONDS
+from emgtorch.data.readers.tables.layout import Layout
+
+NUMBER = r"([0-9]+(?:[.,][0-9]+)?(?:e[-+]?[0-9]+)?)"
+_RATE_NAME = r"sampl(?:e|ing)[ _-]?(?:rate|freq(?:uency)?)|s?rate|fs|frequency"
+_RATE = re.compile(
+    rf"(?:^[\W_]*(?:emg )?(?:{_RATE_NAME})|\b(?:sampl\w+[ _-]?(?:rate|freq\w*)|fs))"
+    rf"[ _]*[\[(]?(k?hz)?[\])]?[\s\"':=,;]*{NUMBER} *(khz)?",
+    re.I,
+)
+_INTERVAL = re.compile(
+    rf"^[\W_]*(?:sampl\w+[ _-]?(?:interval|period)|interval|dt)[\s\"':=,;]*{NUMBER} *([mµμu]?s(?:ec)?)\b",
+    re.I,
+)
+
+
+def number(text: str) -> float:
+    """With a decimal point or comma."""
+    return float(text.replace(",", "."))
+
+
+def rate_of_interval(value: str, unit: str) -> float:
+    """In Hz, without the noise of the division."""
+    return float(f"{1 / (number(value) * SECONDS[unit.lower()]):.10g}")
+
+
+def stated_rate(layout: Layout) -> float | None:
+    """The first that a line states, or that a row of keys has in the row below it."""
+    for line, below in zip(layout.preamble, [*layout.preamble[1:], ""], strict=False):
+        if found := _RATE.search(line):
+            return number(found[2]) * (1000 if "khz" in f"{found[1]}{found[3]}".lower() else 1)
+        for key, value in zip(layout.dialect.split(line), layout.dialect.split(below or " "), strict=False):
+            if re.fullmatch(_RATE_NAME, key, re.I) and re.fullmatch(NUMBER, value, re.I):
+                return number(value)
+    intervals = (found for line in layout.preamble if (found := _INTERVAL.search(line)) and number(found[1]))
+    return next((rate_of_interval(*found.groups()) for found in intervals), None)

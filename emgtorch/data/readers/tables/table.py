@@ -1,0 +1,224 @@
+"""Reading one table: from its columns to channels, labels and events."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from emgtorch.data.readers.base import RATE_TOLERANCE, Channel, Request, assemble, changes_as_events
+from emgtorch.data.readers.clock import Clock, Timing, counted_positions, read_clock
+from emgtorch.data.readers.tables.body import Body
+from emgtorch.data.readers.tables.columns import Column, apply_choices, describe, settle
+from emgtorch.data.readers.tables.layout import Layout, find_layout
+from emgtorch.data.readers.tables.preamble import stated_rate
+from emgtorch.data.readers.tables.thousands import without_thousands
+from emgtorch.data.recording import Event, Recording
+from emgtorch.errors import EmgtorchError
+
+_HEAD_BYTES = 1 << 14
+_ROUGH_RATE = 0.1  # arrival times give the rate to within this share
+
+
+class Section(NamedTuple):
+    """One table of a file, with what its vendor's definition knows about it."""
+
+    raw: bytes
+    lines_before: int = 0
+    amend: Callable[[list[Column], Layout], None] | None = None
+    """Corrects, in place, the columns that the plain reader found."""
+    has_header: bool = True
+    """False if `raw` holds only rows of data."""
+    events: Sequence[Event] = ()
+    is_chosen_block: bool = False
+    """Whether the definition has heeded `Request.block` itself."""
+
+
+def _length(values: np.ndarray) -> int:
+    """The length without the empty cells at the end."""
+    return len(values) - int(np.isnan(values[::-1]).argmin()) if np.isnan(values[-1]) else len(values)
+
+
+def _as_numbers(cells: np.ndarray) -> np.ndarray:
+    return cells if cells.dtype.kind == "f" else pd.to_numeric(cells, errors="coerce").astype(float)
+
+
+class _Table:
+    """A parsed table whose columns have their roles."""
+
+    def __init__(self, request: Request, body: Body, columns: list[Column], values: list[np.ndarray]) -> None:
+        self.request = request
+        self.body = body
+        self.columns = columns
+        self._values = values
+        self.times = [column for column in self.having("time") if not np.isnan(self.cells(column)).all()]
+        self._clocks: dict[int, Clock] = {}
+
+    def having(self, role: str) -> list[Column]:
+        return [column for column in self.columns if column.role == role]
+
+    def cells(self, column: Column) -> np.ndarray:
+        return self._values[column.number - 1]
+
+    def _time_of(self, signal: Column) -> Column | None:
+        """The nearest time column before it, or else the first after it."""
+        before = [column for column in self.times if column.number < signal.number]
+        return before[-1] if before else next(iter(self.times), None)
+
+    def _counted(self) -> np.ndarray | None:
+        """Each row's sample number, by the first counter that is one."""
+        counters = (_as_numbers(self.cells(column)) for column in self.having("counter"))
+        return next(
+            (found for counter in counters if (found := counted_positions(counter)) is not None), None
+        )
+
+    def _study_clock(self, time: Column | None) -> Clock:
+        is_shared = len(self.times) <= 1
+        stamps = None if time is None else self.cells(time)
+        if stamps is not None and not is_shared:
+            stamps = stamps[: _length(stamps)]
+        stated = [
+            column.fs for column in self.having("signal") if column.fs and self._time_of(column) is time
+        ]
+        known = max(stated, default=self.request.fs if is_shared else None)
+        counted = self._counted() if is_shared else None
+        is_named = time is not None and not re.fullmatch(r"(ch\d+)?", time.name)
+        timing = Timing(stamps, time.unit if time else "", known, counted, is_named)
+        clock = read_clock(self.request, timing, self.body.line_of)
+        if time is None or clock.fs is None:
+            return clock
+        fs = next((rate for rate in time.usual_rates if abs(rate / clock.fs - 1) < _ROUGH_RATE), clock.fs)
+        if known is None:
+            self.request.note(f"the rate is {fs:g} Hz, by the times in {time}", "fs")
+        elif abs(clock.fs / known - 1) > (_ROUGH_RATE if clock.is_rough else 2 * RATE_TOLERANCE):
+            witness = "the header" if stated else "fs"
+            self.request.warn(f"its times give {clock.fs:g} Hz; {known:g} Hz is used, as {witness} says")
+        return clock._replace(fs=fs)
+
+    def clock_of(self, signal: Column) -> Clock:
+        time = self._time_of(signal)
+        key = time.number if time else 0
+        if key not in self._clocks:
+            self._clocks[key] = self._study_clock(time)
+        return self._clocks[key]
+
+    def channel(self, column: Column) -> Channel:
+        clock, x, time = self.clock_of(column), self.cells(column), self._time_of(column)
+        fs = column.fs or (self.request.fs if len(self.times) <= 1 else None) or clock.fs
+        if len(self.times) > 1 and time is not None:
+            x = x[: max(_length(self.cells(time)), _length(x))]
+        elif len({signal.fs for signal in self.having("signal")}) > 1:
+            x = x[: _length(x)]
+        empty = np.flatnonzero(np.isnan(x))
+        x = clock.spread(x, np.nan)
+        if empty.size:
+            present = np.flatnonzero(~np.isnan(x))
+            every = set(np.diff(present).tolist())
+            if fs and len(present) > 4 and len(every) == 1 and (stride := every.pop()) > 1:
+                x, fs = x[present], fs / stride  # a slower channel, written on every nth row
+            else:
+                line = self.body.line_of(int(empty[0]))
+                self.request.warn(f"column {column.number} has {len(empty)} missing values, from line {line}")
+        return Channel(column.name, x, fs, column.unit, column.sensor, column.former_name)
+
+    def _codes(self, column: Column) -> tuple[np.ndarray, np.ndarray]:
+        """A column's distinct texts, in which whole numbers have lost any decimals; and each row's index."""
+        indices, distinct = pd.factorize(self.cells(column), use_na_sentinel=False)
+        texts = [re.sub(r"^(-?\d+)[.,]0*(e\+?0+)?$", r"\1", str(text)) for text in distinct]
+        return np.array(texts, object), indices
+
+    def labels(self, clock: Clock) -> np.ndarray | None:
+        """Lost samples keep the label before them."""
+        if not self.having("label"):
+            return None
+        labels, indices = self._codes(self.having("label")[0])
+        is_whole = all(re.fullmatch(r"-?[0-9]{1,15}", label) for label in labels)
+        return clock.spread((labels.astype(np.int64) if is_whole else labels)[indices], None)
+
+    def events(self, clock: Clock, fs: float) -> list[Event]:
+        events = []
+        for column in self.having("marker"):
+            codes, indices = self._codes(column)
+            codes[codes == "0"] = ""
+            if codes.any():
+                events += changes_as_events(clock.spread(codes[indices], ""), fs)
+        return events
+
+
+def _unfolded(request: Request, channels: list[Channel], labels: np.ndarray | None) -> list[Recording]:
+    """Each row holds several samples, one after another, and perhaps a label."""
+    count = request.samples_per_row or 1
+    if labels is None and len(channels) % count == 1 and count > 1:
+        labels = channels.pop().values
+        labels = labels.astype(np.int64) if (labels == labels.round()).all() else labels
+    if len(channels) % count:
+        raise request.error(f"its {len(channels)} columns of signal are not {count} samples of each channel")
+    rows = np.stack([channel.values for channel in channels], 1).reshape(-1, len(channels) // count)
+    unfolded = [Channel(f"ch{k + 1}", values, request.fs) for k, values in enumerate(rows.T)]
+    return assemble(request, unfolded, None if labels is None else labels.repeat(count))
+
+
+def _parse(request: Request, section: Section) -> _Table:
+    layout = find_layout(request, section.raw, section.has_header, section.lines_before)
+    body = Body(request, section.raw, layout, section.lines_before)
+    if not section.is_chosen_block:
+        body = body.chosen_block()
+    if section.amend is None and (upright := body.turned_upright()):
+        plain = replace(request, separator=None, first_line=None)
+        layout = find_layout(plain, upright)._replace(preamble=layout.preamble)
+        body = Body(request, upright, layout, section.lines_before)
+    columns, rate = describe(layout), stated_rate(layout)
+    for column in columns:
+        column.fs = column.fs or rate
+    if section.amend:
+        section.amend(columns, layout)
+    apply_choices(request, columns)
+    unused = {k for k, column in enumerate(columns) if column.role in ("counter", "other")}
+    texts = {
+        k
+        for k, column in enumerate(columns)
+        if column.role in ("label", "marker", "text") or (column.role == "time" and layout.kinds[k] == "t")
+    }
+    values = body.parse(texts, unused)
+    settle(request, columns, values)
+    return _Table(request, body, columns, values)
+
+
+def _parse_with_any_thousands(request: Request, section: Section) -> _Table:
+    """Large numbers may first come late in a file, so a failure is worth a look at all of it."""
+    raw = without_thousands(request, section.raw, _HEAD_BYTES)
+    try:
+        return _parse(request, section._replace(raw=raw))
+    except EmgtorchError:
+        whole = without_thousands(request, section.raw, len(section.raw)) if len(raw) > _HEAD_BYTES else raw
+        if whole == raw:
+            raise
+    return _parse(request, section._replace(raw=whole))
+
+
+def read_section(request: Request, section: Section) -> list[Recording]:
+    """One recording for each rate and sensor."""
+    table = _parse_with_any_thousands(request, section)
+    signals = []
+    for column in table.having("signal"):
+        if not np.isnan(table.cells(column)).all():
+            signals.append(column)
+        elif column.name:
+            request.warn(f"{column} has no values, and is left out")
+    if not signals:
+        raise request.error(f"none of its columns is a signal: {[column.name for column in table.columns]}")
+    channels = [table.channel(column) for column in signals]
+    short = [
+        (len(channel.values), c.promised)
+        for channel, c in zip(channels, signals, strict=True)
+        if len(channel.values) < c.promised
+    ]
+    if short:
+        request.warn("it ends after {} of the {} samples in its preamble".format(*short[0]))
+    clock = table.clock_of(signals[0])
+    if request.samples_per_row:
+        return _unfolded(request, channels, table.labels(clock))
+    events = [*section.events, *table.events(clock, channels[0].fs or request.fs or 1.0)]
+    return assemble(request, channels, table.labels(clock), events)

@@ -1,0 +1,21 @@
+"""BTS Bioengineering's .emt: one unit for every track."""
+
+import re
+
+from emgtorch.data.readers.base import Request
+from emgtorch.data.readers.tables.columns import Column
+from emgtorch.data.readers.tables.layout import Layout
+from emgtorch.data.readers.tables.table import Section
+from emgtorch.data.readers.tables.vendors.base import vendor
+
+
+def _amend(columns: list[Column], layout: Layout) -> None:
+    stated = re.search(r"Measure unit:[ \t]*(\S+)", "\n".join(layout.preamble))
+    for column in columns:
+        if stated and column.role == "signal":
+            column.unit = column.unit or stated[1]
+
+
+@vendor(r"\ABTS ASCII format")
+def bts(request: Request, raw: bytes) -> list[Section]:
+    return [Section(raw, amend=_amend)]

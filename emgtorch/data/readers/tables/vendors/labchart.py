@@ -1,0 +1,52 @@
+"""ADInstruments' LabChart: blocks under lines of Key=, with comments after the last cell of a row."""
+
+import re
+
+from emgtorch.data.readers.base import Request
+from emgtorch.data.readers.tables.columns import Column
+from emgtorch.data.readers.tables.layout import Layout
+from emgtorch.data.readers.tables.preamble import NUMBER, rate_of_interval
+from emgtorch.data.readers.tables.table import Section
+from emgtorch.data.readers.tables.vendors.base import vendor
+from emgtorch.data.recording import Event
+
+_HEADER = re.compile(rb"Interval=\t.*\n(?:\w+=.*\n)+")
+_COMMENT = re.compile(rb"[\t ]#(?:\*|\d+) ?")
+
+
+def _without_comments(body: bytes, fs: float) -> tuple[bytes, list[Event]]:
+    if b"#" not in body:
+        return body, []
+    rows, events = body.split(b"\n"), []
+    for k, row in enumerate(rows):
+        if b"#" in row:
+            rows[k], *comments = _COMMENT.split(row)
+            events += [Event(k / fs, 0.0, comment.decode().strip()) for comment in comments]
+    return b"\n".join(rows), events
+
+
+@vendor(r"\AInterval=\t.*\n(?:\w+=.*\n)*?ChannelTitle=")
+def labchart(request: Request, raw: bytes) -> list[Section]:
+    headers = list(_HEADER.finditer(raw))
+    block = request.choose_block(len(headers))
+    header, end = headers[block], [*(later.start() for later in headers[1:]), len(raw)][block]
+    lines = (line.rstrip().partition("=") for line in header[0].decode().splitlines())
+    fields = {key: text.split("\t")[1:] for key, _, text in lines}
+    fs = rate_of_interval(*re.findall(rf"{NUMBER} *(\w+)", fields["Interval"][0])[0])
+    titles = fields["ChannelTitle"]
+    units = [*fields.get("UnitName", []), *[""] * len(titles)]
+    ranges = [*fields.get("Range", []), *[""] * len(titles)]
+    body, events = _without_comments(raw[header.end() : end], fs)
+
+    def amend(columns: list[Column], layout: Layout) -> None:
+        leading = len(layout.kinds.rstrip()) - len(titles)  # the time, and perhaps the date
+        if leading < 0:
+            raise request.error(f"its rows have fewer columns than its {len(titles)} channels")
+        for column in columns[:leading]:
+            column.role = "other"
+        for k, column in enumerate(columns[leading : leading + len(titles)]):
+            column.name, column.former_name, column.fs = titles[k].strip(), f"ch{k + 1}", fs
+            column.unit = units[k].strip(" *") or ranges[k].strip().partition(" ")[2]
+
+    lines_before = raw.count(b"\n", 0, header.end())
+    return [Section(body, lines_before, amend, has_header=False, events=events, is_chosen_block=True)]

@@ -1,0 +1,32 @@
+"""OpenSignals, for BITalino and biosignalsplux: the names and rates stand in a line of JSON."""
+
+import json
+
+from emgtorch.data.readers.base import Request
+from emgtorch.data.readers.tables.columns import Column
+from emgtorch.data.readers.tables.layout import Layout
+from emgtorch.data.readers.tables.table import Section
+from emgtorch.data.readers.tables.vendors.base import vendor
+
+
+@vendor(r'^"?#.*\{.*"sampling rate"|\A# OpenSignals Text File')
+def opensignals(request: Request, raw: bytes) -> list[Section]:
+    def amend(columns: list[Column], layout: Layout) -> None:
+        try:
+            line = next(line for line in layout.preamble if '"sampling rate"' in line)
+            devices = sorted(json.loads(line[line.index("{") :]).values(), key=lambda d: d.get("position", 0))
+            described = [
+                (name, name in d["label"], float(d["sampling rate"])) for d in devices for name in d["column"]
+            ]
+        except (StopIteration, ValueError, KeyError, TypeError, AttributeError) as error:
+            raise request.error(f"its OpenSignals header is damaged ({error})") from error
+        used = len(layout.kinds.rstrip())
+        if len(described) != used:
+            raise request.error(
+                f"line {layout.start + 1} has {used} columns, the header has {len(described)}"
+            )
+        for column, (name, is_signal, fs) in zip(columns, described, strict=False):
+            column.name, column.fs = name, fs
+            column.role = "signal" if is_signal else "counter" if name == "nSeq" else "other"
+
+    return [Section(raw, amend=amend)]

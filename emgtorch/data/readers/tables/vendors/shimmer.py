@@ -1,0 +1,26 @@
+"""Shimmer's Consensys: a line that names the separator, a row of names, and a row of units."""
+
+from emgtorch.data.readers.base import Request
+from emgtorch.data.readers.tables.columns import Column
+from emgtorch.data.readers.tables.layout import Layout
+from emgtorch.data.readers.tables.table import Section
+from emgtorch.data.readers.tables.vendors.base import take_lines, vendor
+
+_HEADER_LINES = 3
+
+
+@vendor(r'\A"?sep=.*\n.*Timestamp\w*_(?:UN)?CAL')
+def shimmer(request: Request, raw: bytes) -> list[Section]:
+    (_, names, units), body = take_lines(raw, _HEADER_LINES)
+
+    def amend(columns: list[Column], layout: Layout) -> None:
+        for column, name, unit in zip(
+            columns, layout.dialect.split(names), layout.dialect.split(units), strict=False
+        ):
+            column.name, column.former_name = name, unit
+            column.unit = "" if unit == "no_units" else unit
+            column.sensor = "status" if "Status" in name or "Event_Marker" in name else ""
+            if "Timestamp" in name:
+                column.role = "other" if any(earlier.role == "time" for earlier in columns) else "time"
+
+    return [Section(body, _HEADER_LINES, amend, has_header=False)]

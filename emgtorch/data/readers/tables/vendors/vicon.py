@@ -1,0 +1,32 @@
+"""Vicon Nexus: several tables, each under its title and rate."""
+
+import functools
+import re
+
+from emgtorch.data.readers.base import Request
+from emgtorch.data.readers.tables.columns import Column
+from emgtorch.data.readers.tables.layout import Layout
+from emgtorch.data.readers.tables.table import Section
+from emgtorch.data.readers.tables.vendors.base import vendor
+
+_TITLE = r'^"?(Devices|Trajectories|Model Outputs|Joints|Segments|Events)"?[,;\t]*\n"?([\d.]+)"?[,;\t]*\n'
+
+
+def _amend(fs: float, columns: list[Column], _: Layout) -> None:
+    for column in columns:
+        column.fs = fs
+
+
+@vendor(_TITLE)
+def vicon(request: Request, raw: bytes) -> list[Section]:
+    titles = list(re.finditer(_TITLE.encode(), raw, re.M))
+    ends = [*(title.start() for title in titles[1:]), len(raw)]
+    return [
+        Section(
+            raw[title.end() : end],
+            raw.count(b"\n", 0, title.end()),
+            functools.partial(_amend, float(title[2])),
+        )
+        for title, end in zip(titles, ends, strict=False)
+        if title[1] != b"Events"
+    ]

@@ -1,0 +1,165 @@
+"""XDF: streams that start, drift and drop out on their own, brought onto the clock of the main one."""
+
+import logging
+import os
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from emgtorch.data.readers.base import Channel, Request, assemble, preference, reader
+from emgtorch.data.readers.clock import lost_by_arrival
+from emgtorch.data.recording import Event, Recording
+from emgtorch.extras import require
+
+_PAUSE_S = 60.0  # a longer break is a pause in the recording, and not a dropout
+_JITTERY_GAP, _EXACT_GAP = 5.0, 1.75  # in samples: the least dropout that such stamps can show
+_MARKER_TYPES = "markers", "marker", "events", "triggers", "trigger", "stim"
+
+
+class _Stream(NamedTuple):
+    """A stream's samples on an even grid, with NaN in its dropouts."""
+
+    recording: Recording
+    times: np.ndarray
+    """When each of those samples was taken, without the stamps' jitter."""
+    is_emg: bool
+
+
+def _check_chunks(request: Request) -> None:
+    """Walk the chunk lengths, as the library only logs a file that ends too soon."""
+    size = request.path.stat().st_size
+    with request.path.open("rb") as stream:
+        stream.seek(4)
+        while width := stream.read(1):
+            if stream.seek(int.from_bytes(stream.read(width[0]), "little"), os.SEEK_CUR) > size:
+                raise request.error("it is cut off in the middle of a chunk")
+
+
+def _field(node: Any, name: str) -> str:
+    return ((node or {}).get(name) or [""])[0] or ""
+
+
+def _holds_events(stream: Any) -> bool:
+    """True of text; and of numbers at no fixed rate that are called markers, or are a few whole codes."""
+    values, info = stream["time_series"], stream["info"]
+    if not isinstance(values, np.ndarray):
+        return True
+    if float(_field(info, "nominal_srate")):
+        return False
+    is_sparse = len(values) < 5 * max(1.0, np.ptp(stream["time_stamps"]))
+    are_codes = values.shape[1] == 1 and bool((values % 1 == 0).all()) and is_sparse
+    return _field(info, "type").lower() in _MARKER_TYPES or are_codes
+
+
+def _channels(stream: Any, rows: np.ndarray, fs: float) -> list[Channel]:
+    try:
+        described = stream["info"]["desc"][0]["channels"][0]["channel"]
+    except (TypeError, IndexError, KeyError):
+        described = []
+    name = _field(stream["info"], "name")
+    nodes = [*described, *[None] * len(rows)]
+    return [
+        Channel(_field(nodes[k], "label") or f"{name} {k + 1}", row, fs, _field(nodes[k], "unit"))
+        for k, row in enumerate(rows)
+    ]
+
+
+def _grid(request: Request, name: str, stamps: np.ndarray, fs: float) -> tuple[np.ndarray, np.ndarray]:
+    """Each sample's place on the grid, and the time of every place."""
+    steps = np.diff(stamps)
+    is_exact = np.mean(np.abs(steps * fs - 1) < 0.02) > 0.9
+    lost = lost_by_arrival(
+        stamps, 1 / np.median(steps) if is_exact else fs, (_EXACT_GAP if is_exact else _JITTERY_GAP) / fs
+    )
+    pauses = steps > _PAUSE_S
+    lost[pauses] = 0
+    if pauses.any():
+        request.warn(
+            f"the stream {name} pauses for over {_PAUSE_S:g} s; its parts are joined, "
+            "and events follow the samples"
+        )
+    if lost.any():
+        request.warn(f"the stream {name} drops out; {int(lost.sum())} lost samples in all are read as NaN")
+    places = np.append(0, np.cumsum(lost + 1)).astype(int)
+    times = np.empty(places[-1] + 1)
+    for part in np.split(np.arange(len(stamps)), np.flatnonzero(pauses) + 1):
+        span = np.arange(places[part[0]], places[part[-1]] + 1)
+        times[span] = (
+            np.polyval(np.polyfit(places[part], stamps[part] - stamps[0], 1), span) + stamps[0]
+            if len(part) > 1
+            else stamps[part]
+        )
+    return places, times
+
+
+def _signal(request: Request, stream: Any) -> _Stream:
+    info, stamps, values = stream["info"], stream["time_stamps"], stream["time_series"].T
+    name, fs = _field(info, "name"), float(_field(info, "nominal_srate"))
+    if fs:
+        places, times = _grid(request, name, stamps, fs)
+        rows = np.full((len(values), len(times)), np.nan)
+        rows[:, places] = values
+    else:
+        fs = float(f"{(len(stamps) - 1) / np.ptp(stamps):.3g}")
+        times = stamps[0] + np.arange(round(np.ptp(stamps) * fs) + 1) / fs
+        rows = values[:, np.searchsorted(stamps, times + 0.5 / fs, "right") - 1]
+        request.warn(f"the stream {name} has no fixed rate; each value is held until the next, at {fs:g} Hz")
+    (recording,) = assemble(request, _channels(stream, rows, fs))
+    return _Stream(recording, times, _field(info, "type").lower() == "emg")
+
+
+def _aligned(stream: _Stream, main: _Stream) -> Recording:
+    """The stream over the main one's span: at each of its own steps the nearest sample, or else NaN."""
+    recording, fs = stream.recording, stream.recording.fs
+    places = np.arange(max(1, round(main.recording.duration * fs))) * main.recording.fs / fs
+    wanted = np.interp(places, np.arange(len(main.times)), main.times)
+    wanted += (places - (len(main.times) - 1)).clip(0) / main.recording.fs
+    nearest = np.interp(wanted, stream.times, np.arange(len(stream.times))).round().astype(int)
+    signal = recording.signal[:, nearest]
+    signal[:, np.abs(stream.times[nearest] - wanted) > 0.75 / fs] = np.nan
+    return replace(recording, signal=signal)
+
+
+def _events(streams: list[Any], main: _Stream) -> list[Event]:
+    marks = [
+        (time, values[0])
+        for s in streams
+        for time, values in zip(s["time_stamps"], s["time_series"], strict=True)
+    ]
+    places = np.interp([time for time, _ in marks], main.times, np.arange(len(main.times))).round()
+    return sorted(
+        Event(float(place) / main.recording.fs, 0.0, str(value))
+        for place, (_, value) in zip(places, marks, strict=True)
+    )
+
+
+@reader(".xdf")
+def read_xdf(request: Request) -> list[Recording]:
+    """The main stream is the one of type EMG, unless `variable` names another.
+
+    Each is read at its nominal rate.
+    """
+    _check_chunks(request)
+    logging.getLogger("pyxdf").setLevel(logging.ERROR)
+    streams = require("pyxdf", "formats").load_xdf(request.path, dejitter_timestamps=False)[0]
+    streams = [stream for stream in streams if len(stream["time_stamps"])]
+    numeric = [s for s in streams if not _holds_events(s) and np.ptp(s["time_stamps"]) > 0]
+    names, signals = (
+        [_field(s["info"], "name") for s in numeric],
+        [_signal(request, stream) for stream in numeric],
+    )
+    if not signals:
+        raise request.error("it holds no signal")
+    if request.variable is not None and request.variable not in names:
+        raise request.error(f"it has no stream {request.variable!r}; it has {names}")
+    best = max(
+        range(len(signals)),
+        key=lambda k: (names[k] == request.variable, signals[k].is_emg, preference(signals[k].recording)),
+    )
+    if request.variable is None and len(signals) > 1:
+        request.note(f"the main stream is {names[best]}", "variable")
+    main = signals[best]
+    events = _events([stream for stream in streams if _holds_events(stream)], main)
+    others = [replace(_aligned(stream, main), events=events) for stream in signals if stream is not main]
+    return [replace(main.recording, events=events, others=others)]

@@ -1,0 +1,89 @@
+"""Files that the tests write themselves."""
+
+import struct
+
+import ezc3d
+import h5py
+import numpy as np
+import pytest
+from conftest import close
+
+from emgtorch import EmgtorchError, read
+
+RANDOM = np.random.default_rng(0)
+
+
+def write_c3d(path, signal):
+    file = ezc3d.c3d()
+    file["parameters"]["POINT"]["RATE"]["value"] = [1000]
+    file["parameters"]["POINT"]["LABELS"]["value"] = ["marker"]
+    file["parameters"]["ANALOG"]["RATE"]["value"] = [1000]
+    file["parameters"]["ANALOG"]["LABELS"]["value"] = [f"EMG{k}" for k in range(len(signal))]
+    file["data"]["points"] = np.ones((4, 1, signal.shape[1]))
+    file["data"]["analogs"] = signal[None]
+    file.write(str(path))
+    return path
+
+
+@pytest.mark.parametrize("shape", [(2, 70_000), (2, 65_535), (300, 400)])
+def test_c3d_past_the_counts_of_its_header(tmp_path, shape):
+    signal = RANDOM.standard_normal(shape)
+    recording = read(write_c3d(tmp_path / "a.c3d", signal))
+    close(recording.signal, signal, 1e-6)
+    assert recording.channels[-1] == f"EMG{shape[0] - 1}"
+
+
+def test_hdf5_in_general(tmp_path):
+    signal = RANDOM.standard_normal((500, 3))
+    with h5py.File(tmp_path / "elsewhere.h5", "w") as file:
+        file["secret"] = np.ones((900, 2))
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["trial/emg"] = signal
+        file["trial/emg"].attrs.update(fs=250, channels=["a", "b", "c"])
+        file["trial/labels"] = np.arange(500) // 250
+        file["link"] = h5py.ExternalLink("elsewhere.h5", "secret")
+    for variable in None, "/trial/emg":
+        recording = read(tmp_path / "a.h5", variable=variable)
+        close(recording.signal, signal.T)
+        assert (recording.fs, recording.channels, recording.labels[-1]) == (250, ["a", "b", "c"], 1)
+    with pytest.raises(EmgtorchError, match="no array 'link'"):
+        read(tmp_path / "a.h5", variable="link")
+
+
+def test_acq(tmp_path):
+    """The oldest layout: a graph's header, each channel's, their types, the samples in turn, and markers."""
+    counts = RANDOM.integers(-2000, 2000, (300, 2)).astype("<i2")
+    graph = struct.pack("<hIihhhd", 0, 30, 512, 2, 0, 0, 0.5).ljust(512, b"\0")
+    channels = [
+        struct.pack("<ih40s4xhdd20siddhh", 112, k, name, 0, 0, 0, b"mV", 300, 0.01, 1.0, k, 0)
+        for k, name in enumerate([b"EMG left", b"EMG right"])
+    ]
+    types = struct.pack("<6h", 4, 0, 2, 2, 2, 2)
+    markers = struct.pack("<iii3h", 15, 1, 100, 0, 0, 4) + b"grip\0"
+    whole = graph + b"".join(channels) + types + counts.tobytes() + markers
+    (tmp_path / "a.acq").write_bytes(whole)
+    recording = read(tmp_path / "a.acq")
+    close(recording.signal, counts.T * 0.01 + 1)
+    assert (recording.fs, recording.channels, recording.units) == (
+        2000,
+        ["EMG left", "EMG right"],
+        ["mV"] * 2,
+    )
+    assert recording.events == [(0.05, 0.0, "grip")]
+    (tmp_path / "a.acq").write_bytes(whole[:-400])
+    with pytest.raises(EmgtorchError, match="not a whole Biopac"):
+        read(tmp_path / "a.acq")
+
+
+@pytest.mark.parametrize(
+    ("name", "start", "message"),
+    [
+        ("a.hpf", b"", "Delsys EMGworks file.*CSV or C3D"),
+        ("a.csv", b"PK\x03\x04", "ZIP archive"),
+        ("a.bin", b"", "binary file of an unknown kind"),
+    ],
+)
+def test_another_binary_file_is_named_for_what_it_is(tmp_path, name, start, message):
+    (tmp_path / name).write_bytes(start + RANDOM.bytes(5000))
+    with pytest.raises(EmgtorchError, match=message):
+        read(tmp_path / name, 1000)
