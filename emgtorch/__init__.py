@@ -18,9 +18,11 @@ if _typing.TYPE_CHECKING:
     from emgtorch.features.registry import list_features
     from emgtorch.features.user import feature
     from emgtorch.kernels.backend import use_backend
+    from emgtorch.live.decoding import decode
+    from emgtorch.live.sources.base import Source
     from emgtorch.networks.user import head
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Dataset",
     "Decoder",
@@ -29,6 +31,8 @@ __all__ = [
     "FeatureSet",
     "Recording",
     "Regressor",
+    "Source",
+    "decode",
     "evaluate",
     "feature",
     "functional",
@@ -49,6 +53,8 @@ _HOMES = {
     "FeatureSet": "features.feature_set",
     "Recording": "data.recording",
     "Regressor": "decoder.regressor",
+    "Source": "live.sources.base",
+    "decode": "live.decoding",
     "evaluate": "evaluation.run",
     "feature": "features.user",
     "head": "networks.user",

@@ -3,7 +3,7 @@
 import sys
 import time
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -11,6 +11,12 @@ from emgtorch.errors import EmgtorchError, EmgtorchWarning
 
 _T = TypeVar("_T")
 _QUIET_S = 2.0  # quicker work needs no line in a log
+Say = Callable[[str], None]
+
+
+def say(message: str) -> None:
+    """Tell the user something, apart from the command's output."""
+    print(message, file=sys.stderr, flush=True)
 
 
 def track(items: Sequence[_T], description: str) -> Iterable[_T]:

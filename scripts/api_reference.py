@@ -22,6 +22,7 @@ MEMBERS: dict[Any, str] = {
     emgtorch.Regressor: "fit predict stream as_sklearn targets",
     emgtorch.FeatureSet: "names as_sklearn",
     emgtorch.Recording: "pick between duration",
+    emgtorch.Source: "open read markers close",
     Result: "accuracy r2 scores predictions figures models warnings compare save",
     Stream: "push adaptation",
 }
@@ -63,7 +64,9 @@ def _fields(kind: type) -> str:
         inspect.getsource(base) for base in reversed(kind.__mro__) if base.__module__.startswith("emgtorch")
     ]
     found = re.findall(r'(?m)^    ([a-z]\w*): .*\n    """(.*)"""', "\n".join(sources))
-    return "\n".join(f"- `{name}`: {text}" for name, text in found if name in dir(kind) or kind in RETURNED)
+    return "\n".join(
+        f"- `{name}`: {text}" for name, text in found if name in dir(kind) or kind is not emgtorch.Recording
+    )
 
 
 def _entry(name: str, thing: Any, is_called: bool) -> Iterator[str]:
@@ -71,7 +74,7 @@ def _entry(name: str, thing: Any, is_called: bool) -> Iterator[str]:
     if is_called:
         yield f"`{name}{_signature(thing)}`"
     yield _text(thing)
-    if thing in (*RETURNED, emgtorch.Recording) and (fields := _fields(thing)):
+    if thing in (*RETURNED, emgtorch.Recording, emgtorch.Source) and (fields := _fields(thing)):
         yield fields
     for member in MEMBERS.get(thing, "").split():
         value = getattr(thing, member)
@@ -88,7 +91,9 @@ def reference() -> str:
             parts += ["## functional", f"Stateless tensor functions, each with its own `help`: {names}."]
         else:
             parts += _entry(
-                name, thing, name not in ("Dataset", "EmgtorchError", "EmgtorchWarning", "Recording")
+                name,
+                thing,
+                name not in ("Dataset", "EmgtorchError", "EmgtorchWarning", "Recording", "Source"),
             )
     for kind in RETURNED:
         parts += _entry(kind.__name__, kind, is_called=False)

@@ -12,11 +12,11 @@ import matplotlib.pyplot as plt
 import numpy as np
 import torch
 from documents import ROOT, replace_block
+from emgtorch.live.coach_window import CoachWindow
+from emgtorch.live.coaching import Session
 from PIL import ImageGrab
 
 import emgtorch
-from emgtorch.live.coach_window import CoachWindow
-from emgtorch.live.coaching import Session
 from emgtorch.live.sources import Replay
 
 FS, CHANNELS, MOTIONS = 2000.0, 8, ["open", "close", "flex", "extend"]

@@ -3,12 +3,13 @@
 from argparse import Namespace
 
 from emgtorch import atomic
-from emgtorch.cli.arguments import read_file, say
+from emgtorch.cli.arguments import read_file
 from emgtorch.cli.models import open_model
 from emgtorch.data.recording import Label, Recording, as_label
 from emgtorch.data.sets.label_runs import find_runs
 from emgtorch.decoder.storage import MODEL_FILE
 from emgtorch.errors import EmgtorchError, warn
+from emgtorch.terminal import say
 
 
 def _labelled_parts(recordings: list[Recording], known: list[Label]) -> tuple[list[Recording], list[Label]]:

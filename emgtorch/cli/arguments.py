@@ -14,6 +14,7 @@ from emgtorch.data.recording import Recording
 from emgtorch.errors import EmgtorchError
 from emgtorch.options import parameters
 from emgtorch.report.tables import as_csv, write_table
+from emgtorch.terminal import say
 
 
 def reading_options(options: Namespace) -> dict[str, Any]:
@@ -49,8 +50,3 @@ def put_table(frame: pd.DataFrame, options: Namespace) -> None:
     else:
         write_table(frame, options.output, options.overwrite)
         say(f"wrote {len(frame)} rows to {options.output}")
-
-
-def say(message: str) -> None:
-    """Tell the user something, apart from the command's output."""
-    print(message, file=sys.stderr, flush=True)

@@ -13,12 +13,12 @@ from matplotlib.figure import Figure
 
 from emgtorch.benchmark import features, fits, gradients, latency, peak, reading, whole_job
 from emgtorch.benchmark.timing import Bench, Row, number
-from emgtorch.cli.arguments import check_outputs, put_table, say
+from emgtorch.cli.arguments import check_outputs, put_table
 from emgtorch.devices import choose_device
 from emgtorch.kernels.backend import backend_for
 from emgtorch.options import at_least
 from emgtorch.report import figures
-from emgtorch.terminal import show_table
+from emgtorch.terminal import say, show_table
 
 _ON_THE_DEVICE = (
     fits.fits,

@@ -3,43 +3,38 @@
 from argparse import Namespace
 from typing import Any
 
-import numpy as np
-
-from emgtorch.cli.arguments import read_file, say
 from emgtorch.cli.models import open_model
-from emgtorch.data.recording import Recording
+from emgtorch.cli.sources import named_sources
 from emgtorch.errors import EmgtorchError
-from emgtorch.live.coach_window import CoachWindow
-from emgtorch.live.coaching import Session
-from emgtorch.live.sources import LSLSource, Replay, Source
+from emgtorch.live.coach.running import coach
+from emgtorch.live.coach.session import Session
+from emgtorch.live.rig import open_rig
+from emgtorch.live.screen.link import Screen
+from emgtorch.live.wiring import Wiring
+from emgtorch.terminal import say
 
 
 def run(options: Namespace) -> None:
-    """Open the window on a stream or a replay."""
+    """Open the window on a device or a replay."""
     if not (options.motions or options.model):
         raise EmgtorchError("name the motions with --motions, or a model to adapt with --model")
     base: Any = open_model(options) if options.model else None
     if base and base.continuous:
         raise EmgtorchError("the coach records classes, and this model estimates targets")
-    window = None
-
-    def notify(message: str) -> None:
-        say(message)
-        if window:
-            window.notice = message
-
-    source: Source
-    if options.replay:
-        source = Replay(read_file(options.replay, options), options.speed)
-    else:
-        source = LSLSource((options.stream or [None])[0], notify)
-    offered = Recording(np.zeros((len(source.channels), 1)), source.fs, source.channels, source="the source")
-    channels = offered.pick(options.channels or (base.channels if base else "*")).channels
+    source, *others = named_sources(options, base)
+    if others:
+        say(f"the coach records one source, and takes {source}")
     repetitions = options.repetitions if options.repetitions is not None else 1 if base else 5
-    session = Session(options.folder, options.motions or base.labels, source.fs, channels, repetitions, base)
-    window = CoachWindow(session, source, [offered.channels.index(name) for name in channels])
-    with session:
-        window.show()
+    with Screen("coach") as screen, open_rig([source], say) as rig:
+        if base:
+            wiring = Wiring.into(base.fitted.front_end.modalities[0], rig.descriptions[0], options.channels)
+        else:
+            wiring = Wiring.picking(rig.descriptions[0], options.channels)
+        fs, channels = wiring.description.fs, wiring.description.channels
+        with Session(
+            options.folder, options.motions or base.labels, fs, channels, repetitions, base
+        ) as session:
+            coach(session, rig, wiring, screen)
     if base and session.decoder:
         say(f"{session.decoder.adaptation}\nthe adapted model is {options.folder / 'model'}")
     elif session.clouds:

@@ -4,16 +4,21 @@ from argparse import Namespace
 from pathlib import Path
 
 import pandas as pd
+from matplotlib.figure import Figure
 
-from emgtorch.cli.arguments import check_outputs, put_table, say
+from emgtorch.cli.arguments import check_outputs, put_table
 from emgtorch.errors import EmgtorchError
+from emgtorch.live.fitts import report as fitts
+from emgtorch.live.fitts.result import RESULT_FILE, FittsResult
 from emgtorch.report import figures
 from emgtorch.report.run_report import OPTIMISTIC
-from emgtorch.terminal import show_table
+from emgtorch.terminal import say, show_table
 from emgtorch.training.estimate import Estimate
 from emgtorch.training.pairing import compare
 from emgtorch.training.result_files import read_summary
 from emgtorch.training.summary import Summary
+
+_INTERVALS = "± is a 95% confidence interval. The p-values are corrected by Holm's method."
 
 
 def _named_runs(paths: list[Path]) -> dict[str, Summary]:
@@ -32,16 +37,37 @@ def _named_runs(paths: list[Path]) -> dict[str, Summary]:
     }
 
 
-def run(options: Namespace) -> None:
-    """Compare runs by subject. Without --plot, the plot is comparison.png, if that name is free."""
-    check_outputs(options)
+def _compare_tests(options: Namespace) -> Figure:
+    """By target."""
+    if others := [path for path in options.runs if not (path / RESULT_FILE).exists()]:
+        raise EmgtorchError(f"{others[0]} holds no fitts test, and a test compares only with other tests")
+    tests = {str(path): FittsResult.load(path) for path in options.runs}
+    if len(tests) < 2:
+        raise EmgtorchError("name two or more tests")
+    header, rows = fitts.differences_table(tests)
+    is_simulated = any(test.simulated for test in tests.values())
+    show_table(*fitts.measures_table(tests), fitts.SIMULATED_USER if is_simulated else "")
+    show_table(header, rows, f"{_INTERVALS}\nThe pairs are targets, so this speaks of these sittings only.")
+    for caveat in fitts.caveats(tests):
+        say(f"warning: {caveat}")
+    if options.output:
+        frame = pd.DataFrame(rows, columns=list(header))
+        put_table(frame.assign(data="simulated") if is_simulated else frame, options)
+    figure = fitts.times_figure(tests)
+    if is_simulated:
+        figure.suptitle("simulated user", size="small", color="0.35")
+    return figure
+
+
+def _compare_runs(options: Namespace) -> Figure:
+    """By subject."""
     runs = _named_runs(options.runs)
     score, values, header, rows = compare(runs)
     first = next(iter(runs.values()))
     title = f"{len(first.subjects)} subjects of {first.data_title}"
     means = [[name, score.write(Estimate.of(own, score.least, score.most))] for name, own in values.items()]
     show_table(["model", score.heading], means, title)
-    show_table(header, rows, "± is a 95% confidence interval. The p-values are corrected by Holm's method.")
+    show_table(header, rows, _INTERVALS)
     for row in rows:
         if header[-1] == "not comparable" and row[-1]:
             say(f"warning: {row[0]} and {row[1]} are not comparable: {row[-1]}")
@@ -49,11 +75,19 @@ def run(options: Namespace) -> None:
         print(OPTIMISTIC)
     if options.output:
         put_table(pd.DataFrame(rows, columns=header), options)
+    figure = figures.paired(values, score.heading, score.scale)
+    figure.suptitle(figures.as_text(title))
+    return figure
+
+
+def run(options: Namespace) -> None:
+    """Without --plot, the plot is comparison.png, if that name is free."""
+    check_outputs(options)
+    are_tests = any((path / RESULT_FILE).exists() for path in options.runs)
+    figure = _compare_tests(options) if are_tests else _compare_runs(options)
     plot = options.plot or Path("comparison.png")
     if plot.exists() and not options.overwrite:
         say(f"{plot} exists, and was left as it is; name another with --plot")
         return
-    figure = figures.paired(values, score.heading, score.scale)
-    figure.suptitle(figures.as_text(title))
     figures.save(figure, plot, options.overwrite)
     say(f"wrote {plot}")

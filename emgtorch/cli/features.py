@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import yaml
 
-from emgtorch.cli.arguments import check_outputs, put_table, read_file, say
+from emgtorch.cli.arguments import check_outputs, put_table, read_file
 from emgtorch.data.trial import Trial
 from emgtorch.data.windowing import Windowing
 from emgtorch.decoder.extraction import extract
@@ -19,7 +19,7 @@ from emgtorch.errors import EmgtorchError
 from emgtorch.features.definition import FEATURES, GROUPS
 from emgtorch.features.registry import resolve
 from emgtorch.features.user import USER_FEATURES
-from emgtorch.terminal import show_table
+from emgtorch.terminal import say, show_table
 
 
 def _list() -> None:

@@ -4,10 +4,12 @@ from argparse import Namespace
 
 import pandas as pd
 
-from emgtorch.cli.arguments import check_outputs, put_table, read_file, say
-from emgtorch.cli.models import control_options, open_model, output_columns
+from emgtorch.cli.arguments import check_outputs, put_table, read_file
+from emgtorch.cli.models import control_options, open_model
 from emgtorch.errors import warn
+from emgtorch.live.output_table import output_columns
 from emgtorch.report import figures, output_figures
+from emgtorch.terminal import say
 
 
 def run(options: Namespace) -> None:

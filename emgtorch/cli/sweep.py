@@ -7,11 +7,10 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from emgtorch.cli.arguments import say
 from emgtorch.errors import EmgtorchError
 from emgtorch.ownership import OwnedFolder
 from emgtorch.report.tables import csv_text
-from emgtorch.terminal import plain_messages, show_table
+from emgtorch.terminal import plain_messages, say, show_table
 from emgtorch.training.result_files import read_summary
 from emgtorch.training.summary import Summary
 from emgtorch.training.unmarked_runs import stored_config

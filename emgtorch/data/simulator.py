@@ -26,10 +26,16 @@ def _ramp(time: np.ndarray, onset: float) -> np.ndarray:
 
 
 class Forearm:
-    """One simulated person's muscles, under a ring of electrodes. Signals are in mV."""
+    """One simulated person's muscles, under a ring of electrodes. `turn` is in degrees, signals in mV."""
 
     def __init__(
-        self, rng: np.random.Generator, classes: int, channels: int, fs: float, duration: float
+        self,
+        rng: np.random.Generator,
+        classes: int,
+        channels: int,
+        fs: float,
+        duration: float,
+        turn: float = 0.0,
     ) -> None:
         self.fs, self.length = fs, round(duration * fs)
         self.time = np.arange(round(duration * DRIVE_HZ) + 1) / DRIVE_HZ
@@ -41,6 +47,7 @@ class Forearm:
         angle = 2 * np.pi * self.muscle / _MUSCLES + rng.normal(0, 0.25, len(rank))
         radius = rng.uniform(0.45, 0.75, _MUSCLES)[self.muscle] + rng.normal(0, 0.05, len(rank))
         electrodes = np.exp(2j * np.pi * (np.arange(channels) + rng.random()) / channels)
+        electrodes *= np.exp(1j * np.radians(turn))
         distance = np.abs(electrodes[:, None] - radius * np.exp(1j * angle))  # (channels, units)
         size = 4**rank * rng.choice([-1, 1], len(rank)) / (1 + (distance / 0.35) ** 2)
         width = 1e-3 * rng.uniform(0.8, 1.5, _MUSCLES)[self.muscle] * (0.6 + distance)  # tissue is a low-pass
@@ -70,11 +77,14 @@ class Forearm:
         first = np.concatenate([np.arange(outputs), np.arange(outputs) + _MUSCLES // 2])
         return 0.7 * np.eye(_MUSCLES)[first] + 0.1 * self.synergies[: 2 * outputs]
 
+    def rates(self, drives: np.ndarray) -> np.ndarray:
+        """Each unit's firing rate (units, time), from the drives (muscles, time)."""
+        excess = drives[self.muscle] - self.thresholds[:, None]
+        return np.minimum(_RATES_HZ[0] + _RATE_GAIN_HZ * excess, _RATES_HZ[1]) * (excess > 0)
+
     def fire(self, rng: np.random.Generator, drives: np.ndarray, noise: float) -> np.ndarray:
         """(channels, time) from each muscle's drive, which runs from 0 to 1 at the times in `time`."""
-        excess = drives[self.muscle] - self.thresholds[:, None]
-        rate = np.minimum(_RATES_HZ[0] + _RATE_GAIN_HZ * excess, _RATES_HZ[1]) * (excess > 0)
-        phase = rate.cumsum(1) / DRIVE_HZ
+        phase = self.rates(drives).cumsum(1) / DRIVE_HZ
         due = rng.normal(1, _INTERVAL_CV, (len(phase), int(phase.max() * 1.5) + 2)).clip(0.3).cumsum(1)
         due += 1e-9 - due[:, :1]  # a unit fires as it is recruited
         times = [np.interp(d[d < p[-1]], p, self.time) for d, p in zip(due, phase, strict=True)]
@@ -86,6 +96,30 @@ class Forearm:
             signal[tap:] += (spikes @ self.potentials[:, tap])[: self.length - tap]
         signal = signal.T * rng.lognormal(0, 0.05, (signal.shape[1], 1))
         return (signal + noise * rng.standard_normal(signal.shape)).astype(np.float32, order="C")
+
+
+class Firing:
+    """`Forearm.fire` a moment at a time, for a drive that depends on what has happened so far."""
+
+    def __init__(self, forearm: Forearm, rng: np.random.Generator, noise: float) -> None:
+        self._forearm = forearm
+        self._rng = rng
+        self._noise = noise
+        self._due = np.zeros(len(forearm.muscle))  # how many intervals until each unit fires
+        self._tail = np.zeros(forearm.potentials.shape[1:])
+
+    def __call__(self, drives: np.ndarray, samples: int) -> np.ndarray:
+        """The next (channels, samples), under each muscle's drive."""
+        forearm, taps = self._forearm, len(self._tail)
+        per_sample = forearm.rates(drives[:, None])[:, 0] / forearm.fs
+        signal = np.vstack([self._tail, np.zeros((samples, self._tail.shape[1]))])
+        for unit in np.flatnonzero(self._due < per_sample * samples):
+            while (at := int(self._due[unit] / per_sample[unit])) < samples:
+                signal[at : at + taps] += forearm.potentials[unit]
+                self._due[unit] += max(0.3, self._rng.normal(1, _INTERVAL_CV))
+        self._due = (self._due - per_sample * samples).clip(0)
+        self._tail = signal[samples:]
+        return signal[:samples].T + self._noise * self._rng.standard_normal((signal.shape[1], samples))
 
 
 class Cortex:

@@ -1,112 +1,174 @@
-"""Running a decoder on live sources."""
+"""Running a model on live sources."""
 
+import math
 import time
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
-from emgtorch.data.recording import find_names
-from emgtorch.decoder.modality import RATE_TOLERANCE, Modality
+from emgtorch import terminal
+from emgtorch.data.recording import Selection
+from emgtorch.decoder.control import Decisions
 from emgtorch.decoder.shaping import Estimates
 from emgtorch.errors import EmgtorchError, warn
-from emgtorch.extras import require
-from emgtorch.live.sources import Say, Source
+from emgtorch.live.aligner import Block
+from emgtorch.live.rig import Rig, open_rig
+from emgtorch.live.sources.base import Source
+from emgtorch.live.wiring import Wiring
 
-_BEHIND_S, _IDLE_S = 0.5, 0.001
-
-
-def _rows(source: Source, modality: Modality) -> list[int]:
-    """Where the model's channels are in the source. A side with no names is matched by position."""
-    if abs(source.fs / modality.fs - 1) > RATE_TOLERANCE:
-        raise EmgtorchError(
-            f"the source is at {source.fs:g} Hz, but the model's {modality.name} is for {modality.fs:g} Hz"
-        )
-    if rows := find_names(modality.channels, source.channels):
-        return rows
-    if [f"ch{k + 1}" for k in range(len(modality.channels))] == source.channels:
-        return list(range(len(source.channels)))
-    raise EmgtorchError(f"the model needs the channels {modality.channels}; the source has {source.channels}")
+_BEHIND_S = 0.5
 
 
-def warm_up(decoder: Any, **control: Any) -> Any:
+def warm_up(model: Any, **control: Any) -> Any:
     """Decide once on noise, so that kernels load before the signal starts."""
-    front_end, rng = decoder.fitted.front_end, np.random.default_rng(0)
+    front_end, rng = model.fitted.front_end, np.random.default_rng(0)
     noise = {
         m.name: rng.standard_normal((len(m.channels), front_end.windowing.length(m.fs)))
         for m in front_end.modalities
     }
-    return decoder.stream(**control).push(noise)
+    return model.stream(**control).push(noise)
+
+
+def _no_output(model: Any, time_s: float, reason: str) -> Decisions | Estimates:
+    times, nothing = np.array([time_s]), np.full((1, model.fitted.head.outputs), np.nan, np.float32)
+    if model.continuous:
+        return Estimates(times, nothing, np.array([reason], object))
+    return Decisions(times, np.array([None]), nothing, nothing[:, 0], np.zeros(1), reasons=[reason])
+
+
+class LiveModel:
+    """A model's stream, fed by a rig. Make one with `go_live`.
+
+    It leaves out a backlog, and all that comes while a source is in trouble. The stream lives on, and so does
+    what it has learnt; NaN stands where samples were left out, so that no window joins across them.
+    """
+
+    def __init__(
+        self, model: Any, stream: Any, rig: Rig, channels: Selection | None, say: terminal.Say
+    ) -> None:
+        self.rig = rig
+        self.stream = stream
+        self.tap: Callable[[Block], None] = lambda block: None
+        """It is shown every block, in the model's channels and units."""
+        self.model = model
+        self._say = say
+        self._modalities = model.fitted.front_end.modalities
+        self._windowing = model.fitted.front_end.windowing
+        self.wirings = [
+            Wiring.into(modality, description, channels if k == 0 else None)
+            for k, (modality, description) in enumerate(zip(self._modalities, rig.descriptions, strict=True))
+        ]
+        self._pushed = [0] * len(self._modalities)
+        self._origin_s = 0.0
+        self._is_broken = False
+        self._trouble = ""
+
+    def _blocks(self, until_s: float) -> Iterator[Block]:
+        for start_s, signals in self.rig.aligner.blocks(until_s):
+            block = Block(start_s, [wire(signal) for wire, signal in zip(self.wirings, signals, strict=True)])
+            self.tap(block)
+            yield block
+
+    def _leave_out(self, until_s: float) -> float:
+        """Return how many seconds of real samples that were."""
+        samples = 0
+        for block in self._blocks(until_s):
+            self._is_broken = True
+            samples += int(np.isfinite(block.signals[0]).any(0).sum())
+        return samples / self._modalities[0].fs
+
+    def _push(self, signals: Sequence[np.ndarray]) -> Any:
+        self._pushed = [count + signal.shape[1] for count, signal in zip(self._pushed, signals, strict=True)]
+        return self.stream.push({m.name: signal for m, signal in zip(self._modalities, signals, strict=True)})
+
+    def _bridge(self, to_s: float) -> None:
+        """Pad every modality with NaN up to the start of a window, which then stands for `to_s`."""
+        steps = 0
+        if any(self._pushed):
+            pushed_ms = max(
+                1000 * (n + 1) / m.fs for n, m in zip(self._pushed, self._modalities, strict=True)
+            )
+            steps = math.ceil(pushed_ms / self._windowing.step_ms)
+            self._push(
+                [
+                    np.full((len(m.channels), self._windowing.start(steps, m.fs) - count), np.nan)
+                    for count, m in zip(self._pushed, self._modalities, strict=True)
+                ]
+            )
+        self._origin_s = to_s - steps * self._windowing.step_ms / 1000
+        self._is_broken = False
+
+    def step(self) -> Iterator[Any]:
+        """Poll once, and yield the windows that this completes. New trouble gives one with no output."""
+        rig, aligner = self.rig, self.rig.aligner
+        rig.poll()
+        is_new_trouble = rig.trouble and not self._trouble
+        self._trouble = rig.trouble
+        if not rig.is_sound:
+            self._leave_out(math.inf)
+            if is_new_trouble:
+                yield _no_output(self.model, aligner.given_s, rig.trouble)
+            return
+        last_window_s = aligner.ready_s - self._windowing.length_ms / 1000
+        is_behind = rig.can_fall_behind and last_window_s - aligner.given_s > _BEHIND_S
+        if is_behind and (skipped_s := self._leave_out(last_window_s)) > _BEHIND_S:
+            self._say(f"fell {skipped_s:.1f} s behind; skipping to the present")
+        for block in self._blocks(math.inf):
+            if self._is_broken:
+                self._bridge(block.start_s)
+            outputs = self._push(block.signals)
+            if len(outputs.times):
+                for fault in self.stream.faults:
+                    warn(fault)
+                yield outputs._replace(times=outputs.times + self._origin_s)
+
+    def run(self, duration: float | None = None) -> Iterator[Any]:
+        """Step until a source ends, or for `duration` seconds."""
+        deadline = time.monotonic() + (duration or math.inf)
+        while not self.rig.aligner.finished and time.monotonic() < deadline:
+            yield from self.step()
+
+
+@contextmanager
+def go_live(
+    model: Any,
+    sources: Sequence[Source],
+    channels: Selection | None = None,
+    say: terminal.Say = terminal.say,
+    **control: Any,
+) -> Iterator[LiveModel]:
+    """Open one source for each of the model's modalities."""
+    modalities = model.fitted.front_end.modalities
+    if len(sources) != len(modalities):
+        raise EmgtorchError(
+            f"the model needs one source for each of {[m.name for m in modalities]}, in that order, "
+            f"and got {len(sources)}"
+        )
+    warm_up(model, **control)
+    with open_rig(sources, say, [modality.fs for modality in modalities]) as rig:
+        yield LiveModel(model, model.stream(**control), rig, channels, say)
 
 
 def decode(
-    decoder: Any,
-    sources: Sequence[Source],
-    say: Say,
-    may_skip: bool = True,
+    model: Any,
+    *sources: Source,
     duration: float | None = None,
+    channels: Selection | None = None,
     **control: Any,
 ) -> Iterator[Any]:
-    """Yield decisions as they are made, from one source for each modality.
+    """Run a model on live sources, and yield what its `stream` gives, as each window completes.
 
-    After a break or a backlog the stream starts afresh, so that no window joins samples across it.
+    When a source stalls, is lost or has a wrong rate, it yields one window with no output and the reason, and
+    then nothing until all are sound.
+
+    Args:
+        model: A fitted `Decoder` or `Regressor`.
+        sources: One `Source` for each modality, in the model's order.
+        duration: Stop after this many seconds.
+        channels: Names or patterns that pick the first source's channels, in the model's order.
+        control: The arguments of the model's `stream`, such as `vote`.
     """
-    front_end = decoder.fitted.front_end
-    modalities, window_s = front_end.modalities, front_end.windowing.length_ms / 1000
-    if len(sources) != len(modalities):
-        raise EmgtorchError(
-            f"the model needs a stream for each of {[m.name for m in modalities]}; name them with --stream"
-        )
-    rows = [_rows(source, modality) for source, modality in zip(sources, modalities, strict=True)]
-    stream, origin, received, breaks = decoder.stream(**control), 0.0, 0.0, 0
-    deadline = time.monotonic() + (duration or float("inf"))
-    while not any(source.finished for source in sources) and time.monotonic() < deadline:
-        chunks = [source.pull()[own] for source, own in zip(sources, rows, strict=True)]
-        arrived = chunks[0].shape[1] / sources[0].fs
-        if may_skip and arrived > window_s + _BEHIND_S:
-            say(f"fell {arrived - window_s:.1f} s behind; skipping to the present")
-            chunks = [
-                chunk[:, -front_end.windowing.length(m.fs) :]
-                for chunk, m in zip(chunks, modalities, strict=True)
-            ]
-            stream, origin = decoder.stream(**control), received + arrived - window_s
-        elif breaks != (breaks := sum(source.breaks for source in sources)):
-            stream, origin = decoder.stream(**control), received
-        received += arrived
-        if not any(chunk.size for chunk in chunks):
-            time.sleep(_IDLE_S)
-            continue
-        decisions = stream.push({m.name: chunk for m, chunk in zip(modalities, chunks, strict=True)})
-        for fault in stream.faults:
-            warn(fault)
-        if len(decisions.times):
-            yield decisions._replace(times=decisions.times + origin)
-
-
-def publisher(name: str, model: Any) -> Callable[[Any], None]:
-    """Open an LSL stream: for a decoder the strings label, confidence and speed; for a regressor its numbers.
-
-    No decision is an empty label, and no estimate is NaN.
-    """
-    lsl = require("pylsl", "live")
-    channels = (
-        [target.name for target in model.targets] if model.continuous else ["label", "confidence", "speed"]
-    )
-    kind, number_format = ("Control", "float32") if model.continuous else ("Markers", "string")
-    info = lsl.StreamInfo(name, kind, len(channels), lsl.IRREGULAR_RATE, number_format, f"emgtorch {name}")
-    info.set_channel_labels(channels)
-    outlet = lsl.StreamOutlet(info)
-
-    def publish(outputs: Any) -> None:
-        if isinstance(outputs, Estimates):
-            samples = outputs.values.tolist()
-        else:
-            rows = zip(outputs.labels, outputs.confidence, outputs.speed, strict=True)
-            samples = [
-                ["" if label is None else str(label), f"{sure:.4f}", f"{speed:.4f}"]
-                for label, sure, speed in rows
-            ]
-        for sample in samples:
-            outlet.push_sample(sample)
-
-    return publish
+    with go_live(model, sources, channels, **control) as live:
+        yield from live.run(duration)

@@ -1,14 +1,13 @@
-import shutil
-import subprocess
-import sys
-from pathlib import Path
+import threading
+import time
 
 import numpy as np
 import pytest
 from scipy.signal import lfilter
 
 import emgtorch
-from emgtorch.live.coaching import Session
+from emgtorch.live.coach.session import Session
+from emgtorch.live.screen.link import Screen
 
 POLES = {"open": 0.7, "close": -0.4, "pinch": 0.55}
 CHANNELS = [f"ch{k + 1}" for k in range(8)]
@@ -56,41 +55,32 @@ def test_a_session_is_saved_as_it_goes_and_can_be_trained_on(tmp_path, train):
     assert train("model=cepstrum_mmld", "data=folder", f"data.root={folder}")["accuracy"] > 0.9
 
 
-def drive_the_window(folder):
-    """Runs under Xvfb: replays a session, clicks a button with a Tk event, and closes."""
-    import matplotlib.pyplot as plt
+def test_the_real_window(tmp_path, command, display, monkeypatch):
+    """A replayed session, and then a click on the second motion's button and the Escape key."""
+    np.savez("session.npz", emg=performance(["open", "open", "close", "close", "open"]), fs=2000)
+    scenes, show = [], Screen.show
+    monkeypatch.setattr(Screen, "show", lambda screen, scene: (scenes.append(scene), show(screen, scene)))
 
-    from emgtorch.live.coach_window import CoachWindow
-    from emgtorch.live.sources import Replay
+    def wait_for(condition):
+        deadline = time.monotonic() + 100
+        while not (scenes and condition(scenes[-1])) and time.monotonic() < deadline:
+            time.sleep(0.05)
 
-    source = Replay(
-        emgtorch.Recording(performance(["open", "open", "close", "close", "open"]), 2000), speed=1
-    )
-    session = Session(Path(folder), ["open", "close"], 2000, CHANNELS, repetitions=2)
-    window, seen = CoachWindow(session, source, range(8)), set()
+    def click_and_leave():
+        wait_for(lambda scene: scene.cue == "The signal has ended")
+        window = "search", "--name", "emgtorch coach"
+        display(*window, "mousemove", "--window", "%1", 1130, 190, "click", 1)
+        wait_for(lambda scene: scene.motions[1].cloud is None)
+        display(*window, "windowfocus", "key", "Escape")
 
-    def watch():
-        seen.update([window.cue.get_text(), window.decision.get_text().split("  ")[0]])
-        if source.finished:
-            assert session.cue is None and "open and close" in window.overlap.get_text()
-            widget, box = window.figure.canvas.get_tk_widget(), window.buttons[1].ax.bbox
-            for event in "<ButtonPress-1>", "<ButtonRelease-1>":
-                widget.event_generate(event, x=int(box.x0) + 5, y=widget.winfo_height() - int(box.y0) - 5)
-            plt.close(window.figure)
-
-    window.timer.add_callback(watch)
-    window.show()
-    assert {"Relax", "Make: close  (2 of 2)", "MMLD decision: open"} <= seen, seen
-    assert session.cue == ("close", 1)
-
-
-@pytest.mark.skipif(not shutil.which("xvfb-run"), reason="Xvfb is not installed")
-def test_the_real_window(tmp_path):
-    code = f"import test_coach; test_coach.drive_the_window({str(tmp_path)!r})"
-    command = ["xvfb-run", "-a", "-s", "-screen 0 1400x900x24 -nolisten tcp", sys.executable, "-c", code]
-    result = subprocess.run(command, cwd=Path(__file__).parent, capture_output=True, text=True, timeout=200)
-    assert result.returncode == 0, result.stderr
-    assert emgtorch.load(tmp_path / "model").labels == ["close", "open"]
+    person = threading.Thread(target=click_and_leave)
+    person.start()
+    command("coach", "session", "--motions", "open", "close", "--repetitions", 2, "--replay", "session.npz")
+    person.join()
+    seen = {text for scene in scenes for text in (scene.cue, scene.status.split("  ")[0], scene.overlap[:28])}
+    assert {"Relax", "Make: close  (2 of 2)", "Decision: open", "Most overlap: open and close"} <= seen
+    assert [motion.cloud is None for motion in scenes[-1].motions] == [False, True]
+    assert emgtorch.load(tmp_path / "session/model").labels == ["close", "open"]
 
 
 def test_the_release_is_neither_saved_nor_decided(tmp_path):

@@ -57,8 +57,9 @@ def by_pattern(root: Path, pattern: str) -> list[Entry]:
 
 
 def by_manifest(root: Path, manifest: str) -> list[Entry]:
-    """The rows of a table with a `file` column, any of FIELDS, and optionally `start` and `stop` in
-    seconds.
+    """The rows of a table with a `file` column, any of FIELDS, and `start` and `stop` in seconds.
+
+    A `take` column tells which files of several modalities were recorded together.
     """
     request = Request(root / manifest)
     if not request.path.is_file():
@@ -85,6 +86,6 @@ def by_manifest(root: Path, manifest: str) -> list[Entry]:
                 row[name] = row[name].replace(",", ".")
                 if not re.fullmatch(r"[0-9]*\.?[0-9]+", row[name]):
                     raise request.error(f"line {reader.line_num}: {name} must be seconds, not {row[name]!r}")
-            fields = {name: row[name] for name in (*FIELDS, "start", "stop") if name in row}
+            fields = {name: row[name] for name in (*FIELDS, "take", "start", "stop") if name in row}
             entries.append(Entry(path, fields, f"line {reader.line_num} of {manifest}"))
     return entries

@@ -64,6 +64,11 @@ def _joined(runs: list[Run], recording: Recording) -> list[Run]:
     return joined
 
 
+def has_runs(recording: Recording) -> bool:
+    """Whether it has labels or events."""
+    return bool(recording.events) or any(part.labels is not None for part in (recording, *recording.others))
+
+
 def find_runs(recording: Recording) -> list[Run]:
     """One run for each contraction."""
     for holder in recording, *recording.others:

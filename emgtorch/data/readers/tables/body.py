@@ -175,8 +175,7 @@ class Body:
         if any(_holds(text, mark, offset) for mark in (b"#", b"%", b"//")):  # there may be comments
             text, offset = "\n".join(line for _, line in self._rows()).encode(), 0
         lenient_types = [
-            str if k in text_columns else object if k in lenient_columns else float
-            for k in range(len(kinds))
+            str if k in text_columns else object if k in lenient_columns else float for k in range(len(kinds))
         ]
         quick_types = [
             float if kind is object and kinds[k] != "t" else kind for k, kind in enumerate(lenient_types)

@@ -91,7 +91,9 @@ def _find_dialect(request: Request, lines: list[str], sample: list[str], raw: by
 def _is_numbered_header(cells: list[str], below: list[str]) -> bool:
     """Whether a line names its channels 0, 1, 2... or 1, 2, 3..., and the next does not count too."""
     numbers = [cell for cell in cells if not re.search(r"[^\W\d_]", cell) and cell]
-    counts = bool(numbers) and any(numbers == [str(first + k) for k in range(len(numbers))] for first in (0, 1))
+    counts = bool(numbers) and any(
+        numbers == [str(first + k) for k in range(len(numbers))] for first in (0, 1)
+    )
     has_words = any(
         cell.isidentifier() and not other.isidentifier() for cell, other in zip(cells, below, strict=False)
     )

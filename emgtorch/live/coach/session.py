@@ -20,7 +20,7 @@ from emgtorch.decoder.modality import Modality
 from emgtorch.decoder.storage import MODEL_FILE, read_model
 from emgtorch.errors import EmgtorchError
 from emgtorch.heads.gaussian import class_overlap
-from emgtorch.live.contractions import ContractionDetector
+from emgtorch.live.coach.contractions import ContractionDetector
 from emgtorch.options import Spec, at_least
 from emgtorch.ownership import OwnedFolder, file_name
 

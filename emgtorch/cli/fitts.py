@@ -1,0 +1,71 @@
+"""`emgtorch fitts`."""
+
+import time
+from argparse import Namespace
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+from emgtorch.cli.models import control_options, open_model
+from emgtorch.cli.sources import named_sources
+from emgtorch.errors import EmgtorchError
+from emgtorch.live.decoding import go_live
+from emgtorch.live.fitts.playing import Game, claim
+from emgtorch.live.fitts.report import SIMULATED_USER, measures_table
+from emgtorch.live.fitts.result import FittsResult
+from emgtorch.live.fitts.simulated_user import SimulatedUser
+from emgtorch.live.fitts.steering import Steering, steering_for
+from emgtorch.live.fitts.task import Rules
+from emgtorch.live.screen.link import Screen
+from emgtorch.terminal import say, show_table
+
+
+def _simulated_user(options: Namespace, model: Any, steering: Steering) -> SimulatedUser | None:
+    if options.simulate is None:
+        if options.turn:
+            raise EmgtorchError("--turn is for the simulated user; add --simulate")
+        return None
+    if options.sources or options.replay:
+        raise EmgtorchError("--simulate stands in place of every other source; leave one out")
+    subject = options.simulate
+    if subject is True:  # a run keeps each subject's model in a folder of that name
+        subject = int(options.model.name) if options.model.name.isdecimal() else 1
+    speed = 0.0 if options.no_window else options.speed
+    return SimulatedUser(model, steering, subject, options.turn, options.seed, speed)
+
+
+def run(options: Namespace) -> None:
+    """Play until the last trial, or until the window is closed."""
+    model = open_model(options)
+    control = control_options(model, options)
+    rules = Rules(
+        distances=options.distances,
+        widths=options.widths,
+        trials=options.trials,
+        dwell_s=options.dwell,
+        timeout_s=options.timeout,
+        gain=options.gain,
+        seed=options.seed,
+    )
+    steering = steering_for(model, options.directions, options.axes)
+    user = _simulated_user(options, model, steering)
+    sources = [user] if user else named_sources(options, model)
+    folder = claim(options.output or Path("outputs", "fitts", time.strftime("%Y-%m-%d_%H-%M-%S")))
+    say(", ".join(f"{side}: {name}" for side, name in steering.legend.items()))
+    with ExitStack() as stack:
+        screen = None if options.no_window else stack.enter_context(Screen("fitts"))
+        live = stack.enter_context(go_live(model, sources, options.channels, **control))
+        names = [str(source) for source in sources]
+        blank = FittsResult(model.recipe.title, names, bool(user), steering.legend, control, rules, 0, [])
+        stack.enter_context(folder)
+        say(f"saving to {folder.path}")
+        game = stack.enter_context(Game(live, steering, blank, folder, user))
+        game.play(screen, options.speed if user or options.replay else 1.0)
+        if screen:
+            screen.close()  # before the report is drawn
+    if not game.result.trials:
+        raise EmgtorchError("the test ended before its first trial did")
+    show_table(*measures_table({model.recipe.title: game.result}), SIMULATED_USER if user else "")
+    if control.get("adapt"):
+        say(str(live.stream.adaptation))
+    say(f"the report is {folder.path / 'report.html'}")

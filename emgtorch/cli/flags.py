@@ -1,0 +1,149 @@
+"""The groups of flags that several commands take."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+
+def _yes_or_no(word: str) -> bool:
+    if word.lower() not in ("true", "false"):
+        raise argparse.ArgumentTypeError("say true or false")
+    return word.lower() == "true"
+
+
+def add_reading(parser: argparse.ArgumentParser, channels: bool = True) -> None:
+    group = parser.add_argument_group("reading files")
+    group.add_argument("--fs", type=float, help="the sampling rate in Hz, where a file states none")
+    if channels:
+        group.add_argument("--channels", nargs="+", metavar="NAME", help="names or patterns such as 'EMG*'")
+    group.add_argument("--encoding", help="the code page of text that is not Unicode, such as cp1251")
+    group.add_argument("--label-column", help="the column of labels, where it has an unusual name")
+    group.add_argument("--variable", help="the MATLAB or NumPy array, or the sheet, that holds the signal")
+    group.add_argument("--max-megabytes", type=float, help="refuse larger files (default: 4096)")
+    group.add_argument(
+        "--fill-gaps-ms",
+        type=float,
+        help="cross gaps up to this long by a line (default: 5 for a model, else 0)",
+    )
+    group.add_argument("--block", type=int, help="which to read, from 1, where a file holds several")
+    group = parser.add_argument_group("overriding the guesses that `inspect` lists; columns count from 0")
+    group.add_argument("--vendor", help="the layout, such as labchart; or plain")
+    group.add_argument("--separator", help="such as ';' or tab")
+    group.add_argument("--decimal", choices=[".", ","])
+    group.add_argument("--thousands", metavar="MARK", help="or none")
+    group.add_argument("--first-line", type=int, help="of the samples, from 1")
+    group.add_argument("--time-column", help="a name or an index; or none")
+    group.add_argument("--time-unit", help="such as s or ms")
+    group.add_argument(
+        "--signal-columns", nargs="+", metavar="COLUMN", help="those that are signal, whatever they look like"
+    )
+    group.add_argument(
+        "--transposed", type=_yes_or_no, metavar="true|false", help="whether each row is a channel"
+    )
+    group.add_argument("--samples-per-row", type=int, help="where each row is a window")
+
+
+def add_writing(parser: argparse.ArgumentParser, table: bool, plot: bool) -> None:
+    if table:
+        parser.add_argument(
+            "-o", "--output", type=Path, help="a .csv or .parquet file (default: CSV on the terminal)"
+        )
+    if plot:
+        parser.add_argument("--plot", type=Path, metavar="FILE", help="draw into a .png, .svg or .pdf file")
+    parser.add_argument("--overwrite", action="store_true", help="replace files that exist")
+
+
+def add_deciding(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--vote", type=int, default=1, help="decide by the majority of this many windows")
+    parser.add_argument(
+        "--reject", type=float, default=0.0, help="make no decision below this confidence, from 0 to 1"
+    )
+    parser.add_argument("--gate", action="store_true", help="make no decision until a contraction starts")
+    parser.add_argument(
+        "--adapt", action="store_true", help="follow a band that has moved; for model=adaptive"
+    )
+    parser.add_argument(
+        "--dead-zone",
+        type=float,
+        default=0.0,
+        metavar="SHARE",
+        help="for a regressor: of each range, around rest",
+    )
+    parser.add_argument(
+        "--limits", type=float, nargs=2, metavar=("LOW", "HIGH"), help="for a regressor's estimates"
+    )
+
+
+def add_plugins(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--plugins", nargs="+", metavar="MODULE", help="your modules that name features or heads"
+    )
+
+
+def add_model(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", type=Path, help="a saved model's folder")
+    add_plugins(parser)
+
+
+class _InOrder(argparse.Action):
+    """Keeps (flag, words) in one list with the other flags of its `dest`."""
+
+    def __call__(self, _: Any, namespace: Any, values: Any, option_string: str | None = None) -> None:
+        setattr(namespace, self.dest, [*getattr(namespace, self.dest), (self.option_strings[0], values)])
+
+
+def add_source(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group(
+        "sources",
+        "Name one for each modality, in the model's order. The default is the LSL stream of type EMG.",
+    )
+    in_order: dict[str, Any] = {"dest": "sources", "action": _InOrder, "default": []}
+    group.add_argument("--stream", nargs="+", metavar="NAME", help="Lab Streaming Layer streams", **in_order)
+    group.add_argument(
+        "--board",
+        nargs="+",
+        metavar=("NAME", "KEY=VALUE"),
+        help="a BrainFlow board, as in: cyton serial_port=COM3",
+        **in_order,
+    )
+    group.add_argument(
+        "--serial", nargs=1, metavar="PORT", help="a port that prints lines of numbers, at --fs", **in_order
+    )
+    group.add_argument("--baud", type=int, default=115200, help="of that port (default: %(default)s)")
+    group.add_argument(
+        "--source", nargs=1, metavar="MODULE:CLASS", help="your own subclass of emgtorch.Source", **in_order
+    )
+    group.add_argument("--replay", type=Path, metavar="FILE", help="a recording, in place of them all")
+    group.add_argument("--speed", type=float, default=1.0, help="of the replay; 0 is as fast as possible")
+
+
+def add_fitts(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("the test", "The field runs from -1 to 1 both ways.")
+    group.add_argument(
+        "--directions",
+        nargs=4,
+        metavar=("RIGHT", "LEFT", "UP", "DOWN"),
+        help="a decoder's classes (default: those so named, or the first four that are not rest)",
+    )
+    group.add_argument(
+        "--axes", nargs=2, metavar=("X", "Y"), help="a regressor's targets (default: the first two)"
+    )
+    usual = "(default: %(default)s)"
+    group.add_argument("--distances", type=float, nargs="+", default=[0.4, 0.8], metavar="D", help=usual)
+    group.add_argument("--widths", type=float, nargs="+", default=[0.1, 0.16, 0.28], metavar="W", help=usual)
+    group.add_argument("--trials", type=int, default=24, help=usual)
+    group.add_argument("--dwell", type=float, default=1.0, help=f"seconds to stay in a target {usual}")
+    group.add_argument("--timeout", type=float, default=15.0, help=f"seconds for a trial {usual}")
+    group.add_argument("--gain", type=float, default=0.6, help=f"distance a second at full speed {usual}")
+    group.add_argument("--seed", type=int, default=0, help="of the order of the targets")
+    group = parser.add_argument_group("without a device")
+    group.add_argument(
+        "--simulate",
+        type=int,
+        nargs="?",
+        const=True,
+        metavar="SUBJECT",
+        help="let a simulated user play (default: the subject that names the model's folder, or 1)",
+    )
+    group.add_argument("--turn", type=float, default=0.0, metavar="DEGREES", help="of that user's band")
+    group.add_argument("--no-window", action="store_true", help="that user then plays as fast as it can")

@@ -1,0 +1,59 @@
+"""What `emgtorch record` writes: a line with the rate, a row of names, a row of units, and then the samples.
+
+Among the samples stand lines such as "# marker,1.5,grip" and "# trouble,9.2,it has stalled".
+"""
+
+import csv
+import re
+
+from emgtorch.data.readers.base import Request
+from emgtorch.data.readers.tables.columns import Column
+from emgtorch.data.readers.tables.layout import Layout
+from emgtorch.data.readers.tables.table import Section
+from emgtorch.data.readers.tables.vendors.base import take_lines, vendor
+from emgtorch.data.recording import Event
+
+FORMAT_VERSION = 1
+_COMMENT = re.compile(rb"^# (marker|trouble),.*", re.M)
+
+
+def _cells(line: str) -> list[str]:
+    """Less the apostrophe that keeps a spreadsheet from running text as a formula."""
+    return [re.sub(r"^'(?=[=+\-@])", "", cell) for cell in next(csv.reader([line]))]
+
+
+def _events(markers: list[tuple[float, str]]) -> list[Event]:
+    """An empty marker gives the one before it a duration."""
+    events: list[Event] = []
+    for time, text in sorted(markers, key=lambda marker: marker[0]):
+        if text:
+            events.append(Event(time, 0.0, text))
+        elif events and events[-1].duration == 0:
+            events[-1] = events[-1]._replace(duration=time - events[-1].time)
+    return events
+
+
+@vendor(r"\A# emgtorch recording,")
+def emgtorch(request: Request, raw: bytes) -> list[Section]:
+    lines, body = take_lines(raw, 3)
+    (_, version, rate, *_), names, units = map(_cells, lines)
+    if int(version.removeprefix("format ")) > FORMAT_VERSION:
+        raise request.error("it was written by a later emgtorch; upgrade emgtorch")
+    body = body[: body.rfind(b"\n") + 1]  # a crash may have cut the last line short
+    markers = []
+    for comment in _COMMENT.finditer(body):
+        _, time, text, *_ = _cells(comment[0].decode())
+        if comment[1] == b"marker":
+            markers.append((float(time), text))
+        else:
+            request.warn(f"at {float(time):.1f} s, {text}")
+
+    def amend(columns: list[Column], _: Layout) -> None:
+        if len(columns) != len(names):
+            raise request.error(f"its rows have {len(columns)} columns, the header has {len(names)}")
+        for column, name, unit in zip(columns, names, units, strict=True):
+            column.name, column.unit, column.fs = name, unit, float(rate.removesuffix(" Hz"))
+            column.role, column.is_given = "signal", True
+        columns[0].role = "other"  # lost samples have their rows, so the times add nothing
+
+    return [Section(body, len(lines), amend, has_header=False, events=_events(markers))]

@@ -1,0 +1,1 @@
+"""Recording motions on cue, while watching how far apart they are."""

@@ -1,0 +1,135 @@
+"""Playing a test from a live model, and saving it as it goes."""
+
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from emgtorch.errors import EmgtorchError
+from emgtorch.live.decoding import LiveModel
+from emgtorch.live.fitts.report import report_of
+from emgtorch.live.fitts.result import RESULT_FILE, FittsResult
+from emgtorch.live.fitts.simulated_user import SimulatedUser
+from emgtorch.live.fitts.steering import Steering
+from emgtorch.live.fitts.task import Task
+from emgtorch.live.output_table import output_columns, output_rows
+from emgtorch.live.recorder import GrowingFile, Recorder, csv_lines
+from emgtorch.live.screen.link import Screen
+from emgtorch.live.screen.scenes import FittsScene
+from emgtorch.ownership import OwnedFolder, file_name
+
+_ADVICE = "choose another folder"
+
+
+def claim(path: Path) -> OwnedFolder:
+    """The folder for a new test. Enter it to hold it."""
+    if (path / RESULT_FILE).exists():
+        raise EmgtorchError(f"{path} holds a test already; {_ADVICE}")
+    if path.is_file() or (path.is_dir() and any(not own.name.startswith(".") for own in path.iterdir())):
+        raise EmgtorchError(f"{path} is not an empty folder; {_ADVICE}")
+    return OwnedFolder(path, "test", _ADVICE)
+
+
+class Game(ExitStack):
+    """Leaving its `with` block writes the report, however the test ended. `result` says what is tested."""
+
+    def __init__(
+        self,
+        live: LiveModel,
+        steering: Steering,
+        result: FittsResult,
+        folder: OwnedFolder,
+        user: SimulatedUser | None,
+    ) -> None:
+        super().__init__()
+        front_end = live.model.fitted.front_end
+        self.task = Task(result.rules, front_end.windowing.step_ms / 1000)
+        self.result = result
+        self._live = live
+        self._steering = steering
+        self._folder = folder
+        self._user = user
+        self._has_header = False
+        self._reason = ""
+        self.callback(self._finish)
+        names = ["signal.csv", *(f"signal_{file_name(m.name)}.csv" for m in front_end.modalities[1:])]
+        self._recorder = self.enter_context(
+            Recorder(
+                [folder.reserve(name) for name in names], [wiring.description for wiring in live.wirings]
+            )
+        )
+        self._decisions = GrowingFile(folder.reserve("decisions.csv"))
+        self.callback(self._decisions.close)
+        live.tap = self._recorder.add
+        self._save()
+
+    def _save(self) -> None:
+        self.result = replace(self.result, trials=list(self.task.outcomes), restarts=self.task.restarts)
+        self.result.save(self._folder)
+
+    def _finish(self) -> None:
+        self._save()
+        if self.result.trials:
+            report_of(self.result, self.task.paths).write(self._folder)
+
+    def _advance(self, time_s: float, command: complex) -> list[Any]:
+        """Return the trial and the cursor, for the table of decisions."""
+        task, shown, done = self.task, self.task.target, len(self.task.outcomes)
+        if self._live.rig.trouble:
+            task.interrupt()
+            self._recorder.note(time_s, self._live.rig.trouble)
+        else:
+            task.advance(time_s, command)
+        trial = len(task.outcomes) + 1 if task.target else ""
+        if task.target != shown:
+            self._recorder.mark(time_s, f"trial {trial}" if trial else "")
+        if len(task.outcomes) > done:
+            self._save()
+        if self._user:
+            self._user.see(task)
+        return [trial, round(task.cursor.real, 5), round(task.cursor.imag, 5)]
+
+    def _step(self) -> bool:
+        """Take what has come from the sources, and say whether it gave a decision."""
+        model, has_decided = self._live.model, False
+        for outputs in self._live.step():
+            if not self._has_header:
+                names = [name for name, _ in output_columns(model, outputs)]
+                self._decisions.add(csv_lines([[*names, "trial", "x", "y"]]))
+                self._has_header = True
+            windows = zip(
+                outputs.times.tolist(), self._steering(outputs), output_rows(model, outputs), strict=True
+            )
+            self._decisions.add(
+                csv_lines([*cells, *self._advance(time_s, command)] for time_s, command, cells in windows)
+            )
+            self._reason = outputs.reasons[-1]
+            has_decided = True
+        return has_decided
+
+    def play(self, screen: Screen | None, speed: float) -> None:
+        """Until the last trial, the signal or the window ends. The signal runs at `speed` times real time."""
+        while not (self.task.is_over or self._live.rig.aligner.finished) and (not screen or screen.is_open):
+            if self._step() and screen:
+                screen.show(self._scene(speed))
+
+    def _scene(self, speed: float) -> FittsScene:
+        task, target = self.task, self.task.target
+        trial = min(len(task.outcomes) + 1, task.rules.trials)
+        last = ""
+        if task.outcomes and target is None:
+            last = ": the last one timed out" if task.outcomes[-1].time_s is None else ": got the last one"
+        is_fault = self._reason not in ("no contraction", "low confidence")
+        return FittsScene(
+            heading=f"Trial {trial} of {task.rules.trials}{last}",
+            notice=self._live.rig.trouble or (self._reason if is_fault else ""),
+            caption="; ".join(self.result.sources),
+            legend=self._steering.legend,
+            time_s=task.time_s,
+            cursor=task.cursor,
+            heading_for=task.cursor + task.velocity * task.step_s,
+            within_s=task.step_s / (speed or 1.0),
+            target=target.centre if target else None,
+            radius=target.width / 2 if target else 0.0,
+            dwelt=task.dwelt,
+        )

@@ -1,0 +1,150 @@
+"""A test's report, and the comparison of two or more."""
+
+from collections.abc import Mapping, Sequence
+from itertools import combinations
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.patches import Circle
+
+from emgtorch.errors import EmgtorchError
+from emgtorch.live.fitts.result import MEASURES, FittsResult, Measure
+from emgtorch.live.fitts.task import Outcome, Target
+from emgtorch.report import figures
+from emgtorch.report.page import Report, Table
+from emgtorch.training.comparison import paired_differences
+
+SIMULATED_USER = "The user is simulated. These figures say nothing about people."
+_METHOD = (
+    "Difficulty is log2(distance / width + 1). Time leaves out the dwell. Throughput is difficulty over "
+    "time. It and path efficiency are means over the completed trials only."
+)
+
+
+def measures_table(results: Mapping[str, FittsResult]) -> Table:
+    """A row for each test."""
+    header = ["test", "trials", *(measure.heading for measure in MEASURES.values()), "R² of the fit"]
+    rows = []
+    for name, result in results.items():
+        line = result.line()
+        means = [measure.text(result.trials) for measure in MEASURES.values()]
+        rows.append([name, len(result.trials), *means, f"{line.r2:.2f}" if line else "none"])
+    return Table(header, rows)
+
+
+def times_figure(results: Mapping[str, FittsResult]) -> Figure:
+    """Each completed trial, the mean at each difficulty, and the fitted line."""
+    figure, (axes,) = figures.panels(size=(7.0, 4.2))
+    for k, (name, result) in enumerate(results.items()):
+        style, means = figures.style(k), result.mean_times()
+        done = [trial for trial in result.trials if trial.time_s is not None]
+        difficulties, times = [trial.target.difficulty for trial in done], [trial.time_s for trial in done]
+        axes.plot(difficulties, times, linestyle="", markersize=4, alpha=0.35, **style)
+        label = figures.as_text(f"{name}: {len(done)} of {len(result.trials)} completed")
+        axes.plot(list(means), list(means.values()), linestyle="", markersize=8, label=label, **style)
+        if line := result.line():
+            ends = np.array([min(means), max(means)])
+            axes.plot(ends, line.intercept + line.slope * ends, color=style["color"])
+    axes.set(xlabel="difficulty (bits)", ylabel="time (s)", ylim=(0, None))
+    axes.grid(alpha=0.3)
+    figure.legend(frameon=False, loc="outside lower center")
+    return figure
+
+
+def _paths_figure(result: FittsResult, paths: Sequence[Sequence[complex]]) -> Figure:
+    figure, (axes,) = figures.panels(size=(5.6, 5.8))
+    for target in {trial.target for trial in result.trials}:
+        axes.add_patch(
+            Circle((target.centre.real, target.centre.imag), target.width / 2, color="0.5", alpha=0.2)
+        )
+    for k, (name, line_style) in enumerate({"completed": "-", "timed out": "--"}.items()):
+        chosen = [p for p, t in zip(paths, result.trials, strict=True) if (t.time_s is None) == (k == 1)]
+        if chosen:
+            points = np.concatenate([[*path, complex(np.nan, np.nan)] for path in chosen])
+            axes.plot(points.real, points.imag, line_style, color=figures.style(k)["color"], lw=1, label=name)
+    axes.set(xlim=(-1.02, 1.02), ylim=(-1.02, 1.02), aspect="equal", xlabel="x", ylabel="y")
+    figure.legend(frameon=False, loc="outside lower center", ncols=2)
+    return figure
+
+
+def _settings(result: FittsResult) -> list[list[str]]:
+    rules = result.rules
+    return [
+        ["source", "; ".join(result.sources)],
+        *map(list, result.legend.items()),
+        ["dwell, timeout", f"{rules.dwell_s:g} s, {rules.timeout_s:g} s"],
+        ["gain", f"{rules.gain:g} a second"],
+        ["seed", str(rules.seed)],
+        *([name.replace("_", " "), str(value)] for name, value in result.control.items()),
+    ]
+
+
+def report_of(result: FittsResult, paths: Sequence[Sequence[complex]]) -> Report:
+    """The page of a test that has at least one trial."""
+    report, trials = (
+        Report(f"Target acquisition with {result.model}", simulated=result.simulated),
+        result.trials,
+    )
+    if result.simulated:
+        report.flags = [SIMULATED_USER]
+    if len(trials) < result.rules.trials:
+        report.flags.append(f"The test stopped after {len(trials)} of {result.rules.trials} trials.")
+    if result.restarts:
+        report.flags.append(f"Trials that started again because the signal failed: {result.restarts}.")
+    report.findings = [f"{m.heading.capitalize()}: {m.text(trials)}" for m in MEASURES.values()]
+    if line := result.line():
+        law = f"Time = {line.intercept:.2f} s {'+-'[line.slope < 0]} {abs(line.slope):.2f} s a bit"
+        report.findings.append(f"{law}, with R² {line.r2:.2f} over the means at each difficulty")
+    else:
+        report.findings.append("Too few difficulties were completed to fit time against difficulty.")
+    report.figure("Time against difficulty", times_figure({result.model: result}), _METHOD)
+    report.figure("Paths", _paths_figure(result, paths))
+    rows = []
+    for size in sorted({trial.target._replace(angle=0) for trial in trials}, key=lambda own: own.difficulty):
+        own = [trial for trial in trials if trial.target._replace(angle=0) == size]
+        means = [measure.text(own) for measure in MEASURES.values()]
+        rows.append([size.distance, size.width, f"{size.difficulty:.2f}", len(own), *means])
+    header = ["distance", "width", "difficulty (bits)", "trials", *(m.heading for m in MEASURES.values())]
+    report.table("By size", header, rows)
+    report.table("Settings", ["setting", "value"], _settings(result))
+    return report
+
+
+def _by_target(result: FittsResult, measure: Measure) -> dict[Target, float]:
+    trials: dict[Target, list[Outcome]] = {}
+    for trial in result.trials:
+        trials.setdefault(trial.target, []).append(trial)
+    return {target: mean for target, own in trials.items() if (mean := measure.mean(own)) is not None}
+
+
+def differences_table(results: Mapping[str, FittsResult]) -> Table:
+    """Paired tests, over the targets for which every test has a value."""
+    rows = []
+    for measure in MEASURES.values():
+        values = {name: _by_target(result, measure) for name, result in results.items()}
+        shared = sorted(set.intersection(*map(set, values.values())))
+        if len(shared) >= 2:
+            paired = {name: [own[target] for target in shared] for name, own in values.items()}
+            for found in paired_differences(paired):
+                difference = found.estimate.text(style=measure.style)
+                tests = f"{found.t_test:.2g}", f"{found.wilcoxon:.2g}"
+                rows.append([measure.heading, found.first, found.second, len(shared), difference, *tests])
+    if not rows:
+        raise EmgtorchError("the tests share fewer than 2 targets; give them the same sizes and --seed")
+    return Table(["measure", "first", "second", "targets", "difference", "p, paired t", "p, Wilcoxon"], rows)
+
+
+def caveats(results: Mapping[str, FittsResult]) -> list[str]:
+    """What besides the model differs between the tests."""
+    found = []
+    for (first_name, first), (second_name, second) in combinations(results.items(), 2):
+        differences = {
+            "dwell": first.rules.dwell_s != second.rules.dwell_s,
+            "timeout": first.rules.timeout_s != second.rules.timeout_s,
+            "gain": first.rules.gain != second.rules.gain,
+            "targets": {t.target for t in first.trials} != {t.target for t in second.trials},
+            "being simulated": first.simulated != second.simulated,
+        }
+        if names := [name for name, differs in differences.items() if differs]:
+            found.append(f"{first_name} and {second_name} differ in {', '.join(names)}")
+    return found

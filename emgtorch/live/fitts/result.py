@@ -1,0 +1,116 @@
+"""A test's result, its file and its measures."""
+
+import json
+import statistics
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+from scipy import stats
+
+from emgtorch import atomic
+from emgtorch.errors import EmgtorchError
+from emgtorch.live.fitts.task import Outcome, Rules
+from emgtorch.ownership import OwnedFolder
+from emgtorch.records import from_json
+from emgtorch.report.tables import csv_text
+
+FORMAT_VERSION = 1
+RESULT_FILE, TRIALS_FILE = "fitts.json", "trials.csv"
+
+
+class Measure(NamedTuple):
+    """`of` gives one trial's value, or None where it has none."""
+
+    heading: str
+    of: Callable[[Outcome], float | None]
+    style: str
+
+    def mean(self, outcomes: Sequence[Outcome]) -> float | None:
+        values = [value for outcome in outcomes if (value := self.of(outcome)) is not None]
+        return statistics.fmean(values) if values else None
+
+    def text(self, outcomes: Sequence[Outcome]) -> str:
+        mean = self.mean(outcomes)
+        return "none" if mean is None else format(mean, self.style)
+
+
+MEASURES = {
+    "completion_rate": Measure(
+        "completion rate (%)", lambda trial: 100.0 * (trial.time_s is not None), ".0f"
+    ),
+    "throughput": Measure(
+        "throughput (bits/s)", lambda trial: trial.time_s and trial.target.difficulty / trial.time_s, ".2f"
+    ),
+    "path_efficiency": Measure(
+        "path efficiency (%)", lambda trial: trial.path_efficiency and 100 * trial.path_efficiency, ".0f"
+    ),
+    "overshoots": Measure("overshoots a trial", lambda trial: trial.overshoots, ".2f"),
+}
+
+
+class Line(NamedTuple):
+    """time = intercept + slope × difficulty."""
+
+    intercept: float
+    slope: float
+    r2: float
+
+
+@dataclass(frozen=True)
+class FittsResult:
+    """What was tested, and each trial so far."""
+
+    model: str
+    sources: list[str]
+    simulated: bool
+    legend: dict[str, str]
+    control: dict[str, Any]
+    rules: Rules
+    restarts: int
+    trials: list[Outcome]
+
+    def mean_times(self) -> dict[float, float]:
+        """The mean time of the completed trials, by difficulty."""
+        times: dict[float, list[float]] = {}
+        for trial in self.trials:
+            if trial.time_s is not None:
+                times.setdefault(round(trial.target.difficulty, 9), []).append(trial.time_s)
+        return {difficulty: statistics.fmean(own) for difficulty, own in sorted(times.items())}
+
+    def line(self) -> Line | None:
+        """Fitts' law, fitted to those means. It takes three of them that are not all equal."""
+        times = self.mean_times()
+        if len(times) < 3 or len(set(times.values())) == 1:
+            return None
+        fit = stats.linregress(list(times), list(times.values()))
+        return Line(float(fit.intercept), float(fit.slope), float(fit.rvalue**2))
+
+    def save(self, folder: OwnedFolder) -> None:
+        """Write fitts.json and trials.csv."""
+        line = self.line()
+        scores: dict[str, Any] = {name: measure.mean(self.trials) for name, measure in MEASURES.items()}
+        scores["fit"] = line._asdict() if line else None
+        content = {"format_version": FORMAT_VERSION, "scores": scores} | asdict(self)
+        folder.write(RESULT_FILE, atomic.as_json(content))
+        rows = [
+            {"trial": number, "difficulty": trial.target.difficulty, "completed": trial.time_s is not None}
+            | asdict(trial)
+            | ({"data": "simulated"} if self.simulated else {})
+            for number, trial in enumerate(self.trials, 1)
+        ]
+        if rows:
+            folder.write(TRIALS_FILE, csv_text(pd.DataFrame(rows)))
+
+    @classmethod
+    def load(cls, folder: Path) -> "FittsResult":
+        path = folder / RESULT_FILE
+        try:
+            content = json.loads(path.read_text(encoding="utf-8"))
+            if content["format_version"] <= FORMAT_VERSION:
+                return from_json(cls, content)
+        except (ValueError, KeyError, TypeError, AttributeError) as error:
+            raise EmgtorchError(f"{path} is damaged") from error
+        raise EmgtorchError(f"{path} was written by a later emgtorch; upgrade emgtorch")

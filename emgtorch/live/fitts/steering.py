@@ -1,0 +1,82 @@
+"""From a model's outputs to the cursor's commands."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from emgtorch.data.recording import Label, as_label
+from emgtorch.decoder.control import Decisions
+from emgtorch.decoder.shaping import Estimates, TargetRange
+from emgtorch.errors import EmgtorchError
+from emgtorch.options import unknown
+
+SIDES = {"right": 1 + 0j, "left": -1 + 0j, "up": 1j, "down": -1j}
+_RESTING = "rest", "0", "no motion", "no_motion", "neutral", "relax"
+
+
+class ByClasses:
+    """A class for each side. It moves the cursor at the decision's speed, and all others stop it.
+
+    By default they are the classes named after the sides, or else the first four that are not rest.
+    """
+
+    def __init__(self, labels: Sequence[Label], chosen: Sequence[str] | None) -> None:
+        by_name = {str(label): label for label in labels}
+        if chosen is None:
+            folded = {name.lower(): name for name in by_name}
+            movements = [name for name in by_name if name.lower() not in _RESTING]
+            chosen = [folded[side] for side in SIDES] if SIDES.keys() <= folded.keys() else movements[:4]
+        names = [name if name in by_name else str(as_label(name)) for name in chosen]
+        for name in names:
+            if name not in by_name:
+                raise unknown("class", name, by_name)
+        if len(set(names)) != len(SIDES):
+            raise EmgtorchError(
+                f"the cursor needs four different classes, for right, left, up and down; there are {names}"
+            )
+        self.labels = {side: by_name[name] for side, name in zip(SIDES, names, strict=True)}
+        self.legend = dict(zip(SIDES, names, strict=True))
+
+    def __call__(self, decisions: Decisions) -> list[complex]:
+        directions = {label: SIDES[side] for side, label in self.labels.items()}
+        pairs = zip(decisions.labels.tolist(), decisions.speed.tolist(), strict=True)
+        return [directions.get(label, 0j) * speed for label, speed in pairs]
+
+
+class ByTargets:
+    """A target for each axis: 0 at its resting value, and 1 at the furthest that training went from it."""
+
+    def __init__(self, ranges: Sequence[TargetRange], chosen: Sequence[str] | None) -> None:
+        known = [target.name for target in ranges]
+        names = list(chosen or known[:2])
+        for name in names:
+            if name not in known:
+                raise unknown("target", name, known)
+        if len(set(names)) != 2:
+            raise EmgtorchError(
+                f"the cursor needs two different targets, one for each axis; there are {names}"
+            )
+        self.columns = [known.index(name) for name in names]
+        axes = [ranges[column] for column in self.columns]
+        self._rest = np.array([axis.rest for axis in axes])
+        self._reach = np.array([max(axis.highest - axis.rest, axis.rest - axis.lowest) for axis in axes])
+        if not self._reach.all():
+            raise EmgtorchError(f"one of {names} never changed in training, and cannot move the cursor")
+        self.legend = dict(
+            zip(SIDES, [f"{word} {name}" for name in names for word in ("more", "less")], strict=True)
+        )
+
+    def __call__(self, estimates: Estimates) -> list[complex]:
+        shares = np.nan_to_num((estimates.values[:, self.columns] - self._rest) / self._reach).clip(-1, 1)
+        return [complex(x, y) for x, y in shares.tolist()]
+
+
+Steering = ByClasses | ByTargets
+
+
+def steering_for(model: Any, directions: Sequence[str] | None, axes: Sequence[str] | None) -> Steering:
+    """`directions` are a decoder's classes, and `axes` a regressor's targets."""
+    if (directions and model.continuous) or (axes and not model.continuous):
+        raise EmgtorchError("--directions are for a model of classes, and --axes for one of targets")
+    return ByTargets(model.targets, axes) if model.continuous else ByClasses(model.labels, directions)

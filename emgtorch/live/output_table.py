@@ -1,0 +1,29 @@
+"""A model's outputs as a table, with one row for each window."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from emgtorch.decoder.control import Decisions
+from emgtorch.decoder.shaping import Estimates
+
+
+def output_columns(model: Any, outputs: Decisions | Estimates) -> list[tuple[str, np.ndarray]]:
+    """The named columns of a table with one row for each window."""
+    if isinstance(outputs, Estimates):
+        values = list(zip((target.title for target in model.targets), outputs.values.T, strict=True))
+    else:
+        labels = np.array(["" if label is None else str(label) for label in outputs.labels], dtype=object)
+        values = [("label", labels), ("confidence", outputs.confidence), ("speed", outputs.speed.round(4))]
+    return [("time_s", outputs.times), *values, ("reason", outputs.reasons)]
+
+
+def output_rows(model: Any, outputs: Decisions | Estimates) -> Iterator[list[str]]:
+    """The same table, as text."""
+    style = ".6g" if model.continuous else ".3f"
+    for time, *values in zip(*(column for _, column in output_columns(model, outputs)), strict=True):
+        yield [
+            f"{time:.3f}",
+            *(value if isinstance(value, str) else format(value, style) for value in values),
+        ]

@@ -1,0 +1,149 @@
+"""Saving blocks of live samples as they come."""
+
+import csv
+import io
+import itertools
+import os
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from emgtorch.data.readers.tables.vendors.own import FORMAT_VERSION
+from emgtorch.errors import EmgtorchError
+from emgtorch.live.aligner import Block
+from emgtorch.live.reader import Description
+from emgtorch.ownership import OwnedFolder, file_name
+from emgtorch.report.tables import as_cell
+
+MANIFEST = "manifest.csv"
+_MANIFEST_HEADER = "file", "subject", "session", "label", "modality", "take"
+_SYNC_S = 0.5
+
+
+def csv_lines(rows: Iterable[Sequence[Any]]) -> str:
+    """Each row on one line, whatever its text holds."""
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(
+        [as_cell(" ".join(cell.splitlines())) if isinstance(cell, str) else cell for cell in row]
+        for row in rows
+    )
+    return text.getvalue()
+
+
+class GrowingFile:
+    """A new text file. What is added reaches the system at once, and the disk within half a second."""
+
+    def __init__(self, path: Path) -> None:
+        self._file = path.open("x", encoding="utf-8", newline="")
+        self._synced = time.monotonic()
+
+    def add(self, text: str) -> None:
+        try:
+            self._file.write(text)
+            self._file.flush()
+            if time.monotonic() - self._synced > _SYNC_S:
+                os.fsync(self._file.fileno())
+                self._synced = time.monotonic()
+        except OSError as error:  # a full disk names no file
+            raise OSError(error.errno, error.strerror, self._file.name) from error
+
+    def close(self) -> None:
+        with self._file:
+            os.fsync(self._file.fileno())
+
+
+class Recorder(ExitStack):
+    """One file for each source, as `vendors.own` reads them. Each holds all the markers."""
+
+    def __init__(self, paths: Sequence[Path], descriptions: Sequence[Description]) -> None:
+        super().__init__()
+        self.paths = paths
+        self.has_markers = False
+        self._descriptions = descriptions
+        self._files = []
+        self._written = [0] * len(paths)
+        for path, source in zip(paths, descriptions, strict=True):
+            file = GrowingFile(path)
+            self.callback(file.close)
+            signature = ["# emgtorch recording", f"format {FORMAT_VERSION}", f"{source.fs!r} Hz", source.name]
+            file.add(csv_lines([signature, ["time", *source.channels], ["s", *source.units]]))
+            self._files.append(file)
+
+    @property
+    def seconds(self) -> float:
+        return self._written[0] / self._descriptions[0].fs
+
+    def add(self, block: Block) -> None:
+        for k, signal in enumerate(block.signals):
+            times = (self._written[k] + np.arange(signal.shape[1])) / self._descriptions[k].fs
+            line = "%.6f" + ",%.9g" * len(signal) + "\n"
+            self._files[k].add("".join(line % tuple(row) for row in np.vstack([times, signal]).T.tolist()))
+            self._written[k] += signal.shape[1]
+
+    def _comment(self, kind: str, time_s: float, text: str) -> None:
+        for file in self._files:
+            file.add(csv_lines([[f"# {kind}", round(max(time_s, 0.0), 6), text]]))
+
+    def mark(self, time_s: float, text: str) -> None:
+        """A marker. An empty one ends the one before."""
+        self.has_markers = True
+        self._comment("marker", time_s, text)
+
+    def note(self, time_s: float, trouble: str) -> None:
+        """Something that whoever reads the file is warned of."""
+        self._comment("trouble", time_s, trouble)
+
+
+def _listed(folder: OwnedFolder) -> tuple[str, list[str]]:
+    """The manifest's text and its header, to which the user may have added columns."""
+    folder.refuse_foreign([MANIFEST])
+    path = folder.path / MANIFEST
+    if not path.exists():
+        return csv_lines([_MANIFEST_HEADER]), list(_MANIFEST_HEADER)
+    try:
+        text = path.read_text(encoding="utf-8-sig").rstrip("\n") + "\n"
+    except UnicodeDecodeError:
+        raise EmgtorchError(f"{path} is no longer UTF-8; {folder.advice}") from None
+    header = next(csv.reader(io.StringIO(text)))
+    if not set(_MANIFEST_HEADER) <= set(header):
+        raise EmgtorchError(
+            f"{path} no longer has the columns {', '.join(_MANIFEST_HEADER)}; {folder.advice}"
+        )
+    return text, header
+
+
+@contextmanager
+def new_take(
+    folder: OwnedFolder,
+    modalities: Sequence[str],
+    fields: dict[str, str],
+    descriptions: Sequence[Description],
+) -> Iterator[Recorder]:
+    """Record one more take, with a subject, session or label in its `fields`.
+
+    The manifest lists it from the start, so that it outlives a crash. If it ends empty, it is taken back.
+    """
+    text, header = _listed(folder)
+    suffixes = [f"_{file_name(name)}" for name in modalities] if len(modalities) > 1 else [""]
+    used = {row["take"] for row in csv.DictReader(io.StringIO(text))}
+    for take in itertools.count(1):
+        names = [f"take{take:03}{suffix}.csv" for suffix in suffixes]
+        if str(take) not in used and not any(os.path.lexists(folder.path / name) for name in names):
+            break
+    rows = [
+        fields | {"file": name, "modality": modality, "take": str(take)}
+        for name, modality in zip(names, modalities, strict=True)
+    ]
+    recorder = Recorder([folder.reserve(name) for name in names], descriptions)
+    try:
+        with recorder:
+            folder.write(MANIFEST, text + csv_lines([row.get(key, "") for key in header] for row in rows))
+            yield recorder
+    finally:
+        if recorder.seconds == 0:
+            folder.write(MANIFEST, text)
+            folder.remove(names)

@@ -1,0 +1,74 @@
+"""Several sources, opened and read together."""
+
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+
+from emgtorch.errors import EmgtorchError
+from emgtorch.live.aligner import Aligner
+from emgtorch.live.feed import DeviceFeed, Feed, PlaybackFeed
+from emgtorch.live.reader import Reader
+from emgtorch.live.sources.base import Playback, Source
+from emgtorch.terminal import Say
+
+_IDLE_S = 0.002
+
+
+class Rig:
+    """Call `poll`, and then take the `aligner`'s blocks. Make one with `open_rig`."""
+
+    def __init__(self, feeds: Sequence[Feed], rates: Sequence[float], arrived: threading.Event) -> None:
+        self._feeds = feeds
+        self._arrived = arrived
+        self.aligner = Aligner(feeds, rates)
+        self.descriptions = [feed.description for feed in feeds]
+        self.has_devices = any(isinstance(feed, DeviceFeed) for feed in feeds)
+        self.can_fall_behind = True
+        """False if the sources wait to be read."""
+
+    def poll(self) -> None:
+        """Take in what has come. If nothing has, wait a moment for it."""
+        self._arrived.clear()
+        news = [feed.update() for feed in self._feeds]
+        if not any(news) and self._arrived.wait(_IDLE_S):
+            for feed in self._feeds:
+                feed.update()
+
+    @property
+    def trouble(self) -> str:
+        """Why the samples cannot be used now, or ""."""
+        return "; ".join(feed.trouble for feed in self._feeds if feed.trouble)
+
+    @property
+    def is_sound(self) -> bool:
+        """Whether every source is sending, at a rate that has been found right."""
+        return all(feed.is_checked and not feed.trouble for feed in self._feeds)
+
+    def markers(self) -> list[tuple[float, str]]:
+        """The sources' new markers, on their clock."""
+        found = [marker for feed in self._feeds for marker in feed.markers]
+        for feed in self._feeds:
+            feed.markers.clear()
+        return found
+
+
+@contextmanager
+def open_rig(sources: Sequence[Source], say: Say, rates: Sequence[float] | None = None) -> Iterator[Rig]:
+    """`rates` are those at which the blocks' samples will be counted; by default, the sources' own."""
+    for source in sources:
+        if not isinstance(source, Source):
+            raise EmgtorchError(f"a source is an instance of a subclass of emgtorch.Source, not {source!r}")
+    playbacks = [source for source in sources if isinstance(source, Playback)]
+    arrived = threading.Event()
+    with ExitStack() as stack:
+        feeds: list[Feed]
+        if len(playbacks) == len(sources):
+            feeds = [PlaybackFeed(source) for source in playbacks]
+        else:
+            readers = [Reader(source, arrived.set) for source in sources]
+            for reader in readers:
+                stack.callback(reader.stop)
+            feeds = [DeviceFeed(reader, say) for reader in readers]
+        rig = Rig(feeds, rates or [feed.description.fs for feed in feeds], arrived)
+        rig.can_fall_behind = all(source.speed > 0 for source in playbacks)
+        yield rig

@@ -1,0 +1,95 @@
+"""The test's window: the field, the target and the cursor."""
+
+import time
+from collections.abc import Callable
+
+from PySide6.QtCore import QPointF, QRectF, Qt
+from PySide6.QtGui import QColor, QPainter, QPaintEvent, QPen
+from PySide6.QtWidgets import QWidget
+
+from emgtorch.live.screen.scenes import FittsScene
+
+_TOP, _MARGIN, _CURSOR = 90, 56, 7  # pixels
+_BLUE, _GREEN, _RED, _GREY = "#0072B2", "#009E73", "#D55E00", "#666666"
+
+
+class View(QWidget):
+    def __init__(self, _: Callable[[int], None]) -> None:
+        super().__init__()
+        self.resize(760, 800)
+        self._scene: FittsScene | None = None
+        self._since = 0.0
+
+    def draw(self, scene: FittsScene) -> None:
+        if self._scene is None or scene.time_s != self._scene.time_s:
+            self._since = time.monotonic()
+        self._scene = scene
+        self.repaint()
+
+    def _field(self) -> QRectF:
+        side = max(1, min(self.width() - 2 * _MARGIN, self.height() - _TOP - _MARGIN - 20))
+        return QRectF((self.width() - side) / 2, _TOP + 10, side, side)
+
+    def _pixel(self, point: complex) -> QPointF:
+        field = self._field()
+        x, y = (min(1.0, max(-1.0, part)) for part in (point.real, point.imag))
+        return field.center() + QPointF(x, -y) * (field.width() / 2)
+
+    def _write(
+        self, painter: QPainter, text: str, at: QPointF, size: int, colour: str, turn: int = 0
+    ) -> None:
+        font = painter.font()
+        font.setPixelSize(size)
+        painter.save()
+        painter.setFont(font)
+        painter.setPen(QColor(colour))
+        painter.translate(at)
+        painter.rotate(turn)
+        text = painter.fontMetrics().elidedText(text, Qt.TextElideMode.ElideRight, self.width() - 20)
+        painter.drawText(
+            QRectF(-self.width() / 2, -size, self.width(), 2 * size), Qt.AlignmentFlag.AlignCenter, text
+        )
+        painter.restore()
+
+    def _write_around(self, painter: QPainter, scene: FittsScene) -> None:
+        middle = self.width() / 2
+        self._write(painter, scene.heading, QPointF(middle, 24), 22, "black")
+        self._write(painter, scene.notice, QPointF(middle, 54), 15, _RED)
+        self._write(painter, scene.caption, QPointF(middle, self.height() - 16), 14, _GREY)
+        places = {"right": (1, 90), "left": (-1, -90), "up": (1j, 0), "down": (-1j, 0)}
+        for side, (edge, turn) in places.items():
+            outside = self._pixel(edge) + QPointF(edge.real, -edge.imag) * 15
+            self._write(painter, scene.legend[side], outside, 16, _GREY, turn)
+
+    def _draw_target(self, painter: QPainter, centre: complex, scene: FittsScene, cursor: complex) -> None:
+        radius = scene.radius * self._field().width() / 2
+        colour = QColor(_GREEN if abs(cursor - centre) <= scene.radius else _BLUE)
+        painter.setPen(QPen(colour, 2))
+        colour.setAlpha(60)
+        painter.setBrush(colour)
+        painter.drawEllipse(self._pixel(centre), radius, radius)
+        ring = QRectF(0, 0, 2 * radius + 14, 2 * radius + 14)
+        ring.moveCenter(self._pixel(centre))
+        painter.setPen(QPen(QColor(_GREEN), 5))
+        painter.drawArc(ring, 90 * 16, -round(360 * 16 * scene.dwelt))  # in sixteenths of a degree
+
+    def paintEvent(self, _: QPaintEvent) -> None:
+        with QPainter(self) as painter:
+            painter.fillRect(self.rect(), QColor("white"))
+            painter.setPen(QColor("#cccccc"))
+            painter.drawRect(self._field())
+            for edge in 1, 1j:
+                painter.drawLine(self._pixel(edge), self._pixel(-edge))
+            scene = self._scene
+            if scene is None:
+                self._write(painter, "Waiting for the signal", QPointF(self.width() / 2, 24), 22, "black")
+                return
+            painter.setRenderHint(QPainter.RenderHint.Antialiasing)
+            self._write_around(painter, scene)
+            share = min(1.0, (time.monotonic() - self._since) / scene.within_s)
+            cursor = scene.cursor + share * (scene.heading_for - scene.cursor)
+            if scene.target is not None:
+                self._draw_target(painter, scene.target, scene, cursor)
+            painter.setPen(QPen(QColor("white"), 1))
+            painter.setBrush(QColor("black"))
+            painter.drawEllipse(self._pixel(cursor), _CURSOR, _CURSOR)

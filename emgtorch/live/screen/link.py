@@ -1,0 +1,121 @@
+"""Starting a window's process, and talking to it without ever waiting for it.
+
+Scenes go down its standard input. It answers on its standard output, with one line of JSON for each event.
+"""
+
+import json
+import os
+import pickle
+import queue
+import subprocess
+import sys
+import tempfile
+import threading
+from contextlib import suppress
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+from emgtorch.errors import EmgtorchError
+from emgtorch.extras import require
+
+_CLOSE_S = 5.0
+_ADVICE = "it needs a screen, and on Debian or Ubuntu: apt install libxcb-cursor0 libegl1"
+
+
+class Screen:
+    """An open window of this `kind`, "coach" or "fitts". Use it in a `with` block."""
+
+    def __init__(self, kind: str) -> None:
+        for module in "PySide6", "pyqtgraph":
+            if find_spec(module) is None:
+                require(module, "screen")
+        self._errors = tempfile.TemporaryFile()  # noqa: SIM115  (closed with the window)
+        paths = [str(Path(__file__).parents[3]), *filter(None, [os.environ.get("PYTHONPATH")])]
+        self._process: Any = subprocess.Popen(
+            [sys.executable, "-P", "-m", "emgtorch.live.screen.window", kind],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=self._errors,
+            env=os.environ | {"PYTHONPATH": os.pathsep.join(paths), "PYQTGRAPH_QT_LIB": "PySide6"},
+        )
+        self._latest: Any = None
+        self._changed = threading.Event()
+        self._answered = threading.Event()
+        self._is_closing = False
+        self._has_opened = False
+        self._clicks = queue.SimpleQueue[int]()
+        self.frames: list[float] = []
+        """Once it has closed, when it finished drawing each frame, in seconds."""
+        self._threads = [threading.Thread(target=job, daemon=True) for job in (self._send, self._listen)]
+        for thread in self._threads:
+            thread.start()
+
+    def _send(self) -> None:
+        with suppress(OSError), self._process.stdin as pipe:
+            while self._changed.wait() and not self._is_closing:
+                self._changed.clear()
+                pickle.dump(self._latest, pipe)
+                pipe.flush()
+                if self._is_closing:
+                    break
+
+    def _listen(self) -> None:
+        with self._process.stdout as pipe:
+            for line in pipe:
+                if not line.startswith(b"{"):
+                    continue  # a library's chatter
+                event = json.loads(line)
+                self._has_opened = True
+                self._answered.set()
+                self.frames = event.get("frames", self.frames)
+                if "click" in event:
+                    self._clicks.put(event["click"])
+        self._answered.set()
+
+    def _failure(self, what: str) -> EmgtorchError:
+        self._process.wait()
+        self._errors.seek(0)
+        lines = [line for line in self._errors.read().decode(errors="replace").splitlines() if line.strip()]
+        cause = next((line for line in lines if line.startswith("qt.")), lines[-1] if lines else "no message")
+        return EmgtorchError(f"{what} ({cause.strip()})")
+
+    def __enter__(self) -> "Screen":
+        self._answered.wait()
+        if not self._has_opened:
+            failure = self._failure(f"the window cannot open; {_ADVICE}")
+            self.close()
+            raise failure
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Close the window, and wait for its process to end."""
+        self._is_closing = True
+        self._changed.set()
+        try:
+            self._process.wait(_CLOSE_S)
+        except subprocess.TimeoutExpired:
+            self._process.kill()
+            self._process.wait()
+        for thread in self._threads:
+            thread.join()
+        self._errors.close()
+
+    @property
+    def is_open(self) -> bool:
+        """False once the user has closed it. If it crashed, this raises."""
+        if code := self._process.poll():
+            raise self._failure("the window failed")
+        return code is None
+
+    def show(self, scene: Any) -> None:
+        """Have this drawn, in place of any scene that still waits."""
+        self._latest = scene
+        self._changed.set()
+
+    def clicks(self) -> list[int]:
+        """The buttons that were pressed since the last call."""
+        return [self._clicks.get() for _ in range(self._clicks.qsize())]

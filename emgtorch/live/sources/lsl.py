@@ -1,0 +1,136 @@
+"""Lab Streaming Layer: a stream of samples, and streams of markers."""
+
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from emgtorch.errors import EmgtorchError
+from emgtorch.extras import require
+from emgtorch.live.sources.base import Source, numbered
+from emgtorch.terminal import Say
+
+_SEARCH_S, _CONNECT_S, _BUFFER_S = 1.0, 3.0, 30
+_PULL_SAMPLES = 1024
+
+
+class _Inlet:
+    """An open stream, whose stamps are put on this computer's clock. Its faults are RuntimeErrors."""
+
+    def __init__(self, found: Any, recover: bool) -> None:
+        self._lsl = require("pylsl", "live")
+        self._inlet = self._lsl.StreamInlet(found, max_buflen=_BUFFER_S, recover=recover)
+        self.info = self._inlet.info(_CONNECT_S)
+        self._correction = self._inlet.time_correction(_CONNECT_S)
+        self._inlet.open_stream(_CONNECT_S)
+
+    def pull(self) -> tuple[list[Any], np.ndarray]:
+        samples, stamps = self._inlet.pull_chunk(0.0, _PULL_SAMPLES)
+        if not len(samples):
+            return [], np.empty(0)
+        with suppress(self._lsl.util.TimeoutError):  # while it is measured anew, the last one serves
+            self._correction = self._inlet.time_correction(0.0)
+        ahead = min(time.monotonic() - self._lsl.local_clock() for _ in range(2))
+        return samples, np.array(stamps) + self._correction + ahead
+
+
+class LSLSource(Source):
+    """The stream called `name`, or the one of type EMG. It waits `patience_s` for it to first appear."""
+
+    def __init__(self, name: str | None, say: Say, patience_s: float = float("inf")) -> None:
+        self._lsl = require("pylsl", "live")
+        self._name = name
+        self._say = say
+        self._patience_s: float | None = patience_s
+        self._inlet: _Inlet | None = None
+        self.kind = "emg"
+        """The stream's type."""
+
+    def _find(self) -> _Inlet | None:
+        streams = self._lsl.resolve_streams(_SEARCH_S)
+        found = [s for s in streams if (s.name() == self._name if self._name else s.type().lower() == "emg")]
+        if len({stream.name() for stream in found}) > 1:
+            raise EmgtorchError(
+                f"there are several EMG streams; choose with --stream from {[s.name() for s in found]}"
+            )
+        if not found:
+            return None
+        if found[0].nominal_srate() <= 0 or found[0].channel_format() == self._lsl.cf_string:
+            raise EmgtorchError(f"{self} is not a signal at a regular rate")
+        try:
+            return _Inlet(found[0], recover=False)
+        except RuntimeError:  # it went away again
+            return None
+
+    def _wait(self, patience_s: float) -> None:
+        self._say(f"waiting for {self}")
+        deadline = time.monotonic() + patience_s
+        while self._inlet is None:
+            if time.monotonic() > deadline:
+                raise EmgtorchError(f"{self} did not appear; start it, or name another with --stream")
+            self._inlet = self._find()
+
+    def open(self) -> None:
+        self._inlet = self._find()
+        if self._inlet is None and self._patience_s is not None:
+            self._wait(self._patience_s)
+        self._patience_s = None
+        if self._inlet is None:
+            raise OSError("it is not on the network")
+        info = self._inlet.info
+        names, units = numbered(info.channel_count()), []
+        node = info.desc().child("channels").child("channel")
+        for k in range(len(names)):
+            names[k] = node.child_value("label") or names[k]
+            units.append(node.child_value("unit"))
+            node = node.next_sibling()
+        self.fs, self.channels, self.units = info.nominal_srate(), names, units
+        self.kind = info.type().lower() or self.kind
+
+    def read(self) -> tuple[np.ndarray, np.ndarray] | None:
+        assert self._inlet is not None
+        try:
+            samples, stamps = self._inlet.pull()
+        except RuntimeError as error:
+            raise OSError("it has closed") from error
+        return (np.array(samples).T, stamps) if len(samples) else None
+
+    def close(self) -> None:
+        self._inlet = None
+
+    def __str__(self) -> str:
+        return f"the LSL stream {self._name!r}" if self._name else "an LSL stream of type EMG"
+
+
+class LSLMarkers:
+    """The streams with these names; with None, every stream of type Markers that has one channel."""
+
+    def __init__(self, names: Sequence[str] | None) -> None:
+        streams = require("pylsl", "live").resolve_streams(_SEARCH_S)
+        if names is None:
+            chosen = [s for s in streams if s.type().lower() == "markers" and s.channel_count() == 1]
+        else:
+            chosen = [s for s in streams if s.name() in names]
+        self.names = [stream.name() for stream in chosen]
+        if missing := [name for name in names or [] if name not in self.names]:
+            raise EmgtorchError(f"there is no LSL stream {missing[0]!r}; start it before the recording")
+        try:
+            self._inlets = {stream.name(): _Inlet(stream, recover=True) for stream in chosen}
+        except RuntimeError as error:
+            raise EmgtorchError(f"one of the LSL streams {self.names} does not answer") from error
+
+    def markers(self, say: Say) -> list[tuple[float, str]]:
+        """As `Source.markers`, from each stream's first channel."""
+        found = []
+        for name, inlet in list(self._inlets.items()):
+            try:
+                samples, stamps = inlet.pull()
+            except RuntimeError:
+                say(f"lost the markers of the LSL stream {name!r}")
+                del self._inlets[name]
+                continue
+            for stamp, (value, *_) in zip(stamps.tolist(), samples, strict=True):
+                found.append((stamp, value if isinstance(value, str) else f"{value:.15g}"))
+        return found

@@ -1,0 +1,52 @@
+"""A recording, played back in place of a device."""
+
+from collections import deque
+from collections.abc import Iterator
+from itertools import zip_longest
+
+import numpy as np
+
+from emgtorch.data.recording import Recording
+from emgtorch.data.sets.label_runs import find_runs, has_runs
+from emgtorch.live.sources.base import Playback
+
+_FLAT_OUT_S = 0.1
+
+
+def _markers(recording: Recording) -> Iterator[tuple[float, str]]:
+    """One where each label starts, and an empty one where no other follows it."""
+    runs = find_runs(recording) if has_runs(recording) else []
+    for run, following in zip_longest(runs, runs[1:]):
+        yield run.start, str(run.label)
+        if run.stop < (following.start if following else recording.duration):
+            yield run.stop, ""
+
+
+class Replay(Playback):
+    """The recording's labels or events are its markers."""
+
+    def __init__(self, recording: Recording, speed: float = 1.0) -> None:
+        super().__init__(speed)
+        self.fs = recording.fs
+        self.channels = recording.channels
+        self.units = recording.units
+        self._name = recording.source
+        self._signal = recording.signal.numpy()
+        self._markers = deque(_markers(recording))
+        self._sent = 0
+
+    def read(self) -> np.ndarray:
+        due = round(self.due_s(self._sent / self.fs, _FLAT_OUT_S) * self.fs)
+        chunk = self._signal[:, self._sent : due if self.speed else max(due, self._sent + 1)]
+        self._sent += chunk.shape[1]
+        self.finished = self._sent == self._signal.shape[1]
+        return chunk
+
+    def markers(self) -> list[tuple[float, str]]:
+        passed = []
+        while self._markers and self._markers[0][0] <= self._sent / self.fs:
+            passed.append(self._markers.popleft())
+        return passed
+
+    def __str__(self) -> str:
+        return f"the replay of {self._name}"

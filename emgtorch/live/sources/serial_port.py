@@ -1,0 +1,115 @@
+"""A serial port that prints one line of numbers for each sample, as Arduino sketches do."""
+
+import math
+import re
+import time
+from collections import Counter
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from emgtorch.errors import warn
+from emgtorch.extras import require
+from emgtorch.live.sources.base import Source, numbered
+from emgtorch.options import positive
+
+_START_S = 5.0  # an Arduino restarts when its port is opened
+_FIRST_LINES, _LONGEST_LINE, _READ_BYTES = 8, 4096, 1 << 16
+_NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)(e[-+]?[0-9]+)?", re.I)
+
+
+class _Line(NamedTuple):
+    names: tuple[str, ...]
+    values: list[float]
+
+
+def _parse(line: bytes) -> _Line | None:
+    """From "512,498", or "a:512 b:498" as Arduino's plotter takes it. None if it is anything else."""
+    text = re.sub(r":\s+", ":", line.decode(errors="replace").strip().rstrip(",;"))
+    cells = [cell.rpartition(":") for cell in re.split(r"\s*[,;]\s*|\s+", text)]
+    if not all(_NUMBER.fullmatch(number) for _, _, number in cells):
+        return None
+    names = (name or plain for (name, _, _), plain in zip(cells, numbered(len(cells)), strict=True))
+    return _Line(tuple(names), [float(number) for _, _, number in cells])
+
+
+class SerialPort(Source):
+    """A line that starts with # is a marker. Any other that is not like the first ones is a lost sample."""
+
+    def __init__(self, port: str, fs: float, baud: int) -> None:
+        positive(fs=fs, baud=baud)
+        self._serial = require("serial", "serial")
+        self._name = port
+        self._baud = baud
+        self._port: Any = None
+        self._unfinished = b""
+        self._unread: list[bytes] = []
+        self._markers: list[tuple[float, str]] = []
+        self._has_warned = False
+        self.fs = fs
+
+    def _lines(self) -> list[bytes]:
+        *lines, self._unfinished = re.split(rb"[\r\n]", self._unfinished + self._port.read(_READ_BYTES))
+        if len(self._unfinished) > _LONGEST_LINE:
+            lines.append(self._unfinished)
+            self._unfinished = b""
+        return [line for line in lines if line.strip()]
+
+    def open(self) -> None:
+        try:
+            self._port = self._serial.Serial(self._name, self._baud, timeout=0, exclusive=True)
+        except self._serial.SerialException as error:
+            raise OSError(getattr(error.__context__, "strerror", None) or str(error)) from error
+        self._unfinished = b""
+        lines: list[bytes] = []
+        shapes = Counter[tuple[str, ...]]()
+        deadline = time.monotonic() + _START_S
+        while max(shapes.values(), default=0) < _FIRST_LINES:
+            if time.monotonic() > deadline:
+                seen = (lines[-1] if lines else self._unfinished)[:40]
+                found = f"it prints {seen!r}, not lines of numbers" if seen else "it prints nothing"
+                raise OSError(f"{found}; check the port and --baud")
+            time.sleep(0.002)
+            new = self._lines()
+            shapes.update(parsed.names for line in new if (parsed := _parse(line)))
+            lines += new
+        self.channels = shapes.most_common(1)[0][0]
+        # The port may have opened in the middle of a line, and a sketch may greet before it samples.
+        first = next(k for k, line in enumerate(lines) if k and self._values(line) is not None)
+        self._unread = [line for line in lines[:first] if line.startswith(b"#")] + lines[first:]
+
+    def _values(self, line: bytes) -> list[float] | None:
+        parsed = _parse(line)
+        return parsed.values if parsed and parsed.names == self.channels else None
+
+    def _sample(self, line: bytes) -> list[float]:
+        values = self._values(line)
+        if values is None and not self._has_warned:
+            warn(f"{self} sends garbled lines, such as {line[:40]!r}; each counts as a lost sample")
+            self._has_warned = True
+        return values or [math.nan] * len(self.channels)
+
+    def read(self) -> np.ndarray | None:
+        try:
+            lines, self._unread = self._unread + self._lines(), []
+        except self._serial.SerialException as error:
+            raise OSError("it seems to be unplugged") from error
+        samples = []
+        for line in lines:
+            text = line.decode(errors="replace").strip()
+            if text.startswith("#") and text.isprintable() and "\ufffd" not in text:
+                self._markers.append((time.monotonic(), text[1:].strip()))
+            else:
+                samples.append(self._sample(line))
+        return np.array(samples).T if samples else None
+
+    def markers(self) -> list[tuple[float, str]]:
+        found, self._markers = self._markers, []
+        return found
+
+    def close(self) -> None:
+        if self._port is not None:
+            self._port.close()
+
+    def __str__(self) -> str:
+        return f"the serial port {self._name}"

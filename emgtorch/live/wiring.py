@@ -1,0 +1,66 @@
+"""Finding the channels that are wanted among a source's."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from emgtorch.data.recording import Recording, Selection, find_names
+from emgtorch.data.units import conversion
+from emgtorch.decoder.modality import RATE_TOLERANCE, Modality
+from emgtorch.errors import EmgtorchError
+from emgtorch.live.reader import Description
+from emgtorch.live.sources.base import numbered
+
+
+class Wiring(NamedTuple):
+    """Takes a source's samples to those of `description`."""
+
+    description: Description
+    rows: Sequence[int]
+    factors: np.ndarray
+
+    def __call__(self, signal: np.ndarray) -> np.ndarray:
+        return signal[self.rows] * self.factors[:, None]
+
+    @classmethod
+    def picking(cls, source: Description, channels: Selection | None) -> "Wiring":
+        """The channels with these names or patterns, or all."""
+        offered = Recording(
+            np.zeros((len(source.channels), 1)), source.fs, source.channels, source.units, source=source.name
+        )
+        picked = offered if channels is None else offered.pick(channels)
+        rows = [source.channels.index(name) for name in picked.channels]
+        return cls(source._replace(channels=picked.channels, units=picked.units), rows, np.ones(len(rows)))
+
+    @classmethod
+    def into(cls, modality: Modality, source: Description, channels: Selection | None = None) -> "Wiring":
+        """A model's channels, in its units.
+
+        They are matched by name; or by position, if `channels` picks them or one side has no names.
+        """
+        if abs(source.fs / modality.fs - 1) > RATE_TOLERANCE:
+            raise EmgtorchError(
+                f"{source.name} is at {source.fs:g} Hz, "
+                f"but the model's {modality.name} is for {modality.fs:g} Hz"
+            )
+        rows = None if channels else find_names(modality.channels, source.channels)
+        if rows is None:
+            rows = list(cls.picking(source, channels).rows)
+            is_nameless = numbered(len(rows)) in (modality.channels, source.channels)
+            if len(rows) != len(modality.channels) or not (channels or is_nameless):
+                raise EmgtorchError(
+                    f"the model needs the channels {modality.channels}; {source.name} gives "
+                    f"{[source.channels[row] for row in rows]}; pick {len(modality.channels)} with channels"
+                )
+        factors = [
+            conversion(source.units[row], unit) for row, unit in zip(rows, modality.units, strict=True)
+        ]
+        for row, unit, factor in zip(rows, modality.units, factors, strict=True):
+            if factor is None:
+                raise EmgtorchError(
+                    f"{source.name} has {source.channels[row]} in {source.units[row]}, "
+                    f"which cannot become {unit}"
+                )
+        units = [unit or source.units[row] for row, unit in zip(rows, modality.units, strict=True)]
+        return cls(source._replace(channels=modality.channels, units=units), rows, np.array(factors))

@@ -1,0 +1,84 @@
+"""pylsl is imported only within the tests, once its configuration confines it to loopback."""
+
+import time
+
+import numpy as np
+import pytest
+from devices import NAMES, Pace, running, signal
+
+import emgtorch
+from emgtorch.live.decoding import go_live
+from emgtorch.live.publishing import publisher
+from emgtorch.live.sources.lsl import LSLSource
+
+pytestmark = pytest.mark.filterwarnings("ignore::emgtorch.EmgtorchWarning")
+
+
+def test_an_outlet_that_stalls_vanishes_and_returns(decoder):
+    import pylsl
+
+    said, labels = [], []
+
+    def device(done):
+        def send(label, until):
+            info = pylsl.StreamInfo("arm", "EMG", 2, 1000, "float32", label)
+            info.set_channel_labels(NAMES[::-1])
+            outlet, pace = pylsl.StreamOutlet(info), Pace(1000)
+            while not until() and not done.wait(0.02):
+                outlet.push_chunk(signal(label, len(pace.due()), pace.sent)[::-1].T.tolist())
+            return outlet
+
+        outlet = send("left", lambda: labels.count("left") >= 3)
+        while not any("stalled" in line for line in said) and not done.wait(0.05):
+            pass
+        del outlet
+        send("right", lambda: False)
+
+    publish = publisher("decisions", decoder)
+    inlet = pylsl.StreamInlet(pylsl.resolve_byprop("name", "decisions", timeout=10)[0])
+    inlet.open_stream(10)
+    with running(device), go_live(decoder, [LSLSource("arm", said.append, 30)], say=said.append) as live:
+        for decisions in live.run(60):
+            publish(decisions)
+            labels += decisions.labels.tolist()
+            if labels.count("right") >= 3:
+                break
+    published = [inlet.pull_sample(5)[0][0] for _ in labels]
+    assert published == [label or "" for label in labels]
+    assert labels[labels.index("right") - 1] is None and "left" not in labels[labels.index("right") :]
+    assert all(any(word in line for line in said) for word in ("stalled", "lost", "reconnected"))
+
+
+def test_two_streams_are_recorded_within_10_ms_through_an_outage_with_their_markers(command):
+    import pylsl
+
+    began = time.monotonic()
+
+    def device(done):
+        def outlet(name, fs):
+            return pylsl.StreamOutlet(pylsl.StreamInfo(name, name, 1, fs, "double64", name))
+
+        outlets, paces = {"EMG": outlet("EMG", 1000), "EEG": outlet("EEG", 250)}, [Pace(1000), Pace(250.5)]
+        cues = pylsl.StreamOutlet(pylsl.StreamInfo("cues", "Markers", 1, 0, "string", "cues"))
+        ahead, recorded_from = pylsl.local_clock() - time.monotonic(), None
+        while not done.wait(0.02):
+            for name, pace in zip(["EMG", "EEG"], paces, strict=True):
+                if len(times := pace.due()) and name in outlets:
+                    outlets[name].push_chunk((times - began)[:, None].tolist(), times[-1] + ahead)
+            if recorded_from is None and cues.have_consumers():
+                recorded_from = time.monotonic()
+                cues.push_sample([f"{recorded_from - began:.4f}"], recorded_from + ahead)
+            if recorded_from and 1 < time.monotonic() - recorded_from < 3:
+                outlets.pop("EEG", None)
+            elif "EEG" not in outlets:
+                outlets["EEG"] = outlet("EEG", 250)
+
+    with running(device):
+        said = command("record", "takes", "--stream", "EMG", "EEG", "--duration", 13).err
+    emg, eeg = (emgtorch.read(f"takes/take001_{name}.csv") for name in ("emg", "eeg"))
+    apart = (emg.signal[0, ::4] - eeg.signal[0]).abs()
+    assert "reconnected to the LSL stream 'EEG'" in said and emg.signal.isfinite().all()
+    assert apart.isnan().sum() > 2 * 250 and apart[-100:].isfinite().all()
+    assert np.nanmax(apart) < 0.01
+    (cue,) = emg.events
+    assert emg.signal[0, round(cue.time * 1000)] == pytest.approx(float(cue.label), abs=0.005)

@@ -1,0 +1,99 @@
+"""A pseudo-terminal stands in for the port. No real device has been tried."""
+
+import os
+import tty
+from contextlib import contextmanager, suppress
+
+import numpy as np
+import pytest
+from devices import Pace, running, signal
+
+import emgtorch
+from emgtorch import EmgtorchError
+from emgtorch.live.sources import serial_port
+from emgtorch.live.sources.serial_port import SerialPort
+
+
+@contextmanager
+def sketch(port, line, is_plugged=lambda: True, fs=1000):
+    """Print `line(k)` for sample k, on a port that `port` links to while it is plugged in."""
+
+    def device(done):
+        while not done.is_set():
+            ours, theirs = os.openpty()
+            tty.setraw(theirs)
+            os.set_blocking(ours, False)
+            port.symlink_to(os.ttyname(theirs))
+            pace = Pace(fs)
+            while is_plugged() and not done.wait(0.005):
+                lines = [line(k) for k in range(pace.sent, pace.sent + len(pace.due()))]
+                with suppress(BlockingIOError):
+                    os.write(ours, b"".join(lines))
+            port.unlink()
+            os.close(ours)
+            os.close(theirs)
+            while not is_plugged() and not done.wait(0.01):
+                pass
+
+    with running(device):
+        while not port.exists():
+            pass
+        yield str(port)
+
+
+@pytest.mark.parametrize(
+    ("style", "names"),
+    [
+        (b"%d,%d\r\n", ["ch1", "ch2"]),
+        (b" %d.0\t%d \n", ["ch1", "ch2"]),
+        (b"%d; %d;\r", ["ch1", "ch2"]),
+        (b"flexor:%d,extensor: %d\r\n", ["flexor", "extensor"]),
+    ],
+)
+def test_lines_markers_and_garbled_lines_are_recorded(command, tmp_path, style, names):
+    def line(k):
+        return {0: b"\xff\xf3 5\n", 1: b"17\n", 2: b"# grip\n" + style % (k, -k)}.get(
+            k % 200, style % (k, -k)
+        )
+
+    with sketch(tmp_path / "port", line) as port:
+        said = command("record", "takes", "--serial", port, "--fs", 1000, "--duration", 0.7).err
+    with pytest.warns(emgtorch.EmgtorchWarning, match="missing values"):
+        recording = emgtorch.read("takes/take001.csv")
+    counts = recording.signal[0].numpy()
+    counts = counts[np.isfinite(counts)]
+    assert recording.channels == names and {event.label for event in recording.events} == {"grip"}
+    assert set(np.diff(counts)) == {1, 3} and "sends garbled lines" in said
+    np.testing.assert_array_equal(recording.signal[1], -recording.signal[0])
+
+
+@pytest.mark.filterwarnings("ignore::emgtorch.EmgtorchWarning")
+def test_no_movement_is_sent_while_lines_are_garbled_or_the_port_is_unplugged(decoder, tmp_path):
+    samples, state, seen = signal("left", 1000).T, ["sound"], []
+
+    def line(k):
+        return b"0.3#1,\n" if state[0] == "garbled" and k % 50 == 0 else b"%f,%f\n" % tuple(samples[k % 1000])
+
+    steps = [("", "garbled"), ("missing samples", "unplugged"), ("unplugged", "sound"), ("", "done")]
+    with sketch(tmp_path / "port", line, lambda: state[0] != "unplugged") as port:
+        for decisions in emgtorch.decode(decoder, SerialPort(port, 1000, 115200), duration=60):
+            awaited, following = steps[len(seen)]
+            if awaited in decisions.reasons[-1] and bool(awaited) == bool(decisions.reasons[-1]):
+                seen.append(decisions.labels[-1])
+                state[0] = following
+            if state[0] == "done":
+                break
+    assert seen == ["left", None, None, "left"]
+
+
+def test_a_missing_port_a_wrong_baud_rate_and_no_rate(decoder, command, tmp_path, monkeypatch):
+    with pytest.raises(SystemExit, match="cannot open the serial port nowhere: No such file"):
+        command("record", "takes", "--serial", "nowhere", "--fs", 500)
+    with pytest.raises(SystemExit, match="give --fs"):
+        command("record", "takes", "--serial", "nowhere")
+    monkeypatch.setattr(serial_port, "_START_S", 0.5)
+    with (
+        sketch(tmp_path / "port", lambda k: b"\xf8\x80") as port,
+        pytest.raises(EmgtorchError, match="not lines of numbers; check the port and --baud"),
+    ):
+        next(emgtorch.decode(decoder, SerialPort(port, 1000, 9600)))

@@ -1,0 +1,113 @@
+import time
+
+import numpy as np
+import pytest
+from devices import NAMES, Band, signal
+
+import emgtorch
+from emgtorch import Decoder, EmgtorchError, Recording
+from emgtorch.live.sources.replay import Replay
+
+pytestmark = pytest.mark.filterwarnings("ignore:every channel has missing samples")
+
+
+def first_labels(decoder, source, count=3, **options):
+    labels = []
+    for decisions in emgtorch.decode(decoder, source, duration=30, **options):
+        labels += [label for label in decisions.labels if label is not None]
+        if len(labels) >= count:
+            break
+    return labels[:count]
+
+
+def test_a_replay_of_two_rates_equals_predict():
+    rng = np.random.default_rng(0)
+    takes = [{"emg": signal(s, 3000), "acc": rng.standard_normal((1, 444))} for s in ("left", "right")]
+    fs = {"emg": 1000, "acc": 148}
+    model = Decoder(["rms"], step_ms=70).fit(takes, ["left", "right"], fs)
+    sources = [Replay(Recording(takes[0][name], fs[name]), speed=0) for name in fs]
+    parts, whole = list(emgtorch.decode(model, *sources)), model.predict(takes[0])
+    np.testing.assert_allclose(np.concatenate([part.times for part in parts]), whole.times)
+    np.testing.assert_allclose(
+        np.concatenate([p.probabilities for p in parts]), whole.probabilities, atol=1e-5
+    )
+
+
+def test_a_backlog_is_skipped_with_a_message_and_filters_recover(capsys):
+    recordings = [Recording(signal(label, 9000), 1000, NAMES) for label in ("left", "right")]
+    model = Decoder(["rms"], preprocess=[{"butterworth": {"low": 20}}]).fit(recordings, ["left", "right"])
+    times, labels = [], []
+    for decisions in emgtorch.decode(model, Replay(recordings[0], speed=3)):
+        time.sleep(0.6 * (not times))
+        times += decisions.times.tolist()
+        labels += decisions.labels.tolist()
+    assert "skipping to the present" in capsys.readouterr().err
+    assert np.diff(times).max() > 1 and np.diff(times).min() > 0 and 8.8 < times[-1] <= 9
+    assert set(labels) == {"left", None} and labels[-1] == "left"
+
+
+def test_an_unplugged_source_stops_the_movement_and_is_opened_again(decoder, capsys):
+    band, rows = Band(), []
+    for decisions in emgtorch.decode(decoder, band, duration=60):
+        rows += zip(decisions.times, decisions.labels, decisions.speed, decisions.reasons, strict=True)
+        if rows[-1][1] == "left":
+            band.is_plugged = False
+        elif "the cable is out" in rows[-1][3]:
+            band.label, band.is_plugged = "right", True
+        elif rows[-1][1] == "right":
+            break
+    times, labels, speeds, reasons = zip(*rows, strict=True)
+    out = reasons.index("lost Band: the cable is out; reconnecting")
+    assert (labels[out], speeds[out], labels[-1]) == (None, 0, "right") and "left" not in labels[out:]
+    assert times[-1] - times[out] > 0.5 and min(np.diff(times)) >= 0
+    assert "reconnected to Band" in capsys.readouterr().err
+
+
+def test_a_source_that_is_slower_than_it_says_moves_nothing(decoder, capsys):
+    band = Band()
+    band.true_fs = 500
+    decisions = next(emgtorch.decode(decoder, band, duration=30))
+    assert decisions.labels.tolist() == [None] and "not the stated 1000" in decisions.reasons[0]
+    assert "not the stated 1000" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("changes", "options", "label"),
+    [
+        ({"channels": ["B", "A"]}, {}, "right"),
+        ({"channels": ["ch1", "ch2"]}, {}, "left"),
+        ({"channels": ["x", "y"]}, {"channels": ["y", "x"]}, "right"),
+        ({"units": ["microvolts"] * 2, "gain": 1000}, {}, "left"),
+    ],
+)
+def test_channels_are_matched_and_units_converted(decoder, changes, options, label):
+    assert first_labels(decoder, type("Own", (Band,), changes)(), **options) == [label] * 3
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"fs": 500.0}, "Own is at 500 Hz, but the model's emg is for 1000"),
+        ({"fs": None}, "must set fs"),
+        ({"channels": 2}, "must set channels"),
+        ({"channels": ["x", "y"]}, "needs the channels"),
+        ({"units": "mV"}, "must set units"),
+        ({"units": ["N", "N"]}, "cannot become mV"),
+        ({"is_plugged": False}, "cannot open Own: no such band"),
+        ({"read": lambda self: np.ones((5, 2))}, r"\(channels, time\) with 2 channels, not \(5, 2\)"),
+        ({"read": lambda self: (np.ones((2, 5)), [0.0])}, "5 samples, but 1 stamps"),
+    ],
+)
+def test_a_faulty_source_is_refused_and_closed(decoder, changes, message):
+    closed = []
+    with pytest.raises(EmgtorchError, match=message):
+        first_labels(decoder, type("Own", (Band,), changes | {"close": lambda self: closed.append(True)})())
+    assert closed == [True]
+
+
+def test_an_own_source_on_the_command_line(decoder, command):
+    decoder.save("model")
+    rows = command("live", "model", "--source", "devices:Band", "--duration", 3).out.splitlines()
+    assert rows[0] == "time_s,label,confidence,speed,reason" and any(",left," in row for row in rows)
+    with pytest.raises(SystemExit, match=r"no subclass of emgtorch\.Source named Pace"):
+        command("live", "model", "--source", "devices:Pace")

@@ -1,0 +1,134 @@
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from conftest import contents
+from devices import Band, Pace, signal
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+
+import emgtorch
+from emgtorch.live.aligner import Block
+from emgtorch.live.reader import Description
+from emgtorch.live.recorder import Recorder
+
+pytestmark = pytest.mark.filterwarnings("ignore::emgtorch.EmgtorchWarning")
+TEXT = st.sampled_from(
+    ["=1+1", 'a "b", c', "time", "label", "#3", "rest", "Kraft (N)", "µ;\t|", "-x", "12,345"]
+)
+
+
+@settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=120)
+@given(
+    names=st.lists(TEXT, min_size=1, max_size=4, unique=True),
+    marks=st.lists(TEXT, max_size=3),
+    kind=st.sampled_from(["noise", "counts", "ramp", "flat"]),
+    length=st.sampled_from([1, 30, 3000]),
+    gap=st.tuples(st.floats(0, 1), st.floats(0, 0.9)),
+    fs=st.sampled_from([50.0, 1000.0, 1925.925926]),
+)
+def test_whatever_is_recorded_reads_back(tmp_path_factory, names, marks, kind, length, gap, fs):
+    noise = np.random.default_rng(0).standard_normal((len(names), length))
+    x = {"noise": 1e-5 * noise, "counts": (500 + 90 * noise).round(), "ramp": (0 * noise + 1).cumsum(1)}.get(
+        kind, 0 * noise
+    )
+    first = int(gap[0] * (1 - gap[1]) * length)
+    x[:, first : first + int(gap[1] * length)] = np.nan
+    path = tmp_path_factory.mktemp("take") / "take.csv"
+    with Recorder([path], [Description('the "port", 1', fs, names, ["mV"] * len(names))]) as recorder:
+        for k, part in enumerate(np.array_split(x, 3, 1)):
+            recorder.add(Block(0, [part]))
+            for text in marks[k : k + 1]:
+                recorder.mark(k / 10, text)
+    recording = emgtorch.read(path)
+    assert (recording.fs, recording.channels, recording.units[0]) == (fs, names, "mV")
+    assert recording.events == [(k / 10, 0, text) for k, text in enumerate(marks)]
+    np.testing.assert_allclose(recording.signal, x, rtol=1e-8)
+    assert ",=" not in path.read_text(encoding="utf-8")
+
+
+def test_a_replay_keeps_its_labels_and_takes_add_up_to_a_data_set(command, train, tmp_path):
+    labels = np.repeat(["left", "", "right", ""] * 2, 1000)
+    x = np.hstack([signal(label or "left", 1000, k) for k, label in enumerate(labels[::1000])])
+    pd.DataFrame({"a": x[0], "b": x[1], "label": labels}).to_csv("take.csv", index=False)
+    record = "record", "takes", "--replay", "take.csv", "--fs", 1000, "--speed", 0, "--subject", "S1"
+    command(*record)
+    before = contents("takes")["take001.csv"]
+    (tmp_path / "takes/take002.csv").write_text("mine")
+    command(*record, "--duration", 3)
+    assert contents("takes")["take001.csv"] == before and contents("takes")["take002.csv"] == b"mine"
+    data = emgtorch.load_dataset("folder", root="takes")
+    assert [(t.subject, t.label, t.repetition, t.duration) for t in data] == [
+        ("S1", label, repetition, 1.0) for repetition in (1, 2, 3) for label in ("left", "right")
+    ]
+    np.testing.assert_allclose(data.trials[1].held("emg").signal, x[:, 2000:3000], rtol=1e-6)
+    assert train("model=htd_lda", "data=folder", "data.root=takes")["accuracy"] == 1
+
+
+def test_takes_of_two_sources_are_trials_of_two_modalities(command):
+    sources = "--source", "devices:Band", "--source", "devices:Band"
+    with pytest.raises(SystemExit, match="--modalities"):
+        command("record", "takes", *sources)
+    for _ in range(2):
+        command("record", "takes", *sources, "--modalities", "emg", "acc", "--label", "x", "--duration", 0.3)
+    data = emgtorch.load_dataset("folder", root="takes")
+    assert [(list(trial.signals), trial.repetition) for trial in data] == [
+        (["emg", "acc"], k) for k in (1, 2)
+    ]
+
+
+class Silent(Band):
+    def read(self):
+        self.finished = True
+
+
+def test_nothing_is_lost_to_a_foreign_manifest_or_an_empty_take(command, tmp_path):
+    (tmp_path / "manifest.csv").write_text("file,label\n")
+    with pytest.raises(SystemExit, match="which no recorder of emgtorch wrote"):
+        command("record", ".", "--source", "devices:Band", "--duration", 1)
+    assert (tmp_path / "manifest.csv").read_text() == "file,label\n"
+    with pytest.raises(SystemExit, match="no samples came"):
+        command("record", "takes", "--source", f"{__name__}:Silent")
+    assert [file.name for file in (tmp_path / "takes").glob("*.csv")] == ["manifest.csv"]
+    assert len(pd.read_csv("takes/manifest.csv")) == 0
+
+
+class Watch(emgtorch.Source):
+    """Each sample is its own time."""
+
+    fs, channels = 500.0, ("t",)
+
+    def open(self):
+        self.pace = Pace(self.fs)
+
+    def read(self):
+        return self.pace.due()[None]
+
+
+def test_a_killed_recording_loses_less_than_a_second(tmp_path):
+    command = [
+        sys.executable,
+        "-m",
+        "emgtorch",
+        "record",
+        tmp_path,
+        "--label",
+        "x",
+        "--source",
+        f"{__file__}:Watch",
+    ]
+    paths = os.pathsep.join([str(Path(__file__).parents[1]), *sys.path])
+    with subprocess.Popen(command, stderr=subprocess.PIPE, env=os.environ | {"PYTHONPATH": paths}) as process:
+        assert b"recording Watch" in process.stderr.readline()
+        time.sleep(2)
+        killed = time.monotonic()
+        process.kill()
+    with (tmp_path / "take001.csv").open("a") as file:
+        file.write("9.5,1")  # as a power cut may leave it
+    (trial,) = emgtorch.load_dataset("folder", root=tmp_path)
+    assert abs(killed - float(emgtorch.read(trial.source).signal[0, -1])) < 1 and trial.duration > 1
