@@ -11,7 +11,7 @@ import pandas as pd
 import torch
 from matplotlib.figure import Figure
 
-from emgtorch.benchmark import features, fits, gradients, latency, peak, reading, whole_job
+from emgtorch.benchmark import features, fits, gradients, latency, live_delay, peak, reading, whole_job
 from emgtorch.benchmark.timing import Bench, Row, number
 from emgtorch.cli.arguments import check_outputs, put_table
 from emgtorch.devices import choose_device
@@ -28,7 +28,7 @@ _ON_THE_DEVICE = (
     features.scaling,
     whole_job.job,
 )
-_ON_THE_CPU = peak.peak, latency.latency, reading.reading
+_ON_THE_CPU = peak.peak, latency.latency, live_delay.live, reading.reading
 _PACKAGES = (
     "torch",
     "numba",

@@ -135,6 +135,7 @@ def _parser() -> argparse.ArgumentParser:
             "job",
             "peak",
             "latency",
+            "live",
             "reading",
         ],
     )

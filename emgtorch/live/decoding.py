@@ -32,7 +32,7 @@ def warm_up(model: Any, **control: Any) -> Any:
 
 
 def _no_output(model: Any, time_s: float, reason: str) -> Decisions | Estimates:
-    times, nothing = np.array([time_s]), np.full((1, model.fitted.head.outputs), np.nan, np.float32)
+    times, nothing = np.array([time_s]).round(9), np.full((1, model.fitted.head.outputs), np.nan, np.float32)
     if model.continuous:
         return Estimates(times, nothing, np.array([reason], object))
     return Decisions(times, np.array([None]), nothing, nothing[:, 0], np.zeros(1), reasons=[reason])
@@ -122,7 +122,7 @@ class LiveModel:
             if len(outputs.times):
                 for fault in self.stream.faults:
                     warn(fault)
-                yield outputs._replace(times=outputs.times + self._origin_s)
+                yield outputs._replace(times=(outputs.times + self._origin_s).round(9))
 
     def run(self, duration: float | None = None) -> Iterator[Any]:
         """Step until a source ends, or for `duration` seconds."""

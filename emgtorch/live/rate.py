@@ -41,6 +41,6 @@ class RateMeter:
         if not pairs:
             return
         rate = statistics.median((b.sample - a.sample) / (b.time - a.time) for a, b in pairs)
-        is_right = abs(rate / self._fs - 1) <= _TOLERANCE
+        is_right = bool(abs(rate / self._fs - 1) <= _TOLERANCE)
         if is_right or len(ticks) >= _BINS_TO_REFUSE:
             self.measured, self.is_right = rate, is_right

@@ -71,7 +71,8 @@ def test_the_real_window(tmp_path, command, display, monkeypatch):
         window = "search", "--name", "emgtorch coach"
         display(*window, "mousemove", "--window", "%1", 1130, 190, "click", 1)
         wait_for(lambda scene: scene.motions[1].cloud is None)
-        display(*window, "windowfocus", "key", "Escape")
+        display(*window, "windowfocus")
+        display("key", "Escape")
 
     person = threading.Thread(target=click_and_leave)
     person.start()

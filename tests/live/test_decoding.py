@@ -11,9 +11,9 @@ from emgtorch.live.sources.replay import Replay
 pytestmark = pytest.mark.filterwarnings("ignore:every channel has missing samples")
 
 
-def first_labels(decoder, source, count=3, **options):
+def first_labels(left_or_right, source, count=3, **options):
     labels = []
-    for decisions in emgtorch.decode(decoder, source, duration=30, **options):
+    for decisions in emgtorch.decode(left_or_right, source, duration=30, **options):
         labels += [label for label in decisions.labels if label is not None]
         if len(labels) >= count:
             break
@@ -46,9 +46,9 @@ def test_a_backlog_is_skipped_with_a_message_and_filters_recover(capsys):
     assert set(labels) == {"left", None} and labels[-1] == "left"
 
 
-def test_an_unplugged_source_stops_the_movement_and_is_opened_again(decoder, capsys):
+def test_an_unplugged_source_stops_the_movement_and_is_opened_again(left_or_right, capsys):
     band, rows = Band(), []
-    for decisions in emgtorch.decode(decoder, band, duration=60):
+    for decisions in emgtorch.decode(left_or_right, band, duration=60):
         rows += zip(decisions.times, decisions.labels, decisions.speed, decisions.reasons, strict=True)
         if rows[-1][1] == "left":
             band.is_plugged = False
@@ -63,10 +63,10 @@ def test_an_unplugged_source_stops_the_movement_and_is_opened_again(decoder, cap
     assert "reconnected to Band" in capsys.readouterr().err
 
 
-def test_a_source_that_is_slower_than_it_says_moves_nothing(decoder, capsys):
+def test_a_source_that_is_slower_than_it_says_moves_nothing(left_or_right, capsys):
     band = Band()
     band.true_fs = 500
-    decisions = next(emgtorch.decode(decoder, band, duration=30))
+    decisions = next(emgtorch.decode(left_or_right, band, duration=30))
     assert decisions.labels.tolist() == [None] and "not the stated 1000" in decisions.reasons[0]
     assert "not the stated 1000" in capsys.readouterr().err
 
@@ -80,8 +80,8 @@ def test_a_source_that_is_slower_than_it_says_moves_nothing(decoder, capsys):
         ({"units": ["microvolts"] * 2, "gain": 1000}, {}, "left"),
     ],
 )
-def test_channels_are_matched_and_units_converted(decoder, changes, options, label):
-    assert first_labels(decoder, type("Own", (Band,), changes)(), **options) == [label] * 3
+def test_channels_are_matched_and_units_converted(left_or_right, changes, options, label):
+    assert first_labels(left_or_right, type("Own", (Band,), changes)(), **options) == [label] * 3
 
 
 @pytest.mark.parametrize(
@@ -98,15 +98,17 @@ def test_channels_are_matched_and_units_converted(decoder, changes, options, lab
         ({"read": lambda self: (np.ones((2, 5)), [0.0])}, "5 samples, but 1 stamps"),
     ],
 )
-def test_a_faulty_source_is_refused_and_closed(decoder, changes, message):
+def test_a_faulty_source_is_refused_and_closed(left_or_right, changes, message):
     closed = []
     with pytest.raises(EmgtorchError, match=message):
-        first_labels(decoder, type("Own", (Band,), changes | {"close": lambda self: closed.append(True)})())
+        first_labels(
+            left_or_right, type("Own", (Band,), changes | {"close": lambda self: closed.append(True)})()
+        )
     assert closed == [True]
 
 
-def test_an_own_source_on_the_command_line(decoder, command):
-    decoder.save("model")
+def test_an_own_source_on_the_command_line(left_or_right, command):
+    left_or_right.save("model")
     rows = command("live", "model", "--source", "devices:Band", "--duration", 3).out.splitlines()
     assert rows[0] == "time_s,label,confidence,speed,reason" and any(",left," in row for row in rows)
     with pytest.raises(SystemExit, match=r"no subclass of emgtorch\.Source named Pace"):

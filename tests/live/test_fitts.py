@@ -160,7 +160,8 @@ def test_the_real_window_shows_the_target_and_escape_keeps_what_was_played(model
         while not Path("shown/trials.csv").exists() and time.monotonic() < deadline:
             colours.update(colour for _, colour in ImageGrab.grab().getcolors(1 << 20))
             time.sleep(0.1)
-        display("mousemove", 300, 300, "search", "--name", "emgtorch fitts", "windowfocus", "key", "Escape")
+        display("search", "--name", "emgtorch fitts", "windowfocus")
+        display("key", "Escape")
 
     person = threading.Thread(target=watch_and_leave)
     person.start()

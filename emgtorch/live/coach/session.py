@@ -7,6 +7,7 @@ import re
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -28,6 +29,12 @@ _FEATURES: list[Spec] = [{"cepstrum": {"order": 4, "method": "rls"}}]
 _WINDOW = Windowing(200.0, 100.0)
 _MANIFEST, _MODEL = "manifest.csv", f"model/{MODEL_FILE}"
 _HEADER = "file", "label", "repetition"
+
+
+class _Take(NamedTuple):
+    path: Path
+    recording: Recording
+    cepstra: torch.Tensor
 
 
 class Session:
@@ -65,7 +72,7 @@ class Session:
         self._recent = np.empty((len(channels), 0), np.float32)
         self._kept = (base.fitted.front_end.windowing if base else _WINDOW).length(fs)
         self._kept = max(self._kept, _WINDOW.length(fs))
-        self._takes: dict[Label, list[tuple[Path, Recording]]] = {motion: [] for motion in self.motions}
+        self._takes: dict[Label, list[_Take]] = {motion: [] for motion in self.motions}
         self._again: Label | None = None
         self.clouds: dict[Label, np.ndarray] = {}
         """Each recorded motion's cepstra (windows, channels, 4)."""
@@ -124,9 +131,7 @@ class Session:
                     f"{self._folder.path} holds {path.name}, which is not of these motions; "
                     "choose another folder"
                 )
-            self._takes[label].append(
-                (path, Recording(self._modality.accept(read(path)), self.fs, self.channels))
-            )
+            self._keep(label, path, self._modality.accept(read(path)))
         self._rebuild()
 
     @property
@@ -149,6 +154,11 @@ class Session:
     def _cepstra(self, signal: np.ndarray | torch.Tensor) -> torch.Tensor:
         return self._modality.columns(_WINDOW.cut(torch.as_tensor(signal), self.fs))
 
+    def _keep(self, motion: Label, path: Path, signal: np.ndarray | torch.Tensor) -> None:
+        self._takes[motion].append(
+            _Take(path, Recording(signal, self.fs, self.channels), self._cepstra(signal))
+        )
+
     def _save(self, motion: Label, signal: np.ndarray) -> None:
         names = (
             self._folder.path / f"{file_name(str(motion))}_{number}.npz" for number in itertools.count(1)
@@ -156,15 +166,15 @@ class Session:
         path = next(name for name in names if not name.exists())
         with self._folder.writing(path.name) as partial:
             np.savez(partial, emg=signal, fs=self.fs, channels=np.array(self.channels))
-        self._takes[motion].append((path, Recording(signal, self.fs, self.channels)))
-        rows = [(file.name, m, k) for m, takes in self._takes.items() for k, (file, _) in enumerate(takes, 1)]
+        self._keep(motion, path, signal)
+        rows = [(take.path.name, m, k) for m, takes in self._takes.items() for k, take in enumerate(takes, 1)]
         manifest = io.StringIO()
         csv.writer(manifest).writerows([_HEADER, *rows])
         self._folder.write(_MANIFEST, manifest.getvalue())
 
-    def _fit(self, recorded: dict[Label, list[Recording]]) -> Decoder | None:
+    def _fit(self, recorded: dict[Label, list[_Take]]) -> Decoder | None:
         labels = [motion for motion, takes in recorded.items() for _ in takes]
-        signals = [recording for takes in recorded.values() for recording in takes]
+        signals = [take.recording for takes in recorded.values() for take in takes]
         if self.base:
             return self.base.adapt(signals, labels) if signals else None
         if len(recorded) < 2:
@@ -174,12 +184,8 @@ class Session:
         )
 
     def _rebuild(self, save: bool = True) -> None:
-        recorded = {
-            motion: [recording for _, recording in takes] for motion, takes in self._takes.items() if takes
-        }
-        columns = {
-            motion: torch.cat([self._cepstra(r.signal) for r in own]) for motion, own in recorded.items()
-        }
+        recorded = {motion: takes for motion, takes in self._takes.items() if takes}
+        columns = {motion: torch.cat([take.cepstra for take in takes]) for motion, takes in recorded.items()}
         self.clouds = {
             motion: x.view(len(x), len(self.channels), -1).numpy() for motion, x in columns.items()
         }

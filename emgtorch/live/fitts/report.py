@@ -19,6 +19,18 @@ _METHOD = (
     "Difficulty is log2(distance / width + 1). Time leaves out the dwell. Throughput is difficulty over "
     "time. It and path efficiency are means over the completed trials only."
 )
+_MANY_TIMEOUTS = 0.2
+
+
+def _survivors(name: str, result: FittsResult) -> list[str]:
+    """A warning, if the measures of completed trials leave many out."""
+    timeouts = sum(trial.time_s is None for trial in result.trials)
+    if timeouts <= _MANY_TIMEOUTS * len(result.trials):
+        return []
+    return [
+        f"{timeouts} of {len(result.trials)} trials of {name} timed out, so its times, throughput and path "
+        "efficiency speak only of the targets that it could reach"
+    ]
 
 
 def measures_table(results: Mapping[str, FittsResult]) -> Table:
@@ -89,6 +101,7 @@ def report_of(result: FittsResult, paths: Sequence[Sequence[complex]]) -> Report
         report.flags = [SIMULATED_USER]
     if len(trials) < result.rules.trials:
         report.flags.append(f"The test stopped after {len(trials)} of {result.rules.trials} trials.")
+    report.warn(_survivors(result.model, result))
     if result.restarts:
         report.flags.append(f"Trials that started again because the signal failed: {result.restarts}.")
     report.findings = [f"{m.heading.capitalize()}: {m.text(trials)}" for m in MEASURES.values()]
@@ -135,8 +148,8 @@ def differences_table(results: Mapping[str, FittsResult]) -> Table:
 
 
 def caveats(results: Mapping[str, FittsResult]) -> list[str]:
-    """What besides the model differs between the tests."""
-    found = []
+    """What besides the model differs between the tests, and what else may mislead."""
+    found = [warning for name, result in results.items() for warning in _survivors(name, result)]
     for (first_name, first), (second_name, second) in combinations(results.items(), 2):
         differences = {
             "dwell": first.rules.dwell_s != second.rules.dwell_s,

@@ -36,7 +36,9 @@ class ByClasses:
                 f"the cursor needs four different classes, for right, left, up and down; there are {names}"
             )
         self.labels = {side: by_name[name] for side, name in zip(SIDES, names, strict=True)}
-        self.legend = dict(zip(SIDES, names, strict=True))
+        self.legend = {
+            side: own if isinstance(own, str) else f"class {own}" for side, own in self.labels.items()
+        }
 
     def __call__(self, decisions: Decisions) -> list[complex]:
         directions = {label: SIDES[side] for side, label in self.labels.items()}

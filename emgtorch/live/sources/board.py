@@ -1,5 +1,7 @@
 """Any board that BrainFlow drives, such as OpenBCI's."""
 
+import importlib.resources
+import sys
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -11,6 +13,16 @@ from emgtorch.errors import EmgtorchError
 from emgtorch.extras import require
 from emgtorch.live.sources.base import Source
 from emgtorch.options import unknown
+
+
+def _import_brainflow() -> Any:
+    brainflow = require("brainflow", "board")
+    if sys.version_info < (3, 12):
+        # BrainFlow looks for its library by a module's name, which takes Python 3.12. Its way out is
+        # pkg_resources, which setuptools no longer has.
+        brainflow.board_shim.files = lambda _: importlib.resources.files("brainflow")
+    brainflow.BoardShim.disable_board_logger()
+    return brainflow
 
 
 def _board_id(brainflow: Any, name: str) -> int:
@@ -45,8 +57,7 @@ class Board(Source):
     """A board's EMG channels. `settings` are fields of BrainFlowInputParams, such as serial_port."""
 
     def __init__(self, name: str, settings: Mapping[str, str]) -> None:
-        self._brainflow = require("brainflow", "board")
-        self._brainflow.BoardShim.disable_board_logger()
+        self._brainflow = _import_brainflow()
         self._name = name
         self._markers: list[tuple[float, str]] = []
         board_id, parameters = _board_id(self._brainflow, name), _parameters(self._brainflow, settings)

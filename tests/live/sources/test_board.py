@@ -19,10 +19,10 @@ def test_the_synthetic_board_is_recorded(command):
     assert recording.channels[3] == "EXG Channel 3" and (recording.signal.nanmean(1) != 0).all()
 
 
-def test_a_playback_board_is_decoded_with_its_markers_until_it_falls_silent(command, tmp_path):
+def test_a_playback_board_is_decoded_until_it_falls_silent(command, tmp_path):
     rows = np.zeros((1000, 24))  # a Cyton's
     rows[:, 1:3] = np.hstack([signal("left", 500), signal("right", 500)]).T
-    rows[:, 22], rows[500, 23] = 1.7e9 + np.arange(1000) / 250, 7
+    rows[:, 22] = 1.7e9 + np.arange(1000) / 250
     np.savetxt("cyton.csv", rows, "%.6f", "\t")
     labels = ["left", "right"]
     emgtorch.Decoder(["rms"]).fit([signal(label, 2000, 1) for label in labels], labels, 250).save("model")
@@ -33,8 +33,11 @@ def test_a_playback_board_is_decoded_with_its_markers_until_it_falls_silent(comm
     assert (moving[0], moving[-1], decided[-1]) == ("left", "right", "")
     assert "the board playback_file has stalled" in printed.err
 
-    source, markers = Board("playback_file", dict(word.split("=") for word in board[2:])), []
+
+def test_a_marker_comes_with_its_time():
+    source, markers = Board("synthetic", {}), []
     source.open()
+    source._board.insert_marker(7)
     deadline = time.monotonic() + 20
     while not markers and time.monotonic() < deadline:
         time.sleep(0.05)

@@ -14,7 +14,7 @@ from emgtorch.live.sources.lsl import LSLSource
 pytestmark = pytest.mark.filterwarnings("ignore::emgtorch.EmgtorchWarning")
 
 
-def test_an_outlet_that_stalls_vanishes_and_returns(decoder):
+def test_an_outlet_that_stalls_vanishes_and_returns(left_or_right):
     import pylsl
 
     said, labels = [], []
@@ -34,10 +34,13 @@ def test_an_outlet_that_stalls_vanishes_and_returns(decoder):
         del outlet
         send("right", lambda: False)
 
-    publish = publisher("decisions", decoder)
+    publish = publisher("decisions", left_or_right)
     inlet = pylsl.StreamInlet(pylsl.resolve_byprop("name", "decisions", timeout=10)[0])
     inlet.open_stream(10)
-    with running(device), go_live(decoder, [LSLSource("arm", said.append, 30)], say=said.append) as live:
+    with (
+        running(device),
+        go_live(left_or_right, [LSLSource("arm", said.append, 30)], say=said.append) as live,
+    ):
         for decisions in live.run(60):
             publish(decisions)
             labels += decisions.labels.tolist()

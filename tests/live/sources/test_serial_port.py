@@ -68,7 +68,7 @@ def test_lines_markers_and_garbled_lines_are_recorded(command, tmp_path, style, 
 
 
 @pytest.mark.filterwarnings("ignore::emgtorch.EmgtorchWarning")
-def test_no_movement_is_sent_while_lines_are_garbled_or_the_port_is_unplugged(decoder, tmp_path):
+def test_no_movement_is_sent_while_lines_are_garbled_or_the_port_is_unplugged(left_or_right, tmp_path):
     samples, state, seen = signal("left", 1000).T, ["sound"], []
 
     def line(k):
@@ -76,7 +76,7 @@ def test_no_movement_is_sent_while_lines_are_garbled_or_the_port_is_unplugged(de
 
     steps = [("", "garbled"), ("missing samples", "unplugged"), ("unplugged", "sound"), ("", "done")]
     with sketch(tmp_path / "port", line, lambda: state[0] != "unplugged") as port:
-        for decisions in emgtorch.decode(decoder, SerialPort(port, 1000, 115200), duration=60):
+        for decisions in emgtorch.decode(left_or_right, SerialPort(port, 1000, 115200), duration=60):
             awaited, following = steps[len(seen)]
             if awaited in decisions.reasons[-1] and bool(awaited) == bool(decisions.reasons[-1]):
                 seen.append(decisions.labels[-1])
@@ -86,7 +86,7 @@ def test_no_movement_is_sent_while_lines_are_garbled_or_the_port_is_unplugged(de
     assert seen == ["left", None, None, "left"]
 
 
-def test_a_missing_port_a_wrong_baud_rate_and_no_rate(decoder, command, tmp_path, monkeypatch):
+def test_a_missing_port_a_wrong_baud_rate_and_no_rate(left_or_right, command, tmp_path, monkeypatch):
     with pytest.raises(SystemExit, match="cannot open the serial port nowhere: No such file"):
         command("record", "takes", "--serial", "nowhere", "--fs", 500)
     with pytest.raises(SystemExit, match="give --fs"):
@@ -96,4 +96,4 @@ def test_a_missing_port_a_wrong_baud_rate_and_no_rate(decoder, command, tmp_path
         sketch(tmp_path / "port", lambda k: b"\xf8\x80") as port,
         pytest.raises(EmgtorchError, match="not lines of numbers; check the port and --baud"),
     ):
-        next(emgtorch.decode(decoder, SerialPort(port, 1000, 9600)))
+        next(emgtorch.decode(left_or_right, SerialPort(port, 1000, 9600)))

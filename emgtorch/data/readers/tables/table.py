@@ -12,7 +12,7 @@ from emgtorch.data.readers.base import RATE_TOLERANCE, Channel, Request, assembl
 from emgtorch.data.readers.clock import Clock, Timing, counted_positions, read_clock
 from emgtorch.data.readers.tables.body import Body
 from emgtorch.data.readers.tables.columns import Column, apply_choices, describe, settle
-from emgtorch.data.readers.tables.layout import Layout, find_layout
+from emgtorch.data.readers.tables.layout import Dialect, Layout, find_layout
 from emgtorch.data.readers.tables.preamble import stated_rate
 from emgtorch.data.readers.tables.thousands import without_thousands
 from emgtorch.data.recording import Event, Recording
@@ -34,6 +34,8 @@ class Section(NamedTuple):
     events: Sequence[Event] = ()
     is_chosen_block: bool = False
     """Whether the definition has heeded `Request.block` itself."""
+    dialect: Dialect | None = None
+    """Where the layout fixes it, and writes no mark between thousands."""
 
 
 def _length(values: np.ndarray) -> int:
@@ -200,7 +202,10 @@ def _parse_with_any_thousands(request: Request, section: Section) -> _Table:
 
 def read_section(request: Request, section: Section) -> list[Recording]:
     """One recording for each rate and sensor."""
-    table = _parse_with_any_thousands(request, section)
+    if section.dialect:
+        table = _parse(replace(request, **section.dialect._asdict()), section)
+    else:
+        table = _parse_with_any_thousands(request, section)
     signals = []
     for column in table.having("signal"):
         if not np.isnan(table.cells(column)).all():

@@ -8,7 +8,7 @@ import re
 
 from emgtorch.data.readers.base import Request
 from emgtorch.data.readers.tables.columns import Column
-from emgtorch.data.readers.tables.layout import Layout
+from emgtorch.data.readers.tables.layout import Dialect, Layout
 from emgtorch.data.readers.tables.table import Section
 from emgtorch.data.readers.tables.vendors.base import take_lines, vendor
 from emgtorch.data.recording import Event
@@ -56,4 +56,6 @@ def emgtorch(request: Request, raw: bytes) -> list[Section]:
             column.role, column.is_given = "signal", True
         columns[0].role = "other"  # lost samples have their rows, so the times add nothing
 
-    return [Section(body, len(lines), amend, has_header=False, events=_events(markers))]
+    return [
+        Section(body, len(lines), amend, has_header=False, events=_events(markers), dialect=Dialect(",", "."))
+    ]

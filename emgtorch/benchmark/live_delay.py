@@ -1,0 +1,108 @@
+"""The delay from a sample's arrival to the published decision, over Lab Streaming Layer on loopback."""
+
+import os
+import tempfile
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import numpy as np
+
+from emgtorch.benchmark.timing import Bench, Row, number, threads
+from emgtorch.data.loading import load_dataset
+from emgtorch.decoder.decoder import Decoder
+from emgtorch.live.decoding import go_live
+from emgtorch.live.publishing import publisher
+from emgtorch.live.sources.lsl import LSLSource
+
+_FS, _PACKET, _STEP_MS = 1000, 10, 20
+_DECISIONS_A_REPEAT, _PATIENCE_S = 200, 20.0
+_ON_LOOPBACK = """
+[ports]
+IPv6 = disable
+[multicast]
+ResolveScope = machine
+MachineAddresses = {127.0.0.1}
+ListenAddress = 127.0.0.1
+[lab]
+KnownPeers = {127.0.0.1}
+SessionID = emgtorch-benchmark-%d
+[log]
+level = -2
+"""
+
+
+@contextmanager
+def _lsl_on_loopback() -> Iterator[Any]:
+    """The library reads its configuration at its first use."""
+    with tempfile.TemporaryDirectory() as folder:
+        config = Path(folder, "lsl_api.cfg")
+        config.write_text(_ON_LOOPBACK % os.getpid())
+        with mock.patch.dict(os.environ, LSLAPICFG=str(config)):
+            import pylsl
+
+            yield pylsl
+
+
+class _Device(threading.Thread):
+    """Sends a signal again and again in real time, and notes when each packet left."""
+
+    def __init__(self, lsl: Any, signal: np.ndarray) -> None:
+        super().__init__(daemon=True)
+        self._outlet = lsl.StreamOutlet(lsl.StreamInfo("band", "EMG", len(signal), _FS, "float32", "band"))
+        self._packets = np.ascontiguousarray(signal.T).reshape(-1, _PACKET, len(signal))
+        self.sent: list[float] = []
+        self.done = threading.Event()
+
+    def run(self) -> None:
+        self._outlet.wait_for_consumers(_PATIENCE_S)
+        began = time.monotonic()
+        while not self.done.wait(began + len(self.sent) * _PACKET / _FS - time.monotonic()):
+            packet = self._packets[len(self.sent) % len(self._packets)]
+            self.sent.append(time.monotonic())
+            self._outlet.push_chunk(packet)
+
+
+def _delays_ms(lsl: Any, decoder: Decoder, signal: np.ndarray, count: int) -> list[float]:
+    publish, device, delays = publisher("decisions", decoder), _Device(lsl, signal), list[float]()
+    listener = lsl.StreamInlet(lsl.resolve_byprop("name", "decisions", timeout=_PATIENCE_S)[0])
+    listener.open_stream(_PATIENCE_S)
+    device.start()
+    try:
+        with go_live(decoder, [LSLSource("band", lambda _: None, _PATIENCE_S)]) as live:
+            for decisions in live.run():
+                publish(decisions)
+                for end_s in decisions.times:
+                    listener.pull_sample(_PATIENCE_S)
+                    packet = (round(end_s * _FS) - 1) // _PACKET
+                    delays.append(1000 * (time.monotonic() - device.sent[packet]))
+                if len(delays) >= count:
+                    break
+    finally:
+        device.done.set()
+        device.join()
+        del listener  # before its outlet, whose end it would complain of
+    return delays
+
+
+def live(bench: Bench) -> Iterator[Row]:
+    """From the device's push of a window's last sample, until another inlet has the decision."""
+    if find_spec("pylsl") is None:
+        return
+    data = load_dataset("simulated", subjects=[1], channels=8, fs=_FS, repetitions=3)
+    decoder = Decoder.preset("recommended", step_ms=_STEP_MS).fit(data)
+    with threads(1), _lsl_on_loopback() as lsl:
+        signal = data.trials[0].held("emg").signal.numpy()
+        delays = _delays_ms(lsl, decoder, signal, _DECISIONS_A_REPEAT * bench.repeats)
+    yield Row(
+        "from a sample's arrival to the published decision",
+        "",
+        f"{number(np.median(delays))} ms",
+        f"99% within {number(np.quantile(delays, 0.99))} ms",
+        f"recommended, 8 simulated channels, LSL in and out; {len(delays)} decisions",
+    )

@@ -1,0 +1,47 @@
+"""Let the simulated user play the fitts test, for the table in docs/closed-loop.md."""
+
+import tempfile
+from pathlib import Path
+
+from documents import markdown_table, replace_block
+
+import emgtorch
+from emgtorch.cli.main import main as command
+from emgtorch.live.fitts.result import MEASURES, FittsResult
+
+SUBJECTS = 2, 3, 4, 5, 6  # the simulated user was designed on subject 1
+CONDITIONS = {
+    "`adaptive`": ["classes"],
+    "`adaptive`, turned by 45°": ["classes", "--turn", "45"],
+    "the same, with `--adapt`": ["classes", "--turn", "45", "--adapt"],
+    "`proportional`": ["forces"],
+}
+
+
+def play(folder: Path, subject: int) -> dict[str, FittsResult]:
+    """Train the subject's two models, and test under each condition."""
+    classes = emgtorch.load_dataset(
+        "simulated", subjects=[subject], classes=4, channels=8, fs=1000, repetitions=5
+    )
+    emgtorch.Decoder.preset("adaptive", layout="ring", step_ms=50).fit(classes).save(folder / "classes")
+    forces = emgtorch.load_dataset("simulated_force", subjects=[subject])
+    emgtorch.Regressor.preset("proportional", step_ms=50).fit(forces).save(folder / "forces")
+    results = {}
+    for k, (name, (model, *flags)) in enumerate(CONDITIONS.items()):
+        test = folder / f"test{k}"
+        command(
+            ["fitts", str(folder / model), "--simulate", str(subject), "--no-window", "-o", str(test), *flags]
+        )
+        results[name] = FittsResult.load(test)
+    return results
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        played = [play(Path(scratch, str(subject)), subject) for subject in SUBJECTS]
+    rows = []
+    for condition in CONDITIONS:
+        trials = [trial for results in played for trial in results[condition].trials]
+        rows.append([condition, *(measure.text(trials) for measure in MEASURES.values())])
+    header = ["simulated user", *(measure.heading for measure in MEASURES.values())]
+    replace_block("docs/closed-loop.md", "loop", markdown_table(header, rows))
