@@ -32,7 +32,9 @@ def performance(data: emgtorch.Dataset) -> torch.Tensor:
 
 def watch(words: list[Any], is_worth_a_picture: Callable[[Any], bool], after_s: float) -> list[str]:
     """Run a command until its scenes have been worth a picture for a while. Return its row of the table."""
-    screens, shown, worthy = [], [], []
+    screens: list[Screen] = []
+    shown: list[float] = []
+    worthy: list[float] = []
 
     class Watched(Screen):
         def show(self, scene: Any) -> None:

@@ -1,8 +1,4 @@
-import json
-import subprocess
-import sys
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -146,16 +142,3 @@ def test_damaged_newer_and_existing_models(tiny, tmp_path, monkeypatch):
         decoder.save(tmp_path, overwrite=True)
     with pytest.raises(EmgtorchError, match=r"format 99.*upgrade"):
         emgtorch.load(tmp_path)
-
-
-def test_a_model_of_format_1_still_decides_the_same_without_the_frameworks():
-    """The stored model was trained on simulated data, and must never be made again."""
-    folder = Path(__file__).parents[1] / "stored" / "format_1"
-    code = f"""
-import json, sys, numpy, emgtorch
-decoder = emgtorch.load({str(folder / "model")!r})
-print(json.dumps(decoder.predict(numpy.load({str(folder / "signal.npy")!r})).probabilities.tolist()))
-assert not {{"lightning", "hydra"}} & set(sys.modules)
-"""
-    found = json.loads(subprocess.check_output([sys.executable, "-c", code]))
-    close(found, np.load(folder / "probabilities.npy"), 1e-3)

@@ -1,5 +1,7 @@
 """Compiling every CPU kernel ahead of its first use: python -m emgtorch.kernels.cpu.preparing"""
 
+from collections.abc import Sequence
+
 import torch
 
 from emgtorch.kernels.cpu import launch
@@ -9,7 +11,7 @@ def compile_kernels(dtype: torch.dtype = torch.float32) -> None:
     """Run each kernel once, which leaves it in numba's cache."""
     x = torch.linspace(0, 99, 80, dtype=dtype).sin().view(2, 40)
     *tables, _ = launch.fit_ar(x, 2, True)
-    kernels: list[tuple[str, list[torch.Tensor | None], tuple[float, ...]]] = [
+    kernels: list[tuple[str, Sequence[torch.Tensor | None], tuple[float, ...]]] = [
         ("fit_ar", tables, (2, True)),
         ("fit_garch", [launch.fit_garch(x)], (1, 1)),
         ("fit_burg", [launch.fit_burg(x, 2)], (2,)),

@@ -1,0 +1,57 @@
+"""What earlier releases stored still opens. The files are of simulated data, and must never be made again."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from conftest import close
+
+import emgtorch
+from emgtorch.live.fitts.result import MEASURES, FittsResult
+from emgtorch.training.result_files import read_summary
+
+FORMAT_1, FORMAT_2 = (Path(__file__).parent / "stored" / f"format_{version}" for version in (1, 2))
+
+
+def test_a_model_of_format_1_decides_the_same_without_the_frameworks():
+    code = f"""
+import json, sys, numpy, emgtorch
+decoder = emgtorch.load({str(FORMAT_1 / "model")!r})
+print(json.dumps(decoder.predict(numpy.load({str(FORMAT_1 / "signal.npy")!r})).probabilities.tolist()))
+assert not {{"lightning", "hydra"}} & set(sys.modules)
+"""
+    found = json.loads(subprocess.check_output([sys.executable, "-c", code]))
+    close(found, np.load(FORMAT_1 / "probabilities.npy"), 1e-3)
+
+
+@pytest.mark.parametrize("kind", sorted(np.load(FORMAT_2 / "outputs.npz")))
+def test_each_kind_of_model_of_format_2_gives_the_same(kind):
+    model, options = emgtorch.load(FORMAT_2 / "models" / kind), {"adapt": True} if kind == "adaptive" else {}
+    outputs = model.predict(np.load(FORMAT_2 / "signal.npy"), **options)
+    expected = np.load(FORMAT_2 / "outputs.npz")[kind]
+    assert np.isfinite(expected).all()
+    close(outputs.values if model.continuous else outputs.probabilities, expected, 2e-3)
+
+
+def test_run_results_of_format_2():
+    stored = json.loads((FORMAT_2 / "run/metrics.json").read_text())
+    assert read_summary(FORMAT_2 / "run").estimate("accuracy").mean == pytest.approx(stored["accuracy"])
+
+
+def test_a_fitts_test_of_format_1():
+    stored = json.loads((FORMAT_1 / "fitts/fitts.json").read_text())["scores"]
+    trials = FittsResult.load(FORMAT_1 / "fitts").trials
+    assert [measure.mean(trials) for measure in MEASURES.values()] == pytest.approx(
+        [stored[n] for n in MEASURES]
+    )
+
+
+def test_a_recording_of_format_1():
+    with pytest.warns(emgtorch.EmgtorchWarning, match="2 missing values"):
+        recording = emgtorch.read(FORMAT_1 / "take.csv")
+    close(recording.signal[:, :20], np.load(FORMAT_1 / "signal.npy")[:2, :20])
+    assert (recording.fs, recording.units) == (1000, ["mV", "mV"])
+    assert recording.events == [(0.01, pytest.approx(0.02), "grip")]
