@@ -26,6 +26,7 @@ img { max-width: 100% } li { margin: .3rem 0 }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .25rem .7rem; text-align: right; border-bottom: 1px solid #ddd }
 td { white-space: nowrap } td.text { white-space: normal; min-width: 9rem }
+td.interval { white-space: normal }
 .wide { font-size: .8rem } .wide th, .wide td { padding: .2rem .4rem }
 .flag { overflow-wrap: anywhere }
 th:first-child, td:first-child { text-align: left }
@@ -45,9 +46,12 @@ class Table(NamedTuple):
 
     def html(self) -> str:
         def cell(value: Any) -> str:
+            text = str(value)
+            if len(text) > _LONG_CELL:
+                return f'<td class="text">{escape(text)}</td>'
             return (
-                '<td class="text">' if len(str(value)) > _LONG_CELL else "<td>"
-            ) + f"{escape(str(value))}</td>"
+                f'<td class="interval">{escape(text)}</td>' if " to " in text else f"<td>{escape(text)}</td>"
+            )
 
         lines = ["".join(f"<th>{escape(name)}</th>" for name in self.header)]
         lines += ["".join(map(cell, row)) for row in self.rows]
