@@ -13,6 +13,7 @@ from devices import NAMES, signal
 from hypothesis import settings
 
 import emgtorch
+from emgtorch.benchmark.live_delay import ON_LOOPBACK
 from emgtorch.cli.main import main
 from emgtorch.data.loading import load_dataset
 
@@ -27,19 +28,6 @@ TINY = [
     "data.hold_ms=1200",
     "data.fs=1000",
 ]
-LSL_ON_LOOPBACK = """
-[ports]
-IPv6 = disable
-[multicast]
-ResolveScope = machine
-MachineAddresses = {127.0.0.1}
-ListenAddress = 127.0.0.1
-[lab]
-KnownPeers = {127.0.0.1}
-SessionID = emgtorch-tests-%d
-[log]
-level = -2
-"""
 
 
 def pytest_addoption(parser):
@@ -49,7 +37,7 @@ def pytest_addoption(parser):
 @pytest.fixture(scope="session", autouse=True)
 def _stay_on_this_computer(tmp_path_factory):
     folder = tmp_path_factory.mktemp("home")
-    (folder / "lsl_api.cfg").write_text(LSL_ON_LOOPBACK % os.getpid())
+    (folder / "lsl_api.cfg").write_text(ON_LOOPBACK % os.getpid())
     os.environ.update(
         WANDB_MODE="offline",
         WANDB_ERROR_REPORTING="false",

@@ -22,7 +22,7 @@ from emgtorch.live.sources.lsl import LSLSource
 
 _FS, _PACKET, _STEP_MS = 1000, 10, 20
 _DECISIONS_A_REPEAT, _PATIENCE_S = 200, 20.0
-_ON_LOOPBACK = """
+ON_LOOPBACK = """
 [ports]
 IPv6 = disable
 [multicast]
@@ -31,7 +31,7 @@ MachineAddresses = {127.0.0.1}
 ListenAddress = 127.0.0.1
 [lab]
 KnownPeers = {127.0.0.1}
-SessionID = emgtorch-benchmark-%d
+SessionID = emgtorch-%d
 [log]
 level = -2
 """
@@ -42,7 +42,7 @@ def _lsl_on_loopback() -> Iterator[Any]:
     """The library reads its configuration at its first use."""
     with tempfile.TemporaryDirectory() as folder:
         config = Path(folder, "lsl_api.cfg")
-        config.write_text(_ON_LOOPBACK % os.getpid())
+        config.write_text(ON_LOOPBACK % os.getpid())
         with mock.patch.dict(os.environ, LSLAPICFG=str(config)):
             import pylsl
 

@@ -104,6 +104,7 @@ class LiveModel:
         """Poll once, and yield the windows that this completes. New trouble gives one with no output."""
         rig, aligner = self.rig, self.rig.aligner
         rig.poll()
+        rig.markers()  # nobody wants them, and they would pile up
         is_new_trouble = rig.trouble and not self._trouble
         self._trouble = rig.trouble
         if not rig.is_sound:

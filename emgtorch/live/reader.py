@@ -62,7 +62,7 @@ def read_once(source: Source, channels: int) -> Arrival:
     result = source.read()
     now = time.monotonic()
     signal, stamps = result if isinstance(result, tuple) else (result, None)
-    signal = np.array([] if signal is None else signal, float)  # a copy, as a driver may reuse its buffer
+    signal = np.asarray([] if signal is None else signal).astype(float)  # a copy: drivers reuse buffers
     if signal.size == 0:
         signal, stamps = np.empty((channels, 0)), None
     if signal.ndim != 2 or len(signal) != channels:

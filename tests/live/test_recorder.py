@@ -52,6 +52,21 @@ def test_whatever_is_recorded_reads_back(tmp_path_factory, names, marks, kind, l
     assert ",=" not in path.read_text(encoding="utf-8")
 
 
+@pytest.mark.parametrize(
+    ("separator", "decimal", "quote"), [(";", ",", ""), ("\t", ".", ""), (",", ".", '"')]
+)
+def test_a_take_that_a_spreadsheet_saved_again(tmp_path, separator, decimal, quote):
+    rows = ["# emgtorch recording|format 1|500 Hz|x", "time|a|b|c", "s|mV|mV|mV", "# marker|0.002|grip|"]
+    rows += ["0|1.5|2|3", "0.002|-1.5|4|3"]
+    lines = [
+        separator.join(quote + cell.replace(".", decimal) + quote for cell in row.split("|")) for row in rows
+    ]
+    (tmp_path / "take.csv").write_text("\r\n".join(lines) + "\r\n")
+    recording = emgtorch.read(tmp_path / "take.csv")
+    assert recording.signal.tolist() == [[1.5, -1.5], [2, 4], [3, 3]]
+    assert (recording.fs, recording.events) == (500, [(0.002, 0, "grip")])
+
+
 def test_a_replay_keeps_its_labels_and_takes_add_up_to_a_data_set(command, train, tmp_path):
     labels = np.repeat(["left", "", "right", ""] * 2, 1000)
     x = np.hstack([signal(label or "left", 1000, k) for k, label in enumerate(labels[::1000])])

@@ -3,7 +3,6 @@
 Among the samples stand lines such as "# marker,1.5,grip" and "# trouble,9.2,it has stalled".
 """
 
-import csv
 import re
 
 from emgtorch.data.readers.base import Request
@@ -14,12 +13,13 @@ from emgtorch.data.readers.tables.vendors.base import take_lines, vendor
 from emgtorch.data.recording import Event
 
 FORMAT_VERSION = 1
-_COMMENT = re.compile(rb"^# (marker|trouble),.*", re.M)
+_SIGNATURE = r'\A"?# emgtorch recording"? *([,;\t])'  # a spreadsheet may have saved it with another separator
+_COMMENT = re.compile(rb'^"?# (marker|trouble)\b.*', re.M)
 
 
-def _cells(line: str) -> list[str]:
+def _cells(line: str, dialect: Dialect) -> list[str]:
     """Less the apostrophe that keeps a spreadsheet from running text as a formula."""
-    return [re.sub(r"^'(?=[=+\-@])", "", cell) for cell in next(csv.reader([line]))]
+    return [re.sub(r"^'(?=[=+\-@])", "", cell) for cell in dialect.split(line)]
 
 
 def _events(markers: list[tuple[float, str]]) -> list[Event]:
@@ -33,20 +33,26 @@ def _events(markers: list[tuple[float, str]]) -> list[Event]:
     return events
 
 
-@vendor(r"\A# emgtorch recording,")
+@vendor(_SIGNATURE)
 def emgtorch(request: Request, raw: bytes) -> list[Section]:
     lines, body = take_lines(raw, 3)
-    (_, version, rate, *_), names, units = map(_cells, lines)
+    separator = re.findall(_SIGNATURE, lines[0])[0]
+    dialect = Dialect(separator, "," if separator != "," and re.search(rb'(?m)^"?\d+,\d', body) else ".")
+    (_, version, rate, *_), names, units = (_cells(line, dialect) for line in lines)
     if int(version.removeprefix("format ")) > FORMAT_VERSION:
         raise request.error("it was written by a later emgtorch; upgrade emgtorch")
-    body = body[: body.rfind(b"\n") + 1]  # a crash may have cut the last line short
+    if not body.endswith(b"\n"):
+        request.warn("its last line has no end, as after a crash, and is left out")
+        body = body[: body.rfind(b"\n") + 1]
     markers = []
     for comment in _COMMENT.finditer(body):
-        _, time, text, *_ = _cells(comment[0].decode())
+        _, written, text, *_ = _cells(comment[0].decode(), dialect)
+        time = float(written.replace(",", "."))
         if comment[1] == b"marker":
-            markers.append((float(time), text))
+            markers.append((time, text))
         else:
-            request.warn(f"at {float(time):.1f} s, {text}")
+            request.warn(f"at {time:.1f} s, {text}")
+    body = _COMMENT.sub(b"#", body)
 
     def amend(columns: list[Column], _: Layout) -> None:
         if len(columns) != len(names):
@@ -56,6 +62,4 @@ def emgtorch(request: Request, raw: bytes) -> list[Section]:
             column.role, column.is_given = "signal", True
         columns[0].role = "other"  # lost samples have their rows, so the times add nothing
 
-    return [
-        Section(body, len(lines), amend, has_header=False, events=_events(markers), dialect=Dialect(",", "."))
-    ]
+    return [Section(body, len(lines), amend, has_header=False, events=_events(markers), dialect=dialect)]
