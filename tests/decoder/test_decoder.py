@@ -37,7 +37,7 @@ def test_every_head_streams_saves_and_recovers_from_nan(name, tiny, tmp_path):
         signals, labels, 1000
     )
     x = torch.cat(signals[:3], 1)
-    x[1, 1500] = torch.nan
+    x[[1, 2] if name == "adaptive" else 1, 1500] = torch.nan  # that head can spare one channel
     whole = decoder.predict(x, vote=3)
     assert [label is None for label in whole.labels] == [1.5 < t <= 1.7 for t in whole.times.round(3)]
     assert set(whole.labels) <= {None, *labels}
