@@ -1,5 +1,6 @@
 """Keeping each sample, and each contraction, on one side of a split."""
 
+import functools
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from typing import NamedTuple
@@ -12,6 +13,7 @@ from emgtorch.errors import EmgtorchError, warn
 _TOUCHING_S = 0.05
 _PROBE_VALUES, _SHORTEST_PROBE = 96, 12  # so many equal values in a row are no accident
 _PROBES = 8
+_SIEVE = (1 << 20) - 1  # the bits of a key that rule out most instants at once
 
 
 class Stretch(NamedTuple):
@@ -68,10 +70,16 @@ def _samples(trial: Trial) -> np.ndarray:
     return trial.held(next(iter(trial.signals))).signal.detach().cpu().numpy()
 
 
+@functools.cache
+def _weights(channels: int) -> np.ndarray:
+    return np.random.default_rng(0).integers(1, 2**31, channels, np.int32)
+
+
 def _keys(samples: np.ndarray) -> np.ndarray:
     """For each instant, a hash of its samples and of the next instant's."""
-    weights = np.random.default_rng(0).integers(1, 2**31, len(samples), np.int32)
-    instants = np.einsum("c,ct->t", weights, samples.view(np.int32) >> 3)  # the sum wraps around
+    instants = np.einsum(
+        "c,ct->t", _weights(len(samples)), samples.view(np.int32) >> 3
+    )  # the sum wraps around
     return instants[:-1].astype(np.int64) * 1_000_003 + instants[1:]
 
 
@@ -81,7 +89,10 @@ def _probes(samples: np.ndarray) -> Iterator[np.ndarray]:
     size = max(_SHORTEST_PROBE, _PROBE_VALUES // channels)
     for start in np.linspace(0, length - size, _PROBES if length >= size else 0).astype(int):
         probe = samples[:, start : start + size]
-        if np.mean(probe[:, 1:] != probe[:, :-1]) > 0.4 and np.isfinite(probe).all():
+        if (
+            np.count_nonzero(probe[:, 1:] != probe[:, :-1]) > 0.4 * channels * (size - 1)
+            and np.isfinite(probe).all()
+        ):
             yield probe
 
 
@@ -91,12 +102,12 @@ def _found_in(searched: Sequence[Trial], probed: Sequence[Trial]) -> Iterator[tu
     for trial in probed:
         for probe in _probes(_samples(trial)):
             probes.setdefault(int(_keys(probe[:, :2])[0]), []).append((probe, trial))
-    wanted = np.zeros(1 << 20, bool)
-    wanted[np.array(list(probes), np.int64) % len(wanted)] = True
+    wanted = np.zeros(_SIEVE + 1, bool)
+    wanted[np.array(list(probes), np.int64) & _SIEVE] = True
     for trial in searched:
         samples = _samples(trial)
         keys = _keys(samples)
-        for start in np.flatnonzero(wanted[keys % len(wanted)]):
+        for start in np.flatnonzero(wanted[keys & _SIEVE]):
             for probe, owner in probes.get(int(keys[start]), []):
                 if np.array_equal(samples[:, start : start + probe.shape[1]], probe):
                     yield trial, owner

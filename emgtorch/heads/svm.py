@@ -9,30 +9,32 @@ from torch.nn.utils.rnn import pad_sequence
 from emgtorch.errors import warn
 from emgtorch.heads.base import Examples, Head
 from emgtorch.heads.registry import register
+from emgtorch.kernels.backend import backend_for, run_kernel
+from emgtorch.kernels.conventions import SVM_CHECK_EVERY, SVM_MOST_STEPS, SVM_TOLERANCE
 from emgtorch.options import positive
 
-_TOLERANCE, _MOST_STEPS, _CHECK_EVERY = 1e-3, 200_000, 50
 _MOST_WINDOWS = 15_000  # the kernel matrix then takes 0.9 GB
 
 
-def _solve_duals(gram: Tensor, index: Tensor, sign: Tensor, c: float) -> tuple[Tensor, Tensor]:
+def _solve_duals(sign: Tensor, index: Tensor, gram: Tensor, c: float) -> tuple[Tensor, Tensor, Tensor]:
     """Sequential minimal optimisation with second-order choice of the pair (Fan et al. 2005).
 
-    `index` and `sign` are (machines, members), with sign 0 as padding. Returns sign * alpha, and the biases.
+    `index` and `sign` are (machines, members), with sign 0 as padding. Returns sign * alpha, the biases,
+    and the gaps of the machines that were the last to stop.
     """
     low, high = (c * sign).clamp_max(0), (c * sign).clamp_min(0)
     a, g, diagonal = torch.zeros_like(sign), sign.clone(), gram.diagonal()[index]
     result, bias = a.clone(), a[:, 0].clone()
     machines = torch.arange(len(a), device=a.device)
-    for step in range(_MOST_STEPS):
+    for step in range(SVM_MOST_STEPS):
         top, i = torch.where(a < high, g, -torch.inf).max(1, keepdim=True)
         gain = torch.where(a > low, top - g, -torch.inf)
-        if step % _CHECK_EVERY == 0:
+        if step % SVM_CHECK_EVERY == 0:
             gap = gain.amax(1)
             result[machines], bias[machines] = a, top[:, 0] - gap / 2
-            going = gap > _TOLERANCE
+            going = gap > SVM_TOLERANCE
             if not going.any():
-                return result, bias
+                break
             state = machines, index, low, high, a, g, diagonal, i, gain
             machines, index, low, high, a, g, diagonal, i, gain = (part[going] for part in state)
         row_i = gram[index.gather(1, i), index]
@@ -42,8 +44,7 @@ def _solve_duals(gram: Tensor, index: Tensor, sign: Tensor, c: float) -> tuple[T
         move = torch.minimum((gain / curvature).gather(1, j).clamp_min(0), room)
         a.scatter_add_(1, i, move).scatter_add_(1, j, -move)
         g -= move * (row_i - gram[index.gather(1, j), index])
-    warn("the SVM did not converge; a smaller c would help")
-    return result, bias
+    return result, bias, gap
 
 
 def _sigmoid_slopes(margins: Tensor, sign: Tensor) -> Tensor:
@@ -95,7 +96,10 @@ class SVM(Head):
         signs = [(y[own] == a) * 2.0 - 1 for own, (a, _) in zip(members, pairs, strict=True)]
         index, sign = pad_sequence(members, batch_first=True), pad_sequence(signs, batch_first=True)
         gram = self._gram(x, x)
-        duals, bias = _solve_duals(gram, index, sign, self.c)
+        problem = sign.to(gram.dtype), index, gram, self.c
+        duals, bias, gaps = run_kernel(backend_for(x.device), "svm_duals", *problem) or _solve_duals(*problem)
+        if (gaps > SVM_TOLERANCE).any():
+            warn("the SVM did not converge; a smaller c would help")
         weights = x.new_zeros(len(pairs), len(x)).scatter_add_(1, index, duals)
         slopes = _sigmoid_slopes((weights @ gram + bias[:, None]).gather(1, index) * sign, sign)
         support = weights.any(0)

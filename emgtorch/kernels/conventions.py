@@ -55,3 +55,5 @@ USUAL_WILLISON = 0.5
 
 LOG_FLOOR_SHARE = 1e-3
 """Of MAV: the log detector raises smaller samples to it, or one exact zero would decide it."""
+
+SVM_TOLERANCE, SVM_MOST_STEPS, SVM_CHECK_EVERY = 1e-3, 200_000, 50

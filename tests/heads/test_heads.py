@@ -7,6 +7,7 @@ from sklearn.naive_bayes import GaussianNB
 from sklearn.neighbors import KNeighborsClassifier
 from sklearn.svm import SVC
 
+import emgtorch
 from emgtorch import EmgtorchError, FeatureSet
 from emgtorch.heads.base import Block, Examples
 from emgtorch.heads.registry import make_head
@@ -133,3 +134,15 @@ def test_selection_finds_the_channel_that_matters():
 def test_only_classifiers_of_scikit_learn_can_be_named():
     with pytest.raises(EmgtorchError, match="unknown scikit-learn classifier"):
         make_head({"sklearn": {"estimator": "os.system"}})
+
+
+@pytest.mark.parametrize("kernel", ["linear", "gaussian"])
+def test_the_svms_kernel_finds_what_its_torch_twin_finds(kernel):
+    y = torch.arange(3).repeat_interleave(torch.tensor([30, 50, 70]))
+    x, scores = torch.randn(150, 4) + y[:, None], []
+    for backend in "numba", "torch":
+        head = make_head({"svm": {"kernel": kernel}})
+        head.prepare([], 3)
+        with emgtorch.use_backend(backend):
+            scores.append(head.fit(Examples(x, y, y))(x).softmax(1))
+    close(*scores, 0.01)

@@ -31,12 +31,20 @@ THREE_DC = Repository(
 )
 
 
+def _parse(path: Path) -> np.ndarray:
+    """The authors' files hold integers, which parse five times faster."""
+    try:
+        return np.loadtxt(path, delimiter=",", dtype=np.int32, ndmin=2)
+    except ValueError:
+        return np.loadtxt(path, delimiter=",", ndmin=2)
+
+
 def _read(path: Path) -> Recording:
     try:
-        samples = np.loadtxt(path, delimiter=",", dtype=np.float32, ndmin=2)
+        samples = _parse(path)
     except (OSError, ValueError) as error:
         raise EmgtorchError(f"{path}: {error}; {THREE_DC.origin}") from error
-    return Recording(np.ascontiguousarray(samples.T), 1000.0, source=str(path))
+    return Recording(np.ascontiguousarray(samples.T, np.float32), 1000.0, source=str(path))
 
 
 @loader("3dc")

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from emgtorch.kernels.conventions import FINISH_TOLERANCE, RANK_TOLERANCE
-from emgtorch.kernels.cpu import ar, burg, covariance, entropy, garch, sums, sums_backward
+from emgtorch.kernels.cpu import ar, burg, covariance, entropy, garch, sums, sums_backward, svm
 from emgtorch.kernels.cpu.lanes import WIDTH
 from emgtorch.kernels.cpu.threads import over_rows
 
@@ -155,6 +155,15 @@ def template_matches(x: Tensor, radius: Tensor, m: int) -> Tensor:
     counts = x.new_empty(x.shape[0], 2)
     over_rows(entropy.matches, [x, radius, counts], m)
     return counts
+
+
+def svm_duals(sign: Tensor, index: Tensor, gram: Tensor, c: float) -> tuple[Tensor, Tensor, Tensor]:
+    """Each machine's sign * alpha, its bias and the gap that is left."""
+    low, high = (c * sign).clamp_max(0), (c * sign).clamp_min(0)
+    a, ends = torch.zeros_like(sign), sign.new_empty(len(sign), 2)
+    over_rows(svm.solve, [index, low, high, sign.clone(), a, ends], gram.detach().contiguous().numpy())
+    bias, gap = ends.T
+    return a, bias, gap
 
 
 def sos_filter(x: Tensor, sos: np.ndarray, state: Tensor) -> tuple[Tensor, Tensor]:

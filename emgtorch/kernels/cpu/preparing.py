@@ -23,6 +23,7 @@ def compile_kernels(dtype: torch.dtype = torch.float32) -> None:
     for name, outputs, settings in kernels:
         getattr(launch, f"{name}_backward")(x, *outputs, *outputs, *settings)
     launch.ar_projections(x, 2)
+    launch.svm_duals(x.new_tensor([[1, -1]]), torch.tensor([[0, 1]]), x @ x.T, 1.0)
     launch.template_matches(x, x[:, :1].abs(), 2)
 
 

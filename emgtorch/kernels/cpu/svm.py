@@ -1,0 +1,65 @@
+"""Sequential minimal optimisation, one machine at a time, in the symbols of its twin in heads/svm.py."""
+
+import numpy as np
+
+from emgtorch.kernels.conventions import SVM_CHECK_EVERY, SVM_MOST_STEPS, SVM_TOLERANCE
+from emgtorch.kernels.cpu.compiler import Array, kernel, step
+
+
+@step
+def _steepest(g: Array, a: Array, high: Array) -> int:
+    """The member with the highest gradient, among those that can still rise."""
+    i, top = 0, -np.inf
+    for k in range(len(g)):
+        if g[k] > top and a[k] < high[k]:
+            i, top = k, g[k]
+    return i
+
+
+@step
+def _gather(row: Array, index: Array, out: Array) -> None:
+    for k in range(len(out)):
+        out[k] = row[index[k]]
+
+
+@step
+def _solve(gram: Array, index: Array, low: Array, high: Array, g: Array, a: Array) -> tuple[float, float]:
+    """Fill `a`. Return the bias, and the gap that is left."""
+    diagonal, row_i, row_j = np.empty_like(g), np.empty_like(g), np.empty_like(g)
+    gain, curvature, merit = np.empty_like(g), np.empty_like(g), np.empty_like(g)
+    for k in range(len(g)):
+        diagonal[k] = gram[index[k], index[k]]
+    zero, least = g.dtype.type(0), g.dtype.type(1e-9)
+    top = gap = zero
+    for count in range(SVM_MOST_STEPS):
+        i = _steepest(g, a, high)
+        top = g[i]
+        _gather(gram[index[i]], index, row_i)
+        for k in range(len(g)):
+            gain[k] = top - g[k] if a[k] > low[k] else -np.inf
+            curvature[k] = max(diagonal[i] + diagonal[k] - (row_i[k] + row_i[k]), least)
+            merit[k] = max(gain[k], zero) * max(gain[k], zero) / curvature[k]
+        if count % SVM_CHECK_EVERY == 0:
+            gap = gain[0]
+            for k in range(len(g)):
+                gap = max(gap, gain[k])
+            if not gap > SVM_TOLERANCE:
+                break
+        j, best = 0, merit[0]
+        for k in range(len(g)):
+            if merit[k] > best:
+                j, best = k, merit[k]
+        move = min(max(gain[j] / curvature[j], zero), high[i] - a[i], a[j] - low[j])
+        a[i] += move
+        a[j] -= move
+        _gather(gram[index[j]], index, row_j)
+        for k in range(len(g)):
+            g[k] -= move * (row_i[k] - row_j[k])
+    return top - gap / 2, gap
+
+
+@kernel
+def solve(index: Array, low: Array, high: Array, g: Array, a: Array, ends: Array, gram: Array) -> None:
+    """Each row is a machine. `g` starts as its signs and `a` as zeros; `ends` gets the bias and the gap."""
+    for m in range(len(index)):
+        ends[m, 0], ends[m, 1] = _solve(gram, index[m], low[m], high[m], g[m], a[m])
