@@ -32,7 +32,7 @@ RETURNED = Result, Stream, Decisions, Estimates, Adaptation, WindowSet
 def _signature(function: Any) -> str:
     words = []
     for name, parameter in inspect.signature(function).parameters.items():
-        if parameter.kind == parameter.KEYWORD_ONLY and "*" not in words:
+        if parameter.kind == parameter.KEYWORD_ONLY and not any(word.startswith("*") for word in words):
             words.append("*")
         default = "..." if type(parameter.default) is object else repr(parameter.default)
         stars = (
