@@ -30,7 +30,7 @@ RETURNED = Result, Stream, Decisions, Estimates, Adaptation, WindowSet
 
 
 def _signature(function: Any) -> str:
-    words = []
+    words: list[str] = []
     for name, parameter in inspect.signature(function).parameters.items():
         if parameter.kind == parameter.KEYWORD_ONLY and not any(word.startswith("*") for word in words):
             words.append("*")
