@@ -11,6 +11,7 @@ from emgtorch.data.faults import find_faults
 from emgtorch.data.loading import load_dataset
 from emgtorch.data.readers.base import READERS
 from emgtorch.data.recording import Recording, natural_order
+from emgtorch.data.sets.file_lists import MANIFEST
 from emgtorch.errors import EmgtorchError
 from emgtorch.report import figures, signal_figures
 from emgtorch.terminal import show_table, track
@@ -99,7 +100,7 @@ def run(options: Namespace) -> None:
         recordings = [read_file(options.path, options)]
         _show_recording(recordings[0])
     else:
-        if options.pattern or (options.path / "manifest.csv").exists():
+        if options.pattern or (options.path / MANIFEST).exists():
             recordings = _show_dataset(
                 load_dataset(
                     "folder",

@@ -4,8 +4,8 @@ from argparse import Namespace
 
 from emgtorch.cli.models import control_options, open_model
 from emgtorch.cli.sources import named_sources
-from emgtorch.live.decoding import go_live, warm_up
-from emgtorch.live.output_table import output_columns, output_rows
+from emgtorch.live.decoding import go_live
+from emgtorch.live.output_table import output_header, output_rows
 from emgtorch.live.publishing import publisher
 from emgtorch.live.recorder import csv_lines
 
@@ -14,10 +14,9 @@ def run(options: Namespace) -> None:
     """Print each window's output as a CSV row, and publish it if asked."""
     model = open_model(options)
     control = control_options(model, options)
-    header = [name for name, _ in output_columns(model, warm_up(model, **control))]
     publish = publisher(options.publish, model) if options.publish else None
     with go_live(model, named_sources(options, model), options.channels, **control) as live:
-        print(csv_lines([header]), end="", flush=True)
+        print(csv_lines([output_header(model)]), end="", flush=True)
         for outputs in live.run(options.duration):
             if publish:
                 publish(outputs)

@@ -15,7 +15,7 @@ from emgtorch.live.recorder import Recorder, new_take
 from emgtorch.live.rig import Rig, open_rig
 from emgtorch.live.sources.base import Source
 from emgtorch.live.sources.lsl import LSLMarkers, LSLSource
-from emgtorch.live.wiring import Wiring
+from emgtorch.live.wiring import Wiring, wired
 from emgtorch.options import positive
 from emgtorch.ownership import OwnedFolder
 from emgtorch.report.tables import as_cell
@@ -75,8 +75,7 @@ def _record(
             time.sleep(_WRITE_S)
         rig.poll()
         for block in aligner.blocks(duration):
-            signals = [wire(signal) for wire, signal in zip(wirings, block.signals, strict=True)]
-            recorder.add(block._replace(signals=signals))
+            recorder.add(wired(block, wirings))
         if aligner.has_started:
             for when, text in (marker for take in markers for marker in take()):
                 recorder.mark(aligner.seconds_at(when), text)
@@ -88,7 +87,8 @@ def _record(
 def run(options: Namespace) -> None:
     """Add one take to the folder. Ctrl-C ends it."""
     duration = math.inf if options.duration is None else options.duration
-    positive(duration=min(duration, 1.0))
+    if duration != math.inf:
+        positive(duration=duration)
     fields = {name: getattr(options, name) or "" for name in ("subject", "session", "label")}
     for text in *fields.values(), *(options.modalities or []):
         if as_cell(text) != text:

@@ -1,13 +1,11 @@
 """The sources that a command line names."""
 
-import importlib
 import math
 from argparse import Namespace
-from pathlib import Path
 from typing import Any
 
 from emgtorch.cli.arguments import read_file
-from emgtorch.cli.plugins import import_plugins
+from emgtorch.cli.plugins import import_plugin
 from emgtorch.errors import EmgtorchError
 from emgtorch.live.sources.base import Source
 from emgtorch.live.sources.board import Board
@@ -27,10 +25,7 @@ def _own(path: str) -> Source:
     module, _, name = path.rpartition(":")
     if not module:
         raise EmgtorchError(f"--source is written as my_module:MyClass, not {path!r}")
-    import_plugins([module])
-    kind = getattr(
-        importlib.import_module(Path(module).stem if module.endswith(".py") else module), name, None
-    )
+    kind = getattr(import_plugin(module), name, None)
     if not (isinstance(kind, type) and issubclass(kind, Source)):
         raise EmgtorchError(f"{module} has no subclass of emgtorch.Source named {name}")
     return kind()

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from emgtorch.data.gaps import fill_gaps
-from emgtorch.data.recording import Recording, Selection
+from emgtorch.data.recording import RATE_TOLERANCE, Recording, Selection
 from emgtorch.errors import EmgtorchError, warn
 from emgtorch.options import at_least, positive
 
@@ -40,7 +40,7 @@ def _read_file(path: Path, max_megabytes: float, said: dict[str, Any]) -> list[R
 
 def _choose(found: list[Recording], channels: Selection | None, fs: float | None) -> Recording:
     """The main recording, with the file's others."""
-    from emgtorch.data.readers.base import RATE_TOLERANCE, emg_channels, preference
+    from emgtorch.data.readers.base import emg_channels, preference
 
     def is_at_fs(recording: Recording) -> bool:
         return fs is not None and abs(recording.fs / fs - 1) <= RATE_TOLERANCE

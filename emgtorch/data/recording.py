@@ -16,6 +16,9 @@ from emgtorch.errors import EmgtorchError, warn
 from emgtorch.functional.inputs import as_float
 from emgtorch.options import positive
 
+RATE_TOLERANCE = 0.01
+"""Two statements of one rate agree if they are within this share of each other."""
+
 Label = int | float | str
 Selection = str | int | Sequence[str | int]
 
@@ -62,6 +65,11 @@ def similar_labels(labels: Iterable[Label]) -> list[list[Label]]:
     return [group for group in groups.values() if len(group) > 1]
 
 
+def numbered(count: int) -> list[str]:
+    """The names of channels that have none."""
+    return [f"ch{k + 1}" for k in range(count)]
+
+
 def find_names(wanted: Sequence[str], names: Sequence[str]) -> list[int] | None:
     """Where each wanted channel stands, by its exact name or else in any case. None if one is missing."""
     exact = {name: k for k, name in enumerate(names)}
@@ -104,7 +112,7 @@ class Recording:
         positive(fs=self.fs)
         signal = as_float(self.signal)
         signal = signal[None] if signal.ndim == 1 else signal
-        names = self.channels or [f"ch{k + 1}" for k in range(len(signal) if signal.ndim else 0)]
+        names = self.channels or numbered(len(signal) if signal.ndim else 0)
         transposed = signal.ndim == 2 and not self.channels and len(signal) > signal.shape[1]
         if signal.ndim != 2 or transposed or len(names) != len(signal):
             count = f" with {len(names)} channels" if self.channels else ""
@@ -163,13 +171,19 @@ class Recording:
             raise EmgtorchError(
                 f"{self.source}: the model needs the channels {lacking}; it has {self.channels}"
             )
-        factors = [conversion(self.units[row], unit) for row, unit in zip(rows, units, strict=True)]
-        for row, unit, factor in zip(rows, units, factors, strict=True):
+        return self.signal[rows] * self.signal.new_tensor(self.factors_to(rows, units))[:, None]
+
+    def factors_to(self, rows: Sequence[int], units: Sequence[str]) -> list[float]:
+        """What takes each of these rows to its unit."""
+        factors = []
+        for row, unit in zip(rows, units, strict=True):
+            factor = conversion(self.units[row], unit)
             if factor is None:
                 raise EmgtorchError(
                     f"{self.source} has {self.channels[row]} in {self.units[row]}, which cannot become {unit}"
                 )
-        return self.signal[rows] * self.signal.new_tensor(factors)[:, None]
+            factors.append(factor)
+        return factors
 
     def matching(self, wanted: str | int) -> list[int]:
         """The channels with this name; or else those that fit it as a pattern, in any case."""
@@ -199,7 +213,7 @@ class Recording:
             raise EmgtorchError(
                 f"{self.source}: {wanted} are at different rates; read each as its own modality"
             )
-        home, *rivals = [home for home in homes if fs and abs(home.fs / fs - 1) < 0.01] or homes
+        home, *rivals = [home for home in homes if fs and abs(home.fs / fs - 1) < RATE_TOLERANCE] or homes
         if rates := sorted({f"{rival.fs:g}" for rival in rivals if rival.fs != home.fs}):
             warn(
                 f"{self.source}: {wanted} match at {home.fs:g} Hz, which is taken, "
@@ -215,7 +229,7 @@ class Recording:
         return replace(home, signal=home.signal[rows], others=others, guesses=self.guesses, **picked)
 
     def __dir__(self) -> list[str]:
-        plumbing = {"at", "at_rate_of", "rows_of", "samples_of", "matching", "former_names"}
+        plumbing = {"at", "at_rate_of", "rows_of", "samples_of", "factors_to", "matching", "former_names"}
         return [name for name in super().__dir__() if name not in plumbing]
 
     def __repr__(self) -> str:

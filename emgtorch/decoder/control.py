@@ -13,6 +13,7 @@ from emgtorch.decoder.stream import Outputs
 from emgtorch.options import at_least, fraction
 
 NO_DECISION = -1
+GATED, REJECTED = "no contraction", "low confidence"  # the reasons that are no fault of the signal
 _REST_RATIO = 0.6  # a class this much weaker than the next weakest is taken to be rest
 
 
@@ -117,9 +118,9 @@ class Controller:
         is_gated = self._gate and amplitude < self._effort.threshold
         if fault or is_gated:
             self._voter.recent.clear()  # votes from before a gap or a rest say nothing about after it
-            return NO_DECISION, fault or "no contraction"
+            return NO_DECISION, fault or GATED
         index = self._voter(best, confidence)
-        return index, "low confidence" if index == NO_DECISION else ""
+        return index, REJECTED if index == NO_DECISION else ""
 
     def _speed(self, index: int, amplitude: float) -> float:
         threshold = self._effort.threshold

@@ -6,15 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from emgtorch.data.recording import Recording
+from emgtorch.data.recording import RATE_TOLERANCE, Recording
 from emgtorch.errors import EmgtorchError
 from emgtorch.features.extractor import Extractor
 from emgtorch.features.preprocessing import Preprocessing
 from emgtorch.features.registry import Features
 from emgtorch.functional.inputs import as_float
 from emgtorch.options import Spec
-
-RATE_TOLERANCE = 0.01
 
 
 class Modality:

@@ -16,19 +16,19 @@ from emgtorch.errors import EmgtorchError, warn
 from emgtorch.live.aligner import Block
 from emgtorch.live.rig import Rig, open_rig
 from emgtorch.live.sources.base import Source
-from emgtorch.live.wiring import Wiring
+from emgtorch.live.wiring import Wiring, wired
 
 _BEHIND_S = 0.5
 
 
-def warm_up(model: Any, **control: Any) -> Any:
+def _warm_up(model: Any, **control: Any) -> None:
     """Decide once on noise, so that kernels load before the signal starts."""
     front_end, rng = model.fitted.front_end, np.random.default_rng(0)
     noise = {
         m.name: rng.standard_normal((len(m.channels), front_end.windowing.length(m.fs)))
         for m in front_end.modalities
     }
-    return model.stream(**control).push(noise)
+    model.stream(**control).push(noise)
 
 
 def _no_output(model: Any, time_s: float, reason: str) -> Decisions | Estimates:
@@ -66,8 +66,8 @@ class LiveModel:
         self._trouble = ""
 
     def _blocks(self, until_s: float) -> Iterator[Block]:
-        for start_s, signals in self.rig.aligner.blocks(until_s):
-            block = Block(start_s, [wire(signal) for wire, signal in zip(self.wirings, signals, strict=True)])
+        for raw in self.rig.aligner.blocks(until_s):
+            block = wired(raw, self.wirings)
             self.tap(block)
             yield block
 
@@ -104,7 +104,6 @@ class LiveModel:
         """Poll once, and yield the windows that this completes. New trouble gives one with no output."""
         rig, aligner = self.rig, self.rig.aligner
         rig.poll()
-        rig.markers()  # nobody wants them, and they would pile up
         is_new_trouble = rig.trouble and not self._trouble
         self._trouble = rig.trouble
         if not rig.is_sound:
@@ -147,7 +146,7 @@ def go_live(
             f"the model needs one source for each of {[m.name for m in modalities]}, in that order, "
             f"and got {len(sources)}"
         )
-    warm_up(model, **control)
+    _warm_up(model, **control)
     with open_rig(sources, say, [modality.fs for modality in modalities]) as rig:
         yield LiveModel(model, model.stream(**control), rig, channels, say)
 

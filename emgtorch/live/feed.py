@@ -13,6 +13,7 @@ from emgtorch.live.timeline import STALL_S, Clock, Placed, Timeline
 from emgtorch.terminal import Say
 
 _BETWEEN_REPORTS_S = 5.0
+_MOST_MARKERS = 10_000  # only the recorder takes them, and elsewhere they would pile up
 
 
 class Feed:
@@ -23,7 +24,7 @@ class Feed:
         self.clock: Clock | None = None
         self.end = 0
         """The number of the next sample."""
-        self.markers: list[tuple[float, str]] = []
+        self.markers = deque[tuple[float, str]](maxlen=_MOST_MARKERS)
         self.finished = False
         self.is_out = False
         """Whether it has stopped sending."""

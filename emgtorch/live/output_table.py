@@ -9,14 +9,22 @@ from emgtorch.decoder.control import Decisions
 from emgtorch.decoder.shaping import Estimates
 
 
+def output_header(model: Any) -> list[str]:
+    """The names of the columns."""
+    names = (
+        [target.title for target in model.targets] if model.continuous else ["label", "confidence", "speed"]
+    )
+    return ["time_s", *names, "reason"]
+
+
 def output_columns(model: Any, outputs: Decisions | Estimates) -> list[tuple[str, np.ndarray]]:
-    """The named columns of a table with one row for each window."""
+    """The named columns."""
     if isinstance(outputs, Estimates):
-        values = list(zip((target.title for target in model.targets), outputs.values.T, strict=True))
+        values = list(outputs.values.T)
     else:
         labels = np.array(["" if label is None else str(label) for label in outputs.labels], dtype=object)
-        values = [("label", labels), ("confidence", outputs.confidence), ("speed", outputs.speed.round(4))]
-    return [("time_s", outputs.times), *values, ("reason", outputs.reasons)]
+        values = [labels, outputs.confidence, outputs.speed.round(4)]
+    return list(zip(output_header(model), [outputs.times, *values, outputs.reasons], strict=True))
 
 
 def output_rows(model: Any, outputs: Decisions | Estimates) -> Iterator[list[str]]:

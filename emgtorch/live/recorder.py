@@ -13,13 +13,13 @@ from typing import Any
 import numpy as np
 
 from emgtorch.data.readers.tables.vendors.own import FORMAT_VERSION
+from emgtorch.data.sets.file_lists import MANIFEST
 from emgtorch.errors import EmgtorchError
 from emgtorch.live.aligner import Block
 from emgtorch.live.reader import Description
 from emgtorch.ownership import OwnedFolder, file_name
 from emgtorch.report.tables import as_cell
 
-MANIFEST = "manifest.csv"
 _MANIFEST_HEADER = "file", "subject", "session", "label", "modality", "take"
 _SYNC_S = 0.5
 

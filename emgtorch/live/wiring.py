@@ -5,12 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from emgtorch.data.recording import Recording, Selection, find_names
-from emgtorch.data.units import conversion
-from emgtorch.decoder.modality import RATE_TOLERANCE, Modality
+from emgtorch.data.recording import RATE_TOLERANCE, Recording, Selection, find_names, numbered
+from emgtorch.decoder.modality import Modality
 from emgtorch.errors import EmgtorchError
+from emgtorch.live.aligner import Block
 from emgtorch.live.reader import Description
-from emgtorch.live.sources.base import numbered
+
+
+def _as_recording(source: Description) -> Recording:
+    """With one sample, so that its channels are picked and converted as a file's are."""
+    silence = np.zeros((len(source.channels), 1))
+    return Recording(silence, source.fs, source.channels, source.units, source=source.name)
 
 
 class Wiring(NamedTuple):
@@ -26,9 +31,7 @@ class Wiring(NamedTuple):
     @classmethod
     def picking(cls, source: Description, channels: Selection | None) -> "Wiring":
         """The channels with these names or patterns, or all."""
-        offered = Recording(
-            np.zeros((len(source.channels), 1)), source.fs, source.channels, source.units, source=source.name
-        )
+        offered = _as_recording(source)
         picked = offered if channels is None else offered.pick(channels)
         rows = [source.channels.index(name) for name in picked.channels]
         return cls(source._replace(channels=picked.channels, units=picked.units), rows, np.ones(len(rows)))
@@ -53,14 +56,11 @@ class Wiring(NamedTuple):
                     f"the model needs the channels {modality.channels}; {source.name} gives "
                     f"{[source.channels[row] for row in rows]}; pick {len(modality.channels)} with channels"
                 )
-        factors = [
-            conversion(source.units[row], unit) for row, unit in zip(rows, modality.units, strict=True)
-        ]
-        for row, unit, factor in zip(rows, modality.units, factors, strict=True):
-            if factor is None:
-                raise EmgtorchError(
-                    f"{source.name} has {source.channels[row]} in {source.units[row]}, "
-                    f"which cannot become {unit}"
-                )
+        factors = _as_recording(source).factors_to(rows, modality.units)
         units = [unit or source.units[row] for row, unit in zip(rows, modality.units, strict=True)]
         return cls(source._replace(channels=modality.channels, units=units), rows, np.array(factors))
+
+
+def wired(block: Block, wirings: Sequence[Wiring]) -> Block:
+    """Each source's samples through its own wiring."""
+    return Block(block.start_s, [wire(signal) for wire, signal in zip(wirings, block.signals, strict=True)])

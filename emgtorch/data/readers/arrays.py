@@ -9,7 +9,7 @@ import numpy as np
 
 from emgtorch.data.readers.base import NO_COLUMN, Channel, Request, assemble, reader
 from emgtorch.data.readers.clock import Timing, read_clock
-from emgtorch.data.recording import Recording
+from emgtorch.data.recording import Recording, numbered
 from emgtorch.errors import EmgtorchError
 from emgtorch.extras import require
 
@@ -98,7 +98,7 @@ def read_variables(request: Request, variables: Mapping[str, Any]) -> list[Recor
         return next((a.ravel() for a in found if a.size in sizes and a.dtype.kind in kinds), None)
 
     given = first(_NAMES, {count}, "UO")
-    names = chosen if len(chosen) > 1 else [f"ch{k + 1}" for k in range(count)] if given is None else given
+    names = chosen if len(chosen) > 1 else numbered(count) if given is None else given
     rates, stamps = first(_RATE, {1, count}, "fiu"), first(_TIME, {length}, "fiu")
     fs = None
     if rates is None and stamps is not None and request.fs is None:

@@ -12,8 +12,6 @@ import torch
 from emgtorch.data.recording import Event, Recording
 from emgtorch.errors import EmgtorchError, warn
 
-RATE_TOLERANCE = 0.01
-"""Two statements of one rate agree if they are within this share of each other."""
 NO_COLUMN = "none"
 
 

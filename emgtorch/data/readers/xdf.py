@@ -145,10 +145,8 @@ def read_xdf(request: Request) -> list[Recording]:
     streams = require("pyxdf", "formats").load_xdf(request.path, dejitter_timestamps=False)[0]
     streams = [stream for stream in streams if len(stream["time_stamps"])]
     numeric = [s for s in streams if not _holds_events(s) and np.ptp(s["time_stamps"]) > 0]
-    names, signals = (
-        [_field(s["info"], "name") for s in numeric],
-        [_signal(request, stream) for stream in numeric],
-    )
+    names = [_field(stream["info"], "name") for stream in numeric]
+    signals = [_signal(request, stream) for stream in numeric]
     if not signals:
         raise request.error("it holds no signal")
     if request.variable is not None and request.variable not in names:

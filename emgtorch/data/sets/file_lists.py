@@ -10,6 +10,7 @@ from emgtorch.data.readers.tables.encoding import as_utf8
 from emgtorch.errors import EmgtorchError, warn
 from emgtorch.options import unknown
 
+MANIFEST = "manifest.csv"
 FIELDS = "subject", "label", "repetition", "session", "modality"
 
 

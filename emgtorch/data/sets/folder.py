@@ -12,14 +12,13 @@ from emgtorch.data.protocol import Protocol
 from emgtorch.data.reading import MAX_MEGABYTES, read
 from emgtorch.data.recording import Label, Recording, Selection, as_label, natural_order
 from emgtorch.data.sets.base import Subjects, choose, find_files, loader
-from emgtorch.data.sets.file_lists import Entry, by_manifest, by_pattern
+from emgtorch.data.sets.file_lists import MANIFEST, Entry, by_manifest, by_pattern
 from emgtorch.data.sets.label_runs import Run, find_runs
 from emgtorch.data.trial import Origin, Trial
 from emgtorch.errors import EmgtorchError, warn
 from emgtorch.options import check_options
 from emgtorch.terminal import track
 
-_MANIFEST = "manifest.csv"
 _SAME_FILE = ""  # stands for the modality of a file that holds them all
 
 
@@ -169,12 +168,12 @@ def load_folder(
     """Files listed by a pattern or a manifest. Without {label}, each run of a label is a repetition."""
     find_files(root, "*", "docs/your-data.md shows the layouts")
     folder = Path(root or "").expanduser()
-    if pattern is None and manifest is None and not (folder / _MANIFEST).is_file():
+    if pattern is None and manifest is None and not (folder / MANIFEST).is_file():
         raise EmgtorchError(
             "say which files to read, as in \"data.pattern='S{subject}/{label}_{repetition}.csv'\""
         )
     by_subject: dict[str, list[Entry]] = {}
-    for entry in by_pattern(folder, pattern) if pattern else by_manifest(folder, manifest or _MANIFEST):
+    for entry in by_pattern(folder, pattern) if pattern else by_manifest(folder, manifest or MANIFEST):
         by_subject.setdefault(entry.fields.get("subject", "1"), []).append(entry)
     entries = [entry for listed in choose(by_subject, subjects).values() for entry in listed]
     order = {name: k for k, name in enumerate(natural_order(str(entry.path) for entry in entries))}

@@ -14,7 +14,7 @@ import torch
 
 from emgtorch.data.reading import read
 from emgtorch.data.recording import Label, Recording, as_label
-from emgtorch.data.sets.file_lists import by_manifest
+from emgtorch.data.sets.file_lists import MANIFEST, by_manifest
 from emgtorch.data.windowing import Windowing
 from emgtorch.decoder.decoder import Decoder
 from emgtorch.decoder.modality import Modality
@@ -27,7 +27,7 @@ from emgtorch.ownership import OwnedFolder, file_name
 
 _FEATURES: list[Spec] = [{"cepstrum": {"order": 4, "method": "rls"}}]
 _WINDOW = Windowing(200.0, 100.0)
-_MANIFEST, _MODEL = "manifest.csv", f"model/{MODEL_FILE}"
+_MODEL = f"model/{MODEL_FILE}"
 _HEADER = "file", "label", "repetition"
 
 
@@ -105,26 +105,26 @@ class Session:
 
         Its manifest has three columns, and names files like open_1.npz.
         """
-        with (self._folder.path / _MANIFEST).open(encoding="utf-8", errors="replace", newline="") as file:
+        with (self._folder.path / MANIFEST).open(encoding="utf-8", errors="replace", newline="") as file:
             header, *rows = [*csv.reader(file)] or [[]]
         ours = [
             len(row) == 3 and re.fullmatch(re.escape(file_name(row[1])) + r"_\d+\.npz", row[0])
             for row in rows
         ]
         if tuple(header) == _HEADER and all(ours):
-            self._folder.adopt([_MANIFEST])
+            self._folder.adopt([MANIFEST])
             with suppress(EmgtorchError):
                 if "mmld" in read_model(self._folder.path / "model").description["head"]:
                     self._folder.adopt([_MODEL])
 
     def _resume(self) -> None:
-        has_manifest = (self._folder.path / _MANIFEST).exists()
+        has_manifest = (self._folder.path / MANIFEST).exists()
         if has_manifest and not self._folder.is_marked:
             self._adopt_unmarked()
-        self._folder.refuse_foreign([_MANIFEST, _MODEL])
+        self._folder.refuse_foreign([MANIFEST, _MODEL])
         if not has_manifest:
             return
-        for path, fields, _ in by_manifest(self._folder.path, _MANIFEST):
+        for path, fields, _ in by_manifest(self._folder.path, MANIFEST):
             label = as_label(fields.get("label", ""))
             if label not in self._takes or path.suffix != ".npz":
                 raise EmgtorchError(
@@ -170,7 +170,7 @@ class Session:
         rows = [(take.path.name, m, k) for m, takes in self._takes.items() for k, take in enumerate(takes, 1)]
         manifest = io.StringIO()
         csv.writer(manifest).writerows([_HEADER, *rows])
-        self._folder.write(_MANIFEST, manifest.getvalue())
+        self._folder.write(MANIFEST, manifest.getvalue())
 
     def _fit(self, recorded: dict[Label, list[_Take]]) -> Decoder | None:
         labels = [motion for motion, takes in recorded.items() for _ in takes]

@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from emgtorch.decoder.control import GATED, REJECTED
 from emgtorch.errors import EmgtorchError
 from emgtorch.live.decoding import LiveModel
 from emgtorch.live.fitts.report import report_of
@@ -12,7 +13,7 @@ from emgtorch.live.fitts.result import RESULT_FILE, FittsResult
 from emgtorch.live.fitts.simulated_user import SimulatedUser
 from emgtorch.live.fitts.steering import Steering
 from emgtorch.live.fitts.task import Task
-from emgtorch.live.output_table import output_columns, output_rows
+from emgtorch.live.output_table import output_header, output_rows
 from emgtorch.live.recorder import GrowingFile, Recorder, csv_lines
 from emgtorch.live.screen.link import Screen
 from emgtorch.live.screen.scenes import FittsScene
@@ -49,7 +50,6 @@ class Game(ExitStack):
         self._steering = steering
         self._folder = folder
         self._user = user
-        self._has_header = False
         self._reason = ""
         self.callback(self._finish)
         names = ["signal.csv", *(f"signal_{file_name(m.name)}.csv" for m in front_end.modalities[1:])]
@@ -60,6 +60,7 @@ class Game(ExitStack):
         )
         self._decisions = GrowingFile(folder.reserve("decisions.csv"))
         self.callback(self._decisions.close)
+        self._decisions.add(csv_lines([[*output_header(live.model), "trial", "x", "y"]]))
         live.tap = self._recorder.add
         self._save()
 
@@ -93,10 +94,6 @@ class Game(ExitStack):
         """Take what has come from the sources, and say whether it gave a decision."""
         model, has_decided = self._live.model, False
         for outputs in self._live.step():
-            if not self._has_header:
-                names = [name for name, _ in output_columns(model, outputs)]
-                self._decisions.add(csv_lines([[*names, "trial", "x", "y"]]))
-                self._has_header = True
             windows = zip(
                 outputs.times.tolist(), self._steering(outputs), output_rows(model, outputs), strict=True
             )
@@ -119,7 +116,7 @@ class Game(ExitStack):
         last = ""
         if task.outcomes and target is None:
             last = ": the last one timed out" if task.outcomes[-1].time_s is None else ": got the last one"
-        is_fault = self._reason not in ("no contraction", "low confidence")
+        is_fault = self._reason not in (GATED, REJECTED)
         return FittsScene(
             heading=f"Trial {trial} of {task.rules.trials}{last}",
             notice=self._live.rig.trouble or (self._reason if is_fault else ""),

@@ -93,10 +93,8 @@ def _settings(result: FittsResult) -> list[list[str]]:
 
 def report_of(result: FittsResult, paths: Sequence[Sequence[complex]]) -> Report:
     """The page of a test that has at least one trial."""
-    report, trials = (
-        Report(f"Target acquisition with {result.model}", simulated=result.simulated),
-        result.trials,
-    )
+    report = Report(f"Target acquisition with {result.model}", simulated=result.simulated)
+    trials = result.trials
     if result.simulated:
         report.flags = [SIMULATED_USER]
     if len(trials) < result.rules.trials:
@@ -106,7 +104,8 @@ def report_of(result: FittsResult, paths: Sequence[Sequence[complex]]) -> Report
         report.flags.append(f"Trials that started again because the signal failed: {result.restarts}.")
     report.findings = [f"{m.heading.capitalize()}: {m.text(trials)}" for m in MEASURES.values()]
     if line := result.line():
-        law = f"Time = {line.intercept:.2f} s {'+-'[line.slope < 0]} {abs(line.slope):.2f} s a bit"
+        sign = "-" if line.slope < 0 else "+"
+        law = f"Time = {line.intercept:.2f} s {sign} {abs(line.slope):.2f} s a bit"
         report.findings.append(f"{law}, with R² {line.r2:.2f} over the means at each difficulty")
     else:
         report.findings.append("Too few difficulties were completed to fit time against difficulty.")

@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from emgtorch.data.recording import numbered
 from emgtorch.data.simulator import Firing, Forearm
 from emgtorch.errors import EmgtorchError
 from emgtorch.live.fitts.steering import SIDES, ByClasses, Steering
 from emgtorch.live.fitts.task import Target, Task
-from emgtorch.live.sources.base import Playback, numbered
+from emgtorch.live.sources.base import Playback
 from emgtorch.options import at_least
 
 REACTION_S = 0.2

@@ -51,8 +51,8 @@ class Rules:
         at_least(1, trials=self.trials)
         at_least(0, dwell=self.dwell_s)
         positive(timeout=self.timeout_s, gain=self.gain)
-        if not self.dwell_s < self.timeout_s < math.inf or self.gain == math.inf:
-            raise EmgtorchError("the timeout must be longer than the dwell, and it and the gain finite")
+        if self.dwell_s >= self.timeout_s:
+            raise EmgtorchError("the timeout must be longer than the dwell")
         for distance, width in itertools.product(self.distances, self.widths):
             if not 0 < width / 2 < distance <= 1 - width / 2:
                 raise EmgtorchError(

@@ -61,8 +61,3 @@ class Playback(Source):
             return sent_s + flat_out_s
         self._began = self._began or time.monotonic()
         return (time.monotonic() - self._began) * self.speed
-
-
-def numbered(count: int) -> list[str]:
-    """The names of channels that have none."""
-    return [f"ch{k + 1}" for k in range(count)]

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from emgtorch.data.recording import numbered
 from emgtorch.errors import EmgtorchError
 from emgtorch.extras import require
-from emgtorch.live.sources.base import Source, numbered
+from emgtorch.live.sources.base import Source
 from emgtorch.terminal import Say
 
 _SEARCH_S, _CONNECT_S, _BUFFER_S = 1.0, 3.0, 30

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from emgtorch.data.recording import numbered
 from emgtorch.errors import warn
 from emgtorch.extras import require
-from emgtorch.live.sources.base import Source, numbered
+from emgtorch.live.sources.base import Source
 from emgtorch.options import positive
 
 _START_S = 5.0  # an Arduino restarts when its port is opened

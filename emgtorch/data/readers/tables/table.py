@@ -8,14 +8,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from emgtorch.data.readers.base import RATE_TOLERANCE, Channel, Request, assemble, changes_as_events
+from emgtorch.data.readers.base import Channel, Request, assemble, changes_as_events
 from emgtorch.data.readers.clock import Clock, Timing, counted_positions, read_clock
 from emgtorch.data.readers.tables.body import Body
 from emgtorch.data.readers.tables.columns import Column, apply_choices, describe, settle
 from emgtorch.data.readers.tables.layout import Dialect, Layout, find_layout
 from emgtorch.data.readers.tables.preamble import stated_rate
 from emgtorch.data.readers.tables.thousands import without_thousands
-from emgtorch.data.recording import Event, Recording
+from emgtorch.data.recording import RATE_TOLERANCE, Event, Recording
 from emgtorch.errors import EmgtorchError
 
 _HEAD_BYTES = 1 << 14

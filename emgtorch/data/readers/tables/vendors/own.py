@@ -8,6 +8,7 @@ import re
 from emgtorch.data.readers.base import Request
 from emgtorch.data.readers.tables.columns import Column
 from emgtorch.data.readers.tables.layout import Dialect, Layout
+from emgtorch.data.readers.tables.preamble import number
 from emgtorch.data.readers.tables.table import Section
 from emgtorch.data.readers.tables.vendors.base import take_lines, vendor
 from emgtorch.data.recording import Event
@@ -47,7 +48,7 @@ def emgtorch(request: Request, raw: bytes) -> list[Section]:
     markers = []
     for comment in _COMMENT.finditer(body):
         _, written, text, *_ = _cells(comment[0].decode(), dialect)
-        time = float(written.replace(",", "."))
+        time = number(written)
         if comment[1] == b"marker":
             markers.append((time, text))
         else:
