@@ -35,6 +35,8 @@ def _replays(options: Namespace, model: Any) -> list[Source]:
     if options.sources:
         raise EmgtorchError("--replay stands in place of every other source; leave one out")
     recording = read_file(options.replay, options)
+    if options.channels:  # picked already, perhaps by former names that only the file knows
+        options.channels = recording.channels
     if model is None:
         return [Replay(recording, options.speed)]
     first, *others = model.fitted.front_end.modalities

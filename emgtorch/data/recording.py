@@ -78,7 +78,8 @@ def find_names(wanted: Sequence[str], names: Sequence[str]) -> list[int] | None:
     return None if -1 in rows or len(set(rows)) < len(rows) else rows
 
 
-def _distinct(names: Sequence[str]) -> list[str]:
+def distinct(names: Sequence[str]) -> list[str]:
+    """With a number after each name that comes again."""
     if len(set(texts := list(map(str, names)))) == len(names):
         return texts
     result: dict[str, None] = {}
@@ -123,10 +124,10 @@ class Recording:
         settled: dict[str, Any] = {
             "signal": signal,
             "fs": float(self.fs),
-            "channels": _distinct(names),
+            "channels": distinct(names),
             "units": units,
         }
-        settled["former_names"] = _distinct(self.former_names) if len(self.former_names) == len(names) else []
+        settled["former_names"] = distinct(self.former_names) if len(self.former_names) == len(names) else []
         for name, value in settled.items():
             object.__setattr__(self, name, value)
 

@@ -117,11 +117,12 @@ def test_compare(train, command, tmp_path):
 
 def test_benchmark_runs_on_simulated_data(command, tmp_path):
     printed = command(
-        "benchmark", "--repeats", 1, "--only", "fits", "peak", "reading", "--plot", "speed.png"
+        "benchmark", "--repeats", 1, "--only", "fits", "peak", "live", "reading", "--plot", "speed.png"
     ).out
     assert all(
         words in printed for words in ("Simulated data", "AutoReg + arch", "of the peak", "pandas.read_csv")
     )
+    assert "published decision" in " ".join(printed.split())
     assert (tmp_path / "speed.png").exists()
 
 

@@ -147,3 +147,10 @@ def test_a_killed_recording_loses_less_than_a_second(tmp_path):
         file.write("9.5,1")  # as a power cut may leave it
     (trial,) = emgtorch.load_dataset("folder", root=tmp_path)
     assert abs(killed - float(emgtorch.read(trial.source).signal[0, -1])) < 1 and trial.duration > 1
+
+
+def test_a_replay_is_picked_by_the_names_of_the_first_release(command, tmp_path):
+    rows = "".join(f"{k / 1000}\t{k % 7}.5\t{-k % 5}.25\n" for k in range(200))
+    (tmp_path / "chart.txt").write_text(f"Interval=\t0.001 s\nChannelTitle=\tForce\tBiceps\n{rows}")
+    command("record", "takes", "--replay", "chart.txt", "--speed", 0, "--channels", "ch2")
+    assert emgtorch.read("takes/take001.csv").channels == ["Biceps"]

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from emgtorch.data.recording import numbered
+from emgtorch.data.recording import distinct, numbered
 from emgtorch.errors import EmgtorchError
 from emgtorch.extras import require
 from emgtorch.live.sources.base import Source
@@ -87,7 +87,7 @@ class LSLSource(Source):
             names[k] = node.child_value("label") or names[k]
             units.append(node.child_value("unit"))
             node = node.next_sibling()
-        self.fs, self.channels, self.units = info.nominal_srate(), names, units
+        self.fs, self.channels, self.units = info.nominal_srate(), distinct(names), units
         self.kind = info.type().lower() or self.kind
 
     def read(self) -> tuple[np.ndarray, np.ndarray] | None:

@@ -9,6 +9,7 @@ from devices import NAMES, Pace, running, signal
 import emgtorch
 from emgtorch.live.decoding import go_live
 from emgtorch.live.publishing import publisher
+from emgtorch.live.rig import open_rig
 from emgtorch.live.sources.lsl import LSLSource
 
 pytestmark = pytest.mark.filterwarnings("ignore::emgtorch.EmgtorchWarning")
@@ -85,3 +86,14 @@ def test_two_streams_are_recorded_within_10_ms_through_an_outage_with_their_mark
     assert np.nanmax(apart) < 0.01
     (cue,) = emg.events
     assert emg.signal[0, round(cue.time * 1000)] == pytest.approx(float(cue.label), abs=0.005)
+
+
+def test_channels_with_one_label_are_told_apart():
+    import pylsl
+
+    info = pylsl.StreamInfo("alike", "EMG", 2, 1000, "float32", "alike")
+    info.set_channel_labels(["EMG", "EMG"])
+    outlet = pylsl.StreamOutlet(info)
+    with open_rig([LSLSource("alike", print, 30)], print) as rig:
+        assert rig.descriptions[0].channels == ["EMG", "EMG (2)"]
+    del outlet
