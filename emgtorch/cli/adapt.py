@@ -12,6 +12,15 @@ from emgtorch.errors import EmgtorchError, warn
 from emgtorch.terminal import say
 
 
+def _are_labelled(recordings: list[Recording], known: list[Label]) -> bool:
+    """By label columns, or by markers that name two classes or more, since one may be a stray trigger."""
+    marked = [recording for recording in recordings if recording.labels is None]
+    if not marked:
+        return True
+    named = {as_label(event.label) for recording in marked for event in recording.events}
+    return all(recording.events for recording in marked) and len(named & set(map(as_label, known))) >= 2
+
+
 def _labelled_parts(recordings: list[Recording], known: list[Label]) -> tuple[list[Recording], list[Label]]:
     """Each stretch of the files that has one of the model's classes."""
     parts, labels, unknown = [], [], set()
@@ -39,7 +48,7 @@ def run(options: Namespace) -> None:
         raise EmgtorchError("adapting is for classes, and this model estimates targets")
     recordings = [read_file(path, options) for path in options.files]
     labels = options.labels
-    if not labels and not options.unlabelled and all(r.labels is not None for r in recordings):
+    if not labels and not options.unlabelled and _are_labelled(recordings, decoder.labels):
         recordings, labels = _labelled_parts(recordings, decoder.labels)
     today = decoder.adapt(recordings, labels)
     today.save(options.output, options.overwrite)

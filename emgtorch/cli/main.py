@@ -58,7 +58,10 @@ def _parser() -> argparse.ArgumentParser:
     sub.add_argument("-o", "--output", type=Path, required=True, metavar="NEW", help="the new model's folder")
     labels = sub.add_mutually_exclusive_group()
     labels.add_argument(
-        "--labels", nargs="+", metavar="CLASS", help="each file's class (default: its label column, if any)"
+        "--labels",
+        nargs="+",
+        metavar="CLASS",
+        help="each file's class (default: its label column or markers)",
     )
     labels.add_argument("--unlabelled", action="store_true", help="ignore the labels in the files")
     flags.add_writing(sub, table=False, plot=False)

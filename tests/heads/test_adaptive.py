@@ -202,6 +202,22 @@ def test_the_commands(data, decoder, command):
     assert printed.out.splitlines()[-1].split(",")[1] == str(labels[-1])
 
 
+@pytest.mark.parametrize(
+    ("markers", "way"),
+    [("12345", "with labels"), (["sync"] * 5, "without labels"), ("1", "without labels")],
+    ids=["classes", "other words", "one stray"],
+)
+def test_a_takes_markers_are_labels_when_they_name_classes(data, decoder, command, tmp_path, markers, way):
+    decoder.save("model")
+    signals, labels = session(data, [5], turned)
+    assert list(map(str, labels)) == list("12345")
+    header = [f"# emgtorch recording,format 1,{FS} Hz", ",".join(["time", *decoder.channels]), "s" + "," * 8]
+    marks = [f"# marker,{k * signals[0].shape[1] / FS},{text}" for k, text in enumerate(markers)]
+    samples = pd.DataFrame(torch.cat(signals, 1).T.numpy()).rename(lambda row: row / FS)
+    (tmp_path / "take.csv").write_text("\n".join([*header, *marks, samples.to_csv(header=False)]))
+    assert way in command("adapt", "model", tmp_path / "take.csv", "-o", "new").out
+
+
 def test_a_real_turn(real, train):
     settings = "data=ciil_shift", f"data.root={real / 'ciil-shift'}", "data.subjects=[0,1]"
     ways = train("model=adaptive", "adapt=stream", *settings)["ways"]
