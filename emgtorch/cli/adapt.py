@@ -14,11 +14,12 @@ from emgtorch.terminal import say
 
 def _are_labelled(recordings: list[Recording], known: list[Label]) -> bool:
     """By label columns, or by markers that name two classes or more, since one may be a stray trigger."""
-    marked = [recording for recording in recordings if recording.labels is None]
-    if not marked:
+    without_column = [recording for recording in recordings if recording.labels is None]
+    if not without_column:
         return True
-    named = {as_label(event.label) for recording in marked for event in recording.events}
-    return all(recording.events for recording in marked) and len(named & set(map(as_label, known))) >= 2
+    all_have_markers = all(recording.events for recording in without_column)
+    named = {as_label(event.label) for recording in without_column for event in recording.events}
+    return all_have_markers and len(named & set(map(as_label, known))) >= 2
 
 
 def _labelled_parts(recordings: list[Recording], known: list[Label]) -> tuple[list[Recording], list[Label]]:
