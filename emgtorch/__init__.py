@@ -9,9 +9,6 @@ if _typing.TYPE_CHECKING:
     from emgtorch.data.loading import load_dataset
     from emgtorch.data.reading import read
     from emgtorch.data.recording import Recording
-    from emgtorch.decoder.decoder import Decoder
-    from emgtorch.decoder.loading import load
-    from emgtorch.decoder.regressor import Regressor
     from emgtorch.errors import EmgtorchError, EmgtorchWarning
     from emgtorch.evaluation.run import evaluate
     from emgtorch.features.feature_set import FeatureSet
@@ -20,6 +17,9 @@ if _typing.TYPE_CHECKING:
     from emgtorch.kernels.backend import use_backend
     from emgtorch.live.decoding import decode
     from emgtorch.live.sources.base import Source
+    from emgtorch.models.decoder import Decoder
+    from emgtorch.models.loading import load
+    from emgtorch.models.regressor import Regressor
     from emgtorch.networks.user import head
 
 __version__ = "0.2.0"
@@ -47,19 +47,19 @@ __all__ = [
 # Each name loads on its first use, so that `emgtorch --help` does not wait for torch.
 _HOMES = {
     "Dataset": "data.dataset",
-    "Decoder": "decoder.decoder",
+    "Decoder": "models.decoder",
     "EmgtorchError": "errors",
     "EmgtorchWarning": "errors",
     "FeatureSet": "features.feature_set",
     "Recording": "data.recording",
-    "Regressor": "decoder.regressor",
+    "Regressor": "models.regressor",
     "Source": "live.sources.base",
     "decode": "live.decoding",
     "evaluate": "evaluation.run",
     "feature": "features.user",
     "head": "networks.user",
     "list_features": "features.registry",
-    "load": "decoder.loading",
+    "load": "models.loading",
     "load_dataset": "data.loading",
     "read": "data.reading",
     "use_backend": "kernels.backend",

@@ -13,8 +13,7 @@ from pathlib import Path
 
 from documents import ROOT, markdown_table, replace_block
 
-from emgtorch.training.result_files import read_summary
-from emgtorch.training.summary import Summary
+from emgtorch.evaluation.summary import Summary, read_summary
 
 FOLDERS = {
     "3dc": "3dc",

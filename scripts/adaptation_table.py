@@ -19,8 +19,8 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 import emgtorch
 from emgtorch import Dataset, Decoder, evaluate
 from emgtorch.data.trial import Trial
-from emgtorch.training.plan import WAYS, split_for
-from emgtorch.training.sessions import sessions_of
+from emgtorch.evaluation.plan import WAYS, split_for
+from emgtorch.evaluation.sessions import sessions_of
 
 PAGE = "docs/adapting.md"
 CHOSEN_ON = {

@@ -10,11 +10,11 @@ from documents import replace_block
 
 import emgtorch
 from emgtorch.data.window_set import WindowSet
-from emgtorch.decoder.control import Decisions
-from emgtorch.decoder.shaping import Estimates
-from emgtorch.decoder.stream import Stream
 from emgtorch.evaluation.result import Result
 from emgtorch.heads.base import Adaptation
+from emgtorch.pipeline.stream import Stream
+from emgtorch.tasks.classification.postprocessing import Decisions
+from emgtorch.tasks.regression.postprocessing import Estimates
 
 MEMBERS: dict[Any, str] = {
     emgtorch.Dataset: "from_arrays select windows labels subjects",

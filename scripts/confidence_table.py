@@ -11,7 +11,7 @@ import torch
 from documents import markdown_table, replace_block
 
 import emgtorch
-from emgtorch.training.class_scores import STRICT_REJECT
+from emgtorch.tasks.classification.scores import STRICT_REJECT
 
 MODELS = "argarch_lda", "argarch_mlp", "recommended"
 

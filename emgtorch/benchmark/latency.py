@@ -11,8 +11,8 @@ from emgtorch.benchmark.features import resident_megabytes
 from emgtorch.benchmark.timing import Bench, Row, compare, number, threads
 from emgtorch.data.dataset import Dataset
 from emgtorch.data.loading import load_dataset
-from emgtorch.decoder.decoder import Decoder
-from emgtorch.decoder.regressor import Regressor
+from emgtorch.models.decoder import Decoder
+from emgtorch.models.regressor import Regressor
 
 _DECISIONS, _HOUR = 1000, 36_000  # in steps of 100 ms
 

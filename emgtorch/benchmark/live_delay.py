@@ -15,10 +15,10 @@ import numpy as np
 
 from emgtorch.benchmark.timing import Bench, Row, number, threads
 from emgtorch.data.loading import load_dataset
-from emgtorch.decoder.decoder import Decoder
 from emgtorch.live.decoding import go_live
 from emgtorch.live.publishing import publisher
 from emgtorch.live.sources.lsl import LSLSource
+from emgtorch.models.decoder import Decoder
 
 _FS, _PACKET, _STEP_MS = 1000, 10, 20
 _DECISIONS_A_REPEAT, _PATIENCE_S = 200, 20.0

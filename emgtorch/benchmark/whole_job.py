@@ -9,8 +9,8 @@ import numpy as np
 from emgtorch.benchmark import peers
 from emgtorch.benchmark.timing import Bench, Job, Row, compare, threads
 from emgtorch.data.loading import load_dataset
-from emgtorch.decoder.decoder import Decoder
 from emgtorch.evaluation.run import evaluate
+from emgtorch.models.decoder import Decoder
 
 _WINDOW, _STEP = 200, 100
 

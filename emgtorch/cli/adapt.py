@@ -7,8 +7,8 @@ from emgtorch.cli.arguments import read_file
 from emgtorch.cli.models import open_model
 from emgtorch.data.recording import Label, Recording, as_label
 from emgtorch.data.sets.label_runs import find_runs
-from emgtorch.decoder.storage import MODEL_FILE
 from emgtorch.errors import EmgtorchError, warn
+from emgtorch.models.storage import MODEL_FILE
 from emgtorch.terminal import say
 
 

@@ -11,14 +11,14 @@ import yaml
 from emgtorch.cli.arguments import check_outputs, put_table, read_file
 from emgtorch.data.trial import Trial
 from emgtorch.data.windowing import Windowing
-from emgtorch.decoder.extraction import extract
-from emgtorch.decoder.front_end import FrontEnd
-from emgtorch.decoder.modality import Modality
 from emgtorch.devices import choose_device
 from emgtorch.errors import EmgtorchError
 from emgtorch.features.definition import FEATURES, GROUPS
 from emgtorch.features.registry import resolve
 from emgtorch.features.user import USER_FEATURES
+from emgtorch.pipeline.extraction import extract
+from emgtorch.pipeline.front_end import FrontEnd
+from emgtorch.pipeline.modality import Modality
 from emgtorch.terminal import say, show_table
 
 

@@ -11,24 +11,24 @@ from emgtorch.data.dataset import Dataset
 from emgtorch.data.loading import load_configured
 from emgtorch.data.splits import Split
 from emgtorch.data.windowing import Windowing
-from emgtorch.decoder.cache import FeatureCache
-from emgtorch.decoder.decoder import Decoder
-from emgtorch.decoder.recipe import Recipe
-from emgtorch.decoder.regressor import Regressor
-from emgtorch.decoder.reuse import caching
 from emgtorch.devices import check_processes, choose_device
 from emgtorch.errors import EmgtorchError, noting_warnings
+from emgtorch.evaluation.plan import Control, Plan
+from emgtorch.evaluation.report import OPTIMISTIC, score_rows
 from emgtorch.evaluation.run import evaluate
 from emgtorch.kernels.backend import backend_for, use_backend
+from emgtorch.models.config import Recipe
+from emgtorch.models.decoder import Decoder
+from emgtorch.models.regressor import Regressor
 from emgtorch.options import build
 from emgtorch.ownership import OwnedFolder
-from emgtorch.report.run_report import OPTIMISTIC, score_rows
+from emgtorch.pipeline.cache import FeatureCache
+from emgtorch.pipeline.reuse import caching
+from emgtorch.runs.folder import run_folder
+from emgtorch.runs.formats import result_text
+from emgtorch.runs.tracking import Tracking
 from emgtorch.studies.base import Setting, find_study
 from emgtorch.terminal import show_table
-from emgtorch.training.plan import Control, Plan
-from emgtorch.training.result_files import result_text
-from emgtorch.training.run_folder import run_folder
-from emgtorch.training.tracking import Tracking
 
 Config = Mapping[str, Any]
 

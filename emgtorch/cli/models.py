@@ -3,8 +3,8 @@
 from argparse import Namespace
 from typing import Any
 
-from emgtorch.decoder.loading import load
 from emgtorch.errors import EmgtorchError
+from emgtorch.models.loading import load
 from emgtorch.terminal import say
 
 _FOR_CLASSES = {"vote": 1, "reject": 0.0, "gate": False, "adapt": False}

@@ -8,12 +8,11 @@ from typing import NamedTuple
 import pandas as pd
 
 from emgtorch.errors import EmgtorchError
+from emgtorch.evaluation.summary import Summary, read_summary
 from emgtorch.ownership import OwnedFolder
 from emgtorch.report.tables import csv_text
+from emgtorch.runs.unmarked import stored_config
 from emgtorch.terminal import plain_messages, say, show_table
-from emgtorch.training.result_files import read_summary
-from emgtorch.training.summary import Summary
-from emgtorch.training.unmarked_runs import stored_config
 
 _FAILURE, _OVERRIDES, _RANKING, _HYDRAS = "error.txt", "overrides.txt", "ranking.csv", "multirun.yaml"
 _ADVICE = "choose another hydra.sweep.dir"

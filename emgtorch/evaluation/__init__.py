@@ -1,1 +1,1 @@
-"""`evaluate` and its result: what `train.py` does, from Python."""
+"""Cross-validation, its statistics and its result: what `train.py` does, from Python."""

@@ -5,13 +5,13 @@ from dataclasses import asdict
 from typing import Any
 
 from emgtorch.data.dataset import Dataset
-from emgtorch.decoder.recipe import Recipe
+from emgtorch.evaluation.plan import Plan
 from emgtorch.features.registry import resolve
 from emgtorch.features.user import UserFeature
 from emgtorch.fingerprint import source_digest
 from emgtorch.heads.registry import USER_HEADS, make_head
+from emgtorch.models.config import Recipe
 from emgtorch.options import part_name, plain
-from emgtorch.training.plan import Plan
 
 
 def _as_yaml(value: Any) -> Any:

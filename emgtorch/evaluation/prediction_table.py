@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from emgtorch.data.window_set import label_array
-from emgtorch.training.subject_files import Finished
-from emgtorch.training.summary import Summary
+from emgtorch.evaluation.subject_files import Finished
+from emgtorch.evaluation.summary import Summary
 
 
 def _rows(summary: Summary, finished: Finished) -> pd.DataFrame:

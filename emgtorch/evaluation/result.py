@@ -9,17 +9,18 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from emgtorch.decoder.loading import load
-from emgtorch.decoder.model import Model
 from emgtorch.errors import EmgtorchError
+from emgtorch.evaluation import comparison as pairing
 from emgtorch.evaluation.prediction_table import prediction_table
+from emgtorch.evaluation.subject_files import Finished, write_model, write_subject
+from emgtorch.evaluation.summary import Summary
+from emgtorch.models.loading import load
+from emgtorch.models.model import Model
 from emgtorch.ownership import OwnedFolder, file_name
 from emgtorch.report.tables import csv_text
-from emgtorch.training import pairing, tracking
-from emgtorch.training.result_files import result_text
-from emgtorch.training.run_folder import CONFIG, run_folder
-from emgtorch.training.subject_files import Finished, write_model, write_subject
-from emgtorch.training.summary import Summary
+from emgtorch.runs import tracking
+from emgtorch.runs.folder import CONFIG, run_folder
+from emgtorch.runs.formats import result_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -94,7 +95,7 @@ class Result:
     @cached_property
     def report(self) -> "Report":
         """The findings, tables and figures."""
-        from emgtorch.report.run_report import run_report
+        from emgtorch.evaluation.report import run_report
 
         return run_report(
             self.summary, {subject: done.predictions for subject, done in self._finished.items()}

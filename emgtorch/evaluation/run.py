@@ -12,23 +12,23 @@ import torch
 from emgtorch.data.dataset import Dataset
 from emgtorch.data.recording import as_label
 from emgtorch.data.splits import Split
-from emgtorch.decoder import storage
-from emgtorch.decoder.model import Model
-from emgtorch.decoder.reuse import remembering
 from emgtorch.devices import check_processes, choose_device
 from emgtorch.errors import EmgtorchError, noting_warnings, warn
+from emgtorch.evaluation.cross_validation import Examiner
 from emgtorch.evaluation.description import config_of, user_code
+from emgtorch.evaluation.plan import Control, Plan, Way, split_for
 from emgtorch.evaluation.result import Result
+from emgtorch.evaluation.subject_files import Finished, read_subject, write_model, write_subject
+from emgtorch.evaluation.subject_result import data_digest, score
+from emgtorch.evaluation.summary import Summary
 from emgtorch.heads.registry import make_head
 from emgtorch.kernels.backend import backend_for
+from emgtorch.models import storage
+from emgtorch.models.model import Model
 from emgtorch.ownership import OwnedFolder
+from emgtorch.pipeline.reuse import remembering
+from emgtorch.runs.folder import run_folder
 from emgtorch.terminal import track
-from emgtorch.training.folds import Examiner
-from emgtorch.training.plan import Control, Plan, Way, split_for
-from emgtorch.training.run_folder import run_folder
-from emgtorch.training.subject_files import Finished, read_subject, write_model, write_subject
-from emgtorch.training.subject_result import data_digest, score
-from emgtorch.training.summary import Summary
 
 EVERYONE = "everyone"
 _PROTOCOLS_REST: Any = object()

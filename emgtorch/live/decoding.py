@@ -10,13 +10,13 @@ import numpy as np
 
 from emgtorch import terminal
 from emgtorch.data.recording import Selection
-from emgtorch.decoder.control import Decisions
-from emgtorch.decoder.shaping import Estimates
 from emgtorch.errors import EmgtorchError, warn
 from emgtorch.live.aligner import Block
 from emgtorch.live.rig import Rig, open_rig
 from emgtorch.live.sources.base import Source
 from emgtorch.live.wiring import Wiring, wired
+from emgtorch.tasks.classification.postprocessing import Decisions
+from emgtorch.tasks.regression.postprocessing import Estimates
 
 _BEHIND_S = 0.5
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from emgtorch.decoder.control import Decisions
-from emgtorch.decoder.shaping import Estimates
+from emgtorch.tasks.classification.postprocessing import Decisions
+from emgtorch.tasks.regression.postprocessing import Estimates
 
 
 def output_header(model: Any) -> list[str]:

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
-from emgtorch.decoder.shaping import Estimates
 from emgtorch.extras import require
+from emgtorch.tasks.regression.postprocessing import Estimates
 
 
 def publisher(name: str, model: Any) -> Callable[[Any], None]:

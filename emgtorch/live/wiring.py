@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from emgtorch.data.recording import RATE_TOLERANCE, Recording, Selection, find_names, numbered
-from emgtorch.decoder.modality import Modality
 from emgtorch.errors import EmgtorchError
 from emgtorch.live.aligner import Block
 from emgtorch.live.reader import Description
+from emgtorch.pipeline.modality import Modality
 
 
 def _as_recording(source: Description) -> Recording:

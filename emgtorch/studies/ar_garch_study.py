@@ -5,14 +5,14 @@ Model".
 import numpy as np
 
 from emgtorch.data.windowing import Windowing
+from emgtorch.evaluation.comparison import difference_rows
+from emgtorch.evaluation.statistics import manova
+from emgtorch.evaluation.summary import SCORES
 from emgtorch.options import Spec, at_least
 from emgtorch.report import figures
 from emgtorch.report.page import Report
 from emgtorch.studies.ar_garch_diagnostics import add_diagnostics
 from emgtorch.studies.base import BOTH_SPLITS, SPLIT_NOTE, Result, Setting, decoder, study
-from emgtorch.training.comparison import manova
-from emgtorch.training.pairing import difference_rows
-from emgtorch.training.summary import SCORES
 
 _FEATURES: dict[str, list[Spec]] = {
     "AR(5)": [{"ar": {"order": 5, "intercept": True}}],

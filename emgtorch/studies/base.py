@@ -14,18 +14,18 @@ from torch import Tensor
 from emgtorch.data.dataset import Dataset
 from emgtorch.data.splits import Split
 from emgtorch.data.windowing import Windowing
-from emgtorch.decoder.decoder import Decoder
-from emgtorch.decoder.reuse import remembering
 from emgtorch.errors import EmgtorchError
+from emgtorch.evaluation.estimate import Estimate
+from emgtorch.evaluation.plan import Plan
 from emgtorch.evaluation.result import Result as Evaluation
 from emgtorch.evaluation.run import evaluate
+from emgtorch.evaluation.subject_result import SubjectResult
 from emgtorch.features.registry import Features
+from emgtorch.models.decoder import Decoder
 from emgtorch.options import Spec, check_options, unknown
+from emgtorch.pipeline.reuse import remembering
 from emgtorch.report.page import Report
 from emgtorch.terminal import track
-from emgtorch.training.estimate import Estimate
-from emgtorch.training.plan import Plan
-from emgtorch.training.subject_result import SubjectResult
 
 LEVEL = 0.05
 BOTH_SPLITS = "held-out repetitions (%)", "shuffled windows, optimistic (%)"

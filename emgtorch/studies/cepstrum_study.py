@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from emgtorch.decoder.decoder import Decoder
-from emgtorch.decoder.table import Table, table_of
 from emgtorch.heads.gaussian import class_overlap
+from emgtorch.models.decoder import Decoder
+from emgtorch.pipeline.feature_matrix import Table, table_of
 from emgtorch.report import figures
 from emgtorch.report.page import Report
 from emgtorch.studies.base import BOTH_SPLITS, SPLIT_NOTE, Setting, decoder, study

@@ -5,13 +5,13 @@ import time
 import numpy as np
 
 from emgtorch.data.windowing import Windowing
-from emgtorch.decoder.decoder import Decoder
 from emgtorch.errors import EmgtorchError
+from emgtorch.evaluation.estimate import Estimate
+from emgtorch.models.decoder import Decoder
 from emgtorch.options import Spec
 from emgtorch.report import figures
 from emgtorch.report.page import Report
 from emgtorch.studies.base import BOTH_SPLITS, SPLIT_NOTE, Result, Setting, decoder, study
-from emgtorch.training.estimate import Estimate
 
 _GROUPS = "time", "frequency", "entropy"
 _HEADS: dict[str, Spec] = {"QDA": "qda", "quadratic SVM": {"svm": {"kernel": "quadratic"}}, "kNN": "knn"}

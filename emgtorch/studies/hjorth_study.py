@@ -8,8 +8,8 @@ import numpy as np
 import emgtorch.functional as F
 from emgtorch.data.trial import Trial
 from emgtorch.data.windowing import Windowing
-from emgtorch.decoder.decoder import Decoder
 from emgtorch.errors import EmgtorchError
+from emgtorch.models.decoder import Decoder
 from emgtorch.options import Spec
 from emgtorch.report import figures, signal_figures
 from emgtorch.report.page import Report

@@ -10,7 +10,7 @@ from conftest import contents
 import emgtorch
 from emgtorch import atomic
 from emgtorch.configs import CONFIG_FOLDER, config_names
-from emgtorch.training.folds import Examiner
+from emgtorch.evaluation.cross_validation import Examiner
 
 
 @pytest.mark.parametrize("model", sorted(set(config_names("model")) - {"proportional", "gru"}))

@@ -16,14 +16,14 @@ from emgtorch.data.reading import read
 from emgtorch.data.recording import Label, Recording, as_label
 from emgtorch.data.sets.file_lists import MANIFEST, by_manifest
 from emgtorch.data.windowing import Windowing
-from emgtorch.decoder.decoder import Decoder
-from emgtorch.decoder.modality import Modality
-from emgtorch.decoder.storage import MODEL_FILE, read_model
 from emgtorch.errors import EmgtorchError
 from emgtorch.heads.gaussian import class_overlap
 from emgtorch.live.coach.contractions import ContractionDetector
+from emgtorch.models.decoder import Decoder
+from emgtorch.models.storage import MODEL_FILE, read_model
 from emgtorch.options import Spec, at_least
 from emgtorch.ownership import OwnedFolder, file_name
+from emgtorch.pipeline.modality import Modality
 
 _FEATURES: list[Spec] = [{"cepstrum": {"order": 4, "method": "rls"}}]
 _WINDOW = Windowing(200.0, 100.0)

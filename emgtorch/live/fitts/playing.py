@@ -5,7 +5,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from emgtorch.decoder.control import GATED, REJECTED
 from emgtorch.errors import EmgtorchError
 from emgtorch.live.decoding import LiveModel
 from emgtorch.live.fitts.report import report_of
@@ -18,6 +17,7 @@ from emgtorch.live.recorder import GrowingFile, Recorder, csv_lines
 from emgtorch.live.screen.link import Screen
 from emgtorch.live.screen.scenes import FittsScene
 from emgtorch.ownership import OwnedFolder, file_name
+from emgtorch.tasks.classification.postprocessing import GATED, REJECTED
 
 _ADVICE = "choose another folder"
 

@@ -8,11 +8,11 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
 from emgtorch.errors import EmgtorchError
+from emgtorch.evaluation.statistics import paired_differences
 from emgtorch.live.fitts.result import MEASURES, FittsResult, Measure
 from emgtorch.live.fitts.task import Outcome, Target
 from emgtorch.report import figures
 from emgtorch.report.page import Report, Table
-from emgtorch.training.comparison import paired_differences
 
 SIMULATED_USER = "The user is simulated. These figures say nothing about people."
 _METHOD = (

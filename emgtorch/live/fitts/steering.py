@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from emgtorch.data.recording import Label, as_label
-from emgtorch.decoder.control import Decisions
-from emgtorch.decoder.shaping import Estimates, TargetRange
 from emgtorch.errors import EmgtorchError
 from emgtorch.options import unknown
+from emgtorch.tasks.classification.postprocessing import Decisions
+from emgtorch.tasks.regression.postprocessing import Estimates, TargetRange
 
 SIDES = {"right": 1 + 0j, "left": -1 + 0j, "up": 1j, "down": -1j}
 _RESTING = "rest", "0", "no motion", "no_motion", "neutral", "relax"

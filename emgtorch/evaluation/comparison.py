@@ -1,0 +1,70 @@
+"""Whether runs can be compared subject by subject, and how they then differ."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from emgtorch.errors import EmgtorchError
+from emgtorch.evaluation.statistics import paired_differences
+from emgtorch.evaluation.summary import SCORES, Score, Summary
+
+
+class Comparison(NamedTuple):
+    """The score that was compared, each run's values by subject, and the table of paired tests."""
+
+    score: Score
+    values: dict[str, list[float]]
+    header: list[str]
+    rows: list[list[str]]
+
+
+def _caveats(first: Summary, second: Summary) -> list[str]:
+    """What besides the model differs between two runs."""
+    digests = [(first.subjects[s].tested, second.subjects[s].tested) for s in first.subjects]
+    differences = {
+        "different classes": set(first.labels) != set(second.labels),
+        "different targets": first.targets != second.targets,
+        "different splits": first.split != second.split,
+        "different test recordings": any(a and b and a != b for a, b in digests),
+        "optimistic split": first.split.optimistic or second.split.optimistic,
+    }
+    caveats = [name for name, differs in differences.items() if differs]
+    if not caveats and not all(a and b for a, b in digests) and first.window == second.window:
+        windows = [(first.subjects[s].windows, second.subjects[s].windows) for s in first.subjects]
+        return ["different test windows"] if any(a != b for a, b in windows) else []
+    return caveats
+
+
+def difference_rows(values: Mapping[str, list[float]], score: Score) -> tuple[list[str], list[list[str]]]:
+    """The header and rows of a table of paired tests."""
+    header = [
+        "first",
+        "second",
+        "difference (points)" if score.scale == 100 else f"difference in {score.title}",
+    ]
+    rows = [
+        [d.first, d.second, score.write(d.estimate), f"{d.t_test:.2g}", f"{d.wilcoxon:.2g}"]
+        for d in paired_differences(values)
+    ]
+    return [*header, "p, paired t", "p, Wilcoxon"], rows
+
+
+def compare(runs: Mapping[str, Summary]) -> Comparison:
+    """Paired tests between named runs. A last column holds any caveats."""
+    (first_name, first), *_ = runs.items()
+    for name, summary in runs.items():
+        same_task = bool(summary.targets) == bool(first.targets)
+        if not same_task or (summary.data, set(summary.subjects)) != (first.data, set(first.subjects)):
+            raise EmgtorchError(
+                f"{name} and {first_name} differ in their data or subjects, so they cannot be paired"
+            )
+    if len(first.subjects) < 2:
+        raise EmgtorchError("a paired test needs at least 2 subjects, and these runs have 1")
+    headlines = {summary.headline for summary in runs.values()}
+    key = "balanced_accuracy" if len(headlines) > 1 else first.headline
+    values = {name: [run.subjects[s].scores[key] for s in first.subjects] for name, run in runs.items()}
+    header, rows = difference_rows(values, SCORES[key])
+    caveats = [", ".join(_caveats(runs[row[0]], runs[row[1]])) for row in rows]
+    if any(caveats):
+        header.append("not comparable")
+        rows = [[*row, caveat] for row, caveat in zip(rows, caveats, strict=True)]
+    return Comparison(SCORES[key], values, header, rows)

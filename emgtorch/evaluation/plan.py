@@ -1,0 +1,66 @@
+"""How a model is to be tested."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal, get_args
+
+import torch
+
+from emgtorch.configs import read_config
+from emgtorch.data.dataset import Dataset
+from emgtorch.data.splits import Split
+from emgtorch.errors import EmgtorchError
+from emgtorch.options import build, unknown
+from emgtorch.tasks.classification.postprocessing import Voter
+
+Way = Literal["none", "stream", "unlabelled", "labelled"]
+WAYS: tuple[Way, ...] = get_args(Way)
+
+
+@dataclass(frozen=True)
+class Control:
+    """Post-processing, reported beside the plain accuracy. `rest` is the class that moves nothing."""
+
+    vote: int = 1
+    reject: float = 0.0
+    rest: int | str | None = None
+
+    def __post_init__(self) -> None:
+        Voter(self.vote, self.reject)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The arguments of `evaluate`, checked."""
+
+    split: Split
+    adapt: Way = "none"
+    control: Control = field(default_factory=Control)
+    seed: int = 0
+    device: torch.device = torch.device("cpu")  # noqa: RUF009  (it is immutable)
+    processes: int = 1
+
+    def __post_init__(self) -> None:
+        for name, least in {"seed": 0, "processes": 1}.items():
+            value = getattr(self, name)
+            if not isinstance(value, int) or value < least:
+                raise EmgtorchError(f"{name} must be a whole number from {least}, not {value!r}")
+        if self.adapt not in WAYS:
+            raise unknown("way to adapt", self.adapt, WAYS)
+        if self.adapt != "none" and self.split.optimistic:
+            raise EmgtorchError("adapting needs whole recordings to test on; choose another split")
+
+
+def split_for(data: Dataset, split: Split | str | Mapping[str, Any] | None) -> Split:
+    """A split from its name or settings, with defaults from conf/split and the data's protocol."""
+    if isinstance(split, Split):
+        return split
+    given = dict(split) if isinstance(split, Mapping) else {"name": split or "protocol"}
+    name = given.pop("name", "protocol")
+    settings = read_config("split", name)
+    for key, value in settings.items():
+        if isinstance(value, str) and value.startswith("${data.protocol."):
+            settings[key] = getattr(data.protocol, value.removeprefix("${data.protocol.").removesuffix("}"))
+    if name == "holdout" and data.protocol.split == "blocks":
+        settings["test"] = None  # the protocol's are blocks, not repetitions
+    return build("split", Split, settings | given)

@@ -1,0 +1,133 @@
+"""What a model is before it has seen data."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any, Literal
+
+from emgtorch.data.dataset import Dataset
+from emgtorch.data.envelopes import is_envelope
+from emgtorch.data.trial import Trial
+from emgtorch.data.windowing import Windowing
+from emgtorch.errors import EmgtorchError
+from emgtorch.features.registry import Features, resolve
+from emgtorch.heads.registry import HeadSpec, make_head
+from emgtorch.options import Spec, at_least, build, fraction, parse_specs, part_name, positive, unknown
+from emgtorch.pipeline.components import principal_components
+from emgtorch.pipeline.front_end import FrontEnd
+from emgtorch.pipeline.modality import Modality
+
+_MODALITY_SETTINGS = "features", "preprocess"
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The arguments of `Decoder` and `Regressor`, checked. The defaults are those of a file in conf/model."""
+
+    features: Features = ("ar_garch",)
+    head: HeadSpec = "lda"
+    window_ms: float | None = None
+    step_ms: float | None = None
+    preprocess: Sequence[Spec] | Spec = ("remove_offset",)
+    per_modality: Mapping[str, Any] | None = None
+    gain_jitter: float = 0.0
+    modalities: str | Sequence[str] = "first"
+    memory: Sequence[float] = ()
+    layout: Literal["ring", "none"] | None = None
+    calibrate: bool = True
+    name: str | None = None
+    most_channels: int | None = None
+
+    def __post_init__(self) -> None:
+        resolve(self.features)
+        head = make_head(self.head)
+        fraction(gain_jitter=self.gain_jitter)
+        Windowing(*(1 if size is None else size for size in (self.window_ms, self.step_ms)))
+        object.__setattr__(self, "memory", list(self.memory or []))
+        for seconds in self.memory:
+            positive(memory=seconds)
+        at_least(1, most_channels=1 if self.most_channels is None else self.most_channels)
+        if self.memory and head.takes_raw_windows:
+            raise EmgtorchError("memory averages features, and this head takes raw windows; leave it out")
+        if self.layout not in ("ring", "none", None):
+            raise unknown("layout", self.layout, ["ring", "none"])
+        for settings in (self.per_modality or {}).values():
+            for key in settings.keys() - set(_MODALITY_SETTINGS):
+                raise unknown("setting of a modality", key, _MODALITY_SETTINGS)
+
+    @classmethod
+    def from_settings(cls, settings: Any) -> "Recipe":
+        """The recipe of a config's `model` section, or of a preset."""
+        return build("model", cls, settings)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The inverse of `from_settings`."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @property
+    def title(self) -> str:
+        """Its name, or else its parts."""
+        if self.name:
+            return self.name
+        head = make_head(self.head)
+        head_name = next(iter(head.spec)) if isinstance(head.spec, Mapping) else part_name(head.spec)
+        if head.takes_raw_windows:
+            return head_name
+        names = dict.fromkeys(choice.name for choice in resolve(self.features))
+        return f"{'+'.join(names)} into {head_name}"
+
+    def windowing(self, data: Dataset) -> Windowing:
+        """Sizes that the recipe leaves open come from the data's protocol."""
+        return Windowing(self.window_ms or data.protocol.length_ms, self.step_ms or data.protocol.step_ms)
+
+    def modalities_of(self, trial: Trial) -> list[str]:
+        """The names of the modalities that the model uses."""
+        present = list(trial.signals)
+        if isinstance(self.modalities, str):
+            names = {"first": present[:1], "all": present}.get(self.modalities, [self.modalities])
+        else:
+            names = list(self.modalities)
+        for name in set(names or [""]) - set(present):
+            raise unknown("modality", name, present)
+        return names
+
+    def _modality(self, name: str, data: Dataset, raw: bool) -> Modality:
+        settings = {"features": self.features, "preprocess": self.preprocess}
+        settings |= (self.per_modality or {}).get(name, {})
+        steps = parse_specs(settings["preprocess"], "preprocessing step")
+        if "remove_offset" in dict(steps) and is_envelope([trial.signals[name] for trial in data]):
+            steps = [step for step in steps if step[0] != "remove_offset"]  # its offset is its signal
+        first = data.trials[0].signals[name]
+        features = None if raw else settings["features"]
+        modality = Modality(
+            name, first.fs, first.channels, [dict([step]) for step in steps], features, first.units
+        )
+        if self.most_channels is None or len(first.channels) <= self.most_channels:
+            return modality
+        signals = [modality.accept(trial.held(name)) for trial in data]
+        description = modality.describe()
+        description["components"] = principal_components(signals, self.most_channels)
+        return Modality(**description)
+
+    def front_end(self, data: Dataset) -> FrontEnd:
+        """The front end for this data's channels, units and rates."""
+        names = self.modalities_of(data.trials[0])
+        head = make_head(self.head)
+        raw = head.takes_raw_windows
+        if raw and len(names) > 1:
+            raise EmgtorchError(
+                f"a head on raw windows takes one modality, not {names}; set model.modalities"
+            )
+        layout = self.layout or data.protocol.layout
+        modalities = [self._modality(name, data, raw) for name in names]
+        front_end = FrontEnd(
+            modalities, self.windowing(data), self.memory, None if layout == "none" else layout
+        )
+        columns = sum(block.size for block in front_end.blocks())
+        if columns > head.most_columns:
+            raise EmgtorchError(
+                f"{self.title} would have {columns:,} columns on this data, and its head takes up to "
+                f"{head.most_columns:,}; set most_channels=32, as `recommended` does, "
+                "or choose fewer features"
+            )
+        return front_end

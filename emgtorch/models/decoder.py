@@ -1,0 +1,211 @@
+"""The whole classifier, from samples to labels."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from typing import Any
+
+import torch
+
+from emgtorch.data.dataset import Dataset
+from emgtorch.data.recording import Label
+from emgtorch.errors import warn
+from emgtorch.extras import require
+from emgtorch.features.registry import Features
+from emgtorch.heads.base import Adaptation
+from emgtorch.heads.calibration import best_temperature, held_out_scores
+from emgtorch.heads.registry import HeadSpec
+from emgtorch.models import adapting, storage
+from emgtorch.models.config import Recipe
+from emgtorch.models.model import Model
+from emgtorch.models.replay_buffer import Exemplars
+from emgtorch.options import Spec
+from emgtorch.pipeline.pipeline import Fitted
+from emgtorch.pipeline.quality import Guard
+from emgtorch.pipeline.stream import Stream
+from emgtorch.tasks.classification.postprocessing import Controller, Decisions, Effort
+
+
+class Decoder(Model):
+    """Preprocessing, windows, features and a classifier.
+
+    Args:
+        features: As for `FeatureSet`. A head that takes raw windows ignores it.
+        head: A name such as "lda", "svm" or "mlp"; {name: {option: value}}; a scikit-learn classifier; or a
+            function that builds an `nn.Module`, as for `emgtorch.head`.
+        window_ms: The length of a window. By default it is the data set's, or else 200.
+        step_ms: The time between decisions. By default it is the data set's, or else 100.
+        preprocess: Steps such as [{"butterworth": {"low": 20}}, "remove_offset"].
+        per_modality: Other `features` or `preprocess` for some modalities, as in {"acc": {"features":
+            ["mean"]}}.
+        gain_jitter: Train on windows with a random gain of this log SD, to tolerate changes of effort.
+        modalities: "all", "first" or a list of names.
+        memory: Spans in seconds. Each adds a running average of every feature, which delays decisions.
+        layout: "ring" if the channels stand in order around the limb, or "none". By default it is the
+            data set's.
+        calibrate: Make confidence match accuracy on left-out training repetitions.
+        most_channels: Beyond this many, take the features of that many principal components of the channels.
+        name: What reports call it.
+
+    >>> quiet, strong = torch.randn(2, 4, 3000) * torch.tensor([1.0, 5.0])[:, None, None]
+    >>> decoder = Decoder(["htd"]).fit([quiet, strong], ["rest", "grip"], fs=1000.0)
+    >>> decoder.predict(5 * torch.randn(4, 300)).labels.tolist()
+    ['grip', 'grip']
+    """
+
+    continuous = False
+    labels: list[Label] = []  # noqa: RUF012  (each fit replaces it)
+    """The classes, in the order of the probabilities."""
+    adaptation: Adaptation | None = None
+    """For a model that `adapt` returned, what was found."""
+    _effort: Effort
+    _exemplars: Exemplars | None
+
+    def __init__(
+        self,
+        features: Features = ("ar_garch",),
+        head: HeadSpec = "lda",
+        *,
+        window_ms: float | None = None,
+        step_ms: float | None = None,
+        preprocess: Sequence[Spec] = ("remove_offset",),
+        per_modality: Mapping[str, Mapping[str, Any]] | None = None,
+        gain_jitter: float = 0.0,
+        modalities: str | Sequence[str] = "all",
+        memory: Sequence[float] = (),
+        layout: Any = None,
+        calibrate: bool = True,
+        most_channels: int | None = None,
+        name: str | None = None,
+    ) -> None:
+        super().__init__(
+            Recipe(
+                features,
+                head,
+                window_ms=window_ms,
+                step_ms=step_ms,
+                preprocess=preprocess,
+                per_modality=per_modality,
+                gain_jitter=gain_jitter,
+                modalities=modalities,
+                memory=memory,
+                layout=layout,
+                calibrate=calibrate,
+                most_channels=most_channels,
+                name=name,
+            )
+        )
+
+    def fit(
+        self,
+        signals: Dataset | Sequence[Any],
+        labels: Sequence[Any] | None = None,
+        fs: float | Mapping[str, float] | None = None,
+        seed: int = 0,
+        *,
+        device: str | torch.device | None = None,
+        processes: int = 1,
+    ) -> "Decoder":
+        """Fit one model on a whole data set, or on one signal for each repetition and its label.
+
+        Args:
+            signals: A `Dataset`; or arrays (channels, time), `Recording`s, paths, or {modality: one of
+                those}.
+            labels: Each signal's class.
+            fs: The rate of arrays in Hz, or {modality: rate}.
+            seed: For the heads that draw random numbers.
+            device: Where to fit. By default, where the signals are.
+            processes: More than one trains a network under DDP.
+        """
+        data = signals if isinstance(signals, Dataset) else Dataset.from_arrays(signals, labels, fs)
+        front_end, table = self._training_table(data, data.labels, device, processes)
+        examples = table.examples(seed, processes)
+        head = self._new_head(front_end, len(data.labels)).fit(examples)
+        held_out = held_out_scores(head, examples) if self.recipe.calibrate else None
+        temperature = best_temperature(held_out) if held_out else None
+
+        self._fitted = Fitted(front_end, head, Guard.learn(table.vitals), temperature)
+        self._effort = Effort.of(table.amplitude(front_end), table.y, len(data.labels))
+        self._exemplars = None if head.adapts else Exemplars.of(examples)
+        self.labels = list(data.labels)
+        self.simulated = data.simulated
+        self.adaptation = None
+        return self
+
+    def adapt(self, signals: Dataset | Sequence[Any], labels: Sequence[Any] | None = None) -> "Decoder":
+        """A new decoder for the band as it sits now. Its `adaptation` says what was found.
+
+        Args:
+            signals: Recordings as `predict` takes them, or a `Dataset` with its own labels. With no labels,
+                they should hold most of the movements, and the model must be an adaptive one.
+            labels: Each signal's class. Some classes may be left out. This works for every head.
+        """
+        table = adapting.table_to_adapt_on(self.fitted, self.labels, signals, labels)
+        is_labelled = labels is not None or isinstance(signals, Dataset)
+        today: Decoder = copy.copy(self)
+        today.labels = list(self.labels)
+        today._fitted, today._exemplars, found = adapting.adapt(
+            self.fitted, self._exemplars, table, is_labelled
+        )
+        today.adaptation = found.naming(self.labels)
+        if not found.changed:
+            warn(f"the model was left as it is: {found.note}")
+        elif is_labelled:
+            today._effort = self._effort.updated(table.amplitude(self.fitted.front_end), table.y)
+        return today
+
+    def start(self, vote: int, reject: float, gate: bool, adapt: bool) -> Stream[Decisions]:
+        """A stream, even for steps that need a whole signal at once."""
+        if reject and self.fitted.temperature is None:
+            warn(
+                "this model's confidence is not calibrated, so errors may pass reject; "
+                "fit it on two or more repetitions"
+            )
+        return Stream(
+            self.fitted, Controller(self.labels, self._effort, vote, reject, gate), adapt, self.labels
+        )
+
+    def stream(
+        self, *, vote: int = 1, reject: float = 0.0, gate: bool = False, adapt: bool = False
+    ) -> Stream[Decisions]:
+        """Start decoding chunks. It gives the decisions that `predict` gives on the whole signal.
+
+        Args:
+            vote: Decide by the majority of this many windows.
+            reject: Make no decision below this confidence.
+            gate: Make no decision while the amplitude is below the onset threshold from training.
+            adapt: Follow a band that was turned or put on anew. The decoder itself does not change.
+        """
+        self._check_causal()
+        return self.start(vote, reject, gate, adapt)
+
+    def predict(
+        self, signal: Any, *, vote: int = 1, reject: float = 0.0, gate: bool = False, adapt: bool = False
+    ) -> Decisions:
+        """Decode (channels, time), a `Recording` or {modality: one of those}. The options are those of
+        `stream`.
+        """
+        return self.start(vote, reject, gate, adapt).push(self.whole_signal(signal))
+
+    def as_sklearn(self, fs: float | None = None) -> Any:
+        """An unfitted scikit-learn classifier of windows (windows, channels, time), with these settings."""
+        require("sklearn", "sklearn")
+        from emgtorch.models.estimators import WindowClassifier
+
+        return WindowClassifier.like(self, fs)
+
+    def _stored(self) -> storage.Stored:
+        description: dict[str, Any] = {"task": "classes", "labels": self.labels, "effort": self._effort}
+        description["adaptation"] = self.adaptation and asdict(self.adaptation)
+        return storage.Stored(description, self._exemplars.tensors() if self._exemplars else {})
+
+    @classmethod
+    def restore(cls, stored: storage.Stored, device: torch.device) -> "Decoder":
+        """The decoder that a file holds."""
+        description = stored.description
+        decoder: Decoder = cls._restored(stored, len(description["labels"]), device)
+        decoder.labels = description["labels"]
+        decoder.adaptation = description["adaptation"] and Adaptation(**description["adaptation"])
+        decoder._effort = Effort(*description["effort"])
+        decoder._exemplars = Exemplars.restore(stored.tensors)
+        return decoder

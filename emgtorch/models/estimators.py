@@ -1,0 +1,143 @@
+"""Models as scikit-learn estimators of ready-cut windows."""
+
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import torch
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.utils.validation import check_is_fitted
+
+from emgtorch.data.dataset import Dataset
+from emgtorch.errors import EmgtorchError
+from emgtorch.functional.inputs import as_float
+from emgtorch.models.config import Recipe
+from emgtorch.models.model import Model
+from emgtorch.pipeline.testing import outputs_for
+
+_STRETCHES = 4
+
+
+class _WindowEstimator(BaseEstimator):
+    """Each window is a recording of its own, so filters start afresh in each, and there is no memory."""
+
+    def __init__(
+        self,
+        kind: Any,
+        features: Any,
+        head: Any,
+        fs: float,
+        preprocess: Any,
+        gain_jitter: float,
+        layout: Any,
+        most_channels: int | None,
+        seed: int = 0,
+    ) -> None:
+        self.kind = kind
+        self.features = features
+        self.head = head
+        self.fs = fs
+        self.preprocess = preprocess
+        self.gain_jitter = gain_jitter
+        self.layout = layout
+        self.most_channels = most_channels
+        self.seed = seed
+
+    @classmethod
+    def like(cls, model: Model, fs: float | None) -> Self:
+        """An estimator with a model's settings."""
+        recipe = model.recipe
+        if recipe.memory:
+            raise EmgtorchError(
+                "scikit-learn treats windows as having no order, so this model's memory cannot work; "
+                "pass memory=()"
+            )
+        rate = model.fs if fs is None else fs
+        return cls(
+            type(model),
+            recipe.features,
+            recipe.head,
+            rate,
+            recipe.preprocess,
+            recipe.gain_jitter,
+            recipe.layout,
+            recipe.most_channels,
+        )
+
+    def _windows(self, X: Any) -> torch.Tensor:
+        windows = as_float(X).float()
+        if windows.ndim != 3 or not windows.isfinite().all():
+            raise EmgtorchError(
+                f"X must be finite, and (windows, channels, time); its shape is {tuple(windows.shape)}"
+            )
+        return windows
+
+    def _fit(self, data: Dataset) -> None:
+        window_ms = 1000 * data.trials[0].duration
+        recipe = Recipe(
+            self.features, self.head, window_ms, window_ms, self.preprocess, gain_jitter=self.gain_jitter
+        )
+        self.model_ = self.kind.from_recipe(
+            replace(recipe, layout=self.layout, most_channels=self.most_channels)
+        ).fit(data, seed=self.seed)
+        self.window_shape_ = tuple(data.trials[0].main.signal.shape)
+
+    def _outputs(self, X: Any) -> np.ndarray:
+        check_is_fitted(self)
+        windows = self._windows(X)
+        if windows.shape[1:] != self.window_shape_:
+            raise EmgtorchError(
+                f"each window must be {self.window_shape_}, as in fit, not {tuple(windows.shape[1:])}"
+            )
+        data = Dataset.from_arrays(windows, [0] * len(windows), self.fs)
+        return outputs_for(self.model_.fitted, data, [0]).values.numpy()
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.two_d_array = False
+        tags.input_tags.three_d_array = True
+        return tags
+
+
+def _stretches(y: np.ndarray) -> np.ndarray:
+    """Each class's windows, numbered in consecutive stretches that stand in for repetitions."""
+    numbers = np.zeros(len(y), int)
+    for label in np.unique(y):
+        count = np.count_nonzero(y == label)
+        numbers[y == label] = np.arange(count) * _STRETCHES // count
+    return numbers
+
+
+class WindowClassifier(ClassifierMixin, _WindowEstimator):
+    """A `Decoder`. It validates on `groups`, or else on stretches of each class's windows."""
+
+    def fit(self, X: Any, y: Any, groups: Any = None) -> "WindowClassifier":
+        self.classes_, indices = np.unique(np.asarray(y), return_inverse=True)
+        repetitions = _stretches(indices) if groups is None else groups
+        self._fit(Dataset.from_arrays(self._windows(X), indices, self.fs, repetitions=repetitions))
+        return self
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        probabilities = self._outputs(X).astype(np.float64)
+        return probabilities / probabilities.sum(1, keepdims=True)
+
+    def predict(self, X: Any) -> np.ndarray:
+        best = self._outputs(X).argmax(1)
+        return self.classes_[best]
+
+
+class WindowRegressor(RegressorMixin, _WindowEstimator):
+    """A `Regressor`. It validates on `groups`, or else on stretches of the windows."""
+
+    def fit(self, X: Any, y: Any, groups: Any = None) -> "WindowRegressor":
+        windows, values = self._windows(X), as_float(y).float()
+        self.is_flat_ = values.ndim == 1
+        columns = values.reshape(len(values), -1, 1)
+        targets = columns.expand(-1, -1, max(columns.shape[1], windows.shape[2]))
+        repetitions = _stretches(np.zeros(len(windows))) if groups is None else groups
+        self._fit(Dataset.from_arrays(windows, None, self.fs, repetitions=repetitions, targets=targets))
+        return self
+
+    def predict(self, X: Any) -> np.ndarray:
+        values = self._outputs(X)
+        return values[:, 0] if self.is_flat_ else values

@@ -1,0 +1,129 @@
+"""The folder of a run. It belongs to one config and one process, and only the run's own files ever change."""
+
+import json
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from emgtorch.errors import EmgtorchError
+from emgtorch.ownership import OwnedFolder
+from emgtorch.runs.unmarked import files_of_unmarked_run, stored_config
+
+CONFIG = "config.yaml"
+_RESULTS = (
+    CONFIG,
+    "metrics.json",
+    "split.json",
+    "study.json",
+    "report.html",
+    "confusion.png",
+    "predictions.csv",
+)
+_SUBFOLDERS = "subjects", "models", "tables", "figures"
+_MAY_CHANGE = "wandb", "device", "backend", "cache", "processes", "overwrite"
+_STAGING, _FINISHED = ".emgtorch-new", "finished.json"
+_UNSET: tuple[Any, ...] = (None, [], "none")
+_ADDED_DEFAULTS = {"calibrate": True, "most_channels": 32, "fill_gaps_ms": 5}
+
+
+def _essentials(settings: Any) -> Any:
+    """The settings that decide results. A key that one release lacks equals its default in another."""
+    if not isinstance(settings, Mapping):
+        return settings
+    return {
+        key: _essentials(value)
+        for key, value in settings.items()
+        if key != "protocol" and value not in _UNSET and value != _ADDED_DEFAULTS.get(key)
+    }
+
+
+def _refuse_other_config(path: Path, config: Mapping[str, Any], advice: str) -> None:
+    before, now = _essentials(stored_config(path) or {}), _essentials(config)
+    for key in dict.fromkeys([*now, *before]):
+        if key not in _MAY_CHANGE and before.get(key) != now.get(key):
+            raise EmgtorchError(f"{path} holds a run with another {key}; {advice}")
+
+
+def _claim(folder: OwnedFolder) -> None:
+    if not folder.files:
+        folder.adopt(files_of_unmarked_run(folder.path))
+    folder.refuse_foreign(_RESULTS)
+    if not folder.files:
+        occupied = [
+            name
+            for name in _SUBFOLDERS
+            if next((folder.path / name).glob("*"), None) or (folder.path / name).is_file()
+        ]
+        folder.refuse_foreign(occupied)
+
+
+def _move_in(staging: OwnedFolder, folder: OwnedFolder) -> None:
+    """Replace the old run by the finished one. If this is cut short, the next run here completes it."""
+    names = json.loads((staging.path / _FINISHED).read_text(encoding="utf-8"))
+    waiting = [name for name in names if (staging.path / name).exists()]
+    folder.refuse_foreign(waiting)
+    if "metrics.json" in waiting:  # which moves last, so that a mix of two runs never looks finished
+        folder.remove(["metrics.json"])
+    folder.remove(folder.files - set(names))
+    for name in sorted(waiting, key=lambda name: name == "metrics.json"):
+        target = folder.reserve(name)
+        target.parent.mkdir(parents=True, exist_ok=True)
+        (staging.path / name).replace(target)
+
+
+@contextmanager
+def _replacing(folder: OwnedFolder) -> Iterator[OwnedFolder]:
+    with OwnedFolder(folder.path / _STAGING, "run", folder.advice) as staging:
+        try:
+            yield staging
+        except BaseException:
+            staging.dissolve()
+            raise
+        staging.write(_FINISHED, json.dumps(sorted(staging.files)))
+        _move_in(staging, folder)
+        staging.dissolve()
+
+
+def _recover(folder: OwnedFolder) -> None:
+    """Deal with a replacement whose process was killed."""
+    if (folder.path / _STAGING).is_dir():
+        with OwnedFolder(folder.path / _STAGING, "run", folder.advice) as staging:
+            if _FINISHED in staging.files:
+                _move_in(staging, folder)
+            staging.dissolve()
+
+
+@contextmanager
+def run_folder(
+    path: Path, config: Mapping[str, Any], overwrite: bool, command: bool = False
+) -> Iterator[OwnedFolder]:
+    """Yield where to write. A run of the same config goes on, and one of another is refused.
+
+    With `overwrite` the run is written aside, and replaces the old one once the block has succeeded.
+    `command` words the advice for the command line.
+    """
+    elsewhere = "choose another hydra.run.dir" if command else "choose another folder"
+    with OwnedFolder(path, "run", elsewhere) as folder:
+        try:
+            _recover(folder)
+            _claim(folder)
+        except EmgtorchError:
+            if not folder.files:
+                folder.dissolve()
+            raise
+        text = yaml.safe_dump(dict(config), sort_keys=False, allow_unicode=True)
+        has_results = bool(folder.files - {CONFIG})
+        if has_results and overwrite:
+            with _replacing(folder) as staging:
+                staging.write(CONFIG, text)
+                yield staging
+            return
+        if has_results:
+            _refuse_other_config(
+                path, config, f"{elsewhere}, or add overwrite={'true' if command else 'True'}"
+            )
+        folder.write(CONFIG, text)
+        yield folder

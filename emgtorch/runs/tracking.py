@@ -1,0 +1,110 @@
+"""Weights & Biases: one run for each job, online only for a user who has logged in and not turned it off."""
+
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
+
+from emgtorch.errors import warn
+
+if TYPE_CHECKING:
+    from emgtorch.evaluation.summary import Summary
+
+_OFF = {"offline": "offline", "dryrun": "offline", "disabled": "disabled"}
+
+
+def _wandb() -> Any:
+    os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
+    os.environ.setdefault("WANDB_SILENT", "true")
+    import wandb
+
+    return wandb
+
+
+def _logged_in(wandb: Any) -> bool:
+    """It neither prompts nor reaches the network."""
+    try:
+        return bool(wandb.login(prompt=False, verify=False))
+    except wandb.errors.Error:
+        return False
+
+
+@dataclass(frozen=True)
+class Tracking:
+    """Where runs go. "auto" follows wandb's settings: WANDB_MODE, `wandb offline` and `wandb disabled`."""
+
+    mode: Literal["auto", "online", "offline", "disabled"] = "auto"
+    project: str = "emgtorch"
+    entity: str | None = None
+    group: str | None = None
+
+    def resolved_mode(self) -> str:
+        """The mode to use. Without a login, online would prompt for one, so it becomes offline."""
+        if self.mode in _OFF:
+            return self.mode
+        if self.mode == "auto" and os.environ.get("WANDB_MODE") == "disabled":
+            return "disabled"
+        wandb = _wandb()
+        stated = wandb.setup(wandb.Settings(mode="online") if self.mode == "online" else None).settings.mode
+        if stated in _OFF:
+            return _OFF[stated]
+        if _logged_in(wandb):
+            return "online"
+        if "online" in (self.mode, os.environ.get("WANDB_MODE")):
+            warn("W&B stays offline, as you have not run `wandb login`")
+        return "offline"
+
+    @contextmanager
+    def run(
+        self, folder: Path, name: str, config: Mapping[str, Any], group: str | None, tags: Sequence[str]
+    ) -> Iterator[Any]:
+        """Open a run and close it, so that the jobs of a sweep never merge. Yields None if disabled."""
+        mode = self.resolved_mode()
+        if mode == "disabled":
+            yield None
+            return
+        wandb = _wandb()
+
+        def start(mode: str) -> Any:
+            return wandb.init(
+                dir=folder,
+                name=name,
+                config=dict(config),
+                tags=list(tags),
+                mode=mode,
+                reinit="create_new",
+                settings=wandb.Settings(
+                    silent=True, console="off", x_disable_stats=mode != "online", disable_git=True
+                ),
+                project=self.project,
+                entity=self.entity,
+                group=self.group or group,
+            )
+
+        try:
+            run = start(mode)
+        except wandb.errors.Error as error:
+            warn(f"W&B stays offline: {str(error).splitlines()[0]}")
+            run = start("offline")
+        exit_code = 1
+        try:  # `with run` would print the traceback of an error that has its own message
+            yield run
+            exit_code = 0
+        finally:
+            run.finish(exit_code)
+
+
+def log_metrics(run: Any, summary: "Summary") -> None:
+    """Log a training run's scores, and each subject's curves."""
+    for subject, result in summary.subjects.items():
+        for name, curve in result.curves.items():
+            prefix = f"{name} of subject {subject}"
+            run.define_metric(f"{prefix}/*", step_metric=f"{prefix}/step")
+            for step, values in enumerate(zip(*curve.series.values(), strict=True), 1):
+                point = {"step": step} | dict(zip(curve.series, values, strict=True))
+                run.log({f"{prefix}/{key}": value for key, value in point.items()})
+    scores = {name: summary.estimate(name).mean for name in summary.scores}
+    ways = {f"accuracy, adapt={way}": accuracy for way, accuracy in summary.means("ways").items()}
+    run.log(scores | ways | {"simulated": summary.simulated, "optimistic": summary.split.optimistic})

@@ -1,0 +1,1 @@
+"""What a model is for. Each task owns its targets, its postprocessing, its scores and its report."""

@@ -1,0 +1,1 @@
+"""Deciding between classes, one window at a time."""

@@ -1,0 +1,1 @@
+"""Estimating angles, forces and other continuous targets."""

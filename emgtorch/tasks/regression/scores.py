@@ -1,0 +1,101 @@
+"""The scores of a regressor on one subject."""
+
+import math
+import warnings
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torchmetrics.functional import regression
+
+from emgtorch.errors import EmgtorchError, warn
+from emgtorch.tasks.predictions import Predictions
+from emgtorch.tasks.regression.postprocessing import REST_SHARE
+
+_LONGEST_LAG_S = 1.0
+
+
+def _follows(predictions: Predictions, steps: int, step_s: float) -> Tensor:
+    """Which windows have the window `steps` later, in the same trial, that many rows on."""
+    same_trial = predictions.trial[steps:] == predictions.trial[:-steps]
+    return same_trial & (
+        (predictions.time[steps:] - predictions.time[:-steps] - steps * step_s).abs() < step_s / 2
+    )
+
+
+def _correlation(a: Tensor, b: Tensor) -> Tensor:
+    return torch.cosine_similarity(a - a.mean(0), b - b.mean(0), 0, 1e-300)
+
+
+def _lags_ms(predictions: Predictions, step_s: float) -> Tensor:
+    """For each output, the delay at which the estimate correlates best with the truth, between steps by a
+    parabola.
+    """
+    truth, estimate = predictions.truth.double(), predictions.outputs.double()
+    correlations = {0: _correlation(estimate, truth)}
+    for steps in range(1, min(round(_LONGEST_LAG_S / step_s), len(truth) - 1) + 1):
+        paired = _follows(predictions, steps, step_s)
+        if 2 * int(paired.sum()) < len(truth):
+            break
+        correlations[steps] = _correlation(estimate[steps:][paired], truth[:-steps][paired])
+        correlations[-steps] = _correlation(estimate[:-steps][paired], truth[steps:][paired])
+    lags = sorted(correlations)
+    found = []
+    for curve in torch.stack([correlations[lag] for lag in lags], 1).tolist():
+        peak = max(range(len(lags)), key=lambda k: (curve[k], -abs(lags[k])))
+        shift = 0.0
+        if 0 < peak < len(lags) - 1:
+            before, top, after = curve[peak - 1 : peak + 2]
+            shift = (after - before) / (2 * (2 * top - before - after) + 1e-300)
+        found.append(1000 * step_s * (lags[peak] + shift))
+    return torch.tensor(found)
+
+
+def _jitter(predictions: Predictions, step_s: float) -> Tensor:
+    """For each output, the RMS of the error's change from one window to the next, at rest."""
+    changes = (predictions.outputs - predictions.truth).diff(dim=0)
+    consecutive = _follows(predictions, 1, step_s)
+    amplitude = torch.maximum(predictions.amplitude[1:], predictions.amplitude[:-1])[consecutive]
+    quietest = amplitude.argsort()[: math.ceil(REST_SHARE * len(amplitude))]
+    return changes[consecutive][quietest].square().mean(0).sqrt().nan_to_num(0)
+
+
+def scores_by_output(
+    predictions: Predictions, names: Sequence[str], step_s: float
+) -> dict[str, dict[str, float]]:
+    """Each output's scores. One that never changes in the test has only those that mean something then."""
+    truth, estimate = predictions.truth.double(), predictions.outputs.double()
+    lags, jitters = _lags_ms(predictions, step_s), _jitter(predictions, step_s)
+    by_output = {}
+    for k, name in enumerate(names):
+        pair = estimate[:, k].contiguous(), truth[:, k].contiguous()
+        scores = {
+            "rmse": float(regression.mean_squared_error(*pair, squared=False)),
+            "jitter": float(jitters[k]),
+        }
+        span = float(truth[:, k].max() - truth[:, k].min())
+        if span > 0:
+            scaled = [
+                (values - truth[:, k].mean()) / span for values in pair
+            ]  # torchmetrics takes tiny sums for 0
+            with warnings.catch_warnings(action="ignore"):  # it warns of a constant estimate
+                correlation = float(regression.pearson_corrcoef(*scaled).nan_to_num(0))
+            scores |= {"r2": float(regression.r2_score(scaled[0], scaled[1])), "nrmse": scores["rmse"] / span}
+            scores |= {"correlation": correlation, "lag_ms": float(lags[k])}
+        else:
+            warn(f"the target {name} never changes in a subject's test windows, so it has no R² there")
+        by_output[name] = scores
+    if not any("r2" in scores for scores in by_output.values()):
+        raise EmgtorchError(
+            f"no target of {list(names)} changes in the test windows, so there is nothing to score"
+        )
+    return by_output
+
+
+def mean_scores(by_output: dict[str, dict[str, float]]) -> dict[str, float]:
+    """Each score's mean over the outputs that have it."""
+    means = {}
+    for name in "r2", "rmse", "nrmse", "correlation", "lag_ms", "jitter":
+        values = [scores[name] for scores in by_output.values() if name in scores]
+        means[name] = math.fsum(values) / len(values)
+    return means

@@ -1,1 +1,0 @@
-"""Testing models on folds: their scores, their files and their tracking."""

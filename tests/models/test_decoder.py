@@ -1,0 +1,144 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from conftest import close, holds
+
+import emgtorch
+from emgtorch import Decoder, EmgtorchError, EmgtorchWarning, Recording
+from emgtorch.data.loading import load_dataset
+from emgtorch.heads.registry import HEADS
+from emgtorch.models import storage
+from emgtorch.tasks.classification.postprocessing import Voter
+
+OPTIONS = {"sklearn": {"estimator": "RandomForestClassifier"}, "ensemble": {"members": ["lda", "svm"]}}
+OPTIONS |= {name: {"epochs": 2} for name in ("mlp", "fusion", "convnet", "end_to_end")}
+FILTERS = [{"butterworth": {"low": 20}}, "notch", "remove_offset"]
+
+
+def in_chunks(stream, signals, pieces):
+    cuts = np.sort(np.random.default_rng(0).random(pieces))
+    parts = {name: np.split(np.asarray(x), (cuts * x.shape[1]).astype(int), 1) for name, x in signals.items()}
+    pushed = [stream.push({name: own[k] for name, own in parts.items()}) for k in range(pieces + 1)]
+    return type(pushed[0])(*map(np.concatenate, zip(*pushed, strict=True)))
+
+
+def same(a, b):
+    assert a.labels.tolist() == b.labels.tolist()
+    for field in "times", "probabilities", "speed":
+        close(getattr(a, field), getattr(b, field), 1e-3)
+
+
+@pytest.mark.parametrize("name", sorted(set(HEADS) - {"ridge", "kernel_ridge", "gru"}))
+def test_every_head_streams_saves_and_recovers_from_nan(name, tiny, tmp_path):
+    signals, labels = holds(tiny)
+    decoder = Decoder(["htd", "ar"], {name: OPTIONS.get(name)}, step_ms=33.3, preprocess=FILTERS).fit(
+        signals, labels, 1000
+    )
+    x = torch.cat(signals[:3], 1)
+    x[[1, 2] if name == "adaptive" else 1, 1500] = torch.nan  # that head can spare one channel
+    whole = decoder.predict(x, vote=3)
+    assert [label is None for label in whole.labels] == [1.5 < t <= 1.7 for t in whole.times.round(3)]
+    assert set(whole.labels) <= {None, *labels}
+    assert name == "convnet" or np.mean(whole.labels[-25:] == labels[2]) > 0.8
+    decoder.save(tmp_path)
+    same(in_chunks(emgtorch.load(tmp_path).stream(vote=3), {"emg": x}, 60), whole)
+
+
+def test_fusion_streams_at_two_rates_and_survives_a_lost_sensor():
+    trials = load_dataset(
+        "simulated", subjects=[1], classes=3, channels=3, fs=1024, eeg_channels=4, eeg_fs=250, repetitions=4
+    ).trials
+    arguments = [t.signals for t in trials], [t.label for t in trials]
+    decoder = Decoder([{"rms": {"log": True}}, "ar"], {"fusion": {"epochs": 2}}).fit(*arguments)
+    signals = {name: recording.signal for name, recording in trials[0].signals.items()}
+    same(in_chunks(decoder.stream(), signals, 40), decoder.predict(signals))
+    alone = decoder.predict({"emg": signals["emg"]})
+    same(alone, decoder.predict(signals | {"eeg": signals["eeg"] * 0}))
+    assert np.mean(alone.labels[12:] == 1) > 0.8
+    with pytest.raises(EmgtorchError, match="needs eeg too"):
+        Decoder(["rms"]).fit(*arguments).predict({"emg": signals["emg"]})
+
+
+def test_end_to_end_moves_its_filters_unless_frozen(tiny):
+    for frozen in True, False:
+        decoder = Decoder(head={"end_to_end": {"epochs": 1, "frozen": frozen}}).fit(*holds(tiny), 1000)
+        assert [bool(weight.any()) for weight in decoder.fitted.head.body[1].parameters()] == [not frozen] * 2
+
+
+def test_gain_jitter_tolerates_another_effort(tiny):
+    signals, labels = holds(tiny)
+    features, weak = [{"rms": {"log": True}}], [0.4 * x for x in signals]
+    plain, jittered = (Decoder(features, gain_jitter=j).fit(signals, labels, 1000) for j in (0, 0.5))
+    scores = [
+        np.mean([d.predict(x).labels == label for x, label in zip(weak, labels, strict=True)])
+        for d in (plain, jittered)
+    ]
+    assert scores[1] > scores[0] + 0.1
+
+
+def test_gate_rejection_and_speed(tiny):
+    signals, labels = holds(tiny)
+    decoder, x = Decoder(["ar"]).fit(signals, labels, 1000), signals[0]
+    assert (
+        set(decoder.predict(0.05 * x, gate=True).labels) == {None}
+        and None not in decoder.predict(x, gate=True).labels
+    )
+    speeds = [decoder.predict(gain * x).speed.mean() for gain in (0.05, 0.8, 1, 5)]
+    assert 0 == speeds[0] < speeds[1] < speeds[2] < speeds[3] == 1
+    doubtful = decoder.predict(torch.randn(3, 5000), reject=0.99)
+    assert [label is None for label in doubtful.labels] == (doubtful.confidence < 0.99).tolist()
+    assert list(map(Voter(3), [0, 0, 1, 0, 1, 1], [1] * 6)) == [0, 0, 0, 0, 1, 1]
+
+
+def test_a_stream_keeps_only_what_it_needs(tiny):
+    stream = Decoder(["rms"]).fit(*holds(tiny), 1000).stream()
+    for _ in range(200):
+        stream.push(np.ones((3, 70)))
+    assert stream._buffers["emg"]._filtered.untyped_storage().nbytes() < 3 * 4 * 400
+
+
+def test_wrong_input_is_refused_and_channels_match_by_name(tiny):
+    signals, labels = holds(tiny)
+    recordings = [Recording(x, 1000, ["a", "b", "c"]) for x in signals]
+    decoder = Decoder(["htd"], preprocess=[{"notch": {"zero_phase": True}}]).fit(recordings, labels)
+    same(decoder.predict(recordings[0].pick(["c", "a", "b"])), decoder.predict(signals[0]))
+    wrong = [
+        (replace(recordings[0], fs=2000), "2000 Hz, but the model is for 1000"),
+        (recordings[0].pick(["a", "b"]), r"needs the channels \['c'\]"),
+        (signals[0].T, r"\(channels, time\)"),
+        (signals[0][:, :100], "shorter than one window"),
+    ]
+    for signal, message in wrong:
+        with pytest.raises(EmgtorchError, match=message):
+            decoder.predict(signal)
+    with pytest.raises(EmgtorchError, match="zero-phase notch filter needs samples from the future"):
+        decoder.stream()
+
+
+def test_training_names_dead_channels_short_recordings_and_dropped_windows(tiny):
+    signals, labels = holds(tiny)
+    signals = [x * torch.tensor([[1], [0], [1]]) for x in signals]
+    signals[0][0, 450], signals[1] = torch.nan, signals[1][:, :50]
+    with pytest.warns(EmgtorchWarning) as caught:
+        Decoder().fit(signals, labels, 1000)
+    short, dropped, dead = (str(warning.message) for warning in caught)
+    assert "ch2 is flat" in dead and "1 recordings are shorter" in short and "dropped 2 of 121" in dropped
+
+
+def test_damaged_newer_and_existing_models(tiny, tmp_path, monkeypatch):
+    decoder, file = Decoder(["rms"]).fit(*holds(tiny), 1000), tmp_path / "model.safetensors"
+    decoder.save(tmp_path)
+    with pytest.raises(EmgtorchError, match="exists"):
+        decoder.save(tmp_path)
+    whole = file.read_bytes()
+    for damaged in whole[:-20], whole[:-9] + b"\x55" + whole[-8:], whole.replace(b"rest", b"best"), b"":
+        file.write_bytes(damaged)
+        with pytest.raises(EmgtorchError, match="damaged"):
+            emgtorch.load(tmp_path)
+    with monkeypatch.context() as patch:
+        patch.setattr(storage, "FORMAT_VERSION", 99)
+        decoder.save(tmp_path, overwrite=True)
+    with pytest.raises(EmgtorchError, match=r"format 99.*upgrade"):
+        emgtorch.load(tmp_path)

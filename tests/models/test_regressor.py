@@ -1,0 +1,188 @@
+"""On simulated forces, unless a test names a real set."""
+
+import io
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from conftest import close
+from sklearn.ensemble import GradientBoostingRegressor
+from sklearn.linear_model import Ridge
+from sklearn.model_selection import cross_val_score
+
+import emgtorch
+from emgtorch import Dataset, Decoder, EmgtorchError, EmgtorchWarning, FeatureSet, Regressor, evaluate
+from emgtorch.data.envelopes import is_envelope
+from emgtorch.data.splits import Split
+from emgtorch.pipeline.memory import Memory
+
+SMALL = {"subjects": [1], "repetitions": 4, "seconds": 12, "fs": 500, "channels": 6}
+COMMAND = [
+    "data=simulated_force",
+    "data.subjects=[1,2]",
+    "data.repetitions=3",
+    "data.seconds=10",
+    "data.fs=500",
+]
+HEADS = {
+    "ridge": "ridge",
+    "kernel_ridge": "kernel_ridge",
+    "mlp": {"mlp": {"epochs": 5}},
+    "fusion": {"fusion": {"epochs": 5}},
+    "gru": {"gru": {"epochs": 5}},
+    "end_to_end": {"end_to_end": {"epochs": 2, "features": ["mav", "wl"]}},
+    "ensemble": {"ensemble": {"members": ["ridge", "kernel_ridge"]}},
+    "estimator": GradientBoostingRegressor(n_estimators=30),
+    "module": emgtorch.head(lambda inputs, outputs: torch.nn.Linear(inputs, outputs), name="plain_layer"),
+}
+
+
+@pytest.fixture(scope="module")
+def data():
+    return emgtorch.load_dataset("simulated_force", **SMALL)
+
+
+@pytest.fixture(scope="module")
+def model(data):
+    return Regressor.preset("proportional").fit(data.select(repetitions=[1, 2, 3]))
+
+
+@pytest.mark.parametrize("name", HEADS)
+def test_every_head_learns_saves_and_streams_causally(data, name, tmp_path):
+    memory = [] if name == "end_to_end" else [0.3]
+    result = evaluate(Regressor(["mav", "wl"], HEADS[name], memory=memory), data, "holdout")
+    assert result.r2 > 0.6
+    result.models["1"].save(tmp_path)
+    x, stream = data.trials[3].main.signal, emgtorch.load(tmp_path).stream()
+    whole = result.models["1"].predict(x)
+    close(np.concatenate([stream.push(chunk).values for chunk in x.split(37, 1)]), whole.values, 2e-2)
+    close(result.predictions[["force1: estimate", "force2: estimate"]], whole.values, 2e-2)
+    changed = result.models["1"].predict(torch.cat([x[:, :3000], 3 * x[:, 3000:]], 1))
+    close(changed.values[whole.times <= 6], whole.values[whole.times <= 6], 1e-4)
+
+
+def test_ridge_equals_scikit_learns_on_targets_at_the_windows_ends(data):
+    windows = data.windows()
+    close(windows.y[10], data.trials[0].targets.signal[:, 139:141].numpy() @ [0.4, 0.6], 1e-3)  # at 0.698 s
+    x = FeatureSet(["mav"])(windows.x).double().numpy()
+    x = (x - x.mean(0)) / x.std(0)
+    theirs = Ridge(1e-3 * len(x)).fit(x, windows.y).predict(x)
+    ours = Regressor(["mav"], preprocess=[]).fit(data).predict(data.trials[0].main).values
+    close(ours, theirs[: len(ours)], 1e-2)
+    assert cross_val_score(Regressor(["mav"]).as_sklearn(500), windows.x, windows.y, cv=2).min() > 0.6
+
+
+def test_memory_is_an_exponential_average_that_starts_as_a_mean():
+    x = torch.randn(200, 1)
+    found = Memory([0.5], 0.05)(x)[:, 1]
+    close(found[:10], x[:10, 0].cumsum(0) / torch.arange(1, 11), 1e-5)
+    close(found[-1], pd.Series(x[:, 0]).ewm(alpha=1 - np.exp(-0.1), adjust=False).mean().iloc[-1], 1e-4)
+
+
+def test_shuffled_targets_score_no_better_than_zero(data):
+    trials = [replace(t, targets=data.trials[k - 1].targets) for k, t in enumerate(data)]
+    assert evaluate(Regressor.preset("proportional"), replace(data, trials=trials)).r2 < 0.02
+
+
+def test_faulty_input_gives_nan_and_a_reason_and_then_recovers(data, model):
+    x = data.trials[3].main.signal.clone()
+    sound = model.predict(x)
+    x[2, 1000:1500] = 0
+    x[:, 2000:2300] *= 1e6
+    found = model.predict(x)
+    assert (np.isnan(found.values).all(1) == (found.reasons != "")).all()
+    assert (
+        "channel ch3 is flat (dead or railed)" in found.reasons
+        and "every channel is far stronger than in training" in found.reasons
+    )
+    assert np.nanmax(abs(found.values)) < 75 and abs(found.values[-20:] - sound.values[-20:]).max() < 2
+
+
+def test_the_dead_zone_and_limits(data, model):
+    plain, shaped = (
+        model.predict(data.trials[3].main, **options).values
+        for options in ({}, {"dead_zone": 0.1, "limits": (-20, 20)})
+    )
+    assert (shaped.min(), shaped.max()) == (-20, 20) and len(np.unique(shaped[:10, 0])) == 1 < len(
+        np.unique(plain[:10, 0])
+    )
+    with pytest.raises(EmgtorchError, match="lowest limit must come first"):
+        model.stream(limits=(1, 0))
+
+
+def test_missing_targets_are_counted_and_a_constant_one_gets_a_message(data):
+    signal, force = data.trials[0].main.signal, data.trials[0].targets.signal[0, :2400].clone()
+    force[400:600] = torch.nan
+    with pytest.warns(EmgtorchWarning) as caught:
+        Regressor(["mav"]).fit([signal], [torch.stack([force, torch.ones(2400)])], 500)
+    dropped, constant = (str(warning.message) for warning in caught)
+    assert (
+        "dropped 21 of 237 windows whose target is missing" in dropped and "output2 is always 1" in constant
+    )
+
+
+def test_an_envelope_keeps_its_offset_and_an_unsigned_converter_does_not(data):
+    raw = data.trials[0].main
+    envelope = replace(raw, signal=torch.nn.functional.avg_pool1d(raw.signal.abs(), 51, 1, 25))
+    assert is_envelope([envelope]) and not is_envelope([raw])
+    assert not is_envelope([replace(raw, signal=512 + 300 * raw.signal + 20 * torch.linspace(0, 1, 6000))])
+    model = Regressor(["mav"]).fit([envelope], [data.trials[0].targets])
+    assert model.fitted.front_end.modalities[0].preprocessing.specs == []
+
+
+def test_one_recording_is_tested_in_blocks_with_a_gap(data):
+    one = Dataset.from_arrays([data.trials[0].main], targets=[data.trials[0].targets])
+    assert one.protocol.split == "blocks"
+    fold = Split("blocks", [2], 3).of(one, "1")[0]
+    spans = [[t.origin.offset + edge for edge in t.bounds] for t in [*fold.train, *fold.test]]
+    close(spans, [[0, 3], [9, 12], [4, 8]])
+
+
+def test_the_wrong_kind_of_model_is_explained(data, tiny):
+    for attempt, message in [
+        (lambda: Decoder(["mav"]).fit(data), "fit a Regressor"),
+        (lambda: Regressor(["mav"]).fit(tiny), "fit a Decoder"),
+        (lambda: Regressor.preset("recommended"), "cannot estimate targets"),
+    ]:
+        with pytest.raises(EmgtorchError, match=message):
+            attempt()
+
+
+def test_from_a_folder_with_a_force_column_to_a_live_estimate(data, train, command, tmp_path):
+    for trial in data:
+        frame = pd.DataFrame(trial.main.signal.T.numpy(), columns=[f"EMG {k}" for k in range(6)])
+        frame["Force (N)"] = trial.targets.at_rate_of(trial.main).signal[0].numpy()
+        frame.to_csv(tmp_path / f"push_{trial.repetition}.csv", index=False)
+    settings = "data=folder", "data.root=.", "data.fs=500", "data.pattern='push_{repetition}.csv'"
+    summary = train("model=proportional", *settings, "data.targets='Force*'")
+    assert (
+        summary["r2"] > 0.7
+        and summary["window"]["step_ms"] == 50
+        and list(summary["targets"].values()) == ["N"]
+    )
+    assert emgtorch.load("run/models/1").channels == [f"EMG {k}" for k in range(6)]
+    assert (tmp_path / "run/figures/truth_and_estimate.svg").exists()
+    table = pd.read_csv(
+        io.StringIO(command("predict", "run/models/1", "push_1.csv", "--fs", 500, "--plot", "a.png").out)
+    )
+    replay = "--replay", "push_1.csv", "--fs", 500, "--speed", 0, "--limits", -10, 10
+    live = pd.read_csv(io.StringIO(command("live", "run/models/1", *replay).out))
+    close(live["Force (N)"], table["Force (N)"].clip(-10, 10), 1e-2)
+
+
+def test_a_sweep_is_ranked_and_compared_by_r2(command, tmp_path):
+    models = "model=proportional", "model.head=ridge,kernel_ridge"
+    command("train", "-m", *COMMAND, *models, "wandb.mode=disabled", "hydra.sweep.dir=sweep")
+    assert pd.read_csv(tmp_path / "sweep/ranking.csv").columns[-1] == "R²"
+    assert "difference in R²" in command("compare", "sweep").out
+
+
+def test_real_glove_envelopes_and_knee_angles(real):
+    glove = emgtorch.load_dataset("ninapro", root=real / "ninapro-db1", subjects=[1], targets="glove")
+    assert glove.protocol.test == [2, 5, 7] and evaluate(Regressor(["mav"]), glove).r2 > 0.2
+    knee = emgtorch.load_dataset(
+        "uci_lower_limb", root=real / "uci-lower-limb", subjects=["1Nsen", "3Nsen", "4Npie"]
+    )
+    assert evaluate(Regressor.preset("proportional"), knee).scores["r2"].median() > 0.7

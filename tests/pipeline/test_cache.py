@@ -1,0 +1,59 @@
+import importlib
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+
+import pytest
+import torch
+from conftest import close
+
+from emgtorch.data.windowing import Windowing
+from emgtorch.pipeline import reuse
+from emgtorch.pipeline.cache import FeatureCache
+from emgtorch.pipeline.front_end import FrontEnd
+from emgtorch.pipeline.modality import Modality
+
+
+@pytest.fixture
+def cached(tiny, tmp_path, monkeypatch):
+    """Features through the cache, with a count of the extractions."""
+    extract = reuse.extract
+
+    def get(features="rms", trials=tiny.trials, gigabytes=1.0):
+        front_end = FrontEnd(
+            [Modality("emg", 1000, ["ch1", "ch2", "ch3"], [], [features])], Windowing(200, 100)
+        )
+        with reuse.caching(FeatureCache(str(tmp_path), gigabytes)):
+            return torch.cat(
+                [part.x for part in reuse.features_of(front_end, trials, trials, torch.device("cpu"), 0)]
+            )
+
+    get.calls = []
+    monkeypatch.setattr(reuse, "extract", lambda *arguments: get.calls.append(1) or extract(*arguments))
+    return get
+
+
+def test_it_computes_once_and_is_never_stale_or_over_its_size(cached, tiny, tmp_path):
+    with ThreadPoolExecutor(4) as pool:
+        first, *others = pool.map(cached, ["rms"] * 4)
+    assert len(cached.calls) == 1 and all(other.equal(first) for other in others)
+    (file,) = tmp_path.glob("*.features")
+    file.write_bytes(file.read_bytes()[:-4] + b"oops")
+    assert cached().equal(first) and len(cached.calls) == 2
+    louder = [replace(t, signals={"emg": replace(t.main, signal=2 * t.main.signal)}) for t in tiny]
+    close(cached(trials=louder), 2 * first, 1e-6)
+    (tmp_path / "mine.features").write_bytes(bytes(100_000))
+    cached("mav", gigabytes=1.5e-9 * file.stat().st_size)
+    assert len(list(tmp_path.glob("*.features"))) == 2 and (tmp_path / "mine.features").exists()
+
+
+def test_editing_a_users_feature_or_its_helper_is_never_stale(cached, tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    (tmp_path / "cache_helper.py").write_text("def top(x): return x.amax(-1)")
+    code = "import emgtorch, cache_helper\n@emgtorch.feature\ndef edited(x): return cache_helper.top(x)"
+    (tmp_path / "cache_plugin.py").write_text(code)
+    plugin = importlib.import_module("cache_plugin")
+    first = cached("edited")
+    assert cached("edited").equal(first) and len(cached.calls) == 1
+    (tmp_path / "cache_helper.py").write_text("def top(x): return 2 * x.amax(-1)")
+    importlib.reload(plugin.cache_helper)
+    close(cached("edited"), 2 * first)

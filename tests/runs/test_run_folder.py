@@ -1,0 +1,102 @@
+import errno
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from conftest import contents
+
+import emgtorch
+from emgtorch import EmgtorchError, atomic
+from emgtorch.runs import folder as module
+from emgtorch.runs.folder import run_folder
+
+STORED = Path(__file__).parents[1] / "stored"
+MODEL = "model=htd_lda"
+
+
+@pytest.mark.parametrize("mistake", [["data=3dc", "data.root=nowhere"], ["split.test=[9]"]], ids=str)
+def test_a_failed_overwrite_leaves_the_old_run_whole(train, tmp_path, mistake):
+    train(MODEL)
+    before = contents(tmp_path / "run")
+    with pytest.raises(SystemExit):
+        train("model=ar5_lda", "overwrite=true", *mistake)
+    assert contents(tmp_path / "run") == before
+
+
+def test_an_overwrite_drops_the_old_runs_files_and_keeps_the_users(train, tmp_path):
+    train(MODEL)
+    mine = [tmp_path / "run" / name for name in ("notes.txt", "figures/mine.png", "models/2/notes.txt")]
+    for file in mine:
+        file.write_text("mine")
+    assert list(train("model=ar5_lda", "data.subjects=[1]", "overwrite=true")["subjects"]) == ["1"]
+    assert all(file.read_text() == "mine" for file in mine)
+    assert not [
+        *tmp_path.glob("run/subjects/2*"),
+        *tmp_path.glob("run/models/2/model*"),
+        *tmp_path.glob("run/.*new"),
+    ]
+
+
+@pytest.mark.parametrize("name", ["config.yaml", "subjects/S1.csv", "figures/confusion.png", "metrics.json"])
+@pytest.mark.parametrize("overwrite", ["true", "false"])
+def test_a_users_own_folder_is_never_changed(train, tmp_path, name, overwrite):
+    atomic.write_text(tmp_path / "run" / name, "mine: 1")
+    with pytest.raises(SystemExit, match="which no run of emgtorch wrote"):
+        train(MODEL, f"overwrite={overwrite}")
+    assert contents(tmp_path / "run") == {name: b"mine: 1"}
+
+
+def test_a_second_run_is_refused_until_the_first_is_killed(train, tmp_path):
+    code = "from pathlib import Path; from emgtorch.ownership import OwnedFolder\n"
+    code += "with OwnedFolder(Path('run'), 'run', ''): print(flush=True); input()"
+    with subprocess.Popen(
+        [sys.executable, "-c", code], stdin=subprocess.PIPE, stdout=subprocess.PIPE
+    ) as first:
+        first.stdout.readline()
+        with pytest.raises(SystemExit, match="another run is at work"):
+            train(MODEL)
+        first.send_signal(signal.SIGKILL)
+    assert train(MODEL)["model"] == "htd_lda"
+
+
+def test_a_replacement_that_was_cut_short_is_completed(tmp_path, monkeypatch):
+    with run_folder(tmp_path, {}, False) as folder:
+        folder.write("metrics.json", "old")
+        folder.write("tables/old.csv", "old")
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(module, "_move_in", lambda *_: (_ for _ in ()).throw(KeyboardInterrupt))
+        with run_folder(tmp_path, {}, True) as folder:
+            folder.write("metrics.json", "new")
+    assert (tmp_path / "metrics.json").read_text() == "old"
+    with run_folder(tmp_path, {}, False) as folder:
+        assert folder.files == {"config.yaml", "metrics.json"}
+    assert (tmp_path / "metrics.json").read_text() == "new"
+
+
+def test_a_marker_cannot_name_a_file_outside_its_folder(tmp_path):
+    atomic.write_json(tmp_path / "run/.emgtorch-run.json", {"format_version": 1, "files": ["../mine"]})
+    with pytest.raises(EmgtorchError, match="outside its folder"), run_folder(tmp_path / "run", {}, True):
+        pass
+
+
+def test_a_run_of_format_1_resumes_compares_and_is_replaced(train, command, tmp_path):
+    """The stored run is of simulated data, and must never be made again."""
+    shutil.copytree(STORED / "format_1/run", tmp_path / "run")
+    fresh = train(MODEL, folder="fresh")
+    assert "0.0 ± 0.0" in command("compare", "run", "fresh").out
+    (tmp_path / "run/subjects/2.json").unlink()
+    (tmp_path / "run/models/2/model.safetensors").unlink()
+    old_model = (tmp_path / "run/models/1/model.safetensors").read_bytes()
+    assert train(MODEL)["confusion"] == fresh["confusion"]
+    assert (tmp_path / "run/models/1/model.safetensors").read_bytes() == old_model
+    assert emgtorch.load(tmp_path / "run/models/1").labels == [1, 2, 3]
+    assert train("model=ar5_lda", "overwrite=true")["model"] == "ar5_lda"
+
+
+def test_a_full_disk_names_the_file(tmp_path):
+    with pytest.raises(OSError, match=r"No space left.*table\.csv"), atomic.writing(tmp_path / "table.csv"):
+        raise OSError(errno.ENOSPC, "No space left on device")
+    assert not list(tmp_path.iterdir())

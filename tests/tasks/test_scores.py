@@ -1,0 +1,87 @@
+import numpy as np
+import pytest
+import torch
+from conftest import close
+from hypothesis import given
+from hypothesis import strategies as st
+from sklearn import metrics as reference
+
+from emgtorch import EmgtorchError, EmgtorchWarning
+from emgtorch.evaluation.estimate import Estimate
+from emgtorch.evaluation.plan import Control
+from emgtorch.tasks.classification.scores import class_scores, control_scores
+from emgtorch.tasks.predictions import Predictions
+from emgtorch.tasks.regression.scores import scores_by_output
+
+
+def one_trial(truth, outputs, amplitude=None):
+    count = len(truth)
+    time = 0.05 * torch.arange(count).double()
+    amplitude = torch.ones(count) if amplitude is None else amplitude
+    return Predictions(
+        truth, outputs, torch.zeros(count).long(), time, time, amplitude, torch.zeros(count).bool()
+    )
+
+
+def test_class_scores_equal_scikit_learn_and_no_decision_is_wrong():
+    truth, probabilities = torch.randint(3, (300,)), torch.rand(300, 3).softmax(1)
+    decided = probabilities.argmax(1).numpy()
+    probabilities[:20], decided[:20] = torch.nan, 9
+    ours, pair = class_scores(one_trial(truth, probabilities)), (truth.numpy(), decided)
+    theirs = {
+        "accuracy": reference.accuracy_score(*pair),
+        "balanced_accuracy": reference.recall_score(*pair, labels=range(3), average="macro"),
+        "f1": reference.f1_score(*pair, labels=range(3), average="macro"),
+        "specificity": np.mean([reference.recall_score(pair[0] != k, pair[1] != k) for k in range(3)]),
+    }
+    close([ours[name] for name in theirs], list(theirs.values()), 1e-6)
+
+
+def test_control_scores_by_hand():
+    probabilities = torch.tensor([[0, 1, 0], [0.3, 0.4, 0.3], [0, 0, 1], [1, 0, 0], [0, 1, 0]])
+    found = control_scores(one_trial(torch.ones(5).long(), probabilities), Control(reject=0.5), rest=0)
+    assert found == pytest.approx(
+        {"accuracy": 2 / 4, "active_error": 1 / 3, "instability": 1, "rejection_rate": 1 / 5}
+    )
+
+
+@given(st.lists(st.floats(0, 1), min_size=1, max_size=12))
+def test_an_interval_stays_within_its_scores_limits(values):
+    estimate = Estimate.of(values)
+    assert 0 <= estimate.low <= estimate.mean + 1e-12 and estimate.mean - 1e-12 <= estimate.high <= 1
+    assert ("range" in str(estimate)) == (1 < len(values) < 5)
+
+
+@pytest.mark.parametrize("scale", [1e-5, 1, 1e4])
+def test_target_scores_equal_scikit_learn_at_any_scale(scale):
+    truth = scale * torch.randn(200, 1)
+    estimate = truth + 0.5 * scale * torch.randn(200, 1)
+    ours = scores_by_output(one_trial(truth, estimate), ["force"], 0.05)["force"]
+    rmse = reference.root_mean_squared_error(truth, estimate)
+    theirs = (
+        reference.r2_score(truth, estimate),
+        rmse / scale,
+        rmse / np.ptp(truth.numpy()),
+        np.corrcoef(truth.T, estimate.T)[0, 1],
+    )
+    close([ours["r2"], ours["rmse"] / scale, ours["nrmse"], ours["correlation"]], theirs, 1e-5)
+
+
+def test_lag_and_jitter_at_rest():
+    time = 0.05 * torch.arange(2000.0)[:, None]
+    late = scores_by_output(one_trial(time.sin(), (time - 0.13).sin()), ["a"], 0.05)["a"]
+    assert late["lag_ms"] == pytest.approx(130, abs=3)
+    noise = torch.randn(2000, 1) * torch.where(time < 30, 0.1, 1.0)
+    noisy = scores_by_output(one_trial(time.sin(), time.sin() + noise, time[:, 0]), ["a"], 0.05)["a"]
+    assert noisy["jitter"] == pytest.approx(0.1 * 2**0.5, rel=0.15)
+
+
+def test_a_constant_target_gets_a_message_and_no_nan():
+    truth = torch.stack([torch.randn(50), torch.ones(50)], 1)
+    with pytest.warns(EmgtorchWarning, match="thumb never changes"):
+        scores = scores_by_output(one_trial(truth, torch.zeros(50, 2)), ["index", "thumb"], 0.05)
+    assert "r2" not in scores["thumb"] and all(
+        np.isfinite(list(own.values())).all() for own in scores.values()
+    )
+    with pytest.raises(EmgtorchError, match="nothing to score"), pytest.warns(EmgtorchWarning):
+        scores_by_output(one_trial(truth[:, 1:], truth[:, 1:]), ["thumb"], 0.05)
