@@ -19,7 +19,7 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 import emgtorch
 from emgtorch import Dataset, Decoder, evaluate
 from emgtorch.data.trial import Trial
-from emgtorch.evaluation.plan import WAYS, split_for
+from emgtorch.evaluation.plan import ADAPTATION_MODES, split_for
 from emgtorch.evaluation.sessions import sessions_of
 
 PAGE = "docs/adapting.md"
@@ -70,7 +70,7 @@ def shift(folder: Path) -> None:
             evaluate(hudgins(), data).scores["accuracy"],
             refitted_hudgins(data),
             evaluate(Decoder.preset("recommended", calibrate=False), data).scores["accuracy"],
-            *(adaptive[f"adapt={way}"] for way in WAYS),
+            *(adaptive[f"adapt={way}"] for way in ADAPTATION_MODES),
         ]
         others = [subject for subject in adaptive.index if subject not in chosen]
         for group, subjects in {"all": list(adaptive.index), "held apart": others}.items():
@@ -79,8 +79,10 @@ def shift(folder: Path) -> None:
             )
         headline.append([name, *(percent(columns[k]) for k in (0, 1, 4, 5, 6))])
     peers = ["libemg", "libemg, refitted"]
-    replace_block(PAGE, "shift", markdown_table(["data", "subjects", *peers, "`recommended`", *WAYS], rows))
-    replace_block("README.md", "shift", markdown_table(["data", *peers, *WAYS[1:]], headline))
+    replace_block(
+        PAGE, "shift", markdown_table(["data", "subjects", *peers, "`recommended`", *ADAPTATION_MODES], rows)
+    )
+    replace_block("README.md", "shift", markdown_table(["data", *peers, *ADAPTATION_MODES[1:]], headline))
 
 
 def silenced(data: Dataset, channel: int) -> dict[Trial, Trial]:
@@ -167,7 +169,7 @@ def harm(folder: Path) -> None:
         [name, *("" if np.isnan(v) else f"{100 * v:+.1f}" for v in np.mean(own, 0))]
         for name, own in found.items()
     ]
-    replace_block(PAGE, "harm", markdown_table(["adapted on", *WAYS[1:]], rows))
+    replace_block(PAGE, "harm", markdown_table(["adapted on", *ADAPTATION_MODES[1:]], rows))
 
 
 if __name__ == "__main__":

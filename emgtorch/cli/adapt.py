@@ -51,7 +51,7 @@ def run(options: Namespace) -> None:
     labels = options.labels
     if not labels and not options.unlabelled and _are_labelled(recordings, decoder.labels):
         recordings, labels = _labelled_parts(recordings, decoder.labels)
-    today = decoder.adapt(recordings, labels)
-    today.save(options.output, options.overwrite)
-    print(today.adaptation)
+    adapted = decoder.adapt(recordings, labels)
+    adapted.save(options.output, options.overwrite)
+    print(adapted.adaptation)
     say(f"wrote {options.output}")

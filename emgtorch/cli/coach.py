@@ -6,11 +6,11 @@ from typing import Any
 from emgtorch.cli.models import open_model
 from emgtorch.cli.sources import named_sources
 from emgtorch.errors import EmgtorchError
+from emgtorch.live.channel_map import ChannelMap
 from emgtorch.live.coach.running import coach
-from emgtorch.live.coach.session import Session
-from emgtorch.live.rig import open_rig
+from emgtorch.live.coach.session import CoachingSession
+from emgtorch.live.group import open_sources
 from emgtorch.live.screen.link import Screen
-from emgtorch.live.wiring import Wiring
 from emgtorch.terminal import say
 
 
@@ -25,16 +25,18 @@ def run(options: Namespace) -> None:
     if others:
         say(f"the coach records one source, and takes {source}")
     repetitions = options.repetitions if options.repetitions is not None else 1 if base else 5
-    with Screen("coach") as screen, open_rig([source], say) as rig:
+    with Screen("coach") as screen, open_sources([source], say) as group:
         if base:
-            wiring = Wiring.into(base.fitted.front_end.modalities[0], rig.descriptions[0], options.channels)
+            channel_map = ChannelMap.into(
+                base.fitted.front_end.modalities[0], group.descriptions[0], options.channels
+            )
         else:
-            wiring = Wiring.picking(rig.descriptions[0], options.channels)
-        fs, channels = wiring.description.fs, wiring.description.channels
-        with Session(
+            channel_map = ChannelMap.picking(group.descriptions[0], options.channels)
+        fs, channels = channel_map.description.fs, channel_map.description.channels
+        with CoachingSession(
             options.folder, options.motions or base.labels, fs, channels, repetitions, base
         ) as session:
-            coach(session, rig, wiring, screen)
+            coach(session, group, channel_map, screen)
     if base and session.decoder:
         say(f"{session.decoder.adaptation}\nthe adapted model is {options.folder / 'model'}")
     elif session.clouds:

@@ -10,7 +10,7 @@ from emgtorch.cli.models import control_options, open_model
 from emgtorch.cli.sources import named_sources
 from emgtorch.errors import EmgtorchError
 from emgtorch.live.decoding import go_live
-from emgtorch.live.fitts.playing import Game, claim
+from emgtorch.live.fitts.playing import FittsSession, claim
 from emgtorch.live.fitts.report import SIMULATED_USER, measures_table
 from emgtorch.live.fitts.result import FittsResult
 from emgtorch.live.fitts.simulated_user import SimulatedUser
@@ -56,16 +56,16 @@ def run(options: Namespace) -> None:
         screen = None if options.no_window else stack.enter_context(Screen("fitts"))
         live = stack.enter_context(go_live(model, sources, options.channels, **control))
         names = [str(source) for source in sources]
-        blank = FittsResult(model.recipe.title, names, bool(user), steering.legend, control, rules, 0, [])
+        blank = FittsResult(model.config.title, names, bool(user), steering.legend, control, rules, 0, [])
         stack.enter_context(folder)
         say(f"saving to {folder.path}")
-        game = stack.enter_context(Game(live, steering, blank, folder, user))
-        game.play(screen, options.speed if user or options.replay else 1.0)
+        session = stack.enter_context(FittsSession(live, steering, blank, folder, user))
+        session.play(screen, options.speed if user or options.replay else 1.0)
         if screen:
             screen.close()  # before the report is drawn
-    if not game.result.trials:
+    if not session.result.trials:
         raise EmgtorchError("the test ended before its first trial did")
-    show_table(*measures_table({model.recipe.title: game.result}), SIMULATED_USER if user else "")
+    show_table(*measures_table({model.config.title: session.result}), SIMULATED_USER if user else "")
     if control.get("adapt"):
         say(str(live.stream.adaptation))
     say(f"the report is {folder.path / 'report.html'}")

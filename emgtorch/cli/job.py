@@ -17,7 +17,7 @@ from emgtorch.evaluation.plan import Control, Plan
 from emgtorch.evaluation.report import OPTIMISTIC, score_rows
 from emgtorch.evaluation.run import evaluate
 from emgtorch.kernels.backend import backend_for, use_backend
-from emgtorch.models.config import Recipe
+from emgtorch.models.config import ModelConfig
 from emgtorch.models.decoder import Decoder
 from emgtorch.models.regressor import Regressor
 from emgtorch.options import build
@@ -41,7 +41,7 @@ class _Settings:
         if not isinstance(config["model"], Mapping):
             raise EmgtorchError(f"model must be a group of settings, not {config['model']!r}")
         sizes = {"window_ms": self.window.length_ms, "step_ms": self.window.step_ms}
-        self.recipe = Recipe.from_settings(sizes | dict(config["model"]))
+        self.model = ModelConfig.from_settings(sizes | dict(config["model"]))
         self.plan = Plan(
             build("split", Split, config["split"]),
             config.get("adapt") or "none",
@@ -54,7 +54,7 @@ class _Settings:
         self.cache = build("cache", FeatureCache, config["cache"])
         self.tracking = build("wandb", Tracking, config["wandb"])
         self.study = find_study(config["experiment"]) if config.get("experiment") else None
-        self.name = config["experiment"]["name"] if self.study else self.recipe.title
+        self.name = config["experiment"]["name"] if self.study else self.model.title
 
 
 def _announce(settings: _Settings, data: Dataset) -> None:
@@ -68,7 +68,7 @@ def _announce(settings: _Settings, data: Dataset) -> None:
 
 def _train(settings: _Settings, data: Dataset, folder: OwnedFolder, wandb_run: Any) -> None:
     plan = settings.plan
-    model = (Regressor if data.has_targets else Decoder).from_recipe(settings.recipe)
+    model = (Regressor if data.has_targets else Decoder).from_config(settings.model)
     options: dict[str, Any] = {
         "adapt": plan.adapt,
         "seed": plan.seed,

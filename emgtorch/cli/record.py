@@ -11,11 +11,11 @@ from contextlib import suppress
 
 from emgtorch.cli.sources import named_sources
 from emgtorch.errors import EmgtorchError
+from emgtorch.live.channel_map import ChannelMap, mapped
+from emgtorch.live.group import SourceGroup, open_sources
 from emgtorch.live.recorder import Recorder, new_take
-from emgtorch.live.rig import Rig, open_rig
 from emgtorch.live.sources.base import Source
 from emgtorch.live.sources.lsl import LSLMarkers, LSLSource
-from emgtorch.live.wiring import Wiring, wired
 from emgtorch.options import positive
 from emgtorch.ownership import OwnedFolder
 from emgtorch.report.tables import as_cell
@@ -65,23 +65,27 @@ def _modalities(options: Namespace, sources: Sequence[Source]) -> list[str]:
 
 
 def _record(
-    rig: Rig, wirings: Sequence[Wiring], recorder: Recorder, markers: list[Markers], duration: float
+    group: SourceGroup,
+    channel_maps: Sequence[ChannelMap],
+    recorder: Recorder,
+    markers: list[Markers],
+    duration: float,
 ) -> None:
-    aligner, trouble = rig.aligner, ""
-    deadline = time.monotonic() + duration + _OVERTIME_S if rig.has_devices else math.inf
-    half_sample_s = 0.5 / rig.descriptions[0].fs
+    aligner, trouble = group.aligner, ""
+    deadline = time.monotonic() + duration + _OVERTIME_S if group.has_devices else math.inf
+    half_sample_s = 0.5 / group.descriptions[0].fs
     while not aligner.finished and aligner.given_s < duration - half_sample_s and time.monotonic() < deadline:
-        if rig.can_fall_behind:
+        if group.can_fall_behind:
             time.sleep(_WRITE_S)
-        rig.poll()
+        group.poll()
         for block in aligner.blocks(duration):
-            recorder.add(wired(block, wirings))
+            recorder.add(mapped(block, channel_maps))
         if aligner.has_started:
             for when, text in (marker for take in markers for marker in take()):
                 recorder.mark(aligner.seconds_at(when), text)
-        if rig.trouble and rig.trouble != trouble:
-            recorder.note(aligner.given_s, rig.trouble)
-        trouble = rig.trouble
+        if group.trouble and group.trouble != trouble:
+            recorder.note(aligner.given_s, group.trouble)
+        trouble = group.trouble
 
 
 def run(options: Namespace) -> None:
@@ -98,19 +102,21 @@ def run(options: Namespace) -> None:
     if options.replay and options.markers:
         raise EmgtorchError("a replay has its own markers; leave --markers out")
     sources = named_sources(options)
-    with open_rig(sources, say) as rig:
-        first, *others = rig.descriptions
-        wirings = [
-            Wiring.picking(first, options.channels),
-            *(Wiring.picking(other, None) for other in others),
+    with open_sources(sources, say) as group:
+        first, *others = group.descriptions
+        channel_maps = [
+            ChannelMap.picking(first, options.channels),
+            *(ChannelMap.picking(other, None) for other in others),
         ]
         modalities = _modalities(options, sources)
-        markers = [rig.markers, *_other_markers(options, sources)]
+        markers = [group.markers, *_other_markers(options, sources)]
         with OwnedFolder(options.folder, "recorder", "choose another folder") as folder:
-            take = new_take(folder, modalities, fields, [wiring.description for wiring in wirings])
+            take = new_take(
+                folder, modalities, fields, [channel_map.description for channel_map in channel_maps]
+            )
             with take as recorder, suppress(KeyboardInterrupt):
                 say(f"recording {', '.join(map(str, sources))}; Ctrl-C ends it")
-                _record(rig, wirings, recorder, markers, duration)
+                _record(group, channel_maps, recorder, markers, duration)
     if recorder.seconds == 0:
         raise EmgtorchError("no samples came, so nothing was saved")
     say(f"wrote {recorder.seconds:.1f} s to {', '.join(map(str, recorder.paths))}")

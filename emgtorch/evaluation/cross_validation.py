@@ -15,7 +15,7 @@ from emgtorch.evaluation.plan import Plan
 from emgtorch.evaluation.sessions import sessions_of, stream_session, ways_to_compare
 from emgtorch.heads.base import Adaptation
 from emgtorch.models.model import Model
-from emgtorch.pipeline.feature_matrix import table_of
+from emgtorch.pipeline.feature_matrix import feature_matrix
 from emgtorch.pipeline.testing import outputs_for
 from emgtorch.tasks.predictions import Predictions
 
@@ -43,7 +43,7 @@ class Outcome:
     """What each way found in each session."""
 
 
-class Examiner:
+class CrossValidator:
     """Tests copies of one model on one data set. Subjects with the same training trials share a fit."""
 
     def __init__(self, model: Model, data: Dataset, plan: Plan) -> None:
@@ -56,7 +56,7 @@ class Examiner:
         """A fitted copy of the model."""
         if data.window_mask is None and self._last and self._last[0] == data.trials:
             return self._last[1]
-        copy: Any = type(self.model).from_recipe(self.model.recipe)
+        copy: Any = type(self.model).from_config(self.model.config)
         copy.fit(data, seed=self.plan.seed, device=self.plan.device, processes=self.plan.processes)
         self._last = (data.trials, copy) if data.window_mask is None else None
         return copy
@@ -64,7 +64,9 @@ class Examiner:
     def _shuffled_masks(self, trials: Sequence[Trial]) -> Iterator[Tensor]:
         """The test windows of each fold, stratified by class."""
         side, split = self.data.side(trials), self.plan.split
-        y = table_of(self.model.recipe.front_end(side), side, self.data.labels, self.plan.device).y.cpu()
+        y = feature_matrix(
+            self.model.config.front_end(side), side, self.data.labels, self.plan.device
+        ).y.cpu()
         classes = torch.zeros(len(y)) if self.data.has_targets else y
         generator = torch.Generator().manual_seed(self.plan.seed)
         for _ in range(split.repeats):

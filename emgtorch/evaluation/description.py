@@ -10,7 +10,7 @@ from emgtorch.features.registry import resolve
 from emgtorch.features.user import UserFeature
 from emgtorch.fingerprint import source_digest
 from emgtorch.heads.registry import USER_HEADS, make_head
-from emgtorch.models.config import Recipe
+from emgtorch.models.config import ModelConfig
 from emgtorch.options import part_name, plain
 
 
@@ -23,17 +23,17 @@ def _as_yaml(value: Any) -> Any:
     return value if value is None or isinstance(value, str | int | float) else part_name(value)
 
 
-def config_of(recipe: Recipe, data: Dataset, plan: Plan) -> dict[str, Any]:
+def config_of(model_config: ModelConfig, data: Dataset, plan: Plan) -> dict[str, Any]:
     """It has the sections of conf/config.yaml."""
-    model = recipe.settings | {
-        "features": [c.spec for c in resolve(recipe.features)],
-        "head": make_head(recipe.head).spec,
+    model = model_config.settings | {
+        "features": [c.spec for c in resolve(model_config.features)],
+        "head": make_head(model_config.head).spec,
     }
     del model["window_ms"], model["step_ms"]
     config = {
         "data": {"name": data.name, "subjects": data.subjects},
         "split": asdict(plan.split),
-        "window": asdict(recipe.windowing(data)),
+        "window": asdict(model_config.windowing(data)),
         "model": model,
         "control": asdict(plan.control),
         "adapt": plan.adapt,
@@ -51,13 +51,15 @@ def _names_in(spec: Any) -> set[str]:
     return {spec} if isinstance(spec, str) else set()
 
 
-def user_code(recipe: Recipe) -> list[str | None]:
+def user_code(model_config: ModelConfig) -> list[str | None]:
     """A hash of the source of each of the user's own parts; None for one that has no file."""
     lists = [
-        recipe.features,
-        *(own.get("features", recipe.features) for own in (recipe.per_modality or {}).values()),
+        model_config.features,
+        *(own.get("features", model_config.features) for own in (model_config.per_modality or {}).values()),
     ]
     features = [choice.feature for features in lists for choice in resolve(features)]
     parts = [feature.function for feature in features if isinstance(feature, UserFeature)]
-    parts += [USER_HEADS[name] for name in sorted(_names_in(make_head(recipe.head).spec) & USER_HEADS.keys())]
+    parts += [
+        USER_HEADS[name] for name in sorted(_names_in(make_head(model_config.head).spec) & USER_HEADS.keys())
+    ]
     return [source_digest(part) for part in parts]

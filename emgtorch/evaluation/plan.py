@@ -13,8 +13,8 @@ from emgtorch.errors import EmgtorchError
 from emgtorch.options import build, unknown
 from emgtorch.tasks.classification.postprocessing import Voter
 
-Way = Literal["none", "stream", "unlabelled", "labelled"]
-WAYS: tuple[Way, ...] = get_args(Way)
+AdaptationMode = Literal["none", "stream", "unlabelled", "labelled"]
+ADAPTATION_MODES: tuple[AdaptationMode, ...] = get_args(AdaptationMode)
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Plan:
     """The arguments of `evaluate`, checked."""
 
     split: Split
-    adapt: Way = "none"
+    adapt: AdaptationMode = "none"
     control: Control = field(default_factory=Control)
     seed: int = 0
     device: torch.device = torch.device("cpu")  # noqa: RUF009  (it is immutable)
@@ -45,8 +45,8 @@ class Plan:
             value = getattr(self, name)
             if not isinstance(value, int) or value < least:
                 raise EmgtorchError(f"{name} must be a whole number from {least}, not {value!r}")
-        if self.adapt not in WAYS:
-            raise unknown("way to adapt", self.adapt, WAYS)
+        if self.adapt not in ADAPTATION_MODES:
+            raise unknown("way to adapt", self.adapt, ADAPTATION_MODES)
         if self.adapt != "none" and self.split.optimistic:
             raise EmgtorchError("adapting needs whole recordings to test on; choose another split")
 

@@ -14,9 +14,9 @@ from emgtorch.data.recording import as_label
 from emgtorch.data.splits import Split
 from emgtorch.devices import check_processes, choose_device
 from emgtorch.errors import EmgtorchError, noting_warnings, warn
-from emgtorch.evaluation.cross_validation import Examiner
+from emgtorch.evaluation.cross_validation import CrossValidator
 from emgtorch.evaluation.description import config_of, user_code
-from emgtorch.evaluation.plan import Control, Plan, Way, split_for
+from emgtorch.evaluation.plan import AdaptationMode, Control, Plan, split_for
 from emgtorch.evaluation.result import Result
 from emgtorch.evaluation.subject_files import Finished, read_subject, write_model, write_subject
 from emgtorch.evaluation.subject_result import data_digest, score
@@ -52,20 +52,20 @@ class _Run:
     """
 
     def __init__(self, model: Model, data: Dataset, plan: Plan, folder: OwnedFolder | None) -> None:
-        self.examiner = Examiner(model, data, plan)
+        self.validator = CrossValidator(model, data, plan)
         self.folder = folder
         self.models: dict[str, Model] = {}
 
     def _digest(self, subject: str) -> str:
-        data = self.examiner.data
-        digest = data_digest(data.trials if self.examiner.plan.split.name == "subject" else data.of(subject))
-        code = user_code(self.examiner.model.recipe)
+        data = self.validator.data
+        digest = data_digest(data.trials if self.validator.plan.split.name == "subject" else data.of(subject))
+        code = user_code(self.validator.model.config)
         return hashlib.sha256(repr((digest, code)).encode()).hexdigest() if code else digest
 
     def _resumed(self, subject: str) -> Finished | None:
         finished = self.folder and read_subject(self.folder, subject)
         if self.folder and finished:
-            if None in user_code(self.examiner.model.recipe):
+            if None in user_code(self.validator.model.config):
                 raise EmgtorchError(
                     f"{self.folder.path} holds a run whose parts may have been edited since; "
                     f"{self.folder.advice}, or overwrite it"
@@ -87,11 +87,11 @@ class _Run:
     def finish(self, subject: str) -> Finished:
         if finished := self._resumed(subject):
             return finished
-        examiner = self.examiner
+        validator = self.validator
         with remembering(), noting_warnings() as warnings:
-            outcome = examiner.test(subject)
-            result = score(outcome, examiner.data, examiner.plan)
-            self.keep(subject, examiner.model_to_keep(outcome, subject))
+            outcome = validator.test(subject)
+            result = score(outcome, validator.data, validator.plan)
+            self.keep(subject, validator.model_to_keep(outcome, subject))
         finished = Finished(
             replace(result, data=self._digest(subject), warnings=warnings), outcome.predictions
         )
@@ -106,12 +106,12 @@ def _summary(
     named = [trial.targets for trial in data if trial.targets]
     of_subjects = [message for done in finished.values() for message in done.result.warnings]
     return Summary(
-        model=model.recipe.title,
+        model=model.config.title,
         data=data.name,
         credit=data.credit,
         simulated=data.simulated,
         split=plan.split,
-        window=model.recipe.windowing(data),
+        window=model.config.windowing(data),
         device=str(plan.device),
         backend=backend_for(plan.device),
         control=plan.control,
@@ -129,7 +129,7 @@ def _summary(
 
 def _run(model: Model, data: Dataset, plan: Plan, folder: OwnedFolder | None, progress: bool) -> Result:
     if folder:  # refuse a part that cannot be saved before the work, and not after it
-        storage.as_text(model.recipe.front_end(data).describe() | {"head": make_head(model.recipe.head).spec})
+        storage.as_text(model.config.front_end(data).describe() | {"head": make_head(model.config.head).spec})
     run = _Run(model, data, plan, folder)
     subjects = plan.split.tested_subjects(data)
     across_subjects = plan.split.name == "subject"
@@ -141,9 +141,9 @@ def _run(model: Model, data: Dataset, plan: Plan, folder: OwnedFolder | None, pr
             for subject in (track(subjects, "Subjects") if progress else subjects)
         }
         if across_subjects and EVERYONE not in subjects:
-            run.keep(EVERYONE, run.examiner.fit(data))
+            run.keep(EVERYONE, run.validator.fit(data))
     summary = _summary(model, data, plan, finished, warnings)
-    result = Result(summary, finished, run.models, config_of(model.recipe, data, plan))
+    result = Result(summary, finished, run.models, config_of(model.config, data, plan))
     if folder:
         result.write(folder)
     return result
@@ -154,7 +154,7 @@ def evaluate(
     data: Dataset,
     split: str | Mapping[str, Any] | Split | None = None,
     *,
-    adapt: Way = "none",
+    adapt: AdaptationMode = "none",
     vote: int = 1,
     reject: float = 0.0,
     rest: int | str | None = _PROTOCOLS_REST,
@@ -201,7 +201,7 @@ def evaluate(
     with ExitStack() as stack:
         if isinstance(folder, str | Path):
             path = Path(folder).expanduser()
-            owned = stack.enter_context(run_folder(path, config_of(model.recipe, data, plan), overwrite))
+            owned = stack.enter_context(run_folder(path, config_of(model.config, data, plan), overwrite))
             result = _run(model, data, plan, owned, progress)
             result.folder = path
         else:

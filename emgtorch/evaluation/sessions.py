@@ -12,13 +12,13 @@ from emgtorch.data.recording import Recording, natural_order
 from emgtorch.data.repetitions import repetition_ranks
 from emgtorch.data.trial import Trial
 from emgtorch.errors import EmgtorchError, EmgtorchWarning
-from emgtorch.evaluation.plan import Way
+from emgtorch.evaluation.plan import AdaptationMode
 from emgtorch.heads.base import NOT_ADAPTIVE, Adaptation
 from emgtorch.models.decoder import Decoder
 from emgtorch.tasks.predictions import Predictions
 
 
-class Session(NamedTuple):
+class HeldOutSession(NamedTuple):
     """One session's test trials, in a shuffled order so that the order of cues tells nothing."""
 
     name: str
@@ -33,7 +33,9 @@ class Streamed(NamedTuple):
     found: Adaptation | None
 
 
-def sessions_of(trials: Sequence[Trial], protocol: Protocol, adapt: Way, seed: int) -> list[Session]:
+def sessions_of(
+    trials: Sequence[Trial], protocol: Protocol, adapt: AdaptationMode, seed: int
+) -> list[HeldOutSession]:
     """Each session's first repetition of each class is set aside, if the protocol or the way asks."""
     sets_aside = protocol.set_aside or adapt in ("unlabelled", "labelled")
     generator = np.random.default_rng(seed)
@@ -50,11 +52,13 @@ def sessions_of(trials: Sequence[Trial], protocol: Protocol, adapt: Way, seed: i
                 "and adapting "
                 "sets that aside; use adapt=stream, or test on more repetitions"
             )
-        sessions.append(Session(name, set_aside, tested))
+        sessions.append(HeldOutSession(name, set_aside, tested))
     return sessions
 
 
-def ways_to_compare(decoder: Decoder, sessions: Sequence[Session], adapt: Way) -> list[Way]:
+def ways_to_compare(
+    decoder: Decoder, sessions: Sequence[HeldOutSession], adapt: AdaptationMode
+) -> list[AdaptationMode]:
     """The way asked for, and beside it each other that the model and the sessions allow."""
     if adapt == "none":
         return ["none"]
@@ -62,7 +66,7 @@ def ways_to_compare(decoder: Decoder, sessions: Sequence[Session], adapt: Way) -
     if adapt != "labelled" and not adapts:
         raise EmgtorchError(f"{NOT_ADAPTIVE}, or use adapt=labelled")
     has_recording = bool(sessions[0].set_aside)
-    allowed: dict[Way, bool] = {
+    allowed: dict[AdaptationMode, bool] = {
         "none": True,
         "stream": adapts,
         "unlabelled": adapts and has_recording,
@@ -79,7 +83,7 @@ def _joined(decoder: Decoder, trials: Sequence[Trial]) -> dict[str, Recording]:
     return signals
 
 
-def _adapted(decoder: Decoder, session: Session, way: Way) -> Decoder:
+def _adapted(decoder: Decoder, session: HeldOutSession, way: AdaptationMode) -> Decoder:
     with warnings.catch_warnings(action="ignore", category=EmgtorchWarning):  # the report says what it found
         if way == "unlabelled":
             return decoder.adapt([_joined(decoder, session.set_aside)])
@@ -89,15 +93,17 @@ def _adapted(decoder: Decoder, session: Session, way: Way) -> Decoder:
     return decoder
 
 
-def stream_session(decoder: Decoder, session: Session, way: Way, numbers: dict[Trial, int]) -> Streamed:
+def stream_session(
+    decoder: Decoder, session: HeldOutSession, way: AdaptationMode, numbers: dict[Trial, int]
+) -> Streamed:
     """Only windows inside one trial count. `numbers` gives each trial's index in the predictions."""
-    today = _adapted(decoder, session, way)
+    adapted = _adapted(decoder, session, way)
     signals = _joined(decoder, session.tested)
     if way == "stream":
-        stream = today.stream(adapt=True)
+        stream = adapted.stream(adapt=True)
         decisions, found = stream.push(signals), stream.adaptation
     else:
-        decisions, found = today.predict(signals), today.adaptation
+        decisions, found = adapted.predict(signals), adapted.adaptation
 
     front_end = decoder.fitted.front_end
     main = front_end.modalities[0]

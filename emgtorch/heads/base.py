@@ -17,7 +17,7 @@ MOST_PAIRED_COLUMNS = 16_384  # whose covariance takes 2 GB, and its factors thr
 NOT_ADAPTIVE = "this model cannot adapt without labels; train one with model=adaptive"
 
 
-class Block(NamedTuple):
+class ColumnBlock(NamedTuple):
     """One modality's run of columns: features, or raw windows (channels, time) laid flat."""
 
     name: str
@@ -116,7 +116,7 @@ class Adaptation:
         return "; ".join(parts)
 
 
-class Follower:
+class Scorer:
     """Scores the windows of one recording, in consecutive batches. A subclass carries state between them."""
 
     def __init__(self, head: "Head") -> None:
@@ -163,7 +163,7 @@ class Head(nn.Module):
     spec: Any
     """What makes an equal, unfitted head: {name: options}, or a user's part that has no name."""
 
-    def prepare(self, blocks: Sequence[Block], outputs: int, continuous: bool = False) -> None:
+    def prepare(self, blocks: Sequence[ColumnBlock], outputs: int, continuous: bool = False) -> None:
         """Learn the shape of the task, before fitting or loading: so many classes, or continuous targets."""
         self.blocks = list(blocks)
         self.outputs = int(outputs)
@@ -234,11 +234,11 @@ class Head(nn.Module):
         """The scores or estimates of each window."""
         return self.finished(self.score(self.standardised(x)))
 
-    def start(self, adapt: bool = False) -> Follower:
+    def start(self, adapt: bool = False) -> Scorer:
         """Begin a recording."""
         if adapt:
             raise EmgtorchError(NOT_ADAPTIVE)
-        return Follower(self)
+        return Scorer(self)
 
     def adapted(self, x: Tensor, y: Tensor | None, dead: int | None = None) -> tuple["Head", Adaptation]:
         """A new head for today's windows, with their classes or without.

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from emgtorch.errors import EmgtorchError
-from emgtorch.heads.base import Block, Examples, Head, within
+from emgtorch.heads.base import ColumnBlock, Examples, Head, within
 from emgtorch.heads.registry import HeadSpec, make_head, register
 
 
@@ -25,7 +25,7 @@ class Ensemble(Head):
     def suits(self, continuous: bool) -> bool:
         return all(member.suits(continuous) for member in self._members)
 
-    def prepare(self, blocks: Sequence[Block], outputs: int, continuous: bool = False) -> None:
+    def prepare(self, blocks: Sequence[ColumnBlock], outputs: int, continuous: bool = False) -> None:
         super().prepare(blocks, outputs, continuous)
         for member in self._members:
             member.prepare(blocks, outputs, continuous)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from emgtorch.errors import EmgtorchError
-from emgtorch.heads.base import Block, Curve, Examples, Head, HeldOut, within
+from emgtorch.heads.base import ColumnBlock, Curve, Examples, Head, HeldOut, within
 from emgtorch.heads.calibration import held_out_scores
 from emgtorch.heads.gaussian import held_out_accuracy
 from emgtorch.heads.registry import HeadSpec, make_head, register
@@ -40,7 +40,7 @@ class ForwardSelection(Head):
         if self.then.takes_raw_windows:
             raise EmgtorchError("forward selection needs a head that takes features")
 
-    def prepare(self, blocks: Sequence[Block], outputs: int, continuous: bool = False) -> None:
+    def prepare(self, blocks: Sequence[ColumnBlock], outputs: int, continuous: bool = False) -> None:
         super().prepare(blocks, outputs, continuous)
         self.candidates: dict[str, list[int]] = {}
         places = [(block, column) for block in blocks for column in block.columns]
@@ -80,7 +80,7 @@ class ForwardSelection(Head):
             k for k, a in enumerate(accuracies) if a >= max(accuracies) - self.tolerance
         )
         self.keep(columns=torch.tensor(columns_of(chosen[:enough]), device=examples.x.device))
-        self.then.prepare([Block("selected", (len(self.columns),))], self.classes)
+        self.then.prepare([ColumnBlock("selected", (len(self.columns),))], self.classes)
         selected = replace(examples, x=examples.x[:, self.columns])
         self._held_out = held_out_scores(self.then.fit(selected), selected)
         curve = {"validation": [100 * accuracy for accuracy in accuracies]}
@@ -90,7 +90,7 @@ class ForwardSelection(Head):
         return self._held_out
 
     def restore(self, tensors: Mapping[str, Tensor]) -> None:
-        self.then.prepare([Block("selected", (len(tensors["columns"]),))], self.classes)
+        self.then.prepare([ColumnBlock("selected", (len(tensors["columns"]),))], self.classes)
         self.then.restore(within(tensors, "then."))
         super().restore(tensors)
 

@@ -18,7 +18,7 @@ _HISTORY_S = 0.1  # that a follower keeps, to slip back into
 _ROUNDING = 1e-6
 
 
-class Block(NamedTuple):
+class AlignedChunk(NamedTuple):
     """Each source's samples (channels, time) over the same stretch of time."""
 
     start_s: float
@@ -94,7 +94,7 @@ class Aligner:
             for k, feed in enumerate(self._feeds)
         )
 
-    def blocks(self, until_s: float = math.inf) -> Iterator[Block]:
+    def blocks(self, until_s: float = math.inf) -> Iterator[AlignedChunk]:
         """Give what is ready. Samples that were lost, or have not come from a source that is out, are NaN."""
         longest = math.ceil(_LONGEST_BLOCK_S * self._fs)
         while (stop := round(min(self._ready(), self._given + longest, until_s * self._fs))) > self._given:
@@ -104,6 +104,6 @@ class Aligner:
                 signals.append(feed.between(first, last))
                 history = 0 if feed is self._feeds[0] else math.ceil(_HISTORY_S * feed.description.fs)
                 feed.forget_before(last - history)
-            block = Block(self.given_s, signals)
+            block = AlignedChunk(self.given_s, signals)
             self._given = stop
             yield block

@@ -11,10 +11,10 @@ import numpy as np
 from emgtorch import terminal
 from emgtorch.data.recording import Selection
 from emgtorch.errors import EmgtorchError, warn
-from emgtorch.live.aligner import Block
-from emgtorch.live.rig import Rig, open_rig
+from emgtorch.live.aligner import AlignedChunk
+from emgtorch.live.channel_map import ChannelMap, mapped
+from emgtorch.live.group import SourceGroup, open_sources
 from emgtorch.live.sources.base import Source
-from emgtorch.live.wiring import Wiring, wired
 from emgtorch.tasks.classification.postprocessing import Decisions
 from emgtorch.tasks.regression.postprocessing import Estimates
 
@@ -39,35 +39,37 @@ def _no_output(model: Any, time_s: float, reason: str) -> Decisions | Estimates:
 
 
 class LiveModel:
-    """A model's stream, fed by a rig. Make one with `go_live`.
+    """A model's stream, fed by live sources. Make one with `go_live`.
 
     It leaves out a backlog, and all that comes while a source is in trouble. The stream lives on, and so does
     what it has learnt; NaN stands where samples were left out, so that no window joins across them.
     """
 
     def __init__(
-        self, model: Any, stream: Any, rig: Rig, channels: Selection | None, say: terminal.Say
+        self, model: Any, stream: Any, group: SourceGroup, channels: Selection | None, say: terminal.Say
     ) -> None:
-        self.rig = rig
+        self.group = group
         self.stream = stream
-        self.tap: Callable[[Block], None] = lambda block: None
+        self.tap: Callable[[AlignedChunk], None] = lambda block: None
         """It is shown every block, in the model's channels and units."""
         self.model = model
         self._say = say
         self._modalities = model.fitted.front_end.modalities
         self._windowing = model.fitted.front_end.windowing
-        self.wirings = [
-            Wiring.into(modality, description, channels if k == 0 else None)
-            for k, (modality, description) in enumerate(zip(self._modalities, rig.descriptions, strict=True))
+        self.channel_maps = [
+            ChannelMap.into(modality, description, channels if k == 0 else None)
+            for k, (modality, description) in enumerate(
+                zip(self._modalities, group.descriptions, strict=True)
+            )
         ]
         self._pushed = [0] * len(self._modalities)
         self._origin_s = 0.0
         self._is_broken = False
         self._trouble = ""
 
-    def _blocks(self, until_s: float) -> Iterator[Block]:
-        for raw in self.rig.aligner.blocks(until_s):
-            block = wired(raw, self.wirings)
+    def _blocks(self, until_s: float) -> Iterator[AlignedChunk]:
+        for raw in self.group.aligner.blocks(until_s):
+            block = mapped(raw, self.channel_maps)
             self.tap(block)
             yield block
 
@@ -102,17 +104,17 @@ class LiveModel:
 
     def step(self) -> Iterator[Any]:
         """Poll once, and yield the windows that this completes. New trouble gives one with no output."""
-        rig, aligner = self.rig, self.rig.aligner
-        rig.poll()
-        is_new_trouble = rig.trouble and not self._trouble
-        self._trouble = rig.trouble
-        if not rig.is_sound:
+        group, aligner = self.group, self.group.aligner
+        group.poll()
+        is_new_trouble = group.trouble and not self._trouble
+        self._trouble = group.trouble
+        if not group.is_sound:
             self._leave_out(math.inf)
             if is_new_trouble:
-                yield _no_output(self.model, aligner.given_s, rig.trouble)
+                yield _no_output(self.model, aligner.given_s, group.trouble)
             return
         last_window_s = aligner.ready_s - self._windowing.length_ms / 1000
-        is_behind = rig.can_fall_behind and last_window_s - aligner.given_s > _BEHIND_S
+        is_behind = group.can_fall_behind and last_window_s - aligner.given_s > _BEHIND_S
         if is_behind and (skipped_s := self._leave_out(last_window_s)) > _BEHIND_S:
             self._say(f"fell {skipped_s:.1f} s behind; skipping to the present")
         for block in self._blocks(math.inf):
@@ -127,7 +129,7 @@ class LiveModel:
     def run(self, duration: float | None = None) -> Iterator[Any]:
         """Step until a source ends, or for `duration` seconds."""
         deadline = time.monotonic() + (duration or math.inf)
-        while not self.rig.aligner.finished and time.monotonic() < deadline:
+        while not self.group.aligner.finished and time.monotonic() < deadline:
             yield from self.step()
 
 
@@ -147,8 +149,8 @@ def go_live(
             f"and got {len(sources)}"
         )
     _warm_up(model, **control)
-    with open_rig(sources, say, [modality.fs for modality in modalities]) as rig:
-        yield LiveModel(model, model.stream(**control), rig, channels, say)
+    with open_sources(sources, say, [modality.fs for modality in modalities]) as group:
+        yield LiveModel(model, model.stream(**control), group, channels, say)
 
 
 def decode(

@@ -7,7 +7,7 @@ from collections import deque
 import numpy as np
 
 from emgtorch.live.rate import Tick
-from emgtorch.live.reader import Arrival, Description, Lost, Reader, Reconnected, read_once
+from emgtorch.live.reader import Arrival, Description, Lost, ReaderThread, Reconnected, read_once
 from emgtorch.live.sources.base import Playback
 from emgtorch.live.timeline import STALL_S, Clock, Placed, Timeline
 from emgtorch.terminal import Say
@@ -80,7 +80,7 @@ class PlaybackFeed(Feed):
 class DeviceFeed(Feed):
     """It waits for the reader to open its source. It says each trouble as it starts and ends."""
 
-    def __init__(self, reader: Reader, say: Say) -> None:
+    def __init__(self, reader: ReaderThread, say: Say) -> None:
         opened = reader.events.get()
         if isinstance(opened, BaseException):
             raise opened

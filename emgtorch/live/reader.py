@@ -76,7 +76,7 @@ def read_once(source: Source, channels: int) -> Arrival:
     return Arrival(signal, None if stamps is None else np.array(stamps, float), markers, now, source.finished)
 
 
-class Reader:
+class ReaderThread:
     """Puts a `Description` into `events`, and then each `Arrival`, `Lost`, `Reconnected` or exception."""
 
     def __init__(self, source: Source, wake: Callable[[], None]) -> None:

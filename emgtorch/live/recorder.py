@@ -15,7 +15,7 @@ import numpy as np
 from emgtorch.data.readers.tables.vendors.own import FORMAT_VERSION
 from emgtorch.data.sets.file_lists import MANIFEST
 from emgtorch.errors import EmgtorchError
-from emgtorch.live.aligner import Block
+from emgtorch.live.aligner import AlignedChunk
 from emgtorch.live.reader import Description
 from emgtorch.ownership import OwnedFolder, file_name
 from emgtorch.report.tables import as_cell
@@ -77,7 +77,7 @@ class Recorder(ExitStack):
     def seconds(self) -> float:
         return self._written[0] / self._descriptions[0].fs
 
-    def add(self, block: Block) -> None:
+    def add(self, block: AlignedChunk) -> None:
         for k, signal in enumerate(block.signals):
             times = (self._written[k] + np.arange(signal.shape[1])) / self._descriptions[k].fs
             line = "%.6f" + ",%.9g" * len(signal) + "\n"

@@ -14,10 +14,10 @@ from emgtorch.data.trial import Trial
 from emgtorch.errors import EmgtorchError, warn
 from emgtorch.heads.base import NOT_ADAPTIVE, Adaptation, Examples
 from emgtorch.heads.registry import make_head
-from emgtorch.models.replay_buffer import Exemplars
-from emgtorch.pipeline.feature_matrix import Table, table_of
+from emgtorch.models.replay_buffer import ReplayBuffer
+from emgtorch.pipeline.feature_matrix import FeatureMatrix, feature_matrix
 from emgtorch.pipeline.pipeline import Fitted
-from emgtorch.pipeline.quality import Fault, Guard, Vitals, describe_faults
+from emgtorch.pipeline.quality import Fault, QualityLimits, SignalQuality, describe_faults
 from emgtorch.pipeline.stream import by_modality
 
 _STILL_VALID = 0.8  # the accuracy on a class's new windows above which its old ones are worth keeping
@@ -27,7 +27,7 @@ class Adapted(NamedTuple):
     """The parts of a new decoder."""
 
     fitted: Fitted
-    exemplars: Exemplars | None
+    exemplars: ReplayBuffer | None
     found: Adaptation
 
 
@@ -50,7 +50,7 @@ def _trial(fitted: Fitted, signal: Any, label: Label, number: int) -> Trial:
 
 def table_to_adapt_on(
     fitted: Fitted, known: Sequence[Label], signals: Any, labels: Sequence[Any] | None
-) -> Table:
+) -> FeatureMatrix:
     """The windows of the signals. With no labels, their classes mean nothing."""
     if isinstance(signals, Dataset):
         trials = [replace(trial, label=_known(trial.label, known)) for trial in signals.trimmed()]
@@ -61,7 +61,7 @@ def table_to_adapt_on(
             raise EmgtorchError("adapt takes a list of one or more signals, and one label for each or none")
         classes = [known[0]] * len(signals) if labels is None else [_known(label, known) for label in labels]
         trials = [_trial(fitted, *pair, k) for k, pair in enumerate(zip(signals, classes, strict=True), 1)]
-    table = table_of(fitted.front_end, Dataset("the signals", trials), known, fitted.device)
+    table = feature_matrix(fitted.front_end, Dataset("the signals", trials), known, fitted.device)
     if len(table.x) == 0:
         raise EmgtorchError(
             f"the signals hold no usable window of {fitted.front_end.windowing.length_ms:g} ms"
@@ -69,7 +69,7 @@ def table_to_adapt_on(
     return table
 
 
-def _refit(fitted: Fitted, exemplars: Exemplars | None, new: Examples) -> Adapted:
+def _refit(fitted: Fitted, exemplars: ReplayBuffer | None, new: Examples) -> Adapted:
     """Fit the head again on the new windows, and on the old ones of classes that it still gets right or was
     not shown.
     """
@@ -94,14 +94,14 @@ def _refit(fitted: Fitted, exemplars: Exemplars | None, new: Examples) -> Adapte
     twin = make_head(head.spec)
     twin.prepare(head.blocks, head.outputs)
     found = Adaptation(True, "the head was fitted again", classes=shown.nonzero()[:, 0].tolist())
-    return Adapted(replace(fitted, head=twin.fit(together)), Exemplars.of(together), found)
+    return Adapted(replace(fitted, head=twin.fit(together)), ReplayBuffer.of(together), found)
 
 
-def adapt(fitted: Fitted, exemplars: Exemplars | None, table: Table, is_labelled: bool) -> Adapted:
+def adapt(fitted: Fitted, exemplars: ReplayBuffer | None, table: FeatureMatrix, is_labelled: bool) -> Adapted:
     """Adapt on the windows that the guard passes."""
     if not (is_labelled or fitted.head.adapts):
         raise EmgtorchError(f"{NOT_ADAPTIVE}, or give labels")
-    faults = fitted.guard.faults(Vitals(table.level.cpu().numpy(), table.pinned.cpu().numpy()))
+    faults = fitted.guard.faults(SignalQuality(table.level.cpu().numpy(), table.pinned.cpu().numpy()))
     dead = None
     if faults is not None:
         names = fitted.front_end.channel_names
@@ -126,5 +126,5 @@ def adapt(fitted: Fitted, exemplars: Exemplars | None, table: Table, is_labelled
     if not adapted.found.changed or dead is not None:
         return adapted
     return adapted._replace(
-        fitted=replace(adapted.fitted, guard=fitted.guard.widened(Guard.learn(table.vitals)))
+        fitted=replace(adapted.fitted, guard=fitted.guard.widened(QualityLimits.learn(table.vitals)))
     )

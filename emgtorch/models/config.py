@@ -20,7 +20,7 @@ _MODALITY_SETTINGS = "features", "preprocess"
 
 
 @dataclass(frozen=True)
-class Recipe:
+class ModelConfig:
     """The arguments of `Decoder` and `Regressor`, checked. The defaults are those of a file in conf/model."""
 
     features: Features = ("ar_garch",)
@@ -55,8 +55,8 @@ class Recipe:
                 raise unknown("setting of a modality", key, _MODALITY_SETTINGS)
 
     @classmethod
-    def from_settings(cls, settings: Any) -> "Recipe":
-        """The recipe of a config's `model` section, or of a preset."""
+    def from_settings(cls, settings: Any) -> "ModelConfig":
+        """The config of a config's `model` section, or of a preset."""
         return build("model", cls, settings)
 
     @property
@@ -77,7 +77,7 @@ class Recipe:
         return f"{'+'.join(names)} into {head_name}"
 
     def windowing(self, data: Dataset) -> Windowing:
-        """Sizes that the recipe leaves open come from the data's protocol."""
+        """Sizes that the config leaves open come from the data's protocol."""
         return Windowing(self.window_ms or data.protocol.length_ms, self.step_ms or data.protocol.step_ms)
 
     def modalities_of(self, trial: Trial) -> list[str]:

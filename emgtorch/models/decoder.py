@@ -16,12 +16,12 @@ from emgtorch.heads.base import Adaptation
 from emgtorch.heads.calibration import best_temperature, held_out_scores
 from emgtorch.heads.registry import HeadSpec
 from emgtorch.models import adapting, storage
-from emgtorch.models.config import Recipe
+from emgtorch.models.config import ModelConfig
 from emgtorch.models.model import Model
-from emgtorch.models.replay_buffer import Exemplars
+from emgtorch.models.replay_buffer import ReplayBuffer
 from emgtorch.options import Spec
 from emgtorch.pipeline.pipeline import Fitted
-from emgtorch.pipeline.quality import Guard
+from emgtorch.pipeline.quality import QualityLimits
 from emgtorch.pipeline.stream import Stream
 from emgtorch.tasks.classification.postprocessing import Controller, Decisions, Effort
 
@@ -59,7 +59,7 @@ class Decoder(Model):
     adaptation: Adaptation | None = None
     """For a model that `adapt` returned, what was found."""
     _effort: Effort
-    _exemplars: Exemplars | None
+    _exemplars: ReplayBuffer | None
 
     def __init__(
         self,
@@ -79,7 +79,7 @@ class Decoder(Model):
         name: str | None = None,
     ) -> None:
         super().__init__(
-            Recipe(
+            ModelConfig(
                 features,
                 head,
                 window_ms=window_ms,
@@ -121,12 +121,12 @@ class Decoder(Model):
         front_end, table = self._training_table(data, data.labels, device, processes)
         examples = table.examples(seed, processes)
         head = self._new_head(front_end, len(data.labels)).fit(examples)
-        held_out = held_out_scores(head, examples) if self.recipe.calibrate else None
+        held_out = held_out_scores(head, examples) if self.config.calibrate else None
         temperature = best_temperature(held_out) if held_out else None
 
-        self._fitted = Fitted(front_end, head, Guard.learn(table.vitals), temperature)
+        self._fitted = Fitted(front_end, head, QualityLimits.learn(table.vitals), temperature)
         self._effort = Effort.of(table.amplitude(front_end), table.y, len(data.labels))
-        self._exemplars = None if head.adapts else Exemplars.of(examples)
+        self._exemplars = None if head.adapts else ReplayBuffer.of(examples)
         self.labels = list(data.labels)
         self.simulated = data.simulated
         self.adaptation = None
@@ -142,17 +142,17 @@ class Decoder(Model):
         """
         table = adapting.table_to_adapt_on(self.fitted, self.labels, signals, labels)
         is_labelled = labels is not None or isinstance(signals, Dataset)
-        today: Decoder = copy.copy(self)
-        today.labels = list(self.labels)
-        today._fitted, today._exemplars, found = adapting.adapt(
+        adapted: Decoder = copy.copy(self)
+        adapted.labels = list(self.labels)
+        adapted._fitted, adapted._exemplars, found = adapting.adapt(
             self.fitted, self._exemplars, table, is_labelled
         )
-        today.adaptation = found.naming(self.labels)
+        adapted.adaptation = found.naming(self.labels)
         if not found.changed:
             warn(f"the model was left as it is: {found.note}")
         elif is_labelled:
-            today._effort = self._effort.updated(table.amplitude(self.fitted.front_end), table.y)
-        return today
+            adapted._effort = self._effort.updated(table.amplitude(self.fitted.front_end), table.y)
+        return adapted
 
     def start(self, vote: int, reject: float, gate: bool, adapt: bool) -> Stream[Decisions]:
         """A stream, even for steps that need a whole signal at once."""
@@ -207,5 +207,5 @@ class Decoder(Model):
         decoder.labels = description["labels"]
         decoder.adaptation = description["adaptation"] and Adaptation(**description["adaptation"])
         decoder._effort = Effort(*description["effort"])
-        decoder._exemplars = Exemplars.restore(stored.tensors)
+        decoder._exemplars = ReplayBuffer.restore(stored.tensors)
         return decoder

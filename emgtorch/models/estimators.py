@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 from emgtorch.data.dataset import Dataset
 from emgtorch.errors import EmgtorchError
 from emgtorch.functional.inputs import as_float
-from emgtorch.models.config import Recipe
+from emgtorch.models.config import ModelConfig
 from emgtorch.models.model import Model
 from emgtorch.pipeline.testing import outputs_for
 
@@ -46,8 +46,8 @@ class _WindowEstimator(BaseEstimator):
     @classmethod
     def like(cls, model: Model, fs: float | None) -> Self:
         """An estimator with a model's settings."""
-        recipe = model.recipe
-        if recipe.memory:
+        config = model.config
+        if config.memory:
             raise EmgtorchError(
                 "scikit-learn treats windows as having no order, so this model's memory cannot work; "
                 "pass memory=()"
@@ -55,13 +55,13 @@ class _WindowEstimator(BaseEstimator):
         rate = model.fs if fs is None else fs
         return cls(
             type(model),
-            recipe.features,
-            recipe.head,
+            config.features,
+            config.head,
             rate,
-            recipe.preprocess,
-            recipe.gain_jitter,
-            recipe.layout,
-            recipe.most_channels,
+            config.preprocess,
+            config.gain_jitter,
+            config.layout,
+            config.most_channels,
         )
 
     def _windows(self, X: Any) -> torch.Tensor:
@@ -74,11 +74,11 @@ class _WindowEstimator(BaseEstimator):
 
     def _fit(self, data: Dataset) -> None:
         window_ms = 1000 * data.trials[0].duration
-        recipe = Recipe(
+        config = ModelConfig(
             self.features, self.head, window_ms, window_ms, self.preprocess, gain_jitter=self.gain_jitter
         )
-        self.model_ = self.kind.from_recipe(
-            replace(recipe, layout=self.layout, most_channels=self.most_channels)
+        self.model_ = self.kind.from_config(
+            replace(config, layout=self.layout, most_channels=self.most_channels)
         ).fit(data, seed=self.seed)
         self.window_shape_ = tuple(data.trials[0].main.signal.shape)
 

@@ -15,18 +15,18 @@ from emgtorch.errors import EmgtorchError
 from emgtorch.heads.base import Head
 from emgtorch.heads.registry import make_head
 from emgtorch.models import storage
-from emgtorch.models.config import Recipe
-from emgtorch.pipeline.feature_matrix import Table, table_of
+from emgtorch.models.config import ModelConfig
+from emgtorch.pipeline.feature_matrix import FeatureMatrix, feature_matrix
 from emgtorch.pipeline.front_end import FrontEnd
 from emgtorch.pipeline.pipeline import Fitted
 from emgtorch.pipeline.stream import by_modality
 from emgtorch.pipeline.validation import screen
 
 _PLUMBING = {
-    "recipe",
+    "config",
     "fitted",
     "continuous",
-    "from_recipe",
+    "from_config",
     "restore",
     "start",
     "whole_signal",
@@ -40,24 +40,24 @@ class Model:
     continuous: ClassVar[bool]
     """Whether it estimates targets, and does not classify."""
 
-    def __init__(self, recipe: Recipe) -> None:
-        if not make_head(recipe.head).suits(self.continuous):
+    def __init__(self, config: ModelConfig) -> None:
+        if not make_head(config.head).suits(self.continuous):
             task, other = (
                 ("estimate targets", "proportional") if self.continuous else ("classify", "recommended")
             )
             raise EmgtorchError(
-                f"the head of {recipe.title} cannot {task}; choose another, or the model {other}"
+                f"the head of {config.title} cannot {task}; choose another, or the model {other}"
             )
-        self.recipe = recipe
+        self.config = config
         self._fitted: Fitted | None = None
         self.simulated = False
         """Whether it was trained on simulated data."""
 
     @classmethod
-    def from_recipe(cls, recipe: Recipe) -> Self:
+    def from_config(cls, config: ModelConfig) -> Self:
         """An unfitted model."""
         model = cls.__new__(cls)
-        Model.__init__(model, recipe)
+        Model.__init__(model, config)
         return model
 
     @classmethod
@@ -68,7 +68,7 @@ class Model:
             name: The preset's name, or a path that ends in .yaml.
             overrides: Any arguments of the class, in place of the file's.
         """
-        return cls.from_recipe(Recipe.from_settings(read_preset(name) | overrides))
+        return cls.from_config(ModelConfig.from_settings(read_preset(name) | overrides))
 
     @property
     def fitted(self) -> Fitted:
@@ -96,19 +96,19 @@ class Model:
 
     def _training_table(
         self, data: Dataset, labels: Sequence[Label], device: str | torch.device | None, processes: int
-    ) -> tuple[FrontEnd, Table]:
+    ) -> tuple[FrontEnd, FeatureMatrix]:
         if data.has_targets != self.continuous:
             has, fitting = ("targets", "Regressor") if data.has_targets else ("classes", "Decoder")
             raise EmgtorchError(f"{data.name} has {has}; fit a {fitting} on it")
         device = data.trials[0].main.signal.device if device is None else choose_device(device)
         check_processes(processes, device)
-        front_end = self.recipe.front_end(data)
-        table = table_of(front_end, data.trimmed(), labels, device, self.recipe.gain_jitter)
+        front_end = self.config.front_end(data)
+        table = feature_matrix(front_end, data.trimmed(), labels, device, self.config.gain_jitter)
         screen(front_end, table)
         return front_end, table
 
     def _new_head(self, front_end: FrontEnd, outputs: int) -> Head:
-        head = make_head(self.recipe.head)
+        head = make_head(self.config.head)
         head.prepare(front_end.blocks(), outputs, self.continuous)
         return head
 
@@ -153,9 +153,9 @@ class Model:
 
     def save(self, path: str | Path, overwrite: bool = False) -> None:
         """Write the model into the folder `path`."""
-        description = self.fitted.describe() | {"name": self.recipe.name, "simulated": self.simulated}
-        description |= {"gain_jitter": self.recipe.gain_jitter, "calibrate": self.recipe.calibrate}
-        description["most_channels"] = self.recipe.most_channels
+        description = self.fitted.describe() | {"name": self.config.name, "simulated": self.simulated}
+        description |= {"gain_jitter": self.config.gain_jitter, "calibrate": self.config.calibrate}
+        description["most_channels"] = self.config.most_channels
         own = self._stored()
         stored = storage.Stored(description | own.description, self.fitted.tensors() | own.tensors)
         storage.write_model(Path(path).expanduser(), stored, overwrite)
@@ -169,8 +169,8 @@ class Model:
             for modality in description["modalities"]
         }
         first = next(iter(steps.values()))
-        recipe = Recipe(
-            features=first["features"] or Recipe.features,
+        config = ModelConfig(
+            features=first["features"] or ModelConfig.features,
             head=description["head"],
             window_ms=fitted.front_end.windowing.length_ms,
             step_ms=fitted.front_end.windowing.step_ms,
@@ -182,7 +182,7 @@ class Model:
                 for key in ("gain_jitter", "memory", "layout", "calibrate", "name", "most_channels")
             },
         )
-        model: Self = cls.from_recipe(recipe)
+        model: Self = cls.from_config(config)
         model._fitted = fitted
         model.simulated = description["simulated"]
         return model
@@ -199,4 +199,4 @@ class Model:
                 f"{len(self.channels)} "
                 f"channels at {self.fs:g} Hz, {window.length_ms:g} ms every {window.step_ms:g} ms"
             )
-        return f"<{type(self).__name__} {self.recipe.title}: {state}>"
+        return f"<{type(self).__name__} {self.config.title}: {state}>"

@@ -11,11 +11,11 @@ from emgtorch.extras import require
 from emgtorch.features.registry import Features
 from emgtorch.heads.registry import HeadSpec
 from emgtorch.models import storage
-from emgtorch.models.config import Recipe
+from emgtorch.models.config import ModelConfig
 from emgtorch.models.model import Model
 from emgtorch.options import Spec
 from emgtorch.pipeline.pipeline import Fitted
-from emgtorch.pipeline.quality import Guard
+from emgtorch.pipeline.quality import QualityLimits
 from emgtorch.pipeline.stream import Stream
 from emgtorch.tasks.regression.postprocessing import Estimates, Shaper, TargetRange
 
@@ -52,7 +52,7 @@ class Regressor(Model):
         name: str | None = None,
     ) -> None:
         super().__init__(
-            Recipe(
+            ModelConfig(
                 features,
                 head,
                 window_ms=window_ms,
@@ -106,7 +106,7 @@ class Regressor(Model):
         head = self._new_head(front_end, len(ranges)).fit(table.examples(seed, processes))
         limits = table.y.new_tensor([target.limits for target in ranges]).T
 
-        self._fitted = Fitted(front_end, head, Guard.learn(table.vitals), limits=limits)
+        self._fitted = Fitted(front_end, head, QualityLimits.learn(table.vitals), limits=limits)
         self._ranges = ranges
         self.simulated = data.simulated
         return self

@@ -12,7 +12,7 @@ _MOST_NUMBERS = 1 << 19
 _MOST_OF_A_CLASS, _FEWEST_OF_A_CLASS = 200, 16
 
 
-class Exemplars(NamedTuple):
+class ReplayBuffer(NamedTuple):
     """Columns, classes and repetitions of windows that are spread evenly over each class."""
 
     x: Tensor
@@ -20,7 +20,7 @@ class Exemplars(NamedTuple):
     groups: Tensor
 
     @classmethod
-    def of(cls, examples: Examples) -> "Exemplars":
+    def of(cls, examples: Examples) -> "ReplayBuffer":
         y = examples.y.cpu()
         room = _MOST_NUMBERS // (examples.x.shape[1] * len(y.unique()))
         most = max(_FEWEST_OF_A_CLASS, min(_MOST_OF_A_CLASS, room))
@@ -36,7 +36,7 @@ class Exemplars(NamedTuple):
         return {f"exemplars.{name}": tensor for name, tensor in self._asdict().items()}
 
     @classmethod
-    def restore(cls, tensors: Mapping[str, Tensor]) -> "Exemplars | None":
+    def restore(cls, tensors: Mapping[str, Tensor]) -> "ReplayBuffer | None":
         """The inverse of `tensors`, if the file has them."""
         stored = within(tensors, "exemplars.")
         return cls(**stored) if stored else None

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy, mse_loss
 
-from emgtorch.heads.base import Block, Curve, Examples, Head, HeldOut
+from emgtorch.heads.base import ColumnBlock, Curve, Examples, Head, HeldOut
 from emgtorch.heads.gaussian import Scatter, whitening
 from emgtorch.options import at_least, positive
 
@@ -70,7 +70,7 @@ class Network(Head):
     def initialise(self, examples: Examples) -> None:
         """Set whatever comes from the data and not from gradients."""
 
-    def prepare(self, blocks: Sequence[Block], outputs: int, continuous: bool = False) -> None:
+    def prepare(self, blocks: Sequence[ColumnBlock], outputs: int, continuous: bool = False) -> None:
         super().prepare(blocks, outputs, continuous)
         with torch.random.fork_rng(devices=[]):
             self.body = self.build()

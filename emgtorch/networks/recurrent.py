@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
-from emgtorch.heads.base import Examples, Follower
+from emgtorch.heads.base import Examples, Scorer
 from emgtorch.heads.registry import register
 from emgtorch.networks.base import Network
 from emgtorch.options import at_least, fraction
@@ -28,7 +28,7 @@ class _Layers(nn.Module):
         return self.readout(torch.cat([present, remembered], -1)), state
 
 
-class _Carrier(Follower):
+class _RecurrentScorer(Scorer):
     """Carries the GRU's state from one batch of windows to the next."""
 
     head: Any
@@ -91,5 +91,5 @@ class Recurrent(Network):
     def score(self, x: Tensor) -> Tensor:
         return self.body(x[None])[0][0]
 
-    def start(self, adapt: bool = False) -> Follower:
-        return _Carrier(self)
+    def start(self, adapt: bool = False) -> Scorer:
+        return _RecurrentScorer(self)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from emgtorch.data.trial import Trial
 from emgtorch.pipeline.front_end import Cut, FrontEnd
-from emgtorch.pipeline.quality import Vitals
+from emgtorch.pipeline.quality import SignalQuality
 
 _CHANNEL_JITTER = 1 / 3  # electrodes vary less from day to day than effort does
 
@@ -17,7 +17,7 @@ class Extracted(NamedTuple):
     """Consecutive windows, finite or not."""
 
     x: Tensor  # (windows, columns)
-    level: Tensor  # (windows, channels of every modality), as in `Vitals`
+    level: Tensor  # (windows, channels of every modality), as in `SignalQuality`
     pinned: Tensor
 
 
@@ -69,7 +69,7 @@ def _measure(front_end: FrontEnd, batch: Sequence[_Piece], index: int) -> Extrac
     raw = filtered = torch.cat([piece.cuts[index].filtered for piece in batch])
     if modality.preprocessing.has_filters:
         raw = torch.cat([piece.cuts[index].raw for piece in batch])
-    vitals = Vitals.of(filtered, raw)
+    vitals = SignalQuality.of(filtered, raw)
     gains = [piece.gains for piece in batch if piece.gains is not None]
     if gains and index == 0:
         filtered = filtered * torch.cat(gains)

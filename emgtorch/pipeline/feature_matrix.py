@@ -14,14 +14,14 @@ from emgtorch.data.window_set import targets_at_ends
 from emgtorch.errors import warn
 from emgtorch.heads.base import Examples
 from emgtorch.pipeline.front_end import FrontEnd
-from emgtorch.pipeline.quality import Vitals
+from emgtorch.pipeline.quality import SignalQuality
 from emgtorch.pipeline.reuse import features_of
 
 _FEWEST_SUBJECTS_TO_VALIDATE = 3
 
 
 @dataclass(frozen=True)
-class Table:
+class FeatureMatrix:
     """One row for each window, by subject and then in the order of the trials."""
 
     trials: Sequence[Trial]
@@ -32,7 +32,7 @@ class Table:
     trial: Tensor  # an index into `trials`
     place: Tensor  # the window's number within its trial
 
-    def where(self, mask: Tensor) -> "Table":
+    def where(self, mask: Tensor) -> "FeatureMatrix":
         """The windows that a mask picks."""
         if mask.all():
             return self
@@ -42,8 +42,8 @@ class Table:
         )
 
     @property
-    def vitals(self) -> Vitals:
-        return Vitals(self.level, self.pinned)
+    def vitals(self) -> SignalQuality:
+        return SignalQuality(self.level, self.pinned)
 
     def amplitude(self, front_end: FrontEnd) -> Tensor:
         """The mean level of the first modality."""
@@ -67,7 +67,7 @@ def _wanted(front_end: FrontEnd, trial: Trial, windows: int, labels: Sequence[La
     return torch.full((windows,), labels.index(trial.label))
 
 
-def _usable(table: Table, front_end: FrontEnd) -> Table:
+def _usable(table: FeatureMatrix, front_end: FrontEnd) -> FeatureMatrix:
     """Warn of the recordings and windows that have to be left out."""
     counts = table.trial.bincount(minlength=len(table.trials)).tolist()
     short = [trial.source for trial, count in zip(table.trials, counts, strict=True) if count == 0]
@@ -86,9 +86,9 @@ def _usable(table: Table, front_end: FrontEnd) -> Table:
     return table
 
 
-def table_of(
+def feature_matrix(
     front_end: FrontEnd, data: Dataset, labels: Sequence[Label], device: torch.device, jitter: float = 0.0
-) -> Table:
+) -> FeatureMatrix:
     """The windows whose columns and targets are finite. `jitter` is the SD of a random log gain on each."""
     trials, extracted = [], []
     for subject in data.subjects:
@@ -104,6 +104,6 @@ def table_of(
     trial = torch.repeat_interleave(torch.tensor(counts))
     place = torch.cat([torch.arange(count) for count in counts])
     table = _usable(
-        Table(trials, x, y.to(device), level, pinned, trial.to(device), place.to(device)), front_end
+        FeatureMatrix(trials, x, y.to(device), level, pinned, trial.to(device), place.to(device)), front_end
     )
     return table if data.window_mask is None else table.where(data.window_mask)

@@ -12,7 +12,7 @@ from torch import Tensor
 from emgtorch.data.trial import Trial
 from emgtorch.data.windowing import Windowing
 from emgtorch.features.chunks import samples_at_once
-from emgtorch.heads.base import Block
+from emgtorch.heads.base import ColumnBlock
 from emgtorch.pipeline.memory import Memory
 from emgtorch.pipeline.modality import Modality
 
@@ -77,7 +77,7 @@ class FrontEnd:
         means = torch.stack([modality.columns_of_signals(noise * gain[:, None]).mean(0) for gain in gains])
         return ((means[:-1] - means[-1]) / _PROBE_LOG_GAIN).repeat(1, 1 + len(self.memory))
 
-    def _block(self, modality: Modality) -> Block:
+    def _block(self, modality: Modality) -> ColumnBlock:
         samples = self.windowing.length(modality.rate)
         shape: tuple[int, ...] = (len(modality.signals), samples)
         columns = []
@@ -89,7 +89,7 @@ class FrontEnd:
                 columns += [c._replace(name=c.name + over, feature=c.feature + over) for c in present]
             shape = (len(columns),)
         is_mixed = modality.components is not None
-        return Block(
+        return ColumnBlock(
             name=modality.name,
             shape=shape,
             fs=modality.rate,
@@ -101,7 +101,7 @@ class FrontEnd:
             is_mixed=is_mixed,
         )
 
-    def blocks(self) -> list[Block]:
+    def blocks(self) -> list[ColumnBlock]:
         """The layout of the columns."""
         return [self._block(modality) for modality in self.modalities]
 

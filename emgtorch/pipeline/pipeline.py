@@ -10,7 +10,7 @@ from torch import Tensor
 from emgtorch.heads.base import Head, within
 from emgtorch.heads.registry import make_head
 from emgtorch.pipeline.front_end import FrontEnd
-from emgtorch.pipeline.quality import Guard
+from emgtorch.pipeline.quality import QualityLimits
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,7 @@ class Fitted:
 
     front_end: FrontEnd
     head: Head
-    guard: Guard
+    guard: QualityLimits
     temperature: float | None = None
     """What a classifier's scores are divided by. None if it was not calibrated."""
     limits: Tensor | None = None
@@ -56,5 +56,5 @@ class Fitted:
         head.prepare(front_end.blocks(), outputs, continuous=limits is not None)
         head.restore(within(tensors, "head."))
         stored = {name: limit.numpy() for name, limit in within(tensors, "guard.").items()}
-        guard = Guard(**stored) if stored else Guard.open(len(front_end.channel_names))
+        guard = QualityLimits(**stored) if stored else QualityLimits.open(len(front_end.channel_names))
         return cls(front_end, head.to(device), guard, description["temperature"], limits)

@@ -32,7 +32,7 @@ _WORDS = {
 }
 
 
-class Vitals(NamedTuple):
+class SignalQuality(NamedTuple):
     """Two measures of each channel of each window, both (windows, channels)."""
 
     level: Any
@@ -41,7 +41,7 @@ class Vitals(NamedTuple):
     """The share of raw samples that sit at the window's highest or lowest value."""
 
     @classmethod
-    def of(cls, filtered: Any, raw: Any) -> "Vitals":
+    def of(cls, filtered: Any, raw: Any) -> "SignalQuality":
         """It takes NumPy too, which is quicker for one window."""
         length = filtered.shape[2]
         level = abs(filtered - filtered.sum(2)[..., None] / length).sum(2) / length
@@ -50,7 +50,7 @@ class Vitals(NamedTuple):
         return cls(level * (low != high), pinned)
 
 
-class Guard(NamedTuple):
+class QualityLimits(NamedTuple):
     """Limits for each channel of every modality. A limit of 0 or infinity checks nothing."""
 
     lowest: np.ndarray
@@ -60,7 +60,7 @@ class Guard(NamedTuple):
     most_pinned: np.ndarray
 
     @classmethod
-    def learn(cls, vitals: Vitals) -> "Guard":
+    def learn(cls, vitals: SignalQuality) -> "QualityLimits":
         """The limits that training windows set."""
         level, pinned = (measure.cpu().double().numpy() for measure in vitals)
         weakest, loud, strongest = np.quantile(level, [_DEAD_SHARE, 0.5, 0.999], 0)
@@ -69,22 +69,22 @@ class Guard(NamedTuple):
         return cls(weakest / _MARGIN, highest, loud, np.maximum(_LEAST_PINNED, usual + _PINNED_MARGIN))
 
     @classmethod
-    def open(cls, channels: int) -> "Guard":
+    def open(cls, channels: int) -> "QualityLimits":
         """A guard that finds only missing samples."""
         none, endless = np.zeros(channels), np.full(channels, np.inf)
         return cls(none, endless, none, endless)
 
-    def widened(self, other: "Guard") -> "Guard":
+    def widened(self, other: "QualityLimits") -> "QualityLimits":
         """A guard that passes what either passes."""
         lowest, highest = np.minimum(self.lowest, other.lowest), np.maximum(self.highest, other.highest)
-        return Guard(
+        return QualityLimits(
             lowest,
             highest,
             np.maximum(self.loud, other.loud),
             np.maximum(self.most_pinned, other.most_pinned),
         )
 
-    def faults(self, vitals: Vitals) -> np.ndarray | None:
+    def faults(self, vitals: SignalQuality) -> np.ndarray | None:
         """A `Fault` for each channel of each window, or None if all are sound."""
         level = vitals.level
         railed = (vitals.pinned > self.most_pinned) & (level > self.loud)

@@ -10,12 +10,12 @@ from torch import Tensor
 from emgtorch.data.recording import Recording
 from emgtorch.errors import EmgtorchError
 from emgtorch.functional.inputs import surely_finite
-from emgtorch.heads.base import Adaptation, Follower
+from emgtorch.heads.base import Adaptation, Scorer
 from emgtorch.options import unknown
 from emgtorch.pipeline.front_end import Cut, FrontEnd
 from emgtorch.pipeline.modality import Modality
 from emgtorch.pipeline.pipeline import Fitted
-from emgtorch.pipeline.quality import Fault, Vitals, describe_faults
+from emgtorch.pipeline.quality import Fault, SignalQuality, describe_faults
 
 _MOST_WINDOWS = 1024
 _Result = TypeVar("_Result")
@@ -90,7 +90,7 @@ class Stream(Generic[_Result]):
         self._labels = labels
         self._fitted = fitted
         self._finish = finish
-        self._follower: Follower = fitted.head.start(adapt)
+        self._scorer: Scorer = fitted.head.start(adapt)
         self._buffers = {m.name: _Buffer(m, fitted.device) for m in fitted.front_end.modalities}
         self._memories = fitted.front_end.fresh_memories()
         self._batch = min(fitted.front_end.batch_size(fitted.device), _MOST_WINDOWS)
@@ -101,7 +101,7 @@ class Stream(Generic[_Result]):
     @property
     def adaptation(self) -> Adaptation | None:
         """With `adapt=True`, what has been found so far."""
-        found = self._follower.found
+        found = self._scorer.found
         return found and found.naming(self._labels)
 
     def _note(self, faults: np.ndarray) -> list[str]:
@@ -113,7 +113,7 @@ class Stream(Generic[_Result]):
         return ["; ".join(described[kind]) for kind in kind_of.ravel()]
 
     def _blank_faulty(
-        self, columns: list[Tensor], vitals: list[Vitals], faults: np.ndarray | None
+        self, columns: list[Tensor], vitals: list[SignalQuality], faults: np.ndarray | None
     ) -> list[Tensor]:
         """Make NaN of each modality's windows that the head cannot use."""
         head, first, blanked = self._fitted.head, 0, []
@@ -133,20 +133,22 @@ class Stream(Generic[_Result]):
     def _scores(self, x: Tensor, faults: np.ndarray | None) -> Tensor:
         head = self._fitted.head
         if head.spare_channels and faults is not None:
-            return self._follower(x, faults != Fault.NONE)
+            return self._scorer(x, faults != Fault.NONE)
         if head.tolerates_missing or surely_finite(x):
-            return self._follower(x)
+            return self._scorer(x)
         finite = x.isfinite().all(1)
         scores = x.new_full((len(x), head.outputs), torch.nan)
         if finite.any():
-            scores[finite] = self._follower(x[finite])
+            scores[finite] = self._scorer(x[finite])
         return scores
 
     def _decide(self, indices: range) -> Outputs:
         front_end = self._fitted.front_end
         cuts = [buffer.cut(front_end, indices) for buffer in self._buffers.values()]
-        vitals = [Vitals.of(cut.filtered.cpu().numpy(), cut.raw.cpu().numpy()) for cut in cuts]
-        together = vitals[0] if len(cuts) == 1 else Vitals(*(np.hstack(v) for v in zip(*vitals, strict=True)))
+        vitals = [SignalQuality.of(cut.filtered.cpu().numpy(), cut.raw.cpu().numpy()) for cut in cuts]
+        together = (
+            vitals[0] if len(cuts) == 1 else SignalQuality(*(np.hstack(v) for v in zip(*vitals, strict=True)))
+        )
         faults = self._fitted.guard.faults(together)
 
         if (

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from emgtorch.data.dataset import Dataset
 from emgtorch.data.recording import Label
-from emgtorch.pipeline.feature_matrix import Table, table_of
+from emgtorch.pipeline.feature_matrix import FeatureMatrix, feature_matrix
 from emgtorch.pipeline.pipeline import Fitted
-from emgtorch.pipeline.quality import Vitals
+from emgtorch.pipeline.quality import SignalQuality
 
 _BATCH = 1024
 
@@ -18,7 +18,7 @@ _BATCH = 1024
 class Tested(NamedTuple):
     """The table's windows, and on the CPU what the model made of them."""
 
-    table: Table
+    table: FeatureMatrix
     values: Tensor
     faulty: Tensor
     """Whether a stream would have refused the window."""
@@ -34,12 +34,12 @@ def _outputs(fitted: Fitted, x: Tensor, trial: Tensor) -> Tensor:
 
 def outputs_for(fitted: Fitted, data: Dataset, labels: Sequence[Label], lost: str | None = None) -> Tested:
     """Each trial starts from a fresh state. `lost` names a modality to do without."""
-    table = table_of(fitted.front_end, data, labels, fitted.device)
+    table = feature_matrix(fitted.front_end, data, labels, fitted.device)
     x = table.x
     if lost:
         is_lost = torch.cat([torch.full((block.size,), block.name == lost) for block in fitted.head.blocks])
         x = x.masked_fill(is_lost.to(x.device), torch.nan)
-    faults = fitted.guard.faults(Vitals(table.level.cpu().numpy(), table.pinned.cpu().numpy()))
+    faults = fitted.guard.faults(SignalQuality(table.level.cpu().numpy(), table.pinned.cpu().numpy()))
     faulty = torch.zeros(len(x), dtype=torch.bool) if faults is None else torch.from_numpy(faults.any(1))
     values = _outputs(fitted, x, table.trial)
     if faults is not None and fitted.head.spare_channels:

@@ -1,11 +1,11 @@
 """Telling the user what is wrong with training data."""
 
 from emgtorch.errors import EmgtorchError, warn
-from emgtorch.pipeline.feature_matrix import Table
+from emgtorch.pipeline.feature_matrix import FeatureMatrix
 from emgtorch.pipeline.front_end import FrontEnd
 
 
-def _warn_of_dead_channels(front_end: FrontEnd, table: Table) -> None:
+def _warn_of_dead_channels(front_end: FrontEnd, table: FeatureMatrix) -> None:
     lively = table.level.new_zeros(len(table.trials), table.level.shape[1]).index_add(
         0, table.trial, table.level
     )
@@ -16,7 +16,7 @@ def _warn_of_dead_channels(front_end: FrontEnd, table: Table) -> None:
             warn(f"the {modality} channel {name} is flat (dead or railed) in whole recordings")
 
 
-def screen(front_end: FrontEnd, table: Table) -> None:
+def screen(front_end: FrontEnd, table: FeatureMatrix) -> None:
     """Warn of dead channels, and raise if there is nothing to learn a class or the targets from."""
     length_ms = front_end.windowing.length_ms
     if len(table.x) == 0 and all(1000 * trial.duration < length_ms + 1 for trial in table.trials):

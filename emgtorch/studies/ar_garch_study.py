@@ -12,7 +12,7 @@ from emgtorch.options import Spec, at_least
 from emgtorch.report import figures
 from emgtorch.report.page import Report
 from emgtorch.studies.ar_garch_diagnostics import add_diagnostics
-from emgtorch.studies.base import BOTH_SPLITS, SPLIT_NOTE, Result, Setting, decoder, study
+from emgtorch.studies.base import BOTH_SPLITS, SPLIT_NOTE, BothSplits, Setting, decoder, study
 
 _FEATURES: dict[str, list[Spec]] = {
     "AR(5)": [{"ar": {"order": 5, "intercept": True}}],
@@ -28,7 +28,7 @@ _PAPER: dict[str, tuple[float | str, ...]] = {
 }
 
 
-def _tests(report: Report, setting: Setting, results: dict[str, Result]) -> None:
+def _tests(report: Report, setting: Setting, results: dict[str, BothSplits]) -> None:
     if len(results["AR(5)"].held_out) < 3:
         report.findings.append("MANOVA and the pairwise tests need at least 3 subjects, and are left out.")
         return

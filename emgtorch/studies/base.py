@@ -17,7 +17,7 @@ from emgtorch.data.windowing import Windowing
 from emgtorch.errors import EmgtorchError
 from emgtorch.evaluation.estimate import Estimate
 from emgtorch.evaluation.plan import Plan
-from emgtorch.evaluation.result import Result as Evaluation
+from emgtorch.evaluation.result import Result
 from emgtorch.evaluation.run import evaluate
 from emgtorch.evaluation.subject_result import SubjectResult
 from emgtorch.features.registry import Features
@@ -42,7 +42,7 @@ def decoder(name: str, window: Windowing, features: Features, head: Spec, **sett
     return Decoder(features, head, window_ms=window.length_ms, step_ms=window.step_ms, name=name, **settings)
 
 
-class Result(NamedTuple):
+class BothSplits(NamedTuple):
     """One model's result for each subject, under each split."""
 
     held_out: list[SubjectResult]
@@ -101,13 +101,13 @@ class Setting:
                     f"but subject {subject} of {self.dataset.name} has one class"
                 )
 
-    def evaluate(self, model: Decoder, split: Split) -> Evaluation:
+    def evaluate(self, model: Decoder, split: Split) -> Result:
         """`evaluate`, with the study's seed and device."""
         return evaluate(
             model, self.dataset, split, seed=self.plan.seed, device=self.plan.device, progress=False
         )
 
-    def compare(self, models: Sequence[Decoder], folds: int, repeats: int = 1) -> dict[str, Result]:
+    def compare(self, models: Sequence[Decoder], folds: int, repeats: int = 1) -> dict[str, BothSplits]:
         """Each model under the data's own split, and under `repeats` times `folds`-fold over shuffled
         windows.
         """
@@ -119,7 +119,9 @@ class Setting:
                 sides = [
                     self.evaluate(model, split).summary.subjects for split in (self.plan.split, shuffled)
                 ]
-            results[model.recipe.title] = Result(*([side[subject] for subject in tested] for side in sides))
+            results[model.config.title] = BothSplits(
+                *([side[subject] for subject in tested] for side in sides)
+            )
         return results
 
     def sample_series(self, length_ms: float, count: int, subjects: Sequence[str] | None = None) -> Tensor:

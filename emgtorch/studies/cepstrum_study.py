@@ -4,7 +4,7 @@ import numpy as np
 
 from emgtorch.heads.gaussian import class_overlap
 from emgtorch.models.decoder import Decoder
-from emgtorch.pipeline.feature_matrix import Table, table_of
+from emgtorch.pipeline.feature_matrix import FeatureMatrix, feature_matrix
 from emgtorch.report import figures
 from emgtorch.report.page import Report
 from emgtorch.studies.base import BOTH_SPLITS, SPLIT_NOTE, Setting, decoder, study
@@ -12,9 +12,9 @@ from emgtorch.studies.base import BOTH_SPLITS, SPLIT_NOTE, Setting, decoder, stu
 _ORDER = 4
 
 
-def _cepstra(setting: Setting, model: Decoder, subject: str) -> Table:
+def _cepstra(setting: Setting, model: Decoder, subject: str) -> FeatureMatrix:
     data = setting.dataset.select(subjects=[subject])
-    return table_of(model.recipe.front_end(data), data, setting.dataset.labels, setting.plan.device)
+    return feature_matrix(model.config.front_end(data), data, setting.dataset.labels, setting.plan.device)
 
 
 def _distribution_plot(report: Report, setting: Setting, model: Decoder) -> None:

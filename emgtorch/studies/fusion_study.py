@@ -11,7 +11,7 @@ from emgtorch.models.decoder import Decoder
 from emgtorch.options import Spec
 from emgtorch.report import figures
 from emgtorch.report.page import Report
-from emgtorch.studies.base import BOTH_SPLITS, SPLIT_NOTE, Result, Setting, decoder, study
+from emgtorch.studies.base import BOTH_SPLITS, SPLIT_NOTE, BothSplits, Setting, decoder, study
 
 _GROUPS = "time", "frequency", "entropy"
 _HEADS: dict[str, Spec] = {"QDA": "qda", "quadratic SVM": {"svm": {"kernel": "quadratic"}}, "kNN": "knn"}
@@ -60,7 +60,7 @@ def _decision_ms(setting: Setting, model: Decoder) -> float:
     return 1000 * float(np.median(times))
 
 
-def _modalities(report: Report, setting: Setting, results: dict[str, Result]) -> None:
+def _modalities(report: Report, setting: Setting, results: dict[str, BothSplits]) -> None:
     *alone, joined, network = results.items()
     name, best = max(alone, key=lambda item: item[1].percent)
     report.findings.insert(
@@ -119,7 +119,7 @@ def fusion_study(setting: Setting, folds: int = 5, repeats: int = 1, epochs: int
     )
 
     main = results["time, QDA"]
-    winner = max((model.recipe.title for model in grid), key=lambda name: results[name].percent)
+    winner = max((model.config.title for model in grid), key=lambda name: results[name].percent)
     windows = {"150 ms": results["150 ms"], "200 ms": results["200 ms"], "250 ms": main}
     longest_wins, four = (
         main.percent >= max(r.percent for r in windows.values()),
@@ -136,14 +136,14 @@ def fusion_study(setting: Setting, folds: int = 5, repeats: int = 1, epochs: int
         f"AR(6) scores {main.percent:.1f}% and AR(4) {four:.1f}%. The paper has 98.9 and 98.8.",
         f"One decision takes {milliseconds:.1f} ms on this computer. The paper reports 35 ms on its own.",
     ]
-    ways = {model.recipe.title: results[model.recipe.title] for model in inputs[:-1]} | {
+    ways = {model.config.title: results[model.config.title] for model in inputs[:-1]} | {
         "concatenated": main,
         "fusion network": results["fusion network"],
     }
     _modalities(report, setting, ways)
     papers = [value for group in _GROUPS for value in _PAPER[group]]
     rows = [
-        [model.recipe.title, *results[model.recipe.title].cells(), paper]
+        [model.config.title, *results[model.config.title].cells(), paper]
         for model, paper in zip(grid, papers, strict=True)
     ]
     report.table(

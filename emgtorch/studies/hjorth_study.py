@@ -13,7 +13,7 @@ from emgtorch.models.decoder import Decoder
 from emgtorch.options import Spec
 from emgtorch.report import figures, signal_figures
 from emgtorch.report.page import Report
-from emgtorch.studies.base import BOTH_SPLITS, SPLIT_NOTE, Result, Setting, decoder, study
+from emgtorch.studies.base import BOTH_SPLITS, SPLIT_NOTE, BothSplits, Setting, decoder, study
 
 _NAMES = {"A": "activity", "M": "mobility", "C": "complexity"}
 _PAPER = {("AMC", 128): 97.05, ("AM", 128): 96.43, ("AC", 128): 95.69, ("MC", 128): 97.45, ("MC", 256): 98.14}
@@ -57,7 +57,7 @@ def _model(letters: str, length: int, head: Spec, variant: str = "", denoise: bo
     )
 
 
-def _breakdown(report: Report, setting: Setting, states: dict[str, Result]) -> None:
+def _breakdown(report: Report, setting: Setting, states: dict[str, BothSplits]) -> None:
     by_subject = {state: [round(100 * a, 1) for a in result.accuracies] for state, result in states.items()}
     by_class = {
         s: [round(100 * v, 1) for v in (r.confusion.diag() / r.confusion.sum(1).clamp_min(1)).tolist()]
@@ -97,7 +97,7 @@ def _against_time(report: Report, setting: Setting, spans: Spans, model: Decoder
     report.figure(
         "Accuracy against time since onset",
         figure,
-        f"{model.recipe.title}, trained on the first {_FOLLOWED_S:g} s of each contraction.",
+        f"{model.config.title}, trained on the first {_FOLLOWED_S:g} s of each contraction.",
     )
     report.table(
         "Accuracy by time",
@@ -139,7 +139,7 @@ def hjorth_study(setting: Setting, folds: int = 5, repeats: int = 1, network_ste
 
     steady = _restricted(setting, middle).compare([models[0], models[3], control], folds, repeats)
     early, late = transient["MC, 128 ms"], steady["MC, 128 ms"]
-    best = max((model.recipe.title for model in models[:4]), key=lambda name: transient[name].percent)
+    best = max((model.config.title for model in models[:4]), key=lambda name: transient[name].percent)
     longer = transient["MC, 256 ms"].percent
     report.findings += [
         "With mobility and complexity (MC) on held-out repetitions, "
@@ -151,8 +151,8 @@ def hjorth_study(setting: Setting, folds: int = 5, repeats: int = 1, network_ste
         f"Windows of 256 ms score {longer:.1f}%, against {early.percent:.1f}% at 128 ms. "
         f"The paper finds the longer better. {setting.verdict(longer > early.percent)}",
         "Without the wavelet denoising, "
-        f"MC scores {transient[control.recipe.title].percent:.1f}% on the transient "
-        f"and {steady[control.recipe.title].percent:.1f}% on the steady state.",
+        f"MC scores {transient[control.config.title].percent:.1f}% on the transient "
+        f"and {steady[control.config.title].percent:.1f}% on the steady state.",
         f"An onset was found in {found} of {len(spans)} recordings. Any others take the median delay.",
     ]
     papers = {f"{letters}, {length} ms": value for (letters, length), value in _PAPER.items()}

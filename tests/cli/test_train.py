@@ -10,7 +10,7 @@ from conftest import contents
 import emgtorch
 from emgtorch import atomic
 from emgtorch.configs import CONFIG_FOLDER, config_names
-from emgtorch.evaluation.cross_validation import Examiner
+from emgtorch.evaluation.cross_validation import CrossValidator
 
 
 @pytest.mark.parametrize("model", sorted(set(config_names("model")) - {"proportional", "gru"}))
@@ -55,7 +55,7 @@ def test_leave_one_subject_out(train, tmp_path):
 
 
 def test_a_killed_run_resumes_and_another_config_is_refused(train, monkeypatch):
-    evaluate, calls = Examiner.test, []
+    evaluate, calls = CrossValidator.test, []
 
     def killed_once(self, subject):
         calls.append(subject)
@@ -63,7 +63,7 @@ def test_a_killed_run_resumes_and_another_config_is_refused(train, monkeypatch):
             raise KeyboardInterrupt
         return evaluate(self, subject)
 
-    monkeypatch.setattr(Examiner, "test", killed_once)
+    monkeypatch.setattr(CrossValidator, "test", killed_once)
     with pytest.raises(SystemExit):
         train("model=htd_lda")
     resumed = train("model=htd_lda")

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 import emgtorch
 from emgtorch import Dataset, Decoder, EmgtorchError, EmgtorchWarning, FeatureSet
 from emgtorch.heads.adaptive.placements import Placements
-from emgtorch.heads.base import Block
+from emgtorch.heads.base import ColumnBlock
 
 FS = 400
 
@@ -58,16 +58,16 @@ def accuracy(decide, signals, labels):
 
 
 @given(st.integers(3, 6), st.integers(0, 11))
-def test_a_seat_permutes_the_features_as_moving_the_channels_does(channels, seat):
+def test_a_rotation_permutes_the_features_as_moving_the_channels_does(channels, rotation):
     features, names = (
         FeatureSet([{"log_covariance": {"differences": 1}}, "ar", "rmsphasor"]),
         list("abcdef"[:channels]),
     )
     columns = features.columns(names)
-    placements = Placements([Block("emg", (len(columns),), 1000, names, columns, "ring")])
-    seat %= 2 * channels
+    placements = Placements([ColumnBlock("emg", (len(columns),), 1000, names, columns, "ring")])
+    rotation %= 2 * channels
     x = torch.randn(2, channels, 60, dtype=torch.float64)
-    close(features(x)[:, placements.orders[seat]], features(x[:, placements.sensors[seat]]))
+    close(features(x)[:, placements.orders[rotation]], features(x[:, placements.sensors[rotation]]))
 
 
 def test_a_stream_follows_a_slip_and_the_turn_back(data, decoder):
@@ -133,12 +133,12 @@ def test_it_leaves_the_model_alone_when_it_cannot_tell(data, decoder, kind):
     assert not today.adaptation.changed and today.fitted.head is decoder.fitted.head
     stream = decoder.stream(adapt=True)
     stream.push(signal)
-    size = len(pickle.dumps(stream._follower._tracker))
+    size = len(pickle.dumps(stream._scorer._tracker))
     assert (
         accuracy(stream.push, *session(data, [6, 7, 8]))
         > accuracy(decoder.predict, *session(data, [6, 7, 8])) - 0.03
     )
-    assert len(pickle.dumps(stream._follower._tracker)) < size + 100
+    assert len(pickle.dumps(stream._scorer._tracker)) < size + 100
 
 
 @pytest.mark.parametrize("value", [0.0, 5.0, float("nan")])

@@ -9,7 +9,7 @@ from sklearn.svm import SVC
 
 import emgtorch
 from emgtorch import EmgtorchError, FeatureSet
-from emgtorch.heads.base import Block, Examples
+from emgtorch.heads.base import ColumnBlock, Examples
 from emgtorch.heads.registry import make_head
 
 
@@ -21,7 +21,7 @@ def blobs(count=600, columns=5, classes=3, seed=0, spread=1.0):
 
 def fitted(spec, x, y, device="cpu", blocks=None, classes=None):
     head = make_head(spec)
-    head.prepare(blocks or [Block("emg", (x.shape[1],))], classes or y.max() + 1)
+    head.prepare(blocks or [ColumnBlock("emg", (x.shape[1],))], classes or y.max() + 1)
     groups = torch.arange(len(y), device=device) * 4 // len(y)
     return head.fit(Examples(torch.tensor(x, device=device), torch.tensor(y, device=device), groups))
 
@@ -126,7 +126,10 @@ def test_selection_finds_the_channel_that_matters():
     x, y = np.random.default_rng(0).standard_normal((400, 4)), np.arange(400) % 2
     x[:, 2] += 6 * y
     head = fitted(
-        "select", x, y, blocks=[Block("emg", (4,), 1000, list("abcd"), FeatureSet(["rms"]).columns("abcd"))]
+        "select",
+        x,
+        y,
+        blocks=[ColumnBlock("emg", (4,), 1000, list("abcd"), FeatureSet(["rms"]).columns("abcd"))],
     )
     assert head.columns.tolist() == [2] and head.curves["selection"].steps[0] == "c"
 

@@ -6,7 +6,7 @@ import pytest
 from scipy.signal import lfilter
 
 import emgtorch
-from emgtorch.live.coach.session import Session
+from emgtorch.live.coach.session import CoachingSession
 from emgtorch.live.screen.link import Screen
 
 POLES = {"open": 0.7, "close": -0.4, "pinch": 0.55}
@@ -32,10 +32,10 @@ def play(session, signal):
 
 def test_a_session_is_saved_as_it_goes_and_can_be_trained_on(tmp_path, train):
     folder = tmp_path / "session"
-    session = Session(folder, list(POLES), 2000, CHANNELS)
+    session = CoachingSession(folder, list(POLES), 2000, CHANNELS)
     play(session, performance(["open"] * 5 + ["close"] * 2))
     session.close()
-    session = Session(folder, list(POLES), 2000, CHANNELS)
+    session = CoachingSession(folder, list(POLES), 2000, CHANNELS)
     assert session.cue == ("close", 3)
     play(session, performance(["close"] * 3 + ["pinch"] * 5, seed=1))
     assert session.cue is None and session.closest[:2] == ("open", "pinch")
@@ -87,7 +87,7 @@ def test_the_real_window(tmp_path, command, display, monkeypatch):
 def test_the_release_is_neither_saved_nor_decided(tmp_path):
     envelope = np.repeat([1, 20, 4, 1], [3000, 2000, 600, 1200])
     signal = envelope * np.random.default_rng(0).standard_normal((8, len(envelope)))
-    session = Session(tmp_path, list(POLES), 2000, CHANNELS)
+    session = CoachingSession(tmp_path, list(POLES), 2000, CHANNELS)
     play(session, signal[:, :5900])
     assert session.detector.active and session.present() is None
     play(session, signal[:, 5900:])
@@ -97,14 +97,14 @@ def test_the_release_is_neither_saved_nor_decided(tmp_path):
 def test_the_coach_changes_no_file_but_its_own_and_continues_an_unmarked_folder(tmp_path):
     (tmp_path / "manifest.csv").write_text("file,label\nmine.npz,open\n")
     with pytest.raises(emgtorch.EmgtorchError, match=r"manifest\.csv, which no coach"):
-        Session(tmp_path, list(POLES), 2000, CHANNELS)
+        CoachingSession(tmp_path, list(POLES), 2000, CHANNELS)
     assert [file.name for file in tmp_path.iterdir()] == ["manifest.csv"]
-    with Session(tmp_path / "ours", list(POLES), 2000, CHANNELS, 1) as session:
+    with CoachingSession(tmp_path / "ours", list(POLES), 2000, CHANNELS, 1) as session:
         play(session, performance(["open", "close"]))
         with pytest.raises(emgtorch.EmgtorchError, match="another coach"):
-            Session(tmp_path / "ours", list(POLES), 2000, CHANNELS)
+            CoachingSession(tmp_path / "ours", list(POLES), 2000, CHANNELS)
     (tmp_path / "ours/.emgtorch-coach.json").unlink()
-    with Session(tmp_path / "ours", list(POLES), 2000, CHANNELS, 1) as session:
+    with CoachingSession(tmp_path / "ours", list(POLES), 2000, CHANNELS, 1) as session:
         assert session.cue == ("pinch", 1)
 
 
@@ -112,7 +112,7 @@ def test_one_round_adapts_a_saved_model(tmp_path):
     swapped = {"open": "close", "close": "open"}
     signals = [performance([motion])[:, 3000:5000] for motion in swapped]
     base = emgtorch.Decoder(["ar"]).fit(signals, list(swapped.values()), 2000)
-    with Session(tmp_path, list(swapped), 2000, CHANNELS, 1, base) as session:
+    with CoachingSession(tmp_path, list(swapped), 2000, CHANNELS, 1, base) as session:
         play(session, performance(list(swapped), seed=1))
     assert set(base.predict(signals[0]).labels) == {"close"}
     assert set(emgtorch.load(tmp_path / "model").predict(signals[0]).labels) == {"open"}

@@ -13,7 +13,7 @@ import emgtorch
 from emgtorch.data.simulator import Firing, Forearm
 from emgtorch.live.fitts.result import MEASURES, FittsResult
 from emgtorch.live.fitts.steering import ByClasses
-from emgtorch.live.fitts.task import Outcome, Rules, Task
+from emgtorch.live.fitts.task import Rules, TargetTest, TrialOutcome
 
 SHORT = "--simulate", "--no-window", "--trials", 6, "--widths", 0.16, 0.28, "--timeout", 10
 
@@ -25,7 +25,7 @@ def rules(**changes):
 
 def drive(commands):
     """Each command holds for 0.1 s, and 1 is straight at the target."""
-    task = Task(rules(), 0.1)
+    task = TargetTest(rules(), 0.1)
     toward = task.rules.targets()[0].centre / 0.6
     for k, command in enumerate([0] * 10 + commands + [0] * 60):
         task.advance(k / 10, command * toward)
@@ -46,7 +46,7 @@ def test_trials_that_can_be_worked_out_by_hand():
 
 
 def test_a_break_in_the_signal_starts_the_trial_again():
-    task = Task(rules(), 0.1)
+    task = TargetTest(rules(), 0.1)
     for k in [*range(15), *range(200, 212)]:
         task.advance(k / 10, 1)
     assert (task.restarts, task.outcomes) == (1, []) and task.cursor == pytest.approx(0.05)
@@ -56,7 +56,7 @@ def test_targets_are_balanced_and_the_fit_is_numpys():
     targets = rules(distances=[0.4, 0.8], widths=[0.1, 0.3], trials=32).targets()
     assert len(set(targets)) == 32
     times = np.random.default_rng(0).uniform(0, 1, 32) + [target.difficulty for target in targets]
-    trials = [Outcome(*target, 0, t, 1, 0) for target, t in zip(targets, times, strict=True)]
+    trials = [TrialOutcome(*target, 0, t, 1, 0) for target, t in zip(targets, times, strict=True)]
     line = FittsResult("m", [], False, {}, {}, rules(), 0, trials).line()
     means = pd.Series(times).groupby([target.difficulty for target in targets]).mean()
     expected = [*np.polyfit(means.index, means, 1), np.corrcoef(means.index, means)[0, 1] ** 2]

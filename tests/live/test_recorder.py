@@ -13,7 +13,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import emgtorch
-from emgtorch.live.aligner import Block
+from emgtorch.live.aligner import AlignedChunk
 from emgtorch.live.reader import Description
 from emgtorch.live.recorder import Recorder
 
@@ -42,7 +42,7 @@ def test_whatever_is_recorded_reads_back(tmp_path_factory, names, marks, kind, l
     path = tmp_path_factory.mktemp("take") / "take.csv"
     with Recorder([path], [Description('the "port", 1', fs, names, ["mV"] * len(names))]) as recorder:
         for k, part in enumerate(np.array_split(x, 3, 1)):
-            recorder.add(Block(0, [part]))
+            recorder.add(AlignedChunk(0, [part]))
             for text in marks[k : k + 1]:
                 recorder.mark(k / 10, text)
     recording = emgtorch.read(path)

@@ -74,7 +74,7 @@ def test_a_feature_of_the_wrong_shape_is_explained(tiny):
 
 
 def test_presets_take_overrides_and_a_users_file(tmp_path):
-    assert Decoder.preset("recommended", window_ms=250).recipe.window_ms == 250
+    assert Decoder.preset("recommended", window_ms=250).config.window_ms == 250
     (tmp_path / "mine.yaml").write_text("defaults: [htd_lda]\nhead: qda")
     assert repr(Decoder.preset(tmp_path / "mine.yaml")) == "<Decoder mine: not fitted>"
     with pytest.raises(EmgtorchError, match="did you mean recommended"):

@@ -33,7 +33,7 @@ def test_128_channels_become_components_that_are_saved(name, tmp_path):
 
 def test_up_to_32_channels_are_used_as_they_are():
     for channels in 32, 33:
-        (modality,) = Decoder.preset("recommended").recipe.front_end(grid(channels)).modalities
+        (modality,) = Decoder.preset("recommended").config.front_end(grid(channels)).modalities
         assert (modality.components is None) == (channels == 32)
 
 

@@ -72,21 +72,21 @@ class Channel(NamedTuple):
 ReadFunction = Callable[[Request], list[Recording]]
 
 
-class Reader(NamedTuple):
+class FileFormat(NamedTuple):
     """`has_blocks` says that the function itself heeds `Request.block`."""
 
     read: ReadFunction
     has_blocks: bool
 
 
-READERS: dict[str, Reader] = {}
+READERS: dict[str, FileFormat] = {}
 
 
 def reader(*suffixes: str, has_blocks: bool = False) -> Callable[[ReadFunction], ReadFunction]:
     """Register a function as the reader of files with these suffixes."""
 
     def register(function: ReadFunction) -> ReadFunction:
-        READERS.update(dict.fromkeys(suffixes, Reader(function, has_blocks)))
+        READERS.update(dict.fromkeys(suffixes, FileFormat(function, has_blocks)))
         return function
 
     return register

@@ -35,7 +35,7 @@ class Timing(NamedTuple):
     """Whether the stamps' column is called a time."""
 
 
-class Clock(NamedTuple):
+class FileClock(NamedTuple):
     """A rate, if the stamps settle one; and each row's sample index, if there are gaps."""
 
     fs: float | None
@@ -194,19 +194,19 @@ def _first_stuck_row(steps: np.ndarray, even: float | None, scale: float | None)
     return int(stuck[0]) + 1 if stuck.size else None
 
 
-def read_clock(request: Request, timing: Timing, line_of: Callable[[int], int]) -> Clock:
+def read_clock(request: Request, timing: Timing, line_of: Callable[[int], int]) -> FileClock:
     """Study a table's timing."""
     stamps, is_counted = timing.stamps, timing.counted is not None
     positions = None
     if timing.counted is not None:
         positions = _with_gaps(request, np.diff(timing.counted) - 1, "sample counter", line_of)
     if stamps is None:
-        return Clock(None, positions)
+        return FileClock(None, positions)
     if (missing := np.flatnonzero(~np.isfinite(stamps))).size:
         raise request.error(f"line {line_of(int(missing[0]))} has no time")
     steps = np.diff(stamps)
     if not steps.any():
-        return Clock(None, positions)
+        return FileClock(None, positions)
 
     even = _even_step(steps)
     has_jumps = even is not None and steps.max() > _JUMP * even
@@ -220,7 +220,7 @@ def read_clock(request: Request, timing: Timing, line_of: Callable[[int], int]) 
         if starts_again or not timing.fs:
             raise request.error(f"{message}; if the rows are in order, give fs and time_column='none'")
         request.warn(f"{message}; the rows are read as they stand, at {timing.fs:g} Hz")
-        return Clock(None, positions)
+        return FileClock(None, positions)
 
     if even:
         lost = _lost_by_sample_clock(steps, even)
@@ -232,7 +232,7 @@ def read_clock(request: Request, timing: Timing, line_of: Callable[[int], int]) 
         line = line_of(int(lost.argmax()) + 1)
         request.warn(f"the time jumps at line {line}, but the sample counter shows no loss")
     if scale is None:
-        return Clock(None, positions)
+        return FileClock(None, positions)
     numbers = np.append(0, np.cumsum(lost + 1)) if positions is None else positions
     fs = _fitted_rate((stamps - stamps[0]) * scale, numbers.astype(float), is_rough=not even)
-    return Clock(fs, positions, is_rough=not even)
+    return FileClock(fs, positions, is_rough=not even)

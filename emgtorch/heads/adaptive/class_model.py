@@ -1,7 +1,7 @@
 """The likelihood of windows under each placement, and the class means once a session has been seen.
 
 Along each axis, a session's mean of class k is its trained mean + b + d_k. All classes share b, which
-has the variance SHARED * shift, and d_k has the rest of `shift`.
+has the variance SHARED * drift, and d_k has the rest of `drift`.
 """
 
 from collections.abc import Sequence
@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from emgtorch.heads.adaptive.placements import Placements
-from emgtorch.heads.adaptive.training import Learnt
+from emgtorch.heads.adaptive.training import Gaussians
 from emgtorch.heads.base import Adaptation
 
 SHARED = 0.5
@@ -19,7 +19,7 @@ SEEN_S = 0.5
 _INDEPENDENT_S = 0.5  # of one contraction, to count as one observation of its mean
 
 
-class Today(NamedTuple):
+class Posterior(NamedTuple):
     """The classes in this session."""
 
     means: np.ndarray  # (classes, axes)
@@ -34,117 +34,131 @@ class ClassModel:
 
     def __init__(
         self,
-        learnt: Learnt,
+        gaussians: Gaussians,
         placements: Placements,
         gain_response: np.ndarray,
         step_s: float,
         dead: int | None = None,
     ) -> None:
-        self.learnt = learnt
+        self.gaussians = gaussians
         self.placements = placements
         self.gain_response = gain_response
         self.step_s = step_s
         self.dead = dead
-        self.means = placements.blended(learnt.means) @ learnt.basis
+        self.means = placements.blended(gaussians.means) @ gaussians.basis
         """(fractions, classes, axes)."""
-        self.loose = 1 + learnt.shift
+        self.prior_variance = 1 + gaussians.drift
         """The variance of a window in a session of which nothing is known."""
-        self._lost = [] if dead is None else placements.columns_of(dead)
-        self._blind = [self._blind_directions(order) for order in placements.orders] if self._lost else []
-        everywhere = learnt.means[:, placements.orders] @ learnt.basis
-        self.contrast = ((everywhere - everywhere[:, :1]) ** 2 @ (1 / self.loose)).mean(1).clip(1e-12) / 2
-        """(classes): how much better a class's mean scores in its own seat than in the average one."""
-        self.telling = self._telling()
+        self._dead_columns = [] if dead is None else placements.columns_of(dead)
+        self._dead_directions = (
+            [self._directions_of_dead(order) for order in placements.orders] if self._dead_columns else []
+        )
+        everywhere = gaussians.means[:, placements.orders] @ gaussians.basis
+        self.contrast = ((everywhere - everywhere[:, :1]) ** 2 @ (1 / self.prior_variance)).mean(1).clip(
+            1e-12
+        ) / 2
+        """(classes): how much better a class's mean scores in its own rotation than in the average one."""
+        self.informativeness = self._informativeness()
         """(classes), from 0 to 1: how much each says about the turn. Rest looks alike in any."""
 
-    def _blind_directions(self, order: np.ndarray) -> np.ndarray:
-        """An orthonormal basis, in loose standard deviations, of all that the dead channel's columns could
+    def _directions_of_dead(self, order: np.ndarray) -> np.ndarray:
+        """An orthonormal basis, in prior_variance standard deviations, of all that the dead channel's columns could
         add.
         """
-        return np.linalg.qr((self.learnt.basis[np.isin(order, self._lost)] / np.sqrt(self.loose)).T)[0]
+        return np.linalg.qr(
+            (self.gaussians.basis[np.isin(order, self._dead_columns)] / np.sqrt(self.prior_variance)).T
+        )[0]
 
-    def _telling(self) -> np.ndarray:
+    def _informativeness(self) -> np.ndarray:
         if not self.placements.is_ring:
             return np.ones(self.means.shape[1])
-        change = ((self.means[-1] - self.means[0]) ** 2 / self.loose).sum(1)
+        change = ((self.means[-1] - self.means[0]) ** 2 / self.prior_variance).sum(1)
         return (change / max(np.median(change), 1e-12)).clip(max=1) ** 2
 
-    def project(self, x: np.ndarray, seats: Sequence[int] | slice = slice(None)) -> np.ndarray:
-        """(windows, columns) -> (windows, seats, axes)."""
-        if self._lost:
+    def project(self, x: np.ndarray, rotations: Sequence[int] | slice = slice(None)) -> np.ndarray:
+        """(windows, columns) -> (windows, rotations, axes)."""
+        if self._dead_columns:
             x = x.copy()
-            x[:, self._lost] = 0
-        seated = x[:, self.placements.orders[seats]]
-        return (seated.reshape(-1, x.shape[1]) @ self.learnt.basis).reshape(seated.shape)
+            x[:, self._dead_columns] = 0
+        aligned = x[:, self.placements.orders[rotations]]
+        return (aligned.reshape(-1, x.shape[1]) @ self.gaussians.basis).reshape(aligned.shape)
 
-    def visible(self, residuals: np.ndarray, seat: int) -> np.ndarray:
+    def without_dead(self, residuals: np.ndarray, rotation: int) -> np.ndarray:
         """Residuals (..., axes), less whatever the dead channel could explain."""
-        if not self._blind:
+        if not self._dead_directions:
             return residuals
-        blind, spread = self._blind[seat], np.sqrt(self.loose)
-        return residuals - (residuals / spread @ blind) @ blind.T * spread
+        directions, spread = self._dead_directions[rotation], np.sqrt(self.prior_variance)
+        return residuals - (residuals / spread @ directions) @ directions.T * spread
 
-    def scores(self, z: np.ndarray, means: np.ndarray, variance: np.ndarray, seat: int) -> np.ndarray:
+    def scores(self, z: np.ndarray, means: np.ndarray, variance: np.ndarray, rotation: int) -> np.ndarray:
         """(windows, axes) -> the log likelihood (windows, classes)."""
-        z, means = self.visible(z, seat), self.visible(means, seat)
+        z, means = self.without_dead(z, rotation), self.without_dead(means, rotation)
         return (
             z @ (means / variance).T
             - ((z * z) @ (1 / variance))[:, None] / 2
             - (means * means) @ (1 / variance) / 2
         )
 
-    def scores_anywhere(self, z: np.ndarray) -> np.ndarray:
-        """(windows, seats, axes) -> the log likelihood (windows, seats, fractions, classes) in an unknown
+    def scores_by_placement(self, z: np.ndarray) -> np.ndarray:
+        """(windows, rotations, axes) -> the log likelihood (windows, rotations, fractions, classes) in an unknown
         session.
         """
         means = self.means.reshape(-1, z.shape[2])
-        if self._blind:
+        if self._dead_directions:
             flat = np.stack(
-                [self.scores(z[:, seat], means, self.loose, seat) for seat in range(z.shape[1])], 1
+                [
+                    self.scores(z[:, rotation], means, self.prior_variance, rotation)
+                    for rotation in range(z.shape[1])
+                ],
+                1,
             )
         else:
-            flat = self.scores(z.reshape(-1, z.shape[2]), means, self.loose, 0)
+            flat = self.scores(z.reshape(-1, z.shape[2]), means, self.prior_variance, 0)
         return flat.reshape(*z.shape[:2], *self.means.shape[:2])
 
-    def residuals(self, counts: np.ndarray, sums: np.ndarray, seat: int, fraction: int) -> np.ndarray:
+    def residuals(self, counts: np.ndarray, sums: np.ndarray, rotation: int, fraction: int) -> np.ndarray:
         """How far each class's windows lay from its trained mean, given their counts and sums."""
-        return self.visible(sums / counts.clip(1e-9)[:, None] - self.means[fraction], seat)
+        return self.without_dead(sums / counts.clip(1e-9)[:, None] - self.means[fraction], rotation)
 
-    def today(self, counts: np.ndarray, sums: np.ndarray, seat: int, fraction: int, most: float) -> Today:
+    def posterior(
+        self, counts: np.ndarray, sums: np.ndarray, rotation: int, fraction: int, most: float
+    ) -> Posterior:
         """The posterior.
 
         A class's windows count as `most` observations at most, since repetitions differ too.
         """
         observations = counts * self.step_s / _INDEPENDENT_S
         observations = (observations / (1 + observations / most))[:, None]
-        residuals = self.residuals(counts, sums, seat, fraction)
-        own_variance = (1 - SHARED) * self.learnt.shift
+        residuals = self.residuals(counts, sums, rotation, fraction)
+        own_variance = (1 - SHARED) * self.gaussians.drift
 
         precision = observations / (1 + observations * own_variance)  # of a residual, as a measure of b
-        shared_variance = 1 / (1 / (SHARED * self.learnt.shift) + precision.sum(0))
+        shared_variance = 1 / (1 / (SHARED * self.gaussians.drift) + precision.sum(0))
         weighted = precision * residuals
         shared = shared_variance * weighted.sum(0)
         trust = precision * own_variance
         means = self.means[fraction] + shared + trust * (residuals - shared)
         doubt = (1 - trust) * (own_variance + (1 - trust) * shared_variance)
         evidence = ((shared * shared) @ (1 / shared_variance) - np.vdot(weighted, residuals)) / 2
-        return Today(means, 1 + doubt.sum(0) / len(doubt), shared, float(evidence))
+        return Posterior(means, 1 + doubt.sum(0) / len(doubt), shared, float(evidence))
 
     def seen(self, counts: np.ndarray) -> np.ndarray:
         """Which classes were seen for long enough."""
         return counts * self.step_s >= SEEN_S
 
-    def found(self, counts: np.ndarray, sums: np.ndarray, seat: int, fraction: int, note: str) -> Adaptation:
+    def found(
+        self, counts: np.ndarray, sums: np.ndarray, rotation: int, fraction: int, note: str
+    ) -> Adaptation:
         """The turn, and the gains that best explain how the classes that were seen have moved."""
         seen = self.seen(counts)
         gains = np.ones(self.placements.channels)
         if seen.any():
-            moved = self.residuals(counts, sums, seat, fraction)[seen].mean(0)
-            response = self.visible(self.gain_response @ self.learnt.basis, seat)
-            gains[self.placements.sensors[seat]] = np.exp(
+            moved = self.residuals(counts, sums, rotation, fraction)[seen].mean(0)
+            response = self.without_dead(self.gain_response @ self.gaussians.basis, rotation)
+            gains[self.placements.sensors[rotation]] = np.exp(
                 np.linalg.lstsq(response.T, moved, rcond=1e-3)[0].clip(-9, 9)
             )
         if self.dead is not None:
             gains[self.dead] = 0
-        turn, mirrored = self.placements.degrees(seat, fraction), bool(self.placements.mirrored[seat])
+        turn, mirrored = self.placements.degrees(rotation, fraction), bool(self.placements.mirrored[rotation])
         return Adaptation(True, note, turn, mirrored, gains.round(3).tolist(), np.flatnonzero(seen).tolist())

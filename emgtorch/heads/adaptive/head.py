@@ -12,13 +12,15 @@ from emgtorch.heads.adaptive import recordings, training
 from emgtorch.heads.adaptive.class_model import ClassModel
 from emgtorch.heads.adaptive.placements import Placements
 from emgtorch.heads.adaptive.tracker import Tracker
-from emgtorch.heads.base import MOST_PAIRED_COLUMNS, Adaptation, Block, Examples, Follower, Head
+from emgtorch.heads.base import MOST_PAIRED_COLUMNS, Adaptation, ColumnBlock, Examples, Head, Scorer
 from emgtorch.heads.registry import register
 from emgtorch.options import fraction
 
 _BATCH = 256
 _UNUSABLE = -2
 _SOUND = -1
+_STORED_NAMES = "means", "basis", "shift", "variance", "log_prior"
+"""What model files call the fields of `Gaussians`."""
 
 
 def _array(tensor: Tensor) -> np.ndarray:
@@ -46,7 +48,7 @@ class Adaptive(Head):
         fraction(shrinkage=shrinkage)
         self.shrinkage = shrinkage
 
-    def prepare(self, blocks: Sequence[Block], outputs: int, continuous: bool = False) -> None:
+    def prepare(self, blocks: Sequence[ColumnBlock], outputs: int, continuous: bool = False) -> None:
         super().prepare(blocks, outputs, continuous)
         self.placements = Placements(blocks)
         self.spare_channels = int(len(blocks) == 1 and self.placements.channels > 1)
@@ -59,14 +61,15 @@ class Adaptive(Head):
         spread = torch.where(gain > 0, 1 / gain, 0)[orders].mean(0)
         return centre[orders].mean(0), torch.where(spread > 0, 1 / spread, 0)
 
-    def _keep(self, learnt: training.Learnt, gain_response: np.ndarray) -> None:
-        means = learnt.means @ learnt.basis
-        weights = np.zeros((len(learnt.basis), self.classes))
+    def _keep(self, gaussians: training.Gaussians, gain_response: np.ndarray) -> None:
+        means = gaussians.means @ gaussians.basis
+        weights = np.zeros((len(gaussians.basis), self.classes))
         bias = np.zeros(self.classes)
         present = ~self.absent.cpu().numpy()
-        weights[:, present] = learnt.basis @ (means / learnt.variance).T
-        bias[present] = -(means**2 / learnt.variance).sum(1) / 2
-        arrays = learnt._asdict() | {"gain_response": gain_response, "weights": weights, "bias": bias}
+        weights[:, present] = gaussians.basis @ (means / gaussians.variance).T
+        bias[present] = -(means**2 / gaussians.variance).sum(1) / 2
+        arrays = dict(zip(_STORED_NAMES, gaussians, strict=True))
+        arrays |= {"gain_response": gain_response, "weights": weights, "bias": bias}
         self.keep(
             **{name: torch.from_numpy(array).float().to(self.absent.device) for name, array in arrays.items()}
         )
@@ -95,9 +98,9 @@ class Adaptive(Head):
         """The model as seen without one channel, or with all."""
         dead = None if self.blocks[0].is_mixed else dead  # one channel is then a small part of each
         if dead not in self._models:
-            learnt = training.Learnt(*(_array(getattr(self, name)) for name in training.Learnt._fields))
+            gaussians = training.Gaussians(*(_array(getattr(self, name)) for name in _STORED_NAMES))
             self._models[dead] = ClassModel(
-                learnt, self.placements, _array(self.gain_response), self.blocks[0].step_s, dead
+                gaussians, self.placements, _array(self.gain_response), self.blocks[0].step_s, dead
             )
         return self._models[dead]
 
@@ -106,14 +109,14 @@ class Adaptive(Head):
         found = replace(found, gains=[]) if self.blocks[0].is_mixed else found
         return found.naming((~self.absent).nonzero()[:, 0].tolist())
 
-    def start(self, adapt: bool = False) -> Follower:
-        return _Follower(self, adapt)
+    def start(self, adapt: bool = False) -> Scorer:
+        return _AdaptiveScorer(self, adapt)
 
     def adapted(self, x: Tensor, y: Tensor | None, dead: int | None = None) -> tuple[Head, Adaptation]:
         model, windows = self.class_model(dead), _array(self.standardised(x))
         if y is None:
             fit = recordings.without_labels(model, windows)
-            if doubt := recordings.doubt_about(model, fit):
+            if doubt := recordings.reason_to_decline(model, fit):
                 seen = np.flatnonzero(model.seen(fit.counts)).tolist()
                 return self, self.with_all_classes(Adaptation(False, doubt, classes=seen))
         else:
@@ -122,25 +125,25 @@ class Adaptive(Head):
                 return self, Adaptation(False, "it was never trained on these classes")
             fit = recordings.with_labels(model, windows[known.cpu().numpy()], self._among_present(y[known]))
         note = f"it adapted {'without' if y is None else 'with'} labels"
-        found = self.with_all_classes(model.found(fit.counts, fit.sums, fit.seat, fit.fraction, note))
+        found = self.with_all_classes(model.found(fit.counts, fit.sums, fit.rotation, fit.fraction, note))
 
-        to_sensors = self.placements.orders[fit.seat].argsort()  # today's placement becomes seat 0
-        basis = model.learnt.basis[to_sensors]
-        means = np.linalg.solve(basis.T, fit.today.means.T).T
-        shift = np.minimum(model.learnt.shift, fit.today.variance - 1 + training.DRIFT)
-        variance = np.minimum(model.learnt.variance, fit.today.variance)
-        today = Adaptive(self.shrinkage)
-        today.spec = self.spec
-        today.prepare(self.blocks, self.outputs)
-        today.keep(centre=self.centre, gain=self.gain, absent=self.absent)
-        today._keep(
-            training.Learnt(means, basis, shift, variance, self.placements.log_prior([0])),
+        to_sensors = self.placements.orders[fit.rotation].argsort()  # today's placement becomes rotation 0
+        basis = model.gaussians.basis[to_sensors]
+        means = np.linalg.solve(basis.T, fit.posterior.means.T).T
+        drift = np.minimum(model.gaussians.drift, fit.posterior.variance - 1 + training.DRIFT)
+        variance = np.minimum(model.gaussians.variance, fit.posterior.variance)
+        adapted = Adaptive(self.shrinkage)
+        adapted.spec = self.spec
+        adapted.prepare(self.blocks, self.outputs)
+        adapted.keep(centre=self.centre, gain=self.gain, absent=self.absent)
+        adapted._keep(
+            training.Gaussians(means, basis, drift, variance, self.placements.log_prior([0])),
             model.gain_response,
         )
-        return today.eval(), found
+        return adapted.eval(), found
 
 
-class _Follower(Follower):
+class _AdaptiveScorer(Scorer):
     """Does without a faulty channel, and with `adapt` tracks the session."""
 
     head: Adaptive
@@ -159,7 +162,7 @@ class _Follower(Follower):
             return np.concatenate(
                 [self._tracker.follow(model, x[k : k + _BATCH]) for k in range(0, len(x), _BATCH)]
             )
-        return model.scores(model.project(x, [0])[:, 0], model.means[0], model.learnt.variance, 0)
+        return model.scores(model.project(x, [0])[:, 0], model.means[0], model.gaussians.variance, 0)
 
     def __call__(self, x: Tensor, faulty: np.ndarray | None = None) -> Tensor:
         if faulty is None and self._tracker is None:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from emgtorch.heads.base import Block
+from emgtorch.heads.base import ColumnBlock
 
 _FRACTIONS = 0.0, 0.25, -0.25, 0.5  # of a channel; a plain placement comes first, and so wins a tie
 _USUAL_TURN_DEGREES = 60.0  # the SD of a turn around the places that training showed
@@ -13,13 +13,13 @@ _BETWEEN_CHANNELS = 0.5  # nats against a part of a channel, whose blended means
 
 
 class Placements:
-    """A placement is a `seat`, which is a whole turn and perhaps a mirror image, and a `fraction` of a
+    """A placement is a `rotation`, which is a whole turn and perhaps a mirror image, and a `fraction` of a
     channel.
 
-    Seat 0 is the band as in training. Without a ring it is the only one.
+    Rotation 0 is the band as in training. Without a ring it is the only one.
     """
 
-    def __init__(self, blocks: Sequence[Block]) -> None:
+    def __init__(self, blocks: Sequence[ColumnBlock]) -> None:
         ring = blocks[0]
         self.channels = len(ring.channels)
         self.is_ring = ring.layout == "ring" and self.channels > 2
@@ -28,20 +28,20 @@ class Placements:
         self.fractions = np.array(_FRACTIONS if self.is_ring else [0.0])
         self.mirrored = np.repeat(np.array(directions) < 0, len(whole_turns))
         self.turns = np.tile(whole_turns, len(directions))[:, None] + self.fractions
-        """(seats, fractions): how many channels the signal has moved up."""
+        """(rotations, fractions): how many channels the signal has moved up."""
         channels = np.arange(self.channels)
         self.sensors = np.array(
             [(way * channels + turn) % self.channels for way in directions for turn in whole_turns]
         )
-        """(seats, channels): the channel that now lies where each one lay in training."""
+        """(rotations, channels): the channel that now lies where each one lay in training."""
         self.orders = self._orders(blocks)
-        """(seats, columns): x[:, order] puts a seat's columns where training had them."""
+        """(rotations, columns): x[:, order] puts a rotation's columns where training had them."""
         self._columns_of = [
             [k for k, column in enumerate(ring.columns) if channel in {term[0] for term in column.terms}]
             for channel in channels
         ]
 
-    def _orders(self, blocks: Sequence[Block]) -> np.ndarray:
+    def _orders(self, blocks: Sequence[ColumnBlock]) -> np.ndarray:
         orders = np.tile(np.arange(sum(block.size for block in blocks)), (len(self.sensors), 1))
         columns = blocks[0].columns
         place = {(column.feature, column.part, column.terms): k for k, column in enumerate(columns)}
@@ -65,20 +65,22 @@ class Placements:
         """A turn in channels, the short way round."""
         return (turn + self.channels / 2) % self.channels - self.channels / 2
 
-    def degrees(self, seat: int, fraction: int) -> float | None:
+    def degrees(self, rotation: int, fraction: int) -> float | None:
         """A placement's turn, from -180 to 180."""
         if not self.is_ring:
             return None
-        whole, part = self.turns[seat, 0], self.fractions[fraction]
+        whole, part = self.turns[rotation, 0], self.fractions[fraction]
         return (
-            float(self.wrapped(whole - part if self.mirrored[seat] else whole + part)) * 360 / self.channels
+            float(self.wrapped(whole - part if self.mirrored[rotation] else whole + part))
+            * 360
+            / self.channels
         )
 
-    def log_prior(self, seats: Sequence[int]) -> np.ndarray:
-        """(seats, fractions), given where the band sat on each person in training."""
+    def log_prior(self, rotations: Sequence[int]) -> np.ndarray:
+        """(rotations, fractions), given where the band sat on each person in training."""
         width = _USUAL_TURN_DEGREES / 360 * self.channels
         odds = np.zeros(self.turns.shape)
-        for seat in seats:
-            near = np.exp(-((self.wrapped(self.turns - self.turns[seat, 0]) / width) ** 2) / 2)
-            odds += near * (self.mirrored == self.mirrored[seat])[:, None] / len(seats)
+        for rotation in rotations:
+            near = np.exp(-((self.wrapped(self.turns - self.turns[rotation, 0]) / width) ** 2) / 2)
+            odds += near * (self.mirrored == self.mirrored[rotation])[:, None] / len(rotations)
         return np.log(odds + _ANY_PLACE) - _BETWEEN_CHANNELS * (self.fractions != 0)

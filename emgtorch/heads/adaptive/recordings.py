@@ -7,9 +7,12 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 from scipy.special import softmax
 
-from emgtorch.heads.adaptive.class_model import ClassModel, Today
+from emgtorch.heads.adaptive.class_model import ClassModel, Posterior
 
-_LABELLED_WORTH, _UNLABELLED_WORTH = 4.0, 3.0  # the most observations that a class's windows count as
+_LABELLED_OBSERVATIONS, _UNLABELLED_OBSERVATIONS = (
+    4.0,
+    3.0,
+)  # the most observations that a class's windows count as
 _LABELLED_EVIDENCE = 0.5  # the axes are not as independent as the model has them
 _SMOOTHING_S = 0.5  # a movement lasts, so neighbouring windows help to tell its class
 _CANDIDATES, _STEPS, _BALANCING_ROUNDS = 3, 6, 10
@@ -20,28 +23,37 @@ _MOST_REFERENCES = 500
 _MOST_WINDOWS, _BATCH = 6000, 256
 
 
-class Fit(NamedTuple):
+class SessionFit(NamedTuple):
     """A placement, with the windows of each class under it."""
 
-    seat: int
+    rotation: int
     fraction: int
     counts: np.ndarray  # (classes)
     sums: np.ndarray  # (classes, axes)
-    today: Today
-    merit: float
+    posterior: Posterior
+    log_posterior: float
 
 
-def with_labels(model: ClassModel, x: np.ndarray, y: np.ndarray) -> Fit:
+def with_labels(model: ClassModel, x: np.ndarray, y: np.ndarray) -> SessionFit:
     """The most probable placement, given each class's mean."""
     members = np.eye(model.means.shape[1])[y]
     counts = members.sum(0)
-    sums = model.project(members.T @ x)  # (classes, seats, axes)
-    weight = _LABELLED_EVIDENCE * model.telling[counts > 0].max()
+    sums = model.project(members.T @ x)  # (classes, rotations, axes)
+    weight = _LABELLED_EVIDENCE * model.informativeness[counts > 0].max()
     fits = []
-    for (seat, fraction), log_prior in np.ndenumerate(model.learnt.log_prior):
-        today = model.today(counts, sums[:, seat], seat, fraction, _LABELLED_WORTH)
-        fits.append(Fit(seat, fraction, counts, sums[:, seat], today, weight * today.evidence + log_prior))
-    return max(fits, key=lambda fit: fit.merit)
+    for (rotation, fraction), log_prior in np.ndenumerate(model.gaussians.log_prior):
+        posterior = model.posterior(counts, sums[:, rotation], rotation, fraction, _LABELLED_OBSERVATIONS)
+        fits.append(
+            SessionFit(
+                rotation,
+                fraction,
+                counts,
+                sums[:, rotation],
+                posterior,
+                weight * posterior.evidence + log_prior,
+            )
+        )
+    return max(fits, key=lambda fit: fit.log_posterior)
 
 
 def _weights(model: ClassModel, smooth: np.ndarray, stride: int) -> np.ndarray:
@@ -72,27 +84,37 @@ def _cluster(
     z: np.ndarray,
     smooth: np.ndarray,
     weights: np.ndarray,
-    seat: int,
+    rotation: int,
     fraction: int,
     balance: bool,
-) -> Fit:
+) -> SessionFit:
     """Annealed EM on the class means. `balance` starts it from equal shares, but never holds it to them."""
-    scores = model.scores(smooth, model.means[fraction], model.loose, seat)
+    scores = model.scores(smooth, model.means[fraction], model.prior_variance, rotation)
     for step in range(1, _STEPS + 1):
         shares = softmax(scores * min(1, step / 4), 1)
         if balance and step < _STEPS - 1:
             shares = _balanced(shares, weights)
         counts, sums = weights @ shares, (shares.T * weights) @ z
-        today = model.today(counts, sums, seat, fraction, _UNLABELLED_WORTH)
-        scores = model.scores(smooth, today.means, today.variance, seat)
+        posterior = model.posterior(counts, sums, rotation, fraction, _UNLABELLED_OBSERVATIONS)
+        scores = model.scores(smooth, posterior.means, posterior.variance, rotation)
     fit = np.average(
-        model.scores(smooth, today.means, np.ones_like(today.variance), seat).max(1), weights=weights
+        model.scores(smooth, posterior.means, np.ones_like(posterior.variance), rotation).max(1),
+        weights=weights,
     ) * len(counts)
-    moved = ((today.means - model.means[fraction]) ** 2 / model.learnt.shift).sum() / (2 * _UNLABELLED_WORTH)
-    return Fit(seat, fraction, counts, sums, today, fit - moved + model.learnt.log_prior[seat, fraction])
+    moved = ((posterior.means - model.means[fraction]) ** 2 / model.gaussians.drift).sum() / (
+        2 * _UNLABELLED_OBSERVATIONS
+    )
+    return SessionFit(
+        rotation,
+        fraction,
+        counts,
+        sums,
+        posterior,
+        fit - moved + model.gaussians.log_prior[rotation, fraction],
+    )
 
 
-def without_labels(model: ClassModel, x: np.ndarray) -> Fit:
+def without_labels(model: ClassModel, x: np.ndarray) -> SessionFit:
     """Cluster the windows under the few likeliest placements, and keep the best."""
     span = max(1, round(_SMOOTHING_S / model.step_s))
     stride = math.ceil(len(x) / _MOST_WINDOWS)
@@ -101,19 +123,29 @@ def without_labels(model: ClassModel, x: np.ndarray) -> Fit:
     every = max(1, span // 4)
     sampled = smooth[::every]
     batches = np.array_split(sampled, math.ceil(len(sampled) / _BATCH))
-    best_class = np.concatenate([model.scores_anywhere(model.project(batch)).max(3) for batch in batches])
-    merits = np.average(best_class, 0, weights[::every]) * model.means.shape[1] + model.learnt.log_prior
+    best_class = np.concatenate([model.scores_by_placement(model.project(batch)).max(3) for batch in batches])
+    log_posteriors = (
+        np.average(best_class, 0, weights[::every]) * model.means.shape[1] + model.gaussians.log_prior
+    )
     fits = []
-    for seat in np.argsort(-merits.max(1))[:_CANDIDATES].tolist():
-        seated = [model.project(windows, [seat])[:, 0] for windows in (x, smooth)]
+    for rotation in np.argsort(-log_posteriors.max(1))[:_CANDIDATES].tolist():
+        aligned = [model.project(windows, [rotation])[:, 0] for windows in (x, smooth)]
         fits += [
-            _cluster(model, seated[0], seated[1], weights, seat, int(merits[seat].argmax()), balance)
+            _cluster(
+                model,
+                aligned[0],
+                aligned[1],
+                weights,
+                rotation,
+                int(log_posteriors[rotation].argmax()),
+                balance,
+            )
             for balance in (False, True)
         ]
-    return max(fits, key=lambda fit: fit.merit)
+    return max(fits, key=lambda fit: fit.log_posterior)
 
 
-def doubt_about(model: ClassModel, fit: Fit) -> str | None:
+def reason_to_decline(model: ClassModel, fit: SessionFit) -> str | None:
     """Why an unlabelled fit cannot be trusted, if it cannot.
 
     One movement can be cut into several clusters, but those do not differ as the classes did in training.
@@ -122,9 +154,9 @@ def doubt_about(model: ClassModel, fit: Fit) -> str | None:
     needed = max(2, math.ceil(_MOST_CLASSES * len(seen)))
     if seen.sum() < needed:
         return f"it saw {seen.sum()} of {len(seen)} classes, and needs {needed} to go without labels"
-    trained = model.visible(model.means[fit.fraction], fit.seat)[seen]
-    observed = trained + model.residuals(fit.counts, fit.sums, fit.seat, fit.fraction)[seen]
-    pattern = (trained - trained.mean(0)) / model.loose
+    trained = model.without_dead(model.means[fit.fraction], fit.rotation)[seen]
+    observed = trained + model.residuals(fit.counts, fit.sums, fit.rotation, fit.fraction)[seen]
+    pattern = (trained - trained.mean(0)) / model.prior_variance
     if np.vdot(pattern, observed) < _LEAST_CONTRAST * np.vdot(pattern, trained):
         return "the recording does not show the differences between the model's classes"
     return None

@@ -15,16 +15,16 @@ _ALIGNING_ROUNDS = 5
 _LEAST_VARIANCE = 1e-8  # of a standardised column
 
 
-class Learnt(NamedTuple):
+class Gaussians(NamedTuple):
     """A Gaussian for each class. In x @ basis, windows vary by 1 around their session's means."""
 
     means: np.ndarray  # (classes, columns)
     basis: np.ndarray  # (columns, axes)
-    shift: np.ndarray
+    drift: np.ndarray
     """(axes): the variance of a new session's means around `means`."""
     variance: np.ndarray
     """(axes): the variance of a window around `means`, for deciding without adapting."""
-    log_prior: np.ndarray  # (seats, fractions)
+    log_prior: np.ndarray  # (rotations, fractions)
 
 
 class _Person(NamedTuple):
@@ -40,7 +40,7 @@ class _Person(NamedTuple):
         residuals = x - means[y]
         return cls(means, counts > 0, residuals.T @ residuals / len(x))
 
-    def seated(self, order: np.ndarray) -> "_Person":
+    def aligned(self, order: np.ndarray) -> "_Person":
         return _Person(self.means[:, order], self.present, self.covariance[np.ix_(order, order)])
 
 
@@ -48,23 +48,23 @@ def _shrunk(covariance: np.ndarray, shrinkage: float) -> np.ndarray:
     return (1 - shrinkage) * covariance + np.diag(shrinkage * covariance.diagonal() + _LEAST_VARIANCE)
 
 
-def _seats(people: list[_Person], placements: Placements, shrinkage: float) -> list[int]:
-    """Each person's seat: the one in which their pattern of classes is most like the others'."""
-    seats = [0] * len(people)
+def _rotations_of(people: list[_Person], placements: Placements, shrinkage: float) -> list[int]:
+    """Each person's rotation: the one in which their pattern of classes is most like the others'."""
+    rotations = [0] * len(people)
     if len(people) == 1 or not placements.is_ring:
-        return seats
+        return rotations
     pooled = np.mean([person.covariance for person in people], 0)
     around = np.mean([pooled[np.ix_(order, order)] for order in placements.orders], 0)
     whitening = np.linalg.inv(np.linalg.cholesky(_shrunk(around, shrinkage))).T
-    patterns = []  # for each person, (seats, classes * columns)
+    patterns = []  # for each person, (rotations, classes * columns)
     for means, present, _ in people:
         centred = (means - means[present].mean(0)) * present[:, None]
         patterns.append(np.array([(centred[:, order] @ whitening).ravel() for order in placements.orders]))
     for _ in range(_ALIGNING_ROUNDS):
         for k in reversed(range(len(people))):
-            others = sum(patterns[other][seats[other]] for other in range(len(people)) if other != k)
-            seats[k] = int((patterns[k] @ others).argmax())
-    return seats
+            others = sum(patterns[other][rotations[other]] for other in range(len(people)) if other != k)
+            rotations[k] = int((patterns[k] @ others).argmax())
+    return rotations
 
 
 def learn(
@@ -75,13 +75,16 @@ def learn(
     placements: Placements,
     gain_response: np.ndarray,
     shrinkage: float,
-) -> Learnt:
+) -> Gaussians:
     """`gain_response` (channels, columns) is how the columns move with each channel's log gain."""
     people = [
         _Person.of(x[subjects == k].astype(float), y[subjects == k], classes) for k in np.unique(subjects)
     ]
-    seats = _seats(people, placements, shrinkage)
-    people = [person.seated(placements.orders[seat]) for person, seat in zip(people, seats, strict=True)]
+    rotations = _rotations_of(people, placements, shrinkage)
+    people = [
+        person.aligned(placements.orders[rotation])
+        for person, rotation in zip(people, rotations, strict=True)
+    ]
 
     means = (
         np.sum([person.means for person in people], 0)
@@ -92,6 +95,6 @@ def learn(
     between = _shrunk(deviations.T @ deviations / max(1, len(deviations) - classes), _BETWEEN_SHRINKAGE)
     between *= len(people) > 1
     gains = _GAIN_SD**2 * gain_response.T @ gain_response
-    shift, basis = scipy.linalg.eigh(between + DRIFT * within + gains, within)
+    drift, basis = scipy.linalg.eigh(between + DRIFT * within + gains, within)
     variance = 1 + (basis * (between @ basis)).sum(0)
-    return Learnt(means, basis, shift, variance, placements.log_prior(seats))
+    return Gaussians(means, basis, drift, variance, placements.log_prior(rotations))

@@ -1,22 +1,22 @@
-"""Feeding a coaching session from a rig, and telling its window what to show."""
+"""Feeding a coaching session from live sources, and telling its window what to show."""
 
 import math
 import time
 
 import numpy as np
 
-from emgtorch.live.coach.session import Session
-from emgtorch.live.rig import Rig
+from emgtorch.live.channel_map import ChannelMap
+from emgtorch.live.coach.session import CoachingSession
+from emgtorch.live.group import SourceGroup
 from emgtorch.live.screen.link import Screen
 from emgtorch.live.screen.scenes import CoachScene, Motion
-from emgtorch.live.wiring import Wiring
 from emgtorch.report.figures import style
 
 _SCENE_S = 0.02
 
 
-def _cue(session: Session, rig: Rig) -> str:
-    if rig.aligner.finished:
+def _cue(session: CoachingSession, group: SourceGroup) -> str:
+    if group.aligner.finished:
         return "The signal has ended"
     if not session.detector.calibrated:
         return "Relax"
@@ -27,7 +27,7 @@ def _cue(session: Session, rig: Rig) -> str:
     return f"{verb}: {motion}  ({repetition} of {session.repetitions})"
 
 
-def scene_of(session: Session, rig: Rig) -> CoachScene:
+def scene_of(session: CoachingSession, group: SourceGroup) -> CoachScene:
     """What to draw now."""
     cepstra, decision = session.present() or (None, None)
     level = f"IEMG at {session.detector.level:.1f} times the threshold"
@@ -40,8 +40,8 @@ def scene_of(session: Session, rig: Rig) -> CoachScene:
         first, second, share = session.closest
         overlap = f"Most overlap: {first} and {second} ({100 * share:.2g}%)"
     return CoachScene(
-        cue=_cue(session, rig),
-        status=rig.trouble or f"Decision: {'none' if decision is None else decision}     {level}",
+        cue=_cue(session, group),
+        status=group.trouble or f"Decision: {'none' if decision is None else decision}     {level}",
         channels=session.channels,
         present=None if cepstra is None else cepstra[:, :2],
         revision=session.revision,
@@ -50,18 +50,18 @@ def scene_of(session: Session, rig: Rig) -> CoachScene:
     )
 
 
-def coach(session: Session, rig: Rig, wiring: Wiring, screen: Screen) -> None:
+def coach(session: CoachingSession, group: SourceGroup, channel_map: ChannelMap, screen: Screen) -> None:
     """Run until the window is closed."""
     shown = -math.inf
     while screen.is_open:
         for button in screen.clicks():
             session.record_again(session.motions[button])
-        rig.poll()
-        if not rig.is_sound:
+        group.poll()
+        if not group.is_sound:
             session.detector.abandon()
-        for block in rig.aligner.blocks():
-            signal = wiring(block.signals[0])
-            session.push(signal if rig.is_sound else np.full_like(signal, np.nan))
+        for block in group.aligner.blocks():
+            signal = channel_map(block.signals[0])
+            session.push(signal if group.is_sound else np.full_like(signal, np.nan))
         if time.monotonic() - shown >= _SCENE_S:
             shown = time.monotonic()
-            screen.show(scene_of(session, rig))
+            screen.show(scene_of(session, group))

@@ -37,7 +37,7 @@ class _Take(NamedTuple):
     cepstra: torch.Tensor
 
 
-class Session:
+class CoachingSession:
     """Records each motion `repetitions` times into `folder`. A folder with recordings is continued.
 
     It builds a model from the recordings, or adapts `base` to them. It holds the folder until it is closed.
@@ -94,7 +94,7 @@ class Session:
         else:
             self._folder.dissolve()
 
-    def __enter__(self) -> "Session":
+    def __enter__(self) -> "CoachingSession":
         return self
 
     def __exit__(self, *_: object) -> None:

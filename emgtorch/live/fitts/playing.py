@@ -11,7 +11,7 @@ from emgtorch.live.fitts.report import report_of
 from emgtorch.live.fitts.result import RESULT_FILE, FittsResult
 from emgtorch.live.fitts.simulated_user import SimulatedUser
 from emgtorch.live.fitts.steering import Steering
-from emgtorch.live.fitts.task import Task
+from emgtorch.live.fitts.task import TargetTest
 from emgtorch.live.output_table import output_header, output_rows
 from emgtorch.live.recorder import GrowingFile, Recorder, csv_lines
 from emgtorch.live.screen.link import Screen
@@ -31,7 +31,7 @@ def claim(path: Path) -> OwnedFolder:
     return OwnedFolder(path, "test", _ADVICE)
 
 
-class Game(ExitStack):
+class FittsSession(ExitStack):
     """Leaving its `with` block writes the report, however the test ended. `result` says what is tested."""
 
     def __init__(
@@ -44,7 +44,7 @@ class Game(ExitStack):
     ) -> None:
         super().__init__()
         front_end = live.model.fitted.front_end
-        self.task = Task(result.rules, front_end.windowing.step_ms / 1000)
+        self.task = TargetTest(result.rules, front_end.windowing.step_ms / 1000)
         self.result = result
         self._live = live
         self._steering = steering
@@ -55,7 +55,8 @@ class Game(ExitStack):
         names = ["signal.csv", *(f"signal_{file_name(m.name)}.csv" for m in front_end.modalities[1:])]
         self._recorder = self.enter_context(
             Recorder(
-                [folder.reserve(name) for name in names], [wiring.description for wiring in live.wirings]
+                [folder.reserve(name) for name in names],
+                [channel_map.description for channel_map in live.channel_maps],
             )
         )
         self._decisions = GrowingFile(folder.reserve("decisions.csv"))
@@ -76,9 +77,9 @@ class Game(ExitStack):
     def _advance(self, time_s: float, command: complex) -> list[Any]:
         """Return the trial and the cursor, for the table of decisions."""
         task, shown, done = self.task, self.task.target, len(self.task.outcomes)
-        if self._live.rig.trouble:
+        if self._live.group.trouble:
             task.interrupt()
-            self._recorder.note(time_s, self._live.rig.trouble)
+            self._recorder.note(time_s, self._live.group.trouble)
         else:
             task.advance(time_s, command)
         trial = len(task.outcomes) + 1 if task.target else ""
@@ -106,7 +107,7 @@ class Game(ExitStack):
 
     def play(self, screen: Screen | None, speed: float) -> None:
         """Until the last trial, the signal or the window ends. The signal runs at `speed` times real time."""
-        while not (self.task.is_over or self._live.rig.aligner.finished) and (not screen or screen.is_open):
+        while not (self.task.is_over or self._live.group.aligner.finished) and (not screen or screen.is_open):
             if self._step() and screen:
                 screen.show(self._scene(speed))
 
@@ -119,7 +120,7 @@ class Game(ExitStack):
         is_fault = self._reason not in (GATED, REJECTED)
         return FittsScene(
             heading=f"Trial {trial} of {task.rules.trials}{last}",
-            notice=self._live.rig.trouble or (self._reason if is_fault else ""),
+            notice=self._live.group.trouble or (self._reason if is_fault else ""),
             caption="; ".join(self.result.sources),
             legend=self._steering.legend,
             time_s=task.time_s,

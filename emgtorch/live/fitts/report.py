@@ -10,7 +10,7 @@ from matplotlib.patches import Circle
 from emgtorch.errors import EmgtorchError
 from emgtorch.evaluation.statistics import paired_differences
 from emgtorch.live.fitts.result import MEASURES, FittsResult, Measure
-from emgtorch.live.fitts.task import Outcome, Target
+from emgtorch.live.fitts.task import Target, TrialOutcome
 from emgtorch.report import figures
 from emgtorch.report.page import Report, Table
 
@@ -123,7 +123,7 @@ def report_of(result: FittsResult, paths: Sequence[Sequence[complex]]) -> Report
 
 
 def _by_target(result: FittsResult, measure: Measure) -> dict[Target, float]:
-    trials: dict[Target, list[Outcome]] = {}
+    trials: dict[Target, list[TrialOutcome]] = {}
     for trial in result.trials:
         trials.setdefault(trial.target, []).append(trial)
     return {target: mean for target, own in trials.items() if (mean := measure.mean(own)) is not None}

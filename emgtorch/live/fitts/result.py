@@ -12,7 +12,7 @@ from scipy import stats
 
 from emgtorch import atomic
 from emgtorch.errors import EmgtorchError
-from emgtorch.live.fitts.task import Outcome, Rules
+from emgtorch.live.fitts.task import Rules, TrialOutcome
 from emgtorch.ownership import OwnedFolder
 from emgtorch.records import from_json
 from emgtorch.report.tables import csv_text
@@ -25,14 +25,14 @@ class Measure(NamedTuple):
     """`of` gives one trial's value, or None where it has none."""
 
     heading: str
-    of: Callable[[Outcome], float | None]
+    of: Callable[[TrialOutcome], float | None]
     style: str
 
-    def mean(self, outcomes: Sequence[Outcome]) -> float | None:
+    def mean(self, outcomes: Sequence[TrialOutcome]) -> float | None:
         values = [value for outcome in outcomes if (value := self.of(outcome)) is not None]
         return statistics.fmean(values) if values else None
 
-    def text(self, outcomes: Sequence[Outcome]) -> str:
+    def text(self, outcomes: Sequence[TrialOutcome]) -> str:
         mean = self.mean(outcomes)
         return "none" if mean is None else format(mean, self.style)
 
@@ -70,7 +70,7 @@ class FittsResult:
     control: dict[str, Any]
     rules: Rules
     restarts: int
-    trials: list[Outcome]
+    trials: list[TrialOutcome]
 
     def mean_times(self) -> dict[float, float]:
         """The mean time of the completed trials, by difficulty."""

@@ -14,7 +14,7 @@ from emgtorch.data.recording import numbered
 from emgtorch.data.simulator import Firing, Forearm
 from emgtorch.errors import EmgtorchError
 from emgtorch.live.fitts.steering import SIDES, ByClasses, Steering
-from emgtorch.live.fitts.task import Target, Task
+from emgtorch.live.fitts.task import Target, TargetTest
 from emgtorch.live.sources.base import Playback
 from emgtorch.options import at_least
 
@@ -80,7 +80,7 @@ class SimulatedUser(Playback):
         self._tick_samples = max(1, round(_TICK_S * self.fs))
         self._sent = 0
 
-    def see(self, task: Task) -> None:
+    def see(self, task: TargetTest) -> None:
         """Show it the screen after a decision."""
         self._gain = task.rules.gain
         self._sights.append(_Sight(task.time_s, task.cursor, task.velocity, task.target))

@@ -72,7 +72,7 @@ class Rules:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class TrialOutcome:
     """One trial. If it timed out, it has no time or efficiency."""
 
     distance: float
@@ -108,20 +108,20 @@ class _Trial:
         elif self.entered_s is None:
             self.entered_s = time_s
 
-    def outcome(self, is_completed: bool) -> Outcome:
+    def outcome(self, is_completed: bool) -> TrialOutcome:
         time_s = efficiency = None
         if is_completed and self.entered_s is not None:
             time_s = round(self.entered_s - self.start_s, 6)
             efficiency = abs(self.path[-1]) / sum(abs(b - a) for a, b in itertools.pairwise(self.path))
-        return Outcome(*self.target, round(self.start_s, 6), time_s, efficiency, self._overshoots)
+        return TrialOutcome(*self.target, round(self.start_s, 6), time_s, efficiency, self._overshoots)
 
 
-class Task:
+class TargetTest:
     """Each trial starts from the centre, after a pause. Time is that of the decisions, `step_s` apart."""
 
     def __init__(self, rules: Rules, step_s: float) -> None:
         self.rules = rules
-        self.outcomes: list[Outcome] = []
+        self.outcomes: list[TrialOutcome] = []
         self.paths: list[list[complex]] = []
         self.restarts = 0
         self.time_s = 0.0

@@ -8,8 +8,8 @@ from devices import NAMES, Pace, running, signal
 
 import emgtorch
 from emgtorch.live.decoding import go_live
+from emgtorch.live.group import open_sources
 from emgtorch.live.publishing import publisher
-from emgtorch.live.rig import open_rig
 from emgtorch.live.sources.lsl import LSLSource
 
 pytestmark = pytest.mark.filterwarnings("ignore::emgtorch.EmgtorchWarning")
@@ -94,6 +94,6 @@ def test_channels_with_one_label_are_told_apart():
     info = pylsl.StreamInfo("alike", "EMG", 2, 1000, "float32", "alike")
     info.set_channel_labels(["EMG", "EMG"])
     outlet = pylsl.StreamOutlet(info)
-    with open_rig([LSLSource("alike", print, 30)], print) as rig:
-        assert rig.descriptions[0].channels == ["EMG", "EMG (2)"]
+    with open_sources([LSLSource("alike", print, 30)], print) as group:
+        assert group.descriptions[0].channels == ["EMG", "EMG (2)"]
     del outlet

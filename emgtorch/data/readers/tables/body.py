@@ -15,7 +15,7 @@ import pandas as pd
 import torch
 
 from emgtorch.data.readers.base import Request
-from emgtorch.data.readers.tables.layout import MISSING, Layout, is_comment
+from emgtorch.data.readers.tables.layout import MISSING, TextLayout, is_comment
 
 _BYTES_A_THREAD = 1 << 21
 _PLAIN_WIDTH = 32  # up to this many columns are channels, however few the rows
@@ -58,7 +58,7 @@ def _stripped(cells: pd.Series) -> np.ndarray:
 class Body:
     """The lines of a file from its first row of data."""
 
-    def __init__(self, request: Request, raw: bytes, layout: Layout, lines_before: int) -> None:
+    def __init__(self, request: Request, raw: bytes, layout: TextLayout, lines_before: int) -> None:
         offset = 0
         for _ in range(layout.start):
             offset = raw.index(b"\n", offset) + 1

@@ -11,7 +11,7 @@ import pandas as pd
 
 from emgtorch.data.readers.base import NO_COLUMN, Request
 from emgtorch.data.readers.clock import SECONDS, counted_positions
-from emgtorch.data.readers.tables.layout import CLOCK_TIME, UNIT, Layout
+from emgtorch.data.readers.tables.layout import CLOCK_TIME, UNIT, TextLayout
 
 Role = Literal["signal", "time", "counter", "label", "marker", "other", "text"]
 _NAMES: dict[Role, str] = {
@@ -33,7 +33,7 @@ _MOST_CLASSES, _SHORTEST_RUN, _WINDOW_ROW_WIDTH = 64, 10, 32
 
 
 @dataclass
-class Column:
+class TableColumn:
     """What is known of one column."""
 
     number: int
@@ -57,7 +57,7 @@ class Column:
         return f"column {self.number} ({self.name})" if self.name else f"column {self.number}"
 
 
-def describe(layout: Layout) -> list[Column]:
+def describe(layout: TextLayout) -> list[TableColumn]:
     """The columns by their names."""
     columns = []
     for k, name in enumerate(layout.names or [""] * len(layout.kinds)):
@@ -70,11 +70,11 @@ def describe(layout: Layout) -> list[Column]:
         role = "text" if layout.kinds[k] == "t" and role == "signal" else role
         unit = "ms" if words in ("ms", "millis") else unit
         # emgtorch 0.1 took a row of units that it did not know for the names.
-        columns.append(Column(k + 1, name, role, unit, layout.rates[k], former_name=layout.units[k]))
+        columns.append(TableColumn(k + 1, name, role, unit, layout.rates[k], former_name=layout.units[k]))
     return columns
 
 
-def _find(request: Request, columns: list[Column], wanted: str | int) -> Column:
+def _find(request: Request, columns: list[TableColumn], wanted: str | int) -> TableColumn:
     """By name, or by index from 0."""
     index = int(wanted) if re.fullmatch(r"-?\d+", str(wanted)) else len(columns)
     named = [column for column in columns if column.name == wanted]
@@ -85,7 +85,7 @@ def _find(request: Request, columns: list[Column], wanted: str | int) -> Column:
     return named[0] if named else columns[index]
 
 
-def apply_choices(request: Request, columns: list[Column]) -> None:
+def apply_choices(request: Request, columns: list[TableColumn]) -> None:
     """Give the roles that the user chose."""
     choices: dict[Role, str | int | None] = {"time": request.time_column, "label": request.label_column}
     for role, wanted in choices.items():
@@ -163,7 +163,9 @@ def _as_seconds(stamps: np.ndarray) -> np.ndarray | None:
     return None
 
 
-def _settle_text(request: Request, column: Column, columns: list[Column], values: list[np.ndarray]) -> None:
+def _settle_text(
+    request: Request, column: TableColumn, columns: list[TableColumn], values: list[np.ndarray]
+) -> None:
     cells = values[column.number - 1]
     indices, distinct = pd.factorize(cells)
     seconds = _as_seconds(distinct) if column.role == "time" or request.time_column is None else None
@@ -185,7 +187,7 @@ def _settle_text(request: Request, column: Column, columns: list[Column], values
         column.role = "other"
 
 
-def _settle_unnamed(request: Request, columns: list[Column], values: list[np.ndarray]) -> None:
+def _settle_unnamed(request: Request, columns: list[TableColumn], values: list[np.ndarray]) -> None:
     """Counters, clocks and labels may stand anywhere. Finding one does not renumber the channels."""
     signals = [
         column
@@ -231,7 +233,7 @@ def _settle_unnamed(request: Request, columns: list[Column], values: list[np.nda
         )
 
 
-def settle(request: Request, columns: list[Column], values: list[np.ndarray]) -> None:
+def settle(request: Request, columns: list[TableColumn], values: list[np.ndarray]) -> None:
     """Give a role to the columns that only their values explain. Written times become seconds in `values`."""
     first = columns[0]
     may_be_time = (

@@ -44,7 +44,7 @@ class Dialect(NamedTuple):
         return "".join(" " if c in MISSING else "n" if number.fullmatch(c) else "t" for c in self.split(line))
 
 
-class Layout(NamedTuple):
+class TextLayout(NamedTuple):
     """Where the table is, and what stands above it."""
 
     dialect: Dialect
@@ -157,7 +157,7 @@ def _are_units(filled: list[str], above: list[str]) -> bool:
     )
 
 
-def _find_header(request: Request, above: list[str], dialect: Dialect, kinds: str, start: int) -> Layout:
+def _find_header(request: Request, above: list[str], dialect: Dialect, kinds: str, start: int) -> TextLayout:
     """Read upward from the table: rows of units or rates, then the names."""
     width, used = len(kinds), len(kinds.rstrip())
     names, units, rates = None, [""] * width, list[float | None]([None] * width)
@@ -195,10 +195,10 @@ def _find_header(request: Request, above: list[str], dialect: Dialect, kinds: st
             break
     if names and rows:
         names = _with_groups(names, dialect.split(rows[-1][1]))
-    return Layout(dialect, start, kinds, names, units, rates, [line for _, line in rows], names_line)
+    return TextLayout(dialect, start, kinds, names, units, rates, [line for _, line in rows], names_line)
 
 
-def _note_guesses(request: Request, layout: Layout, lines_before: int) -> None:
+def _note_guesses(request: Request, layout: TextLayout, lines_before: int) -> None:
     separator = {"\t": "tabs", " ": "blanks"}.get(layout.dialect.separator, repr(layout.dialect.separator))
     guesses = {
         "separator": f"cells are parted by {separator}",
@@ -210,7 +210,7 @@ def _note_guesses(request: Request, layout: Layout, lines_before: int) -> None:
             request.note(guess, setting)
 
 
-def find_layout(request: Request, raw: bytes, has_header: bool = True, lines_before: int = 0) -> Layout:
+def find_layout(request: Request, raw: bytes, has_header: bool = True, lines_before: int = 0) -> TextLayout:
     """Study the head of a UTF-8 table, which `lines_before` lines of its file come before."""
     end = 1 << 16
     while end < len(raw) and raw.count(b"\n", 0, end) < _HEAD_LINES // 4:

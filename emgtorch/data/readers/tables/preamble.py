@@ -3,7 +3,7 @@
 import re
 
 from emgtorch.data.readers.clock import SECONDS
-from emgtorch.data.readers.tables.layout import Layout
+from emgtorch.data.readers.tables.layout import TextLayout
 
 NUMBER = r"([0-9]+(?:[.,][0-9]+)?(?:e[-+]?[0-9]+)?)"
 _RATE_NAME = r"sampl(?:e|ing)[ _-]?(?:rate|freq(?:uency)?)|s?rate|fs|frequency"
@@ -28,7 +28,7 @@ def rate_of_interval(value: str, unit: str) -> float:
     return float(f"{1 / (number(value) * SECONDS[unit.lower()]):.10g}")
 
 
-def stated_rate(layout: Layout) -> float | None:
+def stated_rate(layout: TextLayout) -> float | None:
     """The first that a line states, or that a row of keys has in the row below it."""
     for line, below in zip(layout.preamble, [*layout.preamble[1:], ""], strict=False):
         if found := _RATE.search(line):

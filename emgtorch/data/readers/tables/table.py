@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from emgtorch.data.readers.base import Channel, Request, assemble, changes_as_events
-from emgtorch.data.readers.clock import Clock, Timing, counted_positions, read_clock
+from emgtorch.data.readers.clock import FileClock, Timing, counted_positions, read_clock
 from emgtorch.data.readers.tables.body import Body
-from emgtorch.data.readers.tables.columns import Column, apply_choices, describe, settle
-from emgtorch.data.readers.tables.layout import Dialect, Layout, find_layout
+from emgtorch.data.readers.tables.columns import TableColumn, apply_choices, describe, settle
+from emgtorch.data.readers.tables.layout import Dialect, TextLayout, find_layout
 from emgtorch.data.readers.tables.preamble import stated_rate
 from emgtorch.data.readers.tables.thousands import without_thousands
 from emgtorch.data.recording import RATE_TOLERANCE, Event, Recording
@@ -27,7 +27,7 @@ class Section(NamedTuple):
 
     raw: bytes
     lines_before: int = 0
-    amend: Callable[[list[Column], Layout], None] | None = None
+    amend: Callable[[list[TableColumn], TextLayout], None] | None = None
     """Corrects, in place, the columns that the plain reader found."""
     has_header: bool = True
     """False if `raw` holds only rows of data."""
@@ -50,21 +50,23 @@ def _as_numbers(cells: np.ndarray) -> np.ndarray:
 class _Table:
     """A parsed table whose columns have their roles."""
 
-    def __init__(self, request: Request, body: Body, columns: list[Column], values: list[np.ndarray]) -> None:
+    def __init__(
+        self, request: Request, body: Body, columns: list[TableColumn], values: list[np.ndarray]
+    ) -> None:
         self.request = request
         self.body = body
         self.columns = columns
         self._values = values
         self.times = [column for column in self.having("time") if not np.isnan(self.cells(column)).all()]
-        self._clocks: dict[int, Clock] = {}
+        self._clocks: dict[int, FileClock] = {}
 
-    def having(self, role: str) -> list[Column]:
+    def having(self, role: str) -> list[TableColumn]:
         return [column for column in self.columns if column.role == role]
 
-    def cells(self, column: Column) -> np.ndarray:
+    def cells(self, column: TableColumn) -> np.ndarray:
         return self._values[column.number - 1]
 
-    def _time_of(self, signal: Column) -> Column | None:
+    def _time_of(self, signal: TableColumn) -> TableColumn | None:
         """The nearest time column before it, or else the first after it."""
         before = [column for column in self.times if column.number < signal.number]
         return before[-1] if before else next(iter(self.times), None)
@@ -76,7 +78,7 @@ class _Table:
             (found for counter in counters if (found := counted_positions(counter)) is not None), None
         )
 
-    def _study_clock(self, time: Column | None) -> Clock:
+    def _study_clock(self, time: TableColumn | None) -> FileClock:
         is_shared = len(self.times) <= 1
         stamps = None if time is None else self.cells(time)
         if stamps is not None and not is_shared:
@@ -99,14 +101,14 @@ class _Table:
             self.request.warn(f"its times give {clock.fs:g} Hz; {known:g} Hz is used, as {witness} says")
         return clock._replace(fs=fs)
 
-    def clock_of(self, signal: Column) -> Clock:
+    def clock_of(self, signal: TableColumn) -> FileClock:
         time = self._time_of(signal)
         key = time.number if time else 0
         if key not in self._clocks:
             self._clocks[key] = self._study_clock(time)
         return self._clocks[key]
 
-    def channel(self, column: Column) -> Channel:
+    def channel(self, column: TableColumn) -> Channel:
         clock, x, time = self.clock_of(column), self.cells(column), self._time_of(column)
         fs = column.fs or (self.request.fs if len(self.times) <= 1 else None) or clock.fs
         if len(self.times) > 1 and time is not None:
@@ -125,13 +127,13 @@ class _Table:
                 self.request.warn(f"column {column.number} has {len(empty)} missing values, from line {line}")
         return Channel(column.name, x, fs, column.unit, column.sensor, column.former_name)
 
-    def _codes(self, column: Column) -> tuple[np.ndarray, np.ndarray]:
+    def _codes(self, column: TableColumn) -> tuple[np.ndarray, np.ndarray]:
         """A column's distinct texts, in which whole numbers have lost any decimals; and each row's index."""
         indices, distinct = pd.factorize(self.cells(column), use_na_sentinel=False)
         texts = [re.sub(r"^(-?\d+)[.,]0*(e\+?0+)?$", r"\1", str(text)) for text in distinct]
         return np.array(texts, object), indices
 
-    def labels(self, clock: Clock) -> np.ndarray | None:
+    def labels(self, clock: FileClock) -> np.ndarray | None:
         """Lost samples keep the label before them."""
         if not self.having("label"):
             return None
@@ -139,7 +141,7 @@ class _Table:
         is_whole = all(re.fullmatch(r"-?[0-9]{1,15}", label) for label in labels)
         return clock.spread((labels.astype(np.int64) if is_whole else labels)[indices], None)
 
-    def events(self, clock: Clock, fs: float) -> list[Event]:
+    def events(self, clock: FileClock, fs: float) -> list[Event]:
         events = []
         for column in self.having("marker"):
             codes, indices = self._codes(column)

@@ -3,8 +3,8 @@
 import re
 
 from emgtorch.data.readers.base import Request
-from emgtorch.data.readers.tables.columns import Column
-from emgtorch.data.readers.tables.layout import Layout
+from emgtorch.data.readers.tables.columns import TableColumn
+from emgtorch.data.readers.tables.layout import TextLayout
 from emgtorch.data.readers.tables.preamble import NUMBER, rate_of_interval
 from emgtorch.data.readers.tables.table import Section
 from emgtorch.data.readers.tables.vendors.base import take_lines, vendor
@@ -43,7 +43,7 @@ def biopac(request: Request, raw: bytes) -> list[Section]:
             counts, body, used = _cells(line)[-count:], rest, used + 1
             former = counts if "samples" in line else former
 
-    def amend(columns: list[Column], layout: Layout) -> None:
+    def amend(columns: list[TableColumn], layout: TextLayout) -> None:
         leading = len(layout.kinds.rstrip()) - count
         if leading not in (0, 1):
             raise request.error(

@@ -3,13 +3,13 @@
 import re
 
 from emgtorch.data.readers.base import Request
-from emgtorch.data.readers.tables.columns import Column
-from emgtorch.data.readers.tables.layout import Layout
+from emgtorch.data.readers.tables.columns import TableColumn
+from emgtorch.data.readers.tables.layout import TextLayout
 from emgtorch.data.readers.tables.table import Section
 from emgtorch.data.readers.tables.vendors.base import vendor
 
 
-def _amend(columns: list[Column], layout: Layout) -> None:
+def _amend(columns: list[TableColumn], layout: TextLayout) -> None:
     stated = re.search(r"Measure unit:[ \t]*(\S+)", "\n".join(layout.preamble))
     for column in columns:
         if stated and column.role == "signal":

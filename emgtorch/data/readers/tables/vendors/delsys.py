@@ -3,8 +3,8 @@
 import re
 
 from emgtorch.data.readers.base import Request
-from emgtorch.data.readers.tables.columns import Column
-from emgtorch.data.readers.tables.layout import Layout
+from emgtorch.data.readers.tables.columns import TableColumn
+from emgtorch.data.readers.tables.layout import TextLayout
 from emgtorch.data.readers.tables.preamble import NUMBER, number
 from emgtorch.data.readers.tables.table import Section
 from emgtorch.data.readers.tables.vendors.base import vendor
@@ -16,7 +16,7 @@ _CHANNEL = re.compile(
 _SERIAL_NUMBER = re.compile(r"\s*\(\d+\)$")
 
 
-def _amend_from_descriptions(columns: list[Column], layout: Layout) -> None:
+def _amend_from_descriptions(columns: list[TableColumn], layout: TextLayout) -> None:
     described = {found[1].strip(): found for line in layout.preamble if (found := _CHANNEL.search(line))}
     for column in columns:
         column.fs = None
@@ -74,7 +74,7 @@ def discover(request: Request, raw: bytes) -> list[Section]:
     sensors = short if len(set(short)) == len(set(sensors)) else sensors
     events = _cut_markers(lines, separator, sensors_at + 1)
 
-    def amend(columns: list[Column], _: Layout) -> None:
+    def amend(columns: list[TableColumn], _: TextLayout) -> None:
         sensor = ""
         for column, above in zip(columns, [*sensors, *[""] * len(columns)], strict=False):
             sensor = above or sensor

@@ -3,8 +3,8 @@
 import re
 
 from emgtorch.data.readers.base import Request
-from emgtorch.data.readers.tables.columns import Column
-from emgtorch.data.readers.tables.layout import Layout
+from emgtorch.data.readers.tables.columns import TableColumn
+from emgtorch.data.readers.tables.layout import TextLayout
 from emgtorch.data.readers.tables.preamble import NUMBER, rate_of_interval
 from emgtorch.data.readers.tables.table import Section
 from emgtorch.data.readers.tables.vendors.base import vendor
@@ -38,7 +38,7 @@ def labchart(request: Request, raw: bytes) -> list[Section]:
     ranges = [*fields.get("Range", []), *[""] * len(titles)]
     body, events = _without_comments(raw[header.end() : end], fs)
 
-    def amend(columns: list[Column], layout: Layout) -> None:
+    def amend(columns: list[TableColumn], layout: TextLayout) -> None:
         leading = len(layout.kinds.rstrip()) - len(titles)  # the time, and perhaps the date
         if leading < 0:
             raise request.error(f"its rows have fewer columns than its {len(titles)} channels")

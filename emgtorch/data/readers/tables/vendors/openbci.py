@@ -4,8 +4,8 @@ import re
 from typing import NamedTuple
 
 from emgtorch.data.readers.base import Request
-from emgtorch.data.readers.tables.columns import Column
-from emgtorch.data.readers.tables.layout import Layout
+from emgtorch.data.readers.tables.columns import TableColumn
+from emgtorch.data.readers.tables.layout import TextLayout
 from emgtorch.data.readers.tables.table import Section
 from emgtorch.data.readers.tables.vendors.base import vendor
 
@@ -27,7 +27,7 @@ def _head(raw: bytes) -> _Head:
     return _Head(found[0].decode(), raw[found.end() :], found[0].count(b"\n"))
 
 
-def _name_by_place(columns: list[Column], channels: int, has_axes: bool) -> None:
+def _name_by_place(columns: list[TableColumn], channels: int, has_axes: bool) -> None:
     """A counter, the channels, and perhaps an accelerometer."""
     for k, column in enumerate(columns):
         column.former_name = f"ch{k + 1}"
@@ -39,7 +39,7 @@ def _name_by_place(columns: list[Column], channels: int, has_axes: bool) -> None
             column.role = "other" if k else "counter"
 
 
-def _set_the_board_apart(columns: list[Column], _: Layout) -> None:
+def _set_the_board_apart(columns: list[TableColumn], _: TextLayout) -> None:
     for column in columns:
         column.sensor = "board" if _BOARD.fullmatch(column.name) else ""
 
@@ -52,7 +52,7 @@ def openbci(request: Request, raw: bytes) -> list[Section]:
     stated = re.search(r"Number of channels = (\d+)", comments)
     rate = re.search(r"Sample Rate = ([\d.]+)", comments)
 
-    def amend(columns: list[Column], layout: Layout) -> None:
+    def amend(columns: list[TableColumn], layout: TextLayout) -> None:
         numbers = len(layout.kinds.partition("t")[0].rstrip())
         channels = (
             int(stated[1]) if stated else max((n for n in (4, 8, 16) if n < numbers), default=numbers - 1)
@@ -70,7 +70,7 @@ _UNIX_TIME_AND_MARKER = r"[12]\d{9}\.\d{6}[\t,]-?\d+\.\d{6},?$"
 
 @vendor(rf"\A(?:{_CELL}{{13}}|{_CELL}{{22}}|{_CELL}{{30}}){_UNIX_TIME_AND_MARKER}")
 def brainflow(request: Request, raw: bytes) -> list[Section]:
-    def amend(columns: list[Column], layout: Layout) -> None:
+    def amend(columns: list[TableColumn], layout: TextLayout) -> None:
         columns = columns[: len(layout.kinds.rstrip())]
         if len(columns) not in _CHANNELS_BY_WIDTH:
             raise request.error(f"no known board has {len(columns)} columns; try vendor='plain'")

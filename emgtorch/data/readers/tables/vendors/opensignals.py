@@ -3,15 +3,15 @@
 import json
 
 from emgtorch.data.readers.base import Request
-from emgtorch.data.readers.tables.columns import Column
-from emgtorch.data.readers.tables.layout import Layout
+from emgtorch.data.readers.tables.columns import TableColumn
+from emgtorch.data.readers.tables.layout import TextLayout
 from emgtorch.data.readers.tables.table import Section
 from emgtorch.data.readers.tables.vendors.base import vendor
 
 
 @vendor(r'^"?#.*\{.*"sampling rate"|\A# OpenSignals Text File')
 def opensignals(request: Request, raw: bytes) -> list[Section]:
-    def amend(columns: list[Column], layout: Layout) -> None:
+    def amend(columns: list[TableColumn], layout: TextLayout) -> None:
         try:
             line = next(line for line in layout.preamble if '"sampling rate"' in line)
             devices = sorted(json.loads(line[line.index("{") :]).values(), key=lambda d: d.get("position", 0))

@@ -6,8 +6,8 @@ Among the samples stand lines such as "# marker,1.5,grip" and "# trouble,9.2,it 
 import re
 
 from emgtorch.data.readers.base import Request
-from emgtorch.data.readers.tables.columns import Column
-from emgtorch.data.readers.tables.layout import Dialect, Layout
+from emgtorch.data.readers.tables.columns import TableColumn
+from emgtorch.data.readers.tables.layout import Dialect, TextLayout
 from emgtorch.data.readers.tables.preamble import number
 from emgtorch.data.readers.tables.table import Section
 from emgtorch.data.readers.tables.vendors.base import take_lines, vendor
@@ -55,7 +55,7 @@ def emgtorch(request: Request, raw: bytes) -> list[Section]:
             request.warn(f"at {time:.1f} s, {text}")
     body = _COMMENT.sub(b"#", body)
 
-    def amend(columns: list[Column], _: Layout) -> None:
+    def amend(columns: list[TableColumn], _: TextLayout) -> None:
         if len(columns) != len(names):
             raise request.error(f"its rows have {len(columns)} columns, the header has {len(names)}")
         for column, name, unit in zip(columns, names, units, strict=True):

@@ -1,8 +1,8 @@
 """Shimmer's Consensys: a line that names the separator, a row of names, and a row of units."""
 
 from emgtorch.data.readers.base import Request
-from emgtorch.data.readers.tables.columns import Column
-from emgtorch.data.readers.tables.layout import Layout
+from emgtorch.data.readers.tables.columns import TableColumn
+from emgtorch.data.readers.tables.layout import TextLayout
 from emgtorch.data.readers.tables.table import Section
 from emgtorch.data.readers.tables.vendors.base import take_lines, vendor
 
@@ -13,7 +13,7 @@ _HEADER_LINES = 3
 def shimmer(request: Request, raw: bytes) -> list[Section]:
     (_, names, units), body = take_lines(raw, _HEADER_LINES)
 
-    def amend(columns: list[Column], layout: Layout) -> None:
+    def amend(columns: list[TableColumn], layout: TextLayout) -> None:
         for column, name, unit in zip(
             columns, layout.dialect.split(names), layout.dialect.split(units), strict=False
         ):

@@ -4,15 +4,15 @@ import functools
 import re
 
 from emgtorch.data.readers.base import Request
-from emgtorch.data.readers.tables.columns import Column
-from emgtorch.data.readers.tables.layout import Layout
+from emgtorch.data.readers.tables.columns import TableColumn
+from emgtorch.data.readers.tables.layout import TextLayout
 from emgtorch.data.readers.tables.table import Section
 from emgtorch.data.readers.tables.vendors.base import vendor
 
 _TITLE = r'^"?(Devices|Trajectories|Model Outputs|Joints|Segments|Events)"?[,;\t]*\n"?([\d.]+)"?[,;\t]*\n'
 
 
-def _amend(fs: float, columns: list[Column], _: Layout) -> None:
+def _amend(fs: float, columns: list[TableColumn], _: TextLayout) -> None:
     for column in columns:
         column.fs = fs
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from emgtorch.data.recording import RATE_TOLERANCE, Recording, Selection, find_names, numbered
 from emgtorch.errors import EmgtorchError
-from emgtorch.live.aligner import Block
+from emgtorch.live.aligner import AlignedChunk
 from emgtorch.live.reader import Description
 from emgtorch.pipeline.modality import Modality
 
@@ -18,7 +18,7 @@ def _as_recording(source: Description) -> Recording:
     return Recording(silence, source.fs, source.channels, source.units, source=source.name)
 
 
-class Wiring(NamedTuple):
+class ChannelMap(NamedTuple):
     """Takes a source's samples to those of `description`."""
 
     description: Description
@@ -29,7 +29,7 @@ class Wiring(NamedTuple):
         return signal[self.rows] * self.factors[:, None]
 
     @classmethod
-    def picking(cls, source: Description, channels: Selection | None) -> "Wiring":
+    def picking(cls, source: Description, channels: Selection | None) -> "ChannelMap":
         """The channels with these names or patterns, or all."""
         offered = _as_recording(source)
         picked = offered if channels is None else offered.pick(channels)
@@ -37,7 +37,7 @@ class Wiring(NamedTuple):
         return cls(source._replace(channels=picked.channels, units=picked.units), rows, np.ones(len(rows)))
 
     @classmethod
-    def into(cls, modality: Modality, source: Description, channels: Selection | None = None) -> "Wiring":
+    def into(cls, modality: Modality, source: Description, channels: Selection | None = None) -> "ChannelMap":
         """A model's channels, in its units.
 
         They are matched by name; or by position, if `channels` picks them or one side has no names.
@@ -61,6 +61,9 @@ class Wiring(NamedTuple):
         return cls(source._replace(channels=modality.channels, units=units), rows, np.array(factors))
 
 
-def wired(block: Block, wirings: Sequence[Wiring]) -> Block:
-    """Each source's samples through its own wiring."""
-    return Block(block.start_s, [wire(signal) for wire, signal in zip(wirings, block.signals, strict=True)])
+def mapped(block: AlignedChunk, channel_maps: Sequence[ChannelMap]) -> AlignedChunk:
+    """Each source's samples through its own map."""
+    return AlignedChunk(
+        block.start_s,
+        [channel_map(signal) for channel_map, signal in zip(channel_maps, block.signals, strict=True)],
+    )

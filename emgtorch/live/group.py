@@ -7,15 +7,15 @@ from contextlib import ExitStack, contextmanager
 from emgtorch.errors import EmgtorchError
 from emgtorch.live.aligner import Aligner
 from emgtorch.live.feed import DeviceFeed, Feed, PlaybackFeed
-from emgtorch.live.reader import Reader
+from emgtorch.live.reader import ReaderThread
 from emgtorch.live.sources.base import Playback, Source
 from emgtorch.terminal import Say
 
 _IDLE_S = 0.002
 
 
-class Rig:
-    """Call `poll`, and then take the `aligner`'s blocks. Make one with `open_rig`."""
+class SourceGroup:
+    """Call `poll`, and then take the `aligner`'s blocks. Make one with `open_sources`."""
 
     def __init__(self, feeds: Sequence[Feed], rates: Sequence[float], arrived: threading.Event) -> None:
         self._feeds = feeds
@@ -53,7 +53,9 @@ class Rig:
 
 
 @contextmanager
-def open_rig(sources: Sequence[Source], say: Say, rates: Sequence[float] | None = None) -> Iterator[Rig]:
+def open_sources(
+    sources: Sequence[Source], say: Say, rates: Sequence[float] | None = None
+) -> Iterator[SourceGroup]:
     """`rates` are those at which the blocks' samples will be counted; by default, the sources' own."""
     for source in sources:
         if not isinstance(source, Source):
@@ -65,10 +67,10 @@ def open_rig(sources: Sequence[Source], say: Say, rates: Sequence[float] | None 
         if len(playbacks) == len(sources):
             feeds = [PlaybackFeed(source) for source in playbacks]
         else:
-            readers = [Reader(source, arrived.set) for source in sources]
+            readers = [ReaderThread(source, arrived.set) for source in sources]
             for reader in readers:
                 stack.callback(reader.stop)
             feeds = [DeviceFeed(reader, say) for reader in readers]
-        rig = Rig(feeds, rates or [feed.description.fs for feed in feeds], arrived)
-        rig.can_fall_behind = all(source.speed > 0 for source in playbacks)
-        yield rig
+        group = SourceGroup(feeds, rates or [feed.description.fs for feed in feeds], arrived)
+        group.can_fall_behind = all(source.speed > 0 for source in playbacks)
+        yield group
