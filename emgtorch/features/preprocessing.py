@@ -4,6 +4,7 @@ Filters and resampling run along the whole recording. The other steps run on eac
 come after those in the list.
 """
 
+import copy
 import functools
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -59,6 +60,18 @@ def _zero_phase(x: Tensor, sos: np.ndarray) -> Tensor:
     return torch.where(finite, filters.zero_phase_filter(x, sos), torch.nan)
 
 
+class Filters:
+    """The steps along one recording (channels, time), which may come whole or in consecutive chunks."""
+
+    def __init__(self, steps: list[Callable[[Tensor], Tensor]]) -> None:
+        self.steps = steps
+
+    def __call__(self, x: Tensor) -> Tensor:
+        for step in self.steps:
+            x = step(x)
+        return x
+
+
 class Preprocessing:
     """Steps for a signal at `fs` Hz. After them the rate is `fs_out`.
 
@@ -72,7 +85,7 @@ class Preprocessing:
         self.specs: list[Spec] = []
         self.needs_future: str | None = None
         """The first step that looks ahead in the recording, if there is one."""
-        self._along: list[Callable[[], Callable[[Tensor], Tensor]]] = []
+        self._along: list[Callable[[Tensor], Tensor]] = []
         self._within: list[Callable[[Tensor], Tensor]] = []
         for name, options in parse_specs(steps, "preprocessing step"):
             if name in _WINDOW_STEPS:
@@ -97,9 +110,7 @@ class Preprocessing:
         sos = _DESIGNS[name](self.fs_out, **options)
         if zero_phase:
             self.needs_future = self.needs_future or f"a zero-phase {name} filter"
-        self._along.append(
-            lambda: functools.partial(_zero_phase, sos=sos) if zero_phase else CausalFilter(sos)
-        )
+        self._along.append(functools.partial(_zero_phase, sos=sos) if zero_phase else CausalFilter(sos))
         return defaults(_DESIGNS[name]) | options | {"zero_phase": zero_phase}
 
     def _add_resampling(self, options: dict[str, Any]) -> dict[str, Any]:
@@ -107,7 +118,7 @@ class Preprocessing:
         step = functools.partial(conditioning.resample, fs=self.fs_out, **options)
         self.fs_out = float(self.fs_out * conditioning.rate_ratio(self.fs_out, options["new_fs"]))
         self.needs_future = self.needs_future or "resampling, whose filter is zero-phase"
-        self._along.append(lambda: step)
+        self._along.append(step)
         return options
 
     @property
@@ -115,11 +126,12 @@ class Preprocessing:
         """Whether any step runs along the recording."""
         return bool(self._along)
 
-    def start(self) -> Callable[[Tensor], Tensor]:
-        """A function that takes one recording (channels, time), whole or in consecutive chunks."""
-        steps = [make() for make in self._along]
-        return lambda x: functools.reduce(lambda y, step: step(y), steps, x)
+    def start(self) -> Filters:
+        """The filters for a new recording."""
+        return Filters([copy.copy(step) for step in self._along])
 
     def on_windows(self, windows: Tensor) -> Tensor:
         """Apply the steps that work on each window."""
-        return functools.reduce(lambda y, step: step(y), self._within, windows)
+        for step in self._within:
+            windows = step(windows)
+        return windows
