@@ -36,9 +36,17 @@ class UserFeature(Feature):
         if unknown := options.keys() - self.defaults.keys():
             raise EmgtorchError(f"{self.name} has no option {min(unknown)}; it has {list(self.defaults)}")
 
-    def _values(self, x: Tensor, fs: float, options: Options) -> Tensor:
+    def values(self, x: Tensor, fs: float, options: Options) -> Tensor:
+        """What the function gives for windows, checked."""
         rate = {"fs": fs} if "fs" in optional_parameters(self.function, required=True) else {}
-        values = torch.as_tensor(self.function(x.clone(), **options, **rate)).to(x)  # it may work in place
+        try:
+            # It gets a copy, as it may work in place.
+            values = torch.as_tensor(self.function(x.clone(), **options, **rate)).to(x)
+        except (TypeError, AttributeError) as error:
+            raise EmgtorchError(
+                f"the feature {self.name} failed ({str(error).splitlines()[0]:.120}); its x is a torch "
+                "tensor, so use tensor methods such as x.std(-1), or begin with x = x.cpu().numpy()"
+            ) from error
         if values.ndim not in (2, 3) or values.shape[:2] != x.shape[:2]:
             raise EmgtorchError(
                 f"the feature {self.name} must turn (..., channels, time) into (..., channels) or "
@@ -47,14 +55,14 @@ class UserFeature(Feature):
         return values
 
     def _compute(self, w: Windows, **options: Any) -> Tensor:
-        values = self._values(w.x, w.fs, options)
+        values = self.values(w.x, w.fs, options)
         return values[..., None] if values.ndim == 2 else values
 
     def on_noise(self, channels: int, samples: int, fs: float, options: Options) -> Tensor:
         """Its values for a few fixed windows."""
         noise = torch.randn(channels + 1, channels, samples, generator=torch.Generator().manual_seed(0))
         with torch.no_grad():
-            return self._values(noise, fs, options)
+            return self.values(noise, fs, options)
 
     def _parts(self, settings: Options) -> list[str]:
         options = {name: settings[name] for name in self.defaults}
@@ -87,6 +95,9 @@ def feature(function: Any = None, *, name: str | None = None) -> Any:
     Args:
         function: The feature.
         name: Its name, by default the function's own.
+
+    Returns:
+        The function, so that this serves as a decorator.
 
     >>> @feature
     ... def peak_to_peak(x):
