@@ -18,13 +18,13 @@ from emgtorch.tasks.regression.postprocessing import Estimates
 
 MEMBERS: dict[Any, str] = {
     emgtorch.Dataset: "from_arrays select windows labels subjects",
-    emgtorch.Decoder: "preset fit predict stream adapt save as_sklearn fs channels units",
+    emgtorch.Decoder: "preset fit predict stream adapt save as_module as_sklearn fs channels units",
     emgtorch.Regressor: "fit predict stream as_sklearn targets",
     emgtorch.FeatureSet: "names as_sklearn",
     emgtorch.Recording: "pick between duration",
     emgtorch.Source: "open read markers close",
     Result: "accuracy r2 scores predictions figures models warnings compare save",
-    Stream: "push adaptation",
+    Stream: "push faults adaptation",
 }
 RETURNED = Result, Stream, Decisions, Estimates, Adaptation, WindowSet
 
@@ -53,6 +53,8 @@ def _text(thing: Any) -> str:
         heading, _, entries = paragraph.partition("\n")
         if heading in ("Args:", "Attributes:"):
             paragraph = re.sub(r"(?m)^(\w+): ", r"- `\1`: ", textwrap.dedent(entries))
+        if heading == "Returns:":
+            paragraph = "Returns: " + textwrap.dedent(entries)
         if not paragraph.startswith(">>>"):
             paragraphs.append(paragraph)
     return "\n\n".join(paragraphs)
@@ -64,9 +66,7 @@ def _fields(kind: type) -> str:
         inspect.getsource(base) for base in reversed(kind.__mro__) if base.__module__.startswith("emgtorch")
     ]
     found = re.findall(r'(?m)^    ([a-z]\w*): .*\n    """(.*)"""', "\n".join(sources))
-    return "\n".join(
-        f"- `{name}`: {text}" for name, text in found if name in dir(kind) or kind is not emgtorch.Recording
-    )
+    return "\n".join(f"- `{name}`: {text}" for name, text in found)
 
 
 def _entry(name: str, thing: Any, is_called: bool) -> Iterator[str]:

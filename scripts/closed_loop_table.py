@@ -42,6 +42,6 @@ if __name__ == "__main__":
     rows = []
     for condition in CONDITIONS:
         trials = [trial for results in played for trial in results[condition].trials]
-        rows.append([condition, *(measure.text(trials) for measure in MEASURES.values())])
+        rows.append([condition, *(measure.cell(trials) for measure in MEASURES.values())])
     header = ["simulated user", *(measure.heading for measure in MEASURES.values())]
     replace_block("docs/closed-loop.md", "loop", markdown_table(header, rows))

@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -15,6 +16,7 @@ from hypothesis import settings
 import emgtorch
 from emgtorch.benchmark.live_delay import ON_LOOPBACK
 from emgtorch.cli.main import main
+from emgtorch.configs import read_preset
 from emgtorch.data.loading import load_dataset
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
@@ -32,6 +34,13 @@ TINY = [
 
 def pytest_addoption(parser):
     parser.addoption("--device", default="cpu", help="run the numerical tests on this device")
+
+
+def pytest_collection_modifyitems(items):
+    """A test that needs real recordings or a screen is slow, as are those that are marked so."""
+    for item in items:
+        if {"real", "display"} & set(getattr(item, "fixturenames", ())):
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -179,3 +188,39 @@ def contents(folder):
     """Every file under a folder, but for locks."""
     files = (file for file in Path(folder).rglob("*") if file.is_file() and file.suffix != ".lock")
     return {str(file.relative_to(folder)): file.read_bytes() for file in files}
+
+
+REGRESSORS = {"proportional", "gru"}
+_TRAINING_LENGTHS = dict.fromkeys(["mlp", "fusion", "convnet", "end_to_end", "gru"], "epochs")
+_TRAINING_LENGTHS |= dict.fromkeys(["lm_network", "bayesian_network"], "steps")
+
+
+def quick_preset(name, **overrides):
+    """A preset whose network, if it has one, trains only briefly."""
+    head = read_preset(name)["head"]
+    kind = head if isinstance(head, str) else next(iter(head))
+    if kind in _TRAINING_LENGTHS:
+        overrides["head"] = {kind: {_TRAINING_LENGTHS[kind]: 2}}
+    return (emgtorch.Regressor if name in REGRESSORS else emgtorch.Decoder).preset(name, **overrides)
+
+
+@pytest.fixture(scope="session")
+def forces():
+    return load_dataset("simulated_force", subjects=[1], repetitions=4, seconds=6, fs=500, channels=4)
+
+
+def check_tables(run):
+    """No cell of a run's tables holds a figure together with its interval."""
+    files = list(Path(run, "tables").glob("*.csv"))
+    assert files
+    for file in files:
+        assert not re.search(r"\d ± \d|\d \((range )?[-\d.]+ to", file.read_text(encoding="utf-8")), file.name
+
+
+def check_legends(figures):
+    """Every legend lies outside all the axes."""
+    for figure in figures:
+        figure.draw_without_rendering()
+        for legend in [*figure.legends, *filter(None, (axes.get_legend() for axes in figure.axes))]:
+            box = legend.get_window_extent().padded(-1)
+            assert not any(box.overlaps(axes.bbox) for axes in figure.axes), figure.axes[0].get_xlabel()

@@ -13,6 +13,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.slow
 def test_examples_run_and_links_resolve(page, tiny, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     signals = [trial.signals["emg"].signal for trial in tiny.trials]
@@ -34,6 +35,7 @@ def test_the_feature_reference_is_current(monkeypatch):
 
 
 @pytest.mark.parametrize("notebook", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda file: file.stem)
+@pytest.mark.slow
 def test_notebooks_run_and_draw(notebook):
     cells = NotebookClient(nbformat.read(notebook, 4), timeout=300).execute().cells
     assert any("image/png" in output.get("data", {}) for cell in cells for output in cell.get("outputs", []))

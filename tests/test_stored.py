@@ -16,6 +16,7 @@ from emgtorch.live.fitts.result import MEASURES, FittsResult
 FORMAT_1, FORMAT_2 = (Path(__file__).parent / "stored" / f"format_{version}" for version in (1, 2))
 
 
+@pytest.mark.slow
 def test_a_model_of_format_1_decides_the_same_without_the_frameworks():
     code = f"""
 import json, sys, numpy, emgtorch
@@ -33,7 +34,7 @@ def test_each_kind_of_model_of_format_2_gives_the_same(kind):
     outputs = model.predict(np.load(FORMAT_2 / "signal.npy"), **options)
     expected = np.load(FORMAT_2 / "outputs.npz")[kind]
     assert np.isfinite(expected).all()
-    close(outputs.values if model.continuous else outputs.probabilities, expected, 2e-3)
+    close(outputs.values if isinstance(model, emgtorch.Regressor) else outputs.probabilities, expected, 2e-3)
 
 
 def test_run_results_of_format_2():

@@ -45,8 +45,7 @@ def run(options: Namespace) -> None:
     """Labels come from --labels, or from the files. With neither, it adapts without."""
     atomic.refuse_existing(options.output / MODEL_FILE, options.overwrite)
     decoder = open_model(options)
-    if decoder.continuous:
-        raise EmgtorchError("adapting is for classes, and this model estimates targets")
+    decoder.task.require_classes("adapting")
     recordings = [read_file(path, options) for path in options.files]
     labels = options.labels
     if not labels and not options.unlabelled and _are_labelled(recordings, decoder.labels):

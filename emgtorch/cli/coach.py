@@ -19,8 +19,8 @@ def run(options: Namespace) -> None:
     if not (options.motions or options.model):
         raise EmgtorchError("name the motions with --motions, or a model to adapt with --model")
     base: Any = open_model(options) if options.model else None
-    if base and base.continuous:
-        raise EmgtorchError("the coach records classes, and this model estimates targets")
+    if base:
+        base.task.require_classes("the coach")
     source, *others = named_sources(options, base)
     if others:
         say(f"the coach records one source, and takes {source}")
@@ -28,7 +28,7 @@ def run(options: Namespace) -> None:
     with Screen("coach") as screen, open_sources([source], say) as group:
         if base:
             channel_map = ChannelMap.into(
-                base.fitted.front_end.modalities[0], group.descriptions[0], options.channels
+                base.pipeline.front_end.modalities[0], group.descriptions[0], options.channels
             )
         else:
             channel_map = ChannelMap.picking(group.descriptions[0], options.channels)

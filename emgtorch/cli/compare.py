@@ -3,14 +3,13 @@
 from argparse import Namespace
 from pathlib import Path
 
-import pandas as pd
 from matplotlib.figure import Figure
 
 from emgtorch.cli.arguments import check_outputs, put_table
 from emgtorch.errors import EmgtorchError
 from emgtorch.evaluation.comparison import compare
-from emgtorch.evaluation.estimate import Estimate
 from emgtorch.evaluation.report import OPTIMISTIC
+from emgtorch.evaluation.statistics import Estimate
 from emgtorch.evaluation.summary import Summary, read_summary
 from emgtorch.live.fitts import report as fitts
 from emgtorch.live.fitts.result import RESULT_FILE, FittsResult
@@ -43,14 +42,14 @@ def _compare_tests(options: Namespace) -> Figure:
     tests = {str(path): FittsResult.load(path) for path in options.runs}
     if len(tests) < 2:
         raise EmgtorchError("name two or more tests")
-    header, rows = fitts.differences_table(tests)
+    table = fitts.differences_table(tests)
     is_simulated = any(test.simulated for test in tests.values())
     show_table(*fitts.measures_table(tests), fitts.SIMULATED_USER if is_simulated else "")
-    show_table(header, rows, f"{_INTERVALS}\nThe pairs are targets, so this speaks of these sittings only.")
+    show_table(*table, f"{_INTERVALS}\nThe pairs are targets, so this speaks of these sittings only.")
     for caveat in fitts.caveats(tests):
         say(f"warning: {caveat}")
     if options.output:
-        frame = pd.DataFrame(rows, columns=list(header))
+        frame = table.frame()
         put_table(frame.assign(data="simulated") if is_simulated else frame, options)
     figure = fitts.times_figure(tests)
     if is_simulated:
@@ -61,19 +60,22 @@ def _compare_tests(options: Namespace) -> Figure:
 def _compare_runs(options: Namespace) -> Figure:
     """By subject."""
     runs = _named_runs(options.runs)
-    score, values, header, rows = compare(runs)
+    score, values, table = compare(runs)
     first = next(iter(runs.values()))
     title = f"{len(first.subjects)} subjects of {first.data_title}"
-    means = [[name, score.write(Estimate.of(own, score.least, score.most))] for name, own in values.items()]
+    means = [
+        [name, Estimate.of(own, score.least, score.most).cell(score.scale, score.style)]
+        for name, own in values.items()
+    ]
     show_table(["model", score.heading], means, title)
-    show_table(header, rows, _INTERVALS)
-    for row in rows:
-        if header[-1] == "not comparable" and row[-1]:
+    show_table(*table, _INTERVALS)
+    for row in table.rows:
+        if table.header[-1] == "not comparable" and row[-1]:
             say(f"warning: {row[0]} and {row[1]} are not comparable: {row[-1]}")
     if any(summary.split.optimistic for summary in runs.values()):
         print(OPTIMISTIC)
     if options.output:
-        put_table(pd.DataFrame(rows, columns=header), options)
+        put_table(table.frame(), options)
     figure = figures.paired(values, score.heading, score.scale)
     figure.suptitle(figures.as_text(title))
     return figure

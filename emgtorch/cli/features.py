@@ -16,9 +16,8 @@ from emgtorch.errors import EmgtorchError
 from emgtorch.features.definition import FEATURES, GROUPS
 from emgtorch.features.registry import resolve
 from emgtorch.features.user import USER_FEATURES
-from emgtorch.pipeline.extraction import extract
-from emgtorch.pipeline.front_end import FrontEnd
-from emgtorch.pipeline.modality import Modality
+from emgtorch.pipeline.cache import extract
+from emgtorch.pipeline.front_end import FrontEnd, Modality
 from emgtorch.terminal import say, show_table
 
 

@@ -13,21 +13,21 @@ from emgtorch.data.splits import Split
 from emgtorch.data.windowing import Windowing
 from emgtorch.devices import check_processes, choose_device
 from emgtorch.errors import EmgtorchError, noting_warnings
-from emgtorch.evaluation.plan import Control, Plan
-from emgtorch.evaluation.report import OPTIMISTIC, score_rows
+from emgtorch.evaluation.plan import Plan
+from emgtorch.evaluation.report import OPTIMISTIC, subjects_table
 from emgtorch.evaluation.run import evaluate
 from emgtorch.kernels.backend import backend_for, use_backend
 from emgtorch.models.config import ModelConfig
-from emgtorch.models.decoder import Decoder
-from emgtorch.models.regressor import Regressor
+from emgtorch.models.loading import model_for
 from emgtorch.options import build
 from emgtorch.ownership import OwnedFolder
-from emgtorch.pipeline.cache import FeatureCache
-from emgtorch.pipeline.reuse import caching
+from emgtorch.pipeline.cache import FeatureCache, caching
 from emgtorch.runs.folder import run_folder
 from emgtorch.runs.formats import result_text
 from emgtorch.runs.tracking import Tracking
 from emgtorch.studies.base import Setting, find_study
+from emgtorch.tasks.base import Control
+from emgtorch.tasks.registry import task_for
 from emgtorch.terminal import show_table
 
 Config = Mapping[str, Any]
@@ -58,17 +58,16 @@ class _Settings:
 
 
 def _announce(settings: _Settings, data: Dataset) -> None:
-    device, targets = settings.plan.device, data.trials[0].targets
+    device = settings.plan.device
     subjects = f"{len(data.subjects)} subject" + ("s" if len(data.subjects) > 1 else "")
-    task = f"{len(targets.channels)} targets" if targets else f"{len(data.labels)} classes"
     threads = f" ({torch.get_num_threads()} threads)" if device.type == "cpu" else ""
-    print(f"{settings.name} on {data.title}: {subjects}, {task}")
+    print(f"{settings.name} on {data.title}: {subjects}, {task_for(data).of(data)}")
     print(f"Device {device}{threads}, backend {backend_for(device)}", flush=True)
 
 
 def _train(settings: _Settings, data: Dataset, folder: OwnedFolder, wandb_run: Any) -> None:
     plan = settings.plan
-    model = (Regressor if data.has_targets else Decoder).from_config(settings.model)
+    model = model_for(settings.model, data)
     options: dict[str, Any] = {
         "adapt": plan.adapt,
         "seed": plan.seed,
@@ -78,7 +77,7 @@ def _train(settings: _Settings, data: Dataset, folder: OwnedFolder, wandb_run: A
     result = evaluate(
         model, data, plan.split, **options | asdict(plan.control), folder=folder, wandb_run=wandb_run
     )
-    header, rows = score_rows(result.summary)
+    header, rows = subjects_table(result.summary)
     show_table(header[:4], [row[:4] for row in rows])
     print(*result.report.findings, sep="\n")
     if plan.split.optimistic:

@@ -14,10 +14,10 @@ def run(options: Namespace) -> None:
     """Print each window's output as a CSV row, and publish it if asked."""
     model = open_model(options)
     control = control_options(model, options)
-    publish = publisher(options.publish, model) if options.publish else None
+    publish = publisher(options.publish, model.task) if options.publish else None
     with go_live(model, named_sources(options, model), options.channels, **control) as live:
-        print(csv_lines([output_header(model)]), end="", flush=True)
+        print(csv_lines([output_header(model.task)]), end="", flush=True)
         for outputs in live.run(options.duration):
             if publish:
                 publish(outputs)
-            print(csv_lines(output_rows(model, outputs)), end="", flush=True)
+            print(csv_lines(output_rows(model.task, outputs)), end="", flush=True)

@@ -8,7 +8,9 @@ from emgtorch.cli.arguments import check_outputs, put_table, read_file
 from emgtorch.cli.models import control_options, open_model
 from emgtorch.errors import warn
 from emgtorch.live.output_table import output_columns
-from emgtorch.report import figures, output_figures
+from emgtorch.pipeline.stream import whole_signal
+from emgtorch.report import figures
+from emgtorch.report.signal_figures import DecodedFile, results_over_signals
 from emgtorch.terminal import say
 
 
@@ -20,22 +22,21 @@ def run(options: Namespace) -> None:
     tables, drawn = [], []
     for path in options.files:
         recording = read_file(path, options)
-        stream = model.start(**control)
-        outputs = stream.push(model.whole_signal(recording))
+        stream = model.task.start(model.pipeline, **control)
+        outputs = stream.push(whole_signal(model.pipeline, recording))
         for fault in stream.faults:
             warn(fault)
         if stream.adaptation:
             say(f"{path}: {stream.adaptation}")
-        names, columns = zip(*output_columns(model, outputs), strict=True)
+        names, columns = zip(*output_columns(model.task, outputs), strict=True)
         table = pd.DataFrame(dict(enumerate(columns))).set_axis(names, axis=1)
         table.insert(0, "file", str(path), allow_duplicates=True)
         tables.append(table)
         if options.plot:
             drawn.append(
-                output_figures.Decoded(
-                    recording, model.fitted.front_end.modalities[0].recording(recording), outputs
-                )
+                DecodedFile(recording, model.pipeline.front_end.modalities[0].recording(recording), outputs)
             )
     put_table(pd.concat(tables, ignore_index=True), options)
     if options.plot:
-        figures.save(output_figures.outputs_over_signals(drawn, model), options.plot, options.overwrite)
+        figure = results_over_signals(drawn, model.task.draw, model.task.objective.outputs)
+        figures.save(figure, options.plot, options.overwrite)

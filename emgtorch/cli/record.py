@@ -71,7 +71,7 @@ def _record(
     markers: list[Markers],
     duration: float,
 ) -> None:
-    aligner, trouble = group.aligner, ""
+    aligner, problem = group.aligner, ""
     deadline = time.monotonic() + duration + _OVERTIME_S if group.has_devices else math.inf
     half_sample_s = 0.5 / group.descriptions[0].fs
     while not aligner.finished and aligner.given_s < duration - half_sample_s and time.monotonic() < deadline:
@@ -83,9 +83,9 @@ def _record(
         if aligner.has_started:
             for when, text in (marker for take in markers for marker in take()):
                 recorder.mark(aligner.seconds_at(when), text)
-        if group.trouble and group.trouble != trouble:
-            recorder.note(aligner.given_s, group.trouble)
-        trouble = group.trouble
+        if group.problem and group.problem != problem:
+            recorder.note(aligner.given_s, group.problem)
+        problem = group.problem
 
 
 def run(options: Namespace) -> None:

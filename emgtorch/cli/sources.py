@@ -39,7 +39,7 @@ def _replays(options: Namespace, model: Any) -> list[Source]:
         options.channels = recording.channels
     if model is None:
         return [Replay(recording, options.speed)]
-    first, *others = model.fitted.front_end.modalities
+    first, *others = model.pipeline.front_end.modalities
     leader = recording if options.channels else first.recording(recording)
     return [Replay(own, options.speed) for own in (leader, *(other.recording(recording) for other in others))]
 
@@ -48,7 +48,7 @@ def named_sources(options: Namespace, model: Any = None) -> list[Source]:
     """In the order given; by default, the LSL stream of type EMG. A serial port has the model's rate."""
     if options.replay:
         return _replays(options, model)
-    rates = [modality.fs for modality in model.fitted.front_end.modalities] if model else []
+    rates = [modality.fs for modality in model.pipeline.front_end.modalities] if model else []
     patience_s = getattr(options, "duration", None) or math.inf
     sources: list[Source] = []
     for flag, words in options.sources or [("--stream", [None])]:

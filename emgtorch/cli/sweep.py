@@ -5,12 +5,11 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-import pandas as pd
-
 from emgtorch.errors import EmgtorchError
+from emgtorch.evaluation.report import unscored_shares
 from emgtorch.evaluation.summary import Summary, read_summary
 from emgtorch.ownership import OwnedFolder
-from emgtorch.report.tables import csv_text
+from emgtorch.report.tables import Table, csv_text, rounded
 from emgtorch.runs.unmarked import stored_config
 from emgtorch.terminal import plain_messages, say, show_table
 
@@ -79,35 +78,29 @@ def rank(sweep: OwnedFolder) -> None:
     folders = sorted(file.parent for file in sweep.path.rglob(_OVERRIDES))
     jobs = [_Job.read(folder) for folder in folders if (folder / _FAILURE).exists() or stored_config(folder)]
     summaries = [job.summary for job in jobs if job.summary]
-    for_classes = "balanced_accuracy" if any(summary.is_unbalanced for summary in summaries) else "accuracy"
+    headlines = {
+        own.task: own.task_type.headline([s for s in summaries if s.task == own.task]) for own in summaries
+    }
 
-    def key_of(summary: Summary) -> str:
-        return "r2" if summary.targets else for_classes
-
-    def order(job: _Job) -> tuple[int, float]:
+    def order(job: _Job) -> tuple[bool, str, float]:
         if job.summary is None:
-            return 2, job.failed
-        return bool(job.summary.targets), -job.summary.estimate(key_of(job.summary)).mean
+            return True, "", job.failed
+        return False, job.summary.task, -job.summary.estimate(headlines[job.summary.task]).mean
 
     shared = set.intersection(*(set(job.overrides) for job in jobs)) if len(jobs) > 1 else set()
     rows = []
     for place, (folder, overrides, failed, summary) in enumerate(sorted(jobs, key=order), 1):
-        row = [
-            place,
-            " ".join(word for word in overrides if word not in shared),
-            str(folder.relative_to(sweep.path)),
-        ]
+        settings = " ".join(word for word in overrides if word not in shared)
+        row = [place, settings, folder.relative_to(sweep.path).as_posix()]
         if summary:
-            value = summary.scores[key_of(summary)].write(summary.estimate(key_of(summary)))
-            rows.append(
-                [*row, summary.data_title, f"{value} (optimistic)" if summary.split.optimistic else value]
-            )
+            notes = [*(["optimistic"] if summary.split.optimistic else []), *unscored_shares(summary)]
+            rows.append([*row, summary.data_title, summary.cell(headlines[summary.task]), "; ".join(notes)])
         else:
-            rows.append([*row, "", "failed" if failed else "see its report"])
-    headings = dict.fromkeys(summary.scores[key_of(summary)].heading for summary in summaries)
-    header = ["rank", "settings", "job", "data", " or ".join(headings) or "accuracy (%)"]
-    sweep.write(_RANKING, csv_text(pd.DataFrame(rows, columns=header)))
-    show_table(header, rows, f"\nSweep {sweep.path}")
+            rows.append([*row, "", rounded(None, ""), "failed" if failed else "see its report"])
+    headings = dict.fromkeys(summary.scores[headlines[summary.task]].heading for summary in summaries)
+    table = Table(["rank", "settings", "job", "data", " or ".join(headings) or "accuracy (%)", "note"], rows)
+    sweep.write(_RANKING, csv_text(table.frame()))
+    show_table(*table, f"\nSweep {sweep.path}")
     if len({tuple(result.tested for result in summary.subjects.values()) for summary in summaries}) > 1:
         say(
             "warning: these jobs were tested on different recordings, "

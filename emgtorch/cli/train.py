@@ -7,7 +7,6 @@ import re
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, suppress
-from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -38,14 +37,15 @@ def _resolved(config: DictConfig) -> Any:
 
 
 def _with_protocol(config: DictConfig, data: "Dataset", overrides: list[str]) -> Any:
-    """Data with targets has a protocol that only its loader knows. What the user typed still wins."""
+    """A loader may know better than its file in conf/data, as for data with targets. What was typed wins."""
+    from emgtorch.data.loading import loaders_protocol
+
     config = copy.deepcopy(config)
-    if data.has_targets:
-        typed = {override.partition("=")[0] for override in overrides}
-        with open_dict(config):
-            for name, value in asdict(data.protocol).items():
-                if f"data.protocol.{name}" not in typed:
-                    config.data.protocol[name] = value
+    typed = {override.partition("=")[0] for override in overrides}
+    with open_dict(config):
+        for name, value in loaders_protocol(config.data.name, data).items():
+            if f"data.protocol.{name}" not in typed:
+                config.data.protocol[name] = value
     return _resolved(config)
 
 

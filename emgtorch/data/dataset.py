@@ -36,7 +36,7 @@ class Dataset:
     whole: "Dataset | None" = None
     """For one side of a fold, the set that it was cut from. The folds share its classes and features."""
     window_mask: Tensor | None = None
-    """For one side of a shuffled fold, which of the usable windows it holds."""
+    """For one side of a shuffled fold, which of all its windows it holds."""
 
     def __post_init__(self) -> None:
         if not self.trials:
@@ -69,6 +69,9 @@ class Dataset:
             repetitions: Each signal's repetition. By default, those of a class count up from 1.
             targets: For regression, each signal's (outputs, time), over the same time at any rate.
             layout: "ring" if the channels stand in order around the limb.
+
+        Returns:
+            The `Dataset`.
 
         >>> import torch
         >>> Dataset.from_arrays(torch.randn(4, 8, 600), ["open", "close"] * 2, fs=200.0)
@@ -105,7 +108,16 @@ class Dataset:
     def select(
         self, subjects: Choice = None, sessions: Choice = None, repetitions: Choice = None
     ) -> "Dataset":
-        """The trials of these subjects, sessions and repetitions. None keeps all."""
+        """Keep some of the trials. For each argument, None keeps all.
+
+        Args:
+            subjects: One subject, or several.
+            sessions: One session, or several.
+            repetitions: One repetition, or several.
+
+        Returns:
+            A new `Dataset`, with the same protocol.
+        """
         trials = list(self.trials)
         for kind, choice in {"subject": subjects, "session": sessions, "repetition": repetitions}.items():
             if choice is None:
@@ -131,9 +143,15 @@ class Dataset:
     def windows(
         self, length_ms: float | None = None, step_ms: float | None = None, modality: str | None = None
     ) -> WindowSet:
-        """The raw windows of the first modality, or of the one named. The sizes default to the protocol's.
+        """Cut the trials into raw windows. Those with missing samples or targets are left out.
 
-        No window spans two trials, and those with missing samples or targets are left out.
+        Args:
+            length_ms: The length of a window. By default it is the protocol's.
+            step_ms: The time from one window to the next. By default it is the protocol's.
+            modality: Which to cut. By default it is the first.
+
+        Returns:
+            A `WindowSet`, in which no window spans two trials.
         """
         windowing = Windowing(
             self.protocol.length_ms if length_ms is None else length_ms,
@@ -146,10 +164,6 @@ class Dataset:
 
     def __iter__(self) -> Iterator[Trial]:
         return iter(self.trials)
-
-    def __dir__(self) -> list[str]:
-        plumbing = {"whole", "window_mask", "side", "trimmed"}
-        return [name for name in super().__dir__() if name not in plumbing]
 
     def __repr__(self) -> str:
         first = self.trials[0]

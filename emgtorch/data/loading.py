@@ -37,6 +37,9 @@ def load_dataset(
         exclude: Classes to leave out.
         repetitions_used: The only repetitions to load, as when settings are chosen without the test ones.
         options: The other settings of that file, such as `root` and `subjects`.
+
+    Returns:
+        The `Dataset`.
     """
     from emgtorch.data.sets.base import LOADERS
 
@@ -79,3 +82,9 @@ def load_configured(section: Mapping[str, Any]) -> Dataset:
         name: stated[name] for name in ("layout", "set_aside", "untested") if stated.get(name) is not None
     }
     return replace(dataset, protocol=replace(dataset.protocol, **changed))
+
+
+def loaders_protocol(name: str, dataset: Dataset) -> dict[str, Any]:
+    """The settings of a loaded set's protocol that are not those of its file in conf/data."""
+    stated = asdict(Protocol(**read_config("data", name).get("protocol", {})))
+    return {key: plain(value) for key, value in asdict(dataset.protocol).items() if value != stated[key]}

@@ -97,8 +97,6 @@ def read(
 ) -> Recording:
     """Read a file, an MNE `Raw`, or an array (channels, time).
 
-    The result holds the EMG channels, or else the fastest ones; `others` holds those at other rates.
-
     Args:
         source: A path, or an object in memory.
         fs: The rate in Hz, where the source states none. It outranks time stamps, and chooses among stated
@@ -121,6 +119,9 @@ def read(
         signal_columns: Names or indices of columns that are signal, whatever they look like.
         transposed: Whether each row is a channel.
         samples_per_row: For a table with a window in each row: how many samples of every channel it holds.
+
+    Returns:
+        A `Recording` of the EMG channels, or else the fastest ones. Its `others` holds those at other rates.
     """
     from emgtorch.data.readers.base import Request
     from emgtorch.data.readers.instruments import from_mne

@@ -1,10 +1,12 @@
 """A recording: channels at one rate, with whatever else its file holds."""
 
 import fnmatch
+import math
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from decimal import Decimal
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,10 +35,13 @@ class Event(NamedTuple):
 
 def as_label(value: Any) -> Label:
     """A label as a plain number if it is written as one, and otherwise as text."""
-    value = value.item() if isinstance(value, np.generic | Tensor) else value
+    if isinstance(value, np.generic | np.ndarray | Tensor) and math.prod(value.shape) == 1:
+        value = value.item()
     if isinstance(value, str):
         text = unicodedata.normalize("NFC", value.strip())  # macOS stores the accents of file names apart
         return int(text) if re.fullmatch(r"-?[0-9]{1,15}", text) else text
+    if not isinstance(value, int | float | Decimal) or not math.isfinite(value):
+        raise EmgtorchError(f"a label or a name is a word or a finite number, not {value!r:.60}")
     return int(value) if float(value).is_integer() else float(value)
 
 
@@ -76,6 +81,11 @@ def find_names(wanted: Sequence[str], names: Sequence[str]) -> list[int] | None:
     folded = {name.casefold(): k for k, name in enumerate(names)}
     rows = [exact.get(name, folded.get(name.casefold(), -1)) for name in wanted]
     return None if -1 in rows or len(set(rows)) < len(rows) else rows
+
+
+def match_by_position(wanted: Sequence[str], names: Sequence[str]) -> bool:
+    """Whether both sides have as many channels, and one of them has no names to match them by."""
+    return len(wanted) == len(names) and numbered(len(names)) in (list(wanted), list(names))
 
 
 def distinct(names: Sequence[str]) -> list[str]:
@@ -137,7 +147,15 @@ class Recording:
         return self.signal.shape[1] / self.fs
 
     def between(self, start: float, stop: float) -> "Recording":
-        """The samples from `start` to `stop` seconds, and at least one. It has no labels or events."""
+        """Cut out a stretch of time.
+
+        Args:
+            start: In seconds from the first sample.
+            stop: Likewise.
+
+        Returns:
+            A `Recording` of at least one sample, with no labels or events.
+        """
         first = min(round(start * self.fs), self.signal.shape[1] - 1)
         samples = self.signal[:, first : max(first + 1, round(stop * self.fs))]
         return replace(self, signal=samples, labels=None, events=[], others=[])
@@ -199,9 +217,14 @@ class Recording:
         return []
 
     def pick(self, channels: Selection, fs: float | None = None) -> "Recording":
-        """The channels with these names or patterns, such as "EMG*", in the order asked.
+        """Keep some of the channels.
 
-        Where they match at several rates, `fs` chooses. Without it, a warning says which was taken.
+        Args:
+            channels: Names, or patterns such as "EMG*".
+            fs: Chooses where they match at several rates. Without it, a warning says which was taken.
+
+        Returns:
+            A `Recording` of those channels, in the order asked.
         """
         wanted = [channels] if isinstance(channels, str | int) else list(channels)
         candidates = [self, *self.others]
@@ -228,10 +251,6 @@ class Recording:
         }
         others = [replace(candidate, others=[]) for candidate in candidates if candidate is not home]
         return replace(home, signal=home.signal[rows], others=others, guesses=self.guesses, **picked)
-
-    def __dir__(self) -> list[str]:
-        plumbing = {"at", "at_rate_of", "rows_of", "samples_of", "factors_to", "matching", "former_names"}
-        return [name for name in super().__dir__() if name not in plumbing]
 
     def __repr__(self) -> str:
         names = ", ".join(self.channels if len(self.channels) <= 4 else [*self.channels[:3], "..."])

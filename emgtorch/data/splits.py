@@ -96,12 +96,11 @@ class Split:
         counts: dict[Label, int] = {}
         for trial in trials:
             counts[trial.label] = max(counts.get(trial.label, 0), rank[trial] + 1)
-        for label in [label for label, count in counts.items() if count == 1]:
-            if trials[0].targets:
-                raise EmgtorchError(f"subject {subject} has one repetition of a movement; use split=blocks")
+        if single := [label for label, count in counts.items() if count == 1]:
+            what = f"class {single[0]!r}" if single[0] != "" else "the recording"
             raise EmgtorchError(
-                f"subject {subject}: class {label!r} has one repetition, and a split needs 2; "
-                "record another, or leave it out with data.exclude"
+                f"subject {subject}: {what} has one repetition, and a split needs 2; record another, "
+                "leave it out with data.exclude, or with targets use split=blocks"
             )
         if self.name == "kfold":
             folds = min(self.folds, max(counts.values()))
@@ -126,8 +125,6 @@ class Split:
         return fold
 
     def _by_block(self, trials: list[Trial], subject: str) -> list[Fold]:
-        if trials[0].targets is None:
-            raise EmgtorchError("split=blocks would cut contractions in pieces; it is for data with targets")
         blocks: list[Label] = list(range(1, self.folds + 1))
         return [self._around_block(trials, int(k)) for k in self._chosen("blocks", blocks, subject) or blocks]
 
@@ -149,10 +146,7 @@ class Split:
         for train, test in self._folds(dataset, subject):
             leaks.refuse_overlaps(train, test)
             train = leaks.without_copies(train, test)
-            lacking = natural_order({trial.label for trial in test} - {trial.label for trial in train})
-            if not train or (lacking and not dataset.has_targets):
-                raise EmgtorchError(
-                    f"subject {subject}: the split leaves no training repetition of the classes {lacking}"
-                )
+            if not train:
+                raise EmgtorchError(f"subject {subject}: the split leaves no training repetition")
             folds.append(Fold(train, test))
         return folds

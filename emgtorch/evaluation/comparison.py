@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 from emgtorch.errors import EmgtorchError
 from emgtorch.evaluation.statistics import paired_differences
-from emgtorch.evaluation.summary import SCORES, Score, Summary
+from emgtorch.evaluation.summary import Summary
+from emgtorch.report.tables import Table
+from emgtorch.tasks.base import Score
 
 
 class Comparison(NamedTuple):
@@ -13,8 +15,7 @@ class Comparison(NamedTuple):
 
     score: Score
     values: dict[str, list[float]]
-    header: list[str]
-    rows: list[list[str]]
+    table: Table
 
 
 def _caveats(first: Summary, second: Summary) -> list[str]:
@@ -34,37 +35,35 @@ def _caveats(first: Summary, second: Summary) -> list[str]:
     return caveats
 
 
-def difference_rows(values: Mapping[str, list[float]], score: Score) -> tuple[list[str], list[list[str]]]:
-    """The header and rows of a table of paired tests."""
-    header = [
-        "first",
-        "second",
-        "difference (points)" if score.scale == 100 else f"difference in {score.title}",
-    ]
+def difference_table(values: Mapping[str, list[float]], score: Score) -> Table:
+    """Paired tests between every two of the named lists of scores."""
+    difference = "difference (points)" if score.scale == 100 else f"difference in {score.title}"
     rows = [
-        [d.first, d.second, score.write(d.estimate), f"{d.t_test:.2g}", f"{d.wilcoxon:.2g}"]
+        [d.first, d.second, d.estimate.cell(score.scale, score.style), *d.p_values]
         for d in paired_differences(values)
     ]
-    return [*header, "p, paired t", "p, Wilcoxon"], rows
+    return Table(["first", "second", difference, "p, paired t", "p, Wilcoxon"], rows)
 
 
 def compare(runs: Mapping[str, Summary]) -> Comparison:
     """Paired tests between named runs. A last column holds any caveats."""
     (first_name, first), *_ = runs.items()
     for name, summary in runs.items():
-        same_task = bool(summary.targets) == bool(first.targets)
-        if not same_task or (summary.data, set(summary.subjects)) != (first.data, set(first.subjects)):
+        if (summary.task, summary.data, set(summary.subjects)) != (
+            first.task,
+            first.data,
+            set(first.subjects),
+        ):
             raise EmgtorchError(
                 f"{name} and {first_name} differ in their data or subjects, so they cannot be paired"
             )
     if len(first.subjects) < 2:
         raise EmgtorchError("a paired test needs at least 2 subjects, and these runs have 1")
-    headlines = {summary.headline for summary in runs.values()}
-    key = "balanced_accuracy" if len(headlines) > 1 else first.headline
+    key = first.task_type.headline(list(runs.values()))
     values = {name: [run.subjects[s].scores[key] for s in first.subjects] for name, run in runs.items()}
-    header, rows = difference_rows(values, SCORES[key])
+    header, rows = difference_table(values, first.scores[key])
     caveats = [", ".join(_caveats(runs[row[0]], runs[row[1]])) for row in rows]
     if any(caveats):
-        header.append("not comparable")
+        header = [*header, "not comparable"]
         rows = [[*row, caveat] for row, caveat in zip(rows, caveats, strict=True)]
-    return Comparison(SCORES[key], values, header, rows)
+    return Comparison(first.scores[key], values, Table(header, rows))

@@ -1,23 +1,28 @@
 """Fitting and testing one model for one subject, over the folds of a split."""
 
+import hashlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from emgtorch.data.dataset import Dataset
 from emgtorch.data.splits import Fold
 from emgtorch.data.trial import Trial
-from emgtorch.errors import EmgtorchError
+from emgtorch.errors import EmgtorchError, warn
+from emgtorch.evaluation.methods import setup_of
 from emgtorch.evaluation.plan import Plan
-from emgtorch.evaluation.sessions import sessions_of, stream_session, ways_to_compare
+from emgtorch.evaluation.scored_windows import ScoredWindows, scored_windows
+from emgtorch.evaluation.sessions import modes_to_compare, sessions_of, stream_session
+from emgtorch.evaluation.summary import Finished, ListedFold, ListedTrial, SubjectResult
 from emgtorch.heads.base import Adaptation
-from emgtorch.models.model import Model
-from emgtorch.pipeline.feature_matrix import feature_matrix
-from emgtorch.pipeline.testing import outputs_for
-from emgtorch.tasks.predictions import Predictions
+from emgtorch.models.model import Model, with_config
+from emgtorch.pipeline.cache import count_windows
+from emgtorch.pipeline.feature_matrix import feature_matrix, warn_of_short_trials
+from emgtorch.tasks.base import Predictions
 
 
 class _Sides(NamedTuple):
@@ -30,17 +35,17 @@ class _Sides(NamedTuple):
 
 @dataclass
 class Outcome:
-    """One subject's tests."""
+    """One subject's tests, with a part for each fold or session."""
 
     folds: list[Fold]
-    model: Any
+    model: Any = None
     """The last fold's."""
-    predictions: dict[str, Predictions]
-    """Under each way of adapting that was tried."""
-    without: dict[str, Predictions] = field(default_factory=dict)
+    by_mode: dict[str, list[ScoredWindows]] = field(default_factory=dict)
+    """In each adaptation mode that was tried."""
+    without: dict[str, list[ScoredWindows]] = field(default_factory=dict)
     """With each modality lost at test time, for heads that tolerate it."""
     found: dict[str, dict[str, Adaptation]] = field(default_factory=dict)
-    """What each way found in each session."""
+    """What each mode found in each session."""
 
 
 class CrossValidator:
@@ -56,92 +61,141 @@ class CrossValidator:
         """A fitted copy of the model."""
         if data.window_mask is None and self._last and self._last[0] == data.trials:
             return self._last[1]
-        copy: Any = type(self.model).from_config(self.model.config)
+        copy: Any = with_config(self.model, self.model.config)
         copy.fit(data, seed=self.plan.seed, device=self.plan.device, processes=self.plan.processes)
         self._last = (data.trials, copy) if data.window_mask is None else None
         return copy
 
     def _shuffled_masks(self, trials: Sequence[Trial]) -> Iterator[Tensor]:
-        """The test windows of each fold, stratified by class."""
+        """The test windows of each fold, stratified. Those that cannot be trained on go to the first."""
         side, split = self.data.side(trials), self.plan.split
-        y = feature_matrix(
-            self.model.config.front_end(side), side, self.data.labels, self.plan.device
-        ).y.cpu()
-        classes = torch.zeros(len(y)) if self.data.has_targets else y
+        task, front_end = self.model.task_type.of(side), self.model.config.front_end(side)
+        matrix = feature_matrix(front_end, side, task.truth, self.plan.device)
+        strata = task.objective.strata(matrix.y.cpu())
+        fold_of = torch.zeros(sum(count_windows(front_end, trial) for trial in trials), dtype=torch.long)
         generator = torch.Generator().manual_seed(self.plan.seed)
         for _ in range(split.repeats):
-            order = torch.randperm(len(y), generator=generator)
-            fold_of = order[classes[order].argsort(stable=True)].argsort() % split.folds
+            order = torch.randperm(len(strata), generator=generator)
+            fold_of[matrix.row] = order[strata[order].argsort(stable=True)].argsort() % split.folds
             yield from (fold_of == k for k in range(split.folds))
 
     def _sides(self, folds: Sequence[Fold]) -> Iterator[_Sides]:
         if self.plan.split.optimistic:
             trials = folds[0].train
             for mask in self._shuffled_masks(trials):
-                yield _Sides(self.data.side(trials, ~mask), self.data.side(trials, mask), 0)
+                yield _Sides(self.data.side(trials, ~mask), self.data.side(trials, mask), first_trial=0)
             return
         first_trial = 0
         for train, test in folds:
             yield _Sides(self.data.side(train), self.data.side(test), first_trial)
             first_trial += len(test)
 
-    def _by_trial(self, model: Model, sides: _Sides, lost: str | None = None) -> Predictions:
-        front_end = model.fitted.front_end
-        table, outputs, faulty = outputs_for(model.fitted, sides.test, self.data.labels, lost)
-        time = front_end.windowing.end_s(table.place.cpu().double())
-        trial = table.trial.cpu() + sides.first_trial
-        return Predictions(
-            table.y.cpu(), outputs, trial, time, time, table.amplitude(front_end).cpu(), faulty
+    def _by_trial(self, model: Model, sides: _Sides, lost: str | None = None) -> ScoredWindows:
+        """Each test trial is a recording of its own."""
+        task, pipeline, trials = model.task, model.pipeline, sides.test.trials
+        windowing = pipeline.front_end.windowing
+        counts = [count_windows(pipeline.front_end, trial) for trial in trials]
+        warn_of_short_trials(trials, counts, windowing)
+        mask = (
+            np.ones(sum(counts), bool) if sides.test.window_mask is None else sides.test.window_mask.numpy()
         )
+        wanted = dict(zip(trials, np.split(mask, np.cumsum(counts)[:-1]), strict=True))
+        options = task.test_options(self.plan.control)
+        states = {trial: task.start(pipeline, **options).state for trial in trials}
+        decoded = pipeline.run_trials(sides.test, states, wanted, lost)
+        parts = []
+        for number, trial in enumerate(trials, sides.first_trial):
+            places = decoded[trial].outputs.places
+            parts.append(
+                scored_windows(
+                    task,
+                    decoded[trial],
+                    truth=task.truth(trial, windowing, places),
+                    trial=np.full(len(places), number),
+                    starts_s=0.0,
+                    wanted=wanted[trial][places],
+                )
+            )
+        return ScoredWindows.joined(parts)
 
-    def _by_session(self, model: Any, sides: _Sides) -> Outcome:
+    def _test_sessions(self, sides: _Sides, outcome: Outcome) -> None:
         numbers = {trial: k for k, trial in enumerate(sides.test, sides.first_trial)}
         sessions = sessions_of(sides.test.trials, self.data.protocol, self.plan.adapt, self.plan.seed)
-        outcome = Outcome([], model, {})
-        for way in ways_to_compare(model, sessions, self.plan.adapt):
-            streamed = {session.name: stream_session(model, session, way, numbers) for session in sessions}
-            outcome.predictions[way] = Predictions.joined([part.predictions for part in streamed.values()])
-            outcome.found[way] = {name: part.found for name, part in streamed.items() if part.found}
-        return outcome
+        for mode in modes_to_compare(outcome.model, sessions, self.plan.adapt):
+            found = outcome.found.setdefault(mode, {})
+            for session in sessions:
+                streamed = stream_session(outcome.model, session, mode, self.plan.control, numbers)
+                outcome.by_mode.setdefault(mode, []).append(streamed.windows)
+                if streamed.found:
+                    found[session.name] = streamed.found
 
-    def _test(self, sides: _Sides) -> Outcome:
-        model = self.fit(sides.train)
-        is_later = self.data.protocol.set_aside and self.plan.split.name in ("later", "session", "subject")
-        if is_later or self.plan.adapt != "none":
-            return self._by_session(model, sides)
-        head = model.fitted.head
-        losable = (
-            [block.name for block in head.blocks] if head.tolerates_missing and len(head.blocks) > 1 else []
-        )
-        without = {name: self._by_trial(model, sides, name) for name in losable}
-        return Outcome([], model, {"none": self._by_trial(model, sides)}, without)
+    def _test_trials(self, sides: _Sides, outcome: Outcome) -> None:
+        model = outcome.model
+        outcome.by_mode.setdefault("none", []).append(self._by_trial(model, sides))
+        if model.pipeline.quality.spares_modalities:
+            for modality in model.pipeline.front_end.modalities:
+                outcome.without.setdefault(modality.name, []).append(
+                    self._by_trial(model, sides, modality.name)
+                )
 
     def test(self, subject: str) -> Outcome:
         """Test each fold's model on windows that it never saw."""
-        if self.data.has_targets and self.plan.adapt != "none":
-            raise EmgtorchError("adapting is for classes, and this data has targets; use adapt=none")
-        folds = self.plan.split.of(self.data, subject)
-        predictions: dict[str, list[Predictions]] = {}
-        without: dict[str, list[Predictions]] = {}
-        outcome = Outcome(folds, None, {})
-        for sides in self._sides(folds):
-            tested = self._test(sides)
-            outcome.model = tested.model
-            for gathered, new in (predictions, tested.predictions), (without, tested.without):
-                for name, part in new.items():
-                    gathered.setdefault(name, []).append(part)
-            for way, sessions in tested.found.items():
-                outcome.found.setdefault(way, {}).update(sessions)
-        outcome.predictions = {way: Predictions.joined(parts) for way, parts in predictions.items()}
-        outcome.without = {name: Predictions.joined(parts) for name, parts in without.items()}
-        if len(outcome.predictions[self.plan.adapt].truth) < 1 + self.data.has_targets:
+        outcome = Outcome(self.plan.split.of(self.data, subject))
+        for fold in outcome.folds:
+            self.model.task_type.check_fold(fold, subject)
+        is_later = self.data.protocol.set_aside and self.plan.split.name in ("later", "session", "subject")
+        for sides in self._sides(outcome.folds):
+            outcome.model = self.fit(sides.train)
+            if is_later or self.plan.adapt != "none":
+                self._test_sessions(sides, outcome)
+            else:
+                self._test_trials(sides, outcome)
+        return outcome
+
+    def score(self, outcome: Outcome, subject: str) -> Finished:
+        """The scores of a subject's tests."""
+        task, pipeline = outcome.model.task, outcome.model.pipeline
+        by_mode = {mode: ScoredWindows.joined(parts) for mode, parts in outcome.by_mode.items()}
+        predictions, left_out = by_mode[self.plan.adapt]
+        if left_out:
+            total = left_out + len(predictions.truth)
+            warn(f"subject {subject}: left out {left_out} of {total} test windows, for missing values")
+        if len(predictions.truth) < task.min_test_windows:
             raise EmgtorchError(
                 f"subject {subject} has no usable test window; see the warnings, or change the split"
             )
-        return outcome
+
+        def main_score(tests: Predictions) -> float:
+            return task.score(tests, pipeline, self.plan.control).scores[task.main_score]
+
+        without = {name: ScoredWindows.joined(parts).predictions for name, parts in outcome.without.items()}
+        tests = {mode: windows.predictions for mode, windows in by_mode.items()}
+        result = SubjectResult(
+            **vars(task.score(predictions, pipeline, self.plan.control)),
+            windows=len(predictions.truth),
+            undecided_windows=int(predictions.faulty.sum()),
+            left_out_windows=left_out,
+            curves=pipeline.head.head.curves,
+            accuracy_without={name: main_score(own) for name, own in without.items()},
+            ways={mode: main_score(own) for mode, own in tests.items()} if len(tests) > 1 else {},
+            found=outcome.found,
+            setup=setup_of(outcome.model, outcome.folds, _tested_trials(outcome.folds, predictions)),
+            tested=_digest_of(_tested_trials(outcome.folds, predictions)),
+            folds=[ListedFold(*([*map(ListedTrial.of, side)] for side in fold)) for fold in outcome.folds],
+        )
+        return Finished(result, tests)
 
     def model_to_keep(self, outcome: Outcome, subject: str) -> Any:
         """Where every window was tested, the model may learn from all of them."""
         if len(outcome.folds) > 1 or self.plan.split.optimistic:
             return self.fit(self.data.side(self.data.of(subject)))
         return outcome.model
+
+
+def _tested_trials(folds: Sequence[Fold], predictions: Predictions) -> list[Trial]:
+    trials = [trial for fold in folds for trial in fold.test]
+    return [trials[k] for k in predictions.trial.unique().tolist()]
+
+
+def _digest_of(trials: Sequence[Trial]) -> str:
+    return hashlib.sha256(repr(sorted((t.digest, str(t.label)) for t in trials)).encode()).hexdigest()

@@ -11,22 +11,10 @@ from emgtorch.data.dataset import Dataset
 from emgtorch.data.splits import Split
 from emgtorch.errors import EmgtorchError
 from emgtorch.options import build, unknown
-from emgtorch.tasks.classification.postprocessing import Voter
+from emgtorch.tasks.base import Control
 
 AdaptationMode = Literal["none", "stream", "unlabelled", "labelled"]
 ADAPTATION_MODES: tuple[AdaptationMode, ...] = get_args(AdaptationMode)
-
-
-@dataclass(frozen=True)
-class Control:
-    """Post-processing, reported beside the plain accuracy. `rest` is the class that moves nothing."""
-
-    vote: int = 1
-    reject: float = 0.0
-    rest: int | str | None = None
-
-    def __post_init__(self) -> None:
-        Voter(self.vote, self.reject)
 
 
 @dataclass(frozen=True)
@@ -37,7 +25,7 @@ class Plan:
     adapt: AdaptationMode = "none"
     control: Control = field(default_factory=Control)
     seed: int = 0
-    device: torch.device = torch.device("cpu")  # noqa: RUF009  (it is immutable)
+    device: torch.device = torch.device("cpu")  # noqa: RUF009  (It is immutable.)
     processes: int = 1
 
     def __post_init__(self) -> None:
@@ -62,5 +50,6 @@ def split_for(data: Dataset, split: Split | str | Mapping[str, Any] | None) -> S
         if isinstance(value, str) and value.startswith("${data.protocol."):
             settings[key] = getattr(data.protocol, value.removeprefix("${data.protocol.").removesuffix("}"))
     if name == "holdout" and data.protocol.split == "blocks":
-        settings["test"] = None  # the protocol's are blocks, not repetitions
+        # The protocol names blocks, and not repetitions.
+        settings["test"] = None
     return build("split", Split, settings | given)

@@ -4,46 +4,64 @@ from collections.abc import Mapping
 from typing import Any
 
 from emgtorch.evaluation.adaptation_report import add_adaptation
-from emgtorch.evaluation.estimate import FEWEST_FOR_AN_INTERVAL
+from emgtorch.evaluation.methods import methods_paragraph, setup_rows
+from emgtorch.evaluation.statistics import FEWEST_FOR_AN_INTERVAL
 from emgtorch.evaluation.summary import Summary
 from emgtorch.report import figures
 from emgtorch.report.page import Report
-from emgtorch.tasks.classification.report import add_classes
-from emgtorch.tasks.predictions import Predictions
-from emgtorch.tasks.regression.report import add_targets
+from emgtorch.report.tables import Table, rounded
+from emgtorch.tasks.base import Predictions
 
 OPTIMISTIC = (
     "Windows were shuffled, so one contraction lands on both sides of the split. The results are optimistic."
 )
 
 
-def score_rows(summary: Summary) -> tuple[list[str], list[list[Any]]]:
-    """The header and rows of the table by subject, with the mean last."""
+def subjects_table(summary: Summary) -> Table:
+    """Each subject's scores, with the mean last."""
     scores = summary.scores
     units = set(summary.targets.values())
     unit = f" ({min(units)})" if len(units) == 1 and min(units) else ""
-    header = [
-        "subject",
-        *(score.heading + (unit if name in ("rmse", "jitter") else "") for name, score in scores.items()),
-    ]
+    headings = [score.heading + (unit if score.has_unit else "") for score in scores.values()]
     rows: list[list[Any]] = [
-        [subject, *(float(score.write(result.scores[name])) for name, score in scores.items())]
+        [
+            subject,
+            *(rounded(score.scale * result.scores[name], score.style) for name, score in scores.items()),
+        ]
         for subject, result in summary.subjects.items()
     ]
-    return header, [*rows, ["mean", *(score.write(summary.estimate(name)) for name, score in scores.items())]]
+    return Table(["subject", *headings], [*rows, ["mean", *map(summary.cell, scores)]])
+
+
+def _per_cent(share: float) -> str:
+    return f"{100 * share:.1f}%" if share >= 0.001 else f"{100 * share:.1g}%"
+
+
+def unscored_shares(summary: Summary) -> list[str]:
+    """The shares of test windows that got no decision, and that were left out, where they are not zero."""
+    shares = {"got no decision": summary.undecided, "were left out for missing samples": summary.left_out}
+    return [f"{_per_cent(share)} of the test windows {fate}" for fate, share in shares.items() if share]
 
 
 def _headline(summary: Summary) -> str:
-    count = len(summary.subjects)
-    score = summary.scores[summary.headline]
-    value = score.write(summary.estimate(summary.headline))
+    count, score, value = (
+        len(summary.subjects),
+        summary.scores[summary.headline],
+        summary.cell(summary.headline),
+    )
     name = (
         score.title[0].upper() + score.title[1:] + (" by window, in per cent," if score.scale == 100 else "")
     )
     if count == 1:
-        return f"{name} is {value}. It rests on one subject, and says nothing of others."
-    doubt = "range" if count < FEWEST_FOR_AN_INTERVAL else "95% confidence interval"
-    return f"{name} is {value}: the mean and {doubt} of {count} subjects."
+        headline = f"{name} is {value}. It rests on one subject, and says nothing of others."
+    else:
+        doubt = "range" if count < FEWEST_FOR_AN_INTERVAL else "95% confidence interval"
+        headline = f"{name} is {value}: the mean and {doubt} of {count} subjects."
+    if shares := unscored_shares(summary):
+        headline += f" {', and '.join(shares)}."
+    if summary.undecided:
+        headline += " No decision counts as an error."
+    return headline
 
 
 def _add_curves(report: Report, summary: Summary) -> None:
@@ -63,7 +81,7 @@ def _add_curves(report: Report, summary: Summary) -> None:
 
 
 def run_report(summary: Summary, predictions: Mapping[str, Mapping[str, Predictions]]) -> Report:
-    """`predictions` holds each subject's test windows under each way of adapting."""
+    """`predictions` holds each subject's test windows in each adaptation mode."""
     report = Report(f"{summary.model} on {summary.data_title}", summary.credit, summary.simulated)
     if summary.split.optimistic:
         report.flags.append(OPTIMISTIC)
@@ -80,15 +98,14 @@ def run_report(summary: Summary, predictions: Mapping[str, Mapping[str, Predicti
         "Two ends stand for one that meets a limit of the score."
     )
     few = len(summary.subjects) < FEWEST_FOR_AN_INTERVAL
-    report.table("Subjects", *score_rows(summary), "" if few else note)
+    report.table("Subjects", *subjects_table(summary), "" if few else note)
     tested = {subject: ways[summary.adapt] for subject, ways in predictions.items() if ways}
-    if summary.targets:
-        add_targets(report, summary, tested)
-    else:
-        add_adaptation(report, summary, predictions)
-        add_classes(report, summary, tested)
-    score = summary.scores["r2" if summary.targets else "accuracy"]
+    add_adaptation(report, summary, predictions)
+    summary.task_type.add_to_report(report, summary, tested)
+    score = summary.scores[summary.task_type.main_score]
     for lost, value in summary.means("accuracy_without").items():
         report.findings.append(f"With {lost} lost at test time, {score.heading} is {score.write(value)}.")
     _add_curves(report, summary)
+    report.table("What was run", ["item", "value"], setup_rows(summary), is_prose=True)
+    report.paragraph("Methods", methods_paragraph(summary), "A paragraph to start a paper's methods from.")
     return report

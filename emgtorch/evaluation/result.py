@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from emgtorch.errors import EmgtorchError
-from emgtorch.evaluation import comparison as pairing
-from emgtorch.evaluation.prediction_table import prediction_table
-from emgtorch.evaluation.subject_files import Finished, write_model, write_subject
-from emgtorch.evaluation.summary import Summary
+from emgtorch.evaluation import comparison
+from emgtorch.evaluation.report import run_report, unscored_shares
+from emgtorch.evaluation.summary import Finished, Summary, write_subject
 from emgtorch.models.loading import load
-from emgtorch.models.model import Model
+from emgtorch.models.model import Model, describe
+from emgtorch.models.storage import MODEL_FILE, as_text
 from emgtorch.ownership import OwnedFolder, file_name
 from emgtorch.report.tables import csv_text
 from emgtorch.runs import tracking
@@ -27,7 +27,18 @@ if TYPE_CHECKING:
 
     from emgtorch.report.page import Report
 
-_PUBLIC = "accuracy", "compare", "figures", "models", "predictions", "r2", "save", "scores", "warnings"
+
+def _prediction_rows(summary: Summary, finished: Finished) -> pd.DataFrame:
+    predictions = finished.predictions[summary.adapt]
+    trials = pd.DataFrame([asdict(trial) for fold in finished.result.folds for trial in fold.test])
+    table = trials.drop(columns="label").iloc[predictions.trial.numpy()].reset_index(drop=True)
+    columns = summary.task_type.prediction_columns(summary, finished.result, predictions)
+    return pd.concat([table, pd.DataFrame({"time_s": predictions.time.numpy().round(6), **columns})], axis=1)
+
+
+def write_model(folder: OwnedFolder, name: str, model: Model) -> None:
+    """Write models/NAME."""
+    model.save(folder.reserve(f"models/{file_name(name)}/{MODEL_FILE}").parent, overwrite=True)
 
 
 class Result:
@@ -63,7 +74,7 @@ class Result:
 
     @property
     def scores(self) -> pd.DataFrame:
-        """One row for each subject. With `adapt`, it has a column for each way."""
+        """One row for each subject. With `adapt`, it has a column for each mode."""
         rows = {
             subject: result.scores
             | {"windows": result.windows}
@@ -74,8 +85,12 @@ class Result:
 
     @property
     def predictions(self) -> pd.DataFrame:
-        """One row for each test window."""
-        return prediction_table(self.summary, self._finished)
+        """One row for each test window, timed at its end within its trial."""
+        # The subjects of a format 1 run have no windows.
+        tables = [
+            _prediction_rows(self.summary, done) for done in self._finished.values() if done.predictions
+        ]
+        return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=["subject"])
 
     @property
     def warnings(self) -> list[str]:
@@ -95,8 +110,6 @@ class Result:
     @cached_property
     def report(self) -> "Report":
         """The findings, tables and figures."""
-        from emgtorch.evaluation.report import run_report
-
         return run_report(
             self.summary, {subject: done.predictions for subject, done in self._finished.items()}
         )
@@ -107,41 +120,33 @@ class Result:
         return dict(self.report.figures)
 
     def compare(self, *others: "Result") -> pd.DataFrame:
-        """Paired tests over the subjects between every two of these results, corrected by Holm's method."""
+        """Run paired tests over the subjects, between every two results.
+
+        Args:
+            others: Results on the same data and subjects.
+
+        Returns:
+            A row for each pair: the difference, its 95% interval, and p-values corrected by Holm's method.
+        """
         if not others:
             raise EmgtorchError("give one or more other results to compare with")
         runs: dict[str, Summary] = {}
         for number, result in enumerate([self, *others], 1):
             name = result.summary.model
             runs[f"{name} ({number})" if name in runs else name] = result.summary
-        comparison = pairing.compare(runs)
-        table = pd.DataFrame(comparison.rows, columns=comparison.header)
-        return table.astype({"p, paired t": float, "p, Wilcoxon": float})
-
-    def write(self, folder: OwnedFolder) -> None:
-        """Write the files that cover all subjects. metrics.json comes last, and marks the run as finished."""
-        summary = self.summary
-        folds = {
-            subject: [asdict(fold) for fold in result.folds] for subject, result in summary.subjects.items()
-        }
-        folder.write(
-            "split.json",
-            result_text({**asdict(summary.split), "simulated": summary.simulated, "subjects": folds}),
-        )
-        folder.write("predictions.csv", csv_text(self.predictions))
-        self.report.write(folder)
-        if "confusion" in self.report.images:
-            folder.write("confusion.png", self.report.images["confusion"])
-        folder.write("metrics.json", result_text(summary.to_json()))
+        return comparison.compare(runs).table.frame()
 
     def save(self, folder: str | Path, overwrite: bool = False) -> None:
-        """Write what a run of `train.py` writes: the report, its figures and tables, the metrics and the
-        models.
+        """Write what a run of `train.py` writes: the report, its figures and tables, metrics and models.
+
+        Args:
+            folder: Where to write.
+            overwrite: Replace a run that is there.
         """
         models = self.models
         try:
             for model in models.values():
-                model.check_can_be_saved()
+                as_text(describe(model.pipeline))
         except EmgtorchError as error:
             raise EmgtorchError(f"the models cannot be saved: {error}") from error
         with run_folder(Path(folder).expanduser(), self._config, overwrite) as owned:
@@ -151,10 +156,14 @@ class Result:
                 write_model(owned, name, model)
             for subject, finished in self._finished.items():
                 write_subject(owned, subject, finished)
-            self.write(owned)
+            write_run(self, owned)
 
     def log(self, wandb_run: Any) -> None:
-        """Log the scores, curves and report to an open run of W&B."""
+        """Log the scores, curves and report.
+
+        Args:
+            wandb_run: An open run of W&B.
+        """
         tracking.log_metrics(wandb_run, self.summary)
         self.report.log(wandb_run)
 
@@ -163,16 +172,28 @@ class Result:
         look = "width: 100%; height: 40em; border: 0; background: white"
         return f'<iframe sandbox title="report" srcdoc="{page}" style="{look}"></iframe>'
 
-    def __dir__(self) -> list[str]:
-        return [name for name in _PUBLIC if name != ("accuracy" if self.summary.targets else "r2")]
-
     def __repr__(self) -> str:
         summary = self.summary
         score = summary.scores[summary.headline]
         subjects = f"{len(summary.subjects)} subject" + ("s" if len(summary.subjects) > 1 else "")
         split = "shuffled, so optimistic" if summary.split.optimistic else summary.split.name
-        value = score.write(summary.estimate(summary.headline))
+        value = "; ".join([str(summary.cell(summary.headline)), *unscored_shares(summary)])
         return (
             f"<Result of {summary.model} on {summary.data_title}, {subjects}, {split}: "
             f"{score.heading} {value}>"
         )
+
+
+def write_run(result: Result, folder: OwnedFolder) -> None:
+    """Write the files that cover all subjects. metrics.json comes last, and marks the run as finished."""
+    summary = result.summary
+    folds = {subject: [asdict(fold) for fold in result.folds] for subject, result in summary.subjects.items()}
+    folder.write(
+        "split.json",
+        result_text({**asdict(summary.split), "simulated": summary.simulated, "subjects": folds}),
+    )
+    folder.write("predictions.csv", csv_text(result.predictions))
+    result.report.write(folder)
+    if "confusion" in result.report.images:
+        folder.write("confusion.png", result.report.images["confusion"])
+    folder.write("metrics.json", result_text(summary.to_json()))

@@ -1,7 +1,7 @@
 """Testing a model on a data set: one fit for each subject and fold."""
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, nullcontext
 from dataclasses import replace
 from pathlib import Path
@@ -9,40 +9,37 @@ from typing import Any
 
 import torch
 
+from emgtorch import __version__
 from emgtorch.data.dataset import Dataset
-from emgtorch.data.recording import as_label
 from emgtorch.data.splits import Split
+from emgtorch.data.trial import Trial
 from emgtorch.devices import check_processes, choose_device
-from emgtorch.errors import EmgtorchError, noting_warnings, warn
+from emgtorch.errors import EmgtorchError, noting_warnings
 from emgtorch.evaluation.cross_validation import CrossValidator
 from emgtorch.evaluation.description import config_of, user_code
-from emgtorch.evaluation.plan import AdaptationMode, Control, Plan, split_for
-from emgtorch.evaluation.result import Result
-from emgtorch.evaluation.subject_files import Finished, read_subject, write_model, write_subject
-from emgtorch.evaluation.subject_result import data_digest, score
-from emgtorch.evaluation.summary import Summary
+from emgtorch.evaluation.plan import AdaptationMode, Plan, split_for
+from emgtorch.evaluation.result import Result, write_model, write_run
+from emgtorch.evaluation.summary import Finished, Summary, read_subject, write_subject
 from emgtorch.heads.registry import make_head
 from emgtorch.kernels.backend import backend_for
 from emgtorch.models import storage
-from emgtorch.models.model import Model
-from emgtorch.ownership import OwnedFolder
-from emgtorch.pipeline.reuse import remembering
+from emgtorch.models.model import Model, check_suits
+from emgtorch.options import plain
+from emgtorch.ownership import OwnedFolder, file_name
+from emgtorch.pipeline.cache import remembering
 from emgtorch.runs.folder import run_folder
+from emgtorch.tasks.base import Control
 from emgtorch.terminal import track
 
 EVERYONE = "everyone"
 _PROTOCOLS_REST: Any = object()
 
 
-def _warn_of_gaps(data: Dataset, control: Control) -> None:
-    if data.has_targets:
-        return
-    if control.rest is not None and as_label(control.rest) not in data.labels:
-        warn(f"control.rest {control.rest!r} is not among the classes")
-    for subject in data.subjects:
-        present = {trial.label for trial in data.of(subject)}
-        if lacking := [label for label in data.labels if label not in present]:
-            warn(f"subject {subject} lacks the classes {lacking}, so its task is easier than the others'")
+def _data_digest(trials: Sequence[Trial]) -> str:
+    """A hash of the trials' samples and what they are labelled as."""
+    return hashlib.sha256(
+        repr([(t.digest, t.label, t.repetition, t.session) for t in trials]).encode()
+    ).hexdigest()
 
 
 class _Run:
@@ -58,25 +55,41 @@ class _Run:
 
     def _digest(self, subject: str) -> str:
         data = self.validator.data
-        digest = data_digest(data.trials if self.validator.plan.split.name == "subject" else data.of(subject))
+        digest = _data_digest(
+            data.trials if self.validator.plan.split.name == "subject" else data.of(subject)
+        )
         code = user_code(self.validator.model.config)
         return hashlib.sha256(repr((digest, code)).encode()).hexdigest() if code else digest
 
-    def _resumed(self, subject: str) -> Finished | None:
-        finished = self.folder and read_subject(self.folder, subject)
-        if self.folder and finished:
-            if None in user_code(self.validator.model.config):
-                raise EmgtorchError(
-                    f"{self.folder.path} holds a run whose parts may have been edited since; "
-                    f"{self.folder.advice}, or overwrite it"
-                )
-            if finished.result.data != self._digest(subject):
-                raise EmgtorchError(
-                    f"{self.folder.path} holds a run on other recordings of subject {subject}, "
-                    "or with other code "
-                    f"of your own; {self.folder.advice}, or add overwrite=true"
-                )
-        return finished or None
+    def _protocol(self, subject: str) -> dict[str, Any]:
+        """What the data says of itself, besides its samples, that decides a result."""
+        data = self.validator.data
+        first = data.of(subject)[0]
+        named = [*first.signals.values(), *filter(None, [first.targets])]
+        return {
+            "layout": self.validator.model.config.layout_for(data),
+            **{name: plain(getattr(data.protocol, name)) for name in ("set_aside", "untested", "trained_on")},
+            "modalities": list(first.signals),
+            "channels": [recording.channels for recording in named],
+            "units": [recording.units for recording in named],
+        }
+
+    def _check_same_work(self, folder: OwnedFolder, subject: str, finished: Finished) -> None:
+        advice = f"{folder.advice}, or add overwrite=true"
+        if None in user_code(self.validator.model.config):
+            raise EmgtorchError(f"{folder.path} holds a run whose parts may have been edited since; {advice}")
+        if finished.result.data != self._digest(subject):
+            raise EmgtorchError(
+                f"{folder.path} holds a run on other recordings of subject {subject}, "
+                f"or with other code of your own; {advice}"
+            )
+        before, now = finished.result.protocol, self._protocol(subject)
+        saved = folder.path / "models" / file_name(subject)
+        if not before and saved.is_dir():
+            # Before format 3, only the saved model tells the layout.
+            before = {"layout": storage.read_model(saved).description["layout"]}
+        if changed := [name for name, value in before.items() if now[name] != value]:
+            raise EmgtorchError(f"{folder.path} holds a run whose data had another {changed[0]}; {advice}")
 
     def keep(self, name: str, model: Model) -> None:
         if self.folder:
@@ -85,16 +98,18 @@ class _Run:
             self.models[name] = model
 
     def finish(self, subject: str) -> Finished:
-        if finished := self._resumed(subject):
+        if self.folder and (finished := read_subject(self.folder, subject)):
+            self._check_same_work(self.folder, subject, finished)
             return finished
         validator = self.validator
         with remembering(), noting_warnings() as warnings:
             outcome = validator.test(subject)
-            result = score(outcome, validator.data, validator.plan)
+            result, predictions = validator.score(outcome, subject)
             self.keep(subject, validator.model_to_keep(outcome, subject))
-        finished = Finished(
-            replace(result, data=self._digest(subject), warnings=warnings), outcome.predictions
+        result = replace(
+            result, data=self._digest(subject), protocol=self._protocol(subject), warnings=warnings
         )
+        finished = Finished(result, predictions)
         if self.folder:
             write_subject(self.folder, subject, finished)
         return finished
@@ -103,9 +118,9 @@ class _Run:
 def _summary(
     model: Model, data: Dataset, plan: Plan, finished: Mapping[str, Finished], warnings: list[str]
 ) -> Summary:
-    named = [trial.targets for trial in data if trial.targets]
     of_subjects = [message for done in finished.values() for message in done.result.warnings]
     return Summary(
+        task=model.task_type.name,
         model=model.config.title,
         data=data.name,
         credit=data.credit,
@@ -116,25 +131,23 @@ def _summary(
         backend=backend_for(plan.device),
         control=plan.control,
         subjects={subject: done.result for subject, done in finished.items()},
-        labels=[] if data.has_targets else data.labels,
-        targets={
-            name: unit
-            for targets in named
-            for name, unit in zip(targets.channels, targets.units, strict=True)
-        },
+        **model.task_type.summarise(data),
+        seed=plan.seed,
+        version=__version__,
         adapt=plan.adapt,
         warnings=list(dict.fromkeys([*data.warnings, *warnings, *of_subjects])),
     )
 
 
 def _run(model: Model, data: Dataset, plan: Plan, folder: OwnedFolder | None, progress: bool) -> Result:
-    if folder:  # refuse a part that cannot be saved before the work, and not after it
+    if folder:
+        # A part that cannot be saved is refused before the work, and not after it.
         storage.as_text(model.config.front_end(data).describe() | {"head": make_head(model.config.head).spec})
     run = _Run(model, data, plan, folder)
     subjects = plan.split.tested_subjects(data)
     across_subjects = plan.split.name == "subject"
     with noting_warnings() as warnings:
-        _warn_of_gaps(data, plan.control)
+        model.task_type.check_data(data, plan.split, plan.control)
     with remembering() if across_subjects else nullcontext():
         finished = {
             subject: run.finish(subject)
@@ -145,7 +158,7 @@ def _run(model: Model, data: Dataset, plan: Plan, folder: OwnedFolder | None, pr
     summary = _summary(model, data, plan, finished, warnings)
     result = Result(summary, finished, run.models, config_of(model.config, data, plan))
     if folder:
-        result.write(folder)
+        write_run(result, folder)
     return result
 
 
@@ -168,7 +181,8 @@ def evaluate(
 ) -> Result:
     """Fit copies of a model for each subject, and test them on repetitions that they never saw.
 
-    It gives the numbers that `train.py` gives. It leaves `model` as it is, and writes nothing unless asked.
+    It gives the numbers that `train.py` gives, from the decisions that `predict` makes. It leaves `model` as
+    it is, and writes nothing unless asked.
 
     Args:
         model: A `Decoder` or a `Regressor`, fitted or not.
@@ -186,16 +200,21 @@ def evaluate(
         overwrite: Replace another run in that folder, once this one has finished.
         wandb_run: An open run of W&B to log to.
         progress: Show a progress bar.
+
+    Returns:
+        A `Result`, with the scores, each test window, the fitted models and the report.
     """
     if not isinstance(model, Model) or not isinstance(data, Dataset):
         raise EmgtorchError("evaluate takes a Decoder or a Regressor, and then a Dataset")
+    check_suits(type(model), data)
+    if adapt != "none":
+        model.task_type.require_classes("adapting")
     data = data.trimmed()
     chosen = split_for(data, split)
     if rest is _PROTOCOLS_REST:
         rest = data.protocol.rest if data.protocol.rest in data.labels else None
-    control = Control(
-        1 if chosen.optimistic else vote, reject, rest
-    )  # shuffled windows have no order to vote over
+    # Shuffled windows have no order to vote over.
+    control = Control(1 if chosen.optimistic else vote, reject, rest)
     plan = Plan(chosen, adapt, control, seed, choose_device(device), processes)
     check_processes(plan.processes, plan.device)
     with ExitStack() as stack:

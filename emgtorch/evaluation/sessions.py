@@ -1,8 +1,8 @@
 """Testing a later session as a user meets it: one unbroken stream, after a short recording at most."""
 
 import warnings
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -13,9 +13,11 @@ from emgtorch.data.repetitions import repetition_ranks
 from emgtorch.data.trial import Trial
 from emgtorch.errors import EmgtorchError, EmgtorchWarning
 from emgtorch.evaluation.plan import AdaptationMode
+from emgtorch.evaluation.scored_windows import ScoredWindows, scored_windows
 from emgtorch.heads.base import NOT_ADAPTIVE, Adaptation
-from emgtorch.models.decoder import Decoder
-from emgtorch.tasks.predictions import Predictions
+from emgtorch.pipeline.stages import Chunk
+from emgtorch.pipeline.stream import whole_signal
+from emgtorch.tasks.base import Control
 
 
 class HeldOutSession(NamedTuple):
@@ -27,16 +29,16 @@ class HeldOutSession(NamedTuple):
 
 
 class Streamed(NamedTuple):
-    """A session under one way of adapting."""
+    """A session in one adaptation mode."""
 
-    predictions: Predictions
+    windows: ScoredWindows
     found: Adaptation | None
 
 
 def sessions_of(
     trials: Sequence[Trial], protocol: Protocol, adapt: AdaptationMode, seed: int
 ) -> list[HeldOutSession]:
-    """Each session's first repetition of each class is set aside, if the protocol or the way asks."""
+    """Each session's first repetition of each class is set aside, if the protocol or the mode asks."""
     sets_aside = protocol.set_aside or adapt in ("unlabelled", "labelled")
     generator = np.random.default_rng(seed)
     sessions = []
@@ -49,20 +51,19 @@ def sessions_of(
         if not tested:
             raise EmgtorchError(
                 f"subject {present[0].subject}: session {name} has one test repetition of each class, "
-                "and adapting "
-                "sets that aside; use adapt=stream, or test on more repetitions"
+                "and adapting sets that aside; use adapt=stream, or test on more repetitions"
             )
         sessions.append(HeldOutSession(name, set_aside, tested))
     return sessions
 
 
-def ways_to_compare(
-    decoder: Decoder, sessions: Sequence[HeldOutSession], adapt: AdaptationMode
+def modes_to_compare(
+    model: Any, sessions: Sequence[HeldOutSession], adapt: AdaptationMode
 ) -> list[AdaptationMode]:
-    """The way asked for, and beside it each other that the model and the sessions allow."""
+    """The mode asked for, and beside it each other that the model and the sessions allow."""
     if adapt == "none":
         return ["none"]
-    adapts = decoder.fitted.head.adapts
+    adapts = model.pipeline.head.head.adapts
     if adapt != "labelled" and not adapts:
         raise EmgtorchError(f"{NOT_ADAPTIVE}, or use adapt=labelled")
     has_recording = bool(sessions[0].set_aside)
@@ -72,55 +73,57 @@ def ways_to_compare(
         "unlabelled": adapts and has_recording,
         "labelled": has_recording,
     }
-    return [way for way, is_allowed in allowed.items() if is_allowed]
+    return [mode for mode, is_allowed in allowed.items() if is_allowed]
 
 
-def _joined(decoder: Decoder, trials: Sequence[Trial]) -> dict[str, Recording]:
+def _joined(model: Any, trials: Sequence[Trial]) -> dict[str, Recording]:
     signals = {}
-    for modality in decoder.fitted.front_end.modalities:
+    for modality in model.pipeline.front_end.modalities:
         samples = torch.cat([modality.accept(trial.held(modality.name)) for trial in trials], 1)
         signals[modality.name] = Recording(samples, modality.fs, modality.channels, modality.units)
     return signals
 
 
-def _adapted(decoder: Decoder, session: HeldOutSession, way: AdaptationMode) -> Decoder:
-    with warnings.catch_warnings(action="ignore", category=EmgtorchWarning):  # the report says what it found
-        if way == "unlabelled":
-            return decoder.adapt([_joined(decoder, session.set_aside)])
-        if way == "labelled":
-            signals = [_joined(decoder, [trial]) for trial in session.set_aside]
-            return decoder.adapt(signals, [trial.label for trial in session.set_aside])
-    return decoder
+def _adapted(model: Any, session: HeldOutSession, mode: AdaptationMode) -> Any:
+    # The report says what it found.
+    with warnings.catch_warnings(action="ignore", category=EmgtorchWarning):
+        if mode == "unlabelled":
+            return model.adapt([_joined(model, session.set_aside)])
+        if mode == "labelled":
+            signals = [_joined(model, [trial]) for trial in session.set_aside]
+            return model.adapt(signals, [trial.label for trial in session.set_aside])
+    return model
 
 
 def stream_session(
-    decoder: Decoder, session: HeldOutSession, way: AdaptationMode, numbers: dict[Trial, int]
+    model: Any, session: HeldOutSession, mode: AdaptationMode, control: Control, numbers: Mapping[Trial, int]
 ) -> Streamed:
     """Only windows inside one trial count. `numbers` gives each trial's index in the predictions."""
-    adapted = _adapted(decoder, session, way)
-    signals = _joined(decoder, session.tested)
-    if way == "stream":
-        stream = adapted.stream(adapt=True)
-        decisions, found = stream.push(signals), stream.adaptation
-    else:
-        decisions, found = adapted.predict(signals), adapted.adaptation
+    adapted = _adapted(model, session, mode)
+    task, pipeline = adapted.task, adapted.pipeline
+    options = task.test_options(control) | ({"adapt": True} if mode == "stream" else {})
+    stream = task.start(pipeline, **options)
+    decoded = pipeline.run(Chunk(stream.state, whole_signal(pipeline, _joined(model, session.tested))))
 
-    front_end = decoder.fitted.front_end
-    main = front_end.modalities[0]
+    windowing, main = pipeline.front_end.windowing, pipeline.front_end.modalities[0]
     lengths = np.array([trial.held(main.name).signal.shape[1] for trial in session.tested])
     ends = lengths.cumsum()
-    firsts = np.array([front_end.windowing.start(k, main.fs) for k in range(len(decisions.times))])
+    firsts = np.array([windowing.start(place, main.fs) for place in decoded.outputs.places.tolist()])
     owners = np.searchsorted(ends, firsts, "right")
-    inside = firsts + front_end.windowing.length(main.fs) <= ends[owners]
-    owners, elapsed = owners[inside], decisions.times[inside]
-    outputs = torch.from_numpy(decisions.probabilities[inside])
-    predictions = Predictions(
-        truth=torch.tensor([decoder.labels.index(trial.label) for trial in session.tested])[owners],
-        outputs=outputs,
-        trial=torch.tensor([numbers[trial] for trial in session.tested])[owners],
-        time=torch.from_numpy(elapsed - (ends - lengths)[owners] / main.fs),
-        elapsed=torch.from_numpy(elapsed),
-        amplitude=torch.zeros(len(outputs)),
-        faulty=outputs[:, 0].isnan(),
+    is_inside = firsts + windowing.length(main.fs) <= ends[owners]
+    truths = []
+    for k, trial in enumerate(session.tested):
+        # A window of the stream may start between two of the trial's own, and takes the truth of the nearest.
+        steps = (firsts[owners == k] - (ends[k] - lengths[k])) / main.fs * 1000 / windowing.step_ms
+        truths.append(task.truth(trial, windowing, steps.round().astype(int)))
+    windows = scored_windows(
+        task,
+        decoded,
+        truth=torch.cat(truths),
+        trial=np.array([numbers[trial] for trial in session.tested])[owners],
+        starts_s=(ends - lengths)[owners] / main.fs,
+        wanted=is_inside,
     )
-    return Streamed(predictions, found)
+    if mode == "stream":
+        return Streamed(windows, stream.adaptation)
+    return Streamed(windows, None if adapted is model else adapted.adaptation)

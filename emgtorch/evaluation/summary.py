@@ -1,71 +1,132 @@
-"""A whole run's scores: the contents of metrics.json."""
+"""What a run stores: each subject's result, and the summary of them all that is metrics.json."""
 
-import math
 import statistics
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import safetensors.torch
 
 from emgtorch.data.recording import Label
 from emgtorch.data.splits import Split
+from emgtorch.data.trial import Trial
 from emgtorch.data.windowing import Windowing
 from emgtorch.errors import EmgtorchError
-from emgtorch.evaluation.estimate import Estimate
-from emgtorch.evaluation.plan import Control
-from emgtorch.evaluation.subject_result import SubjectResult
+from emgtorch.evaluation.statistics import Estimate
+from emgtorch.heads.base import Adaptation, Curve, within
+from emgtorch.ownership import OwnedFolder, file_name
 from emgtorch.records import from_json
-from emgtorch.runs.formats import read_result
-
-_UNBALANCED = 2.0  # times the windows of the rarest class, in the commonest
-
-
-class Score(NamedTuple):
-    """How one kind of score is named, bounded and written."""
-
-    title: str
-    least: float = 0.0
-    most: float = 1.0
-    scale: float = 100.0
-    style: str = ".1f"
-
-    @property
-    def heading(self) -> str:
-        return f"{self.title} (%)" if self.scale == 100 else self.title
-
-    def write(self, value: float | Estimate) -> str:
-        """A value or an estimate, without its unit."""
-        return (
-            value.text(self.scale, self.style)
-            if isinstance(value, Estimate)
-            else format(self.scale * value, self.style)
-        )
+from emgtorch.report.tables import Number
+from emgtorch.runs.formats import read_metrics, read_subject_result, result_text
+from emgtorch.tasks.base import Control, Predictions, Score, Scores, Task
+from emgtorch.tasks.registry import TASKS
 
 
-CLASS_SCORES = {
-    "accuracy": Score("accuracy"),
-    "balanced_accuracy": Score("balanced accuracy"),
-    "f1": Score("F1"),
-    "sensitivity": Score("sensitivity"),
-    "specificity": Score("specificity"),
-    "precision": Score("precision"),
-}
-TARGET_SCORES = {
-    "r2": Score("R²", -math.inf, 1, 1, ".3f"),
-    "rmse": Score("RMSE", 0, math.inf, 1, ".3g"),
-    "nrmse": Score("RMSE over the range", 0, math.inf),
-    "correlation": Score("correlation", -1, 1, 1, ".3f"),
-    "lag_ms": Score("lag (ms)", -math.inf, math.inf, 1, ".0f"),
-    "jitter": Score("jitter at rest", 0, math.inf, 1, ".3g"),
-}
-SCORES = CLASS_SCORES | TARGET_SCORES
+@dataclass(frozen=True)
+class ListedTrial:
+    """A trial, without its samples."""
+
+    subject: str
+    session: str
+    label: Label
+    repetition: Label
+    source: str
+
+    @classmethod
+    def of(cls, trial: Trial) -> "ListedTrial":
+        return cls(trial.subject, trial.session, trial.label, trial.repetition, trial.source)
+
+
+@dataclass(frozen=True)
+class ListedFold:
+    """The two sides of a fold."""
+
+    train: list[ListedTrial]
+    test: list[ListedTrial]
+
+
+@dataclass(kw_only=True)
+class SubjectResult(Scores):
+    """One subject's scores, and what they were made from. Fields that an older run lacks are empty."""
+
+    windows: int
+    """How many test windows were scored."""
+    undecided_windows: int = 0
+    """How many of those got no decision or estimate."""
+    left_out_windows: int = 0
+    """How many others had missing samples or targets, and were not scored."""
+    curves: dict[str, Curve]
+    accuracy_without: dict[str, float] = field(default_factory=dict)
+    """The task's main score, with each modality lost at test time."""
+    ways: dict[str, float] = field(default_factory=dict)
+    """That score in each adaptation mode."""
+    found: dict[str, dict[str, Adaptation]] = field(default_factory=dict)
+    setup: dict[str, str] = field(default_factory=dict)
+    """What was run, in words."""
+    tested: str = ""
+    """A hash of the test trials, which tells whether two runs can be compared."""
+    data: str = ""
+    """A hash of all that it was made from, which tells whether a run can go on."""
+    protocol: dict[str, Any] = field(default_factory=dict)
+    """What else the data said that decides the result, such as its layout."""
+    folds: list[ListedFold] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def entry(self) -> dict[str, Any]:
+        """Its entry in metrics.json, where the scores stand at the top."""
+        left_out = "scores", "folds", "data", "protocol", "warnings"
+        return self.scores | {name: value for name, value in asdict(self).items() if name not in left_out}
+
+    @classmethod
+    def from_entry(cls, entry: dict[str, Any]) -> "SubjectResult":
+        """The inverse of `entry`."""
+        scores = {name: value for name, value in entry.items() if isinstance(value, float)}
+        return from_json(cls, entry | {"scores": scores})
+
+
+class Finished(NamedTuple):
+    """One subject's result, and its test windows in each adaptation mode. Format 1 has no windows."""
+
+    result: SubjectResult
+    predictions: dict[str, Predictions]
+
+
+def write_subject(folder: OwnedFolder, subject: str, finished: Finished) -> None:
+    """Write the files from which a killed run goes on. The JSON comes last, and marks the subject as done."""
+    stem = f"subjects/{file_name(subject)}"
+    tensors = {
+        f"{mode}.{name}": tensor.clone().contiguous()
+        for mode, predictions in finished.predictions.items()
+        for name, tensor in predictions._asdict().items()
+        if tensor is not None
+    }
+    folder.write(f"{stem}.safetensors", safetensors.torch.save(tensors))
+    folder.write(f"{stem}.json", result_text(asdict(finished.result)))
+
+
+def read_subject(folder: OwnedFolder, subject: str) -> Finished | None:
+    """What `write_subject` wrote. None if it wrote nothing whole, so that the subject is tested again."""
+    stem = f"subjects/{file_name(subject)}"
+    if f"{stem}.json" not in folder.files:
+        return None
+    result = from_json(SubjectResult, read_subject_result(folder.path / f"{stem}.json"))
+    if f"{stem}.safetensors" not in folder.files:
+        return Finished(result, {})
+    try:
+        tensors = safetensors.torch.load((folder.path / f"{stem}.safetensors").read_bytes())
+    except safetensors.SafetensorError:
+        return None
+    modes = list(result.ways) or ["none"]
+    return Finished(result, {mode: Predictions(**within(tensors, f"{mode}.")) for mode in modes})
 
 
 @dataclass(frozen=True)
 class Summary:
-    """What was run, and each subject's result. A run has `labels` or `targets`."""
+    """What was run, and each subject's result."""
 
+    task: str
     model: str
     data: str
     credit: str
@@ -80,6 +141,9 @@ class Summary:
     targets: dict[str, str] = field(default_factory=dict)
     """Each output's unit."""
     adapt: str = "none"
+    seed: int | None = None
+    version: str = ""
+    """Of the emgtorch that finished the run."""
     warnings: list[str] = field(default_factory=list)
 
     @property
@@ -88,9 +152,13 @@ class Summary:
         return "simulated data" if self.simulated else self.data
 
     @property
-    def scores(self) -> dict[str, Score]:
-        """Those that this task has."""
-        return TARGET_SCORES if self.targets else CLASS_SCORES
+    def task_type(self) -> type[Task]:
+        return TASKS[self.task]
+
+    @property
+    def scores(self) -> Mapping[str, Score]:
+        """Those that its task has."""
+        return self.task_type.scores
 
     @property
     def confusion(self) -> np.ndarray:
@@ -98,18 +166,22 @@ class Summary:
         return np.sum([result.confusion for result in self.subjects.values()], 0)
 
     @property
-    def is_unbalanced(self) -> bool:
-        """Whether plain accuracy would flatter a model that favours the commonest class."""
-        counts = [np.sum(result.confusion, 1) for result in self.subjects.values() if result.confusion]
-        ratios = [count.max() / count[count > 0].min() for count in counts if count.any()]
-        return bool(ratios) and statistics.fmean(ratios) > _UNBALANCED
-
-    @property
     def headline(self) -> str:
         """The score to judge the run by."""
-        if self.targets:
-            return "r2"
-        return "balanced_accuracy" if self.is_unbalanced else "accuracy"
+        return self.task_type.headline([self])
+
+    @property
+    def undecided(self) -> float:
+        """The share of a subject's scored windows that got no decision, on average."""
+        return statistics.fmean(own.undecided_windows / own.windows for own in self.subjects.values())
+
+    @property
+    def left_out(self) -> float:
+        """The share of a subject's test windows that had missing samples or targets, on average."""
+        results = self.subjects.values()
+        return statistics.fmean(
+            own.left_out_windows / (own.windows + own.left_out_windows) for own in results
+        )
 
     def values(self, score: str) -> list[float]:
         """A score of each subject."""
@@ -117,7 +189,11 @@ class Summary:
 
     def estimate(self, score: str) -> Estimate:
         """A score over the subjects."""
-        return Estimate.of(self.values(score), SCORES[score].least, SCORES[score].most)
+        return Estimate.of(self.values(score), self.scores[score].least, self.scores[score].most)
+
+    def cell(self, score: str) -> Number:
+        """That estimate for a table, in the score's own scale."""
+        return self.estimate(score).cell(self.scores[score].scale, self.scores[score].style)
 
     def means(self, section: str) -> dict[str, float]:
         """The mean over subjects of each value of a field such as "control"."""
@@ -132,6 +208,8 @@ class Summary:
         return {
             **{name: estimate.mean for name, estimate in estimates.items()},
             "headline": self.headline,
+            "undecided": self.undecided,
+            "left_out": self.left_out,
             "medians": {name: statistics.median(self.values(name)) for name in self.scores},
             "margins": {name: estimate.margin for name, estimate in estimates.items()},
             "intervals": {name: [estimate.low, estimate.high] for name, estimate in estimates.items()},
@@ -145,16 +223,15 @@ class Summary:
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Summary":
-        """The inverse of `to_json`, for every format."""
+        """The inverse of `to_json`."""
         subjects = {subject: SubjectResult.from_entry(entry) for subject, entry in stored["subjects"].items()}
         return replace(from_json(cls, stored | {"subjects": {}}), subjects=subjects)
 
 
 def read_summary(folder: Path) -> Summary:
-    """The metrics of a finished run."""
+    """The metrics of a finished run, of any format."""
     file = folder / "metrics.json"
-    stored = read_result(file)
     try:
-        return Summary.from_json(stored)
+        return Summary.from_json(read_metrics(file))
     except (KeyError, TypeError, AttributeError) as error:
         raise EmgtorchError(f"{file} is damaged, or was not written by emgtorch") from error

@@ -90,9 +90,14 @@ class Extractor(nn.Module):
         ]
 
     def names(self, channels: Sequence[str] | int, samples: int | None = None) -> list[str]:
-        """One name for each column, given the channels' names or their count.
+        """Name the columns.
 
-        Give the window's `samples` if a function of your own has more columns for a longer one.
+        Args:
+            channels: The channels' names, or their count.
+            samples: The length of a window, if a function of your own has more columns for a longer one.
+
+        Returns:
+            One name for each column, such as "biceps:ar.1".
         """
         names = [f"ch{k + 1}" for k in range(channels)] if isinstance(channels, int) else list(channels)
         return [column.name for column in self.columns(names, samples)]

@@ -1,9 +1,10 @@
 """The interface of every classifier and regressor."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -13,7 +14,10 @@ from emgtorch.errors import EmgtorchError
 from emgtorch.features.extractor import Column
 from emgtorch.functional.inputs import widest
 
-MOST_PAIRED_COLUMNS = 16_384  # whose covariance takes 2 GB, and its factors three times that
+if TYPE_CHECKING:
+    from emgtorch.pipeline.layouts import Layout
+
+MOST_PAIRED_COLUMNS = 16_384  # Their covariance takes 2 GB, and its factors three times that.
 NOT_ADAPTIVE = "this model cannot adapt without labels; train one with model=adaptive"
 
 
@@ -25,7 +29,7 @@ class ColumnBlock(NamedTuple):
     fs: float = 1000.0
     channels: Sequence[str] = ()
     columns: Sequence[Column] = ()
-    layout: str | None = None
+    layout: "Layout | None" = None
     step_s: float = 0.1
     """The time from one window to the next."""
     gain_response: Callable[[], Tensor] | None = None
@@ -56,15 +60,65 @@ class Examples:
         picked: dict[str, Any] = {name: tensor[mask] for name, tensor in tensors.items()}
         return replace(self, **picked)
 
-    def folds(self, most: int = 4) -> list[Tensor]:
-        """Masks of held-out repetitions, the latest first. Each leaves every class to train on."""
+    def folds(self, most: int = 4, strata: Tensor | None = None) -> list[Tensor]:
+        """Masks of held-out repetitions, the latest first.
+
+        Each leaves some of every stratum to train on. By default the strata are the classes.
+        """
+        strata = self.y if strata is None else strata
         rank = self.groups.unique(return_inverse=True)[1]
         count = int(rank.max()) + 1
         folds = min(most, count)
         masks = [rank * folds // count == k for k in reversed(range(folds))]
-        if self.y.is_floating_point():
-            return masks if folds > 1 else []
-        return [mask for mask in masks if len(self.y[~mask].unique()) == len(self.y.unique())]
+        return [mask for mask in masks if len(strata[~mask].unique()) == len(strata.unique())]
+
+
+class Objective(ABC):
+    """What a head is fitted for. A task supplies it, so that one head can serve several tasks."""
+
+    loss_name: ClassVar[str]
+    noise_share: ClassVar[float]
+    """How much of a network's training noise the task can bear."""
+    whitening_shrinkage: ClassVar[float]
+
+    def __init__(self, outputs: int) -> None:
+        self.outputs = int(outputs)
+
+    @abstractmethod
+    def encode(self, head: "Head", y: Tensor) -> Tensor:
+        """What the head learns to give for `y`. The head keeps whatever `decode` will need."""
+
+    @abstractmethod
+    def decode(self, head: "Head", scores: Tensor) -> Tensor:
+        """The head's own scores as the task's."""
+
+    @abstractmethod
+    def strata(self, y: Tensor) -> Tensor:
+        """An index for each window, which is the same for windows that should look alike."""
+
+    @abstractmethod
+    def loss(self, scores: Tensor, y: Tensor, label_smoothing: float) -> Tensor:
+        """What a network minimises."""
+
+    @abstractmethod
+    def start_linear(self, layer: nn.Linear, white: Tensor, y: Tensor, noise: float) -> None:
+        """Set a linear layer to the best that it can do alone, on whitened inputs with this much noise."""
+
+    @abstractmethod
+    def average(self, outputs: Tensor) -> Tensor:
+        """An ensemble's output, from those of its members (members, windows, outputs)."""
+
+    @abstractmethod
+    def fuse(self, outputs: Tensor, gates: Tensor) -> Tensor:
+        """One output from each modality's (windows, modalities, outputs), under gates from 0 to 2."""
+
+    @abstractmethod
+    def fit_estimator(self, estimator: Any, x: np.ndarray, y: np.ndarray) -> Any:
+        """Fit an estimator of scikit-learn, and return it."""
+
+    @abstractmethod
+    def ask_estimator(self, head: "Head", estimator: Any, x: np.ndarray) -> Tensor:
+        """A fitted estimator's scores (windows, outputs)."""
 
 
 class HeldOut(NamedTuple):
@@ -119,6 +173,9 @@ class Adaptation:
 class Scorer:
     """Scores the windows of one recording, in consecutive batches. A subclass carries state between them."""
 
+    has_state = False
+    """Whether a window's scores depend on the windows before it."""
+
     def __init__(self, head: "Head") -> None:
         self.head = head
 
@@ -132,6 +189,13 @@ class Scorer:
         return self.head.forward(x)
 
 
+def standard_scaling(x: Tensor) -> tuple[Tensor, Tensor]:
+    """The centre and gain that standardise each column. A constant column gets no gain."""
+    x = widest(x)
+    spread = x.std(0, correction=0)
+    return x.mean(0), torch.where(spread > 1e-7 * x.abs().amax(0) + 1e-30, 1 / spread, 0)
+
+
 class Head(nn.Module):
     """Maps columns (windows, columns) to class scores, whose softmax is the probability, or to estimates.
 
@@ -139,8 +203,8 @@ class Head(nn.Module):
     in parameters, or in buffers through `keep`. It sees standardised columns and targets.
     """
 
-    classifies: ClassVar[bool] = True
-    regresses: ClassVar[bool] = False
+    classifies = True
+    regresses = False
     calibration_folds: ClassVar[int] = 1
     """How many times it is worth fitting again to calibrate it."""
     most_columns: float = math.inf
@@ -154,6 +218,12 @@ class Head(nn.Module):
     """Whether it implements `adapted`, and follows a stream."""
     spare_channels = 0
     """How many faulty channels it can do without."""
+    trainable: ClassVar[Sequence[str]] = ()
+    """The kept tensors that `as_module` turns into parameters."""
+    not_differentiable = ""
+    """Why no gradient passes through it, if none does."""
+    is_users = False
+    """Whether it runs a user's code, which must be checked for mixing windows."""
 
     centre: Tensor
     gain: Tensor
@@ -163,21 +233,17 @@ class Head(nn.Module):
     spec: Any
     """What makes an equal, unfitted head: {name: options}, or a user's part that has no name."""
 
-    def prepare(self, blocks: Sequence[ColumnBlock], outputs: int, continuous: bool = False) -> None:
-        """Learn the shape of the task, before fitting or loading: so many classes, or continuous targets."""
+    def prepare(self, blocks: Sequence[ColumnBlock], objective: Objective) -> None:
+        """Learn the shape of the inputs and of the task, before fitting or loading."""
         self.blocks = list(blocks)
-        self.outputs = int(outputs)
-        self.continuous = continuous
+        self.objective = objective
+        self.outputs = objective.outputs
         self.curves: dict[str, Curve] = {}
 
     @property
     def classes(self) -> int:
         """A classifier's word for its outputs."""
         return self.outputs
-
-    def suits(self, continuous: bool) -> bool:
-        """Whether it can estimate targets, or else classify."""
-        return self.regresses if continuous else self.classifies
 
     def keep(self, **tensors: Tensor) -> None:
         """Store fitted tensors, to be saved with the model."""
@@ -197,42 +263,23 @@ class Head(nn.Module):
         self.eval()
 
     def scaling(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The centre and gain that standardise each column. A constant column gets no gain."""
-        x = widest(x)
-        spread = x.std(0, correction=0)
-        return x.mean(0), torch.where(spread > 1e-7 * x.abs().amax(0) + 1e-30, 1 / spread, 0)
+        """The centre and gain of each column."""
+        return standard_scaling(x)
 
     def standardised(self, x: Tensor) -> Tensor:
         return (x.float() - self.centre) * self.gain
 
-    def _standardise_targets(self, y: Tensor) -> Tensor:
-        centre, gain = Head.scaling(self, y)
-        self.keep(target_centre=centre, target_spread=torch.where(gain > 0, 1 / gain, 0))
-        return ((y - centre) * gain).float()
-
     def fit(self, examples: Examples) -> Self:
-        """Fit on finite columns. A class with no example gets probability 0."""
-        y = examples.y
-        if self.continuous:
-            y = self._standardise_targets(y)
-        else:
-            self.keep(absent=y.bincount(minlength=self.outputs) == 0)
-            if int((~self.absent).sum()) < 2:
-                raise EmgtorchError("training needs windows of at least 2 classes")
+        """Fit on finite columns."""
+        y = self.objective.encode(self, examples.y)
         centre, gain = self.scaling(examples.x)
         self.keep(centre=centre, gain=gain)
         self.learn(replace(examples, x=self.standardised(examples.x), y=y))
         return self.to(y.device).eval()
 
-    def finished(self, scores: Tensor) -> Tensor:
-        """What `score` gave, in the targets' units or with the absent classes ruled out."""
-        if self.continuous:
-            return torch.addcmul(self.target_centre, scores, self.target_spread)
-        return scores.masked_fill(self.absent, -torch.inf)
-
     def forward(self, x: Tensor) -> Tensor:
         """The scores or estimates of each window."""
-        return self.finished(self.score(self.standardised(x)))
+        return self.objective.decode(self, self.score(self.standardised(x)))
 
     def start(self, adapt: bool = False) -> Scorer:
         """Begin a recording."""
@@ -241,7 +288,7 @@ class Head(nn.Module):
         return Scorer(self)
 
     def adapted(self, x: Tensor, y: Tensor | None, dead: int | None = None) -> tuple["Head", Adaptation]:
-        """A new head for today's windows, with their classes or without.
+        """A new head for a session's windows, with their classes or without.
 
         `dead` is a channel to do without.
         """

@@ -4,7 +4,7 @@ import torch
 from torch.nn.functional import one_hot
 
 from emgtorch.heads.base import Examples, Head, HeldOut
-from emgtorch.heads.registry import make_head
+from emgtorch.heads.registry import unfitted_copy
 
 _COARSE = torch.logspace(-1, 4, 21)
 _FINE = torch.logspace(-0.25, 0.25, 21)
@@ -16,9 +16,7 @@ def held_out_scores(head: Head, examples: Examples) -> HeldOut | None:
         return found
     parts = []
     for held in examples.folds()[: head.calibration_folds]:
-        twin = make_head(head.spec)
-        twin.prepare(head.blocks, head.outputs)
-        twin.fit(examples.where(~held))
+        twin = unfitted_copy(head).fit(examples.where(~held))
         with torch.no_grad():
             parts.append(HeldOut(twin(examples.x[held]), examples.y[held]))
     return HeldOut(*map(torch.cat, zip(*parts, strict=True))) if parts else None

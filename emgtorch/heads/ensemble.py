@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from emgtorch.errors import EmgtorchError
-from emgtorch.heads.base import ColumnBlock, Examples, Head, within
+from emgtorch.heads.base import ColumnBlock, Examples, Head, Objective, within
 from emgtorch.heads.registry import HeadSpec, make_head, register
 
 
@@ -21,14 +21,14 @@ class Ensemble(Head):
             raise EmgtorchError("an ensemble needs one or more members, each on the features of one window")
         self.members = nn.ModuleList(self._members)
         self.most_columns = min(member.most_columns for member in self._members)
+        self.classifies = all(member.classifies for member in self._members)
+        self.regresses = all(member.regresses for member in self._members)
+        self.is_users = any(member.is_users for member in self._members)
 
-    def suits(self, continuous: bool) -> bool:
-        return all(member.suits(continuous) for member in self._members)
-
-    def prepare(self, blocks: Sequence[ColumnBlock], outputs: int, continuous: bool = False) -> None:
-        super().prepare(blocks, outputs, continuous)
+    def prepare(self, blocks: Sequence[ColumnBlock], objective: Objective) -> None:
+        super().prepare(blocks, objective)
         for member in self._members:
-            member.prepare(blocks, outputs, continuous)
+            member.prepare(blocks, objective)
 
     def learn(self, examples: Examples) -> None:
         for member in self._members:
@@ -40,5 +40,4 @@ class Ensemble(Head):
         super().restore(tensors)
 
     def score(self, x: Tensor) -> Tensor:
-        outputs = torch.stack([member(x) for member in self._members])
-        return outputs.mean(0) if self.continuous else outputs.softmax(2).mean(0).log()
+        return self.objective.average(torch.stack([member(x) for member in self._members]))

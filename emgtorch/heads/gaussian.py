@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from emgtorch.functional.inputs import widest
-from emgtorch.heads.base import MOST_PAIRED_COLUMNS, Examples, Head
+from emgtorch.heads.base import MOST_PAIRED_COLUMNS, Examples, Head, standard_scaling
 from emgtorch.heads.registry import register
 from emgtorch.options import fraction
 
@@ -74,6 +74,7 @@ class LDA(Head):
 
     calibration_folds = 4
     most_columns = MOST_PAIRED_COLUMNS
+    trainable = "weights", "bias"
     weights: Tensor
     bias: Tensor
 
@@ -103,6 +104,7 @@ class QDA(Head):
     """
 
     calibration_folds = 4
+    trainable = "weights", "offsets", "bias"
     weights: Tensor
     basis: Tensor
     offsets: Tensor
@@ -138,11 +140,20 @@ class QDA(Head):
         return self.bias - white.square().sum(-1) / 2
 
 
+def _diagonal_gaussians(x: Tensor, y: Tensor, classes: int) -> tuple[Tensor, Tensor]:
+    """Each class's means and variances, both (classes, columns)."""
+    scatter = Scatter.of(x, y, classes)
+    members = one_hot(y, classes).to(scatter.means.dtype)
+    variances = (members.T @ scatter.residuals.square() / scatter.counts[:, None]).clamp_min(1e-6)
+    return scatter.means * scatter.spread, variances * scatter.spread.square()
+
+
 @register("mmld")
 class MMLD(Head):
     """The modified maximum likelihood distance, sum((x - m)**2 / v + log v): diagonal, with no priors."""
 
     calibration_folds = 4
+    trainable = ("means",)
     means: Tensor
     variances: Tensor
 
@@ -150,23 +161,17 @@ class MMLD(Head):
         super().__init__()
 
     def learn(self, examples: Examples) -> None:
-        scatter = Scatter.of(examples.x, examples.y, self.classes)
-        members = one_hot(examples.y, self.classes).to(scatter.means.dtype)
-        variances = (members.T @ scatter.residuals.square() / scatter.counts[:, None]).clamp_min(1e-6)
-        self.keep(means=scatter.means * scatter.spread, variances=variances * scatter.spread.square())
+        means, variances = _diagonal_gaussians(examples.x, examples.y, self.classes)
+        self.keep(means=means, variances=variances)
 
     def score(self, x: Tensor) -> Tensor:
         return -((x[:, None] - self.means).square() / self.variances + self.variances.log()).sum(-1) / 2
 
 
 def class_overlap(x: Tensor, y: Tensor, classes: int) -> Tensor:
-    """(classes, classes): the Bhattacharyya coefficient of MMLD's Gaussians, from 0 (apart) to 1
-    (the same).
-    """
-    mmld = MMLD()
-    mmld.prepare([], classes)
-    mmld.fit(Examples(x, y, y))
-    m, v = mmld.means, mmld.variances
+    """The Bhattacharyya coefficient of each pair of MMLD's Gaussians, from 0 (apart) to 1 (the same)."""
+    centre, gain = standard_scaling(x)
+    m, v = _diagonal_gaussians((x - centre) * gain, y, classes)
     both = (v[:, None] + v) / 2
     distance = (m[:, None] - m).square() / (8 * both) + (both.log() - (v.log()[:, None] + v.log()) / 2) / 2
     return (-distance.cpu().double().sum(-1)).exp()

@@ -14,6 +14,7 @@ from emgtorch.options import at_least
 class KNN(Head):
     """The probability of a class is its share of the `k` nearest training windows."""
 
+    not_differentiable = "knn counts neighbours, and a count has no gradient"
     points: Tensor
     targets: Tensor
 

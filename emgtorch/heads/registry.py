@@ -70,6 +70,13 @@ def make_head(spec: HeadSpec) -> Head:
     return made
 
 
+def unfitted_copy(head: Head) -> Head:
+    """A head with the same options, inputs and objective."""
+    copy = make_head(head.spec)
+    copy.prepare(head.blocks, head.objective)
+    return copy
+
+
 def name_head(part: Any, name: str) -> None:
     """Add a user's part, once it is seen to be a head."""
     if name in HEADS:

@@ -32,6 +32,7 @@ class Ridge(Head):
     classifies = False
     regresses = True
     most_columns = MOST_PAIRED_COLUMNS
+    trainable = ("weights",)
     weights: Tensor
 
     def __init__(self, penalty: float = 1e-3) -> None:
@@ -72,15 +73,14 @@ class KernelRidge(Head):
     """Ridge regression on the Laplace kernel exp(-gamma |x - y|), in a metric that it learns.
 
     Each of `rounds` fits stretches the directions along which its estimate changes, for the next fit
-    (Radhakrishnan
-    et al., Science 383:1461, 2024). The estimate is a sum over at most `centres` training windows, evenly
-    spaced
-    (Nyström's method). So fitting takes time in proportion to the windows, and an estimate takes a fixed
-    time.
+    (Radhakrishnan et al., Science 383:1461, 2024). The estimate is a sum over at most `centres` training
+    windows, evenly spaced (Nyström's method). So fitting takes time in proportion to the windows, and an
+    estimate takes a fixed time.
     """
 
     classifies = False
     regresses = True
+    trainable = ("weights",)
     metric: Tensor
     points: Tensor
     squares: Tensor

@@ -23,6 +23,7 @@ class Estimator(Head):
     So a saved model holds the training features, and loading fits again with the same seed.
     """
 
+    not_differentiable = "a scikit-learn estimator computes outside torch"
     points: Tensor
     targets: Tensor
     seed: Tensor
@@ -30,27 +31,20 @@ class Estimator(Head):
     def __init__(self, estimator: Any) -> None:
         super().__init__()
         self.template = estimator
-
-    def suits(self, continuous: bool) -> bool:
         base = require("sklearn.base", "sklearn")
-        return not (base.is_classifier if continuous else base.is_regressor)(self.template)
+        self.classifies = not base.is_regressor(estimator)
+        self.regresses = not base.is_classifier(estimator)
 
     def _refit(self) -> None:
         from sklearn.base import clone
-        from sklearn.multioutput import MultiOutputRegressor
-        from sklearn.utils import get_tags
 
         estimator = clone(self.template)
         for name, value in estimator.get_params().items():
             if name.endswith("random_state") and value is None:
                 estimator.set_params(**{name: int(self.seed)})
-        y = self.targets.cpu().numpy()
-        if self.continuous and self.outputs == 1:
-            y = y[:, 0]
-        elif self.continuous and not get_tags(estimator).target_tags.multi_output:
-            estimator = MultiOutputRegressor(estimator)
+        x, y = self.points.cpu().numpy(), self.targets.cpu().numpy()
         try:
-            self.estimator = estimator.fit(self.points.cpu().numpy(), y)
+            self.estimator = self.objective.fit_estimator(estimator, x, y)
         except ValueError as error:
             raise EmgtorchError(f"{type(self.template).__name__}: {error}") from error
 
@@ -62,21 +56,8 @@ class Estimator(Head):
         super().restore(tensors)
         self._refit()
 
-    def _class_scores(self, points: Any) -> Tensor:
-        if hasattr(self.estimator, "predict_proba"):
-            return torch.as_tensor(self.estimator.predict_proba(points)).log()
-        if hasattr(self.estimator, "decision_function"):
-            scores = torch.as_tensor(self.estimator.decision_function(points))
-            return torch.stack([-scores, scores], 1) / 2 if scores.ndim == 1 else scores
-        return torch.as_tensor(self.estimator.predict(points)[:, None] == self.estimator.classes_).log()
-
     def score(self, x: Tensor) -> Tensor:
-        points = x.detach().cpu().numpy()
-        if self.continuous:
-            return torch.as_tensor(self.estimator.predict(points)).to(x).reshape(len(x), self.outputs)
-        scores = x.new_zeros(len(x), self.classes)
-        scores[:, ~self.absent] = self._class_scores(points).to(x)
-        return scores
+        return self.objective.ask_estimator(self, self.estimator, x.detach().cpu().numpy()).to(x)
 
 
 @register("sklearn")

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from emgtorch.errors import EmgtorchError
-from emgtorch.heads.base import ColumnBlock, Curve, Examples, Head, HeldOut, within
+from emgtorch.heads.base import ColumnBlock, Curve, Examples, Head, HeldOut, Objective, within
 from emgtorch.heads.calibration import held_out_scores
 from emgtorch.heads.gaussian import held_out_accuracy
 from emgtorch.heads.registry import HeadSpec, make_head, register
@@ -37,11 +37,12 @@ class ForwardSelection(Head):
         at_least(1, count=1 if count is None else count)
         at_least(0, tolerance=tolerance)
         self.by, self.count, self.tolerance, self.then = by, count, tolerance, make_head(then)
+        self.is_users = self.then.is_users
         if self.then.takes_raw_windows:
             raise EmgtorchError("forward selection needs a head that takes features")
 
-    def prepare(self, blocks: Sequence[ColumnBlock], outputs: int, continuous: bool = False) -> None:
-        super().prepare(blocks, outputs, continuous)
+    def prepare(self, blocks: Sequence[ColumnBlock], objective: Objective) -> None:
+        super().prepare(blocks, objective)
         self.candidates: dict[str, list[int]] = {}
         places = [(block, column) for block in blocks for column in block.columns]
         for index, (block, column) in enumerate(places):
@@ -80,7 +81,7 @@ class ForwardSelection(Head):
             k for k, a in enumerate(accuracies) if a >= max(accuracies) - self.tolerance
         )
         self.keep(columns=torch.tensor(columns_of(chosen[:enough]), device=examples.x.device))
-        self.then.prepare([ColumnBlock("selected", (len(self.columns),))], self.classes)
+        self.then.prepare([ColumnBlock("selected", (len(self.columns),))], self.objective)
         selected = replace(examples, x=examples.x[:, self.columns])
         self._held_out = held_out_scores(self.then.fit(selected), selected)
         curve = {"validation": [100 * accuracy for accuracy in accuracies]}
@@ -90,7 +91,7 @@ class ForwardSelection(Head):
         return self._held_out
 
     def restore(self, tensors: Mapping[str, Tensor]) -> None:
-        self.then.prepare([ColumnBlock("selected", (len(tensors["columns"]),))], self.classes)
+        self.then.prepare([ColumnBlock("selected", (len(tensors["columns"]),))], self.objective)
         self.then.restore(within(tensors, "then."))
         super().restore(tensors)
 

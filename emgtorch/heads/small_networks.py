@@ -24,6 +24,7 @@ def _with_one(x: Tensor) -> Tensor:
 
 
 class _SmallNetwork(Head):
+    trainable = ("weights",)
     weights: Tensor
 
     def __init__(self, hidden: int, steps: int, binary: bool) -> None:
@@ -130,7 +131,7 @@ class LevenbergMarquardtNetwork(_SmallNetwork):
             elif len(losses) - losses.index(min(losses)) > _PATIENCE:
                 break
         self.curves["loss"] = Curve("step", "cross-entropy (nats)", {"validation": losses})
-        self._held_out = HeldOut(self.finished(self.score(held.x)), held.y) if masks else None
+        self._held_out = HeldOut(self.objective.decode(self, self.score(held.x)), held.y) if masks else None
 
     def held_out(self) -> HeldOut | None:
         return self._held_out

@@ -64,6 +64,7 @@ class SVM(Head):
     Beyond 15,000 training windows, it learns from every nth window of each class.
     """
 
+    trainable = "weights", "bias"
     points: Tensor
     weights: Tensor
     bias: Tensor

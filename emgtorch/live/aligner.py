@@ -14,7 +14,8 @@ from emgtorch.live.feed import Feed
 
 _SLACK_S, _SLACK_SAMPLES = 0.002, 0.75
 _LONGEST_BLOCK_S = 1.0
-_HISTORY_S = 0.1  # that a follower keeps, to slip back into
+# Each source but the leader keeps this much, so that it can repeat samples.
+_HISTORY_S = 0.1
 _ROUNDING = 1e-6
 
 
@@ -32,7 +33,8 @@ class Aligner:
         self._feeds = feeds
         self._fs = rates[0]
         self._ratios = [rate / rates[0] for rate in rates]
-        self._shifts: list[int] = []  # from each source's place in the output to its own sample numbers
+        # Each shift leads from a source's place in the output to its own sample numbers.
+        self._shifts: list[int] = []
         self._given = 0
 
     @property
@@ -52,12 +54,12 @@ class Aligner:
 
     def _start(self) -> None:
         leader = self._feeds[0].clock
-        if leader is None or any(feed.clock is None and not feed.is_out for feed in self._feeds):
+        if leader is None or any(feed.clock is None and not feed.is_down for feed in self._feeds):
             return
         firsts = [leader.sample_at(feed.clock.time_of(0)) for feed in self._feeds if feed.clock]
         self._shifts = [math.ceil(max(firsts) - _ROUNDING)] + [0] * (len(self._feeds) - 1)
 
-    def _slip(self) -> None:
+    def _correct_drift(self) -> None:
         leader = self._feeds[0].clock
         assert leader is not None
         time = leader.time_of(self._given + self._shifts[0])
@@ -77,8 +79,8 @@ class Aligner:
             self._start()
         if not self.has_started:
             return 0
-        self._slip()
-        reaches = [self._reach(k) for k, feed in enumerate(self._feeds) if not feed.is_out]
+        self._correct_drift()
+        reaches = [self._reach(k) for k, feed in enumerate(self._feeds) if not feed.is_down]
         return min(reaches, default=self._reach(0))
 
     @property

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from emgtorch.data.recording import RATE_TOLERANCE, Recording, Selection, find_names, numbered
+from emgtorch.data.recording import RATE_TOLERANCE, Recording, Selection, find_names, match_by_position
 from emgtorch.errors import EmgtorchError
 from emgtorch.live.aligner import AlignedChunk
 from emgtorch.live.reader import Description
-from emgtorch.pipeline.modality import Modality
+from emgtorch.pipeline.front_end import Modality
 
 
 def _as_recording(source: Description) -> Recording:
@@ -50,7 +50,7 @@ class ChannelMap(NamedTuple):
         rows = None if channels else find_names(modality.channels, source.channels)
         if rows is None:
             rows = list(cls.picking(source, channels).rows)
-            is_nameless = numbered(len(rows)) in (modality.channels, source.channels)
+            is_nameless = match_by_position(modality.channels, source.channels)
             if len(rows) != len(modality.channels) or not (channels or is_nameless):
                 raise EmgtorchError(
                     f"the model needs the channels {modality.channels}; {source.name} gives "

@@ -15,15 +15,13 @@ from emgtorch.live.aligner import AlignedChunk
 from emgtorch.live.channel_map import ChannelMap, mapped
 from emgtorch.live.group import SourceGroup, open_sources
 from emgtorch.live.sources.base import Source
-from emgtorch.tasks.classification.postprocessing import Decisions
-from emgtorch.tasks.regression.postprocessing import Estimates
 
 _BEHIND_S = 0.5
 
 
 def _warm_up(model: Any, **control: Any) -> None:
     """Decide once on noise, so that kernels load before the signal starts."""
-    front_end, rng = model.fitted.front_end, np.random.default_rng(0)
+    front_end, rng = model.pipeline.front_end, np.random.default_rng(0)
     noise = {
         m.name: rng.standard_normal((len(m.channels), front_end.windowing.length(m.fs)))
         for m in front_end.modalities
@@ -31,17 +29,10 @@ def _warm_up(model: Any, **control: Any) -> None:
     model.stream(**control).push(noise)
 
 
-def _no_output(model: Any, time_s: float, reason: str) -> Decisions | Estimates:
-    times, nothing = np.array([time_s]).round(9), np.full((1, model.fitted.head.outputs), np.nan, np.float32)
-    if model.continuous:
-        return Estimates(times, nothing, np.array([reason], object))
-    return Decisions(times, np.array([None]), nothing, nothing[:, 0], np.zeros(1), reasons=[reason])
-
-
 class LiveModel:
     """A model's stream, fed by live sources. Make one with `go_live`.
 
-    It leaves out a backlog, and all that comes while a source is in trouble. The stream lives on, and so does
+    It leaves out a backlog, and all that comes while a source has a problem. The stream lives on, and so does
     what it has learnt; NaN stands where samples were left out, so that no window joins across them.
     """
 
@@ -50,12 +41,12 @@ class LiveModel:
     ) -> None:
         self.group = group
         self.stream = stream
-        self.tap: Callable[[AlignedChunk], None] = lambda block: None
+        self.on_chunk: Callable[[AlignedChunk], None] = lambda block: None
         """It is shown every block, in the model's channels and units."""
         self.model = model
         self._say = say
-        self._modalities = model.fitted.front_end.modalities
-        self._windowing = model.fitted.front_end.windowing
+        self._modalities = model.pipeline.front_end.modalities
+        self._windowing = model.pipeline.front_end.windowing
         self.channel_maps = [
             ChannelMap.into(modality, description, channels if k == 0 else None)
             for k, (modality, description) in enumerate(
@@ -64,20 +55,20 @@ class LiveModel:
         ]
         self._pushed = [0] * len(self._modalities)
         self._origin_s = 0.0
-        self._is_broken = False
-        self._trouble = ""
+        self._has_gap = False
+        self._problem = ""
 
     def _blocks(self, until_s: float) -> Iterator[AlignedChunk]:
         for raw in self.group.aligner.blocks(until_s):
             block = mapped(raw, self.channel_maps)
-            self.tap(block)
+            self.on_chunk(block)
             yield block
 
     def _leave_out(self, until_s: float) -> float:
-        """Return how many seconds of real samples that were."""
+        """Skip the samples up to a time, and return how many seconds of signal they held."""
         samples = 0
         for block in self._blocks(until_s):
-            self._is_broken = True
+            self._has_gap = True
             samples += int(np.isfinite(block.signals[0]).any(0).sum())
         return samples / self._modalities[0].fs
 
@@ -85,7 +76,7 @@ class LiveModel:
         self._pushed = [count + signal.shape[1] for count, signal in zip(self._pushed, signals, strict=True)]
         return self.stream.push({m.name: signal for m, signal in zip(self._modalities, signals, strict=True)})
 
-    def _bridge(self, to_s: float) -> None:
+    def _pad_to_next_window(self, to_s: float) -> None:
         """Pad every modality with NaN up to the start of a window, which then stands for `to_s`."""
         steps = 0
         if any(self._pushed):
@@ -100,26 +91,26 @@ class LiveModel:
                 ]
             )
         self._origin_s = to_s - steps * self._windowing.step_ms / 1000
-        self._is_broken = False
+        self._has_gap = False
 
     def step(self) -> Iterator[Any]:
-        """Poll once, and yield the windows that this completes. New trouble gives one with no output."""
+        """Poll once, and yield the windows that this completes. A new problem gives one with no output."""
         group, aligner = self.group, self.group.aligner
         group.poll()
-        is_new_trouble = group.trouble and not self._trouble
-        self._trouble = group.trouble
+        is_new_problem = group.problem and not self._problem
+        self._problem = group.problem
         if not group.is_sound:
             self._leave_out(math.inf)
-            if is_new_trouble:
-                yield _no_output(self.model, aligner.given_s, group.trouble)
+            if is_new_problem:
+                yield self.model.task.no_output(round(aligner.given_s, 9), group.problem)
             return
         last_window_s = aligner.ready_s - self._windowing.length_ms / 1000
         is_behind = group.can_fall_behind and last_window_s - aligner.given_s > _BEHIND_S
         if is_behind and (skipped_s := self._leave_out(last_window_s)) > _BEHIND_S:
             self._say(f"fell {skipped_s:.1f} s behind; skipping to the present")
         for block in self._blocks(math.inf):
-            if self._is_broken:
-                self._bridge(block.start_s)
+            if self._has_gap:
+                self._pad_to_next_window(block.start_s)
             outputs = self._push(block.signals)
             if len(outputs.times):
                 for fault in self.stream.faults:
@@ -142,7 +133,7 @@ def go_live(
     **control: Any,
 ) -> Iterator[LiveModel]:
     """Open one source for each of the model's modalities."""
-    modalities = model.fitted.front_end.modalities
+    modalities = model.pipeline.front_end.modalities
     if len(sources) != len(modalities):
         raise EmgtorchError(
             f"the model needs one source for each of {[m.name for m in modalities]}, in that order, "
@@ -171,6 +162,9 @@ def decode(
         duration: Stop after this many seconds.
         channels: Names or patterns that pick the first source's channels, in the model's order.
         control: The arguments of the model's `stream`, such as `vote`.
+
+    Returns:
+        An iterator over the `Decisions` or `Estimates` of the windows as they complete.
     """
     with go_live(model, sources, channels, **control) as live:
         yield from live.run(duration)

@@ -13,7 +13,8 @@ from emgtorch.live.timeline import STALL_S, Clock, Placed, Timeline
 from emgtorch.terminal import Say
 
 _BETWEEN_REPORTS_S = 5.0
-_MOST_MARKERS = 10_000  # only the recorder takes them, and elsewhere they would pile up
+# Only the recorder takes markers, and elsewhere they would pile up.
+_MOST_MARKERS = 10_000
 
 
 class Feed:
@@ -26,11 +27,11 @@ class Feed:
         """The number of the next sample."""
         self.markers = deque[tuple[float, str]](maxlen=_MOST_MARKERS)
         self.finished = False
-        self.is_out = False
+        self.is_down = False
         """Whether it has stopped sending."""
         self.is_checked = True
         """Whether its rate is known, be it right or wrong."""
-        self.trouble = ""
+        self.problem = ""
         """Why its samples cannot be used now."""
         self._pieces = deque[Placed]()
 
@@ -78,7 +79,7 @@ class PlaybackFeed(Feed):
 
 
 class DeviceFeed(Feed):
-    """It waits for the reader to open its source. It says each trouble as it starts and ends."""
+    """It waits for the reader to open its source. It says each problem as it starts and ends."""
 
     def __init__(self, reader: ReaderThread, say: Say) -> None:
         opened = reader.events.get()
@@ -88,7 +89,7 @@ class DeviceFeed(Feed):
         self._reader = reader
         self._say = say
         self._timeline = Timeline(self.description.fs)
-        self._heard = time.monotonic()
+        self._last_arrival = time.monotonic()
         self._loss = ""
         self._state = ""
         self._garbled = 0
@@ -108,7 +109,7 @@ class DeviceFeed(Feed):
             self.markers += event.markers
             self.finished = event.is_last
             if event.signal.size:
-                self._heard, self._loss = event.time, ""
+                self._last_arrival, self._loss = event.time, ""
                 self._garbled += int(np.isnan(event.signal).all(0).sum())
                 self._place(self._timeline.add(event.signal, event.stamps, event.time))
 
@@ -118,11 +119,11 @@ class DeviceFeed(Feed):
         self.clock = self._timeline.clock
 
     def _diagnose(self, now: float) -> tuple[str, str]:
-        """A word for its state, and the trouble in full."""
+        """A word for its state, and the problem in full."""
         name, fs = self.description.name, self.description.fs
         if self._loss:
             return "lost", f"lost {name}: {self._loss}; reconnecting"
-        if now - self._heard > STALL_S and not self.finished:
+        if now - self._last_arrival > STALL_S and not self.finished:
             return "stalled", f"{name} has stalled"
         if self._timeline.arrivals.is_right is False:
             measured = float(f"{self._timeline.arrivals.measured:.3g}")
@@ -130,11 +131,11 @@ class DeviceFeed(Feed):
         return "", ""
 
     def _report(self, now: float) -> None:
-        state, trouble = self._diagnose(now)
+        state, problem = self._diagnose(now)
         if state != self._state:
             recovery = "reconnected to {}" if self._state == "lost" else "{} is sound again"
-            self._say(trouble or recovery.format(self.description.name))
-            self._state, self.trouble = state, trouble
+            self._say(problem or recovery.format(self.description.name))
+            self._state, self.problem = state, problem
         missing = self._garbled + self._timeline.lost - self._reported
         if missing and now - self._reported_at > _BETWEEN_REPORTS_S:
             self._say(f"{missing} sample{'s' if missing > 1 else ''} of {self.description.name} went missing")
@@ -147,6 +148,6 @@ class DeviceFeed(Feed):
             self._take(self._reader.events.get())
         self._place(self._timeline.release(math.inf if self.finished else now))
         self._report(now)
-        self.is_out = self._state in ("lost", "stalled")
+        self.is_down = self._state in ("lost", "stalled")
         self.is_checked = self._timeline.arrivals.is_right is not None
         return count > 0

@@ -35,14 +35,14 @@ class SourceGroup:
                 feed.update()
 
     @property
-    def trouble(self) -> str:
+    def problem(self) -> str:
         """Why the samples cannot be used now, or ""."""
-        return "; ".join(feed.trouble for feed in self._feeds if feed.trouble)
+        return "; ".join(feed.problem for feed in self._feeds if feed.problem)
 
     @property
     def is_sound(self) -> bool:
         """Whether every source is sending, at a rate that has been found right."""
-        return all(feed.is_checked and not feed.trouble for feed in self._feeds)
+        return all(feed.is_checked and not feed.problem for feed in self._feeds)
 
     def markers(self) -> list[tuple[float, str]]:
         """The sources' new markers, on their clock."""

@@ -1,37 +1,24 @@
-"""A model's outputs as a table, with one row for each window."""
+"""A model's results as a table, with one row for each window."""
 
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from emgtorch.tasks.classification.postprocessing import Decisions
-from emgtorch.tasks.regression.postprocessing import Estimates
+from emgtorch.tasks.base import Task
 
 
-def output_header(model: Any) -> list[str]:
-    """The names of the columns."""
-    names = (
-        [target.title for target in model.targets] if model.continuous else ["label", "confidence", "speed"]
-    )
-    return ["time_s", *names, "reason"]
-
-
-def output_columns(model: Any, outputs: Decisions | Estimates) -> list[tuple[str, np.ndarray]]:
+def output_columns(task: Task, result: Any) -> list[tuple[str, np.ndarray]]:
     """The named columns."""
-    if isinstance(outputs, Estimates):
-        values = list(outputs.values.T)
-    else:
-        labels = np.array(["" if label is None else str(label) for label in outputs.labels], dtype=object)
-        values = [labels, outputs.confidence, outputs.speed.round(4)]
-    return list(zip(output_header(model), [outputs.times, *values, outputs.reasons], strict=True))
+    return [("time_s", result.times), *task.columns(result), ("reason", result.reasons)]
 
 
-def output_rows(model: Any, outputs: Decisions | Estimates) -> Iterator[list[str]]:
+def output_header(task: Task) -> list[str]:
+    """The names of the columns."""
+    return [name for name, _ in output_columns(task, task.no_output(0.0, ""))]
+
+
+def output_rows(task: Task, result: Any) -> Iterator[list[str]]:
     """The same table, as text."""
-    style = ".6g" if model.continuous else ".3f"
-    for time, *values in zip(*(column for _, column in output_columns(model, outputs)), strict=True):
-        yield [
-            f"{time:.3f}",
-            *(value if isinstance(value, str) else format(value, style) for value in values),
-        ]
+    for time, *values in zip(*(column for _, column in output_columns(task, result)), strict=True):
+        yield [f"{time:.3f}", *(v if isinstance(v, str) else format(v, task.number_style) for v in values)]

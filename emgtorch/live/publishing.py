@@ -4,33 +4,25 @@ from collections.abc import Callable
 from typing import Any
 
 from emgtorch.extras import require
-from emgtorch.tasks.regression.postprocessing import Estimates
+from emgtorch.tasks.base import Task
 
 
-def publisher(name: str, model: Any) -> Callable[[Any], None]:
-    """Open an LSL stream: for a decoder the strings label, confidence and speed; for a regressor its numbers.
+def publisher(name: str, task: Task) -> Callable[[Any], None]:
+    """Open an LSL stream, and return the function that sends a result to it.
 
-    No decision is an empty label, and no estimate is NaN.
+    A decoder sends the strings label, confidence and speed, and a regressor its numbers. No decision is an
+    empty label, and no estimate is NaN.
     """
     lsl = require("pylsl", "live")
-    channels = (
-        [target.name for target in model.targets] if model.continuous else ["label", "confidence", "speed"]
-    )
-    kind, number_format = ("Control", "float32") if model.continuous else ("Markers", "string")
-    info = lsl.StreamInfo(name, kind, len(channels), lsl.IRREGULAR_RATE, number_format, f"emgtorch {name}")
-    info.set_channel_labels(channels)
+    (example,) = task.messages(task.no_output(0.0, ""))
+    is_text = all(isinstance(value, str) for value in example.values())
+    kind, number_format = ("Markers", "string") if is_text else ("Control", "float32")
+    info = lsl.StreamInfo(name, kind, len(example), lsl.IRREGULAR_RATE, number_format, f"emgtorch {name}")
+    info.set_channel_labels(list(example))
     outlet = lsl.StreamOutlet(info)
 
-    def publish(outputs: Any) -> None:
-        if isinstance(outputs, Estimates):
-            samples = outputs.values.tolist()
-        else:
-            rows = zip(outputs.labels, outputs.confidence, outputs.speed, strict=True)
-            samples = [
-                ["" if label is None else str(label), f"{sure:.4f}", f"{speed:.4f}"]
-                for label, sure, speed in rows
-            ]
-        for sample in samples:
-            outlet.push_sample(sample)
+    def publish(result: Any) -> None:
+        for message in task.messages(result):
+            outlet.push_sample(list(message.values()))
 
     return publish

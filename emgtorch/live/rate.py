@@ -21,7 +21,8 @@ class RateMeter:
 
     def __init__(self, fs: float) -> None:
         self._fs = fs
-        self._ticks = deque[Tick](maxlen=_BINS)  # the least delayed of each bin
+        # It keeps the least delayed tick of each bin.
+        self._ticks = deque[Tick](maxlen=_BINS)
         self._bin_ends = -float("inf")
         self.measured = fs
         self.is_right: bool | None = None

@@ -62,7 +62,8 @@ def read_once(source: Source, channels: int) -> Arrival:
     result = source.read()
     now = time.monotonic()
     signal, stamps = result if isinstance(result, tuple) else (result, None)
-    signal = np.asarray([] if signal is None else signal).astype(float)  # a copy: drivers reuse buffers
+    # The samples are copied, as drivers reuse their buffers.
+    signal = np.asarray([] if signal is None else signal).astype(float)
     if signal.size == 0:
         signal, stamps = np.empty((channels, 0)), None
     if signal.ndim != 2 or len(signal) != channels:
@@ -113,7 +114,7 @@ class ReaderThread:
 
     def _read_until_lost(self, channels: int) -> str:
         """Why it was lost; or "" once it has finished or been stopped."""
-        heard = time.monotonic()
+        last_arrival = time.monotonic()
         while not self._stop.is_set():
             try:
                 arrival = read_once(self._source, channels)
@@ -124,8 +125,8 @@ class ReaderThread:
             if arrival.is_last:
                 break
             if arrival.signal.size:
-                heard = arrival.time
-            elif arrival.time - heard > _LOST_S:
+                last_arrival = arrival.time
+            elif arrival.time - last_arrival > _LOST_S:
                 return f"it has been silent for {_LOST_S:g} s"
             time.sleep(_POLL_S)
         return ""

@@ -48,7 +48,8 @@ class GrowingFile:
             if time.monotonic() - self._synced > _SYNC_S:
                 os.fsync(self._file.fileno())
                 self._synced = time.monotonic()
-        except OSError as error:  # a full disk names no file
+        except OSError as error:
+            # The error of a full disk names no file.
             raise OSError(error.errno, error.strerror, self._file.name) from error
 
     def close(self) -> None:
@@ -93,9 +94,9 @@ class Recorder(ExitStack):
         self.has_markers = True
         self._comment("marker", time_s, text)
 
-    def note(self, time_s: float, trouble: str) -> None:
+    def note(self, time_s: float, problem: str) -> None:
         """Something that whoever reads the file is warned of."""
-        self._comment("trouble", time_s, trouble)
+        self._comment("trouble", time_s, problem)
 
 
 def _listed(folder: OwnedFolder) -> tuple[str, list[str]]:

@@ -18,7 +18,8 @@ _MEMORY_S, _MOST_TICKS = 0.5, 64
 _HOLD_S = 0.25
 _LEAST_LOSS_S, _LEAST_LOSS_SAMPLES, _CERTAIN_LOSS_S = 0.005, 1.5, 0.05
 _TIMES_THE_JITTER = 50
-_FOREIGN_S = 60.0  # stamps this far from their arrival are on some other clock
+# Stamps this far from their arrival are on some other clock.
+_FOREIGN_S = 60.0
 
 
 class Clock(NamedTuple):
@@ -43,7 +44,8 @@ class Placed(NamedTuple):
 
 class _Piece(NamedTuple):
     signal: np.ndarray
-    stamp: float  # of its last sample
+    stamp: float
+    """The time stamp of its last sample."""
     arrival: float
 
 
@@ -67,7 +69,7 @@ class Timeline:
         """Measure the rate anew, and take any delay of the next samples for a loss."""
         self.arrivals = RateMeter(self._fs)
         self._stamps = RateMeter(self._fs)
-        self._is_broken = True
+        self._has_gap = True
 
     def add(self, signal: np.ndarray, stamps: np.ndarray | None, arrival: float) -> list[Placed]:
         """Take what one read gave. Return whatever can now be placed."""
@@ -110,7 +112,7 @@ class Timeline:
                 for piece, end in zip(self._held, ends, strict=True)
             ]
             # At an unknown or wrong rate, lateness proves nothing.
-            can_tell = self._stamps.is_right or self._is_broken
+            can_tell = self._stamps.is_right or self._has_gap
             tolerance = self._tolerance_s() if can_tell else STALL_S
             if on_time := [k for k, delay in enumerate(delays) if delay <= tolerance]:
                 placed += [self._place(self._held.pop(0)) for _ in range(on_time[-1] + 1)]
@@ -127,7 +129,7 @@ class Timeline:
     def _place(self, piece: _Piece) -> Placed:
         start = self._next
         self._next += piece.signal.shape[1]
-        self._is_broken = False
+        self._has_gap = False
         fs, tick = self._stamps.measured, Tick(self._next - 1, piece.stamp)
         if self._ticks:
             self._jitters.append(abs(tick.time - Clock(self._ticks[-1], fs).time_of(tick.sample)))

@@ -1,3 +1,1 @@
-"""Preprocessing, features and a head as one model: fitted, saved, and run on files or streams."""
-
-import emgtorch.networks  # noqa: F401  (it registers every head)
+"""`Decoder` and `Regressor`: their settings, fitting, adapting and saving."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
-from typing import Any, Literal
+from typing import Any
 
 from emgtorch.data.dataset import Dataset
 from emgtorch.data.envelopes import is_envelope
@@ -12,9 +12,8 @@ from emgtorch.errors import EmgtorchError
 from emgtorch.features.registry import Features, resolve
 from emgtorch.heads.registry import HeadSpec, make_head
 from emgtorch.options import Spec, at_least, build, fraction, parse_specs, part_name, positive, unknown
-from emgtorch.pipeline.components import principal_components
-from emgtorch.pipeline.front_end import FrontEnd
-from emgtorch.pipeline.modality import Modality
+from emgtorch.pipeline.front_end import FrontEnd, Modality, principal_components
+from emgtorch.pipeline.layouts import layout_name
 
 _MODALITY_SETTINGS = "features", "preprocess"
 
@@ -32,7 +31,7 @@ class ModelConfig:
     gain_jitter: float = 0.0
     modalities: str | Sequence[str] = "first"
     memory: Sequence[float] = ()
-    layout: Literal["ring", "none"] | None = None
+    layout: str | None = None
     calibrate: bool = True
     name: str | None = None
     most_channels: int | None = None
@@ -48,11 +47,10 @@ class ModelConfig:
         at_least(1, most_channels=1 if self.most_channels is None else self.most_channels)
         if self.memory and head.takes_raw_windows:
             raise EmgtorchError("memory averages features, and this head takes raw windows; leave it out")
-        if self.layout not in ("ring", "none", None):
-            raise unknown("layout", self.layout, ["ring", "none"])
+        layout_name(self.layout)
         for settings in (self.per_modality or {}).values():
-            for key in settings.keys() - set(_MODALITY_SETTINGS):
-                raise unknown("setting of a modality", key, _MODALITY_SETTINGS)
+            if strange := settings.keys() - set(_MODALITY_SETTINGS):
+                raise unknown("setting of a modality", min(strange), _MODALITY_SETTINGS)
 
     @classmethod
     def from_settings(cls, settings: Any) -> "ModelConfig":
@@ -80,6 +78,10 @@ class ModelConfig:
         """Sizes that the config leaves open come from the data's protocol."""
         return Windowing(self.window_ms or data.protocol.length_ms, self.step_ms or data.protocol.step_ms)
 
+    def layout_for(self, data: Dataset) -> str | None:
+        """Its own layout, or else the data's."""
+        return layout_name(self.layout or data.protocol.layout)
+
     def modalities_of(self, trial: Trial) -> list[str]:
         """The names of the modalities that the model uses."""
         present = list(trial.signals)
@@ -87,8 +89,8 @@ class ModelConfig:
             names = {"first": present[:1], "all": present}.get(self.modalities, [self.modalities])
         else:
             names = list(self.modalities)
-        for name in set(names or [""]) - set(present):
-            raise unknown("modality", name, present)
+        if missing := [name for name in names or [""] if name not in present]:
+            raise unknown("modality", missing[0], present)
         return names
 
     def _modality(self, name: str, data: Dataset, raw: bool) -> Modality:
@@ -96,7 +98,8 @@ class ModelConfig:
         settings |= (self.per_modality or {}).get(name, {})
         steps = parse_specs(settings["preprocess"], "preprocessing step")
         if "remove_offset" in dict(steps) and is_envelope([trial.signals[name] for trial in data]):
-            steps = [step for step in steps if step[0] != "remove_offset"]  # its offset is its signal
+            # An envelope's offset is its signal.
+            steps = [step for step in steps if step[0] != "remove_offset"]
         first = data.trials[0].signals[name]
         features = None if raw else settings["features"]
         modality = Modality(
@@ -118,11 +121,8 @@ class ModelConfig:
             raise EmgtorchError(
                 f"a head on raw windows takes one modality, not {names}; set model.modalities"
             )
-        layout = self.layout or data.protocol.layout
         modalities = [self._modality(name, data, raw) for name in names]
-        front_end = FrontEnd(
-            modalities, self.windowing(data), self.memory, None if layout == "none" else layout
-        )
+        front_end = FrontEnd(modalities, self.windowing(data), self.memory, self.layout_for(data))
         columns = sum(block.size for block in front_end.blocks())
         if columns > head.most_columns:
             raise EmgtorchError(

@@ -13,17 +13,15 @@ from emgtorch.errors import warn
 from emgtorch.extras import require
 from emgtorch.features.registry import Features
 from emgtorch.heads.base import Adaptation
-from emgtorch.heads.calibration import best_temperature, held_out_scores
 from emgtorch.heads.registry import HeadSpec
 from emgtorch.models import adapting, storage
 from emgtorch.models.config import ModelConfig
 from emgtorch.models.model import Model
 from emgtorch.models.replay_buffer import ReplayBuffer
 from emgtorch.options import Spec
-from emgtorch.pipeline.pipeline import Fitted
-from emgtorch.pipeline.quality import QualityLimits
 from emgtorch.pipeline.stream import Stream
-from emgtorch.tasks.classification.postprocessing import Controller, Decisions, Effort
+from emgtorch.tasks.classification.postprocessing import Decisions
+from emgtorch.tasks.classification.task import Classification
 
 
 class Decoder(Model):
@@ -53,13 +51,10 @@ class Decoder(Model):
     ['grip', 'grip']
     """
 
-    continuous = False
-    labels: list[Label] = []  # noqa: RUF012  (each fit replaces it)
-    """The classes, in the order of the probabilities."""
+    task_type = Classification
     adaptation: Adaptation | None = None
     """For a model that `adapt` returned, what was found."""
-    _effort: Effort
-    _exemplars: ReplayBuffer | None
+    _replay: ReplayBuffer | None = None
 
     def __init__(
         self,
@@ -96,6 +91,12 @@ class Decoder(Model):
             )
         )
 
+    @property
+    def labels(self) -> list[Label]:
+        """The classes, in the order of the probabilities. There are none before it is fitted."""
+        task = self._fitted[0] if self._fitted else None
+        return list(task.labels) if isinstance(task, Classification) else []
+
     def fit(
         self,
         signals: Dataset | Sequence[Any],
@@ -116,96 +117,86 @@ class Decoder(Model):
             seed: For the heads that draw random numbers.
             device: Where to fit. By default, where the signals are.
             processes: More than one trains a network under DDP.
+
+        Returns:
+            This decoder, fitted.
         """
         data = signals if isinstance(signals, Dataset) else Dataset.from_arrays(signals, labels, fs)
-        front_end, table = self._training_table(data, data.labels, device, processes)
-        examples = table.examples(seed, processes)
-        head = self._new_head(front_end, len(data.labels)).fit(examples)
-        held_out = held_out_scores(head, examples) if self.config.calibrate else None
-        temperature = best_temperature(held_out) if held_out else None
-
-        self._fitted = Fitted(front_end, head, QualityLimits.learn(table.vitals), temperature)
-        self._effort = Effort.of(table.amplitude(front_end), table.y, len(data.labels))
-        self._exemplars = None if head.adapts else ReplayBuffer.of(examples)
-        self.labels = list(data.labels)
-        self.simulated = data.simulated
+        examples = self._fit(data, seed, device, processes)
+        self._replay = None if self.pipeline.head.head.adapts else ReplayBuffer.of(examples)
         self.adaptation = None
         return self
 
     def adapt(self, signals: Dataset | Sequence[Any], labels: Sequence[Any] | None = None) -> "Decoder":
-        """A new decoder for the band as it sits now. Its `adaptation` says what was found.
+        """Adapt to the band as it sits now. This decoder does not change.
 
         Args:
             signals: Recordings as `predict` takes them, or a `Dataset` with its own labels. With no labels,
                 they should hold most of the movements, and the model must be an adaptive one.
             labels: Each signal's class. Some classes may be left out. This works for every head.
+
+        Returns:
+            A new decoder, whose `adaptation` says what was found.
         """
-        table = adapting.table_to_adapt_on(self.fitted, self.labels, signals, labels)
+        matrix = adapting.windows_to_adapt_on(self.pipeline, self.labels, signals, labels)
         is_labelled = labels is not None or isinstance(signals, Dataset)
-        adapted: Decoder = copy.copy(self)
-        adapted.labels = list(self.labels)
-        adapted._fitted, adapted._exemplars, found = adapting.adapt(
-            self.fitted, self._exemplars, table, is_labelled
-        )
-        adapted.adaptation = found.naming(self.labels)
+        pipeline, replay, found = adapting.adapt(self.pipeline, self._replay, matrix, is_labelled)
         if not found.changed:
             warn(f"the model was left as it is: {found.note}")
-        elif is_labelled:
-            adapted._effort = self._effort.updated(table.amplitude(self.fitted.front_end), table.y)
+        adapted: Decoder = copy.copy(self)
+        adapted._fitted = self.task, pipeline
+        adapted._replay = replay
+        adapted.adaptation = found.naming(self.labels)
         return adapted
-
-    def start(self, vote: int, reject: float, gate: bool, adapt: bool) -> Stream[Decisions]:
-        """A stream, even for steps that need a whole signal at once."""
-        if reject and self.fitted.temperature is None:
-            warn(
-                "this model's confidence is not calibrated, so errors may pass reject; "
-                "fit it on two or more repetitions"
-            )
-        return Stream(
-            self.fitted, Controller(self.labels, self._effort, vote, reject, gate), adapt, self.labels
-        )
 
     def stream(
         self, *, vote: int = 1, reject: float = 0.0, gate: bool = False, adapt: bool = False
     ) -> Stream[Decisions]:
-        """Start decoding chunks. It gives the decisions that `predict` gives on the whole signal.
+        """Start decoding chunks.
 
         Args:
             vote: Decide by the majority of this many windows.
             reject: Make no decision below this confidence.
             gate: Make no decision while the amplitude is below the onset threshold from training.
             adapt: Follow a band that was turned or put on anew. The decoder itself does not change.
+
+        Returns:
+            A `Stream`, which gives the decisions that `predict` gives on the whole signal.
         """
-        self._check_causal()
-        return self.start(vote, reject, gate, adapt)
+        return self._stream(vote=vote, reject=reject, gate=gate, adapt=adapt)
 
     def predict(
         self, signal: Any, *, vote: int = 1, reject: float = 0.0, gate: bool = False, adapt: bool = False
     ) -> Decisions:
-        """Decode (channels, time), a `Recording` or {modality: one of those}. The options are those of
-        `stream`.
+        """Decode a whole signal. The options are those of `stream`.
+
+        Args:
+            signal: An array (channels, time), a `Recording`, or {modality: one of those}.
+
+        Returns:
+            The `Decisions`, with one entry for each window.
         """
-        return self.start(vote, reject, gate, adapt).push(self.whole_signal(signal))
+        return self._predict(signal, vote=vote, reject=reject, gate=gate, adapt=adapt)
 
     def as_sklearn(self, fs: float | None = None) -> Any:
-        """An unfitted scikit-learn classifier of windows (windows, channels, time), with these settings."""
+        """Put these settings into scikit-learn's form.
+
+        Args:
+            fs: The rate of the windows in Hz. A fitted decoder knows it.
+
+        Returns:
+            An unfitted classifier of windows (windows, channels, time).
+        """
         require("sklearn", "sklearn")
         from emgtorch.models.estimators import WindowClassifier
 
         return WindowClassifier.like(self, fs)
 
-    def _stored(self) -> storage.Stored:
-        description: dict[str, Any] = {"task": "classes", "labels": self.labels, "effort": self._effort}
-        description["adaptation"] = self.adaptation and asdict(self.adaptation)
-        return storage.Stored(description, self._exemplars.tensors() if self._exemplars else {})
+    def _extras(self) -> storage.Stored:
+        description = {"adaptation": self.adaptation and asdict(self.adaptation)}
+        return storage.Stored(description, self._replay.tensors() if self._replay else {})
 
-    @classmethod
-    def restore(cls, stored: storage.Stored, device: torch.device) -> "Decoder":
-        """The decoder that a file holds."""
-        description = stored.description
-        decoder: Decoder = cls._restored(stored, len(description["labels"]), device)
-        decoder.labels = description["labels"]
-        decoder.adaptation = description["adaptation"] and Adaptation(**description["adaptation"])
-        decoder._effort = Effort(*description["effort"])
-        decoder._exemplars = ReplayBuffer.restore(stored.tensors)
-        return decoder
+    def _restore_extras(self, stored: storage.Stored) -> None:
+        found = stored.description["adaptation"]
+        self.adaptation = found and Adaptation(**found)
+        self._replay = ReplayBuffer.restore(stored.tensors)

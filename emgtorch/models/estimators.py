@@ -12,8 +12,8 @@ from emgtorch.data.dataset import Dataset
 from emgtorch.errors import EmgtorchError
 from emgtorch.functional.inputs import as_float
 from emgtorch.models.config import ModelConfig
-from emgtorch.models.model import Model
-from emgtorch.pipeline.testing import outputs_for
+from emgtorch.models.model import Model, new_model
+from emgtorch.pipeline.quality import QualityLimits
 
 _STRETCHES = 4
 
@@ -77,8 +77,8 @@ class _WindowEstimator(BaseEstimator):
         config = ModelConfig(
             self.features, self.head, window_ms, window_ms, self.preprocess, gain_jitter=self.gain_jitter
         )
-        self.model_ = self.kind.from_config(
-            replace(config, layout=self.layout, most_channels=self.most_channels)
+        self.model_ = new_model(
+            self.kind, replace(config, layout=self.layout, most_channels=self.most_channels)
         ).fit(data, seed=self.seed)
         self.window_shape_ = tuple(data.trials[0].main.signal.shape)
 
@@ -90,7 +90,11 @@ class _WindowEstimator(BaseEstimator):
                 f"each window must be {self.window_shape_}, as in fit, not {tuple(windows.shape[1:])}"
             )
         data = Dataset.from_arrays(windows, [0] * len(windows), self.fs)
-        return outputs_for(self.model_.fitted, data, [0]).values.numpy()
+        task, pipeline = self.model_.task, self.model_.pipeline
+        # scikit-learn has no way to give no answer, so the limits of signal quality are lifted.
+        pipeline = pipeline.with_parts(pipeline.head.head, QualityLimits.open(windows.shape[1]))
+        decoded = pipeline.run_trials(data, {trial: task.start(pipeline).state for trial in data})
+        return np.concatenate([task.tested(own.result)[0].numpy() for own in decoded.values()])
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -1,25 +1,43 @@
-"""Opening a saved model of either kind."""
+"""Finding the right kind of model, for a saved file or for a data set."""
 
 from pathlib import Path
 from typing import Any
 
 import torch
 
+from emgtorch.data.dataset import Dataset
 from emgtorch.devices import choose_device
 from emgtorch.errors import EmgtorchError
 from emgtorch.models import storage
+from emgtorch.models.config import ModelConfig
 from emgtorch.models.decoder import Decoder
+from emgtorch.models.model import Model, new_model, restored
 from emgtorch.models.regressor import Regressor
 from emgtorch.options import UnknownPart
+from emgtorch.tasks.registry import task_for
+
+_MODELS: dict[str, type[Model]] = {kind.task_type.name: kind for kind in (Decoder, Regressor)}
+
+
+def model_for(config: ModelConfig, data: Dataset) -> Model:
+    """An unfitted model with these settings, of the kind that the data calls for."""
+    return new_model(_MODELS[task_for(data).name], config)
 
 
 def load(path: str | Path, device: str | torch.device = "cpu") -> Any:
-    """Load the `Decoder` or `Regressor` that a run or `save` wrote. It runs and imports no code."""
+    """Load a model that a run or `save` wrote. It runs and imports no code.
+
+    Args:
+        path: The model's folder, such as RUN/models/1.
+        device: Where it is to run.
+
+    Returns:
+        The fitted `Decoder` or `Regressor`.
+    """
     stored = storage.read_model(Path(path).expanduser())
     device = choose_device(device)
     try:
-        kind = Regressor if stored.description["task"] == "targets" else Decoder
-        return kind.restore(stored, device)
+        return restored(_MODELS[stored.description["task"]], stored, device)
     except UnknownPart as missing:
         raise EmgtorchError(
             f"{path} uses the {missing.kind} {missing.name!r}, which is not registered; "

@@ -1,78 +1,69 @@
-"""What `Decoder` and `Regressor` share: their settings, fitting, streaming and saving."""
+"""What every kind of model shares: its settings, fitting, running and saving."""
 
-from collections.abc import Mapping, Sequence
+import copy
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import torch
-from torch import Tensor
+from torch import nn
 
+import emgtorch.networks  # noqa: F401  (It registers every head.)
 from emgtorch.configs import read_preset
 from emgtorch.data.dataset import Dataset
-from emgtorch.data.recording import Label
 from emgtorch.devices import check_processes, choose_device
 from emgtorch.errors import EmgtorchError
-from emgtorch.heads.base import Head
+from emgtorch.heads.base import Examples, within
 from emgtorch.heads.registry import make_head
 from emgtorch.models import storage
 from emgtorch.models.config import ModelConfig
-from emgtorch.pipeline.feature_matrix import FeatureMatrix, feature_matrix
+from emgtorch.options import plain
+from emgtorch.pipeline.feature_matrix import check_signals, feature_matrix
 from emgtorch.pipeline.front_end import FrontEnd
-from emgtorch.pipeline.pipeline import Fitted
-from emgtorch.pipeline.stream import by_modality
-from emgtorch.pipeline.validation import screen
+from emgtorch.pipeline.independence import check_features, check_head
+from emgtorch.pipeline.module import PipelineModule
+from emgtorch.pipeline.pipeline import Pipeline
+from emgtorch.pipeline.quality import QualityLimits
+from emgtorch.pipeline.stream import Stream, check_causal, whole_signal
+from emgtorch.tasks.base import Task
+from emgtorch.tasks.registry import task_for
 
-_PLUMBING = {
-    "config",
-    "fitted",
-    "continuous",
-    "from_config",
-    "restore",
-    "start",
-    "whole_signal",
-    "check_can_be_saved",
-}
+_M = TypeVar("_M", bound="Model")
+_STORED_SETTINGS = "name", "gain_jitter", "calibrate", "most_channels"
 
 
 class Model:
-    """Preprocessing, windows, features and a head."""
+    """Preprocessing, windows, features and a head, for one task."""
 
-    continuous: ClassVar[bool]
-    """Whether it estimates targets, and does not classify."""
+    task_type: ClassVar[type[Task]]
 
     def __init__(self, config: ModelConfig) -> None:
-        if not make_head(config.head).suits(self.continuous):
-            task, other = (
-                ("estimate targets", "proportional") if self.continuous else ("classify", "recommended")
-            )
+        task = self.task_type
+        if not task.accepts(make_head(config.head)):
             raise EmgtorchError(
-                f"the head of {config.title} cannot {task}; choose another, or the model {other}"
+                f"the head of {config.title} cannot {task.verb}; "
+                f"choose another, or the model {task.usual_preset}"
             )
         self.config = config
-        self._fitted: Fitted | None = None
+        """Its settings, checked."""
         self.simulated = False
         """Whether it was trained on simulated data."""
-
-    @classmethod
-    def from_config(cls, config: ModelConfig) -> Self:
-        """An unfitted model."""
-        model = cls.__new__(cls)
-        Model.__init__(model, config)
-        return model
+        self._fitted: tuple[Task, Pipeline] | None = None
 
     @classmethod
     def preset(cls, name: str | Path, **overrides: Any) -> Self:
-        """An unfitted model from a file of conf/model, such as "recommended", or from your own YAML file.
+        """Make a model from a file of conf/model, such as "recommended", or from your own YAML file.
 
         Args:
             name: The preset's name, or a path that ends in .yaml.
             overrides: Any arguments of the class, in place of the file's.
-        """
-        return cls.from_config(ModelConfig.from_settings(read_preset(name) | overrides))
 
-    @property
-    def fitted(self) -> Fitted:
-        """What `fit` learnt."""
+        Returns:
+            The model, not yet fitted.
+        """
+        return new_model(cls, ModelConfig.from_settings(read_preset(name) | overrides))
+
+    def _require_fitted(self) -> tuple[Task, Pipeline]:
         if self._fitted is None:
             raise EmgtorchError(
                 f"the {type(self).__name__.lower()} is not fitted; call fit, or load a saved one"
@@ -80,123 +71,175 @@ class Model:
         return self._fitted
 
     @property
+    def task(self) -> Task:
+        """What the fitted model is for, with its classes or targets."""
+        return self._require_fitted()[0]
+
+    @property
+    def pipeline(self) -> Pipeline:
+        """The fitted stages in order: filter, window, quality, features, head and postprocess."""
+        return self._require_fitted()[1]
+
+    @property
     def fs(self) -> float:
         """The rate of the first modality."""
-        return self.fitted.front_end.modalities[0].fs
+        return self.pipeline.front_end.modalities[0].fs
 
     @property
     def channels(self) -> list[str]:
         """The channels of the first modality, in the order that arrays must have."""
-        return list(self.fitted.front_end.modalities[0].channels)
+        return list(self.pipeline.front_end.modalities[0].channels)
 
     @property
     def units(self) -> list[str]:
         """Those channels' units, which arrays must have. A recording that states others is converted."""
-        return list(self.fitted.front_end.modalities[0].units)
+        return list(self.pipeline.front_end.modalities[0].units)
 
-    def _training_table(
-        self, data: Dataset, labels: Sequence[Label], device: str | torch.device | None, processes: int
-    ) -> tuple[FrontEnd, FeatureMatrix]:
-        if data.has_targets != self.continuous:
-            has, fitting = ("targets", "Regressor") if data.has_targets else ("classes", "Decoder")
-            raise EmgtorchError(f"{data.name} has {has}; fit a {fitting} on it")
+    def _fit(self, data: Dataset, seed: int, device: str | torch.device | None, processes: int) -> Examples:
+        """Fit every stage, and return what the head learnt from."""
+        check_suits(type(self), data)
         device = data.trials[0].main.signal.device if device is None else choose_device(device)
         check_processes(processes, device)
-        front_end = self.config.front_end(data)
-        table = feature_matrix(front_end, data.trimmed(), labels, device, self.config.gain_jitter)
-        screen(front_end, table)
-        return front_end, table
+        task, front_end = self.task_type.of(data), self.config.front_end(data)
+        check_features(front_end)
+        matrix = feature_matrix(front_end, data.trimmed(), task.truth, device, self.config.gain_jitter)
+        check_signals(front_end, matrix)
 
-    def _new_head(self, front_end: FrontEnd, outputs: int) -> Head:
+        examples = task.examples(matrix, seed, processes)
         head = make_head(self.config.head)
-        head.prepare(front_end.blocks(), outputs, self.continuous)
-        return head
+        head.prepare(front_end.blocks(), task.objective)
+        check_head(head.fit(examples), examples.x)
+        link, postprocess = task.last_stages(head, examples, matrix, front_end, self.config.calibrate)
+        limits = QualityLimits.learn(matrix.quality)
+        self._fitted = task, Pipeline.of(front_end, limits, head, link, postprocess)
+        self.simulated = data.simulated
+        return examples
 
-    def _check_causal(self) -> None:
-        for modality in self.fitted.front_end.modalities:
-            if step := modality.preprocessing.needs_future:
-                raise EmgtorchError(
-                    f"this model cannot stream: {step} needs samples from the future; "
-                    "train it with causal steps"
-                )
+    def _stream(self, **options: Any) -> Stream[Any]:
+        check_causal(self.pipeline)
+        return self.task.start(self.pipeline, **options)
 
-    def whole_signal(self, signal: Any) -> dict[str, Tensor]:
-        """Each modality's samples. One that is left out becomes NaN, for a head that can do without it."""
-        front_end = self.fitted.front_end
-        given = by_modality(front_end, signal)
-        present = [modality for modality in front_end.modalities if modality.name in given]
-        lacking = [modality for modality in front_end.modalities if modality.name not in given]
-        if lacking and not (present and self.fitted.head.tolerates_missing):
-            raise EmgtorchError(
-                f"this model needs {lacking[0].name} too; only the fusion head decides without a modality"
-            )
-        signals = {modality.name: modality.accept(given[modality.name]) for modality in present}
-        duration = min(signals[modality.name].shape[1] / modality.fs for modality in present)
-        if any(signals[m.name].shape[1] < front_end.windowing.length(m.fs) for m in present):
-            raise EmgtorchError(
-                f"{getattr(signal, 'source', 'the signal')}: its {1000 * duration:g} ms are shorter than "
-                f"one window of {front_end.windowing.length_ms:g} ms"
-            )
-        for modality in lacking:
-            signals[modality.name] = torch.full(
-                (len(modality.channels), int(duration * modality.fs) + 2), torch.nan
-            )
-        return signals
+    def _predict(self, signal: Any, **options: Any) -> Any:
+        return self.task.start(self.pipeline, **options).push(whole_signal(self.pipeline, signal))
 
-    def _stored(self) -> storage.Stored:
+    def as_module(self) -> nn.Module:
+        """Copy the fitted model into a torch module, for your own training loop.
+
+        Filters start afresh in each window. For a model with `memory` or a `gru`, the windows of a call are
+        taken to follow each other. The module checks no signal quality, and starts in evaluation mode.
+
+        Returns:
+            A module from windows (windows, channels, time), or {modality: windows}, to (windows, outputs).
+            The softmax of a decoder's outputs is the probabilities that `predict` gives, and a regressor's
+            are its estimates. Gradients reach the windows and the module's parameters.
+        """
+        return PipelineModule(self.pipeline)
+
+    def _extras(self) -> storage.Stored:
         """What only this kind of model stores."""
-        raise NotImplementedError
+        return storage.Stored({}, {})
 
-    def check_can_be_saved(self) -> None:
-        """Raise if a part has no name."""
-        storage.as_text(self.fitted.describe())
+    def _restore_extras(self, stored: storage.Stored) -> None:
+        """The inverse of `_extras`."""
 
     def save(self, path: str | Path, overwrite: bool = False) -> None:
-        """Write the model into the folder `path`."""
-        description = self.fitted.describe() | {"name": self.config.name, "simulated": self.simulated}
-        description |= {"gain_jitter": self.config.gain_jitter, "calibrate": self.config.calibrate}
-        description["most_channels"] = self.config.most_channels
-        own = self._stored()
-        stored = storage.Stored(description | own.description, self.fitted.tensors() | own.tensors)
-        storage.write_model(Path(path).expanduser(), stored, overwrite)
+        """Write the model into a folder, from which `emgtorch.load` opens it.
 
-    @classmethod
-    def _restored(cls, stored: storage.Stored, outputs: int, device: torch.device) -> Self:
-        description = stored.description
-        fitted = Fitted.restore(description, stored.tensors, outputs, device)
-        steps: dict[str, Mapping[str, Any]] = {
-            modality["name"]: {key: modality[key] for key in ("features", "preprocess")}
-            for modality in description["modalities"]
+        Args:
+            path: The folder.
+            overwrite: Replace a model that is there.
+        """
+        pipeline, extras = self.pipeline, self._extras()
+        task_description, task_tensors = self.task.store(pipeline)
+        description = {
+            **describe(pipeline),
+            **{name: getattr(self.config, name) for name in _STORED_SETTINGS},
+            "chosen_modalities": plain(self.config.modalities),
+            "simulated": self.simulated,
+            "task": self.task.name,
+            **task_description,
+            **extras.description,
         }
-        first = next(iter(steps.values()))
-        config = ModelConfig(
-            features=first["features"] or ModelConfig.features,
-            head=description["head"],
-            window_ms=fitted.front_end.windowing.length_ms,
-            step_ms=fitted.front_end.windowing.step_ms,
-            preprocess=first["preprocess"],
-            per_modality=steps,
-            modalities="all" if len(steps) > 1 else "first",
-            **{
-                key: description[key]
-                for key in ("gain_jitter", "memory", "layout", "calibrate", "name", "most_channels")
-            },
-        )
-        model: Self = cls.from_config(config)
-        model._fitted = fitted
-        model.simulated = description["simulated"]
-        return model
+        tensors = {
+            **{f"head.{name}": tensor for name, tensor in pipeline.head.head.state_dict().items()},
+            **{f"guard.{name}": torch.from_numpy(limit) for name, limit in pipeline.limits._asdict().items()},
+            **task_tensors,
+            **extras.tensors,
+        }
+        storage.write_model(Path(path).expanduser(), storage.Stored(description, tensors), overwrite)
 
-    def __dir__(self) -> list[str]:
-        return [name for name in super().__dir__() if name not in _PLUMBING and not name.startswith("_")]
+    def _restore(self, stored: storage.Stored, device: torch.device) -> None:
+        description, tensors = stored
+        task, link, postprocess = self.task_type.restore(description, tensors)
+        front_end = FrontEnd.from_description(description)
+        head = make_head(description["head"])
+        head.prepare(front_end.blocks(), task.objective)
+        head.restore(within(tensors, "head."))
+        kept = {name: limit.numpy() for name, limit in within(tensors, "guard.").items()}
+        limits = QualityLimits(**kept) if kept else QualityLimits.open(len(front_end.channel_names))
+        self._fitted = task, Pipeline.of(front_end, limits, head.to(device), link, postprocess)
+        self.simulated = description["simulated"]
+        self._restore_extras(stored)
 
     def __repr__(self) -> str:
         state = "not fitted"
         if self._fitted:
-            window = self._fitted.front_end.windowing
+            window = self.pipeline.front_end.windowing
             state = (
-                f"{self._fitted.head.outputs} {'targets' if self.continuous else 'classes'} from "
-                f"{len(self.channels)} "
-                f"channels at {self.fs:g} Hz, {window.length_ms:g} ms every {window.step_ms:g} ms"
+                f"{self.task} from {len(self.channels)} channels at {self.fs:g} Hz, "
+                f"{window.length_ms:g} ms every {window.step_ms:g} ms"
             )
         return f"<{type(self).__name__} {self.config.title}: {state}>"
+
+
+def new_model(kind: type[_M], config: ModelConfig) -> _M:
+    """An unfitted model with these settings."""
+    model = kind.__new__(kind)
+    Model.__init__(model, config)
+    return model
+
+
+def with_config(model: _M, config: ModelConfig) -> _M:
+    """An unfitted copy of a model, which keeps the attributes that a subclass has given it."""
+    unfitted = copy.copy(model)
+    Model.__init__(unfitted, config)
+    return unfitted
+
+
+def check_suits(kind: type[Model], data: Dataset) -> None:
+    """Raise unless this kind of model can learn from the data."""
+    if not kind.task_type.suits(data):
+        task = task_for(data)
+        raise EmgtorchError(f"{data.name} has {task.name}; fit a {task.model_name} on it")
+
+
+def describe(pipeline: Pipeline) -> dict[str, Any]:
+    """A pipeline's inputs and head. It is JSON if each of the user's parts has a name."""
+    return pipeline.front_end.describe() | {"head": pipeline.head.head.spec}
+
+
+def _stored_config(description: Mapping[str, Any]) -> ModelConfig:
+    by_modality = {
+        modality["name"]: {key: modality[key] for key in ("features", "preprocess")}
+        for modality in description["modalities"]
+    }
+    first = next(iter(by_modality.values()))
+    return ModelConfig(
+        features=first["features"] or ModelConfig.features,
+        head=description["head"],
+        window_ms=description["window"]["length_ms"],
+        step_ms=description["window"]["step_ms"],
+        preprocess=first["preprocess"],
+        per_modality=by_modality,
+        modalities=description["chosen_modalities"],
+        memory=description["memory"],
+        layout=description["layout"],
+        **{name: description[name] for name in _STORED_SETTINGS},
+    )
+
+
+def restored(kind: type[_M], stored: storage.Stored, device: torch.device) -> _M:
+    """The model that a file holds."""
+    model = new_model(kind, _stored_config(stored.description))
+    model._restore(stored, device)  # noqa: SLF001  (This module owns the class.)
+    return model

@@ -6,18 +6,15 @@ from typing import Any
 import torch
 
 from emgtorch.data.dataset import Dataset
-from emgtorch.errors import warn
 from emgtorch.extras import require
 from emgtorch.features.registry import Features
 from emgtorch.heads.registry import HeadSpec
-from emgtorch.models import storage
 from emgtorch.models.config import ModelConfig
 from emgtorch.models.model import Model
 from emgtorch.options import Spec
-from emgtorch.pipeline.pipeline import Fitted
-from emgtorch.pipeline.quality import QualityLimits
 from emgtorch.pipeline.stream import Stream
-from emgtorch.tasks.regression.postprocessing import Estimates, Shaper, TargetRange
+from emgtorch.tasks.regression.postprocessing import Estimates, TargetRange
+from emgtorch.tasks.regression.task import Regression, target_ranges
 
 
 class Regressor(Model):
@@ -32,8 +29,7 @@ class Regressor(Model):
     [[2.0], [2.0], [2.0]]
     """
 
-    continuous = True
-    _ranges: Sequence[TargetRange] = ()
+    task_type = Regression
 
     def __init__(
         self,
@@ -71,7 +67,7 @@ class Regressor(Model):
     @property
     def targets(self) -> list[TargetRange]:
         """Each output's name and unit, and its lowest, highest and resting value in training."""
-        return list(self._ranges)
+        return target_ranges(self.pipeline) if self._fitted else []
 
     def fit(
         self,
@@ -85,70 +81,56 @@ class Regressor(Model):
     ) -> "Regressor":
         """Fit one model on a whole data set, or on signals and their targets.
 
-        Each target is a `Recording`, or (outputs, time) over the same time as its signal, at any rate.
-        The other arguments are those of `Decoder.fit`.
+        Args:
+            signals: As for `Decoder.fit`, and so are the arguments after `targets`.
+            targets: For each signal a `Recording`, or (outputs, time) over the same time at any rate.
+
+        Returns:
+            This regressor, fitted.
         """
         data = (
             signals
             if isinstance(signals, Dataset)
             else Dataset.from_arrays(signals, None, fs, targets=targets)
         )
-        front_end, table = self._training_table(data, [], device, processes)
-        named = data.trials[0].targets
-        assert named is not None
-        ranges = TargetRange.each_of(named, table.y, table.amplitude(front_end))
-        for target in ranges:
-            if target.lowest == target.highest:
-                warn(
-                    f"the target {target.name} is always {target.lowest:g} in training, "
-                    "and so is its estimate"
-                )
-        head = self._new_head(front_end, len(ranges)).fit(table.examples(seed, processes))
-        limits = table.y.new_tensor([target.limits for target in ranges]).T
-
-        self._fitted = Fitted(front_end, head, QualityLimits.learn(table.vitals), limits=limits)
-        self._ranges = ranges
-        self.simulated = data.simulated
+        self._fit(data, seed, device, processes)
         return self
 
-    def start(self, dead_zone: float, limits: tuple[Any, Any] | None) -> Stream[Estimates]:
-        """A stream, even for steps that need a whole signal at once."""
-        return Stream(self.fitted, Shaper(self._ranges, dead_zone, limits))
-
     def stream(self, *, dead_zone: float = 0.0, limits: tuple[Any, Any] | None = None) -> Stream[Estimates]:
-        """Start estimating from chunks. It gives the estimates that `predict` gives on the whole signal.
+        """Start estimating from chunks.
 
         Args:
             dead_zone: An estimate this near its resting value, as a share of its range, becomes that value.
             limits: The lowest and highest value to give: two numbers, or two lists with one for each output.
+
+        Returns:
+            A `Stream`, which gives the estimates that `predict` gives on the whole signal.
         """
-        self._check_causal()
-        return self.start(dead_zone, limits)
+        return self._stream(dead_zone=dead_zone, limits=limits)
 
     def predict(
         self, signal: Any, *, dead_zone: float = 0.0, limits: tuple[Any, Any] | None = None
     ) -> Estimates:
-        """Estimate from (channels, time), a `Recording` or {modality: one of those}. The options are those of
-        `stream`.
+        """Estimate from a whole signal. The options are those of `stream`.
+
+        Args:
+            signal: An array (channels, time), a `Recording`, or {modality: one of those}.
+
+        Returns:
+            The `Estimates`, with one entry for each window.
         """
-        return self.start(dead_zone, limits).push(self.whole_signal(signal))
+        return self._predict(signal, dead_zone=dead_zone, limits=limits)
 
     def as_sklearn(self, fs: float | None = None) -> Any:
-        """An unfitted scikit-learn regressor of windows (windows, channels, time), with these settings."""
+        """Put these settings into scikit-learn's form.
+
+        Args:
+            fs: The rate of the windows in Hz. A fitted regressor knows it.
+
+        Returns:
+            An unfitted regressor of windows (windows, channels, time).
+        """
         require("sklearn", "sklearn")
         from emgtorch.models.estimators import WindowRegressor
 
         return WindowRegressor.like(self, fs)
-
-    def _stored(self) -> storage.Stored:
-        return storage.Stored(
-            {"task": "targets", "targets": [target._asdict() for target in self._ranges]}, {}
-        )
-
-    @classmethod
-    def restore(cls, stored: storage.Stored, device: torch.device) -> "Regressor":
-        """The regressor that a file holds."""
-        ranges = [TargetRange(**target) for target in stored.description["targets"]]
-        regressor: Regressor = cls._restored(stored, len(ranges), device)
-        regressor._ranges = ranges
-        return regressor

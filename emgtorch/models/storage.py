@@ -14,7 +14,7 @@ from emgtorch import atomic
 from emgtorch.errors import EmgtorchError
 from emgtorch.options import part_name
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MODEL_FILE = "model.safetensors"
 _ADDED_IN_FORMAT_2: dict[str, Any] = {
     "task": "classes",
@@ -37,9 +37,22 @@ class Stored(NamedTuple):
 
 
 def _from_format_1(stored: Stored) -> Stored:
-    """It holds only a classifier's head: no units, guard, temperature or exemplars."""
+    """It holds only a classifier's head: no units, quality limits, temperature or replay buffer."""
     tensors = {f"head.{name}": tensor for name, tensor in stored.tensors.items()}
     return Stored(_ADDED_IN_FORMAT_2 | stored.description, tensors)
+
+
+def _from_format_2(stored: Stored) -> Stored:
+    """It names the modalities that it uses, but not the setting that chose them."""
+    names = [modality["name"] for modality in stored.description["modalities"]]
+    if len(names) > 1:
+        chosen: str | list[str] = "all"
+    else:
+        chosen = "first" if names[0].lower() == "emg" else names
+    return Stored({"chosen_modalities": chosen} | stored.description, stored.tensors)
+
+
+_UPGRADES = {1: _from_format_1, 2: _from_format_2}
 
 
 def _refuse_unnamed(part: Any) -> None:
@@ -72,7 +85,7 @@ def write_model(folder: Path, stored: Stored, overwrite: bool) -> None:
 
 
 def read_model(path: Path) -> Stored:
-    """The contents of a model's folder or file, in today's format."""
+    """The contents of a model's folder or file, in the latest format."""
     file = path / MODEL_FILE if path.is_dir() else path
     if not file.is_file():
         inside = next(
@@ -95,4 +108,6 @@ def read_model(path: Path) -> Stored:
     if _checksum(header.get("description", ""), tensors) != header.get("sha256"):
         raise EmgtorchError(f"{file} is damaged: its contents do not match their checksum")
     stored = Stored(json.loads(header["description"]), tensors)
-    return _from_format_1(stored) if version == 1 else stored
+    for older in range(max(version, 1), FORMAT_VERSION):
+        stored = _UPGRADES[older](stored)
+    return stored

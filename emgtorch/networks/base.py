@@ -4,9 +4,8 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import cross_entropy, mse_loss
 
-from emgtorch.heads.base import ColumnBlock, Curve, Examples, Head, HeldOut
+from emgtorch.heads.base import ColumnBlock, Curve, Examples, Head, HeldOut, Objective
 from emgtorch.heads.gaussian import Scatter, whitening
 from emgtorch.options import at_least, positive
 
@@ -28,12 +27,10 @@ class Whitener(nn.Module):
         self.register_buffer("centre", torch.zeros(size))
         self.register_buffer("matrix", torch.eye(size))
 
-    def fit(self, x: Tensor, y: Tensor) -> None:
-        """Estimate the transform. With continuous targets, all windows count as one class."""
-        if y.is_floating_point():
-            y = torch.zeros(len(y), dtype=torch.long, device=y.device)
+    def fit(self, x: Tensor, strata: Tensor) -> None:
+        """Estimate the transform from the scatter within each stratum."""
         total = x.std(0).nan_to_num(0).clamp_min(1e-6 * x.abs().amax(0) + 1e-30)
-        scatter = Scatter.of((x - x.mean(0)) / total, y, int(y.max()) + 1)
+        scatter = Scatter.of((x - x.mean(0)) / total, strata, int(strata.max()) + 1)
         spread = torch.where(x.amax(0) > x.amin(0), scatter.spread * total, torch.inf)
         self.centre = x.mean(0)
         self.matrix = (whitening(scatter.pooled, self.shrinkage) / spread[:, None]).float().contiguous()
@@ -70,8 +67,8 @@ class Network(Head):
     def initialise(self, examples: Examples) -> None:
         """Set whatever comes from the data and not from gradients."""
 
-    def prepare(self, blocks: Sequence[ColumnBlock], outputs: int, continuous: bool = False) -> None:
-        super().prepare(blocks, outputs, continuous)
+    def prepare(self, blocks: Sequence[ColumnBlock], objective: Objective) -> None:
+        super().prepare(blocks, objective)
         with torch.random.fork_rng(devices=[]):
             self.body = self.build()
 
@@ -85,10 +82,8 @@ class Network(Head):
         )
 
     def error(self, scores: Tensor, y: Tensor) -> Tensor:
-        """The cross-entropy of scores, or the mean squared error of standardised estimates."""
-        if self.continuous:
-            return mse_loss(scores, y)
-        return cross_entropy(scores, y, label_smoothing=self.label_smoothing)
+        """The objective's loss."""
+        return self.objective.loss(scores, y, self.label_smoothing)
 
     def loss(self, x: Tensor, y: Tensor) -> Tensor:
         """The training loss on a batch of what `arranged` gives."""
@@ -111,18 +106,16 @@ class Network(Head):
 
     def learn(self, examples: Examples) -> None:
         epochs, curves = self.epochs, {}
-        for mask in examples.folds()[:1]:
+        for mask in examples.folds(strata=self.objective.strata(examples.y))[:1]:
             held = examples.where(mask)
             curves = self._train(examples.where(~mask), held, epochs)
             epochs = 1 + curves["validation"].index(min(curves["validation"]))
-            if not self.continuous:
-                with torch.no_grad():
-                    self.to(held.x.device).eval()
-                    scores = torch.cat([self.score(part) for part in held.x.split(512)])
-                self._held_out = HeldOut(self.finished(scores), held.y)
+            with torch.no_grad():
+                self.to(held.x.device).eval()
+                scores = torch.cat([self.score(part) for part in held.x.split(512)])
+            self._held_out = HeldOut(self.objective.decode(self, scores), held.y)
         final = self._train(examples, None, epochs)
-        measure = "squared error (of the target's variance)" if self.continuous else "cross-entropy (nats)"
-        self.curves["loss"] = Curve("epoch", measure, curves or final)
+        self.curves["loss"] = Curve("epoch", self.objective.loss_name, curves or final)
 
     def held_out(self) -> HeldOut | None:
         return self._held_out

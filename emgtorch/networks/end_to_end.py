@@ -7,7 +7,8 @@ from torch import Tensor, nn
 from torch.nn.functional import conv1d
 
 from emgtorch.features.feature_set import FeatureSet
-from emgtorch.features.registry import Features
+from emgtorch.features.registry import Features, resolve
+from emgtorch.features.user import UserFeature
 from emgtorch.heads.base import Examples
 from emgtorch.heads.registry import register
 from emgtorch.networks.base import Network
@@ -62,13 +63,14 @@ class EndToEnd(Network):
     ) -> None:
         super().__init__(epochs, patience, batch_size, learning_rate)
         at_least(1, taps=taps)
+        self.is_users = any(isinstance(choice.feature, UserFeature) for choice in resolve(features))
         self.features, self.taps, self.frozen, self.hidden, self.noise = features, taps, frozen, hidden, noise
 
     def build(self) -> nn.Module:
         block = self.blocks[0]
         features = FeatureSet(self.features, block.fs)
         classifier = Perceptron(
-            len(features.names(*block.shape)), self.hidden, self.outputs, self.noise, self.continuous
+            len(features.names(*block.shape)), self.hidden, self.outputs, self.noise, self.objective
         )
         return nn.Sequential(
             nn.Unflatten(1, block.shape),

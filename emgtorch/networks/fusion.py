@@ -40,7 +40,7 @@ class FusionNetwork(Network):
 
     def build(self) -> nn.Module:
         return nn.ModuleList(
-            Perceptron(block.size, self.hidden, self.outputs + 1, self.noise, self.continuous)
+            Perceptron(block.size, self.hidden, self.outputs + 1, self.noise, self.objective)
             for block in self.blocks
         )
 
@@ -60,9 +60,9 @@ class FusionNetwork(Network):
             draws = torch.rand(present.shape, device=x.device)
             present = present & ((draws >= self.dropout) | (draws == draws.amax(1, keepdim=True)))
         scores, gates = outputs[..., :-1], 2 * outputs[..., -1:].sigmoid() * present[..., None]
-        if self.continuous:  # evidence adds up, but estimates are averaged
-            gates = gates / gates.sum(1, keepdim=True).clamp_min(1e-12)
-        return scores, torch.where(present.any(1, keepdim=True), (gates * scores).sum(1), torch.nan)
+        return scores, torch.where(
+            present.any(1, keepdim=True), self.objective.fuse(scores, gates), torch.nan
+        )
 
     def loss(self, x: Tensor, y: Tensor) -> Tensor:
         scores, fused = self._opinions(x)

@@ -3,31 +3,24 @@
 from torch import Tensor, nn
 from torch.nn.functional import gelu
 
-from emgtorch.heads.base import MOST_PAIRED_COLUMNS, Examples
+from emgtorch.heads.base import MOST_PAIRED_COLUMNS, Examples, Objective
 from emgtorch.heads.registry import register
-from emgtorch.heads.ridge import ridge_weights
 from emgtorch.networks.base import Network, Whitener
 from emgtorch.options import at_least
-
-_TARGET_NOISE, _TARGET_SHRINKAGE = 0.1, 0.3
 
 
 class Perceptron(nn.Module):
     """One hidden layer beside a linear path, on whitened inputs.
 
     The linear path starts as LDA or ridge regression and the hidden layer as silent, so training only has
-    to add to that. Further outputs start at zero. Noise shrinks an estimate, though not a decision, so
-    `continuous` targets get a tenth of it.
+    to add to that. Further outputs start at zero.
     """
 
-    def __init__(self, inputs: int, hidden: int, outputs: int, noise: float, continuous: bool) -> None:
+    def __init__(self, inputs: int, hidden: int, outputs: int, noise: float, objective: Objective) -> None:
         super().__init__()
         at_least(1, hidden=hidden)
-        self.whitener = (
-            Whitener(inputs, noise * _TARGET_NOISE, _TARGET_SHRINKAGE)
-            if continuous
-            else Whitener(inputs, noise)
-        )
+        self.objective = objective
+        self.whitener = Whitener(inputs, noise * objective.noise_share, objective.whitening_shrinkage)
         self.linear = nn.Linear(inputs, outputs)
         self.hidden = nn.Linear(inputs, hidden)
         self.output = nn.Linear(hidden, outputs, bias=False)
@@ -36,16 +29,9 @@ class Perceptron(nn.Module):
 
     def initialise(self, x: Tensor, y: Tensor) -> None:
         """Set the whitening and the linear path from the training windows."""
-        self.whitener.fit(x, y)
+        self.whitener.fit(x, self.objective.strata(y))
         white = (x - self.whitener.centre) @ self.whitener.matrix
-        if y.is_floating_point():
-            self.linear.weight[: y.shape[1]] = ridge_weights(white, y, self.whitener.noise**2 + 1e-3).T
-            return
-        variance = 1 + self.whitener.noise**2
-        for k in y.unique():
-            mean = white[y == k].mean(0)
-            self.linear.weight[k] = mean / variance
-            self.linear.bias[k] = -mean.square().sum() / (2 * variance)
+        self.objective.start_linear(self.linear, white, y, self.whitener.noise)
 
     def forward(self, x: Tensor) -> Tensor:
         white = self.whitener(x)
@@ -73,7 +59,7 @@ class MLP(Network):
 
     def build(self) -> nn.Module:
         return Perceptron(
-            sum(block.size for block in self.blocks), self.hidden, self.outputs, self.noise, self.continuous
+            sum(block.size for block in self.blocks), self.hidden, self.outputs, self.noise, self.objective
         )
 
     def initialise(self, examples: Examples) -> None:

@@ -31,12 +31,13 @@ class _Layers(nn.Module):
 class _RecurrentScorer(Scorer):
     """Carries the GRU's state from one batch of windows to the next."""
 
+    has_state = True
     head: Any
     _state: Tensor | None = None
 
     def __call__(self, x: Tensor, faulty: Any = None) -> Tensor:
         estimates, self._state = self.head.body(self.head.standardised(x)[None], self._state)
-        return self.head.finished(estimates[0])
+        return self.head.objective.decode(self.head, estimates[0])
 
 
 @register("gru")

@@ -29,6 +29,8 @@ def _required(function: Callable[..., Any]) -> int:
 class UserNetwork(Network):
     """Trains what the user's function builds."""
 
+    is_users = True
+
     def __init__(
         self,
         builder: Callable[..., nn.Module],
@@ -94,6 +96,9 @@ def head(part: Any = None, *, name: str | None = None) -> Any:
             that returns one. A function's parameters with defaults are its options. A network also
             takes `epochs`, `patience`, `batch_size` and `learning_rate`.
         name: Its name, by default the function's own.
+
+    Returns:
+        The part, so that this serves as a decorator.
 
     >>> @head
     ... def two_layers(inputs, outputs, hidden=32):

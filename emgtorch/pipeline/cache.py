@@ -1,4 +1,8 @@
-"""Features on disk, by the content of the data, the settings and the code that computes them."""
+"""The features of whole trials, computed once however many folds and jobs use them.
+
+They are kept in memory while a subject is tested, and on disk under a hash of the data, the settings and
+the code that computes them.
+"""
 
 import contextlib
 import functools
@@ -7,27 +11,103 @@ import json
 import os
 import re
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import safetensors.torch
 import torch
 from filelock import FileLock
+from torch import Tensor
 
 from emgtorch import atomic
+from emgtorch.data.dataset import Dataset
 from emgtorch.data.download import cache_folder
+from emgtorch.data.trial import Trial
 from emgtorch.features.user import UserFeature
 from emgtorch.fingerprint import source_digest
 from emgtorch.kernels.backend import backend_for
 from emgtorch.options import at_least
-from emgtorch.pipeline.extraction import Extracted
 from emgtorch.pipeline.front_end import FrontEnd
+from emgtorch.pipeline.quality import SignalQuality
+from emgtorch.pipeline.stages import Chunk, FeatureStage, FilterStage, QualityStage, WindowStage, joined
+from emgtorch.pipeline.state import State
 
-_ABANDONED_S = 3600  # a partial file this old belongs to a job that was killed
+_CHANNEL_JITTER = 1 / 3  # Electrodes vary less from day to day than effort does.
+_ABANDONED_S = 3600  # A partial file this old belongs to a job that was killed.
 _OUR_NAMES = re.compile(r"([0-9a-f]{64}|\.[0-9a-f]{32}\.partial)\.features")
 _DIGEST_BYTES = 32
+
+
+class TrialFeatures(NamedTuple):
+    """Every window of one trial, finite or not."""
+
+    x: Tensor
+    """(windows, columns)."""
+    quality: SignalQuality
+
+
+def whole_trial(front_end: FrontEnd, trial: Trial, state: State) -> Chunk:
+    """A trial as one chunk."""
+    signals = {m.name: m.accept(trial.signals[m.name]) for m in front_end.modalities}
+    return Chunk(state, signals, trial.bounds)
+
+
+def count_windows(front_end: FrontEnd, trial: Trial) -> int:
+    """How many windows a trial's span holds."""
+    start, stop = trial.bounds
+    rates = [modality.rate for modality in front_end.modalities]
+    return min(front_end.windowing.count(round(stop * fs) - round(start * fs), fs) for fs in rates)
+
+
+def _random_gains(front_end: FrontEnd, trials: Sequence[Trial], jitter: float) -> dict[Trial, Tensor]:
+    """A gain (windows, channels, 1) for the first modality of each of one subject's trials."""
+    generator = torch.Generator().manual_seed(0)
+    channels, gains = len(front_end.modalities[0].channels), {}
+    for trial in trials:
+        draws = torch.randn(count_windows(front_end, trial), 1 + channels, 1, generator=generator)
+        gains[trial] = (jitter * (draws[:, :1] + _CHANNEL_JITTER * draws[:, 1:])).exp()
+    return gains
+
+
+@torch.no_grad()
+def extract(
+    front_end: FrontEnd,
+    trials: Sequence[Trial],
+    device: torch.device,
+    gains: dict[Trial, Tensor] | None = None,
+) -> list[TrialFeatures]:
+    """Take each trial through the first four stages, which refuse no window as they have no limits yet."""
+    filtering, windowing = (
+        FilterStage(front_end, device),
+        WindowStage(front_end, front_end.batch_size(device)),
+    )
+    measuring, featuring = QualityStage(front_end), FeatureStage(front_end)
+    states = [State(front_end) for _ in trials]
+    for state, trial in zip(states, trials, strict=True):
+        state.gains = gains[trial] if gains else None
+    chunks = (whole_trial(front_end, trial, state) for trial, state in zip(trials, states, strict=True))
+    pieces: dict[State, list[TrialFeatures]] = {state: [] for state in states}
+    with np.errstate(invalid="ignore", over="ignore"):
+        for batch in windowing(map(filtering, chunks)):
+            featuring(measuring(batch))
+            for state, rows in batch.by_recording():
+                pieces[state].append(TrialFeatures(batch.features[rows], batch.quality.where(rows)))
+    return [join_features(parts) if parts else _no_windows(front_end, device) for parts in pieces.values()]
+
+
+def join_features(parts: Sequence[TrialFeatures]) -> TrialFeatures:
+    """One part after another."""
+    return TrialFeatures(joined([part.x for part in parts]), SignalQuality.joined([p.quality for p in parts]))
+
+
+def _no_windows(front_end: FrontEnd, device: torch.device) -> TrialFeatures:
+    columns = sum(block.size for block in front_end.blocks())
+    nothing = np.empty((0, len(front_end.channel_names)), np.float32)
+    return TrialFeatures(torch.empty(0, columns, device=device), SignalQuality(nothing, nothing))
 
 
 @functools.cache
@@ -60,21 +140,29 @@ def _user_code(front_end: FrontEnd) -> list[str] | None:
     return digests
 
 
-def _pack(trials: Sequence[Extracted]) -> bytes:
-    tensors = {
-        name: torch.cat([getattr(trial, name) for trial in trials]).cpu() for name in Extracted._fields
-    }
+def _pack(trials: Sequence[TrialFeatures]) -> bytes:
+    x, quality = join_features(trials)
+    tensors = {name: torch.from_numpy(np.array(measure)) for name, measure in quality._asdict().items()}
+    tensors["x"] = x.cpu().contiguous()
     stored = safetensors.torch.save(tensors | {"counts": torch.tensor([len(trial.x) for trial in trials])})
     return hashlib.sha256(stored).digest() + stored
 
 
-def _unpack(content: bytes, device: torch.device) -> list[Extracted] | None:
+def _unpack(content: bytes, device: torch.device) -> list[TrialFeatures] | None:
     digest, stored = content[:_DIGEST_BYTES], content[_DIGEST_BYTES:]
     if hashlib.sha256(stored).digest() != digest:
         return None
     tensors = safetensors.torch.load(stored)
-    fields = [tensors[name].to(device).split(tensors["counts"].tolist()) for name in Extracted._fields]
-    return [Extracted(*trial) for trial in zip(*fields, strict=True)]
+    counts = tensors["counts"].tolist()
+    parts = (
+        tensors["x"].to(device).split(counts),
+        tensors["level"].split(counts),
+        tensors["pinned"].split(counts),
+    )
+    return [
+        TrialFeatures(x, SignalQuality(level.numpy(), pinned.numpy()))
+        for x, level, pinned in zip(*parts, strict=True)
+    ]
 
 
 @dataclass(frozen=True)
@@ -90,19 +178,27 @@ class FeatureCache:
     def _evict(self, folder: Path) -> None:
         entries = []
         for file in folder.iterdir():
-            with contextlib.suppress(FileNotFoundError):  # another job may be evicting too
+            # Another job may be evicting too.
+            with contextlib.suppress(FileNotFoundError):
                 if _OUR_NAMES.fullmatch(file.name):
                     entries.append((file.stat().st_mtime, file.stat().st_size, file))
         total = 0
         for used, size, file in sorted(entries, reverse=True):
             total += size
-            is_partial = file.name.startswith(".")
-            if time.time() - used > _ABANDONED_S if is_partial else total > self.gigabytes * 1e9:
+            if file.name.startswith("."):
+                is_unwanted = time.time() - used > _ABANDONED_S
+            else:
+                is_unwanted = total > self.gigabytes * 1e9
+            if is_unwanted:
                 file.unlink(missing_ok=True)
 
     def get(
-        self, front_end: FrontEnd, content: Any, device: torch.device, compute: Callable[[], list[Extracted]]
-    ) -> list[Extracted]:
+        self,
+        front_end: FrontEnd,
+        content: Any,
+        device: torch.device,
+        compute: Callable[[], list[TrialFeatures]],
+    ) -> list[TrialFeatures]:
         """`compute()`, or its stored result. Of parallel jobs, one computes while the others wait.
 
         `content` is JSON that tells this work from any other with the same front end.
@@ -117,7 +213,8 @@ class FeatureCache:
         try:
             folder.mkdir(parents=True, exist_ok=True)
             lock = FileLock(folder / f".emgtorch-{key[:2]}.lock").acquire()
-        except OSError:  # a cache that cannot be written is no reason to fail
+        except OSError:
+            # A cache that cannot be written is no reason to fail.
             return compute()
         with lock:
             with contextlib.suppress(OSError, safetensors.SafetensorError):
@@ -130,3 +227,62 @@ class FeatureCache:
                     partial.write_bytes(_pack(extracted))
                 self._evict(folder)
         return extracted
+
+
+_Remembered = dict[Hashable, dict[Trial, TrialFeatures]]
+_remembered: ContextVar[_Remembered | None] = ContextVar("remembered", default=None)
+_disk: ContextVar[FeatureCache | None] = ContextVar("disk", default=None)
+
+
+@contextlib.contextmanager
+def remembering() -> Iterator[None]:
+    """Keep the block's features in memory until the outermost such block ends."""
+    outer = _remembered.get()
+    token = _remembered.set({} if outer is None else outer)
+    try:
+        yield
+    finally:
+        _remembered.reset(token)
+
+
+@contextlib.contextmanager
+def caching(cache: FeatureCache) -> Iterator[None]:
+    """Keep the block's features on disk."""
+    token = _disk.set(cache)
+    try:
+        yield
+    finally:
+        _disk.reset(token)
+
+
+def _content(trials: Sequence[Trial]) -> list[object]:
+    return [(t.digest, [(name, r.channels, r.units) for name, r in t.signals.items()]) for t in trials]
+
+
+def _stored_or_computed(
+    front_end: FrontEnd, trials: Sequence[Trial], family: Sequence[Trial], device: torch.device, jitter: float
+) -> list[TrialFeatures]:
+    """Gains are drawn over the subject's whole `family` of trials, so that its folds share them."""
+    drawn = list(dict.fromkeys([*family, *trials])) if jitter else []
+
+    def compute() -> list[TrialFeatures]:
+        return extract(front_end, trials, device, _random_gains(front_end, drawn, jitter))
+
+    disk = _disk.get()
+    if disk is None:
+        return compute()
+    return disk.get(front_end, [_content(trials), jitter, _content(drawn)], device, compute)
+
+
+def features_of(
+    front_end: FrontEnd, data: Dataset, device: torch.device, jitter: float = 0.0
+) -> dict[Trial, TrialFeatures]:
+    """Every window of every trial, by subject. `jitter` is the SD of a random log gain on each window."""
+    remembered = _remembered.get()
+    key = repr(front_end.describe()), jitter, device
+    known = {} if remembered is None else remembered.setdefault(key, {})
+    for subject in data.subjects:
+        if missing := [trial for trial in data.of(subject) if trial not in known]:
+            found = _stored_or_computed(front_end, missing, (data.whole or data).of(subject), device, jitter)
+            known.update(zip(missing, found, strict=True))
+    return {trial: known[trial] for subject in data.subjects for trial in data.of(subject)}

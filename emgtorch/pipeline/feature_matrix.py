@@ -1,23 +1,25 @@
-"""The usable windows of a data set, with their columns and what they show."""
+"""The training windows of a data set: their features and truth, less those that cannot be learnt from."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from emgtorch.data.dataset import Dataset
-from emgtorch.data.recording import Label
 from emgtorch.data.repetitions import repetition_ranks
 from emgtorch.data.trial import Trial
-from emgtorch.data.window_set import targets_at_ends
-from emgtorch.errors import warn
+from emgtorch.data.windowing import Windowing
+from emgtorch.errors import EmgtorchError, warn
 from emgtorch.heads.base import Examples
+from emgtorch.pipeline.cache import features_of, join_features
 from emgtorch.pipeline.front_end import FrontEnd
 from emgtorch.pipeline.quality import SignalQuality
-from emgtorch.pipeline.reuse import features_of
 
 _FEWEST_SUBJECTS_TO_VALIDATE = 3
+Truth = Callable[[Trial, Windowing, np.ndarray], Tensor]
+"""It gives what a trial's windows at some places show, as a task's `truth` does."""
 
 
 @dataclass(frozen=True)
@@ -25,85 +27,97 @@ class FeatureMatrix:
     """One row for each window, by subject and then in the order of the trials."""
 
     trials: Sequence[Trial]
-    x: Tensor  # (windows, columns)
-    y: Tensor  # class indices, or targets (windows, outputs)
-    level: Tensor  # (windows, channels)
-    pinned: Tensor  # (windows, channels)
-    trial: Tensor  # an index into `trials`
-    place: Tensor  # the window's number within its trial
+    x: Tensor
+    """(windows, columns)."""
+    y: Tensor
+    """Class indices, or targets (windows, outputs)."""
+    quality: SignalQuality
+    trial: Tensor
+    """Each window's index into `trials`."""
+    row: np.ndarray
+    """Each window's number among all the data's windows, usable or not."""
 
     def where(self, mask: Tensor) -> "FeatureMatrix":
         """The windows that a mask picks."""
         if mask.all():
             return self
-        rows = mask.to(self.x.device)
-        return replace(
-            self, **{f.name: getattr(self, f.name)[rows] for f in fields(self) if f.name != "trials"}
+        on_device, on_cpu = mask.to(self.x.device), mask.cpu().numpy()
+        return FeatureMatrix(
+            trials=self.trials,
+            x=self.x[on_device],
+            y=self.y[on_device],
+            quality=self.quality.where(on_cpu),
+            trial=self.trial[on_device],
+            row=self.row[on_cpu],
         )
-
-    @property
-    def vitals(self) -> SignalQuality:
-        return SignalQuality(self.level, self.pinned)
 
     def amplitude(self, front_end: FrontEnd) -> Tensor:
-        """The mean level of the first modality."""
-        return self.level[:, : len(front_end.modalities[0].channels)].mean(1)
+        """The mean level of the first modality, on the CPU."""
+        return torch.from_numpy(self.quality.level[:, : len(front_end.modalities[0].channels)]).mean(1)
 
-    def examples(self, seed: int, processes: int = 1) -> Examples:
-        """Validation leaves out subjects if there are enough; else repetitions, or stretches of time."""
+    def examples(self, seed: int = 0, processes: int = 1) -> Examples:
+        """What a head learns from. It validates on other subjects if there are enough, or on repetitions."""
         numbers = {name: k for k, name in enumerate(dict.fromkeys(trial.subject for trial in self.trials))}
         subjects = self.trial.new_tensor([numbers[trial.subject] for trial in self.trials])[self.trial]
-        groups = self.trial.new_tensor(repetition_ranks(self.trials))[self.trial]
-        if len(numbers) >= _FEWEST_SUBJECTS_TO_VALIDATE:
-            groups = subjects
-        elif self.y.is_floating_point() and not groups.any():
-            groups = torch.arange(len(groups), device=groups.device) * 4 // len(groups)
-        return Examples(self.x, self.y, groups, seed, processes, self.trial, subjects)
+        repetitions = self.trial.new_tensor(repetition_ranks(self.trials))[self.trial]
+        groups = subjects if len(numbers) >= _FEWEST_SUBJECTS_TO_VALIDATE else repetitions
+        return Examples(self.x, self.y, groups, seed, processes, trials=self.trial, subjects=subjects)
 
 
-def _wanted(front_end: FrontEnd, trial: Trial, windows: int, labels: Sequence[Label]) -> Tensor:
-    if trial.targets:
-        return targets_at_ends(trial, front_end.windowing, torch.arange(windows))
-    return torch.full((windows,), labels.index(trial.label))
-
-
-def _usable(table: FeatureMatrix, front_end: FrontEnd) -> FeatureMatrix:
-    """Warn of the recordings and windows that have to be left out."""
-    counts = table.trial.bincount(minlength=len(table.trials)).tolist()
-    short = [trial.source for trial, count in zip(table.trials, counts, strict=True) if count == 0]
+def warn_of_short_trials(trials: Sequence[Trial], counts: Sequence[int], windowing: Windowing) -> None:
+    """Name the trials that hold no window, unless none does."""
+    short = [trial.source for trial, count in zip(trials, counts, strict=True) if count == 0]
     if short and any(counts):
         warn(
-            f"{len(short)} recordings are shorter than one window of {front_end.windowing.length_ms:g} ms, "
+            f"{len(short)} recordings are shorter than one window of {windowing.length_ms:g} ms, "
             f"and are left out: {', '.join(short[:5])}"
         )
+
+
+def finite_rows(values: Tensor) -> Tensor:
+    """Which rows hold no NaN or infinity."""
+    finite = values.isfinite()
+    return finite if finite.ndim == 1 else finite.all(1)
+
+
+def _finite_windows(matrix: FeatureMatrix) -> FeatureMatrix:
     for field, fault in ("x", "that hold NaN or infinity"), ("y", "whose target is missing"):
-        finite = getattr(table, field).isfinite()
-        finite = finite.all(1) if finite.ndim == 2 else finite
+        finite = finite_rows(getattr(matrix, field))
         if not finite.all():
-            first = table.trials[int(table.trial[~finite][0])].source
+            first = matrix.trials[int(matrix.trial[~finite][0])].source
             warn(f"dropped {int((~finite).sum())} of {len(finite)} windows {fault}, first in {first}")
-            table = table.where(finite)
-    return table
+            matrix = matrix.where(finite)
+    return matrix
 
 
 def feature_matrix(
-    front_end: FrontEnd, data: Dataset, labels: Sequence[Label], device: torch.device, jitter: float = 0.0
+    front_end: FrontEnd, data: Dataset, truth: Truth, device: torch.device, jitter: float = 0.0
 ) -> FeatureMatrix:
-    """The windows whose columns and targets are finite. `jitter` is the SD of a random log gain on each."""
-    trials, extracted = [], []
-    for subject in data.subjects:
-        trials += data.of(subject)
-        extracted += features_of(
-            front_end, data.of(subject), (data.whole or data).of(subject), device, jitter
-        )
-    x, level, pinned = (torch.cat(field) for field in zip(*extracted, strict=True))
-    counts = [len(part.x) for part in extracted]
+    """The windows whose features and truth are finite. `jitter` is the SD of a random log gain on each."""
+    by_trial = features_of(front_end, data, device, jitter)
+    trials, counts = list(by_trial), [len(own.x) for own in by_trial.values()]
+    warn_of_short_trials(trials, counts, front_end.windowing)
+    x, quality = join_features(list(by_trial.values()))
     y = torch.cat(
-        [_wanted(front_end, trial, count, labels) for trial, count in zip(trials, counts, strict=True)]
+        [truth(trial, front_end.windowing, np.arange(len(own.x))) for trial, own in by_trial.items()]
     )
-    trial = torch.repeat_interleave(torch.tensor(counts))
-    place = torch.cat([torch.arange(count) for count in counts])
-    table = _usable(
-        FeatureMatrix(trials, x, y.to(device), level, pinned, trial.to(device), place.to(device)), front_end
-    )
-    return table if data.window_mask is None else table.where(data.window_mask)
+    trial = torch.repeat_interleave(torch.tensor(counts)).to(device)
+    matrix = _finite_windows(FeatureMatrix(trials, x, y.to(device), quality, trial, np.arange(len(x))))
+    if data.window_mask is None:
+        return matrix
+    return matrix.where(data.window_mask[matrix.row])
+
+
+def check_signals(front_end: FrontEnd, matrix: FeatureMatrix) -> None:
+    """Raise if the recordings are too short to train on, and warn of dead channels."""
+    length_ms = front_end.windowing.length_ms
+    if len(matrix.x) == 0 and all(1000 * trial.duration < length_ms + 1 for trial in matrix.trials):
+        raise EmgtorchError(
+            f"{matrix.trials[0].source} and every other recording is shorter than one window of "
+            f"{length_ms:g} ms; lower window.length_ms"
+        )
+    trial = matrix.trial.cpu().numpy()
+    names = [(modality.name, name) for modality in front_end.modalities for name in modality.channels]
+    for (modality, name), level in zip(names, matrix.quality.level.T, strict=True):
+        if (np.bincount(trial, level)[np.unique(trial)] == 0).any():
+            warn(f"the {modality} channel {name} is flat (dead or railed) in whole recordings")

@@ -1,29 +1,131 @@
-"""From signals to the columns that a head sees."""
+"""What a model takes in: its sensors, their windows, and the columns of features that its head sees."""
 
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from emgtorch.data.trial import Trial
+from emgtorch.data.recording import RATE_TOLERANCE, Recording, match_by_position
 from emgtorch.data.windowing import Windowing
+from emgtorch.errors import EmgtorchError
 from emgtorch.features.chunks import samples_at_once
+from emgtorch.features.extractor import Extractor
+from emgtorch.features.preprocessing import Preprocessing
+from emgtorch.features.registry import Features
+from emgtorch.functional.inputs import as_float, centre
 from emgtorch.heads.base import ColumnBlock
-from emgtorch.pipeline.memory import Memory
-from emgtorch.pipeline.modality import Modality
+from emgtorch.options import Spec, unknown
+from emgtorch.pipeline.layouts import Layout, parse_layout
 
 _PROBE_WINDOWS, _PROBE_LOG_GAIN = 32, 0.3
+_SAMPLES = 100_000  # Principal components come from about this many samples, over all recordings.
+_PIECE = 100  # Each piece of this many samples is centred, so that drift and offsets play no part.
 
 
-class Cut(NamedTuple):
-    """One modality's windows (windows, channels, time). Without filters the two are one tensor."""
+def principal_components(signals: Sequence[Tensor], count: int) -> list[list[float]]:
+    """The mixes (count, channels) that hold the most power. Each recording has the same weight."""
+    covariance = torch.zeros(len(signals[0]), len(signals[0]), dtype=torch.float64)
+    for signal in signals:
+        length = min(_PIECE, signal.shape[1])
+        pieces = signal.detach().unfold(1, length, length)
+        pieces = centre(pieces[:, :: 1 + pieces.shape[1] * length * len(signals) // _SAMPLES].cpu().double())
+        samples = pieces.nan_to_num(0, 0, 0).flatten(1)
+        products = samples @ samples.T
+        covariance += products / products.trace().clamp_min(1e-300)
+    mixes = torch.linalg.eigh(covariance).eigenvectors.T.flip(0)[:count]
+    largest = mixes.gather(1, mixes.abs().argmax(1, keepdim=True))
+    return (mixes * largest.sign()).float().tolist()
 
-    filtered: Tensor
-    raw: Tensor
+
+class Modality:
+    """A sensor's channels, units, rate, preprocessing and features. With no features, windows pass raw.
+
+    With `components` (signals, channels), the features are those of these mixes of the channels.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        fs: float,
+        channels: Sequence[str],
+        preprocess: Iterable[Spec],
+        features: Features | None,
+        units: Sequence[str] = (),
+        components: Sequence[Sequence[float]] | None = None,
+    ) -> None:
+        self.name = name
+        self.fs = fs
+        self.channels = list(channels)
+        self.units = list(units) or [""] * len(channels)
+        self.components = components
+        self.signals = (
+            self.channels if components is None else [f"component {k + 1}" for k in range(len(components))]
+        )
+        """The names of what the features see."""
+        self._mixes = None if components is None else torch.tensor(components)
+        self.preprocessing = Preprocessing(preprocess, fs)
+        self.rate = self.preprocessing.fs_out
+        self.features = None if features is None else Extractor(features, self.rate)
+
+    def describe(self) -> dict[str, Any]:
+        """The arguments that make an equal modality."""
+        return {
+            "name": self.name,
+            "fs": self.fs,
+            "channels": self.channels,
+            "units": self.units,
+            "components": self.components,
+            "preprocess": self.preprocessing.specs,
+            "features": self.features and self.features.specs,
+        }
+
+    def _is_at_rate(self, recording: Recording) -> bool:
+        return abs(recording.fs / self.fs - 1) <= RATE_TOLERANCE
+
+    def _samples_of(self, recording: Recording) -> Tensor:
+        parts = [recording, *recording.others]
+        holders = [part for part in parts if part.rows_of(self.channels) is not None]
+        holder = max(holders or [recording], key=self._is_at_rate)
+        by_position = not holders and match_by_position(self.channels, recording.channels)
+        samples = holder.samples_of(recording.channels if by_position else self.channels, self.units)
+        if not self._is_at_rate(holder):
+            raise EmgtorchError(
+                f"{recording.source}: it is at {holder.fs:g} Hz, but the model is for {self.fs:g} Hz"
+            )
+        return samples
+
+    def accept(self, signal: Any) -> Tensor:
+        """The signal as (channels, time) float32, in the model's units.
+
+        A recording's channels are matched by name, or by position if either side has no names.
+        """
+        samples = self._samples_of(signal) if isinstance(signal, Recording) else as_float(signal)
+        if samples.ndim != 2 or samples.shape[0] != len(self.channels):
+            raise EmgtorchError(
+                f"{self.name} must be (channels, time) with {len(self.channels)} channels, "
+                f"not {tuple(samples.shape)}"
+            )
+        return samples.float()
+
+    def recording(self, signal: Any) -> Recording:
+        """What `accept` gives, with the model's names and units."""
+        source = getattr(signal, "source", Recording.source)
+        return Recording(self.accept(signal), self.fs, self.channels, self.units, source=source)
+
+    def columns(self, windows: Tensor) -> Tensor:
+        """(windows, channels, time) -> (windows, columns)."""
+        if self._mixes is not None:
+            windows = self._mixes.to(windows) @ windows
+        return self.columns_of_signals(windows)
+
+    def columns_of_signals(self, windows: Tensor) -> Tensor:
+        """`columns`, for windows that are mixed already."""
+        windows = self.preprocessing.on_windows(windows)
+        return windows.flatten(1) if self.features is None else self.features.forward(windows)
 
 
 class FrontEnd:
@@ -39,7 +141,8 @@ class FrontEnd:
         self.modalities = list(modalities)
         self.windowing = windowing
         self.memory = list(memory)
-        self.layout = layout
+        self.layout = parse_layout(layout, len(self.modalities[0].channels))
+        """How the electrodes of the first modality lie."""
 
     def describe(self) -> dict[str, Any]:
         """Everything that decides the columns. It is JSON, but for features that have no name."""
@@ -47,7 +150,7 @@ class FrontEnd:
             "window": asdict(self.windowing),
             "modalities": [modality.describe() for modality in self.modalities],
             "memory": self.memory,
-            "layout": self.layout,
+            "layout": self.layout.spec,
         }
 
     @classmethod
@@ -67,13 +170,12 @@ class FrontEnd:
 
     @torch.no_grad()
     def _gain_response(self, modality: Modality) -> Tensor:
-        """On noise, with one channel louder at a time."""
+        """How the columns move with each channel's log gain, measured on noise."""
         channels = len(modality.signals)
         shape = _PROBE_WINDOWS, channels, self.windowing.length(modality.rate)
         noise = torch.randn(shape, generator=torch.Generator().manual_seed(0))
-        gains = (
-            torch.eye(channels + 1, channels) * (math.exp(_PROBE_LOG_GAIN) - 1) + 1
-        )  # the last changes nothing
+        # Each row makes one channel louder, and the last row changes nothing.
+        gains = torch.eye(channels + 1, channels) * (math.exp(_PROBE_LOG_GAIN) - 1) + 1
         means = torch.stack([modality.columns_of_signals(noise * gain[:, None]).mean(0) for gain in gains])
         return ((means[:-1] - means[-1]) / _PROBE_LOG_GAIN).repeat(1, 1 + len(self.memory))
 
@@ -89,43 +191,35 @@ class FrontEnd:
                 columns += [c._replace(name=c.name + over, feature=c.feature + over) for c in present]
             shape = (len(columns),)
         is_mixed = modality.components is not None
+        has_layout = modality is self.modalities[0] and not is_mixed
         return ColumnBlock(
             name=modality.name,
             shape=shape,
             fs=modality.rate,
             channels=modality.signals,
             columns=columns,
-            layout=self.layout if modality is self.modalities[0] and not is_mixed else None,
+            layout=self.layout if has_layout else Layout(len(modality.signals)),
             step_s=self.windowing.step_ms / 1000,
             gain_response=functools.partial(self._gain_response, modality),
             is_mixed=is_mixed,
         )
 
     def blocks(self) -> list[ColumnBlock]:
-        """The layout of the columns."""
+        """What the columns hold, for each modality."""
         return [self._block(modality) for modality in self.modalities]
-
-    def fresh_memories(self) -> list[Memory]:
-        """One for each modality, for one trial or stream."""
-        return [Memory(self.memory, self.windowing.step_ms / 1000) for _ in self.modalities]
-
-    def _cut_span(self, samples: Tensor, fs: float, trial: Trial) -> Tensor:
-        start, stop = (round(time * fs) for time in trial.bounds)
-        return self.windowing.cut(samples[:, start:stop], fs)
-
-    def windows_of(self, trial: Trial, device: torch.device) -> list[Cut]:
-        """Each modality's windows within the trial's span."""
-        cuts = []
-        for modality in self.modalities:
-            samples = modality.accept(trial.signals[modality.name]).to(device)
-            raw = filtered = self._cut_span(samples, modality.fs, trial)
-            if modality.preprocessing.has_filters:
-                filtered = self._cut_span(modality.preprocessing.start()(samples), modality.rate, trial)
-            cuts.append(Cut(filtered, raw if modality.fs == modality.rate else filtered))
-        count = min(len(cut.filtered) for cut in cuts)
-        return [Cut(cut.filtered[:count], cut.raw[:count]) for cut in cuts]
 
     def batch_size(self, device: torch.device) -> int:
         """How many windows to work on at once."""
         samples = sum(len(m.channels) * self.windowing.length(m.rate) for m in self.modalities)
         return max(1, samples_at_once(device) // samples)
+
+    def by_modality(self, signal: Any) -> dict[str, Any]:
+        """A signal, or {modality: signal}, as the latter."""
+        names = [modality.name for modality in self.modalities]
+        if isinstance(signal, Mapping):
+            if strange := [name for name in signal if name not in names]:
+                raise unknown("modality", strange[0], names)
+            return {name: samples for name, samples in signal.items() if samples is not None}
+        if len(names) > 1 and not isinstance(signal, Recording):
+            raise EmgtorchError(f"this model takes a dictionary with a signal for each of {names}")
+        return dict.fromkeys(names, signal)

@@ -1,4 +1,4 @@
-"""Knowing what the training signal looked like, so that a faulty window gets no decision."""
+"""Signal quality: what training looked like, and which channels of a later window are at fault."""
 
 from collections.abc import Sequence
 from enum import IntEnum
@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-_MARGIN = 20.0  # times below the weakest training windows, or above the strongest
+_MARGIN = 20.0  # A level is at fault this many times below the weakest of training, or above the strongest.
 _LEAST_PINNED, _PINNED_MARGIN = 0.5, 0.25
-_DEAD_SHARE = 0.01  # a channel that was flat in so many training windows may be flat later
+_RARE = 0.01  # What happens in fewer of the training windows than this is not taken to be normal.
+_NEARLY_FLAT = 0.8  # A quiet window with this share of its samples pinned is about to be flat.
+_FEW_SAMPLES = 1 << 16  # Below this, NumPy is quicker than torch.
 
 
 class Fault(IntEnum):
@@ -35,19 +37,53 @@ _WORDS = {
 class SignalQuality(NamedTuple):
     """Two measures of each channel of each window, both (windows, channels)."""
 
-    level: Any
-    """The mean absolute deviation after the filters; exactly 0 if the raw channel is flat."""
-    pinned: Any
+    level: np.ndarray
+    """The mean absolute deviation after the filters. It is 0 for a flat channel, and NaN for a gap."""
+    pinned: np.ndarray
     """The share of raw samples that sit at the window's highest or lowest value."""
 
     @classmethod
-    def of(cls, filtered: Any, raw: Any) -> "SignalQuality":
-        """It takes NumPy too, which is quicker for one window."""
-        length = filtered.shape[2]
-        level = abs(filtered - filtered.sum(2)[..., None] / length).sum(2) / length
-        low, high = (raw.amin(2), raw.amax(2)) if isinstance(raw, Tensor) else (raw.min(2), raw.max(2))
-        pinned = ((raw == low[..., None]) | (raw == high[..., None])).sum(2) / raw.shape[2]
-        return cls(level * (low != high), pinned)
+    def of(cls, filtered: Tensor, raw: Tensor) -> "SignalQuality":
+        """Measure windows (windows, channels, time), after the filters and before them."""
+        if filtered.numel() < _FEW_SAMPLES:
+            samples = raw.cpu().numpy()
+            return cls(*_measure(filtered.cpu().numpy(), samples, samples.min(2), samples.max(2)))
+        return cls(*(measure.cpu().numpy() for measure in _measure(filtered, raw, raw.amin(2), raw.amax(2))))
+
+    @classmethod
+    def joined(cls, parts: Sequence["SignalQuality"], axis: int = 0) -> "SignalQuality":
+        """Along the windows, or with axis 1 along the channels."""
+        if len(parts) == 1:
+            return parts[0]
+        return cls(*(np.concatenate(measure, axis) for measure in zip(*parts, strict=True)))
+
+    def where(self, rows: Any) -> "SignalQuality":
+        """The windows that a mask or a slice picks."""
+        return SignalQuality(self.level[rows], self.pinned[rows])
+
+    @property
+    def has_gaps(self) -> np.ndarray:
+        """Which windows have missing samples."""
+        return ~np.isfinite(self.level).all(1)
+
+
+def _measure(filtered: Any, raw: Any, low: Any, high: Any) -> tuple[Any, Any]:
+    """The level and the pinned share, of arrays or of tensors."""
+    length = filtered.shape[2]
+    level = abs(filtered - filtered.sum(2)[..., None] / length).sum(2) / length
+    pinned = ((raw == low[..., None]) | (raw == high[..., None])).sum(2) / raw.shape[2]
+    return level * (low != high), pinned
+
+
+def _rests_flat(level: np.ndarray, pinned: np.ndarray, median: np.ndarray) -> np.ndarray:
+    """Which channels sit at one value when the muscle is quiet, as a coarse envelope does at its floor.
+
+    If most channels do, it is the sensor's nature, and the others may too when they are quieter.
+    """
+    is_lively = level.max(0) > 0
+    is_nearly_flat = (pinned >= _NEARLY_FLAT) & (level <= median)
+    rests_flat = is_lively & (is_nearly_flat.mean(0) > _RARE)
+    return is_lively if rests_flat.mean() > 0.5 else rests_flat
 
 
 class QualityLimits(NamedTuple):
@@ -60,34 +96,40 @@ class QualityLimits(NamedTuple):
     most_pinned: np.ndarray
 
     @classmethod
-    def learn(cls, vitals: SignalQuality) -> "QualityLimits":
+    def learn(cls, quality: SignalQuality) -> "QualityLimits":
         """The limits that training windows set."""
-        level, pinned = (measure.cpu().double().numpy() for measure in vitals)
-        weakest, loud, strongest = np.quantile(level, [_DEAD_SHARE, 0.5, 0.999], 0)
-        usual = np.nanquantile(np.where(level >= loud, pinned, np.nan), 0.99, 0)
-        highest = np.where(strongest > 0, strongest * _MARGIN, np.inf)
-        return cls(weakest / _MARGIN, highest, loud, np.maximum(_LEAST_PINNED, usual + _PINNED_MARGIN))
+        level, pinned = (measure.astype(float) for measure in quality)
+        weakest, median, strongest = np.quantile(level, [_RARE, 0.5, 0.999], 0)
+        usual_pinned = np.nanquantile(np.where(level >= median, pinned, np.nan), 0.99, 0)
+        most_pinned = np.maximum(_LEAST_PINNED, usual_pinned + _PINNED_MARGIN)
+        # Such a channel is flat at rest, and pinned to its floor in each window that holds an onset.
+        rests_flat = _rests_flat(level, pinned, median)
+        return cls(
+            lowest=np.where(rests_flat, 0, weakest / _MARGIN),
+            highest=np.where(strongest > 0, strongest * _MARGIN, np.inf),
+            loud=median,
+            most_pinned=np.where(rests_flat, np.inf, most_pinned),
+        )
 
     @classmethod
     def open(cls, channels: int) -> "QualityLimits":
-        """A guard that finds only missing samples."""
+        """Limits that find only missing samples."""
         none, endless = np.zeros(channels), np.full(channels, np.inf)
-        return cls(none, endless, none, endless)
+        return cls(lowest=none, highest=endless, loud=none, most_pinned=endless)
 
     def widened(self, other: "QualityLimits") -> "QualityLimits":
-        """A guard that passes what either passes."""
-        lowest, highest = np.minimum(self.lowest, other.lowest), np.maximum(self.highest, other.highest)
+        """Limits that pass what either passes."""
         return QualityLimits(
-            lowest,
-            highest,
-            np.maximum(self.loud, other.loud),
-            np.maximum(self.most_pinned, other.most_pinned),
+            lowest=np.minimum(self.lowest, other.lowest),
+            highest=np.maximum(self.highest, other.highest),
+            loud=np.maximum(self.loud, other.loud),
+            most_pinned=np.maximum(self.most_pinned, other.most_pinned),
         )
 
-    def faults(self, vitals: SignalQuality) -> np.ndarray | None:
+    def faults(self, quality: SignalQuality) -> np.ndarray | None:
         """A `Fault` for each channel of each window, or None if all are sound."""
-        level = vitals.level
-        railed = (vitals.pinned > self.most_pinned) & (level > self.loud)
+        level = quality.level
+        railed = (quality.pinned > self.most_pinned) & (level > self.loud)
         if ((level >= self.lowest) & (level <= self.highest) & ~railed).all():
             return None
         weak = level < self.lowest
@@ -99,6 +141,19 @@ class QualityLimits(NamedTuple):
             Fault.WEAK: weak,
         }
         return np.select(list(cases.values()), [fault.value for fault in cases], Fault.NONE.value)
+
+    def amplitude(self, quality: SignalQuality, faults: np.ndarray | None, channels: int) -> np.ndarray:
+        """The mean level of the first `channels` in each window, as the sound ones show it.
+
+        A faulty channel is taken to have its usual share of the whole. With no sound channel, it is 0.
+        """
+        level = quality.level[:, :channels]
+        if faults is None:
+            return level.sum(1) / channels
+        is_sound = faults[:, :channels] == Fault.NONE
+        usual = self.loud[:channels] if self.loud[:channels].all() else np.ones(channels)
+        sound_share = (is_sound @ usual / usual.sum()).astype(np.float32)
+        return np.where(is_sound, level, 0).sum(1) / channels / sound_share.clip(1e-12)
 
 
 def describe_faults(faults: np.ndarray, channels: Sequence[str]) -> list[str]:

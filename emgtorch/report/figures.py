@@ -57,6 +57,11 @@ def as_text(label: Any) -> str:
     return f" {text}" if text.startswith("_") else text
 
 
+def legend_beside(axes: Any, **options: Any) -> None:
+    """A legend to the right of the axes, where it can cover nothing."""
+    axes.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), **options)
+
+
 def render(figure: Figure, kind: str = "png", laid_out: bool = False) -> bytes:
     """An image file's bytes, with real text in SVG and PDF. `laid_out` reuses the last layout."""
     buffer, engine = io.BytesIO(), figure.get_layout_engine()
@@ -92,8 +97,7 @@ def draw_lines(
     axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
     axes.grid(alpha=0.3)
     if len(series) > 1:
-        beside = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(series) > 5 else {}
-        axes.legend(frameon=False, fontsize="small", ncols=1 + len(series) // 15, **beside)
+        legend_beside(axes, ncols=1 + len(series) // 15)
 
 
 def lines(

@@ -6,14 +6,13 @@ import io
 import re
 from collections.abc import Iterable, Sequence
 from html import escape
-from typing import Any, NamedTuple
+from typing import Any
 
-import pandas as pd
 from matplotlib.figure import Figure
 
 from emgtorch.ownership import OwnedFolder
 from emgtorch.report.figures import render
-from emgtorch.report.tables import csv_text
+from emgtorch.report.tables import Number, Table, csv_text
 
 SIMULATED = "The data is simulated. These figures say nothing about real recordings."
 _MOST_WARNINGS, _WIDE_COLUMNS, _LONG_CELL = 12, 8, 30
@@ -29,7 +28,7 @@ td { white-space: nowrap } td.text { white-space: normal; min-width: 9rem }
 td.interval { white-space: normal }
 .wide { font-size: .8rem } .wide th, .wide td { padding: .2rem .4rem }
 .flag { overflow-wrap: anywhere }
-th:first-child, td:first-child { text-align: left }
+th:first-child, td:first-child, .prose th, .prose td { text-align: left }
 th { border-bottom: 2px solid #888; vertical-align: bottom }
 """
 
@@ -38,25 +37,18 @@ def _slug(title: str) -> str:
     return re.sub(r"\W+", "_", title.lower()).strip("_")[:60]
 
 
-class Table(NamedTuple):
-    """A table's cells."""
+def _cell_html(value: Any) -> str:
+    text = str(value)
+    if len(text) > _LONG_CELL:
+        return f'<td class="text">{escape(text)}</td>'
+    return f'<td class="interval">{escape(text)}</td>' if " to " in text else f"<td>{escape(text)}</td>"
 
-    header: Sequence[str]
-    rows: list[list[Any]]
 
-    def html(self) -> str:
-        def cell(value: Any) -> str:
-            text = str(value)
-            if len(text) > _LONG_CELL:
-                return f'<td class="text">{escape(text)}</td>'
-            return (
-                f'<td class="interval">{escape(text)}</td>' if " to " in text else f"<td>{escape(text)}</td>"
-            )
-
-        lines = ["".join(f"<th>{escape(name)}</th>" for name in self.header)]
-        lines += ["".join(map(cell, row)) for row in self.rows]
-        opening = '<table class="wide">' if len(self.header) > _WIDE_COLUMNS else "<table>"
-        return opening + "".join(f"<tr>{line}</tr>" for line in lines) + "</table>"
+def _table_html(table: Table, is_prose: bool) -> str:
+    lines = ["".join(f"<th>{escape(name)}</th>" for name in table.header)]
+    lines += ["".join(map(_cell_html, row)) for row in table.rows]
+    kind = "prose" if is_prose else "wide" if len(table.header) > _WIDE_COLUMNS else "plain"
+    return f'<table class="{kind}">' + "".join(f"<tr>{line}</tr>" for line in lines) + "</table>"
 
 
 class Report:
@@ -86,10 +78,23 @@ class Report:
         if len(warnings) > _MOST_WARNINGS:
             self.flags.append(f"{len(warnings) - _MOST_WARNINGS} more warnings are in the run's JSON file.")
 
-    def table(self, title: str, header: Sequence[str], rows: Iterable[Sequence[Any]], note: str = "") -> None:
-        """Add a table."""
-        table = Table(header, [[c if isinstance(c, int | float) else str(c) for c in row] for row in rows])
-        self.tables[self._add(title, note, table.html(), self.tables)] = table
+    def table(
+        self,
+        title: str,
+        header: Sequence[str],
+        rows: Iterable[Sequence[Any]],
+        note: str = "",
+        is_prose: bool = False,
+    ) -> None:
+        """Add a table. One that `is_prose` holds words, and is aligned to the left."""
+        table = Table(
+            header, [[c if isinstance(c, int | float | Number) else str(c) for c in row] for row in rows]
+        )
+        self.tables[self._add(title, note, _table_html(table, is_prose), self.tables)] = table
+
+    def paragraph(self, title: str, text: str, note: str = "") -> None:
+        """Add a section of running text."""
+        self._add(title, note, f"<p>{escape(text)}</p>", [])
 
     def figure(self, title: str, figure: Figure, note: str = "") -> None:
         """Add a figure."""
@@ -118,9 +123,9 @@ class Report:
     def write(self, folder: OwnedFolder) -> None:
         """Write report.html, tables/*.csv, and figures/*.png and *.svg."""
         for name, table in self.tables.items():
-            frame = pd.DataFrame(table.rows, columns=list(table.header))
+            frame = table.frame()
             if self.simulated:
-                frame.insert(len(table.header), "data", "simulated", allow_duplicates=True)
+                frame.insert(len(frame.columns), "data", "simulated", allow_duplicates=True)
             folder.write(f"tables/{name}.csv", csv_text(frame))
         for name, figure in self.figures.items():
             folder.write(f"figures/{name}.png", self.images[name])
@@ -134,7 +139,9 @@ class Report:
 
         items: dict[str, Any] = {"report": wandb.Html(self.html(), inject=False)}
         for name, table in self.tables.items():
-            items[name] = wandb.Table(columns=[*table.header], data=table.rows, allow_mixed_types=True)
+            frame = table.frame().astype(object)
+            cells = frame.where(frame.notna(), None).to_numpy().tolist()
+            items[name] = wandb.Table(columns=list(frame.columns), data=cells, allow_mixed_types=True)
         for name, image in self.images.items():
             items[f"figures/{name}"] = wandb.Image(Image.open(io.BytesIO(image)))
         wandb_run.log(items)

@@ -1,7 +1,8 @@
-"""Figures of a recording itself."""
+"""Figures of a recording itself, and of what a model made of it."""
 
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -12,7 +13,7 @@ from emgtorch.data.units import conversion
 from emgtorch.report.figures import as_text, panels, style
 
 _COLUMNS = 2000
-MOST_CHANNELS = 32
+MOST_CHANNELS, _MOST_FILES = 32, 8
 
 
 def amplitude_text(value: float, unit: str) -> str:
@@ -70,4 +71,28 @@ def signal_and_spectrum(recording: Recording) -> Figure:
     unit = recording.units[0] if len(set(recording.units)) == 1 and recording.units[0] else "unit"
     right.set(xlabel="frequency (Hz)", ylabel=as_text(f"power density (dB re 1 {unit}²/Hz)"))
     right.legend(frameon=False, fontsize="x-small", loc="upper left", bbox_to_anchor=(1, 1))
+    return figure
+
+
+class DecodedFile(NamedTuple):
+    """A file, the channels of it that a model used, and what the model gave."""
+
+    file: Recording
+    used: Recording
+    result: Any
+
+
+def results_over_signals(
+    files: Sequence[DecodedFile], draw: Callable[[Any, Recording, Any], None], outputs: int
+) -> Figure:
+    """For each of the first files, what `draw` makes of its result and so many outputs, above its signal."""
+    files = files[:_MOST_FILES]
+    rows = max(outputs, min(len(files[0].used.channels), MOST_CHANNELS))
+    figure, axes = panels(2 * len(files), (10, max(2.2, 0.8 + 0.22 * rows)), columns=1)
+    for decoded, top, bottom in zip(files, axes[::2], axes[1::2], strict=True):
+        draw_channels(bottom, decoded.used)
+        draw(top, decoded.file, decoded.result)
+        top.set(xlim=bottom.get_xlim(), title=bottom.get_title())
+        top.grid(alpha=0.3)
+        bottom.set_title("")
     return figure

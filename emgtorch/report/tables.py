@@ -1,8 +1,10 @@
-"""Writing tables so that a spreadsheet shows users' text as text."""
+"""Tables for people and for spreadsheets, in which numbers stay numbers and users' text stays text."""
 
 import re
+from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -11,7 +13,45 @@ from emgtorch.errors import EmgtorchError
 from emgtorch.extras import require
 
 _FORMULA = re.compile(r"\s*[=+\-@\t\r]")
-_FIGURE = re.compile(r"[-+][0-9.]+(e[-+]?[0-9]+)?( ± [0-9.]+| \((range )?[-0-9.]+ to [-0-9.]+\))?")
+_FIGURE = re.compile(r"[-+][0-9.]+(e[-+]?[0-9]+)?")
+
+
+@dataclass(frozen=True)
+class Number:
+    """A cell that a page shows as `text`, and that a spreadsheet gets as its exact `value`."""
+
+    value: float | None
+    text: str
+    extras: tuple[tuple[str, float], ...] = ()
+    """Further named numbers that the text holds, such as the ends of an interval."""
+
+    def __str__(self) -> str:
+        return self.text
+
+
+def rounded(value: float | None, style: str, otherwise: str = "") -> Number:
+    """A number in a format, or the words that stand for none."""
+    return Number(value, otherwise if value is None else format(value, style))
+
+
+class Table(NamedTuple):
+    """A table's cells: text, plain numbers or `Number`s."""
+
+    header: Sequence[str]
+    rows: Sequence[Sequence[Any]]
+
+    def frame(self) -> pd.DataFrame:
+        """The table for a program. Each extra of a `Number` gets a column, beside that of its value."""
+        names, columns = [], []
+        for k, name in enumerate(self.header):
+            cells = [row[k] for row in self.rows]
+            names.append(name)
+            columns.append([cell.value if isinstance(cell, Number) else cell for cell in cells])
+            extras = [dict(cell.extras) if isinstance(cell, Number) else {} for cell in cells]
+            for extra in dict.fromkeys(key for own in extras for key in own):
+                names.append(f"{name}, {extra}")
+                columns.append([own.get(extra) for own in extras])
+        return pd.DataFrame(dict(enumerate(columns))).set_axis(names, axis=1)
 
 
 def as_cell(cell: Any) -> Any:

@@ -1,4 +1,4 @@
-"""The JSON files of a run, with their version."""
+"""The JSON files of a run, with their version and the upgrades from older ones."""
 
 import json
 from collections.abc import Mapping
@@ -8,7 +8,7 @@ from typing import Any
 from emgtorch import atomic
 from emgtorch.errors import EmgtorchError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def read_result(file: Path) -> dict[str, Any]:
@@ -27,6 +27,31 @@ def read_result(file: Path) -> dict[str, Any]:
             f"{file} has format {version}, and this emgtorch reads up to {FORMAT_VERSION}; upgrade emgtorch"
         )
     return result
+
+
+def _upgraded_subject(result: dict[str, Any]) -> dict[str, Any]:
+    """Before format 3, the accuracy under `control` was that of the decided windows alone."""
+    control = result.get("control")
+    if not control or "right_when_decided" in control:
+        return result
+    right = control["accuracy"]
+    accuracies = {"accuracy": right * (1 - control["rejection_rate"]), "right_when_decided": right}
+    return result | {"control": control | accuracies}
+
+
+def read_subject_result(file: Path) -> dict[str, Any]:
+    """A file of subjects/, in the latest format. Format 1 has the windows and confusion among the scores."""
+    result = read_result(file)
+    scores = dict(result["scores"])
+    moved = {name: scores.pop(name) for name in ("windows", "confusion") if name in scores}
+    return _upgraded_subject(result | moved | {"scores": scores})
+
+
+def read_metrics(file: Path) -> dict[str, Any]:
+    """A metrics.json, in the latest format. Before format 3, only its outputs told its task."""
+    metrics = read_result(file)
+    metrics.setdefault("task", "targets" if metrics.get("targets") else "classes")
+    return metrics | {"subjects": {name: _upgraded_subject(own) for name, own in metrics["subjects"].items()}}
 
 
 def result_text(result: Mapping[str, Any]) -> str:

@@ -93,7 +93,7 @@ def _distribution(report: Report, setting: Setting, x: Tensor) -> None:
         right.hist(flat, edges, density=True, histtype="step", log=True, **look)
     left.set(xlabel="residual (SD of its window)", ylabel="cumulative share")
     right.set(xlabel="residual (SD of its window)", ylabel="density (1/SD)")
-    left.legend(frameon=False)
+    figure.legend(*left.get_legend_handles_labels(), frameon=False, loc="outside lower center", ncols=4)
     note = "All windows together. Like its fit, each simulation starts from the window's mean square."
     report.figure("Residuals against simulated GARCH", figure, note)
 

@@ -5,14 +5,14 @@ Model".
 import numpy as np
 
 from emgtorch.data.windowing import Windowing
-from emgtorch.evaluation.comparison import difference_rows
+from emgtorch.evaluation.comparison import difference_table
 from emgtorch.evaluation.statistics import manova
-from emgtorch.evaluation.summary import SCORES
 from emgtorch.options import Spec, at_least
 from emgtorch.report import figures
 from emgtorch.report.page import Report
 from emgtorch.studies.ar_garch_diagnostics import add_diagnostics
 from emgtorch.studies.base import BOTH_SPLITS, SPLIT_NOTE, BothSplits, Setting, decoder, study
+from emgtorch.tasks.classification.scores import SCORES
 
 _FEATURES: dict[str, list[Spec]] = {
     "AR(5)": [{"ar": {"order": 5, "intercept": True}}],
@@ -47,7 +47,7 @@ def _tests(report: Report, setting: Setting, results: dict[str, BothSplits]) -> 
         )
     report.table(
         "Pairwise tests under LDA",
-        *difference_rows({name: results[name].accuracies for name in _FEATURES}, SCORES["accuracy"]),
+        *difference_table({name: results[name].accuracies for name in _FEATURES}, SCORES["accuracy"]),
         "Held-out repetitions, with Holm's correction. MANOVA takes sensitivity and precision, "
         "as specificity is almost a linear function of sensitivity.",
     )

@@ -9,18 +9,23 @@ from emgtorch.functional.inputs import centre
 from emgtorch.options import at_least
 from emgtorch.report import figures
 from emgtorch.report.page import Report
+from emgtorch.report.tables import Number
 from emgtorch.studies.base import LEVEL, Setting, study
 from emgtorch.terminal import track
 
 _CRITERIA = "AIC", "Akaike's BIC", "MDL"
 _PAPER = {
-    25: ("10 ± 9", "4 ± 1", "5 ± 3"),
-    50: ("11 ± 9", "5 ± 2", "6 ± 2"),
-    100: ("15 ± 11", "6 ± 3", "7 ± 3"),
-    250: ("24 ± 18", "7 ± 3", "10 ± 5"),
-    500: ("45 ± 29", "11 ± 5", "12 ± 8"),
+    25: ((10, 9), (4, 1), (5, 3)),
+    50: ((11, 9), (5, 2), (6, 2)),
+    100: ((15, 11), (6, 3), (7, 3)),
+    250: ((24, 18), (7, 3), (10, 5)),
+    500: ((45, 29), (11, 5), (12, 8)),
 }
 _SEGMENTS, _SHORTEST, _SAMPLES_AN_ORDER = 12, 24, 4
+
+
+def _with_sd(mean: float, sd: float, style: str) -> Number:
+    return Number(mean, f"{mean:{style}} ± {sd:{style}}", (("SD", sd),))
 
 
 def _stationary(x: Tensor) -> Tensor:
@@ -45,7 +50,7 @@ def _histograms(report: Report, orders: dict[int, np.ndarray]) -> None:
                 linewidth=1.5,
             )
         own.set(title=f"{length} ms", xlabel="AR order", ylabel="epochs")
-    axes[0].legend(frameon=False, fontsize="small")
+    figure.legend(*axes[0].get_legend_handles_labels(), frameon=False, loc="outside lower center", ncols=4)
     report.figure("Histograms of the order", figure)
 
 
@@ -60,8 +65,9 @@ def ar_order_study(setting: Setting, epochs: int = 2000, max_order: int = 99) ->
         if x.shape[1] >= _SHORTEST and len(kept := _stationary(x)):
             highest = min(max_order, x.shape[1] // _SAMPLES_AN_ORDER)
             orders[length] = np.array([own.numpy() for own in F.select_ar_order(kept, highest)])
-            ours = [f"{own.mean():.1f} ± {own.std():.1f}" for own in orders[length]]
-            pairs = [cell for pair in zip(ours, _PAPER[length], strict=True) for cell in pair]
+            ours = [_with_sd(float(own.mean()), float(own.std()), ".1f") for own in orders[length]]
+            theirs = [_with_sd(mean, sd, "g") for mean, sd in _PAPER[length]]
+            pairs = [cell for pair in zip(ours, theirs, strict=True) for cell in pair]
             rows.append([length, len(x), round(100 * len(kept) / len(x)), highest, *pairs])
     if not orders:
         raise EmgtorchError(

@@ -15,16 +15,18 @@ from emgtorch.data.dataset import Dataset
 from emgtorch.data.splits import Split
 from emgtorch.data.windowing import Windowing
 from emgtorch.errors import EmgtorchError
-from emgtorch.evaluation.estimate import Estimate
 from emgtorch.evaluation.plan import Plan
 from emgtorch.evaluation.result import Result
 from emgtorch.evaluation.run import evaluate
-from emgtorch.evaluation.subject_result import SubjectResult
+from emgtorch.evaluation.statistics import Estimate
+from emgtorch.evaluation.summary import SubjectResult
 from emgtorch.features.registry import Features
 from emgtorch.models.decoder import Decoder
 from emgtorch.options import Spec, check_options, unknown
-from emgtorch.pipeline.reuse import remembering
+from emgtorch.pipeline.cache import remembering
 from emgtorch.report.page import Report
+from emgtorch.report.tables import Number
+from emgtorch.tasks.registry import task_for
 from emgtorch.terminal import track
 
 LEVEL = 0.05
@@ -48,9 +50,9 @@ class BothSplits(NamedTuple):
     held_out: list[SubjectResult]
     shuffled: list[SubjectResult]
 
-    def cells(self, score: str = "accuracy") -> list[str]:
+    def cells(self, score: str = "accuracy") -> list[Number]:
         """A score under both splits, for a table."""
-        return [str(Estimate.of([subject.scores[score] for subject in side])) for side in self]
+        return [Estimate.of([subject.scores[score] for subject in side]).cell() for side in self]
 
     @property
     def accuracies(self) -> list[float]:
@@ -88,8 +90,7 @@ class Setting:
 
     def require_classes(self) -> None:
         """Raise unless the data can be classified on held-out repetitions."""
-        if self.dataset.has_targets:
-            raise EmgtorchError(f"this study classifies movements, but {self.dataset.name} has targets")
+        task_for(self.dataset).require_classes("this study")
         if self.plan.split.optimistic:
             raise EmgtorchError(
                 "a study reports shuffled windows by itself; choose a split that holds repetitions out"

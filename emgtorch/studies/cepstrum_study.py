@@ -8,13 +8,16 @@ from emgtorch.pipeline.feature_matrix import FeatureMatrix, feature_matrix
 from emgtorch.report import figures
 from emgtorch.report.page import Report
 from emgtorch.studies.base import BOTH_SPLITS, SPLIT_NOTE, Setting, decoder, study
+from emgtorch.tasks.classification.task import Classification
 
 _ORDER = 4
 
 
 def _cepstra(setting: Setting, model: Decoder, subject: str) -> FeatureMatrix:
     data = setting.dataset.select(subjects=[subject])
-    return feature_matrix(model.config.front_end(data), data, setting.dataset.labels, setting.plan.device)
+    return feature_matrix(
+        model.config.front_end(data), data, Classification.of(setting.dataset).truth, setting.plan.device
+    )
 
 
 def _distribution_plot(report: Report, setting: Setting, model: Decoder) -> None:

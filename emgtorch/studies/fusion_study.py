@@ -6,7 +6,7 @@ import numpy as np
 
 from emgtorch.data.windowing import Windowing
 from emgtorch.errors import EmgtorchError
-from emgtorch.evaluation.estimate import Estimate
+from emgtorch.evaluation.statistics import Estimate
 from emgtorch.models.decoder import Decoder
 from emgtorch.options import Spec
 from emgtorch.report import figures
@@ -50,7 +50,7 @@ def _decision_ms(setting: Setting, model: Decoder) -> float:
     model.fit(data, device=setting.plan.device)
     signals = max(data, key=lambda trial: trial.duration).signals
     window = {
-        name: r.signal[:, : model.fitted.front_end.windowing.length(r.fs)] for name, r in signals.items()
+        name: r.signal[:, : model.pipeline.front_end.windowing.length(r.fs)] for name, r in signals.items()
     }
     times = []
     for _ in range(50):
@@ -75,7 +75,7 @@ def _modalities(report: Report, setting: Setting, results: dict[str, BothSplits]
         rows.append(
             [
                 f"fusion network, {lost} lost in the test",
-                *(str(Estimate.of([s.accuracy_without[lost] for s in side])) for side in network[1]),
+                *(Estimate.of([s.accuracy_without[lost] for s in side]).cell() for side in network[1]),
             ]
         )
     report.table(

@@ -108,13 +108,14 @@ def test_compare(train, command, tmp_path):
         train(f"model={m}", "data.subjects=[1,2,3]", folder=m)["accuracy"] for m in ("htd_lda", "ar5_lda")
     )
     command("compare", "htd_lda", "ar5_lda", "-o", "pairs.csv")
-    assert pd.read_csv("pairs.csv")["difference (points)"][0].startswith(f"{100 * (first - second):.1f} ±")
+    assert pd.read_csv("pairs.csv")["difference (points)"][0] == pytest.approx(100 * (first - second))
     assert (tmp_path / "comparison.png").exists()
     train("model=htd_lda", folder="fewer")
     with pytest.raises(SystemExit, match="cannot be paired"):
         command("compare", "htd_lda", "fewer")
 
 
+@pytest.mark.slow
 def test_benchmark_runs_on_simulated_data(command, tmp_path):
     printed = command(
         "benchmark", "--repeats", 1, "--only", "fits", "peak", "live", "reading", "--plot", "speed.png"

@@ -36,6 +36,7 @@ def records(file):
             pending = b""
 
 
+@pytest.mark.slow
 def test_a_sweep_ranks_its_jobs_survives_a_failure_and_tracks_each(tmp_path):
     result = run(
         tmp_path,
@@ -78,6 +79,7 @@ def test_a_sweep_ranks_its_jobs_survives_a_failure_and_tracks_each(tmp_path):
 @pytest.mark.parametrize(
     "launcher", [["launcher=local", "hydra.launcher.n_jobs=2"], ["launcher=slurm_local"]], ids=str
 )
+@pytest.mark.slow
 def test_launchers_with_a_users_feature(tmp_path, launcher):
     (tmp_path / "mine.py").write_text("import emgtorch\n@emgtorch.feature\ndef spread(x): return x.std(-1)")
     result = run(
@@ -107,6 +109,7 @@ def test_slurm_and_wandb_sweep_configs_compose(command):
     assert yaml.safe_load(command("train", *chosen, "--cfg", "job").out)["window"]["length_ms"] == 250
 
 
+@pytest.mark.slow
 def test_ddp_on_two_processes(tmp_path):
     settings = (
         "data.subjects=[1]",

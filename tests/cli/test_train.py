@@ -5,7 +5,7 @@ import shutil
 import numpy as np
 import pytest
 import torch
-from conftest import contents
+from conftest import REGRESSORS, contents
 
 import emgtorch
 from emgtorch import atomic
@@ -13,7 +13,8 @@ from emgtorch.configs import CONFIG_FOLDER, config_names
 from emgtorch.evaluation.cross_validation import CrossValidator
 
 
-@pytest.mark.parametrize("model", sorted(set(config_names("model")) - {"proportional", "gru"}))
+@pytest.mark.parametrize("model", sorted(set(config_names("model")) - REGRESSORS))
+@pytest.mark.slow
 def test_every_model_config_trains(model, train, tmp_path):
     summary = train(f"model={model}", "data.subjects=[1]", "window.step_ms=50")
     assert summary["accuracy"] > 0.6 and summary["simulated"] and summary["model"] == model
@@ -22,6 +23,7 @@ def test_every_model_config_trains(model, train, tmp_path):
     assert "simulated" in (tmp_path / "run/tables/subjects.csv").read_text()
 
 
+@pytest.mark.slow
 def test_the_seed_decides_the_result(train):
     runs = [
         train("model.head.mlp.epochs=3", f"seed={seed}", folder=f"run{k}")["subjects"]

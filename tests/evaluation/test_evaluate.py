@@ -20,6 +20,7 @@ def two():
 @pytest.mark.parametrize(
     ("model", "split"), [("recommended", "kfold"), ("argarch_mlp", "protocol"), ("htd_lda", "shuffled")]
 )
+@pytest.mark.slow
 def test_it_gives_the_numbers_of_the_command_and_writes_nothing(
     two, train, tmp_path, monkeypatch, model, split
 ):
@@ -50,6 +51,7 @@ def test_a_result_saves_what_a_run_writes_with_real_text_in_its_figures(two, tra
     assert evaluate(Decoder.preset("htd_lda"), two, folder="saved").predictions.equals(result.predictions)
 
 
+@pytest.mark.slow
 def test_it_logs_to_a_run_that_the_user_opened(two, tmp_path):
     import wandb
 

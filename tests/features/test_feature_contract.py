@@ -91,6 +91,7 @@ def test_gradcheck_of_the_torch_path(name, emg, device, monkeypatch):
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 5e-3), (torch.float64, 1e-5)])
+@pytest.mark.slow
 def test_kernels_give_the_gradients_of_the_torch_path(name, emg, device, dtype, tolerance):
     features, x = FeatureSet([name]), emg.to(device, dtype).clone().requires_grad_()
     with emgtorch.use_backend("torch"):
@@ -98,6 +99,7 @@ def test_kernels_give_the_gradients_of_the_torch_path(name, emg, device, dtype, 
     close(gradient(features, x) / expected.abs().max(), expected / expected.abs().max(), tolerance)
 
 
+@pytest.mark.slow
 def test_compiles_whole_and_exports_with_a_free_batch(name, emg, device):
     torch.compiler.reset()
     features, x = FeatureSet([name]), emg[:, :2, :64].to(device).clone().requires_grad_()

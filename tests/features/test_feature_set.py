@@ -71,6 +71,7 @@ def test_every_libemg_name_and_group_is_there():
         )
 
 
+@pytest.mark.slow
 def test_libemg_conventions_can_be_had(emg):
     x = emg.numpy()
     close(FeatureSet([{"WAMP": {"threshold": 0.002}}])(x), libemg("WAMP")(x))
@@ -135,6 +136,7 @@ def test_work_is_shared_and_done_in_chunks(monkeypatch):
     assert max(sizes) == 40 and sum(sizes) == 400
 
 
+@pytest.mark.slow
 def test_default_compiler(emg):
     features = FeatureSet(["htd", "hjorth", "ar"])
     torch.compiler.reset()

@@ -12,8 +12,7 @@ from statsmodels.stats.multitest import multipletests
 from statsmodels.tsa.ar_model import AutoReg
 
 import emgtorch.functional as F
-from emgtorch.evaluation.estimate import Estimate
-from emgtorch.evaluation.statistics import holm, manova, paired_differences
+from emgtorch.evaluation.statistics import Estimate, holm, manova, paired_differences
 
 
 def test_tests_equal_statsmodels(emg, backend, device):

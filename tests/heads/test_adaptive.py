@@ -15,6 +15,7 @@ import emgtorch
 from emgtorch import Dataset, Decoder, EmgtorchError, EmgtorchWarning, FeatureSet
 from emgtorch.heads.adaptive.placements import Placements
 from emgtorch.heads.base import ColumnBlock
+from emgtorch.pipeline.layouts import Ring
 
 FS = 400
 
@@ -64,7 +65,7 @@ def test_a_rotation_permutes_the_features_as_moving_the_channels_does(channels, 
         list("abcdef"[:channels]),
     )
     columns = features.columns(names)
-    placements = Placements([ColumnBlock("emg", (len(columns),), 1000, names, columns, "ring")])
+    placements = Placements([ColumnBlock("emg", (len(columns),), 1000, names, columns, Ring(channels))])
     rotation %= 2 * channels
     x = torch.randn(2, channels, 60, dtype=torch.float64)
     close(features(x)[:, placements.orders[rotation]], features(x[:, placements.sensors[rotation]]))
@@ -130,15 +131,15 @@ def test_it_leaves_the_model_alone_when_it_cannot_tell(data, decoder, kind):
     signal = held if kind == "one movement" else held.std() * torch.randn_like(held)
     with pytest.warns(EmgtorchWarning, match="left as it is"):
         today = decoder.adapt([signal])
-    assert not today.adaptation.changed and today.fitted.head is decoder.fitted.head
+    assert not today.adaptation.changed and today.pipeline.head.head is decoder.pipeline.head.head
     stream = decoder.stream(adapt=True)
     stream.push(signal)
-    size = len(pickle.dumps(stream._scorer._tracker))
+    size = len(pickle.dumps(stream.state.scorer._tracker))
     assert (
         accuracy(stream.push, *session(data, [6, 7, 8]))
         > accuracy(decoder.predict, *session(data, [6, 7, 8])) - 0.03
     )
-    assert len(pickle.dumps(stream._scorer._tracker)) < size + 100
+    assert len(pickle.dumps(stream.state.scorer._tracker)) < size + 100
 
 
 @pytest.mark.parametrize("value", [0.0, 5.0, float("nan")])

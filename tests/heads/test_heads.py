@@ -11,6 +11,7 @@ import emgtorch
 from emgtorch import EmgtorchError, FeatureSet
 from emgtorch.heads.base import ColumnBlock, Examples
 from emgtorch.heads.registry import make_head
+from emgtorch.tasks.classification.objective import ClassObjective
 
 
 def blobs(count=600, columns=5, classes=3, seed=0, spread=1.0):
@@ -21,7 +22,7 @@ def blobs(count=600, columns=5, classes=3, seed=0, spread=1.0):
 
 def fitted(spec, x, y, device="cpu", blocks=None, classes=None):
     head = make_head(spec)
-    head.prepare(blocks or [ColumnBlock("emg", (x.shape[1],))], classes or y.max() + 1)
+    head.prepare(blocks or [ColumnBlock("emg", (x.shape[1],))], ClassObjective(classes or y.max() + 1))
     groups = torch.arange(len(y), device=device) * 4 // len(y)
     return head.fit(Examples(torch.tensor(x, device=device), torch.tensor(y, device=device), groups))
 
@@ -145,7 +146,7 @@ def test_the_svms_kernel_finds_what_its_torch_twin_finds(kernel):
     x, scores = torch.randn(150, 4) + y[:, None], []
     for backend in "numba", "torch":
         head = make_head({"svm": {"kernel": kernel}})
-        head.prepare([], 3)
+        head.prepare([], ClassObjective(3))
         with emgtorch.use_backend(backend):
             scores.append(head.fit(Examples(x, y, y))(x).softmax(1))
     close(*scores, 0.01)

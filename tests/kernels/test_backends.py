@@ -31,6 +31,7 @@ def test_help_loads_no_torch():
     assert "train" in log.stdout and not re.search(r"\| +(torch|numpy)$", log.stderr, re.M)
 
 
+@pytest.mark.slow
 def test_compiling_says_so_once(tmp_path):
     code = "import emgtorch; emgtorch.FeatureSet(['htd', 'rms'])([[1.0, 2, 4, 3]])"
     options = {
@@ -115,6 +116,7 @@ def test_chunks_follow_free_gpu_memory(monkeypatch):
     assert sizes[1] == 8 * sizes[0]
 
 
+@pytest.mark.slow
 def test_triton_kernels_in_the_interpreter(device):
     pytest.importorskip("triton")
     if device.type == "cuda":
@@ -134,6 +136,7 @@ def test_triton_kernels_in_the_interpreter(device):
     assert result.returncode == 0 and "passed" in result.stdout, result.stdout
 
 
+@pytest.mark.slow
 def test_triton_kernels_compile_without_spills(tmp_path):
     pytest.importorskip("triton")
     environment = os.environ | {"TRITON_CACHE_DIR": str(tmp_path)}

@@ -10,19 +10,11 @@ import numpy as np
 import pytest
 import stand_in_gpu
 import torch
+from conftest import REGRESSORS, quick_preset
 
 import emgtorch
 from emgtorch.cli.main import main
-from emgtorch.configs import config_names, read_preset
-
-SHORT = {"mlp": "epochs", "fusion": "epochs", "convnet": "epochs", "end_to_end": "epochs", "gru": "epochs"}
-SHORT |= {"lm_network": "steps", "bayesian_network": "steps"}
-
-
-def shortened(name):
-    head = read_preset(name)["head"]
-    kind = head if isinstance(head, str) else next(iter(head))
-    return {"head": {kind: {SHORT[kind]: 2}}} if kind in SHORT else {}
+from emgtorch.configs import config_names
 
 
 def every_preset(kind):
@@ -34,14 +26,10 @@ def every_preset(kind):
     )
     stand_in = stand_in_gpu.install(kind)
     for name in config_names("model"):
-        model, data = (
-            (emgtorch.Regressor, forces) if name in ("proportional", "gru") else (emgtorch.Decoder, classes)
-        )
+        data = forces if name in REGRESSORS else classes
         stand_in.operations.clear()
-        result = emgtorch.evaluate(
-            model.preset(name, layout="ring", **shortened(name)), data, "holdout", device=kind
-        )
-        assert stand_in.operations.total() > 20 and result.models["1"].fitted.device.type == kind, name
+        result = emgtorch.evaluate(quick_preset(name, layout="ring"), data, "holdout", device=kind)
+        assert stand_in.operations.total() > 20 and result.models["1"].pipeline.device.type == kind, name
         with tempfile.TemporaryDirectory() as folder:
             result.models["1"].save(folder)
             on_device, on_cpu = emgtorch.load(folder, kind), emgtorch.load(folder)
@@ -52,11 +40,9 @@ def every_preset(kind):
             streamed, getattr(on_cpu.predict(signal), field), atol=0.05, rtol=0.01, err_msg=name
         )
         if name in ("adaptive", "htd_lda"):
-            assert (
-                on_device.adapt(data.select(repetitions=[3]))
-                .predict(signal, adapt=name == "adaptive")
-                .labels.size
-            )
+            adapted = [own.adapt(data.select(repetitions=[3])) for own in (on_device, on_cpu)]
+            found = [own.predict(signal, adapt=name == "adaptive").probabilities for own in adapted]
+            np.testing.assert_allclose(*found, atol=0.05, err_msg=name)
 
 
 def the_budget():
@@ -107,6 +93,7 @@ CHECKS = [
 
 
 @pytest.mark.parametrize("check", CHECKS)
+@pytest.mark.slow
 def test_on_a_stand_in(check, tmp_path):
     here = Path(__file__).parent
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, [here, here.parent]))}

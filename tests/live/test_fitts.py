@@ -12,8 +12,8 @@ from conftest import contents
 import emgtorch
 from emgtorch.data.simulator import Firing, Forearm
 from emgtorch.live.fitts.result import MEASURES, FittsResult
-from emgtorch.live.fitts.steering import ByClasses
 from emgtorch.live.fitts.task import Rules, TargetTest, TrialOutcome
+from emgtorch.tasks.classification.steering import ByClasses
 
 SHORT = "--simulate", "--no-window", "--trials", 6, "--widths", 0.16, 0.28, "--timeout", 10
 
@@ -96,6 +96,7 @@ def scores(folder):
     return json.loads(Path(folder, "fitts.json").read_text())["scores"]
 
 
+@pytest.mark.slow
 def test_adapting_gives_control_back_under_a_turned_band(models, command):
     command("fitts", models / "classes", *SHORT, "--turn", 90, "-o", "turned")
     command("fitts", models / "classes", *SHORT, "--turn", 90, "--adapt", "-o", "<adapted>")
@@ -104,7 +105,8 @@ def test_adapting_gives_control_back_under_a_turned_band(models, command):
     assert "The user is simulated" in printed.out and Path("comparison.png").exists()
     first = pd.read_csv("differences.csv").iloc[0]
     expected = scores("turned")["completion_rate"] - scores("<adapted>")["completion_rate"]
-    assert (first.targets, first.data) == (6, "simulated") and first.difference.startswith(f"{expected:.0f} ")
+    assert (first.targets, first.data) == (6, "simulated")
+    assert first.difference == pytest.approx(expected)
 
 
 def test_a_regressor_plays_and_the_saved_signal_gives_the_saved_decisions(models, command):
@@ -130,7 +132,7 @@ def test_a_regressor_plays_and_the_saved_signal_gives_the_saved_decisions(models
     [
         (["--directions", 1, 2, 3, 3], "four different classes"),
         (["--directions", 1, 2, 3, "up"], "class 'up'"),
-        (["--axes", "a", "b"], "--axes for one of targets"),
+        (["--axes", "a", "b"], "--axes are for a model of targets"),
         (["--distances", 1], "within the field's edge"),
         (["--dwell", 20], "longer than the dwell"),
         (["--board", "synthetic"], "in place of every other source"),

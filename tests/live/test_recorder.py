@@ -125,6 +125,7 @@ class Watch(emgtorch.Source):
         return self.pace.due()[None]
 
 
+@pytest.mark.slow
 def test_a_killed_recording_loses_less_than_a_second(tmp_path):
     command = [
         sys.executable,

@@ -10,10 +10,10 @@ from emgtorch import Decoder, EmgtorchError, EmgtorchWarning, Recording
 from emgtorch.data.loading import load_dataset
 from emgtorch.heads.registry import HEADS
 from emgtorch.models import storage
-from emgtorch.tasks.classification.postprocessing import Voter
+from emgtorch.tasks.classification.postprocessing import DecisionState
 
 OPTIONS = {"sklearn": {"estimator": "RandomForestClassifier"}, "ensemble": {"members": ["lda", "svm"]}}
-OPTIONS |= {name: {"epochs": 2} for name in ("mlp", "fusion", "convnet", "end_to_end")}
+OPTIONS |= {name: {"epochs": 2} for name in ("mlp", "fusion", "end_to_end")}
 FILTERS = [{"butterworth": {"low": 20}}, "notch", "remove_offset"]
 
 
@@ -41,7 +41,7 @@ def test_every_head_streams_saves_and_recovers_from_nan(name, tiny, tmp_path):
     whole = decoder.predict(x, vote=3)
     assert [label is None for label in whole.labels] == [1.5 < t <= 1.7 for t in whole.times.round(3)]
     assert set(whole.labels) <= {None, *labels}
-    assert name == "convnet" or np.mean(whole.labels[-25:] == labels[2]) > 0.8
+    assert np.mean(whole.labels[-25:] == labels[2]) > 0.8
     decoder.save(tmp_path)
     same(in_chunks(emgtorch.load(tmp_path).stream(vote=3), {"emg": x}, 60), whole)
 
@@ -64,7 +64,9 @@ def test_fusion_streams_at_two_rates_and_survives_a_lost_sensor():
 def test_end_to_end_moves_its_filters_unless_frozen(tiny):
     for frozen in True, False:
         decoder = Decoder(head={"end_to_end": {"epochs": 1, "frozen": frozen}}).fit(*holds(tiny), 1000)
-        assert [bool(weight.any()) for weight in decoder.fitted.head.body[1].parameters()] == [not frozen] * 2
+        assert [bool(weight.any()) for weight in decoder.pipeline.head.head.body[1].parameters()] == [
+            not frozen
+        ] * 2
 
 
 def test_gain_jitter_tolerates_another_effort(tiny):
@@ -89,14 +91,14 @@ def test_gate_rejection_and_speed(tiny):
     assert 0 == speeds[0] < speeds[1] < speeds[2] < speeds[3] == 1
     doubtful = decoder.predict(torch.randn(3, 5000), reject=0.99)
     assert [label is None for label in doubtful.labels] == (doubtful.confidence < 0.99).tolist()
-    assert list(map(Voter(3), [0, 0, 1, 0, 1, 1], [1] * 6)) == [0, 0, 0, 0, 1, 1]
+    assert list(map(DecisionState(3).vote, [0, 0, 1, 0, 1, 1], [1] * 6)) == [0, 0, 0, 0, 1, 1]
 
 
 def test_a_stream_keeps_only_what_it_needs(tiny):
     stream = Decoder(["rms"]).fit(*holds(tiny), 1000).stream()
     for _ in range(200):
         stream.push(np.ones((3, 70)))
-    assert stream._buffers["emg"]._filtered.untyped_storage().nbytes() < 3 * 4 * 400
+    assert stream.state.filtered[0]._samples.untyped_storage().nbytes() < 3 * 4 * 400
 
 
 def test_wrong_input_is_refused_and_channels_match_by_name(tiny):

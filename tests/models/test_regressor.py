@@ -16,7 +16,7 @@ import emgtorch
 from emgtorch import Dataset, Decoder, EmgtorchError, EmgtorchWarning, FeatureSet, Regressor, evaluate
 from emgtorch.data.envelopes import is_envelope
 from emgtorch.data.splits import Split
-from emgtorch.pipeline.memory import Memory
+from emgtorch.pipeline.state import Memory
 
 SMALL = {"subjects": [1], "repetitions": 4, "seconds": 12, "fs": 500, "channels": 6}
 COMMAND = [
@@ -129,7 +129,7 @@ def test_an_envelope_keeps_its_offset_and_an_unsigned_converter_does_not(data):
     assert is_envelope([envelope]) and not is_envelope([raw])
     assert not is_envelope([replace(raw, signal=512 + 300 * raw.signal + 20 * torch.linspace(0, 1, 6000))])
     model = Regressor(["mav"]).fit([envelope], [data.trials[0].targets])
-    assert model.fitted.front_end.modalities[0].preprocessing.specs == []
+    assert model.pipeline.front_end.modalities[0].preprocessing.specs == []
 
 
 def test_one_recording_is_tested_in_blocks_with_a_gap(data):
@@ -175,7 +175,7 @@ def test_from_a_folder_with_a_force_column_to_a_live_estimate(data, train, comma
 def test_a_sweep_is_ranked_and_compared_by_r2(command, tmp_path):
     models = "model=proportional", "model.head=ridge,kernel_ridge"
     command("train", "-m", *COMMAND, *models, "wandb.mode=disabled", "hydra.sweep.dir=sweep")
-    assert pd.read_csv(tmp_path / "sweep/ranking.csv").columns[-1] == "R²"
+    assert pd.read_csv(tmp_path / "sweep/ranking.csv")["R²"].dtype == float
     assert "difference in R²" in command("compare", "sweep").out
 
 

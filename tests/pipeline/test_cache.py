@@ -6,29 +6,34 @@ import pytest
 import torch
 from conftest import close
 
+from emgtorch import Dataset
 from emgtorch.data.windowing import Windowing
-from emgtorch.pipeline import reuse
+from emgtorch.pipeline import cache
 from emgtorch.pipeline.cache import FeatureCache
-from emgtorch.pipeline.front_end import FrontEnd
-from emgtorch.pipeline.modality import Modality
+from emgtorch.pipeline.front_end import FrontEnd, Modality
 
 
 @pytest.fixture
 def cached(tiny, tmp_path, monkeypatch):
     """Features through the cache, with a count of the extractions."""
-    extract = reuse.extract
+    extract = cache.extract
 
     def get(features="rms", trials=tiny.trials, gigabytes=1.0):
         front_end = FrontEnd(
             [Modality("emg", 1000, ["ch1", "ch2", "ch3"], [], [features])], Windowing(200, 100)
         )
-        with reuse.caching(FeatureCache(str(tmp_path), gigabytes)):
+        with cache.caching(FeatureCache(str(tmp_path), gigabytes)):
             return torch.cat(
-                [part.x for part in reuse.features_of(front_end, trials, trials, torch.device("cpu"), 0)]
+                [
+                    part.x
+                    for part in cache.features_of(
+                        front_end, Dataset("", trials), torch.device("cpu")
+                    ).values()
+                ]
             )
 
     get.calls = []
-    monkeypatch.setattr(reuse, "extract", lambda *arguments: get.calls.append(1) or extract(*arguments))
+    monkeypatch.setattr(cache, "extract", lambda *arguments: get.calls.append(1) or extract(*arguments))
     return get
 
 

@@ -2,7 +2,7 @@ import numpy as np
 
 from emgtorch import Decoder, Recording
 from emgtorch.report import figures
-from emgtorch.report.output_figures import Decoded, outputs_over_signals
+from emgtorch.report.signal_figures import DecodedFile, results_over_signals
 
 
 def test_no_two_series_share_a_colour():
@@ -12,7 +12,9 @@ def test_no_two_series_share_a_colour():
 def test_a_plot_of_decisions_shows_the_files_labels_and_plain_amplitudes(tiny):
     decoder, signal = Decoder(["htd"]).fit(tiny), tiny.trials[0].main.signal
     file = Recording(signal, 1000, units=["mV"] * 3, labels=np.repeat([0, 1], 1100))
-    top, bottom, _ = outputs_over_signals([Decoded(file, file, decoder.predict(file))], decoder).axes
+    top, bottom, _ = results_over_signals(
+        [DecodedFile(file, file, decoder.predict(file))], decoder.task.draw, 3
+    ).axes
     assert [(bar.get_x(), bar.get_width()) for bar in top.patches] == [(0, 1.1), (1.1, 1.1)]
     assert all(
         label.get_text().endswith("V)") and "e-" not in label.get_text() for label in bottom.get_yticklabels()

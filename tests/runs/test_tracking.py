@@ -4,9 +4,12 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 ASK = "from emgtorch.runs.tracking import Tracking; print(Tracking({!r}).resolved_mode())"
 
 
+@pytest.mark.slow
 def test_the_mode_follows_wandbs_own_login_and_settings(tmp_path):
     environment = {
         name: value for name, value in os.environ.items() if not name.startswith(("WANDB", "XDG", "NETRC"))

@@ -3,6 +3,9 @@
 import re
 
 import pytest
+from conftest import check_legends, check_tables
+
+from emgtorch.report import page as page_module
 
 SMALL = {
     "ar_garch_study": [
@@ -19,7 +22,10 @@ SMALL = {
 
 
 @pytest.mark.parametrize("name", SMALL)
-def test_a_study_writes_a_whole_report(name, train, tmp_path):
+@pytest.mark.slow
+def test_a_study_writes_a_whole_report(name, train, tmp_path, monkeypatch):
+    drawn, render = [], page_module.render
+    monkeypatch.setattr(page_module, "render", lambda f, *a, **k: drawn.append(f) or render(f, *a, **k))
     findings = train(f"experiment={name}", *SMALL[name])["findings"]
     page = (tmp_path / "run/report.html").read_text()
     assert len(findings) >= 3 and any("paper" in finding for finding in findings)
@@ -31,7 +37,10 @@ def test_a_study_writes_a_whole_report(name, train, tmp_path):
         > 0
     )
     assert page.count("<table") == len(list(tmp_path.glob("run/tables/*.csv"))) > 0
-    assert name == "ar_order_study" or ("held-out repetitions" in page and "shuffled windows" in page)
+    classifies = name != "ar_order_study"
+    assert ("held-out repetitions" in page) == ("shuffled windows" in page) == classifies
+    check_tables(tmp_path / "run")
+    check_legends(drawn)
 
 
 def test_a_study_says_why_data_does_not_suit_it(real, train):

@@ -7,19 +7,25 @@ from hypothesis import strategies as st
 from sklearn import metrics as reference
 
 from emgtorch import EmgtorchError, EmgtorchWarning
-from emgtorch.evaluation.estimate import Estimate
-from emgtorch.evaluation.plan import Control
-from emgtorch.tasks.classification.scores import class_scores, control_scores
-from emgtorch.tasks.predictions import Predictions
+from emgtorch.evaluation.statistics import Estimate
+from emgtorch.tasks.base import Predictions
+from emgtorch.tasks.classification.scores import class_scores
 from emgtorch.tasks.regression.scores import scores_by_output
 
 
-def one_trial(truth, outputs, amplitude=None):
+def one_trial(truth, outputs, amplitude=None, controlled=None):
     count = len(truth)
     time = 0.05 * torch.arange(count).double()
     amplitude = torch.ones(count) if amplitude is None else amplitude
     return Predictions(
-        truth, outputs, torch.zeros(count).long(), time, time, amplitude, torch.zeros(count).bool()
+        truth,
+        outputs,
+        torch.zeros(count).long(),
+        time,
+        time,
+        amplitude,
+        torch.zeros(count).bool(),
+        controlled,
     )
 
 
@@ -27,7 +33,10 @@ def test_class_scores_equal_scikit_learn_and_no_decision_is_wrong():
     truth, probabilities = torch.randint(3, (300,)), torch.rand(300, 3).softmax(1)
     decided = probabilities.argmax(1).numpy()
     probabilities[:20], decided[:20] = torch.nan, 9
-    ours, pair = class_scores(one_trial(truth, probabilities)), (truth.numpy(), decided)
+    ours, pair = (
+        class_scores(one_trial(truth, probabilities, controlled=truth)).scores,
+        (truth.numpy(), decided),
+    )
     theirs = {
         "accuracy": reference.accuracy_score(*pair),
         "balanced_accuracy": reference.recall_score(*pair, labels=range(3), average="macro"),
@@ -39,9 +48,16 @@ def test_class_scores_equal_scikit_learn_and_no_decision_is_wrong():
 
 def test_control_scores_by_hand():
     probabilities = torch.tensor([[0, 1, 0], [0.3, 0.4, 0.3], [0, 0, 1], [1, 0, 0], [0, 1, 0]])
-    found = control_scores(one_trial(torch.ones(5).long(), probabilities), Control(reject=0.5), rest=0)
+    decided = torch.tensor([1, -1, 2, 0, 1])
+    found = class_scores(one_trial(torch.ones(5).long(), probabilities, controlled=decided), rest=0).control
     assert found == pytest.approx(
-        {"accuracy": 2 / 4, "active_error": 1 / 3, "instability": 1, "rejection_rate": 1 / 5}
+        {
+            "accuracy": 2 / 5,
+            "right_when_decided": 2 / 4,
+            "active_error": 1 / 3,
+            "instability": 1,
+            "rejection_rate": 1 / 5,
+        }
     )
 
 

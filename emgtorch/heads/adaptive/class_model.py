@@ -16,15 +16,17 @@ from emgtorch.heads.base import Adaptation
 SHARED = 0.5
 SEEN_S = 0.5
 """A class counts as seen after this long."""
-_INDEPENDENT_S = 0.5  # of one contraction, to count as one observation of its mean
+_INDEPENDENT_S = 0.5  # So much of one contraction counts as one observation of its mean.
 
 
 class Posterior(NamedTuple):
     """The classes in this session."""
 
     means: np.ndarray  # (classes, axes)
-    variance: np.ndarray  # (axes), of a window around them
-    shared: np.ndarray  # (axes), b
+    variance: np.ndarray
+    """The variance of a window around them, along each axis."""
+    shared: np.ndarray
+    """The offset b that all classes share."""
     evidence: float
     """The log likelihood of the observed means, but for a constant."""
 
@@ -46,7 +48,7 @@ class ClassModel:
         self.step_s = step_s
         self.dead = dead
         self.means = placements.blended(gaussians.means) @ gaussians.basis
-        """(fractions, classes, axes)."""
+        """The trained means under each fraction of a turn, as (fractions, classes, axes)."""
         self.prior_variance = 1 + gaussians.drift
         """The variance of a window in a session of which nothing is known."""
         self._dead_columns = [] if dead is None else placements.columns_of(dead)
@@ -57,14 +59,12 @@ class ClassModel:
         self.contrast = ((everywhere - everywhere[:, :1]) ** 2 @ (1 / self.prior_variance)).mean(1).clip(
             1e-12
         ) / 2
-        """(classes): how much better a class's mean scores in its own rotation than in the average one."""
+        """How much better each class's mean scores in its own rotation than in the average one."""
         self.informativeness = self._informativeness()
-        """(classes), from 0 to 1: how much each says about the turn. Rest looks alike in any."""
+        """How much each class says about the turn, from 0 to 1. Rest looks alike in every rotation."""
 
     def _directions_of_dead(self, order: np.ndarray) -> np.ndarray:
-        """An orthonormal basis, in prior_variance standard deviations, of all that the dead channel's columns could
-        add.
-        """
+        """An orthonormal basis, in prior standard deviations, of what the dead channel's columns add."""
         return np.linalg.qr(
             (self.gaussians.basis[np.isin(order, self._dead_columns)] / np.sqrt(self.prior_variance)).T
         )[0]
@@ -100,9 +100,7 @@ class ClassModel:
         )
 
     def scores_by_placement(self, z: np.ndarray) -> np.ndarray:
-        """(windows, rotations, axes) -> the log likelihood (windows, rotations, fractions, classes) in an unknown
-        session.
-        """
+        """The log likelihood (windows, rotations, fractions, classes) in a session that is not yet known."""
         means = self.means.reshape(-1, z.shape[2])
         if self._dead_directions:
             flat = np.stack(
@@ -132,7 +130,8 @@ class ClassModel:
         residuals = self.residuals(counts, sums, rotation, fraction)
         own_variance = (1 - SHARED) * self.gaussians.drift
 
-        precision = observations / (1 + observations * own_variance)  # of a residual, as a measure of b
+        # This is the precision of a residual as a measure of b.
+        precision = observations / (1 + observations * own_variance)
         shared_variance = 1 / (1 / (SHARED * self.gaussians.drift) + precision.sum(0))
         weighted = precision * residuals
         shared = shared_variance * weighted.sum(0)

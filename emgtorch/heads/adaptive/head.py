@@ -12,8 +12,16 @@ from emgtorch.heads.adaptive import recordings, training
 from emgtorch.heads.adaptive.class_model import ClassModel
 from emgtorch.heads.adaptive.placements import Placements
 from emgtorch.heads.adaptive.tracker import Tracker
-from emgtorch.heads.base import MOST_PAIRED_COLUMNS, Adaptation, ColumnBlock, Examples, Head, Scorer
-from emgtorch.heads.registry import register
+from emgtorch.heads.base import (
+    MOST_PAIRED_COLUMNS,
+    Adaptation,
+    ColumnBlock,
+    Examples,
+    Head,
+    Objective,
+    Scorer,
+)
+from emgtorch.heads.registry import register, unfitted_copy
 from emgtorch.options import fraction
 
 _BATCH = 256
@@ -37,6 +45,7 @@ class Adaptive(Head):
     adapts = True
     calibration_folds = 4
     most_columns = MOST_PAIRED_COLUMNS
+    trainable = "weights", "bias"
     means: Tensor
     basis: Tensor
     gain_response: Tensor
@@ -48,8 +57,8 @@ class Adaptive(Head):
         fraction(shrinkage=shrinkage)
         self.shrinkage = shrinkage
 
-    def prepare(self, blocks: Sequence[ColumnBlock], outputs: int, continuous: bool = False) -> None:
-        super().prepare(blocks, outputs, continuous)
+    def prepare(self, blocks: Sequence[ColumnBlock], objective: Objective) -> None:
+        super().prepare(blocks, objective)
         self.placements = Placements(blocks)
         self.spare_channels = int(len(blocks) == 1 and self.placements.channels > 1)
         self._models: dict[int | None, ClassModel] = {}
@@ -61,7 +70,7 @@ class Adaptive(Head):
         spread = torch.where(gain > 0, 1 / gain, 0)[orders].mean(0)
         return centre[orders].mean(0), torch.where(spread > 0, 1 / spread, 0)
 
-    def _keep(self, gaussians: training.Gaussians, gain_response: np.ndarray) -> None:
+    def keep_gaussians(self, gaussians: training.Gaussians, gain_response: np.ndarray) -> None:
         means = gaussians.means @ gaussians.basis
         weights = np.zeros((len(gaussians.basis), self.classes))
         bias = np.zeros(self.classes)
@@ -86,7 +95,7 @@ class Adaptive(Head):
         y = self._among_present(examples.y)
         subjects = np.zeros(len(y)) if examples.subjects is None else examples.subjects.cpu().numpy()
         x = examples.x.cpu().numpy()
-        self._keep(
+        self.keep_gaussians(
             training.learn(x, y, subjects, int(y.max()) + 1, self.placements, response, self.shrinkage),
             response,
         )
@@ -127,16 +136,16 @@ class Adaptive(Head):
         note = f"it adapted {'without' if y is None else 'with'} labels"
         found = self.with_all_classes(model.found(fit.counts, fit.sums, fit.rotation, fit.fraction, note))
 
-        to_sensors = self.placements.orders[fit.rotation].argsort()  # today's placement becomes rotation 0
+        # The session's placement becomes rotation 0 of the new head.
+        to_sensors = self.placements.orders[fit.rotation].argsort()
         basis = model.gaussians.basis[to_sensors]
         means = np.linalg.solve(basis.T, fit.posterior.means.T).T
         drift = np.minimum(model.gaussians.drift, fit.posterior.variance - 1 + training.DRIFT)
         variance = np.minimum(model.gaussians.variance, fit.posterior.variance)
-        adapted = Adaptive(self.shrinkage)
-        adapted.spec = self.spec
-        adapted.prepare(self.blocks, self.outputs)
+        adapted = unfitted_copy(self)
+        assert isinstance(adapted, Adaptive)
         adapted.keep(centre=self.centre, gain=self.gain, absent=self.absent)
-        adapted._keep(
+        adapted.keep_gaussians(
             training.Gaussians(means, basis, drift, variance, self.placements.log_prior([0])),
             model.gain_response,
         )
@@ -150,6 +159,7 @@ class _AdaptiveScorer(Scorer):
 
     def __init__(self, head: Adaptive, adapt: bool) -> None:
         super().__init__(head)
+        self.has_state = adapt
         self._tracker = Tracker(head.class_model(None)) if adapt else None
 
     @property
@@ -175,7 +185,8 @@ class _AdaptiveScorer(Scorer):
         scores = np.full((len(x), self.head.classes), -np.inf, np.float32)
         present, first = ~self.head.absent.cpu().numpy(), 0
         for dead, run in groupby(state.tolist()):
-            rows = slice(first, first := first + len(list(run)))
+            rows = slice(first, first + len(list(run)))
+            first = rows.stop
             if dead == _UNUSABLE:
                 scores[rows] = np.nan
             else:

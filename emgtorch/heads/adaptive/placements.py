@@ -6,39 +6,37 @@ import numpy as np
 
 from emgtorch.heads.base import ColumnBlock
 
-_FRACTIONS = 0.0, 0.25, -0.25, 0.5  # of a channel; a plain placement comes first, and so wins a tie
-_USUAL_TURN_DEGREES = 60.0  # the SD of a turn around the places that training showed
-_ANY_PLACE = np.exp(-8.0)  # the odds of a place that training did not show
-_BETWEEN_CHANNELS = 0.5  # nats against a part of a channel, whose blended means suit any blurred signal
+# These parts of a channel are tried. A whole turn comes first, so that it wins a tie.
+_FRACTIONS = 0.0, 0.25, -0.25, 0.5
+_USUAL_TURN_DEGREES = 60.0  # This is the SD of a turn around the places that training showed.
+_ANY_PLACE = np.exp(-8.0)  # These are the odds of a place that training did not show.
+_BETWEEN_CHANNELS = 0.5  # A fraction costs this many nats, since blended means suit any blurred signal.
 
 
 class Placements:
-    """A placement is a `rotation`, which is a whole turn and perhaps a mirror image, and a `fraction` of a
-    channel.
+    """A placement is a `rotation` and a `fraction`.
 
-    Rotation 0 is the band as in training. Without a ring it is the only one.
+    A rotation is one of the layout's shifts: a turn by whole electrodes, and perhaps a mirror image. The
+    fraction is a further turn by part of an electrode. Rotation 0 is the band as it sat in training.
     """
 
     def __init__(self, blocks: Sequence[ColumnBlock]) -> None:
-        ring = blocks[0]
-        self.channels = len(ring.channels)
-        self.is_ring = ring.layout == "ring" and self.channels > 2
-        whole_turns = np.arange(self.channels if self.is_ring else 1)
-        directions = [1, -1] if self.is_ring else [1]
+        band = blocks[0]
+        self.channels = len(band.channels)
+        assert band.layout is not None
+        shifts = band.layout.shifts()
+        self.is_ring = len(shifts) > 1
         self.fractions = np.array(_FRACTIONS if self.is_ring else [0.0])
-        self.mirrored = np.repeat(np.array(directions) < 0, len(whole_turns))
-        self.turns = np.tile(whole_turns, len(directions))[:, None] + self.fractions
-        """(rotations, fractions): how many channels the signal has moved up."""
-        channels = np.arange(self.channels)
-        self.sensors = np.array(
-            [(way * channels + turn) % self.channels for way in directions for turn in whole_turns]
-        )
-        """(rotations, channels): the channel that now lies where each one lay in training."""
+        self.mirrored = np.array([shift.mirrored for shift in shifts])
+        self.turns = np.array([shift.turn for shift in shifts])[:, None] + self.fractions
+        """By how many channels the signal has moved up, as (rotations, fractions)."""
+        self.sensors = np.array([shift.sources for shift in shifts])
+        """The channel that now lies where each one lay in training, as (rotations, channels)."""
         self.orders = self._orders(blocks)
         """(rotations, columns): x[:, order] puts a rotation's columns where training had them."""
         self._columns_of = [
-            [k for k, column in enumerate(ring.columns) if channel in {term[0] for term in column.terms}]
-            for channel in channels
+            [k for k, column in enumerate(band.columns) if channel in {term[0] for term in column.terms}]
+            for channel in range(self.channels)
         ]
 
     def _orders(self, blocks: Sequence[ColumnBlock]) -> np.ndarray:

@@ -9,16 +9,14 @@ from scipy.special import softmax
 
 from emgtorch.heads.adaptive.class_model import ClassModel, Posterior
 
-_LABELLED_OBSERVATIONS, _UNLABELLED_OBSERVATIONS = (
-    4.0,
-    3.0,
-)  # the most observations that a class's windows count as
-_LABELLED_EVIDENCE = 0.5  # the axes are not as independent as the model has them
-_SMOOTHING_S = 0.5  # a movement lasts, so neighbouring windows help to tell its class
+# A class's windows count as this many observations at most.
+_LABELLED_OBSERVATIONS, _UNLABELLED_OBSERVATIONS = 4.0, 3.0
+_LABELLED_EVIDENCE = 0.5  # Evidence is discounted, as the axes are less independent than the model has them.
+_SMOOTHING_S = 0.5  # A movement lasts, so neighbouring windows help to tell its class.
 _CANDIDATES, _STEPS, _BALANCING_ROUNDS = 3, 6, 10
-_MOST_CLASSES = 0.7  # the share that must be seen
-_LEAST_CONTRAST = 0.65  # of the differences between the trained classes, found between the clusters
-_ENOUGH_S = 6.0  # of one movement: more of it adds no weight
+_MOST_CLASSES = 0.7  # This share of the classes must be seen.
+_LEAST_CONTRAST = 0.65  # The clusters must show this share of the differences between the trained classes.
+_ENOUGH_S = 6.0  # More of one movement than this adds no weight.
 _MOST_REFERENCES = 500
 _MOST_WINDOWS, _BATCH = 6000, 256
 
@@ -57,14 +55,16 @@ def with_labels(model: ClassModel, x: np.ndarray, y: np.ndarray) -> SessionFit:
 
 
 def _weights(model: ClassModel, smooth: np.ndarray, stride: int) -> np.ndarray:
-    """Less for windows of which there are many alike, or a movement held for long would claim several
-    classes.
+    """A weight for each window, which is lower if many others are like it.
+
+    Without it, a movement that is held for long would claim several classes.
     """
     z = model.project(smooth, [0])[:, 0]
     lag = max(1, round(_SMOOTHING_S / (model.step_s * stride)))
     if len(z) <= lag:
         return np.ones(len(z))
-    alike = 2 * np.median(((z[lag:] - z[:-lag]) ** 2).sum(1))  # most such pairs show one movement
+    # Most pairs of windows this far apart show one movement.
+    alike = 2 * np.median(((z[lag:] - z[:-lag]) ** 2).sum(1))
     references = z[:: math.ceil(len(z) / _MOST_REFERENCES)]
     squares = (z * z).sum(1)[:, None] + (references * references).sum(1) - 2 * z @ references.T
     seconds = (squares < alike).mean(1) * len(z) * model.step_s

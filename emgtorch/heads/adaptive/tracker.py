@@ -8,23 +8,23 @@ from emgtorch.heads.adaptive.class_model import ClassModel
 from emgtorch.heads.base import Adaptation
 
 _TURN_MEMORY_S, _MEANS_MEMORY_S, _CLASS_MEMORY_S = 8.0, 120.0, 0.3
-_TURN_EVIDENCE = 0.4  # independent windows a second, as evidence for a placement
-_MOST_OBSERVATIONS = (
-    3.0  # the most observations that a class's windows count as, which bounds how far its mean can go
-)
-_LEAST_CONTRAST, _FULL_CONTRAST = (
-    0.4,
-    0.7,
-)  # of its class's contrast between rotations: a window says nothing of the turn, or all
-_KEPT_S = 10.0  # of each class: older windows fade as new ones come
-_OUTLIER_DISTANCE = (
-    2.0  # the mean squared distance from the nearest class, beyond which a window teaches nothing
-)
-_MOST_NATS = 20.0  # nats: one wild window cannot outvote its neighbours
+# A second of signal counts as this many independent windows, as evidence for a placement.
+_TURN_EVIDENCE = 0.4
+# A class's windows count as this many observations at most, which bounds how far its mean can move.
+_MOST_OBSERVATIONS = 3.0
+# A window's contrast between rotations is taken as a share of its class's. Below the first, it is no evidence
+# of rotation. From the second on, it counts in full.
+_LEAST_CONTRAST, _FULL_CONTRAST = 0.4, 0.7
+# So much of each class is remembered, and older windows fade as new ones come.
+_KEPT_S = 10.0
+# A window whose mean squared distance from the nearest class is beyond this moves no mean.
+_OUTLIER_DISTANCE = 2.0
+# One window's evidence is capped, so that a wild one cannot outvote its neighbours.
+_MOST_NATS = 20.0
 
 
 class Tracker:
-    """Its state has a fixed size, and fades, so nothing that it has learnt is for good."""
+    """The state of an adapting stream. It has a fixed size, and fades, so that no mistake lasts."""
 
     def __init__(self, model: ClassModel) -> None:
         self._model = model
@@ -49,7 +49,7 @@ class Tracker:
     def _update_placement(self, scores: np.ndarray) -> None:
         """Take one window's scores (rotations, fractions, classes).
 
-        Rest and noise neither add support nor wear it away.
+        Rest and noise add no evidence, and do not make the old evidence fade.
         """
         model = self._model
         best = scores.max(2)
@@ -72,7 +72,7 @@ class Tracker:
                 statistic[:] = 0
 
     def _update_means(self, z: np.ndarray, scores: np.ndarray) -> None:
-        """A window teaches its class only if the windows just before it agree."""
+        """A window moves its class's mean only if the windows just before it agree."""
         step_s = self._model.step_s
         self._recent *= math.exp(-step_s / _CLASS_MEMORY_S)
         self._recent += np.maximum(scores - scores.max(), -_MOST_NATS)
@@ -104,7 +104,7 @@ class Tracker:
                 self._counts, self._sums, self._rotation, self._fraction, _MOST_OBSERVATIONS
             )
             scores[k] = model.scores(z[None], posterior.means, posterior.variance, self._rotation)[0]
-            # A class's own mean has no say in what teaches it, or an early error would confirm itself.
+            # The window is assigned without the classes' own offsets, or an early error would confirm itself.
             shared_means = model.means[self._fraction] + posterior.shared
             self._update_means(
                 z, model.scores(z[None], shared_means, model.prior_variance, self._rotation)[0]
@@ -113,7 +113,7 @@ class Tracker:
 
     @property
     def found(self) -> Adaptation:
-        """What it holds now."""
+        """The placement and the gains that it holds now."""
         model = self._model
         if not (model.seen(self._counts) & (model.informativeness > 0.5)).any():
             return Adaptation(

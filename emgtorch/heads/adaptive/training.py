@@ -9,10 +9,10 @@ from emgtorch.heads.adaptive.placements import Placements
 
 DRIFT = 0.45
 """The variance of a class mean between sessions, over that of a window within one."""
-_GAIN_SD = 0.1  # of a channel's log gain between sessions
+_GAIN_SD = 0.1  # A channel's log gain varies this much between sessions.
 _BETWEEN_SHRINKAGE = 0.1
 _ALIGNING_ROUNDS = 5
-_LEAST_VARIANCE = 1e-8  # of a standardised column
+_LEAST_VARIANCE = 1e-8  # This floor is for a standardised column.
 
 
 class Gaussians(NamedTuple):
@@ -56,7 +56,8 @@ def _rotations_of(people: list[_Person], placements: Placements, shrinkage: floa
     pooled = np.mean([person.covariance for person in people], 0)
     around = np.mean([pooled[np.ix_(order, order)] for order in placements.orders], 0)
     whitening = np.linalg.inv(np.linalg.cholesky(_shrunk(around, shrinkage))).T
-    patterns = []  # for each person, (rotations, classes * columns)
+    # Each person's pattern is (rotations, classes * columns).
+    patterns = []
     for means, present, _ in people:
         centred = (means - means[present].mean(0)) * present[:, None]
         patterns.append(np.array([(centred[:, order] @ whitening).ravel() for order in placements.orders]))
@@ -93,7 +94,8 @@ def learn(
     deviations = np.concatenate([(person.means - means)[person.present] for person in people])
     within = _shrunk(np.mean([person.covariance for person in people], 0), shrinkage)
     between = _shrunk(deviations.T @ deviations / max(1, len(deviations) - classes), _BETWEEN_SHRINKAGE)
-    between *= len(people) > 1
+    if len(people) == 1:
+        between = np.zeros_like(between)
     gains = _GAIN_SD**2 * gain_response.T @ gain_response
     drift, basis = scipy.linalg.eigh(between + DRIFT * within + gains, within)
     variance = 1 + (basis * (between @ basis)).sum(0)

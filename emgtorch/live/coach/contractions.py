@@ -5,9 +5,12 @@ from collections import deque
 import numpy as np
 
 _BLOCK_S = 0.05
-_ON, _OFF = 2.0, 1.6  # times the level of rest
-_HOLD = 0.6  # of a contraction's median: the weaker blocks at its ends are the rise and the release
-_CALIBRATION, _MEMORY, _QUIET, _SHORTEST, _LONGEST = 20, 200, 6, 10, 300  # in blocks
+# A contraction starts and ends at these multiples of the level of rest.
+_ON, _OFF = 2.0, 1.6
+# Blocks at a contraction's ends that are below this share of its median are its rise and its release.
+_HOLD = 0.6
+# These lengths are counted in blocks.
+_CALIBRATION, _MEMORY, _QUIET, _SHORTEST, _LONGEST = 20, 200, 6, 10, 300
 
 
 def _iemg(block: np.ndarray) -> float:

@@ -41,7 +41,7 @@ def scene_of(session: CoachingSession, group: SourceGroup) -> CoachScene:
         overlap = f"Most overlap: {first} and {second} ({100 * share:.2g}%)"
     return CoachScene(
         cue=_cue(session, group),
-        status=group.trouble or f"Decision: {'none' if decision is None else decision}     {level}",
+        status=group.problem or f"Decision: {'none' if decision is None else decision}     {level}",
         channels=session.channels,
         present=None if cepstra is None else cepstra[:, :2],
         revision=session.revision,

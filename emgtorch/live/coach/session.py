@@ -23,7 +23,7 @@ from emgtorch.models.decoder import Decoder
 from emgtorch.models.storage import MODEL_FILE, read_model
 from emgtorch.options import Spec, at_least
 from emgtorch.ownership import OwnedFolder, file_name
-from emgtorch.pipeline.modality import Modality
+from emgtorch.pipeline.front_end import Modality
 
 _FEATURES: list[Spec] = [{"cepstrum": {"order": 4, "method": "rls"}}]
 _WINDOW = Windowing(200.0, 100.0)
@@ -70,7 +70,7 @@ class CoachingSession:
         self.detector = ContractionDetector(fs, len(channels))
         self._modality = Modality("emg", fs, channels, ["remove_offset"], _FEATURES)
         self._recent = np.empty((len(channels), 0), np.float32)
-        self._kept = (base.fitted.front_end.windowing if base else _WINDOW).length(fs)
+        self._kept = (base.pipeline.front_end.windowing if base else _WINDOW).length(fs)
         self._kept = max(self._kept, _WINDOW.length(fs))
         self._takes: dict[Label, list[_Take]] = {motion: [] for motion in self.motions}
         self._again: Label | None = None

@@ -10,13 +10,13 @@ from emgtorch.live.decoding import LiveModel
 from emgtorch.live.fitts.report import report_of
 from emgtorch.live.fitts.result import RESULT_FILE, FittsResult
 from emgtorch.live.fitts.simulated_user import SimulatedUser
-from emgtorch.live.fitts.steering import Steering
 from emgtorch.live.fitts.task import TargetTest
 from emgtorch.live.output_table import output_header, output_rows
 from emgtorch.live.recorder import GrowingFile, Recorder, csv_lines
 from emgtorch.live.screen.link import Screen
 from emgtorch.live.screen.scenes import FittsScene
 from emgtorch.ownership import OwnedFolder, file_name
+from emgtorch.tasks.base import Steering
 from emgtorch.tasks.classification.postprocessing import GATED, REJECTED
 
 _ADVICE = "choose another folder"
@@ -43,7 +43,7 @@ class FittsSession(ExitStack):
         user: SimulatedUser | None,
     ) -> None:
         super().__init__()
-        front_end = live.model.fitted.front_end
+        front_end = live.model.pipeline.front_end
         self.task = TargetTest(result.rules, front_end.windowing.step_ms / 1000)
         self.result = result
         self._live = live
@@ -61,8 +61,8 @@ class FittsSession(ExitStack):
         )
         self._decisions = GrowingFile(folder.reserve("decisions.csv"))
         self.callback(self._decisions.close)
-        self._decisions.add(csv_lines([[*output_header(live.model), "trial", "x", "y"]]))
-        live.tap = self._recorder.add
+        self._decisions.add(csv_lines([[*output_header(live.model.task), "trial", "x", "y"]]))
+        live.on_chunk = self._recorder.add
         self._save()
 
     def _save(self) -> None:
@@ -77,9 +77,9 @@ class FittsSession(ExitStack):
     def _advance(self, time_s: float, command: complex) -> list[Any]:
         """Return the trial and the cursor, for the table of decisions."""
         task, shown, done = self.task, self.task.target, len(self.task.outcomes)
-        if self._live.group.trouble:
+        if self._live.group.problem:
             task.interrupt()
-            self._recorder.note(time_s, self._live.group.trouble)
+            self._recorder.note(time_s, self._live.group.problem)
         else:
             task.advance(time_s, command)
         trial = len(task.outcomes) + 1 if task.target else ""
@@ -96,7 +96,7 @@ class FittsSession(ExitStack):
         model, has_decided = self._live.model, False
         for outputs in self._live.step():
             windows = zip(
-                outputs.times.tolist(), self._steering(outputs), output_rows(model, outputs), strict=True
+                outputs.times.tolist(), self._steering(outputs), output_rows(model.task, outputs), strict=True
             )
             self._decisions.add(
                 csv_lines([*cells, *self._advance(time_s, command)] for time_s, command, cells in windows)
@@ -120,7 +120,7 @@ class FittsSession(ExitStack):
         is_fault = self._reason not in (GATED, REJECTED)
         return FittsScene(
             heading=f"Trial {trial} of {task.rules.trials}{last}",
-            notice=self._live.group.trouble or (self._reason if is_fault else ""),
+            notice=self._live.group.problem or (self._reason if is_fault else ""),
             caption="; ".join(self.result.sources),
             legend=self._steering.legend,
             time_s=task.time_s,

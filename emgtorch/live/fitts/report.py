@@ -12,7 +12,8 @@ from emgtorch.evaluation.statistics import paired_differences
 from emgtorch.live.fitts.result import MEASURES, FittsResult, Measure
 from emgtorch.live.fitts.task import Target, TrialOutcome
 from emgtorch.report import figures
-from emgtorch.report.page import Report, Table
+from emgtorch.report.page import Report
+from emgtorch.report.tables import Table, rounded
 
 SIMULATED_USER = "The user is simulated. These figures say nothing about people."
 _METHOD = (
@@ -39,8 +40,8 @@ def measures_table(results: Mapping[str, FittsResult]) -> Table:
     rows = []
     for name, result in results.items():
         line = result.line()
-        means = [measure.text(result.trials) for measure in MEASURES.values()]
-        rows.append([name, len(result.trials), *means, f"{line.r2:.2f}" if line else "none"])
+        means = [measure.cell(result.trials) for measure in MEASURES.values()]
+        rows.append([name, len(result.trials), *means, rounded(line.r2 if line else None, ".2f", "none")])
     return Table(header, rows)
 
 
@@ -102,7 +103,7 @@ def report_of(result: FittsResult, paths: Sequence[Sequence[complex]]) -> Report
     report.warn(_survivors(result.model, result))
     if result.restarts:
         report.flags.append(f"Trials that started again because the signal failed: {result.restarts}.")
-    report.findings = [f"{m.heading.capitalize()}: {m.text(trials)}" for m in MEASURES.values()]
+    report.findings = [f"{m.heading.capitalize()}: {m.cell(trials)}" for m in MEASURES.values()]
     if line := result.line():
         sign = "-" if line.slope < 0 else "+"
         law = f"Time = {line.intercept:.2f} s {sign} {abs(line.slope):.2f} s a bit"
@@ -114,7 +115,7 @@ def report_of(result: FittsResult, paths: Sequence[Sequence[complex]]) -> Report
     rows = []
     for size in sorted({trial.target._replace(angle=0) for trial in trials}, key=lambda own: own.difficulty):
         own = [trial for trial in trials if trial.target._replace(angle=0) == size]
-        means = [measure.text(own) for measure in MEASURES.values()]
+        means = [measure.cell(own) for measure in MEASURES.values()]
         rows.append([size.distance, size.width, f"{size.difficulty:.2f}", len(own), *means])
     header = ["distance", "width", "difficulty (bits)", "trials", *(m.heading for m in MEASURES.values())]
     report.table("By size", header, rows)
@@ -138,9 +139,10 @@ def differences_table(results: Mapping[str, FittsResult]) -> Table:
         if len(shared) >= 2:
             paired = {name: [own[target] for target in shared] for name, own in values.items()}
             for found in paired_differences(paired):
-                difference = found.estimate.text(style=measure.style)
-                tests = f"{found.t_test:.2g}", f"{found.wilcoxon:.2g}"
-                rows.append([measure.heading, found.first, found.second, len(shared), difference, *tests])
+                difference = found.estimate.cell(1, measure.style)
+                rows.append(
+                    [measure.heading, found.first, found.second, len(shared), difference, *found.p_values]
+                )
     if not rows:
         raise EmgtorchError("the tests share fewer than 2 targets; give them the same sizes and --seed")
     return Table(["measure", "first", "second", "targets", "difference", "p, paired t", "p, Wilcoxon"], rows)

@@ -15,7 +15,7 @@ from emgtorch.errors import EmgtorchError
 from emgtorch.live.fitts.task import Rules, TrialOutcome
 from emgtorch.ownership import OwnedFolder
 from emgtorch.records import from_json
-from emgtorch.report.tables import csv_text
+from emgtorch.report.tables import Number, csv_text, rounded
 
 FORMAT_VERSION = 1
 RESULT_FILE, TRIALS_FILE = "fitts.json", "trials.csv"
@@ -32,9 +32,8 @@ class Measure(NamedTuple):
         values = [value for outcome in outcomes if (value := self.of(outcome)) is not None]
         return statistics.fmean(values) if values else None
 
-    def text(self, outcomes: Sequence[TrialOutcome]) -> str:
-        mean = self.mean(outcomes)
-        return "none" if mean is None else format(mean, self.style)
+    def cell(self, outcomes: Sequence[TrialOutcome]) -> Number:
+        return rounded(self.mean(outcomes), self.style, "none")
 
 
 MEASURES = {

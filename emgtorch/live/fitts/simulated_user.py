@@ -13,16 +13,19 @@ import numpy as np
 from emgtorch.data.recording import numbered
 from emgtorch.data.simulator import Firing, Forearm
 from emgtorch.errors import EmgtorchError
-from emgtorch.live.fitts.steering import SIDES, ByClasses, Steering
 from emgtorch.live.fitts.task import Target, TargetTest
 from emgtorch.live.sources.base import Playback
 from emgtorch.options import at_least
+from emgtorch.tasks.base import SIDES, Steering
 
 REACTION_S = 0.2
-_TICK_S, _MOST_TICKS = 0.02, 5  # a read stays within the reaction time, so that speed changes no result
+# A read stays within the reaction time, so that the speed of playing changes no result.
+_TICK_S, _MOST_TICKS = 0.02, 5
 _MUSCLE_S, _TREMOR_S, _TREMOR = 0.08, 0.3, 0.1
-_FULL_EFFORT_AT = 0.4  # this far from the target
-_NEAR_ENOUGH = 0.8  # of the target's radius
+# The user pushes with full effort from this far off the target.
+_FULL_EFFORT_AT = 0.4
+# The user stops within this share of the target's radius.
+_NEAR_ENOUGH = 0.8
 _BOUT_EFFORT, _SHORTEST_BOUT_S = 0.9, 0.1
 _NOISE_MV = 0.02
 
@@ -48,9 +51,9 @@ class SimulatedUser(Playback):
         super().__init__(speed)
         at_least(1, simulate=subject)
         at_least(0, seed=seed)
-        front_end = model.fitted.front_end
-        classes = 2 * len(model.targets) if model.continuous else len(model.labels)
-        is_ours = model.continuous or model.labels == list(range(1, classes + 1))
+        front_end = model.pipeline.front_end
+        classes = len(steering.movements)
+        is_ours = steering.is_proportional or steering.movements == list(range(1, classes + 1))
         if not model.simulated or not is_ours or len(front_end.modalities) > 1:
             raise EmgtorchError(
                 "the simulated user can only drive a model of EMG alone that was trained on data=simulated "
@@ -63,12 +66,9 @@ class SimulatedUser(Playback):
         forearm = Forearm(
             np.random.default_rng([0, subject]), classes, len(self.channels), self.fs, 1.0, turn
         )
-        if isinstance(steering, ByClasses):
-            self._synergies = forearm.synergies[[model.labels.index(own) for own in steering.labels.values()]]
-        else:
-            rows = [column + pull for column in steering.columns for pull in (0, classes // 2)]
-            self._synergies = forearm.opposed(classes // 2)[rows]
-        self._is_proportional = model.continuous
+        synergies = forearm.opposed(classes // 2) if steering.is_proportional else forearm.synergies
+        self._synergies = synergies[steering.moves]
+        self._is_proportional = steering.is_proportional
         self._rng = np.random.default_rng([seed, subject, 1])
         self._firing = Firing(forearm, self._rng, _NOISE_MV)
         self._unseen_s = REACTION_S + _MUSCLE_S + front_end.windowing.length_ms / 2000

@@ -9,7 +9,8 @@ from PySide6.QtWidgets import QWidget
 
 from emgtorch.live.screen.scenes import FittsScene
 
-_TOP, _MARGIN, _CURSOR = 90, 56, 7  # pixels
+# These sizes are in pixels.
+_TOP, _MARGIN, _CURSOR = 90, 56, 7
 _BLUE, _GREEN, _RED, _GREY = "#0072B2", "#009E73", "#D55E00", "#666666"
 
 
@@ -71,7 +72,8 @@ class View(QWidget):
         ring = QRectF(0, 0, 2 * radius + 14, 2 * radius + 14)
         ring.moveCenter(self._pixel(centre))
         painter.setPen(QPen(QColor(_GREEN), 5))
-        painter.drawArc(ring, 90 * 16, -round(360 * 16 * scene.dwelt))  # in sixteenths of a degree
+        # Qt counts angles in sixteenths of a degree.
+        painter.drawArc(ring, 90 * 16, -round(360 * 16 * scene.dwelt))
 
     def paintEvent(self, _: QPaintEvent) -> None:
         with QPainter(self) as painter:

@@ -64,7 +64,8 @@ class Screen:
         with self._process.stdout as pipe:
             for line in pipe:
                 if not line.startswith(b"{"):
-                    continue  # a library's chatter
+                    # A library has printed something of its own.
+                    continue
                 event = json.loads(line)
                 self._has_opened = True
                 self._answered.set()

@@ -32,7 +32,8 @@ class _Inbox(threading.Thread):
     def run(self) -> None:
         with suppress(EOFError, pickle.UnpicklingError):
             while True:
-                self.scene = pickle.load(sys.stdin.buffer)  # a pipe that only our own parent writes to
+                # Only our own parent process writes to this pipe.
+                self.scene = pickle.load(sys.stdin.buffer)
 
 
 def _crash(*error: Any) -> None:
@@ -68,7 +69,8 @@ def main(kind: str) -> None:
     _tell(opened=True)
     application.exec()
     _tell(frames=list(frames))
-    os._exit(0)  # the inbox may still be blocked on its pipe, which an orderly exit would trip over
+    # The inbox may still be blocked on its pipe, which an orderly exit would trip over.
+    os._exit(0)
 
 
 if __name__ == "__main__":

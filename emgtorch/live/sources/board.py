@@ -72,7 +72,8 @@ class Board(Source):
         self._time_row = layout["timestamp_channel"]
         self._marker_row = layout["marker_channel"]
         self.fs = float(layout["sampling_rate"])
-        self.channels = [f"EXG Channel {k}" for k in range(len(self._rows))]  # as in OpenBCI's files
+        # The names are those of OpenBCI's files.
+        self.channels = [f"EXG Channel {k}" for k in range(len(self._rows))]
         self.units = ["µV"] * len(self._rows)
 
     @contextmanager

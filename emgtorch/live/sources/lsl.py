@@ -31,7 +31,8 @@ class _Inlet:
         samples, stamps = self._inlet.pull_chunk(0.0, _PULL_SAMPLES)
         if not len(samples):
             return [], np.empty(0)
-        with suppress(self._lsl.util.TimeoutError):  # while it is measured anew, the last one serves
+        # While the correction is measured anew, the last one serves.
+        with suppress(self._lsl.util.TimeoutError):
             self._correction = self._inlet.time_correction(0.0)
         ahead = min(time.monotonic() - self._lsl.local_clock() for _ in range(2))
         return samples, np.array(stamps) + self._correction + ahead
@@ -62,7 +63,8 @@ class LSLSource(Source):
             raise EmgtorchError(f"{self} is not a signal at a regular rate")
         try:
             return _Inlet(found[0], recover=False)
-        except RuntimeError:  # it went away again
+        except RuntimeError:
+            # The stream has gone again.
             return None
 
     def _wait(self, patience_s: float) -> None:

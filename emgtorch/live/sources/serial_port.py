@@ -14,7 +14,8 @@ from emgtorch.extras import require
 from emgtorch.live.sources.base import Source
 from emgtorch.options import positive
 
-_START_S = 5.0  # an Arduino restarts when its port is opened
+# An Arduino restarts when its port is opened, and needs this long.
+_START_S = 5.0
 _FIRST_LINES, _LONGEST_LINE, _READ_BYTES = 8, 4096, 1 << 16
 _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)(e[-+]?[0-9]+)?", re.I)
 

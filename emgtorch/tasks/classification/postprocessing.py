@@ -1,20 +1,22 @@
-"""From probabilities to decisions: majority vote, rejection, onset gating and speed."""
+"""From scores to decisions: calibration, majority vote, rejection, onset gating and speed."""
 
 from collections import Counter, deque
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from emgtorch.data.window_set import label_array
-from emgtorch.options import at_least, fraction
-from emgtorch.pipeline.stream import Outputs
-from emgtorch.tasks.predictions import NO_DECISION
+from emgtorch.pipeline.pipeline import Outputs
+from emgtorch.tasks.base import check_vote_options
 
-GATED, REJECTED = "no contraction", "low confidence"  # the reasons that are no fault of the signal
-_REST_RATIO = 0.6  # a class this much weaker than the next weakest is taken to be rest
+NO_DECISION = -1
+GATED, REJECTED = "no contraction", "low confidence"
+"""The reasons for no decision that are no fault of the signal."""
+_REST_RATIO = 0.6  # A class this much weaker than the next weakest is taken to be rest.
 
 
 class _Decided(NamedTuple):
@@ -88,60 +90,81 @@ class Effort(NamedTuple):
         return Effort(self.threshold, full)
 
 
-class Voter:
-    """Votes over the last `vote` windows. A window below the confidence `reject` votes for no decision."""
+class Calibration(nn.Module):
+    """Divides scores by one temperature, so that confidence matches accuracy. None leaves them raw."""
 
-    def __init__(self, vote: int = 1, reject: float = 0.0) -> None:
-        at_least(1, vote=vote)
-        fraction(reject=reject)
+    def __init__(self, temperature: float | None) -> None:
+        super().__init__()
+        self.temperature = temperature
+
+    def forward(self, scores: Tensor) -> Tensor:
+        return scores if self.temperature is None else scores / self.temperature
+
+
+class DecisionState:
+    """One recording's options, and its latest votes."""
+
+    def __init__(self, vote: int = 1, reject: float = 0.0, gate: bool = False) -> None:
+        check_vote_options(vote, reject)
         self.reject = reject
-        self.recent = deque[int](maxlen=vote)
+        self.gate = gate
+        self.votes = deque[int](maxlen=vote)
 
-    def __call__(self, best: int, confidence: float) -> int:
-        """The decision after one more window. A tie goes to the most recent."""
-        self.recent.appendleft(best if confidence >= self.reject else NO_DECISION)
-        return self.recent[0] if len(self.recent) == 1 else Counter(self.recent).most_common(1)[0][0]
+    def vote(self, best: int, confidence: float) -> int:
+        """The majority after one more window. A tie goes to the most recent."""
+        self.votes.appendleft(best if confidence >= self.reject else NO_DECISION)
+        return self.votes[0] if len(self.votes) == 1 else Counter(self.votes).most_common(1)[0][0]
 
 
-class Controller:
-    """Turns consecutive windows into `Decisions`."""
+def _softmax(scores: np.ndarray) -> np.ndarray:
+    odds = np.exp(scores - scores.max(1, keepdims=True))
+    return odds / odds.sum(1, keepdims=True)
 
-    def __init__(self, labels: Sequence[Any], effort: Effort, vote: int, reject: float, gate: bool) -> None:
-        self._effort = effort
-        self._voter = Voter(vote, reject)
-        self._gate = gate
-        self._labels = label_array(labels)
-        self._labels_or_none = np.array([*labels, None], dtype=object)
 
-    def _decide(self, best: int, confidence: float, amplitude: float, fault: str) -> tuple[int, str]:
-        """One window's class, or why it has none."""
-        is_gated = self._gate and amplitude < self._effort.threshold
-        if fault or is_gated:
-            self._voter.recent.clear()  # votes from before a gap or a rest say nothing about after it
-            return NO_DECISION, fault or GATED
-        index = self._voter(best, confidence)
-        return index, REJECTED if index == NO_DECISION else ""
+def labels_of(indices: Any, labels: Sequence[Any]) -> np.ndarray:
+    """The user's labels for class indices, with None for no decision."""
+    has_none = NO_DECISION in indices
+    return (np.array([*labels, None], dtype=object) if has_none else label_array(labels))[indices]
+
+
+@dataclass(frozen=True)
+class DecisionStage:
+    """Turns the scores of consecutive windows into `Decisions`."""
+
+    labels: Sequence[Any]
+    effort: Effort
 
     def _speed(self, index: int, amplitude: float) -> float:
-        threshold = self._effort.threshold
-        span = self._effort.full[index] - threshold
+        threshold = self.effort.threshold
+        span = self.effort.full[index] - threshold
         is_moving = index != NO_DECISION and span > 0 and amplitude > threshold
         return min(1.0, (amplitude - threshold) / span) if is_moving else 0.0
 
-    def __call__(self, outputs: Outputs) -> Decisions:
-        confidence = outputs.values.max(1)
-        windows = zip(
-            outputs.values.argmax(1).tolist(),
-            confidence.tolist(),
-            outputs.amplitudes,
-            outputs.reasons,
-            strict=True,
-        )
+    def __call__(self, outputs: Outputs, control: DecisionState) -> Decisions:
+        probabilities = _softmax(outputs.values)
+        confidences = probabilities.max(1)
+        winners = probabilities.argmax(1).tolist()
         indices, reasons, speeds = [], [], []
-        for best, sure, amplitude, fault in windows:
-            index, reason = self._decide(best, sure, amplitude, fault)
+        for best, confidence, amplitude, reason in zip(
+            winners, confidences.tolist(), outputs.amplitudes.tolist(), outputs.reasons, strict=True
+        ):
+            if not reason and control.gate and amplitude < self.effort.threshold:
+                reason = GATED
+            if reason:
+                # Votes from before a fault or a rest say nothing about what follows it.
+                control.votes.clear()
+                index = NO_DECISION
+            else:
+                index = control.vote(best, confidence)
+                reason = REJECTED if index == NO_DECISION else ""
             indices.append(index)
             reasons.append(reason)
             speeds.append(self._speed(index, amplitude))
-        labels = (self._labels_or_none if NO_DECISION in indices else self._labels)[indices]
-        return Decisions(outputs.times, labels, outputs.values, confidence, np.array(speeds), reasons=reasons)
+        return Decisions(
+            times=outputs.times,
+            labels=labels_of(indices, self.labels),
+            probabilities=probabilities,
+            confidence=confidences,
+            speed=np.array(speeds),
+            reasons=reasons,
+        )

@@ -1,17 +1,28 @@
 """The parts of a run's report that are about classes and confidence."""
 
 import statistics
-from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from collections.abc import Mapping, Sequence
+from itertools import groupby
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 import torch
 from matplotlib.figure import Figure
 
+from emgtorch.data.recording import Recording, as_label
 from emgtorch.report import figures
 from emgtorch.report.page import Report
-from emgtorch.tasks.classification.scores import STRICT_REJECT
-from emgtorch.tasks.predictions import Predictions
+from emgtorch.report.tables import rounded
+from emgtorch.tasks.base import Predictions
+from emgtorch.tasks.classification.postprocessing import Decisions
+from emgtorch.tasks.classification.scores import (
+    STRICT_REJECT,
+    class_windows,
+    confidences,
+    hits,
+    is_unbalanced,
+)
 
 if TYPE_CHECKING:
     from emgtorch.evaluation.summary import Summary
@@ -20,9 +31,9 @@ _BINS, _FEWEST_IN_A_BIN = 10, 10
 
 
 def _baseline(summary: "Summary") -> str:
-    counts = [np.sum(result.confusion, 1) for result in summary.subjects.values()]
+    counts = [class_windows(result) for result in summary.subjects.values()]
     chance = statistics.fmean(1 / max(1, int(np.count_nonzero(count))) for count in counts)
-    if not summary.is_unbalanced:
+    if not is_unbalanced(summary.subjects.values()):
         return f"Chance for {len(summary.labels)} classes is {100 * chance:.1f}%."
     commonest = statistics.fmean(count.max() / max(1, count.sum()) for count in counts)
     return (
@@ -47,11 +58,11 @@ def _add_confusion(report: Report, summary: "Summary") -> None:
 
 
 def _reliability(windows: Predictions) -> Figure:
-    confidence, hits = windows.confidence.double(), windows.hits.double()
+    confidence, right = confidences(windows).double(), hits(windows).double()
     bins = (confidence * _BINS).long().clamp_max(_BINS - 1)
     counts = bins.bincount(minlength=_BINS)
     shown = counts >= min(_FEWEST_IN_A_BIN, int(counts.max()))
-    means = [100 * (bins.bincount(values, _BINS) / counts)[shown].numpy() for values in (confidence, hits)]
+    means = [100 * (bins.bincount(values, _BINS) / counts)[shown].numpy() for values in (confidence, right)]
     figure, (axes,) = figures.panels(size=(5.2, 4.4))
     centres = 100 * (np.arange(_BINS) + 0.5) / _BINS
     axes.bar(
@@ -60,14 +71,14 @@ def _reliability(windows: Predictions) -> Figure:
     axes.plot([0, 100], [0, 100], "--", color="0.4", linewidth=1, label="honest confidence")
     axes.plot(*means, label="accuracy", clip_on=False, **figures.style(0))
     axes.set(xlabel="confidence (%)", ylabel="per cent", xlim=(0, 100), ylim=(0, 100))
-    axes.legend(frameon=False, loc="upper left")
+    figure.legend(frameon=False, loc="outside lower center", ncols=3, fontsize="small")
     return figure
 
 
 def _rejection(windows: Predictions) -> Figure:
-    confidence, order = windows.confidence.sort(descending=True, stable=True)
+    confidence, order = confidences(windows).sort(descending=True, stable=True)
     kept = torch.arange(1, len(order) + 1)
-    accuracy = (100 * windows.hits[order].cumsum(0) / kept).numpy()
+    accuracy = (100 * hits(windows)[order].cumsum(0) / kept).numpy()
     rejected = (100 * (1 - kept / len(order))).numpy()
     shown = np.unique(np.linspace(len(order) // 20, len(order) - 1, 200).astype(int))
     figure, (axes,) = figures.panels(size=(5.2, 3.6))
@@ -79,7 +90,7 @@ def _rejection(windows: Predictions) -> Figure:
     axes.set(xlabel="windows rejected (%)", ylabel="accuracy of the others (%)")
     axes.grid(alpha=0.3)
     if axes.get_legend_handles_labels()[0]:
-        axes.legend(frameon=False, loc="lower right")
+        figure.legend(frameon=False, loc="outside lower center", ncols=3, fontsize="small")
     return figure
 
 
@@ -93,10 +104,6 @@ def _add_confidence(report: Report, summary: "Summary", tested: Mapping[str, Pre
             f"reject={STRICT_REJECT}."
         )
     report.findings.append(finding)
-    if means["faulty"]:
-        report.findings.append(
-            f"A stream refuses {100 * means['faulty']:.2g}% of the test windows for a fault of their signal."
-        )
     report.figure(
         "Reliability", _reliability(windows), "All subjects' test windows, in tenths of confidence."
     )
@@ -107,7 +114,8 @@ def add_classes(report: Report, summary: "Summary", tested: Mapping[str, Predict
     """Chance, confusion, confidence and control."""
     report.findings.insert(1, _baseline(summary))
     _add_confusion(report, summary)
-    if len(tested) == len(summary.subjects):  # a subject of a format 1 run has no windows
+    # A subject of a format 1 run has no windows.
+    if len(tested) == len(summary.subjects):
         _add_confidence(report, summary, tested)
     control = summary.means("control")
     report.table(
@@ -117,8 +125,42 @@ def add_classes(report: Report, summary: "Summary", tested: Mapping[str, Predict
             [
                 summary.control.vote,
                 summary.control.reject,
-                *(round(100 * value, 1) for value in control.values()),
+                *(rounded(100 * value, ".1f") for value in control.values()),
             ]
         ],
-        "Accuracy here counts only the windows that got a decision.",
+        "What the stream decides with these options. A rejected window counts as wrong.",
     )
+
+
+def _true_spans(file: Recording) -> list[tuple[Any, float, float]]:
+    """The label, start and length in seconds of each labelled stretch."""
+    if file.labels is None:
+        return [
+            (as_label(event.label), event.time, event.duration) for event in file.events if event.duration
+        ]
+    spans, first = [], 0
+    for label, samples in groupby(file.labels.tolist()):
+        count = sum(1 for _ in samples)
+        if not pd.isna(label) and label != "":
+            spans.append((as_label(label), first / file.fs, count / file.fs))
+        first += count
+    return spans
+
+
+def draw_decisions(axes: Any, file: Recording, decisions: Decisions, labels: Sequence[Any]) -> None:
+    """Each decision as a dot, over the file's own labels."""
+    spans = _true_spans(file)
+    rows = list(dict.fromkeys([*map(as_label, labels), *(label for label, _, _ in spans)]))
+    for k, (label, start, length) in enumerate(spans):
+        axes.barh(
+            rows.index(label), length, 0.8, start, color="0.85", label=None if k else "the file's label"
+        )
+    heights = [np.nan if label is None else rows.index(as_label(label)) for label in decisions.labels]
+    points = axes.scatter(
+        decisions.times, heights, c=decisions.confidence, cmap="viridis", vmin=0, vmax=1, s=18, zorder=3
+    )
+    axes.set_yticks(range(len(rows)), map(figures.as_text, rows), size="small")
+    axes.set(ylabel="decision", ylim=(len(rows) - 0.5, -0.5))
+    axes.figure.colorbar(points, label="confidence", pad=0.01)
+    if spans:
+        axes.legend(frameon=False, fontsize="small", loc="lower right", bbox_to_anchor=(1, 1), borderpad=0)

@@ -1,80 +1,105 @@
-"""The scores of a classifier on one subject."""
+"""The scores of a classifier on one subject. In each of them, a window with no decision is wrong."""
 
-from typing import TYPE_CHECKING
+import statistics
+from collections.abc import Iterable
 
+import numpy as np
 import torch
 from torch import Tensor
-from torchmetrics.functional import classification
 
-from emgtorch.tasks.classification.postprocessing import Voter
-from emgtorch.tasks.predictions import NO_DECISION, Predictions
+from emgtorch.tasks.base import Predictions, Score, Scores
+from emgtorch.tasks.classification.postprocessing import NO_DECISION
 
-if TYPE_CHECKING:
-    from emgtorch.evaluation.plan import Control
-
-_BY_CLASS = {
-    "f1": classification.multiclass_f1_score,
-    "sensitivity": classification.multiclass_recall,
-    "specificity": classification.multiclass_specificity,
-    "precision": classification.multiclass_precision,
+SCORES = {
+    "accuracy": Score("accuracy"),
+    "balanced_accuracy": Score("balanced accuracy"),
+    "f1": Score("F1"),
+    "sensitivity": Score("sensitivity"),
+    "specificity": Score("specificity"),
+    "precision": Score("precision"),
 }
 STRICT_REJECT = 0.9
+_UNBALANCED = 2.0  # Classes are unbalanced if the commonest has this many times the windows of the rarest.
 
 
-def _arguments(predictions: Predictions) -> tuple[Tensor, Tensor, int]:
-    """No decision is one more class, which is never true."""
-    classes = predictions.outputs.shape[1]
-    decided = predictions.decided
-    return decided.masked_fill(decided == NO_DECISION, classes), predictions.truth, classes + 1
+def winners(predictions: Predictions) -> Tensor:
+    """Each window's most probable class."""
+    return predictions.outputs.argmax(1).masked_fill(predictions.outputs[:, 0].isnan(), NO_DECISION)
 
 
-def class_scores(predictions: Predictions) -> dict[str, float]:
-    """Scores by window. Those by class are one against the rest, averaged over the classes tested."""
-    arguments = _arguments(predictions)
-    tested = predictions.truth.unique()
-    by_class = {
-        name: float(score(*arguments, average="none")[tested].mean()) for name, score in _BY_CLASS.items()
-    }
-    accuracy = float(classification.multiclass_accuracy(*arguments, average="micro"))
-    return {"accuracy": accuracy, "balanced_accuracy": by_class["sensitivity"]} | by_class
+def confidences(predictions: Predictions) -> Tensor:
+    """Each window's highest probability, or 0 where it has none."""
+    return predictions.outputs.amax(1).nan_to_num(0)
 
 
-def confusion(predictions: Predictions) -> list[list[int]]:
-    """Counts by true and predicted class, without the windows that got no decision."""
-    return classification.multiclass_confusion_matrix(*_arguments(predictions))[:-1, :-1].tolist()
+def hits(predictions: Predictions) -> Tensor:
+    """Which windows are right."""
+    return winners(predictions) == predictions.truth
 
 
-def confidence_scores(predictions: Predictions) -> dict[str, float]:
-    """The mean confidence, and shares of all windows: wrong ones above STRICT_REJECT, and faulty ones."""
-    confidence = predictions.confidence
-    passing = ~predictions.hits & (confidence >= STRICT_REJECT)
-    measures = {"mean": confidence, "confident_errors": passing, "faulty": predictions.faulty}
-    return {name: float(values.double().mean()) for name, values in measures.items()}
+def class_windows(scores: Scores) -> np.ndarray:
+    """Each class's test windows. Runs before format 3 have only the confusion to tell them by."""
+    return np.array(scores.class_windows or np.sum(scores.confusion, 1))
 
 
-def control_scores(predictions: Predictions, control: "Control", rest: int | None) -> dict[str, float]:
-    """Scores after the guard, rejection and voting, which start afresh in each trial.
+def is_unbalanced(subjects: Iterable[Scores]) -> bool:
+    """Whether plain accuracy would flatter a model that favours the commonest class."""
+    ratios = [count.max() / count[count > 0].min() for count in map(class_windows, subjects) if count.any()]
+    return bool(ratios) and statistics.fmean(ratios) > _UNBALANCED
+
+
+def _share(part: Tensor, whole: Tensor) -> float:
+    return int(part.sum()) / max(1, int(whole.sum()))
+
+
+def _control_scores(predictions: Predictions, rest: int | None) -> dict[str, float]:
+    """The scores of what the stream decided, after rejection and voting.
 
     Active error is the share of wrong decisions among those that would move something. Instability
     is the share of consecutive decisions within a trial that differ.
     """
-    best = predictions.decided.masked_fill(predictions.faulty, NO_DECISION)
-    confidence = predictions.confidence
-    decided = torch.empty_like(best)
-    changes = pairs = 0
-    for rows in predictions.by_trial():
-        voter = Voter(control.vote, control.reject)
-        votes = torch.tensor(list(map(voter, best[rows].tolist(), confidence[rows].tolist())))
-        decided[rows] = votes
-        steps = votes[votes != NO_DECISION].diff()
-        changes += int(steps.count_nonzero())
-        pairs += len(steps)
-    made = decided != NO_DECISION
-    wrong = decided != predictions.truth
+    decided = predictions.controlled
+    assert decided is not None
+    made, right = decided != NO_DECISION, decided == predictions.truth
     active = made if rest is None else made & (decided != rest)
+    changes = torch.cat([decided[rows][made[rows]].diff() != 0 for rows in predictions.by_trial()])
     return {
-        "accuracy": int((made & ~wrong).sum()) / max(1, int(made.sum())),
-        "active_error": int((active & wrong).sum()) / max(1, int(active.sum())),
-        "instability": changes / max(1, pairs),
+        "accuracy": int(right.sum()) / len(right),
+        "right_when_decided": _share(right, made),
+        "active_error": _share(active & ~right, active),
+        "instability": int(changes.sum()) / max(1, len(changes)),
         "rejection_rate": 1 - int(made.sum()) / len(made),
     }
+
+
+def _confidence_scores(predictions: Predictions) -> dict[str, float]:
+    """The mean confidence, and shares of all windows: wrong ones above STRICT_REJECT, and faulty ones."""
+    confidence = confidences(predictions)
+    passing = ~hits(predictions) & (confidence >= STRICT_REJECT)
+    measures = {"mean": confidence, "confident_errors": passing, "faulty": predictions.faulty}
+    return {name: float(values.double().mean()) for name, values in measures.items()}
+
+
+def class_scores(predictions: Predictions, rest: int | None = None) -> Scores:
+    """Scores by window. Those by class are one against the rest, averaged over the classes tested."""
+    from torchmetrics.functional import classification
+
+    classes, decided = predictions.outputs.shape[1], winners(predictions)
+    # No decision is one more class, which is never true.
+    arguments = decided.masked_fill(decided == NO_DECISION, classes), predictions.truth, classes + 1
+    tested = predictions.truth.unique()
+    measures = {
+        "f1": classification.multiclass_f1_score,
+        "sensitivity": classification.multiclass_recall,
+        "specificity": classification.multiclass_specificity,
+        "precision": classification.multiclass_precision,
+    }
+    by_class = {name: float(f(*arguments, average="none")[tested].mean()) for name, f in measures.items()}
+    accuracy = float(classification.multiclass_accuracy(*arguments, average="micro"))
+    return Scores(
+        scores={"accuracy": accuracy, "balanced_accuracy": by_class["sensitivity"]} | by_class,
+        class_windows=predictions.truth.bincount(minlength=classes).tolist(),
+        confusion=classification.multiclass_confusion_matrix(*arguments)[:-1, :-1].tolist(),
+        control=_control_scores(predictions, rest),
+        confidence=_confidence_scores(predictions),
+    )

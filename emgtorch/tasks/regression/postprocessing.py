@@ -1,15 +1,15 @@
 """From a regressor's outputs to what drives a device: a dead zone and limits."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from torch import Tensor
+from torch import Tensor, nn
 
-from emgtorch.data.recording import Recording
 from emgtorch.errors import EmgtorchError
 from emgtorch.options import fraction
-from emgtorch.pipeline.stream import Outputs
+from emgtorch.pipeline.pipeline import Outputs
 
 REST_SHARE = 0.2
 """The windows of least amplitude, up to this share, count as rest."""
@@ -26,6 +26,17 @@ class Estimates(NamedTuple):
     """Why a window has no estimate, or ""."""
 
 
+class Target(NamedTuple):
+    """One output."""
+
+    name: str
+    unit: str
+
+    @property
+    def title(self) -> str:
+        return f"{self.name} ({self.unit})" if self.unit and self.unit not in self.name else self.name
+
+
 class TargetRange(NamedTuple):
     """One output, as it was in training."""
 
@@ -36,11 +47,11 @@ class TargetRange(NamedTuple):
     rest: float
 
     @classmethod
-    def each_of(cls, named: Recording, y: Tensor, amplitude: Tensor) -> list["TargetRange"]:
+    def each_of(cls, targets: Sequence[Target], y: Tensor, amplitude: Tensor) -> list["TargetRange"]:
         """The ranges of targets (windows, outputs)."""
-        quietest = amplitude.argsort()[: max(1, round(REST_SHARE * len(y)))]
+        quietest = amplitude.argsort()[: max(1, round(REST_SHARE * len(y)))].to(y.device)
         values = (measure.tolist() for measure in (y.amin(0), y.amax(0), y[quietest].median(0).values))
-        return [cls(*fields) for fields in zip(named.channels, named.units, *values, strict=True)]
+        return [cls(*target, *levels) for target, *levels in zip(targets, *values, strict=True)]
 
     @property
     def limits(self) -> tuple[float, float]:
@@ -50,32 +61,53 @@ class TargetRange(NamedTuple):
 
     @property
     def title(self) -> str:
-        return f"{self.name} ({self.unit})" if self.unit and self.unit not in self.name else self.name
+        return Target(self.name, self.unit).title
 
 
-class Shaper:
-    """Turns consecutive windows into `Estimates`."""
+class Bounds(nn.Module):
+    """Keeps estimates between a lowest and a highest value, given as (2, outputs)."""
 
-    def __init__(
-        self, targets: Sequence[TargetRange], dead_zone: float, limits: tuple[Any, Any] | None
-    ) -> None:
+    limits: Tensor
+
+    def __init__(self, limits: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("limits", limits)
+
+    def forward(self, estimates: Tensor) -> Tensor:
+        return estimates.clamp(*self.limits)
+
+
+class EstimateOptions:
+    """One recording's options, checked."""
+
+    def __init__(self, outputs: int, dead_zone: float = 0.0, limits: tuple[Any, Any] | None = None) -> None:
         fraction(dead_zone=dead_zone)
-        self._rest = np.array([target.rest for target in targets], np.float32)
-        self._zone = dead_zone * np.array([target.highest - target.lowest for target in targets])
-        self._limits = None
+        self.dead_zone = dead_zone
+        self.limits = None
         if limits is not None:
             try:
-                low, high = (np.broadcast_to(np.asarray(limit, np.float32), len(targets)) for limit in limits)
+                low, high = (np.broadcast_to(np.asarray(limit, np.float32), outputs) for limit in limits)
             except (ValueError, TypeError) as error:
                 raise EmgtorchError(
-                    f"limits are a lowest and a highest value, or {len(targets)} of each"
+                    f"limits are a lowest and a highest value, or {outputs} of each"
                 ) from error
             if not (low <= high).all():
                 raise EmgtorchError(f"the lowest limit must come first, not as in {limits}")
-            self._limits = low, high
+            self.limits = low, high
 
-    def __call__(self, outputs: Outputs) -> Estimates:
-        values = np.where(abs(outputs.values - self._rest) < self._zone, self._rest, outputs.values)
-        if self._limits:
-            values = values.clip(*self._limits)
+
+@dataclass(frozen=True)
+class EstimateStage:
+    """Turns the head's estimates for consecutive windows into `Estimates`."""
+
+    ranges: Sequence[TargetRange]
+
+    def __call__(self, outputs: Outputs, control: EstimateOptions) -> Estimates:
+        values = outputs.values
+        if control.dead_zone:
+            rest = np.array([target.rest for target in self.ranges], np.float32)
+            zone = control.dead_zone * np.array([target.highest - target.lowest for target in self.ranges])
+            values = np.where(abs(values - rest) < zone, rest, values)
+        if control.limits:
+            values = values.clip(*control.limits)
         return Estimates(outputs.times, values, np.array(outputs.reasons, dtype=object))

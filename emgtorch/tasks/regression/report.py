@@ -1,20 +1,23 @@
 """The parts of a run's report that are about continuous targets."""
 
 import statistics
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
+from emgtorch.data.recording import Recording
 from emgtorch.report import figures
 from emgtorch.report.page import Report
-from emgtorch.tasks.predictions import Predictions
+from emgtorch.report.tables import rounded
+from emgtorch.tasks.base import Predictions
+from emgtorch.tasks.regression.postprocessing import Estimates, Target
 
 if TYPE_CHECKING:
     from emgtorch.evaluation.summary import Summary
 
-_SHOWN_S = 60.0
+_SHOWN_S, _MOST_OUTPUTS = 60.0, 7
 
 
 def _add_outputs(report: Report, summary: "Summary") -> None:
@@ -24,14 +27,14 @@ def _add_outputs(report: Report, summary: "Summary") -> None:
         row: list[Any] = [name, unit]
         for key, score in summary.scores.items():
             values = [scores[key] for scores in found if key in scores]
-            row.append(float(score.write(statistics.fmean(values))) if values else "constant")
+            row.append(
+                rounded(score.scale * statistics.fmean(values) if values else None, score.style, "constant")
+            )
         rows.append(row)
     note = (
-        "Means over subjects. RMSE and jitter are in the output's unit. "
-        "Lag is the delay at which the estimate "
-        "correlates best with the truth. Jitter is the RMS change of the error from one window to the next, "
-        "in the "
-        "fifth of the windows with the least EMG."
+        "Means over subjects. RMSE and jitter are in the output's unit. Lag is the delay at which the "
+        "estimate correlates best with the truth. Jitter is the RMS change of the error from one window to "
+        "the next, in the fifth of the windows with the least EMG."
     )
     report.table(
         "Outputs", ["output", "unit", *(score.heading for score in summary.scores.values())], rows, note
@@ -76,9 +79,25 @@ def add_targets(report: Report, summary: "Summary", tested: Mapping[str, Predict
         f"The estimate {'trails' if lag >= 0 else 'leads'} the truth by {abs(lag):.0f} ms on average."
     )
     _add_outputs(report, summary)
-    if not summary.split.optimistic:  # shuffled windows make no trace
+    # Shuffled windows make no trace.
+    if not summary.split.optimistic:
         subject = sorted(tested, key=lambda name: summary.subjects[name].scores["r2"])[len(tested) // 2]
         note = f"Subject {subject}, the median one" + (
             ": its best, median and worst output." if len(summary.targets) > 2 else "."
         )
         report.figure("Truth and estimate", _traces(summary, subject, tested[subject]), note)
+
+
+def draw_estimates(axes: Any, file: Recording, estimates: Estimates, targets: Sequence[Target]) -> None:
+    """Each estimate as a line, beside its truth if the file holds that."""
+    for k, target in enumerate(targets[:_MOST_OUTPUTS]):
+        colour = figures.style(k)["color"]
+        axes.plot(estimates.times, estimates.values[:, k], color=colour, label=figures.as_text(target.title))
+        for holder in file, *file.others:
+            if holder.rows_of([target.name]):
+                truth = holder.samples_of([target.name], [target.unit])[0]
+                stride = 1 + len(truth) // 4000
+                times = np.arange(0, len(truth), stride) / holder.fs
+                axes.plot(times, truth[::stride], "--", color=colour, linewidth=0.8, label="in the file")
+    axes.set_ylabel("estimate" + (f" (first {_MOST_OUTPUTS})" if len(targets) > _MOST_OUTPUTS else ""))
+    figures.legend_beside(axes)

@@ -6,12 +6,19 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
-from torchmetrics.functional import regression
 
 from emgtorch.errors import EmgtorchError, warn
-from emgtorch.tasks.predictions import Predictions
+from emgtorch.tasks.base import Predictions, Score
 from emgtorch.tasks.regression.postprocessing import REST_SHARE
 
+SCORES = {
+    "r2": Score("R²", -math.inf, 1, 1, ".3f"),
+    "rmse": Score("RMSE", 0, math.inf, 1, ".3g", has_unit=True),
+    "nrmse": Score("RMSE over the range", 0, math.inf),
+    "correlation": Score("correlation", -1, 1, 1, ".3f"),
+    "lag_ms": Score("lag (ms)", -math.inf, math.inf, 1, ".0f"),
+    "jitter": Score("jitter at rest", 0, math.inf, 1, ".3g", has_unit=True),
+}
 _LONGEST_LAG_S = 1.0
 
 
@@ -28,8 +35,9 @@ def _correlation(a: Tensor, b: Tensor) -> Tensor:
 
 
 def _lags_ms(predictions: Predictions, step_s: float) -> Tensor:
-    """For each output, the delay at which the estimate correlates best with the truth, between steps by a
-    parabola.
+    """For each output, the delay at which the estimate correlates best with the truth.
+
+    A parabola through the best step and its neighbours places it between steps.
     """
     truth, estimate = predictions.truth.double(), predictions.outputs.double()
     correlations = {0: _correlation(estimate, truth)}
@@ -64,6 +72,8 @@ def scores_by_output(
     predictions: Predictions, names: Sequence[str], step_s: float
 ) -> dict[str, dict[str, float]]:
     """Each output's scores. One that never changes in the test has only those that mean something then."""
+    from torchmetrics.functional import regression
+
     truth, estimate = predictions.truth.double(), predictions.outputs.double()
     lags, jitters = _lags_ms(predictions, step_s), _jitter(predictions, step_s)
     by_output = {}
@@ -75,10 +85,9 @@ def scores_by_output(
         }
         span = float(truth[:, k].max() - truth[:, k].min())
         if span > 0:
-            scaled = [
-                (values - truth[:, k].mean()) / span for values in pair
-            ]  # torchmetrics takes tiny sums for 0
-            with warnings.catch_warnings(action="ignore"):  # it warns of a constant estimate
+            # torchmetrics takes tiny sums for 0, and warns of a constant estimate.
+            scaled = [(values - truth[:, k].mean()) / span for values in pair]
+            with warnings.catch_warnings(action="ignore"):
                 correlation = float(regression.pearson_corrcoef(*scaled).nan_to_num(0))
             scores |= {"r2": float(regression.r2_score(scaled[0], scaled[1])), "nrmse": scores["rmse"] / span}
             scores |= {"correlation": correlation, "lag_ms": float(lags[k])}
@@ -95,7 +104,7 @@ def scores_by_output(
 def mean_scores(by_output: dict[str, dict[str, float]]) -> dict[str, float]:
     """Each score's mean over the outputs that have it."""
     means = {}
-    for name in "r2", "rmse", "nrmse", "correlation", "lag_ms", "jitter":
+    for name in SCORES:
         values = [scores[name] for scores in by_output.values() if name in scores]
         means[name] = math.fsum(values) / len(values)
     return means

@@ -34,7 +34,8 @@ def test_real_exports(real, name):
         raw = mne.io.read_raw_bdf(real / "formats" / name, verbose="error")
         close(recording.signal, raw.get_data(recording.channels) * 1e6, 1e-6)
         assert recording.events
-    assert len(recording.events) == 175 or not name.endswith(".xdf")
+    if name.endswith(".xdf"):
+        assert len(recording.events) == 175
 
 
 @pytest.mark.parametrize("name", [name for name in SAMPLES if not name.endswith((".csv", ".txt"))])

@@ -46,6 +46,7 @@ def written(folder, rows, separator=","):
     decimals=st.sampled_from([0, 2, 4]),
     seed=st.integers(0, 1000),
 )
+@pytest.mark.slow
 def test_a_random_layout_reads_back_equal(
     tmp_path_factory, dialect, clock, header, has_counter, has_labels, gives_fs, size, decimals, seed
 ):

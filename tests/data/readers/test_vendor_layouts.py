@@ -64,7 +64,8 @@ def test_each_layout_reads_without_a_setting_or_a_warning(made_up, name):
     recording, expected = read(made_up / name), READINGS[name]
     assert recording.channels == expected.channels
     assert (recording.signal.shape[1], recording.fs) == (expected.samples, expected.fs)
-    assert recording.units == (expected.units or recording.units)
+    if expected.units:
+        assert recording.units == expected.units
     assert recording.signal.isfinite().all()
     close(recording.signal[:, 0], expected.first)
 

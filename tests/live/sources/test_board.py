@@ -19,6 +19,7 @@ def test_the_synthetic_board_is_recorded(command):
     assert recording.channels[3] == "EXG Channel 3" and (recording.signal.nanmean(1) != 0).all()
 
 
+@pytest.mark.slow
 def test_a_playback_board_is_decoded_until_it_falls_silent(command, tmp_path):
     rows = np.zeros((1000, 24))  # a Cyton's
     rows[:, 1:3] = np.hstack([signal("left", 500), signal("right", 500)]).T

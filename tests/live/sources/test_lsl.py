@@ -15,6 +15,7 @@ from emgtorch.live.sources.lsl import LSLSource
 pytestmark = pytest.mark.filterwarnings("ignore::emgtorch.EmgtorchWarning")
 
 
+@pytest.mark.slow
 def test_an_outlet_that_stalls_vanishes_and_returns(left_or_right):
     import pylsl
 
@@ -53,6 +54,7 @@ def test_an_outlet_that_stalls_vanishes_and_returns(left_or_right):
     assert all(any(word in line for line in said) for word in ("stalled", "lost", "reconnected"))
 
 
+@pytest.mark.slow
 def test_two_streams_are_recorded_within_10_ms_through_an_outage_with_their_markers(command):
     import pylsl
 

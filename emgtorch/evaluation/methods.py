@@ -1,0 +1,146 @@
+"""What was run, in words that a reviewer can check and a paper can quote."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from emgtorch.data.recording import natural_order
+from emgtorch.data.splits import Fold
+from emgtorch.data.trial import Trial
+from emgtorch.evaluation.summary import Summary
+from emgtorch.models.model import Model
+from emgtorch.options import part_name
+from emgtorch.pipeline.front_end import Modality
+
+_MOST_NAMED = 12
+_NOT_RECORDED = "not recorded by the release that ran it"
+_SETUP = "rate", "channels", "layout", "preprocessing", "features", "head", "training", "tested repetitions"
+_SPLITS = {
+    "holdout": "One model was fitted for each subject, and tested on repetitions that it had not seen",
+    "kfold": "For each subject, groups of whole repetitions took turns at being tested",
+    "session": "For each subject, whole sessions were tested, after training on the others",
+    "later": "For each subject, a model was fitted on the first session and tested on the later ones",
+    "subject": "Each subject was tested with a model that was fitted on other subjects",
+    "blocks": "Each recording was cut into blocks of time, and a block was tested after training on the "
+    "others, with a gap on each side of it",
+    "shuffled": "Each subject's windows were shuffled into folds, which puts one contraction on both sides "
+    "of the split and makes the result optimistic",
+}
+_MODES = {
+    "none": "",
+    "stream": "The model adapted to each test session as it was streamed, without labels.",
+    "unlabelled": "The model was first adapted on one unscored repetition of each session, without labels.",
+    "labelled": "The model was first adapted on one unscored repetition of each session, with its labels.",
+}
+
+
+def _in_words(spec: Any) -> str:
+    """A part with its options, as in "ar (order 4)". Options that are off or unset are left out."""
+    if isinstance(spec, list | tuple):
+        return ", ".join(map(_in_words, spec))
+    if not isinstance(spec, Mapping):
+        return str(spec) if isinstance(spec, str | int | float) else part_name(spec)
+    parts = []
+    for name, options in spec.items():
+        if not isinstance(options, Mapping):
+            parts.append(name if options is None else f"{name} {_in_words(options)}")
+            continue
+        stated = {key: v for key, v in options.items() if v is not False and v not in (None, [])}
+        words = [key if value is True else f"{key} {_in_words(value)}" for key, value in stated.items()]
+        parts.append(f"{name} ({', '.join(words)})" if words else name)
+    return ", ".join(parts)
+
+
+def _listed(values: Iterable[Any]) -> str:
+    names = [str(value) for value in values]
+    return ", ".join(names if len(names) <= _MOST_NAMED else [*names[:3], "...", names[-1]])
+
+
+def _channels(modality: Modality) -> str:
+    units = set(modality.units)
+    unit = f", in {min(units)}" if len(units) == 1 and min(units) else ""
+    mixed = f", mixed into {len(modality.signals)} signals" if modality.components else ""
+    return f"{len(modality.channels)} ({_listed(modality.channels)}){unit}{mixed}"
+
+
+def setup_of(model: Model, folds: Sequence[Fold], tested: Sequence[Trial]) -> dict[str, str]:
+    """What one subject's fitted model is made of, and what it was tested on."""
+    front_end, config = model.pipeline.front_end, model.config
+
+    def by_modality(words: Iterable[str]) -> str:
+        pairs = list(zip(front_end.modalities, words, strict=True))
+        return pairs[0][1] if len(pairs) == 1 else "; ".join(f"{own.name}: {text}" for own, text in pairs)
+
+    modalities = front_end.modalities
+    features = by_modality(
+        _in_words(m.features.specs) if m.features else "none (raw windows)" for m in modalities
+    )
+    if front_end.memory:
+        features += f", with running averages over {_listed(front_end.memory)} s"
+    training = f"{len(folds[-1].train)} recordings" + (" in the last fold" if len(folds) > 1 else "")
+    if config.gain_jitter:
+        training += f", with a random gain on each window (SD of its logarithm {config.gain_jitter:g})"
+    repetitions = _listed(natural_order(trial.repetition for trial in tested))
+    if len({trial.session for fold in folds for side in fold for trial in side}) > 1:
+        repetitions += f" of session {_listed(natural_order(trial.session for trial in tested))}"
+    return {
+        "rate": by_modality(f"{m.fs:g} Hz" for m in modalities),
+        "channels": by_modality(map(_channels, modalities)),
+        "layout": front_end.layout.spec or "none",
+        "preprocessing": by_modality(_in_words(m.preprocessing.specs) or "none" for m in modalities),
+        "features": features,
+        "head": _in_words(model.pipeline.head.head.spec),
+        "training": training,
+        "tested repetitions": repetitions,
+    }
+
+
+def _shared(summary: Summary, item: str) -> str:
+    """An item of the setup, with the subjects that each value holds for if they differ."""
+    subjects_of: dict[str, list[str]] = {}
+    for subject, result in summary.subjects.items():
+        subjects_of.setdefault(result.setup.get(item, _NOT_RECORDED), []).append(subject)
+    if len(subjects_of) == 1:
+        return next(iter(subjects_of))
+    return "; ".join(f"{value} for subject {_listed(subjects)}" for value, subjects in subjects_of.items())
+
+
+def _subjects(summary: Summary) -> str:
+    return "1 subject" if len(summary.subjects) == 1 else f"{len(summary.subjects)} subjects"
+
+
+def setup_rows(summary: Summary) -> list[tuple[str, str]]:
+    """Each item of what was run, with its value."""
+    split, window = summary.split, summary.window
+    folds = f", up to {split.folds} folds" if split.name in ("kfold", "blocks", "shuffled") else ""
+    return [
+        ("data", f"{summary.data_title}: {_subjects(summary)} ({_listed(summary.subjects)})"),
+        *((item, _shared(summary, item)) for item in _SETUP),
+        ("windows", f"{window.length_ms:g} ms every {window.step_ms:g} ms"),
+        ("split", split.name + folds),
+        ("adaptation", summary.adapt),
+        ("seed", _NOT_RECORDED if summary.seed is None else str(summary.seed)),
+        ("version", f"emgtorch {summary.version}, on {summary.device} with the backend {summary.backend}"),
+    ]
+
+
+def methods_paragraph(summary: Summary) -> str:
+    """The same as running text."""
+    setup = dict(setup_rows(summary))
+    source = "simulated data" if summary.simulated else f"the data set {summary.data}"
+    credit = f" ({summary.credit})" if summary.credit and not summary.simulated else ""
+    sentences = [
+        f"We used {_subjects(summary)} of {source}{credit}.",
+        f"The sampling rate was {setup['rate']}, and the channels were {setup['channels']}.",
+        f"The signal was cut into windows of {setup['windows']}.",
+        "There was no preprocessing."
+        if setup["preprocessing"] == "none"
+        else f"The preprocessing was {setup['preprocessing']}.",
+        f"The features of each window were {setup['features']}.",
+        f"They were standardised on the training windows, and fed to the head {setup['head']}.",
+        f"{_SPLITS[summary.split.name]}. The tested repetitions were {setup['tested repetitions']}.",
+        _MODES[summary.adapt],
+        summary.task_type.how_scored(summary),
+        "Test windows with missing samples were left out, and scores were averaged over subjects.",
+        f"The analysis used emgtorch {summary.version} with the seed {setup['seed']}.",
+    ]
+    return " ".join(sentence for sentence in sentences if sentence)

@@ -1,0 +1,58 @@
+"""Checking that a user's own parts treat each window alone.
+
+A stream sees one window at a time, and an evaluation sees many. A part that mixes the windows of a batch
+would be scored on other decisions than it makes live.
+"""
+
+import functools
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from emgtorch.errors import EmgtorchError
+from emgtorch.features.user import UserFeature
+from emgtorch.heads.base import Head
+from emgtorch.pipeline.front_end import FrontEnd
+
+_WINDOWS = 4
+_TOLERANCE = 1e-2  # Of the size of the values. Rounding differs a little with the size of a batch.
+
+
+@torch.no_grad()
+def _mixes_windows(part: Callable[[Tensor], Tensor], x: Tensor) -> bool:
+    together = part(x).nan_to_num(0, 0, 0)
+    alone = torch.cat([part(window) for window in x.split(1)]).nan_to_num(0, 0, 0)
+    if together.shape != alone.shape:
+        return True
+    return bool(
+        ((together - alone).abs() > _TOLERANCE * (alone.abs().amax(0) + 1e-3 * alone.abs().max())).any()
+    )
+
+
+def check_features(front_end: FrontEnd) -> None:
+    """Raise if one of the user's features gives a window other values among other windows."""
+    for modality in front_end.modalities:
+        shape = _WINDOWS, len(modality.signals), front_end.windowing.length(modality.rate)
+        for feature, options, _ in modality.features.choices if modality.features else []:
+            if not isinstance(feature, UserFeature):
+                continue
+            # The windows differ in size and offset, as real ones do.
+            sizes = torch.arange(1.0, _WINDOWS + 1)[:, None, None]
+            noise = sizes * (torch.randn(shape, generator=torch.Generator().manual_seed(0)) + 0.5)
+            if _mixes_windows(functools.partial(feature.values, fs=modality.rate, options=options), noise):
+                raise EmgtorchError(
+                    f"the feature {feature.name} mixes windows, or is random: a window gets other values in "
+                    "a batch than alone, so live decisions would differ from scored ones; give each "
+                    "reduction an axis, as in x.std(-1) and not x.std()"
+                )
+
+
+def check_head(head: Head, x: Tensor) -> None:
+    """Raise if a user's fitted network does so, on some of its training windows."""
+    rows = torch.linspace(0, len(x) - 1, _WINDOWS).long().to(x.device)
+    if head.is_users and _mixes_windows(head, x[rows]):
+        raise EmgtorchError(
+            "the head mixes windows, or is random in evaluation mode: a window gets other outputs in a batch "
+            "than alone, so live decisions would differ from scored ones; take no statistic over axis 0"
+        )

@@ -1,0 +1,285 @@
+"""The stages from samples to a head's outputs. Each is plain data, and calling it is its one method.
+
+A chunk of samples is filtered and cut into windows. From there on, the windows travel in batches, which may
+hold several recordings. Whatever must outlast a batch is kept in each recording's `State`.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import accumulate, pairwise
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from emgtorch.functional.inputs import surely_finite
+from emgtorch.heads.base import Head, Scorer
+from emgtorch.pipeline.front_end import FrontEnd
+from emgtorch.pipeline.quality import Fault, QualityLimits, SignalQuality, describe_faults
+from emgtorch.pipeline.state import State
+
+NOT_FINITE = "the features are not finite"
+_MOST_SCORED_AT_ONCE = 1024
+
+
+class Chunk(NamedTuple):
+    """The next samples (channels, time) of one recording, by modality."""
+
+    state: State
+    signals: Mapping[str, Tensor]
+    span: tuple[float, float] | None = None
+    """For a whole trial, the seconds to cut windows from. The signal before them lets the filters settle."""
+
+
+class Samples(NamedTuple):
+    """One modality's samples or windows, after the filters and before them."""
+
+    filtered: Tensor
+    raw: Tensor
+    """The same tensor as `filtered` if there are no filters, or if they change the rate."""
+
+
+class FilteredChunk(NamedTuple):
+    """A chunk after the filters. A modality that got no samples is None."""
+
+    state: State
+    samples: list[Samples | None]
+
+
+@dataclass
+class Batch:
+    """Windows of one recording or several, in the order of time. Each stage fills in its own fields."""
+
+    states: list[State]
+    counts: list[int]
+    """How many of the windows belong to each state's recording."""
+    places: np.ndarray
+    """Each window's number within its recording."""
+    windows: list[Samples] = field(default_factory=list)
+    quality: SignalQuality = field(init=False)
+    faults: np.ndarray | None = None
+    """A `Fault` for each channel of each window, or None if all are sound."""
+    unusable: np.ndarray | None = None
+    """Which modalities of each window the head must do without, or None if it may use them all."""
+    amplitudes: np.ndarray = field(init=False)
+    features: Tensor = field(init=False)
+    values: np.ndarray = field(init=False)
+    """The calibrated scores or the estimates, (windows, outputs). NaN marks a window with none."""
+    reasons: list[str] = field(init=False)
+    """Why a window has no values, or ""."""
+
+    def by_recording(self) -> Iterator[tuple[State, slice]]:
+        """Each recording's state, and its rows."""
+        edges = pairwise(accumulate(self.counts, initial=0))
+        return ((state, slice(*edge)) for state, edge in zip(self.states, edges, strict=True))
+
+
+def joined(tensors: Sequence[Tensor], axis: int = 0) -> Tensor:
+    """`torch.cat`, which does not copy a single tensor."""
+    return tensors[0] if len(tensors) == 1 else torch.cat(list(tensors), axis)
+
+
+@dataclass(frozen=True)
+class FilterStage:
+    """Runs the filters along each modality's samples."""
+
+    front_end: FrontEnd
+    device: torch.device
+
+    def __call__(self, chunk: Chunk) -> FilteredChunk:
+        by_modality: list[Samples | None] = []
+        for modality, filters in zip(self.front_end.modalities, chunk.state.filters, strict=True):
+            if modality.name not in chunk.signals:
+                by_modality.append(None)
+                continue
+            raw = chunk.signals[modality.name].to(self.device)
+            filtered = filters(raw)
+            if chunk.span:
+                start, stop = chunk.span
+                raw = raw[:, round(start * modality.fs) : round(stop * modality.fs)]
+                filtered = filtered[:, round(start * modality.rate) : round(stop * modality.rate)]
+            keeps_raw = modality.preprocessing.has_filters and modality.fs == modality.rate
+            by_modality.append(Samples(filtered, raw if keeps_raw else filtered))
+        return FilteredChunk(chunk.state, by_modality)
+
+
+class _Piece(NamedTuple):
+    """Consecutive windows of one recording."""
+
+    state: State
+    places: range
+    windows: list[Samples]
+
+
+def _complete_windows(chunk: FilteredChunk, most: int) -> Iterator[_Piece]:
+    """The windows that a chunk completes, in pieces of at most so many."""
+    state = chunk.state
+    for samples, filtered, raw in zip(chunk.samples, state.filtered, state.raw, strict=True):
+        if samples is not None:
+            filtered.append(samples.filtered)
+            if samples.raw is not samples.filtered:
+                raw.append(samples.raw)
+    complete = min(buffer.complete_windows for buffer in state.filtered)
+    for first in range(state.windows_done, complete, most):
+        places, windows = range(first, min(first + most, complete)), []
+        for filtered, raw in zip(state.filtered, state.raw, strict=True):
+            cut = filtered.cut(places)
+            windows.append(Samples(cut, raw.cut(places) if raw.complete_windows else cut))
+        yield _Piece(state, places, windows)
+    state.windows_done = complete
+    for buffer in *state.filtered, *state.raw:
+        buffer.drop_before(complete)
+
+
+def _batch_of(pieces: Sequence[_Piece]) -> Batch:
+    windows = []
+    for parts in zip(*(piece.windows for piece in pieces), strict=True):
+        filtered = joined([part.filtered for part in parts])
+        has_raw = parts[0].raw is not parts[0].filtered
+        windows.append(Samples(filtered, joined([part.raw for part in parts]) if has_raw else filtered))
+    return Batch(
+        states=[piece.state for piece in pieces],
+        counts=[len(piece.places) for piece in pieces],
+        places=np.array([place for piece in pieces for place in piece.places]),
+        windows=windows,
+    )
+
+
+@dataclass(frozen=True)
+class WindowStage:
+    """Cuts every modality at the same times. Short recordings share a batch, and long ones are split."""
+
+    front_end: FrontEnd
+    batch_size: int
+
+    def __call__(self, chunks: Iterable[FilteredChunk]) -> Iterator[Batch]:
+        pieces: list[_Piece] = []
+        size = 0
+        for chunk in chunks:
+            for piece in _complete_windows(chunk, self.batch_size):
+                pieces.append(piece)
+                size += len(piece.places)
+                if size >= self.batch_size:
+                    yield _batch_of(pieces)
+                    pieces, size = [], 0
+        if pieces:
+            yield _batch_of(pieces)
+
+
+@dataclass(frozen=True)
+class QualityStage:
+    """Finds the faulty channels of each window, and settles what the head can do without.
+
+    With no limits, as in training, it only measures.
+    """
+
+    front_end: FrontEnd
+    limits: QualityLimits | None = None
+    spare_channels: int = 0
+    """How many faulty channels the head can do without."""
+    spares_modalities: bool = False
+
+    def _unusable(self, batch: Batch) -> np.ndarray | None:
+        if batch.faults is None and not self.spares_modalities:
+            return None
+        sizes = [len(modality.channels) for modality in self.front_end.modalities]
+        unusable = np.zeros((len(batch.places), len(sizes)), bool)
+        for k, (first, last) in enumerate(pairwise(accumulate(sizes, initial=0))):
+            if batch.faults is not None:
+                unusable[:, k] = np.count_nonzero(batch.faults[:, first:last], 1) > self.spare_channels
+            if self.spares_modalities:
+                unusable[:, k] |= (batch.quality.level[:, first:last] == 0).all(1)
+        return unusable if unusable.any() else None
+
+    def __call__(self, batch: Batch) -> Batch:
+        # A batch from the feature cache has no windows, and was measured when it was made.
+        if batch.windows:
+            batch.quality = SignalQuality.joined([SignalQuality.of(*own) for own in batch.windows], axis=1)
+        if self.limits is None:
+            return batch
+        batch.faults = self.limits.faults(batch.quality)
+        batch.unusable = self._unusable(batch)
+        channels = len(self.front_end.modalities[0].channels)
+        batch.amplitudes = self.limits.amplitude(batch.quality, batch.faults, channels)
+        if batch.windows and batch.faults is not None and self.spare_channels:
+            # A faulty channel is silenced, so that it reaches no other channel's features.
+            filtered, raw = batch.windows[0]
+            is_faulty = torch.from_numpy(batch.faults[:, :channels] != Fault.NONE).to(filtered.device)
+            batch.windows[0] = Samples(filtered.masked_fill(is_faulty[..., None], 0), raw)
+        return batch
+
+
+@dataclass(frozen=True)
+class FeatureStage:
+    """Turns each window into one row: every modality's features, each followed by its running averages."""
+
+    front_end: FrontEnd
+
+    def _jittered(self, windows: Tensor, batch: Batch) -> Tensor:
+        gains = [
+            state.gains[batch.places[rows]] for state, rows in batch.by_recording() if state.gains is not None
+        ]
+        return windows * torch.cat(gains).to(windows.device) if gains else windows
+
+    def __call__(self, batch: Batch) -> Batch:
+        blocks = []
+        for k, (modality, samples) in enumerate(zip(self.front_end.modalities, batch.windows, strict=True)):
+            x = modality.columns(self._jittered(samples.filtered, batch) if k == 0 else samples.filtered)
+            if batch.unusable is not None:
+                x = x.masked_fill(torch.from_numpy(batch.unusable[:, k, None]).to(x.device), torch.nan)
+            if self.front_end.memory:
+                x = joined([state.memories[k](x[rows]) for state, rows in batch.by_recording()])
+            blocks.append(x)
+        batch.features = joined(blocks, 1)
+        batch.windows = []
+        return batch
+
+
+@dataclass(frozen=True)
+class HeadStage:
+    """Scores each row, and says why where it cannot."""
+
+    head: Head
+    link: nn.Module
+    """The task's last step on tensors: it calibrates scores, or bounds estimates."""
+    channel_names: Sequence[str]
+
+    def _scores(self, scorer: Scorer, x: Tensor, faults: np.ndarray | None) -> Tensor:
+        if self.head.spare_channels and faults is not None:
+            return scorer(x, faults != Fault.NONE)
+        if self.head.tolerates_missing or surely_finite(x):
+            return scorer(x)
+        finite = x.isfinite().all(1)
+        scores = x.new_full((len(x), self.head.outputs), torch.nan)
+        if finite.any():
+            scores[finite] = scorer(x[finite])
+        return scores
+
+    def _faults_in_words(self, batch: Batch) -> list[str]:
+        """Each window's faults. Each recording's state also notes those that are new to it."""
+        if batch.faults is None:
+            return [""] * len(batch.places)
+        kinds, kind_of = np.unique(batch.faults, axis=0, return_inverse=True)
+        described = [describe_faults(kind, self.channel_names) for kind in kinds]
+        for state, rows in batch.by_recording():
+            met = {fault for kind in set(kind_of.ravel()[rows].tolist()) for fault in described[kind]}
+            state.faults += sorted(met - set(state.faults))
+        return ["; ".join(described[kind]) for kind in kind_of.ravel()]
+
+    def __call__(self, batch: Batch) -> Batch:
+        # A head that keeps no state can score the windows of all the recordings together.
+        together = [(batch.states[0], slice(0, len(batch.places)))]
+        parts = []
+        for state, rows in batch.by_recording() if batch.states[0].scorer.has_state else together:
+            for first in range(rows.start, rows.stop, _MOST_SCORED_AT_ONCE):
+                some = slice(first, min(first + _MOST_SCORED_AT_ONCE, rows.stop))
+                faults = None if batch.faults is None else batch.faults[some]
+                parts.append(self._scores(state.scorer, batch.features[some], faults))
+        batch.values = self.link(joined(parts)).cpu().numpy()
+        has_none = np.isnan(batch.values[:, 0]).tolist()
+        words = self._faults_in_words(batch)
+        batch.reasons = [
+            (fault or NOT_FINITE) if none else "" for none, fault in zip(has_none, words, strict=True)
+        ]
+        return batch

@@ -1,0 +1,287 @@
+"""What every task must say: its targets, its postprocessing, its scores and its part of the report."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from emgtorch.data.dataset import Dataset
+from emgtorch.data.recording import Label, Recording
+from emgtorch.data.splits import Fold, Split
+from emgtorch.data.trial import Trial
+from emgtorch.data.windowing import Windowing
+from emgtorch.heads.base import Examples, Head, Objective
+from emgtorch.options import at_least, fraction
+from emgtorch.pipeline.feature_matrix import FeatureMatrix
+from emgtorch.pipeline.front_end import FrontEnd
+from emgtorch.pipeline.pipeline import Pipeline, Postprocessor
+from emgtorch.pipeline.stream import Stream
+
+if TYPE_CHECKING:
+    from emgtorch.evaluation.summary import SubjectResult, Summary
+    from emgtorch.report.page import Report
+
+SIDES = {"right": 1 + 0j, "left": -1 + 0j, "up": 1j, "down": -1j}
+"""The directions in which a cursor can be steered."""
+
+
+class Score(NamedTuple):
+    """How one kind of score is named, bounded and written."""
+
+    title: str
+    least: float = 0.0
+    most: float = 1.0
+    scale: float = 100.0
+    style: str = ".1f"
+    has_unit: bool = False
+    """Whether it is in the unit of the outputs."""
+
+    @property
+    def heading(self) -> str:
+        return f"{self.title} (%)" if self.scale == 100 else self.title
+
+    def write(self, value: float) -> str:
+        """A value, without its unit."""
+        return format(self.scale * value, self.style)
+
+
+def check_vote_options(vote: int, reject: float) -> None:
+    """Raise unless these are a count of windows and a confidence."""
+    at_least(1, vote=vote)
+    fraction(reject=reject)
+
+
+@dataclass(frozen=True)
+class Control:
+    """The postprocessing that an evaluation scores beside the plain result. `rest` moves nothing."""
+
+    vote: int = 1
+    reject: float = 0.0
+    rest: int | str | None = None
+
+    def __post_init__(self) -> None:
+        check_vote_options(self.vote, self.reject)
+
+
+class Predictions(NamedTuple):
+    """One subject's test windows, fold after fold, on the CPU."""
+
+    truth: Tensor
+    """Class indices, or targets (windows, outputs)."""
+    outputs: Tensor
+    """Probabilities or estimates. NaN is no decision."""
+    trial: Tensor
+    """An index into the test trials of all folds, one fold after another."""
+    time: Tensor
+    """The seconds from the start of the trial to the end of the window."""
+    elapsed: Tensor
+    """Where trials were joined and streamed, the seconds from the start of the stream."""
+    amplitude: Tensor
+    faulty: Tensor
+    """Whether the window got no output, because of a fault of its signal."""
+    controlled: Tensor | None = None
+    """What a device is told under the run's `Control`, shaped like `truth`. Runs before format 3 lack it."""
+
+    @classmethod
+    def joined(cls, parts: Sequence["Predictions"]) -> "Predictions":
+        """One part after another."""
+        fields = dict(zip(cls._fields, zip(*parts, strict=True), strict=True))
+        whole = {name: torch.cat(own) for name, own in fields.items() if all(x is not None for x in own)}
+        return cls(**whole)
+
+    def where(self, mask: Tensor) -> "Predictions":
+        """The windows that a mask picks."""
+        return Predictions(**{name: x[mask] for name, x in self._asdict().items() if x is not None})
+
+    def by_trial(self) -> list[Tensor]:
+        """The rows of each trial, in the order of time."""
+        counts = self.trial.unique(return_counts=True)[1].tolist()
+        return list(self.trial.argsort(stable=True).split(counts))
+
+
+@dataclass(kw_only=True)
+class Scores:
+    """What a task makes of one subject's predictions. Each task fills the fields that it has a use for."""
+
+    scores: dict[str, float]
+    class_windows: list[int] = field(default_factory=list)
+    """How many test windows each class has."""
+    confusion: list[list[int]] = field(default_factory=list)
+    control: dict[str, float] = field(default_factory=dict)
+    confidence: dict[str, float] = field(default_factory=dict)
+    by_output: dict[str, dict[str, float]] = field(default_factory=dict)
+
+
+class Steering(Protocol):
+    """Turns what a model gives into a cursor's velocity, as a complex number of size 1 at most."""
+
+    legend: dict[str, str]
+    """What the user does for each side."""
+    movements: list[Label]
+    """Every movement that the model knows."""
+    moves: list[int]
+    """Which of the movements goes to each side."""
+    is_proportional: bool
+    """Whether it can go several ways at once."""
+
+    def __call__(self, result: Any, /) -> list[complex]: ...
+
+
+class Task(ABC):
+    """What a model is for, with the outputs that its data has. Other code asks it, and never which it is."""
+
+    name: ClassVar[str]
+    """What its outputs are called, in messages and in model files."""
+    verb: ClassVar[str]
+    """What a model of it does, as in "this head cannot classify"."""
+    model_name: ClassVar[str]
+    usual_preset: ClassVar[str]
+    options: ClassVar[Mapping[str, Any]]
+    """The options of `predict` and `stream`, with their defaults."""
+    scores: ClassVar[Mapping[str, Score]]
+    main_score: ClassVar[str]
+    min_test_windows: ClassVar[int]
+    number_style: ClassVar[str]
+    """The format of the numbers that `emgtorch live` prints."""
+
+    # Its targets.
+
+    @classmethod
+    @abstractmethod
+    def suits(cls, data: Dataset) -> bool:
+        """Whether the data has what it learns from."""
+
+    @classmethod
+    @abstractmethod
+    def accepts(cls, head: Head) -> bool:
+        """Whether a head can serve it."""
+
+    @classmethod
+    @abstractmethod
+    def of(cls, data: Dataset) -> Self:
+        """The task with the outputs that this data has."""
+
+    @classmethod
+    @abstractmethod
+    def require_classes(cls, user: str) -> None:
+        """Raise if it has no classes, which `user` needs."""
+
+    @property
+    @abstractmethod
+    def objective(self) -> Objective:
+        """What a head is fitted for."""
+
+    @abstractmethod
+    def truth(self, trial: Trial, windowing: Windowing, places: np.ndarray) -> Tensor:
+        """What the windows at these places in a trial show."""
+
+    def __str__(self) -> str:
+        return f"{self.objective.outputs} {self.name}"
+
+    # Fitting and storing.
+
+    @abstractmethod
+    def examples(self, matrix: FeatureMatrix, seed: int, processes: int) -> Examples:
+        """What the head learns from. It raises if that is too little."""
+
+    @abstractmethod
+    def last_stages(
+        self, head: Head, examples: Examples, matrix: FeatureMatrix, front_end: FrontEnd, calibrate: bool
+    ) -> tuple[nn.Module, Postprocessor]:
+        """Fit the link that follows a fitted head, and the postprocessor."""
+
+    @abstractmethod
+    def store(self, pipeline: Pipeline) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        """Its part of a model file: JSON, and tensors."""
+
+    @classmethod
+    @abstractmethod
+    def restore(
+        cls, description: Mapping[str, Any], tensors: Mapping[str, Tensor]
+    ) -> tuple[Self, nn.Module, Postprocessor]:
+        """The inverse of `store`."""
+
+    # Running.
+
+    @abstractmethod
+    def start(self, pipeline: Pipeline, **options: Any) -> Stream[Any]:
+        """A stream with some of `options`. It takes even a model whose steps need a whole signal at once."""
+
+    @abstractmethod
+    def no_output(self, time_s: float, reason: str) -> Any:
+        """The result of one window for which there was no signal."""
+
+    @abstractmethod
+    def columns(self, result: Any) -> list[tuple[str, np.ndarray]]:
+        """The named columns of a result's table, between its times and its reasons."""
+
+    @abstractmethod
+    def messages(self, result: Any) -> list[dict[str, Any]]:
+        """What other programs are told of each window. The values are all text, or all numbers."""
+
+    @abstractmethod
+    def steering(
+        self, pipeline: Pipeline, directions: Sequence[str] | None, axes: Sequence[str] | None
+    ) -> Steering:
+        """How its results move a cursor."""
+
+    @abstractmethod
+    def draw(self, axes: Any, file: Recording, result: Any) -> None:
+        """Plot a result against time, with any truth that its file holds."""
+
+    # Scoring.
+
+    @classmethod
+    @abstractmethod
+    def check_data(cls, data: Dataset, split: Split, control: Control) -> None:
+        """Before an evaluation, raise for a split that it cannot use, and warn of what would mislead."""
+
+    @classmethod
+    @abstractmethod
+    def check_fold(cls, fold: Fold, subject: str) -> None:
+        """Raise if the test cannot be learnt from the training trials."""
+
+    @abstractmethod
+    def test_options(self, control: Control) -> dict[str, Any]:
+        """The options of `start` under which test windows are decoded."""
+
+    @abstractmethod
+    def tested(self, result: Any) -> tuple[Tensor, Tensor]:
+        """A result as the `outputs` and the `controlled` of `Predictions`."""
+
+    @abstractmethod
+    def score(self, predictions: Predictions, pipeline: Pipeline, control: Control) -> Scores:
+        """Every score of one subject."""
+
+    # Reporting.
+
+    @classmethod
+    @abstractmethod
+    def summarise(cls, data: Dataset) -> dict[str, Any]:
+        """The fields of a run's summary that name the outputs."""
+
+    @classmethod
+    @abstractmethod
+    def headline(cls, summaries: Sequence["Summary"]) -> str:
+        """The score to judge these runs by."""
+
+    @classmethod
+    @abstractmethod
+    def prediction_columns(
+        cls, summary: "Summary", result: "SubjectResult", predictions: Predictions
+    ) -> dict[str, Any]:
+        """The columns of predictions.csv that hold truth and outputs."""
+
+    @classmethod
+    @abstractmethod
+    def how_scored(cls, summary: "Summary") -> str:
+        """Sentences for a paper's methods."""
+
+    @classmethod
+    @abstractmethod
+    def add_to_report(cls, report: "Report", summary: "Summary", tested: Mapping[str, Predictions]) -> None:
+        """Its findings, tables and figures."""

@@ -1,0 +1,68 @@
+"""How a head learns to give class scores, whose softmax is the probability."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import cross_entropy
+
+from emgtorch.errors import EmgtorchError
+from emgtorch.heads.base import Head, Objective
+
+_LEAST_LOG_PROBABILITY = -1e4  # A finite floor keeps gradients finite where a class is ruled out.
+
+
+class ClassObjective(Objective):
+    """The truth is a class's index. A class with no example gets the probability 0."""
+
+    loss_name = "cross-entropy (nats)"
+    noise_share = 1.0
+    whitening_shrinkage = 0.01
+
+    def encode(self, head: Head, y: Tensor) -> Tensor:
+        head.keep(absent=y.bincount(minlength=self.outputs) == 0)
+        if int((~head.absent).sum()) < 2:
+            raise EmgtorchError("training needs windows of at least 2 classes")
+        return y
+
+    def decode(self, head: Head, scores: Tensor) -> Tensor:
+        return scores.masked_fill(head.absent, -torch.inf)
+
+    def strata(self, y: Tensor) -> Tensor:
+        return y
+
+    def loss(self, scores: Tensor, y: Tensor, label_smoothing: float) -> Tensor:
+        return cross_entropy(scores, y, label_smoothing=label_smoothing)
+
+    def start_linear(self, layer: nn.Linear, white: Tensor, y: Tensor, noise: float) -> None:
+        """This is LDA."""
+        variance = 1 + noise**2
+        for k in y.unique():
+            mean = white[y == k].mean(0)
+            layer.weight[k] = mean / variance
+            layer.bias[k] = -mean.square().sum() / (2 * variance)
+
+    def average(self, outputs: Tensor) -> Tensor:
+        """The logarithm of the mean probability."""
+        return outputs.log_softmax(2).clamp_min(_LEAST_LOG_PROBABILITY).logsumexp(0) - math.log(len(outputs))
+
+    def fuse(self, outputs: Tensor, gates: Tensor) -> Tensor:
+        """Evidence adds up."""
+        return (gates * outputs).sum(1)
+
+    def fit_estimator(self, estimator: Any, x: np.ndarray, y: np.ndarray) -> Any:
+        return estimator.fit(x, y)
+
+    def ask_estimator(self, head: Head, estimator: Any, x: np.ndarray) -> Tensor:
+        if hasattr(estimator, "predict_proba"):
+            known = torch.as_tensor(estimator.predict_proba(x)).log()
+        elif hasattr(estimator, "decision_function"):
+            margins = torch.as_tensor(estimator.decision_function(x))
+            known = torch.stack([-margins, margins], 1) / 2 if margins.ndim == 1 else margins
+        else:
+            known = torch.as_tensor(estimator.predict(x)[:, None] == estimator.classes_).log()
+        scores = known.new_zeros(len(x), self.outputs)
+        scores[:, ~head.absent.cpu()] = known
+        return scores

@@ -1,0 +1,225 @@
+"""Classification: one of the user's classes for each window."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from emgtorch.data.dataset import Dataset
+from emgtorch.data.recording import Label, Recording, as_label, natural_order
+from emgtorch.data.splits import Fold, Split
+from emgtorch.data.trial import Trial
+from emgtorch.data.windowing import Windowing
+from emgtorch.errors import EmgtorchError, warn
+from emgtorch.heads.base import Examples, Head
+from emgtorch.heads.calibration import best_temperature, held_out_scores
+from emgtorch.pipeline.feature_matrix import FeatureMatrix
+from emgtorch.pipeline.front_end import FrontEnd
+from emgtorch.pipeline.pipeline import Pipeline
+from emgtorch.pipeline.stream import Stream
+from emgtorch.tasks.base import Control, Predictions, Scores, Steering, Task
+from emgtorch.tasks.classification.objective import ClassObjective
+from emgtorch.tasks.classification.postprocessing import (
+    NO_DECISION,
+    Calibration,
+    Decisions,
+    DecisionStage,
+    DecisionState,
+    Effort,
+    labels_of,
+)
+from emgtorch.tasks.classification.scores import SCORES, class_scores, confidences, is_unbalanced, winners
+from emgtorch.tasks.classification.steering import ByClasses
+
+if TYPE_CHECKING:
+    from emgtorch.evaluation.summary import SubjectResult, Summary
+    from emgtorch.report.page import Report
+
+
+def decision_stage(pipeline: Pipeline) -> DecisionStage:
+    """A classifier's last stage."""
+    assert isinstance(pipeline.postprocess, DecisionStage)
+    return pipeline.postprocess
+
+
+@dataclass(frozen=True)
+class Classification(Task):
+    """Each trial shows one class, and each window is to be given that class."""
+
+    labels: list[Label]
+
+    name = "classes"
+    verb = "classify"
+    model_name = "Decoder"
+    usual_preset = "recommended"
+    options: ClassVar = {"vote": 1, "reject": 0.0, "gate": False, "adapt": False}
+    scores = SCORES
+    main_score = "accuracy"
+    min_test_windows = 1
+    number_style = ".3f"
+
+    @classmethod
+    def suits(cls, data: Dataset) -> bool:
+        return not data.has_targets
+
+    @classmethod
+    def accepts(cls, head: Head) -> bool:
+        return head.classifies
+
+    @classmethod
+    def of(cls, data: Dataset) -> Self:
+        return cls(list(data.labels))
+
+    @classmethod
+    def require_classes(cls, user: str) -> None:
+        """It has them."""
+
+    @property
+    def objective(self) -> ClassObjective:
+        return ClassObjective(len(self.labels))
+
+    def truth(self, trial: Trial, windowing: Windowing, places: np.ndarray) -> Tensor:
+        return torch.full((len(places),), self.labels.index(trial.label))
+
+    def examples(self, matrix: FeatureMatrix, seed: int, processes: int) -> Examples:
+        usable = {matrix.trials[k].label for k in matrix.trial.unique().tolist()}
+        for trial in matrix.trials:
+            if trial.label not in usable:
+                raise EmgtorchError(
+                    f"class {trial.label!r} has no usable window, as in {trial.source}; see the warnings"
+                )
+        return matrix.examples(seed, processes)
+
+    def last_stages(
+        self, head: Head, examples: Examples, matrix: FeatureMatrix, front_end: FrontEnd, calibrate: bool
+    ) -> tuple[nn.Module, DecisionStage]:
+        held_out = held_out_scores(head, examples) if calibrate else None
+        effort = Effort.of(matrix.amplitude(front_end), matrix.y.cpu(), len(self.labels))
+        return Calibration(best_temperature(held_out) if held_out else None), DecisionStage(
+            self.labels, effort
+        )
+
+    def store(self, pipeline: Pipeline) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        effort, temperature = decision_stage(pipeline).effort, pipeline.head.link.temperature
+        return {"labels": self.labels, "effort": effort, "temperature": temperature}, {}
+
+    @classmethod
+    def restore(
+        cls, description: Mapping[str, Any], tensors: Mapping[str, Tensor]
+    ) -> tuple[Self, nn.Module, DecisionStage]:
+        labels, effort = description["labels"], Effort(*description["effort"])
+        return cls(labels), Calibration(description["temperature"]), DecisionStage(labels, effort)
+
+    def start(self, pipeline: Pipeline, adapt: bool = False, **options: Any) -> Stream[Decisions]:
+        control = DecisionState(**options)
+        if control.reject and pipeline.head.link.temperature is None:
+            warn(
+                "this model's confidence is not calibrated, so errors may pass reject; "
+                "fit it on two or more repetitions"
+            )
+        return Stream(pipeline, pipeline.start(control, adapt), self.labels)
+
+    def no_output(self, time_s: float, reason: str) -> Decisions:
+        return Decisions(
+            times=np.array([time_s]),
+            labels=np.array([None]),
+            probabilities=np.full((1, len(self.labels)), np.nan, np.float32),
+            confidence=np.full(1, np.nan, np.float32),
+            speed=np.zeros(1),
+            reasons=[reason],
+        )
+
+    def columns(self, result: Decisions) -> list[tuple[str, np.ndarray]]:
+        labels = np.array(["" if label is None else str(label) for label in result.labels], dtype=object)
+        return [("label", labels), ("confidence", result.confidence), ("speed", result.speed.round(4))]
+
+    def messages(self, result: Decisions) -> list[dict[str, Any]]:
+        rows = zip(*(column for _, column in self.columns(result)), strict=True)
+        return [
+            {"label": label, "confidence": f"{sure:.4f}", "speed": f"{speed:.4f}"}
+            for label, sure, speed in rows
+        ]
+
+    def steering(
+        self, pipeline: Pipeline, directions: Sequence[str] | None, axes: Sequence[str] | None
+    ) -> Steering:
+        if axes:
+            raise EmgtorchError("--axes are for a model of targets; this one takes --directions")
+        return ByClasses(self.labels, directions)
+
+    def draw(self, axes: Any, file: Recording, result: Decisions) -> None:
+        from emgtorch.tasks.classification.report import draw_decisions
+
+        draw_decisions(axes, file, result, self.labels)
+
+    @classmethod
+    def check_data(cls, data: Dataset, split: Split, control: Control) -> None:
+        if split.name == "blocks":
+            raise EmgtorchError("split=blocks would cut contractions in pieces; it is for data with targets")
+        if control.rest is not None and as_label(control.rest) not in data.labels:
+            warn(f"control.rest {control.rest!r} is not among the classes")
+        for subject in data.subjects:
+            present = {trial.label for trial in data.of(subject)}
+            if lacking := [label for label in data.labels if label not in present]:
+                warn(f"subject {subject} lacks the classes {lacking}, so its task is easier than the others'")
+
+    @classmethod
+    def check_fold(cls, fold: Fold, subject: str) -> None:
+        if lacking := natural_order({t.label for t in fold.test} - {t.label for t in fold.train}):
+            raise EmgtorchError(
+                f"subject {subject}: the split leaves no training repetition of the classes {lacking}"
+            )
+
+    def test_options(self, control: Control) -> dict[str, Any]:
+        return {"vote": control.vote, "reject": control.reject}
+
+    def tested(self, result: Decisions) -> tuple[Tensor, Tensor]:
+        indices = {label: k for k, label in enumerate(self.labels)}
+        decided = [indices.get(label, NO_DECISION) for label in result.labels.tolist()]
+        return torch.from_numpy(result.probabilities), torch.tensor(decided, dtype=torch.long)
+
+    def score(self, predictions: Predictions, pipeline: Pipeline, control: Control) -> Scores:
+        rest = None if control.rest is None else as_label(control.rest)
+        return class_scores(predictions, self.labels.index(rest) if rest in self.labels else None)
+
+    @classmethod
+    def summarise(cls, data: Dataset) -> dict[str, Any]:
+        return {"labels": data.labels}
+
+    @classmethod
+    def headline(cls, summaries: Sequence["Summary"]) -> str:
+        unbalanced = any(is_unbalanced(summary.subjects.values()) for summary in summaries)
+        return "balanced_accuracy" if unbalanced else "accuracy"
+
+    @classmethod
+    def prediction_columns(
+        cls, summary: "Summary", result: "SubjectResult", predictions: Predictions
+    ) -> dict[str, Any]:
+        columns = {
+            "label": labels_of(predictions.truth.numpy(), summary.labels),
+            "predicted": labels_of(winners(predictions).numpy(), summary.labels),
+            "confidence": confidences(predictions).numpy(),
+            "faulty": predictions.faulty.numpy(),
+        }
+        if predictions.controlled is not None:
+            columns["decision"] = labels_of(predictions.controlled.numpy(), summary.labels)
+        return columns
+
+    @classmethod
+    def how_scored(cls, summary: "Summary") -> str:
+        balanced = (
+            " Balanced accuracy is its mean over the classes." if summary.headline != "accuracy" else ""
+        )
+        return (
+            f"Accuracy is the share of test windows that were given the right one of {len(summary.labels)} "
+            f"classes, with no vote and no rejection. A window with no decision counted as wrong.{balanced}"
+        )
+
+    @classmethod
+    def add_to_report(cls, report: "Report", summary: "Summary", tested: Mapping[str, Predictions]) -> None:
+        from emgtorch.tasks.classification.report import add_classes
+
+        add_classes(report, summary, tested)

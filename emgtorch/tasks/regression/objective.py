@@ -1,0 +1,57 @@
+"""How a head learns to estimate continuous targets."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import mse_loss
+
+from emgtorch.heads.base import Head, Objective, standard_scaling
+from emgtorch.heads.ridge import ridge_weights
+
+
+class TargetObjective(Objective):
+    """The head sees each target standardised, and its estimates are put back into the target's unit."""
+
+    loss_name = "squared error (of the target's variance)"
+    noise_share = 0.1  # Noise shrinks an estimate, though not a decision.
+    whitening_shrinkage = 0.3
+
+    def encode(self, head: Head, y: Tensor) -> Tensor:
+        centre, gain = standard_scaling(y)
+        head.keep(target_centre=centre, target_spread=torch.where(gain > 0, 1 / gain, 0))
+        return ((y - centre) * gain).float()
+
+    def decode(self, head: Head, scores: Tensor) -> Tensor:
+        return torch.addcmul(head.target_centre, scores, head.target_spread)
+
+    def strata(self, y: Tensor) -> Tensor:
+        return torch.zeros(len(y), dtype=torch.long, device=y.device)
+
+    def loss(self, scores: Tensor, y: Tensor, label_smoothing: float) -> Tensor:
+        return mse_loss(scores, y)
+
+    def start_linear(self, layer: nn.Linear, white: Tensor, y: Tensor, noise: float) -> None:
+        """This is ridge regression."""
+        layer.weight[: y.shape[1]] = ridge_weights(white, y, noise**2 + 1e-3).T
+
+    def average(self, outputs: Tensor) -> Tensor:
+        return outputs.mean(0)
+
+    def fuse(self, outputs: Tensor, gates: Tensor) -> Tensor:
+        """Estimates are averaged."""
+        return (gates / gates.sum(1, keepdim=True).clamp_min(1e-12) * outputs).sum(1)
+
+    def fit_estimator(self, estimator: Any, x: np.ndarray, y: np.ndarray) -> Any:
+        from sklearn.multioutput import MultiOutputRegressor
+        from sklearn.utils import get_tags
+
+        if self.outputs == 1:
+            return estimator.fit(x, y[:, 0])
+        if not get_tags(estimator).target_tags.multi_output:
+            estimator = MultiOutputRegressor(estimator)
+        return estimator.fit(x, y)
+
+    def ask_estimator(self, head: Head, estimator: Any, x: np.ndarray) -> Tensor:
+        return torch.as_tensor(estimator.predict(x)).reshape(len(x), self.outputs)

@@ -1,0 +1,208 @@
+"""Regression: an estimate of each target at each window's end."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from emgtorch.data.dataset import Dataset
+from emgtorch.data.recording import Recording
+from emgtorch.data.splits import Fold, Split
+from emgtorch.data.trial import Trial
+from emgtorch.data.window_set import targets_at_ends
+from emgtorch.data.windowing import Windowing
+from emgtorch.errors import EmgtorchError, warn
+from emgtorch.heads.base import Examples, Head
+from emgtorch.pipeline.feature_matrix import FeatureMatrix
+from emgtorch.pipeline.front_end import FrontEnd
+from emgtorch.pipeline.pipeline import Pipeline
+from emgtorch.pipeline.stream import Stream
+from emgtorch.tasks.base import Control, Predictions, Scores, Steering, Task
+from emgtorch.tasks.regression.objective import TargetObjective
+from emgtorch.tasks.regression.postprocessing import (
+    Bounds,
+    EstimateOptions,
+    Estimates,
+    EstimateStage,
+    Target,
+    TargetRange,
+)
+from emgtorch.tasks.regression.scores import SCORES, mean_scores, scores_by_output
+from emgtorch.tasks.regression.steering import ByTargets
+
+if TYPE_CHECKING:
+    from emgtorch.evaluation.summary import SubjectResult, Summary
+    from emgtorch.report.page import Report
+
+_STRETCHES = 4  # One long recording is validated on this many stretches of time.
+
+
+def target_ranges(pipeline: Pipeline) -> list[TargetRange]:
+    """What a regressor's targets were in training."""
+    assert isinstance(pipeline.postprocess, EstimateStage)
+    return list(pipeline.postprocess.ranges)
+
+
+def _targets_of(trial: Trial) -> list[Target]:
+    assert trial.targets is not None
+    return list(map(Target, trial.targets.channels, trial.targets.units))
+
+
+@dataclass(frozen=True)
+class Regression(Task):
+    """Each trial has continuous targets, such as angles or forces."""
+
+    targets: list[Target]
+
+    name = "targets"
+    verb = "estimate targets"
+    model_name = "Regressor"
+    usual_preset = "proportional"
+    options: ClassVar = {"dead_zone": 0.0, "limits": None}
+    scores = SCORES
+    main_score = "r2"
+    min_test_windows = 2
+    number_style = ".6g"
+
+    @classmethod
+    def suits(cls, data: Dataset) -> bool:
+        return data.has_targets
+
+    @classmethod
+    def accepts(cls, head: Head) -> bool:
+        return head.regresses
+
+    @classmethod
+    def of(cls, data: Dataset) -> Self:
+        return cls(_targets_of(data.trials[0]))
+
+    @classmethod
+    def require_classes(cls, user: str) -> None:
+        raise EmgtorchError(f"{user} is for classes, and not for targets")
+
+    @property
+    def objective(self) -> TargetObjective:
+        return TargetObjective(len(self.targets))
+
+    def truth(self, trial: Trial, windowing: Windowing, places: np.ndarray) -> Tensor:
+        names, units = zip(*self.targets, strict=True)
+        return targets_at_ends(trial, windowing, places, names, units)
+
+    def examples(self, matrix: FeatureMatrix, seed: int, processes: int) -> Examples:
+        if len(matrix.x) < 2:
+            raise EmgtorchError(
+                f"{matrix.trials[0].source} and the others have no usable windows; see the warnings"
+            )
+        examples = matrix.examples(seed, processes)
+        if examples.groups.any():
+            return examples
+        rows = torch.arange(len(matrix.x), device=matrix.x.device)
+        return replace(examples, groups=rows * _STRETCHES // len(rows))
+
+    def last_stages(
+        self, head: Head, examples: Examples, matrix: FeatureMatrix, front_end: FrontEnd, calibrate: bool
+    ) -> tuple[nn.Module, EstimateStage]:
+        ranges = TargetRange.each_of(self.targets, matrix.y, matrix.amplitude(front_end))
+        for target in ranges:
+            if target.lowest == target.highest:
+                warn(f"the target {target.name} is always {target.lowest:g} in training, as is its estimate")
+        return Bounds(torch.tensor([target.limits for target in ranges]).T), EstimateStage(ranges)
+
+    def store(self, pipeline: Pipeline) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        ranges = [target._asdict() for target in target_ranges(pipeline)]
+        return {"targets": ranges}, pipeline.head.link.state_dict()
+
+    @classmethod
+    def restore(
+        cls, description: Mapping[str, Any], tensors: Mapping[str, Tensor]
+    ) -> tuple[Self, nn.Module, EstimateStage]:
+        ranges = [TargetRange(**target) for target in description["targets"]]
+        return (
+            cls([Target(own.name, own.unit) for own in ranges]),
+            Bounds(tensors["limits"]),
+            EstimateStage(ranges),
+        )
+
+    def start(self, pipeline: Pipeline, **options: Any) -> Stream[Estimates]:
+        return Stream(pipeline, pipeline.start(EstimateOptions(len(self.targets), **options)))
+
+    def no_output(self, time_s: float, reason: str) -> Estimates:
+        nothing = np.full((1, len(self.targets)), np.nan, np.float32)
+        return Estimates(times=np.array([time_s]), values=nothing, reasons=np.array([reason], object))
+
+    def columns(self, result: Estimates) -> list[tuple[str, np.ndarray]]:
+        return [(target.title, values) for target, values in zip(self.targets, result.values.T, strict=True)]
+
+    def messages(self, result: Estimates) -> list[dict[str, Any]]:
+        names = [target.name for target in self.targets]
+        return [dict(zip(names, values, strict=True)) for values in result.values.tolist()]
+
+    def steering(
+        self, pipeline: Pipeline, directions: Sequence[str] | None, axes: Sequence[str] | None
+    ) -> Steering:
+        if directions:
+            raise EmgtorchError("--directions are for a model of classes; this one takes --axes")
+        return ByTargets(target_ranges(pipeline), axes)
+
+    def draw(self, axes: Any, file: Recording, result: Estimates) -> None:
+        from emgtorch.tasks.regression.report import draw_estimates
+
+        draw_estimates(axes, file, result, self.targets)
+
+    @classmethod
+    def check_data(cls, data: Dataset, split: Split, control: Control) -> None:
+        """Every split suits it."""
+
+    @classmethod
+    def check_fold(cls, fold: Fold, subject: str) -> None:
+        """A movement that training lacks can still be estimated."""
+
+    def test_options(self, control: Control) -> dict[str, Any]:
+        return {}
+
+    def tested(self, result: Estimates) -> tuple[Tensor, Tensor]:
+        estimates = torch.from_numpy(result.values)
+        return estimates, estimates
+
+    def score(self, predictions: Predictions, pipeline: Pipeline, control: Control) -> Scores:
+        """A window with no estimate moves nothing, so it is scored as the resting value."""
+        rest = torch.tensor([target.rest for target in target_ranges(pipeline)])
+        outputs = torch.where(predictions.outputs.isnan(), rest, predictions.outputs)
+        names, step_s = [target.name for target in self.targets], pipeline.front_end.windowing.step_ms / 1000
+        by_output = scores_by_output(predictions._replace(outputs=outputs), names, step_s)
+        return Scores(scores=mean_scores(by_output), by_output=by_output)
+
+    @classmethod
+    def summarise(cls, data: Dataset) -> dict[str, Any]:
+        return {"targets": dict(target for trial in data for target in _targets_of(trial))}
+
+    @classmethod
+    def headline(cls, summaries: Sequence["Summary"]) -> str:
+        return "r2"
+
+    @classmethod
+    def prediction_columns(
+        cls, summary: "Summary", result: "SubjectResult", predictions: Predictions
+    ) -> dict[str, Any]:
+        columns = {}
+        for k, name in enumerate(result.by_output):
+            columns[f"{name}: truth"] = predictions.truth[:, k].numpy()
+            columns[f"{name}: estimate"] = predictions.outputs[:, k].numpy()
+        return columns | {"faulty": predictions.faulty.numpy()}
+
+    @classmethod
+    def how_scored(cls, summary: "Summary") -> str:
+        return (
+            "The target was its value at the end of each window. R² was taken for each output over a "
+            "subject's test windows, and then averaged. A window with no estimate "
+            "was scored as the resting value."
+        )
+
+    @classmethod
+    def add_to_report(cls, report: "Report", summary: "Summary", tested: Mapping[str, Predictions]) -> None:
+        from emgtorch.tasks.regression.report import add_targets
+
+        add_targets(report, summary, tested)
