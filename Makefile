@@ -5,13 +5,17 @@ LAZILY := $(if $(PYTHONDONTWRITEBYTECODE),,--no-compile)
 INSTALL := $(BIN)/python -m pip install --quiet $(LAZILY) --disable-pip-version-check -c constraints.txt
 COMPILE := $(BIN)/python -m emgtorch.kernels.cpu.preparing
 
-.PHONY: train test lint
+.PHONY: train test test-quick lint
 
 train: .venv/.core
 	$(BIN)/python train.py model=argarch_mlp
 
 test: .venv/.dev
 	$(BIN)/python -m pytest -n 2 $(ARGS)
+
+# For use between commits. It leaves out the tests that are marked slow.
+test-quick: .venv/.dev
+	$(BIN)/python -m pytest -n 2 -m "not slow" $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
