@@ -33,11 +33,11 @@ def test_from_exports_to_predictions_with_text_staying_text(exports, train, comm
     table = pd.read_csv(
         io.StringIO(command("predict", model, "0.csv", "1.csv", "--plot", "decisions.png").out)
     )
-    assert (
-        table.groupby("file")["label"].agg(lambda labels: labels.mode()[0]).tolist()
-        == ["'=SUM(A1)", HOSTILE[1]]
-        and table["time_s"][0] == 0.2
-    )
+    assert table.groupby("file")["label"].agg(lambda labels: labels.mode()[0]).tolist() == [
+        "'=SUM(A1)",
+        HOSTILE[1],
+    ]
+    assert table["time_s"][0] == 0.2
     with pytest.raises(SystemExit, match=r"decisions\.png exists"):
         command("predict", model, "0.csv", "--plot", "decisions.png")
     live = pd.read_csv(io.StringIO(command("live", model, "--replay", "0.csv", "--speed", 0).out))
@@ -46,7 +46,8 @@ def test_from_exports_to_predictions_with_text_staying_text(exports, train, comm
 
 def test_file_names_are_one_component_and_distinct():
     names = [file_name(text) for text in ("..", "a/b", "a%2Fb", "a\\b", "", "Zoë 1")]
-    assert len(set(names)) == 6 and all(Path(name).name == name and name[0] != "." for name in names)
+    assert len(set(names)) == 6
+    assert all(Path(name).name == name and name[0] != "." for name in names)
 
 
 @pytest.mark.parametrize("output", ["table.csv", "table.parquet"])
@@ -65,10 +66,8 @@ def test_features(exports, command, output):
         output,
     )
     table = (pd.read_csv if output.endswith("csv") else pd.read_parquet)(output)
-    assert (
-        list(table.columns) == ["file", "start_s", "end_s", "<b>:rms", "<b>:ar.1", "<b>:ar.2"]
-        and len(table) == 22
-    )
+    assert list(table.columns) == ["file", "start_s", "end_s", "<b>:rms", "<b>:ar.1", "<b>:ar.2"]
+    assert len(table) == 22
     close(table["<b>:rms"][1], np.sqrt(np.mean(pd.read_csv("0.csv")["<b>"][100:300] ** 2)), 1e-5)
 
 

@@ -46,13 +46,15 @@ def test_a_sweep_ranks_its_jobs_survives_a_failure_and_tracks_each(tmp_path):
         "window.length_ms=5,100,200",
         "model.head.mlp.epochs=2",
     )
-    assert result.returncode != 0 and "1 of 3 jobs failed" in result.stderr
+    assert result.returncode != 0
+    assert "1 of 3 jobs failed" in result.stderr
     assert not any(
         word in result.stdout + result.stderr
         for word in ("Traceback", "Warning", "GPU available", "wandb:", "HYDRA")
     )
     ranking = pd.read_csv(tmp_path / "sweep/ranking.csv")
-    assert ranking["settings"].iloc[-1] == "window.length_ms=5" and "rank" in result.stdout
+    assert ranking["settings"].iloc[-1] == "window.length_ms=5"
+    assert "rank" in result.stdout
     runs = []
     for job, length in (1, 100), (2, 200):
         (file,) = (tmp_path / f"sweep/{job}/wandb").glob("offline-run-*/*.wandb")
@@ -64,7 +66,8 @@ def test_a_sweep_ranks_its_jobs_survives_a_failure_and_tracks_each(tmp_path):
             for record in found
             for item in record.history.item
         }
-        assert config["window"]["length_ms"] == length and "simulated" in runs[-1].tags
+        assert config["window"]["length_ms"] == length
+        assert "simulated" in runs[-1].tags
         assert (
             float(logged["accuracy"])
             == json.loads((tmp_path / f"sweep/{job}/metrics.json").read_text())["accuracy"]
@@ -73,7 +76,8 @@ def test_a_sweep_ranks_its_jobs_survives_a_failure_and_tracks_each(tmp_path):
             any(key.startswith(name) for key in logged)
             for name in ("loss of subject 2/validation", "subjects", "figures/confusion")
         )
-    assert runs[0].run_id != runs[1].run_id and runs[0].run_group == runs[1].run_group != ""
+    assert runs[0].run_id != runs[1].run_id
+    assert runs[0].run_group == runs[1].run_group != ""
 
 
 @pytest.mark.parametrize(
@@ -121,4 +125,5 @@ def test_ddp_on_two_processes(tmp_path):
     result = run(tmp_path, *settings, "hydra.run.dir=run")
     assert result.returncode == 0, result.stderr
     subject = json.loads((tmp_path / "run/metrics.json").read_text())["subjects"]["1"]
-    assert subject["accuracy"] > 0.6 and len(subject["curves"]["loss"]["series"]["validation"]) == 3
+    assert subject["accuracy"] > 0.6
+    assert len(subject["curves"]["loss"]["series"]["validation"]) == 3

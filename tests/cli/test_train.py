@@ -17,7 +17,9 @@ from emgtorch.evaluation.cross_validation import CrossValidator
 @pytest.mark.slow
 def test_every_model_config_trains(model, train, tmp_path):
     summary = train(f"model={model}", "data.subjects=[1]", "window.step_ms=50")
-    assert summary["accuracy"] > 0.6 and summary["simulated"] and summary["model"] == model
+    assert summary["accuracy"] > 0.6
+    assert summary["simulated"]
+    assert summary["model"] == model
     assert emgtorch.load(tmp_path / "run/models/1").simulated
     assert {"config.yaml", "split.json", "confusion.png", "report.html"} <= set(os.listdir(tmp_path / "run"))
     assert "simulated" in (tmp_path / "run/tables/subjects.csv").read_text()
@@ -46,8 +48,10 @@ def test_noise_scores_chance_unless_windows_are_shuffled(train, tmp_path):
         train(*settings),
         train(*settings, "split=shuffled", "split.repeats=1", folder="shuffled"),
     )
-    assert abs(honest["accuracy"] - 0.5) < 0.12 and not honest["optimistic"]
-    assert shuffled["accuracy"] > 0.85 and "optimistic" in (tmp_path / "shuffled/report.html").read_text()
+    assert abs(honest["accuracy"] - 0.5) < 0.12
+    assert not honest["optimistic"]
+    assert shuffled["accuracy"] > 0.85
+    assert "optimistic" in (tmp_path / "shuffled/report.html").read_text()
 
 
 def test_leave_one_subject_out(train, tmp_path):
@@ -69,7 +73,8 @@ def test_a_killed_run_resumes_and_another_config_is_refused(train, monkeypatch):
     with pytest.raises(SystemExit):
         train("model=htd_lda")
     resumed = train("model=htd_lda")
-    assert calls == ["1", "2", "2"] and resumed == train("model=htd_lda", folder="fresh")
+    assert calls == ["1", "2", "2"]
+    assert resumed == train("model=htd_lda", folder="fresh")
     with pytest.raises(SystemExit, match="holds a run with another model"):
         train("model=ar5_lda")
     assert train("model=ar5_lda", "overwrite=true")["model"] == "ar5_lda"
@@ -94,7 +99,8 @@ def test_a_killed_run_resumes_and_another_config_is_refused(train, monkeypatch):
 def test_mistakes_get_one_line(train, overrides, message):
     with pytest.raises(SystemExit, match=message) as exit:
         train(*overrides)
-    assert exit.value.code.startswith("error: ") and "\n" not in exit.value.code
+    assert exit.value.code.startswith("error: ")
+    assert "\n" not in exit.value.code
 
 
 def test_a_users_yaml_file_and_plugin_work_in_a_run_and_its_model(train, command, tmp_path):
@@ -103,7 +109,8 @@ def test_a_users_yaml_file_and_plugin_work_in_a_run_and_its_model(train, command
     )
     (tmp_path / "mine.yaml").write_text("features: [spread]\nhead: lda\nwindow_ms: 150")
     summary = train("model=mine.yaml", "plugins=[my_parts]")
-    assert (summary["model"], summary["window"]["length_ms"]) == ("mine", 150) and summary["accuracy"] > 0.6
+    assert (summary["model"], summary["window"]["length_ms"]) == ("mine", 150)
+    assert summary["accuracy"] > 0.6
     (tmp_path / "my_parts.py").write_text("# edited")
     with pytest.raises(SystemExit, match="other code of your own"):
         train("model=mine.yaml", "plugins=[my_parts]")

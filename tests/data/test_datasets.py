@@ -49,11 +49,14 @@ def exports(tmp_path):
 )
 def test_splits_keep_their_unit_on_one_side(exports, split, folds, apart):
     dataset = load_dataset("folder", root=exports, pattern=PATTERN, fs=1000)
-    assert dataset.labels == ["fist", "open_hand"] and dataset.subjects == ["1", "2"]
+    assert dataset.labels == ["fist", "open_hand"]
+    assert dataset.subjects == ["1", "2"]
     made = split.of(dataset, "1")
     assert len(made) == folds
     for train, test in made:
-        assert train and test and not set(map(apart, train)) & set(map(apart, test))
+        assert train
+        assert test
+        assert not set(map(apart, train)) & set(map(apart, test))
 
 
 def test_copies_and_single_repetitions_are_named(tiny):
@@ -76,7 +79,8 @@ def test_runs_of_a_label_become_repetitions_and_no_window_spans_two(tmp_path, tr
     summary = train(
         "model=htd_lda", "model.features=[rms]", *data, "window.length_ms=100", "window.step_ms=50"
     )
-    assert summary["labels"] == [0, 40] and summary["confusion"] == [[6, 0], [0, 6]]
+    assert summary["labels"] == [0, 40]
+    assert summary["confusion"] == [[6, 0], [0, 6]]
     trimmed = load_dataset("folder", root=str(tmp_path), pattern="all.csv", fs=1000, keep=0.5).trials[1]
     assert trimmed.bounds == pytest.approx((0.1875, 0.2625))
 
@@ -89,9 +93,8 @@ def test_manifest_with_modalities_at_two_rates(tmp_path):
     (tmp_path / "manifest.csv").write_text("\n".join(rows))
     trial = load_dataset("folder", root=str(tmp_path)).trials[3]
     assert [(name, r.fs) for name, r in trial.signals.items()] == [("emg", 1000), ("eeg", 250)]
-    assert (trial.label, trial.repetition) == ("b", 1) and np.diff(trial.bounds) == pytest.approx(
-        0.9, abs=0.005
-    )
+    assert (trial.label, trial.repetition) == ("b", 1)
+    assert np.diff(trial.bounds) == pytest.approx(0.9, abs=0.005)
 
 
 def test_events_become_trials(tmp_path):
@@ -137,7 +140,8 @@ def test_rates_do_not_drift_apart_and_whole_steps_are_views():
 )
 def test_public_sets(real, name, folder, subject, trials, classes, shapes):
     dataset = load_dataset(name, root=str(real / folder), subjects=[subject])
-    assert (len(dataset.trials), len(dataset.labels)) == (trials, classes) and dataset.credit
+    assert (len(dataset.trials), len(dataset.labels)) == (trials, classes)
+    assert dataset.credit
     assert {name: (len(r.channels), r.fs) for name, r in dataset.trials[0].signals.items()} == shapes
 
 
@@ -181,7 +185,8 @@ def test_a_download_continues_after_interruptions_and_is_checked(tmp_path):
         fetch(*arguments)
         fetch(*arguments)
         server.shutdown()
-    assert starts == [0, 2500, 5000, 7500, 10000] and (tmp_path / "a/b.dat").read_bytes() == content
+    assert starts == [0, 2500, 5000, 7500, 10000]
+    assert (tmp_path / "a/b.dat").read_bytes() == content
     (tmp_path / "a/b.dat").write_bytes(b"damaged")
     with pytest.raises(EmgtorchError, match="checksum"):
         fetch(*arguments)
@@ -193,7 +198,8 @@ def test_the_simulator_is_seeded():
     )
     assert first.digest == again.digest != other.digest
     x = first.signals["emg"].signal
-    assert x.shape == (5, 6000) and x[:, 1500:].std() > 1.5 * x[:, :1000].std()
+    assert x.shape == (5, 6000)
+    assert x[:, 1500:].std() > 1.5 * x[:, :1000].std()
 
 
 def test_made_up_ninapro_files_of_other_databases(tmp_path):
@@ -212,4 +218,5 @@ def test_made_up_ninapro_files_of_other_databases(tmp_path):
         }
     force = load_dataset("ninapro", root=tmp_path / "db8", targets="force")
     assert (force.protocol.split, force.protocol.test, len(force)) == ("session", [3], 6)
-    assert list(force.trials[0].signals) == ["emg"] and len(force.trials[0].targets.channels) == 6
+    assert list(force.trials[0].signals) == ["emg"]
+    assert len(force.trials[0].targets.channels) == 6

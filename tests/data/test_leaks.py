@@ -71,7 +71,8 @@ def test_labels_that_look_alike_are_named_and_channels_match_in_any_case(tmp_pat
     export(tmp_path / "1_b.csv", np.repeat(["rest.", "grip"], 1000), ["BICEPS", "b"], seed=1)
     with pytest.warns(EmgtorchWarning, match=r"\['REST', 'rest', 'rest\.'\]"):
         data = load_dataset("folder", root=tmp_path, pattern="{subject}_{session}.csv")
-    assert {tuple(trial.main.channels) for trial in data} == {("Biceps", "b")} and data.warnings
+    assert {tuple(trial.main.channels) for trial in data} == {("Biceps", "b")}
+    assert data.warnings
 
 
 def test_01_and_1_get_a_warning(tmp_path):

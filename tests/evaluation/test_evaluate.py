@@ -44,7 +44,8 @@ def test_a_result_saves_what_a_run_writes_with_real_text_in_its_figures(two, tra
         "confusion",
         "reliability",
         "rejection",
-    } <= result.figures.keys() and "iframe" in result._repr_html_()
+    } <= result.figures.keys()
+    assert "iframe" in result._repr_html_()
     assert "not comparable" not in command("compare", "saved", "run").out
     with pytest.raises(EmgtorchError, match="holds a run"):
         result.save("saved")
@@ -73,11 +74,10 @@ def test_unbalanced_noise_is_headed_by_balanced_accuracy():
     signals = [rng.standard_normal((2, length)) for length in (20_000, 700) * 4]
     result = evaluate(Decoder(["htd"]), Dataset.from_arrays(signals, ["rest", "grip"] * 4, 1000))
     headline, baseline = result.report.findings[:2]
-    assert result.accuracy > 0.95 and "balanced accuracy" in repr(result)
-    assert (
-        re.match(r"Balanced accuracy.* is 5\d\.\d.*one subject", headline)
-        and "commonest class would score 97" in baseline
-    )
+    assert result.accuracy > 0.95
+    assert "balanced accuracy" in repr(result)
+    assert re.match(r"Balanced accuracy.* is 5\d\.\d.*one subject", headline)
+    assert "commonest class would score 97" in baseline
 
 
 def test_a_missing_class_reaches_the_report_and_the_comparison(two):
@@ -101,6 +101,6 @@ def test_a_study_of_one_subject_tests_no_claim(train):
     findings = json.dumps(
         train("experiment=cepstrum_study", "data.subjects=[1]", "experiment.repeats=1")["findings"]
     )
-    assert (
-        "One subject cannot test" in findings and "hold here" not in findings and "holds here" not in findings
-    )
+    assert "One subject cannot test" in findings
+    assert "hold here" not in findings
+    assert "holds here" not in findings

@@ -46,7 +46,8 @@ def test_reference_value(name, emg, backend, device):
 def test_shapes_names_and_batch_independence(name, emg, device):
     features, x = FeatureSet([name]), emg.to(device)
     whole, names = features(x), features.names(["a", "b", "c"])
-    assert whole.shape == (3, len(set(names))) and all(name in column for column in names)
+    assert whole.shape == (3, len(set(names)))
+    assert all(name in column for column in names)
     close(torch.stack([features(window) for window in x]), whole, 1e-9)
     close(features(x.expand(2, -1, -1, -1))[1], whole, 1e-9)
     assert features(x[:0]).shape == (0, len(names))
@@ -71,7 +72,8 @@ def test_dtypes_and_strides(name, emg, device):
 def test_torch_path_stays_on_its_device(name):
     x = torch.empty(2, 3, 64, device="meta", requires_grad=True)
     result = FeatureSet([name])(x)
-    assert result.is_meta and torch.autograd.grad(result.sum(), x)[0].is_meta
+    assert result.is_meta
+    assert torch.autograd.grad(result.sum(), x)[0].is_meta
 
 
 def gradient(function, x, **options):
@@ -146,7 +148,8 @@ def test_hard_windows_give_finite_values_and_gradients(name, backend, device, dt
     x = torch.cat([hard[:, None].expand(-1, 2, -1), hard.view(2, 2, -1)])
     assert features(x).isfinite().all()
     result = features(x.requires_grad_())
-    assert result.isfinite().all() and torch.autograd.grad(result.sum(), x)[0].isfinite().all()
+    assert result.isfinite().all()
+    assert torch.autograd.grad(result.sum(), x)[0].isfinite().all()
 
 
 @pytest.mark.parametrize("bad", [torch.nan, -torch.inf])
@@ -176,4 +179,5 @@ def test_a_short_window_fits_or_names_what_it_needs(name):
         try:
             assert FeatureSet([name])(torch.randn(2, 2, length)).isfinite().all()
         except emgtorch.EmgtorchError as error:
-            assert length < 40 and ("at least" in str(error) or "longer window" in str(error))
+            assert length < 40
+            assert "at least" in str(error) or "longer window" in str(error)

@@ -59,9 +59,8 @@ def test_an_offset_costs_no_accuracy_in_float32(emg, backend):
 
 def test_every_libemg_name_and_group_is_there():
     extractor = libemg_extractor() or pytest.skip("libemg is not installed")
-    assert len(extractor.get_feature_list()) == 50 and set(extractor.get_feature_list()) <= set(
-        list_features()
-    )
+    assert len(extractor.get_feature_list()) == 50
+    assert set(extractor.get_feature_list()) <= set(list_features())
     for group, members in extractor.get_feature_groups().items():
         close(
             *(
@@ -87,7 +86,8 @@ def test_options_names_and_specs(emg):
         [{"ar": {"order": 1}}, {"tdar": {"order": 1, "log": True}}, {"ar": {"order": 2}}, "mav", "htd"]
     )
     names = features.names(["x"])
-    assert names[:2] == ["x:ar(order=1).1", "x:log_mav"] and len(set(names)) == len(names) == 12
+    assert names[:2] == ["x:ar(order=1).1", "x:log_mav"]
+    assert len(set(names)) == len(names) == 12
     close(FeatureSet(features.specs)(emg), features(emg))
     raw, fit = (
         FeatureSet([{"ar_garch": {"scale": "omega"}}])(emg[:, :1]),
@@ -133,7 +133,8 @@ def test_work_is_shared_and_done_in_chunks(monkeypatch):
     monkeypatch.setattr(launch, "fit_ar", lambda x, *rest: sizes.append(len(x)) or fit(x, *rest))
     monkeypatch.setattr(extractor, "samples_at_once", lambda _: 8000)
     close(features(x), whole, 1e-5)
-    assert max(sizes) == 40 and sum(sizes) == 400
+    assert max(sizes) == 40
+    assert sum(sizes) == 400
 
 
 @pytest.mark.slow

@@ -96,7 +96,8 @@ def test_a_pipeline_filter_starts_settled_and_survives_gaps(emg):
     x = emg[0] + 512
     x[0, 100] = torch.nan
     y = Preprocessing([{"butterworth": {"low": 20}}], 1000.0).start()(x)
-    assert y.isnan().sum() == 1 and y.nan_to_num().abs().max() < 20
+    assert y.isnan().sum() == 1
+    assert y.nan_to_num().abs().max() < 20
 
 
 def test_bad_steps_are_explained():
@@ -111,7 +112,8 @@ def test_onsets_are_found_in_any_unit_and_not_in_rest(method, device):
     dataset = load_dataset("simulated", subjects=[1], repetitions=1, hold_ms=1000, noise=0.005)
     x = torch.stack([trial.signals["emg"].signal for trial in dataset.trials]).to(device)
     found = F.find_contraction(x, 1500.0, method)
-    assert ((found.onset / 1500 - ONSET_S).abs() < 0.1).all() and (found.onset < found.steady).all()
+    assert ((found.onset / 1500 - ONSET_S).abs() < 0.1).all()
+    assert (found.onset < found.steady).all()
     close(F.find_contraction(x * 1e-3, 1500.0, method).onset, found.onset, 0.01)
     for rest in torch.randn(8, 4, 3000), torch.zeros(1, 2, 3000):
         assert (F.find_contraction(rest, 1500.0, method).onset == -1).all()

@@ -51,7 +51,8 @@ def test_hard_windows_get_bounded_fits_and_gradients(backend, device, dtype):
     fit = F.fit_ar(x.requires_grad_(), 4)
     (gradient,) = torch.autograd.grad(sum(part.sum() for part in fit[:3]), x)
     assert fit.status.tolist() == [F.Status.DEGENERATE] * 4
-    assert fit.coefficients.abs().max() < 100 and gradient.abs().max() < 1e6
+    assert fit.coefficients.abs().max() < 100
+    assert gradient.abs().max() < 1e6
     close(fit.intercept[:2], [0, 3])
     close(fit.coefficients[2], [2 * np.cos(0.3), -1, 0, 0], 1e-4)
 
@@ -61,7 +62,8 @@ def test_a_bad_sample_spoils_only_its_window(emg, backend, device, bad):
     x = emg[0].clone().to(device)
     x[1, 199] = bad
     fit = F.fit_ar(x.requires_grad_())
-    assert all(part[1].isnan().all() for part in fit[:3]) and fit.status[1] == F.Status.DEGENERATE
+    assert all(part[1].isnan().all() for part in fit[:3])
+    assert fit.status[1] == F.Status.DEGENERATE
     close(fit.coefficients[::2], F.fit_ar(emg[0, ::2]).coefficients)
     assert torch.autograd.grad(fit.coefficients[::2].sum(), x)[0].isfinite().all()
 

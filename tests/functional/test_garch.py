@@ -97,8 +97,10 @@ def test_hard_windows(backend, device):
     e = torch.cat([hard_windows(), torch.full((1, 200), torch.nan)]).to(device).requires_grad_()
     fit = F.fit_garch(e)
     values = torch.stack([fit.omega, fit.alpha[:, 0], fit.beta[:, 0], fit.log_likelihood])
-    assert values[:, :4].isfinite().all() and values[:, 4].isnan().all()
-    assert fit.status[0] == fit.status[4] == F.Status.DEGENERATE and values[:3, 0].tolist() == [0, 0, 0]
+    assert values[:, :4].isfinite().all()
+    assert values[:, 4].isnan().all()
+    assert fit.status[0] == fit.status[4] == F.Status.DEGENERATE
+    assert values[:3, 0].tolist() == [0, 0, 0]
     assert (fit.alpha + fit.beta)[:4].max() <= 1 + 1e-6
     assert torch.autograd.grad(values[:, :4].sum(), e)[0].isfinite().all()
 

@@ -104,16 +104,16 @@ def test_a_recording_gives_a_new_model_that_saves(data, decoder, tmp_path, label
     loaded = emgtorch.load(tmp_path)
     assert accuracy(loaded.predict, *session(data, [6, 7, 8], turned)) > 0.9
     assert accuracy(loaded.stream(adapt=True).push, *session(data, [6, 7, 8], turned)) > 0.9
-    assert loaded.adaptation == today.adaptation and today.adaptation.classes == labels[: labelled or None]
+    assert loaded.adaptation == today.adaptation
+    assert today.adaptation.classes == labels[: labelled or None]
     assert today.adaptation.turn_degrees == pytest.approx(90, abs=12)
     assert (decoder.predict(signals[0]).probabilities == before).all()
 
 
 def test_a_mirrored_band_is_found(data, decoder):
     today = decoder.adapt(*session(data, [5], lambda x: x.flip(0)))
-    assert (
-        today.adaptation.mirrored and accuracy(today.predict, *session(data, [6], lambda x: x.flip(0))) > 0.9
-    )
+    assert today.adaptation.mirrored
+    assert accuracy(today.predict, *session(data, [6], lambda x: x.flip(0))) > 0.9
 
 
 def test_with_no_layout_it_finds_the_gains(data):
@@ -131,7 +131,8 @@ def test_it_leaves_the_model_alone_when_it_cannot_tell(data, decoder, kind):
     signal = held if kind == "one movement" else held.std() * torch.randn_like(held)
     with pytest.warns(EmgtorchWarning, match="left as it is"):
         today = decoder.adapt([signal])
-    assert not today.adaptation.changed and today.pipeline.head.head is decoder.pipeline.head.head
+    assert not today.adaptation.changed
+    assert today.pipeline.head.head is decoder.pipeline.head.head
     stream = decoder.stream(adapt=True)
     stream.push(signal)
     size = len(pickle.dumps(stream.state.scorer._tracker))
@@ -150,7 +151,8 @@ def test_it_goes_on_without_one_channel_and_names_it(data, decoder, value, adapt
         accuracy(stream.push, *session(data, [5, 6], lambda x: x.index_fill(0, torch.tensor(3), value)))
         > 0.85
     )
-    assert stream.faults and all("ch4" in fault for fault in stream.faults)
+    assert stream.faults
+    assert all("ch4" in fault for fault in stream.faults)
     assert set(stream.push(torch.zeros(8, 400)).labels[6:]) == {None}
 
 
@@ -180,10 +182,8 @@ def test_people_who_wear_the_band_differently_are_aligned(data):
     assert (
         means["adapt=none"] < 0.7 < 0.85 < means[["adapt=stream", "adapt=unlabelled", "adapt=labelled"]].min()
     )
-    assert (
-        "accuracy_since_the_band_went_on" in result.figures
-        and "paired_tests_between_the_ways" in result.report.tables
-    )
+    assert "accuracy_since_the_band_went_on" in result.figures
+    assert "paired_tests_between_the_ways" in result.report.tables
 
 
 def test_the_commands(data, decoder, command):
@@ -222,4 +222,6 @@ def test_a_takes_markers_are_labels_when_they_name_classes(data, decoder, comman
 def test_a_real_turn(real, train):
     settings = "data=ciil_shift", f"data.root={real / 'ciil-shift'}", "data.subjects=[0,1]"
     ways = train("model=adaptive", "adapt=stream", *settings)["ways"]
-    assert ways.pop("none") < 0.8 and min(ways.values()) > 0.93 and len(ways) == 3
+    assert ways.pop("none") < 0.8
+    assert min(ways.values()) > 0.93
+    assert len(ways) == 3

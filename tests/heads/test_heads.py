@@ -92,7 +92,8 @@ def test_awkward_columns_scales_and_an_absent_class(spec, device):
         probabilities(fitted(spec, awkward(x) * s, 2 * y, device, classes=6), awkward(test) * s)
         for s in (1, 1e-5)
     ]
-    assert np.mean(results[0].argmax(1) == 2 * truth) > 0.95 and not results[0][:, 1::2].any()
+    assert np.mean(results[0].argmax(1) == 2 * truth) > 0.95
+    assert not results[0][:, 1::2].any()
     assert np.mean(results[0].argmax(1) == results[1].argmax(1)) > 0.995
 
 
@@ -132,7 +133,8 @@ def test_selection_finds_the_channel_that_matters():
         y,
         blocks=[ColumnBlock("emg", (4,), 1000, list("abcd"), FeatureSet(["rms"]).columns("abcd"))],
     )
-    assert head.columns.tolist() == [2] and head.curves["selection"].steps[0] == "c"
+    assert head.columns.tolist() == [2]
+    assert head.curves["selection"].steps[0] == "c"
 
 
 def test_only_classifiers_of_scikit_learn_can_be_named():

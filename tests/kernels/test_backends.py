@@ -28,7 +28,8 @@ def test_help_loads_no_torch():
     log = subprocess.run(
         [sys.executable, "-X", "importtime", "-m", "emgtorch", "--help"], capture_output=True, text=True
     )
-    assert "train" in log.stdout and not re.search(r"\| +(torch|numpy)$", log.stderr, re.M)
+    assert "train" in log.stdout
+    assert not re.search(r"\| +(torch|numpy)$", log.stderr, re.M)
 
 
 @pytest.mark.slow
@@ -57,7 +58,8 @@ def test_kernels_obey_the_thread_setting(count):
     x = torch.zeros(1000, 200)
     with threads(count):
         over_rows(kernel, [x])
-    assert len(seen) == count and (x == 1).all()
+    assert len(seen) == count
+    assert (x == 1).all()
 
 
 def _fit_in_child():
@@ -84,7 +86,8 @@ def test_hot_loops_are_vector_instructions():
     ):
         compiled = numba.njit([signature], error_model="numpy")(routine.py_func)
         kinds = re.findall(r"\bv?(?:fn?m(?:add|sub)\d+|mul)([ps])s\b", compiled.inspect_asm(signature))
-        assert kinds.count("p") > 20 and kinds.count("s") == 0
+        assert kinds.count("p") > 20
+        assert kinds.count("s") == 0
 
 
 def test_a_triton_failure_warns_once_and_takes_the_torch_path(monkeypatch, emg, recwarn):
@@ -133,7 +136,8 @@ def test_triton_kernels_in_the_interpreter(device):
     result = subprocess.run(
         command, env=os.environ | {"TRITON_INTERPRET": "1"}, capture_output=True, text=True
     )
-    assert result.returncode == 0 and "passed" in result.stdout, result.stdout
+    assert result.returncode == 0, result.stdout
+    assert "passed" in result.stdout, result.stdout
 
 
 @pytest.mark.slow

@@ -29,7 +29,8 @@ def every_preset(kind):
         data = forces if name in REGRESSORS else classes
         stand_in.operations.clear()
         result = emgtorch.evaluate(quick_preset(name, layout="ring"), data, "holdout", device=kind)
-        assert stand_in.operations.total() > 20 and result.models["1"].pipeline.device.type == kind, name
+        assert stand_in.operations.total() > 20, name
+        assert result.models["1"].pipeline.device.type == kind, name
         with tempfile.TemporaryDirectory() as folder:
             result.models["1"].save(folder)
             on_device, on_cpu = emgtorch.load(folder, kind), emgtorch.load(folder)
@@ -55,7 +56,11 @@ def the_budget():
         if with_gradient:
             values.sum().backward()
         print(stand_in.operations.total(), "operations")
-        assert 4 < stand_in.operations.total() <= most and not stand_in.waits.total(), (
+        assert 4 < stand_in.operations.total() <= most, (
+            stand_in.operations,
+            +stand_in.waits,
+        )
+        assert not stand_in.waits.total(), (
             stand_in.operations,
             +stand_in.waits,
         )
@@ -67,7 +72,8 @@ def it_refuses_what_a_card_would():
     for mistake in x.numpy, x.double, lambda: x + torch.ones(3), lambda: torch.ones(3)[x.long()]:
         with pytest.raises((TypeError, RuntimeError)):
             mistake()
-    assert (x * 2).sum().item() == 6 and stand_in.waits.total() == 1
+    assert (x * 2).sum().item() == 6
+    assert stand_in.waits.total() == 1
 
 
 def a_study_on_mps():

@@ -83,7 +83,8 @@ def test_stamped_streams_stay_within_10_ms(rates, drifts, late, out, outage_s, d
     devices = [Device(rates[0], drifts[0], max(0, late)), Device(rates[1], drifts[1], max(0, -late))]
     devices[out].outage, devices[out].disconnects = (5.0, 5.0 + outage_s), disconnects
     errors = errors_ms(play(devices, 16)[0], devices)
-    assert errors.max() < 10 and len(errors) > (15 - outage_s) * rates[1]
+    assert errors.max() < 10
+    assert len(errors) > (15 - outage_s) * rates[1]
 
 
 @pytest.mark.parametrize("out", [0, 1])
@@ -92,7 +93,8 @@ def test_so_do_streams_that_are_only_stamped_on_arrival(out):
     devices[out].outage = 20.0, 25.0
     signals, said = play(devices, 60)
     errors = errors_ms(signals, devices)
-    assert np.quantile(errors, 0.999) < 10 and len(errors) > 54 * 250
+    assert np.quantile(errors, 0.999) < 10
+    assert len(errors) > 54 * 250
     assert said[:2] == [f"device {out} has stalled", f"device {out} is sound again"]
     assert np.isnan(signals[out]).sum() / devices[out].fs == pytest.approx(5, abs=0.05)
 
@@ -115,5 +117,6 @@ def test_a_few_lost_samples_keep_their_places():
 @pytest.mark.parametrize(("drift", "measured"), [(-0.5, 500), (-0.1, 900), (1.0, 2000)])
 def test_a_wrong_rate_is_named_and_is_not_taken_for_loss(has_stamps, drift, measured):
     (kept,), (message,) = play([Device(1000, drift, has_stamps=has_stamps)], 5)
-    assert message.endswith("samples a second, not the stated 1000") and np.isfinite(kept).all()
+    assert message.endswith("samples a second, not the stated 1000")
+    assert np.isfinite(kept).all()
     assert float(message.split()[4]) == pytest.approx(measured, rel=0.01)

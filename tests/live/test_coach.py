@@ -38,20 +38,20 @@ def test_a_session_is_saved_as_it_goes_and_can_be_trained_on(tmp_path, train):
     session = CoachingSession(folder, list(POLES), 2000, CHANNELS)
     assert session.cue == ("close", 3)
     play(session, performance(["close"] * 3 + ["pinch"] * 5, seed=1))
-    assert session.cue is None and session.closest[:2] == ("open", "pinch")
+    assert session.cue is None
+    assert session.closest[:2] == ("open", "pinch")
     contraction = performance(["close"], seed=2)[:, 3000:4500]
     play(session, contraction)
     cepstra, decision = session.present()
-    assert decision == "close" and abs(cepstra[:, 0].mean() - POLES["close"]) < 0.1
+    assert decision == "close"
+    assert abs(cepstra[:, 0].mean() - POLES["close"]) < 0.1
     assert set(emgtorch.load(folder / "model").predict(contraction).labels) == {"close"}
 
     session.record_again("open")
     assert session.cue == ("open", 1)
     play(session, performance(["open"] * 5, seed=3))
-    assert (
-        len(list(folder.glob("open_*.npz"))) == 10
-        and len((folder / "manifest.csv").read_text().splitlines()) == 16
-    )
+    assert len(list(folder.glob("open_*.npz"))) == 10
+    assert len((folder / "manifest.csv").read_text().splitlines()) == 16
     assert train("model=cepstrum_mmld", "data=folder", f"data.root={folder}")["accuracy"] > 0.9
 
 
@@ -89,7 +89,8 @@ def test_the_release_is_neither_saved_nor_decided(tmp_path):
     signal = envelope * np.random.default_rng(0).standard_normal((8, len(envelope)))
     session = CoachingSession(tmp_path, list(POLES), 2000, CHANNELS)
     play(session, signal[:, :5900])
-    assert session.detector.active and session.present() is None
+    assert session.detector.active
+    assert session.present() is None
     play(session, signal[:, 5900:])
     np.testing.assert_allclose(emgtorch.read(tmp_path / "open_1.npz").signal, signal[:, 3000:5000], rtol=1e-6)
 

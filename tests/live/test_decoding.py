@@ -42,8 +42,11 @@ def test_a_backlog_is_skipped_with_a_message_and_filters_recover(capsys):
         times += decisions.times.tolist()
         labels += decisions.labels.tolist()
     assert "skipping to the present" in capsys.readouterr().err
-    assert np.diff(times).max() > 1 and np.diff(times).min() > 0 and 8.8 < times[-1] <= 9
-    assert set(labels) == {"left", None} and labels[-1] == "left"
+    assert np.diff(times).max() > 1
+    assert np.diff(times).min() > 0
+    assert 8.8 < times[-1] <= 9
+    assert set(labels) == {"left", None}
+    assert labels[-1] == "left"
 
 
 def test_an_unplugged_source_stops_the_movement_and_is_opened_again(left_or_right, capsys):
@@ -58,8 +61,10 @@ def test_an_unplugged_source_stops_the_movement_and_is_opened_again(left_or_righ
             break
     times, labels, speeds, reasons = zip(*rows, strict=True)
     out = reasons.index("lost Band: the cable is out; reconnecting")
-    assert (labels[out], speeds[out], labels[-1]) == (None, 0, "right") and "left" not in labels[out:]
-    assert times[-1] - times[out] > 0.5 and min(np.diff(times)) >= 0
+    assert (labels[out], speeds[out], labels[-1]) == (None, 0, "right")
+    assert "left" not in labels[out:]
+    assert times[-1] - times[out] > 0.5
+    assert min(np.diff(times)) >= 0
     assert "reconnected to Band" in capsys.readouterr().err
 
 
@@ -67,7 +72,8 @@ def test_a_source_that_is_slower_than_it_says_moves_nothing(left_or_right, capsy
     band = Band()
     band.true_fs = 500
     decisions = next(emgtorch.decode(left_or_right, band, duration=30))
-    assert decisions.labels.tolist() == [None] and "not the stated 1000" in decisions.reasons[0]
+    assert decisions.labels.tolist() == [None]
+    assert "not the stated 1000" in decisions.reasons[0]
     assert "not the stated 1000" in capsys.readouterr().err
 
 
@@ -110,6 +116,7 @@ def test_a_faulty_source_is_refused_and_closed(left_or_right, changes, message):
 def test_an_own_source_on_the_command_line(left_or_right, command):
     left_or_right.save("model")
     rows = command("live", "model", "--source", "devices:Band", "--duration", 3).out.splitlines()
-    assert rows[0] == "time_s,label,confidence,speed,reason" and any(",left," in row for row in rows)
+    assert rows[0] == "time_s,label,confidence,speed,reason"
+    assert any(",left," in row for row in rows)
     with pytest.raises(SystemExit, match=r"no subclass of emgtorch\.Source named Pace"):
         command("live", "model", "--source", "devices:Pace")

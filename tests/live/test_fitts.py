@@ -49,7 +49,8 @@ def test_a_break_in_the_signal_starts_the_trial_again():
     task = TargetTest(rules(), 0.1)
     for k in [*range(15), *range(200, 212)]:
         task.advance(k / 10, 1)
-    assert (task.restarts, task.outcomes) == (1, []) and task.cursor == pytest.approx(0.05)
+    assert (task.restarts, task.outcomes) == (1, [])
+    assert task.cursor == pytest.approx(0.05)
 
 
 def test_targets_are_balanced_and_the_fit_is_numpys():
@@ -100,9 +101,11 @@ def scores(folder):
 def test_adapting_gives_control_back_under_a_turned_band(models, command):
     command("fitts", models / "classes", *SHORT, "--turn", 90, "-o", "turned")
     command("fitts", models / "classes", *SHORT, "--turn", 90, "--adapt", "-o", "<adapted>")
-    assert scores("turned")["completion_rate"] < 35 and scores("<adapted>")["completion_rate"] > 80
+    assert scores("turned")["completion_rate"] < 35
+    assert scores("<adapted>")["completion_rate"] > 80
     printed = command("compare", "turned", "<adapted>", "-o", "differences.csv")
-    assert "The user is simulated" in printed.out and Path("comparison.png").exists()
+    assert "The user is simulated" in printed.out
+    assert Path("comparison.png").exists()
     first = pd.read_csv("differences.csv").iloc[0]
     expected = scores("turned")["completion_rate"] - scores("<adapted>")["completion_rate"]
     assert (first.targets, first.data) == (6, "simulated")
@@ -111,7 +114,8 @@ def test_adapting_gives_control_back_under_a_turned_band(models, command):
 
 def test_a_regressor_plays_and_the_saved_signal_gives_the_saved_decisions(models, command):
     command("fitts", models / "2", *SHORT, "-o", "test")
-    assert scores("test")["completion_rate"] == 100 and scores("test")["fit"]["slope"] > 0
+    assert scores("test")["completion_rate"] == 100
+    assert scores("test")["fit"]["slope"] > 0
     assert "The user is simulated" in Path("test/report.html").read_text()
     saved, decisions = emgtorch.read("test/signal.csv"), pd.read_csv("test/decisions.csv")
     assert [event.label for event in saved.events] == [f"trial {k}" for k in range(1, 7)]

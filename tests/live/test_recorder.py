@@ -76,7 +76,8 @@ def test_a_replay_keeps_its_labels_and_takes_add_up_to_a_data_set(command, train
     before = contents("takes")["take001.csv"]
     (tmp_path / "takes/take002.csv").write_text("mine")
     command(*record, "--duration", 3)
-    assert contents("takes")["take001.csv"] == before and contents("takes")["take002.csv"] == b"mine"
+    assert contents("takes")["take001.csv"] == before
+    assert contents("takes")["take002.csv"] == b"mine"
     data = emgtorch.load_dataset("folder", root="takes")
     assert [(t.subject, t.label, t.repetition, t.duration) for t in data] == [
         ("S1", label, repetition, 1.0) for repetition in (1, 2, 3) for label in ("left", "right")
@@ -147,7 +148,8 @@ def test_a_killed_recording_loses_less_than_a_second(tmp_path):
     with (tmp_path / "take001.csv").open("a") as file:
         file.write("9.5,1")  # as a power cut may leave it
     (trial,) = emgtorch.load_dataset("folder", root=tmp_path)
-    assert abs(killed - float(emgtorch.read(trial.source).signal[0, -1])) < 1 and trial.duration > 1
+    assert abs(killed - float(emgtorch.read(trial.source).signal[0, -1])) < 1
+    assert trial.duration > 1
 
 
 def test_a_replay_is_picked_by_the_names_of_the_first_release(command, tmp_path):

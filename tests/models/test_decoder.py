@@ -83,10 +83,8 @@ def test_gain_jitter_tolerates_another_effort(tiny):
 def test_gate_rejection_and_speed(tiny):
     signals, labels = holds(tiny)
     decoder, x = Decoder(["ar"]).fit(signals, labels, 1000), signals[0]
-    assert (
-        set(decoder.predict(0.05 * x, gate=True).labels) == {None}
-        and None not in decoder.predict(x, gate=True).labels
-    )
+    assert set(decoder.predict(0.05 * x, gate=True).labels) == {None}
+    assert None not in decoder.predict(x, gate=True).labels
     speeds = [decoder.predict(gain * x).speed.mean() for gain in (0.05, 0.8, 1, 5)]
     assert 0 == speeds[0] < speeds[1] < speeds[2] < speeds[3] == 1
     doubtful = decoder.predict(torch.randn(3, 5000), reject=0.99)
@@ -126,7 +124,9 @@ def test_training_names_dead_channels_short_recordings_and_dropped_windows(tiny)
     with pytest.warns(EmgtorchWarning) as caught:
         Decoder().fit(signals, labels, 1000)
     short, dropped, dead = (str(warning.message) for warning in caught)
-    assert "ch2 is flat" in dead and "1 recordings are shorter" in short and "dropped 2 of 121" in dropped
+    assert "ch2 is flat" in dead
+    assert "1 recordings are shorter" in short
+    assert "dropped 2 of 121" in dropped
 
 
 def test_damaged_newer_and_existing_models(tiny, tmp_path, monkeypatch):

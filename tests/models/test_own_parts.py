@@ -94,7 +94,8 @@ def test_as_sklearn_is_a_good_estimator(tiny):
     assert search.best_params_["features"] == ["htd"]
     close(search.predict_proba(windows.x).sum(1), np.ones(len(windows)))
     x, y = next(iter(torch.utils.data.DataLoader(windows, 16, shuffle=True)))
-    assert x.shape == (16, 3, 200) and y.dtype == torch.long
+    assert x.shape == (16, 3, 200)
+    assert y.dtype == torch.long
 
 
 def test_help_and_completion_show_the_public_names(tiny):

@@ -93,11 +93,10 @@ def test_faulty_input_gives_nan_and_a_reason_and_then_recovers(data, model):
     x[:, 2000:2300] *= 1e6
     found = model.predict(x)
     assert (np.isnan(found.values).all(1) == (found.reasons != "")).all()
-    assert (
-        "channel ch3 is flat (dead or railed)" in found.reasons
-        and "every channel is far stronger than in training" in found.reasons
-    )
-    assert np.nanmax(abs(found.values)) < 75 and abs(found.values[-20:] - sound.values[-20:]).max() < 2
+    assert "channel ch3 is flat (dead or railed)" in found.reasons
+    assert "every channel is far stronger than in training" in found.reasons
+    assert np.nanmax(abs(found.values)) < 75
+    assert abs(found.values[-20:] - sound.values[-20:]).max() < 2
 
 
 def test_the_dead_zone_and_limits(data, model):
@@ -105,9 +104,8 @@ def test_the_dead_zone_and_limits(data, model):
         model.predict(data.trials[3].main, **options).values
         for options in ({}, {"dead_zone": 0.1, "limits": (-20, 20)})
     )
-    assert (shaped.min(), shaped.max()) == (-20, 20) and len(np.unique(shaped[:10, 0])) == 1 < len(
-        np.unique(plain[:10, 0])
-    )
+    assert (shaped.min(), shaped.max()) == (-20, 20)
+    assert len(np.unique(shaped[:10, 0])) == 1 < len(np.unique(plain[:10, 0]))
     with pytest.raises(EmgtorchError, match="lowest limit must come first"):
         model.stream(limits=(1, 0))
 
@@ -118,15 +116,15 @@ def test_missing_targets_are_counted_and_a_constant_one_gets_a_message(data):
     with pytest.warns(EmgtorchWarning) as caught:
         Regressor(["mav"]).fit([signal], [torch.stack([force, torch.ones(2400)])], 500)
     dropped, constant = (str(warning.message) for warning in caught)
-    assert (
-        "dropped 21 of 237 windows whose target is missing" in dropped and "output2 is always 1" in constant
-    )
+    assert "dropped 21 of 237 windows whose target is missing" in dropped
+    assert "output2 is always 1" in constant
 
 
 def test_an_envelope_keeps_its_offset_and_an_unsigned_converter_does_not(data):
     raw = data.trials[0].main
     envelope = replace(raw, signal=torch.nn.functional.avg_pool1d(raw.signal.abs(), 51, 1, 25))
-    assert is_envelope([envelope]) and not is_envelope([raw])
+    assert is_envelope([envelope])
+    assert not is_envelope([raw])
     assert not is_envelope([replace(raw, signal=512 + 300 * raw.signal + 20 * torch.linspace(0, 1, 6000))])
     model = Regressor(["mav"]).fit([envelope], [data.trials[0].targets])
     assert model.pipeline.front_end.modalities[0].preprocessing.specs == []
@@ -157,11 +155,9 @@ def test_from_a_folder_with_a_force_column_to_a_live_estimate(data, train, comma
         frame.to_csv(tmp_path / f"push_{trial.repetition}.csv", index=False)
     settings = "data=folder", "data.root=.", "data.fs=500", "data.pattern='push_{repetition}.csv'"
     summary = train("model=proportional", *settings, "data.targets='Force*'")
-    assert (
-        summary["r2"] > 0.7
-        and summary["window"]["step_ms"] == 50
-        and list(summary["targets"].values()) == ["N"]
-    )
+    assert summary["r2"] > 0.7
+    assert summary["window"]["step_ms"] == 50
+    assert list(summary["targets"].values()) == ["N"]
     assert emgtorch.load("run/models/1").channels == [f"EMG {k}" for k in range(6)]
     assert (tmp_path / "run/figures/truth_and_estimate.svg").exists()
     table = pd.read_csv(
@@ -181,7 +177,8 @@ def test_a_sweep_is_ranked_and_compared_by_r2(command, tmp_path):
 
 def test_real_glove_envelopes_and_knee_angles(real):
     glove = emgtorch.load_dataset("ninapro", root=real / "ninapro-db1", subjects=[1], targets="glove")
-    assert glove.protocol.test == [2, 5, 7] and evaluate(Regressor(["mav"]), glove).r2 > 0.2
+    assert glove.protocol.test == [2, 5, 7]
+    assert evaluate(Regressor(["mav"]), glove).r2 > 0.2
     knee = emgtorch.load_dataset(
         "uci_lower_limb", root=real / "uci-lower-limb", subjects=["1Nsen", "3Nsen", "4Npie"]
     )

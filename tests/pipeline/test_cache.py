@@ -40,15 +40,18 @@ def cached(tiny, tmp_path, monkeypatch):
 def test_it_computes_once_and_is_never_stale_or_over_its_size(cached, tiny, tmp_path):
     with ThreadPoolExecutor(4) as pool:
         first, *others = pool.map(cached, ["rms"] * 4)
-    assert len(cached.calls) == 1 and all(other.equal(first) for other in others)
+    assert len(cached.calls) == 1
+    assert all(other.equal(first) for other in others)
     (file,) = tmp_path.glob("*.features")
     file.write_bytes(file.read_bytes()[:-4] + b"oops")
-    assert cached().equal(first) and len(cached.calls) == 2
+    assert cached().equal(first)
+    assert len(cached.calls) == 2
     louder = [replace(t, signals={"emg": replace(t.main, signal=2 * t.main.signal)}) for t in tiny]
     close(cached(trials=louder), 2 * first, 1e-6)
     (tmp_path / "mine.features").write_bytes(bytes(100_000))
     cached("mav", gigabytes=1.5e-9 * file.stat().st_size)
-    assert len(list(tmp_path.glob("*.features"))) == 2 and (tmp_path / "mine.features").exists()
+    assert len(list(tmp_path.glob("*.features"))) == 2
+    assert (tmp_path / "mine.features").exists()
 
 
 def test_editing_a_users_feature_or_its_helper_is_never_stale(cached, tmp_path, monkeypatch):
@@ -58,7 +61,8 @@ def test_editing_a_users_feature_or_its_helper_is_never_stale(cached, tmp_path, 
     (tmp_path / "cache_plugin.py").write_text(code)
     plugin = importlib.import_module("cache_plugin")
     first = cached("edited")
-    assert cached("edited").equal(first) and len(cached.calls) == 1
+    assert cached("edited").equal(first)
+    assert len(cached.calls) == 1
     (tmp_path / "cache_helper.py").write_text("def top(x): return 2 * x.amax(-1)")
     importlib.reload(plugin.cache_helper)
     close(cached("edited"), 2 * first)

@@ -22,7 +22,8 @@ def test_128_channels_become_components_that_are_saved(name, tmp_path):
     decoder = Decoder.preset(name, most_channels=12).fit(data.select(repetitions=[1, 2]))
     decoder.save(tmp_path)
     loaded, trial = emgtorch.load(tmp_path), data.trials[-1]
-    assert len(loaded.channels) == 128 and loaded.pipeline.head.head.blocks[0].size < 1000
+    assert len(loaded.channels) == 128
+    assert loaded.pipeline.head.head.blocks[0].size < 1000
     assert set(loaded.predict(trial.main).labels) == {trial.label}
     close(loaded.predict(trial.main).probabilities, decoder.predict(trial.main).probabilities)
     if name == "adaptive":
@@ -47,4 +48,5 @@ def test_proportional_on_128_channels():
         "simulated_force", subjects=[1], channels=128, repetitions=3, seconds=12, fs=500
     )
     result = emgtorch.evaluate(Regressor.preset("proportional"), data, "holdout")
-    assert result.r2 > 0.7 and result.models["1"].pipeline.head.head.points.shape[1] <= 384
+    assert result.r2 > 0.7
+    assert result.models["1"].pipeline.head.head.points.shape[1] <= 384

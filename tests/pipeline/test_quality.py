@@ -30,7 +30,8 @@ def test_a_faulty_window_gets_no_decision_and_a_reason(tiny, tmp_path, reason, s
     Decoder(["ar"], preprocess=steps).fit(signals, labels, 1000).save(tmp_path)
     decoder = emgtorch.load(tmp_path)
     decisions = decoder.predict(FAULTS[reason](signals[0]), vote=3)
-    assert set(decisions.labels) == {None} and not decisions.speed.any()
+    assert set(decisions.labels) == {None}
+    assert not decisions.speed.any()
     assert all(text.startswith(reason) for text in decisions.reasons)
     assert set(decoder.predict(signals[0]).reasons) == {""}
 
@@ -89,7 +90,8 @@ def test_the_commands_warn_once_naming_the_channel(tiny, command):
         ["live", "model", "--replay", "dead.npy", "--speed", 0],
     ):
         printed = command(*words, "--fs", 1000)
-        assert printed.err.count("channel ch2 is flat") == 1 and printed.out.count("ch2 is flat") >= 11
+        assert printed.err.count("channel ch2 is flat") == 1
+        assert printed.out.count("ch2 is flat") >= 11
 
 
 @pytest.mark.parametrize("model", ["argarch_lda", "recommended"])
@@ -98,4 +100,5 @@ def test_confidence_and_the_guard_on_3dc(real, model):
     windows = emgtorch.evaluate(Decoder.preset(model), data).predictions
     wrong = windows["predicted"] != windows["label"]
     assert abs(windows["confidence"].mean() - (1 - wrong.mean())) < 0.05
-    assert (windows["confidence"][wrong] >= 0.9).mean() < 0.3 and windows["faulty"].mean() < 0.005
+    assert (windows["confidence"][wrong] >= 0.9).mean() < 0.3
+    assert windows["faulty"].mean() < 0.005

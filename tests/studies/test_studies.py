@@ -28,8 +28,10 @@ def test_a_study_writes_a_whole_report(name, train, tmp_path, monkeypatch):
     monkeypatch.setattr(page_module, "render", lambda f, *a, **k: drawn.append(f) or render(f, *a, **k))
     findings = train(f"experiment={name}", *SMALL[name])["findings"]
     page = (tmp_path / "run/report.html").read_text()
-    assert len(findings) >= 3 and any("paper" in finding for finding in findings)
-    assert not re.search(r"\bnan\b", re.sub(r'src="[^"]*"', "", page)) and "The data is simulated" in page
+    assert len(findings) >= 3
+    assert any("paper" in finding for finding in findings)
+    assert not re.search(r"\bnan\b", re.sub(r'src="[^"]*"', "", page))
+    assert "The data is simulated" in page
     assert (
         page.count('src="data:image')
         == page.count("src=")

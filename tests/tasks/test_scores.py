@@ -64,7 +64,8 @@ def test_control_scores_by_hand():
 @given(st.lists(st.floats(0, 1), min_size=1, max_size=12))
 def test_an_interval_stays_within_its_scores_limits(values):
     estimate = Estimate.of(values)
-    assert 0 <= estimate.low <= estimate.mean + 1e-12 and estimate.mean - 1e-12 <= estimate.high <= 1
+    assert 0 <= estimate.low <= estimate.mean + 1e-12
+    assert estimate.mean - 1e-12 <= estimate.high <= 1
     assert ("range" in str(estimate)) == (1 < len(values) < 5)
 
 
@@ -96,8 +97,7 @@ def test_a_constant_target_gets_a_message_and_no_nan():
     truth = torch.stack([torch.randn(50), torch.ones(50)], 1)
     with pytest.warns(EmgtorchWarning, match="thumb never changes"):
         scores = scores_by_output(one_trial(truth, torch.zeros(50, 2)), ["index", "thumb"], 0.05)
-    assert "r2" not in scores["thumb"] and all(
-        np.isfinite(list(own.values())).all() for own in scores.values()
-    )
+    assert "r2" not in scores["thumb"]
+    assert all(np.isfinite(list(own.values())).all() for own in scores.values())
     with pytest.raises(EmgtorchError, match="nothing to score"), pytest.warns(EmgtorchWarning):
         scores_by_output(one_trial(truth[:, 1:], truth[:, 1:]), ["thumb"], 0.05)

@@ -102,7 +102,8 @@ def test_objects_in_memory():
     raw = mne.io.RawArray(X, mne.create_info(["a", "b"], 500, "emg"), verbose="error")
     recording = read(raw.set_annotations(mne.Annotations(0.2, 0.5, "grip")))
     close(recording.signal, X)
-    assert recording.events == [(0.2, 0.5, "grip")] and recording.units == ["V", "V"]
+    assert recording.events == [(0.2, 0.5, "grip")]
+    assert recording.units == ["V", "V"]
     with pytest.raises(EmgtorchError, match=r"\(channels, time\), not \(500, 2\)"):
         read(X.T, 500)
 

@@ -81,7 +81,9 @@ def test_a_random_layout_reads_back_equal(
         try:
             recording = read(path, FS if gives_fs else None)
         except EmgtorchError as error:
-            assert "give fs" in str(error) and not gives_fs and clock is None
+            assert "give fs" in str(error)
+            assert not gives_fs
+            assert clock is None
             return
     close(recording.signal, signal)
     assert recording.fs == FS

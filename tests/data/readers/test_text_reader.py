@@ -47,7 +47,8 @@ def test_ordinary_variations_read_the_same(tmp_path_factory, dialect, encoding, 
     )
     recording = read(path, None if time else 2000)
     close(recording.signal, VALUES.T)
-    assert recording.fs == 2000 and recording.channels == (NAMES if header else ["ch1", "ch2", "ch3"])
+    assert recording.fs == 2000
+    assert recording.channels == (NAMES if header else ["ch1", "ch2", "ch3"])
     assert recording.labels is None if not label else list(recording.labels) == ["rest"] * 30 + ["NA"] * 30
 
 
@@ -80,7 +81,8 @@ def test_random_damage_never_escapes_as_another_error(tmp_path_factory, edits):
         try:
             assert read(path, 2000).signal.shape[1] >= 45
         except EmgtorchError as error:
-            assert "trial.csv" in str(error) and "cannot be read" not in str(error)
+            assert "trial.csv" in str(error)
+            assert "cannot be read" not in str(error)
 
 
 def test_truncation_gaps_and_missing_values(tmp_path):
@@ -90,7 +92,8 @@ def test_truncation_gaps_and_missing_values(tmp_path):
         read(path)
     with pytest.warns(EmgtorchWarning, match="line 21; 5 lost samples"):
         signal = read(written(tmp_path, table()[:20] + table()[25:])).signal
-    assert signal.shape == (3, 60) and signal[:, 19:24].isnan().all()
+    assert signal.shape == (3, 60)
+    assert signal[:, 19:24].isnan().all()
     with pytest.warns(EmgtorchWarning, match="1 missing values, from line 3"):
         assert read(written(tmp_path, ["a,b", "1,2", "3,", "5,6"]), 100).signal[1, 1].isnan()
     with pytest.raises(EmgtorchError, match="does not advance at line 62"):
@@ -184,7 +187,8 @@ def test_a_column_that_counts_the_rows_is_no_signal(tmp_path):
 def test_time_is_found_under_a_name_in_any_language(tmp_path):
     with pytest.warns(EmgtorchWarning, match="taken as the time"):
         recording = read(written(tmp_path, [line.replace("time", "Время") for line in table()]))
-    assert recording.fs == 2000 and recording.channels == NAMES
+    assert recording.fs == 2000
+    assert recording.channels == NAMES
 
 
 @pytest.mark.parametrize("threads", [2, 3, 7])
@@ -210,7 +214,8 @@ def test_a_channel_in_each_row(tmp_path, header, index, dialect):
     with pytest.warns(EmgtorchWarning, match="each row is taken as a channel"):
         recording = read(written(tmp_path, ["# sampling rate: 500 Hz", text]))
     close(recording.signal, VALUES.T)
-    assert recording.fs == 500 and (recording.channels == NAMES) == (index is NAMES)
+    assert recording.fs == 500
+    assert (recording.channels == NAMES) == (index is NAMES)
     with pytest.raises(EmgtorchError, match="columns"):
         read(written(tmp_path, [text[:-30]]), 500)
 

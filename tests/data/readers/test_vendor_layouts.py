@@ -75,7 +75,8 @@ def test_each_layout_reads_without_a_setting_or_a_warning(made_up, name):
 )
 def test_a_given_rate_outranks_arrival_times(made_up, name, fs):
     recording = read(made_up / name, fs)
-    assert recording.fs == fs and recording.signal.shape[1] == READINGS[name].samples
+    assert recording.fs == fs
+    assert recording.signal.shape[1] == READINGS[name].samples
 
 
 @pytest.mark.parametrize(
@@ -106,20 +107,23 @@ def test_a_pattern_at_two_rates_is_not_silent(made_up):
             assert read(path, channels=channels).signal.shape == (2, 200)
     with warnings.catch_warnings(action="error"):
         slower = read(path, 1259.26, channels="*EMG*")
-    assert slower.channels == DISCOVER.channels and slower.signal.shape == (2, 113)
+    assert slower.channels == DISCOVER.channels
+    assert slower.signal.shape == (2, 113)
     close(slower.signal[:, 0], [0.125, 0.375])
 
 
 def test_unnamed_labels_and_windows_in_rows(made_up):
     with pytest.warns(EmgtorchWarning, match="column 9 .* taken as the labels"):
         recording = read(made_up / "myo_unnamed_label.txt", 200)
-    assert recording.signal.shape == (8, 400) and len(recording.labels) == 400
+    assert recording.signal.shape == (8, 400)
+    assert len(recording.labels) == 400
     assert len(read(made_up / "myo_unnamed_label.txt", 200, label_column="none").channels) == 9
     with pytest.warns(EmgtorchWarning) as caught:
         read(made_up / "myo_window_rows.csv", 200)
     assert "give samples_per_row" in str(caught[-1].message)
     recording = read(made_up / "myo_window_rows.csv", 200, samples_per_row=8, label_column=-1)
-    assert recording.signal.shape == (8, 640) and len(recording.labels) == 640
+    assert recording.signal.shape == (8, 640)
+    assert len(recording.labels) == 640
     close(recording.signal[:, 0], range(11, 19))
 
 
@@ -138,8 +142,10 @@ def test_an_invalid_acq_is_named_as_one(made_up):
 def test_skipped_ticks_are_filled_for_training(made_up, tmp_path):
     with pytest.warns(EmgtorchWarning, match="30 lost samples"):
         recording = read(made_up / "ms_ticks_skipped.txt")
-    assert recording.fs == 1000 and recording.signal.isnan().sum(1).tolist() == [30, 30]
-    assert recording.labels.dtype == np.int64 and np.count_nonzero(np.diff(recording.labels)) == 3
+    assert recording.fs == 1000
+    assert recording.signal.isnan().sum(1).tolist() == [30, 30]
+    assert recording.labels.dtype == np.int64
+    assert np.count_nonzero(np.diff(recording.labels)) == 3
 
     shutil.copy(made_up / "ms_ticks_skipped.txt", tmp_path)
     with pytest.warns(EmgtorchWarning) as caught:
@@ -148,7 +154,8 @@ def test_skipped_ticks_are_filled_for_training(made_up, tmp_path):
     with warnings.catch_warnings(action="ignore"):
         decoder = emgtorch.Decoder(["rms"], window_ms=200, step_ms=10).fit(data)
         unfilled = emgtorch.load_dataset("folder", root=tmp_path, pattern="*.txt", fill_gaps_ms=0)
-    assert len(data) == 4 and all(isinstance(label, int) for label in decoder.labels)
+    assert len(data) == 4
+    assert all(isinstance(label, int) for label in decoder.labels)
     assert all(trial.main.signal.isnan().any() for trial in unfilled)
 
 
@@ -174,6 +181,8 @@ def test_the_names_of_the_first_release_still_work(made_up, name, former, row):
 
 def test_inspect_names_the_layout_and_each_guess(made_up, command):
     printed = command("inspect", made_up / "brainflow_raw.csv").out
-    assert "the layout is brainflow (vendor)" in printed and "the rate is 250 Hz" in printed
+    assert "the layout is brainflow (vendor)" in printed
+    assert "the rate is 250 Hz" in printed
     plain = command("inspect", made_up / "brainflow_raw.csv", "--vendor", "plain").out
-    assert "EXG" not in plain and "the layout is" not in plain
+    assert "EXG" not in plain
+    assert "the layout is" not in plain

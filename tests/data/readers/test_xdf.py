@@ -65,4 +65,5 @@ def test_jitter_is_no_dropout_and_numbers_at_no_rate_are_no_events(tmp_path):
     with pytest.warns(EmgtorchWarning, match="glove has no fixed rate"):
         recording = read(path)
     close(recording.signal[0], np.sin(stamps))
-    assert not recording.events and recording.others[0].channels == ["glove 1"]
+    assert not recording.events
+    assert recording.others[0].channels == ["glove 1"]

@@ -15,8 +15,10 @@ def test_the_synthetic_board_is_recorded(command):
         "record", "takes", "--board", "synthetic", "--channels", "* [0-3]", "--duration", 1, "--label", "x"
     )
     recording = emgtorch.read("takes/take001.csv")
-    assert (recording.fs, recording.units) == (250, ["µV"] * 4) and recording.signal.shape == (4, 250)
-    assert recording.channels[3] == "EXG Channel 3" and (recording.signal.nanmean(1) != 0).all()
+    assert (recording.fs, recording.units) == (250, ["µV"] * 4)
+    assert recording.signal.shape == (4, 250)
+    assert recording.channels[3] == "EXG Channel 3"
+    assert (recording.signal.nanmean(1) != 0).all()
 
 
 @pytest.mark.slow
@@ -45,7 +47,8 @@ def test_a_marker_comes_with_its_time():
         source.read()
         markers = source.markers()
     source.close()
-    assert markers[0][1] == "7" and abs(markers[0][0] - time.monotonic()) < 2
+    assert markers[0][1] == "7"
+    assert abs(markers[0][0] - time.monotonic()) < 2
 
 
 @pytest.mark.parametrize(

@@ -50,7 +50,8 @@ def test_an_outlet_that_stalls_vanishes_and_returns(left_or_right):
                 break
     published = [inlet.pull_sample(5)[0][0] for _ in labels]
     assert published == [label or "" for label in labels]
-    assert labels[labels.index("right") - 1] is None and "left" not in labels[labels.index("right") :]
+    assert labels[labels.index("right") - 1] is None
+    assert "left" not in labels[labels.index("right") :]
     assert all(any(word in line for line in said) for word in ("stalled", "lost", "reconnected"))
 
 
@@ -83,8 +84,10 @@ def test_two_streams_are_recorded_within_10_ms_through_an_outage_with_their_mark
         said = command("record", "takes", "--stream", "EMG", "EEG", "--duration", 13).err
     emg, eeg = (emgtorch.read(f"takes/take001_{name}.csv") for name in ("emg", "eeg"))
     apart = (emg.signal[0, ::4] - eeg.signal[0]).abs()
-    assert "reconnected to the LSL stream 'EEG'" in said and emg.signal.isfinite().all()
-    assert apart.isnan().sum() > 2 * 250 and apart[-100:].isfinite().all()
+    assert "reconnected to the LSL stream 'EEG'" in said
+    assert emg.signal.isfinite().all()
+    assert apart.isnan().sum() > 2 * 250
+    assert apart[-100:].isfinite().all()
     assert np.nanmax(apart) < 0.01
     (cue,) = emg.events
     assert emg.signal[0, round(cue.time * 1000)] == pytest.approx(float(cue.label), abs=0.005)

@@ -62,8 +62,10 @@ def test_lines_markers_and_garbled_lines_are_recorded(command, tmp_path, style, 
         recording = emgtorch.read("takes/take001.csv")
     counts = recording.signal[0].numpy()
     counts = counts[np.isfinite(counts)]
-    assert recording.channels == names and {event.label for event in recording.events} == {"grip"}
-    assert set(np.diff(counts)) == {1, 3} and "sends garbled lines" in said
+    assert recording.channels == names
+    assert {event.label for event in recording.events} == {"grip"}
+    assert set(np.diff(counts)) == {1, 3}
+    assert "sends garbled lines" in said
     np.testing.assert_array_equal(recording.signal[1], -recording.signal[0])
 
 
