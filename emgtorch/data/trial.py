@@ -38,6 +38,8 @@ class Trial:
     origin: Origin | None = None
     row: str = ""
     """The row of a manifest that lists it."""
+    is_continuous: bool = False
+    """Whether it is one label's run in a recording that is labelled throughout, and starts at an onset."""
 
     @property
     def main(self) -> Recording:
@@ -77,7 +79,15 @@ class Trial:
         """The trial with only the middle `share` of its span."""
         start, stop = self.bounds
         margin = (stop - start) * (1 - share) / 2
-        return replace(self, span=(start + margin, stop - margin))
+        return replace(self, span=(start + margin, stop - margin), is_continuous=False)
+
+    @cached_property
+    def _longer(self) -> dict[float, "Trial"]:
+        return {}
+
+    def reaching_back(self, seconds: float) -> "Trial":
+        """The trial with an earlier start. It is one object each time, so folds share its features."""
+        return self._longer.setdefault(seconds, replace(self, span=(self.span[0] - seconds, self.span[1])))
 
     def excerpt(self, start: float, stop: float) -> "Trial":
         """The trial from `start` to `stop` seconds, holding only that and a little signal before it."""

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -128,14 +129,22 @@ def _trials(listings: Sequence[Listing], reader: _Reader) -> Iterator[Trial]:
             whole = reader(files)
         subject = listing.fields.get("subject", "1")
         session = listing.fields.get("session", "1")
-        for label, start, stop in _runs(whole, listing.fields):
+        runs = _runs(whole, listing.fields)
+        is_continuous = len(runs) > 1 and all(a.stop >= b.start for a, b in pairwise(runs))
+        for label, start, stop in runs:
             assert label is not None
             counts[subject, session, label] += 1
             repetition = as_label(listing.fields.get("repetition", counts[subject, session, label]))
             is_whole = (start, stop) == (0, whole.main.duration)
             trial = replace(whole, span=(0.0, stop)) if is_whole else whole.excerpt(start, stop)
             yield replace(
-                trial, label=label, subject=subject, session=session, repetition=repetition, row=listing.row
+                trial,
+                label=label,
+                subject=subject,
+                session=session,
+                repetition=repetition,
+                row=listing.row,
+                is_continuous=is_continuous,
             )
 
 

@@ -1,0 +1,8 @@
+# Envelopes from four prosthetic electrodes, tested in other postures of the arm.
+name: unibo_postures
+root: null
+protocol:
+  split: later
+  length_ms: 250
+  rest: rest
+  set_aside: true

@@ -1,0 +1,109 @@
+"""Three public sets that are not from an armband: a grid, prosthetic electrodes, and a study of 121 days."""
+
+import re
+from dataclasses import replace
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+
+from emgtorch.data.dataset import Dataset
+from emgtorch.data.recording import Recording, natural_order
+from emgtorch.data.sets.base import Subjects, choose, find_files, loader
+from emgtorch.data.sets.matlab_sets import set_variables
+from emgtorch.data.trial import Trial
+from emgtorch.errors import EmgtorchError
+
+_FLEXEMG_RATE, _FLEXEMG_CUE_S = 1000.0, 5.0
+_UNIBO_RATE, _MULTIDAY_RATE = 500.0, 2048.0
+_UNIBO_CREDIT = "UniBo-INAIL; Zanghieri et al., BioCAS 2023"
+
+
+def _by_subject(root: str | None, pattern: str, origin: str, subjects: Subjects) -> list[re.Match[str]]:
+    """The files whose paths end in `pattern`, in natural order. Its first group is the subject."""
+    found: dict[str, list[re.Match[str]]] = {}
+    for name in natural_order(path.as_posix() for path in find_files(root, "*.*", origin)):
+        if match := re.search(pattern + "$", name):
+            found.setdefault(str(int(match[1])), []).append(match)
+    if not found:
+        raise EmgtorchError(f"data.root {root} holds no file of this set; {origin}")
+    return [match for matches in choose(found, subjects).values() for match in matches]
+
+
+@loader("flexemg")
+def load_flexemg(root: str | None = None, subjects: Subjects = None) -> Dataset:
+    """Session 1 is for training, 2 is later, and in 3 the grid was put on again. A file is a repetition."""
+    origin = "get the set from https://github.com/a-moin/flexemg"
+    layout = set_variables(find_files(root, "arraymap.mat", origin)[0], "arraymap")["arraymap"]
+    electrodes = layout.astype(int).ravel() - 1
+    trials = []
+    for match in _by_subject(root, r"/(\d+)-Session(1Train|[23]Test)/\d+-(\d+)\.mat", origin, subjects):
+        subject, session, repetition = match.groups()
+        variables = set_variables(Path(match.string), "raw", "p")
+        cues = variables["p"]
+        signal = np.ascontiguousarray(variables["raw"][:, electrodes].T, np.float32)
+        recording = Recording(signal, _FLEXEMG_RATE, source=match.string)
+        whole = Trial({"emg": recording}, "", str(int(subject)), int(repetition), session[0])
+        labels = ["rest", *(str(cues["labelnames"][k - 1]).lower() for k in cues["sequence"])]
+        for k, label in enumerate(labels):
+            trials.append(replace(whole.excerpt(k * _FLEXEMG_CUE_S, (k + 1) * _FLEXEMG_CUE_S), label=label))
+    return Dataset("flexemg", trials, "Moin et al., ISCAS 2018")
+
+
+def _unibo_trials(match: re.Match[str], session: str) -> list[Trial]:
+    """Each run of one class in a continuous recording. A rest shares the repetition of the gesture before."""
+    variables = set_variables(Path(match.string), "emg", "relabel", "gestureCounter")
+    recording = Recording(np.ascontiguousarray(variables["emg"].T), _UNIBO_RATE, source=match.string)
+    whole = Trial({"emg": recording}, "", match[1], 1, session)
+    classes, trials = variables["relabel"].astype(int), []
+    for start, stop in pairwise([0, *(np.flatnonzero(np.diff(classes)) + 1).tolist(), len(classes)]):
+        trials.append(
+            replace(
+                whole.excerpt(start / _UNIBO_RATE, stop / _UNIBO_RATE),
+                label="rest" if classes[start] == 1 else f"gesture {classes[start]}",
+                repetition=max(1, int(variables["gestureCounter"][start])),
+                is_continuous=True,
+            )
+        )
+    return trials
+
+
+def _unibo_files(root: str | None, subjects: Subjects, pattern: str) -> list[re.Match[str]]:
+    origin = "get the set from https://github.com/pulp-bio/unibo-inail-semg-dataset"
+    return _by_subject(root, rf"/user_(\d+)_{pattern}\.mat", origin, subjects)
+
+
+@loader("unibo_days")
+def load_unibo_days(root: str | None = None, subjects: Subjects = None) -> Dataset:
+    """Each day in posture 1 is a session. Days 1 to 5 are for training, and keep only repetition 3."""
+    trials = []
+    for match in _unibo_files(root, subjects, r"day_([1-7])_posture_1"):
+        day = _unibo_trials(match, session=match[2])
+        trials += [trial for trial in day if int(match[2]) > 5 or trial.repetition == 3]
+    return Dataset("unibo_days", trials, _UNIBO_CREDIT)
+
+
+@loader("unibo_postures")
+def load_unibo_postures(root: str | None = None, subjects: Subjects = None) -> Dataset:
+    """Postures 1, 2 and 4 of day 1 are sessions. Posture 1 is for training, and keeps repetitions 1 to 5."""
+    trials = []
+    for match in _unibo_files(root, subjects, r"day_1_posture_([124])"):
+        posture = _unibo_trials(match, session=match[2])
+        trials += [trial for trial in posture if match[2] != "1" or trial.repetition in range(1, 6)]
+    return Dataset("unibo_postures", trials, _UNIBO_CREDIT)
+
+
+@loader("multiday")
+def load_multiday(root: str | None = None, subjects: Subjects = None) -> Dataset:
+    """One person. Each day is a session, with one repetition of each class."""
+    origin = "get the set from https://github.com/LibEMG/MultiDay"
+    trials = []
+    for match in _by_subject(root, r"/S(\d+)_D(\d+)_C(\d+)\.csv", origin, subjects):
+        subject, day, label = match.groups()
+        try:
+            samples = np.loadtxt(match.string, np.float32, ndmin=2)
+        except ValueError as error:
+            raise EmgtorchError(f"{match.string}: it is not a table of this set ({error})") from error
+        recording = Recording(np.ascontiguousarray(samples.T), _MULTIDAY_RATE, source=match.string)
+        trials.append(Trial({"emg": recording}, int(label), subject, 1, day))
+    return Dataset("multiday", trials, "Kaufmann, Englehart and Platzner, EMBC 2010")
