@@ -53,7 +53,7 @@ class Extractor(nn.Module):
         positive(fs=fs)
         self.fs = float(fs)
         self.choices = resolve(features)
-        self._labels = _labels(self.choices)
+        self.labels = _labels(self.choices)
         self._shortest, self._neediest = max((c.feature.shortest, c.name) for c in self.choices)
         for choice in self.choices:
             if not isinstance(choice.feature, UserFeature) and not self._columns(
@@ -84,7 +84,7 @@ class Extractor(nn.Module):
 
     def columns(self, channels: Sequence[str], samples: int | None = None) -> list[Column]:
         """What each column holds."""
-        labelled = zip(self.choices, self._labels, strict=True)
+        labelled = zip(self.choices, self.labels, strict=True)
         return [
             column for choice, label in labelled for column in self._columns(choice, label, channels, samples)
         ]
@@ -152,4 +152,4 @@ class Extractor(nn.Module):
         return table.to(dtype).view(*x.shape[:-2], table.shape[-1])
 
     def extra_repr(self) -> str:
-        return f"{self._labels}, fs={self.fs:g}"
+        return f"{self.labels}, fs={self.fs:g}"

@@ -1,13 +1,14 @@
 """An ordered list of preprocessing steps, as a config gives it.
 
 Filters and resampling run along the whole recording. The other steps run on each window, so they
-come after those in the list.
+come after those in the list. A spatial filter mixes the channels before any step on windows,
+wherever it is listed.
 """
 
 import copy
 import functools
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -26,6 +27,17 @@ _WINDOW_STEPS: dict[str, Callable[..., Tensor]] = {
         conditioning.taper,
         wavelets.wavelet_shrink,
     )
+}
+
+
+def _differential(axis: Literal[0, 1] | None = None) -> None:
+    """The options of a differential filter. The layout makes its matrix."""
+
+
+_SPATIAL_STEPS: dict[str, Callable[..., None]] = {
+    "single_differential": _differential,
+    "double_differential": _differential,
+    "laplacian": lambda: None,
 }
 
 
@@ -85,15 +97,22 @@ class Preprocessing:
         self.specs: list[Spec] = []
         self.needs_future: str | None = None
         """The first step that looks ahead in the recording, if there is one."""
+        self.spatial: list[tuple[str, dict[str, Any]]] = []
+        """The spatial filters with their options, which a model makes from its layout."""
         self._along: list[Callable[[Tensor], Tensor]] = []
         self._within: list[Callable[[Tensor], Tensor]] = []
         for name, options in parse_specs(steps, "preprocessing step"):
-            if name in _WINDOW_STEPS:
+            if name in _SPATIAL_STEPS:
+                check_options(name, _SPATIAL_STEPS[name], options)
+                self.spatial.append((name, options))
+            elif name in _WINDOW_STEPS:
                 check_options(name, _WINDOW_STEPS[name], options, given=["x"])
                 options = defaults(_WINDOW_STEPS[name]) | options
                 self._within.append(functools.partial(_WINDOW_STEPS[name], **options))
             elif name not in (*_DESIGNS, "resample"):
-                raise unknown("preprocessing step", name, [*_DESIGNS, "resample", *_WINDOW_STEPS])
+                raise unknown(
+                    "preprocessing step", name, [*_DESIGNS, "resample", *_SPATIAL_STEPS, *_WINDOW_STEPS]
+                )
             elif self._within:
                 raise EmgtorchError(
                     f"{name} runs on the whole recording: list it before the steps on windows"

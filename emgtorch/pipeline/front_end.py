@@ -44,7 +44,8 @@ def principal_components(signals: Sequence[Tensor], count: int) -> list[list[flo
 class Modality:
     """A sensor's channels, units, rate, preprocessing and features. With no features, windows pass raw.
 
-    With `components` (signals, channels), the features are those of these mixes of the channels.
+    The features are those of its signals. These are its channels after any spatial filters, and then after
+    the mixes in `components` if it has those.
     """
 
     def __init__(
@@ -56,20 +57,36 @@ class Modality:
         features: Features | None,
         units: Sequence[str] = (),
         components: Sequence[Sequence[float]] | None = None,
+        layout: str | None = None,
+        is_envelope: bool = False,
     ) -> None:
         self.name = name
         self.fs = fs
         self.channels = list(channels)
         self.units = list(units) or [""] * len(channels)
         self.components = components
-        self.signals = (
-            self.channels if components is None else [f"component {k + 1}" for k in range(len(components))]
-        )
-        """The names of what the features see."""
-        self._mixes = None if components is None else torch.tensor(components)
+        self.is_envelope = is_envelope
         self.preprocessing = Preprocessing(preprocess, fs)
         self.rate = self.preprocessing.fs_out
         self.features = None if features is None else Extractor(features, self.rate)
+        self.layout = self.signal_layout = parse_layout(layout, len(self.channels))
+        self.signals = self.channels
+        self.mixes: Tensor | None = None
+        """The matrix (signals, channels) that makes the signals, unless they are the channels."""
+        for step, options in self.preprocessing.spatial:
+            matrix, self.signal_layout = self.signal_layout.spatial_filter(step, **options)
+            self._mix(torch.from_numpy(matrix).float(), step.replace("_", " "))
+        if components is not None:
+            self.signal_layout = Layout(len(components))
+            self._mix(torch.tensor(components), "component")
+
+    def _mix(self, matrix: Tensor, word: str) -> None:
+        self.mixes = matrix if self.mixes is None else matrix @ self.mixes
+        self.signals = [f"{word} {k + 1}" for k in range(len(matrix))]
+
+    def mixed(self, samples: Tensor) -> Tensor:
+        """(..., channels, time) -> (..., signals, time)."""
+        return samples if self.mixes is None else self.mixes.to(samples) @ samples
 
     def describe(self) -> dict[str, Any]:
         """The arguments that make an equal modality."""
@@ -79,6 +96,8 @@ class Modality:
             "channels": self.channels,
             "units": self.units,
             "components": self.components,
+            "layout": self.layout.spec,
+            "is_envelope": self.is_envelope,
             "preprocess": self.preprocessing.specs,
             "features": self.features and self.features.specs,
         }
@@ -118,9 +137,7 @@ class Modality:
 
     def columns(self, windows: Tensor) -> Tensor:
         """(windows, channels, time) -> (windows, columns)."""
-        if self._mixes is not None:
-            windows = self._mixes.to(windows) @ windows
-        return self.columns_of_signals(windows)
+        return self.columns_of_signals(self.mixed(windows))
 
     def columns_of_signals(self, windows: Tensor) -> Tensor:
         """`columns`, for windows that are mixed already."""
@@ -136,12 +153,11 @@ class FrontEnd:
         modalities: Sequence[Modality],
         windowing: Windowing,
         memory: Sequence[float] = (),
-        layout: str | None = None,
     ) -> None:
         self.modalities = list(modalities)
         self.windowing = windowing
         self.memory = list(memory)
-        self.layout = parse_layout(layout, len(self.modalities[0].channels))
+        self.layout = self.modalities[0].layout
         """How the electrodes of the first modality lie."""
 
     def describe(self) -> dict[str, Any]:
@@ -157,9 +173,7 @@ class FrontEnd:
     def from_description(cls, description: Mapping[str, Any]) -> "FrontEnd":
         """The inverse of `describe`."""
         modalities = [Modality(**settings) for settings in description["modalities"]]
-        return cls(
-            modalities, Windowing(**description["window"]), description["memory"], description["layout"]
-        )
+        return cls(modalities, Windowing(**description["window"]), description["memory"])
 
     @property
     def channel_names(self) -> list[str]:
@@ -176,6 +190,7 @@ class FrontEnd:
         noise = torch.randn(shape, generator=torch.Generator().manual_seed(0))
         # Each row makes one channel louder, and the last row changes nothing.
         gains = torch.eye(channels + 1, channels) * (math.exp(_PROBE_LOG_GAIN) - 1) + 1
+        noise = noise.abs() + 1 if modality.is_envelope else noise
         means = torch.stack([modality.columns_of_signals(noise * gain[:, None]).mean(0) for gain in gains])
         return ((means[:-1] - means[-1]) / _PROBE_LOG_GAIN).repeat(1, 1 + len(self.memory))
 
@@ -190,18 +205,17 @@ class FrontEnd:
                 over = f" over {span:g} s"
                 columns += [c._replace(name=c.name + over, feature=c.feature + over) for c in present]
             shape = (len(columns),)
-        is_mixed = modality.components is not None
-        has_layout = modality is self.modalities[0] and not is_mixed
         return ColumnBlock(
             name=modality.name,
             shape=shape,
             fs=modality.rate,
             channels=modality.signals,
             columns=columns,
-            layout=self.layout if has_layout else Layout(len(modality.signals)),
+            layout=modality.signal_layout,
             step_s=self.windowing.step_ms / 1000,
             gain_response=functools.partial(self._gain_response, modality),
-            is_mixed=is_mixed,
+            is_filled=modality.layout.most_filled > 0,
+            is_mixed=modality.mixes is not None,
         )
 
     def blocks(self) -> list[ColumnBlock]:

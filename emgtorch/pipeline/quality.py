@@ -5,7 +5,10 @@ from enum import IntEnum
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
+
+from emgtorch.pipeline.layouts import Layout
 
 _MARGIN = 20.0  # A level is at fault this many times below the weakest of training, or above the strongest.
 _LEAST_PINNED, _PINNED_MARGIN = 0.5, 0.25
@@ -38,17 +41,24 @@ class SignalQuality(NamedTuple):
     """Two measures of each channel of each window, both (windows, channels)."""
 
     level: np.ndarray
-    """The mean absolute deviation after the filters. It is 0 for a flat channel, and NaN for a gap."""
+    """The mean absolute deviation, or an envelope's mean. It is 0 if flat, and NaN for a gap."""
     pinned: np.ndarray
     """The share of raw samples that sit at the window's highest or lowest value."""
 
     @classmethod
-    def of(cls, filtered: Tensor, raw: Tensor) -> "SignalQuality":
+    def of(cls, filtered: Tensor, raw: Tensor, is_envelope: bool) -> "SignalQuality":
         """Measure windows (windows, channels, time), after the filters and before them."""
         if filtered.numel() < _FEW_SAMPLES:
             samples = raw.cpu().numpy()
-            return cls(*_measure(filtered.cpu().numpy(), samples, samples.min(2), samples.max(2)))
-        return cls(*(measure.cpu().numpy() for measure in _measure(filtered, raw, raw.amin(2), raw.amax(2))))
+            return cls(
+                *_measure(filtered.cpu().numpy(), samples, samples.min(2), samples.max(2), is_envelope)
+            )
+        return cls(
+            *(
+                measure.cpu().numpy()
+                for measure in _measure(filtered, raw, raw.amin(2), raw.amax(2), is_envelope)
+            )
+        )
 
     @classmethod
     def joined(cls, parts: Sequence["SignalQuality"], axis: int = 0) -> "SignalQuality":
@@ -67,10 +77,12 @@ class SignalQuality(NamedTuple):
         return ~np.isfinite(self.level).all(1)
 
 
-def _measure(filtered: Any, raw: Any, low: Any, high: Any) -> tuple[Any, Any]:
+def _measure(filtered: Any, raw: Any, low: Any, high: Any, is_envelope: bool) -> tuple[Any, Any]:
     """The level and the pinned share, of arrays or of tensors."""
     length = filtered.shape[2]
-    level = abs(filtered - filtered.sum(2)[..., None] / length).sum(2) / length
+    level = filtered.sum(2) / length
+    if not is_envelope:
+        level = abs(filtered - level[..., None]).sum(2) / length
     pinned = ((raw == low[..., None]) | (raw == high[..., None])).sum(2) / raw.shape[2]
     return level * (low != high), pinned
 
@@ -98,7 +110,8 @@ class QualityLimits(NamedTuple):
     @classmethod
     def learn(cls, quality: SignalQuality) -> "QualityLimits":
         """The limits that training windows set."""
-        level, pinned = (measure.astype(float) for measure in quality)
+        # A channel of a grid may be missing in training too. It then counts as flat.
+        level, pinned = (np.nan_to_num(measure.astype(float), posinf=0) for measure in quality)
         weakest, median, strongest = np.quantile(level, [_RARE, 0.5, 0.999], 0)
         usual_pinned = np.nanquantile(np.where(level >= median, pinned, np.nan), 0.99, 0)
         most_pinned = np.maximum(_LEAST_PINNED, usual_pinned + _PINNED_MARGIN)
@@ -161,3 +174,24 @@ def describe_faults(faults: np.ndarray, channels: Sequence[str]) -> list[str]:
     if len(channels) > 1 and faults.all() and (faults == faults[0]).all():
         return [f"every channel {_WORDS[faults[0]]}"]
     return [f"channel {channels[k]} {_WORDS[faults[k]]}" for k in np.flatnonzero(faults).tolist()]
+
+
+def fill_from_neighbours(windows: Tensor, is_bad: np.ndarray, layout: Layout) -> Tensor:
+    """Replace each bad channel of each window by the mean of its nearest sound neighbours.
+
+    Unrelated parts of the neighbours cancel in a mean, so it is scaled up to their mean level.
+    """
+    filled = windows.clone()
+    patterns, pattern_of = np.unique(is_bad, axis=0, return_inverse=True)
+    for k, pattern in enumerate(patterns):
+        alike = torch.from_numpy(np.flatnonzero(pattern_of.ravel() == k)).to(windows.device)
+        for channel in np.flatnonzero(pattern).tolist():
+            near = {channel}
+            while not (sound := [own for own in sorted(near) if not pattern[own]]):
+                near |= {other for own in near for other in layout.neighbours(own)}
+            around = windows[:, sound][alike]
+            offsets = around.mean(2, keepdim=True)
+            mean = (around - offsets).mean(1)
+            gain = (around - offsets).abs().mean((1, 2)) / mean.abs().mean(1).clamp_min(1e-30)
+            filled[alike, channel] = offsets.mean(1) + gain[:, None] * mean
+    return filled
