@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from emgtorch.pipeline.layouts import Layout
 
 MOST_PAIRED_COLUMNS = 16_384  # Their covariance takes 2 GB, and its factors three times that.
+_MOST_GAINS_SHOWN = 16
 NOT_ADAPTIVE = "this model cannot adapt without labels; train one with model=adaptive"
 
 
@@ -36,6 +37,8 @@ class ColumnBlock(NamedTuple):
     """Measures how the columns move with each channel's log gain, as (channels, columns)."""
     is_mixed: bool = False
     """Whether its channels are mixes of the sensor's."""
+    is_filled: bool = False
+    """Whether its dead channels are filled from their neighbours."""
 
     @property
     def size(self) -> int:
@@ -71,6 +74,25 @@ class Examples:
         folds = min(most, count)
         masks = [rank * folds // count == k for k in reversed(range(folds))]
         return [mask for mask in masks if len(strata[~mask].unique()) == len(strata.unique())]
+
+
+def repetitions_of_a_class(examples: Examples) -> float:
+    """How many trials each class has for each subject, on average."""
+    if examples.trials is None:
+        return float(len(examples.groups.unique()))
+    subjects = 1 if examples.subjects is None else len(examples.subjects.unique())
+    return len(examples.trials.unique()) / len(examples.y.unique()) / subjects
+
+
+def shrinkage_for(examples: Examples, shrinkage: float, repetitions: int | None) -> float:
+    """A shrinkage that suits up to so many repetitions, lowered for more. With None it stays as it is.
+
+    Shrinking is a prior that counts for a fixed amount of data, so its share falls as the data grows.
+    """
+    if repetitions is None:
+        return shrinkage
+    more = max(1.0, repetitions_of_a_class(examples) / repetitions)
+    return shrinkage / (shrinkage + (1 - shrinkage) * more)
 
 
 class Objective(ABC):
@@ -154,6 +176,8 @@ class Adaptation:
     """Each channel's amplitude over that in training."""
     classes: list[Any] = field(default_factory=list)
     """Those that it saw."""
+    shift: list[float] = field(default_factory=list)
+    """On a grid, by how many rows and columns the signal has moved toward the higher channels."""
 
     def naming(self, labels: Sequence[Any]) -> "Adaptation":
         """With the user's labels in place of class indices."""
@@ -163,7 +187,9 @@ class Adaptation:
         parts = [self.note]
         if self.turn_degrees is not None:
             parts.append(f"turn {self.turn_degrees:+.0f} degrees" + (", mirrored" if self.mirrored else ""))
-        if self.gains:
+        if self.shift:
+            parts.append(f"shift of {self.shift[0]:+g} rows and {self.shift[1]:+g} columns")
+        if 0 < len(self.gains) <= _MOST_GAINS_SHOWN:
             parts.append("gains " + " ".join(f"{gain:.2f}" for gain in self.gains))
         if self.classes:
             parts.append("classes seen: " + ", ".join(map(str, self.classes)))
@@ -187,6 +213,10 @@ class Scorer:
     def __call__(self, x: Tensor, faulty: np.ndarray | None = None) -> Tensor:
         """`faulty` (windows, channels) is given only to a head with `spare_channels`."""
         return self.head.forward(x)
+
+    def residuals(self) -> Tensor | None:
+        """If it moves the classes, how far the standardised rows of its last call lay from their winners."""
+        return None
 
 
 def standard_scaling(x: Tensor) -> tuple[Tensor, Tensor]:
@@ -293,6 +323,10 @@ class Head(nn.Module):
         `dead` is a channel to do without.
         """
         raise NotImplementedError
+
+    def column_orders(self) -> np.ndarray | None:
+        """If it follows a band that moves, the order of its columns (shifts, columns) in each shift."""
+        return None
 
     def held_out(self) -> HeldOut | None:
         """Scores on left-out repetitions, if fitting has made them anyway."""

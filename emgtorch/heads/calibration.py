@@ -10,12 +10,32 @@ _COARSE = torch.logspace(-1, 4, 21)
 _FINE = torch.logspace(-0.25, 0.25, 21)
 
 
+def _has_two_repetitions(examples: Examples) -> bool:
+    return examples.trials is not None and len(examples.groups.unique()) == 2
+
+
+def calibration_folds(examples: Examples) -> list[torch.Tensor]:
+    """Masks of the windows to leave out, so that what is fitted on the rest is nearly the whole model.
+
+    They are whole repetitions. A model of one repetition is far worse than one of two, though, so with two
+    the masks are the outer halves of each: the start of the first, and the end of the second.
+    """
+    folds = examples.folds()
+    if not (folds and _has_two_repetitions(examples)):
+        return folds
+    assert examples.trials is not None
+    lengths = examples.trials.cpu().unique_consecutive(return_counts=True)[1].tolist()
+    is_late = torch.cat([2 * torch.arange(length) >= length for length in lengths]).to(examples.y.device)
+    halves = [folds[0] & is_late, folds[-1] & ~is_late]
+    return halves if all(half.any() for half in halves) else folds
+
+
 def held_out_scores(head: Head, examples: Examples) -> HeldOut | None:
     """Scores of left-out repetitions, from copies of the head. None if no repetition can be spared."""
-    if found := head.held_out():
+    if not _has_two_repetitions(examples) and (found := head.held_out()):
         return found
     parts = []
-    for held in examples.folds()[: head.calibration_folds]:
+    for held in calibration_folds(examples)[: head.calibration_folds]:
         twin = unfitted_copy(head).fit(examples.where(~held))
         with torch.no_grad():
             parts.append(HeldOut(twin(examples.x[held]), examples.y[held]))

@@ -7,9 +7,9 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from emgtorch.functional.inputs import widest
-from emgtorch.heads.base import MOST_PAIRED_COLUMNS, Examples, Head, standard_scaling
+from emgtorch.heads.base import MOST_PAIRED_COLUMNS, Examples, Head, shrinkage_for, standard_scaling
 from emgtorch.heads.registry import register
-from emgtorch.options import fraction
+from emgtorch.options import at_least, fraction
 
 _LEAST_SHRINKAGE = {4: 1e-4, 8: 1e-9}  # by bytes a float; it keeps duplicated columns solvable
 _LEAST_SPREAD = 1e-4  # of a standardised column within its classes
@@ -69,7 +69,7 @@ class LDA(Head):
     """Linear discriminant analysis.
 
     `shrinkage` pulls the covariance toward its diagonal. "validate" picks it on held-out training
-    repetitions.
+    repetitions. With `repetitions`, it holds for up to that many of each class, and falls for more.
     """
 
     calibration_folds = 4
@@ -78,15 +78,18 @@ class LDA(Head):
     weights: Tensor
     bias: Tensor
 
-    def __init__(self, shrinkage: float | Literal["validate"] = 1e-3) -> None:
+    def __init__(self, shrinkage: float | Literal["validate"] = 1e-3, repetitions: int | None = None) -> None:
         super().__init__()
         fraction(shrinkage=0 if shrinkage == "validate" else shrinkage)
-        self.shrinkage = shrinkage
+        at_least(1, repetitions=1 if repetitions is None else repetitions)
+        self.shrinkage, self.repetitions = shrinkage, repetitions
 
     def learn(self, examples: Examples) -> None:
         shrinkage = self.shrinkage
         if shrinkage == "validate":
             shrinkage = max(_SHRINKAGES, key=lambda s: held_out_accuracy(examples, self.classes, s))
+        else:
+            shrinkage = shrinkage_for(examples, shrinkage, self.repetitions)
         weights, bias = discriminant(Scatter.of(examples.x, examples.y, self.classes), shrinkage)
         self.keep(weights=weights, bias=bias)
 
@@ -100,7 +103,7 @@ class QDA(Head):
 
     Each class's covariance moves toward the pooled one by `pooling`, then toward the pooled
     diagonal by `shrinkage`. So it fits with fewer windows than columns. Beyond 1,024 columns, it
-    works on that many principal components.
+    works on that many principal components. `repetitions` is as for LDA.
     """
 
     calibration_folds = 4
@@ -110,10 +113,11 @@ class QDA(Head):
     offsets: Tensor
     bias: Tensor
 
-    def __init__(self, shrinkage: float = 0.1, pooling: float = 0.5) -> None:
+    def __init__(self, shrinkage: float = 0.1, pooling: float = 0.5, repetitions: int | None = None) -> None:
         super().__init__()
         fraction(shrinkage=shrinkage, pooling=pooling)
-        self.shrinkage, self.pooling = shrinkage, pooling
+        at_least(1, repetitions=1 if repetitions is None else repetitions)
+        self.shrinkage, self.pooling, self.repetitions = shrinkage, pooling, repetitions
 
     def learn(self, examples: Examples) -> None:
         x = examples.x
@@ -123,11 +127,12 @@ class QDA(Head):
             )
             x = x @ self.basis
         scatter = Scatter.of(x, examples.y, self.classes)
+        shrinkage = shrinkage_for(examples, self.shrinkage, self.repetitions)
         pooled, parts = scatter.pooled, []
         for k in range(self.classes):
             own = scatter.residuals[examples.y == k]
             parts.append(
-                whitening(torch.lerp(own.T @ own / scatter.counts[k], pooled, self.pooling), self.shrinkage)
+                whitening(torch.lerp(own.T @ own / scatter.counts[k], pooled, self.pooling), shrinkage)
             )
         w = torch.stack(parts)  # (classes, columns, columns)
         bias = scatter.counts.log() + w.diagonal(dim1=1, dim2=2).log().sum(1)
