@@ -1,13 +1,16 @@
 """The adaptive head: LDA whose placement and class means can be found again."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import groupby
 
 import numpy as np
 import torch
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
+from emgtorch.functional.inputs import surely_finite
 from emgtorch.heads.adaptive import recordings, training
 from emgtorch.heads.adaptive.class_model import ClassModel
 from emgtorch.heads.adaptive.placements import Placements
@@ -20,9 +23,10 @@ from emgtorch.heads.base import (
     Head,
     Objective,
     Scorer,
+    shrinkage_for,
 )
 from emgtorch.heads.registry import register, unfitted_copy
-from emgtorch.options import fraction
+from emgtorch.options import at_least, fraction
 
 _BATCH = 256
 _UNUSABLE = -2
@@ -39,7 +43,8 @@ def _array(tensor: Tensor) -> np.ndarray:
 class Adaptive(Head):
     """It aligns the people that it is trained on, and learns how far class means move between them.
 
-    `shrinkage` pulls the covariance toward its diagonal. It adapts on the CPU.
+    `shrinkage` pulls the covariance toward its diagonal, and `repetitions` is as for LDA.
+    It adapts on the CPU.
     """
 
     adapts = True
@@ -52,30 +57,57 @@ class Adaptive(Head):
     weights: Tensor
     bias: Tensor
 
-    def __init__(self, shrinkage: float = 0.25) -> None:
+    def __init__(self, shrinkage: float = 0.25, repetitions: int | None = None) -> None:
         super().__init__()
         fraction(shrinkage=shrinkage)
-        self.shrinkage = shrinkage
+        at_least(1, repetitions=1 if repetitions is None else repetitions)
+        self.shrinkage, self.repetitions = shrinkage, repetitions
 
     def prepare(self, blocks: Sequence[ColumnBlock], objective: Objective) -> None:
         super().prepare(blocks, objective)
         self.placements = Placements(blocks)
-        self.spare_channels = int(len(blocks) == 1 and self.placements.channels > 1)
+        # A grid's dead channels have been filled before they reach it.
+        self.spare_channels = int(
+            len(blocks) == 1 and self.placements.channels > 1 and not blocks[0].is_filled
+        )
         self._models: dict[int | None, ClassModel] = {}
 
+    def place_at(self, sources: Tensor) -> None:
+        """Expect each channel of training where adapting found it."""
+        self.keep(sources=sources)
+        self.placements = Placements(self.blocks, sources.tolist())
+
+    def restore(self, tensors: Mapping[str, Tensor]) -> None:
+        super().restore(tensors)
+        if "sources" in tensors:
+            self.place_at(tensors["sources"])
+
+    def column_orders(self) -> np.ndarray:
+        return self.placements.orders
+
     def scaling(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Columns that a turn exchanges share their scale."""
+        """Columns that a shift can exchange share their scale."""
         centre, gain = super().scaling(x)
-        orders = torch.from_numpy(self.placements.orders).to(x.device)
-        spread = torch.where(gain > 0, 1 / gain, 0)[orders].mean(0)
-        return centre[orders].mean(0), torch.where(spread > 0, 1 / spread, 0)
+        orders = self.placements.orders
+        links = coo_array((np.ones(orders.size), (np.tile(orders[0], len(orders)), orders.ravel())))
+        group = torch.from_numpy(connected_components(links, directed=False)[1]).long()
+        sizes = group.bincount()
+
+        def shared(values: Tensor) -> Tensor:
+            values = values.cpu()
+            return (values.new_zeros(len(sizes)).index_add(0, group, values) / sizes)[group].to(x.device)
+
+        spread = shared(torch.where(gain > 0, 1 / gain, 0))
+        return shared(centre), torch.where(spread > 0, 1 / spread, 0)
 
     def keep_gaussians(self, gaussians: training.Gaussians, gain_response: np.ndarray) -> None:
         means = gaussians.means @ gaussians.basis
         weights = np.zeros((len(gaussians.basis), self.classes))
         bias = np.zeros(self.classes)
         present = ~self.absent.cpu().numpy()
-        weights[:, present] = gaussians.basis @ (means / gaussians.variance).T
+        in_training_order = np.zeros_like(weights)
+        in_training_order[:, present] = gaussians.basis @ (means / gaussians.variance).T
+        np.add.at(weights, self.placements.orders[0], in_training_order)
         bias[present] = -(means**2 / gaussians.variance).sum(1) / 2
         arrays = dict(zip(_STORED_NAMES, gaussians, strict=True))
         arrays |= {"gain_response": gain_response, "weights": weights, "bias": bias}
@@ -94,9 +126,9 @@ class Adaptive(Head):
         response *= _array(self.gain)
         y = self._among_present(examples.y)
         subjects = np.zeros(len(y)) if examples.subjects is None else examples.subjects.cpu().numpy()
-        x = examples.x.cpu().numpy()
+        x, shrinkage = examples.x.cpu().numpy(), shrinkage_for(examples, self.shrinkage, self.repetitions)
         self.keep_gaussians(
-            training.learn(x, y, subjects, int(y.max()) + 1, self.placements, response, self.shrinkage),
+            training.learn(x, y, subjects, int(y.max()) + 1, self.placements, response, shrinkage),
             response,
         )
 
@@ -125,8 +157,8 @@ class Adaptive(Head):
         model, windows = self.class_model(dead), _array(self.standardised(x))
         if y is None:
             fit = recordings.without_labels(model, windows)
-            if doubt := recordings.reason_to_decline(model, fit):
-                seen = np.flatnonzero(model.seen(fit.counts)).tolist()
+            if doubt := recordings.reason_to_decline(model, fit, windows):
+                seen = np.flatnonzero(recordings.shown(model, fit)).tolist()
                 return self, self.with_all_classes(Adaptation(False, doubt, classes=seen))
         else:
             known = ~self.absent[y]
@@ -134,17 +166,19 @@ class Adaptive(Head):
                 return self, Adaptation(False, "it was never trained on these classes")
             fit = recordings.with_labels(model, windows[known.cpu().numpy()], self._among_present(y[known]))
         note = f"it adapted {'without' if y is None else 'with'} labels"
-        found = self.with_all_classes(model.found(fit.counts, fit.sums, fit.rotation, fit.fraction, note))
+        found = self.with_all_classes(
+            model.found(fit.counts, fit.sums, fit.shift, fit.fraction, recordings.shown(model, fit), note)
+        )
 
-        # The session's placement becomes rotation 0 of the new head.
-        to_sensors = self.placements.orders[fit.rotation].argsort()
-        basis = model.gaussians.basis[to_sensors]
+        basis = model.gaussians.basis
         means = np.linalg.solve(basis.T, fit.posterior.means.T).T
         drift = np.minimum(model.gaussians.drift, fit.posterior.variance - 1 + training.DRIFT)
         variance = np.minimum(model.gaussians.variance, fit.posterior.variance)
         adapted = unfitted_copy(self)
         assert isinstance(adapted, Adaptive)
         adapted.keep(centre=self.centre, gain=self.gain, absent=self.absent)
+        # The session's placement becomes shift 0 of the new head.
+        adapted.place_at(torch.from_numpy(self.placements.sensors[fit.shift]).to(self.absent.device))
         adapted.keep_gaussians(
             training.Gaussians(means, basis, drift, variance, self.placements.log_prior([0])),
             model.gain_response,
@@ -161,35 +195,51 @@ class _AdaptiveScorer(Scorer):
         super().__init__(head)
         self.has_state = adapt
         self._tracker = Tracker(head.class_model(None)) if adapt else None
+        self._last_rows: Tensor | None = None
+        self._last_residuals = np.empty(0)
 
     @property
     def found(self) -> Adaptation | None:
         return self.head.with_all_classes(self._tracker.found) if self._tracker else None
 
-    def _scores(self, x: np.ndarray, dead: int | None) -> np.ndarray:
+    def _scores(self, x: np.ndarray, dead: int | None) -> tuple[np.ndarray, np.ndarray]:
+        """The scores (windows, classes), and each window's residual from its winner along the axes."""
         model = self.head.class_model(dead)
         if self._tracker:
-            return np.concatenate(
-                [self._tracker.follow(model, x[k : k + _BATCH]) for k in range(0, len(x), _BATCH)]
-            )
-        return model.scores(model.project(x, [0])[:, 0], model.means[0], model.gaussians.variance, 0)
+            parts = [self._tracker.follow(model, x[k : k + _BATCH]) for k in range(0, len(x), _BATCH)]
+            return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
+        z = model.project(x, [0])[:, 0]
+        scores = model.scores(z, model.means[0], model.gaussians.variance, 0)
+        return scores, model.without_dead(z - model.means[0][scores.argmax(1)], 0)
 
-    def __call__(self, x: Tensor, faulty: np.ndarray | None = None) -> Tensor:
-        if faulty is None and self._tracker is None:
-            return self.head.forward(x)
+    def _on_the_cpu(self, x: Tensor, faulty: np.ndarray | None) -> Tensor:
         windows = _array(self.head.standardised(x))
-        state = (
+        dead = (
             np.full(len(x), _SOUND) if faulty is None else np.where(faulty.any(1), faulty.argmax(1), _SOUND)
         )
-        state[~np.isfinite(windows).all(1)] = _UNUSABLE
+        dead[~np.isfinite(windows).all(1)] = _UNUSABLE
         scores = np.full((len(x), self.head.classes), -np.inf, np.float32)
+        self._last_rows, self._last_residuals = None, np.zeros_like(windows)
         present, first = ~self.head.absent.cpu().numpy(), 0
-        for dead, run in groupby(state.tolist()):
+        for channel, run in groupby(dead.tolist()):
             rows = slice(first, first + len(list(run)))
             first = rows.stop
-            if dead == _UNUSABLE:
+            if channel == _UNUSABLE:
                 scores[rows] = np.nan
             else:
-                found = self._scores(windows[rows], None if dead == _SOUND else dead)
+                found, self._last_residuals[rows] = self._scores(
+                    windows[rows], None if channel == _SOUND else channel
+                )
                 scores[rows, present] = found - found.max(1, keepdims=True)
         return torch.from_numpy(scores).to(x.device)
+
+    def __call__(self, x: Tensor, faulty: np.ndarray | None = None) -> Tensor:
+        if faulty is None and self._tracker is None and surely_finite(x):
+            self._last_rows = x
+            return self.head.forward(x)
+        return self._on_the_cpu(x, faulty)
+
+    def residuals(self) -> Tensor:
+        if self._last_rows is not None:
+            self._on_the_cpu(self._last_rows, None)
+        return torch.from_numpy(self._last_residuals @ self.head.class_model(None).to_columns).float()

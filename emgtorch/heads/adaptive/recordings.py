@@ -16,6 +16,7 @@ _SMOOTHING_S = 0.5  # A movement lasts, so neighbouring windows help to tell its
 _CANDIDATES, _STEPS, _BALANCING_ROUNDS = 3, 6, 10
 _MOST_CLASSES = 0.7  # This share of the classes must be seen.
 _LEAST_CONTRAST = 0.65  # The clusters must show this share of the differences between the trained classes.
+_FAIR_SHARE = 0.4  # A class is shown if it has this much of an equal share of the windows.
 _ENOUGH_S = 6.0  # More of one movement than this adds no weight.
 _MOST_REFERENCES = 500
 _MOST_WINDOWS, _BATCH = 6000, 256
@@ -24,7 +25,7 @@ _MOST_WINDOWS, _BATCH = 6000, 256
 class SessionFit(NamedTuple):
     """A placement, with the windows of each class under it."""
 
-    rotation: int
+    shift: int
     fraction: int
     counts: np.ndarray  # (classes)
     sums: np.ndarray  # (classes, axes)
@@ -36,17 +37,17 @@ def with_labels(model: ClassModel, x: np.ndarray, y: np.ndarray) -> SessionFit:
     """The most probable placement, given each class's mean."""
     members = np.eye(model.means.shape[1])[y]
     counts = members.sum(0)
-    sums = model.project(members.T @ x)  # (classes, rotations, axes)
+    sums = model.project(members.T @ x)  # (classes, shifts, axes)
     weight = _LABELLED_EVIDENCE * model.informativeness[counts > 0].max()
     fits = []
-    for (rotation, fraction), log_prior in np.ndenumerate(model.gaussians.log_prior):
-        posterior = model.posterior(counts, sums[:, rotation], rotation, fraction, _LABELLED_OBSERVATIONS)
+    for (shift, fraction), log_prior in np.ndenumerate(model.gaussians.log_prior):
+        posterior = model.posterior(counts, sums[:, shift], shift, fraction, _LABELLED_OBSERVATIONS)
         fits.append(
             SessionFit(
-                rotation,
+                shift,
                 fraction,
                 counts,
-                sums[:, rotation],
+                sums[:, shift],
                 posterior,
                 weight * posterior.evidence + log_prior,
             )
@@ -84,33 +85,33 @@ def _cluster(
     z: np.ndarray,
     smooth: np.ndarray,
     weights: np.ndarray,
-    rotation: int,
+    shift: int,
     fraction: int,
     balance: bool,
 ) -> SessionFit:
     """Annealed EM on the class means. `balance` starts it from equal shares, but never holds it to them."""
-    scores = model.scores(smooth, model.means[fraction], model.prior_variance, rotation)
+    scores = model.scores(smooth, model.means[fraction], model.prior_variance, shift)
     for step in range(1, _STEPS + 1):
         shares = softmax(scores * min(1, step / 4), 1)
         if balance and step < _STEPS - 1:
             shares = _balanced(shares, weights)
         counts, sums = weights @ shares, (shares.T * weights) @ z
-        posterior = model.posterior(counts, sums, rotation, fraction, _UNLABELLED_OBSERVATIONS)
-        scores = model.scores(smooth, posterior.means, posterior.variance, rotation)
+        posterior = model.guessed_posterior(counts, sums, shift, fraction, _UNLABELLED_OBSERVATIONS)
+        scores = model.scores(smooth, posterior.means, posterior.variance, shift)
     fit = np.average(
-        model.scores(smooth, posterior.means, np.ones_like(posterior.variance), rotation).max(1),
+        model.scores(smooth, posterior.means, np.ones_like(posterior.variance), shift).max(1),
         weights=weights,
     ) * len(counts)
     moved = ((posterior.means - model.means[fraction]) ** 2 / model.gaussians.drift).sum() / (
         2 * _UNLABELLED_OBSERVATIONS
     )
     return SessionFit(
-        rotation,
+        shift,
         fraction,
         counts,
         sums,
         posterior,
-        fit - moved + model.gaussians.log_prior[rotation, fraction],
+        fit - moved + model.gaussians.log_prior[shift, fraction],
     )
 
 
@@ -128,16 +129,16 @@ def without_labels(model: ClassModel, x: np.ndarray) -> SessionFit:
         np.average(best_class, 0, weights[::every]) * model.means.shape[1] + model.gaussians.log_prior
     )
     fits = []
-    for rotation in np.argsort(-log_posteriors.max(1))[:_CANDIDATES].tolist():
-        aligned = [model.project(windows, [rotation])[:, 0] for windows in (x, smooth)]
+    for shift in np.argsort(-log_posteriors.max(1))[:_CANDIDATES].tolist():
+        aligned = [model.project(windows, [shift])[:, 0] for windows in (x, smooth)]
         fits += [
             _cluster(
                 model,
                 aligned[0],
                 aligned[1],
                 weights,
-                rotation,
-                int(log_posteriors[rotation].argmax()),
+                shift,
+                int(log_posteriors[shift].argmax()),
                 balance,
             )
             for balance in (False, True)
@@ -145,18 +146,36 @@ def without_labels(model: ClassModel, x: np.ndarray) -> SessionFit:
     return max(fits, key=lambda fit: fit.log_posterior)
 
 
-def reason_to_decline(model: ClassModel, fit: SessionFit) -> str | None:
+def shown(model: ClassModel, fit: SessionFit) -> np.ndarray:
+    """Which classes a recording shows. A short one need only give a class a fair share of itself."""
+    return model.seen(fit.counts) | (fit.counts >= max(0.5, _FAIR_SHARE * fit.counts.mean()))
+
+
+def _overturned(model: ClassModel, fit: SessionFit, x: np.ndarray) -> float:
+    """The share of the windows that the fit gives another class than the model does if it is left alone."""
+    x = x[:: math.ceil(len(x) / _MOST_WINDOWS)]
+    alone = model.scores(model.project(x, [0])[:, 0], model.means[0], model.gaussians.variance, 0)
+    z = model.project(x, [fit.shift])[:, 0]
+    adapted = model.scores(z, fit.posterior.means, fit.posterior.variance, fit.shift)
+    return float((adapted.argmax(1) != alone.argmax(1)).mean())
+
+
+def reason_to_decline(model: ClassModel, fit: SessionFit, x: np.ndarray) -> str | None:
     """Why an unlabelled fit cannot be trusted, if it cannot.
 
     One movement can be cut into several clusters, but those do not differ as the classes did in training.
     """
-    seen = model.seen(fit.counts)
+    seen = shown(model, fit)
     needed = max(2, math.ceil(_MOST_CLASSES * len(seen)))
     if seen.sum() < needed:
         return f"it saw {seen.sum()} of {len(seen)} classes, and needs {needed} to go without labels"
-    trained = model.without_dead(model.means[fit.fraction], fit.rotation)[seen]
-    observed = trained + model.residuals(fit.counts, fit.sums, fit.rotation, fit.fraction)[seen]
+    trained = model.without_dead(model.means[fit.fraction], fit.shift)[seen]
+    observed = trained + model.residuals(fit.counts, fit.sums, fit.shift, fit.fraction)[seen]
     pattern = (trained - trained.mean(0)) / model.prior_variance
     if np.vdot(pattern, observed) < _LEAST_CONTRAST * np.vdot(pattern, trained):
         return "the recording does not show the differences between the model's classes"
+    # Four envelopes may overturn one decision in sixteen, and a model that can check itself any number.
+    has_stayed = (fit.shift, fit.fraction) == (0, 0)
+    if has_stayed and _overturned(model, fit, x) > model.trust**4:
+        return "it would change many decisions, and has too few features to check that they would be better"
     return None

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from emgtorch.heads.adaptive.class_model import ClassModel
+from emgtorch.heads.adaptive.class_model import SEEN_S, ClassModel
 from emgtorch.heads.base import Adaptation
 
 _TURN_MEMORY_S, _MEANS_MEMORY_S, _CLASS_MEMORY_S = 8.0, 120.0, 0.3
@@ -12,8 +12,8 @@ _TURN_MEMORY_S, _MEANS_MEMORY_S, _CLASS_MEMORY_S = 8.0, 120.0, 0.3
 _TURN_EVIDENCE = 0.4
 # A class's windows count as this many observations at most, which bounds how far its mean can move.
 _MOST_OBSERVATIONS = 3.0
-# A window's contrast between rotations is taken as a share of its class's. Below the first, it is no evidence
-# of rotation. From the second on, it counts in full.
+# A window's contrast between shifts is taken as a share of its class's. Below the first, it is no evidence
+# of a shift. From the second on, it counts in full.
 _LEAST_CONTRAST, _FULL_CONTRAST = 0.4, 0.7
 # So much of each class is remembered, and older windows fade as new ones come.
 _KEPT_S = 10.0
@@ -29,32 +29,24 @@ class Tracker:
     def __init__(self, model: ClassModel) -> None:
         self._model = model
         self._evidence = np.zeros_like(model.gaussians.log_prior)
-        self._rotation = self._fraction = 0
+        self._shift = self._fraction = 0
         self._anchor = 0, 0
         """The placement at which it began to learn the means."""
         self._counts = np.zeros(model.means.shape[1])
         self._sums = np.zeros(model.means.shape[1:])
         self._recent = np.zeros_like(self._counts)
-
-    def _has_slipped(self) -> bool:
-        """Whether the band is a channel or more from where the means were learnt."""
-        placements = self._model.placements
-        turn = placements.wrapped(
-            placements.turns[self._rotation, self._fraction] - placements.turns[self._anchor]
-        )
-        return bool(
-            abs(turn) >= 1 or placements.mirrored[self._rotation] != placements.mirrored[self._anchor[0]]
-        )
+        self._unplaced_s = 0.0
+        """How much recent signal was like none of the classes."""
 
     def _update_placement(self, scores: np.ndarray) -> None:
-        """Take one window's scores (rotations, fractions, classes).
+        """Take one window's scores (shifts, fractions, classes).
 
         Rest and noise add no evidence, and do not make the old evidence fade.
         """
         model = self._model
         best = scores.max(2)
-        by_rotation = scores[:, 0, (k := scores[:, 0].max(0).argmax())]
-        contrast = (by_rotation.max() - by_rotation.sum() / len(by_rotation)) / model.contrast[k]
+        by_shift = scores[:, 0, (k := scores[:, 0].max(0).argmax())]
+        contrast = (by_shift.max() - by_shift.sum() / len(by_shift)) / model.contrast[k]
         seconds = (
             model.step_s
             * model.informativeness[k]
@@ -62,12 +54,12 @@ class Tracker:
         )
         self._evidence *= math.exp(-seconds / _TURN_MEMORY_S)
         self._evidence += seconds * _TURN_EVIDENCE * np.maximum(best - best.max(), -_MOST_NATS)
-        rotation, self._fraction = divmod(
+        shift, self._fraction = divmod(
             int((self._evidence + model.gaussians.log_prior).argmax()), best.shape[1]
         )
-        has_moved, self._rotation = rotation != self._rotation, rotation
-        if has_moved or self._has_slipped():
-            self._anchor = rotation, self._fraction
+        has_moved, self._shift = shift != self._shift, shift
+        if has_moved or model.placements.are_apart((shift, self._fraction), self._anchor):
+            self._anchor = shift, self._fraction
             for statistic in self._counts, self._sums, self._recent:
                 statistic[:] = 0
 
@@ -80,45 +72,56 @@ class Tracker:
         self._counts *= fading
         self._sums *= fading
         best = scores.argmax()
-        if best == self._recent.argmax() and -2 * scores[best] < _OUTLIER_DISTANCE * len(z):
+        is_outlier = -2 * scores[best] >= _OUTLIER_DISTANCE * len(z)
+        self._unplaced_s = fading * self._unplaced_s + step_s * is_outlier
+        if best == self._recent.argmax() and not is_outlier:
             self._counts[best] += 1
             self._sums[best] += z
             kept = min(1, _KEPT_S / (step_s * self._counts[best]))
             self._counts[best] *= kept
             self._sums[best] *= kept
 
-    def follow(self, model: ClassModel, x: np.ndarray) -> np.ndarray:
-        """The scores (windows, classes) of consecutive windows, through the channels that `model` sees."""
+    def follow(self, model: ClassModel, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Take consecutive windows, through the channels that `model` sees.
+
+        Returns:
+            The scores (windows, classes), and each window's residual from its winner (windows, axes).
+        """
         if model.dead != self._model.dead:
             self._model = model
             for statistic in self._counts, self._sums:
                 statistic[:] = 0
         aligned = model.project(x)
-        by_placement = model.scores_by_placement(aligned) if model.placements.is_ring else None
+        by_placement = model.scores_by_placement(aligned) if model.placements.can_move else None
         scores = np.empty((len(x), len(self._counts)))
+        residuals = np.empty_like(x)
         for k in range(len(x)):
             if by_placement is not None:
                 self._update_placement(by_placement[k])
-            z = aligned[k, self._rotation]
-            posterior = model.posterior(
-                self._counts, self._sums, self._rotation, self._fraction, _MOST_OBSERVATIONS
+            z = aligned[k, self._shift]
+            posterior = model.guessed_posterior(
+                self._counts, self._sums, self._shift, self._fraction, _MOST_OBSERVATIONS
             )
-            scores[k] = model.scores(z[None], posterior.means, posterior.variance, self._rotation)[0]
+            scores[k] = model.scores(z[None], posterior.means, posterior.variance, self._shift)[0]
+            residuals[k] = model.without_dead(z - posterior.means[scores[k].argmax()], self._shift)
             # The window is assigned without the classes' own offsets, or an early error would confirm itself.
             shared_means = model.means[self._fraction] + posterior.shared
-            self._update_means(
-                z, model.scores(z[None], shared_means, model.prior_variance, self._rotation)[0]
-            )
-        return scores
+            self._update_means(z, model.scores(z[None], shared_means, model.prior_variance, self._shift)[0])
+        return scores, residuals
 
     @property
     def found(self) -> Adaptation:
         """The placement and the gains that it holds now."""
         model = self._model
-        if not (model.seen(self._counts) & (model.informativeness > 0.5)).any():
-            return Adaptation(
-                False,
-                "it has seen no movement yet",
-                classes=np.flatnonzero(model.seen(self._counts)).tolist(),
+        seen = model.seen(self._counts)
+        if (seen & (model.informativeness > 0.5)).any():
+            return model.found(
+                self._counts, self._sums, self._shift, self._fraction, seen, "it follows the signal"
             )
-        return model.found(self._counts, self._sums, self._rotation, self._fraction, "it follows the signal")
+        is_lost = self._unplaced_s >= SEEN_S
+        note = (
+            "the signal is like none of the movements that it knows"
+            if is_lost
+            else "it has seen no movement yet"
+        )
+        return Adaptation(False, note, classes=np.flatnonzero(seen).tolist())

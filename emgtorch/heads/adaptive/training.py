@@ -24,7 +24,7 @@ class Gaussians(NamedTuple):
     """(axes): the variance of a new session's means around `means`."""
     variance: np.ndarray
     """(axes): the variance of a window around `means`, for deciding without adapting."""
-    log_prior: np.ndarray  # (rotations, fractions)
+    log_prior: np.ndarray  # (shifts, fractions)
 
 
 class _Person(NamedTuple):
@@ -48,24 +48,24 @@ def _shrunk(covariance: np.ndarray, shrinkage: float) -> np.ndarray:
     return (1 - shrinkage) * covariance + np.diag(shrinkage * covariance.diagonal() + _LEAST_VARIANCE)
 
 
-def _rotations_of(people: list[_Person], placements: Placements, shrinkage: float) -> list[int]:
-    """Each person's rotation: the one in which their pattern of classes is most like the others'."""
-    rotations = [0] * len(people)
-    if len(people) == 1 or not placements.is_ring:
-        return rotations
+def _shifts_of(people: list[_Person], placements: Placements, shrinkage: float) -> list[int]:
+    """Each person's shift: the one in which their pattern of classes is most like the others'."""
+    shifts = [0] * len(people)
+    if len(people) == 1 or not placements.can_move:
+        return shifts
     pooled = np.mean([person.covariance for person in people], 0)
     around = np.mean([pooled[np.ix_(order, order)] for order in placements.orders], 0)
     whitening = np.linalg.inv(np.linalg.cholesky(_shrunk(around, shrinkage))).T
-    # Each person's pattern is (rotations, classes * columns).
+    # Each person's pattern is (shifts, classes * columns).
     patterns = []
     for means, present, _ in people:
         centred = (means - means[present].mean(0)) * present[:, None]
         patterns.append(np.array([(centred[:, order] @ whitening).ravel() for order in placements.orders]))
     for _ in range(_ALIGNING_ROUNDS):
         for k in reversed(range(len(people))):
-            others = sum(patterns[other][rotations[other]] for other in range(len(people)) if other != k)
-            rotations[k] = int((patterns[k] @ others).argmax())
-    return rotations
+            others = sum(patterns[other][shifts[other]] for other in range(len(people)) if other != k)
+            shifts[k] = int((patterns[k] @ others).argmax())
+    return shifts
 
 
 def learn(
@@ -81,11 +81,8 @@ def learn(
     people = [
         _Person.of(x[subjects == k].astype(float), y[subjects == k], classes) for k in np.unique(subjects)
     ]
-    rotations = _rotations_of(people, placements, shrinkage)
-    people = [
-        person.aligned(placements.orders[rotation])
-        for person, rotation in zip(people, rotations, strict=True)
-    ]
+    shifts = _shifts_of(people, placements, shrinkage)
+    people = [person.aligned(placements.orders[shift]) for person, shift in zip(people, shifts, strict=True)]
 
     means = (
         np.sum([person.means for person in people], 0)
@@ -99,4 +96,4 @@ def learn(
     gains = _GAIN_SD**2 * gain_response.T @ gain_response
     drift, basis = scipy.linalg.eigh(between + DRIFT * within + gains, within)
     variance = 1 + (basis * (between @ basis)).sum(0)
-    return Gaussians(means, basis, drift, variance, placements.log_prior(rotations))
+    return Gaussians(means, basis, drift, variance, placements.log_prior(shifts))
