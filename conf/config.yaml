@@ -20,7 +20,7 @@ data:
     length_ms: 200
     step_ms: 100
     rest: null
-    layout: null # ring, if the channels stand in order around the limb
+    layout: null # ring for an armband; ring:16x4 or grid:8x8 for a grid
     set_aside: false # keep each test session's first repetition for adapting
     untested: null # repetitions that are never tested
 
@@ -40,13 +40,15 @@ model:
   per_modality: null # other features or preprocess for some modalities
   gain_jitter: 0.0 # the SD of a random log gain on each training window
   memory: [] # seconds: each adds a running average of every feature
-  layout: null # ring or none, in place of the data set's
+  layout: null # such as ring, grid:8x8 or none, in place of the data set's
   most_channels: null # beyond this many, use that many principal components of the channels
   calibrate: true # make confidence match accuracy on left-out training repetitions
 
 control: # reported beside the accuracy, which never includes them
   vote: 1
   reject: 0.0
+  smooth: false
+  reject_unknown: false
   rest: ${data.protocol.rest}
 
 adapt: none # stream, unlabelled or labelled

@@ -10,6 +10,8 @@ features:
   - zc
   - ssc
   - wamp
-head: adaptive
+  - for_envelopes: {features: [mav, {mav: {log: true}}]}
+  - for_grids: {features: [{wl: {log: true}}, {mav: {log: true}}], most_channels: null}
+head: {adaptive: {repetitions: 4}}
 gain_jitter: 0.2
 most_channels: 32

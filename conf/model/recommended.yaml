@@ -13,11 +13,12 @@ features:
   - zc
   - ssc
   - wamp
+  - for_envelopes: {features: [mav, {mav: {log: true}}]}
 head:
   ensemble:
     members:
-      - lda: {shrinkage: 0.15}
-      - qda: {shrinkage: 0.2, pooling: 0.75}
+      - lda: {shrinkage: 0.15, repetitions: 4}
+      - qda: {shrinkage: 0.2, pooling: 0.75, repetitions: 4}
       - svm: {c: 5}
 gain_jitter: 0.2
 most_channels: 32

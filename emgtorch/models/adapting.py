@@ -71,7 +71,7 @@ def windows_to_adapt_on(
     return matrix
 
 
-def _refit(head: Head, replay: ReplayBuffer | None, new: Examples) -> tuple[Head, ReplayBuffer]:
+def _refit(head: Head, replay: ReplayBuffer | None, new: Examples) -> tuple[Head, Examples]:
     """Fit the head again on the new windows.
 
     The old windows of a class join them if the head still gets that class right, or was not shown it.
@@ -92,7 +92,7 @@ def _refit(head: Head, replay: ReplayBuffer | None, new: Examples) -> tuple[Head
         # The new windows are the first group, so that validation holds old ones out.
         groups = torch.cat([old.groups + 1, torch.zeros_like(new.y)])
         together = Examples(torch.cat([old.x, new.x]), torch.cat([old.y, new.y]), groups)
-    return unfitted_copy(head).fit(together), ReplayBuffer.of(together)
+    return unfitted_copy(head).fit(together), together
 
 
 def _spared_channel(pipeline: Pipeline, faults: np.ndarray) -> int | None:
@@ -118,6 +118,8 @@ def adapt(
         others = faults.copy()
         if dead is not None:
             others[:, dead] = Fault.NONE
+        if (filled := pipeline.quality.to_fill(matrix.quality, None)) is not None:
+            others[:, : filled.shape[1]][filled] = Fault.NONE
         sound = (others == Fault.NONE).all(1)
         first = "; ".join(describe_faults(others[sound.argmin()], pipeline.front_end.channel_names))
         if sound.mean() < 0.5:
@@ -126,19 +128,24 @@ def adapt(
             warn(f"left out {np.count_nonzero(~sound)} of {len(sound)} windows, as where {first}")
         matrix, faults = matrix.where(torch.from_numpy(sound)), faults[sound]
 
-    examples = matrix.examples()
+    examples, stage = matrix.examples(), pipeline.head
+    if stage.polarity is not None:
+        examples = replace(examples, x=stage.polarity(examples.x, None if dead is None else faults)[0])
     if head.adapts:
         head, found = head.adapted(examples.x, examples.y if is_labelled else None, dead)
     else:
-        head, replay = _refit(head, replay, examples)
+        head, together = _refit(head, replay, examples)
+        replay = ReplayBuffer.of(together)
+        if stage.novelty is not None:
+            pipeline = pipeline._replace(head=replace(stage, novelty=stage.novelty.refitted(head, together)))
         found = Adaptation(True, "the head was fitted again", classes=examples.y.unique().tolist())
     if not found.changed:
         return Adapted(pipeline, replay, found)
     if is_labelled:
-        channels, stage = len(pipeline.front_end.modalities[0].channels), decision_stage(pipeline)
+        channels, last = len(pipeline.front_end.modalities[0].channels), decision_stage(pipeline)
         amplitude = torch.from_numpy(limits.amplitude(matrix.quality, faults, channels))
-        effort = stage.effort.updated(amplitude, matrix.y.cpu())
-        pipeline = pipeline._replace(postprocess=replace(stage, effort=effort))
-    if dead is None:
+        effort = last.effort.updated(amplitude, matrix.y.cpu())
+        pipeline = pipeline._replace(postprocess=replace(last, effort=effort))
+    if faults is None or not faults.any():
         limits = limits.widened(QualityLimits.learn(matrix.quality))
     return Adapted(pipeline.with_parts(head, limits), replay, found)

@@ -8,14 +8,33 @@ from emgtorch.data.dataset import Dataset
 from emgtorch.data.envelopes import is_envelope
 from emgtorch.data.trial import Trial
 from emgtorch.data.windowing import Windowing
-from emgtorch.errors import EmgtorchError
+from emgtorch.errors import EmgtorchError, warn
+from emgtorch.features.extractor import Extractor
+from emgtorch.features.preprocessing import Preprocessing
 from emgtorch.features.registry import Features, resolve
 from emgtorch.heads.registry import HeadSpec, make_head
 from emgtorch.options import Spec, at_least, build, fraction, parse_specs, part_name, positive, unknown
 from emgtorch.pipeline.front_end import FrontEnd, Modality, principal_components
-from emgtorch.pipeline.layouts import layout_name
+from emgtorch.pipeline.layouts import layout_name, parse_layout
 
 _MODALITY_SETTINGS = "features", "preprocess"
+_VARIANTS = {"for_envelopes": "an envelope", "for_grids": "a grid"}
+"""Entries of a list of features that hold the settings for one kind of signal, in place of the rest."""
+_VARIANT_SETTINGS = "features", "most_channels"
+
+
+def _split_features(features: Features) -> tuple[Features, dict[str, dict[str, Any]]]:
+    """The usual features, and the variants among them."""
+    if not isinstance(features, list | tuple):
+        return features, {}
+    usual = []
+    variants: dict[str, dict[str, Any]] = {}
+    for item in features:
+        if isinstance(item, Mapping) and item.keys() & _VARIANTS.keys():
+            variants.update(item)
+        else:
+            usual.append(item)
+    return usual, variants
 
 
 @dataclass(frozen=True)
@@ -37,7 +56,14 @@ class ModelConfig:
     most_channels: int | None = None
 
     def __post_init__(self) -> None:
-        resolve(self.features)
+        usual, variants = _split_features(self.features)
+        resolve(usual)
+        for kind, variant in variants.items():
+            if not isinstance(variant, Mapping) or variant.keys() - set(_VARIANT_SETTINGS):
+                raise EmgtorchError(
+                    f"{kind} takes the settings {' and '.join(_VARIANT_SETTINGS)}, not {variant!r}"
+                )
+            resolve(variant.get("features", usual))
         head = make_head(self.head)
         fraction(gain_jitter=self.gain_jitter)
         Windowing(*(1 if size is None else size for size in (self.window_ms, self.step_ms)))
@@ -63,6 +89,16 @@ class ModelConfig:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @property
+    def usual_features(self) -> Features:
+        """The features for raw EMG that is not from a grid."""
+        return _split_features(self.features)[0]
+
+    @property
+    def variants(self) -> dict[str, dict[str, Any]]:
+        """The settings for other kinds of signal."""
+        return _split_features(self.features)[1]
+
+    @property
     def title(self) -> str:
         """Its name, or else its parts."""
         if self.name:
@@ -71,7 +107,7 @@ class ModelConfig:
         head_name = next(iter(head.spec)) if isinstance(head.spec, Mapping) else part_name(head.spec)
         if head.takes_raw_windows:
             return head_name
-        names = dict.fromkeys(choice.name for choice in resolve(self.features))
+        names = dict.fromkeys(choice.name for choice in resolve(self.usual_features))
         return f"{'+'.join(names)} into {head_name}"
 
     def windowing(self, data: Dataset) -> Windowing:
@@ -93,23 +129,50 @@ class ModelConfig:
             raise unknown("modality", missing[0], present)
         return names
 
-    def _modality(self, name: str, data: Dataset, raw: bool) -> Modality:
-        settings = {"features": self.features, "preprocess": self.preprocess}
-        settings |= (self.per_modality or {}).get(name, {})
+    def _settings_for(self, name: str, signal_kinds: Mapping[str, bool]) -> dict[str, Any]:
+        """One modality's settings: the model's, then those for its kind of signal, and then its own."""
+        settings = {
+            "features": self.usual_features,
+            "preprocess": self.preprocess,
+            "most_channels": self.most_channels,
+        }
+        own = (self.per_modality or {}).get(name, {})
+        variants = self.variants
+        kind = next((kind for kind, is_so in signal_kinds.items() if is_so and kind in variants), None)
+        if kind and "features" not in own:
+            settings |= variants[kind]
+            names = ", ".join(Extractor(settings["features"]).labels)
+            warn(
+                f"{name} is {_VARIANTS[kind]}, so {self.title} takes the features {names}; "
+                "set features to change them"
+            )
+        return settings | own
+
+    def _modality(self, name: str, data: Dataset, raw: bool, layout: str | None) -> Modality:
+        first = data.trials[0].signals[name]
+        envelope = is_envelope([trial.signals[name] for trial in data])
+        is_grid = parse_layout(layout, len(first.channels)).is_grid
+        settings = self._settings_for(name, {"for_envelopes": envelope, "for_grids": is_grid})
         steps = parse_specs(settings["preprocess"], "preprocessing step")
-        if "remove_offset" in dict(steps) and is_envelope([trial.signals[name] for trial in data]):
+        if envelope:
             # An envelope's offset is its signal.
             steps = [step for step in steps if step[0] != "remove_offset"]
-        first = data.trials[0].signals[name]
-        features = None if raw else settings["features"]
         modality = Modality(
-            name, first.fs, first.channels, [dict([step]) for step in steps], features, first.units
+            name,
+            first.fs,
+            first.channels,
+            preprocess=[dict([step]) for step in steps],
+            features=None if raw else settings["features"],
+            units=first.units,
+            layout=layout,
+            is_envelope=envelope and not Preprocessing(settings["preprocess"], first.fs).has_filters,
         )
-        if self.most_channels is None or len(first.channels) <= self.most_channels:
+        most = settings["most_channels"]
+        if most is None or len(modality.signals) <= most:
             return modality
-        signals = [modality.accept(trial.held(name)) for trial in data]
+        signals = [modality.mixed(modality.accept(trial.held(name))) for trial in data]
         description = modality.describe()
-        description["components"] = principal_components(signals, self.most_channels)
+        description["components"] = principal_components(signals, most)
         return Modality(**description)
 
     def front_end(self, data: Dataset) -> FrontEnd:
@@ -121,8 +184,9 @@ class ModelConfig:
             raise EmgtorchError(
                 f"a head on raw windows takes one modality, not {names}; set model.modalities"
             )
-        modalities = [self._modality(name, data, raw) for name in names]
-        front_end = FrontEnd(modalities, self.windowing(data), self.memory, self.layout_for(data))
+        layouts = [self.layout_for(data), *[None] * (len(names) - 1)]
+        modalities = [self._modality(name, data, raw, own) for name, own in zip(names, layouts, strict=True)]
+        front_end = FrontEnd(modalities, self.windowing(data), self.memory)
         columns = sum(block.size for block in front_end.blocks())
         if columns > head.most_columns:
             raise EmgtorchError(

@@ -39,8 +39,8 @@ class Decoder(Model):
         gain_jitter: Train on windows with a random gain of this log SD, to tolerate changes of effort.
         modalities: "all", "first" or a list of names.
         memory: Spans in seconds. Each adds a running average of every feature, which delays decisions.
-        layout: "ring" if the channels stand in order around the limb, or "none". By default it is the
-            data set's.
+        layout: Where the electrodes lie: "ring" for an armband, "ring:16x4" for 16 around the limb by 4 along
+            it, "grid:8x8" for a flat patch, or "none". By default it is the data set's.
         calibrate: Make confidence match accuracy on left-out training repetitions.
         most_channels: Beyond this many, take the features of that many principal components of the channels.
         name: What reports call it.
@@ -150,7 +150,14 @@ class Decoder(Model):
         return adapted
 
     def stream(
-        self, *, vote: int = 1, reject: float = 0.0, gate: bool = False, adapt: bool = False
+        self,
+        *,
+        vote: int = 1,
+        reject: float = 0.0,
+        gate: bool = False,
+        adapt: bool = False,
+        smooth: bool = False,
+        reject_unknown: bool = False,
     ) -> Stream[Decisions]:
         """Start decoding chunks.
 
@@ -159,14 +166,26 @@ class Decoder(Model):
             reject: Make no decision below this confidence.
             gate: Make no decision while the amplitude is below the onset threshold from training.
             adapt: Follow a band that was turned or put on anew. The decoder itself does not change.
+            smooth: Filter the probabilities over time, and change the decision only for a clear leader.
+            reject_unknown: Make no decision on a movement that is far from every class.
 
         Returns:
             A `Stream`, which gives the decisions that `predict` gives on the whole signal.
         """
-        return self._stream(vote=vote, reject=reject, gate=gate, adapt=adapt)
+        return self._stream(
+            vote=vote, reject=reject, gate=gate, adapt=adapt, smooth=smooth, reject_unknown=reject_unknown
+        )
 
     def predict(
-        self, signal: Any, *, vote: int = 1, reject: float = 0.0, gate: bool = False, adapt: bool = False
+        self,
+        signal: Any,
+        *,
+        vote: int = 1,
+        reject: float = 0.0,
+        gate: bool = False,
+        adapt: bool = False,
+        smooth: bool = False,
+        reject_unknown: bool = False,
     ) -> Decisions:
         """Decode a whole signal. The options are those of `stream`.
 
@@ -176,7 +195,15 @@ class Decoder(Model):
         Returns:
             The `Decisions`, with one entry for each window.
         """
-        return self._predict(signal, vote=vote, reject=reject, gate=gate, adapt=adapt)
+        return self._predict(
+            signal,
+            vote=vote,
+            reject=reject,
+            gate=gate,
+            adapt=adapt,
+            smooth=smooth,
+            reject_unknown=reject_unknown,
+        )
 
     def as_sklearn(self, fs: float | None = None) -> Any:
         """Put these settings into scikit-learn's form.

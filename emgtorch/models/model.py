@@ -14,6 +14,7 @@ from emgtorch.data.dataset import Dataset
 from emgtorch.devices import check_processes, choose_device
 from emgtorch.errors import EmgtorchError
 from emgtorch.heads.base import Examples, within
+from emgtorch.heads.novelty import Novelty
 from emgtorch.heads.registry import make_head
 from emgtorch.models import storage
 from emgtorch.models.config import ModelConfig
@@ -23,13 +24,21 @@ from emgtorch.pipeline.front_end import FrontEnd
 from emgtorch.pipeline.independence import check_features, check_head
 from emgtorch.pipeline.module import PipelineModule
 from emgtorch.pipeline.pipeline import Pipeline
+from emgtorch.pipeline.polarity import Polarity, fit_polarity
 from emgtorch.pipeline.quality import QualityLimits
+from emgtorch.pipeline.stages import HeadStage
 from emgtorch.pipeline.stream import Stream, check_causal, whole_signal
 from emgtorch.tasks.base import Task
 from emgtorch.tasks.registry import task_for
 
 _M = TypeVar("_M", bound="Model")
 _STORED_SETTINGS = "name", "gain_jitter", "calibrate", "most_channels"
+
+
+def _emg_of(data: Dataset) -> str:
+    """The modality that is named as EMG, or else the first."""
+    names = list(data.trials[0].signals)
+    return next((name for name in names if "emg" in name.lower()), names[0])
 
 
 class Model:
@@ -102,16 +111,26 @@ class Model:
         check_processes(processes, device)
         task, front_end = self.task_type.of(data), self.config.front_end(data)
         check_features(front_end)
-        matrix = feature_matrix(front_end, data.trimmed(), task.truth, device, self.config.gain_jitter)
+        trained_on = task.training_data(data.trimmed(), front_end.windowing)
+        matrix = feature_matrix(front_end, trained_on, task.truth, device, self.config.gain_jitter)
         check_signals(front_end, matrix)
 
-        examples = task.examples(matrix, seed, processes)
         head = make_head(self.config.head)
         head.prepare(front_end.blocks(), task.objective)
+        examples = task.examples(matrix, seed, processes)
+        polarity, examples = fit_polarity(
+            front_end,
+            _emg_of(data),
+            examples,
+            strata=task.objective.strata(examples.y),
+            orders=head.column_orders(),
+            sources=[trial.source for trial in matrix.trials],
+        )
         check_head(head.fit(examples), examples.x)
         link, postprocess = task.last_stages(head, examples, matrix, front_end, self.config.calibrate)
-        limits = QualityLimits.learn(matrix.quality)
-        self._fitted = task, Pipeline.of(front_end, limits, head, link, postprocess)
+        novelty = task.novelty(head, examples) if self.config.calibrate else None
+        stage = HeadStage(head, link, front_end.channel_names, polarity, novelty)
+        self._fitted = task, Pipeline.of(front_end, QualityLimits.learn(matrix.quality), stage, postprocess)
         self.simulated = data.simulated
         return examples
 
@@ -160,8 +179,18 @@ class Model:
             **task_description,
             **extras.description,
         }
+        parts = {
+            "head": pipeline.head.head,
+            "polarity": pipeline.head.polarity,
+            "novelty": pipeline.head.novelty,
+        }
         tensors = {
-            **{f"head.{name}": tensor for name, tensor in pipeline.head.head.state_dict().items()},
+            **{
+                f"{key}.{name}": x
+                for key, part in parts.items()
+                if part
+                for name, x in part.state_dict().items()
+            },
             **{f"guard.{name}": torch.from_numpy(limit) for name, limit in pipeline.limits._asdict().items()},
             **task_tensors,
             **extras.tensors,
@@ -177,7 +206,15 @@ class Model:
         head.restore(within(tensors, "head."))
         kept = {name: limit.numpy() for name, limit in within(tensors, "guard.").items()}
         limits = QualityLimits(**kept) if kept else QualityLimits.open(len(front_end.channel_names))
-        self._fitted = task, Pipeline.of(front_end, limits, head.to(device), link, postprocess)
+        polarity, novelty = within(tensors, "polarity."), within(tensors, "novelty.")
+        stage = HeadStage(
+            head.to(device),
+            link,
+            front_end.channel_names,
+            polarity=Polarity(polarity) if polarity else None,
+            novelty=Novelty(novelty) if novelty else None,
+        )
+        self._fitted = task, Pipeline.of(front_end, limits, stage, postprocess)
         self.simulated = description["simulated"]
         self._restore_extras(stored)
 

@@ -43,13 +43,17 @@ def _from_format_1(stored: Stored) -> Stored:
 
 
 def _from_format_2(stored: Stored) -> Stored:
-    """It names the modalities that it uses, but not the setting that chose them."""
+    """It lacks the setting that chose its modalities, and keeps the layout apart from the first of them."""
     names = [modality["name"] for modality in stored.description["modalities"]]
     if len(names) > 1:
         chosen: str | list[str] = "all"
     else:
         chosen = "first" if names[0].lower() == "emg" else names
-    return Stored({"chosen_modalities": chosen} | stored.description, stored.tensors)
+    first, *others = stored.description["modalities"]
+    modalities = [first | {"layout": stored.description["layout"]}, *others]
+    return Stored(
+        stored.description | {"chosen_modalities": chosen, "modalities": modalities}, stored.tensors
+    )
 
 
 _UPGRADES = {1: _from_format_1, 2: _from_format_2}

@@ -51,6 +51,7 @@ class PipelineModule(nn.Module):
         self._front_end = pipeline.front_end
         self.head = copy.deepcopy(pipeline.head.head)
         self.link = copy.deepcopy(pipeline.head.link)
+        self.polarity = copy.deepcopy(pipeline.head.polarity)
         _make_trainable(self.head)
         self.eval()
 
@@ -75,4 +76,6 @@ class PipelineModule(nn.Module):
         if lacking := [m.name for m in self._front_end.modalities if m.name not in given]:
             raise EmgtorchError(f"the module needs windows of {lacking} too")
         x = torch.cat([self._columns(m, given[m.name]) for m in self._front_end.modalities], 1)
+        if self.polarity is not None:
+            x = self.polarity(x)[0]
         return self.link(self.head(x))

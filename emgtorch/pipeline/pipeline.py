@@ -6,7 +6,6 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
-from torch import nn
 
 from emgtorch.data.dataset import Dataset
 from emgtorch.data.trial import Trial
@@ -40,6 +39,8 @@ class Outputs(NamedTuple):
     reasons: list[str]
     has_gaps: np.ndarray
     """Whether the window has missing samples."""
+    is_unknown: np.ndarray
+    """Whether it is far from every class. It is False unless the state `finds_unknown`."""
 
 
 class Postprocessor(Protocol):
@@ -68,22 +69,20 @@ class Pipeline(NamedTuple):
 
     @classmethod
     def of(
-        cls,
-        front_end: FrontEnd,
-        limits: QualityLimits,
-        head: Head,
-        link: nn.Module,
-        postprocess: Postprocessor,
+        cls, front_end: FrontEnd, limits: QualityLimits, stage: HeadStage, postprocess: Postprocessor
     ) -> "Pipeline":
         """The stages around a fitted head, on its device."""
-        device = head.centre.device
+        head, device = stage.head, stage.head.centre.device
+        for part in stage.link, stage.polarity, stage.novelty:
+            if part is not None:
+                part.to(device)
         spares_modalities = head.tolerates_missing and len(front_end.modalities) > 1
         return cls(
             filter=FilterStage(front_end, device),
             window=WindowStage(front_end, front_end.batch_size(device)),
             quality=QualityStage(front_end, limits, head.spare_channels, spares_modalities),
             features=FeatureStage(front_end),
-            head=HeadStage(head, link.to(device), front_end.channel_names),
+            head=stage,
             postprocess=postprocess,
         )
 
@@ -164,6 +163,7 @@ class Pipeline(NamedTuple):
             values=batch.values[rows],
             amplitudes=batch.amplitudes[rows],
             reasons=batch.reasons[rows],
+            is_unknown=np.zeros(len(places), bool) if batch.is_unknown is None else batch.is_unknown[rows],
             has_gaps=np.zeros(len(places), bool) if batch.faults is None else batch.quality.has_gaps[rows],
         )
 
@@ -177,6 +177,7 @@ class Pipeline(NamedTuple):
                 values=np.empty((0, self.head.head.outputs), np.float32),
                 amplitudes=np.empty(0, np.float32),
                 reasons=[],
+                is_unknown=np.empty(0, bool),
                 has_gaps=np.empty(0, bool),
             )
         arrays = {

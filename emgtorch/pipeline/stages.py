@@ -15,8 +15,16 @@ from torch import Tensor, nn
 
 from emgtorch.functional.inputs import surely_finite
 from emgtorch.heads.base import Head, Scorer
+from emgtorch.heads.novelty import Novelty
 from emgtorch.pipeline.front_end import FrontEnd
-from emgtorch.pipeline.quality import Fault, QualityLimits, SignalQuality, describe_faults
+from emgtorch.pipeline.polarity import Polarity
+from emgtorch.pipeline.quality import (
+    Fault,
+    QualityLimits,
+    SignalQuality,
+    describe_faults,
+    fill_from_neighbours,
+)
 from emgtorch.pipeline.state import State
 
 NOT_FINITE = "the features are not finite"
@@ -68,6 +76,8 @@ class Batch:
     """The calibrated scores or the estimates, (windows, outputs). NaN marks a window with none."""
     reasons: list[str] = field(init=False)
     """Why a window has no values, or ""."""
+    is_unknown: np.ndarray | None = None
+    """Which windows are far from every class, if the states ask."""
 
     def by_recording(self) -> Iterator[tuple[State, slice]]:
         """Each recording's state, and its rows."""
@@ -171,7 +181,8 @@ class WindowStage:
 class QualityStage:
     """Finds the faulty channels of each window, and settles what the head can do without.
 
-    With no limits, as in training, it only measures.
+    A grid's dead channels are filled from their neighbours. With no limits, as in training, it only measures
+    and fills.
     """
 
     front_end: FrontEnd
@@ -180,7 +191,19 @@ class QualityStage:
     """How many faulty channels the head can do without."""
     spares_modalities: bool = False
 
-    def _unusable(self, batch: Batch) -> np.ndarray | None:
+    def to_fill(self, quality: SignalQuality, faults: np.ndarray | None) -> np.ndarray | None:
+        """Which channels of each window of the first modality are filled, or None if none is."""
+        layout = self.front_end.layout
+        if not layout.most_filled:
+            return None
+        level = quality.level[:, : layout.channels]
+        is_bad = (level == 0) | ~np.isfinite(level)
+        if faults is not None:
+            is_bad |= faults[:, : layout.channels] != Fault.NONE
+        is_bad[is_bad.sum(1) > layout.most_filled] = False
+        return is_bad if is_bad.any() else None
+
+    def _unusable(self, batch: Batch, filled: np.ndarray | None) -> np.ndarray | None:
         if batch.faults is None and not self.spares_modalities:
             return None
         sizes = [len(modality.channels) for modality in self.front_end.modalities]
@@ -190,23 +213,35 @@ class QualityStage:
                 unusable[:, k] = np.count_nonzero(batch.faults[:, first:last], 1) > self.spare_channels
             if self.spares_modalities:
                 unusable[:, k] |= (batch.quality.level[:, first:last] == 0).all(1)
+        if filled is not None:
+            unusable[filled.any(1), 0] = False
         return unusable if unusable.any() else None
 
-    def __call__(self, batch: Batch) -> Batch:
-        # A batch from the feature cache has no windows, and was measured when it was made.
-        if batch.windows:
-            batch.quality = SignalQuality.joined([SignalQuality.of(*own) for own in batch.windows], axis=1)
-        if self.limits is None:
-            return batch
-        batch.faults = self.limits.faults(batch.quality)
-        batch.unusable = self._unusable(batch)
-        channels = len(self.front_end.modalities[0].channels)
-        batch.amplitudes = self.limits.amplitude(batch.quality, batch.faults, channels)
-        if batch.windows and batch.faults is not None and self.spare_channels:
+    def _mend(self, batch: Batch, filled: np.ndarray | None) -> None:
+        filtered, raw = batch.windows[0]
+        if filled is not None:
+            filtered = fill_from_neighbours(filtered, filled, self.front_end.layout)
+        elif batch.faults is not None and self.spare_channels:
             # A faulty channel is silenced, so that it reaches no other channel's features.
-            filtered, raw = batch.windows[0]
-            is_faulty = torch.from_numpy(batch.faults[:, :channels] != Fault.NONE).to(filtered.device)
-            batch.windows[0] = Samples(filtered.masked_fill(is_faulty[..., None], 0), raw)
+            is_faulty = torch.from_numpy(batch.faults != Fault.NONE).to(filtered.device)
+            filtered = filtered.masked_fill(is_faulty[..., None], 0)
+        batch.windows[0] = Samples(filtered, raw)
+
+    def __call__(self, batch: Batch) -> Batch:
+        modalities = self.front_end.modalities
+        # A batch from the feature cache has no windows, as it was measured and mended when it was made.
+        if batch.windows:
+            pairs = zip(batch.windows, modalities, strict=True)
+            batch.quality = SignalQuality.joined(
+                [SignalQuality.of(*own, m.is_envelope) for own, m in pairs], axis=1
+            )
+        batch.faults = self.limits.faults(batch.quality) if self.limits else None
+        filled = self.to_fill(batch.quality, batch.faults)
+        if batch.windows:
+            self._mend(batch, filled)
+        if self.limits:
+            batch.unusable = self._unusable(batch, filled)
+            batch.amplitudes = self.limits.amplitude(batch.quality, batch.faults, len(modalities[0].channels))
         return batch
 
 
@@ -244,11 +279,15 @@ class HeadStage:
     link: nn.Module
     """The task's last step on tensors: it calibrates scores, or bounds estimates."""
     channel_names: Sequence[str]
+    polarity: Polarity | None = None
+    """It undoes swapped leads before the head sees a row."""
+    novelty: Novelty | None = None
+    """It tells a movement that training did not have, for a state that asks."""
 
     def _scores(self, scorer: Scorer, x: Tensor, faults: np.ndarray | None) -> Tensor:
         if self.head.spare_channels and faults is not None:
             return scorer(x, faults != Fault.NONE)
-        if self.head.tolerates_missing or surely_finite(x):
+        if self.head.tolerates_missing or self.head.adapts or surely_finite(x):
             return scorer(x)
         finite = x.isfinite().all(1)
         scores = x.new_full((len(x), self.head.outputs), torch.nan)
@@ -268,14 +307,23 @@ class HeadStage:
         return ["; ".join(described[kind]) for kind in kind_of.ravel()]
 
     def __call__(self, batch: Batch) -> Batch:
+        x = batch.features
+        if self.polarity is not None:
+            x, swaps = self.polarity(x, batch.faults if self.head.spare_channels else None)
+            for state, rows in batch.by_recording():
+                state.note_swaps(swaps[rows], self.polarity.channel_names(self.head.blocks))
         # A head that keeps no state can score the windows of all the recordings together.
         together = [(batch.states[0], slice(0, len(batch.places)))]
-        parts = []
+        parts, unknown = [], []
         for state, rows in batch.by_recording() if batch.states[0].scorer.has_state else together:
             for first in range(rows.start, rows.stop, _MOST_SCORED_AT_ONCE):
                 some = slice(first, min(first + _MOST_SCORED_AT_ONCE, rows.stop))
-                faults = None if batch.faults is None else batch.faults[some]
-                parts.append(self._scores(state.scorer, batch.features[some], faults))
+                parts.append(
+                    self._scores(state.scorer, x[some], None if batch.faults is None else batch.faults[some])
+                )
+                if state.finds_unknown and self.novelty is not None:
+                    unknown.append(self.novelty(state.scorer, x[some], parts[-1].argmax(1)))
+        batch.is_unknown = joined(unknown).cpu().numpy() if unknown else None
         batch.values = self.link(joined(parts)).cpu().numpy()
         has_none = np.isnan(batch.values[:, 0]).tolist()
         words = self._faults_in_words(batch)

@@ -9,8 +9,10 @@ import torch
 from torch import Tensor
 
 from emgtorch.data.windowing import Windowing
+from emgtorch.errors import warn
 from emgtorch.heads.base import Scorer
 from emgtorch.pipeline.front_end import FrontEnd
+from emgtorch.pipeline.polarity import count_swaps, swap_message
 
 
 class SampleBuffer:
@@ -90,5 +92,16 @@ class State:
         self.windows_done = 0
         self.faults: list[str] = []
         """Each fault of a channel that has been met, once."""
+        self.finds_unknown = False
+        """Whether to look for movements that training did not have."""
+        self._swapped_for: np.ndarray | int = 0
         self.gains: Tensor | None = None
         """In training, a random gain (windows, channels, 1) for each window of the first modality."""
+
+    def note_swaps(self, swaps: np.ndarray, channels: Sequence[str]) -> None:
+        """Take what `Polarity` saw in the next windows, and warn once of each channel that stays swapped."""
+        self._swapped_for, swapped = count_swaps(swaps, self._swapped_for)
+        for message in (swap_message(channels[k]) for k in swapped):
+            if message not in self.faults:
+                self.faults.append(message)
+                warn(message)
