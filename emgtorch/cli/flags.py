@@ -62,6 +62,10 @@ def add_deciding(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--adapt", action="store_true", help="follow a band that has moved; for model=adaptive"
     )
+    parser.add_argument("--smooth", action="store_true", help="filter the probabilities over time")
+    parser.add_argument(
+        "--reject-unknown", action="store_true", help="make no decision on an untrained movement"
+    )
     parser.add_argument(
         "--dead-zone",
         type=float,

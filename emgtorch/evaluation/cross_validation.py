@@ -10,13 +10,14 @@ import torch
 from torch import Tensor
 
 from emgtorch.data.dataset import Dataset
+from emgtorch.data.onsets import are_continuous, in_time_order
 from emgtorch.data.splits import Fold
 from emgtorch.data.trial import Trial
 from emgtorch.errors import EmgtorchError, warn
 from emgtorch.evaluation.methods import setup_of
 from emgtorch.evaluation.plan import Plan
 from emgtorch.evaluation.scored_windows import ScoredWindows, scored_windows
-from emgtorch.evaluation.sessions import modes_to_compare, sessions_of, stream_session
+from emgtorch.evaluation.sessions import HeldOutSession, modes_to_compare, sessions_of, stream_session
 from emgtorch.evaluation.summary import Finished, ListedFold, ListedTrial, SubjectResult
 from emgtorch.heads.base import Adaptation
 from emgtorch.models.model import Model, with_config
@@ -46,6 +47,8 @@ class Outcome:
     """With each modality lost at test time, for heads that tolerate it."""
     found: dict[str, dict[str, Adaptation]] = field(default_factory=dict)
     """What each mode found in each session."""
+    streams: list[Predictions] = field(default_factory=list)
+    """For continuous recordings, every window of their streams."""
 
 
 class CrossValidator:
@@ -126,12 +129,20 @@ class CrossValidator:
             for session in sessions:
                 streamed = stream_session(outcome.model, session, mode, self.plan.control, numbers)
                 outcome.by_mode.setdefault(mode, []).append(streamed.windows)
+                if mode == self.plan.adapt and streamed.every_window:
+                    outcome.streams.append(streamed.every_window)
                 if streamed.found:
                     found[session.name] = streamed.found
 
     def _test_trials(self, sides: _Sides, outcome: Outcome) -> None:
         model = outcome.model
         outcome.by_mode.setdefault("none", []).append(self._by_trial(model, sides))
+        if are_continuous(sides.test.trials) and sides.test.window_mask is None:
+            trials = in_time_order(sides.test.trials)
+            numbers = {trial: k for k, trial in enumerate(sides.test, sides.first_trial)}
+            session = HeldOutSession("", set_aside=[], tested=trials, streamed=trials)
+            streamed = stream_session(model, session, "none", self.plan.control, numbers)
+            outcome.streams += filter(None, [streamed.every_window])
         if model.pipeline.quality.spares_modalities:
             for modality in model.pipeline.front_end.modalities:
                 outcome.without.setdefault(modality.name, []).append(
@@ -154,7 +165,7 @@ class CrossValidator:
 
     def score(self, outcome: Outcome, subject: str) -> Finished:
         """The scores of a subject's tests."""
-        task, pipeline = outcome.model.task, outcome.model.pipeline
+        task, pipeline, control = outcome.model.task, outcome.model.pipeline, self.plan.control
         by_mode = {mode: ScoredWindows.joined(parts) for mode, parts in outcome.by_mode.items()}
         predictions, left_out = by_mode[self.plan.adapt]
         if left_out:
@@ -166,12 +177,12 @@ class CrossValidator:
             )
 
         def main_score(tests: Predictions) -> float:
-            return task.score(tests, pipeline, self.plan.control).scores[task.main_score]
+            return task.score(tests, pipeline, control).scores[task.main_score]
 
         without = {name: ScoredWindows.joined(parts).predictions for name, parts in outcome.without.items()}
         tests = {mode: windows.predictions for mode, windows in by_mode.items()}
         result = SubjectResult(
-            **vars(task.score(predictions, pipeline, self.plan.control)),
+            **vars(task.score(predictions, pipeline, control)),
             windows=len(predictions.truth),
             undecided_windows=int(predictions.faulty.sum()),
             left_out_windows=left_out,
@@ -179,6 +190,10 @@ class CrossValidator:
             accuracy_without={name: main_score(own) for name, own in without.items()},
             ways={mode: main_score(own) for mode, own in tests.items()} if len(tests) > 1 else {},
             found=outcome.found,
+            felt=task.score_stream(Predictions.joined(outcome.streams), pipeline, control)
+            if outcome.streams
+            else {},
+            activity=task.activity(pipeline, _tested_trials(outcome.folds, predictions)),
             setup=setup_of(outcome.model, outcome.folds, _tested_trials(outcome.folds, predictions)),
             tested=_digest_of(_tested_trials(outcome.folds, predictions)),
             folds=[ListedFold(*([*map(ListedTrial.of, side)] for side in fold)) for fold in outcome.folds],

@@ -25,8 +25,9 @@ def _as_yaml(value: Any) -> Any:
 
 def config_of(model_config: ModelConfig, data: Dataset, plan: Plan) -> dict[str, Any]:
     """It has the sections of conf/config.yaml."""
+    variants = [{kind: settings} for kind, settings in model_config.variants.items()]
     model = model_config.settings | {
-        "features": [c.spec for c in resolve(model_config.features)],
+        "features": [*(c.spec for c in resolve(model_config.usual_features)), *variants],
         "head": make_head(model_config.head).spec,
     }
     del model["window_ms"], model["step_ms"]
@@ -53,10 +54,8 @@ def _names_in(spec: Any) -> set[str]:
 
 def user_code(model_config: ModelConfig) -> list[str | None]:
     """A hash of the source of each of the user's own parts; None for one that has no file."""
-    lists = [
-        model_config.features,
-        *(own.get("features", model_config.features) for own in (model_config.per_modality or {}).values()),
-    ]
+    settings = [{}, *model_config.variants.values(), *(model_config.per_modality or {}).values()]
+    lists = [own.get("features", model_config.usual_features) for own in settings]
     features = [choice.feature for features in lists for choice in resolve(features)]
     parts = [feature.function for feature in features if isinstance(feature, UserFeature)]
     parts += [

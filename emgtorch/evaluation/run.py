@@ -171,6 +171,8 @@ def evaluate(
     vote: int = 1,
     reject: float = 0.0,
     rest: int | str | None = _PROTOCOLS_REST,
+    smooth: bool = False,
+    reject_unknown: bool = False,
     seed: int = 0,
     device: str | torch.device = "auto",
     processes: int = 1,
@@ -193,6 +195,8 @@ def evaluate(
         vote: For the control scores, which stand beside the accuracy: the windows that vote.
         reject: For those too: the least confidence.
         rest: For those too: the class that moves nothing. By default it is the protocol's.
+        smooth: For those too: filter the probabilities over time.
+        reject_unknown: For those too: make no decision on a window that is far from every class.
         seed: For the heads that draw random numbers, and for shuffling.
         device: "auto" takes CUDA where there is one.
         processes: More than one trains networks under DDP.
@@ -213,8 +217,9 @@ def evaluate(
     chosen = split_for(data, split)
     if rest is _PROTOCOLS_REST:
         rest = data.protocol.rest if data.protocol.rest in data.labels else None
-    # Shuffled windows have no order to vote over.
-    control = Control(1 if chosen.optimistic else vote, reject, rest)
+    # Shuffled windows have no order to vote or smooth over.
+    is_ordered = not chosen.optimistic
+    control = Control(vote if is_ordered else 1, reject, rest, smooth and is_ordered, reject_unknown)
     plan = Plan(chosen, adapt, control, seed, choose_device(device), processes)
     check_processes(plan.processes, plan.device)
     with ExitStack() as stack:

@@ -1,5 +1,6 @@
 """Testing a later session as a user meets it: one unbroken stream, after a short recording at most."""
 
+import functools
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -7,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from emgtorch.data.onsets import are_continuous, in_time_order
 from emgtorch.data.protocol import Protocol
 from emgtorch.data.recording import Recording, natural_order
 from emgtorch.data.repetitions import repetition_ranks
@@ -17,21 +19,29 @@ from emgtorch.evaluation.scored_windows import ScoredWindows, scored_windows
 from emgtorch.heads.base import NOT_ADAPTIVE, Adaptation
 from emgtorch.pipeline.stages import Chunk
 from emgtorch.pipeline.stream import whole_signal
-from emgtorch.tasks.base import Control
+from emgtorch.tasks.base import Control, Predictions
 
 
 class HeldOutSession(NamedTuple):
-    """One session's test trials, in a shuffled order so that the order of cues tells nothing."""
+    """One session's test trials.
+
+    Separate recordings are streamed in a shuffled order, so that the order of cues tells nothing. A
+    continuous one is streamed whole, as it was recorded.
+    """
 
     name: str
     set_aside: list[Trial]
     tested: list[Trial]
+    streamed: list[Trial]
 
 
 class Streamed(NamedTuple):
     """A session in one adaptation mode."""
 
     windows: ScoredWindows
+    """Those that lie inside one trial."""
+    every_window: Predictions | None
+    """For a continuous recording, those at the onsets too. Each belongs to the trial in which it ends."""
     found: Adaptation | None
 
 
@@ -45,15 +55,19 @@ def sessions_of(
     for name in natural_order(trial.session for trial in trials):
         present = [trial for trial in trials if trial.session == name]
         is_first = dict(zip(present, (rank == 0 for rank in repetition_ranks(present)), strict=True))
+        is_continuous = are_continuous(present)
         shuffled = [present[k] for k in generator.permutation(len(present))]
-        set_aside = [trial for trial in shuffled if sets_aside and is_first[trial]]
-        tested = [t for t in shuffled if t not in set_aside and t.repetition not in (protocol.untested or [])]
+        ordered = in_time_order(present) if is_continuous else shuffled
+        set_aside = [trial for trial in ordered if sets_aside and is_first[trial]]
+        tested = [t for t in ordered if t not in set_aside and t.repetition not in (protocol.untested or [])]
         if not tested:
             raise EmgtorchError(
                 f"subject {present[0].subject}: session {name} has one test repetition of each class, "
                 "and adapting sets that aside; use adapt=stream, or test on more repetitions"
             )
-        sessions.append(HeldOutSession(name, set_aside, tested))
+        sessions.append(
+            HeldOutSession(name, set_aside, tested, streamed=ordered if is_continuous else tested)
+        )
     return sessions
 
 
@@ -98,32 +112,36 @@ def _adapted(model: Any, session: HeldOutSession, mode: AdaptationMode) -> Any:
 def stream_session(
     model: Any, session: HeldOutSession, mode: AdaptationMode, control: Control, numbers: Mapping[Trial, int]
 ) -> Streamed:
-    """Only windows inside one trial count. `numbers` gives each trial's index in the predictions."""
+    """Decode a session as one stream. `numbers` gives each trial's index in the predictions."""
     adapted = _adapted(model, session, mode)
     task, pipeline = adapted.task, adapted.pipeline
     options = task.test_options(control) | ({"adapt": True} if mode == "stream" else {})
-    stream = task.start(pipeline, **options)
-    decoded = pipeline.run(Chunk(stream.state, whole_signal(pipeline, _joined(model, session.tested))))
+    stream, trials = task.start(pipeline, **options), session.streamed
+    decoded = pipeline.run(Chunk(stream.state, whole_signal(pipeline, _joined(model, trials))))
 
     windowing, main = pipeline.front_end.windowing, pipeline.front_end.modalities[0]
-    lengths = np.array([trial.held(main.name).signal.shape[1] for trial in session.tested])
+    lengths = np.array([trial.held(main.name).signal.shape[1] for trial in trials])
     ends = lengths.cumsum()
     firsts = np.array([windowing.start(place, main.fs) for place in decoded.outputs.places.tolist()])
-    owners = np.searchsorted(ends, firsts, "right")
-    is_inside = firsts + windowing.length(main.fs) <= ends[owners]
+    owners = np.searchsorted(ends, firsts + windowing.length(main.fs))
+    offsets = firsts - (ends - lengths)[owners]
     truths = []
-    for k, trial in enumerate(session.tested):
+    for k, trial in enumerate(trials):
         # A window of the stream may start between two of the trial's own, and takes the truth of the nearest.
-        steps = (firsts[owners == k] - (ends[k] - lengths[k])) / main.fs * 1000 / windowing.step_ms
+        steps = offsets[owners == k] / main.fs * 1000 / windowing.step_ms
         truths.append(task.truth(trial, windowing, steps.round().astype(int)))
-    windows = scored_windows(
+    scored = functools.partial(
+        scored_windows,
         task,
         decoded,
         truth=torch.cat(truths),
-        trial=np.array([numbers[trial] for trial in session.tested])[owners],
+        trial=np.array([numbers[trial] for trial in trials])[owners],
         starts_s=(ends - lengths)[owners] / main.fs,
-        wanted=is_inside,
     )
-    if mode == "stream":
-        return Streamed(windows, stream.adaptation)
-    return Streamed(windows, None if adapted is model else adapted.adaptation)
+    is_tested = np.array([trial in session.tested for trial in trials])[owners]
+    found_before = None if adapted is model else adapted.adaptation
+    return Streamed(
+        windows=scored(wanted=is_tested & (offsets >= 0)),
+        every_window=scored(wanted=is_tested).predictions if are_continuous(trials) else None,
+        found=stream.adaptation if mode == "stream" else found_before,
+    )

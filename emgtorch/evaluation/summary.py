@@ -63,6 +63,10 @@ class SubjectResult(Scores):
     ways: dict[str, float] = field(default_factory=dict)
     """That score in each adaptation mode."""
     found: dict[str, dict[str, Adaptation]] = field(default_factory=dict)
+    felt: dict[str, float] = field(default_factory=dict)
+    """For continuous recordings, what a user would feel."""
+    activity: dict[str, list[list[float]]] = field(default_factory=dict)
+    """For a grid, each class's amplitude at each electrode, over the highest of any class."""
     setup: dict[str, str] = field(default_factory=dict)
     """What was run, in words."""
     tested: str = ""
@@ -216,7 +220,9 @@ class Summary:
             **described,
             "optimistic": self.split.optimistic,
             "control": asdict(self.control) | self.means("control"),
-            **{section: self.means(section) for section in ("confidence", "accuracy_without", "ways")},
+            **{
+                section: self.means(section) for section in ("confidence", "accuracy_without", "ways", "felt")
+            },
             "confusion": self.confusion.tolist(),
             "subjects": {subject: result.entry() for subject, result in self.subjects.items()},
         }

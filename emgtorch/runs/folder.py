@@ -26,7 +26,13 @@ _SUBFOLDERS = "subjects", "models", "tables", "figures"
 _MAY_CHANGE = "wandb", "device", "backend", "cache", "processes", "overwrite"
 _STAGING, _FINISHED = ".emgtorch-new", "finished.json"
 _UNSET: tuple[Any, ...] = (None, [], "none")
-_ADDED_DEFAULTS = {"calibrate": True, "most_channels": 32, "fill_gaps_ms": 5}
+_ADDED_DEFAULTS = {
+    "calibrate": True,
+    "most_channels": 32,
+    "fill_gaps_ms": 5,
+    "smooth": False,
+    "reject_unknown": False,
+}
 
 
 def _essentials(settings: Any) -> Any:

@@ -15,6 +15,7 @@ from emgtorch.data.splits import Fold, Split
 from emgtorch.data.trial import Trial
 from emgtorch.data.windowing import Windowing
 from emgtorch.heads.base import Examples, Head, Objective
+from emgtorch.heads.novelty import Novelty
 from emgtorch.options import at_least, fraction
 from emgtorch.pipeline.feature_matrix import FeatureMatrix
 from emgtorch.pipeline.front_end import FrontEnd
@@ -62,6 +63,8 @@ class Control:
     vote: int = 1
     reject: float = 0.0
     rest: int | str | None = None
+    smooth: bool = False
+    reject_unknown: bool = False
 
     def __post_init__(self) -> None:
         check_vote_options(self.vote, self.reject)
@@ -184,6 +187,10 @@ class Task(ABC):
 
     # Fitting and storing.
 
+    def training_data(self, data: Dataset, windowing: Windowing) -> Dataset:
+        """The trials to learn from."""
+        return data
+
     @abstractmethod
     def examples(self, matrix: FeatureMatrix, seed: int, processes: int) -> Examples:
         """What the head learns from. It raises if that is too little."""
@@ -193,6 +200,10 @@ class Task(ABC):
         self, head: Head, examples: Examples, matrix: FeatureMatrix, front_end: FrontEnd, calibrate: bool
     ) -> tuple[nn.Module, Postprocessor]:
         """Fit the link that follows a fitted head, and the postprocessor."""
+
+    def novelty(self, head: Head, examples: Examples) -> Novelty | None:
+        """What tells a window that is unlike all of training, if the task has a use for that."""
+        return None
 
     @abstractmethod
     def store(self, pipeline: Pipeline) -> tuple[dict[str, Any], dict[str, Tensor]]:
@@ -256,6 +267,16 @@ class Task(ABC):
     @abstractmethod
     def score(self, predictions: Predictions, pipeline: Pipeline, control: Control) -> Scores:
         """Every score of one subject."""
+
+    def score_stream(
+        self, predictions: Predictions, pipeline: Pipeline, control: Control
+    ) -> dict[str, float]:
+        """What a user would feel, from every window of continuous recordings."""
+        return {}
+
+    def activity(self, pipeline: Pipeline, trials: Sequence[Trial]) -> dict[str, list[list[float]]]:
+        """Maps of where a grid is active in these trials."""
+        return {}
 
     # Reporting.
 

@@ -17,7 +17,7 @@ from emgtorch.live.screen.link import Screen
 from emgtorch.live.screen.scenes import FittsScene
 from emgtorch.ownership import OwnedFolder, file_name
 from emgtorch.tasks.base import Steering
-from emgtorch.tasks.classification.postprocessing import GATED, REJECTED
+from emgtorch.tasks.classification.postprocessing import GATED, REJECTED, UNKNOWN
 
 _ADVICE = "choose another folder"
 
@@ -117,7 +117,7 @@ class FittsSession(ExitStack):
         last = ""
         if task.outcomes and target is None:
             last = ": the last one timed out" if task.outcomes[-1].time_s is None else ": got the last one"
-        is_fault = self._reason not in (GATED, REJECTED)
+        is_fault = self._reason not in (GATED, REJECTED, UNKNOWN)
         return FittsScene(
             heading=f"Trial {trial} of {task.rules.trials}{last}",
             notice=self._live.group.problem or (self._reason if is_fault else ""),

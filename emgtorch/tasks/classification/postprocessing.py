@@ -1,5 +1,6 @@
 """From scores to decisions: calibration, majority vote, rejection, onset gating and speed."""
 
+import math
 from collections import Counter, deque
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,8 +15,9 @@ from emgtorch.pipeline.pipeline import Outputs
 from emgtorch.tasks.base import check_vote_options
 
 NO_DECISION = -1
-GATED, REJECTED = "no contraction", "low confidence"
+GATED, REJECTED, UNKNOWN = "no contraction", "low confidence", "unknown movement"
 """The reasons for no decision that are no fault of the signal."""
+_SMOOTHING_S, _CLEAR_LEAD = 0.083, 0.4  # They delay a decision about as much as a vote of three.
 _REST_RATIO = 0.6  # A class this much weaker than the next weakest is taken to be rest.
 
 
@@ -27,7 +29,7 @@ class _Decided(NamedTuple):
     probabilities: np.ndarray
     """(windows, classes), in the order of `decoder.labels`."""
     confidence: np.ndarray
-    """The highest probability."""
+    """The probability of the class that the window points to."""
     speed: np.ndarray
     """0 at the onset threshold, and 1 at the 90th percentile of the class's training amplitude."""
 
@@ -101,14 +103,50 @@ class Calibration(nn.Module):
         return scores if self.temperature is None else scores / self.temperature
 
 
+class Smoother:
+    """A causal filter over the probabilities, whose choice changes only for a class that leads clearly."""
+
+    def __init__(self, step_s: float) -> None:
+        self._newest_share = 1 - math.exp(-step_s / _SMOOTHING_S)
+        self._mean: np.ndarray | None = None
+        self._chosen = NO_DECISION
+
+    def forget(self) -> None:
+        self._mean = None
+
+    def __call__(self, probabilities: np.ndarray) -> tuple[np.ndarray, int]:
+        """Take one window's probabilities. Returns their running mean, and the class that is chosen."""
+        if self._mean is None:
+            self._mean, self._chosen = probabilities.copy(), int(probabilities.argmax())
+        self._mean = self._mean + self._newest_share * (probabilities - self._mean)
+        leader = int(self._mean.argmax())
+        if self._mean[leader] - self._mean[self._chosen] > _CLEAR_LEAD:
+            self._chosen = leader
+        return self._mean, self._chosen
+
+
 class DecisionState:
     """One recording's options, and its latest votes."""
 
-    def __init__(self, vote: int = 1, reject: float = 0.0, gate: bool = False) -> None:
+    def __init__(
+        self,
+        vote: int = 1,
+        reject: float = 0.0,
+        gate: bool = False,
+        smooth: bool = False,
+        step_s: float = 0.1,
+    ) -> None:
         check_vote_options(vote, reject)
         self.reject = reject
         self.gate = gate
         self.votes = deque[int](maxlen=vote)
+        self.smoother = Smoother(step_s) if smooth else None
+
+    def forget(self) -> None:
+        """Windows from before a fault or a rest say nothing about what follows it."""
+        self.votes.clear()
+        if self.smoother:
+            self.smoother.forget()
 
     def vote(self, best: int, confidence: float) -> int:
         """The majority after one more window. A tie goes to the most recent."""
@@ -145,18 +183,27 @@ class DecisionStage:
         confidences = probabilities.max(1)
         winners = probabilities.argmax(1).tolist()
         indices, reasons, speeds = [], [], []
-        for best, confidence, amplitude, reason in zip(
-            winners, confidences.tolist(), outputs.amplitudes.tolist(), outputs.reasons, strict=True
+        for row, (best, amplitude, reason, is_unknown) in enumerate(
+            zip(
+                winners,
+                outputs.amplitudes.tolist(),
+                outputs.reasons,
+                outputs.is_unknown.tolist(),
+                strict=True,
+            )
         ):
             if not reason and control.gate and amplitude < self.effort.threshold:
                 reason = GATED
             if reason:
-                # Votes from before a fault or a rest say nothing about what follows it.
-                control.votes.clear()
+                control.forget()
                 index = NO_DECISION
             else:
-                index = control.vote(best, confidence)
-                reason = REJECTED if index == NO_DECISION else ""
+                if control.smoother:
+                    probabilities[row], best = control.smoother(probabilities[row])
+                    confidences[row] = probabilities[row, best]
+                index = control.vote(NO_DECISION if is_unknown else best, confidences[row])
+                if index == NO_DECISION:
+                    reason = UNKNOWN if is_unknown else REJECTED
             indices.append(index)
             reasons.append(reason)
             speeds.append(self._speed(index, amplitude))

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 import torch
+from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 from emgtorch.data.recording import Recording, as_label
@@ -17,6 +18,7 @@ from emgtorch.report.tables import rounded
 from emgtorch.tasks.base import Predictions
 from emgtorch.tasks.classification.postprocessing import Decisions
 from emgtorch.tasks.classification.scores import (
+    FELT_SCORES,
     STRICT_REJECT,
     class_windows,
     confidences,
@@ -28,6 +30,7 @@ if TYPE_CHECKING:
     from emgtorch.evaluation.summary import Summary
 
 _BINS, _FEWEST_IN_A_BIN = 10, 10
+_MOST_MAPPED_SUBJECTS = 4
 
 
 def _baseline(summary: "Summary") -> str:
@@ -110,6 +113,52 @@ def _add_confidence(report: Report, summary: "Summary", tested: Mapping[str, Pre
     report.figure("Rejection", _rejection(windows), "The least confident windows are rejected first.")
 
 
+def _add_control(report: Report, summary: "Summary") -> None:
+    options, scores = summary.control, summary.means("control")
+    header = ["windows voting", "least confidence", *(f"{name.replace('_', ' ')} (%)" for name in scores)]
+    row = [options.vote, options.reject, *(rounded(100 * value, ".1f") for value in scores.values())]
+    others = "".join(f", and {name}" for name in ("smooth", "reject_unknown") if getattr(options, name))
+    note = f"What the stream decides with these options{others}. A rejected window counts as wrong."
+    report.table("Control", header, [row], note)
+
+
+def _add_felt(report: Report, summary: "Summary") -> None:
+    means = summary.means("felt")
+    shown = {name: score for name, score in FELT_SCORES.items() if name in means}
+    if not shown:
+        return
+    by_subject = {subject: result.felt for subject, result in summary.subjects.items()}
+    rows = [
+        [
+            subject,
+            *(rounded(s.scale * felt[name] if name in felt else None, s.style) for name, s in shown.items()),
+        ]
+        for subject, felt in [*by_subject.items(), ("mean", means)]
+    ]
+    note = (
+        "The test recordings were streamed in order, with the options under Control, and the windows "
+        "at each onset count too. A movement is a run of one decision other than rest."
+    )
+    report.table("What a user feels", ["subject", *(score.heading for score in shown.values())], rows, note)
+    parts = [f"{score.heading} {score.write(means[name])}" for name, score in shown.items()]
+    report.findings.append(f"In a stream: {'; '.join(parts)}.")
+
+
+def _add_activity(report: Report, summary: "Summary") -> None:
+    with_maps = {subject: result.activity for subject, result in summary.subjects.items() if result.activity}
+    for subject, maps in list(with_maps.items())[:_MOST_MAPPED_SUBJECTS]:
+        rows, columns = np.shape(next(iter(maps.values())))
+        figure, panels = figures.panels(len(maps), (max(1.7, min(3.0, 3.0 * columns / rows)), 3.4), columns=6)
+        for axes, (label, levels) in zip(panels, maps.items(), strict=True):
+            shown = axes.imshow(np.ma.masked_equal(levels, 0), cmap="viridis", norm=LogNorm(0.01, 1))
+            axes.set(title=figures.as_text(label), xlabel="column")
+            axes.locator_params(integer=True)
+        panels[0].set_ylabel("row")
+        figure.colorbar(shown, ax=panels, label="amplitude, over the highest", shrink=0.8)
+        note = "Each class's median amplitude at each electrode, in the test recordings. A dead one is blank."
+        report.figure(f"Activity of subject {subject}", figure, note)
+
+
 def add_classes(report: Report, summary: "Summary", tested: Mapping[str, Predictions]) -> None:
     """Chance, confusion, confidence and control."""
     report.findings.insert(1, _baseline(summary))
@@ -117,19 +166,9 @@ def add_classes(report: Report, summary: "Summary", tested: Mapping[str, Predict
     # A subject of a format 1 run has no windows.
     if len(tested) == len(summary.subjects):
         _add_confidence(report, summary, tested)
-    control = summary.means("control")
-    report.table(
-        "Control",
-        ["windows voting", "least confidence", *(f"{name.replace('_', ' ')} (%)" for name in control)],
-        [
-            [
-                summary.control.vote,
-                summary.control.reject,
-                *(rounded(100 * value, ".1f") for value in control.values()),
-            ]
-        ],
-        "What the stream decides with these options. A rejected window counts as wrong.",
-    )
+    _add_control(report, summary)
+    _add_felt(report, summary)
+    _add_activity(report, summary)
 
 
 def _true_spans(file: Recording) -> list[tuple[Any, float, float]]:

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from emgtorch.data.windowing import Windowing
 from emgtorch.tasks.base import Predictions, Score, Scores
 from emgtorch.tasks.classification.postprocessing import NO_DECISION
 
@@ -18,6 +19,14 @@ SCORES = {
     "specificity": Score("specificity"),
     "precision": Score("precision"),
 }
+FELT_SCORES = {
+    "false_activations": Score("false activations a minute at rest", scale=1, style=".2f"),
+    "wrong_movements": Score("wrong movements for each gesture", scale=1, style=".2f"),
+    "wrong_in_hold": Score("of them within the hold", scale=1, style=".2f"),
+    "delay_ms": Score("delay to a right decision (ms)", scale=1, style=".0f"),
+    "never_right": Score("gestures that were never right"),
+}
+_TRANSITION_S = 0.5  # A gesture is held from this long after its onset until this long before its end.
 STRICT_REJECT = 0.9
 _UNBALANCED = 2.0  # Classes are unbalanced if the commonest has this many times the windows of the rarest.
 
@@ -103,3 +112,37 @@ def class_scores(predictions: Predictions, rest: int | None = None) -> Scores:
         control=_control_scores(predictions, rest),
         confidence=_confidence_scores(predictions),
     )
+
+
+def felt_scores(predictions: Predictions, rest: int | None, windowing: Windowing) -> dict[str, float]:
+    """What a user feels, from every window of a continuous recording, after the run's postprocessing.
+
+    A movement is a run of one decision that is not rest. It is a false activation if it starts in a window
+    that lies wholly in rest, and a wrong movement if it is of another class during a gesture. The delay runs
+    from a gesture's onset to its first right decision.
+    """
+    assert predictions.controlled is not None
+    decided, time = predictions.controlled, predictions.time
+    is_moving = (decided != NO_DECISION) & (decided != (NO_DECISION if rest is None else rest))
+    starts = is_moving & torch.cat([torch.tensor([True]), decided[1:] != decided[:-1]])
+    scores, wrong, in_hold, delays = {}, [], [], []
+    for rows in predictions.by_trial():
+        truth = int(predictions.truth[rows[0]])
+        if truth != rest:
+            goes_wrong = starts[rows] & (decided[rows] != truth)
+            is_held = (time[rows] > _TRANSITION_S) & (time[rows] < time[rows[-1]] - _TRANSITION_S)
+            wrong.append(int(goes_wrong.sum()))
+            in_hold.append(int((goes_wrong & is_held).sum()))
+            delays += time[rows][decided[rows] == truth][:1].tolist()
+    if (
+        rest is not None
+        and (at_rest := (predictions.truth == rest) & (1000 * time >= windowing.length_ms)).any()
+    ):
+        minutes = int(at_rest.sum()) * windowing.step_ms / 60_000
+        scores["false_activations"] = int((starts & at_rest).sum()) / minutes
+    if wrong:
+        scores |= {"wrong_movements": statistics.fmean(wrong), "wrong_in_hold": statistics.fmean(in_hold)}
+        scores["never_right"] = 1 - len(delays) / len(wrong)
+    if delays:
+        scores["delay_ms"] = 1000 * statistics.fmean(delays)
+    return scores

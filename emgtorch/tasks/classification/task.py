@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from emgtorch.data.dataset import Dataset
+from emgtorch.data.onsets import with_onsets
 from emgtorch.data.recording import Label, Recording, as_label, natural_order
 from emgtorch.data.splits import Fold, Split
 from emgtorch.data.trial import Trial
@@ -16,6 +17,8 @@ from emgtorch.data.windowing import Windowing
 from emgtorch.errors import EmgtorchError, warn
 from emgtorch.heads.base import Examples, Head
 from emgtorch.heads.calibration import best_temperature, held_out_scores
+from emgtorch.heads.novelty import Novelty
+from emgtorch.pipeline.cache import features_of
 from emgtorch.pipeline.feature_matrix import FeatureMatrix
 from emgtorch.pipeline.front_end import FrontEnd
 from emgtorch.pipeline.pipeline import Pipeline
@@ -31,7 +34,14 @@ from emgtorch.tasks.classification.postprocessing import (
     Effort,
     labels_of,
 )
-from emgtorch.tasks.classification.scores import SCORES, class_scores, confidences, is_unbalanced, winners
+from emgtorch.tasks.classification.scores import (
+    SCORES,
+    class_scores,
+    confidences,
+    felt_scores,
+    is_unbalanced,
+    winners,
+)
 from emgtorch.tasks.classification.steering import ByClasses
 
 if TYPE_CHECKING:
@@ -55,7 +65,14 @@ class Classification(Task):
     verb = "classify"
     model_name = "Decoder"
     usual_preset = "recommended"
-    options: ClassVar = {"vote": 1, "reject": 0.0, "gate": False, "adapt": False}
+    options: ClassVar = {
+        "vote": 1,
+        "reject": 0.0,
+        "gate": False,
+        "adapt": False,
+        "smooth": False,
+        "reject_unknown": False,
+    }
     scores = SCORES
     main_score = "accuracy"
     min_test_windows = 1
@@ -83,6 +100,12 @@ class Classification(Task):
 
     def truth(self, trial: Trial, windowing: Windowing, places: np.ndarray) -> Tensor:
         return torch.full((len(places),), self.labels.index(trial.label))
+
+    def training_data(self, data: Dataset, windowing: Windowing) -> Dataset:
+        return with_onsets(data, windowing)
+
+    def novelty(self, head: Head, examples: Examples) -> Novelty | None:
+        return Novelty.fit(head, examples)
 
     def examples(self, matrix: FeatureMatrix, seed: int, processes: int) -> Examples:
         usable = {matrix.trials[k].label for k in matrix.trial.unique().tolist()}
@@ -113,14 +136,24 @@ class Classification(Task):
         labels, effort = description["labels"], Effort(*description["effort"])
         return cls(labels), Calibration(description["temperature"]), DecisionStage(labels, effort)
 
-    def start(self, pipeline: Pipeline, adapt: bool = False, **options: Any) -> Stream[Decisions]:
-        control = DecisionState(**options)
+    def start(
+        self, pipeline: Pipeline, adapt: bool = False, reject_unknown: bool = False, **options: Any
+    ) -> Stream[Decisions]:
+        control = DecisionState(step_s=pipeline.front_end.windowing.step_ms / 1000, **options)
         if control.reject and pipeline.head.link.temperature is None:
             warn(
                 "this model's confidence is not calibrated, so errors may pass reject; "
                 "fit it on two or more repetitions"
             )
-        return Stream(pipeline, pipeline.start(control, adapt), self.labels)
+        if reject_unknown and pipeline.head.novelty is None:
+            raise EmgtorchError(
+                "this model cannot tell unknown movements; "
+                "that needs a head on features, fitted by emgtorch 0.3 "
+                "or later on two or more repetitions, with calibrate on"
+            )
+        state = pipeline.start(control, adapt)
+        state.finds_unknown = reject_unknown
+        return Stream(pipeline, state, self.labels)
 
     def no_output(self, time_s: float, reason: str) -> Decisions:
         return Decisions(
@@ -174,7 +207,7 @@ class Classification(Task):
             )
 
     def test_options(self, control: Control) -> dict[str, Any]:
-        return {"vote": control.vote, "reject": control.reject}
+        return {name: getattr(control, name) for name in ("vote", "reject", "smooth", "reject_unknown")}
 
     def tested(self, result: Decisions) -> tuple[Tensor, Tensor]:
         indices = {label: k for k, label in enumerate(self.labels)}
@@ -182,8 +215,35 @@ class Classification(Task):
         return torch.from_numpy(result.probabilities), torch.tensor(decided, dtype=torch.long)
 
     def score(self, predictions: Predictions, pipeline: Pipeline, control: Control) -> Scores:
+        return class_scores(predictions, self._rest(control))
+
+    def _rest(self, control: Control) -> int | None:
         rest = None if control.rest is None else as_label(control.rest)
-        return class_scores(predictions, self.labels.index(rest) if rest in self.labels else None)
+        return self.labels.index(rest) if rest in self.labels else None
+
+    def score_stream(
+        self, predictions: Predictions, pipeline: Pipeline, control: Control
+    ) -> dict[str, float]:
+        return felt_scores(predictions, self._rest(control), pipeline.front_end.windowing)
+
+    def activity(self, pipeline: Pipeline, trials: Sequence[Trial]) -> dict[str, list[list[float]]]:
+        """The median level of each class at each electrode. A dead one is 0."""
+        layout = pipeline.front_end.layout
+        if not layout.is_grid:
+            return {}
+        levels: dict[Label, list[np.ndarray]] = {}
+        for trial, known in features_of(pipeline.front_end, Dataset("", trials), pipeline.device).items():
+            levels.setdefault(trial.label, []).append(
+                np.nan_to_num(known.quality.level[:, : layout.channels])
+            )
+        maps = {
+            label: np.median(np.concatenate(levels[label]), 0) for label in self.labels if label in levels
+        }
+        highest = max(float(own.max()) for own in maps.values()) or 1.0
+        return {
+            str(label): (own.astype(float) / highest).round(4).reshape(layout.shape).tolist()
+            for label, own in maps.items()
+        }
 
     @classmethod
     def summarise(cls, data: Dataset) -> dict[str, Any]:
