@@ -18,9 +18,10 @@ from libemg_baseline import libemg_hudgins
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
 import emgtorch
-from emgtorch import Dataset, Decoder, Results, evaluate
+from emgtorch import Dataset, Decoder, evaluate
 from emgtorch.data.trial import Trial
 from emgtorch.evaluation.plan import split_for
+from emgtorch.evaluation.result import Result
 
 PAGE = "docs/robustness.md"
 PEER = "libemg"
@@ -45,7 +46,7 @@ def percent(values: Any) -> str:
     return f"{100 * np.mean(values):.1f}"
 
 
-def run(name: str, data: Dataset, **options: Any) -> Results:
+def run(name: str, data: Dataset, **options: Any) -> Result:
     return evaluate(model(name), data, progress=False, **options)
 
 
@@ -95,7 +96,7 @@ def days(folder: Path) -> str:
     return markdown_table(["model", "five training days", "with `adapt=stream`", "nine training days"], rows)
 
 
-def session_accuracies(results: Results) -> dict[str, list[float]]:
+def session_accuracies(results: Result) -> dict[str, list[float]]:
     """For each way of adapting, the accuracy on each later session of each subject."""
     found: dict[str, list[float]] = {}
     for finished in results._finished.values():  # noqa: SLF001

@@ -68,7 +68,7 @@ class Dataset:
             sessions: Each signal's session. By default there is one.
             repetitions: Each signal's repetition. By default, those of a class count up from 1.
             targets: For regression, each signal's (outputs, time), over the same time at any rate.
-            layout: "ring" if the channels stand in order around the limb.
+            layout: "ring" for channels in order around the limb, or a grid such as "ring:16x4" or "grid:8x8".
 
         Returns:
             The `Dataset`.

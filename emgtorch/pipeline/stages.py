@@ -239,6 +239,9 @@ class QualityStage:
         filled = self.to_fill(batch.quality, batch.faults)
         if batch.windows:
             self._mend(batch, filled)
+        if self.limits and filled is not None:
+            for state, rows in batch.by_recording():
+                state.note_filled([modalities[0].channels[k] for k in np.flatnonzero(filled[rows].any(0))])
         if self.limits:
             batch.unusable = self._unusable(batch, filled)
             batch.amplitudes = self.limits.amplitude(batch.quality, batch.faults, len(modalities[0].channels))

@@ -95,8 +95,15 @@ class State:
         self.finds_unknown = False
         """Whether to look for movements that training did not have."""
         self._swapped_for: np.ndarray | int = 0
+        self._filled: set[str] = set()
         self.gains: Tensor | None = None
         """In training, a random gain (windows, channels, 1) for each window of the first modality."""
+
+    def note_filled(self, channels: Sequence[str]) -> None:
+        """Warn once of each dead electrode of a grid."""
+        if new := [name for name in channels if name not in self._filled]:
+            self._filled.update(new)
+            warn(f"these channels are faulty, and are filled from their neighbours: {', '.join(new)}")
 
     def note_swaps(self, swaps: np.ndarray, channels: Sequence[str]) -> None:
         """Take what `Polarity` saw in the next windows, and warn once of each channel that stays swapped."""
