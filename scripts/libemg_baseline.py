@@ -9,7 +9,7 @@ from emgtorch.benchmark.peers import libemg_extractor
 
 _EXTRACTOR = libemg_extractor()
 if _EXTRACTOR is None:
-    raise SystemExit("the baseline needs libemg; `make .venv/.dev` installs it")
+    raise SystemExit("the baseline needs libemg; `python scripts/make.py install` installs it")
 
 
 @emgtorch.feature

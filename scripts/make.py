@@ -1,0 +1,119 @@
+"""Set up an environment and run a job in it: python scripts/make.py JOB [ARGUMENT ...]
+
+It needs nothing but Python, on Linux, macOS or Windows. The arguments go to train.py or to pytest.
+"""
+
+import argparse
+import hashlib
+import os
+import re
+import subprocess
+import sys
+import tomllib
+import venv
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+PROJECT, TESTED = ROOT / "pyproject.toml", ROOT / "constraints.txt"
+# libemg pins NumPy 1 and device drivers. Only its feature module is used, so it comes without them.
+LIBEMG = "libemg==2.0.3"
+
+
+def floors() -> list[str]:
+    """Each dependency that has a lowest version, pinned to it."""
+    project = tomllib.loads(PROJECT.read_text(encoding="utf-8"))["project"]
+    extras = [need for needs in project["optional-dependencies"].values() for need in needs]
+    found = (re.match(r"([\w-]+)>=([\d.]+)", need) for need in [*project["dependencies"], *extras])
+    return [f"{match[1]}=={match[2]}" for match in found if match]
+
+
+class Environment:
+    """A virtual environment in the clone. It is installed again whenever its requirements change."""
+
+    def __init__(self, name: str, constraints: str) -> None:
+        self.folder = ROOT / name
+        self.programs = self.folder / ("Scripts" if os.name == "nt" else "bin")
+        self.constraints = constraints
+
+    def run(self, program: str, *arguments: str | Path) -> None:
+        """Run one of its programs, and exit with its status if it fails."""
+        if status := subprocess.run([self.programs / program, *arguments], cwd=ROOT).returncode:
+            raise SystemExit(status)
+
+    def _pip_install(self, *arguments: str | Path) -> None:
+        # Compiling every module of every dependency is slow. Python keeps those it imports, unless told not to.
+        lazily = [] if os.environ.get("PYTHONDONTWRITEBYTECODE") else ["--no-compile"]
+        self.run(
+            "python", "-m", "pip", "install", "--quiet", "--disable-pip-version-check", *lazily, *arguments
+        )
+
+    def install(self, for_tests: bool) -> "Environment":
+        digest = hashlib.sha256(PROJECT.read_bytes() + self.constraints.encode()).hexdigest()
+        stamps = [self.folder / name for name in ([".dev", ".core"] if for_tests else [".core"])]
+        if stamps[0].is_file() and stamps[0].read_text() == digest:
+            return self
+        print(f"Installing into {self.folder.name}, which takes some minutes the first time.", flush=True)
+        if not any(self.programs.glob("pip*")):
+            venv.create(self.folder, with_pip=True, symlinks=os.name != "nt")
+        constraints = self.folder / "constraints.txt"
+        constraints.write_text(self.constraints, encoding="utf-8")
+        self._pip_install("-c", constraints, "-e", ".[dev]" if for_tests else ".")
+        if for_tests:
+            self._pip_install("--no-deps", LIBEMG)
+        self.run("python", "-m", "emgtorch.kernels.cpu.preparing")
+        for stamp in stamps:
+            stamp.write_text(digest)
+        return self
+
+
+def usual(for_tests: bool = True) -> Environment:
+    return Environment(".venv", TESTED.read_text(encoding="utf-8")).install(for_tests)
+
+
+def install(arguments: Sequence[str]) -> None:
+    """Install all that the tests and the scripts need."""
+    usual()
+
+
+def train(arguments: Sequence[str]) -> None:
+    """Run the main job."""
+    usual(for_tests=False).run("python", "train.py", *(arguments or ["model=argarch_mlp"]))
+
+
+def test(arguments: Sequence[str]) -> None:
+    """Run the tests."""
+    usual().run("python", "-m", "pytest", "-n", "2", *arguments)
+
+
+def test_quick(arguments: Sequence[str]) -> None:
+    """Run the tests that are not marked slow."""
+    test(["-m", "not slow", *arguments])
+
+
+def test_oldest(arguments: Sequence[str]) -> None:
+    """Run the tests on the lowest version of each dependency, in .venv-oldest."""
+    oldest = Environment(".venv-oldest", "\n".join(floors())).install(for_tests=True)
+    oldest.run("python", "-m", "pytest", "-n", "2", *arguments)
+
+
+def lint(arguments: Sequence[str]) -> None:
+    """Check the style, the types and the layers."""
+    environment = usual()
+    for command in ("ruff", "check", "."), ("ruff", "format", "--check", "."), ("mypy",), ("lint-imports",):
+        environment.run(*command)
+
+
+if __name__ == "__main__":
+    every: list[Callable[[Sequence[str]], None]] = [install, train, test, test_quick, test_oldest, lint]
+    jobs = {job.__name__.replace("_", "-"): job for job in every}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "job", choices=jobs, help=" ".join(f"{name}: {job.__doc__}" for name, job in jobs.items())
+    )
+    parser.add_argument("arguments", nargs=argparse.REMAINDER)
+    options = parser.parse_args()
+    try:
+        jobs[options.job](options.arguments)
+    except KeyboardInterrupt:
+        sys.exit(130)
