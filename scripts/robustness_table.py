@@ -34,7 +34,7 @@ ARMBAND_SUBJECTS = [5, 6, 7, 8]
 
 def model(name: str) -> Decoder:
     if name == PEER:
-        return Decoder([libemg_hudgins], LinearDiscriminantAnalysis(), preprocess=[], calibrate=False)
+        return Decoder([libemg_hudgins], LinearDiscriminantAnalysis(), calibrate=False)
     return Decoder.preset(name)
 
 

@@ -130,7 +130,8 @@ def adapt(
 
     examples, stage = matrix.examples(), pipeline.head
     if stage.polarity is not None:
-        examples = replace(examples, x=stage.polarity(examples.x, None if dead is None else faults)[0])
+        aligned, _ = stage.polarity(examples.x, None if dead is None else faults, as_one=True)
+        examples = replace(examples, x=aligned)
     if head.adapts:
         head, found = head.adapted(examples.x, examples.y if is_labelled else None, dead)
     else:
@@ -141,6 +142,10 @@ def adapt(
         found = Adaptation(True, "the head was fitted again", classes=examples.y.unique().tolist())
     if not found.changed:
         return Adapted(pipeline, replay, found)
+    if stage.polarity is not None and dead is None:
+        classes = examples.y if is_labelled else head(examples.x).argmax(1)
+        polarity = stage.polarity.with_templates(examples.x, classes)
+        pipeline = pipeline._replace(head=replace(pipeline.head, polarity=polarity))
     if is_labelled:
         channels, last = len(pipeline.front_end.modalities[0].channels), decision_stage(pipeline)
         amplitude = torch.from_numpy(limits.amplitude(matrix.quality, faults, channels))

@@ -4,11 +4,14 @@ Most features do not see the sign. An entry of a covariance changes its sign wit
 and a feature such as the mean changes with its one channel. For each window alone, `Polarity` finds the class
 whose diagonal Gaussian it could fit best, and then the signs under which it does. The window and its mirror
 image in any channel therefore end as the same row.
+
+One window can mislead when the classes have drifted. So adapting to a recording pools the evidence of them all.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from itertools import product
+from typing import Any
 
 import numpy as np
 import torch
@@ -45,6 +48,15 @@ def _best_signs(agreement: Tensor, pairs: Tensor, count: int, patterns: Tensor |
         worst = (pull * signs).min(1)
         signs = signs * (1 - 2 * one_hot(worst.indices, count) * (worst.values < 0)[:, None])
     return torch.where(signs < 0, -1.0, 1.0)
+
+
+def _in_batches(function: Callable[..., tuple[Tensor, Tensor]], size: int, *tables: Any) -> Sequence[Tensor]:
+    """A function of rows that gives two tables, on so many rows at a time. A table may be None."""
+    parts = [
+        function(*(None if table is None else table[first : first + size] for table in tables))
+        for first in range(0, len(tables[0]), size)
+    ]
+    return parts[0] if len(parts) == 1 else [torch.cat(column) for column in zip(*parts, strict=True)]
 
 
 class Polarity(nn.Module):
@@ -102,15 +114,18 @@ class Polarity(nn.Module):
     def channel_names(self, blocks: Sequence[ColumnBlock]) -> Sequence[str]:
         return blocks[self._block].channels
 
-    def _search(self, x: Tensor, seen: Tensor | None, template: Tensor | None) -> tuple[Tensor, Tensor]:
-        """Each pair's factor (windows, pairs), and what the window shows of each channel's sign."""
+    def _agreement(self, x: Tensor, seen: Tensor | None, template: Tensor | None) -> tuple[Tensor, Tensor]:
+        """How far each pair agrees with the window's template (windows, pairs), and that template."""
         x = x.nan_to_num(0, 0, 0) if seen is None else x.nan_to_num(0, 0, 0) * seen
         agreements = torch.bmm(pad(x, (0, 1))[:, self.owned].transpose(0, 1), self.pair_weights)
         if template is None:
             energies = self.energies.sum(0) if seen is None else seen @ self.energies
             template = (x @ self.even_weights - energies + agreements.abs().sum(0)).argmax(1)
-        agreement = agreements.gather(2, template.expand(len(agreements), -1)[..., None])[..., 0].T
-        signs = _best_signs(agreement, self.pairs, self._signs, self.patterns)
+        return agreements.gather(2, template.expand(len(agreements), -1)[..., None])[..., 0].T, template
+
+    def _search(self, agreement: Tensor, pooled: Tensor, template: Tensor) -> tuple[Tensor, Tensor]:
+        """Each pair's factor (windows, pairs), and what the window shows of each channel's sign."""
+        signs = _best_signs(pooled, self.pairs, self._signs, self.patterns)
         factors = signs[:, self.pairs[:, 0]] * signs[:, self.pairs[:, 1]]
 
         channels = len(self.members)
@@ -121,23 +136,32 @@ class Polarity(nn.Module):
         return factors, (usual * signs * is_clear)[:, :channels]
 
     def forward(
-        self, x: Tensor, faults: np.ndarray | None = None, template: Tensor | None = None
+        self,
+        x: Tensor,
+        faults: np.ndarray | None = None,
+        template: Tensor | None = None,
+        as_one: bool = False,
     ) -> tuple[Tensor, np.ndarray]:
         """Align rows (windows, columns), passing over the columns of faulty channels.
+
+        With `as_one` they all get the same signs. Otherwise each window stands alone.
 
         Returns:
             The rows; and for each window and channel, -1 if it shows a swap, 1 if it shows none, or else 0.
         """
         own = x[:, self.columns]
         seen = None if faults is None else (torch.from_numpy(faults != 0).to(own) @ self.members == 0).to(own)
-        size, found = max(1, _MOST_NUMBERS // (len(self.pairs) * len(self.means))), []
-        for first in range(0, len(x), size):
-            rows = slice(first, first + size)
-            options = (None if part is None else part[rows] for part in (seen, template))
-            found.append(self._search(own[rows].detach().float(), *options))
-        factors, swaps = found[0] if len(found) == 1 else map(torch.cat, zip(*found, strict=True))
+        size = max(1, _MOST_NUMBERS // (len(self.pairs) * len(self.means)))
+        agreement, template = _in_batches(self._agreement, size, own.detach().float(), seen, template)
+        pooled = agreement.sum(0).expand_as(agreement) if as_one else agreement
+        factors, swaps = _in_batches(self._search, size, agreement, pooled, template)
         flips = pad(factors, (0, 1), value=1.0)[:, self.pair_of]
         return x.index_copy(1, self.columns, own * flips), swaps.cpu().numpy()
+
+    def with_templates(self, x: Tensor, classes: Tensor) -> "Polarity":
+        """One that also knows the classes as these aligned rows show them."""
+        means = _group_means(x[:, self.columns], classes.unique(return_inverse=True)[1])
+        return Polarity(self.state_dict() | {"means": torch.cat([self.means, means])})
 
 
 def count_swaps(swaps: np.ndarray, counts: np.ndarray | int) -> tuple[np.ndarray | int, list[int]]:
