@@ -107,7 +107,7 @@ def add_source(parser: argparse.ArgumentParser) -> None:
         "--board",
         nargs="+",
         metavar=("NAME", "KEY=VALUE"),
-        help="a BrainFlow board, as in: cyton serial_port=COM3",
+        help="a BrainFlow board, as in: cyton serial_port=COM3 config=emg",
         **in_order,
     )
     group.add_argument(

@@ -11,8 +11,17 @@ import numpy as np
 
 from emgtorch.errors import EmgtorchError
 from emgtorch.extras import require
+from emgtorch.live import clock
 from emgtorch.live.sources.base import Source
 from emgtorch.options import unknown
+
+# How far the counter of packets moves with each sample. It wraps at 256. Other boards count in other ways.
+_COUNTER_STEPS, _COUNTER_WRAP = {"cyton": 1, "cyton_wifi": 1, "cyton_daisy": 2, "synthetic": 1}, 256
+# The unit of each family of boards, where it is known.
+_UNITS = {"cyton": "µV", "ganglion": "µV", "galea": "µV", "synthetic": "µV", "ant_neuro": "V"}
+_CYTON_CHANNELS = "12345678QWERTYUI"
+# The channel is on, with a gain of 24 and its own two pins for input. It is off the bias, SRB2 and SRB1.
+_CYTON_EMG = "x{}060000X"
 
 
 def _import_brainflow() -> Any:
@@ -41,7 +50,7 @@ def _parameters(brainflow: Any, settings: Mapping[str, str]) -> Any:
     parameters = brainflow.BrainFlowInputParams()
     for key, text in settings.items():
         if key not in vars(parameters):
-            raise unknown("setting of a board", key, vars(parameters))
+            raise unknown("setting of a board", key, [*vars(parameters), "config"])
         value: str | int = text
         if key == "master_board":
             value = _board_id(brainflow, text)
@@ -53,14 +62,27 @@ def _parameters(brainflow: Any, settings: Mapping[str, str]) -> Any:
     return parameters
 
 
+def _commands(config: str, kind: str, channels: int) -> list[str]:
+    if config != "emg":
+        return [command for command in config.split(",") if command]
+    if not kind.startswith("cyton"):
+        raise EmgtorchError(f"config=emg is for a Cyton; give {kind} its own commands, as in config=A,B")
+    return [_CYTON_EMG.format(channel) for channel in _CYTON_CHANNELS[:channels]]
+
+
 class Board(Source):
-    """A board's EMG channels. `settings` are fields of BrainFlowInputParams, such as serial_port."""
+    """A board's EMG channels.
+
+    `settings` are fields of BrainFlowInputParams, such as serial_port. The setting config holds commands to
+    send after each open, with commas between them; "emg" stands for those that set a Cyton up for it.
+    """
 
     def __init__(self, name: str, settings: Mapping[str, str]) -> None:
         self._brainflow = _import_brainflow()
         self._name = name
         self._markers: list[tuple[float, str]] = []
-        board_id, parameters = _board_id(self._brainflow, name), _parameters(self._brainflow, settings)
+        board_id = _board_id(self._brainflow, name)
+        parameters = _parameters(self._brainflow, {k: text for k, text in settings.items() if k != "config"})
         try:
             self._board = self._brainflow.BoardShim(board_id, parameters)
             layout = self._brainflow.BoardShim.get_board_descr(self._board.get_board_id())
@@ -74,7 +96,12 @@ class Board(Source):
         self.fs = float(layout["sampling_rate"])
         # The names are those of OpenBCI's files.
         self.channels = [f"EXG Channel {k}" for k in range(len(self._rows))]
-        self.units = ["µV"] * len(self._rows)
+        kind = self._brainflow.BoardIds(self._board.get_board_id()).name.lower().removesuffix("_board")
+        unit = next((unit for family, unit in _UNITS.items() if kind.startswith(family)), "")
+        self.units = [unit] * len(self._rows)
+        self._commands = _commands(settings.get("config", ""), kind, len(self._rows))
+        self._counter_row, self._counter_step = layout["package_num_channel"], _COUNTER_STEPS.get(kind)
+        self._last_count: float | None = None
 
     @contextmanager
     def _as_os_errors(self) -> Iterator[None]:
@@ -88,17 +115,33 @@ class Board(Source):
     def open(self) -> None:
         with self._as_os_errors():
             self._board.prepare_session()
+            # Preparing has put the board back to its defaults, which are for EEG.
+            for command in self._commands:
+                with suppress(UnicodeDecodeError):  # The command has gone; only the answer is garbled.
+                    self._board.config_board(command)
             self._board.start_stream()
+        self._last_count = None
+
+    def _lost_before(self, counts: np.ndarray) -> np.ndarray:
+        """How many samples were dropped before each. The stamps cannot tell, as they are times of arrival."""
+        if self._counter_step is None:
+            return np.zeros(len(counts), int)
+        steps = np.diff(counts, prepend=counts[0] if self._last_count is None else self._last_count)
+        self._last_count = counts[-1]
+        return (steps % _COUNTER_WRAP // self._counter_step - 1).clip(0).astype(int)
 
     def read(self) -> tuple[np.ndarray, np.ndarray] | None:
         with self._as_os_errors():
             if self._board.get_board_data_count() == 0:
                 return None
             data = self._board.get_board_data()
-        stamps = data[self._time_row] - time.time() + time.monotonic()
+        stamps = data[self._time_row] - time.time() + clock.now()
         codes = data[self._marker_row]
         self._markers += [(float(stamps[k]), f"{codes[k]:.15g}") for k in np.flatnonzero(codes)]
-        return data[self._rows], stamps
+        spans = 1 + self._lost_before(data[self._counter_row])
+        signal = np.full((len(self._rows), spans.sum()), np.nan)
+        signal[:, spans.cumsum() - 1] = data[self._rows]
+        return signal, stamps.repeat(spans)
 
     def markers(self) -> list[tuple[float, str]]:
         found, self._markers = self._markers, []

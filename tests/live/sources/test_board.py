@@ -69,3 +69,14 @@ def test_a_wrong_board_gets_a_plain_error(command, tmp_path, words, message):
     with pytest.raises(SystemExit, match=message):
         command("record", "takes", "--board", *words)
     assert not (tmp_path / "takes").exists()
+
+
+@pytest.mark.parametrize(
+    ("name", "unit"), [("cyton_daisy", "µV"), ("ant_neuro_ee_411", "V"), ("gforce_pro", "")]
+)
+def test_each_board_has_its_own_unit(name, unit):
+    assert set(Board(name, {}).units) == {unit}
+
+
+def test_a_daisy_counts_in_twos():
+    assert Board("cyton_daisy", {})._lost_before(np.array([250, 252, 2, 4])).tolist() == [0, 0, 2, 0]

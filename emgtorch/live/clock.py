@@ -1,0 +1,24 @@
+"""The clock of everything live: `time.monotonic`, with the resolution of `time.perf_counter`.
+
+On Windows before Python 3.13, `monotonic` ticks every 15.6 ms, which hides losses and invents others.
+A user's `Source` stamps its samples with `monotonic`, so this clock is kept on that one's scale.
+"""
+
+import time
+
+_MOST_AHEAD_S = 0.05  # This is more than any tick, so only drift or sleep puts the clock further ahead.
+
+
+class _Clock:
+    def __init__(self) -> None:
+        self._offset = time.monotonic() - time.perf_counter()
+
+    def __call__(self) -> float:
+        """The time in seconds."""
+        # In this order, a thread that is paused between two readings cannot move the offset.
+        earliest, fine, latest = time.monotonic(), time.perf_counter(), time.monotonic() + _MOST_AHEAD_S
+        self._offset = min(max(self._offset, earliest - fine), latest - fine)
+        return fine + self._offset
+
+
+now = _Clock()

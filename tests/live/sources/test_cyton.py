@@ -1,0 +1,67 @@
+"""BrainFlow's real Cyton driver, against an emulated board on a pseudo-terminal."""
+
+import os
+import select
+import sys
+
+import numpy as np
+import pytest
+from devices import Pace, running
+
+import emgtorch
+from emgtorch.live.sources.board import Board
+
+pytestmark = [
+    pytest.mark.skipif(sys.platform == "win32", reason="Windows has no pseudo-terminals"),
+    pytest.mark.filterwarnings("ignore::emgtorch.EmgtorchWarning"),
+    pytest.mark.slow,
+]
+DROPPED = range(240, 272)  # The counter wraps within them.
+EMG_SETTINGS = b"".join(b"x%d060000X" % channel for channel in range(1, 9))
+
+
+@pytest.fixture
+def cyton():
+    """The port's name, and all that the board has been sent. Each channel gives the sample's number."""
+    board, port = os.openpty()
+    heard = bytearray()
+
+    def play(done):
+        pace = None
+        while not done.is_set():
+            if select.select([board], [], [], 0.01)[0]:
+                for letter in os.read(board, 100):
+                    heard.append(letter)
+                    if letter in b"vdX":
+                        os.write(board, b"OpenBCI V3 8-16 channel$$$")
+                    elif letter in b"bs":
+                        pace = Pace(250) if letter == ord("b") else None
+            if pace:
+                first = pace.sent
+                for k in range(first, first + len(pace.due())):
+                    if k not in DROPPED:
+                        os.write(board, bytes([0xA0, k % 256]) + k.to_bytes(3) * 8 + bytes(6) + b"\xc0")
+
+    with running(play):
+        yield os.ttyname(port), heard
+    os.close(board)
+    os.close(port)
+
+
+def test_the_settings_arrive_after_each_open(cyton):
+    port, heard = cyton
+    source = Board("cyton", {"serial_port": port, "config": "emg"})
+    for _ in range(2):
+        source.open()
+        source.close()
+    assert heard.count(b"d" + EMG_SETTINGS + b"b") == 2
+
+
+def test_dropped_packets_become_nan_with_a_message(cyton, command):
+    printed = command(
+        "record", "takes", "--board", "cyton", f"serial_port={cyton[0]}", "--duration", 2, "--label", "x"
+    )
+    counts = emgtorch.read("takes/take001.csv").signal[0].numpy() / (4.5e6 / 24 / (2**23 - 1))
+    numbers = round(counts[0]) + np.arange(500)
+    np.testing.assert_allclose(counts, np.where(np.isin(numbers, DROPPED), np.nan, numbers), atol=0.1)
+    assert "32 samples of the board cyton went missing" in printed.err
