@@ -74,7 +74,11 @@ def features(bench: Bench) -> Iterator[Row]:
 def resident_megabytes() -> float:
     """The process's memory now, on Linux; elsewhere NaN."""
     status = Path("/proc/self/status")
-    return int(status.read_text().split("VmRSS:")[1].split()[0]) / 1024 if status.exists() else np.nan
+    return (
+        int(status.read_text(encoding="utf-8").split("VmRSS:")[1].split()[0]) / 1024
+        if status.exists()
+        else np.nan
+    )
 
 
 def _peak_growth(work: Callable[[], Any]) -> tuple[Any, float]:

@@ -3,7 +3,6 @@
 import os
 import tempfile
 import threading
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
@@ -15,6 +14,7 @@ import numpy as np
 
 from emgtorch.benchmark.timing import Bench, Row, number, threads
 from emgtorch.data.loading import load_dataset
+from emgtorch.live import clock
 from emgtorch.live.decoding import go_live
 from emgtorch.live.publishing import publisher
 from emgtorch.live.sources.lsl import LSLSource
@@ -42,7 +42,7 @@ def _lsl_on_loopback() -> Iterator[Any]:
     """The library reads its configuration at its first use."""
     with tempfile.TemporaryDirectory() as folder:
         config = Path(folder, "lsl_api.cfg")
-        config.write_text(ON_LOOPBACK % os.getpid())
+        config.write_text(ON_LOOPBACK % os.getpid(), encoding="utf-8")
         with mock.patch.dict(os.environ, LSLAPICFG=str(config)):
             import pylsl
 
@@ -61,10 +61,10 @@ class _Device(threading.Thread):
 
     def run(self) -> None:
         self._outlet.wait_for_consumers(_PATIENCE_S)
-        began = time.monotonic()
-        while not self.done.wait(began + len(self.sent) * _PACKET / _FS - time.monotonic()):
+        began = clock.now()
+        while not self.done.wait(began + len(self.sent) * _PACKET / _FS - clock.now()):
             packet = self._packets[len(self.sent) % len(self._packets)]
-            self.sent.append(time.monotonic())
+            self.sent.append(clock.now())
             self._outlet.push_chunk(packet)
 
 
@@ -80,7 +80,7 @@ def _delays_ms(lsl: Any, decoder: Decoder, signal: np.ndarray, count: int) -> li
                 for end_s in decisions.times:
                     listener.pull_sample(_PATIENCE_S)
                     packet = (round(end_s * _FS) - 1) // _PACKET
-                    delays.append(1000 * (time.monotonic() - device.sent[packet]))
+                    delays.append(1000 * (clock.now() - device.sent[packet]))
                 if len(delays) >= count:
                     break
     finally:

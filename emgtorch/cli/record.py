@@ -11,6 +11,7 @@ from contextlib import suppress
 
 from emgtorch.cli.sources import named_sources
 from emgtorch.errors import EmgtorchError
+from emgtorch.live import clock
 from emgtorch.live.channel_map import ChannelMap, mapped
 from emgtorch.live.group import SourceGroup, open_sources
 from emgtorch.live.recorder import Recorder, new_take
@@ -33,7 +34,7 @@ def _typed_markers() -> Markers:
         # Unbuffered, since a buffer's lock would be held at exit.
         with open(sys.stdin.fileno(), "rb", buffering=0, closefd=False) as keyboard:
             for line in keyboard:
-                typed.put((time.monotonic(), line.decode(sys.stdin.encoding, "replace").strip()))
+                typed.put((clock.now(), line.decode(sys.stdin.encoding, "replace").strip()))
 
     threading.Thread(target=listen, daemon=True).start()
     return lambda: [typed.get() for _ in range(typed.qsize())]
@@ -72,9 +73,9 @@ def _record(
     duration: float,
 ) -> None:
     aligner, problem = group.aligner, ""
-    deadline = time.monotonic() + duration + _OVERTIME_S if group.has_devices else math.inf
+    deadline = clock.now() + duration + _OVERTIME_S if group.has_devices else math.inf
     half_sample_s = 0.5 / group.descriptions[0].fs
-    while not aligner.finished and aligner.given_s < duration - half_sample_s and time.monotonic() < deadline:
+    while not aligner.finished and aligner.given_s < duration - half_sample_s and clock.now() < deadline:
         if group.can_fall_behind:
             time.sleep(_WRITE_S)
         group.poll()

@@ -1,7 +1,6 @@
 """Running a model on live sources."""
 
 import math
-import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -11,6 +10,7 @@ import numpy as np
 from emgtorch import terminal
 from emgtorch.data.recording import Selection
 from emgtorch.errors import EmgtorchError, warn
+from emgtorch.live import clock
 from emgtorch.live.aligner import AlignedChunk
 from emgtorch.live.channel_map import ChannelMap, mapped
 from emgtorch.live.group import SourceGroup, open_sources
@@ -119,8 +119,8 @@ class LiveModel:
 
     def run(self, duration: float | None = None) -> Iterator[Any]:
         """Step until a source ends, or for `duration` seconds."""
-        deadline = time.monotonic() + (duration or math.inf)
-        while not self.group.aligner.finished and time.monotonic() < deadline:
+        deadline = clock.now() + (duration or math.inf)
+        while not self.group.aligner.finished and clock.now() < deadline:
             yield from self.step()
 
 

@@ -1,11 +1,11 @@
 """An open source: its numbered samples, its clock, and what is wrong with it."""
 
 import math
-import time
 from collections import deque
 
 import numpy as np
 
+from emgtorch.live import clock
 from emgtorch.live.rate import Tick
 from emgtorch.live.reader import Arrival, Description, Lost, ReaderThread, Reconnected, read_once
 from emgtorch.live.sources.base import Playback
@@ -82,14 +82,14 @@ class DeviceFeed(Feed):
     """It waits for the reader to open its source. It says each problem as it starts and ends."""
 
     def __init__(self, reader: ReaderThread, say: Say) -> None:
-        opened = reader.events.get()
+        opened = reader.first_event()
         if isinstance(opened, BaseException):
             raise opened
         super().__init__(opened)
         self._reader = reader
         self._say = say
         self._timeline = Timeline(self.description.fs)
-        self._last_arrival = time.monotonic()
+        self._last_arrival = clock.now()
         self._loss = ""
         self._state = ""
         self._garbled = 0
@@ -143,7 +143,7 @@ class DeviceFeed(Feed):
             self._reported_at = now
 
     def update(self) -> bool:
-        now, count = time.monotonic(), self._reader.events.qsize()
+        now, count = clock.now(), self._reader.events.qsize()
         for _ in range(count):
             self._take(self._reader.events.get())
         self._place(self._timeline.release(math.inf if self.finished else now))

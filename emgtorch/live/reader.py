@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from emgtorch.errors import EmgtorchError
+from emgtorch.live import clock
 from emgtorch.live.sources.base import Source
 
-_POLL_S, _RETRY_S, _LOST_S, _CLOSE_S = 0.001, 0.5, 3.0, 3.0
+_POLL_S, _WAIT_S, _RETRY_S, _LOST_S, _CLOSE_S = 0.001, 0.1, 0.5, 3.0, 3.0
 
 
 class Description(NamedTuple):
@@ -60,7 +61,7 @@ class Reconnected:
 def read_once(source: Source, channels: int) -> Arrival:
     """Read, and check what came."""
     result = source.read()
-    now = time.monotonic()
+    now = clock.now()
     signal, stamps = result if isinstance(result, tuple) else (result, None)
     # The samples are copied, as drivers reuse their buffers.
     signal = np.asarray([] if signal is None else signal).astype(float)
@@ -88,6 +89,12 @@ class ReaderThread:
         self._thread = threading.Thread(target=self._run, name=str(source), daemon=True)
         self._thread.start()
 
+    def first_event(self) -> Any:
+        """Wait for it in short steps, as Windows cannot interrupt one long wait with Ctrl-C."""
+        while True:
+            with suppress(queue.Empty):
+                return self.events.get(timeout=_WAIT_S)
+
     def _put(self, event: Any) -> None:
         self.events.put(event)
         self._wake()
@@ -114,7 +121,7 @@ class ReaderThread:
 
     def _read_until_lost(self, channels: int) -> str:
         """Why it was lost; or "" once it has finished or been stopped."""
-        last_arrival = time.monotonic()
+        last_arrival = clock.now()
         while not self._stop.is_set():
             try:
                 arrival = read_once(self._source, channels)

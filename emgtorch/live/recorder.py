@@ -4,7 +4,6 @@ import csv
 import io
 import itertools
 import os
-import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -15,6 +14,7 @@ import numpy as np
 from emgtorch.data.readers.tables.vendors.own import FORMAT_VERSION
 from emgtorch.data.sets.file_lists import MANIFEST
 from emgtorch.errors import EmgtorchError
+from emgtorch.live import clock
 from emgtorch.live.aligner import AlignedChunk
 from emgtorch.live.reader import Description
 from emgtorch.ownership import OwnedFolder, file_name
@@ -39,15 +39,15 @@ class GrowingFile:
 
     def __init__(self, path: Path) -> None:
         self._file = path.open("x", encoding="utf-8", newline="")
-        self._synced = time.monotonic()
+        self._synced = clock.now()
 
     def add(self, text: str) -> None:
         try:
             self._file.write(text)
             self._file.flush()
-            if time.monotonic() - self._synced > _SYNC_S:
+            if clock.now() - self._synced > _SYNC_S:
                 os.fsync(self._file.fileno())
-                self._synced = time.monotonic()
+                self._synced = clock.now()
         except OSError as error:
             # The error of a full disk names no file.
             raise OSError(error.errno, error.strerror, self._file.name) from error

@@ -46,7 +46,7 @@ class Device:
 def play(devices, seconds, seed=0):
     """Each device's aligned samples, and what was said."""
     now, said, rng = [0.0], [], np.random.default_rng(seed)
-    with mock.patch.object(feed, "time", SimpleNamespace(monotonic=lambda: now[0])):
+    with mock.patch.object(feed, "clock", SimpleNamespace(now=lambda: now[0])):
         readers = [SimpleNamespace(events=queue.SimpleQueue()) for _ in devices]
         for k, (reader, device) in enumerate(zip(readers, devices, strict=True)):
             reader.events.put(Description(f"device {k}", device.fs, ["t"], [""]))

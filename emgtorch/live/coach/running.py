@@ -1,10 +1,10 @@
 """Feeding a coaching session from live sources, and telling its window what to show."""
 
 import math
-import time
 
 import numpy as np
 
+from emgtorch.live import clock
 from emgtorch.live.channel_map import ChannelMap
 from emgtorch.live.coach.session import CoachingSession
 from emgtorch.live.group import SourceGroup
@@ -62,6 +62,6 @@ def coach(session: CoachingSession, group: SourceGroup, channel_map: ChannelMap,
         for block in group.aligner.blocks():
             signal = channel_map(block.signals[0])
             session.push(signal if group.is_sound else np.full_like(signal, np.nan))
-        if time.monotonic() - shown >= _SCENE_S:
-            shown = time.monotonic()
+        if clock.now() - shown >= _SCENE_S:
+            shown = clock.now()
             screen.show(scene_of(session, group))

@@ -1,12 +1,12 @@
 """The test's window: the field, the target and the cursor."""
 
-import time
 from collections.abc import Callable
 
 from PySide6.QtCore import QPointF, QRectF, Qt
 from PySide6.QtGui import QColor, QPainter, QPaintEvent, QPen
 from PySide6.QtWidgets import QWidget
 
+from emgtorch.live import clock
 from emgtorch.live.screen.scenes import FittsScene
 
 # These sizes are in pixels.
@@ -23,7 +23,7 @@ class View(QWidget):
 
     def draw(self, scene: FittsScene) -> None:
         if self._scene is None or scene.time_s != self._scene.time_s:
-            self._since = time.monotonic()
+            self._since = clock.now()
         self._scene = scene
         self.repaint()
 
@@ -88,7 +88,7 @@ class View(QWidget):
                 return
             painter.setRenderHint(QPainter.RenderHint.Antialiasing)
             self._write_around(painter, scene)
-            share = min(1.0, (time.monotonic() - self._since) / scene.within_s)
+            share = min(1.0, (clock.now() - self._since) / scene.within_s)
             cursor = scene.cursor + share * (scene.heading_for - scene.cursor)
             if scene.target is not None:
                 self._draw_target(painter, scene.target, scene, cursor)

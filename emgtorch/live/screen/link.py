@@ -82,7 +82,8 @@ class Screen:
         return EmgtorchError(f"{what} ({cause.strip()})")
 
     def __enter__(self) -> "Screen":
-        self._answered.wait()
+        while not self._answered.wait(0.1):
+            pass  # Windows cannot interrupt one long wait with Ctrl-C.
         if not self._has_opened:
             failure = self._failure(f"the window cannot open; {_ADVICE}")
             self.close()

@@ -60,7 +60,7 @@ def main(kind: str) -> None:
             application.quit()
         elif inbox.scene is not None:
             view.draw(inbox.scene)
-            frames.append(time.monotonic())
+            frames.append(time.perf_counter())
 
     timer = QtCore.QTimer()
     timer.setTimerType(QtCore.Qt.TimerType.PreciseTimer)

@@ -1,9 +1,9 @@
 """What a source of live samples is."""
 
-import time
 from collections.abc import Sequence
 from typing import Any
 
+from emgtorch.live import clock
 from emgtorch.options import at_least
 
 
@@ -59,5 +59,5 @@ class Playback(Source):
         """How far it should have played by now."""
         if self.speed == 0:
             return sent_s + flat_out_s
-        self._began = self._began or time.monotonic()
-        return (time.monotonic() - self._began) * self.speed
+        self._began = self._began or clock.now()
+        return (clock.now() - self._began) * self.speed

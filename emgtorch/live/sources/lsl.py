@@ -1,6 +1,5 @@
 """Lab Streaming Layer: a stream of samples, and streams of markers."""
 
-import time
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
@@ -10,7 +9,9 @@ import numpy as np
 from emgtorch.data.recording import distinct, numbered
 from emgtorch.errors import EmgtorchError
 from emgtorch.extras import require
+from emgtorch.live import clock
 from emgtorch.live.sources.base import Source
+from emgtorch.options import parameters
 from emgtorch.terminal import Say
 
 _SEARCH_S, _CONNECT_S, _BUFFER_S = 1.0, 3.0, 30
@@ -26,15 +27,20 @@ class _Inlet:
         self.info = self._inlet.info(_CONNECT_S)
         self._correction = self._inlet.time_correction(_CONNECT_S)
         self._inlet.open_stream(_CONNECT_S)
+        # pylsl decodes text strictly, unless it is asked for arrays. Its older releases cannot be.
+        self._undecoded = {"as_numpy": True} if "as_numpy" in parameters(self._inlet.pull_chunk) else {}
 
-    def pull(self) -> tuple[list[Any], np.ndarray]:
-        samples, stamps = self._inlet.pull_chunk(0.0, _PULL_SAMPLES)
+    def pull(self) -> tuple[Any, np.ndarray]:
+        try:
+            samples, stamps = self._inlet.pull_chunk(0.0, _PULL_SAMPLES, **self._undecoded)
+        except UnicodeDecodeError as error:
+            samples, stamps = [[error.object]], [self._lsl.local_clock() - self._correction]
         if not len(samples):
             return [], np.empty(0)
         # While the correction is measured anew, the last one serves.
         with suppress(self._lsl.util.TimeoutError):
             self._correction = self._inlet.time_correction(0.0)
-        ahead = min(time.monotonic() - self._lsl.local_clock() for _ in range(2))
+        ahead = min(clock.now() - self._lsl.local_clock() for _ in range(2))
         return samples, np.array(stamps) + self._correction + ahead
 
 
@@ -69,9 +75,9 @@ class LSLSource(Source):
 
     def _wait(self, patience_s: float) -> None:
         self._say(f"waiting for {self}")
-        deadline = time.monotonic() + patience_s
+        deadline = clock.now() + patience_s
         while self._inlet is None:
-            if time.monotonic() > deadline:
+            if clock.now() > deadline:
                 raise EmgtorchError(f"{self} did not appear; start it, or name another with --stream")
             self._inlet = self._find()
 
@@ -107,6 +113,16 @@ class LSLSource(Source):
         return f"the LSL stream {self._name!r}" if self._name else "an LSL stream of type EMG"
 
 
+def _marker_text(value: bytes | str | float) -> str:
+    """Programs on Windows often send their code page in place of UTF-8."""
+    if not isinstance(value, bytes):
+        return value if isinstance(value, str) else f"{value:.15g}"
+    try:
+        return value.decode()
+    except UnicodeDecodeError:
+        return value.decode("cp1252", "replace")
+
+
 class LSLMarkers:
     """The streams with these names; with None, every stream of type Markers that has one channel."""
 
@@ -135,5 +151,5 @@ class LSLMarkers:
                 del self._inlets[name]
                 continue
             for stamp, (value, *_) in zip(stamps.tolist(), samples, strict=True):
-                found.append((stamp, value if isinstance(value, str) else f"{value:.15g}"))
+                found.append((stamp, _marker_text(value)))
         return found

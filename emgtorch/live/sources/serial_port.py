@@ -11,6 +11,7 @@ import numpy as np
 from emgtorch.data.recording import numbered
 from emgtorch.errors import warn
 from emgtorch.extras import require
+from emgtorch.live import clock
 from emgtorch.live.sources.base import Source
 from emgtorch.options import positive
 
@@ -65,9 +66,9 @@ class SerialPort(Source):
         self._unfinished = b""
         lines: list[bytes] = []
         shapes = Counter[tuple[str, ...]]()
-        deadline = time.monotonic() + _START_S
+        deadline = clock.now() + _START_S
         while max(shapes.values(), default=0) < _FIRST_LINES:
-            if time.monotonic() > deadline:
+            if clock.now() > deadline:
                 seen = (lines[-1] if lines else self._unfinished)[:40]
                 found = f"it prints {seen!r}, not lines of numbers" if seen else "it prints nothing"
                 raise OSError(f"{found}; check the port and --baud")
@@ -100,7 +101,7 @@ class SerialPort(Source):
         for line in lines:
             text = line.decode(errors="replace").strip()
             if text.startswith("#") and text.isprintable() and "\ufffd" not in text:
-                self._markers.append((time.monotonic(), text[1:].strip()))
+                self._markers.append((clock.now(), text[1:].strip()))
             else:
                 samples.append(self._sample(line))
         return np.array(samples).T if samples else None

@@ -10,7 +10,7 @@ import emgtorch
 from emgtorch.live.decoding import go_live
 from emgtorch.live.group import open_sources
 from emgtorch.live.publishing import publisher
-from emgtorch.live.sources.lsl import LSLSource
+from emgtorch.live.sources.lsl import LSLMarkers, LSLSource
 
 pytestmark = pytest.mark.filterwarnings("ignore::emgtorch.EmgtorchWarning")
 
@@ -102,3 +102,16 @@ def test_channels_with_one_label_are_told_apart():
     with open_sources([LSLSource("alike", print, 30)], print) as group:
         assert group.descriptions[0].channels == ["EMG", "EMG (2)"]
     del outlet
+
+
+@pytest.mark.slow
+def test_a_marker_in_a_code_page_is_kept():
+    import pylsl
+
+    outlet = pylsl.StreamOutlet(pylsl.StreamInfo("cues", "Markers", 1, 0, "string", "cues"))
+    markers, found = LSLMarkers(["cues"]), []
+    outlet.push_sample(["Stoß".encode("cp1252")])
+    deadline = time.monotonic() + 10
+    while not found and time.monotonic() < deadline:
+        found = markers.markers(print)
+    assert [text for _, text in found] == ["Stoß"]
