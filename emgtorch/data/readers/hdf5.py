@@ -26,12 +26,18 @@ def _variables(file: Any) -> dict[str, np.ndarray]:
 
     Links and storage that lead to other files are not followed.
     """
+    data_set = require("h5py", "formats").Dataset
     variables = {name: _plain(value) for name, value in file.attrs.items()}
 
     def visit(path: str, node: Any) -> None:
         name = path.replace("/", ".")
         variables.update({f"{name}.{key}": _plain(value) for key, value in node.attrs.items()})
-        if hasattr(node, "dtype") and not node.external and not node.is_virtual and node.shape is not None:
+        if (
+            isinstance(node, data_set)
+            and not node.external
+            and not node.is_virtual
+            and node.shape is not None
+        ):
             values = node[()]
             fields = {f"{name}.{field}": values[field] for field in node.dtype.names or []}
             variables.update({key: _plain(value) for key, value in (fields or {name: values}).items()})

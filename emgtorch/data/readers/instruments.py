@@ -2,6 +2,7 @@
 
 import logging
 import warnings
+from bisect import bisect_right
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,9 @@ from emgtorch.data.recording import Event, Recording
 from emgtorch.extras import require
 
 _TRIGGER_BITS = 0xFFFF  # the higher bits of BioSemi's Status are the amplifier's own flags
+
+_APPENDED = "apnd"  # AcqKnowledge puts this marker wherever recording started, or started again.
+_BREAK_S = 1.0
 
 
 @reader(".edf", ".bdf")
@@ -69,6 +73,14 @@ def read_wfdb(request: Request) -> list[Recording]:
     return assemble(request, channels)
 
 
+def _with_breaks(channel: Channel, breaks: list[float]) -> Channel:
+    """The channel with a gap at each of these times, so that no window joins two segments."""
+    assert channel.fs is not None
+    places = np.round(np.array(breaks) * channel.fs).astype(int).clip(max=len(channel.values))
+    gaps = places.repeat(round(_BREAK_S * channel.fs))
+    return channel._replace(values=np.insert(channel.values.astype(float), gaps, np.nan))
+
+
 @reader(".acq")
 def read_acq(request: Request) -> list[Recording]:
     """Read Biopac's AcqKnowledge, with each channel at its own rate."""
@@ -77,14 +89,19 @@ def read_acq(request: Request) -> list[Recording]:
     try:
         file = bioread.read_file(str(request.path))
         channels = [Channel(c.name, c.data, float(c.samples_per_second), c.units) for c in file.channels]
-        marks = [
-            Event(mark.sample_index / file.samples_per_second, 0.0, mark.text)
-            for mark in file.event_markers or []
-        ]
+        timed = [(mark.sample_index / file.samples_per_second, mark) for mark in file.event_markers or []]
+        marks = [Event(time, 0.0, mark.text) for time, mark in timed if mark.type_code != _APPENDED]
+        breaks = sorted({time for time, mark in timed if mark.type_code == _APPENDED and time > 0})
         if not channels or any(len(channel.data) != channel.point_count for channel in file.channels):
             raise ValueError("it holds no whole channel")
     except Exception as error:  # bioread raises many kinds, and returns None for others
         raise request.error(
             "it is not a whole Biopac AcqKnowledge file; save it again, or as text"
         ) from error
+    if breaks:
+        request.warn(
+            f"it was recorded in {len(breaks) + 1} segments; {_BREAK_S:g} s of NaN stand between them"
+        )
+        channels = [_with_breaks(channel, breaks) for channel in channels]
+        marks = [mark._replace(time=mark.time + _BREAK_S * bisect_right(breaks, mark.time)) for mark in marks]
     return assemble(request, channels, events=sorted(marks))

@@ -1,6 +1,7 @@
 """Files that the tests write themselves."""
 
 import struct
+from types import SimpleNamespace
 
 import ezc3d
 import h5py
@@ -8,7 +9,7 @@ import numpy as np
 import pytest
 from conftest import close
 
-from emgtorch import EmgtorchError, read
+from emgtorch import EmgtorchError, EmgtorchWarning, read
 
 RANDOM = np.random.default_rng(0)
 
@@ -87,3 +88,29 @@ def test_another_binary_file_is_named_for_what_it_is(tmp_path, name, start, mess
     (tmp_path / name).write_bytes(start + RANDOM.bytes(5000))
     with pytest.raises(EmgtorchError, match=message):
         read(tmp_path / name, 1000)
+
+
+def test_an_appended_segment_of_biopac_is_a_break_and_no_class(tmp_path, monkeypatch):
+    marks = [(0, "Segment 1", "apnd"), (100, "Segment 2", "apnd"), (150, "grip", "flag")]
+    file = SimpleNamespace(
+        samples_per_second=100.0,
+        channels=[
+            SimpleNamespace(
+                name="EMG", data=RANDOM.normal(size=300), samples_per_second=100, units="mV", point_count=300
+            )
+        ],
+        event_markers=[SimpleNamespace(sample_index=k, text=text, type_code=code) for k, text, code in marks],
+    )
+    monkeypatch.setattr("bioread.read_file", lambda _: file)
+    (tmp_path / "a.acq").write_bytes(bytes(100))
+    with pytest.warns(EmgtorchWarning) as caught:
+        recording = read(tmp_path / "a.acq")
+    assert "2 segments" in str(caught[0].message)
+    assert recording.events == [(2.5, 0.0, "grip")]
+    close(recording.signal[0], np.insert(file.channels[0].data, [100] * 100, np.nan))
+
+
+def test_a_named_datatype_is_passed_over(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["sample_type"], file["emg"] = np.dtype("f4"), RANDOM.normal(size=(2, 500))
+    assert read(tmp_path / "a.h5", 1000).signal.shape == (2, 500)
