@@ -11,7 +11,7 @@ from collections import Counter
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode, redispatch_function
+from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 from torch.utils._pytree import tree_leaves
 
@@ -118,7 +118,7 @@ class StandIn(TorchFunctionMode):
             )
         if function in RUNNING_PYTHON:
             with self:
-                return redispatch_function(function, (), arguments, options)
+                return torch.overrides.redispatch_function(function, (), arguments, options)
         return function(*arguments, **options)
 
     def __torch_function__(self, function, _, arguments=(), options=None):

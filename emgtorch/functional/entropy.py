@@ -9,6 +9,7 @@ from torch import Tensor
 from emgtorch.functional.inputs import as_signal, centre, deviation, per_window, safe_log, safe_ratio
 from emgtorch.functional.surrogate import with_surrogate
 from emgtorch.kernels.autograd import try_kernel
+from emgtorch.kernels.backend import backend_for, check_first_use, use_backend
 from emgtorch.kernels.operator import Operator
 from emgtorch.options import at_least, positive
 
@@ -41,6 +42,11 @@ def _matches(x: Tensor, radius: Tensor, m: int, soft: bool) -> Tensor:
 
 
 def _count_matches(x: Tensor, m: int, r: float) -> Tensor:
+    def under(backend: str, rows: Tensor) -> list[Tensor]:
+        with use_backend(backend):
+            return [_count_matches(rows, m, r)]
+
+    check_first_use(backend_for(x.device), "template_matches", x, under, m)
     radius = r * deviation(x)
     counts = try_kernel("template_matches", x, radius, m)
     return _matches(x, radius, m, False) if counts is None else counts

@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 from emgtorch.errors import EmgtorchError
 from emgtorch.functional.inputs import Signal, as_float, as_signal, check_band, widest
 from emgtorch.kernels.autograd import eager, try_kernel
+from emgtorch.kernels.backend import backend_for, check_first_use, use_backend
 from emgtorch.options import at_least, positive
 
 
@@ -89,6 +90,12 @@ def sos_filter(x: Signal, sos: Signal, state: Tensor | None = None) -> Filtered:
     if x.numel() == 0:
         return Filtered(x, state)
     rows, before = x.reshape(-1, x.shape[-1]), state.reshape(-1, len(sos), 2)
+
+    def under(backend: str, probe: Tensor) -> Filtered:
+        with use_backend(backend):
+            return sos_filter(probe, sos)
+
+    check_first_use(backend_for(x.device), "sos_filter", rows[:, :256], under)
     result = None if state.requires_grad else try_kernel("sos_filter", rows, sos, before)
     if result is None:
         y, after = widest(rows), []

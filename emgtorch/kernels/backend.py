@@ -2,7 +2,8 @@
 
 import functools
 import importlib
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
@@ -15,6 +16,10 @@ from emgtorch.options import unknown
 _MODULES = {"numba": "emgtorch.kernels.cpu.launch", "triton": "emgtorch.kernels.gpu.launch"}
 _chosen: ContextVar[str] = ContextVar("backend", default="auto")
 _failed: set[str] = set()
+_checked: set[Hashable] = set()
+_findings: list[dict[str, str]] = []  # It is no ContextVar, as a backward pass runs in another thread.
+_PROBE_ROWS, _SHORTEST_PROBE = 4, 96
+_TOLERANCE = 0.01  # A kernel may differ by this share of a column's size, which is far above rounding.
 _import = functools.cache(importlib.import_module)
 
 
@@ -48,12 +53,15 @@ def backend_for(device: torch.device) -> str:
     return "torch" if name in _failed else name
 
 
-def _give_up(backend: str, error: Exception) -> None:
+def _give_up(backend: str, name: str, error: Exception) -> None:
     """Triton has no common base for its faults of import, compiler and driver."""
     if backend != "triton" or isinstance(error, MemoryError | torch.OutOfMemoryError):
         raise error
-    _failed.add(backend)
     reason = f"{type(error).__name__}: {error}".splitlines()[0]
+    if _findings:
+        _findings[-1][name] = reason
+        return
+    _failed.add(backend)
     warn(f"Triton kernels cannot run ({reason}); using the torch path")
 
 
@@ -64,7 +72,7 @@ def has_kernel(backend: str, name: str) -> bool:
     try:
         return hasattr(_import(_MODULES[backend]), name)
     except Exception as error:
-        _give_up(backend, error)
+        _give_up(backend, name, error)
         return False
 
 
@@ -77,5 +85,65 @@ def run_kernel(backend: str, name: str, x: torch.Tensor, *arguments: Any) -> Any
             (x.detach() if x.requires_grad else x).contiguous(), *arguments
         )
     except Exception as error:
-        _give_up(backend, error)
+        _give_up(backend, name, error)
         return None
+
+
+def _probe(x: torch.Tensor) -> torch.Tensor:
+    """A few rows of noise whose variance swells and fades, so that every fit is well determined."""
+    length = max(x.shape[1], _SHORTEST_PROBE)
+    noise = torch.randn(_PROBE_ROWS, length, generator=torch.Generator().manual_seed(0))
+    return (noise * (1.2 + torch.sin(torch.arange(length) / 6))).to(x.device, x.dtype)
+
+
+def _difference(ours: torch.Tensor, theirs: torch.Tensor) -> float:
+    """The largest difference over the size of its column. A NaN on one side alone counts as infinite."""
+    if ours.shape != theirs.shape or not torch.equal(ours.isfinite(), theirs.isfinite()):
+        return math.inf
+    ours, theirs = ours.nan_to_num(0, 0, 0), theirs.nan_to_num(0, 0, 0)
+    sizes = theirs.abs().amax(0).clamp(min=0.01 * float(theirs.abs().max()) + 1e-6)
+    return float(((ours - theirs).abs() / sizes).max())
+
+
+def check_first_use(
+    backend: str,
+    name: str,
+    x: torch.Tensor,
+    compute: Callable[[str, torch.Tensor], Sequence[torch.Tensor]],
+    variant: Hashable = (),
+) -> None:
+    """Compare a Triton kernel with the torch path once in a process, and give Triton up if they differ.
+
+    A kernel is compiled for the card that it meets, so no test of ours can vouch for it there.
+
+    Args:
+        backend: The one that is about to be used.
+        name: The kernel's.
+        x: Its rows. The check takes their device, type and length, but not their values.
+        compute: Gives the tables to compare, for a backend and some rows.
+        variant: The settings for which the kernel is compiled anew.
+    """
+    if backend != "triton" or (key := (name, x.device, x.dtype, variant)) in _checked:
+        return
+    if len(x) == 0 or not has_kernel(backend, name):
+        return
+    _checked.add(key)
+    if _findings:
+        _findings[-1].setdefault(name, "")
+    with torch.inference_mode(False), torch.no_grad():
+        probe = _probe(x)
+        worst = max(map(_difference, compute(backend, probe), compute("torch", probe)))
+    if worst > _TOLERANCE:
+        _give_up(backend, name, ArithmeticError(f"{name} differs from the torch path by {worst:.0%}"))
+
+
+@contextmanager
+def checking_every_kernel() -> Iterator[dict[str, str]]:
+    """Check each kernel anew, and go on after a fault. Yields each one's fault, or "" for a sound one."""
+    _checked.clear()
+    _findings.append({})
+    try:
+        yield _findings[-1]
+    finally:
+        _findings.pop()
+        _checked.clear()

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from emgtorch.kernels.autograd import is_transformed, needs_gradient
-from emgtorch.kernels.backend import backend_for, has_kernel, run_kernel
+from emgtorch.kernels.backend import backend_for, check_first_use, has_kernel, run_kernel
 
 LIBRARY = torch.library.Library("emgtorch", "DEF")
 Tables = tuple[Tensor, ...]
@@ -94,8 +94,16 @@ class Operator:
         torch.library.register_autograd(f"emgtorch::{backward_name}", refuse, lib=LIBRARY)
         return getattr(torch.ops.emgtorch, name).default
 
+    def _gradient(self, backend: str, x: Tensor, settings: Sequence[Any]) -> Tables:
+        tables = self.run("torch", x, settings)[: self.differentiable]
+        slopes = [torch.arange(table.numel()).cos().reshape(table.shape).to(table) for table in tables]
+        return (self.pull_back(backend, x, [*tables, *slopes], settings),)
+
     def run(self, backend: str, x: Tensor, settings: Sequence[Any]) -> Tables:
         """The tables, from the backend's kernel if it has one."""
+        check_first_use(
+            backend, self.name, x, lambda way, rows: self.run(way, rows, settings), tuple(settings)
+        )
         result = run_kernel(backend, self.name, x, *settings)
         return _tables(self.definition(x, *settings) if result is None else result)
 
@@ -114,6 +122,13 @@ class Operator:
     def pull_back(self, backend: str, x: Tensor, tables: Sequence[Tensor], settings: Sequence[Any]) -> Tensor:
         """The gradient of x. `tables` are the differentiable ones, and then their gradients."""
         tables = [table.detach() for table in tables]
+        check_first_use(
+            backend,
+            f"{self.name}_backward",
+            x,
+            lambda way, rows: self._gradient(way, rows, settings),
+            tuple(settings),
+        )
         d_x = run_kernel(backend, f"{self.name}_backward", x, *tables, *settings)
         if d_x is not None:
             return d_x

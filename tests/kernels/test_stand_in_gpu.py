@@ -16,6 +16,10 @@ import emgtorch
 from emgtorch.cli.main import main
 from emgtorch.configs import config_names
 
+pytestmark = pytest.mark.skipif(
+    not hasattr(torch.overrides, "redispatch_function"), reason="the stand-in needs a newer torch"
+)
+
 
 def every_preset(kind):
     classes = emgtorch.load_dataset(

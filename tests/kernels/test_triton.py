@@ -90,3 +90,15 @@ def test_time_domain_sums_and_their_gradients(emg, device, dtype, tolerance):
     close(ours, theirs, tolerance)
     weights = torch.randn_like(ours)
     close(*(torch.autograd.grad((values * weights).sum(), x)[0] for values in (ours, theirs)), tolerance)
+
+
+def test_the_doctor_checks_every_kernel(device):
+    from emgtorch.cli.doctor import check_kernels
+    from emgtorch.kernels.gpu import launch
+
+    kernels = {
+        name for name, value in vars(launch).items() if getattr(value, "__module__", "") == launch.__name__
+    }
+    with emgtorch.use_backend("triton"):
+        findings = check_kernels(device)
+    assert findings == {name: "" for name in kernels - {"run_on_device"} if not name.startswith("_")}

@@ -19,6 +19,7 @@ from emgtorch.kernels.gpu import ar, garch, loops, sums, sums_backward
 
 # The interpreter pays for each program, so it gets few and wide ones.
 _INTERPRETED = os.environ.get("TRITON_INTERPRET") == "1"
+_LONG_ROW = 2048
 _MOST_COLUMNS = 32  # a wider R would spill out of the registers
 
 
@@ -155,8 +156,14 @@ def template_matches(x: Tensor, radius: Tensor, m: int) -> Tensor:
     return counts
 
 
-def sos_filter(x: Tensor, sos: np.ndarray, state: Tensor) -> tuple[Tensor, Tensor]:
-    """The filtered rows, and the state after them. Poles near 1 need float64 on any card."""
+def sos_filter(x: Tensor, sos: np.ndarray, state: Tensor) -> tuple[Tensor, Tensor] | None:
+    """The filtered rows, and the state after them. Poles near 1 need float64 on any card.
+
+    Each row gets one thread, so a few long rows would leave the card idle. It returns None for them, and the
+    torch path sums along time in parallel.
+    """
+    if x.shape[1] > max(_LONG_ROW, len(x)):
+        return None
     y, after = (t.to(torch.float64, memory_format=torch.contiguous_format, copy=True) for t in (x.T, state))
     series = _series_a_program(len(x), 32)
     run_on_device(

@@ -1,0 +1,82 @@
+"""`emgtorch doctor`: what this computer has, and whether the kernels work on it."""
+
+import platform
+from argparse import Namespace
+from contextlib import suppress
+from importlib.metadata import PackageNotFoundError, version
+
+import torch
+
+from emgtorch import __version__
+from emgtorch import functional as F
+from emgtorch.devices import choose_device
+from emgtorch.errors import EmgtorchError
+from emgtorch.extras import require
+from emgtorch.features.feature_set import FeatureSet
+from emgtorch.kernels.backend import backend_for, checking_every_kernel
+from emgtorch.terminal import show_table
+
+_PACKAGES = "torch", "numpy", "scipy", "pandas", "numba", "triton", "lightning", "hydra-core", "wandb"
+_DEVICE_PACKAGES = "pylsl", "brainflow", "pyserial"
+# Between them, these features reach every Triton kernel but the filter's.
+_FEATURES = "htd", "hjorth", "ld", "ar_garch", "sampen"
+
+
+def _versions() -> dict[str, str]:
+    found = {}
+    for name in *_PACKAGES, *_DEVICE_PACKAGES:
+        with suppress(PackageNotFoundError):
+            found[name] = version(name)
+    return found
+
+
+def _device_name(device: torch.device) -> str:
+    if device.type != "cuda":
+        return f"{device} ({platform.machine()}, {torch.get_num_threads()} threads)"
+    major, minor = torch.cuda.get_device_capability(device)
+    card = torch.cuda.get_device_name(device)
+    return f"{device} ({card}, capability {major}.{minor}, CUDA {torch.version.cuda})"
+
+
+def check_kernels(device: torch.device) -> dict[str, str]:
+    """Each Triton kernel's fault on this device, or "" if it agrees with the torch path."""
+    x = torch.randn(2, 2, 96, generator=torch.Generator().manual_seed(0)).to(device)
+    with checking_every_kernel() as findings:
+        F.sos_filter(x, F.butterworth(1000.0, low=20.0))
+        FeatureSet(_FEATURES, fs=1000.0)(x)
+        FeatureSet(_FEATURES[:-1], fs=1000.0)(x.requires_grad_()).sum().backward()
+    return findings
+
+
+def _serial_ports() -> list[str]:
+    try:
+        ports = require("serial.tools.list_ports", "serial").comports()
+    except EmgtorchError as error:
+        return [str(error)]
+    return [f"{port.device} ({port.description})" for port in ports] or ["none was found"]
+
+
+def run(options: Namespace) -> None:
+    """Print the findings. A faulty kernel makes the exit status 1."""
+    device, versions = choose_device(options.device), _versions()
+    backend = backend_for(device)
+    show_table(
+        ["package", "version"], [(n, versions.get(n, "not installed")) for n in _PACKAGES + _DEVICE_PACKAGES]
+    )
+    print("Serial ports:", *_serial_ports(), sep="\n  ")
+    findings = check_kernels(device) if backend == "triton" else {}
+    faults = {name: fault for name, fault in findings.items() if fault}
+    if findings:
+        show_table(
+            ["kernel", "against the torch path"], [(n, fault or "agrees") for n, fault in findings.items()]
+        )
+        verdict = f"{len(findings) - len(faults)} of {len(findings)} GPU kernels agree"
+    else:
+        verdict = "no GPU kernel was checked, as the device is no CUDA card"
+    print("\nFor a bug report, paste these lines:\n")
+    print(f"emgtorch {__version__}, Python {platform.python_version()}, {platform.platform()}")
+    print(", ".join(f"{name} {number}" for name, number in versions.items()))
+    print(f"device {_device_name(device)}, backend {backend}")
+    print(verdict, *(f"{name}: {fault}" for name, fault in faults.items()), sep="; ")
+    if faults:
+        raise SystemExit(1)
