@@ -2,6 +2,7 @@
 
 import json
 import os
+import time
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -10,11 +11,35 @@ from typing import Any
 
 from emgtorch.errors import EmgtorchError
 
+_PAUSES_S = 0.05, 0.2, 0.5, 1.0
+
 
 def refuse_existing(path: str | Path, overwrite: bool) -> None:
     """Raise if writing to `path` would replace something that nobody asked to replace."""
     if not overwrite and os.path.lexists(path):
         raise EmgtorchError(f"{path} exists; choose another name, or ask to overwrite it")
+
+
+def move_over(source: Path, path: Path, keeps_source: bool = False) -> None:
+    """Replace `path`. Windows refuses that while it is open elsewhere, as in Excel or a virus scanner.
+
+    If it stays refused, the new file is put beside it, unless the caller `keeps_source` for another try.
+    """
+    for pause_s in _PAUSES_S:
+        with suppress(PermissionError):
+            return os.replace(source, path)
+        time.sleep(pause_s)
+    try:
+        return os.replace(source, path)
+    except PermissionError as error:
+        if not path.is_file():
+            raise
+        kept = source
+        if not keeps_source:
+            kept = source.rename(path.with_stem(f"{path.stem}.new-{uuid.uuid4().hex[:6]}"))
+        raise EmgtorchError(
+            f"{path} cannot be replaced; close it in any other program, and try again. The new one is {kept}"
+        ) from error
 
 
 def _move_unless_taken(partial: Path, path: Path) -> None:
@@ -36,7 +61,7 @@ def writing(path: str | Path, overwrite: bool = True) -> Iterator[Path]:
         path.parent.mkdir(parents=True, exist_ok=True)
         yield partial
         if overwrite:
-            os.replace(partial, path)
+            move_over(partial, path)
         else:
             _move_unless_taken(partial, path)
     except OSError as error:  # a full disk names no file, and other faults name the hidden one

@@ -1,22 +1,40 @@
 """What the commands show while they work: progress, tables and one-line messages."""
 
+import io
+import re
 import sys
 import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 from emgtorch.errors import EmgtorchError, EmgtorchWarning
 
 _T = TypeVar("_T")
 _QUIET_S = 2.0  # quicker work needs no line in a log
+# torch reports a card or a driver that it cannot use only by a warning.
+_ABOUT_THE_GPU = re.compile(r"\b(CUDA|cuda capability|NVIDIA|NVML|cuDNN|ROCm)\b")
+TERMINATED = 143  # The exit status after SIGTERM, as shells give it.
 Say = Callable[[str], None]
 
 
 def say(message: str) -> None:
     """Tell the user something, apart from the command's output."""
     print(message, file=sys.stderr, flush=True)
+
+
+def write_utf8() -> None:
+    """On Windows a pipe or a file gets the ANSI code page, which lacks many of the signs that we print."""
+    for stream in sys.stdout, sys.stderr:
+        if isinstance(stream, io.TextIOWrapper) and stream.encoding.lower() != "utf-8":
+            stream.reconfigure(encoding="utf-8", errors="backslashreplace")
+
+
+def exit_as_terminated(*_: object) -> NoReturn:
+    """End the process after SIGTERM, in such a way that no one takes it for finished."""
+    say("error: stopped by SIGTERM; run the same command with the same folder to go on")
+    raise SystemExit(TERMINATED)
 
 
 def track(items: Sequence[_T], description: str) -> Iterable[_T]:
@@ -51,14 +69,15 @@ def show_table(header: Sequence[str], rows: Iterable[Sequence[Any]], title: str 
 
 
 @contextmanager
-def plain_messages() -> Iterator[None]:
-    """Show each of emgtorch's warnings once as one line, and turn its errors into a one-line exit."""
+def plain_messages(exits: bool = True) -> Iterator[None]:
+    """Show each warning of ours or about the GPU once, and turn our errors into a one-line exit."""
     seen: set[str] = set()
 
     def show(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
-        if issubclass(category, EmgtorchWarning) and str(message) not in seen:
+        is_for_the_user = issubclass(category, EmgtorchWarning) or _ABOUT_THE_GPU.search(str(message))
+        if is_for_the_user and str(message) not in seen:
             seen.add(str(message))
-            print(f"warning: {message}", file=sys.stderr)
+            print(f"warning: {str(message).strip()}", file=sys.stderr)
 
     with warnings.catch_warnings():
         warnings.showwarning = show
@@ -68,6 +87,8 @@ def plain_messages() -> Iterator[None]:
         except BrokenPipeError:
             raise SystemExit(1) from None
         except (EmgtorchError, OSError) as error:
+            if not exits:
+                raise
             raise SystemExit(f"error: {error}") from None
         except KeyboardInterrupt:
             raise SystemExit(130) from None

@@ -45,7 +45,7 @@ _PACKAGES = (
 
 def _hardware(device: torch.device) -> str:
     info = Path("/proc/cpuinfo")
-    names = re.findall(r"model name\s*: (.*)", info.read_text()) if info.exists() else []
+    names = re.findall(r"model name\s*: (.*)", info.read_text(encoding="utf-8")) if info.exists() else []
     cpu = (
         f"{names[0] if names else platform.processor()} ({torch.backends.cpu.get_cpu_capability()}, "
         f"{os.cpu_count()} logical cores)"

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from emgtorch import __version__
-from emgtorch.cli import flags
+from emgtorch.cli import flags, shells
 from emgtorch.cli.plugins import import_plugins
-from emgtorch.terminal import plain_messages
+from emgtorch.terminal import plain_messages, write_utf8
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -118,6 +118,9 @@ def _parser() -> argparse.ArgumentParser:
     flags.add_source(sub)
     flags.add_reading(sub)
 
+    sub = command("doctor", "check this computer, and print what a bug report needs")
+    sub.add_argument("--device", default="auto", help="whose kernels to check: cpu, cuda, cuda:1 or mps")
+
     sub = command("benchmark", "time emgtorch against the peers that are installed")
     sub.add_argument(
         "--data",
@@ -149,12 +152,15 @@ def _parser() -> argparse.ArgumentParser:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run one command."""
-    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    write_utf8()
+    arguments = shells.unquoted(sys.argv[1:] if arguments is None else arguments)
     if arguments[:1] == ["train"]:
         sys.argv = [sys.argv[0], *arguments[1:]]
         importlib.import_module("emgtorch.cli.train").main()
         return
     options = _parser().parse_args(arguments)
+    for name in {"files", "runs"} & vars(options).keys():
+        setattr(options, name, shells.expanded(getattr(options, name)))
     with plain_messages():
         import_plugins(getattr(options, "plugins", None))
         importlib.import_module(f"emgtorch.cli.{options.command}").run(options)

@@ -8,6 +8,7 @@ from typing import Any
 
 import yaml
 
+from emgtorch import atomic
 from emgtorch.errors import EmgtorchError
 from emgtorch.ownership import OwnedFolder
 from emgtorch.runs.unmarked import files_of_unmarked_run, stored_config
@@ -77,7 +78,7 @@ def _move_in(staging: OwnedFolder, folder: OwnedFolder) -> None:
     for name in sorted(waiting, key=lambda name: name == "metrics.json"):
         target = folder.reserve(name)
         target.parent.mkdir(parents=True, exist_ok=True)
-        (staging.path / name).replace(target)
+        atomic.move_over(staging.path / name, target, keeps_source=True)
 
 
 @contextmanager
