@@ -42,7 +42,7 @@ class Environment:
             raise SystemExit(status)
 
     def _pip_install(self, *arguments: str | Path) -> None:
-        # Compiling every module of every dependency is slow. Python keeps those it imports, unless told not to.
+        # Compiling every module of every package is slow. Python keeps those it imports, unless told not to.
         lazily = [] if os.environ.get("PYTHONDONTWRITEBYTECODE") else ["--no-compile"]
         self.run(
             "python", "-m", "pip", "install", "--quiet", "--disable-pip-version-check", *lazily, *arguments

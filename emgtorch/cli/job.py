@@ -103,21 +103,25 @@ def _study(settings: _Settings, data: Dataset, folder: OwnedFolder, wandb_run: A
         report.log(wandb_run)
 
 
-def run_job(config: Config, for_data: Callable[[Dataset], Config], folder: Path, sweep: str | None) -> None:
+def run_job(
+    config: Config, for_data: Callable[[Dataset], Config], folder: Path, sweep: str | None, is_repeat: bool
+) -> None:
     """Check the settings, load the data, do the work, and write everything into `folder`.
 
-    `for_data` gives the config again, with the protocol that the loaded data has.
+    `for_data` gives the config again, with the protocol that the loaded data has. `is_repeat` says that
+    a sweep has finished this job before, so that W&B has it already.
     """
     _Settings(config)
     data = load_configured(config["data"])
     config = for_data(data)
     settings = _Settings(config)
     tags = ["simulated"] if data.simulated else []
+    tracking = Tracking("disabled") if is_repeat and not config["overwrite"] else settings.tracking
     with (
         use_backend(config["backend"]),
         caching(settings.cache),
         run_folder(folder, config, config["overwrite"], command=True) as owned,
-        settings.tracking.run(folder, f"{settings.name} on {data.title}", config, sweep, tags) as wandb_run,
+        tracking.run(folder, f"{settings.name} on {data.title}", config, sweep, tags) as wandb_run,
     ):
         _announce(settings, data)
         (_study if settings.study else _train)(settings, data, owned, wandb_run)

@@ -1,7 +1,9 @@
 """A sweep's own files: how each job ended, and the ranking of them all."""
 
+import re
 import traceback
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
@@ -37,23 +39,47 @@ def sweep_folder(path: Path) -> OwnedFolder:
     return OwnedFolder(path, "sweep", _ADVICE)
 
 
-def run_in_sweep(work: Callable[[], None], path: Path, overrides: Sequence[str]) -> None:
-    """A failure must not stop the other jobs, so it is noted for the ranking."""
-    with plain_messages(), OwnedFolder(path, "job", _ADVICE) as folder:
+@contextmanager
+def _job_folder(path: Path, overrides: Sequence[str]) -> Iterator[OwnedFolder]:
+    with OwnedFolder(path, "job", _ADVICE) as folder:
         has_failed = _starts_with(path / _FAILURE, "error: ")
         if not folder.is_marked and (path / _OVERRIDES).is_file() and (has_failed or stored_config(path)):
             folder.adopt([_OVERRIDES, *([_FAILURE] if has_failed else [])])  # a job of format 1
         folder.refuse_foreign([_OVERRIDES, _FAILURE])
         if _OVERRIDES not in folder.files:
             folder.write(_OVERRIDES, "\n".join(overrides))
+        yield folder
+
+
+def _note_failure(folder: OwnedFolder, overrides: Sequence[str], cause: str) -> None:
+    folder.write(_FAILURE, f"error: {cause}\nsettings: {' '.join(overrides)}\n")
+    say(f"error: {cause}")
+
+
+def note_death(path: Path, overrides: Sequence[str], cause: str) -> None:
+    """For a job whose process could not say why it ended."""
+    with _job_folder(path, overrides) as folder:
+        _note_failure(folder, overrides, cause)
+
+
+def has_finished(path: Path) -> bool:
+    """Whether an earlier sweep ran this job to its end."""
+    return (path / _OVERRIDES).is_file() and not (path / _FAILURE).exists()
+
+
+def run_in_sweep(work: Callable[[], None], path: Path, overrides: Sequence[str]) -> None:
+    """A failure must not stop the other jobs, so it is noted for the ranking."""
+    with plain_messages(), _job_folder(path, overrides) as folder:
         folder.write(_FAILURE, "error: the job did not finish")
         try:
             work()
         except Exception as error:
+            if type(error).__name__ == "UncompletedJobError":  # It is submitit's notice of a time limit.
+                raise
             is_plain = isinstance(error, EmgtorchError | OSError)
-            message = f"error: {error}" if is_plain else f"error: {error!r}\n{traceback.format_exc()}"
-            folder.write(_FAILURE, f"{message}\nsettings: {' '.join(overrides)}\n")
-            say(message)
+            _note_failure(
+                folder, overrides, str(error) if is_plain else f"{error!r}\n{traceback.format_exc()}"
+            )
         else:
             folder.write(_OVERRIDES, "\n".join(overrides))
             folder.remove([_FAILURE])
@@ -64,6 +90,12 @@ class _Job(NamedTuple):
     overrides: list[str]
     failed: bool
     summary: Summary | None
+
+    @property
+    def failure(self) -> str:
+        """The cause, up to any advice."""
+        message = (self.folder / _FAILURE).read_text(encoding="utf-8").removeprefix("error: ")
+        return re.split(r"[;\n]", message)[0]
 
     @classmethod
     def read(cls, folder: Path) -> "_Job":
@@ -89,7 +121,8 @@ def rank(sweep: OwnedFolder) -> None:
 
     shared = set.intersection(*(set(job.overrides) for job in jobs)) if len(jobs) > 1 else set()
     rows = []
-    for place, (folder, overrides, failed, summary) in enumerate(sorted(jobs, key=order), 1):
+    for place, job in enumerate(sorted(jobs, key=order), 1):
+        folder, overrides, failed, summary = job
         settings = " ".join(word for word in overrides if word not in shared)
         row = [place, settings, folder.relative_to(sweep.path).as_posix()]
         if summary:
@@ -97,10 +130,14 @@ def rank(sweep: OwnedFolder) -> None:
             rows.append([*row, summary.data_title, summary.cell(headlines[summary.task]), "; ".join(notes)])
         else:
             rows.append([*row, "", rounded(None, ""), "failed" if failed else "see its report"])
+        rows[-1].append(job.failure if failed else "")
     headings = dict.fromkeys(summary.scores[headlines[summary.task]].heading for summary in summaries)
-    table = Table(["rank", "settings", "job", "data", " or ".join(headings) or "accuracy (%)", "note"], rows)
+    table = Table(
+        ["rank", "settings", "job", "data", " or ".join(headings) or "accuracy (%)", "note", "cause"], rows
+    )
     sweep.write(_RANKING, csv_text(table.frame()))
-    show_table(*table, f"\nSweep {sweep.path}")
+    columns = slice(None if any(job.failed for job in jobs) else -1)
+    show_table(table.header[columns], [row[columns] for row in rows], f"\nSweep {sweep.path}")
     if len({tuple(result.tested for result in summary.subjects.values()) for summary in summaries}) > 1:
         say(
             "warning: these jobs were tested on different recordings, "

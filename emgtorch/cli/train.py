@@ -4,9 +4,11 @@ import copy
 import difflib
 import os
 import re
+import signal
 import sys
+import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -19,11 +21,12 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf, open_dict
 from omegaconf.errors import OmegaConfBaseException
 
+from emgtorch.cli import shells
 from emgtorch.cli.plugins import import_plugins
 from emgtorch.configs import CONFIG_FOLDER, YAML_SUFFIXES, config_names, read_config, read_preset
 from emgtorch.errors import EmgtorchError
 from emgtorch.options import unknown
-from emgtorch.terminal import plain_messages
+from emgtorch.terminal import exit_as_terminated, plain_messages, write_utf8
 
 if TYPE_CHECKING:
     from emgtorch.data.dataset import Dataset
@@ -50,21 +53,27 @@ def _with_protocol(config: DictConfig, data: "Dataset", overrides: list[str]) ->
 
 
 def _job(config: DictConfig) -> None:
-    from emgtorch.cli.job import run_job
-    from emgtorch.cli.sweep import run_in_sweep
+    from emgtorch.cli.launchers import shielded
+    from emgtorch.cli.sweep import has_finished, run_in_sweep
 
     context = HydraConfig.get()
     folder, overrides = Path(context.runtime.output_dir), list(context.overrides.task)
+    start = Path(context.runtime.cwd)
     in_sweep = context.mode == RunMode.MULTIRUN
     group = "-".join(Path(context.sweep.dir).resolve().parts[-2:]) if in_sweep else None
+    is_repeat = in_sweep and has_finished(folder)
 
     def work() -> None:
-        import_plugins(_resolved(config).get("plugins"), Path(context.runtime.cwd))
-        run_job(_resolved(config), lambda data: _with_protocol(config, data, overrides), folder, group)
+        from emgtorch.cli.job import run_job
+
+        import_plugins(_resolved(config).get("plugins"), start)
+        run_job(
+            _resolved(config), lambda data: _with_protocol(config, data, overrides), folder, group, is_repeat
+        )
 
     if in_sweep:
         print(f"\nJob {context.job.num}: {' '.join(overrides)}", flush=True)
-        run_in_sweep(work, folder, overrides)
+        run_in_sweep(shielded(work, context), folder, overrides)
     else:
         with plain_messages():
             work()
@@ -78,11 +87,13 @@ class Ranking(Callback):
     """Holds a sweep's folder while it runs, and ends it with one table of its jobs."""
 
     def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
+        from emgtorch.cli.launchers import outlasting_jobs
         from emgtorch.cli.sweep import claim_sweep, sweep_folder
 
         with plain_messages():
             _sweeps[:] = [_open_sweep.enter_context(sweep_folder(Path(config.hydra.sweep.dir)))]
             claim_sweep(_sweeps[0])
+            _open_sweep.enter_context(outlasting_jobs(config))
 
     def on_multirun_end(self, config: DictConfig, **_: Any) -> None:
         from emgtorch.cli.sweep import rank
@@ -155,6 +166,8 @@ def _own_model(choice: str) -> str:
 
 def _for_hydra(words: list[str]) -> list[str]:
     """Hydra wants -m first, takes a config path as relative to this file, and knows no model by its path."""
+    words = shells.unquoted(words)
+    is_sweep = bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(words))
     adjusted = []
     for before, word in zip(["", *words], words, strict=False):
         flag, _, value = word.partition("=")
@@ -164,7 +177,7 @@ def _for_hydra(words: list[str]) -> list[str]:
             word = f"{flag}={os.path.abspath(value)}"
         elif flag == "model" and value.lower().count(".y"):
             word = "model=" + ",".join(map(_own_model, value.split(",")))
-        adjusted.append(word)
+        adjusted.append(shells.with_text_quoted(word, is_sweep))
     if (
         any(word.partition("=")[0] in ("--config-path", "-cp") for word in words)
         and "--config-dir" not in words
@@ -177,12 +190,21 @@ def _for_hydra(words: list[str]) -> list[str]:
     return sorted(adjusted, key=lambda word: word not in ("-m", "--multirun"))
 
 
+@contextmanager
+def _ending_on_sigterm() -> Iterator[None]:
+    with ExitStack() as stack:
+        if threading.current_thread() is threading.main_thread():
+            stack.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, exit_as_terminated))
+        yield
+
+
 def main() -> None:
     """Compose the config from the command line, and run its job or its sweep."""
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra raises, and does not print a page of its own
+    write_utf8()
     try:
         sys.argv[1:] = _for_hydra(sys.argv[1:])
-        with _open_sweep:
+        with _open_sweep, _ending_on_sigterm():
             hydra.main(config_path=str(CONFIG_FOLDER), config_name="config", version_base="1.3")(_job)()
     except (HydraException, OmegaConfBaseException) as error:
         raise SystemExit(f"error: {_explain(error)}") from None

@@ -8,11 +8,13 @@ from typing import Any
 import lightning
 import torch
 from lightning.fabric.plugins.environments import LightningEnvironment
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torch import Tensor
 
 from emgtorch.devices import check_processes
 from emgtorch.errors import EmgtorchError
 from emgtorch.heads.base import Examples
+from emgtorch.terminal import exit_as_terminated
 
 _AVERAGING_EPOCHS = 1.0  # the span of the running average of the weights
 _LEAST_BATCHES = 8  # an epoch passes over a small set several times, or it would hardly train
@@ -119,7 +121,10 @@ def train(network: Network, training: Examples, held: Examples | None, epochs: i
             use_distributed_sampler=False,
             barebones=True,
         )
-        trainer.fit(task, _Batches(len(training.x), network.batch_size, training.seed))
+        try:
+            trainer.fit(task, _Batches(len(training.x), network.batch_size, training.seed))
+        except SIGTERMException:  # It has no exit status, and would count as success.
+            exit_as_terminated()
     task.swap_in_average()
     losses = task.losses[:, : int(task.losses[0].isfinite().sum())].tolist()
     if not losses[0] or not task.average.isfinite().all():

@@ -31,6 +31,12 @@ def _logged_in(wandb: Any) -> bool:
         return False
 
 
+def _latest_run_id(folder: Path) -> str | None:
+    """W&B names each run's folder [offline-]run-DATE-ID."""
+    runs = sorted(path.name.split("-")[-2:] for path in folder.glob("wandb/*run-*-*"))
+    return runs[-1][1] if runs else None
+
+
 @dataclass(frozen=True)
 class Tracking:
     """Where runs go. "auto" follows wandb's settings: WANDB_MODE, `wandb offline` and `wandb disabled`."""
@@ -60,16 +66,23 @@ class Tracking:
     def run(
         self, folder: Path, name: str, config: Mapping[str, Any], group: str | None, tags: Sequence[str]
     ) -> Iterator[Any]:
-        """Open a run and close it, so that the jobs of a sweep never merge. Yields None if disabled."""
+        """Open a run and close it, so that the jobs of a sweep never merge. Yields None if disabled.
+
+        A job that goes on in its folder goes on in its W&B run too.
+        """
         mode = self.resolved_mode()
         if mode == "disabled":
             yield None
             return
         wandb = _wandb()
 
+        earlier = None if config.get("overwrite") else _latest_run_id(folder)
+
         def start(mode: str) -> Any:
             return wandb.init(
                 dir=folder,
+                id=earlier,
+                resume="allow" if earlier and mode == "online" else None,
                 name=name,
                 config=dict(config),
                 tags=list(tags),

@@ -13,6 +13,11 @@ from conftest import TINY
 from wandb.proto.wandb_internal_pb2 import Record
 
 ROOT = Path(__file__).parents[2]
+ONLY_ON_UNIX = pytest.mark.skipif(sys.platform == "win32", reason="submitit needs the signals of Unix")
+LAUNCHERS = [
+    ["launcher=local", "hydra.launcher.n_jobs=2"],
+    pytest.param(["launcher=slurm_local"], marks=ONLY_ON_UNIX),
+]
 
 
 def run(folder, *arguments):
@@ -80,9 +85,7 @@ def test_a_sweep_ranks_its_jobs_survives_a_failure_and_tracks_each(tmp_path):
     assert runs[0].run_group == runs[1].run_group != ""
 
 
-@pytest.mark.parametrize(
-    "launcher", [["launcher=local", "hydra.launcher.n_jobs=2"], ["launcher=slurm_local"]], ids=str
-)
+@pytest.mark.parametrize("launcher", LAUNCHERS, ids=str)
 @pytest.mark.slow
 def test_launchers_with_a_users_feature(tmp_path, launcher):
     (tmp_path / "mine.py").write_text("import emgtorch\n@emgtorch.feature\ndef spread(x): return x.std(-1)")
@@ -127,3 +130,58 @@ def test_ddp_on_two_processes(tmp_path):
     subject = json.loads((tmp_path / "run/metrics.json").read_text())["subjects"]["1"]
     assert subject["accuracy"] > 0.6
     assert len(subject["curves"]["loss"]["series"]["validation"]) == 3
+
+
+DYING = """
+import os, pathlib, signal, torch, emgtorch
+
+@emgtorch.feature
+def dying(x):
+    if x.shape[-1] == 150 and pathlib.Path("doomed").exists():
+        os.kill(os.getpid(), getattr(signal, "SIGKILL", signal.SIGTERM))
+    return x.std(-1)
+
+def stop(gradient):
+    os.kill(os.getpid(), signal.SIGTERM)
+
+@emgtorch.head
+def stopped(inputs, outputs):
+    layer = torch.nn.Linear(inputs, outputs)
+    layer.weight.register_hook(stop)
+    return layer
+"""
+
+
+@pytest.mark.parametrize("launcher", LAUNCHERS, ids=str)
+@pytest.mark.slow
+def test_a_killed_job_is_named_and_only_it_runs_again(tmp_path, launcher):
+    (tmp_path / "mine.py").write_text(DYING.partition("def stop")[0])
+    (tmp_path / "doomed").touch()
+    sweep = ["-m", *launcher, "hydra.sweep.dir=sweep", "model=htd_lda", "window.length_ms=150,200"]
+    sweep += ["plugins=[mine]", "model.features=[dying]"]
+
+    def run_ids(job):
+        return [path.name.split("-")[-1] for path in tmp_path.glob(f"sweep/{job}/wandb/offline-run-*")]
+
+    first = run(tmp_path, *sweep)
+    assert first.returncode == 1
+    assert "Traceback" not in first.stderr
+    ranking = pd.read_csv(tmp_path / "sweep/ranking.csv")
+    assert ranking["settings"].tolist() == ["window.length_ms=200", "window.length_ms=150"]
+    assert "killed" in ranking["cause"][1]
+
+    (tmp_path / "doomed").unlink()
+    saved = {file: file.stat().st_mtime_ns for file in tmp_path.glob("sweep/1/models/*/*")}
+    second = run(tmp_path, *sweep)
+    assert second.returncode == 0, second.stderr
+    assert saved == {file: file.stat().st_mtime_ns for file in saved} != {}
+    assert (len(run_ids(0)), len(set(run_ids(0))), len(run_ids(1))) == (2, 1, 1)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no SIGTERM that a program can catch")
+@pytest.mark.slow
+def test_sigterm_during_training_is_no_success(tmp_path):
+    (tmp_path / "mine.py").write_text(DYING)
+    result = run(tmp_path, "wandb.mode=disabled", "plugins=[mine]", "model=htd_lda", "model.head=stopped")
+    assert result.returncode == 143, result.stderr
+    assert "stopped by SIGTERM" in result.stderr
