@@ -46,3 +46,10 @@ def test_the_api_reference_is_current(monkeypatch):
     from api_reference import reference
 
     assert reference() in (ROOT / "docs/api.md").read_text(encoding="utf-8"), "run scripts/api_reference.py"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_commands_mean_the_same_in_every_shell(page):
+    """cmd has neither single quotes nor comments, and PowerShell reads bare commas and braces."""
+    for block in re.findall(r"(?s)```sh\n(.*?)```", page.read_text(encoding="utf-8")):
+        assert not re.findall(r"['#\\,{}$;&|]", re.sub(r'"[^"$]*"', "", block)), block
