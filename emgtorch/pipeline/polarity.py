@@ -5,7 +5,7 @@ and a feature such as the mean changes with its one channel. For each window alo
 whose diagonal Gaussian it could fit best, and then the signs under which it does. The window and its mirror
 image in any channel therefore end as the same row.
 
-One window can mislead when the classes have drifted. So adapting to a recording pools the evidence of them all.
+One window can mislead when the classes have drifted. So adapting to a recording pools all its evidence.
 """
 
 from collections.abc import Callable, Mapping, Sequence

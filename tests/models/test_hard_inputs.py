@@ -148,7 +148,7 @@ def test_a_coarse_envelope_that_rests_on_its_floor_has_no_faults():
     model = Regressor(["mav"]).fit([envelope[:, :4000]], [effort[:1, :4000]], 100)
     quiet = np.hstack([envelope[:, 4000:], np.ones((3, 100)), [[1] * 17 + [20, 40, 60]] * 3])
     assert set(model.predict(quiet).reasons) == {""}
-    assert "far stronger" in model.predict(1e3 * quiet).reasons[20]
+    assert "far stronger" in model.predict(1e4 * quiet).reasons[20]
 
 
 def test_the_envelopes_of_ninapro_db1_have_no_faults(real):

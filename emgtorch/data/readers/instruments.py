@@ -25,7 +25,8 @@ def read_edf(request: Request) -> list[Recording]:
         warnings.filterwarnings("error", ".*(Incomplete data record|header indicates [0-9]).*")
         load = edfio.read_bdf if request.path.suffix.lower() == ".bdf" else edfio.read_edf
         file = load(request.path, header_encoding="latin-1")
-    if not file.is_continuous:
+    # Older releases of edfio cannot tell whether a file that may have gaps has any.
+    if not getattr(file, "is_continuous", not file.reserved.endswith("+D")):
         raise request.error("it is discontinuous (EDF+D); export each segment as its own file")
     channels, events = [], [Event(a.onset, a.duration or 0.0, a.text) for a in file.annotations]
     for signal in file.signals:

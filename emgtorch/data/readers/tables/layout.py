@@ -168,6 +168,12 @@ def _find_header(request: Request, above: list[str], dialect: Dialect, kinds: st
         cells = dialect.split(line.lstrip("#%/ ") if is_comment(line) else line)
         filled = [cell for cell in cells if cell]
         fits = used <= len(cells) and not any(cells[width:])
+        if (
+            is_comment(line)
+            and dialect.separator == " "
+            and re.search(r"\b(a|an|the|by|of|with|from)\b.* ", line)
+        ):
+            fits = False  # It is a sentence that happens to have a word for each column.
         cells = (cells + [""] * width)[:width]
         if rows and _are_units(filled, dialect.split(rows[-1][1])):
             units = ["" if _NO_UNIT.fullmatch(cell) else cell.strip("[]()-") for cell in cells]
