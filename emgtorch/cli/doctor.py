@@ -51,8 +51,8 @@ def check_kernels(device: torch.device) -> dict[str, str]:
 def _serial_ports() -> list[str]:
     try:
         ports = require("serial.tools.list_ports", "serial").comports()
-    except EmgtorchError as error:
-        return [str(error)]
+    except (EmgtorchError, OSError, AttributeError) as error:  # A system may lack a call that lists them.
+        return [f"they cannot be listed: {error}"]
     return [f"{port.device} ({port.description})" for port in ports] or ["none was found"]
 
 

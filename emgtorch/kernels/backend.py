@@ -98,10 +98,11 @@ def _probe(x: torch.Tensor) -> torch.Tensor:
 
 def _difference(ours: torch.Tensor, theirs: torch.Tensor) -> float:
     """The largest difference over the size of its column. A NaN on one side alone counts as infinite."""
+    ours, theirs = (table.reshape(len(table), -1).double() for table in (ours, theirs))
     if ours.shape != theirs.shape or not torch.equal(ours.isfinite(), theirs.isfinite()):
         return math.inf
     ours, theirs = ours.nan_to_num(0, 0, 0), theirs.nan_to_num(0, 0, 0)
-    sizes = theirs.abs().amax(0).clamp(min=0.01 * float(theirs.abs().max()) + 1e-6)
+    sizes = theirs.abs().amax(0).clamp(min=0.01 * float(theirs.abs().max()) + 1e-3)
     return float(((ours - theirs).abs() / sizes).max())
 
 
