@@ -62,5 +62,5 @@ def named_sources(options: Namespace, model: Any = None) -> list[Source]:
             fs = rates[len(sources)] if options.fs is None and len(sources) < len(rates) else options.fs
             if fs is None:
                 raise EmgtorchError("a serial port states no rate; give --fs, in Hz")
-            sources.append(SerialPort(words[0], fs, options.baud))
+            sources.append(SerialPort(words[0], fs, options.baud, options.signal_columns or ()))
     return sources

@@ -23,7 +23,48 @@ def _same_channels(recording: Recording, first: Recording, setting: str) -> Reco
             f"{recording.source} and {first.source} differ in the channels {odd}; set {setting}"
         )
     signal = recording.samples_of(first.channels, first.units).float()
-    return Recording(signal, recording.fs, first.channels, first.units, source=recording.source)
+    whole = recording.unscreened and replace(recording.unscreened, signal=recording.unscreened.signal.float())
+    return Recording(
+        signal, recording.fs, first.channels, first.units, source=recording.source, unscreened=whole
+    )
+
+
+def _judged_alike(trials: Sequence[Trial]) -> Sequence[Trial]:
+    """One file cannot tell a dead electrode from a status, or a quiet envelope from labels, but several can.
+
+    A channel that some of a subject's files left out is kept in all if it is a lively signal in any.
+    """
+    disputed: dict[tuple[str, str], set[str]] = {}
+    for trial in trials:
+        for name, recording in trial.signals.items():
+            if recording.unscreened:
+                left_out = set(recording.unscreened.channels) - set(recording.channels)
+                disputed.setdefault((trial.subject, name), set()).update(left_out)
+    if not disputed:
+        return trials
+    for trial in trials:
+        for name, recording in trial.signals.items():
+            channels = disputed.get((trial.subject, name), set())
+            for channel in channels & set(recording.channels):
+                if len(recording.signal[recording.channels.index(channel)].nan_to_num().unique()) > 1:
+                    channels.remove(channel)
+
+    def settled(recording: Recording, left_out: set[str]) -> Recording:
+        whole = recording.unscreened or recording
+        rows = [row for row, channel in enumerate(whole.channels) if channel in left_out]
+        if len(whole.channels) - len(rows) == len(recording.channels) and not left_out & set(
+            recording.channels
+        ):
+            return recording
+        return whole.without(rows) if rows else whole
+
+    result = []
+    for trial in trials:
+        signals = {
+            n: settled(own, disputed.get((trial.subject, n), set())) for n, own in trial.signals.items()
+        }
+        result.append(trial if signals == trial.signals else replace(trial, signals=signals))
+    return result
 
 
 def _conform(recording: Recording, first: Recording) -> Recording:
@@ -39,7 +80,7 @@ def conform_trials(trials: Sequence[Trial]) -> list[Trial]:
     """Each trial like the first of its subject. One that already is stays the same object."""
     firsts: dict[str, Trial] = {}
     conformed = []
-    for trial in trials:
+    for trial in _judged_alike(trials):
         first = firsts.setdefault(trial.subject, trial)
         if lacking := set(first.signals) ^ set(trial.signals):
             raise EmgtorchError(f"only one of {trial.source} and {first.source} has {natural_order(lacking)}")

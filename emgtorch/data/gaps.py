@@ -29,4 +29,6 @@ def fill_gaps(recording: Recording, longest_ms: float) -> tuple[Recording, int]:
         if short.size:
             row[short] = np.interp(short, known, row[known])
             filled[short] = True
-    return replace(recording, signal=torch.from_numpy(signal).to(recording.signal.device)), int(filled.sum())
+    whole = recording.unscreened and fill_gaps(recording.unscreened, longest_ms)[0]
+    mended = torch.from_numpy(signal).to(recording.signal.device)
+    return replace(recording, signal=mended, unscreened=whole), int(filled.sum())

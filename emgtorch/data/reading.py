@@ -1,51 +1,116 @@
 """`emgtorch.read`: any supported file or object to a `Recording`."""
 
 import os
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
 
 from emgtorch.data.gaps import fill_gaps
+from emgtorch.data.judging import Kind, kinds_of, question, screened
 from emgtorch.data.recording import RATE_TOLERANCE, Recording, Selection
 from emgtorch.errors import EmgtorchError, warn
 from emgtorch.options import at_least, positive
 
 MAX_MEGABYTES = 4096.0
+_MOST_CHANNELS_IF_SHORT = 64
 _HEADERS = {".dat": ".hea", ".eeg": ".vhdr", ".vmrk": ".vhdr"}
 
 
-def _read_file(path: Path, max_megabytes: float, said: dict[str, Any]) -> list[Recording]:
-    from emgtorch.data.readers.base import READERS, Request
+@dataclass
+class _Manner:
+    """How `read` goes about a file, beyond what a user can set."""
 
+    loaded: dict[Any, Any] = field(default_factory=dict)
+    part: Any = None
+
+
+_manner: ContextVar[_Manner | None] = ContextVar("manner", default=None)
+
+
+@contextmanager
+def reading_one_file(part: Any = None) -> Iterator[None]:
+    """Within the block, `read` parses a file once for all its blocks; or it reads only this `Part` of it."""
+    token = _manner.set(_Manner(part=part))
+    try:
+        yield
+    finally:
+        _manner.reset(token)
+
+
+def format_of(path: Path, sample_type: str | None = None) -> tuple[Path, Any]:
+    """The file to open, which may be a header beside `path`, and its `FileFormat`."""
+    from emgtorch.data.readers.base import READERS
+
+    if sample_type is not None:
+        return path, READERS[".raw"]
     header = path.with_suffix(_HEADERS[path.suffix.lower()]) if path.suffix.lower() in _HEADERS else path
-    request = Request(header if header.is_file() else path, **said)
+    opened = header if header.is_file() else path
+    return opened, READERS.get(opened.suffix.lower(), READERS[".txt"])
+
+
+def _check_shape(request: Any, recording: Recording) -> None:
+    channels, samples = recording.signal.shape
+    if channels > max(_MOST_CHANNELS_IF_SHORT, samples):
+        doubt = f"it gives {channels} channels of {samples} samples"
+        if request.transposed is None:
+            raise request.error(f"{doubt}; say with transposed whether each row is a channel")
+        request.warn(f"{doubt}; check transposed")
+
+
+def _read_file(path: Path, max_megabytes: float, said: dict[str, Any]) -> tuple[list[Recording], set[str]]:
+    """The file's recordings, and the channels that are signal whatever their values."""
+    from emgtorch.data.readers.base import Request
+    from emgtorch.data.readers.bids import with_sidecars
+
+    opened, reader = format_of(path, said["sample_type"])
+    manner = _manner.get() or _Manner()
+    request = Request(opened, **said, loaded=manner.loaded, part=manner.part)
     if not path.is_file():
         raise request.error("it is a folder, not a file" if path.is_dir() else "there is no such file")
     companions = [path.with_suffix(s) for s, h in _HEADERS.items() if h == request.path.suffix.lower()]
     size = max(file.stat().st_size for file in [path, *companions] if file.is_file()) / 2**20
     if size > max_megabytes:
         raise request.error(f"its {size:.0f} MB are over the limit of {max_megabytes:g}; raise max_megabytes")
-    reader = READERS.get(request.path.suffix.lower(), READERS[".txt"])
     if not reader.has_blocks:
         request.choose_block(1)
     try:
-        found = reader.read(request)
+        found = with_sidecars(request, reader.read(request))
     except (EmgtorchError, MemoryError):
         raise
     except Exception as error:  # each format's library has its own kinds
         raise request.error(f"it cannot be read, and may be damaged or cut off ({error})") from error
-    return [replace(recording, guesses=request.notes) for recording in found]
+    for recording in found:
+        _check_shape(request, recording)
+    return [replace(recording, guesses=request.notes) for recording in found], request.given_signals
+
+
+def _named(recording: Recording, columns: Sequence[str | int]) -> set[str]:
+    """The channels with these names, or at these indices from 0."""
+    places = {str(k): name for k, name in enumerate(recording.channels)}
+    return {
+        str(column) if str(column) in recording.channels else places.get(str(column), "")
+        for column in columns
+    }
+
+
+def _is_at(recording: Recording, fs: float | None) -> bool:
+    return fs is not None and abs(recording.fs / fs - 1) <= RATE_TOLERANCE
+
+
+def _main_of(found: list[Recording], fs: float | None) -> Recording:
+    from emgtorch.data.readers.base import emg_channels, preference
+
+    return max(found, key=lambda part: (_is_at(part, fs) and emg_channels(part) > 0, preference(part)))
 
 
 def _choose(found: list[Recording], channels: Selection | None, fs: float | None) -> Recording:
     """The main recording, with the file's others."""
-    from emgtorch.data.readers.base import emg_channels, preference
+    from emgtorch.data.readers.base import emg_channels
 
-    def is_at_fs(recording: Recording) -> bool:
-        return fs is not None and abs(recording.fs / fs - 1) <= RATE_TOLERANCE
-
-    main = max(found, key=lambda part: (is_at_fs(part) and emg_channels(part) > 0, preference(part)))
+    main = _main_of(found, fs)
     others = [other for other in found if other is not main]
     recording = replace(main, others=others) if others else main
     rates = sorted({f"{other.fs:g}" for other in others if emg_channels(other) and other.fs != main.fs})
@@ -56,7 +121,7 @@ def _choose(found: list[Recording], channels: Selection | None, fs: float | None
             f"{main.source}: it has EMG at {main.fs:g} Hz, which is taken, and at {' and '.join(rates)} Hz; "
             "choose with fs or channels"
         )
-    if fs is not None and not is_at_fs(recording):
+    if fs is not None and not _is_at(recording, fs):
         raise EmgtorchError(
             f"{recording.source}: it states {recording.fs:g} Hz, but fs is {fs:g}; leave fs out"
         )
@@ -94,6 +159,8 @@ def read(
     signal_columns: Sequence[str | int] | None = None,
     transposed: bool | None = None,
     samples_per_row: int | None = None,
+    sample_type: str | None = None,
+    channel_count: int | None = None,
 ) -> Recording:
     """Read a file, an MNE `Raw`, or an array (channels, time).
 
@@ -103,11 +170,12 @@ def read(
             rates.
         channels: Names or patterns, such as "EMG*", to keep.
         label_column: The name of the labels' column, or its index from 0; or "none".
-        variable: The array of a MATLAB, NumPy or HDF5 file, the sheet of a workbook, or the main XDF stream.
+        variable: A path into a MATLAB, NumPy, HDF5 or JSON file, such as "session.emg"; the sheet of a
+            workbook; or the main XDF stream.
         encoding: The code page of text that is neither Unicode nor Windows-1252, such as "cp1251".
         max_megabytes: A larger file is refused before it is read.
         fill_gaps_ms: Draw a straight line across gaps up to this long.
-        block: Which to read, from 1, where a text file holds several.
+        block: Which to read, from 1, where a file holds several blocks, trials or tables.
         vendor: The layout of a text file, such as "labchart"; or "plain". This and all that follow are
             guessed unless given, and the result's `guesses` says how.
         separator: What parts the cells. " " is any run of blanks.
@@ -119,6 +187,8 @@ def read(
         signal_columns: Names or indices of columns that are signal, whatever they look like.
         transposed: Whether each row is a channel.
         samples_per_row: For a table with a window in each row: how many samples of every channel it holds.
+        sample_type: For raw binary, the type of each number, such as "int16", "float32" or ">i2".
+        channel_count: For raw binary, how many channels take turns.
 
     Returns:
         A `Recording` of the EMG channels, or else the fastest ones. Its `others` holds those at other rates.
@@ -129,8 +199,16 @@ def read(
     if fs is not None:
         positive(fs=fs)
     at_least(0, fill_gaps_ms=fill_gaps_ms)
-    counts = {"block": block, "first_line": first_line, "samples_per_row": samples_per_row}
+    counts = {
+        "block": block,
+        "first_line": first_line,
+        "samples_per_row": samples_per_row,
+        "channel_count": channel_count,
+    }
     at_least(1, **{name: count for name, count in counts.items() if count is not None})
+    columns = [signal_columns] if isinstance(signal_columns, str | int) else signal_columns
+    given: set[str] = set()
+    setting = "name it in signal_columns"
     if isinstance(source, str | os.PathLike):
         said = dict(
             fs=fs,
@@ -143,17 +221,27 @@ def read(
             thousands=thousands,
             time_column=time_column,
             time_unit=time_unit,
-            signal_columns=[signal_columns] if isinstance(signal_columns, str | int) else signal_columns,
+            signal_columns=columns,
+            sample_type=sample_type,
             transposed=transposed,
         )
-        found = _read_file(Path(source).expanduser(), max_megabytes, said | counts)
+        found, given = _read_file(Path(source).expanduser(), max_megabytes, said | counts)
     elif isinstance(source, Recording):
-        found = [source]
+        found, given = [source], {name for part in (source, *source.others) for name in part.channels}
     elif hasattr(source, "get_data") and hasattr(source, "annotations"):
         found = from_mne(Request(Path("the MNE Raw")), source)
     elif fs is None:
         raise EmgtorchError("an array states no sampling rate; give fs, in Hz")
     else:
-        found = [Recording(source, fs)]
+        found, setting = [Recording(source, fs)], "pass a Recording, or read it with signal_columns"
+    main = _main_of(found, fs)
+    for k, part in enumerate(found):
+        if channels is not None or part is main:
+            signals = given or _named(part, columns or [])
+            if label_column == "none":  # The user has said that what looks like labels is not.
+                kinds = zip(part.channels, kinds_of(part), strict=True)
+                signals = signals | {name for name, kind in kinds if kind is Kind.LABELS}
+            found[k] = screened(part, signals, label_column is None, setting if channels is None else "")
     recording = _choose(found, channels, fs)
+    question(recording)
     return _filled(recording, fill_gaps_ms) if fill_gaps_ms else recording

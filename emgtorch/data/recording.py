@@ -85,7 +85,8 @@ def find_names(wanted: Sequence[str], names: Sequence[str]) -> list[int] | None:
 
 def match_by_position(wanted: Sequence[str], names: Sequence[str]) -> bool:
     """Whether both sides have as many channels, and one of them has no names to match them by."""
-    return len(wanted) == len(names) and numbered(len(names)) in (list(wanted), list(names))
+    is_nameless = (all(re.fullmatch(r"ch\d+", name) for name in side) for side in (wanted, names))
+    return len(wanted) == len(names) and any(is_nameless)
 
 
 def distinct(names: Sequence[str]) -> list[str]:
@@ -118,6 +119,8 @@ class Recording:
     """What the reader had to guess, each with the setting that overrides it."""
     former_names: list[str] = field(default_factory=list)
     """What emgtorch 0.1 called the channels. Models and `channels` may still use these."""
+    unscreened: "Recording | None" = None
+    """If channels were left out as no signal, the recording with them. Models and `pick` still find those."""
 
     def __post_init__(self) -> None:
         positive(fs=self.fs)
@@ -158,7 +161,8 @@ class Recording:
         """
         first = min(round(start * self.fs), self.signal.shape[1] - 1)
         samples = self.signal[:, first : max(first + 1, round(stop * self.fs))]
-        return replace(self, signal=samples, labels=None, events=[], others=[])
+        whole = self.unscreened and self.unscreened.between(start, stop)
+        return replace(self, signal=samples, labels=None, events=[], others=[], unscreened=whole)
 
     def at(self, times: Tensor) -> Tensor:
         """(channels, times) by linear interpolation. More than a sample past the end is NaN."""
@@ -216,6 +220,21 @@ class Recording:
                 return rows
         return []
 
+    def _with_rows(self, rows: Sequence[int], **changes: Any) -> "Recording":
+        for name in "channels", "units", "former_names":
+            changes[name] = [getattr(self, name)[row] for row in rows if getattr(self, name)]
+        return replace(self, signal=self.signal[list(rows)], **changes)
+
+    def without(self, rows: Sequence[int]) -> "Recording":
+        """The recording without channels that are no signal."""
+        kept = [row for row in range(len(self.channels)) if row not in rows]
+        return self._with_rows(kept, unscreened=replace(self, others=[]))
+
+    def holders(self) -> list["Recording"]:
+        """Where a channel may be found, the likeliest first."""
+        parts = [self, *self.others]
+        return parts + [part.unscreened for part in parts if part.unscreened]
+
     def pick(self, channels: Selection, fs: float | None = None) -> "Recording":
         """Keep some of the channels.
 
@@ -228,6 +247,8 @@ class Recording:
         """
         wanted = [channels] if isinstance(channels, str | int) else list(channels)
         candidates = [self, *self.others]
+        if not all(any(candidate.matching(item) for candidate in candidates) for item in wanted):
+            candidates = [candidate.unscreened or candidate for candidate in candidates]
         for item in wanted:
             if not any(candidate.matching(item) for candidate in candidates):
                 known = ", ".join(name for candidate in candidates for name in candidate.channels)
@@ -244,13 +265,8 @@ class Recording:
                 f"and at {' and '.join(rates)} Hz; choose with fs, or by name"
             )
         rows = list(dict.fromkeys(row for item in wanted for row in home.matching(item)))
-        picked: dict[str, Any] = {
-            name: [getattr(home, name)[row] for row in rows]
-            for name in ("channels", "units", "former_names")
-            if getattr(home, name)
-        }
         others = [replace(candidate, others=[]) for candidate in candidates if candidate is not home]
-        return replace(home, signal=home.signal[rows], others=others, guesses=self.guesses, **picked)
+        return home._with_rows(rows, others=others, guesses=self.guesses, unscreened=None)  # noqa: SLF001
 
     def __repr__(self) -> str:
         names = ", ".join(self.channels if len(self.channels) <= 4 else [*self.channels[:3], "..."])

@@ -1,8 +1,11 @@
 """What a model is before it has seen data."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
+
+import torch
 
 from emgtorch.data.dataset import Dataset
 from emgtorch.data.envelopes import is_envelope
@@ -18,6 +21,7 @@ from emgtorch.pipeline.front_end import FrontEnd, Modality, principal_components
 from emgtorch.pipeline.layouts import layout_name, parse_layout
 
 _MODALITY_SETTINGS = "features", "preprocess"
+_AMPLE_SAMPLES = 32
 _VARIANTS = {"for_envelopes": "an envelope", "for_grids": "a grid"}
 """Entries of a list of features that hold the settings for one kind of signal, in place of the rest."""
 _VARIANT_SETTINGS = "features", "most_channels"
@@ -35,6 +39,28 @@ def _split_features(features: Features) -> tuple[Features, dict[str, dict[str, A
         else:
             usual.append(item)
     return usual, variants
+
+
+def _check_window(modality: Modality, windowing: Windowing) -> None:
+    """At a low rate, a window of the usual length may hold too few samples for the features."""
+    length = windowing.length(modality.rate)
+    if length >= _AMPLE_SAMPLES:
+        return
+
+    def fault(samples: int) -> str:
+        noise = torch.randn(1, len(modality.channels), samples, generator=torch.Generator().manual_seed(0))
+        try:
+            modality.columns(noise)
+        except EmgtorchError as error:
+            return str(error)
+        return ""
+
+    if "needs at least" in (cause := fault(length)):
+        enough = next((n for n in range(length, 10 * _AMPLE_SAMPLES) if not fault(n)), None)
+        advice = (
+            f"; set window.length_ms={math.ceil(1000 * enough / modality.rate)} or more" if enough else ""
+        )
+        raise EmgtorchError(f"at {modality.rate:g} Hz a window holds {length} samples, and {cause}{advice}")
 
 
 @dataclass(frozen=True)
@@ -165,8 +191,10 @@ class ModelConfig:
             features=None if raw else settings["features"],
             units=first.units,
             layout=layout,
+            among=first.unscreened.channels if first.unscreened else (),
             is_envelope=envelope and not Preprocessing(settings["preprocess"], first.fs).has_filters,
         )
+        _check_window(modality, self.windowing(data))
         most = settings["most_channels"]
         if most is None or len(modality.signals) <= most:
             return modality

@@ -59,6 +59,7 @@ class Modality:
         components: Sequence[Sequence[float]] | None = None,
         layout: str | None = None,
         is_envelope: bool = False,
+        among: Sequence[str] = (),
     ) -> None:
         self.name = name
         self.fs = fs
@@ -66,6 +67,8 @@ class Modality:
         self.units = list(units) or [""] * len(channels)
         self.components = components
         self.is_envelope = is_envelope
+        self.among = list(among)
+        """If training left out rows that were no signal, the names of all. An array may have them too."""
         self.preprocessing = Preprocessing(preprocess, fs)
         self.rate = self.preprocessing.fs_out
         self.features = None if features is None else Extractor(features, self.rate)
@@ -98,6 +101,7 @@ class Modality:
             "components": self.components,
             "layout": self.layout.spec,
             "is_envelope": self.is_envelope,
+            "among": self.among,
             "preprocess": self.preprocessing.specs,
             "features": self.features and self.features.specs,
         }
@@ -106,11 +110,14 @@ class Modality:
         return abs(recording.fs / self.fs - 1) <= RATE_TOLERANCE
 
     def _samples_of(self, recording: Recording) -> Tensor:
-        parts = [recording, *recording.others]
-        holders = [part for part in parts if part.rows_of(self.channels) is not None]
+        holders = [part for part in recording.holders() if part.rows_of(self.channels) is not None]
+        by_position = not holders
+        if by_position:
+            whole = filter(None, [recording, recording.unscreened])
+            holders = [part for part in whole if match_by_position(self.channels, part.channels)]
+            by_position = bool(holders)
         holder = max(holders or [recording], key=self._is_at_rate)
-        by_position = not holders and match_by_position(self.channels, recording.channels)
-        samples = holder.samples_of(recording.channels if by_position else self.channels, self.units)
+        samples = holder.samples_of(holder.channels if by_position else self.channels, self.units)
         if not self._is_at_rate(holder):
             raise EmgtorchError(
                 f"{recording.source}: it is at {holder.fs:g} Hz, but the model is for {self.fs:g} Hz"
@@ -123,6 +130,8 @@ class Modality:
         A recording's channels are matched by name, or by position if either side has no names.
         """
         samples = self._samples_of(signal) if isinstance(signal, Recording) else as_float(signal)
+        if self.among and samples.ndim == 2 and len(samples) == len(self.among):
+            samples = samples[[self.among.index(name) for name in self.channels]]
         if samples.ndim != 2 or samples.shape[0] != len(self.channels):
             raise EmgtorchError(
                 f"{self.name} must be (channels, time) with {len(self.channels)} channels, "

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -13,6 +13,25 @@ from emgtorch.data.recording import Event, Recording
 from emgtorch.errors import EmgtorchError, warn
 
 NO_COLUMN = "none"
+OWN_READER = "To read it as it is, add a format with @emgtorch.reader, as docs/your-data.md shows"
+_T = TypeVar("_T")
+
+
+class SeveralBlocks(EmgtorchError):
+    """A file holds several recordings, one after another, and none was chosen."""
+
+    count = 0
+
+
+class Part(NamedTuple):
+    """One of `of` stretches of a long file, from 0."""
+
+    number: int
+    of: int
+
+    def among(self, length: int) -> slice:
+        """Its samples. It starts with the last one of the part before, so that a gap between them shows."""
+        return slice(max(0, self.number * length // self.of - 1), (self.number + 1) * length // self.of)
 
 
 @dataclass(frozen=True)
@@ -35,6 +54,14 @@ class Request:
     signal_columns: Sequence[str | int] | None = None
     transposed: bool | None = None
     samples_per_row: int | None = None
+    sample_type: str | None = None
+    channel_count: int | None = None
+    part: Part | None = None
+    """The stretch to read, for a format that `has_parts`."""
+    loaded: dict[Any, Any] = field(default_factory=dict)
+    """What has been parsed of the file. The requests for its blocks share it."""
+    given_signals: set[str] = field(default_factory=set)
+    """The channels that `signal_columns` means, or that the file itself calls signals."""
     notes: list[str] = field(default_factory=list)
     """The guesses that the reader has made."""
 
@@ -43,13 +70,24 @@ class Request:
         if (note := f"{guess} ({setting})") not in self.notes:
             self.notes.append(note)
 
-    def choose_block(self, count: int) -> int:
+    def choose_block(self, count: int, what: str = "blocks") -> int:
         """The index of the block to read, among `count`."""
         if self.block is None and count > 1:
-            raise self.error(f"it holds {count} blocks; choose one with block, from 1 to {count}")
+            error = SeveralBlocks(
+                f"{self.path}: it holds {count} {what}; choose one with block, from 1 to {count}"
+            )
+            error.count = count
+            raise error
         if not 1 <= (self.block or 1) <= count:
             raise self.error(f"it has no block {self.block}, as it holds {count}")
         return (self.block or 1) - 1
+
+    def once(self, load: Callable[["Request"], _T]) -> _T:
+        """What `load` gives, without parsing the file again for each of its blocks."""
+        key = self.path, load
+        if key not in self.loaded:
+            self.loaded[key] = load(self)
+        return self.loaded[key]
 
     def error(self, cause: str) -> EmgtorchError:
         return EmgtorchError(f"{self.path}: {cause}")
@@ -73,20 +111,23 @@ ReadFunction = Callable[[Request], list[Recording]]
 
 
 class FileFormat(NamedTuple):
-    """`has_blocks` says that the function itself heeds `Request.block`."""
+    """`has_blocks` says that the function itself heeds `Request.block`, and `has_parts` likewise."""
 
     read: ReadFunction
     has_blocks: bool
+    has_parts: bool
 
 
 READERS: dict[str, FileFormat] = {}
 
 
-def reader(*suffixes: str, has_blocks: bool = False) -> Callable[[ReadFunction], ReadFunction]:
+def reader(
+    *suffixes: str, has_blocks: bool = False, has_parts: bool = False
+) -> Callable[[ReadFunction], ReadFunction]:
     """Register a function as the reader of files with these suffixes."""
 
     def register(function: ReadFunction) -> ReadFunction:
-        READERS.update(dict.fromkeys(suffixes, FileFormat(function, has_blocks)))
+        READERS.update(dict.fromkeys(suffixes, FileFormat(function, has_blocks, has_parts)))
         return function
 
     return register

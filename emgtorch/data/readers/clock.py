@@ -19,6 +19,7 @@ _PLAUSIBLE_HZ = 25, 25_000  # a factor of 1000 wide, so that one unit fits
 _PACKET_S = 0.25  # arrival times may jump this far with nothing lost
 _AROUND_S = 5.0  # on each side of a jump: a lag that lasts this long is a loss
 _JUMP = 1.75  # in steps of a sample clock: a longer one has lost a sample
+_ARRIVAL_JITTER_S = 0.1
 _MOST_GROWTH, _SAMPLE = 10, 5000
 
 
@@ -30,7 +31,7 @@ class Timing(NamedTuple):
     fs: float | None = None
     """A rate that was stated or given, which outranks the stamps."""
     counted: np.ndarray | None = None
-    """Each row's sample number by a counter, which outranks them too."""
+    """Each row's sample number by a counter, which says how many were lost."""
     is_named: bool = False
     """Whether the stamps' column is called a time."""
 
@@ -179,11 +180,31 @@ def _mean_step(stamps: np.ndarray) -> float:
     return max(float(clipped), float(np.ptp(stamps)) / len(steps) / 3)
 
 
-def _lost_by_sample_clock(steps: np.ndarray, even: float) -> np.ndarray:
-    """The samples lost after each row. Jumps that short steps make up for were only late."""
+def _lost_by_sample_clock(steps: np.ndarray, even: float, period: float | None) -> np.ndarray:
+    """The samples lost after each row.
+
+    Jumps were only late if short steps make up for them, or if the rows fill their span at `period`.
+    """
     jumps = steps > _JUMP * even
     catches_up = (steps < 0.5 * even).sum() * even > (steps[jumps] - even).sum() / 2
-    return np.where(jumps & ~catches_up, np.round(steps / steps[~jumps].mean()) - 1, 0)
+    lost = np.where(jumps & ~catches_up, np.round(steps / steps[~jumps].mean()) - 1, 0)
+    fills_its_span = period is not None and abs(steps.sum() / period - len(steps)) < lost.sum() / 2
+    return lost * (not fills_its_span)
+
+
+def _confirmed(lost: np.ndarray, seconds: np.ndarray, fs: float, is_even: bool) -> np.ndarray:
+    """What a counter shows as lost, less where the clock shows that no time went missing.
+
+    Times of arrival cannot gainsay a loss that is shorter than their jitter.
+    """
+    lost, span = lost.copy(), max(2, round(fs))
+    for row in (np.flatnonzero(lost / fs > (0 if is_even else _ARRIVAL_JITTER_S)) + 1).tolist():
+        reach = 1 if is_even else span
+        rows = np.arange(max(0, row - reach), min(len(seconds), row + reach))
+        lag = seconds[rows] - rows / fs
+        if lag[rows >= row].min() - lag[rows < row].min() < 0.5 * lost[row - 1] / fs:
+            lost[row - 1] = 0
+    return lost
 
 
 def _first_stuck_row(steps: np.ndarray, even: float | None, scale: float | None) -> int | None:
@@ -194,19 +215,35 @@ def _first_stuck_row(steps: np.ndarray, even: float | None, scale: float | None)
     return int(stuck[0]) + 1 if stuck.size else None
 
 
+def _lost_by_counter(
+    request: Request,
+    counted: np.ndarray,
+    clock: tuple[np.ndarray, float, bool] | None,
+    line_of: Callable[[int], int],
+) -> np.ndarray | None:
+    """Each row's sample number, if there are gaps. `clock` has the arguments of `_confirmed`."""
+    skipped = np.diff(counted) - 1
+    lost = skipped if clock is None else _confirmed(skipped, *clock)
+    if (restarts := np.flatnonzero(lost != skipped)).size:
+        line = line_of(int(restarts[0]) + 1)
+        request.warn(f"the sample counter restarts or jumps at line {line}, but the clock shows no loss")
+    return _with_gaps(request, lost, "sample counter", line_of)
+
+
 def read_clock(request: Request, timing: Timing, line_of: Callable[[int], int]) -> FileClock:
-    """Study a table's timing."""
-    stamps, is_counted = timing.stamps, timing.counted is not None
-    positions = None
-    if timing.counted is not None:
-        positions = _with_gaps(request, np.diff(timing.counted) - 1, "sample counter", line_of)
+    """Study a table's timing. Where it has both a counter and a clock, a loss needs them to agree."""
+    stamps, counted = timing.stamps, timing.counted
+
+    def by_counter(clock: tuple[np.ndarray, float, bool] | None = None) -> np.ndarray | None:
+        return None if counted is None else _lost_by_counter(request, counted, clock, line_of)
+
     if stamps is None:
-        return FileClock(None, positions)
+        return FileClock(None, by_counter())
     if (missing := np.flatnonzero(~np.isfinite(stamps))).size:
         raise request.error(f"line {line_of(int(missing[0]))} has no time")
     steps = np.diff(stamps)
     if not steps.any():
-        return FileClock(None, positions)
+        return FileClock(None, by_counter())
 
     even = _even_step(steps)
     has_jumps = even is not None and steps.max() > _JUMP * even
@@ -216,21 +253,27 @@ def read_clock(request: Request, timing: Timing, line_of: Callable[[int], int]) 
 
     if (row := _first_stuck_row(steps, even, scale)) is not None:
         message = f"the time does not advance at line {line_of(row)}"
-        starts_again = steps.min() * (scale or 1) < -_AROUND_S and not is_counted
+        starts_again = steps.min() * (scale or 1) < -_AROUND_S and counted is None
         if starts_again or not timing.fs:
             raise request.error(f"{message}; if the rows are in order, give fs and time_column='none'")
         request.warn(f"{message}; the rows are read as they stand, at {timing.fs:g} Hz")
-        return FileClock(None, positions)
+        return FileClock(None, by_counter())
 
     if even:
-        lost = _lost_by_sample_clock(steps, even)
+        lost = _lost_by_sample_clock(steps, even, 1 / (timing.fs * scale) if timing.fs and scale else None)
     else:
         lost = lost_by_arrival(stamps * scale, timing.fs) if scale else np.zeros(len(steps))
-    if not is_counted:
+    if counted is None:
         positions = _with_gaps(request, lost, "time", line_of)
-    elif scale and positions is None and lost.any() and steps[lost > 0].max() * scale > 1:
-        line = line_of(int(lost.argmax()) + 1)
-        request.warn(f"the time jumps at line {line}, but the sample counter shows no loss")
+    elif scale is None:
+        positions = by_counter()
+    else:
+        seconds = (stamps - stamps[0]) * scale
+        rate = timing.fs or (1 / (even * scale) if even else counted[-1] / seconds[-1])
+        positions = by_counter((seconds, rate, bool(even)))
+        if positions is None and lost.any() and steps[lost > 0].max() * scale > 1:
+            line = line_of(int(lost.argmax()) + 1)
+            request.warn(f"the time jumps at line {line}, but the sample counter shows no loss")
     if scale is None:
         return FileClock(None, positions)
     numbers = np.append(0, np.cumsum(lost + 1)) if positions is None else positions

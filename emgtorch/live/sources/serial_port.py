@@ -4,11 +4,13 @@ import math
 import re
 import time
 from collections import Counter
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from emgtorch.data.recording import numbered
+from emgtorch.data.judging import Kind, kinds_of
+from emgtorch.data.recording import Recording, numbered
 from emgtorch.errors import warn
 from emgtorch.extras import require
 from emgtorch.live import clock
@@ -18,6 +20,7 @@ from emgtorch.options import positive
 # An Arduino restarts when its port is opened, and needs this long.
 _START_S = 5.0
 _FIRST_LINES, _LONGEST_LINE, _READ_BYTES = 8, 4096, 1 << 16
+_JUDGED_LINES, _JUDGING_S = 40, 0.5
 _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)(e[-+]?[0-9]+)?", re.I)
 
 
@@ -39,7 +42,7 @@ def _parse(line: bytes) -> _Line | None:
 class SerialPort(Source):
     """A line that starts with # is a marker. Any other that is not like the first ones is a lost sample."""
 
-    def __init__(self, port: str, fs: float, baud: int) -> None:
+    def __init__(self, port: str, fs: float, baud: int, given: Collection[str] = ()) -> None:
         positive(fs=fs, baud=baud)
         self._serial = require("serial", "serial")
         self._name = port
@@ -49,6 +52,8 @@ class SerialPort(Source):
         self._unread: list[bytes] = []
         self._markers: list[tuple[float, str]] = []
         self._has_warned = False
+        self._given = given
+        """The channels that are signal, whatever they look like."""
         self.fs = fs
 
     def _lines(self) -> list[bytes]:
@@ -76,21 +81,40 @@ class SerialPort(Source):
             new = self._lines()
             shapes.update(parsed.names for line in new if (parsed := _parse(line)))
             lines += new
-        self.channels = shapes.most_common(1)[0][0]
+        self._names = shapes.most_common(1)[0][0]
+        deadline = clock.now() + _JUDGING_S
+        while len(lines) < _JUDGED_LINES and clock.now() < deadline:
+            time.sleep(0.002)
+            lines += self._lines()
         # The port may have opened in the middle of a line, and a sketch may greet before it samples.
         first = next(k for k, line in enumerate(lines) if k and self._values(line) is not None)
         self._unread = [line for line in lines[:first] if line.startswith(b"#")] + lines[first:]
+        if not hasattr(self, "channels") or not set(self.channels) <= set(self._names):
+            self.channels = self._signals_among(lines[first:])
+        self._rows = [self._names.index(name) for name in self.channels]
+
+    def _signals_among(self, lines: list[bytes]) -> list[str]:
+        """A moment shows a clock or a counter. It cannot tell labels or a status from a muscle at rest."""
+        samples = np.array([values for line in lines if (values := self._values(line))]).T
+        kinds = kinds_of(Recording(samples, self.fs, list(self._names)), self._given)
+        dropped = {
+            n: kind for n, kind in zip(self._names, kinds, strict=True) if kind in (Kind.CLOCK, Kind.COUNTER)
+        }
+        if dropped:
+            found = ", ".join(f"{name} holds {kind.value}" for name, kind in dropped.items())
+            warn(f"{self}: left out of the signal: {found}; to keep a channel, name it in --signal-columns")
+        return [name for name in self._names if name not in dropped]
 
     def _values(self, line: bytes) -> list[float] | None:
         parsed = _parse(line)
-        return parsed.values if parsed and parsed.names == self.channels else None
+        return parsed.values if parsed and parsed.names == self._names else None
 
     def _sample(self, line: bytes) -> list[float]:
         values = self._values(line)
         if values is None and not self._has_warned:
             warn(f"{self} sends garbled lines, such as {line[:40]!r}; each counts as a lost sample")
             self._has_warned = True
-        return values or [math.nan] * len(self.channels)
+        return values or [math.nan] * len(self._names)
 
     def read(self) -> np.ndarray | None:
         try:
@@ -104,7 +128,7 @@ class SerialPort(Source):
                 self._markers.append((clock.now(), text[1:].strip()))
             else:
                 samples.append(self._sample(line))
-        return np.array(samples).T if samples else None
+        return np.array(samples).T[self._rows] if samples else None
 
     def markers(self) -> list[tuple[float, str]]:
         found, self._markers = self._markers, []

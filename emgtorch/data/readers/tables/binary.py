@@ -1,6 +1,6 @@
 """Naming a binary file that has no reader, with what to export in its place."""
 
-from emgtorch.data.readers.base import Request
+from emgtorch.data.readers.base import OWN_READER, Request
 from emgtorch.data.readers.tables.encoding import evident_encoding
 
 _BY_SUFFIX = {
@@ -28,7 +28,7 @@ _BY_SIGNATURE = {
     b"%PDF": ("a PDF document", "the samples as CSV"),
     b"\x89PNG": ("an image", "the samples as CSV"),
     b"\xff\xd8\xff": ("an image", "the samples as CSV"),
-    b"RIFF": ("a WAV or other RIFF file", "CSV, or NumPy's .npz"),
+    b"RIFF": ("a WAV or other RIFF file", "a copy named .wav"),
     b"PAR1": ("a Parquet file", "CSV"),
     b"SQLite format": ("an SQLite database", "CSV"),
     b"\x89HDF": ("an HDF5 file", "a copy named .h5"),
@@ -50,6 +50,11 @@ def refuse_binary(request: Request, raw: bytes) -> None:
     head = raw[:_HEAD_BYTES]
     known = next((kind for signature, kind in _BY_SIGNATURE.items() if head.startswith(signature)), None)
     if known or _is_binary(head):
-        unknown = "a binary file of an unknown kind", "CSV, EDF, C3D or MATLAB"
+        unknown = (
+            "a binary file of an unknown kind",
+            "sample_type and channel_count if it is raw numbers, or CSV",
+        )
         what, export = _BY_SUFFIX.get(request.path.suffix.lower()) or known or unknown
-        raise request.error(f"it is {what}, which emgtorch does not read; use {export} in its place")
+        raise request.error(
+            f"it is {what}, which emgtorch does not read; use {export} in its place. {OWN_READER}"
+        )

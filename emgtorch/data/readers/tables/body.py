@@ -118,7 +118,9 @@ class Body:
     def turned_upright(self) -> bytes | None:
         """If time runs along the lines, the same table with time running down; otherwise None."""
         width = len(self.layout.kinds.rstrip())
-        named = any(name and not name.isdecimal() for name in self.layout.names or [])
+        named = any(
+            not re.fullmatch(r"((var|col(umn)?|v|x) ?)?\d*", name, re.I) for name in self.layout.names or []
+        )
         looks_so = not named and width > _PLAIN_WIDTH and width > self.raw.count(b"\n", self.offset)
         is_guess = self.request.transposed is None and self.request.samples_per_row is None
         if not (looks_so if is_guess else self.request.transposed):

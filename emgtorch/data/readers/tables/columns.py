@@ -9,15 +9,16 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from emgtorch.data.judging import Kind, judge
 from emgtorch.data.readers.base import NO_COLUMN, Request
-from emgtorch.data.readers.clock import SECONDS, counted_positions
+from emgtorch.data.readers.clock import SECONDS
 from emgtorch.data.readers.tables.layout import CLOCK_TIME, UNIT, TextLayout
 
 Role = Literal["signal", "time", "counter", "label", "marker", "other", "text"]
 _NAMES: dict[Role, str] = {
     "time": r"(elapsed |unix |lsl |system )?"
     r"(t|times?|time ?stamps?|zeit|temps|tiempo|tempo|seconds|secs?|ms|millis)( \d+)?|.* time series|x \[s\]",
-    "label": r"labels?|class(es)?|gestures?|movements?|motions?|(re)?stimulus|targets?"
+    "label": r"labels?|class(es)?|gestures?|movements?|motions?|poses?|(re)?stimulus|targets?"
     r"|(class|gesture|label) (id|name)",
     "marker": r"(marker|trigger|event|annotation)s?( channel| names?)?",
     "counter": r"(sample|packet|frame)s?( (index|number|no|id|count(er)?))?|n?seq(uence)?|count(er)?",
@@ -28,8 +29,8 @@ _NAMES: dict[Role, str] = {
 _NAME_AND_UNIT = re.compile(rf"(.+?)(?: *[\[(]({UNIT}|ns)[\])]|[_,/] ?([munµμ]?[Vs]|sec))", re.I)
 _TIME_AND_UNIT = rf"^([-+]?[0-9.,]+(?:e[-+]?[0-9]+)?) *({'|'.join(SECONDS)})$"
 _DATE_AND_TIME = rf"^(.*?)\s*({CLOCK_TIME})\s*([AP]M)?$"
-_SMALLEST_WRAP = 16  # a counter has at least four bits
-_MOST_CLASSES, _SHORTEST_RUN, _WINDOW_ROW_WIDTH = 64, 10, 32
+_NAME_AND_RATE = re.compile(r"(.+?) *\((\d{2,}(?:\.\d+)?)(?: ?Hz)?\)")
+_WINDOW_ROW_WIDTH = 32
 
 
 @dataclass
@@ -52,14 +53,26 @@ class TableColumn:
     """For a time column, the rates that the device can have."""
     is_given: bool = False
     """Whether the user set its role."""
+    serves_as: Role | None = None
+    """For a channel whose values show it to be the time or a counter, which of the two."""
 
     def __str__(self) -> str:
         return f"column {self.number} ({self.name})" if self.name else f"column {self.number}"
 
 
+def _rates_in_names(names: list[str]) -> list[float | None]:
+    """As in "EMG 1 (1925.926)". Whole numbers that all differ only number the channels."""
+    found = [_NAME_AND_RATE.fullmatch(name) for name in names]
+    stated = [match[2] for match in found if match]
+    are_rates = len(stated) == sum(map(bool, names)) and (
+        len(set(stated)) < len(stated) or "." in "".join(stated)
+    )
+    return [float(match[2]) if match else None for match in found] if stated and are_rates else []
+
+
 def describe(layout: TextLayout) -> list[TableColumn]:
     """The columns by their names."""
-    columns = []
+    columns, rates = [], _rates_in_names(layout.names or []) or layout.rates
     for k, name in enumerate(layout.names or [""] * len(layout.kinds)):
         found = _NAME_AND_UNIT.fullmatch(name)
         bare, unit = (found[1], found[2] or found[3]) if found else (name, layout.units[k])
@@ -70,7 +83,7 @@ def describe(layout: TextLayout) -> list[TableColumn]:
         role = "text" if layout.kinds[k] == "t" and role == "signal" else role
         unit = "ms" if words in ("ms", "millis") else unit
         # emgtorch 0.1 took a row of units that it did not know for the names.
-        columns.append(TableColumn(k + 1, name, role, unit, layout.rates[k], former_name=layout.units[k]))
+        columns.append(TableColumn(k + 1, name, role, unit, rates[k], former_name=layout.units[k]))
     return columns
 
 
@@ -101,37 +114,6 @@ def apply_choices(request: Request, columns: list[TableColumn]) -> None:
         chosen.role, chosen.is_given = "signal", True
 
 
-def _is_ramp(values: np.ndarray) -> bool:
-    if values.dtype.kind != "f" or len(values) < 5 or not (np.diff(values[:50]) >= 0).all():
-        return False
-    steps = np.diff(values)
-    return bool(
-        values[-1] > values[0] and (steps >= 0).all() and np.quantile(steps, 0.9) <= 2.5 * steps.mean()
-    )
-
-
-def _counts_rows(values: np.ndarray) -> bool:
-    return len(values) >= 10 and all((np.diff(part) == 1).all() for part in (values[:10], values))
-
-
-def _counts_samples(values: np.ndarray) -> bool:
-    steps_by_one = len(values) >= 30 and np.mean(np.diff(values[:100]) == 1) > 0.7
-    return steps_by_one and np.ptp(values) >= _SMALLEST_WRAP - 1 and counted_positions(values) is not None
-
-
-def _looks_like_labels(values: np.ndarray) -> bool:
-    """A few whole numbers, in long runs."""
-    head = values[:200]
-    if len(values) < 2 * _SHORTEST_RUN or np.count_nonzero(np.diff(head)) * _SHORTEST_RUN > len(head):
-        return False
-    runs = values[np.flatnonzero(np.diff(values, prepend=np.nan))]
-    return bool(
-        (runs == runs.round()).all()
-        and len(runs) * _SHORTEST_RUN <= len(values)
-        and len(set(runs)) <= _MOST_CLASSES
-    )
-
-
 def _seconds_with_units(stamps: np.ndarray) -> np.ndarray:
     parts = pd.Series(stamps).str.extract(_TIME_AND_UNIT, flags=re.I)
     numbers = pd.to_numeric(parts[0].str.replace(",", "."), errors="coerce")
@@ -154,6 +136,8 @@ def _as_seconds(stamps: np.ndarray) -> np.ndarray | None:
         return _seconds_with_units(stamps)
     if not re.search(CLOCK_TIME, stamps[0]):
         return None
+    if re.search(r":\d\d[ :]\d{3,6}$", stamps[0]):  # The fraction of a second stands apart.
+        stamps = pd.Series(stamps).str.replace(r"[ :](\d{3,6})$", r".\1", regex=True).to_numpy()
     in_iso = functools.partial(pd.to_datetime, format="ISO8601", utc=True)
     for parse in pd.to_timedelta, in_iso, _times_of_day:
         with contextlib.suppress(ValueError):
@@ -163,101 +147,83 @@ def _as_seconds(stamps: np.ndarray) -> np.ndarray | None:
     return None
 
 
-def _settle_text(
-    request: Request, column: TableColumn, columns: list[TableColumn], values: list[np.ndarray]
-) -> None:
-    cells = values[column.number - 1]
-    indices, distinct = pd.factorize(cells)
-    seconds = _as_seconds(distinct) if column.role == "time" or request.time_column is None else None
-    if seconds is not None:
-        column.role, column.unit, values[column.number - 1] = "time", "s", seconds[indices]
-    elif (
-        column.role == "text"
-        and request.label_column is None
-        and all(other.role != "label" for other in columns)
-    ):
-        digits = sum(bool(re.match(r"[-+]?\d", text)) for text in cells[:100])
-        if digits > len(cells[:100]) / 2 and len(set(cells[:100])) > 20:
+def _settle_texts(request: Request, columns: list[TableColumn], values: list[np.ndarray]) -> None:
+    """Text is a time, the labels, or nothing. Of several columns, the labels are the first that changes."""
+    words = []
+    for column, cells in zip(columns, values, strict=True):
+        if column.role not in ("time", "text") or cells.dtype != object:
+            continue
+        indices, distinct = pd.factorize(cells)
+        seconds = _as_seconds(distinct) if column.role == "time" or request.time_column is None else None
+        if seconds is not None:
+            column.role, column.unit, values[column.number - 1] = "time", "s", seconds[indices]
+        else:
+            words.append(column)
+    unnamed = [column for column in words if column.role == "text"]
+    if unnamed and request.label_column is None and all(column.role != "label" for column in columns):
+        chosen = max(unnamed, key=lambda column: len(set(values[column.number - 1])) > 1)
+        cells = values[chosen.number - 1][:100]
+        if sum(bool(re.match(r"[-+]?\d", text)) for text in cells) > len(cells) / 2 and len(set(cells)) > 20:
             raise request.error(
-                f"column {column.number} holds values such as {cells[0]!r}, which are not numbers"
+                f"column {chosen.number} holds values such as {cells[0]!r}, which are not numbers"
             )
-        column.role = "label"
-    else:
-        request.warn(f"{column} holds text, and is left out")
-        column.role = "other"
+        chosen.role = "label"
+    for column in words:
+        if column.role != "label":
+            request.warn(f"{column} holds text, and is left out")
+            column.role = "other"
 
 
-def _settle_unnamed(request: Request, columns: list[TableColumn], values: list[np.ndarray]) -> None:
-    """Counters, clocks and labels may stand anywhere. Finding one does not renumber the channels."""
-    signals = [
-        column
-        for column in columns
-        if column.role == "signal" and not np.isnan(values[column.number - 1]).all()
-    ]
-    unnamed = [column for column in signals if not column.name and not column.is_given]
+def _counts_seconds(request: Request, first_column: np.ndarray) -> bool:
+    """Whole seconds look like labels in order. They stand first, and each lasts as many rows as the rate."""
+    if first_column.dtype.kind != "f" or judge(first_column) is not Kind.LABELS:
+        return False
+    steps = np.diff(first_column)
+    lengths = np.diff(np.flatnonzero(steps))
+    if not (np.isin(steps, (0, 1)).all() and lengths.size):
+        return False
+    return bool((np.abs(lengths / (request.fs or lengths.mean()) - 1) < 0.25).all())
+
+
+def _name_the_unnamed(signals: list[TableColumn]) -> None:
+    """A first column of time is not counted. Finding another that is no signal does not renumber the rest."""
+    is_timed = len(signals) > 1 and not signals[0].name and signals[0].serves_as == "time"
     for number, column in enumerate(signals, 1):
-        column.name = column.name or f"ch{number}"
-    if len(signals) < 2:
-        return
-    steady = []
-    for column in unnamed:
-        cells = values[column.number - 1]
-        if _counts_samples(cells):
-            request.warn(f"column {column.number} only counts the samples, and is left out")
-            column.role = "counter"
-        elif (
-            request.time_column is None
-            and len(cells) >= 30
-            and _is_ramp(cells)
-            and (len(set(cells[:: len(cells) // 30])) > 20 or cells[0] > 1e9)
-        ):
-            column.role = "other" if any(other.role == "time" for other in columns) else "time"
-            request.warn(f"column {column.number} only rises, and is taken as a clock")
-        elif request.label_column is None and _looks_like_labels(cells):
-            steady.append(column)
-    changing = [column for column in steady if np.ptp(values[column.number - 1]) > 0]
-    if len(changing) == 1 and all(column.role != "label" for column in columns):
-        request.warn(
-            f"column {changing[0].number} holds a few whole numbers in long runs, and is taken as the labels"
-        )
-        changing[0].role = "label"
-    elif doubtful := [c.number for c in steady if c in changing or c in (signals[0], signals[-1])]:
-        request.warn(
-            f"column {', '.join(map(str, doubtful))} hardly changes, but is read as signal; "
-            "if it holds labels, give label_column"
-        )
-    if steady and len(unnamed) > _WINDOW_ROW_WIDTH and request.samples_per_row is None:
-        request.warn(
-            f"each of its {len(unnamed) - 1} other columns is read as a channel; if a row holds a window, "
-            "give samples_per_row"
-        )
+        if not column.name:
+            column.former_name = column.former_name or f"ch{number}"
+            column.name = f"ch{number - is_timed}" if number > is_timed else "column 1"
 
 
 def settle(request: Request, columns: list[TableColumn], values: list[np.ndarray]) -> None:
-    """Give a role to the columns that only their values explain. Written times become seconds in `values`."""
-    first = columns[0]
-    may_be_time = (
-        request.time_column is None and first.role == "signal" and not first.is_given and len(columns) > 1
-    )
-    has_no_time = all(column.role != "time" for column in columns)
-    if may_be_time and has_no_time and _is_ramp(values[0]) and not _is_ramp(values[1]):
-        if first.name:
-            request.warn(f"{first} only rises, and is taken as the time")
-        first.role = "time"
-    for column, cells in zip(columns, values, strict=True):
-        if column.role == "signal" and not column.is_given and _counts_rows(cells):
-            request.warn(f"{column} only counts the rows, and is left out")
-            column.role = "other"
-        elif column.role in ("time", "text") and cells.dtype == object:
-            _settle_text(request, column, columns, values)
-    _settle_unnamed(request, columns, values)
+    """Find the clock and the counter among the columns that only their values explain.
+
+    They stay channels, for `emgtorch.read` to leave out with all else that is no signal. Written times become
+    seconds in `values`.
+    """
+    _settle_texts(request, columns, values)
+    signals = [c for c in columns if c.role == "signal" and not np.isnan(values[c.number - 1]).all()]
+    needs_time = request.time_column is None and all(column.role != "time" for column in columns)
+    may_be_time = needs_time and len(signals) > 1 and signals[0].number == 1 and not signals[0].is_given
+    if may_be_time and _counts_seconds(request, values[0]):
+        signals.pop(0).role, needs_time = "time", False
+    kinds = [Kind.SIGNAL if column.is_given else judge(values[column.number - 1]) for column in signals]
+    for column, kind in zip(signals, kinds, strict=True) if Kind.SIGNAL in kinds else ():
+        only_rises = kind is Kind.COUNTER and column.number == 1 and (np.diff(values[0]) >= 0).all()
+        if needs_time and (kind is Kind.CLOCK or only_rises):
+            column.serves_as, needs_time = "time", False
+        elif kind is Kind.COUNTER and not column.name:
+            column.serves_as = "counter"
+    _name_the_unnamed(signals)
+    request.given_signals.update(column.name for column in signals if column.is_given)
+    if len(signals) > _WINDOW_ROW_WIDTH and request.samples_per_row is None and kinds[-1] is not Kind.SIGNAL:
+        request.warn(
+            f"each of its {len(signals) - 1} other columns is read as a channel; if a row holds a window, "
+            "give samples_per_row"
+        )
+    settings = {"time": "time_column", "label": "label_column"}
+    what = {"time": "the time", "label": "the labels", "counter": "a sample counter", "marker": "markers"}
     for column in columns:
-        if column.role != "signal" and not column.is_given:
-            setting = {"time": "time_column", "label": "label_column"}.get(column.role, "signal_columns")
-            what = {
-                "time": "the time",
-                "label": "the labels",
-                "counter": "a sample counter",
-                "marker": "markers",
-            }
-            request.note(f"{column} holds {what.get(column.role, 'no signal')}", setting)
+        if (role := column.serves_as or column.role) != "signal" and not column.is_given:
+            request.note(
+                f"{column} holds {what.get(role, 'no signal')}", settings.get(role, "signal_columns")
+            )

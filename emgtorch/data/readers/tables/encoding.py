@@ -13,6 +13,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
+_HEAD_BYTES = 1 << 20
 _NOT_WESTERN = re.compile(
     rb"[\x80-\xff]{3}|[\x80-\x9f][\x80-\xff]|[\xc2-\xf4][\x80-\xbf]|[\x81\x8d\x8f\x90\x9d]"
 )
@@ -54,7 +55,8 @@ def as_utf8(request: Request, raw: bytes) -> bytes:
         text = unicodedata.normalize("NFC", _decode(request, raw, encoding))
         raw = text.replace("\ufeff", "").replace("\u2212", "-").replace("\xa0", " ").encode()
     if b"\r" in raw:
-        raw = raw.translate(None, b"\r") if b"\n" in raw else raw.replace(b"\r", b"\n")
+        ends_lines = raw.count(b"\r", 0, _HEAD_BYTES) > 3 * raw.count(b"\n", 0, _HEAD_BYTES)
+        raw = raw.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if ends_lines else raw.translate(None, b"\r")
     if (at := raw.find(0)) >= 0:
         line = raw.count(b"\n", 0, at) + 1
         raise request.error(f"line {line} holds binary data; this is not a text table, or it is damaged")

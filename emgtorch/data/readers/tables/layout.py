@@ -21,6 +21,7 @@ CLOCK_TIME = r"\d{1,2}:\d\d:\d\d(?:[.,]\d+)?"
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z]+(/0)?!|NAME\?)")
 _UNIT_CELL = re.compile(rf"[\[(]?({UNIT}|-)[\])]?", re.I)
 _NO_UNIT = re.compile(r"no[_ ]?units?|unitless|none", re.I)
+_SETTING = r"""[^,;\t"' ] ?="""  # A name and its value. A cell that starts with = is only a name.
 _RATE_CELL = re.compile(r"([0-9]+[.,]?[0-9]*) ?Hz", re.I)
 
 
@@ -157,7 +158,9 @@ def _are_units(filled: list[str], above: list[str]) -> bool:
     )
 
 
-def _find_header(request: Request, above: list[str], dialect: Dialect, kinds: str, start: int) -> TextLayout:
+def _find_header(
+    request: Request, above: list[str], below: list[str], dialect: Dialect, kinds: str, start: int
+) -> TextLayout:
     """Read upward from the table: rows of units or rates, then the names."""
     width, used = len(kinds), len(kinds.rstrip())
     names, units, rates = None, [""] * width, list[float | None]([None] * width)
@@ -186,7 +189,11 @@ def _find_header(request: Request, above: list[str], dialect: Dialect, kinds: st
                 ]
         elif filled and all(re.fullmatch(r"[\d.,e-]+ (s|samples)", cell) for cell in filled):
             continue  # sampling periods or counts
-        elif fits and 2 * len(filled) >= used and not re.search("[=:]" if used == 1 else r"=|\d ?Hz$", line):
+        elif (
+            fits
+            and 2 * len(filled) >= used
+            and not re.search(_SETTING + ("|:" if used == 1 else r"|\d ?Hz$"), line)
+        ):
             names, names_line = cells, number
         else:
             is_prose = is_comment(line) or re.search(r"[:=]|\bHz\b|rate|freq", line, re.I)
@@ -196,7 +203,10 @@ def _find_header(request: Request, above: list[str], dialect: Dialect, kinds: st
                 and (dialect.separator != " " or abs(len(filled) - used) == 1)
             ):
                 found = f"the header on line {number + 1} has {len(filled)}"
-                raise request.error(f"line {start + 1} has {used} columns, {found}")
+                first = next(
+                    (k for k, row in enumerate(below) if len(dialect.kinds(row).rstrip()) == used), 0
+                )
+                raise request.error(f"line {start + first + 1} has {used} columns, {found}")
             rows.append((number, line))
             break
     if names and rows:
@@ -242,6 +252,6 @@ def find_layout(request: Request, raw: bytes, has_header: bool = True, lines_bef
         start = _find_start(lines, dialect, kinds) if has_header else lines.index(content[0])
     first = dialect.kinds(lines[start])  # slower channels may have ended before the sample
     kinds = "".join(first[k] if kind == " " and k < len(first) else kind for k, kind in enumerate(kinds))
-    layout = _find_header(request, lines[:start] if has_header else [], dialect, kinds, start)
+    layout = _find_header(request, lines[:start] if has_header else [], lines[start:], dialect, kinds, start)
     _note_guesses(request, layout, lines_before)
     return layout

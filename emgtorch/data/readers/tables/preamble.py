@@ -1,9 +1,10 @@
 """A rate, or the interval between samples, as the lines above any table may state it."""
 
 import re
+from itertools import pairwise
 
 from emgtorch.data.readers.clock import SECONDS
-from emgtorch.data.readers.tables.layout import TextLayout
+from emgtorch.data.readers.tables.layout import UNIT, TextLayout
 
 NUMBER = r"([0-9]+(?:[.,][0-9]+)?(?:e[-+]?[0-9]+)?)"
 _RATE_NAME = r"sampl(?:e|ing)[ _-]?(?:rate|freq(?:uency)?)|s?rate|fs|frequency"
@@ -38,3 +39,12 @@ def stated_rate(layout: TextLayout) -> float | None:
                 return number(value)
     intervals = (found for line in layout.preamble if (found := _INTERVAL.search(line)) and number(found[1]))
     return next((rate_of_interval(*found.groups()) for found in intervals), None)
+
+
+def stated_unit(layout: TextLayout) -> str:
+    """The signals' unit, where a row of keys has it in the row below; or else ""."""
+    for line, below in pairwise(layout.preamble):
+        for key, value in zip(layout.dialect.split(line), layout.dialect.split(below), strict=False):
+            if key.lower() in ("unit", "units") and re.fullmatch(UNIT, value, re.I):
+                return value
+    return ""

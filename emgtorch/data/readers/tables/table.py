@@ -13,7 +13,7 @@ from emgtorch.data.readers.clock import FileClock, Timing, counted_positions, re
 from emgtorch.data.readers.tables.body import Body
 from emgtorch.data.readers.tables.columns import TableColumn, apply_choices, describe, settle
 from emgtorch.data.readers.tables.layout import Dialect, TextLayout, find_layout
-from emgtorch.data.readers.tables.preamble import stated_rate
+from emgtorch.data.readers.tables.preamble import stated_rate, stated_unit
 from emgtorch.data.readers.tables.thousands import without_thousands
 from emgtorch.data.recording import RATE_TOLERANCE, Event, Recording
 from emgtorch.errors import EmgtorchError
@@ -58,17 +58,19 @@ class _Table:
         self.columns = columns
         self._values = values
         self.times = [column for column in self.having("time") if not np.isnan(self.cells(column)).all()]
+        self.incomplete: dict[int, np.ndarray] = {}
+        """The rows that each column lacks."""
         self._clocks: dict[int, FileClock] = {}
 
     def having(self, role: str) -> list[TableColumn]:
-        return [column for column in self.columns if column.role == role]
+        return [column for column in self.columns if role in (column.role, column.serves_as)]
 
     def cells(self, column: TableColumn) -> np.ndarray:
         return self._values[column.number - 1]
 
     def _time_of(self, signal: TableColumn) -> TableColumn | None:
         """The nearest time column before it, or else the first after it."""
-        before = [column for column in self.times if column.number < signal.number]
+        before = [column for column in self.times if column.number <= signal.number]
         return before[-1] if before else next(iter(self.times), None)
 
     def _counted(self) -> np.ndarray | None:
@@ -88,7 +90,7 @@ class _Table:
         ]
         known = max(stated, default=self.request.fs if is_shared else None)
         counted = self._counted() if is_shared else None
-        is_named = time is not None and not re.fullmatch(r"(ch\d+)?", time.name)
+        is_named = time is not None and not re.fullmatch(r"(ch\d+|column 1)?", time.name)
         timing = Timing(stamps, time.unit if time else "", known, counted, is_named)
         clock = read_clock(self.request, timing, self.body.line_of)
         if time is None or clock.fs is None:
@@ -123,9 +125,16 @@ class _Table:
             if fs and len(present) > 4 and len(every) == 1 and (stride := every.pop()) > 1:
                 x, fs = x[present], fs / stride  # a slower channel, written on every nth row
             else:
-                line = self.body.line_of(int(empty[0]))
-                self.request.warn(f"column {column.number} has {len(empty)} missing values, from line {line}")
+                self.incomplete[column.number] = empty
         return Channel(column.name, x, fs, column.unit, column.sensor, column.former_name)
+
+    def warn_of_missing_values(self) -> None:
+        if self.incomplete:
+            count = sum(len(rows) for rows in self.incomplete.values())
+            line = self.body.line_of(min(int(rows[0]) for rows in self.incomplete.values()))
+            numbers = ", ".join(map(str, self.incomplete))
+            subject = f"columns {numbers} have" if len(self.incomplete) > 1 else f"column {numbers} has"
+            self.request.warn(f"{subject} {count} missing values, from line {line}")
 
     def _codes(self, column: TableColumn) -> tuple[np.ndarray, np.ndarray]:
         """A column's distinct texts, in which whole numbers have lost any decimals; and each row's index."""
@@ -138,6 +147,8 @@ class _Table:
         if not self.having("label"):
             return None
         labels, indices = self._codes(self.having("label")[0])
+        if not labels.any():
+            self.request.warn(f"{self.having('label')[0]} is for labels, but it is empty")
         is_whole = all(re.fullmatch(r"-?[0-9]{1,15}", label) for label in labels)
         return clock.spread((labels.astype(np.int64) if is_whole else labels)[indices], None)
 
@@ -173,9 +184,10 @@ def _parse(request: Request, section: Section) -> _Table:
         plain = replace(request, separator=None, first_line=None)
         layout = find_layout(plain, upright)._replace(preamble=layout.preamble)
         body = Body(request, upright, layout, section.lines_before)
-    columns, rate = describe(layout), stated_rate(layout)
+    columns, rate, unit = describe(layout), stated_rate(layout), stated_unit(layout)
     for column in columns:
         column.fs = column.fs or rate
+        column.unit = column.unit or (unit if column.role == "signal" else "")
     if section.amend:
         section.amend(columns, layout)
     apply_choices(request, columns)
@@ -217,6 +229,7 @@ def read_section(request: Request, section: Section) -> list[Recording]:
     if not signals:
         raise request.error(f"none of its columns is a signal: {[column.name for column in table.columns]}")
     channels = [table.channel(column) for column in signals]
+    table.warn_of_missing_values()
     short = [
         (len(channel.values), c.promised)
         for channel, c in zip(channels, signals, strict=True)
@@ -226,6 +239,7 @@ def read_section(request: Request, section: Section) -> list[Recording]:
         request.warn("it ends after {} of the {} samples in its preamble".format(*short[0]))
     clock = table.clock_of(signals[0])
     if request.samples_per_row:
-        return _unfolded(request, channels, table.labels(clock))
+        samples = [channel for channel, column in zip(channels, signals, strict=True) if not column.serves_as]
+        return _unfolded(request, samples, table.labels(clock))
     events = [*section.events, *table.events(clock, channels[0].fs or request.fs or 1.0)]
     return assemble(request, channels, table.labels(clock), events)
