@@ -1,24 +1,21 @@
-"""Files of named arrays, such as MATLAB's and NumPy's."""
+"""Files of arrays: MATLAB's, NumPy's and JSON, and samples with no names at all."""
 
-import re
-from collections.abc import Iterator, Mapping
+import json
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from emgtorch.data.readers.base import NO_COLUMN, Channel, Request, assemble, reader
-from emgtorch.data.readers.clock import Timing, read_clock
+from emgtorch.data.readers.base import Channel, Request, assemble, reader
+from emgtorch.data.readers.trees import Tree, flattened, read_tree
 from emgtorch.data.recording import Recording, numbered
 from emgtorch.errors import EmgtorchError
 from emgtorch.extras import require
 
-_RATE = r"fs|sf|sfreq|srate|sr|rate|freq(uency)?|f?sampl(e|ing)?[_ ]?(rate|freq(uency)?)?"
-_NAMES = r"channels?|ch(an(nel)?)?_?(names|labels)|names"
-_TIME = r"t|times?|time_?stamps?"
-_LABELS = "restimulus", "labels?", "stimulus", "class(es)?|gestures?|y"
-_NOT_SIGNAL = "|".join([_RATE, _NAMES, _TIME, *_LABELS, "(re)?repetition"])
-_SHORTEST = 8
+TREES: dict[str, Callable[[Request], Tree]] = {}
+"""How to load the tree of each kind of file that holds one."""
+_LONG = 10_000  # An axis longer than this is time.
 
 
 def load_matlab(path: Path) -> dict[str, Any]:
@@ -33,119 +30,84 @@ def load_matlab(path: Path) -> dict[str, Any]:
     return require("pymatreader", "formats").read_mat(path)
 
 
-def _flatten(variables: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, np.ndarray]]:
-    for name, value in variables.items():
-        if isinstance(value, Mapping):
-            yield from _flatten(value, f"{prefix}{name}.")
-        elif not name.startswith("__"):
-            ragged = isinstance(value, list) and len({np.shape(item) for item in value}) > 1
-            yield prefix + name, np.empty(0) if ragged else np.squeeze(value)
+def part_of(request: Request, array: Any) -> Any:
+    """The values of an array that lies on disk: all, or the part that is asked for if it is a long one."""
+    if request.part is None or max(array.shape, default=0) < _LONG:
+        return array[()]
+    axis = int(np.argmax(array.shape))
+    return array[(slice(None),) * axis + (request.part.among(array.shape[axis]),)]
 
 
-def _named(arrays: Mapping[str, np.ndarray], pattern: str) -> list[str]:
-    return [name for name in arrays if re.fullmatch(pattern, name.rpartition(".")[2], re.I)]
+def _matlab_tree(request: Request) -> Tree:
+    return dict(flattened(load_matlab(request.path)))
 
 
-def _choose(request: Request, arrays: Mapping[str, np.ndarray]) -> list[str]:
-    """The variables that hold the signal: one matrix, or vectors of one length."""
-    numeric = {n: a for n, a in arrays.items() if a.dtype.kind in "fiu" and a.size >= _SHORTEST}
-    listing = ", ".join(f"{name} {array.shape}" for name, array in numeric.items()) or "no numeric array"
-    if request.variable is not None:
-        variable = request.variable.strip("/").replace("/", ".")
-        if variable not in numeric:
-            raise request.error(f"it has no array {request.variable!r}; it holds {listing}")
-        return [variable]
-    others = {
-        n: a
-        for n, a in numeric.items()
-        if n not in _named(numeric, _NOT_SIGNAL) and n != request.label_column
-    }
-    longest = max((max(array.shape) for array in others.values()), default=0)
-    large = [name for name, array in others.items() if max(array.shape) > longest / 50]
-    if len(large) == 1 or (large and all(others[name].shape == (longest,) for name in large)):
-        return large
-    for pattern in "s?emg", "data|signals?|x":
-        if len(found := _named(others, pattern)) == 1:
-            return found
-    raise request.error(f"name the signal with variable; it holds {listing}")
+def _array_tree(request: Request) -> Tree:
+    """Pickled objects are refused, as loading them would run code."""
+    loaded = np.load(request.path, mmap_mode="r" if request.part else None, allow_pickle=False)
+    if isinstance(loaded, np.ndarray):
+        values = np.asarray(part_of(request, loaded))
+        return dict(flattened({name: values[name] for name in values.dtype.names or []} or values))
+    with loaded:
+        return dict(flattened(dict(loaded)))
 
 
-def _rows(request: Request, name: str, array: np.ndarray) -> np.ndarray:
-    """(channels, time), where time is the longer axis."""
-    is_square = array.ndim == 2 and array.shape[0] == array.shape[1]
-    if array.ndim > 2 or (is_square and request.transposed is None):
+def _json_tree(request: Request) -> Tree:
+    tree = dict(flattened(json.loads(request.path.read_bytes())))
+    for path, array in tree.items():
+        if array.dtype == object and all(isinstance(item, int | float | None) for item in array.flat):
+            tree[path] = array.astype(float)  # null is a missing value.
+    return tree
+
+
+TREES |= {".mat": _matlab_tree, ".npy": _array_tree, ".npz": _array_tree, ".json": _json_tree}
+
+
+@reader(".mat", ".npz", ".json", has_blocks=True)
+def read_arrays(request: Request) -> list[Recording]:
+    """Read MATLAB v5 or v7.3, NumPy's files, or JSON."""
+    return read_tree(request, request.once(TREES[request.path.suffix.lower()]))
+
+
+reader(".npy", has_blocks=True, has_parts=True)(read_arrays)
+
+
+def _numbered_channels(request: Request, frames: np.ndarray, fs: float | None) -> list[Recording]:
+    rows = np.atleast_2d(part_of(request, frames).T)
+    return assemble(
+        request, [Channel(name, row, fs) for name, row in zip(numbered(len(rows)), rows, strict=True)]
+    )
+
+
+@reader(".wav", has_parts=True)
+def read_wav(request: Request) -> list[Recording]:
+    """The samples are the file's own numbers, and are not scaled to 1."""
+    from scipy.io import wavfile
+
+    fs, frames = wavfile.read(request.path, mmap=request.part is not None)
+    return _numbered_channels(request, frames, float(fs))
+
+
+@reader(".raw", has_parts=True)
+def read_raw(request: Request) -> list[Recording]:
+    """Read numbers with no header, in which the channels take turns. Any suffix will do."""
+    if request.sample_type is None or request.channel_count is None:
+        raise request.error("raw binary needs sample_type, such as int16, and channel_count")
+    try:
+        kind = np.dtype(request.sample_type)
+    except TypeError:
+        kind = np.dtype(object)
+    if kind.kind not in "fiu":
         raise request.error(
-            f"{name} is {array.shape}, but a recording is (channels, time) or (time, channels)"
+            f"sample_type is a type of number, such as int16 or >f4, not {request.sample_type!r}"
         )
-    array = np.atleast_2d(array)
-    if request.transposed is None:
-        request.note(f"time is the longer axis of {name}", "transposed")
-        return array.T if len(array) > array.shape[1] else array
-    return array if request.transposed or len(array) == 1 else array.T
-
-
-def read_variables(request: Request, variables: Mapping[str, Any]) -> list[Recording]:
-    """Find the signal among named arrays, with its rate, names, units and labels."""
-    arrays = dict(_flatten(variables))
-    chosen = _choose(request, arrays)
-    if request.variable is None:
-        request.note(f"the signal is {', '.join(chosen)}", "variable")
-    signal = np.concatenate([_rows(request, name, arrays[name]) for name in chosen])
-    count, length = signal.shape
-
-    def first(pattern: str, sizes: set[int], kinds: str) -> np.ndarray | None:
-        found = (arrays[name] for name in _named(arrays, pattern))
-        return next((a.ravel() for a in found if a.size in sizes and a.dtype.kind in kinds), None)
-
-    given = first(_NAMES, {count}, "UO")
-    names = chosen if len(chosen) > 1 else numbered(count) if given is None else given
-    rates, stamps = first(_RATE, {1, count}, "fiu"), first(_TIME, {length}, "fiu")
-    fs = None
-    if rates is None and stamps is not None and request.fs is None:
-        clock = read_clock(request, Timing(stamps.astype(float), is_named=True), lambda row: row + 1)
-        if clock.positions is not None:
-            raise request.error("its times have gaps; give fs to read the samples as they stand")
-        fs = clock.fs
-    units = first("units?", {1, count}, "UO")
-    channels = []
-    for k, row in enumerate(signal):
-        rate = fs if rates is None else float(rates[k % len(rates)])
-        if rates is not None and rate and rate < rates.max():  # slower channels are padded to one length
-            same = signal[rates == rate]
-            filled = np.flatnonzero(np.nan_to_num(same).any(0))
-            row = row[: filled[-1] + 1 if filled.size else round(length * rate / rates.max())]
-        channels.append(
-            Channel(
-                str(names[k]).strip(), row, rate, "" if units is None else str(units[k % len(units)]).strip()
-            )
+    size, frame = request.path.stat().st_size, kind.itemsize * request.channel_count
+    if size % frame or not size:
+        raise request.error(
+            f"its {size} bytes are no whole samples of {request.channel_count} channels of {kind}"
         )
-    if len(chosen) == 1 and request.variable is None:
-        for name in sorted(
-            arrays.keys() - {*chosen, *_named(arrays, _NOT_SIGNAL), str(request.label_column)}
-        ):
-            if arrays[name].ndim == 2 and length in arrays[name].shape and arrays[name].dtype.kind in "fiu":
-                rows = enumerate(_rows(request, name, arrays[name]), 1)
-                channels += [Channel(f"{name}{k}", row, channels[0].fs, sensor=name) for k, row in rows]
-
-    if request.label_column == NO_COLUMN:
-        return assemble(request, channels)
-    patterns = _LABELS if request.label_column is None else [re.escape(str(request.label_column))]
-    labels = next((a for p in patterns if (a := first(p, {length}, "fiuUO")) is not None), None)
-    if labels is None and request.label_column is not None:
-        raise request.error(f"it has no variable {request.label_column!r} with {length} values")
-    return assemble(request, channels, labels)
-
-
-@reader(".mat")
-def read_matlab(request: Request) -> list[Recording]:
-    """Read MATLAB v5 or v7.3."""
-    return read_variables(request, load_matlab(request.path))
-
-
-@reader(".npy", ".npz")
-def read_numpy(request: Request) -> list[Recording]:
-    """Read NumPy's files. Pickled objects are refused, as loading them would run code."""
-    with request.path.open("rb") as file:
-        loaded = np.load(file, allow_pickle=False)
-        variables = {"signal": loaded} if isinstance(loaded, np.ndarray) else dict(loaded)
-    return read_variables(request, variables)
+    numbers = np.memmap(request.path, kind, "r")
+    count = request.channel_count
+    return _numbered_channels(
+        request, numbers.reshape(count, -1).T if request.transposed else numbers.reshape(-1, count), None
+    )

@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from emgtorch.data.readers.arrays import read_variables
+from emgtorch.data.readers.arrays import TREES, part_of
 from emgtorch.data.readers.base import Channel, Request, assemble, reader
 from emgtorch.data.readers.clock import Timing, counted_positions, read_clock
+from emgtorch.data.readers.trees import Tree, read_tree
 from emgtorch.data.recording import Recording, natural_order
 from emgtorch.extras import require
 
@@ -21,7 +22,7 @@ def _plain(value: Any) -> np.ndarray:
     ).reshape(array.shape)
 
 
-def _variables(file: Any) -> dict[str, np.ndarray]:
+def _variables(request: Request, file: Any) -> Tree:
     """Every data set and attribute in the file itself.
 
     Links and storage that lead to other files are not followed.
@@ -38,7 +39,7 @@ def _variables(file: Any) -> dict[str, np.ndarray]:
             and not node.is_virtual
             and node.shape is not None
         ):
-            values = node[()]
+            values = part_of(request, node)
             fields = {f"{name}.{field}": values[field] for field in node.dtype.names or []}
             variables.update({key: _plain(value) for key, value in (fields or {name: values}).items()})
 
@@ -61,16 +62,24 @@ def _opensignals(request: Request, variables: dict[str, np.ndarray], devices: li
     return assemble(request, channels)
 
 
-@reader(".h5", ".hdf5", ".hdf")
+def _hdf5_tree(request: Request) -> Tree:
+    with require("h5py", "formats").File(request.path, "r") as file:
+        return {path: np.squeeze(array) for path, array in _variables(request, file).items()}
+
+
+TREES |= dict.fromkeys([".h5", ".hdf5", ".hdf"], _hdf5_tree)
+
+
+@reader(".h5", ".hdf5", ".hdf", has_blocks=True, has_parts=True)
 def read_hdf5(request: Request) -> list[Recording]:
     """`variable` names a data set by its path."""
-    with require("h5py", "formats").File(request.path, "r") as file:
-        variables = _variables(file)
+    variables = request.once(_hdf5_tree)
     rated = [name.removesuffix(".sampling rate") for name in variables if name.endswith(".sampling rate")]
     devices = [
         device for device in rated if any(name.startswith(f"{device}.raw.channel_") for name in variables)
     ]
     if devices and request.variable is None:
         request.note("the layout is opensignals", "variable")
+        request.choose_block(1)
         return _opensignals(request, variables, devices)
-    return read_variables(request, variables)
+    return read_tree(request, variables)

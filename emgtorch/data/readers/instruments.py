@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from emgtorch.data.readers.base import Channel, Request, assemble, changes_as_events, reader
+from emgtorch.data.readers.base import OWN_READER, Channel, Request, assemble, changes_as_events, reader
 from emgtorch.data.recording import Event, Recording
 from emgtorch.extras import require
 
@@ -17,7 +17,15 @@ _APPENDED = "apnd"  # AcqKnowledge puts this marker wherever recording started, 
 _BREAK_S = 1.0
 
 
-@reader(".edf", ".bdf")
+def _part_of_signal(request: Request, signal: Any, duration: float) -> np.ndarray:
+    if request.part is None:
+        return signal.data
+    fs = signal.sampling_frequency
+    samples = request.part.among(round(duration * fs))
+    return signal.get_data_slice(samples.start / fs, samples.stop / fs)
+
+
+@reader(".edf", ".bdf", has_parts=True)
 def read_edf(request: Request) -> list[Recording]:
     """Read EDF or BDF, with each channel at its own rate and in its own unit."""
     edfio = require("edfio", "formats")
@@ -26,17 +34,24 @@ def read_edf(request: Request) -> list[Recording]:
         load = edfio.read_bdf if request.path.suffix.lower() == ".bdf" else edfio.read_edf
         file = load(request.path, header_encoding="latin-1")
     # Older releases of edfio cannot tell whether a file that may have gaps has any.
-    if not getattr(file, "is_continuous", not file.reserved.endswith("+D")):
+    if file.reserved.endswith("+D") and not getattr(file, "is_continuous", False):
         raise request.error("it is discontinuous (EDF+D); export each segment as its own file")
-    channels, events = [], [Event(a.onset, a.duration or 0.0, a.text) for a in file.annotations]
+    notes = () if request.part else file.annotations  # They lie all through the file.
+    channels, events = [], [Event(a.onset, a.duration or 0.0, a.text) for a in notes]
     for signal in file.signals:
         if signal.label.strip().lower() in ("status", "trigger"):
-            events += changes_as_events(
-                signal.digital.astype(np.int64) & _TRIGGER_BITS, signal.sampling_frequency
-            )
+            if request.part is None:
+                events += changes_as_events(
+                    signal.digital.astype(np.int64) & _TRIGGER_BITS, signal.sampling_frequency
+                )
         else:
             channels.append(
-                Channel(signal.label, signal.data, signal.sampling_frequency, signal.physical_dimension)
+                Channel(
+                    signal.label,
+                    _part_of_signal(request, signal, file.duration),
+                    signal.sampling_frequency,
+                    signal.physical_dimension,
+                )
             )
     return assemble(request, channels, events=sorted(events))
 
@@ -58,6 +73,12 @@ def from_mne(request: Request, raw: Any) -> list[Recording]:
 def read_brainvision(request: Request) -> list[Recording]:
     """Read BrainVision, by its header file."""
     return from_mne(request, require("mne", "formats").io.read_raw_brainvision(request.path, verbose="error"))
+
+
+@reader(".set")
+def read_eeglab(request: Request) -> list[Recording]:
+    """Read a continuous EEGLAB data set, with its .fdt file if it has one."""
+    return from_mne(request, require("mne", "formats").io.read_raw_eeglab(request.path, verbose="error"))
 
 
 @reader(".hea")
@@ -97,7 +118,7 @@ def read_acq(request: Request) -> list[Recording]:
             raise ValueError("it holds no whole channel")
     except Exception as error:  # bioread raises many kinds, and returns None for others
         raise request.error(
-            "it is not a whole Biopac AcqKnowledge file; save it again, or as text"
+            "it is not a whole Biopac AcqKnowledge file; save it again, or as text. " + OWN_READER
         ) from error
     if breaks:
         request.warn(

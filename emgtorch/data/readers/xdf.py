@@ -9,10 +9,11 @@ import numpy as np
 
 from emgtorch.data.readers.base import Channel, Request, assemble, preference, reader
 from emgtorch.data.readers.clock import lost_by_arrival
-from emgtorch.data.recording import Event, Recording
+from emgtorch.data.recording import Event, Recording, distinct
 from emgtorch.extras import require
 
 _PAUSE_S = 60.0  # a longer break is a pause in the recording, and not a dropout
+_EARLY_S = 5.0  # a marker may come this long before the signal or after it
 _JITTERY_GAP, _EXACT_GAP = 5.0, 1.75  # in samples: the least dropout that such stamps can show
 _MARKER_TYPES = "markers", "marker", "events", "triggers", "trigger", "stim"
 
@@ -121,17 +122,24 @@ def _aligned(stream: _Stream, main: _Stream) -> Recording:
     return replace(recording, signal=signal)
 
 
-def _events(streams: list[Any], main: _Stream) -> list[Event]:
-    marks = [
-        (time, values[0])
-        for s in streams
-        for time, values in zip(s["time_stamps"], s["time_series"], strict=True)
-    ]
-    places = np.interp([time for time, _ in marks], main.times, np.arange(len(main.times))).round()
-    return sorted(
-        Event(float(place) / main.recording.fs, 0.0, str(value))
-        for place, (_, value) in zip(places, marks, strict=True)
-    )
+def _marks(request: Request, stream: Any) -> list[tuple[float, str]]:
+    """Of several columns, the first that changes holds the classes."""
+    columns = list(zip(*stream["time_series"], strict=True))
+    chosen = next((k for k, column in enumerate(columns) if len(set(column)) > 1), 0)
+    if len(columns) > 1:
+        name = _field(stream["info"], "name")
+        request.warn(f"the markers of {name} have {len(columns)} columns; column {chosen + 1} is taken")
+    return list(zip(stream["time_stamps"], map(str, columns[chosen]), strict=True))
+
+
+def _events(request: Request, streams: list[Any], main: _Stream) -> list[Event]:
+    """A marker just outside the signal moves to its edge. If all are outside, they keep their times."""
+    marks = [mark for stream in streams for mark in _marks(request, stream)]
+    times = np.array([time for time, _ in marks])
+    seconds = np.interp(times, main.times, np.arange(len(main.times))).round() / main.recording.fs
+    if ((times < main.times[0] - _EARLY_S) | (times > main.times[-1] + _EARLY_S)).all():
+        seconds = times - main.times[0]
+    return sorted(Event(float(time), 0.0, text) for time, (_, text) in zip(seconds, marks, strict=True))
 
 
 @reader(".xdf")
@@ -145,7 +153,8 @@ def read_xdf(request: Request) -> list[Recording]:
     streams = require("pyxdf", "formats").load_xdf(request.path, dejitter_timestamps=False)[0]
     streams = [stream for stream in streams if len(stream["time_stamps"])]
     numeric = [s for s in streams if not _holds_events(s) and np.ptp(s["time_stamps"]) > 0]
-    names = [_field(stream["info"], "name") for stream in numeric]
+    stated = [_field(stream["info"], "name") for stream in numeric]
+    names = distinct(stated)
     signals = [_signal(request, stream) for stream in numeric]
     if not signals:
         raise request.error("it holds no signal")
@@ -157,7 +166,9 @@ def read_xdf(request: Request) -> list[Recording]:
     )
     if request.variable is None and len(signals) > 1:
         request.note(f"the main stream is {names[best]}", "variable")
+    if request.variable is None and stated.count(stated[best]) > 1:
+        request.warn(f"several streams have one name; the first is taken, and variable chooses among {names}")
     main = signals[best]
-    events = _events([stream for stream in streams if _holds_events(stream)], main)
+    events = _events(request, [stream for stream in streams if _holds_events(stream)], main)
     others = [replace(_aligned(stream, main), events=events) for stream in signals if stream is not main]
     return [replace(main.recording, events=events, others=others)]
