@@ -52,7 +52,7 @@ control: # reported beside the accuracy, which never includes them
   rest: ${data.protocol.rest}
 
 adapt: none # stream, unlabelled or labelled
-plugins: [] # your modules that name features or heads
+plugins: [] # your modules that name features, heads or readers
 seed: 0
 device: auto # cpu, cuda, cuda:1 or mps
 backend: auto # torch, numba or triton

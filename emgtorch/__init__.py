@@ -7,6 +7,7 @@ if _typing.TYPE_CHECKING:
     from emgtorch import functional
     from emgtorch.data.dataset import Dataset
     from emgtorch.data.loading import load_dataset
+    from emgtorch.data.readers.user import reader
     from emgtorch.data.reading import read
     from emgtorch.data.recording import Recording
     from emgtorch.errors import EmgtorchError, EmgtorchWarning
@@ -41,6 +42,7 @@ __all__ = [
     "load",
     "load_dataset",
     "read",
+    "reader",
     "use_backend",
 ]
 
@@ -62,6 +64,7 @@ _HOMES = {
     "load": "models.loading",
     "load_dataset": "data.loading",
     "read": "data.reading",
+    "reader": "data.readers.user",
     "use_backend": "kernels.backend",
 }
 

@@ -1,0 +1,79 @@
+"""A data set in BIDS-EMG, whose names and tables say all that is needed."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from emgtorch.data.dataset import Dataset
+from emgtorch.data.gaps import USUAL_FILL_MS
+from emgtorch.data.readers.bids import entities, sidecar
+from emgtorch.data.reading import read
+from emgtorch.data.recording import Event, natural_order
+from emgtorch.data.sets.base import Subjects, choose, find_files, loader
+from emgtorch.data.sets.folder import Listing, listed_trials
+from emgtorch.data.sets.label_runs import has_runs
+from emgtorch.data.trial import Origin, Trial
+from emgtorch.errors import EmgtorchError, warn
+
+_NOT_RAW = {"derivatives", "sourcedata", "code"}
+
+
+def _inputs(subject: str, files: list[Path]) -> list[str] | None:
+    """The channels of type EMG that are good in all of a subject's files. None if no table lists any."""
+    rows = [
+        row for file in files for row in sidecar(file, "channels") if row.get("type", "").upper() == "EMG"
+    ]
+    bad = natural_order(row["name"] for row in rows if row.get("status") == "bad")
+    if bad:
+        warn(f"subject {subject}: the channels {bad} are marked as bad, and are left out")
+    good = list(dict.fromkeys(row["name"] for row in rows if row["name"] not in bad))
+    if rows and not good:
+        raise EmgtorchError(f"subject {subject} has no EMG channel that is good in every file")
+    return good or None
+
+
+@loader("bids")
+def load_bids(
+    root: str | None = None,
+    subjects: Subjects = None,
+    task: str | None = None,
+    acq: str | None = None,
+    recording: str | None = None,
+    fill_gaps_ms: float = USUAL_FILL_MS,
+) -> Dataset:
+    """Each event is a repetition of its class. A file with no events is one repetition of its task."""
+    folder = Path(root or "").expanduser()
+    wanted = {"task": task, "acq": acq, "recording": recording}
+    files = [
+        file
+        for file in find_files(root, "sub-*_emg.[be]df", "BIDS keeps them in sub-*/emg")
+        if not _NOT_RAW & set(file.relative_to(folder).parts)
+        and all(value in (None, entities(file).get(name)) for name, value in wanted.items())
+    ]
+    if not files:
+        raise EmgtorchError(
+            f"no recording in {root} has { ({name: value for name, value in wanted.items() if value}) }"
+        )
+    for name in "acq", "recording":
+        if len(devices := natural_order(entities(file).get(name, "") for file in files)) > 1:
+            raise EmgtorchError(f"{root} holds several devices; choose with data.{name} from {devices}")
+    by_subject: dict[str, list[Path]] = {}
+    for name in natural_order(map(str, files)):
+        by_subject.setdefault(entities(Path(name))["sub"], []).append(Path(name))
+    chosen = choose(by_subject, subjects)
+    inputs = {subject: _inputs(subject, own) for subject, own in chosen.items()}
+
+    def whole(listed: dict[str, Path]) -> list[Trial]:
+        file = listed["emg"]
+        signal = read(file, channels=inputs[entities(file)["sub"]], fill_gaps_ms=fill_gaps_ms)
+        if not has_runs(signal):
+            signal = replace(
+                signal, events=[Event(0.0, signal.duration, entities(file).get("task", file.stem))]
+            )
+        return [Trial({"emg": signal}, "", "", 1, origin=Origin(str(file.resolve()), 0.0))]
+
+    listings = [
+        Listing({"emg": file}, {"subject": subject, "session": entities(file).get("ses", "1")}, "")
+        for subject, own in chosen.items()
+        for file in own
+    ]
+    return Dataset(folder.resolve().name, list(listed_trials(listings, whole)))
