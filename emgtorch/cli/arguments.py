@@ -2,6 +2,7 @@
 
 import sys
 from argparse import Namespace
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ import pandas as pd
 
 from emgtorch import atomic
 from emgtorch.data.gaps import USUAL_FILL_MS
+from emgtorch.data.long_files import read_in_stretches
 from emgtorch.data.reading import read
 from emgtorch.data.recording import Recording
 from emgtorch.errors import EmgtorchError
@@ -27,10 +29,22 @@ def reading_options(options: Namespace) -> dict[str, Any]:
     }
 
 
-def read_file(path: Path, options: Namespace) -> Recording:
-    """Read a file as the command line says. For a model, tiny gaps are filled as in training."""
+def _with_usual_filling(options: Namespace) -> dict[str, Any]:
+    """For a model, tiny gaps are filled as in training."""
     for_a_model: dict[str, Any] = {"fill_gaps_ms": USUAL_FILL_MS} if getattr(options, "model", None) else {}
-    return read(path, **for_a_model | reading_options(options))
+    return for_a_model | reading_options(options)
+
+
+def read_file(path: Path, options: Namespace) -> Recording:
+    """Read a file as the command line says."""
+    return read(path, **_with_usual_filling(options))
+
+
+def read_stretches(path: Path, options: Namespace, is_causal: bool) -> Iterable[Recording]:
+    """Likewise, in consecutive stretches if the work needs no sample from the future."""
+    return (
+        read_in_stretches(path, **_with_usual_filling(options)) if is_causal else [read_file(path, options)]
+    )
 
 
 def check_outputs(options: Namespace) -> None:

@@ -1,23 +1,27 @@
 """`emgtorch features`."""
 
 from argparse import Namespace
+from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 import yaml
 
-from emgtorch.cli.arguments import check_outputs, put_table, read_file
-from emgtorch.data.trial import Trial
+from emgtorch.cli.arguments import check_outputs, put_table, read_file, read_stretches
 from emgtorch.data.windowing import Windowing
 from emgtorch.devices import choose_device
 from emgtorch.errors import EmgtorchError
 from emgtorch.features.definition import FEATURES, GROUPS
 from emgtorch.features.registry import resolve
 from emgtorch.features.user import USER_FEATURES
-from emgtorch.pipeline.cache import extract
+from emgtorch.pipeline.cache import measured_features
 from emgtorch.pipeline.front_end import FrontEnd, Modality
+from emgtorch.pipeline.stages import Chunk
+from emgtorch.pipeline.state import State
 from emgtorch.terminal import say, show_table
 
 
@@ -38,30 +42,46 @@ def _specs(text: str) -> Any:
     try:
         return yaml.safe_load(text if text.lstrip().startswith("[") else f"[{text}]")
     except yaml.YAMLError as error:
-        raise EmgtorchError(f"cannot parse {text!r}; write it like 'rms,wl,{{ar: {{order: 6}}}}'") from error
+        raise EmgtorchError(f"cannot parse {text!r}; write it like rms,wl,{{ar: {{order: 6}}}}") from error
+
+
+def _window_labels(labels: np.ndarray, count: int, windowing: Windowing, fs: float) -> np.ndarray:
+    changes = np.flatnonzero(labels[1:] != labels[:-1]) + 1
+    first = np.array([windowing.start(k, fs) for k in range(count)])
+    runs = [np.searchsorted(changes, sample, "right") for sample in (first, first + windowing.length(fs) - 1)]
+    return np.where(runs[0] == runs[1], labels[first].astype(str), "")
 
 
 def _table(path: Path, options: Namespace) -> pd.DataFrame:
-    recording, windowing = read_file(path, options), Windowing(options.window_ms, options.step_ms)
-    features = _specs(options.features)
-    modality = Modality("emg", recording.fs, recording.channels, _specs(options.preprocess), features)
-    front_end = FrontEnd([modality], windowing)
-    x = extract(front_end, [Trial({"emg": recording}, "", "", 1)], choose_device("auto"))[0].x
-    if len(x) == 0:
+    windowing, steps = Windowing(options.window_ms, options.step_ms), _specs(options.preprocess)
+    stretches = iter(read_stretches(path, options, is_causal=True))
+    first = next(stretches)
+    modality = Modality("emg", first.fs, first.channels, steps, _specs(options.features))
+    if modality.preprocessing.needs_future:
+        first, stretches = read_file(path, options), iter(())
+    front_end, labels = FrontEnd([modality], windowing), []
+    state = State(front_end)
+
+    def chunks() -> Iterator[Chunk]:
+        for stretch in chain([first], stretches):
+            if first.labels is not None and stretch.labels is not None:
+                labels.append(stretch.labels)
+            yield Chunk(state, {"emg": modality.accept(stretch)})
+
+    batches = measured_features(front_end, chunks(), choose_device("auto"))
+    if not (parts := [batch.features for batch in batches]):
         raise EmgtorchError(
-            f"{path}: its {1000 * recording.duration:g} ms are shorter than one window; lower --window-ms"
+            f"{path}: its {1000 * first.duration:g} ms are shorter than one window; lower --window-ms"
         )
+    x = torch.cat(parts)
     starts = np.arange(len(x)) * windowing.step_ms
     columns: dict[str, Any] = {
         "file": str(path),
         "start_s": starts / 1000,
         "end_s": (starts + windowing.length_ms) / 1000,
     }
-    if recording.labels is not None:
-        runs = np.cumsum(np.append(True, recording.labels[1:] != recording.labels[:-1]))
-        first = np.array([windowing.start(k, recording.fs) for k in range(len(x))])
-        last = np.minimum(first + windowing.length(recording.fs), len(runs)) - 1
-        columns["label"] = np.where(runs[first] == runs[last], recording.labels[first].astype(str), "")
+    if labels:
+        columns["label"] = _window_labels(np.concatenate(labels), len(x), windowing, first.fs)
     if lost := int(x.isnan().any(1).sum()):
         say(f"{path}: {lost} windows hold missing samples, and have empty cells")
     names = [column.name for column in front_end.blocks()[0].columns]

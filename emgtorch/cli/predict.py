@@ -4,7 +4,7 @@ from argparse import Namespace
 
 import pandas as pd
 
-from emgtorch.cli.arguments import check_outputs, put_table, read_file
+from emgtorch.cli.arguments import check_outputs, put_table, read_stretches
 from emgtorch.cli.models import control_options, open_model
 from emgtorch.errors import warn
 from emgtorch.live.output_table import output_columns
@@ -19,23 +19,23 @@ def run(options: Namespace) -> None:
     check_outputs(options)
     model = open_model(options)
     control = control_options(model, options)
+    modalities = model.pipeline.front_end.modalities
+    in_stretches = not options.plot and len(modalities) == 1 and not modalities[0].preprocessing.needs_future
     tables, drawn = [], []
     for path in options.files:
-        recording = read_file(path, options)
         stream = model.task.start(model.pipeline, **control)
-        outputs = stream.push(whole_signal(model.pipeline, recording))
-        for fault in stream.faults:
-            warn(fault)
+        for recording in read_stretches(path, options, in_stretches):
+            outputs = stream.push(whole_signal(model.pipeline, recording))
+            names, columns = zip(*output_columns(model.task, outputs), strict=True)
+            table = pd.DataFrame(dict(enumerate(columns))).set_axis(names, axis=1)
+            table.insert(0, "file", str(path), allow_duplicates=True)
+            tables.append(table)
+            if options.plot:
+                drawn.append(DecodedFile(recording, modalities[0].recording(recording), outputs))
+        if stream.faults:
+            warn(f"{path}: {'; '.join(stream.faults)}")
         if stream.adaptation:
             say(f"{path}: {stream.adaptation}")
-        names, columns = zip(*output_columns(model.task, outputs), strict=True)
-        table = pd.DataFrame(dict(enumerate(columns))).set_axis(names, axis=1)
-        table.insert(0, "file", str(path), allow_duplicates=True)
-        tables.append(table)
-        if options.plot:
-            drawn.append(
-                DecodedFile(recording, model.pipeline.front_end.modalities[0].recording(recording), outputs)
-            )
     put_table(pd.concat(tables, ignore_index=True), options)
     if options.plot:
         figure = results_over_signals(drawn, model.task.draw, model.task.objective.outputs)

@@ -11,7 +11,7 @@ import json
 import os
 import re
 import time
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path
@@ -33,7 +33,15 @@ from emgtorch.kernels.backend import backend_for
 from emgtorch.options import at_least
 from emgtorch.pipeline.front_end import FrontEnd
 from emgtorch.pipeline.quality import SignalQuality
-from emgtorch.pipeline.stages import Chunk, FeatureStage, FilterStage, QualityStage, WindowStage, joined
+from emgtorch.pipeline.stages import (
+    Batch,
+    Chunk,
+    FeatureStage,
+    FilterStage,
+    QualityStage,
+    WindowStage,
+    joined,
+)
 from emgtorch.pipeline.state import State
 
 _CHANNEL_JITTER = 1 / 3  # Electrodes vary less from day to day than effort does.
@@ -74,28 +82,34 @@ def _random_gains(front_end: FrontEnd, trials: Sequence[Trial], jitter: float) -
 
 
 @torch.no_grad()
+def measured_features(front_end: FrontEnd, chunks: Iterable[Chunk], device: torch.device) -> Iterator[Batch]:
+    """Take chunks through the first four stages, which refuse no window as they have no limits yet."""
+    filtering, windowing = (
+        FilterStage(front_end, device),
+        WindowStage(front_end, front_end.batch_size(device)),
+    )
+    measuring, featuring = QualityStage(front_end), FeatureStage(front_end)
+    for batch in windowing(map(filtering, chunks)):
+        with np.errstate(invalid="ignore", over="ignore"):
+            featuring(measuring(batch))
+        yield batch
+
+
 def extract(
     front_end: FrontEnd,
     trials: Sequence[Trial],
     device: torch.device,
     gains: dict[Trial, Tensor] | None = None,
 ) -> list[TrialFeatures]:
-    """Take each trial through the first four stages, which refuse no window as they have no limits yet."""
-    filtering, windowing = (
-        FilterStage(front_end, device),
-        WindowStage(front_end, front_end.batch_size(device)),
-    )
-    measuring, featuring = QualityStage(front_end), FeatureStage(front_end)
+    """Take each trial through the first four stages."""
     states = [State(front_end) for _ in trials]
     for state, trial in zip(states, trials, strict=True):
         state.gains = gains[trial] if gains else None
     chunks = (whole_trial(front_end, trial, state) for trial, state in zip(trials, states, strict=True))
     pieces: dict[State, list[TrialFeatures]] = {state: [] for state in states}
-    with np.errstate(invalid="ignore", over="ignore"):
-        for batch in windowing(map(filtering, chunks)):
-            featuring(measuring(batch))
-            for state, rows in batch.by_recording():
-                pieces[state].append(TrialFeatures(batch.features[rows], batch.quality.where(rows)))
+    for batch in measured_features(front_end, chunks, device):
+        for state, rows in batch.by_recording():
+            pieces[state].append(TrialFeatures(batch.features[rows], batch.quality.where(rows)))
     return [join_features(parts) if parts else _no_windows(front_end, device) for parts in pieces.values()]
 
 
