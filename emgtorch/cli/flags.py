@@ -18,7 +18,7 @@ def add_reading(parser: argparse.ArgumentParser, channels: bool = True) -> None:
         group.add_argument("--channels", nargs="+", metavar="NAME", help="names or patterns such as 'EMG*'")
     group.add_argument("--encoding", help="the code page of text that is not Unicode, such as cp1251")
     group.add_argument("--label-column", help="the column of labels, where it has an unusual name")
-    group.add_argument("--variable", help="the MATLAB or NumPy array, or the sheet, that holds the signal")
+    group.add_argument("--variable", help="the path to the signal in a tree of arrays, or its sheet")
     group.add_argument("--max-megabytes", type=float, help="refuse larger files (default: 4096)")
     group.add_argument(
         "--fill-gaps-ms",
@@ -41,6 +41,8 @@ def add_reading(parser: argparse.ArgumentParser, channels: bool = True) -> None:
         "--transposed", type=_yes_or_no, metavar="true|false", help="whether each row is a channel"
     )
     group.add_argument("--samples-per-row", type=int, help="where each row is a window")
+    group.add_argument("--sample-type", help="of raw binary, such as int16")
+    group.add_argument("--channel-count", type=int, help="of raw binary")
 
 
 def add_writing(parser: argparse.ArgumentParser, table: bool, plot: bool) -> None:
@@ -80,7 +82,7 @@ def add_deciding(parser: argparse.ArgumentParser) -> None:
 
 def add_plugins(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--plugins", nargs="+", metavar="MODULE", help="your modules that name features or heads"
+        "--plugins", nargs="+", metavar="MODULE", help="your modules that name features, heads or readers"
     )
 
 

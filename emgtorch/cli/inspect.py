@@ -1,26 +1,27 @@
 """`emgtorch inspect`."""
 
+import re
 from argparse import Namespace
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from itertools import groupby
+from pathlib import Path
 
 from emgtorch.cli.arguments import check_outputs, read_file, reading_options
+from emgtorch.cli.describing import channels_of
 from emgtorch.data.dataset import Dataset
 from emgtorch.data.faults import find_faults
 from emgtorch.data.loading import load_dataset
-from emgtorch.data.readers.base import READERS
+from emgtorch.data.readers.arrays import TREES
+from emgtorch.data.readers.base import READERS, Request, SeveralBlocks
+from emgtorch.data.readers.trees import outline
 from emgtorch.data.recording import Recording, natural_order
-from emgtorch.data.sets.file_lists import MANIFEST
+from emgtorch.data.sets.file_lists import MANIFEST, file_names
+from emgtorch.data.sets.proposing import propose_pattern
 from emgtorch.errors import EmgtorchError
 from emgtorch.report import figures, signal_figures
 from emgtorch.terminal import show_table, track
-
-
-def _describe(recording: Recording) -> str:
-    pairs = zip(recording.channels, recording.units, strict=True)
-    names = ", ".join(name if not unit or f"({unit})" in name else f"{name} [{unit}]" for name, unit in pairs)
-    return f"{len(recording.channels)} channels at {recording.fs:.10g} Hz: {names}"
 
 
 def _show_faults(recordings: Sequence[Recording]) -> None:
@@ -40,10 +41,10 @@ def _show_faults(recordings: Sequence[Recording]) -> None:
 def _show_recording(recording: Recording) -> None:
     print(
         f"{recording.source}: {recording.signal.shape[1]} samples, "
-        f"{recording.duration:.3f} s\n{_describe(recording)}"
+        f"{recording.duration:.3f} s\n{channels_of(recording)}"
     )
     for other in recording.others:
-        print(f"Also, with --channels, {_describe(other)}")
+        print(f"Also, with --channels, {channels_of(other)}")
     if recording.guesses:
         print("Guessed, with the setting that overrides each:", *recording.guesses, sep="\n  ")
     runs = Counter(
@@ -57,7 +58,7 @@ def _show_recording(recording: Recording) -> None:
 
 def _show_dataset(dataset: Dataset) -> list[Recording]:
     for name, recording in dataset.trials[0].signals.items():
-        print(f"{name}: {_describe(recording)}")
+        print(f"{name}: {channels_of(recording)}")
     durations = [trial.bounds[1] - trial.bounds[0] for trial in dataset.trials]
     sessions = natural_order(trial.session for trial in dataset.trials)
     print(
@@ -74,43 +75,92 @@ def _show_dataset(dataset: Dataset) -> list[Recording]:
     return [recording for trial in dataset.trials for recording in trial.signals.values()]
 
 
-def _list_folder(options: Namespace) -> list[Recording]:
-    """With no layout given, read each file that has a known suffix."""
-    paths = sorted(
-        p for p in options.path.rglob("*") if p.is_file() and p.suffix and p.suffix.lower() in READERS
-    )
+def _list_files(names: Sequence[str], options: Namespace) -> list[Recording]:
+    """With no layout known, read each file alone."""
     recordings = []
-    for path in track(paths, "Reading files"):
+    for name in track(names, "Reading files"):
         try:
-            recordings.append(read_file(path, options))
+            recordings.append(read_file(options.path / name, options))
         except EmgtorchError as error:
             print(f"Cannot read {error}")
     if not recordings:
         raise EmgtorchError(f"{options.path} holds no recording that can be read")
-    for description, count in Counter(map(_describe, recordings)).items():
+    for description, count in Counter(map(channels_of, recordings)).items():
         print(f"{count} files with {description}")
-    print("Add --pattern, such as 'S{subject}/{label}_{repetition}.csv', to see the classes and repetitions.")
+    print('Add --pattern, such as "S{subject}/{label}_{repetition}.csv", to see the classes and repetitions.')
     return recordings
+
+
+def _training_command(kind: str, data: Dataset, pattern: str | None, options: Namespace) -> str:
+    reading = reading_options(options) if kind == "folder" else {}
+    settings = [f"data.root={options.path}", *([f"data.pattern={pattern}"] if pattern else [])]
+    if "fs" in reading:
+        settings.append(f"data.fs={reading.pop('fs'):g}")
+    if reading:
+        settings.append(
+            f"data.reading={{{', '.join(f'{name}: {value!r}' for name, value in reading.items())}}}"
+        )
+    if options.plugins:
+        settings.append(f"plugins={options.plugins!r}")
+    if min(Counter((trial.subject, trial.label) for trial in data).values()) == 1:
+        settings.append("split=blocks")
+    quoted = [word if re.fullmatch(r"[\w.=/:-]+", word) else f'"{word}"' for word in settings]
+    return " ".join(["emgtorch train model=recommended", f"data={kind}", *quoted])
+
+
+def _show_folder(options: Namespace) -> list[Recording]:
+    """By its pattern, its manifest or BIDS. With none of them, a pattern is proposed from the names."""
+    root, pattern = options.path, options.pattern
+    names = [name for name in file_names(root) if Path(name).suffix.lower() in READERS.keys() - {""}]
+    is_listed = bool(pattern) or (root / MANIFEST).exists()
+    kind = (
+        "bids"
+        if not is_listed and any(re.search(r"sub-.*_emg\.[be]df$", name) for name in names)
+        else "folder"
+    )
+    is_proposed = kind == "folder" and not is_listed
+    if is_proposed and not (names and (pattern := propose_pattern(names))):
+        return _list_files(names, options)
+    settings = {"pattern": pattern, "reading": reading_options(options)} if kind == "folder" else {}
+    try:
+        data = load_dataset(kind, root=str(root), **settings)
+    except EmgtorchError as error:
+        if not is_proposed:
+            raise
+        print(f'The names suggest the pattern "{pattern}", but {error}')
+        return _list_files(names, options)
+    if is_proposed:
+        print(f'The names suggest the pattern "{pattern}". Check the classes below, or give --pattern.')
+    recordings = _show_dataset(data)
+    print(f"To train:\n  {_training_command(kind, data, pattern, options)}")
+    return recordings
+
+
+def _show_file(options: Namespace) -> Recording:
+    """The tree comes first, as it helps most when the signal cannot be found in it."""
+    if options.path.is_file() and (load := TREES.get(options.path.suffix.lower())):
+        with suppress(Exception):  # Reading it says what is wrong.
+            print(
+                "It holds these arrays, whose paths --variable takes:",
+                *outline(load(Request(options.path))),
+                sep="\n  ",
+            )
+    try:
+        recording = read_file(options.path, options)
+    except SeveralBlocks as several:
+        print(f"{several}. This is the first.")
+        recording = read_file(options.path, Namespace(**vars(options) | {"block": 1}))
+    _show_recording(recording)
+    return recording
 
 
 def run(options: Namespace) -> None:
     """Describe a file or a folder. The plot of a folder shows its first recording."""
     check_outputs(options)
-    if not options.path.is_dir():
-        recordings = [read_file(options.path, options)]
-        _show_recording(recordings[0])
-    else:
-        if options.pattern or (options.path / MANIFEST).exists():
-            recordings = _show_dataset(
-                load_dataset(
-                    "folder",
-                    root=str(options.path),
-                    pattern=options.pattern,
-                    reading=reading_options(options),
-                )
-            )
-        else:
-            recordings = _list_folder(options)
+    if options.path.is_dir():
+        recordings = _show_folder(options)
         _show_faults(recordings)
+    else:
+        recordings = [_show_file(options)]
     if options.plot:
         figures.save(signal_figures.signal_and_spectrum(recordings[0]), options.plot, options.overwrite)

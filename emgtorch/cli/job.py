@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 
+from emgtorch.cli.describing import understood
 from emgtorch.data.dataset import Dataset
 from emgtorch.data.loading import load_configured
 from emgtorch.data.splits import Split
@@ -62,6 +63,7 @@ def _announce(settings: _Settings, data: Dataset) -> None:
     subjects = f"{len(data.subjects)} subject" + ("s" if len(data.subjects) > 1 else "")
     threads = f" ({torch.get_num_threads()} threads)" if device.type == "cpu" else ""
     print(f"{settings.name} on {data.title}: {subjects}, {task_for(data).of(data)}")
+    print(understood(data))
     print(f"Device {device}{threads}, backend {backend_for(device)}", flush=True)
 
 

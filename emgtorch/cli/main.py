@@ -26,7 +26,8 @@ def _parser() -> argparse.ArgumentParser:
 
     sub = command("inspect", "show what a file or folder holds, and what looks wrong")
     sub.add_argument("path", type=Path)
-    sub.add_argument("--pattern", help="a folder's layout, such as 'S{subject}/{label}_{repetition}.csv'")
+    sub.add_argument("--pattern", help="a folder's layout, such as S{subject}/{label}_{repetition}.csv")
+    flags.add_plugins(sub)
     flags.add_writing(sub, table=False, plot=True)
     flags.add_reading(sub)
 
@@ -96,6 +97,7 @@ def _parser() -> argparse.ArgumentParser:
         metavar="NAME",
         help="LSL streams (default, with --stream: those of type Markers)",
     )
+    flags.add_plugins(sub)
     flags.add_source(sub)
     flags.add_reading(sub)
 

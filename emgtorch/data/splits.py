@@ -100,7 +100,7 @@ class Split:
             what = f"class {single[0]!r}" if single[0] != "" else "the recording"
             raise EmgtorchError(
                 f"subject {subject}: {what} has one repetition, and a split needs 2; record another, "
-                "leave it out with data.exclude, or with targets use split=blocks"
+                "leave it out with data.exclude, or test on blocks of time with split=blocks"
             )
         if self.name == "kfold":
             folds = min(self.folds, max(counts.values()))

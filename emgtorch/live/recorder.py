@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from emgtorch.data.readers.tables.vendors.own import FORMAT_VERSION
-from emgtorch.data.sets.file_lists import MANIFEST
+from emgtorch.data.sets.file_lists import MANIFEST, Manifest
 from emgtorch.errors import EmgtorchError
 from emgtorch.live import clock
 from emgtorch.live.aligner import AlignedChunk
@@ -24,10 +24,10 @@ _MANIFEST_HEADER = "file", "subject", "session", "label", "modality", "take"
 _SYNC_S = 0.5
 
 
-def csv_lines(rows: Iterable[Sequence[Any]]) -> str:
+def csv_lines(rows: Iterable[Sequence[Any]], separator: str = ",") -> str:
     """Each row on one line, whatever its text holds."""
     text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(
+    csv.writer(text, delimiter=separator, lineterminator="\n").writerows(
         [as_cell(" ".join(cell.splitlines())) if isinstance(cell, str) else cell for cell in row]
         for row in rows
     )
@@ -99,22 +99,18 @@ class Recorder(ExitStack):
         self._comment("trouble", time_s, problem)
 
 
-def _listed(folder: OwnedFolder) -> tuple[str, list[str]]:
-    """The manifest's text and its header, to which the user may have added columns."""
+def _listed(folder: OwnedFolder) -> Manifest:
+    """The manifest, to which the user may have added columns, and which a spreadsheet may have saved."""
     folder.refuse_foreign([MANIFEST])
-    path = folder.path / MANIFEST
-    if not path.exists():
-        return csv_lines([_MANIFEST_HEADER]), list(_MANIFEST_HEADER)
-    try:
-        text = path.read_text(encoding="utf-8-sig").rstrip("\n") + "\n"
-    except UnicodeDecodeError:
-        raise EmgtorchError(f"{path} is no longer UTF-8; {folder.advice}") from None
-    header = next(csv.reader(io.StringIO(text)))
-    if not set(_MANIFEST_HEADER) <= set(header):
+    if not (folder.path / MANIFEST).exists():
+        return Manifest(csv_lines([_MANIFEST_HEADER]), ",", list(_MANIFEST_HEADER), [])
+    manifest = Manifest.read(folder.path / MANIFEST)
+    if not set(_MANIFEST_HEADER) <= set(manifest.header):
         raise EmgtorchError(
-            f"{path} no longer has the columns {', '.join(_MANIFEST_HEADER)}; {folder.advice}"
+            f"{folder.path / MANIFEST} no longer has the columns {', '.join(_MANIFEST_HEADER)}; "
+            f"{folder.advice}"
         )
-    return text, header
+    return manifest._replace(text=manifest.text.rstrip("\n") + "\n")
 
 
 @contextmanager
@@ -128,9 +124,9 @@ def new_take(
 
     The manifest lists it from the start, so that it outlives a crash. If it ends empty, it is taken back.
     """
-    text, header = _listed(folder)
+    text, separator, header, listed = _listed(folder)
     suffixes = [f"_{file_name(name)}" for name in modalities] if len(modalities) > 1 else [""]
-    used = {row["take"] for row in csv.DictReader(io.StringIO(text))}
+    used = {dict(zip(header, cells, strict=False)).get("take") for _, cells in listed}
     for take in itertools.count(1):
         names = [f"take{take:03}{suffix}.csv" for suffix in suffixes]
         if str(take) not in used and not any(os.path.lexists(folder.path / name) for name in names):
@@ -142,7 +138,9 @@ def new_take(
     recorder = Recorder([folder.reserve(name) for name in names], descriptions)
     try:
         with recorder:
-            folder.write(MANIFEST, text + csv_lines([row.get(key, "") for key in header] for row in rows))
+            folder.write(
+                MANIFEST, text + csv_lines(([row.get(key, "") for key in header] for row in rows), separator)
+            )
             yield recorder
     finally:
         if recorder.seconds == 0:

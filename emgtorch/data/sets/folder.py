@@ -1,7 +1,7 @@
 """A user's own recordings."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import Path
@@ -10,8 +10,9 @@ from typing import Any
 from emgtorch.data.dataset import Dataset, continuous_protocol
 from emgtorch.data.gaps import USUAL_FILL_MS
 from emgtorch.data.protocol import Protocol
-from emgtorch.data.reading import MAX_MEGABYTES, read
-from emgtorch.data.recording import Label, Recording, Selection, as_label, natural_order
+from emgtorch.data.readers.base import SeveralBlocks
+from emgtorch.data.reading import MAX_MEGABYTES, read, reading_one_file
+from emgtorch.data.recording import Label, Recording, Selection, as_label, natural_order, similar_labels
 from emgtorch.data.sets.base import Subjects, choose, find_files, loader
 from emgtorch.data.sets.file_lists import MANIFEST, Entry, by_manifest, by_pattern
 from emgtorch.data.sets.label_runs import Run, find_runs
@@ -84,8 +85,7 @@ class _Reader:
             raise EmgtorchError(f"{targets.source}: data.targets takes every modality, and leaves no input")
         return Trial(signals, "", "", 1, targets=targets)
 
-    def __call__(self, files: Mapping[str, Path]) -> Trial:
-        """The whole of the files, as a trial that is not yet labelled."""
+    def _whole(self, files: Mapping[str, Path]) -> Trial:
         found = [name or "emg" for name in files]
         names = list(self.modalities) or sorted(found, key=lambda name: (name.lower() != "emg", name))
         if self.targets is None:
@@ -94,7 +94,17 @@ class _Reader:
             if isinstance(self.targets, str) and self.targets in files and self.targets not in names:
                 names.append(self.targets)
             trial = self._separate(files, names)
-        return replace(trial, origin=Origin(str(Path(trial.source).resolve()), 0.0))
+        block = f", block {self.options['block']}" if self.options.get("block") else ""
+        return replace(trial, origin=Origin(f"{Path(trial.source).resolve()}{block}", 0.0))
+
+    def __call__(self, files: Mapping[str, Path]) -> list[Trial]:
+        """The whole of the files, or each of their blocks, as trials that are not yet labelled."""
+        with reading_one_file():
+            try:
+                return [self._whole(files)]
+            except SeveralBlocks as several:
+                blocks = range(1, several.count + 1)
+            return [replace(self, options=self.options | {"block": k})._whole(files) for k in blocks]  # noqa: SLF001
 
 
 def _without(recording: Recording, targets: Recording) -> Recording:
@@ -120,32 +130,35 @@ def _runs(whole: Trial, fields: Mapping[str, str]) -> list[Run]:
     return [run for run in inside if run.stop - run.start > 0.5 / whole.main.fs]
 
 
-def _trials(listings: Sequence[Listing], reader: _Reader) -> Iterator[Trial]:
+def listed_trials(
+    listings: Sequence[Listing], reader: Callable[[dict[str, Path]], list[Trial]]
+) -> Iterator[Trial]:
     counts = Counter[tuple[str, str, Label]]()
     files: dict[str, Path] = {}
     for listing in track(listings, "Reading files"):
         if listing.files != files:  # a manifest may list one file many times
             files = listing.files
-            whole = reader(files)
+            blocks = reader(files)
         subject = listing.fields.get("subject", "1")
         session = listing.fields.get("session", "1")
-        runs = _runs(whole, listing.fields)
-        is_continuous = len(runs) > 1 and all(a.stop >= b.start for a, b in pairwise(runs))
-        for label, start, stop in runs:
-            assert label is not None
-            counts[subject, session, label] += 1
-            repetition = as_label(listing.fields.get("repetition", counts[subject, session, label]))
-            is_whole = (start, stop) == (0, whole.main.duration)
-            trial = replace(whole, span=(0.0, stop)) if is_whole else whole.excerpt(start, stop)
-            yield replace(
-                trial,
-                label=label,
-                subject=subject,
-                session=session,
-                repetition=repetition,
-                row=listing.row,
-                is_continuous=is_continuous,
-            )
+        for whole in blocks:
+            runs = _runs(whole, listing.fields)
+            is_continuous = len(runs) > 1 and all(a.stop >= b.start for a, b in pairwise(runs))
+            for label, start, stop in runs:
+                assert label is not None
+                counts[subject, session, label] += 1
+                repetition = as_label(listing.fields.get("repetition", counts[subject, session, label]))
+                is_whole = (start, stop) == (0, whole.main.duration)
+                trial = replace(whole, span=(0.0, stop)) if is_whole else whole.excerpt(start, stop)
+                yield replace(
+                    trial,
+                    label=label,
+                    subject=subject,
+                    session=session,
+                    repetition=repetition,
+                    row=listing.row,
+                    is_continuous=is_continuous,
+                )
 
 
 def _warn_of_merged_labels(entries: Sequence[Entry]) -> None:
@@ -179,11 +192,14 @@ def load_folder(
     folder = Path(root or "").expanduser()
     if pattern is None and manifest is None and not (folder / MANIFEST).is_file():
         raise EmgtorchError(
-            "say which files to read, as in \"data.pattern='S{subject}/{label}_{repetition}.csv'\""
+            'say which files to read, as in "data.pattern=S{subject}/{label}_{repetition}.csv"; '
+            "`emgtorch inspect` proposes a pattern for a folder"
         )
     by_subject: dict[str, list[Entry]] = {}
     for entry in by_pattern(folder, pattern) if pattern else by_manifest(folder, manifest or MANIFEST):
         by_subject.setdefault(entry.fields.get("subject", "1"), []).append(entry)
+    for group in similar_labels(by_subject):
+        warn(f"the subjects {group} are separate people, but look like one; correct them in the files")
     entries = [entry for listed in choose(by_subject, subjects).values() for entry in listed]
     order = {name: k for k, name in enumerate(natural_order(str(entry.path) for entry in entries))}
     entries.sort(key=lambda entry: order[str(entry.path)])
@@ -200,6 +216,6 @@ def load_folder(
     )
     check_options("data.reading", read, reading or {}, given=["source"])
     options |= reading or {}
-    trials = list(_trials(_join_modalities(entries), _Reader(options, modalities or {}, targets)))
+    trials = list(listed_trials(_join_modalities(entries), _Reader(options, modalities or {}, targets)))
     protocol = Protocol() if targets is None else continuous_protocol(trials)
     return Dataset(folder.resolve().name, trials, protocol=protocol)

@@ -73,7 +73,13 @@ def find_runs(recording: Recording) -> list[Run]:
     """One run for each contraction."""
     for holder in recording, *recording.others:
         if holder.labels is not None:
-            return _joined(_label_runs(holder.labels, holder.fs), recording)
+            if runs := _joined(_label_runs(holder.labels, holder.fs), recording):
+                return runs
+            if not recording.events:
+                raise EmgtorchError(
+                    f"{recording.source}: its column of labels is empty; "
+                    "fill it, or put {label} in data.pattern"
+                )
     if recording.events:
         return _joined(_event_runs(recording), recording)
     advice = "put {label} in data.pattern, or set data.label_column"

@@ -191,7 +191,10 @@ class Classification(Task):
     @classmethod
     def check_data(cls, data: Dataset, split: Split, control: Control) -> None:
         if split.name == "blocks":
-            raise EmgtorchError("split=blocks would cut contractions in pieces; it is for data with targets")
+            warn(
+                "split=blocks trains and tests on stretches of the same contractions, so its accuracy is "
+                "optimistic; record a second repetition of each class for a fair test"
+            )
         if control.rest is not None and as_label(control.rest) not in data.labels:
             warn(f"control.rest {control.rest!r} is not among the classes")
         for subject in data.subjects:

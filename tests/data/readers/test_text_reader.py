@@ -180,12 +180,12 @@ def test_accents_stored_apart_give_the_same_names(tmp_path):
 
 def test_a_column_that_counts_the_rows_is_no_signal(tmp_path):
     lines = [f"{k or 'Zeile'},{line}" for k, line in enumerate(table())]
-    with pytest.warns(EmgtorchWarning, match=r"column 1 \(Zeile\) only counts"):
+    with pytest.warns(EmgtorchWarning, match=r"Zeile holds a counter"):
         assert read(written(tmp_path, lines)).channels == NAMES
 
 
 def test_time_is_found_under_a_name_in_any_language(tmp_path):
-    with pytest.warns(EmgtorchWarning, match="taken as the time"):
+    with pytest.warns(EmgtorchWarning, match="holds a clock"):
         recording = read(written(tmp_path, [line.replace("time", "Время") for line in table()]))
     assert recording.fs == 2000
     assert recording.channels == NAMES

@@ -113,7 +113,7 @@ def test_a_pattern_at_two_rates_is_not_silent(made_up):
 
 
 def test_unnamed_labels_and_windows_in_rows(made_up):
-    with pytest.warns(EmgtorchWarning, match="column 9 .* taken as the labels"):
+    with pytest.warns(EmgtorchWarning, match="ch9 is taken as the labels"):
         recording = read(made_up / "myo_unnamed_label.txt", 200)
     assert recording.signal.shape == (8, 400)
     assert len(recording.labels) == 400

@@ -1,0 +1,36 @@
+"""What was understood of a recording or a data set, in words."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+from emgtorch.data.dataset import Dataset
+from emgtorch.data.recording import Recording
+
+_MOST_NAMED = 12
+
+
+def _some(names: Sequence[Any]) -> str:
+    return ", ".join(map(str, names[:_MOST_NAMED])) + ", ..." * (len(names) > _MOST_NAMED)
+
+
+def channels_of(recording: Recording, are_all_named: bool = True) -> str:
+    """How many channels there are, at what rate, and their names and units."""
+    pairs = zip(recording.channels, recording.units, strict=True)
+    names = [name if not unit or f"({unit})" in name else f"{name} [{unit}]" for name, unit in pairs]
+    listed = ", ".join(names) if are_all_named else _some(names)
+    return f"{len(names)} channels at {recording.fs:.10g} Hz: {listed}"
+
+
+def understood(data: Dataset) -> str:
+    """The files, subjects, classes, repetitions, channels and rates, on a few lines."""
+    counts = Counter((trial.subject, trial.label) for trial in data).values()
+    repetitions = f"{min(counts)} to {max(counts)}" if min(counts) < max(counts) else f"{max(counts)}"
+    files = "" if data.simulated else f" from {len({trial.source for trial in data})} files"
+    lines = [f"{len(data)} trials{files}, of the subjects {_some(data.subjects)}"]
+    if not data.has_targets:
+        lines.append(f"{repetitions} repetitions of each of the classes {_some(data.labels)}")
+    lines += [
+        f"{name}: {channels_of(own, are_all_named=False)}" for name, own in data.trials[0].signals.items()
+    ]
+    return "\n".join(f"  {line}" for line in lines)

@@ -1,0 +1,70 @@
+"""Proposing a pattern for a folder, from the names of its files."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import PurePosixPath
+
+_PREFIXES = {
+    "subject": r"s|p|sub|subj|subject|participant|user|person",
+    "session": r"ses|sess|session|d|day",
+    "repetition": r"r|rep|repetition|trial|t|take|run|cycle",
+    "label": r"c|g|class|gesture|label|motion|movement",
+}
+_PIECES = re.compile(r"(\d+|[^\W\d_]+)")
+
+
+def _pieces(name: str, splits_words: bool) -> list[str]:
+    """Words and numbers at odd places, and what parts them at even ones."""
+    return _PIECES.split(name) if splits_words else re.split(r"(\d+|[^\d/]*[^\W\d_])", name)
+
+
+def _shape(pieces: Sequence[str]) -> tuple[str, ...]:
+    return tuple(str(piece.isdecimal()) if k % 2 else piece for k, piece in enumerate(pieces))
+
+
+def _fields(columns: Sequence[Sequence[str]]) -> dict[int, str]:
+    """The field of each place that varies: by the word before it, or else by its kind and its place."""
+    varying = [k for k, column in enumerate(columns) if len(set(column)) > 1]
+    fields: dict[int, str] = {}
+    for k in varying:
+        before = re.split(r"[\W_]+", columns[k - 2][0].lower())[-1] if k > 2 and k - 2 not in varying else ""
+        field = next((name for name, words in _PREFIXES.items() if re.fullmatch(words, before)), None)
+        if field and columns[k][0].isdecimal() and field not in fields.values():
+            fields[k] = field
+    free = [k for k in varying if k not in fields]
+    words = [k for k in free if not columns[k][0].isdecimal()]
+    numbers = [k for k in free if k not in words]
+    if "label" not in fields.values() and (words or len(numbers) > 1):
+        fields[words.pop() if words else numbers.pop(-2)] = "label"
+    if "repetition" not in fields.values() and numbers:
+        fields[numbers.pop()] = "repetition"
+    for k in sorted(words + numbers):
+        same = next((fields[j] for j in fields if columns[j] == columns[k]), None)
+        spare = (name for name in ("subject", "session") if name not in fields.values())
+        fields[k] = same or next(spare, "")
+    return fields
+
+
+def propose_pattern(names: Sequence[str]) -> str | None:
+    """A pattern that most of these paths fit, or None if they have no common shape.
+
+    >>> propose_pattern(["S1/fist_1.csv", "S1/wrist_up_2.csv", "S2/fist_1.csv"])
+    'S{subject}/{label}_{repetition}.csv'
+    >>> propose_pattern(["fist0.txt", "fist1.txt", "rest0.txt"])
+    '{label}{repetition}.txt'
+    """
+    suffix = Counter(PurePosixPath(name).suffix for name in names).most_common(1)[0][0]
+    stems = [name.removesuffix(suffix) for name in names if name.endswith(suffix)]
+    for splits_words in True, False:
+        split = [_pieces(stem, splits_words) for stem in stems]
+        shape, count = Counter(map(_shape, split)).most_common(1)[0]
+        if count >= (1 if splits_words else 0.8) * len(stems):
+            columns = list(zip(*(pieces for pieces in split if _shape(pieces) == shape), strict=True))
+            fields = _fields(columns)
+            parts = [
+                column[0] if k not in fields else f"{{{fields[k]}}}" if fields[k] else "*"
+                for k, column in enumerate(columns)
+            ]
+            return "".join(parts) + suffix
+    return None
