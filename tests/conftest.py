@@ -120,7 +120,7 @@ def train(command, tmp_path):
         data = [] if any(o.startswith("data=") for o in overrides) else TINY
         command("train", "wandb.mode=disabled", f"hydra.run.dir={folder}", *data, *overrides)
         results = [tmp_path / folder / name for name in ("metrics.json", "study.json")]
-        return json.loads(next(file for file in results if file.exists()).read_text())
+        return json.loads(next(file for file in results if file.exists()).read_text(encoding="utf-8"))
 
     return run
 
@@ -187,7 +187,7 @@ def holds(dataset, labels=("rest", "=grip", "$x$")):
 def contents(folder):
     """Every file under a folder, but for locks."""
     files = (file for file in Path(folder).rglob("*") if file.is_file() and file.suffix != ".lock")
-    return {str(file.relative_to(folder)): file.read_bytes() for file in files}
+    return {file.relative_to(folder).as_posix(): file.read_bytes() for file in files}
 
 
 REGRESSORS = {"proportional", "gru"}

@@ -38,12 +38,12 @@ def test_each_kind_of_model_of_format_2_gives_the_same(kind):
 
 
 def test_run_results_of_format_2():
-    stored = json.loads((FORMAT_2 / "run/metrics.json").read_text())
+    stored = json.loads((FORMAT_2 / "run/metrics.json").read_text(encoding="utf-8"))
     assert read_summary(FORMAT_2 / "run").estimate("accuracy").mean == pytest.approx(stored["accuracy"])
 
 
 def test_a_fitts_test_of_format_1():
-    stored = json.loads((FORMAT_1 / "fitts/fitts.json").read_text())["scores"]
+    stored = json.loads((FORMAT_1 / "fitts/fitts.json").read_text(encoding="utf-8"))["scores"]
     trials = FittsResult.load(FORMAT_1 / "fitts").trials
     assert [measure.mean(trials) for measure in MEASURES.values()] == pytest.approx(
         [stored[n] for n in MEASURES]

@@ -27,8 +27,8 @@ def exports(tiny, tmp_path):
 def test_from_exports_to_predictions_with_text_staying_text(exports, train, command, tmp_path):
     assert "12 recordings" in command("inspect", ".").out
     assert train("model=htd_lda", "data=folder", "data.root=.")["labels"] == sorted(HOSTILE)
-    assert "<script>" not in (tmp_path / "run/report.html").read_text()
-    assert "'=SUM(A1)" in (tmp_path / "run/tables/confusion_counts.csv").read_text()
+    assert "<script>" not in (tmp_path / "run/report.html").read_text(encoding="utf-8")
+    assert "'=SUM(A1)" in (tmp_path / "run/tables/confusion_counts.csv").read_text(encoding="utf-8")
     (model,) = (tmp_path / "run/models").iterdir()
     table = pd.read_csv(
         io.StringIO(command("predict", model, "0.csv", "1.csv", "--plot", "decisions.png").out)

@@ -71,7 +71,7 @@ def test_a_file_that_is_open_elsewhere_loses_nothing(tmp_path, monkeypatch):
     refusals[0] = 99
     with pytest.raises(EmgtorchError, match="close it"):
         atomic.write_text(table, "third")
-    assert sorted(file.read_text() for file in tmp_path.iterdir()) == ["second", "third"]
+    assert sorted(file.read_text(encoding="utf-8") for file in tmp_path.iterdir()) == ["second", "third"]
 
 
 def test_a_warning_about_the_card_reaches_the_user(capsys):

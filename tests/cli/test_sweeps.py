@@ -75,7 +75,7 @@ def test_a_sweep_ranks_its_jobs_survives_a_failure_and_tracks_each(tmp_path):
         assert "simulated" in runs[-1].tags
         assert (
             float(logged["accuracy"])
-            == json.loads((tmp_path / f"sweep/{job}/metrics.json").read_text())["accuracy"]
+            == json.loads((tmp_path / f"sweep/{job}/metrics.json").read_text(encoding="utf-8"))["accuracy"]
         )
         assert all(
             any(key.startswith(name) for key in logged)
@@ -111,7 +111,7 @@ def test_slurm_and_wandb_sweep_configs_compose(command):
         "gpus_per_node: 1"
         in command("train", "launcher=slurm", "hydra.launcher.gpus_per_node=1", "--cfg", "hydra").out
     )
-    sweep = yaml.safe_load((ROOT / "scripts/wandb_sweep.yaml").read_text())
+    sweep = yaml.safe_load((ROOT / "scripts/wandb_sweep.yaml").read_text(encoding="utf-8"))
     chosen = [f"{key}={own['values'][-1]}" for key, own in sweep["parameters"].items()]
     assert yaml.safe_load(command("train", *chosen, "--cfg", "job").out)["window"]["length_ms"] == 250
 
@@ -127,7 +127,7 @@ def test_ddp_on_two_processes(tmp_path):
     )
     result = run(tmp_path, *settings, "hydra.run.dir=run")
     assert result.returncode == 0, result.stderr
-    subject = json.loads((tmp_path / "run/metrics.json").read_text())["subjects"]["1"]
+    subject = json.loads((tmp_path / "run/metrics.json").read_text(encoding="utf-8"))["subjects"]["1"]
     assert subject["accuracy"] > 0.6
     assert len(subject["curves"]["loss"]["series"]["validation"]) == 3
 

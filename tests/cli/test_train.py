@@ -22,7 +22,7 @@ def test_every_model_config_trains(model, train, tmp_path):
     assert summary["model"] == model
     assert emgtorch.load(tmp_path / "run/models/1").simulated
     assert {"config.yaml", "split.json", "confusion.png", "report.html"} <= set(os.listdir(tmp_path / "run"))
-    assert "simulated" in (tmp_path / "run/tables/subjects.csv").read_text()
+    assert "simulated" in (tmp_path / "run/tables/subjects.csv").read_text(encoding="utf-8")
 
 
 @pytest.mark.slow
@@ -51,12 +51,12 @@ def test_noise_scores_chance_unless_windows_are_shuffled(train, tmp_path):
     assert abs(honest["accuracy"] - 0.5) < 0.12
     assert not honest["optimistic"]
     assert shuffled["accuracy"] > 0.85
-    assert "optimistic" in (tmp_path / "shuffled/report.html").read_text()
+    assert "optimistic" in (tmp_path / "shuffled/report.html").read_text(encoding="utf-8")
 
 
 def test_leave_one_subject_out(train, tmp_path):
     train("model=htd_lda", "split=subject")
-    (fold,) = json.loads((tmp_path / "run/split.json").read_text())["subjects"]["1"]
+    (fold,) = json.loads((tmp_path / "run/split.json").read_text(encoding="utf-8"))["subjects"]["1"]
     assert [{trial["subject"] for trial in fold[side]} for side in ("train", "test")] == [{"2"}, {"1"}]
 
 
@@ -88,7 +88,7 @@ def test_a_killed_run_resumes_and_another_config_is_refused(train, monkeypatch):
         (["window.length_ms=fast"], "length_ms must be float"),
         (["window.length_ms=0.2"], "durations are in ms"),
         (["data=3dc", "data.root=/no/such/folder"], "is not a folder"),
-        (["data=folder", "data.pattern={label}.csv"], "quote"),
+        (["model.name={label}.csv"], "quote"),
         (["model=htd_lda,ar5_lda"], "add -m"),
         (["split.test=[9]"], r"subject 1 has \[1, 2, 3, 4\]"),
         (["model.features=[nope]"], "unknown feature"),

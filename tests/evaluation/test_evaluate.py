@@ -39,7 +39,7 @@ def test_a_result_saves_what_a_run_writes_with_real_text_in_its_figures(two, tra
     result.save("saved")
     train("model=htd_lda")
     assert contents("saved").keys() == contents("run").keys()
-    assert ">predicted class</text>" in (tmp_path / "saved/figures/confusion.svg").read_text()
+    assert ">predicted class</text>" in (tmp_path / "saved/figures/confusion.svg").read_text(encoding="utf-8")
     assert {
         "confusion",
         "reliability",

@@ -50,6 +50,7 @@ def play(devices, seconds, seed=0):
         readers = [SimpleNamespace(events=queue.SimpleQueue()) for _ in devices]
         for k, (reader, device) in enumerate(zip(readers, devices, strict=True)):
             reader.events.put(Description(f"device {k}", device.fs, ["t"], [""]))
+            reader.first_event = reader.events.get
         feeds = [feed.DeviceFeed(reader, said.append) for reader in readers]
         aligner, blocks = Aligner(feeds, [device.fs for device in devices]), []
         pending = [device.events(seconds, rng)[::-1] for device in devices]

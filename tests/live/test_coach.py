@@ -51,7 +51,7 @@ def test_a_session_is_saved_as_it_goes_and_can_be_trained_on(tmp_path, train):
     assert session.cue == ("open", 1)
     play(session, performance(["open"] * 5, seed=3))
     assert len(list(folder.glob("open_*.npz"))) == 10
-    assert len((folder / "manifest.csv").read_text().splitlines()) == 16
+    assert len((folder / "manifest.csv").read_text(encoding="utf-8").splitlines()) == 16
     assert train("model=cepstrum_mmld", "data=folder", f"data.root={folder}")["accuracy"] > 0.9
 
 

@@ -94,7 +94,7 @@ def models(tmp_path_factory):
 
 
 def scores(folder):
-    return json.loads(Path(folder, "fitts.json").read_text())["scores"]
+    return json.loads(Path(folder, "fitts.json").read_text(encoding="utf-8"))["scores"]
 
 
 @pytest.mark.slow
@@ -116,7 +116,7 @@ def test_a_regressor_plays_and_the_saved_signal_gives_the_saved_decisions(models
     command("fitts", models / "2", *SHORT, "-o", "test")
     assert scores("test")["completion_rate"] == 100
     assert scores("test")["fit"]["slope"] > 0
-    assert "The user is simulated" in Path("test/report.html").read_text()
+    assert "The user is simulated" in Path("test/report.html").read_text(encoding="utf-8")
     saved, decisions = emgtorch.read("test/signal.csv"), pd.read_csv("test/decisions.csv")
     assert [event.label for event in saved.events] == [f"trial {k}" for k in range(1, 7)]
     again = emgtorch.load(models / "2").predict(saved).values
@@ -174,6 +174,6 @@ def test_the_real_window_shows_the_target_and_escape_keeps_what_was_played(model
     command("fitts", models / "2", "--simulate", "-o", "shown")
     person.join()
     assert {(0x00, 0x72, 0xB2), (0x00, 0x9E, 0x73)} <= colours  # the target, and its dwell
-    assert "The test stopped after" in Path("shown/report.html").read_text()
+    assert "The test stopped after" in Path("shown/report.html").read_text(encoding="utf-8")
     command("fitts", models / "2", "--simulate", "--no-window", "--trials", 1, "-o", "hidden")
     assert FittsResult.load(Path("shown")).trials[0] == FittsResult.load(Path("hidden")).trials[0]

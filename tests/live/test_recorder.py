@@ -107,7 +107,7 @@ def test_nothing_is_lost_to_a_foreign_manifest_or_an_empty_take(command, tmp_pat
     (tmp_path / "manifest.csv").write_text("file,label\n")
     with pytest.raises(SystemExit, match="which no recorder of emgtorch wrote"):
         command("record", ".", "--source", "devices:Band", "--duration", 1)
-    assert (tmp_path / "manifest.csv").read_text() == "file,label\n"
+    assert (tmp_path / "manifest.csv").read_text(encoding="utf-8") == "file,label\n"
     with pytest.raises(SystemExit, match="no samples came"):
         command("record", "takes", "--source", f"{__name__}:Silent")
     assert [file.name for file in (tmp_path / "takes").glob("*.csv")] == ["manifest.csv"]

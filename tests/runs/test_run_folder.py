@@ -1,6 +1,5 @@
 import errno
 import shutil
-import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -32,7 +31,7 @@ def test_an_overwrite_drops_the_old_runs_files_and_keeps_the_users(train, tmp_pa
     for file in mine:
         file.write_text("mine")
     assert list(train("model=ar5_lda", "data.subjects=[1]", "overwrite=true")["subjects"]) == ["1"]
-    assert all(file.read_text() == "mine" for file in mine)
+    assert all(file.read_text(encoding="utf-8") == "mine" for file in mine)
     assert not [
         *tmp_path.glob("run/subjects/2*"),
         *tmp_path.glob("run/models/2/model*"),
@@ -58,7 +57,7 @@ def test_a_second_run_is_refused_until_the_first_is_killed(train, tmp_path):
         first.stdout.readline()
         with pytest.raises(SystemExit, match="another run is at work"):
             train(MODEL)
-        first.send_signal(signal.SIGKILL)
+        first.kill()
     assert train(MODEL)["model"] == "htd_lda"
 
 
@@ -70,10 +69,10 @@ def test_a_replacement_that_was_cut_short_is_completed(tmp_path, monkeypatch):
         patch.setattr(module, "_move_in", lambda *_: (_ for _ in ()).throw(KeyboardInterrupt))
         with run_folder(tmp_path, {}, True) as folder:
             folder.write("metrics.json", "new")
-    assert (tmp_path / "metrics.json").read_text() == "old"
+    assert (tmp_path / "metrics.json").read_text(encoding="utf-8") == "old"
     with run_folder(tmp_path, {}, False) as folder:
         assert folder.files == {"config.yaml", "metrics.json"}
-    assert (tmp_path / "metrics.json").read_text() == "new"
+    assert (tmp_path / "metrics.json").read_text(encoding="utf-8") == "new"
 
 
 def test_a_marker_cannot_name_a_file_outside_its_folder(tmp_path):

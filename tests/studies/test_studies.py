@@ -27,7 +27,7 @@ def test_a_study_writes_a_whole_report(name, train, tmp_path, monkeypatch):
     drawn, render = [], page_module.render
     monkeypatch.setattr(page_module, "render", lambda f, *a, **k: drawn.append(f) or render(f, *a, **k))
     findings = train(f"experiment={name}", *SMALL[name])["findings"]
-    page = (tmp_path / "run/report.html").read_text()
+    page = (tmp_path / "run/report.html").read_text(encoding="utf-8")
     assert len(findings) >= 3
     assert any("paper" in finding for finding in findings)
     assert not re.search(r"\bnan\b", re.sub(r'src="[^"]*"', "", page))

@@ -1,7 +1,6 @@
 """A pseudo-terminal stands in for the port. No real device has been tried."""
 
 import os
-import tty
 from contextlib import contextmanager, suppress
 
 import numpy as np
@@ -12,6 +11,8 @@ import emgtorch
 from emgtorch import EmgtorchError
 from emgtorch.live.sources import serial_port
 from emgtorch.live.sources.serial_port import SerialPort
+
+tty = pytest.importorskip("tty", reason="Windows has no pseudo-terminals", exc_type=ImportError)
 
 
 @contextmanager
@@ -57,7 +58,8 @@ def test_lines_markers_and_garbled_lines_are_recorded(command, tmp_path, style, 
         )
 
     with sketch(tmp_path / "port", line) as port:
-        said = command("record", "takes", "--serial", port, "--fs", 1000, "--duration", 0.7).err
+        counters = ["--signal-columns", *names]
+        said = command("record", "takes", "--serial", port, "--fs", 1000, "--duration", 0.7, *counters).err
     with pytest.warns(emgtorch.EmgtorchWarning, match="missing values"):
         recording = emgtorch.read("takes/take001.csv")
     counts = recording.signal[0].numpy()
@@ -99,3 +101,13 @@ def test_a_missing_port_a_wrong_baud_rate_and_no_rate(left_or_right, command, tm
         pytest.raises(EmgtorchError, match="not lines of numbers; check the port and --baud"),
     ):
         next(emgtorch.decode(left_or_right, SerialPort(port, 1000, 9600)))
+
+
+def test_a_line_that_starts_with_the_milliseconds(command, tmp_path):
+    samples = signal("left", 1000).T
+    with sketch(
+        tmp_path / "port", lambda k: b"%d,%f,%f\n" % (5000 + 2 * k, *samples[k % 1000]), fs=500
+    ) as port:
+        said = command("record", "takes", "--serial", port, "--fs", 500, "--duration", 0.5).err
+    assert "ch1 holds a clock" in said
+    assert emgtorch.read("takes/take001.csv").channels == ["ch2", "ch3"]
