@@ -13,7 +13,9 @@ import emgtorch
 from emgtorch.evaluation.summary import read_summary
 from emgtorch.live.fitts.result import MEASURES, FittsResult
 
-FORMAT_1, FORMAT_2 = (Path(__file__).parent / "stored" / f"format_{version}" for version in (1, 2))
+FORMAT_1, FORMAT_2, FORMAT_3 = (
+    Path(__file__).parent / "stored" / f"format_{version}" for version in (1, 2, 3)
+)
 
 
 @pytest.mark.slow
@@ -37,9 +39,20 @@ def test_each_kind_of_model_of_format_2_gives_the_same(kind):
     close(outputs.values if isinstance(model, emgtorch.Regressor) else outputs.probabilities, expected, 2e-3)
 
 
-def test_run_results_of_format_2():
-    stored = json.loads((FORMAT_2 / "run/metrics.json").read_text(encoding="utf-8"))
-    assert read_summary(FORMAT_2 / "run").estimate("accuracy").mean == pytest.approx(stored["accuracy"])
+@pytest.mark.parametrize("kind", sorted(np.load(FORMAT_3 / "outputs.npz")))
+def test_each_new_kind_of_model_of_format_3_gives_the_same(kind):
+    decisions = emgtorch.load(FORMAT_3 / "models" / kind).predict(
+        np.load(FORMAT_2 / "signal.npy"), reject_unknown=True
+    )
+    expected = np.load(FORMAT_3 / "outputs.npz")[kind]
+    assert np.isfinite(expected).all()
+    close(decisions.probabilities, expected, 2e-3)
+
+
+@pytest.mark.parametrize("stored_in", [FORMAT_2, FORMAT_3], ids=lambda folder: folder.name)
+def test_run_results(stored_in):
+    stored = json.loads((stored_in / "run/metrics.json").read_text(encoding="utf-8"))
+    assert read_summary(stored_in / "run").estimate("accuracy").mean == pytest.approx(stored["accuracy"])
 
 
 def test_a_fitts_test_of_format_1():
