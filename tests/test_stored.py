@@ -64,7 +64,7 @@ def test_a_fitts_test_of_format_1():
 
 
 def test_a_recording_of_format_1():
-    with pytest.warns(emgtorch.EmgtorchWarning, match="2 missing values"):
+    with pytest.warns(emgtorch.EmgtorchWarning, match="columns 2, 3 have 4 missing values"):
         recording = emgtorch.read(FORMAT_1 / "take.csv")
     close(recording.signal[:, :20], np.load(FORMAT_1 / "signal.npy")[:2, :20])
     assert (recording.fs, recording.units) == (1000, ["mV", "mV"])
