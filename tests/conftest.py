@@ -15,6 +15,7 @@ from hypothesis import settings
 
 import emgtorch
 from emgtorch.benchmark.live_delay import ON_LOOPBACK
+from emgtorch.cache_folder import cache_folder
 from emgtorch.cli.main import main
 from emgtorch.configs import read_preset
 from emgtorch.data.loading import load_dataset
@@ -52,6 +53,7 @@ def _stay_on_this_computer(tmp_path_factory):
         WANDB_ERROR_REPORTING="false",
         WANDB_DATA_DIR=str(folder),
         WANDB_CACHE_DIR=str(folder),
+        NUMBA_CACHE_DIR=os.environ.get("NUMBA_CACHE_DIR") or str(cache_folder()),
         EMGTORCH_CACHE=str(folder / "cache"),
         LSLAPICFG=str(folder / "lsl_api.cfg"),
         MASTER_ADDR="127.0.0.1",

@@ -8,9 +8,8 @@ import torch
 
 from emgtorch.benchmark.timing import Bench, Job, Row, number, threads
 from emgtorch.kernels.cpu import launch
-from emgtorch.kernels.cpu.blocks import new_block
 from emgtorch.kernels.cpu.compiler import kernel
-from emgtorch.kernels.cpu.lanes import WIDTH, full_like, load
+from emgtorch.kernels.cpu.lanes import WIDTH, full_like, load, new_block
 from emgtorch.kernels.cpu.likelihood import EXPANSION_ROWS, evaluate, store_point
 
 _SIDE = 768

@@ -2,7 +2,6 @@
 
 import hashlib
 import http.client
-import os
 import shutil
 import urllib.error
 import urllib.request
@@ -10,18 +9,12 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from filelock import FileLock
-from platformdirs import user_cache_dir
 
 from emgtorch.errors import EmgtorchError
 from emgtorch.terminal import track
 
 _ATTEMPTS, _TIMEOUT_S = 3, 30
 _WAITING = ".unchecked"
-
-
-def cache_folder() -> Path:
-    """Where downloads and extracted features are kept. EMGTORCH_CACHE overrides it."""
-    return Path(os.environ.get("EMGTORCH_CACHE") or user_cache_dir("emgtorch"))
 
 
 def checksum(files: Iterable[Path]) -> str:

@@ -24,8 +24,8 @@ from filelock import FileLock
 from torch import Tensor
 
 from emgtorch import atomic
+from emgtorch.cache_folder import cache_folder
 from emgtorch.data.dataset import Dataset
-from emgtorch.data.download import cache_folder
 from emgtorch.data.trial import Trial
 from emgtorch.features.user import UserFeature
 from emgtorch.fingerprint import source_digest

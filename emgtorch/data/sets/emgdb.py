@@ -1,7 +1,8 @@
 """PhysioNet's three examples of needle EMG."""
 
+from emgtorch.cache_folder import cache_folder
 from emgtorch.data.dataset import Dataset
-from emgtorch.data.download import cache_folder, fetch
+from emgtorch.data.download import fetch
 from emgtorch.data.reading import read
 from emgtorch.data.sets.base import Subjects, choose, find_files, loader
 from emgtorch.data.trial import Trial

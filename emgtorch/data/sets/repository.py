@@ -5,7 +5,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
-from emgtorch.data.download import cache_folder, fetch
+from emgtorch.cache_folder import cache_folder
+from emgtorch.data.download import fetch
 from emgtorch.data.sets.base import Subjects, choose
 from emgtorch.errors import EmgtorchError
 

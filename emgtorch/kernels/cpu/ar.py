@@ -10,10 +10,10 @@ import numpy as np
 from numba.extending import overload
 
 from emgtorch.kernels.conventions import FLOOR, Status
-from emgtorch.kernels.cpu.blocks import load_block, new_block, poison, store_block
+from emgtorch.kernels.cpu.blocks import load_block, poison, store_block
 from emgtorch.kernels.cpu.compiler import Array, Vector, kernel, routine, step
 from emgtorch.kernels.cpu.gram import factor_by_gram
-from emgtorch.kernels.cpu.lanes import WIDTH, any_lane, full_like, load, sqrt, store, where
+from emgtorch.kernels.cpu.lanes import WIDTH, any_lane, full_like, load, new_block, sqrt, store, where
 
 TILE = 32
 _DEGENERATE = int(Status.DEGENERATE)
@@ -122,9 +122,9 @@ def _choose_method(
 
 
 @step
-def _new_work(length: int, order: int, itemsize: int) -> Array:
-    """The float64 block that `_factor` works in."""
-    return new_block(length + 2 * (order + 1) ** 2 if itemsize == 4 else (order + 1) * TILE, np.float64)
+def _work_rows(length: int, order: int, itemsize: int) -> int:
+    """The size of the float64 block that `_factor` works in."""
+    return length + 2 * (order + 1) ** 2 if itemsize == 4 else (order + 1) * TILE
 
 
 @routine
@@ -181,7 +181,10 @@ def fit(
     """Fit each row of x, and fill the four outputs. `intercept` and `status` have one column."""
     length, order = x.shape[1], phi.shape[1]
     y, e = new_block(length, x.dtype), new_block(length, x.dtype)
-    r, work = new_block((order + 1) ** 2, x.dtype), _new_work(length, order, x.itemsize)
+    r, work = (
+        new_block((order + 1) ** 2, x.dtype),
+        new_block(_work_rows(length, order, x.itemsize), np.float64),
+    )
     means, b = new_block(order + 2, x.dtype), new_block(order, x.dtype)
     for first in range(0, len(x), WIDTH):
         load_block(x, first, y)
@@ -212,11 +215,14 @@ def projections(x: Array, last: Array, tolerance: float) -> None:
     """Fill `last` with the last column of R, for standardised rows of x and a constant."""
     length, order = x.shape[1], last.shape[1] - 1
     y, means = new_block(length, x.dtype), new_block(order + 2, x.dtype)
-    r, work = new_block((order + 1) ** 2, x.dtype), _new_work(length, order, x.itemsize)
+    r, work = (
+        new_block((order + 1) ** 2, x.dtype),
+        new_block(_work_rows(length, order, x.itemsize), np.float64),
+    )
     for first in range(0, len(x), WIDTH):
         load_block(x, first, y)
         _standardise(y, length, True)
-        _factor(y, length, order, np.bool_(True), means, r, work, tolerance)
+        _factor(y, length, order, True, means, r, work, tolerance)
         for k in range(order + 1):
             store(y, k, load(r, k * (order + 1) + order))
         store_block(y, last, first)
@@ -253,7 +259,10 @@ def backward(
     length, order = x.shape[1], phi.shape[1]
     n = length - order
     y, e, u = new_block(length, x.dtype), new_block(n, x.dtype), new_block(n, x.dtype)
-    r, work = new_block((order + 1) ** 2, x.dtype), _new_work(length, order, x.itemsize)
+    r, work = (
+        new_block((order + 1) ** 2, x.dtype),
+        new_block(_work_rows(length, order, x.itemsize), np.float64),
+    )
     means, b, m = new_block(order + 2, x.dtype), new_block(order, x.dtype), new_block(order, x.dtype)
     along, zero = new_block(order, x.dtype), full_like(y, 0)
     for first in range(0, len(x), WIDTH):

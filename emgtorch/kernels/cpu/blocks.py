@@ -1,29 +1,17 @@
 """Moving series between the rows of a matrix and the lanes of a block."""
 
-from typing import Any
-
-import numpy as np
-
 from emgtorch.kernels.cpu.compiler import Array, Vector, routine, step
 from emgtorch.kernels.cpu.lanes import WIDTH, full_like, load, transpose_square
-
-
-@step
-def new_block(rows: int, dtype: Any) -> Array:
-    """A block of zeros that starts on a cache line, so that no row straddles two."""
-    memory = np.zeros((rows + 1) * WIDTH, dtype)
-    skip = (-np.intp(memory.ctypes.data) % 64) // memory.itemsize
-    return memory[skip : skip + rows * WIDTH]
 
 
 @routine
 def load_block(x: Array, first: int, block: Array) -> None:
     """Copy up to WIDTH rows of x into the lanes. Spare lanes repeat the last row."""
     count, length = min(WIDTH, len(x) - first), x.shape[1]
-    if count == WIDTH and length >= WIDTH:
+    if length >= WIDTH:
         for start in range(0, length, WIDTH):
             t = min(start, length - WIDTH)
-            transpose_square(x, (first * length + t, length), block, (t * WIDTH, WIDTH))
+            transpose_square(x, (first * length + t, length, count), block, (t * WIDTH, WIDTH, WIDTH))
     else:
         for lane in range(WIDTH):
             row = first + min(lane, count - 1)
@@ -35,10 +23,10 @@ def load_block(x: Array, first: int, block: Array) -> None:
 def store_block(block: Array, x: Array, first: int) -> None:
     """Copy the lanes into up to WIDTH rows of x."""
     count, length = min(WIDTH, len(x) - first), x.shape[1]
-    if count == WIDTH and length >= WIDTH:
+    if length >= WIDTH:
         for start in range(0, length, WIDTH):
             t = min(start, length - WIDTH)
-            transpose_square(block, (t * WIDTH, WIDTH), x, (first * length + t, length))
+            transpose_square(block, (t * WIDTH, WIDTH, WIDTH), x, (first * length + t, length, count))
     else:
         for lane in range(count):
             for t in range(length):

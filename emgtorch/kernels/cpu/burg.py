@@ -1,9 +1,9 @@
 """Burg's recursion."""
 
 from emgtorch.kernels.conventions import FLOOR
-from emgtorch.kernels.cpu.blocks import load_block, new_block, store_block
+from emgtorch.kernels.cpu.blocks import load_block, store_block
 from emgtorch.kernels.cpu.compiler import Array, kernel, step
-from emgtorch.kernels.cpu.lanes import WIDTH, full_like, load, store, where
+from emgtorch.kernels.cpu.lanes import WIDTH, full_like, load, new_block, store, where
 
 
 @kernel

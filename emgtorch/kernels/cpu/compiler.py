@@ -1,51 +1,132 @@
-"""The ways a function is compiled."""
+"""The ways a function is compiled, and where its machine code is kept."""
 
+import contextlib
 import functools
+import gc
+import hashlib
+import os
 import sys
+import tempfile
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
-from numba.core import event
+from numba.core import caching, event, registry, types
+
+from emgtorch.cache_folder import cache_folder
 
 Array = np.ndarray
 Vector = Any  # a `Lanes` value, which exists only inside compiled code
 
 # Without error_model="numpy", every division would carry a check for zero.
-_compile: Any = functools.partial(numba.njit, nogil=True, error_model="numpy")
+_OPTIONS = {"nopython": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+# A part of a kernel allocates nothing, so it need not count references, which is most of what numba emits.
+_PART_OPTIONS = _OPTIONS | {"no_cpython_wrapper": True, "_nrt": False}
 
 
-class _Notice(event.Listener):
-    """Says once that kernels are being compiled, which would otherwise look like a hang."""
+class _Compiling(event.Listener):
+    """Says once that kernels are being compiled, which would otherwise look like a hang.
 
-    is_given = False
+    It also pauses the garbage collector, which would scan all of torch's objects again and again.
+    """
+
+    has_spoken = False
+    was_collecting = False
+    outermost: Any = None
 
     def on_start(self, happening: Any) -> None:
-        if not self.is_given and happening.data["dispatcher"].py_func.__module__.startswith("emgtorch."):
-            self.is_given = True
+        dispatcher = happening.data["dispatcher"]
+        if self.outermost is not None or not dispatcher.py_func.__module__.startswith("emgtorch."):
+            return
+        self.outermost, self.was_collecting = dispatcher, gc.isenabled()
+        gc.disable()
+        if not self.has_spoken:
+            self.has_spoken = True
             print("emgtorch is compiling its CPU kernels, which it does once", file=sys.stderr, flush=True)
 
     def on_end(self, happening: Any) -> None:
-        pass
+        if happening.data["dispatcher"] is self.outermost:
+            self.outermost = None
+            if self.was_collecting:
+                gc.enable()
 
 
-event.register("numba:compile", _Notice())
+event.register("numba:compile", _Compiling())
+
+
+@functools.cache
+def source_digest() -> str:
+    """A hash of every file that a kernel is made from. numba itself watches only the kernel's own."""
+    here = Path(__file__).parent
+    digest = hashlib.sha256(numba.__version__.encode())
+    for file in [here.parent / "conventions.py", *sorted(here.glob("*.py"))]:
+        digest.update(file.read_bytes())
+    return digest.hexdigest()[:16]
+
+
+class _Locator:
+    """Tells numba where a kernel is kept: in the user's cache, so that it outlives a reinstall."""
+
+    def __init__(self, source_file: str) -> None:
+        self._py_file = source_file
+        base = Path(os.environ.get("NUMBA_CACHE_DIR") or cache_folder())
+        self._folder = base / "kernels" / source_digest()
+
+    @classmethod
+    def from_function(cls, function: Any, source_file: str) -> "_Locator":
+        return cls(source_file)
+
+    def ensure_cache_path(self) -> None:
+        self._folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=self._folder).close()
+
+    def get_cache_path(self) -> str:
+        return str(self._folder)
+
+    def get_source_stamp(self) -> str:
+        return source_digest()
+
+    def get_disambiguator(self) -> str:
+        return "kernel"
+
+
+class _Cache(caching.FunctionCache):
+    """A folder that cannot be read or written costs a compilation, and is no reason to fail."""
+
+    class _impl_class(caching.CompileResultCacheImpl):
+        _locator_classes = [_Locator]  # noqa: RUF012
+
+    def load_overload(self, *arguments: Any) -> Any:
+        with contextlib.suppress(OSError):
+            return super().load_overload(*arguments)
+        return None
+
+    def save_overload(self, *arguments: Any) -> None:
+        with contextlib.suppress(OSError):
+            super().save_overload(*arguments)
+
+
+class _Part(registry.CPUDispatcher):
+    """numba would compile a function anew for each constant that it is called with. This does not."""
+
+    def get_call_template(self, args: Any, kws: Any) -> Any:
+        return super().get_call_template([types.unliteral(kind) for kind in args], kws)
 
 
 def step(function: Callable[..., Any]) -> Any:
     """Compile a part of a kernel, to be inlined into its callers."""
-    return _compile(forceinline=True, no_cpython_wrapper=True)(function)
+    return _Part(function, targetoptions=_PART_OPTIONS | {"forceinline": True})
 
 
 def routine(function: Callable[..., Any]) -> Any:
     """Compile a large part of a kernel once, to be called and not inlined."""
-    return _compile(no_cpython_wrapper=True)(function)
+    return _Part(function, targetoptions=dict(_PART_OPTIONS))
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """Compile an entry point, and keep it on disk if any cache folder is writable."""
-    try:
-        return _compile(cache=True)(function)
-    except RuntimeError:
-        return _compile(function)
+    """Compile an entry point at its first call, and keep it on disk."""
+    compiled: Any = registry.CPUDispatcher(function, targetoptions=dict(_OPTIONS))
+    compiled._cache = _Cache(function)  # noqa: SLF001  (numba has no public way to choose a cache.)
+    return compiled

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from emgtorch.kernels.cpu.blocks import load_block, new_block, store_block
+from emgtorch.kernels.cpu.blocks import load_block, store_block
 from emgtorch.kernels.cpu.compiler import Array, kernel
-from emgtorch.kernels.cpu.lanes import WIDTH, double, full_like, load, store, where
+from emgtorch.kernels.cpu.lanes import WIDTH, double, full_like, load, new_block, store, where
 
 
 @kernel

@@ -20,6 +20,7 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 WIDTH = 16 if "+avx512f" in get_host_cpu_features() else 8
 intrinsic: Any = extending.intrinsic  # its own annotation would make callers pass the typing context
 _INDEX = ir.IntType(32)
+_CACHE_LINE = 64
 
 
 class Lanes(types.Type):
@@ -108,6 +109,29 @@ def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> 
     data = context.make_array(kind)(context, builder, array).data
     vector = context.get_value_type(Lanes(kind.dtype))
     return builder.bitcast(builder.gep(data, [offset]), vector.as_pointer())
+
+
+@intrinsic
+def new_block(typing: Any, rows: Any, dtype: Any) -> Any:
+    """A block of zeros that starts on a cache line, so that no row straddles two."""
+    kind = types.Array(dtype.dtype, 1, "C")
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        element = context.get_data_type(kind.dtype)
+        count = builder.mul(values[0], values[0].type(WIDTH))
+        itemsize = count.type(context.get_abi_sizeof(element))
+        size = builder.mul(count, itemsize)
+        memory = context.nrt.meminfo_alloc_aligned(builder, size, _CACHE_LINE)
+        data = context.nrt.meminfo_data(builder, memory)
+        cgutils.memset(builder, data, size, 0)
+        block = context.make_array(kind)(context, builder)
+        data = builder.bitcast(data, element.as_pointer())
+        context.populate_array(
+            block, data=data, shape=[count], strides=[itemsize], itemsize=itemsize, meminfo=memory
+        )
+        return block._getvalue()  # noqa: SLF001  (It is how numba hands a structure back.)
+
+    return kind(types.intp, dtype), emit
 
 
 @intrinsic
@@ -248,12 +272,19 @@ def split_exponent(typing: Any, value: Any) -> Any:
 
 @intrinsic
 def transpose_square(typing: Any, source: Any, read: Any, target: Any, write: Any) -> Any:
-    """Transpose a WIDTH x WIDTH square. `read` and `write` are each (flat offset, row stride)."""
+    """Transpose a WIDTH x WIDTH square.
+
+    `read` and `write` are each (flat offset, row stride, rows). Beyond its rows, a side repeats its last.
+    """
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
         def addresses(kind: Any, array: Any, place: Any) -> list[Any]:
-            first, stride = cgutils.unpack_tuple(builder, place)
-            offsets = [builder.add(first, builder.mul(stride, stride.type(i))) for i in range(WIDTH)]
+            offset, stride, rows = cgutils.unpack_tuple(builder, place)
+            offsets = []
+            for i in range(1, WIDTH + 1):
+                offsets.append(offset)
+                has_more = builder.icmp_signed("<", rows.type(i), rows)
+                offset = builder.add(offset, builder.select(has_more, stride, stride.type(0)))
             return [_address(context, builder, kind, array, offset) for offset in offsets]
 
         rows = [builder.load(at, align=4) for at in addresses(source, *values[:2])]
@@ -262,8 +293,9 @@ def transpose_square(typing: Any, source: Any, read: Any, target: Any, write: An
         halves = low, [index + half for index in low]
         for _round in range(WIDTH.bit_length() - 1):  # log2(WIDTH) perfect shuffles transpose
             rows = [_shuffle(builder, rows[i], rows[i + half], h) for i in range(half) for h in halves]
-        for row, at in zip(rows, addresses(target, *values[2:]), strict=True):
+        # The rows are written from the last, so that a repeated address ends with its own row.
+        for row, at in reversed([*zip(rows, addresses(target, *values[2:]), strict=True)]):
             builder.store(_convert(context, builder, row, source.dtype, target.dtype), at, align=4)
 
-    place = types.UniTuple(types.intp, 2)
+    place = types.UniTuple(types.intp, 3)
     return types.none(source, place, target, place), emit

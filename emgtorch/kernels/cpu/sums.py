@@ -6,10 +6,10 @@ Each kernel fills one row of `table` for each row of x, in the order that `time_
 import math
 
 from emgtorch.kernels.conventions import FLOOR, LOG_FLOOR_SHARE, USUAL_WILLISON
-from emgtorch.kernels.cpu.blocks import load_block, new_block, store_block
+from emgtorch.kernels.cpu.blocks import load_block, store_block
 from emgtorch.kernels.cpu.compiler import Array, Vector, kernel, step
 from emgtorch.kernels.cpu.elementary import log_mantissa
-from emgtorch.kernels.cpu.lanes import WIDTH, full_like, load, split_exponent, sqrt, store, where
+from emgtorch.kernels.cpu.lanes import WIDTH, full_like, load, new_block, split_exponent, sqrt, store, where
 
 
 @step

@@ -4,10 +4,10 @@ Each takes the gradient of the table, `d_table`, and fills `d_x`.
 """
 
 from emgtorch.kernels.conventions import FLOOR, LOG_FLOOR_SHARE, STEP_WIDTH, USUAL_WILLISON
-from emgtorch.kernels.cpu.blocks import load_block, new_block, store_block
+from emgtorch.kernels.cpu.blocks import load_block, store_block
 from emgtorch.kernels.cpu.compiler import Array, Vector, kernel, routine, step
 from emgtorch.kernels.cpu.elementary import sigmoid, sign
-from emgtorch.kernels.cpu.lanes import WIDTH, any_lane, full_like, load, sqrt, store, where
+from emgtorch.kernels.cpu.lanes import WIDTH, any_lane, full_like, load, new_block, sqrt, store, where
 from emgtorch.kernels.cpu.sums import level_and_spread
 
 

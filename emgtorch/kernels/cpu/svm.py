@@ -23,10 +23,12 @@ def _gather(row: Array, index: Array, out: Array) -> None:
 
 
 @step
-def _solve(gram: Array, index: Array, low: Array, high: Array, g: Array, a: Array) -> tuple[float, float]:
+def _solve(
+    gram: Array, index: Array, low: Array, high: Array, g: Array, a: Array, work: Array
+) -> tuple[float, float]:
     """Fill `a`. Return the bias, and the gap that is left."""
-    diagonal, row_i, row_j = np.empty_like(g), np.empty_like(g), np.empty_like(g)
-    gain, curvature, merit = np.empty_like(g), np.empty_like(g), np.empty_like(g)
+    diagonal, row_i, row_j = work[0], work[1], work[2]
+    gain, curvature, merit = work[3], work[4], work[5]
     for k in range(len(g)):
         diagonal[k] = gram[index[k], index[k]]
     zero, least = g.dtype.type(0), g.dtype.type(1e-9)
@@ -61,5 +63,6 @@ def _solve(gram: Array, index: Array, low: Array, high: Array, g: Array, a: Arra
 @kernel
 def solve(index: Array, low: Array, high: Array, g: Array, a: Array, ends: Array, gram: Array) -> None:
     """Each row is a machine. `g` starts as its signs and `a` as zeros; `ends` gets the bias and the gap."""
+    work = np.empty((6, g.shape[1]), g.dtype)
     for m in range(len(index)):
-        ends[m, 0], ends[m, 1] = _solve(gram, index[m], low[m], high[m], g[m], a[m])
+        ends[m, 0], ends[m, 1] = _solve(gram, index[m], low[m], high[m], g[m], a[m], work)
