@@ -1,5 +1,6 @@
-"""GARCH(1,1) maximum likelihood: a float32 search from each start, then a float64 finish.
+"""GARCH(1,1) maximum likelihood: a float32 search from the promising starts, then a float64 finish.
 
+Float32 input is finished only where the search did not converge.
 The table has a row for each series, with the columns w, a, b, s, f, v and the status.
 """
 
@@ -7,15 +8,16 @@ import numpy as np
 
 from emgtorch.kernels import conventions
 from emgtorch.kernels.conventions import DAMPING, FLOOR, OMEGA_FLOOR, Status
-from emgtorch.kernels.cpu.blocks import load_block, new_block, store_block
+from emgtorch.kernels.cpu.blocks import load_block, store_block
 from emgtorch.kernels.cpu.compiler import Array, Vector, kernel, routine, step
-from emgtorch.kernels.cpu.lanes import WIDTH, any_lane, full_like, load, store, where
+from emgtorch.kernels.cpu.lanes import WIDTH, any_lane, full_like, load, new_block, store, where
 from emgtorch.kernels.cpu.likelihood import (
     EXPANSION_ROWS,
     OBJECTIVE,
     derivatives,
     evaluate,
     load_point,
+    objective,
     select,
     standardise,
     store_point,
@@ -23,9 +25,10 @@ from emgtorch.kernels.cpu.likelihood import (
 from emgtorch.kernels.cpu.newton import Vectors, basis, propose, reduce_gradient, reduce_hessian, solve
 
 _ON_BOUND, _DEGENERATE, _NOT_CONVERGED = map(int, (Status.ON_BOUND, Status.DEGENERATE, Status.NOT_CONVERGED))
-_STARTS = np.array([(w, a, b, 1 - a - b) for w, a, b in conventions.STARTS])
+_STARTS = np.array([(w, a, b, max(1 - a - b, 0)) for group in conventions.STARTS for w, a, b in group])
+_GROUPS, _MEMBERS = len(conventions.STARTS), len(conventions.STARTS[0])
 _V, _STATUS = 5, 6
-_IDLE = -1
+_SKIPPED = _IDLE = -1
 
 
 @step
@@ -40,45 +43,105 @@ def _put_in_lane(e: Array, v: float, z: Array, lane: int) -> None:
         z[t * WIDTH + lane] = e[t] * e[t] * inverse
 
 
+@step
+def _status(point: Vectors, converged: Vector) -> Vector:
+    w, a, b, s = point
+    is_on_bound = (w <= OMEGA_FLOOR * 1.0001) | (min(a, min(b, s)) <= 0)
+    return where(converged, where(is_on_bound, _ON_BOUND, full_like(w, 0)), _NOT_CONVERGED)
+
+
+@step
+def _write_result(best: Array, lane: int, row: Array) -> None:
+    for i in range(OBJECTIVE + 1):
+        row[i] = best[i * WIDTH + lane]
+    row[_STATUS] = best[_STATUS * WIDTH + lane]
+
+
+@step
+def _write_flat(row: Array) -> None:
+    """The fit of a series of zeros, or NaN for one that is not finite."""
+    mark = row[_V] * 0
+    row[0], row[1], row[2], row[3], row[OBJECTIVE] = 1 + mark, mark, mark, 1 + mark, mark
+    row[_STATUS] = _DEGENERATE
+
+
 @routine
-def _search(e: Array, table: Array) -> None:
-    """Write each series' lowest point from any start into the table, which already holds v.
+def _choose_starts(z: Array, length: int, values: Array, chosen: Array) -> None:
+    """Fill a row of `chosen` for each group: the number of its likeliest start, or `_SKIPPED`."""
+    least = full_like(z, np.inf)
+    for group in range(_GROUPS):
+        lowest, number = full_like(z, np.inf), full_like(z, group * _MEMBERS)
+        for k in range(group * _MEMBERS, (group + 1) * _MEMBERS):
+            f = objective(z, length, _STARTS[k, 0], _STARTS[k, 1], _STARTS[k, 2])
+            lowest, number = min(f, lowest), where(f < lowest, k, number)
+        store(values, group, lowest)
+        store(chosen, group, number)
+        least = min(lowest, least)
+    for group in range(_GROUPS):
+        is_far = load(values, group) > least + conventions.START_MARGIN * length
+        store(chosen, group, where(is_far, _SKIPPED, load(chosen, group)))
+
+
+@step
+def _next_group(starts: Array, row: int, group: int) -> int:
+    while group < _GROUPS and starts[row, group] == _SKIPPED:
+        group += 1
+    return group
+
+
+@kernel
+def choose_starts(e: Array, table: Array, starts: Array) -> None:
+    """Write each series' v into the table, and fill its row of `starts`."""
+    length = e.shape[1]
+    signal, z = new_block(length, e.dtype), new_block(length, np.float32)
+    values, chosen = new_block(_GROUPS, np.float32), new_block(_GROUPS, np.float32)
+    out = new_block(_STATUS + 1, e.dtype)
+    for first in range(0, len(e), WIDTH):
+        load_block(e, first, signal)
+        store(out, _V, standardise(signal, length, z)[0])
+        store_block(out, table, first)
+        _choose_starts(z, length, values, chosen)
+        store_block(chosen, starts, first)
+
+
+@kernel
+def search(e: Array, table: Array, starts: Array) -> None:
+    """Write each series' lowest point from any of its starts into the table, with its objective and status.
 
     Descents differ fourfold in length. So no lane waits for another: each goes on to its next
     start, and then to the next series, as soon as it can.
     """
     length = e.shape[1]
     z, flags = new_block(length, np.float32), new_block(1, np.float32)
-    here, trial, best = (
-        new_block(EXPANSION_ROWS, z.dtype),
-        new_block(EXPANSION_ROWS, z.dtype),
-        new_block(5, z.dtype),
-    )
-    rows, starts = np.full(WIDTH, _IDLE), np.full(WIDTH, len(_STARTS))
-    z[:], trial[:WIDTH] = 1, 1
-    waiting, zero = 0, full_like(z, 0)
+    here, trial = new_block(EXPANSION_ROWS, np.float32), new_block(EXPANSION_ROWS, np.float32)
+    best = new_block(_STATUS + 1, np.float32)
+    rows, groups = new_block(1, np.intp), new_block(1, np.intp)
+    for lane in range(WIDTH):
+        rows[lane], groups[lane], trial[lane] = _IDLE, _GROUPS, 1
+    waiting, busy, zero = 0, 0, full_like(z, 0)
     ended, damping, steps = zero == 0, zero, zero
     while True:
         store(flags, 0, where(ended, 1, zero))
         for lane in range(WIDTH):
             if not flags[lane]:
                 continue
-            if starts[lane] == len(_STARTS):
+            if groups[lane] == _GROUPS:
                 if rows[lane] != _IDLE:
-                    for i in range(4):
-                        table[rows[lane], i] = best[i * WIDTH + lane]
+                    _write_result(best, lane, table[rows[lane]])
+                    rows[lane], busy = _IDLE, busy - 1
                 while waiting < len(e) and not table[waiting, _V] > FLOOR:
+                    _write_flat(table[waiting])
                     waiting += 1
                 if waiting == len(e):
-                    rows[lane] = _IDLE
                     continue
                 _put_in_lane(e[waiting], table[waiting, _V], z, lane)
-                rows[lane], starts[lane], best[OBJECTIVE * WIDTH + lane] = waiting, 0, np.inf
-                waiting += 1
+                rows[lane], groups[lane] = waiting, _next_group(starts, waiting, 0)
+                best[OBJECTIVE * WIDTH + lane] = np.inf
+                waiting, busy = waiting + 1, busy + 1
             for i in range(4):
-                trial[i * WIDTH + lane] = _STARTS[starts[lane], i]
-            starts[lane] += 1
-        if waiting == len(e) and rows.max() == _IDLE:
+                trial[i * WIDTH + lane] = _STARTS[int(starts[rows[lane], groups[lane]]), i]
+            groups[lane] = _next_group(starts, rows[lane], groups[lane] + 1)
+        if not busy:
             return
 
         evaluate(z, length, trial)
@@ -93,15 +156,19 @@ def _search(e: Array, table: Array) -> None:
         gap, decrease = load(here, OBJECTIVE) - load(best, OBJECTIVE), abs(decrease)
         converged = decrease < conventions.SEARCH_TOLERANCE * length
         ended = converged | (conventions.HOPELESS * decrease < gap) | (steps >= conventions.SEARCH_STEPS)
-        select(ended & (gap < 0), here, best, OBJECTIVE + 1)
-        select(converged & (gap < 0), trial, best, OBJECTIVE)  # so small a step needs no check
+        wins = ended & (gap < 0)
+        select(wins, here, best, OBJECTIVE + 1)
+        # So small a step needs no check.
+        store(trial, OBJECTIVE, load(here, OBJECTIVE) - decrease / 2)
+        select(wins & converged, trial, best, OBJECTIVE + 1)
+        store(best, _STATUS, where(wins, _status(load_point(best), converged), load(best, _STATUS)))
 
 
 @routine
-def _finish(z: Array, length: int, here: Array, trial: Array, tolerance: float) -> Vector:
-    """Descend from the point in `here`. Return 1 in the lanes that did not converge, else 0."""
+def _descend(z: Array, length: int, here: Array, trial: Array, wanted: Vector, tolerance: float) -> Vector:
+    """Descend from the point in `here`, in the lanes where `wanted` is 1. Return the status."""
     damping = full_like(z, conventions.FINISH_DAMPING)
-    active = damping > 0
+    active = wanted > 0
     evaluate(z, length, here)
     for _ in range(conventions.FINISH_STEPS):
         f = load(here, OBJECTIVE)
@@ -118,39 +185,40 @@ def _finish(z: Array, length: int, here: Array, trial: Array, tolerance: float) 
         better = load(trial, OBJECTIVE) <= f + conventions.ROUNDING * length
         select(active & better, trial, here, EXPANSION_ROWS)
         damping = _next_damping(better, damping)
-    return where(active, full_like(z, 1), 0)
+    return _status(load_point(here), ~active)
 
 
 @kernel
-def fit(e: Array, table: Array, tolerance: float) -> None:
-    """Fit each row of e, and fill the table."""
+def finish(e: Array, table: Array, tolerance: float) -> None:
+    """Go on in float64 from the point in each row of the table."""
     length = e.shape[1]
-    z = new_block(length, np.float64)
-    here, trial = new_block(EXPANSION_ROWS, z.dtype), new_block(EXPANSION_ROWS, z.dtype)
-    one = full_like(z, 1)
-    flat = one, one * 0, one * 0, one
-    store_point(here, flat)
+    z, out = new_block(length, np.float64), new_block(_STATUS + 1, np.float64)
+    here, trial = new_block(EXPANSION_ROWS, np.float64), new_block(EXPANSION_ROWS, np.float64)
     for first in range(0, len(e), WIDTH):
         load_block(e, first, z)
-        store(here, _V, standardise(z, length)[0])
-        store_block(here, table, first)
-    _search(e, table)
-    for first in range(0, len(e), WIDTH):
-        load_block(e, first, z)
-        v, usable = standardise(z, length)
-        load_block(table, first, here)
-        w, a, b, s = load_point(here)
+        usable = standardise(z, length, z)[1]
+        load_block(table, first, out)
+        w, a, b, s = load_point(out)
         total = a + b + s
         store_point(here, (where(w > OMEGA_FLOOR * 1.0001, w, OMEGA_FLOOR), a / total, b / total, s / total))
-        unfinished = _finish(z, length, here, trial, tolerance)
+        status = _descend(z, length, here, trial, where(usable, full_like(z, 1), 0), tolerance)
+        select(usable, here, out, OBJECTIVE + 1)
+        store(out, _STATUS, where(usable, status, _DEGENERATE))
+        store_block(out, table, first)
 
-        w, a, b, s = load_point(here)
-        status = where((w <= OMEGA_FLOOR) | (min(a, min(b, s)) <= 0), one * _ON_BOUND, 0)
-        for i, value in enumerate((*flat, one * 0)):
-            store(here, i, where(usable, load(here, i), value + v * 0))
-        store(here, _V, v)
-        store(here, _STATUS, where(usable, where(unfinished > 0, _NOT_CONVERGED, status), _DEGENERATE))
-        store_block(here, table, first)
+
+def fit(e: Array, table: Array) -> None:
+    """Fit each row of e, and fill the table."""
+    starts = np.empty((len(e), _GROUPS), np.float32)
+    choose_starts(e, table, starts)
+    search(e, table, starts)
+    tolerance = conventions.FINISH_TOLERANCE[e.itemsize]
+    if e.itemsize == 8:
+        finish(e, table, tolerance)
+    elif (unfinished := table[:, _STATUS] == _NOT_CONVERGED).any():
+        rows = table[unfinished]
+        finish(e[unfinished], rows, tolerance)
+        table[unfinished] = rows
 
 
 @step
@@ -178,9 +246,7 @@ def backward(e: Array, table: Array, d_table: Array, d_e: Array) -> None:
         load_block(e, first, signal)
         load_block(table, first, here)
         load_block(d_table, first, d)
-        for t in range(length):
-            store(z, t, load(signal, t))
-        v, usable = standardise(z, length)
+        v, usable = standardise(signal, length, z)
         evaluate(z, length, here)
         w, a, b, _ = load_point(here)
         mw, ma, mb = _multipliers(here, (load(d, 0), load(d, 1) - load(d, 3), load(d, 2) - load(d, 3)))
