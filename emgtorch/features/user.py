@@ -10,6 +10,7 @@ from torch import Tensor
 from emgtorch.errors import EmgtorchError
 from emgtorch.features.definition import FEATURES, GROUPS, Feature, Options
 from emgtorch.features.windows import Windows
+from emgtorch.kernels.tape import afresh
 from emgtorch.options import optional_parameters, part_name
 
 _F = TypeVar("_F", bound=Callable[..., Any])
@@ -55,7 +56,7 @@ class UserFeature(Feature):
         return values
 
     def _compute(self, w: Windows, **options: Any) -> Tensor:
-        values = self.values(w.x, w.fs, options)
+        values = afresh(self.values, w.x, w.fs, options)
         return values[..., None] if values.ndim == 2 else values
 
     def on_noise(self, channels: int, samples: int, fs: float, options: Options) -> Tensor:

@@ -1,7 +1,6 @@
 """Turning what users pass into floating tensors, and the guards that every family shares."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any, Concatenate, ParamSpec, TypeVar, cast
 
@@ -12,6 +11,7 @@ from torch import Tensor
 from emgtorch.errors import EmgtorchError
 from emgtorch.kernels.autograd import is_transformed
 from emgtorch.kernels.conventions import FLOOR
+from emgtorch.kernels.tape import is_finite
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
@@ -59,7 +59,7 @@ def surely_finite(x: Tensor) -> bool:
     """A quick look, only where looking at values costs no wait for a device or a graph."""
     if torch.compiler.is_compiling() or not x.is_cpu or is_transformed(x):
         return False
-    return math.isfinite((x.detach() if x.requires_grad else x).sum().item())
+    return is_finite(x.detach() if x.requires_grad else x)
 
 
 def set_aside(x: Tensor) -> tuple[Tensor, Tensor]:

@@ -9,11 +9,19 @@ import math
 import numpy as np
 
 from emgtorch.kernels.conventions import FLOOR
-from emgtorch.kernels.cpu.blocks import new_block
 from emgtorch.kernels.cpu.compiler import Array, Vector, kernel, routine, step
 from emgtorch.kernels.cpu.eigen import decompose
 from emgtorch.kernels.cpu.elementary import log_mantissa
-from emgtorch.kernels.cpu.lanes import WIDTH, full_like, load, split_exponent, store, sum_of_lanes, where
+from emgtorch.kernels.cpu.lanes import (
+    WIDTH,
+    full_like,
+    load,
+    new_block,
+    split_exponent,
+    store,
+    sum_of_lanes,
+    where,
+)
 
 _EPSILON = float(np.finfo(np.float64).eps)
 _ROOT_2 = math.sqrt(2)
@@ -145,6 +153,42 @@ def decompositions(x: Array, spectra: Array, channels: int, differences: int, sh
 
 
 @kernel
+def one_matrix(window: Array, matrix: Array, channels: int, differences: int, shrinkage: float) -> float:
+    """Fill one window's C / level + shrinkage I, and return the level."""
+    size, samples = len(matrix), len(window) // channels
+    rows = (samples - differences + WIDTH - 1) // WIDTH
+    signals, work = new_block(size * rows, np.float64), new_block(samples // WIDTH + 1, np.float64)
+    a = new_block(size * size, np.float64)
+    _fill_signals(window, channels, differences, signals, rows, work)
+    _put_covariance(signals, size, rows, a, 0)
+    store(work, 0, _normalise(a, size, samples - differences, shrinkage))
+    for i in range(size):
+        for j in range(size):
+            matrix[i, j] = a[(i * size + j) * WIDTH]
+    return work[0]
+
+
+@kernel
+def upper_triangle(matrix: Array, row: Array) -> None:
+    """Lay a logarithm out as a row of the table."""
+    column = 0
+    for i in range(len(matrix)):
+        for j in range(i, len(matrix)):
+            row[column] = matrix[i, j] * (1.0 if i == j else _ROOT_2)
+            column += 1
+
+
+def logarithms_one_by_one(x: Array, table: Array, channels: int, differences: int, shrinkage: float) -> None:
+    """For a few windows, which would leave most lanes empty, LAPACK decomposes each matrix."""
+    size = channels * (differences + 1)
+    matrix = np.empty((size, size))
+    for window, row in zip(x, table, strict=True):
+        level = one_matrix(window, matrix, channels, differences, shrinkage)
+        values, vectors = np.linalg.eigh(matrix)
+        upper_triangle((vectors * np.log(np.maximum(values, _EPSILON) * level)) @ vectors.T, row)
+
+
+@kernel
 def logarithms(spectra: Array, table: Array, size: int) -> None:
     """Fill each window's row with the upper triangle of V' log(level values) V. It transposes V."""
     scaled, out = new_block(size * size, np.float64), new_block(size * size, np.float64)
@@ -156,7 +200,7 @@ def logarithms(spectra: Array, table: Array, size: int) -> None:
             logarithm = _log(load(values, k))
             for i in range(size):
                 store(scaled, i * size + k, load(vectors, i * size + k) * logarithm)
-        _product(scaled, vectors, size, out, np.bool_(True))
+        _product(scaled, vectors, size, out, True)
         log_level = _log(load(values, size))
         for i in range(size):
             store(out, i * (size + 1), load(out, i * (size + 1)) + log_level)
@@ -176,7 +220,7 @@ def _covariance_gradient(
 
     It transposes V.
     """
-    values, whole = spectrum[size * size * WIDTH :], np.bool_(False)
+    values, whole = spectrum[size * size * WIDTH :], False
     _product(spectrum, g, size, half, whole)
     _product(half, spectrum, size, g, not whole)
     for i in range(size):

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from emgtorch.kernels.conventions import FINISH_TOLERANCE, RANK_TOLERANCE
-from emgtorch.kernels.cpu import ar, burg, covariance, entropy, garch, sums, sums_backward, svm
+from emgtorch.kernels.conventions import RANK_TOLERANCE
+from emgtorch.kernels.cpu import ar, burg, covariance, entropy, garch, quality, sums, sums_backward, svm
 from emgtorch.kernels.cpu.lanes import WIDTH
 from emgtorch.kernels.cpu.threads import over_rows
 
@@ -51,7 +51,7 @@ def fit_garch(e: Tensor, p: int = 1, q: int = 1) -> Tensor | None:
     if (p, q) != (1, 1):
         return None
     table = e.new_empty(e.shape[0], 7)
-    over_rows(garch.fit, [e, table], FINISH_TOLERANCE[e.itemsize])
+    over_rows(garch.fit, [e, table])
     return table
 
 
@@ -96,6 +96,13 @@ def level_sums(x: Tensor) -> Tensor:
     return _filled(sums.levels, 4, x)
 
 
+def signal_quality(filtered: Tensor, raw: Tensor, is_envelope: bool) -> Tensor:
+    """A table with the columns of `SignalQuality`."""
+    table = filtered.new_empty(len(filtered), 2)
+    over_rows(quality.measure, [filtered, raw, table], is_envelope)
+    return table
+
+
 def hudgins_sums_backward(x: Tensor, table: Tensor, d_table: Tensor) -> Tensor:
     return _filled(sums_backward.hudgins, x.shape[1], x, d_table)
 
@@ -127,14 +134,17 @@ def _with_spectra(then: Any, x: np.ndarray, *rest: Any) -> None:
 
 
 def log_covariance(x: Tensor, channels: int, differences: int, shrinkage: float) -> Tensor | None:
-    """The upper triangle of each window's matrix; or None if the matrices are too large for the lanes."""
+    """The upper triangle of each window's matrix; or None for many that are too large for the lanes."""
     size = channels * (differences + 1)
-    if not _suits_lanes(x, size):
+    if len(x) == 1:
+        work: Any = covariance.logarithms_one_by_one
+    elif _suits_lanes(x, size):
+        work = functools.partial(
+            _with_spectra, lambda _, spectra, rows: covariance.logarithms(spectra, rows, size)
+        )
+    else:
         return None
     table = x.new_empty(len(x), size * (size + 1) // 2)
-    work = functools.partial(
-        _with_spectra, lambda _, spectra, rows: covariance.logarithms(spectra, rows, size)
-    )
     over_rows(work, [x, table], channels, differences, shrinkage)
     return table
 

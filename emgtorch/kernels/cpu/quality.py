@@ -1,0 +1,51 @@
+"""The two measures of a window's signal quality."""
+
+import numpy as np
+
+from emgtorch.kernels.cpu.blocks import load_block, store_block
+from emgtorch.kernels.cpu.compiler import Array, kernel
+from emgtorch.kernels.cpu.lanes import WIDTH, full_like, load, new_block, store, where
+
+
+@kernel
+def measure(filtered: Array, raw: Array, table: Array, is_envelope: bool) -> None:
+    """Fill each row's level and pinned share, as `SignalQuality` defines them."""
+    n = filtered.shape[1]
+    y, out = new_block(n, filtered.dtype), new_block(2, filtered.dtype)
+    zero = full_like(y, 0)
+    for first in range(0, len(filtered), WIDTH):
+        load_block(filtered, first, y)
+        total = spread = pinned = zero
+        for t in range(n):
+            total += load(y, t)
+        mean = total / n
+        for t in range(n):
+            spread += abs(load(y, t) - mean)
+        if raw is not filtered:
+            load_block(raw, first, y)
+        low = high = load(y, 0)
+        for t in range(n):
+            low, high = min(load(y, t), low), max(load(y, t), high)
+        for t in range(n):
+            pinned += where((load(y, t) == low) | (load(y, t) == high), 1, zero)
+        level = mean if is_envelope else spread / n
+        store(out, 0, where(low == high, level * 0, level))
+        store(out, 1, pinned / n)
+        store_block(out, table, first)
+
+
+@kernel
+def sound_amplitude(table: Array, limits: Array, channels: int) -> float:
+    """The mean level of the first channels, or NaN if any channel is at fault.
+
+    The rows of `limits` are the fields of `QualityLimits`.
+    """
+    total = np.float32(0)
+    for k in range(len(table)):
+        level, pinned = table[k, 0], table[k, 1]
+        is_railed = pinned > limits[3, k] and level > limits[2, k]
+        if is_railed or not limits[0, k] <= level <= limits[1, k]:
+            return np.nan
+        if k < channels:
+            total += level
+    return total / channels

@@ -1,0 +1,127 @@
+"""The NumPy calls that do what common torch operations do, into a given result.
+
+On a few numbers, NumPy takes a fifth of torch's time. A `Tape` checks each twin against torch when it
+records, and keeps torch's own call where there is no twin or the values differ.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+Call = Callable[[], Any]
+
+_MOST_NUMBERS = 1 << 16  # Beyond this, NumPy's BLAS would start threads of its own.
+_TYPES = torch.float32, torch.float64, torch.int64, torch.bool
+_ELEMENTWISE: dict[str, np.ufunc] = {
+    "abs": np.abs,
+    "add": np.add,
+    "and": np.logical_and,
+    "clamp_min": np.maximum,
+    "div": np.divide,
+    "exp": np.exp,
+    "ge": np.greater_equal,
+    "gt": np.greater,
+    "le": np.less_equal,
+    "log": np.log,
+    "lt": np.less,
+    "maximum": np.maximum,
+    "mul": np.multiply,
+    "neg": np.negative,
+    "sqrt": np.sqrt,
+    "square": np.square,
+    "sub": np.subtract,
+}
+_REDUCTIONS: dict[str, np.ufunc] = {"amax": np.maximum, "amin": np.minimum, "sum": np.add}
+
+
+def _in_turn(*calls: Call) -> Call:
+    def run() -> None:
+        for call in calls:
+            call()
+
+    return run
+
+
+def _operand(value: Any, like: np.ndarray) -> np.ndarray:
+    """A number becomes an array, which NumPy would otherwise make at each call."""
+    return value if isinstance(value, np.ndarray) else np.array(value, like.dtype)
+
+
+def _elementwise(ufunc: np.ufunc, out: np.ndarray, x: np.ndarray, *others: Any) -> Call:
+    like = x if out.dtype == bool else out
+    return partial(ufunc, x, *(_operand(other, like) for other in others), out)
+
+
+def _reduction(ufunc: np.ufunc, out: np.ndarray, x: np.ndarray, dim: int, keepdim: bool = False) -> Call:
+    return partial(ufunc.reduce, x, dim, None, out, keepdim)
+
+
+def _mean(out: np.ndarray, x: np.ndarray, dim: int, keepdim: bool = False) -> Call:
+    return _in_turn(_reduction(np.add, out, x, dim, keepdim), _elementwise(np.divide, out, out, x.shape[dim]))
+
+
+def _addmm(out: np.ndarray, bias: np.ndarray, x: np.ndarray, weights: np.ndarray) -> Call:
+    return _in_turn(partial(np.dot, x, weights, out), partial(np.add, out, bias, out))
+
+
+def _linear(out: np.ndarray, x: np.ndarray, weights: np.ndarray, bias: np.ndarray | None) -> Call:
+    return partial(np.dot, x, weights.T, out) if bias is None else _addmm(out, bias, x, weights.T)
+
+
+def _where(out: np.ndarray, mask: np.ndarray, chosen: Any, other: Any) -> Call:
+    return _in_turn(
+        partial(np.copyto, out, _operand(other, out)),
+        partial(np.copyto, out, _operand(chosen, out), "same_kind", mask),
+    )
+
+
+def _stack(out: np.ndarray, parts: Sequence[np.ndarray], dim: int = 0) -> Call:
+    return partial(np.concatenate, [np.expand_dims(part, dim) for part in parts], dim, out)
+
+
+_OTHERS: dict[str, Callable[..., Call]] = {
+    "addmm": _addmm,
+    "argmax": lambda out, x, dim: partial(x.argmax, dim, out),
+    "cat": lambda out, parts, dim=0: partial(np.concatenate, parts, dim, out),
+    "clone": lambda out, x: partial(np.copyto, out, x),
+    "contiguous": lambda out, x: partial(np.copyto, out, x),
+    "linear": _linear,
+    "masked_fill": lambda out, x, mask, value: _where(out, mask, value, x),
+    "matmul": lambda out, x, y: partial(np.matmul, x, y, out),
+    "mean": _mean,
+    "reshape": lambda out, x, *_: partial(np.copyto, out.reshape(x.shape), x),
+    "rsub": lambda out, x, y: partial(np.subtract, _operand(y, out), x, out),
+    "stack": _stack,
+    "where": _where,
+}
+
+
+def _as_arrays(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return [_as_arrays(item) for item in value]
+    if not isinstance(value, Tensor):
+        return value
+    if value.dtype not in _TYPES or value.numel() > _MOST_NUMBERS:
+        raise TypeError("torch is better at this")
+    return value.detach().numpy()
+
+
+def numpy_twin(
+    name: str, arguments: Sequence[Any], options: Mapping[str, Any], result: Tensor
+) -> Call | None:
+    """A call that fills `result` as the torch function of this name would, or None."""
+    name = name.strip("_")
+    try:
+        arrays = _as_arrays([result, *arguments])
+        if name in _ELEMENTWISE:
+            return _elementwise(_ELEMENTWISE[name], *arrays, **options)
+        if name in _REDUCTIONS:
+            return _reduction(_REDUCTIONS[name], *arrays, **options)
+        return _OTHERS[name](*arrays, **options) if name in _OTHERS else None
+    except (TypeError, ValueError):
+        # The call has a form that its twin lacks.
+        return None
