@@ -20,13 +20,12 @@ _BEHIND_S = 0.5
 
 
 def _warm_up(model: Any, **control: Any) -> None:
-    """Decide once on noise, so that kernels load before the signal starts."""
+    """Decide a few times on noise, so that kernels load before the signal starts."""
     front_end, rng = model.pipeline.front_end, np.random.default_rng(0)
-    noise = {
-        m.name: rng.standard_normal((len(m.channels), front_end.windowing.length(m.fs)))
-        for m in front_end.modalities
-    }
-    model.stream(**control).push(noise)
+    windowing, stream = front_end.windowing, model.stream(**control)
+    for span_ms in windowing.length_ms, windowing.step_ms, windowing.step_ms:
+        shapes = {m.name: (len(m.channels), math.ceil(span_ms * m.fs / 1000)) for m in front_end.modalities}
+        stream.push({name: rng.standard_normal(shape) for name, shape in shapes.items()})
 
 
 class LiveModel:

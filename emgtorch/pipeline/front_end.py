@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -139,6 +140,14 @@ class Modality:
             )
         return samples.float()
 
+    def accept_array(self, signal: Any) -> np.ndarray:
+        """What `accept` gives, as an array. One that is right already goes through without a tensor."""
+        if type(signal) is np.ndarray and signal.ndim == 2 and len(signal) == len(self.channels):
+            is_plain = signal.dtype.kind in "fiu" and signal.flags.writeable and min(signal.strides) >= 0
+            if is_plain:
+                return signal.astype(np.float32, copy=False)
+        return self.accept(signal).detach().cpu().numpy()
+
     def recording(self, signal: Any) -> Recording:
         """What `accept` gives, with the model's names and units."""
         source = getattr(signal, "source", Recording.source)
@@ -238,6 +247,8 @@ class FrontEnd:
 
     def by_modality(self, signal: Any) -> dict[str, Any]:
         """A signal, or {modality: signal}, as the latter."""
+        if isinstance(signal, np.ndarray) and len(self.modalities) == 1:
+            return {self.modalities[0].name: signal}
         names = [modality.name for modality in self.modalities]
         if isinstance(signal, Mapping):
             if strange := [name for name in signal if name not in names]:

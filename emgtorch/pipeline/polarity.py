@@ -141,7 +141,7 @@ class Polarity(nn.Module):
         faults: np.ndarray | None = None,
         template: Tensor | None = None,
         as_one: bool = False,
-    ) -> tuple[Tensor, np.ndarray]:
+    ) -> tuple[Tensor, Tensor]:
         """Align rows (windows, columns), passing over the columns of faulty channels.
 
         With `as_one` they all get the same signs. Otherwise each window stands alone.
@@ -156,7 +156,7 @@ class Polarity(nn.Module):
         pooled = agreement.sum(0).expand_as(agreement) if as_one else agreement
         factors, swaps = _in_batches(self._search, size, agreement, pooled, template)
         flips = pad(factors, (0, 1), value=1.0)[:, self.pair_of]
-        return x.index_copy(1, self.columns, own * flips), swaps.cpu().numpy()
+        return x.index_copy(1, self.columns, own * flips), swaps
 
     def with_templates(self, x: Tensor, classes: Tensor) -> "Polarity":
         """One that also knows the classes as these aligned rows show them."""
@@ -279,7 +279,7 @@ def fit_polarity(
     aligned, swaps = polarity(examples.x)
     found: dict[int, str] = {}
     for k, trial in enumerate(present.tolist()):
-        for channel in count_swaps(swaps[trials.numpy() == k], 0)[1]:
+        for channel in count_swaps(swaps.cpu()[trials == k].numpy(), 0)[1]:
             found.setdefault(channel, sources[trial])
     for channel, source in found.items():
         name = front_end.modalities[names.index(modality)].channels[channel]

@@ -8,13 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from emgtorch.kernels.autograd import try_kernel
 from emgtorch.pipeline.layouts import Layout
 
 _MARGIN = 20.0  # A level is at fault this many times below the weakest of training, or above the strongest.
 _LEAST_PINNED, _PINNED_MARGIN = 0.5, 0.25
 _RARE = 0.01  # What happens in fewer of the training windows than this is not taken to be normal.
 _NEARLY_FLAT = 0.8  # A quiet window with this share of its samples pinned is about to be flat.
-_FEW_SAMPLES = 1 << 16  # Below this, NumPy is quicker than torch.
 
 
 class Fault(IntEnum):
@@ -48,17 +48,11 @@ class SignalQuality(NamedTuple):
     @classmethod
     def of(cls, filtered: Tensor, raw: Tensor, is_envelope: bool) -> "SignalQuality":
         """Measure windows (windows, channels, time), after the filters and before them."""
-        if filtered.numel() < _FEW_SAMPLES:
-            samples = raw.cpu().numpy()
-            return cls(
-                *_measure(filtered.cpu().numpy(), samples, samples.min(2), samples.max(2), is_envelope)
-            )
-        return cls(
-            *(
-                measure.cpu().numpy()
-                for measure in _measure(filtered, raw, raw.amin(2), raw.amax(2), is_envelope)
-            )
-        )
+        table = try_kernel("signal_quality", filtered.flatten(0, 1), raw.flatten(0, 1), is_envelope)
+        if table is None:
+            table = _measure(filtered, raw, is_envelope)
+        level, pinned = table.view(*filtered.shape[:2], 2).permute(2, 0, 1).contiguous().cpu().numpy()
+        return cls(level, pinned)
 
     @classmethod
     def joined(cls, parts: Sequence["SignalQuality"], axis: int = 0) -> "SignalQuality":
@@ -77,14 +71,14 @@ class SignalQuality(NamedTuple):
         return ~np.isfinite(self.level).all(1)
 
 
-def _measure(filtered: Any, raw: Any, low: Any, high: Any, is_envelope: bool) -> tuple[Any, Any]:
-    """The level and the pinned share, of arrays or of tensors."""
-    length = filtered.shape[2]
-    level = filtered.sum(2) / length
+def _measure(filtered: Tensor, raw: Tensor, is_envelope: bool) -> Tensor:
+    """The level and the pinned share, side by side."""
+    level = filtered.mean(2)
     if not is_envelope:
-        level = abs(filtered - level[..., None]).sum(2) / length
-    pinned = ((raw == low[..., None]) | (raw == high[..., None])).sum(2) / raw.shape[2]
-    return level * (low != high), pinned
+        level = (filtered - level[..., None]).abs().mean(2)
+    low, high = raw.amin(2, keepdim=True), raw.amax(2, keepdim=True)
+    pinned = ((raw == low) | (raw == high)).sum(2) / raw.shape[2]
+    return torch.stack([level * (low != high)[..., 0], pinned], 2)
 
 
 def _rests_flat(level: np.ndarray, pinned: np.ndarray, median: np.ndarray) -> np.ndarray:

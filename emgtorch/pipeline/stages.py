@@ -16,6 +16,7 @@ from torch import Tensor, nn
 from emgtorch.functional.inputs import surely_finite
 from emgtorch.heads.base import Head, Scorer
 from emgtorch.heads.novelty import Novelty
+from emgtorch.kernels.tape import afresh, on_arrays
 from emgtorch.pipeline.front_end import FrontEnd
 from emgtorch.pipeline.polarity import Polarity
 from emgtorch.pipeline.quality import (
@@ -53,6 +54,14 @@ class FilteredChunk(NamedTuple):
 
     state: State
     samples: list[Samples | None]
+
+    def add_to_buffers(self) -> None:
+        """Leave the samples with their recording's state, for its windows to be cut from."""
+        for samples, filtered, raw in zip(self.samples, self.state.filtered, self.state.raw, strict=True):
+            if samples is not None:
+                filtered.append(samples.filtered)
+                if samples.raw is not samples.filtered:
+                    raw.append(samples.raw)
 
 
 @dataclass
@@ -125,11 +134,7 @@ class _Piece(NamedTuple):
 def _complete_windows(chunk: FilteredChunk, most: int) -> Iterator[_Piece]:
     """The windows that a chunk completes, in pieces of at most so many."""
     state = chunk.state
-    for samples, filtered, raw in zip(chunk.samples, state.filtered, state.raw, strict=True):
-        if samples is not None:
-            filtered.append(samples.filtered)
-            if samples.raw is not samples.filtered:
-                raw.append(samples.raw)
+    chunk.add_to_buffers()
     complete = min(buffer.complete_windows for buffer in state.filtered)
     for first in range(state.windows_done, complete, most):
         places, windows = range(first, min(first + most, complete)), []
@@ -267,7 +272,7 @@ class FeatureStage:
             if batch.unusable is not None:
                 x = x.masked_fill(torch.from_numpy(batch.unusable[:, k, None]).to(x.device), torch.nan)
             if self.front_end.memory:
-                x = joined([state.memories[k](x[rows]) for state, rows in batch.by_recording()])
+                x = joined([afresh(state.memories[k], x[rows]) for state, rows in batch.by_recording()])
             blocks.append(x)
         batch.features = joined(blocks, 1)
         batch.windows = []
@@ -309,25 +314,32 @@ class HeadStage:
             state.faults += sorted(met - set(state.faults))
         return ["; ".join(described[kind]) for kind in kind_of.ravel()]
 
-    def __call__(self, batch: Batch) -> Batch:
+    def scores(self, batch: Batch) -> tuple[Tensor, Tensor | None]:
+        """The values of each row, and which rows are unknown if the states ask."""
         x = batch.features
         if self.polarity is not None:
             x, swaps = self.polarity(x, batch.faults if self.head.spare_channels else None)
+            swaps, channels = swaps.cpu(), self.polarity.channel_names(self.head.blocks)
             for state, rows in batch.by_recording():
-                state.note_swaps(swaps[rows], self.polarity.channel_names(self.head.blocks))
+                on_arrays(state.note_swaps, swaps[rows], channels)
         # A head that keeps no state can score the windows of all the recordings together.
         together = [(batch.states[0], slice(0, len(batch.places)))]
         parts, unknown = [], []
         for state, rows in batch.by_recording() if batch.states[0].scorer.has_state else together:
+            # Novelty asks the scorer about its last call, which a tape would not make.
+            is_opaque = state.scorer.has_state or self.head.is_users or state.finds_unknown
             for first in range(rows.start, rows.stop, _MOST_SCORED_AT_ONCE):
                 some = slice(first, min(first + _MOST_SCORED_AT_ONCE, rows.stop))
-                parts.append(
-                    self._scores(state.scorer, x[some], None if batch.faults is None else batch.faults[some])
-                )
+                given = state.scorer, x[some], None if batch.faults is None else batch.faults[some]
+                parts.append(afresh(self._scores, *given) if is_opaque else self._scores(*given))
                 if state.finds_unknown and self.novelty is not None:
-                    unknown.append(self.novelty(state.scorer, x[some], parts[-1].argmax(1)))
-        batch.is_unknown = joined(unknown).cpu().numpy() if unknown else None
-        batch.values = self.link(joined(parts)).cpu().numpy()
+                    unknown.append(afresh(self.novelty, state.scorer, x[some], parts[-1].argmax(1)))
+        return self.link(joined(parts)), joined(unknown) if unknown else None
+
+    def __call__(self, batch: Batch) -> Batch:
+        values, is_unknown = self.scores(batch)
+        batch.values = values.cpu().numpy()
+        batch.is_unknown = None if is_unknown is None else is_unknown.cpu().numpy()
         has_none = np.isnan(batch.values[:, 0]).tolist()
         words = self._faults_in_words(batch)
         batch.reasons = [

@@ -14,36 +14,74 @@ from emgtorch.heads.base import Scorer
 from emgtorch.pipeline.front_end import FrontEnd
 from emgtorch.pipeline.polarity import count_swaps, swap_message
 
+_SPARE_WINDOWS = 4
+
 
 class SampleBuffer:
-    """The samples (channels, time) of one modality that a window may still need."""
+    """The samples (channels, time) of one modality that a window may still need.
+
+    New samples are written behind the old, into room for several windows. When that is full, those that
+    are still needed move to a new store. On the CPU the store is an array, which is quicker to slice.
+    """
 
     def __init__(self, windowing: Windowing, fs: float) -> None:
         self._windowing = windowing
         self._fs = fs
-        self._samples: Tensor | None = None
-        self._dropped = 0
+        self._length = windowing.length(fs)
+        self._store: Any = None
+        self._is_borrowed = False
+        # These count samples from the start of the recording.
+        self._first_stored = 0
+        self._first_needed = 0
+        self.received = 0
 
     @property
     def complete_windows(self) -> int:
         """How many windows the samples so far have completed."""
-        held = 0 if self._samples is None else self._samples.shape[1]
-        return self._windowing.count(self._dropped + held, self._fs)
+        return self._windowing.count(self.received, self._fs)
 
-    def append(self, samples: Tensor) -> None:
-        self._samples = samples if self._samples is None else torch.cat([self._samples, samples], 1)
+    def lacking(self, place: int) -> int:
+        """How many more samples this window needs. It is 0 or less once it is complete."""
+        return self._windowing.start(place, self._fs) + self._length - self.received
+
+    def _move(self, coming: int) -> None:
+        first = min(self._first_needed, self.received)
+        kept = self._store[:, first - self._first_stored : self.received - self._first_stored]
+        shape = len(kept), kept.shape[1] + coming + _SPARE_WINDOWS * self._length
+        self._store = kept.new_empty(shape) if isinstance(kept, Tensor) else np.empty(shape, np.float32)
+        self._store[:, : kept.shape[1]] = kept
+        self._first_stored, self._is_borrowed = first, False
+
+    def append(self, samples: Tensor | np.ndarray) -> None:
+        """Add samples. The first chunk is only borrowed, as it may be a whole recording."""
+        if isinstance(samples, Tensor) and samples.is_cpu:
+            samples = samples.detach().numpy()
+        count = samples.shape[1]
+        if self._store is None:
+            self._store, self._is_borrowed = samples, True
+        else:
+            if self.received + count - self._first_stored > self._store.shape[1]:
+                self._move(count)
+            start = self.received - self._first_stored
+            self._store[:, start : start + count] = samples
+        self.received += count
 
     def cut(self, places: range) -> Tensor:
         """The windows (windows, channels, time) with these numbers."""
-        assert self._samples is not None
-        return self._windowing.cut(self._samples, self._fs, places, self._dropped)
+        store = self._store if isinstance(self._store, Tensor) else torch.from_numpy(self._store)
+        return self._windowing.cut(store, self._fs, places, self._first_stored)
+
+    def window(self, place: int) -> np.ndarray:
+        """One window (channels, time) of a store on the CPU."""
+        start = self._windowing.start(place, self._fs) - self._first_stored
+        return self._store[:, start : start + self._length]
 
     def drop_before(self, place: int) -> None:
-        """Keep only what this window and later ones need, in a copy, as the caller may reuse its chunk."""
-        if self._samples is not None:
-            count = min(self._windowing.start(place, self._fs) - self._dropped, self._samples.shape[1])
-            self._samples = self._samples[:, count:].clone()
-            self._dropped += count
+        """Keep only what this window and later ones need, and no chunk that its caller may reuse."""
+        self._first_needed = self._windowing.start(place, self._fs)
+        unneeded = min(self._first_needed, self.received) - self._first_stored
+        if self._is_borrowed or unneeded > _SPARE_WINDOWS * self._length:
+            self._move(0)
 
 
 def memory_rates(spans: Sequence[float], step_s: float) -> np.ndarray:

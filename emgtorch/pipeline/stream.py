@@ -1,16 +1,19 @@
 """Decoding chunk by chunk. `predict` is one chunk, so the two cannot disagree."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Generic, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from emgtorch.errors import EmgtorchError
 from emgtorch.heads.base import Adaptation
+from emgtorch.kernels.backend import backend_for
 from emgtorch.pipeline.pipeline import Pipeline
 from emgtorch.pipeline.stages import Chunk
 from emgtorch.pipeline.state import State
+from emgtorch.pipeline.step import Step
 
 _Result = TypeVar("_Result")
 
@@ -23,7 +26,20 @@ class Stream(Generic[_Result]):
         self.state = state
         """All that it carries from one chunk to the next. Its fields are private."""
         self._labels = labels
-        self._modalities = {modality.name: modality for modality in pipeline.front_end.modalities}
+        self._front_end = pipeline.front_end
+        self._modalities = {modality.name: modality for modality in self._front_end.modalities}
+        self._buffers = dict(zip(self._modalities, state.filtered, strict=True))
+        self._is_on_cpu = pipeline.device.type == "cpu"
+        self._has_filters = any(modality.preprocessing.has_filters for modality in self._modalities.values())
+        # Samples that complete no window wait here, as the filters give the same for any chunks.
+        self._waiting: dict[str, list[np.ndarray]] = {name: [] for name in self._modalities}
+        self._lacking = dict.fromkeys(self._modalities, 0)
+        self._no_windows: _Result | None = None
+        self._step: Step | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A step holds addresses, so a copy works its own out."""
+        return vars(self) | {"_step": None}
 
     @property
     def faults(self) -> list[str]:
@@ -47,9 +63,56 @@ class Stream(Generic[_Result]):
         Returns:
             The `Decisions` or `Estimates` of the windows that the chunk completes, which may be none.
         """
-        given = self._pipeline.front_end.by_modality(chunk)
-        signals = {name: self._modalities[name].accept(samples) for name, samples in given.items()}
-        return self._pipeline.run(Chunk(self.state, signals)).result
+        given = self._front_end.by_modality(chunk)
+        if not self._is_on_cpu:
+            signals = {name: self._modalities[name].accept(samples) for name, samples in given.items()}
+            return self._pipeline.run(Chunk(self.state, signals)).result
+        arrays = {name: self._modalities[name].accept_array(samples) for name, samples in given.items()}
+        for name, samples in arrays.items():
+            self._lacking[name] -= samples.shape[1]
+        if max(self._lacking.values()) > 0:
+            return self._wait(arrays)
+        self._take_in(arrays)
+        result = self._decode()
+        for name, buffer in self._buffers.items():
+            self._lacking[name] = buffer.lacking(self.state.windows_done)
+        return result
+
+    def _wait(self, arrays: Mapping[str, np.ndarray]) -> _Result:
+        for name, samples in arrays.items():
+            self._waiting[name].append(samples.copy())
+        if self._no_windows is None:
+            self._no_windows = self._pipeline.run(Chunk(self.state, {})).result
+        return self._no_windows
+
+    def _take_in(self, arrays: dict[str, np.ndarray]) -> None:
+        """Bring the waiting samples and the new ones through any filters, and into the buffers."""
+        for name, waiting in self._waiting.items():
+            if waiting:
+                arrays[name] = np.concatenate([*waiting, arrays[name]] if name in arrays else waiting, 1)
+                waiting.clear()
+        if self._has_filters:
+            signals = {name: torch.from_numpy(samples) for name, samples in arrays.items()}
+            with torch.inference_mode():
+                self._pipeline.filter(Chunk(self.state, signals)).add_to_buffers()
+        else:
+            for name, samples in arrays.items():
+                self._buffers[name].append(samples)
+
+    def _has_one_later_window(self) -> bool:
+        """The first window is left to a batch, so that `predict` on a short signal records nothing."""
+        place, buffers = self.state.windows_done, self.state.filtered
+        is_complete = all(buffer.lacking(place) <= 0 for buffer in buffers)
+        return place > 0 and is_complete and any(buffer.lacking(place + 1) > 0 for buffer in buffers)
+
+    def _decode(self) -> _Result:
+        if self._has_one_later_window():
+            if self._step is None and backend_for(self._pipeline.device) == "numba":
+                self._step = Step(self._pipeline, self.state)
+            with np.errstate(all="ignore"):
+                if self._step and (outputs := self._step()):
+                    return self._pipeline.postprocess(outputs, self.state.control)
+        return self._pipeline.run(Chunk(self.state, {})).result
 
 
 def check_causal(pipeline: Pipeline) -> None:

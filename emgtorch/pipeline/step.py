@@ -1,0 +1,104 @@
+"""A live decision at the speed of the kernels.
+
+A stream's usual push completes one window with sound signal. For that case a `Step` works out once what the
+pipeline's stages call, and on which buffers: it runs the stages themselves under a `Tape`, and from then on
+plays the tape. Any other window walks the stages as a batch, with the same state.
+"""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+import torch
+
+from emgtorch.kernels.tape import NotFinite, Tape
+from emgtorch.pipeline.pipeline import Outputs, Pipeline
+from emgtorch.pipeline.stages import NOT_FINITE, Batch, Samples
+from emgtorch.pipeline.state import SampleBuffer, State
+
+_LEAST_LEVEL = 1e-45
+
+
+class Step:
+    """Decodes the next window of one recording on the CPU."""
+
+    def __init__(self, pipeline: Pipeline, state: State) -> None:
+        from emgtorch.kernels.cpu import quality
+
+        self._pipeline = pipeline
+        self._state = state
+        self._windowing = pipeline.front_end.windowing
+        self._windows: list[Samples] = []
+        self._loads: list[tuple[SampleBuffer, np.ndarray]] = []
+        self._measures: list[Any] = []
+        table, first = np.zeros((len(pipeline.front_end.channel_names), 2), np.float32), 0
+        for modality, filtered, raw in zip(
+            pipeline.front_end.modalities, state.filtered, state.raw, strict=True
+        ):
+            shape = len(modality.channels), self._windowing.length(modality.rate)
+            samples = raw_samples = np.zeros(shape, np.float32)
+            self._loads.append((filtered, samples))
+            if raw.received:
+                raw_samples = np.zeros(shape, np.float32)
+                self._loads.append((raw, raw_samples))
+            self._windows.append(
+                Samples(torch.from_numpy(samples)[None], torch.from_numpy(raw_samples)[None])
+            )
+            rows, first = table[first : first + shape[0]], first + shape[0]
+            self._measures.append(
+                functools.partial(quality.measure, samples, raw_samples, rows, modality.is_envelope)
+            )
+        channels = len(pipeline.front_end.modalities[0].channels)
+        self._amplitude = functools.partial(quality.sound_amplitude, table, self._limits(), channels)
+        self._tape: Tape | None = None
+        self._values = np.empty(0)
+        self._is_unknown = self._no = np.zeros(1, bool)
+
+    def _limits(self) -> np.ndarray:
+        """A flat channel within the limits may yet be filled or done without, so it is left to a batch."""
+        stage, limits = self._pipeline.quality, self._pipeline.limits
+        if stage.spares_modalities or stage.front_end.layout.most_filled:
+            limits = limits._replace(lowest=np.maximum(limits.lowest, _LEAST_LEVEL))
+        return np.stack(limits).astype(float)
+
+    def _record(self, place: int) -> None:
+        batch = Batch([self._state], [1], np.array([place]), list(self._windows))
+        with torch.inference_mode():
+            self._tape = Tape([windows.filtered for windows in self._windows])
+            with self._tape.recording():
+                values, is_unknown = self._pipeline.head.scores(self._pipeline.features(batch))
+            self._values = values.numpy()
+            self._is_unknown = self._no if is_unknown is None else is_unknown.numpy()
+
+    def __call__(self) -> Outputs | None:
+        """The outputs of the next window, which must be complete. None leaves it to a batch."""
+        if self._tape is not None and not self._tape.is_playable:
+            return None
+        place = self._state.windows_done
+        for buffer, window in self._loads:
+            window[...] = buffer.window(place)
+        for measure in self._measures:
+            measure()
+        amplitude = self._amplitude()
+        if not math.isfinite(amplitude):
+            return None
+        if self._tape is None:
+            self._record(place)
+        else:
+            try:
+                self._tape.play()
+            except NotFinite:
+                return None
+        self._state.windows_done = place + 1
+        for buffer, _ in self._loads:
+            buffer.drop_before(place + 1)
+        return Outputs(
+            np.array([place]),
+            np.array([self._windowing.end_s(place)]),
+            self._values.copy(),
+            np.array([amplitude], np.float32),
+            [NOT_FINITE if math.isnan(self._values[0, 0]) else ""],
+            has_gaps=self._no,
+            is_unknown=self._is_unknown,
+        )
