@@ -15,19 +15,23 @@ from emgtorch.models.decoder import Decoder
 from emgtorch.models.regressor import Regressor
 
 _DECISIONS, _HOUR = 1000, 36_000  # in steps of 100 ms
+_PRESETS = "argarch_mlp", "adaptive", "recommended"
 
 
-def _streaming(dataset: Dataset, decoder: Decoder, **options: Any) -> Callable[[int], Any]:
-    """Fit on the first subject, and return a function that pushes the k-th tenth of a second."""
+def _streaming(
+    dataset: Dataset, decoder: Decoder, chunk_s: float = 0.1, **options: Any
+) -> Callable[[int], Any]:
+    """Fit on the first subject, and return a function that pushes the k-th chunk."""
     trials = dataset.of(dataset.subjects[0])
-    stream = decoder.fit([trial.signals for trial in trials], [trial.label for trial in trials]).stream(
-        **options
-    )
-    signals = {name: (r.signal.numpy(), r.fs / 10) for name, r in trials[1].signals.items()}
-    chunks = [
+    decoder.fit([trial.signals for trial in trials], [trial.label for trial in trials])
+    stream = decoder.stream(**options)
+    signals = {name: (r.signal.numpy(), r.fs * chunk_s) for name, r in trials[1].signals.items()}
+    chunks: list[Any] = [
         {name: x[:, round(k * step) : round((k + 1) * step)].copy() for name, (x, step) in signals.items()}
-        for k in range(20)
+        for k in range(round(2 / chunk_s))
     ]
+    if len(signals) == 1:
+        chunks = [samples for chunk in chunks for samples in chunk.values()]
     return lambda k: stream.push(chunks[k % len(chunks)])
 
 
@@ -53,9 +57,13 @@ def _libemg(bench: Bench, extractor: Any) -> Callable[[int], Any]:
     return lambda k: lda.predict_proba(extractor.extract_features(names, windows[k % 500][None], array=True))
 
 
+def _medians(times: np.ndarray) -> list[float]:
+    """The median in seconds of each 200 decisions."""
+    return (np.median(times.reshape(-1, 200), 1) / 1000).tolist()
+
+
 def _over(work: str, against: str, times: np.ndarray, others: np.ndarray) -> Row:
-    ours, theirs = (np.median(own.reshape(-1, 200), 1) / 1000 for own in (times, others))
-    return compare(work, against, theirs.tolist(), ours.tolist(), word="the time")
+    return compare(work, against, _medians(others), _medians(times), word="the time")
 
 
 def _adapting_and_estimating(dataset: Dataset) -> Iterator[Row]:
@@ -103,40 +111,23 @@ def latency(bench: Bench) -> Iterator[Row]:
         "simulated", subjects=[1], classes=5, channels=32, fs=1024, eeg_channels=64, repetitions=4
     )
     jobs = {
-        "argarch_lda, 10 channels, 200 ms": _streaming(dataset, Decoder(["ar_garch"])),
-        "fusion_time with QDA, 96 simulated channels, 250 ms": _streaming(
+        "TDAR with LDA": _streaming(dataset, Decoder(["TDAR"], preprocess=[])),
+        **{name: _streaming(dataset, Decoder.preset(name)) for name in _PRESETS},
+    }
+    others = {
+        "a decision: fusion_time with QDA, 96 simulated channels, 250 ms": _streaming(
             fusion, Decoder(["fusion_time"], "qda", window_ms=250, preprocess=[])
         ),
-        "TDAR with LDA": _streaming(dataset, Decoder(["TDAR"], preprocess=[])),
+        "a push of one sample": _streaming(dataset, Decoder(["TDAR"], preprocess=[]), chunk_s=0.001),
     }
     with threads(1):
-        times = _times(jobs | ({"libemg": _libemg(bench, extractor)} if extractor else {}))
-        for name in jobs:
-            yield Row(
-                f"a decision: {name}",
-                "",
-                f"{number(np.median(times[name]))} ms",
-                f"99% within {number(np.quantile(times[name], 0.99))} ms",
-            )
-        if extractor:
-            ours, theirs = (
-                np.median(times[name].reshape(-1, 200), 1) for name in ("TDAR with LDA", "libemg")
-            )
-            ratios, detail = (
-                theirs / ours,
-                f"libemg: {number(np.median(theirs))} ms, "
-                f"99% within {number(np.quantile(times['libemg'], 0.99))} ms",
-            )
-            result, spread = (
-                f"{number(np.median(ratios))} times faster",
-                f"{number(ratios.min())} to {number(ratios.max())}",
-            )
-            yield Row(
-                "a decision: TDAR with LDA",
-                "libemg + scikit-learn",
-                result,
-                spread,
-                detail,
-                float(np.median(ratios)),
-            )
+        times = _times(jobs | others | ({"libemg": _libemg(bench, extractor)} if extractor else {}))
+        for name in *jobs, *others:
+            work, against = f"a decision: {name}" if name in jobs else name, "libemg's TDAR with LDA"
+            slowest = f"99% within {number(1000 * np.quantile(times[name], 0.99))} µs"
+            if extractor and name in jobs:
+                row = compare(work, against, _medians(times[name]), _medians(times["libemg"]))
+                yield row._replace(detail=f"{row.detail}; {slowest}")
+            else:
+                yield Row(work, "", f"{number(1000 * np.median(times[name]))} µs", detail=slowest)
         yield from _adapting_and_estimating(dataset)
