@@ -3,12 +3,13 @@
 from typing import Literal, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import one_hot
 
 from emgtorch.functional.inputs import widest
 from emgtorch.heads.base import MOST_PAIRED_COLUMNS, Examples, Head, shrinkage_for, standard_scaling
 from emgtorch.heads.registry import register
+from emgtorch.kernels.autograd import try_kernel
 from emgtorch.options import at_least, fraction
 
 _LEAST_SHRINKAGE = {4: 1e-4, 8: 1e-9}  # by bytes a float; it keeps duplicated columns solvable
@@ -139,10 +140,17 @@ class QDA(Head):
         weights = (w / scatter.spread[:, None]).mT.flatten(0, 1)
         self.keep(weights=weights, offsets=-(scatter.means[:, None] @ w).flatten(), bias=bias)
 
-    def score(self, x: Tensor) -> Tensor:
-        x = x @ self.basis if x.shape[1] > _MOST_QUADRATIC else x
+    def _distances(self, x: Tensor) -> Tensor:
+        # The weights are triangles, unless `as_module` has made them parameters to train.
+        if not isinstance(self.weights, nn.Parameter) and len(x) == 1:
+            distances = try_kernel("quadratic_distances", x, self.weights, self.offsets)
+            if distances is not None:
+                return distances
         white = torch.addmm(self.offsets, x, self.weights.T).unflatten(1, (self.classes, -1))
-        return self.bias - white.square().sum(-1) / 2
+        return white.square().sum(-1)
+
+    def score(self, x: Tensor) -> Tensor:
+        return self.bias - self._distances(x @ self.basis if x.shape[1] > _MOST_QUADRATIC else x) / 2
 
 
 def _diagonal_gaussians(x: Tensor, y: Tensor, classes: int) -> tuple[Tensor, Tensor]:

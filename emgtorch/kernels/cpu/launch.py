@@ -8,7 +8,18 @@ import torch
 from torch import Tensor
 
 from emgtorch.kernels.conventions import RANK_TOLERANCE
-from emgtorch.kernels.cpu import ar, burg, covariance, entropy, garch, quality, sums, sums_backward, svm
+from emgtorch.kernels.cpu import (
+    ar,
+    burg,
+    covariance,
+    entropy,
+    garch,
+    quadratic,
+    quality,
+    sums,
+    sums_backward,
+    svm,
+)
 from emgtorch.kernels.cpu.lanes import WIDTH
 from emgtorch.kernels.cpu.threads import over_rows
 
@@ -174,6 +185,13 @@ def svm_duals(sign: Tensor, index: Tensor, gram: Tensor, c: float) -> tuple[Tens
     over_rows(svm.solve, [index, low, high, sign.clone(), a, ends], gram.detach().contiguous().numpy())
     bias, gap = ends.T
     return a, bias, gap
+
+
+def quadratic_distances(x: Tensor, weights: Tensor, offsets: Tensor) -> Tensor:
+    """(rows, classes): the squared length of each class's lower triangle times a row, plus its offsets."""
+    table = x.new_empty(len(x), len(weights) // x.shape[1])
+    over_rows(quadratic.distances, [x, table], weights.numpy(), offsets.numpy())
+    return table
 
 
 def sos_filter(x: Tensor, sos: np.ndarray, state: Tensor) -> tuple[Tensor, Tensor]:
