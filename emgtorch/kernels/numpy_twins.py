@@ -53,7 +53,11 @@ def _operand(value: Any, like: np.ndarray) -> np.ndarray:
 
 def _elementwise(ufunc: np.ufunc, out: np.ndarray, x: np.ndarray, *others: Any) -> Call:
     like = x if out.dtype == bool else out
-    return partial(ufunc, x, *(_operand(other, like) for other in others), out)
+    arrays = [x, *(_operand(other, like) for other in others), out]
+    if all(array.size in (1, out.size) for array in arrays):
+        # NumPy is three times as quick where it has nothing to broadcast.
+        arrays = [array.squeeze() for array in arrays]
+    return partial(ufunc, *arrays[:-1], out=arrays[-1])
 
 
 def _reduction(ufunc: np.ufunc, out: np.ndarray, x: np.ndarray, dim: int, keepdim: bool = False) -> Call:
@@ -65,7 +69,7 @@ def _mean(out: np.ndarray, x: np.ndarray, dim: int, keepdim: bool = False) -> Ca
 
 
 def _addmm(out: np.ndarray, bias: np.ndarray, x: np.ndarray, weights: np.ndarray) -> Call:
-    return _in_turn(partial(np.dot, x, weights, out), partial(np.add, out, bias, out))
+    return _in_turn(partial(np.dot, x, weights, out), _elementwise(np.add, out, out, bias))
 
 
 def _linear(out: np.ndarray, x: np.ndarray, weights: np.ndarray, bias: np.ndarray | None) -> Call:
@@ -83,16 +87,32 @@ def _stack(out: np.ndarray, parts: Sequence[np.ndarray], dim: int = 0) -> Call:
     return partial(np.concatenate, [np.expand_dims(part, dim) for part in parts], dim, out)
 
 
+def _picked(out: np.ndarray, x: np.ndarray, index: Any) -> Call:
+    """x[indices], or x[:, indices]."""
+    *before, indices = index if isinstance(index, list) else [index]
+    if any(part != slice(None) for part in before) or not isinstance(indices, np.ndarray):
+        raise TypeError("the index has another form")
+    return partial(x.take, indices, len(before), out, "wrap")
+
+
+def _padded(out: np.ndarray, x: np.ndarray, sizes: Sequence[int], mode: str, value: float | None) -> Call:
+    before, _ = sizes
+    inner = out[..., before : before + x.shape[-1]]
+    return _in_turn(partial(out.fill, value or 0), partial(np.copyto, inner, x))
+
+
 _OTHERS: dict[str, Callable[..., Call]] = {
     "addmm": _addmm,
     "argmax": lambda out, x, dim: partial(x.argmax, dim, out),
     "cat": lambda out, parts, dim=0: partial(np.concatenate, parts, dim, out),
     "clone": lambda out, x: partial(np.copyto, out, x),
     "contiguous": lambda out, x: partial(np.copyto, out, x),
+    "getitem": _picked,
     "linear": _linear,
     "masked_fill": lambda out, x, mask, value: _where(out, mask, value, x),
     "matmul": lambda out, x, y: partial(np.matmul, x, y, out),
     "mean": _mean,
+    "pad": _padded,
     "reshape": lambda out, x, *_: partial(np.copyto, out.reshape(x.shape), x),
     "rsub": lambda out, x, y: partial(np.subtract, _operand(y, out), x, out),
     "stack": _stack,

@@ -57,8 +57,8 @@ def _copy_result(function: Callable[[], Any], targets: Sequence[Tensor]) -> None
         target.copy_(fresh)
 
 
-def _require_finite(values: np.ndarray) -> None:
-    if not math.isfinite(np.add.reduce(values, None)):
+def _require_finite(values: np.ndarray, ones: np.ndarray) -> None:
+    if not math.isfinite(values.dot(ones)):
         raise NotFinite
 
 
@@ -207,6 +207,7 @@ def is_finite(x: Tensor) -> bool:
         return math.isfinite(x.sum().item())
     with tape.paused():
         found = math.isfinite(x.sum().item())
-        tape.add(functools.partial(_require_finite, x.numpy()))
-    tape.is_playable &= found
+        values = x.numpy().ravel("K")
+        tape.add(functools.partial(_require_finite, values, np.ones_like(values)))
+        tape.is_playable &= found and np.may_share_memory(values, x.numpy())
     return found

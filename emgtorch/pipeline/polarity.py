@@ -166,8 +166,8 @@ class Polarity(nn.Module):
 
 def count_swaps(swaps: np.ndarray, counts: np.ndarray | int) -> tuple[np.ndarray | int, list[int]]:
     """Go on counting each channel's windows in a row that show a swap. Also list those with enough."""
-    if not (swaps < 0).any():
-        return counts * (swaps == 0).all(0), []
+    if swaps.min(initial=0) == 0:
+        return counts if isinstance(counts, int) else counts * (swaps == 0).all(0), []
     swapped = np.zeros(swaps.shape[1], bool)
     for window in swaps:
         counts = (counts + (window < 0)) * (window <= 0)

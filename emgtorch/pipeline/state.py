@@ -33,6 +33,7 @@ class SampleBuffer:
         # These count samples from the start of the recording.
         self._first_stored = 0
         self._first_needed = 0
+        self._second_needed = windowing.start(1, fs)
         self.received = 0
 
     @property
@@ -40,9 +41,15 @@ class SampleBuffer:
         """How many windows the samples so far have completed."""
         return self._windowing.count(self.received, self._fs)
 
-    def lacking(self, place: int) -> int:
-        """How many more samples this window needs. It is 0 or less once it is complete."""
-        return self._windowing.start(place, self._fs) + self._length - self.received
+    @property
+    def lacking(self) -> int:
+        """How many more samples the next window needs. It is 0 or less once it is complete."""
+        return self._first_needed + self._length - self.received
+
+    @property
+    def has_a_second_window(self) -> bool:
+        """Whether the window after the next is complete too."""
+        return self._second_needed + self._length <= self.received
 
     def _move(self, coming: int) -> None:
         first = min(self._first_needed, self.received)
@@ -71,14 +78,15 @@ class SampleBuffer:
         store = self._store if isinstance(self._store, Tensor) else torch.from_numpy(self._store)
         return self._windowing.cut(store, self._fs, places, self._first_stored)
 
-    def window(self, place: int) -> np.ndarray:
-        """One window (channels, time) of a store on the CPU."""
-        start = self._windowing.start(place, self._fs) - self._first_stored
+    def next_window(self) -> np.ndarray:
+        """The next window (channels, time) of a store on the CPU."""
+        start = self._first_needed - self._first_stored
         return self._store[:, start : start + self._length]
 
     def drop_before(self, place: int) -> None:
         """Keep only what this window and later ones need, and no chunk that its caller may reuse."""
         self._first_needed = self._windowing.start(place, self._fs)
+        self._second_needed = self._windowing.start(place + 1, self._fs)
         unneeded = min(self._first_needed, self.received) - self._first_stored
         if self._is_borrowed or unneeded > _SPARE_WINDOWS * self._length:
             self._move(0)

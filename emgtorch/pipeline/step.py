@@ -77,7 +77,7 @@ class Step:
             return None
         place = self._state.windows_done
         for buffer, window in self._loads:
-            window[...] = buffer.window(place)
+            window[...] = buffer.next_window()
         for measure in self._measures:
             measure()
         amplitude = self._amplitude()

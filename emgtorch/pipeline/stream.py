@@ -75,7 +75,7 @@ class Stream(Generic[_Result]):
         self._take_in(arrays)
         result = self._decode()
         for name, buffer in self._buffers.items():
-            self._lacking[name] = buffer.lacking(self.state.windows_done)
+            self._lacking[name] = buffer.lacking
         return result
 
     def _wait(self, arrays: Mapping[str, np.ndarray]) -> _Result:
@@ -101,9 +101,12 @@ class Stream(Generic[_Result]):
 
     def _has_one_later_window(self) -> bool:
         """The first window is left to a batch, so that `predict` on a short signal records nothing."""
-        place, buffers = self.state.windows_done, self.state.filtered
-        is_complete = all(buffer.lacking(place) <= 0 for buffer in buffers)
-        return place > 0 and is_complete and any(buffer.lacking(place + 1) > 0 for buffer in buffers)
+        has_two = True
+        for buffer in self.state.filtered:
+            if buffer.lacking > 0:
+                return False
+            has_two &= buffer.has_a_second_window
+        return self.state.windows_done > 0 and not has_two
 
     def _decode(self) -> _Result:
         if self._has_one_later_window():

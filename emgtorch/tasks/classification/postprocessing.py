@@ -1,5 +1,6 @@
 """From scores to decisions: calibration, majority vote, rejection, onset gating and speed."""
 
+import functools
 import math
 from collections import Counter, deque
 from collections.abc import Sequence
@@ -155,8 +156,8 @@ class DecisionState:
 
 
 def _softmax(scores: np.ndarray) -> np.ndarray:
-    odds = np.exp(scores - scores.max(1, keepdims=True))
-    return odds / odds.sum(1, keepdims=True)
+    odds = np.exp(scores - np.maximum.reduce(scores, 1, keepdims=True))
+    return odds / np.add.reduce(odds, 1, keepdims=True)
 
 
 def labels_of(indices: Any, labels: Sequence[Any]) -> np.ndarray:
@@ -172,6 +173,10 @@ class DecisionStage:
     labels: Sequence[Any]
     effort: Effort
 
+    @functools.cached_property
+    def _label_array(self) -> np.ndarray:
+        return label_array(self.labels)
+
     def _speed(self, index: int, amplitude: float) -> float:
         threshold = self.effort.threshold
         span = self.effort.full[index] - threshold
@@ -180,7 +185,7 @@ class DecisionStage:
 
     def __call__(self, outputs: Outputs, control: DecisionState) -> Decisions:
         probabilities = _softmax(outputs.values)
-        confidences = probabilities.max(1)
+        confidences = np.empty(len(probabilities), probabilities.dtype)
         winners = probabilities.argmax(1).tolist()
         indices, reasons, speeds = [], [], []
         for row, (best, amplitude, reason, is_unknown) in enumerate(
@@ -194,24 +199,20 @@ class DecisionStage:
         ):
             if not reason and control.gate and amplitude < self.effort.threshold:
                 reason = GATED
+            if control.smoother and not reason:
+                probabilities[row], best = control.smoother(probabilities[row])
+            confidences[row] = confidence = probabilities[row, best]
             if reason:
                 control.forget()
                 index = NO_DECISION
             else:
-                if control.smoother:
-                    probabilities[row], best = control.smoother(probabilities[row])
-                    confidences[row] = probabilities[row, best]
-                index = control.vote(NO_DECISION if is_unknown else best, confidences[row])
+                index = control.vote(NO_DECISION if is_unknown else best, confidence)
                 if index == NO_DECISION:
                     reason = UNKNOWN if is_unknown else REJECTED
             indices.append(index)
             reasons.append(reason)
             speeds.append(self._speed(index, amplitude))
-        return Decisions(
-            times=outputs.times,
-            labels=labels_of(indices, self.labels),
-            probabilities=probabilities,
-            confidence=confidences,
-            speed=np.array(speeds),
-            reasons=reasons,
+        labels = (
+            labels_of(indices, self.labels) if NO_DECISION in indices else self._label_array.take(indices)
         )
+        return Decisions(outputs.times, labels, probabilities, confidences, np.array(speeds), reasons=reasons)
