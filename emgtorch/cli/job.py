@@ -67,7 +67,7 @@ def _announce(settings: _Settings, data: Dataset) -> None:
     print(f"Device {device}{threads}, backend {backend_for(device)}", flush=True)
 
 
-def _train(settings: _Settings, data: Dataset, folder: OwnedFolder, wandb_run: Any) -> None:
+def _train(settings: _Settings, data: Dataset, folder: OwnedFolder, wandb_run: Callable[[], Any]) -> None:
     plan = settings.plan
     model = model_for(settings.model, data)
     options: dict[str, Any] = {
@@ -76,9 +76,9 @@ def _train(settings: _Settings, data: Dataset, folder: OwnedFolder, wandb_run: A
         "device": plan.device,
         "processes": plan.processes,
     }
-    result = evaluate(
-        model, data, plan.split, **options | asdict(plan.control), folder=folder, wandb_run=wandb_run
-    )
+    result = evaluate(model, data, plan.split, **options | asdict(plan.control), folder=folder)
+    if run := wandb_run():
+        result.log(run)
     header, rows = subjects_table(result.summary)
     show_table(header[:4], [row[:4] for row in rows])
     print(*result.report.findings, sep="\n")
@@ -86,7 +86,7 @@ def _train(settings: _Settings, data: Dataset, folder: OwnedFolder, wandb_run: A
         print(OPTIMISTIC)
 
 
-def _study(settings: _Settings, data: Dataset, folder: OwnedFolder, wandb_run: Any) -> None:
+def _study(settings: _Settings, data: Dataset, folder: OwnedFolder, wandb_run: Callable[[], Any]) -> None:
     assert settings.study is not None
     with noting_warnings() as warnings:
         report = settings.study(Setting(data.trimmed(), settings.window, settings.plan))
@@ -101,8 +101,8 @@ def _study(settings: _Settings, data: Dataset, folder: OwnedFolder, wandb_run: A
         "findings": report.findings,
     }
     folder.write("study.json", result_text(found | {"warnings": warnings}))
-    if wandb_run:
-        report.log(wandb_run)
+    if run := wandb_run():
+        report.log(run)
 
 
 def run_job(

@@ -1,7 +1,9 @@
 """`emgtorch train`: the one place that knows Hydra."""
 
+import atexit
 import copy
 import difflib
+import gc
 import os
 import re
 import signal
@@ -30,6 +32,8 @@ from emgtorch.terminal import exit_as_terminated, plain_messages, write_utf8
 
 if TYPE_CHECKING:
     from emgtorch.data.dataset import Dataset
+
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
 
 def _resolved(config: DictConfig) -> Any:
@@ -198,8 +202,18 @@ def _ending_on_sigterm() -> Iterator[None]:
         yield
 
 
+def _collect_rarely() -> None:
+    """Most of a job's objects are torch's and Lightning's modules, which never become garbage.
+
+    Python would scan them dozens of times while they are imported, and once more as it exits.
+    """
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
+
+
 def main() -> None:
     """Compose the config from the command line, and run its job or its sweep."""
+    _collect_rarely()
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra raises, and does not print a page of its own
     write_utf8()
     try:

@@ -67,7 +67,8 @@ def warn_of_unbroken_repetitions(trials: Sequence[Trial]) -> None:
 
 
 def _samples(trial: Trial) -> np.ndarray:
-    return trial.held(next(iter(trial.signals))).signal.detach().cpu().numpy()
+    start, stop = (round(time * trial.main.fs) for time in trial.bounds)
+    return trial.main.signal.detach().cpu().numpy()[:, max(start, 0) : stop]
 
 
 @functools.cache

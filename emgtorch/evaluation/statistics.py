@@ -6,7 +6,7 @@ from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from emgtorch.report.tables import Number
 
@@ -43,7 +43,7 @@ class Estimate(NamedTuple):
         mean = math.fsum(values) / len(values)
         if len(values) == 1:
             return cls(mean, None, mean, mean)
-        margin = float(stats.sem(values) * stats.t.ppf(0.975, len(values) - 1))
+        margin = float(np.std(values, ddof=1) / len(values) ** 0.5 * special.stdtrit(len(values) - 1, 0.975))
         return cls(mean, margin, mean - margin, mean + margin)
 
     def text(self, scale: float = 1.0, style: str = ".3f") -> str:
@@ -120,11 +120,13 @@ def manova(values: np.ndarray) -> tuple[float, float]:
         return float("nan"), float("nan")
     wilks = float(np.linalg.det(error) / total)
     f = (wilks**-0.5 - 1) * (freedom - 1) / (models - 1)
-    return wilks, float(stats.f.sf(f, 2 * (models - 1), 2 * (freedom - 1)))
+    return wilks, float(special.fdtrc(2 * (models - 1), 2 * (freedom - 1), f))
 
 
 def paired_differences(scores: Mapping[str, Sequence[float]]) -> list[Difference]:
     """Compare every pair of models, given each one's score for the same subjects in the same order."""
+    from scipy import stats  # It takes a second to import, and a single run has no use for it.
+
     pairs = list(combinations(scores, 2))
     gaps = [np.subtract(scores[a], scores[b]) for a, b in pairs]
     t_tests = [float(stats.ttest_1samp(gap, 0).pvalue) if gap.std() > 1e-12 else 1.0 for gap in gaps]

@@ -63,6 +63,7 @@ class _Task(lightning.LightningModule):
 
     def on_fit_start(self) -> None:
         torch.manual_seed(self.examples.seed + self.global_rank)
+        self.weights = list(self.parameters())
 
     def training_step(self, batch: Tensor, _: int) -> Tensor:
         own = batch[self.global_rank :: self.trainer.world_size].to(self.examples.x.device)
@@ -71,7 +72,7 @@ class _Task(lightning.LightningModule):
         return loss
 
     def on_train_batch_end(self, *_: Any) -> None:
-        weights = torch.nn.utils.parameters_to_vector(self.parameters()).detach()
+        weights = torch.cat([weight.detach().view(-1) for weight in self.weights])
         span = min(1 + self.global_step / 4, _AVERAGING_EPOCHS * self.trainer.num_training_batches)
         self.average.lerp_(weights, 1 / span)
 

@@ -1,7 +1,8 @@
 """Weights & Biases: one run for each job, online only for a user who has logged in and not turned it off."""
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -62,20 +63,18 @@ class Tracking:
             warn("W&B stays offline, as you have not run `wandb login`")
         return "offline"
 
-    @contextmanager
-    def run(
-        self, folder: Path, name: str, config: Mapping[str, Any], group: str | None, tags: Sequence[str]
-    ) -> Iterator[Any]:
-        """Open a run and close it, so that the jobs of a sweep never merge. Yields None if disabled.
-
-        A job that goes on in its folder goes on in its W&B run too.
-        """
-        mode = self.resolved_mode()
+    def _open(
+        self,
+        mode: str,
+        folder: Path,
+        name: str,
+        config: Mapping[str, Any],
+        group: str | None,
+        tags: Sequence[str],
+    ) -> Any:
         if mode == "disabled":
-            yield None
-            return
+            return None
         wandb = _wandb()
-
         earlier = None if config.get("overwrite") else _latest_run_id(folder)
 
         def start(mode: str) -> Any:
@@ -97,16 +96,30 @@ class Tracking:
             )
 
         try:
-            run = start(mode)
+            return start(mode)
         except wandb.errors.Error as error:
             warn(f"W&B stays offline: {str(error).splitlines()[0]}")
-            run = start("offline")
-        exit_code = 1
-        try:  # `with run` would print the traceback of an error that has its own message
-            yield run
-            exit_code = 0
-        finally:
-            run.finish(exit_code)
+            return start("offline")
+
+    @contextmanager
+    def run(
+        self, folder: Path, name: str, config: Mapping[str, Any], group: str | None, tags: Sequence[str]
+    ) -> Iterator[Callable[[], Any]]:
+        """Open a run and close it, so that the jobs of a sweep never merge.
+
+        It opens while the job works. What is yielded waits for the run, and gives None if W&B is disabled.
+        A job that goes on in its folder goes on in its W&B run too.
+        """
+        with ThreadPoolExecutor(1) as pool:
+            opening = pool.submit(self._open, self.resolved_mode(), folder, name, config, group, tags)
+            exit_code = 1
+            try:
+                yield opening.result
+                exit_code = 0
+            finally:
+                # `with run` would print the traceback of an error that has its own message.
+                if run := opening.result():
+                    run.finish(exit_code)
 
 
 def log_metrics(run: Any, summary: "Summary") -> None:
