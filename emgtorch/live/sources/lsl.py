@@ -15,7 +15,7 @@ from emgtorch.options import parameters
 from emgtorch.terminal import Say
 
 _SEARCH_S, _CONNECT_S, _BUFFER_S = 1.0, 3.0, 30
-_PULL_SAMPLES = 1024
+_PULL_SAMPLES, _WAIT_S = 1024, 0.02
 
 
 class _Inlet:
@@ -30,9 +30,14 @@ class _Inlet:
         # pylsl decodes text strictly, unless it is asked for arrays. Its older releases cannot be.
         self._undecoded = {"as_numpy": True} if "as_numpy" in parameters(self._inlet.pull_chunk) else {}
 
-    def pull(self) -> tuple[Any, np.ndarray]:
+    def pull(self, wait_s: float = 0.0) -> tuple[Any, np.ndarray]:
+        """What has come. It waits for the first sample inside the library, which wakes it at once."""
         try:
-            samples, stamps = self._inlet.pull_chunk(0.0, _PULL_SAMPLES, **self._undecoded)
+            first, stamps = self._inlet.pull_chunk(wait_s, 1, **self._undecoded)
+            samples, stamps = list(first), list(stamps)
+            if samples:
+                rest, later = self._inlet.pull_chunk(0.0, _PULL_SAMPLES, **self._undecoded)
+                samples, stamps = [*samples, *rest], [*stamps, *later]
         except UnicodeDecodeError as error:
             samples, stamps = [[error.object]], [self._lsl.local_clock() - self._correction]
         if not len(samples):
@@ -101,7 +106,7 @@ class LSLSource(Source):
     def read(self) -> tuple[np.ndarray, np.ndarray] | None:
         assert self._inlet is not None
         try:
-            samples, stamps = self._inlet.pull()
+            samples, stamps = self._inlet.pull(_WAIT_S)
         except RuntimeError as error:
             raise OSError("it has closed") from error
         return (np.array(samples).T, stamps) if len(samples) else None
