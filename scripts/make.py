@@ -61,7 +61,7 @@ class Environment:
         self._pip_install("-c", constraints, "-e", ".[dev]" if for_tests else ".")
         if for_tests:
             self._pip_install("--no-deps", LIBEMG)
-        self.run("python", "-m", "emgtorch.kernels.cpu.preparing")
+            self.run("python", "-m", "emgtorch.kernels.cpu.preparing")
         for stamp in stamps:
             stamp.write_text(digest)
         return self

@@ -1,11 +1,9 @@
-"""Rebuild the docs' speed table, chart and register table: python scripts/performance_tables.py DIR
+"""Rebuild the docs' speed table and chart: python scripts/performance_tables.py DIR
 
 DIR holds the folders 3dc, biopatrec, uci-basic-hand and emgdb. Run it on an idle computer.
 """
 
 import argparse
-import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
@@ -27,10 +25,6 @@ def main() -> None:
         table = pd.read_csv(file, keep_default_na=False)
     measured = table.pop("measured")[0]
     replace_block(PAGE, "benchmark", f"{measured}.\n\n{markdown_table(table.columns, table.values)}")
-    registers = subprocess.check_output(
-        [sys.executable, ROOT / "scripts" / "compile_gpu_kernels.py"], text=True
-    )
-    replace_block(PAGE, "registers", registers.strip())
 
 
 if __name__ == "__main__":

@@ -28,7 +28,7 @@ def understood(data: Dataset) -> str:
     repetitions = f"{min(counts)} to {max(counts)}" if min(counts) < max(counts) else f"{max(counts)}"
     files = "" if data.simulated else f" from {len({trial.source for trial in data})} files"
     lines = [f"{len(data)} trials{files}, of the subjects {_some(data.subjects)}"]
-    if not data.has_targets:
+    if len(data.labels) > 1:
         lines.append(f"{repetitions} repetitions of each of the classes {_some(data.labels)}")
     lines += [
         f"{name}: {channels_of(own, are_all_named=False)}" for name, own in data.trials[0].signals.items()

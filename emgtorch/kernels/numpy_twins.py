@@ -60,7 +60,7 @@ def _elementwise(ufunc: np.ufunc, out: np.ndarray, x: np.ndarray, *others: Any) 
     return partial(ufunc, *arrays[:-1], out=arrays[-1])
 
 
-def _reduction(ufunc: np.ufunc, out: np.ndarray, x: np.ndarray, dim: int, keepdim: bool = False) -> Call:
+def _reduction(ufunc: Any, out: np.ndarray, x: np.ndarray, dim: int, keepdim: bool = False) -> Call:
     return partial(ufunc.reduce, x, dim, None, out, keepdim)
 
 

@@ -129,7 +129,10 @@ class Tape(TorchFunctionMode):
             return False
 
         twin = numpy_twin(name, arguments, options, result)
-        with_out = functools.partial(getattr(torch, name, function), *arguments, **options, out=result)
+        # A tensor's methods take no `out`, but the functions of the same name do.
+        namesake = getattr(torch, name, None)
+        function = namesake if callable(namesake) else function
+        with_out = functools.partial(function, *arguments, **options, out=result)
         call = next((call for call in (twin, with_out) if call and is_faithful(call)), None)
         result.copy_(expected)
         if call is None:

@@ -90,7 +90,7 @@ class Polarity(nn.Module):
         weights, is_even = self.means / self.variance, self.pair_of == len(self.pairs)
         patterns = None
         if self._signs <= _MOST_SEARCHED:
-            patterns = torch.tensor([(1.0, *signs) for signs in product([1.0, -1.0], repeat=self._signs - 1)])
+            patterns = weights.new_tensor([(1, *signs) for signs in product([1, -1], repeat=self._signs - 1)])
         derived = {
             "owned": owned,
             "pair_weights": pad(weights, (0, 1))[:, owned].permute(1, 2, 0).contiguous(),

@@ -53,6 +53,7 @@ def every_preset(kind):
 def the_budget():
     stand_in = stand_in_gpu.install()
     features, x = emgtorch.FeatureSet(["htd", "hjorth", "ar_garch"]), torch.randn(500, 8, 200).to("cuda")
+    features(x.requires_grad_()).sum().backward()  # Each kernel is checked at its first use.
     for with_gradient, most in (False, 40), (True, 100):
         stand_in.operations.clear()
         stand_in.waits.clear()

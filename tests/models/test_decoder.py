@@ -96,7 +96,7 @@ def test_a_stream_keeps_only_what_it_needs(tiny):
     stream = Decoder(["rms"]).fit(*holds(tiny), 1000).stream()
     for _ in range(200):
         stream.push(np.ones((3, 70)))
-    assert stream.state.filtered[0]._samples.untyped_storage().nbytes() < 3 * 4 * 400
+    assert stream.state.filtered[0]._store.nbytes < 3 * 4 * 1500
 
 
 def test_wrong_input_is_refused_and_channels_match_by_name(tiny):

@@ -96,7 +96,7 @@ class _Cache(caching.FunctionCache):
     """A folder that cannot be read or written costs a compilation, and is no reason to fail."""
 
     class _impl_class(caching.CompileResultCacheImpl):
-        _locator_classes = [_Locator]  # noqa: RUF012
+        _locator_classes: Any = [_Locator]  # noqa: RUF012
 
     def load_overload(self, *arguments: Any) -> Any:
         with contextlib.suppress(OSError):

@@ -1,4 +1,7 @@
-"""Compiling every CPU kernel ahead of its first use: python -m emgtorch.kernels.cpu.preparing"""
+"""Compiling every CPU kernel at once, so that the tests' processes do not each compile them.
+
+python -m emgtorch.kernels.cpu.preparing
+"""
 
 from collections.abc import Sequence
 

@@ -35,7 +35,7 @@ def measure(filtered: Array, raw: Array, table: Array, is_envelope: bool) -> Non
 
 
 @kernel
-def sound_amplitude(table: Array, limits: Array, channels: int) -> float:
+def sound_amplitude(table: Array, limits: Array, channels: int) -> float | np.float32:
     """The mean level of the first channels, or NaN if any channel is at fault.
 
     The rows of `limits` are the fields of `QualityLimits`.

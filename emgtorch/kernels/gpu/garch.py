@@ -95,7 +95,7 @@ def _choose_starts(source: tl.tuple, starts: tensor, SERIES: constexpr) -> tenso
         for k in range(group * MEMBERS, (group + 1) * MEMBERS):
             f = _objective(source, starts + 4 * k, SERIES)
             lowest, number = tl.where(f < lowest, f, lowest), tl.where(f < lowest, k, number)
-        least, values, numbers = tl.minimum(least, lowest), values + (lowest,), numbers + (number,)
+        least, values, numbers = tl.minimum(least, lowest), values + (lowest,), numbers + (number,)  # type: ignore[assignment]
     queue = tl.zeros((SERIES,), tl.int32)
     for group in tl.static_range(GROUPS - 1, -1, -1):
         is_far = values[group] > least + START_MARGIN * source[2]

@@ -1,0 +1,84 @@
+import os
+import subprocess
+import sys
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from torch.nn.functional import linear, pad
+
+from emgtorch.kernels.tape import NotFinite, Tape, afresh, is_finite
+
+WEIGHTS = torch.arange(12.0).reshape(3, 4).sin()
+ORDER = torch.tensor([3, 0, 0, 2])
+CODE = {
+    "arithmetic": lambda x: (2 - x.abs().clamp_min(0.3).log() * x / 3).square().sum(1, keepdim=True),
+    "layers": lambda x: linear(x, WEIGHTS, WEIGHTS[:, 0]).log_softmax(1) @ WEIGHTS,
+    "moving": lambda x: torch.cat([pad(x, (0, 1), value=1.0)[:, ORDER], WEIGHTS[x[:, :3].argmax(1)]], 1),
+    "masks": lambda x: torch.where(x > 0, x, -1.0).masked_fill(x > 1, 7),
+    "in place": lambda x: (x * 2).sub_(1).exp_().T.contiguous(),
+}
+
+
+def recorded(code, x):
+    tape = Tape([x])
+    with torch.inference_mode(), tape.recording():
+        return tape, code(x)
+
+
+@pytest.mark.parametrize("name", CODE)
+@given(seed=st.integers(0, 1000))
+def test_playing_gives_what_the_code_gives_for_new_values(name, seed):
+    generator = torch.Generator().manual_seed(seed)
+    x = torch.randn(2, 4, generator=generator)
+    tape, result = recorded(CODE[name], x)
+    x.copy_(torch.randn(2, 4, generator=generator))
+    assert tape.is_playable
+    tape.play()
+    torch.testing.assert_close(result, CODE[name](x))
+
+
+@pytest.mark.parametrize("code", [lambda x: x * x.sum().item(), lambda x: x[x > 0], lambda x: x.tolist()])
+def test_code_that_looks_at_values_is_not_played(code):
+    assert not recorded(code, torch.randn(2, 4))[0].is_playable
+
+
+def test_a_function_with_state_is_called_again():
+    calls = []
+
+    def counting(x):
+        calls.append(x)
+        return x + len(calls)
+
+    tape, result = recorded(lambda x: 2 * afresh(counting, x), torch.zeros(1))
+    tape.play()
+    assert result.tolist() == [4.0]
+
+
+def test_a_check_of_finiteness_is_made_again():
+    x = torch.ones(3)
+    tape, _ = recorded(is_finite, x)
+    x[1] = torch.nan
+    with pytest.raises(NotFinite):
+        tape.play()
+
+
+@pytest.mark.slow
+def test_kernels_are_kept_in_the_users_cache_and_no_backward_one_is_compiled_unasked(tmp_path):
+    environment = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
+    program = "import emgtorch; print(emgtorch.functional.mav([1.0, -2.0, 3.0]).item())"
+
+    def run():
+        return subprocess.run(
+            [sys.executable, "-c", program],
+            env=environment | {"EMGTORCH_CACHE": str(tmp_path)},
+            capture_output=True,
+            text=True,
+            check=True,
+        )
+
+    assert "compiling" in run().stderr
+    assert [file.name.split("-")[0] for file in tmp_path.glob("kernels/*/*.nbi")] == ["sums.hudgins"]
+    again = run()
+    assert (again.stdout.strip(), again.stderr) == ("2.0", "")
