@@ -36,7 +36,8 @@ class Windowing:
 
     def start(self, index: int, fs: float) -> int:
         """The first sample of a window."""
-        return math.floor(index * (self.step_ms * fs / 1000) + 0.5)
+        # The last term rounds a half up, even where floating point has made it a little less.
+        return math.floor(index * (self.step_ms * fs / 1000) + 0.5 + 1e-7)
 
     def end_s(self, index: Any) -> Any:
         """When a window ends, in seconds. It takes arrays too."""
