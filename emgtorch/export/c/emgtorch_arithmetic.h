@@ -1,0 +1,103 @@
+/* What every other part uses. Matrices are stored row by row. */
+#ifndef EMGTORCH_ARITHMETIC_H
+#define EMGTORCH_ARITHMETIC_H
+
+#include <math.h>
+
+/* The smallest power or variance that a logarithm or a division sees. */
+#define FLOOR 1e-36f
+
+/* Unlike fmaxf and fminf, these are no calls on a microcontroller. */
+static inline float larger(float a, float b) { return a > b ? a : b; }
+static inline float smaller(float a, float b) { return a < b ? a : b; }
+
+static inline float clamped(float x, float low, float high) { return x < low ? low : x > high ? high : x; }
+static inline float safe_log(float x) { return logf(x < FLOOR ? FLOOR : x); }
+static inline float safe_ratio(float top, float bottom) { return bottom <= FLOOR ? 0 : top / bottom; }
+
+static inline void fill(float *x, int n, float value) {
+    for (int t = 0; t < n; t++) x[t] = value;
+}
+
+static inline void copy(const float *from, int n, float *to) {
+    for (int t = 0; t < n; t++) to[t] = from[t];
+}
+
+/* a b + c, in one instruction where the processor has it. */
+static inline float multiply_add(float a, float b, float c) {
+#if defined(FP_FAST_FMAF) || defined(__FP_FAST_FMAF)
+    return fmaf(a, b, c);
+#else
+    return a * b + c;
+#endif
+}
+
+static inline float dot(const float *a, const float *b, int n) {
+    float even = 0, odd = 0;
+    for (int rest = n % 4; rest > 0; rest--) even = multiply_add(*a++, *b++, even);
+    for (int fours = n / 4; fours > 0; fours--, a += 4, b += 4) {
+        even = multiply_add(a[2], b[2], multiply_add(a[0], b[0], even));
+        odd = multiply_add(a[3], b[3], multiply_add(a[1], b[1], odd));
+    }
+    return even + odd;
+}
+
+/* y += weight x. */
+static inline void add_multiple(float weight, const float *x, int n, float *y) {
+    for (int t = 0; t < n; t++) y[t] = multiply_add(weight, x[t], y[t]);
+}
+
+/* Going through the first sample makes the mean of a flat window exact. */
+static inline float mean(const float *x, int n) {
+    float total = 0;
+    for (int t = 0; t < n; t++) total += x[t] - x[0];
+    return x[0] + total / (float)n;
+}
+
+static inline float mean_absolute(const float *x, int n) {
+    float total = 0;
+    for (int t = 0; t < n; t++) total += fabsf(x[t]);
+    return total / (float)n;
+}
+
+/* x less its mean. `centred` may be x itself. */
+static inline void centre(const float *x, int n, float *centred) {
+    const float first = x[0];
+    float shift = 0;
+    for (int t = 0; t < n; t++) shift += x[t] - first;
+    shift /= (float)n;
+    for (int t = 0; t < n; t++) centred[t] = x[t] - first - shift;
+}
+
+/* The first of the highest values. */
+static inline int argmax(const float *x, int n) {
+    int best = 0;
+    for (int k = 1; k < n; k++)
+        if (x[k] > x[best]) best = k;
+    return best;
+}
+
+static inline int all_finite(const float *x, int n) {
+    for (int t = 0; t < n; t++)
+        if (!isfinite(x[t])) return 0;
+    return 1;
+}
+
+/* Shell's sort, which needs neither recursion nor room. */
+static inline void sort(float *x, int n) {
+    for (int gap = n / 2; gap > 0; gap = gap == 2 ? 1 : gap * 5 / 11) {
+        for (int t = gap; t < n; t++) {
+            const float value = x[t];
+            int at = t;
+            for (; at >= gap && x[at - gap] > value; at -= gap) x[at] = x[at - gap];
+            x[at] = value;
+        }
+    }
+}
+
+/* y = matrix x + bias, for a matrix (rows, columns). The bias may be absent. */
+static inline void affine(const float *matrix, const float *bias, int rows, int columns, const float *x, float *y) {
+    for (int i = 0; i < rows; i++) y[i] = dot(matrix + (long)i * columns, x, columns) + (bias ? bias[i] : 0);
+}
+
+#endif

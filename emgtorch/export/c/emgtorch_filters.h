@@ -1,0 +1,37 @@
+/* Causal filters, one sample at a time.
+ *
+ * Each second-order section runs as a state-variable filter. It has the response of the direct form, but
+ * keeps its accuracy in float32 where a cut-off is far below the sampling rate. */
+#ifndef EMGTORCH_FILTERS_H
+#define EMGTORCH_FILTERS_H
+
+#include "emgtorch_arithmetic.h"
+
+/* A section is a row of these numbers: its frequency g, g plus its damping k, 1 / (1 + g (g + k)), and
+ * the shares of its high-pass, band-pass and low-pass outputs. */
+enum { SECTION_G, SECTION_G_PLUS_K, SECTION_SCALE, SECTION_HIGH, SECTION_BAND, SECTION_LOW, SECTION_SIZE };
+
+/* `state` holds the last finite sample, and then two numbers for each section.
+ *
+ * The filter starts settled on its first sample. It holds the last finite sample through a gap, which would
+ * otherwise poison it for good, and gives NaN there. */
+static inline float filter_sample(const float *sections, int count, float *state, float x, int is_first) {
+    const int is_finite = isfinite(x);
+    if (is_finite) state[0] = x;
+    float y = state[0];
+    for (int k = 0; k < count; k++) {
+        const float *section = sections + k * SECTION_SIZE;
+        float *s = state + 1 + 2 * k;
+        if (is_first) s[1] = y;
+        const float g = section[SECTION_G];
+        const float high = (y - s[1] - section[SECTION_G_PLUS_K] * s[0]) * section[SECTION_SCALE];
+        const float band = g * high + s[0];
+        const float low = g * band + s[1];
+        s[0] = band + g * high;
+        s[1] = low + g * band;
+        y = section[SECTION_HIGH] * high + section[SECTION_BAND] * band + section[SECTION_LOW] * low;
+    }
+    return is_finite ? y : NAN;
+}
+
+#endif

@@ -1,0 +1,34 @@
+/* Classifiers that give each class a Gaussian of its own shape. */
+#ifndef EMGTORCH_GAUSSIAN_H
+#define EMGTORCH_GAUSSIAN_H
+
+#include "emgtorch_arithmetic.h"
+
+/* bias - |W x + offsets|^2 / 2. `triangles` holds each class's lower triangle W, row by row. */
+static inline void score_qda(const float *triangles, const float *offsets, const float *bias, int classes, int columns,
+                             const float *x, float *scores) {
+    for (int k = 0; k < classes; k++) {
+        float distance = 0;
+        for (int i = 0; i < columns; i++) {
+            const float white = dot(triangles, x, i + 1) + *offsets++;
+            distance += white * white;
+            triangles += i + 1;
+        }
+        scores[k] = bias[k] - distance / 2;
+    }
+}
+
+/* bias - sum((x - m)^2 / v) / 2, where the bias is -sum(log v) / 2. */
+static inline void score_mmld(const float *means, const float *variances, const float *bias, int classes, int columns,
+                              const float *x, float *scores) {
+    for (int k = 0; k < classes; k++) {
+        float distance = 0;
+        for (int i = 0; i < columns; i++) {
+            const float gap = x[i] - means[k * columns + i];
+            distance += gap * gap / variances[k * columns + i];
+        }
+        scores[k] = bias[k] - distance / 2;
+    }
+}
+
+#endif

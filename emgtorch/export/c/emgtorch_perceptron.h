@@ -1,0 +1,24 @@
+/* One hidden layer beside a linear path. The whitening of the inputs is folded into both. */
+#ifndef EMGTORCH_PERCEPTRON_H
+#define EMGTORCH_PERCEPTRON_H
+
+#include "emgtorch_arithmetic.h"
+
+typedef struct {
+    int columns, hidden, outputs;
+    const float *linear, *linear_bias; /* (outputs, columns). */
+    const float *first, *first_bias;   /* (hidden, columns). */
+    const float *second;               /* (hidden, outputs). */
+} perceptron;
+
+static inline float gelu(float x) { return x * (1 + erff(x / sqrtf(2))) / 2; }
+
+static inline void score_perceptron(const perceptron *self, const float *x, float *scores) {
+    affine(self->linear, self->linear_bias, self->outputs, self->columns, x, scores);
+    for (long k = 0; k < self->hidden; k++) {
+        const float activity = gelu(dot(self->first + k * self->columns, x, self->columns) + self->first_bias[k]);
+        add_multiple(activity, self->second + k * self->outputs, self->outputs, scores);
+    }
+}
+
+#endif

@@ -1,0 +1,96 @@
+/* Undoing swapped leads.
+ *
+ * An entry of a covariance changes its sign with either of its two channels. This finds the template, or
+ * class, that the window could fit best, and then the signs under which it does. */
+#ifndef EMGTORCH_POLARITY_H
+#define EMGTORCH_POLARITY_H
+
+#include "emgtorch_arithmetic.h"
+
+typedef struct {
+    int columns, templates, signs;
+    const float *weights;  /* Each template's means over the variance, as (templates, columns). */
+    const float *energies; /* Half of each template's weights times its means; and again without each channel. */
+    const int *pairs;      /* For each column, i signs + j if it changes with the signs i < j, or else 0. */
+    const short *members;  /* The two channels that each column is made from, if one may be dead. */
+    int climbing_steps;    /* With 0, every pattern of signs is tried. */
+} polarity;
+
+/* Fill the upper triangle of `agreement` (signs, signs). Returns the best fit that any signs could give. */
+static inline float fit_template(const polarity *self, int index, const float *x, int dead, float *agreement) {
+    const float *weights = self->weights + (long)index * self->columns;
+    const int cells = self->signs * self->signs;
+    fill(agreement, cells, 0);
+    for (int k = 0; k < self->columns; k++) {
+        if (dead >= 0 && (self->members[2 * k] == dead || self->members[2 * k + 1] == dead)) continue;
+        agreement[self->pairs[k]] = multiply_add(x[k], weights[k], agreement[self->pairs[k]]);
+    }
+    float fit = agreement[0] - self->energies[(dead + 1) * self->templates + index];
+    agreement[0] = 0;
+    for (int i = 1; i < cells; i++) fit += fabsf(agreement[i]);
+    return fit;
+}
+
+/* Try every pattern in Gray's order, in which each differs from the last by one sign. */
+static inline void search_signs(const float *agreement, int count, float *signs) {
+    unsigned best = 0;
+    float gain = 0, most = 0;
+    fill(signs, count, 1);
+    for (unsigned step = 1; step < 1u << (count - 1); step++) {
+        int k = 0;
+        while (!(step >> k & 1)) k++;
+        gain -= signs[k] * dot(agreement + k * count, signs, count);
+        signs[k] = -signs[k];
+        if (gain > most) {
+            most = gain;
+            best = step ^ step >> 1;
+        }
+    }
+    for (int k = 0; k < count; k++) signs[k] = best >> k & 1 ? -1.0f : 1.0f;
+}
+
+/* Start from the best-connected channel's view of the others, and flip the worst sign again and again. */
+static inline void climb_signs(const float *agreement, int count, int steps, float *signs) {
+    for (int k = 0; k < count; k++) signs[k] = mean_absolute(agreement + k * count, count);
+    const int strongest = argmax(signs, count);
+    for (int k = 0; k < count; k++) {
+        const float view = k == strongest ? 1 : agreement[strongest * count + k];
+        signs[k] = (float)((view > 0) - (view < 0));
+    }
+    for (int step = 0; step < steps; step++) {
+        int worst = -1;
+        float least = 0;
+        for (int k = 0; k < count; k++) {
+            const float support = signs[k] * dot(agreement + k * count, signs, count);
+            if (support < least) {
+                least = support;
+                worst = k;
+            }
+        }
+        if (worst < 0) break;
+        signs[worst] = -signs[worst];
+    }
+}
+
+/* Align a row in place, passing over the columns of a dead channel. `work` needs signs (signs + 1). */
+static inline void align_signs(const polarity *self, float *x, int dead, float *work) {
+    const int count = self->signs;
+    float *agreement = work, *signs = work + count * count, most = -INFINITY;
+    int best = 0;
+    for (int k = 0; k < self->templates; k++) {
+        const float fit = fit_template(self, k, x, dead, agreement);
+        if (fit > most) {
+            most = fit;
+            best = k;
+        }
+    }
+    fit_template(self, best, x, dead, agreement);
+    for (int i = 0; i < count; i++)
+        for (int j = 0; j < i; j++) agreement[i * count + j] = agreement[j * count + i];
+    if (self->climbing_steps) climb_signs(agreement, count, self->climbing_steps, signs);
+    else search_signs(agreement, count, signs);
+    for (int k = 0; k < self->columns; k++)
+        if ((signs[self->pairs[k] / count] < 0) != (signs[self->pairs[k] % count] < 0)) x[k] = -x[k];
+}
+
+#endif
