@@ -145,6 +145,11 @@ class Preprocessing:
         """Whether any step runs along the recording."""
         return bool(self._along)
 
+    @property
+    def causal_sections(self) -> list[np.ndarray]:
+        """The second-order sections of each causal filter."""
+        return [step.sos for step in self._along if isinstance(step, CausalFilter)]
+
     def start(self) -> Filters:
         """The filters for a new recording."""
         return Filters([copy.copy(step) for step in self._along])

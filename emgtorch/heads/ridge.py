@@ -8,8 +8,8 @@ from emgtorch.heads.base import MOST_PAIRED_COLUMNS, Examples, Head
 from emgtorch.heads.registry import register
 from emgtorch.options import at_least, positive
 
-_FARTHEST = 5.0  # standard deviations: the logarithm of a silent window would otherwise rule every distance
-_SOFTENING = 1e-3  # of squared distances: it rounds the kernel's tip, where float32 would be noisy
+FARTHEST = 5.0  # standard deviations: the logarithm of a silent window would otherwise rule every distance
+SOFTENING = 1e-3  # of squared distances: it rounds the kernel's tip, where float32 would be noisy
 _FIRST_CENTRES, _PROBES = 1000, 500  # for learning the metric
 _MOST_DIRECTIONS = 384  # more columns are first cut down to their principal components
 _PLAIN_SHARE = 0.1  # of the metric, which keeps every direction in it
@@ -63,7 +63,7 @@ def _distances(z: Tensor, points: Tensor, squares: Tensor) -> Tensor:
     return (
         torch.addmm(z.square().sum(1, keepdim=True) + squares, z, points.T, alpha=-2)
         .clamp_min(0)
-        .add_(_SOFTENING)
+        .add_(SOFTENING)
         .sqrt_()
     )
 
@@ -133,7 +133,7 @@ class KernelRidge(Head):
         return (vectors * ((1 - _PLAIN_SHARE) * shares + _PLAIN_SHARE).sqrt()).float().to(x.device)
 
     def learn(self, examples: Examples) -> None:
-        x = examples.x.clamp(-_FARTHEST, _FARTHEST)
+        x = examples.x.clamp(-FARTHEST, FARTHEST)
         directions = _main_directions(x) if x.shape[1] > _MOST_DIRECTIONS else None
         x = x if directions is None else x @ directions
         metric = torch.eye(x.shape[1], device=x.device)
@@ -145,4 +145,4 @@ class KernelRidge(Head):
             self.keep(metric=directions @ self.metric)
 
     def score(self, x: Tensor) -> Tensor:
-        return self._kernel(x.clamp(-_FARTHEST, _FARTHEST) @ self.metric) @ self.weights
+        return self._kernel(x.clamp(-FARTHEST, FARTHEST) @ self.metric) @ self.weights

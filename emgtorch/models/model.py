@@ -154,6 +154,30 @@ class Model:
         """
         return PipelineModule(self.pipeline)
 
+    def export(
+        self, folder: str | Path, *, name: str | None = None, overwrite: bool = False, **options: Any
+    ) -> None:
+        """Write the whole model as C99, for a microcontroller or a shared library.
+
+        Args:
+            folder: Where the files go. Its README.md says how to use them.
+            name: What each public name in C starts with. By default it is "emg_" and the folder's name.
+            overwrite: Replace an export that is there.
+            options: Those of `stream`, such as `vote`. They become the defaults in C.
+        """
+        from emgtorch.export.folder import export
+
+        path = Path(folder).expanduser()
+        export(
+            self.task,
+            self.pipeline,
+            path,
+            name=name,
+            overwrite=overwrite,
+            simulated=self.simulated,
+            options=options,
+        )
+
     def _extras(self) -> storage.Stored:
         """What only this kind of model stores."""
         return storage.Stored({}, {})

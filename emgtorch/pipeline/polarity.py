@@ -23,7 +23,7 @@ from emgtorch.heads.base import ColumnBlock, Examples
 from emgtorch.pipeline.front_end import FrontEnd, Modality
 
 _MOST_SEARCHED = 11  # Up to this many signs, every pattern is tried. Beyond it, the search climbs.
-_CLIMBING_STEPS = 12
+CLIMBING_STEPS = 12
 _MOST_NUMBERS = 1 << 22  # Windows are aligned in batches whose largest tensor has about this size.
 _CLEAR_NATS = 12.0  # A window shows a channel's sign only if its class expects this much evidence of it.
 _CLEAR_SHARE = 0.6  # The window must also bring this share of the evidence that is expected.
@@ -43,7 +43,7 @@ def _best_signs(agreement: Tensor, pairs: Tensor, count: int, patterns: Tensor |
         matrix[torch.arange(len(matrix), device=matrix.device), strongest] + one_hot(strongest, count) * 1e-30
     )
     signs = signs.sign()
-    for _ in range(_CLIMBING_STEPS):
+    for _ in range(CLIMBING_STEPS):
         pull = (matrix @ signs[..., None])[..., 0]
         worst = (pull * signs).min(1)
         signs = signs * (1 - 2 * one_hot(worst.indices, count) * (worst.values < 0)[:, None])

@@ -18,7 +18,7 @@ from emgtorch.tasks.base import check_vote_options
 NO_DECISION = -1
 GATED, REJECTED, UNKNOWN = "no contraction", "low confidence", "unknown movement"
 """The reasons for no decision that are no fault of the signal."""
-_SMOOTHING_S, _CLEAR_LEAD = 0.083, 0.4  # They delay a decision about as much as a vote of three.
+_SMOOTHING_S, CLEAR_LEAD = 0.083, 0.4  # They delay a decision about as much as a vote of three.
 _REST_RATIO = 0.6  # A class this much weaker than the next weakest is taken to be rest.
 
 
@@ -104,11 +104,16 @@ class Calibration(nn.Module):
         return scores if self.temperature is None else scores / self.temperature
 
 
+def newest_share(step_s: float) -> float:
+    """How far a smoothed probability moves toward that of a new window."""
+    return 1 - math.exp(-step_s / _SMOOTHING_S)
+
+
 class Smoother:
     """A causal filter over the probabilities, whose choice changes only for a class that leads clearly."""
 
     def __init__(self, step_s: float) -> None:
-        self._newest_share = 1 - math.exp(-step_s / _SMOOTHING_S)
+        self._newest_share = newest_share(step_s)
         self._mean: np.ndarray | None = None
         self._chosen = NO_DECISION
 
@@ -121,7 +126,7 @@ class Smoother:
             self._mean, self._chosen = probabilities.copy(), int(probabilities.argmax())
         self._mean = self._mean + self._newest_share * (probabilities - self._mean)
         leader = int(self._mean.argmax())
-        if self._mean[leader] - self._mean[self._chosen] > _CLEAR_LEAD:
+        if self._mean[leader] - self._mean[self._chosen] > CLEAR_LEAD:
             self._chosen = leader
         return self._mean, self._chosen
 

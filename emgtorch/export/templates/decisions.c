@@ -1,0 +1,72 @@
+//@ option_limits
+#define ${NAME}_MOST_VOTES $most_votes
+
+//@ option_fields
+    int vote;     /* Decide by the majority of this many windows, from 1 to MOST_VOTES. */
+    float reject; /* Make no decision below this confidence, from 0 to 1. */
+    int gate;     /* Make no decision while the amplitude is below the onset threshold. */
+    int smooth;   /* Filter the probabilities over time. */
+//@ result_fields
+    /* It is an index into ${name}_output_names, or -1 for no decision. */
+    int label;
+    /* This is the probability of the class that the window points to. */
+    float confidence;
+    /* It is 0 at the onset threshold, and 1 at the class's full effort. */
+    float speed;
+    float probabilities[${NAME}_OUTPUTS];
+//@ default_options
+    options->vote = $vote;
+    options->reject = $reject;
+    options->gate = $gate;
+    options->smooth = $smooth;
+//@ start
+    state->chosen = NO_DECISION;
+    const int is_sound = chosen.vote >= 1 && chosen.vote <= ${NAME}_MOST_VOTES && chosen.reject >= 0 && chosen.reject <= 1;
+    if (!is_sound) ${name}_default_options(&state->options);
+    return is_sound;
+//@ postprocess
+    const ${name}_options *options = &state->options;
+    const float threshold = $threshold;
+    softmax(state->values, OUTPUTS, result->probabilities);
+    int best = argmax(result->probabilities, OUTPUTS);
+    if (result->reason == ${NAME}_OK && options->gate && state->amplitude < threshold) result->reason = ${NAME}_NO_CONTRACTION;
+    if (result->reason == ${NAME}_OK && options->smooth) {
+        smooth(result->probabilities, OUTPUTS, $newest_share, $clear_lead, state->running, &state->chosen);
+        best = state->chosen;
+    }
+    result->confidence = result->probabilities[best];
+    result->label = NO_DECISION;
+    result->speed = 0;
+    if (result->reason != ${NAME}_OK) {
+        /* Windows from before a fault or a rest say nothing about what follows it. */
+        state->vote_count = 0;
+        state->chosen = NO_DECISION;
+        return;
+    }
+    if (result->confidence < options->reject) best = NO_DECISION;
+    result->label = majority(state->votes, &state->vote_count, options->vote, best);
+    if (result->label == NO_DECISION) result->reason = ${NAME}_LOW_CONFIDENCE;
+    else result->speed = speed_of(state->amplitude, threshold, $full_effort[result->label]);
+//@ usage
+[--vote N] [--reject P] [--gate] [--smooth]
+//@ parse_flags
+        } else if (!strcmp(argv[at], "--vote")) {
+            options.vote = (int)fminf(fmaxf(number_after(argc, argv, &at), 0), 30000);
+        } else if (!strcmp(argv[at], "--reject")) {
+            options.reject = number_after(argc, argv, &at);
+        } else if (!strcmp(argv[at], "--gate")) {
+            options.gate = 1;
+        } else if (!strcmp(argv[at], "--smooth")) {
+            options.smooth = 1;
+//@ print_outputs
+    static const char *const cells[] = {$label_cells};
+    putchar(',');
+    if (result->label >= 0) print_cell(cells[result->label]);
+    print_number(result->confidence);
+    print_number(roundf(result->speed * 1e4f) / 1e4f);
+//@ print_serial
+  Serial.print(${name}_output_names[result.label]);
+  Serial.print(",");
+  Serial.print(result.confidence);
+  Serial.print(",");
+  Serial.println(result.speed);

@@ -1,0 +1,45 @@
+//@ option_limits
+
+//@ option_fields
+    /* An estimate this near its resting value, as a share of its range, becomes that value. */
+    float dead_zone;
+    /* These are the lowest and the highest value to give for each output. */
+    float lowest[${NAME}_OUTPUTS], highest[${NAME}_OUTPUTS];
+//@ result_fields
+    /* They are in their targets' units, or NAN if the window has no output. */
+    float estimates[${NAME}_OUTPUTS];
+//@ default_options
+    options->dead_zone = $dead_zone;
+    copy($lowest, OUTPUTS, options->lowest);
+    copy($highest, OUTPUTS, options->highest);
+//@ start
+    int is_sound = chosen.dead_zone >= 0 && chosen.dead_zone <= 1;
+    for (int k = 0; k < OUTPUTS; k++) is_sound &= chosen.lowest[k] <= chosen.highest[k];
+    if (!is_sound) ${name}_default_options(&state->options);
+    return is_sound;
+//@ postprocess
+    const ${name}_options *options = &state->options;
+    for (int k = 0; k < OUTPUTS; k++) {
+        float value = state->values[k];
+        if (fabsf(value - $resting[k]) < options->dead_zone * $ranges[k]) value = $resting[k];
+        result->estimates[k] = clamped(value, options->lowest[k], options->highest[k]);
+    }
+//@ usage
+[--dead-zone SHARE] [--limits LOW HIGH]
+//@ parse_flags
+        } else if (!strcmp(argv[at], "--dead-zone")) {
+            options.dead_zone = number_after(argc, argv, &at);
+        } else if (!strcmp(argv[at], "--limits")) {
+            const float low = number_after(argc, argv, &at);
+            const float high = number_after(argc, argv, &at);
+            for (int k = 0; k < ${NAME}_OUTPUTS; k++) {
+                options.lowest[k] = low;
+                options.highest[k] = high;
+            }
+//@ print_outputs
+    for (int k = 0; k < ${NAME}_OUTPUTS; k++) print_number(result->estimates[k]);
+//@ print_serial
+  for (int k = 0; k < ${NAME}_OUTPUTS; k++) {
+    Serial.print(result.estimates[k], 4);
+    Serial.print(k + 1 < ${NAME}_OUTPUTS ? "," : "\n");
+  }

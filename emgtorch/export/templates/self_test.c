@@ -1,0 +1,27 @@
+/* Simulated samples, and the head's values that Python gave for each of their windows. */
+#include "$name.h"
+
+#include <math.h>
+
+enum { SAMPLES = $test_samples, WINDOWS = $test_windows };
+
+$test_constants
+
+int ${name}_self_test(${name}_state *state) {
+    ${name}_result result;
+    int windows = 0;
+    ${name}_init(state, 0);
+    for (int t = 0; t < SAMPLES; t++) {
+        float sample[${NAME}_CHANNELS];
+        for (int k = 0; k < ${NAME}_CHANNELS; k++) sample[k] = SCALES[k] * (float)COUNTS[t * ${NAME}_CHANNELS + k];
+        if (!${name}_push(state, sample, &result)) continue;
+        if (windows == WINDOWS) return 0;
+        for (int k = 0; k < ${NAME}_OUTPUTS; k++) {
+            const int at = windows * ${NAME}_OUTPUTS + k;
+            const float value = state->values[k];
+            if (!(value == EXPECTED[at] || fabsf(value - EXPECTED[at]) <= TOLERANCES[at])) return 0;
+        }
+        windows++;
+    }
+    return windows == WINDOWS;
+}
