@@ -68,6 +68,17 @@ def _parser() -> argparse.ArgumentParser:
     flags.add_writing(sub, table=False, plot=False)
     flags.add_reading(sub, channels=False)
 
+    sub = command("export", "write a model as C, for a microcontroller or a shared library")
+    flags.add_model(sub)
+    sub.add_argument("-o", "--output", type=Path, required=True, metavar="DIR")
+    sub.add_argument("--name", help="what each name in C starts with (default: emg_ and the folder's name)")
+    sub.add_argument(
+        "--check", type=Path, metavar="FILE", help="compile it, and compare it with Python on this recording"
+    )
+    flags.add_deciding(sub)
+    flags.add_writing(sub, table=False, plot=False)
+    flags.add_reading(sub, channels=False)
+
     sub = command("compare", "paired tests between runs on the same subjects, or between fitts tests")
     sub.add_argument(
         "runs", nargs="+", type=Path, metavar="RUN", help="folders of runs or tests, or the folder of a sweep"

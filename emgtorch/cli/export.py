@@ -1,0 +1,36 @@
+"""`emgtorch export`."""
+
+import tempfile
+from argparse import Namespace
+from pathlib import Path
+
+from emgtorch.cli.arguments import read_file
+from emgtorch.cli.models import control_options, open_model
+from emgtorch.errors import EmgtorchError
+from emgtorch.export import checking
+
+_LEAST_AGREEMENT = 0.95  # Rounding changes a few decisions in a thousand, and never this many.
+
+
+def run(options: Namespace) -> None:
+    """Write the C, and check it on a recording if asked."""
+    model = open_model(options)
+    control = control_options(model, options)
+    if options.check:
+        checking.find_compiler()
+        recording = read_file(options.check, options)
+        expected = model.predict(recording, **control)
+    model.export(options.output, name=options.name, overwrite=options.overwrite, **control)
+    print(f"Wrote {options.output}. Its README.md gives the units, the rate, the flash and the RAM.")
+    if not options.check:
+        return
+    samples = model.pipeline.front_end.modalities[0].accept_array(recording)
+    with tempfile.TemporaryDirectory() as scratch:
+        program = checking.build(options.output, Path(scratch, "decide.exe"))
+        agreement = checking.compare(model.task, expected, checking.table_of(program, samples))
+    print(f"C and Python decide the same in {100 * agreement.same:.2f}% of {agreement.windows} windows.")
+    for name, gap in agreement.gaps.items():
+        if name != "time_s":
+            print(f"The largest difference in {name} is {gap:.2g}.")
+    if agreement.same < _LEAST_AGREEMENT:
+        raise EmgtorchError("that is too little; do not use this export, and please report it")
