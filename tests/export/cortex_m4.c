@@ -1,0 +1,78 @@
+/* Starts the processor, pushes the samples, and prints the ticks and the values of each window. */
+#include <stdint.h>
+#include <stdio.h>
+#include <string.h>
+#include <unistd.h>
+
+#include "model.h"
+
+#define REGISTER(address) (*(volatile uint32_t *)(address))
+#define COPROCESSOR_ACCESS REGISTER(0xE000ED88)
+#define TICK_CONTROL REGISTER(0xE000E010)
+#define TICK_RELOAD REGISTER(0xE000E014)
+#define TICK_COUNT REGISTER(0xE000E018)
+#define MOST_TICKS 0xFFFFFFu
+#define PAINT 0xA5C3A5C3u
+enum { PAINTED_WORDS = 8192 };
+
+static const float SAMPLES[] = {
+#include "samples.inc"
+};
+
+extern void initialise_monitor_handles(void);
+extern char stack_top;
+
+static model_state state;
+static unsigned long deepest;
+
+/* Push until a window is complete. The stack below is painted first, to see how far the model reaches. */
+static __attribute__((noinline)) int next_window(size_t *at, uint32_t *ticks) {
+    model_result result;
+    volatile uint32_t *top;
+    int is_complete = 0, untouched = 0;
+    __asm__ volatile("mov %0, sp" : "=r"(top));
+    for (int k = 1; k <= PAINTED_WORDS; k++) top[-k] = PAINT;
+    const uint32_t before = TICK_COUNT;
+    for (; !is_complete && *at < sizeof SAMPLES / sizeof(float); *at += MODEL_CHANNELS)
+        is_complete = model_push(&state, SAMPLES + *at, &result);
+    *ticks = (before - TICK_COUNT) & MOST_TICKS;
+    while (untouched < PAINTED_WORDS && top[untouched - PAINTED_WORDS] == PAINT) untouched++;
+    const unsigned long used = 4 * (PAINTED_WORDS - untouched) + sizeof result;
+    if (used > deepest) deepest = used;
+    return is_complete;
+}
+
+static __attribute__((noinline)) void run(void) {
+    const int passed = model_self_test(&state);
+    size_t at = 0;
+    uint32_t ticks;
+    model_init(&state, 0);
+    while (next_window(&at, &ticks)) {
+        printf("window %lu", (unsigned long)ticks);
+        for (int k = 0; k < MODEL_OUTPUTS; k++) {
+            uint32_t bits;
+            memcpy(&bits, &state.values[k], sizeof bits);
+            printf(" %lu", (unsigned long)bits);
+        }
+        printf("\n");
+    }
+    printf("state %lu stack %lu self-test %d\n", model_state_size(), deepest, passed);
+    fflush(stdout);
+}
+
+static void reset(void) {
+    COPROCESSOR_ACCESS |= 0xFu << 20;
+    __asm__ volatile("dsb; isb");
+    TICK_RELOAD = MOST_TICKS;
+    TICK_CONTROL = 5; /* It counts the processor's clock, with no interrupt. */
+    initialise_monitor_handles();
+    run();
+    _exit(0);
+}
+
+static void crash(void) { _exit(1); }
+
+__attribute__((section(".vectors"), used)) static const struct {
+    void *stack;
+    void (*handlers[3])(void);
+} vectors = {&stack_top, {reset, crash, crash}};

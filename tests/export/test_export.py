@@ -1,0 +1,275 @@
+import ctypes
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import cortex_m4
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from conftest import close, contents, holds, quick_preset
+
+import emgtorch
+from emgtorch import Decoder, EmgtorchError, Regressor
+from emgtorch.export import checking
+from emgtorch.features.definition import FEATURES
+
+pytestmark = [
+    pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler"),
+    pytest.mark.filterwarnings("ignore::emgtorch.EmgtorchWarning"),
+]
+STRICT = ["-O1", "-Wall", "-Wextra", "-Werror", "-pedantic"]
+SANITIZED = [*STRICT, "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
+WITHOUT_C = {"spectral", "wavelet", "entropies"}
+EXPORTED = [name for name, own in FEATURES.items() if own.compute.__module__.split(".")[-1] not in WITHOUT_C]
+
+
+def with_faults(signal):
+    """The signal, then copies with a gap, a dead, a railed and a loud channel, and with swapped leads."""
+    copies = [np.asarray(signal).copy() for _ in range(7)]
+    length = signal.shape[1]
+    copies[1][0, length // 2] = np.nan
+    copies[2][1] = 0
+    copies[3][1] = np.sign(copies[3][1]) * abs(copies[3][1]).max()
+    copies[4][-1] *= 1000
+    copies[5][0] *= -1
+    copies[6][:, : length // 2] = np.nan
+    return np.concatenate(copies, 1)
+
+
+def agreement(model, signal, folder, flags=STRICT, **options):
+    model.export(folder / "out", overwrite=True, **options)
+    program = checking.build(folder / "out", folder / "decide", flags)
+    return checking.compare(model.task, model.predict(signal, **options), checking.table_of(program, signal))
+
+
+@pytest.fixture(scope="module")
+def signal(tiny):
+    return with_faults(np.concatenate([trial.main.signal for trial in tiny.trials[::4]], 1))
+
+
+def test_every_feature_and_window_step_equals_pythons(tiny, tmp_path):
+    variants = [
+        {"ld": {"offset": 0.1}},
+        {"ssc": {"flat": True, "threshold": 1e-5}},
+        {"wamp": {"threshold": 0.01}},
+        {"hjorth": {"form": "difference", "log": True}},
+        {"mavslp": {"segments": 3}},
+        {"ar": {"order": 6, "intercept": True}},
+        {"rls": {"forgetting": 0.99}},
+        {"cepstrum": {"method": "burg", "count": 7}},
+        {"cepstrum": {"method": "rls"}},
+        {"log_covariance": {"differences": 2}},
+    ]
+    steps = [
+        {"butterworth": {"low": 5}},
+        {"notch": {}},
+        {"limit_artefacts": {"factor": 3}},
+        "wavelet_shrink",
+        {"taper": {"name": "tukey"}},
+    ]
+    x = tiny.trials[5].main.signal[:, 700:1700] + 2
+    for k, preprocess in enumerate([["remove_offset"], steps]):
+        model = Decoder([*EXPORTED, *variants], preprocess=preprocess, window_ms=201, calibrate=False)
+        model.fit(tiny).export(tmp_path / str(k), name="m")
+        (modality,) = model.pipeline.front_end.modalities
+        windows = model.pipeline.front_end.windowing.cut(modality.preprocessing.start()(x), 1000)
+        expected = modality.columns(windows).numpy()
+        (tmp_path / "rows.c").write_text(f"""#include "{k}/m.c"
+            void rows(const float *x, int n, float *out) {{
+                static m_state state; m_result result; m_init(&state, 0);
+                for (int t = 0; t < n; t++) {{
+                    take_sample(&state, x + 3 * t);
+                    if (--state.lacking) continue;
+                    plan_next_window(&state); cut_window(&state); compute_features(&state);
+                    copy(state.row, {expected.shape[1]}, out); out += {expected.shape[1]};
+                }}
+            }}""")
+        library = tmp_path / f"rows{k}.so"
+        subprocess.run(["cc", "-shared", "-fPIC", tmp_path / "rows.c", "-lm", "-o", library], check=True)
+        found, samples = np.zeros_like(expected), np.ascontiguousarray(x.T)
+        ctypes.CDLL(str(library)).rows(samples.ctypes, len(samples), found.ctypes)
+        errors = np.median(abs(found - expected), 0) / (abs(expected).mean(0) + 1e-5)
+        names = np.array(modality.features.names(3, 201))
+        assert names[errors > 5e-3].tolist() == []
+
+
+@pytest.mark.parametrize(
+    "head",
+    ["lda", "qda", "mmld", "svm", {"svm": {"kernel": "quadratic"}}, {"svm": {"kernel": "linear"}}],
+    ids=str,
+)
+def test_each_classifier_decides_as_python_does(tiny, signal, head, tmp_path):
+    found = agreement(Decoder(["htd"], head, step_ms=33.3).fit(tiny), signal, tmp_path)
+    assert found.same > 0.995
+    assert max(found.gaps.values()) < 1e-3
+
+
+@pytest.mark.parametrize("compiler", ["gcc", "clang"])
+@pytest.mark.parametrize("name", ["argarch_mlp", "recommended", "adaptive"])
+@pytest.mark.skipif(sys.platform != "linux", reason="the sanitizers are tried on Linux")
+def test_presets_are_clean_under_the_sanitizers(tiny, signal, name, compiler, tmp_path, monkeypatch):
+    if not shutil.which(compiler):
+        pytest.skip(f"{compiler} is not installed")
+    monkeypatch.setenv("CC", compiler)
+    monkeypatch.setenv("ASAN_OPTIONS", "detect_leaks=0")
+    model = quick_preset(name, preprocess=[{"butterworth": {"low": 10}}, "remove_offset"]).fit(tiny)
+    assert agreement(model, signal, tmp_path, SANITIZED).same > 0.995
+
+
+@pytest.mark.parametrize("options", [{"vote": 5, "reject": 0.9}, {"gate": True, "smooth": True, "vote": 2}])
+def test_postprocessing_equals_pythons(tiny, signal, options, tmp_path):
+    model = Decoder(["mav"], memory=[0.3]).fit(tiny)
+    found = agreement(model, signal, tmp_path, **options)
+    assert found.same == 1
+    assert max(found.gaps.values()) < 1e-3
+    flags = ["--vote", "1", "--reject", "0.99"]
+    changed = model.predict(signal, **options | {"vote": 1, "reject": 0.99})
+    table = checking.table_of(tmp_path / "decide", signal, flags)
+    assert checking.compare(model.task, changed, table).same == 1
+    assert checking.compare(model.task, model.predict(signal, **options), table).same < 1
+
+
+def test_an_adapted_model_and_a_missing_class(tiny, signal, tmp_path):
+    model = quick_preset("adaptive", layout="ring").fit(tiny)
+    signals, _ = holds(tiny)
+    turned = model.adapt([x.roll(1, 0) for x in signals], [trial.label for trial in tiny])
+    assert agreement(turned, np.roll(signal, 1, 0), tmp_path).same > 0.995
+    partial = Decoder(["htd"], "svm").fit(tiny.side([trial for trial in tiny if trial.label != 1]))
+    assert agreement(partial, signal, tmp_path).same > 0.995
+
+
+@pytest.mark.parametrize("preprocess", [["remove_offset"], ["laplacian", "remove_offset"]])
+def test_a_grid_fills_its_dead_channels_and_aligns_many_signs(preprocess, tmp_path):
+    data = emgtorch.load_dataset("simulated", subjects=[1], channels=12, classes=3, repetitions=3, fs=500)
+    model = Decoder(["log_covariance", "wl"], preprocess=preprocess, layout="ring:4x3").fit(data)
+    found = agreement(model, with_faults(data.trials[4].main.signal), tmp_path)
+    assert found.same > 0.995
+    assert found.gaps["confidence"] < 0.01
+
+
+@pytest.mark.parametrize(
+    "head", ["ridge", "kernel_ridge", {"ensemble": {"members": ["ridge", {"mlp": {"epochs": 2}}]}}], ids=str
+)
+def test_each_regressor_estimates_as_python_does(forces, head, tmp_path):
+    model = Regressor.preset("proportional", head=head).fit(forces)
+    found = agreement(model, with_faults(forces.trials[0].main.signal), tmp_path, limits=(-0.5, 0.8))
+    assert found.same == 1
+    for target in model.targets:
+        assert found.gaps[target.title] < 1e-3 * (target.highest - target.lowest)
+    assert agreement(model, forces.trials[1].main.signal.numpy(), tmp_path, dead_zone=0.1).same == 1
+
+
+def test_users_text_stays_text_and_the_table_is_that_of_predict(command, tmp_path):
+    labels = ['=a", */ ??/', "grüß\n\\ $x %s <b>"]
+    noise = torch.randn(2, 2, 3000) * torch.tensor([1.0, 5.0])[:, None, None]
+    names = ['left, "upper" */', "%n ñ"]
+    Decoder(["mav"]).fit([emgtorch.Recording(x, 1000, names) for x in noise], labels).save("model")
+    samples = torch.cat([*noise, noise[0] * torch.tensor([[0.0], [1.0]])], 1)
+    pd.DataFrame(samples.T.numpy()).set_axis(["ch1", "ch2"], axis=1).to_csv("x.csv", index=False)
+    printed = command("export", "model", "-o", "my firmware", "--check", "x.csv", "--fs", 1000).out
+    assert "the same in 100.00% of 89 windows" in printed
+    command("predict", "model", "x.csv", "--fs", 1000, "-o", "python.csv")
+    program = checking.build(tmp_path / "my firmware", tmp_path / "decide", STRICT)
+    Path("c.csv").write_bytes(subprocess.run([program, "x.csv"], capture_output=True, check=True).stdout)
+    pd.testing.assert_frame_equal(pd.read_csv("c.csv"), pd.read_csv("python.csv"), atol=1e-3)
+    assert "<b>" not in Path("my firmware/README.md").read_text(encoding="utf-8")
+
+    failed = subprocess.run([program], input=b"1,2\n3\n", capture_output=True)
+    assert (failed.returncode, b"line 2" in failed.stderr) == (1, True)
+
+
+@pytest.mark.skipif(not shutil.which("c++"), reason="there is no C++ compiler")
+def test_two_models_and_the_sketches_build_in_one_cpp_program(tiny, forces, tmp_path):
+    Decoder(["htd"]).fit(tiny).export(tmp_path / "a")
+    Regressor(["mav"]).fit(forces).export(tmp_path / "b")
+    (tmp_path / "both.cpp").write_text("""
+        #include "a/emg_a.h"
+        #include "b/emg_b.h"
+        struct { template <class... T> void begin(T...) {} template <class... T> void print(T...) {}
+                 template <class... T> void println(T...) {} } Serial;
+        const int A0 = 14;
+        int analogRead(int pin) { return pin; }
+        unsigned long micros() { static unsigned long now; return now += 700; }
+        namespace first {
+        #include "a/emg_a_sketch/emg_a_sketch.ino"
+        }
+        namespace second {
+        #include "b/emg_b_sketch/emg_b_sketch.ino"
+        }
+        int main() {
+            first::setup(); second::setup();
+            for (int k = 0; k < 1000; k++) { first::loop(); second::loop(); }
+            const bool have_decided = first::state.windows_done > 0 && second::state.windows_done > 0;
+            return !(have_decided && emg_a_self_test(&first::state) && emg_b_self_test(&second::state));
+        }""")
+    subprocess.run(["cc", "-c", *tmp_path.glob("?/*_sketch/*.c")], cwd=tmp_path, check=True)
+    subprocess.run(["c++", "-Wall", "-Werror", "both.cpp", *tmp_path.glob("*.o")], cwd=tmp_path, check=True)
+    assert subprocess.run([tmp_path / "a.out"]).returncode == 0
+    symbols = subprocess.run(["nm", tmp_path / "emg_a.o"], capture_output=True, text=True).stdout
+    assert not re.search(r" [bBC] |malloc|printf", symbols)
+
+
+def test_the_self_test_notices_a_changed_constant(tiny, tmp_path):
+    Decoder(["htd"]).fit(tiny).export(tmp_path, name="m")
+    code = (tmp_path / "m.c").read_text()
+    (tmp_path / "m.c").write_text(re.sub(r"(BIAS\[3\] = \{\s+)", r"\g<1>99.0f + ", code))
+    with pytest.raises(EmgtorchError, match="self-test failed"):
+        checking.build(tmp_path, tmp_path / "decide")
+
+
+@pytest.mark.parametrize(
+    ("settings", "options", "words"),
+    [
+        ({"features": ["mdf"]}, {}, "feature mdf .* cepstrum"),
+        ({"features": [lambda x: x.std(-1)]}, {}, "your own feature"),
+        ({"features": [{"ar_garch": {"p": 0}}]}, {}, "p=0 .* p=1"),
+        ({"head": "knn"}, {}, "head knn .* svm"),
+        ({"preprocess": [{"notch": {"zero_phase": True}}]}, {}, "zero-phase .* causal"),
+        ({}, {"reject_unknown": True}, "reject_unknown .* reject"),
+        ({}, {"dead_zone": 0.1}, "dead_zone"),
+        ({}, {"name": "a b"}, "cannot name"),
+    ],
+)
+def test_what_has_no_c_is_refused_before_a_file_is_written(tiny, settings, options, words, tmp_path):
+    model = Decoder(**{"features": ["mav"], "calibrate": False} | settings).fit(tiny)
+    with pytest.raises(EmgtorchError, match=words):
+        model.export(tmp_path / "out", **options)
+    assert not (tmp_path / "out").exists()
+
+
+def test_it_replaces_only_its_own_files_and_only_when_asked(tiny, tmp_path):
+    first, second = Decoder(["burg"]).fit(tiny), Decoder(["mav"]).fit(tiny)
+    first.export(tmp_path / "out")
+    (tmp_path / "out" / "notes.txt").write_text("mine")
+    before = contents(tmp_path)
+    with pytest.raises(EmgtorchError, match="overwrite"):
+        second.export(tmp_path / "out")
+    assert contents(tmp_path) == before
+    second.export(tmp_path / "out", overwrite=True)
+    assert (tmp_path / "out" / "notes.txt").read_text() == "mine"
+    assert not list(tmp_path.rglob("emgtorch_ar.h"))
+
+    (tmp_path / "main.c").write_text("mine")
+    with pytest.raises(EmgtorchError, match=r"main\.c"):
+        second.export(tmp_path, overwrite=True)
+    assert (tmp_path / "main.c").read_text() == "mine"
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not cortex_m4.has_tools(), reason="arm-none-eabi-gcc or qemu-system-arm is not installed")
+@pytest.mark.parametrize(("name", "instructions"), [("embedded", 1e6), ("argarch_mlp", 8e6)])
+def test_it_fits_and_runs_on_an_emulated_cortex_m4f(name, instructions, tmp_path):
+    data = emgtorch.load_dataset("simulated", subjects=[1], channels=10, classes=11, repetitions=2, fs=1000)
+    model = quick_preset(name, window_ms=200, step_ms=100).fit(data)
+    signal = data.trials[5].main.signal[:, 1000:3000]
+    measured = cortex_m4.measure(model, signal, tmp_path)
+    assert measured.passed_self_test
+    close(torch.from_numpy(measured.values).softmax(1), model.predict(signal).probabilities, 0.02)
+    assert 1e5 < max(measured.instructions) < instructions
+    assert measured.ram < 48 * 1024
+    if name == "embedded":
+        assert measured.flash < 64 * 1024
