@@ -8,6 +8,7 @@ from typing import Any
 from emgtorch.atomic import write_text
 
 ROOT = Path(__file__).parents[1]
+RESULTS = "docs/results.md"
 
 
 def markdown_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:

@@ -1,0 +1,103 @@
+"""Rebuild the tables of exported models: python scripts/export_table.py DIR
+
+DIR holds the folders 3dc, biopatrec, ciil-shift and ninapro-db1. It needs a C compiler, arm-none-eabi-gcc
+and qemu-system-arm.
+"""
+
+import argparse
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from documents import RESULTS, ROOT, markdown_table, replace_block
+
+import emgtorch
+from emgtorch.export import checking
+
+sys.path.insert(0, str(ROOT / "tests" / "export"))
+import cortex_m4
+
+_DECODERS = "htd_lda", "embedded", "argarch_mlp", "recommended"
+_ON_A_DEVICE = "htd_lda", "embedded", "argarch_mlp"
+_TIMED_SAMPLES = 20_000
+
+
+def with_faults(signal: np.ndarray, span: int) -> np.ndarray:
+    """One kind of fault after another, each on one channel for a span: a gap, dead, loud and swapped."""
+    faulty = signal.copy()
+    for k, first in enumerate(range(0, signal.shape[1], 2 * span)):
+        faulty[k % len(signal), first : first + span] *= [np.nan, 0, 1000, -1, -1][k % 5]
+    return faulty
+
+
+def agreement(model: Any, signal: np.ndarray) -> list[str]:
+    """The windows, and the cells for sound and for faulty signal."""
+    ranges = {target.title: target.highest - target.lowest for target in getattr(model, "targets", [])}
+    cells = []
+    with tempfile.TemporaryDirectory() as scratch:
+        model.export(Path(scratch, "out"))
+        program = checking.build(Path(scratch, "out"), Path(scratch, "decide"))
+        for samples in signal, with_faults(signal, round(model.fs)):
+            found = checking.compare(model.task, model.predict(samples), checking.table_of(program, samples))
+            shares = [found.gaps[name] / size for name, size in ranges.items()]
+            within = f", within {100 * max(shares):.4f}% of the range" if shares else ""
+            cells.append(f"{100 * found.same:.2f}%{within}")
+    return [str(found.windows), *cells]
+
+
+def on_a_device(model: Any, signal: np.ndarray) -> list[str]:
+    """Windows are taken from all over the signal, so that they show every class."""
+    starts = np.linspace(0, signal.shape[1] - 500, _TIMED_SAMPLES // 500).astype(int)
+    samples = np.concatenate([signal[:, start : start + 500] for start in starts], 1)
+    with tempfile.TemporaryDirectory() as scratch:
+        measured = cortex_m4.measure(model, samples, Path(scratch))
+    same = (measured.values.argmax(1) == model.predict(samples).probabilities.argmax(1)).mean()
+    counts = f"{np.median(measured.instructions) / 1e6:.2f}", f"{max(measured.instructions) / 1e6:.2f}"
+    return [f"{measured.flash / 1024:.1f}", f"{measured.ram / 1024:.1f}", *counts, f"{100 * same:.1f}%"]
+
+
+def joined(data: emgtorch.Dataset) -> np.ndarray:
+    return np.concatenate([trial.main.signal.numpy() for trial in data], 1)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, metavar="DIR")
+    folder = parser.parse_args().folder
+    warnings.simplefilter("ignore", emgtorch.EmgtorchWarning)
+
+    data = emgtorch.load_dataset("3dc", root=folder / "3dc", subjects=[1])
+    signal, rows, sizes = joined(data.select(sessions="test")), [], []
+    for name in _DECODERS:
+        decoder = emgtorch.Decoder.preset(name).fit(data.select(sessions="train"))
+        rows.append([f"`{name}`", "3dc", *agreement(decoder, signal)])
+        if name in _ON_A_DEVICE:
+            sizes.append([f"`{name}`", *on_a_device(decoder, signal)])
+    data = emgtorch.load_dataset("ninapro", root=folder / "ninapro-db1", subjects=[1], targets="glove")
+    regressor = emgtorch.Regressor.preset("proportional").fit(data.select(repetitions=[1, 3, 4, 6, 8, 9, 10]))
+    rows.append(
+        ["`proportional`", "ninapro-db1", *agreement(regressor, joined(data.select(repetitions=[2, 5, 7])))]
+    )
+    header = ["model", "data", "windows", "the same, sound signal", "the same, with faults"]
+    replace_block(RESULTS, "export agreement", markdown_table(header, rows))
+    header = ["model", "flash (KB)", "RAM (KB)", "million instructions, median", "most", "the same as Python"]
+    replace_block(RESULTS, "export sizes", markdown_table(header, sizes))
+
+    sets = {
+        name: emgtorch.load_dataset(name, root=folder / name.replace("_", "-"))
+        for name in ("3dc", "biopatrec", "ciil_shift")
+    }
+    rows = []
+    for name in "recommended", "embedded":
+        results = (
+            emgtorch.evaluate(emgtorch.Decoder.preset(name), own, progress=False) for own in sets.values()
+        )
+        rows.append([f"`{name}`", *(f"{100 * result.accuracy:.1f}" for result in results)])
+    replace_block(RESULTS, "export accuracy", markdown_table(["model", *sets], rows))
+
+
+if __name__ == "__main__":
+    main()
