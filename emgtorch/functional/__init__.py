@@ -7,7 +7,7 @@ from emgtorch.functional.diagnostics import engle_test, ks_test, ljung_box, runs
 from emgtorch.functional.entropy import sample_entropy
 from emgtorch.functional.filters import butterworth, notch, sos_filter, zero_phase_filter
 from emgtorch.functional.garch import fit_garch, garch_log_likelihood, garch_variance, simulate_garch
-from emgtorch.functional.onset import find_contraction
+from emgtorch.functional.onset import find_contraction, find_contractions
 from emgtorch.functional.order import information_criteria, select_ar_order
 from emgtorch.functional.rls import fit_rls
 from emgtorch.functional.time_domain import (
@@ -29,6 +29,7 @@ __all__ = [
     "butterworth",
     "engle_test",
     "find_contraction",
+    "find_contractions",
     "fit_ar",
     "fit_burg",
     "fit_garch",

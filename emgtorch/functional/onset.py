@@ -1,4 +1,4 @@
-"""Finding a contraction in a recording that starts at rest, with no threshold to set."""
+"""Finding contractions in a recording: the first with its transient, or the ends of them all."""
 
 import math
 from typing import Literal, NamedTuple
@@ -10,12 +10,15 @@ from torch.nn.functional import avg_pool1d, pad
 from emgtorch.errors import EmgtorchError
 from emgtorch.functional.garch import fit_garch, garch_variance
 from emgtorch.functional.inputs import Signal, as_signal, centre, safe_ratio, set_aside
-from emgtorch.options import positive, unknown
+from emgtorch.options import at_least, positive, unknown
 
 _SMOOTHING_S = 0.025
 _SHORTEST_S = 0.1  # a briefer burst is a twitch or an artefact
 _LEAST_RISE = math.log(1.3)  # of the amplitude, from rest to contraction
 _STEADY_SHARE = 0.9
+_STEADY_S, _SHARP_S = 0.1, 0.02  # Contractions are found in the longer average, and timed in the shorter.
+_REST_QUANTILE = 0.1
+_SLOW = 0.15  # An envelope's steps are below this share of its mean deviation.
 
 
 class Contraction(NamedTuple):
@@ -85,3 +88,78 @@ def find_contraction(x: Signal, fs: float, method: Literal["iemg", "garch"] = "i
     end = torch.where(over & (time > steady), time, length).amin(-1, keepdim=True)
     found = lasting.any(-1, keepdim=True) & (hold - rest > _LEAST_RISE) & (crossing >= shortest // 2)
     return Contraction(*(torch.where(found, index, -1).view(shape) for index in (onset, steady, end)))
+
+
+class Contractions(NamedTuple):
+    """Sample indices, with one entry for each contraction."""
+
+    onsets: Tensor
+    offsets: Tensor
+    """The first sample after it."""
+
+
+def _centred_mean(x: Tensor, width: int) -> Tensor:
+    """Of (channels, time), over an odd count of samples."""
+    return avg_pool1d(x[:, None], width | 1, 1, width // 2, count_include_pad=False)[:, 0]
+
+
+def _runs(mask: Tensor) -> list[tuple[int, int]]:
+    """The start and the stop of each run of True."""
+    edges = pad(mask.int(), (1, 1)).diff().nonzero()[:, 0].tolist()
+    return list(zip(edges[::2], edges[1::2], strict=True))
+
+
+def _over_rest(amplitude: Tensor, rest: Tensor) -> Tensor:
+    """The root mean square of the quarter of the channels that stand highest over their rest."""
+    ratios = safe_ratio(amplitude, rest)
+    return ratios.topk(max(1, len(ratios) // 4), 0).values.square().mean(0).sqrt()
+
+
+def find_contractions(
+    x: Signal, fs: float, rise: float = 3.0, shortest_ms: float = 100.0, gap_ms: float = 150.0
+) -> Contractions:
+    """Find every contraction in one recording (channels, time), of which a tenth or more must be rest.
+
+    Each channel's amplitude is taken over its own level at rest, so a muscle under a few of many channels
+    is found too. A contraction reaches `rise` times that level, and lasts while it stays above the geometric
+    mean of the two. Gaps shorter than `gap_ms` are bridged, and then what is shorter than `shortest_ms` is
+    dropped. Missing samples count as rest. It takes raw EMG, or envelopes.
+
+    >>> x = torch.randn(2, 3000, generator=torch.Generator().manual_seed(0))
+    >>> x[0, 1000:2000] *= 10
+    >>> [round(int(index), -2) for index in find_contractions(x, 1000.0)]
+    [1000, 2000]
+    """
+    positive(fs=fs)
+    at_least(1, rise=rise)
+    at_least(0, shortest_ms=shortest_ms, gap_ms=gap_ms)
+    steady, sharp = max(5, round(_STEADY_S * fs)), max(3, round(_SHARP_S * fs))
+    x = as_signal(x, 2 * steady, f"finding contractions at {fs:g} Hz").detach().cpu()
+    if x.ndim > 2:
+        raise EmgtorchError(f"find_contractions takes one recording (channels, time), not {tuple(x.shape)}")
+    x = torch.where(x.isfinite(), x, torch.nan).reshape(-1, x.shape[-1])
+    is_missing = x.isnan()
+    x = torch.where(is_missing, x.nanmedian(1, keepdim=True).values, x).nan_to_num(0)
+    # Raw EMG is taken about its drifting baseline. An envelope is never negative, and changes slowly.
+    is_envelope = (x.amin(1) >= 0) & (x.diff().abs().mean(1) < _SLOW * centre(x).abs().mean(1))
+    size = torch.where(is_envelope[:, None], x, centre(x) - _centred_mean(centre(x), 2 * steady)).abs()
+    amplitude = _centred_mean(size, steady)
+    # A stretch that is missing or flat says nothing of rest.
+    is_known = (_centred_mean(is_missing.to(x.dtype), 3 * steady) == 0) & (amplitude > 0)
+    known = torch.where(is_known, amplitude, torch.nan)[:, :: max(1, steady // 2)]
+    rest = known.nanquantile(_REST_QUANTILE, 1, keepdim=True).nan_to_num(0)
+    level, quick = _over_rest(amplitude, rest), _over_rest(_centred_mean(size, sharp), rest)
+
+    spans: list[tuple[int, int]] = []
+    for start, stop in _runs(level > math.sqrt(rise)):
+        if level[start:stop].max() < rise:
+            continue
+        # Averaging has widened it, so each end moves in to where the shorter average is high too.
+        high = (quick[start:stop] > (rise + math.sqrt(rise)) / 2).nonzero()[:, 0]
+        if len(high):
+            start, stop = start + int(high[0]), start + int(high[-1]) + 1
+        if spans and start - spans[-1][1] < gap_ms * fs / 1000:
+            start = spans.pop()[0]
+        spans.append((start, stop))
+    kept = [span for span in spans if span[1] - span[0] >= shortest_ms * fs / 1000]
+    return Contractions(*torch.tensor(kept, dtype=torch.long).reshape(-1, 2).T)

@@ -96,3 +96,16 @@ def results_over_signals(
         top.grid(alpha=0.3)
         bottom.set_title("")
     return figure
+
+
+def contractions_over_signals(files: Sequence[tuple[Recording, Sequence[tuple[float, float]]]]) -> Figure:
+    """For each of the first files, its signal with each contraction shaded from onset to offset."""
+    files = files[:_MOST_FILES]
+    rows = min(len(files[0][0].channels), MOST_CHANNELS)
+    figure, axes = panels(len(files), (10, max(2.5, 1.2 + 0.3 * rows)), columns=1)
+    for own, (recording, spans) in zip(axes, files, strict=True):
+        draw_channels(own, recording)
+        for onset, offset in spans:
+            own.axvspan(onset, offset, color=style(4)["color"], alpha=0.25, linewidth=0)
+        own.set_title(f"{len(spans)} contractions, shaded", loc="right", size="small")
+    return figure

@@ -1,0 +1,51 @@
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.ndimage import uniform_filter1d
+
+from emgtorch.functional import find_contractions
+
+SPANS = [(0.0, 0.8), (2.0, 3.0), (3.6, 3.9), (6.0, 8.0), (9.3, 10.0)]
+
+
+def recording(fs, channels, gains, seed=0):
+    """Each contraction is on one channel, and the channels differ in scale and in offset."""
+    x = np.random.default_rng(seed).standard_normal((channels, round(10 * fs)))
+    for k, ((start, stop), gain) in enumerate(zip(SPANS, gains, strict=True)):
+        x[k % channels, round(start * fs) : round(stop * fs)] *= gain
+    return x * np.geomspace(1, 100, channels)[:, None] + 500
+
+
+@given(
+    fs=st.sampled_from([500, 1000, 2048]),
+    channels=st.integers(1, 12),
+    gains=st.lists(st.floats(8, 100), min_size=5, max_size=5),
+    seed=st.integers(0, 99),
+)
+def test_weak_and_strong_contractions_are_all_found(fs, channels, gains, seed):
+    found = find_contractions(recording(fs, channels, gains, seed), fs)
+    np.testing.assert_allclose(np.stack(found, 1) / fs, SPANS, atol=0.06)
+
+
+def test_envelopes_gaps_and_dead_channels():
+    x = recording(1000, 3, [10] * 5) - 500
+    envelope = uniform_filter1d(abs(x), 60)
+    x[:, 4500:5200] = np.nan
+    for signal in envelope, np.vstack([x, np.zeros(10_000)]):
+        np.testing.assert_allclose(np.stack(find_contractions(signal, 1000), 1) / 1000, SPANS, atol=0.07)
+
+
+@pytest.mark.parametrize(
+    "signal", [np.zeros((2, 3000)), np.random.default_rng(0).standard_normal((64, 60_000))]
+)
+def test_rest_has_none(signal):
+    assert len(find_contractions(signal, 200).onsets) == 0
+
+
+def test_the_command_writes_a_table_and_a_plot(command, tmp_path):
+    np.savez("x.npz", emg=recording(1000, 4, [10] * 5), fs=1000)
+    command("onsets", "x.npz", "-o", "onsets.csv", "--plot", "onsets.png", "--gap-ms", 700)
+    np.testing.assert_allclose(pd.read_csv("onsets.csv").offset_s, [0.8, 3.9, 8, 10], atol=0.03)
+    assert (tmp_path / "onsets.png").stat().st_size > 10_000
