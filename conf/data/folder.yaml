@@ -13,3 +13,4 @@ max_megabytes: 4096
 targets: null # for regression: channels such as 'Force*', or a modality
 fill_gaps_ms: 5 # a straight line crosses gaps up to this long; 0 leaves them
 reading: null # other arguments of emgtorch.read, such as {block: 1}
+background: null # for gestures: a file or a folder of everyday activity

@@ -3,13 +3,16 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 from torch import Tensor
 
 from emgtorch.data.arrays import PerSignal, trials_from_arrays
+from emgtorch.data.background import Background
 from emgtorch.data.conforming import conform_trials
 from emgtorch.data.protocol import CONTINUOUS, Protocol
-from emgtorch.data.recording import Label, as_label, natural_order
+from emgtorch.data.reading import read
+from emgtorch.data.recording import Label, Recording, as_label, natural_order
 from emgtorch.data.trial import Trial
 from emgtorch.data.window_set import WindowSet, cut_windows
 from emgtorch.data.windowing import Windowing
@@ -37,6 +40,8 @@ class Dataset:
     """For one side of a fold, the set that it was cut from. The folds share its classes and features."""
     window_mask: Tensor | None = None
     """For one side of a shuffled fold, which of all its windows it holds."""
+    background: Background = field(default_factory=Background)
+    """For gestures, recordings of everyday activity."""
 
     def __post_init__(self) -> None:
         if not self.trials:
@@ -57,6 +62,7 @@ class Dataset:
         *,
         targets: PerSignal | None = None,
         layout: str | None = None,
+        background: Sequence[Any] = (),
     ) -> "Dataset":
         """A data set of one signal for each repetition.
 
@@ -69,6 +75,7 @@ class Dataset:
             repetitions: Each signal's repetition. By default, those of a class count up from 1.
             targets: For regression, each signal's (outputs, time), over the same time at any rate.
             layout: "ring" for channels in order around the limb, or a grid such as "ring:16x4" or "grid:8x8".
+            background: For gestures, recordings of everyday activity. The last third is kept for testing.
 
         Returns:
             The `Dataset`.
@@ -79,7 +86,11 @@ class Dataset:
         """
         trials = trials_from_arrays(signals, labels, fs, subjects, sessions, repetitions, targets)
         protocol = Protocol() if targets is None else continuous_protocol(trials)
-        return cls("the arrays", trials, protocol=replace(protocol, layout=layout))
+        everyday = [
+            read(own, None if isinstance(own, Recording) else trials[0].main.fs) for own in background
+        ]
+        protocol = replace(protocol, layout=layout)
+        return cls("the arrays", trials, protocol=protocol, background=Background.divided(everyday))
 
     @cached_property
     def labels(self) -> list[Label]:

@@ -11,6 +11,7 @@ _MUSCLES, _UNITS = 6, 24
 _RECRUITMENT_RANGE, _LAST_THRESHOLD = 30.0, 0.7
 _RATES_HZ, _RATE_GAIN_HZ, _INTERVAL_CV = (8.0, 35.0), 30.0, 0.2
 _RAMP_S, _POTENTIAL_S = 0.25, 0.016
+_GESTURE_S = 0.5
 DRIVE_HZ = 200
 MOST_OUTPUTS = _MUSCLES // 2
 _SOURCES = 8
@@ -63,6 +64,20 @@ class Forearm:
         effort = self.synergies[movement] * rng.lognormal(0, 0.15) * rng.lognormal(0, 0.12, _MUSCLES)
         wander = np.exp(0.1 * _smooth_noise(rng, _MUSCLES, self.time, 3.0))
         return self.fire(rng, effort[:, None] * wander * _ramp(self.time, onset), noise)
+
+    def gesture(self, rng: np.random.Generator, movement: int | None, noise: float) -> np.ndarray:
+        """(channels, time): two overlapping bursts of different muscles at a random time, or only rest."""
+        if movement is None:
+            return self.fire(rng, np.zeros((_MUSCLES, len(self.time))), noise)
+        middle, length = rng.uniform(0.35, 0.55) * self.time[-1], _GESTURE_S * rng.lognormal(0, 0.15)
+        phases = np.exp(-(((self.time - middle) / length * 3 + np.array([[0.6], [-0.6]])) ** 2))
+        efforts = self.synergies[2 * movement : 2 * movement + 2] * rng.lognormal(0, 0.12, (2, _MUSCLES))
+        return self.fire(rng, rng.lognormal(0, 0.15) * efforts.T @ phases, noise)
+
+    def go_about(self, rng: np.random.Generator, noise: float) -> np.ndarray:
+        """(channels, time) of everyday activity, in which the muscles come and go at random."""
+        effort = _smooth_noise(rng, 1, self.time, 1.5) + 0.7 * _smooth_noise(rng, _MUSCLES, self.time, 3.0)
+        return self.fire(rng, 0.08 * np.exp(effort).clip(max=10), noise)
 
     def push_and_pull(
         self, rng: np.random.Generator, outputs: int, noise: float

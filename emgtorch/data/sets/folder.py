@@ -7,6 +7,7 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
+from emgtorch.data.background import Background
 from emgtorch.data.dataset import Dataset, continuous_protocol
 from emgtorch.data.gaps import USUAL_FILL_MS
 from emgtorch.data.protocol import Protocol
@@ -170,6 +171,18 @@ def _warn_of_merged_labels(entries: Sequence[Entry]) -> None:
             warn(f"the labels {sorted(texts)} are taken as one class, {label!r}")
 
 
+def _background(root: str, options: Mapping[str, Any]) -> list[Recording]:
+    """One file; those that a folder's manifest lists; or else all of a folder's files."""
+    path = Path(root).expanduser()
+    if (path / MANIFEST).is_file():
+        files = [entry.path for entry in by_manifest(path, MANIFEST)]
+    else:
+        files = [path] if path.is_file() else [own for own in sorted(path.rglob("[!.]*")) if own.is_file()]
+    if not files:
+        raise EmgtorchError(f"data.background {root} holds no file; name recordings of everyday activity")
+    return [read(file, **options) for file in dict.fromkeys(files)]
+
+
 @loader("folder")
 def load_folder(
     root: str | None = None,
@@ -186,6 +199,7 @@ def load_folder(
     targets: Selection | None = None,
     fill_gaps_ms: float = USUAL_FILL_MS,
     reading: Mapping[str, Any] | None = None,
+    background: str | None = None,
 ) -> Dataset:
     """Files listed by a pattern or a manifest. Without {label}, each run of a label is a repetition."""
     find_files(root, "*", "docs/your-data.md shows the layouts")
@@ -218,4 +232,5 @@ def load_folder(
     options |= reading or {}
     trials = list(listed_trials(_join_modalities(entries), _Reader(options, modalities or {}, targets)))
     protocol = Protocol() if targets is None else continuous_protocol(trials)
-    return Dataset(folder.resolve().name, trials, protocol=protocol)
+    everyday = _background(background, options) if background else []
+    return Dataset(folder.resolve().name, trials, protocol=protocol, background=Background.divided(everyday))

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from emgtorch.data.background import Background
 from emgtorch.data.dataset import Dataset, continuous_protocol
 from emgtorch.data.recording import Recording
 from emgtorch.data.sets.base import Subjects, choose, loader
@@ -14,6 +15,7 @@ ONSET_S, _HOLD_FROM_S = 0.7, 1.0
 _PEOPLE = {str(number): number for number in range(1, 1000)}
 _CREDIT = "emgtorch's motor-unit simulator"
 _STRONGEST_N = 50.0
+_TAKE_S, _BACKGROUND_PEOPLE = 2.0, 3
 
 
 @loader("simulated")
@@ -86,3 +88,41 @@ def simulate_force(
             targets = Recording(_STRONGEST_N * forces, DRIVE_HZ, names, ["N"] * outputs, source=source)
             trials.append(Trial(signals, "", subject, repetition, targets=targets))
     return Dataset("simulated_force", trials, _CREDIT, simulated=True, protocol=continuous_protocol(trials))
+
+
+@loader("simulated_gestures")
+def simulate_gestures(
+    subjects: Subjects = (1, 2, 3),
+    gestures: int = 5,
+    channels: int = 8,
+    fs: float = 500.0,
+    repetitions: int = 8,
+    background_s: float = 300.0,
+    noise: float = 0.02,
+    seed: int = 0,
+) -> Dataset:
+    """Takes of 2 s with one gesture or with rest, and everyday activity of three other people."""
+    at_least(1, gestures=gestures, channels=channels, repetitions=repetitions)
+    at_least(0, noise=noise, background_s=background_s, seed=seed)
+    positive(fs=fs)
+
+    def recording(signal: np.ndarray, source: str) -> Recording:
+        return Recording(signal, fs, units=["mV"] * channels, source=f"simulated {source}")
+
+    movements: dict[str, int | None] = {**{f"gesture {k + 1}": k for k in range(gestures)}, "rest": None}
+    trials, everyday = [], []
+    for subject, number in choose(_PEOPLE, subjects or [1, 2, 3]).items():
+        rng = np.random.default_rng([seed, number])
+        forearm = Forearm(rng, 2 * gestures, channels, fs, _TAKE_S)
+        for repetition in range(1, repetitions + 1):
+            for label, movement in movements.items():
+                source = f"subject {subject}, {label}, repetition {repetition}"
+                take = recording(forearm.gesture(rng, movement, noise), source)
+                trials.append(Trial({"emg": take}, label, subject, repetition))
+    for person in range(_BACKGROUND_PEOPLE if background_s else 0):
+        rng = np.random.default_rng([seed, 0, person])
+        forearm = Forearm(rng, 1, channels, fs, max(_TAKE_S, background_s / _BACKGROUND_PEOPLE))
+        everyday.append(recording(forearm.go_about(rng, noise), f"background {person + 1}"))
+    return Dataset(
+        "simulated_gestures", trials, _CREDIT, simulated=True, background=Background.divided(everyday)
+    )

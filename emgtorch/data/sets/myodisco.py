@@ -1,0 +1,92 @@
+"""MyoDisCo: short gestures under a Myo armband, with daily life from another study as their background."""
+
+import re
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from emgtorch.data.background import Background
+from emgtorch.data.dataset import Dataset
+from emgtorch.data.recording import Recording, natural_order
+from emgtorch.data.sets.base import Subjects, choose, find_files, loader
+from emgtorch.data.trial import Trial
+from emgtorch.errors import EmgtorchError
+
+_CREDIT = "Eddy, Campbell, Bateman and Scheme: MyoDisCo, with daily life from their DiscreteMCI"
+_ORIGIN = "get the set from https://github.com/LibEMG/MyoDisCo"
+_BACKGROUND_ORIGIN = "get DiscoDataset from https://github.com/eeddy/DiscreteMCI"
+_RATE, _CHANNELS = 200.0, 8
+_CLASSES = (
+    "double tap",
+    "extension",
+    "finger gun",
+    "flexion",
+    "close",
+    "open",
+    "point",
+    "snap",
+    "thumbs up",
+    "rest",
+)
+_TRAINED = range(5)
+_TESTED = {
+    "same_day": ("day1", range(10, 20)),
+    "next_day": ("day2", range(10)),
+    "positions": ("positions/*", range(3)),
+}
+_TRAINED_PEOPLE = "S1", "S2", "S3", "S4", "S5"
+
+
+def _read(path: Path) -> Recording:
+    """The files of daily life have a first column of times."""
+    try:
+        samples = np.loadtxt(path, delimiter=",", ndmin=2)[:, -_CHANNELS:]
+        samples = samples.reshape(len(samples), _CHANNELS)
+    except (OSError, ValueError) as error:
+        raise EmgtorchError(f"{path}: it does not hold {_CHANNELS} channels of this set ({error})") from error
+    return Recording(np.ascontiguousarray(samples.T, np.float32), _RATE, source=str(path))
+
+
+def _trials(folder: Path, subject: str, session: str, repetitions: range) -> list[Trial]:
+    return [
+        Trial({"emg": _read(file)}, label, subject, repetition + 1, session)
+        for repetition in repetitions
+        for k, label in enumerate(_CLASSES)
+        if (file := folder / f"R_{repetition}_C_{k}_EMG.csv").exists()
+    ]
+
+
+def _daily_life(root: str) -> Background:
+    files = list(map(Path, natural_order(map(str, find_files(root, "ADL/*_EMG.csv", _BACKGROUND_ORIGIN)))))
+    is_trained = {file: file.parents[1].name in _TRAINED_PEOPLE for file in files}
+    return Background(
+        training=[_read(file) for file in files if is_trained[file]],
+        test=[_read(file) for file in files if not is_trained[file]],
+    )
+
+
+@loader("myodisco")
+def load_myodisco(
+    root: str | None = None,
+    subjects: Subjects = None,
+    tested: Literal["same_day", "next_day", "positions"] = "same_day",
+    background: str | None = None,
+) -> Dataset:
+    """The session "calibration" is the first five repetitions of day 1, and the later ones are `tested`.
+
+    The background is by default a folder named daily-living beside `root`, if there is one.
+    """
+    days = find_files(root, "S*/day1", _ORIGIN)
+    people = {found[1]: day.parent for day in days if (found := re.fullmatch(r"S(\d+)", day.parent.name))}
+    pattern, repetitions = _TESTED[tested]
+    trials = []
+    for subject, folder in choose(people, subjects).items():
+        trials += _trials(folder / "day1", subject, "calibration", _TRAINED)
+        for later in sorted(folder.glob(pattern)):
+            trials += _trials(later, subject, " ".join(later.relative_to(folder).parts), repetitions)
+    beside = Path(root or "").expanduser().resolve().with_name("daily-living")
+    background = background or (str(beside) if beside.is_dir() else None)
+    return Dataset(
+        "myodisco", trials, _CREDIT, background=_daily_life(background) if background else Background()
+    )
