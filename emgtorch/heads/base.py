@@ -235,6 +235,7 @@ class Head(nn.Module):
 
     classifies = True
     regresses = False
+    detects = False
     calibration_folds: ClassVar[int] = 1
     """How many times it is worth fitting again to calibrate it."""
     most_columns: float = math.inf
@@ -244,6 +245,8 @@ class Head(nn.Module):
     """Whether it still decides when one modality's columns are NaN."""
     follows_time = False
     """Whether a window's output depends on the windows before it."""
+    minds_signs = True
+    """Whether swapped leads would mislead it, so that signs must be aligned before it."""
     adapts = False
     """Whether it implements `adapted`, and follows a stream."""
     spare_channels = 0

@@ -1,0 +1,141 @@
+"""A recurrent network over the windows of a burst: the deep baseline for gestures."""
+
+import copy
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import cross_entropy, interpolate, pad
+
+from emgtorch.errors import EmgtorchError
+from emgtorch.heads.base import ColumnBlock, Curve, Examples, Objective, standard_scaling
+from emgtorch.heads.gestures.base import GestureHead, Judgement, Lessons
+from emgtorch.heads.gestures.bursts import Burst
+from emgtorch.heads.registry import register
+from emgtorch.options import at_least, fraction, positive
+
+_STEPS = 10  # Every burst is stretched to this many windows, and its length becomes a column.
+_VARIED_BURSTS, _TURN_SD = 4000, 0.3  # The gestures are copied until there are about this many.
+_KEPT_BACKGROUND = 300  # The model file keeps this many bursts, so that adapting does not forget them.
+_ADAPTING_BURSTS, _ADAPTING_EPOCHS, _ADAPTING_TURN_SD = 1000, 4, 0.15
+_SMOOTHING = 0.1
+
+
+class _Layers(nn.Module):
+    """What Lightning trains. Its last output stands for background."""
+
+    centre: Tensor
+    gain: Tensor
+    batch_size, patience = 128, 1
+
+    def __init__(self, columns: int, hidden: int, outputs: int, dropout: float, learning_rate: float) -> None:
+        super().__init__()
+        self.learning_rate = learning_rate
+        self.register_buffer("centre", torch.zeros(columns))
+        self.register_buffer("gain", torch.ones(columns))
+        self.encoder = nn.Sequential(nn.Dropout(dropout), nn.Linear(columns, hidden), nn.GELU())
+        self.recurrence = nn.GRU(hidden, hidden, batch_first=True)
+        self.readout = nn.Sequential(nn.Dropout(dropout), nn.Linear(2 * hidden, outputs))
+
+    def forward(self, x: Tensor) -> Tensor:
+        """(bursts, steps, columns) -> (bursts, outputs)."""
+        present = self.encoder((x - self.centre) * self.gain)
+        return self.readout(torch.cat([present, self.recurrence(present)[0]], 2).mean(1))
+
+    def loss(self, x: Tensor, y: Tensor) -> Tensor:
+        return cross_entropy(self(x), y, label_smoothing=_SMOOTHING)
+
+
+@register("gesture_gru")
+class GestureGRU(GestureHead):
+    """A GRU that can be trained on many people, and then adapted to a new one.
+
+    It learns from copies of the gestures with random gains and turns. `false_events_an_hour` is as for dtw.
+    """
+
+    most_refits = 1
+    kept_background: Tensor
+
+    def __init__(
+        self,
+        hidden: int = 64,
+        dropout: float = 0.2,
+        epochs: int = 12,
+        learning_rate: float = 4e-3,
+        false_events_an_hour: float = 3.0,
+    ) -> None:
+        super().__init__(false_events_an_hour)
+        at_least(1, hidden=hidden, epochs=epochs)
+        fraction(dropout=dropout)
+        positive(learning_rate=learning_rate)
+        self.hidden = hidden
+        self.dropout = dropout
+        self.epochs = epochs
+        self.learning_rate = learning_rate
+
+    def _build(self) -> _Layers:
+        columns = sum(block.size for block in self.blocks) + 1
+        return _Layers(columns, self.hidden, self.outputs + 1, self.dropout, self.learning_rate)
+
+    def prepare(self, blocks: Sequence[ColumnBlock], objective: Objective) -> None:
+        super().prepare(blocks, objective)
+        with torch.random.fork_rng(devices=[]):
+            self.body = self._build()
+
+    def _sequences(self, bursts: Sequence[Burst]) -> Tensor:
+        sequences = torch.empty(len(bursts), _STEPS, len(self.body.centre))
+        for sequence, burst in zip(sequences, bursts, strict=True):
+            stretched = interpolate(self.columns.aligned(burst).T[None], _STEPS, mode="area")[0].T
+            sequence[:] = pad(stretched, (0, 1), value=math.log(len(burst.x)))
+        return sequences
+
+    def _examples(
+        self, lessons: Lessons, background: Tensor, count: int, turn_sd: float, seed: int
+    ) -> Examples:
+        copies = max(1, count // len(lessons.gestures))
+        x = torch.cat(
+            [self._sequences(self.columns.varied(lessons.gestures, copies, turn_sd, seed)), background]
+        )
+        y = pad(lessons.y.repeat(1 + copies), (0, len(background)), value=self.outputs)
+        return Examples(x, y, torch.zeros_like(y), seed)
+
+    def _train(self, examples: Examples, epochs: int) -> None:
+        from emgtorch.networks.fitting import train
+
+        with torch.inference_mode(False), torch.enable_grad():
+            self.curves["loss"] = Curve(
+                "epoch", "cross-entropy (nats)", train(self.body, examples, None, epochs)
+            )
+
+    def learn_bursts(self, lessons: Lessons, seed: int) -> None:
+        background = self._sequences(lessons.background)
+        self.keep(kept_background=background[:: 1 + len(background) // _KEPT_BACKGROUND])
+        examples = self._examples(lessons, background, _VARIED_BURSTS, _TURN_SD, seed)
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(seed)
+            self.body = self._build()
+            self.body.centre, self.body.gain = (
+                own.float() for own in standard_scaling(examples.x.flatten(0, 1))
+            )
+            self._train(examples, self.epochs)
+
+    def adapted_to(self, examples: Examples) -> "GestureGRU":
+        """It trains on a little. What tells gestures from background, and the threshold, stay as they are."""
+        lessons, device = self.lessons(examples), self.centre.device
+        if len(lessons.y.unique()) < self.outputs:
+            raise EmgtorchError("adapting needs a take of every gesture, each with a burst of activity")
+        adapted = copy.deepcopy(self).cpu()
+        own = self._examples(
+            lessons, adapted.kept_background, _ADAPTING_BURSTS, _ADAPTING_TURN_SD, examples.seed
+        )
+        with torch.random.fork_rng(devices=[]):
+            adapted._train(own, _ADAPTING_EPOCHS)  # noqa: SLF001  (It is of this class.)
+        weakest = min(burst.peak for burst in lessons.gestures) / 2
+        adapted.keep(weakest=adapted.weakest.clamp_max(weakest))
+        return adapted.to(device).eval()
+
+    @torch.no_grad()
+    def judge(self, bursts: Sequence[Burst]) -> Judgement:
+        scores = self.body(self._sequences(bursts).to(self.body.centre.device)).cpu()
+        return Judgement(scores[:, None, :-1], (scores[:, :-1] - scores[:, -1:])[..., None])
