@@ -19,6 +19,7 @@ if _typing.TYPE_CHECKING:
     from emgtorch.live.decoding import decode
     from emgtorch.live.sources.base import Source
     from emgtorch.models.decoder import Decoder
+    from emgtorch.models.detector import Detector
     from emgtorch.models.loading import load
     from emgtorch.models.regressor import Regressor
     from emgtorch.networks.user import head
@@ -27,6 +28,7 @@ __version__ = "0.2.0"
 __all__ = [
     "Dataset",
     "Decoder",
+    "Detector",
     "EmgtorchError",
     "EmgtorchWarning",
     "FeatureSet",
@@ -50,6 +52,7 @@ __all__ = [
 _HOMES = {
     "Dataset": "data.dataset",
     "Decoder": "models.decoder",
+    "Detector": "models.detector",
     "EmgtorchError": "errors",
     "EmgtorchWarning": "errors",
     "FeatureSet": "features.feature_set",

@@ -17,7 +17,7 @@ import emgtorch
 from emgtorch.benchmark.live_delay import ON_LOOPBACK
 from emgtorch.cache_folder import cache_folder
 from emgtorch.cli.main import main
-from emgtorch.configs import read_preset
+from emgtorch.configs import config_names, read_preset
 from emgtorch.data.loading import load_dataset
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
@@ -193,7 +193,9 @@ def contents(folder):
 
 
 REGRESSORS = {"proportional", "gru"}
-_TRAINING_LENGTHS = dict.fromkeys(["mlp", "fusion", "convnet", "end_to_end", "gru"], "epochs")
+DETECTORS = {"gestures", "gestures_dtw", "gestures_gru"}
+BY_WINDOW = sorted(set(config_names("model")) - DETECTORS)
+_TRAINING_LENGTHS = dict.fromkeys(["mlp", "fusion", "convnet", "end_to_end", "gru", "gesture_gru"], "epochs")
 _TRAINING_LENGTHS |= dict.fromkeys(["lm_network", "bayesian_network"], "steps")
 
 
@@ -203,7 +205,13 @@ def quick_preset(name, **overrides):
     kind = head if isinstance(head, str) else next(iter(head))
     if kind in _TRAINING_LENGTHS:
         overrides["head"] = {kind: {_TRAINING_LENGTHS[kind]: 2}}
-    return (emgtorch.Regressor if name in REGRESSORS else emgtorch.Decoder).preset(name, **overrides)
+    kinds = dict.fromkeys(REGRESSORS, emgtorch.Regressor) | dict.fromkeys(DETECTORS, emgtorch.Detector)
+    return kinds.get(name, emgtorch.Decoder).preset(name, **overrides)
+
+
+@pytest.fixture(scope="session")
+def gestures():
+    return load_dataset("simulated_gestures", subjects=[1], gestures=3, repetitions=6, background_s=150)
 
 
 @pytest.fixture(scope="session")

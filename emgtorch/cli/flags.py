@@ -76,6 +76,9 @@ def add_deciding(parser: argparse.ArgumentParser) -> None:
         help="for a regressor: of each range, around rest",
     )
     parser.add_argument(
+        "--threshold", type=float, help="for a detector: the confidence above which a burst is an event"
+    )
+    parser.add_argument(
         "--limits", type=float, nargs=2, metavar=("LOW", "HIGH"), help="for a regressor's estimates"
     )
 

@@ -17,6 +17,7 @@ from emgtorch.errors import EmgtorchError, noting_warnings
 from emgtorch.evaluation.plan import Plan
 from emgtorch.evaluation.report import OPTIMISTIC, subjects_table
 from emgtorch.evaluation.run import evaluate
+from emgtorch.heads.registry import make_head
 from emgtorch.kernels.backend import backend_for, use_backend
 from emgtorch.models.config import ModelConfig
 from emgtorch.models.loading import model_for
@@ -60,9 +61,10 @@ class _Settings:
 
 def _announce(settings: _Settings, data: Dataset) -> None:
     device = settings.plan.device
+    task = task_for(data, make_head(settings.model.head)).of(data)
     subjects = f"{len(data.subjects)} subject" + ("s" if len(data.subjects) > 1 else "")
     threads = f" ({torch.get_num_threads()} threads)" if device.type == "cpu" else ""
-    print(f"{settings.name} on {data.title}: {subjects}, {task_for(data).of(data)}")
+    print(f"{settings.name} on {data.title}: {subjects}, {task}")
     print(understood(data))
     print(f"Device {device}{threads}, backend {backend_for(device)}", flush=True)
 
@@ -80,7 +82,7 @@ def _train(settings: _Settings, data: Dataset, folder: OwnedFolder, wandb_run: C
     if run := wandb_run():
         result.log(run)
     header, rows = subjects_table(result.summary)
-    show_table(header[:4], [row[:4] for row in rows])
+    show_table(header[:5], [row[:5] for row in rows])
     print(*result.report.findings, sep="\n")
     if plan.split.optimistic:
         print(OPTIMISTIC)

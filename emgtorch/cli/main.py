@@ -46,7 +46,17 @@ def _parser() -> argparse.ArgumentParser:
     flags.add_writing(sub, table=True, plot=False)
     flags.add_reading(sub)
 
-    sub = command("predict", "write each window's label and confidence, or its estimates")
+    sub = command("onsets", "write when each contraction starts and ends")
+    sub.add_argument("files", nargs="+", type=Path, metavar="FILE")
+    usual = "(default: %(default)s)"
+    sub.add_argument("--rise", type=float, default=3.0, help=f"times the amplitude at rest {usual}")
+    sub.add_argument("--shortest-ms", type=float, default=100.0, help=f"drop what is shorter {usual}")
+    sub.add_argument("--gap-ms", type=float, default=150.0, help=f"bridge pauses shorter than this {usual}")
+    flags.add_plugins(sub)
+    flags.add_writing(sub, table=True, plot=True)
+    flags.add_reading(sub)
+
+    sub = command("predict", "write each window's label or estimates, or each gesture's event")
     flags.add_model(sub)
     sub.add_argument("files", nargs="+", type=Path, metavar="FILE")
     flags.add_deciding(sub)

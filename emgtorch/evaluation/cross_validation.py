@@ -157,7 +157,12 @@ class CrossValidator:
         is_later = self.data.protocol.set_aside and self.plan.split.name in ("later", "session", "subject")
         for sides in self._sides(outcome.folds):
             outcome.model = self.fit(sides.train)
-            if is_later or self.plan.adapt != "none":
+            own = outcome.model.task.test(
+                outcome.model.pipeline, sides.test, sides.first_trial, self.plan.seed
+            )
+            if own is not None:
+                outcome.by_mode.setdefault("none", []).append(ScoredWindows(own, left_out=0))
+            elif is_later or self.plan.adapt != "none":
                 self._test_sessions(sides, outcome)
             else:
                 self._test_trials(sides, outcome)

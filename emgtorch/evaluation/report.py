@@ -50,7 +50,9 @@ def _headline(summary: Summary) -> str:
         summary.cell(summary.headline),
     )
     name = (
-        score.title[0].upper() + score.title[1:] + (" by window, in per cent," if score.scale == 100 else "")
+        score.title[0].upper()
+        + score.title[1:]
+        + (f" by {summary.task_type.scored_by}, in per cent," if score.scale == 100 else "")
     )
     if count == 1:
         headline = f"{name} is {value}. It rests on one subject, and says nothing of others."

@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 
 def _prediction_rows(summary: Summary, finished: Finished) -> pd.DataFrame:
-    predictions = finished.predictions[summary.adapt]
+    predictions = summary.task_type.listed(finished.predictions[summary.adapt])
     trials = pd.DataFrame([asdict(trial) for fold in finished.result.folds for trial in fold.test])
     table = trials.drop(columns="label").iloc[predictions.trial.numpy()].reset_index(drop=True)
     columns = summary.task_type.prediction_columns(summary, finished.result, predictions)
@@ -64,7 +64,7 @@ class Result:
 
     @property
     def accuracy(self) -> float:
-        """For classes: the share of test windows that are right, averaged over the subjects."""
+        """The share of test windows that are right, averaged over the subjects. Gestures count by trial."""
         return self._mean("accuracy", "r2")
 
     @property

@@ -69,6 +69,7 @@ class _Run:
         return {
             "layout": self.validator.model.config.layout_for(data),
             **{name: plain(getattr(data.protocol, name)) for name in ("set_aside", "untested", "trained_on")},
+            "background": [[Trial({"": own}, "", "", 1).digest for own in side] for side in data.background],
             "modalities": list(first.signals),
             "channels": [recording.channels for recording in named],
             "units": [recording.units for recording in named],
@@ -187,7 +188,7 @@ def evaluate(
     it is, and writes nothing unless asked.
 
     Args:
-        model: A `Decoder` or a `Regressor`, fitted or not.
+        model: A `Decoder`, a `Regressor` or a `Detector`, fitted or not.
         data: From `load_dataset` or `Dataset.from_arrays`.
         split: By default the data set's protocol. Or a file of conf/split, such as "kfold", "session" or
             "subject"; or settings such as {"name": "holdout", "test": [3]}.
@@ -209,7 +210,7 @@ def evaluate(
         A `Result`, with the scores, each test window, the fitted models and the report.
     """
     if not isinstance(model, Model) or not isinstance(data, Dataset):
-        raise EmgtorchError("evaluate takes a Decoder or a Regressor, and then a Dataset")
+        raise EmgtorchError("evaluate takes a Decoder, a Regressor or a Detector, and then a Dataset")
     check_suits(type(model), data)
     if adapt != "none":
         model.task_type.require_classes("adapting")
@@ -217,6 +218,8 @@ def evaluate(
     chosen = split_for(data, split)
     if rest is _PROTOCOLS_REST:
         rest = data.protocol.rest if data.protocol.rest in data.labels else None
+    elif rest is not None:
+        data = replace(data, protocol=replace(data.protocol, rest=rest))
     # Shuffled windows have no order to vote or smooth over.
     is_ordered = not chosen.optimistic
     control = Control(vote if is_ordered else 1, reject, rest, smooth and is_ordered, reject_unknown)

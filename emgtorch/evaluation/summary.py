@@ -161,8 +161,9 @@ class Summary:
 
     @property
     def scores(self) -> Mapping[str, Score]:
-        """Those that its task has."""
-        return self.task_type.scores
+        """Those of its task that every subject has."""
+        results, scores = self.subjects.values(), self.task_type.scores
+        return {name: score for name, score in scores.items() if all(name in own.scores for own in results)}
 
     @property
     def confusion(self) -> np.ndarray:

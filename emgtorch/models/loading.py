@@ -8,20 +8,22 @@ import torch
 from emgtorch.data.dataset import Dataset
 from emgtorch.devices import choose_device
 from emgtorch.errors import EmgtorchError
+from emgtorch.heads.registry import make_head
 from emgtorch.models import storage
 from emgtorch.models.config import ModelConfig
 from emgtorch.models.decoder import Decoder
+from emgtorch.models.detector import Detector
 from emgtorch.models.model import Model, new_model, restored
 from emgtorch.models.regressor import Regressor
 from emgtorch.options import UnknownPart
 from emgtorch.tasks.registry import task_for
 
-_MODELS: dict[str, type[Model]] = {kind.task_type.name: kind for kind in (Decoder, Regressor)}
+_MODELS: dict[str, type[Model]] = {kind.task_type.name: kind for kind in (Decoder, Regressor, Detector)}
 
 
 def model_for(config: ModelConfig, data: Dataset) -> Model:
     """An unfitted model with these settings, of the kind that the data calls for."""
-    return new_model(_MODELS[task_for(data).name], config)
+    return new_model(_MODELS[task_for(data, make_head(config.head)).name], config)
 
 
 def load(path: str | Path, device: str | torch.device = "cpu") -> Any:
@@ -32,7 +34,7 @@ def load(path: str | Path, device: str | torch.device = "cpu") -> Any:
         device: Where it is to run.
 
     Returns:
-        The fitted `Decoder` or `Regressor`.
+        The fitted `Decoder`, `Regressor` or `Detector`.
     """
     stored = storage.read_model(Path(path).expanduser())
     device = choose_device(device)

@@ -118,14 +118,16 @@ class Model:
         head = make_head(self.config.head)
         head.prepare(front_end.blocks(), task.objective)
         examples = task.examples(matrix, seed, processes)
-        polarity, examples = fit_polarity(
-            front_end,
-            _emg_of(data),
-            examples,
-            strata=task.objective.strata(examples.y),
-            orders=head.column_orders(),
-            sources=[trial.source for trial in matrix.trials],
-        )
+        polarity = None
+        if head.minds_signs:
+            polarity, examples = fit_polarity(
+                front_end,
+                _emg_of(data),
+                examples,
+                strata=task.objective.strata(examples.y),
+                orders=head.column_orders(),
+                sources=[trial.source for trial in matrix.trials],
+            )
         check_head(head.fit(examples), examples.x)
         link, postprocess = task.last_stages(head, examples, matrix, front_end, self.config.calibrate)
         novelty = task.novelty(head, examples) if self.config.calibrate else None

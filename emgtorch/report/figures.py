@@ -160,10 +160,10 @@ def matrix(values: np.ndarray, labels: Sequence[Any], x_label: str, y_label: str
     return figure
 
 
-def confusion(counts: Any, labels: Sequence[Any]) -> Figure:
+def confusion(counts: Any, labels: Sequence[Any], counted: str = "windows") -> Figure:
     """A confusion matrix, as shares of each true class."""
     shares = 100 * np.array(counts) / np.maximum(np.sum(counts, 1, keepdims=True), 1)
-    return matrix(shares, labels, "predicted class", "true class", "share of the true class's windows (%)")
+    return matrix(shares, labels, "predicted class", "true class", f"share of the true class's {counted} (%)")
 
 
 def draw_cloud(axes: Any, points: np.ndarray, k: int, label: Any) -> list[Any]:

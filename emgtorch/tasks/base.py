@@ -147,6 +147,8 @@ class Task(ABC):
     """The options of `predict` and `stream`, with their defaults."""
     scores: ClassVar[Mapping[str, Score]]
     main_score: ClassVar[str]
+    scored_by: ClassVar[str] = "window"
+    """What the main score counts."""
     min_test_windows: ClassVar[int]
     number_style: ClassVar[str]
     """The format of the numbers that `emgtorch live` prints."""
@@ -256,13 +258,17 @@ class Task(ABC):
     def check_fold(cls, fold: Fold, subject: str) -> None:
         """Raise if the test cannot be learnt from the training trials."""
 
-    @abstractmethod
+    def test(self, pipeline: Pipeline, data: Dataset, first_trial: int, seed: int) -> Predictions | None:
+        """Test trials in a way of its own. With None, each window is tested, through the next two methods."""
+        return None
+
     def test_options(self, control: Control) -> dict[str, Any]:
         """The options of `start` under which test windows are decoded."""
+        return {}
 
-    @abstractmethod
     def tested(self, result: Any) -> tuple[Tensor, Tensor]:
         """A result as the `outputs` and the `controlled` of `Predictions`."""
+        raise NotImplementedError
 
     @abstractmethod
     def score(self, predictions: Predictions, pipeline: Pipeline, control: Control) -> Scores:
@@ -289,6 +295,11 @@ class Task(ABC):
     @abstractmethod
     def headline(cls, summaries: Sequence["Summary"]) -> str:
         """The score to judge these runs by."""
+
+    @classmethod
+    def listed(cls, predictions: Predictions) -> Predictions:
+        """The rows that predictions.csv has."""
+        return predictions
 
     @classmethod
     @abstractmethod

@@ -5,15 +5,15 @@ import shutil
 import numpy as np
 import pytest
 import torch
-from conftest import REGRESSORS, contents
+from conftest import BY_WINDOW, REGRESSORS, contents
 
 import emgtorch
 from emgtorch import atomic
-from emgtorch.configs import CONFIG_FOLDER, config_names
+from emgtorch.configs import CONFIG_FOLDER
 from emgtorch.evaluation.cross_validation import CrossValidator
 
 
-@pytest.mark.parametrize("model", sorted(set(config_names("model")) - REGRESSORS))
+@pytest.mark.parametrize("model", sorted(set(BY_WINDOW) - REGRESSORS))
 @pytest.mark.slow
 def test_every_model_config_trains(model, train, tmp_path):
     summary = train(f"model={model}", "data.subjects=[1]", "window.step_ms=50")

@@ -10,11 +10,10 @@ import numpy as np
 import pytest
 import stand_in_gpu
 import torch
-from conftest import REGRESSORS, quick_preset
+from conftest import BY_WINDOW, REGRESSORS, quick_preset
 
 import emgtorch
 from emgtorch.cli.main import main
-from emgtorch.configs import config_names
 
 pytestmark = pytest.mark.skipif(
     not hasattr(torch.overrides, "redispatch_function"), reason="the stand-in needs a newer torch"
@@ -29,7 +28,7 @@ def every_preset(kind):
         "simulated_force", subjects=[1], channels=3, repetitions=3, seconds=4, fs=500
     )
     stand_in = stand_in_gpu.install(kind)
-    for name in config_names("model"):
+    for name in BY_WINDOW:
         data = forces if name in REGRESSORS else classes
         stand_in.operations.clear()
         result = emgtorch.evaluate(quick_preset(name, layout="ring"), data, "holdout", device=kind)

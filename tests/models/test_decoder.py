@@ -30,7 +30,9 @@ def same(a, b):
         close(getattr(a, field), getattr(b, field), 1e-3)
 
 
-@pytest.mark.parametrize("name", sorted(set(HEADS) - {"ridge", "kernel_ridge", "gru"}))
+@pytest.mark.parametrize(
+    "name", sorted(set(HEADS) - {"ridge", "kernel_ridge", "gru", "dtw", "gestures", "gesture_gru"})
+)
 def test_every_head_streams_saves_and_recovers_from_nan(name, tiny, tmp_path):
     signals, labels = holds(tiny)
     decoder = Decoder(["htd", "ar"], {name: OPTIONS.get(name)}, step_ms=33.3, preprocess=FILTERS).fit(

@@ -3,10 +3,9 @@
 import numpy as np
 import pytest
 import torch
-from conftest import REGRESSORS, close, quick_preset
+from conftest import BY_WINDOW, REGRESSORS, close, quick_preset
 
 from emgtorch import Dataset, Decoder, EmgtorchError, Regressor
-from emgtorch.configs import config_names
 
 
 def windows_of(model, signal):
@@ -27,7 +26,7 @@ def check_module(model, signal):
     assert any(gradient.any() for gradient in gradients)
 
 
-@pytest.mark.parametrize("name", config_names("model"))
+@pytest.mark.parametrize("name", BY_WINDOW)
 def test_every_preset_gives_what_predict_gives_with_gradients(tiny, forces, name):
     data = forces if name in REGRESSORS else tiny
     check_module(quick_preset(name).fit(data), data.trials[0].held("emg").signal)

@@ -10,11 +10,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from conftest import REGRESSORS, close, quick_preset
+from conftest import BY_WINDOW, REGRESSORS, close, quick_preset
 
 import emgtorch
 from emgtorch import Decoder, EmgtorchWarning, evaluate
-from emgtorch.configs import config_names
 
 CONTROL = {"vote": 3, "reject": 0.8}
 pytestmark = pytest.mark.filterwarnings("ignore::emgtorch.EmgtorchWarning")
@@ -82,7 +81,7 @@ def as_list(labels):
     return [None if pd.isna(label) else label for label in labels]
 
 
-@pytest.mark.parametrize("name", sorted(set(config_names("model")) - REGRESSORS))
+@pytest.mark.parametrize("name", sorted(set(BY_WINDOW) - REGRESSORS))
 def test_evaluate_equals_predict_and_the_stream_for_every_decoder(tiny, name):
     data, split, tested = with_faults(tiny, FAULTS)
     result = evaluate(quick_preset(name, step_ms=50), data, split, **CONTROL)
@@ -191,6 +190,7 @@ def test_no_code_outside_the_tasks_asks_which_task_it_has():
         r"\bhas_targets\b|\.continuous\b|\by\.is_floating_point|\.(regresses|classifies)\b(?! =)"
     )
     kinds = {"Regressor", "Decoder", "Estimates", "Decisions", "Regression", "Classification"}
+    kinds |= {"Detector", "Events", "Detection"}
     package, found = Path(emgtorch.__file__).parent, set()
     for file in package.rglob("*.py"):
         text, name = file.read_text(encoding="utf-8"), file.relative_to(package).as_posix()

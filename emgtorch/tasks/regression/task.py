@@ -160,9 +160,6 @@ class Regression(Task):
     def check_fold(cls, fold: Fold, subject: str) -> None:
         """A movement that training lacks can still be estimated."""
 
-    def test_options(self, control: Control) -> dict[str, Any]:
-        return {}
-
     def tested(self, result: Estimates) -> tuple[Tensor, Tensor]:
         estimates = torch.from_numpy(result.values)
         return estimates, estimates

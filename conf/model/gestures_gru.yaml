@@ -1,0 +1,8 @@
+# The deep baseline for gestures, which can be trained on many people and adapted to a new one.
+name: gestures_gru
+features: [{mav: {log: true}}, {wl: {log: true}}, zc, ssc, {log_covariance: {shrinkage: 0.01}}]
+head: {gesture_gru: {false_events_an_hour: 3}}
+window_ms: 100
+step_ms: 50
+layout: ring
+most_channels: 16

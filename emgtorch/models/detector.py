@@ -1,0 +1,203 @@
+"""The whole detector of short gestures, from samples to events."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from emgtorch.data.background import Background
+from emgtorch.data.dataset import Dataset
+from emgtorch.data.reading import read
+from emgtorch.data.recording import Label, as_label
+from emgtorch.data.sets.label_runs import find_runs, has_runs
+from emgtorch.errors import EmgtorchError, warn
+from emgtorch.features.registry import Features
+from emgtorch.heads.gestures.base import GestureHead
+from emgtorch.heads.registry import HeadSpec
+from emgtorch.models.config import ModelConfig
+from emgtorch.models.model import Model
+from emgtorch.options import Spec, unknown
+from emgtorch.pipeline.feature_matrix import feature_matrix
+from emgtorch.pipeline.quality import QualityLimits
+from emgtorch.pipeline.stream import Stream, whole_signal
+from emgtorch.tasks.gestures.postprocessing import Events, best_of_take
+from emgtorch.tasks.gestures.task import Detection
+
+_LOG_AMPLITUDES = ({"mav": {"log": True}},)
+_BEFORE_A_MARKER_S = 0.3  # A marker may come a little after its gesture has begun.
+
+
+def _takes(signals: Dataset | Sequence[Any], labels: Sequence[Any] | None, fs: Any) -> Dataset:
+    """With no labels, a take runs from each marker to the next."""
+    if isinstance(signals, Dataset):
+        return signals
+    if labels is not None:
+        return Dataset.from_arrays(signals, labels, fs)
+    takes, found = [], []
+    for recording in (
+        read(signal, fs) for signal in (signals if isinstance(signals, list | tuple) else [signals])
+    ):
+        if not has_runs(recording):
+            raise EmgtorchError(f"{recording.source} has no markers; give a label for each signal")
+        for label, start, stop in find_runs(recording):
+            takes.append(recording.between(max(0.0, start - _BEFORE_A_MARKER_S), stop))
+            found.append(label)
+    return Dataset.from_arrays(takes, found)
+
+
+class Detector(Model):
+    """Finds short gestures, such as taps and snaps, and gives one event for each.
+
+    The arguments are those of `Decoder`. The head is "gestures", "dtw" or "gesture_gru", and the
+    features must include {"mav": {"log": True}}. Start from `Detector.preset("gestures")`.
+
+    >>> import emgtorch
+    >>> data = emgtorch.load_dataset("simulated_gestures", subjects=[1], gestures=2, repetitions=4)
+    >>> detector = Detector.preset("gestures").fit(data.select(repetitions=[1, 2, 3]))
+    >>> [detector.classify(trial.main) for trial in data.select(repetitions=4)]
+    ['gesture 1', 'gesture 2', 'rest']
+    """
+
+    task_type = Detection
+
+    def __init__(
+        self,
+        features: Features = _LOG_AMPLITUDES,
+        head: HeadSpec = "dtw",
+        *,
+        window_ms: float | None = 100,
+        step_ms: float | None = 50,
+        preprocess: Sequence[Spec] = ("remove_offset",),
+        layout: Any = None,
+        most_channels: int | None = None,
+        name: str | None = None,
+    ) -> None:
+        super().__init__(
+            ModelConfig(
+                features,
+                head,
+                window_ms=window_ms,
+                step_ms=step_ms,
+                preprocess=preprocess,
+                layout=layout,
+                most_channels=most_channels,
+                name=name,
+            )
+        )
+
+    @property
+    def _detection(self) -> Detection:
+        task: Any = self.task
+        return task
+
+    @property
+    def labels(self) -> list[Label]:
+        """The gestures. There are none before it is fitted."""
+        return list(self._detection.labels) if self._fitted else []
+
+    @property
+    def threshold(self) -> float:
+        """The confidence above which a burst is an event, as it was chosen on left-out training data."""
+        return self._detection.threshold(self.pipeline)
+
+    def fit(
+        self,
+        signals: Dataset | Sequence[Any],
+        labels: Sequence[Any] | None = None,
+        fs: float | Mapping[str, float] | None = None,
+        seed: int = 0,
+        *,
+        rest: int | str | None = None,
+        background: Sequence[Any] | None = None,
+        device: str | torch.device | None = None,
+        processes: int = 1,
+    ) -> "Detector":
+        """Fit on takes that each hold one gesture somewhere, or on continuous recordings with markers.
+
+        Args:
+            signals: A `Dataset`; or arrays (channels, time), `Recording`s or paths.
+            labels: Each take's gesture. Without them, each marker of a recording starts a take.
+            fs: The rate of arrays in Hz.
+            seed: For the random copies of the gestures.
+            rest: The label of takes that hold no gesture. By default it is the data set's, or "rest".
+            background: Recordings of everyday activity, in place of the data set's. Give some minutes of it.
+            device: Where to compute the features. By default, where the signals are.
+            processes: It has no effect on these heads, which train in one process.
+
+        Returns:
+            This detector, fitted.
+        """
+        data = _takes(signals, labels, fs)
+        if rest is not None:
+            data = replace(data, protocol=replace(data.protocol, rest=rest))
+        if background is not None:
+            rate = data.trials[0].main.fs
+            recordings = [read(own, None if hasattr(own, "fs") else rate) for own in background]
+            data = replace(data, background=Background(recordings))
+        self._fit(data, seed, device, processes)
+        return self
+
+    def adapt(self, signals: Dataset | Sequence[Any], labels: Sequence[Any] | None = None) -> "Detector":
+        """Adapt a network that was trained on other people to a new one. This detector does not change.
+
+        Args:
+            signals: A take or two of every gesture, as for `fit`.
+            labels: Each take's gesture.
+
+        Returns:
+            A new detector. Only the head "gesture_gru" can adapt.
+        """
+        task, pipeline, data = self._detection, self.pipeline, _takes(signals, labels, self.fs)
+        if strange := [label for label in data.labels if as_label(label) not in map(as_label, task.classes)]:
+            raise unknown("gesture", strange[0], map(str, task.classes))
+        takes = Dataset(data.name, task.closed_takes(data, pipeline.front_end.windowing))
+        matrix = feature_matrix(pipeline.front_end, takes, task.truth, pipeline.device)
+        head = pipeline.head.head
+        assert isinstance(head, GestureHead)
+        limits = pipeline.limits.widened(QualityLimits.learn(matrix.quality))
+        adapted: Detector = copy.copy(self)
+        adapted._fitted = task, pipeline.with_parts(head.adapted_to(matrix.examples()), limits)
+        return adapted
+
+    def stream(self, *, threshold: float | None = None) -> Stream[Events]:
+        """Start looking for gestures in chunks.
+
+        Args:
+            threshold: In place of the detector's own. A higher one misses more, and gives fewer false events.
+
+        Returns:
+            A `Stream`, which gives the events that `predict` gives on the whole signal.
+        """
+        return self._stream(threshold=threshold)
+
+    def predict(self, signal: Any, *, threshold: float | None = None) -> Events:
+        """Find the gestures in a whole signal. One that is still under way at its end gives no event.
+
+        Args:
+            signal: An array (channels, time), or a `Recording`.
+            threshold: As for `stream`.
+
+        Returns:
+            The `Events`, with one entry for each gesture.
+        """
+        stream = self.task.start(self.pipeline, threshold=threshold)
+        events = stream.push(whole_signal(self.pipeline, signal))
+        if stream.faults:
+            warn(f"no gesture is found while the signal is faulty: {'; '.join(stream.faults)}")
+        return events
+
+    def classify(self, signal: Any) -> Label:
+        """Name the gesture of one take, however unsure the detector is that it is one.
+
+        Args:
+            signal: An array (channels, time), or a `Recording`.
+
+        Returns:
+            The gesture's label, or that of rest if the take holds no burst of activity.
+        """
+        outputs, _ = self._detection.scores_of_takes(self.pipeline, [signal])
+        if all(outputs.reasons):
+            raise EmgtorchError(f"the take cannot be classified: {outputs.reasons[0]}")
+        return self._detection.classes[best_of_take(outputs.values)[1]]

@@ -1,0 +1,1 @@
+"""Gestures as events: one for each tap, snap or flick, and none in between."""

@@ -1,0 +1,140 @@
+"""Testing a detector on one subject: on each trial alone, on a stream of them, and on background.
+
+The `Predictions` hold all three. A trial alone is one row, whose `elapsed` is NaN. The stream and the
+background have a row for each window, and the background's have the trial BACKGROUND. The truth is a
+gesture's index, or one beyond the last for rest.
+"""
+
+import statistics
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from emgtorch.pipeline.pipeline import Outputs
+from emgtorch.tasks.base import Predictions, Score, Scores
+from emgtorch.tasks.gestures.postprocessing import EventState, best_of_take
+
+SCORES = {
+    "accuracy": Score("accuracy"),
+    "f1": Score("F1 in a stream"),
+    "delay_ms": Score("delay (ms)", least=-np.inf, most=np.inf, scale=1, style=".0f"),
+    "false_events": Score("false events an hour", most=np.inf, scale=1),
+}
+BACKGROUND, NO_EVENT = -1, -1
+LATENESS_S = 0.5
+"""An event belongs to the trial in which it falls, once this much is taken off its time."""
+
+
+def _rows(
+    outputs: Outputs, rows: slice, truth: np.ndarray, trial: np.ndarray, start_s: np.ndarray
+) -> Predictions:
+    values, times = torch.from_numpy(outputs.values[rows]), torch.from_numpy(outputs.times[rows])
+    return Predictions(
+        truth=torch.from_numpy(truth),
+        outputs=values,
+        trial=torch.from_numpy(trial),
+        time=times - torch.from_numpy(start_s),
+        elapsed=times,
+        amplitude=torch.from_numpy(outputs.amplitudes[rows]),
+        faulty=values[:, 0].isnan(),
+        controlled=torch.full((len(values),), NO_EVENT),
+    )
+
+
+def alone(outputs: Outputs, truth: int, trial: int) -> Predictions:
+    """The row of a trial that was classified alone."""
+    window, gesture = best_of_take(outputs.values)
+    row = _rows(outputs, slice(window, window + 1), np.array([truth]), np.array([trial]), np.zeros(1))
+    is_lost = bool(np.isnan(outputs.values[:, 0]).all())
+    return row._replace(
+        elapsed=row.elapsed * torch.nan,
+        faulty=torch.tensor([is_lost]),
+        controlled=torch.tensor([NO_EVENT if is_lost else gesture]),
+    )
+
+
+def streamed(
+    outputs: Outputs, ends_s: np.ndarray, truths: np.ndarray, trials: np.ndarray, threshold: float
+) -> Predictions:
+    """The rows of recordings that were joined. `controlled` holds the events."""
+    owners = np.searchsorted(ends_s, outputs.times - LATENESS_S).clip(max=len(ends_s) - 1)
+    rows = _rows(outputs, slice(None), truths[owners], trials[owners], np.append(0, ends_s)[owners])
+    return rows._replace(controlled=events_at(rows, threshold))
+
+
+def events_at(rows: Predictions, threshold: float) -> Tensor:
+    """The gesture that each window would report under a threshold. Time starts anew with each stream."""
+    events, times = torch.full((len(rows.truth),), NO_EVENT), rows.elapsed.numpy()
+    starts = [0, *(np.flatnonzero(np.diff(times) <= 0) + 1)]
+    for first, last in zip(starts, [*starts[1:], len(times)], strict=True):
+        found = EventState(threshold).take(times[first:last], rows.outputs[first:last].numpy())
+        events[first:last][found] = rows.outputs[first:last][found].argmax(1)
+    return events
+
+
+class Parts(NamedTuple):
+    """The three kinds of row."""
+
+    trials: Predictions
+    stream: Predictions
+    background: Predictions
+
+    @classmethod
+    def of(cls, rows: Predictions) -> "Parts":
+        is_alone, is_background = rows.elapsed.isnan(), rows.trial == BACKGROUND
+        return cls(rows.where(is_alone), rows.where(~is_alone & ~is_background), rows.where(is_background))
+
+
+def hits(stream: Predictions, events: Tensor) -> list[int]:
+    """The row of each trial's first event of the right gesture. Every other event is false."""
+    right = (events == stream.truth).nonzero()[:, 0].tolist()
+    return list({int(stream.trial[row]): row for row in reversed(right)}.values())
+
+
+def gesture_count(stream: Predictions) -> int:
+    return len(stream.trial[stream.truth < stream.outputs.shape[1]].unique())
+
+
+def false_events_an_hour(background: Predictions, events: Tensor, step_s: float) -> float:
+    return int((events != NO_EVENT).sum()) / (len(background.truth) * step_s / 3600)
+
+
+def _delay_s(stream: Predictions, row: int, window_s: float) -> float:
+    """A gesture ends in the middle of the last window that stands half way from the floor to its peak."""
+    own = (stream.trial == stream.trial[row]).nonzero()[:, 0]
+    since = stream.elapsed[row] - stream.time[row]
+    rows = torch.arange(max(0, int(own[0]) - len(own)), int(own[-1]) + 1)
+    rows = rows[
+        (stream.elapsed[rows] > since) & (stream.elapsed[rows] <= stream.elapsed[own[-1]] - LATENESS_S)
+    ]
+    if len(rows) == 0:
+        return 0.0
+    amplitude = stream.amplitude[rows]
+    last = rows[amplitude >= (amplitude.min() + amplitude.max()) / 2][-1]
+    return float(stream.elapsed[row] - stream.elapsed[last]) + window_s / 2
+
+
+def gesture_scores(rows: Predictions, window_s: float, step_s: float) -> Scores:
+    """The delay needs a hit, and the false events need background."""
+    (trials, stream, background), classes = Parts.of(rows), rows.outputs.shape[1] + 1
+    assert (
+        trials.controlled is not None and stream.controlled is not None and background.controlled is not None
+    )
+    found, reported = hits(stream, stream.controlled), int((stream.controlled != NO_EVENT).sum())
+    scores = {
+        "accuracy": float((trials.controlled == trials.truth).double().mean()),
+        "f1": 2 * len(found) / max(1, reported + gesture_count(stream)),
+    }
+    if found:
+        scores["delay_ms"] = 1000 * statistics.median(_delay_s(stream, row, window_s) for row in found)
+    if len(background.truth):
+        scores["false_events"] = false_events_an_hour(background, background.controlled, step_s)
+    is_decided = trials.controlled != NO_EVENT
+    pairs = (classes * trials.truth + trials.controlled)[is_decided]
+    return Scores(
+        scores=scores,
+        class_windows=trials.truth.bincount(minlength=classes).tolist(),
+        confusion=pairs.bincount(minlength=classes**2).view(classes, classes).tolist(),
+    )

@@ -1,0 +1,275 @@
+"""Detection: one event for each short gesture."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from emgtorch.data.dataset import Dataset
+from emgtorch.data.recording import Label, Recording, as_label, match_by_position
+from emgtorch.data.splits import Fold, Split
+from emgtorch.data.trial import Trial
+from emgtorch.data.window_set import label_array
+from emgtorch.data.windowing import Windowing
+from emgtorch.errors import EmgtorchError, warn
+from emgtorch.heads.base import Examples, Head
+from emgtorch.pipeline.feature_matrix import FeatureMatrix
+from emgtorch.pipeline.front_end import FrontEnd
+from emgtorch.pipeline.pipeline import Outputs, Pipeline
+from emgtorch.pipeline.stages import Chunk
+from emgtorch.pipeline.stream import Stream, whole_signal
+from emgtorch.tasks.base import Control, Predictions, Scores, Steering, Task
+from emgtorch.tasks.classification.objective import ClassObjective
+from emgtorch.tasks.classification.task import Classification
+from emgtorch.tasks.gestures import scores as scoring
+from emgtorch.tasks.gestures.postprocessing import Events, EventStage, EventState, closed, confidences
+
+if TYPE_CHECKING:
+    from emgtorch.evaluation.summary import SubjectResult, Summary
+    from emgtorch.report.page import Report
+
+_USUAL_REST = "rest"
+
+
+class _GestureObjective(ClassObjective):
+    """The truth is a gesture's index, or one beyond the last for rest and background."""
+
+    def encode(self, head: Head, y: Tensor) -> Tensor:
+        return y
+
+
+def _in_the_form_of(background: Recording, take: Recording) -> Recording:
+    is_nameless = background.rows_of(take.channels) is None and match_by_position(
+        take.channels, background.channels
+    )
+    samples = background.samples_of(background.channels if is_nameless else take.channels, take.units)
+    return Recording(
+        samples.to(take.signal.device), background.fs, take.channels, take.units, source=background.source
+    )
+
+
+@dataclass(frozen=True)
+class Detection(Task):
+    """Each trial holds one gesture somewhere, or is rest. A stream is to give one event for each gesture."""
+
+    labels: list[Label]
+    """The gestures."""
+    rest: Label
+
+    name = "gestures"
+    verb = "detect gestures"
+    model_name = "Detector"
+    usual_preset = "gestures"
+    options: ClassVar = {"threshold": None}
+    scores = scoring.SCORES
+    main_score = "accuracy"
+    scored_by = "trial"
+    min_test_windows = 1
+    number_style = ".3f"
+
+    @classmethod
+    def suits(cls, data: Dataset) -> bool:
+        return Classification.suits(data)
+
+    @classmethod
+    def accepts(cls, head: Head) -> bool:
+        return head.detects
+
+    @classmethod
+    def of(cls, data: Dataset) -> Self:
+        """Rest is the protocol's, or else the class of that name."""
+        named = (label for label in data.labels if str(label).casefold() == _USUAL_REST)
+        rest = next(named, _USUAL_REST) if data.protocol.rest is None else as_label(data.protocol.rest)
+        return cls([label for label in data.labels if label != rest], rest)
+
+    @classmethod
+    def require_classes(cls, user: str) -> None:
+        raise EmgtorchError(f"{user} is for a class that is held, and not for gestures")
+
+    @property
+    def objective(self) -> ClassObjective:
+        return _GestureObjective(len(self.labels))
+
+    @property
+    def classes(self) -> list[Label]:
+        """The gestures, and then rest."""
+        return [*self.labels, self.rest]
+
+    def truth(self, trial: Trial, windowing: Windowing, places: np.ndarray) -> Tensor:
+        return torch.full((len(places),), self.classes.index(trial.label))
+
+    def closed_takes(self, data: Dataset, windowing: Windowing) -> list[Trial]:
+        """Each trial, with quiet added so that its last burst ends."""
+        takes = []
+        for trial in data:
+            held = {name: trial.held(name) for name in trial.signals}
+            signals = {
+                name: replace(own, signal=closed(own.signal, own.fs, windowing), unscreened=None)
+                for name, own in held.items()
+            }
+            takes.append(Trial(signals, trial.label, trial.subject, trial.repetition, trial.session))
+        return takes
+
+    def training_data(self, data: Dataset, windowing: Windowing) -> Dataset:
+        if not self.labels:
+            raise EmgtorchError(f"{data.name} holds no gesture, only {self.rest!r}")
+        takes = self.closed_takes(data, windowing)
+        first = takes[0]
+        if not data.background.training:
+            warn(
+                "there is no background of everyday activity, so false events will be many; record "
+                "some minutes "
+                "of typing and moving about, and give them as background"
+            )
+        elif len(first.signals) > 1:
+            raise EmgtorchError(
+                "background is of one modality, so the gestures must be too; set data.modalities"
+            )
+        (name, *_), quiet = first.signals, replace(first, label=self.rest)
+        background = [
+            replace(quiet, signals={name: _in_the_form_of(own, first.main)})
+            for own in data.background.training
+        ]
+        return Dataset(data.name, [*takes, *background], protocol=data.protocol)
+
+    def examples(self, matrix: FeatureMatrix, seed: int, processes: int) -> Examples:
+        return matrix.examples(seed, processes)
+
+    def last_stages(
+        self, head: Head, examples: Examples, matrix: FeatureMatrix, front_end: FrontEnd, calibrate: bool
+    ) -> tuple[nn.Module, EventStage]:
+        return nn.Identity(), EventStage(self.labels)
+
+    def store(self, pipeline: Pipeline) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        return {"labels": self.labels, "rest": self.rest}, {}
+
+    @classmethod
+    def restore(
+        cls, description: Mapping[str, Any], tensors: Mapping[str, Tensor]
+    ) -> tuple[Self, nn.Module, EventStage]:
+        return (
+            cls(description["labels"], description["rest"]),
+            nn.Identity(),
+            EventStage(description["labels"]),
+        )
+
+    def threshold(self, pipeline: Pipeline) -> float:
+        """The one that training chose."""
+        return float(pipeline.head.head.get_buffer("threshold"))
+
+    def start(self, pipeline: Pipeline, **options: Any) -> Stream[Events]:
+        threshold = options.get("threshold")
+        return Stream(
+            pipeline, pipeline.start(EventState(self.threshold(pipeline) if threshold is None else threshold))
+        )
+
+    def scores_of_takes(self, pipeline: Pipeline, takes: Sequence[Any]) -> tuple[Outputs, np.ndarray]:
+        """What the head gives for signals that are joined and closed, and when each of them ends."""
+        front_end, signals = pipeline.front_end, [whole_signal(pipeline, take) for take in takes]
+        joined = {
+            m.name: closed(torch.cat([own[m.name] for own in signals], 1), m.fs, front_end.windowing)
+            for m in front_end.modalities
+        }
+        first = front_end.modalities[0]
+        ends_s = np.cumsum([own[first.name].shape[1] for own in signals]) / first.fs
+        return pipeline.run(Chunk(self.start(pipeline).state, joined)).outputs, ends_s
+
+    def no_output(self, time_s: float, reason: str) -> Events:
+        return Events(np.array([time_s]), np.array([None]), np.full(1, np.nan), np.array([reason], object))
+
+    def columns(self, result: Events) -> list[tuple[str, np.ndarray]]:
+        labels = np.array(["" if label is None else str(label) for label in result.labels], dtype=object)
+        return [("label", labels), ("confidence", result.confidence)]
+
+    def messages(self, result: Events) -> list[dict[str, Any]]:
+        rows = zip(*(column for _, column in self.columns(result)), strict=True)
+        return [{"label": label, "confidence": f"{sure:.4f}"} for label, sure in rows]
+
+    def steering(
+        self, pipeline: Pipeline, directions: Sequence[str] | None, axes: Sequence[str] | None
+    ) -> Steering:
+        raise EmgtorchError("events cannot steer a cursor; train a model of classes or of targets")
+
+    def draw(self, axes: Any, file: Recording, result: Events) -> None:
+        from emgtorch.tasks.gestures.report import draw_events
+
+        draw_events(axes, file, result, self.labels)
+
+    @classmethod
+    def check_data(cls, data: Dataset, split: Split, control: Control) -> None:
+        if split.name in ("blocks", "shuffled"):
+            raise EmgtorchError(f"split={split.name} would cut gestures apart; choose a split by repetition")
+
+    @classmethod
+    def check_fold(cls, fold: Fold, subject: str) -> None:
+        Classification.check_fold(fold, subject)
+
+    def test(self, pipeline: Pipeline, data: Dataset, first_trial: int, seed: int) -> Predictions:
+        takes = [{m.name: trial.held(m.name) for m in pipeline.front_end.modalities} for trial in data]
+        truths = np.array([self.classes.index(trial.label) for trial in data])
+        parts = [
+            scoring.alone(self.scores_of_takes(pipeline, [take])[0], truths[k], first_trial + k)
+            for k, take in enumerate(takes)
+        ]
+        order, threshold = np.random.default_rng(seed).permutation(len(takes)), self.threshold(pipeline)
+        stream = self.scores_of_takes(pipeline, [takes[k] for k in order])
+        parts.append(scoring.streamed(*stream, truths[order], first_trial + order, threshold))
+        if count := len(data.background.test):
+            stream = self.scores_of_takes(pipeline, data.background.test)
+            truths, trials = np.full(count, len(self.labels)), np.full(count, scoring.BACKGROUND)
+            parts.append(scoring.streamed(*stream, truths, trials, threshold))
+        return Predictions.joined(parts)
+
+    def score(self, predictions: Predictions, pipeline: Pipeline, control: Control) -> Scores:
+        windowing = pipeline.front_end.windowing
+        return scoring.gesture_scores(predictions, windowing.length_ms / 1000, windowing.step_ms / 1000)
+
+    @classmethod
+    def summarise(cls, data: Dataset) -> dict[str, Any]:
+        return {"labels": cls.of(data).classes}
+
+    @classmethod
+    def headline(cls, summaries: Sequence["Summary"]) -> str:
+        return "accuracy"
+
+    @classmethod
+    def listed(cls, predictions: Predictions) -> Predictions:
+        return scoring.Parts.of(predictions).trials
+
+    @classmethod
+    def prediction_columns(
+        cls, summary: "Summary", result: "SubjectResult", predictions: Predictions
+    ) -> dict[str, Any]:
+        assert predictions.controlled is not None
+        return {
+            "label": label_array(summary.labels)[predictions.truth.numpy()],
+            "predicted": np.array([*summary.labels, None], object)[predictions.controlled.numpy()],
+            "confidence": confidences(predictions.outputs.numpy()),
+            "faulty": predictions.faulty.numpy(),
+        }
+
+    @classmethod
+    def how_scored(cls, summary: "Summary") -> str:
+        return (
+            "Bursts of activity were cut out by their amplitude, and the head judged each. Accuracy "
+            "is the share "
+            f"of test trials that were given the right one of {len(summary.labels)} classes, rest "
+            "among them. For "
+            "F1, the test trials were joined in a shuffled order and streamed. An event belonged to "
+            "the trial in "
+            f"which it fell, once {scoring.LATENESS_S:g} s was taken off its time. A trial's first "
+            "event of the "
+            "right gesture was a hit, and every other event was false. The delay is the median time "
+            "to a hit from "
+            "when the amplitude last stood half way up to the gesture's peak. The threshold for an event was "
+            "chosen on left-out training data."
+        )
+
+    @classmethod
+    def add_to_report(cls, report: "Report", summary: "Summary", tested: Mapping[str, Predictions]) -> None:
+        from emgtorch.tasks.gestures.report import add_gestures
+
+        add_gestures(report, summary, tested)

@@ -1,0 +1,228 @@
+import functools
+import json
+import pickle
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from conftest import DETECTORS, check_legends, check_tables, close, quick_preset
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import emgtorch
+from emgtorch import Dataset, Detector, EmgtorchError, EmgtorchWarning, Recording
+from emgtorch.data.background import Background
+from emgtorch.data.recording import Event
+from emgtorch.functional.dtw import dtw_distances
+from emgtorch.tasks.base import Predictions
+from emgtorch.tasks.gestures.scores import events_at, gesture_scores
+
+SMALL = ["data=simulated_gestures", "data.gestures=2", "data.repetitions=4", "data.background_s=90"]
+
+
+@pytest.fixture(scope="module")
+def detector(gestures):
+    return Detector.preset("gestures").fit(gestures.select(repetitions=[1, 2, 3, 4]))
+
+
+@pytest.fixture(scope="module")
+def later(gestures):
+    """The later takes as one signal, and their gestures."""
+    trials = gestures.select(repetitions=[5, 6]).trials
+    return torch.cat([t.main.signal for t in trials], 1).numpy(), [
+        t.label for t in trials if t.label != "rest"
+    ]
+
+
+def pushed(stream, signal, cuts):
+    parts = [stream.push(chunk) for chunk in np.split(signal, cuts, 1)]
+    return [np.concatenate(field) for field in zip(*parts, strict=True)]
+
+
+@given(lengths=st.lists(st.integers(1, 7), min_size=2, max_size=6), seed=st.integers(0, 99))
+def test_time_warping_equals_its_recursion(lengths, seed):
+    generator = torch.Generator().manual_seed(seed)
+    sequences = [torch.randn(length, 2, generator=generator, dtype=torch.float64) for length in lengths]
+
+    def plain(a, b):
+        @functools.cache
+        def cost(i, j):
+            if i < 0 or j < 0:
+                return 0 if i == j else np.inf
+            d = float((a[i] - b[j]).norm())
+            return min(cost(i - 1, j - 1) + 2 * d, cost(i - 1, j) + d, cost(i, j - 1) + d)
+
+        return cost(len(a) - 1, len(b) - 1) / (len(a) + len(b))
+
+    close(dtw_distances(sequences, sequences[1:]), [[plain(a, b) for b in sequences[1:]] for a in sequences])
+
+
+def test_it_gives_one_event_for_each_gesture_soon_after_it(detector, later, gestures):
+    events = detector.predict(later[0])
+    assert events.labels.tolist() == later[1]
+    assert ((events.times % 2 > 0.9) & (events.times % 2 < 1.8)).all()
+    assert (events.confidence > detector.threshold).all()
+    assert len(detector.predict(gestures.background.test[0]).times) <= 1
+    assert len(detector.predict(gestures.background.test[0], threshold=0).times) > 3
+    assert len(detector.predict(later[0], threshold=1).times) == 0
+
+
+@settings(max_examples=8)
+@given(cuts=st.lists(st.integers(0, 8000), max_size=30))
+def test_the_stream_equals_predict_in_any_chunks(detector, later, cuts):
+    whole = detector.predict(later[0])
+    times, labels, confidence, _ = pushed(detector.stream(), later[0], sorted(cuts))
+    assert (times.tolist(), labels.tolist()) == (whole.times.tolist(), whole.labels.tolist())
+    close(confidence, whole.confidence, 1e-3)
+
+
+@pytest.mark.parametrize("name", sorted(DETECTORS))
+def test_each_preset_streams_and_is_saved(gestures, later, name, tmp_path):
+    fitted = quick_preset(name).fit(gestures.select(repetitions=[1, 2, 3, 4]))
+    fitted.save(tmp_path)
+    whole = fitted.predict(later[0], threshold=0)
+    assert np.mean(whole.labels == np.array(later[1])) > 0.8
+    stream = pickle.loads(pickle.dumps(emgtorch.load(tmp_path).stream(threshold=0)))
+    times, labels, *_ = pushed(stream, later[0], range(25, 8000, 25))
+    assert (times.tolist(), labels.tolist()) == (whole.times.tolist(), whole.labels.tolist())
+
+
+def test_a_take_is_classified_even_if_it_ends_with_its_gesture(detector, gestures):
+    for trial in gestures.select(repetitions=6):
+        assert detector.classify(trial.main) == trial.label
+    take = gestures.select(repetitions=6).trials[0]
+    peak = int(take.main.signal.abs().sum(0).argmax())
+    assert detector.classify(take.main.signal[:, : peak + 100]) == take.label
+
+
+def test_swapped_leads_change_nothing_and_a_dead_channel_is_told(detector, later):
+    signal = later[0].copy()
+    signal[2] *= -1
+    close(detector.predict(signal).confidence, detector.predict(later[0]).confidence, 1e-3)
+    signal[2] = 0
+    with pytest.warns(EmgtorchWarning, match="ch3 is flat"):
+        assert len(detector.predict(signal).times) == 0
+    with pytest.raises(EmgtorchError, match="ch3 is flat"):
+        detector.classify(signal)
+
+
+def test_it_trains_on_a_recording_with_markers_and_warns_without_background(gestures, later):
+    trials = gestures.select(repetitions=[1, 2, 3]).trials
+    markers = [Event(2.0 * k + 0.4, 0.0, trial.label) for k, trial in enumerate(trials)]
+    recording = Recording(torch.cat([trial.main.signal for trial in trials], 1), 500, events=markers)
+    with pytest.warns(EmgtorchWarning, match="false events will be many"):
+        fitted = Detector.preset("gestures").fit([recording])
+    assert fitted.predict(later[0]).labels.tolist() == later[1]
+
+
+def test_arrays_with_another_name_for_rest(gestures):
+    signals = [trial.main.signal.numpy() for trial in gestures]
+    labels = [0 if trial.label == "rest" else int(trial.label[-1]) for trial in gestures]
+    background = [own.signal.numpy() for own in gestures.background.training]
+    fitted = Detector().fit(signals[4:], labels[4:], fs=500.0, rest=0, background=background)
+    assert fitted.labels == [1, 2, 3]
+    assert [fitted.classify(signal) for signal in signals[:4]] == labels[:4]
+    with pytest.raises(EmgtorchError, match="name it with rest"), pytest.warns(EmgtorchWarning):
+        Detector().fit(signals, labels, fs=500.0)
+    data = Dataset.from_arrays(signals, labels, 500.0, background=background)
+    assert emgtorch.evaluate(Detector(), data, "holdout", rest=0).accuracy > 0.8
+
+
+@pytest.mark.slow
+def test_the_network_adapts_to_a_new_person():
+    data = emgtorch.load_dataset("simulated_gestures", gestures=3, repetitions=5, background_s=90)
+    general = Detector.preset("gestures_gru", head={"gesture_gru": {"epochs": 3}}).fit(data.select([1, 2]))
+    tested = data.select(3, repetitions=[3, 4, 5])
+
+    def accuracy(model):
+        return np.mean([model.classify(trial.main) == trial.label for trial in tested])
+
+    before = accuracy(general)
+    assert accuracy(general.adapt(data.select(3, repetitions=[1, 2]))) >= max(0.9, before + 0.1)
+    assert accuracy(general) == before
+
+
+def test_what_it_cannot_do_is_said(detector, gestures, tmp_path):
+    for call, words in [
+        (lambda: detector.export(tmp_path / "out"), "cannot be exported to C"),
+        (detector.as_module, "threshold"),
+        (lambda: detector.adapt(gestures), "only the head gesture_gru"),
+        (lambda: Detector(["wl"]).fit(gestures), "add {mav"),
+        (lambda: Detector().fit(gestures.select(repetitions=1)), "two or more repetitions"),
+        (lambda: emgtorch.Decoder.preset("gestures"), "cannot classify"),
+        (lambda: emgtorch.evaluate(detector, gestures, "shuffled"), "cut gestures apart"),
+    ]:
+        with pytest.raises(EmgtorchError, match=words):
+            call()
+    assert not (tmp_path / "out").exists()
+
+
+def test_the_scores_of_a_stream_follow_their_definition():
+    """Three trials of 2 s, with gestures 0 and 1 and then rest. There is one hit, and three false events."""
+    times = torch.arange(1, 61, dtype=torch.float64) / 10
+    trial = ((times - 0.501) // 2).clamp(0, 2).long()
+    outputs = torch.full((60, 2), -torch.inf)
+    for row, gesture in {12: 0, 14: 0, 22: 0, 33: 0, 50: 1}.items():
+        outputs[row, gesture] = 3
+    amplitude = torch.ones(60).index_fill(0, torch.arange(6, 10), 9)
+    stream = Predictions(
+        trial, outputs, trial, times - 2 * trial, times, amplitude, torch.zeros(60, dtype=bool)
+    )
+    stream = stream._replace(controlled=events_at(stream, 0.5))
+    alone = stream.where(torch.tensor([12, 33]))
+    scores = gesture_scores(
+        Predictions.joined([alone._replace(elapsed=alone.elapsed * torch.nan), stream]), 0.1, 0.1
+    )
+    assert scores.scores == pytest.approx({"accuracy": 0.5, "f1": 2 / (4 + 2), "delay_ms": 350})
+
+
+def test_the_report_with_and_without_background(detector, gestures, tmp_path):
+    result = emgtorch.evaluate(detector, gestures, folder=tmp_path / "run")
+    assert {"misses_and_false_events", "events", "confusion"} <= set(result.figures)
+    check_legends(result.figures.values())
+    check_tables(tmp_path / "run")
+    assert len(result.predictions) == 8
+    assert (result.predictions.label == result.predictions.predicted).mean() == result.accuracy
+    without = emgtorch.evaluate(detector, replace(gestures, background=Background()), "kfold")
+    assert "false_events" not in without.scores
+    assert "No background was tested" in " ".join(without.report.findings)
+
+
+@pytest.mark.slow
+def test_the_commands_work_with_it(command, tmp_path):
+    command(
+        "train", "-m", "model=gestures,gestures_dtw", *SMALL, "data.subjects=[1,2]", "hydra.sweep.dir=sweep"
+    )
+    metrics = json.loads((tmp_path / "sweep/0/metrics.json").read_text(encoding="utf-8"))
+    assert (metrics["task"], metrics["window"]["step_ms"]) == ("gestures", 50)
+    assert "gestures_dtw" in command("compare", "sweep").out
+
+    takes = emgtorch.load_dataset("simulated_gestures", subjects=[1], gestures=2, repetitions=4).trials[-3:]
+    np.savez("x.npz", emg=torch.cat([take.main.signal for take in takes], 1), fs=500)
+    command(
+        "predict", "sweep/0/models/1", "x.npz", "-o", "events.csv", "--plot", "events.png", "--threshold", 0
+    )
+    table = pd.read_csv("events.csv")
+    assert table.label.tolist() == ["gesture 1", "gesture 2"]
+    lines = command(
+        "live", "sweep/0/models/1", "--replay", "x.npz", "--speed", 0, "--threshold", 0
+    ).out.splitlines()
+    assert [line.split(",")[:2] for line in lines[1:]] == [
+        [f"{t:.3f}", n] for t, n in zip(table.time_s, table.label, strict=True)
+    ]
+
+
+def test_myodisco_is_read_under_its_protocol(real):
+    data = emgtorch.load_dataset("myodisco", root=real / "myodisco", subjects=[1])
+    assert (len(data), len(data.background.training), len(data.background.test)) == (150, 26, 15)
+    scores = emgtorch.evaluate(Detector.preset("gestures"), data).scores.iloc[0]
+    assert scores.accuracy > 0.95
+    assert scores.f1 > 0.9
+    assert scores.false_events <= 10
+    assert 100 < scores.delay_ms <= 300
+    assert (
+        len(emgtorch.load_dataset("myodisco", root=real / "myodisco", subjects=[1], tested="positions"))
+        == 170
+    )
