@@ -1,0 +1,142 @@
+"""Rebuild the tables of gestures: python scripts/gestures_table.py DIR
+
+DIR holds the folders myodisco and daily-living. Settings were chosen on subjects 1-3.
+"""
+
+import argparse
+import statistics
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from documents import RESULTS, markdown_table, replace_block
+
+import emgtorch
+from emgtorch.data.trial import Trial
+from emgtorch.data.windowing import Windowing
+from emgtorch.functional.dtw import dtw_distances
+from emgtorch.tasks.base import Control
+
+GROUPS = {"1-3": ["1", "2", "3"], "4-7": ["4", "5", "6", "7"]}
+TESTS = "same_day", "next_day", "positions"
+PRESETS = "gestures", "gestures_dtw", "gestures_gru"
+Classifier = Callable[[Trial], Any]
+
+
+def _windows(trial: Trial, length_ms: float) -> torch.Tensor:
+    return Windowing(length_ms, 50).cut(trial.main.signal, trial.main.fs)
+
+
+def dtw_peer(training: Sequence[Trial]) -> Classifier:
+    """The nearest whole take, by the RMS of 100 ms every 50 ms."""
+
+    def shape(trial: Trial) -> torch.Tensor:
+        return emgtorch.functional.rms(_windows(trial, 100))
+
+    templates = [shape(trial) for trial in training]
+    return lambda trial: training[int(dtw_distances([shape(trial)], templates).argmin())].label
+
+
+def voting_peer(training: Sequence[Trial]) -> Classifier:
+    """Hudgins' features with LDA, by majority vote over the windows above three times the level of rest."""
+    from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+
+    features = emgtorch.FeatureSet(["htd"], 200.0)
+    at_rest = torch.cat([_windows(trial, 200) for trial in training if trial.label == "rest"])
+    threshold = 3 * at_rest.abs().mean()
+
+    def active(trial: Trial) -> np.ndarray:
+        windows = _windows(trial, 200)
+        return features(windows[windows.abs().mean((1, 2)) > threshold]).numpy()
+
+    gestures = [(active(trial), trial.label) for trial in training if trial.label != "rest"]
+    labels = [label for rows, label in gestures for _ in rows]
+    lda = LinearDiscriminantAnalysis().fit(np.concatenate([rows for rows, _ in gestures]), labels)
+    return lambda trial: statistics.mode(lda.predict(rows)) if len(rows := active(trial)) else "rest"
+
+
+def accuracy(classify: Classifier, trials: Sequence[Trial]) -> float:
+    return 100 * statistics.fmean(classify(trial) == trial.label for trial in trials)
+
+
+def of_takes(detector: Any) -> Classifier:
+    return lambda trial: detector.classify(trial.main)
+
+
+def later(data: emgtorch.Dataset, subject: str) -> list[Trial]:
+    return [trial for trial in data.of(subject) if trial.session != "calibration"]
+
+
+def one_subject(sets: dict[str, emgtorch.Dataset], subject: str) -> dict[str, list[float]]:
+    """Each method's accuracy in each test; and for ours, the scores of the same day's stream."""
+    training = sets["same_day"].select(subject, "calibration")
+    peers = {
+        "DTW of whole takes": dtw_peer(training.trials),
+        "LDA by majority vote": voting_peer(training.trials),
+    }
+    rows = {
+        name: [accuracy(peer, later(sets[test], subject)) for test in TESTS] for name, peer in peers.items()
+    }
+    for name in PRESETS:
+        detector = emgtorch.Detector.preset(name).fit(training)
+        task, tested = detector.task, sets["same_day"].side(later(sets["same_day"], subject))
+        predictions = task.test(detector.pipeline, tested, 0, 0)
+        assert predictions is not None
+        scores = task.score(predictions, detector.pipeline, Control()).scores
+        rows[f"`{name}`"] = [
+            100 * scores["accuracy"],
+            *(accuracy(of_takes(detector), later(sets[test], subject)) for test in TESTS[1:]),
+            100 * scores["f1"],
+            scores["false_events"],
+            scores["delay_ms"],
+        ]
+    return rows
+
+
+def new_person(sets: dict[str, emgtorch.Dataset], subject: str) -> list[float]:
+    """The network learns from the other six people. It then gets no repetition of this one, one or two."""
+    data = sets["same_day"]
+    others = [trial for own in sets.values() for trial in own if trial.subject != subject]
+    others = list({trial.digest: trial for trial in others}.values())
+    detector = emgtorch.Detector.preset("gestures_gru").fit(data.side(others))
+    adapted = [detector.adapt(data.select(subject, "calibration", own)) for own in ([1], [1, 2])]
+    anew = emgtorch.Detector.preset("gestures").fit(data.select(subject, "calibration", [1, 2]))
+    return [accuracy(of_takes(own), later(data, subject)) for own in (detector, *adapted, anew)]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, metavar="DIR")
+    root = parser.parse_args().folder / "myodisco"
+    warnings.simplefilter("ignore", emgtorch.EmgtorchWarning)
+    sets = {test: emgtorch.load_dataset("myodisco", root=root, tested=test) for test in TESTS}
+
+    header = [
+        "subjects",
+        "method",
+        "same day",
+        "next day",
+        "other positions",
+        "F1",
+        "false events an hour",
+        "delay (ms)",
+    ]
+    rows, people = [], []
+    for group, subjects in GROUPS.items():
+        results = [one_subject(sets, subject) for subject in subjects]
+        for name in results[0]:
+            means = [f"{mean:.1f}" for mean in np.mean([own[name] for own in results], 0)]
+            rows.append([group, name, *means, *[""] * (len(header) - 2 - len(means))])
+        people.append(
+            [group, *(f"{mean:.1f}" for mean in np.mean([new_person(sets, s) for s in subjects], 0))]
+        )
+    replace_block(RESULTS, "gestures", markdown_table(header, rows))
+    header = ["subjects", "network, no repetition", "one", "two", "`gestures` on those two alone"]
+    replace_block(RESULTS, "new person", markdown_table(header, people))
+
+
+if __name__ == "__main__":
+    main()
