@@ -91,7 +91,7 @@ def one_subject(sets: dict[str, emgtorch.Dataset], subject: str) -> dict[str, li
             *(accuracy(of_takes(detector), later(sets[test], subject)) for test in TESTS[1:]),
             100 * scores["f1"],
             scores["false_events"],
-            scores["delay_ms"],
+            scores.get("delay_ms", np.nan),
         ]
     return rows
 
@@ -128,7 +128,7 @@ def main() -> None:
     for group, subjects in GROUPS.items():
         results = [one_subject(sets, subject) for subject in subjects]
         for name in results[0]:
-            means = [f"{mean:.1f}" for mean in np.mean([own[name] for own in results], 0)]
+            means = [f"{mean:.1f}" for mean in np.nanmean([own[name] for own in results], 0)]
             rows.append([group, name, *means, *[""] * (len(header) - 2 - len(means))])
         people.append(
             [group, *(f"{mean:.1f}" for mean in np.mean([new_person(sets, s) for s in subjects], 0))]

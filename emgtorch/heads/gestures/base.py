@@ -21,6 +21,7 @@ from emgtorch.options import at_least
 FEWEST_IN_BACKGROUND = 20
 """With fewer bursts of background than this, a head cannot learn what is no gesture."""
 _WEAKEST_SHARE = 0.5  # A burst is rest if its peak is below this share of the weaker gestures' in training.
+_MOST_MISSED = 0.3  # No threshold is chosen that misses more of the left-out gestures than this.
 _NEWTON_STEPS = 25
 
 
@@ -174,6 +175,17 @@ class GestureHead(Head):
         judgement = Judgement(*map(torch.cat, zip(*judgements, strict=True)))
         return judgement, bursts, torch.tensor(is_gesture), sum(held.background_s for _, held in parts)
 
+    def _threshold(self, true_odds: Tensor, false_odds: Tensor, background_s: float) -> Tensor:
+        """Even where the background would allow more, a burst must be likelier a gesture than not."""
+        allowed = min(int(self.false_events_an_hour * background_s / 3600), len(false_odds) - 1)
+        least = false_odds.sort(descending=True).values[allowed]
+        if least > (most := true_odds.quantile(_MOST_MISSED)):
+            warn(
+                "the background is so like the gestures that false events will be more than asked for; "
+                "choose gestures that are stronger or less ordinary"
+            )
+        return torch.minimum(least, most).clamp_min(0).sigmoid()
+
     def learn(self, examples: Examples) -> None:
         lessons = self.lessons(examples)
         peaks = torch.tensor([burst.peak for burst in lessons.gestures] or [0.0])
@@ -188,10 +200,8 @@ class GestureHead(Head):
         measures = self._measures(judgement, bursts)[1]
         if lessons.background:
             weights = _logistic_regression(measures, is_gesture).float()
-            false_odds = (measures[~is_gesture] @ weights[:-1] + weights[-1]).sort(descending=True).values
-            allowed = min(int(self.false_events_an_hour * background_s / 3600), len(false_odds) - 1)
-            # Even where the background allows more, a burst must be likelier a gesture than not.
-            threshold = false_odds[allowed].clamp_min(0).sigmoid()
+            odds = measures @ weights[:-1] + weights[-1]
+            threshold = self._threshold(odds[is_gesture], odds[~is_gesture], background_s)
         else:
             # Every burst is then an event, and its odds are only its lead over the next gesture.
             weights, threshold = pad(torch.tensor([1.0, 0.0]), (measures.shape[1] - 1, 0)), torch.tensor(0.0)
