@@ -71,7 +71,9 @@ class Forearm:
             return self.fire(rng, np.zeros((_MUSCLES, len(self.time))), noise)
         middle, length = rng.uniform(0.35, 0.55) * self.time[-1], _GESTURE_S * rng.lognormal(0, 0.15)
         phases = np.exp(-(((self.time - middle) / length * 3 + np.array([[0.6], [-0.6]])) ** 2))
-        efforts = self.synergies[2 * movement : 2 * movement + 2] * rng.lognormal(0, 0.12, (2, _MUSCLES))
+        leading = np.eye(_MUSCLES)[[movement % _MUSCLES, (movement + 2 + movement // _MUSCLES) % _MUSCLES]]
+        efforts = 0.5 * (self.synergies[2 * movement : 2 * movement + 2] + leading)
+        efforts = efforts * rng.lognormal(0, 0.12, (2, _MUSCLES))
         return self.fire(rng, rng.lognormal(0, 0.15) * efforts.T @ phases, noise)
 
     def go_about(self, rng: np.random.Generator, noise: float) -> np.ndarray:

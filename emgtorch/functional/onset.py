@@ -18,6 +18,7 @@ _LEAST_RISE = math.log(1.3)  # of the amplitude, from rest to contraction
 _STEADY_SHARE = 0.9
 _STEADY_S, _SHARP_S = 0.1, 0.02  # Contractions are found in the longer average, and timed in the shorter.
 _REST_QUANTILE = 0.1
+_EDGE_SHARE = 0.25  # A contraction's ends reach this share of its median.
 _SLOW = 0.15  # An envelope's steps are below this share of its mean deviation.
 
 
@@ -155,7 +156,8 @@ def find_contractions(
         if level[start:stop].max() < rise:
             continue
         # Averaging has widened it, so each end moves in to where the shorter average is high too.
-        high = (quick[start:stop] > (rise + math.sqrt(rise)) / 2).nonzero()[:, 0]
+        least = max((rise + math.sqrt(rise)) / 2, _EDGE_SHARE * float(level[start:stop].median()))
+        high = (quick[start:stop] > least).nonzero()[:, 0]
         if len(high):
             start, stop = start + int(high[0]), start + int(high[-1]) + 1
         if spans and start - spans[-1][1] < gap_ms * fs / 1000:

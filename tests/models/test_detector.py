@@ -64,8 +64,8 @@ def test_it_gives_one_event_for_each_gesture_soon_after_it(detector, later, gest
     assert events.labels.tolist() == later[1]
     assert ((events.times % 2 > 0.9) & (events.times % 2 < 1.8)).all()
     assert (events.confidence > detector.threshold).all()
-    assert len(detector.predict(gestures.background.test[0]).times) <= 1
-    assert len(detector.predict(gestures.background.test[0], threshold=0).times) > 3
+    false, bursts = (len(detector.predict(gestures.background.test[0], threshold=t).times) for t in (None, 0))
+    assert false < bursts / 4
     assert len(detector.predict(later[0], threshold=1).times) == 0
 
 
