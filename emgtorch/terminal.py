@@ -2,11 +2,13 @@
 
 import io
 import re
+import signal
 import sys
+import threading
 import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any, NoReturn, TypeVar
 
 from emgtorch.errors import EmgtorchError, EmgtorchWarning
@@ -35,6 +37,15 @@ def exit_as_terminated(*_: object) -> NoReturn:
     """End the process after SIGTERM, in such a way that no one takes it for finished."""
     say("error: stopped by SIGTERM; run the same command with the same folder to go on")
     raise SystemExit(TERMINATED)
+
+
+@contextmanager
+def ending_on_sigterm(handler: Callable[..., NoReturn] = lambda *_: sys.exit(TERMINATED)) -> Iterator[None]:
+    """Let SIGTERM unwind the block as an exit does, so that it can tidy up."""
+    with ExitStack() as stack:
+        if threading.current_thread() is threading.main_thread():
+            stack.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, handler))
+        yield
 
 
 def track(items: Sequence[_T], description: str) -> Iterable[_T]:

@@ -126,6 +126,40 @@ def add_source(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--speed", type=float, default=1.0, help="of the replay; 0 is as fast as possible")
 
 
+def add_sending(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("sending the decisions", "A port alone is one of this computer.")
+    several: dict[str, Any] = {"metavar": "[HOST:]PORT", "action": "append", "default": []}
+    group.add_argument("--udp", help="as JSON, one datagram each", **several)
+    group.add_argument("--osc", help="as Open Sound Control, to /emgtorch", **several)
+    group.add_argument("--to-serial", metavar="PORT", help="as lines of text, at --baud")
+    group.add_argument("--publish", metavar="NAME", help="as an LSL stream")
+
+
+def add_cues(parser: argparse.ArgumentParser) -> None:
+    group, usual = parser.add_argument_group("recording with cues"), "(default: %(default)s)"
+    group.add_argument("--motions", nargs="+", metavar="NAME", help="cue each of these, and rest")
+    group.add_argument("--repetitions", type=int, default=5, help=usual)
+    group.add_argument(
+        "--hold", type=float, metavar="SECONDS", help="of a take (default: 3; for gestures, 2)"
+    )
+    group.add_argument(
+        "--pause", type=float, default=3.0, metavar="SECONDS", help=f"of the countdown {usual}"
+    )
+    group.add_argument("--shuffle", action="store_true", help="cue each round in a random order")
+    group.add_argument(
+        "--pictures", type=Path, metavar="DIR", help="with a picture such as open.png for each"
+    )
+    group.add_argument("--gestures", action="store_true", help="each take holds one short gesture")
+    group.add_argument(
+        "--background",
+        type=float,
+        default=0.0,
+        metavar="SECONDS",
+        help="of everyday activity, after gestures",
+    )
+    group.add_argument("--no-window", action="store_true", help="print the cues")
+
+
 def add_fitts(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("the test", "The field runs from -1 to 1 both ways.")
     group.add_argument(

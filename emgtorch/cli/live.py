@@ -6,18 +6,23 @@ from emgtorch.cli.models import control_options, open_model
 from emgtorch.cli.sources import named_sources
 from emgtorch.live.decoding import go_live
 from emgtorch.live.output_table import output_header, output_rows
-from emgtorch.live.publishing import publisher
+from emgtorch.live.publishing import sending
 from emgtorch.live.recorder import csv_lines
+from emgtorch.terminal import ending_on_sigterm
 
 
 def run(options: Namespace) -> None:
-    """Print each window's output as a CSV row, and publish it if asked."""
+    """Print each window's output as a CSV row, and send it wherever it is asked for."""
     model = open_model(options)
     control = control_options(model, options)
-    publish = publisher(options.publish, model.task) if options.publish else None
-    with go_live(model, named_sources(options, model), options.channels, **control) as live:
+    outputs = options.publish, options.udp, options.osc, options.to_serial, options.baud
+    sources = named_sources(options, model)
+    with (
+        ending_on_sigterm(),
+        sending(model, *outputs) as send,
+        go_live(model, sources, options.channels, fill_gaps_ms=options.fill_gaps_ms, **control) as live,
+    ):
         print(csv_lines([output_header(model.task)]), end="", flush=True)
-        for outputs in live.run(options.duration):
-            if publish:
-                publish(outputs)
-            print(csv_lines(output_rows(model.task, outputs)), end="", flush=True)
+        for result in live.run(options.duration):
+            send(result)
+            print(csv_lines(output_rows(model.task, result)), end="", flush=True)

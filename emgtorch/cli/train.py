@@ -6,11 +6,9 @@ import difflib
 import gc
 import os
 import re
-import signal
 import sys
-import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -28,7 +26,7 @@ from emgtorch.cli.plugins import import_plugins
 from emgtorch.configs import CONFIG_FOLDER, YAML_SUFFIXES, config_names, read_config, read_preset
 from emgtorch.errors import EmgtorchError
 from emgtorch.options import unknown
-from emgtorch.terminal import exit_as_terminated, plain_messages, write_utf8
+from emgtorch.terminal import ending_on_sigterm, exit_as_terminated, plain_messages, write_utf8
 
 if TYPE_CHECKING:
     from emgtorch.data.dataset import Dataset
@@ -194,14 +192,6 @@ def _for_hydra(words: list[str]) -> list[str]:
     return sorted(adjusted, key=lambda word: word not in ("-m", "--multirun"))
 
 
-@contextmanager
-def _ending_on_sigterm() -> Iterator[None]:
-    with ExitStack() as stack:
-        if threading.current_thread() is threading.main_thread():
-            stack.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, exit_as_terminated))
-        yield
-
-
 def _collect_rarely() -> None:
     """Most of a job's objects are torch's and Lightning's modules, which never become garbage.
 
@@ -218,7 +208,7 @@ def main() -> None:
     write_utf8()
     try:
         sys.argv[1:] = _for_hydra(sys.argv[1:])
-        with _open_sweep, _ending_on_sigterm():
+        with _open_sweep, ending_on_sigterm(exit_as_terminated):
             hydra.main(config_path=str(CONFIG_FOLDER), config_name="config", version_base="1.3")(_job)()
     except (HydraException, OmegaConfBaseException) as error:
         raise SystemExit(f"error: {_explain(error)}") from None

@@ -56,6 +56,11 @@ def natural_order(values: Iterable[Any]) -> list[Any]:
     return sorted(set(values), key=key)
 
 
+def is_rest(label: Label) -> bool:
+    """Whether a label is one of the usual names for no movement."""
+    return str(label).casefold() in ("rest", "no motion", "no_motion", "neutral", "relax")
+
+
 def similar_labels(labels: Iterable[Label]) -> list[list[Label]]:
     """The groups of labels that differ only in case, punctuation or leading zeros.
 

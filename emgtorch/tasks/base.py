@@ -237,6 +237,10 @@ class Task(ABC):
         """What other programs are told of each window. The values are all text, or all numbers."""
 
     @abstractmethod
+    def commands(self, pipeline: Pipeline, result: Any) -> list[dict[str, Any]]:
+        """What a device is told of each window. It holds no NaN, and with no output it moves nothing."""
+
+    @abstractmethod
     def steering(
         self, pipeline: Pipeline, directions: Sequence[str] | None, axes: Sequence[str] | None
     ) -> Steering:

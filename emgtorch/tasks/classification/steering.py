@@ -2,13 +2,11 @@
 
 from collections.abc import Sequence
 
-from emgtorch.data.recording import Label, as_label
+from emgtorch.data.recording import Label, as_label, is_rest
 from emgtorch.errors import EmgtorchError
 from emgtorch.options import unknown
 from emgtorch.tasks.base import SIDES
 from emgtorch.tasks.classification.postprocessing import Decisions
-
-_RESTING = "rest", "0", "no motion", "no_motion", "neutral", "relax"
 
 
 class ByClasses:
@@ -23,7 +21,7 @@ class ByClasses:
         by_name = {str(label): label for label in labels}
         if chosen is None:
             folded = {name.lower(): name for name in by_name}
-            movements = [name for name in by_name if name.lower() not in _RESTING]
+            movements = [name for name in by_name if name != "0" and not is_rest(name)]
             chosen = [folded[side] for side in SIDES] if SIDES.keys() <= folded.keys() else movements[:4]
         names = [name if name in by_name else str(as_label(name)) for name in chosen]
         for name in names:

@@ -176,6 +176,13 @@ class Classification(Task):
             for label, sure, speed in rows
         ]
 
+    def commands(self, pipeline: Pipeline, result: Decisions) -> list[dict[str, Any]]:
+        numbers = (
+            np.nan_to_num(own).astype(float).round(4).tolist() for own in (result.confidence, result.speed)
+        )
+        rows = zip(result.labels.tolist(), *numbers, strict=True)
+        return [{"label": label, "confidence": sure, "speed": speed} for label, sure, speed in rows]
+
     def steering(
         self, pipeline: Pipeline, directions: Sequence[str] | None, axes: Sequence[str] | None
     ) -> Steering:

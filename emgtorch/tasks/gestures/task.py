@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from emgtorch.data.dataset import Dataset
-from emgtorch.data.recording import Label, Recording, as_label, match_by_position
+from emgtorch.data.recording import Label, Recording, as_label, is_rest, match_by_position
 from emgtorch.data.splits import Fold, Split
 from emgtorch.data.trial import Trial
 from emgtorch.data.window_set import label_array
@@ -30,8 +30,6 @@ from emgtorch.tasks.gestures.postprocessing import Events, EventStage, EventStat
 if TYPE_CHECKING:
     from emgtorch.evaluation.summary import SubjectResult, Summary
     from emgtorch.report.page import Report
-
-_USUAL_REST = "rest"
 
 
 class _GestureObjective(ClassObjective):
@@ -80,9 +78,9 @@ class Detection(Task):
 
     @classmethod
     def of(cls, data: Dataset) -> Self:
-        """Rest is the protocol's, or else the class of that name."""
-        named = (label for label in data.labels if str(label).casefold() == _USUAL_REST)
-        rest = next(named, _USUAL_REST) if data.protocol.rest is None else as_label(data.protocol.rest)
+        """Rest is the protocol's, or else the class with a name such as "rest"."""
+        named = next(filter(is_rest, data.labels), "rest")
+        rest = named if data.protocol.rest is None else as_label(data.protocol.rest)
         return cls([label for label in data.labels if label != rest], rest)
 
     @classmethod
@@ -187,6 +185,10 @@ class Detection(Task):
     def messages(self, result: Events) -> list[dict[str, Any]]:
         rows = zip(*(column for _, column in self.columns(result)), strict=True)
         return [{"label": label, "confidence": f"{sure:.4f}"} for label, sure in rows]
+
+    def commands(self, pipeline: Pipeline, result: Events) -> list[dict[str, Any]]:
+        rows = zip(result.labels.tolist(), np.nan_to_num(result.confidence).round(4).tolist(), strict=True)
+        return [{"label": label, "confidence": sure} for label, sure in rows]
 
     def steering(
         self, pipeline: Pipeline, directions: Sequence[str] | None, axes: Sequence[str] | None

@@ -140,6 +140,13 @@ class Regression(Task):
         names = [target.name for target in self.targets]
         return [dict(zip(names, values, strict=True)) for values in result.values.tolist()]
 
+    def commands(self, pipeline: Pipeline, result: Estimates) -> list[dict[str, Any]]:
+        """With no estimate, each target gets its resting value."""
+        ranges = target_ranges(pipeline)
+        values = np.where(np.isnan(result.values), [target.rest for target in ranges], result.values)
+        names = [target.name for target in ranges]
+        return [{"values": dict(zip(names, row, strict=True))} for row in values.tolist()]
+
     def steering(
         self, pipeline: Pipeline, directions: Sequence[str] | None, axes: Sequence[str] | None
     ) -> Steering:
