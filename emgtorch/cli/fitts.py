@@ -54,7 +54,9 @@ def run(options: Namespace) -> None:
     say(", ".join(f"{side}: {name}" for side, name in steering.legend.items()))
     with ExitStack() as stack:
         screen = None if options.no_window else stack.enter_context(Screen("fitts"))
-        live = stack.enter_context(go_live(model, sources, options.channels, **control))
+        live = stack.enter_context(
+            go_live(model, sources, options.channels, fill_gaps_ms=options.fill_gaps_ms, **control)
+        )
         names = [str(source) for source in sources]
         blank = FittsResult(model.config.title, names, bool(user), steering.legend, control, rules, 0, [])
         stack.enter_context(folder)

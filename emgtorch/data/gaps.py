@@ -6,19 +6,17 @@ import numpy as np
 import torch
 
 from emgtorch.data.recording import Recording
+from emgtorch.options import at_least
 
 USUAL_FILL_MS = 5.0
 
 
-def fill_gaps(recording: Recording, longest_ms: float) -> tuple[Recording, int]:
-    """Draw a straight line across each gap of up to `longest_ms`.
+def _longest(longest_ms: float, fs: float) -> int:
+    return int(longest_ms * fs / 1000 + 1e-6)
 
-    Also return how many samples were filled.
-    """
-    longest = int(longest_ms * recording.fs / 1000 + 1e-6)
-    if longest == 0 or not recording.signal.isnan().any():
-        return recording, 0
-    signal = recording.signal.cpu().numpy().copy()
+
+def _fill(signal: np.ndarray, longest: int) -> np.ndarray:
+    """Fill each channel's gaps of up to so many samples in place. Returns which instants were filled."""
     filled = np.zeros(signal.shape[1], bool)
     for row in signal:
         known, missing = np.flatnonzero(~np.isnan(row)), np.flatnonzero(np.isnan(row))
@@ -29,6 +27,46 @@ def fill_gaps(recording: Recording, longest_ms: float) -> tuple[Recording, int]:
         if short.size:
             row[short] = np.interp(short, known, row[known])
             filled[short] = True
+    return filled
+
+
+def fill_gaps(recording: Recording, longest_ms: float) -> tuple[Recording, int]:
+    """Draw a straight line across each gap of up to `longest_ms`.
+
+    Also return how many samples were filled.
+    """
+    longest = _longest(longest_ms, recording.fs)
+    if longest == 0 or not recording.signal.isnan().any():
+        return recording, 0
+    signal = recording.signal.cpu().numpy().copy()
+    filled = _fill(signal, longest)
     whole = recording.unscreened and fill_gaps(recording.unscreened, longest_ms)[0]
     mended = torch.from_numpy(signal).to(recording.signal.device)
     return replace(recording, signal=mended, unscreened=whole), int(filled.sum())
+
+
+class GapFiller:
+    """Does what `fill_gaps` does, chunk by chunk. Samples wait while a gap may yet turn out to be short."""
+
+    def __init__(self, channels: int, fs: float, longest_ms: float) -> None:
+        at_least(0, fill_gaps_ms=longest_ms)
+        self._longest = _longest(longest_ms, fs)
+        self._channels = channels
+        self.forget()
+
+    def forget(self) -> None:
+        """Drop what waits, as the next samples do not follow it."""
+        # These are the latest samples as they came, of which the last few have not been passed on.
+        self._recent = np.empty((self._channels, 0))
+        self._waiting = 0
+
+    def __call__(self, chunk: np.ndarray) -> np.ndarray:
+        """The samples (channels, time) that are now settled."""
+        signal = np.concatenate([self._recent, chunk], 1)
+        first, is_missing = self._recent.shape[1] - self._waiting, np.isnan(signal)
+        self._recent, self._waiting = signal[:, -2 * self._longest - 1 :].copy(), 0
+        if self._longest and is_missing.any():
+            open_gaps = np.cumprod(is_missing[:, ::-1], 1).sum(1)
+            self._waiting = int(open_gaps[open_gaps <= self._longest].max(initial=0))
+            _fill(signal, self._longest)
+        return signal[:, first : signal.shape[1] - self._waiting]

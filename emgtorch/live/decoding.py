@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from emgtorch import terminal
+from emgtorch.data.gaps import USUAL_FILL_MS, GapFiller
 from emgtorch.data.recording import Selection
 from emgtorch.errors import EmgtorchError, warn
 from emgtorch.live import clock
@@ -36,7 +37,13 @@ class LiveModel:
     """
 
     def __init__(
-        self, model: Any, stream: Any, group: SourceGroup, channels: Selection | None, say: terminal.Say
+        self,
+        model: Any,
+        stream: Any,
+        group: SourceGroup,
+        channels: Selection | None,
+        say: terminal.Say,
+        fill_gaps_ms: float,
     ) -> None:
         self.group = group
         self.stream = stream
@@ -52,6 +59,7 @@ class LiveModel:
                 zip(self._modalities, group.descriptions, strict=True)
             )
         ]
+        self._fillers = [GapFiller(len(m.channels), m.fs, fill_gaps_ms) for m in self._modalities]
         self._pushed = [0] * len(self._modalities)
         self._origin_s = 0.0
         self._has_gap = False
@@ -78,6 +86,8 @@ class LiveModel:
     def _pad_to_next_window(self, to_s: float) -> None:
         """Pad every modality with NaN up to the start of a window, which then stands for `to_s`."""
         steps = 0
+        for filler in self._fillers:
+            filler.forget()
         if any(self._pushed):
             pushed_ms = max(
                 1000 * (n + 1) / m.fs for n, m in zip(self._pushed, self._modalities, strict=True)
@@ -110,7 +120,7 @@ class LiveModel:
         for block in self._blocks(math.inf):
             if self._has_gap:
                 self._pad_to_next_window(block.start_s)
-            outputs = self._push(block.signals)
+            outputs = self._push([fill(own) for fill, own in zip(self._fillers, block.signals, strict=True)])
             if len(outputs.times):
                 for fault in self.stream.faults:
                     warn(fault)
@@ -129,6 +139,7 @@ def go_live(
     sources: Sequence[Source],
     channels: Selection | None = None,
     say: terminal.Say = terminal.say,
+    fill_gaps_ms: float | None = None,
     **control: Any,
 ) -> Iterator[LiveModel]:
     """Open one source for each of the model's modalities."""
@@ -140,7 +151,8 @@ def go_live(
         )
     _warm_up(model, **control)
     with open_sources(sources, say, [modality.fs for modality in modalities]) as group:
-        yield LiveModel(model, model.stream(**control), group, channels, say)
+        longest_ms = USUAL_FILL_MS if fill_gaps_ms is None else fill_gaps_ms
+        yield LiveModel(model, model.stream(**control), group, channels, say, longest_ms)
 
 
 def decode(
@@ -148,6 +160,7 @@ def decode(
     *sources: Source,
     duration: float | None = None,
     channels: Selection | None = None,
+    fill_gaps_ms: float = USUAL_FILL_MS,
     **control: Any,
 ) -> Iterator[Any]:
     """Run a model on live sources, and yield what its `stream` gives, as each window completes.
@@ -156,14 +169,15 @@ def decode(
     then nothing until all are sound.
 
     Args:
-        model: A fitted `Decoder` or `Regressor`.
+        model: A fitted `Decoder`, `Regressor` or `Detector`.
         sources: One `Source` for each modality, in the model's order.
         duration: Stop after this many seconds.
         channels: Names or patterns that pick the first source's channels, in the model's order.
+        fill_gaps_ms: A straight line crosses gaps up to this long, as in training.
         control: The arguments of the model's `stream`, such as `vote`.
 
     Returns:
-        An iterator over the `Decisions` or `Estimates` of the windows as they complete.
+        An iterator over the `Decisions`, `Estimates` or `Events` as they come.
     """
-    with go_live(model, sources, channels, **control) as live:
+    with go_live(model, sources, channels, fill_gaps_ms=fill_gaps_ms, **control) as live:
         yield from live.run(duration)
