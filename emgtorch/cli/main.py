@@ -98,13 +98,24 @@ def _parser() -> argparse.ArgumentParser:
     sub = command("live", "decode a device, a stream or a replayed file")
     flags.add_model(sub)
     flags.add_source(sub)
-    sub.add_argument("--publish", metavar="NAME", help="send the decisions as an LSL stream")
+    flags.add_sending(sub)
     sub.add_argument("--duration", type=float, metavar="SECONDS", help="stop after this long")
     flags.add_deciding(sub)
     flags.add_reading(sub)
 
-    sub = command("record", "save a device's signal and markers, in a folder that data=folder reads")
-    sub.add_argument("folder", type=Path, help="each call adds one take to it")
+    sub = command("view", "watch a device or a file, with each channel's quality in words")
+    sub.add_argument("file", nargs="?", type=Path, metavar="FILE", help="a recording to replay")
+    sub.add_argument("--duration", type=float, metavar="SECONDS", help="stop after this long")
+    sub.add_argument("--no-window", action="store_true", help="print each channel's quality as it changes")
+    flags.add_plugins(sub)
+    flags.add_source(sub)
+    flags.add_reading(sub)
+
+    sub = command(
+        "record", "save a device's signal, with cues or without, in a folder that data=folder reads"
+    )
+    sub.add_argument("folder", type=Path, help="each call adds its takes to it")
+    sub.add_argument("--traces", action="store_true", help="show the signal, as `view` does")
     sub.add_argument("--label", help="the class of the whole take (default: its markers say)")
     sub.add_argument("--subject")
     sub.add_argument("--session")
@@ -118,6 +129,7 @@ def _parser() -> argparse.ArgumentParser:
         metavar="NAME",
         help="LSL streams (default, with --stream: those of type Markers)",
     )
+    flags.add_cues(sub)
     flags.add_plugins(sub)
     flags.add_source(sub)
     flags.add_reading(sub)
@@ -132,11 +144,13 @@ def _parser() -> argparse.ArgumentParser:
     flags.add_deciding(sub)
     flags.add_reading(sub)
 
-    sub = command("coach", "record motions while watching their cepstra, and build a model")
+    sub = command("coach", "record motions while seeing how well they differ, and build a model")
     sub.add_argument("folder", type=Path, help="where the recordings and the model go")
     sub.add_argument("--motions", nargs="+", metavar="NAME", help="with --model, its classes by default")
     sub.add_argument("--repetitions", type=int, help="of each motion (default: 5, or 1 with --model)")
     sub.add_argument("--model", type=Path, help="a saved model to adapt, in place of building a new one")
+    sub.add_argument("--mmld", action="store_true", help="the cepstrum paper's model and measure of overlap")
+    sub.add_argument("--traces", action="store_true", help="show the signal, as `view` does")
     flags.add_plugins(sub)
     flags.add_source(sub)
     flags.add_reading(sub)

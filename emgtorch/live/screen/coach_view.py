@@ -1,4 +1,4 @@
-"""The coach's window: c1 against c2 for each channel, under the cue and the decision."""
+"""The coach's window: all channels together, and c1 against c2 for each, under the cue and the advice."""
 
 import functools
 import html
@@ -12,6 +12,7 @@ from PySide6 import QtWidgets
 from PySide6.QtCore import Qt
 
 from emgtorch.live.screen.scenes import CoachScene
+from emgtorch.live.screen.signal_view import TraceView, plain_label
 
 _SYMBOLS = {"o": "●", "s": "■", "t1": "▲", "d": "◆", "t": "▼", "+": "✚", "t2": "▶", "t3": "◀"}
 _MOST_POINTS = 80
@@ -26,24 +27,16 @@ def _ellipse(points: np.ndarray) -> np.ndarray:
     return points.mean(0)[:, None] + directions @ (2 * np.sqrt(variances.clip(0))[:, None] * circle)
 
 
-def _label(style: str, text: str = "") -> QtWidgets.QLabel:
-    label = QtWidgets.QLabel(text)
-    label.setTextFormat(Qt.TextFormat.PlainText)
-    label.setStyleSheet(style)
-    label.setSizePolicy(QtWidgets.QSizePolicy.Policy.Ignored, QtWidgets.QSizePolicy.Policy.Fixed)
-    return label
-
-
 class _Panel:
-    """One channel's plot."""
+    """One of the plots."""
 
-    def __init__(self, plot: Any, channel: int, name: str) -> None:
+    def __init__(self, plot: Any, channel: int, name: str, axes: tuple[str, str]) -> None:
         self._plot = plot
         self._channel = channel
         self._clouds: list[Any] = []
         self.revision = -1
         plot.setTitle(html.escape(name))
-        plot.setLabels(bottom="c1", left="c2")
+        plot.setLabels(bottom=axes[0], left=axes[1])
         plot.setMouseEnabled(False, False)
         plot.hideButtons()
         for side in "bottom", "left":
@@ -66,6 +59,8 @@ class _Panel:
             if motion.cloud is None:
                 continue
             points = motion.cloud[:, self._channel]
+            if not np.isfinite(points).all():
+                continue
             seen.append(points)
             symbol, shown = list(_SYMBOLS)[k % len(_SYMBOLS)], points[:: 1 + len(points) // _MOST_POINTS]
             self._clouds.append(
@@ -91,25 +86,38 @@ class View(QtWidgets.QWidget):
         pg.setConfigOptions(background="w", foreground="k")
         self._clicked = clicked
         self._panels: list[_Panel] = []
-        self.resize(1200, 720)
+        self.resize(1280, 760)
         self.setStyleSheet("background: white; color: black")
-        self._cue = _label("font-size: 30px; font-weight: bold", "Waiting for the signal")
-        self._status = _label("font-size: 19px")
-        self._overlap = _label("font-size: 16px")
+        self._cue = plain_label("font-size: 30px; font-weight: bold", "Waiting for the signal")
+        self._status = plain_label("font-size: 19px")
+        self._overlap = plain_label("font-size: 16px")
         self._plots = pg.GraphicsLayoutWidget()
+        self._together = pg.GraphicsLayoutWidget()
+        self._traces = TraceView()
         self._buttons = QtWidgets.QVBoxLayout()
         grid = QtWidgets.QGridLayout(self)
         for row, label in enumerate([self._cue, self._status, self._overlap]):
-            grid.addWidget(label, row, 0, 1, 2)
-        grid.addWidget(self._plots, 3, 0)
-        grid.addLayout(self._buttons, 3, 1)
-        grid.setColumnStretch(0, 1)
+            grid.addWidget(label, row, 0, 1, 3)
+        for column, (plots, stretch) in enumerate([(self._together, 2), (self._plots, 3)]):
+            plots.setSizePolicy(QtWidgets.QSizePolicy.Policy.Ignored, QtWidgets.QSizePolicy.Policy.Ignored)
+            grid.addWidget(plots, 3, column)
+            grid.setColumnStretch(column, stretch)
+        grid.addLayout(self._buttons, 3, 2)
+        grid.addWidget(self._traces, 4, 0, 1, 3)
+        grid.setRowStretch(3, 2)
+        self._grid = grid
 
     def _build(self, scene: CoachScene) -> None:
         count = len(scene.channels)
         columns = count if count < 4 else 2 if count == 4 else math.ceil(math.sqrt(count * 1.8))
         for k, name in enumerate(scene.channels):
-            self._panels.append(_Panel(self._plots.addPlot(*divmod(k, columns), enableMenu=False), k, name))
+            plot = self._plots.addPlot(*divmod(k, columns), enableMenu=False)
+            self._panels.append(_Panel(plot, k, name, ("c1", "c2")))
+        axes = "where the motions differ most", "where they differ next most"
+        self._panels.insert(
+            0, _Panel(self._together.addPlot(enableMenu=False), count, "All channels together", axes)
+        )
+        self._grid.setRowStretch(4, 0 if scene.traces is None else 1)
         self._buttons.addWidget(QtWidgets.QLabel("Click to record again"))
         for k, motion in enumerate(scene.motions):
             symbol = list(_SYMBOLS.values())[k % len(_SYMBOLS)]
@@ -127,6 +135,7 @@ class View(QtWidgets.QWidget):
         self._cue.setText(scene.cue)
         self._status.setText(scene.status)
         self._overlap.setText(scene.overlap)
+        self._traces.draw(scene.traces)
         if stale := [panel for panel in self._panels if panel.revision != scene.revision]:
             stale[0].draw_clouds(scene)
         for panel in self._panels:

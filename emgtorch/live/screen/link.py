@@ -18,28 +18,30 @@ from typing import Any
 
 from emgtorch.errors import EmgtorchError
 from emgtorch.extras import require
+from emgtorch.live import clock
 
-_CLOSE_S = 5.0
+_CLOSE_S, _SCENE_S = 5.0, 0.02
 _ADVICE = "it needs a screen, and on Debian or Ubuntu: apt install libxcb-cursor0 libegl1"
 
 
 class Screen:
-    """An open window of this `kind`, "coach" or "fitts". Use it in a `with` block."""
+    """An open window of this `kind`: "signal", "coach" or "fitts". Use it in a `with` block."""
 
-    def __init__(self, kind: str) -> None:
+    def __init__(self, kind: str, title: str = "") -> None:
         for module in "PySide6", "pyqtgraph":
             if find_spec(module) is None:
                 require(module, "screen")
         self._errors = tempfile.TemporaryFile()  # noqa: SIM115  (closed with the window)
         paths = [str(Path(__file__).parents[3]), *filter(None, [os.environ.get("PYTHONPATH")])]
         self._process: Any = subprocess.Popen(
-            [sys.executable, "-P", "-m", "emgtorch.live.screen.window", kind],
+            [sys.executable, "-P", "-m", "emgtorch.live.screen.window", kind, title or kind],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=self._errors,
             env=os.environ | {"PYTHONPATH": os.pathsep.join(paths), "PYQTGRAPH_QT_LIB": "PySide6"},
         )
         self._latest: Any = None
+        self._shown_at = float("-inf")
         self._changed = threading.Event()
         self._answered = threading.Event()
         self._is_closing = False
@@ -115,8 +117,13 @@ class Screen:
 
     def show(self, scene: Any) -> None:
         """Have this drawn, in place of any scene that still waits."""
-        self._latest = scene
+        self._latest, self._shown_at = scene, clock.now()
         self._changed.set()
+
+    @property
+    def is_due(self) -> bool:
+        """Whether the last scene is old enough that a new one is worth making."""
+        return clock.now() - self._shown_at >= _SCENE_S
 
     def clicks(self) -> list[int]:
         """The buttons that were pressed since the last call."""

@@ -21,23 +21,52 @@ class FittsScene(NamedTuple):
     dwelt: float
 
 
+class Traces(NamedTuple):
+    """The latest seconds of each channel."""
+
+    names: list[str]
+    shapes: np.ndarray
+    """(channels, points) from -1 to 1, with NaN where there are no samples."""
+    scales: list[str]
+    words: list[str]
+    are_sound: list[bool]
+    seconds: float
+
+
+class SignalScene(NamedTuple):
+    """A heading over the traces, over a cue's picture, or over both."""
+
+    heading: str
+    notice: str
+    traces: Traces | None
+    progress: float | None = None
+    """How far a cue's countdown or its take has come, from 0 to 1."""
+    is_recording: bool = False
+    picture: str = ""
+    """The path of an image file."""
+
+
 class Motion(NamedTuple):
     """A motion's name, and its colour as #rrggbb."""
 
     name: str
     colour: str
     cloud: np.ndarray | None
-    """Its recorded cepstra (windows, channels, 2)."""
+    """Its recorded windows in each of the coach's plots, as (windows, plots, 2)."""
 
 
 class CoachScene(NamedTuple):
-    """The motions and the overlap change only with the `revision`."""
+    """The motions and the overlap change only with the `revision`.
+
+    There is a plot of the cepstra of each channel, and then one of all the channels together.
+    """
 
     cue: str
     status: str
     channels: list[str]
     present: np.ndarray | None
-    """The cepstra (channels, 2) of the contraction under way."""
+    """The contraction under way in each plot, as (plots, 2)."""
     revision: int
     motions: list[Motion]
     overlap: str
+    traces: Traces | None

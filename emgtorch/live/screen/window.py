@@ -43,12 +43,12 @@ def _crash(*error: Any) -> None:
     os._exit(1)
 
 
-def main(kind: str) -> None:
+def main(kind: str, title: str) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
     sys.excepthook = _crash
     application = QtWidgets.QApplication(["emgtorch"])
     view = importlib.import_module(f"emgtorch.live.screen.{kind}_view").View(lambda k: _tell(click=k))
-    view.setWindowTitle(f"emgtorch {kind}")
+    view.setWindowTitle(f"emgtorch {title}")
     QtGui.QShortcut(QtGui.QKeySequence("Escape"), view).activated.connect(view.close)
     view.show()
     inbox = _Inbox(daemon=True)
@@ -74,4 +74,4 @@ def main(kind: str) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1])
+    main(*sys.argv[1:])

@@ -1,0 +1,45 @@
+"""`emgtorch view`."""
+
+import math
+from argparse import Namespace
+from contextlib import ExitStack, suppress
+
+from emgtorch.cli.sources import named_sources
+from emgtorch.errors import EmgtorchError
+from emgtorch.live import clock
+from emgtorch.live.channel_map import ChannelMap
+from emgtorch.live.group import open_sources
+from emgtorch.live.monitor import Monitor
+from emgtorch.live.screen.link import Screen
+from emgtorch.live.screen.scenes import SignalScene
+from emgtorch.terminal import say
+
+
+def run(options: Namespace) -> None:
+    """Show the traces until the window is closed, or print each change of a channel's quality."""
+    if options.file and options.replay:
+        raise EmgtorchError("name the file once, with --replay or without")
+    options.replay = options.replay or options.file
+    source, *others = named_sources(options)
+    if others:
+        say(f"view shows one source, and takes {source}")
+    with ExitStack() as stack, suppress(KeyboardInterrupt):
+        screen = None if options.no_window else stack.enter_context(Screen("signal", "view"))
+        group = stack.enter_context(open_sources([source], say))
+        channel_map = ChannelMap.picking(group.descriptions[0], options.channels)
+        name, fs, channels, _ = channel_map.description
+        monitor, told = Monitor(channel_map.description), [""] * len(channels)
+        deadline = clock.now() + (options.duration or math.inf)
+        while clock.now() < deadline and (screen.is_open if screen else not group.aligner.finished):
+            group.poll()
+            for block in group.aligner.blocks():
+                monitor.push(channel_map(block.signals[0]))
+            if screen is None:
+                for channel, before, now in zip(channels, told, monitor.words, strict=True):
+                    if now != before:
+                        print(f"{group.aligner.given_s:.1f} s  {channel}: {now}", flush=True)
+                told = monitor.words
+            elif screen.is_due:
+                state = "It has ended." if group.aligner.finished else group.problem
+                heading = f"{len(channels)} channels at {fs:g} Hz"
+                screen.show(SignalScene(heading, f"This is {name}. {state}", monitor.traces()))

@@ -1,0 +1,114 @@
+"""The window of `view` and `record`: a heading, any cue with its picture, and the traces."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pyqtgraph as pg
+from PySide6 import QtWidgets
+from PySide6.QtCore import QRectF, Qt
+from PySide6.QtGui import QColor, QKeySequence, QPainter, QPaintEvent, QPen, QPixmap, QShortcut
+
+from emgtorch.live.screen.scenes import SignalScene, Traces
+
+_BLUE, _GREEN, _RED, _GREY = "#0072B2", "#009E73", "#D55E00", "#666666"
+_LEFT, _RIGHT, _BOTTOM = 190, 190, 20  # These margins are in pixels.
+_STEPS = 1000
+
+
+def plain_label(style: str, text: str = "") -> QtWidgets.QLabel:
+    """A line of text that is never markup, and never widens its window."""
+    label = QtWidgets.QLabel(text)
+    label.setTextFormat(Qt.TextFormat.PlainText)
+    label.setStyleSheet(style)
+    label.setSizePolicy(QtWidgets.QSizePolicy.Policy.Ignored, QtWidgets.QSizePolicy.Policy.Fixed)
+    return label
+
+
+class TraceView(QtWidgets.QWidget):
+    """Each channel between its name and its quality. It is hidden while there are no traces."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._traces: Traces | None = None
+        self.setSizePolicy(QtWidgets.QSizePolicy.Policy.Expanding, QtWidgets.QSizePolicy.Policy.Expanding)
+        self.hide()
+
+    def draw(self, traces: Traces | None) -> None:
+        if traces is not self._traces:
+            self._traces = traces
+            self.setVisible(traces is not None)
+            self.update()
+
+    def _write(self, painter: QPainter, box: QRectF, text: str, colour: str, side: Qt.AlignmentFlag) -> None:
+        painter.setPen(QColor(colour))
+        text = painter.fontMetrics().elidedText(text, Qt.TextElideMode.ElideMiddle, int(box.width()))
+        painter.drawText(box, side | Qt.AlignmentFlag.AlignVCenter, text)
+
+    def paintEvent(self, _: QPaintEvent) -> None:
+        traces, left, right = self._traces, Qt.AlignmentFlag.AlignLeft, Qt.AlignmentFlag.AlignRight
+        if traces is None:
+            return
+        width, height = self.width() - _LEFT - _RIGHT, (self.height() - _BOTTOM) / len(traces.names)
+        x = np.linspace(_LEFT, _LEFT + width, traces.shapes.shape[1])
+        with QPainter(self) as painter:
+            font = painter.font()
+            font.setPixelSize(int(min(14, max(7, height))))
+            painter.setFont(font)
+            for k, shape in enumerate(traces.shapes):
+                name, is_sound = f"{traces.names[k]}  {traces.scales[k]}", traces.are_sound[k]
+                self._write(painter, QRectF(0, k * height, _LEFT - 8, height), name, "black", right)
+                box = QRectF(_LEFT + width + 8, k * height, _RIGHT - 8, height)
+                self._write(painter, box, traces.words[k], _GREEN if is_sound else _RED, left)
+                if np.isfinite(shape).any():
+                    painter.setPen(QPen(QColor(_BLUE if is_sound else _RED), 0))
+                    painter.drawPath(pg.arrayToQPath(x, (k + 0.5 - 0.46 * shape) * height, connect="finite"))
+            axis = QRectF(_LEFT, self.height() - _BOTTOM, width, _BOTTOM)
+            self._write(painter, axis, f"{traces.seconds:.0f} s ago", _GREY, left)
+            self._write(painter, axis, "now", _GREY, right)
+
+
+class View(QtWidgets.QWidget):
+    """The key R counts as a click on button 0."""
+
+    def __init__(self, clicked: Callable[[int], None]) -> None:
+        super().__init__()
+        self.resize(1000, 700)
+        self.setStyleSheet("background: white; color: black")
+        self._heading = plain_label("font-size: 34px; font-weight: bold", "Waiting for the signal")
+        self._notice = plain_label("font-size: 16px")
+        self._bar = QtWidgets.QProgressBar(maximum=_STEPS, textVisible=False)
+        self._picture = QtWidgets.QLabel(alignment=Qt.AlignmentFlag.AlignCenter)
+        self._picture.setSizePolicy(
+            QtWidgets.QSizePolicy.Policy.Ignored, QtWidgets.QSizePolicy.Policy.Ignored
+        )
+        self._traces = TraceView()
+        self._shown: tuple[object, ...] = ()
+        column = QtWidgets.QVBoxLayout(self)
+        for widget, stretch in {
+            self._heading: 0,
+            self._notice: 0,
+            self._bar: 0,
+            self._picture: 1,
+            self._traces: 1,
+        }.items():
+            column.addWidget(widget, stretch)
+        self._bar.hide()
+        QShortcut(QKeySequence("R"), self).activated.connect(lambda: clicked(0))
+
+    def draw(self, scene: SignalScene) -> None:
+        self._heading.setText(scene.heading)
+        self._notice.setText(scene.notice)
+        self._bar.setVisible(scene.progress is not None)
+        self._bar.setValue(round(_STEPS * (scene.progress or 0)))
+        self._picture.setVisible(bool(scene.picture) or scene.traces is None)
+        self._traces.draw(scene.traces)
+        if (look := (scene.picture, scene.is_recording, self._picture.size())) != self._shown:
+            self._shown, colour = look, _GREEN if scene.is_recording else _GREY
+            self._bar.setStyleSheet(
+                f"QProgressBar {{border: 0; background: #eee}} QProgressBar::chunk {{background: {colour}}}"
+            )
+            picture = QPixmap(scene.picture)
+            if not picture.isNull():
+                fitting = Qt.AspectRatioMode.KeepAspectRatio, Qt.TransformationMode.SmoothTransformation
+                picture = picture.scaled(self._picture.size(), *fitting)
+            self._picture.setPixmap(picture)
