@@ -10,6 +10,7 @@ from pathlib import Path
 
 from emgtorch.cli.arguments import check_outputs, read_file, reading_options
 from emgtorch.cli.describing import channels_of
+from emgtorch.cli.shells import training_command
 from emgtorch.data.dataset import Dataset
 from emgtorch.data.faults import find_faults
 from emgtorch.data.loading import load_dataset
@@ -104,8 +105,9 @@ def _training_command(kind: str, data: Dataset, pattern: str | None, options: Na
         settings.append(f"plugins={options.plugins!r}")
     if min(Counter((trial.subject, trial.label) for trial in data).values()) == 1:
         settings.append("split=blocks")
-    quoted = [word if re.fullmatch(r"[\w.=/:-]+", word) else f'"{word}"' for word in settings]
-    return " ".join(["emgtorch train model=recommended", f"data={kind}", *quoted])
+    return training_command(
+        {"model": "recommended", "data": kind} | dict(word.split("=", 1) for word in settings)
+    )
 
 
 def _show_folder(options: Namespace) -> list[Recording]:

@@ -3,14 +3,23 @@
 import glob
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 # Settings that hold a path or a pattern, which may have any character that Hydra's grammar gives a meaning.
 _TEXT_SETTINGS = {
     *(
         f"data.{name}"
-        for name in ("root", "pattern", "manifest", "channels", "targets", "label_column", "variable")
+        for name in (
+            "root",
+            "background",
+            "pattern",
+            "manifest",
+            "channels",
+            "targets",
+            "label_column",
+            "variable",
+        )
     ),
     "cache.folder",
     "hydra.run.dir",
@@ -51,3 +60,9 @@ def with_text_quoted(word: str, is_sweep: bool) -> str:
         return word
     is_several = is_sweep and "${" not in value and not os.path.exists(value)
     return key + equals + ",".join(map(_quoted, value.split(",") if is_several else [value]))
+
+
+def training_command(settings: Mapping[str, object]) -> str:
+    """The command that trains with these settings, quoted so that every shell takes it."""
+    words = [f"{name}={value}" for name, value in settings.items()]
+    return " ".join(["emgtorch train", *(w if re.fullmatch(r"[\w.=/:-]+", w) else f'"{w}"' for w in words)])

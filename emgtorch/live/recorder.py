@@ -146,3 +146,12 @@ def new_take(
         if recorder.seconds == 0:
             folder.write(MANIFEST, text)
             folder.remove(names)
+
+
+def withdraw(folder: OwnedFolder, paths: Sequence[Path]) -> None:
+    """Take files out of the manifest. They stay in the folder."""
+    manifest, names = _listed(folder), {path.name for path in paths}
+    column = manifest.header.index("file")
+    dropped = {line for line, cells in manifest.rows if names.intersection(cells[column : column + 1])}
+    lines = enumerate(manifest.text.split("\n"), 1)
+    folder.write(MANIFEST, "\n".join(line for number, line in lines if number not in dropped))

@@ -1,0 +1,168 @@
+"""Recording with cues: which motion comes when, and which samples are its take. Time is the signal's."""
+
+import math
+import random
+from collections import deque
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from emgtorch.data.recording import is_rest
+from emgtorch.errors import EmgtorchError
+from emgtorch.live.aligner import AlignedChunk
+from emgtorch.options import at_least, positive
+
+_REACTION_S = 0.7  # A held motion is recorded from this long after its cue, once it has been reached.
+_PICTURES = ".png", ".jpg", ".jpeg", ".bmp", ".gif"
+
+
+class Cue(NamedTuple):
+    """One take to make. With no label, it is the background."""
+
+    label: str
+    repetition: int
+    seconds: float
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """Every repetition is one round through the motions. Rest is added if it is not among them."""
+
+    motions: Sequence[str]
+    repetitions: int
+    hold_s: float
+    pause_s: float
+    is_shuffled: bool
+    are_gestures: bool
+    background_s: float
+
+    def __post_init__(self) -> None:
+        at_least(1, repetitions=self.repetitions)
+        at_least(0, background=self.background_s)
+        positive(hold=self.hold_s, pause=self.pause_s)
+        if len(set(self.motions)) < len(self.motions) or not all(own.strip() for own in self.motions):
+            raise EmgtorchError(f"name each motion once, not as in {list(self.motions)}")
+        if self.background_s and not self.are_gestures:
+            raise EmgtorchError("--background is for gestures; add --gestures")
+
+    @property
+    def rest(self) -> str:
+        return next(filter(is_rest, self.motions), "rest")
+
+    @property
+    def labels(self) -> list[str]:
+        return list(dict.fromkeys([*self.motions, self.rest]))
+
+    def cues(self) -> list[Cue]:
+        cues, labels = [], self.labels
+        for repetition in range(1, self.repetitions + 1):
+            order = random.sample(labels, len(labels)) if self.is_shuffled else labels
+            cues += [Cue(label, repetition, self.hold_s) for label in order]
+        return [*cues, Cue("", 1, self.background_s)] if self.background_s else cues
+
+
+def find_pictures(folder: Path, labels: Sequence[str]) -> dict[str, str]:
+    """The picture of each motion that has one, such as open.png."""
+    if not folder.is_dir():
+        raise EmgtorchError(f"--pictures names a folder, and {folder} is none")
+    files = {
+        file.stem.casefold(): file for file in sorted(folder.iterdir()) if file.suffix.lower() in _PICTURES
+    }
+    found = {label: str(files[label.casefold()].resolve()) for label in labels if label.casefold() in files}
+    if not found:
+        raise EmgtorchError(
+            f"{folder} holds no picture that is named after a motion, such as {labels[0]}.png"
+        )
+    return found
+
+
+class Prompt(NamedTuple):
+    """What the person is to do now."""
+
+    text: str
+    label: str
+    progress: float
+    is_recording: bool
+
+
+class CuedSession:
+    """Each cue has a pause with a countdown, and then its take. A last pause leaves time to take it again.
+
+    `save` stores a take, and returns the function that withdraws it.
+    """
+
+    def __init__(
+        self,
+        schedule: Schedule,
+        rates: Sequence[float],
+        save: Callable[[Cue, AlignedChunk], Callable[[], None]],
+    ) -> None:
+        self._schedule = schedule
+        self._rates = rates
+        self._save = save
+        self._cues = deque(schedule.cues())
+        self._done: list[tuple[Cue, Callable[[], None]]] = []
+        self._blocks: list[AlignedChunk] = []
+        self._now_s = 0.0
+        self._cued_s = schedule.pause_s
+
+    @property
+    def saved(self) -> int:
+        return len(self._done)
+
+    @property
+    def is_over(self) -> bool:
+        return not self._cues and self._now_s >= self._cued_s
+
+    def _span(self) -> tuple[float, float]:
+        """When the present cue's take starts and stops."""
+        start = self._cued_s + (0.0 if self._schedule.are_gestures else _REACTION_S)
+        return start, start + self._cues[0].seconds
+
+    def restart(self) -> None:
+        """Count down to the present cue anew, as when the signal has failed."""
+        self._cued_s, self._blocks = self._now_s + self._schedule.pause_s, []
+
+    def take_again(self) -> None:
+        """Drop the take under way; or in a pause, withdraw the last one and cue it again."""
+        if self._done and (not self._cues or self._now_s < self._cued_s):
+            cue, withdraw = self._done.pop()
+            withdraw()
+            self._cues.appendleft(cue)
+        self.restart()
+
+    def _take(self, start_s: float, stop_s: float) -> AlignedChunk:
+        signals = []
+        for k, fs in enumerate(self._rates):
+            first = round((start_s - self._blocks[0].start_s) * fs)
+            joined = np.concatenate([block.signals[k] for block in self._blocks], 1)
+            signals.append(joined[:, first : first + round((stop_s - start_s) * fs)])
+        return AlignedChunk(start_s, signals)
+
+    def push(self, block: AlignedChunk) -> None:
+        self._now_s = block.start_s + block.signals[0].shape[1] / self._rates[0]
+        self._blocks = [*self._blocks, block] if self._cues and self._now_s > self._cued_s else []
+        while self._cues and self._now_s >= (span := self._span())[1] - 1e-9:
+            cue = self._cues.popleft()
+            self._done.append((cue, self._save(cue, self._take(*span))))
+            self._cued_s, self._blocks = span[1] + self._schedule.pause_s, [block]
+
+    def prompt(self) -> Prompt:
+        schedule, left_s = self._schedule, self._cued_s - self._now_s
+        waited = 1 - min(1.0, max(0.0, left_s) / schedule.pause_s)
+        if not self._cues:
+            return Prompt("All recorded", "", waited, False)
+        label, repetition, _ = self._cues[0]
+        name = f"{label} ({repetition} of {schedule.repetitions})" if label else "everyday activity"
+        if left_s > 0:
+            return Prompt(f"Relax. In {math.ceil(left_s - 1e-9)} s: {name}", label, waited, False)
+        if label == schedule.rest:
+            text = f"Stay relaxed: {name}"
+        elif not label:
+            text = "Type, write and move about, but make no gesture"
+        else:
+            text = f"{'Once, now' if schedule.are_gestures else 'Hold'}: {name}"
+        return Prompt(text, label, -left_s / (self._span()[1] - self._cued_s), True)

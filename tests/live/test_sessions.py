@@ -1,0 +1,126 @@
+"""Watching a signal, recording with cues, and filling gaps live. The devices are simulated."""
+
+import shlex
+import threading
+import time
+
+import numpy as np
+import pandas as pd
+import pytest
+from devices import Band, signal
+from hypothesis import given
+from hypothesis import strategies as st
+from PIL import Image
+
+import emgtorch
+from emgtorch import Recording
+from emgtorch.data.gaps import GapFiller, fill_gaps
+from emgtorch.live.aligner import AlignedChunk
+from emgtorch.live.cues import CuedSession, Schedule
+from emgtorch.live.screen.link import Screen
+
+
+def test_view_names_each_channels_quality(command):
+    x = np.random.default_rng(0).standard_normal((5, 3000))
+    x[1, 500:] = 0
+    x[2] = (20 * x[2]).clip(-5, 5)
+    x[3] += 3 * np.sin(2 * np.pi * 50 * np.arange(3000) / 1000)
+    x[4, 2000:2050] = np.nan
+    np.savez("x.npz", emg=x, fs=1000)
+    lines = command("view", "x.npz", "--no-window", "--speed", 0).out.splitlines()
+    latest = dict(line.split("  ")[1].split(": ") for line in lines)
+    assert list(latest.values()) == ["good", "flat", "railed", "mains hum at 50 Hz", "losing samples"]
+
+
+def follows_the_cues(labels, repetitions):
+    """A person who makes each motion 0.3 s after its cue, for a hold of 1 s and a pause of 1 s."""
+    parts = []
+    for k, label in enumerate(labels * repetitions):
+        rest = 0.1 * np.random.default_rng(k).standard_normal((2, 2700))
+        parts.append(rest if label == "rest" else np.hstack([rest[:, :1300], signal(label, 1400, k)]))
+    return np.hstack([*parts, rest])
+
+
+def test_cued_takes_train_with_the_printed_command(command, tmp_path):
+    np.savez("x.npz", emg=follows_the_cues(["left", "right", "rest"], 3), fs=1000)
+    cues = "--motions", "left", "right", "--repetitions", 3, "--hold", 1, "--pause", 1, "--no-window"
+    printed = command("record", "my takes", *cues, "--subject", "P1", "--replay", "x.npz", "--speed", 0)
+    assert "Hold: right (2 of 3)" in printed.err
+    manifest = pd.read_csv(tmp_path / "my takes/manifest.csv")
+    assert manifest.label.tolist() == ["left", "right", "rest"] * 3
+    assert set(manifest.subject) == {"P1"}
+    assert emgtorch.read(tmp_path / "my takes" / manifest.file[1]).duration == 1
+    _, *words = shlex.split(printed.out)
+    assert "per cent, is 100.0" in command(*words, "wandb.mode=disabled").out
+
+
+def test_gestures_are_cued_with_their_background(command, gestures):
+    takes = [trial.main.signal for trial in gestures.select(repetitions=[1, 2, 3])]
+    pause = takes[3][:, :250]
+    parts = [part for take in [*takes, gestures.background.training[0].signal] for part in (pause, take)]
+    np.savez("x.npz", emg=np.hstack([*parts, pause, pause]), fs=500)
+    cues = "--motions", "a", "b", "c", "--gestures", "--repetitions", 3, "--pause", 0.5, "--background", 50
+    _, *words = shlex.split(
+        command("record", "takes", *cues, "--no-window", "--replay", "x.npz", "--speed", 0).out
+    )
+    assert "data.background" in words[-1]
+    assert "by trial, in per cent, is 100.0" in command(*words, "wandb.mode=disabled").out
+
+
+@given(size=st.integers(1, 300), is_shuffled=st.booleans())
+def test_each_take_holds_its_own_samples_in_any_blocks(size, is_shuffled):
+    saved = []
+    schedule = Schedule(["a", "relax"], 2, 1.0, 0.5, is_shuffled, are_gestures=False, background_s=0)
+    session = CuedSession(schedule, [100.0], lambda cue, take: saved.append((cue, take.signals[0][0])))
+    for first in range(0, 1000, size):
+        session.push(AlignedChunk(first / 100, [np.arange(first, first + size)[None]]))
+    assert session.is_over
+    assert [(own[0], len(own)) for _, own in saved] == [(120 + 220 * k, 100) for k in range(4)]
+    assert [{cue.label for cue, _ in saved[k : k + 2]} for k in (0, 2)] == [{"a", "relax"}] * 2
+
+
+def test_the_window_shows_the_picture_and_a_key_takes_the_last_one_again(
+    command, display, monkeypatch, tmp_path
+):
+    Image.new("RGB", (60, 40), "red").save("LEFT.png")
+    scenes, show = [], Screen.show
+    monkeypatch.setattr(Screen, "show", lambda screen, scene: (scenes.append(scene), show(screen, scene)))
+
+    def press_r():
+        deadline = time.monotonic() + 60
+        while not (scenes and "rest" in scenes[-1].heading) and time.monotonic() < deadline:
+            time.sleep(0.02)
+        display("search", "--name", "emgtorch record", "windowfocus")
+        display("key", "r")
+
+    person = threading.Thread(target=press_r)
+    person.start()
+    cues = "--motions", "left", "--repetitions", 1, "--hold", 0.5, "--pause", 2, "--pictures", ".", "--traces"
+    command("record", "takes", *cues, "--source", "devices:Band")
+    person.join()
+    assert pd.read_csv("takes/manifest.csv").file.tolist() == ["take002.csv", "take003.csv"]
+    assert (tmp_path / "takes/take001.csv").exists()
+    assert scenes[0].picture.endswith("LEFT.png")
+    assert scenes[-1].traces.words == ["good", "good"]
+
+
+@given(seed=st.integers(0, 999), cuts=st.lists(st.integers(0, 80), max_size=25), longest=st.integers(0, 4))
+def test_gaps_are_filled_in_chunks_as_in_a_file(seed, cuts, longest):
+    rng = np.random.default_rng(seed)
+    x = np.where(rng.random((2, 80)) < 0.45, np.nan, rng.standard_normal((2, 80)))
+    x[:, -1] = 0
+    filler = GapFiller(2, 1000, longest)
+    found = np.hstack([filler(chunk) for chunk in np.split(x, sorted(cuts), 1)])
+    np.testing.assert_array_equal(found, fill_gaps(Recording(x, 1000), longest)[0].signal)
+
+
+class Garbled(Band):
+    def read(self):
+        first, samples = self.pace.sent, super().read()
+        return np.where(np.arange(first, self.pace.sent) % 100 < 8, np.nan, samples)
+
+
+@pytest.mark.parametrize(("longest_ms", "labels"), [(20, {"left"}), (5, {None})])
+def test_live_decoding_fills_short_gaps(left_or_right, longest_ms, labels):
+    results = list(emgtorch.decode(left_or_right, Garbled(), duration=2.5, fill_gaps_ms=longest_ms))
+    assert {result.labels[-1] for result in results[3:]} == labels
