@@ -4,6 +4,7 @@ from argparse import Namespace
 from typing import Any
 
 from emgtorch.cli.models import open_model
+from emgtorch.cli.shells import training_command
 from emgtorch.cli.sources import named_sources
 from emgtorch.errors import EmgtorchError
 from emgtorch.live.channel_map import ChannelMap
@@ -34,13 +35,11 @@ def run(options: Namespace) -> None:
             channel_map = ChannelMap.picking(group.descriptions[0], options.channels)
         fs, channels = channel_map.description.fs, channel_map.description.channels
         with CoachingSession(
-            options.folder, options.motions or base.labels, fs, channels, repetitions, base
+            options.folder, options.motions or base.labels, fs, channels, repetitions, base, options.mmld
         ) as session:
-            coach(session, group, channel_map, screen)
+            coach(session, group, channel_map, screen, options.traces)
     if base and session.decoder:
         say(f"{session.decoder.adaptation}\nthe adapted model is {options.folder / 'model'}")
     elif session.clouds:
-        say(
-            f"the recordings are in {options.folder}; train on them with: "
-            f"emgtorch train data=folder data.root={options.folder}"
-        )
+        say(f"the recordings are in {options.folder}; test a model on them with:")
+        print(training_command({"model": "recommended", "data": "folder", "data.root": options.folder}))

@@ -30,28 +30,37 @@ def play(session, signal):
         session.push(chunk)
 
 
-def test_a_session_is_saved_as_it_goes_and_can_be_trained_on(tmp_path, train):
+@pytest.mark.parametrize("mmld", [False, True])
+def test_a_session_is_saved_as_it_goes_and_can_be_trained_on(tmp_path, train, mmld):
     folder = tmp_path / "session"
     session = CoachingSession(folder, list(POLES), 2000, CHANNELS)
     play(session, performance(["open"] * 5 + ["close"] * 2))
     session.close()
-    session = CoachingSession(folder, list(POLES), 2000, CHANNELS)
+    session = CoachingSession(folder, list(POLES), 2000, CHANNELS, mmld=mmld)
     assert session.cue == ("close", 3)
     play(session, performance(["close"] * 3 + ["pinch"] * 5, seed=1))
+    assert session.cue == ("rest", 3)
+    play(session, performance([], seed=4)[:, :2000])
+    for seed in 5, 6:
+        play(session, performance([], seed))
     assert session.cue is None
-    assert session.closest[:2] == ("open", "pinch")
+    assert set(emgtorch.load(folder / "model").predict(performance([], 7)).labels) == {"rest"}
+    if mmld:
+        assert session.closest[:2] == ("open", "pinch")
+    else:
+        assert session.closest[2] < 0.03
     contraction = performance(["close"], seed=2)[:, 3000:4500]
     play(session, contraction)
     cepstra, decision = session.present()
     assert decision == "close"
-    assert abs(cepstra[:, 0].mean() - POLES["close"]) < 0.1
+    assert abs(cepstra[:-1, 0].mean() - POLES["close"]) < 0.1
     assert set(emgtorch.load(folder / "model").predict(contraction).labels) == {"close"}
 
     session.record_again("open")
     assert session.cue == ("open", 1)
     play(session, performance(["open"] * 5, seed=3))
     assert len(list(folder.glob("open_*.npz"))) == 10
-    assert len((folder / "manifest.csv").read_text(encoding="utf-8").splitlines()) == 16
+    assert len((folder / "manifest.csv").read_text(encoding="utf-8").splitlines()) == 21
     assert train("model=cepstrum_mmld", "data=folder", f"data.root={folder}")["accuracy"] > 0.9
 
 
@@ -69,7 +78,7 @@ def test_the_real_window(tmp_path, command, display, monkeypatch):
     def click_and_leave():
         wait_for(lambda scene: scene.cue == "The signal has ended")
         window = "search", "--name", "emgtorch coach"
-        display(*window, "mousemove", "--window", "%1", 1130, 190, "click", 1)
+        display(*window, "mousemove", "--window", "%1", 1215, 190, "click", 1)
         wait_for(lambda scene: scene.motions[1].cloud is None)
         display(*window, "windowfocus")
         display("key", "Escape")
@@ -79,9 +88,9 @@ def test_the_real_window(tmp_path, command, display, monkeypatch):
     command("coach", "session", "--motions", "open", "close", "--repetitions", 2, "--replay", "session.npz")
     person.join()
     seen = {text for scene in scenes for text in (scene.cue, scene.status.split("  ")[0], scene.overlap[:28])}
-    assert {"Relax", "Make: close  (2 of 2)", "Decision: open", "Most overlap: open and close"} <= seen
-    assert [motion.cloud is None for motion in scenes[-1].motions] == [False, True]
-    assert emgtorch.load(tmp_path / "session/model").labels == ["close", "open"]
+    assert {"Relax", "Make: close  (2 of 2)", "Decision: open", "The recorded motions are tol"} <= seen
+    assert [motion.cloud is None for motion in scenes[-1].motions] == [False, True, False]
+    assert emgtorch.load(tmp_path / "session/model").labels == ["close", "open", "rest"]
 
 
 def test_the_release_is_neither_saved_nor_decided(tmp_path):
@@ -100,7 +109,7 @@ def test_the_coach_changes_no_file_but_its_own_and_continues_an_unmarked_folder(
     with pytest.raises(emgtorch.EmgtorchError, match=r"manifest\.csv, which no coach"):
         CoachingSession(tmp_path, list(POLES), 2000, CHANNELS)
     assert [file.name for file in tmp_path.iterdir()] == ["manifest.csv"]
-    with CoachingSession(tmp_path / "ours", list(POLES), 2000, CHANNELS, 1) as session:
+    with CoachingSession(tmp_path / "ours", list(POLES), 2000, CHANNELS, 1, mmld=True) as session:
         play(session, performance(["open", "close"]))
         with pytest.raises(emgtorch.EmgtorchError, match="another coach"):
             CoachingSession(tmp_path / "ours", list(POLES), 2000, CHANNELS)
@@ -117,3 +126,30 @@ def test_one_round_adapts_a_saved_model(tmp_path):
         play(session, performance(list(swapped), seed=1))
     assert set(base.predict(signals[0]).labels) == {"close"}
     assert set(emgtorch.load(tmp_path / "model").predict(signals[0]).labels) == {"open"}
+
+
+def test_rest_that_is_named_is_recorded_by_time_and_a_contraction_is_never_saved_as_it(tmp_path):
+    with CoachingSession(tmp_path, ["Relax", "open"], 2000, CHANNELS, 2) as session:
+        play(session, performance(["open", "open", "close"]))
+        assert session.cue == ("Relax", 2)
+        play(session, performance([], 1))
+        assert session.cue is None
+    assert max(emgtorch.read(file).signal.std() for file in tmp_path.glob("Relax*")) < 1.1
+
+
+def test_on_a_real_armband_the_model_and_the_advice_agree_with_what_can_be_learnt(real, tmp_path):
+    data = emgtorch.load_dataset("myo_armband", root=real / "myo-armband", subjects=["Male0"])
+    motions = ["hand close", "wrist flexion", "wrist extension"]
+    signals = {}
+    for trial in data:
+        signals.setdefault(trial.label, []).append(trial.main.signal.numpy())
+    with CoachingSession(tmp_path, motions, 200, CHANNELS, 3) as session:
+        for held in (own for motion in motions for own in signals[motion][:3]):
+            play(session, np.hstack([signals["neutral"][0][:, :500], held[:, :600]]))
+        play(session, signals["neutral"][0])
+        assert session.cue is None
+        assert session.closest[2] < 0.03
+    model = emgtorch.load(tmp_path / "model")
+    for motion in *motions, "neutral":
+        decided = model.predict(signals[motion][3]).labels
+        assert np.mean(decided == motion.replace("neutral", "rest")) > 0.95

@@ -11,6 +11,8 @@ _ON, _OFF = 2.0, 1.6
 _HOLD = 0.6
 # These lengths are counted in blocks.
 _CALIBRATION, _MEMORY, _QUIET, _SHORTEST, _LONGEST = 20, 200, 6, 10, 300
+# A take of rest is this long, and ends this long before now, so that it holds no onset.
+_REST, _BEFORE_ONSET = 20, 4
 
 
 def _iemg(block: np.ndarray) -> float:
@@ -31,6 +33,7 @@ class ContractionDetector:
         self._rest: deque[float] = deque(maxlen=_MEMORY)
         self._blocks: list[np.ndarray] = []
         self._quiet = 0
+        self._resting = deque[np.ndarray](maxlen=_REST + _BEFORE_ONSET)
         self.level = 0.0
         """The latest IEMG, over the threshold."""
 
@@ -45,6 +48,13 @@ class ContractionDetector:
     def abandon(self) -> None:
         """Forget the contraction under way."""
         self._blocks, self._quiet = [], 0
+        self._resting.clear()
+
+    def take_rest(self) -> np.ndarray | None:
+        """A second of rest, if the arm has been relaxed for long enough since the last."""
+        if len(self._resting) < _REST + _BEFORE_ONSET:
+            return None
+        return np.concatenate([self._resting.popleft() for _ in range(_REST)], 1)
 
     def _take(self, block: np.ndarray) -> np.ndarray | None:
         iemg = _iemg(block)
@@ -54,7 +64,9 @@ class ContractionDetector:
         self.level = iemg / (_ON * float(np.quantile(self._rest, 0.2))) if self.calibrated else 0.0
         if not self.active and self.level <= 1:
             self._rest.append(iemg)
+            self._resting.append(block)
             return None
+        self._resting.clear()
         self._blocks.append(block)
         self._quiet = self._quiet + 1 if self.level < _OFF / _ON else 0
         if self._quiet < _QUIET and len(self._blocks) < _LONGEST:

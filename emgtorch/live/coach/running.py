@@ -1,18 +1,16 @@
 """Feeding a coaching session from live sources, and telling its window what to show."""
 
-import math
-
 import numpy as np
 
-from emgtorch.live import clock
 from emgtorch.live.channel_map import ChannelMap
 from emgtorch.live.coach.session import CoachingSession
 from emgtorch.live.group import SourceGroup
+from emgtorch.live.monitor import Monitor
 from emgtorch.live.screen.link import Screen
 from emgtorch.live.screen.scenes import CoachScene, Motion
 from emgtorch.report.figures import style
 
-_SCENE_S = 0.02
+_NEGLIGIBLE = 0.03
 
 
 def _cue(session: CoachingSession, group: SourceGroup) -> str:
@@ -24,35 +22,46 @@ def _cue(session: CoachingSession, group: SourceGroup) -> str:
         return "All recorded: try any motion"
     motion, repetition = session.cue
     verb = "Hold, then relax" if session.detector.active else "Make"
+    if motion == session.rest:
+        verb = "Stay relaxed"
     return f"{verb}: {motion}  ({repetition} of {session.repetitions})"
 
 
-def scene_of(session: CoachingSession, group: SourceGroup) -> CoachScene:
+def _advice(session: CoachingSession) -> str:
+    if not session.closest:
+        return ""
+    first, second, share = session.closest
+    if session.mmld:
+        return f"Most overlap: {first} and {second} ({100 * share:.2g}%)"
+    if share < _NEGLIGIBLE:
+        return "The recorded motions are told apart well"
+    return f"Most confused: {first} and {second} ({100 * share:.0f}% of their windows). Make them differ."
+
+
+def scene_of(session: CoachingSession, group: SourceGroup, monitor: Monitor | None) -> CoachScene:
     """What to draw now."""
-    cepstra, decision = session.present() or (None, None)
+    points, decision = session.present() or (None, None)
     level = f"IEMG at {session.detector.level:.1f} times the threshold"
-    motions = []
-    for k, motion in enumerate(session.motions):
-        cloud = session.clouds.get(motion)
-        motions.append(Motion(str(motion), style(k)["color"], None if cloud is None else cloud[..., :2]))
-    overlap = ""
-    if session.closest:
-        first, second, share = session.closest
-        overlap = f"Most overlap: {first} and {second} ({100 * share:.2g}%)"
+    motions = [
+        Motion(str(own), style(k)["color"], session.clouds.get(own)) for k, own in enumerate(session.motions)
+    ]
     return CoachScene(
         cue=_cue(session, group),
         status=group.problem or f"Decision: {'none' if decision is None else decision}     {level}",
         channels=session.channels,
-        present=None if cepstra is None else cepstra[:, :2],
+        present=points,
         revision=session.revision,
         motions=motions,
-        overlap=overlap,
+        overlap=_advice(session),
+        traces=monitor.traces() if monitor else None,
     )
 
 
-def coach(session: CoachingSession, group: SourceGroup, channel_map: ChannelMap, screen: Screen) -> None:
+def coach(
+    session: CoachingSession, group: SourceGroup, channel_map: ChannelMap, screen: Screen, has_traces: bool
+) -> None:
     """Run until the window is closed."""
-    shown = -math.inf
+    monitor = Monitor(channel_map.description) if has_traces else None
     while screen.is_open:
         for button in screen.clicks():
             session.record_again(session.motions[button])
@@ -62,6 +71,7 @@ def coach(session: CoachingSession, group: SourceGroup, channel_map: ChannelMap,
         for block in group.aligner.blocks():
             signal = channel_map(block.signals[0])
             session.push(signal if group.is_sound else np.full_like(signal, np.nan))
-        if clock.now() - shown >= _SCENE_S:
-            shown = clock.now()
-            screen.show(scene_of(session, group))
+            if monitor:
+                monitor.push(signal)
+        if screen.is_due:
+            screen.show(scene_of(session, group, monitor))
