@@ -1,4 +1,4 @@
-"""Rebuild the accuracy tables of the docs and the README: python scripts/accuracy_table.py DIR
+"""Rebuild the accuracy tables: python scripts/accuracy_table.py DIR
 
 DIR holds the folders 3dc, biopatrec, uci-basic-hand and ninapro-db5. Runs go to outputs/accuracy,
 and a second call continues the first. Delete that folder after changing the code.
@@ -11,7 +11,7 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from documents import ROOT, markdown_table, replace_block
+from documents import RESULTS, ROOT, markdown_table, replace_block
 
 from emgtorch.evaluation.summary import Summary, read_summary
 
@@ -23,7 +23,6 @@ FOLDERS = {
 }
 SETS = list(FOLDERS)[:3]
 MODELS = ["htd_lda", "ar9_lda", "argarch_lda", "argarch_mlp", "recommended"]
-HEADLINE = ["htd_lda", "argarch_mlp", "recommended"]
 OTHERS = {
     "`convnet`, 250 ms every 25 ms": ("3dc", "model=convnet window.length_ms=250 window.step_ms=25"),
     "`end_to_end`": ("3dc", "model=end_to_end"),
@@ -63,18 +62,17 @@ def main() -> None:
             zip(jobs, pool.map(lambda job: train(options.folder.resolve(), *job), jobs), strict=True)
         )
 
-    for page, models in {"docs/models.md": MODELS, "README.md": HEADLINE}.items():
-        rows = [
-            [f"`{model}`", *(results[data, f"model={model}"].estimate("accuracy") for data in SETS)]
-            for model in models
-        ]
-        replace_block(page, "accuracy", markdown_table(["model", *SETS], rows))
+    rows = [
+        [f"`{model}`", *(results[data, f"model={model}"].estimate("accuracy") for data in SETS)]
+        for model in MODELS
+    ]
+    replace_block(RESULTS, "accuracy", markdown_table(["model", *SETS], rows))
     rows = []
     for name, job in OTHERS.items():
         rows.append([name, job[0], results[job].estimate("accuracy")])
         for lost, value in results[job].means("accuracy_without").items():
             rows.append([f"{name}, `{lost}` lost at test time", job[0], f"{100 * value:.1f}"])
-    replace_block("docs/models.md", "networks", markdown_table(["model", "data", "accuracy (%)"], rows))
+    replace_block(RESULTS, "networks", markdown_table(["model", "data", "accuracy (%)"], rows))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Rebuild the tables of docs/adapting.md: python scripts/adaptation_table.py DIR [--only shift steady harm]
+"""Rebuild the tables of adapting: python scripts/adaptation_table.py DIR [--only shift steady harm]
 
 DIR holds the folders ciil-shift, kanoga-days, kanoga-users, myo-armband, 3dc, biopatrec and uci-basic-hand.
 """
@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
-from documents import markdown_table, replace_block
+from documents import RESULTS, markdown_table, replace_block
 from libemg_baseline import libemg_hudgins
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
@@ -22,7 +22,6 @@ from emgtorch.data.trial import Trial
 from emgtorch.evaluation.plan import ADAPTATION_MODES, split_for
 from emgtorch.evaluation.sessions import sessions_of
 
-PAGE = "docs/adapting.md"
 CHOSEN_ON = {
     "ciil_shift": ["0", "1", "2", "3", "4"],
     "kanoga_days": ["1"],
@@ -62,7 +61,7 @@ def refitted_hudgins(data: Dataset) -> pd.Series:
 
 def shift(folder: Path) -> None:
     """A turned band, another day and another person."""
-    rows, headline = [], []
+    rows = []
     for name, chosen in CHOSEN_ON.items():
         data = load(folder, name)
         adaptive = evaluate(Decoder.preset("adaptive", calibrate=False), data, adapt="labelled").scores
@@ -77,12 +76,12 @@ def shift(folder: Path) -> None:
             rows.append(
                 [name, f"{group}: {len(subjects)}", *(percent(column[subjects]) for column in columns)]
             )
-        headline.append([name, *(percent(columns[k]) for k in (0, 1, 4, 5, 6))])
     peers = ["libemg", "libemg, refitted"]
     replace_block(
-        PAGE, "shift", markdown_table(["data", "subjects", *peers, "`recommended`", *ADAPTATION_MODES], rows)
+        RESULTS,
+        "shift",
+        markdown_table(["data", "subjects", *peers, "`recommended`", *ADAPTATION_MODES], rows),
     )
-    replace_block("README.md", "shift", markdown_table(["data", *peers, *ADAPTATION_MODES[1:]], headline))
 
 
 def silenced(data: Dataset, channel: int) -> dict[Trial, Trial]:
@@ -122,7 +121,7 @@ def steady(folder: Path) -> None:
         "`recommended`, trained without one channel",
         "stream, with that channel dead",
     ]
-    replace_block(PAGE, "steady", markdown_table(header, rows))
+    replace_block(RESULTS, "steady", markdown_table(header, rows))
 
 
 def joined(trials: list[Trial]) -> torch.Tensor:
@@ -169,7 +168,7 @@ def harm(folder: Path) -> None:
         [name, *("" if np.isnan(v) else f"{100 * v:+.1f}" for v in np.mean(own, 0))]
         for name, own in found.items()
     ]
-    replace_block(PAGE, "harm", markdown_table(["adapted on", *ADAPTATION_MODES[1:]], rows))
+    replace_block(RESULTS, "misled", markdown_table(["adapted on", *ADAPTATION_MODES[1:]], rows))
 
 
 if __name__ == "__main__":

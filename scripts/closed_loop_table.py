@@ -1,9 +1,9 @@
-"""Let the simulated user play the fitts test, for the table in docs/closed-loop.md."""
+"""Let the simulated user play the fitts test, for its table of results."""
 
 import tempfile
 from pathlib import Path
 
-from documents import markdown_table, replace_block
+from documents import RESULTS, markdown_table, replace_block
 
 import emgtorch
 from emgtorch.cli.main import main as command
@@ -44,4 +44,4 @@ if __name__ == "__main__":
         trials = [trial for results in played for trial in results[condition].trials]
         rows.append([condition, *(measure.cell(trials) for measure in MEASURES.values())])
     header = ["simulated user", *(measure.heading for measure in MEASURES.values())]
-    replace_block("docs/closed-loop.md", "loop", markdown_table(header, rows))
+    replace_block(RESULTS, "loop", markdown_table(header, rows))

@@ -1,4 +1,4 @@
-"""Rebuild the table of confidence in docs/models.md: python scripts/confidence_table.py DIR
+"""Rebuild the table of confidence: python scripts/confidence_table.py DIR
 
 DIR holds the folder 3dc. The faults are simulated on its real test recordings.
 """
@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from documents import markdown_table, replace_block
+from documents import RESULTS, markdown_table, replace_block
 
 import emgtorch
 from emgtorch.tasks.classification.scores import STRICT_REJECT
@@ -51,6 +51,4 @@ if __name__ == "__main__":
     three_dc = emgtorch.load_dataset("3dc", root=parser.parse_args().folder / "3dc")
     header = ["model", "confidence less accuracy (points)", "errors that pass", "sound windows refused"]
     header += ["wrong movements, one channel dead", "wrong movements, scale of 1e-6"]
-    replace_block(
-        "docs/models.md", "confidence", markdown_table(header, [row(name, three_dc) for name in MODELS])
-    )
+    replace_block(RESULTS, "confidence", markdown_table(header, [row(name, three_dc) for name in MODELS]))

@@ -1,4 +1,4 @@
-"""Write the table of onset delays into docs/features.md: python scripts/onset_error.py DIR
+"""Write the table of onset delays: python scripts/onset_error.py DIR
 
 DIR holds the folder biopatrec.
 """
@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from documents import markdown_table, replace_block
+from documents import RESULTS, markdown_table, replace_block
 
 import emgtorch.functional as F
 from emgtorch.data.loading import load_dataset
@@ -45,4 +45,4 @@ if __name__ == "__main__":
     parser.add_argument("folder", type=Path, metavar="DIR")
     rows = [*map(simulated, (0.002, 0.006, 0.02, 0.04)), biopatrec(parser.parse_args().folder / "biopatrec")]
     header = ["data", "IEMG delay (ms)", "found (%)", "GARCH delay (ms)", "found (%)"]
-    replace_block("docs/features.md", "onsets", markdown_table(header, rows))
+    replace_block(RESULTS, "onsets", markdown_table(header, rows))

@@ -8,11 +8,9 @@ import tempfile
 from pathlib import Path
 
 import pandas as pd
-from documents import ROOT, markdown_table, replace_block
+from documents import RESULTS, ROOT, markdown_table, replace_block
 
 from emgtorch.cli.main import main as emgtorch
-
-PAGE = "docs/performance.md"
 
 
 def main() -> None:
@@ -24,7 +22,7 @@ def main() -> None:
         emgtorch(["benchmark", "--data", folder, "--plot", str(chart), "-o", str(file), "--overwrite"])
         table = pd.read_csv(file, keep_default_na=False)
     measured = table.pop("measured")[0]
-    replace_block(PAGE, "benchmark", f"{measured}.\n\n{markdown_table(table.columns, table.values)}")
+    replace_block(RESULTS, "benchmark", f"{measured}.\n\n{markdown_table(table.columns, table.values)}")
 
 
 if __name__ == "__main__":

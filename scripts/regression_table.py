@@ -1,4 +1,4 @@
-"""Rebuild the tables of docs/regression.md: python scripts/regression_table.py DIR
+"""Rebuild the tables of regression: python scripts/regression_table.py DIR
 
 DIR holds the folders ninapro-db1, ninapro-db5 and uci-lower-limb.
 """
@@ -8,7 +8,7 @@ import warnings
 from pathlib import Path
 
 import pandas as pd
-from documents import markdown_table, replace_block
+from documents import RESULTS, markdown_table, replace_block
 from libemg_baseline import libemg_hudgins
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LinearRegression
@@ -44,9 +44,8 @@ def main() -> None:
         ]
         r2_rows.append([f"{title}, {average}", *(f"{own['r2']:.3f}" for own in scores)])
         smoothness_rows.append([title, *(f"{own['lag_ms']:.0f} ms; {own['jitter']:.2g}" for own in scores)])
-    for page in "docs/regression.md", "README.md":
-        replace_block(page, "regression", markdown_table(["data", *MODELS], r2_rows))
-    replace_block("docs/regression.md", "smoothness", markdown_table(["data", *MODELS], smoothness_rows))
+    replace_block(RESULTS, "regression", markdown_table(["data", *MODELS], r2_rows))
+    replace_block(RESULTS, "smoothness", markdown_table(["data", *MODELS], smoothness_rows))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Rebuild the tables of docs/robustness.md: python scripts/robustness_table.py DIR [--only NAME ...]
+"""Rebuild the tables of other sensors and faults: python scripts/robustness_table.py DIR [--only NAME ...]
 
 DIR holds the folders 3dc, multiday, flexemg and unibo-inail.
 """
@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from documents import markdown_table, replace_block
+from documents import RESULTS, markdown_table, replace_block
 from libemg_baseline import libemg_hudgins
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
@@ -23,7 +23,6 @@ from emgtorch.data.trial import Trial
 from emgtorch.evaluation.plan import split_for
 from emgtorch.evaluation.result import Result
 
-PAGE = "docs/robustness.md"
 PEER = "libemg"
 MODELS = PEER, "htd_lda", "recommended", "adaptive"
 SWAPPED, DEAD = [1, 4, 7], [5, 22, 40, 59]
@@ -233,4 +232,4 @@ if __name__ == "__main__":
     options = parser.parse_args()
     warnings.simplefilter("ignore", emgtorch.EmgtorchWarning)
     for chosen in options.only:
-        replace_block(PAGE, chosen, tables[chosen](options.folder))
+        replace_block(RESULTS, chosen, tables[chosen](options.folder))
