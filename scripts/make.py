@@ -97,6 +97,13 @@ def test_oldest(arguments: Sequence[str]) -> None:
     oldest.run("python", "-m", "pytest", "-n", "2", *arguments)
 
 
+def docs(arguments: Sequence[str]) -> None:
+    """Build the manual into build/site. A broken link or anchor fails it."""
+    usual().run(
+        "sphinx-build", "--fail-on-warning", "--fresh-env", "--quiet", "docs", "build/site", *arguments
+    )
+
+
 def lint(arguments: Sequence[str]) -> None:
     """Check the style, the types and the layers."""
     environment = usual()
@@ -105,7 +112,7 @@ def lint(arguments: Sequence[str]) -> None:
 
 
 if __name__ == "__main__":
-    every: list[Callable[[Sequence[str]], None]] = [install, train, test, test_quick, test_oldest, lint]
+    every: list[Callable[[Sequence[str]], None]] = [install, train, test, test_quick, test_oldest, docs, lint]
     jobs = {job.__name__.replace("_", "-"): job for job in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
