@@ -24,7 +24,7 @@ if _typing.TYPE_CHECKING:
     from emgtorch.models.regressor import Regressor
     from emgtorch.networks.user import head
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "Dataset",
     "Decoder",
