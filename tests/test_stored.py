@@ -16,6 +16,7 @@ from emgtorch.live.fitts.result import MEASURES, FittsResult
 FORMAT_1, FORMAT_2, FORMAT_3 = (
     Path(__file__).parent / "stored" / f"format_{version}" for version in (1, 2, 3)
 )
+DETECTORS = FORMAT_3 / "detectors"
 
 
 @pytest.mark.slow
@@ -49,7 +50,17 @@ def test_each_new_kind_of_model_of_format_3_gives_the_same(kind):
     close(decisions.probabilities, expected, 2e-3)
 
 
-@pytest.mark.parametrize("stored_in", [FORMAT_2, FORMAT_3], ids=lambda folder: folder.name)
+@pytest.mark.parametrize("kind", ["gestures", "gestures_dtw", "gestures_gru"])
+def test_each_detector_of_format_3_gives_the_same(kind):
+    detector = emgtorch.load(DETECTORS / "models" / kind)
+    events = detector.predict(np.load(DETECTORS / "signal.npy"), threshold=0)
+    expected = json.loads((DETECTORS / "events.json").read_text(encoding="utf-8"))[kind]
+    assert events.labels.tolist() == expected["labels"]
+    close(events.times, expected["times"])
+    close([detector.threshold, *events.confidence], [expected["threshold"], *expected["confidence"]], 2e-3)
+
+
+@pytest.mark.parametrize("stored_in", [FORMAT_2, FORMAT_3, DETECTORS], ids=lambda folder: folder.name)
 def test_run_results(stored_in):
     stored = json.loads((stored_in / "run/metrics.json").read_text(encoding="utf-8"))
     assert read_summary(stored_in / "run").estimate("accuracy").mean == pytest.approx(stored["accuracy"])
