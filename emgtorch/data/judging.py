@@ -101,10 +101,10 @@ def _is_dead_sensor(recording: Recording, row: int, lively: Sequence[int]) -> bo
     name, unit = recording.channels[row], recording.units[row]
     if unit and (recording.signal[row, 0] == 0 or unit in (recording.units[k] for k in lively)):
         return True
-    if _stem(name) not in {_stem(recording.channels[k]) for k in lively}:
-        return False
     value, beside = float(recording.signal[row].nanmedian()), recording.signal[list(lively), :_HEAD]
     is_at_an_end = not lively[0] < row < lively[-1]
+    if _stem(name) not in {_stem(recording.channels[k]) for k in lively}:
+        return value == 0 and not is_at_an_end
     is_like_the_others = value == 0 or abs(value / float(beside.nanmedian() + 1e-30) - 1) < 0.1
     return is_like_the_others or not (is_at_an_end and _stem(name) in ("ch", ""))
 
