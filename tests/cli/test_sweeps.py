@@ -133,11 +133,14 @@ def test_ddp_on_two_processes(tmp_path):
 
 
 DYING = """
-import os, pathlib, signal, torch, emgtorch
+import os, pathlib, signal, time, torch, emgtorch
 
 @emgtorch.feature
 def dying(x):
     if x.shape[-1] == 150 and pathlib.Path("doomed").exists():
+        for _ in range(600):  # W&B opens its run while the job works.
+            if not any(pathlib.Path("sweep/0").glob("wandb/offline-run-*")):
+                time.sleep(0.1)
         os.kill(os.getpid(), getattr(signal, "SIGKILL", signal.SIGTERM))
     return x.std(-1)
 
