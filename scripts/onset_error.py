@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import torch
 from documents import RESULTS, markdown_table, replace_block
+from scipy.io import loadmat
 
 import emgtorch.functional as F
 from emgtorch.data.loading import load_dataset
@@ -40,9 +41,22 @@ def biopatrec(root: Path) -> list[str]:
     return ["biopatrec, from the cue", *summary(x, trials[0].signals["emg"].fs, trials[0].bounds[0])]
 
 
+def counts(root: Path) -> list[str]:
+    """In how many whole recordings `find_contractions` finds as many as were cued, fewer and more."""
+    surplus = []
+    for file in sorted(root.rglob("*.mat")):
+        session = loadmat(file, squeeze_me=True, struct_as_record=False)["recSession"]
+        for signal in session.tdata.T:
+            surplus.append(len(F.find_contractions(signal.copy(), float(session.sF)).onsets) - session.nR)
+    return [str(len(surplus)), *(str(np.count_nonzero(np.sign(surplus) == sign)) for sign in (0, -1, 1))]
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, metavar="DIR")
-    rows = [*map(simulated, (0.002, 0.006, 0.02, 0.04)), biopatrec(parser.parse_args().folder / "biopatrec")]
+    root = parser.parse_args().folder / "biopatrec"
+    rows = [*map(simulated, (0.002, 0.006, 0.02, 0.04)), biopatrec(root)]
     header = ["data", "IEMG delay (ms)", "found (%)", "GARCH delay (ms)", "found (%)"]
     replace_block(RESULTS, "onsets", markdown_table(header, rows))
+    header = ["recordings", "as many as were cued", "fewer", "more"]
+    replace_block(RESULTS, "contractions", markdown_table(header, [counts(root)]))

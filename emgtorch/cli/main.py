@@ -49,7 +49,7 @@ def _parser() -> argparse.ArgumentParser:
     sub = command("onsets", "write when each contraction starts and ends")
     sub.add_argument("files", nargs="+", type=Path, metavar="FILE")
     usual = "(default: %(default)s)"
-    sub.add_argument("--rise", type=float, default=3.0, help=f"times the amplitude at rest {usual}")
+    sub.add_argument("--rise", type=float, default=2.5, help=f"times the amplitude at rest {usual}")
     sub.add_argument("--shortest-ms", type=float, default=100.0, help=f"drop what is shorter {usual}")
     sub.add_argument("--gap-ms", type=float, default=150.0, help=f"bridge pauses shorter than this {usual}")
     flags.add_plugins(sub)

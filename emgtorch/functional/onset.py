@@ -117,7 +117,7 @@ def _over_rest(amplitude: Tensor, rest: Tensor) -> Tensor:
 
 
 def find_contractions(
-    x: Signal, fs: float, rise: float = 3.0, shortest_ms: float = 100.0, gap_ms: float = 150.0
+    x: Signal, fs: float, rise: float = 2.5, shortest_ms: float = 100.0, gap_ms: float = 150.0
 ) -> Contractions:
     """Find every contraction in one recording (channels, time), of which a tenth or more must be rest.
 

@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.ndimage import uniform_filter1d
 
+from emgtorch import load_dataset
 from emgtorch.functional import find_contractions
 
 SPANS = [(0.0, 0.8), (2.0, 3.0), (3.6, 3.9), (6.0, 8.0), (9.3, 10.0)]
@@ -27,6 +28,12 @@ def recording(fs, channels, gains, seed=0):
 def test_weak_and_strong_contractions_are_all_found(fs, channels, gains, seed):
     found = find_contractions(recording(fs, channels, gains, seed), fs)
     np.testing.assert_allclose(np.stack(found, 1) / fs, SPANS, atol=0.06)
+
+
+def test_the_weak_contractions_of_a_simulated_person_are_found():
+    data = load_dataset("simulated", subjects=[1], classes=3, repetitions=2, channels=4, fs=1000)
+    found = find_contractions(np.hstack([trial.main.signal for trial in data]), 1000)
+    np.testing.assert_allclose(found.offsets, 4000 * np.arange(1, 7), atol=60)
 
 
 def test_envelopes_gaps_and_dead_channels():
