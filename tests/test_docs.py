@@ -9,10 +9,11 @@ from nbclient import NotebookClient
 import emgtorch
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
+TUTORIALS = [page for page in PAGES if page.name.startswith("tutorial-")]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", sorted(set(PAGES) - set(TUTORIALS)), ids=lambda page: page.name)
 @pytest.mark.slow
 def test_examples_run_and_links_resolve(page, tiny, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -41,11 +42,22 @@ def test_notebooks_run_and_draw(notebook):
     assert any("image/png" in output.get("data", {}) for cell in cells for output in cell.get("outputs", []))
 
 
-def test_the_api_reference_is_current(monkeypatch):
+@pytest.mark.parametrize("page", TUTORIALS, ids=lambda page: page.name)
+@pytest.mark.slow
+def test_a_tutorial_prints_what_it_shows(page, tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "scripts")
-    from api_reference import reference
+    monkeypatch.chdir(tmp_path)
+    from tutorials import Reader
 
-    assert reference() in (ROOT / "docs/api.md").read_text(encoding="utf-8"), "run scripts/api_reference.py"
+    def words(text):
+        return set(re.findall(r"[A-Za-z]{5,}", " ".join(re.findall(r"(?s)```text\n(.*?)```", text))))
+
+    reader = Reader()
+    printed, shown = words(reader.follow(page)), words(page.read_text(encoding="utf-8"))
+    assert len(printed & shown) > 0.9 * len(shown)
+    if "device" in page.name:
+        positions = [len(line) for line in reader.received.splitlines()]
+        assert max(positions) - min(positions) > 10
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

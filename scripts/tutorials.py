@@ -1,0 +1,95 @@
+"""Run the tutorials, and write what they print and draw into their pages: python scripts/tutorials.py"""
+
+import contextlib
+import io
+import re
+import shlex
+import shutil
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+from documents import ROOT
+
+from emgtorch.atomic import write_text
+from emgtorch.cli.main import main as emgtorch
+
+PAGES = sorted((ROOT / "docs").glob("tutorial-*.md"))
+_STEP = re.compile(
+    r"(?s)(?P<step>```(?P<kind>python|py|sh)\n(?P<code>.*?)```)"
+    r"(?P<output>\n\n<!-- output -->.*?<!-- end -->)?"
+)
+_PICTURES = {
+    "signal.png": "signal",
+    "run/figures/confusion.png": "confusion",
+    "reliability.png": "reliability",
+}
+_PORT, _MOST_LINES = "9000", 18
+# Here no one watches, and the replay need not take its time.
+_UNWATCHED = {"view": "--no-window --speed 0", "record": "--no-window --speed 0", "live": "--speed 0"}
+
+
+class Reader:
+    """Follows one page in the present folder. A block marked py is a program for a terminal of its own."""
+
+    def __init__(self) -> None:
+        self._names: dict[str, Any] = {}
+        self._receiver: subprocess.Popen[str] | None = None
+        self.received = ""
+        with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
+            probe.bind(("127.0.0.1", 0))
+            self._port = str(probe.getsockname()[1])
+
+    def _start_receiver(self, code: str) -> None:
+        command = [sys.executable, "-c", code.replace(_PORT, self._port)]
+        self._receiver = subprocess.Popen(command, stdout=subprocess.PIPE, text=True)
+        time.sleep(1.0)
+
+    def _command(self, line: str) -> None:
+        _, *words = shlex.split(line.replace(_PORT, self._port))
+        try:
+            with mock.patch.object(sys, "argv", ["emgtorch"]):
+                emgtorch([*words, *_UNWATCHED.get(words[0], "").split()])
+            if self._receiver:
+                self.received = self._receiver.communicate(timeout=20)[0]
+        finally:
+            if self._receiver:
+                self._receiver.kill()
+
+    def _follow(self, found: re.Match[str]) -> str:
+        printed = io.StringIO()
+        with contextlib.redirect_stdout(printed), contextlib.redirect_stderr(io.StringIO()):
+            if found["kind"] == "python":
+                exec(found["code"], self._names)
+            elif found["kind"] == "py":
+                self._start_receiver(found["code"])
+            else:
+                self._command(found["code"])
+        if not found["output"]:
+            return found["step"]
+        text = printed.getvalue().replace(f"{Path.cwd()}/", "")
+        lines = [line.rstrip() for line in text.splitlines() if line.strip()]
+        shown = "\n".join(lines if len(lines) <= _MOST_LINES else [*lines[: _MOST_LINES // 3], "..."])
+        return f"{found['step']}\n\n<!-- output -->\n```text\n{shown}\n```\n<!-- end -->"
+
+    def follow(self, page: Path) -> str:
+        """The page, with what each step prints now."""
+        return _STEP.sub(self._follow, page.read_text(encoding="utf-8"))
+
+
+def main() -> None:
+    for page in PAGES:
+        with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
+            write_text(page, text := Reader().follow(page))
+            for drawn, name in _PICTURES.items():
+                if f"tutorial-{name}.png" in text:
+                    shutil.copy(drawn, ROOT / "docs" / f"tutorial-{name}.png")
+
+
+if __name__ == "__main__":
+    main()
