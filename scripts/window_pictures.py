@@ -1,8 +1,9 @@
-"""Run both windows on simulated data, for the docs' pictures and frame rates.
+"""Run each window on simulated data, for the docs' pictures and frame rates.
 
 It takes two minutes: xvfb-run -a -s "-screen 0 1400x900x24" python scripts/window_pictures.py
 """
 
+import contextlib
 import tempfile
 import time
 from collections.abc import Callable
@@ -12,8 +13,8 @@ from unittest import mock
 
 import numpy as np
 import torch
-from documents import ROOT, markdown_table, replace_block
-from PIL import ImageGrab
+from documents import RESULTS, ROOT, markdown_table, replace_block
+from PIL import Image, ImageDraw, ImageGrab
 
 import emgtorch
 from emgtorch.cli.main import main as command
@@ -27,10 +28,31 @@ def performance(data: emgtorch.Dataset) -> torch.Tensor:
     *_, last = trials = sorted(data, key=lambda trial: (trial.label, trial.repetition))
     signals = [trial.main.signal for trial in trials if trial.repetition != 6 or trial is last]
     rest = [signal[:, : round(0.6 * FS)] for signal in signals[:2]]
-    return torch.cat(rest + signals, 1)
+    long_rest = torch.cat([signal[:, : round(0.6 * FS)] for signal in signals], 1).repeat(1, 2)
+    return torch.cat([*rest, *signals[:-1], long_rest, signals[-1]], 1)
 
 
-def watch(words: list[Any], is_worth_a_picture: Callable[[Any], bool], after_s: float) -> list[str]:
+def with_faults(signal: torch.Tensor) -> torch.Tensor:
+    """One channel has come off, one is railed and one picks up the mains."""
+    signal = signal.clone()
+    signal[2] = 0
+    signal[4] = (60 * signal[4]).clamp(-1, 1)
+    signal[6] += 0.15 * torch.sin(2 * torch.pi * 50 * torch.arange(signal.shape[1]) / FS)
+    return signal
+
+
+def draw_an_open_hand(path: Path) -> None:
+    """It stands for a user's own picture."""
+    picture = Image.new("RGB", (400, 400), "white")
+    pen = ImageDraw.Draw(picture)
+    pen.ellipse((120, 190, 290, 380), "tan")
+    for tip in (45, 230), (115, 70), (195, 35), (270, 60), (345, 130):
+        pen.line([(205, 290), tip], "tan", 42)
+        pen.circle(tip, 21, "tan")
+    picture.save(path)
+
+
+def watch(words: list[str], is_worth_a_picture: Callable[[Any], bool], after_s: float) -> list[str]:
     """Run a command until its scenes have been worth a picture for a while. Return its row of the table."""
     screens: list[Screen] = []
     shown: list[float] = []
@@ -39,7 +61,7 @@ def watch(words: list[Any], is_worth_a_picture: Callable[[Any], bool], after_s: 
     class Watched(Screen):
         def show(self, scene: Any) -> None:
             super().show(scene)
-            shown.append(time.monotonic())
+            shown.append(time.perf_counter())
             worthy.extend(shown[-1:] if is_worth_a_picture(scene) else [])
             if worthy and shown[-1] >= worthy[0] + after_s and not screens:
                 picture = ImageGrab.grab()
@@ -48,7 +70,7 @@ def watch(words: list[Any], is_worth_a_picture: Callable[[Any], bool], after_s: 
                 self.close()
 
     with mock.patch(f"emgtorch.cli.{words[0]}.Screen", Watched):
-        command(list(map(str, words)))
+        command(words)
     frames = [frame for frame in screens[0].frames if frame <= shown[-1]]
     waits, scene_waits = np.diff(frames), np.diff(shown)
     return [
@@ -60,28 +82,41 @@ def watch(words: list[Any], is_worth_a_picture: Callable[[Any], bool], after_s: 
     ]
 
 
-def main(folder: Path) -> None:
+def main() -> None:
     data = emgtorch.load_dataset(
         "simulated", subjects=[1], classes=len(MOTIONS), channels=CHANNELS, fs=FS, repetitions=6, hold_ms=2000
     )
-    np.savez(folder / "session.npz", emg=performance(data), fs=FS)
-    emgtorch.Decoder.preset("adaptive", layout="ring", step_ms=50).fit(data).save(folder / "model")
+    np.savez("session.npz", emg=performance(data), fs=FS)
+    emgtorch.Decoder.preset("adaptive", layout="ring", step_ms=50).fit(data).save("model")
+    np.savez("faulty.npz", emg=with_faults(performance(data)), fs=FS, units=["mV"] * CHANNELS)
+    draw_an_open_hand(Path("open.png"))
+    replay = "--replay", "session.npz"
     rows = [
         watch(
-            ["coach", folder / "session", "--motions", *MOTIONS, "--replay", folder / "session.npz"],
+            ["view", "faulty.npz"],
+            lambda scene: np.isfinite(scene.traces.shapes).all(),
+            after_s=0.2,
+        ),
+        watch(
+            ["record", "takes", "--motions", "close", "open", "--pictures", ".", "--traces", *replay],
+            lambda scene: scene.is_recording and scene.picture and scene.progress > 0.6,
+            after_s=0.0,
+        ),
+        watch(
+            ["coach", "session", "--motions", *MOTIONS, *replay],
             lambda scene: scene.cue.startswith("All recorded") and scene.present is not None,
             after_s=1.0,
         ),
         watch(
-            ["fitts", folder / "model", "--simulate", "--adapt", "-o", folder / "test"],
+            ["fitts", "model", "--simulate", "--adapt", "-o", "test"],
             lambda scene: scene.time_s > 40 and scene.dwelt > 0.6,
             after_s=0.0,
         ),
     ]
     header = ["window", "frames a second", "longest frame", "updates a second", "longest wait for one"]
-    replace_block("docs/closed-loop.md", "frames", markdown_table(header, rows))
+    replace_block(RESULTS, "frames", markdown_table(header, rows))
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as scratch:
-        main(Path(scratch))
+    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
+        main()
