@@ -163,7 +163,7 @@ class Model:
 
         Args:
             folder: Where the files go. Its README.md says how to use them.
-            name: What each public name in C starts with. By default it is "emg_" and the folder's name.
+            name: What each public name in C starts with. By default it is `emg_` and the folder's name.
             overwrite: Replace an export that is there.
             options: Those of `stream`, such as `vote`. They become the defaults in C.
         """
