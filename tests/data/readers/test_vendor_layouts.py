@@ -120,7 +120,7 @@ def test_unnamed_labels_and_windows_in_rows(made_up):
     assert len(read(made_up / "myo_unnamed_label.txt", 200, label_column="none").channels) == 9
     with pytest.warns(EmgtorchWarning) as caught:
         read(made_up / "myo_window_rows.csv", 200)
-    assert "give samples_per_row" in str(caught[-1].message)
+    assert any("give samples_per_row" in str(warning.message) for warning in caught)
     recording = read(made_up / "myo_window_rows.csv", 200, samples_per_row=8, label_column=-1)
     assert recording.signal.shape == (8, 640)
     assert len(recording.labels) == 640
