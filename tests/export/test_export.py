@@ -120,6 +120,15 @@ def test_presets_are_clean_under_the_sanitizers(tiny, signal, name, compiler, tm
     assert agreement(model, signal, tmp_path, SANITIZED).same > 0.995
 
 
+def test_an_envelope_whose_mean_is_on_a_limit_is_judged_as_in_python(tmp_path):
+    steps = np.abs(np.sin(np.arange(2000) / 60)).clip(0.5) - 0.5
+    takes = [(0.0024 * (1 + np.round(gain * steps)))[None].repeat(2, 0) for gain in (200, 90, 210, 100)]
+    model = Decoder(["mav"], preprocess=[]).fit(takes, [1, 2, 1, 2], fs=100)
+    floors = np.repeat(0.0024 * np.arange(1, 41), 20)
+    signal = (floors * np.tile(np.repeat([1, -1], 10), 40))[None].repeat(2, 0).astype(np.float32)
+    assert agreement(model, signal, tmp_path).same == 1
+
+
 @pytest.mark.parametrize("options", [{"vote": 5, "reject": 0.9}, {"gate": True, "smooth": True, "vote": 2}])
 def test_postprocessing_equals_pythons(tiny, signal, options, tmp_path):
     model = Decoder(["mav"], memory=[0.3]).fit(tiny)

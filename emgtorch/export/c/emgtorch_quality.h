@@ -14,7 +14,10 @@ enum { LIMIT_LOWEST, LIMIT_HIGHEST, LIMIT_LOUD, LIMIT_MOST_PINNED, LIMIT_SIZE };
  * Its level is the mean absolute deviation, or an envelope's mean. It is 0 if flat, and NaN for a gap. */
 static inline unsigned char judge_channel(const float *filtered, const float *raw, int n, int is_envelope,
                                           const float *limits, float *level) {
-    const float middle = mean(filtered, n);
+    /* This is Python's sum, term for term: a coarse envelope's mean can lie right on a limit. */
+    float total = 0;
+    for (int t = 0; t < n; t++) total += filtered[t];
+    const float middle = total / (float)n;
     float spread = 0, low = raw[0], high = raw[0];
     for (int t = 0; t < n; t++) {
         spread += fabsf(filtered[t] - middle);
