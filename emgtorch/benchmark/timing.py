@@ -121,6 +121,5 @@ def compare(work: str, against: str, ours: list[float], theirs: list[float], *, 
     ratio, spread = statistics.median(ratios), f"{number(min(ratios))} to {number(max(ratios))}"
     shown = (ours, theirs) if word == "faster" else (theirs, ours)
     detail = " against ".join(f"{number(1e6 * statistics.median(own))} µs" for own in shown)
-    return Row(
-        work, against, f"{number(ratio)} times {word}", spread, detail, ratio if word == "faster" else None
-    )
+    result = f"{number(ratio)} times {'as fast' if word == 'faster' and ratio < 1 else word}"
+    return Row(work, against, result, spread, detail, ratio if word == "faster" else None)
