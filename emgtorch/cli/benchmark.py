@@ -68,13 +68,14 @@ def _chart(rows: list[Row], title: str) -> Figure:
     shown = sorted((row.ratio, f"{row.work}  vs {row.against}") for row in rows if row.ratio)
     figure, (axes,) = figures.panels(size=(9, 1.4 + 0.3 * len(shown)))
     ratios = [ratio for ratio, _ in shown]
-    bars = axes.barh(
+    axes.barh(
         [name for _, name in shown], [ratio - 1 for ratio in ratios], left=1, color=figures.style(0)["color"]
     )
-    axes.bar_label(bars, [f"{number(ratio)}×" for ratio in ratios], padding=3)
+    for place, ratio in enumerate(ratios):
+        axes.text(1.1 * max(ratio, 1), place, f"{number(ratio)}×", va="center")
     axes.set(
         xscale="log",
-        xlim=(min([1, *ratios]), 3 * max([1, *ratios])),
+        xlim=(min([1, *ratios]), 4 * max([1, *ratios])),
         xlabel="times faster than the peer, on one thread (log scale)",
     )
     axes.xaxis.set_major_formatter("{x:g}")
