@@ -101,10 +101,10 @@ def test_as_sklearn_is_a_good_estimator(tiny):
 def test_help_and_completion_show_the_public_names(tiny):
     decoder = Decoder(["htd"]).fit(tiny)
     public = (
-        "adapt adaptation as_module as_sklearn channels config fit fs labels pipeline predict preset save"
+        "adapt adaptation as_module as_sklearn channels config export fit fs labels pipeline predict preset"
     )
     names = [name for name in dir(decoder) if not name.startswith("_")]
-    assert names == [*public.split(), "simulated", "stream", "task", "task_type", "units"]
+    assert names == [*public.split(), "save", "simulated", "stream", "task", "task_type", "units"]
     assert dir(emgtorch) == sorted(emgtorch.__all__)
     assert "window_ms" in inspect.signature(Decoder).parameters
     assert (

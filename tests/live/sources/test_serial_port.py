@@ -76,7 +76,9 @@ def test_no_movement_is_sent_while_lines_are_garbled_or_the_port_is_unplugged(le
     samples, state, seen = signal("left", 1000).T, ["sound"], []
 
     def line(k):
-        return b"0.3#1,\n" if state[0] == "garbled" and k % 50 == 0 else b"%f,%f\n" % tuple(samples[k % 1000])
+        return (
+            b"0.3#1,\n" if state[0] == "garbled" and k % 100 < 30 else b"%f,%f\n" % tuple(samples[k % 1000])
+        )
 
     steps = [("", "garbled"), ("missing samples", "unplugged"), ("unplugged", "sound"), ("", "done")]
     with sketch(tmp_path / "port", line, lambda: state[0] != "unplugged") as port:
