@@ -28,11 +28,7 @@ print(json.dumps(decoder.predict(numpy.load({str(FORMAT_1 / "signal.npy")!r})).p
 assert not {{"lightning", "hydra"}} & set(sys.modules)
 """
     found = json.loads(subprocess.check_output([sys.executable, "-c", code]))
-    found, expected = np.array(found), np.load(FORMAT_1 / "probabilities.npy")
-    assert found.argmax(1).tolist() == expected.argmax(1).tolist()
-    # In window 9, GARCH reaches a higher maximum of each channel's likelihood than the stored one had.
-    close(np.delete(found, 9, 0), np.delete(expected, 9, 0), 1e-3)
-    assert found[9] == pytest.approx(expected[9], abs=5e-3)
+    close(found, np.load(FORMAT_1 / "probabilities.npy"), 1e-3)
 
 
 @pytest.mark.parametrize("kind", sorted(np.load(FORMAT_2 / "outputs.npz")))

@@ -24,19 +24,19 @@ OMEGA_FLOOR = 1e-8
 """The lower bound of omega, as a share of the mean squared residual."""
 
 STARTS = (
-    ((0.98, 0.02, 0.0), (0.87, 0.13, 0.0), (0.6, 0.4, 0.0)),
-    ((0.56, 0.04, 0.4), (0.45, 0.15, 0.4), (0.25, 0.35, 0.4)),
-    ((0.24, 0.01, 0.75), (0.18, 0.07, 0.75), (0.07, 0.18, 0.75)),
-    ((0.07, 0.0, 0.93), (0.04, 0.03, 0.93), (0.012, 0.068, 0.92)),
-    ((OMEGA_FLOOR, 0.0, 0.9995), (0.0005, 0.0, 1.0), (0.002, 0.01, 0.986)),
+    ((0.1, 0.05, 0.85),),
+    ((0.6, 0.2, 0.2),),
+    ((0.3, 0.0, 0.7),),
+    ((0.03, 0.0, 0.97),),
+    ((0.98, 0.02, 0.0),),
 )
 """(omega / v, alpha, beta), in groups. Likelihoods of short windows have several maxima, spread along beta.
 
-So each group has one beta, and a descent starts from its likeliest member. The starts keep the window's
-variance, but for the last group, in which the variance falls or rises through the window.
+A descent starts from the likeliest member of each group. Stored models depend on these points: other
+starts reach other maxima in some windows, and so change what those models decide.
 """
 
-START_MARGIN = 0.01
+START_MARGIN = 0.25
 """A sample: a kernel skips a group whose objective is this much above the best group's."""
 
 DAMPING = 1e-2
