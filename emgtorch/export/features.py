@@ -75,8 +75,7 @@ class _FeatureWriter:
         search = self.program.record(
             "garch_search",
             starts=self.program.constant("garch_starts", conventions.STARTS),
-            members=len(conventions.STARTS[0]),
-            start_margin=conventions.START_MARGIN,
+            count=len(conventions.STARTS),
             omega_floor=conventions.OMEGA_FLOOR,
             start_damping=conventions.START_DAMPING,
             damping=conventions.DAMPING,

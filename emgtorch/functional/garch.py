@@ -53,34 +53,24 @@ def _standardise(e: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return z.T.contiguous(), v, usable
 
 
-def _starts(p: int, q: int) -> list[list[list[float]]]:
-    """The groups of GARCH(1,1) starts, with beta on each lag in turn."""
+def _starts(p: int, q: int) -> list[list[float]]:
+    """The GARCH(1,1) starts, with beta on each lag in turn."""
     if p == 0:
-        return [[[w, *[(1 - w) / q] * q, w]] for w in (0.9, 0.5)]
+        return [[w, *[(1 - w) / q] * q, w] for w in (0.9, 0.5)]
     return [
-        [[w, *[a / q] * q, *[b * (j == lag) for j in range(p)], max(1 - a - b, 0)] for w, a, b in group]
-        for group in conventions.STARTS
-        for lag in range(p if group[0][2] else 1)
+        [w, *[a / q] * q, *[b * (j == lag) for j in range(p)], 1 - a - b]
+        for w, a, b in conventions.STARTS
+        for lag in range(p if b else 1)
     ]
-
-
-def _likeliest(variance: newton.Variance, z: Tensor, group: Tensor) -> Tensor:
-    """Each row's best start (rows, k + 1) of a group (members, k + 1)."""
-    values = []
-    for start in group:
-        h = variance(z, start[:-1, None].expand(-1, z.shape[1]))
-        values.append((h.log() + z / h).sum(0))
-    return group[torch.stack(values).nan_to_num(torch.inf).argmin(0)]
 
 
 def _fit_rows(e: Tensor, p: int, q: int) -> Tensor:
     variance = functools.partial(_variance, q=q)
     clean, poison = set_aside(e)
     z, v, usable = _standardise(widest(clean))
-    groups = torch.tensor(_starts(p, q), dtype=torch.float32, device=e.device)
-    starts = torch.stack([_likeliest(variance, z.float(), group) for group in groups], 1)
+    starts = torch.tensor(_starts(p, q), dtype=torch.float32, device=e.device)
     search = conventions.SEARCH_STEPS, conventions.START_DAMPING, conventions.SEARCH_TOLERANCE * len(z)
-    point = newton.descend(variance, z.float(), starts, *search)[0].to(z.dtype)
+    point = newton.descend(variance, z.float(), starts.expand(len(e), -1, -1), *search)[0].to(z.dtype)
 
     w = torch.where(newton.at_bound(point)[:, :1], OMEGA_FLOOR, point[:, :1])
     point = torch.cat([w, point[:, 1:] / point[:, 1:].sum(1, keepdim=True)], 1)

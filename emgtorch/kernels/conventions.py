@@ -23,21 +23,12 @@ RANK_TOLERANCE = {4: 1e-5, 8: 1e-10}
 OMEGA_FLOOR = 1e-8
 """The lower bound of omega, as a share of the mean squared residual."""
 
-STARTS = (
-    ((0.1, 0.05, 0.85),),
-    ((0.6, 0.2, 0.2),),
-    ((0.3, 0.0, 0.7),),
-    ((0.03, 0.0, 0.97),),
-    ((0.98, 0.02, 0.0),),
-)
-"""(omega / v, alpha, beta), in groups. Likelihoods of short windows have several maxima, spread along beta.
+STARTS = ((0.1, 0.05, 0.85), (0.6, 0.2, 0.2), (0.3, 0.0, 0.7), (0.03, 0.0, 0.97), (0.98, 0.02, 0.0))
+"""(omega / v, alpha, beta). Likelihoods of short windows have several maxima, spread along beta.
 
-A descent starts from the likeliest member of each group. Stored models depend on these points: other
-starts reach other maxima in some windows, and so change what those models decide.
+Stored models depend on these points. Other starts, or skipping those that begin far behind, reach other
+maxima in some windows, and so change what those models decide.
 """
-
-START_MARGIN = 0.25
-"""A sample: a kernel skips a group whose objective is this much above the best group's."""
 
 DAMPING = 1e-2
 """Marquardt's damping is at least this after a rejected step."""

@@ -1,4 +1,4 @@
-"""GARCH(1,1) maximum likelihood: a float32 search from the promising starts, then a float64 finish.
+"""GARCH(1,1) maximum likelihood: a float32 search from each start, then a float64 finish.
 
 Float32 input is finished only where the search did not converge.
 The table has a row for each series, with the columns w, a, b, s, f, v and the status.
@@ -17,7 +17,6 @@ from emgtorch.kernels.cpu.likelihood import (
     derivatives,
     evaluate,
     load_point,
-    objective,
     select,
     standardise,
     store_point,
@@ -25,10 +24,9 @@ from emgtorch.kernels.cpu.likelihood import (
 from emgtorch.kernels.cpu.newton import Vectors, basis, propose, reduce_gradient, reduce_hessian, solve
 
 _ON_BOUND, _DEGENERATE, _NOT_CONVERGED = map(int, (Status.ON_BOUND, Status.DEGENERATE, Status.NOT_CONVERGED))
-_STARTS = np.array([(w, a, b, max(1 - a - b, 0)) for group in conventions.STARTS for w, a, b in group])
-_GROUPS, _MEMBERS = len(conventions.STARTS), len(conventions.STARTS[0])
+_STARTS = np.array([(w, a, b, 1 - a - b) for w, a, b in conventions.STARTS])
 _V, _STATUS = 5, 6
-_SKIPPED = _IDLE = -1
+_IDLE = -1
 
 
 @step
@@ -65,48 +63,20 @@ def _write_flat(row: Array) -> None:
     row[_STATUS] = _DEGENERATE
 
 
-@routine
-def _choose_starts(z: Array, length: int, values: Array, chosen: Array) -> None:
-    """Fill a row of `chosen` for each group: the number of its likeliest start, or `_SKIPPED`."""
-    least = full_like(z, np.inf)
-    for group in range(_GROUPS):
-        lowest, number = full_like(z, np.inf), full_like(z, group * _MEMBERS)
-        for k in range(group * _MEMBERS, (group + 1) * _MEMBERS):
-            f = objective(z, length, _STARTS[k, 0], _STARTS[k, 1], _STARTS[k, 2])
-            lowest, number = min(f, lowest), where(f < lowest, k, number)
-        store(values, group, lowest)
-        store(chosen, group, number)
-        least = min(lowest, least)
-    for group in range(_GROUPS):
-        is_far = load(values, group) > least + conventions.START_MARGIN * length
-        store(chosen, group, where(is_far, _SKIPPED, load(chosen, group)))
-
-
-@step
-def _next_group(starts: Array, row: int, group: int) -> int:
-    while group < _GROUPS and starts[row, group] == _SKIPPED:
-        group += 1
-    return group
-
-
 @kernel
-def choose_starts(e: Array, table: Array, starts: Array) -> None:
-    """Write each series' v into the table, and fill its row of `starts`."""
+def mean_squares(e: Array, table: Array) -> None:
+    """Write each series' v into the table."""
     length = e.shape[1]
-    signal, z = new_block(length, e.dtype), new_block(length, np.float32)
-    values, chosen = new_block(_GROUPS, np.float32), new_block(_GROUPS, np.float32)
-    out = new_block(_STATUS + 1, e.dtype)
+    signal, out = new_block(length, e.dtype), new_block(_STATUS + 1, e.dtype)
     for first in range(0, len(e), WIDTH):
         load_block(e, first, signal)
-        store(out, _V, standardise(signal, length, z)[0])
+        store(out, _V, standardise(signal, length, signal)[0])
         store_block(out, table, first)
-        _choose_starts(z, length, values, chosen)
-        store_block(chosen, starts, first)
 
 
 @kernel
-def search(e: Array, table: Array, starts: Array) -> None:
-    """Write each series' lowest point from any of its starts into the table, with its objective and status.
+def search(e: Array, table: Array) -> None:
+    """Write each series' lowest point from any start into the table, with its objective and status.
 
     Descents differ fourfold in length. So no lane waits for another: each goes on to its next
     start, and then to the next series, as soon as it can.
@@ -115,9 +85,9 @@ def search(e: Array, table: Array, starts: Array) -> None:
     z, flags = new_block(length, np.float32), new_block(1, np.float32)
     here, trial = new_block(EXPANSION_ROWS, np.float32), new_block(EXPANSION_ROWS, np.float32)
     best = new_block(_STATUS + 1, np.float32)
-    rows, groups = new_block(1, np.intp), new_block(1, np.intp)
+    rows, starts = new_block(1, np.intp), new_block(1, np.intp)
     for lane in range(WIDTH):
-        rows[lane], groups[lane], trial[lane] = _IDLE, _GROUPS, 1
+        rows[lane], starts[lane], trial[lane] = _IDLE, len(_STARTS), 1
     waiting, busy, zero = 0, 0, full_like(z, 0)
     ended, damping, steps = zero == 0, zero, zero
     while True:
@@ -125,7 +95,7 @@ def search(e: Array, table: Array, starts: Array) -> None:
         for lane in range(WIDTH):
             if not flags[lane]:
                 continue
-            if groups[lane] == _GROUPS:
+            if starts[lane] == len(_STARTS):
                 if rows[lane] != _IDLE:
                     _write_result(best, lane, table[rows[lane]])
                     rows[lane], busy = _IDLE, busy - 1
@@ -135,12 +105,12 @@ def search(e: Array, table: Array, starts: Array) -> None:
                 if waiting == len(e):
                     continue
                 _put_in_lane(e[waiting], table[waiting, _V], z, lane)
-                rows[lane], groups[lane] = waiting, _next_group(starts, waiting, 0)
+                rows[lane], starts[lane] = waiting, 0
                 best[OBJECTIVE * WIDTH + lane] = np.inf
                 waiting, busy = waiting + 1, busy + 1
             for i in range(4):
-                trial[i * WIDTH + lane] = _STARTS[int(starts[rows[lane], groups[lane]]), i]
-            groups[lane] = _next_group(starts, rows[lane], groups[lane] + 1)
+                trial[i * WIDTH + lane] = _STARTS[starts[lane], i]
+            starts[lane] += 1
         if not busy:
             return
 
@@ -209,9 +179,8 @@ def finish(e: Array, table: Array, tolerance: float) -> None:
 
 def fit(e: Array, table: Array) -> None:
     """Fit each row of e, and fill the table."""
-    starts = np.empty((len(e), _GROUPS), np.float32)
-    choose_starts(e, table, starts)
-    search(e, table, starts)
+    mean_squares(e, table)
+    search(e, table)
     tolerance = conventions.FINISH_TOLERANCE[e.itemsize]
     if e.itemsize == 8:
         finish(e, table, tolerance)

@@ -86,9 +86,7 @@ def _starts(device: torch.device) -> Tensor:
     """Uploading them would make every fit wait for the device."""
     with torch.inference_mode(False):
         return torch.tensor(
-            [(w, a, b, max(1 - a - b, 0)) for group in conventions.STARTS for w, a, b in group],
-            dtype=torch.float32,
-            device=device,
+            [(w, a, b, 1 - a - b) for w, a, b in conventions.STARTS], dtype=torch.float32, device=device
         )
 
 
