@@ -38,9 +38,9 @@ def planned_launches() -> list[tuple[str, ASTSource, int]]:
             name += " backward"
             launch.fit_ar_backward(x, x, x, x, x, x, x, order, True)
         name = "GARCH(1,1)"
-        launch.fit_garch(x)
+        launch.fit_garch(x, 1, 1, "ranked")
         name += " backward"
-        launch.fit_garch_backward(x, x, x, 1, 1)
+        launch.fit_garch_backward(x, x, x, 1, 1, "ranked")
         for kind in "hudgins", "moment", "level":
             name = f"{kind} sums"
             table = getattr(launch, f"{kind}_sums")(x)

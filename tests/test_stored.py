@@ -13,8 +13,8 @@ import emgtorch
 from emgtorch.evaluation.summary import read_summary
 from emgtorch.live.fitts.result import MEASURES, FittsResult
 
-FORMAT_1, FORMAT_2, FORMAT_3 = (
-    Path(__file__).parent / "stored" / f"format_{version}" for version in (1, 2, 3)
+FORMAT_1, FORMAT_2, FORMAT_3, FORMAT_4 = (
+    Path(__file__).parent / "stored" / f"format_{version}" for version in (1, 2, 3, 4)
 )
 DETECTORS = FORMAT_3 / "detectors"
 
@@ -48,6 +48,17 @@ def test_each_new_kind_of_model_of_format_3_gives_the_same(kind):
     expected = np.load(FORMAT_3 / "outputs.npz")[kind]
     assert np.isfinite(expected).all()
     close(decisions.probabilities, expected, 2e-3)
+
+
+@pytest.mark.parametrize(
+    ("stored_in", "kind"),
+    [(FORMAT_3 / "garch", "argarch_lda"), (FORMAT_3 / "garch", "end_to_end"), (FORMAT_4, "argarch_lda")],
+    ids=["format_3", "format_3_end_to_end", "format_4"],
+)
+def test_a_garch_model_keeps_its_starts_through_another_save(stored_in, kind, tmp_path):
+    emgtorch.load(stored_in / "models" / kind).save(tmp_path / "model")
+    decisions = emgtorch.load(tmp_path / "model").predict(np.load(FORMAT_2 / "signal.npy"))
+    close(decisions.probabilities, np.load(stored_in / "outputs.npz")[kind], 2e-3)
 
 
 @pytest.mark.parametrize("kind", ["gestures", "gestures_dtw", "gestures_gru"])

@@ -68,14 +68,16 @@ class _FeatureWriter:
             return f"fit_rls(x, N, {order}, {number(forgetting)}, {fit} + 1, {work})"
         return f"fit_ar(x, N, {order}, {fit}, {work})"
 
-    def _ar_garch(self, order: int, p: int, q: int, scale: str) -> list[str]:
+    def _ar_garch(self, order: int, p: int, q: int, scale: str, starts: conventions.StartsName) -> list[str]:
         if (p, q) != (1, 1):
             raise refusal(f"ar_garch with p={p} and q={q}", "ar_garch with p=1 and q=1")
         self.program.include("garch")
+        groups, margin = conventions.STARTS[starts]
         search = self.program.record(
             "garch_search",
-            starts=self.program.constant("garch_starts", conventions.STARTS),
-            count=len(conventions.STARTS),
+            starts=self.program.constant("garch_starts", groups),
+            members=len(groups[0]),
+            start_margin=margin,
             omega_floor=conventions.OMEGA_FLOOR,
             start_damping=conventions.START_DAMPING,
             damping=conventions.DAMPING,

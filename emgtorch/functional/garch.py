@@ -17,9 +17,9 @@ from emgtorch.functional.inputs import Signal, as_float, as_signal, safe_log, se
 from emgtorch.functional.recurrence import recurrence
 from emgtorch.kernels import conventions
 from emgtorch.kernels.autograd import eager
-from emgtorch.kernels.conventions import FLOOR, OMEGA_FLOOR, Status
+from emgtorch.kernels.conventions import FLOOR, OMEGA_FLOOR, StartsName, Status
 from emgtorch.kernels.operator import Operator
-from emgtorch.options import at_least
+from emgtorch.options import at_least, unknown
 
 _SAMPLES_AT_ONCE = 1 << 22  # autograd keeps some dozens of copies of each
 
@@ -53,24 +53,34 @@ def _standardise(e: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return z.T.contiguous(), v, usable
 
 
-def _starts(p: int, q: int) -> list[list[float]]:
-    """The GARCH(1,1) starts, with beta on each lag in turn."""
+def _starts(p: int, q: int, name: StartsName) -> list[list[list[float]]]:
+    """The groups of GARCH(1,1) starts, with beta on each lag in turn."""
     if p == 0:
-        return [[w, *[(1 - w) / q] * q, w] for w in (0.9, 0.5)]
+        return [[[w, *[(1 - w) / q] * q, w]] for w in (0.9, 0.5)]
     return [
-        [w, *[a / q] * q, *[b * (j == lag) for j in range(p)], 1 - a - b]
-        for w, a, b in conventions.STARTS
-        for lag in range(p if b else 1)
+        [[w, *[a / q] * q, *[b * (j == lag) for j in range(p)], max(1 - a - b, 0)] for w, a, b in group]
+        for group in conventions.STARTS[name].groups
+        for lag in range(p if group[0][2] else 1)
     ]
 
 
-def _fit_rows(e: Tensor, p: int, q: int) -> Tensor:
+def _likeliest(variance: newton.Variance, z: Tensor, group: Tensor) -> Tensor:
+    """Each row's best start (rows, k + 1) of a group (members, k + 1)."""
+    values = []
+    for start in group:
+        h = variance(z, start[:-1, None].expand(-1, z.shape[1]))
+        values.append((h.log() + z / h).sum(0))
+    return group[torch.stack(values).nan_to_num(torch.inf).argmin(0)]
+
+
+def _fit_rows(e: Tensor, p: int, q: int, starts: StartsName) -> Tensor:
     variance = functools.partial(_variance, q=q)
     clean, poison = set_aside(e)
     z, v, usable = _standardise(widest(clean))
-    starts = torch.tensor(_starts(p, q), dtype=torch.float32, device=e.device)
+    groups = torch.tensor(_starts(p, q, starts), dtype=torch.float32, device=e.device)
+    points = torch.stack([_likeliest(variance, z.float(), group) for group in groups], 1)
     search = conventions.SEARCH_STEPS, conventions.START_DAMPING, conventions.SEARCH_TOLERANCE * len(z)
-    point = newton.descend(variance, z.float(), starts.expand(len(e), -1, -1), *search)[0].to(z.dtype)
+    point = newton.descend(variance, z.float(), points, *search)[0].to(z.dtype)
 
     w = torch.where(newton.at_bound(point)[:, :1], OMEGA_FLOOR, point[:, :1])
     point = torch.cat([w, point[:, 1:] / point[:, 1:].sum(1, keepdim=True)], 1)
@@ -86,13 +96,13 @@ def _fit_rows(e: Tensor, p: int, q: int) -> Tensor:
     return torch.cat([table, status[:, None]], 1).to(e.dtype)
 
 
-def _fit_torch(e: Tensor, p: int, q: int) -> Tensor:
+def _fit_torch(e: Tensor, p: int, q: int, starts: StartsName) -> Tensor:
     """A table with the columns w, alphas, betas, slack, objective, v and status."""
     if len(e) == 0:
         return e.new_empty(0, p + q + 5)
     rows = max(1, _SAMPLES_AT_ONCE // e.shape[1])
     with torch.inference_mode(False), torch.no_grad(), torch.autocast("cpu", enabled=False):
-        return torch.cat([_fit_rows(part.clone(), p, q) for part in e.detach().split(rows)])
+        return torch.cat([_fit_rows(part.clone(), p, q, starts) for part in e.detach().split(rows)])
 
 
 def _backward_of_part(e: Tensor, table: Tensor, d_table: Tensor, q: int) -> Tensor:
@@ -113,29 +123,36 @@ def _backward_of_part(e: Tensor, table: Tensor, d_table: Tensor, q: int) -> Tens
         return torch.autograd.grad(total.sum(), clean)[0].to(e.dtype)
 
 
-def _backward_torch(e: Tensor, table: Tensor, d_table: Tensor, p: int, q: int) -> Tensor:
+def _backward_torch(e: Tensor, table: Tensor, d_table: Tensor, p: int, q: int, _: StartsName) -> Tensor:
     rows = max(1, _SAMPLES_AT_ONCE // (2 * e.shape[1]))
     parts = zip(e.split(rows), table.split(rows), d_table.split(rows), strict=True)
     return torch.cat([_backward_of_part(*part, q) for part in parts])
 
 
-_FIT = Operator("fit_garch", "int p, int q", lambda _, p, q: [p + q + 5], _fit_torch, _backward_torch)
+_FIT = Operator(
+    "fit_garch", "int p, int q, str starts", lambda _, p, q, starts: [p + q + 5], _fit_torch, _backward_torch
+)
 
 
-def fit_garch_rows(e: Tensor, p: int, q: int) -> Tensor:
+def fit_garch_rows(e: Tensor, p: int, q: int, starts: StartsName) -> Tensor:
     """For (rows, time): a table of omega / v, the alphas, the betas, their slack, the objective, v and the
     status.
     """
     at_least(0, p=p)
     at_least(1, q=q)
-    return _FIT(as_signal(e, p + q + 2, f"GARCH({p},{q})"), p, q)[0]
+    if starts not in conventions.STARTS:
+        raise unknown("set of starts", starts, conventions.STARTS)
+    return _FIT(as_signal(e, p + q + 2, f"GARCH({p},{q})"), p, q, starts)[0]
 
 
-def fit_garch(residuals: Signal, p: int = 1, q: int = 1) -> GARCHFit:
+def fit_garch(residuals: Signal, p: int = 1, q: int = 1, starts: StartsName = "ranked") -> GARCHFit:
     """Maximise the Gaussian likelihood of each window of residuals (..., time).
 
     The bounds are omega >= 1e-8 v; alpha, beta >= 0; and their sum <= 1. A window of zeros is
     DEGENERATE, with every parameter 0. Gradients come from the optimality conditions.
+
+    A likelihood may have several maxima. "ranked" climbs from the likeliest of 15 starting points, and
+    "fixed" from the same five in every window, which is slower.
 
     >>> e = simulate_garch(0.2, [0.3], [0.5], 20_000, torch.Generator().manual_seed(0))
     >>> round(fit_garch(e).alpha.item(), 1)
@@ -143,7 +160,9 @@ def fit_garch(residuals: Signal, p: int = 1, q: int = 1) -> GARCHFit:
     """
     given = as_float(residuals)
     e = as_signal(given)
-    table, status = fit_garch_rows(e.reshape(-1, e.shape[-1]), p, q).split_with_sizes([p + q + 4, 1], 1)
+    table, status = fit_garch_rows(e.reshape(-1, e.shape[-1]), p, q, starts).split_with_sizes(
+        [p + q + 4, 1], 1
+    )
     table = table.view(*e.shape[:-1], p + q + 4)
     v = table[..., -1]
     log_likelihood = -0.5 * (table[..., -2] + e.shape[-1] * (safe_log(v) + math.log(2 * math.pi) + 1))

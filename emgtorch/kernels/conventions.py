@@ -1,6 +1,7 @@
 """The constants that a fit shares across backends, so that all give the same answer."""
 
 import enum
+from typing import Literal, NamedTuple
 
 
 class Status(enum.IntEnum):
@@ -23,12 +24,45 @@ RANK_TOLERANCE = {4: 1e-5, 8: 1e-10}
 OMEGA_FLOOR = 1e-8
 """The lower bound of omega, as a share of the mean squared residual."""
 
-STARTS = ((0.1, 0.05, 0.85), (0.6, 0.2, 0.2), (0.3, 0.0, 0.7), (0.03, 0.0, 0.97), (0.98, 0.02, 0.0))
-"""(omega / v, alpha, beta). Likelihoods of short windows have several maxima, spread along beta.
 
-Stored models depend on these points. Other starts, or skipping those that begin far behind, reach other
-maxima in some windows, and so change what those models decide.
-"""
+class Starts(NamedTuple):
+    """Where GARCH's descents begin. Likelihoods of short windows have several maxima, spread along beta."""
+
+    groups: tuple[tuple[tuple[float, float, float], ...], ...]
+    """Points (omega / v, alpha, beta). A descent starts from the likeliest member of each group."""
+    margin: float
+    """A sample: a kernel skips a group whose objective is this much above the best group's."""
+
+    def points(self) -> list[list[list[float]]]:
+        """(groups, members, 4): each start, with its slack to a persistence of 1."""
+        return [[[w, a, b, max(1 - a - b, 0)] for w, a, b in group] for group in self.groups]
+
+
+StartsName = Literal["ranked", "fixed"]
+STARTS: dict[StartsName, Starts] = {
+    # The starts keep the window's variance, but for the last group, in which it falls or rises.
+    "ranked": Starts(
+        groups=(
+            ((0.98, 0.02, 0.0), (0.87, 0.13, 0.0), (0.6, 0.4, 0.0)),
+            ((0.56, 0.04, 0.4), (0.45, 0.15, 0.4), (0.25, 0.35, 0.4)),
+            ((0.24, 0.01, 0.75), (0.18, 0.07, 0.75), (0.07, 0.18, 0.75)),
+            ((0.07, 0.0, 0.93), (0.04, 0.03, 0.93), (0.012, 0.068, 0.92)),
+            ((OMEGA_FLOOR, 0.0, 0.9995), (0.0005, 0.0, 1.0), (0.002, 0.01, 0.986)),
+        ),
+        margin=0.01,
+    ),
+    "fixed": Starts(
+        groups=(
+            ((0.1, 0.05, 0.85),),
+            ((0.6, 0.2, 0.2),),
+            ((0.3, 0.0, 0.7),),
+            ((0.03, 0.0, 0.97),),
+            ((0.98, 0.02, 0.0),),
+        ),
+        margin=1e30,
+    ),
+}
+"""Stored models name their starts, so an entry never changes: other starts reach other maxima."""
 
 DAMPING = 1e-2
 """Marquardt's damping is at least this after a rejected step."""

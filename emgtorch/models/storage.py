@@ -1,5 +1,6 @@
 """The model file: safetensors, with one JSON description in its header. Loading it runs no code."""
 
+import copy
 import hashlib
 import json
 from collections.abc import Mapping
@@ -12,9 +13,9 @@ from torch import Tensor
 
 from emgtorch import atomic
 from emgtorch.errors import EmgtorchError
-from emgtorch.options import part_name
+from emgtorch.options import parse_specs, part_name
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 MODEL_FILE = "model.safetensors"
 _ADDED_IN_FORMAT_2: dict[str, Any] = {
     "task": "classes",
@@ -56,7 +57,24 @@ def _from_format_2(stored: Stored) -> Stored:
     )
 
 
-_UPGRADES = {1: _from_format_1, 2: _from_format_2}
+def _with_fixed_starts(features: Any) -> list[dict[str, Any]]:
+    return [
+        {name: options | {"starts": "fixed"} if name == "ar_garch" else options}
+        for name, options in parse_specs(features, "feature")
+    ]
+
+
+def _from_format_3(stored: Stored) -> Stored:
+    """Its GARCH fits began at the fixed starts, and its head has learnt the maxima that those reach."""
+    description = copy.deepcopy(stored.description)
+    end_to_end = description["head"].get("end_to_end", {})
+    for part in *description["modalities"], end_to_end:
+        if part.get("features"):
+            part["features"] = _with_fixed_starts(part["features"])
+    return Stored(description, stored.tensors)
+
+
+_UPGRADES = {1: _from_format_1, 2: _from_format_2, 3: _from_format_3}
 
 
 def _refuse_unnamed(part: Any) -> None:

@@ -36,11 +36,12 @@ def test_variance_and_likelihood_follow_the_recursion(p, q, length):
     )
 
 
+@pytest.mark.parametrize("starts", ["ranked", "fixed"])
 @pytest.mark.parametrize(("p", "q"), [(1, 1), (0, 2), (2, 1), (1, 2), (2, 2)])
-def test_reaches_the_maximum_of_arch(backend, device, p, q):
+def test_reaches_the_maximum_of_arch(backend, device, p, q, starts):
     e = simulated(4, 300)
     e = e / e.square().mean(1, keepdim=True).sqrt()
-    fit = F.fit_garch(e.to(device), p, q)
+    fit = F.fit_garch(e.to(device), p, q, starts)
     close(fit.log_likelihood, F.garch_log_likelihood(e.to(device), *fit[:3]))
     ar = F.fit_ar(e, 1)._replace(residuals=e.to(device))
     for k, row in enumerate(e.numpy()):
@@ -112,6 +113,8 @@ def test_short_empty_and_long_windows(backend, device):
     close(torch.cat([fit.omega, fit.alpha[:, 0], fit.beta[:, 0]]), [0.2, 0.2, 0.3, 0.3, 0.5, 0.5], 0.04)
     with pytest.raises(emgtorch.EmgtorchError, match="at least 4 samples"):
         F.fit_garch(torch.ones(3))
+    with pytest.raises(ValueError, match="ranked"):
+        F.fit_garch(torch.ones(30), starts="rank")
 
 
 def test_a_simulation_can_start_where_its_fit_does():

@@ -42,7 +42,8 @@ def test_ar(emg, device, order, constant):
     )
 
 
-def test_garch_values_and_gradients(emg, device):
+@pytest.mark.parametrize("starts", ["ranked", "fixed"])
+def test_garch_values_and_gradients(emg, device, starts):
     e = torch.cat(
         [
             F.fit_ar(emg[0], 4).residuals[:, :24],
@@ -51,7 +52,7 @@ def test_garch_values_and_gradients(emg, device):
         ]
     )
     e = e.to(device).requires_grad_()
-    ours, theirs = both(F.fit_garch, e)
+    ours, theirs = both(F.fit_garch, e, 1, 1, starts)
     close(ours.log_likelihood, theirs.log_likelihood, 1e-6)
     assert ours.status[[0, 1, 2, 3, 6]].tolist() == theirs.status[[0, 1, 2, 3, 6]].tolist()
     close(

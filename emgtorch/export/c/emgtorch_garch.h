@@ -8,11 +8,13 @@
 
 #include "emgtorch_arithmetic.h"
 
-/* Likelihoods of short windows have several maxima, so it descends from several starts. */
+/* Likelihoods of short windows have several maxima, spread along b. So each group of starts has one b. */
+enum { GARCH_GROUPS = 5 };
+
 typedef struct {
-    const float *starts; /* (count, 3), each being w, a and b. */
-    int count;
-    float omega_floor, start_damping, damping, tolerance, hopeless, least_pivot;
+    const float *starts; /* (groups, members, 3), each being w, a and b. */
+    int members;
+    float start_margin, omega_floor, start_damping, damping, tolerance, hopeless, least_pivot;
     int steps;
 } garch_search;
 
@@ -42,6 +44,18 @@ static inline void add_logarithm(log_sum *sum, float value) {
 }
 
 static inline float total_of(log_sum sum) { return logf(sum.product) + (float)sum.exponent * logf(2); }
+
+static inline float garch_objective(const float *z, int n, garch_point p) {
+    log_sum logs = {1, 0};
+    float h = 1, past = 1, misfit = 0;
+    for (int t = 0; t < n; t++) {
+        h = p.w + p.a * past + p.b * h;
+        past = z[t];
+        misfit += past / h - 1;
+        add_logarithm(&logs, h);
+    }
+    return misfit + total_of(logs);
+}
 
 static inline garch_expansion garch_expand(const float *z, int n, garch_point p) {
     log_sum logs = {1, 0};
@@ -167,6 +181,22 @@ static inline void garch_descend(const garch_search *search, const float *z, int
     if (here.f < best->f) *best = here;
 }
 
+/* The likeliest start of a group. `lowest` gets its f. */
+static inline garch_point garch_start(const garch_search *search, const float *z, int n, int group, float *lowest) {
+    garch_point chosen = {1, 0, 0, 1};
+    *lowest = INFINITY;
+    for (int k = 0; k < search->members; k++) {
+        const float *start = search->starts + 3 * (group * search->members + k);
+        const garch_point point = {start[0], start[1], start[2], larger(1 - start[1] - start[2], 0)};
+        const float f = garch_objective(z, n, point);
+        if (f < *lowest) {
+            *lowest = f;
+            chosen = point;
+        }
+    }
+    return chosen;
+}
+
 /* Fit n residuals, which are overwritten. omega is w times `v`. */
 static inline garch_point fit_garch(const garch_search *search, float *e, int n, float *v) {
     garch_expansion best = {{1, 0, 0, 1}, INFINITY, {0}, {{0}}};
@@ -174,11 +204,14 @@ static inline garch_point fit_garch(const garch_search *search, float *e, int n,
     if (!(*v > FLOOR)) return best.point;
     for (int t = 0; t < n; t++) e[t] = e[t] * e[t] / *v;
 
-    for (int k = 0; k < search->count; k++) {
-        const float *start = search->starts + 3 * k;
-        const garch_point point = {start[0], start[1], start[2], larger(1 - start[1] - start[2], 0)};
-        garch_descend(search, e, n, point, &best);
+    garch_point starts[GARCH_GROUPS];
+    float values[GARCH_GROUPS], least = INFINITY;
+    for (int group = 0; group < GARCH_GROUPS; group++) {
+        starts[group] = garch_start(search, e, n, group, &values[group]);
+        least = smaller(values[group], least);
     }
+    for (int group = 0; group < GARCH_GROUPS; group++)
+        if (values[group] <= least + search->start_margin * (float)n) garch_descend(search, e, n, starts[group], &best);
     return best.point;
 }
 

@@ -12,6 +12,7 @@ from emgtorch.functional.burg import burg_coefficients
 from emgtorch.functional.garch import fit_garch_rows
 from emgtorch.functional.inputs import as_signal, safe_log
 from emgtorch.functional.rls import fit_rls
+from emgtorch.kernels.conventions import StartsName
 
 _RASOOL = "Rasool et al., the AR-GARCH model"
 _LIN = "Lin et al., the distribution plot of cepstrum"
@@ -50,12 +51,13 @@ def ar_garch(
     p: int = 1,
     q: int = 1,
     scale: Literal["log_v", "log_omega", "omega"] = "log_v",
+    starts: StartsName = "ranked",
 ) -> Tensor:
     """c and phi of AR(order); then a scale, alpha and beta of GARCH(p, q) on its residuals. The scale
-    is log v, or the paper's omega, or log omega
+    is log v, or the paper's omega, or log omega. `starts` is that of `fit_garch`
     """
     c, phi, e, _ = w.shared(fit_ar_rows, order)
-    share, weights, _, v, _ = fit_garch_rows(e, p, q).split_with_sizes([1, q + p, 2, 1, 1], 1)
+    share, weights, _, v, _ = fit_garch_rows(e, p, q, starts).split_with_sizes([1, q + p, 2, 1, 1], 1)
     size = share * v if scale == "omega" else safe_log(v if scale == "log_v" else share * v)
     return torch.cat([c, phi, size, weights], 1).unflatten(0, w.x.shape[:2])
 

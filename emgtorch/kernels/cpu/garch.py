@@ -1,4 +1,4 @@
-"""GARCH(1,1) maximum likelihood: a float32 search from each start, then a float64 finish.
+"""GARCH(1,1) maximum likelihood: a float32 search from the promising starts, then a float64 finish.
 
 Float32 input is finished only where the search did not converge.
 The table has a row for each series, with the columns w, a, b, s, f, v and the status.
@@ -17,6 +17,7 @@ from emgtorch.kernels.cpu.likelihood import (
     derivatives,
     evaluate,
     load_point,
+    objective,
     select,
     standardise,
     store_point,
@@ -24,9 +25,8 @@ from emgtorch.kernels.cpu.likelihood import (
 from emgtorch.kernels.cpu.newton import Vectors, basis, propose, reduce_gradient, reduce_hessian, solve
 
 _ON_BOUND, _DEGENERATE, _NOT_CONVERGED = map(int, (Status.ON_BOUND, Status.DEGENERATE, Status.NOT_CONVERGED))
-_STARTS = np.array([(w, a, b, 1 - a - b) for w, a, b in conventions.STARTS])
 _V, _STATUS = 5, 6
-_IDLE = -1
+_SKIPPED = _IDLE = -1
 
 
 @step
@@ -63,20 +63,49 @@ def _write_flat(row: Array) -> None:
     row[_STATUS] = _DEGENERATE
 
 
+@routine
+def _choose_starts(z: Array, length: int, points: Array, margin: float, values: Array, chosen: Array) -> None:
+    """Fill a row of `chosen` for each group: which of its members is likeliest, or `_SKIPPED`."""
+    groups, members = points.shape[:2]
+    least = full_like(z, np.inf)
+    for group in range(groups):
+        lowest, member = full_like(z, np.inf), full_like(z, 0)
+        for k in range(members):
+            f = objective(z, length, points[group, k, 0], points[group, k, 1], points[group, k, 2])
+            lowest, member = min(f, lowest), where(f < lowest, k, member)
+        store(values, group, lowest)
+        store(chosen, group, member)
+        least = min(lowest, least)
+    for group in range(groups):
+        is_far = load(values, group) > least + margin * length
+        store(chosen, group, where(is_far, _SKIPPED, load(chosen, group)))
+
+
+@step
+def _next_group(starts: Array, row: int, group: int) -> int:
+    while group < starts.shape[1] and starts[row, group] == _SKIPPED:
+        group += 1
+    return group
+
+
 @kernel
-def mean_squares(e: Array, table: Array) -> None:
-    """Write each series' v into the table."""
+def choose_starts(e: Array, table: Array, starts: Array, points: Array, margin: float) -> None:
+    """Write each series' v into the table, and fill its row of `starts`."""
     length = e.shape[1]
-    signal, out = new_block(length, e.dtype), new_block(_STATUS + 1, e.dtype)
+    signal, z = new_block(length, e.dtype), new_block(length, np.float32)
+    values, chosen = new_block(len(points), np.float32), new_block(len(points), np.float32)
+    out = new_block(_STATUS + 1, e.dtype)
     for first in range(0, len(e), WIDTH):
         load_block(e, first, signal)
-        store(out, _V, standardise(signal, length, signal)[0])
+        store(out, _V, standardise(signal, length, z)[0])
         store_block(out, table, first)
+        _choose_starts(z, length, points, margin, values, chosen)
+        store_block(chosen, starts, first)
 
 
 @kernel
-def search(e: Array, table: Array) -> None:
-    """Write each series' lowest point from any start into the table, with its objective and status.
+def search(e: Array, table: Array, starts: Array, points: Array) -> None:
+    """Write each series' lowest point from any of its starts into the table, with its objective and status.
 
     Descents differ fourfold in length. So no lane waits for another: each goes on to its next
     start, and then to the next series, as soon as it can.
@@ -85,9 +114,9 @@ def search(e: Array, table: Array) -> None:
     z, flags = new_block(length, np.float32), new_block(1, np.float32)
     here, trial = new_block(EXPANSION_ROWS, np.float32), new_block(EXPANSION_ROWS, np.float32)
     best = new_block(_STATUS + 1, np.float32)
-    rows, starts = new_block(1, np.intp), new_block(1, np.intp)
+    rows, groups = new_block(1, np.intp), new_block(1, np.intp)
     for lane in range(WIDTH):
-        rows[lane], starts[lane], trial[lane] = _IDLE, len(_STARTS), 1
+        rows[lane], groups[lane], trial[lane] = _IDLE, len(points), 1
     waiting, busy, zero = 0, 0, full_like(z, 0)
     ended, damping, steps = zero == 0, zero, zero
     while True:
@@ -95,7 +124,7 @@ def search(e: Array, table: Array) -> None:
         for lane in range(WIDTH):
             if not flags[lane]:
                 continue
-            if starts[lane] == len(_STARTS):
+            if groups[lane] == len(points):
                 if rows[lane] != _IDLE:
                     _write_result(best, lane, table[rows[lane]])
                     rows[lane], busy = _IDLE, busy - 1
@@ -105,12 +134,12 @@ def search(e: Array, table: Array) -> None:
                 if waiting == len(e):
                     continue
                 _put_in_lane(e[waiting], table[waiting, _V], z, lane)
-                rows[lane], starts[lane] = waiting, 0
+                rows[lane], groups[lane] = waiting, _next_group(starts, waiting, 0)
                 best[OBJECTIVE * WIDTH + lane] = np.inf
                 waiting, busy = waiting + 1, busy + 1
             for i in range(4):
-                trial[i * WIDTH + lane] = _STARTS[starts[lane], i]
-            starts[lane] += 1
+                trial[i * WIDTH + lane] = points[groups[lane], int(starts[rows[lane], groups[lane]]), i]
+            groups[lane] = _next_group(starts, rows[lane], groups[lane] + 1)
         if not busy:
             return
 
@@ -177,10 +206,11 @@ def finish(e: Array, table: Array, tolerance: float) -> None:
         store_block(out, table, first)
 
 
-def fit(e: Array, table: Array) -> None:
-    """Fit each row of e, and fill the table."""
-    mean_squares(e, table)
-    search(e, table)
+def fit(e: Array, table: Array, points: Array, margin: float) -> None:
+    """Fit each row of e, and fill the table. The last two arguments are those of a `Starts`."""
+    starts = np.empty((len(e), len(points)), np.float32)
+    choose_starts(e, table, starts, points, margin)
+    search(e, table, starts, points)
     tolerance = conventions.FINISH_TOLERANCE[e.itemsize]
     if e.itemsize == 8:
         finish(e, table, tolerance)

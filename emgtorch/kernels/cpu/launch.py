@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from emgtorch.kernels.conventions import RANK_TOLERANCE
+from emgtorch.kernels.conventions import RANK_TOLERANCE, STARTS, StartsName
 from emgtorch.kernels.cpu import (
     ar,
     burg,
@@ -57,16 +57,18 @@ def ar_projections(x: Tensor, order: int) -> Tensor:
     return last
 
 
-def fit_garch(e: Tensor, p: int = 1, q: int = 1) -> Tensor | None:
+def fit_garch(e: Tensor, p: int, q: int, starts: StartsName) -> Tensor | None:
     """A table with the columns w, a, b, slack, objective, v and status; or None for other orders."""
     if (p, q) != (1, 1):
         return None
     table = e.new_empty(e.shape[0], 7)
-    over_rows(garch.fit, [e, table])
+    over_rows(garch.fit, [e, table], np.array(STARTS[starts].points()), STARTS[starts].margin)
     return table
 
 
-def fit_garch_backward(e: Tensor, table: Tensor, d_table: Tensor, p: int, q: int) -> Tensor | None:
+def fit_garch_backward(
+    e: Tensor, table: Tensor, d_table: Tensor, p: int, q: int, _: StartsName
+) -> Tensor | None:
     """The gradient of e, given that of the table."""
     if (p, q) != (1, 1):
         return None

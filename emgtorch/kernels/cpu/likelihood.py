@@ -69,6 +69,24 @@ def evaluate(z: Array, length: int, out: Array) -> None:
         store(out, OBJECTIVE + i, value)
 
 
+@routine
+def objective(z: Array, length: int, w: float, a: float, b: float) -> Vector:
+    """f alone, at one point for all lanes. A run of samples shares one division and one logarithm."""
+    zero, one = full_like(z, 0), full_like(z, 1)
+    h = past = mantissa = one
+    misfit = exponent = zero
+    for first in range(0, length, _RUN):
+        share, product = zero, one  # The run's sum of z / h is share / product.
+        for t in range(first, min(first + _RUN, length)):
+            h = (w + a * past) + b * h
+            past = load(z, t)
+            share, product = share * h + past * product, product * h
+        misfit += share / product
+        mantissa, power = split_exponent(mantissa * product)
+        exponent += power
+    return misfit - length + log_mantissa(mantissa) + exponent * math.log(2)
+
+
 @step
 def derivatives(block: Array) -> tuple[Vectors, Vectors]:
     """The gradient and the Hessian of an expansion."""

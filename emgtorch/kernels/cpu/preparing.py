@@ -15,9 +15,9 @@ def compile_kernels(dtype: torch.dtype = torch.float32) -> None:
     """Run each kernel once, which leaves it in numba's cache."""
     x = torch.linspace(0, 99, 80, dtype=dtype).sin().view(2, 40)
     *tables, _ = launch.fit_ar(x, 2, True)
-    kernels: list[tuple[str, Sequence[torch.Tensor | None], tuple[float, ...]]] = [
+    kernels: list[tuple[str, Sequence[torch.Tensor | None], tuple[float | str, ...]]] = [
         ("fit_ar", tables, (2, True)),
-        ("fit_garch", [launch.fit_garch(x)], (1, 1)),
+        ("fit_garch", [launch.fit_garch(x, 1, 1, "ranked")], (1, 1, "ranked")),
         ("fit_burg", [launch.fit_burg(x, 2)], (2,)),
         ("hudgins_sums", [launch.hudgins_sums(x)], ()),
         ("moment_sums", [launch.moment_sums(x)], ()),

@@ -11,7 +11,7 @@ from emgtorch.kernels import conventions as c
 from emgtorch.kernels.gpu.newton import OMEGA_FLOOR, multipliers, propose
 
 FLOOR, DAMPING, HOPELESS = constexpr(c.FLOOR), constexpr(c.DAMPING), constexpr(c.HOPELESS)
-STARTS, START_DAMPING = constexpr(len(c.STARTS)), constexpr(c.START_DAMPING)
+START_DAMPING = constexpr(c.START_DAMPING)
 SEARCH_STEPS, SEARCH_TOLERANCE = constexpr(c.SEARCH_STEPS), constexpr(c.SEARCH_TOLERANCE)
 FINISH_STEPS, FINISH_DAMPING = constexpr(c.FINISH_STEPS), constexpr(c.FINISH_DAMPING)
 FINISH_TOLERANCE, ROUNDING = constexpr(c.FINISH_TOLERANCE[8]), constexpr(c.ROUNDING)
@@ -68,20 +68,62 @@ def _select_expansion(mask: tensor, new: tl.tuple, old: tl.tuple) -> tl.tuple:
 
 
 @triton.jit
-def _start(starts: tensor, number: tensor) -> tl.tuple:
-    row = starts + 4 * tl.minimum(number, STARTS - 1)
+def _objective(source: tl.tuple, start: tensor, SERIES: constexpr) -> tensor:
+    """f alone in float32, at one start for all series. Four samples share a division and a logarithm."""
+    column, count, length, inverse = source
+    w, a, b = tl.load(start), tl.load(start + 1), tl.load(start + 2)
+    zero = tl.zeros((SERIES,), tl.float32)
+    h, past, product, share, f = zero + 1.0, zero + 1.0, zero + 1.0, zero, zero
+    for t in range(length):
+        h = w + a * past + b * h
+        e = tl.load(column)
+        column += count
+        past = tl.where(inverse > 0, e * e * inverse, 1.0).to(tl.float32)
+        share, product = share * h + past * product, product * h
+        if t % 4 == 3:
+            f, share, product = f + share / product + tl.log(product) - 4.0, zero, zero + 1.0
+    return f + share / product + tl.log(product)
+
+
+@triton.jit
+def _choose_starts(
+    source: tl.tuple,
+    starts: tensor,
+    SERIES: constexpr,
+    GROUPS: constexpr,
+    MEMBERS: constexpr,
+    MARGIN: constexpr,
+) -> tensor:
+    """The numbers of the starts to descend from, each plus one, packed four bits each from the lowest."""
+    least, values, numbers = tl.full((SERIES,), 1e30, tl.float32), (), ()
+    for group in tl.static_range(GROUPS):
+        lowest, number = tl.full((SERIES,), 1e30, tl.float32), tl.full((SERIES,), group * MEMBERS, tl.int32)
+        for k in range(group * MEMBERS, (group + 1) * MEMBERS):
+            f = _objective(source, starts + 4 * k, SERIES)
+            lowest, number = tl.where(f < lowest, f, lowest), tl.where(f < lowest, k, number)
+        least, values, numbers = tl.minimum(least, lowest), values + (lowest,), numbers + (number,)  # type: ignore[assignment]
+    queue = tl.zeros((SERIES,), tl.int32)
+    for group in tl.static_range(GROUPS - 1, -1, -1):
+        is_far = values[group] > least + MARGIN * source[2]
+        queue = tl.where(is_far, queue, queue * 16 + numbers[group] + 1)
+    return queue
+
+
+@triton.jit
+def _next_start(starts: tensor, queue: tensor) -> tl.tuple:
+    row = starts + 4 * tl.maximum(queue % 16 - 1, 0)
     return tl.load(row), tl.load(row + 1), tl.load(row + 2), tl.load(row + 3)
 
 
 @triton.jit
-def _search(source: tl.tuple, starts: tensor, SERIES: constexpr) -> tl.tuple:
-    """The lowest point from any start. A thread goes on to its next start without waiting for the others."""
-    number, steps = tl.zeros((SERIES,), tl.int32), tl.zeros((SERIES,), tl.int32)
-    trial = _start(starts, number)
+def _search(source: tl.tuple, starts: tensor, queue: tensor, SERIES: constexpr) -> tl.tuple:
+    """The lowest point from any start in the queue. A thread goes on without waiting for the others."""
+    steps = tl.zeros((SERIES,), tl.int32)
+    trial = _next_start(starts, queue)
     zero = tl.zeros_like(trial[0])
     here = zero, zero, zero, zero, zero, zero, zero, zero, zero, zero, zero, zero, zero, zero
     best, lowest, damping = trial, zero + 1e30, zero
-    while tl.min(number) < STARTS:
+    while tl.max(queue) > 0:
         fresh = steps == 0
         found = _evaluate(source, trial)
         better = fresh | (found[4] <= here[4])
@@ -92,13 +134,13 @@ def _search(source: tl.tuple, starts: tensor, SERIES: constexpr) -> tl.tuple:
         trial, decrease = propose(here, damping)
         gap, converged = here[4] - lowest, tl.abs(decrease) < source[2] * SEARCH_TOLERANCE
         ended = converged | (HOPELESS * tl.abs(decrease) < gap) | (steps >= SEARCH_STEPS)
-        wins = ended & (gap < 0) & (number < STARTS)
+        wins = ended & (gap < 0) & (queue > 0)
         best, lowest = (
             _select_point(wins, _select_point(converged, trial, here), best),
             tl.where(wins, here[4], lowest),
         )
-        number, steps = number + ended.to(tl.int32), tl.where(ended, 0, steps + 1)
-        trial = _select_point(ended, _start(starts, number), trial)
+        queue, steps = tl.where(ended, queue // 16, queue), tl.where(ended, 0, steps + 1)
+        trial = _select_point(ended, _next_start(starts, queue), trial)
     return best
 
 
@@ -123,7 +165,17 @@ def _finish(source: tl.tuple, point: tl.tuple, DOUBLE: constexpr) -> tl.tuple:
 
 
 @triton.jit
-def fit(e: tensor, starts: tensor, table: tensor, count: tensor, length: tensor, SERIES: constexpr) -> None:
+def fit(
+    e: tensor,
+    starts: tensor,
+    table: tensor,
+    count: tensor,
+    length: tensor,
+    SERIES: constexpr,
+    GROUPS: constexpr,
+    MEMBERS: constexpr,
+    MARGIN: constexpr,
+) -> None:
     """Fit each column of e (length, count). The table (count, 7) gets w, a, b, s, f, v and the status."""
     series = tl.minimum(tl.program_id(0).to(tl.int64) * SERIES + tl.arange(0, SERIES), count - 1)
     column, v = e + series, tl.zeros((SERIES,), e.dtype.element_ty)
@@ -134,7 +186,8 @@ def fit(e: tensor, starts: tensor, table: tensor, count: tensor, length: tensor,
     usable = v > FLOOR
     source = e + series, count, length, tl.where(usable, 1.0 / tl.maximum(v, FLOOR), 0.0)
 
-    w, a, b, s = _search(source, starts, SERIES)
+    queue = _choose_starts(source, starts, SERIES, GROUPS, MEMBERS, MARGIN)
+    w, a, b, s = _search(source, starts, queue, SERIES)
     w, a, b, s = w.to(v.dtype), a.to(v.dtype), b.to(v.dtype), s.to(v.dtype)
     total = a + b + s
     start = tl.where(w > OMEGA_FLOOR * 1.0001, w, OMEGA_FLOOR), a / total, b / total, s / total

@@ -14,7 +14,7 @@ import torch
 import triton
 from torch import Tensor
 
-from emgtorch.kernels import conventions
+from emgtorch.kernels.conventions import RANK_TOLERANCE, STARTS, StartsName
 from emgtorch.kernels.gpu import ar, garch, loops, sums, sums_backward
 
 # The interpreter pays for each program, so it gets few and wide ones.
@@ -36,10 +36,10 @@ def _series_a_program(count: int, on_gpu: int) -> int:
     return min(triton.next_power_of_2(count), 256 * on_gpu) if _INTERPRETED else on_gpu
 
 
-def _by_thread(kernel: Any, *tensors: Tensor, shape: tuple[int, ...]) -> None:
+def _by_thread(kernel: Any, *tensors: Tensor, shape: tuple[int, ...], **constants: Any) -> None:
     """Launch a kernel that gives each of `shape` (rows, time) a thread."""
     series = _series_a_program(shape[0], 32)
-    run_on_device(kernel, triton.cdiv(shape[0], series), 1, *tensors, *shape, SERIES=series)
+    run_on_device(kernel, triton.cdiv(shape[0], series), 1, *tensors, *shape, SERIES=series, **constants)
 
 
 def _by_program(kernel: Any, x: Tensor, tensors: Sequence[Tensor], order: int, constant: bool) -> None:
@@ -47,7 +47,7 @@ def _by_program(kernel: Any, x: Tensor, tensors: Sequence[Tensor], order: int, c
     series, columns = _series_a_program(len(x), 1), triton.next_power_of_2(order + 1)
     is_small = columns <= 16 and kernel is ar.fit
     sizes = {"SERIES": series, "COLUMNS": columns, "TILE": 64 if is_small else 32}
-    settings = {"CONSTANT": int(constant), "TOLERANCE": conventions.RANK_TOLERANCE[x.itemsize]}
+    settings = {"CONSTANT": int(constant), "TOLERANCE": RANK_TOLERANCE[x.itemsize]}
     warps = 4 if is_small else max(4, columns * x.itemsize // 16)  # more threads hold less each
     run_on_device(
         kernel, triton.cdiv(len(x), series), warps, x, *tensors, *x.shape, order, **settings, **sizes
@@ -82,24 +82,26 @@ def fit_ar_backward(
 
 
 @functools.cache
-def _starts(device: torch.device) -> Tensor:
+def _starts(name: StartsName, device: torch.device) -> Tensor:
     """Uploading them would make every fit wait for the device."""
     with torch.inference_mode(False):
-        return torch.tensor(
-            [(w, a, b, 1 - a - b) for w, a, b in conventions.STARTS], dtype=torch.float32, device=device
-        )
+        return torch.tensor(STARTS[name].points(), dtype=torch.float32, device=device)
 
 
-def fit_garch(e: Tensor, p: int = 1, q: int = 1) -> Tensor | None:
+def fit_garch(e: Tensor, p: int, q: int, starts: StartsName) -> Tensor | None:
     """A table with the columns w, a, b, slack, objective, v and status; or None for other orders."""
     if (p, q) != (1, 1):
         return None
     table = e.new_empty(len(e), 7)
-    _by_thread(garch.fit, e.T.contiguous(), _starts(e.device), table, shape=e.shape)
+    points = _starts(starts, e.device)
+    settings = {"GROUPS": points.shape[0], "MEMBERS": points.shape[1], "MARGIN": STARTS[starts].margin}
+    _by_thread(garch.fit, e.T.contiguous(), points, table, shape=e.shape, **settings)
     return table
 
 
-def fit_garch_backward(e: Tensor, table: Tensor, d_table: Tensor, p: int, q: int) -> Tensor | None:
+def fit_garch_backward(
+    e: Tensor, table: Tensor, d_table: Tensor, p: int, q: int, _: StartsName
+) -> Tensor | None:
     if (p, q) != (1, 1):
         return None
     work, d_e = e.new_empty(e.T.shape), e.new_empty(e.T.shape)
