@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from emgtorch.functional.inputs import Signal, as_float, as_signal, set_aside
 from emgtorch.kernels.conventions import FLOOR, RANK_TOLERANCE, Status
@@ -107,13 +108,13 @@ def ar_cepstrum(coefficients: Signal, count: int | None = None) -> Tensor:
     >>> ar_cepstrum(torch.tensor([0.5]), count=2)
     tensor([0.5000, 0.1250])
     """
-    phi = as_float(coefficients).unbind(-1)
-    count = len(phi) if count is None else count
+    phi = as_float(coefficients)
+    count = phi.shape[-1] if count is None else count
     at_least(1, count=count)
-    c: list[Tensor] = []
-    for n in range(1, count + 1):
-        value = phi[n - 1] if n <= len(phi) else torch.zeros_like(phi[0])
-        for k in range(1, min(n, len(phi) + 1)):
-            value = value + (1 - k / n) * phi[k - 1] * c[n - k - 1]
-        c.append(value)
-    return torch.stack(c, -1)
+    # With d[n] = n c[n], it is d[n] = n phi[n] + sum(phi[n-m] d[m]). Each d[m] adds to all later ones.
+    n = torch.arange(1, count + 1, dtype=phi.dtype, device=phi.device)
+    padded = pad(phi, (count, count - phi.shape[-1]))
+    d = padded[..., count:] * n
+    for m in range(1, count):
+        d = d + padded[..., count - m : -m] * d[..., m - 1, None]
+    return d / n
