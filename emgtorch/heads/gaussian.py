@@ -119,6 +119,8 @@ class QDA(Head):
         fraction(shrinkage=shrinkage, pooling=pooling)
         at_least(1, repetitions=1 if repetitions is None else repetitions)
         self.shrinkage, self.pooling, self.repetitions = shrinkage, pooling, repetitions
+        # The weights and offsets, as the kernel for one window reads them. The first such window makes them.
+        self._panels: Tensor | None = None
 
     def learn(self, examples: Examples) -> None:
         x = examples.x
@@ -139,11 +141,15 @@ class QDA(Head):
         bias = scatter.counts.log() + w.diagonal(dim1=1, dim2=2).log().sum(1)
         weights = (w / scatter.spread[:, None]).mT.flatten(0, 1)
         self.keep(weights=weights, offsets=-(scatter.means[:, None] @ w).flatten(), bias=bias)
+        self._panels = None
 
     def _distances(self, x: Tensor) -> Tensor:
         # The weights are triangles, unless `as_module` has made them parameters to train.
         if not isinstance(self.weights, nn.Parameter) and len(x) == 1:
-            distances = try_kernel("quadratic_distances", x, self.weights, self.offsets)
+            if self._panels is None:
+                triangles = self.weights.unflatten(0, (self.classes, -1))
+                self._panels = try_kernel("triangle_panels", triangles, self.offsets)
+            distances = try_kernel("quadratic_distances", x, self._panels)
             if distances is not None:
                 return distances
         white = torch.addmm(self.offsets, x, self.weights.T).unflatten(1, (self.classes, -1))

@@ -3,12 +3,13 @@
 from typing import Literal
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
 from emgtorch.errors import warn
 from emgtorch.heads.base import Examples, Head
 from emgtorch.heads.registry import register
+from emgtorch.kernels.autograd import try_kernel
 from emgtorch.kernels.backend import backend_for, run_kernel
 from emgtorch.kernels.conventions import SVM_CHECK_EVERY, SVM_MOST_STEPS, SVM_TOLERANCE
 from emgtorch.options import positive
@@ -106,19 +107,27 @@ class SVM(Head):
         support = weights.any(0)
         self.keep(points=x[support], weights=weights[:, support].T * slopes, bias=bias * slopes, pairs=pairs)
 
+    def _margins(self, x: Tensor) -> Tensor:
+        """Of each machine, without its bias."""
+        # The weights need gradients once `as_module` has made them parameters.
+        if self.kernel == "gaussian" and not isinstance(self.weights, nn.Parameter) and len(x) == 1:
+            margins = try_kernel(
+                "gaussian_margins", x, self.points, self.weights, self.gamma or 1 / x.shape[1]
+            )
+            if margins is not None:
+                return margins
+        return self._gram(x, self.points) @ self.weights
+
     def score(self, x: Tensor) -> Tensor:
         """Couple the pairs by 1 / p[a] = 1 + sum(odds of b against a), after Price et al. 1995.
 
         The class that wins most pairs is the SVM's decision, so it is raised just above any other.
         """
-        logits = torch.addmm(self.bias, self._gram(x, self.points), self.weights).clamp(-30, 30)
-        odds = x.new_ones(len(x), self.classes).index_add(1, self.pairs[:, 0], (-logits).exp())
-        scores = -odds.index_add(1, self.pairs[:, 1], logits.exp()).log()
-        voted = torch.where(logits > 0, self.pairs[:, 0], self.pairs[:, 1])
-        winner = (
-            torch.zeros_like(scores).scatter_add(1, voted, torch.ones_like(logits)).argmax(1, keepdim=True)
-        )
-        others = (
-            scores.masked_fill(self.absent, -torch.inf).scatter(1, winner, -torch.inf).amax(1, keepdim=True)
-        )
-        return scores.scatter(1, winner, torch.maximum(scores.gather(1, winner), others + 1e-3))
+        logits = (self._margins(x) + self.bias).clamp(-30, 30)
+        classes = torch.arange(self.classes, device=x.device)
+        is_first, is_second = ((own[:, None] == classes).to(logits.dtype) for own in self.pairs.T)
+        scores = -((-logits).exp() @ is_first + logits.exp() @ is_second + 1).log()
+        votes = torch.where(logits > 0, 1.0, 0.0).to(logits.dtype) @ (is_first - is_second) + is_second.sum(0)
+        is_winner = votes.argmax(1)[:, None] == classes
+        others = scores.masked_fill(self.absent | is_winner, -torch.inf).amax(1, keepdim=True)
+        return torch.where(is_winner, torch.maximum(scores, others + 1e-3), scores)

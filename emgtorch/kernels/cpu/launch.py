@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from emgtorch.kernels.conventions import RANK_TOLERANCE, STARTS, StartsName
 from emgtorch.kernels.cpu import (
@@ -14,7 +15,7 @@ from emgtorch.kernels.cpu import (
     covariance,
     entropy,
     garch,
-    quadratic,
+    one_window,
     quality,
     sums,
     sums_backward,
@@ -189,10 +190,28 @@ def svm_duals(sign: Tensor, index: Tensor, gram: Tensor, c: float) -> tuple[Tens
     return a, bias, gap
 
 
-def quadratic_distances(x: Tensor, weights: Tensor, offsets: Tensor) -> Tensor:
-    """(rows, classes): the squared length of each class's lower triangle times a row, plus its offsets."""
-    table = x.new_empty(len(x), len(weights) // x.shape[1])
-    over_rows(quadratic.distances, [x, table], weights.numpy(), offsets.numpy())
+def triangle_panels(triangles: Tensor, offsets: Tensor) -> Tensor:
+    """Lower triangles (classes, size, size) without their zeros, in the order that they are read.
+
+    A class's row has a panel for each WIDTH rows of its triangle: their offsets, and then each column.
+    """
+    size = triangles.shape[1]
+    rows = pad(torch.cat([offsets.view(-1, size, 1), triangles], 2), (0, 0, 0, -size % WIDTH))
+    panels = [rows[:, top : top + WIDTH, : 1 + top + WIDTH].mT.flatten(1) for top in range(0, size, WIDTH)]
+    return torch.cat(panels, 1)
+
+
+def quadratic_distances(x: Tensor, panels: Tensor) -> Tensor:
+    """(rows, classes): the squared length of each class's triangle times a row, plus its offsets."""
+    table = x.new_empty(len(x), len(panels))
+    over_rows(one_window.quadratic_distances, [x, table], panels.numpy())
+    return table
+
+
+def gaussian_margins(x: Tensor, points: Tensor, weights: Tensor, gamma: float) -> Tensor:
+    """(rows, machines): the Gaussian kernel of a row with each point, times the weights."""
+    table = x.new_empty(len(x), weights.shape[1])
+    over_rows(one_window.gaussian_margins, [x, table], points.numpy(), weights.numpy(), float(gamma))
     return table
 
 

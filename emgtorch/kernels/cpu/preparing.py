@@ -29,7 +29,10 @@ def compile_kernels(dtype: torch.dtype = torch.float32) -> None:
     garch.finish(x.numpy(), x.new_ones(2, 7).numpy(), 1.0)
     quality.sound_amplitude(launch.signal_quality(x, x, False).numpy(), np.zeros((4, 2)), 2)
     launch.log_covariance(x[:1], 2, 1, 0.1)
-    launch.quadratic_distances(x[:, :2].contiguous(), x.new_ones(2, 2), x.new_ones(2))
+    launch.quadratic_distances(
+        x[:, :2].contiguous(), launch.triangle_panels(x.new_ones(1, 2, 2), x.new_ones(2))
+    )
+    launch.gaussian_margins(x, x, x, 1.0)
     launch.ar_projections(x, 2)
     launch.svm_duals(x.new_tensor([[1, -1]]), torch.tensor([[0, 1]]), x @ x.T, 1.0)
     launch.template_matches(x, x[:, :1].abs(), 2)

@@ -1,0 +1,78 @@
+"""The large products of QDA and the SVM for one window, whose time goes to reading the weights.
+
+Each reads four streams of memory at once, which the processor fetches twice as fast as one.
+"""
+
+import math
+
+from emgtorch.kernels.cpu.compiler import Array, kernel, step
+from emgtorch.kernels.cpu.lanes import WIDTH, full_like, load, sum_of_lanes
+
+_STREAMS = 4
+
+
+@step
+def _four_rows(first: int, spacing: int, count: int) -> tuple[int, ...]:
+    """The last of `count` rows stands in for any beyond it."""
+    last = count - 1
+    return first, min(first + spacing, last), min(first + 2 * spacing, last), min(first + 3 * spacing, last)
+
+
+@kernel
+def quadratic_distances(x: Array, table: Array, panels: Array) -> None:
+    """Fill |W x + offset|**2 for each class. `launch.triangle_panels` gives the layout of its row."""
+    columns, zero = x.shape[1], full_like(x, 0)
+    for window in range(len(x)):
+        for first in range(0, len(panels), _STREAMS):
+            k0, k1, k2, k3 = _four_rows(first, 1, len(panels))
+            w0, w1, w2, w3 = panels[k0], panels[k1], panels[k2], panels[k3]
+            total0 = total1 = total2 = total3 = zero
+            at = 0
+            for top in range(0, columns, WIDTH):
+                y0, y1, y2, y3 = load(w0, at), load(w1, at), load(w2, at), load(w3, at)
+                at += 1
+                for j in range(min(top + WIDTH, columns)):
+                    value = x[window, j]
+                    y0, y1 = y0 + load(w0, at) * value, y1 + load(w1, at) * value
+                    y2, y3 = y2 + load(w2, at) * value, y3 + load(w3, at) * value
+                    at += 1
+                total0, total1 = total0 + y0 * y0, total1 + y1 * y1
+                total2, total3 = total2 + y2 * y2, total3 + y3 * y3
+            table[window, k0], table[window, k1] = sum_of_lanes(total0), sum_of_lanes(total1)
+            table[window, k2], table[window, k3] = sum_of_lanes(total2), sum_of_lanes(total3)
+
+
+@step
+def _squared_distances(x: Array, p0: Array, p1: Array, p2: Array, p3: Array) -> tuple[float, ...]:
+    lanes0 = lanes1 = lanes2 = lanes3 = full_like(x, 0)
+    for j in range(len(x) // WIDTH):
+        value = load(x, j)
+        d0, d1, d2, d3 = load(p0, j) - value, load(p1, j) - value, load(p2, j) - value, load(p3, j) - value
+        lanes0, lanes1, lanes2, lanes3 = (
+            lanes0 + d0 * d0,
+            lanes1 + d1 * d1,
+            lanes2 + d2 * d2,
+            lanes3 + d3 * d3,
+        )
+    s0, s1, s2, s3 = sum_of_lanes(lanes0), sum_of_lanes(lanes1), sum_of_lanes(lanes2), sum_of_lanes(lanes3)
+    for j in range(len(x) - len(x) % WIDTH, len(x)):
+        s0, s1 = s0 + (p0[j] - x[j]) ** 2, s1 + (p1[j] - x[j]) ** 2
+        s2, s3 = s2 + (p2[j] - x[j]) ** 2, s3 + (p3[j] - x[j]) ** 2
+    return s0, s1, s2, s3
+
+
+@kernel
+def gaussian_margins(x: Array, table: Array, points: Array, weights: Array, gamma: float) -> None:
+    """Fill the sum over the points of exp(-gamma |x - point|**2) times the point's row of weights."""
+    spacing = -(-len(points) // _STREAMS)
+    for window in range(len(x)):
+        margins = table[window]
+        for machine in range(len(margins)):
+            margins[machine] = 0
+        for first in range(spacing):
+            i0, i1, i2, i3 = _four_rows(first, spacing, len(points))
+            distances = _squared_distances(x[window], points[i0], points[i1], points[i2], points[i3])
+            for k, i in enumerate(range(first, len(points), spacing)):
+                nearness, row = x.dtype.type(math.exp(-gamma * distances[k])), weights[i]
+                for machine in range(len(margins)):
+                    margins[machine] += nearness * row[machine]
