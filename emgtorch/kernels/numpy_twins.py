@@ -22,6 +22,7 @@ _ELEMENTWISE: dict[str, np.ufunc] = {
     "and": np.logical_and,
     "clamp_min": np.maximum,
     "div": np.divide,
+    "eq": np.equal,
     "exp": np.exp,
     "ge": np.greater_equal,
     "gt": np.greater,
@@ -31,11 +32,17 @@ _ELEMENTWISE: dict[str, np.ufunc] = {
     "maximum": np.maximum,
     "mul": np.multiply,
     "neg": np.negative,
+    "or": np.logical_or,
     "sqrt": np.sqrt,
     "square": np.square,
     "sub": np.subtract,
 }
-_REDUCTIONS: dict[str, np.ufunc] = {"amax": np.maximum, "amin": np.minimum, "sum": np.add}
+_REDUCTIONS: dict[str, np.ufunc] = {
+    "amax": np.maximum,
+    "amin": np.minimum,
+    "logsumexp": np.logaddexp,
+    "sum": np.add,
+}
 
 
 def _in_turn(*calls: Call) -> Call:
@@ -44,6 +51,11 @@ def _in_turn(*calls: Call) -> Call:
             call()
 
     return run
+
+
+def _copy(out: np.ndarray, x: Any) -> Call:
+    """It takes a third of the time of `np.copyto`."""
+    return partial(out.__setitem__, ..., x)
 
 
 def _operand(value: Any, like: np.ndarray) -> np.ndarray:
@@ -68,17 +80,21 @@ def _mean(out: np.ndarray, x: np.ndarray, dim: int, keepdim: bool = False) -> Ca
     return _in_turn(_reduction(np.add, out, x, dim, keepdim), _elementwise(np.divide, out, out, x.shape[dim]))
 
 
+def _matmul(out: np.ndarray, x: np.ndarray, y: np.ndarray) -> Call:
+    return partial(x.dot, y, out) if x.ndim == y.ndim == 2 else partial(np.matmul, x, y, out)
+
+
 def _addmm(out: np.ndarray, bias: np.ndarray, x: np.ndarray, weights: np.ndarray) -> Call:
-    return _in_turn(partial(np.dot, x, weights, out), _elementwise(np.add, out, out, bias))
+    return _in_turn(partial(x.dot, weights, out), _elementwise(np.add, out, out, bias))
 
 
 def _linear(out: np.ndarray, x: np.ndarray, weights: np.ndarray, bias: np.ndarray | None) -> Call:
-    return partial(np.dot, x, weights.T, out) if bias is None else _addmm(out, bias, x, weights.T)
+    return partial(x.dot, weights.T, out) if bias is None else _addmm(out, bias, x, weights.T)
 
 
 def _where(out: np.ndarray, mask: np.ndarray, chosen: Any, other: Any) -> Call:
     return _in_turn(
-        partial(np.copyto, out, _operand(other, out)),
+        _copy(out, _operand(other, out)),
         partial(np.copyto, out, _operand(chosen, out), "same_kind", mask),
     )
 
@@ -95,25 +111,46 @@ def _picked(out: np.ndarray, x: np.ndarray, index: Any) -> Call:
     return partial(x.take, indices, len(before), out, "wrap")
 
 
+def _index_copy(out: np.ndarray, x: np.ndarray, dim: int, indices: np.ndarray, source: np.ndarray) -> Call:
+    place = (*[slice(None)] * (dim % x.ndim), indices)
+    return _in_turn(_copy(out, x), partial(out.__setitem__, place, source))
+
+
+def _clamp(out: np.ndarray, x: np.ndarray, lowest: Any, highest: Any) -> Call:
+    if lowest is None or highest is None:
+        raise TypeError("it has one limit")
+    return _in_turn(_elementwise(np.maximum, out, x, lowest), _elementwise(np.minimum, out, out, highest))
+
+
+def _nan_to_num(out: np.ndarray, x: np.ndarray, nan: float, posinf: float, neginf: float) -> Call:
+    if not nan == posinf == neginf:
+        raise TypeError("it has several stand-ins")
+    is_finite = np.empty(x.shape, bool)
+    return _in_turn(partial(np.isfinite, x, is_finite), _where(out, is_finite, x, nan))
+
+
 def _padded(out: np.ndarray, x: np.ndarray, sizes: Sequence[int], mode: str, value: float | None) -> Call:
     before, _ = sizes
     inner = out[..., before : before + x.shape[-1]]
-    return _in_turn(partial(out.fill, value or 0), partial(np.copyto, inner, x))
+    return _in_turn(partial(out.fill, value or 0), _copy(inner, x))
 
 
 _OTHERS: dict[str, Callable[..., Call]] = {
     "addmm": _addmm,
     "argmax": lambda out, x, dim: partial(x.argmax, dim, out),
     "cat": lambda out, parts, dim=0: partial(np.concatenate, parts, dim, out),
-    "clone": lambda out, x: partial(np.copyto, out, x),
-    "contiguous": lambda out, x: partial(np.copyto, out, x),
+    "clamp": _clamp,
+    "clone": _copy,
+    "contiguous": _copy,
     "getitem": _picked,
+    "index_copy": _index_copy,
     "linear": _linear,
     "masked_fill": lambda out, x, mask, value: _where(out, mask, value, x),
-    "matmul": lambda out, x, y: partial(np.matmul, x, y, out),
+    "matmul": _matmul,
     "mean": _mean,
+    "nan_to_num": _nan_to_num,
     "pad": _padded,
-    "reshape": lambda out, x, *_: partial(np.copyto, out.reshape(x.shape), x),
+    "reshape": lambda out, x, *_: _copy(out.reshape(x.shape), x),
     "rsub": lambda out, x, y: partial(np.subtract, _operand(y, out), x, out),
     "stack": _stack,
     "where": _where,
