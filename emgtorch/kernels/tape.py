@@ -63,7 +63,7 @@ def _require_finite(values: np.ndarray, ones: np.ndarray) -> None:
 
 
 class Tape(TorchFunctionMode):
-    """The calls that lead from some input tensors to all that was computed from them."""
+    """The calls that lead from some finite input tensors to all that was computed from them."""
 
     def __init__(self, inputs: Sequence[Tensor]) -> None:
         super().__init__()
@@ -73,6 +73,7 @@ class Tape(TorchFunctionMode):
         self._is_paused = False
         # Holding the tensors keeps their addresses from being used again.
         self._varying = {_memory_of(x): x for x in inputs}
+        self._inputs = set(self._varying)
 
     @contextmanager
     def recording(self) -> Iterator[None]:
@@ -107,6 +108,13 @@ class Tape(TorchFunctionMode):
     def add(self, call: Call) -> None:
         """Append a call that works on arrays alone."""
         self._calls.append(call)
+
+    def require_finite(self, x: Tensor) -> None:
+        """Append a check that the sum of a tensor is finite."""
+        if _memory_of(x) not in self._inputs:
+            values = x.numpy().ravel("K")
+            self._calls.append(functools.partial(_require_finite, values, np.ones_like(values)))
+            self.is_playable &= np.may_share_memory(values, x.numpy())
 
     def add_with_copy(self, function: Callable[[], Any], result: Any) -> None:
         """Append a function that makes new tensors, which are then copied into those of its first result."""
@@ -210,7 +218,6 @@ def is_finite(x: Tensor) -> bool:
         return math.isfinite(x.sum().item())
     with tape.paused():
         found = math.isfinite(x.sum().item())
-        values = x.numpy().ravel("K")
-        tape.add(functools.partial(_require_finite, values, np.ones_like(values)))
-        tape.is_playable &= found and np.may_share_memory(values, x.numpy())
+        tape.require_finite(x)
+        tape.is_playable &= found
     return found

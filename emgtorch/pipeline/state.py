@@ -55,13 +55,13 @@ class SampleBuffer:
         first = min(self._first_needed, self.received)
         kept = self._store[:, first - self._first_stored : self.received - self._first_stored]
         shape = len(kept), kept.shape[1] + coming + _SPARE_WINDOWS * self._length
-        self._store = kept.new_empty(shape) if isinstance(kept, Tensor) else np.empty(shape, np.float32)
+        self._store = np.empty(shape, np.float32) if isinstance(kept, np.ndarray) else kept.new_empty(shape)
         self._store[:, : kept.shape[1]] = kept
         self._first_stored, self._is_borrowed = first, False
 
     def append(self, samples: Tensor | np.ndarray) -> None:
         """Add samples. The first chunk is only borrowed, as it may be a whole recording."""
-        if isinstance(samples, Tensor) and samples.is_cpu:
+        if not isinstance(samples, np.ndarray) and samples.is_cpu:
             samples = samples.detach().numpy()
         count = samples.shape[1]
         if self._store is None:

@@ -54,6 +54,7 @@ class Step:
         self._tape: Tape | None = None
         self._values = np.empty(0)
         self._is_unknown = self._no = np.zeros(1, bool)
+        self._places, self._amplitudes = np.zeros(1, int), np.zeros(1, np.float32)
 
     def _limits(self) -> np.ndarray:
         """A flat channel within the limits may yet be filled or done without, so it is left to a batch."""
@@ -71,8 +72,12 @@ class Step:
             self._values = values.numpy()
             self._is_unknown = self._no if is_unknown is None else is_unknown.numpy()
 
+    @np.errstate(all="ignore")
     def __call__(self) -> Outputs | None:
-        """The outputs of the next window, which must be complete. None leaves it to a batch."""
+        """The outputs of the next window, which must be complete. None leaves it to a batch.
+
+        Only their times and values outlast the next call.
+        """
         if self._tape is not None and not self._tape.is_playable:
             return None
         place = self._state.windows_done
@@ -93,12 +98,9 @@ class Step:
         self._state.windows_done = place + 1
         for buffer, _ in self._loads:
             buffer.drop_before(place + 1)
+        self._places[0], self._amplitudes[0] = place, amplitude
+        times = np.array([self._windowing.end_s(place)])
+        reasons = [NOT_FINITE if math.isnan(self._values.item(0)) else ""]
         return Outputs(
-            np.array([place]),
-            np.array([self._windowing.end_s(place)]),
-            self._values.copy(),
-            np.array([amplitude], np.float32),
-            [NOT_FINITE if math.isnan(self._values[0, 0]) else ""],
-            has_gaps=self._no,
-            is_unknown=self._is_unknown,
+            self._places, times, self._values.copy(), self._amplitudes, reasons, self._no, self._is_unknown
         )

@@ -33,7 +33,7 @@ class Stream(Generic[_Result]):
         self._has_filters = any(modality.preprocessing.has_filters for modality in self._modalities.values())
         # Samples that complete no window wait here, as the filters give the same for any chunks.
         self._waiting: dict[str, list[np.ndarray]] = {name: [] for name in self._modalities}
-        self._lacking = dict.fromkeys(self._modalities, 0)
+        self._waiting_samples = dict.fromkeys(self._modalities, 0)
         self._no_windows: _Result | None = None
         self._step: Step | None = None
 
@@ -67,20 +67,25 @@ class Stream(Generic[_Result]):
         if not self._is_on_cpu:
             signals = {name: self._modalities[name].accept(samples) for name, samples in given.items()}
             return self._pipeline.run(Chunk(self.state, signals)).result
-        arrays = {name: self._modalities[name].accept_array(samples) for name, samples in given.items()}
-        for name, samples in arrays.items():
-            self._lacking[name] -= samples.shape[1]
-        if max(self._lacking.values()) > 0:
+        arrays = {}
+        for name, samples in given.items():
+            arrays[name] = self._modalities[name].accept_array(samples)
+        if not self._completes_a_window(arrays):
             return self._wait(arrays)
         self._take_in(arrays)
-        result = self._decode()
+        return self._decode()
+
+    def _completes_a_window(self, arrays: Mapping[str, np.ndarray]) -> bool:
         for name, buffer in self._buffers.items():
-            self._lacking[name] = buffer.lacking
-        return result
+            coming = arrays[name].shape[1] if name in arrays else 0
+            if self._waiting_samples[name] + coming < buffer.lacking:
+                return False
+        return True
 
     def _wait(self, arrays: Mapping[str, np.ndarray]) -> _Result:
         for name, samples in arrays.items():
             self._waiting[name].append(samples.copy())
+            self._waiting_samples[name] += samples.shape[1]
         if self._no_windows is None:
             self._no_windows = self._pipeline.run(Chunk(self.state, {})).result
         return self._no_windows
@@ -91,6 +96,7 @@ class Stream(Generic[_Result]):
             if waiting:
                 arrays[name] = np.concatenate([*waiting, arrays[name]] if name in arrays else waiting, 1)
                 waiting.clear()
+                self._waiting_samples[name] = 0
         if self._has_filters:
             signals = {name: torch.from_numpy(samples) for name, samples in arrays.items()}
             with torch.inference_mode():
@@ -112,9 +118,8 @@ class Stream(Generic[_Result]):
         if self._has_one_later_window():
             if self._step is None and backend_for(self._pipeline.device) == "numba":
                 self._step = Step(self._pipeline, self.state)
-            with np.errstate(all="ignore"):
-                if self._step and (outputs := self._step()):
-                    return self._pipeline.postprocess(outputs, self.state.control)
+            if self._step and (outputs := self._step()):
+                return self._pipeline.postprocess(outputs, self.state.control)
         return self._pipeline.run(Chunk(self.state, {})).result
 
 

@@ -10,6 +10,7 @@ from torch.nn.functional import linear, pad
 
 from emgtorch.kernels.tape import NotFinite, Tape, afresh, is_finite
 
+pytestmark = pytest.mark.filterwarnings("ignore:invalid value encountered in log")
 WEIGHTS = torch.arange(12.0).reshape(3, 4).sin()
 ORDER = torch.tensor([3, 0, 0, 2])
 CODE = {
@@ -17,6 +18,9 @@ CODE = {
     "layers": lambda x: linear(x, WEIGHTS, WEIGHTS[:, 0]).log_softmax(1) @ WEIGHTS,
     "moving": lambda x: torch.cat([pad(x, (0, 1), value=1.0)[:, ORDER], WEIGHTS[x[:, :3].argmax(1)]], 1),
     "masks": lambda x: torch.where(x > 0, x, -1.0).masked_fill(x > 1, 7),
+    "limits": lambda x: x.log().nan_to_num(0, 0, 0).clamp(-0.5, 0.5).logsumexp(0),
+    "choosing": lambda x: torch.where((x.argmax(1)[:, None] == ORDER) | (x > 1), x, 0.0),
+    "replacing": lambda x: x.index_copy(1, ORDER[[0, 3]], x[:, :2] @ WEIGHTS[:2, :2].contiguous()),
     "in place": lambda x: (x * 2).sub_(1).exp_().T.contiguous(),
 }
 
@@ -58,8 +62,8 @@ def test_a_function_with_state_is_called_again():
 
 def test_a_check_of_finiteness_is_made_again():
     x = torch.ones(3)
-    tape, _ = recorded(is_finite, x)
-    x[1] = torch.nan
+    tape, _ = recorded(lambda x: is_finite(x.log()), x)
+    x[1] = -1
     with pytest.raises(NotFinite):
         tape.play()
 

@@ -44,7 +44,7 @@ def sound_amplitude(table: Array, limits: Array, channels: int) -> float | np.fl
     for k in range(len(table)):
         level, pinned = table[k, 0], table[k, 1]
         is_railed = pinned > limits[3, k] and level > limits[2, k]
-        if is_railed or not limits[0, k] <= level <= limits[1, k]:
+        if is_railed or level == np.inf or not limits[0, k] <= level <= limits[1, k]:
             return np.nan
         if k < channels:
             total += level

@@ -162,7 +162,8 @@ class DecisionState:
 
 def _softmax(scores: np.ndarray) -> np.ndarray:
     odds = np.exp(scores - np.maximum.reduce(scores, 1, keepdims=True))
-    return odds / np.add.reduce(odds, 1, keepdims=True)
+    odds /= np.add.reduce(odds, 1, keepdims=True)
+    return odds
 
 
 def labels_of(indices: Any, labels: Sequence[Any]) -> np.ndarray:
@@ -220,4 +221,9 @@ class DecisionStage:
         labels = (
             labels_of(indices, self.labels) if NO_DECISION in indices else self._label_array.take(indices)
         )
-        return Decisions(outputs.times, labels, probabilities, confidences, np.array(speeds), reasons=reasons)
+        # This takes half the time of the constructor, which a live decision feels.
+        decisions = tuple.__new__(
+            Decisions, (outputs.times, labels, probabilities, confidences, np.array(speeds))
+        )
+        decisions.reasons = np.array(reasons, object)
+        return decisions
