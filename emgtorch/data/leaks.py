@@ -13,7 +13,8 @@ from emgtorch.errors import EmgtorchError, warn
 _TOUCHING_S = 0.05
 _PROBE_VALUES, _SHORTEST_PROBE = 96, 12  # so many equal values in a row are no accident
 _PROBES = 8
-_SIEVE = (1 << 20) - 1  # the bits of a key that rule out most instants at once
+_SIEVE_BITS = 18  # So many bits of a key rule out most instants at once.
+_MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 
 class Stretch(NamedTuple):
@@ -78,10 +79,14 @@ def _weights(channels: int) -> np.ndarray:
 
 def _keys(samples: np.ndarray) -> np.ndarray:
     """For each instant, a hash of its samples and of the next instant's."""
-    instants = np.einsum(
-        "c,ct->t", _weights(len(samples)), samples.view(np.int32) >> 3
-    )  # the sum wraps around
-    return instants[:-1].astype(np.int64) * 1_000_003 + instants[1:]
+    # The sums and products wrap around.
+    instants = np.einsum("c,ct->t", _weights(len(samples)), samples.view(np.int32) >> 3)
+    return (instants[:-1].astype(np.int64) * 1_000_003 + instants[1:]).view(np.uint64) * _MIXER
+
+
+def _sieved(keys: np.ndarray) -> np.ndarray:
+    """The top bits of each key. For samples that are whole numbers, the lowest are always zero."""
+    return (keys >> np.uint64(64 - _SIEVE_BITS)).view(np.int64)
 
 
 def _probes(samples: np.ndarray) -> Iterator[np.ndarray]:
@@ -103,12 +108,12 @@ def _found_in(searched: Sequence[Trial], probed: Sequence[Trial]) -> Iterator[tu
     for trial in probed:
         for probe in _probes(_samples(trial)):
             probes.setdefault(int(_keys(probe[:, :2])[0]), []).append((probe, trial))
-    wanted = np.zeros(_SIEVE + 1, bool)
-    wanted[np.array(list(probes), np.int64) & _SIEVE] = True
+    wanted = np.zeros(1 << _SIEVE_BITS, bool)
+    wanted[_sieved(np.array(list(probes), np.uint64))] = True
     for trial in searched:
         samples = _samples(trial)
         keys = _keys(samples)
-        for start in np.flatnonzero(wanted[keys & _SIEVE]):
+        for start in np.flatnonzero(wanted[_sieved(keys)]):
             for probe, owner in probes.get(int(keys[start]), []):
                 if np.array_equal(samples[:, start : start + probe.shape[1]], probe):
                     yield trial, owner
