@@ -64,17 +64,24 @@ class _Task(lightning.LightningModule):
     def on_fit_start(self) -> None:
         torch.manual_seed(self.examples.seed + self.global_rank)
         self.weights = list(self.parameters())
+        # Lightning looks each of these up anew at every use, which a small network's step feels.
+        self.own_share = slice(self.global_rank, None, self.trainer.world_size)
+        self.flat_weights = [weight.detach().view(-1) for weight in self.weights]
+        self.steps = 0
+
+    def on_before_optimizer_step(self, _: Any) -> None:
+        torch.nn.utils.clip_grad_norm_(self.weights, _LARGEST_GRADIENT, foreach=self.device.type != "mps")
 
     def training_step(self, batch: Tensor, _: int) -> Tensor:
-        own = batch[self.global_rank :: self.trainer.world_size].to(self.examples.x.device)
+        own = batch[self.own_share].to(self.examples.x.device)
         loss = self.network.loss(self.examples.x[own].to(self.device), self.examples.y[own].to(self.device))
         self.step_losses.append(loss.detach())
         return loss
 
     def on_train_batch_end(self, *_: Any) -> None:
-        weights = torch.cat([weight.detach().view(-1) for weight in self.weights])
-        span = min(1 + self.global_step / 4, _AVERAGING_EPOCHS * self.trainer.num_training_batches)
-        self.average.lerp_(weights, 1 / span)
+        self.steps += 1
+        span = min(1 + self.steps / 4, _AVERAGING_EPOCHS * self.trainer.num_training_batches)
+        self.average.lerp_(torch.cat(self.flat_weights), 1 / span)
 
     def swap_in_average(self) -> None:
         """Exchange the weights with their running average, which is what predicts."""
@@ -118,7 +125,6 @@ def train(network: Network, training: Examples, held: Examples | None, epochs: i
             strategy="ddp_spawn" if several else "auto",
             plugins=[LightningEnvironment()],  # one job, even under Slurm
             max_epochs=epochs,
-            gradient_clip_val=_LARGEST_GRADIENT,
             use_distributed_sampler=False,
             barebones=True,
         )
