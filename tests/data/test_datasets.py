@@ -9,13 +9,16 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from hypothesis.extra.numpy import array_shapes, arrays
 
 from emgtorch import EmgtorchError, EmgtorchWarning
 from emgtorch.data.download import checksum, fetch
 from emgtorch.data.loading import load_dataset
 from emgtorch.data.sets import armbands, emgdb, three_dc
+from emgtorch.data.sets.base import read_numbers
 from emgtorch.data.splits import Split
 from emgtorch.data.windowing import Windowing
+from emgtorch.kernels.cpu.launch import parse_whole_numbers
 
 PATTERN = "S{subject}/{session}/{label}_{repetition}.csv"
 
@@ -220,3 +223,28 @@ def test_made_up_ninapro_files_of_other_databases(tmp_path):
     assert (force.protocol.split, force.protocol.test, len(force)) == ("session", [3], 6)
     assert list(force.trials[0].signals) == ["emg"]
     assert len(force.trials[0].targets.channels) == 6
+
+
+@given(
+    arrays(np.int32, array_shapes(min_dims=2, max_dims=2), elements=st.integers(-99_999, 99_999)),
+    st.sampled_from(["\n", "\r\n"]),
+    st.booleans(),
+)
+def test_whole_numbers_are_parsed_by_the_kernel(table, ending, has_last_ending):
+    text = ending.join(",".join(map(str, row)) for row in table) + ending * has_last_ending
+    assert np.array_equal(parse_whole_numbers(text.encode()), table)
+
+
+@pytest.mark.parametrize(
+    "text", ["1.5,2", "1e3,2", "1, 2", "1,2\n\n3,4", "# a\n1,2", "+1,2", "1,nan", "9" * 20]
+)
+def test_other_numbers_are_left_to_numpy(text, tmp_path):
+    assert parse_whole_numbers(text.encode()) is None
+    (tmp_path / "take.csv").write_text(text)
+    expected = np.loadtxt(tmp_path / "take.csv", delimiter=",", ndmin=2)
+    assert np.array_equal(read_numbers(tmp_path / "take.csv"), expected, equal_nan=True)
+
+
+@pytest.mark.parametrize("text", ["", "1,2\n3", "1\n2,3", "1,,2", "1,-", "1-2", "1,2,"])
+def test_the_kernel_makes_no_table_of_damaged_text(text):
+    assert parse_whole_numbers(text.encode()) is None

@@ -9,7 +9,7 @@ import numpy as np
 from emgtorch.data.dataset import Dataset
 from emgtorch.data.protocol import Protocol
 from emgtorch.data.recording import Label, Recording, natural_order
-from emgtorch.data.sets.base import Subjects, choose, find_files, loader
+from emgtorch.data.sets.base import Subjects, choose, find_files, loader, read_numbers
 from emgtorch.data.sets.repository import Repository
 from emgtorch.data.trial import Trial
 from emgtorch.errors import EmgtorchError
@@ -83,7 +83,7 @@ MYO = Repository(
 def _read(path: Path) -> dict[str, Recording]:
     try:
         is_binary = path.suffix == ".dat"
-        samples = np.fromfile(path, "<i2") if is_binary else np.loadtxt(path, delimiter=",", ndmin=2)
+        samples = np.fromfile(path, "<i2") if is_binary else read_numbers(path)
         samples = samples.reshape(-1 if is_binary else len(samples), _CHANNELS)
     except (OSError, ValueError) as error:
         raise EmgtorchError(f"{path}: it does not hold {_CHANNELS} channels of this set ({error})") from error

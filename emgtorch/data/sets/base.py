@@ -4,9 +4,13 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TypeVar
 
+import numpy as np
+import torch
+
 from emgtorch.data.dataset import Dataset
 from emgtorch.data.recording import as_label, natural_order
 from emgtorch.errors import EmgtorchError
+from emgtorch.kernels.backend import backend_for
 
 Subjects = Sequence[int | str] | int | str | None
 LOADERS: dict[str, Callable[..., Dataset]] = {}
@@ -34,6 +38,19 @@ def find_files(root: str | None, pattern: str, origin: str) -> list[Path]:
     if not found:
         raise EmgtorchError(f"data.root {root} holds no {pattern}; {origin}")
     return found
+
+
+def read_numbers(path: Path) -> np.ndarray:
+    """A file of numbers with commas between them, as (lines, columns).
+
+    Most sets hold whole numbers, which a kernel parses several times as fast as NumPy.
+    """
+    if backend_for(torch.device("cpu")) == "numba":
+        from emgtorch.kernels.cpu.launch import parse_whole_numbers
+
+        if (table := parse_whole_numbers(path.read_bytes())) is not None:
+            return table
+    return np.loadtxt(path, delimiter=",", ndmin=2)
 
 
 def choose(available: Mapping[str, _T], subjects: Subjects) -> dict[str, _T]:

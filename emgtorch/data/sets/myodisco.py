@@ -9,7 +9,7 @@ import numpy as np
 from emgtorch.data.background import Background
 from emgtorch.data.dataset import Dataset
 from emgtorch.data.recording import Recording, natural_order
-from emgtorch.data.sets.base import Subjects, choose, find_files, loader
+from emgtorch.data.sets.base import Subjects, choose, find_files, loader, read_numbers
 from emgtorch.data.trial import Trial
 from emgtorch.errors import EmgtorchError
 
@@ -41,7 +41,7 @@ _TRAINED_PEOPLE = "S1", "S2", "S3", "S4", "S5"
 def _read(path: Path) -> Recording:
     """The files of daily life have a first column of times."""
     try:
-        samples = np.loadtxt(path, delimiter=",", ndmin=2)[:, -_CHANNELS:]
+        samples = read_numbers(path)[:, -_CHANNELS:]
         samples = samples.reshape(len(samples), _CHANNELS)
     except (OSError, ValueError) as error:
         raise EmgtorchError(f"{path}: it does not hold {_CHANNELS} channels of this set ({error})") from error

@@ -6,7 +6,7 @@ import numpy as np
 
 from emgtorch.data.dataset import Dataset
 from emgtorch.data.recording import Recording
-from emgtorch.data.sets.base import Subjects, choose, find_files, loader
+from emgtorch.data.sets.base import Subjects, choose, find_files, loader, read_numbers
 from emgtorch.data.sets.repository import Repository
 from emgtorch.data.trial import Trial
 from emgtorch.errors import EmgtorchError
@@ -31,17 +31,9 @@ THREE_DC = Repository(
 )
 
 
-def _parse(path: Path) -> np.ndarray:
-    """The authors' files hold integers, which parse five times faster."""
-    try:
-        return np.loadtxt(path, delimiter=",", dtype=np.int32, ndmin=2)
-    except ValueError:
-        return np.loadtxt(path, delimiter=",", ndmin=2)
-
-
 def _read(path: Path) -> Recording:
     try:
-        samples = _parse(path)
+        samples = read_numbers(path)
     except (OSError, ValueError) as error:
         raise EmgtorchError(f"{path}: {error}; {THREE_DC.origin}") from error
     return Recording(np.ascontiguousarray(samples.T, np.float32), 1000.0, source=str(path))

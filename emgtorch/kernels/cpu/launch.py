@@ -20,6 +20,7 @@ from emgtorch.kernels.cpu import (
     sums,
     sums_backward,
     svm,
+    whole_numbers,
 )
 from emgtorch.kernels.cpu.lanes import WIDTH
 from emgtorch.kernels.cpu.threads import over_rows
@@ -213,6 +214,13 @@ def gaussian_margins(x: Tensor, points: Tensor, weights: Tensor, gamma: float) -
     table = x.new_empty(len(x), weights.shape[1])
     over_rows(one_window.gaussian_margins, [x, table], points.numpy(), weights.numpy(), float(gamma))
     return table
+
+
+def parse_whole_numbers(text: bytes) -> np.ndarray | None:
+    """(lines, columns) in float32, or None unless the text is just whole numbers with commas between them."""
+    text = text if text.endswith(b"\n") else text + b"\n"
+    table = np.empty((text.count(b"\n"), text.count(b",", 0, text.index(b"\n")) + 1), np.float32)
+    return table if whole_numbers.parse(np.frombuffer(text, np.uint8), table) else None
 
 
 def sos_filter(x: Tensor, sos: np.ndarray, state: Tensor) -> tuple[Tensor, Tensor]:

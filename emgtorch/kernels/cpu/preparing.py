@@ -33,6 +33,7 @@ def compile_kernels(dtype: torch.dtype = torch.float32) -> None:
         x[:, :2].contiguous(), launch.triangle_panels(x.new_ones(1, 2, 2), x.new_ones(2))
     )
     launch.gaussian_margins(x, x, x, 1.0)
+    launch.parse_whole_numbers(b"1")
     launch.ar_projections(x, 2)
     launch.svm_duals(x.new_tensor([[1, -1]]), torch.tensor([[0, 1]]), x @ x.T, 1.0)
     launch.template_matches(x, x[:, :1].abs(), 2)
