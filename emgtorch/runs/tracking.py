@@ -65,13 +65,13 @@ class Tracking:
 
     def _open(
         self,
-        mode: str,
         folder: Path,
         name: str,
         config: Mapping[str, Any],
         group: str | None,
         tags: Sequence[str],
     ) -> Any:
+        mode = self.resolved_mode()
         if mode == "disabled":
             return None
         wandb = _wandb()
@@ -111,7 +111,7 @@ class Tracking:
         A job that goes on in its folder goes on in its W&B run too.
         """
         with ThreadPoolExecutor(1) as pool:
-            opening = pool.submit(self._open, self.resolved_mode(), folder, name, config, group, tags)
+            opening = pool.submit(self._open, folder, name, config, group, tags)
             exit_code = 1
             try:
                 yield opening.result
