@@ -4,9 +4,12 @@ Hydra's launchers give up at the first job that dies, and Hydra takes no launche
 a job of joblib's runs in a process of its own, and submitit's way of waiting is replaced during a sweep.
 """
 
+import ctypes
 import functools
 import re
+import struct
 import subprocess
+import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -25,6 +28,7 @@ from emgtorch.terminal import plain_messages, write_utf8
 Work = Callable[[], None]
 _SOONEST_S, _LATEST_S = 1.0, 30.0  # Slurm is asked ever less often, to spare it.
 _FILE_DELAY_S = 60.0  # A shared file system may take this long to show a result.
+_EXTENDED_LIMITS, _KILL_ON_JOB_CLOSE = 9, 0x2000  # These are Windows' own numbers.
 _ENDINGS = {
     "CANCELLED": "it was cancelled",
     "TIMEOUT": "it reached its time limit; raise hydra.launcher.timeout_min",
@@ -38,7 +42,21 @@ _ENDINGS = {
 }
 
 
+@functools.cache
+def _end_children_with_this_process() -> None:
+    """On Windows, W&B's service would outlive a killed job, and keep the sweep's output open for ever."""
+    if sys.platform == "win32":
+        kernel = ctypes.WinDLL("kernel32")
+        kernel.CreateJobObjectW.restype = kernel.GetCurrentProcess.restype = ctypes.c_void_p
+        # Windows closes the handle as this process ends, however it ends.
+        group = ctypes.c_void_p(kernel.CreateJobObjectW(None, None))
+        limits = struct.pack("=16xI124x", _KILL_ON_JOB_CLOSE)
+        kernel.SetInformationJobObject(group, _EXTENDED_LIMITS, limits, len(limits))
+        kernel.AssignProcessToJobObject(group, ctypes.c_void_p(kernel.GetCurrentProcess()))
+
+
 def _in_worker(work: Work, hydras_state: Any) -> None:
+    _end_children_with_this_process()
     setup_globals()
     Singleton.set_state(hydras_state)
     write_utf8()
