@@ -46,15 +46,13 @@ def _replay(errors: Array, length: int, order: int, tolerance: float, history: A
     Row m of `history` (order, order + 1) gets the coefficients after stage m, and last 2 / that stage's
     energy.
     """
-    least = full_like(errors, 0)
+    cross = energy = zero = full_like(errors, 0)
+    for t in range(length - 1):
+        ahead, behind = load(errors, t), load(errors, length + t)
+        cross, energy = cross + ahead * behind, energy + (ahead * ahead + behind * behind)
+    least = max(energy * tolerance**2, FLOOR)
     for m in range(order):
         f, b, row = 2 * m * length, (2 * m + 1) * length, m * (order + 1)
-        cross = energy = full_like(errors, 0)
-        for t in range(length - m - 1):
-            ahead, behind = load(errors, f + t), load(errors, b + t)
-            cross, energy = cross + ahead * behind, energy + (ahead * ahead + behind * behind)
-        if m == 0:
-            least = max(energy * tolerance**2, FLOOR)
         scale = where(energy <= least, 0, 2 / energy)
         k = cross * scale
         for j in range(m):
@@ -65,9 +63,13 @@ def _replay(errors: Array, length: int, order: int, tolerance: float, history: A
             )
         store(history, row + m, k)
         store(history, row + order, scale)
+        cross = energy = zero
         for t in range(length - m - 2 if m + 1 < order else 0):
-            store(errors, f + 2 * length + t, load(errors, f + t + 1) - k * load(errors, b + t + 1))
-            store(errors, b + 2 * length + t, load(errors, b + t) - k * load(errors, f + t))
+            ahead = load(errors, f + t + 1) - k * load(errors, b + t + 1)
+            behind = load(errors, b + t) - k * load(errors, f + t)
+            store(errors, f + 2 * length + t, ahead)
+            store(errors, b + 2 * length + t, behind)
+            cross, energy = cross + ahead * behind, energy + (ahead * ahead + behind * behind)
 
 
 @kernel
@@ -85,25 +87,32 @@ def backward(x: Array, d_phi: Array, d_x: Array, tolerance: float) -> None:
             store(errors, t, load(d_f, t + 1))
             store(errors, length + t, load(d_f, t))
         _replay(errors, length, order, tolerance, history)
-        d_f[:], d_b[:] = 0, 0
+        for t in range(length):
+            store(d_f, t, zero)
+            store(d_b, t, zero)
+        through_errors = zero  # what a stage's k does to the later stages, by way of their errors
         for m in range(order - 1, -1, -1):
             f, b, row = 2 * m * length, (2 * m + 1) * length, m * (order + 1)
-            k, d_k, through_errors = load(history, row + m), load(d_a, m), zero
+            k, d_k = load(history, row + m), load(d_a, m)
             for j in range(m):
                 store(before, j, load(d_a, j))
                 d_k -= load(d_a, j) * load(history, row - order - 2 + m - j)
             for j in range(m):
                 store(d_a, j, load(before, j) - k * load(before, m - 1 - j))
-            for t in range(length - m - 2):
-                through_errors += load(d_f, t) * load(errors, b + t + 1) + load(d_b, t) * load(errors, f + t)
             d_k = (d_k - through_errors) * load(history, row + order)
+            earlier_f, earlier_b = max(f - 2 * length, 0), max(b - 2 * length, 0)
             of_next_f = zero  # the next stage's forward error t - 1, which came from this stage's errors t
+            through_errors = zero
             for t in range(length - m - 1):
                 ahead, behind, of_next_b = load(errors, f + t), load(errors, b + t), load(d_b, t)
-                waiting = load(d_f, t)
-                store(d_f, t, of_next_f - k * of_next_b + d_k * (behind - k * ahead))
-                store(d_b, t, of_next_b - k * of_next_f + d_k * (ahead - k * behind))
-                of_next_f = waiting
+                of_ahead = of_next_f - k * of_next_b + d_k * (behind - k * ahead)
+                of_behind = of_next_b - k * of_next_f + d_k * (ahead - k * behind)
+                of_next_f = load(d_f, t)
+                store(d_f, t, of_ahead)
+                store(d_b, t, of_behind)
+                through_errors += of_ahead * load(errors, earlier_b + t + 1) + of_behind * load(
+                    errors, earlier_f + t
+                )
         for t in range(1, length):
             store(d_b, t, load(d_b, t) + load(d_f, t - 1))
         store_block(d_b, d_x, first)
