@@ -15,9 +15,15 @@ def sign(value: Vector) -> Vector:
 
 
 @step
+def odds_against(value: Vector) -> Vector:
+    """exp(-value), as a sigmoid needs it."""
+    return exp(-min(max(value, -_SATURATED), _SATURATED))
+
+
+@step
 def sigmoid(value: Vector) -> Vector:
     """1 / (1 + exp(-value))."""
-    return 1 / (1 + exp(-min(max(value, -_SATURATED), _SATURATED)))
+    return 1 / (1 + odds_against(value))
 
 
 @step

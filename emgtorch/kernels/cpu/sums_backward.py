@@ -5,52 +5,44 @@ Each takes the gradient of the table, `d_table`, and fills `d_x`.
 
 from emgtorch.kernels.conventions import FLOOR, LOG_FLOOR_SHARE, STEP_WIDTH, USUAL_WILLISON
 from emgtorch.kernels.cpu.blocks import load_block, store_block
-from emgtorch.kernels.cpu.compiler import Array, Vector, kernel, routine, step
-from emgtorch.kernels.cpu.elementary import sigmoid, sign
+from emgtorch.kernels.cpu.compiler import Array, Vector, kernel, routine
+from emgtorch.kernels.cpu.elementary import odds_against, sigmoid, sign
 from emgtorch.kernels.cpu.lanes import WIDTH, any_lane, full_like, load, new_block, sqrt, store, where
 from emgtorch.kernels.cpu.sums import level_and_spread
 
 
-@step
-def _mean_square(v: Array, n: int) -> Vector:
-    total = full_like(v, 0)
-    for t in range(n):
-        total += load(v, t) * load(v, t)
-    return total / n
-
-
 @routine
-def _add_sign_changes(v: Array, n: int, weight: Vector, above: Array, d_v: Array) -> None:
-    """The stand-in is sum(a[t] + a[t-1] - 2 a[t] a[t-1]), with a = sigmoid(v / (STEP_WIDTH rms))."""
+def _add_sign_changes(v: Array, n: int, power: Vector, weight: Vector, odds: Array, d_v: Array) -> Vector:
+    """The stand-in is sum(a[t] + a[t-1] - 2 a[t] a[t-1]), with a = sigmoid(v / (STEP_WIDTH sqrt(power))).
+
+    What comes by way of the power is left to the caller: it is v times the factor that this returns.
+    """
+    through_power = full_like(v, 0)
     if not any_lane(abs(weight) > 0):
-        return
-    power = _mean_square(v, n)
+        return through_power
     inverse_rms = where(power > FLOOR, 1 / sqrt(power), 0)
     steepness = inverse_rms / STEP_WIDTH
-    half = full_like(v, 0.5)  # a neighbour of one half adds nothing
-    store(above, 0, half)
-    store(above, n + 1, half)
+    # A whole sigmoid is too long a chain of steps for the processor to overlap, so each loop takes half.
     for t in range(n):
-        store(above, t + 1, sigmoid(load(v, t) * steepness))
-    through_rms, scale = full_like(v, 0), 2 * weight * steepness
+        store(odds, t, odds_against(load(v, t) * steepness))
+    store(odds, n, full_like(v, 1))  # A neighbour of one half adds nothing.
+    before, a, scale = full_like(v, 0.5), 1 / (1 + load(odds, 0)), 2 * weight * steepness
     for t in range(n):
-        a = load(above, t + 1)
-        slope = scale * a * (1 - a) * (1 - load(above, t) - load(above, t + 2))
-        through_rms += slope * load(v, t)
+        after = 1 / (1 + load(odds, t + 1))
+        slope = scale * a * (1 - a) * (1 - before - after)
+        through_power += slope * load(v, t)
         store(d_v, t, load(d_v, t) + slope)
-    through_rms *= inverse_rms * inverse_rms / n
-    for t in range(n):
-        store(d_v, t, load(d_v, t) - through_rms * load(v, t))
+        before, a = a, after
+    return -through_power * inverse_rms * inverse_rms / n
 
 
 @routine
-def _add_steady_slopes(d: Array, n: int, weight: Vector, d_d: Array) -> None:
-    """The stand-in is sum(sigmoid(d[t] d[t-1] / (STEP_WIDTH mean(d**2))))."""
-    if not any_lane(abs(weight) > 0):
-        return
-    power = _mean_square(d, n)
-    steepness = where(STEP_WIDTH * power > FLOOR, 1 / (STEP_WIDTH * power), 0)
+def _add_steady_slopes(d: Array, n: int, power: Vector, weight: Vector, d_d: Array) -> Vector:
+    """The same, for the stand-in sum(sigmoid(d[t] d[t-1] / (STEP_WIDTH power)))."""
     through_power = full_like(d, 0)
+    if not any_lane(abs(weight) > 0):
+        return through_power
+    steepness = where(STEP_WIDTH * power > FLOOR, 1 / (STEP_WIDTH * power), 0)
     for t in range(1, n):
         before, after = load(d, t - 1) * steepness, load(d, t) * steepness
         product = before * load(d, t)
@@ -59,32 +51,34 @@ def _add_steady_slopes(d: Array, n: int, weight: Vector, d_d: Array) -> None:
         through_power += slope * product
         store(d_d, t - 1, load(d_d, t - 1) + slope * after)
         store(d_d, t, load(d_d, t) + slope * before)
-    through_power *= 2 * STEP_WIDTH / n
-    for t in range(n):
-        store(d_d, t, load(d_d, t) - through_power * (steepness * load(d, t)))
+    return -through_power * (2 * STEP_WIDTH / n) * steepness
 
 
 @kernel
 def hudgins(x: Array, d_table: Array, d_x: Array) -> None:
     n = x.shape[1]
-    y, d, above = new_block(n, x.dtype), new_block(n, x.dtype), new_block(n + 2, x.dtype)
+    y, d, odds = new_block(n, x.dtype), new_block(n, x.dtype), new_block(n + 1, x.dtype)
     d_y, d_d, given = new_block(n, x.dtype), new_block(n, x.dtype), new_block(d_table.shape[1], x.dtype)
     for first in range(0, len(x), WIDTH):
         load_block(x, first, y)
         load_block(d_table, first, given)
         d_mav, d_length = load(given, 0) / n, load(given, 1)
+        y_power = d_power = before = full_like(y, 0)
+        for t in range(n):  # The last rows of d and d_d are zero.
+            value = load(y, t)
+            change = load(y, min(t + 1, n - 1)) - value
+            y_power, d_power = y_power + value * value, d_power + change * change
+            store(d, t, change)
+            store(d_y, t, d_mav * sign(value))
+            store(d_d, t, d_length * sign(change))
+        y_power, d_power = y_power / n, d_power / (n - 1)
+        by_y = _add_sign_changes(y, n, y_power, load(given, 2), odds, d_y)
+        by_d = _add_sign_changes(d, n - 1, d_power, load(given, 3), odds, d_d)
+        by_d += _add_steady_slopes(d, n - 1, d_power, load(given, 4), d_d)
         for t in range(n):
-            store(d_y, t, d_mav * sign(load(y, t)))
-        for t in range(n - 1):
-            store(d, t, load(y, t + 1) - load(y, t))
-            store(d_d, t, d_length * sign(load(d, t)))
-        _add_sign_changes(y, n, load(given, 2), above, d_y)
-        _add_sign_changes(d, n - 1, load(given, 3), above, d_d)
-        _add_steady_slopes(d, n - 1, load(given, 4), d_d)
-        before = full_like(y, 0)
-        for t in range(n):  # the last row of d_d stays zero
-            store(d_y, t, load(d_y, t) + before - load(d_d, t))
-            before = load(d_d, t)
+            of_change = load(d_d, t) + by_d * load(d, t)
+            store(d_y, t, load(d_y, t) + by_y * load(y, t) + before - of_change)
+            before = of_change
         store_block(d_y, d_x, first)
 
 
