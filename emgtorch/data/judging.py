@@ -21,6 +21,10 @@ _MOST_CLASSES, _SHORTEST_RUN, _MOST_STATES = 64, 10, 8
 _UNIX_TIME = 1e9
 _MEASURED = re.compile(r"e[mxe]g|force|torque|moment|angle|position|glove|acc|gyr|mag", re.I)
 _MOST_NAMED = 6
+WINDOW_ROW_WIDTH = (
+    32  # A wider row that ends in a label may hold a window, and not one sample of each channel.
+)
+_LONGEST_WINDOW, _FEWEST_WINDOWS = 4096, 8
 
 
 class Kind(Enum):
@@ -90,6 +94,18 @@ def judge(values: np.ndarray) -> Kind:
     if _counts(x, steps):
         return Kind.COUNTER
     return Kind.CLOCK if _keeps_time(x, steps) else _steady_kind(x, steps)
+
+
+def ends_in_row_labels(array: np.ndarray) -> bool:
+    """Whether its last column has a few whole numbers in no long runs, beside samples that all differ."""
+    if array.ndim != 2 or len(array) < _FEWEST_WINDOWS:
+        return False
+    if not WINDOW_ROW_WIDTH < array.shape[1] <= _LONGEST_WINDOW:
+        return False
+    last = np.unique(array[:, -1])
+    usual_count = np.median([len(np.unique(column)) for column in array.T[:WINDOW_ROW_WIDTH]])
+    are_few_and_whole = 2 <= len(last) < usual_count / 2 and (last == last.round()).all()
+    return bool(are_few_and_whole and judge(array[:, -1]) is not Kind.LABELS)
 
 
 def _stem(name: str) -> str:

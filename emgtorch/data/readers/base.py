@@ -70,6 +70,13 @@ class Request:
         if (note := f"{guess} ({setting})") not in self.notes:
             self.notes.append(note)
 
+    def suggest_window_rows(self, columns: int) -> None:
+        """Warn that so many columns before a last one of labels may be a window's samples."""
+        self.warn(
+            "its last column looks like a label for each row; if a row holds a window, give samples_per_row, "
+            f"such as {columns} for one channel"
+        )
+
     def choose_block(self, count: int, what: str = "blocks") -> int:
         """The index of the block to read, among `count`."""
         if self.block is None and count > 1:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from emgtorch.data.judging import Kind, judge
+from emgtorch.data.judging import Kind, ends_in_row_labels, judge
 from emgtorch.data.readers.base import NO_COLUMN, OWN_READER, Channel, Request, assemble
 from emgtorch.data.readers.clock import Timing, read_clock
 from emgtorch.data.recording import Event, Recording, as_label, numbered
@@ -25,7 +25,7 @@ _LABELS = "restimulus", "labels?", "stimulus", "class(es)?|gestures?|y"
 _STARTS, _CODES = r"trials?|onsets?|starts?|pos(itions?)?", r"codes?"
 _NOT_SIGNAL = "|".join([_RATE, _NAMES, _TIME, *_LABELS, _CODES, "(re)?repetition"])
 _NAME_AND_UNIT = re.compile(r"(.+?) *\[ *(.*?) *\]")
-_SHORTEST, _MOST_LISTED, _LONGEST_WINDOW = 8, 40, 4096
+_SHORTEST, _MOST_LISTED = 8, 40
 _NUMBERS, _TEXT = "fiu", "UO"
 
 
@@ -217,23 +217,6 @@ class _Walk:
         label = as_label(row[-1]) if len(row) % count else None
         return row[: len(row) // count * count].reshape(count, -1).T, label
 
-    def _question_windows(self, array: np.ndarray) -> None:
-        """A last column of a few whole numbers, beside samples that all differ, is each row's label."""
-        if array.ndim == 2 and len(array) >= _SHORTEST and 32 < array.shape[1] <= _LONGEST_WINDOW:
-            last, typical = (
-                np.unique(array[:, -1]),
-                np.median([len(np.unique(column)) for column in array.T[:32]]),
-            )
-            if (
-                2 <= len(last) < typical / 2
-                and (last == last.round()).all()
-                and judge(array[:, -1]) is not Kind.LABELS
-            ):
-                self.request.warn(
-                    "its last column looks like a label for each row; if a row holds a window, "
-                    f"give samples_per_row, such as {array.shape[1] - 1}"
-                )
-
     def _rates(self, path: str, count: int, length: int) -> np.ndarray | None:
         """One for each channel: stated as a rate or a period, or else found from the times."""
         if (rates := self.beside(path, _RATE, {1, count}, _NUMBERS)) is not None:
@@ -359,7 +342,8 @@ class _Walk:
             if take.trial is not None and array.ndim == 1:
                 signal, label = self._window(array)
             else:
-                self._question_windows(array)
+                if ends_in_row_labels(array):
+                    request.suggest_window_rows(array.shape[1] - 1)
                 signal = self._rows(path, array)
             channels += self._channels(path, signal, [path] if len(take.paths) > 1 else numbered(len(signal)))
         length = len(channels[0].values) if len(take.paths) > 1 else signal.shape[1]

@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from emgtorch.data.judging import Kind, judge
+from emgtorch.data.judging import WINDOW_ROW_WIDTH, Kind, judge
 from emgtorch.data.readers.base import NO_COLUMN, Request
 from emgtorch.data.readers.clock import SECONDS
 from emgtorch.data.readers.tables.layout import CLOCK_TIME, UNIT, TextLayout
@@ -30,7 +30,6 @@ _NAME_AND_UNIT = re.compile(rf"(.+?)(?: *[\[(]({UNIT}|ns)[\])]|[_,/] ?([munµμ]
 _TIME_AND_UNIT = rf"^([-+]?[0-9.,]+(?:e[-+]?[0-9]+)?) *({'|'.join(SECONDS)})$"
 _DATE_AND_TIME = rf"^(.*?)\s*({CLOCK_TIME})\s*([AP]M)?$"
 _NAME_AND_RATE = re.compile(r"(.+?) *\((\d{2,}(?:\.\d+)?)(?: ?Hz)?\)")
-_WINDOW_ROW_WIDTH = 32
 
 
 @dataclass
@@ -215,11 +214,8 @@ def settle(request: Request, columns: list[TableColumn], values: list[np.ndarray
             column.serves_as = "counter"
     _name_the_unnamed(signals)
     request.given_signals.update(column.name for column in signals if column.is_given)
-    if len(signals) > _WINDOW_ROW_WIDTH and request.samples_per_row is None and kinds[-1] is not Kind.SIGNAL:
-        request.warn(
-            f"each of its {len(signals) - 1} other columns is read as a channel; if a row holds a window, "
-            "give samples_per_row"
-        )
+    if len(signals) > WINDOW_ROW_WIDTH and request.samples_per_row is None and kinds[-1] is not Kind.SIGNAL:
+        request.suggest_window_rows(len(signals) - 1)
     settings = {"time": "time_column", "label": "label_column"}
     what = {"time": "the time", "label": "the labels", "counter": "a sample counter", "marker": "markers"}
     for column in columns:
