@@ -67,7 +67,7 @@ def resources(source: ASTSource, warps: int, capability: int) -> tuple[int, int]
             "-o",
             file.with_suffix(".o"),
         ]
-        log = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+        log = subprocess.run(command, capture_output=True, encoding="utf-8", check=True).stderr
     return int(re.findall(r"Used (\d+) registers", log)[0]), sum(
         map(int, re.findall(r"(\d+) bytes spill", log))
     )

@@ -47,7 +47,7 @@ class Reader:
 
     def _start_receiver(self, code: str) -> None:
         command = [sys.executable, "-c", code.replace(_PORT, self._port)]
-        self._receiver = subprocess.Popen(command, stdout=subprocess.PIPE, text=True)
+        self._receiver = subprocess.Popen(command, stdout=subprocess.PIPE, encoding="utf-8")
         time.sleep(1.0)
 
     def _command(self, line: str) -> None:

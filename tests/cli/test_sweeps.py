@@ -23,7 +23,7 @@ LAUNCHERS = [
 def run(folder, *arguments):
     command = [sys.executable, ROOT / "train.py", *TINY, *arguments]
     return subprocess.run(
-        command, cwd=folder, capture_output=True, text=True, stdin=subprocess.DEVNULL, timeout=400
+        command, cwd=folder, capture_output=True, encoding="utf-8", stdin=subprocess.DEVNULL, timeout=400
     )
 
 

@@ -218,7 +218,7 @@ def test_two_models_and_the_sketches_build_in_one_cpp_program(tiny, forces, tmp_
     subprocess.run(["cc", "-c", *tmp_path.glob("?/*_sketch/*.c")], cwd=tmp_path, check=True)
     subprocess.run(["c++", "-Wall", "-Werror", "both.cpp", *tmp_path.glob("*.o")], cwd=tmp_path, check=True)
     assert subprocess.run([tmp_path / "a.out"]).returncode == 0
-    symbols = subprocess.run(["nm", tmp_path / "emg_a.o"], capture_output=True, text=True).stdout
+    symbols = subprocess.run(["nm", tmp_path / "emg_a.o"], capture_output=True, encoding="utf-8").stdout
     assert not re.search(r" [bBC] |malloc|printf", symbols)
 
 

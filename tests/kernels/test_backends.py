@@ -26,7 +26,9 @@ ROOT = Path(__file__).parents[2]
 
 def test_help_loads_no_torch():
     log = subprocess.run(
-        [sys.executable, "-X", "importtime", "-m", "emgtorch", "--help"], capture_output=True, text=True
+        [sys.executable, "-X", "importtime", "-m", "emgtorch", "--help"],
+        capture_output=True,
+        encoding="utf-8",
     )
     assert "train" in log.stdout
     assert not re.search(r"\| +(torch|numpy)$", log.stderr, re.M)
@@ -38,7 +40,7 @@ def test_compiling_says_so_once(tmp_path):
     options = {
         "env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)},
         "capture_output": True,
-        "text": True,
+        "encoding": "utf-8",
         "check": True,
     }
     logs = [subprocess.run([sys.executable, "-c", code], **options).stderr for _ in range(2)]
@@ -134,7 +136,7 @@ def test_triton_kernels_in_the_interpreter(device):
         ROOT / "tests/kernels/test_triton.py",
     ]
     result = subprocess.run(
-        command, env=os.environ | {"TRITON_INTERPRET": "1"}, capture_output=True, text=True
+        command, env=os.environ | {"TRITON_INTERPRET": "1"}, capture_output=True, encoding="utf-8"
     )
     assert result.returncode == 0, result.stdout
     assert "passed" in result.stdout, result.stdout
@@ -145,6 +147,6 @@ def test_triton_kernels_compile_without_spills(tmp_path):
     pytest.importorskip("triton")
     environment = os.environ | {"TRITON_CACHE_DIR": str(tmp_path)}
     table = subprocess.check_output(
-        [sys.executable, ROOT / "scripts/compile_gpu_kernels.py"], text=True, env=environment
+        [sys.executable, ROOT / "scripts/compile_gpu_kernels.py"], encoding="utf-8", env=environment
     )
     assert table.count("| 0 |\n") == 27

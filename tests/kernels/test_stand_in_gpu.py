@@ -109,6 +109,6 @@ def test_on_a_stand_in(check, tmp_path):
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, [here, here.parent]))}
     code = f"import emgtorch.devices, test_stand_in_gpu; test_stand_in_gpu.{check}"
     result = subprocess.run(
-        [sys.executable, "-c", code], cwd=tmp_path, env=environment, capture_output=True, text=True
+        [sys.executable, "-c", code], cwd=tmp_path, env=environment, capture_output=True, encoding="utf-8"
     )
     assert result.returncode == 0, result.stderr[-4000:]

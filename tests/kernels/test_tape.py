@@ -78,7 +78,7 @@ def test_kernels_are_kept_in_the_users_cache_and_no_backward_one_is_compiled_una
             [sys.executable, "-c", program],
             env=environment | {"EMGTORCH_CACHE": str(tmp_path)},
             capture_output=True,
-            text=True,
+            encoding="utf-8",
             check=True,
         )
 

@@ -22,7 +22,7 @@ def test_the_mode_follows_wandbs_own_login_and_settings(tmp_path):
 
     def python(*arguments):
         options = {"env": environment, "cwd": tmp_path, "stdin": subprocess.DEVNULL, "timeout": 120}
-        return subprocess.check_output([sys.executable, *arguments], text=True, **options).strip()
+        return subprocess.check_output([sys.executable, *arguments], encoding="utf-8", **options).strip()
 
     assert python("-c", ASK.format("online")) == "offline"
     python("-c", f"import wandb; wandb.login(key={'a' * 40!r}, verify=False)")
