@@ -195,7 +195,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         sys.argv = [sys.argv[0], *arguments[1:]]
         importlib.import_module("emgtorch.cli.train").main()
         return
-    options = _parser().parse_args(arguments)
+    options = _parser().parse_args(arguments or ["--help"])
     for name in {"files", "runs"} & vars(options).keys():
         setattr(options, name, shells.expanded(getattr(options, name)))
     with plain_messages():

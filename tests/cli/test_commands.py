@@ -131,3 +131,9 @@ def test_an_output_never_replaces_an_input(exports, command, tmp_path):
     with pytest.raises(SystemExit, match="is also an input"):
         command("features", "0.csv", "-o", "./0.csv", "--overwrite")
     assert (tmp_path / "0.csv").read_bytes() == before
+
+
+def test_no_command_lists_the_commands(command, capsys):
+    with pytest.raises(SystemExit):
+        command()
+    assert "time emgtorch against the peers" in capsys.readouterr().out
