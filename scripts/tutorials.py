@@ -29,7 +29,9 @@ _PICTURES = {
     "run/figures/confusion.png": "confusion",
     "reliability.png": "reliability",
 }
-_PORT, _MOST_LINES = "9000", 18
+_PORT, _MOST_LINES, _PATIENCE_S = "9000", 18, 30
+_RECEIVED = Path("received.txt")
+_NO_MOVEMENT = b'{"label": null, "speed": 0, "reason": ""}'
 # Here no one watches, and the replay need not take its time.
 _UNWATCHED = {"view": "--no-window --speed 0", "record": "--no-window --speed 0", "live": "--speed 0"}
 
@@ -39,16 +41,22 @@ class Reader:
 
     def __init__(self) -> None:
         self._names: dict[str, Any] = {}
-        self._receiver: subprocess.Popen[str] | None = None
+        self._receiver: subprocess.Popen[bytes] | None = None
         self.received = ""
         with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
             probe.bind(("127.0.0.1", 0))
             self._port = str(probe.getsockname()[1])
 
     def _start_receiver(self, code: str) -> None:
+        """Return once it listens. It prints to a file, as a full pipe would make it miss decisions."""
         command = [sys.executable, "-c", code.replace(_PORT, self._port)]
-        self._receiver = subprocess.Popen(command, stdout=subprocess.PIPE, encoding="utf-8")
-        time.sleep(1.0)
+        with _RECEIVED.open("wb") as printed:
+            self._receiver = subprocess.Popen(command, stdout=printed)
+        deadline = time.monotonic() + _PATIENCE_S
+        with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as link:
+            while not _RECEIVED.read_bytes() and time.monotonic() < deadline:
+                link.sendto(_NO_MOVEMENT, ("127.0.0.1", int(self._port)))
+                time.sleep(0.1)
 
     def _command(self, line: str) -> None:
         _, *words = shlex.split(line.replace(_PORT, self._port))
@@ -56,7 +64,8 @@ class Reader:
             with mock.patch.object(sys, "argv", ["emgtorch"]):
                 emgtorch([*words, *_UNWATCHED.get(words[0], "").split()])
             if self._receiver:
-                self.received = self._receiver.communicate(timeout=20)[0]
+                self._receiver.wait(_PATIENCE_S)
+                self.received = _RECEIVED.read_text(encoding="utf-8")
         finally:
             if self._receiver:
                 self._receiver.kill()
