@@ -1,3 +1,6 @@
+import shutil
+import sys
+
 import numpy as np
 import pytest
 import torch
@@ -12,6 +15,8 @@ from emgtorch import EmgtorchError, FeatureSet, list_features
 from emgtorch.benchmark.peers import libemg_extractor
 from emgtorch.features import extractor
 from emgtorch.kernels.cpu import launch
+
+CPP_COMPILER = "cl" if sys.platform == "win32" else "c++"
 
 
 @pytest.mark.parametrize("gradient", [False, True])
@@ -138,6 +143,7 @@ def test_work_is_shared_and_done_in_chunks(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.skipif(not shutil.which(CPP_COMPILER), reason=f"torch.compile needs {CPP_COMPILER}")
 def test_default_compiler(emg):
     features = FeatureSet(["htd", "hjorth", "ar"])
     torch.compiler.reset()

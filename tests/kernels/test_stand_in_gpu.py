@@ -93,18 +93,15 @@ def a_study_on_mps():
     main(["train", "device=mps", "wandb.mode=disabled", *settings])
 
 
-CHECKS = [
-    "every_preset('cuda')",
-    "every_preset('mps')",
-    "the_budget()",
-    "it_refuses_what_a_card_would()",
-    "a_study_on_mps()",
-]
+WITH_TRITON = ["every_preset('cuda')", "the_budget()"]
+CHECKS = [*WITH_TRITON, "every_preset('mps')", "it_refuses_what_a_card_would()", "a_study_on_mps()"]
 
 
 @pytest.mark.parametrize("check", CHECKS)
 @pytest.mark.slow
 def test_on_a_stand_in(check, tmp_path):
+    if check in WITH_TRITON:
+        pytest.importorskip("triton")
     here = Path(__file__).parent
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, [here, here.parent]))}
     code = f"import emgtorch.devices, test_stand_in_gpu; test_stand_in_gpu.{check}"
