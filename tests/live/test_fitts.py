@@ -100,14 +100,14 @@ def scores(folder):
 @pytest.mark.slow
 def test_adapting_gives_control_back_under_a_turned_band(models, command):
     command("fitts", models / "classes", *SHORT, "--turn", 90, "-o", "turned")
-    command("fitts", models / "classes", *SHORT, "--turn", 90, "--adapt", "-o", "<adapted>")
+    command("fitts", models / "classes", *SHORT, "--turn", 90, "--adapt", "-o", "R&D adapted")
     assert scores("turned")["completion_rate"] < 35
-    assert scores("<adapted>")["completion_rate"] > 80
-    printed = command("compare", "turned", "<adapted>", "-o", "differences.csv")
+    assert scores("R&D adapted")["completion_rate"] > 80
+    printed = command("compare", "turned", "R&D adapted", "-o", "differences.csv")
     assert "The user is simulated" in printed.out
     assert Path("comparison.png").exists()
     first = pd.read_csv("differences.csv").iloc[0]
-    expected = scores("turned")["completion_rate"] - scores("<adapted>")["completion_rate"]
+    expected = scores("turned")["completion_rate"] - scores("R&D adapted")["completion_rate"]
     assert (first.targets, first.data) == (6, "simulated")
     assert first.difference == pytest.approx(expected)
 

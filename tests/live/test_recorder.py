@@ -141,7 +141,7 @@ def test_a_killed_recording_loses_less_than_a_second(tmp_path):
     ]
     paths = os.pathsep.join([str(Path(__file__).parents[1]), *sys.path])
     with subprocess.Popen(command, stderr=subprocess.PIPE, env=os.environ | {"PYTHONPATH": paths}) as process:
-        assert b"recording Watch" in process.stderr.readline()
+        assert any(b"recording Watch" in line for line in process.stderr)
         time.sleep(2)
         killed = time.monotonic()
         process.kill()
