@@ -119,7 +119,7 @@ def check_band(fs: float, *edges: float) -> None:
             raise EmgtorchError(
                 f"the band edge {edge:g} Hz is outside 0 to {fs / 2:g} Hz, half the sampling rate"
             )
-    if any(low >= high for low, high in zip(edges, edges[1:], strict=False)):
+    if any(low >= high for low, high in zip(edges[:-1], edges[1:], strict=True)):
         raise EmgtorchError(f"band edges must rise, not {list(edges)}")
 
 
