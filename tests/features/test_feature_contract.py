@@ -108,6 +108,8 @@ def test_compiles_whole_and_exports_with_a_free_batch(name, emg, device):
     compiled = torch.compile(features, backend="aot_eager", fullgraph=True)
     close(compiled(x), features(x), 1e-7)
     close(gradient(compiled, x), gradient(features, x), 1e-7)
+    if torch.__version__ < "2.7" and FEATURES[name].compute.__module__.endswith("spectral"):
+        pytest.skip("it compiles, but torch 2.6 cannot export an FFT with a free batch size")
     exported = torch.export.export(features, (x.detach(),), dynamic_shapes=[{0: torch.export.Dim("windows")}])
     more = torch.cat([x, 2 * x]).detach()
     close(exported.module()(more), features(more), 1e-7)

@@ -74,10 +74,12 @@ def _phasor_distances(size: Tensor, derivative_size: Tensor) -> Tensor:
         raise EmgtorchError("a phasor feature needs at least 2 channels, not 1")
     i, j = torch.triu_indices(count, count, 1, device=size.device)
     cosine = torch.cos((j - i).to(size.dtype) * (2 * math.pi / count))
-    own, derived = (
-        safe_log(r[:, i].square() + r[:, j].square() - 2 * r[:, i] * r[:, j] * cosine) / 2
-        for r in (size, derivative_size)
-    )
+
+    def log_distances(radii: Tensor) -> Tensor:
+        first, second = radii.index_select(1, i), radii.index_select(1, j)
+        return safe_log(first.square() + second.square() - 2 * first * second * cosine) / 2
+
+    own, derived = log_distances(size), log_distances(derivative_size)
     return torch.cat([own, own - derived], -1)
 
 
