@@ -1,14 +1,17 @@
 """Weights & Biases: one run for each job, online only for a user who has logged in and not turned it off."""
 
+import netrc
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
+from urllib.parse import urlsplit
 
 from emgtorch.errors import warn
+from emgtorch.options import parameters
 
 if TYPE_CHECKING:
     from emgtorch.evaluation.summary import Summary
@@ -24,8 +27,20 @@ def _wandb() -> Any:
     return wandb
 
 
+def _has_stored_key(server: str) -> bool:
+    """`wandb login` keeps a key for each server in the user's netrc file."""
+    stated = os.environ.get("NETRC")
+    for file in [Path(stated).expanduser()] if stated else [Path.home() / ".netrc", Path.home() / "_netrc"]:
+        with suppress(OSError, UnicodeError, netrc.NetrcParseError):
+            return urlsplit(server).netloc in netrc.netrc(file).hosts
+    return False
+
+
 def _logged_in(wandb: Any) -> bool:
     """It neither prompts nor reaches the network."""
+    if "prompt" not in parameters(wandb.login):  # Its older releases cannot be told not to prompt.
+        settings = wandb.setup().settings
+        return bool(settings.api_key or settings.identity_token_file or _has_stored_key(settings.base_url))
     try:
         return bool(wandb.login(prompt=False, verify=False))
     except wandb.errors.Error:
