@@ -45,7 +45,8 @@ class _Inlet:
         # While the correction is measured anew, the last one serves.
         with suppress(self._lsl.util.TimeoutError):
             self._correction = self._inlet.time_correction(0.0)
-        ahead = min(clock.now() - self._lsl.local_clock() for _ in range(2))
+        # A pause between reading the two clocks can only make their difference too small.
+        ahead = max(clock.now() - self._lsl.local_clock() for _ in range(2))
         return samples, np.array(stamps) + self._correction + ahead
 
 

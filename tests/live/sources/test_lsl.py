@@ -7,6 +7,7 @@ import pytest
 from devices import NAMES, Pace, running, signal
 
 import emgtorch
+from emgtorch.live import clock
 from emgtorch.live.decoding import go_live
 from emgtorch.live.group import open_sources
 from emgtorch.live.publishing import publisher
@@ -115,3 +116,23 @@ def test_a_marker_in_a_code_page_is_kept():
     while not found and time.monotonic() < deadline:
         found = markers.markers(print)
     assert [text for _, text in found] == ["Stoß"]
+
+
+def test_a_pause_between_reading_the_clocks_does_not_move_the_stamps(monkeypatch):
+    import pylsl
+
+    outlet = pylsl.StreamOutlet(pylsl.StreamInfo("paused", "EMG", 1, 1000, "float32", "paused"))
+    source, local_clock, pauses = LSLSource("paused", print, 30), pylsl.local_clock, [0.5]
+
+    def paused_once():
+        time.sleep(pauses.pop() if pauses else 0)
+        return local_clock()
+
+    source.open()
+    sent = clock.now()
+    outlet.push_sample([1.0], local_clock())
+    monkeypatch.setattr(pylsl, "local_clock", paused_once)
+    _, (stamp,) = next(filter(None, (source.read() for _ in range(500))))
+    source.close()
+    assert not pauses
+    assert stamp == pytest.approx(sent, abs=0.2)
