@@ -121,9 +121,31 @@ def test_chunks_follow_free_gpu_memory(monkeypatch):
     assert sizes[1] == 8 * sizes[0]
 
 
+def skip_without_a_recent_triton():
+    if not hasattr(pytest.importorskip("triton.language"), "tuple"):
+        pytest.skip("the kernels pass tuples, which this Triton cannot; the torch path takes over")
+
+
+def test_a_triton_without_tuples_gives_way_with_one_warning():
+    pytest.importorskip("triton")
+    code = """if True:
+        import torch, triton.language, emgtorch
+        vars(triton.language).pop("tuple", None)
+        features, x = emgtorch.FeatureSet(["htd", "ar_garch"]), torch.randn(3, 2, 100)
+        with emgtorch.use_backend("triton"):
+            found = features(x)
+        with emgtorch.use_backend("torch"):
+            assert torch.equal(found, features(x))
+    """
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, encoding="utf-8")
+    assert result.returncode == 0, result.stderr
+    assert result.stderr.count("Triton kernels cannot run") == 1
+    assert "tuple" in result.stderr
+
+
 @pytest.mark.slow
 def test_triton_kernels_in_the_interpreter(device):
-    pytest.importorskip("triton")
+    skip_without_a_recent_triton()
     if device.type == "cuda":
         pytest.skip("tests/kernels/test_triton.py runs them on the GPU itself")
     command = [
@@ -144,7 +166,7 @@ def test_triton_kernels_in_the_interpreter(device):
 
 @pytest.mark.slow
 def test_triton_kernels_compile_without_spills(tmp_path):
-    pytest.importorskip("triton")
+    skip_without_a_recent_triton()
     environment = os.environ | {"TRITON_CACHE_DIR": str(tmp_path)}
     table = subprocess.check_output(
         [sys.executable, ROOT / "scripts/compile_gpu_kernels.py"], encoding="utf-8", env=environment
