@@ -3,6 +3,7 @@
 import os
 import select
 import sys
+import time
 
 import numpy as np
 import pytest
@@ -54,6 +55,9 @@ def test_the_settings_arrive_after_each_open(cyton):
     for _ in range(2):
         source.open()
         source.close()
+    deadline = time.monotonic() + 10
+    while heard.count(b"s") < 2 and time.monotonic() < deadline:  # The driver does not wait for the board.
+        time.sleep(0.01)
     assert heard.count(b"d" + EMG_SETTINGS + b"b") == 2
 
 
