@@ -16,6 +16,7 @@ def test_the_mode_follows_wandbs_own_login_and_settings(tmp_path):
     }
     environment |= {
         "HOME": str(tmp_path),
+        "USERPROFILE": str(tmp_path),  # This is the home folder on Windows.
         "WANDB_ERROR_REPORTING": "false",
         "WANDB_BASE_URL": "http://127.0.0.1:9",
     }
