@@ -73,8 +73,8 @@ class Request:
     def suggest_window_rows(self, columns: int) -> None:
         """Warn that so many columns before a last one of labels may be a window's samples."""
         self.warn(
-            "its last column looks like a label for each row; if a row holds a window, give samples_per_row, "
-            f"such as {columns} for one channel"
+            "its last column is unlike the others; if a row holds a window and its label, "
+            f"give samples_per_row, such as {columns} for one channel"
         )
 
     def choose_block(self, count: int, what: str = "blocks") -> int:
