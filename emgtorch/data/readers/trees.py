@@ -94,6 +94,9 @@ class _Walk:
     def __init__(self, request: Request, tree: Tree) -> None:
         self.request = request
         self.tree = tree
+        self.numeric = [
+            path for path, array in tree.items() if array.dtype.kind in _NUMBERS and array.size >= _SHORTEST
+        ]
         self._called: dict[str, list[str]] = {}
 
     def called(self, pattern: str) -> list[str]:
@@ -123,22 +126,17 @@ class _Walk:
     def _candidates(self) -> list[str]:
         """The arrays that could be signal, within the branch that the user named."""
         branch = (self.request.variable or "").strip("/").replace("/", ".")
-        numeric = [
-            p for p, array in self.tree.items() if array.dtype.kind in _NUMBERS and array.size >= _SHORTEST
-        ]
-        if branch in numeric:
+        if branch in self.numeric:
             return [branch]
-        inside = [path for path in numeric if _is_within(path, branch)]
+        inside = [path for path in self.numeric if _is_within(path, branch)]
         if branch and not inside:
-            raise self.request.error(
-                f"it has no array {self.request.variable!r}; it holds {self._listing(numeric)}"
-            )
+            raise self.request.error(f"it has no array {self.request.variable!r}; it holds {self._listing()}")
         others = [p for p in inside if not _is_called(p, _NOT_SIGNAL) and p != self.request.label_column]
         longest = max((max(self.tree[path].shape) for path in others), default=0)
         return [path for path in others if max(self.tree[path].shape) > longest / 50]
 
-    def _listing(self, paths: Sequence[str]) -> str:
-        return ", ".join(outline({path: self.tree[path] for path in paths})) or "no numeric array"
+    def _listing(self) -> str:
+        return ", ".join(outline({path: self.tree[path] for path in self.numeric})) or "no numeric array"
 
     def _are_channels(self, paths: Sequence[str]) -> bool:
         """Vectors of one length are, and so are those that each have their own name and rate."""
@@ -163,12 +161,7 @@ class _Walk:
             found = [path for path in paths if _is_called(path, pattern)]
             if len({re.sub(r"(?<![^.])\d+(?![^.])", "#", path) for path in found}) == 1:
                 return [[path] for path in found]
-        numeric = [
-            p for p, array in self.tree.items() if array.dtype.kind in _NUMBERS and array.size >= _SHORTEST
-        ]
-        raise self.request.error(
-            f"name the signal with variable; it holds {self._listing(numeric)}. {OWN_READER}"
-        )
+        raise self.request.error(f"name the signal with variable; it holds {self._listing()}. {OWN_READER}")
 
     def takes(self) -> list[_Take]:
         takes = []
