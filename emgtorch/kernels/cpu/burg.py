@@ -100,6 +100,7 @@ def backward(x: Array, d_phi: Array, d_x: Array, tolerance: float) -> None:
             for j in range(m):
                 store(d_a, j, load(before, j) - k * load(before, m - 1 - j))
             d_k = (d_k - through_errors) * load(history, row + order)
+            # Stage 0 has no earlier stage. It reads its own rows instead, for a sum that is never used.
             earlier_f, earlier_b = max(f - 2 * length, 0), max(b - 2 * length, 0)
             of_next_f = zero  # the next stage's forward error t - 1, which came from this stage's errors t
             through_errors = zero
@@ -110,9 +111,8 @@ def backward(x: Array, d_phi: Array, d_x: Array, tolerance: float) -> None:
                 of_next_f = load(d_f, t)
                 store(d_f, t, of_ahead)
                 store(d_b, t, of_behind)
-                through_errors += of_ahead * load(errors, earlier_b + t + 1) + of_behind * load(
-                    errors, earlier_f + t
-                )
+                was_ahead, was_behind = load(errors, earlier_f + t), load(errors, earlier_b + t + 1)
+                through_errors += of_ahead * was_behind + of_behind * was_ahead
         for t in range(1, length):
             store(d_b, t, load(d_b, t) + load(d_f, t - 1))
         store_block(d_b, d_x, first)
