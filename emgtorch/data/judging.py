@@ -21,9 +21,8 @@ _MOST_CLASSES, _SHORTEST_RUN, _MOST_STATES = 64, 10, 8
 _UNIX_TIME = 1e9
 _MEASURED = re.compile(r"e[mxe]g|force|torque|moment|angle|position|glove|acc|gyr|mag", re.I)
 _MOST_NAMED = 6
-WINDOW_ROW_WIDTH = (
-    32  # A wider row that ends in a label may hold a window, and not one sample of each channel.
-)
+# A wider row that ends in a label may hold a window, and not one sample of each channel.
+WINDOW_ROW_WIDTH = 32
 _LONGEST_WINDOW, _FEWEST_WINDOWS = 4096, 8
 
 
