@@ -191,7 +191,7 @@ class CrossValidator:
             windows=len(predictions.truth),
             undecided_windows=int(predictions.faulty.sum()),
             left_out_windows=left_out,
-            curves=pipeline.head.head.curves,
+            curves=pipeline.scoring.head.curves,
             accuracy_without={name: main_score(own) for name, own in without.items()},
             ways={mode: main_score(own) for mode, own in tests.items()} if len(tests) > 1 else {},
             found=outcome.found,

@@ -88,7 +88,7 @@ def setup_of(model: Model, folds: Sequence[Fold], tested: Sequence[Trial]) -> di
         "layout": front_end.layout.spec or "none",
         "preprocessing": by_modality(_in_words(m.preprocessing.specs) or "none" for m in modalities),
         "features": features,
-        "head": _in_words(model.pipeline.head.head.spec),
+        "head": _in_words(model.pipeline.scoring.head.spec),
         "training": training,
         "tested repetitions": repetitions,
     }

@@ -66,7 +66,7 @@ def _names(task: Task, pipeline: Pipeline, outputs: Iterable[object]) -> dict[st
     header = ["file", "time_s", *(name for name, _ in task.columns(task.no_output(0.0, ""))), "reason"]
     return {
         "channels": len(modality.channels),
-        "outputs": pipeline.head.head.outputs,
+        "outputs": pipeline.scoring.head.outputs,
         "channel_names": texts(modality.channels),
         "channel_list": _markdown_list(f"{name}, in {unit}" if unit else name for name, unit in with_units),
         "output_names": texts(outputs),
@@ -93,9 +93,11 @@ def _files(
     samples, channels = timing["samples"], len(pipeline.front_end.channel_names)
     program.field("ring", channels * samples)
     program.field("window", channels * samples)
-    ending = ending_of(pipeline.postprocess, pipeline.head.link, program, timing["step_ms"] / 1000, options)
+    ending = ending_of(
+        pipeline.postprocess, pipeline.scoring.link, program, timing["step_ms"] / 1000, options
+    )
     bodies = {
-        "score": indented([*head_lines(pipeline.head, program, ending.wiring, name), *ending.link]),
+        "score": indented([*head_lines(pipeline.scoring, program, ending.wiring, name), *ending.link]),
         "filter": indented(filter_lines(pipeline.filter, program, samples), 2),
         "quality": indented(quality_lines(pipeline.quality, program)),
         "features": indented(feature_lines(pipeline.features, program, samples)),

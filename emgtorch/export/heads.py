@@ -16,7 +16,7 @@ from emgtorch.heads.svm import SVM
 from emgtorch.networks.mlp import MLP
 from emgtorch.options import part_name
 from emgtorch.pipeline.polarity import CLIMBING_STEPS, Polarity
-from emgtorch.pipeline.stages import HeadStage
+from emgtorch.pipeline.stages import ScoringStage
 
 _NEAREST = {
     "knn": "svm",
@@ -227,7 +227,7 @@ def _alignment(polarity: Polarity, program: Program, skips_dead: bool) -> str:
     return f"align_signs({templates}, state->row, {dead}, {program.work(signs * (signs + 1))});"
 
 
-def head_lines(stage: HeadStage, program: Program, wiring: HeadWiring, name: str) -> Iterator[str]:
+def head_lines(stage: ScoringStage, program: Program, wiring: HeadWiring, name: str) -> Iterator[str]:
     """The body of score, but for the task's link."""
     program.include("heads")
     function = _HeadWriter(program, wiring, name).function(stage.head)

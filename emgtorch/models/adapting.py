@@ -109,7 +109,7 @@ def adapt(
     pipeline: Pipeline, replay: ReplayBuffer | None, matrix: FeatureMatrix, is_labelled: bool
 ) -> Adapted:
     """Adapt on the windows whose signal is sound."""
-    head, limits = pipeline.head.head, pipeline.limits
+    head, limits = pipeline.scoring.head, pipeline.limits
     if not (is_labelled or head.adapts):
         raise EmgtorchError(f"{NOT_ADAPTIVE}, or give labels")
     dead, faults = None, limits.faults(matrix.quality)
@@ -128,7 +128,7 @@ def adapt(
             warn(f"left out {np.count_nonzero(~sound)} of {len(sound)} windows, as where {first}")
         matrix, faults = matrix.where(torch.from_numpy(sound)), faults[sound]
 
-    examples, stage = matrix.examples(), pipeline.head
+    examples, stage = matrix.examples(), pipeline.scoring
     if stage.polarity is not None:
         aligned, _ = stage.polarity(examples.x, None if dead is None else faults, as_one=True)
         examples = replace(examples, x=aligned)
@@ -138,14 +138,16 @@ def adapt(
         head, together = _refit(head, replay, examples)
         replay = ReplayBuffer.of(together)
         if stage.novelty is not None:
-            pipeline = pipeline._replace(head=replace(stage, novelty=stage.novelty.refitted(head, together)))
+            pipeline = pipeline._replace(
+                scoring=replace(stage, novelty=stage.novelty.refitted(head, together))
+            )
         found = Adaptation(True, "the head was fitted again", classes=examples.y.unique().tolist())
     if not found.changed:
         return Adapted(pipeline, replay, found)
     if stage.polarity is not None and dead is None:
         classes = examples.y if is_labelled else head(examples.x).argmax(1)
         polarity = stage.polarity.with_templates(examples.x, classes)
-        pipeline = pipeline._replace(head=replace(pipeline.head, polarity=polarity))
+        pipeline = pipeline._replace(scoring=replace(pipeline.scoring, polarity=polarity))
     if is_labelled:
         channels, last = len(pipeline.front_end.modalities[0].channels), decision_stage(pipeline)
         amplitude = torch.from_numpy(limits.amplitude(matrix.quality, faults, channels))

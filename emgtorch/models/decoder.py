@@ -123,7 +123,7 @@ class Decoder(Model):
         """
         data = signals if isinstance(signals, Dataset) else Dataset.from_arrays(signals, labels, fs)
         examples = self._fit(data, seed, device, processes)
-        self._replay = None if self.pipeline.head.head.adapts else ReplayBuffer.of(examples)
+        self._replay = None if self.pipeline.scoring.head.adapts else ReplayBuffer.of(examples)
         self.adaptation = None
         return self
 

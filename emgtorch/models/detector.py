@@ -154,7 +154,7 @@ class Detector(Model):
             raise unknown("gesture", strange[0], map(str, task.classes))
         takes = Dataset(data.name, task.closed_takes(data, pipeline.front_end.windowing))
         matrix = feature_matrix(pipeline.front_end, takes, task.truth, pipeline.device)
-        head = pipeline.head.head
+        head = pipeline.scoring.head
         assert isinstance(head, GestureHead)
         limits = pipeline.limits.widened(QualityLimits.learn(matrix.quality))
         adapted: Detector = copy.copy(self)

@@ -92,7 +92,7 @@ class _WindowEstimator(BaseEstimator):
         data = Dataset.from_arrays(windows, [0] * len(windows), self.fs)
         task, pipeline = self.model_.task, self.model_.pipeline
         # scikit-learn has no way to give no answer, so the limits of signal quality are lifted.
-        pipeline = pipeline.with_parts(pipeline.head.head, QualityLimits.open(windows.shape[1]))
+        pipeline = pipeline.with_parts(pipeline.scoring.head, QualityLimits.open(windows.shape[1]))
         decoded = pipeline.run_trials(data, {trial: task.start(pipeline).state for trial in data})
         return np.concatenate([task.tested(own.result)[0].numpy() for own in decoded.values()])
 

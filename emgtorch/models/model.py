@@ -26,7 +26,7 @@ from emgtorch.pipeline.module import PipelineModule
 from emgtorch.pipeline.pipeline import Pipeline
 from emgtorch.pipeline.polarity import Polarity, fit_polarity
 from emgtorch.pipeline.quality import QualityLimits
-from emgtorch.pipeline.stages import HeadStage
+from emgtorch.pipeline.stages import ScoringStage
 from emgtorch.pipeline.stream import Stream, check_causal, whole_signal
 from emgtorch.tasks.base import Task
 from emgtorch.tasks.registry import task_for
@@ -86,7 +86,7 @@ class Model:
 
     @property
     def pipeline(self) -> Pipeline:
-        """The fitted stages in order: filter, window, quality, features, head and postprocess."""
+        """The fitted stages in order: filter, window, quality, features, scoring and postprocess."""
         return self._require_fitted()[1]
 
     @property
@@ -131,7 +131,7 @@ class Model:
         check_head(head.fit(examples), examples.x)
         link, postprocess = task.last_stages(head, examples, matrix, front_end, self.config.calibrate)
         novelty = task.novelty(head, examples) if self.config.calibrate else None
-        stage = HeadStage(head, link, front_end.channel_names, polarity, novelty)
+        stage = ScoringStage(head, link, front_end.channel_names, polarity, novelty)
         self._fitted = task, Pipeline.of(front_end, QualityLimits.learn(matrix.quality), stage, postprocess)
         self.simulated = data.simulated
         return examples
@@ -206,9 +206,9 @@ class Model:
             **extras.description,
         }
         parts = {
-            "head": pipeline.head.head,
-            "polarity": pipeline.head.polarity,
-            "novelty": pipeline.head.novelty,
+            "head": pipeline.scoring.head,
+            "polarity": pipeline.scoring.polarity,
+            "novelty": pipeline.scoring.novelty,
         }
         tensors = {
             **{
@@ -233,7 +233,7 @@ class Model:
         kept = {name: limit.numpy() for name, limit in within(tensors, "guard.").items()}
         limits = QualityLimits(**kept) if kept else QualityLimits.open(len(front_end.channel_names))
         polarity, novelty = within(tensors, "polarity."), within(tensors, "novelty.")
-        stage = HeadStage(
+        stage = ScoringStage(
             head.to(device),
             link,
             front_end.channel_names,
@@ -278,7 +278,7 @@ def check_suits(kind: type[Model], data: Dataset) -> None:
 
 def describe(pipeline: Pipeline) -> dict[str, Any]:
     """A pipeline's inputs and head. It is JSON if each of the user's parts has a name."""
-    return pipeline.front_end.describe() | {"head": pipeline.head.head.spec}
+    return pipeline.front_end.describe() | {"head": pipeline.scoring.head.spec}
 
 
 def _stored_config(description: Mapping[str, Any]) -> ModelConfig:

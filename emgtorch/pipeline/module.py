@@ -49,9 +49,9 @@ class PipelineModule(nn.Module):
     def __init__(self, pipeline: Pipeline) -> None:
         super().__init__()
         self._front_end = pipeline.front_end
-        self.head = copy.deepcopy(pipeline.head.head)
-        self.link = copy.deepcopy(pipeline.head.link)
-        self.polarity = copy.deepcopy(pipeline.head.polarity)
+        self.head = copy.deepcopy(pipeline.scoring.head)
+        self.link = copy.deepcopy(pipeline.scoring.link)
+        self.polarity = copy.deepcopy(pipeline.scoring.polarity)
         _make_trainable(self.head)
         self.eval()
 

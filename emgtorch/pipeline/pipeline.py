@@ -18,8 +18,8 @@ from emgtorch.pipeline.stages import (
     Chunk,
     FeatureStage,
     FilterStage,
-    HeadStage,
     QualityStage,
+    ScoringStage,
     WindowStage,
     joined,
 )
@@ -64,12 +64,12 @@ class Pipeline(NamedTuple):
     window: WindowStage
     quality: QualityStage
     features: FeatureStage
-    head: HeadStage
+    scoring: ScoringStage
     postprocess: Postprocessor
 
     @classmethod
     def of(
-        cls, front_end: FrontEnd, limits: QualityLimits, stage: HeadStage, postprocess: Postprocessor
+        cls, front_end: FrontEnd, limits: QualityLimits, stage: ScoringStage, postprocess: Postprocessor
     ) -> "Pipeline":
         """The stages around a fitted head, on its device."""
         head, device = stage.head, stage.head.centre.device
@@ -82,7 +82,7 @@ class Pipeline(NamedTuple):
             window=WindowStage(front_end, front_end.batch_size(device)),
             quality=QualityStage(front_end, limits, head.spare_channels, spares_modalities),
             features=FeatureStage(front_end),
-            head=stage,
+            scoring=stage,
             postprocess=postprocess,
         )
 
@@ -101,12 +101,14 @@ class Pipeline(NamedTuple):
 
     def with_parts(self, head: Head, limits: QualityLimits) -> "Pipeline":
         """The pipeline with an adapted head, and other limits of quality."""
-        return self._replace(head=replace(self.head, head=head), quality=replace(self.quality, limits=limits))
+        return self._replace(
+            scoring=replace(self.scoring, head=head), quality=replace(self.quality, limits=limits)
+        )
 
     def start(self, control: Any, adapt: bool = False) -> State:
         """The state of a new recording."""
         state = State(self.front_end)
-        state.scorer = self.head.head.start(adapt)
+        state.scorer = self.scoring.head.start(adapt)
         state.control = control
         return state
 
@@ -131,7 +133,7 @@ class Pipeline(NamedTuple):
             lost: A modality to do without.
         """
         cached = features_of(self.front_end, data, self.device)
-        if self.head.head.follows_time:
+        if self.scoring.head.follows_time:
             wanted = None
         with torch.inference_mode(), np.errstate(invalid="ignore", over="ignore"):
             batches = self._trials_to_features(cached, states, wanted)
@@ -146,7 +148,7 @@ class Pipeline(NamedTuple):
 
     def _from_features(self, batches: Iterable[Batch], states: Sequence[State]) -> list[Decoded]:
         scored: dict[State, list[Outputs]] = {state: [] for state in states}
-        for batch in map(self.head, batches):
+        for batch in map(self.scoring, batches):
             for state, rows in batch.by_recording():
                 scored[state].append(self._outputs_of(batch, rows))
         whole = [self._joined(parts) for parts in scored.values()]
@@ -174,7 +176,7 @@ class Pipeline(NamedTuple):
             return Outputs(
                 places=np.empty(0, int),
                 times=np.empty(0),
-                values=np.empty((0, self.head.head.outputs), np.float32),
+                values=np.empty((0, self.scoring.head.outputs), np.float32),
                 amplitudes=np.empty(0, np.float32),
                 reasons=[],
                 is_unknown=np.empty(0, bool),
@@ -216,7 +218,7 @@ class Pipeline(NamedTuple):
             yield _merged(sound)
 
     def _without(self, modality: str, batch: Batch) -> Batch:
-        blocks = self.head.head.blocks
+        blocks = self.scoring.head.blocks
         is_lost = torch.cat([torch.full((block.size,), block.name == modality) for block in blocks])
         batch.features = batch.features.masked_fill(is_lost.to(self.device), torch.nan)
         return batch

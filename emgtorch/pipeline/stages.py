@@ -280,7 +280,7 @@ class FeatureStage:
 
 
 @dataclass(frozen=True)
-class HeadStage:
+class ScoringStage:
     """Scores each row, and says why where it cannot."""
 
     head: Head

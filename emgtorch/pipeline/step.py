@@ -68,7 +68,7 @@ class Step:
         with torch.inference_mode():
             self._tape = Tape([windows.filtered for windows in self._windows])
             with self._tape.recording():
-                values, is_unknown = self._pipeline.head.scores(self._pipeline.features(batch))
+                values, is_unknown = self._pipeline.scoring.scores(self._pipeline.features(batch))
             self._values = values.numpy()
             self._is_unknown = self._no if is_unknown is None else is_unknown.numpy()
 

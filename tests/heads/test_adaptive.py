@@ -132,7 +132,7 @@ def test_it_leaves_the_model_alone_when_it_cannot_tell(data, decoder, kind):
     with pytest.warns(EmgtorchWarning, match="left as it is"):
         today = decoder.adapt([signal])
     assert not today.adaptation.changed
-    assert today.pipeline.head.head is decoder.pipeline.head.head
+    assert today.pipeline.scoring.head is decoder.pipeline.scoring.head
     stream = decoder.stream(adapt=True)
     stream.push(signal)
     size = len(pickle.dumps(stream.state.scorer._tracker))

@@ -66,7 +66,7 @@ def test_fusion_streams_at_two_rates_and_survives_a_lost_sensor():
 def test_end_to_end_moves_its_filters_unless_frozen(tiny):
     for frozen in True, False:
         decoder = Decoder(head={"end_to_end": {"epochs": 1, "frozen": frozen}}).fit(*holds(tiny), 1000)
-        assert [bool(weight.any()) for weight in decoder.pipeline.head.head.body[1].parameters()] == [
+        assert [bool(weight.any()) for weight in decoder.pipeline.scoring.head.body[1].parameters()] == [
             not frozen
         ] * 2
 

@@ -23,7 +23,7 @@ def test_128_channels_become_components_that_are_saved(name, tmp_path):
     decoder.save(tmp_path)
     loaded, trial = emgtorch.load(tmp_path), data.trials[-1]
     assert len(loaded.channels) == 128
-    assert loaded.pipeline.head.head.blocks[0].size < 1000
+    assert loaded.pipeline.scoring.head.blocks[0].size < 1000
     assert set(loaded.predict(trial.main).labels) == {trial.label}
     close(loaded.predict(trial.main).probabilities, decoder.predict(trial.main).probabilities)
     if name == "adaptive":
@@ -49,4 +49,4 @@ def test_proportional_on_128_channels():
     )
     result = emgtorch.evaluate(Regressor.preset("proportional"), data, "holdout")
     assert result.r2 > 0.7
-    assert result.models["1"].pipeline.head.head.points.shape[1] <= 384
+    assert result.models["1"].pipeline.scoring.head.points.shape[1] <= 384

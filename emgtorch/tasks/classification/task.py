@@ -126,7 +126,7 @@ class Classification(Task):
         )
 
     def store(self, pipeline: Pipeline) -> tuple[dict[str, Any], dict[str, Tensor]]:
-        effort, temperature = decision_stage(pipeline).effort, pipeline.head.link.temperature
+        effort, temperature = decision_stage(pipeline).effort, pipeline.scoring.link.temperature
         return {"labels": self.labels, "effort": effort, "temperature": temperature}, {}
 
     @classmethod
@@ -140,12 +140,12 @@ class Classification(Task):
         self, pipeline: Pipeline, adapt: bool = False, reject_unknown: bool = False, **options: Any
     ) -> Stream[Decisions]:
         control = DecisionState(step_s=pipeline.front_end.windowing.step_ms / 1000, **options)
-        if control.reject and pipeline.head.link.temperature is None:
+        if control.reject and pipeline.scoring.link.temperature is None:
             warn(
                 "this model's confidence is not calibrated, so errors may pass reject; "
                 "fit it on two or more repetitions"
             )
-        if reject_unknown and pipeline.head.novelty is None:
+        if reject_unknown and pipeline.scoring.novelty is None:
             raise EmgtorchError(
                 "this model cannot tell unknown movements; "
                 "that needs a head on features, fitted by emgtorch 0.3 "

@@ -156,7 +156,7 @@ class Detection(Task):
 
     def threshold(self, pipeline: Pipeline) -> float:
         """The one that training chose."""
-        return float(pipeline.head.head.get_buffer("threshold"))
+        return float(pipeline.scoring.head.get_buffer("threshold"))
 
     def start(self, pipeline: Pipeline, **options: Any) -> Stream[Events]:
         threshold = options.get("threshold")

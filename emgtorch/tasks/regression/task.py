@@ -113,7 +113,7 @@ class Regression(Task):
 
     def store(self, pipeline: Pipeline) -> tuple[dict[str, Any], dict[str, Tensor]]:
         ranges = [target._asdict() for target in target_ranges(pipeline)]
-        return {"targets": ranges}, pipeline.head.link.state_dict()
+        return {"targets": ranges}, pipeline.scoring.link.state_dict()
 
     @classmethod
     def restore(
