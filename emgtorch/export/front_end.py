@@ -9,9 +9,9 @@ from scipy.sparse.csgraph import shortest_path
 
 from emgtorch.export.program import Program, loop, number, refusal
 from emgtorch.functional import conditioning
+from emgtorch.layouts import Layout
 from emgtorch.options import parse_specs
 from emgtorch.pipeline.front_end import Modality
-from emgtorch.pipeline.layouts import Layout
 from emgtorch.pipeline.quality import QualityLimits
 from emgtorch.pipeline.stages import FilterStage, QualityStage
 

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -13,9 +13,7 @@ from torch import Tensor, nn
 from emgtorch.errors import EmgtorchError
 from emgtorch.features.extractor import Column
 from emgtorch.functional.inputs import widest
-
-if TYPE_CHECKING:
-    from emgtorch.pipeline.layouts import Layout
+from emgtorch.layouts import Layout
 
 MOST_PAIRED_COLUMNS = 16_384  # Their covariance takes 2 GB, and its factors three times that.
 _MOST_GAINS_SHOWN = 16
@@ -30,7 +28,7 @@ class ColumnBlock(NamedTuple):
     fs: float = 1000.0
     channels: Sequence[str] = ()
     columns: Sequence[Column] = ()
-    layout: "Layout | None" = None
+    layout: Layout | None = None
     step_s: float = 0.1
     """The time from one window to the next."""
     gain_response: Callable[[], Tensor] | None = None

@@ -16,9 +16,9 @@ from emgtorch.features.extractor import Extractor
 from emgtorch.features.preprocessing import Preprocessing
 from emgtorch.features.registry import Features, resolve
 from emgtorch.heads.registry import HeadSpec, make_head
+from emgtorch.layouts import layout_name, parse_layout
 from emgtorch.options import Spec, at_least, build, fraction, parse_specs, part_name, positive, unknown
 from emgtorch.pipeline.front_end import FrontEnd, Modality, principal_components
-from emgtorch.pipeline.layouts import layout_name, parse_layout
 
 _MODALITY_SETTINGS = "features", "preprocess"
 _AMPLE_SAMPLES = 32

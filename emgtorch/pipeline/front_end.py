@@ -19,8 +19,8 @@ from emgtorch.features.preprocessing import Preprocessing
 from emgtorch.features.registry import Features
 from emgtorch.functional.inputs import as_float, centre
 from emgtorch.heads.base import ColumnBlock
+from emgtorch.layouts import Layout, parse_layout
 from emgtorch.options import Spec, unknown
-from emgtorch.pipeline.layouts import Layout, parse_layout
 
 _PROBE_WINDOWS, _PROBE_LOG_GAIN = 32, 0.3
 _SAMPLES = 100_000  # Principal components come from about this many samples, over all recordings.

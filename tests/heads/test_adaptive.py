@@ -15,7 +15,7 @@ import emgtorch
 from emgtorch import Dataset, Decoder, EmgtorchError, EmgtorchWarning, FeatureSet
 from emgtorch.heads.adaptive.placements import Placements
 from emgtorch.heads.base import ColumnBlock
-from emgtorch.pipeline.layouts import Ring
+from emgtorch.layouts import Ring
 
 FS = 400
 
