@@ -3,7 +3,7 @@
 import logging
 import warnings
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Protocol, Self
 
 import lightning
 import torch
@@ -20,8 +20,18 @@ _AVERAGING_EPOCHS = 1.0  # the span of the running average of the weights
 _LEAST_BATCHES = 8  # an epoch passes over a small set several times, or it would hardly train
 _WEIGHT_DECAY, _LARGEST_GRADIENT = 0.05, 5.0
 
-Network = Any
-"""An `nn.Module` with `loss(x, y)`, `learning_rate`, `batch_size` and `patience`."""
+
+class Trainable(Protocol):
+    """An `nn.Module` that knows its loss, and how it likes to be trained."""
+
+    learning_rate: float
+    batch_size: int
+    patience: int
+
+    def loss(self, x: Tensor, y: Tensor) -> Tensor: ...
+    def parameters(self) -> Iterator[torch.nn.Parameter]: ...
+    def train(self, mode: bool = True) -> Self: ...
+    def eval(self) -> Self: ...
 
 
 class _Batches:
@@ -41,13 +51,13 @@ class _Batches:
             yield from torch.randperm(self.count, generator=generator).tensor_split(self.batches)
 
 
-class _Task(lightning.LightningModule):
+class NetworkModule(lightning.LightningModule):
     """Keeps its results in buffers, which are all that comes back from DDP's processes."""
 
     losses: Tensor
     average: Tensor
 
-    def __init__(self, network: Network, training: Examples, held: Examples | None, epochs: int) -> None:
+    def __init__(self, network: Trainable, training: Examples, held: Examples | None, epochs: int) -> None:
         super().__init__()
         self.network, self.examples, self.held = network, training, held
         self.register_buffer("losses", torch.full((2, epochs), torch.nan))
@@ -110,11 +120,13 @@ class _Task(lightning.LightningModule):
             self.trainer.should_stop = self.current_epoch - best >= self.network.patience
 
 
-def train(network: Network, training: Examples, held: Examples | None, epochs: int) -> dict[str, list[float]]:
+def train(
+    network: Trainable, training: Examples, held: Examples | None, epochs: int
+) -> dict[str, list[float]]:
     """Train in place, stopping early if there are held-out examples. Return the losses by epoch."""
     for name in "lightning", "lightning.pytorch", "lightning.fabric":
         logging.getLogger(name).setLevel(logging.ERROR)
-    device, task = training.x.device, _Task(network.train(), training, held, epochs)
+    device, module = training.x.device, NetworkModule(network.train(), training, held, epochs)
     several = training.processes > 1
     check_processes(training.processes, device)
     with warnings.catch_warnings():
@@ -129,11 +141,11 @@ def train(network: Network, training: Examples, held: Examples | None, epochs: i
             barebones=True,
         )
         try:
-            trainer.fit(task, _Batches(len(training.x), network.batch_size, training.seed))
+            trainer.fit(module, _Batches(len(training.x), network.batch_size, training.seed))
         except SIGTERMException:  # It has no exit status, and would count as success.
             exit_as_terminated()
-    task.swap_in_average()
-    losses = task.losses[:, : int(task.losses[0].isfinite().sum())].tolist()
-    if not losses[0] or not task.average.isfinite().all():
+    module.swap_in_average()
+    losses = module.losses[:, : int(module.losses[0].isfinite().sum())].tolist()
+    if not losses[0] or not module.average.isfinite().all():
         raise EmgtorchError("training diverged; lower the head's learning_rate")
     return {"training": losses[0]} | ({} if held is None else {"validation": losses[1]})
