@@ -1,4 +1,4 @@
-"""The one exception and the one warning that emgtorch raises for its users' input."""
+"""The exception and the warning that emgtorch raises for its users' input."""
 
 import warnings
 from collections.abc import Iterator
@@ -10,6 +10,10 @@ _listeners: ContextVar[tuple[list[str], ...]] = ContextVar("listeners", default=
 
 class EmgtorchError(ValueError):
     """Bad input. The message names the thing, what was found and what to do."""
+
+
+class WindowTooShort(EmgtorchError):
+    """A computation was given fewer samples than it needs."""
 
 
 class EmgtorchWarning(UserWarning):

@@ -4,6 +4,9 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
+import torch
+from torch import Tensor
+
 from emgtorch.data import leaks
 from emgtorch.data.dataset import Dataset
 from emgtorch.data.recording import Label, as_label, natural_order
@@ -25,6 +28,15 @@ class Fold(NamedTuple):
 def _divide(trials: Sequence[Trial], tested: Collection[Trial]) -> Fold:
     tested = set(tested)
     return Fold([t for t in trials if t not in tested], [t for t in trials if t in tested])
+
+
+def stratified_folds(strata: Tensor, folds: int, generator: torch.Generator) -> Tensor:
+    """A random fold for each item, such that every stratum is dealt out evenly among the folds."""
+    shuffled = torch.randperm(len(strata), generator=generator)
+    by_stratum = shuffled[strata[shuffled].argsort(stable=True)]
+    fold_of = torch.empty_like(shuffled)
+    fold_of[by_stratum] = torch.arange(len(strata)) % folds
+    return fold_of
 
 
 @dataclass(frozen=True)
@@ -50,7 +62,8 @@ class Split:
     def __post_init__(self) -> None:
         at_least(2, folds=self.folds)
         at_least(1, repeats=self.repeats)
-        at_least(0, gap_s=self.gap_s or 0)
+        if self.gap_s is not None:
+            at_least(0, gap_s=self.gap_s)
         if self.test is not None and self.name not in ("holdout", "session", "blocks"):
             raise EmgtorchError(f"split.test has no meaning for the {self.name} split; add split=holdout")
 

@@ -11,6 +11,14 @@ from emgtorch.errors import EmgtorchError
 from emgtorch.options import positive
 
 
+def check_window_sizes(length_ms: float | None, step_ms: float | None) -> None:
+    """Raise unless each size that is given is a positive number."""
+    if length_ms is not None:
+        positive(length_ms=length_ms)
+    if step_ms is not None:
+        positive(step_ms=step_ms)
+
+
 @dataclass(frozen=True)
 class Windowing:
     """Window k starts at the sample nearest to k steps, at any rate, so no error accumulates.

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from emgtorch.data.dataset import Dataset
 from emgtorch.data.onsets import are_continuous, in_time_order
-from emgtorch.data.splits import Fold
+from emgtorch.data.splits import Fold, stratified_folds
 from emgtorch.data.trial import Trial
 from emgtorch.errors import EmgtorchError, warn
 from emgtorch.evaluation.methods import setup_of
@@ -78,8 +78,7 @@ class CrossValidator:
         fold_of = torch.zeros(sum(count_windows(front_end, trial) for trial in trials), dtype=torch.long)
         generator = torch.Generator().manual_seed(self.plan.seed)
         for _ in range(split.repeats):
-            order = torch.randperm(len(strata), generator=generator)
-            fold_of[matrix.row] = order[strata[order].argsort(stable=True)].argsort() % split.folds
+            fold_of[matrix.row] = stratified_folds(strata, split.folds, generator)
             yield from (fold_of == k for k in range(split.folds))
 
     def _sides(self, folds: Sequence[Fold]) -> Iterator[_Sides]:

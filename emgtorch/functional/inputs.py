@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from emgtorch.errors import EmgtorchError
+from emgtorch.errors import EmgtorchError, WindowTooShort
 from emgtorch.kernels.autograd import is_transformed
 from emgtorch.kernels.conventions import FLOOR
 from emgtorch.kernels.tape import is_finite
@@ -46,7 +46,7 @@ def as_signal(x: Signal, shortest: int = 1, purpose: str = "this") -> Tensor:
     x = as_float(x)
     if x.ndim == 0 or x.shape[-1] < shortest:
         found = x.shape[-1] if x.ndim else "a scalar"
-        raise EmgtorchError(f"{purpose} needs at least {shortest} samples on the last axis, not {found}")
+        raise WindowTooShort(f"{purpose} needs at least {shortest} samples on the last axis, not {found}")
     return x if x.itemsize >= 4 else x.float()
 
 

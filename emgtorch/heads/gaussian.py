@@ -81,8 +81,10 @@ class LDA(Head):
 
     def __init__(self, shrinkage: float | Literal["validate"] = 1e-3, repetitions: int | None = None) -> None:
         super().__init__()
-        fraction(shrinkage=0 if shrinkage == "validate" else shrinkage)
-        at_least(1, repetitions=1 if repetitions is None else repetitions)
+        if shrinkage != "validate":
+            fraction(shrinkage=shrinkage)
+        if repetitions is not None:
+            at_least(1, repetitions=repetitions)
         self.shrinkage, self.repetitions = shrinkage, repetitions
 
     def learn(self, examples: Examples) -> None:
@@ -117,7 +119,8 @@ class QDA(Head):
     def __init__(self, shrinkage: float = 0.1, pooling: float = 0.5, repetitions: int | None = None) -> None:
         super().__init__()
         fraction(shrinkage=shrinkage, pooling=pooling)
-        at_least(1, repetitions=1 if repetitions is None else repetitions)
+        if repetitions is not None:
+            at_least(1, repetitions=repetitions)
         self.shrinkage, self.pooling, self.repetitions = shrinkage, pooling, repetitions
         # The weights and offsets, as the kernel for one window reads them. The first such window makes them.
         self._panels: Tensor | None = None

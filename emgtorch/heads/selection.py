@@ -34,7 +34,8 @@ class ForwardSelection(Head):
         tolerance: float = 0.005,
     ) -> None:
         super().__init__()
-        at_least(1, count=1 if count is None else count)
+        if count is not None:
+            at_least(1, count=count)
         at_least(0, tolerance=tolerance)
         self.by, self.count, self.tolerance, self.then = by, count, tolerance, make_head(then)
         self.is_users = self.then.is_users

@@ -78,7 +78,9 @@ class SVM(Head):
         gamma: float | None = None,
     ) -> None:
         super().__init__()
-        positive(c=c, gamma=1 if gamma is None else gamma)
+        positive(c=c)
+        if gamma is not None:
+            positive(gamma=gamma)
         self.kernel, self.c, self.gamma = kernel, c, gamma
 
     def _gram(self, x: Tensor, y: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -10,8 +11,8 @@ import torch
 from emgtorch.data.dataset import Dataset
 from emgtorch.data.envelopes import is_envelope
 from emgtorch.data.trial import Trial
-from emgtorch.data.windowing import Windowing
-from emgtorch.errors import EmgtorchError, warn
+from emgtorch.data.windowing import Windowing, check_window_sizes
+from emgtorch.errors import EmgtorchError, WindowTooShort, warn
 from emgtorch.features.extractor import Extractor
 from emgtorch.features.preprocessing import Preprocessing
 from emgtorch.features.registry import Features, resolve
@@ -47,20 +48,20 @@ def _check_window(modality: Modality, windowing: Windowing) -> None:
     if length >= _AMPLE_SAMPLES:
         return
 
-    def fault(samples: int) -> str:
-        noise = torch.randn(1, len(modality.channels), samples, generator=torch.Generator().manual_seed(0))
-        try:
-            modality.columns(noise)
-        except EmgtorchError as error:
-            return str(error)
-        return ""
+    def try_on_noise(samples: int) -> None:
+        generator = torch.Generator().manual_seed(0)
+        modality.columns(torch.randn(1, len(modality.channels), samples, generator=generator))
 
-    if "needs at least" in (cause := fault(length)):
-        enough = next((n for n in range(length, 10 * _AMPLE_SAMPLES) if not fault(n)), None)
-        advice = (
-            f"; set window.length_ms={math.ceil(1000 * enough / modality.rate)} or more" if enough else ""
-        )
-        raise EmgtorchError(f"at {modality.rate:g} Hz a window holds {length} samples, and {cause}{advice}")
+    try:
+        try_on_noise(length)
+    except WindowTooShort as error:
+        message = f"at {modality.rate:g} Hz a window holds {length} samples, and {error}"
+        for enough in range(length + 1, 10 * _AMPLE_SAMPLES):
+            with suppress(EmgtorchError):
+                try_on_noise(enough)
+                message += f"; set window.length_ms={math.ceil(1000 * enough / modality.rate)} or more"
+                break
+        raise EmgtorchError(message) from error
 
 
 @dataclass(frozen=True)
@@ -92,11 +93,12 @@ class ModelConfig:
             resolve(variant.get("features", usual))
         head = make_head(self.head)
         fraction(gain_jitter=self.gain_jitter)
-        Windowing(*(1 if size is None else size for size in (self.window_ms, self.step_ms)))
+        check_window_sizes(self.window_ms, self.step_ms)
         object.__setattr__(self, "memory", list(self.memory or []))
         for seconds in self.memory:
             positive(memory=seconds)
-        at_least(1, most_channels=1 if self.most_channels is None else self.most_channels)
+        if self.most_channels is not None:
+            at_least(1, most_channels=self.most_channels)
         if self.memory and head.takes_raw_windows:
             raise EmgtorchError("memory averages features, and this head takes raw windows; leave it out")
         layout_name(self.layout)

@@ -106,9 +106,9 @@ class Network(Head):
 
     def learn(self, examples: Examples) -> None:
         epochs, curves = self.epochs, {}
-        for mask in examples.folds(strata=self.objective.strata(examples.y))[:1]:
-            held = examples.where(mask)
-            curves = self._train(examples.where(~mask), held, epochs)
+        if folds := examples.folds(strata=self.objective.strata(examples.y)):
+            held = examples.where(folds[0])
+            curves = self._train(examples.where(~folds[0]), held, epochs)
             epochs = 1 + curves["validation"].index(min(curves["validation"]))
             with torch.no_grad():
                 self.to(held.x.device).eval()

@@ -60,7 +60,8 @@ class Adaptive(Head):
     def __init__(self, shrinkage: float = 0.25, repetitions: int | None = None) -> None:
         super().__init__()
         fraction(shrinkage=shrinkage)
-        at_least(1, repetitions=1 if repetitions is None else repetitions)
+        if repetitions is not None:
+            at_least(1, repetitions=repetitions)
         self.shrinkage, self.repetitions = shrinkage, repetitions
 
     def prepare(self, blocks: Sequence[ColumnBlock], objective: Objective) -> None:
