@@ -37,7 +37,7 @@ def _by_libemg(root: Path) -> float:
 
 
 def job(bench: Bench) -> Iterator[Row]:
-    """It needs the real 3dc set.
+    """Time the main job, which needs the real 3dc set.
 
     Ours also checks for leaks, calibrates, and learns the limits of sound signal.
     """

@@ -52,7 +52,7 @@ def _counts(x: np.ndarray, steps: np.ndarray) -> bool:
 
 
 def _keeps_time(x: np.ndarray, steps: np.ndarray) -> bool:
-    """It rises by even steps, or in bursts along a straight line."""
+    """Whether the values rise by even steps, or in bursts along a straight line."""
     if x[-1] <= x[0] or np.mean(steps < 0) > 0.01:
         return False
     if x[0] > _UNIX_TIME:

@@ -57,7 +57,7 @@ def _add_found(report: Report, summary: Summary) -> None:
 def add_adaptation(
     report: Report, summary: Summary, predictions: Mapping[str, Mapping[str, Predictions]]
 ) -> None:
-    """It adds nothing to a run that did not adapt."""
+    """Set the ways of adapting side by side, if the run adapted."""
     values = {
         mode: [result.ways[mode] for result in summary.subjects.values()] for mode in summary.means("ways")
     }

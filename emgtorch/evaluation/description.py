@@ -24,7 +24,7 @@ def _as_yaml(value: Any) -> Any:
 
 
 def config_of(model_config: ModelConfig, data: Dataset, plan: Plan) -> dict[str, Any]:
-    """It has the sections of conf/config.yaml."""
+    """The settings of an evaluation, in the sections of conf/config.yaml."""
     variants = [{kind: settings} for kind, settings in model_config.variants.items()]
     model = model_config.settings | {
         "features": [*(c.spec for c in resolve(model_config.usual_features)), *variants],

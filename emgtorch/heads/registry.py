@@ -16,7 +16,7 @@ class Wrapper(NamedTuple):
 
     accepts: Callable[[Any], bool]
     wrap: Callable[[Any, dict[str, Any]], tuple[Head, dict[str, Any]]]
-    """It returns the head, and every option written out."""
+    """Returns the head, and every option written out."""
 
 
 HEADS: dict[str, type[Head]] = {}

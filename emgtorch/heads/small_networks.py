@@ -113,7 +113,7 @@ class _SmallNetwork(Head):
 
 @register("lm_network")
 class LevenbergMarquardtNetwork(_SmallNetwork):
-    """It keeps the step that does best on the last training repetitions."""
+    """A network that keeps the step that does best on the last training repetitions."""
 
     def __init__(self, hidden: int = 6, steps: int = 40) -> None:
         super().__init__(hidden, steps, binary=False)

@@ -54,7 +54,7 @@ def _in_turn(*calls: Call) -> Call:
 
 
 def _copy(out: np.ndarray, x: Any) -> Call:
-    """It takes a third of the time of `np.copyto`."""
+    """Copy x into out, faster than `np.copyto`."""
     return partial(out.__setitem__, ..., x)
 
 

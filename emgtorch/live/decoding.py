@@ -48,7 +48,7 @@ class LiveModel:
         self.group = group
         self.stream = stream
         self.on_chunk: Callable[[AlignedChunk], None] = lambda block: None
-        """It is shown every block, in the model's channels and units."""
+        """Called with every block, in the model's channels and units."""
         self.model = model
         self._say = say
         self._modalities = model.pipeline.front_end.modalities

@@ -62,7 +62,7 @@ class Feed:
 
 
 class PlaybackFeed(Feed):
-    """It is read on demand, and needs no checks."""
+    """The feed of a playback, which is read on demand and needs no checks."""
 
     def __init__(self, source: Playback) -> None:
         super().__init__(Description.of(source))
@@ -79,7 +79,7 @@ class PlaybackFeed(Feed):
 
 
 class DeviceFeed(Feed):
-    """It waits for the reader to open its source. It says each problem as it starts and ends."""
+    """A device's feed. It waits for the source to open, and says each problem as it starts and ends."""
 
     def __init__(self, reader: ReaderThread, say: Say) -> None:
         opened = reader.first_event()

@@ -55,7 +55,7 @@ class Lost(NamedTuple):
 
 
 class Reconnected:
-    """It is back."""
+    """The device is back."""
 
 
 def read_once(source: Source, channels: int) -> Arrival:

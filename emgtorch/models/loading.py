@@ -43,8 +43,8 @@ def load(path: str | Path, device: str | torch.device = "cpu") -> Any:
     except UnknownPart as missing:
         raise EmgtorchError(
             f"{path} uses the {missing.kind} {missing.name!r}, which is not registered; "
-            "first import the module "
-            f"that names it with @emgtorch.{missing.kind}, or give that to the command with --plugins"
+            f"first import the module that names it with @emgtorch.{missing.kind}, "
+            "or give that to the command with --plugins"
         ) from missing
     except (EmgtorchError, KeyError, TypeError, RuntimeError, AttributeError) as error:
         raise EmgtorchError(f"{path} cannot be loaded by this emgtorch: {error}") from error

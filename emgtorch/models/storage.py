@@ -38,13 +38,13 @@ class Stored(NamedTuple):
 
 
 def _from_format_1(stored: Stored) -> Stored:
-    """It holds only a classifier's head: no units, quality limits, temperature or replay buffer."""
+    """Format 1 holds only a classifier's head: no units, quality limits, temperature or replay buffer."""
     tensors = {f"head.{name}": tensor for name, tensor in stored.tensors.items()}
     return Stored(_ADDED_IN_FORMAT_2 | stored.description, tensors)
 
 
 def _from_format_2(stored: Stored) -> Stored:
-    """It lacks the setting that chose its modalities, and keeps the layout apart from the first of them."""
+    """Format 2 lacks the setting that chose its modalities, and keeps the layout apart from them."""
     names = [modality["name"] for modality in stored.description["modalities"]]
     if len(names) > 1:
         chosen: str | list[str] = "all"
@@ -65,7 +65,7 @@ def _with_fixed_starts(features: Any) -> list[dict[str, Any]]:
 
 
 def _from_format_3(stored: Stored) -> Stored:
-    """Its GARCH fits began at the fixed starts, and its head has learnt the maxima that those reach."""
+    """In format 3 GARCH began at the fixed starts, and the head has learnt the maxima that those reach."""
     description = copy.deepcopy(stored.description)
     end_to_end = description["head"].get("end_to_end", {})
     for part in *description["modalities"], end_to_end:

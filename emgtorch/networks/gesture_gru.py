@@ -121,7 +121,7 @@ class GestureGRU(GestureHead):
             self._train(examples, self.epochs)
 
     def adapted_to(self, examples: Examples) -> "GestureGRU":
-        """It trains on a little. What tells gestures from background, and the threshold, stay as they are."""
+        """Train on a little. What tells gestures from background, and the threshold, stay as they are."""
         lessons, device = self.lessons(examples), self.centre.device
         if len(lessons.y.unique()) < self.outputs:
             raise EmgtorchError("adapting needs a take of every gesture, each with a burst of activity")

@@ -288,9 +288,9 @@ class ScoringStage:
     """The task's last step on tensors: it calibrates scores, or bounds estimates."""
     channel_names: Sequence[str]
     polarity: Polarity | None = None
-    """It undoes swapped leads before the head sees a row."""
+    """Undoes swapped leads before the head sees a row."""
     novelty: Novelty | None = None
-    """It tells a movement that training did not have, for a state that asks."""
+    """Tells a movement that training did not have, for a state that asks."""
 
     def _scores(self, scorer: Scorer, x: Tensor, faults: np.ndarray | None) -> Tensor:
         if self.head.spare_channels and faults is not None:

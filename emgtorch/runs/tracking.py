@@ -37,7 +37,7 @@ def _has_stored_key(server: str) -> bool:
 
 
 def _logged_in(wandb: Any) -> bool:
-    """It neither prompts nor reaches the network."""
+    """Whether the user has logged in, found without a prompt or the network."""
     if "prompt" not in parameters(wandb.login):  # Its older releases cannot be told not to prompt.
         settings = wandb.setup().settings
         return bool(settings.api_key or settings.identity_token_file or _has_stored_key(settings.base_url))

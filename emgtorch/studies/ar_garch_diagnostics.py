@@ -34,8 +34,8 @@ def _whiteness(report: Report, setting: Setting, x: Tensor) -> None:
     at = orders.index(_ORDER)
     report.findings.append(
         f"After AR(9), the Ljung-Box test rejects white residuals in {plain[at]}% of windows, "
-        "and white squared residuals in "
-        f"{squared[at]}%. The paper finds the residuals white and their squares not. "
+        f"and white squared residuals in {squared[at]}%. "
+        "The paper finds the residuals white and their squares not. "
         f"{setting.verdict(plain[at] < 50 < squared[at])}"
     )
     series = {"residuals": plain, "squared residuals": squared}
@@ -63,8 +63,7 @@ def _heteroscedasticity(report: Report, setting: Setting, count: int) -> None:
                 )
     report.findings.append(
         f"Engle's test finds a changing variance in {shares[200, _ORDER]}% of 200 ms windows. "
-        "The paper finds it typical "
-        f"of windows from 100 ms. {setting.verdict(shares[200, _ORDER] > 50)}"
+        f"The paper finds it typical of windows from 100 ms. {setting.verdict(shares[200, _ORDER] > 50)}"
     )
     header = ["window (ms)", "AR order", "rejected (%)", "mean statistic", "the paper's statistic"]
     report.table("Engle's test", header, rows, f"{_ENGLE_LAGS} lags. The critical value at 5% is 18.3.")
@@ -79,8 +78,7 @@ def _distribution(report: Report, setting: Setting, x: Tensor) -> None:
     share = _rejected(F.ks_test(e, simulated).p_value)
     report.findings.append(
         "The Kolmogorov-Smirnov test tells residuals from a simulation of their fitted GARCH in "
-        f"{share}% of windows. "
-        f"The paper never can. {setting.verdict(share <= 10)}"
+        f"{share}% of windows. The paper never can. {setting.verdict(share <= 10)}"
     )
     figure, (left, right) = figures.panels(2, (4.6, 3.4))
     edges = np.linspace(-5, 5, 61)

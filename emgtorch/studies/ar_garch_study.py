@@ -78,8 +78,7 @@ def ar_garch_study(
         "The paper has 90.8, 91.8 and 93.0 on shuffled windows, and claims this order. "
         f"{setting.verdict(five < nine < garch)}",
         f"The control, AR(9) with the log variance and no GARCH, scores {control:.1f}%. "
-        "Adding GARCH's alpha and beta to it "
-        f"changes that by {both - control:+.1f} points.",
+        f"Adding GARCH's alpha and beta to it changes that by {both - control:+.1f} points.",
     ]
     rows = [[name, *result.cells(), _PAPER.get(name, [""])[0]] for name, result in results.items()]
     report.table(

@@ -86,9 +86,9 @@ def ar_order_study(setting: Setting, epochs: int = 2000, max_order: int = 99) ->
         f"MDL's mean order goes from {short[2]:.1f} at {lengths[0]} ms to {long[2]:.1f} at "
         f"{lengths[-1]} ms. The paper, on needle EMG "
         f"at 25 kHz, finds it rising from 5 to 12. {setting.verdict(bool(long[2] > short[2]))}",
-        f"At {nearest} ms the orders of AIC spread by {spread[0]:.1f} and those of MDL by "
-        f"{spread[2]:.1f}. The paper finds AIC "
-        f"higher and more scattered. {setting.verdict(bool(spread[0] > spread[2] and long[0] > long[2]))}",
+        f"At {nearest} ms the orders of AIC spread by {spread[0]:.1f} and those of MDL by {spread[2]:.1f}. "
+        "The paper finds AIC higher and more scattered. "
+        f"{setting.verdict(bool(spread[0] > spread[2] and long[0] > long[2]))}",
     ]
     header = [
         "epoch (ms)",

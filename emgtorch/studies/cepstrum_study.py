@@ -85,8 +85,8 @@ def cepstrum_study(setting: Setting, folds: int = 5, repeats: int = 10) -> Repor
         f"Under MMLD on held-out repetitions, cepstra score {four:.1f}% and AR coefficients {ar:.1f}%. "
         f"The paper prefers cepstra, and gives no accuracy. {setting.verdict(four > ar)}",
         f"c1 and c2 alone score {two:.1f}%, so c3 and c4 add {four - two:.1f} points. "
-        "The paper holds that they add little, "
-        f"taken here as under 3 points. {setting.verdict(four - two < 3)}",
+        "The paper holds that they add little, taken here as under 3 points. "
+        f"{setting.verdict(four - two < 3)}",
     ]
     report.table(
         "Accuracy",

@@ -41,7 +41,7 @@ def _array(tensor: Tensor) -> np.ndarray:
 
 @register("adaptive")
 class Adaptive(Head):
-    """It aligns the people that it is trained on, and learns how far class means move between them.
+    """LDA that aligns the people it is trained on, and learns how far class means move between them.
 
     `shrinkage` pulls the covariance toward its diagonal, and `repetitions` is as for LDA.
     It adapts on the CPU.

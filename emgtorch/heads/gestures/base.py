@@ -141,8 +141,8 @@ class GestureHead(Head):
                 empty += 1
         if empty:
             warn(
-                f"{empty} takes of gestures hold no burst of activity, and are left out; is one of "
-                "the classes rest?"
+                f"{empty} takes of gestures hold no burst of activity, and are left out; "
+                "is one of the classes rest?"
             )
         y, groups = torch.tensor(truths, dtype=torch.long).reshape(-1, 2).T
         return Lessons(gestures, y, groups, background, quiet_windows * self.blocks[0].step_s)

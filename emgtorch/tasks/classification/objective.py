@@ -37,7 +37,7 @@ class ClassObjective(Objective):
         return cross_entropy(scores, y, label_smoothing=label_smoothing)
 
     def start_linear(self, layer: nn.Linear, white: Tensor, y: Tensor, noise: float) -> None:
-        """This is LDA."""
+        """Start the layer as LDA."""
         variance = 1 + noise**2
         for k in y.unique():
             mean = white[y == k].mean(0)

@@ -92,7 +92,7 @@ class Classification(Task):
 
     @classmethod
     def require_classes(cls, user: str) -> None:
-        """It has them."""
+        """Never raises, as this task has classes."""
 
     @property
     def objective(self) -> ClassObjective:
@@ -147,9 +147,8 @@ class Classification(Task):
             )
         if reject_unknown and pipeline.scoring.novelty is None:
             raise EmgtorchError(
-                "this model cannot tell unknown movements; "
-                "that needs a head on features, fitted by emgtorch 0.3 "
-                "or later on two or more repetitions, with calibrate on"
+                "this model cannot tell unknown movements; that needs a head on features, "
+                "fitted by emgtorch 0.3 or later on two or more repetitions, with calibrate on"
             )
         state = pipeline.start(control, adapt)
         state.finds_unknown = reject_unknown

@@ -118,9 +118,8 @@ class Detection(Task):
         first = takes[0]
         if not data.background.training:
             warn(
-                "there is no background of everyday activity, so false events will be many; record "
-                "some minutes "
-                "of typing and moving about, and give them as background"
+                "there is no background of everyday activity, so false events will be many; "
+                "record some minutes of typing and moving about, and give them as background"
             )
         elif len(first.signals) > 1:
             raise EmgtorchError(
@@ -256,18 +255,13 @@ class Detection(Task):
     @classmethod
     def how_scored(cls, summary: "Summary") -> str:
         return (
-            "Bursts of activity were cut out by their amplitude, and the head judged each. Accuracy "
-            "is the share "
-            f"of test trials that were given the right one of {len(summary.labels)} classes, rest "
-            "among them. For "
-            "F1, the test trials were joined in a shuffled order and streamed. An event belonged to "
-            "the trial in "
-            f"which it fell, once {scoring.LATENESS_S:g} s was taken off its time. A trial's first "
-            "event of the "
-            "right gesture was a hit, and every other event was false. The delay is the median time "
-            "to a hit from "
-            "when the amplitude last stood half way up to the gesture's peak. The threshold for an event was "
-            "chosen on left-out training data."
+            "Bursts of activity were cut out by their amplitude, and the head judged each. "
+            f"Accuracy is the share of test trials that were given the right one of {len(summary.labels)} "
+            "classes, rest among them. For F1, the test trials were joined in a shuffled order and streamed. "
+            f"An event belonged to the trial in which it fell, once {scoring.LATENESS_S:g} s was taken off "
+            "its time. A trial's first event of the right gesture was a hit, and every other event was "
+            "false. The delay is the median time to a hit from when the amplitude last stood half way up to "
+            "the gesture's peak. The threshold for an event was chosen on left-out training data."
         )
 
     @classmethod

@@ -33,7 +33,7 @@ class TargetObjective(Objective):
         return mse_loss(scores, y)
 
     def start_linear(self, layer: nn.Linear, white: Tensor, y: Tensor, noise: float) -> None:
-        """This is ridge regression."""
+        """Start the layer as ridge regression."""
         layer.weight[: y.shape[1]] = ridge_weights(white, y, noise**2 + 1e-3).T
 
     def average(self, outputs: Tensor) -> Tensor:

@@ -161,7 +161,7 @@ class Regression(Task):
 
     @classmethod
     def check_data(cls, data: Dataset, split: Split, control: Control) -> None:
-        """Every split suits it."""
+        """Never raises, as every split suits targets."""
 
     @classmethod
     def check_fold(cls, fold: Fold, subject: str) -> None:
