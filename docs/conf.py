@@ -19,7 +19,7 @@ html_title = f"emgtorch {release}"
 html_show_copyright = False
 
 _RESULTS = (
-    "emgtorch.evaluation.result.Result",
+    "emgtorch.results.result.Result",
     "emgtorch.pipeline.stream.Stream",
     "emgtorch.tasks.classification.postprocessing.Decisions",
     "emgtorch.tasks.regression.postprocessing.Estimates",

@@ -11,7 +11,6 @@ if _typing.TYPE_CHECKING:
     from emgtorch.data.reading import read
     from emgtorch.data.recording import Recording
     from emgtorch.errors import EmgtorchError, EmgtorchWarning
-    from emgtorch.evaluation.run import evaluate
     from emgtorch.features.feature_set import FeatureSet
     from emgtorch.features.registry import list_features
     from emgtorch.features.user import feature
@@ -23,6 +22,7 @@ if _typing.TYPE_CHECKING:
     from emgtorch.models.loading import load
     from emgtorch.models.regressor import Regressor
     from emgtorch.networks.user import head
+    from emgtorch.results.run import evaluate
 
 __version__ = "0.3.0"
 __all__ = [
@@ -60,7 +60,7 @@ _HOMES = {
     "Regressor": "models.regressor",
     "Source": "live.sources.base",
     "decode": "live.decoding",
-    "evaluate": "evaluation.run",
+    "evaluate": "results.run",
     "feature": "features.user",
     "head": "networks.user",
     "list_features": "features.registry",

@@ -8,12 +8,12 @@ from matplotlib.figure import Figure
 from emgtorch.cli.arguments import check_outputs, put_table
 from emgtorch.errors import EmgtorchError
 from emgtorch.evaluation.comparison import compare
-from emgtorch.evaluation.report import OPTIMISTIC
 from emgtorch.evaluation.statistics import Estimate
 from emgtorch.evaluation.summary import Summary, read_summary
 from emgtorch.live.fitts import report as fitts
 from emgtorch.live.fitts.result import RESULT_FILE, FittsResult
 from emgtorch.report import figures
+from emgtorch.results.report import OPTIMISTIC
 from emgtorch.terminal import say, show_table
 
 _INTERVALS = "± is a 95% confidence interval. The p-values are corrected by Holm's method."

@@ -15,8 +15,6 @@ from emgtorch.data.windowing import Windowing
 from emgtorch.devices import check_processes, choose_device
 from emgtorch.errors import EmgtorchError, noting_warnings
 from emgtorch.evaluation.plan import Plan
-from emgtorch.evaluation.report import OPTIMISTIC, subjects_table
-from emgtorch.evaluation.run import evaluate
 from emgtorch.heads.registry import make_head
 from emgtorch.kernels.backend import backend_for, use_backend
 from emgtorch.models.config import ModelConfig
@@ -24,6 +22,8 @@ from emgtorch.models.loading import model_for
 from emgtorch.options import build
 from emgtorch.ownership import OwnedFolder
 from emgtorch.pipeline.cache import FeatureCache, caching
+from emgtorch.results.report import OPTIMISTIC, subjects_table
+from emgtorch.results.run import evaluate
 from emgtorch.runs.folder import run_folder
 from emgtorch.runs.formats import result_text
 from emgtorch.runs.tracking import Tracking

@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from emgtorch.errors import EmgtorchError
-from emgtorch.evaluation.report import unscored_shares
 from emgtorch.evaluation.summary import Summary, read_summary
 from emgtorch.ownership import OwnedFolder
 from emgtorch.report.tables import Table, csv_text, rounded
+from emgtorch.results.report import unscored_shares
 from emgtorch.runs.unmarked import stored_config
 from emgtorch.terminal import plain_messages, say, show_table
 

@@ -16,8 +16,6 @@ from emgtorch.data.splits import Split
 from emgtorch.data.windowing import Windowing
 from emgtorch.errors import EmgtorchError
 from emgtorch.evaluation.plan import Plan
-from emgtorch.evaluation.result import Result
-from emgtorch.evaluation.run import evaluate
 from emgtorch.evaluation.statistics import Estimate
 from emgtorch.evaluation.summary import SubjectResult
 from emgtorch.features.registry import Features
@@ -26,6 +24,8 @@ from emgtorch.options import Spec, check_options, unknown
 from emgtorch.pipeline.cache import remembering
 from emgtorch.report.page import Report
 from emgtorch.report.tables import Number
+from emgtorch.results.result import Result
+from emgtorch.results.run import evaluate
 from emgtorch.tasks.registry import task_for
 from emgtorch.terminal import track
 

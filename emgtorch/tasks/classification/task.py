@@ -190,7 +190,7 @@ class Classification(Task):
         return ByClasses(self.labels, directions)
 
     def draw(self, axes: Any, file: Recording, result: Decisions) -> None:
-        from emgtorch.tasks.classification.report import draw_decisions
+        from emgtorch.results.classes import draw_decisions
 
         draw_decisions(axes, file, result, self.labels)
 
@@ -289,6 +289,6 @@ class Classification(Task):
 
     @classmethod
     def add_to_report(cls, report: "Report", summary: "Summary", tested: Mapping[str, Predictions]) -> None:
-        from emgtorch.tasks.classification.report import add_classes
+        from emgtorch.results.classes import add_classes
 
         add_classes(report, summary, tested)

@@ -195,7 +195,7 @@ class Detection(Task):
         raise EmgtorchError("events cannot steer a cursor; train a model of classes or of targets")
 
     def draw(self, axes: Any, file: Recording, result: Events) -> None:
-        from emgtorch.tasks.gestures.report import draw_events
+        from emgtorch.results.gestures import draw_events
 
         draw_events(axes, file, result, self.labels)
 
@@ -266,6 +266,6 @@ class Detection(Task):
 
     @classmethod
     def add_to_report(cls, report: "Report", summary: "Summary", tested: Mapping[str, Predictions]) -> None:
-        from emgtorch.tasks.gestures.report import add_gestures
+        from emgtorch.results.gestures import add_gestures
 
         add_gestures(report, summary, tested)

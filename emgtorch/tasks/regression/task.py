@@ -155,7 +155,7 @@ class Regression(Task):
         return ByTargets(target_ranges(pipeline), axes)
 
     def draw(self, axes: Any, file: Recording, result: Estimates) -> None:
-        from emgtorch.tasks.regression.report import draw_estimates
+        from emgtorch.results.targets import draw_estimates
 
         draw_estimates(axes, file, result, self.targets)
 
@@ -207,6 +207,6 @@ class Regression(Task):
 
     @classmethod
     def add_to_report(cls, report: "Report", summary: "Summary", tested: Mapping[str, Predictions]) -> None:
-        from emgtorch.tasks.regression.report import add_targets
+        from emgtorch.results.targets import add_targets
 
         add_targets(report, summary, tested)

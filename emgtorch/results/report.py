@@ -3,13 +3,13 @@
 from collections.abc import Mapping
 from typing import Any
 
-from emgtorch.evaluation.adaptation_report import add_adaptation
 from emgtorch.evaluation.methods import methods_paragraph, setup_rows
 from emgtorch.evaluation.statistics import FEWEST_FOR_AN_INTERVAL
 from emgtorch.evaluation.summary import Summary
 from emgtorch.report import figures
 from emgtorch.report.page import Report
 from emgtorch.report.tables import Table, rounded
+from emgtorch.results.adaptation import add_adaptation
 from emgtorch.tasks.base import Predictions
 
 OPTIMISTIC = (

@@ -18,7 +18,6 @@ from emgtorch.errors import EmgtorchError, noting_warnings
 from emgtorch.evaluation.cross_validation import CrossValidator
 from emgtorch.evaluation.description import config_of, user_code
 from emgtorch.evaluation.plan import AdaptationMode, Plan, split_for
-from emgtorch.evaluation.result import Result, write_model, write_run
 from emgtorch.evaluation.summary import Finished, Summary, read_subject, write_subject
 from emgtorch.heads.registry import make_head
 from emgtorch.kernels.backend import backend_for
@@ -27,6 +26,7 @@ from emgtorch.models.model import Model, check_suits
 from emgtorch.options import plain
 from emgtorch.ownership import OwnedFolder, file_name
 from emgtorch.pipeline.cache import remembering
+from emgtorch.results.result import Result, write_model, write_run
 from emgtorch.runs.folder import run_folder
 from emgtorch.tasks.base import Control
 from emgtorch.terminal import track

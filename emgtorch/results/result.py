@@ -11,13 +11,13 @@ import pandas as pd
 
 from emgtorch.errors import EmgtorchError
 from emgtorch.evaluation import comparison
-from emgtorch.evaluation.report import run_report, unscored_shares
 from emgtorch.evaluation.summary import Finished, Summary, write_subject
 from emgtorch.models.loading import load
 from emgtorch.models.model import Model, describe
 from emgtorch.models.storage import MODEL_FILE, as_text
 from emgtorch.ownership import OwnedFolder, file_name
 from emgtorch.report.tables import csv_text
+from emgtorch.results.report import run_report, unscored_shares
 from emgtorch.runs import tracking
 from emgtorch.runs.folder import CONFIG, run_folder
 from emgtorch.runs.formats import result_text

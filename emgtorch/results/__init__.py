@@ -1,0 +1,1 @@
+"""`evaluate`, and what it gives: the result, its files and its report."""
