@@ -1,6 +1,7 @@
 """`emgtorch predict`."""
 
 from argparse import Namespace
+from functools import partial
 
 import pandas as pd
 
@@ -11,6 +12,7 @@ from emgtorch.live.output_table import output_columns
 from emgtorch.pipeline.stream import whole_signal
 from emgtorch.report import figures
 from emgtorch.report.signal_figures import DecodedFile, results_over_signals
+from emgtorch.results.task_reports import TASK_REPORTS
 from emgtorch.terminal import say
 
 
@@ -38,5 +40,6 @@ def run(options: Namespace) -> None:
             say(f"{path}: {stream.adaptation}")
     put_table(pd.concat(tables, ignore_index=True), options)
     if options.plot:
-        figure = results_over_signals(drawn, model.task.draw, model.task.objective.outputs)
+        draw = partial(TASK_REPORTS[model.task.name].draw, model.task)
+        figure = results_over_signals(drawn, draw, model.task.objective.outputs)
         figures.save(figure, options.plot, options.overwrite)

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from emgtorch.errors import EmgtorchError
-from emgtorch.evaluation.summary import Summary, read_summary
+from emgtorch.evaluation.summary import Summary, read_summary, shared_headline
 from emgtorch.ownership import OwnedFolder
 from emgtorch.report.tables import Table, csv_text, rounded
 from emgtorch.results.report import unscored_shares
@@ -110,9 +110,7 @@ def rank(sweep: OwnedFolder) -> None:
     folders = sorted(file.parent for file in sweep.path.rglob(_OVERRIDES))
     jobs = [_Job.read(folder) for folder in folders if (folder / _FAILURE).exists() or stored_config(folder)]
     summaries = [job.summary for job in jobs if job.summary]
-    headlines = {
-        own.task: own.task_type.headline([s for s in summaries if s.task == own.task]) for own in summaries
-    }
+    headlines = {own.task: shared_headline([s for s in summaries if s.task == own.task]) for own in summaries}
 
     def order(job: _Job) -> tuple[bool, str, float]:
         if job.summary is None:

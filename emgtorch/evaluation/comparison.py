@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from emgtorch.errors import EmgtorchError
 from emgtorch.evaluation.statistics import paired_differences
-from emgtorch.evaluation.summary import Summary
+from emgtorch.evaluation.summary import Summary, shared_headline
 from emgtorch.report.tables import Table
 from emgtorch.tasks.base import Score
 
@@ -59,7 +59,7 @@ def compare(runs: Mapping[str, Summary]) -> Comparison:
             )
     if len(first.subjects) < 2:
         raise EmgtorchError("a paired test needs at least 2 subjects, and these runs have 1")
-    key = first.task_type.headline(list(runs.values()))
+    key = shared_headline(list(runs.values()))
     values = {name: [run.subjects[s].scores[key] for s in first.subjects] for name, run in runs.items()}
     header, rows = difference_table(values, first.scores[key])
     caveats = [", ".join(_caveats(runs[row[0]], runs[row[1]])) for row in rows]

@@ -123,8 +123,8 @@ def setup_rows(summary: Summary) -> list[tuple[str, str]]:
     ]
 
 
-def methods_paragraph(summary: Summary) -> str:
-    """The same as running text."""
+def methods_paragraph(summary: Summary, how_scored: str) -> str:
+    """The same as running text, with the task's sentences on its scores."""
     setup = dict(setup_rows(summary))
     source = "simulated data" if summary.simulated else f"the data set {summary.data}"
     credit = f" ({summary.credit})" if summary.credit and not summary.simulated else ""
@@ -139,7 +139,7 @@ def methods_paragraph(summary: Summary) -> str:
         f"They were standardised on the training windows, and fed to the head {setup['head']}.",
         f"{_SPLITS[summary.split.name]}. The tested repetitions were {setup['tested repetitions']}.",
         _MODES[summary.adapt],
-        summary.task_type.how_scored(summary),
+        how_scored,
         "Test windows with missing samples were left out, and scores were averaged over subjects.",
         f"The analysis used emgtorch {summary.version} with the seed {setup['seed']}.",
     ]

@@ -1,7 +1,7 @@
 """What a run stores: each subject's result, and the summary of them all that is metrics.json."""
 
 import statistics
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -173,7 +173,7 @@ class Summary:
     @property
     def headline(self) -> str:
         """The score to judge the run by."""
-        return self.task_type.headline([self])
+        return self.task_type.headline([self.subjects.values()])
 
     @property
     def undecided(self) -> float:
@@ -233,6 +233,11 @@ class Summary:
         """The inverse of `to_json`."""
         subjects = {subject: SubjectResult.from_entry(entry) for subject, entry in stored["subjects"].items()}
         return replace(from_json(cls, stored | {"subjects": {}}), subjects=subjects)
+
+
+def shared_headline(summaries: Sequence[Summary]) -> str:
+    """The score to judge these runs of one task by."""
+    return summaries[0].task_type.headline([summary.subjects.values() for summary in summaries])
 
 
 def read_summary(folder: Path) -> Summary:

@@ -1,9 +1,9 @@
 """The parts of a run's report that are about classes and confidence."""
 
 import statistics
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from itertools import groupby
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,11 +12,12 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 from emgtorch.data.recording import Recording, as_label
+from emgtorch.evaluation.summary import SubjectResult, Summary
 from emgtorch.report import figures
 from emgtorch.report.page import Report
 from emgtorch.report.tables import rounded
 from emgtorch.tasks.base import Predictions
-from emgtorch.tasks.classification.postprocessing import Decisions
+from emgtorch.tasks.classification.postprocessing import Decisions, labels_of
 from emgtorch.tasks.classification.scores import (
     FELT_SCORES,
     STRICT_REJECT,
@@ -24,16 +25,15 @@ from emgtorch.tasks.classification.scores import (
     confidences,
     hits,
     is_unbalanced,
+    winners,
 )
-
-if TYPE_CHECKING:
-    from emgtorch.evaluation.summary import Summary
+from emgtorch.tasks.classification.task import Classification
 
 _BINS, _FEWEST_IN_A_BIN = 10, 10
 _MOST_MAPPED_SUBJECTS = 4
 
 
-def _baseline(summary: "Summary") -> str:
+def _baseline(summary: Summary) -> str:
     counts = [class_windows(result) for result in summary.subjects.values()]
     chance = statistics.fmean(1 / max(1, int(np.count_nonzero(count))) for count in counts)
     if not is_unbalanced(summary.subjects.values()):
@@ -46,7 +46,7 @@ def _baseline(summary: "Summary") -> str:
     )
 
 
-def _add_confusion(report: Report, summary: "Summary") -> None:
+def _add_confusion(report: Report, summary: Summary) -> None:
     labels, counts = summary.labels, summary.confusion
     errors = counts / np.maximum(counts.sum(1, keepdims=True), 1) * (1 - np.eye(len(labels)))
     if errors.any():
@@ -97,7 +97,7 @@ def _rejection(windows: Predictions) -> Figure:
     return figure
 
 
-def _add_confidence(report: Report, summary: "Summary", tested: Mapping[str, Predictions]) -> None:
+def _add_confidence(report: Report, summary: Summary, tested: Mapping[str, Predictions]) -> None:
     windows = Predictions.joined(list(tested.values()))
     means, accuracy = summary.means("confidence"), summary.estimate("accuracy").mean
     finding = f"Mean confidence is {100 * means['mean']:.1f}%, against an accuracy of {100 * accuracy:.1f}%."
@@ -113,7 +113,7 @@ def _add_confidence(report: Report, summary: "Summary", tested: Mapping[str, Pre
     report.figure("Rejection", _rejection(windows), "The least confident windows are rejected first.")
 
 
-def _add_control(report: Report, summary: "Summary") -> None:
+def _add_control(report: Report, summary: Summary) -> None:
     options, scores = summary.control, summary.means("control")
     header = ["windows voting", "least confidence", *(f"{name.replace('_', ' ')} (%)" for name in scores)]
     row = [options.vote, options.reject, *(rounded(100 * value, ".1f") for value in scores.values())]
@@ -122,7 +122,7 @@ def _add_control(report: Report, summary: "Summary") -> None:
     report.table("Control", header, [row], note)
 
 
-def _add_felt(report: Report, summary: "Summary") -> None:
+def _add_felt(report: Report, summary: Summary) -> None:
     means = summary.means("felt")
     shown = {name: score for name, score in FELT_SCORES.items() if name in means}
     if not shown:
@@ -144,7 +144,7 @@ def _add_felt(report: Report, summary: "Summary") -> None:
     report.findings.append(f"In a stream: {'; '.join(parts)}.")
 
 
-def _add_activity(report: Report, summary: "Summary") -> None:
+def _add_activity(report: Report, summary: Summary) -> None:
     with_maps = {subject: result.activity for subject, result in summary.subjects.items() if result.activity}
     for subject, maps in list(with_maps.items())[:_MOST_MAPPED_SUBJECTS]:
         rows, columns = np.shape(next(iter(maps.values())))
@@ -159,7 +159,7 @@ def _add_activity(report: Report, summary: "Summary") -> None:
         report.figure(f"Activity of subject {subject}", figure, note)
 
 
-def add_classes(report: Report, summary: "Summary", tested: Mapping[str, Predictions]) -> None:
+def add_classes(report: Report, summary: Summary, tested: Mapping[str, Predictions]) -> None:
     """Chance, confusion, confidence and control."""
     report.findings.insert(1, _baseline(summary))
     _add_confusion(report, summary)
@@ -186,10 +186,10 @@ def _true_spans(file: Recording) -> list[tuple[Any, float, float]]:
     return spans
 
 
-def draw_decisions(axes: Any, file: Recording, decisions: Decisions, labels: Sequence[Any]) -> None:
+def draw_decisions(task: Classification, axes: Any, file: Recording, decisions: Decisions) -> None:
     """Each decision as a dot, over the file's own labels."""
     spans = _true_spans(file)
-    rows = list(dict.fromkeys([*map(as_label, labels), *(label for label, _, _ in spans)]))
+    rows = list(dict.fromkeys([*map(as_label, task.labels), *(label for label, _, _ in spans)]))
     for k, (label, start, length) in enumerate(spans):
         axes.barh(
             rows.index(label), length, 0.8, start, color="0.85", label=None if k else "the file's label"
@@ -203,3 +203,25 @@ def draw_decisions(axes: Any, file: Recording, decisions: Decisions, labels: Seq
     axes.figure.colorbar(points, label="confidence", pad=0.01)
     if spans:
         axes.legend(frameon=False, fontsize="small", loc="lower right", bbox_to_anchor=(1, 1), borderpad=0)
+
+
+def prediction_columns(summary: Summary, result: SubjectResult, predictions: Predictions) -> dict[str, Any]:
+    """The columns of predictions.csv that hold truth and outputs."""
+    columns = {
+        "label": labels_of(predictions.truth.numpy(), summary.labels),
+        "predicted": labels_of(winners(predictions).numpy(), summary.labels),
+        "confidence": confidences(predictions).numpy(),
+        "faulty": predictions.faulty.numpy(),
+    }
+    if predictions.controlled is not None:
+        columns["decision"] = labels_of(predictions.controlled.numpy(), summary.labels)
+    return columns
+
+
+def how_scored(summary: Summary) -> str:
+    """Sentences for a paper's methods."""
+    balanced = " Balanced accuracy is its mean over the classes." if summary.headline != "accuracy" else ""
+    return (
+        f"Accuracy is the share of test windows that were given the right one of {len(summary.labels)} "
+        f"classes, with no vote and no rejection. A window with no decision counted as wrong.{balanced}"
+    )

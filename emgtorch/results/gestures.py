@@ -1,18 +1,21 @@
 """The parts of a run's report that are about events."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 from scipy.special import expit
 
 from emgtorch.data.recording import Recording
+from emgtorch.data.window_set import label_array
+from emgtorch.evaluation.summary import SubjectResult, Summary
 from emgtorch.report import figures
 from emgtorch.report.page import Report
 from emgtorch.tasks.base import Predictions
-from emgtorch.tasks.gestures.postprocessing import Events
+from emgtorch.tasks.gestures.postprocessing import Events, confidences
 from emgtorch.tasks.gestures.scores import (
+    LATENESS_S,
     NO_EVENT,
     Parts,
     events_at,
@@ -20,9 +23,7 @@ from emgtorch.tasks.gestures.scores import (
     gesture_count,
     hits,
 )
-
-if TYPE_CHECKING:
-    from emgtorch.evaluation.summary import Summary
+from emgtorch.tasks.gestures.task import Detection
 
 _THRESHOLDS = expit(np.arange(-12, 12.1, 0.25))
 _SHOWN_S = 40.0
@@ -82,7 +83,7 @@ def _events_over_signal(stream: Predictions, labels: Sequence[Any]) -> Figure:
     return figure
 
 
-def add_gestures(report: Report, summary: "Summary", predictions: Mapping[str, Predictions]) -> None:
+def add_gestures(report: Report, summary: Summary, predictions: Mapping[str, Predictions]) -> None:
     """The stream's scores, misses against false events, the events over the signal, and the confusion."""
     tested = {subject: Parts.of(rows) for subject, rows in predictions.items()}
     means = {name: score.write(summary.estimate(name).mean) for name, score in summary.scores.items()}
@@ -108,8 +109,9 @@ def add_gestures(report: Report, summary: "Summary", predictions: Mapping[str, P
     report.figure("Confusion", confusion, "All subjects' test trials together, each classified alone.")
 
 
-def draw_events(axes: Any, file: Recording, events: Events, labels: Sequence[Any]) -> None:
+def draw_events(task: Detection, axes: Any, file: Recording, events: Events) -> None:
     """Each event as a dot, and each of the file's markers as a line."""
+    labels = task.labels
     for k, marker in enumerate(file.events):
         axes.axvline(marker.time, color="0.75", linewidth=0.8, label=None if k else "the file's marker")
     heights = [list(labels).index(label) for label in events.labels.tolist()]
@@ -121,3 +123,32 @@ def draw_events(axes: Any, file: Recording, events: Events, labels: Sequence[Any
     axes.figure.colorbar(points, label="confidence", pad=0.01)
     if file.events:
         axes.legend(frameon=False, fontsize="small", loc="lower right", bbox_to_anchor=(1, 1), borderpad=0)
+
+
+def listed(predictions: Predictions) -> Predictions:
+    """The rows that predictions.csv has."""
+    return Parts.of(predictions).trials
+
+
+def prediction_columns(summary: Summary, result: SubjectResult, predictions: Predictions) -> dict[str, Any]:
+    """The columns of predictions.csv that hold truth and outputs."""
+    assert predictions.controlled is not None
+    return {
+        "label": label_array(summary.labels)[predictions.truth.numpy()],
+        "predicted": np.array([*summary.labels, None], object)[predictions.controlled.numpy()],
+        "confidence": confidences(predictions.outputs.numpy()),
+        "faulty": predictions.faulty.numpy(),
+    }
+
+
+def how_scored(summary: Summary) -> str:
+    """Sentences for a paper's methods."""
+    return (
+        "Bursts of activity were cut out by their amplitude, and the head judged each. "
+        f"Accuracy is the share of test trials that were given the right one of {len(summary.labels)} "
+        "classes, rest among them. For F1, the test trials were joined in a shuffled order and streamed. "
+        f"An event belonged to the trial in which it fell, once {LATENESS_S:g} s was taken off "
+        "its time. A trial's first event of the right gesture was a hit, and every other event was "
+        "false. The delay is the median time to a hit from when the amplitude last stood half way up to "
+        "the gesture's peak. The threshold for an event was chosen on left-out training data."
+    )

@@ -10,6 +10,7 @@ from emgtorch.report import figures
 from emgtorch.report.page import Report
 from emgtorch.report.tables import Table, rounded
 from emgtorch.results.adaptation import add_adaptation
+from emgtorch.results.task_reports import TASK_REPORTS
 from emgtorch.tasks.base import Predictions
 
 OPTIMISTIC = (
@@ -103,11 +104,13 @@ def run_report(summary: Summary, predictions: Mapping[str, Mapping[str, Predicti
     report.table("Subjects", *subjects_table(summary), "" if few else note)
     tested = {subject: ways[summary.adapt] for subject, ways in predictions.items() if ways}
     add_adaptation(report, summary, predictions)
-    summary.task_type.add_to_report(report, summary, tested)
+    task_report = TASK_REPORTS[summary.task]
+    task_report.add_findings(report, summary, tested)
     score = summary.scores[summary.task_type.main_score]
     for lost, value in summary.means("accuracy_without").items():
         report.findings.append(f"With {lost} lost at test time, {score.heading} is {score.write(value)}.")
     _add_curves(report, summary)
     report.table("What was run", ["item", "value"], setup_rows(summary), is_prose=True)
-    report.paragraph("Methods", methods_paragraph(summary), "A paragraph to start a paper's methods from.")
+    methods = methods_paragraph(summary, task_report.how_scored(summary))
+    report.paragraph("Methods", methods, "A paragraph to start a paper's methods from.")
     return report

@@ -5,9 +5,10 @@ from collections.abc import Mapping
 from dataclasses import asdict
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
+from matplotlib.figure import Figure
 
 from emgtorch.errors import EmgtorchError
 from emgtorch.evaluation import comparison
@@ -16,29 +17,40 @@ from emgtorch.models.loading import load
 from emgtorch.models.model import Model, describe
 from emgtorch.models.storage import MODEL_FILE, as_text
 from emgtorch.ownership import OwnedFolder, file_name
+from emgtorch.report.page import Report
 from emgtorch.report.tables import csv_text
 from emgtorch.results.report import run_report, unscored_shares
-from emgtorch.runs import tracking
+from emgtorch.results.task_reports import TASK_REPORTS
 from emgtorch.runs.folder import CONFIG, run_folder
 from emgtorch.runs.formats import result_text
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-    from emgtorch.report.page import Report
-
 
 def _prediction_rows(summary: Summary, finished: Finished) -> pd.DataFrame:
-    predictions = summary.task_type.listed(finished.predictions[summary.adapt])
+    task_report = TASK_REPORTS[summary.task]
+    predictions = task_report.listed(finished.predictions[summary.adapt])
     trials = pd.DataFrame([asdict(trial) for fold in finished.result.folds for trial in fold.test])
     table = trials.drop(columns="label").iloc[predictions.trial.numpy()].reset_index(drop=True)
-    columns = summary.task_type.prediction_columns(summary, finished.result, predictions)
+    columns = task_report.prediction_columns(summary, finished.result, predictions)
     return pd.concat([table, pd.DataFrame({"time_s": predictions.time.numpy().round(6), **columns})], axis=1)
 
 
 def write_model(folder: OwnedFolder, name: str, model: Model) -> None:
     """Write models/NAME."""
     model.save(folder.reserve(f"models/{file_name(name)}/{MODEL_FILE}").parent, overwrite=True)
+
+
+def _log_metrics(run: Any, summary: Summary) -> None:
+    """Log a training run's scores, and each subject's curves."""
+    for subject, result in summary.subjects.items():
+        for name, curve in result.curves.items():
+            prefix = f"{name} of subject {subject}"
+            run.define_metric(f"{prefix}/*", step_metric=f"{prefix}/step")
+            for step, values in enumerate(zip(*curve.series.values(), strict=True), 1):
+                point = {"step": step} | dict(zip(curve.series, values, strict=True))
+                run.log({f"{prefix}/{key}": value for key, value in point.items()})
+    scores = {name: summary.estimate(name).mean for name in summary.scores}
+    ways = {f"accuracy, adapt={way}": accuracy for way, accuracy in summary.means("ways").items()}
+    run.log(scores | ways | {"simulated": summary.simulated, "optimistic": summary.split.optimistic})
 
 
 class Result:
@@ -108,14 +120,14 @@ class Result:
         return dict(self._models)
 
     @cached_property
-    def report(self) -> "Report":
+    def report(self) -> Report:
         """The findings, tables and figures."""
         return run_report(
             self.summary, {subject: done.predictions for subject, done in self._finished.items()}
         )
 
     @property
-    def figures(self) -> dict[str, "Figure"]:
+    def figures(self) -> dict[str, Figure]:
         """The report's figures by name, for matplotlib to restyle or save."""
         return dict(self.report.figures)
 
@@ -164,7 +176,7 @@ class Result:
         Args:
             wandb_run: An open run of W&B.
         """
-        tracking.log_metrics(wandb_run, self.summary)
+        _log_metrics(wandb_run, self.summary)
         self.report.log(wandb_run)
 
     def _repr_html_(self) -> str:

@@ -1,26 +1,25 @@
 """The parts of a run's report that are about continuous targets."""
 
 import statistics
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from emgtorch.data.recording import Recording
+from emgtorch.evaluation.summary import SubjectResult, Summary
 from emgtorch.report import figures
 from emgtorch.report.page import Report
 from emgtorch.report.tables import rounded
 from emgtorch.tasks.base import Predictions
-from emgtorch.tasks.regression.postprocessing import Estimates, Target
-
-if TYPE_CHECKING:
-    from emgtorch.evaluation.summary import Summary
+from emgtorch.tasks.regression.postprocessing import Estimates
+from emgtorch.tasks.regression.task import Regression
 
 _SHOWN_S, _MOST_OUTPUTS = 60.0, 7
 
 
-def _add_outputs(report: Report, summary: "Summary") -> None:
+def _add_outputs(report: Report, summary: Summary) -> None:
     rows = []
     for name, unit in summary.targets.items():
         found = [result.by_output[name] for result in summary.subjects.values() if name in result.by_output]
@@ -41,7 +40,7 @@ def _add_outputs(report: Report, summary: "Summary") -> None:
     )
 
 
-def _traces(summary: "Summary", subject: str, windows: Predictions) -> Figure:
+def _traces(summary: Summary, subject: str, windows: Predictions) -> Figure:
     """The best, the median and the worst output."""
     by_output = summary.subjects[subject].by_output
     names = list(by_output)
@@ -68,7 +67,7 @@ def _traces(summary: "Summary", subject: str, windows: Predictions) -> Figure:
     return figure
 
 
-def add_targets(report: Report, summary: "Summary", tested: Mapping[str, Predictions]) -> None:
+def add_targets(report: Report, summary: Summary, tested: Mapping[str, Predictions]) -> None:
     """Scores by output, and traces of the truth and the estimate."""
     if len(summary.subjects) > 2:
         report.findings.insert(
@@ -88,9 +87,9 @@ def add_targets(report: Report, summary: "Summary", tested: Mapping[str, Predict
         report.figure("Truth and estimate", _traces(summary, subject, tested[subject]), note)
 
 
-def draw_estimates(axes: Any, file: Recording, estimates: Estimates, targets: Sequence[Target]) -> None:
+def draw_estimates(task: Regression, axes: Any, file: Recording, estimates: Estimates) -> None:
     """Each estimate as a line, beside its truth if the file holds that."""
-    for k, target in enumerate(targets[:_MOST_OUTPUTS]):
+    for k, target in enumerate(task.targets[:_MOST_OUTPUTS]):
         colour = figures.style(k)["color"]
         axes.plot(estimates.times, estimates.values[:, k], color=colour, label=figures.as_text(target.title))
         for holder in file, *file.others:
@@ -99,5 +98,23 @@ def draw_estimates(axes: Any, file: Recording, estimates: Estimates, targets: Se
                 stride = 1 + len(truth) // 4000
                 times = np.arange(0, len(truth), stride) / holder.fs
                 axes.plot(times, truth[::stride], "--", color=colour, linewidth=0.8, label="in the file")
-    axes.set_ylabel("estimate" + (f" (first {_MOST_OUTPUTS})" if len(targets) > _MOST_OUTPUTS else ""))
+    axes.set_ylabel("estimate" + (f" (first {_MOST_OUTPUTS})" if len(task.targets) > _MOST_OUTPUTS else ""))
     figures.legend_beside(axes)
+
+
+def prediction_columns(summary: Summary, result: SubjectResult, predictions: Predictions) -> dict[str, Any]:
+    """The columns of predictions.csv that hold truth and outputs."""
+    columns = {}
+    for k, name in enumerate(result.by_output):
+        columns[f"{name}: truth"] = predictions.truth[:, k].numpy()
+        columns[f"{name}: estimate"] = predictions.outputs[:, k].numpy()
+    return columns | {"faulty": predictions.faulty.numpy()}
+
+
+def how_scored(summary: Summary) -> str:
+    """Sentences for a paper's methods."""
+    return (
+        "The target was its value at the end of each window. R² was taken for each output over a "
+        "subject's test windows, and then averaged. "
+        "A window with no estimate was scored as the resting value."
+    )

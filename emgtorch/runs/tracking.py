@@ -7,14 +7,11 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 from urllib.parse import urlsplit
 
 from emgtorch.errors import warn
 from emgtorch.options import parameters
-
-if TYPE_CHECKING:
-    from emgtorch.evaluation.summary import Summary
 
 _OFF = {"offline": "offline", "dryrun": "offline", "disabled": "disabled"}
 
@@ -135,17 +132,3 @@ class Tracking:
                 # `with run` would print the traceback of an error that has its own message.
                 if run := opening.result():
                     run.finish(exit_code)
-
-
-def log_metrics(run: Any, summary: "Summary") -> None:
-    """Log a training run's scores, and each subject's curves."""
-    for subject, result in summary.subjects.items():
-        for name, curve in result.curves.items():
-            prefix = f"{name} of subject {subject}"
-            run.define_metric(f"{prefix}/*", step_metric=f"{prefix}/step")
-            for step, values in enumerate(zip(*curve.series.values(), strict=True), 1):
-                point = {"step": step} | dict(zip(curve.series, values, strict=True))
-                run.log({f"{prefix}/{key}": value for key, value in point.items()})
-    scores = {name: summary.estimate(name).mean for name in summary.scores}
-    ways = {f"accuracy, adapt={way}": accuracy for way, accuracy in summary.means("ways").items()}
-    run.log(scores | ways | {"simulated": summary.simulated, "optimistic": summary.split.optimistic})

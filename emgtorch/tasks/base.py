@@ -1,16 +1,16 @@
-"""What every task must say: its targets, its postprocessing, its scores and its part of the report."""
+"""What every task must say: its targets, its last stage and its scores."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol, Self
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from emgtorch.data.dataset import Dataset
-from emgtorch.data.recording import Label, Recording
+from emgtorch.data.recording import Label
 from emgtorch.data.splits import Fold, Split
 from emgtorch.data.trial import Trial
 from emgtorch.data.windowing import Windowing
@@ -21,10 +21,6 @@ from emgtorch.pipeline.feature_matrix import FeatureMatrix
 from emgtorch.pipeline.front_end import FrontEnd
 from emgtorch.pipeline.pipeline import Pipeline, Postprocessor
 from emgtorch.pipeline.stream import Stream
-
-if TYPE_CHECKING:
-    from emgtorch.evaluation.summary import SubjectResult, Summary
-    from emgtorch.report.page import Report
 
 SIDES = {"right": 1 + 0j, "left": -1 + 0j, "up": 1j, "down": -1j}
 """The directions in which a cursor can be steered."""
@@ -246,10 +242,6 @@ class Task(ABC):
     ) -> Steering:
         """How its results move a cursor."""
 
-    @abstractmethod
-    def draw(self, axes: Any, file: Recording, result: Any) -> None:
-        """Plot a result against time, with any truth that its file holds."""
-
     # Scoring.
 
     @classmethod
@@ -288,8 +280,6 @@ class Task(ABC):
         """Maps of where a grid is active in these trials."""
         return {}
 
-    # Reporting.
-
     @classmethod
     @abstractmethod
     def summarise(cls, data: Dataset) -> dict[str, Any]:
@@ -297,27 +287,5 @@ class Task(ABC):
 
     @classmethod
     @abstractmethod
-    def headline(cls, summaries: Sequence["Summary"]) -> str:
-        """The score to judge these runs by."""
-
-    @classmethod
-    def listed(cls, predictions: Predictions) -> Predictions:
-        """The rows that predictions.csv has."""
-        return predictions
-
-    @classmethod
-    @abstractmethod
-    def prediction_columns(
-        cls, summary: "Summary", result: "SubjectResult", predictions: Predictions
-    ) -> dict[str, Any]:
-        """The columns of predictions.csv that hold truth and outputs."""
-
-    @classmethod
-    @abstractmethod
-    def how_scored(cls, summary: "Summary") -> str:
-        """Sentences for a paper's methods."""
-
-    @classmethod
-    @abstractmethod
-    def add_to_report(cls, report: "Report", summary: "Summary", tested: Mapping[str, Predictions]) -> None:
-        """Its findings, tables and figures."""
+    def headline(cls, runs: Sequence[Iterable[Scores]]) -> str:
+        """The score to judge some runs by, given each one's subjects."""

@@ -1,8 +1,8 @@
 """Classification: one of the user's classes for each window."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from emgtorch.data.dataset import Dataset
 from emgtorch.data.onsets import with_onsets
-from emgtorch.data.recording import Label, Recording, as_label, natural_order
+from emgtorch.data.recording import Label, as_label, natural_order
 from emgtorch.data.splits import Fold, Split
 from emgtorch.data.trial import Trial
 from emgtorch.data.windowing import Windowing
@@ -32,21 +32,14 @@ from emgtorch.tasks.classification.postprocessing import (
     DecisionStage,
     DecisionState,
     Effort,
-    labels_of,
 )
 from emgtorch.tasks.classification.scores import (
     SCORES,
     class_scores,
-    confidences,
     felt_scores,
     is_unbalanced,
-    winners,
 )
 from emgtorch.tasks.classification.steering import ByClasses
-
-if TYPE_CHECKING:
-    from emgtorch.evaluation.summary import SubjectResult, Summary
-    from emgtorch.report.page import Report
 
 
 def decision_stage(pipeline: Pipeline) -> DecisionStage:
@@ -189,11 +182,6 @@ class Classification(Task):
             raise EmgtorchError("--axes are for a model of targets; this one takes --directions")
         return ByClasses(self.labels, directions)
 
-    def draw(self, axes: Any, file: Recording, result: Decisions) -> None:
-        from emgtorch.results.classes import draw_decisions
-
-        draw_decisions(axes, file, result, self.labels)
-
     @classmethod
     def check_data(cls, data: Dataset, split: Split, control: Control) -> None:
         if split.name == "blocks":
@@ -259,36 +247,5 @@ class Classification(Task):
         return {"labels": data.labels}
 
     @classmethod
-    def headline(cls, summaries: Sequence["Summary"]) -> str:
-        unbalanced = any(is_unbalanced(summary.subjects.values()) for summary in summaries)
-        return "balanced_accuracy" if unbalanced else "accuracy"
-
-    @classmethod
-    def prediction_columns(
-        cls, summary: "Summary", result: "SubjectResult", predictions: Predictions
-    ) -> dict[str, Any]:
-        columns = {
-            "label": labels_of(predictions.truth.numpy(), summary.labels),
-            "predicted": labels_of(winners(predictions).numpy(), summary.labels),
-            "confidence": confidences(predictions).numpy(),
-            "faulty": predictions.faulty.numpy(),
-        }
-        if predictions.controlled is not None:
-            columns["decision"] = labels_of(predictions.controlled.numpy(), summary.labels)
-        return columns
-
-    @classmethod
-    def how_scored(cls, summary: "Summary") -> str:
-        balanced = (
-            " Balanced accuracy is its mean over the classes." if summary.headline != "accuracy" else ""
-        )
-        return (
-            f"Accuracy is the share of test windows that were given the right one of {len(summary.labels)} "
-            f"classes, with no vote and no rejection. A window with no decision counted as wrong.{balanced}"
-        )
-
-    @classmethod
-    def add_to_report(cls, report: "Report", summary: "Summary", tested: Mapping[str, Predictions]) -> None:
-        from emgtorch.results.classes import add_classes
-
-        add_classes(report, summary, tested)
+    def headline(cls, runs: Sequence[Iterable[Scores]]) -> str:
+        return "balanced_accuracy" if any(map(is_unbalanced, runs)) else "accuracy"

@@ -1,8 +1,8 @@
 """Detection: one event for each short gesture."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
@@ -12,7 +12,6 @@ from emgtorch.data.dataset import Dataset
 from emgtorch.data.recording import Label, Recording, as_label, is_rest, match_by_position
 from emgtorch.data.splits import Fold, Split
 from emgtorch.data.trial import Trial
-from emgtorch.data.window_set import label_array
 from emgtorch.data.windowing import Windowing
 from emgtorch.errors import EmgtorchError, warn
 from emgtorch.heads.base import Examples, Head
@@ -25,11 +24,7 @@ from emgtorch.tasks.base import Control, Predictions, Scores, Steering, Task
 from emgtorch.tasks.classification.objective import ClassObjective
 from emgtorch.tasks.classification.task import Classification
 from emgtorch.tasks.gestures import scores as scoring
-from emgtorch.tasks.gestures.postprocessing import Events, EventStage, EventState, closed, confidences
-
-if TYPE_CHECKING:
-    from emgtorch.evaluation.summary import SubjectResult, Summary
-    from emgtorch.report.page import Report
+from emgtorch.tasks.gestures.postprocessing import Events, EventStage, EventState, closed
 
 
 class _GestureObjective(ClassObjective):
@@ -194,11 +189,6 @@ class Detection(Task):
     ) -> Steering:
         raise EmgtorchError("events cannot steer a cursor; train a model of classes or of targets")
 
-    def draw(self, axes: Any, file: Recording, result: Events) -> None:
-        from emgtorch.results.gestures import draw_events
-
-        draw_events(axes, file, result, self.labels)
-
     @classmethod
     def check_data(cls, data: Dataset, split: Split, control: Control) -> None:
         if split.name in ("blocks", "shuffled"):
@@ -233,39 +223,5 @@ class Detection(Task):
         return {"labels": cls.of(data).classes}
 
     @classmethod
-    def headline(cls, summaries: Sequence["Summary"]) -> str:
+    def headline(cls, runs: Sequence[Iterable[Scores]]) -> str:
         return "accuracy"
-
-    @classmethod
-    def listed(cls, predictions: Predictions) -> Predictions:
-        return scoring.Parts.of(predictions).trials
-
-    @classmethod
-    def prediction_columns(
-        cls, summary: "Summary", result: "SubjectResult", predictions: Predictions
-    ) -> dict[str, Any]:
-        assert predictions.controlled is not None
-        return {
-            "label": label_array(summary.labels)[predictions.truth.numpy()],
-            "predicted": np.array([*summary.labels, None], object)[predictions.controlled.numpy()],
-            "confidence": confidences(predictions.outputs.numpy()),
-            "faulty": predictions.faulty.numpy(),
-        }
-
-    @classmethod
-    def how_scored(cls, summary: "Summary") -> str:
-        return (
-            "Bursts of activity were cut out by their amplitude, and the head judged each. "
-            f"Accuracy is the share of test trials that were given the right one of {len(summary.labels)} "
-            "classes, rest among them. For F1, the test trials were joined in a shuffled order and streamed. "
-            f"An event belonged to the trial in which it fell, once {scoring.LATENESS_S:g} s was taken off "
-            "its time. A trial's first event of the right gesture was a hit, and every other event was "
-            "false. The delay is the median time to a hit from when the amplitude last stood half way up to "
-            "the gesture's peak. The threshold for an event was chosen on left-out training data."
-        )
-
-    @classmethod
-    def add_to_report(cls, report: "Report", summary: "Summary", tested: Mapping[str, Predictions]) -> None:
-        from emgtorch.results.gestures import add_gestures
-
-        add_gestures(report, summary, tested)

@@ -1,15 +1,14 @@
 """Regression: an estimate of each target at each window's end."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from emgtorch.data.dataset import Dataset
-from emgtorch.data.recording import Recording
 from emgtorch.data.splits import Fold, Split
 from emgtorch.data.trial import Trial
 from emgtorch.data.window_set import targets_at_ends
@@ -32,10 +31,6 @@ from emgtorch.tasks.regression.postprocessing import (
 )
 from emgtorch.tasks.regression.scores import SCORES, mean_scores, scores_by_output
 from emgtorch.tasks.regression.steering import ByTargets
-
-if TYPE_CHECKING:
-    from emgtorch.evaluation.summary import SubjectResult, Summary
-    from emgtorch.report.page import Report
 
 _STRETCHES = 4  # One long recording is validated on this many stretches of time.
 
@@ -154,11 +149,6 @@ class Regression(Task):
             raise EmgtorchError("--directions are for a model of classes; this one takes --axes")
         return ByTargets(target_ranges(pipeline), axes)
 
-    def draw(self, axes: Any, file: Recording, result: Estimates) -> None:
-        from emgtorch.results.targets import draw_estimates
-
-        draw_estimates(axes, file, result, self.targets)
-
     @classmethod
     def check_data(cls, data: Dataset, split: Split, control: Control) -> None:
         """Never raises, as every split suits targets."""
@@ -184,29 +174,5 @@ class Regression(Task):
         return {"targets": dict(target for trial in data for target in _targets_of(trial))}
 
     @classmethod
-    def headline(cls, summaries: Sequence["Summary"]) -> str:
+    def headline(cls, runs: Sequence[Iterable[Scores]]) -> str:
         return "r2"
-
-    @classmethod
-    def prediction_columns(
-        cls, summary: "Summary", result: "SubjectResult", predictions: Predictions
-    ) -> dict[str, Any]:
-        columns = {}
-        for k, name in enumerate(result.by_output):
-            columns[f"{name}: truth"] = predictions.truth[:, k].numpy()
-            columns[f"{name}: estimate"] = predictions.outputs[:, k].numpy()
-        return columns | {"faulty": predictions.faulty.numpy()}
-
-    @classmethod
-    def how_scored(cls, summary: "Summary") -> str:
-        return (
-            "The target was its value at the end of each window. R² was taken for each output over a "
-            "subject's test windows, and then averaged. A window with no estimate "
-            "was scored as the resting value."
-        )
-
-    @classmethod
-    def add_to_report(cls, report: "Report", summary: "Summary", tested: Mapping[str, Predictions]) -> None:
-        from emgtorch.results.targets import add_targets
-
-        add_targets(report, summary, tested)
