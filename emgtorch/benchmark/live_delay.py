@@ -69,7 +69,7 @@ class _Device(threading.Thread):
 
 
 def _delays_ms(lsl: Any, decoder: Decoder, signal: np.ndarray, count: int) -> list[float]:
-    publish, device, delays = publisher("decisions", decoder.task), _Device(lsl, signal), list[float]()
+    publish, device, delays = publisher("decisions", decoder), _Device(lsl, signal), list[float]()
     listener = lsl.StreamInlet(lsl.resolve_byprop("name", "decisions", timeout=_PATIENCE_S)[0])
     listener.open_stream(_PATIENCE_S)
     device.start()

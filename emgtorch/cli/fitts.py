@@ -14,9 +14,9 @@ from emgtorch.live.fitts.playing import FittsSession, claim
 from emgtorch.live.fitts.report import SIMULATED_USER, measures_table
 from emgtorch.live.fitts.result import FittsResult
 from emgtorch.live.fitts.simulated_user import SimulatedUser
+from emgtorch.live.fitts.steering import Steering, steering_for
 from emgtorch.live.fitts.task import Rules
 from emgtorch.live.screen.link import Screen
-from emgtorch.tasks.base import Steering
 from emgtorch.terminal import say, show_table
 
 
@@ -47,7 +47,7 @@ def run(options: Namespace) -> None:
         gain=options.gain,
         seed=options.seed,
     )
-    steering = model.task.steering(model.pipeline, options.directions, options.axes)
+    steering = steering_for(model.pipeline.postprocess, options.directions, options.axes)
     user = _simulated_user(options, model, steering)
     sources = [user] if user else named_sources(options, model)
     folder = claim(options.output or Path("outputs", "fitts", time.strftime("%Y-%m-%d_%H-%M-%S")))

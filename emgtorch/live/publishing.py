@@ -9,9 +9,9 @@ from typing import Any
 
 from emgtorch.errors import EmgtorchError, warn
 from emgtorch.extras import require
+from emgtorch.live import messages
 from emgtorch.live.recorder import csv_lines
 from emgtorch.models.model import Model
-from emgtorch.tasks.base import Task
 
 Send = Callable[[Any], None]
 """It takes a result, which may hold several windows."""
@@ -21,14 +21,15 @@ _OSC_ADDRESS = "/emgtorch"
 _WRITE_S = 0.05  # A receiver that reads nothing must not hold up the decisions.
 
 
-def publisher(name: str, task: Task) -> Send:
+def publisher(name: str, model: Model) -> Send:
     """Open an LSL stream, and return the function that sends a result to it.
 
     A decoder sends the strings label, confidence and speed, and a regressor its numbers. No decision is an
     empty label, and no estimate is NaN.
     """
     lsl = require("pylsl", "live")
-    (example,) = task.messages(task.no_output(0.0, ""))
+    stage = model.pipeline.postprocess
+    (example,) = messages.samples(stage, model.task.no_output(0.0, ""))
     is_text = all(isinstance(value, str) for value in example.values())
     kind, number_format = ("Markers", "string") if is_text else ("Control", "float32")
     info = lsl.StreamInfo(name, kind, len(example), lsl.IRREGULAR_RATE, number_format, f"emgtorch {name}")
@@ -36,7 +37,7 @@ def publisher(name: str, task: Task) -> Send:
     outlet = lsl.StreamOutlet(info)
 
     def publish(result: Any) -> None:
-        for message in task.messages(result):
+        for message in messages.samples(stage, result):
             outlet.push_sample(list(message.values()))
 
     return publish
@@ -69,7 +70,7 @@ def _as_line(command: Mapping[str, Any], time_s: float, reason: str) -> bytes:
 
 def _sender(model: Model, encode: Callable[..., bytes], write: Callable[[bytes], Any], name: str) -> Send:
     def send(result: Any) -> None:
-        commands = model.task.commands(model.pipeline, result)
+        commands = messages.commands(model.pipeline.postprocess, result, {})
         for row in zip(commands, result.times.tolist(), result.reasons, strict=True):
             try:
                 write(encode(*row))
@@ -113,7 +114,7 @@ def sending(
 ) -> Iterator[Send]:
     """Open the named outputs, and no other. However the block ends, each is then told not to move."""
     with ExitStack() as stack:
-        senders = [publisher(lsl, model.task)] if lsl else []
+        senders = [publisher(lsl, model)] if lsl else []
         if osc:
             require("pythonosc", "osc")
         senders += [_sender(model, _as_json, _datagrams(own, stack), own) for own in udp]

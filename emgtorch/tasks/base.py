@@ -3,14 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple, Protocol, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from emgtorch.data.dataset import Dataset
-from emgtorch.data.recording import Label
 from emgtorch.data.splits import Fold, Split
 from emgtorch.data.trial import Trial
 from emgtorch.data.windowing import Windowing
@@ -21,9 +20,6 @@ from emgtorch.pipeline.feature_matrix import FeatureMatrix
 from emgtorch.pipeline.front_end import FrontEnd
 from emgtorch.pipeline.pipeline import Pipeline, Postprocessor
 from emgtorch.pipeline.stream import Stream
-
-SIDES = {"right": 1 + 0j, "left": -1 + 0j, "up": 1j, "down": -1j}
-"""The directions in which a cursor can be steered."""
 
 
 class Score(NamedTuple):
@@ -113,21 +109,6 @@ class Scores:
     control: dict[str, float] = field(default_factory=dict)
     confidence: dict[str, float] = field(default_factory=dict)
     by_output: dict[str, dict[str, float]] = field(default_factory=dict)
-
-
-class Steering(Protocol):
-    """Turns what a model gives into a cursor's velocity, as a complex number of size 1 at most."""
-
-    legend: dict[str, str]
-    """What the user does for each side."""
-    movements: list[Label]
-    """Every movement that the model knows."""
-    moves: list[int]
-    """Which of the movements goes to each side."""
-    is_proportional: bool
-    """Whether it can go several ways at once."""
-
-    def __call__(self, result: Any, /) -> list[complex]: ...
 
 
 class Task(ABC):
@@ -227,20 +208,6 @@ class Task(ABC):
     @abstractmethod
     def columns(self, result: Any) -> list[tuple[str, np.ndarray]]:
         """The named columns of a result's table, between its times and its reasons."""
-
-    @abstractmethod
-    def messages(self, result: Any) -> list[dict[str, Any]]:
-        """What other programs are told of each window. The values are all text, or all numbers."""
-
-    @abstractmethod
-    def commands(self, pipeline: Pipeline, result: Any) -> list[dict[str, Any]]:
-        """What a device is told of each window. It holds no NaN, and with no output it moves nothing."""
-
-    @abstractmethod
-    def steering(
-        self, pipeline: Pipeline, directions: Sequence[str] | None, axes: Sequence[str] | None
-    ) -> Steering:
-        """How its results move a cursor."""
 
     # Scoring.
 

@@ -12,8 +12,8 @@ from conftest import contents
 import emgtorch
 from emgtorch.data.simulator import Firing, Forearm
 from emgtorch.live.fitts.result import MEASURES, FittsResult
+from emgtorch.live.fitts.steering import ByClasses
 from emgtorch.live.fitts.task import Rules, TargetTest, TrialOutcome
-from emgtorch.tasks.classification.steering import ByClasses
 
 SHORT = "--simulate", "--no-window", "--trials", 6, "--widths", 0.16, 0.28, "--timeout", 10
 

@@ -10,13 +10,13 @@ from emgtorch.live.decoding import LiveModel
 from emgtorch.live.fitts.report import report_of
 from emgtorch.live.fitts.result import RESULT_FILE, FittsResult
 from emgtorch.live.fitts.simulated_user import SimulatedUser
+from emgtorch.live.fitts.steering import Steering
 from emgtorch.live.fitts.task import TargetTest
 from emgtorch.live.output_table import output_header, output_rows
 from emgtorch.live.recorder import GrowingFile, Recorder, csv_lines
 from emgtorch.live.screen.link import Screen
 from emgtorch.live.screen.scenes import FittsScene
 from emgtorch.ownership import OwnedFolder, file_name
-from emgtorch.tasks.base import Steering
 from emgtorch.tasks.classification.postprocessing import GATED, REJECTED, UNKNOWN
 
 _ADVICE = "choose another folder"

@@ -23,7 +23,7 @@ from emgtorch.pipeline.feature_matrix import FeatureMatrix
 from emgtorch.pipeline.front_end import FrontEnd
 from emgtorch.pipeline.pipeline import Pipeline
 from emgtorch.pipeline.stream import Stream
-from emgtorch.tasks.base import Control, Predictions, Scores, Steering, Task
+from emgtorch.tasks.base import Control, Predictions, Scores, Task
 from emgtorch.tasks.classification.objective import ClassObjective
 from emgtorch.tasks.classification.postprocessing import (
     NO_DECISION,
@@ -39,7 +39,6 @@ from emgtorch.tasks.classification.scores import (
     felt_scores,
     is_unbalanced,
 )
-from emgtorch.tasks.classification.steering import ByClasses
 
 
 def decision_stage(pipeline: Pipeline) -> DecisionStage:
@@ -160,27 +159,6 @@ class Classification(Task):
     def columns(self, result: Decisions) -> list[tuple[str, np.ndarray]]:
         labels = np.array(["" if label is None else str(label) for label in result.labels], dtype=object)
         return [("label", labels), ("confidence", result.confidence), ("speed", result.speed.round(4))]
-
-    def messages(self, result: Decisions) -> list[dict[str, Any]]:
-        rows = zip(*(column for _, column in self.columns(result)), strict=True)
-        return [
-            {"label": label, "confidence": f"{sure:.4f}", "speed": f"{speed:.4f}"}
-            for label, sure, speed in rows
-        ]
-
-    def commands(self, pipeline: Pipeline, result: Decisions) -> list[dict[str, Any]]:
-        numbers = (
-            np.nan_to_num(own).astype(float).round(4).tolist() for own in (result.confidence, result.speed)
-        )
-        rows = zip(result.labels.tolist(), *numbers, strict=True)
-        return [{"label": label, "confidence": sure, "speed": speed} for label, sure, speed in rows]
-
-    def steering(
-        self, pipeline: Pipeline, directions: Sequence[str] | None, axes: Sequence[str] | None
-    ) -> Steering:
-        if axes:
-            raise EmgtorchError("--axes are for a model of targets; this one takes --directions")
-        return ByClasses(self.labels, directions)
 
     @classmethod
     def check_data(cls, data: Dataset, split: Split, control: Control) -> None:

@@ -20,7 +20,7 @@ from emgtorch.pipeline.front_end import FrontEnd
 from emgtorch.pipeline.pipeline import Outputs, Pipeline
 from emgtorch.pipeline.stages import Chunk
 from emgtorch.pipeline.stream import Stream, whole_signal
-from emgtorch.tasks.base import Control, Predictions, Scores, Steering, Task
+from emgtorch.tasks.base import Control, Predictions, Scores, Task
 from emgtorch.tasks.classification.objective import ClassObjective
 from emgtorch.tasks.classification.task import Classification
 from emgtorch.tasks.gestures import scores as scoring
@@ -175,19 +175,6 @@ class Detection(Task):
     def columns(self, result: Events) -> list[tuple[str, np.ndarray]]:
         labels = np.array(["" if label is None else str(label) for label in result.labels], dtype=object)
         return [("label", labels), ("confidence", result.confidence)]
-
-    def messages(self, result: Events) -> list[dict[str, Any]]:
-        rows = zip(*(column for _, column in self.columns(result)), strict=True)
-        return [{"label": label, "confidence": f"{sure:.4f}"} for label, sure in rows]
-
-    def commands(self, pipeline: Pipeline, result: Events) -> list[dict[str, Any]]:
-        rows = zip(result.labels.tolist(), np.nan_to_num(result.confidence).round(4).tolist(), strict=True)
-        return [{"label": label, "confidence": sure} for label, sure in rows]
-
-    def steering(
-        self, pipeline: Pipeline, directions: Sequence[str] | None, axes: Sequence[str] | None
-    ) -> Steering:
-        raise EmgtorchError("events cannot steer a cursor; train a model of classes or of targets")
 
     @classmethod
     def check_data(cls, data: Dataset, split: Split, control: Control) -> None:

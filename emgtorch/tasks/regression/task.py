@@ -19,7 +19,7 @@ from emgtorch.pipeline.feature_matrix import FeatureMatrix
 from emgtorch.pipeline.front_end import FrontEnd
 from emgtorch.pipeline.pipeline import Pipeline
 from emgtorch.pipeline.stream import Stream
-from emgtorch.tasks.base import Control, Predictions, Scores, Steering, Task
+from emgtorch.tasks.base import Control, Predictions, Scores, Task
 from emgtorch.tasks.regression.objective import TargetObjective
 from emgtorch.tasks.regression.postprocessing import (
     Bounds,
@@ -30,7 +30,6 @@ from emgtorch.tasks.regression.postprocessing import (
     TargetRange,
 )
 from emgtorch.tasks.regression.scores import SCORES, mean_scores, scores_by_output
-from emgtorch.tasks.regression.steering import ByTargets
 
 _STRETCHES = 4  # One long recording is validated on this many stretches of time.
 
@@ -130,24 +129,6 @@ class Regression(Task):
 
     def columns(self, result: Estimates) -> list[tuple[str, np.ndarray]]:
         return [(target.title, values) for target, values in zip(self.targets, result.values.T, strict=True)]
-
-    def messages(self, result: Estimates) -> list[dict[str, Any]]:
-        names = [target.name for target in self.targets]
-        return [dict(zip(names, values, strict=True)) for values in result.values.tolist()]
-
-    def commands(self, pipeline: Pipeline, result: Estimates) -> list[dict[str, Any]]:
-        """With no estimate, each target gets its resting value."""
-        ranges = target_ranges(pipeline)
-        values = np.where(np.isnan(result.values), [target.rest for target in ranges], result.values)
-        names = [target.name for target in ranges]
-        return [{"values": dict(zip(names, row, strict=True))} for row in values.tolist()]
-
-    def steering(
-        self, pipeline: Pipeline, directions: Sequence[str] | None, axes: Sequence[str] | None
-    ) -> Steering:
-        if directions:
-            raise EmgtorchError("--directions are for a model of classes; this one takes --axes")
-        return ByTargets(target_ranges(pipeline), axes)
 
     @classmethod
     def check_data(cls, data: Dataset, split: Split, control: Control) -> None:

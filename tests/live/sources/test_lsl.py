@@ -37,7 +37,7 @@ def test_an_outlet_that_stalls_vanishes_and_returns(left_or_right):
         del outlet
         send("right", lambda: False)
 
-    publish = publisher("decisions", left_or_right.task)
+    publish = publisher("decisions", left_or_right)
     inlet = pylsl.StreamInlet(pylsl.resolve_byprop("name", "decisions", timeout=10)[0])
     inlet.open_stream(10)
     with (

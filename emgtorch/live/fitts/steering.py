@@ -1,0 +1,120 @@
+"""From a model's results to a cursor's velocity."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+import numpy as np
+
+from emgtorch.data.recording import Label, as_label, is_rest
+from emgtorch.errors import EmgtorchError
+from emgtorch.options import unknown
+from emgtorch.tasks.classification.postprocessing import Decisions, DecisionStage
+from emgtorch.tasks.regression.postprocessing import Estimates, EstimateStage, TargetRange
+
+SIDES = {"right": 1 + 0j, "left": -1 + 0j, "up": 1j, "down": -1j}
+"""The directions in which a cursor can be steered."""
+
+
+class Steering(Protocol):
+    """Turns what a model gives into a cursor's velocity, as a complex number of size 1 at most."""
+
+    legend: dict[str, str]
+    """What the user does for each side."""
+    movements: list[Label]
+    """Every movement that the model knows."""
+    moves: list[int]
+    """Which of the movements goes to each side."""
+    is_proportional: bool
+    """Whether it can go several ways at once."""
+
+    def __call__(self, result: Any, /) -> list[complex]: ...
+
+
+class ByClasses:
+    """A class for each side. It moves the cursor at the decision's speed, and all others stop it.
+
+    By default they are the classes named after the sides, or else the first four that are not rest.
+    """
+
+    is_proportional = False
+
+    def __init__(self, labels: Sequence[Label], chosen: Sequence[str] | None) -> None:
+        by_name = {str(label): label for label in labels}
+        if chosen is None:
+            folded = {name.lower(): name for name in by_name}
+            movements = [name for name in by_name if name != "0" and not is_rest(name)]
+            chosen = [folded[side] for side in SIDES] if SIDES.keys() <= folded.keys() else movements[:4]
+        names = [name if name in by_name else str(as_label(name)) for name in chosen]
+        for name in names:
+            if name not in by_name:
+                raise unknown("class", name, by_name)
+        if len(set(names)) != len(SIDES):
+            raise EmgtorchError(
+                f"the cursor needs four different classes, for right, left, up and down; there are {names}"
+            )
+        self.labels = {side: by_name[name] for side, name in zip(SIDES, names, strict=True)}
+        self.movements = list(labels)
+        self.moves = [self.movements.index(label) for label in self.labels.values()]
+        self.legend = {
+            side: own if isinstance(own, str) else f"class {own}" for side, own in self.labels.items()
+        }
+
+    def __call__(self, decisions: Decisions) -> list[complex]:
+        directions = {label: SIDES[side] for side, label in self.labels.items()}
+        pairs = zip(decisions.labels.tolist(), decisions.speed.tolist(), strict=True)
+        return [directions.get(label, 0j) * speed for label, speed in pairs]
+
+
+class ByTargets:
+    """A target for each axis: 0 at its resting value, and 1 at the furthest that training went from it."""
+
+    is_proportional = True
+
+    def __init__(self, ranges: Sequence[TargetRange], chosen: Sequence[str] | None) -> None:
+        known = [target.name for target in ranges]
+        names = list(chosen or known[:2])
+        for name in names:
+            if name not in known:
+                raise unknown("target", name, known)
+        if len(set(names)) != 2:
+            raise EmgtorchError(
+                f"the cursor needs two different targets, one for each axis; there are {names}"
+            )
+        self.columns = [known.index(name) for name in names]
+        axes = [ranges[column] for column in self.columns]
+        self._rest = np.array([axis.rest for axis in axes])
+        self._reach = np.array([max(axis.highest - axis.rest, axis.rest - axis.lowest) for axis in axes])
+        if not self._reach.all():
+            raise EmgtorchError(f"one of {names} never changed in training, and cannot move the cursor")
+        self.movements: list[Label] = [f"{word} {name}" for word in ("more", "less") for name in known]
+        self.moves = [column + less for column in self.columns for less in (0, len(known))]
+        self.legend = {side: str(self.movements[move]) for side, move in zip(SIDES, self.moves, strict=True)}
+
+    def __call__(self, estimates: Estimates) -> list[complex]:
+        shares = np.nan_to_num((estimates.values[:, self.columns] - self._rest) / self._reach).clip(-1, 1)
+        return [complex(x, y) for x, y in shares.tolist()]
+
+
+@functools.singledispatch
+def steering_for(stage: Any, directions: Sequence[str] | None, axes: Sequence[str] | None) -> Steering:
+    """How the results of a pipeline's last stage move a cursor."""
+    raise EmgtorchError("events cannot steer a cursor; train a model of classes or of targets")
+
+
+@steering_for.register
+def _by_classes(
+    stage: DecisionStage, directions: Sequence[str] | None, axes: Sequence[str] | None
+) -> Steering:
+    if axes:
+        raise EmgtorchError("--axes are for a model of targets; this one takes --directions")
+    return ByClasses(stage.labels, directions)
+
+
+@steering_for.register
+def _by_targets(
+    stage: EstimateStage, directions: Sequence[str] | None, axes: Sequence[str] | None
+) -> Steering:
+    if directions:
+        raise EmgtorchError("--directions are for a model of classes; this one takes --axes")
+    return ByTargets(stage.ranges, axes)

@@ -1,0 +1,53 @@
+"""What devices and other programs are told of each window, for each task's last stage."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from emgtorch.tasks.regression.postprocessing import Estimates, EstimateStage
+
+Message = dict[str, Any]
+
+
+def _numbers_of(result: Any) -> dict[str, np.ndarray]:
+    """What goes with a label. An event has no speed."""
+    return {name: getattr(result, name) for name in ("confidence", "speed") if name in result._fields}
+
+
+@functools.singledispatch
+def commands(stage: Any, result: Any, options: Mapping[str, Any]) -> list[Message]:
+    """What a device is told, under the options of `stream`. It holds no NaN, and no output moves nothing."""
+    numbers = {name: np.nan_to_num(own).astype(float).round(4) for name, own in _numbers_of(result).items()}
+    return [
+        {"label": label} | {name: own.item(row) for name, own in numbers.items()}
+        for row, label in enumerate(result.labels.tolist())
+    ]
+
+
+@commands.register
+def _commands_of_estimates(
+    stage: EstimateStage, result: Estimates, options: Mapping[str, Any]
+) -> list[Message]:
+    """With no estimate, each target gets its resting value."""
+    values = np.where(np.isnan(result.values), [target.rest for target in stage.ranges], result.values)
+    names = [target.name for target in stage.ranges]
+    return [{"values": dict(zip(names, row, strict=True))} for row in values.tolist()]
+
+
+@functools.singledispatch
+def samples(stage: Any, result: Any) -> list[Message]:
+    """What an LSL stream carries. The values are all text, or all numbers."""
+    numbers = _numbers_of(result)
+    return [
+        {"label": "" if label is None else str(label)}
+        | {name: f"{own[row]:.4f}" for name, own in numbers.items()}
+        for row, label in enumerate(result.labels.tolist())
+    ]
+
+
+@samples.register
+def _samples_of_estimates(stage: EstimateStage, result: Estimates) -> list[Message]:
+    names = [target.name for target in stage.ranges]
+    return [dict(zip(names, values, strict=True)) for values in result.values.tolist()]
