@@ -3,6 +3,8 @@
 import importlib as _importlib
 import typing as _typing
 
+from emgtorch.version import __version__ as __version__
+
 if _typing.TYPE_CHECKING:
     from emgtorch import functional
     from emgtorch.data.dataset import Dataset
@@ -24,7 +26,6 @@ if _typing.TYPE_CHECKING:
     from emgtorch.networks.user import head
     from emgtorch.results.run import evaluate
 
-__version__ = "0.3.0"
 __all__ = [
     "Dataset",
     "Decoder",

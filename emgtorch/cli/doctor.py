@@ -7,7 +7,6 @@ from importlib.metadata import PackageNotFoundError, version
 
 import torch
 
-from emgtorch import __version__
 from emgtorch import functional as F
 from emgtorch.devices import choose_device
 from emgtorch.errors import EmgtorchError
@@ -15,6 +14,7 @@ from emgtorch.extras import require
 from emgtorch.features.feature_set import FeatureSet
 from emgtorch.kernels.backend import backend_for, checking_every_kernel
 from emgtorch.terminal import show_table
+from emgtorch.version import __version__
 
 _PACKAGES = "torch", "numpy", "scipy", "pandas", "numba", "triton", "lightning", "hydra-core", "wandb"
 _DEVICE_PACKAGES = "pylsl", "brainflow", "pyserial"

@@ -6,10 +6,10 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from emgtorch import __version__
 from emgtorch.cli import flags, shells
 from emgtorch.cli.plugins import import_plugins
 from emgtorch.terminal import plain_messages, write_utf8
+from emgtorch.version import __version__
 
 
 def _parser() -> argparse.ArgumentParser:

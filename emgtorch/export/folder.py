@@ -9,7 +9,6 @@ from typing import Any
 
 import pandas as pd
 
-from emgtorch import __version__
 from emgtorch.errors import EmgtorchError
 from emgtorch.export.endings import ending_of
 from emgtorch.export.features import feature_lines
@@ -25,6 +24,7 @@ from emgtorch.pipeline.stages import NOT_FINITE
 from emgtorch.report.tables import csv_text
 from emgtorch.tasks.base import Task
 from emgtorch.tasks.classification.postprocessing import GATED, REJECTED
+from emgtorch.version import __version__
 
 _FINEST_STEP = 10**6  # A step is a fraction of samples with a denominator up to this.
 _TAKEN_NAMES = {"main", "math", "stdio", "stdlib", "string", "arduino"}

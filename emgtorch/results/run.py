@@ -9,7 +9,6 @@ from typing import Any
 
 import torch
 
-from emgtorch import __version__
 from emgtorch.data.dataset import Dataset
 from emgtorch.data.splits import Split
 from emgtorch.data.trial import Trial
@@ -30,6 +29,7 @@ from emgtorch.results.result import Result, write_model, write_run
 from emgtorch.runs.folder import run_folder
 from emgtorch.tasks.base import Control
 from emgtorch.terminal import track
+from emgtorch.version import __version__
 
 EVERYONE = "everyone"
 _PROTOCOLS_REST: Any = object()

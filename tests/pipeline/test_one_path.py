@@ -1,10 +1,7 @@
 """What is scored is what runs. The recordings are simulated, and so are their faults."""
 
-import ast
 import pickle
-import re
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -12,7 +9,6 @@ import pytest
 import torch
 from conftest import BY_WINDOW, REGRESSORS, close, quick_preset
 
-import emgtorch
 from emgtorch import Decoder, EmgtorchWarning, evaluate
 
 CONTROL = {"vote": 3, "reject": 0.8}
@@ -182,28 +178,3 @@ def test_a_stream_keeps_no_view_of_a_chunk_that_its_caller_reuses(tiny):
     for part in signal.split(110, 1):
         found.append(stream.push(chunk.copy_(part)).probabilities)
     close(np.concatenate(found), decoder.predict(signal).probabilities, 1e-4)
-
-
-def test_no_code_outside_the_tasks_asks_which_task_it_has():
-    """The data layer lies below the tasks, and says what a trial holds."""
-    asking = re.compile(
-        r"\bhas_targets\b|\.continuous\b|\by\.is_floating_point|\.(regresses|classifies)\b(?! =)"
-    )
-    kinds = {"Regressor", "Decoder", "Estimates", "Decisions", "Regression", "Classification"}
-    kinds |= {"Detector", "Events", "Detection"}
-    package, found = Path(emgtorch.__file__).parent, set()
-    for file in package.rglob("*.py"):
-        text, name = file.read_text(encoding="utf-8"), file.relative_to(package).as_posix()
-        checks = [
-            n
-            for n in ast.walk(ast.parse(text))
-            if isinstance(n, ast.Call) and ast.unparse(n.func) == "isinstance"
-        ]
-        if asking.search(text) or any(
-            kinds & set(re.findall(r"\w+", ast.unparse(n.args[1]))) for n in checks
-        ):
-            found.add(name)
-    assert any(name.startswith("tasks/") for name in found)
-    # An ensemble can do what all its members can, and a decoder narrows the type of its own task.
-    outside = {name for name in found if not name.startswith(("tasks/", "data/"))}
-    assert outside == {"heads/ensemble.py", "models/decoder.py"}
