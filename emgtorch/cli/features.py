@@ -18,7 +18,7 @@ from emgtorch.errors import EmgtorchError
 from emgtorch.features.definition import FEATURES, GROUPS
 from emgtorch.features.registry import resolve
 from emgtorch.features.user import USER_FEATURES
-from emgtorch.pipeline.cache import measured_features
+from emgtorch.pipeline.extraction import measured_features
 from emgtorch.pipeline.front_end import FrontEnd, Modality
 from emgtorch.pipeline.stages import Chunk
 from emgtorch.pipeline.state import State

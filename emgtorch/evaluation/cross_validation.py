@@ -21,7 +21,7 @@ from emgtorch.evaluation.sessions import HeldOutSession, modes_to_compare, sessi
 from emgtorch.evaluation.summary import Finished, ListedFold, ListedTrial, SubjectResult
 from emgtorch.heads.base import Adaptation
 from emgtorch.models.model import Model, with_config
-from emgtorch.pipeline.cache import count_windows
+from emgtorch.pipeline.extraction import count_windows
 from emgtorch.pipeline.feature_matrix import feature_matrix, warn_of_short_trials
 from emgtorch.tasks.base import Predictions
 

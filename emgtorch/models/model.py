@@ -17,6 +17,7 @@ from emgtorch.heads.base import Examples, within
 from emgtorch.heads.novelty import Novelty
 from emgtorch.heads.registry import make_head
 from emgtorch.models import storage
+from emgtorch.models.augmenting import GainJitter
 from emgtorch.models.config import ModelConfig
 from emgtorch.options import plain
 from emgtorch.pipeline.feature_matrix import check_signals, feature_matrix
@@ -112,7 +113,9 @@ class Model:
         task, front_end = self.task_type.of(data), self.config.front_end(data)
         check_features(front_end)
         trained_on = task.training_data(data.trimmed(), front_end.windowing)
-        matrix = feature_matrix(front_end, trained_on, task.truth, device, self.config.gain_jitter)
+        spread = self.config.gain_jitter
+        jitter = GainJitter(spread, trained_on.whole or trained_on) if spread else None
+        matrix = feature_matrix(front_end, trained_on, task.truth, device, jitter)
         check_signals(front_end, matrix)
 
         head = make_head(self.config.head)

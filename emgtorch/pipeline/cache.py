@@ -11,17 +11,16 @@ import json
 import os
 import re
 import time
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import safetensors.torch
 import torch
 from filelock import FileLock
-from torch import Tensor
 
 from emgtorch import atomic
 from emgtorch.cache_folder import cache_folder
@@ -31,104 +30,20 @@ from emgtorch.features.user import UserFeature
 from emgtorch.fingerprint import source_digest
 from emgtorch.kernels.backend import backend_for
 from emgtorch.options import at_least
+from emgtorch.pipeline.extraction import Augmentation, TrialFeatures, extract, join_features
 from emgtorch.pipeline.front_end import FrontEnd
 from emgtorch.pipeline.quality import SignalQuality
-from emgtorch.pipeline.stages import (
-    Batch,
-    Chunk,
-    FeatureStage,
-    FilterStage,
-    QualityStage,
-    WindowStage,
-    joined,
-)
-from emgtorch.pipeline.state import State
 
-_CHANNEL_JITTER = 1 / 3  # Electrodes vary less from day to day than effort does.
 _ABANDONED_S = 3600  # A partial file this old belongs to a job that was killed.
 _OUR_NAMES = re.compile(r"([0-9a-f]{64}|\.[0-9a-f]{32}\.partial)\.features")
 _DIGEST_BYTES = 32
-
-
-class TrialFeatures(NamedTuple):
-    """Every window of one trial, finite or not."""
-
-    x: Tensor
-    """(windows, columns)."""
-    quality: SignalQuality
-
-
-def whole_trial(front_end: FrontEnd, trial: Trial, state: State) -> Chunk:
-    """A trial as one chunk."""
-    signals = {m.name: m.accept(trial.signals[m.name]) for m in front_end.modalities}
-    return Chunk(state, signals, trial.bounds)
-
-
-def count_windows(front_end: FrontEnd, trial: Trial) -> int:
-    """How many windows a trial's span holds."""
-    start, stop = trial.bounds
-    rates = [modality.rate for modality in front_end.modalities]
-    return min(front_end.windowing.count(round(stop * fs) - round(start * fs), fs) for fs in rates)
-
-
-def _random_gains(front_end: FrontEnd, trials: Sequence[Trial], jitter: float) -> dict[Trial, Tensor]:
-    """A gain (windows, channels, 1) for the first modality of each of one subject's trials."""
-    generator = torch.Generator().manual_seed(0)
-    channels, gains = len(front_end.modalities[0].channels), {}
-    for trial in trials:
-        draws = torch.randn(count_windows(front_end, trial), 1 + channels, 1, generator=generator)
-        gains[trial] = (jitter * (draws[:, :1] + _CHANNEL_JITTER * draws[:, 1:])).exp()
-    return gains
-
-
-@torch.no_grad()
-def measured_features(front_end: FrontEnd, chunks: Iterable[Chunk], device: torch.device) -> Iterator[Batch]:
-    """Take chunks through the first four stages, which refuse no window as they have no limits yet."""
-    filtering, windowing = (
-        FilterStage(front_end, device),
-        WindowStage(front_end, front_end.batch_size(device)),
-    )
-    measuring, featuring = QualityStage(front_end), FeatureStage(front_end)
-    for batch in windowing(map(filtering, chunks)):
-        with np.errstate(invalid="ignore", over="ignore"):
-            featuring(measuring(batch))
-        yield batch
-
-
-def extract(
-    front_end: FrontEnd,
-    trials: Sequence[Trial],
-    device: torch.device,
-    gains: dict[Trial, Tensor] | None = None,
-) -> list[TrialFeatures]:
-    """Take each trial through the first four stages."""
-    states = [State(front_end) for _ in trials]
-    for state, trial in zip(states, trials, strict=True):
-        state.gains = gains[trial] if gains else None
-    chunks = (whole_trial(front_end, trial, state) for trial, state in zip(trials, states, strict=True))
-    pieces: dict[State, list[TrialFeatures]] = {state: [] for state in states}
-    for batch in measured_features(front_end, chunks, device):
-        for state, rows in batch.by_recording():
-            pieces[state].append(TrialFeatures(batch.features[rows], batch.quality.where(rows)))
-    return [join_features(parts) if parts else _no_windows(front_end, device) for parts in pieces.values()]
-
-
-def join_features(parts: Sequence[TrialFeatures]) -> TrialFeatures:
-    """One part after another."""
-    return TrialFeatures(joined([part.x for part in parts]), SignalQuality.joined([p.quality for p in parts]))
-
-
-def _no_windows(front_end: FrontEnd, device: torch.device) -> TrialFeatures:
-    columns = sum(block.size for block in front_end.blocks())
-    nothing = np.empty((0, len(front_end.channel_names)), np.float32)
-    return TrialFeatures(torch.empty(0, columns, device=device), SignalQuality(nothing, nothing))
 
 
 @functools.cache
 def _code_digest() -> str:
     package = Path(__file__).parents[1]
     digest = hashlib.sha256(torch.__version__.encode())
-    for layer in "kernels", "functional", "features", "data", "pipeline":
+    for layer in "kernels", "functional", "features", "data", "pipeline", "models":
         for source in sorted((package / layer).rglob("*.py")):
             digest.update(source.read_bytes())
     return digest.hexdigest()
@@ -274,29 +189,27 @@ def _content(trials: Sequence[Trial]) -> list[object]:
 
 
 def _stored_or_computed(
-    front_end: FrontEnd, trials: Sequence[Trial], family: Sequence[Trial], device: torch.device, jitter: float
+    front_end: FrontEnd, trials: Sequence[Trial], device: torch.device, augmentation: Augmentation | None
 ) -> list[TrialFeatures]:
-    """Gains are drawn over the subject's whole `family` of trials, so that its folds share them."""
-    drawn = list(dict.fromkeys([*family, *trials])) if jitter else []
-
     def compute() -> list[TrialFeatures]:
-        return extract(front_end, trials, device, _random_gains(front_end, drawn, jitter))
+        return extract(front_end, trials, device, augmentation and augmentation.start(front_end, trials))
 
     disk = _disk.get()
     if disk is None:
         return compute()
-    return disk.get(front_end, [_content(trials), jitter, _content(drawn)], device, compute)
+    varied = augmentation and [augmentation.name, _content(augmentation.depends_on(trials))]
+    return disk.get(front_end, [_content(trials), varied], device, compute)
 
 
 def features_of(
-    front_end: FrontEnd, data: Dataset, device: torch.device, jitter: float = 0.0
+    front_end: FrontEnd, data: Dataset, device: torch.device, augmentation: Augmentation | None = None
 ) -> dict[Trial, TrialFeatures]:
-    """Every window of every trial, by subject. `jitter` is the SD of a random log gain on each window."""
+    """Every window of every trial, by subject."""
     remembered = _remembered.get()
-    key = repr(front_end.describe()), jitter, device
+    key = repr(front_end.describe()), augmentation and augmentation.name, device
     known = {} if remembered is None else remembered.setdefault(key, {})
     for subject in data.subjects:
         if missing := [trial for trial in data.of(subject) if trial not in known]:
-            found = _stored_or_computed(front_end, missing, (data.whole or data).of(subject), device, jitter)
+            found = _stored_or_computed(front_end, missing, device, augmentation)
             known.update(zip(missing, found, strict=True))
     return {trial: known[trial] for subject in data.subjects for trial in data.of(subject)}

@@ -13,7 +13,8 @@ from emgtorch.data.trial import Trial
 from emgtorch.data.windowing import Windowing
 from emgtorch.errors import EmgtorchError, warn
 from emgtorch.heads.base import Examples
-from emgtorch.pipeline.cache import features_of, join_features
+from emgtorch.pipeline.cache import features_of
+from emgtorch.pipeline.extraction import Augmentation, join_features
 from emgtorch.pipeline.front_end import FrontEnd
 from emgtorch.pipeline.quality import SignalQuality
 
@@ -91,10 +92,14 @@ def _finite_windows(matrix: FeatureMatrix) -> FeatureMatrix:
 
 
 def feature_matrix(
-    front_end: FrontEnd, data: Dataset, truth: Truth, device: torch.device, jitter: float = 0.0
+    front_end: FrontEnd,
+    data: Dataset,
+    truth: Truth,
+    device: torch.device,
+    augmentation: Augmentation | None = None,
 ) -> FeatureMatrix:
-    """The windows whose features and truth are finite. `jitter` is the SD of a random log gain on each."""
-    by_trial = features_of(front_end, data, device, jitter)
+    """The windows whose features and truth are finite."""
+    by_trial = features_of(front_end, data, device, augmentation)
     trials, counts = list(by_trial), [len(own.x) for own in by_trial.values()]
     warn_of_short_trials(trials, counts, front_end.windowing)
     x, quality = join_features(list(by_trial.values()))

@@ -10,7 +10,8 @@ import torch
 from emgtorch.data.dataset import Dataset
 from emgtorch.data.trial import Trial
 from emgtorch.heads.base import Head
-from emgtorch.pipeline.cache import TrialFeatures, features_of, whole_trial
+from emgtorch.pipeline.cache import features_of
+from emgtorch.pipeline.extraction import TrialFeatures, whole_trial
 from emgtorch.pipeline.front_end import FrontEnd
 from emgtorch.pipeline.quality import QualityLimits, SignalQuality
 from emgtorch.pipeline.stages import (

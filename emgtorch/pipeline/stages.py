@@ -259,16 +259,10 @@ class FeatureStage:
 
     front_end: FrontEnd
 
-    def _jittered(self, windows: Tensor, batch: Batch) -> Tensor:
-        gains = [
-            state.gains[batch.places[rows]] for state, rows in batch.by_recording() if state.gains is not None
-        ]
-        return windows * torch.cat(gains).to(windows.device) if gains else windows
-
     def __call__(self, batch: Batch) -> Batch:
         blocks = []
         for k, (modality, samples) in enumerate(zip(self.front_end.modalities, batch.windows, strict=True)):
-            x = modality.columns(self._jittered(samples.filtered, batch) if k == 0 else samples.filtered)
+            x = modality.columns(samples.filtered)
             if batch.unusable is not None:
                 x = x.masked_fill(torch.from_numpy(batch.unusable[:, k, None]).to(x.device), torch.nan)
             if self.front_end.memory:

@@ -142,8 +142,6 @@ class State:
         """Whether to look for movements that training did not have."""
         self._swapped_for: np.ndarray | int = 0
         self._filled: set[str] = set()
-        self.gains: Tensor | None = None
-        """In training, a random gain (windows, channels, 1) for each window of the first modality."""
 
     def note_filled(self, channels: Sequence[str]) -> None:
         """Warn once of each dead electrode of a grid."""

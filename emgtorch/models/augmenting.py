@@ -1,0 +1,39 @@
+"""Varying the windows that a model is trained on."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+
+from emgtorch.data.dataset import Dataset
+from emgtorch.data.trial import Trial
+from emgtorch.pipeline.extraction import Vary, count_windows
+from emgtorch.pipeline.front_end import FrontEnd
+
+_CHANNEL_JITTER = 1 / 3  # Electrodes vary less from day to day than effort does.
+
+
+@dataclass(frozen=True)
+class GainJitter:
+    """A random gain on each window, whose logarithm has the SD `spread`.
+
+    The gains are drawn over all of a subject's trials in `whole`, so that its folds share them.
+    """
+
+    spread: float
+    whole: Dataset
+
+    @property
+    def name(self) -> str:
+        return f"gain_jitter {self.spread}"
+
+    def depends_on(self, trials: Sequence[Trial]) -> list[Trial]:
+        return list(dict.fromkeys([*self.whole.of(trials[0].subject), *trials]))
+
+    def start(self, front_end: FrontEnd, trials: Sequence[Trial]) -> Vary:
+        generator = torch.Generator().manual_seed(0)
+        channels, gains = len(front_end.modalities[0].channels), {}
+        for trial in self.depends_on(trials):
+            draws = torch.randn(count_windows(front_end, trial), 1 + channels, 1, generator=generator)
+            gains[trial] = (self.spread * (draws[:, :1] + _CHANNEL_JITTER * draws[:, 1:])).exp()
+        return lambda trial, places, windows: windows * gains[trial][places].to(windows.device)

@@ -1,0 +1,117 @@
+"""Taking whole trials through the first four stages, as training does."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from emgtorch.data.trial import Trial
+from emgtorch.pipeline.front_end import FrontEnd
+from emgtorch.pipeline.quality import SignalQuality
+from emgtorch.pipeline.stages import (
+    Batch,
+    Chunk,
+    FeatureStage,
+    FilterStage,
+    QualityStage,
+    Samples,
+    WindowStage,
+    joined,
+)
+from emgtorch.pipeline.state import State
+
+
+class TrialFeatures(NamedTuple):
+    """Every window of one trial, finite or not."""
+
+    x: Tensor
+    """(windows, columns)."""
+    quality: SignalQuality
+
+
+def whole_trial(front_end: FrontEnd, trial: Trial, state: State) -> Chunk:
+    """A trial as one chunk."""
+    signals = {m.name: m.accept(trial.signals[m.name]) for m in front_end.modalities}
+    return Chunk(state, signals, trial.bounds)
+
+
+def count_windows(front_end: FrontEnd, trial: Trial) -> int:
+    """How many windows a trial's span holds."""
+    start, stop = trial.bounds
+    rates = [modality.rate for modality in front_end.modalities]
+    return min(front_end.windowing.count(round(stop * fs) - round(start * fs), fs) for fs in rates)
+
+
+Vary = Callable[[Trial, np.ndarray, Tensor], Tensor]
+"""Changes the first modality's windows (windows, channels, time), given their trial and their places."""
+
+
+class Augmentation(Protocol):
+    """A way to vary training windows that gives the same each time, so that its features can be kept."""
+
+    @property
+    def name(self) -> str:
+        """What tells it from any other way."""
+
+    def depends_on(self, trials: Sequence[Trial]) -> Sequence[Trial]:
+        """The trials that decide how these, which are of one subject, are varied."""
+
+    def start(self, front_end: FrontEnd, trials: Sequence[Trial]) -> Vary:
+        """The function that varies these trials' windows."""
+
+
+@torch.no_grad()
+def measured_features(
+    front_end: FrontEnd,
+    chunks: Iterable[Chunk],
+    device: torch.device,
+    before_features: Callable[[Batch], None] = lambda batch: None,
+) -> Iterator[Batch]:
+    """Take chunks through the first four stages, which refuse no window as they have no limits yet."""
+    filtering = FilterStage(front_end, device)
+    windowing = WindowStage(front_end, front_end.batch_size(device))
+    measuring, featuring = QualityStage(front_end), FeatureStage(front_end)
+    for batch in windowing(map(filtering, chunks)):
+        with np.errstate(invalid="ignore", over="ignore"):
+            before_features(measuring(batch))
+            featuring(batch)
+        yield batch
+
+
+def extract(
+    front_end: FrontEnd,
+    trials: Sequence[Trial],
+    device: torch.device,
+    vary: Vary | None = None,
+) -> list[TrialFeatures]:
+    """Take each trial through the first four stages. Quality is measured before a window is varied."""
+    trial_of = {State(front_end): trial for trial in trials}
+
+    def vary_batch(batch: Batch) -> None:
+        if vary is not None:
+            filtered, raw = batch.windows[0]
+            parts = [
+                vary(trial_of[state], batch.places[rows], filtered[rows])
+                for state, rows in batch.by_recording()
+            ]
+            batch.windows[0] = Samples(joined(parts), raw)
+
+    chunks = (whole_trial(front_end, trial, state) for state, trial in trial_of.items())
+    pieces: dict[State, list[TrialFeatures]] = {state: [] for state in trial_of}
+    for batch in measured_features(front_end, chunks, device, vary_batch):
+        for state, rows in batch.by_recording():
+            pieces[state].append(TrialFeatures(batch.features[rows], batch.quality.where(rows)))
+    return [join_features(parts) if parts else _no_windows(front_end, device) for parts in pieces.values()]
+
+
+def join_features(parts: Sequence[TrialFeatures]) -> TrialFeatures:
+    """One part after another."""
+    return TrialFeatures(joined([part.x for part in parts]), SignalQuality.joined([p.quality for p in parts]))
+
+
+def _no_windows(front_end: FrontEnd, device: torch.device) -> TrialFeatures:
+    columns = sum(block.size for block in front_end.blocks())
+    nothing = np.empty((0, len(front_end.channel_names)), np.float32)
+    return TrialFeatures(torch.empty(0, columns, device=device), SignalQuality(nothing, nothing))
