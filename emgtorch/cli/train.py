@@ -89,13 +89,13 @@ class Ranking(Callback):
     """Holds a sweep's folder while it runs, and ends it with one table of its jobs."""
 
     def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
-        from emgtorch.cli.launchers import outlasting_jobs
+        from emgtorch.cli.launchers import outlast_jobs
         from emgtorch.cli.sweep import claim_sweep, sweep_folder
 
         with plain_messages():
             _sweeps[:] = [_open_sweep.enter_context(sweep_folder(Path(config.hydra.sweep.dir)))]
             claim_sweep(_sweeps[0])
-            _open_sweep.enter_context(outlasting_jobs(config))
+            outlast_jobs(config)
 
     def on_multirun_end(self, config: DictConfig, **_: Any) -> None:
         from emgtorch.cli.sweep import rank
