@@ -99,7 +99,10 @@ class _Outlasting(Launcher):
         with open_dict(config):
             config.hydra.job.id, config.hydra.job.num = job.job_id, number
         folder = Path(str(config.hydra.sweep.dir), str(config.hydra.sweep.subdir))
-        note_death(folder, list(config.hydra.overrides.task), f"{cause}; its log is {job.paths.stderr}")
+        typed = list(config.hydra.overrides.task)
+        note_death(
+            folder, typed, {"overwrite": config.get("overwrite")}, f"{cause}; its log is {job.paths.stderr}"
+        )
 
     def _result(self, job: Any, overrides: list[str], number: int) -> JobReturn:
         import submitit

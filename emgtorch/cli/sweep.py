@@ -1,21 +1,26 @@
 """A sweep's own files: how each job ended, and the ranking of them all."""
 
+import itertools
 import re
 import traceback
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+from filelock import FileLock
 
 from emgtorch.errors import EmgtorchError
 from emgtorch.evaluation.summary import Summary, read_summary, shared_headline
 from emgtorch.ownership import OwnedFolder
 from emgtorch.report.tables import Table, csv_text, rounded
 from emgtorch.results.report import unscored_shares
+from emgtorch.runs.folder import MAY_CHANGE, first_difference
 from emgtorch.runs.unmarked import stored_config
 from emgtorch.terminal import plain_messages, say, show_table
 
 _FAILURE, _OVERRIDES, _RANKING, _HYDRAS = "error.txt", "overrides.txt", "ranking.csv", "multirun.yaml"
+_UNFINISHED = "error: the job did not finish"
 _ADVICE = "choose another hydra.sweep.dir"
 
 
@@ -51,14 +56,49 @@ def _job_folder(path: Path, overrides: Sequence[str]) -> Iterator[OwnedFolder]:
         yield folder
 
 
+def _deciding(overrides: Sequence[str]) -> set[str]:
+    """The overrides that decide a job's result."""
+    return {word for word in overrides if re.split(r"[.=]", word.lstrip("+~"))[0] not in MAY_CHANGE}
+
+
+def _holds(folder: Path, overrides: Sequence[str], config: Mapping[str, Any]) -> bool:
+    """Whether a job's folder is for these settings, however they were spelt."""
+    noted = (folder / _OVERRIDES).read_text(encoding="utf-8").splitlines()
+    if _deciding(noted) == _deciding(overrides):
+        return True
+    stored = stored_config(folder)
+    return stored is not None and first_difference(stored, config) is None
+
+
+def place_job(numbered: Path, overrides: Sequence[str], config: Mapping[str, Any]) -> Path:
+    """The folder of a job, which Hydra would put in the folder of its number.
+
+    A sweep that is repeated with other values numbers its jobs anew. So a job goes on in the folder that has
+    its settings, and a new one takes a number that is free.
+    """
+    if config.get("overwrite") or not numbered.name.isdecimal():
+        return numbered
+    sweep = numbered.parent
+    with FileLock(sweep / ".emgtorch-places.lock"):
+        taken = sorted(file.parent for file in sweep.glob(f"*/{_OVERRIDES}"))
+        for folder in sorted(taken, key=lambda folder: folder != numbered):
+            if _holds(folder, overrides, config):
+                return folder
+        others = (sweep / str(number) for number in itertools.count())
+        free = next(folder for folder in itertools.chain([numbered], others) if folder not in taken)
+        with _job_folder(free, overrides) as claimed:
+            claimed.write(_FAILURE, _UNFINISHED)
+        return free
+
+
 def _note_failure(folder: OwnedFolder, overrides: Sequence[str], cause: str) -> None:
     folder.write(_FAILURE, f"error: {cause}\nsettings: {' '.join(overrides)}\n")
     say(f"error: {cause}")
 
 
-def note_death(path: Path, overrides: Sequence[str], cause: str) -> None:
+def note_death(numbered: Path, overrides: Sequence[str], config: Mapping[str, Any], cause: str) -> None:
     """For a job whose process could not say why it ended."""
-    with _job_folder(path, overrides) as folder:
+    with _job_folder(place_job(numbered, overrides, config), overrides) as folder:
         _note_failure(folder, overrides, cause)
 
 
@@ -70,7 +110,7 @@ def has_finished(path: Path) -> bool:
 def run_in_sweep(work: Callable[[], None], path: Path, overrides: Sequence[str]) -> None:
     """A failure must not stop the other jobs, so it is noted for the ranking."""
     with plain_messages(), _job_folder(path, overrides) as folder:
-        folder.write(_FAILURE, "error: the job did not finish")
+        folder.write(_FAILURE, _UNFINISHED)
         try:
             work()
         except Exception as error:

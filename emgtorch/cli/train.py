@@ -41,6 +41,14 @@ def _resolved(config: DictConfig) -> Any:
         raise EmgtorchError(str(error).splitlines()[0]) from error
 
 
+def _as_far_as_resolved(config: DictConfig) -> Any:
+    """A fault is left for the job itself to report."""
+    try:
+        return _resolved(config)
+    except EmgtorchError:
+        return OmegaConf.to_container(config)
+
+
 def _with_protocol(config: DictConfig, data: "Dataset", overrides: list[str]) -> Any:
     """A loader may know better than its file in conf/data, as for data with targets. What was typed wins."""
     from emgtorch.data.loading import loaders_protocol
@@ -56,13 +64,16 @@ def _with_protocol(config: DictConfig, data: "Dataset", overrides: list[str]) ->
 
 def _job(config: DictConfig) -> None:
     from emgtorch.cli.launchers import shielded
-    from emgtorch.cli.sweep import has_finished, run_in_sweep
+    from emgtorch.cli.sweep import has_finished, place_job, run_in_sweep
 
     context = HydraConfig.get()
     folder, overrides = Path(context.runtime.output_dir), list(context.overrides.task)
     start = Path(context.runtime.cwd)
     in_sweep = context.mode == RunMode.MULTIRUN
     group = "-".join(Path(context.sweep.dir).resolve().parts[-2:]) if in_sweep else None
+    if in_sweep:
+        with plain_messages():
+            folder = place_job(folder, overrides, _as_far_as_resolved(config))
     is_repeat = in_sweep and has_finished(folder)
 
     def work() -> None:

@@ -24,7 +24,8 @@ _RESULTS = (
     "predictions.csv",
 )
 _SUBFOLDERS = "subjects", "models", "tables", "figures"
-_MAY_CHANGE = "wandb", "device", "backend", "cache", "processes", "overwrite"
+MAY_CHANGE = "wandb", "device", "backend", "cache", "processes", "overwrite"
+"""The settings that may differ when a run goes on."""
 _STAGING, _FINISHED = ".emgtorch-new", "finished.json"
 _UNSET: tuple[Any, ...] = (None, [], "none")
 _ADDED_DEFAULTS = {
@@ -47,11 +48,11 @@ def _essentials(settings: Any) -> Any:
     }
 
 
-def _refuse_other_config(path: Path, config: Mapping[str, Any], advice: str) -> None:
-    before, now = _essentials(stored_config(path) or {}), _essentials(config)
-    for key in dict.fromkeys([*now, *before]):
-        if key not in _MAY_CHANGE and before.get(key) != now.get(key):
-            raise EmgtorchError(f"{path} holds a run with another {key}; {advice}")
+def first_difference(stored: Mapping[str, Any], config: Mapping[str, Any]) -> str | None:
+    """The first section in which two configs would give other results, if there is one."""
+    before, now = _essentials(stored), _essentials(config)
+    sections = (key for key in dict.fromkeys([*now, *before]) if key not in MAY_CHANGE)
+    return next((key for key in sections if before.get(key) != now.get(key)), None)
 
 
 def _claim(folder: OwnedFolder) -> None:
@@ -128,9 +129,10 @@ def run_folder(
                 staging.write(CONFIG, text)
                 yield staging
             return
-        if has_results:
-            _refuse_other_config(
-                path, config, f"{elsewhere}, or add overwrite={'true' if command else 'True'}"
+        if has_results and (section := first_difference(stored_config(path) or {}, config)):
+            raise EmgtorchError(
+                f"{path} holds a run with another {section}; "
+                f"{elsewhere}, or add overwrite={'true' if command else 'True'}"
             )
         folder.write(CONFIG, text)
         yield folder

@@ -188,3 +188,22 @@ def test_sigterm_during_training_is_no_success(tmp_path):
     result = run(tmp_path, "wandb.mode=disabled", "plugins=[mine]", "model=htd_lda", "model.head=stopped")
     assert result.returncode == 143, result.stderr
     assert "stopped by SIGTERM" in result.stderr
+
+
+def test_a_repeated_sweep_matches_its_jobs_by_their_settings(command, tmp_path):
+    def sweep(*overrides):
+        command(
+            "train", "-m", *TINY, "model=htd_lda", "hydra.sweep.dir=sweep", "wandb.mode=disabled", *overrides
+        )
+        ranking = pd.read_csv("sweep/ranking.csv")
+        assert ranking["cause"].isna().all()
+        return dict(zip(ranking["job"], ranking["settings"], strict=True))
+
+    def models():
+        return {file: file.stat().st_mtime_ns for file in tmp_path.glob("sweep/[01]/models/*/*")}
+
+    sweep("window.length_ms=150,250")
+    saved = models()
+    jobs = sweep("window.length_ms=100,150,200,250", "cache.gigabytes=0", "seed=0")
+    assert jobs == {k: f"window.length_ms={length}" for k, length in enumerate([150, 250, 100, 200])}
+    assert models() == saved != {}
