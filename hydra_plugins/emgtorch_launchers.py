@@ -93,13 +93,13 @@ class _Outlasting(Launcher):
 
     def _note_death(self, job: Any, overrides: list[str], number: int, cause: str) -> None:
         """A job that was cancelled in the queue has no folder yet, so its place is found as Hydra would."""
-        from emgtorch.cli.sweep import note_death
+        from emgtorch.cli.sweep import as_typed, note_death
 
         config = self._job.hydra_context.config_loader.load_sweep_config(self._job.config, overrides)
         with open_dict(config):
             config.hydra.job.id, config.hydra.job.num = job.job_id, number
         folder = Path(str(config.hydra.sweep.dir), str(config.hydra.sweep.subdir))
-        typed = list(config.hydra.overrides.task)
+        typed = as_typed(config.hydra.overrides.task)
         note_death(
             folder, typed, {"overwrite": config.get("overwrite")}, f"{cause}; its log is {job.paths.stderr}"
         )

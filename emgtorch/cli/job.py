@@ -1,7 +1,7 @@
 """One job of `emgtorch train`: a config becomes a model and a data set, which are evaluated or studied."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import asdict
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ from emgtorch.data.loading import load_configured
 from emgtorch.data.splits import Split
 from emgtorch.data.windowing import Windowing
 from emgtorch.devices import check_processes, choose_device
-from emgtorch.errors import EmgtorchError, noting_warnings
+from emgtorch.errors import EmgtorchError, noting_warnings, warn
 from emgtorch.evaluation.plan import Plan
 from emgtorch.heads.registry import make_head
 from emgtorch.kernels.backend import backend_for, use_backend
@@ -108,15 +108,25 @@ def _study(settings: _Settings, data: Dataset, folder: OwnedFolder, wandb_run: C
 
 
 def run_job(
-    config: Config, for_data: Callable[[Dataset], Config], folder: Path, sweep: str | None, is_repeat: bool
+    config: Config,
+    for_data: Callable[[Dataset], Config],
+    folder: Path,
+    sweep: str | None,
+    is_repeat: bool,
+    unread: Sequence[str],
 ) -> None:
     """Check the settings, load the data, do the work, and write everything into `folder`.
 
     `for_data` gives the config again, with the protocol that the loaded data has. `is_repeat` says that
-    a sweep has finished this job before, so that W&B has it already.
+    a sweep has finished this job before, so that W&B has it already. `unread` names the settings that were
+    added, and that nothing reads.
     """
     _Settings(config)
+    with noting_warnings() as warnings:
+        for name in unread:
+            warn(f"nothing reads the setting {name}, so it has no effect; `--cfg job` lists the settings")
     data = load_configured(config["data"])
+    data = replace(data, warnings=[*warnings, *data.warnings])
     config = for_data(data)
     settings = _Settings(config)
     tags = ["simulated"] if data.simulated else []

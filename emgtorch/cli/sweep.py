@@ -56,6 +56,11 @@ def _job_folder(path: Path, overrides: Sequence[str]) -> Iterator[OwnedFolder]:
         yield folder
 
 
+def as_typed(overrides: Sequence[str]) -> list[str]:
+    """A job's overrides, without what the command added for Hydra."""
+    return [re.sub(r"^\+\+(?=model\.head=)", "", word) for word in overrides]
+
+
 def _deciding(overrides: Sequence[str]) -> set[str]:
     """The overrides that decide a job's result."""
     return {word for word in overrides if re.split(r"[.=]", word.lstrip("+~"))[0] not in MAY_CHANGE}

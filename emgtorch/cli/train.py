@@ -3,6 +3,7 @@
 import atexit
 import copy
 import difflib
+import functools
 import gc
 import os
 import re
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
     from emgtorch.data.dataset import Dataset
 
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
+_GROUPS = {"data", "model", "split", "experiment"}
 
 
 def _resolved(config: DictConfig) -> Any:
@@ -62,12 +64,37 @@ def _with_protocol(config: DictConfig, data: "Dataset", overrides: list[str]) ->
     return _resolved(config)
 
 
+def _unread_settings(config: DictConfig) -> list[str]:
+    """The added settings that neither a job nor an interpolation reads. Each section checks its own."""
+    written: Any = OmegaConf.to_container(config)
+    usual: Any = OmegaConf.to_container(OmegaConf.load(CONFIG_FOLDER / "config.yaml"))
+    added = {name: value for name, value in written.items() if name not in usual.keys() | _GROUPS}
+    protocol = written["data"].get("protocol", {}) if isinstance(written["data"], dict) else {}
+    known = usual["data"]["protocol"]
+    added |= {f"data.protocol.{name}": value for name, value in protocol.items() if name not in known}
+    text = f"{written} {OmegaConf.to_container(HydraConfig.get())}"  # type: ignore[arg-type]
+    referred = re.findall(r"\$\{(?:oc\.\w+:)?\s*([\w.]+)", text)
+    leaves = [
+        name for name in _dotted(added) if not any(own.startswith(f"{name}.") for own in _dotted(added))
+    ]
+    return [name for name in leaves if not any(f"{name}.".startswith(f"{own}.") for own in referred)]
+
+
+def _with_one_head(config: DictConfig, overrides: list[str]) -> DictConfig:
+    """Hydra merges `model.head={...}` into the preset's head. A head of another name replaces that."""
+    for word in overrides:
+        if named := re.match(r"model\.head=\{\s*(\w+)", word):
+            config.model.head = {named[1]: config.model.head[named[1]]}
+    return config
+
+
 def _job(config: DictConfig) -> None:
     from emgtorch.cli.launchers import shielded
-    from emgtorch.cli.sweep import has_finished, place_job, run_in_sweep
+    from emgtorch.cli.sweep import as_typed, has_finished, place_job, run_in_sweep
 
     context = HydraConfig.get()
-    folder, overrides = Path(context.runtime.output_dir), list(context.overrides.task)
+    folder, overrides = Path(context.runtime.output_dir), as_typed(context.overrides.task)
+    config, unread = _with_one_head(config, overrides), _unread_settings(config)
     start = Path(context.runtime.cwd)
     in_sweep = context.mode == RunMode.MULTIRUN
     group = "-".join(Path(context.sweep.dir).resolve().parts[-2:]) if in_sweep else None
@@ -80,9 +107,8 @@ def _job(config: DictConfig) -> None:
         from emgtorch.cli.job import run_job
 
         import_plugins(_resolved(config).get("plugins"), start)
-        run_job(
-            _resolved(config), lambda data: _with_protocol(config, data, overrides), folder, group, is_repeat
-        )
+        for_data = functools.partial(_with_protocol, config, overrides=overrides)
+        run_job(_resolved(config), for_data, folder, group, is_repeat, unread)
 
     if in_sweep:
         print(f"\nJob {context.job.num}: {' '.join(overrides)}", flush=True)
@@ -126,7 +152,7 @@ def _setting_names() -> set[str]:
     """Those of the main config, and of each group's chosen file; or of all its files, if none was chosen."""
     names = set(_dotted(OmegaConf.to_container(OmegaConf.load(CONFIG_FOLDER / "config.yaml"))))
     typed = dict(word.split("=", 1) for word in sys.argv[1:] if "=" in word)
-    for group in "data", "model", "split", "experiment":
+    for group in _GROUPS:
         choices = config_names(group)
         for choice in [typed[group]] if typed.get(group) in choices else choices:
             with suppress(EmgtorchError):
@@ -143,6 +169,8 @@ def _explain(error: Exception) -> str:
             return 'this launcher is not installed; in the emgtorch checkout run: pip install ".[sweeps]"'
         return str(unknown(group or "config", name, error.options)) if error.options else text.splitlines()[0]
     if found := re.match(r"Could not override '(.*?)'", text):
+        if found[1] in _setting_names() and (inner := re.search(r"full_key: (\S+)", str(error.__cause__))):
+            found = inner  # A group of settings was given whole, and one of them is unknown.
         near = difflib.get_close_matches(found[1], _setting_names() - {found[1]}, n=1, cutoff=0.75)
         advice = (
             f"did you mean {near[0]}?"
@@ -190,6 +218,10 @@ def _for_hydra(words: list[str]) -> list[str]:
             word = f"{flag}={os.path.abspath(value)}"
         elif flag == "model" and value.lower().count(".y"):
             word = "model=" + ",".join(map(_own_model, value.split(",")))
+        elif flag == "model.head" and "{" in value:
+            word = (
+                f"++{word}"  # The preset lists only some of a head's options, and the head checks them all.
+            )
         adjusted.append(shells.with_text_quoted(word, is_sweep))
     if (
         any(word.partition("=")[0] in ("--config-path", "-cp") for word in words)

@@ -137,3 +137,28 @@ def test_a_sweep_leaves_a_users_files_alone(command, tmp_path):
         with pytest.raises(SystemExit, match="which no sweep of emgtorch wrote"):
             command("train", "-m", f"hydra.sweep.dir={name}", "seed=0,1")
         assert contents(tmp_path / name) == {name: b"mine"}
+
+
+def test_an_added_setting_that_nothing_reads_is_named(train):
+    added = "+extra.foo=1", "+data.protocol.bar=2", "+length=150", "window.length_ms=${length}"
+    warnings = train("model=htd_lda", *added)["warnings"]
+    assert [message.split()[4] for message in warnings] == ["extra.foo,", "data.protocol.bar,"]
+
+
+@pytest.mark.parametrize(
+    ("preset", "head", "words"),
+    [
+        ("convnet", "{convnet:{batch_size:512,epochs:1}}", "batch_size 512"),
+        ("convnet", "{lda:{shrinkage:0.5}}", "lda (shrinkage 0.5)"),
+        ("adaptive", "{adaptive:{shrinkage:0.5}}", "shrinkage 0.5, repetitions 4"),
+    ],
+)
+def test_a_head_can_be_given_whole(train, preset, head, words):
+    features = ["+model.features=[rms]"] if preset == "convnet" else []
+    metrics = train(f"model={preset}", f"model.head={head}", *features, "split=holdout")
+    assert words in metrics["subjects"]["1"]["setup"]["head"]
+
+
+def test_an_unknown_setting_within_a_group_that_is_given_whole_is_named(train):
+    with pytest.raises(SystemExit, match=r"no setting window\.length; did you mean window\.length_ms"):
+        train("window={length:100}")
