@@ -61,6 +61,14 @@ def is_rest(label: Label) -> bool:
     return str(label).casefold() in ("rest", "no motion", "no_motion", "neutral", "relax")
 
 
+def rest_among(labels: Sequence[Label], named: Any = None) -> Label | None:
+    """The class that moves nothing: the one that is named so, or else one with a usual name for it."""
+    for candidate in () if named is None else (named, as_label(named), str(named)):
+        if candidate in labels:
+            return candidate
+    return next(filter(is_rest, labels), None)
+
+
 def similar_labels(labels: Iterable[Label]) -> list[list[Label]]:
     """The groups of labels that differ only in case, punctuation or leading zeros.
 

@@ -13,6 +13,7 @@ from emgtorch.heads.base import Head
 from emgtorch.report.tables import as_cell
 from emgtorch.tasks.classification.postprocessing import (
     CLEAR_LEAD,
+    NO_DECISION,
     DecisionStage,
     DecisionState,
     newest_share,
@@ -69,6 +70,7 @@ def _decisions(
         "gate": int(own["gate"]),
         "smooth": int(own["smooth"]),
         "threshold": number(stage.effort.threshold),
+        "rest": NO_DECISION if stage.effort.rest is None else stage.effort.rest,
         "full_effort": program.constant("full_effort", stage.effort.full),
         "newest_share": number(newest_share(step_s)),
         "clear_lead": number(CLEAR_LEAD),

@@ -151,7 +151,7 @@ def adapt(
     if is_labelled:
         channels, last = len(pipeline.front_end.modalities[0].channels), decision_stage(pipeline)
         amplitude = torch.from_numpy(limits.amplitude(matrix.quality, faults, channels))
-        effort = last.effort.updated(amplitude, matrix.y.cpu())
+        effort = last.effort.updated(amplitude, matrix.y.cpu(), last.labels)
         pipeline = pipeline._replace(postprocess=replace(last, effort=effort))
     if faults is None or not faults.any():
         limits = limits.widened(QualityLimits.learn(matrix.quality))

@@ -2,13 +2,13 @@
 
 import copy
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import torch
 
 from emgtorch.data.dataset import Dataset
-from emgtorch.data.recording import Label
+from emgtorch.data.recording import Label, as_label
 from emgtorch.errors import warn
 from emgtorch.extras import require
 from emgtorch.features.registry import Features
@@ -18,7 +18,7 @@ from emgtorch.models import adapting, storage
 from emgtorch.models.config import ModelConfig
 from emgtorch.models.model import Model
 from emgtorch.models.replay_buffer import ReplayBuffer
-from emgtorch.options import Spec
+from emgtorch.options import Spec, unknown
 from emgtorch.pipeline.stream import Stream
 from emgtorch.tasks.classification.postprocessing import Decisions
 from emgtorch.tasks.classification.task import Classification
@@ -104,6 +104,7 @@ class Decoder(Model):
         fs: float | Mapping[str, float] | None = None,
         seed: int = 0,
         *,
+        rest: int | str | None = None,
         device: str | torch.device | None = None,
         processes: int = 1,
     ) -> "Decoder":
@@ -115,6 +116,8 @@ class Decoder(Model):
             labels: Each signal's class.
             fs: The rate of arrays in Hz, or {modality: rate}.
             seed: For the heads that draw random numbers.
+            rest: The class that moves nothing, and so gets no speed. By default it is the data set's, or
+                one with a name such as "rest".
             device: Where to fit. By default, where the signals are.
             processes: More than one trains a network under DDP.
 
@@ -122,6 +125,10 @@ class Decoder(Model):
             This decoder, fitted.
         """
         data = signals if isinstance(signals, Dataset) else Dataset.from_arrays(signals, labels, fs)
+        if rest is not None:
+            if str(as_label(rest)) not in (str(as_label(label)) for label in data.labels):
+                raise unknown("class of rest", rest, map(str, data.labels))
+            data = replace(data, protocol=replace(data.protocol, rest=rest))
         examples = self._fit(data, seed, device, processes)
         self._replay = None if self.pipeline.scoring.head.adapts else ReplayBuffer.of(examples)
         self.adaptation = None
@@ -164,7 +171,7 @@ class Decoder(Model):
         Args:
             vote: Decide by the majority of this many windows.
             reject: Make no decision below this confidence.
-            gate: Make no decision while the amplitude is below the onset threshold from training.
+            gate: Make no decision at rest, or while the amplitude is below the onset threshold from training.
             adapt: Follow a band that was turned or put on anew. The decoder itself does not change.
             smooth: Filter the probabilities over time, and change the decision only for a clear leader.
             reject_unknown: Make no decision on a movement that is far from every class.

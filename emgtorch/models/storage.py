@@ -12,10 +12,11 @@ import safetensors.torch
 from torch import Tensor
 
 from emgtorch import atomic
+from emgtorch.data.recording import rest_among
 from emgtorch.errors import EmgtorchError
 from emgtorch.options import parse_specs, part_name
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 MODEL_FILE = "model.safetensors"
 _ADDED_IN_FORMAT_2: dict[str, Any] = {
     "task": "classes",
@@ -74,7 +75,15 @@ def _from_format_3(stored: Stored) -> Stored:
     return Stored(description, stored.tensors)
 
 
-_UPGRADES = {1: _from_format_1, 2: _from_format_2, 3: _from_format_3}
+def _from_format_4(stored: Stored) -> Stored:
+    """Format 4 does not say which class is rest, so only a usual name for it can tell."""
+    description = dict(stored.description)
+    if "effort" in description and (rest := rest_among(description["labels"])) is not None:
+        description["effort"] = [*description["effort"], description["labels"].index(rest)]
+    return Stored(description, stored.tensors)
+
+
+_UPGRADES = {1: _from_format_1, 2: _from_format_2, 3: _from_format_3, 4: _from_format_4}
 
 
 def _refuse_unnamed(part: Any) -> None:

@@ -4,14 +4,14 @@
 //@ option_fields
     int vote;     /* Decide by the majority of this many windows, from 1 to MOST_VOTES. */
     float reject; /* Make no decision below this confidence, from 0 to 1. */
-    int gate;     /* Make no decision while the amplitude is below the onset threshold. */
+    int gate;     /* Make no decision at rest, or while the amplitude is below the onset threshold. */
     int smooth;   /* Filter the probabilities over time. */
 //@ result_fields
     /* It is an index into ${name}_output_names, or -1 for no decision. */
     int label;
     /* This is the probability of the class that the window points to. */
     float confidence;
-    /* It is 0 at the onset threshold, and 1 at the class's full effort. */
+    /* It is 0 at the onset threshold, and 1 at the class's full effort. It is 0 for rest and for no decision. */
     float speed;
     float probabilities[${NAME}_OUTPUTS];
 //@ default_options
@@ -27,6 +27,7 @@
 //@ postprocess
     const ${name}_options *options = &state->options;
     const float threshold = $threshold;
+    const int rest = $rest;
     softmax(state->values, OUTPUTS, result->probabilities);
     int best = argmax(result->probabilities, OUTPUTS);
     if (result->reason == ${NAME}_OK && options->gate && state->amplitude < threshold) result->reason = ${NAME}_NO_CONTRACTION;
@@ -45,8 +46,14 @@
     }
     if (result->confidence < options->reject) best = NO_DECISION;
     result->label = majority(state->votes, &state->vote_count, options->vote, best);
-    if (result->label == NO_DECISION) result->reason = ${NAME}_LOW_CONFIDENCE;
-    else result->speed = speed_of(state->amplitude, threshold, $full_effort[result->label]);
+    if (result->label == NO_DECISION) {
+        result->reason = ${NAME}_LOW_CONFIDENCE;
+    } else if (result->label != rest) {
+        result->speed = speed_of(state->amplitude, threshold, $full_effort[result->label]);
+    } else if (options->gate) {
+        result->label = NO_DECISION;
+        result->reason = ${NAME}_NO_CONTRACTION;
+    }
 //@ usage
 [--vote N] [--reject P] [--gate] [--smooth]
 //@ parse_flags

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from emgtorch.data.window_set import label_array
+from emgtorch.errors import warn
 from emgtorch.pipeline.pipeline import Outputs
 from emgtorch.tasks.base import check_vote_options
 
@@ -19,7 +20,7 @@ NO_DECISION = -1
 GATED, REJECTED, UNKNOWN = "no contraction", "low confidence", "unknown movement"
 """The reasons for no decision that are no fault of the signal."""
 _SMOOTHING_S, CLEAR_LEAD = 0.083, 0.4  # They delay a decision about as much as a vote of three.
-_REST_RATIO = 0.6  # A class this much weaker than the next weakest is taken to be rest.
+_REST_RATIO = 0.6  # Where rest is not known, a class this much weaker than the next is taken for it.
 
 
 class _Decided(NamedTuple):
@@ -32,7 +33,10 @@ class _Decided(NamedTuple):
     confidence: np.ndarray
     """The probability of the class that the window points to."""
     speed: np.ndarray
-    """0 at the onset threshold, and 1 at the 90th percentile of the class's training amplitude."""
+    """0 at the onset threshold, and 1 at the 90th percentile of the class's training amplitude.
+
+    It is 0 for rest, and where there is no decision.
+    """
 
 
 class Decisions(_Decided):
@@ -70,27 +74,44 @@ class _Levels(NamedTuple):
 
 
 class Effort(NamedTuple):
-    """The amplitude at which a contraction starts, and each class's full effort."""
+    """The amplitude at which a contraction starts, each class's full effort, and which class is rest."""
 
     threshold: float
     full: Sequence[float]
+    rest: int | None = None
 
     @classmethod
-    def of(cls, amplitude: Tensor, y: Tensor, classes: int) -> "Effort":
+    def of(cls, amplitude: Tensor, y: Tensor, labels: Sequence[Any], rest: int | None) -> "Effort":
         """The threshold lies between rest and the weakest movement; with no rest, at half the weakest."""
         levels = {k: _Levels.of(amplitude[y == k]) for k in y.unique().tolist()}
-        weakest, second = sorted(levels.values(), key=lambda level: level.median)[:2]
-        is_rest = weakest.median < _REST_RATIO * second.median
-        threshold = (weakest.median * second.low) ** 0.5 if is_rest else weakest.low / 2
-        return cls(threshold, [levels[k].high if k in levels else 0.0 for k in range(classes)])
+        full = [levels[k].high if k in levels else 0.0 for k in range(len(labels))]
+        weakest, *stronger = sorted(levels.keys() - {rest}, key=lambda k: levels[k].median)
+        if rest in levels:
+            threshold = max((levels[rest].median * levels[weakest].low) ** 0.5, levels[rest].high)
+            if threshold > levels[weakest].median:
+                warn(
+                    f"rest cannot be told from the class {labels[weakest]!r} by amplitude, so most of that "
+                    "class gets no speed, and does not pass gate; contract harder, or lower the noise"
+                )
+        elif stronger and levels[weakest].median < _REST_RATIO * levels[stronger[0]].median:
+            threshold = (levels[weakest].median * levels[stronger[0]].low) ** 0.5
+        else:
+            threshold = levels[weakest].low / 2
+        return cls(threshold, full, rest)
 
-    def updated(self, amplitude: Tensor, y: Tensor) -> "Effort":
+    def updated(self, amplitude: Tensor, y: Tensor, labels: Sequence[Any]) -> "Effort":
         """With new windows of some classes. The threshold moves only if they show every class."""
         shown = y.unique().tolist()
         if len(shown) == len(self.full):
-            return Effort.of(amplitude, y, len(self.full))
+            return Effort.of(amplitude, y, labels, self.rest)
         full = [_Levels.of(amplitude[y == k]).high if k in shown else old for k, old in enumerate(self.full)]
-        return Effort(self.threshold, full)
+        return self._replace(full=full)
+
+    def speed(self, index: int, amplitude: float) -> float:
+        """The speed of a decision. That of rest is 0, whatever the amplitude."""
+        if index in (NO_DECISION, self.rest) or min(amplitude, self.full[index]) <= self.threshold:
+            return 0.0
+        return min(1.0, (amplitude - self.threshold) / (self.full[index] - self.threshold))
 
 
 class Calibration(nn.Module):
@@ -183,12 +204,6 @@ class DecisionStage:
     def _label_array(self) -> np.ndarray:
         return label_array(self.labels)
 
-    def _speed(self, index: int, amplitude: float) -> float:
-        threshold = self.effort.threshold
-        span = self.effort.full[index] - threshold
-        is_moving = index != NO_DECISION and span > 0 and amplitude > threshold
-        return min(1.0, (amplitude - threshold) / span) if is_moving else 0.0
-
     def __call__(self, outputs: Outputs, control: DecisionState) -> Decisions:
         probabilities = _softmax(outputs.values)
         confidences = np.empty(len(probabilities), probabilities.dtype)
@@ -215,9 +230,11 @@ class DecisionStage:
                 index = control.vote(NO_DECISION if is_unknown else best, confidence)
                 if index == NO_DECISION:
                     reason = UNKNOWN if is_unknown else REJECTED
+                elif control.gate and index == self.effort.rest:
+                    index, reason = NO_DECISION, GATED
             indices.append(index)
             reasons.append(reason)
-            speeds.append(self._speed(index, amplitude))
+            speeds.append(self.effort.speed(index, amplitude))
         labels = (
             labels_of(indices, self.labels) if NO_DECISION in indices else self._label_array.take(indices)
         )

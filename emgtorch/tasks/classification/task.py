@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from emgtorch.data.dataset import Dataset
 from emgtorch.data.onsets import with_onsets
-from emgtorch.data.recording import Label, as_label, natural_order
+from emgtorch.data.recording import Label, as_label, natural_order, rest_among
 from emgtorch.data.splits import Fold, Split
 from emgtorch.data.trial import Trial
 from emgtorch.data.windowing import Windowing
@@ -52,6 +52,8 @@ class Classification(Task):
     """Each trial shows one class, and each window is to be given that class."""
 
     labels: list[Label]
+    rest: int | None = None
+    """The index of the class that moves nothing."""
 
     name = "classes"
     verb = "classify"
@@ -80,7 +82,8 @@ class Classification(Task):
 
     @classmethod
     def of(cls, data: Dataset) -> Self:
-        return cls(list(data.labels))
+        rest = rest_among(data.labels, data.protocol.rest)
+        return cls(list(data.labels), None if rest is None else data.labels.index(rest))
 
     @classmethod
     def require_classes(cls, user: str) -> None:
@@ -112,7 +115,7 @@ class Classification(Task):
         self, head: Head, examples: Examples, matrix: FeatureMatrix, front_end: FrontEnd, calibrate: bool
     ) -> tuple[nn.Module, DecisionStage]:
         held_out = held_out_scores(head, examples) if calibrate else None
-        effort = Effort.of(matrix.amplitude(front_end), matrix.y.cpu(), len(self.labels))
+        effort = Effort.of(matrix.amplitude(front_end), matrix.y.cpu(), self.labels, self.rest)
         return Calibration(best_temperature(held_out) if held_out else None), DecisionStage(
             self.labels, effort
         )
@@ -126,7 +129,11 @@ class Classification(Task):
         cls, description: Mapping[str, Any], tensors: Mapping[str, Tensor]
     ) -> tuple[Self, nn.Module, DecisionStage]:
         labels, effort = description["labels"], Effort(*description["effort"])
-        return cls(labels), Calibration(description["temperature"]), DecisionStage(labels, effort)
+        return (
+            cls(labels, effort.rest),
+            Calibration(description["temperature"]),
+            DecisionStage(labels, effort),
+        )
 
     def start(
         self, pipeline: Pipeline, adapt: bool = False, reject_unknown: bool = False, **options: Any
