@@ -19,7 +19,7 @@ def run(options: Namespace) -> None:
     sources = named_sources(options, model)
     with (
         ending_on_sigterm(),
-        sending(model, *outputs) as send,
+        sending(model, *outputs, **control) as send,
         go_live(model, sources, options.channels, fill_gaps_ms=options.fill_gaps_ms, **control) as live,
     ):
         print(csv_lines([output_header(model.task)]), end="", flush=True)

@@ -93,6 +93,7 @@ def _files(
     samples, channels = timing["samples"], len(pipeline.front_end.channel_names)
     program.field("ring", channels * samples)
     program.field("window", channels * samples)
+    program.field("windows_seen")
     ending = ending_of(
         pipeline.postprocess, pipeline.scoring.link, program, timing["step_ms"] / 1000, options
     )

@@ -212,6 +212,9 @@ class Scorer:
         """`faulty` (windows, channels) is given only to a head with `spare_channels`."""
         return self.head.forward(x)
 
+    def forget(self) -> None:
+        """Drop whatever movement was under way, as the signal has had a fault."""
+
     def residuals(self) -> Tensor | None:
         """If it moves the classes, how far the standardised rows of its last call lay from their winners."""
         return None

@@ -92,7 +92,8 @@ class LiveModel:
             pushed_ms = max(
                 1000 * (n + 1) / m.fs for n, m in zip(self._pushed, self._modalities, strict=True)
             )
-            steps = math.ceil(pushed_ms / self._windowing.step_ms)
+            # One more step puts NaN into a window even where windows have gaps between them.
+            steps = math.ceil(pushed_ms / self._windowing.step_ms) + 1
             self._push(
                 [
                     np.full((len(m.channels), self._windowing.start(steps, m.fs) - count), np.nan)

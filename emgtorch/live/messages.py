@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from emgtorch.tasks.regression.postprocessing import Estimates, EstimateStage
+from emgtorch.tasks.regression.postprocessing import EstimateOptions, Estimates, EstimateStage
 
 Message = dict[str, Any]
 
@@ -30,8 +30,8 @@ def commands(stage: Any, result: Any, options: Mapping[str, Any]) -> list[Messag
 def _commands_of_estimates(
     stage: EstimateStage, result: Estimates, options: Mapping[str, Any]
 ) -> list[Message]:
-    """With no estimate, each target gets its resting value."""
-    values = np.where(np.isnan(result.values), [target.rest for target in stage.ranges], result.values)
+    resting = stage.resting(EstimateOptions(len(stage.ranges), **options))
+    values = np.where(np.isnan(result.values), resting, result.values)
     names = [target.name for target in stage.ranges]
     return [{"values": dict(zip(names, row, strict=True))} for row in values.tolist()]
 

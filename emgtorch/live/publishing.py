@@ -1,5 +1,8 @@
 """Sending a model's outputs to other programs and devices: by LSL, UDP, OSC or a serial port."""
 
+import csv
+import functools
+import io
 import json
 import re
 import socket
@@ -10,7 +13,6 @@ from typing import Any
 from emgtorch.errors import EmgtorchError, warn
 from emgtorch.extras import require
 from emgtorch.live import messages
-from emgtorch.live.recorder import csv_lines
 from emgtorch.models.model import Model
 
 Send = Callable[[Any], None]
@@ -63,14 +65,25 @@ def _as_osc(command: Mapping[str, Any], time_s: float, reason: str) -> bytes:
 
 
 def _as_line(command: Mapping[str, Any], time_s: float, reason: str) -> bytes:
-    return csv_lines(
-        [[own if isinstance(own, str) else float(f"{own:.6g}") for own in _values(command)]]
-    ).encode()
+    """No spreadsheet reads a port, so a label goes as it is."""
+    cells = [
+        " ".join(own.splitlines()) if isinstance(own, str) else float(f"{own:.6g}")
+        for own in _values(command)
+    ]
+    line = io.StringIO()
+    csv.writer(line, lineterminator="\n").writerow(cells)
+    return line.getvalue().encode()
 
 
-def _sender(model: Model, encode: Callable[..., bytes], write: Callable[[bytes], Any], name: str) -> Send:
+def _sender(
+    model: Model,
+    options: Mapping[str, Any],
+    encode: Callable[..., bytes],
+    write: Callable[[bytes], Any],
+    name: str,
+) -> Send:
     def send(result: Any) -> None:
-        commands = messages.commands(model.pipeline.postprocess, result, {})
+        commands = messages.commands(model.pipeline.postprocess, result, options)
         for row in zip(commands, result.times.tolist(), result.reasons, strict=True):
             try:
                 write(encode(*row))
@@ -111,23 +124,29 @@ def sending(
     osc: Sequence[str] = (),
     serial: str | None = None,
     baud: int = 115200,
+    **options: Any,
 ) -> Iterator[Send]:
-    """Open the named outputs, and no other. However the block ends, each is then told not to move."""
+    """Open the named outputs, and no other. However the block ends, each is then told not to move.
+
+    `options` are those of the model's `stream`, whose limits hold for that message too.
+    """
+    model.stream(**options)  # Bad options are refused before anything is sent.
+    sender = functools.partial(_sender, model, options)
     with ExitStack() as stack:
         senders = [publisher(lsl, model)] if lsl else []
         if osc:
             require("pythonosc", "osc")
-        senders += [_sender(model, _as_json, _datagrams(own, stack), own) for own in udp]
-        senders += [_sender(model, _as_osc, _datagrams(own, stack), own) for own in osc]
+        senders += [sender(_as_json, _datagrams(own, stack), own) for own in udp]
+        senders += [sender(_as_osc, _datagrams(own, stack), own) for own in osc]
         if serial:
-            senders.append(_sender(model, _as_line, _serial_port(serial, baud, stack), serial))
+            senders.append(sender(_as_line, _serial_port(serial, baud, stack), serial))
         last_s = 0.0
 
         def send(result: Any) -> None:
             nonlocal last_s
             last_s = float(result.times[-1])
-            for sender in senders:
-                sender(result)
+            for send_to_one in senders:
+                send_to_one(result)
 
         try:
             yield send

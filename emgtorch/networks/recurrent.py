@@ -39,6 +39,9 @@ class _RecurrentScorer(Scorer):
         estimates, self._state = self.head.body(self.head.standardised(x)[None], self._state)
         return self.head.objective.decode(self.head, estimates[0])
 
+    def forget(self) -> None:
+        self._state = None
+
 
 @register("gru")
 class Recurrent(Network):

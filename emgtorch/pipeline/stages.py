@@ -6,7 +6,7 @@ hold several recordings. Whatever must outlast a batch is kept in each recording
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import accumulate, pairwise
+from itertools import accumulate, groupby, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -293,8 +293,18 @@ class ScoringStage:
             return scorer(x)
         finite = x.isfinite().all(1)
         scores = x.new_full((len(x), self.head.outputs), torch.nan)
-        if finite.any():
-            scores[finite] = scorer(x[finite])
+        if not scorer.has_state:
+            if finite.any():
+                scores[finite] = scorer(x[finite])
+            return scores
+        first = 0
+        for is_finite, run in groupby(finite.tolist()):
+            rows = slice(first, first + len(list(run)))
+            if is_finite:
+                scores[rows] = scorer(x[rows])
+            else:
+                scorer.forget()
+            first = rows.stop
         return scores
 
     def _faults_in_words(self, batch: Batch) -> list[str]:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -97,27 +97,40 @@ def memory_rates(spans: Sequence[float], step_s: float) -> np.ndarray:
     return np.array([1 - math.exp(-step_s / span) for span in spans], np.float32)[:, None]
 
 
+class _Past(NamedTuple):
+    """The running averages (spans, columns), and how many windows they have seen."""
+
+    averages: np.ndarray
+    seen: int
+
+
+_NO_PAST = _Past(np.zeros((), np.float32), 0)
+
+
 class Memory:
     """Puts beside each column its exponential average over each of `spans` seconds.
 
-    An average starts as the plain mean of what it has seen. Windows that are not finite leave it alone.
+    An average starts as the plain mean of what it has seen. It starts anew after a window that is not
+    finite, so that no movement outlasts a fault.
     """
 
     def __init__(self, spans: Sequence[float], step_s: float) -> None:
         self._rates = memory_rates(spans, step_s)
-        self._averages: np.ndarray | None = None
-        self._seen = 0
+        self.past = _NO_PAST
 
     def __call__(self, x: Tensor) -> Tensor:
         """(windows, columns) -> (windows, (1 + spans) * columns), for consecutive windows."""
         rows = x.cpu().numpy()
-        if self._averages is None:
-            self._averages = np.zeros((len(self._rates), rows.shape[1]), np.float32)
-        history = np.full((len(rows), *self._averages.shape), np.nan, np.float32)
-        for k in np.flatnonzero(np.isfinite(rows).all(1)):
-            self._seen += 1
-            self._averages += np.maximum(self._rates, 1 / self._seen) * (rows[k] - self._averages)
-            history[k] = self._averages
+        history = np.full((len(rows), len(self._rates), rows.shape[1]), np.nan, np.float32)
+        averages, seen = self.past
+        for k, is_finite in enumerate(np.isfinite(rows).all(1).tolist()):
+            if is_finite:
+                seen += 1
+                averages = averages + np.maximum(self._rates, 1 / seen) * (rows[k] - averages)
+                history[k] = averages
+            else:
+                averages, seen = _NO_PAST
+        self.past = _Past(averages, seen)
         return torch.cat([x, torch.from_numpy(history).flatten(1).to(x.device)], 1)
 
 

@@ -14,6 +14,10 @@
     /* It is 0 at the onset threshold, and 1 at the class's full effort. It is 0 for rest and for no decision. */
     float speed;
     float probabilities[${NAME}_OUTPUTS];
+//@ declarations
+
+//@ definitions
+
 //@ default_options
     options->vote = $vote;
     options->reject = $reject;
@@ -77,3 +81,5 @@
   Serial.print(result.confidence);
   Serial.print(",");
   Serial.println(result.speed);
+//@ print_stop
+  Serial.print(",0.00,0.00,");

@@ -8,6 +8,16 @@
 //@ result_fields
     /* They are in their targets' units, or NAN if the window has no output. */
     float estimates[${NAME}_OUTPUTS];
+//@ declarations
+
+/* The values that move nothing, for a window with no output: the resting ones, within the state's limits. */
+${NAME}_API void ${name}_resting(const ${name}_state *state, float *values);
+//@ definitions
+
+void ${name}_resting(const ${name}_state *state, float *values) {
+    for (int k = 0; k < OUTPUTS; k++)
+        values[k] = clamped($resting[k], state->options.lowest[k], state->options.highest[k]);
+}
 //@ default_options
     options->dead_zone = $dead_zone;
     copy($lowest, OUTPUTS, options->lowest);
@@ -42,4 +52,11 @@
   for (int k = 0; k < ${NAME}_OUTPUTS; k++) {
     Serial.print(result.estimates[k], 4);
     Serial.print(k + 1 < ${NAME}_OUTPUTS ? "," : "\n");
+  }
+//@ print_stop
+  float values[${NAME}_OUTPUTS];
+  ${name}_resting(&state, values);
+  for (int k = 0; k < ${NAME}_OUTPUTS; k++) {
+    Serial.print(values[k], 4);
+    Serial.print(",");
   }

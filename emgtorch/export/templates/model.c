@@ -95,9 +95,13 @@ int ${name}_push(${name}_state *state, const float *sample, ${name}_result *resu
         score(state);
         if (isnan(state->values[0])) result->reason = ${NAME}_NOT_FINITE;
     }
-    if (result->reason != ${NAME}_OK) fill(state->values, OUTPUTS, NAN);
+    if (result->reason != ${NAME}_OK) {
+        fill(state->values, OUTPUTS, NAN);
+        state->windows_seen = 0; /* Running averages start anew, so that no movement outlasts a fault. */
+    }
     postprocess(state, result);
     return 1;
 }
+$definitions
 
 unsigned long ${name}_state_size(void) { return sizeof(${name}_state); }

@@ -74,6 +74,7 @@ ${NAME}_API int ${name}_init(${name}_state *state, const ${name}_options *option
 /* Take one sample of every channel, with NAN for a lost one. Returns 1 if that completed a window, and
  * then fills `result`. */
 ${NAME}_API int ${name}_push(${name}_state *state, const float *sample, ${name}_result *result);
+$declarations
 
 /* The bytes of a state, for callers in other languages. */
 ${NAME}_API unsigned long ${name}_state_size(void);

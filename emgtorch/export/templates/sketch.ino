@@ -29,9 +29,15 @@ void takeSample() {
   written = next;
 }
 
+// Prints a result that moves nothing, and then the reason.
+void stop(const char *reason) {
+$print_stop
+  Serial.println(reason);
+}
+
 void report(const ${name}_result &result) {
   if (result.reason != ${NAME}_OK) {
-    Serial.println(${name}_reason_texts[result.reason]);
+    stop(${name}_reason_texts[result.reason]);
     return;
   }
 $print_serial
@@ -51,7 +57,7 @@ void loop() {
   for (; overdue >= 1; overdue -= 1) takeSample();
 
   if (hasOverflowed) {
-    Serial.println("samples were lost, as this board is too slow for the model");
+    stop("samples were lost, as this board is too slow for the model");
     ${name}_init(&state, 0);
     taken = written;
     hasOverflowed = false;

@@ -237,3 +237,6 @@ class _BurstScorer(Scorer):
         if found := {row: burst for row, burst in self._finder(x).items() if burst.peak >= self._weakest}:
             scores[list(found)] = self.head.scores_of(list(found.values()))
         return scores.to(x.device)
+
+    def forget(self) -> None:
+        self._finder.interrupt()

@@ -109,8 +109,18 @@ class BurstFinder:
         self._levels: list[float] = []
         self._fresh = 0  # This many of the latest windows came after the last burst.
         self._is_first = True
+        self._to_skip = 0
+
+    def interrupt(self) -> None:
+        """Start anew after a fault. Only a burst whose rise is seen counts from here on."""
+        self._rows, self._levels, self._fresh, self._is_first = [], [], 0, False
+        # The next windows still hold some of the fault, so the signal's return would look like a rise.
+        self._to_skip = self._quiet
 
     def _take(self, row: Tensor, level: float) -> Burst | None:
+        if self._to_skip:
+            self._to_skip -= 1
+            return None
         self._rows = [*self._rows, row][-self._longest :]
         self._levels = [*self._levels, level][-self._longest :]
         self._fresh = min(self._fresh + 1, self._longest)

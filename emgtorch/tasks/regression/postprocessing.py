@@ -102,6 +102,11 @@ class EstimateStage:
 
     ranges: Sequence[TargetRange]
 
+    def resting(self, control: EstimateOptions) -> np.ndarray:
+        """What a device is told where there is no estimate: the resting values, within the limits."""
+        rest = np.array([target.rest for target in self.ranges])
+        return rest.clip(*control.limits) if control.limits else rest
+
     def __call__(self, outputs: Outputs, control: EstimateOptions) -> Estimates:
         values = outputs.values
         if control.dead_zone:
