@@ -51,6 +51,10 @@ def _move_unless_taken(partial: Path, path: Path) -> None:
         os.replace(partial, path)
 
 
+def _is_partial(path: Path) -> bool:
+    return path.name.startswith(".") and ".partial" in path.suffixes
+
+
 @contextmanager
 def writing(path: str | Path, overwrite: bool = True) -> Iterator[Path]:
     """Yield a hidden neighbour of `path`, which takes its place if the block succeeds."""
@@ -65,6 +69,8 @@ def writing(path: str | Path, overwrite: bool = True) -> Iterator[Path]:
         else:
             _move_unless_taken(partial, path)
     except OSError as error:  # a full disk names no file, and other faults name the hidden one
+        if error.filename and not _is_partial(Path(os.fsdecode(error.filename))):
+            raise
         raise OSError(error.errno, error.strerror or str(error), str(path)) from error
     finally:
         with suppress(OSError):

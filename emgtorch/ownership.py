@@ -2,8 +2,8 @@
 
 import json
 import os
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path, PurePosixPath
 from urllib.parse import quote
 
@@ -103,6 +103,14 @@ class OwnedFolder:
         """Write bytes, or text as UTF-8."""
         with self.writing(name) as partial:
             partial.write_bytes(content.encode() if isinstance(content, str) else content)
+
+    def write_together(self, contents: Mapping[str, str]) -> None:
+        """Write texts that belong together. None takes its place until the disk has held them all."""
+        self.refuse_foreign(contents)
+        self.adopt(contents)
+        with ExitStack() as unfinished:
+            for name, text in contents.items():
+                unfinished.enter_context(self.writing(name)).write_bytes(text.encode())
 
     def remove(self, names: Iterable[str]) -> None:
         """Delete those of these files that are ours, and the folders that they leave empty."""

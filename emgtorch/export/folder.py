@@ -1,6 +1,7 @@
 """Walking a pipeline's stages into the files of a C library, and writing them."""
 
 import re
+import zlib
 from collections.abc import Iterable, Mapping
 from fractions import Fraction
 from pathlib import Path
@@ -119,6 +120,7 @@ def _files(
         "flash_kb": f"{program.constant_bytes / 1024:,.1f}",
         "ram_kb": f"{program.state_bytes / 1024:,.1f}",
     }
+    values["export_id"] = f"0x{zlib.crc32(repr(values).encode()):08x}UL"
 
     def filled(template: str) -> str:
         return Template(source("templates", template)).substitute(values)
@@ -157,8 +159,6 @@ def export(
     with OwnedFolder(folder, "export", "choose another folder") as owned:
         if owned.files and not overwrite:
             raise EmgtorchError(f"{folder} holds an export; choose another folder, or ask to overwrite it")
-        owned.refuse_foreign(files)
         stale = owned.files - files.keys()
-        for path, content in files.items():
-            owned.write(path, content)
+        owned.write_together(files)
         owned.remove(stale)

@@ -1,4 +1,5 @@
 import ctypes
+import errno
 import re
 import shutil
 import subprocess
@@ -266,6 +267,29 @@ def test_it_replaces_only_its_own_files_and_only_when_asked(tiny, tmp_path):
     with pytest.raises(EmgtorchError, match=r"main\.c"):
         second.export(tmp_path, overwrite=True)
     assert (tmp_path / "main.c").read_text() == "mine"
+
+
+def test_a_full_disk_leaves_the_old_export_whole(tiny, tmp_path, monkeypatch):
+    Decoder(["mav"]).fit(tiny).export(tmp_path)
+    before, write_bytes = contents(tmp_path), Path.write_bytes
+
+    def write_until_full(path, content):
+        if path.suffix == ".md":
+            raise OSError(errno.ENOSPC, "No space left on device")
+        return write_bytes(path, content)
+
+    monkeypatch.setattr(Path, "write_bytes", write_until_full)
+    with pytest.raises(OSError, match=r"No space .*README\.md"):
+        Decoder(["wl"]).fit(tiny).export(tmp_path, overwrite=True)
+    assert contents(tmp_path) == before
+
+
+def test_files_of_two_exports_do_not_compile_together(tiny, tmp_path):
+    for feature in "mav", "wl":
+        Decoder([feature]).fit(tiny).export(tmp_path / feature, name="m")
+    shutil.copy(tmp_path / "wl/m.h", tmp_path / "mav")
+    with pytest.raises(EmgtorchError, match="from different exports"):
+        checking.build(tmp_path / "mav", tmp_path / "decide")
 
 
 @pytest.mark.slow

@@ -4,6 +4,10 @@
 
 $includes
 
+#if ${NAME}_EXPORT_ID != $export_id
+#error "this file and $name.h are from different exports; export the model again"
+#endif
+
 #ifdef __FAST_MATH__
 #error "lost samples and faults are found by NaN, which -ffast-math does away with"
 #endif

@@ -18,6 +18,7 @@
 extern "C" {
 #endif
 
+#define ${NAME}_EXPORT_ID $export_id
 #define ${NAME}_RATE_HZ $rate
 #define ${NAME}_CHANNELS $channels
 #define ${NAME}_OUTPUTS $outputs

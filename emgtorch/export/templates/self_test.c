@@ -3,6 +3,10 @@
 
 #include <math.h>
 
+#if ${NAME}_EXPORT_ID != $export_id
+#error "this file and $name.h are from different exports; export the model again"
+#endif
+
 enum { SAMPLES = $test_samples, WINDOWS = $test_windows };
 
 $test_constants
