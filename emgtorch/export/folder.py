@@ -28,6 +28,8 @@ from emgtorch.tasks.classification.postprocessing import GATED, REJECTED
 from emgtorch.version import __version__
 
 _FINEST_STEP = 10**6  # A step is a fraction of samples with a denominator up to this.
+_AVR_SKETCH_BYTES = 400  # Serial's buffers, the clock, and the sketch's own messages and counters take this.
+_AVR_STACK_BYTES = 256
 _TAKEN_NAMES = {"main", "math", "stdio", "stdlib", "string", "arduino"}
 
 
@@ -78,6 +80,26 @@ def _names(task: Task, pipeline: Pipeline, outputs: Iterable[object]) -> dict[st
     }
 
 
+def _memory(program: Program, test: Program, pipeline: Pipeline, names: Iterable[object]) -> dict[str, Any]:
+    """What the export takes on a 32-bit part; and the sketch on an AVR, where constants take RAM too."""
+    channels, outputs = len(pipeline.front_end.channel_names), pipeline.scoring.head.outputs
+    queued = (_timing(pipeline)["whole_step"] + 2) * channels
+    # The options and counters of the state; and on the stack, a result, a sample and options.
+    fixed_bytes, stack_bytes = 36 + 8 * outputs, _AVR_STACK_BYTES + 12 * outputs + 9 * channels
+    text_bytes = sum(len(str(name).encode()) + 3 for name in names)
+    constant_bytes = program.constant_bytes(2) + test.constant_bytes(2) + text_bytes
+    avr_bytes = program.field_bytes(2) + 2 * (queued + channels) + constant_bytes
+    avr_bytes += fixed_bytes + _AVR_SKETCH_BYTES + stack_bytes
+    sizes = {
+        "flash_kb": program.constant_bytes(),
+        "test_kb": test.constant_bytes(),
+        "ram_kb": program.field_bytes() + fixed_bytes,
+        "queue_kb": 4 * queued,
+        "avr_kb": avr_bytes,
+    }
+    return {name: f"{size / 1024:,.1f}" for name, size in sizes.items()} | {"avr_bytes": avr_bytes}
+
+
 def _with_their_includes(headers: Iterable[str]) -> dict[str, str]:
     files = {name: source("c", name) for name in headers}
     needed = {name for code in files.values() for name in re.findall(r'#include "(.*)"', code)}
@@ -104,21 +126,22 @@ def _files(
         "quality": indented(quality_lines(pipeline.quality, program)),
         "features": indented(feature_lines(pipeline.features, program, samples)),
     }
+    test = Program()
     values = {
         **symbols,
         **timing,
         **bodies,
         **_names(task, pipeline, ending.names),
         **sections(ending.template, symbols | ending.values),
-        **self_test_values(task, pipeline),
+        **self_test_values(task, pipeline, test),
+        **_memory(program, test, pipeline, ending.names),
+        "pins": ", ".join(f"A{k}" for k in range(channels)),
         "version": __version__,
         "simulated": note,
         "includes": "\n".join(f'#include "{header}"' for header in sorted(program.headers)),
         "constants": "\n\n".join(program.constants),
         "heads": "\n".join(program.functions),
         "state_fields": indented(program.field_lines),
-        "flash_kb": f"{program.constant_bytes / 1024:,.1f}",
-        "ram_kb": f"{program.state_bytes / 1024:,.1f}",
     }
     values["export_id"] = f"0x{zlib.crc32(repr(values).encode()):08x}UL"
 

@@ -18,6 +18,10 @@ _TYPES = {"float": np.float32, "int": np.int32, "short": np.int16, "signed char"
 _NUMBERS_A_LINE = 7
 
 
+def _size(kind: str, int_bytes: int) -> int:
+    return int_bytes if kind == "int" else np.dtype(_TYPES[kind]).itemsize
+
+
 def refusal(part: str, nearest: str) -> EmgtorchError:
     """The error for a part that has no C."""
     return EmgtorchError(f"{part} cannot be exported to C; the nearest that can is {nearest}")
@@ -73,7 +77,7 @@ class Program:
         self.headers = {"emgtorch_arithmetic.h"}
         self.constants: list[str] = []
         self.functions: list[str] = []
-        self.constant_bytes = 0
+        self._constant_counts = Counter[str]()
         self._fields: dict[str, tuple[str, int | None]] = {}
         self._names = Counter[str]()
 
@@ -95,7 +99,7 @@ class Program:
         lines = (", ".join(literals[k : k + size]) + "," for k in range(0, len(literals), size))
         name = self.fresh_name(name.upper())
         self.constants.append(f"static const {kind} {name}[{len(flat)}] = {{\n{indented(lines)}\n}};")
-        self.constant_bytes += flat.nbytes
+        self._constant_counts[kind] += len(flat)
         return name
 
     def record(self, kind: str, **fields: int | float | str) -> str:
@@ -103,6 +107,8 @@ class Program:
         name = self.fresh_name(kind.upper())
         lines = (f".{key} = {number(v) if isinstance(v, float) else v}," for key, v in fields.items())
         self.constants.append(f"static const {kind} {name} = {{\n{indented(lines)}\n}};")
+        # A pointer is as wide as an int on the parts that this is for.
+        self._constant_counts.update("float" if isinstance(v, float) else "int" for v in fields.values())
         return f"&{name}"
 
     def field(self, name: str, count: int | None = None, kind: str = "float") -> str:
@@ -123,6 +129,10 @@ class Program:
             for name, (kind, count) in self._fields.items()
         ]
 
-    @property
-    def state_bytes(self) -> int:
-        return sum(np.dtype(_TYPES[kind]).itemsize * (count or 1) for kind, count in self._fields.values())
+    def constant_bytes(self, int_bytes: int = 4) -> int:
+        """What the constants take, on a processor whose int has this size."""
+        return sum(_size(kind, int_bytes) * count for kind, count in self._constant_counts.items())
+
+    def field_bytes(self, int_bytes: int = 4) -> int:
+        """Likewise, for the fields that the stages have added to the state."""
+        return sum(_size(kind, int_bytes) * (count or 1) for kind, count in self._fields.values())

@@ -22,8 +22,11 @@ def _noise(channels: int, samples: int, is_envelope: bool) -> np.ndarray:
     return (noise / abs(noise).max() * _MOST_COUNTS).round().astype(np.float32)
 
 
-def self_test_values(task: Task, pipeline: Pipeline) -> dict[str, object]:
-    """What fills the template. The samples are 8-bit counts, scaled to each channel's level in training."""
+def self_test_values(task: Task, pipeline: Pipeline, program: Program) -> dict[str, object]:
+    """What fills the template, with its constants in a program of their own.
+
+    The samples are 8-bit counts, scaled to each channel's level in training.
+    """
     (modality,), windowing = pipeline.front_end.modalities, pipeline.front_end.windowing
     samples = windowing.start(_WINDOWS - 1, modality.fs) + windowing.length(modality.fs)
     counts = torch.from_numpy(_noise(len(modality.channels), samples, modality.is_envelope))
@@ -36,7 +39,6 @@ def self_test_values(task: Task, pipeline: Pipeline) -> dict[str, object]:
     expected = pipeline.run(Chunk(task.start(pipeline).state, signal)).outputs.values
     finite = np.nan_to_num(expected, posinf=0, neginf=0)
     tolerances = _SHARE * np.maximum(abs(finite), finite.std(1, keepdims=True))
-    program = Program()
     program.constant("counts", counts.T, "signed char")
     for name, values in {"scales": scales, "expected": expected, "tolerances": tolerances}.items():
         program.constant(name, values)
@@ -44,5 +46,4 @@ def self_test_values(task: Task, pipeline: Pipeline) -> dict[str, object]:
         "test_samples": samples,
         "test_windows": _WINDOWS,
         "test_constants": "\n\n".join(program.constants),
-        "test_kb": f"{program.constant_bytes / 1024:.1f}",
     }

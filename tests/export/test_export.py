@@ -201,7 +201,7 @@ def test_two_models_and_the_sketches_build_in_one_cpp_program(tiny, forces, tmp_
         #include "b/emg_b.h"
         struct { template <class... T> void begin(T...) {} template <class... T> void print(T...) {}
                  template <class... T> void println(T...) {} } Serial;
-        const int A0 = 14;
+        enum { A0 = 14, A1, A2, A3 };
         int analogRead(int pin) { return pin; }
         unsigned long micros() { static unsigned long now; return now += 700; }
         namespace first {

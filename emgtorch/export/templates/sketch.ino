@@ -1,9 +1,24 @@
 // Reads the analog pins at the model's rate, and prints each result on the serial port.
 //
-// A decision takes longer than one sample, so samples must be taken while it is worked out. Call
-// takeSample from a timer's interrupt at ${NAME}_RATE_HZ, and remove its call from loop. Until you do, loop
-// takes the overdue samples late, which is enough to try the wiring but spoils the signal.
+// A decision takes longer than one sample, so samples must be taken while it is worked out. Have takeSample
+// called at ${NAME}_RATE_HZ, and remove its call from loop:
+// - On an AVR, such as an Uno or a Mega, call it from a timer's interrupt.
+// - On an ESP32, or a board with Mbed such as the Nano 33 BLE, analogRead crashes in an interrupt. Let the
+//   timer only wake a task or thread of a high priority, and call it from there.
+// Until you do, loop takes the overdue samples late, which is enough to try the wiring but spoils the signal.
 #include "$name.h"
+
+#if defined(__AVR__) && RAMEND - RAMSTART + 1 < $avr_bytes
+#error "this model needs $avr_kb KB of RAM on an AVR; take a larger board, or fewer channels, a lower rate or a shorter window"
+#endif
+
+// Set the analog pin of each channel, in the order that README.md lists. An ESP32 has no A1 or A2.
+const int PINS[] = {$pins};
+static_assert(sizeof PINS / sizeof *PINS == ${NAME}_CHANNELS, "list one pin for each channel");
+
+// Set the resolution that the training recordings had, as two more bits make the signal four times as large.
+// An AVR and an ESP8266 always give 10 bits.
+const int ADC_BITS = 10;
 
 // Set these two, so that a sample is in the units that README.md lists.
 const float ZERO_COUNT = 0;
@@ -16,6 +31,7 @@ static ${name}_state state;
 static volatile int counts[QUEUE][${NAME}_CHANNELS];
 static volatile unsigned written = 0, taken = 0;
 static volatile bool hasOverflowed = false;
+static bool hasPassed;
 static unsigned long lastMicros;
 static float overdue = 0;
 
@@ -25,7 +41,7 @@ void takeSample() {
     hasOverflowed = true;
     return;
   }
-  for (int k = 0; k < ${NAME}_CHANNELS; k++) counts[written][k] = analogRead(A0 + k);
+  for (int k = 0; k < ${NAME}_CHANNELS; k++) counts[written][k] = analogRead(PINS[k]);
   written = next;
 }
 
@@ -45,21 +61,29 @@ $print_serial
 
 void setup() {
   Serial.begin(115200);
-  Serial.println(${name}_self_test(&state) ? "the self-test passed" : "the self-test failed");
+#if defined(ARDUINO) && !defined(__AVR__) && !defined(ESP8266)
+  analogReadResolution(ADC_BITS);
+#else
+  static_assert(ADC_BITS == 10, "this board gives 10 bits; scale them with UNITS_A_COUNT");
+#endif
+  hasPassed = ${name}_self_test(&state);
+  Serial.println(hasPassed ? "the self-test passed" : "the self-test failed");
   ${name}_init(&state, 0);
   lastMicros = micros();
 }
 
 void loop() {
+  if (!hasPassed) return;
   const unsigned long now = micros();
   overdue += (float)(now - lastMicros) * (float)(${NAME}_RATE_HZ / 1e6);
   lastMicros = now;
-  for (; overdue >= 1; overdue -= 1) takeSample();
+  for (; overdue >= 1 && !hasOverflowed; overdue -= 1) takeSample();
 
   if (hasOverflowed) {
     stop("samples were lost, as this board is too slow for the model");
     ${name}_init(&state, 0);
     taken = written;
+    overdue = 0;
     hasOverflowed = false;
   }
   while (taken != written) {

@@ -1,0 +1,76 @@
+"""The real sketch, built by Arduino's own tools and run on an emulated AVR."""
+
+import re
+import shutil
+import subprocess
+from pathlib import Path
+
+import pytest
+import torch
+
+from emgtorch import Decoder, Regressor
+
+HARDWARE = Path("/usr/share/arduino/hardware")
+BOARDS = {"uno": ("arduino:avr:uno", "atmega328p"), "mega": ("arduino:avr:mega:cpu=atmega2560", "atmega2560")}
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(
+        not (HARDWARE.is_dir() and all(map(shutil.which, ["arduino-builder", "avr-size", "simavr"]))),
+        reason="Debian's arduino-builder, arduino-core-avr and simavr are not installed",
+    ),
+]
+
+
+def fitted(kind, channels, fs):
+    takes = [gain * torch.randn(channels, 20 * fs) for gain in (1, 4, 1, 4)]
+    if kind == "targets":
+        return Regressor(["mav"]).fit(takes, [torch.full((1, 20), float(k % 2)) for k in range(4)], fs)
+    return Decoder.preset("htd_lda").fit(takes, ["rest", "grip"] * 2, fs)
+
+
+def build(model, board, folder, **options):
+    model.export(folder / "out", name="m", **options)
+    (folder / "build").mkdir()
+    command = ["arduino-builder", "-compile", "-fqbn", BOARDS[board][0], "-build-path", folder / "build"]
+    command += ["-hardware", HARDWARE, "-hardware", "/usr/share/arduino-builder", "-tools", "/usr/bin"]
+    # Debian's core needs a constant that its compiler's float.h gives only to C.
+    command += ["-prefs", "compiler.cpp.extra_flags=-DDECIMAL_DIG=9", folder / "out/m_sketch/m_sketch.ino"]
+    return subprocess.run(command, capture_output=True, encoding="utf-8")
+
+
+def first_lines(program, board, count):
+    command = ["timeout", "120", "simavr", "-m", BOARDS[board][1], "-f", "16000000", program]
+    with subprocess.Popen(
+        command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, encoding="utf-8"
+    ) as avr:
+        lines = [re.sub(r"\x1b\[\d+m", "", avr.stderr.readline()).strip(".\n") for _ in range(count)]
+        avr.terminate()
+    return lines
+
+
+@pytest.mark.parametrize(
+    ("kind", "board", "channels", "fs", "stop"),
+    [
+        ("classes", "uno", 1, 200, ",0.00,0.00,"),
+        ("classes", "mega", 2, 500, ",0.00,0.00,"),
+        ("targets", "mega", 4, 200, "20.0000,"),
+    ],
+)
+def test_the_sketch_fits_as_stated_passes_its_self_test_and_stops(kind, board, channels, fs, stop, tmp_path):
+    options = {"limits": (20, 80)} if kind == "targets" else {}
+    built = build(fitted(kind, channels, fs), board, tmp_path, **options)
+    assert built.returncode == 0, built.stderr
+    program = tmp_path / "build/m_sketch.ino.elf"
+    _, data, bss, *_ = (
+        subprocess.check_output(["avr-size", program], encoding="utf-8").splitlines()[1].split()
+    )
+    stated = float(re.search(r"sketch needs ([\d.]+) KB", (tmp_path / "out/README.md").read_text())[1]) * 1024
+    assert 200 < stated - int(data) - int(bss) < 500  # That is the stack's room.
+    # The emulated pins are flat.
+    assert first_lines(program, board, 2) == ["the self-test passed", f"{stop}the signal is faulty"]
+
+
+def test_a_model_that_cannot_fit_is_refused_by_the_compiler(tmp_path):
+    built = build(fitted("classes", 2, 500), "uno", tmp_path)
+    assert built.returncode != 0
+    assert re.search(r"#error \"this model needs 3\.\d KB of RAM on an AVR", built.stderr)
