@@ -19,6 +19,7 @@ from emgtorch.cache_folder import cache_folder
 from emgtorch.cli.main import main
 from emgtorch.configs import config_names, read_preset
 from emgtorch.data.loading import load_dataset
+from emgtorch.kernels.tape import Tape
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("quick")
@@ -99,6 +100,14 @@ def emg(tiny):
     """Simulated windows (3, 3, 200) in float64, of about unit size."""
     x = torch.stack([trial.signals["emg"].signal[:, 1200:1400] for trial in tiny.trials[:3]]).double()
     return x / x.std()
+
+
+@pytest.fixture
+def plays(monkeypatch):
+    """Gains an entry each time that a stream plays its tape to the end."""
+    played, play = [], Tape.play
+    monkeypatch.setattr(Tape, "play", lambda self: played.append(play(self)))
+    return played
 
 
 @pytest.fixture

@@ -24,6 +24,7 @@ class Estimator(Head):
     """
 
     not_differentiable = "a scikit-learn estimator computes outside torch"
+    is_users = True
     points: Tensor
     targets: Tensor
     seed: Tensor

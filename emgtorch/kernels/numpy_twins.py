@@ -1,7 +1,7 @@
 """The NumPy calls that do what common torch operations do, into a given result.
 
-On a few numbers, NumPy takes a fifth of torch's time. A `Tape` checks each twin against torch when it
-records, and keeps torch's own call where there is no twin or the values differ.
+On a few numbers, NumPy takes a fifth of torch's time. A twin raises `TypeError` for any form of argument
+but its own. A `Tape` also checks it against torch when it records, and otherwise keeps torch's own call.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -65,6 +65,12 @@ def _operand(value: Any, like: np.ndarray) -> np.ndarray:
 
 def _elementwise(ufunc: np.ufunc, out: np.ndarray, x: np.ndarray, *others: Any) -> Call:
     like = x if out.dtype == bool else out
+    if like.dtype.kind not in ("b" if ufunc in (np.logical_and, np.logical_or) else "fi"):
+        raise TypeError("NumPy means something else for this type")
+    if like.dtype.kind == "i" and any(isinstance(other, float) for other in others):
+        raise TypeError("the number would lose its fraction")
+    if len(others) + 1 != ufunc.nin:
+        raise TypeError("it has other arguments")
     arrays = [x, *(_operand(other, like) for other in others), out]
     if all(array.size in (1, out.size) for array in arrays):
         # NumPy is three times as quick where it has nothing to broadcast.
@@ -73,7 +79,9 @@ def _elementwise(ufunc: np.ufunc, out: np.ndarray, x: np.ndarray, *others: Any) 
 
 
 def _reduction(ufunc: Any, out: np.ndarray, x: np.ndarray, dim: int, keepdim: bool = False) -> Call:
-    return partial(ufunc.reduce, x, dim, None, out, keepdim)
+    if not isinstance(dim, int):
+        raise TypeError("it has several axes")
+    return partial(ufunc.reduce, x, dim, out.dtype, out, keepdim)
 
 
 def _mean(out: np.ndarray, x: np.ndarray, dim: int, keepdim: bool = False) -> Call:
@@ -106,7 +114,8 @@ def _stack(out: np.ndarray, parts: Sequence[np.ndarray], dim: int = 0) -> Call:
 def _picked(out: np.ndarray, x: np.ndarray, index: Any) -> Call:
     """x[indices], or x[:, indices]."""
     *before, indices = index if isinstance(index, list) else [index]
-    if any(part != slice(None) for part in before) or not isinstance(indices, np.ndarray):
+    are_whole = all(isinstance(part, slice) and part == slice(None) for part in before)
+    if not (are_whole and isinstance(indices, np.ndarray) and indices.dtype.kind == "i"):
         raise TypeError("the index has another form")
     return partial(x.take, indices, len(before), out, "wrap")
 
@@ -131,6 +140,8 @@ def _nan_to_num(out: np.ndarray, x: np.ndarray, nan: float, posinf: float, negin
 
 def _padded(out: np.ndarray, x: np.ndarray, sizes: Sequence[int], mode: str, value: float | None) -> Call:
     before, _ = sizes
+    if mode != "constant" or min(sizes) < 0:
+        raise TypeError("it pads with no constant, or it cuts")
     inner = out[..., before : before + x.shape[-1]]
     return _in_turn(partial(out.fill, value or 0), _copy(inner, x))
 

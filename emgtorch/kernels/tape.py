@@ -5,7 +5,7 @@ A `Tape` watches ordinary torch code run once on the CPU, and keeps every tensor
 to repeat is a flat list of calls: kernels on fixed arrays, and arithmetic that writes into fixed arrays.
 Views, checks of shapes, and whatever does not depend on the inputs are done for good.
 
-Code whose path depends on the values cannot be recorded. The tape notices that, and is then not playable.
+The tape fails closed. It plays only what `playable` lists, and after anything else it is not playable.
 """
 
 import functools
@@ -21,39 +21,25 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from emgtorch.kernels.numpy_twins import Call, numpy_twin
+from emgtorch.kernels.playable import Role, changes_in_place, name_of, role_of, tensors_in
 
 _recording: ContextVar["Tape | None"] = ContextVar("recording", default=None)
-_ABOUT_SHAPES = {
-    *("__get__", "__len__", "dim", "element_size", "is_complex", "is_contiguous", "is_floating_point"),
-    *("numel", "size", "storage_offset", "stride"),
-}
-_SHAPED_BY_VALUES = {"bincount", "masked_select", "nonzero", "repeat_interleave", "unique"}
-_ONLY_ALLOCATING = {"empty_like", "new_empty"}
 
 
 class NotFinite(Exception):
     """A tensor that was finite when it was recorded is not now, so the code would take another path."""
 
 
-def _tensors_in(value: Any) -> Iterator[Tensor]:
-    if isinstance(value, Tensor):
-        yield value
-    elif isinstance(value, list | tuple):
-        for item in value:
-            yield from _tensors_in(item)
-
-
 def _memory_of(x: Tensor) -> int:
     return x.untyped_storage().data_ptr()
 
 
-def _works_in_place(name: str) -> bool:
-    is_augmented = name in {f"__i{operator}__" for operator in ("add", "sub", "mul", "truediv", "and", "or")}
-    return is_augmented or name == "__setitem__" or (name.endswith("_") and not name.endswith("__"))
+def _unlike(x: Tensor) -> Tensor:
+    return torch.where(x.isnan(), 0, torch.nan) if x.is_floating_point() else x == 0
 
 
 def _copy_result(function: Callable[[], Any], targets: Sequence[Tensor]) -> None:
-    for target, fresh in zip(targets, _tensors_in(function()), strict=True):
+    for target, fresh in zip(targets, tensors_in(function()), strict=True):
         target.copy_(fresh)
 
 
@@ -67,7 +53,9 @@ class Tape(TorchFunctionMode):
 
     def __init__(self, inputs: Sequence[Tensor]) -> None:
         super().__init__()
-        self.is_playable = True
+        self.refusal = ""
+        """The first thing that could not be recorded, if there was one."""
+        self._is_committed = False
         self._calls: list[Call] = []
         self._needs_torch = False
         self._is_paused = False
@@ -75,15 +63,32 @@ class Tape(TorchFunctionMode):
         self._varying = {_memory_of(x): x for x in inputs}
         self._inputs = set(self._varying)
 
+    @property
+    def is_playable(self) -> bool:
+        return not self.refusal
+
+    def refuse(self, cause: str) -> None:
+        """Give the recording up."""
+        self.refusal = self.refusal or cause
+
+    def commit(self) -> None:
+        """Note that state has changed for good, so that no later check may stop the tape."""
+        self._is_committed = True
+
     @contextmanager
     def recording(self) -> Iterator[None]:
         """Record the block, which also runs as usual."""
-        token = _recording.set(self)
+        token, generator = _recording.set(self), torch.get_rng_state()
         try:
             with self:
                 yield
+        except BaseException:
+            self.refuse("an error")
+            raise
         finally:
             _recording.reset(token)
+        if not torch.equal(generator, torch.get_rng_state()):
+            self.refuse("random numbers")
 
     def play(self) -> None:
         """Compute everything again from what the inputs hold now. It may raise `NotFinite`."""
@@ -105,31 +110,38 @@ class Tape(TorchFunctionMode):
             _recording.reset(token)
             self._is_paused = False
 
-    def add(self, call: Call) -> None:
-        """Append a call that works on arrays alone."""
+    def _varies(self, value: Any) -> bool:
+        return any(_memory_of(x) in self._varying for x in tensors_in(value))
+
+    def add(self, call: Call, arguments: Sequence[Any]) -> None:
+        """Append a call that works on the arrays of these arguments. It may write into any of them."""
+        if self._varies(arguments):
+            self._varying |= {_memory_of(x): x for x in tensors_in(arguments)}
         self._calls.append(call)
 
     def require_finite(self, x: Tensor) -> None:
         """Append a check that the sum of a tensor is finite."""
-        if _memory_of(x) not in self._inputs:
-            values = x.numpy().ravel("K")
-            self._calls.append(functools.partial(_require_finite, values, np.ones_like(values)))
-            self.is_playable &= np.may_share_memory(values, x.numpy())
+        if _memory_of(x) in self._inputs:
+            return
+        values = x.numpy().ravel("K")
+        self._calls.append(functools.partial(_require_finite, values, np.ones_like(values)))
+        if self._is_committed or not np.may_share_memory(values, x.numpy()):
+            self.refuse("a check of finiteness")
 
     def add_with_copy(self, function: Callable[[], Any], result: Any) -> None:
         """Append a function that makes new tensors, which are then copied into those of its first result."""
-        targets = list(_tensors_in(result))
+        targets = list(tensors_in(result))
         self._varying |= {_memory_of(x): x for x in targets}
         self._calls.append(functools.partial(_copy_result, function, targets))
         self._needs_torch = True
 
     def _add_operation(self, function: Any, arguments: Any, options: Any, result: Tensor) -> bool:
         """Append a call that writes straight into the result, if one is found that gives the same values."""
-        name, expected = function.__name__, result.clone()
+        name, expected = name_of(function), result.clone()
 
         def is_faithful(call: Call) -> bool:
             with suppress(TypeError, ValueError, RuntimeError):
-                result.zero_()
+                result.copy_(_unlike(expected))  # A call that writes nothing must not pass.
                 call()
                 scale = float(expected.double().nan_to_num(0, 0, 0).abs().max()) if result.numel() else 0.0
                 if torch.allclose(result.double(), expected.double(), 1e-4, 1e-4 * scale, equal_nan=True):
@@ -151,27 +163,34 @@ class Tape(TorchFunctionMode):
         return True
 
     def _note(self, function: Any, arguments: Any, options: Any, result: Any) -> None:
-        given = list(_tensors_in([*arguments, *options.values()]))
-        name, again = function.__name__, functools.partial(function, *arguments, **options)
-        is_in_place = _works_in_place(name) or "out" in options
-        if not any(_memory_of(x) in self._varying for x in given):
-            return
-        made = list(_tensors_in(result))
-        has_mask = name == "__getitem__" and any(x.dtype == torch.bool for x in given[1:])
-        if is_in_place:
-            self.is_playable &= _memory_of(options.get("out", arguments[0])) in self._varying
+        name, given = name_of(function), [*arguments, *options.values()]
+        if changes_in_place(name, options) and not self._varies(arguments[:1]):
+            return self.refuse(f"{name} on a constant")  # An earlier call may have read its old values.
+        if options.get("generator") is not None:
+            return self.refuse("random numbers")
+        if not self._varies(given):
+            return None
+        role, again = (
+            role_of(name, arguments, options, self._varies),
+            functools.partial(function, *arguments, **options),
+        )
+        if role is None:
+            self.refuse(name)
+        elif role is Role.ALLOCATES:
+            self._varying[_memory_of(result)] = result
+        elif role is Role.WORKS_IN_PLACE:
             self._calls.append(again)
             self._needs_torch = True
-        elif not made:
-            self.is_playable &= name in _ABOUT_SHAPES
-        elif name in _SHAPED_BY_VALUES or has_mask:
-            self.is_playable = False
-        elif name in _ONLY_ALLOCATING:
-            self._varying[_memory_of(result)] = result
-        elif {_memory_of(x) for x in made} <= {_memory_of(x) for x in given}:
-            pass  # It made only views.
-        elif not (isinstance(result, Tensor) and self._add_operation(function, arguments, options, result)):
-            self.add_with_copy(again, result)
+        elif role is Role.COMPUTES:
+            are_views = {_memory_of(x) for x in tensors_in(result)} <= {
+                _memory_of(x) for x in tensors_in(given)
+            }
+            is_single = isinstance(result, Tensor)
+            if not are_views and not (
+                is_single and self._add_operation(function, arguments, options, result)
+            ):
+                self.add_with_copy(again, result)
+        return None
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
@@ -197,17 +216,22 @@ def on_arrays(function: Callable[..., Any], *arguments: Any) -> None:
     with tape.paused():
         call = functools.partial(function, *_as_arrays(arguments))
         call()
-    tape.add(call)
+        tape.add(call, arguments)
 
 
-def afresh(function: Callable[..., Tensor], *arguments: Any) -> Tensor:
-    """Call a function that keeps state, or is a user's. A tape does not look inside, and calls it again."""
+def afresh(function: Callable[..., Tensor], *arguments: Any, is_final: bool = False) -> Tensor:
+    """Call a function that keeps state, or is a user's. A tape does not look inside, and calls it again.
+
+    `is_final` says that what it does to its state cannot be taken back.
+    """
     tape = _tape()
     if tape is None:
         return function(*arguments)
     with tape.paused():
         result = function(*arguments).clone()
         tape.add_with_copy(functools.partial(function, *arguments), result)
+    if is_final:
+        tape.commit()
     return result
 
 
@@ -219,5 +243,6 @@ def is_finite(x: Tensor) -> bool:
     with tape.paused():
         found = math.isfinite(x.sum().item())
         tape.require_finite(x)
-        tape.is_playable &= found
+    if not found:
+        tape.refuse("values that are not finite")
     return found

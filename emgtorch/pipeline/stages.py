@@ -335,7 +335,9 @@ class ScoringStage:
             for first in range(rows.start, rows.stop, _MOST_SCORED_AT_ONCE):
                 some = slice(first, min(first + _MOST_SCORED_AT_ONCE, rows.stop))
                 given = state.scorer, x[some], None if batch.faults is None else batch.faults[some]
-                parts.append(afresh(self._scores, *given) if is_opaque else self._scores(*given))
+                parts.append(
+                    afresh(self._scores, *given, is_final=True) if is_opaque else self._scores(*given)
+                )
                 if state.finds_unknown and self.novelty is not None:
                     unknown.append(afresh(self.novelty, state.scorer, x[some], parts[-1].argmax(1)))
         return self.link(joined(parts)), joined(unknown) if unknown else None

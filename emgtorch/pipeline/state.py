@@ -156,6 +156,16 @@ class State:
         self._swapped_for: np.ndarray | int = 0
         self._filled: set[str] = set()
 
+    def before_scoring(self) -> Any:
+        """What a window changes on its way to the head. Neither part is ever changed in place."""
+        return [memory.past for memory in self.memories], self._swapped_for
+
+    def rewind(self, before: Any) -> None:
+        """Go back to what `before_scoring` gave, so that a window can take the stages again."""
+        pasts, self._swapped_for = before
+        for memory, past in zip(self.memories, pasts, strict=True):
+            memory.past = past
+
     def note_filled(self, channels: Sequence[str]) -> None:
         """Warn once of each dead electrode of a grid."""
         if new := [name for name in channels if name not in self._filled]:

@@ -91,9 +91,11 @@ class Step:
         if self._tape is None:
             self._record(place)
         else:
+            before = self._state.before_scoring()
             try:
                 self._tape.play()
             except NotFinite:
+                self._state.rewind(before)
                 return None
         self._state.windows_done = place + 1
         for buffer, _ in self._loads:

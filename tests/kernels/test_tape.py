@@ -21,6 +21,10 @@ CODE = {
     "limits": lambda x: x.log().nan_to_num(0, 0, 0).clamp(-0.5, 0.5).logsumexp(0),
     "choosing": lambda x: torch.where((x.argmax(1)[:, None] == ORDER) | (x > 1), x, 0.0),
     "replacing": lambda x: x.index_copy(1, ORDER[[0, 3]], x[:, :2] @ WEIGHTS[:2, :2].contiguous()),
+    "edges": lambda x: pad(x, (1, 2), mode="replicate") + pad(x, (-1, 4)),
+    "bits": lambda x: (x.argmax(1) & ORDER[:2]) + (x.argmin(1) | ORDER[2:]),
+    "fractions": lambda x: x.argmax(1) >= 0.5,
+    "a fixed mask": lambda x: x[:, ORDER > 0],
     "in place": lambda x: (x * 2).sub_(1).exp_().T.contiguous(),
 }
 
@@ -35,7 +39,8 @@ def recorded(code, x):
 @given(seed=st.integers(0, 1000))
 def test_playing_gives_what_the_code_gives_for_new_values(name, seed):
     generator = torch.Generator().manual_seed(seed)
-    x = torch.randn(2, 4, generator=generator)
+    # On zeros, a wrong twin gives what torch gives.
+    x = torch.randn(2, 4, generator=generator) * (seed % 2)
     tape, result = recorded(CODE[name], x)
     x.copy_(torch.randn(2, 4, generator=generator))
     assert tape.is_playable
@@ -43,9 +48,46 @@ def test_playing_gives_what_the_code_gives_for_new_values(name, seed):
     torch.testing.assert_close(result, CODE[name](x))
 
 
-@pytest.mark.parametrize("code", [lambda x: x * x.sum().item(), lambda x: x[x > 0], lambda x: x.tolist()])
-def test_code_that_looks_at_values_is_not_played(code):
-    assert not recorded(code, torch.randn(2, 4))[0].is_playable
+def with_a_changed_constant(x):
+    scale = torch.ones(4)
+    first = x * scale
+    scale += 1
+    return first + x * scale
+
+
+def with_a_filled_constant(x):
+    table = torch.zeros(2, 4)
+    table[0] = x[1]
+    return table * 2
+
+
+NOT_PLAYED = {
+    "a number": lambda x: x * x.sum().item(),
+    "a mask": lambda x: x[x > 0],
+    "a list": lambda x: x.tolist(),
+    "one index": lambda x: x[:, x[0].argmax()],
+    "a bound": lambda x: x[:, : x[0].argmax() + 1].sum(1),
+    "a size": lambda x: x.topk(x[0].argmax() + 1).values.sum(1),
+    "an axis": lambda x: x.gather(x[:, 0].argmax(), ORDER[None, 1:3]),
+    "a changed constant": with_a_changed_constant,
+    "a filled constant": with_a_filled_constant,
+    "noise": lambda x: x + torch.randn(4),
+    "noise of its own": lambda x: x + torch.randn(4, generator=torch.Generator()),
+    "dropout": lambda x: torch.nn.functional.dropout(x),
+    "a count of classes": lambda x: torch.nn.functional.one_hot(x.argmax(1)).sum(1),
+    "the method where": lambda x: (x > 0).where(x > 1, x > -1),
+    "an operation that is not listed": lambda x: x.erf(),
+}
+
+
+@pytest.mark.parametrize("name", NOT_PLAYED)
+def test_what_is_not_listed_is_not_played(name):
+    assert not recorded(NOT_PLAYED[name], torch.randn(2, 4))[0].is_playable
+
+
+def test_no_check_may_follow_a_change_that_cannot_be_taken_back():
+    tape, _ = recorded(lambda x: is_finite(afresh(torch.exp, x, is_final=True)), torch.ones(3))
+    assert not tape.is_playable
 
 
 def test_a_function_with_state_is_called_again():

@@ -65,7 +65,9 @@ def with_faults(data, faults):
 
 
 def streamed(stream, signal):
-    pushed = [stream.push(chunk) for chunk in signal.split(173, 1)]
+    """Most chunks complete one window, and so play the tape. Every tenth completes several."""
+    edges = np.cumsum([*[23] * 9, 173] * (1 + signal.shape[1] // 380))
+    pushed = [stream.push(chunk) for chunk in signal.tensor_split(edges[edges < signal.shape[1]].tolist(), 1)]
     return type(pushed[0])(*map(np.concatenate, zip(*pushed, strict=True)))
 
 
@@ -78,7 +80,7 @@ def as_list(labels):
 
 
 @pytest.mark.parametrize("name", sorted(set(BY_WINDOW) - REGRESSORS))
-def test_evaluate_equals_predict_and_the_stream_for_every_decoder(tiny, name):
+def test_evaluate_equals_predict_and_the_stream_for_every_decoder(tiny, name, plays):
     data, split, tested = with_faults(tiny, FAULTS)
     result = evaluate(quick_preset(name, step_ms=50), data, split, **CONTROL)
     model, table = result.models["1"], result.predictions
@@ -91,6 +93,7 @@ def test_evaluate_equals_predict_and_the_stream_for_every_decoder(tiny, name):
         controlled += whole.labels[is_kept].tolist()
         truth += [trial.label] * is_kept.sum()
         left_out += (~is_kept).sum()
+    assert len(plays) > 20
     assert as_list(table["predicted"]) == plain
     assert as_list(table["decision"]) == controlled
     assert result.accuracy == pytest.approx(np.mean(np.array(plain) == truth))
@@ -102,7 +105,7 @@ def test_evaluate_equals_predict_and_the_stream_for_every_decoder(tiny, name):
 
 
 @pytest.mark.parametrize("name", sorted(REGRESSORS))
-def test_evaluate_equals_predict_and_the_stream_for_every_regressor(forces, name):
+def test_evaluate_equals_predict_and_the_stream_for_every_regressor(forces, name, plays):
     data, split, tested = with_faults(forces, FAULTS)
     result = evaluate(quick_preset(name), data, split)
     model, expected = result.models["1"], []
@@ -112,6 +115,7 @@ def test_evaluate_equals_predict_and_the_stream_for_every_regressor(forces, name
         expected.append(whole[~has_gap(trial, model)])
     close(result.predictions[["force1: estimate", "force2: estimate"]], np.concatenate(expected), 2e-2)
     assert np.isfinite(result.r2)
+    assert len(plays) > 20
 
 
 def test_filters_and_memory_are_scored_as_they_run(tiny):

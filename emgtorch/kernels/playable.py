@@ -1,0 +1,120 @@
+"""The torch operations that a `Tape` can play again, and the forms of argument that they may have.
+
+Whatever is not listed here ends the recording. An operation belongs here if it draws no random numbers, and
+the shape of its result does not depend on any values.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from enum import Enum, auto
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+class Role(Enum):
+    """What a call does with the tensors that vary."""
+
+    ASKS_SHAPE = auto()
+    ALLOCATES = auto()
+    COMPUTES = auto()
+    """It gives new tensors, or views of its first argument."""
+    WORKS_IN_PLACE = auto()
+
+
+def _names(role: Role, operands: int, names: str) -> dict[str, tuple[Role, int]]:
+    return dict.fromkeys(names.split(), (role, operands))
+
+
+# Each operation has its role, and how many of its first arguments may vary. The others are sizes and options.
+_OPERATIONS = {
+    **_names(Role.ASKS_SHAPE, 1, "device dtype is_cpu is_cuda is_meta itemsize ndim requires_grad shape"),
+    **_names(Role.ASKS_SHAPE, 1, "__len__ dim element_size is_complex is_contiguous is_floating_point"),
+    **_names(Role.ASKS_SHAPE, 1, "numel size storage_offset stride"),
+    **_names(Role.ALLOCATES, 1, "empty_like new_empty"),
+    **_names(Role.COMPUTES, 1, "full_like new_ones new_tensor new_zeros ones_like zeros_like"),
+    **_names(
+        Role.COMPUTES, 1, "T mT chunk diagonal expand flatten permute reshape split split_with_sizes squeeze"
+    ),
+    **_names(Role.COMPUTES, 1, "tensor_split transpose unbind unflatten unfold unsqueeze view view_as_real"),
+    **_names(
+        Role.COMPUTES, 1, "clone contiguous cpu detach double float cat stack diag_embed flip one_hot pad"
+    ),
+    **_names(
+        Role.COMPUTES, 1, "__invert__ __rsub__ abs exp gelu isfinite isnan log nan_to_num neg reciprocal"
+    ),
+    **_names(Role.COMPUTES, 1, "relu sigmoid sign sqrt square tanh clamp clamp_max clamp_min"),
+    **_names(Role.COMPUTES, 1, "all amax amin any argmax argmin cumsum diff log_softmax logsumexp mean min"),
+    **_names(Role.COMPUTES, 1, "softmax sort sum topk fft_rfft linalg_vector_norm index_select"),
+    **_names(Role.COMPUTES, 1, "adaptive_avg_pool1d batch_norm conv1d conv_transpose1d dropout linear"),
+    **_names(Role.COMPUTES, 2, "__and__ __eq__ __or__ add div ge gt le lt maximum minimum mul pow sub"),
+    **_names(Role.COMPUTES, 2, "__getitem__ bmm cdist expand_as linalg_solve_ex masked_fill matmul to"),
+    **_names(Role.COMPUTES, 3, "addcmul addmm gather where"),
+    **_names(Role.COMPUTES, 4, "index_copy"),
+    **_names(Role.WORKS_IN_PLACE, 1, "exp_ sqrt_ square_"),
+    **_names(Role.WORKS_IN_PLACE, 2, "add_ mul_ sub_"),
+    **_names(Role.WORKS_IN_PLACE, 3, "__setitem__ addcmul_"),
+}
+_TAKE_AN_AXIS_SECOND = "gather", "index_copy"
+
+
+def name_of(function: Any) -> str:
+    """That of a function or a method, or of the attribute that it gets."""
+    name = getattr(function, "__name__", "")
+    return getattr(function.__self__, "__name__", "") if name == "__get__" else name
+
+
+def tensors_in(value: Any) -> Iterator[Tensor]:
+    """Those in an argument or a result, at any depth."""
+    if isinstance(value, Tensor):
+        yield value
+    elif isinstance(value, slice):
+        yield from tensors_in((value.start, value.stop, value.step))
+    elif isinstance(value, list | tuple):
+        for item in value:
+            yield from tensors_in(item)
+
+
+def _is_mask(value: Any) -> bool:
+    return isinstance(value, Tensor) and value.dtype == torch.bool
+
+
+def _is_plain_index(index: Any, varies: Callable[[Any], bool]) -> bool:
+    """Only an array of whole numbers may vary. One number, a bound or a mask would decide the view."""
+    return all(
+        not varies(part) or (isinstance(part, Tensor) and part.dtype == torch.int64 and part.ndim > 0)
+        for part in (index if isinstance(index, tuple) else [index])
+    )
+
+
+def role_of(
+    name: str, arguments: Sequence[Any], options: Mapping[str, Any], varies: Callable[[Any], bool]
+) -> Role | None:
+    """The role of a call in which something varies, or None if it cannot be played."""
+    if name not in _OPERATIONS or not arguments:
+        return None
+    role, operands = _OPERATIONS[name]
+    if "out" in options or any(map(varies, [*arguments[operands:], *options.values()])):
+        return None
+    if options.get("inplace") or options.get("training"):
+        return None
+    if name in ("__getitem__", "__setitem__") and not _is_plain_index(arguments[1], varies):
+        return None
+    if name in _TAKE_AN_AXIS_SECOND and varies(arguments[1:2]):
+        return None
+    # A tensor's own `where` takes its mask second.
+    if name == "where" and not (
+        len(arguments) == 3 and _is_mask(arguments[0]) and not _is_mask(arguments[1])
+    ):
+        return None
+    if name == "one_hot" and options.get("num_classes", [*arguments, -1][1]) < 0:
+        return None
+    return role
+
+
+def changes_in_place(name: str, options: Mapping[str, Any]) -> bool:
+    """Whether any operation, listed or not, writes into one of its arguments."""
+    is_augmented = name.startswith("__i") and name not in ("__index__", "__int__", "__invert__", "__iter__")
+    has_underscore = name.endswith("_") and not name.endswith("__")
+    by_option = "out" in options or bool(options.get("inplace"))
+    return is_augmented or has_underscore or by_option or name in ("__setitem__", "__set__")
