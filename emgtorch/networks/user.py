@@ -1,11 +1,14 @@
 """A user's own network or estimator as a head."""
 
+import copy
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 
 from emgtorch.errors import EmgtorchError
 from emgtorch.heads.base import Head
@@ -26,6 +29,12 @@ def _required(function: Callable[..., Any]) -> int:
     )
 
 
+def _parts_of(network: nn.Module) -> set[int]:
+    """The addresses of its modules, and of its tensors' memory."""
+    tensors = [x for x in (*network.parameters(), *network.buffers()) if not is_lazy(x) and x.numel()]
+    return {id(module) for module in network.modules()} | {x.untyped_storage().data_ptr() for x in tensors}
+
+
 class UserNetwork(Network):
     """Trains what the user's function builds."""
 
@@ -43,16 +52,26 @@ class UserNetwork(Network):
         self.builder = builder
         self.takes_raw_windows = _required(builder) == _OF_RAW_WINDOWS
 
-    def build(self) -> nn.Module:
-        shape = (
-            self.blocks[0].shape if self.takes_raw_windows else (sum(block.size for block in self.blocks),)
-        )
+    def _call_builder(self, shape: Sequence[int]) -> nn.Module:
         network = self.builder(*shape, self.outputs)
         if not isinstance(network, nn.Module):
             raise EmgtorchError(
                 f"the head {part_name(self.builder)} must return an nn.Module, not {network!r:.80}"
             )
-        return nn.Sequential(nn.Unflatten(1, shape), network)
+        return network
+
+    def build(self) -> nn.Module:
+        """What comes from outside the builder, such as a pretrained encoder, is copied.
+
+        Otherwise one fold would go on from the weights of another, which has seen its test windows.
+        """
+        shape = (
+            self.blocks[0].shape if self.takes_raw_windows else (sum(block.size for block in self.blocks),)
+        )
+        network = self._call_builder(shape)
+        with torch.random.fork_rng(devices=[]):
+            is_shared = bool(_parts_of(network) & _parts_of(self._call_builder(shape)))
+        return nn.Sequential(nn.Unflatten(1, shape), copy.deepcopy(network) if is_shared else network)
 
     def score(self, x: Tensor) -> Tensor:
         scores = self.body(x)
@@ -94,7 +113,8 @@ def head(part: Any = None, *, name: str | None = None) -> Any:
         part: A function of (inputs, outputs) that builds an `nn.Module` on features; one of (channels,
             samples, outputs) that builds one on raw windows; a scikit-learn estimator; or a function
             that returns one. A function's parameters with defaults are its options. A network also
-            takes `epochs`, `patience`, `batch_size` and `learning_rate`.
+            takes `epochs`, `patience`, `batch_size` and `learning_rate`. A module from outside the
+            function, such as a pretrained encoder, is copied for each fit, and stays as it is.
         name: Its name, by default the function's own.
 
     Returns:

@@ -123,3 +123,21 @@ def test_the_package_and_a_preset_load_no_framework():
         "'matplotlib'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.parametrize("way", ["returned", "wrapped", "its memory"])
+def test_each_fit_gets_its_own_copy_of_a_module_from_outside(way):
+    encoder = torch.nn.Sequential(torch.nn.Flatten(), torch.nn.Linear(200, 4))
+    before = encoder[1].weight.clone()
+
+    def pretrained(channels, samples, outputs, epochs=30, patience=30, learning_rate=0.03):
+        if way == "its memory":
+            layer = torch.nn.Linear(200, 4)
+            layer.weight.data = encoder[1].weight.data
+            return torch.nn.Sequential(torch.nn.Flatten(), layer)
+        return encoder if way == "returned" else torch.nn.Sequential(encoder, torch.nn.Identity())
+
+    noise = emgtorch.Dataset.from_arrays(torch.randn(16, 2, 500), [0, 1, 2, 3] * 4, fs=1000)
+    result = emgtorch.evaluate(emgtorch.Decoder(head=pretrained, window_ms=100), noise, progress=False)
+    assert result.accuracy < 0.42  # Chance is 0.25.
+    assert torch.equal(encoder[1].weight, before)
