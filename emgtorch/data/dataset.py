@@ -42,6 +42,8 @@ class Dataset:
     """For one side of a shuffled fold, which of all its windows it holds."""
     background: Background = field(default_factory=Background)
     """For gestures, recordings of everyday activity."""
+    selected_from: Sequence[Label] = ()
+    """After `select`, the classes of the set that it came from. `windows` counts by these."""
 
     def __post_init__(self) -> None:
         if not self.trials:
@@ -138,7 +140,9 @@ class Dataset:
             if lacking := [item for item in wanted if item not in present]:
                 raise EmgtorchError(f"{self.name} has no {kind} {lacking}, only {present}")
             trials = [trial for trial in trials if as_label(getattr(trial, kind)) in wanted]
-        return replace(self, trials=trials, whole=None, window_mask=None)
+        return replace(
+            self, trials=trials, whole=None, window_mask=None, selected_from=self.selected_from or self.labels
+        )
 
     def side(self, trials: Sequence[Trial], window_mask: Tensor | None = None) -> "Dataset":
         """One side of a fold."""
@@ -162,13 +166,14 @@ class Dataset:
             modality: Which to cut. By default it is the first.
 
         Returns:
-            A `WindowSet`, in which no window spans two trials.
+            A `WindowSet`, in which no window spans two trials. Its `labels` and class indices are those of
+            the whole data set, even if `select` has left a class out.
         """
         windowing = Windowing(
             self.protocol.length_ms if length_ms is None else length_ms,
             self.protocol.step_ms if step_ms is None else step_ms,
         )
-        return cut_windows(self.trimmed().trials, self.labels, windowing, modality)
+        return cut_windows(self.trimmed().trials, self.selected_from or self.labels, windowing, modality)
 
     def __len__(self) -> int:
         return len(self.trials)

@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
+import emgtorch
 from emgtorch import EmgtorchError, EmgtorchWarning
 from emgtorch.data.download import checksum, fetch
 from emgtorch.data.loading import load_dataset
@@ -248,3 +249,11 @@ def test_other_numbers_are_left_to_numpy(text, tmp_path):
 @pytest.mark.parametrize("text", ["", "1,2\n3", "1\n2,3", "1,,2", "1,-", "1-2", "1,2,"])
 def test_the_kernel_makes_no_table_of_damaged_text(text):
     assert parse_whole_numbers(text.encode()) is None
+
+
+def test_a_selection_keeps_the_class_indices_of_the_whole_set():
+    data = emgtorch.Dataset.from_arrays(torch.randn(5, 2, 200), [*"abcbc"], 1000, subjects=[1, 1, 1, 2, 2])
+    for windows in data.select(subjects=2).windows(), data.select(subjects=2).select(sessions=1).windows():
+        assert windows.labels == [*"abc"]
+        assert [int(index) for _, index in windows] == [1, 2]
+        assert windows.y.tolist() == [*"bc"]
