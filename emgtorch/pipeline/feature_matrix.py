@@ -103,6 +103,9 @@ def feature_matrix(
     trials, counts = list(by_trial), [len(own.x) for own in by_trial.values()]
     warn_of_short_trials(trials, counts, front_end.windowing)
     x, quality = join_features(list(by_trial.values()))
+    if rounding := front_end.rounding_columns:
+        x = x.clone()
+        x[:, rounding] *= 0  # A head gives a constant column no weight.
     y = torch.cat(
         [truth(trial, front_end.windowing, np.arange(len(own.x))) for trial, own in by_trial.items()]
     )
@@ -114,7 +117,14 @@ def feature_matrix(
 
 
 def check_signals(front_end: FrontEnd, matrix: FeatureMatrix) -> None:
-    """Raise if the recordings are too short to train on, and warn of dead channels."""
+    """Raise if the recordings are too short to train on, and warn of dead channels and empty features."""
+    if front_end.rounding_columns:
+        columns = [column for block in front_end.blocks() for column in block.columns]
+        features = dict.fromkeys(columns[k].feature for k in front_end.rounding_columns)
+        warn(
+            f"the preprocessing leaves only rounding in {', '.join(features)}, so that gets no weight; "
+            "leave the feature out, or a step such as remove_offset"
+        )
     length_ms = front_end.windowing.length_ms
     if len(matrix.x) == 0 and all(1000 * trial.duration < length_ms + 1 for trial in matrix.trials):
         raise EmgtorchError(

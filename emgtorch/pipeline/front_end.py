@@ -23,6 +23,7 @@ from emgtorch.layouts import Layout, parse_layout
 from emgtorch.options import Spec, unknown
 
 _PROBE_WINDOWS, _PROBE_LOG_GAIN = 32, 0.3
+_ROUNDING_WINDOWS, _NUDGE = 16, 1e-6
 _SAMPLES = 100_000  # Principal components come from about this many samples, over all recordings.
 _PIECE = 100  # Each piece of this many samples is centred, so that drift and offsets play no part.
 
@@ -211,6 +212,34 @@ class FrontEnd:
         noise = noise.abs() + 1 if modality.is_envelope else noise
         means = torch.stack([modality.columns_of_signals(noise * gain[:, None]).mean(0) for gain in gains])
         return ((means[:-1] - means[-1]) / _PROBE_LOG_GAIN).repeat(1, 1 + len(self.memory))
+
+    @functools.cached_property
+    @torch.no_grad()
+    def rounding_columns(self) -> list[int]:
+        """The columns that hold only rounding, as `mean` does after `remove_offset`.
+
+        A nudge to the last bits of some noise changes such a column as much as other noise does. That must
+        hold in most windows of all channels, as a fit with several maxima may jump in a few.
+        """
+        found: list[bool] = []
+        for modality in self.modalities:
+            if modality.features is None:
+                return []
+            shape = _ROUNDING_WINDOWS, len(modality.signals), self.windowing.length(modality.rate)
+            noise, nudge = torch.randn(2, *shape, generator=torch.Generator().manual_seed(0))
+            noise = noise.abs() + 1 if modality.is_envelope else noise
+            plain, nudged = modality.columns_of_signals(
+                torch.cat([noise, noise * (1 + _NUDGE * nudge)])
+            ).chunk(2)
+            spread = (plain - plain.median(0).values).abs().median(0).values
+            shares = ((plain - nudged).abs() > 0.1 * spread).float().mean(0).numpy()
+            columns = modality.features.columns(modality.signals, shape[2])
+            kinds = np.unique([f"{column.feature}.{column.part}" for column in columns], return_inverse=True)[
+                1
+            ]
+            is_rounding = np.bincount(kinds, shares) > np.bincount(kinds) / 2
+            found += is_rounding[kinds].tolist() * (1 + len(self.memory))
+        return np.flatnonzero(found).tolist()
 
     def _block(self, modality: Modality) -> ColumnBlock:
         samples = self.windowing.length(modality.rate)
