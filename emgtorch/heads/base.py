@@ -301,7 +301,7 @@ class Head(nn.Module):
         return standard_scaling(x)
 
     def standardised(self, x: Tensor) -> Tensor:
-        return (x.float() - self.centre) * self.gain
+        return (x.to(self.centre.dtype) - self.centre) * self.gain
 
     def fit(self, examples: Examples) -> Self:
         """Fit on finite columns."""

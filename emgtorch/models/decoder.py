@@ -9,6 +9,7 @@ import torch
 
 from emgtorch.data.dataset import Dataset
 from emgtorch.data.recording import Label, as_label
+from emgtorch.devices import usual_modes
 from emgtorch.errors import warn
 from emgtorch.extras import require
 from emgtorch.features.registry import Features
@@ -134,6 +135,7 @@ class Decoder(Model):
         self.adaptation = None
         return self
 
+    @usual_modes()
     def adapt(self, signals: Dataset | Sequence[Any], labels: Sequence[Any] | None = None) -> "Decoder":
         """Adapt to the band as it sits now. This decoder does not change.
 

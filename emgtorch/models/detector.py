@@ -12,6 +12,7 @@ from emgtorch.data.dataset import Dataset
 from emgtorch.data.reading import read
 from emgtorch.data.recording import Label, as_label
 from emgtorch.data.sets.label_runs import find_runs, has_runs
+from emgtorch.devices import usual_modes
 from emgtorch.errors import EmgtorchError, warn
 from emgtorch.features.registry import Features
 from emgtorch.heads.gestures.base import GestureHead
@@ -139,6 +140,7 @@ class Detector(Model):
         self._fit(data, seed, device, processes)
         return self
 
+    @usual_modes()
     def adapt(self, signals: Dataset | Sequence[Any], labels: Sequence[Any] | None = None) -> "Detector":
         """Adapt a network that was trained on other people to a new one. This detector does not change.
 

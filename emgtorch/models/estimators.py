@@ -1,6 +1,5 @@
 """Models as scikit-learn estimators of ready-cut windows."""
 
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -32,6 +31,7 @@ class _WindowEstimator(BaseEstimator):
         layout: Any,
         most_channels: int | None,
         seed: int = 0,
+        calibrate: bool = True,
     ) -> None:
         self.kind = kind
         self.features = features
@@ -42,6 +42,7 @@ class _WindowEstimator(BaseEstimator):
         self.layout = layout
         self.most_channels = most_channels
         self.seed = seed
+        self.calibrate = calibrate
 
     @classmethod
     def like(cls, model: Model, fs: float | None) -> Self:
@@ -62,6 +63,7 @@ class _WindowEstimator(BaseEstimator):
             config.gain_jitter,
             config.layout,
             config.most_channels,
+            calibrate=config.calibrate,
         )
 
     def _windows(self, X: Any) -> torch.Tensor:
@@ -75,11 +77,17 @@ class _WindowEstimator(BaseEstimator):
     def _fit(self, data: Dataset) -> None:
         window_ms = 1000 * data.trials[0].duration
         config = ModelConfig(
-            self.features, self.head, window_ms, window_ms, self.preprocess, gain_jitter=self.gain_jitter
+            self.features,
+            self.head,
+            window_ms,
+            window_ms,
+            self.preprocess,
+            gain_jitter=self.gain_jitter,
+            layout=self.layout,
+            calibrate=self.calibrate,
+            most_channels=self.most_channels,
         )
-        self.model_ = new_model(
-            self.kind, replace(config, layout=self.layout, most_channels=self.most_channels)
-        ).fit(data, seed=self.seed)
+        self.model_ = new_model(self.kind, config).fit(data, seed=self.seed)
         self.window_shape_ = tuple(data.trials[0].main.signal.shape)
 
     def _outputs(self, X: Any) -> np.ndarray:

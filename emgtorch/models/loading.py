@@ -6,7 +6,7 @@ from typing import Any
 import torch
 
 from emgtorch.data.dataset import Dataset
-from emgtorch.devices import choose_device
+from emgtorch.devices import choose_device, usual_modes
 from emgtorch.errors import EmgtorchError
 from emgtorch.heads.registry import make_head
 from emgtorch.models import storage
@@ -26,6 +26,7 @@ def model_for(config: ModelConfig, data: Dataset) -> Model:
     return new_model(_MODELS[task_for(data, make_head(config.head)).name], config)
 
 
+@usual_modes()
 def load(path: str | Path, device: str | torch.device = "cpu") -> Any:
     """Load a model that a run or `save` wrote. It runs and imports no code.
 

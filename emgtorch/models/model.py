@@ -11,7 +11,7 @@ from torch import nn
 import emgtorch.networks  # noqa: F401  (It registers every head.)
 from emgtorch.configs import read_preset
 from emgtorch.data.dataset import Dataset
-from emgtorch.devices import check_processes, choose_device
+from emgtorch.devices import check_processes, choose_device, usual_modes
 from emgtorch.errors import EmgtorchError
 from emgtorch.heads.base import Examples, within
 from emgtorch.heads.novelty import Novelty
@@ -105,6 +105,7 @@ class Model:
         """Those channels' units, which arrays must have. A recording that states others is converted."""
         return list(self.pipeline.front_end.modalities[0].units)
 
+    @usual_modes()
     def _fit(self, data: Dataset, seed: int, device: str | torch.device | None, processes: int) -> Examples:
         """Fit every stage, and return what the head learnt from."""
         check_suits(type(self), data)
@@ -146,6 +147,7 @@ class Model:
     def _predict(self, signal: Any, **options: Any) -> Any:
         return self.task.start(self.pipeline, **options).push(whole_signal(self.pipeline, signal))
 
+    @usual_modes()
     def as_module(self) -> nn.Module:
         """Copy the fitted model into a torch module, for your own training loop.
 
@@ -159,6 +161,7 @@ class Model:
         """
         return PipelineModule(self.pipeline)
 
+    @usual_modes()
     def export(
         self, folder: str | Path, *, name: str | None = None, overwrite: bool = False, **options: Any
     ) -> None:

@@ -3,6 +3,7 @@
 import logging
 import warnings
 from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any, Protocol, Self
 
 import lightning
@@ -120,17 +121,26 @@ class NetworkModule(lightning.LightningModule):
             self.trainer.should_stop = self.current_epoch - best >= self.network.patience
 
 
+@contextmanager
+def _quiet_lightning() -> Iterator[None]:
+    """A run fits many networks, and Lightning would greet each. The user's own levels come back after it."""
+    loggers = [logging.getLogger(name) for name in ("lightning", "lightning.pytorch", "lightning.fabric")]
+    with ExitStack() as stack, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="lightning")
+        for logger in loggers:
+            stack.callback(logger.setLevel, logger.level)
+            logger.setLevel(logging.ERROR)
+        yield
+
+
 def train(
     network: Trainable, training: Examples, held: Examples | None, epochs: int
 ) -> dict[str, list[float]]:
     """Train in place, stopping early if there are held-out examples. Return the losses by epoch."""
-    for name in "lightning", "lightning.pytorch", "lightning.fabric":
-        logging.getLogger(name).setLevel(logging.ERROR)
     device, module = training.x.device, NetworkModule(network.train(), training, held, epochs)
     several = training.processes > 1
     check_processes(training.processes, device)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="lightning")
+    with _quiet_lightning():
         trainer = lightning.Trainer(
             accelerator=device.type,
             devices=[device.index or 0] if device.type == "cuda" and not several else training.processes,

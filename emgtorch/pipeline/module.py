@@ -56,7 +56,8 @@ class PipelineModule(nn.Module):
         self.eval()
 
     def _columns(self, modality: Modality, given: Any) -> Tensor:
-        windows = as_float(given).to(self.head.centre.device)
+        windows, like = as_float(given), self.head.centre
+        windows = windows.to(like.device, torch.promote_types(windows.dtype, like.dtype))
         windowing = self._front_end.windowing
         shape = len(modality.channels), windowing.length(modality.fs)
         if windows.ndim != 3 or windows.shape[1:] != shape or len(windows) == 0:

@@ -9,6 +9,7 @@ import torch
 
 from emgtorch.data.dataset import Dataset
 from emgtorch.data.trial import Trial
+from emgtorch.devices import usual_precision
 from emgtorch.heads.base import Head
 from emgtorch.pipeline.cache import features_of
 from emgtorch.pipeline.extraction import TrialFeatures, whole_trial
@@ -115,7 +116,7 @@ class Pipeline(NamedTuple):
 
     def run(self, chunk: Chunk) -> Decoded:
         """Take a recording's next samples through every stage."""
-        with torch.inference_mode(), np.errstate(invalid="ignore", over="ignore"):
+        with usual_precision(), torch.inference_mode(), np.errstate(invalid="ignore", over="ignore"):
             return self._from_features(self._to_features([chunk]), [chunk.state])[0]
 
     def run_trials(
@@ -136,7 +137,7 @@ class Pipeline(NamedTuple):
         cached = features_of(self.front_end, data, self.device)
         if self.scoring.head.follows_time:
             wanted = None
-        with torch.inference_mode(), np.errstate(invalid="ignore", over="ignore"):
+        with usual_precision(), torch.inference_mode(), np.errstate(invalid="ignore", over="ignore"):
             batches = self._trials_to_features(cached, states, wanted)
             if lost:
                 batches = (self._without(lost, batch) for batch in batches)

@@ -47,7 +47,7 @@ def _best_signs(agreement: Tensor, pairs: Tensor, count: int, patterns: Tensor |
         pull = (matrix @ signs[..., None])[..., 0]
         worst = (pull * signs).min(1)
         signs = signs * (1 - 2 * one_hot(worst.indices, count) * (worst.values < 0)[:, None])
-    return torch.where(signs < 0, -1.0, 1.0)
+    return torch.where(signs < 0, -1.0, 1.0).to(agreement.dtype)
 
 
 def _in_batches(function: Callable[..., tuple[Tensor, Tensor]], size: int, *tables: Any) -> Sequence[Tensor]:
@@ -152,7 +152,9 @@ class Polarity(nn.Module):
         own = x[:, self.columns]
         seen = None if faults is None else (torch.from_numpy(faults != 0).to(own) @ self.members == 0).to(own)
         size = max(1, _MOST_NUMBERS // (len(self.pairs) * len(self.means)))
-        agreement, template = _in_batches(self._agreement, size, own.detach().float(), seen, template)
+        agreement, template = _in_batches(
+            self._agreement, size, own.detach().to(self.means.dtype), seen, template
+        )
         pooled = agreement.sum(0).expand_as(agreement) if as_one else agreement
         factors, swaps = _in_batches(self._search, size, agreement, pooled, template)
         flips = pad(factors, (0, 1), value=1.0)[:, self.pair_of]

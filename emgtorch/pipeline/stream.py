@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from emgtorch.devices import has_other_precision, usual_precision
 from emgtorch.errors import EmgtorchError
 from emgtorch.heads.base import Adaptation
 from emgtorch.kernels.backend import backend_for
@@ -63,6 +64,9 @@ class Stream(Generic[_Result]):
         Returns:
             The `Decisions` or `Estimates` of the windows that the chunk completes, which may be none.
         """
+        if has_other_precision():
+            with usual_precision():
+                return self.push(chunk)
         given = self._front_end.by_modality(chunk)
         if not self._is_on_cpu:
             signals = {name: self._modalities[name].accept(samples) for name, samples in given.items()}

@@ -12,7 +12,7 @@ import torch
 from emgtorch.data.dataset import Dataset
 from emgtorch.data.splits import Split
 from emgtorch.data.trial import Trial
-from emgtorch.devices import check_processes, choose_device
+from emgtorch.devices import check_processes, choose_device, usual_modes
 from emgtorch.errors import EmgtorchError, noting_warnings
 from emgtorch.evaluation.cross_validation import CrossValidator
 from emgtorch.evaluation.description import config_of, user_code
@@ -140,6 +140,7 @@ def _summary(
     )
 
 
+@usual_modes()
 def _run(model: Model, data: Dataset, plan: Plan, folder: OwnedFolder | None, progress: bool) -> Result:
     if folder:
         # A part that cannot be saved is refused before the work, and not after it.

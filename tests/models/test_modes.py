@@ -1,0 +1,76 @@
+"""A caller's modes of torch change no result, and ours change none of the caller's settings."""
+
+import logging
+from contextlib import contextmanager
+
+import numpy as np
+import pytest
+import torch
+from conftest import DETECTORS, REGRESSORS, close, quick_preset
+
+import emgtorch
+
+PRESETS = ["recommended", "adaptive", "argarch_mlp", "convnet", "fusion", "proportional", "gru"]
+pytestmark = pytest.mark.filterwarnings("ignore::emgtorch.EmgtorchWarning")
+
+
+@contextmanager
+def in_float64():
+    torch.set_default_dtype(torch.float64)
+    try:
+        yield
+        assert torch.get_default_dtype() == torch.float64
+    finally:
+        torch.set_default_dtype(torch.float32)
+
+
+MODES = {"autocast": lambda: torch.autocast("cpu"), "inference": torch.inference_mode, "float64": in_float64}
+
+
+@pytest.fixture
+def data(name, tiny, forces, gestures):
+    return forces if name in REGRESSORS else gestures if name in DETECTORS else tiny
+
+
+@pytest.mark.parametrize("name", [*PRESETS, "gestures"])
+def test_fitting_loading_and_deciding_give_the_usual_result(name, data, tmp_path):
+    def outputs(folder):
+        model = quick_preset(name).fit(data)
+        model.save(tmp_path / folder)
+        stream, signal = emgtorch.load(tmp_path / folder).stream(), data.trials[0].main.signal
+        results = [model.predict(signal), *(stream.push(chunk) for chunk in signal.split(25, 1))]
+        return np.concatenate(
+            [getattr(own, "values" if name in REGRESSORS else "confidence") for own in results]
+        )
+
+    expected = outputs("usual")
+    assert len(expected)
+    for folder, mode in MODES.items():
+        with mode():
+            found = outputs(folder)
+        close(found, expected, 1e-6)
+
+
+@pytest.mark.parametrize("name", PRESETS)
+def test_a_module_works_in_float64(name, data):
+    with torch.inference_mode():
+        model = quick_preset(name).fit(data)
+    windows = data.windows().x[::9]
+    expected = model.as_module()(windows)
+    for given in windows, windows.double():
+        found = model.as_module().double()(given)
+        assert found.dtype == torch.float64
+        found.sum().backward()
+        assert (found - expected).abs().median() < 1e-2 * expected.abs().median()
+
+
+def test_a_fit_keeps_the_level_of_lightnings_log(tiny, caplog):
+    caplog.set_level(logging.DEBUG, "lightning.pytorch")
+    quick_preset("hjorth_mlp").fit(tiny)
+    assert logging.getLogger("lightning.pytorch").level == logging.DEBUG
+
+
+def test_the_scikit_learn_form_keeps_calibrate(tiny):
+    windows = tiny.windows()
+    fitted = emgtorch.Decoder(["rms"], calibrate=False).as_sklearn(1000).fit(windows.x, windows.y)
+    assert fitted.model_.pipeline.scoring.link.temperature is None
