@@ -41,14 +41,6 @@ _SPATIAL_STEPS: dict[str, Callable[..., None]] = {
 }
 
 
-def _bridge_gaps(x: Tensor, before: Tensor | None) -> tuple[Tensor, Tensor]:
-    """Hold the last finite sample through each gap, which would poison a filter for good."""
-    finite = x.isfinite()
-    held = torch.cat([torch.zeros_like(x[..., :1]) if before is None else before, x], -1)
-    latest = (torch.arange(1, x.shape[-1] + 1, device=x.device) * finite).cummax(-1).values
-    return held.gather(-1, latest), finite
-
-
 class CausalFilter:
     """A filter that starts settled on its first sample, and carries its state from chunk to chunk."""
 
@@ -60,16 +52,11 @@ class CausalFilter:
     def __call__(self, x: Tensor) -> Tensor:
         if x.shape[-1] == 0:
             return x
-        x, finite = _bridge_gaps(x, self.last)
+        x, finite = filters.bridge_gaps(x, self.last)
         state = filters.steady_state(x, self.sos) if self.state is None else self.state
         y, self.state = filters.sos_filter(x, self.sos, state)
         self.last = x[..., -1:]
         return torch.where(finite, y, torch.nan)
-
-
-def _zero_phase(x: Tensor, sos: np.ndarray) -> Tensor:
-    x, finite = _bridge_gaps(x, None)
-    return torch.where(finite, filters.zero_phase_filter(x, sos), torch.nan)
 
 
 class Filters:
@@ -129,7 +116,9 @@ class Preprocessing:
         sos = _DESIGNS[name](self.fs_out, **options)
         if zero_phase:
             self.needs_future = self.needs_future or f"a zero-phase {name} filter"
-        self._along.append(functools.partial(_zero_phase, sos=sos) if zero_phase else CausalFilter(sos))
+        self._along.append(
+            functools.partial(filters.zero_phase_filter, sos=sos) if zero_phase else CausalFilter(sos)
+        )
         return defaults(_DESIGNS[name]) | options | {"zero_phase": zero_phase}
 
     def _add_resampling(self, options: dict[str, Any]) -> dict[str, Any]:

@@ -106,13 +106,21 @@ def sos_filter(x: Signal, sos: Signal, state: Tensor | None = None) -> Filtered:
     return Filtered(result[0].reshape(x.shape), result[1].reshape(shape))
 
 
+def bridge_gaps(x: Tensor, before: Tensor | None) -> tuple[Tensor, Tensor]:
+    """Hold the last finite sample through each gap, which would poison a filter for good."""
+    finite = x.isfinite()
+    held = torch.cat([torch.zeros_like(x[..., :1]) if before is None else before, x], -1)
+    latest = (torch.arange(1, x.shape[-1] + 1, device=x.device) * finite).cummax(-1).values
+    return held.gather(-1, latest), finite
+
+
 def zero_phase_filter(x: Signal, sos: Signal) -> Tensor:
-    """Filter forward, then backward. Equals scipy's `sosfiltfilt`."""
+    """Filter forward, then backward. Equals scipy's `sosfiltfilt`, but a missing sample spoils no other."""
     sos = _sections(sos)
     edge = 3 * (2 * len(sos) + 1 - int(min((sos[:, 2] == 0).sum(), (sos[:, 5] == 0).sum())))
-    x = as_signal(x, edge + 1, "this zero-phase filter")
+    x, finite = bridge_gaps(as_signal(x, edge + 1, "this zero-phase filter"), None)
     before, after = x[..., 1 : edge + 1].flip(-1), x[..., -edge - 1 : -1].flip(-1)
     y = widest(torch.cat([2 * x[..., :1] - before, x, 2 * x[..., -1:] - after], -1))
     for _ in range(2):
         y = sos_filter(y, sos, steady_state(y, sos)).signal.flip(-1)
-    return y[..., edge:-edge].to(x.dtype)
+    return torch.where(finite, y[..., edge:-edge].to(x.dtype), torch.nan)

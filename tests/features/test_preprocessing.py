@@ -117,3 +117,12 @@ def test_onsets_are_found_in_any_unit_and_not_in_rest(method, device):
     close(F.find_contraction(x * 1e-3, 1500.0, method).onset, found.onset, 0.01)
     for rest in torch.randn(8, 4, 3000), torch.zeros(1, 2, 3000):
         assert (F.find_contraction(rest, 1500.0, method).onset == -1).all()
+
+
+def test_a_zero_phase_filter_loses_only_the_gap():
+    x, sos = torch.randn(2, 2000), emgtorch.functional.butterworth(1000, 20, 400)
+    expected = emgtorch.functional.zero_phase_filter(x, sos)
+    x[0, 1000] = torch.nan
+    found = emgtorch.functional.zero_phase_filter(x, sos)
+    assert found.isnan().nonzero().tolist() == [[0, 1000]]
+    torch.testing.assert_close(found[:, :700], expected[:, :700], atol=1e-3, rtol=0)
