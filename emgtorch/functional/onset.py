@@ -17,7 +17,7 @@ _SHORTEST_S = 0.1  # a briefer burst is a twitch or an artefact
 _LEAST_RISE = math.log(1.3)  # of the amplitude, from rest to contraction
 _STEADY_SHARE = 0.9
 _STEADY_S, _SHARP_S = 0.1, 0.02  # Contractions are found in the longer average, and timed in the shorter.
-_REST_QUANTILE = 0.1
+_REST_QUANTILE, _SILENT_SHARE = 0.1, 0.01
 _EDGE_SHARE = 0.25  # A contraction's ends reach this share of its median.
 _SLOW = 0.15  # An envelope's steps are below this share of its mean deviation.
 
@@ -116,6 +116,31 @@ def _over_rest(amplitude: Tensor, rest: Tensor) -> Tensor:
     return ratios.topk(max(1, len(ratios) // 4), 0).values.square().mean(0).sqrt()
 
 
+def _is_dead(x: Tensor) -> Tensor:
+    """Which channels of (channels, time) move by a count at most, beside others that do more."""
+    steps = x.diff().abs()
+    count = steps.masked_fill(steps == 0, torch.inf).amin(1)
+    is_dead = x.amax(1) - x.amin(1) < 2.5 * count
+    return is_dead & ~is_dead.all()
+
+
+def _resting_levels(
+    amplitude: Tensor, is_flat: Tensor, is_near_a_gap: Tensor, stride: int, rise: float
+) -> Tensor:
+    """Each channel's amplitude at rest, as (channels, 1).
+
+    A flat stretch is a dropout, which says nothing of rest. But a sensor may also rest at exactly 0: then
+    flat stretches recur, or nothing else is quiet. Its level is taken as a small share of its peak.
+    """
+    known = amplitude.masked_fill(is_flat | is_near_a_gap, torch.nan)[:, ::stride]
+    rest = known.nanquantile(_REST_QUANTILE, 1, keepdim=True).nan_to_num(0)
+    peak, is_silent = amplitude.amax(1, keepdim=True), is_flat & ~is_near_a_gap
+    stretches = (pad(is_silent.int(), (1, 0)).diff() == 1).sum(1, keepdim=True)
+    is_often_silent = is_silent.to(rest.dtype).mean(1, keepdim=True) >= _REST_QUANTILE
+    rests_at_zero = is_often_silent & ((stretches > 1) | (peak < rise * rest))
+    return torch.where(rests_at_zero, _SILENT_SHARE * peak, rest)
+
+
 def find_contractions(
     x: Signal, fs: float, rise: float = 2.5, shortest_ms: float = 100.0, gap_ms: float = 150.0
 ) -> Contractions:
@@ -144,11 +169,12 @@ def find_contractions(
     # Raw EMG is taken about its drifting baseline. An envelope is never negative, and changes slowly.
     is_envelope = (x.amin(1) >= 0) & (x.diff().abs().mean(1) < _SLOW * centre(x).abs().mean(1))
     size = torch.where(is_envelope[:, None], x, centre(x) - _centred_mean(centre(x), 2 * steady)).abs()
+    size = size.masked_fill(_is_dead(x)[:, None], 0)
     amplitude = _centred_mean(size, steady)
-    # A stretch that is missing or flat says nothing of rest.
-    is_known = (_centred_mean(is_missing.to(x.dtype), 3 * steady) == 0) & (amplitude > 0)
-    known = torch.where(is_known, amplitude, torch.nan)[:, :: max(1, steady // 2)]
-    rest = known.nanquantile(_REST_QUANTILE, 1, keepdim=True).nan_to_num(0)
+    is_near_a_gap = _centred_mean(is_missing.to(x.dtype), 3 * steady) > 0
+    is_still = _centred_mean(pad(x.diff().abs(), (1, 0)), steady) == 0
+    is_flat = (amplitude == 0) | (is_still & ~is_envelope[:, None])
+    rest = _resting_levels(amplitude, is_flat, is_near_a_gap, max(1, steady // 2), rise)
     level, quick = _over_rest(amplitude, rest), _over_rest(_centred_mean(size, sharp), rest)
 
     spans: list[tuple[int, int]] = []

@@ -44,6 +44,32 @@ def test_envelopes_gaps_and_dead_channels():
         np.testing.assert_allclose(np.stack(find_contractions(signal, 1000), 1) / 1000, SPANS, atol=0.07)
 
 
+@pytest.mark.parametrize("gains", [[10] * 5, [8, 60, 20, 9, 40]])
+@pytest.mark.parametrize("channels", [1, 3])
+def test_an_envelope_that_rests_at_exactly_zero(gains, channels):
+    x = (recording(1000, channels, gains) - 500) / np.geomspace(1, 100, channels)[:, None]
+    envelope = (uniform_filter1d(abs(x), 60) - 2).clip(0)
+    np.testing.assert_allclose(np.stack(find_contractions(envelope, 1000), 1) / 1000, SPANS, atol=0.07)
+
+
+@pytest.mark.parametrize("length", [1, 30, 300])
+@pytest.mark.parametrize("level", [0, 512])
+def test_a_dead_channel_that_blips_by_one_count_adds_none(length, level):
+    dead = np.full(10_000, float(level))
+    for start in 1200, 4400, 5200, 8500:
+        dead[start : start + length] += (
+            np.random.default_rng(start).integers(-1, 2, length) if length > 1 else 1
+        )
+    found = find_contractions(np.vstack([recording(1000, 3, [10] * 5), dead]), 1000)
+    np.testing.assert_allclose(np.stack(found, 1) / 1000, SPANS, atol=0.06)
+
+
+def test_one_flat_dropout_is_not_taken_for_rest():
+    x = recording(1000, 3, [10] * 5) - 500
+    x[:, 4200:5700] = 0
+    np.testing.assert_allclose(np.stack(find_contractions(x, 1000), 1) / 1000, SPANS, atol=0.07)
+
+
 @pytest.mark.parametrize(
     "signal", [np.zeros((2, 3000)), np.random.default_rng(0).standard_normal((64, 60_000))]
 )
