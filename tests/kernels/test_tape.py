@@ -128,3 +128,10 @@ def test_kernels_are_kept_in_the_users_cache_and_no_backward_one_is_compiled_una
     assert [file.name.split("-")[0] for file in tmp_path.glob("kernels/*/*.nbi")] == ["sums.hudgins"]
     again = run()
     assert (again.stdout.strip(), again.stderr) == ("2.0", "")
+
+    for pattern, share in ("*.nbi", 0), ("*.nbi", 0.5), ("*.nbc", 0.5):
+        (file,) = tmp_path.glob(f"kernels/*/{pattern}")
+        file.write_bytes(file.read_bytes()[: int(share * file.stat().st_size)])
+        mended = run()
+        assert (mended.stdout.strip(), "compiling" in mended.stderr) == ("2.0", True)
+    assert run().stderr == ""

@@ -93,15 +93,18 @@ class _Locator:
 
 
 class _Cache(caching.FunctionCache):
-    """A folder that cannot be read or written costs a compilation, and is no reason to fail."""
+    """A damaged file, or a folder that cannot be used, costs a compilation and is no reason to fail."""
 
     class _impl_class(caching.CompileResultCacheImpl):
         _locator_classes: Any = [_Locator]  # noqa: RUF012
 
     def load_overload(self, *arguments: Any) -> Any:
-        with contextlib.suppress(OSError):
+        try:
             return super().load_overload(*arguments)
-        return None
+        except Exception:  # Unpickling a file that is cut off raises many kinds.
+            with contextlib.suppress(OSError):
+                self.flush()  # Saving would read the same index.
+            return None
 
     def save_overload(self, *arguments: Any) -> None:
         with contextlib.suppress(OSError):
