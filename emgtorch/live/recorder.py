@@ -41,19 +41,24 @@ class GrowingFile:
         self._file = path.open("x", encoding="utf-8", newline="")
         self._synced = clock.now()
 
-    def add(self, text: str) -> None:
+    @contextmanager
+    def _naming_itself(self) -> Iterator[None]:
+        """The error of a full disk names no file."""
         try:
+            yield
+        except OSError as error:
+            raise OSError(error.errno, error.strerror, self._file.name) from error
+
+    def add(self, text: str) -> None:
+        with self._naming_itself():
             self._file.write(text)
             self._file.flush()
             if clock.now() - self._synced > _SYNC_S:
                 os.fsync(self._file.fileno())
                 self._synced = clock.now()
-        except OSError as error:
-            # The error of a full disk names no file.
-            raise OSError(error.errno, error.strerror, self._file.name) from error
 
     def close(self) -> None:
-        with self._file:
+        with self._naming_itself(), self._file:
             os.fsync(self._file.fileno())
 
 

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 import emgtorch
 from emgtorch.live.aligner import AlignedChunk
 from emgtorch.live.reader import Description
-from emgtorch.live.recorder import Recorder
+from emgtorch.live.recorder import GrowingFile, Recorder
 
 pytestmark = pytest.mark.filterwarnings("ignore::emgtorch.EmgtorchWarning")
 TEXT = st.sampled_from(
@@ -157,3 +157,25 @@ def test_a_replay_is_picked_by_the_names_of_the_first_release(command, tmp_path)
     (tmp_path / "chart.txt").write_text(f"Interval=\t0.001 s\nChannelTitle=\tForce\tBiceps\n{rows}")
     command("record", "takes", "--replay", "chart.txt", "--speed", 0, "--channels", "ch2")
     assert emgtorch.read("takes/take001.csv").channels == ["Biceps"]
+
+
+@pytest.mark.parametrize("remains", ["", "# marker,0.0,grip\n", "0.000000,0.5"])
+def test_a_take_that_was_killed_before_its_first_sample_is_left_out(command, tmp_path, remains):
+    np.savez("x.npz", emg=signal("left", 500), fs=1000)
+    for label in "a", "b", "c":
+        command("record", "takes", "--replay", "x.npz", "--speed", 0, "--label", label)
+    killed = tmp_path / "takes/take002.csv"
+    killed.write_text("".join(killed.read_text().splitlines(keepends=True)[:3]) + remains)
+    with pytest.warns(emgtorch.EmgtorchWarning) as warnings:
+        assert emgtorch.load_dataset("folder", root="takes").labels == ["a", "c"]
+    assert "take002.csv: the recording ended before its first sample" in str(warnings[-1].message)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it needs /dev/full")
+def test_a_full_disk_is_named_by_its_file_at_each_step(tmp_path):
+    file = GrowingFile(tmp_path / "take.csv")
+    with open("/dev/full", "w") as full:
+        os.dup2(full.fileno(), file._file.fileno())
+    for step in lambda: file.add("1,2\n"), file.close:
+        with pytest.raises(OSError, match=r"No space .*take\.csv"):
+            step()

@@ -23,6 +23,10 @@ class SeveralBlocks(EmgtorchError):
     count = 0
 
 
+class EmptyTake(EmgtorchError):
+    """A recording of ours that ended before its first sample."""
+
+
 class Part(NamedTuple):
     """One of `of` stretches of a long file, from 0."""
 

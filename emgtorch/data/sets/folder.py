@@ -11,7 +11,7 @@ from emgtorch.data.background import Background
 from emgtorch.data.dataset import Dataset, continuous_protocol
 from emgtorch.data.gaps import USUAL_FILL_MS
 from emgtorch.data.protocol import Protocol
-from emgtorch.data.readers.base import SeveralBlocks
+from emgtorch.data.readers.base import EmptyTake, SeveralBlocks
 from emgtorch.data.reading import MAX_MEGABYTES, read, reading_one_file
 from emgtorch.data.recording import Label, Recording, Selection, as_label, natural_order, similar_labels
 from emgtorch.data.sets.base import Subjects, choose, find_files, loader
@@ -103,6 +103,9 @@ class _Reader:
         with reading_one_file():
             try:
                 return [self._whole(files)]
+            except EmptyTake as empty:
+                warn(f"{empty}, so it is left out")
+                return []
             except SeveralBlocks as several:
                 blocks = range(1, several.count + 1)
             return [replace(self, options=self.options | {"block": k})._whole(files) for k in blocks]  # noqa: SLF001
@@ -180,7 +183,8 @@ def _background(root: str, options: Mapping[str, Any]) -> list[Recording]:
         files = [path] if path.is_file() else [own for own in sorted(path.rglob("[!.]*")) if own.is_file()]
     if not files:
         raise EmgtorchError(f"data.background {root} holds no file; name recordings of everyday activity")
-    return [read(file, **options) for file in dict.fromkeys(files)]
+    reader = _Reader(dict(options), {}, None)
+    return [whole.main for file in dict.fromkeys(files) for whole in reader({_SAME_FILE: file})]
 
 
 @loader("folder")

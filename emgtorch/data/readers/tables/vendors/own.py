@@ -5,7 +5,7 @@ Among the samples stand lines such as "# marker,1.5,grip" and "# trouble,9.2,it 
 
 import re
 
-from emgtorch.data.readers.base import Request
+from emgtorch.data.readers.base import EmptyTake, Request
 from emgtorch.data.readers.tables.columns import TableColumn
 from emgtorch.data.readers.tables.layout import Dialect, TextLayout
 from emgtorch.data.readers.tables.preamble import number
@@ -54,6 +54,8 @@ def emgtorch(request: Request, raw: bytes) -> list[Section]:
         else:
             request.warn(f"at {time:.1f} s, {text}")
     body = _COMMENT.sub(b"#", body)
+    if not re.search(rb'(?m)^"?\d', body):
+        raise EmptyTake(f"{request.path}: the recording ended before its first sample")
 
     def amend(columns: list[TableColumn], _: TextLayout) -> None:
         if len(columns) != len(names):
