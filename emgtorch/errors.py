@@ -20,6 +20,15 @@ class EmgtorchWarning(UserWarning):
     """Something that deserves a look but does not stop the work."""
 
 
+def counted(count: int, thing: str) -> str:
+    """A count for a message.
+
+    >>> counted(1, "contraction"), counted(2, "class")
+    ('1 contraction', '2 classes')
+    """
+    return f"{count} {thing}" + ("" if count == 1 else "es" if thing.endswith("s") else "s")
+
+
 def warn(message: str) -> None:
     """Warn the user, and tell every `noting_warnings` block around the call."""
     for noted in _listeners.get():

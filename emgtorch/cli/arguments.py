@@ -13,7 +13,7 @@ from emgtorch.data.gaps import USUAL_FILL_MS
 from emgtorch.data.long_files import read_in_stretches
 from emgtorch.data.reading import read
 from emgtorch.data.recording import Recording
-from emgtorch.errors import EmgtorchError
+from emgtorch.errors import EmgtorchError, counted
 from emgtorch.options import parameters
 from emgtorch.report.tables import as_csv, write_table
 from emgtorch.terminal import say
@@ -63,4 +63,4 @@ def put_table(frame: pd.DataFrame, options: Namespace) -> None:
         as_csv(frame, sys.stdout)
     else:
         write_table(frame, options.output, options.overwrite)
-        say(f"wrote {len(frame)} rows to {options.output}")
+        say(f"wrote {counted(len(frame), 'row')} to {options.output}")

@@ -6,6 +6,7 @@ from typing import Any
 
 from emgtorch.data.dataset import Dataset
 from emgtorch.data.recording import Recording
+from emgtorch.errors import counted
 
 _MOST_NAMED = 12
 
@@ -19,7 +20,7 @@ def channels_of(recording: Recording, are_all_named: bool = True) -> str:
     pairs = zip(recording.channels, recording.units, strict=True)
     names = [name if not unit or f"({unit})" in name else f"{name} [{unit}]" for name, unit in pairs]
     listed = ", ".join(names) if are_all_named else _some(names)
-    return f"{len(names)} channels at {recording.fs:.10g} Hz: {listed}"
+    return f"{counted(len(names), 'channel')} at {recording.fs:.10g} Hz: {listed}"
 
 
 def understood(data: Dataset) -> str:
@@ -27,7 +28,7 @@ def understood(data: Dataset) -> str:
     counts = Counter((trial.subject, trial.label) for trial in data).values()
     repetitions = f"{min(counts)} to {max(counts)}" if min(counts) < max(counts) else f"{max(counts)}"
     files = "" if data.simulated else f" from {len({trial.source for trial in data})} files"
-    lines = [f"{len(data)} trials{files}, of the subjects {_some(data.subjects)}"]
+    lines = [f"{counted(len(data), 'trial')}{files}, of the subjects {_some(data.subjects)}"]
     if len(data.labels) > 1:
         lines.append(f"{repetitions} repetitions of each of the classes {_some(data.labels)}")
     lines += [

@@ -14,7 +14,7 @@ import yaml
 from emgtorch.cli.arguments import check_outputs, put_table, read_file, read_stretches
 from emgtorch.data.windowing import Windowing
 from emgtorch.devices import choose_device
-from emgtorch.errors import EmgtorchError
+from emgtorch.errors import EmgtorchError, counted
 from emgtorch.features.definition import FEATURES, GROUPS
 from emgtorch.features.registry import resolve
 from emgtorch.features.user import USER_FEATURES
@@ -83,7 +83,7 @@ def _table(path: Path, options: Namespace) -> pd.DataFrame:
     if labels:
         columns["label"] = _window_labels(np.concatenate(labels), len(x), windowing, first.fs)
     if lost := int(x.isnan().any(1).sum()):
-        say(f"{path}: {lost} windows hold missing samples, and have empty cells")
+        say(f"{path}: missing samples leave empty cells in {counted(lost, 'window')}")
     names = [column.name for column in front_end.blocks()[0].columns]
     return pd.concat([pd.DataFrame(columns), pd.DataFrame(x.cpu().numpy(), columns=names)], axis=1)
 

@@ -20,7 +20,7 @@ from emgtorch.data.readers.trees import outline
 from emgtorch.data.recording import Recording, natural_order
 from emgtorch.data.sets.file_lists import MANIFEST, file_names
 from emgtorch.data.sets.proposing import propose_pattern
-from emgtorch.errors import EmgtorchError
+from emgtorch.errors import EmgtorchError, counted
 from emgtorch.report import figures, signal_figures
 from emgtorch.terminal import show_table, track
 
@@ -63,7 +63,8 @@ def _show_dataset(dataset: Dataset) -> list[Recording]:
     durations = [trial.bounds[1] - trial.bounds[0] for trial in dataset.trials]
     sessions = natural_order(trial.session for trial in dataset.trials)
     print(
-        f"{len(durations)} recordings of {min(durations):.2f} to {max(durations):.2f} s; sessions: "
+        f"{counted(len(durations), 'recording')} of {min(durations):.2f} to {max(durations):.2f} s; "
+        "sessions: "
         f"{', '.join(sessions)}"
     )
     counts = Counter((trial.subject, trial.label) for trial in dataset.trials)
@@ -87,7 +88,7 @@ def _list_files(names: Sequence[str], options: Namespace) -> list[Recording]:
     if not recordings:
         raise EmgtorchError(f"{options.path} holds no recording that can be read")
     for description, count in Counter(map(channels_of, recordings)).items():
-        print(f"{count} files with {description}")
+        print(f"{counted(count, 'file')} with {description}")
     print('Add --pattern, such as "S{subject}/{label}_{repetition}.csv", to see the classes and repetitions.')
     return recordings
 

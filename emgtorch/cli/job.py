@@ -13,7 +13,7 @@ from emgtorch.data.loading import load_configured
 from emgtorch.data.splits import Split
 from emgtorch.data.windowing import Windowing
 from emgtorch.devices import check_processes, choose_device
-from emgtorch.errors import EmgtorchError, noting_warnings, warn
+from emgtorch.errors import EmgtorchError, counted, noting_warnings, warn
 from emgtorch.evaluation.plan import Plan
 from emgtorch.heads.registry import make_head
 from emgtorch.kernels.backend import backend_for, use_backend
@@ -62,7 +62,7 @@ class _Settings:
 def _announce(settings: _Settings, data: Dataset) -> None:
     device = settings.plan.device
     task = task_for(data, make_head(settings.model.head)).of(data)
-    subjects = f"{len(data.subjects)} subject" + ("s" if len(data.subjects) > 1 else "")
+    subjects = counted(len(data.subjects), "subject")
     threads = f" ({torch.get_num_threads()} threads)" if device.type == "cpu" else ""
     print(f"{settings.name} on {data.title}: {subjects}, {task}")
     print(understood(data))

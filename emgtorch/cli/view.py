@@ -5,7 +5,7 @@ from argparse import Namespace
 from contextlib import ExitStack, suppress
 
 from emgtorch.cli.sources import named_sources
-from emgtorch.errors import EmgtorchError
+from emgtorch.errors import EmgtorchError, counted
 from emgtorch.live import clock
 from emgtorch.live.channel_map import ChannelMap
 from emgtorch.live.group import open_sources
@@ -41,5 +41,5 @@ def run(options: Namespace) -> None:
                 told = monitor.words
             elif screen.is_due:
                 state = "It has ended." if group.aligner.finished else group.problem
-                heading = f"{len(channels)} channels at {fs:g} Hz"
+                heading = f"{counted(len(channels), 'channel')} at {fs:g} Hz"
                 screen.show(SignalScene(heading, f"This is {name}. {state}", monitor.traces()))

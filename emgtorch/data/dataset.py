@@ -16,7 +16,7 @@ from emgtorch.data.recording import Label, Recording, as_label, natural_order
 from emgtorch.data.trial import Trial
 from emgtorch.data.window_set import WindowSet, cut_windows
 from emgtorch.data.windowing import Windowing
-from emgtorch.errors import EmgtorchError
+from emgtorch.errors import EmgtorchError, counted
 
 Choice = Iterable[int | str] | int | str | None
 
@@ -183,12 +183,16 @@ class Dataset:
 
     def __repr__(self) -> str:
         first = self.trials[0]
-        subjects = f"{len(self.subjects)} subject" + ("s" if len(self.subjects) > 1 else "")
-        task = f"{len(first.targets.channels)} targets" if first.targets else f"{len(self.labels)} classes"
-        signals = ", ".join(
-            f"{n}: {len(r.channels)} channels at {r.fs:g} Hz" for n, r in first.signals.items()
+        subjects = counted(len(self.subjects), "subject")
+        task = (
+            f"{counted(len(first.targets.channels), 'target')}"
+            if first.targets
+            else f"{counted(len(self.labels), 'class')}"
         )
-        return f"<Dataset {self.title}: {len(self)} trials of {subjects}, {task}; {signals}>"
+        signals = ", ".join(
+            f"{n}: {counted(len(r.channels), 'channel')} at {r.fs:g} Hz" for n, r in first.signals.items()
+        )
+        return f"<Dataset {self.title}: {counted(len(self), 'trial')} of {subjects}, {task}; {signals}>"
 
 
 def _is_several(choice: Choice) -> bool:

@@ -11,7 +11,7 @@ from typing import Any, Literal
 from emgtorch.data.gaps import fill_gaps
 from emgtorch.data.judging import Kind, kinds_of, question, screened
 from emgtorch.data.recording import RATE_TOLERANCE, Recording, Selection
-from emgtorch.errors import EmgtorchError, warn
+from emgtorch.errors import EmgtorchError, counted, warn
 from emgtorch.options import at_least, positive
 
 MAX_MEGABYTES = 4096.0
@@ -132,7 +132,7 @@ def _filled(recording: Recording, longest_ms: float) -> Recording:
     filled, count = fill_gaps(recording, longest_ms)
     if count:
         warn(
-            f"{recording.source}: filled {count} samples in gaps of up to {longest_ms:g} ms; "
+            f"{recording.source}: filled {counted(count, 'sample')} in gaps of up to {longest_ms:g} ms; "
             "fill_gaps_ms=0 leaves them"
         )
     return replace(filled, others=[fill_gaps(other, longest_ms)[0] for other in recording.others])

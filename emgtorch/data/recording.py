@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from emgtorch.data.units import conversion
-from emgtorch.errors import EmgtorchError, warn
+from emgtorch.errors import EmgtorchError, counted, warn
 from emgtorch.functional.inputs import as_float
 from emgtorch.options import positive
 
@@ -142,7 +142,7 @@ class Recording:
         names = self.channels or numbered(len(signal) if signal.ndim else 0)
         transposed = signal.ndim == 2 and not self.channels and len(signal) > signal.shape[1]
         if signal.ndim != 2 or transposed or len(names) != len(signal):
-            count = f" with {len(names)} channels" if self.channels else ""
+            count = f" with {counted(len(names), 'channel')}" if self.channels else ""
             raise EmgtorchError(f"{self.source}: expected (channels, time){count}, not {tuple(signal.shape)}")
         if signal.numel() == 0:
             raise EmgtorchError(f"{self.source}: there are no samples")
@@ -284,6 +284,6 @@ class Recording:
     def __repr__(self) -> str:
         names = ", ".join(self.channels if len(self.channels) <= 4 else [*self.channels[:3], "..."])
         return (
-            f"<Recording {self.source}: {len(self.channels)} channels ({names}), "
+            f"<Recording {self.source}: {counted(len(self.channels), 'channel')} ({names}), "
             f"{self.duration:.4g} s at {self.fs:g} Hz>"
         )

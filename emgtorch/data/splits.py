@@ -123,40 +123,50 @@ class Split:
         first_tested = {label: count - max(1, count // 3) for label, count in counts.items()}
         return [_divide(trials, [trial for trial in trials if rank[trial] >= first_tested[trial.label]])]
 
-    def _around_block(self, trials: list[Trial], block: int) -> Fold:
+    def _around_block(self, trials: list[Trial], block: int, window_s: float) -> Fold:
         gap = _GAP_S if self.gap_s is None else self.gap_s
         fold = Fold([], [])
         for trial in trials:
+            if trial.duration >= window_s > trial.duration / self.folds:
+                raise EmgtorchError(
+                    f"split=blocks cuts the {trial.duration:.3g} s of {trial.source} into {self.folds} "
+                    f"blocks, each shorter than one window of {1000 * window_s:g} ms; "
+                    "lower split.folds or window.length_ms"
+                )
             start, stop = trial.bounds
             begin, end = (start + trial.duration * k / self.folds for k in (block - 1, block))
             fold.test.append(replace(trial.excerpt(begin, end), repetition=block))
             for first, last in (start, begin - gap), (end + gap, stop):
-                if last - first > 1 / trial.main.fs:
+                # What the gap leaves may be too little for a window.
+                if last - first > max(1.0, window_s * trial.main.fs - 1) / trial.main.fs:
                     fold.train.append(trial.excerpt(first, last))
         if not fold.train:
             raise EmgtorchError(f"{trials[0].source} is too short for a gap of {gap:g} s; lower split.gap_s")
         return fold
 
-    def _by_block(self, trials: list[Trial], subject: str) -> list[Fold]:
+    def _by_block(self, trials: list[Trial], subject: str, window_s: float) -> list[Fold]:
         blocks: list[Label] = list(range(1, self.folds + 1))
-        return [self._around_block(trials, int(k)) for k in self._chosen("blocks", blocks, subject) or blocks]
+        return [
+            self._around_block(trials, int(k), window_s)
+            for k in self._chosen("blocks", blocks, subject) or blocks
+        ]
 
-    def _folds(self, dataset: Dataset, subject: str) -> list[Fold]:
+    def _folds(self, dataset: Dataset, subject: str, window_s: float) -> list[Fold]:
         if self.name == "subject":
             return self._by_subject(dataset, subject)
         if self.name in ("session", "later"):
             return self._by_session(dataset.of(subject), subject)
         if self.name == "blocks":
-            return self._by_block(dataset.of(subject), subject)
+            return self._by_block(dataset.of(subject), subject, window_s)
         return self._by_repetition(dataset.of(subject), subject)
 
-    def of(self, dataset: Dataset, subject: str) -> list[Fold]:
+    def of(self, dataset: Dataset, subject: str, window_s: float = 0.0) -> list[Fold]:
         """The folds whose test trials are this subject's. Every fold is checked for leaks here."""
         if self.optimistic:
             return [Fold(dataset.of(subject), dataset.of(subject))]
         leaks.warn_of_unbroken_repetitions(dataset.of(subject))
         folds = []
-        for train, test in self._folds(dataset, subject):
+        for train, test in self._folds(dataset, subject, window_s):
             leaks.refuse_overlaps(train, test)
             train = leaks.without_copies(train, test)
             if not train:

@@ -150,7 +150,8 @@ class CrossValidator:
 
     def test(self, subject: str) -> Outcome:
         """Test each fold's model on windows that it never saw."""
-        outcome = Outcome(self.plan.split.of(self.data, subject))
+        window_s = self.model.config.windowing(self.data).length_ms / 1000
+        outcome = Outcome(self.plan.split.of(self.data, subject, window_s))
         for fold in outcome.folds:
             self.model.task_type.check_fold(fold, subject)
         is_later = self.data.protocol.set_aside and self.plan.split.name in ("later", "session", "subject")

@@ -6,6 +6,7 @@ from typing import Any
 from emgtorch.data.recording import natural_order
 from emgtorch.data.splits import Fold
 from emgtorch.data.trial import Trial
+from emgtorch.errors import counted
 from emgtorch.evaluation.summary import Summary
 from emgtorch.models.model import Model
 from emgtorch.options import part_name
@@ -76,7 +77,9 @@ def setup_of(model: Model, folds: Sequence[Fold], tested: Sequence[Trial]) -> di
     )
     if front_end.memory:
         features += f", with running averages over {_listed(front_end.memory)} s"
-    training = f"{len(folds[-1].train)} recordings" + (" in the last fold" if len(folds) > 1 else "")
+    training = f"{counted(len(folds[-1].train), 'recording')}" + (
+        " in the last fold" if len(folds) > 1 else ""
+    )
     if config.gain_jitter:
         training += f", with a random gain on each window (SD of its logarithm {config.gain_jitter:g})"
     repetitions = _listed(natural_order(trial.repetition for trial in tested))
@@ -105,7 +108,7 @@ def _shared(summary: Summary, item: str) -> str:
 
 
 def _subjects(summary: Summary) -> str:
-    return "1 subject" if len(summary.subjects) == 1 else f"{len(summary.subjects)} subjects"
+    return counted(len(summary.subjects), "subject")
 
 
 def setup_rows(summary: Summary) -> list[tuple[str, str]]:

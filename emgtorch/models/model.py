@@ -12,7 +12,7 @@ import emgtorch.networks  # noqa: F401  (It registers every head.)
 from emgtorch.configs import read_preset
 from emgtorch.data.dataset import Dataset
 from emgtorch.devices import check_processes, choose_device, usual_modes
-from emgtorch.errors import EmgtorchError
+from emgtorch.errors import EmgtorchError, counted
 from emgtorch.heads.base import Examples, within
 from emgtorch.heads.novelty import Novelty
 from emgtorch.heads.registry import make_head
@@ -255,7 +255,7 @@ class Model:
         if self._fitted:
             window = self.pipeline.front_end.windowing
             state = (
-                f"{self.task} from {len(self.channels)} channels at {self.fs:g} Hz, "
+                f"{self.task} from {counted(len(self.channels), 'channel')} at {self.fs:g} Hz, "
                 f"{window.length_ms:g} ms every {window.step_ms:g} ms"
             )
         return f"<{type(self).__name__} {self.config.title}: {state}>"

@@ -11,7 +11,7 @@ from emgtorch.data.dataset import Dataset
 from emgtorch.data.repetitions import repetition_ranks
 from emgtorch.data.trial import Trial
 from emgtorch.data.windowing import Windowing
-from emgtorch.errors import EmgtorchError, warn
+from emgtorch.errors import EmgtorchError, counted, warn
 from emgtorch.heads.base import Examples
 from emgtorch.pipeline.cache import features_of
 from emgtorch.pipeline.extraction import Augmentation, join_features
@@ -70,8 +70,8 @@ def warn_of_short_trials(trials: Sequence[Trial], counts: Sequence[int], windowi
     short = [trial.source for trial, count in zip(trials, counts, strict=True) if count == 0]
     if short and any(counts):
         warn(
-            f"{len(short)} recordings are shorter than one window of {windowing.length_ms:g} ms, "
-            f"and are left out: {', '.join(short[:5])}"
+            f"left out {counted(len(short), 'recording')} shorter than one window "
+            f"of {windowing.length_ms:g} ms: {', '.join(short[:5])}"
         )
 
 

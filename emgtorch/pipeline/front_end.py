@@ -12,7 +12,7 @@ from torch import Tensor
 
 from emgtorch.data.recording import RATE_TOLERANCE, Recording, match_by_position
 from emgtorch.data.windowing import Windowing
-from emgtorch.errors import EmgtorchError
+from emgtorch.errors import EmgtorchError, counted
 from emgtorch.features.chunks import samples_at_once
 from emgtorch.features.extractor import Extractor
 from emgtorch.features.preprocessing import Preprocessing
@@ -136,7 +136,7 @@ class Modality:
             samples = samples[[self.among.index(name) for name in self.channels]]
         if samples.ndim != 2 or samples.shape[0] != len(self.channels):
             raise EmgtorchError(
-                f"{self.name} must be (channels, time) with {len(self.channels)} channels, "
+                f"{self.name} must be (channels, time) with {counted(len(self.channels), 'channel')}, "
                 f"not {tuple(samples.shape)}"
             )
         return samples.float()

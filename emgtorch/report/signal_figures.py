@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from emgtorch.data.faults import power_spectrum
 from emgtorch.data.recording import Recording
 from emgtorch.data.units import conversion
+from emgtorch.errors import counted
 from emgtorch.report.figures import as_text, panels, style
 
 _COLUMNS = 2000
@@ -107,5 +108,5 @@ def contractions_over_signals(files: Sequence[tuple[Recording, Sequence[tuple[fl
         draw_channels(own, recording)
         for onset, offset in spans:
             own.axvspan(onset, offset, color=style(4)["color"], alpha=0.25, linewidth=0)
-        own.set_title(f"{len(spans)} contractions, shaded", loc="right", size="small")
+        own.set_title(f"{counted(len(spans), 'contraction')}, shaded", loc="right", size="small")
     return figure

@@ -9,6 +9,7 @@ from scipy.special import expit
 
 from emgtorch.data.recording import Recording
 from emgtorch.data.window_set import label_array
+from emgtorch.errors import counted
 from emgtorch.evaluation.summary import SubjectResult, Summary
 from emgtorch.report import figures
 from emgtorch.report.page import Report
@@ -95,7 +96,8 @@ def add_gestures(report: Report, summary: Summary, predictions: Mapping[str, Pre
         step_s, background = summary.window.step_ms / 1000, next(iter(tested.values())).background
         minutes = float(background.elapsed.max()) / 60
         report.findings.append(
-            f"There are {means['false_events']} false events an hour, in {minutes:.0f} minutes of background "
+            f"There are {means['false_events']} false events an hour, "
+            f"in {counted(max(1, round(minutes)), 'minute')} of background "
             "that training did not see. If the background is from other people, yours may give more."
         )
         note = "Each line runs over all thresholds. The marker is at the one that was chosen in training."

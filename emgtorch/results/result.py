@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 from matplotlib.figure import Figure
 
-from emgtorch.errors import EmgtorchError
+from emgtorch.errors import EmgtorchError, counted
 from emgtorch.evaluation import comparison
 from emgtorch.evaluation.summary import Finished, Summary, write_subject
 from emgtorch.models.loading import load
@@ -187,7 +187,7 @@ class Result:
     def __repr__(self) -> str:
         summary = self.summary
         score = summary.scores[summary.headline]
-        subjects = f"{len(summary.subjects)} subject" + ("s" if len(summary.subjects) > 1 else "")
+        subjects = counted(len(summary.subjects), "subject")
         split = "shuffled, so optimistic" if summary.split.optimistic else summary.split.name
         value = "; ".join([str(summary.cell(summary.headline)), *unscored_shares(summary)])
         return (

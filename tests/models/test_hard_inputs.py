@@ -179,3 +179,16 @@ def test_no_other_feature_is_taken_for_rounding(preprocess, fs, channels):
     )
     columns = front_end.blocks()[0].columns
     assert {columns[k].feature for k in front_end.rounding_columns} == ({"mean"} if preprocess else set())
+
+
+def test_blocks_blame_no_file_for_what_the_gap_leaves():
+    data = emgtorch.Dataset.from_arrays([gain * torch.randn(2, 5200) for gain in (1, 3)], [1, 2], 1000)
+    result = emgtorch.evaluate(Decoder(["rms"]), data, "blocks")
+    assert not [message for message in result.warnings if "shorter" in message]
+    with pytest.raises(EmgtorchError, match=r"cuts the 5\.2 s of signal 1 into 40 blocks"):
+        emgtorch.evaluate(Decoder(["rms"]), data, {"name": "blocks", "folds": 40})
+
+
+def test_false_events_from_little_background_come_with_a_warning(gestures):
+    result = emgtorch.evaluate(emgtorch.Detector.preset("gestures_dtw"), gestures, "holdout")
+    assert any("too little to count false events" in message for message in result.warnings)

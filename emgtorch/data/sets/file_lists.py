@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from emgtorch.data.readers.base import Request
 from emgtorch.data.readers.tables.encoding import as_utf8
-from emgtorch.errors import EmgtorchError, warn
+from emgtorch.errors import EmgtorchError, counted, warn
 from emgtorch.options import unknown
 
 MANIFEST = "manifest.csv"
@@ -101,7 +101,9 @@ def by_manifest(root: Path, manifest: str) -> list[Entry]:
     entries = []
     for line, cells in table.rows:
         if len(cells) != len(table.header):
-            raise request.error(f"line {line} has {len(cells)} columns, the header has {len(table.header)}")
+            raise request.error(
+                f"line {line} has {counted(len(cells), 'column')}, the header has {len(table.header)}"
+            )
         row = {name: cell.strip() for name, cell in zip(table.header, cells, strict=True) if cell.strip()}
         path = root / row.pop("file", "").replace("\\", "/")
         if not path.is_file():

@@ -26,6 +26,8 @@ from emgtorch.tasks.classification.task import Classification
 from emgtorch.tasks.gestures import scores as scoring
 from emgtorch.tasks.gestures.postprocessing import Events, EventStage, EventState, closed
 
+_AMPLE_BACKGROUND_S = 300
+
 
 class _GestureObjective(ClassObjective):
     """The truth is a gesture's index, or one beyond the last for rest and background."""
@@ -180,6 +182,12 @@ class Detection(Task):
     def check_data(cls, data: Dataset, split: Split, control: Control) -> None:
         if split.name in ("blocks", "shuffled"):
             raise EmgtorchError(f"split={split.name} would cut gestures apart; choose a split by repetition")
+        if 0 < (seconds := sum(own.duration for own in data.background.test)) < _AMPLE_BACKGROUND_S:
+            warn(
+                f"{seconds:.0f} s of tested background are too little to count false events, as each one "
+                f"stands for {3600 / seconds:.0f} an hour; "
+                "record 15 minutes or more, of which a third is tested"
+            )
 
     @classmethod
     def check_fold(cls, fold: Fold, subject: str) -> None:

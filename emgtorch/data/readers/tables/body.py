@@ -16,6 +16,7 @@ import torch
 
 from emgtorch.data.readers.base import Request
 from emgtorch.data.readers.tables.layout import MISSING, TextLayout, is_comment
+from emgtorch.errors import counted
 
 _BYTES_A_THREAD = 1 << 21
 _PLAIN_WIDTH = 32  # up to this many columns are channels, however few the rows
@@ -80,7 +81,7 @@ class Body:
             raise self.request.error(f"line {number} has a quotation mark that is not closed")
         if len(cells) < used or any(cells[width:]):
             expected = "the header has" if self.layout.names else "the others have"
-            raise self.request.error(f"line {number} has {len(cells)} columns, {expected} {used}")
+            raise self.request.error(f"line {number} has {counted(len(cells), 'column')}, {expected} {used}")
         return cells[:width]
 
     def _check_each_line(self, text_columns: set[int], cells_too: bool) -> None:

@@ -16,7 +16,7 @@ from emgtorch.data.readers.tables.layout import Dialect, TextLayout, find_layout
 from emgtorch.data.readers.tables.preamble import stated_rate, stated_unit
 from emgtorch.data.readers.tables.thousands import without_thousands
 from emgtorch.data.recording import RATE_TOLERANCE, Event, Recording
-from emgtorch.errors import EmgtorchError
+from emgtorch.errors import EmgtorchError, counted
 
 _HEAD_BYTES = 1 << 14
 _ROUGH_RATE = 0.1  # arrival times give the rate to within this share
@@ -134,7 +134,7 @@ class _Table:
             line = self.body.line_of(min(int(rows[0]) for rows in self.incomplete.values()))
             numbers = ", ".join(map(str, self.incomplete))
             subject = f"columns {numbers} have" if len(self.incomplete) > 1 else f"column {numbers} has"
-            self.request.warn(f"{subject} {count} missing values, from line {line}")
+            self.request.warn(f"{subject} {counted(count, 'missing value')}, from line {line}")
 
     def _codes(self, column: TableColumn) -> tuple[np.ndarray, np.ndarray]:
         """A column's distinct texts, in which whole numbers have lost any decimals; and each row's index."""
