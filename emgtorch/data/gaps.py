@@ -4,7 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 import torch
+from torch import Tensor
 
+from emgtorch.data.disk_signal import DiskSignal, fill_short_gaps, stretches
 from emgtorch.data.recording import Recording
 from emgtorch.options import at_least
 
@@ -15,19 +17,13 @@ def _longest(longest_ms: float, fs: float) -> int:
     return int(longest_ms * fs / 1000 + 1e-6)
 
 
-def _fill(signal: np.ndarray, longest: int) -> np.ndarray:
-    """Fill each channel's gaps of up to so many samples in place. Returns which instants were filled."""
-    filled = np.zeros(signal.shape[1], bool)
-    for row in signal:
-        known, missing = np.flatnonzero(~np.isnan(row)), np.flatnonzero(np.isnan(row))
-        following = np.searchsorted(known, missing)
-        inside = (following > 0) & (following < len(known))
-        missing, following = missing[inside], following[inside]
-        short = missing[known[following] - known[following - 1] - 1 <= longest]
-        if short.size:
-            row[short] = np.interp(short, known, row[known])
-            filled[short] = True
-    return filled
+def _count_filled(signal: DiskSignal, longest: int) -> int:
+    count = 0
+    for stretch in stretches(signal) if signal.may_have_gaps else ():
+        start = max(0, stretch.start - longest - 1)
+        filled = fill_short_gaps(signal.samples(start, stretch.stop + longest + 1), longest)
+        count += int(filled[stretch.start - start : stretch.stop - start].sum())
+    return count
 
 
 def fill_gaps(recording: Recording, longest_ms: float) -> tuple[Recording, int]:
@@ -36,13 +32,20 @@ def fill_gaps(recording: Recording, longest_ms: float) -> tuple[Recording, int]:
     Also return how many samples were filled.
     """
     longest = _longest(longest_ms, recording.fs)
-    if longest == 0 or not recording.signal.isnan().any():
+    signal = recording.signal
+    if longest == 0:
         return recording, 0
-    signal = recording.signal.cpu().numpy().copy()
-    filled = _fill(signal, longest)
+    if isinstance(signal, DiskSignal):
+        count = _count_filled(signal, longest)
+        mended: Tensor = signal.with_gaps_filled(longest) if count else signal
+    elif signal.isnan().any():
+        samples = signal.cpu().numpy().copy()
+        count = int(fill_short_gaps(samples, longest).sum())
+        mended = torch.from_numpy(samples).to(signal.device)
+    else:
+        return recording, 0
     whole = recording.unscreened and fill_gaps(recording.unscreened, longest_ms)[0]
-    mended = torch.from_numpy(signal).to(recording.signal.device)
-    return replace(recording, signal=mended, unscreened=whole), int(filled.sum())
+    return replace(recording, signal=mended, unscreened=whole), count
 
 
 class GapFiller:
@@ -68,5 +71,5 @@ class GapFiller:
         if self._longest and is_missing.any():
             open_gaps = np.cumprod(is_missing[:, ::-1], 1).sum(1)
             self._waiting = int(open_gaps[open_gaps <= self._longest].max(initial=0))
-            _fill(signal, self._longest)
+            fill_short_gaps(signal, self._longest)
         return signal[:, first : signal.shape[1] - self._waiting]

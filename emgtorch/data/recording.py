@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from emgtorch.data.disk_signal import DiskSignal
 from emgtorch.data.units import conversion
 from emgtorch.errors import EmgtorchError, counted, warn
 from emgtorch.functional.inputs import as_float
@@ -118,7 +119,7 @@ class Recording:
     """`signal` (channels, time) at `fs` Hz. Missing samples are NaN."""
 
     signal: Any
-    """A tensor. An array is converted."""
+    """A tensor. An array is converted. That of a large data set stays on disk until its values are used."""
     fs: float
     channels: list[str] = field(default_factory=list)
     units: list[str] = field(default_factory=list)
@@ -207,7 +208,12 @@ class Recording:
             raise EmgtorchError(
                 f"{self.source}: the model needs the channels {lacking}; it has {self.channels}"
             )
-        return self.signal[rows] * self.signal.new_tensor(self.factors_to(rows, units))[:, None]
+        picked, factors = self.signal[rows], self.factors_to(rows, units)
+        return (
+            picked.scaled(factors)
+            if isinstance(picked, DiskSignal)
+            else picked * picked.new_tensor(factors)[:, None]
+        )
 
     def factors_to(self, rows: Sequence[int], units: Sequence[str]) -> list[float]:
         """What takes each of these rows to its unit."""

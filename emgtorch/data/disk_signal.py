@@ -1,0 +1,235 @@
+"""A signal that stays on disk, and passes for a tensor."""
+
+import functools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from emgtorch.data.disk_arrays import DiskArray, Store
+from emgtorch.errors import EmgtorchError
+from emgtorch.kernels.playable import changes_in_place, name_of
+
+STRETCH_NUMBERS = 1 << 22
+"""Work on a long signal goes through it in stretches of about this many numbers."""
+_WITHOUT_VALUES = {
+    *("__len__", "device", "dim", "dtype", "element_size", "grad_fn", "is_complex", "is_cpu", "is_cuda"),
+    *("is_floating_point", "itemsize", "ndim", "numel", "requires_grad", "shape", "size"),
+}
+_NUMPY_TYPES = {torch.float32: np.float32, torch.float64: np.float64}
+
+
+def fill_short_gaps(signal: np.ndarray, longest: int) -> np.ndarray:
+    """Fill each channel's gaps of up to so many samples in place. Returns which instants were filled."""
+    filled = np.zeros(signal.shape[1], bool)
+    for k in np.flatnonzero(np.isnan(signal).any(1)):
+        row = signal[k]
+        known, missing = np.flatnonzero(~np.isnan(row)), np.flatnonzero(np.isnan(row))
+        following = np.searchsorted(known, missing)
+        inside = (following > 0) & (following < len(known))
+        missing, following = missing[inside], following[inside]
+        short = missing[known[following] - known[following - 1] - 1 <= longest]
+        if short.size:
+            row[short] = np.interp(short, known, row[known])
+            filled[short] = True
+    return filled
+
+
+class _Block(NamedTuple):
+    """Channels that lie side by side in one array, and are read in one go."""
+
+    store: Store
+    index: tuple[Any, ...]
+    """That of the store, with a slice for the channels, and the range of time."""
+    time_axis: int
+    is_time_first: bool
+
+    @classmethod
+    def of(cls, rows: Sequence[Any]) -> "_Block | None":
+        """The block, if these are neighbouring channels of one array."""
+        if not all(isinstance(row, DiskArray) and row.store == rows[0].store for row in rows):
+            return None
+        first, (time_axis,) = rows[0].index, rows[0].axes
+        for axis in set(range(len(first))) - {time_axis}:
+            before, start, after = first[:axis], first[axis], first[axis + 1 :]
+            if all(row.index == (*before, start + k, *after) for k, row in enumerate(rows)):
+                return cls(
+                    rows[0].store,
+                    (*before, slice(start, start + len(rows)), *after),
+                    time_axis,
+                    time_axis < axis,
+                )
+        return None
+
+    def read(self, first: int, last: int) -> np.ndarray:
+        self.store.file.check()
+        index = list(self.index)
+        time = index[self.time_axis][first:last]
+        index[self.time_axis] = slice(time.start, time.stop)
+        values = self.store.read(tuple(index))
+        return values.T if self.is_time_first else values
+
+
+@dataclass(frozen=True, eq=False)
+class _Channels:
+    """The channels as they lie, and what is done to their samples as they are read."""
+
+    rows: Sequence[Any]
+    """Each is a `DiskArray` or an array, of one axis."""
+    longest_gap: int = 0
+    factors: Sequence[float] | None = None
+
+    @functools.cached_property
+    def _block(self) -> _Block | None:
+        return _Block.of(self.rows)
+
+    def _as_stored(self, first: int, last: int, dtype: Any) -> np.ndarray:
+        if self._block is not None:
+            return np.array(self._block.read(first, last), dtype, order="C")
+        return np.stack([np.asarray(row[first:last]) for row in self.rows], dtype=dtype)
+
+    def read(self, first: int, last: int, dtype: Any) -> np.ndarray:
+        if not self.longest_gap and self.factors is None:
+            return self._as_stored(first, last, dtype)
+        # A gap at an edge is filled from the samples around it.
+        start = max(0, first - self.longest_gap - 1)
+        values = self._as_stored(start, last + self.longest_gap + 1, np.float64)
+        if self.longest_gap:
+            fill_short_gaps(values, self.longest_gap)
+        values = values[:, first - start : last - start]
+        return np.array(values if self.factors is None else values * np.array(self.factors)[:, None], dtype)
+
+    def picked(self, rows: Sequence[int]) -> "_Channels":
+        factors = self.factors and [self.factors[row] for row in rows]
+        return _Channels([self.rows[row] for row in rows], self.longest_gap, factors)
+
+
+class DiskSignal(Tensor):
+    """Samples (channels, time) on disk. It cannot be changed in place.
+
+    Picking channels or a stretch of time reads nothing, and nor do `float` and `double`. Any other operation
+    reads the samples, and gives an ordinary tensor.
+    """
+
+    _channels: _Channels
+    _time: range
+
+    def __new__(
+        cls, channels: _Channels, time: range, dtype: torch.dtype, is_one_row: bool = False
+    ) -> "DiskSignal":
+        shape = (len(time),) if is_one_row else (len(channels.rows), len(time))
+        signal: Any = Tensor._make_wrapper_subclass(cls, shape, dtype=dtype, device="cpu")  # noqa: SLF001
+        signal._channels, signal._time = channels, time  # noqa: SLF001
+        return signal
+
+    @classmethod
+    def of(cls, rows: Sequence[Any], dtype: torch.dtype = torch.float64) -> "DiskSignal":
+        """The signal of equally long channels."""
+        return cls(_Channels(list(rows)), range(len(rows[0])), dtype)
+
+    @property
+    def lies_in_its_file(self) -> bool:
+        """Whether a short stretch can be read from the file that it came from."""
+        return all(isinstance(row, DiskArray) and row.store.can_be_sliced for row in self._channels.rows)
+
+    @property
+    def may_have_gaps(self) -> bool:
+        return any(row.dtype.kind == "f" for row in self._channels.rows)
+
+    def with_gaps_filled(self, longest: int) -> "DiskSignal":
+        """With a straight line across each gap of up to so many samples."""
+        return DiskSignal(replace(self._channels, longest_gap=longest), self._time, self.dtype)
+
+    def scaled(self, factors: Sequence[float]) -> "DiskSignal":
+        """With each channel times its factor."""
+        factors = np.multiply(factors, self._channels.factors or 1.0).tolist()
+        scaled = replace(self._channels, factors=factors if set(factors) != {1.0} else None)
+        return DiskSignal(scaled, self._time, self.dtype)
+
+    def samples(self, first: int, last: int, dtype: Any = np.float32) -> np.ndarray:
+        """Read from one sample up to another."""
+        time = self._time[first:last]
+        return self._channels.read(time.start, time.start + len(time), dtype)
+
+    def load(self) -> Tensor:
+        """Read all of it."""
+        return torch.from_numpy(self.samples(0, len(self._time), _NUMPY_TYPES[self.dtype])).view(self.shape)
+
+    def _view(self, key: Any) -> "DiskSignal | None":
+        """None if the key is more than a choice of channels and a stretch of time."""
+        parts = key if isinstance(key, tuple) else (key, slice(None))
+        if (
+            self.ndim != 2
+            or len(parts) != 2
+            or not isinstance(parts[1], slice)
+            or parts[1].step not in (None, 1)
+        ):
+            return None
+        rows, time, every = parts[0], self._time[parts[1]], range(len(self._channels.rows))
+        if rows is Ellipsis or (isinstance(rows, slice) and every[rows] == every):
+            return DiskSignal(self._channels, time, self.dtype)
+        if type(rows) is int:
+            return DiskSignal(self._channels.picked([rows]), time, self.dtype, is_one_row=True)
+        chosen = list(every[rows]) if isinstance(rows, slice) else rows
+        if isinstance(chosen, list) and chosen and all(type(row) is int for row in chosen):
+            return DiskSignal(self._channels.picked(chosen), time, self.dtype)
+        return None
+
+    def _without_reading(self, name: str, arguments: Sequence[Any]) -> "DiskSignal | None":
+        if name == "__getitem__":
+            return self._view(arguments[0])
+        if name in ("float", "double"):
+            dtype = torch.float32 if name == "float" else torch.float64
+            return (
+                self if dtype == self.dtype else DiskSignal(self._channels, self._time, dtype, self.ndim == 1)
+            )
+        return self if name in ("detach", "cpu") else None
+
+    @classmethod
+    def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name, options = name_of(func), kwargs or {}
+        if name in _WITHOUT_VALUES:
+            with torch._C.DisableTorchFunctionSubclass():  # noqa: SLF001
+                return func(*args, **options)
+        if args and isinstance(args[0], DiskSignal):
+            if changes_in_place(name, {}):
+                raise EmgtorchError(
+                    "these samples lie on disk, and cannot be changed in place; "
+                    "work on a clone(), or load the data set with on_disk=False"
+                )
+            if (view := args[0]._without_reading(name, args[1:])) is not None:  # noqa: SLF001
+                return view
+        result = cls.__torch_dispatch__(func, types, args, options)
+        if name == "numpy":
+            result.flags.writeable = False  # It is a copy, so a change to it would be lost.
+        return result
+
+    @classmethod
+    def __torch_dispatch__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:  # type: ignore[override]
+        return func(*loaded(args), **{name: loaded(value) for name, value in (kwargs or {}).items()})
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return DiskSignal, (self._channels, self._time, self.dtype, self.ndim == 1)
+
+    def __deepcopy__(self, memo: Any) -> "DiskSignal":
+        return self
+
+    def __repr__(self, *, tensor_contents: Any = None) -> str:
+        return f"<a tensor of {tuple(self.shape)} on disk>"
+
+
+def loaded(value: Any) -> Any:
+    """A tensor, or a list of them, with the samples in memory."""
+    if isinstance(value, DiskSignal):
+        return value.load()
+    return type(value)(map(loaded, value)) if type(value) in (list, tuple) else value
+
+
+def stretches(signal: Tensor) -> Iterator[slice]:
+    """Consecutive stretches of a signal's time, each small enough for memory."""
+    channels, length = signal.shape
+    size = max(1, STRETCH_NUMBERS // channels)
+    return (slice(first, min(first + size, length)) for first in range(0, length, size))

@@ -1,0 +1,81 @@
+"""A signal on disk gives what the same tensor gives."""
+
+import copy
+import pickle
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from emgtorch import EmgtorchError, Recording
+from emgtorch.data import disk_signal
+from emgtorch.data.disk_arrays import DiskArray, Mapped
+from emgtorch.data.disk_signal import DiskSignal
+from emgtorch.data.gaps import fill_gaps
+
+VALUES = np.random.default_rng(0).normal(0, 50, (400, 4))
+for start, length in (0, 2), (37, 5), (98, 4), (200, 6), (397, 3):
+    VALUES[start : start + length, start % 4] = np.nan
+bounds = st.none() | st.integers(-450, 450)
+
+
+def on_disk(path):
+    VALUES.tofile(path)
+    return DiskSignal.of(list(DiskArray.of(Mapped.packed(path, VALUES.shape, float, 0)).T))
+
+
+@pytest.fixture(scope="module")
+def signal(tmp_path_factory):
+    return on_disk(tmp_path_factory.mktemp("disk") / "x.raw")
+
+
+def same(ours, theirs):
+    torch.testing.assert_close(ours.clone(), theirs, rtol=0, atol=0, equal_nan=True)
+
+
+@given(rows=st.sampled_from([slice(None), slice(1, 3), [3, 0], [2], 1, -1, ...]), first=bounds, last=bounds)
+def test_a_view_stays_on_disk_and_holds_the_same(signal, rows, first, last):
+    whole = Recording(signal, 1000, [*"abcd"]), Recording(VALUES.T, 1000, [*"abcd"])
+    ours, theirs = (fill_gaps(own, 5)[0].signal[:, 3:][rows, first:last].float() for own in whole)
+    assert isinstance(ours, DiskSignal)
+    same(ours, theirs)
+
+
+def test_gaps_are_counted_once_across_stretches(signal, monkeypatch):
+    monkeypatch.setattr(disk_signal, "STRETCH_NUMBERS", 400)
+    assert fill_gaps(Recording(signal, 1000), 5)[1] == fill_gaps(Recording(VALUES.T, 1000), 5)[1] == 9
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        lambda x: torch.cat([x, 2 * x], 1),
+        lambda x: x.T,
+        lambda x: x[:, ::2],
+        lambda x: x[1][5:9] - x[0, 3],
+        lambda x: torch.as_tensor(x, dtype=torch.float32),
+        lambda x: torch.tensor(np.asarray(x)),
+        lambda x: torch.zeros(4, 400).copy_(x),
+        lambda x: pickle.loads(pickle.dumps(copy.deepcopy(x[1:]))),
+    ],
+)
+def test_any_other_use_gives_what_a_tensor_gives(signal, code):
+    same(code(signal), code(torch.from_numpy(VALUES.T)))
+
+
+@pytest.mark.parametrize(
+    "code", ["x[0] = 0", "x *= 2", "x[0].zero_()", "x[:, :5].add_(1)", "x.numpy()[0] = 0"]
+)
+def test_a_change_in_place_is_refused_and_never_lost(signal, code):
+    with pytest.raises(ValueError, match=r"in place|read-only"):
+        exec(code, {"x": signal})
+
+
+def test_a_file_that_changes_while_it_is_in_use_is_noticed(tmp_path):
+    signal = on_disk(tmp_path / "x.raw")
+    with (tmp_path / "x.raw").open("ab") as file:
+        file.write(b"more")
+    with pytest.raises(EmgtorchError, match=r"x\.raw has changed"):
+        signal.sum()
