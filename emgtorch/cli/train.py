@@ -72,7 +72,7 @@ def _unread_settings(config: DictConfig) -> list[str]:
     protocol = written["data"].get("protocol", {}) if isinstance(written["data"], dict) else {}
     known = usual["data"]["protocol"]
     added |= {f"data.protocol.{name}": value for name, value in protocol.items() if name not in known}
-    text = f"{written} {OmegaConf.to_container(HydraConfig.get())}"  # type: ignore[arg-type]
+    text = f"{written} {OmegaConf.to_container(HydraConfig.get())}"
     referred = re.findall(r"\$\{(?:oc\.\w+:)?\s*([\w.]+)", text)
     leaves = [
         name for name in _dotted(added) if not any(own.startswith(f"{name}.") for own in _dotted(added))

@@ -49,8 +49,13 @@ class Store(ABC):
     shape: tuple[int, ...]
     dtype: np.dtype
 
-    can_be_sliced: ClassVar[bool] = True
-    """Whether reading a little of it costs only a little."""
+    is_read_whole: ClassVar[bool] = False
+    """Whether any part of it costs as much memory as all of it."""
+
+    @property
+    def can_be_sliced(self) -> bool:
+        """Whether reading a little of it takes only a little time."""
+        return not self.is_read_whole
 
     @abstractmethod
     def read(self, index: Index) -> np.ndarray:
@@ -171,29 +176,26 @@ class Spool:
         self._folder = samples_folder()
         try:
             self._folder.mkdir(parents=True, exist_ok=True)
-            self._file = tempfile.TemporaryFile(dir=self._folder)  # noqa: SIM115
+            self.file = tempfile.TemporaryFile(dir=self._folder)  # noqa: SIM115
         except OSError:  # A cache that cannot be written is no reason to fail.
-            self._folder, self._file = Path(tempfile.gettempdir()), tempfile.TemporaryFile()  # noqa: SIM115
+            self._folder, self.file = Path(tempfile.gettempdir()), tempfile.TemporaryFile()  # noqa: SIM115
         self._rows = 0
 
     def add(self, rows: np.ndarray) -> None:
         try:
-            self._file.write(np.ascontiguousarray(rows).data)
-            self._file.flush()
+            self.file.write(np.ascontiguousarray(rows).data)
+            self.file.flush()
         except OSError as error:  # The error of a full disk names no file.
             raise OSError(error.errno, error.strerror, str(self._folder)) from error
         self._rows, self._like = self._rows + len(rows), rows[:0].copy()
 
-    def fileno(self) -> int:
-        return self._file.fileno()
-
     def mapped(self) -> np.ndarray:
         """All the rows. Nothing can be added after this."""
         shape = self._rows, *self._like.shape[1:]
-        with self._file:
+        with self.file:
             if not math.prod(shape):
                 return np.empty(shape, self._like.dtype)
-            return np.asarray(np.memmap(self._file, self._like.dtype, "r", shape=shape))
+            return np.asarray(np.memmap(self.file, self._like.dtype, "r", shape=shape))
 
 
 def spooled(values: np.ndarray) -> np.ndarray:

@@ -42,8 +42,8 @@ class _Block(NamedTuple):
     """Channels that lie side by side in one array, and are read in one go."""
 
     store: Store
-    index: tuple[Any, ...]
-    """That of the store, with a slice for the channels, and the range of time."""
+    place: tuple[Any, ...]
+    """The index into the store, with a slice for the channels, and the range of time."""
     time_axis: int
     is_time_first: bool
 
@@ -66,7 +66,7 @@ class _Block(NamedTuple):
 
     def read(self, first: int, last: int) -> np.ndarray:
         self.store.file.check()
-        index = list(self.index)
+        index = list(self.place)
         time = index[self.time_axis][first:last]
         index[self.time_axis] = slice(time.start, time.stop)
         values = self.store.read(tuple(index))
@@ -121,7 +121,7 @@ class DiskSignal(Tensor):
         cls, channels: _Channels, time: range, dtype: torch.dtype, is_one_row: bool = False
     ) -> "DiskSignal":
         shape = (len(time),) if is_one_row else (len(channels.rows), len(time))
-        signal: Any = Tensor._make_wrapper_subclass(cls, shape, dtype=dtype, device="cpu")  # noqa: SLF001
+        signal: Any = Tensor._make_wrapper_subclass(cls, shape, dtype=dtype, device=torch.device("cpu"))  # noqa: SLF001
         signal._channels, signal._time = channels, time  # noqa: SLF001
         return signal
 
@@ -178,9 +178,13 @@ class DiskSignal(Tensor):
             return DiskSignal(self._channels.picked(chosen), time, self.dtype)
         return None
 
-    def _without_reading(self, name: str, arguments: Sequence[Any]) -> "DiskSignal | None":
+    def _reading_least(self, name: str, arguments: Sequence[Any]) -> Tensor | None:
         if name == "__getitem__":
-            return self._view(arguments[0])
+            (key,) = arguments
+            if isinstance(key, tuple) and len(key) == 2 and type(key[1]) is int:
+                instant = self._view((key[0], slice(key[1], key[1] + 1 or None)))
+                return None if instant is None else instant.load()[..., 0]
+            return self._view(key)
         if name in ("float", "double"):
             dtype = torch.float32 if name == "float" else torch.float64
             return (
@@ -200,7 +204,7 @@ class DiskSignal(Tensor):
                     "these samples lie on disk, and cannot be changed in place; "
                     "work on a clone(), or load the data set with on_disk=False"
                 )
-            if (view := args[0]._without_reading(name, args[1:])) is not None:  # noqa: SLF001
+            if (view := args[0]._reading_least(name, args[1:])) is not None:  # noqa: SLF001
                 return view
         result = cls.__torch_dispatch__(func, types, args, options)
         if name == "numpy":
@@ -217,7 +221,7 @@ class DiskSignal(Tensor):
     def __deepcopy__(self, memo: Any) -> "DiskSignal":
         return self
 
-    def __repr__(self, *, tensor_contents: Any = None) -> str:
+    def __repr__(self) -> str:  # type: ignore[override]
         return f"<a tensor of {tuple(self.shape)} on disk>"
 
 

@@ -12,6 +12,7 @@ from enum import Enum
 
 import numpy as np
 
+from emgtorch.data.disk_arrays import DiskArray
 from emgtorch.data.recording import Recording
 from emgtorch.errors import warn
 
@@ -23,7 +24,7 @@ _MEASURED = re.compile(r"e[mxe]g|force|torque|moment|angle|position|glove|acc|gy
 _MOST_NAMED = 6
 # A wider row that ends in a label may hold a window, and not one sample of each channel.
 WINDOW_ROW_WIDTH = 32
-_LONGEST_WINDOW, _FEWEST_WINDOWS = 4096, 8
+_LONGEST_WINDOW, _FEWEST_WINDOWS, _ENOUGH_WINDOWS = 4096, 8, 10_000
 
 
 class Kind(Enum):
@@ -80,11 +81,12 @@ def _steady_kind(x: np.ndarray, steps: np.ndarray) -> Kind:
     return Kind.STATUS if levels <= _MOST_STATES else Kind.SIGNAL
 
 
-def judge(values: np.ndarray) -> Kind:
+def judge(values: np.ndarray | DiskArray) -> Kind:
     """What one channel holds, by its values alone. Missing ones are passed over."""
-    if _goes_both_ways(values[:_HEAD]):
+    if _goes_both_ways(np.asarray(values[:_HEAD])):
         return Kind.SIGNAL
-    x = values[np.isfinite(values)].astype(float)
+    x = np.asarray(values, float)
+    x = x[np.isfinite(x)]
     if len(x) < _FEWEST_SAMPLES:
         return Kind.SIGNAL
     steps = np.diff(x)
@@ -95,12 +97,13 @@ def judge(values: np.ndarray) -> Kind:
     return Kind.CLOCK if _keeps_time(x, steps) else _steady_kind(x, steps)
 
 
-def ends_in_row_labels(array: np.ndarray) -> bool:
+def ends_in_row_labels(array: np.ndarray | DiskArray) -> bool:
     """Whether its last column has a few whole numbers in no long runs, beside samples that all differ."""
     if array.ndim != 2 or len(array) < _FEWEST_WINDOWS:
         return False
     if not WINDOW_ROW_WIDTH < array.shape[1] <= _LONGEST_WINDOW:
         return False
+    array = np.asarray(array[:_ENOUGH_WINDOWS])
     last = np.unique(array[:, -1])
     usual_count = np.median([len(np.unique(column)) for column in array.T[:WINDOW_ROW_WIDTH]])
     are_few_and_whole = 2 <= len(last) < usual_count / 2 and (last == last.round()).all()

@@ -1,5 +1,6 @@
 """`emgtorch.read`: any supported file or object to a `Recording`."""
 
+import errno
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -8,13 +9,16 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
 
+from emgtorch.data.disk_arrays import mapped_bytes
 from emgtorch.data.gaps import fill_gaps
 from emgtorch.data.judging import Kind, kinds_of, question, screened
+from emgtorch.data.readers.base import MAX_MEGABYTES, READERS, Request, emg_channels, preference
+from emgtorch.data.readers.bids import with_sidecars
+from emgtorch.data.readers.instruments import from_mne
 from emgtorch.data.recording import RATE_TOLERANCE, Recording, Selection
 from emgtorch.errors import EmgtorchError, counted, warn
 from emgtorch.options import at_least, positive
 
-MAX_MEGABYTES = 4096.0
 _MOST_CHANNELS_IF_SHORT = 64
 _HEADERS = {".dat": ".hea", ".eeg": ".vhdr", ".vmrk": ".vhdr"}
 
@@ -24,16 +28,16 @@ class _Manner:
     """How `read` goes about a file, beyond what a user can set."""
 
     loaded: dict[Any, Any] = field(default_factory=dict)
-    part: Any = None
+    on_disk: bool = False
 
 
 _manner: ContextVar[_Manner | None] = ContextVar("manner", default=None)
 
 
 @contextmanager
-def reading_one_file(part: Any = None) -> Iterator[None]:
-    """Within the block, `read` parses a file once for all its blocks; or it reads only this `Part` of it."""
-    token = _manner.set(_Manner(part=part))
+def reading_one_file(on_disk: bool = False) -> Iterator[None]:
+    """In the block, `read` parses a file once for all its blocks, and may leave the samples on disk."""
+    token = _manner.set(_Manner(on_disk=on_disk))
     try:
         yield
     finally:
@@ -42,8 +46,6 @@ def reading_one_file(part: Any = None) -> Iterator[None]:
 
 def format_of(path: Path, sample_type: str | None = None) -> tuple[Path, Any]:
     """The file to open, which may be a header beside `path`, and its `FileFormat`."""
-    from emgtorch.data.readers.base import READERS
-
     if sample_type is not None:
         return path, READERS[".raw"]
     header = path.with_suffix(_HEADERS[path.suffix.lower()]) if path.suffix.lower() in _HEADERS else path
@@ -62,26 +64,31 @@ def _check_shape(request: Any, recording: Recording) -> None:
 
 def _read_file(path: Path, max_megabytes: float, said: dict[str, Any]) -> tuple[list[Recording], set[str]]:
     """The file's recordings, and the channels that are signal whatever their values."""
-    from emgtorch.data.readers.base import Request
-    from emgtorch.data.readers.bids import with_sidecars
-
     opened, reader = format_of(path, said["sample_type"])
     manner = _manner.get() or _Manner()
-    request = Request(opened, **said, loaded=manner.loaded, part=manner.part)
+    request = Request(
+        opened, **said, max_megabytes=max_megabytes, loaded=manner.loaded, on_disk=manner.on_disk
+    )
     if not path.is_file():
         raise request.error("it is a folder, not a file" if path.is_dir() else "there is no such file")
     companions = [path.with_suffix(s) for s, h in _HEADERS.items() if h == request.path.suffix.lower()]
-    size = max(file.stat().st_size for file in [path, *companions] if file.is_file()) / 2**20
-    if size > max_megabytes:
-        raise request.error(f"its {size:.0f} MB are over the limit of {max_megabytes:g}; raise max_megabytes")
+    if not reader.reads_by_name:
+        request.claim(max(file.stat().st_size for file in [path, *companions] if file.is_file()), "the file")
     if not reader.has_blocks:
         request.choose_block(1)
     try:
         found = with_sidecars(request, reader.read(request))
-    except (EmgtorchError, MemoryError):
+    except EmgtorchError:
         raise
+    except MemoryError as error:
+        raise request.error("its samples do not fit into memory, or it claims more than it holds") from error
     except Exception as error:  # each format's library has its own kinds
+        if isinstance(error, OSError) and error.errno == errno.ENOSPC:
+            raise
         raise request.error(f"it cannot be read, and may be damaged or cut off ({error})") from error
+    finally:
+        if not manner.on_disk:
+            mapped_bytes.cache_clear()  # Windows cannot replace a file that is mapped.
     for recording in found:
         _check_shape(request, recording)
     return [replace(recording, guesses=request.notes) for recording in found], request.given_signals
@@ -101,15 +108,11 @@ def _is_at(recording: Recording, fs: float | None) -> bool:
 
 
 def _main_of(found: list[Recording], fs: float | None) -> Recording:
-    from emgtorch.data.readers.base import emg_channels, preference
-
     return max(found, key=lambda part: (_is_at(part, fs) and emg_channels(part) > 0, preference(part)))
 
 
 def _choose(found: list[Recording], channels: Selection | None, fs: float | None) -> Recording:
     """The main recording, with the file's others."""
-    from emgtorch.data.readers.base import emg_channels
-
     main = _main_of(found, fs)
     others = [other for other in found if other is not main]
     recording = replace(main, others=others) if others else main
@@ -173,7 +176,7 @@ def read(
         variable: A path into a MATLAB, NumPy, HDF5 or JSON file, such as "session.emg"; the sheet of a
             workbook; or the main XDF stream.
         encoding: The code page of text that is neither Unicode nor Windows-1252, such as "cp1251".
-        max_megabytes: A larger file is refused before it is read.
+        max_megabytes: A file that holds more, claims more or unpacks to more is refused before it is read.
         fill_gaps_ms: Draw a straight line across gaps up to this long.
         block: Which to read, from 1, where a file holds several blocks, trials or tables.
         vendor: The layout of a text file, such as "labchart"; or "plain". This and all that follow are
@@ -193,9 +196,6 @@ def read(
     Returns:
         A `Recording` of the EMG channels, or else the fastest ones. Its `others` holds those at other rates.
     """
-    from emgtorch.data.readers.base import Request
-    from emgtorch.data.readers.instruments import from_mne
-
     if fs is not None:
         positive(fs=fs)
     at_least(0, fill_gaps_ms=fill_gaps_ms)

@@ -130,7 +130,7 @@ def sending(
 
     `options` are those of the model's `stream`, whose limits hold for that message too.
     """
-    model.stream(**options)  # Bad options are refused before anything is sent.
+    model.task.start(model.pipeline, **options)  # Bad options are refused before anything is sent.
     sender = functools.partial(_sender, model, options)
     with ExitStack() as stack:
         senders = [publisher(lsl, model)] if lsl else []

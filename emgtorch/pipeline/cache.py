@@ -192,7 +192,9 @@ def _stored_or_computed(
     front_end: FrontEnd, trials: Sequence[Trial], device: torch.device, augmentation: Augmentation | None
 ) -> list[TrialFeatures]:
     def compute() -> list[TrialFeatures]:
-        return extract(front_end, trials, device, augmentation and augmentation.start(front_end, trials))
+        return extract(
+            front_end, trials, device, augmentation.start(front_end, trials) if augmentation else None
+        )
 
     disk = _disk.get()
     if disk is None:
@@ -206,7 +208,7 @@ def features_of(
 ) -> dict[Trial, TrialFeatures]:
     """Every window of every trial, by subject."""
     remembered = _remembered.get()
-    key = repr(front_end.describe()), augmentation and augmentation.name, device
+    key = repr(front_end.describe()), augmentation.name if augmentation else "", device
     known = {} if remembered is None else remembered.setdefault(key, {})
     for subject in data.subjects:
         if missing := [trial for trial in data.of(subject) if trial not in known]:

@@ -11,6 +11,8 @@ from scipy.io import wavfile
 
 import emgtorch
 from emgtorch.data import long_files
+from emgtorch.data.readers.tables import mapped_text
+from emgtorch.errors import noting_warnings
 
 pytestmark = pytest.mark.filterwarnings("ignore::emgtorch.EmgtorchWarning")
 COUNTS = (np.random.default_rng(0).normal(0, 50, (30_000, 3)) * np.repeat([1, 6, 1], 10_000)[:, None]).astype(
@@ -21,6 +23,82 @@ COUNTS = (np.random.default_rng(0).normal(0, 50, (30_000, 3)) * np.repeat([1, 6,
 @pytest.fixture(autouse=True)
 def _short_stretches(monkeypatch):
     monkeypatch.setattr(long_files, "PART_BYTES", 30_000)
+    monkeypatch.setattr(mapped_text, "PIECE_BYTES", 2000)
+
+
+def outcome(reading):
+    """All that a user sees of a file: its stretches joined and its warnings, or its refusal."""
+    with noting_warnings() as warnings:
+        try:
+            parts = list(reading())
+        except emgtorch.EmgtorchError as error:
+            return str(error)
+    first = parts[0]
+    return {
+        "about": (first.fs, first.channels, first.units, first.events, first.guesses, warnings),
+        "signal": torch.cat([part.signal for part in parts], 1).numpy().tobytes(),
+        "labels": None
+        if first.labels is None
+        else np.concatenate([p.labels for p in parts]).astype(str).tolist(),
+        "others": [(own.channels, own.fs, own.signal.numpy().tobytes()) for own in first.others],
+    }
+
+
+def check_stretches(path, **options):
+    whole = outcome(lambda: [emgtorch.read(path, **options)])
+    assert outcome(lambda: long_files.read_in_stretches(path, **options)) == whole, path.name
+    return whole
+
+
+def test_each_sample_file_reads_in_tiny_stretches_as_it_does_whole(real, monkeypatch):
+    files = [file for file in sorted((real / "formats").rglob("*.*")) if file.suffix != ".md"]
+    read = 0
+    for file in files:
+        monkeypatch.setattr(long_files, "PART_BYTES", max(1, file.stat().st_size // 9))
+        monkeypatch.setattr(mapped_text, "PIECE_BYTES", max(300, file.stat().st_size // 9))
+        tries = {}, {"fs": 200, "fill_gaps_ms": 20}, {"fs": 200, "block": 2}
+        read += any([isinstance(check_stretches(file, **options), dict) for options in tries])  # noqa: C419
+    assert read > 0.8 * len(files)
+
+
+def two_blocks(path):
+    path.write_text(2 * pd.DataFrame(COUNTS, columns=list("abc")).to_csv(index=False))
+
+
+def late_labels(path):
+    np.savetxt(path, np.column_stack([COUNTS, np.arange(30_000) // 25_000]), "%d", ",", newline="\r\n")
+
+
+def labels_by_starts(path):
+    with h5py.File(path, "w") as file:
+        file["run/emg"], file["run/starts"], file["run/labels"] = COUNTS, [1, 15_001], [4, 7]
+        file.move("run", "data")
+
+
+def compressed_trials(path):
+    with h5py.File(path, "w") as file:
+        file.create_dataset("emg", data=COUNTS.reshape(2, -1, 3).swapaxes(1, 2), compression="gzip")
+
+
+@pytest.mark.parametrize(
+    ("name", "make", "options", "length"),
+    [
+        ("x.csv", two_blocks, {"block": 1}, 30_000),
+        ("x.csv", late_labels, {}, 30_000),
+        ("x.h5", labels_by_starts, {}, 30_000),
+        ("x.h5", compressed_trials, {"block": 2}, 15_000),
+        ("x.npy", lambda path: np.save(path, COUNTS.reshape(2, -1, 3).swapaxes(1, 2)), {"block": 2}, 15_000),
+        ("x.npz", lambda path: np.savez(path, emg=COUNTS), {}, 30_000),
+        ("x.npz", lambda path: np.savez_compressed(path, emg=np.asfortranarray(COUNTS)), {}, 30_000),
+    ],
+)
+def test_what_only_the_whole_file_shows(tmp_path, name, make, options, length, monkeypatch):
+    monkeypatch.setattr(long_files, "PART_BYTES", 10_000)
+    make(tmp_path / name)
+    found = check_stretches(tmp_path / name, fs=1000, **options)
+    assert found["signal"] == COUNTS[-length:].T.astype(float).tobytes()
+    assert (found["labels"] is not None) == (make is late_labels) or make is labels_by_starts
+    assert len(list(long_files.read_in_stretches(tmp_path / name, fs=1000, **options))) > 3
 
 
 def write(path):

@@ -1,55 +1,84 @@
 """Files of arrays: MATLAB's, NumPy's and JSON, and samples with no names at all."""
 
 import json
+import struct
+import zipfile
 from collections.abc import Callable
-from pathlib import Path
-from typing import Any
+from dataclasses import dataclass
+from typing import IO, ClassVar
 
 import numpy as np
 
+from emgtorch.data.disk_arrays import DiskArray, Index, Mapped, StampedFile, Store, from_three_bytes
 from emgtorch.data.readers.base import Channel, Request, assemble, reader
-from emgtorch.data.readers.trees import Tree, flattened, read_tree
+from emgtorch.data.readers.matlab import load_matlab
+from emgtorch.data.readers.trees import Tree, branch_of, flattened, read_tree
 from emgtorch.data.recording import Recording, numbered
-from emgtorch.errors import EmgtorchError
-from emgtorch.extras import require
 
 TREES: dict[str, Callable[[Request], Tree]] = {}
 """How to load the tree of each kind of file that holds one."""
-_LONG = 10_000  # An axis longer than this is time.
-
-
-def load_matlab(path: Path) -> dict[str, Any]:
-    """The variables of a MATLAB file of any version, with structs as dictionaries."""
-    from scipy.io import matlab
-
-    try:
-        if matlab.matfile_version(path)[0] < 2:
-            return matlab.loadmat(path, simplify_cells=True)
-    except Exception as error:  # scipy raises many kinds on a damaged file
-        raise EmgtorchError(f"{path}: it is damaged, cut off or not a MATLAB file ({error})") from error
-    return require("pymatreader", "formats").read_mat(path)
-
-
-def part_of(request: Request, array: Any) -> Any:
-    """The values of an array that lies on disk: all, or the part that is asked for if it is a long one."""
-    if request.part is None or max(array.shape, default=0) < _LONG:
-        return array[()]
-    axis = int(np.argmax(array.shape))
-    return array[(slice(None),) * axis + (request.part.among(array.shape[axis]),)]
+_WAV_KINDS, _WAV_EXTENSIBLE = {1: "i", 3: "f"}, 0xFFFE
 
 
 def _matlab_tree(request: Request) -> Tree:
-    return dict(flattened(load_matlab(request.path)))
+    return dict(flattened(load_matlab(request)))
 
 
-def _array_tree(request: Request) -> Tree:
-    """Pickled objects are refused, as loading them would run code."""
-    loaded = np.load(request.path, mmap_mode="r" if request.part else None, allow_pickle=False)
-    if isinstance(loaded, np.ndarray):
-        values = np.asarray(part_of(request, loaded))
-        return dict(flattened({name: values[name] for name in values.dtype.names or []} or values))
-    with loaded:
-        return dict(flattened(dict(loaded)))
+@dataclass(frozen=True)
+class _Zipped(Store):
+    """An array of an .npz file."""
+
+    member: str
+    is_read_whole: ClassVar[bool] = True
+
+    def read(self, index: Index) -> np.ndarray:
+        with zipfile.ZipFile(self.file.path) as archive, archive.open(self.member) as stream:
+            return np.lib.format.read_array(stream, allow_pickle=False)[index]
+
+
+def _npy_header(stream: IO[bytes]) -> tuple[tuple[int, ...], np.dtype, str]:
+    """The shape, the type and the order. Pickled objects are refused, as loading them would run code."""
+    is_first = np.lib.format.read_magic(stream) == (1, 0)
+    header = np.lib.format.read_array_header_1_0 if is_first else np.lib.format.read_array_header_2_0
+    shape, is_fortran, dtype = header(stream)
+    if dtype.hasobject:
+        raise ValueError("it holds pickled objects, which could run code")
+    return shape, dtype, "F" if is_fortran else "C"
+
+
+def _npy_tree(request: Request) -> Tree:
+    with request.path.open("rb") as stream:
+        shape, dtype, order = _npy_header(stream)
+        whole = Mapped.packed(request.path, shape, dtype, stream.tell(), order)
+    stores = {name: whole.field(name) for name in dtype.names or []} or {"signal": whole}
+    return {name: branch_of(store) for name, store in stores.items()}
+
+
+def _start_of_member(request: Request, member: zipfile.ZipInfo) -> int:
+    """Its bytes follow a header of 30 bytes, which ends in the lengths of two more fields."""
+    with request.path.open("rb") as file:
+        file.seek(member.header_offset + 26)
+        return member.header_offset + 30 + sum(struct.unpack("<HH", file.read(4)))
+
+
+def _npz_tree(request: Request) -> Tree:
+    tree = {}
+    with zipfile.ZipFile(request.path) as archive:
+        for member in (member for member in archive.infolist() if member.filename.endswith(".npy")):
+            with archive.open(member) as stream:
+                (shape, dtype, order), header_bytes = _npy_header(stream), stream.tell()
+            store: Store = _Zipped(StampedFile.of(request.path), shape, dtype, member.filename)
+            if request.on_disk and member.compress_type == zipfile.ZIP_STORED:
+                start = _start_of_member(request, member) + header_bytes
+                store = Mapped.packed(request.path, shape, dtype, start, order)
+            tree[member.filename.removesuffix(".npy")] = branch_of(store)
+    return {name: array for name, array in tree.items() if not name.startswith("__")}
+
+
+def _numpy_tree(request: Request) -> Tree:
+    """NumPy itself tells its two kinds of file by their first bytes."""
+    with request.path.open("rb") as stream:
+        return _npz_tree(request) if stream.read(2) == b"PK" else _npy_tree(request)
 
 
 def _json_tree(request: Request) -> Tree:
@@ -60,35 +89,82 @@ def _json_tree(request: Request) -> Tree:
     return tree
 
 
-TREES |= {".mat": _matlab_tree, ".npy": _array_tree, ".npz": _array_tree, ".json": _json_tree}
+TREES |= {".mat": _matlab_tree, ".npy": _numpy_tree, ".npz": _numpy_tree, ".json": _json_tree}
 
 
-@reader(".mat", ".npz", ".json", has_blocks=True)
+@reader(".mat", ".npz", ".npy", has_blocks=True, reads_by_name=True)
 def read_arrays(request: Request) -> list[Recording]:
     """Read MATLAB v5 or v7.3, NumPy's files, or JSON."""
     return read_tree(request, request.once(TREES[request.path.suffix.lower()]))
 
 
-reader(".npy", has_blocks=True, has_parts=True)(read_arrays)
+reader(".json", has_blocks=True)(read_arrays)
 
 
-def _numbered_channels(request: Request, frames: np.ndarray, fs: float | None) -> list[Recording]:
-    rows = np.atleast_2d(part_of(request, frames).T)
+def _numbered_channels(request: Request, frames: Store, fs: float | None) -> list[Recording]:
+    """`frames` is (time, channels)."""
+    rows = DiskArray.of(frames).T
+    rows = rows if request.on_disk else np.asarray(rows)  # type: ignore[assignment]
     return assemble(
         request, [Channel(name, row, fs) for name, row in zip(numbered(len(rows)), rows, strict=True)]
     )
 
 
-@reader(".wav", has_parts=True)
+@dataclass(frozen=True)
+class _ThreeBytes(Store):
+    """Samples of 24 bits, which NumPy has no type for."""
+
+    triples: Mapped
+    is_big_endian: bool
+
+    def read(self, index: Index) -> np.ndarray:
+        return from_three_bytes(self.triples.read(index)[..., :: -1 if self.is_big_endian else 1])
+
+
+def _wav_chunks(request: Request) -> tuple[str, bytes, int, int]:
+    """The order of the bytes, the chunk of the format, and the start and the stated size of the samples."""
+    with request.path.open("rb") as file:
+        head, described = file.read(12), b""
+        if head[:4] not in (b"RIFF", b"RIFX", b"RF64") or head[8:] != b"WAVE":
+            raise request.error("it is not a WAV file")
+        order = ">" if head.startswith(b"RIFX") else "<"
+        while True:
+            name, size = struct.unpack(f"{order}4sI", file.read(8))
+            start = file.tell()
+            if name == b"data":
+                return order, described, start, size
+            if name == b"fmt ":
+                described = file.read(min(size, 40))
+            file.seek(start + size + size % 2)
+
+
+@reader(".wav")
 def read_wav(request: Request) -> list[Recording]:
     """The samples are the file's own numbers, and are not scaled to 1."""
-    from scipy.io import wavfile
+    order, described, start, stated = _wav_chunks(request)
+    code, channels, fs, _, frame = struct.unpack_from(f"{order}HHIIH", described)
+    if code == _WAV_EXTENSIBLE:
+        (code,) = struct.unpack_from(f"{order}H", described, 24)
+    if code not in _WAV_KINDS:
+        raise request.error("its samples are compressed; save it as PCM")
+    size, width = request.path.stat().st_size - start, frame // channels
+    if 0 < stated <= size:
+        size = stated
+    elif size < 0xFFFFFFFF:  # A recorder that is stopped never fills the size in.
+        request.warn(
+            f"its header does not state its true size; the {size // frame} samples that are there are read"
+        )
+    shape = size // frame, channels
+    if width == 3:
+        triples = Mapped.packed(request.path, (*shape, 3), np.uint8, start)
+        return _numbered_channels(
+            request, _ThreeBytes(triples.file, shape, np.dtype("i4"), triples, order == ">"), fs
+        )
+    kind = "u1" if width == 1 else f"{order}{_WAV_KINDS[code]}{width}"
+    return _numbered_channels(request, Mapped.packed(request.path, shape, kind, start), fs)
 
-    fs, frames = wavfile.read(request.path, mmap=request.part is not None)
-    return _numbered_channels(request, frames, float(fs))
 
-
-@reader(".raw", has_parts=True)
+@reader(".raw")
 def read_raw(request: Request) -> list[Recording]:
     """Read numbers with no header, in which the channels take turns. Any suffix will do."""
     if request.sample_type is None or request.channel_count is None:
@@ -106,8 +182,5 @@ def read_raw(request: Request) -> list[Recording]:
         raise request.error(
             f"its {size} bytes are no whole samples of {request.channel_count} channels of {kind}"
         )
-    numbers = np.memmap(request.path, kind, "r")
-    count = request.channel_count
-    return _numbered_channels(
-        request, numbers.reshape(count, -1).T if request.transposed else numbers.reshape(-1, count), None
-    )
+    shape, order = (size // frame, request.channel_count), "F" if request.transposed else "C"
+    return _numbered_channels(request, Mapped.packed(request.path, shape, kind, 0, order), None)

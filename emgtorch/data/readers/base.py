@@ -8,10 +8,14 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
+from torch import Tensor
 
+from emgtorch.data.disk_arrays import DiskArray
+from emgtorch.data.disk_signal import DiskSignal
 from emgtorch.data.recording import Event, Recording
 from emgtorch.errors import EmgtorchError, warn
 
+MAX_MEGABYTES = 4096.0
 NO_COLUMN = "none"
 OWN_READER = "To read it as it is, add a format with @emgtorch.reader, as docs/your-data.md shows"
 _T = TypeVar("_T")
@@ -25,17 +29,6 @@ class SeveralBlocks(EmgtorchError):
 
 class EmptyTake(EmgtorchError):
     """A recording of ours that ended before its first sample."""
-
-
-class Part(NamedTuple):
-    """One of `of` stretches of a long file, from 0."""
-
-    number: int
-    of: int
-
-    def among(self, length: int) -> slice:
-        """Its samples. It starts with the last one of the part before, so that a gap between them shows."""
-        return slice(max(0, self.number * length // self.of - 1), (self.number + 1) * length // self.of)
 
 
 @dataclass(frozen=True)
@@ -60,8 +53,9 @@ class Request:
     samples_per_row: int | None = None
     sample_type: str | None = None
     channel_count: int | None = None
-    part: Part | None = None
-    """The stretch to read, for a format that `has_parts`."""
+    max_megabytes: float = MAX_MEGABYTES
+    on_disk: bool = False
+    """Whether the samples are to stay on disk, as far as the format allows."""
     loaded: dict[Any, Any] = field(default_factory=dict)
     """What has been parsed of the file. The requests for its blocks share it."""
     given_signals: set[str] = field(default_factory=set)
@@ -95,10 +89,18 @@ class Request:
 
     def once(self, load: Callable[["Request"], _T]) -> _T:
         """What `load` gives, without parsing the file again for each of its blocks."""
-        key = self.path, load
+        key = self.path, load, self.variable
         if key not in self.loaded:
             self.loaded[key] = load(self)
         return self.loaded[key]
+
+    def claim(self, size: float, what: str = "its samples") -> None:
+        """Raise if something of so many bytes is over the limit. A reader asks before it takes the memory."""
+        if (megabytes := size / 2**20) > self.max_megabytes:
+            raise self.error(
+                f"{what} would take {megabytes:.0f} MB, which is over the limit of {self.max_megabytes:g}; "
+                "raise max_megabytes"
+            )
 
     def error(self, cause: str) -> EmgtorchError:
         return EmgtorchError(f"{self.path}: {cause}")
@@ -111,7 +113,7 @@ class Channel(NamedTuple):
     """One channel as a file holds it. Channels of one `sensor`, rate and length stay together."""
 
     name: str
-    values: np.ndarray
+    values: np.ndarray | DiskArray
     fs: float | None
     unit: str = ""
     sensor: str = ""
@@ -122,26 +124,34 @@ ReadFunction = Callable[[Request], list[Recording]]
 
 
 class FileFormat(NamedTuple):
-    """`has_blocks` says that the function itself heeds `Request.block`, and `has_parts` likewise."""
+    """How to read the files with some suffix."""
 
     read: ReadFunction
     has_blocks: bool
-    has_parts: bool
+    """Whether the function itself heeds `Request.block`."""
+    reads_by_name: bool
+    """Whether it reads only the arrays that it needs, so that the size of the file says nothing."""
 
 
 READERS: dict[str, FileFormat] = {}
 
 
 def reader(
-    *suffixes: str, has_blocks: bool = False, has_parts: bool = False
+    *suffixes: str, has_blocks: bool = False, reads_by_name: bool = False
 ) -> Callable[[ReadFunction], ReadFunction]:
     """Register a function as the reader of files with these suffixes."""
 
     def register(function: ReadFunction) -> ReadFunction:
-        READERS.update(dict.fromkeys(suffixes, FileFormat(function, has_blocks, has_parts)))
+        READERS.update(dict.fromkeys(suffixes, FileFormat(function, has_blocks, reads_by_name)))
         return function
 
     return register
+
+
+def _signal(request: Request, rows: Sequence[Any]) -> Tensor:
+    if request.on_disk:
+        return DiskSignal.of(rows)
+    return torch.from_numpy(np.stack([np.asarray(row) for row in rows], dtype=np.float64))
 
 
 def assemble(
@@ -161,7 +171,7 @@ def assemble(
         raise request.error("it holds no signal")
     return [
         Recording(
-            torch.from_numpy(np.stack([c.values for c in members], dtype=np.float64)),
+            _signal(request, [c.values for c in members]),
             fs,
             [c.name for c in members],
             [c.unit for c in members],

@@ -67,6 +67,6 @@ def with_sidecars(request: Request, found: list[Recording]) -> list[Recording]:
             name for name, row in stated.items() if row.get("type", "").upper() == "EMG"
         )
         found = [_in_stated_units(recording, stated) for recording in found]
-    if request.part is None and (events := _events(sidecar(request.path, "events"))):
+    if events := _events(sidecar(request.path, "events")):
         found = [replace(recording, events=sorted(events)) for recording in found]
     return found

@@ -1,15 +1,19 @@
 """HDF5: OpenSignals' own layout, and any other as named arrays."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from emgtorch.data.readers.arrays import TREES, part_of
+from emgtorch.data.disk_arrays import Index, Mapped, StampedFile, Store
+from emgtorch.data.readers.arrays import TREES
 from emgtorch.data.readers.base import Channel, Request, assemble, reader
 from emgtorch.data.readers.clock import Timing, counted_positions, read_clock
-from emgtorch.data.readers.trees import Tree, read_tree
+from emgtorch.data.readers.trees import Tree, branch_of, read_tree
 from emgtorch.data.recording import Recording, natural_order
 from emgtorch.extras import require
+
+_SMALL_BYTES = 4096  # A larger data set is read only if it is wanted.
 
 
 def _plain(value: Any) -> np.ndarray:
@@ -22,13 +26,66 @@ def _plain(value: Any) -> np.ndarray:
     ).reshape(array.shape)
 
 
+@dataclass(frozen=True)
+class _Chunked(Store):
+    """A data set, or one field of it, that only the library can read."""
+
+    name: str
+    field_name: str | None
+    is_compressed: bool
+
+    @property
+    def can_be_sliced(self) -> bool:
+        return not self.is_compressed
+
+    def read(self, index: Index) -> np.ndarray:
+        # The file is not kept open, as the library would then let no one write it.
+        with require("h5py", "formats").File(self.file.path, "r") as file:
+            node = file[self.name]
+            if self.field_name is None:
+                return _plain(node[index])
+            return _plain(node.fields(self.field_name)[index[: node.ndim]][(..., *index[node.ndim :])])
+
+
+def _mapped(request: Request, node: Any) -> Mapped | None:
+    """A data set that lies in one piece, as NumPy would hold it."""
+    offset, kinds = (
+        node.id.get_offset(),
+        [node.dtype[name] for name in node.dtype.names or []] or [node.dtype],
+    )
+    is_plain = all(kind.base.kind in "fiu" for kind in kinds) and node.size
+    if offset is None or not is_plain or node.id.get_storage_size() != node.nbytes:
+        return None
+    mapped, last = Mapped.packed(request.path, node.shape, node.dtype, offset), (-1,) * node.ndim
+    # A file may have types of its own, which the library converts as it reads.
+    return (
+        mapped
+        if np.array(node[last], node.dtype).tobytes() == np.array(mapped.read(last), node.dtype).tobytes()
+        else None
+    )
+
+
+def _stores(request: Request, name: str, node: Any) -> dict[str, Store]:
+    """The data set, or each of its fields."""
+    file, fields = StampedFile.of(request.path), node.dtype.names
+    if mapped := _mapped(request, node):
+        return {f"{name}.{field}": mapped.field(field) for field in fields} if fields else {name: mapped}
+    stores: dict[str, Store] = {}
+    for field in fields or [None]:
+        kind = node.dtype[field] if field else node.dtype
+        dtype = np.dtype(object) if kind.base.kind in "SO" else kind.base
+        chunked = _Chunked(file, (*node.shape, *kind.shape), dtype, node.name, field, bool(node.compression))
+        stores[f"{name}.{field}" if field else name] = chunked
+    return stores
+
+
 def _variables(request: Request, file: Any) -> Tree:
     """Every data set and attribute in the file itself.
 
     Links and storage that lead to other files are not followed.
     """
     data_set = require("h5py", "formats").Dataset
-    variables = {name: _plain(value) for name, value in file.attrs.items()}
+    variables: Tree = {name: _plain(value) for name, value in file.attrs.items()}
 
     def visit(path: str, node: Any) -> None:
         name = path.replace("/", ".")
@@ -39,38 +96,42 @@ def _variables(request: Request, file: Any) -> Tree:
             and not node.is_virtual
             and node.shape is not None
         ):
-            values = part_of(request, node)
-            fields = {f"{name}.{field}": values[field] for field in node.dtype.names or []}
-            variables.update({key: _plain(value) for key, value in (fields or {name: values}).items()})
+            if node.size * node.dtype.itemsize > _SMALL_BYTES:
+                variables.update({key: branch_of(own) for key, own in _stores(request, name, node).items()})
+            else:
+                values = node[()]
+                fields = {f"{name}.{field}": values[field] for field in node.dtype.names or []}
+                variables.update({key: _plain(value) for key, value in (fields or {name: values}).items()})
 
     file.visititems(visit)
     return variables
 
 
-def _opensignals(request: Request, variables: dict[str, np.ndarray], devices: list[str]) -> list[Recording]:
+def _opensignals(request: Request, variables: Tree, devices: list[str]) -> list[Recording]:
+    request.claim(sum(array.nbytes for name, array in variables.items() if ".raw." in name))
     channels = []
     for device in devices:
         fs, prefix = float(variables[f"{device}.sampling rate"]), f"{device}.raw."
-        counter = variables.get(f"{prefix}nSeq", np.empty(0)).ravel().astype(float)
+        counter = np.asarray(variables.get(f"{prefix}nSeq", []), float).ravel()
         clock = read_clock(request, Timing(None, counted=counted_positions(counter)), lambda row: row + 1)
         for name in natural_order(name for name in variables if name.startswith(f"{prefix}channel_")):
             if "." not in name.removeprefix(prefix):
                 label = str(variables.get(f"{name}.label", name.removeprefix(prefix)))
                 channels.append(
-                    Channel(label, clock.spread(variables[name].ravel().astype(float), np.nan), fs)
+                    Channel(label, clock.spread(np.asarray(variables[name], float).ravel(), np.nan), fs)
                 )
     return assemble(request, channels)
 
 
 def _hdf5_tree(request: Request) -> Tree:
     with require("h5py", "formats").File(request.path, "r") as file:
-        return {path: np.squeeze(array) for path, array in _variables(request, file).items()}
+        return {path: array.squeeze() for path, array in _variables(request, file).items()}
 
 
 TREES |= dict.fromkeys([".h5", ".hdf5", ".hdf"], _hdf5_tree)
 
 
-@reader(".h5", ".hdf5", ".hdf", has_blocks=True, has_parts=True)
+@reader(".h5", ".hdf5", ".hdf", has_blocks=True, reads_by_name=True)
 def read_hdf5(request: Request) -> list[Recording]:
     """`variable` names a data set by its path."""
     variables = request.once(_hdf5_tree)

@@ -1,59 +1,20 @@
 """The binary formats of recording systems, each through the field's own library."""
 
 import logging
-import warnings
 from bisect import bisect_right
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from emgtorch.data.readers.base import OWN_READER, Channel, Request, assemble, changes_as_events, reader
+from emgtorch.data.readers.matlab import variable_sizes
 from emgtorch.data.recording import Event, Recording
 from emgtorch.extras import require
 
-_TRIGGER_BITS = 0xFFFF  # the higher bits of BioSemi's Status are the amplifier's own flags
-
 _APPENDED = "apnd"  # AcqKnowledge puts this marker wherever recording started, or started again.
 _BREAK_S = 1.0
-
-
-def _part_of_signal(request: Request, signal: Any, duration: float) -> np.ndarray:
-    if request.part is None:
-        return signal.data
-    fs = signal.sampling_frequency
-    samples = request.part.among(round(duration * fs))
-    return signal.get_data_slice(samples.start / fs, samples.stop / fs)
-
-
-@reader(".edf", ".bdf", has_parts=True)
-def read_edf(request: Request) -> list[Recording]:
-    """Read EDF or BDF, with each channel at its own rate and in its own unit."""
-    edfio = require("edfio", "formats")
-    with warnings.catch_warnings():
-        warnings.filterwarnings("error", ".*(Incomplete data record|header indicates [0-9]).*")
-        load = edfio.read_bdf if request.path.suffix.lower() == ".bdf" else edfio.read_edf
-        file = load(request.path, header_encoding="latin-1")
-    # Older releases of edfio cannot tell whether a file that may have gaps has any.
-    if file.reserved.endswith("+D") and not getattr(file, "is_continuous", False):
-        raise request.error("it is discontinuous (EDF+D); export each segment as its own file")
-    notes = () if request.part else file.annotations  # They lie all through the file.
-    channels, events = [], [Event(a.onset, a.duration or 0.0, a.text) for a in notes]
-    for signal in file.signals:
-        if signal.label.strip().lower() in ("status", "trigger"):
-            if request.part is None:
-                events += changes_as_events(
-                    signal.digital.astype(np.int64) & _TRIGGER_BITS, signal.sampling_frequency
-                )
-        else:
-            channels.append(
-                Channel(
-                    signal.label,
-                    _part_of_signal(request, signal, file.duration),
-                    signal.sampling_frequency,
-                    signal.physical_dimension,
-                )
-            )
-    return assemble(request, channels, events=sorted(events))
+_LEAST_BYTES = 2  # A stored sample takes at least this.
 
 
 def from_mne(request: Request, raw: Any) -> list[Recording]:
@@ -69,24 +30,35 @@ def from_mne(request: Request, raw: Any) -> list[Recording]:
     return assemble(request, channels, events=sorted(events))
 
 
+def _from_header(request: Request, raw: Any) -> list[Recording]:
+    """The recording of an MNE `Raw` whose samples are not yet read."""
+    request.claim(_LEAST_BYTES * int(raw.n_times) * raw.info["nchan"])
+    return from_mne(request, raw)
+
+
 @reader(".vhdr")
 def read_brainvision(request: Request) -> list[Recording]:
     """Read BrainVision, by its header file."""
-    return from_mne(request, require("mne", "formats").io.read_raw_brainvision(request.path, verbose="error"))
+    return _from_header(
+        request, require("mne", "formats").io.read_raw_brainvision(request.path, verbose="error")
+    )
 
 
 @reader(".set")
 def read_eeglab(request: Request) -> list[Recording]:
     """Read a continuous EEGLAB data set, with its .fdt file if it has one."""
-    return from_mne(request, require("mne", "formats").io.read_raw_eeglab(request.path, verbose="error"))
+    request.claim(sum(variable_sizes(request.path).values()), "its variables")
+    return _from_header(request, require("mne", "formats").io.read_raw_eeglab(request.path, verbose="error"))
 
 
 @reader(".hea")
 def read_wfdb(request: Request) -> list[Recording]:
     """Read a WFDB record, by its header file."""
-    record = require("wfdb", "formats").rdrecord(
-        str(request.path.resolve().with_suffix("")), smooth_frames=False
-    )
+    wfdb, name = require("wfdb", "formats"), str(request.path.resolve().with_suffix(""))
+    header = wfdb.rdheader(name)
+    each_frame = sum(getattr(header, "samps_per_frame", None) or [header.n_sig])
+    request.claim(_LEAST_BYTES * (header.sig_len or 0) * each_frame)
+    record = wfdb.rdrecord(name, smooth_frames=False)
     parts = zip(record.sig_name, record.e_p_signal, record.samps_per_frame, record.units, strict=True)
     channels = [
         Channel(name or f"ch{k + 1}", x, record.fs * each, {"mv": "mV", "uv": "uV"}.get(unit, unit))
@@ -100,7 +72,7 @@ def _with_breaks(channel: Channel, breaks: list[float]) -> Channel:
     assert channel.fs is not None
     places = np.round(np.array(breaks) * channel.fs).astype(int).clip(max=len(channel.values))
     gaps = places.repeat(round(_BREAK_S * channel.fs))
-    return channel._replace(values=np.insert(channel.values.astype(float), gaps, np.nan))
+    return channel._replace(values=np.insert(np.asarray(channel.values, float), gaps, np.nan))
 
 
 @reader(".acq")
@@ -108,6 +80,10 @@ def read_acq(request: Request) -> list[Recording]:
     """Read Biopac's AcqKnowledge, with each channel at its own rate."""
     bioread = require("bioread", "formats")
     logging.getLogger("bioread").setLevel(logging.CRITICAL)
+    stated = 0
+    with suppress(Exception):  # Reading the file says what is wrong with its header.
+        stated = sum(channel.point_count for channel in bioread.read_headers(str(request.path)).channels)
+    request.claim(_LEAST_BYTES * stated)
     try:
         file = bioread.read_file(str(request.path))
         channels = [Channel(c.name, c.data, float(c.samples_per_second), c.units) for c in file.channels]
@@ -121,6 +97,9 @@ def read_acq(request: Request) -> list[Recording]:
             "it is not a whole Biopac AcqKnowledge file; save it again, or as text. " + OWN_READER
         ) from error
     if breaks:
+        request.claim(
+            8 * len(breaks) * _BREAK_S * sum(c.fs or 0 for c in channels), "the gaps between its segments"
+        )
         request.warn(
             f"it was recorded in {len(breaks) + 1} segments; {_BREAK_S:g} s of NaN stand between them"
         )

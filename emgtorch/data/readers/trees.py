@@ -10,12 +10,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from emgtorch.data.disk_arrays import DiskArray, Store
 from emgtorch.data.judging import Kind, ends_in_row_labels, judge
 from emgtorch.data.readers.base import NO_COLUMN, OWN_READER, Channel, Request, assemble
 from emgtorch.data.readers.clock import Timing, read_clock
 from emgtorch.data.recording import Event, Recording, as_label, numbered
 
-Tree = dict[str, np.ndarray]
+Tree = dict[str, Any]
+"""Each value is an array, or a `DiskArray` that has not been read."""
 _RATE = r"fs|sf|sfreq|srate|sr|rate|freq(uency)?|f?sampl(e|ing)?[_ ]?(rate|freq(uency)?)?"
 _PERIOD = r"ts|dt|(sampl(e|ing)[_ ]?)?(interval|period)"
 _NAMES = r"channels?|ch(an(nel)?)?_?(names|labels)|names|columns|description"
@@ -27,6 +29,12 @@ _NOT_SIGNAL = "|".join([_RATE, _NAMES, _TIME, *_LABELS, _CODES, "(re)?repetition
 _NAME_AND_UNIT = re.compile(r"(.+?) *\[ *(.*?) *\]")
 _SHORTEST, _MOST_LISTED = 8, 40
 _NUMBERS, _TEXT = "fiu", "UO"
+
+
+def branch_of(store: Store) -> Any:
+    """An array of a file as a tree holds it. A single value or a few are read at once."""
+    array = DiskArray.of(store).squeeze()
+    return np.asarray(array) if array.size <= _SHORTEST else array
 
 
 def _items(value: Any) -> list[Any] | None:
@@ -98,11 +106,30 @@ class _Walk:
             path for path, array in tree.items() if array.dtype.kind in _NUMBERS and array.size >= _SHORTEST
         ]
         self._called: dict[str, list[str]] = {}
+        self._claimed = 0
 
     def called(self, pattern: str) -> list[str]:
         if pattern not in self._called:
             self._called[pattern] = [path for path in self.tree if _is_called(path, pattern)]
         return self._called[pattern]
+
+    def loaded(self, path: str) -> np.ndarray:
+        """An array in memory, where it stays for the file's other blocks."""
+        if isinstance(self.tree[path], DiskArray):
+            self.request.claim(self.tree[path].nbytes, path)
+            self.tree[path] = np.asarray(self.tree[path])
+        return self.tree[path]
+
+    def take_up(self, paths: Sequence[str]) -> None:
+        """Check the size of the arrays that will be samples, and read them unless they may stay on disk."""
+        self._claimed += sum(
+            self.tree[path].nbytes for path in paths if isinstance(self.tree[path], DiskArray)
+        )
+        self.request.claim(self._claimed, ", ".join(paths[:3]))
+        for path in paths:
+            array = self.tree[path]
+            if not (self.request.on_disk and isinstance(array, DiskArray)) or array.store.is_read_whole:
+                self.loaded(path)
 
     def beside(
         self, path: str, pattern: str, sizes: set[int], kinds: str, is_own: bool = False
@@ -118,7 +145,7 @@ class _Walk:
                     and array.size in sizes
                     and array.dtype.kind in kinds
                 ):
-                    return array.ravel()
+                    return self.loaded(other).ravel()
             if not branch or (is_own and branch != path):
                 return None
             branch = _parent(branch)
@@ -171,6 +198,7 @@ class _Walk:
                 raise self.request.error(
                     f"{paths[0]} is {array.shape}, but trials are (trials, channels, time)"
                 )
+            self.take_up(paths)
             if array.ndim == 3 or (array.ndim == 2 and self.request.samples_per_row):
                 count = len(self._by_trial(paths[0]))
                 takes += [_Take(paths, trial, count) for trial in range(count)]
@@ -178,7 +206,7 @@ class _Walk:
                 takes.append(_Take(paths))
         return takes
 
-    def _by_trial(self, path: str) -> np.ndarray:
+    def _by_trial(self, path: str) -> Any:
         """The trials come first, unless time does, as in MATLAB's (time, channels, trials)."""
         array = self.tree[path]
         if array.ndim == 3 and array.shape[0] > max(array.shape[1:]) and self.request.transposed is None:
@@ -188,21 +216,22 @@ class _Walk:
                 return array.T
         return array
 
-    def _rows(self, path: str, array: np.ndarray) -> np.ndarray:
-        """(channels, time), where time is the longer axis."""
+    def _rows(self, path: str, array: Any) -> Sequence[Any]:
+        """The channels, where time is the longer axis."""
         request = self.request
         if array.ndim == 2 and array.shape[0] == array.shape[1] and request.transposed is None:
             raise request.error(
                 f"{path} is {array.shape}, but a recording is (channels, time) or (time, channels); "
                 "give transposed"
             )
-        array = np.atleast_2d(array)
-        if request.transposed is not None:
-            return array if request.transposed or len(array) == 1 else array.T
-        request.note(f"time is the longer axis of {path}", "transposed")
-        return array.T if len(array) > array.shape[1] else array
+        if request.transposed is None:
+            request.note(f"time is the longer axis of {path}", "transposed")
+        if array.ndim == 1:
+            return [array]
+        has_rows = len(array) <= array.shape[1] if request.transposed is None else request.transposed
+        return array if has_rows or len(array) == 1 else array.T
 
-    def _window(self, row: np.ndarray) -> tuple[np.ndarray, Any]:
+    def _window(self, row: np.ndarray) -> tuple[Any, Any]:
         """A row that holds so many samples of each channel in turn, and perhaps a label."""
         count = self.request.samples_per_row or 1
         if len(row) % count > 1:
@@ -228,9 +257,9 @@ class _Walk:
             raise self.request.error("its times have gaps; give fs to read the samples as they stand")
         return None if clock.fs is None else np.full(count, clock.fs)
 
-    def _channels(self, path: str, signal: np.ndarray, former: Sequence[str]) -> list[Channel]:
+    def _channels(self, path: str, signal: Sequence[Any], former: Sequence[str]) -> list[Channel]:
         """`former` are the names that the channels have if the file gives none."""
-        count, length = signal.shape
+        count, length = len(signal), len(signal[0])
         names = (
             self.beside(path, _OWN_NAME, {1}, _TEXT, is_own=True) if count == 1 and _parent(path) else None
         )
@@ -239,11 +268,12 @@ class _Walk:
         units, rates = self.beside(path, "units?", {1, count}, _TEXT), self._rates(path, count, length)
         if rates is None and self.request.fs is None:
             clocks = [row for row in signal if judge(row) is Kind.CLOCK]
-            rates = self._rate_of_times(clocks[0], count) if clocks and count > 1 else None
+            rates = self._rate_of_times(np.asarray(clocks[0]), count) if clocks and count > 1 else None
         channels = []
         for k, row in enumerate(signal):
             if rates is not None and 0 < rates[k] < rates.max():  # Slower channels are padded to one length.
-                filled = np.flatnonzero(np.nan_to_num(signal[rates == rates[k]]).any(0))
+                alike = [np.asarray(signal[j]) for j in np.flatnonzero(rates == rates[k]).tolist()]
+                filled = np.flatnonzero(np.nan_to_num(alike).any(0))
                 row = row[: filled[-1] + 1 if filled.size else round(length * rates[k] / rates.max())]
             name = former[k] if names is None else str(names[k]).strip()
             unit = "" if units is None else str(units[k % len(units)]).strip()
@@ -266,7 +296,8 @@ class _Walk:
                 and other not in (path, self.request.label_column)
                 and not _is_called(other, _NOT_SIGNAL)
             ):
-                for k, row in enumerate(self._rows(other, array), 1):
+                self.take_up([other])
+                for k, row in enumerate(self._rows(other, self.tree[other]), 1):
                     yield Channel(f"{other}{k}", row, first.fs, sensor=other)
 
     def _labels(self, take: _Take, length: int, number: int, count: int) -> np.ndarray | None:
@@ -313,10 +344,10 @@ class _Walk:
         """From each branch that has times and their codes, as Spike2 writes its markers."""
         events = []
         for path in self.called(_CODES):
-            codes = self.tree[path]
-            times = self.beside(path, _TIME, {1, len(np.atleast_1d(codes))}, _NUMBERS, is_own=True)
+            count = len(self.tree[path]) if self.tree[path].ndim else 1
+            times = self.beside(path, _TIME, {1, count}, _NUMBERS, is_own=True)
             if times is not None:
-                firsts = codes.reshape(len(times), -1)[:, 0]
+                firsts = self.loaded(path).reshape(len(times), -1)[:, 0]
                 events += [
                     Event(float(t), 0.0, str(as_label(code))) for t, code in zip(times, firsts, strict=True)
                 ]
@@ -333,13 +364,13 @@ class _Walk:
         for path in take.paths:
             array = self.tree[path] if take.trial is None else self._by_trial(path)[take.trial]
             if take.trial is not None and array.ndim == 1:
-                signal, label = self._window(array)
+                signal, label = self._window(np.asarray(array))
             else:
                 if ends_in_row_labels(array):
                     request.suggest_window_rows(array.shape[1] - 1)
                 signal = self._rows(path, array)
             channels += self._channels(path, signal, [path] if len(take.paths) > 1 else numbered(len(signal)))
-        length = len(channels[0].values) if len(take.paths) > 1 else signal.shape[1]
+        length = len(channels[0].values) if len(take.paths) > 1 else len(signal[0])
         if len(takes) == len(take.paths) == 1 and request.variable is None:
             channels += self._other_sensors(take.paths[0], channels[0]._replace(values=signal[0]))
         labels = self._labels(take, length, number, len(takes)) if label is None else np.full(length, label)

@@ -1,7 +1,7 @@
 """XDF: streams that start, drift and drop out on their own, brought onto the clock of the main one."""
 
 import logging
-import os
+import re
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -15,6 +15,8 @@ from emgtorch.extras import require
 _PAUSE_S = 60.0  # a longer break is a pause in the recording, and not a dropout
 _EARLY_S = 5.0  # a marker may come this long before the signal or after it
 _JITTERY_GAP, _EXACT_GAP = 5.0, 1.75  # in samples: the least dropout that such stamps can show
+_STREAM_HEADER, _SAMPLES = 2, 3  # These are the tags of two kinds of chunk.
+_CHANNEL_COUNT, _MOST_CHANNELS = re.compile(rb"<channel_count>\s*(\d+)"), 1 << 16
 _MARKER_TYPES = "markers", "marker", "events", "triggers", "trigger", "stim"
 
 
@@ -28,13 +30,26 @@ class _Stream(NamedTuple):
 
 
 def _check_chunks(request: Request) -> None:
-    """Walk the chunk lengths, as the library only logs a file that ends too soon."""
-    size = request.path.stat().st_size
+    """Walk the chunks, as the library only logs a file that ends too soon, and trusts every count in it."""
+    size, channels = request.path.stat().st_size, {}
     with request.path.open("rb") as stream:
+
+        def count() -> int:
+            return int.from_bytes(stream.read(int.from_bytes(stream.read(1))), "little")
+
         stream.seek(4)
-        while width := stream.read(1):
-            if stream.seek(int.from_bytes(stream.read(width[0]), "little"), os.SEEK_CUR) > size:
+        while stream.tell() < size:
+            length = count()
+            end = stream.tell() + length
+            if end > size:
                 raise request.error("it is cut off in the middle of a chunk")
+            tag, number = int.from_bytes(stream.read(2), "little"), stream.read(4)
+            if tag == _STREAM_HEADER and (found := _CHANNEL_COUNT.search(stream.read(length))):
+                channels[number] = int(found[1])
+            values = channels.get(number, 1) * (count() if tag == _SAMPLES else 1)
+            if values > (length if tag == _SAMPLES else max(size, _MOST_CHANNELS)):
+                raise request.error("it is damaged: a stream claims more values than the file holds")
+            stream.seek(end)
 
 
 def _field(node: Any, name: str) -> str:
@@ -66,7 +81,9 @@ def _channels(stream: Any, rows: np.ndarray, fs: float) -> list[Channel]:
     ]
 
 
-def _grid(request: Request, name: str, stamps: np.ndarray, fs: float) -> tuple[np.ndarray, np.ndarray]:
+def _grid(
+    request: Request, name: str, stamps: np.ndarray, fs: float, channels: int
+) -> tuple[np.ndarray, np.ndarray]:
     """Each sample's place on the grid, and the time of every place."""
     steps = np.diff(stamps)
     is_exact = np.mean(np.abs(steps * fs - 1) < 0.02) > 0.9
@@ -75,6 +92,7 @@ def _grid(request: Request, name: str, stamps: np.ndarray, fs: float) -> tuple[n
     )
     pauses = steps > _PAUSE_S
     lost[pauses] = 0
+    request.claim(8 * channels * lost.sum(), f"the dropouts of the stream {name}")
     if pauses.any():
         request.warn(
             f"the stream {name} pauses for over {_PAUSE_S:g} s; its parts are joined, "
@@ -98,7 +116,7 @@ def _signal(request: Request, stream: Any) -> _Stream:
     info, stamps, values = stream["info"], stream["time_stamps"], stream["time_series"].T
     name, fs = _field(info, "name"), float(_field(info, "nominal_srate"))
     if fs:
-        places, times = _grid(request, name, stamps, fs)
+        places, times = _grid(request, name, stamps, fs, len(values))
         rows = np.full((len(values), len(times)), np.nan)
         rows[:, places] = values
     else:
@@ -169,6 +187,12 @@ def read_xdf(request: Request) -> list[Recording]:
     if request.variable is None and stated.count(stated[best]) > 1:
         request.warn(f"several streams have one name; the first is taken, and variable chooses among {names}")
     main = signals[best]
+    for other in signals:
+        if other is not main:
+            samples = (main.recording.duration - other.recording.duration) * other.recording.fs
+            request.claim(
+                8 * len(other.recording.channels) * samples, "its streams, at the main one's length,"
+            )
     events = _events(request, [stream for stream in streams if _holds_events(stream)], main)
     others = [replace(_aligned(stream, main), events=events) for stream in signals if stream is not main]
     return [replace(main.recording, events=events, others=others)]

@@ -11,8 +11,8 @@ from emgtorch.data.background import Background
 from emgtorch.data.dataset import Dataset, continuous_protocol
 from emgtorch.data.gaps import USUAL_FILL_MS
 from emgtorch.data.protocol import Protocol
-from emgtorch.data.readers.base import EmptyTake, SeveralBlocks
-from emgtorch.data.reading import MAX_MEGABYTES, read, reading_one_file
+from emgtorch.data.readers.base import MAX_MEGABYTES, EmptyTake, SeveralBlocks
+from emgtorch.data.reading import read, reading_one_file
 from emgtorch.data.recording import Label, Recording, Selection, as_label, natural_order, similar_labels
 from emgtorch.data.sets.base import Subjects, choose, find_files, loader
 from emgtorch.data.sets.file_lists import MANIFEST, Entry, by_manifest, by_pattern

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from emgtorch.data.dataset import Dataset
-from emgtorch.data.readers.arrays import load_matlab
+from emgtorch.data.readers.base import Request
+from emgtorch.data.readers.matlab import load_matlab
 from emgtorch.data.recording import Recording
 from emgtorch.data.sets.base import Subjects, choose, find_files, loader
 from emgtorch.data.trial import Trial
@@ -25,7 +26,7 @@ _GRASPS = {
 
 def set_variables(path: Path, *needed: str) -> dict[str, Any]:
     """The variables of a file that should be one of a data set's."""
-    variables = load_matlab(path)
+    variables = load_matlab(Request(path))
     if lacking := [name for name in needed if name not in variables]:
         raise EmgtorchError(
             f"{path}: it lacks {', '.join(lacking)}; data.root should hold this data set alone"

@@ -149,7 +149,7 @@ def test_dates_as_spreadsheets_save_them_and_a_first_value_that_is_missing(tmp_p
     cells = [f"{day:.10f}" for day in days] if spelling == "serial" else times.strftime(spelling)
     values = np.r_[np.nan, np.random.default_rng(0).standard_normal(ROWS - 1).round(3)]
     path = written(tmp_path, [["Timestamp", "EMG"], *zip(cells, map(str, values), strict=True)])
-    with pytest.warns(EmgtorchWarning, match="1 missing values, from line 2"):
+    with pytest.warns(EmgtorchWarning, match="1 missing value, from line 2"):
         recording = read(path)
     assert (recording.fs, recording.channels) == (FS, ["EMG"])
     close(recording.signal[0], values)

@@ -94,7 +94,7 @@ def test_truncation_gaps_and_missing_values(tmp_path):
         signal = read(written(tmp_path, table()[:20] + table()[25:])).signal
     assert signal.shape == (3, 60)
     assert signal[:, 19:24].isnan().all()
-    with pytest.warns(EmgtorchWarning, match="1 missing values, from line 3"):
+    with pytest.warns(EmgtorchWarning, match="1 missing value, from line 3"):
         assert read(written(tmp_path, ["a,b", "1,2", "3,", "5,6"]), 100).signal[1, 1].isnan()
     with pytest.raises(EmgtorchError, match="does not advance at line 62"):
         read(written(tmp_path, table() + table()[1:]))

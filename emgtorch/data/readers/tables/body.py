@@ -5,7 +5,7 @@ import functools
 import io
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from itertools import islice, pairwise
 from typing import Any
@@ -14,8 +14,10 @@ import numpy as np
 import pandas as pd
 import torch
 
+from emgtorch.data.disk_arrays import Spool
 from emgtorch.data.readers.base import Request
 from emgtorch.data.readers.tables.layout import MISSING, TextLayout, is_comment
+from emgtorch.data.readers.tables.mapped_text import whole_lines
 from emgtorch.errors import counted
 
 _BYTES_A_THREAD = 1 << 21
@@ -36,8 +38,10 @@ class _Piece:
         return io.BytesIO(self.text[self.position : self.stop])
 
 
-def _pieces(text: bytes, offset: int) -> list[_Piece]:
-    """Whole lines for each thread. Quoted text stays in one piece, as a cell may span lines."""
+def _pieces(text: bytes, offset: int, are_small: bool) -> list[_Piece]:
+    """Whole lines, for each thread or in small pieces. Quoted text stays in one, as a cell may span lines."""
+    if are_small and text.find(b'"', offset) < 0:
+        return [_Piece(text, *span) for span in whole_lines(text, offset)]
     count = min(torch.get_num_threads(), (len(text) - offset) // _BYTES_A_THREAD)
     if count < 2 or text.find(b'"', offset) >= 0:
         return [_Piece(text, offset, len(text))]
@@ -47,11 +51,17 @@ def _pieces(text: bytes, offset: int) -> list[_Piece]:
 
 def _holds(text: bytes, part: bytes, offset: int) -> bool:
     """A search for one byte is several times quicker, and in a table of numbers it mostly settles this."""
-    return text.find(max(part), offset) >= 0 and text.find(part, offset) >= 0
+    return text.find(bytes([max(part)]), offset) >= 0 and text.find(part, offset) >= 0
 
 
-def _stripped(cells: pd.Series) -> np.ndarray:
-    """Each distinct text is handled once. An empty cell has the code -1."""
+def _is_empty(column: np.ndarray) -> np.ndarray:
+    return pd.isna(column) | (column == "") if column.dtype == object else np.isnan(column)
+
+
+def _column(cells: pd.Series, kind: Any) -> np.ndarray:
+    """Text is stripped, which is done once for each distinct one. An empty cell has the code -1."""
+    if kind is not str:
+        return cells.to_numpy()
     codes, distinct = pd.factorize(cells)
     return np.array([*(text.strip() for text in distinct), ""], object)[codes]
 
@@ -67,7 +77,9 @@ class Body:
         self.first_line = lines_before + layout.start + 1
 
     def _rows(self) -> Iterator[tuple[int, str]]:
-        lines = enumerate(self.raw[self.offset :].decode().split("\n"), self.first_line)
+        pieces = (self.raw[start:stop].decode() for start, stop in whole_lines(self.raw, self.offset))
+        every = (line for piece in pieces for line in piece.removesuffix("\n").split("\n"))
+        lines = enumerate(every, self.first_line)
         return ((number, line) for number, line in lines if not is_comment(line))
 
     def line_of(self, row: int) -> int:
@@ -150,7 +162,19 @@ class Body:
                 line = self.first_line + self.raw.count(b"\n", self.offset)
                 raise self.request.error(f"line {line} ends in the middle of a number; the file was cut off")
 
-    def _frame(self, text: bytes, offset: int, types: list[Any]) -> pd.DataFrame:
+    def _spooled_columns(self, frames: Iterable[pd.DataFrame], types: list[Any]) -> list[np.ndarray]:
+        """The columns of consecutive frames. Those of numbers go to disk as they come."""
+        numeric = [k for k, kind in enumerate(types) if kind is float]
+        others: dict[int, list[np.ndarray]] = {k: [] for k in range(len(types)) if k not in numeric}
+        spool = Spool()
+        for frame in frames:
+            spool.add(frame[numeric].to_numpy())
+            for k, parts in others.items():
+                parts.append(_column(frame[k], types[k]))
+        columns = dict(zip(numeric, spool.mapped().T, strict=True))
+        return [columns[k] if k in columns else np.concatenate(others.pop(k)) for k in range(len(types))]
+
+    def _columns(self, text: bytes, offset: int, types: list[Any]) -> list[np.ndarray]:
         separator, decimal = self.layout.dialect
         read_piece = functools.partial(
             pd.read_csv,
@@ -163,11 +187,14 @@ class Body:
             keep_default_na=False,
             skipinitialspace=text.find(b" ", offset) >= 0,
         )
-        first, *rest = _pieces(text, offset)
+        first, *rest = _pieces(text, offset, are_small=self.request.on_disk)
         with warnings.catch_warnings(), ThreadPoolExecutor(max(1, len(rest))) as pool:
             warnings.simplefilter("error", pd.errors.ParserWarning)
+            if self.request.on_disk and rest:
+                return self._spooled_columns(map(read_piece, [first, *rest]), types)
             later = pool.map(read_piece, rest)
-            return pd.concat([read_piece(first), *later], ignore_index=True)
+            frame = pd.concat([read_piece(first), *later], ignore_index=True)
+        return [_column(frame[k], kind) for k, kind in enumerate(types)]
 
     def parse(self, text_columns: set[int], lenient_columns: set[int]) -> list[np.ndarray]:
         """One array for each column: float64, or strings for `text_columns`.
@@ -177,6 +204,8 @@ class Body:
         kinds, text, offset = self.layout.kinds, self.raw, self.offset
         if any(_holds(text, mark, offset) for mark in (b"#", b"%", b"//")):  # there may be comments
             text, offset = "\n".join(line for _, line in self._rows()).encode(), 0
+        if len(kinds) > _PLAIN_WIDTH and len(kinds) * text.count(b"\n", offset) > len(text):
+            self._check_each_line(set(), cells_too=False)  # pandas would pad short rows, whatever that takes.
         lenient_types = [
             str if k in text_columns else object if k in lenient_columns else float for k in range(len(kinds))
         ]
@@ -185,20 +214,17 @@ class Body:
         ]
         try:
             try:
-                frame = self._frame(text, offset, quick_types)
+                columns = self._columns(text, offset, quick_types)
             except ValueError:
-                frame = self._frame(text, offset, lenient_types)
+                columns = self._columns(text, offset, lenient_types)
         except (ValueError, pd.errors.ParserWarning) as error:
             self._check_each_line(text_columns | lenient_columns, cells_too=True)
             raise self.request.error(f"its table cannot be parsed: {str(error).strip()}") from error
         last, separator = max(len(kinds.rstrip()) - 1, 0), self.layout.dialect.separator.encode()
-        if frame[last].isna().any() and text.count(separator, offset) != len(frame) * (len(kinds) - 1):
+        filled = len(columns[0])
+        if _is_empty(columns[last]).any() and text.count(separator, offset) != filled * (len(kinds) - 1):
             self._check_each_line(set(), cells_too=False)  # pandas pads short rows silently
         self._check_ending()
-        filled = len(frame)
-        while filled and pd.isna(frame.iat[filled - 1, 0]) and frame.iloc[filled - 1].isna().all():
+        while filled and all(_is_empty(column[filled - 1 : filled]) for column in columns):
             filled -= 1  # spreadsheets leave rows of separators at the end
-        columns = [
-            _stripped(frame[k]) if k in text_columns else frame[k].to_numpy() for k in range(len(kinds))
-        ]
         return [column[:filled] for column in columns]

@@ -2,6 +2,8 @@
 
 import csv
 import io
+import re
+import zipfile
 from dataclasses import replace
 from itertools import groupby, islice
 from operator import itemgetter
@@ -9,15 +11,17 @@ from typing import Any, NamedTuple
 
 from emgtorch.data.readers.base import Request, reader
 from emgtorch.data.readers.tables.binary import refuse_binary
-from emgtorch.data.readers.tables.encoding import as_utf8, evident_encoding
-from emgtorch.data.readers.tables.layout import find_layout
+from emgtorch.data.readers.tables.encoding import as_utf8
+from emgtorch.data.readers.tables.mapped_text import text_on_disk
 from emgtorch.data.readers.tables.table import Section, read_section
 from emgtorch.data.readers.tables.vendors.base import VENDORS
 from emgtorch.data.recording import Event, Recording
 from emgtorch.extras import require
 from emgtorch.options import unknown
 
-_HEAD_BYTES, _LONGEST_HEADER = 8192, 1 << 17
+_HEAD_BYTES = 8192
+_CELL_BYTES = 32  # The library takes this much for each cell of a sheet, empty or not.
+_WIDE_CELL, _ROW = re.compile(rb'<c r="([A-Z]{2,3})\d'), re.compile(rb'<row r="(\d+)"')
 _LONGEST_TITLE = 10  # So many rows may stand above the header of a table in a sheet.
 
 
@@ -33,7 +37,7 @@ def _sections(request: Request, raw: bytes) -> list[Section]:
     if name not in VENDORS:
         raise unknown("vendor", name, ["plain", *VENDORS])
     try:
-        return VENDORS[name].sections(request, raw)
+        return VENDORS[name].sections(request, raw[:])
     except (IndexError, KeyError, StopIteration, TypeError, AttributeError) as error:
         raise request.error(f"its header is not whole for the layout {name}; try vendor='plain'") from error
 
@@ -42,33 +46,14 @@ def _read(request: Request, raw: bytes) -> list[Recording]:
     return [recording for section in _sections(request, raw) for recording in read_section(request, section)]
 
 
-def _part_of(request: Request) -> bytes:
-    """The file's header, and the lines of one part. The first of those is the last of the part before."""
-    assert request.part is not None
-    size = request.path.stat().st_size
-    with request.path.open("rb") as file:
-        head = file.read(_LONGEST_HEADER)
-        if evident_encoding(head) not in (None, "utf-8") or b"\n" not in head:
-            raise request.error("its lines cannot be found from the middle")
-        lines = head.split(b"\n")[:-1]
-        header = lines[: find_layout(request, as_utf8(request, b"\n".join([*lines, b""]))).start]
-
-        number, count = request.part
-        file.seek(number * size // count)
-        first = file.tell() + len(file.readline()) if number else 0
-        file.seek((number + 1) * size // count)
-        file.readline()
-        last = min(file.tell() + len(file.readline()), size)
-        file.seek(first)
-        return b"\n".join([*header, b""]) * bool(first) + file.read(last - first)
-
-
-@reader(".csv", ".tsv", ".txt", ".asc", ".emt", ".lvm", ".log", "", has_blocks=True, has_parts=True)
+@reader(".csv", ".tsv", ".txt", ".asc", ".emt", ".lvm", ".log", "", has_blocks=True)
 def read_text(request: Request) -> list[Recording]:
     """Read any delimited table."""
-    raw = _part_of(request) if request.part else request.path.read_bytes()
-    refuse_binary(request, raw)
-    return _read(request, as_utf8(request, raw))
+    with request.path.open("rb") as file:
+        head = file.read(_HEAD_BYTES)
+    refuse_binary(request, head)
+    is_mapped = request.on_disk and head
+    return _read(request, text_on_disk(request) if is_mapped else as_utf8(request, request.path.read_bytes()))
 
 
 class _SheetTable(NamedTuple):
@@ -88,7 +73,22 @@ def _side_by_side(rows: list[list[Any]]) -> list[list[list[Any]]]:
     return [rows]
 
 
+def _claim_workbook(request: Request) -> None:
+    """A workbook is an archive, and one far cell makes a sheet as large as a full one."""
+    if not zipfile.is_zipfile(request.path):
+        return
+    with zipfile.ZipFile(request.path) as archive:
+        request.claim(sum(member.file_size for member in archive.infolist()), "its sheets, unpacked,")
+        for name in (name for name in archive.namelist() if name.startswith("xl/worksheets/")):
+            sheet = archive.read(name)
+            widest = max(_WIDE_CELL.findall(sheet), key=lambda letters: (len(letters), letters), default=b"A")
+            columns = sum(26**k * (letter - ord("A") + 1) for k, letter in enumerate(reversed(widest)))
+            last_row = _ROW.match(sheet, max(0, sheet.rfind(b"<row ")))
+            request.claim(_CELL_BYTES * columns * (int(last_row[1]) if last_row else 0), "its cells")
+
+
 def _tables_of_workbook(request: Request) -> list[_SheetTable]:
+    _claim_workbook(request)
     book = require("python_calamine", "formats").CalamineWorkbook.from_path(request.path)
     sheets = {name: book.get_sheet_by_name(name) for name in book.sheet_names}
     if request.variable and request.variable not in sheets:

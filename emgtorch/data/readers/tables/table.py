@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from emgtorch.data.disk_arrays import spooled
 from emgtorch.data.readers.base import Channel, Request, assemble, changes_as_events
 from emgtorch.data.readers.clock import FileClock, Timing, counted_positions, read_clock
 from emgtorch.data.readers.tables.body import Body
@@ -126,6 +127,8 @@ class _Table:
                 x, fs = x[present], fs / stride  # a slower channel, written on every nth row
             else:
                 self.incomplete[column.number] = empty
+        if self.request.on_disk and clock.positions is not None:
+            x = spooled(x)
         return Channel(column.name, x, fs, column.unit, column.sensor, column.former_name)
 
     def warn_of_missing_values(self) -> None:
@@ -166,11 +169,13 @@ def _unfolded(request: Request, channels: list[Channel], labels: np.ndarray | No
     """Each row holds several samples, one after another, and perhaps a label."""
     count = request.samples_per_row or 1
     if labels is None and len(channels) % count == 1 and count > 1:
-        labels = channels.pop().values
+        labels = np.asarray(channels.pop().values)
         labels = labels.astype(np.int64) if (labels == labels.round()).all() else labels
     if len(channels) % count:
         raise request.error(f"its {len(channels)} columns of signal are not {count} samples of each channel")
-    rows = np.stack([channel.values for channel in channels], 1).reshape(-1, len(channels) // count)
+    rows = np.stack([np.asarray(channel.values) for channel in channels], 1).reshape(
+        -1, len(channels) // count
+    )
     unfolded = [Channel(f"ch{k + 1}", values, request.fs) for k, values in enumerate(rows.T)]
     return assemble(request, unfolded, None if labels is None else labels.repeat(count))
 

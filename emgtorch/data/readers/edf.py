@@ -1,0 +1,87 @@
+"""EDF and BDF. edfio reads the header and the annotations, and the samples are mapped where they lie."""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from emgtorch.data.disk_arrays import DiskArray, Index, Mapped, Store, from_three_bytes
+from emgtorch.data.readers.base import Channel, Request, assemble, changes_as_events, reader
+from emgtorch.data.recording import Event, Recording
+from emgtorch.extras import require
+
+_TRIGGER_BITS = 0xFFFF  # The higher bits of BioSemi's Status are the amplifier's own flags.
+_HEADER_BYTES = 256  # The file has this many, and so has each signal.
+_LABEL_BYTES, _BEFORE_COUNTS, _COUNT_BYTES = 16, 216, 8
+
+
+@dataclass(frozen=True)
+class _Signal(Store):
+    """One signal in its physical unit: (digital + offset) * gain."""
+
+    records: Mapped
+    """Its bytes, as (records, samples of a record, bytes of a sample)."""
+    gain: float
+    offset: float
+
+    def read(self, index: Index) -> np.ndarray:
+        (time,), (_, each, width) = index, self.records.shape
+        assert isinstance(time, slice)
+        first = time.start // each
+        stored = self.records.read((slice(first, -(-time.stop // each)),))
+        digital = from_three_bytes(stored) if width == 3 else np.ascontiguousarray(stored).view("<i2")
+        return (
+            digital.ravel()[time.start - first * each : time.stop - first * each] + self.offset
+        ) * self.gain
+
+
+def _records_of_signals(request: Request, records: int, width: int) -> Iterator[Mapped]:
+    """Where each ordinary signal lies. A record holds a stretch of each in turn, and of the annotations."""
+    with request.path.open("rb") as file:
+        count = int(file.read(_HEADER_BYTES)[-4:])
+        header = file.read(count * _HEADER_BYTES)
+    counts = header[count * _BEFORE_COUNTS :]
+    sizes = [int(counts[k * _COUNT_BYTES : (k + 1) * _COUNT_BYTES]) for k in range(count)]
+    whole = Mapped.packed(request.path, (records, sum(sizes), width), np.uint8, (1 + count) * _HEADER_BYTES)
+    for k, size in enumerate(sizes):
+        if header[k * _LABEL_BYTES : (k + 1) * _LABEL_BYTES].strip() not in (
+            b"EDF Annotations",
+            b"BDF Annotations",
+        ):
+            start = whole.offset + sum(sizes[:k]) * width
+            yield Mapped(whole.file, (records, size, width), whole.dtype, start, whole.strides)
+
+
+def _calibration(request: Request, signal: Any) -> tuple[float, float]:
+    """The gain and the offset."""
+    try:
+        gain = (signal.physical_max - signal.physical_min) / (signal.digital_max - signal.digital_min)
+        return gain, signal.physical_max / gain - signal.digital_max
+    except (ZeroDivisionError, ValueError):
+        request.warn(f"{signal.label} states no range, so it is read as the numbers that the file holds")
+        return 1.0, 0.0
+
+
+@reader(".edf", ".bdf")
+def read_edf(request: Request) -> list[Recording]:
+    """Read EDF or BDF, with each channel at its own rate and in its own unit."""
+    edfio, is_bdf = require("edfio", "formats"), request.path.suffix.lower() == ".bdf"
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*(Incomplete data record|header indicates [0-9]).*")
+        file = (edfio.read_bdf if is_bdf else edfio.read_edf)(request.path, header_encoding="latin-1")
+    # Older releases of edfio cannot tell whether a file that may have gaps has any.
+    if file.reserved.endswith("+D") and not getattr(file, "is_continuous", False):
+        raise request.error("it is discontinuous (EDF+D); export each segment as its own file")
+    channels, events = [], [Event(a.onset, a.duration or 0.0, a.text) for a in file.annotations]
+    places = _records_of_signals(request, file.num_data_records, 3 if is_bdf else 2)
+    for signal, records in zip(file.signals, places, strict=True):
+        fs = signal.sampling_frequency
+        if signal.label.strip().lower() in ("status", "trigger"):
+            events += changes_as_events(signal.digital.astype(np.int64) & _TRIGGER_BITS, fs)
+            continue
+        shape = (records.shape[0] * records.shape[1],)
+        stored = _Signal(records.file, shape, np.dtype(float), records, *_calibration(request, signal))
+        channels.append(Channel(signal.label, DiskArray.of(stored), fs, signal.physical_dimension))
+    return assemble(request, channels, events=sorted(events))

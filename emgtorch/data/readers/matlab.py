@@ -1,0 +1,100 @@
+"""MATLAB's files of any version, whose variables are measured before they are loaded."""
+
+import math
+import os
+import struct
+import zlib
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+from emgtorch.data.readers.base import Request
+from emgtorch.errors import EmgtorchError
+from emgtorch.extras import require
+
+_HEADER_BYTES, _COMPRESSED = 128, 15
+# Labels or times take up to 8 times the bytes of their signal. A larger variable is something else.
+_MOST_BESIDE, _SMALL_BYTES = 9, 1 << 20
+
+
+def _unpacked_sizes(path: Path) -> list[int]:
+    """Of each variable in a file of version 5. A compressed one starts with a tag that states its size."""
+    sizes = []
+    with path.open("rb") as file:
+        tag = "<II" if file.read(_HEADER_BYTES).endswith(b"IM") else ">II"
+        while len(head := file.read(8)) == 8:
+            kind, size = struct.unpack(tag, head)
+            end = file.tell() + size
+            if kind == _COMPRESSED:
+                size = struct.unpack(tag, zlib.decompressobj().decompress(file.read(min(size, 4096)), 8))[1]
+            sizes.append(size)
+            file.seek(end, os.SEEK_SET)
+    return sizes
+
+
+def _sizes_in_hdf5(path: Path) -> dict[str, int]:
+    """Of each variable in a file of version 7.3. What cells refer to lies under #refs#."""
+    h5py, sizes = require("h5py", "formats"), dict[str, int]()
+
+    def visit(name: str, node: Any) -> None:
+        variable = name.partition("/")[0]
+        is_array = isinstance(node, h5py.Dataset) and node.shape is not None
+        size = math.prod(node.shape) * node.dtype.itemsize if is_array else 0
+        sizes[variable] = sizes.get(variable, 0) + size
+
+    with h5py.File(path, "r") as file:
+        file.visititems(visit)
+    return sizes
+
+
+def _damaged(path: Path, error: Exception) -> EmgtorchError:
+    return EmgtorchError(f"{path}: it is damaged, cut off or not a MATLAB file ({error})")
+
+
+def variable_sizes(path: Path) -> dict[str, int]:
+    """The bytes that each variable claims once it is unpacked."""
+    from scipy.io import matlab
+
+    try:
+        version = matlab.matfile_version(path)[0]
+        if version == 2:
+            return _sizes_in_hdf5(path)
+        listed = matlab.whosmat(path)
+        stated = _unpacked_sizes(path) if version == 1 else [0] * len(listed)
+    except EmgtorchError:
+        raise
+    except Exception as error:  # scipy raises many kinds on a damaged file
+        raise _damaged(path, error) from error
+    each = {"cell": 8, "struct": 8, "sparse": 0}
+    return {
+        name: max(size, math.prod(shape) * each.get(kind, 1))
+        for (name, shape, kind), size in zip(listed, stated, strict=False)
+    }
+
+
+def _wanted(sizes: dict[str, int], variable: str | None) -> Collection[str]:
+    """A variable that is named, and those that may describe it."""
+    named = sizes.get((variable or "").strip("/").replace("/", ".").partition(".")[0])
+    if named is None:
+        return sizes.keys()
+    return [
+        name
+        for name, size in sizes.items()
+        if size <= _MOST_BESIDE * named + _SMALL_BYTES or name == "#refs#"
+    ]
+
+
+def load_matlab(request: Request) -> dict[str, Any]:
+    """The variables of a file, with structs as dictionaries."""
+    from scipy.io import matlab
+
+    path, sizes = request.path, variable_sizes(request.path)
+    wanted = _wanted(sizes, request.variable)
+    request.claim(sum(sizes[name] for name in wanted), "its variables")
+    names = None if len(wanted) == len(sizes) else list(wanted)
+    try:
+        if matlab.matfile_version(path)[0] < 2:
+            return matlab.loadmat(path, simplify_cells=True, variable_names=names)
+    except Exception as error:
+        raise _damaged(path, error) from error
+    return require("pymatreader", "formats").read_mat(path, names)
