@@ -52,12 +52,14 @@ def cyton():
 def test_the_settings_arrive_after_each_open(cyton):
     port, heard = cyton
     source = Board("cyton", {"serial_port": port, "config": "emg"})
-    for _ in range(2):
+    for sessions in 1, 2:
         source.open()
         source.close()
-    deadline = time.monotonic() + 10
-    while heard.count(b"s") < 2 and time.monotonic() < deadline:  # The driver does not wait for the board.
-        time.sleep(0.01)
+        # The driver flushes the port as it opens. A wire has delivered by then, but a pseudo-terminal still
+        # holds what the board's thread has not read.
+        deadline = time.monotonic() + 60
+        while heard.count(b"s") < sessions and time.monotonic() < deadline:
+            time.sleep(0.01)
     assert heard.count(b"d" + EMG_SETTINGS + b"b") == 2
 
 
