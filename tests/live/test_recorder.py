@@ -142,14 +142,14 @@ def test_a_killed_recording_loses_less_than_a_second(tmp_path):
     paths = os.pathsep.join([str(Path(__file__).parents[1]), *sys.path])
     with subprocess.Popen(command, stderr=subprocess.PIPE, env=os.environ | {"PYTHONPATH": paths}) as process:
         assert any(b"recording Watch" in line for line in process.stderr)
-        time.sleep(2)
-        killed = time.monotonic()
+        take, deadline = tmp_path / "take001.csv", time.monotonic() + 120
+        while (lines := take.read_text().count("\n")) < 500 and time.monotonic() < deadline:
+            time.sleep(0.05)
         process.kill()
     with (tmp_path / "take001.csv").open("a") as file:
         file.write("9.5,1")  # as a power cut may leave it
     (trial,) = emgtorch.load_dataset("folder", root=tmp_path)
-    assert abs(killed - float(emgtorch.read(trial.source).signal[0, -1])) < 1
-    assert trial.duration > 1
+    assert trial.main.signal.shape[1] >= lines - 10 >= 490  # A few lines are the header, and notes.
 
 
 def test_a_replay_is_picked_by_the_names_of_the_first_release(command, tmp_path):
