@@ -13,6 +13,7 @@ data:
   keep: 1.0 # the share of each contraction to keep, from its middle
   exclude: null # classes to leave out
   repetitions_used: null # load only these, as when choosing settings without the test repetitions
+  on_disk: null # whether samples stay on disk; by default they do if the files take over 128 MB
   protocol: # the defaults that a data set gives to split, window and control
     split: kfold
     test: null
@@ -60,7 +61,7 @@ processes: 1 # more trains networks under DDP
 overwrite: false # replace the run in hydra.run.dir, once the new one has finished
 
 cache:
-  folder: null # the user's cache folder
+  folder: null # for features and converted samples; by default the user's cache folder
   gigabytes: 2.0 # 0 turns the feature cache off
 
 wandb:

@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 
+from emgtorch.cache_folder import keeping_samples_in
 from emgtorch.cli.describing import understood
 from emgtorch.data.dataset import Dataset
 from emgtorch.data.loading import load_configured
@@ -121,11 +122,12 @@ def run_job(
     a sweep has finished this job before, so that W&B has it already. `unread` names the settings that were
     added, and that nothing reads.
     """
-    _Settings(config)
+    cache = _Settings(config).cache
     with noting_warnings() as warnings:
         for name in unread:
             warn(f"nothing reads the setting {name}, so it has no effect; `--cfg job` lists the settings")
-    data = load_configured(config["data"])
+    with keeping_samples_in(cache.folder):
+        data = load_configured(config["data"])
     data = replace(data, warnings=[*warnings, *data.warnings])
     config = for_data(data)
     settings = _Settings(config)
@@ -133,7 +135,8 @@ def run_job(
     tracking = Tracking("disabled") if is_repeat and not config["overwrite"] else settings.tracking
     with (
         use_backend(config["backend"]),
-        caching(settings.cache),
+        caching(cache),
+        keeping_samples_in(cache.folder),
         run_folder(folder, config, config["overwrite"], command=True) as owned,
         tracking.run(folder, f"{settings.name} on {data.title}", config, sweep, tags) as wandb_run,
     ):

@@ -1,15 +1,20 @@
 """Trials from signals that are in memory."""
 
+import os
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from emgtorch.data.disk_signal import DiskSignal
 from emgtorch.data.reading import read
 from emgtorch.data.recording import Label, Recording, as_label
+from emgtorch.data.shelf import Shelf
 from emgtorch.data.trial import Trial
 from emgtorch.errors import EmgtorchError
 from emgtorch.functional.inputs import as_float
@@ -18,10 +23,26 @@ PerSignal = Sequence[Any] | np.ndarray | Tensor
 Rates = float | Mapping[str, float] | None
 
 
-def _recordings(signal: Any, fs: Rates, number: int) -> dict[str, Recording]:
+def _by_modality(signal: Any) -> Mapping[str, Any]:
+    return signal if isinstance(signal, Mapping) else {"emg": signal}
+
+
+def _as_path(samples: Any) -> Path | None:
+    return Path(samples).expanduser() if isinstance(samples, str | os.PathLike) else None
+
+
+def _recordings(signal: Any, fs: Rates, number: int, shelf: Shelf) -> dict[str, Recording]:
     recordings = {}
-    for name, samples in (signal if isinstance(signal, Mapping) else {"emg": signal}).items():
-        recording = read(samples, fs.get(name) if isinstance(fs, Mapping) else fs)
+    for name, samples in _by_modality(signal).items():
+        rate = fs.get(name) if isinstance(fs, Mapping) else fs
+        if path := _as_path(samples):
+            with shelf.one_file():
+                recording = shelf.read(path, fs=rate)
+        else:
+            is_mapped = (
+                isinstance(samples, np.memmap) and samples.ndim == 2 and len(samples) < samples.shape[1]
+            )
+            recording = read(DiskSignal.of(list(samples), torch.float32) if is_mapped else samples, rate)
         is_unnamed = recording.source == Recording.source
         recordings[name] = replace(recording, source=f"signal {number}") if is_unnamed else recording
     return recordings
@@ -76,6 +97,8 @@ def trials_from_arrays(
         _one_each("target", targets, count, None),
         strict=True,
     )
+    given = (samples for signal in signals for samples in _by_modality(signal).values())
+    shelf = Shelf(filter(None, map(_as_path, given)))
     trials: list[Trial] = []
     seen = Counter[tuple[str, str, Label]]()
     for signal, label, subject, session, repetition, target in rows:
@@ -83,6 +106,6 @@ def trials_from_arrays(
         subject, session = str(as_label(subject)), str(as_label(session))
         seen[subject, session, label] += 1
         repetition = seen[subject, session, label] if repetition is None else as_label(repetition)
-        trial = Trial(_recordings(signal, fs, len(trials) + 1), label, subject, repetition, session)
+        trial = Trial(_recordings(signal, fs, len(trials) + 1, shelf), label, subject, repetition, session)
         trials.append(trial if target is None else replace(trial, targets=_target(target, trial.main)))
     return trials

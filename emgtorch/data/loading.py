@@ -6,6 +6,7 @@ from dataclasses import asdict, replace
 from typing import Any
 
 from emgtorch.configs import config_names, read_config
+from emgtorch.data import shelf
 from emgtorch.data.dataset import Dataset
 from emgtorch.data.protocol import Protocol
 from emgtorch.data.recording import as_label, similar_labels
@@ -27,6 +28,8 @@ def load_dataset(
     keep: float | None = None,
     exclude: Sequence[int | str] | None = None,
     repetitions_used: Sequence[int | str] | None = None,
+    *,
+    on_disk: bool | None = None,
     **options: Any,
 ) -> Dataset:
     """Load a data set, which then knows its protocol.
@@ -36,6 +39,8 @@ def load_dataset(
         keep: The share of each contraction to keep, from its middle, in place of the protocol's.
         exclude: Classes to leave out.
         repetitions_used: The only repetitions to load, as when settings are chosen without the test ones.
+        on_disk: Whether the samples of a folder, BIDS or NinaPro stay on disk. By default they do if the
+            files take over 128 MB.
         options: The other settings of that file, such as `root` and `subjects`.
 
     Returns:
@@ -49,7 +54,7 @@ def load_dataset(
     loader = LOADERS[settings.pop("name")]
     protocol = settings.pop("protocol", {}) | {"keep": settings.pop("keep", 1.0)}
     options = {key: os.fspath(v) if isinstance(v, os.PathLike) else plain(v) for key, v in options.items()}
-    shared = {"keep": keep, "exclude": exclude, "repetitions_used": repetitions_used}
+    shared = {"keep": keep, "exclude": exclude, "repetitions_used": repetitions_used, "on_disk": on_disk}
     check_options("data", load_dataset, shared, given=["name", "options"])
     check_options(f"data={name}", loader, options)
     if keep is not None and not 0 < keep <= 1:
@@ -57,7 +62,7 @@ def load_dataset(
             f"data.keep is the share of a contraction to keep, above 0 and up to 1, not {keep}"
         )
 
-    with noting_warnings() as warnings:
+    with noting_warnings() as warnings, shelf.choosing(on_disk):
         dataset = _with_protocol(loader(**settings | options), protocol)
         left_out = [as_label(label) for label in exclude or []]
         if lacking := [label for label in left_out if label not in dataset.labels]:

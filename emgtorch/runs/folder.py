@@ -44,7 +44,7 @@ def _essentials(settings: Any) -> Any:
     return {
         key: _essentials(value)
         for key, value in settings.items()
-        if key != "protocol" and value not in _UNSET and value != _ADDED_DEFAULTS.get(key)
+        if key not in ("protocol", "on_disk") and value not in _UNSET and value != _ADDED_DEFAULTS.get(key)
     }
 
 

@@ -45,6 +45,7 @@ def reader(*suffixes: str) -> Callable[[_F], _F]:
             request.choose_block(1)
             return found
 
+        read.__wrapped__ = function  # type: ignore[attr-defined]  # What was converted depends on its source.
         return function
 
     return register

@@ -6,11 +6,11 @@ from pathlib import Path
 from emgtorch.data.dataset import Dataset
 from emgtorch.data.gaps import USUAL_FILL_MS
 from emgtorch.data.readers.bids import entities, sidecar
-from emgtorch.data.reading import read
 from emgtorch.data.recording import Event, natural_order
 from emgtorch.data.sets.base import Subjects, choose, find_files, loader
 from emgtorch.data.sets.folder import Listing, listed_trials
 from emgtorch.data.sets.label_runs import has_runs
+from emgtorch.data.shelf import Shelf
 from emgtorch.data.trial import Origin, Trial
 from emgtorch.errors import EmgtorchError, warn
 
@@ -62,9 +62,12 @@ def load_bids(
     chosen = choose(by_subject, subjects)
     inputs = {subject: _inputs(subject, own) for subject, own in chosen.items()}
 
+    shelf = Shelf(file for own in chosen.values() for file in own)
+
     def whole(listed: dict[str, Path]) -> list[Trial]:
         file = listed["emg"]
-        signal = read(file, channels=inputs[entities(file)["sub"]], fill_gaps_ms=fill_gaps_ms)
+        with shelf.one_file():
+            signal = shelf.read(file, channels=inputs[entities(file)["sub"]], fill_gaps_ms=fill_gaps_ms)
         if not has_runs(signal):
             signal = replace(
                 signal, events=[Event(0.0, signal.duration, entities(file).get("task", file.stem))]

@@ -12,11 +12,12 @@ from emgtorch.data.dataset import Dataset, continuous_protocol
 from emgtorch.data.gaps import USUAL_FILL_MS
 from emgtorch.data.protocol import Protocol
 from emgtorch.data.readers.base import MAX_MEGABYTES, EmptyTake, SeveralBlocks
-from emgtorch.data.reading import read, reading_one_file
+from emgtorch.data.reading import read
 from emgtorch.data.recording import Label, Recording, Selection, as_label, natural_order, similar_labels
 from emgtorch.data.sets.base import Subjects, choose, find_files, loader
 from emgtorch.data.sets.file_lists import MANIFEST, Entry, by_manifest, by_pattern
 from emgtorch.data.sets.label_runs import Run, find_runs
+from emgtorch.data.shelf import Shelf
 from emgtorch.data.trial import Origin, Trial
 from emgtorch.errors import EmgtorchError, warn
 from emgtorch.options import check_options
@@ -56,6 +57,7 @@ class _Reader:
     options: dict[str, Any]
     modalities: Mapping[str, Any]
     targets: Selection | None
+    shelf: Shelf
 
     def read_modality(self, files: Mapping[str, Path], modality: str) -> Recording:
         path = files.get(modality) or files.get(_SAME_FILE)
@@ -66,7 +68,7 @@ class _Reader:
         settings = self.modalities.get(modality) or {}
         settings = settings if isinstance(settings, Mapping) else {"channels": settings}
         check_options(f"data.modalities.{modality}", read, settings, given=["source"])
-        return read(path, **self.options | dict(settings))
+        return self.shelf.read(path, **self.options | dict(settings))
 
     def read_targets(self, files: Mapping[str, Path], modality: str) -> Recording:
         """`data.channels` picks inputs, so it does not apply here."""
@@ -100,7 +102,7 @@ class _Reader:
 
     def __call__(self, files: Mapping[str, Path]) -> list[Trial]:
         """The whole of the files, or each of their blocks, as trials that are not yet labelled."""
-        with reading_one_file():
+        with self.shelf.one_file():
             try:
                 return [self._whole(files)]
             except EmptyTake as empty:
@@ -134,6 +136,19 @@ def _runs(whole: Trial, fields: Mapping[str, str]) -> list[Run]:
     return [run for run in inside if run.stop - run.start > 0.5 / whole.main.fs]
 
 
+def _unlabelled(whole: Trial, stop: float) -> Trial:
+    """The trial without its label for each sample, which would take more memory than samples on disk."""
+    signals = {
+        name: replace(
+            own, labels=None, others=[], unscreened=own.unscreened and replace(own.unscreened, labels=None)
+        )
+        if own.labels is not None
+        else own
+        for name, own in whole.signals.items()
+    }
+    return replace(whole, signals=signals, span=(0.0, stop))
+
+
 def listed_trials(
     listings: Sequence[Listing], reader: Callable[[dict[str, Path]], list[Trial]]
 ) -> Iterator[Trial]:
@@ -153,7 +168,7 @@ def listed_trials(
                 counts[subject, session, label] += 1
                 repetition = as_label(listing.fields.get("repetition", counts[subject, session, label]))
                 is_whole = (start, stop) == (0, whole.main.duration)
-                trial = replace(whole, span=(0.0, stop)) if is_whole else whole.excerpt(start, stop)
+                trial = _unlabelled(whole, stop) if is_whole else whole.excerpt(start, stop)
                 yield replace(
                     trial,
                     label=label,
@@ -183,7 +198,7 @@ def _background(root: str, options: Mapping[str, Any]) -> list[Recording]:
         files = [path] if path.is_file() else [own for own in sorted(path.rglob("[!.]*")) if own.is_file()]
     if not files:
         raise EmgtorchError(f"data.background {root} holds no file; name recordings of everyday activity")
-    reader = _Reader(dict(options), {}, None)
+    reader = _Reader(dict(options), {}, None, Shelf(files))
     return [whole.main for file in dict.fromkeys(files) for whole in reader({_SAME_FILE: file})]
 
 
@@ -234,7 +249,8 @@ def load_folder(
     )
     check_options("data.reading", read, reading or {}, given=["source"])
     options |= reading or {}
-    trials = list(listed_trials(_join_modalities(entries), _Reader(options, modalities or {}, targets)))
+    reader = _Reader(options, modalities or {}, targets, Shelf(entry.path for entry in entries))
+    trials = list(listed_trials(_join_modalities(entries), reader))
     protocol = Protocol() if targets is None else continuous_protocol(trials)
     everyday = _background(background, options) if background else []
     return Dataset(folder.resolve().name, trials, protocol=protocol, background=Background.divided(everyday))

@@ -3,19 +3,23 @@
 import re
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from emgtorch.data.converting import Original
 from emgtorch.data.dataset import Dataset
 from emgtorch.data.protocol import CONTINUOUS, Protocol
 from emgtorch.data.recording import Recording
 from emgtorch.data.sets.base import Subjects, choose, find_files, loader
 from emgtorch.data.sets.matlab_sets import set_variables
+from emgtorch.data.shelf import Shelf
 from emgtorch.data.trial import Trial
 from emgtorch.errors import EmgtorchError, warn
+from emgtorch.terminal import track
 
 _CREDIT = (
     "NinaPro: DB1, Atzori et al., Scientific Data 1:140053, 2014; DB5, Pizzolato et al., PLoS ONE 12(10), "
@@ -65,10 +69,9 @@ def _rate(path: Path, variables: dict[str, Any], fs: float | None) -> float:
     return float(fs or stated or _DB1_RATE)
 
 
-def _stretches(variables: dict[str, Any], length: int) -> list[_Stretch]:
-    movements = variables["restimulus"][:length].astype(int)
-    repetitions = variables["rerepetition"][:length].astype(int)
-    stretches, repetition = [], 1
+def _stretches(cues: Recording) -> list[_Stretch]:
+    movements, repetitions = np.asarray(cues.signal).astype(int)
+    stretches, repetition, length = [], 1, len(movements)
     for start, stop in pairwise([0, *(np.flatnonzero(np.diff(movements)) + 1).tolist(), length]):
         # A rest has the number 0, and joins the movement before it.
         repetition = int(repetitions[(start + stop) // 2]) or repetition
@@ -89,25 +92,31 @@ def _with_half_rests(stretches: list[_Stretch]) -> Iterator[_Stretch]:
             )
 
 
+def _recordings(path: Path, fs: float | None, targets: str | None) -> list[Recording]:
+    """The cues, and then each sensor. A recording's first channel is called its variable and 1."""
+    variables = set_variables(path, "emg", "restimulus", "rerepetition")
+    rate = _rate(path, variables, fs)
+    sensors = {name: x for name in ("emg", "acc", targets) if name and np.ndim(x := variables.get(name)) == 2}
+    length = min(len(variables[name]) for name in (*sensors, "restimulus", "rerepetition"))
+    cues = np.stack([variables[name][:length] for name in ("restimulus", "rerepetition")], 1)
+    return [
+        Recording(x.T, rate, [f"{name}{k + 1}" for k in range(x.shape[1])], source=str(path))
+        for name, x in ({"cues": cues} | sensors).items()
+    ]
+
+
 def _trials(
-    file: _File, subject: str, prefix: str, fs: float | None, rest: bool, targets: str | None
+    file: _File, found: list[Recording], subject: str, prefix: str, rest: bool, targets: str | None
 ) -> list[Trial]:
-    variables = set_variables(file.path, "emg", "restimulus", "rerepetition")
-    rate = _rate(file.path, variables, fs)
-    recordings = {
-        name: Recording(x.T, rate, [f"{name}{k + 1}" for k in range(x.shape[1])], source=str(file.path))
-        for name in ("emg", "acc", targets)
-        if name and (x := variables.get(name)) is not None and np.ndim(x) == 2
-    }
+    recordings = {recording.channels[0].removesuffix("1"): recording for recording in found}
+    stretches, rate = _stretches(recordings.pop("cues")), found[0].fs
     if targets and targets not in recordings:
         warn(f"{file.path} has no {targets}, and is left out")
         return []
-    length = min(len(variables[name]) for name in (*recordings, "restimulus", "rerepetition"))
     wanted = recordings.pop(targets) if targets else None
     whole = Trial(
         recordings, "", subject, 1, file.session, targets=wanted and wanted.at_rate_of(recordings["emg"])
     )
-    stretches = _stretches(variables, length)
     trials = []
     for movement, repetition, start, stop in _with_half_rests(stretches) if targets else stretches:
         if movement or rest:
@@ -141,10 +150,12 @@ def load_ninapro(
     """Labels may restart in each exercise, so with several exercises they carry its number."""
     chosen = choose(_list_files(root), subjects)
     has_several = len({file.exercise for files in chosen.values() for file in files}) > 1
-    trials = []
-    for subject, files in chosen.items():
-        for file in files:
-            trials += _trials(file, subject, f"E{file.exercise}." if has_several else "", fs, rest, targets)
+    listed = [(subject, file) for subject, files in chosen.items() for file in files]
+    shelf, trials = Shelf(file.path for _, file in listed), []
+    for subject, file in track(listed, "Reading files"):
+        original = Original([file.path], ["ninapro", str(file.path), fs, targets])
+        found = shelf.keep(original, partial(_recordings, file.path, fs, targets))
+        trials += _trials(file, found, subject, f"E{file.exercise}." if has_several else "", rest, targets)
     if not trials:
         raise EmgtorchError(f"no file in {root} has {targets or 'a movement'}; {_ORIGIN}")
     return Dataset("ninapro", trials, _CREDIT, protocol=_protocol(trials))

@@ -1,0 +1,182 @@
+"""Converting a file's recordings once into the cache, from where their samples are mapped.
+
+An entry holds float32 samples (time, channels), then JSON that describes them, then the length of that JSON.
+It takes its name only when it is whole. Its JSON names the source's stamp, so a changed source is noticed.
+"""
+
+import errno
+import functools
+import hashlib
+import json
+import os
+import shutil
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, BinaryIO, NamedTuple
+
+import numpy as np
+from filelock import FileLock
+
+from emgtorch import atomic
+from emgtorch.cache_folder import samples_folder
+from emgtorch.data.disk_arrays import DiskArray, Mapped, StampedFile, mapped_bytes
+from emgtorch.data.disk_signal import DiskSignal, stretches
+from emgtorch.data.recording import Event, Recording
+from emgtorch.errors import EmgtorchError, noting_warnings, warn
+
+FORMAT_VERSION = 1
+_LENGTH_BYTES, _SAMPLE_BYTES = 8, 4
+_SPARE_BYTES = 1 << 28  # A conversion leaves this much of the disk free, for the run's results.
+_ADVICE = "make room, or name another folder in EMGTORCH_CACHE or cache.folder"
+
+
+class Original(NamedTuple):
+    """What an entry is made from."""
+
+    files: Sequence[Path]
+    settings: Any
+    """JSON that tells this reading of the files from any other."""
+    depends_on: Any = None
+    """JSON of whatever else outdates the entry when it changes."""
+
+
+@functools.cache
+def _readers_digest() -> str:
+    digest = hashlib.sha256()
+    for source in sorted(Path(__file__).parent.rglob("*.py")):
+        digest.update(source.read_bytes())
+    return digest.hexdigest()
+
+
+def _stamp(original: Original) -> str:
+    stamps = [StampedFile.of(file).stamp for file in original.files]
+    return json.dumps([FORMAT_VERSION, _readers_digest(), stamps, original.depends_on])
+
+
+def _label_runs(labels: np.ndarray) -> dict[str, Any]:
+    is_missing = labels != labels
+    changes = (labels[1:] != labels[:-1]) & ~(is_missing[1:] & is_missing[:-1])
+    starts = np.append(0, np.flatnonzero(changes) + 1)
+    lengths = np.diff(starts, append=len(labels))
+    return {"values": labels[starts].tolist(), "lengths": lengths.tolist(), "dtype": labels.dtype.str}
+
+
+def _write_recording(file: BinaryIO, recording: Recording) -> dict[str, Any]:
+    """Write the samples, and return the rest as JSON. Channels that are no signal are written too."""
+    signal, offset = (recording.unscreened or recording).signal, file.tell()
+    for stretch in stretches(signal):
+        file.write(signal[:, stretch].float().T.contiguous().numpy().data)
+
+    def described(own: Recording) -> dict[str, Any]:
+        names = "fs", "channels", "units", "events", "source", "guesses", "former_names"
+        labels = None if own.labels is None else _label_runs(own.labels)
+        return {name: getattr(own, name) for name in names} | {"labels": labels}
+
+    return {
+        "offset": offset,
+        "shape": list(signal.shape)[::-1],
+        "recording": described(recording),
+        "unscreened": recording.unscreened and described(recording.unscreened),
+        "others": [_write_recording(file, other) for other in recording.others],
+    }
+
+
+def _mapped_recording(entry: Path, stored: dict[str, Any]) -> Recording:
+    rows = list(DiskArray.of(Mapped.packed(entry, tuple(stored["shape"]), "<f4", stored["offset"])).T)
+    row_of = dict(zip((stored["unscreened"] or stored["recording"])["channels"], rows, strict=True))
+
+    def made(described: dict[str, Any], **parts: Any) -> Recording:
+        runs = described["labels"]
+        labels = runs and np.array(runs["values"], runs["dtype"]).repeat(runs["lengths"])
+        signal = DiskSignal.of([row_of[name] for name in described["channels"]])
+        events = [Event(*event) for event in described["events"]]
+        return Recording(signal, **described | {"labels": labels, "events": events}, **parts)
+
+    return made(
+        stored["recording"],
+        unscreened=stored["unscreened"] and made(stored["unscreened"]),
+        others=[_mapped_recording(entry, other) for other in stored["others"]],
+    )
+
+
+def _open_entry(entry: Path, stamp: str) -> tuple[list[Recording], list[str]] | None:
+    """Its recordings, and the warnings of their reading. None if it is missing, damaged or outdated."""
+    with suppress(OSError, ValueError, KeyError, TypeError), entry.open("rb") as file:
+        end = file.seek(-_LENGTH_BYTES, os.SEEK_END)
+        length = int.from_bytes(file.read(), "little")
+        start = file.seek(end - length)
+        stored = json.loads(file.read(length))
+        if (stored["stamp"], stored["sample_bytes"]) == (stamp, start):
+            return [_mapped_recording(entry, own) for own in stored["recordings"]], stored["warnings"]
+    return None
+
+
+def _signals(recordings: Sequence[Recording]) -> list[Any]:
+    return [(part.unscreened or part).signal for own in recordings for part in (own, *own.others)]
+
+
+def _write_entry(entry: Path, stamp: str, recordings: Sequence[Recording], warnings: list[str]) -> None:
+    """Only the job that holds the lock writes, so what a killed one left is simply written over."""
+    partial, source = entry.with_suffix(".partial"), recordings[0].source
+    try:
+        partial.unlink(missing_ok=True)
+        needed = _SAMPLE_BYTES * sum(signal.numel() for signal in _signals(recordings)) + _SPARE_BYTES
+        if needed > (free := shutil.disk_usage(entry.parent).free):
+            raise EmgtorchError(
+                f"{source}: converting it needs {needed / 1e9:.2f} GB free in {entry.parent}, "
+                f"which has {free / 1e9:.2f}; {_ADVICE}"
+            )
+        with partial.open("wb") as file:
+            described = [_write_recording(file, recording) for recording in recordings]
+            about = {
+                "stamp": stamp,
+                "sample_bytes": file.tell(),
+                "recordings": described,
+                "warnings": warnings,
+            }
+            text = json.dumps(about, default=lambda number: number.item()).encode()
+            file.write(text + len(text).to_bytes(_LENGTH_BYTES, "little"))
+            file.flush()
+            os.fsync(file.fileno())
+        mapped_bytes.cache_clear()  # Windows cannot replace a file that is mapped.
+        atomic.move_over(partial, entry, keeps_source=True)
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+            raise
+        raise EmgtorchError(
+            f"{source}: {entry.parent} filled up while it was converted; {_ADVICE}"
+        ) from error
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def on_disk(original: Original, read: Callable[[], list[Recording]]) -> list[Recording]:
+    """What `read` gives, with its samples where they lie if they can be sliced, or else in the cache.
+
+    Of parallel jobs, one writes the entry, and the others take that.
+    """
+    identity = json.dumps([str(original.files[0].resolve()), original.settings], default=str)
+    key, stamp = hashlib.sha256(identity.encode()).hexdigest(), _stamp(original)
+    entry = samples_folder() / f"{key}.samples"
+    if (found := _open_entry(entry, stamp)) is None:
+        with noting_warnings() as warnings:
+            recordings = read()
+        if all(isinstance(signal, DiskSignal) and signal.lies_in_its_file for signal in _signals(recordings)):
+            return recordings
+        if _stamp(original) != stamp:
+            raise EmgtorchError(f"{original.files[0]} changed while it was read; load the data again")
+        try:
+            entry.parent.mkdir(parents=True, exist_ok=True)
+            lock = FileLock(entry.parent / f".emgtorch-{key[:2]}.lock").acquire()
+        except OSError as error:
+            raise EmgtorchError(f"{entry.parent} cannot be written ({error.strerror}); {_ADVICE}") from error
+        with lock:
+            if (found := _open_entry(entry, stamp)) is None:
+                _write_entry(entry, stamp, recordings, warnings)
+                found = _open_entry(entry, stamp)
+        assert found is not None
+        return found[0]
+    for message in found[1]:
+        warn(message)
+    return found[0]

@@ -1,0 +1,83 @@
+"""Where a data set's samples are kept: in memory while it is small, and on disk once it is large."""
+
+import inspect
+import uuid
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
+from pathlib import Path
+from typing import Any
+
+from emgtorch.data import converting
+from emgtorch.data.converting import Original
+from emgtorch.data.readers.bids import sidecar
+from emgtorch.data.reading import format_of, read, reading_one_file
+from emgtorch.data.recording import Recording
+from emgtorch.fingerprint import source_digest
+
+LARGE_BYTES = 1 << 27
+"""A data set whose files take more than this stays on disk."""
+_MOST_IN_MEMORY = 1 << 27  # Smaller files may be compressed. Past this many samples, the rest goes to disk.
+_COMPANIONS = ".dat", ".eeg", ".fdt", ".hea", ".vhdr", ".vmrk"
+_THIS_PROCESS = uuid.uuid4().hex
+_chosen: ContextVar[bool | None] = ContextVar("on_disk", default=None)
+
+
+@contextmanager
+def choosing(on_disk: bool | None) -> Iterator[None]:
+    """In the block, data sets are kept on disk, or in memory; or with None, as their size suggests."""
+    token = _chosen.set(on_disk)
+    try:
+        yield
+    finally:
+        _chosen.reset(token)
+
+
+def _with_companions(path: Path) -> list[Path]:
+    """Some formats keep their header and their samples in files of one name."""
+    is_one_of_several = path.suffix.lower() in (*_COMPANIONS, ".set")
+    beside = [path.with_suffix(suffix) for suffix in _COMPANIONS] if is_one_of_several else []
+    return [file for file in dict.fromkeys([path, *beside]) if file.is_file()]
+
+
+def _users_reader(path: Path) -> str | None:
+    """A hash of the user's own reader of a file, if there is one."""
+    function = format_of(path)[1].read
+    if not hasattr(function, "__wrapped__"):
+        return None
+    return source_digest(inspect.unwrap(function)) or _THIS_PROCESS
+
+
+class Shelf:
+    """Reads the files of one data set."""
+
+    def __init__(self, files: Iterable[Path]) -> None:
+        self._chosen = _chosen.get()
+        self._is_large = (
+            sum(own.stat().st_size for file in set(files) for own in _with_companions(file)) > LARGE_BYTES
+        )
+        self._in_memory = 0
+
+    @property
+    def is_on_disk(self) -> bool:
+        return self._is_large or self._in_memory > _MOST_IN_MEMORY if self._chosen is None else self._chosen
+
+    def keep(self, original: Original, load: Callable[[], list[Recording]]) -> list[Recording]:
+        """What `load` makes of some files."""
+        if self.is_on_disk and original.files:
+            return converting.on_disk(original, load)
+        recordings = load()
+        self._in_memory += sum(part.signal.numel() for own in recordings for part in (own, *own.others))
+        return recordings
+
+    def one_file(self) -> AbstractContextManager[None]:
+        """The block in which to `read` a file, which is then parsed once for all its blocks."""
+        return reading_one_file(self.is_on_disk)
+
+    def read(self, path: Path, **options: Any) -> Recording:
+        """What `emgtorch.read` gives."""
+        if not self.is_on_disk:
+            return self.keep(Original([], None), lambda: [read(path, **options)])[0]
+        depends_on = [sidecar(path, "channels"), sidecar(path, "events"), _users_reader(path)]
+        original = Original(_with_companions(path), [str(path), options], depends_on)
+        return self.keep(original, lambda: [read(path, **options)])[0]

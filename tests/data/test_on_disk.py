@@ -1,0 +1,192 @@
+"""A data set on disk holds what it holds in memory, and a conversion loses nothing. The data is noise."""
+
+import errno
+import os
+import shutil
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
+
+import edfio
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from conftest import contents
+from scipy.io import savemat, wavfile
+
+import emgtorch
+from emgtorch.data import converting, disk_signal, shelf
+from emgtorch.data.disk_signal import DiskSignal
+
+pytestmark = pytest.mark.filterwarnings("ignore::emgtorch.EmgtorchWarning")
+
+
+def in_hdf5(path, x, **options):
+    with h5py.File(path, "w") as file:
+        file.create_dataset("emg", data=x, **options)
+
+
+def in_csv(path, x):
+    table = pd.DataFrame(x, columns=[*"abc"]).astype(float).assign(battery=77.5, marker=0)
+    table.iloc[500:503, 1] = np.nan
+    table.to_csv(path, index=False)
+
+
+WRITERS = {
+    "x.npy": np.save,
+    "x.npz": lambda path, x: np.savez(path, emg=x),
+    "x.wav": lambda path, x: wavfile.write(path, 1000, x),
+    "x.edf": lambda path, x: edfio.Edf(
+        [edfio.EdfSignal(row / 3, 1000, label=str(k)) for k, row in enumerate(x.T)]
+    ).write(path),
+    "x.h5": in_hdf5,
+    "chunked.h5": lambda path, x: in_hdf5(path, x, chunks=True),
+    "converted.h5": lambda path, x: in_hdf5(path, x, compression="gzip"),
+    "converted.npz": lambda path, x: np.savez_compressed(path, emg=x),
+    "converted.mat": lambda path, x: savemat(path, {"emg": x}),
+    "converted.csv": in_csv,
+}
+
+
+@pytest.fixture(autouse=True)
+def cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("EMGTORCH_CACHE", str(tmp_path / "cache"))
+    monkeypatch.setattr(disk_signal, "STRETCH_NUMBERS", 2000)
+    return tmp_path / "cache/samples"
+
+
+def write(root, name, seed=0):
+    """Returns the settings that load it."""
+    rng = np.random.default_rng(seed)
+    root.mkdir(exist_ok=True)
+    for label, repetition in np.ndindex(2, 3):
+        gains = 50 + 100 * np.eye(3)[label]
+        WRITERS[name](
+            root / f"{label}_{repetition}_{name}", (rng.normal(0, 1, (3000, 3)) * gains).astype("i2")
+        )
+    return {"root": root, "pattern": "{label}_{repetition}_" + name, "fs": 1000}
+
+
+def check_same(ours, theirs):
+    assert all(isinstance(trial.main.signal, DiskSignal) for trial in ours)
+    assert [(t.digest, t.label, t.main.channels, t.span) for t in ours] == [
+        (t.digest, t.label, t.main.channels, t.span) for t in theirs
+    ]
+    assert ours.warnings == theirs.warnings
+
+
+def load(settings, on_disk=True):
+    return emgtorch.load_dataset("folder", on_disk=on_disk, **settings)
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_each_format_is_used_where_it_lies_or_converted_once(tmp_path, cache, name, monkeypatch):
+    settings = write(tmp_path / "data", name)
+    in_memory = load(settings, on_disk=None)
+    assert not isinstance(in_memory.trials[0].main.signal, DiskSignal)
+    monkeypatch.setattr(shelf, "LARGE_BYTES", 10_000)
+    check_same(load(settings, on_disk=None), in_memory)
+    assert len(list(cache.glob("*.samples"))) == 6 * name.startswith("converted")
+    if name.startswith("converted"):
+        monkeypatch.setattr(shelf, "read", lambda *_, **__: pytest.fail("it was read again"))
+        check_same(load(settings), in_memory)
+
+
+def test_labels_and_blocks_outlive_a_conversion(tmp_path):
+    table = pd.DataFrame(np.random.default_rng(0).normal(size=(4000, 2)), columns=["a", "b"])
+    table["label"] = np.repeat(["rest", "grip"] * 2, 1000)
+    (tmp_path / "x.csv").write_text(2 * table.to_csv(index=False))
+    settings = {"root": tmp_path, "pattern": "x.csv", "fs": 1000}
+    for _ in range(2):
+        check_same(load(settings), load(settings, on_disk=False))
+    assert [trial.label for trial in load(settings)] == ["rest", "grip"] * 4
+
+
+@pytest.mark.parametrize("options", [{}, {"targets": "glove"}])
+def test_ninapro_is_converted(real, options):
+    both = (
+        emgtorch.load_dataset("ninapro", root=real / "ninapro-db5", subjects=[1], on_disk=k, **options)
+        for k in (True, False)
+    )
+    check_same(*both)
+
+
+def test_paths_and_mapped_arrays_stay_on_disk(tmp_path, monkeypatch):
+    monkeypatch.setattr(shelf, "LARGE_BYTES", 10_000)
+    files = sorted(write(tmp_path / "data", "x.npy")["root"].iterdir())
+    expected = emgtorch.Dataset.from_arrays([np.load(file).T for file in files], [0] * 6, 1000)
+    for signals in files, [np.load(file, mmap_mode="r").T for file in files]:
+        check_same(emgtorch.Dataset.from_arrays(signals, [0] * 6, 1000), expected)
+
+
+@pytest.mark.parametrize("name", ["x.npy", "converted.mat"])
+def test_a_changed_source_is_noticed_though_its_size_and_date_are_kept(tmp_path, cache, name):
+    settings = write(tmp_path / "data", name)
+    load(settings)
+    dates = {file: file.stat().st_mtime_ns for file in settings["root"].iterdir()}
+    write(tmp_path / "data", name, seed=1)
+    for file, date in dates.items():
+        os.utime(file, ns=(date, date))
+    check_same(load(settings), load(settings, on_disk=False))
+    assert len(list(cache.glob("*.samples"))) in (0, 6)
+
+
+@pytest.mark.parametrize("kept", [slice(0), slice(9000), slice(-3), slice(400, None)])
+def test_a_damaged_entry_is_converted_again(tmp_path, cache, kept):
+    settings = write(tmp_path / "data", "converted.mat")
+    load(settings)
+    entry = next(cache.glob("*.samples"))
+    entry.write_bytes(entry.read_bytes()[kept])
+    check_same(load(settings), load(settings, on_disk=False))
+
+
+def test_a_full_disk_is_named_and_loses_nothing(tmp_path, cache, monkeypatch):
+    settings = write(tmp_path / "data", "converted.mat")
+    before = contents(settings["root"])
+
+    def full(_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    for module, name, stand_in, words in (
+        (shutil, "disk_usage", lambda _: SimpleNamespace(free=10**6), r"needs 0\.27 GB free"),
+        (os, "fsync", full, "filled up while it was converted"),
+    ):
+        with monkeypatch.context() as patch, pytest.raises(emgtorch.EmgtorchError, match=words):
+            patch.setattr(module, name, stand_in)
+            load(settings)
+        assert contents(cache) == {}
+    check_same(load(settings), load(settings, on_disk=False))
+    assert contents(settings["root"]) == before
+
+
+@pytest.mark.slow
+def test_a_killed_conversion_is_done_again(tmp_path, cache):
+    settings = write(tmp_path / "data", "converted.mat") | {"root": str(tmp_path / "data")}
+    program = "import os, emgtorch; os.fsync = lambda _: os._exit(9); "
+    program += f"emgtorch.load_dataset('folder', on_disk=True, **{settings})"
+    assert subprocess.run([sys.executable, "-c", program]).returncode == 9
+    assert [file.suffix for file in cache.glob("[!.]*")] == [".partial"]
+    check_same(load(settings), load(settings, on_disk=False))
+    assert [file.suffix for file in cache.glob("[!.]*")] == [".samples"] * 6
+
+
+def test_of_two_jobs_that_meet_one_converts(tmp_path, monkeypatch):
+    recording, written, both = emgtorch.Recording(torch.randn(2, 999), 1000), [], threading.Barrier(2)
+    (tmp_path / "x").touch()
+    write_entry = converting._write_entry
+    monkeypatch.setattr(converting, "_write_entry", lambda *given: written.append(write_entry(*given)))
+
+    def convert(_):
+        def read():
+            both.wait(60)
+            return [recording]
+
+        return converting.on_disk(converting.Original([tmp_path / "x"], None), read)[0]
+
+    with ThreadPoolExecutor(2) as pool:
+        assert all(torch.equal(own.signal.float(), recording.signal) for own in pool.map(convert, range(2)))
+    assert len(written) == 1
