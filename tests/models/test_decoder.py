@@ -83,7 +83,7 @@ def test_gain_jitter_tolerates_another_effort(tiny):
 
 
 def test_gate_rejection_and_speed(tiny):
-    signals, labels = holds(tiny)
+    signals, labels = holds(tiny, "abc")
     decoder, x = Decoder(["ar"]).fit(signals, labels, 1000), signals[0]
     assert set(decoder.predict(0.05 * x, gate=True).labels) == {None}
     assert None not in decoder.predict(x, gate=True).labels
@@ -120,14 +120,14 @@ def test_wrong_input_is_refused_and_channels_match_by_name(tiny):
 
 
 def test_training_names_dead_channels_short_recordings_and_dropped_windows(tiny):
-    signals, labels = holds(tiny)
+    signals, labels = holds(tiny, "abc")
     signals = [x * torch.tensor([[1], [0], [1]]) for x in signals]
     signals[0][0, 450], signals[1] = torch.nan, signals[1][:, :50]
     with pytest.warns(EmgtorchWarning) as caught:
         Decoder().fit(signals, labels, 1000)
     short, dropped, dead = (str(warning.message) for warning in caught)
     assert "ch2 is flat" in dead
-    assert "1 recordings are shorter" in short
+    assert "left out 1 recording shorter" in short
     assert "dropped 2 of 121" in dropped
 
 

@@ -82,7 +82,7 @@ class Effort(NamedTuple):
 
     @classmethod
     def of(cls, amplitude: Tensor, y: Tensor, labels: Sequence[Any], rest: int | None) -> "Effort":
-        """The threshold lies between rest and the weakest movement; with no rest, at half the weakest."""
+        """The threshold lies between rest and the weakest movement, if it can; or else at half the weakest."""
         levels = {k: _Levels.of(amplitude[y == k]) for k in y.unique().tolist()}
         full = [levels[k].high if k in levels else 0.0 for k in range(len(labels))]
         weakest, *stronger = sorted(levels.keys() - {rest}, key=lambda k: levels[k].median)
@@ -90,9 +90,10 @@ class Effort(NamedTuple):
             threshold = max((levels[rest].median * levels[weakest].low) ** 0.5, levels[rest].high)
             if threshold > levels[weakest].median:
                 warn(
-                    f"rest cannot be told from the class {labels[weakest]!r} by amplitude, so most of that "
-                    "class gets no speed, and does not pass gate; contract harder, or lower the noise"
+                    f"rest cannot be told from the class {labels[weakest]!r} by amplitude, so a resting "
+                    "window that is taken for a movement gets a speed; contract harder, or lower the noise"
                 )
+                threshold = levels[weakest].low / 2  # Any higher, and that movement could not be made.
         elif stronger and levels[weakest].median < _REST_RATIO * levels[stronger[0]].median:
             threshold = (levels[weakest].median * levels[stronger[0]].low) ** 0.5
         else:
