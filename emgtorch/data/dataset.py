@@ -7,6 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
+from emgtorch.data import leaks
 from emgtorch.data.arrays import PerSignal, trials_from_arrays
 from emgtorch.data.background import Background
 from emgtorch.data.conforming import conform_trials
@@ -114,9 +115,21 @@ class Dataset:
         """The name to show, which says so if the data is simulated."""
         return "simulated data" if self.simulated else self.name
 
+    @cached_property
+    def shared_signal(self) -> dict[Trial, list[Trial]]:
+        """For each trial, the others that hold a piece of the same signal. Every fold of people needs it."""
+        return leaks.shared_signal(self.trials)
+
+    @cached_property
+    def _by_subject(self) -> dict[str, list[Trial]]:
+        by_subject: dict[str, list[Trial]] = {}
+        for trial in self.trials:
+            by_subject.setdefault(trial.subject, []).append(trial)
+        return by_subject
+
     def of(self, subject: str) -> list[Trial]:
         """One subject's trials."""
-        return [trial for trial in self.trials if trial.subject == subject]
+        return list(self._by_subject.get(subject, []))
 
     def select(
         self, subjects: Choice = None, sessions: Choice = None, repetitions: Choice = None

@@ -4,10 +4,11 @@ from collections.abc import Sequence
 
 import torch
 
+from emgtorch.data.disk_signal import loaded
 from emgtorch.data.recording import Recording
 
 _SEGMENT_S = 0.2
-_MOST_RECORDINGS = 64
+_MOST_RECORDINGS, _MOST_NUMBERS = 64, 1 << 22  # It looks at no more of them, and at no more of each.
 
 
 def is_envelope(recordings: Sequence[Recording]) -> bool:
@@ -19,14 +20,14 @@ def is_envelope(recordings: Sequence[Recording]) -> bool:
     length = max(2, round(_SEGMENT_S * recordings[0].fs))
     segments = []
     for recording in recordings[:: 1 + len(recordings) // _MOST_RECORDINGS]:
-        signal = recording.signal.detach()
+        signal = loaded(recording.signal.detach()[:, : max(length, _MOST_NUMBERS // len(recording.signal))])
         if (signal < 0).any():
             return False
         if len(signal) == len(recordings[0].signal) and signal.shape[1] >= length:
-            segments.append(signal.unfold(1, length, length).cpu())
+            segments.append(torch.stack(torch.std_mean(signal.unfold(1, length, length).cpu(), 2)))
     if not segments:
         return False
-    within, means = torch.std_mean(torch.cat(segments, 1), 2)  # (channels, segments)
+    within, means = torch.cat(segments, 2)  # (channels, segments)
     floor, middle, top = means.nanquantile(means.new_tensor([0.02, 0.5, 0.98]), 1)
     moves = top - floor > 2 * within.nanmean(1)
     rises_from_rest = (floor < top / 2) | (top - middle > 3 * (middle - floor))

@@ -1,19 +1,22 @@
 """Keeping each sample, and each contraction, on one side of a split."""
 
 import functools
-from collections.abc import Iterator, Sequence
-from itertools import pairwise
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
+from torch import Tensor
 
+from emgtorch.data.disk_signal import stretches
 from emgtorch.data.trial import Trial
 from emgtorch.errors import EmgtorchError, warn
 
 _TOUCHING_S = 0.05
 _PROBE_VALUES, _SHORTEST_PROBE = 96, 12  # so many equal values in a row are no accident
 _PROBES = 8
-_SIEVE_BITS = 18  # So many bits of a key rule out most instants at once.
+_LEAST_SIEVE_BITS, _SPARE_SIEVE_BITS = 18, 8  # Only one instant in 256 or so gets through by chance.
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -40,9 +43,12 @@ def _by_file(trials: Sequence[Trial]) -> dict[str, list[Stretch]]:
 def refuse_overlaps(train: Sequence[Trial], test: Sequence[Trial]) -> None:
     """Raise if a training trial and a test trial were cut from the same samples of a file."""
     trained = _by_file(train)
-    for file, stretches in _by_file(test).items():
-        for tested in stretches:
-            for other in trained.get(file, []):
+    for file, tested_stretches in _by_file(test).items():
+        others = sorted(trained.get(file, []), key=lambda other: other.start)
+        furthest = list(accumulate((other.stop for other in others), max))
+        for tested in tested_stretches:
+            first = bisect_right(furthest, tested.start)
+            for other in others[first : bisect_left(others, tested.stop, key=lambda other: other.start)]:
                 shared = min(tested.stop, other.stop) - max(tested.start, other.start)
                 if shared > 0.5 / tested.trial.main.fs:
                     raise EmgtorchError(
@@ -54,8 +60,8 @@ def refuse_overlaps(train: Sequence[Trial], test: Sequence[Trial]) -> None:
 def warn_of_unbroken_repetitions(trials: Sequence[Trial]) -> None:
     """Repetitions of one class with nothing between them may be pieces of one contraction."""
     pairs = []
-    for stretches in _by_file([trial for trial in trials if trial.targets is None]).values():
-        for first, second in pairwise(sorted(stretches, key=lambda stretch: stretch.start)):
+    for of_one_file in _by_file([trial for trial in trials if trial.targets is None]).values():
+        for first, second in pairwise(sorted(of_one_file, key=lambda stretch: stretch.start)):
             a, b = first.trial, second.trial
             is_another = a.label == b.label and (a.session, a.repetition) != (b.session, b.repetition)
             if is_another and abs(second.start - first.stop) < _TOUCHING_S:
@@ -67,9 +73,9 @@ def warn_of_unbroken_repetitions(trials: Sequence[Trial]) -> None:
         )
 
 
-def _samples(trial: Trial) -> np.ndarray:
+def _samples(trial: Trial) -> Tensor:
     start, stop = (round(time * trial.main.fs) for time in trial.bounds)
-    return trial.main.signal.detach().cpu().numpy()[:, max(start, 0) : stop]
+    return trial.main.signal.detach().cpu()[:, max(start, 0) : stop]
 
 
 @functools.cache
@@ -84,17 +90,17 @@ def _keys(samples: np.ndarray) -> np.ndarray:
     return (instants[:-1].astype(np.int64) * 1_000_003 + instants[1:]).view(np.uint64) * _MIXER
 
 
-def _sieved(keys: np.ndarray) -> np.ndarray:
+def _sieved(keys: np.ndarray, bits: int) -> np.ndarray:
     """The top bits of each key. For samples that are whole numbers, the lowest are always zero."""
-    return (keys >> np.uint64(64 - _SIEVE_BITS)).view(np.int64)
+    return (keys >> np.uint64(64 - bits)).view(np.int64)
 
 
-def _probes(samples: np.ndarray) -> Iterator[np.ndarray]:
+def _probes(samples: Tensor) -> Iterator[np.ndarray]:
     """Lively pieces, one at each end: of two trials that overlap, one holds an end of the other."""
     channels, length = samples.shape
     size = max(_SHORTEST_PROBE, _PROBE_VALUES // channels)
-    for start in np.linspace(0, length - size, _PROBES if length >= size else 0).astype(int):
-        probe = samples[:, start : start + size]
+    for start in np.linspace(0, length - size, _PROBES if length >= size else 0).astype(int).tolist():
+        probe = samples[:, start : start + size].numpy()
         if (
             np.count_nonzero(probe[:, 1:] != probe[:, :-1]) > 0.4 * channels * (size - 1)
             and np.isfinite(probe).all()
@@ -102,29 +108,51 @@ def _probes(samples: np.ndarray) -> Iterator[np.ndarray]:
             yield probe
 
 
-def _found_in(searched: Sequence[Trial], probed: Sequence[Trial]) -> Iterator[tuple[Trial, Trial]]:
-    """The pairs of a searched trial and a probed one that hold the same piece of signal."""
+def _places_of(wanted: np.ndarray, sieve: np.ndarray, samples: Tensor) -> Iterator[tuple[int, int]]:
+    """Each instant whose key is among the sorted `wanted` ones, with that key."""
+    for stretch in stretches(samples):
+        keys = _keys(samples[:, stretch.start : stretch.stop + 1].numpy())
+        places = np.flatnonzero(sieve[_sieved(keys, len(sieve).bit_length() - 1)])
+        nearest = wanted[np.searchsorted(wanted, keys[places]).clip(max=len(wanted) - 1)]
+        places = places[nearest == keys[places]]
+        yield from zip((stretch.start + places).tolist(), keys[places].tolist(), strict=True)
+
+
+def shared_signal(trials: Sequence[Trial]) -> dict[Trial, list[Trial]]:
+    """For each trial, the others that hold a piece of the same signal. Each sample is read once."""
     probes: dict[int, list[tuple[np.ndarray, Trial]]] = {}
-    for trial in probed:
+    for trial in trials:
         for probe in _probes(_samples(trial)):
             probes.setdefault(int(_keys(probe[:, :2])[0]), []).append((probe, trial))
-    wanted = np.zeros(1 << _SIEVE_BITS, bool)
-    wanted[_sieved(np.array(list(probes), np.uint64))] = True
-    for trial in searched:
+    wanted = np.array(sorted(probes), np.uint64)
+    bits = max(_LEAST_SIEVE_BITS, len(wanted).bit_length() + _SPARE_SIEVE_BITS)
+    sieve = np.zeros(1 << bits, bool)
+    sieve[_sieved(wanted, bits)] = True
+    sharing: dict[Trial, list[Trial]] = {trial: [] for trial in trials}
+    for trial in trials if probes else ():
         samples = _samples(trial)
-        keys = _keys(samples)
-        for start in np.flatnonzero(wanted[_sieved(keys)]):
-            for probe, owner in probes.get(int(keys[start]), []):
-                if np.array_equal(samples[:, start : start + probe.shape[1]], probe):
-                    yield trial, owner
+        for start, key in _places_of(wanted, sieve, samples):
+            for probe, owner in probes[key]:
+                if owner is trial or owner in sharing[trial]:
+                    continue
+                if np.array_equal(samples[:, start : start + probe.shape[1]].numpy(), probe):
+                    sharing[trial].append(owner)
+                    sharing[owner].append(trial)
+    return sharing
 
 
-def without_copies(train: Sequence[Trial], test: Sequence[Trial]) -> list[Trial]:
-    """The training trials that hold no test signal, with a warning that names those that do."""
+def without_copies(
+    train: Sequence[Trial], test: Sequence[Trial], shared: Mapping[Trial, Sequence[Trial]]
+) -> list[Trial]:
+    """The training trials that hold no test signal, with a warning that names those that do.
+
+    `shared` is what `shared_signal` gave for these trials, and perhaps for others too.
+    """
     tested = {trial.digest: trial for trial in test}
     identical = {trial: tested[trial.digest] for trial in train if trial.digest in tested}
     others = [trial for trial in train if trial not in identical]
-    sharing = dict(_found_in(others, test)) | {trained: held for held, trained in _found_in(test, others)}
+    test_of = {other: held for held in test for other in shared[held]}
+    sharing = {trial: test_of[trial] for trial in others if trial in test_of}
     for copies, relation in (identical, "are identical to"), (sharing, "share samples with"):
         if copies:
             names = "; ".join(

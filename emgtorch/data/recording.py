@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from emgtorch.data.disk_signal import DiskSignal
+from emgtorch.data.disk_signal import DiskSignal, loaded, stretches
 from emgtorch.data.units import conversion
 from emgtorch.errors import EmgtorchError, counted, warn
 from emgtorch.functional.inputs import as_float
@@ -163,6 +163,12 @@ class Recording:
         """The length in seconds."""
         return self.signal.shape[1] / self.fs
 
+    def _samples_between(self, start: float, stop: float) -> tuple[int, int]:
+        """The first sample of a stretch, and the one after its last."""
+        length = self.signal.shape[1]
+        first = min(round(start * self.fs), length - 1)
+        return first, max(first + 1, round(min(stop * self.fs, length)))
+
     def between(self, start: float, stop: float) -> "Recording":
         """Cut out a stretch of time.
 
@@ -173,8 +179,7 @@ class Recording:
         Returns:
             A `Recording` of at least one sample, with no labels or events.
         """
-        first = min(round(start * self.fs), self.signal.shape[1] - 1)
-        samples = self.signal[:, first : max(first + 1, round(stop * self.fs))]
+        samples = self.signal[:, slice(*self._samples_between(start, stop))]
         whole = self.unscreened and self.unscreened.between(start, stop)
         return replace(self, signal=samples, labels=None, events=[], others=[], unscreened=whole)
 
@@ -183,15 +188,19 @@ class Recording:
         last = self.signal.shape[1] - 1
         position = (times.double() * self.fs * 1e4).round() / 1e4  # so that a sample's own time hits it
         before, after = position.floor().long().clamp(0, last), position.ceil().long().clamp(0, last)
-        signal = self.signal.cpu()
-        values = signal[:, before].lerp(signal[:, after], position.frac().to(signal.dtype))
+        values = torch.empty(len(self.signal), len(times), dtype=self.signal.dtype)
+        for stretch in stretches(self.signal):
+            if (own := (before >= stretch.start) & (before < stretch.stop)).any():
+                signal = loaded(self.signal[:, stretch.start : stretch.stop + 1]).cpu()
+                lower, upper = (signal[:, samples[own] - stretch.start] for samples in (before, after))
+                values[:, own] = lower.lerp(upper, position[own].frac().to(signal.dtype))
         return values.masked_fill(position > last + 1, torch.nan)
 
-    def at_rate_of(self, other: "Recording") -> "Recording":
-        """The channels at the times of another recording's samples."""
+    def at_rate_of(self, other: "Recording", start: float = 0.0, stop: float = math.inf) -> "Recording":
+        """The channels at the times of another recording's samples, from `start` to `stop` seconds."""
         if (self.fs, self.signal.shape[1]) == (other.fs, other.signal.shape[1]):
-            return self
-        times = torch.arange(other.signal.shape[1], dtype=torch.float64) / other.fs
+            return self if (start, stop) == (0, math.inf) else self.between(start, stop)
+        times = torch.arange(*other._samples_between(start, stop), dtype=torch.float64) / other.fs  # noqa: SLF001
         return Recording(self.at(times), other.fs, self.channels, self.units, source=self.source)
 
     def rows_of(self, channels: Sequence[str]) -> list[int] | None:

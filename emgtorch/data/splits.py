@@ -165,10 +165,16 @@ class Split:
         if self.optimistic:
             return [Fold(dataset.of(subject), dataset.of(subject))]
         leaks.warn_of_unbroken_repetitions(dataset.of(subject))
-        folds = []
-        for train, test in self._folds(dataset, subject, window_s):
+        unchecked, folds = self._folds(dataset, subject, window_s), []
+        if self.name == "subject":
+            shared = dataset.shared_signal
+        else:
+            shared = leaks.shared_signal(
+                list(dict.fromkeys(t for fold in unchecked for side in fold for t in side))
+            )
+        for train, test in unchecked:
             leaks.refuse_overlaps(train, test)
-            train = leaks.without_copies(train, test)
+            train = leaks.without_copies(train, test, shared)
             if not train:
                 raise EmgtorchError(f"subject {subject}: the split leaves no training repetition")
             folds.append(Fold(train, test))

@@ -1,11 +1,14 @@
 """A trial: one stretch of signal, with its label or its continuous targets."""
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
+from torch import Tensor
+
+from emgtorch.data import disk_signal
 from emgtorch.data.recording import Label, Recording
 
 _CONTEXT_S = 1.5
@@ -17,6 +20,14 @@ class Origin(NamedTuple):
     file: str
     offset: float
     """The seconds from the file's first sample to the trial's first sample."""
+
+
+def _in_order(signal: Tensor) -> Iterator[Tensor]:
+    """A signal's values, channel after channel, in pieces that are small enough for memory."""
+    rows = max(1, 4 * disk_signal.STRETCH_NUMBERS // signal.shape[1])
+    for first in range(0, len(signal), rows):
+        some = signal[first : first + rows]
+        yield from [some] if rows > 1 else (some[:, stretch] for stretch in disk_signal.stretches(some))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -68,7 +79,8 @@ class Trial:
         digest = hashlib.sha1(repr(self.bounds).encode(), usedforsecurity=False)
         for recording in [*self.signals.values(), *([self.targets] if self.targets else [])]:
             digest.update(repr((recording.fs, tuple(recording.signal.shape))).encode())
-            digest.update(recording.signal.detach().cpu().contiguous().numpy().data)
+            for piece in _in_order(recording.signal.detach()):
+                digest.update(piece.cpu().contiguous().numpy().data)
         return digest.hexdigest()
 
     def held(self, modality: str) -> Recording:
@@ -101,7 +113,7 @@ class Trial:
             self,
             signals=signals,
             span=(start - first, stop - first),
-            targets=self.targets and self.targets.at_rate_of(self.main).between(first, stop),
+            targets=self.targets and self.targets.at_rate_of(self.main, first, stop),
             origin=Origin(origin.file, origin.offset + first),
         )
 

@@ -200,9 +200,9 @@ class ModelConfig:
         most = settings["most_channels"]
         if most is None or len(modality.signals) <= most:
             return modality
-        signals = [modality.mixed(modality.accept(trial.held(name))) for trial in data]
+        signals = [modality.accept(trial.held(name)) for trial in data]
         description = modality.describe()
-        description["components"] = principal_components(signals, most)
+        description["components"] = principal_components(modality, signals, most)
         return Modality(**description)
 
     def front_end(self, data: Dataset) -> FrontEnd:

@@ -28,13 +28,15 @@ _SAMPLES = 100_000  # Principal components come from about this many samples, ov
 _PIECE = 100  # Each piece of this many samples is centred, so that drift and offsets play no part.
 
 
-def principal_components(signals: Sequence[Tensor], count: int) -> list[list[float]]:
-    """The mixes (count, channels) that hold the most power. Each recording has the same weight."""
-    covariance = torch.zeros(len(signals[0]), len(signals[0]), dtype=torch.float64)
+def principal_components(modality: "Modality", signals: Sequence[Tensor], count: int) -> list[list[float]]:
+    """The mixes (count, signals) that hold the most power. Each recording has the same weight."""
+    covariance = torch.zeros(len(modality.signals), len(modality.signals), dtype=torch.float64)
     for signal in signals:
         length = min(_PIECE, signal.shape[1])
-        pieces = signal.detach().unfold(1, length, length)
-        pieces = centre(pieces[:, :: 1 + pieces.shape[1] * length * len(signals) // _SAMPLES].cpu().double())
+        whole = signal.shape[1] // length * length
+        starts = range(0, whole, length * (1 + whole * len(signals) // _SAMPLES))
+        pieces = modality.mixed(torch.stack([signal.detach()[:, k : k + length] for k in starts]))
+        pieces = centre(pieces.transpose(0, 1).cpu().double())
         samples = pieces.nan_to_num(0, 0, 0).flatten(1)
         products = samples @ samples.T
         covariance += products / products.trace().clamp_min(1e-300)

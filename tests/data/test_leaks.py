@@ -5,6 +5,8 @@ import pandas as pd
 import pytest
 
 from emgtorch import Dataset, Decoder, EmgtorchError, EmgtorchWarning, evaluate, load_dataset
+from emgtorch.data import disk_signal, leaks
+from emgtorch.data.splits import Split
 
 
 def export(path, labels, names=("a", "b"), time=None, seed=0):
@@ -80,3 +82,15 @@ def test_01_and_1_get_a_warning(tmp_path):
         np.save(tmp_path / f"{name}.npy", np.random.default_rng(k).standard_normal((2, 500)))
     with pytest.warns(EmgtorchWarning, match="01"):
         load_dataset("folder", root=tmp_path, pattern="{label}_{repetition}.npy", fs=1000)
+
+
+@pytest.mark.filterwarnings("ignore::emgtorch.EmgtorchWarning")
+def test_folds_of_people_read_each_sample_once_and_find_a_copy_across_stretches(monkeypatch):
+    monkeypatch.setattr(disk_signal, "STRETCH_NUMBERS", 2)  # Every pair of samples lies across an edge.
+    signals = np.random.default_rng(0).standard_normal((8, 2, 300))
+    signals[7, :, 100:] = signals[0, :, :200]
+    data = Dataset.from_arrays(signals, [*"ab"] * 4, 1000, subjects=np.repeat([1, 2, 3, 4], 2))
+    scanned, places_of = [], leaks._places_of
+    monkeypatch.setattr(leaks, "_places_of", lambda *given: scanned.append(1) or places_of(*given))
+    assert [len(Split("subject").of(data, subject)[0].train) for subject in data.subjects] == [5, 6, 6, 5]
+    assert len(scanned) == 8

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from emgtorch.data.disk_signal import stretches
 from emgtorch.data.recording import Label, Recording, as_label
 from emgtorch.errors import EmgtorchError
 
@@ -43,7 +44,10 @@ def _event_runs(recording: Recording) -> list[Run]:
 
 def _recorded_s(recording: Recording, start: float, stop: float) -> float:
     """The seconds between two times that are not a gap in the signal."""
-    return int(recording.between(start, stop).signal.isfinite().any(0).sum()) / recording.fs
+    signal = recording.between(start, stop).signal
+    return (
+        sum(int(signal[:, stretch].isfinite().any(0).sum()) for stretch in stretches(signal)) / recording.fs
+    )
 
 
 def _joined(runs: list[Run], recording: Recording) -> list[Run]:
