@@ -1,11 +1,16 @@
 """The raw windows of a data set, for a user's own training loop."""
 
+import math
 from collections.abc import Sequence
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from emgtorch.data.disk_signal import DiskSignal, stretches
 from emgtorch.data.recording import Label, Recording, match_by_position
 from emgtorch.data.repetitions import repetition_ranks
 from emgtorch.data.trial import Trial
@@ -13,12 +18,71 @@ from emgtorch.data.windowing import Windowing
 from emgtorch.errors import EmgtorchError, warn
 from emgtorch.options import unknown
 
+_FEW_NUMBERS = 1 << 24  # So few are cut at once, as one tensor is quicker to index.
+
+
+class WindowIndex:
+    """The windows of some signals (channels, time), numbered in turn, and cut when they are asked for."""
+
+    def __init__(
+        self, signals: Sequence[Tensor], rates: Sequence[float], windowing: Windowing, counts: Sequence[int]
+    ) -> None:
+        self.signals = list(signals)
+        self.shape = len(signals[0]), windowing.length(rates[0])
+        self._windowing = windowing
+        self._rates = rates
+        self._firsts = np.cumsum([0, *counts])
+
+    def places(self, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The signal that each window lies in, and its place there."""
+        owners = np.searchsorted(self._firsts, numbers, "right") - 1
+        return owners, numbers - self._firsts[owners]
+
+    def cut(self, numbers: np.ndarray) -> Tensor:
+        """These windows, as (windows, channels, time)."""
+        windows = torch.empty(len(numbers), *self.shape, dtype=torch.float32, device=self.signals[0].device)
+        owners, places = self.places(numbers)
+        # Windows that follow each other are read together.
+        starts = np.flatnonzero((np.diff(numbers, prepend=-2) != 1) | (np.diff(owners, prepend=-1) != 0))
+        for first, last in pairwise([*starts.tolist(), len(numbers)]):
+            run = range(int(places[first]), int(places[first]) + last - first)
+            signal, fs = self.signals[owners[first]], self._rates[owners[first]]
+            start, stop = (
+                self._windowing.start(run[0], fs),
+                self._windowing.start(run[-1], fs) + self.shape[1],
+            )
+            samples = (
+                torch.from_numpy(signal.samples(start, stop))
+                if isinstance(signal, DiskSignal)
+                else signal[:, start:stop]
+            )
+            windows[first:last] = self._windowing.cut(samples, fs, run, start)
+        return windows
+
+    def are_finite(self) -> np.ndarray:
+        """Which windows have no missing sample."""
+        parts = []
+        for signal, fs, count in zip(self.signals, self._rates, np.diff(self._firsts).tolist(), strict=True):
+            gaps = _missing_instants(signal)
+            starts = np.array([self._windowing.start(k, fs) for k in range(count if len(gaps) else 0)], int)
+            before, through = np.searchsorted(gaps, starts), np.searchsorted(gaps, starts + self.shape[1])
+            parts.append(before == through if len(gaps) else np.ones(count, bool))
+        return np.concatenate(parts)
+
+
+def _missing_instants(signal: Tensor) -> np.ndarray:
+    if isinstance(signal, DiskSignal) and not signal.may_have_gaps:
+        return np.empty(0, int)
+    found = [own.start + np.flatnonzero(~signal[:, own].isfinite().all(0).cpu()) for own in stretches(signal)]
+    return np.concatenate(found)
+
 
 class WindowSet(torch.utils.data.Dataset[tuple[Tensor, Tensor]]):
     """Windows with what they show. As a torch `Dataset` it gives (window, class index) or (window, targets).
 
+    Those of a large data set are cut when they are asked for, also in the workers of a `DataLoader`.
+
     Attributes:
-        x: (windows, channels, time).
         y: Each window's label; or its targets at its end, (windows, outputs).
         groups: A number for each repetition of each subject, for scikit-learn's group splits.
         subjects: Each window's subject.
@@ -26,24 +90,49 @@ class WindowSet(torch.utils.data.Dataset[tuple[Tensor, Tensor]]):
     """
 
     def __init__(
-        self, x: Tensor, wanted: Tensor, groups: np.ndarray, subjects: np.ndarray, labels: Sequence[Label]
+        self,
+        index: WindowIndex,
+        numbers: np.ndarray,
+        wanted: Tensor,
+        groups: np.ndarray,
+        subjects: Sequence[str],
+        labels: Sequence[Label],
     ) -> None:
-        self.x = x
         self.groups = groups
-        self.subjects = subjects
         self.labels = list(labels)
-        self.y = label_array(labels)[wanted.numpy()] if labels else wanted.numpy()
+        self._index = index
+        self._numbers = numbers
         self._wanted = wanted
+        self._subject_of_signal = subjects
+        if len(numbers) * math.prod(index.shape) <= _FEW_NUMBERS:
+            self.x = index.cut(numbers)
+
+    @cached_property
+    def x(self) -> Tensor:
+        """All the windows, as (windows, channels, time). This brings them into memory."""
+        return self._index.cut(self._numbers)
+
+    @cached_property
+    def y(self) -> np.ndarray:
+        return label_array(self.labels)[self._wanted.numpy()] if self.labels else self._wanted.numpy()
+
+    @cached_property
+    def subjects(self) -> np.ndarray:
+        return np.array(self._subject_of_signal)[self._index.places(self._numbers)[0]]
 
     def __len__(self) -> int:
-        return len(self.x)
+        return len(self._numbers)
 
-    def __getitem__(self, index: int) -> tuple[Tensor, Tensor]:
-        return self.x[index], self._wanted[index]
+    def __getitem__(self, index: Any) -> tuple[Tensor, Tensor]:
+        """`index` may also be a slice, a list or a mask, which gives a batch."""
+        if "x" in vars(self):
+            return self.x[index], self._wanted[index]
+        numbers = torch.from_numpy(self._numbers)[index]
+        windows = self._index.cut(numbers.numpy().ravel())
+        return windows.view(*numbers.shape, *self._index.shape), self._wanted[index]
 
     def __repr__(self) -> str:
-        count, channels, samples = self.x.shape
-        return f"<{count} windows of {channels} channels and {samples} samples>"
+        return "<{} windows of {} channels and {} samples>".format(len(self), *self._index.shape)
 
 
 def label_array(labels: Sequence[Label]) -> np.ndarray:
@@ -86,33 +175,33 @@ def cut_windows(
     if name not in trials[0].signals:
         raise unknown("modality", name, trials[0].signals)
     first, targets = trials[0].signals[name], trials[0].targets
-    windows, wanted = [], []
+    signals, rates, counts, wanted = [], [], [], []
     for trial in trials:
         held = trial.held(name)
         # Subjects may list the same channels in other orders, or in other units.
         is_alike = len(held.channels) == len(first.channels) and held.rows_of(first.channels) is not None
         samples = held.samples_of(first.channels, first.units) if is_alike else held.signal
-        windows.append(windowing.cut(samples, held.fs))
-        if windows[-1].shape[1:] != windows[0].shape[1:]:
+        signals.append(samples)
+        counts.append(windowing.count(samples.shape[1], held.fs))
+        rates.append(held.fs)
+        if (len(samples), windowing.length(held.fs)) != (len(first.channels), windowing.length(first.fs)):
             raise EmgtorchError(
                 f"{trial.source} and {trials[0].source} differ in channels or rate; select one"
             )
-        places = np.arange(len(windows[-1]))
+        places = np.arange(counts[-1])
         if targets:
             wanted.append(targets_at_ends(trial, windowing, places, targets.channels, targets.units))
         else:
             wanted.append(torch.full((len(places),), labels.index(trial.label)))
-    x, y = torch.cat(windows), torch.cat(wanted)
-    if len(x) == 0:
+    index, y = WindowIndex(signals, rates, windowing, counts), torch.cat(wanted)
+    if len(y) == 0:
         raise EmgtorchError(f"every recording is shorter than one window of {windowing.length_ms:g} ms")
-    usable = x.isfinite().flatten(1).all(1).cpu() & y.isfinite().reshape(len(y), -1).all(1)
-    if not usable.all():
-        warn(f"dropped {int((~usable).sum())} of {len(x)} windows with missing samples or targets")
-        x, y = x[usable], y[usable]
+    usable = np.flatnonzero(index.are_finite() & y.isfinite().reshape(len(y), -1).all(1).numpy())
+    if len(usable) < len(y):
+        warn(f"dropped {len(y) - len(usable)} of {len(y)} windows with missing samples or targets")
 
     repetitions = list(zip((trial.subject for trial in trials), repetition_ranks(trials), strict=True))
     numbers = {repetition: k for k, repetition in enumerate(dict.fromkeys(repetitions))}
-    trial_of = np.repeat(np.arange(len(trials)), [len(part) for part in windows])[usable.numpy()]
-    groups = np.array([numbers[repetition] for repetition in repetitions])[trial_of]
-    subjects = np.array([trial.subject for trial in trials])[trial_of]
-    return WindowSet(x, y, groups, subjects, [] if targets else labels)
+    groups = np.repeat([numbers[repetition] for repetition in repetitions], counts)[usable]
+    subjects = [trial.subject for trial in trials]
+    return WindowSet(index, usable, y[usable], groups, subjects, [] if targets else labels)

@@ -1,6 +1,7 @@
 """A data set on disk holds what it holds in memory, and a conversion loses nothing. The data is noise."""
 
 import errno
+import multiprocessing
 import os
 import shutil
 import subprocess
@@ -19,7 +20,7 @@ from conftest import contents
 from scipy.io import savemat, wavfile
 
 import emgtorch
-from emgtorch.data import converting, disk_signal, shelf
+from emgtorch.data import converting, disk_signal, shelf, window_set
 from emgtorch.data.disk_signal import DiskSignal
 
 pytestmark = pytest.mark.filterwarnings("ignore::emgtorch.EmgtorchWarning")
@@ -190,3 +191,23 @@ def test_of_two_jobs_that_meet_one_converts(tmp_path, monkeypatch):
     with ThreadPoolExecutor(2) as pool:
         assert all(torch.equal(own.signal.float(), recording.signal) for own in pool.map(convert, range(2)))
     assert len(written) == 1
+
+
+@pytest.mark.parametrize("start", ["fork", "spawn"])
+@pytest.mark.slow
+def test_windows_are_cut_when_a_loaders_worker_asks(tmp_path, monkeypatch, start):
+    if start not in multiprocessing.get_all_start_methods():
+        pytest.skip(f"this system cannot {start}")
+    settings = write(tmp_path / "data", "converted.csv") | {"fill_gaps_ms": 0}
+    x = torch.cat(
+        [trial.main.signal.unfold(1, 200, 70).transpose(0, 1) for trial in load(settings, on_disk=False)]
+    )
+    x = x[x.isfinite().all(2).all(1)]
+    monkeypatch.setattr(window_set, "_FEW_NUMBERS", 0)
+    windows = load(settings).windows(200, 70)
+    loader = torch.utils.data.DataLoader(windows, 64, num_workers=1, multiprocessing_context=start)
+    assert torch.equal(torch.cat([batch for batch, _ in loader]), x)
+    assert torch.equal(windows[[9, 3, -1]][0], x[[9, 3, -1]])
+    assert "x" not in vars(windows)
+    assert torch.equal(windows.x, x)
+    assert len(windows) == len(windows.y) == len(windows.groups) == len(windows.subjects) == 6 * (41 - 3)
