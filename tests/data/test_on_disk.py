@@ -211,3 +211,37 @@ def test_windows_are_cut_when_a_loaders_worker_asks(tmp_path, monkeypatch, start
     assert "x" not in vars(windows)
     assert torch.equal(windows.x, x)
     assert len(windows) == len(windows.y) == len(windows.groups) == len(windows.subjects) == 6 * (41 - 3)
+
+
+@pytest.mark.parametrize("options", [{}, {"chunks": (100,)}], ids=["in one piece", "in chunks"])
+def test_emg2poses_layout_trains_on_its_angles_where_it_lies(tmp_path, cache, options):
+    records = np.zeros(8000, [("time", "f8"), ("joint_angles", "f8", (20,)), ("emg", "f4", (16,))])
+    for take in range(3):
+        effort = 1.5 + np.sin(np.arange(8000) / 500 + take)[:, None]
+        records["time"], records["joint_angles"] = 1.7e9 + np.arange(8000) / 2000, effort * np.arange(1, 21)
+        records["emg"] = effort * np.random.default_rng(take).normal(size=(8000, 16))
+        with h5py.File(tmp_path / f"take{take}.hdf5", "w") as file:
+            file.create_dataset("emg2pose/timeseries", data=records, **options).parent.attrs[
+                "sample_rate"
+            ] = 2000.0
+    settings = {"root": tmp_path, "pattern": "take{repetition}.hdf5", "targets": "joint_angles*"}
+    data = load(settings)
+    check_same(data, load(settings, on_disk=False))
+    assert not list(cache.glob("*.samples"))
+    assert isinstance(data.trials[2].targets.signal, DiskSignal)
+    assert torch.equal(data.trials[2].main.signal, torch.from_numpy(records["emg"].T.copy()))
+    assert emgtorch.evaluate(emgtorch.Regressor(["mav"], window_ms=50), data, progress=False).r2 > 0.9
+
+
+def test_the_sample_files_of_both_wristband_sets(real):
+    pose, typing = (real / f"formats/made-up-3/{name}_layout.hdf5" for name in ("emg2pose", "emg2qwerty"))
+    recording = emgtorch.read(pose)
+    assert (recording.signal.shape, recording.fs, recording.others[0].signal.shape) == (
+        (16, 300),
+        2000,
+        (20, 300),
+    )
+    both, left = emgtorch.read(typing), emgtorch.read(typing, channels="emg_left*")
+    with h5py.File(typing) as file:
+        assert np.array_equal(left.signal.T, file["emg2qwerty/timeseries"]["emg_left"])
+    assert (both.signal.shape, both.fs) == ((32, 500), 2000)

@@ -1,4 +1,4 @@
-"""HDF5: OpenSignals' own layout, and any other as named arrays."""
+"""HDF5: the layouts of OpenSignals, emg2pose and emg2qwerty, and any other as named arrays."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +13,7 @@ from emgtorch.data.readers.trees import Tree, branch_of, read_tree
 from emgtorch.data.recording import Recording, natural_order
 from emgtorch.extras import require
 
+_WRISTBAND_HZ, _WRISTBAND_FIELDS = 2000.0, ("emg", "emg_left", "emg_right", "joint_angles")
 _SMALL_BYTES = 4096  # A larger data set is read only if it is wanted.
 
 
@@ -123,6 +124,23 @@ def _opensignals(request: Request, variables: Tree, devices: list[str]) -> list[
     return assemble(request, channels)
 
 
+def _wristbands(request: Request, variables: Tree, layout: str) -> list[Recording]:
+    """emg2pose and emg2qwerty hold one record for each instant, with a field for each band."""
+    fields = {
+        name.rpartition(".")[2]: own
+        for name, own in variables.items()
+        if name.startswith(f"{layout}.timeseries.")
+    }
+    request.claim(sum(array.nbytes for array in fields.values()))
+    fs = float(variables.get(f"{layout}.sample_rate", request.fs or _WRISTBAND_HZ))
+    channels = []
+    for name in (name for name in _WRISTBAND_FIELDS if name in fields):
+        rows = fields[name].T if request.on_disk else np.asarray(fields[name]).T
+        sensor = "emg" if name.startswith("emg") else name
+        channels += [Channel(f"{name}{k}", row, fs, sensor=sensor) for k, row in enumerate(rows, 1)]
+    return assemble(request, channels)
+
+
 def _hdf5_tree(request: Request) -> Tree:
     with require("h5py", "formats").File(request.path, "r") as file:
         return {path: array.squeeze() for path, array in _variables(request, file).items()}
@@ -143,4 +161,9 @@ def read_hdf5(request: Request) -> list[Recording]:
         request.note("the layout is opensignals", "variable")
         request.choose_block(1)
         return _opensignals(request, variables, devices)
+    for layout in "emg2pose", "emg2qwerty":
+        if f"{layout}.timeseries.time" in variables and request.variable is None:
+            request.note(f"the layout is {layout}", "variable")
+            request.choose_block(1)
+            return _wristbands(request, variables, layout)
     return read_tree(request, variables)
