@@ -91,7 +91,8 @@ def _mapped_recording(entry: Path, stored: dict[str, Any]) -> Recording:
         labels = runs and np.array(runs["values"], runs["dtype"]).repeat(runs["lengths"])
         signal = DiskSignal.of([row_of[name] for name in described["channels"]])
         events = [Event(*event) for event in described["events"]]
-        return Recording(signal, **described | {"labels": labels, "events": events}, **parts)
+        fields: dict[str, Any] = described | {"labels": labels, "events": events}
+        return Recording(signal, **fields, **parts)
 
     return made(
         stored["recording"],

@@ -96,7 +96,8 @@ def _recordings(path: Path, fs: float | None, targets: str | None) -> list[Recor
     """The cues, and then each sensor. A recording's first channel is called its variable and 1."""
     variables = set_variables(path, "emg", "restimulus", "rerepetition")
     rate = _rate(path, variables, fs)
-    sensors = {name: x for name in ("emg", "acc", targets) if name and np.ndim(x := variables.get(name)) == 2}
+    names = [name for name in ("emg", "acc", targets) if name and name in variables]
+    sensors = {name: variables[name] for name in names if variables[name].ndim == 2}
     length = min(len(variables[name]) for name in (*sensors, "restimulus", "rerepetition"))
     cues = np.stack([variables[name][:length] for name in ("restimulus", "rerepetition")], 1)
     return [

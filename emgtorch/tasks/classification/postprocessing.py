@@ -82,7 +82,7 @@ class Effort(NamedTuple):
 
     @classmethod
     def of(cls, amplitude: Tensor, y: Tensor, labels: Sequence[Any], rest: int | None) -> "Effort":
-        """The threshold lies between rest and the weakest movement, if it can; or else at half the weakest."""
+        """The threshold lies between rest and the weakest movement if it can, or at half the weakest."""
         levels = {k: _Levels.of(amplitude[y == k]) for k in y.unique().tolist()}
         full = [levels[k].high if k in levels else 0.0 for k in range(len(labels))]
         weakest, *stronger = sorted(levels.keys() - {rest}, key=lambda k: levels[k].median)
