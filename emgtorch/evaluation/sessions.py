@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,8 +17,9 @@ from emgtorch.errors import EmgtorchError, EmgtorchWarning
 from emgtorch.evaluation.plan import AdaptationMode
 from emgtorch.evaluation.scored_windows import ScoredWindows, scored_windows
 from emgtorch.heads.base import NOT_ADAPTIVE, Adaptation
+from emgtorch.pipeline.extraction import chunks_of
 from emgtorch.pipeline.stages import Chunk
-from emgtorch.pipeline.stream import whole_signal
+from emgtorch.pipeline.state import State
 from emgtorch.tasks.base import Control, Predictions
 
 
@@ -59,7 +60,8 @@ def sessions_of(
         shuffled = [present[k] for k in generator.permutation(len(present))]
         ordered = in_time_order(present) if is_continuous else shuffled
         set_aside = [trial for trial in ordered if sets_aside and is_first[trial]]
-        tested = [t for t in ordered if t not in set_aside and t.repetition not in (protocol.untested or [])]
+        rest = [trial for trial in ordered if not (sets_aside and is_first[trial])]
+        tested = [trial for trial in rest if trial.repetition not in (protocol.untested or [])]
         if not tested:
             raise EmgtorchError(
                 f"subject {present[0].subject}: session {name} has one test repetition of each class, "
@@ -98,6 +100,17 @@ def _joined(model: Any, trials: Sequence[Trial]) -> dict[str, Recording]:
     return signals
 
 
+def _one_after_another(model: Any, trials: Sequence[Trial], state: State) -> Iterator[Chunk]:
+    """The trials as one stream. They are joined in memory only for a step that looks ahead."""
+    front_end = model.pipeline.front_end
+    if front_end.looks_ahead:
+        yield Chunk(state, {name: own.signal for name, own in _joined(model, trials).items()})
+        return
+    for trial in trials:
+        signals = {m.name: m.accept(trial.held(m.name)) for m in front_end.modalities}
+        yield from chunks_of(front_end, state, signals)
+
+
 def _adapted(model: Any, session: HeldOutSession, mode: AdaptationMode) -> Any:
     # The report says what it found.
     with warnings.catch_warnings(action="ignore", category=EmgtorchWarning):
@@ -117,18 +130,20 @@ def stream_session(
     task, pipeline = adapted.task, adapted.pipeline
     options = task.test_options(control) | ({"adapt": True} if mode == "stream" else {})
     stream, trials = task.start(pipeline, **options), session.streamed
-    decoded = pipeline.run(Chunk(stream.state, whole_signal(pipeline, _joined(model, trials))))
+    decoded = pipeline.run_chunks(_one_after_another(model, trials, stream.state), stream.state)
 
     windowing, main = pipeline.front_end.windowing, pipeline.front_end.modalities[0]
     lengths = np.array([trial.held(main.name).signal.shape[1] for trial in trials])
     ends = lengths.cumsum()
-    firsts = np.array([windowing.start(place, main.fs) for place in decoded.outputs.places.tolist()])
+    firsts = np.array([windowing.start(place, main.fs) for place in decoded.outputs.places.tolist()], int)
     owners = np.searchsorted(ends, firsts + windowing.length(main.fs))
     offsets = firsts - (ends - lengths)[owners]
     truths = []
-    for k, trial in enumerate(trials):
+    for trial, own in zip(
+        trials, np.split(offsets, np.searchsorted(owners, range(1, len(trials)))), strict=True
+    ):
         # A window of the stream may start between two of the trial's own, and takes the truth of the nearest.
-        steps = offsets[owners == k] / main.fs * 1000 / windowing.step_ms
+        steps = own / main.fs * 1000 / windowing.step_ms
         truths.append(task.truth(trial, windowing, steps.round().astype(int)))
     scored = functools.partial(
         scored_windows,
@@ -138,7 +153,8 @@ def stream_session(
         trial=np.array([numbers[trial] for trial in trials])[owners],
         starts_s=(ends - lengths)[owners] / main.fs,
     )
-    is_tested = np.array([trial in session.tested for trial in trials])[owners]
+    tested = set(session.tested)
+    is_tested = np.array([trial in tested for trial in trials])[owners]
     found_before = None if adapted is model else adapted.adaptation
     return Streamed(
         windows=scored(wanted=is_tested & (offsets >= 0)),

@@ -1,12 +1,14 @@
 """Taking whole trials through the first four stages, as training does."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from emgtorch.data import disk_signal
 from emgtorch.data.trial import Trial
 from emgtorch.pipeline.front_end import FrontEnd
 from emgtorch.pipeline.quality import SignalQuality
@@ -31,10 +33,25 @@ class TrialFeatures(NamedTuple):
     quality: SignalQuality
 
 
-def whole_trial(front_end: FrontEnd, trial: Trial, state: State) -> Chunk:
-    """A trial as one chunk."""
+def chunks_of(
+    front_end: FrontEnd, state: State, signals: Mapping[str, Tensor], span: tuple[float, float] | None = None
+) -> Iterator[Chunk]:
+    """Signals in stretches that are small enough for memory; or whole, for a step that looks ahead."""
+    numbers = sum(signal.numel() for signal in signals.values())
+    count = 1 if front_end.looks_ahead else max(1, math.ceil(numbers / disk_signal.STRETCH_NUMBERS))
+    for k in range(count):
+        firsts = {name: signal.shape[1] * k // count for name, signal in signals.items()}
+        stretches = {
+            name: disk_signal.loaded(signal[:, firsts[name] : signal.shape[1] * (k + 1) // count])
+            for name, signal in signals.items()
+        }
+        yield Chunk(state, stretches, span, firsts)
+
+
+def trial_chunks(front_end: FrontEnd, trial: Trial, state: State) -> Iterator[Chunk]:
+    """A trial as a recording of its own."""
     signals = {m.name: m.accept(trial.signals[m.name]) for m in front_end.modalities}
-    return Chunk(state, signals, trial.bounds)
+    return chunks_of(front_end, state, signals, trial.bounds)
 
 
 def count_windows(front_end: FrontEnd, trial: Trial) -> int:
@@ -98,7 +115,7 @@ def extract(
             ]
             batch.windows[0] = Samples(joined(parts), raw)
 
-    chunks = (whole_trial(front_end, trial, state) for state, trial in trial_of.items())
+    chunks = (chunk for state, trial in trial_of.items() for chunk in trial_chunks(front_end, trial, state))
     pieces: dict[State, list[TrialFeatures]] = {state: [] for state in trial_of}
     for batch in measured_features(front_end, chunks, device, vary_batch):
         for state, rows in batch.by_recording():

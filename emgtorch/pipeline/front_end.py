@@ -197,6 +197,11 @@ class FrontEnd:
         return cls(modalities, Windowing(**description["window"]), description["memory"])
 
     @property
+    def looks_ahead(self) -> bool:
+        """Whether a step needs a recording's later samples."""
+        return any(modality.preprocessing.needs_future for modality in self.modalities)
+
+    @property
     def channel_names(self) -> list[str]:
         """Every modality's channels, as messages name them."""
         if len(self.modalities) == 1:

@@ -12,7 +12,7 @@ from emgtorch.data.trial import Trial
 from emgtorch.devices import usual_precision
 from emgtorch.heads.base import Head
 from emgtorch.pipeline.cache import features_of
-from emgtorch.pipeline.extraction import TrialFeatures, whole_trial
+from emgtorch.pipeline.extraction import TrialFeatures, trial_chunks
 from emgtorch.pipeline.front_end import FrontEnd
 from emgtorch.pipeline.quality import QualityLimits, SignalQuality
 from emgtorch.pipeline.stages import (
@@ -116,8 +116,12 @@ class Pipeline(NamedTuple):
 
     def run(self, chunk: Chunk) -> Decoded:
         """Take a recording's next samples through every stage."""
+        return self.run_chunks([chunk], chunk.state)
+
+    def run_chunks(self, chunks: Iterable[Chunk], state: State) -> Decoded:
+        """`run`, for consecutive chunks of one recording."""
         with usual_precision(), torch.inference_mode(), np.errstate(invalid="ignore", over="ignore"):
-            return self._from_features(self._to_features([chunk]), [chunk.state])[0]
+            return self._from_features(self._to_features(chunks), [state])[0]
 
     def run_trials(
         self,
@@ -206,7 +210,7 @@ class Pipeline(NamedTuple):
         for trial, known in cached.items():
             batch = self.quality(_cached_batch(states[trial], known, np.arange(len(known.x))))
             if batch.faults is not None or batch.unusable is not None:
-                yield from self._to_features([whole_trial(self.front_end, trial, states[trial])])
+                yield from self._to_features(trial_chunks(self.front_end, trial, states[trial]))
                 continue
             if wanted is not None and not wanted[trial].all():
                 batch = self.quality(_cached_batch(states[trial], known, np.flatnonzero(wanted[trial])))

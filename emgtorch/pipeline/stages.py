@@ -38,7 +38,9 @@ class Chunk(NamedTuple):
     state: State
     signals: Mapping[str, Tensor]
     span: tuple[float, float] | None = None
-    """For a whole trial, the seconds to cut windows from. The signal before them lets the filters settle."""
+    """For a trial, the seconds to cut windows from. The signal before them lets the filters settle."""
+    firsts: Mapping[str, int] | None = None
+    """For a stretch of a trial, how many samples of each modality came before it."""
 
 
 class Samples(NamedTuple):
@@ -99,6 +101,11 @@ def joined(tensors: Sequence[Tensor], axis: int = 0) -> Tensor:
     return tensors[0] if len(tensors) == 1 else torch.cat(list(tensors), axis)
 
 
+def _within(samples: Tensor, span: tuple[float, float], fs: float, first: int) -> Tensor:
+    start, stop = (max(0, round(time * fs) - first) for time in span)
+    return samples[:, start:stop]
+
+
 @dataclass(frozen=True)
 class FilterStage:
     """Runs the filters along each modality's samples."""
@@ -115,9 +122,9 @@ class FilterStage:
             raw = chunk.signals[modality.name].to(self.device)
             filtered = filters(raw)
             if chunk.span:
-                start, stop = chunk.span
-                raw = raw[:, round(start * modality.fs) : round(stop * modality.fs)]
-                filtered = filtered[:, round(start * modality.rate) : round(stop * modality.rate)]
+                first = chunk.firsts[modality.name] if chunk.firsts else 0
+                raw = _within(raw, chunk.span, modality.fs, first)
+                filtered = _within(filtered, chunk.span, modality.rate, first)
             keeps_raw = modality.preprocessing.has_filters and modality.fs == modality.rate
             by_modality.append(Samples(filtered, raw if keeps_raw else filtered))
         return FilteredChunk(chunk.state, by_modality)
