@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from emgtorch.errors import EmgtorchError
 from emgtorch.features.extractor import Column
 from emgtorch.functional.inputs import widest
+from emgtorch.heads.examples import Examples, Rows
 from emgtorch.layouts import Layout
 
 MOST_PAIRED_COLUMNS = 16_384  # Their covariance takes 2 GB, and its factors three times that.
@@ -41,56 +42,6 @@ class ColumnBlock(NamedTuple):
     @property
     def size(self) -> int:
         return math.prod(self.shape)
-
-
-@dataclass(frozen=True)
-class Examples:
-    """Training windows, in the order of time. `groups` are repetitions, which validation never splits."""
-
-    x: Tensor  # (windows, columns)
-    y: Tensor  # class indices (windows), or targets (windows, outputs)
-    groups: Tensor  # (windows)
-    seed: int = 0
-    processes: int = 1
-    trials: Tensor | None = None  # (windows), for heads that follow a sequence
-    subjects: Tensor | None = None  # (windows), for heads that align people
-
-    def where(self, mask: Tensor) -> "Examples":
-        """The windows that a mask or indices pick."""
-        tensors = {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
-        picked: dict[str, Any] = {name: tensor[mask] for name, tensor in tensors.items()}
-        return replace(self, **picked)
-
-    def folds(self, most: int = 4, strata: Tensor | None = None) -> list[Tensor]:
-        """Masks of held-out repetitions, the latest first.
-
-        Each leaves some of every stratum to train on. By default the strata are the classes.
-        """
-        strata = self.y if strata is None else strata
-        rank = self.groups.unique(return_inverse=True)[1]
-        count = int(rank.max()) + 1
-        folds = min(most, count)
-        masks = [rank * folds // count == k for k in reversed(range(folds))]
-        return [mask for mask in masks if len(strata[~mask].unique()) == len(strata.unique())]
-
-
-def repetitions_of_a_class(examples: Examples) -> float:
-    """How many trials each class has for each subject, on average."""
-    if examples.trials is None:
-        return float(len(examples.groups.unique()))
-    subjects = 1 if examples.subjects is None else len(examples.subjects.unique())
-    return len(examples.trials.unique()) / len(examples.y.unique()) / subjects
-
-
-def shrinkage_for(examples: Examples, shrinkage: float, repetitions: int | None) -> float:
-    """A shrinkage that suits up to so many repetitions, lowered for more. With None it stays as it is.
-
-    Shrinking is a prior that counts for a fixed amount of data, so its share falls as the data grows.
-    """
-    if repetitions is None:
-        return shrinkage
-    more = max(1.0, repetitions_of_a_class(examples) / repetitions)
-    return shrinkage / (shrinkage + (1 - shrinkage) * more)
 
 
 class Objective(ABC):
@@ -223,8 +174,23 @@ class Scorer:
 def standard_scaling(x: Tensor) -> tuple[Tensor, Tensor]:
     """The centre and gain that standardise each column. A constant column gets no gain."""
     x = widest(x)
-    spread = x.std(0, correction=0)
-    return x.mean(0), torch.where(spread > 1e-7 * x.abs().amax(0) + 1e-30, 1 / spread, 0)
+    return x.mean(0), _gain(x.std(0, correction=0), x.abs().amax(0))
+
+
+def _gain(spread: Tensor, largest: Tensor) -> Tensor:
+    return torch.where(spread > 1e-7 * largest + 1e-30, 1 / spread, 0)
+
+
+def _scaling_in_chunks(rows: Rows, near: Tensor) -> tuple[Tensor, Tensor]:
+    """`standard_scaling`, from sums. They are taken around a point `near` the centre, to lose no digits."""
+    total, squares, largest = (torch.zeros_like(near) for _ in range(3))
+    for x, _ in rows.chunks():
+        offsets = widest(x) - near
+        total += offsets.sum(0)
+        squares += offsets.square().sum(0)
+        largest = largest.maximum(x.abs().amax(0))
+    shift = total / len(rows)
+    return near + shift, _gain((squares / len(rows) - shift.square()).clamp_min(0).sqrt(), largest)
 
 
 class Head(nn.Module):
@@ -241,6 +207,8 @@ class Head(nn.Module):
     """How many times it is worth fitting again to calibrate it."""
     most_columns: float = math.inf
     """Beyond this, what it keeps for each pair of columns would fill a computer's memory."""
+    learns_in_chunks = False
+    """Whether it learns from every window of a large data set. Otherwise it gets a sample of them."""
     takes_raw_windows = False
     tolerates_missing = False
     """Whether it still decides when one modality's columns are NaN."""
@@ -305,10 +273,15 @@ class Head(nn.Module):
 
     def fit(self, examples: Examples) -> Self:
         """Fit on finite columns."""
-        y = self.objective.encode(self, examples.y)
+        whole = examples.whole if self.learns_in_chunks else None
+        y = self.objective.encode(self, examples.y if whole is None else whole.y)
         centre, gain = self.scaling(examples.x)
+        if whole is not None:
+            whole, y = replace(whole, y=y), y[whole.is_sampled]
+            if not self.takes_raw_windows:
+                centre, gain = _scaling_in_chunks(whole, centre)
         self.keep(centre=centre, gain=gain)
-        self.learn(replace(examples, x=self.standardised(examples.x), y=y))
+        self.learn(replace(examples, y=y, whole=whole).then(self.standardised))
         return self.to(y.device).eval()
 
     def forward(self, x: Tensor) -> Tensor:

@@ -3,7 +3,8 @@
 import torch
 from torch.nn.functional import one_hot
 
-from emgtorch.heads.base import Examples, Head, HeldOut
+from emgtorch.heads.base import Head, HeldOut
+from emgtorch.heads.examples import Examples
 from emgtorch.heads.registry import unfitted_copy
 
 _COARSE = torch.logspace(-1, 4, 21)

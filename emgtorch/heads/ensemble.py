@@ -6,7 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from emgtorch.errors import EmgtorchError
-from emgtorch.heads.base import ColumnBlock, Examples, Head, Objective, within
+from emgtorch.heads.base import ColumnBlock, Head, Objective, within
+from emgtorch.heads.examples import Examples
 from emgtorch.heads.registry import HeadSpec, make_head, register
 
 
@@ -23,6 +24,7 @@ class Ensemble(Head):
         self.most_columns = min(member.most_columns for member in self._members)
         self.classifies = all(member.classifies for member in self._members)
         self.regresses = all(member.regresses for member in self._members)
+        self.learns_in_chunks = all(member.learns_in_chunks for member in self._members)
         self.is_users = any(member.is_users for member in self._members)
 
     def prepare(self, blocks: Sequence[ColumnBlock], objective: Objective) -> None:

@@ -1,5 +1,7 @@
 """Classifiers that model each class as a Gaussian."""
 
+import functools
+from collections.abc import Callable, Iterable, Iterator
 from typing import Literal, NamedTuple
 
 import torch
@@ -7,7 +9,8 @@ from torch import Tensor, nn
 from torch.nn.functional import one_hot
 
 from emgtorch.functional.inputs import widest
-from emgtorch.heads.base import MOST_PAIRED_COLUMNS, Examples, Head, shrinkage_for, standard_scaling
+from emgtorch.heads.base import MOST_PAIRED_COLUMNS, Head, standard_scaling
+from emgtorch.heads.examples import Examples, shrinkage_for
 from emgtorch.heads.registry import register
 from emgtorch.kernels.autograd import try_kernel
 from emgtorch.options import at_least, fraction
@@ -18,27 +21,62 @@ _MOST_QUADRATIC = 1024
 _SHRINKAGES = (0.3, 0.1, 0.03, 0.01, 0.003, 0.001)
 
 
+def total(terms: Iterable[Tensor]) -> Tensor:
+    """The sum of one or more tensors."""
+    return functools.reduce(torch.add, terms)
+
+
 class Scatter(NamedTuple):
-    """Class means and residuals, with each column divided by its spread within the classes."""
+    """Class means and residuals, with each column divided by its spread within the classes.
+
+    Each statistic is a sum over chunks of the windows, so they need not all be in memory.
+    """
 
     spread: Tensor
     means: Tensor
-    residuals: Tensor
     counts: Tensor
+    """Each class's windows, and 1 for a class with none."""
+    windows: int
+    chunks: Callable[[], Iterable[tuple[Tensor, Tensor]]]
 
     @classmethod
     def of(cls, x: Tensor, y: Tensor, classes: int) -> "Scatter":
-        x = widest(x)
-        members = one_hot(y, classes).to(x.dtype)
-        counts = members.sum(0).clamp_min(1)
-        means = members.T @ x / counts[:, None]
-        spread = (x - means[y]).square().mean(0).sqrt().clamp_min(_LEAST_SPREAD)
-        return cls(spread, means / spread, (x - means[y]) / spread, counts)
+        """Of columns (windows, columns) and class indices."""
+        wide = widest(x)
+        return cls.over(lambda: [(wide, y)], classes)
+
+    @classmethod
+    def over(cls, chunks: Callable[[], Iterable[tuple[Tensor, Tensor]]], classes: int) -> "Scatter":
+        """Of windows that `chunks` gives anew at each call, as columns and class indices."""
+        counts, sums = torch.tensor(0), torch.tensor(0)
+        for x, y in chunks():
+            wide = widest(x)
+            members = one_hot(y, classes).to(wide.dtype)
+            counts, sums = counts + members.sum(0), sums + members.T @ wide
+        windows, counts = int(counts.sum()), counts.clamp_min(1)
+        means = sums / counts[:, None]
+        squares = total((x - means[y]).square().sum(0) for x, y in chunks())
+        spread = (squares / windows).sqrt().clamp_min(_LEAST_SPREAD)
+        return cls(spread, means / spread, counts, windows, chunks)
+
+    def residuals(self) -> Iterator[tuple[Tensor, Tensor]]:
+        """How far each window lies from its class's mean, and that class, chunk by chunk."""
+        return (((x / self.spread).sub_(self.means[y]), y) for x, y in self.chunks())
 
     @property
     def pooled(self) -> Tensor:
         """The covariance within the classes."""
-        return self.residuals.T @ self.residuals / len(self.residuals)
+        return total(residuals.T @ residuals for residuals, _ in self.residuals()) / self.windows
+
+    def products(self) -> Tensor:
+        """Each class's summed products of residuals, as (classes, columns, columns)."""
+        classes, columns = self.means.shape
+        products = self.means.new_zeros(classes, columns, columns)
+        for residuals, y in self.residuals():
+            for k in y.unique().tolist():
+                own = residuals[y == k]
+                products[k] += own.T @ own
+        return products
 
 
 def whitening(covariance: Tensor, shrinkage: float) -> Tensor:
@@ -69,11 +107,15 @@ def held_out_accuracy(examples: Examples, classes: int, shrinkage: float) -> flo
 class LDA(Head):
     """Linear discriminant analysis.
 
+    With class means m, their shared covariance S and counts n, class k of a row x scores
+    x' S^-1 m[k] - m[k]' S^-1 m[k] / 2 + log n[k]. So `weights` is (columns, classes), and `bias` (classes).
+
     `shrinkage` pulls the covariance toward its diagonal. "validate" picks it on held-out training
     repetitions. With `repetitions`, it holds for up to that many of each class, and falls for more.
     """
 
     calibration_folds = 4
+    learns_in_chunks = True
     most_columns = MOST_PAIRED_COLUMNS
     trainable = "weights", "bias"
     weights: Tensor
@@ -93,7 +135,7 @@ class LDA(Head):
             shrinkage = max(_SHRINKAGES, key=lambda s: held_out_accuracy(examples, self.classes, s))
         else:
             shrinkage = shrinkage_for(examples, shrinkage, self.repetitions)
-        weights, bias = discriminant(Scatter.of(examples.x, examples.y, self.classes), shrinkage)
+        weights, bias = discriminant(Scatter.over(examples.chunks, self.classes), shrinkage)
         self.keep(weights=weights, bias=bias)
 
     def score(self, x: Tensor) -> Tensor:
@@ -110,6 +152,7 @@ class QDA(Head):
     """
 
     calibration_folds = 4
+    learns_in_chunks = True
     trainable = "weights", "offsets", "bias"
     weights: Tensor
     basis: Tensor
@@ -131,16 +174,13 @@ class QDA(Head):
             self.keep(
                 basis=torch.linalg.svd(x, full_matrices=False).Vh[: min(_MOST_QUADRATIC, len(x) // 2)].T
             )
-            x = x @ self.basis
-        scatter = Scatter.of(x, examples.y, self.classes)
+            examples = examples.then(lambda x: x @ self.basis)
+        scatter = Scatter.over(examples.chunks, self.classes)
         shrinkage = shrinkage_for(examples, self.shrinkage, self.repetitions)
-        pooled, parts = scatter.pooled, []
-        for k in range(self.classes):
-            own = scatter.residuals[examples.y == k]
-            parts.append(
-                whitening(torch.lerp(own.T @ own / scatter.counts[k], pooled, self.pooling), shrinkage)
-            )
-        w = torch.stack(parts)  # (classes, columns, columns)
+        w = scatter.products()
+        pooled = w.sum(0) / scatter.windows
+        for k, count in enumerate(scatter.counts):
+            w[k] = whitening(torch.lerp(w[k] / count, pooled, self.pooling), shrinkage)
         bias = scatter.counts.log() + w.diagonal(dim1=1, dim2=2).log().sum(1)
         weights = (w / scatter.spread[:, None]).mT.flatten(0, 1)
         self.keep(weights=weights, offsets=-(scatter.means[:, None] @ w).flatten(), bias=bias)
@@ -165,8 +205,8 @@ class QDA(Head):
 def _diagonal_gaussians(x: Tensor, y: Tensor, classes: int) -> tuple[Tensor, Tensor]:
     """Each class's means and variances, both (classes, columns)."""
     scatter = Scatter.of(x, y, classes)
-    members = one_hot(y, classes).to(scatter.means.dtype)
-    variances = (members.T @ scatter.residuals.square() / scatter.counts[:, None]).clamp_min(1e-6)
+    squares = total(one_hot(y, classes).to(own).T @ own.square() for own, y in scatter.residuals())
+    variances = (squares / scatter.counts[:, None]).clamp_min(1e-6)
     return scatter.means * scatter.spread, variances * scatter.spread.square()
 
 

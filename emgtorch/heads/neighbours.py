@@ -5,7 +5,8 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from emgtorch.functional.inputs import widest
-from emgtorch.heads.base import Examples, Head
+from emgtorch.heads.base import Head
+from emgtorch.heads.examples import Examples
 from emgtorch.heads.registry import register
 from emgtorch.options import at_least
 

@@ -10,8 +10,9 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor, nn
 
-from emgtorch.heads.base import Examples, Head, Scorer
+from emgtorch.heads.base import Head, Scorer
 from emgtorch.heads.calibration import calibration_folds
+from emgtorch.heads.examples import Examples
 from emgtorch.heads.gaussian import Scatter
 
 _SHRINKAGE = 0.1

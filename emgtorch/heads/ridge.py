@@ -1,10 +1,13 @@
 """Ridge regression, on the columns or on a kernel of them."""
 
+from collections.abc import Iterable
+
 import torch
 from torch import Tensor
 
 from emgtorch.functional.inputs import widest
-from emgtorch.heads.base import MOST_PAIRED_COLUMNS, Examples, Head
+from emgtorch.heads.base import MOST_PAIRED_COLUMNS, Head
+from emgtorch.heads.examples import Examples
 from emgtorch.heads.registry import register
 from emgtorch.options import at_least, positive
 
@@ -16,13 +19,14 @@ _PLAIN_SHARE = 0.1  # of the metric, which keeps every direction in it
 _ROWS_AT_ONCE = 4096
 
 
-def ridge_weights(x: Tensor, y: Tensor, penalty: float) -> Tensor:
-    """(columns, outputs) that minimise mean squared error + penalty |w|**2, for centred x and y."""
-    wide = widest(x)
-    identity = torch.eye(x.shape[1], dtype=wide.dtype, device=x.device)
-    return torch.linalg.solve(wide.T @ wide / len(x) + penalty * identity, wide.T @ widest(y) / len(x)).to(
-        x.dtype
-    )
+def ridge_weights(chunks: Iterable[tuple[Tensor, Tensor]], penalty: float) -> Tensor:
+    """(columns, outputs) that minimise mean squared error + penalty |w|**2, over chunks of centred x, y."""
+    gram, cross, count = torch.tensor(0), torch.tensor(0), 0
+    for x, y in chunks:
+        wide = widest(x)
+        gram, cross, count = gram + wide.T @ wide, cross + wide.T @ widest(y), count + len(x)
+    identity = torch.eye(len(gram), dtype=gram.dtype, device=gram.device)
+    return torch.linalg.solve(gram / count + penalty * identity, cross / count).float()
 
 
 @register("ridge")
@@ -31,6 +35,7 @@ class Ridge(Head):
 
     classifies = False
     regresses = True
+    learns_in_chunks = True
     most_columns = MOST_PAIRED_COLUMNS
     trainable = ("weights",)
     weights: Tensor
@@ -41,7 +46,7 @@ class Ridge(Head):
         self.penalty = penalty
 
     def learn(self, examples: Examples) -> None:
-        self.keep(weights=ridge_weights(examples.x, examples.y, max(self.penalty, 1e-10)))
+        self.keep(weights=ridge_weights(examples.chunks(), max(self.penalty, 1e-10)))
 
     def score(self, x: Tensor) -> Tensor:
         return x @ self.weights

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from emgtorch.errors import EmgtorchError
 from emgtorch.extras import require
-from emgtorch.heads.base import Examples, Head
+from emgtorch.heads.base import Head
+from emgtorch.heads.examples import Examples
 from emgtorch.heads.registry import WRAPPERS, Wrapper, register
 from emgtorch.options import is_plain, optional_parameters, plain, unknown
 

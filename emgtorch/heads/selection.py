@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from emgtorch.errors import EmgtorchError
-from emgtorch.heads.base import ColumnBlock, Curve, Examples, Head, HeldOut, Objective, within
+from emgtorch.heads.base import ColumnBlock, Curve, Head, HeldOut, Objective, within
 from emgtorch.heads.calibration import held_out_scores
+from emgtorch.heads.examples import Examples
 from emgtorch.heads.gaussian import held_out_accuracy
 from emgtorch.heads.registry import HeadSpec, make_head, register
 from emgtorch.options import at_least

@@ -10,7 +10,8 @@ from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy,
 
 from emgtorch.errors import EmgtorchError
 from emgtorch.functional.inputs import widest
-from emgtorch.heads.base import Curve, Examples, Head, HeldOut
+from emgtorch.heads.base import Curve, Head, HeldOut
+from emgtorch.heads.examples import Examples
 from emgtorch.heads.registry import register
 from emgtorch.options import at_least
 

@@ -7,7 +7,8 @@ from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
 from emgtorch.errors import warn
-from emgtorch.heads.base import Examples, Head
+from emgtorch.heads.base import Head
+from emgtorch.heads.examples import Examples
 from emgtorch.heads.registry import register
 from emgtorch.kernels.autograd import try_kernel
 from emgtorch.kernels.backend import backend_for, run_kernel

@@ -12,7 +12,8 @@ from emgtorch.data.reading import read
 from emgtorch.data.recording import Label, Recording, as_label
 from emgtorch.data.trial import Trial
 from emgtorch.errors import EmgtorchError, warn
-from emgtorch.heads.base import NOT_ADAPTIVE, Adaptation, Examples, Head
+from emgtorch.heads.base import NOT_ADAPTIVE, Adaptation, Head
+from emgtorch.heads.examples import Examples
 from emgtorch.heads.registry import unfitted_copy
 from emgtorch.models.replay_buffer import ReplayBuffer
 from emgtorch.pipeline.feature_matrix import FeatureMatrix, feature_matrix

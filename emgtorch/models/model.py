@@ -13,7 +13,8 @@ from emgtorch.configs import read_preset
 from emgtorch.data.dataset import Dataset
 from emgtorch.devices import check_processes, choose_device, usual_modes
 from emgtorch.errors import EmgtorchError, counted
-from emgtorch.heads.base import Examples, within
+from emgtorch.heads.base import within
+from emgtorch.heads.examples import Examples
 from emgtorch.heads.novelty import Novelty
 from emgtorch.heads.registry import make_head
 from emgtorch.models import storage

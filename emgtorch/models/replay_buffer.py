@@ -6,7 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from emgtorch.heads.base import Examples, within
+from emgtorch.heads.base import within
+from emgtorch.heads.examples import Examples
 
 _MOST_NUMBERS = 1 << 19
 _MOST_OF_A_CLASS, _FEWEST_OF_A_CLASS = 200, 16

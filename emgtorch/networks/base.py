@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from emgtorch.heads.base import ColumnBlock, Curve, Examples, Head, HeldOut, Objective
+from emgtorch.heads.base import ColumnBlock, Curve, Head, HeldOut, Objective
+from emgtorch.heads.examples import Examples
 from emgtorch.heads.gaussian import Scatter, whitening
 from emgtorch.options import at_least, positive
 
@@ -48,6 +49,7 @@ class Network(Head):
     """
 
     regresses = True
+    learns_in_chunks = True
     body: nn.Module
     label_smoothing = 0.0
 
@@ -107,8 +109,8 @@ class Network(Head):
     def learn(self, examples: Examples) -> None:
         epochs, curves = self.epochs, {}
         if folds := examples.folds(strata=self.objective.strata(examples.y)):
-            held = examples.where(folds[0])
-            curves = self._train(examples.where(~folds[0]), held, epochs)
+            kept, held = examples.parted(folds[0])
+            curves = self._train(kept, held, epochs)
             epochs = 1 + curves["validation"].index(min(curves["validation"]))
             with torch.no_grad():
                 self.to(held.x.device).eval()

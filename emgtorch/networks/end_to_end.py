@@ -9,7 +9,7 @@ from torch.nn.functional import conv1d
 from emgtorch.features.feature_set import FeatureSet
 from emgtorch.features.registry import Features, resolve
 from emgtorch.features.user import UserFeature
-from emgtorch.heads.base import Examples
+from emgtorch.heads.examples import Examples
 from emgtorch.heads.registry import register
 from emgtorch.networks.base import Network
 from emgtorch.networks.mlp import Perceptron

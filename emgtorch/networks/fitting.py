@@ -14,7 +14,7 @@ from torch import Tensor
 
 from emgtorch.devices import check_processes
 from emgtorch.errors import EmgtorchError
-from emgtorch.heads.base import Examples
+from emgtorch.heads.examples import Examples
 from emgtorch.terminal import exit_as_terminated
 
 _AVERAGING_EPOCHS = 1.0  # the span of the running average of the weights
@@ -85,7 +85,7 @@ class NetworkModule(lightning.LightningModule):
 
     def training_step(self, batch: Tensor, _: int) -> Tensor:
         own = batch[self.own_share].to(self.examples.x.device)
-        loss = self.network.loss(self.examples.x[own].to(self.device), self.examples.y[own].to(self.device))
+        loss = self.network.loss(*(part.to(self.device) for part in self.examples.batch(own)))
         self.step_losses.append(loss.detach())
         return loss
 
@@ -110,13 +110,13 @@ class NetworkModule(lightning.LightningModule):
         if self.held is not None:
             self.swap_in_average()
             self.network.eval()
-            parts = zip(self.held.x.split(512), self.held.y.split(512), strict=True)
+            parts = map(self.held.batch, torch.arange(self.held.count).split(512))
             total = sum(
                 float(self.network.loss(x.to(self.device), y.to(self.device))) * len(x) for x, y in parts
             )
             self.network.train()
             self.swap_in_average()
-            self.losses[1, self.current_epoch] = self.trainer.strategy.broadcast(total / len(self.held.x))
+            self.losses[1, self.current_epoch] = self.trainer.strategy.broadcast(total / self.held.count)
             best = int(self.losses[1, : self.current_epoch + 1].argmin())
             self.trainer.should_stop = self.current_epoch - best >= self.network.patience
 
@@ -151,7 +151,7 @@ def train(
             barebones=True,
         )
         try:
-            trainer.fit(module, _Batches(len(training.x), network.batch_size, training.seed))
+            trainer.fit(module, _Batches(training.count, network.batch_size, training.seed))
         except SIGTERMException:  # It has no exit status, and would count as success.
             exit_as_terminated()
     module.swap_in_average()

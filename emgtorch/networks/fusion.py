@@ -5,7 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from emgtorch.heads.base import MOST_PAIRED_COLUMNS, Examples
+from emgtorch.heads.base import MOST_PAIRED_COLUMNS
+from emgtorch.heads.examples import Examples
 from emgtorch.heads.registry import register
 from emgtorch.networks.base import Network
 from emgtorch.networks.mlp import Perceptron

@@ -9,7 +9,8 @@ from torch import Tensor, nn
 from torch.nn.functional import cross_entropy, interpolate, pad
 
 from emgtorch.errors import EmgtorchError
-from emgtorch.heads.base import ColumnBlock, Curve, Examples, Objective, standard_scaling
+from emgtorch.heads.base import ColumnBlock, Curve, Objective, standard_scaling
+from emgtorch.heads.examples import Examples
 from emgtorch.heads.gestures.base import GestureHead, Judgement, Lessons
 from emgtorch.heads.gestures.bursts import Burst
 from emgtorch.heads.registry import register

@@ -3,7 +3,8 @@
 from torch import Tensor, nn
 from torch.nn.functional import gelu
 
-from emgtorch.heads.base import MOST_PAIRED_COLUMNS, Examples, Objective
+from emgtorch.heads.base import MOST_PAIRED_COLUMNS, Objective
+from emgtorch.heads.examples import Examples
 from emgtorch.heads.registry import register
 from emgtorch.networks.base import Network, Whitener
 from emgtorch.options import at_least

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
-from emgtorch.heads.base import Examples, Scorer
+from emgtorch.heads.base import Scorer
+from emgtorch.heads.examples import Examples
 from emgtorch.heads.registry import register
 from emgtorch.networks.base import Network
 from emgtorch.options import at_least, fraction
@@ -49,6 +50,7 @@ class Recurrent(Network):
 
     classifies = False
     follows_time = True
+    learns_in_chunks = False
     body: Any
 
     def __init__(

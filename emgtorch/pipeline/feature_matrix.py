@@ -12,7 +12,7 @@ from emgtorch.data.repetitions import repetition_ranks
 from emgtorch.data.trial import Trial
 from emgtorch.data.windowing import Windowing
 from emgtorch.errors import EmgtorchError, counted, warn
-from emgtorch.heads.base import Examples
+from emgtorch.heads.examples import Examples
 from emgtorch.pipeline.cache import features_of
 from emgtorch.pipeline.extraction import Augmentation, join_features
 from emgtorch.pipeline.front_end import FrontEnd

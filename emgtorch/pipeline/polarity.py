@@ -19,7 +19,8 @@ from torch import Tensor, nn
 from torch.nn.functional import one_hot, pad
 
 from emgtorch.errors import warn
-from emgtorch.heads.base import ColumnBlock, Examples
+from emgtorch.heads.base import ColumnBlock
+from emgtorch.heads.examples import Examples
 from emgtorch.pipeline.front_end import FrontEnd, Modality
 
 _MOST_SEARCHED = 11  # Up to this many signs, every pattern is tried. Beyond it, the search climbs.

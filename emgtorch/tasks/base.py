@@ -13,7 +13,8 @@ from emgtorch.data.dataset import Dataset
 from emgtorch.data.splits import Fold, Split
 from emgtorch.data.trial import Trial
 from emgtorch.data.windowing import Windowing
-from emgtorch.heads.base import Examples, Head, Objective
+from emgtorch.heads.base import Head, Objective
+from emgtorch.heads.examples import Examples
 from emgtorch.heads.novelty import Novelty
 from emgtorch.options import at_least, fraction
 from emgtorch.pipeline.feature_matrix import FeatureMatrix

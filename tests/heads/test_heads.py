@@ -9,7 +9,8 @@ from sklearn.svm import SVC
 
 import emgtorch
 from emgtorch import EmgtorchError, FeatureSet
-from emgtorch.heads.base import ColumnBlock, Examples
+from emgtorch.heads.base import ColumnBlock
+from emgtorch.heads.examples import Examples
 from emgtorch.heads.registry import make_head
 from emgtorch.tasks.classification.objective import ClassObjective
 

@@ -15,16 +15,8 @@ from emgtorch.heads.adaptive import recordings, training
 from emgtorch.heads.adaptive.class_model import ClassModel
 from emgtorch.heads.adaptive.placements import Placements
 from emgtorch.heads.adaptive.tracker import Tracker
-from emgtorch.heads.base import (
-    MOST_PAIRED_COLUMNS,
-    Adaptation,
-    ColumnBlock,
-    Examples,
-    Head,
-    Objective,
-    Scorer,
-    shrinkage_for,
-)
+from emgtorch.heads.base import MOST_PAIRED_COLUMNS, Adaptation, ColumnBlock, Head, Objective, Scorer
+from emgtorch.heads.examples import Examples, shrinkage_for
 from emgtorch.heads.registry import register, unfitted_copy
 from emgtorch.options import at_least, fraction
 

@@ -13,7 +13,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from emgtorch.errors import EmgtorchError, warn
-from emgtorch.heads.base import ColumnBlock, Examples, Head, Objective, Scorer, standard_scaling
+from emgtorch.heads.base import ColumnBlock, Head, Objective, Scorer, standard_scaling
+from emgtorch.heads.examples import Examples
 from emgtorch.heads.gestures.bursts import Burst, BurstFinder, Columns
 from emgtorch.heads.registry import unfitted_copy
 from emgtorch.options import at_least

@@ -15,8 +15,9 @@ from emgtorch.data.splits import Fold, Split
 from emgtorch.data.trial import Trial
 from emgtorch.data.windowing import Windowing
 from emgtorch.errors import EmgtorchError, warn
-from emgtorch.heads.base import Examples, Head
+from emgtorch.heads.base import Head
 from emgtorch.heads.calibration import best_temperature, held_out_scores
+from emgtorch.heads.examples import Examples
 from emgtorch.heads.novelty import Novelty
 from emgtorch.pipeline.cache import features_of
 from emgtorch.pipeline.feature_matrix import FeatureMatrix

@@ -14,7 +14,8 @@ from emgtorch.data.splits import Fold, Split
 from emgtorch.data.trial import Trial
 from emgtorch.data.windowing import Windowing
 from emgtorch.errors import EmgtorchError, warn
-from emgtorch.heads.base import Examples, Head
+from emgtorch.heads.base import Head
+from emgtorch.heads.examples import Examples
 from emgtorch.pipeline.feature_matrix import FeatureMatrix
 from emgtorch.pipeline.front_end import FrontEnd
 from emgtorch.pipeline.pipeline import Outputs, Pipeline

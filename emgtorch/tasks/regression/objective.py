@@ -34,7 +34,7 @@ class TargetObjective(Objective):
 
     def start_linear(self, layer: nn.Linear, white: Tensor, y: Tensor, noise: float) -> None:
         """Start the layer as ridge regression."""
-        layer.weight[: y.shape[1]] = ridge_weights(white, y, noise**2 + 1e-3).T
+        layer.weight[: y.shape[1]] = ridge_weights([(white, y)], noise**2 + 1e-3).T
 
     def average(self, outputs: Tensor) -> Tensor:
         return outputs.mean(0)

@@ -1,0 +1,130 @@
+"""What a head learns from: windows in memory, and those of a large data set, which are read in batches."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+_NUMBERS_IN_A_CHUNK = 1 << 21
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Training windows whose columns are read when they are asked for."""
+
+    read: Callable[[Tensor], Tensor]
+    """It gives the columns of the windows with these numbers."""
+    columns: int
+    numbers: Tensor
+    y: Tensor
+    groups: Tensor
+    trials: Tensor
+    is_sampled: Tensor
+    """Which of them are also in memory."""
+    steps: tuple[Callable[[Tensor], Tensor], ...] = ()
+    """What is done to the columns as they are read."""
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    def where(self, mask: Tensor) -> "Rows":
+        """The windows that a mask picks."""
+        return replace(self, **_picked(self, mask))
+
+    def then(self, step: Callable[[Tensor], Tensor]) -> "Rows":
+        """With a further step on the columns."""
+        return replace(self, steps=(*self.steps, step))
+
+    def batch(self, picks: Tensor | slice) -> tuple[Tensor, Tensor]:
+        """The columns and the truth of some windows."""
+        x = self.read(self.numbers[picks])
+        for step in self.steps:
+            x = step(x)
+        return x, self.y[picks]
+
+    def chunks(self) -> Iterator[tuple[Tensor, Tensor]]:
+        """All the windows in turn, as many at a time as suits memory."""
+        size = max(1, _NUMBERS_IN_A_CHUNK // self.columns)
+        return (self.batch(slice(first, first + size)) for first in range(0, len(self), size))
+
+
+@dataclass(frozen=True)
+class Examples:
+    """Training windows, in the order of time. `groups` are repetitions, which validation never splits."""
+
+    x: Tensor  # (windows, columns)
+    y: Tensor  # class indices (windows), or targets (windows, outputs)
+    groups: Tensor  # (windows)
+    seed: int = 0
+    processes: int = 1
+    trials: Tensor | None = None  # (windows), for heads that follow a sequence
+    subjects: Tensor | None = None  # (windows), for heads that align people
+    whole: Rows | None = None
+    """Where these are only a sample of a large data set, all its windows."""
+
+    @property
+    def count(self) -> int:
+        """How many windows there are, in the sample or not."""
+        return len(self.x if self.whole is None else self.whole)
+
+    def batch(self, picks: Tensor) -> tuple[Tensor, Tensor]:
+        """The columns and the truth of some of those `count` windows."""
+        return (self.x[picks], self.y[picks]) if self.whole is None else self.whole.batch(picks)
+
+    def chunks(self) -> Iterator[tuple[Tensor, Tensor]]:
+        """The columns and the truth of all those windows, in parts that fit in memory."""
+        return iter([(self.x, self.y)]) if self.whole is None else self.whole.chunks()
+
+    def then(self, step: Callable[[Tensor], Tensor]) -> "Examples":
+        """With a step done to the columns of every window."""
+        return replace(self, x=step(self.x), whole=None if self.whole is None else self.whole.then(step))
+
+    def where(self, mask: Tensor) -> "Examples":
+        """The windows in memory that a mask or indices pick."""
+        return replace(self, **_picked(self, mask), whole=None)
+
+    def parted(self, fold: Tensor) -> tuple["Examples", "Examples"]:
+        """The windows outside one of the `folds`, and those inside it, each with its part of the whole."""
+        kept, held = self.where(~fold), self.where(fold)
+        if self.whole is None:
+            return kept, held
+        is_held = torch.isin(self.whole.groups, held.groups.unique())
+        return replace(kept, whole=self.whole.where(~is_held)), replace(held, whole=self.whole.where(is_held))
+
+    def folds(self, most: int = 4, strata: Tensor | None = None) -> list[Tensor]:
+        """Masks of held-out repetitions, the latest first.
+
+        Each leaves some of every stratum to train on. By default the strata are the classes.
+        """
+        strata = self.y if strata is None else strata
+        rank = self.groups.unique(return_inverse=True)[1]
+        count = int(rank.max()) + 1
+        folds = min(most, count)
+        masks = [rank * folds // count == k for k in reversed(range(folds))]
+        return [mask for mask in masks if len(strata[~mask].unique()) == len(strata.unique())]
+
+
+def _picked(windows: Rows | Examples, mask: Tensor) -> dict[str, Any]:
+    return {name: value[mask] for name, value in vars(windows).items() if isinstance(value, Tensor)}
+
+
+def repetitions_of_a_class(examples: Examples) -> float:
+    """How many trials each class has for each subject, on average."""
+    trials = examples.trials if examples.whole is None else examples.whole.trials
+    if trials is None:
+        return float(len(examples.groups.unique()))
+    subjects = 1 if examples.subjects is None else len(examples.subjects.unique())
+    return len(trials.unique_consecutive().unique()) / len(examples.y.unique()) / subjects
+
+
+def shrinkage_for(examples: Examples, shrinkage: float, repetitions: int | None) -> float:
+    """A shrinkage that suits up to so many repetitions, lowered for more. With None it stays as it is.
+
+    Shrinking is a prior that counts for a fixed amount of data, so its share falls as the data grows.
+    """
+    if repetitions is None:
+        return shrinkage
+    more = max(1.0, repetitions_of_a_class(examples) / repetitions)
+    return shrinkage / (shrinkage + (1 - shrinkage) * more)
