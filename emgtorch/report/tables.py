@@ -61,7 +61,7 @@ def as_cell(cell: Any) -> Any:
     )
 
 
-def as_csv(frame: pd.DataFrame, file: Any) -> Any:
+def as_csv(frame: pd.DataFrame, file: Any, header: bool = True) -> Any:
     """Write CSV, or with no file return it. Text that would start a formula gets a leading apostrophe."""
     frame = frame.rename(columns=as_cell)
     for k, dtype in enumerate(frame.dtypes):
@@ -69,7 +69,7 @@ def as_csv(frame: pd.DataFrame, file: Any) -> Any:
             cells = frame.iloc[:, k].tolist()
             escaped = {cell: as_cell(cell) for cell in set(cells) if isinstance(cell, str)}
             frame.isetitem(k, pd.Series([escaped.get(cell, cell) for cell in cells], frame.index, object))
-    return frame.to_csv(file, index=False, lineterminator="\n")
+    return frame.to_csv(file, header=header, index=False, lineterminator="\n")
 
 
 def csv_text(frame: pd.DataFrame) -> str:

@@ -1,7 +1,7 @@
 """What `evaluate` returns."""
 
 import html
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict
 from functools import cached_property
 from pathlib import Path
@@ -18,7 +18,7 @@ from emgtorch.models.model import Model, describe
 from emgtorch.models.storage import MODEL_FILE, as_text
 from emgtorch.ownership import OwnedFolder, file_name
 from emgtorch.report.page import Report
-from emgtorch.report.tables import csv_text
+from emgtorch.report.tables import as_csv
 from emgtorch.results.report import run_report, unscored_shares
 from emgtorch.results.task_reports import TASK_REPORTS
 from emgtorch.runs.folder import CONFIG, run_folder
@@ -32,6 +32,19 @@ def _prediction_rows(summary: Summary, finished: Finished) -> pd.DataFrame:
     table = trials.drop(columns="label").iloc[predictions.trial.numpy()].reset_index(drop=True)
     columns = task_report.prediction_columns(summary, finished.result, predictions)
     return pd.concat([table, pd.DataFrame({"time_s": predictions.time.numpy().round(6), **columns})], axis=1)
+
+
+def _write_predictions(summary: Summary, finished: Iterable[Finished], path: Path) -> None:
+    """`Result.predictions` as CSV, with one subject's table in memory at a time."""
+    # Subjects may name their targets otherwise, and those of a format 1 run have no windows.
+    tested = [done for done in finished if done.predictions]
+    unlike = {tuple(done.result.by_output): done for done in tested}.values()
+    names = [name for done in unlike for name in _prediction_rows(summary, done)]
+    columns = list(dict.fromkeys(names)) or ["subject"]
+    with path.open("w", encoding="utf-8", newline="") as file:
+        as_csv(pd.DataFrame(columns=columns), file)
+        for done in tested:
+            as_csv(_prediction_rows(summary, done).reindex(columns=columns), file, header=False)
 
 
 def write_model(folder: OwnedFolder, name: str, model: Model) -> None:
@@ -204,7 +217,8 @@ def write_run(result: Result, folder: OwnedFolder) -> None:
         "split.json",
         result_text({**asdict(summary.split), "simulated": summary.simulated, "subjects": folds}),
     )
-    folder.write("predictions.csv", csv_text(result.predictions))
+    with folder.writing("predictions.csv") as partial:
+        _write_predictions(summary, result._finished.values(), partial)  # noqa: SLF001  (This module owns it.)
     result.report.write(folder)
     if "confusion" in result.report.images:
         folder.write("confusion.png", result.report.images["confusion"])
