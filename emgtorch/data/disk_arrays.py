@@ -189,13 +189,13 @@ class Spool:
             raise OSError(error.errno, error.strerror, str(self._folder)) from error
         self._rows, self._like = self._rows + len(rows), rows[:0].copy()
 
-    def mapped(self) -> np.ndarray:
-        """All the rows. Nothing can be added after this."""
+    def mapped(self, writable: bool = False) -> np.ndarray:
+        """All the rows. Nothing can be added after this. Only `writable` ones can back a tensor."""
         shape = self._rows, *self._like.shape[1:]
         with self.file:
             if not math.prod(shape):
                 return np.empty(shape, self._like.dtype)
-            return np.asarray(np.memmap(self.file, self._like.dtype, "r", shape=shape))
+            return np.asarray(np.memmap(self.file, self._like.dtype, "r+" if writable else "r", shape=shape))
 
 
 def spooled(values: np.ndarray) -> np.ndarray:

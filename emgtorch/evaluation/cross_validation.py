@@ -74,11 +74,13 @@ class CrossValidator:
         side, split = self.data.side(trials), self.plan.split
         task, front_end = self.model.task_type.of(side), self.model.config.front_end(side)
         matrix = feature_matrix(front_end, side, task.truth, self.plan.device)
-        strata = task.objective.strata(matrix.y.cpu())
+        whole = matrix.whole
+        rows, y = (torch.from_numpy(matrix.row), matrix.y) if whole is None else (whole.numbers, whole.y)
+        strata = task.objective.strata(y.cpu())
         fold_of = torch.zeros(sum(count_windows(front_end, trial) for trial in trials), dtype=torch.long)
         generator = torch.Generator().manual_seed(self.plan.seed)
         for _ in range(split.repeats):
-            fold_of[matrix.row] = stratified_folds(strata, split.folds, generator)
+            fold_of[rows.cpu()] = stratified_folds(strata, split.folds, generator)
             yield from (fold_of == k for k in range(split.folds))
 
     def _sides(self, folds: Sequence[Fold]) -> Iterator[_Sides]:

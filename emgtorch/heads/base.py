@@ -247,6 +247,10 @@ class Head(nn.Module):
         """A classifier's word for its outputs."""
         return self.outputs
 
+    def sampling(self) -> list[str]:
+        """What of it learns from only a sample of a large data set, in words."""
+        return [] if self.learns_in_chunks else ["the head"]
+
     def keep(self, **tensors: Tensor) -> None:
         """Store fitted tensors, to be saved with the model."""
         for name, tensor in tensors.items():

@@ -24,13 +24,16 @@ class Ensemble(Head):
         self.most_columns = min(member.most_columns for member in self._members)
         self.classifies = all(member.classifies for member in self._members)
         self.regresses = all(member.regresses for member in self._members)
-        self.learns_in_chunks = all(member.learns_in_chunks for member in self._members)
+        self.learns_in_chunks = any(member.learns_in_chunks for member in self._members)
         self.is_users = any(member.is_users for member in self._members)
 
     def prepare(self, blocks: Sequence[ColumnBlock], objective: Objective) -> None:
         super().prepare(blocks, objective)
         for member in self._members:
             member.prepare(blocks, objective)
+
+    def sampling(self) -> list[str]:
+        return [f"member {k} of the head" for k, member in enumerate(self._members, 1) if member.sampling()]
 
     def learn(self, examples: Examples) -> None:
         for member in self._members:

@@ -16,7 +16,7 @@ from emgtorch.heads.base import NOT_ADAPTIVE, Adaptation, Head
 from emgtorch.heads.examples import Examples
 from emgtorch.heads.registry import unfitted_copy
 from emgtorch.models.replay_buffer import ReplayBuffer
-from emgtorch.pipeline.feature_matrix import FeatureMatrix, feature_matrix
+from emgtorch.pipeline.feature_matrix import FeatureMatrix, feature_matrix, warn_of_sample
 from emgtorch.pipeline.pipeline import Pipeline
 from emgtorch.pipeline.quality import Fault, QualityLimits, describe_faults
 from emgtorch.tasks.classification.task import Classification, decision_stage
@@ -69,7 +69,8 @@ def windows_to_adapt_on(
         raise EmgtorchError(
             f"the signals hold no usable window of {pipeline.front_end.windowing.length_ms:g} ms"
         )
-    return matrix
+    warn_of_sample(matrix, ["the head"])
+    return replace(matrix, whole=None)
 
 
 def _refit(head: Head, replay: ReplayBuffer | None, new: Examples) -> tuple[Head, Examples]:

@@ -21,7 +21,7 @@ from emgtorch.models import storage
 from emgtorch.models.augmenting import GainJitter
 from emgtorch.models.config import ModelConfig
 from emgtorch.options import plain
-from emgtorch.pipeline.feature_matrix import check_signals, feature_matrix
+from emgtorch.pipeline.feature_matrix import check_signals, feature_matrix, warn_of_sample
 from emgtorch.pipeline.front_end import FrontEnd
 from emgtorch.pipeline.independence import check_features, check_head
 from emgtorch.pipeline.module import PipelineModule
@@ -117,10 +117,11 @@ class Model:
         trained_on = task.training_data(data.trimmed(), front_end.windowing)
         spread = self.config.gain_jitter
         jitter = GainJitter(spread, trained_on.whole or trained_on) if spread else None
-        matrix = feature_matrix(front_end, trained_on, task.truth, device, jitter)
-        check_signals(front_end, matrix)
-
         head = make_head(self.config.head)
+        matrix = feature_matrix(front_end, trained_on, task.truth, device, jitter, head.follows_time)
+        check_signals(front_end, matrix)
+        warn_of_sample(matrix, head.sampling())
+
         head.prepare(front_end.blocks(), task.objective)
         examples = task.examples(matrix, seed, processes)
         polarity = None

@@ -14,6 +14,7 @@ import time
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +31,7 @@ from emgtorch.features.user import UserFeature
 from emgtorch.fingerprint import source_digest
 from emgtorch.kernels.backend import backend_for
 from emgtorch.options import at_least
+from emgtorch.pipeline import large_data
 from emgtorch.pipeline.extraction import Augmentation, TrialFeatures, extract, join_features
 from emgtorch.pipeline.front_end import FrontEnd
 from emgtorch.pipeline.quality import SignalQuality
@@ -158,7 +160,7 @@ class FeatureCache:
         return extracted
 
 
-_Remembered = dict[Hashable, dict[Trial, TrialFeatures]]
+_Remembered = dict[tuple[Hashable, ...], dict[Trial, TrialFeatures]]
 _remembered: ContextVar[_Remembered | None] = ContextVar("remembered", default=None)
 _disk: ContextVar[FeatureCache | None] = ContextVar("disk", default=None)
 
@@ -206,12 +208,27 @@ def _stored_or_computed(
 def features_of(
     front_end: FrontEnd, data: Dataset, device: torch.device, augmentation: Augmentation | None = None
 ) -> dict[Trial, TrialFeatures]:
-    """Every window of every trial, by subject."""
-    remembered = _remembered.get()
-    key = repr(front_end.describe()), augmentation.name if augmentation else "", device
+    """Every window of every trial, by subject. Those of a large data set are spooled, and not cached."""
+    remembered, is_large = _remembered.get(), large_data.is_large(front_end, data)
+    key = repr(front_end.describe()), augmentation.name if augmentation else "", device, is_large
     known = {} if remembered is None else remembered.setdefault(key, {})
-    for subject in data.subjects:
-        if missing := [trial for trial in data.of(subject) if trial not in known]:
-            found = _stored_or_computed(front_end, missing, device, augmentation)
-            known.update(zip(missing, found, strict=True))
-    return {trial: known[trial] for subject in data.subjects for trial in data.of(subject)}
+    by_subject = [data.of(subject) for subject in data.subjects]
+    missing = [own for trials in by_subject if (own := [trial for trial in trials if trial not in known])]
+    if missing and is_large:
+        found = large_data.spooled_features(front_end, missing, device, augmentation)
+        known.update(zip(chain(*missing), found, strict=True))
+    elif missing:
+        for trials in missing:
+            found = _stored_or_computed(front_end, trials, device, augmentation)
+            known.update(zip(trials, found, strict=True))
+    features = {trial: known[trial] for trial in chain(*by_subject)}
+    if missing and remembered:
+        _forget_if_full(remembered)
+    return features
+
+
+def _forget_if_full(remembered: _Remembered) -> None:
+    in_memory = [known for (*_, is_large), known in remembered.items() if not is_large]
+    if sum(own.x.numel() for known in in_memory for own in known.values()) > 2 * large_data.MOST_NUMBERS:
+        for known in in_memory:
+            known.clear()

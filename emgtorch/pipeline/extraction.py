@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple, Protocol
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -97,14 +98,20 @@ def measured_features(
         yield batch
 
 
-def extract(
-    front_end: FrontEnd,
-    trials: Sequence[Trial],
-    device: torch.device,
-    vary: Vary | None = None,
-) -> list[TrialFeatures]:
-    """Take each trial through the first four stages. Quality is measured before a window is varied."""
-    trial_of = {State(front_end): trial for trial in trials}
+def trial_batches(
+    front_end: FrontEnd, trials: Sequence[Trial], device: torch.device, vary: Vary | None
+) -> Iterator[tuple[Batch, list[Trial]]]:
+    """Take the trials through the first four stages. Each batch comes with the trials of its states.
+
+    Quality is measured before a window is varied.
+    """
+    trial_of: WeakKeyDictionary[State, Trial] = WeakKeyDictionary()  # A state goes with its last batch.
+
+    def chunks() -> Iterator[Chunk]:
+        for trial in trials:
+            state = State(front_end)
+            trial_of[state] = trial
+            yield from trial_chunks(front_end, trial, state)
 
     def vary_batch(batch: Batch) -> None:
         if vary is not None:
@@ -115,11 +122,18 @@ def extract(
             ]
             batch.windows[0] = Samples(joined(parts), raw)
 
-    chunks = (chunk for state, trial in trial_of.items() for chunk in trial_chunks(front_end, trial, state))
-    pieces: dict[State, list[TrialFeatures]] = {state: [] for state in trial_of}
-    for batch in measured_features(front_end, chunks, device, vary_batch):
-        for state, rows in batch.by_recording():
-            pieces[state].append(TrialFeatures(batch.features[rows], batch.quality.where(rows)))
+    for batch in measured_features(front_end, chunks(), device, vary_batch):
+        yield batch, [trial_of[state] for state in batch.states]
+
+
+def extract(
+    front_end: FrontEnd, trials: Sequence[Trial], device: torch.device, vary: Vary | None = None
+) -> list[TrialFeatures]:
+    """The features of each trial, in memory."""
+    pieces: dict[Trial, list[TrialFeatures]] = {trial: [] for trial in trials}
+    for batch, owners in trial_batches(front_end, trials, device, vary):
+        for trial, (_, rows) in zip(owners, batch.by_recording(), strict=True):
+            pieces[trial].append(TrialFeatures(batch.features[rows], batch.quality.where(rows)))
     return [join_features(parts) if parts else _no_windows(front_end, device) for parts in pieces.values()]
 
 
@@ -129,6 +143,5 @@ def join_features(parts: Sequence[TrialFeatures]) -> TrialFeatures:
 
 
 def _no_windows(front_end: FrontEnd, device: torch.device) -> TrialFeatures:
-    columns = sum(block.size for block in front_end.blocks())
     nothing = np.empty((0, len(front_end.channel_names)), np.float32)
-    return TrialFeatures(torch.empty(0, columns, device=device), SignalQuality(nothing, nothing))
+    return TrialFeatures(torch.empty(0, front_end.width, device=device), SignalQuality(nothing, nothing))

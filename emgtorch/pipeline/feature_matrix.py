@@ -1,6 +1,6 @@
 """The training windows of a data set: their features and truth, less those that cannot be learnt from."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,13 +12,16 @@ from emgtorch.data.repetitions import repetition_ranks
 from emgtorch.data.trial import Trial
 from emgtorch.data.windowing import Windowing
 from emgtorch.errors import EmgtorchError, counted, warn
-from emgtorch.heads.examples import Examples
+from emgtorch.heads.examples import Examples, Rows
 from emgtorch.pipeline.cache import features_of
 from emgtorch.pipeline.extraction import Augmentation, join_features
 from emgtorch.pipeline.front_end import FrontEnd
+from emgtorch.pipeline.large_data import StoredWindows, is_large, stratified_sample
 from emgtorch.pipeline.quality import SignalQuality
 
 _FEWEST_SUBJECTS_TO_VALIDATE = 3
+_ROWS_AT_ONCE = 1 << 14
+_RUN = 512  # A head that follows time samples runs of this many windows, or whole trials if they are shorter.
 Truth = Callable[[Trial, Windowing, np.ndarray], Tensor]
 """It gives what a trial's windows at some places show, as a task's `truth` does."""
 
@@ -37,6 +40,8 @@ class FeatureMatrix:
     """Each window's index into `trials`."""
     row: np.ndarray
     """Each window's number among all the data's windows, usable or not."""
+    whole: Rows | None = None
+    """Where these are only a sample of a large data set, all its usable windows."""
 
     def where(self, mask: Tensor) -> "FeatureMatrix":
         """The windows that a mask picks."""
@@ -58,11 +63,27 @@ class FeatureMatrix:
 
     def examples(self, seed: int = 0, processes: int = 1) -> Examples:
         """What a head learns from. It validates on other subjects if there are enough, or on repetitions."""
-        numbers = {name: k for k, name in enumerate(dict.fromkeys(trial.subject for trial in self.trials))}
-        subjects = self.trial.new_tensor([numbers[trial.subject] for trial in self.trials])[self.trial]
-        repetitions = self.trial.new_tensor(repetition_ranks(self.trials))[self.trial]
-        groups = subjects if len(numbers) >= _FEWEST_SUBJECTS_TO_VALIDATE else repetitions
-        return Examples(self.x, self.y, groups, seed, processes, trials=self.trial, subjects=subjects)
+        return Examples(
+            self.x,
+            self.y,
+            _validation_groups(self.trials, self.trial),
+            seed,
+            processes,
+            trials=self.trial,
+            subjects=self.trial.new_tensor(_subject_numbers(self.trials))[self.trial],
+            whole=self.whole,
+        )
+
+
+def _subject_numbers(trials: Sequence[Trial]) -> list[int]:
+    numbers = {name: k for k, name in enumerate(dict.fromkeys(trial.subject for trial in trials))}
+    return [numbers[trial.subject] for trial in trials]
+
+
+def _validation_groups(trials: Sequence[Trial], trial: Tensor) -> Tensor:
+    subjects = _subject_numbers(trials)
+    has_enough = max(subjects) + 1 >= _FEWEST_SUBJECTS_TO_VALIDATE
+    return trial.new_tensor(subjects if has_enough else repetition_ranks(trials))[trial]
 
 
 def warn_of_short_trials(trials: Sequence[Trial], counts: Sequence[int], windowing: Windowing) -> None:
@@ -81,14 +102,15 @@ def finite_rows(values: Tensor) -> Tensor:
     return finite if finite.ndim == 1 else finite.all(1)
 
 
-def _finite_windows(matrix: FeatureMatrix) -> FeatureMatrix:
-    for field, fault in ("x", "that hold NaN or infinity"), ("y", "whose target is missing"):
-        finite = finite_rows(getattr(matrix, field))
-        if not finite.all():
-            first = matrix.trials[int(matrix.trial[~finite][0])].source
-            warn(f"dropped {int((~finite).sum())} of {len(finite)} windows {fault}, first in {first}")
-            matrix = matrix.where(finite)
-    return matrix
+def _usable(trials: Sequence[Trial], trial: Tensor, finite_x: Tensor, finite_y: Tensor) -> Tensor:
+    """A mask of the windows whose columns and truth are both finite. It warns of the others."""
+    usable = torch.ones_like(finite_x)
+    for finite, fault in (finite_x, "that hold NaN or infinity"), (finite_y, "whose target is missing"):
+        if (dropped := usable & ~finite).any():
+            first = trials[int(trial[dropped][0])].source
+            warn(f"dropped {int(dropped.sum())} of {int(usable.sum())} windows {fault}, first in {first}")
+            usable &= finite
+    return usable
 
 
 def feature_matrix(
@@ -97,23 +119,51 @@ def feature_matrix(
     truth: Truth,
     device: torch.device,
     augmentation: Augmentation | None = None,
+    in_runs: bool = False,
 ) -> FeatureMatrix:
-    """The windows whose features and truth are finite."""
+    """The windows whose features and truth are finite.
+
+    Those of a large data set are sampled: singly, or `in_runs` for a head that follows time.
+    """
     by_trial = features_of(front_end, data, device, augmentation)
     trials, counts = list(by_trial), [len(own.x) for own in by_trial.values()]
     warn_of_short_trials(trials, counts, front_end.windowing)
-    x, quality = join_features(list(by_trial.values()))
-    if rounding := front_end.rounding_columns:
-        x = x.clone()
-        x[:, rounding] *= 0  # A head gives a constant column no weight.
-    y = torch.cat(
-        [truth(trial, front_end.windowing, np.arange(len(own.x))) for trial, own in by_trial.items()]
-    )
-    trial = torch.repeat_interleave(torch.tensor(counts)).to(device)
-    matrix = _finite_windows(FeatureMatrix(trials, x, y.to(device), quality, trial, np.arange(len(x))))
-    if data.window_mask is None:
-        return matrix
-    return matrix.where(data.window_mask[matrix.row])
+    truths = [truth(own, front_end.windowing, np.arange(n)) for own, n in zip(trials, counts, strict=True)]
+    y, trial = torch.cat(truths).to(device), torch.repeat_interleave(torch.tensor(counts)).to(device)
+
+    def usable(columns: Iterable[Tensor]) -> Tensor:
+        finite = torch.cat([finite_rows(x) for x in columns]).to(device)
+        mask = _usable(trials, trial, finite, finite_rows(y))
+        return mask if data.window_mask is None else mask & data.window_mask.to(device)
+
+    if not is_large(front_end, trials):
+        x, quality = join_features(list(by_trial.values()))
+        if rounding := front_end.rounding_columns:
+            x = x.clone()
+            x[:, rounding] *= 0  # A head gives a constant column no weight.
+        return FeatureMatrix(trials, x, y, quality, trial, np.arange(len(x))).where(usable([x]))
+
+    numbers = usable(x for own in by_trial.values() for x in own.x.split(_ROWS_AT_ONCE)).nonzero()[:, 0]
+    if len(numbers) == 0:
+        raise EmgtorchError(f"{data.name} has no usable window; see the warnings")
+    y, trial = y[numbers], trial[numbers]
+    stored = StoredWindows(front_end, by_trial, device, augmentation)
+    sample = stratified_sample(front_end, trials, trial.cpu().numpy(), _RUN if in_runs else 1)
+    is_sampled, groups = torch.from_numpy(sample).to(device), _validation_groups(trials, trial)
+    whole = Rows(stored, front_end.width, numbers, y, groups, trial, is_sampled)
+    rows = numbers[is_sampled].cpu().numpy()
+    x = torch.cat([x for x, _ in whole.where(is_sampled).chunks()])
+    return FeatureMatrix(trials, x, y[is_sampled], stored.quality(rows), trial[is_sampled], rows, whole)
+
+
+def warn_of_sample(matrix: FeatureMatrix, parts_of_head: Sequence[str]) -> None:
+    """If the matrix is a sample, say so, and what learns from no more than that."""
+    if matrix.whole is not None:
+        parts = ", ".join([*parts_of_head, "the limits, signs, calibration and novelty"])
+        warn(
+            f"{len(matrix.whole):,} windows are too many for memory, so {parts} come from a sample of "
+            f"{len(matrix.x):,}, with the same share of each subject's classes"
+        )
 
 
 def check_signals(front_end: FrontEnd, matrix: FeatureMatrix) -> None:

@@ -197,6 +197,16 @@ class FrontEnd:
         return cls(modalities, Windowing(**description["window"]), description["memory"])
 
     @property
+    def is_raw(self) -> bool:
+        """Whether the columns are the windows themselves."""
+        return self.modalities[0].features is None
+
+    @functools.cached_property
+    def width(self) -> int:
+        """How many columns a window has."""
+        return sum(block.size for block in self.blocks())
+
+    @property
     def looks_ahead(self) -> bool:
         """Whether a step needs a recording's later samples."""
         return any(modality.preprocessing.needs_future for modality in self.modalities)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import chain
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -14,6 +15,7 @@ from emgtorch.heads.base import Head
 from emgtorch.pipeline.cache import features_of
 from emgtorch.pipeline.extraction import TrialFeatures, trial_chunks
 from emgtorch.pipeline.front_end import FrontEnd
+from emgtorch.pipeline.large_data import is_large
 from emgtorch.pipeline.quality import QualityLimits, SignalQuality
 from emgtorch.pipeline.stages import (
     Batch,
@@ -138,15 +140,20 @@ class Pipeline(NamedTuple):
             wanted: For each trial, a mask of the only windows whose results matter. Others may be skipped.
             lost: A modality to do without.
         """
-        cached = features_of(self.front_end, data, self.device)
+        trials = [trial for subject in data.subjects for trial in data.of(subject)]
+        cached = None if is_large(self.front_end, trials) else features_of(self.front_end, data, self.device)
         if self.scoring.head.follows_time:
             wanted = None
         with usual_precision(), torch.inference_mode(), np.errstate(invalid="ignore", over="ignore"):
-            batches = self._trials_to_features(cached, states, wanted)
+            if cached is None:
+                chunks = (trial_chunks(self.front_end, trial, states[trial]) for trial in trials)
+                batches = self._to_features(chain.from_iterable(chunks))
+            else:
+                batches = self._trials_to_features(cached, states, wanted)
             if lost:
                 batches = (self._without(lost, batch) for batch in batches)
-            decoded = self._from_features(batches, [states[trial] for trial in cached])
-        return dict(zip(cached, decoded, strict=True))
+            decoded = self._from_features(batches, [states[trial] for trial in trials])
+        return dict(zip(trials, decoded, strict=True))
 
     def _to_features(self, chunks: Iterable[Chunk]) -> Iterator[Batch]:
         for batch in self.window(map(self.filter, chunks)):

@@ -161,6 +161,10 @@ class Polarity(nn.Module):
         flips = pad(factors, (0, 1), value=1.0)[:, self.pair_of]
         return x.index_copy(1, self.columns, own * flips), swaps
 
+    def aligned(self, x: Tensor) -> Tensor:
+        """The rows, each aligned alone."""
+        return self(x)[0]
+
     def with_templates(self, x: Tensor, classes: Tensor) -> "Polarity":
         """One that also knows the classes as these aligned rows show them."""
         means = _group_means(x[:, self.columns], classes.unique(return_inverse=True)[1])
@@ -290,4 +294,5 @@ def fit_polarity(
             f"channel {name} has the opposite sign in some training recordings, such as {source}, "
             "as if its leads were swapped; the model allows for it"
         )
-    return polarity, replace(examples, x=aligned)
+    whole = None if examples.whole is None else examples.whole.then(polarity.aligned)
+    return polarity, replace(examples, x=aligned, whole=whole)

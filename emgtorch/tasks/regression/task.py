@@ -94,8 +94,11 @@ class Regression(Task):
         examples = matrix.examples(seed, processes)
         if examples.groups.any():
             return examples
-        rows = torch.arange(len(matrix.x), device=matrix.x.device)
-        return replace(examples, groups=rows * _STRETCHES // len(rows))
+        stretches = torch.arange(examples.count, device=matrix.x.device) * _STRETCHES // examples.count
+        if examples.whole is None:
+            return replace(examples, groups=stretches)
+        whole = replace(examples.whole, groups=stretches)
+        return replace(examples, groups=stretches[whole.is_sampled], whole=whole)
 
     def last_stages(
         self, head: Head, examples: Examples, matrix: FeatureMatrix, front_end: FrontEnd, calibrate: bool

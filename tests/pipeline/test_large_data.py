@@ -1,0 +1,186 @@
+"""A model of more windows than memory holds is the model that memory would give. The data is simulated."""
+
+import warnings
+from itertools import chain
+
+import numpy as np
+import pytest
+import torch
+from conftest import close, quick_preset
+
+import emgtorch
+from emgtorch.data import disk_signal
+from emgtorch.heads import examples
+from emgtorch.pipeline import large_data
+from emgtorch.pipeline.cache import remembering
+from emgtorch.pipeline.extraction import extract
+from emgtorch.pipeline.feature_matrix import feature_matrix
+
+CPU = torch.device("cpu")
+FILTERS = [{"butterworth": {"low": 20}}, "remove_offset"]
+pytestmark = pytest.mark.filterwarnings("ignore::emgtorch.EmgtorchWarning")
+
+
+@pytest.fixture
+def shrink(monkeypatch):
+    """Makes memory hold so few windows, and cuts signals and chunks small."""
+
+    def to(windows):
+        monkeypatch.setattr(large_data, "MOST_WINDOWS", windows)
+        monkeypatch.setattr(disk_signal, "STRETCH_NUMBERS", 1500)
+        monkeypatch.setattr(examples, "_NUMBERS_IN_A_CHUNK", 900)
+
+    return to
+
+
+def people(gaps=False, channels=4):
+    """Three people, each with three repetitions of three classes. The last class is four times as long."""
+    generator, signals, labels, subjects = np.random.default_rng(0), [], [], []
+    for subject in "abc":
+        for label in [0, 1, 2] * 3:
+            gains = 1 + (np.arange(channels) == label)
+            signals.append(gains[:, None] * generator.normal(size=(channels, 6000 if label == 2 else 1500)))
+            labels.append(label)
+            subjects.append(subject)
+    if gaps:
+        signals[4][1, 700:900] = np.nan
+    return emgtorch.Dataset.from_arrays(signals, labels, 1000.0, subjects=subjects)
+
+
+def matrix_of(model, data, **options):
+    return feature_matrix(model.config.front_end(data), data, model.task_type.of(data).truth, CPU, **options)
+
+
+@pytest.mark.parametrize("preprocess", [FILTERS, [{"notch": {"zero_phase": True}}]], ids=["causal", "ahead"])
+def test_a_trial_in_stretches_has_the_features_that_it_has_whole(preprocess, shrink):
+    data = people(gaps=True).trimmed()
+    front_end = emgtorch.Decoder(["htd"], preprocess=preprocess, memory=[0.5]).config.front_end(data)
+    whole = extract(front_end, data.trials, CPU)
+    shrink(100)
+    for ours, theirs in zip(extract(front_end, data.trials, CPU), whole, strict=True):
+        close(ours.x.nan_to_num(-1), theirs.x.nan_to_num(-1), 1e-4)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"head": "lda"},
+        {"head": "convnet"},
+        {"head": "convnet", "preprocess": FILTERS},
+        {"head": "convnet", "preprocess": [{"resample": {"new_fs": 500}}]},
+        {"head": "convnet", "layout": "grid:4x4"},
+    ],
+    ids=["features", "raw", "filtered", "resampled", "grid"],
+)
+def test_windows_that_are_read_on_demand_are_those_of_memory(settings, shrink):
+    data, model = people(gaps=True, channels=16), emgtorch.Decoder(["htd"], **settings)
+    expected = matrix_of(model, data)
+    shrink(200)
+    matrix = matrix_of(model, data)
+    assert expected.whole is None
+    assert 80 < len(matrix.x) < 120
+    assert matrix.whole.numbers.tolist() == expected.row.tolist()
+    order = torch.randperm(len(expected.x))
+    x, y = matrix.whole.batch(order)
+    close(x, expected.x[order], 1e-4)
+    assert torch.equal(y, expected.y[order])
+    close(matrix.x, expected.x[matrix.whole.is_sampled], 1e-4)
+    close(
+        np.nan_to_num(matrix.quality.level),
+        np.nan_to_num(expected.quality.level[matrix.whole.is_sampled]),
+        1e-4,
+    )
+
+
+def test_the_sample_has_the_same_share_of_each_subjects_classes(shrink):
+    shrink(400)
+    data = people()
+    matrix = matrix_of(emgtorch.Decoder(["htd"]), data)
+    strata = torch.tensor([3 * "abc".index(t.subject) + t.label for t in matrix.trials])
+    shares = strata[matrix.trial].bincount() / strata[matrix.whole.trials].bincount()
+    close(shares, [200 / len(matrix.whole)] * 9, 0.02)
+
+
+def test_a_head_that_follows_time_samples_whole_takes(shrink):
+    shrink(400)
+    matrix = matrix_of(emgtorch.Decoder(["htd"]), people(), in_runs=True)
+    taken = matrix.trial.unique()
+    assert len(taken) == 18
+    assert torch.equal(matrix.trial.bincount()[taken], matrix.whole.trials.bincount()[taken])
+
+
+@pytest.mark.parametrize(
+    "head", ["lda", "qda", {"ensemble": {"members": ["lda", {"qda": {"repetitions": 2}}]}}]
+)
+def test_sums_over_chunks_give_the_classifier_of_memory(head, shrink):
+    data, signal = people(gaps=True), torch.randn(4, 3000) * 1.3
+    decoder = emgtorch.Decoder(["htd"], head, calibrate=False, gain_jitter=0.2)
+    expected = decoder.fit(data).predict(signal).probabilities
+    shrink(200)
+    with pytest.warns(emgtorch.EmgtorchWarning, match="so the limits, signs, calibration and novelty come"):
+        decoder.fit(data)
+    close(decoder.predict(signal).probabilities, expected, 1e-3)
+
+
+def test_an_ensemble_names_the_member_that_takes_a_sample(shrink):
+    shrink(200)
+    with pytest.warns(emgtorch.EmgtorchWarning, match="so member 3 of the head, the limits"):
+        emgtorch.Decoder.preset("recommended").fit(people())
+
+
+def test_sums_over_chunks_give_the_ridge_regression_of_memory(forces, shrink):
+    signal = forces.trials[0].main
+    expected = emgtorch.Regressor(["htd"], "ridge").fit(forces).pipeline.scoring.head
+    shrink(60)
+    with pytest.warns(emgtorch.EmgtorchWarning, match="so the limits"):
+        regressor = emgtorch.Regressor(["htd"], "ridge").fit(forces)
+    for name, tensor in expected.state_dict().items():
+        close(regressor.pipeline.scoring.head.state_dict()[name], tensor, 1e-3)
+    assert np.isfinite(regressor.predict(signal).values).all()
+
+
+@pytest.mark.parametrize("head", ["svm", "knn"])
+def test_a_head_that_cannot_add_up_says_that_it_takes_a_sample(head, shrink):
+    shrink(300)
+    with pytest.warns(emgtorch.EmgtorchWarning, match=r"783 windows .* so the head, .* a sample of 1\d\d,"):
+        decoder = emgtorch.Decoder(["htd"], head).fit(people())
+    assert set(decoder.predict(torch.randn(4, 1000) * torch.tensor([[1], [2], [1], [1]])).labels) == {1}
+
+
+def test_a_network_meets_every_window_but_holds_few(shrink, monkeypatch):
+    shrink(200)
+    asked, read = [], large_data.StoredWindows.__call__
+    monkeypatch.setattr(large_data.StoredWindows, "__call__", lambda *a: asked.append(a[1]) or read(*a))
+    quick_preset("convnet").fit(people())
+    assert len(torch.cat(asked).unique()) == 783
+    assert max(map(len, asked)) <= 512
+
+
+@pytest.mark.parametrize("split", ["subject", "holdout", "shuffled"])
+def test_an_evaluation_gives_the_same_decisions(split, shrink):
+    data, model = people(gaps=True), emgtorch.Decoder(["htd"], preprocess=FILTERS, calibrate=False)
+    expected = emgtorch.evaluate(model, data, split, progress=False).predictions
+    shrink(60)
+    result = emgtorch.evaluate(model, data, split, progress=False)
+    assert any("too many for memory" in warning for warning in result.warnings)
+    assert result.predictions.predicted.tolist() == expected.predicted.tolist()
+
+
+@pytest.mark.parametrize("preset", ["gestures", "gru", "adaptive", "argarch_mlp"])
+def test_each_kind_of_model_fits_on_a_large_data_set(preset, gestures, forces, shrink):
+    data = {"gestures": gestures, "gru": forces}.get(preset) or people()
+    model = quick_preset(preset)
+    shrink(len(matrix_of(model, data).x) - 1)
+    with pytest.warns(emgtorch.EmgtorchWarning, match="too many for memory"):
+        model.fit(data)
+
+
+def test_the_folds_of_a_run_spool_each_trial_once(shrink, monkeypatch):
+    shrink(100)
+    spooled, spool = [], large_data.spooled_features
+    monkeypatch.setattr(large_data, "spooled_features", lambda *a: spooled.extend(chain(*a[1])) or spool(*a))
+    data = people()
+    with remembering(), warnings.catch_warnings(action="ignore"):
+        for subjects in "ab", "bc", "ac":
+            matrix_of(emgtorch.Decoder(["htd"]), data.select(subjects=list(subjects)))
+    assert len(spooled) == len(data.trials)
