@@ -10,6 +10,12 @@ from torch import Tensor
 _NUMBERS_IN_A_CHUNK = 1 << 21
 
 
+def in_chunks(x: Tensor, y: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    """Columns and truth in parts, so that no sum over them needs a copy of them all."""
+    size = max(1, _NUMBERS_IN_A_CHUNK // x.shape[1])
+    return zip(x.split(size), y.split(size), strict=True)
+
+
 @dataclass(frozen=True)
 class Rows:
     """Training windows whose columns are read when they are asked for."""
@@ -75,7 +81,7 @@ class Examples:
 
     def chunks(self) -> Iterator[tuple[Tensor, Tensor]]:
         """The columns and the truth of all those windows, in parts that fit in memory."""
-        return iter([(self.x, self.y)]) if self.whole is None else self.whole.chunks()
+        return in_chunks(self.x, self.y) if self.whole is None else self.whole.chunks()
 
     def then(self, step: Callable[[Tensor], Tensor]) -> "Examples":
         """With a step done to the columns of every window."""

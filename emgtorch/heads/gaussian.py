@@ -10,7 +10,7 @@ from torch.nn.functional import one_hot
 
 from emgtorch.functional.inputs import widest
 from emgtorch.heads.base import MOST_PAIRED_COLUMNS, Head, standard_scaling
-from emgtorch.heads.examples import Examples, shrinkage_for
+from emgtorch.heads.examples import Examples, in_chunks, shrinkage_for
 from emgtorch.heads.registry import register
 from emgtorch.kernels.autograd import try_kernel
 from emgtorch.options import at_least, fraction
@@ -42,8 +42,7 @@ class Scatter(NamedTuple):
     @classmethod
     def of(cls, x: Tensor, y: Tensor, classes: int) -> "Scatter":
         """Of columns (windows, columns) and class indices."""
-        wide = widest(x)
-        return cls.over(lambda: [(wide, y)], classes)
+        return cls.over(lambda: in_chunks(x, y), classes)
 
     @classmethod
     def over(cls, chunks: Callable[[], Iterable[tuple[Tensor, Tensor]]], classes: int) -> "Scatter":

@@ -1,0 +1,111 @@
+"""Measure memory and time on large data sets: python scripts/large_data_table.py DIR [--only JOB ...]
+
+It writes 12 GB of noise into DIR, and keeps them for the next call. Each job is a training command in a
+process of its own. Its memory is the peak of anonymous and shared memory, as Linux reports it.
+"""
+
+import argparse
+import re
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from documents import RESULTS, markdown_table, replace_block
+
+FS, CHANNELS, CLASSES, REPETITIONS = 1000, 10, 3, 4
+PATTERN = "subject{subject}/class{label}_rep{repetition}.npy"
+_ONE_FIT = """
+import sys, emgtorch
+data = emgtorch.load_dataset("folder", root=sys.argv[1], pattern=sys.argv[2], fs=1000)
+emgtorch.Decoder.preset("htd_lda").fit(data)
+"""
+
+
+class Job(NamedTuple):
+    """A data set of noise, and the overrides of the training command. With None it is one fit on all."""
+
+    title: str
+    people: int
+    hours: float
+    overrides: list[str] | None
+
+    @property
+    def gigabytes(self) -> float:
+        return self.hours * 3600 * FS * CHANNELS * 2 / 1e9
+
+
+JOBS = {
+    "by_subject_tenth": Job("`htd_lda` by subject", 2, 1.2, ["model=htd_lda"]),
+    "by_subject": Job("`htd_lda` by subject", 20, 12, ["model=htd_lda"]),
+    "convnet": Job(
+        "`convnet` across subjects, a window every 50 ms, one epoch",
+        3,
+        3,
+        ["model=convnet", "split=subject", "window.step_ms=50", "model.head={convnet:{epochs:1}}"],
+    ),
+    "one_model_tenth": Job("`htd_lda`, one model of all", 10, 14, None),
+    "one_model": Job("`htd_lda`, one model of all", 100, 140, None),
+}
+
+
+def write_noise(folder: Path, job: Job) -> None:
+    """One file of int16 for each person, class and repetition. Each class has a louder channel."""
+    samples = round(job.hours * 3600 * FS / (job.people * CLASSES * REPETITIONS))
+    for person, label, repetition in np.ndindex(job.people, CLASSES, REPETITIONS):
+        file = folder / PATTERN.format(subject=person + 1, label=label, repetition=repetition + 1)
+        if not file.exists():
+            file.parent.mkdir(parents=True, exist_ok=True)
+            generator = np.random.default_rng([person, label, repetition])
+            noise = generator.integers(-1000, 1000, (samples, CHANNELS), np.int16)
+            noise[:, label] *= 2
+            np.save(file, noise)
+
+
+def held_gigabytes(process: int) -> float:
+    status = Path(f"/proc/{process}/status").read_text(encoding="utf-8")
+    return sum(map(int, re.findall(r"Rss(?:Anon|Shmem):\s+(\d+) kB", status))) * 1024 / 1e9
+
+
+def measure(folder: Path, job: Job) -> tuple[float, float]:
+    """The peak in gigabytes, and the seconds, with an empty cache of features."""
+    with tempfile.TemporaryDirectory(dir=folder.parent) as scratch:
+        command = ["-c", _ONE_FIT, str(folder), PATTERN]
+        if job.overrides is not None:
+            data = ["data=folder", f"data.root={folder}", f"data.pattern='{PATTERN}'", f"data.fs={FS}"]
+            run = [f"cache.folder={scratch}/cache", f"hydra.run.dir={scratch}/run", "wandb.mode=disabled"]
+            command = ["-m", "emgtorch", "train", *data, *job.overrides, *run]
+        start, peak = time.perf_counter(), 0.0
+        with subprocess.Popen([sys.executable, *command], stdout=subprocess.DEVNULL) as process:
+            while process.poll() is None:
+                peak = max(peak, held_gigabytes(process.pid))
+                time.sleep(0.01)
+        if process.returncode:
+            sys.exit(f"{job.title} failed")
+        return peak, time.perf_counter() - start
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("root", type=Path)
+    parser.add_argument("--only", nargs="+", choices=JOBS, help="print these jobs, and leave the docs alone")
+    arguments = parser.parse_args()
+    rows = []
+    for name in arguments.only or JOBS:
+        job = JOBS[name]
+        folder = arguments.root.resolve() / f"{job.people}-people-{job.hours:g}-hours"
+        write_noise(folder, job)
+        peak, seconds = measure(folder, job)
+        sizes = str(job.people), f"{job.hours:g}", f"{job.gigabytes:.2f}"
+        rows.append([job.title, *sizes, f"{peak:.2f}", f"{seconds:.0f}"])
+        print(*rows[-1], sep=" | ", flush=True)
+    if not arguments.only:
+        headings = ["job", "people", "hours", "files (GB)", "memory (GB)", "seconds"]
+        replace_block(RESULTS, "large data", markdown_table(headings, rows))
+
+
+if __name__ == "__main__":
+    main()
