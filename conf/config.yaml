@@ -3,6 +3,11 @@ defaults:
   - data: simulated
   - split: protocol
   - model: argarch_mlp
+  - trainer: default
+  - optimizer: adamw
+  - scheduler: none
+  - callbacks: none
+  - loss: none
   - experiment: null
   - launcher: null
   - override hydra/job_logging: none

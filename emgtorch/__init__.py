@@ -23,6 +23,7 @@ if _typing.TYPE_CHECKING:
     from emgtorch.models.detector import Detector
     from emgtorch.models.loading import load
     from emgtorch.models.regressor import Regressor
+    from emgtorch.networks.training import Training
     from emgtorch.networks.user import head
     from emgtorch.results.run import evaluate
 
@@ -36,6 +37,7 @@ __all__ = [
     "Recording",
     "Regressor",
     "Source",
+    "Training",
     "decode",
     "evaluate",
     "feature",
@@ -60,6 +62,7 @@ _HOMES = {
     "Recording": "data.recording",
     "Regressor": "models.regressor",
     "Source": "live.sources.base",
+    "Training": "networks.training",
     "decode": "live.decoding",
     "evaluate": "results.run",
     "feature": "features.user",

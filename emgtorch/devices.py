@@ -5,7 +5,6 @@ from contextlib import ExitStack, contextmanager
 
 import torch
 
-from emgtorch.errors import EmgtorchError
 from emgtorch.options import unknown
 
 
@@ -45,12 +44,3 @@ def usual_modes() -> Iterator[None]:
     """`usual_precision`, outside inference mode, so that the tensors that a model keeps can be trained."""
     with usual_precision(), torch.inference_mode(False):
         yield
-
-
-def check_processes(processes: int, device: torch.device) -> None:
-    """Raise unless each process of DDP can have a GPU of its own."""
-    gpus = {"cuda": torch.cuda.device_count(), "mps": 1}.get(device.type)
-    if gpus is not None and processes > gpus:
-        raise EmgtorchError(
-            f"processes={processes} needs a GPU for each, and there is {gpus}; lower it, or add device=cpu"
-        )

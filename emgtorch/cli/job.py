@@ -1,19 +1,22 @@
 """One job of `emgtorch train`: a config becomes a model and a data set, which are evaluated or studied."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 import torch
 
+from emgtorch import cluster
 from emgtorch.cache_folder import keeping_samples_in
 from emgtorch.cli.describing import understood
+from emgtorch.cli.training import training_of
 from emgtorch.data.dataset import Dataset
 from emgtorch.data.loading import load_configured
 from emgtorch.data.splits import Split
 from emgtorch.data.windowing import Windowing
-from emgtorch.devices import check_processes, choose_device
+from emgtorch.devices import choose_device
 from emgtorch.errors import EmgtorchError, counted, noting_warnings, warn
 from emgtorch.evaluation.plan import Plan
 from emgtorch.heads.registry import make_head
@@ -24,6 +27,7 @@ from emgtorch.options import build
 from emgtorch.ownership import OwnedFolder
 from emgtorch.pipeline.cache import FeatureCache, caching
 from emgtorch.results.report import OPTIMISTIC, subjects_table
+from emgtorch.results.result import Result
 from emgtorch.results.run import evaluate
 from emgtorch.runs.folder import run_folder
 from emgtorch.runs.formats import result_text
@@ -44,19 +48,25 @@ class _Settings:
         if not isinstance(config["model"], Mapping):
             raise EmgtorchError(f"model must be a group of settings, not {config['model']!r}")
         sizes = {"window_ms": self.window.length_ms, "step_ms": self.window.step_ms}
-        self.model = ModelConfig.from_settings(sizes | dict(config["model"]))
+        self.training = training_of(config)
+        self.model = ModelConfig.from_settings(sizes | dict(config["model"]) | {"training": self.training})
         self.plan = Plan(
             build("split", Split, config["split"]),
             config.get("adapt") or "none",
             build("control", Control, config["control"]),
             config["seed"],
             choose_device(config["device"]),
-            config["processes"],
         )
-        check_processes(self.plan.processes, self.plan.device)
+        self.training.begin(self.plan.device)
         self.cache = build("cache", FeatureCache, config["cache"])
         self.tracking = build("wandb", Tracking, config["wandb"])
         self.study = find_study(config["experiment"]) if config.get("experiment") else None
+        if self.study and (changed := self.training.describe()):
+            raise EmgtorchError(
+                f"a study trains its networks as its paper did, so {min(changed)} cannot be set"
+            )
+        if self.study and cluster.joined():
+            raise EmgtorchError("a study runs in one process; start it without torchrun, or with processes=1")
         self.name = config["experiment"]["name"] if self.study else self.model.title
 
 
@@ -70,16 +80,14 @@ def _announce(settings: _Settings, data: Dataset) -> None:
     print(f"Device {device}{threads}, backend {backend_for(device)}", flush=True)
 
 
+def _evaluate(settings: _Settings, data: Dataset, folder: OwnedFolder | None) -> Result:
+    plan, model = settings.plan, model_for(settings.model, data)
+    options: dict[str, Any] = {"adapt": plan.adapt, "seed": plan.seed, "device": plan.device}
+    return evaluate(model, data, plan.split, **options | asdict(plan.control), folder=folder)
+
+
 def _train(settings: _Settings, data: Dataset, folder: OwnedFolder, wandb_run: Callable[[], Any]) -> None:
-    plan = settings.plan
-    model = model_for(settings.model, data)
-    options: dict[str, Any] = {
-        "adapt": plan.adapt,
-        "seed": plan.seed,
-        "device": plan.device,
-        "processes": plan.processes,
-    }
-    result = evaluate(model, data, plan.split, **options | asdict(plan.control), folder=folder)
+    plan, result = settings.plan, _evaluate(settings, data, folder)
     if run := wandb_run():
         result.log(run)
     header, rows = subjects_table(result.summary)
@@ -124,6 +132,11 @@ def run_job(
     """
     cache = _Settings(config).cache
     with noting_warnings() as warnings:
+        if (tasks := cluster.launched()) and not cluster.joined():
+            warn(
+                f"each of {tasks.launcher}'s {tasks.size} tasks does this whole job alone; "
+                f"add processes={tasks.size} to train one network together"
+            )
         for name in unread:
             warn(f"nothing reads the setting {name}, so it has no effect; `--cfg job` lists the settings")
     with keeping_samples_in(cache.folder):
@@ -131,6 +144,14 @@ def run_job(
     data = replace(data, warnings=[*warnings, *data.warnings])
     config = for_data(data)
     settings = _Settings(config)
+    writers_folder = cluster.from_writer(folder.resolve)
+    if not cluster.is_writer():
+        if folder.resolve() != writers_folder:
+            with suppress(OSError):
+                folder.rmdir()  # Hydra has made one for each process, named by its clock.
+        with use_backend(config["backend"]), caching(cache), keeping_samples_in(cache.folder):
+            _evaluate(settings, data, None)
+        return
     tags = ["simulated"] if data.simulated else []
     tracking = Tracking("disabled") if is_repeat and not config["overwrite"] else settings.tracking
     with (

@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from emgtorch.data.dataset import Dataset
 
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
-_GROUPS = {"data", "model", "split", "experiment"}
+_GROUPS = {"data", "model", "split", "experiment", "trainer", "optimizer", "scheduler", "callbacks", "loss"}
 
 
 def _resolved(config: DictConfig) -> Any:

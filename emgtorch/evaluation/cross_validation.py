@@ -65,7 +65,7 @@ class CrossValidator:
         if data.window_mask is None and self._last and self._last[0] == data.trials:
             return self._last[1]
         copy: Any = with_config(self.model, self.model.config)
-        copy.fit(data, seed=self.plan.seed, device=self.plan.device, processes=self.plan.processes)
+        copy.fit(data, seed=self.plan.seed, device=self.plan.device)
         self._last = (data.trials, copy) if data.window_mask is None else None
         return copy
 

@@ -29,6 +29,7 @@ def config_of(model_config: ModelConfig, data: Dataset, plan: Plan) -> dict[str,
     model = model_config.settings | {
         "features": [*(c.spec for c in resolve(model_config.usual_features)), *variants],
         "head": make_head(model_config.head).spec,
+        "training": model_config.training_settings.describe() or None,
     }
     del model["window_ms"], model["step_ms"]
     config = {

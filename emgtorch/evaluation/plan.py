@@ -26,13 +26,10 @@ class Plan:
     control: Control = field(default_factory=Control)
     seed: int = 0
     device: torch.device = torch.device("cpu")  # noqa: RUF009  (It is immutable.)
-    processes: int = 1
 
     def __post_init__(self) -> None:
-        for name, least in {"seed": 0, "processes": 1}.items():
-            value = getattr(self, name)
-            if not isinstance(value, int) or value < least:
-                raise EmgtorchError(f"{name} must be a whole number from {least}, not {value!r}")
+        if not isinstance(self.seed, int) or self.seed < 0:
+            raise EmgtorchError(f"seed must be a whole number from 0, not {self.seed!r}")
         if self.adapt not in ADAPTATION_MODES:
             raise unknown("way to adapt", self.adapt, ADAPTATION_MODES)
         if self.adapt != "none" and self.split.optimistic:

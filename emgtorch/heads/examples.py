@@ -64,7 +64,6 @@ class Examples:
     y: Tensor  # class indices (windows), or targets (windows, outputs)
     groups: Tensor  # (windows)
     seed: int = 0
-    processes: int = 1
     trials: Tensor | None = None  # (windows), for heads that follow a sequence
     subjects: Tensor | None = None  # (windows), for heads that align people
     whole: Rows | None = None
@@ -76,12 +75,25 @@ class Examples:
         return len(self.x if self.whole is None else self.whole)
 
     def batch(self, picks: Tensor) -> tuple[Tensor, Tensor]:
-        """The columns and the truth of some of those `count` windows."""
-        return (self.x[picks], self.y[picks]) if self.whole is None else self.whole.batch(picks)
+        """The columns and the truth of some of those `count` windows, or of sequences (items, span) of them.
+
+        A sequence may end in -1, which gets the truth NaN, or the class -1.
+        """
+        picks = picks.to(self.y.device)
+        if picks.ndim == 1:
+            return (self.x[picks], self.y[picks]) if self.whole is None else self.whole.batch(picks)
+        x, y = (part.unflatten(0, picks.shape) for part in self.batch(picks.flatten()))
+        y[picks < 0] = torch.nan if y.is_floating_point() else -1
+        return x, y
 
     def chunks(self) -> Iterator[tuple[Tensor, Tensor]]:
         """The columns and the truth of all those windows, in parts that fit in memory."""
         return in_chunks(self.x, self.y) if self.whole is None else self.whole.chunks()
+
+    def trial_lengths(self) -> list[int]:
+        """How many of those windows each trial has, in turn."""
+        trials = self.trials if self.whole is None else self.whole.trials
+        return (self.groups if trials is None else trials).unique_consecutive(return_counts=True)[1].tolist()
 
     def then(self, step: Callable[[Tensor], Tensor]) -> "Examples":
         """With a step done to the columns of every window."""

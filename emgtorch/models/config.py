@@ -18,6 +18,7 @@ from emgtorch.features.preprocessing import Preprocessing
 from emgtorch.features.registry import Features, resolve
 from emgtorch.heads.registry import HeadSpec, make_head
 from emgtorch.layouts import layout_name, parse_layout
+from emgtorch.networks.training import Training
 from emgtorch.options import Spec, at_least, build, fraction, parse_specs, part_name, positive, unknown
 from emgtorch.pipeline.front_end import FrontEnd, Modality, principal_components
 
@@ -81,6 +82,7 @@ class ModelConfig:
     calibrate: bool = True
     name: str | None = None
     most_channels: int | None = None
+    training: Training | None = None
 
     def __post_init__(self) -> None:
         usual, variants = _split_features(self.features)
@@ -92,6 +94,8 @@ class ModelConfig:
                 )
             resolve(variant.get("features", usual))
         head = make_head(self.head)
+        if not isinstance(self.training, Training | None):
+            raise EmgtorchError(f"training must be an emgtorch.Training, not {self.training!r:.60}")
         fraction(gain_jitter=self.gain_jitter)
         check_window_sizes(self.window_ms, self.step_ms)
         object.__setattr__(self, "memory", list(self.memory or []))
@@ -115,6 +119,11 @@ class ModelConfig:
     def settings(self) -> dict[str, Any]:
         """The inverse of `from_settings`."""
         return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @property
+    def training_settings(self) -> Training:
+        """Its own, or the defaults."""
+        return self.training or Training()
 
     @property
     def usual_features(self) -> Features:

@@ -19,6 +19,7 @@ from emgtorch.models import adapting, storage
 from emgtorch.models.config import ModelConfig
 from emgtorch.models.model import Model
 from emgtorch.models.replay_buffer import ReplayBuffer
+from emgtorch.networks.training import Training
 from emgtorch.options import Spec, unknown
 from emgtorch.pipeline.stream import Stream
 from emgtorch.tasks.classification.postprocessing import Decisions
@@ -45,6 +46,7 @@ class Decoder(Model):
         calibrate: Make confidence match accuracy on left-out training repetitions.
         most_channels: Beyond this many, take the features of that many principal components of the channels.
         name: What reports call it.
+        training: For a network, a `Training` with its optimizer, schedule, loss, callbacks and precision.
 
     >>> quiet, strong = torch.randn(2, 4, 3000) * torch.tensor([1.0, 5.0])[:, None, None]
     >>> decoder = Decoder(["htd"]).fit([quiet, strong], ["rest", "grip"], fs=1000.0)
@@ -73,6 +75,7 @@ class Decoder(Model):
         calibrate: bool = True,
         most_channels: int | None = None,
         name: str | None = None,
+        training: Training | None = None,
     ) -> None:
         super().__init__(
             ModelConfig(
@@ -89,6 +92,7 @@ class Decoder(Model):
                 calibrate=calibrate,
                 most_channels=most_channels,
                 name=name,
+                training=training,
             )
         )
 

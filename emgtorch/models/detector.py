@@ -19,6 +19,7 @@ from emgtorch.heads.gestures.base import GestureHead
 from emgtorch.heads.registry import HeadSpec
 from emgtorch.models.config import ModelConfig
 from emgtorch.models.model import Model
+from emgtorch.networks.training import Training
 from emgtorch.options import Spec, unknown
 from emgtorch.pipeline.feature_matrix import feature_matrix
 from emgtorch.pipeline.quality import QualityLimits
@@ -74,6 +75,7 @@ class Detector(Model):
         layout: Any = None,
         most_channels: int | None = None,
         name: str | None = None,
+        training: Training | None = None,
     ) -> None:
         super().__init__(
             ModelConfig(
@@ -85,6 +87,7 @@ class Detector(Model):
                 layout=layout,
                 most_channels=most_channels,
                 name=name,
+                training=training,
             )
         )
 
@@ -125,7 +128,7 @@ class Detector(Model):
             rest: The label of takes that hold no gesture. By default it is the data set's, or "rest".
             background: Recordings of everyday activity, in place of the data set's. Give some minutes of it.
             device: Where to compute the features. By default, where the signals are.
-            processes: It has no effect on these heads, which train in one process.
+            processes: More than one trains a network under DDP.
 
         Returns:
             This detector, fitted.

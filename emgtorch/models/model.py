@@ -9,9 +9,10 @@ import torch
 from torch import nn
 
 import emgtorch.networks  # noqa: F401  (It registers every head.)
+from emgtorch import cluster
 from emgtorch.configs import read_preset
 from emgtorch.data.dataset import Dataset
-from emgtorch.devices import check_processes, choose_device, usual_modes
+from emgtorch.devices import choose_device, usual_modes
 from emgtorch.errors import EmgtorchError, counted
 from emgtorch.heads.base import within
 from emgtorch.heads.examples import Examples
@@ -20,6 +21,8 @@ from emgtorch.heads.registry import make_head
 from emgtorch.models import storage
 from emgtorch.models.augmenting import GainJitter
 from emgtorch.models.config import ModelConfig
+from emgtorch.networks.checkpoints import checkpointing
+from emgtorch.networks.training import training_with
 from emgtorch.options import plain
 from emgtorch.pipeline.feature_matrix import check_signals, feature_matrix, warn_of_sample
 from emgtorch.pipeline.front_end import FrontEnd
@@ -111,7 +114,12 @@ class Model:
         """Fit every stage, and return what the head learnt from."""
         check_suits(type(self), data)
         device = data.trials[0].main.signal.device if device is None else choose_device(device)
-        check_processes(processes, device)
+        training = self.config.training_settings.with_processes(processes)
+        training.begin(device)
+        with training_with(training), checkpointing(training.checkpoints):
+            return self._fit_stages(data, seed, device)
+
+    def _fit_stages(self, data: Dataset, seed: int, device: torch.device) -> Examples:
         task, front_end = self.task_type.of(data), self.config.front_end(data)
         check_features(front_end)
         trained_on = task.training_data(data.trimmed(), front_end.windowing)
@@ -123,7 +131,7 @@ class Model:
         warn_of_sample(matrix, head.sampling())
 
         head.prepare(front_end.blocks(), task.objective)
-        examples = task.examples(matrix, seed, processes)
+        examples = task.examples(matrix, seed)
         polarity = None
         if head.minds_signs:
             polarity, examples = fit_polarity(
@@ -229,7 +237,8 @@ class Model:
             **task_tensors,
             **extras.tensors,
         }
-        storage.write_model(Path(path).expanduser(), storage.Stored(description, tensors), overwrite)
+        if cluster.is_writer():
+            storage.write_model(Path(path).expanduser(), storage.Stored(description, tensors), overwrite)
 
     def _restore(self, stored: storage.Stored, device: torch.device) -> None:
         description, tensors = stored

@@ -11,6 +11,7 @@ from emgtorch.features.registry import Features
 from emgtorch.heads.registry import HeadSpec
 from emgtorch.models.config import ModelConfig
 from emgtorch.models.model import Model
+from emgtorch.networks.training import Training
 from emgtorch.options import Spec
 from emgtorch.pipeline.stream import Stream
 from emgtorch.tasks.regression.postprocessing import Estimates, TargetRange
@@ -46,6 +47,7 @@ class Regressor(Model):
         layout: Any = None,
         most_channels: int | None = None,
         name: str | None = None,
+        training: Training | None = None,
     ) -> None:
         super().__init__(
             ModelConfig(
@@ -61,6 +63,7 @@ class Regressor(Model):
                 layout=layout,
                 most_channels=most_channels,
                 name=name,
+                training=training,
             )
         )
 

@@ -87,13 +87,13 @@ class Network(Head):
         """The objective's loss."""
         return self.objective.loss(scores, y, self.label_smoothing)
 
-    def loss(self, x: Tensor, y: Tensor) -> Tensor:
-        """The training loss on a batch of what `arranged` gives."""
-        return self.error(self.score(x), y)
+    def opinions(self, x: Tensor, y: Tensor) -> list[tuple[Tensor, Tensor]]:
+        """Each set of scores that it learns from, with their truth, for a batch of its `items`."""
+        return [(self.score(x), y)]
 
-    def arranged(self, examples: Examples) -> Examples:
-        """The items that batches are drawn from."""
-        return examples
+    def items(self, examples: Examples, generator: torch.Generator) -> Tensor:
+        """What batches are drawn from: single windows, by their numbers."""
+        return torch.arange(examples.count)
 
     def _train(self, training: Examples, held: Examples | None, epochs: int) -> dict[str, list[float]]:
         from emgtorch.networks.fitting import train
@@ -104,14 +104,21 @@ class Network(Head):
             with torch.no_grad():
                 self.initialise(training)
             with torch.inference_mode(False), torch.enable_grad():
-                return train(self, self.arranged(training), held and self.arranged(held), epochs)
+                return train(self, training, held, epochs)
 
     def learn(self, examples: Examples) -> None:
-        epochs, curves = self.epochs, {}
+        from emgtorch.networks.fitting import most_epochs
+
+        epochs, curves = most_epochs(self.epochs), {}
         if folds := examples.folds(strata=self.objective.strata(examples.y)):
             kept, held = examples.parted(folds[0])
             curves = self._train(kept, held, epochs)
-            epochs = 1 + curves["validation"].index(min(curves["validation"]))
+            losses = torch.tensor(curves["validation"])
+            # The trainer's settings may leave some epochs without validation, or all.
+            epochs = (
+                1 + int(losses.nan_to_num(torch.inf).argmin()) if losses.isfinite().any() else len(losses)
+            )
+            curves = curves if losses.isfinite().all() else {"training": curves["training"]}
             with torch.no_grad():
                 self.to(held.x.device).eval()
                 scores = torch.cat([self.score(part) for part in held.x.split(512)])

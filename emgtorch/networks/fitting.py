@@ -1,25 +1,31 @@
 """Training a network with Lightning, in one process or under DDP."""
 
+import hashlib
 import logging
+import multiprocessing
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any, Protocol, Self
+from typing import Any, Protocol
 
 import lightning
 import torch
+import torchmetrics
 from lightning.fabric.plugins.environments import LightningEnvironment
-from lightning.pytorch.utilities.exceptions import SIGTERMException
+from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint, ProgressBar
+from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
 from torch import Tensor
 
-from emgtorch.devices import check_processes
+from emgtorch import cluster
 from emgtorch.errors import EmgtorchError
 from emgtorch.heads.examples import Examples
-from emgtorch.terminal import exit_as_terminated
+from emgtorch.networks import checkpoints
+from emgtorch.networks.callbacks import AtomicCheckpoints, LossBar, Resumable, WeightAverage
+from emgtorch.networks.training import LARGEST_GRADIENT, Training, current_training
+from emgtorch.terminal import exit_as_terminated, say
 
-_AVERAGING_EPOCHS = 1.0  # the span of the running average of the weights
 _LEAST_BATCHES = 8  # an epoch passes over a small set several times, or it would hardly train
-_WEIGHT_DECAY, _LARGEST_GRADIENT = 0.05, 5.0
+_VALIDATED_AT_ONCE = 512
 
 
 class Trainable(Protocol):
@@ -29,100 +35,168 @@ class Trainable(Protocol):
     batch_size: int
     patience: int
 
-    def loss(self, x: Tensor, y: Tensor) -> Tensor: ...
+    def items(self, examples: Examples, generator: torch.Generator) -> Tensor:
+        """The windows that a pass over the examples takes: (items), or sequences (items, span).
+
+        A sequence that is too short ends in -1.
+        """
+
+    def opinions(self, x: Tensor, y: Tensor) -> list[tuple[Tensor, Tensor]]:
+        """Each set of scores (windows, outputs) that it learns from, with its truth. Its own is first."""
+
+    def error(self, scores: Tensor, y: Tensor) -> Tensor:
+        """Its usual loss."""
+
     def parameters(self) -> Iterator[torch.nn.Parameter]: ...
-    def train(self, mode: bool = True) -> Self: ...
-    def eval(self) -> Self: ...
+    def state_dict(self) -> dict[str, Any]: ...
 
 
-class _Batches:
-    """Shuffled indices. Indexing a whole batch at once is many times faster than a DataLoader."""
+class _Epochs:
+    """Each epoch's shuffled batches. Indexing a batch at once is many times faster than a DataLoader."""
 
-    def __init__(self, count: int, size: int, seed: int) -> None:
-        self.count, self.batches, self.seed = count, max(1, count // size), seed
-        self.passes = -(-_LEAST_BATCHES // self.batches)
+    def __init__(self, module: "NetworkModule") -> None:
+        self._module = module
+        count = len(module.network.items(module.examples, torch.Generator()))
+        self._batches = max(1, count // module.network.batch_size)
+        self._passes = -(-_LEAST_BATCHES // self._batches)
 
     def __len__(self) -> int:
-        return self.batches * self.passes
+        return self._batches * self._passes
 
-    def __iter__(self) -> Iterator[Tensor]:
-        self.seed += 1
-        generator = torch.Generator().manual_seed(self.seed)
-        for _ in range(self.passes):
-            yield from torch.randperm(self.count, generator=generator).tensor_split(self.batches)
+    def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
+        module, examples = self._module, self._module.examples
+        generator = torch.Generator().manual_seed(examples.seed + 1 + module.current_epoch)
+        rank, processes = module.global_rank, module.trainer.world_size
+        for _ in range(self._passes):
+            items = module.network.items(examples, generator)
+            for batch in items[torch.randperm(len(items), generator=generator)].tensor_split(self._batches):
+                yield examples.batch(batch[rank % len(batch) :: processes])
+
+
+class _Validation:
+    """The held-out windows, as they are and in order."""
+
+    def __init__(self, network: Trainable, held: Examples) -> None:
+        self._held, items = held, network.items(held, torch.Generator().manual_seed(0))
+        self._batches = items.split(max(1, _VALIDATED_AT_ONCE // items[0].numel()))
+
+    def __len__(self) -> int:
+        return len(self._batches)
+
+    def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
+        return map(self._held.batch, self._batches)
 
 
 class NetworkModule(lightning.LightningModule):
-    """Keeps its results in buffers, which are all that comes back from DDP's processes."""
+    """Trains `network` on batches of (columns, truth).
+
+    It logs `train_loss`, `val_loss`, and `val_accuracy` or `val_r2`.
+    """
 
     losses: Tensor
-    average: Tensor
+    """Those of training and validation by epoch. Only buffers come back from DDP's processes."""
 
-    def __init__(self, network: Trainable, training: Examples, held: Examples | None, epochs: int) -> None:
+    def __init__(
+        self, network: Trainable, examples: Examples, held: Examples | None, epochs: int, training: Training
+    ) -> None:
         super().__init__()
-        self.network, self.examples, self.held = network, training, held
+        self.network, self.examples, self.held, self.settings = network, examples, held, training
+        self.error = training.loss or network.error
         self.register_buffer("losses", torch.full((2, epochs), torch.nan))
-        self.register_buffer(
-            "average", torch.nn.utils.parameters_to_vector(network.parameters()).detach().cpu()
-        )
-        self.step_losses: list[Tensor] = []
+        self.regresses = examples.y.is_floating_point()
+        self.metric = torchmetrics.R2Score() if self.regresses else torchmetrics.MeanMetric()
+        self._step_losses: list[Tensor] = []
 
     def configure_optimizers(self) -> Any:
-        return torch.optim.AdamW(
-            self.parameters(), self.network.learning_rate, weight_decay=_WEIGHT_DECAY, fused=True
+        weights = [weight for weight in self.parameters() if weight.requires_grad]
+        optimizer = self.settings.make_optimizer(weights, self.network.learning_rate)
+        if self.settings.scheduler is None:
+            return optimizer
+        schedule = self.settings.make_schedule(
+            optimizer,
+            epochs=self.losses.shape[1],
+            steps=int(self.trainer.estimated_stepping_batches),
+            monitor="train_loss" if self.held is None else "val_loss",
         )
+        return {"optimizer": optimizer, "lr_scheduler": schedule}
+
+    def train_dataloader(self) -> Any:
+        return _Epochs(self)
+
+    def val_dataloader(self) -> Any:
+        return [] if self.held is None else _Validation(self.network, self.held)
 
     def on_fit_start(self) -> None:
         torch.manual_seed(self.examples.seed + self.global_rank)
-        self.weights = list(self.parameters())
-        # Lightning looks each of these up anew at every use, which a small network's step feels.
-        self.own_share = slice(self.global_rank, None, self.trainer.world_size)
-        self.flat_weights = [weight.detach().view(-1) for weight in self.weights]
-        self.steps = 0
+        self._logs_steps = bool(self.trainer.loggers)  # Logging a step costs a small network dearly.
 
-    def on_before_optimizer_step(self, _: Any) -> None:
-        torch.nn.utils.clip_grad_norm_(self.weights, _LARGEST_GRADIENT, foreach=self.device.type != "mps")
+    def _loss(self, opinions: list[tuple[Tensor, Tensor]]) -> Tensor:
+        if len(opinions) == 1:
+            return self.error(*opinions[0])
+        return torch.stack([self.error(scores, y) for scores, y in opinions]).mean()
 
-    def training_step(self, batch: Tensor, _: int) -> Tensor:
-        own = batch[self.own_share].to(self.examples.x.device)
-        loss = self.network.loss(*(part.to(self.device) for part in self.examples.batch(own)))
-        self.step_losses.append(loss.detach())
+    def training_step(self, batch: tuple[Tensor, Tensor], _: int) -> Tensor:
+        loss = self._loss(self.network.opinions(*batch))
+        self._step_losses.append(loss.detach())
+        if self._logs_steps:
+            self.log("train_loss_step", loss)
         return loss
 
-    def on_train_batch_end(self, *_: Any) -> None:
-        self.steps += 1
-        span = min(1 + self.steps / 4, _AVERAGING_EPOCHS * self.trainer.num_training_batches)
-        self.average.lerp_(torch.cat(self.flat_weights), 1 / span)
+    def validation_step(self, batch: tuple[Tensor, Tensor], _: int) -> None:
+        opinions = self.network.opinions(*batch)
+        scores, y = opinions[0]
+        self.metric.update(*((scores.float(), y) if self.regresses else (scores.argmax(1) == y,)))
+        self.log("val_loss", self._loss(opinions), prog_bar=True, batch_size=len(batch[1]), sync_dist=True)
+        self.log("val_r2" if self.regresses else "val_accuracy", self.metric, prog_bar=True)
 
-    def swap_in_average(self) -> None:
-        """Exchange the weights with their running average, which is what predicts."""
-        with torch.no_grad():
-            sizes = [weight.numel() for weight in self.parameters()]
-            for weight, average in zip(self.parameters(), self.average.split(sizes), strict=True):
-                current = weight.flatten().clone()
-                weight.copy_(average.view_as(weight))
-                average.copy_(current)
-
-    @torch.no_grad()
     def on_train_epoch_end(self) -> None:
-        self.losses[0, self.current_epoch] = torch.stack(self.step_losses).mean()
-        self.step_losses.clear()
-        if self.held is not None:
-            self.swap_in_average()
-            self.network.eval()
-            parts = map(self.held.batch, torch.arange(self.held.count).split(512))
-            total = sum(
-                float(self.network.loss(x.to(self.device), y.to(self.device))) * len(x) for x, y in parts
-            )
-            self.network.train()
-            self.swap_in_average()
-            self.losses[1, self.current_epoch] = self.trainer.strategy.broadcast(total / self.held.count)
-            best = int(self.losses[1, : self.current_epoch + 1].argmin())
-            self.trainer.should_stop = self.current_epoch - best >= self.network.patience
+        loss = torch.stack(self._step_losses).float().mean()
+        self._step_losses.clear()
+        self.log("train_loss", loss, prog_bar=True, sync_dist=True)
+        self.losses[0, self.current_epoch] = loss
+        self.losses[1, self.current_epoch] = self.trainer.callback_metrics.get("val_loss", torch.nan)
+
+
+class _Launched(LightningEnvironment):
+    """The processes of a cluster that has been joined."""
+
+    def __init__(self, joined: cluster.Cluster) -> None:
+        super().__init__()
+        self._joined = joined
+
+    @property
+    def creates_processes_externally(self) -> bool:
+        return True
+
+    def local_rank(self) -> int:
+        return self._joined.local_rank
+
+    def node_rank(self) -> int:
+        return self._joined.rank * self._joined.nodes // self._joined.size
+
+    def teardown(self) -> None:
+        """The environment stays as the launcher made it, for the next fit."""
+
+
+def _placement(training: Training, device: torch.device) -> tuple[dict[str, Any], LightningEnvironment]:
+    """The trainer's arguments that say where it runs, and its environment."""
+    if joined := cluster.joined():
+        placement = {"devices": joined.size // joined.nodes, "num_nodes": joined.nodes}
+        return placement | {"strategy": training.trainer.get("strategy", "ddp")}, _Launched(joined)
+    count = training.process_count(device)
+    if count > 1:
+        # Lightning's "ddp" would run the whole program again, and each copy would write its results.
+        strategy = training.trainer.get("strategy", "auto")
+        strategy = "ddp_spawn" if strategy in ("auto", "ddp") else strategy
+        return {
+            "devices": training.trainer.get("devices", count),
+            "strategy": strategy,
+        }, LightningEnvironment()
+    return {"devices": [device.index or 0] if device.type == "cuda" else 1}, LightningEnvironment()
 
 
 @contextmanager
-def _quiet_lightning() -> Iterator[None]:
+def _around_lightning(spawns: bool) -> Iterator[None]:
     """A run fits many networks, and Lightning would greet each. The user's own levels come back after it."""
     loggers = [logging.getLogger(name) for name in ("lightning", "lightning.pytorch", "lightning.fabric")]
     with ExitStack() as stack, warnings.catch_warnings():
@@ -130,32 +204,100 @@ def _quiet_lightning() -> Iterator[None]:
         for logger in loggers:
             stack.callback(logger.setLevel, logger.level)
             logger.setLevel(logging.ERROR)
-        yield
-
-
-def train(
-    network: Trainable, training: Examples, held: Examples | None, epochs: int
-) -> dict[str, list[float]]:
-    """Train in place, stopping early if there are held-out examples. Return the losses by epoch."""
-    device, module = training.x.device, NetworkModule(network.train(), training, held, epochs)
-    several = training.processes > 1
-    check_processes(training.processes, device)
-    with _quiet_lightning():
-        trainer = lightning.Trainer(
-            accelerator=device.type,
-            devices=[device.index or 0] if device.type == "cuda" and not several else training.processes,
-            strategy="ddp_spawn" if several else "auto",
-            plugins=[LightningEnvironment()],  # one job, even under Slurm
-            max_epochs=epochs,
-            use_distributed_sampler=False,
-            barebones=True,
-        )
+        if spawns:
+            # A child takes over its parent's way of starting processes, and would not know joblib's.
+            stack.callback(multiprocessing.set_start_method, multiprocessing.get_start_method(True), True)
+            multiprocessing.set_start_method("spawn", True)
         try:
-            trainer.fit(module, _Batches(training.count, network.batch_size, training.seed))
+            yield
         except SIGTERMException:  # It has no exit status, and would count as success.
             exit_as_terminated()
-    module.swap_in_average()
+        except MisconfigurationException as error:
+            raise EmgtorchError(f"Lightning refuses these settings: {error}") from error
+
+
+def _identity(module: NetworkModule, processes: int) -> str:
+    """A hash of all that decides a fit, so that no other fit goes on from its checkpoint."""
+    network, examples = module.network, module.examples
+    settings = module.settings.describe(), getattr(network, "spec", None)
+    sizes = module.losses.shape, examples.seed, examples.count, module.held and module.held.count, processes
+    learning = [weight.requires_grad for weight in network.parameters()]
+    digest = hashlib.sha256(repr((settings, sizes, learning)).encode())
+    for tensor in *network.state_dict().values(), examples.y, examples.x[:: 1 + len(examples.x) // 64]:
+        digest.update(tensor.cpu().numpy().tobytes())
+    return digest.hexdigest()
+
+
+def _callbacks(module: NetworkModule) -> list[Any]:
+    """The user's, and ours for each job that they leave undone."""
+    training, validates = module.settings, module.held is not None
+    callbacks = training.fresh_callbacks(validates)
+
+    def lacks(kind: type) -> bool:
+        return not any(isinstance(callback, kind) for callback in callbacks)
+
+    if training.average:
+        callbacks.insert(0, WeightAverage())
+    if validates and lacks(EarlyStopping):
+        callbacks.append(EarlyStopping("val_loss", patience=module.network.patience))
+    if "enable_progress_bar" not in training.trainer and lacks(ProgressBar):
+        callbacks.append(LossBar())
+    if training.trainer.get("enable_checkpointing") and lacks(ModelCheckpoint):
+        callbacks.append(ModelCheckpoint())
+    return callbacks
+
+
+def _trainer(
+    module: NetworkModule, callbacks: list[Any], resumed: dict[str, Any] | None
+) -> lightning.Trainer:
+    training, device = module.settings, module.examples.x.device
+    placement, environment = _placement(training, device)
+    usual: dict[str, Any] = {
+        "gradient_clip_val": LARGEST_GRADIENT,
+        "logger": False,
+        "enable_model_summary": False,
+        "num_sanity_val_steps": 0,
+        "inference_mode": False,
+    }
+    ours: dict[str, Any] = {
+        "accelerator": device.type,
+        "max_epochs": module.losses.shape[1],
+        "callbacks": callbacks,
+        "enable_checkpointing": any(isinstance(own, Resumable | ModelCheckpoint) for own in callbacks),
+        "plugins": [environment, AtomicCheckpoints(resumed), *training.trainer.get("plugins", [])],
+        "use_distributed_sampler": False,
+    }
+    unvalidated: dict[str, Any] = {"limit_val_batches": 0} if module.held is None else {}
+    try:
+        return lightning.Trainer(**usual | training.trainer | placement | ours | unvalidated)
+    except (ValueError, TypeError) as error:
+        raise EmgtorchError(f"Lightning refuses these settings: {error}") from error
+
+
+def most_epochs(usual: int) -> int:
+    """The trainer's `max_epochs` if it is set, or else a head's own."""
+    epochs = current_training().trainer.get("max_epochs", usual)
+    if not isinstance(epochs, int) or epochs < 1:
+        raise EmgtorchError(f"max_epochs must be a whole number from 1, not {epochs!r}")
+    return epochs
+
+
+def train(network: Any, examples: Examples, held: Examples | None, epochs: int) -> dict[str, list[float]]:
+    """Train a `Trainable` in place, and stop early by the `held` examples. Return the losses by epoch."""
+    training, joined = current_training(), cluster.joined()
+    module = NetworkModule(network.train(), examples, held, epochs, training)
+    processes = joined.size if joined else training.process_count(examples.x.device)
+    callbacks, file, resumed = _callbacks(module), None, None
+    if cluster.from_writer(checkpoints.keeps_checkpoints):
+        file = cluster.from_writer(lambda: checkpoints.checkpoint_file(_identity(module, processes)))
+        resumed = cluster.from_writer(lambda: checkpoints.read_checkpoint(file))
+        callbacks.append(Resumable(file, training.checkpoint_s))
+        if resumed and cluster.is_writer():
+            say(f"Training goes on after epoch {resumed['epoch'] + 1}, from {file}")
+    with _around_lightning(spawns=processes > 1 and not joined):
+        _trainer(module, callbacks, resumed).fit(module, ckpt_path=file if resumed else None)
+    network.float().to(examples.x.device)
     losses = module.losses[:, : int(module.losses[0].isfinite().sum())].tolist()
-    if not losses[0] or not module.average.isfinite().all():
+    if not losses[0] or not all(weight.isfinite().all() for weight in network.parameters()):
         raise EmgtorchError("training diverged; lower the head's learning_rate")
     return {"training": losses[0]} | ({} if held is None else {"validation": losses[1]})

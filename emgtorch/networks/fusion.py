@@ -52,7 +52,7 @@ class FusionNetwork(Network):
         for encoder, part in self._parts(examples.x):
             encoder.initialise(part, examples.y)
 
-    def _opinions(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def _scores(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Scores (windows, modalities, classes), and their gated sum."""
         parts = self._parts(x)
         present = torch.stack([part.isfinite().all(1) for _, part in parts], 1)
@@ -65,9 +65,9 @@ class FusionNetwork(Network):
             present.any(1, keepdim=True), self.objective.fuse(scores, gates), torch.nan
         )
 
-    def loss(self, x: Tensor, y: Tensor) -> Tensor:
-        scores, fused = self._opinions(x)
-        return torch.stack([self.error(opinion, y) for opinion in (fused, *scores.unbind(1))]).mean()
+    def opinions(self, x: Tensor, y: Tensor) -> list[tuple[Tensor, Tensor]]:
+        scores, fused = self._scores(x)
+        return [(opinion, y) for opinion in (fused, *scores.unbind(1))]
 
     def score(self, x: Tensor) -> Tensor:
-        return self._opinions(x)[1]
+        return self._scores(x)[1]

@@ -44,8 +44,14 @@ class _Layers(nn.Module):
         present = self.encoder((x - self.centre) * self.gain)
         return self.readout(torch.cat([present, self.recurrence(present)[0]], 2).mean(1))
 
-    def loss(self, x: Tensor, y: Tensor) -> Tensor:
-        return cross_entropy(self(x), y, label_smoothing=_SMOOTHING)
+    def items(self, examples: Examples, generator: torch.Generator) -> Tensor:
+        return torch.arange(examples.count)
+
+    def opinions(self, x: Tensor, y: Tensor) -> list[tuple[Tensor, Tensor]]:
+        return [(self(x), y)]
+
+    def error(self, scores: Tensor, y: Tensor) -> Tensor:
+        return cross_entropy(scores, y, label_smoothing=_SMOOTHING)
 
 
 @register("gesture_gru")
@@ -110,6 +116,8 @@ class GestureGRU(GestureHead):
             )
 
     def learn_bursts(self, lessons: Lessons, seed: int) -> None:
+        from emgtorch.networks.fitting import most_epochs
+
         background = self._sequences(lessons.background)
         self.keep(kept_background=background[:: 1 + len(background) // _KEPT_BACKGROUND])
         examples = self._examples(lessons, background, _VARIED_BURSTS, _TURN_SD, seed)
@@ -119,7 +127,7 @@ class GestureGRU(GestureHead):
             self.body.centre, self.body.gain = (
                 own.float() for own in standard_scaling(examples.x.flatten(0, 1))
             )
-            self._train(examples, self.epochs)
+            self._train(examples, most_epochs(self.epochs))
 
     def adapted_to(self, examples: Examples) -> "GestureGRU":
         """Train on a little. What tells gestures from background, and the threshold, stay as they are."""

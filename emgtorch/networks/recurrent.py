@@ -4,7 +4,6 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.utils.rnn import pad_sequence
 
 from emgtorch.heads.base import Scorer
 from emgtorch.heads.examples import Examples
@@ -13,6 +12,18 @@ from emgtorch.networks.base import Network
 from emgtorch.options import at_least, fraction
 
 _FARTHEST = 5.0  # standard deviations
+
+
+def stretches_within_trials(examples: Examples, span: int) -> Tensor:
+    """The windows (items, span) of stretches that overlap by half. A short one ends in -1."""
+    step, first, stretches = span // 2, 0, []
+    for length in examples.trial_lengths():
+        starts = torch.arange(0, max(1, length - step), step)
+        places = starts[:, None] + torch.arange(span)
+        stretches.append(torch.where(places < length, first + places, -1))
+        first += length
+    items = torch.cat(stretches)
+    return items[:, (items >= 0).any(0)]
 
 
 class _Layers(nn.Module):
@@ -25,6 +36,8 @@ class _Layers(nn.Module):
     def forward(self, x: Tensor, state: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """(sequences, windows, columns) -> the estimates, and the state after the last window."""
         present = self.encoder(x.clamp(-_FARTHEST, _FARTHEST))
+        # cuDNN has a backward pass only in training mode, which changes nothing else in this layer.
+        self.recurrence.train(self.training or present.requires_grad)
         remembered, state = self.recurrence(present, state)
         return self.readout(torch.cat([present, remembered], -1)), state
 
@@ -50,7 +63,6 @@ class Recurrent(Network):
 
     classifies = False
     follows_time = True
-    learns_in_chunks = False
     body: Any
 
     def __init__(
@@ -74,25 +86,12 @@ class Recurrent(Network):
     def build(self) -> nn.Module:
         return _Layers(sum(block.size for block in self.blocks), self.hidden, self.outputs, self.dropout)
 
-    def arranged(self, examples: Examples) -> Examples:
-        """Stretches that stay within a trial. Short ones are padded with targets of NaN."""
-        trials = examples.groups if examples.trials is None else examples.trials
-        lengths = trials.unique_consecutive(return_counts=True)[1].tolist()
-        step = self.span // 2
-        x, y = [], []
-        for columns, targets in zip(examples.x.split(lengths), examples.y.split(lengths), strict=True):
-            for start in range(0, max(1, len(columns) - step), step):
-                x.append(columns[start : start + self.span])
-                y.append(targets[start : start + self.span])
-        stretches = (
-            pad_sequence(x, batch_first=True),
-            pad_sequence(y, batch_first=True, padding_value=torch.nan),
-        )
-        return Examples(*stretches, trials.new_zeros(len(x)), examples.seed, examples.processes)
+    def items(self, examples: Examples, generator: torch.Generator) -> Tensor:
+        return stretches_within_trials(examples, self.span)
 
-    def loss(self, x: Tensor, y: Tensor) -> Tensor:
-        known = y.isfinite()
-        return ((self.body(x)[0] - y.nan_to_num(0)) * known).square().sum() / known.sum()
+    def opinions(self, x: Tensor, y: Tensor) -> list[tuple[Tensor, Tensor]]:
+        known = y[..., 0].isfinite()
+        return [(self.body(x)[0][known], y[known])]
 
     def score(self, x: Tensor) -> Tensor:
         return self.body(x[None])[0][0]

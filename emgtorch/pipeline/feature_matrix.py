@@ -61,14 +61,13 @@ class FeatureMatrix:
         """The mean level of the first modality, on the CPU."""
         return torch.from_numpy(self.quality.level[:, : len(front_end.modalities[0].channels)]).mean(1)
 
-    def examples(self, seed: int = 0, processes: int = 1) -> Examples:
+    def examples(self, seed: int = 0) -> Examples:
         """What a head learns from. It validates on other subjects if there are enough, or on repetitions."""
         return Examples(
             self.x,
             self.y,
             _validation_groups(self.trials, self.trial),
             seed,
-            processes,
             trials=self.trial,
             subjects=self.trial.new_tensor(_subject_numbers(self.trials))[self.trial],
             whole=self.whole,

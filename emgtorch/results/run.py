@@ -2,17 +2,18 @@
 
 import hashlib
 from collections.abc import Mapping, Sequence
-from contextlib import ExitStack, nullcontext
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import torch
 
+from emgtorch import cluster
 from emgtorch.data.dataset import Dataset
 from emgtorch.data.splits import Split
 from emgtorch.data.trial import Trial
-from emgtorch.devices import check_processes, choose_device, usual_modes
+from emgtorch.devices import choose_device, usual_modes
 from emgtorch.errors import EmgtorchError, noting_warnings
 from emgtorch.evaluation.cross_validation import CrossValidator
 from emgtorch.evaluation.description import config_of, user_code
@@ -21,12 +22,13 @@ from emgtorch.evaluation.summary import Finished, Summary, read_subject, write_s
 from emgtorch.heads.registry import make_head
 from emgtorch.kernels.backend import backend_for
 from emgtorch.models import storage
-from emgtorch.models.model import Model, check_suits
+from emgtorch.models.model import Model, check_suits, with_config
+from emgtorch.networks.checkpoints import checkpointing
 from emgtorch.options import plain
 from emgtorch.ownership import OwnedFolder, file_name
 from emgtorch.pipeline.cache import remembering
 from emgtorch.results.result import Result, write_model, write_run
-from emgtorch.runs.folder import run_folder
+from emgtorch.runs.folder import CHECKPOINTS, run_folder
 from emgtorch.tasks.base import Control
 from emgtorch.terminal import track
 from emgtorch.version import __version__
@@ -98,12 +100,21 @@ class _Run:
         else:
             self.models[name] = model
 
-    def finish(self, subject: str) -> Finished:
-        if self.folder and (finished := read_subject(self.folder, subject)):
+    def checkpointing(self) -> AbstractContextManager[None]:
+        """Networks keep their checkpoints in the run's folder until the block has written its results."""
+        return checkpointing(self.folder.path / CHECKPOINTS if self.folder else None)
+
+    def _written(self, subject: str) -> Finished | None:
+        finished = read_subject(self.folder, subject) if self.folder else None
+        if self.folder and finished:
             self._check_same_work(self.folder, subject, finished)
+        return finished
+
+    def finish(self, subject: str) -> Finished:
+        if finished := cluster.from_writer(lambda: self._written(subject)):
             return finished
         validator = self.validator
-        with remembering(), noting_warnings() as warnings:
+        with remembering(), noting_warnings() as warnings, self.checkpointing():
             outcome = validator.test(subject)
             result, predictions = validator.score(outcome, subject)
             self.keep(subject, validator.model_to_keep(outcome, subject))
@@ -156,7 +167,8 @@ def _run(model: Model, data: Dataset, plan: Plan, folder: OwnedFolder | None, pr
             for subject in (track(subjects, "Subjects") if progress else subjects)
         }
         if across_subjects and EVERYONE not in subjects:
-            run.keep(EVERYONE, run.validator.fit(data))
+            with run.checkpointing():
+                run.keep(EVERYONE, run.validator.fit(data))
     summary = _summary(model, data, plan, finished, warnings)
     result = Result(summary, finished, run.models, config_of(model.config, data, plan))
     if folder:
@@ -224,8 +236,12 @@ def evaluate(
     # Shuffled windows have no order to vote or smooth over.
     is_ordered = not chosen.optimistic
     control = Control(vote if is_ordered else 1, reject, rest, smooth and is_ordered, reject_unknown)
-    plan = Plan(chosen, adapt, control, seed, choose_device(device), processes)
-    check_processes(plan.processes, plan.device)
+    plan = Plan(chosen, adapt, control, seed, choose_device(device))
+    training = model.config.training_settings.with_processes(processes)
+    training.begin(plan.device)
+    model = with_config(model, replace(model.config, training=training))
+    if not cluster.is_writer():
+        return _run(model, data, plan, None, progress=False)
     with ExitStack() as stack:
         if isinstance(folder, str | Path):
             path = Path(folder).expanduser()

@@ -13,7 +13,7 @@ from emgtorch.errors import EmgtorchError
 from emgtorch.ownership import OwnedFolder
 from emgtorch.runs.unmarked import files_of_unmarked_run, stored_config
 
-CONFIG = "config.yaml"
+CONFIG, CHECKPOINTS = "config.yaml", "checkpoints"
 _RESULTS = (
     CONFIG,
     "metrics.json",
@@ -27,13 +27,26 @@ _SUBFOLDERS = "subjects", "models", "tables", "figures"
 MAY_CHANGE = "wandb", "device", "backend", "cache", "processes", "overwrite"
 """The settings that may differ when a run goes on."""
 _STAGING, _FINISHED = ".emgtorch-new", "finished.json"
-_UNSET: tuple[Any, ...] = (None, [], "none")
+_UNSET: tuple[Any, ...] = (None, [], {}, "none")
 _ADDED_DEFAULTS = {
     "calibrate": True,
     "most_channels": 32,
     "fill_gaps_ms": 5,
     "smooth": False,
     "reject_unknown": False,
+    "optimizer": {"_target_": "torch.optim.AdamW", "lr": None, "weight_decay": 0.05},
+    "trainer": {
+        "max_epochs": None,
+        "precision": "32-true",
+        "gradient_clip_val": 5.0,
+        "accumulate_grad_batches": 1,
+        "devices": None,
+        "num_nodes": 1,
+        "strategy": None,
+        "enable_progress_bar": None,
+        "average": True,
+        "checkpoint_s": 5.0,
+    },
 }
 
 

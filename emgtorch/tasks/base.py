@@ -172,7 +172,7 @@ class Task(ABC):
         return data
 
     @abstractmethod
-    def examples(self, matrix: FeatureMatrix, seed: int, processes: int) -> Examples:
+    def examples(self, matrix: FeatureMatrix, seed: int) -> Examples:
         """What the head learns from. It raises if that is too little."""
 
     @abstractmethod

@@ -103,14 +103,14 @@ class Classification(Task):
     def novelty(self, head: Head, examples: Examples) -> Novelty | None:
         return Novelty.fit(head, examples)
 
-    def examples(self, matrix: FeatureMatrix, seed: int, processes: int) -> Examples:
+    def examples(self, matrix: FeatureMatrix, seed: int) -> Examples:
         usable = {matrix.trials[k].label for k in matrix.trial.unique().tolist()}
         for trial in matrix.trials:
             if trial.label not in usable:
                 raise EmgtorchError(
                     f"class {trial.label!r} has no usable window, as in {trial.source}; see the warnings"
                 )
-        return matrix.examples(seed, processes)
+        return matrix.examples(seed)
 
     def last_stages(
         self, head: Head, examples: Examples, matrix: FeatureMatrix, front_end: FrontEnd, calibrate: bool

@@ -130,8 +130,8 @@ class Detection(Task):
         ]
         return Dataset(data.name, [*takes, *background], protocol=data.protocol)
 
-    def examples(self, matrix: FeatureMatrix, seed: int, processes: int) -> Examples:
-        return matrix.examples(seed, processes)
+    def examples(self, matrix: FeatureMatrix, seed: int) -> Examples:
+        return matrix.examples(seed)
 
     def last_stages(
         self, head: Head, examples: Examples, matrix: FeatureMatrix, front_end: FrontEnd, calibrate: bool

@@ -86,12 +86,12 @@ class Regression(Task):
         names, units = zip(*self.targets, strict=True)
         return targets_at_ends(trial, windowing, places, names, units)
 
-    def examples(self, matrix: FeatureMatrix, seed: int, processes: int) -> Examples:
+    def examples(self, matrix: FeatureMatrix, seed: int) -> Examples:
         if len(matrix.x) < 2:
             raise EmgtorchError(
                 f"{matrix.trials[0].source} and the others have no usable windows; see the warnings"
             )
-        examples = matrix.examples(seed, processes)
+        examples = matrix.examples(seed)
         if examples.groups.any():
             return examples
         stretches = torch.arange(examples.count, device=matrix.x.device) * _STRETCHES // examples.count

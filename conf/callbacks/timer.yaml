@@ -1,0 +1,3 @@
+timer:
+  _target_: lightning.pytorch.callbacks.Timer
+  duration: "00:01:00:00" # days, hours, minutes and seconds for each fit

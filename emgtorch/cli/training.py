@@ -1,0 +1,51 @@
+"""The groups trainer, optimizer, scheduler, callbacks and loss of a user's config, as a `Training`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from hydra.errors import InstantiationException
+from hydra.utils import instantiate
+
+from emgtorch.configs import read_config
+from emgtorch.errors import EmgtorchError
+from emgtorch.networks.training import Training
+
+
+def made(section: str, settings: Any, is_partial: bool = False) -> Any:
+    """The object that settings name with `_target_`. A setting that is null is left to its default."""
+    if not (isinstance(settings, Mapping) and "_target_" in settings):
+        raise EmgtorchError(
+            f"{section} needs a _target_, such as the files of conf/ have; not {settings!r:.80}"
+        )
+    given = {name: value for name, value in settings.items() if value is not None}
+    try:
+        return instantiate(given | ({"_partial_": True} if is_partial else {}), _convert_="all")
+    except InstantiationException as error:
+        raise EmgtorchError(f"{section}: {' '.join(str(error).splitlines()[:2])}") from error
+
+
+def with_objects(section: str, value: Any) -> Any:
+    """A value in which each `_target_` has become its object."""
+    if isinstance(value, list):
+        return [with_objects(section, item) for item in value]
+    return made(section, value) if isinstance(value, Mapping) and "_target_" in value else value
+
+
+def training_of(config: Mapping[str, Any]) -> Training:
+    """The settings that differ from the defaults. The config of an earlier release has none of the groups."""
+    usual = read_config("trainer", "default")
+    settings = {
+        name: with_objects(f"trainer.{name}", value)
+        for name, value in (config.get("trainer") or {}).items()
+        if value is not None and (name not in usual or value != usual[name])
+    }
+    if config.get("optimizer") and config["optimizer"] != read_config("optimizer", "adamw"):
+        settings["optimizer"] = made("optimizer", config["optimizer"], is_partial=True)
+    if config.get("scheduler"):
+        settings["scheduler"] = made("scheduler", config["scheduler"], is_partial=True)
+    if config.get("loss"):
+        settings["loss"] = made("loss", config["loss"])
+    callbacks = config.get("callbacks") or {}
+    named = callbacks.items() if isinstance(callbacks, Mapping) else enumerate(callbacks)
+    settings["callbacks"] = [made(f"callbacks.{name}", own) for name, own in named if own]
+    return Training(processes=config["processes"], **settings)

@@ -1,0 +1,162 @@
+"""What emgtorch adds to Lightning's loop: averaged weights, checkpoints to go on from, and a progress bar."""
+
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import Checkpoint, ProgressBar
+from lightning.pytorch.plugins.io import TorchCheckpointIO
+from torch import Tensor, distributed
+from tqdm import tqdm
+
+from emgtorch.networks.checkpoints import write_checkpoint
+from emgtorch.terminal import say
+
+_QUIET_S = 2.0  # A quicker fit shows no bar.
+_BETWEEN_LINES_S = 10.0
+
+
+class WeightAverage(Callback):
+    """Keeps a running average of the weights over about one epoch. It is what validates, and what predicts.
+
+    Lightning's own `WeightAveraging` is newer than the oldest Lightning that emgtorch supports.
+    """
+
+    def __init__(self) -> None:
+        self._average: Tensor | None = None
+        self._steps = 0
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"average": self._average, "steps": self._steps}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._average, self._steps = state_dict["average"], state_dict["steps"]
+
+    def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
+        self._weights = [weight.detach().view(-1) for weight in module.parameters() if weight.requires_grad]
+        now = torch.cat(self._weights)
+        self._average = now if self._average is None else self._average.to(now)
+        self._span = trainer.num_training_batches
+
+    def on_train_batch_end(self, *_: Any, **__: Any) -> None:
+        assert self._average is not None
+        self._steps += 1
+        self._average.lerp_(torch.cat(self._weights), 1 / min(1 + self._steps / 4, self._span))
+
+    def _swap(self, *_: Any) -> None:
+        if self._average is None or not hasattr(self, "_weights"):  # Lightning's sanity check comes first.
+            return
+        current = torch.cat(self._weights)
+        for weight, average in zip(
+            self._weights, self._average.split([*map(len, self._weights)]), strict=True
+        ):
+            weight.copy_(average)
+        self._average = current
+
+    on_validation_start = on_validation_end = on_train_end = _swap  # type: ignore[assignment]
+
+
+class AtomicCheckpoints(TorchCheckpointIO):
+    """Writes every checkpoint atomically. It hands Lightning the one to go on from, which is read already."""
+
+    def __init__(self, resumed: dict[str, Any] | None) -> None:
+        self._resumed = resumed
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        if "state_dict" in checkpoint and "://" not in str(path):
+            write_checkpoint(checkpoint, Path(path))
+        else:
+            super().save_checkpoint(checkpoint, path, storage_options)
+
+    def load_checkpoint(self, path: Any, *arguments: Any, **options: Any) -> dict[str, Any]:
+        if self._resumed is not None and Path(path).name.startswith("emgtorch-"):
+            return self._resumed
+        return super().load_checkpoint(path, *arguments, **options)
+
+
+class Resumable(Checkpoint):
+    """Saves all that a fit needs to go on exactly, at the end of an epoch, every so many seconds."""
+
+    def __init__(self, file: Path, every_s: float) -> None:
+        self._file, self._every_s = file, every_s
+        self._generators: list[Any] = []
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"generators": self._generators}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._generators = state_dict["generators"]
+
+    def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
+        self._saved_at = time.monotonic()
+        if self._generators:
+            on_cpu, on_gpu = self._generators[trainer.global_rank]
+            torch.set_rng_state(on_cpu)
+            if on_gpu is not None and module.device.type == "cuda":
+                torch.cuda.set_rng_state(on_gpu, module.device)
+
+    def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
+        is_over = trainer.should_stop or trainer.current_epoch + 1 == trainer.max_epochs
+        is_due = time.monotonic() - self._saved_at >= self._every_s
+        if not trainer.strategy.broadcast(is_due) or is_over:
+            return
+        on_gpu = torch.cuda.get_rng_state(module.device) if module.device.type == "cuda" else None
+        own = torch.get_rng_state(), on_gpu
+        self._generators = [own] * trainer.world_size
+        if trainer.world_size > 1:
+            distributed.all_gather_object(self._generators, own)
+        trainer.save_checkpoint(self._file)
+        self._saved_at = time.monotonic()
+
+
+class LossBar(ProgressBar):
+    """One bar for a whole fit, with its losses. In a log, where a bar cannot move, it prints some epochs."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._is_enabled = True
+
+    def enable(self) -> None:
+        self._is_enabled = True
+
+    def disable(self) -> None:
+        self._is_enabled = False
+
+    def print(self, *arguments: Any, **options: Any) -> None:
+        tqdm.write(" ".join(map(str, arguments)), sys.stderr)
+
+    def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
+        self._said_at = time.monotonic()
+        steps = trainer.num_training_batches
+        self._bar = tqdm(
+            desc="Training",
+            total=steps * max(0, trainer.max_epochs or 0) or None,
+            initial=steps * trainer.current_epoch,
+            leave=False,
+            delay=_QUIET_S,
+            dynamic_ncols=True,
+            disable=not (self._is_enabled and sys.stderr.isatty()),
+        )
+
+    def on_train_batch_end(self, *_: Any, **__: Any) -> None:
+        self._bar.update()
+
+    def on_train_epoch_start(self, trainer: Trainer, module: LightningModule) -> None:
+        is_due = self._is_enabled and time.monotonic() - self._said_at > _BETWEEN_LINES_S
+        if self._bar.disable and not is_due:
+            return
+        losses = ", ".join(f"{name} {value:.4g}" for name, value in trainer.progress_bar_metrics.items())
+        self._bar.set_postfix_str(losses, refresh=False)
+        if self._bar.disable:
+            say(f"Training: epoch {trainer.current_epoch}/{trainer.max_epochs}, {losses}")
+            self._said_at = time.monotonic()
+
+    def on_train_end(self, *_: Any) -> None:
+        self._bar.close()
+
+    def on_exception(self, *_: Any) -> None:
+        if hasattr(self, "_bar"):
+            self._bar.close()
