@@ -14,13 +14,18 @@ from emgtorch.features.registry import Choice, Features, resolve
 from emgtorch.features.user import UserFeature
 from emgtorch.features.windows import Windows
 from emgtorch.functional.inputs import Signal, as_float, as_signal, safe_log, set_aside, surely_finite
-from emgtorch.kernels.autograd import needs_gradient
+from emgtorch.kernels.autograd import is_for_onnx, needs_gradient
 from emgtorch.options import positive
 
 _CHUNKS_WITH_GRADIENTS = 4  # autograd keeps every chunk anyway, and must copy their gradients together
 _FEW_SAMPLES = 1 << 16
 _CHANNELS_BEYOND_DOUBT = 128  # more, and over 16 for each sample, is a transposed array
 _USUAL_WINDOW_S = 0.2
+_NOT_FOR_ONNX = {
+    "ar_garch": "needs a search that goes on until it has converged",
+    "log_covariance": "needs an eigendecomposition",
+    "rls": "needs a solver of linear systems",
+}
 
 
 class Column(NamedTuple):
@@ -116,6 +121,10 @@ class Extractor(nn.Module):
         windows, columns = Windows(x, self.fs), []
         for choice in self.choices:
             feature = choice.feature
+            if feature.name in _NOT_FOR_ONNX and is_for_onnx():
+                raise EmgtorchError(
+                    f"the feature {feature.name} {_NOT_FOR_ONNX[feature.name]}, which ONNX lacks"
+                )
             value = feature.compute(windows, **choice.options)
             if choice.log:
                 value = safe_log(value.abs())

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import conv1d, conv_transpose1d
 
 from emgtorch.functional.inputs import median, per_window, safe_ratio
-from emgtorch.kernels.autograd import is_transformed
+from emgtorch.kernels.autograd import is_for_onnx, is_transformed
 from emgtorch.kernels.operator import LIBRARY
 from emgtorch.options import at_least, unknown
 
@@ -30,7 +30,8 @@ torch.library.register_fake("emgtorch::wavelet_filters", _look_up_filters, lib=L
 
 
 def _filters(wavelet: str, like: Tensor) -> Tensor:
-    look_up = torch.ops.emgtorch.wavelet_filters if torch.compiler.is_compiling() else _look_up_filters
+    is_opaque = torch.compiler.is_compiling() and not is_for_onnx()
+    look_up = torch.ops.emgtorch.wavelet_filters if is_opaque else _look_up_filters
     return look_up(torch.empty(0, dtype=like.dtype, device=like.device), wavelet)
 
 

@@ -26,6 +26,11 @@ def eager(function: Callable[_P, _R]) -> Callable[_P, _R]:
     return wrapper
 
 
+def is_for_onnx() -> bool:
+    """Whether `torch.onnx.export` is tracing. Its graph can hold none of our operators."""
+    return torch.compiler.is_compiling() and torch.onnx.is_in_onnx_export()
+
+
 def is_transformed(x: Tensor) -> bool:
     """Whether `torch.func`, which has no public way to ask, or forward differentiation is at work."""
     return torch._C._are_functorch_transforms_active() or forward_ad.unpack_dual(x).tangent is not None  # noqa: SLF001
@@ -41,4 +46,6 @@ def needs_gradient(x: Tensor) -> bool:
 @eager
 def try_kernel(name: str, x: Tensor, *arguments: Any) -> Any:
     """Run a forward-only kernel, or return None if there is none or a gradient is wanted."""
-    return None if needs_gradient(x) else run_kernel(backend_for(x.device), name, x, *arguments)
+    return (
+        None if needs_gradient(x) or is_for_onnx() else run_kernel(backend_for(x.device), name, x, *arguments)
+    )

@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from emgtorch.kernels.autograd import is_transformed, needs_gradient
+from emgtorch.errors import EmgtorchError
+from emgtorch.kernels.autograd import is_for_onnx, is_transformed, needs_gradient
 from emgtorch.kernels.backend import backend_for, check_first_use, has_kernel, run_kernel
 
 LIBRARY = torch.library.Library("emgtorch", "DEF")
@@ -68,6 +69,8 @@ class Operator:
             return self.pull_back(backend_for(x.device), x, tables, settings).contiguous()
 
         def shapes(x: Tensor, *settings: Any) -> list[Tensor]:
+            if torch.onnx.is_in_onnx_export():  # Its second way to trace does not let `__call__` know.
+                raise EmgtorchError(f"ONNX has no operator {name}")
             return [x.new_empty(x.shape[0], width) for width in widths(x.shape[1], *settings)]
 
         def keep(ctx: Any, inputs: Any, output: list[Tensor]) -> None:
@@ -140,13 +143,15 @@ class Operator:
     def has_kernel_for(self, x: Tensor) -> bool:
         """Whether a call would do more than run the definition."""
         if torch.compiler.is_compiling():
-            return True
+            return not is_for_onnx()
         if not needs_gradient(x):
             return has_kernel(backend_for(x.device), self.name)
         return not is_transformed(x) and has_kernel(backend_for(x.device), f"{self.name}_backward")
 
     def __call__(self, x: Tensor, *settings: Any) -> Tables:
         """Outside a compiler it skips torch's dispatcher, which would cost a live decision dearly."""
+        if is_for_onnx():
+            return _tables(self.definition(x, *settings))
         if torch.compiler.is_compiling():
             return tuple(self._registered(x, *settings))
         if not needs_gradient(x):
