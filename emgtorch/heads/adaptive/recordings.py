@@ -166,7 +166,8 @@ def reason_to_decline(model: ClassModel, fit: SessionFit, x: np.ndarray) -> str 
     One movement can be cut into several clusters, but those do not differ as the classes did in training.
     """
     seen = shown(model, fit)
-    needed = max(2, math.ceil(_MOST_CLASSES * len(seen)))
+    # A class that was not seen may have lent its windows to another, which few features cannot rule out.
+    needed = max(2, math.ceil((_MOST_CLASSES + (1 - _MOST_CLASSES) * (1 - model.trust)) * len(seen)))
     if seen.sum() < needed:
         return f"it saw {seen.sum()} of {len(seen)} classes, and needs {needed} to go without labels"
     trained = model.without_dead(model.means[fit.fraction], fit.shift)[seen]
