@@ -3,6 +3,7 @@
 import copy
 import functools
 import inspect
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -14,7 +15,7 @@ from emgtorch.errors import EmgtorchError
 from emgtorch.heads.base import Head
 from emgtorch.heads.registry import WRAPPERS, Wrapper, name_head
 from emgtorch.networks.base import Network
-from emgtorch.options import check_options, defaults, optional_parameters, part_name
+from emgtorch.options import check_options, defaults, optional_parameters, part_name, unknown
 
 _OF_FEATURES, _OF_RAW_WINDOWS = 2, 3  # how many arguments the user's function requires
 
@@ -71,7 +72,11 @@ class UserNetwork(Network):
         network = self._call_builder(shape)
         with torch.random.fork_rng(devices=[]):
             is_shared = bool(_parts_of(network) & _parts_of(self._call_builder(shape)))
-        return nn.Sequential(nn.Unflatten(1, shape), copy.deepcopy(network) if is_shared else network)
+        body = nn.Sequential(nn.Unflatten(1, shape), copy.deepcopy(network) if is_shared else network)
+        if any(is_lazy(x) for x in (*body.parameters(), *body.buffers())):
+            with torch.no_grad():
+                body.eval()(torch.zeros(2, math.prod(shape)))  # A lazy layer learns its size from this.
+        return body
 
     def score(self, x: Tensor) -> Tensor:
         scores = self.body(x)
@@ -94,6 +99,8 @@ def _builds_network(part: Any) -> bool:
 def _wrap_builder(builder: Any, options: dict[str, Any]) -> tuple[Head, dict[str, Any]]:
     """An option goes to the builder if it has that parameter, and to training if it is one of those."""
     usual = optional_parameters(builder)
+    if strange := options.keys() - defaults(UserNetwork).keys() - usual.keys():
+        raise unknown(f"option of {part_name(builder)}", min(strange), [*usual, *defaults(UserNetwork)])
     settled = defaults(UserNetwork) | usual | options
     training = {
         name: value for name, value in settled.items() if name not in usual or name in defaults(UserNetwork)
