@@ -45,6 +45,9 @@ model:
   modalities: first # or all, or a list of names
   per_modality: null # other features or preprocess for some modalities
   gain_jitter: 0.0 # the SD of a random log gain on each training window
+  augment: [] # such as [turn,gain]: see docs/networks.md
+  start_from: null # a saved network to fine-tune
+  freeze: false # train only its last layer
   memory: [] # seconds: each adds a running average of every feature
   layout: null # such as ring, grid:8x8 or none, in place of the data set's
   most_channels: null # beyond this many, use that many principal components of the channels

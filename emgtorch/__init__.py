@@ -13,6 +13,7 @@ if _typing.TYPE_CHECKING:
     from emgtorch.data.reading import read
     from emgtorch.data.recording import Recording
     from emgtorch.errors import EmgtorchError, EmgtorchWarning
+    from emgtorch.evaluation.data_module import DataModule
     from emgtorch.features.feature_set import FeatureSet
     from emgtorch.features.registry import list_features
     from emgtorch.features.user import feature
@@ -28,6 +29,7 @@ if _typing.TYPE_CHECKING:
     from emgtorch.results.run import evaluate
 
 __all__ = [
+    "DataModule",
     "Dataset",
     "Decoder",
     "Detector",
@@ -53,6 +55,7 @@ __all__ = [
 
 # Each name loads on its first use, so that `emgtorch --help` does not wait for torch.
 _HOMES = {
+    "DataModule": "evaluation.data_module",
     "Dataset": "data.dataset",
     "Decoder": "models.decoder",
     "Detector": "models.detector",

@@ -63,6 +63,10 @@ class Layout:
         """The channels whose electrodes lie next to this one's."""
         return []
 
+    def surroundings(self, channel: int) -> list[int]:
+        """The channel and those around it, in the same directions for every channel."""
+        return [channel]
+
     def shifts(self) -> list[Shift]:
         """Every way to put the electrodes on. The first is that of training."""
         return [Shift(list(range(self.channels)))]
@@ -94,9 +98,13 @@ class Grid(Layout):
         return self._row(row) * self.columns + min(max(column, 0), self.columns - 1)
 
     def neighbours(self, channel: int) -> list[int]:
+        return sorted(set(self.surroundings(channel)) - {channel})
+
+    def surroundings(self, channel: int) -> list[int]:
+        """At an edge, the channel itself stands in for the one that is missing."""
         row, column = divmod(channel, self.columns)
-        steps = (-1, 0), (1, 0), (0, -1), (0, 1)
-        return sorted({self._channel(row + i, column + j) for i, j in steps} - {channel})
+        steps = [(0, 0), (-1, 0), (1, 0), *([(0, -1), (0, 1)] if self.columns > 1 else [])]
+        return [self._channel(row + i, column + j) for i, j in steps]
 
     def _turns(self) -> list[tuple[int, bool]]:
         """Each turn, and whether it is mirrored."""

@@ -11,7 +11,7 @@ import torch
 from emgtorch import cluster
 from emgtorch.cache_folder import keeping_samples_in
 from emgtorch.cli.describing import understood
-from emgtorch.cli.training import training_of
+from emgtorch.cli.training import training_of, with_objects
 from emgtorch.data.dataset import Dataset
 from emgtorch.data.loading import load_configured
 from emgtorch.data.splits import Split
@@ -23,13 +23,15 @@ from emgtorch.heads.registry import make_head
 from emgtorch.kernels.backend import backend_for, use_backend
 from emgtorch.models.config import ModelConfig
 from emgtorch.models.loading import model_for
+from emgtorch.models.storage import MODEL_FILE
+from emgtorch.networks.checkpoints import checkpointing
 from emgtorch.options import build
 from emgtorch.ownership import OwnedFolder
 from emgtorch.pipeline.cache import FeatureCache, caching
 from emgtorch.results.report import OPTIMISTIC, subjects_table
-from emgtorch.results.result import Result
+from emgtorch.results.result import Result, write_model
 from emgtorch.results.run import evaluate
-from emgtorch.runs.folder import run_folder
+from emgtorch.runs.folder import CHECKPOINTS, run_folder
 from emgtorch.runs.formats import result_text
 from emgtorch.runs.tracking import Tracking
 from emgtorch.studies.base import Setting, find_study
@@ -38,6 +40,7 @@ from emgtorch.tasks.registry import task_for
 from emgtorch.terminal import show_table
 
 Config = Mapping[str, Any]
+_ALL = "all"
 
 
 class _Settings:
@@ -49,7 +52,11 @@ class _Settings:
             raise EmgtorchError(f"model must be a group of settings, not {config['model']!r}")
         sizes = {"window_ms": self.window.length_ms, "step_ms": self.window.step_ms}
         self.training = training_of(config)
-        self.model = ModelConfig.from_settings(sizes | dict(config["model"]) | {"training": self.training})
+        parts = {
+            "training": self.training,
+            "augment": with_objects("augment", config["model"].get("augment")),
+        }
+        self.model = ModelConfig.from_settings(sizes | dict(config["model"]) | parts)
         self.plan = Plan(
             build("split", Split, config["split"]),
             config.get("adapt") or "none",
@@ -67,6 +74,7 @@ class _Settings:
             )
         if self.study and cluster.joined():
             raise EmgtorchError("a study runs in one process; start it without torchrun, or with processes=1")
+        self.only_fits = self.plan.split.name == "none" and not self.study
         self.name = config["experiment"]["name"] if self.study else self.model.title
 
 
@@ -84,6 +92,21 @@ def _evaluate(settings: _Settings, data: Dataset, folder: OwnedFolder | None) ->
     plan, model = settings.plan, model_for(settings.model, data)
     options: dict[str, Any] = {"adapt": plan.adapt, "seed": plan.seed, "device": plan.device}
     return evaluate(model, data, plan.split, **options | asdict(plan.control), folder=folder)
+
+
+def _fit_all(settings: _Settings, data: Dataset, folder: OwnedFolder | None) -> None:
+    """What `split=none` does."""
+    saved = folder and folder.path / "models" / _ALL
+    if cluster.from_writer(lambda: bool(saved and (saved / MODEL_FILE).exists())):
+        warn(f"{saved} was trained before, and stays as it is; add overwrite=true to train it again")
+        return
+    plan, model = settings.plan, model_for(settings.model, data)
+    if plan.control.rest in data.labels:
+        data = replace(data, protocol=replace(data.protocol, rest=plan.control.rest))
+    with checkpointing(folder and folder.path / CHECKPOINTS):
+        model.fit(data, seed=plan.seed, device=plan.device)  # type: ignore[attr-defined]
+        if folder:
+            write_model(folder, _ALL, model)
 
 
 def _train(settings: _Settings, data: Dataset, folder: OwnedFolder, wandb_run: Callable[[], Any]) -> None:
@@ -150,7 +173,7 @@ def run_job(
             with suppress(OSError):
                 folder.rmdir()  # Hydra has made one for each process, named by its clock.
         with use_backend(config["backend"]), caching(cache), keeping_samples_in(cache.folder):
-            _evaluate(settings, data, None)
+            (_fit_all if settings.only_fits else _evaluate)(settings, data, None)
         return
     tags = ["simulated"] if data.simulated else []
     tracking = Tracking("disabled") if is_repeat and not config["overwrite"] else settings.tracking
@@ -162,5 +185,11 @@ def run_job(
         tracking.run(folder, f"{settings.name} on {data.title}", config, sweep, tags) as wandb_run,
     ):
         _announce(settings, data)
-        (_study if settings.study else _train)(settings, data, owned, wandb_run)
-    print(f"Report on {data.title}: {folder / 'report.html'}", flush=True)
+        if settings.only_fits:
+            _fit_all(settings, data, owned)
+        else:
+            (_study if settings.study else _train)(settings, data, owned, wandb_run)
+    if settings.only_fits:
+        print(f"Model of all of {data.title}, untested: {folder / 'models' / _ALL}", flush=True)
+    else:
+        print(f"Report on {data.title}: {folder / 'report.html'}", flush=True)

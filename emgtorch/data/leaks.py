@@ -15,7 +15,7 @@ from emgtorch.errors import EmgtorchError, warn
 
 _TOUCHING_S = 0.05
 _PROBE_VALUES, _SHORTEST_PROBE = 96, 12  # so many equal values in a row are no accident
-_PROBES = 8
+_PROBES, _MARKS = 8, 6
 _LEAST_SIEVE_BITS, _SPARE_SIEVE_BITS = 18, 8  # Only one instant in 256 or so gets through by chance.
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 
@@ -95,11 +95,15 @@ def _sieved(keys: np.ndarray, bits: int) -> np.ndarray:
     return (keys >> np.uint64(64 - bits)).view(np.int64)
 
 
-def _probes(samples: Tensor) -> Iterator[np.ndarray]:
+def _probe_size(samples: Tensor) -> int:
+    return max(_SHORTEST_PROBE, _PROBE_VALUES // len(samples))
+
+
+def _probes(samples: Tensor, count: int = _PROBES) -> Iterator[np.ndarray]:
     """Lively pieces, one at each end: of two trials that overlap, one holds an end of the other."""
     channels, length = samples.shape
-    size = max(_SHORTEST_PROBE, _PROBE_VALUES // channels)
-    for start in np.linspace(0, length - size, _PROBES if length >= size else 0).astype(int).tolist():
+    size = _probe_size(samples)
+    for start in np.linspace(0, length - size, count if length >= size else 0).astype(int).tolist():
         probe = samples[:, start : start + size].numpy()
         if (
             np.count_nonzero(probe[:, 1:] != probe[:, :-1]) > 0.4 * channels * (size - 1)
@@ -118,6 +122,37 @@ def _places_of(wanted: np.ndarray, sieve: np.ndarray, samples: Tensor) -> Iterat
         yield from zip((stretch.start + places).tolist(), keys[places].tolist(), strict=True)
 
 
+def _sieve_of(wanted: np.ndarray) -> np.ndarray:
+    bits = max(_LEAST_SIEVE_BITS, len(wanted).bit_length() + _SPARE_SIEVE_BITS)
+    sieve = np.zeros(1 << bits, bool)
+    sieve[_sieved(wanted, bits)] = True
+    return sieve
+
+
+def _mark(probe: np.ndarray) -> tuple[int, int]:
+    keys = _keys(probe)
+    return int(keys[0]), int(keys.sum())
+
+
+def marks_of(trials: Sequence[Trial]) -> np.ndarray:
+    """Hashes (pieces, 2) of a few pieces of each trial, by which `first_marked` knows its signal again."""
+    marks = [_mark(probe) for trial in trials for probe in _probes(_samples(trial), _MARKS)]
+    return np.array(marks, np.uint64).reshape(-1, 2).view(np.int64)
+
+
+def first_marked(trials: Sequence[Trial], marks: np.ndarray) -> Trial | None:
+    """The first of these trials that holds one of the marked pieces."""
+    pieces = {(first, whole) for first, whole in marks.view(np.uint64).tolist()}
+    wanted = np.unique(marks.view(np.uint64)[:, 0])
+    sieve = _sieve_of(wanted)
+    for trial in trials if pieces else ():
+        samples = _samples(trial)
+        for start, _ in _places_of(wanted, sieve, samples):
+            if _mark(samples[:, start : start + _probe_size(samples)].numpy()) in pieces:
+                return trial
+    return None
+
+
 def shared_signal(trials: Sequence[Trial]) -> dict[Trial, list[Trial]]:
     """For each trial, the others that hold a piece of the same signal. Each sample is read once."""
     probes: dict[int, list[tuple[np.ndarray, Trial]]] = {}
@@ -125,9 +160,7 @@ def shared_signal(trials: Sequence[Trial]) -> dict[Trial, list[Trial]]:
         for probe in _probes(_samples(trial)):
             probes.setdefault(int(_keys(probe[:, :2])[0]), []).append((probe, trial))
     wanted = np.array(sorted(probes), np.uint64)
-    bits = max(_LEAST_SIEVE_BITS, len(wanted).bit_length() + _SPARE_SIEVE_BITS)
-    sieve = np.zeros(1 << bits, bool)
-    sieve[_sieved(wanted, bits)] = True
+    sieve = _sieve_of(wanted)
     sharing: dict[Trial, list[Trial]] = {trial: [] for trial in trials}
     for trial in trials if probes else ():
         samples = _samples(trial)

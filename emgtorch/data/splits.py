@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -16,6 +16,7 @@ from emgtorch.errors import EmgtorchError
 from emgtorch.options import at_least
 
 _GAP_S = 1.0
+_T = TypeVar("_T")
 
 
 class Fold(NamedTuple):
@@ -28,6 +29,12 @@ class Fold(NamedTuple):
 def _divide(trials: Sequence[Trial], tested: Collection[Trial]) -> Fold:
     tested = set(tested)
     return Fold([t for t in trials if t not in tested], [t for t in trials if t in tested])
+
+
+def _chosen_fold(folds: Sequence[_T], number: int) -> _T:
+    if not 0 <= number < len(folds):
+        raise EmgtorchError(f"fold must lie from 0 to {len(folds) - 1} for this split, not {number}")
+    return folds[number]
 
 
 def stratified_folds(strata: Tensor, folds: int, generator: torch.Generator) -> Tensor:
@@ -49,11 +56,11 @@ class Split:
             turn. "later" trains on the first session and tests on the others. "subject" leaves one
             subject out. "blocks" cuts each recording into `folds` stretches of time, and tests on those
             in `test`, or on each in turn. "shuffled" is `repeats` times `folds`-fold over windows: one
-            contraction lands on both sides, so its results are optimistic.
+            contraction lands on both sides, so its results are optimistic. "none" tests nothing.
         gap_s: The seconds on each side of a tested block that are not trained on; 1 by default.
     """
 
-    name: Literal["holdout", "kfold", "session", "later", "subject", "blocks", "shuffled"] = "kfold"
+    name: Literal["holdout", "kfold", "session", "later", "subject", "blocks", "shuffled", "none"] = "kfold"
     test: Sequence[int | str] | int | str | None = None
     folds: int = 5
     repeats: int = 1
@@ -160,8 +167,23 @@ class Split:
             return self._by_block(dataset.of(subject), subject, window_s)
         return self._by_repetition(dataset.of(subject), subject)
 
+    def pooled(self, dataset: Dataset, fold: int, window_s: float) -> Fold:
+        """One fold of every subject together; or across subjects, that of one tested subject."""
+        if self.name == "none":
+            return Fold(list(dataset.trials), [])
+        if self.optimistic:
+            raise EmgtorchError("the shuffled split puts one contraction on both sides; choose another")
+        subjects = self.tested_subjects(dataset)
+        if self.name == "subject":
+            return self.of(dataset, _chosen_fold(subjects, fold), window_s)[0]
+        folds = [_chosen_fold(self.of(dataset, subject, window_s), fold) for subject in subjects]
+        train, test = ([trial for own in side for trial in own] for side in zip(*folds, strict=True))
+        return Fold(leaks.without_copies(train, test, dataset.shared_signal), test)
+
     def of(self, dataset: Dataset, subject: str, window_s: float = 0.0) -> list[Fold]:
         """The folds whose test trials are this subject's. Every fold is checked for leaks here."""
+        if self.name == "none":
+            raise EmgtorchError("split=none tests nothing, so it suits only training; in Python, call fit")
         if self.optimistic:
             return [Fold(dataset.of(subject), dataset.of(subject))]
         leaks.warn_of_unbroken_repetitions(dataset.of(subject))

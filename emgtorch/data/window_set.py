@@ -168,13 +168,18 @@ def targets_at_ends(
 
 
 def cut_windows(
-    trials: Sequence[Trial], labels: Sequence[Label], windowing: Windowing, modality: str | None
+    trials: Sequence[Trial],
+    labels: Sequence[Label],
+    windowing: Windowing,
+    modality: str | None,
+    like: Trial | None = None,
 ) -> WindowSet:
-    """The finite windows of these trials."""
+    """The finite windows of these trials, with channels and targets as the first has them, or `like`."""
+    like = like or trials[0]
     name = modality or next(iter(trials[0].signals))
     if name not in trials[0].signals:
         raise unknown("modality", name, trials[0].signals)
-    first, targets = trials[0].signals[name], trials[0].targets
+    first, targets = like.signals[name], like.targets
     signals, rates, counts, wanted = [], [], [], []
     for trial in trials:
         held = trial.held(name)
@@ -185,9 +190,7 @@ def cut_windows(
         counts.append(windowing.count(samples.shape[1], held.fs))
         rates.append(held.fs)
         if (len(samples), windowing.length(held.fs)) != (len(first.channels), windowing.length(first.fs)):
-            raise EmgtorchError(
-                f"{trial.source} and {trials[0].source} differ in channels or rate; select one"
-            )
+            raise EmgtorchError(f"{trial.source} and {like.source} differ in channels or rate; select one")
         places = np.arange(counts[-1])
         if targets:
             wanted.append(targets_at_ends(trial, windowing, places, targets.channels, targets.units))

@@ -20,7 +20,7 @@ from emgtorch.evaluation.scored_windows import ScoredWindows, scored_windows
 from emgtorch.evaluation.sessions import HeldOutSession, modes_to_compare, sessions_of, stream_session
 from emgtorch.evaluation.summary import Finished, ListedFold, ListedTrial, SubjectResult
 from emgtorch.heads.base import Adaptation
-from emgtorch.models.model import Model, with_config
+from emgtorch.models.model import Model, refuse_known, with_config
 from emgtorch.pipeline.extraction import count_windows
 from emgtorch.pipeline.feature_matrix import feature_matrix, warn_of_short_trials
 from emgtorch.tasks.base import Predictions
@@ -156,6 +156,7 @@ class CrossValidator:
         outcome = Outcome(self.plan.split.of(self.data, subject, window_s))
         for fold in outcome.folds:
             self.model.task_type.check_fold(fold, subject)
+            refuse_known(self.model.config, fold.test)
         is_later = self.data.protocol.set_aside and self.plan.split.name in ("later", "session", "subject")
         for sides in self._sides(outcome.folds):
             outcome.model = self.fit(sides.train)

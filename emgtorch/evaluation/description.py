@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
 from emgtorch.data.dataset import Dataset
@@ -10,7 +11,9 @@ from emgtorch.features.registry import resolve
 from emgtorch.features.user import UserFeature
 from emgtorch.fingerprint import source_digest
 from emgtorch.heads.registry import USER_HEADS, make_head
+from emgtorch.models import storage
 from emgtorch.models.config import ModelConfig
+from emgtorch.models.model import starting_point
 from emgtorch.options import part_name, plain
 
 
@@ -31,6 +34,8 @@ def config_of(model_config: ModelConfig, data: Dataset, plan: Plan) -> dict[str,
         "head": make_head(model_config.head).spec,
         "training": model_config.training_settings.describe() or None,
     }
+    if isinstance(model["start_from"], Path):
+        model["start_from"] = str(model["start_from"])
     del model["window_ms"], model["step_ms"]
     config = {
         "data": {"name": data.name, "subjects": data.subjects},
@@ -54,7 +59,7 @@ def _names_in(spec: Any) -> set[str]:
 
 
 def user_code(model_config: ModelConfig) -> list[str | None]:
-    """A hash of the source of each of the user's own parts; None for one that has no file."""
+    """A hash of each of the user's own parts, and of a network to start from. None marks one with no file."""
     settings = [{}, *model_config.variants.values(), *(model_config.per_modality or {}).values()]
     lists = [own.get("features", model_config.usual_features) for own in settings]
     features = [choice.feature for features in lists for choice in resolve(features)]
@@ -62,4 +67,8 @@ def user_code(model_config: ModelConfig) -> list[str | None]:
     parts += [
         USER_HEADS[name] for name in sorted(_names_in(make_head(model_config.head).spec) & USER_HEADS.keys())
     ]
-    return [source_digest(part) for part in parts]
+    parts += [own for own in model_config.augment if callable(own)]
+    digests = [source_digest(part) for part in parts]
+    if start := starting_point(model_config):
+        digests.append(storage.checksum("", {name: x.cpu() for name, x in start.tensors.items()}))
+    return digests

@@ -8,7 +8,9 @@ from emgtorch.data.splits import Fold
 from emgtorch.data.trial import Trial
 from emgtorch.errors import counted
 from emgtorch.evaluation.summary import Summary
+from emgtorch.heads.base import Head
 from emgtorch.models.model import Model
+from emgtorch.networks.training import LARGEST_GRADIENT, WEIGHT_DECAY, Training
 from emgtorch.options import part_name
 from emgtorch.pipeline.front_end import Modality
 
@@ -63,6 +65,25 @@ def _channels(modality: Modality) -> str:
     return f"{len(modality.channels)} ({_listed(modality.channels)}){unit}{mixed}"
 
 
+def _how_trained(training: Training, network: Head) -> str:
+    """Every setting of a network's training that its head does not state, default or not."""
+    settings = {
+        "optimizer": {"AdamW": {"weight_decay": WEIGHT_DECAY}},
+        "scheduler": "none",
+        "loss": network.loss_name,
+        "precision": "32-true",
+        "gradient_clip_val": LARGEST_GRADIENT,
+    } | training.describe()
+    average = "a running average of the weights" if settings.pop("average", True) else "the last weights"
+    stated = ", ".join(f"{name} {_in_words(value)}" for name, value in settings.items())
+    stopping = (
+        "; its epochs were found by early stopping on the last quarter of the training repetitions or "
+        "subjects, if there were several, and it was then trained again on all"
+    )
+    words = f"Lightning trained the network with {stated}, and it predicts with {average}"
+    return words + (stopping if network.can_be_tuned else "")
+
+
 def setup_of(model: Model, folds: Sequence[Fold], tested: Sequence[Trial]) -> dict[str, str]:
     """What one subject's fitted model is made of, and what it was tested on."""
     front_end, config = model.pipeline.front_end, model.config
@@ -82,6 +103,16 @@ def setup_of(model: Model, folds: Sequence[Fold], tested: Sequence[Trial]) -> di
     )
     if config.gain_jitter:
         training += f", with a random gain on each window (SD of its logarithm {config.gain_jitter:g})"
+    if config.augmenter(front_end):
+        how = "anew for each batch" if model.pipeline.scoring.head.draws_anew else "in two copies"
+        training += f", varied {how} by {_in_words(config.augment)}"
+    if config.start_from is not None:
+        training += ", starting from a trained network" + (" whose body was frozen" if config.freeze else "")
+    networks = [
+        part for part in model.pipeline.scoring.head.modules() if isinstance(part, Head) and part.loss_name
+    ]
+    if networks:
+        training += f"; {_how_trained(config.training_settings, networks[0])}"
     repetitions = _listed(natural_order(trial.repetition for trial in tested))
     if len({trial.session for fold in folds for side in fold for trial in side}) > 1:
         repetitions += f" of session {_listed(natural_order(trial.session for trial in tested))}"
@@ -140,6 +171,7 @@ def methods_paragraph(summary: Summary, how_scored: str) -> str:
         else f"The preprocessing was {setup['preprocessing']}.",
         f"The features of each window were {setup['features']}.",
         f"They were standardised on the training windows, and fed to the head {setup['head']}.",
+        f"Training used {setup['training']}.",
         f"{_SPLITS[summary.split.name]}. The tested repetitions were {setup['tested repetitions']}.",
         _MODES[summary.adapt],
         how_scored,

@@ -51,6 +51,8 @@ class Objective(ABC):
     noise_share: ClassVar[float]
     """How much of a network's training noise the task can bear."""
     whitening_shrinkage: ClassVar[float]
+    is_continuous: ClassVar[bool]
+    """Whether the truth moves smoothly in time, and never jumps."""
 
     def __init__(self, outputs: int) -> None:
         self.outputs = int(outputs)
@@ -78,6 +80,10 @@ class Objective(ABC):
     @abstractmethod
     def average(self, outputs: Tensor) -> Tensor:
         """An ensemble's output, from those of its members (members, windows, outputs)."""
+
+    def bounded(self, scores: Tensor) -> Tensor:
+        """Scores that can be averaged over time, as no one window then outweighs the others."""
+        return scores
 
     @abstractmethod
     def fuse(self, outputs: Tensor, gates: Tensor) -> Tensor:
@@ -145,6 +151,17 @@ class Adaptation:
         return "; ".join(parts)
 
 
+class Origin(NamedTuple):
+    """A fitted network that a fit starts from."""
+
+    tensors: Mapping[str, Tensor]
+    """Its `state_dict`."""
+    same_outputs: bool
+    """If not, the last layer is new."""
+    freezes: bool = False
+    """Whether only the last layer learns."""
+
+
 class Scorer:
     """Scores the windows of one recording, in consecutive batches. A subclass carries state between them."""
 
@@ -209,6 +226,11 @@ class Head(nn.Module):
     """Beyond this, what it keeps for each pair of columns would fill a computer's memory."""
     learns_in_chunks = False
     """Whether it learns from every window of a large data set. Otherwise it gets a sample of them."""
+    draws_anew = False
+    """Whether it varies each batch by the model's augmentations. Otherwise it gets varied copies."""
+    can_be_tuned = False
+    """Whether a fit can start from the weights of an `origin`."""
+    origin: "Origin | None" = None
     takes_raw_windows = False
     tolerates_missing = False
     """Whether it still decides when one modality's columns are NaN."""
@@ -247,6 +269,11 @@ class Head(nn.Module):
         """A classifier's word for its outputs."""
         return self.outputs
 
+    @property
+    def loss_name(self) -> str:
+        """What Lightning minimises for it by default, if Lightning trains it."""
+        return ""
+
     def sampling(self) -> list[str]:
         """What of it learns from only a sample of a large data set, in words."""
         return [] if self.learns_in_chunks else ["the head"]
@@ -277,12 +304,14 @@ class Head(nn.Module):
 
     def fit(self, examples: Examples) -> Self:
         """Fit on finite columns."""
+        if not self.draws_anew or (examples.varied and examples.varied.needs_trials):
+            examples = examples.with_copies(by_trial=self.follows_time)
         whole = examples.whole if self.learns_in_chunks else None
         y = self.objective.encode(self, examples.y if whole is None else whole.y)
         centre, gain = self.scaling(examples.x)
         if whole is not None:
             whole, y = replace(whole, y=y), y[whole.is_sampled]
-            if not self.takes_raw_windows:
+            if not self.takes_raw_windows and self.origin is None:
                 centre, gain = _scaling_in_chunks(whole, centre)
         self.keep(centre=centre, gain=gain)
         self.learn(replace(examples, y=y, whole=whole).then(self.standardised))

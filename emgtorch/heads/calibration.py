@@ -39,7 +39,8 @@ def held_out_scores(head: Head, examples: Examples) -> HeldOut | None:
     for held in calibration_folds(examples)[: head.calibration_folds]:
         twin = unfitted_copy(head).fit(examples.where(~held))
         with torch.no_grad():
-            parts.append(HeldOut(twin(examples.x[held]), examples.y[held]))
+            tested = examples.originals(held)
+            parts.append(HeldOut(twin(examples.x[tested]), examples.y[tested]))
     return HeldOut(*map(torch.cat, zip(*parts, strict=True))) if parts else None
 
 

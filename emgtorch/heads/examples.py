@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 _NUMBERS_IN_A_CHUNK = 1 << 21
+_COPIES, _VARIED_AT_ONCE = 2, 1024
 
 
 def in_chunks(x: Tensor, y: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
@@ -17,11 +18,31 @@ def in_chunks(x: Tensor, y: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
 
 
 @dataclass(frozen=True)
+class Reader:
+    """Gives the columns (windows, columns) of the windows with some numbers."""
+
+    read: Callable[[Tensor], Tensor]
+    steps: tuple[Callable[[Tensor], Tensor], ...] = ()
+    """What is done to the columns as they are read."""
+    needs_trials: bool = False
+    """Whether a window's columns depend on those before it, so that it reads only whole trials rightly."""
+
+    def then(self, step: Callable[[Tensor], Tensor]) -> "Reader":
+        """With a further step."""
+        return replace(self, steps=(*self.steps, step))
+
+    def __call__(self, numbers: Tensor) -> Tensor:
+        x = self.read(numbers)
+        for step in self.steps:
+            x = step(x)
+        return x
+
+
+@dataclass(frozen=True)
 class Rows:
     """Training windows whose columns are read when they are asked for."""
 
-    read: Callable[[Tensor], Tensor]
-    """It gives the columns of the windows with these numbers."""
+    reader: Reader
     columns: int
     numbers: Tensor
     y: Tensor
@@ -29,8 +50,6 @@ class Rows:
     trials: Tensor
     is_sampled: Tensor
     """Which of them are also in memory."""
-    steps: tuple[Callable[[Tensor], Tensor], ...] = ()
-    """What is done to the columns as they are read."""
 
     def __len__(self) -> int:
         return len(self.numbers)
@@ -39,16 +58,9 @@ class Rows:
         """The windows that a mask picks."""
         return replace(self, **_picked(self, mask))
 
-    def then(self, step: Callable[[Tensor], Tensor]) -> "Rows":
-        """With a further step on the columns."""
-        return replace(self, steps=(*self.steps, step))
-
     def batch(self, picks: Tensor | slice) -> tuple[Tensor, Tensor]:
         """The columns and the truth of some windows."""
-        x = self.read(self.numbers[picks])
-        for step in self.steps:
-            x = step(x)
-        return x, self.y[picks]
+        return self.reader(self.numbers[picks]), self.y[picks]
 
     def chunks(self) -> Iterator[tuple[Tensor, Tensor]]:
         """All the windows in turn, as many at a time as suits memory."""
@@ -68,23 +80,54 @@ class Examples:
     subjects: Tensor | None = None  # (windows), for heads that align people
     whole: Rows | None = None
     """Where these are only a sample of a large data set, all its windows."""
+    numbers: Tensor | None = None  # (windows), by which a `Reader` knows them
+    varied: Reader | None = None
+    """If the model has augmentations, it reads windows with a new draw of them each time."""
+    is_copy: Tensor | None = None  # (windows), once `with_copies` has added some
 
     @property
     def count(self) -> int:
         """How many windows there are, in the sample or not."""
         return len(self.x if self.whole is None else self.whole)
 
-    def batch(self, picks: Tensor) -> tuple[Tensor, Tensor]:
+    def batch(self, picks: Tensor, varied: bool = False) -> tuple[Tensor, Tensor]:
         """The columns and the truth of some of those `count` windows, or of sequences (items, span) of them.
 
         A sequence may end in -1, which gets the truth NaN, or the class -1.
         """
-        picks = picks.to(self.y.device)
+        source, picks = self if self.whole is None else self.whole, picks.to(self.y.device)
+        if varied and self.varied is not None and source.numbers is not None:
+            x = self.varied(source.numbers[picks])
+        else:
+            x = self.x[picks.flatten()] if self.whole is None else self.whole.batch(picks.flatten())[0]
+        y = source.y[picks]
         if picks.ndim == 1:
-            return (self.x[picks], self.y[picks]) if self.whole is None else self.whole.batch(picks)
-        x, y = (part.unflatten(0, picks.shape) for part in self.batch(picks.flatten()))
+            return x, y
         y[picks < 0] = torch.nan if y.is_floating_point() else -1
-        return x, y
+        return x.unflatten(0, picks.shape), y
+
+    def with_copies(self, by_trial: bool) -> "Examples":
+        """The windows in memory, followed by varied copies of them: each window apart, or `by_trial`."""
+        if self.varied is None or self.numbers is None:
+            return self
+        by_trial = by_trial or self.varied.needs_trials
+        if by_trial:
+            parts = [own[None] for own in self.numbers.split(replace(self, whole=None).trial_lengths())]
+        else:
+            parts = list(self.numbers.split(_VARIED_AT_ONCE))
+        with torch.random.fork_rng(devices=[self.x.device] if self.x.is_cuda else []):
+            torch.manual_seed(self.seed)
+            x = torch.cat([self.x, *map(self.varied, parts * _COPIES)])
+        count = len(self.x)
+        rows = torch.arange(len(x), device=x.device)
+        every = replace(self.where(rows % count), x=x, varied=None, is_copy=rows >= count)
+        if by_trial and self.trials is not None:
+            every = replace(every, trials=every.trials + rows // count * (self.trials.max() + 1))
+        return every.where(x.isfinite().all(1))
+
+    def originals(self, mask: Tensor) -> Tensor:
+        """A mask without the copies, which are never validated on."""
+        return mask if self.is_copy is None else mask & ~self.is_copy
 
     def chunks(self) -> Iterator[tuple[Tensor, Tensor]]:
         """The columns and the truth of all those windows, in parts that fit in memory."""
@@ -97,7 +140,12 @@ class Examples:
 
     def then(self, step: Callable[[Tensor], Tensor]) -> "Examples":
         """With a step done to the columns of every window."""
-        return replace(self, x=step(self.x), whole=None if self.whole is None else self.whole.then(step))
+        return replace(self.reading_then(step), x=step(self.x))
+
+    def reading_then(self, step: Callable[[Tensor], Tensor]) -> "Examples":
+        """`then`, for columns in memory that have taken the step already."""
+        whole = None if self.whole is None else replace(self.whole, reader=self.whole.reader.then(step))
+        return replace(self, whole=whole, varied=self.varied and self.varied.then(step))
 
     def where(self, mask: Tensor) -> "Examples":
         """The windows in memory that a mask or indices pick."""
@@ -105,7 +153,7 @@ class Examples:
 
     def parted(self, fold: Tensor) -> tuple["Examples", "Examples"]:
         """The windows outside one of the `folds`, and those inside it, each with its part of the whole."""
-        kept, held = self.where(~fold), self.where(fold)
+        kept, held = self.where(~fold), self.where(self.originals(fold))
         if self.whole is None:
             return kept, held
         is_held = torch.isin(self.whole.groups, held.groups.unique())

@@ -98,7 +98,8 @@ def held_out_accuracy(examples: Examples, classes: int, shrinkage: float) -> flo
     hits = []
     for held in examples.folds():
         weights, bias = discriminant(Scatter.of(examples.x[~held], examples.y[~held], classes), shrinkage)
-        hits.append(torch.addmm(bias, widest(examples.x[held]), weights).argmax(1) == examples.y[held])
+        tested = examples.originals(held)
+        hits.append(torch.addmm(bias, widest(examples.x[tested]), weights).argmax(1) == examples.y[tested])
     return float(torch.cat(hits).float().mean()) if hits else 0.0
 
 

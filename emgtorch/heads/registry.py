@@ -71,9 +71,10 @@ def make_head(spec: HeadSpec) -> Head:
 
 
 def unfitted_copy(head: Head) -> Head:
-    """A head with the same options, inputs and objective."""
+    """A head with the same options, inputs, objective and origin."""
     copy = make_head(head.spec)
     copy.prepare(head.blocks, head.objective)
+    copy.origin = head.origin
     return copy
 
 

@@ -6,22 +6,28 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch.nn.functional import pad
 
 from emgtorch.data.dataset import Dataset
 from emgtorch.data.reading import read
 from emgtorch.data.recording import Label, Recording, as_label
 from emgtorch.data.trial import Trial
 from emgtorch.errors import EmgtorchError, warn
-from emgtorch.heads.base import NOT_ADAPTIVE, Adaptation, Head
+from emgtorch.heads.base import NOT_ADAPTIVE, Adaptation, Head, Origin
 from emgtorch.heads.examples import Examples
 from emgtorch.heads.registry import unfitted_copy
+from emgtorch.models.config import ModelConfig
 from emgtorch.models.replay_buffer import ReplayBuffer
 from emgtorch.pipeline.feature_matrix import FeatureMatrix, feature_matrix, warn_of_sample
 from emgtorch.pipeline.pipeline import Pipeline
+from emgtorch.pipeline.polarity import fit_polarity
 from emgtorch.pipeline.quality import Fault, QualityLimits, describe_faults
 from emgtorch.tasks.classification.task import Classification, decision_stage
 
-_STILL_VALID = 0.8  # Above this accuracy on a class's new windows, its old ones are worth keeping.
+_CLEAR_LEAD = (
+    0.03  # Two halves of one contraction are more alike than two contractions, which flatters a fit.
+)
+_STILL_VALID = 0.8  # Above this accuracy on the new windows of each class, the old ones are worth keeping.
 
 
 class Adapted(NamedTuple):
@@ -50,7 +56,11 @@ def _trial(pipeline: Pipeline, signal: Any, label: Label, number: int) -> Trial:
 
 
 def windows_to_adapt_on(
-    pipeline: Pipeline, known: Sequence[Label], signals: Any, labels: Sequence[Any] | None
+    pipeline: Pipeline,
+    config: ModelConfig,
+    known: Sequence[Label],
+    signals: Any,
+    labels: Sequence[Any] | None,
 ) -> FeatureMatrix:
     """The windows of the signals. With no labels, their classes mean nothing."""
     if isinstance(signals, Dataset):
@@ -62,9 +72,10 @@ def windows_to_adapt_on(
             raise EmgtorchError("adapt takes a list of one or more signals, and one label for each or none")
         classes = [known[0]] * len(signals) if labels is None else [_known(label, known) for label in labels]
         trials = [_trial(pipeline, *pair, k) for k, pair in enumerate(zip(signals, classes, strict=True), 1)]
-    matrix = feature_matrix(
-        pipeline.front_end, Dataset("the signals", trials), Classification(list(known)).truth, pipeline.device
-    )
+    data, truth = Dataset("the signals", trials), Classification(list(known)).truth
+    # A head that adapts measures the gains, so they must be the true ones.
+    jitter = None if pipeline.scoring.head.adapts else config.jitter(data)
+    matrix = feature_matrix(pipeline.front_end, data, truth, pipeline.device, jitter)
     if len(matrix.x) == 0:
         raise EmgtorchError(
             f"the signals hold no usable window of {pipeline.front_end.windowing.length_ms:g} ms"
@@ -73,10 +84,11 @@ def windows_to_adapt_on(
     return replace(matrix, whole=None)
 
 
-def _refit(head: Head, replay: ReplayBuffer | None, new: Examples) -> tuple[Head, Examples]:
-    """Fit the head again on the new windows.
+def _old_windows(head: Head, replay: ReplayBuffer | None, new: Examples) -> Examples | None:
+    """The training windows that join the new ones.
 
-    The old windows of a class join them if the head still gets that class right, or was not shown it.
+    They are those of the classes that were not shown. If the head still knows every class that was, then
+    nothing has moved, and they all join.
     """
     shown = new.y.bincount(minlength=head.outputs)
     if replay is None:
@@ -84,17 +96,49 @@ def _refit(head: Head, replay: ReplayBuffer | None, new: Examples) -> tuple[Head
             raise EmgtorchError(
                 "this model is of format 1, and keeps no training windows; give it every class"
             )
-        together = new
-    else:
-        with torch.no_grad():
-            hits = new.y[head(new.x).argmax(1) == new.y].bincount(minlength=head.outputs)
-        is_valid = hits >= _STILL_VALID * shown
-        old = Examples(**{name: field.to(new.x.device) for name, field in replay._asdict().items()})
-        old = old.where(is_valid[old.y])
-        # The new windows are the first group, so that validation holds old ones out.
-        groups = torch.cat([old.groups + 1, torch.zeros_like(new.y)])
-        together = Examples(torch.cat([old.x, new.x]), torch.cat([old.y, new.y]), groups)
-    return unfitted_copy(head).fit(together), together
+        return None
+    with torch.no_grad():
+        hits = new.y[head(new.x).argmax(1) == new.y].bincount(minlength=head.outputs)
+    is_kept = (shown == 0) | ((hits >= _STILL_VALID * shown).all() & replay.is_one_persons)
+    old = Examples(*(field.to(new.x.device) for field in (replay.x, replay.y, replay.groups)))
+    return old.where(is_kept[old.y]) if is_kept[old.y].any() else None
+
+
+def _refit(head: Head, old: Examples | None, new: Examples) -> tuple[Head, Examples]:
+    """Fit the head again on the new windows and any old ones. A network starts from its weights."""
+    together = replace(new, groups=torch.zeros_like(new.y)) if head.can_be_tuned else new
+    if old is not None:
+        new = new.with_copies(head.follows_time)
+        assert new.trials is not None
+        # A class's old windows stand for one trial, and validation holds only old ones out.
+        together = Examples(
+            x=torch.cat([old.x, new.x]),
+            y=torch.cat([old.y, new.y]),
+            groups=torch.cat([old.groups + 1, torch.zeros_like(new.y)]) * (not head.can_be_tuned),
+            trials=torch.cat([old.y, head.outputs + new.trials]),
+            is_copy=None if new.is_copy is None else pad(new.is_copy, (len(old.y), 0)),
+        )
+    refitted = unfitted_copy(head)
+    refitted.origin = Origin(head.state_dict(), same_outputs=True) if head.can_be_tuned else None
+    refitted.fit(together).origin = None
+    return refitted, together.where(together.originals(torch.ones_like(together.y, dtype=torch.bool)))
+
+
+@torch.no_grad()
+def _is_better_anew(head: Head, new: Examples) -> bool:
+    """Whether a fit on the new windows alone clearly beats adapting, when each has half of every trial."""
+    lengths = new.trial_lengths()
+    is_late = torch.cat([2 * torch.arange(length) >= length for length in lengths]).to(new.y.device)
+    if any(
+        (new.y[half].bincount(minlength=head.outputs)[~head.absent] < 2).any() for half in (is_late, ~is_late)
+    ):
+        return False
+    lead = 0
+    for held in is_late, ~is_late:
+        kept, x, y = replace(new.where(~held), varied=None), new.x[held], new.y[held]
+        anew, adapted = unfitted_copy(head).fit(kept), head.adapted(kept.x, kept.y)[0]
+        lead += int((anew(x).argmax(1) == y).sum() - (adapted(x).argmax(1) == y).sum())
+    return lead > _CLEAR_LEAD * len(new.y)
 
 
 def _spared_channel(pipeline: Pipeline, faults: np.ndarray) -> int | None:
@@ -108,7 +152,11 @@ def _spared_channel(pipeline: Pipeline, faults: np.ndarray) -> int | None:
 
 
 def adapt(
-    pipeline: Pipeline, replay: ReplayBuffer | None, matrix: FeatureMatrix, is_labelled: bool
+    pipeline: Pipeline,
+    replay: ReplayBuffer | None,
+    matrix: FeatureMatrix,
+    is_labelled: bool,
+    augment: torch.nn.Sequential,
 ) -> Adapted:
     """Adapt on the windows whose signal is sound."""
     head, limits = pipeline.scoring.head, pipeline.limits
@@ -130,26 +178,36 @@ def adapt(
             warn(f"left out {np.count_nonzero(~sound)} of {len(sound)} windows, as where {first}")
         matrix, faults = matrix.where(torch.from_numpy(sound)), faults[sound]
 
-    examples, stage = matrix.examples(), pipeline.scoring
+    stage = pipeline.scoring
+    examples = replace(matrix.examples(), varied=matrix.varied(pipeline.front_end, augment))
     if stage.polarity is not None:
         aligned, _ = stage.polarity(examples.x, None if dead is None else faults, as_one=True)
-        examples = replace(examples, x=aligned)
+        examples = replace(examples.reading_then(stage.polarity.aligned), x=aligned)
+    polarity = stage.polarity
     if head.adapts:
         head, found = head.adapted(examples.x, examples.y if is_labelled else None, dead)
+        if is_labelled and dead is None and _is_better_anew(stage.head, examples):
+            head, found = _refit(head, None, examples)[0], replace(found, note="the head was fitted again")
     else:
-        head, together = _refit(head, replay, examples)
+        old = _old_windows(head, replay, examples)
+        if old is None and polarity is not None:
+            # The old templates would only draw a new person's windows to the wrong signs.
+            sources, name = [trial.source for trial in matrix.trials], head.blocks[int(polarity.block)].name
+            polarity, examples = fit_polarity(pipeline.front_end, name, examples, examples.y, None, sources)
+        head, together = _refit(head, old, examples)
+        note = "the network was fine-tuned" if head.can_be_tuned else "the head was fitted again"
         replay = ReplayBuffer.of(together)
         if stage.novelty is not None:
             pipeline = pipeline._replace(
                 scoring=replace(stage, novelty=stage.novelty.refitted(head, together))
             )
-        found = Adaptation(True, "the head was fitted again", classes=examples.y.unique().tolist())
+        found = Adaptation(True, note, classes=examples.y.unique().tolist())
     if not found.changed:
         return Adapted(pipeline, replay, found)
-    if stage.polarity is not None and dead is None:
+    if polarity is not None and polarity is stage.polarity and dead is None:
         classes = examples.y if is_labelled else head(examples.x).argmax(1)
-        polarity = stage.polarity.with_templates(examples.x, classes)
-        pipeline = pipeline._replace(scoring=replace(pipeline.scoring, polarity=polarity))
+        polarity = polarity.with_templates(examples.x, classes)
+    pipeline = pipeline._replace(scoring=replace(pipeline.scoring, polarity=polarity))
     if is_labelled:
         channels, last = len(pipeline.front_end.modalities[0].channels), decision_stage(pipeline)
         amplitude = torch.from_numpy(limits.amplitude(matrix.quality, faults, channels))

@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 
+from emgtorch.data.augmentations import Gain, augmenter, resolve_augmentations
 from emgtorch.data.dataset import Dataset
 from emgtorch.data.envelopes import is_envelope
 from emgtorch.data.trial import Trial
@@ -18,6 +19,7 @@ from emgtorch.features.preprocessing import Preprocessing
 from emgtorch.features.registry import Features, resolve
 from emgtorch.heads.registry import HeadSpec, make_head
 from emgtorch.layouts import layout_name, parse_layout
+from emgtorch.models.augmenting import GainJitter
 from emgtorch.networks.training import Training
 from emgtorch.options import Spec, at_least, build, fraction, parse_specs, part_name, positive, unknown
 from emgtorch.pipeline.front_end import FrontEnd, Modality, principal_components
@@ -83,6 +85,9 @@ class ModelConfig:
     name: str | None = None
     most_channels: int | None = None
     training: Training | None = None
+    augment: Any = ()
+    start_from: Any = None
+    freeze: bool = False
 
     def __post_init__(self) -> None:
         usual, variants = _split_features(self.features)
@@ -96,6 +101,13 @@ class ModelConfig:
         head = make_head(self.head)
         if not isinstance(self.training, Training | None):
             raise EmgtorchError(f"training must be an emgtorch.Training, not {self.training!r:.60}")
+        object.__setattr__(self, "augment", resolve_augmentations(self.augment))
+        if self.start_from is not None and not head.can_be_tuned:
+            raise EmgtorchError(
+                "start_from is for networks, and this head is none; leave it out, or use adapt"
+            )
+        if self.freeze and self.start_from is None:
+            raise EmgtorchError("freeze keeps the body of the network in start_from; name one")
         fraction(gain_jitter=self.gain_jitter)
         check_window_sizes(self.window_ms, self.step_ms)
         object.__setattr__(self, "memory", list(self.memory or []))
@@ -146,6 +158,17 @@ class ModelConfig:
             return head_name
         names = dict.fromkeys(choice.name for choice in resolve(self.usual_features))
         return f"{'+'.join(names)} into {head_name}"
+
+    def jitter(self, data: Dataset) -> GainJitter | None:
+        """The random gains on the windows of this training data, if it has any."""
+        return GainJitter(self.gain_jitter, data.whole or data) if self.gain_jitter else None
+
+    def augmenter(self, front_end: FrontEnd, moves: bool = True) -> torch.nn.Sequential:
+        """Its augmentations. If there are any, they also draw the gains of `gain_jitter`."""
+        modules = augmenter(self.augment, front_end.layout, moves)
+        if self.gain_jitter and modules:
+            modules.append(Gain(self.gain_jitter))
+        return modules
 
     def windowing(self, data: Dataset) -> Windowing:
         """Sizes that the config leaves open come from the data's protocol."""

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -19,7 +20,8 @@ from emgtorch.models import adapting, storage
 from emgtorch.models.config import ModelConfig
 from emgtorch.models.model import Model
 from emgtorch.models.replay_buffer import ReplayBuffer
-from emgtorch.networks.training import Training
+from emgtorch.networks.checkpoints import checkpointing
+from emgtorch.networks.training import Training, training_with
 from emgtorch.options import Spec, unknown
 from emgtorch.pipeline.stream import Stream
 from emgtorch.tasks.classification.postprocessing import Decisions
@@ -47,6 +49,12 @@ class Decoder(Model):
         most_channels: Beyond this many, take the features of that many principal components of the channels.
         name: What reports call it.
         training: For a network, a `Training` with its optimizer, schedule, loss, callbacks and precision.
+        augment: Ways to vary the training windows, such as ["turn", {"gain": {"spread": 0.3}}], or your own
+            functions of (windows, channels, time). A network draws them anew for each batch, and another
+            head gets two varied copies of each window.
+        start_from: A saved or fitted network, whose weights the fit starts from. Other classes get a new last
+            layer.
+        freeze: With `start_from`, train only the last layer.
 
     >>> quiet, strong = torch.randn(2, 4, 3000) * torch.tensor([1.0, 5.0])[:, None, None]
     >>> decoder = Decoder(["htd"]).fit([quiet, strong], ["rest", "grip"], fs=1000.0)
@@ -76,6 +84,9 @@ class Decoder(Model):
         most_channels: int | None = None,
         name: str | None = None,
         training: Training | None = None,
+        augment: Sequence[Any] = (),
+        start_from: str | Path | Model | None = None,
+        freeze: bool = False,
     ) -> None:
         super().__init__(
             ModelConfig(
@@ -93,6 +104,9 @@ class Decoder(Model):
                 most_channels=most_channels,
                 name=name,
                 training=training,
+                augment=augment,
+                start_from=start_from,
+                freeze=freeze,
             )
         )
 
@@ -146,19 +160,28 @@ class Decoder(Model):
         Args:
             signals: Recordings as `predict` takes them, or a `Dataset` with its own labels. With no labels,
                 they should hold most of the movements, and the model must be an adaptive one.
-            labels: Each signal's class. Some classes may be left out. This works for every head.
+            labels: Each signal's class. Some classes may be left out. This works for every head, and a
+                network is fine-tuned from its weights.
 
         Returns:
             A new decoder, whose `adaptation` says what was found.
         """
-        matrix = adapting.windows_to_adapt_on(self.pipeline, self.labels, signals, labels)
+        matrix = adapting.windows_to_adapt_on(self.pipeline, self.config, self.labels, signals, labels)
         is_labelled = labels is not None or isinstance(signals, Dataset)
-        pipeline, replay, found = adapting.adapt(self.pipeline, self._replay, matrix, is_labelled)
+        # The band sits where these signals show it, so they are not turned or shifted.
+        augment = self.config.augmenter(self.pipeline.front_end, moves=False)
+        training = self.config.training_settings
+        training.begin(self.pipeline.device)
+        with training_with(training), checkpointing(training.checkpoints):
+            pipeline, replay, found = adapting.adapt(
+                self.pipeline, self._replay, matrix, is_labelled, augment
+            )
         if not found.changed:
             warn(f"the model was left as it is: {found.note}")
         adapted: Decoder = copy.copy(self)
         adapted._fitted = self.task, pipeline
         adapted._replay = replay
+        adapted._remember(matrix.trials)
         adapted.adaptation = found.naming(self.labels)
         return adapted
 

@@ -76,6 +76,7 @@ class Detector(Model):
         most_channels: int | None = None,
         name: str | None = None,
         training: Training | None = None,
+        augment: Sequence[Any] = (),
     ) -> None:
         super().__init__(
             ModelConfig(
@@ -88,6 +89,7 @@ class Detector(Model):
                 most_channels=most_channels,
                 name=name,
                 training=training,
+                augment=augment,
             )
         )
 

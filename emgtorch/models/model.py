@@ -1,7 +1,8 @@
 """What every kind of model shares: its settings, fitting, running and saving."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, ClassVar, Self, TypeVar
 
@@ -11,16 +12,18 @@ from torch import nn
 import emgtorch.networks  # noqa: F401  (It registers every head.)
 from emgtorch import cluster
 from emgtorch.configs import read_preset
+from emgtorch.data import leaks
 from emgtorch.data.dataset import Dataset
+from emgtorch.data.trial import Trial
 from emgtorch.devices import choose_device, usual_modes
-from emgtorch.errors import EmgtorchError, counted
+from emgtorch.errors import EmgtorchError, counted, warn
 from emgtorch.heads.base import within
 from emgtorch.heads.examples import Examples
 from emgtorch.heads.novelty import Novelty
 from emgtorch.heads.registry import make_head
 from emgtorch.models import storage
-from emgtorch.models.augmenting import GainJitter
 from emgtorch.models.config import ModelConfig
+from emgtorch.models.origins import matched_front_end, origin_of
 from emgtorch.networks.checkpoints import checkpointing
 from emgtorch.networks.training import training_with
 from emgtorch.options import plain
@@ -37,6 +40,7 @@ from emgtorch.tasks.base import Task
 from emgtorch.tasks.registry import task_for
 
 _M = TypeVar("_M", bound="Model")
+_NO_MARKS = torch.empty(0, 2, dtype=torch.long)
 _STORED_SETTINGS = "name", "gain_jitter", "calibrate", "most_channels"
 
 
@@ -63,6 +67,7 @@ class Model:
         self.simulated = False
         """Whether it was trained on simulated data."""
         self._fitted: tuple[Task, Pipeline] | None = None
+        self._trained_on = _NO_MARKS
 
     @classmethod
     def preset(cls, name: str | Path, **overrides: Any) -> Self:
@@ -121,17 +126,20 @@ class Model:
 
     def _fit_stages(self, data: Dataset, seed: int, device: torch.device) -> Examples:
         task, front_end = self.task_type.of(data), self.config.front_end(data)
+        head, start = make_head(self.config.head), starting_point(self.config)
+        if start is not None:
+            front_end = matched_front_end(front_end, head, start)
+            head.origin = origin_of(start, task.output_names, self.config.freeze)
         check_features(front_end)
         trained_on = task.training_data(data.trimmed(), front_end.windowing)
-        spread = self.config.gain_jitter
-        jitter = GainJitter(spread, trained_on.whole or trained_on) if spread else None
-        head = make_head(self.config.head)
+        jitter = self.config.jitter(trained_on)
+        augment = self.config.augmenter(front_end)
         matrix = feature_matrix(front_end, trained_on, task.truth, device, jitter, head.follows_time)
         check_signals(front_end, matrix)
-        warn_of_sample(matrix, head.sampling())
+        warn_of_sample(matrix, ["the head"] if augment and not head.draws_anew else head.sampling())
 
         head.prepare(front_end.blocks(), task.objective)
-        examples = task.examples(matrix, seed)
+        examples = replace(task.examples(matrix, seed), varied=matrix.varied(front_end, augment))
         polarity = None
         if head.minds_signs:
             polarity, examples = fit_polarity(
@@ -147,8 +155,16 @@ class Model:
         novelty = task.novelty(head, examples) if self.config.calibrate else None
         stage = ScoringStage(head, link, front_end.channel_names, polarity, novelty)
         self._fitted = task, Pipeline.of(front_end, QualityLimits.learn(matrix.quality), stage, postprocess)
-        self.simulated = data.simulated
+        head.origin = None
+        self.simulated = data.simulated or (start is not None and start.description["simulated"])
+        self._trained_on = _NO_MARKS if start is None else start.tensors.get("trained_on", _NO_MARKS)
+        self._remember(trained_on.trials)
         return examples
+
+    def _remember(self, trials: Sequence[Trial]) -> None:
+        """Only a network passes on what it has learnt, so only it must know its recordings again."""
+        if self.pipeline.scoring.head.can_be_tuned:
+            self._trained_on = torch.cat([self._trained_on, torch.from_numpy(leaks.marks_of(trials))])
 
     def _stream(self, **options: Any) -> Stream[Any]:
         check_causal(self.pipeline)
@@ -210,12 +226,18 @@ class Model:
             path: The folder.
             overwrite: Replace a model that is there.
         """
+        if cluster.is_writer():
+            storage.write_model(Path(path).expanduser(), self._stored(), overwrite)
+
+    def _stored(self) -> storage.Stored:
         pipeline, extras = self.pipeline, self._extras()
         task_description, task_tensors = self.task.store(pipeline)
         description = {
             **describe(pipeline),
             **{name: getattr(self.config, name) for name in _STORED_SETTINGS},
             "chosen_modalities": plain(self.config.modalities),
+            # A file holds no code, so the user's own augmentations stay behind.
+            "augment": [own for own in self.config.augment if isinstance(own, Mapping)],
             "simulated": self.simulated,
             "task": self.task.name,
             **task_description,
@@ -234,11 +256,11 @@ class Model:
                 for name, x in part.state_dict().items()
             },
             **{f"guard.{name}": torch.from_numpy(limit) for name, limit in pipeline.limits._asdict().items()},
+            "trained_on": self._trained_on,
             **task_tensors,
             **extras.tensors,
         }
-        if cluster.is_writer():
-            storage.write_model(Path(path).expanduser(), storage.Stored(description, tensors), overwrite)
+        return storage.Stored(description, tensors)
 
     def _restore(self, stored: storage.Stored, device: torch.device) -> None:
         description, tensors = stored
@@ -259,6 +281,7 @@ class Model:
         )
         self._fitted = task, Pipeline.of(front_end, limits, stage, postprocess)
         self.simulated = description["simulated"]
+        self._trained_on = tensors.get("trained_on", _NO_MARKS)
         self._restore_extras(stored)
 
     def __repr__(self) -> str:
@@ -284,6 +307,30 @@ def with_config(model: _M, config: ModelConfig) -> _M:
     unfitted = copy.copy(model)
     Model.__init__(unfitted, config)
     return unfitted
+
+
+def starting_point(config: ModelConfig) -> storage.Stored | None:
+    """The network in `start_from`, as its file has it."""
+    source = config.start_from
+    if isinstance(source, Model):
+        return source._stored()  # noqa: SLF001  (This module owns the class.)
+    if not isinstance(source, str | Path | None):
+        raise EmgtorchError(f"start_from is a saved network's folder or a fitted model, not {source!r:.60}")
+    return None if source is None else storage.read_model(Path(source).expanduser())
+
+
+def refuse_known(config: ModelConfig, tested: Sequence[Trial]) -> None:
+    """Raise if the network that a model starts from was trained on any of these trials."""
+    start = starting_point(config)
+    if start is None:
+        return
+    if not len(marks := start.tensors.get("trained_on", _NO_MARKS)):
+        warn("start_from does not say what it was trained on; make sure that it has seen no test recording")
+    elif known := leaks.first_marked(tested, marks.numpy()):
+        raise EmgtorchError(
+            f"the network in start_from was trained on {known.source}, so a test on it would mean nothing; "
+            "test on other recordings, or use split=none"
+        )
 
 
 def check_suits(kind: type[Model], data: Dataset) -> None:
@@ -314,6 +361,7 @@ def _stored_config(description: Mapping[str, Any]) -> ModelConfig:
         modalities=description["chosen_modalities"],
         memory=description["memory"],
         layout=description["layout"],
+        augment=description["augment"],
         **{name: description[name] for name in _STORED_SETTINGS},
     )
 

@@ -1,6 +1,7 @@
 """The whole regressor, from samples to angles or forces."""
 
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -48,6 +49,9 @@ class Regressor(Model):
         most_channels: int | None = None,
         name: str | None = None,
         training: Training | None = None,
+        augment: Sequence[Any] = (),
+        start_from: str | Path | Model | None = None,
+        freeze: bool = False,
     ) -> None:
         super().__init__(
             ModelConfig(
@@ -64,6 +68,9 @@ class Regressor(Model):
                 most_channels=most_channels,
                 name=name,
                 training=training,
+                augment=augment,
+                start_from=start_from,
+                freeze=freeze,
             )
         )
 

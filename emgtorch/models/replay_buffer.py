@@ -19,6 +19,8 @@ class ReplayBuffer(NamedTuple):
     x: Tensor
     y: Tensor
     groups: Tensor
+    is_one_persons: Tensor = torch.tensor(True)
+    """Whether they come from one subject. Other people's windows would only blur a new person's."""
 
     @classmethod
     def of(cls, examples: Examples) -> "ReplayBuffer":
@@ -30,7 +32,8 @@ class ReplayBuffer(NamedTuple):
             rows = (y == k).nonzero()[:, 0]
             kept.append(rows[torch.linspace(0, len(rows) - 1, min(most, len(rows))).round().long()])
         chosen = examples.where(torch.cat(kept).to(examples.x.device))
-        return cls(chosen.x.cpu(), chosen.y.cpu(), chosen.groups.cpu())
+        is_one_persons = examples.subjects is None or len(examples.subjects.unique()) == 1
+        return cls(chosen.x.cpu(), chosen.y.cpu(), chosen.groups.cpu(), torch.tensor(is_one_persons))
 
     def tensors(self) -> dict[str, Tensor]:
         """Its part of a model file."""

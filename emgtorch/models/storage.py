@@ -16,7 +16,7 @@ from emgtorch.data.recording import rest_among
 from emgtorch.errors import EmgtorchError
 from emgtorch.options import parse_specs, part_name
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 MODEL_FILE = "model.safetensors"
 _ADDED_IN_FORMAT_2: dict[str, Any] = {
     "task": "classes",
@@ -83,7 +83,12 @@ def _from_format_4(stored: Stored) -> Stored:
     return Stored(description, stored.tensors)
 
 
-_UPGRADES = {1: _from_format_1, 2: _from_format_2, 3: _from_format_3, 4: _from_format_4}
+def _from_format_5(stored: Stored) -> Stored:
+    """Format 5 has no augmentations, and does not say what a network was trained on."""
+    return Stored(stored.description | {"augment": []}, stored.tensors)
+
+
+_UPGRADES = {1: _from_format_1, 2: _from_format_2, 3: _from_format_3, 4: _from_format_4, 5: _from_format_5}
 
 
 def _refuse_unnamed(part: Any) -> None:
@@ -99,7 +104,8 @@ def as_text(description: Mapping[str, Any]) -> str:
     return json.dumps(description, allow_nan=False, default=_refuse_unnamed)
 
 
-def _checksum(description: str, tensors: Mapping[str, Tensor]) -> str:
+def checksum(description: str, tensors: Mapping[str, Tensor]) -> str:
+    """A hash of a model's contents."""
     digest = hashlib.sha256(description.encode())
     for name in sorted(tensors):
         digest.update(f"{name}{list(tensors[name].shape)}".encode() + tensors[name].numpy().tobytes())
@@ -110,7 +116,7 @@ def write_model(folder: Path, stored: Stored, overwrite: bool) -> None:
     """Write the model into a folder, atomically."""
     tensors = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in stored.tensors.items()}
     text = as_text(stored.description)
-    header = {"emgtorch_format": str(FORMAT_VERSION), "description": text, "sha256": _checksum(text, tensors)}
+    header = {"emgtorch_format": str(FORMAT_VERSION), "description": text, "sha256": checksum(text, tensors)}
     with atomic.writing(folder / MODEL_FILE, overwrite) as partial:
         partial.write_bytes(safetensors.torch.save(tensors, header))
 
@@ -136,7 +142,7 @@ def read_model(path: Path) -> Stored:
         raise EmgtorchError(
             f"{file} has format {version}, and this emgtorch reads up to {FORMAT_VERSION}; upgrade emgtorch"
         )
-    if _checksum(header.get("description", ""), tensors) != header.get("sha256"):
+    if checksum(header.get("description", ""), tensors) != header.get("sha256"):
         raise EmgtorchError(f"{file} is damaged: its contents do not match their checksum")
     stored = Stored(json.loads(header["description"]), tensors)
     for older in range(max(version, 1), FORMAT_VERSION):

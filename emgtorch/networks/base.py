@@ -1,11 +1,14 @@
 """What the networks share: early stopping on held-out repetitions, and their usual layers."""
 
+import copy
 from collections.abc import Sequence
+from typing import Self
 
 import torch
 from torch import Tensor, nn
 
-from emgtorch.heads.base import ColumnBlock, Curve, Head, HeldOut, Objective
+from emgtorch.errors import EmgtorchError
+from emgtorch.heads.base import ColumnBlock, Curve, Head, HeldOut, Objective, Origin, within
 from emgtorch.heads.examples import Examples
 from emgtorch.heads.gaussian import Scatter, whitening
 from emgtorch.options import at_least, positive
@@ -36,6 +39,13 @@ class Whitener(nn.Module):
         self.centre = x.mean(0)
         self.matrix = (whitening(scatter.pooled, self.shrinkage) / spread[:, None]).float().contiguous()
 
+    def refit(self, x: Tensor, strata: Tensor, weight: Tensor, bias: Tensor) -> None:
+        """`fit` on new data, and change the layer behind it so that this gives what it gave."""
+        centre, through = self.centre, self.matrix @ weight.T
+        self.fit(x, strata)
+        weight.copy_((torch.linalg.pinv(self.matrix) @ through).T)
+        bias += (self.centre - centre) @ through
+
     def forward(self, x: Tensor) -> Tensor:
         white = (x - self.centre) @ self.matrix
         return white + self.noise * torch.randn_like(white) if self.training else white
@@ -49,7 +59,7 @@ class Network(Head):
     """
 
     regresses = True
-    learns_in_chunks = True
+    learns_in_chunks = draws_anew = can_be_tuned = True
     body: nn.Module
     label_smoothing = 0.0
 
@@ -62,6 +72,7 @@ class Network(Head):
         self.batch_size = batch_size
         self.learning_rate = learning_rate
         self._held_out: HeldOut | None = None
+        self._frozen: list[nn.Module] = []
 
     def build(self) -> nn.Module:
         raise NotImplementedError
@@ -76,12 +87,19 @@ class Network(Head):
 
     def scaling(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Raw windows get one gain for each modality, which keeps the pattern across channels."""
+        if self.origin is not None:
+            return self.origin.tensors["centre"].to(x.device), self.origin.tensors["gain"].to(x.device)
         if not self.takes_raw_windows:
             return super().scaling(x)
         parts = x.split([block.size for block in self.blocks], 1)
         return torch.zeros_like(x[0]), torch.cat(
             [(1 / p.std().clamp_min(1e-30)).expand(p.shape[1]) for p in parts]
         )
+
+    @property
+    def loss_name(self) -> str:
+        smooths = self.label_smoothing and hasattr(self, "absent")
+        return self.objective.loss_name + (f" with label smoothing {self.label_smoothing}" if smooths else "")
 
     def error(self, scores: Tensor, y: Tensor) -> Tensor:
         """The objective's loss."""
@@ -95,6 +113,39 @@ class Network(Head):
         """What batches are drawn from: single windows, by their numbers."""
         return torch.arange(examples.count)
 
+    def retune(self, examples: Examples) -> None:
+        """After it has taken another network's weights, set anew what must follow the new data."""
+
+    def _last_layer(self) -> set[str]:
+        """The names of the body's tensors whose shape follows the count of outputs."""
+        wider = copy.copy(self)
+        wider.outputs = self.outputs + 1
+        with torch.random.fork_rng(devices=[]):
+            others = wider.build().state_dict()
+        return {name for name, own in self.body.state_dict().items() if own.shape != others[name].shape}
+
+    def _take_over(self, origin: Origin, examples: Examples) -> None:
+        last = self._last_layer() if origin.freezes or not origin.same_outputs else set()
+        fresh = {} if origin.same_outputs else {n: x for n, x in self.body.state_dict().items() if n in last}
+        try:
+            self.body.load_state_dict(within(origin.tensors, "body.") | fresh)
+        except RuntimeError as error:
+            cause = str(error).splitlines()[1].strip()
+            raise EmgtorchError(f"start_from holds a network of another shape ({cause})") from error
+        if not origin.freezes:
+            self.retune(examples)
+            return
+        for name, weight in self.body.named_parameters():
+            weight.requires_grad_(name in last)
+        self._frozen = [part for part in self.body.modules() if getattr(part, "track_running_stats", False)]
+
+    def train(self, mode: bool = True) -> Self:
+        """A frozen layer keeps its statistics too."""
+        super().train(mode)
+        for part in self._frozen:
+            part.eval()
+        return self
+
     def _train(self, training: Examples, held: Examples | None, epochs: int) -> dict[str, list[float]]:
         from emgtorch.networks.fitting import train
 
@@ -102,7 +153,10 @@ class Network(Head):
             torch.manual_seed(training.seed)
             self.body = self.build().to(training.x.device)
             with torch.no_grad():
-                self.initialise(training)
+                varied = training.with_copies(by_trial=False)
+                self.initialise(varied)
+                if self.origin is not None:
+                    self._take_over(self.origin, varied)
             with torch.inference_mode(False), torch.enable_grad():
                 return train(self, training, held, epochs)
 
@@ -124,6 +178,9 @@ class Network(Head):
                 scores = torch.cat([self.score(part) for part in held.x.split(512)])
             self._held_out = HeldOut(self.objective.decode(self, scores), held.y)
         final = self._train(examples, None, epochs)
+        if self.origin and self.origin.freezes:
+            self.requires_grad_(True)
+        self._frozen = []
         self.curves["loss"] = Curve("epoch", self.objective.loss_name, curves or final)
 
     def held_out(self) -> HeldOut | None:

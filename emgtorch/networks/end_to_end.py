@@ -81,3 +81,6 @@ class EndToEnd(Network):
 
     def initialise(self, examples: Examples) -> None:
         self.body[-1].initialise(self.body[:-1](examples.x), examples.y)
+
+    def retune(self, examples: Examples) -> None:
+        self.body[-1].retune(self.body[:-1](examples.x), examples.y)

@@ -70,7 +70,7 @@ class _Epochs:
         for _ in range(self._passes):
             items = module.network.items(examples, generator)
             for batch in items[torch.randperm(len(items), generator=generator)].tensor_split(self._batches):
-                yield examples.batch(batch[rank % len(batch) :: processes])
+                yield examples.batch(batch[rank % len(batch) :: processes], varied=True)
 
 
 class _Validation:
@@ -223,7 +223,10 @@ def _identity(module: NetworkModule, processes: int) -> str:
     sizes = module.losses.shape, examples.seed, examples.count, module.held and module.held.count, processes
     learning = [weight.requires_grad for weight in network.parameters()]
     digest = hashlib.sha256(repr((settings, sizes, learning)).encode())
-    for tensor in *network.state_dict().values(), examples.y, examples.x[:: 1 + len(examples.x) // 64]:
+    with torch.random.fork_rng(devices=[examples.x.device] if examples.x.is_cuda else []):
+        torch.manual_seed(0)
+        some = examples.batch(torch.arange(0, examples.count, 1 + examples.count // 64), varied=True)[0]
+    for tensor in *network.state_dict().values(), examples.y, some:
         digest.update(tensor.cpu().numpy().tobytes())
     return digest.hexdigest()
 

@@ -52,6 +52,10 @@ class FusionNetwork(Network):
         for encoder, part in self._parts(examples.x):
             encoder.initialise(part, examples.y)
 
+    def retune(self, examples: Examples) -> None:
+        for encoder, part in self._parts(examples.x):
+            encoder.retune(part, examples.y)
+
     def _scores(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Scores (windows, modalities, classes), and their gated sum."""
         parts = self._parts(x)

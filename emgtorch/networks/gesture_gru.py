@@ -81,6 +81,10 @@ class GestureGRU(GestureHead):
         self.epochs = epochs
         self.learning_rate = learning_rate
 
+    @property
+    def loss_name(self) -> str:
+        return f"cross-entropy with label smoothing {_SMOOTHING}"
+
     def _build(self) -> _Layers:
         columns = sum(block.size for block in self.blocks) + 1
         return _Layers(columns, self.hidden, self.outputs + 1, self.dropout, self.learning_rate)

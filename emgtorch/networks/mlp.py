@@ -34,6 +34,11 @@ class Perceptron(nn.Module):
         white = (x - self.whitener.centre) @ self.whitener.matrix
         self.objective.start_linear(self.linear, white, y, self.whitener.noise)
 
+    def retune(self, x: Tensor, y: Tensor) -> None:
+        """`initialise` for new data. The hidden layer goes on giving what it gave."""
+        self.whitener.refit(x, self.objective.strata(y), self.hidden.weight, self.hidden.bias)
+        self.initialise(x, y)
+
     def forward(self, x: Tensor) -> Tensor:
         white = self.whitener(x)
         return self.linear(white) + self.output(gelu(self.hidden(white)))
@@ -65,3 +70,6 @@ class MLP(Network):
 
     def initialise(self, examples: Examples) -> None:
         self.body.initialise(examples.x, examples.y)
+
+    def retune(self, examples: Examples) -> None:
+        self.body.retune(examples.x, examples.y)

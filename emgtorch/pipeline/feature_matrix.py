@@ -1,23 +1,25 @@
 """The training windows of a data set: their features and truth, less those that cannot be learnt from."""
 
+import functools
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from emgtorch.data.dataset import Dataset
 from emgtorch.data.repetitions import repetition_ranks
 from emgtorch.data.trial import Trial
 from emgtorch.data.windowing import Windowing
 from emgtorch.errors import EmgtorchError, counted, warn
-from emgtorch.heads.examples import Examples, Rows
+from emgtorch.heads.examples import Examples, Reader, Rows
 from emgtorch.pipeline.cache import features_of
 from emgtorch.pipeline.extraction import Augmentation, join_features
 from emgtorch.pipeline.front_end import FrontEnd
-from emgtorch.pipeline.large_data import StoredWindows, is_large, stratified_sample
+from emgtorch.pipeline.large_data import is_large, stratified_sample
 from emgtorch.pipeline.quality import SignalQuality
+from emgtorch.pipeline.window_reader import WindowReader
 
 _FEWEST_SUBJECTS_TO_VALIDATE = 3
 _ROWS_AT_ONCE = 1 << 14
@@ -42,6 +44,7 @@ class FeatureMatrix:
     """Each window's number among all the data's windows, usable or not."""
     whole: Rows | None = None
     """Where these are only a sample of a large data set, all its usable windows."""
+    reader: WindowReader | None = None
 
     def where(self, mask: Tensor) -> "FeatureMatrix":
         """The windows that a mask picks."""
@@ -55,6 +58,7 @@ class FeatureMatrix:
             quality=self.quality.where(on_cpu),
             trial=self.trial[on_device],
             row=self.row[on_cpu],
+            reader=self.reader,
         )
 
     def amplitude(self, front_end: FrontEnd) -> Tensor:
@@ -71,7 +75,15 @@ class FeatureMatrix:
             trials=self.trial,
             subjects=self.trial.new_tensor(_subject_numbers(self.trials))[self.trial],
             whole=self.whole,
+            numbers=torch.from_numpy(self.row).to(self.x.device),
         )
+
+    def varied(self, front_end: FrontEnd, augment: nn.Sequential) -> Reader | None:
+        """What reads its windows under these augmentations, if there are any."""
+        if not augment or self.reader is None:
+            return None
+        read = functools.partial(self.reader.varied, augment.to(self.x.device))
+        return Reader(read, needs_trials=bool(front_end.memory))
 
 
 def _subject_numbers(trials: Sequence[Trial]) -> list[int]:
@@ -135,24 +147,28 @@ def feature_matrix(
         mask = _usable(trials, trial, finite, finite_rows(y))
         return mask if data.window_mask is None else mask & data.window_mask.to(device)
 
+    reader = WindowReader(front_end, by_trial, device, augmentation)
     if not is_large(front_end, trials):
         x, quality = join_features(list(by_trial.values()))
         if rounding := front_end.rounding_columns:
             x = x.clone()
             x[:, rounding] *= 0  # A head gives a constant column no weight.
-        return FeatureMatrix(trials, x, y, quality, trial, np.arange(len(x))).where(usable([x]))
+        return FeatureMatrix(trials, x, y, quality, trial, np.arange(len(x)), reader=reader).where(
+            usable([x])
+        )
 
     numbers = usable(x for own in by_trial.values() for x in own.x.split(_ROWS_AT_ONCE)).nonzero()[:, 0]
     if len(numbers) == 0:
         raise EmgtorchError(f"{data.name} has no usable window; see the warnings")
     y, trial = y[numbers], trial[numbers]
-    stored = StoredWindows(front_end, by_trial, device, augmentation)
     sample = stratified_sample(front_end, trials, trial.cpu().numpy(), _RUN if in_runs else 1)
     is_sampled, groups = torch.from_numpy(sample).to(device), _validation_groups(trials, trial)
-    whole = Rows(stored, front_end.width, numbers, y, groups, trial, is_sampled)
+    whole = Rows(Reader(reader.plain), front_end.width, numbers, y, groups, trial, is_sampled)
     rows = numbers[is_sampled].cpu().numpy()
     x = torch.cat([x for x, _ in whole.where(is_sampled).chunks()])
-    return FeatureMatrix(trials, x, y[is_sampled], stored.quality(rows), trial[is_sampled], rows, whole)
+    return FeatureMatrix(
+        trials, x, y[is_sampled], reader.quality(rows), trial[is_sampled], rows, whole, reader
+    )
 
 
 def warn_of_sample(matrix: FeatureMatrix, parts_of_head: Sequence[str]) -> None:

@@ -1,28 +1,21 @@
-"""The windows of a data set that is too large for memory: keeping them on disk, reading and sampling them."""
+"""The windows of a data set that is too large for memory: keeping them on disk, and sampling them."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from itertools import accumulate, pairwise
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from emgtorch.data.disk_arrays import Spool
-from emgtorch.data.disk_signal import DiskSignal
 from emgtorch.data.trial import Trial
-from emgtorch.data.window_set import WindowIndex
 from emgtorch.pipeline.extraction import (
     Augmentation,
     TrialFeatures,
-    Vary,
     count_windows,
     trial_batches,
-    trial_chunks,
 )
 from emgtorch.pipeline.front_end import FrontEnd
-from emgtorch.pipeline.quality import SignalQuality, fill_from_neighbours
-from emgtorch.pipeline.stages import FilterStage, QualityStage
-from emgtorch.pipeline.state import State
+from emgtorch.pipeline.quality import SignalQuality
 
 MOST_NUMBERS, MOST_WINDOWS = 1 << 25, 1 << 19
 """The columns of more windows than these allow stay out of memory, but for a sample of half as many."""
@@ -63,86 +56,6 @@ def spooled_features(
         level, pinned, columns = np.split(table[first:last], [channels, 2 * channels], 1)
         found.append(TrialFeatures(torch.from_numpy(columns), SignalQuality(level, pinned)))
     return found
-
-
-def _filtered_signals(front_end: FrontEnd, trials: Sequence[Trial], index: int) -> list[Tensor]:
-    """Each trial's span of one modality, after its filters. Without filters it is read where it lies."""
-    modality = front_end.modalities[index]
-    if not modality.preprocessing.has_filters:
-        spans = [slice(*(round(time * modality.fs) for time in trial.bounds)) for trial in trials]
-        return [modality.accept(t.signals[modality.name])[:, s] for t, s in zip(trials, spans, strict=True)]
-    spool, filtering, ends = Spool(), FilterStage(front_end, torch.device("cpu")), [0]
-    for trial in trials:
-        ends.append(ends[-1])
-        for chunk in trial_chunks(front_end, trial, State(front_end)):
-            samples = filtering(chunk).samples[index]
-            assert samples is not None
-            spool.add(samples.filtered.detach().numpy().T)
-            ends[-1] += samples.filtered.shape[1]
-    whole = DiskSignal.of(list(spool.mapped().T), torch.float32)
-    return [whole[:, first:last] for first, last in pairwise(ends)]
-
-
-class StoredWindows:
-    """Reads windows by their numbers: features from where they were spooled, or raw ones from the signals."""
-
-    def __init__(
-        self,
-        front_end: FrontEnd,
-        by_trial: Mapping[Trial, TrialFeatures],
-        device: torch.device,
-        augmentation: Augmentation | None,
-    ) -> None:
-        self._front_end, self._device = front_end, device
-        self._trials, self._stored = list(by_trial), list(by_trial.values())
-        self._columns = [own.x.numpy() for own in self._stored]
-        counts = [len(own.x) for own in self._stored]
-        self._firsts = np.cumsum([0, *counts])
-        self._indices: list[WindowIndex] = []
-        self._vary: dict[str, Vary] = {}
-        if not front_end.is_raw:
-            return
-        for k, modality in enumerate(front_end.modalities):
-            signals = _filtered_signals(front_end, self._trials, k)
-            rates = [modality.rate] * len(signals)
-            self._indices.append(WindowIndex(signals, rates, front_end.windowing, counts))
-        for subject in dict.fromkeys(trial.subject for trial in self._trials) if augmentation else ():
-            own = [trial for trial in self._trials if trial.subject == subject]
-            self._vary[subject] = augmentation.start(front_end, own)  # type: ignore[union-attr]
-
-    def _by_trial(self, numbers: np.ndarray) -> Iterable[tuple[int, slice, np.ndarray]]:
-        """For each run of the numbers within one trial: its index, their rows, and their places in it."""
-        owners = np.searchsorted(self._firsts, numbers, "right") - 1
-        places = numbers - self._firsts[owners]
-        edges = [*np.flatnonzero(np.diff(owners, prepend=-1)).tolist(), len(numbers)]
-        return [(owners[first], slice(first, last), places[first:last]) for first, last in pairwise(edges)]
-
-    def quality(self, numbers: np.ndarray) -> SignalQuality:
-        """The signal quality of these windows."""
-        parts = [self._stored[k].quality.where(places) for k, _, places in self._by_trial(numbers)]
-        return SignalQuality.joined(parts)
-
-    def _raw(self, numbers: np.ndarray) -> Tensor:
-        front_end = self._front_end
-        windows = [index.cut(numbers).to(self._device) for index in self._indices]
-        if front_end.layout.most_filled:
-            is_bad = QualityStage(front_end).to_fill(self.quality(numbers), None)
-            if is_bad is not None:
-                windows[0] = fill_from_neighbours(windows[0], is_bad, front_end.layout)
-        for k, rows, places in self._by_trial(numbers) if self._vary else ():
-            trial = self._trials[k]
-            windows[0][rows] = self._vary[trial.subject](trial, places, windows[0][rows])
-        return torch.cat([m.columns(own) for m, own in zip(front_end.modalities, windows, strict=True)], 1)
-
-    @torch.no_grad()
-    def __call__(self, numbers: Tensor) -> Tensor:
-        """The columns (windows, columns) of these windows."""
-        wanted = numbers.cpu().numpy()
-        if self._indices:
-            return self._raw(wanted)
-        x = np.concatenate([self._columns[k][places] for k, _, places in self._by_trial(wanted)])
-        x[:, self._front_end.rounding_columns] = 0
-        return torch.from_numpy(x).to(self._device)
 
 
 def stratified_sample(

@@ -294,5 +294,4 @@ def fit_polarity(
             f"channel {name} has the opposite sign in some training recordings, such as {source}, "
             "as if its leads were swapped; the model allows for it"
         )
-    whole = None if examples.whole is None else examples.whole.then(polarity.aligned)
-    return polarity, replace(examples, x=aligned, whole=whole)
+    return polarity, replace(examples.reading_then(polarity.aligned), x=aligned)

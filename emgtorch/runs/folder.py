@@ -34,6 +34,7 @@ _ADDED_DEFAULTS = {
     "fill_gaps_ms": 5,
     "smooth": False,
     "reject_unknown": False,
+    "freeze": False,
     "optimizer": {"_target_": "torch.optim.AdamW", "lr": None, "weight_decay": 0.05},
     "trainer": {
         "max_epochs": None,

@@ -158,6 +158,11 @@ class Task(ABC):
     def objective(self) -> Objective:
         """What a head is fitted for."""
 
+    @property
+    def output_names(self) -> list[str]:
+        """What each output of a network stands for."""
+        return []
+
     @abstractmethod
     def truth(self, trial: Trial, windowing: Windowing, places: np.ndarray) -> Tensor:
         """What the windows at these places in a trial show."""

@@ -15,6 +15,7 @@ from emgtorch.pipeline import large_data
 from emgtorch.pipeline.cache import remembering
 from emgtorch.pipeline.extraction import extract
 from emgtorch.pipeline.feature_matrix import feature_matrix
+from emgtorch.pipeline.window_reader import WindowReader
 
 CPU = torch.device("cpu")
 FILTERS = [{"butterworth": {"low": 20}}, "remove_offset"]
@@ -149,8 +150,8 @@ def test_a_head_that_cannot_add_up_says_that_it_takes_a_sample(head, shrink):
 
 def test_a_network_meets_every_window_but_holds_few(shrink, monkeypatch):
     shrink(200)
-    asked, read = [], large_data.StoredWindows.__call__
-    monkeypatch.setattr(large_data.StoredWindows, "__call__", lambda *a: asked.append(a[1]) or read(*a))
+    asked, read = [], WindowReader.plain
+    monkeypatch.setattr(WindowReader, "plain", lambda *a: asked.append(a[1]) or read(*a))
     quick_preset("convnet").fit(people())
     assert len(torch.cat(asked).unique()) == 783
     assert max(map(len, asked)) <= 512

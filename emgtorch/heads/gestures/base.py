@@ -188,7 +188,8 @@ class GestureHead(Head):
         return torch.minimum(least, most).clamp_min(0).sigmoid()
 
     def learn(self, examples: Examples) -> None:
-        lessons = self.lessons(examples)
+        is_copy = examples.is_copy
+        lessons = self.lessons(examples if is_copy is None else examples.where(~is_copy))
         peaks = torch.tensor([burst.peak for burst in lessons.gestures] or [0.0])
         self.keep(weakest=_WEAKEST_SHARE * peaks.quantile(0.05))
         strong = [burst for burst in lessons.background if burst.peak >= self.weakest]
@@ -207,6 +208,9 @@ class GestureHead(Head):
             # Every burst is then an event, and its odds are only its lead over the next gesture.
             weights, threshold = pad(torch.tensor([1.0, 0.0]), (measures.shape[1] - 1, 0)), torch.tensor(0.0)
         self.keep(odds_weights=weights, threshold=threshold)
+        if is_copy is not None:  # The varied gestures join only now, so that no threshold is set on them.
+            every = self.lessons(examples)
+            lessons = lessons._replace(gestures=every.gestures, y=every.y, groups=every.groups)
         self.learn_bursts(lessons, examples.seed)
 
     def scores_of(self, bursts: Sequence[Burst]) -> Tensor:

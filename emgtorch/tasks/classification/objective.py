@@ -11,6 +11,7 @@ from torch.nn.functional import cross_entropy
 from emgtorch.errors import EmgtorchError
 from emgtorch.heads.base import Head, Objective
 
+_LEAST_PROBABILITY = 0.003
 _LEAST_LOG_PROBABILITY = -1e4  # A finite floor keeps gradients finite where a class is ruled out.
 
 
@@ -20,6 +21,7 @@ class ClassObjective(Objective):
     loss_name = "cross-entropy (nats)"
     noise_share = 1.0
     whitening_shrinkage = 0.01
+    is_continuous = False
 
     def encode(self, head: Head, y: Tensor) -> Tensor:
         head.keep(absent=y.bincount(minlength=self.outputs) == 0)
@@ -47,6 +49,9 @@ class ClassObjective(Objective):
     def average(self, outputs: Tensor) -> Tensor:
         """The logarithm of the mean probability."""
         return outputs.log_softmax(2).clamp_min(_LEAST_LOG_PROBABILITY).logsumexp(0) - math.log(len(outputs))
+
+    def bounded(self, scores: Tensor) -> Tensor:
+        return (scores.softmax(-1) + _LEAST_PROBABILITY).log()
 
     def fuse(self, outputs: Tensor, gates: Tensor) -> Tensor:
         """Evidence adds up."""

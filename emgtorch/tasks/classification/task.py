@@ -94,6 +94,10 @@ class Classification(Task):
     def objective(self) -> ClassObjective:
         return ClassObjective(len(self.labels))
 
+    @property
+    def output_names(self) -> list[str]:
+        return [str(label) for label in self.labels]
+
     def truth(self, trial: Trial, windowing: Windowing, places: np.ndarray) -> Tensor:
         return torch.full((len(places),), self.labels.index(trial.label))
 

@@ -17,6 +17,7 @@ class TargetObjective(Objective):
     loss_name = "squared error (of the target's variance)"
     noise_share = 0.1  # Noise shrinks an estimate, though not a decision.
     whitening_shrinkage = 0.3
+    is_continuous = True
 
     def encode(self, head: Head, y: Tensor) -> Tensor:
         centre, gain = standard_scaling(y)

@@ -82,6 +82,10 @@ class Regression(Task):
     def objective(self) -> TargetObjective:
         return TargetObjective(len(self.targets))
 
+    @property
+    def output_names(self) -> list[str]:
+        return [target.name for target in self.targets]
+
     def truth(self, trial: Trial, windowing: Windowing, places: np.ndarray) -> Tensor:
         names, units = zip(*self.targets, strict=True)
         return targets_at_ends(trial, windowing, places, names, units)

@@ -1,0 +1,127 @@
+"""A data set's windows under a split, for a user's own Lightning `Trainer`."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import lightning
+import torch
+from torch import Tensor, nn
+from torch.utils.data import DataLoader, default_collate
+
+from emgtorch.data.augmentations import augmenter
+from emgtorch.data.dataset import Dataset
+from emgtorch.data.repetitions import repetition_ranks
+from emgtorch.data.splits import Fold
+from emgtorch.data.trial import Trial
+from emgtorch.data.window_set import WindowSet, cut_windows
+from emgtorch.data.windowing import Windowing
+from emgtorch.errors import EmgtorchError
+from emgtorch.evaluation.plan import split_for
+from emgtorch.layouts import parse_layout
+from emgtorch.options import at_least
+
+_VALIDATED_SHARE, _FEWEST_SUBJECTS = 0.25, 3
+
+
+def _varied_batch(augment: nn.Module, items: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
+    windows, y = default_collate(items)
+    return augment(windows), y
+
+
+def _validation_apart(trials: Sequence[Trial], by_subject: bool) -> Fold:
+    """The last quarter of the subjects, or of each class's repetitions, is the fold's test side."""
+    subjects = list(dict.fromkeys(trial.subject for trial in trials))
+    if by_subject and len(subjects) >= _FEWEST_SUBJECTS:
+        kinds, ranks = [("", "")] * len(trials), [subjects.index(trial.subject) for trial in trials]
+    else:
+        kinds, ranks = [(trial.subject, str(trial.label)) for trial in trials], repetition_ranks(trials)
+    counts: dict[tuple[str, str], int] = {}
+    for kind, rank in zip(kinds, ranks, strict=True):
+        counts[kind] = max(counts.get(kind, 0), rank + 1)
+    fold = Fold([], [])
+    for trial, kind, rank in zip(trials, kinds, ranks, strict=True):
+        kept = max(1, counts[kind] - max(1, round(_VALIDATED_SHARE * counts[kind])))
+        (fold.train if rank < kept else fold.test).append(trial)
+    return fold
+
+
+class DataModule(lightning.LightningDataModule):
+    """Batches of (windows, y) for training, validation and testing, which share no repetition.
+
+    The windows are raw, as (batch, channels, time), and `y` holds class indices or targets. Validation takes
+    the last quarter of the training repetitions, or of the training subjects under `split="subject"`. The
+    subjects of any other split are pooled.
+
+    Args:
+        data: From `load_dataset` or `Dataset.from_arrays`.
+        split: As for `evaluate`. "none" leaves nothing to test.
+        window_ms: The length of a window. By default it is the data set's.
+        step_ms: The time from one window to the next. By default it is the data set's.
+        batch_size: The windows in a batch.
+        augment: As for `Decoder`. Only training batches are varied.
+        fold: Which of the split's folds to take, from 0. Under "subject" it is the tested subject's index.
+        layout: Where the electrodes lie. By default it is the data set's.
+        modality: Which to cut. By default it is the first.
+        loader: Any other arguments of torch's `DataLoader`, such as `num_workers`.
+
+    Attributes:
+        labels: The classes, in the order of the indices.
+        outputs: How many classes or targets there are.
+        shape: The channels and samples of a window.
+    """
+
+    def __init__(
+        self,
+        data: Dataset,
+        split: str | Mapping[str, Any] | None = None,
+        *,
+        window_ms: float | None = None,
+        step_ms: float | None = None,
+        batch_size: int = 64,
+        augment: Sequence[Any] = (),
+        fold: int = 0,
+        layout: str | None = None,
+        modality: str | None = None,
+        **loader: Any,
+    ) -> None:
+        super().__init__()
+        if not isinstance(data, Dataset):
+            raise EmgtorchError("DataModule takes a Dataset, from load_dataset or Dataset.from_arrays")
+        at_least(1, batch_size=batch_size)
+        self.batch_size, self._loader, data = batch_size, loader, data.trimmed()
+        windowing = Windowing(window_ms or data.protocol.length_ms, step_ms or data.protocol.step_ms)
+        chosen = split_for(data, split)
+        trained, tested = chosen.pooled(data, fold, windowing.length_ms / 1000)
+        trained, validated = _validation_apart(trained, by_subject=chosen.name == "subject")
+
+        def windows(trials: list[Trial]) -> WindowSet | None:
+            labels = data.selected_from or data.labels
+            return cut_windows(trials, labels, windowing, modality, like=data.trials[0]) if trials else None
+
+        self.train_set, self.val_set, self.test_set = map(windows, (trained, validated, tested))
+        assert self.train_set is not None
+        window, y = self.train_set[0]
+        self.labels, self.shape = self.train_set.labels, tuple(window.shape)
+        self.outputs = len(self.labels) or len(y)
+        self.augment = augmenter(augment, parse_layout(layout or data.protocol.layout, len(window)))
+
+    def _batches(self, windows: WindowSet | None, **options: Any) -> Any:
+        return [] if windows is None else DataLoader(windows, self.batch_size, **self._loader | options)
+
+    def train_dataloader(self) -> DataLoader[tuple[torch.Tensor, torch.Tensor]]:
+        """Shuffled, and varied anew for each batch."""
+        collate = functools.partial(_varied_batch, self.augment)
+        return self._batches(self.train_set, shuffle=True, collate_fn=collate)
+
+    def val_dataloader(self) -> Any:
+        """In the order of time. It is empty if each class has one training repetition."""
+        return self._batches(self.val_set, shuffle=False, drop_last=False)
+
+    def test_dataloader(self) -> Any:
+        """In the order of time."""
+        return self._batches(self.test_set, shuffle=False, drop_last=False)
+
+    def predict_dataloader(self) -> Any:
+        """The test windows."""
+        return self.test_dataloader()

@@ -1,0 +1,52 @@
+"""Starting a fit from a network that was trained before."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from emgtorch.errors import EmgtorchError
+from emgtorch.heads.base import Head, Origin, within
+from emgtorch.models.storage import Stored
+from emgtorch.options import part_name
+from emgtorch.pipeline.front_end import FrontEnd
+
+
+def _head_name(spec: Any) -> str:
+    return next(iter(spec)) if isinstance(spec, Mapping) else part_name(spec)
+
+
+def _inputs(description: Mapping[str, Any]) -> dict[str, Any]:
+    """What must agree for a network's weights to mean the same."""
+    modalities = description["modalities"]
+    return {
+        "head": _head_name(description["head"]),
+        "window": description["window"]["length_ms"],
+        "memory": description["memory"],
+        "count of channels": [len(modality["channels"]) for modality in modalities],
+        "rate": [round(modality["fs"]) for modality in modalities],
+        "preprocessing": [modality["preprocess"] for modality in modalities],
+        "features": [modality["features"] for modality in modalities],
+    }
+
+
+def matched_front_end(front_end: FrontEnd, head: Head, saved: Stored) -> FrontEnd:
+    """The front end for this data that gives the saved network its columns: in its units, order and mixes."""
+    ours = front_end.describe() | {"head": head.spec}
+    theirs = _inputs(saved.description)
+    for name, value in _inputs(ours).items():
+        if value != theirs[name]:
+            raise EmgtorchError(f"start_from has the {name} {theirs[name]}, and this model has {value}")
+    for own, other in zip(ours["modalities"], saved.description["modalities"], strict=True):
+        own["components"] = other.get("components")
+        if sorted(own["channels"]) == sorted(other["channels"]):
+            own["units"] = [own["units"][own["channels"].index(name)] for name in other["channels"]]
+            own["channels"] = other["channels"]
+        if all(own["units"]) and all(other.get("units") or [""]):
+            own["units"] = other["units"]
+    return FrontEnd.from_description(ours)
+
+
+def origin_of(saved: Stored, outputs: list[str], freezes: bool) -> Origin:
+    """Where a fit for these classes or targets starts."""
+    described = saved.description
+    before = described.get("labels") or [target["name"] for target in described["targets"]]
+    return Origin(within(saved.tensors, "head."), [*map(str, before)] == outputs, freezes)

@@ -1,0 +1,139 @@
+"""Reading training windows by their numbers, when a batch asks for them."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from emgtorch.data.disk_arrays import Spool
+from emgtorch.data.disk_signal import DiskSignal
+from emgtorch.data.trial import Trial
+from emgtorch.data.window_set import WindowIndex
+from emgtorch.pipeline.extraction import Augmentation, TrialFeatures, Vary, trial_chunks
+from emgtorch.pipeline.front_end import FrontEnd
+from emgtorch.pipeline.quality import SignalQuality, fill_from_neighbours
+from emgtorch.pipeline.stages import FilterStage, QualityStage, joined
+from emgtorch.pipeline.state import Memory, State
+
+
+def _filtered_signals(front_end: FrontEnd, trials: Sequence[Trial], index: int) -> list[Tensor]:
+    """Each trial's span of one modality, after its filters. Without filters it is read where it lies."""
+    modality = front_end.modalities[index]
+    if not modality.preprocessing.has_filters:
+        spans = [slice(*(round(time * modality.fs) for time in trial.bounds)) for trial in trials]
+        return [modality.accept(t.signals[modality.name])[:, s] for t, s in zip(trials, spans, strict=True)]
+    spool, filtering, ends = Spool(), FilterStage(front_end, torch.device("cpu")), [0]
+    for trial in trials:
+        ends.append(ends[-1])
+        for chunk in trial_chunks(front_end, trial, State(front_end)):
+            samples = filtering(chunk).samples[index]
+            assert samples is not None
+            spool.add(samples.filtered.detach().numpy().T)
+            ends[-1] += samples.filtered.shape[1]
+    whole = DiskSignal.of(list(spool.mapped().T), torch.float32)
+    return [whole[:, first:last] for first, last in pairwise(ends)]
+
+
+class WindowReader:
+    """Gives the columns of windows: as they were extracted, or cut from the signals and varied anew.
+
+    The windows are numbered through all the trials, usable or not.
+    """
+
+    def __init__(
+        self,
+        front_end: FrontEnd,
+        by_trial: Mapping[Trial, TrialFeatures],
+        device: torch.device,
+        jitter: Augmentation | None,
+    ) -> None:
+        self._front_end, self._device, self._jitter = front_end, device, jitter
+        self._trials, self._stored = list(by_trial), list(by_trial.values())
+        self._firsts = np.cumsum([0, *(len(own.x) for own in self._stored)])
+
+    @functools.cached_property
+    def _indices(self) -> list[WindowIndex]:
+        front_end, counts = self._front_end, np.diff(self._firsts).tolist()
+        return [
+            WindowIndex(
+                _filtered_signals(front_end, self._trials, k),
+                [modality.rate] * len(counts),
+                front_end.windowing,
+                counts,
+            )
+            for k, modality in enumerate(front_end.modalities)
+        ]
+
+    @functools.cached_property
+    def _jitters(self) -> dict[str, Vary]:
+        assert self._jitter is not None
+        by_subject: dict[str, list[Trial]] = {}
+        for trial in self._trials:
+            by_subject.setdefault(trial.subject, []).append(trial)
+        return {name: self._jitter.start(self._front_end, own) for name, own in by_subject.items()}
+
+    def __getstate__(self) -> dict[str, object]:
+        """For DDP's processes, which make the functions again."""
+        return {name: value for name, value in vars(self).items() if name != "_jitters"}
+
+    def _by_trial(self, numbers: np.ndarray) -> list[tuple[int, slice, np.ndarray]]:
+        """For each run of the numbers within one trial: its index, their rows, and their places in it."""
+        owners = np.searchsorted(self._firsts, numbers, "right") - 1
+        places = numbers - self._firsts[owners]
+        edges = [*np.flatnonzero(np.diff(owners, prepend=-1)).tolist(), len(numbers)]
+        return [(owners[first], slice(first, last), places[first:last]) for first, last in pairwise(edges)]
+
+    def quality(self, numbers: np.ndarray) -> SignalQuality:
+        """The signal quality of these windows."""
+        parts = [self._stored[k].quality.where(places) for k, _, places in self._by_trial(numbers)]
+        return SignalQuality.joined(parts)
+
+    def _cut(self, numbers: np.ndarray) -> list[Tensor]:
+        """Each modality's windows, filtered and with a grid's dead channels filled."""
+        windows, layout = (
+            [index.cut(numbers).to(self._device) for index in self._indices],
+            self._front_end.layout,
+        )
+        if layout.most_filled:
+            is_bad = QualityStage(self._front_end).to_fill(self.quality(numbers), None)
+            if is_bad is not None:
+                windows[0] = fill_from_neighbours(windows[0], is_bad, layout)
+        return windows
+
+    def _columns(self, windows: Sequence[Tensor]) -> list[Tensor]:
+        return [m.columns(own) for m, own in zip(self._front_end.modalities, windows, strict=True)]
+
+    def _without_rounding(self, x: Tensor) -> Tensor:
+        if rounding := self._front_end.rounding_columns:
+            x[:, rounding] = 0
+        return x
+
+    @torch.no_grad()
+    def plain(self, numbers: Tensor) -> Tensor:
+        """The columns (windows, columns) of a large data set's windows."""
+        wanted = numbers.cpu().numpy()
+        if not self._front_end.is_raw:
+            x = np.concatenate([self._stored[k].x.numpy()[places] for k, _, places in self._by_trial(wanted)])
+            return self._without_rounding(torch.from_numpy(x)).to(self._device)
+        windows = self._cut(wanted)
+        for k, rows, places in self._by_trial(wanted) if self._jitter else ():
+            trial = self._trials[k]
+            windows[0][rows] = self._jitters[trial.subject](trial, places, windows[0][rows])
+        return joined(self._columns(windows), 1)
+
+    @torch.no_grad()
+    def varied(self, augment: nn.Module, numbers: Tensor) -> Tensor:
+        """The columns (windows, columns) of windows (items), or of sequences (items, span), after `augment`.
+
+        It varies the first modality. Running averages start anew with each sequence.
+        """
+        windows = self._cut(numbers.cpu().numpy().ravel())
+        windows[0] = augment(windows[0].unflatten(0, numbers.shape)).flatten(0, -3)
+        blocks, front_end = self._columns(windows), self._front_end
+        if front_end.memory:
+            settings = front_end.memory, front_end.windowing.step_ms / 1000
+            blocks = [torch.cat([Memory(*settings)(own) for own in x.chunk(len(numbers))]) for x in blocks]
+        return self._without_rounding(joined(blocks, 1))

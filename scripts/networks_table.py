@@ -1,0 +1,156 @@
+"""Rebuild the tables and the plot of networks: python scripts/networks_table.py DIR [--only NAME ...]
+
+DIR holds the folders 3dc, ninapro-db1, ciil-shift, kanoga-days, kanoga-users and myo-armband.
+"""
+
+import argparse
+import time
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from documents import RESULTS, ROOT, markdown_table, replace_block
+from matplotlib.figure import Figure
+
+import emgtorch
+from emgtorch import Dataset, Decoder, Regressor, evaluate
+from emgtorch.evaluation.plan import split_for
+from emgtorch.evaluation.sessions import HeldOutSession, sessions_of, stream_session
+from emgtorch.heads.examples import Examples
+from emgtorch.networks.fitting import train
+from emgtorch.tasks.base import Control
+
+PEOPLE = 1, 2, 4, 8, 19
+TIMED_EPOCHS, TIMED_ROUNDS = 6, 5
+
+
+def load(folder: Path, name: str) -> Dataset:
+    return emgtorch.load_dataset(name, root=folder / name.replace("_", "-")).trimmed()
+
+
+def decoder(name: str, **settings: Any) -> Decoder:
+    return Decoder.preset(name, calibrate=False, **settings)
+
+
+def percent(values: Any) -> str:
+    return f"{100 * np.mean(values):.1f}"
+
+
+def streamed(model: Decoder, session: HeldOutSession) -> float:
+    """The accuracy on a session's test trials, joined into one stream."""
+    numbers = {trial: k for k, trial in enumerate(session.streamed)}
+    tests = stream_session(model, session, "none", Control(), numbers).windows.predictions
+    return float(((tests.outputs.argmax(1) == tests.truth) & ~tests.faulty).float().mean())
+
+
+def new_people(data: Dataset) -> list[list[HeldOutSession]]:
+    subjects = split_for(data, None).tested_subjects(data)
+    return [sessions_of(data.of(subject), data.protocol, "labelled", 0) for subject in subjects]
+
+
+def accuracy_on(model: Decoder, people: Sequence[Sequence[HeldOutSession]]) -> float:
+    return float(np.mean([np.mean([streamed(model, session) for session in own]) for own in people]))
+
+
+def tcn(folder: Path) -> str:
+    """The preset under four protocols."""
+    glove = emgtorch.load_dataset("ninapro", root=folder / "ninapro-db1", fs=100, targets="glove")
+    regressor = Regressor.preset("tcn", window_ms=200, step_ms=50)
+    r2 = evaluate(regressor, glove, {"name": "holdout", "test": [2, 5, 7]}).scores["r2"].mean()
+    rows = [["ninapro-db1, the glove (R²)", f"{r2:.3f}"]]
+    for name in "3dc", "kanoga_users":
+        rows.append([name, percent(evaluate(decoder("tcn"), load(folder, name)).scores["accuracy"])])
+    return markdown_table(["data", "`tcn`"], rows)
+
+
+def turns(folder: Path) -> str:
+    """A band that was turned or put on anew, with no adapting; and one that was left in place."""
+    shifted, days = load(folder, "ciil_shift"), load(folder, "kanoga_days")
+    tests = (shifted, None), (shifted.select(sessions=1), "holdout"), (days, None)
+    rows = []
+    for name, augment in ("recommended", []), ("recommended", ["turn"]), ("tcn", ["turn"]):
+        model = decoder(name, augment=augment)
+        scores = [percent(evaluate(model, data, split).scores["accuracy"]) for data, split in tests]
+        rows.append([f"`{name}`" + " with `augment=[turn]`" * bool(augment), *scores])
+    return markdown_table(["model", "ciil_shift, turned", "ciil_shift, in place", "kanoga_days"], rows)
+
+
+def tuning(folder: Path) -> str:
+    """myo_armband: one repetition of a new person, after the pre-training people or alone."""
+    data, rows = load(folder, "myo_armband"), []
+    for name in "convnet", "argarch_mlp", "recommended", "tcn":
+        general, scores = decoder(name).fit(data.select(subjects=data.protocol.trained_on)), []
+        for sessions in new_people(data):
+            one = data.side(sessions[0].set_aside)
+            models = general, decoder(name).fit(one), general.adapt(one)
+            scores.append([accuracy_on(model, [sessions]) for model in models])
+        rows.append([f"`{name}`", *map(percent, np.transpose(scores))])
+    return markdown_table(["model", "other people alone", "the repetition alone", "`adapt`"], rows)
+
+
+def people(folder: Path) -> str:
+    """myo_armband: accuracy on the new people, against the number of people in training."""
+    data = load(folder, "myo_armband")
+    known = np.random.default_rng(0).permutation(data.protocol.trained_on).tolist()
+    figure, tested = Figure((5.5, 3.6), layout="constrained"), new_people(data)
+    axes = figure.subplots()
+    for name, marker in ("argarch_lda", "o"), ("argarch_mlp", "s"), ("tcn", "^"):
+        fits = (decoder(name).fit(data.select(subjects=known[:count])) for count in PEOPLE)
+        axes.plot(PEOPLE, [100 * accuracy_on(model, tested) for model in fits], marker=marker, label=name)
+    axes.set_xscale("log")
+    axes.set_xticks(PEOPLE, map(str, PEOPLE))
+    axes.minorticks_off()
+    axes.set(xlabel="people in training", ylabel=f"accuracy on {len(tested)} new people (%)")
+    axes.legend(frameon=False)
+    axes.spines[["top", "right"]].set_visible(False)
+    figure.savefig(ROOT / "docs/people.png", dpi=130)
+    return "![Accuracy on new people, against the number of people in training](people.png)"
+
+
+def plain_loop(network: Any, examples: Examples) -> None:
+    """The same batches, optimizer and clipping in torch alone. It keeps no average of the weights."""
+    weights = list(network.train().parameters())
+    optimizer = torch.optim.AdamW(weights, network.learning_rate, weight_decay=0.05, fused=True)
+    for _ in range(TIMED_EPOCHS):
+        items = network.items(examples, torch.Generator())
+        for batch in items[torch.randperm(len(items))].tensor_split(len(items) // network.batch_size):
+            optimizer.zero_grad()
+            network.error(*network.opinions(*examples.batch(batch))[0]).backward()
+            torch.nn.utils.clip_grad_norm_(weights, 5.0)
+            optimizer.step()
+
+
+def steps(folder: Path) -> str:
+    """3dc: training steps a second through Lightning, over those of a plain loop."""
+    data, rows = load(folder, "3dc").select(subjects=[1, 2]), []
+    for name in "argarch_mlp", "convnet", "tcn":
+        model = decoder(name, training=emgtorch.Training(max_epochs=1)).fit(data)
+        network, windows = model.pipeline.scoring.head, data.windows()
+        x = network.standardised(model.pipeline.front_end.modalities[0].columns(windows.x))
+        y = windows[:][1]
+        examples = replace(Examples(x, y, y), trials=y)
+        ratios = []
+        for _ in range(TIMED_ROUNDS):
+            start = time.perf_counter()
+            plain_loop(network, examples)
+            middle = time.perf_counter()
+            train(network, examples, None, TIMED_EPOCHS)
+            ratios.append((middle - start) / (time.perf_counter() - middle))
+        rows.append([f"`{name}`", f"{np.median(ratios):.2f}"])
+    return markdown_table(["network", "steps a second, over those of a plain loop"], rows)
+
+
+if __name__ == "__main__":
+    makers: Sequence[Callable[[Path], str]] = tcn, turns, tuning, people, steps
+    tables = {maker.__name__: maker for maker in makers}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, metavar="DIR")
+    parser.add_argument("--only", nargs="+", choices=tables, default=list(tables))
+    options = parser.parse_args()
+    warnings.simplefilter("ignore", emgtorch.EmgtorchWarning)
+    for chosen in options.only:
+        replace_block(RESULTS, chosen, tables[chosen](options.folder))
