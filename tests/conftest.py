@@ -204,7 +204,9 @@ def contents(folder):
 REGRESSORS = {"proportional", "gru"}
 DETECTORS = {"gestures", "gestures_dtw", "gestures_gru"}
 BY_WINDOW = sorted(set(config_names("model")) - DETECTORS)
-_TRAINING_LENGTHS = dict.fromkeys(["mlp", "fusion", "convnet", "end_to_end", "gru", "gesture_gru"], "epochs")
+_TRAINING_LENGTHS = dict.fromkeys(
+    ["mlp", "fusion", "convnet", "end_to_end", "gru", "gesture_gru", "tcn"], "epochs"
+)
 _TRAINING_LENGTHS |= dict.fromkeys(["lm_network", "bayesian_network"], "steps")
 
 

@@ -1,0 +1,142 @@
+"""Augmentations vary training windows, and no others. The data is simulated."""
+
+import lightning
+import numpy as np
+import pytest
+import torch
+from conftest import close, quick_preset
+
+import emgtorch
+from emgtorch.data.augmentations import AUGMENTATIONS, augmenter
+from emgtorch.layouts import Grid, Layout, Ring
+
+pytestmark = pytest.mark.filterwarnings("ignore::emgtorch.EmgtorchWarning")
+
+
+@pytest.mark.parametrize("name", AUGMENTATIONS)
+def test_each_varies_items_apart_and_keeps_gradients(name):
+    x = torch.randn(1, 8, 50).repeat(64, 1, 1).requires_grad_()
+    varied = augmenter([name], Ring(8))(x)
+    assert varied.shape == x.shape
+    assert len(varied.flatten(1).unique(dim=0)) > 5
+    assert torch.autograd.grad(varied.sum(), x)[0].isfinite().all()
+    assert augmenter([name], Ring(8))(torch.zeros(2, 8, 50)).isfinite().all()
+
+
+@pytest.mark.parametrize("name", sorted(AUGMENTATIONS.keys() - {"noise"}))
+def test_the_windows_of_a_sequence_are_varied_alike(name):
+    varied = augmenter([name], Ring(8))(torch.randn(16, 1, 8, 50).repeat(1, 3, 1, 1))
+    close(varied[:, 0], varied[:, 2], 1e-6)
+
+
+@pytest.mark.parametrize(("name", "layout"), [("turn", Ring(8)), ("shift", Grid(8))])
+def test_a_move_interpolates_the_levels(name, layout, monkeypatch):
+    levels = np.array([1.0, 2, 3, 4, 5, 6, 7, 20])
+    x = torch.tensor(levels[:, None] * np.tile([1.0, -1.0], 25))[None]
+    monkeypatch.setattr(torch, "randn", lambda *shape, **options: torch.ones(shape, **options))
+    moved = augmenter([{name: {"electrodes": 1.25}}], layout)(x)[0].std(1, correction=0)
+    close(moved, np.interp(np.arange(8) - 1.25, np.arange(8), levels, period=layout.circumference), 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("augment", "message"),
+    [
+        (["turn"], "go round the limb"),
+        (["shift"], "set a layout"),
+        (["tern"], "unknown augmentation"),
+        ([{"gain": {"sd": 1}}], "unknown option of gain"),
+        ([lambda x: x[:, :1]], "must give"),
+    ],
+)
+def test_a_bad_one_gets_a_plain_error(augment, message):
+    with pytest.raises(emgtorch.EmgtorchError, match=message):
+        augmenter(augment, Layout(4))(torch.randn(2, 4, 9))
+
+
+def marked(repetitions):
+    """Two classes, with each trial's repetition as the offset of its last channel."""
+    signals = [
+        torch.randn(4, 1500) * (1 + (torch.arange(4) == k % 2))[:, None] for k in range(2 * repetitions)
+    ]
+    for k, signal in enumerate(signals):
+        signal[3] += 100 * (1 + k // 2)
+    return emgtorch.Dataset.from_arrays(signals, ["a", "b"] * repetitions, 1000.0)
+
+
+def test_a_network_draws_anew_and_never_on_validation_or_test():
+    seen = []
+
+    class Phases(lightning.Callback):
+        def on_fit_end(self, *_):
+            phases.append(set(seen))
+            seen.clear()
+
+    def spy(windows):
+        seen.extend((windows[:, 3].mean(1) / 100).round().int().tolist())
+        calls.append(len(windows))
+        return windows
+
+    phases, calls = [], []
+    model = quick_preset("convnet", augment=[spy], training=emgtorch.Training(callbacks=[Phases()]))
+    emgtorch.evaluate(model, marked(5), {"name": "holdout", "test": [5]})
+    assert phases == [{1, 2, 3}, {1, 2, 3, 4}]
+    assert len(calls) > 24
+
+
+@pytest.mark.parametrize("name", ["htd_lda", "recommended", "adaptive", "argarch_mlp"])
+def test_turned_copies_make_a_model_hold_when_the_band_turns(name):
+    def takes(turn):
+        gains = [1 + 3 * (torch.arange(8) == k + turn) for k in (0, 4)] * 3
+        return [gain[:, None] * torch.randn(8, 3000) for gain in gains]
+
+    model = quick_preset(name, layout="ring", augment=["turn"]).fit(takes(0), ["a", "b"] * 3, 1000.0)
+    for take, label in zip(takes(1), "ab", strict=False):
+        assert np.mean(model.predict(take).labels == label) > 0.9
+
+
+@pytest.mark.parametrize("name", ["proportional", "gru", "gestures", "gestures_gru"])
+def test_models_that_follow_time_take_augmentations(name, forces, gestures):
+    data = gestures if name.startswith("gestures") else forces
+    plain, varied = (quick_preset(name, augment=augment).fit(data) for augment in ([], ["gain", "noise"]))
+    states = [model.pipeline.scoring.head.state_dict() for model in (plain, varied)]
+    assert any(not torch.equal(x, states[1][key]) for key, x in states[0].items())
+
+
+def test_a_data_module_trains_a_users_module_on_repetitions_apart():
+    class Users(lightning.LightningModule):
+        def __init__(self):
+            super().__init__()
+            self.layer, self.seen = torch.nn.Linear(4, 2), {}
+
+        def step(self, stage, batch):
+            windows, y = batch
+            self.seen.setdefault(stage, set()).update((windows[:, 3].mean(1) / 100).round().int().tolist())
+            return torch.nn.functional.cross_entropy(self.layer(windows.std(2)), y)
+
+        def training_step(self, batch):
+            return self.step("train", batch)
+
+        def validation_step(self, batch):
+            self.step("validation", batch)
+
+        def test_step(self, batch):
+            self.step("test", batch)
+
+        def configure_optimizers(self):
+            return torch.optim.Adam(self.parameters())
+
+    data, module = emgtorch.DataModule(marked(6), "holdout", batch_size=16, augment=[torch.neg]), Users()
+    assert (data.labels, data.outputs, data.shape) == (["a", "b"], 2, (4, 200))
+    trainer = lightning.Trainer(max_epochs=1, barebones=True, accelerator="cpu")
+    trainer.fit(module, data)
+    trainer.test(module, data, verbose=False)
+    assert module.seen == {"train": {-1, -2, -3}, "validation": {4}, "test": {5, 6}}
+
+
+def test_a_data_module_across_subjects_tests_one():
+    tiny = emgtorch.load_dataset("simulated", subjects=[1, 2, 3], classes=2, repetitions=2, hold_ms=600)
+    data = emgtorch.DataModule(tiny, "subject", fold=1)
+    assert set(data.test_set.subjects) == {tiny.subjects[1]}
+    assert tiny.subjects[1] not in {*data.train_set.subjects, *data.val_set.subjects}
+    with pytest.raises(emgtorch.EmgtorchError, match="fold must lie"):
+        emgtorch.DataModule(tiny, "subject", fold=9)

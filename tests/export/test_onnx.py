@@ -1,0 +1,41 @@
+"""`torch.onnx.export` gives graphs that onnxruntime runs as torch does. The data is simulated."""
+
+import pytest
+import torch
+from conftest import close, quick_preset
+
+import emgtorch
+
+onnxruntime = pytest.importorskip("onnxruntime")
+pytest.importorskip("onnxscript", reason="torch.onnx.export needs onnxscript")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore"),
+    pytest.mark.skipif(torch.__version__ < "2.9", reason="ONNX needs the exporter of torch 2.9 or later"),
+]
+
+
+def check(module, windows):
+    free_batch = ({0: torch.export.Dim("windows")},)
+    program = torch.onnx.export(module.eval(), (windows[:3],), dynamic_shapes=free_batch, verbose=False)
+    session = onnxruntime.InferenceSession(program.model_proto.SerializeToString())
+    (found,) = session.run(None, {session.get_inputs()[0].name: windows.numpy()})
+    close(found, module(windows).detach(), 2e-3)
+
+
+@pytest.mark.parametrize(
+    "features", [["rms", "htd", "hjorth", "mnf"], [{"ar": {"order": 2}}, "weng", "sampen"]]
+)
+def test_features(features):
+    check(emgtorch.FeatureSet(features), torch.randn(7, 2, 64))
+
+
+@pytest.mark.parametrize("name", ["htd_lda", "convnet", "argarch_mlp", "tcn"])
+def test_a_whole_model(name, tiny):
+    check(quick_preset(name, features=["htd"]).fit(tiny).as_module(), tiny.windows().x[::9][:20].clone())
+
+
+@pytest.mark.parametrize("name", ["ar_garch", "log_covariance", "rls"])
+def test_a_feature_that_onnx_cannot_hold_is_refused_by_name(name):
+    with pytest.raises(Exception, match=f"the feature {name} needs"):
+        torch.onnx.export(emgtorch.FeatureSet([name]).eval(), (torch.randn(3, 2, 64),), verbose=False)
