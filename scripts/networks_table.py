@@ -95,7 +95,7 @@ def tuning(folder: Path) -> str:
 def people(folder: Path) -> str:
     """myo_armband: accuracy on the new people, against the number of people in training."""
     data = load(folder, "myo_armband")
-    known = np.random.default_rng(0).permutation(data.protocol.trained_on).tolist()
+    known = np.random.default_rng(0).permutation(data.protocol.trained_on or []).tolist()
     figure, tested = Figure((5.5, 3.6), layout="constrained"), new_people(data)
     axes = figure.subplots()
     for name, marker in ("argarch_lda", "o"), ("argarch_mlp", "s"), ("tcn", "^"):

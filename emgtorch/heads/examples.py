@@ -122,7 +122,7 @@ class Examples:
         rows = torch.arange(len(x), device=x.device)
         every = replace(self.where(rows % count), x=x, varied=None, is_copy=rows >= count)
         if by_trial and self.trials is not None:
-            every = replace(every, trials=every.trials + rows // count * (self.trials.max() + 1))
+            every = replace(every, trials=self.trials[rows % count] + rows // count * (self.trials.max() + 1))
         return every.where(x.isfinite().all(1))
 
     def originals(self, mask: Tensor) -> Tensor:

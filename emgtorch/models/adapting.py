@@ -100,7 +100,8 @@ def _old_windows(head: Head, replay: ReplayBuffer | None, new: Examples) -> Exam
     with torch.no_grad():
         hits = new.y[head(new.x).argmax(1) == new.y].bincount(minlength=head.outputs)
     is_kept = (shown == 0) | ((hits >= _STILL_VALID * shown).all() & replay.is_one_persons)
-    old = Examples(*(field.to(new.x.device) for field in (replay.x, replay.y, replay.groups)))
+    device = new.x.device
+    old = Examples(replay.x.to(device), replay.y.to(device), replay.groups.to(device))
     return old.where(is_kept[old.y]) if is_kept[old.y].any() else None
 
 

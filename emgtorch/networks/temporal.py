@@ -91,7 +91,7 @@ class TemporalLayers(nn.Module):
         """`initialise` for new data. The convolutions go on giving what they gave."""
         bias, weight = torch.zeros_like(self.mixer.bias), self.mixer.weight[:, : x.shape[1]]
         self.whitener.refit(x.clamp(-_FARTHEST, _FARTHEST), self.objective.strata(y), weight, bias)
-        self.mixer.bias += bias * self._white_gain
+        self.mixer.bias.add_(bias * self._white_gain)
         self.initialise(x, y)
 
     def encode(self, x: Tensor) -> Tensor:
