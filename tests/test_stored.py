@@ -61,6 +61,15 @@ def test_a_garch_model_keeps_its_starts_through_another_save(stored_in, kind, tm
     close(decisions.probabilities, np.load(stored_in / "outputs.npz")[kind], 2e-3)
 
 
+@pytest.mark.parametrize(("version", "kind"), [(5, "rest"), (6, "tcn")])
+def test_a_model_of_a_later_format_gives_the_same_and_adapts(version, kind):
+    folder, signal = FORMAT_1.with_name(f"format_{version}"), np.load(FORMAT_2 / "signal.npy")
+    model, expected = emgtorch.load(folder / "models" / kind), np.load(folder / "outputs.npz")
+    close(model.predict(signal).probabilities, expected["probabilities"], 2e-3)
+    close(model.predict(signal).speed, expected["speed"], 2e-3)
+    assert model.adapt([signal], model.labels[:1]).adaptation.changed
+
+
 @pytest.mark.parametrize("kind", ["gestures", "gestures_dtw", "gestures_gru"])
 def test_each_detector_of_format_3_gives_the_same(kind):
     detector = emgtorch.load(DETECTORS / "models" / kind)
