@@ -64,7 +64,7 @@ class _Settings:
             config["seed"],
             choose_device(config["device"]),
         )
-        self.training.begin(self.plan.device)
+        self.model.begin_training(self.plan.device)
         self.cache = build("cache", FeatureCache, config["cache"])
         self.tracking = build("wandb", Tracking, config["wandb"])
         self.study = find_study(config["experiment"]) if config.get("experiment") else None

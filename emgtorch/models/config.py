@@ -17,6 +17,7 @@ from emgtorch.errors import EmgtorchError, WindowTooShort, warn
 from emgtorch.features.extractor import Extractor
 from emgtorch.features.preprocessing import Preprocessing
 from emgtorch.features.registry import Features, resolve
+from emgtorch.heads.base import Head
 from emgtorch.heads.registry import HeadSpec, make_head
 from emgtorch.layouts import layout_name, parse_layout
 from emgtorch.models.augmenting import GainJitter
@@ -136,6 +137,13 @@ class ModelConfig:
     def training_settings(self) -> Training:
         """Its own, or the defaults."""
         return self.training or Training()
+
+    def begin_training(self, device: torch.device, processes: int = 1) -> Training:
+        """Its settings under the `processes` of a call, once they are seen to work on this device."""
+        training = self.training_settings.with_processes(processes)
+        parts = make_head(self.head).modules()
+        training.begin(device, spawns=any(isinstance(part, Head) and part.can_be_tuned for part in parts))
+        return training
 
     @property
     def usual_features(self) -> Features:

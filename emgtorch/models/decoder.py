@@ -170,8 +170,7 @@ class Decoder(Model):
         is_labelled = labels is not None or isinstance(signals, Dataset)
         # The band sits where these signals show it, so they are not turned or shifted.
         augment = self.config.augmenter(self.pipeline.front_end, moves=False)
-        training = self.config.training_settings
-        training.begin(self.pipeline.device)
+        training = self.config.training_settings.without_spawning()
         with training_with(training), checkpointing(training.checkpoints):
             pipeline, replay, found = adapting.adapt(
                 self.pipeline, self._replay, matrix, is_labelled, augment

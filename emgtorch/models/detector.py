@@ -19,7 +19,7 @@ from emgtorch.heads.gestures.base import GestureHead
 from emgtorch.heads.registry import HeadSpec
 from emgtorch.models.config import ModelConfig
 from emgtorch.models.model import Model
-from emgtorch.networks.training import Training
+from emgtorch.networks.training import Training, training_with
 from emgtorch.options import Spec, unknown
 from emgtorch.pipeline.feature_matrix import feature_matrix
 from emgtorch.pipeline.quality import QualityLimits
@@ -130,7 +130,7 @@ class Detector(Model):
             rest: The label of takes that hold no gesture. By default it is the data set's, or "rest".
             background: Recordings of everyday activity, in place of the data set's. Give some minutes of it.
             device: Where to compute the features. By default, where the signals are.
-            processes: More than one trains a network under DDP.
+            processes: It has no effect on these heads, which start no processes.
 
         Returns:
             This detector, fitted.
@@ -165,7 +165,8 @@ class Detector(Model):
         assert isinstance(head, GestureHead)
         limits = pipeline.limits.widened(QualityLimits.learn(matrix.quality))
         adapted: Detector = copy.copy(self)
-        adapted._fitted = task, pipeline.with_parts(head.adapted_to(matrix.examples()), limits)
+        with training_with(self.config.training_settings):
+            adapted._fitted = task, pipeline.with_parts(head.adapted_to(matrix.examples()), limits)
         return adapted
 
     def stream(self, *, threshold: float | None = None) -> Stream[Events]:

@@ -119,8 +119,7 @@ class Model:
         """Fit every stage, and return what the head learnt from."""
         check_suits(type(self), data)
         device = data.trials[0].main.signal.device if device is None else choose_device(device)
-        training = self.config.training_settings.with_processes(processes)
-        training.begin(device)
+        training = self.config.begin_training(device, processes)
         with training_with(training), checkpointing(training.checkpoints):
             return self._fit_stages(data, seed, device)
 

@@ -14,6 +14,7 @@ from emgtorch.heads.examples import Examples
 from emgtorch.heads.gestures.base import GestureHead, Judgement, Lessons
 from emgtorch.heads.gestures.bursts import Burst
 from emgtorch.heads.registry import register
+from emgtorch.networks.training import current_training, training_with
 from emgtorch.options import at_least, fraction, positive
 
 _STEPS = 10  # Every burst is stretched to this many windows, and its length becomes a column.
@@ -114,7 +115,8 @@ class GestureGRU(GestureHead):
     def _train(self, examples: Examples, epochs: int) -> None:
         from emgtorch.networks.fitting import train
 
-        with torch.inference_mode(False), torch.enable_grad():
+        brief = current_training().without_spawning()
+        with torch.inference_mode(False), torch.enable_grad(), training_with(brief):
             self.curves["loss"] = Curve(
                 "epoch", "cross-entropy (nats)", train(self.body, examples, None, epochs)
             )

@@ -19,6 +19,7 @@ from emgtorch.errors import EmgtorchError
 from emgtorch.options import at_least, is_plain, part_name, unknown
 
 WEIGHT_DECAY, LARGEST_GRADIENT = 0.05, 5.0
+_PLACEMENT = "devices", "num_nodes", "strategy"
 _OUR_OWN = {
     "accelerator": "choose it with `device`",
     "barebones": "it would turn off the losses that stop training early",
@@ -124,6 +125,13 @@ class Training:
         changed.processes = self.processes if processes == 1 else Training(processes=processes).processes
         return changed
 
+    def without_spawning(self) -> "Training":
+        """These settings for a fit that is too short to start processes for. A cluster still shares it."""
+        changed = copy.copy(self)
+        changed.processes = 1
+        changed.trainer = {name: value for name, value in self.trainer.items() if name not in _PLACEMENT}
+        return changed
+
     def process_count(self, device: torch.device) -> int:
         """How many processes the settings ask for, over all machines."""
         devices = self.trainer.get("devices", self.processes)
@@ -133,10 +141,10 @@ class Training:
             "num_nodes", 1
         )
 
-    def begin(self, device: torch.device) -> None:
-        """Before any work, join the other processes, or raise if they cannot be started."""
+    def begin(self, device: torch.device, spawns: bool) -> None:
+        """Before any work, join the other processes. If the head `spawns` them, raise unless it can."""
         count = self.process_count(device)
-        if cluster.join(count) or count == 1:
+        if cluster.join(count) or count == 1 or not spawns:
             return
         if self.trainer.get("num_nodes", 1) > 1:
             raise EmgtorchError("training on several nodes must be started by torchrun or srun")

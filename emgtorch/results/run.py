@@ -237,8 +237,7 @@ def evaluate(
     is_ordered = not chosen.optimistic
     control = Control(vote if is_ordered else 1, reject, rest, smooth and is_ordered, reject_unknown)
     plan = Plan(chosen, adapt, control, seed, choose_device(device))
-    training = model.config.training_settings.with_processes(processes)
-    training.begin(plan.device)
+    training = model.config.begin_training(plan.device, processes)
     model = with_config(model, replace(model.config, training=training))
     if not cluster.is_writer():
         return _run(model, data, plan, None, progress=False)
