@@ -15,6 +15,7 @@ from emgtorch.models.model import Model, new_model
 from emgtorch.pipeline.quality import QualityLimits
 
 _STRETCHES = 4
+_OF_TRAINING = "training", "augment", "start_from", "freeze"
 
 
 class _WindowEstimator(BaseEstimator):
@@ -32,6 +33,10 @@ class _WindowEstimator(BaseEstimator):
         most_channels: int | None,
         seed: int = 0,
         calibrate: bool = True,
+        training: Any = None,
+        augment: Any = (),
+        start_from: Any = None,
+        freeze: bool = False,
     ) -> None:
         self.kind = kind
         self.features = features
@@ -43,6 +48,10 @@ class _WindowEstimator(BaseEstimator):
         self.most_channels = most_channels
         self.seed = seed
         self.calibrate = calibrate
+        self.training = training
+        self.augment = augment
+        self.start_from = start_from
+        self.freeze = freeze
 
     @classmethod
     def like(cls, model: Model, fs: float | None) -> Self:
@@ -64,6 +73,7 @@ class _WindowEstimator(BaseEstimator):
             config.layout,
             config.most_channels,
             calibrate=config.calibrate,
+            **{name: getattr(config, name) for name in _OF_TRAINING},
         )
 
     def _windows(self, X: Any) -> torch.Tensor:
@@ -86,6 +96,7 @@ class _WindowEstimator(BaseEstimator):
             layout=self.layout,
             calibrate=self.calibrate,
             most_channels=self.most_channels,
+            **{name: getattr(self, name) for name in _OF_TRAINING},
         )
         self.model_ = new_model(self.kind, config).fit(data, seed=self.seed)
         self.window_shape_ = tuple(data.trials[0].main.signal.shape)
