@@ -1,0 +1,75 @@
+"""Try one network on two processes: python scripts/ddp_trial.py torchrun | slurm
+
+`torchrun` starts two nodes on loopback, and `slurm` two tasks on the Slurm at hand, such as that of
+scripts/one_node_slurm.sh. A run is killed in the middle of its fit and repeated. It must go on from its
+checkpoint, and end with the weights of a run that was left alone. The data is simulated.
+"""
+
+import argparse
+import contextlib
+import os
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import torch
+from safetensors.torch import load_file
+
+JOB = [
+    *(str(Path(__file__).resolve().parents[1] / "train.py"), "model=tcn", "split=holdout", "processes=2"),
+    *("data.subjects=[1]", "data.classes=3", "data.fs=1000", "model.layout=ring", "wandb.mode=disabled"),
+    *("trainer.max_epochs=6", "trainer.checkpoint_s=0"),
+]
+ENVIRONMENT = os.environ | {"GLOO_SOCKET_IFNAME": "lo", "MASTER_ADDR": "127.0.0.1"}
+
+
+def start(launcher: str, folder: str) -> list[subprocess.Popen[str]]:
+    job = [*JOB, f"hydra.run.dir={folder}"]
+    commands = [["srun", "--ntasks=2", "--overcommit", sys.executable, *job]]
+    if launcher == "torchrun":
+        with socket.create_server(("127.0.0.1", 0)) as free:
+            place = "--master-addr=127.0.0.1", f"--master-port={free.getsockname()[1]}"
+        torchrun = sys.executable, "-m", "torch.distributed.run", "--nnodes=2", *place
+        commands = [[*torchrun, f"--node-rank={node}", *job] for node in range(2)]
+    return [
+        subprocess.Popen(
+            command, env=ENVIRONMENT, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
+        )
+        for command in commands
+    ]
+
+
+def finish(processes: list[subprocess.Popen[str]]) -> str:
+    printed = "".join(process.communicate()[0] for process in processes)
+    if any(process.returncode for process in processes) or printed.count("Report on") != 1:
+        raise SystemExit(f"the run failed, or more than one process reported:\n{printed}")
+    return printed
+
+
+def main(launcher: str) -> None:
+    finish(start(launcher, "whole"))
+    processes = start(launcher, "killed")
+    while not any(Path("killed").glob("checkpoints/emgtorch-*.ckpt")) and processes[0].poll() is None:
+        time.sleep(0.01)
+    for process in processes:
+        process.send_signal(signal.SIGTERM)
+    for process in processes:
+        process.communicate()
+    if "Training goes on" not in (printed := finish(start(launcher, "killed"))):
+        raise SystemExit(f"the repeated run took no checkpoint:\n{printed}")
+    whole, killed = (load_file(f"{folder}/models/1/model.safetensors") for folder in ("whole", "killed"))
+    if not all(torch.equal(tensor, killed[name]) for name, tensor in whole.items()):
+        raise SystemExit("the run that was killed ended with other weights")
+    print("One process wrote, and the run that was killed ended with the same weights.")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("launcher", choices=["torchrun", "slurm"])
+    chosen = parser.parse_args().launcher
+    with tempfile.TemporaryDirectory(dir=".") as scratch, contextlib.chdir(scratch):
+        main(chosen)
