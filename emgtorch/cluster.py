@@ -15,6 +15,7 @@ from torch import distributed
 from emgtorch.errors import EmgtorchError
 
 _T = TypeVar("_T")
+_FIRST_PORT, _PORTS = 15_000, 10_000  # Jobs that share a node get ports of their own.
 
 
 class Cluster(NamedTuple):
@@ -49,8 +50,11 @@ def _address(cluster: Cluster) -> str:
         return "env://"
     from lightning.fabric.plugins.environments import SLURMEnvironment
 
-    slurm = SLURMEnvironment(auto_requeue=False)
-    return f"tcp://{slurm.main_address}:{slurm.main_port}"
+    # An instance of that class would refuse `srun --ntasks`.
+    first_node = SLURMEnvironment.resolve_root_node_address(os.environ["SLURM_STEP_NODELIST"])
+    step = 16 * int(os.environ["SLURM_JOB_ID"]) + int(os.environ["SLURM_STEP_ID"])
+    port = os.environ.get("MASTER_PORT", _FIRST_PORT + step % _PORTS)
+    return f"tcp://{os.environ.get('MASTER_ADDR', first_node)}:{port}"
 
 
 def join(asked: int) -> Cluster | None:
