@@ -132,6 +132,15 @@ def test_ddp_on_two_processes(tmp_path):
     assert len(subject["curves"]["loss"]["series"]["validation"]) == 3
 
 
+@pytest.mark.slow
+def test_ddp_inside_a_job_of_the_local_launcher(tmp_path):
+    sweep = "-m", "launcher=local", "hydra.launcher.n_jobs=2", "hydra.sweep.dir=sweep", "seed=0"
+    settings = "data.subjects=[1]", "split=none", "model.calibrate=false", "trainer.max_epochs=1"
+    result = run(tmp_path, *sweep, *settings, "processes=2", "wandb.mode=disabled", "device=cpu")
+    assert result.returncode == 0, result.stdout + result.stderr
+    assert (tmp_path / "sweep/0/models/all/model.safetensors").exists()
+
+
 DYING = """
 import os, pathlib, signal, time, torch, emgtorch
 
