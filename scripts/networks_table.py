@@ -24,6 +24,7 @@ from emgtorch.heads.examples import Examples
 from emgtorch.networks.fitting import train
 from emgtorch.tasks.base import Control
 
+TUNED = "convnet", "argarch_mlp", "recommended", "tcn"
 PEOPLE = 1, 2, 4, 8, 19
 TIMED_EPOCHS, TIMED_ROUNDS = 6, 5
 
@@ -82,7 +83,7 @@ def turns(folder: Path) -> str:
 def tuning(folder: Path) -> str:
     """myo_armband: one repetition of a new person, after the pre-training people or alone."""
     data, rows = load(folder, "myo_armband"), []
-    for name in "convnet", "argarch_mlp", "recommended", "tcn":
+    for name in TUNED:
         general, scores = decoder(name).fit(data.select(subjects=data.protocol.trained_on)), []
         for sessions in new_people(data):
             one = data.side(sessions[0].set_aside)

@@ -72,6 +72,8 @@ class Network(Head):
         self.batch_size = batch_size
         self.learning_rate = learning_rate
         self._held_out: HeldOut | None = None
+        # While `freeze` holds, these weights and these layers' statistics stay as they are.
+        self._fixed: list[Tensor] = []
         self._frozen: list[nn.Module] = []
 
     def build(self) -> nn.Module:
@@ -113,7 +115,7 @@ class Network(Head):
         """What batches are drawn from: single windows, by their numbers."""
         return torch.arange(examples.count)
 
-    def retune(self, examples: Examples) -> None:
+    def retune(self, examples: Examples, freezes: bool) -> None:
         """After it has taken another network's weights, set anew what must follow the new data."""
 
     def _last_layer(self) -> set[str]:
@@ -132,11 +134,12 @@ class Network(Head):
         except RuntimeError as error:
             cause = str(error).splitlines()[1].strip()
             raise EmgtorchError(f"start_from holds a network of another shape ({cause})") from error
+        self.retune(examples, origin.freezes)
         if not origin.freezes:
-            self.retune(examples)
             return
-        for name, weight in self.body.named_parameters():
-            weight.requires_grad_(name in last)
+        self._fixed = [w for name, w in self.body.named_parameters() if w.requires_grad and name not in last]
+        for weight in self._fixed:
+            weight.requires_grad_(False)
         self._frozen = [part for part in self.body.modules() if getattr(part, "track_running_stats", False)]
 
     def train(self, mode: bool = True) -> Self:
@@ -178,9 +181,9 @@ class Network(Head):
                 scores = torch.cat([self.score(part) for part in held.x.split(512)])
             self._held_out = HeldOut(self.objective.decode(self, scores), held.y)
         final = self._train(examples, None, epochs)
-        if self.origin and self.origin.freezes:
-            self.requires_grad_(True)
-        self._frozen = []
+        for weight in self._fixed:
+            weight.requires_grad_(True)
+        self._fixed, self._frozen = [], []
         self.curves["loss"] = Curve("epoch", self.objective.loss_name, curves or final)
 
     def held_out(self) -> HeldOut | None:

@@ -82,5 +82,5 @@ class EndToEnd(Network):
     def initialise(self, examples: Examples) -> None:
         self.body[-1].initialise(self.body[:-1](examples.x), examples.y)
 
-    def retune(self, examples: Examples) -> None:
-        self.body[-1].retune(self.body[:-1](examples.x), examples.y)
+    def retune(self, examples: Examples, freezes: bool) -> None:
+        self.body[-1].retune(self.body[:-1](examples.x), examples.y, freezes)

@@ -146,7 +146,7 @@ class NetworkModule(lightning.LightningModule):
         opinions = self.network.opinions(*batch)
         scores, y = opinions[0]
         self.metric.update(*((scores.float(), y) if self.regresses else (scores.argmax(1) == y,)))
-        self.log("val_loss", self._loss(opinions), prog_bar=True, batch_size=len(batch[1]), sync_dist=True)
+        self.log("val_loss", self._loss(opinions), prog_bar=True, batch_size=len(y), sync_dist=True)
         self.log("val_r2" if self.regresses else "val_accuracy", self.metric, prog_bar=True)
 
     def on_train_epoch_end(self) -> None:

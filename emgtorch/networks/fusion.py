@@ -52,9 +52,9 @@ class FusionNetwork(Network):
         for encoder, part in self._parts(examples.x):
             encoder.initialise(part, examples.y)
 
-    def retune(self, examples: Examples) -> None:
+    def retune(self, examples: Examples, freezes: bool) -> None:
         for encoder, part in self._parts(examples.x):
-            encoder.retune(part, examples.y)
+            encoder.retune(part, examples.y, freezes)
 
     def _scores(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Scores (windows, modalities, classes), and their gated sum."""

@@ -31,13 +31,14 @@ class Perceptron(nn.Module):
     def initialise(self, x: Tensor, y: Tensor) -> None:
         """Set the whitening and the linear path from the training windows."""
         self.whitener.fit(x, self.objective.strata(y))
+        self.retune(x, y, freezes=True)
+
+    def retune(self, x: Tensor, y: Tensor, freezes: bool) -> None:
+        """Set the linear path, and unless it `freezes` the whitening. The hidden layer gives what it gave."""
+        if not freezes:
+            self.whitener.refit(x, self.objective.strata(y), self.hidden.weight, self.hidden.bias)
         white = (x - self.whitener.centre) @ self.whitener.matrix
         self.objective.start_linear(self.linear, white, y, self.whitener.noise)
-
-    def retune(self, x: Tensor, y: Tensor) -> None:
-        """`initialise` for new data. The hidden layer goes on giving what it gave."""
-        self.whitener.refit(x, self.objective.strata(y), self.hidden.weight, self.hidden.bias)
-        self.initialise(x, y)
 
     def forward(self, x: Tensor) -> Tensor:
         white = self.whitener(x)
@@ -71,5 +72,5 @@ class MLP(Network):
     def initialise(self, examples: Examples) -> None:
         self.body.initialise(examples.x, examples.y)
 
-    def retune(self, examples: Examples) -> None:
-        self.body.retune(examples.x, examples.y)
+    def retune(self, examples: Examples, freezes: bool) -> None:
+        self.body.retune(examples.x, examples.y, freezes)

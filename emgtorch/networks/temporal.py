@@ -16,11 +16,26 @@ from emgtorch.options import at_least, fraction
 
 _FARTHEST = 5.0  # standard deviations
 _TAPS = 3
+_DEEP_SHARE = 0.3  # of a class's probability; the linear path has the rest
 _LEAST_SHRINKAGE, _ELECTRODE_NOISE = 0.15, 0.3
-_FOR_CLASSES = {"levels": 3, "span": 24, "dropout": 0.1, "batch_size": 16, "learning_rate": 1e-3}
-_FOR_TARGETS = {"levels": 6, "span": 160, "dropout": 0.3, "batch_size": 4, "learning_rate": 4e-3}
+_FOR_CLASSES = {
+    "levels": 3,
+    "span": 24,
+    "dropout": 0.1,
+    "batch_size": 16,
+    "learning_rate": 1e-3,
+    "epochs": 30,
+}
+_FOR_TARGETS = {
+    "levels": 6,
+    "span": 160,
+    "dropout": 0.3,
+    "batch_size": 4,
+    "learning_rate": 4e-3,
+    "epochs": 40,
+}
 """A class must follow a change at once. A target is told by the course of a whole movement."""
-_RECENT_S = 0.25  # The linear path starts as an average that fades over this long.
+_RECENT_S = 0.25  # The linear path is an average that fades over this long.
 
 
 def _around_each_electrode(block: ColumnBlock) -> Tensor:
@@ -79,23 +94,26 @@ class TemporalLayers(nn.Module):
         for weight in *self.readout.parameters(), *self.linear.parameters():
             nn.init.zeros_(weight)
         self.objective = objective
+        for weight in self.recency, *self.linear.parameters():
+            weight.requires_grad_(objective.is_continuous)
 
     def initialise(self, x: Tensor, y: Tensor) -> None:
-        """Set the whitening, and start the linear path as LDA or ridge regression."""
-        x = x.clamp(-_FARTHEST, _FARTHEST)
-        self.whitener.fit(x, self.objective.strata(y))
-        white = (x - self.whitener.centre) @ self.whitener.matrix
-        self.objective.start_linear(self.linear, white, y, self.whitener.noise)
+        """Set the whitening and the linear path from the training windows."""
+        self.whitener.fit(x.clamp(-_FARTHEST, _FARTHEST), self.objective.strata(y))
+        self.retune(x, y, freezes=True)
 
-    def retune(self, x: Tensor, y: Tensor) -> None:
-        """`initialise` for new data. The convolutions go on giving what they gave."""
-        bias, weight = torch.zeros_like(self.mixer.bias), self.mixer.weight[:, : x.shape[1]]
-        self.whitener.refit(x.clamp(-_FARTHEST, _FARTHEST), self.objective.strata(y), weight, bias)
-        self.mixer.bias.add_(bias * self._white_gain)
-        self.initialise(x, y)
+    def retune(self, x: Tensor, y: Tensor, freezes: bool) -> None:
+        """Set the linear path, and unless it `freezes` the whitening. Nothing else changes what it gives."""
+        x = x.clamp(-_FARTHEST, _FARTHEST)
+        if not freezes:
+            bias, weight = torch.zeros_like(self.mixer.bias), self.mixer.weight[:, : x.shape[1]]
+            self.whitener.refit(x, self.objective.strata(y), weight, bias)
+            self.mixer.bias.add_(bias * self._white_gain)
+        white = (x - self.whitener.centre) @ self.whitener.matrix
+        self.objective.start_linear(self.linear, white, y, self.whitener.noise / 2)
 
     def encode(self, x: Tensor) -> Tensor:
-        """What each window says alone."""
+        """What each window says alone: to the convolutions, and along the linear path."""
         x = x.clamp(-_FARTHEST, _FARTHEST)
         white = self.whitener(x)
         parts = [white * self._white_gain]
@@ -104,15 +122,25 @@ class TemporalLayers(nn.Module):
             parts.append(gelu(self.electrodes(noisy[..., self.around])).flatten(-2))
         return torch.cat([self.mixer(torch.cat(parts, -1)), self.objective.bounded(self.linear(white))], -1)
 
+    def _recent(self, values: Tensor) -> Tensor:
+        """Each window's weighted mean with those before it."""
+        reach, weights = len(self.recency) - 1, self.recency.softmax(0)
+
+        def summed(x: Tensor) -> Tensor:
+            return pad(x, (0, 0, reach, 0)).unfold(1, reach + 1, 1) @ weights
+
+        return summed(values) / summed(torch.ones_like(values[:1, :, :1]))
+
     def decode(self, encoded: Tensor) -> Tensor:
         """The outputs, from each window's encoding and those before it."""
         hidden, linear = encoded.split([self.mixer.out_features, self.linear.out_features], -1)
-        reach, weights = len(self.recency) - 1, self.recency.softmax(0)
-
-        def recent(values: Tensor) -> Tensor:
-            return pad(values, (0, 0, reach, 0)).unfold(1, reach + 1, 1) @ weights
-
-        return self.readout(self.blocks(hidden)) + recent(linear) / recent(torch.ones_like(linear[:1, :, :1]))
+        deep = self.readout(self.blocks(hidden))
+        if self.objective.is_continuous:
+            return deep + self._recent(linear)
+        # Trained on top of LDA, the convolutions would learn to undo it where it is right on new people.
+        if self.training:
+            return deep
+        return torch.lerp(self._recent(linear).softmax(-1), deep.softmax(-1), _DEEP_SHARE).log()
 
     def forward(self, x: Tensor) -> Tensor:
         return self.decode(self.encode(x))
@@ -157,8 +185,9 @@ class TCN(Network):
     One convolution with `filters` runs over the electrodes, as the layout has them. Its outputs and the
     whitened features, with `noise` while training, are mixed into `width` numbers for each window. `levels`
     residual convolutions follow over time, each with twice the reach of the last. It trains on sequences of
-    `span` windows. Beside all that runs a linear path, which starts as LDA or ridge regression, averaged over
-    the last windows. An option that is None gets one value for classes and another for targets.
+    `span` windows. Beside all that runs a linear path, which is averaged over the last windows. For targets it
+    starts as ridge regression, and the two are added. For classes it is LDA, the convolutions learn alone,
+    and the probabilities are mixed. An option that is None has one value for classes and another for targets.
     """
 
     follows_time = True
@@ -173,16 +202,16 @@ class TCN(Network):
         noise: float = 3.0,
         dropout: float | None = None,
         span: int | None = None,
-        epochs: int = 30,
+        epochs: int | None = None,
         patience: int = 6,
         batch_size: int | None = None,
         learning_rate: float | None = None,
     ) -> None:
-        options = {"levels": levels, "span": span, "dropout": dropout}
+        options = {"levels": levels, "span": span, "dropout": dropout, "epochs": epochs}
         options |= {"batch_size": batch_size, "learning_rate": learning_rate}
         self._given = {name: value for name, value in options.items() if value is not None}
         usual: Any = _FOR_CLASSES | self._given
-        super().__init__(epochs, patience, usual["batch_size"], usual["learning_rate"])
+        super().__init__(usual["epochs"], patience, usual["batch_size"], usual["learning_rate"])
         at_least(1, filters=filters, width=width, levels=usual["levels"])
         at_least(2, span=usual["span"])
         at_least(0, noise=noise)
@@ -191,7 +220,7 @@ class TCN(Network):
 
     def prepare(self, blocks: Sequence[ColumnBlock], objective: Objective) -> None:
         settled: Any = (_FOR_TARGETS if objective.is_continuous else _FOR_CLASSES) | self._given
-        self.levels, self.dropout = settled["levels"], settled["dropout"]
+        self.levels, self.dropout, self.epochs = settled["levels"], settled["dropout"], settled["epochs"]
         self.batch_size, self.learning_rate = settled["batch_size"], settled["learning_rate"]
         # A tap that reached beyond every sequence would never be trained.
         self.span = max(settled["span"], self.reach + 1)
@@ -209,8 +238,8 @@ class TCN(Network):
     def initialise(self, examples: Examples) -> None:
         self.body.initialise(examples.x, examples.y)
 
-    def retune(self, examples: Examples) -> None:
-        self.body.retune(examples.x, examples.y)
+    def retune(self, examples: Examples, freezes: bool) -> None:
+        self.body.retune(examples.x, examples.y, freezes)
 
     def items(self, examples: Examples, generator: torch.Generator) -> Tensor:
         if self.objective.is_continuous:
