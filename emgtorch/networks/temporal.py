@@ -185,9 +185,11 @@ class TCN(Network):
     One convolution with `filters` runs over the electrodes, as the layout has them. Its outputs and the
     whitened features, with `noise` while training, are mixed into `width` numbers for each window. `levels`
     residual convolutions follow over time, each with twice the reach of the last. It trains on sequences of
-    `span` windows. Beside all that runs a linear path, which is averaged over the last windows. For targets it
-    starts as ridge regression, and the two are added. For classes it is LDA, the convolutions learn alone,
-    and the probabilities are mixed. An option that is None has one value for classes and another for targets.
+    `span` windows.
+
+    Beside all that runs a linear path, which is averaged over the last windows. For targets it starts as
+    ridge regression, and the two are added. For classes it is LDA, the convolutions learn alone, and the
+    probabilities are mixed. An option that is None has one value for classes and another for targets.
     """
 
     follows_time = True
