@@ -121,6 +121,7 @@ def test_ddp_on_two_processes(tmp_path):
     settings = (
         "data.subjects=[1]",
         "processes=2",
+        "split=holdout",
         "model.head.mlp.epochs=3",
         "wandb.mode=disabled",
         "device=cpu",
