@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from emgtorch.errors import EmgtorchError, WindowTooShort
-from emgtorch.kernels.autograd import is_transformed
+from emgtorch.kernels.autograd import is_for_onnx, is_transformed
 from emgtorch.kernels.conventions import FLOOR
 from emgtorch.kernels.tape import is_finite
 
@@ -104,6 +104,15 @@ def centre(x: Tensor) -> Tensor:
 def deviation(x: Tensor) -> Tensor:
     """The standard deviation over time, with divisor N, as (..., 1)."""
     return safe_sqrt(centre(x).square().mean(-1, keepdim=True))
+
+
+def running_max(x: Tensor) -> Tensor:
+    """The largest value so far, over time. ONNX lacks that operator, so there it takes steps that double."""
+    if not is_for_onnx():
+        return x.cummax(-1).values
+    for power in range((x.shape[-1] - 1).bit_length()):
+        x = torch.cat([x[..., : 2**power], x[..., 2**power :].maximum(x[..., : -(2**power)])], -1)
+    return x
 
 
 def median(x: Tensor) -> Tensor:

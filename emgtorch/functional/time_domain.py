@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from emgtorch.functional.inputs import centre, per_window, safe_ratio, safe_sqrt
+from emgtorch.functional.inputs import centre, per_window, running_max, safe_ratio, safe_sqrt
 from emgtorch.functional.memo import memo
 from emgtorch.functional.surrogate import soft_step, with_surrogate
 from emgtorch.kernels.conventions import FLOOR, LOG_FLOOR_SHARE, USUAL_WILLISON
@@ -138,7 +138,7 @@ class TimeStatistics:
     def zero_crossings(self) -> Tensor:
         sign = self.x.detach().sign()
         time = torch.arange(sign.shape[-1], device=sign.device)
-        held = sign.gather(-1, (time * (sign != 0)).cummax(-1).values)  # zeros keep the last sign
+        held = sign.gather(-1, running_max(time * (sign != 0)))  # zeros keep the last sign
         exact = (held[..., 1:] * held[..., :-1] < 0).sum(-1).to(sign.dtype)
         return with_surrogate(exact, self.x, lambda: _soft_sign_changes(self.x))
 

@@ -26,9 +26,17 @@ def eager(function: Callable[_P, _R]) -> Callable[_P, _R]:
     return wrapper
 
 
+def _onnx_is_exporting() -> bool:
+    return torch.onnx.is_in_onnx_export()
+
+
+# This is `torch.compiler.assume_constant_result`, which would import the compiler. Traced, it says False.
+_onnx_is_exporting._dynamo_marked_constant = True  # type: ignore[attr-defined]  # noqa: SLF001
+
+
 def is_for_onnx() -> bool:
     """Whether `torch.onnx.export` is tracing. Its graph can hold none of our operators."""
-    return torch.compiler.is_compiling() and torch.onnx.is_in_onnx_export()
+    return torch.compiler.is_compiling() and _onnx_is_exporting()
 
 
 def is_transformed(x: Tensor) -> bool:

@@ -60,7 +60,7 @@ class PipelineModule(nn.Module):
         windows = windows.to(like.device, torch.promote_types(windows.dtype, like.dtype))
         windowing = self._front_end.windowing
         shape = len(modality.channels), windowing.length(modality.fs)
-        if windows.ndim != 3 or windows.shape[1:] != shape or len(windows) == 0:
+        if windows.ndim != 3 or windows.shape[1:] != shape or windows.shape[0] == 0:
             raise EmgtorchError(
                 f"{modality.name} must be (windows, channels, time) with {shape[0]} channels and "
                 f"{shape[1]} samples, not {tuple(windows.shape)}"

@@ -20,7 +20,7 @@ def check_module(model, signal):
     else:
         close(outputs.softmax(1), expected.probabilities, 2e-3)
     outputs[:, 0].sum().backward()
-    gradients = [weight.grad for weight in module.parameters()]
+    gradients = [weight.grad for weight in module.parameters() if weight.requires_grad]
     assert all(gradient.isfinite().all() for gradient in [windows.grad, *gradients])
     assert windows.grad.any()
     assert any(gradient.any() for gradient in gradients)
