@@ -24,9 +24,6 @@ from emgtorch.pipeline.polarity import fit_polarity
 from emgtorch.pipeline.quality import Fault, QualityLimits, describe_faults
 from emgtorch.tasks.classification.task import Classification, decision_stage
 
-_CLEAR_LEAD = (
-    0.03  # Two halves of one contraction are more alike than two contractions, which flatters a fit.
-)
 _STILL_VALID = 0.8  # Above this accuracy on the new windows of each class, the old ones are worth keeping.
 
 
@@ -125,23 +122,6 @@ def _refit(head: Head, old: Examples | None, new: Examples) -> tuple[Head, Examp
     return refitted, together.where(together.originals(torch.ones_like(together.y, dtype=torch.bool)))
 
 
-@torch.no_grad()
-def _is_better_anew(head: Head, new: Examples) -> bool:
-    """Whether a fit on the new windows alone clearly beats adapting, when each has half of every trial."""
-    lengths = new.trial_lengths()
-    is_late = torch.cat([2 * torch.arange(length) >= length for length in lengths]).to(new.y.device)
-    if any(
-        (new.y[half].bincount(minlength=head.outputs)[~head.absent] < 2).any() for half in (is_late, ~is_late)
-    ):
-        return False
-    lead = 0
-    for held in is_late, ~is_late:
-        kept, x, y = replace(new.where(~held), varied=None), new.x[held], new.y[held]
-        anew, adapted = unfitted_copy(head).fit(kept), head.adapted(kept.x, kept.y)[0]
-        lead += int((anew(x).argmax(1) == y).sum() - (adapted(x).argmax(1) == y).sum())
-    return lead > _CLEAR_LEAD * len(new.y)
-
-
 def _spared_channel(pipeline: Pipeline, faults: np.ndarray) -> int | None:
     """A channel that is flat in most windows, if the head can do without it."""
     flat = np.flatnonzero((faults == Fault.FLAT).mean(0) > 0.5).tolist()
@@ -187,8 +167,6 @@ def adapt(
     polarity = stage.polarity
     if head.adapts:
         head, found = head.adapted(examples.x, examples.y if is_labelled else None, dead)
-        if is_labelled and dead is None and _is_better_anew(stage.head, examples):
-            head, found = _refit(head, None, examples)[0], replace(found, note="the head was fitted again")
     else:
         old = _old_windows(head, replay, examples)
         if old is None and polarity is not None:
