@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import gelu, pad
+from torch.nn.functional import conv1d, gelu, pad
 
 from emgtorch.heads.base import MOST_PAIRED_COLUMNS, ColumnBlock, Objective, Scorer
 from emgtorch.heads.examples import Examples
@@ -127,7 +127,7 @@ class TemporalLayers(nn.Module):
         reach, weights = len(self.recency) - 1, self.recency.softmax(0)
 
         def summed(x: Tensor) -> Tensor:
-            return pad(x, (0, 0, reach, 0)).unfold(1, reach + 1, 1) @ weights
+            return conv1d(pad(x.mT, (reach, 0)), weights.expand(x.shape[2], 1, -1), groups=x.shape[2]).mT
 
         return summed(values) / summed(torch.ones_like(values[:1, :, :1]))
 
