@@ -225,3 +225,14 @@ def test_a_real_turn(real, train):
     assert ways.pop("none") < 0.8
     assert min(ways.values()) > 0.93
     assert len(ways) == 3
+
+
+def test_a_labelled_repetition_is_worth_no_less_than_a_fit_on_it_alone(real):
+    days = emgtorch.load_dataset("unibo_postures", root=real / "unibo-inail", subjects=[3]).trimmed()
+    first, later = days.select(sessions=4, repetitions=[1]), days.select(sessions=4, repetitions=[2, 3, 4, 5])
+    general = Decoder.preset("adaptive", calibrate=False).fit(days.select(sessions=1))
+
+    def share_right(model):
+        return np.concatenate([model.predict(t.held("emg")).labels == t.label for t in later]).mean()
+
+    assert share_right(general.adapt(first)) > share_right(Decoder.preset("adaptive").fit(first))

@@ -133,20 +133,21 @@ class ClassModel:
         return self.without_dead(sums / counts.clip(1e-9)[:, None] - self.means[fraction], shift)
 
     def posterior(
-        self, counts: np.ndarray, sums: np.ndarray, shift: int, fraction: int, most: float
+        self, counts: np.ndarray, sums: np.ndarray, shift: int, fraction: int, most: float, wider: float = 1.0
     ) -> Posterior:
-        """The posterior.
+        """The posterior, under a drift that is `wider` times the trained one.
 
         A class's windows count as `most` observations at most, since repetitions differ too.
         """
+        drift = wider * self.gaussians.drift
         observations = counts * self.step_s / _INDEPENDENT_S
         observations = (observations / (1 + observations / most))[:, None]
         residuals = self.residuals(counts, sums, shift, fraction)
-        own_variance = (1 - SHARED) * self.gaussians.drift
+        own_variance = (1 - SHARED) * drift
 
         # This is the precision of a residual as a measure of b.
         precision = observations / (1 + observations * own_variance)
-        shared_variance = 1 / (1 / (SHARED * self.gaussians.drift) + precision.sum(0))
+        shared_variance = 1 / (1 / (SHARED * drift) + precision.sum(0))
         weighted = precision * residuals
         shared = shared_variance * weighted.sum(0)
         trust = precision * own_variance

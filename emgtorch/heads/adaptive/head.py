@@ -157,7 +157,8 @@ class Adaptive(Head):
             known = ~self.absent[y]
             if not known.any():
                 return self, Adaptation(False, "it was never trained on these classes")
-            fit = recordings.with_labels(model, windows[known.cpu().numpy()], self._among_present(y[known]))
+            windows, classes = windows[known.cpu().numpy()], self._among_present(y[known])
+            fit = recordings.with_labels(model, windows, classes)
         note = f"it adapted {'without' if y is None else 'with'} labels"
         found = self.with_all_classes(
             model.found(fit.counts, fit.sums, fit.shift, fit.fraction, recordings.shown(model, fit), note)
@@ -167,15 +168,16 @@ class Adaptive(Head):
         means = np.linalg.solve(basis.T, fit.posterior.means.T).T
         drift = np.minimum(model.gaussians.drift, fit.posterior.variance - 1 + training.DRIFT)
         variance = np.minimum(model.gaussians.variance, fit.posterior.variance)
+        gaussians = training.Gaussians(means, basis, drift, variance, self.placements.log_prior([0]))
+        if y is not None and dead is None and model.seen(fit.counts).all():
+            aligned = windows[:, self.placements.orders[fit.shift]]
+            gaussians = training.with_session(gaussians, aligned, classes, self.shrinkage)
         adapted = unfitted_copy(self)
         assert isinstance(adapted, Adaptive)
         adapted.keep(centre=self.centre, gain=self.gain, absent=self.absent)
         # The session's placement becomes shift 0 of the new head.
         adapted.place_at(torch.from_numpy(self.placements.sensors[fit.shift]).to(self.absent.device))
-        adapted.keep_gaussians(
-            training.Gaussians(means, basis, drift, variance, self.placements.log_prior([0])),
-            model.gain_response,
-        )
+        adapted.keep_gaussians(gaussians, model.gain_response)
         return adapted.eval(), found
 
 

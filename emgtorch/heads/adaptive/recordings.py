@@ -52,7 +52,15 @@ def with_labels(model: ClassModel, x: np.ndarray, y: np.ndarray) -> SessionFit:
                 weight * posterior.evidence + log_prior,
             )
         )
-    return max(fits, key=lambda fit: fit.log_posterior)
+    best = max(fits, key=lambda fit: fit.log_posterior)
+    if not model.seen(counts).all():
+        return best
+    # Where the classes have moved further than sessions usually do, training deserves less belief.
+    moved = model.residuals(counts, best.sums, best.shift, best.fraction)
+    wider = max(1.0, np.mean(moved**2 / (model.gaussians.drift + 1 / _LABELLED_OBSERVATIONS)))
+    return best._replace(
+        posterior=model.posterior(counts, best.sums, best.shift, best.fraction, _LABELLED_OBSERVATIONS, wider)
+    )
 
 
 def _weights(model: ClassModel, smooth: np.ndarray, stride: int) -> np.ndarray:

@@ -48,6 +48,15 @@ def _shrunk(covariance: np.ndarray, shrinkage: float) -> np.ndarray:
     return (1 - shrinkage) * covariance + np.diag(shrinkage * covariance.diagonal() + _LEAST_VARIANCE)
 
 
+def with_session(gaussians: Gaussians, x: np.ndarray, y: np.ndarray, shrinkage: float) -> Gaussians:
+    """The same means, with a covariance that lies half way to that of a session's labelled windows."""
+    own = _shrunk(_Person.of(x, y, len(gaussians.means)).covariance, shrinkage)
+    own = gaussians.basis.T @ own @ gaussians.basis
+    drift, rotation = scipy.linalg.eigh(np.diag(gaussians.drift), (np.eye(len(own)) + own) / 2)
+    variance = (rotation * ((np.diag(gaussians.variance) + own) / 2 @ rotation)).sum(0)
+    return gaussians._replace(basis=gaussians.basis @ rotation, drift=drift, variance=variance)
+
+
 def _shifts_of(people: list[_Person], placements: Placements, shrinkage: float) -> list[int]:
     """Each person's shift: the one in which their pattern of classes is most like the others'."""
     shifts = [0] * len(people)
