@@ -28,6 +28,7 @@ data:
     rest: null
     layout: null # ring for an armband; ring:16x4 or grid:8x8 for a grid
     set_aside: false # keep each test session's first repetition for adapting
+    calibration: null # the session that a detector adapts on; by default the first repetition
     untested: null # repetitions that are never tested
 
 split:

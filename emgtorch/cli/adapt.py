@@ -45,10 +45,12 @@ def run(options: Namespace) -> None:
     """Labels come from --labels, or from the files. With neither, it adapts without."""
     atomic.refuse_existing(options.output / MODEL_FILE, options.overwrite)
     decoder = open_model(options)
-    decoder.task.require_classes("adapting")
+    decoder.task.check_adapting(labelled=not options.unlabelled)
     recordings = [read_file(path, options) for path in options.files]
     labels = options.labels
-    if not labels and not options.unlabelled and _are_labelled(recordings, decoder.labels):
+    if decoder.task.tests_whole_takes:
+        pass  # A detector cuts its takes at the markers itself, and new labels are new gestures.
+    elif not labels and not options.unlabelled and _are_labelled(recordings, decoder.labels):
         recordings, labels = _labelled_parts(recordings, decoder.labels)
     adapted = decoder.adapt(recordings, labels)
     adapted.save(options.output, options.overwrite)

@@ -84,7 +84,9 @@ def load_configured(section: Mapping[str, Any]) -> Dataset:
     dataset = load_dataset(**options)
     stated = section.get("protocol", {})
     changed = {
-        name: stated[name] for name in ("layout", "set_aside", "untested") if stated.get(name) is not None
+        name: stated[name]
+        for name in ("layout", "set_aside", "untested", "calibration")
+        if stated.get(name) is not None
     }
     return replace(dataset, protocol=replace(dataset.protocol, **changed))
 

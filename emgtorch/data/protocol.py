@@ -21,6 +21,8 @@ class Protocol:
     """"ring" if the channels stand in order around the limb."""
     set_aside: bool = False
     """Whether a tested session's first repetition of each class is kept for adapting, and never tested."""
+    calibration: str | None = None
+    """The session whose takes a detector adapts on. By default it gets the first repetition."""
     untested: Sequence[int | str] | None = None
     """Repetitions that are trained on, but never tested."""
     trained_on: Sequence[str] | None = None

@@ -17,7 +17,13 @@ from emgtorch.errors import EmgtorchError, warn
 from emgtorch.evaluation.methods import setup_of
 from emgtorch.evaluation.plan import Plan
 from emgtorch.evaluation.scored_windows import ScoredWindows, scored_windows
-from emgtorch.evaluation.sessions import HeldOutSession, modes_to_compare, sessions_of, stream_session
+from emgtorch.evaluation.sessions import (
+    HeldOutSession,
+    modes_to_compare,
+    sessions_of,
+    stream_session,
+    takes_to_adapt_on,
+)
 from emgtorch.evaluation.summary import Finished, ListedFold, ListedTrial, SubjectResult
 from emgtorch.heads.base import Adaptation
 from emgtorch.models.model import Model, refuse_known, with_config
@@ -135,6 +141,18 @@ class CrossValidator:
                 if streamed.found:
                     found[session.name] = streamed.found
 
+    def _test_takes(self, sides: _Sides, outcome: Outcome) -> None:
+        models, tested = {"none": outcome.model}, sides.test.trials
+        if self.plan.adapt != "none":
+            set_aside, tested = takes_to_adapt_on(tested, self.data.protocol)
+            models[self.plan.adapt] = outcome.model.adapt(self.data.side(set_aside))
+        numbers = {trial: k for k, trial in enumerate(sides.test, sides.first_trial)}
+        for mode, model in models.items():
+            tests = model.task.test(
+                model.pipeline, self.data.side(tested), [*map(numbers.get, tested)], self.plan.seed
+            )
+            outcome.by_mode.setdefault(mode, []).append(ScoredWindows(tests, left_out=0))
+
     def _test_trials(self, sides: _Sides, outcome: Outcome) -> None:
         model = outcome.model
         outcome.by_mode.setdefault("none", []).append(self._by_trial(model, sides))
@@ -160,11 +178,8 @@ class CrossValidator:
         is_later = self.data.protocol.set_aside and self.plan.split.name in ("later", "session", "subject")
         for sides in self._sides(outcome.folds):
             outcome.model = self.fit(sides.train)
-            own = outcome.model.task.test(
-                outcome.model.pipeline, sides.test, sides.first_trial, self.plan.seed
-            )
-            if own is not None:
-                outcome.by_mode.setdefault("none", []).append(ScoredWindows(own, left_out=0))
+            if self.model.task_type.tests_whole_takes:
+                self._test_takes(sides, outcome)
             elif is_later or self.plan.adapt != "none":
                 self._test_sessions(sides, outcome)
             else:

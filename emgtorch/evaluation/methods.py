@@ -81,7 +81,7 @@ def _how_trained(training: Training, network: Head) -> str:
         "subjects, if there were several, and it was then trained again on all"
     )
     words = f"Lightning trained the network with {stated}, and it predicts with {average}"
-    return words + (stopping if network.can_be_tuned else "")
+    return words + (stopping if network.stops_early else "")
 
 
 def setup_of(model: Model, folds: Sequence[Fold], tested: Sequence[Trial]) -> dict[str, str]:

@@ -3,6 +3,7 @@
 import functools
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from emgtorch.data.onsets import are_continuous, in_time_order
 from emgtorch.data.protocol import Protocol
 from emgtorch.data.recording import Recording, natural_order
 from emgtorch.data.repetitions import repetition_ranks
+from emgtorch.data.splits import Fold
 from emgtorch.data.trial import Trial
 from emgtorch.errors import EmgtorchError, EmgtorchWarning
 from emgtorch.evaluation.plan import AdaptationMode
@@ -71,6 +73,16 @@ def sessions_of(
             HeldOutSession(name, set_aside, tested, streamed=ordered if is_continuous else tested)
         )
     return sessions
+
+
+def takes_to_adapt_on(trials: Sequence[Trial], protocol: Protocol) -> Fold:
+    """A detector adapts once: on the protocol's session for that, or else on the first repetition."""
+    is_used = [trial.session == protocol.calibration for trial in trials]
+    if not any(is_used):
+        is_used = [rank == 0 for rank in repetition_ranks(trials)]
+    if all(is_used):
+        raise EmgtorchError(f"subject {trials[0].subject}: adapting leaves no take to test on; record more")
+    return Fold(list(compress(trials, is_used)), list(compress(trials, np.logical_not(is_used))))
 
 
 def modes_to_compare(

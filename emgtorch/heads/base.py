@@ -156,10 +156,25 @@ class Origin(NamedTuple):
 
     tensors: Mapping[str, Tensor]
     """Its `state_dict`."""
-    same_outputs: bool
-    """If not, the last layer is new."""
+    sources: Sequence[int | None]
+    """For each of the new outputs, its index among that network's, or None if it had no such output."""
+    outputs: int
+    """How many that network had."""
     freezes: bool = False
     """Whether only the last layer learns."""
+
+    @classmethod
+    def between(
+        cls, tensors: Mapping[str, Tensor], before: Sequence[Any], now: Sequence[Any], freezes: bool = False
+    ) -> "Origin":
+        """From the names of the outputs that the network had, and of those that it is to have."""
+        indices = {str(name): k for k, name in enumerate(before)}
+        return cls(tensors, [indices.get(str(name)) for name in now], len(before), freezes)
+
+    @property
+    def same_outputs(self) -> bool:
+        """If not, the last layer is new."""
+        return list(self.sources) == list(range(self.outputs))
 
 
 class Scorer:
@@ -220,6 +235,10 @@ class Head(nn.Module):
     classifies = True
     regresses = False
     detects = False
+    waits_s = 0.0
+    """If it detects, how much signal it may need after a gesture, to know that the gesture is over."""
+    learns_from_bursts = False
+    """Whether a take must end in quiet for it to find the gesture there."""
     calibration_folds: ClassVar[int] = 1
     """How many times it is worth fitting again to calibrate it."""
     most_columns: float = math.inf
@@ -230,6 +249,8 @@ class Head(nn.Module):
     """Whether it varies each batch by the model's augmentations. Otherwise it gets varied copies."""
     can_be_tuned = False
     """Whether a fit can start from the weights of an `origin`."""
+    stops_early = False
+    """Whether it finds its epochs on left-out repetitions, and is then trained again on all."""
     origin: "Origin | None" = None
     takes_raw_windows = False
     tolerates_missing = False

@@ -117,7 +117,8 @@ def _refit(head: Head, old: Examples | None, new: Examples) -> tuple[Head, Examp
             is_copy=None if new.is_copy is None else pad(new.is_copy, (len(old.y), 0)),
         )
     refitted = unfitted_copy(head)
-    refitted.origin = Origin(head.state_dict(), same_outputs=True) if head.can_be_tuned else None
+    if head.can_be_tuned:
+        refitted.origin = Origin(head.state_dict(), range(head.outputs), head.outputs)
     refitted.fit(together).origin = None
     return refitted, together.where(together.originals(torch.ones_like(together.y, dtype=torch.bool)))
 

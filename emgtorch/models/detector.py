@@ -10,21 +10,23 @@ import torch
 from emgtorch.data.background import Background
 from emgtorch.data.dataset import Dataset
 from emgtorch.data.reading import read
-from emgtorch.data.recording import Label, as_label
+from emgtorch.data.recording import Label, as_label, is_rest
 from emgtorch.data.sets.label_runs import find_runs, has_runs
 from emgtorch.devices import usual_modes
 from emgtorch.errors import EmgtorchError, warn
 from emgtorch.features.registry import Features
+from emgtorch.heads.base import Adaptation, Head, Origin
 from emgtorch.heads.gestures.base import GestureHead
-from emgtorch.heads.registry import HeadSpec
+from emgtorch.heads.registry import HeadSpec, make_head
 from emgtorch.models.config import ModelConfig
 from emgtorch.models.model import Model
+from emgtorch.networks.checkpoints import checkpointing
 from emgtorch.networks.training import Training, training_with
 from emgtorch.options import Spec, unknown
 from emgtorch.pipeline.feature_matrix import feature_matrix
 from emgtorch.pipeline.quality import QualityLimits
 from emgtorch.pipeline.stream import Stream, whole_signal
-from emgtorch.tasks.gestures.postprocessing import Events, best_of_take
+from emgtorch.tasks.gestures.postprocessing import Events, EventStage, best_of_take
 from emgtorch.tasks.gestures.task import Detection
 
 _LOG_AMPLITUDES = ({"mav": {"log": True}},)
@@ -52,8 +54,9 @@ def _takes(signals: Dataset | Sequence[Any], labels: Sequence[Any] | None, fs: A
 class Detector(Model):
     """Finds short gestures, such as taps and snaps, and gives one event for each.
 
-    The arguments are those of `Decoder`. The head is "gestures", "dtw" or "gesture_gru", and the
-    features must include {"mav": {"log": True}}. Start from `Detector.preset("gestures")`.
+    The arguments are those of `Decoder`. The head is "gesture_tcn"; or "gestures", "dtw" or "gesture_gru",
+    whose features must include {"mav": {"log": True}}. Start from `Detector.preset("gestures")` for one
+    person's takes, and from "gestures_tcn" for those of many.
 
     >>> import emgtorch
     >>> data = emgtorch.load_dataset("simulated_gestures", subjects=[1], gestures=2, repetitions=4)
@@ -63,6 +66,8 @@ class Detector(Model):
     """
 
     task_type = Detection
+    adaptation: Adaptation | None = None
+    """What `adapt` did, on the detector that it returned."""
 
     def __init__(
         self,
@@ -77,6 +82,8 @@ class Detector(Model):
         name: str | None = None,
         training: Training | None = None,
         augment: Sequence[Any] = (),
+        start_from: Any = None,
+        freeze: bool = False,
     ) -> None:
         super().__init__(
             ModelConfig(
@@ -90,6 +97,8 @@ class Detector(Model):
                 name=name,
                 training=training,
                 augment=augment,
+                start_from=start_from,
+                freeze=freeze,
             )
         )
 
@@ -105,7 +114,7 @@ class Detector(Model):
 
     @property
     def threshold(self) -> float:
-        """The confidence above which a burst is an event, as it was chosen on left-out training data."""
+        """The confidence above which a gesture is an event, as it was chosen on left-out training data."""
         return self._detection.threshold(self.pipeline)
 
     def fit(
@@ -130,7 +139,7 @@ class Detector(Model):
             rest: The label of takes that hold no gesture. By default it is the data set's, or "rest".
             background: Recordings of everyday activity, in place of the data set's. Give some minutes of it.
             device: Where to compute the features. By default, where the signals are.
-            processes: It has no effect on these heads, which start no processes.
+            processes: More than one trains "gesture_tcn" under DDP.
 
         Returns:
             This detector, fitted.
@@ -150,24 +159,60 @@ class Detector(Model):
         """Adapt a network that was trained on other people to a new one. This detector does not change.
 
         Args:
-            signals: A take or two of every gesture, as for `fit`.
-            labels: Each take's gesture.
+            signals: Takes of each gesture, as for `fit`. Five are ample, and two will do.
+            labels: Each take's gesture. With "gesture_tcn" they may be gestures of the person's own.
 
         Returns:
-            A new detector. Only the head "gesture_gru" can adapt.
+            A new detector, which knows the gestures of these takes. Only a network can adapt.
         """
-        task, pipeline, data = self._detection, self.pipeline, _takes(signals, labels, self.fs)
-        if strange := [label for label in data.labels if as_label(label) not in map(as_label, task.classes)]:
-            raise unknown("gesture", strange[0], map(str, task.classes))
-        takes = Dataset(data.name, task.closed_takes(data, pipeline.front_end.windowing))
-        matrix = feature_matrix(pipeline.front_end, takes, task.truth, pipeline.device)
-        head = pipeline.scoring.head
-        assert isinstance(head, GestureHead)
+        pipeline, data = self.pipeline, self._with_known_labels(_takes(signals, labels, self.fs))
+        head, front_end, before = pipeline.scoring.head, pipeline.front_end, self._detection
+        task = replace(before, labels=[label for label in data.labels if label != before.rest])
+        if isinstance(head, GestureHead):
+            if strange := [label for label in task.labels if label not in before.labels]:
+                raise unknown("gesture", strange[0], map(str, before.classes))
+            task = before
+        elif not task.labels:
+            raise EmgtorchError(f"adapting needs takes of gestures, and these are all {before.rest!r}")
+        elif dropped := [label for label in before.labels if label not in task.labels]:
+            warn(f"the adapted detector does not know {dropped}, as it got no takes of them")
+        takes = Dataset(data.name, task.takes(data.trimmed(), front_end.windowing, head))
+        matrix = feature_matrix(front_end, takes, task.truth, pipeline.device, in_runs=True)
+        examples = task.examples(matrix, seed=0)
+        training = self.config.training_settings.without_spawning()
+        with training_with(training), checkpointing(training.checkpoints):
+            if isinstance(head, GestureHead):
+                tuned: Head = head.adapted_to(examples)
+            else:
+                tuned = make_head(head.spec)
+                tuned.prepare(head.blocks, task.objective)
+                tuned.origin = Origin.between(head.state_dict(), before.labels, task.labels)
+                tuned.fit(
+                    replace(examples, varied=matrix.varied(front_end, self.config.augmenter(front_end)))
+                )
+                tuned.origin = None
         limits = pipeline.limits.widened(QualityLimits.learn(matrix.quality))
         adapted: Detector = copy.copy(self)
-        with training_with(self.config.training_settings):
-            adapted._fitted = task, pipeline.with_parts(head.adapted_to(matrix.examples()), limits)
+        adapted._fitted = (
+            task,
+            pipeline.with_parts(tuned, limits)._replace(postprocess=EventStage(task.labels)),
+        )
+        adapted._remember(takes.trials)
+        note = f"the network was fine-tuned, and its threshold is {adapted.threshold:.3g}"
+        adapted.adaptation = Adaptation(True, note, classes=task.labels)
         return adapted
+
+    def _with_known_labels(self, data: Dataset) -> Dataset:
+        """The takes, with each label that this detector has in its own spelling, such as 1 for "1"."""
+        known = {as_label(label): label for label in self._detection.classes}
+        known |= {
+            as_label(label): self._detection.rest
+            for label in data.labels
+            if as_label(label) not in known and (is_rest(label) or label == data.protocol.rest)
+        }
+        return replace(
+            data, trials=[replace(take, label=known.get(as_label(take.label), take.label)) for take in data]
+        )
 
     def stream(self, *, threshold: float | None = None) -> Stream[Events]:
         """Start looking for gestures in chunks.
@@ -203,7 +248,7 @@ class Detector(Model):
             signal: An array (channels, time), or a `Recording`.
 
         Returns:
-            The gesture's label, or that of rest if the take holds no burst of activity.
+            The gesture's label, or that of rest if the take holds nothing like a gesture.
         """
         outputs, _ = self._detection.scores_of_takes(self.pipeline, [signal])
         if all(outputs.reasons):

@@ -130,7 +130,7 @@ class Model:
             front_end = matched_front_end(front_end, head, start)
             head.origin = origin_of(start, task.output_names, self.config.freeze)
         check_features(front_end)
-        trained_on = task.training_data(data.trimmed(), front_end.windowing)
+        trained_on = task.training_data(data.trimmed(), front_end.windowing, head)
         jitter = self.config.jitter(trained_on)
         augment = self.config.augmenter(front_end)
         matrix = feature_matrix(front_end, trained_on, task.truth, device, jitter, head.follows_time)

@@ -49,4 +49,4 @@ def origin_of(saved: Stored, outputs: list[str], freezes: bool) -> Origin:
     """Where a fit for these classes or targets starts."""
     described = saved.description
     before = described.get("labels") or [target["name"] for target in described["targets"]]
-    return Origin(within(saved.tensors, "head."), [*map(str, before)] == outputs, freezes)
+    return Origin.between(within(saved.tensors, "head."), before, outputs, freezes)

@@ -1,7 +1,7 @@
 """What the networks share: early stopping on held-out repetitions, and their usual layers."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Self
 
 import torch
@@ -59,9 +59,11 @@ class Network(Head):
     """
 
     regresses = True
-    learns_in_chunks = draws_anew = can_be_tuned = True
+    learns_in_chunks = draws_anew = can_be_tuned = stops_early = True
     body: nn.Module
     label_smoothing = 0.0
+    starts_from_data = True
+    """Whether it uses `initialise` or `retune`."""
 
     def __init__(self, epochs: int, patience: int, batch_size: int, learning_rate: float) -> None:
         super().__init__()
@@ -126,11 +128,15 @@ class Network(Head):
             others = wider.build().state_dict()
         return {name for name, own in self.body.state_dict().items() if own.shape != others[name].shape}
 
+    def last_layer_from(self, origin: Origin, fresh: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """The last layer for other outputs than the origin's, given a fresh one."""
+        return dict(fresh)
+
     def _take_over(self, origin: Origin, examples: Examples) -> None:
         last = self._last_layer() if origin.freezes or not origin.same_outputs else set()
         fresh = {} if origin.same_outputs else {n: x for n, x in self.body.state_dict().items() if n in last}
         try:
-            self.body.load_state_dict(within(origin.tensors, "body.") | fresh)
+            self.body.load_state_dict(within(origin.tensors, "body.") | self.last_layer_from(origin, fresh))
         except RuntimeError as error:
             cause = str(error).splitlines()[1].strip()
             raise EmgtorchError(f"start_from holds a network of another shape ({cause})") from error
@@ -156,12 +162,17 @@ class Network(Head):
             torch.manual_seed(training.seed)
             self.body = self.build().to(training.x.device)
             with torch.no_grad():
-                varied = training.with_copies(by_trial=False)
+                varied = training.with_copies(by_trial=False) if self.starts_from_data else training
                 self.initialise(varied)
                 if self.origin is not None:
                     self._take_over(self.origin, varied)
             with torch.inference_mode(False), torch.enable_grad():
                 return train(self, training, held, epochs)
+
+    def _thaw(self) -> None:
+        for weight in self._fixed:
+            weight.requires_grad_(True)
+        self._fixed, self._frozen = [], []
 
     def learn(self, examples: Examples) -> None:
         from emgtorch.networks.fitting import most_epochs
@@ -181,9 +192,7 @@ class Network(Head):
                 scores = torch.cat([self.score(part) for part in held.x.split(512)])
             self._held_out = HeldOut(self.objective.decode(self, scores), held.y)
         final = self._train(examples, None, epochs)
-        for weight in self._fixed:
-            weight.requires_grad_(True)
-        self._fixed, self._frozen = [], []
+        self._thaw()
         self.curves["loss"] = Curve("epoch", self.objective.loss_name, curves or final)
 
     def held_out(self) -> HeldOut | None:

@@ -38,6 +38,11 @@ _FOR_TARGETS = {
 _RECENT_S = 0.25  # The linear path is an average that fades over this long.
 
 
+def reach_of(levels: int) -> int:
+    """How many earlier windows a window's output depends on."""
+    return (_TAPS - 1) * (2**levels - 1)
+
+
 def _around_each_electrode(block: ColumnBlock) -> Tensor:
     """For each channel, its own columns and its neighbours', as (channels, columns)."""
     own: list[list[int]] = [[] for _ in block.channels]
@@ -70,27 +75,56 @@ class _CausalBlock(nn.Module):
         return x + self.dropout(gelu(self.taps(torch.cat(shifted, 2))))
 
 
-class TemporalLayers(nn.Module):
-    """(sequences, windows, columns) -> (sequences, windows, outputs). No window sees a later one."""
+class Convolutions(nn.Module):
+    """One convolution over the electrodes, and causal ones over time. No window sees a later one."""
 
     around: Tensor
 
-    def __init__(self, head: "TCN", objective: Objective) -> None:
+    def __init__(self, head: Any) -> None:
         super().__init__()
-        columns = sum(block.size for block in head.blocks)
         self.register_buffer("around", _around_each_electrode(head.blocks[0]), persistent=False)
         self.electrodes = nn.Linear(self.around.shape[1], head.filters) if self.around.numel() else None
-        shrinkage = max(_LEAST_SHRINKAGE, objective.whitening_shrinkage)
-        self.whitener = Whitener(columns, head.noise * objective.noise_share, shrinkage)
-        self._white_gain = (1 + self.whitener.noise**2) ** -0.5
         local = len(self.around) * head.filters if self.electrodes else 0
-        self.mixer = nn.Linear(columns + local, head.width)
+        self.mixer = nn.Linear(sum(block.size for block in head.blocks) + local, head.width)
         self.blocks = nn.Sequential(
             *(_CausalBlock(head.width, 2**k, head.dropout) for k in range(head.levels))
         )
         self.readout = nn.Linear(head.width, head.outputs)
+        self.reach = reach_of(head.levels)
+
+    def mixed(self, columns: Tensor, for_electrodes: Tensor) -> Tensor:
+        """What each window says alone to the convolutions over time."""
+        parts = [columns]
+        if self.electrodes is not None:
+            noise = _ELECTRODE_NOISE * torch.randn_like(for_electrodes) if self.training else 0
+            parts.append(gelu(self.electrodes((for_electrodes + noise)[..., self.around])).flatten(-2))
+        return self.mixer(torch.cat(parts, -1))
+
+    def encode(self, x: Tensor) -> Tensor:
+        """What each window (..., columns) says alone."""
+        x = x.clamp(-_FARTHEST, _FARTHEST)
+        return self.mixed(x, x)
+
+    def decode(self, encoded: Tensor) -> Tensor:
+        """The outputs, from each window's encoding and those before it."""
+        return self.readout(self.blocks(encoded))
+
+    def forward(self, x: Tensor) -> Tensor:
+        """(sequences, windows, columns) -> (sequences, windows, outputs)."""
+        return self.decode(self.encode(x))
+
+
+class TemporalLayers(Convolutions):
+    """The convolutions, on whitened features and beside a linear path."""
+
+    def __init__(self, head: "TCN", objective: Objective) -> None:
+        super().__init__(head)
+        columns = sum(block.size for block in head.blocks)
+        shrinkage = max(_LEAST_SHRINKAGE, objective.whitening_shrinkage)
+        self.whitener = Whitener(columns, head.noise * objective.noise_share, shrinkage)
+        self._white_gain = (1 + self.whitener.noise**2) ** -0.5
         self.linear = nn.Linear(columns, head.outputs)
-        self.recency = nn.Parameter(-torch.arange(head.reach, -1, -1) * head.blocks[0].step_s / _RECENT_S)
+        self.recency = nn.Parameter(-torch.arange(self.reach, -1, -1) * head.blocks[0].step_s / _RECENT_S)
         for weight in *self.readout.parameters(), *self.linear.parameters():
             nn.init.zeros_(weight)
         self.objective = objective
@@ -116,11 +150,9 @@ class TemporalLayers(nn.Module):
         """What each window says alone: to the convolutions, and along the linear path."""
         x = x.clamp(-_FARTHEST, _FARTHEST)
         white = self.whitener(x)
-        parts = [white * self._white_gain]
-        if self.electrodes is not None:
-            noisy = x + _ELECTRODE_NOISE * torch.randn_like(x) if self.training else x
-            parts.append(gelu(self.electrodes(noisy[..., self.around])).flatten(-2))
-        return torch.cat([self.mixer(torch.cat(parts, -1)), self.objective.bounded(self.linear(white))], -1)
+        return torch.cat(
+            [self.mixed(white * self._white_gain, x), self.objective.bounded(self.linear(white))], -1
+        )
 
     def _recent(self, values: Tensor) -> Tensor:
         """Each window's weighted mean with those before it."""
@@ -132,9 +164,8 @@ class TemporalLayers(nn.Module):
         return summed(values) / summed(torch.ones_like(values[:1, :, :1]))
 
     def decode(self, encoded: Tensor) -> Tensor:
-        """The outputs, from each window's encoding and those before it."""
         hidden, linear = encoded.split([self.mixer.out_features, self.linear.out_features], -1)
-        deep = self.readout(self.blocks(hidden))
+        deep = super().decode(hidden)
         if self.objective.is_continuous:
             return deep + self._recent(linear)
         # Trained on top of LDA, the convolutions would learn to undo it where it is right on new people.
@@ -142,24 +173,25 @@ class TemporalLayers(nn.Module):
             return deep
         return torch.lerp(self._recent(linear).softmax(-1), deep.softmax(-1), _DEEP_SHARE).log()
 
-    def forward(self, x: Tensor) -> Tensor:
-        return self.decode(self.encode(x))
 
-
-class _TemporalScorer(Scorer):
+class TemporalScorer(Scorer):
     """Keeps the encodings of as many windows as the network can see."""
 
     has_state = True
     head: Any
     _past: Tensor | None = None
 
-    def __call__(self, x: Tensor, faulty: Any = None) -> Tensor:
-        head = self.head
-        encoded = head.body.encode(head.standardised(x))
+    def outputs(self, x: Tensor) -> Tensor:
+        """The network's own, for the next windows."""
+        body = self.head.body
+        encoded = body.encode(self.head.standardised(x))
         if self._past is not None:
             encoded = torch.cat([self._past, encoded])
-        self._past = encoded[-head.reach :]
-        return head.objective.decode(head, head.body.decode(encoded[None])[0, -len(x) :])
+        self._past = encoded[-body.reach :]
+        return body.decode(encoded[None])[0, -len(x) :]
+
+    def __call__(self, x: Tensor, faulty: Any = None) -> Tensor:
+        return self.head.objective.decode(self.head, self.outputs(x))
 
     def forget(self) -> None:
         self._past = None
@@ -225,14 +257,9 @@ class TCN(Network):
         self.levels, self.dropout, self.epochs = settled["levels"], settled["dropout"], settled["epochs"]
         self.batch_size, self.learning_rate = settled["batch_size"], settled["learning_rate"]
         # A tap that reached beyond every sequence would never be trained.
-        self.span = max(settled["span"], self.reach + 1)
+        self.span = max(settled["span"], reach_of(self.levels) + 1)
         self.spec = {"tcn": self.spec["tcn"] | settled}
         super().prepare(blocks, objective)
-
-    @property
-    def reach(self) -> int:
-        """How many earlier windows a window's output depends on."""
-        return (_TAPS - 1) * (2**self.levels - 1)
 
     def build(self) -> nn.Module:
         return TemporalLayers(self, self.objective)
@@ -257,4 +284,4 @@ class TCN(Network):
 
     def start(self, adapt: bool = False) -> Scorer:
         super().start(adapt)
-        return _TemporalScorer(self)
+        return TemporalScorer(self)

@@ -226,7 +226,7 @@ def evaluate(
         raise EmgtorchError("evaluate takes a Decoder, a Regressor or a Detector, and then a Dataset")
     check_suits(type(model), data)
     if adapt != "none":
-        model.task_type.require_classes("adapting")
+        model.task_type.check_adapting(labelled=adapt == "labelled")
     data = data.trimmed()
     chosen = split_for(data, split)
     if rest is _PROTOCOLS_REST:

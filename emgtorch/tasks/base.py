@@ -172,8 +172,11 @@ class Task(ABC):
 
     # Fitting and storing.
 
-    def training_data(self, data: Dataset, windowing: Windowing) -> Dataset:
-        """The trials to learn from."""
+    tests_whole_takes: ClassVar[bool] = False
+    """Whether it tests by `test`. Otherwise each window is tested, through `test_options` and `tested`."""
+
+    def training_data(self, data: Dataset, windowing: Windowing, head: Head) -> Dataset:
+        """The trials for this head to learn from."""
         return data
 
     @abstractmethod
@@ -227,9 +230,14 @@ class Task(ABC):
     def check_fold(cls, fold: Fold, subject: str) -> None:
         """Raise if the test cannot be learnt from the training trials."""
 
-    def test(self, pipeline: Pipeline, data: Dataset, first_trial: int, seed: int) -> Predictions | None:
-        """Test trials in a way of its own. With None, each window is tested, through the next two methods."""
-        return None
+    @classmethod
+    def check_adapting(cls, labelled: bool) -> None:
+        """Raise unless a model of this task can adapt, with labels or without."""
+        cls.require_classes("adapting")
+
+    def test(self, pipeline: Pipeline, data: Dataset, numbers: Sequence[int], seed: int) -> Predictions:
+        """Test whole takes, in a way of its own. `numbers` are their indices in the predictions."""
+        raise NotImplementedError
 
     def test_options(self, control: Control) -> dict[str, Any]:
         """The options of `start` under which test windows are decoded."""

@@ -29,12 +29,13 @@ _CLASSES = (
     "thumbs up",
     "rest",
 )
-_TRAINED = range(5)
+_TRAINED = 5
 _TESTED = {
     "same_day": ("day1", range(10, 20)),
     "next_day": ("day2", range(10)),
     "positions": ("positions/*", range(3)),
 }
+_UNTESTED = ("day1", range(5, 10)), ("day2", range(10, 20)), ("positions/*", range(3, 5))
 _TRAINED_PEOPLE = "S1", "S2", "S3", "S4", "S5"
 
 
@@ -70,21 +71,26 @@ def _daily_life(root: str) -> Background:
 def load_myodisco(
     root: str | None = None,
     subjects: Subjects = None,
-    tested: Literal["same_day", "next_day", "positions"] = "same_day",
+    tested: Literal["same_day", "next_day", "positions", "all"] = "same_day",
     background: str | None = None,
+    calibration: int = _TRAINED,
 ) -> Dataset:
-    """The session "calibration" is the first five repetitions of day 1, and the later ones are `tested`.
+    """The session "calibration" is the first repetitions of day 1, and the later ones are `tested`.
 
+    With "all", every take is loaded, also those that the protocol never tests.
     The background is by default a folder named daily-living beside `root`, if there is one.
     """
     days = find_files(root, "S*/day1", _ORIGIN)
     people = {found[1]: day.parent for day in days if (found := re.fullmatch(r"S(\d+)", day.parent.name))}
-    pattern, repetitions = _TESTED[tested]
+    if not 1 <= calibration <= _TRAINED:
+        raise EmgtorchError(f"data.calibration is from 1 to {_TRAINED} repetitions, not {calibration}")
+    parts = [*_TESTED.values(), *_UNTESTED] if tested == "all" else [_TESTED[tested]]
     trials = []
     for subject, folder in choose(people, subjects).items():
-        trials += _trials(folder / "day1", subject, "calibration", _TRAINED)
-        for later in sorted(folder.glob(pattern)):
-            trials += _trials(later, subject, " ".join(later.relative_to(folder).parts), repetitions)
+        trials += _trials(folder / "day1", subject, "calibration", range(calibration))
+        for pattern, repetitions in parts:
+            for later in sorted(folder.glob(pattern)):
+                trials += _trials(later, subject, " ".join(later.relative_to(folder).parts), repetitions)
     beside = Path(root or "").expanduser().resolve().with_name("daily-living")
     background = background or (str(beside) if beside.is_dir() else None)
     return Dataset(

@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 from emgtorch.errors import EmgtorchError, warn
 from emgtorch.heads.base import ColumnBlock, Head, Objective, Scorer, standard_scaling
 from emgtorch.heads.examples import Examples
-from emgtorch.heads.gestures.bursts import Burst, BurstFinder, Columns
+from emgtorch.heads.gestures.bursts import QUIET_S, Burst, BurstFinder, Columns
 from emgtorch.heads.registry import unfitted_copy
 from emgtorch.options import at_least
 
@@ -75,6 +75,19 @@ def _logistic_regression(x: Tensor, is_gesture: Tensor) -> Tensor:
     return torch.cat([weights[:-1] * gain, (weights[-1] - (weights[:-1] * gain) @ centre)[None]])
 
 
+def threshold_above(background_odds: Tensor, true_odds: Tensor) -> Tensor:
+    """The confidence for an event, from the log odds that the background asks for and those of gestures.
+
+    Even where the background would allow more, an event must be likelier a gesture than not.
+    """
+    if background_odds > (most := true_odds.quantile(_MOST_MISSED)):
+        warn(
+            "the background is so like the gestures that false events will be more than asked for; "
+            "choose gestures that are stronger or less ordinary"
+        )
+    return torch.minimum(background_odds, most).clamp_min(0).sigmoid()
+
+
 class GestureHead(Head):
     """Its scores are minus infinity, but in the window at which a burst has ended.
 
@@ -83,7 +96,8 @@ class GestureHead(Head):
     """
 
     classifies = False
-    detects = True
+    detects = learns_from_bursts = True
+    waits_s = QUIET_S
     follows_time = True
     minds_signs = False
     not_differentiable = "a burst starts and ends at a threshold"
@@ -115,7 +129,9 @@ class GestureHead(Head):
 
     def adapted_to(self, examples: Examples) -> "GestureHead":
         """A new head for a new person's takes."""
-        raise EmgtorchError("only the head gesture_gru adapts; fit this one anew, which takes seconds")
+        raise EmgtorchError(
+            "only a network adapts, such as gestures_tcn; fit this one anew, which takes seconds"
+        )
 
     def scaling(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Bursts are found in the columns as they are."""
@@ -177,15 +193,8 @@ class GestureHead(Head):
         return judgement, bursts, torch.tensor(is_gesture), sum(held.background_s for _, held in parts)
 
     def _threshold(self, true_odds: Tensor, false_odds: Tensor, background_s: float) -> Tensor:
-        """Even where the background would allow more, a burst must be likelier a gesture than not."""
         allowed = min(int(self.false_events_an_hour * background_s / 3600), len(false_odds) - 1)
-        least = false_odds.sort(descending=True).values[allowed]
-        if least > (most := true_odds.quantile(_MOST_MISSED)):
-            warn(
-                "the background is so like the gestures that false events will be more than asked for; "
-                "choose gestures that are stronger or less ordinary"
-            )
-        return torch.minimum(least, most).clamp_min(0).sigmoid()
+        return threshold_above(false_odds.sort(descending=True).values[allowed], true_odds)
 
     def learn(self, examples: Examples) -> None:
         is_copy = examples.is_copy

@@ -101,7 +101,7 @@ class Classification(Task):
     def truth(self, trial: Trial, windowing: Windowing, places: np.ndarray) -> Tensor:
         return torch.full((len(places),), self.labels.index(trial.label))
 
-    def training_data(self, data: Dataset, windowing: Windowing) -> Dataset:
+    def training_data(self, data: Dataset, windowing: Windowing, head: Head) -> Dataset:
         return with_onsets(data, windowing)
 
     def novelty(self, head: Head, examples: Examples) -> Novelty | None:

@@ -11,7 +11,6 @@ from torch import Tensor
 
 from emgtorch.data.window_set import label_array
 from emgtorch.data.windowing import Windowing
-from emgtorch.heads.gestures.bursts import QUIET_S
 from emgtorch.options import fraction
 from emgtorch.pipeline.pipeline import Outputs
 
@@ -49,7 +48,7 @@ class EventState:
 
 
 def confidences(scores: np.ndarray) -> np.ndarray:
-    """Of each window. It is 0 where no burst has ended, and NaN where the signal is faulty."""
+    """Of each window. It is 0 where no gesture has ended, and NaN where the signal is faulty."""
     return expit(scores.max(1).astype(float))
 
 
@@ -59,7 +58,7 @@ class EventStage:
 
     labels: Sequence[Any]
     not_exportable = (
-        "a Detector cannot be exported to C yet, as its bursts and time warping have no C; "
+        "a Detector cannot be exported to C yet, as its search for gestures has no C; "
         "the nearest that can is a Decoder such as model=embedded, with gate and vote"
     )
 
@@ -74,18 +73,18 @@ class EventStage:
         )
 
 
-def closed(samples: Tensor, fs: float, windowing: Windowing) -> Tensor:
-    """A take (channels, time), and then its quietest stretch again and again, so that its last burst ends."""
+def closed(samples: Tensor, fs: float, windowing: Windowing, waits_s: float) -> Tensor:
+    """A take (channels, time), and then its quietest stretch again and again, for as long as a head waits."""
     length = min(windowing.length(fs), samples.shape[1])
     pieces = samples.unfold(1, length, max(1, length // 2))
     levels = (pieces - pieces.mean(2, keepdim=True)).abs().mean((0, 2)) + pieces.mean(2).mean(0).abs() * 1e-3
     quietest = pieces[:, int(levels.nan_to_num(torch.inf).argmin())]
-    tail_s = QUIET_S + (windowing.length_ms + 2 * windowing.step_ms) / 1000
+    tail_s = waits_s + (windowing.length_ms + 2 * windowing.step_ms) / 1000
     return torch.cat([samples, quietest.repeat(1, int(tail_s * fs / length) + 1)], 1)
 
 
 def best_of_take(scores: np.ndarray) -> tuple[int, int]:
-    """The window and the gesture of a take's highest score. With no burst, the gesture is rest's index."""
+    """The window and the gesture of a take's highest score. With none, the gesture is rest's index."""
     known = np.nan_to_num(scores, nan=-np.inf, neginf=-np.inf)
     window, gesture = np.unravel_index(known.argmax(), known.shape)
     return (int(window), int(gesture)) if np.isfinite(known.max()) else (len(scores) - 1, scores.shape[1])

@@ -65,6 +65,7 @@ class Detection(Task):
     scored_by = "trial"
     min_test_windows = 1
     number_style = ".3f"
+    tests_whole_takes = True
 
     @classmethod
     def suits(cls, data: Dataset) -> bool:
@@ -85,6 +86,15 @@ class Detection(Task):
     def require_classes(cls, user: str) -> None:
         raise EmgtorchError(f"{user} is for a class that is held, and not for gestures")
 
+    @classmethod
+    def check_adapting(cls, labelled: bool) -> None:
+        if not labelled:
+            raise EmgtorchError("a detector adapts only to takes with labels; use adapt=labelled")
+
+    @property
+    def output_names(self) -> list[str]:
+        return [str(label) for label in self.labels]
+
     @property
     def objective(self) -> ClassObjective:
         return _GestureObjective(len(self.labels))
@@ -97,29 +107,32 @@ class Detection(Task):
     def truth(self, trial: Trial, windowing: Windowing, places: np.ndarray) -> Tensor:
         return torch.full((len(places),), self.classes.index(trial.label))
 
-    def closed_takes(self, data: Dataset, windowing: Windowing) -> list[Trial]:
-        """Each trial, with quiet added so that its last burst ends."""
+    def takes(self, data: Dataset, windowing: Windowing, head: Head) -> list[Trial]:
+        """Each trial alone. A head of bursts needs quiet added, which any other would learn as a cue."""
         takes = []
         for trial in data:
-            held = {name: trial.held(name) for name in trial.signals}
-            signals = {
-                name: replace(own, signal=closed(own.signal, own.fs, windowing), unscreened=None)
-                for name, own in held.items()
-            }
+            signals = {name: trial.held(name) for name in trial.signals}
+            if head.learns_from_bursts:
+                signals = {
+                    name: replace(
+                        own, signal=closed(own.signal, own.fs, windowing, head.waits_s), unscreened=None
+                    )
+                    for name, own in signals.items()
+                }
             takes.append(Trial(signals, trial.label, trial.subject, trial.repetition, trial.session))
         return takes
 
-    def training_data(self, data: Dataset, windowing: Windowing) -> Dataset:
+    def training_data(self, data: Dataset, windowing: Windowing, head: Head) -> Dataset:
         if not self.labels:
             raise EmgtorchError(f"{data.name} holds no gesture, only {self.rest!r}")
-        takes = self.closed_takes(data, windowing)
+        takes = self.takes(data, windowing, head)
         first = takes[0]
-        if not data.background.training:
+        if not data.background.training and head.origin is None:
             warn(
                 "there is no background of everyday activity, so false events will be many; "
                 "record some minutes of typing and moving about, and give them as background"
             )
-        elif len(first.signals) > 1:
+        if data.background.training and len(first.signals) > 1:
             raise EmgtorchError(
                 "background is of one modality, so the gestures must be too; set data.modalities"
             )
@@ -131,6 +144,13 @@ class Detection(Task):
         return Dataset(data.name, [*takes, *background], protocol=data.protocol)
 
     def examples(self, matrix: FeatureMatrix, seed: int) -> Examples:
+        usable = set(matrix.y.unique().tolist())
+        if lacking := [
+            t for t in matrix.trials if t.label != self.rest and self.labels.index(t.label) not in usable
+        ]:
+            raise EmgtorchError(
+                f"gesture {lacking[0].label!r} has no usable window, as in {lacking[0].source}; see the warnings"
+            )
         return matrix.examples(seed)
 
     def last_stages(
@@ -164,8 +184,9 @@ class Detection(Task):
     def scores_of_takes(self, pipeline: Pipeline, takes: Sequence[Any]) -> tuple[Outputs, np.ndarray]:
         """What the head gives for signals that are joined and closed, and when each of them ends."""
         front_end, signals = pipeline.front_end, [whole_signal(pipeline, take) for take in takes]
+        waits_s = pipeline.scoring.head.waits_s
         joined = {
-            m.name: closed(torch.cat([own[m.name] for own in signals], 1), m.fs, front_end.windowing)
+            m.name: closed(torch.cat([own[m.name] for own in signals], 1), m.fs, front_end.windowing, waits_s)
             for m in front_end.modalities
         }
         first = front_end.modalities[0]
@@ -194,16 +215,16 @@ class Detection(Task):
     def check_fold(cls, fold: Fold, subject: str) -> None:
         Classification.check_fold(fold, subject)
 
-    def test(self, pipeline: Pipeline, data: Dataset, first_trial: int, seed: int) -> Predictions:
+    def test(self, pipeline: Pipeline, data: Dataset, numbers: Sequence[int], seed: int) -> Predictions:
         takes = [{m.name: trial.held(m.name) for m in pipeline.front_end.modalities} for trial in data]
         truths = np.array([self.classes.index(trial.label) for trial in data])
         parts = [
-            scoring.alone(self.scores_of_takes(pipeline, [take])[0], truths[k], first_trial + k)
+            scoring.alone(self.scores_of_takes(pipeline, [take])[0], truths[k], numbers[k])
             for k, take in enumerate(takes)
         ]
         order, threshold = np.random.default_rng(seed).permutation(len(takes)), self.threshold(pipeline)
         stream = self.scores_of_takes(pipeline, [takes[k] for k in order])
-        parts.append(scoring.streamed(*stream, truths[order], first_trial + order, threshold))
+        parts.append(scoring.streamed(*stream, truths[order], np.array(numbers)[order], threshold))
         if count := len(data.background.test):
             stream = self.scores_of_takes(pipeline, data.background.test)
             truths, trials = np.full(count, len(self.labels)), np.full(count, scoring.BACKGROUND)

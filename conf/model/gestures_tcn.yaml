@@ -1,0 +1,11 @@
+# Short gestures as events, learnt from many people and then adapted to a new one. See docs/gestures.md.
+name: gestures_tcn
+features: [{mav: {log: true}}, {wl: {log: true}}, zc, ssc, {log_covariance: {shrinkage: 0.01}}]
+head: {gesture_tcn: {false_events_an_hour: 3}}
+window_ms: 100
+step_ms: 50
+layout: ring
+augment:
+  - turn: {electrodes: 0.5, optional: true}
+  - gain: {spread: 0.3}
+most_channels: 16
