@@ -1,4 +1,4 @@
-"""Three public sets that are not from an armband: a grid, prosthetic electrodes, and a study of 121 days."""
+"""Public sets that are not from an armband alone: a grid, prosthetic electrodes, 121 days, and EEG."""
 
 import re
 from dataclasses import replace
@@ -16,6 +16,7 @@ from emgtorch.errors import EmgtorchError
 
 _FLEXEMG_RATE, _FLEXEMG_CUE_S = 1000.0, 5.0
 _UNIBO_RATE, _MULTIDAY_RATE = 500.0, 2048.0
+_EEG_EMG_RATES, _EEG_EMG_HELD_S = {"emg": 200.0, "eeg": 250.0}, 5.0
 _UNIBO_CREDIT = "UniBo-INAIL; Zanghieri et al., BioCAS 2023"
 
 
@@ -107,3 +108,32 @@ def load_multiday(root: str | None = None, subjects: Subjects = None) -> Dataset
         recording = Recording(np.ascontiguousarray(samples.T), _MULTIDAY_RATE, source=match.string)
         trials.append(Trial({"emg": recording}, int(label), subject, 1, day))
     return Dataset("multiday", trials, "Kaufmann, Englehart and Platzner, EMBC 2010")
+
+
+def _end_of_take(path: Path, modality: str) -> Recording:
+    """The EEG is stored by channel, and the EMG by sample."""
+    samples, fs = set_variables(path, "data")["data"], _EEG_EMG_RATES[modality]
+    by_channel = samples if modality == "eeg" else samples.T
+    signal = np.ascontiguousarray(by_channel[:, -round(_EEG_EMG_HELD_S * fs) :], np.float32)
+    return Recording(signal, fs, source=str(path))
+
+
+@loader("eeg_emg")
+def load_eeg_emg(root: str | None = None, subjects: Subjects = None) -> Dataset:
+    """The last 5 s of each take. The two sensors have no common clock, so takes pair and samples do not."""
+    origin = "get the set from https://data.mendeley.com/datasets/m6t78vngbt"
+    name = r"/S(\d+)_R(\d+)_G(\d+)\.mat"
+    eeg_files = {
+        m.groups(): Path(m.string) for m in _by_subject(root, f"/EEG_DATA/.*{name}", origin, subjects)
+    }
+    trials = []
+    for match in _by_subject(root, f"/EMG_DATA/.*{name}", origin, subjects):
+        if match.groups() not in eeg_files:
+            raise EmgtorchError(f"{match.string} has no file of its name under EEG_DATA; {origin}")
+        signals = {
+            "emg": _end_of_take(Path(match.string), "emg"),
+            "eeg": _end_of_take(eeg_files[match.groups()], "eeg"),
+        }
+        subject, repetition, gesture = map(int, match.groups())
+        trials.append(Trial(signals, gesture, str(subject), repetition))
+    return Dataset("eeg_emg", trials, "8 channel EMG, EEG upper limb gesture data, Mendeley Data m6t78vngbt")
