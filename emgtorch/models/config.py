@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import torch
@@ -11,6 +11,7 @@ import torch
 from emgtorch.data.augmentations import Gain, augmenter, resolve_augmentations
 from emgtorch.data.dataset import Dataset
 from emgtorch.data.envelopes import is_envelope
+from emgtorch.data.sensors import sensor_kind, usual_steps
 from emgtorch.data.trial import Trial
 from emgtorch.data.windowing import Windowing, check_window_sizes
 from emgtorch.errors import EmgtorchError, WindowTooShort, warn
@@ -27,8 +28,11 @@ from emgtorch.pipeline.front_end import FrontEnd, Modality, principal_components
 
 _MODALITY_SETTINGS = "features", "preprocess"
 _AMPLE_SAMPLES = 32
-_VARIANTS = {"for_envelopes": "an envelope", "for_grids": "a grid"}
-"""Entries of a list of features that hold the settings for one kind of signal, in place of the rest."""
+_VARIANTS = {"for_envelopes": "an envelope", "for_grids": "a grid", "for_emg": "", "for_eeg": ""}
+"""Entries of a list of features that hold the settings for one kind of signal, in place of the rest.
+
+Those with words are guessed from the signal, so a warning says when they are taken.
+"""
 _VARIANT_SETTINGS = "features", "most_channels"
 
 
@@ -197,6 +201,11 @@ class ModelConfig:
             raise unknown("modality", missing[0], present)
         return names
 
+    def alone(self, modality: str, is_first: bool) -> "ModelConfig":
+        """The same model of one of its modalities. The layout and the augmentations are the first one's."""
+        lone = replace(self, modalities=[modality], start_from=None, freeze=False, calibrate=False)
+        return lone if is_first else replace(lone, layout="none", augment=(), gain_jitter=0.0)
+
     def _settings_for(self, name: str, signal_kinds: Mapping[str, bool]) -> dict[str, Any]:
         """One modality's settings: the model's, then those for its kind of signal, and then its own."""
         settings = {
@@ -209,6 +218,7 @@ class ModelConfig:
         kind = next((kind for kind, is_so in signal_kinds.items() if is_so and kind in variants), None)
         if kind and "features" not in own:
             settings |= variants[kind]
+        if kind and "features" not in own and _VARIANTS[kind]:
             names = ", ".join(Extractor(settings["features"]).labels)
             warn(
                 f"{name} is {_VARIANTS[kind]}, so {self.title} takes the features {names}; "
@@ -218,10 +228,13 @@ class ModelConfig:
 
     def _modality(self, name: str, data: Dataset, raw: bool, layout: str | None) -> Modality:
         first = data.trials[0].signals[name]
-        envelope = is_envelope([trial.signals[name] for trial in data])
+        envelope = sensor_kind(name) != "eeg" and is_envelope([trial.signals[name] for trial in data])
         is_grid = parse_layout(layout, len(first.channels)).is_grid
-        settings = self._settings_for(name, {"for_envelopes": envelope, "for_grids": is_grid})
-        steps = parse_specs(settings["preprocess"], "preprocessing step")
+        kinds = {"for_envelopes": envelope, "for_grids": is_grid, f"for_{sensor_kind(name)}": True}
+        settings, steps = self._settings_for(name, kinds), []
+        for step in parse_specs(settings["preprocess"], "preprocessing step"):
+            steps += parse_specs(usual_steps(name, first.fs), "") if step == ("by_sensor", {}) else [step]
+        has_filters = Preprocessing([dict([step]) for step in steps], first.fs).has_filters
         if envelope:
             # An envelope's offset is its signal.
             steps = [step for step in steps if step[0] != "remove_offset"]
@@ -234,7 +247,7 @@ class ModelConfig:
             units=first.units,
             layout=layout,
             among=first.unscreened.channels if first.unscreened else (),
-            is_envelope=envelope and not Preprocessing(settings["preprocess"], first.fs).has_filters,
+            is_envelope=envelope and not has_filters,
         )
         _check_window(modality, self.windowing(data))
         most = settings["most_channels"]

@@ -14,6 +14,7 @@ from emgtorch import cluster
 from emgtorch.configs import read_preset
 from emgtorch.data import leaks
 from emgtorch.data.dataset import Dataset
+from emgtorch.data.sensors import emg_among
 from emgtorch.data.trial import Trial
 from emgtorch.devices import choose_device, usual_modes
 from emgtorch.errors import EmgtorchError, counted, warn
@@ -42,12 +43,6 @@ from emgtorch.tasks.registry import task_for
 _M = TypeVar("_M", bound="Model")
 _NO_MARKS = torch.empty(0, 2, dtype=torch.long)
 _STORED_SETTINGS = "name", "gain_jitter", "calibrate", "most_channels"
-
-
-def _emg_of(data: Dataset) -> str:
-    """The modality that is named as EMG, or else the first."""
-    names = list(data.trials[0].signals)
-    return next((name for name in names if "emg" in name.lower()), names[0])
 
 
 class Model:
@@ -143,7 +138,7 @@ class Model:
         if head.minds_signs:
             polarity, examples = fit_polarity(
                 front_end,
-                _emg_of(data),
+                emg_among(data.trials[0].signals),
                 examples,
                 strata=task.objective.strata(examples.y),
                 orders=head.column_orders(),
