@@ -120,6 +120,9 @@ class Network(Head):
     def retune(self, examples: Examples, freezes: bool) -> None:
         """After it has taken another network's weights, set anew what must follow the new data."""
 
+    def validated_on(self, held: Examples) -> None:
+        """Before it is trained again on everything, learn what only left-out repetitions can tell."""
+
     def _last_layer(self) -> set[str]:
         """The names of the body's tensors whose shape follows the count of outputs."""
         wider = copy.copy(self)
@@ -188,7 +191,7 @@ class Network(Head):
             )
             curves = curves if losses.isfinite().all() else {"training": curves["training"]}
             with torch.no_grad():
-                self.to(held.x.device).eval()
+                self.to(held.x.device).eval().validated_on(held)
                 scores = torch.cat([self.score(part) for part in held.x.split(512)])
             self._held_out = HeldOut(self.objective.decode(self, scores), held.y)
         final = self._train(examples, None, epochs)
