@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from emgtorch.data.confounds import warn_of_drift
 from emgtorch.data.dataset import Dataset
 from emgtorch.data.onsets import with_onsets
 from emgtorch.data.recording import Label, as_label, natural_order, rest_among
@@ -179,6 +180,7 @@ class Classification(Task):
                 "split=blocks trains and tests on stretches of the same contractions, so its accuracy is "
                 "optimistic; record a second repetition of each class for a fair test"
             )
+        warn_of_drift(data)
         if control.rest is not None and as_label(control.rest) not in data.labels:
             warn(f"control.rest {control.rest!r} is not among the classes")
         for subject in data.subjects:

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from emgtorch.data.confounds import warn_of_drift
 from emgtorch.data.dataset import Dataset
 from emgtorch.data.recording import Label, Recording, as_label, is_rest, match_by_position
 from emgtorch.data.splits import Fold, Split
@@ -204,6 +205,7 @@ class Detection(Task):
     def check_data(cls, data: Dataset, split: Split, control: Control) -> None:
         if split.name in ("blocks", "shuffled"):
             raise EmgtorchError(f"split={split.name} would cut gestures apart; choose a split by repetition")
+        warn_of_drift(data)
         if 0 < (seconds := sum(own.duration for own in data.background.test)) < _AMPLE_BACKGROUND_S:
             warn(
                 f"{seconds:.0f} s of tested background are too little to count false events, as each one "
