@@ -1,6 +1,7 @@
 """Fitting and testing one model for one subject, over the folds of a split."""
 
 import hashlib
+import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -13,7 +14,7 @@ from emgtorch.data.dataset import Dataset
 from emgtorch.data.onsets import are_continuous, in_time_order
 from emgtorch.data.splits import Fold, stratified_folds
 from emgtorch.data.trial import Trial
-from emgtorch.errors import EmgtorchError, warn
+from emgtorch.errors import EmgtorchError, EmgtorchWarning, warn
 from emgtorch.evaluation.methods import setup_of
 from emgtorch.evaluation.plan import Plan
 from emgtorch.evaluation.scored_windows import ScoredWindows, scored_windows
@@ -222,6 +223,19 @@ class CrossValidator:
             folds=[ListedFold(*([*map(ListedTrial.of, side)] for side in fold)) for fold in outcome.folds],
         )
         return Finished(result, tests)
+
+    def each_alone(self, subject: str) -> dict[str, float]:
+        """The main score of the model on each of its modalities, if it has several."""
+        names, scores = self.model.config.modalities_of(self.data.trials[0]), {}
+        for name in names if len(names) > 1 and self.plan.each_alone else []:
+            lone = CrossValidator(
+                with_config(self.model, self.model.config.alone(name, name == names[0])), self.data, self.plan
+            )
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", EmgtorchWarning)  # The whole model has given them.
+                result = lone.score(lone.test(subject), subject).result
+            scores[name] = result.scores[self.model.task_type.main_score]
+        return scores
 
     def model_to_keep(self, outcome: Outcome, subject: str) -> Any:
         """Where every window was tested, the model may learn from all of them."""

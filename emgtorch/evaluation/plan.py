@@ -26,6 +26,8 @@ class Plan:
     control: Control = field(default_factory=Control)
     seed: int = 0
     device: torch.device = torch.device("cpu")  # noqa: RUF009  (It is immutable.)
+    each_alone: bool = True
+    """Whether a model of several modalities is also fitted and tested on each of them alone."""
 
     def __post_init__(self) -> None:
         if not isinstance(self.seed, int) or self.seed < 0:

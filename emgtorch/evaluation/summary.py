@@ -60,6 +60,8 @@ class SubjectResult(Scores):
     curves: dict[str, Curve]
     accuracy_without: dict[str, float] = field(default_factory=dict)
     """The task's main score, with each modality lost at test time."""
+    alone: dict[str, float] = field(default_factory=dict)
+    """That score for the same model, fitted on each modality alone."""
     ways: dict[str, float] = field(default_factory=dict)
     """That score in each adaptation mode."""
     found: dict[str, dict[str, Adaptation]] = field(default_factory=dict)
@@ -222,7 +224,8 @@ class Summary:
             "optimistic": self.split.optimistic,
             "control": asdict(self.control) | self.means("control"),
             **{
-                section: self.means(section) for section in ("confidence", "accuracy_without", "ways", "felt")
+                section: self.means(section)
+                for section in ("confidence", "accuracy_without", "alone", "ways", "felt")
             },
             "confusion": self.confusion.tolist(),
             "subjects": {subject: result.entry() for subject, result in self.subjects.items()},

@@ -83,6 +83,32 @@ def _add_curves(report: Report, summary: Summary) -> None:
             report.table("Order of selection", ["subject", "best first"], rows)
 
 
+def _add_modalities(report: Report, summary: Summary) -> None:
+    name = summary.task_type.main_score
+    score, alone = summary.scores[name], summary.means("alone")
+    if alone:
+        each = ", ".join(f"{score.write(value)} from {modality} alone" for modality, value in alone.items())
+        report.findings.append(
+            f"With all modalities, {score.heading} is {score.write(summary.estimate(name).mean)}, against {each}."
+        )
+        rows = {
+            subject: [own.scores[name], *map(own.alone.get, alone)]
+            for subject, own in summary.subjects.items()
+        }
+        rows["mean"] = [summary.estimate(name).mean, *alone.values()]
+        report.table(
+            "Each modality alone",
+            ["subject", "all", *(f"{modality} alone" for modality in alone)],
+            [
+                [subject, *(rounded(None if v is None else score.scale * v, score.style) for v in row)]
+                for subject, row in rows.items()
+            ],
+            f"It is {score.heading}, for the same model fitted anew on that modality.",
+        )
+    for lost, value in summary.means("accuracy_without").items():
+        report.findings.append(f"With {lost} lost at test time, {score.heading} is {score.write(value)}.")
+
+
 def run_report(summary: Summary, predictions: Mapping[str, Mapping[str, Predictions]]) -> Report:
     """`predictions` holds each subject's test windows in each adaptation mode."""
     report = Report(f"{summary.model} on {summary.data_title}", summary.credit, summary.simulated)
@@ -106,9 +132,7 @@ def run_report(summary: Summary, predictions: Mapping[str, Mapping[str, Predicti
     add_adaptation(report, summary, predictions)
     task_report = TASK_REPORTS[summary.task]
     task_report.add_findings(report, summary, tested)
-    score = summary.scores[summary.task_type.main_score]
-    for lost, value in summary.means("accuracy_without").items():
-        report.findings.append(f"With {lost} lost at test time, {score.heading} is {score.write(value)}.")
+    _add_modalities(report, summary)
     _add_curves(report, summary)
     report.table("What was run", ["item", "value"], setup_rows(summary), is_prose=True)
     methods = methods_paragraph(summary, task_report.how_scored(summary))

@@ -118,6 +118,7 @@ class _Run:
             outcome = validator.test(subject)
             result, predictions = validator.score(outcome, subject)
             self.keep(subject, validator.model_to_keep(outcome, subject))
+            result = replace(result, alone=validator.each_alone(subject))
         result = replace(
             result, data=self._digest(subject), protocol=self._protocol(subject), warnings=warnings
         )
@@ -152,7 +153,8 @@ def _summary(
 
 
 @usual_modes()
-def _run(model: Model, data: Dataset, plan: Plan, folder: OwnedFolder | None, progress: bool) -> Result:
+def run_plan(model: Model, data: Dataset, plan: Plan, folder: OwnedFolder | None, progress: bool) -> Result:
+    """`evaluate`, once its arguments are checked."""
     if folder:
         # A part that cannot be saved is refused before the work, and not after it.
         storage.as_text(model.config.front_end(data).describe() | {"head": make_head(model.config.head).spec})
@@ -240,15 +242,15 @@ def evaluate(
     training = model.config.begin_training(plan.device, processes)
     model = with_config(model, replace(model.config, training=training))
     if not cluster.is_writer():
-        return _run(model, data, plan, None, progress=False)
+        return run_plan(model, data, plan, None, progress=False)
     with ExitStack() as stack:
         if isinstance(folder, str | Path):
             path = Path(folder).expanduser()
             owned = stack.enter_context(run_folder(path, config_of(model.config, data, plan), overwrite))
-            result = _run(model, data, plan, owned, progress)
+            result = run_plan(model, data, plan, owned, progress)
             result.folder = path
         else:
-            result = _run(model, data, plan, folder, progress)
+            result = run_plan(model, data, plan, folder, progress)
     if wandb_run is not None:
         result.log(wandb_run)
     return result

@@ -25,7 +25,8 @@ from emgtorch.pipeline.cache import remembering
 from emgtorch.report.page import Report
 from emgtorch.report.tables import Number
 from emgtorch.results.result import Result
-from emgtorch.results.run import evaluate
+from emgtorch.results.run import run_plan
+from emgtorch.tasks.base import Control
 from emgtorch.tasks.registry import task_for
 from emgtorch.terminal import track
 
@@ -104,9 +105,11 @@ class Setting:
 
     def evaluate(self, model: Decoder, split: Split) -> Result:
         """`evaluate`, with the study's seed and device."""
-        return evaluate(
-            model, self.dataset, split, seed=self.plan.seed, device=self.plan.device, progress=False
+        rest = self.dataset.protocol.rest if self.dataset.protocol.rest in self.dataset.labels else None
+        plan = Plan(
+            split, control=Control(rest=rest), seed=self.plan.seed, device=self.plan.device, each_alone=False
         )
+        return run_plan(model, self.dataset.trimmed(), plan, folder=None, progress=False)
 
     def compare(self, models: Sequence[Decoder], folds: int, repeats: int = 1) -> dict[str, BothSplits]:
         """Each model under the data's own split, and under `repeats` times `folds`-fold over shuffled
