@@ -7,5 +7,6 @@ step_ms: 50
 layout: ring
 augment:
   - turn: {electrodes: 0.5, optional: true}
-  - gain: {spread: 0.3}
+  - gain: {spread: 0.45}
+  - noise: {share: 0.4}
 most_channels: 16

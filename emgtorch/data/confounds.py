@@ -45,7 +45,7 @@ def share_told_by_offsets(trials: Sequence[Trial], modality: str) -> float | Non
     _, labels, counts = np.unique([str(t.label) for t in trials], return_inverse=True, return_counts=True)
     distances = np.where(ranks[:, None] == ranks, np.inf, cdist(offsets, offsets))
     right, chance = int((labels[distances.argmin(1)] == labels).sum()), counts.max() / len(trials)
-    is_far_above = right / len(trials) > (1 + 2 * chance) / 3
+    is_far_above = right / len(trials) > (1 + chance) / 2
     return (
         right / len(trials)
         if is_far_above and bdtrc(right - 1, len(trials), chance) < _SIGNIFICANCE

@@ -20,13 +20,13 @@ from emgtorch.networks.base import Network
 from emgtorch.networks.temporal import Convolutions, TemporalScorer
 from emgtorch.options import at_least, fraction
 
-_HOLD_S, _LOOK_BACK_S = 0.25, 1.0  # A peak is passed by nothing so long after it, or before it.
+_HOLD_S, _LOOK_BACK_S = 0.45, 1.0  # A peak is passed by nothing so long after it, or before it.
 _LEAST_ODDS = math.log(0.01)  # A lower peak is nothing at all.
 _MOST_LEAD_IN_S = 0.75  # A take follows so much of the end of another, so that its start is nothing special.
 _SPEED_SD = 0.15  # of the logarithm of the speed at which a take is played
 _FEWEST_IN_AN_EPOCH = 960  # takes; fewer are drawn several times
 _TUNING_EPOCHS = 4
-_BACKGROUND_SHARE = 1 / 3  # An epoch has so many pieces of background for each take.
+_BACKGROUND_SHARE = 1 / 2  # An epoch has so many pieces of background for each take.
 _HELD_SHARE = 0.25  # The end of the background is never trained on, and sets the threshold.
 _TAIL_PEAKS = 10
 _MOST_KEPT = 15_000  # A model keeps so many windows of takes, of background and of held background.
@@ -58,18 +58,17 @@ class _Stock(NamedTuple):
         firsts = lengths.cumsum(0) - lengths
         return torch.stack([firsts, lengths], 1)[torch.isin(self.kinds.cpu()[firsts], torch.tensor(kinds))]
 
-    def to_keep(self, seed: int) -> "_Stock":
-        """What a model file holds, so that tuning forgets neither the background nor other people."""
+    def to_keep(self, seed: int) -> Tensor:
+        """A mask of what a model file holds, so that tuning forgets neither background nor other people."""
         takes = self.bounds(_OWN, _OLD)
         takes = takes[torch.randperm(len(takes), generator=torch.Generator().manual_seed(seed))]
         chosen = takes[takes[:, 1].cumsum(0) <= _MOST_KEPT, 0].to(self.runs.device)
         is_kept = torch.isin(self.runs, self.runs[chosen])
         for kind in _BACKGROUND, _HELD:
-            # Stretches of 200 windows are taken evenly from all of it.
             is_so = self.kinds == kind
-            stretch, share = is_so.cumsum(0) // 200, _MOST_KEPT / max(1, int(is_so.sum()))
+            stretch, share = is_so.cumsum(0) // _STRETCH, _MOST_KEPT / max(1, int(is_so.sum()))
             is_kept |= is_so & ((stretch * share).floor() != ((stretch - 1) * share).floor())
-        return self._replace(kinds=self.kinds.clamp_min(_OLD)).where(is_kept)
+        return is_kept
 
 
 def _stock_of(examples: Examples, rest: int) -> _Stock:
@@ -131,7 +130,7 @@ def _odds_for_rate(peaks: Tensor, allowed: float) -> Tensor:
 class GestureTCN(Network):
     """The convolutions of `tcn`, which give each gesture's log odds against none in every window.
 
-    Its scores are minus infinity, but in the window at which a peak of those odds has stood for a quarter of
+    Its scores are minus infinity, but in the window at which a peak of those odds has stood for nearly half
     a second. The threshold is set so that left-out background would give `false_events_an_hour`.
     """
 
@@ -148,7 +147,7 @@ class GestureTCN(Network):
         width: int = 96,
         levels: int = 4,
         dropout: float = 0.1,
-        epochs: int = 10,
+        epochs: int = 12,
         batch_size: int = 32,
         learning_rate: float = 2e-3,
         false_events_an_hour: float = 3.0,
@@ -238,6 +237,19 @@ class GestureTCN(Network):
             needed = _odds_for_rate(peaks[peaks.isfinite()], self.false_events_an_hour * hours)
         self.keep(threshold=threshold_above(needed, true_odds))
 
+    def _keep_stock(self, stock: _Stock, examples: Examples) -> None:
+        """It keeps varied windows, or tuning would learn that whatever is varied is a gesture."""
+        is_kept, x = stock.to_keep(examples.seed), stock.x.clone()
+        if examples.varied is not None:
+            numbers = (is_kept & (stock.kinds != _HELD)).nonzero()[:, 0]
+            lengths = stock.runs[numbers].unique_consecutive(return_counts=True)[1].tolist()
+            with torch.random.fork_rng(devices=[x.device] if x.is_cuda else []):
+                torch.manual_seed(examples.seed)
+                for stretch in (part for run in numbers.split(lengths) for part in run.split(_STRETCH)):
+                    x[stretch] = examples.varied(stretch[None])
+        kept = stock._replace(x=x, kinds=stock.kinds.clamp_min(_OLD)).where(is_kept)
+        self.keep(**{f"kept_{name}": part for name, part in kept._asdict().items()})
+
     def learn(self, examples: Examples) -> None:
         from emgtorch.networks.fitting import most_epochs
 
@@ -246,12 +258,14 @@ class GestureTCN(Network):
             stock = stock.followed_by(_remembered(self.origin, stock.x.device))
         self._stock = stock
         epochs = most_epochs(self.epochs if self.origin is None else min(self.epochs, _TUNING_EPOCHS))
-        losses = self._train(self._examples(stock, examples), None, epochs)
+        examples = self._examples(stock, examples)
+        losses = self._train(examples, None, epochs)
         self._thaw()
         self._stock = None
         self.curves["loss"] = Curve("epoch", self.objective.loss_name, losses)
-        self.eval()._set_threshold(stock)  # noqa: SLF001
-        self.keep(**{f"kept_{name}": part for name, part in stock.to_keep(examples.seed)._asdict().items()})
+        self.eval()
+        self._set_threshold(stock)
+        self._keep_stock(stock, examples)
 
     def start(self, adapt: bool = False) -> Scorer:
         return _PeakScorer(self)
