@@ -22,7 +22,7 @@ data:
   protocol: # the defaults that a data set gives to split, window and control
     split: kfold
     test: null
-    folds: 5
+    folds: null
     length_ms: 200
     step_ms: 100
     rest: null
@@ -32,8 +32,11 @@ data:
     untested: null # repetitions that are never tested
 
 split:
-  test: null
-  folds: 5
+  test: null # repetitions, sessions, blocks or subjects, by the split
+  validation: null # likewise: never trained on; networks stop early by them, and tune=true scores them
+  folds: null # 5; for split=subject, each subject is a fold
+  train_repetitions: null # train on only so many repetitions of each class
+  train_subjects: null # for split=subject, train on only so many subjects
   repeats: 1
   gap_s: null # around a tested block of time; 1 by default
 

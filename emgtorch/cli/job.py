@@ -103,6 +103,7 @@ def _fit_all(settings: _Settings, data: Dataset, folder: OwnedFolder | None) -> 
     plan, model = settings.plan, model_for(settings.model, data)
     if plan.control.rest in data.labels:
         data = replace(data, protocol=replace(data.protocol, rest=plan.control.rest))
+    data = data.side(plan.split.pooled(data, 0, 0.0).train)
     with checkpointing(folder.path / CHECKPOINTS if folder else None):
         model.fit(data, seed=plan.seed, device=plan.device)  # type: ignore[attr-defined]
         if folder:

@@ -10,7 +10,7 @@ class Protocol:
 
     split: str = "kfold"
     test: Sequence[int | str] | int | str | None = None
-    folds: int = 5
+    folds: int | None = None
     length_ms: float = 200
     step_ms: float = 100
     rest: int | str | None = None

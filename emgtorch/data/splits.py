@@ -15,7 +15,8 @@ from emgtorch.data.trial import Trial
 from emgtorch.errors import EmgtorchError
 from emgtorch.options import at_least
 
-_GAP_S = 1.0
+_GAP_S, _FOLDS = 1.0, 5
+Named = Sequence[int | str] | int | str | None
 _T = TypeVar("_T")
 
 
@@ -29,6 +30,10 @@ class Fold(NamedTuple):
 def _divide(trials: Sequence[Trial], tested: Collection[Trial]) -> Fold:
     tested = set(tested)
     return Fold([t for t in trials if t not in tested], [t for t in trials if t in tested])
+
+
+def _listed(named: Named) -> list[Label]:
+    return [as_label(item) for item in ([named] if isinstance(named, int | str) else named or [])]
 
 
 def _chosen_fold(folds: Sequence[_T], number: int) -> _T:
@@ -51,55 +56,112 @@ class Split:
     """A rule for making folds.
 
     Attributes:
-        name: "holdout" tests on the repetitions in `test`, or on the last third. "kfold" rotates
-            `folds` groups of repetitions. "session" tests on the sessions in `test`, or on each in
-            turn. "later" trains on the first session and tests on the others. "subject" leaves one
-            subject out. "blocks" cuts each recording into `folds` stretches of time, and tests on those
-            in `test`, or on each in turn. "shuffled" is `repeats` times `folds`-fold over windows: one
-            contraction lands on both sides, so its results are optimistic. "none" tests nothing.
+        name: "holdout" tests on the repetitions in `test`, or on the last third. "kfold" rotates `folds`
+            groups of repetitions. "session" tests on the sessions in `test`, or on each in turn. "later"
+            trains on the first session and tests on the others. "subject" tests on the subjects in `test`,
+            or on `folds` groups of them in turn, or on each in turn. "blocks" cuts each recording into
+            `folds` stretches of time, and tests on those in `test`, or on each in turn. "shuffled" is
+            `repeats` times `folds`-fold over windows: one contraction lands on both sides, so its results
+            are optimistic. "none" tests nothing.
         gap_s: The seconds on each side of a tested block that are not trained on; 1 by default.
+        validation: Repetitions, sessions or subjects, as the split has them, that are neither tested nor
+            trained on. A fold's training side holds them as trials that `validates`.
+        train_repetitions: Only the first so many training repetitions of each class are used.
+        train_subjects: Only the first so many training subjects are used.
     """
 
     name: Literal["holdout", "kfold", "session", "later", "subject", "blocks", "shuffled", "none"] = "kfold"
-    test: Sequence[int | str] | int | str | None = None
-    folds: int = 5
+    test: Named = None
+    folds: int | None = None
     repeats: int = 1
     gap_s: float | None = None
+    validation: Named = None
+    train_repetitions: int | None = None
+    train_subjects: int | None = None
 
     def __post_init__(self) -> None:
-        at_least(2, folds=self.folds)
+        if self.folds is None and self.name != "subject":
+            object.__setattr__(self, "folds", _FOLDS)
+        at_least(2, folds=self.fold_count)
         at_least(1, repeats=self.repeats)
-        if self.gap_s is not None:
-            at_least(0, gap_s=self.gap_s)
-        if self.test is not None and self.name not in ("holdout", "session", "blocks"):
-            raise EmgtorchError(f"split.test has no meaning for the {self.name} split; add split=holdout")
+        for name, least in {"gap_s": 0, "train_repetitions": 1, "train_subjects": 1}.items():
+            if getattr(self, name) is not None:
+                at_least(least, **{name: getattr(self, name)})
+        has_meaning = {
+            "test": ("holdout", "session", "blocks", "subject"),
+            "validation": ("holdout", "kfold", "session", "later", "subject", "none"),
+            "train_repetitions": ("holdout", "kfold", "session", "later", "subject", "none"),
+            "train_subjects": ("subject",),
+        }
+        for name, splits in has_meaning.items():
+            if getattr(self, name) is not None and self.name not in splits:
+                raise EmgtorchError(
+                    f"split.{name} has no meaning for the {self.name} split; add split={splits[0]}"
+                )
+        if both := [item for item in _listed(self.validation) if item in _listed(self.test)]:
+            raise EmgtorchError(f"{both} are in split.test and in split.validation; choose one for each")
+
+    @property
+    def fold_count(self) -> int:
+        """`folds`, or the usual number."""
+        return _FOLDS if self.folds is None else self.folds
+
+    @property
+    def _unit(self) -> str:
+        """What `test` and `validation` name."""
+        return {"subject": "subject", "session": "session", "later": "session"}.get(self.name, "repetition")
 
     @property
     def optimistic(self) -> bool:
         """Whether windows of one contraction can be on both sides."""
         return self.name == "shuffled"
 
+    def _named(self, setting: str, trials: Sequence[Trial], owner: str) -> list[Trial]:
+        """The trials that `test` or `validation` names."""
+        wanted, units = _listed(getattr(self, setting)), [as_label(getattr(t, self._unit)) for t in trials]
+        if lacking := [item for item in wanted if item not in units]:
+            raise EmgtorchError(
+                f"split.{setting} names the {self._unit}s {lacking}, but {owner} has {natural_order(units)}"
+            )
+        return [trial for trial, unit in zip(trials, units, strict=True) if unit in wanted]
+
     def tested_subjects(self, dataset: Dataset) -> list[str]:
         """Those that get a result."""
-        only_trained = (dataset.protocol.trained_on or []) if self.name == "subject" else []
-        subjects = [subject for subject in dataset.subjects if subject not in only_trained]
-        if not subjects:
-            raise EmgtorchError(f"every chosen subject of {dataset.name} is for training; add one to test")
-        return subjects
+        if self.name != "subject":
+            return dataset.subjects
+        if named := self._named("test", dataset.trials, dataset.name):
+            return natural_order(trial.subject for trial in named)
+        validated = {trial.subject for trial in self._named("validation", dataset.trials, dataset.name)}
+        untested = validated.union(dataset.protocol.trained_on or [])
+        if subjects := [subject for subject in dataset.subjects if subject not in untested]:
+            return subjects
+        raise EmgtorchError(f"every chosen subject of {dataset.name} is for training; add one to test")
 
     def _chosen(self, kind: str, present: list[Label], subject: str) -> list[Label]:
-        wanted = [self.test] if isinstance(self.test, int | str) else self.test or []
-        chosen = [as_label(item) for item in wanted]
-        if lacking := [item for item in chosen if item not in present]:
+        if lacking := [item for item in _listed(self.test) if item not in present]:
             raise EmgtorchError(f"split.test names the {kind} {lacking}, but subject {subject} has {present}")
-        return chosen
+        return _listed(self.test)
 
-    def _by_subject(self, dataset: Dataset, subject: str) -> list[Fold]:
+    def _groups_of_subjects(self, dataset: Dataset) -> list[list[str]]:
+        """The subjects that are tested together."""
+        tested = self.tested_subjects(dataset)
+        if self.test is not None:
+            return [tested]
+        count = min(self.folds or len(tested), len(tested))
+        return [[own for k, own in enumerate(tested) if k * count // len(tested) == n] for n in range(count)]
+
+    def _by_subject(self, dataset: Dataset, trials: list[Trial], subject: str) -> list[Fold]:
         if len(dataset.subjects) < 2:
             raise EmgtorchError("leaving one subject out needs at least 2 subjects, not 1")
-        known = set(dataset.protocol.trained_on or []) & set(dataset.subjects)
-        trained = known or set(dataset.subjects) - {subject}
-        return [Fold([trial for trial in dataset if trial.subject in trained], dataset.of(subject))]
+        apart = next((group for group in self._groups_of_subjects(dataset) if subject in group), [subject])
+        others = [own for own in natural_order(trial.subject for trial in trials) if own not in apart]
+        trained = [own for own in others if own in (dataset.protocol.trained_on or [])] or others
+        if len(trained) < (self.train_subjects or 0):
+            raise EmgtorchError(
+                f"split.train_subjects is {self.train_subjects}, but only {len(trained)} are left to train on"
+            )
+        chosen = set(trained[: self.train_subjects])
+        return [Fold([trial for trial in trials if trial.subject in chosen], dataset.of(subject))]
 
     def _by_session(self, trials: list[Trial], subject: str) -> list[Fold]:
         sessions = natural_order(as_label(trial.session) for trial in trials)
@@ -123,7 +185,7 @@ class Split:
                 "leave it out with data.exclude, or test on blocks of time with split=blocks"
             )
         if self.name == "kfold":
-            folds = min(self.folds, max(counts.values()))
+            folds = min(self.fold_count, max(counts.values()))
             return [_divide(trials, [t for t in trials if rank[t] % folds == k]) for k in range(folds)]
         if chosen := self._chosen("repetitions", natural_order(t.repetition for t in trials), subject):
             return [_divide(trials, [trial for trial in trials if trial.repetition in chosen])]
@@ -134,14 +196,14 @@ class Split:
         gap = _GAP_S if self.gap_s is None else self.gap_s
         fold = Fold([], [])
         for trial in trials:
-            if trial.duration >= window_s > trial.duration / self.folds:
+            if trial.duration >= window_s > trial.duration / self.fold_count:
                 raise EmgtorchError(
                     f"split=blocks cuts the {trial.duration:.3g} s of {trial.source} into {self.folds} "
                     f"blocks, each shorter than one window of {1000 * window_s:g} ms; "
                     "lower split.folds or window.length_ms"
                 )
             start, stop = trial.bounds
-            begin, end = (start + trial.duration * k / self.folds for k in (block - 1, block))
+            begin, end = (start + trial.duration * k / self.fold_count for k in (block - 1, block))
             fold.test.append(replace(trial.excerpt(begin, end), repetition=block))
             for first, last in (start, begin - gap), (end + gap, stop):
                 # What the gap leaves may be too little for a window.
@@ -152,31 +214,57 @@ class Split:
         return fold
 
     def _by_block(self, trials: list[Trial], subject: str, window_s: float) -> list[Fold]:
-        blocks: list[Label] = list(range(1, self.folds + 1))
+        blocks: list[Label] = list(range(1, self.fold_count + 1))
         return [
             self._around_block(trials, int(k), window_s)
             for k in self._chosen("blocks", blocks, subject) or blocks
         ]
 
-    def _folds(self, dataset: Dataset, subject: str, window_s: float) -> list[Fold]:
-        if self.name == "subject":
-            return self._by_subject(dataset, subject)
-        if self.name in ("session", "later"):
-            return self._by_session(dataset.of(subject), subject)
-        if self.name == "blocks":
-            return self._by_block(dataset.of(subject), subject, window_s)
-        return self._by_repetition(dataset.of(subject), subject)
+    def _first_repetitions(self, trials: list[Trial]) -> list[Trial]:
+        if self.train_repetitions is None:
+            return trials
+        ranks = repetition_ranks(trials)
+        if max(ranks, default=0) + 1 < self.train_repetitions:
+            raise EmgtorchError(
+                f"split.train_repetitions is {self.train_repetitions}, but only {max(ranks, default=0) + 1} "
+                "are left to train on"
+            )
+        return [trial for trial, rank in zip(trials, ranks, strict=True) if rank < self.train_repetitions]
+
+    def _folds(self, dataset: Dataset, subject: str, window_s: float) -> tuple[list[Fold], set[Trial]]:
+        """The folds, and those of their training trials that are for validation."""
+        across = self.name == "subject"
+        pool = list(dataset.trials) if across else dataset.of(subject)
+        validated = self._named("validation", pool, dataset.name if across else f"subject {subject}")
+        trials = _divide(pool, validated).train
+        if across:
+            folds = self._by_subject(dataset, trials, subject)
+        elif self.name in ("session", "later"):
+            folds = self._by_session(trials, subject)
+        elif self.name == "blocks":
+            folds = self._by_block(trials, subject, window_s)
+        else:
+            folds = self._by_repetition(trials, subject)
+        return [Fold(self._first_repetitions(train) + validated, test) for train, test in folds], set(
+            validated
+        )
 
     def pooled(self, dataset: Dataset, fold: int, window_s: float) -> Fold:
-        """One fold of every subject together; or across subjects, that of one tested subject."""
+        """One fold of every subject together; or across subjects, that of those tested together."""
         if self.name == "none":
-            return Fold(list(dataset.trials), [])
+            trained, validated = _divide(
+                dataset.trials, self._named("validation", dataset.trials, dataset.name)
+            )
+            return Fold(self._first_repetitions(trained) + [trial.for_validation for trial in validated], [])
         if self.optimistic:
             raise EmgtorchError("the shuffled split puts one contraction on both sides; choose another")
-        subjects = self.tested_subjects(dataset)
         if self.name == "subject":
-            return self.of(dataset, _chosen_fold(subjects, fold), window_s)[0]
-        folds = [_chosen_fold(self.of(dataset, subject, window_s), fold) for subject in subjects]
+            folds = [
+                self.of(dataset, own)[0] for own in _chosen_fold(self._groups_of_subjects(dataset), fold)
+            ]
+            trained = set.intersection(*(set(own.train) for own in folds))
+            return Fold([t for t in folds[0].train if t in trained], [t for own in folds for t in own.test])
+        folds = [_chosen_fold(self.of(dataset, subject, window_s), fold) for subject in dataset.subjects]
         train, test = ([trial for own in side for trial in own] for side in zip(*folds, strict=True))
         return Fold(leaks.without_copies(train, test, dataset.shared_signal), test)
 
@@ -187,7 +275,7 @@ class Split:
         if self.optimistic:
             return [Fold(dataset.of(subject), dataset.of(subject))]
         leaks.warn_of_unbroken_repetitions(dataset.of(subject))
-        unchecked, folds = self._folds(dataset, subject, window_s), []
+        (unchecked, validated), folds = self._folds(dataset, subject, window_s), []
         if self.name == "subject":
             shared = dataset.shared_signal
         else:
@@ -197,7 +285,7 @@ class Split:
         for train, test in unchecked:
             leaks.refuse_overlaps(train, test)
             train = leaks.without_copies(train, test, shared)
-            if not train:
+            if validated.issuperset(train):
                 raise EmgtorchError(f"subject {subject}: the split leaves no training repetition")
-            folds.append(Fold(train, test))
+            folds.append(Fold([t.for_validation if t in validated else t for t in train], test))
         return folds

@@ -51,6 +51,8 @@ class Trial:
     """The row of a manifest that lists it."""
     is_continuous: bool = False
     """Whether it is one label's run in a recording that is labelled throughout, and starts at an onset."""
+    validates: bool = False
+    """Whether a network only stops early by it, and does not learn from it."""
 
     @property
     def main(self) -> Recording:
@@ -96,6 +98,11 @@ class Trial:
     @cached_property
     def _longer(self) -> dict[float, "Trial"]:
         return {}
+
+    @cached_property
+    def for_validation(self) -> "Trial":
+        """The trial, marked as one that `validates`. It is one object each time, so folds share a fit."""
+        return replace(self, validates=True)
 
     def reaching_back(self, seconds: float) -> "Trial":
         """The trial with an earlier start. It is one object each time, so folds share its features."""

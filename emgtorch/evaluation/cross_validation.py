@@ -25,7 +25,7 @@ from emgtorch.evaluation.sessions import (
     stream_session,
     takes_to_adapt_on,
 )
-from emgtorch.evaluation.summary import Finished, ListedFold, ListedTrial, SubjectResult
+from emgtorch.evaluation.summary import Finished, ListedFold, SubjectResult
 from emgtorch.heads.base import Adaptation
 from emgtorch.models.model import Model, refuse_known, with_config
 from emgtorch.pipeline.extraction import count_windows
@@ -87,8 +87,8 @@ class CrossValidator:
         fold_of = torch.zeros(sum(count_windows(front_end, trial) for trial in trials), dtype=torch.long)
         generator = torch.Generator().manual_seed(self.plan.seed)
         for _ in range(split.repeats):
-            fold_of[rows.cpu()] = stratified_folds(strata, split.folds, generator)
-            yield from (fold_of == k for k in range(split.folds))
+            fold_of[rows.cpu()] = stratified_folds(strata, split.fold_count, generator)
+            yield from (fold_of == k for k in range(split.fold_count))
 
     def _sides(self, folds: Sequence[Fold]) -> Iterator[_Sides]:
         if self.plan.split.optimistic:
@@ -220,7 +220,7 @@ class CrossValidator:
             activity=task.activity(pipeline, _tested_trials(outcome.folds, predictions)),
             setup=setup_of(outcome.model, outcome.folds, _tested_trials(outcome.folds, predictions)),
             tested=_digest_of(_tested_trials(outcome.folds, predictions)),
-            folds=[ListedFold(*([*map(ListedTrial.of, side)] for side in fold)) for fold in outcome.folds],
+            folds=[*map(ListedFold.of, outcome.folds)],
         )
         return Finished(result, tests)
 

@@ -30,7 +30,9 @@ def _varied_batch(augment: nn.Module, items: list[tuple[Tensor, Tensor]]) -> tup
 
 
 def _validation_apart(trials: Sequence[Trial], by_subject: bool) -> Fold:
-    """The last quarter of the subjects, or of each class's repetitions, is the fold's test side."""
+    """The fold's test side is what the split names, or the last quarter of the subjects or repetitions."""
+    if any(trial.validates for trial in trials):
+        return Fold([t for t in trials if not t.validates], [t for t in trials if t.validates])
     subjects = list(dict.fromkeys(trial.subject for trial in trials))
     if by_subject and len(subjects) >= _FEWEST_SUBJECTS:
         kinds, ranks = [("", "")] * len(trials), [subjects.index(trial.subject) for trial in trials]
@@ -50,6 +52,7 @@ class DataModule(lightning.LightningDataModule):
     """Batches of (windows, y) for training, validation and testing, which share no repetition.
 
     The windows are raw, as (batch, channels, time), and `y` holds class indices or targets. Validation takes
+    what the split's `validation` names, or else
     the last quarter of the training repetitions, or of the training subjects under `split="subject"`. The
     subjects of any other split are pooled.
 
@@ -60,7 +63,7 @@ class DataModule(lightning.LightningDataModule):
         step_ms: The time from one window to the next. By default it is the data set's.
         batch_size: The windows in a batch.
         augment: As for `Decoder`. Only training batches are varied.
-        fold: Which of the split's folds to take, from 0. Under "subject" it is the tested subject's index.
+        fold: Which of the split's folds to take, from 0.
         layout: Where the electrodes lie. By default it is the data set's.
         modality: Which to cut. By default it is the first.
         loader: Any other arguments of torch's `DataLoader`, such as `num_workers`.

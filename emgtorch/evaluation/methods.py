@@ -145,7 +145,11 @@ def _subjects(summary: Summary) -> str:
 def setup_rows(summary: Summary) -> list[tuple[str, str]]:
     """Each item of what was run, with its value."""
     split, window = summary.split, summary.window
-    folds = f", up to {split.folds} folds" if split.name in ("kfold", "blocks", "shuffled") else ""
+    folds = (
+        f", up to {split.folds} folds"
+        if split.folds and split.name in ("kfold", "blocks", "shuffled", "subject")
+        else ""
+    )
     return [
         ("data", f"{summary.data_title}: {_subjects(summary)} ({_listed(summary.subjects)})"),
         *((item, _shared(summary, item)) for item in _SETUP),

@@ -10,7 +10,7 @@ import numpy as np
 import safetensors.torch
 
 from emgtorch.data.recording import Label
-from emgtorch.data.splits import Split
+from emgtorch.data.splits import Fold, Split
 from emgtorch.data.trial import Trial
 from emgtorch.data.windowing import Windowing
 from emgtorch.errors import EmgtorchError
@@ -41,10 +41,16 @@ class ListedTrial:
 
 @dataclass(frozen=True)
 class ListedFold:
-    """The two sides of a fold."""
+    """The sides of a fold."""
 
     train: list[ListedTrial]
     test: list[ListedTrial]
+    validation: list[ListedTrial] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, fold: Fold) -> "ListedFold":
+        trained, validated = ([t for t in fold.train if t.validates == is_so] for is_so in (False, True))
+        return cls(*([*map(ListedTrial.of, side)] for side in (trained, fold.test, validated)))
 
 
 @dataclass(kw_only=True)

@@ -4,7 +4,7 @@ import torch
 from torch.nn.functional import one_hot
 
 from emgtorch.heads.base import Head, HeldOut
-from emgtorch.heads.examples import Examples
+from emgtorch.heads.examples import NAMED_FOR_VALIDATION, Examples
 from emgtorch.heads.registry import unfitted_copy
 
 _COARSE = torch.logspace(-1, 4, 21)
@@ -12,7 +12,11 @@ _FINE = torch.logspace(-0.25, 0.25, 21)
 
 
 def _has_two_repetitions(examples: Examples) -> bool:
-    return examples.trials is not None and len(examples.groups.unique()) == 2
+    return (
+        examples.trials is not None
+        and len(groups := examples.groups.unique()) == 2
+        and NAMED_FOR_VALIDATION not in groups
+    )
 
 
 def calibration_folds(examples: Examples) -> list[torch.Tensor]:

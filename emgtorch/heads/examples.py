@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+NAMED_FOR_VALIDATION = -1
+"""The group of the windows that a split has named for validation. No network is trained on them."""
 _NUMBERS_IN_A_CHUNK = 1 << 21
 _COPIES, _VARIED_AT_ONCE = 2, 1024
 
@@ -164,6 +166,8 @@ class Examples:
 
         Each leaves some of every stratum to train on. By default the strata are the classes.
         """
+        if (is_named := self.groups == NAMED_FOR_VALIDATION).any():
+            return [is_named]
         strata = self.y if strata is None else strata
         rank = self.groups.unique(return_inverse=True)[1]
         count = int(rank.max()) + 1

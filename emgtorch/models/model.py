@@ -119,6 +119,8 @@ class Model:
             return self._fit_stages(data, seed, device)
 
     def _fit_stages(self, data: Dataset, seed: int, device: torch.device) -> Examples:
+        if any(trial.validates for trial in data) and not make_head(self.config.head).stops_early:
+            data = data.side([trial for trial in data if not trial.validates])
         task, front_end = self.task_type.of(data), self.config.front_end(data)
         head, start = make_head(self.config.head), starting_point(self.config)
         if start is not None:

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from emgtorch.errors import EmgtorchError
 from emgtorch.heads.base import ColumnBlock, Curve, Head, HeldOut, Objective, Origin, within
-from emgtorch.heads.examples import Examples
+from emgtorch.heads.examples import NAMED_FOR_VALIDATION, Examples
 from emgtorch.heads.gaussian import Scatter, whitening
 from emgtorch.options import at_least, positive
 
@@ -194,6 +194,8 @@ class Network(Head):
                 self.to(held.x.device).eval().validated_on(held)
                 scores = torch.cat([self.score(part) for part in held.x.split(512)])
             self._held_out = HeldOut(self.objective.decode(self, scores), held.y)
+            if (held.groups == NAMED_FOR_VALIDATION).all():
+                examples = kept
         final = self._train(examples, None, epochs)
         self._thaw()
         self.curves["loss"] = Curve("epoch", self.objective.loss_name, curves or final)

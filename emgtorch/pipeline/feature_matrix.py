@@ -13,7 +13,7 @@ from emgtorch.data.repetitions import repetition_ranks
 from emgtorch.data.trial import Trial
 from emgtorch.data.windowing import Windowing
 from emgtorch.errors import EmgtorchError, counted, warn
-from emgtorch.heads.examples import Examples, Reader, Rows
+from emgtorch.heads.examples import NAMED_FOR_VALIDATION, Examples, Reader, Rows
 from emgtorch.pipeline.cache import features_of
 from emgtorch.pipeline.extraction import Augmentation, join_features
 from emgtorch.pipeline.front_end import FrontEnd
@@ -94,7 +94,10 @@ def _subject_numbers(trials: Sequence[Trial]) -> list[int]:
 def _validation_groups(trials: Sequence[Trial], trial: Tensor) -> Tensor:
     subjects = _subject_numbers(trials)
     has_enough = max(subjects) + 1 >= _FEWEST_SUBJECTS_TO_VALIDATE
-    return trial.new_tensor(subjects if has_enough else repetition_ranks(trials))[trial]
+    groups = zip(trials, subjects if has_enough else repetition_ranks(trials), strict=True)
+    return trial.new_tensor([NAMED_FOR_VALIDATION if own.validates else group for own, group in groups])[
+        trial
+    ]
 
 
 def warn_of_short_trials(trials: Sequence[Trial], counts: Sequence[int], windowing: Windowing) -> None:

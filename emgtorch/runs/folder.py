@@ -35,6 +35,8 @@ _ADDED_DEFAULTS = {
     "smooth": False,
     "reject_unknown": False,
     "freeze": False,
+    "tune": False,
+    "calibration": 5,
     "optimizer": {"_target_": "torch.optim.AdamW", "lr": None, "weight_decay": 0.05},
     "trainer": {
         "max_epochs": None,
@@ -62,11 +64,20 @@ def _essentials(settings: Any) -> Any:
     }
 
 
+def essentials(config: Mapping[str, Any]) -> dict[str, Any]:
+    """The sections of a config that decide its results, in a form that is the same for every release."""
+    split = dict(config.get("split") or {})
+    # Before there was `validation`, the folds were 5 unless set, and had no meaning across subjects.
+    if "validation" not in split if split.get("name") == "subject" else split.get("folds") == 5:
+        split["folds"] = None
+    sections = _essentials({**config, "split": split})
+    return {name: section for name, section in sections.items() if name not in MAY_CHANGE}
+
+
 def first_difference(stored: Mapping[str, Any], config: Mapping[str, Any]) -> str | None:
     """The first section in which two configs would give other results, if there is one."""
-    before, now = _essentials(stored), _essentials(config)
-    sections = (key for key in dict.fromkeys([*now, *before]) if key not in MAY_CHANGE)
-    return next((key for key in sections if before.get(key) != now.get(key)), None)
+    before, now = essentials(stored), essentials(config)
+    return next((key for key in dict.fromkeys([*now, *before]) if before.get(key) != now.get(key)), None)
 
 
 def _claim(folder: OwnedFolder) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 from emgtorch import atomic
 from emgtorch.errors import EmgtorchError
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 def read_result(file: Path) -> dict[str, Any]:
@@ -51,6 +51,8 @@ def read_metrics(file: Path) -> dict[str, Any]:
     """A metrics.json, in the latest format. Before format 3, only its outputs told its task."""
     metrics = read_result(file)
     metrics.setdefault("task", "targets" if metrics.get("targets") else "classes")
+    if metrics["format_version"] < 4 and metrics["split"]["name"] == "subject":
+        metrics["split"]["folds"] = None  # It had no meaning there, as each subject was a fold.
     return metrics | {"subjects": {name: _upgraded_subject(own) for name, own in metrics["subjects"].items()}}
 
 
