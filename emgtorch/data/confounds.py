@@ -35,7 +35,7 @@ def _offsets(trials: Sequence[Trial], modality: str) -> np.ndarray:
 
 
 def share_told_by_offsets(trials: Sequence[Trial], modality: str) -> float | None:
-    """How many trials have the class of the nearest trial of another repetition, if far more than by chance."""
+    """The share of trials with the class of the nearest one of another repetition, if far above chance."""
     trials = trials[:_MOST_TRIALS]
     if len({tuple(trial.signals[modality].channels) for trial in trials}) > 1:
         return None
@@ -62,7 +62,8 @@ def warn_of_drift(data: Dataset) -> None:
         shares = {subject: share_told_by_offsets(data.of(subject), modality) for subject in data.subjects}
         if told := {subject: share for subject, share in shares.items() if share is not None}:
             warn(
-                f"the offsets of the {modality} channels alone name the class of {np.mean([*told.values()]):.0%} of "
-                f"left-out repetitions (subject {', '.join(told)}), so the score may come from drift; "
+                f"the offsets of the {modality} channels alone name the class of "
+                f"{np.mean([*told.values()]):.0%} of left-out repetitions (subject {', '.join(told)}), "
+                "so the score may come from drift; "
                 "record the classes in a shuffled order, and not each in one block"
             )

@@ -30,6 +30,7 @@ _BACKGROUND_SHARE = 1 / 2  # An epoch has so many pieces of background for each 
 _HELD_SHARE = 0.25  # The end of the background is never trained on, and sets the threshold.
 _TAIL_PEAKS = 10
 _MOST_KEPT = 15_000  # A model keeps so many windows of takes, of background and of held background.
+_STRETCH = 200  # Background is kept in stretches of so many windows.
 _OWN, _OLD, _BACKGROUND, _HELD = range(4)
 
 

@@ -89,7 +89,8 @@ def _add_modalities(report: Report, summary: Summary) -> None:
     if alone:
         each = ", ".join(f"{score.write(value)} from {modality} alone" for modality, value in alone.items())
         report.findings.append(
-            f"With all modalities, {score.heading} is {score.write(summary.estimate(name).mean)}, against {each}."
+            f"With all modalities, {score.heading} is {score.write(summary.estimate(name).mean)}, "
+            f"against {each}."
         )
         rows = {
             subject: [own.scores[name], *map(own.alone.get, alone)]

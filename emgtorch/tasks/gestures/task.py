@@ -150,7 +150,8 @@ class Detection(Task):
             t for t in matrix.trials if t.label != self.rest and self.labels.index(t.label) not in usable
         ]:
             raise EmgtorchError(
-                f"gesture {lacking[0].label!r} has no usable window, as in {lacking[0].source}; see the warnings"
+                f"gesture {lacking[0].label!r} has no usable window, as in {lacking[0].source}; "
+                "see the warnings"
             )
         return matrix.examples(seed)
 
