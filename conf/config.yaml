@@ -65,6 +65,7 @@ control: # reported beside the accuracy, which never includes them
   rest: ${data.protocol.rest}
 
 adapt: none # stream, unlabelled or labelled
+tune: false # true scores validation data alone; test scores the test part that this keeps apart
 plugins: [] # your modules that name features, heads or readers
 seed: 0
 device: auto # cpu, cuda, cuda:1 or mps

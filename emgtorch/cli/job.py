@@ -28,7 +28,7 @@ from emgtorch.networks.checkpoints import checkpointing
 from emgtorch.options import build
 from emgtorch.ownership import OwnedFolder
 from emgtorch.pipeline.cache import FeatureCache, caching
-from emgtorch.results.report import OPTIMISTIC, subjects_table
+from emgtorch.results.report import OPTIMISTIC, VALIDATION, subjects_table
 from emgtorch.results.result import Result, write_model
 from emgtorch.results.run import evaluate
 from emgtorch.runs.folder import CHECKPOINTS, run_folder
@@ -63,6 +63,7 @@ class _Settings:
             build("control", Control, config["control"]),
             config["seed"],
             choose_device(config["device"]),
+            config.get("tune") or False,
         )
         self.model.begin_training(self.plan.device)
         self.cache = build("cache", FeatureCache, config["cache"])
@@ -74,6 +75,8 @@ class _Settings:
             )
         if self.study and cluster.joined():
             raise EmgtorchError("a study runs in one process; start it without torchrun, or with processes=1")
+        if self.plan.tune and (self.study or self.plan.split.name == "none"):
+            raise EmgtorchError("tune needs a score to choose by, and a study or split=none gives none")
         self.only_fits = self.plan.split.name == "none" and not self.study
         self.name = config["experiment"]["name"] if self.study else self.model.title
 
@@ -90,7 +93,12 @@ def _announce(settings: _Settings, data: Dataset) -> None:
 
 def _evaluate(settings: _Settings, data: Dataset, folder: OwnedFolder | None) -> Result:
     plan, model = settings.plan, model_for(settings.model, data)
-    options: dict[str, Any] = {"adapt": plan.adapt, "seed": plan.seed, "device": plan.device}
+    options: dict[str, Any] = {
+        "adapt": plan.adapt,
+        "tune": plan.tune,
+        "seed": plan.seed,
+        "device": plan.device,
+    }
     return evaluate(model, data, plan.split, **options | asdict(plan.control), folder=folder)
 
 
@@ -110,7 +118,7 @@ def _fit_all(settings: _Settings, data: Dataset, folder: OwnedFolder | None) -> 
             write_model(folder, _ALL, model)
 
 
-def _train(settings: _Settings, data: Dataset, folder: OwnedFolder, wandb_run: Callable[[], Any]) -> None:
+def _train(settings: _Settings, data: Dataset, folder: OwnedFolder, wandb_run: Callable[[], Any]) -> float:
     plan, result = settings.plan, _evaluate(settings, data, folder)
     if run := wandb_run():
         result.log(run)
@@ -119,6 +127,9 @@ def _train(settings: _Settings, data: Dataset, folder: OwnedFolder, wandb_run: C
     print(*result.report.findings, sep="\n")
     if plan.split.optimistic:
         print(OPTIMISTIC)
+    if plan.validates:
+        print(VALIDATION)
+    return result.summary.score
 
 
 def _study(settings: _Settings, data: Dataset, folder: OwnedFolder, wandb_run: Callable[[], Any]) -> None:
@@ -147,8 +158,8 @@ def run_job(
     sweep: str | None,
     is_repeat: bool,
     unread: Sequence[str],
-) -> None:
-    """Check the settings, load the data, do the work, and write everything into `folder`.
+) -> float | None:
+    """Check the settings, load the data, do the work, write it all into `folder`, and return its score.
 
     `for_data` gives the config again, with the protocol that the loaded data has. `is_repeat` says that
     a sweep has finished this job before, so that W&B has it already. `unread` names the settings that were
@@ -175,7 +186,7 @@ def run_job(
                 folder.rmdir()  # Hydra has made one for each process, named by its clock.
         with use_backend(config["backend"]), caching(cache), keeping_samples_in(cache.folder):
             (_fit_all if settings.only_fits else _evaluate)(settings, data, None)
-        return
+        return None
     tags = ["simulated"] if data.simulated else []
     tracking = Tracking("disabled") if is_repeat and not config["overwrite"] else settings.tracking
     with (
@@ -186,11 +197,15 @@ def run_job(
         tracking.run(folder, f"{settings.name} on {data.title}", config, sweep, tags) as wandb_run,
     ):
         _announce(settings, data)
+        score = None
         if settings.only_fits:
             _fit_all(settings, data, owned)
+        elif settings.study:
+            _study(settings, data, owned, wandb_run)
         else:
-            (_study if settings.study else _train)(settings, data, owned, wandb_run)
+            score = _train(settings, data, owned, wandb_run)
     if settings.only_fits:
         print(f"Model of all of {data.title}, untested: {folder / 'models' / _ALL}", flush=True)
     else:
         print(f"Report on {data.title}: {folder / 'report.html'}", flush=True)
+    return score

@@ -1,8 +1,10 @@
 """Whether runs can be compared subject by subject, and how they then differ."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
+from emgtorch.data.splits import Split
 from emgtorch.errors import EmgtorchError
 from emgtorch.evaluation.statistics import paired_differences
 from emgtorch.evaluation.summary import Summary, shared_headline
@@ -18,13 +20,18 @@ class Comparison(NamedTuple):
     table: Table
 
 
+def _without_amounts(split: Split) -> Split:
+    return replace(split, train_repetitions=None, train_subjects=None)
+
+
 def _caveats(first: Summary, second: Summary) -> list[str]:
     """What besides the model differs between two runs."""
     digests = [(first.subjects[s].tested, second.subjects[s].tested) for s in first.subjects]
     differences = {
         "different classes": set(first.labels) != set(second.labels),
         "different targets": first.targets != second.targets,
-        "different splits": first.split != second.split,
+        "validation against test": first.scored != second.scored,
+        "different splits": _without_amounts(first.split) != _without_amounts(second.split),
         "different test recordings": any(a and b and a != b for a, b in digests),
         "optimistic split": first.split.optimistic or second.split.optimistic,
     }

@@ -44,6 +44,7 @@ def config_of(model_config: ModelConfig, data: Dataset, plan: Plan) -> dict[str,
         "model": model,
         "control": asdict(plan.control),
         "adapt": plan.adapt,
+        "tune": plan.tune,
         "seed": plan.seed,
         "device": str(plan.device),
     }

@@ -153,6 +153,8 @@ class Summary:
     targets: dict[str, str] = field(default_factory=dict)
     """Each output's unit."""
     adapt: str = "none"
+    scored: str = "test"
+    """Or "validation", for a run that never saw its test part."""
     seed: int | None = None
     version: str = ""
     """Of the emgtorch that finished the run."""
@@ -182,6 +184,11 @@ class Summary:
     def headline(self) -> str:
         """The score to judge the run by."""
         return self.task_type.headline([self.subjects.values()])
+
+    @property
+    def score(self) -> float:
+        """That score's mean over the subjects. Higher is better."""
+        return self.estimate(self.headline).mean
 
     @property
     def undecided(self) -> float:

@@ -18,6 +18,9 @@ OPTIMISTIC = (
 )
 
 
+VALIDATION = "These scores are on validation data, for choosing settings. The test part was not used."
+
+
 def subjects_table(summary: Summary) -> Table:
     """Each subject's scores, with the mean last."""
     scores = summary.scores
@@ -115,6 +118,8 @@ def run_report(summary: Summary, predictions: Mapping[str, Mapping[str, Predicti
     report = Report(f"{summary.model} on {summary.data_title}", summary.credit, summary.simulated)
     if summary.split.optimistic:
         report.flags.append(OPTIMISTIC)
+    if summary.scored == "validation":
+        report.flags.append(VALIDATION)
     report.warn(summary.warnings)
     window = summary.window
     adapting = "" if summary.adapt == "none" else f", and adapt={summary.adapt}"

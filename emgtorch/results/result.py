@@ -202,6 +202,7 @@ class Result:
         score = summary.scores[summary.headline]
         subjects = counted(len(summary.subjects), "subject")
         split = "shuffled, so optimistic" if summary.split.optimistic else summary.split.name
+        split += ", on validation data" if summary.scored == "validation" else ""
         value = "; ".join([str(summary.cell(summary.headline)), *unscored_shares(summary)])
         return (
             f"<Result of {summary.model} on {summary.data_title}, {subjects}, {split}: "

@@ -17,8 +17,9 @@ from emgtorch.devices import choose_device, usual_modes
 from emgtorch.errors import EmgtorchError, noting_warnings
 from emgtorch.evaluation.cross_validation import CrossValidator
 from emgtorch.evaluation.description import config_of, user_code
-from emgtorch.evaluation.plan import AdaptationMode, Plan, split_for
+from emgtorch.evaluation.plan import AdaptationMode, Plan, Tune, split_for
 from emgtorch.evaluation.summary import Finished, Summary, read_subject, write_subject
+from emgtorch.evaluation.tuning import for_validation, with_fixed_test
 from emgtorch.heads.registry import make_head
 from emgtorch.kernels.backend import backend_for
 from emgtorch.models import storage
@@ -117,8 +118,9 @@ class _Run:
         with remembering(), noting_warnings() as warnings, self.checkpointing():
             outcome = validator.test(subject)
             result, predictions = validator.score(outcome, subject)
-            self.keep(subject, validator.model_to_keep(outcome, subject))
-            result = replace(result, alone=validator.each_alone(subject))
+            if not validator.plan.validates:
+                self.keep(subject, validator.model_to_keep(outcome, subject))
+                result = replace(result, alone=validator.each_alone(subject))
         result = replace(
             result, data=self._digest(subject), protocol=self._protocol(subject), warnings=warnings
         )
@@ -148,6 +150,7 @@ def _summary(
         seed=plan.seed,
         version=__version__,
         adapt=plan.adapt,
+        scored="validation" if plan.validates else "test",
         warnings=list(dict.fromkeys([*data.warnings, *warnings, *of_subjects])),
     )
 
@@ -158,6 +161,12 @@ def run_plan(model: Model, data: Dataset, plan: Plan, folder: OwnedFolder | None
     if folder:
         # A part that cannot be saved is refused before the work, and not after it.
         storage.as_text(model.config.front_end(data).describe() | {"head": make_head(model.config.head).spec})
+    config = config_of(model.config, data, plan)
+    if plan.validates:
+        data, inner = for_validation(plan.split, data, model.config.windowing(data).length_ms / 1000)
+        plan = replace(plan, split=inner)
+    elif plan.tune:
+        plan = replace(plan, split=with_fixed_test(plan.split, data))
     run = _Run(model, data, plan, folder)
     subjects = plan.split.tested_subjects(data)
     across_subjects = plan.split.name == "subject"
@@ -168,11 +177,11 @@ def run_plan(model: Model, data: Dataset, plan: Plan, folder: OwnedFolder | None
             subject: run.finish(subject)
             for subject in (track(subjects, "Subjects") if progress else subjects)
         }
-        if across_subjects and EVERYONE not in subjects:
+        if across_subjects and EVERYONE not in subjects and not plan.validates:
             with run.checkpointing():
                 run.keep(EVERYONE, run.validator.fit(data))
     summary = _summary(model, data, plan, finished, warnings)
-    result = Result(summary, finished, run.models, config_of(model.config, data, plan))
+    result = Result(summary, finished, run.models, config)
     if folder:
         write_run(result, folder)
     return result
@@ -184,6 +193,7 @@ def evaluate(
     split: str | Mapping[str, Any] | Split | None = None,
     *,
     adapt: AdaptationMode = "none",
+    tune: Tune = False,
     vote: int = 1,
     reject: float = 0.0,
     rest: int | str | None = _PROTOCOLS_REST,
@@ -208,6 +218,8 @@ def evaluate(
         split: By default the data set's protocol. Or a file of conf/split, such as "kfold", "session" or
             "subject"; or settings such as {"name": "holdout", "test": [3]}.
         adapt: "stream", "unlabelled" or "labelled" tests that way of adapting, with the others beside it.
+        tune: True scores validation data and never the test part, to choose settings by. It keeps no model.
+            "test" then scores the test part that was kept apart.
         vote: For the control scores, which stand beside the accuracy: the windows that vote.
         reject: For those too: the least confidence.
         rest: For those too: the class that moves nothing. By default it is the protocol's.
@@ -238,7 +250,7 @@ def evaluate(
     # Shuffled windows have no order to vote or smooth over.
     is_ordered = not chosen.optimistic
     control = Control(vote if is_ordered else 1, reject, rest, smooth and is_ordered, reject_unknown)
-    plan = Plan(chosen, adapt, control, seed, choose_device(device))
+    plan = Plan(chosen, adapt, control, seed, choose_device(device), tune)
     training = model.config.begin_training(plan.device, processes)
     model = with_config(model, replace(model.config, training=training))
     if not cluster.is_writer():
