@@ -1,9 +1,12 @@
 # wandb sweep scripts/wandb_sweep.yaml, then wandb agent with the ID that it prints.
 # Add your data's settings to the command, such as data=3dc.
+# Each job scores validation data. Run the best setting once with tune=test for the figure to report.
 program: train.py
+project: emgtorch
 method: bayes
-metric: {name: accuracy, goal: maximize}
+run_cap: 9
+metric: {name: validation/score, goal: maximize}
 parameters:
   model: {values: [htd_lda, argarch_lda, argarch_mlp]}
   window.length_ms: {values: [150, 200, 250]}
-command: ["${env}", "${interpreter}", "${program}", "${args_no_hyphens}"]
+command: ["${env}", "${interpreter}", "${program}", "tune=true", "${args_no_hyphens}"]

@@ -1,6 +1,6 @@
 """One job of `emgtorch train`: a config becomes a model and a data set, which are evaluated or studied."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -11,6 +11,7 @@ import torch
 from emgtorch import cluster
 from emgtorch.cache_folder import keeping_samples_in
 from emgtorch.cli.describing import understood
+from emgtorch.cli.sweep import Origin
 from emgtorch.cli.training import training_of, with_objects
 from emgtorch.data.dataset import Dataset
 from emgtorch.data.loading import load_configured
@@ -155,15 +156,11 @@ def run_job(
     config: Config,
     for_data: Callable[[Dataset], Config],
     folder: Path,
-    sweep: str | None,
-    is_repeat: bool,
-    unread: Sequence[str],
+    origin: Origin,
 ) -> float | None:
     """Check the settings, load the data, do the work, write it all into `folder`, and return its score.
 
-    `for_data` gives the config again, with the protocol that the loaded data has. `is_repeat` says that
-    a sweep has finished this job before, so that W&B has it already. `unread` names the settings that were
-    added, and that nothing reads.
+    `for_data` gives the config again, with the protocol that the loaded data has.
     """
     cache = _Settings(config).cache
     with noting_warnings() as warnings:
@@ -172,7 +169,7 @@ def run_job(
                 f"each of {tasks.launcher}'s {tasks.size} tasks does this whole job alone; "
                 f"add processes={tasks.size} to train one network together"
             )
-        for name in unread:
+        for name in origin.unread:
             warn(f"nothing reads the setting {name}, so it has no effect; `--cfg job` lists the settings")
     with keeping_samples_in(cache.folder):
         data = load_configured(config["data"])
@@ -188,13 +185,13 @@ def run_job(
             (_fit_all if settings.only_fits else _evaluate)(settings, data, None)
         return None
     tags = ["simulated"] if data.simulated else []
-    tracking = Tracking("disabled") if is_repeat and not config["overwrite"] else settings.tracking
+    tracking = Tracking("disabled") if origin.is_repeat and not config["overwrite"] else settings.tracking
     with (
         use_backend(config["backend"]),
         caching(cache),
         keeping_samples_in(cache.folder),
         run_folder(folder, config, config["overwrite"], command=True) as owned,
-        tracking.run(folder, f"{settings.name} on {data.title}", config, sweep, tags) as wandb_run,
+        tracking.run(folder, f"{settings.name} on {data.title}", config, origin.sweep, tags) as wandb_run,
     ):
         _announce(settings, data)
         score = None

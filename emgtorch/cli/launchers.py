@@ -9,17 +9,21 @@ import functools
 import re
 import struct
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
+from hydra._internal.callbacks import Callbacks  # noqa: PLC2701  (Hydra's own sweepers need it too.)
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.plugins import Plugins
 from hydra.core.singleton import Singleton
 from hydra.core.utils import setup_globals
+from hydra.types import HydraContext
 from omegaconf import DictConfig, read_write
 
 from emgtorch.errors import EmgtorchError
 from emgtorch.terminal import plain_messages, write_utf8
 
-Work = Callable[[], None]
+Work = Callable[[], float | None]
 _SUBMITIT = "hydra_plugins.hydra_submitit_launcher.submitit_launcher."
 _EXTENDED_LIMITS, _KILL_ON_JOB_CLOSE = 9, 0x2000  # These are Windows' own numbers.
 _KILLED = "it was killed or crashed, as happens when memory runs out"
@@ -38,13 +42,13 @@ def _end_children_with_this_process() -> None:
         kernel.AssignProcessToJobObject(group, ctypes.c_void_p(kernel.GetCurrentProcess()))
 
 
-def _in_worker(work: Work, hydras_state: Any) -> None:
+def _in_worker(work: Work, hydras_state: Any) -> float | None:
     _end_children_with_this_process()
     setup_globals()
     Singleton.set_state(hydras_state)
     write_utf8()
     with plain_messages(exits=False):
-        work()
+        return work()
 
 
 def shielded(work: Work, hydra: Any) -> Work:
@@ -52,12 +56,14 @@ def shielded(work: Work, hydra: Any) -> Work:
     if "joblib" not in hydra.launcher["_target_"]:
         return work
 
-    def in_own_process() -> None:
+    def in_own_process() -> float | None:
         from joblib.externals.loky import BrokenProcessPool, get_reusable_executor
 
         try:
             # The process stays for the next job, so it imports torch only once.
-            get_reusable_executor(max_workers=1).submit(_in_worker, work, Singleton.get_state()).result()
+            return (
+                get_reusable_executor(max_workers=1).submit(_in_worker, work, Singleton.get_state()).result()
+            )
         except BrokenProcessPool as error:
             signal = re.search(r"SIG[A-Z]+", str(error).rpartition("exit codes")[2])
             raise EmgtorchError(_KILLED + (f" ({signal[0]})" if signal else "")) from error
@@ -70,3 +76,27 @@ def outlast_jobs(config: DictConfig) -> None:
     launcher = config.hydra.launcher
     with read_write(launcher):
         launcher["_target_"] = launcher["_target_"].replace(_SUBMITIT, "hydra_plugins.emgtorch_launchers.")
+
+
+def seek_highest_score(config: DictConfig) -> None:
+    """Optuna's sweeper minimises by default, and every score of ours is better when higher."""
+    sweeper = config.hydra.sweeper
+    if "optuna" not in sweeper["_target_"]:
+        return
+    if "hydra.sweeper.direction=minimize" in config.hydra.overrides.hydra:
+        raise EmgtorchError(
+            "a job returns its accuracy or its R², so hydra.sweeper.direction must be maximize"
+        )
+    with read_write(sweeper):
+        sweeper.direction = "maximize"
+
+
+def launch(config: DictConfig, job: Callable[[DictConfig], Any], jobs: Sequence[Sequence[str]]) -> None:
+    """Run further jobs with a sweep's own launcher, so that on a cluster they too go to its nodes."""
+    hydra = GlobalHydra.instance()
+    context = HydraContext(config_loader=hydra.config_loader(), callbacks=Callbacks())
+    launcher = Plugins.instance().instantiate_launcher(
+        hydra_context=context, task_function=job, config=config
+    )
+    for returned in launcher.launch(jobs, initial_job_idx=0):
+        _ = returned.return_value  # It raises what the job raised.

@@ -1,6 +1,7 @@
-"""A sweep's own files: how each job ended, and the ranking of them all."""
+"""A sweep's folder: where each job goes, and how it ended."""
 
 import itertools
+import math
 import re
 import traceback
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -11,32 +12,55 @@ from typing import Any, NamedTuple
 from filelock import FileLock
 
 from emgtorch.errors import EmgtorchError
-from emgtorch.evaluation.summary import Summary, read_summary, shared_headline
+from emgtorch.evaluation.summary import Summary, read_summary
 from emgtorch.ownership import OwnedFolder
-from emgtorch.report.tables import Table, csv_text, rounded
-from emgtorch.results.report import unscored_shares
 from emgtorch.runs.folder import MAY_CHANGE, first_difference
 from emgtorch.runs.unmarked import stored_config
-from emgtorch.terminal import plain_messages, say, show_table
+from emgtorch.terminal import plain_messages, say
 
-_FAILURE, _OVERRIDES, _RANKING, _HYDRAS = "error.txt", "overrides.txt", "ranking.csv", "multirun.yaml"
+RANKING, SETTINGS, BEST = "ranking.csv", "settings.csv", "best"
+_FAILURE, _OVERRIDES, _SWEPT, _HYDRAS = "error.txt", "overrides.txt", "swept.txt", "multirun.yaml"
 _UNFINISHED = "error: the job did not finish"
 _ADVICE = "choose another hydra.sweep.dir"
+
+
+class Origin(NamedTuple):
+    """What a job knows of the command that started it."""
+
+    overrides: Sequence[str]
+    swept: Sequence[str]
+    """Those of the overrides that its sweep varies."""
+    sweep: str | None
+    is_repeat: bool
+    """Whether a sweep has finished this job before, so that W&B has it already."""
+    unread: Sequence[str]
+    """The settings that were added, and that nothing reads."""
 
 
 def _starts_with(file: Path, text: str) -> bool:
     return file.is_file() and file.read_bytes().startswith(text.encode())
 
 
-def claim_sweep(folder: OwnedFolder) -> None:
-    """Refuse a folder in which the sweep's files would replace someone else's."""
+def claim_sweep(folder: OwnedFolder, swept: Sequence[str]) -> None:
+    """Note which settings vary. Refuse a folder in which the sweep's files would replace someone else's."""
     hydras = folder.path / _HYDRAS
     if not folder.is_marked and hydras.is_file() and b"emgtorch.cli.train.Ranking" in hydras.read_bytes():
         folder.adopt(
-            [_HYDRAS, *([_RANKING] if _starts_with(folder.path / _RANKING, "rank,settings,job") else [])]
+            [_HYDRAS, *([RANKING] if _starts_with(folder.path / RANKING, "rank,settings,job") else [])]
         )
-    folder.refuse_foreign([_RANKING, _HYDRAS])
+    folder.refuse_foreign([RANKING, SETTINGS, "report.html", _SWEPT, _HYDRAS])
     folder.reserve(_HYDRAS)
+    folder.write(_SWEPT, "\n".join(swept))
+
+
+def swept_in(sweep: Path) -> list[str]:
+    """The settings that a sweep varies."""
+    return (sweep / _SWEPT).read_text(encoding="utf-8").splitlines() if (sweep / _SWEPT).is_file() else []
+
+
+def key_of(override: str) -> str:
+    """The setting that an override sets."""
+    return override.lstrip("+~").partition("=")[0]
 
 
 def sweep_folder(path: Path) -> OwnedFolder:
@@ -112,12 +136,12 @@ def has_finished(path: Path) -> bool:
     return (path / _OVERRIDES).is_file() and not (path / _FAILURE).exists()
 
 
-def run_in_sweep(work: Callable[[], None], path: Path, overrides: Sequence[str]) -> None:
-    """A failure must not stop the other jobs, so it is noted for the ranking."""
+def run_in_sweep(work: Callable[[], float | None], path: Path, overrides: Sequence[str]) -> float | None:
+    """A failure must not stop the other jobs. So it is noted for the ranking, and gets the worst score."""
     with plain_messages(), _job_folder(path, overrides) as folder:
         folder.write(_FAILURE, _UNFINISHED)
         try:
-            work()
+            score = work()
         except Exception as error:
             if type(error).__name__ == "UncompletedJobError":  # It is submitit's notice of a time limit.
                 raise
@@ -125,12 +149,15 @@ def run_in_sweep(work: Callable[[], None], path: Path, overrides: Sequence[str])
             _note_failure(
                 folder, overrides, str(error) if is_plain else f"{error!r}\n{traceback.format_exc()}"
             )
-        else:
-            folder.write(_OVERRIDES, "\n".join(overrides))
-            folder.remove([_FAILURE])
+            return -math.inf
+        folder.write(_OVERRIDES, "\n".join(overrides))
+        folder.remove([_FAILURE])
+        return score
 
 
-class _Job(NamedTuple):
+class Job(NamedTuple):
+    """A job as its folder has it."""
+
     folder: Path
     overrides: list[str]
     failed: bool
@@ -142,49 +169,20 @@ class _Job(NamedTuple):
         message = (self.folder / _FAILURE).read_text(encoding="utf-8").removeprefix("error: ")
         return re.split(r"[;\n]", message)[0]
 
+    @property
+    def setting(self) -> frozenset[str]:
+        """The overrides that decide its result, but for its seed."""
+        return frozenset(word for word in _deciding(self.overrides) if key_of(word) not in ("seed", "tune"))
+
     @classmethod
-    def read(cls, folder: Path) -> "_Job":
+    def read(cls, folder: Path) -> "Job":
         overrides = (folder / _OVERRIDES).read_text(encoding="utf-8").splitlines()
         failed = (folder / _FAILURE).exists()
         has_metrics = not failed and (folder / "metrics.json").exists()
         return cls(folder, overrides, failed, read_summary(folder) if has_metrics else None)
 
 
-def rank(sweep: OwnedFolder) -> None:
-    """Write and show one table of the jobs, the best first. Exit with an error if any failed."""
-    folders = sorted(file.parent for file in sweep.path.rglob(_OVERRIDES))
-    jobs = [_Job.read(folder) for folder in folders if (folder / _FAILURE).exists() or stored_config(folder)]
-    summaries = [job.summary for job in jobs if job.summary]
-    headlines = {own.task: shared_headline([s for s in summaries if s.task == own.task]) for own in summaries}
-
-    def order(job: _Job) -> tuple[bool, str, float]:
-        if job.summary is None:
-            return True, "", job.failed
-        return False, job.summary.task, -job.summary.estimate(headlines[job.summary.task]).mean
-
-    shared = set.intersection(*(set(job.overrides) for job in jobs)) if len(jobs) > 1 else set()
-    rows = []
-    for place, job in enumerate(sorted(jobs, key=order), 1):
-        folder, overrides, failed, summary = job
-        settings = " ".join(word for word in overrides if word not in shared)
-        row = [place, settings, folder.relative_to(sweep.path).as_posix()]
-        if summary:
-            notes = [*(["optimistic"] if summary.split.optimistic else []), *unscored_shares(summary)]
-            rows.append([*row, summary.data_title, summary.cell(headlines[summary.task]), "; ".join(notes)])
-        else:
-            rows.append([*row, "", rounded(None, ""), "failed" if failed else "see its report"])
-        rows[-1].append(job.failure if failed else "")
-    headings = dict.fromkeys(summary.scores[headlines[summary.task]].heading for summary in summaries)
-    table = Table(
-        ["rank", "settings", "job", "data", " or ".join(headings) or "accuracy (%)", "note", "cause"], rows
-    )
-    sweep.write(_RANKING, csv_text(table.frame()))
-    columns = slice(None if any(job.failed for job in jobs) else -1)
-    show_table(table.header[columns], [row[columns] for row in rows], f"\nSweep {sweep.path}")
-    if len({tuple(result.tested for result in summary.subjects.values()) for summary in summaries}) > 1:
-        say(
-            "warning: these jobs were tested on different recordings, "
-            "so their ranks do not compare models alone"
-        )
-    if failures := sum(job.failed for job in jobs):
-        raise EmgtorchError(f"{failures} of {len(jobs)} jobs failed; each one's {_FAILURE} says why")
+def jobs_in(folder: Path) -> list[Job]:
+    """The jobs that have begun, without the tests of the best setting."""
+    folders = sorted(file.parent for file in folder.rglob(_OVERRIDES) if folder / BEST not in file.parents)
+    return [Job.read(own) for own in folders if (own / _FAILURE).exists() or stored_config(own)]

@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING, Any
 import hydra
 from hydra.core.config_store import ConfigStore
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException, MissingConfigException
 from hydra.experimental.callback import Callback
 from hydra.types import RunMode
@@ -88,9 +89,10 @@ def _with_one_head(config: DictConfig, overrides: list[str]) -> DictConfig:
     return config
 
 
-def _job(config: DictConfig) -> None:
+def _job(config: DictConfig) -> float | None:
+    """It returns its score, for Hydra's sweepers."""
     from emgtorch.cli.launchers import shielded
-    from emgtorch.cli.sweep import as_typed, has_finished, place_job, run_in_sweep
+    from emgtorch.cli.sweep import Origin, as_typed, has_finished, key_of, place_job, run_in_sweep, swept_in
 
     context = HydraConfig.get()
     folder, overrides = Path(context.runtime.output_dir), as_typed(context.overrides.task)
@@ -103,19 +105,33 @@ def _job(config: DictConfig) -> None:
             folder = place_job(folder, overrides, _as_far_as_resolved(config))
     is_repeat = in_sweep and has_finished(folder)
 
-    def work() -> None:
+    swept = swept_in(Path(context.sweep.dir)) if in_sweep else []
+    origin = Origin(
+        overrides, [word for word in overrides if key_of(word) in swept], group, is_repeat, unread
+    )
+
+    def work() -> float | None:
         from emgtorch.cli.job import run_job
 
         import_plugins(_resolved(config).get("plugins"), start)
         for_data = functools.partial(_with_protocol, config, overrides=overrides)
-        run_job(_resolved(config), for_data, folder, group, is_repeat, unread)
+        return run_job(_resolved(config), for_data, folder, origin)
 
     if in_sweep:
         print(f"\nJob {context.job.num}: {' '.join(overrides)}", flush=True)
-        run_in_sweep(shielded(work, context), folder, overrides)
-    else:
-        with plain_messages():
-            work()
+        return run_in_sweep(shielded(work, context), folder, overrides)
+    with plain_messages():
+        return work()
+
+
+def _swept_keys(config: DictConfig) -> list[str]:
+    """The settings that the command or the sweeper's `params` vary."""
+    stated = [f"{key}={values}" for key, values in (config.hydra.sweeper.get("params") or {}).items()]
+    parsed = OverridesParser.create().parse_overrides([*stated, *config.hydra.overrides.task])
+    return [
+        *(own.key_or_group for own in parsed if own.is_sweep_override()),
+        *(config.hydra.sweeper.get("search_space") or {}),
+    ]
 
 
 _open_sweep = ExitStack()  # a launcher pickles its callbacks, and a lock cannot travel
@@ -123,21 +139,26 @@ _sweeps: list[Any] = []
 
 
 class Ranking(Callback):
-    """Holds a sweep's folder while it runs, and ends it with one table of its jobs."""
+    """Holds a sweep's folder while it runs, and ends it with its tables and its report."""
 
     def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
-        from emgtorch.cli.launchers import outlast_jobs
+        from emgtorch.cli.launchers import outlast_jobs, seek_highest_score
         from emgtorch.cli.sweep import claim_sweep, sweep_folder
 
         with plain_messages():
             _sweeps[:] = [_open_sweep.enter_context(sweep_folder(Path(config.hydra.sweep.dir)))]
-            claim_sweep(_sweeps[0])
+            claim_sweep(_sweeps[0], _swept_keys(config))
+            seek_highest_score(config)
             outlast_jobs(config)
 
     def on_multirun_end(self, config: DictConfig, **_: Any) -> None:
-        from emgtorch.cli.sweep import rank
+        from emgtorch.cli.launchers import launch
+        from emgtorch.cli.ranking import rank, tests_of_best
 
         with plain_messages():
+            if tests := tests_of_best(_sweeps[0].path, command=" ".join(sys.argv)):
+                print("\nTesting the best setting, on the part that no job has seen", flush=True)
+                launch(config, _job, tests)
             rank(_sweeps[0])
 
 
