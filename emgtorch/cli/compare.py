@@ -8,31 +8,29 @@ from matplotlib.figure import Figure
 from emgtorch.cli.arguments import check_outputs, put_table
 from emgtorch.errors import EmgtorchError
 from emgtorch.evaluation.comparison import compare
+from emgtorch.evaluation.naming import Run
 from emgtorch.evaluation.statistics import Estimate
-from emgtorch.evaluation.summary import Summary, read_summary
+from emgtorch.evaluation.summary import read_summary
 from emgtorch.live.fitts import report as fitts
 from emgtorch.live.fitts.result import RESULT_FILE, FittsResult
 from emgtorch.report import figures
-from emgtorch.results.report import OPTIMISTIC
+from emgtorch.results.report import OPTIMISTIC, VALIDATION
+from emgtorch.runs.unmarked import stored_config
 from emgtorch.terminal import say, show_table
 
 _INTERVALS = "± is a 95% confidence interval. The p-values are corrected by Holm's method."
 
 
-def _named_runs(paths: list[Path]) -> dict[str, Summary]:
-    """Each run under its model's name, with its folder where that is not enough."""
+def _runs(paths: list[Path]) -> list[Run]:
+    """The runs in these folders. A sweep's folder stands for its jobs."""
     folders = []
     for path in paths:
         jobs = sorted(file.parent for file in path.glob("[!.]*/metrics.json"))
         folders += [path] if (path / "metrics.json").exists() or not jobs else jobs
-    runs = {folder: read_summary(folder) for folder in folders}
+    runs = [Run(read_summary(own), stored_config(own) or {}, str(own)) for own in dict.fromkeys(folders)]
     if len(runs) < 2:
         raise EmgtorchError("name two or more runs, or the folder of a sweep")
-    models = [summary.model for summary in runs.values()]
-    return {
-        summary.model if models.count(summary.model) == 1 else f"{summary.model} ({folder})": summary
-        for folder, summary in runs.items()
-    }
+    return runs
 
 
 def _compare_tests(options: Namespace) -> Figure:
@@ -42,6 +40,8 @@ def _compare_tests(options: Namespace) -> Figure:
     tests = {str(path): FittsResult.load(path) for path in options.runs}
     if len(tests) < 2:
         raise EmgtorchError("name two or more tests")
+    if options.baseline:
+        raise EmgtorchError("--baseline is for training runs; name two tests to compare them")
     table = fitts.differences_table(tests)
     is_simulated = any(test.simulated for test in tests.values())
     show_table(*fitts.measures_table(tests), fitts.SIMULATED_USER if is_simulated else "")
@@ -59,21 +59,28 @@ def _compare_tests(options: Namespace) -> Figure:
 
 def _compare_runs(options: Namespace) -> Figure:
     """By subject."""
-    runs = _named_runs(options.runs)
-    score, values, table = compare(runs)
-    first = next(iter(runs.values()))
+    is_folder = options.baseline is not None and (Path(options.baseline) / "metrics.json").is_file()
+    runs = _runs([*options.runs, *([Path(options.baseline)] if is_folder else [])])
+    score, values, table, seeds = compare(
+        runs, str(Path(options.baseline)) if is_folder else options.baseline
+    )
+    first = runs[0].summary
     title = f"{len(first.subjects)} subjects of {first.data_title}"
     means = [
-        [name, Estimate.of(own, score.least, score.most).cell(score.scale, score.style)]
+        [name, Estimate.of(own, score.least, score.most).cell(score.scale, score.style), seeds[name]]
         for name, own in values.items()
     ]
-    show_table(["model", score.heading], means, title)
+    show_table(["model", score.heading, "seeds"], means, title)
     show_table(*table, _INTERVALS)
     for row in table.rows:
         if table.header[-1] == "not comparable" and row[-1]:
             say(f"warning: {row[0]} and {row[1]} are not comparable: {row[-1]}")
-    if any(summary.split.optimistic for summary in runs.values()):
+    if any(run.summary.split.optimistic for run in runs):
         print(OPTIMISTIC)
+    if any(run.summary.scored == "validation" for run in runs):
+        print(VALIDATION)
+    if all(name.startswith("seed=") for name in values):
+        say("warning: these runs differ only in their seeds, so any difference is chance")
     if options.output:
         put_table(table.frame(), options)
     figure = figures.paired(values, score.heading, score.scale)

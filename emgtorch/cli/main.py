@@ -93,6 +93,11 @@ def _parser() -> argparse.ArgumentParser:
     sub.add_argument(
         "runs", nargs="+", type=Path, metavar="RUN", help="folders of runs or tests, or the folder of a sweep"
     )
+    sub.add_argument(
+        "--baseline",
+        metavar="NAME",
+        help="compare the others with this one alone: its name in the table, or its folder",
+    )
     flags.add_writing(sub, table=True, plot=True)
 
     sub = command("live", "decode a device, a stream or a replayed file")

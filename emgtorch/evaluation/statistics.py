@@ -123,11 +123,17 @@ def manova(values: np.ndarray) -> tuple[float, float]:
     return wilks, float(special.fdtrc(2 * (models - 1), 2 * (freedom - 1), f))
 
 
-def paired_differences(scores: Mapping[str, Sequence[float]]) -> list[Difference]:
-    """Compare every pair of models, given each one's score for the same subjects in the same order."""
+def paired_differences(
+    scores: Mapping[str, Sequence[float]], baseline: str | None = None
+) -> list[Difference]:
+    """Compare every pair of models, or each with a baseline, given their scores for the same subjects."""
     from scipy import stats  # It takes a second to import, and a single run has no use for it.
 
-    pairs = list(combinations(scores, 2))
+    pairs = (
+        list(combinations(scores, 2))
+        if baseline is None
+        else [(own, baseline) for own in scores if own != baseline]
+    )
     gaps = [np.subtract(scores[a], scores[b]) for a, b in pairs]
     t_tests = [float(stats.ttest_1samp(gap, 0).pvalue) if gap.std() > 1e-12 else 1.0 for gap in gaps]
     ranks = [float(stats.wilcoxon(gap).pvalue) if gap.any() and len(gap) > 1 else 1.0 for gap in gaps]

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from emgtorch.errors import EmgtorchError, counted
 from emgtorch.evaluation import comparison
+from emgtorch.evaluation.naming import Run
 from emgtorch.evaluation.summary import Finished, Summary, write_subject
 from emgtorch.models.loading import load
 from emgtorch.models.model import Model, describe
@@ -144,22 +145,23 @@ class Result:
         """The report's figures by name, for matplotlib to restyle or save."""
         return dict(self.report.figures)
 
-    def compare(self, *others: "Result") -> pd.DataFrame:
-        """Run paired tests over the subjects, between every two results.
+    def compare(self, *others: "Result", baseline: "Result | str | None" = None) -> pd.DataFrame:
+        """Run paired tests over the subjects, between every two settings. Those of several seeds are averaged.
 
         Args:
             others: Results on the same data and subjects.
+            baseline: One of the results, or its name in the table. The others are compared with it alone.
 
         Returns:
             A row for each pair: the difference, its 95% interval, and p-values corrected by Holm's method.
         """
         if not others:
             raise EmgtorchError("give one or more other results to compare with")
-        runs: dict[str, Summary] = {}
-        for number, result in enumerate([self, *others], 1):
-            name = result.summary.model
-            runs[f"{name} ({number})" if name in runs else name] = result.summary
-        return comparison.compare(runs).table.frame()
+        results = list(dict.fromkeys([self, *others, *([baseline] if isinstance(baseline, Result) else [])]))
+        results = results if len(results) > 1 else [self, self]
+        runs = [Run(own.summary, own._config, str(number)) for number, own in enumerate(results, 1)]  # noqa: SLF001
+        name = str(results.index(baseline) + 1) if isinstance(baseline, Result) else baseline
+        return comparison.compare(runs, name).table.frame()
 
     def save(self, folder: str | Path, overwrite: bool = False) -> None:
         """Write what a run of `train.py` writes: the report, its figures and tables, metrics and models.
