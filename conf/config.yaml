@@ -82,6 +82,7 @@ wandb:
   project: emgtorch
   entity: null
   group: null # a sweep's jobs share one by default
+  artifacts: [] # models and predictions, to upload them too
 
 hydra:
   output_subdir: null

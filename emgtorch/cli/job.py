@@ -1,5 +1,6 @@
 """One job of `emgtorch train`: a config becomes a model and a data set, which are evaluated or studied."""
 
+import re
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import asdict, replace
@@ -11,7 +12,7 @@ import torch
 from emgtorch import cluster
 from emgtorch.cache_folder import keeping_samples_in
 from emgtorch.cli.describing import understood
-from emgtorch.cli.sweep import Origin
+from emgtorch.cli.sweep import Origin, key_of
 from emgtorch.cli.training import training_of, with_objects
 from emgtorch.data.dataset import Dataset
 from emgtorch.data.loading import load_configured
@@ -20,7 +21,7 @@ from emgtorch.data.windowing import Windowing
 from emgtorch.devices import choose_device
 from emgtorch.errors import EmgtorchError, counted, noting_warnings, warn
 from emgtorch.evaluation.plan import Plan
-from emgtorch.heads.registry import make_head
+from emgtorch.heads.registry import head_name, make_head
 from emgtorch.kernels.backend import backend_for, use_backend
 from emgtorch.models.config import ModelConfig
 from emgtorch.models.loading import model_for
@@ -34,7 +35,7 @@ from emgtorch.results.result import Result, write_model
 from emgtorch.results.run import evaluate
 from emgtorch.runs.folder import CHECKPOINTS, run_folder
 from emgtorch.runs.formats import result_text
-from emgtorch.runs.tracking import Tracking
+from emgtorch.runs.tracking import LiveLog, Tracking
 from emgtorch.studies.base import Setting, find_study
 from emgtorch.tasks.base import Control
 from emgtorch.tasks.registry import task_for
@@ -42,6 +43,8 @@ from emgtorch.terminal import show_table
 
 Config = Mapping[str, Any]
 _ALL = "all"
+_UNNAMED = re.compile(r"wandb|cache|overwrite|plugins|tune|data\.|model\.start_from")
+"""The settings that a run's name leaves out, as they change no model or may hold paths."""
 
 
 class _Settings:
@@ -92,7 +95,9 @@ def _announce(settings: _Settings, data: Dataset) -> None:
     print(f"Device {device}{threads}, backend {backend_for(device)}", flush=True)
 
 
-def _evaluate(settings: _Settings, data: Dataset, folder: OwnedFolder | None) -> Result:
+def _evaluate(
+    settings: _Settings, data: Dataset, folder: OwnedFolder | None, wandb_run: Callable[[], Any] | None = None
+) -> Result:
     plan, model = settings.plan, model_for(settings.model, data)
     options: dict[str, Any] = {
         "adapt": plan.adapt,
@@ -100,7 +105,9 @@ def _evaluate(settings: _Settings, data: Dataset, folder: OwnedFolder | None) ->
         "seed": plan.seed,
         "device": plan.device,
     }
-    return evaluate(model, data, plan.split, **options | asdict(plan.control), folder=folder)
+    return evaluate(
+        model, data, plan.split, **options | asdict(plan.control), folder=folder, wandb_run=wandb_run
+    )
 
 
 def _fit_all(settings: _Settings, data: Dataset, folder: OwnedFolder | None) -> None:
@@ -120,9 +127,7 @@ def _fit_all(settings: _Settings, data: Dataset, folder: OwnedFolder | None) -> 
 
 
 def _train(settings: _Settings, data: Dataset, folder: OwnedFolder, wandb_run: Callable[[], Any]) -> float:
-    plan, result = settings.plan, _evaluate(settings, data, folder)
-    if run := wandb_run():
-        result.log(run)
+    plan, result = settings.plan, _evaluate(settings, data, folder, wandb_run)
     header, rows = subjects_table(result.summary)
     show_table(header[:5], [row[:5] for row in rows])
     print(*result.report.findings, sep="\n")
@@ -150,6 +155,25 @@ def _study(settings: _Settings, data: Dataset, folder: OwnedFolder, wandb_run: C
     folder.write("study.json", result_text(found | {"warnings": warnings}))
     if run := wandb_run():
         report.log(run)
+
+
+def _number_or_text(text: str) -> float | str:
+    return float(text) if re.fullmatch(r"[-+]?\d*\.?\d+(e[-+]?\d+)?", text) else text
+
+
+def _for_wandb(
+    settings: _Settings, data: Dataset, config: Config, origin: Origin
+) -> tuple[str, Config, list[str]]:
+    """A run's name, config and tags. The config gains plain values to filter and to group runs by."""
+    changed = origin.swept or [word for word in origin.overrides if not _UNNAMED.match(key_of(word))]
+    words = [word.lstrip("+") for word in changed if key_of(word) not in ("model", "data", "experiment")]
+    stage = {True: ["validation"], "test": ["best"], False: []}[settings.plan.tune]
+    name = ", ".join([f"{settings.name} on {data.title}", *words, *(own for own in stage if own == "best")])
+    swept = {key_of(word).replace(".", "_"): _number_or_text(word.partition("=")[2]) for word in origin.swept}
+    setting = " ".join(word for word in changed if key_of(word) != "seed")
+    plain = {"head": head_name(make_head(settings.model.head).spec), "setting": setting, "swept": swept}
+    tags = [settings.name, *(["simulated"] if data.simulated else [data.name]), *stage, *origin.swept]
+    return name, {**config, **plain}, list(dict.fromkeys(tags))
 
 
 def run_job(
@@ -184,23 +208,26 @@ def run_job(
         with use_backend(config["backend"]), caching(cache), keeping_samples_in(cache.folder):
             (_fit_all if settings.only_fits else _evaluate)(settings, data, None)
         return None
-    tags = ["simulated"] if data.simulated else []
+    name, shown, tags = _for_wandb(settings, data, config, origin)
     tracking = Tracking("disabled") if origin.is_repeat and not config["overwrite"] else settings.tracking
     with (
         use_backend(config["backend"]),
         caching(cache),
         keeping_samples_in(cache.folder),
         run_folder(folder, config, config["overwrite"], command=True) as owned,
-        tracking.run(folder, f"{settings.name} on {data.title}", config, origin.sweep, tags) as wandb_run,
+        tracking.run(folder, name, shown, origin.sweep, tags) as wandb_run,
     ):
         _announce(settings, data)
         score = None
         if settings.only_fits:
-            _fit_all(settings, data, owned)
+            with LiveLog(wandb_run).fits_of(_ALL):
+                _fit_all(settings, data, owned)
         elif settings.study:
             _study(settings, data, owned, wandb_run)
         else:
             score = _train(settings, data, owned, wandb_run)
+        if tracking.artifacts and (run := wandb_run()):
+            tracking.log_artifacts(run, owned.path)
     if settings.only_fits:
         print(f"Model of all of {data.title}, untested: {folder / 'models' / _ALL}", flush=True)
     else:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from emgtorch.errors import EmgtorchError
 from emgtorch.heads.base import Head
-from emgtorch.options import UnknownPart, check_options, defaults, parse_specs
+from emgtorch.options import UnknownPart, check_options, defaults, parse_specs, part_name
 
 HeadSpec = Any
 """A name, {name: options}, a scikit-learn estimator, or a function that builds an `nn.Module`."""
@@ -68,6 +68,11 @@ def make_head(spec: HeadSpec) -> Head:
     made = kind(**options)
     made.spec = {name: defaults(kind) | options}
     return made
+
+
+def head_name(spec: Any) -> str:
+    """The name in a head's `spec`."""
+    return next(iter(spec)) if isinstance(spec, Mapping) else part_name(spec)
 
 
 def unfitted_copy(head: Head) -> Head:

@@ -19,11 +19,11 @@ from emgtorch.features.extractor import Extractor
 from emgtorch.features.preprocessing import Preprocessing
 from emgtorch.features.registry import Features, resolve
 from emgtorch.heads.base import Head
-from emgtorch.heads.registry import HeadSpec, make_head
+from emgtorch.heads.registry import HeadSpec, head_name, make_head
 from emgtorch.layouts import layout_name, parse_layout
 from emgtorch.models.augmenting import GainJitter
 from emgtorch.networks.training import Training
-from emgtorch.options import Spec, at_least, build, fraction, parse_specs, part_name, positive, unknown
+from emgtorch.options import Spec, at_least, build, fraction, parse_specs, positive, unknown
 from emgtorch.pipeline.front_end import FrontEnd, Modality, principal_components
 
 _MODALITY_SETTINGS = "features", "preprocess"
@@ -165,11 +165,10 @@ class ModelConfig:
         if self.name:
             return self.name
         head = make_head(self.head)
-        head_name = next(iter(head.spec)) if isinstance(head.spec, Mapping) else part_name(head.spec)
         if head.takes_raw_windows:
-            return head_name
+            return head_name(head.spec)
         names = dict.fromkeys(choice.name for choice in resolve(self.usual_features))
-        return f"{'+'.join(names)} into {head_name}"
+        return f"{'+'.join(names)} into {head_name(head.spec)}"
 
     def jitter(self, data: Dataset) -> GainJitter | None:
         """The random gains on the windows of this training data, if it has any."""

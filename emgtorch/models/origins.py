@@ -5,20 +5,16 @@ from typing import Any
 
 from emgtorch.errors import EmgtorchError
 from emgtorch.heads.base import Head, Origin, within
+from emgtorch.heads.registry import head_name
 from emgtorch.models.storage import Stored
-from emgtorch.options import part_name
 from emgtorch.pipeline.front_end import FrontEnd
-
-
-def _head_name(spec: Any) -> str:
-    return next(iter(spec)) if isinstance(spec, Mapping) else part_name(spec)
 
 
 def _inputs(description: Mapping[str, Any]) -> dict[str, Any]:
     """What must agree for a network's weights to mean the same."""
     modalities = description["modalities"]
     return {
-        "head": _head_name(description["head"]),
+        "head": head_name(description["head"]),
         "window": description["window"]["length_ms"],
         "memory": description["memory"],
         "count of channels": [len(modality["channels"]) for modality in modalities],

@@ -4,7 +4,7 @@ import hashlib
 import logging
 import multiprocessing
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any, Protocol
 
@@ -21,7 +21,7 @@ from emgtorch.errors import EmgtorchError
 from emgtorch.heads.examples import Examples
 from emgtorch.networks import checkpoints
 from emgtorch.networks.callbacks import AtomicCheckpoints, LossBar, Resumable, WeightAverage
-from emgtorch.networks.training import LARGEST_GRADIENT, Training, current_training
+from emgtorch.networks.training import LARGEST_GRADIENT, Training, current_training, logger_for_fit
 from emgtorch.terminal import exit_as_terminated, say
 
 _LEAST_BATCHES = 8  # an epoch passes over a small set several times, or it would hardly train
@@ -90,7 +90,7 @@ class _Validation:
 class NetworkModule(lightning.LightningModule):
     """Trains `network` on batches of (columns, truth).
 
-    It logs `train_loss`, `val_loss`, and `val_accuracy` or `val_r2`.
+    It logs `train_loss`, `learning_rate`, `val_loss`, and `val_accuracy` or `val_r2`.
     """
 
     losses: Tensor
@@ -128,7 +128,8 @@ class NetworkModule(lightning.LightningModule):
 
     def on_fit_start(self) -> None:
         torch.manual_seed(self.examples.seed + self.global_rank)
-        self._logs_steps = bool(self.trainer.loggers)  # Logging a step costs a small network dearly.
+        # Logging a step costs a small network dearly, so it logs only those that a logger will take.
+        self._steps_between_logs = self.trainer.log_every_n_steps if self.trainer.loggers else 0  # type: ignore[attr-defined]
 
     def _loss(self, opinions: list[tuple[Tensor, Tensor]]) -> Tensor:
         if len(opinions) == 1:
@@ -138,7 +139,7 @@ class NetworkModule(lightning.LightningModule):
     def training_step(self, batch: tuple[Tensor, Tensor], _: int) -> Tensor:
         loss = self._loss(self.network.opinions(*batch))
         self._step_losses.append(loss.detach())
-        if self._logs_steps:
+        if self._steps_between_logs and (self.global_step + 1) % self._steps_between_logs == 0:
             self.log("train_loss_step", loss)
         return loss
 
@@ -153,6 +154,7 @@ class NetworkModule(lightning.LightningModule):
         loss = torch.stack(self._step_losses).float().mean()
         self._step_losses.clear()
         self.log("train_loss", loss, prog_bar=True, sync_dist=True)
+        self.log("learning_rate", self.trainer.optimizers[0].param_groups[0]["lr"])
         self.losses[0, self.current_epoch] = loss
         self.losses[1, self.current_epoch] = self.trainer.callback_metrics.get("val_loss", torch.nan)
 
@@ -250,6 +252,14 @@ def _callbacks(module: NetworkModule) -> list[Any]:
     return callbacks
 
 
+def _loggers(training: Training) -> Any:
+    """The user's own, and that of a tracked run. With `logger=False` there is neither."""
+    own = training.trainer.get("logger", [])
+    if isinstance(own, bool):
+        return own
+    return list(filter(None, [*(own if isinstance(own, Iterable) else [own]), logger_for_fit()])) or False
+
+
 def _trainer(
     module: NetworkModule, callbacks: list[Any], resumed: dict[str, Any] | None
 ) -> lightning.Trainer:
@@ -257,7 +267,6 @@ def _trainer(
     placement, environment = _placement(training, device)
     usual: dict[str, Any] = {
         "gradient_clip_val": LARGEST_GRADIENT,
-        "logger": False,
         "enable_model_summary": False,
         "num_sanity_val_steps": 0,
         "inference_mode": False,
@@ -266,6 +275,7 @@ def _trainer(
         "accelerator": device.type,
         "max_epochs": module.losses.shape[1],
         "callbacks": callbacks,
+        "logger": _loggers(training),
         "enable_checkpointing": any(isinstance(own, Resumable | ModelCheckpoint) for own in callbacks),
         "plugins": [environment, AtomicCheckpoints(resumed), *training.trainer.get("plugins", [])],
         "use_distributed_sampler": False,

@@ -217,3 +217,22 @@ def training_with(training: Training) -> Iterator[None]:
         yield
     finally:
         _current.reset(token)
+
+
+_logger: ContextVar[Callable[[], Any] | None] = ContextVar("logger", default=None)
+
+
+def logger_for_fit() -> Any:
+    """A new logger of Lightning's for the fit that is starting, if a run is being tracked."""
+    make = _logger.get()
+    return make and make()
+
+
+@contextmanager
+def logging_with(make_logger: Callable[[], Any]) -> Iterator[None]:
+    """Give each network that the block trains a logger of its own. The function may give None."""
+    token = _logger.set(make_logger)
+    try:
+        yield
+    finally:
+        _logger.reset(token)

@@ -24,6 +24,7 @@ from emgtorch.results.report import run_report, unscored_shares
 from emgtorch.results.task_reports import TASK_REPORTS
 from emgtorch.runs.folder import CONFIG, run_folder
 from emgtorch.runs.formats import result_text
+from emgtorch.runs.tracking import LiveLog
 
 
 def _prediction_rows(summary: Summary, finished: Finished) -> pd.DataFrame:
@@ -53,10 +54,13 @@ def write_model(folder: OwnedFolder, name: str, model: Model) -> None:
     model.save(folder.reserve(f"models/{file_name(name)}/{MODEL_FILE}").parent, overwrite=True)
 
 
-def _log_metrics(run: Any, summary: Summary) -> None:
-    """Log a training run's scores, and each subject's curves."""
+def log_result(run: Any, whole: "Result", live: LiveLog | None = None) -> None:
+    """Log the scores, the report, and the curves that W&B did not get as they were traced."""
+    summary = whole.summary
     for subject, result in summary.subjects.items():
         for name, curve in result.curves.items():
+            if name == "loss" and live and live.has_curves_of(subject):
+                continue
             prefix = f"{name} of subject {subject}"
             run.define_metric(f"{prefix}/*", step_metric=f"{prefix}/step")
             for step, values in enumerate(zip(*curve.series.values(), strict=True), 1):
@@ -64,7 +68,13 @@ def _log_metrics(run: Any, summary: Summary) -> None:
                 run.log({f"{prefix}/{key}": value for key, value in point.items()})
     scores = {name: summary.estimate(name).mean for name in summary.scores}
     ways = {f"accuracy, adapt={way}": accuracy for way, accuracy in summary.means("ways").items()}
-    run.log(scores | ways | {"simulated": summary.simulated, "optimistic": summary.split.optimistic})
+    steady = {
+        f"{summary.scored}/{name}": value for name, value in (scores | {"score": summary.score}).items()
+    }
+    plain = scores | ways if summary.scored == "test" else {}
+    run.log(steady | plain | {"simulated": summary.simulated, "optimistic": summary.split.optimistic})
+    run.summary.update(steady)
+    whole.report.log(run)
 
 
 class Result:
@@ -191,8 +201,7 @@ class Result:
         Args:
             wandb_run: An open run of W&B.
         """
-        _log_metrics(wandb_run, self.summary)
-        self.report.log(wandb_run)
+        log_result(wandb_run, self)
 
     def _repr_html_(self) -> str:
         page = html.escape(self.report.html())

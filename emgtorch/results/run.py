@@ -1,8 +1,9 @@
 """Testing a model on a data set: one fit for each subject and fold."""
 
 import hashlib
-from collections.abc import Mapping, Sequence
-from contextlib import AbstractContextManager, ExitStack, nullcontext
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -28,8 +29,9 @@ from emgtorch.networks.checkpoints import checkpointing
 from emgtorch.options import plain
 from emgtorch.ownership import OwnedFolder, file_name
 from emgtorch.pipeline.cache import remembering
-from emgtorch.results.result import Result, write_model, write_run
+from emgtorch.results.result import Result, log_result, write_model, write_run
 from emgtorch.runs.folder import CHECKPOINTS, run_folder
+from emgtorch.runs.tracking import LiveLog
 from emgtorch.tasks.base import Control
 from emgtorch.terminal import track
 from emgtorch.version import __version__
@@ -51,7 +53,10 @@ class _Run:
     With a folder it writes each when done, and skips those already there.
     """
 
-    def __init__(self, model: Model, data: Dataset, plan: Plan, folder: OwnedFolder | None) -> None:
+    def __init__(
+        self, model: Model, data: Dataset, plan: Plan, folder: OwnedFolder | None, live: LiveLog
+    ) -> None:
+        self.live = live
         self.validator = CrossValidator(model, data, plan)
         self.folder = folder
         self.models: dict[str, Model] = {}
@@ -115,7 +120,12 @@ class _Run:
         if finished := cluster.from_writer(lambda: self._written(subject)):
             return finished
         validator = self.validator
-        with remembering(), noting_warnings() as warnings, self.checkpointing():
+        with (
+            remembering(),
+            noting_warnings() as warnings,
+            self.checkpointing(),
+            self.live.fits_of(f"subject {subject}"),
+        ):
             outcome = validator.test(subject)
             result, predictions = validator.score(outcome, subject)
             if not validator.plan.validates:
@@ -127,6 +137,7 @@ class _Run:
         finished = Finished(result, predictions)
         if self.folder:
             write_subject(self.folder, subject, finished)
+        self.live.subject_ended(validator.data.subjects.index(subject) + 1, subject, result.scores)
         return finished
 
 
@@ -156,8 +167,15 @@ def _summary(
 
 
 @usual_modes()
-def run_plan(model: Model, data: Dataset, plan: Plan, folder: OwnedFolder | None, progress: bool) -> Result:
-    """`evaluate`, once its arguments are checked."""
+def run_plan(
+    model: Model,
+    data: Dataset,
+    plan: Plan,
+    folder: OwnedFolder | None,
+    progress: bool,
+    wandb_run: Callable[[], Any] = lambda: None,
+) -> Result:
+    """`evaluate`, once its arguments are checked. `wandb_run` gives the run to log to, or None."""
     if folder:
         # A part that cannot be saved is refused before the work, and not after it.
         storage.as_text(model.config.front_end(data).describe() | {"head": make_head(model.config.head).spec})
@@ -167,7 +185,7 @@ def run_plan(model: Model, data: Dataset, plan: Plan, folder: OwnedFolder | None
         plan = replace(plan, split=inner)
     elif plan.tune:
         plan = replace(plan, split=with_fixed_test(plan.split, data))
-    run = _Run(model, data, plan, folder)
+    run = _Run(model, data, plan, folder, LiveLog(wandb_run))
     subjects = plan.split.tested_subjects(data)
     across_subjects = plan.split.name == "subject"
     with noting_warnings() as warnings:
@@ -178,12 +196,14 @@ def run_plan(model: Model, data: Dataset, plan: Plan, folder: OwnedFolder | None
             for subject in (track(subjects, "Subjects") if progress else subjects)
         }
         if across_subjects and EVERYONE not in subjects and not plan.validates:
-            with run.checkpointing():
+            with run.checkpointing(), run.live.fits_of(EVERYONE):
                 run.keep(EVERYONE, run.validator.fit(data))
     summary = _summary(model, data, plan, finished, warnings)
     result = Result(summary, finished, run.models, config)
     if folder:
         write_run(result, folder)
+    if tracked := wandb_run():
+        log_result(tracked, result, run.live)
     return result
 
 
@@ -230,7 +250,7 @@ def evaluate(
         processes: More than one trains networks under DDP.
         folder: Write the run there as it goes. A run that was cut short goes on.
         overwrite: Replace another run in that folder, once this one has finished.
-        wandb_run: An open run of W&B to log to.
+        wandb_run: An open run of W&B. It gets each network's losses as it trains, and then the results.
         progress: Show a progress bar.
 
     Returns:
@@ -255,14 +275,12 @@ def evaluate(
     model = with_config(model, replace(model.config, training=training))
     if not cluster.is_writer():
         return run_plan(model, data, plan, None, progress=False)
-    with ExitStack() as stack:
-        if isinstance(folder, str | Path):
-            path = Path(folder).expanduser()
-            owned = stack.enter_context(run_folder(path, config_of(model.config, data, plan), overwrite))
-            result = run_plan(model, data, plan, owned, progress)
-            result.folder = path
-        else:
-            result = run_plan(model, data, plan, folder, progress)
-    if wandb_run is not None:
-        result.log(wandb_run)
+    # The command's run opens while its job works, so it gives a function that waits for the run.
+    tracked = wandb_run if inspect.ismethod(wandb_run) else lambda: wandb_run
+    if not isinstance(folder, str | Path):
+        return run_plan(model, data, plan, folder, progress, tracked)
+    path = Path(folder).expanduser()
+    with run_folder(path, config_of(model.config, data, plan), overwrite) as owned:
+        result = run_plan(model, data, plan, owned, progress, tracked)
+    result.folder = path
     return result

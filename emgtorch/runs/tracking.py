@@ -1,18 +1,24 @@
 """Weights & Biases: one run for each job, online only for a user who has logged in and not turned it off."""
 
+import functools
 import netrc
 import os
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 from urllib.parse import urlsplit
 
 from emgtorch.errors import warn
+from emgtorch.networks.training import logging_with
 from emgtorch.options import parameters
 
+_LONGEST_TAG = 64
+_ARTIFACTS = {"models": ("model", "models"), "predictions": ("predictions", "predictions.csv")}
+"""Each kind's type in W&B, and its place in a run's folder."""
 _OFF = {"offline": "offline", "dryrun": "offline", "disabled": "disabled"}
 
 
@@ -58,6 +64,7 @@ class Tracking:
     project: str = "emgtorch"
     entity: str | None = None
     group: str | None = None
+    artifacts: Sequence[Literal["models", "predictions"]] = ()
 
     def resolved_mode(self) -> str:
         """The mode to use. Without a login, online would prompt for one, so it becomes offline."""
@@ -96,7 +103,7 @@ class Tracking:
                 resume="allow" if earlier and mode == "online" else None,
                 name=name,
                 config=dict(config),
-                tags=list(tags),
+                tags=[tag[:_LONGEST_TAG] for tag in tags],
                 mode=mode,
                 reinit="create_new",
                 settings=wandb.Settings(
@@ -112,6 +119,13 @@ class Tracking:
         except wandb.errors.Error as error:
             warn(f"W&B stays offline: {str(error).splitlines()[0]}")
             return start("offline")
+
+    def log_artifacts(self, run: Any, folder: Path) -> None:
+        """Add those that were asked for, and that the finished run in this folder has."""
+        for name in self.artifacts:
+            kind, place = _ARTIFACTS[name]
+            if (folder / place).exists():
+                run.log_artifact(str(folder / place), name=f"{name}-{run.id}", type=kind)
 
     @contextmanager
     def run(
@@ -132,3 +146,38 @@ class Tracking:
                 # `with run` would print the traceback of an error that has its own message.
                 if run := opening.result():
                     run.finish(exit_code)
+
+
+class LiveLog:
+    """Logs to W&B while a model is evaluated: each network as it trains, and each subject as it ends."""
+
+    def __init__(self, run: Callable[[], Any]) -> None:
+        self._run = run
+        self._fits: Counter[str] = Counter()
+
+    def has_curves_of(self, subject: str) -> bool:
+        """Whether a network of this subject was logged as it trained."""
+        return self._fits[f"subject {subject}"] > 0
+
+    def _logger(self, owner: str) -> Any:
+        if (run := self._run()) is None:
+            return None
+        from lightning.pytorch.loggers import WandbLogger
+
+        self._fits[owner] += 1
+        prefix = f"{owner}/fit {self._fits[owner]}"
+        run.define_metric(f"{prefix}/*", step_metric="trainer/global_step", summary="none")
+        logger = WandbLogger(experiment=run, prefix=prefix, save_dir=Path(run.dir).parents[2])
+        logger.LOGGER_JOIN_CHAR = "/"
+        return logger
+
+    def fits_of(self, owner: str) -> AbstractContextManager[None]:
+        """The networks of the block are logged under "OWNER/fit 1", "OWNER/fit 2" and so on."""
+        return logging_with(functools.partial(self._logger, owner))
+
+    def subject_ended(self, number: int, subject: str, scores: Mapping[str, float]) -> None:
+        """Log a subject's scores against its number, from 1."""
+        if run := self._run():
+            run.define_metric("by subject/*", step_metric="by subject/number", summary="none")
+            named = {"number": number, "name": subject, **scores}
+            run.log({f"by subject/{name}": value for name, value in named.items()})
