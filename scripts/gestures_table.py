@@ -1,6 +1,6 @@
-"""Rebuild the tables of gestures: python scripts/gestures_table.py DIR
+"""Rebuild the table of gestures: python scripts/gestures_table.py DIR
 
-DIR holds the folders myodisco and daily-living. Settings were chosen on subjects 1-3.
+DIR holds the folders myodisco and daily-living. It takes about twenty minutes.
 """
 
 import argparse
@@ -70,8 +70,22 @@ def later(data: emgtorch.Dataset, subject: str) -> list[Trial]:
     return [trial for trial in data.of(subject) if trial.session != "calibration"]
 
 
+def scores_of(detector: Any, sets: dict[str, emgtorch.Dataset], subject: str) -> list[float]:
+    """The accuracy in each test, and the scores of the same day's stream."""
+    task, tested = detector.task, sets["same_day"].side(later(sets["same_day"], subject))
+    predictions = task.test(detector.pipeline, tested, range(len(tested)), 0)
+    scores = task.score(predictions, detector.pipeline, Control()).scores
+    return [
+        100 * scores["accuracy"],
+        *(accuracy(of_takes(detector), later(sets[test], subject)) for test in TESTS[1:]),
+        100 * scores["f1"],
+        scores["false_events"],
+        scores.get("delay_ms", np.nan),
+    ]
+
+
 def one_subject(sets: dict[str, emgtorch.Dataset], subject: str) -> dict[str, list[float]]:
-    """Each method's accuracy in each test; and for ours, the scores of the same day's stream."""
+    """The methods that learn from five repetitions of this person alone."""
     training = sets["same_day"].select(subject, "calibration")
     peers = {
         "DTW of whole takes": dtw_peer(training.trials),
@@ -81,30 +95,19 @@ def one_subject(sets: dict[str, emgtorch.Dataset], subject: str) -> dict[str, li
         name: [accuracy(peer, later(sets[test], subject)) for test in TESTS] for name, peer in peers.items()
     }
     for name in PRESETS:
-        detector = emgtorch.Detector.preset(name).fit(training)
-        task, tested = detector.task, sets["same_day"].side(later(sets["same_day"], subject))
-        predictions = task.test(detector.pipeline, tested, 0, 0)
-        assert predictions is not None
-        scores = task.score(predictions, detector.pipeline, Control()).scores
-        rows[f"`{name}`"] = [
-            100 * scores["accuracy"],
-            *(accuracy(of_takes(detector), later(sets[test], subject)) for test in TESTS[1:]),
-            100 * scores["f1"],
-            scores["false_events"],
-            scores.get("delay_ms", np.nan),
-        ]
+        rows[f"`{name}`"] = scores_of(emgtorch.Detector.preset(name).fit(training), sets, subject)
     return rows
 
 
-def new_person(sets: dict[str, emgtorch.Dataset], subject: str) -> list[float]:
-    """The network learns from the other six people. It then gets no repetition of this one, one or two."""
-    data = sets["same_day"]
-    others = [trial for own in sets.values() for trial in own if trial.subject != subject]
-    others = list({trial.digest: trial for trial in others}.values())
-    detector = emgtorch.Detector.preset("gestures_gru").fit(data.side(others))
-    adapted = [detector.adapt(data.select(subject, "calibration", own)) for own in ([1], [1, 2])]
-    anew = emgtorch.Detector.preset("gestures").fit(data.select(subject, "calibration", [1, 2]))
-    return [accuracy(of_takes(own), later(data, subject)) for own in (detector, *adapted, anew)]
+def new_person(sets: dict[str, emgtorch.Dataset], subject: str) -> dict[str, list[float]]:
+    """The network learns from every take of the other people, and then gets some repetitions of this one."""
+    others = sets["all"].select([own for own in sets["all"].subjects if own != subject])
+    general = emgtorch.Detector.preset("gestures_tcn").fit(others)
+    rows = {"`gestures_tcn`, no repetition": scores_of(general, sets, subject)}
+    for word, count in {"two": 2, "five": 5}.items():
+        adapted = general.adapt(sets["all"].select(subject, "calibration", range(1, count + 1)))
+        rows[f"`gestures_tcn`, {word}"] = scores_of(adapted, sets, subject)
+    return rows
 
 
 def main() -> None:
@@ -112,7 +115,7 @@ def main() -> None:
     parser.add_argument("folder", type=Path, metavar="DIR")
     root = parser.parse_args().folder / "myodisco"
     warnings.simplefilter("ignore", emgtorch.EmgtorchWarning)
-    sets = {test: emgtorch.load_dataset("myodisco", root=root, tested=test) for test in TESTS}
+    sets = {test: emgtorch.load_dataset("myodisco", root=root, tested=test) for test in (*TESTS, "all")}
 
     header = [
         "subjects",
@@ -124,18 +127,13 @@ def main() -> None:
         "false events an hour",
         "delay (ms)",
     ]
-    rows, people = [], []
+    rows = []
     for group, subjects in GROUPS.items():
-        results = [one_subject(sets, subject) for subject in subjects]
+        results = [one_subject(sets, subject) | new_person(sets, subject) for subject in subjects]
         for name in results[0]:
             means = [f"{mean:.1f}" for mean in np.nanmean([own[name] for own in results], 0)]
             rows.append([group, name, *means, *[""] * (len(header) - 2 - len(means))])
-        people.append(
-            [group, *(f"{mean:.1f}" for mean in np.mean([new_person(sets, s) for s in subjects], 0))]
-        )
     replace_block(RESULTS, "gestures", markdown_table(header, rows))
-    header = ["subjects", "network, no repetition", "one", "two", "`gestures` on those two alone"]
-    replace_block(RESULTS, "new person", markdown_table(header, people))
 
 
 if __name__ == "__main__":

@@ -96,7 +96,7 @@ def _announce(settings: _Settings, data: Dataset) -> None:
 
 
 def _evaluate(
-    settings: _Settings, data: Dataset, folder: OwnedFolder | None, wandb_run: Callable[[], Any] | None = None
+    settings: _Settings, data: Dataset, folder: OwnedFolder | None, live: LiveLog | None = None
 ) -> Result:
     plan, model = settings.plan, model_for(settings.model, data)
     options: dict[str, Any] = {
@@ -105,9 +105,7 @@ def _evaluate(
         "seed": plan.seed,
         "device": plan.device,
     }
-    return evaluate(
-        model, data, plan.split, **options | asdict(plan.control), folder=folder, wandb_run=wandb_run
-    )
+    return evaluate(model, data, plan.split, **options | asdict(plan.control), folder=folder, wandb_run=live)
 
 
 def _fit_all(settings: _Settings, data: Dataset, folder: OwnedFolder | None) -> None:
@@ -127,7 +125,7 @@ def _fit_all(settings: _Settings, data: Dataset, folder: OwnedFolder | None) -> 
 
 
 def _train(settings: _Settings, data: Dataset, folder: OwnedFolder, wandb_run: Callable[[], Any]) -> float:
-    plan, result = settings.plan, _evaluate(settings, data, folder, wandb_run)
+    plan, result = settings.plan, _evaluate(settings, data, folder, LiveLog(wandb_run))
     header, rows = subjects_table(result.summary)
     show_table(header[:5], [row[:5] for row in rows])
     print(*result.report.findings, sep="\n")

@@ -20,8 +20,10 @@ from emgtorch.results.report import unscored_shares
 from emgtorch.tasks.base import Score
 from emgtorch.terminal import say, show_table
 
-_USED_THE_TEST = "This ranking used the test part, so its best score is optimistic. "
+_USED_THE_TEST = (
+    "This ranking used the test part, so its best score is optimistic. "
     "Add tune=true to choose on validation data."
+)
 _NAMES_CODE = re.compile(r"_target_|plugins|hydra\.|\$\{")
 
 

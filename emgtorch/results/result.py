@@ -156,7 +156,7 @@ class Result:
         return dict(self.report.figures)
 
     def compare(self, *others: "Result", baseline: "Result | str | None" = None) -> pd.DataFrame:
-        """Run paired tests over the subjects, between every two settings. Those of several seeds are averaged.
+        """Run paired tests over the subjects, between every two settings. Seeds are averaged.
 
         Args:
             others: Results on the same data and subjects.

@@ -1,8 +1,7 @@
 """Testing a model on a data set: one fit for each subject and fold."""
 
 import hashlib
-import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from pathlib import Path
@@ -173,9 +172,9 @@ def run_plan(
     plan: Plan,
     folder: OwnedFolder | None,
     progress: bool,
-    wandb_run: Callable[[], Any] = lambda: None,
+    live: LiveLog | None = None,
 ) -> Result:
-    """`evaluate`, once its arguments are checked. `wandb_run` gives the run to log to, or None."""
+    """`evaluate`, once its arguments are checked."""
     if folder:
         # A part that cannot be saved is refused before the work, and not after it.
         storage.as_text(model.config.front_end(data).describe() | {"head": make_head(model.config.head).spec})
@@ -185,7 +184,7 @@ def run_plan(
         plan = replace(plan, split=inner)
     elif plan.tune:
         plan = replace(plan, split=with_fixed_test(plan.split, data))
-    run = _Run(model, data, plan, folder, LiveLog(wandb_run))
+    run = _Run(model, data, plan, folder, live or LiveLog(lambda: None))
     subjects = plan.split.tested_subjects(data)
     across_subjects = plan.split.name == "subject"
     with noting_warnings() as warnings:
@@ -202,7 +201,7 @@ def run_plan(
     result = Result(summary, finished, run.models, config)
     if folder:
         write_run(result, folder)
-    if tracked := wandb_run():
+    if tracked := run.live.run():
         log_result(tracked, result, run.live)
     return result
 
@@ -275,8 +274,7 @@ def evaluate(
     model = with_config(model, replace(model.config, training=training))
     if not cluster.is_writer():
         return run_plan(model, data, plan, None, progress=False)
-    # The command's run opens while its job works, so it gives a function that waits for the run.
-    tracked = wandb_run if inspect.ismethod(wandb_run) else lambda: wandb_run
+    tracked = wandb_run if isinstance(wandb_run, LiveLog) else LiveLog(lambda: wandb_run)
     if not isinstance(folder, str | Path):
         return run_plan(model, data, plan, folder, progress, tracked)
     path = Path(folder).expanduser()

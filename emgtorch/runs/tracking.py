@@ -152,7 +152,8 @@ class LiveLog:
     """Logs to W&B while a model is evaluated: each network as it trains, and each subject as it ends."""
 
     def __init__(self, run: Callable[[], Any]) -> None:
-        self._run = run
+        self.run = run
+        """It waits for the run to open, and gives None if there is none."""
         self._fits: Counter[str] = Counter()
 
     def has_curves_of(self, subject: str) -> bool:
@@ -160,7 +161,7 @@ class LiveLog:
         return self._fits[f"subject {subject}"] > 0
 
     def _logger(self, owner: str) -> Any:
-        if (run := self._run()) is None:
+        if (run := self.run()) is None:
             return None
         from lightning.pytorch.loggers import WandbLogger
 
@@ -177,7 +178,7 @@ class LiveLog:
 
     def subject_ended(self, number: int, subject: str, scores: Mapping[str, float]) -> None:
         """Log a subject's scores against its number, from 1."""
-        if run := self._run():
+        if run := self.run():
             run.define_metric("by subject/*", step_metric="by subject/number", summary="none")
             named = {"number": number, "name": subject, **scores}
             run.log({f"by subject/{name}": value for name, value in named.items()})
