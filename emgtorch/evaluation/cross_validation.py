@@ -218,8 +218,9 @@ class CrossValidator:
             if outcome.streams
             else {},
             activity=task.activity(pipeline, _tested_trials(outcome.folds, predictions)),
+            feature_space=task.feature_space(pipeline, outcome.folds[-1].test),
             setup=setup_of(outcome.model, outcome.folds, _tested_trials(outcome.folds, predictions)),
-            tested=_digest_of(_tested_trials(outcome.folds, predictions)),
+            tested=digest_of(_tested_trials(outcome.folds, predictions)),
             folds=[*map(ListedFold.of, outcome.folds)],
         )
         return Finished(result, tests)
@@ -249,5 +250,5 @@ def _tested_trials(folds: Sequence[Fold], predictions: Predictions) -> list[Tria
     return [trials[k] for k in predictions.trial.unique().tolist()]
 
 
-def _digest_of(trials: Sequence[Trial]) -> str:
+def digest_of(trials: Sequence[Trial]) -> str:
     return hashlib.sha256(repr(sorted((t.digest, str(t.label)) for t in trials)).encode()).hexdigest()

@@ -75,6 +75,8 @@ class SubjectResult(Scores):
     """For continuous recordings, what a user would feel."""
     activity: dict[str, list[list[float]]] = field(default_factory=dict)
     """For a grid, each class's amplitude at each electrode, over the highest of any class."""
+    feature_space: dict[str, list[list[float]]] = field(default_factory=dict)
+    """Some test windows of each class, on the first two principal components of their features."""
     setup: dict[str, str] = field(default_factory=dict)
     """What was run, in words."""
     tested: str = ""
@@ -88,7 +90,7 @@ class SubjectResult(Scores):
 
     def entry(self) -> dict[str, Any]:
         """Its entry in metrics.json, where the scores stand at the top."""
-        left_out = "scores", "folds", "data", "protocol", "warnings"
+        left_out = "scores", "folds", "data", "protocol", "warnings", "feature_space"
         return self.scores | {name: value for name, value in asdict(self).items() if name not in left_out}
 
     @classmethod

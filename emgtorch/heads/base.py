@@ -114,6 +114,8 @@ class Curve:
     series: dict[str, list[float]]
     steps: list[str] = field(default_factory=list)
     """What each step added, where steps have names."""
+    kept: int = 0
+    """How many of those steps the head kept."""
 
 
 @dataclass(frozen=True)

@@ -87,7 +87,7 @@ class ForwardSelection(Head):
         selected = replace(examples, x=examples.x[:, self.columns])
         self._held_out = held_out_scores(self.then.fit(selected), selected)
         curve = {"validation": [100 * accuracy for accuracy in accuracies]}
-        self.curves["selection"] = Curve(f"{self.by} used", "accuracy (%)", curve, chosen)
+        self.curves["selection"] = Curve(f"{self.by} used", "accuracy (%)", curve, chosen, enough)
 
     def held_out(self) -> HeldOut | None:
         return self._held_out

@@ -65,7 +65,9 @@ def add_adaptation(
         return
     means = ", ".join(f"{mode} {100 * Estimate.of(own).mean:.1f}%" for mode, own in values.items())
     report.findings.append(f"Accuracy by way of adapting: {means}.")
+    by_takes = summary.task_type.tests_whole_takes
     note = "Each session's trials are joined in a shuffled order and streamed. No decision counts as wrong."
+    note = "The takes that were adapted on are tested in neither way." if by_takes else note
     report.table(
         "Ways of adapting",
         ["adapt", "accuracy (%)"],
@@ -79,6 +81,8 @@ def add_adaptation(
             "Paired tests between the ways", *difference_table(later_first, SCORES["accuracy"]), note
         )
         report.figure("Ways by subject", figures.paired(values))
+    if by_takes:
+        return
     modes = {mode: Predictions.joined([own[mode] for own in predictions.values()]) for mode in values}
     report.figure(
         "Accuracy since the band went on", _against_time(modes), "All subjects and sessions together."

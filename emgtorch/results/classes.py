@@ -60,6 +60,42 @@ def _add_confusion(report: Report, summary: Summary) -> None:
     report.table("Confusion counts", ["true \\ predicted", *map(str, labels)], rows)
 
 
+def add_by_class(report: Report, summary: Summary, counted: str = "windows") -> None:
+    """Precision, recall and F1 of each class."""
+    right, named = np.diag(summary.confusion), summary.confusion.sum(0)
+    true = np.sum([class_windows(result) for result in summary.subjects.values()], 0)
+
+    def per_cent(part: int, whole: int) -> Any:
+        return rounded(100 * part / whole if whole else None, ".1f")
+
+    rows = [
+        [label, per_cent(hit, said), per_cent(hit, count), per_cent(2 * hit, said + count), count]
+        for label, hit, said, count in zip(
+            summary.labels, right.tolist(), named.tolist(), true.tolist(), strict=True
+        )
+    ]
+    header = ["class", "precision (%)", "recall (%)", "F1 (%)", counted]
+    report.table("By class", header, rows, f"All subjects' scored {counted} together.")
+
+
+def _add_feature_space(report: Report, summary: Summary) -> None:
+    drawn = [subject for subject, result in summary.subjects.items() if result.feature_space]
+    if not drawn:
+        return
+    subject = sorted(drawn, key=lambda name: summary.subjects[name].scores["accuracy"])[len(drawn) // 2]
+    figure, (axes,) = figures.panels(size=(7.5, 4.6))
+    clouds = summary.subjects[subject].feature_space
+    for k, (label, points) in enumerate(clouds.items()):
+        figures.draw_cloud(axes, np.array(points), k, label)
+    axes.set(xlabel="first principal component", ylabel="second principal component")
+    figures.legend_beside(axes, ncols=1 + len(clouds) // 20, markerscale=2)
+    note = (
+        f"Some scored windows of subject {subject}, the median one, with ellipses of two standard deviations. "
+        "Classes that overlap in this plane may still differ in other directions."
+    )
+    report.figure("Feature space", figure, note)
+
+
 def _reliability(windows: Predictions) -> Figure:
     confidence, right = confidences(windows).double(), hits(windows).double()
     bins = (confidence * _BINS).long().clamp_max(_BINS - 1)
@@ -163,6 +199,8 @@ def add_classes(report: Report, summary: Summary, tested: Mapping[str, Predictio
     """Chance, confusion, confidence and control."""
     report.findings.insert(1, _baseline(summary))
     _add_confusion(report, summary)
+    add_by_class(report, summary)
+    _add_feature_space(report, summary)
     # A subject of a format 1 run has no windows.
     if len(tested) == len(summary.subjects):
         _add_confidence(report, summary, tested)

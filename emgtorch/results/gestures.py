@@ -13,6 +13,7 @@ from emgtorch.errors import counted
 from emgtorch.evaluation.summary import SubjectResult, Summary
 from emgtorch.report import figures
 from emgtorch.report.page import Report
+from emgtorch.results.classes import add_by_class
 from emgtorch.tasks.base import Predictions
 from emgtorch.tasks.gestures.postprocessing import Events, confidences
 from emgtorch.tasks.gestures.scores import (
@@ -109,6 +110,7 @@ def add_gestures(report: Report, summary: Summary, predictions: Mapping[str, Pre
     report.figure("Events", _events_over_signal(tested[subject].stream, summary.labels), note)
     confusion = figures.confusion(summary.confusion, summary.labels, counted="trials")
     report.figure("Confusion", confusion, "All subjects' test trials together, each classified alone.")
+    add_by_class(report, summary, "trials")
 
 
 def draw_events(task: Detection, axes: Any, file: Recording, events: Events) -> None:
@@ -146,7 +148,6 @@ def prediction_columns(summary: Summary, result: SubjectResult, predictions: Pre
 def how_scored(summary: Summary) -> str:
     """Sentences for a paper's methods."""
     return (
-        "Bursts of activity were cut out by their amplitude, and the head judged each. "
         f"Accuracy is the share of test trials that were given the right one of {len(summary.labels)} "
         "classes, rest among them. For F1, the test trials were joined in a shuffled order and streamed. "
         f"An event belonged to the trial in which it fell, once {LATENESS_S:g} s was taken off "

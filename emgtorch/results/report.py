@@ -82,6 +82,12 @@ def _add_curves(report: Report, summary: Summary) -> None:
         note = "Within the training repetitions of each subject's last fold."
         report.figure(name.capitalize(), figures.lines(None, series, curve.x_label, y_label), note)
         if curve.steps:
+            what = curve.x_label.removesuffix(" used")
+            report.findings += [
+                f"For subject {subject} it chose the {what} {', '.join(own.steps[: own.kept])}."
+                for subject, own in curves.items()
+                if own.kept
+            ]
             rows = [[subject, ", ".join(own.steps)] for subject, own in curves.items()]
             report.table("Order of selection", ["subject", "best first"], rows)
 

@@ -251,10 +251,18 @@ class Task(ABC):
     def score(self, predictions: Predictions, pipeline: Pipeline, control: Control) -> Scores:
         """Every score of one subject."""
 
+    def score_outputs(self, predictions: Predictions, windowing: Windowing) -> tuple[Predictions, Scores]:
+        """Score what a user's own network gave for each window, and put that in the form of `tested`."""
+        raise NotImplementedError
+
     def score_stream(
         self, predictions: Predictions, pipeline: Pipeline, control: Control
     ) -> dict[str, float]:
         """What a user would feel, from every window of continuous recordings."""
+        return {}
+
+    def feature_space(self, pipeline: Pipeline, trials: Sequence[Trial]) -> dict[str, list[list[float]]]:
+        """Some windows of each class, as points in a plane."""
         return {}
 
     def activity(self, pipeline: Pipeline, trials: Sequence[Trial]) -> dict[str, list[list[float]]]:

@@ -16,7 +16,7 @@ from emgtorch.data.splits import Fold, Split
 from emgtorch.data.trial import Trial
 from emgtorch.data.windowing import Windowing
 from emgtorch.errors import EmgtorchError, warn
-from emgtorch.heads.base import Head
+from emgtorch.heads.base import Head, standard_scaling
 from emgtorch.heads.calibration import best_temperature, held_out_scores
 from emgtorch.heads.examples import Examples
 from emgtorch.heads.novelty import Novelty
@@ -47,6 +47,9 @@ def decision_stage(pipeline: Pipeline) -> DecisionStage:
     """A classifier's last stage."""
     assert isinstance(pipeline.postprocess, DecisionStage)
     return pipeline.postprocess
+
+
+_PLOTTED_TRIALS, _PLOTTED_WINDOWS = 3, 10  # of each class, and of each of those trials
 
 
 @dataclass(frozen=True)
@@ -205,6 +208,34 @@ class Classification(Task):
 
     def score(self, predictions: Predictions, pipeline: Pipeline, control: Control) -> Scores:
         return class_scores(predictions, self._rest(control))
+
+    def score_outputs(self, predictions: Predictions, windowing: Windowing) -> tuple[Predictions, Scores]:
+        """Outputs that are no probabilities are taken as logits."""
+        outputs = predictions.outputs
+        if (outputs < 0).any() or ((outputs.sum(1) - 1).abs() > 0.01).any():
+            outputs = outputs.softmax(1)
+        predictions = predictions._replace(outputs=outputs, controlled=outputs.argmax(1))
+        return predictions, class_scores(predictions, self._rest(Control(rest=self.rest)))
+
+    def feature_space(self, pipeline: Pipeline, trials: Sequence[Trial]) -> dict[str, list[list[float]]]:
+        """The first two principal components of the standardised features, or of raw windows' log levels."""
+        some = [t for label in self.labels for t in [t for t in trials if t.label == label][:_PLOTTED_TRIALS]]
+        rows, labels = [], []
+        for trial, known in features_of(pipeline.front_end, Dataset("", some), pipeline.device).items():
+            every = slice(None, None, 1 + len(known.x) // _PLOTTED_WINDOWS)
+            is_raw = pipeline.front_end.is_raw
+            rows.append((torch.tensor(known.quality.level[every]).log() if is_raw else known.x[every]).cpu())
+            labels += [str(trial.label)] * len(rows[-1])
+        x = torch.cat(rows)
+        is_finite = x.isfinite().all(1)
+        if is_finite.sum() < 3:
+            return {}
+        centre, gain = standard_scaling(x[is_finite])
+        white = (x[is_finite] - centre) * gain
+        spreads, directions = torch.linalg.eigh(white @ white.T)
+        points = (directions[:, -2:] * spreads[-2:].clamp_min(0).sqrt()).flip(1).numpy().round(2)
+        owners = np.array(labels)[is_finite.numpy()]
+        return {label: points[owners == label].tolist() for label in dict.fromkeys(owners.tolist())}
 
     def _rest(self, control: Control) -> int | None:
         rest = None if control.rest is None else as_label(control.rest)

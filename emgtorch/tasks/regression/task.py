@@ -154,9 +154,12 @@ class Regression(Task):
         """A window with no estimate moves nothing, so it is scored as the resting value."""
         rest = torch.tensor([target.rest for target in target_ranges(pipeline)])
         outputs = torch.where(predictions.outputs.isnan(), rest, predictions.outputs)
-        names, step_s = [target.name for target in self.targets], pipeline.front_end.windowing.step_ms / 1000
-        by_output = scores_by_output(predictions._replace(outputs=outputs), names, step_s)
-        return Scores(scores=mean_scores(by_output), by_output=by_output)
+        return self.score_outputs(predictions._replace(outputs=outputs), pipeline.front_end.windowing)[1]
+
+    def score_outputs(self, predictions: Predictions, windowing: Windowing) -> tuple[Predictions, Scores]:
+        names = [target.name for target in self.targets]
+        by_output = scores_by_output(predictions, names, windowing.step_ms / 1000)
+        return predictions, Scores(scores=mean_scores(by_output), by_output=by_output)
 
     @classmethod
     def summarise(cls, data: Dataset) -> dict[str, Any]:
