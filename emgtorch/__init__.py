@@ -13,7 +13,6 @@ if _typing.TYPE_CHECKING:
     from emgtorch.data.reading import read
     from emgtorch.data.recording import Recording
     from emgtorch.errors import EmgtorchError, EmgtorchWarning
-    from emgtorch.evaluation.data_module import DataModule
     from emgtorch.features.feature_set import FeatureSet
     from emgtorch.features.registry import list_features
     from emgtorch.features.user import feature
@@ -26,6 +25,7 @@ if _typing.TYPE_CHECKING:
     from emgtorch.models.regressor import Regressor
     from emgtorch.networks.training import Training
     from emgtorch.networks.user import head
+    from emgtorch.results.data_module import DataModule
     from emgtorch.results.run import evaluate
 
 __all__ = [
@@ -55,7 +55,7 @@ __all__ = [
 
 # Each name loads on its first use, so that `emgtorch --help` does not wait for torch.
 _HOMES = {
-    "DataModule": "evaluation.data_module",
+    "DataModule": "results.data_module",
     "Dataset": "data.dataset",
     "Decoder": "models.decoder",
     "Detector": "models.detector",

@@ -202,10 +202,10 @@ def contents(folder):
 
 
 REGRESSORS = {"proportional", "gru"}
-DETECTORS = {"gestures", "gestures_dtw", "gestures_gru"}
+DETECTORS = {"gestures", "gestures_dtw", "gestures_gru", "gestures_tcn"}
 BY_WINDOW = sorted(set(config_names("model")) - DETECTORS)
 _TRAINING_LENGTHS = dict.fromkeys(
-    ["mlp", "fusion", "convnet", "end_to_end", "gru", "gesture_gru", "tcn"], "epochs"
+    ["mlp", "fusion", "convnet", "end_to_end", "gru", "gesture_gru", "gesture_tcn", "tcn"], "epochs"
 )
 _TRAINING_LENGTHS |= dict.fromkeys(["lm_network", "bayesian_network"], "steps")
 

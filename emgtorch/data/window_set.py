@@ -118,7 +118,16 @@ class WindowSet(torch.utils.data.Dataset[tuple[Tensor, Tensor]]):
 
     @cached_property
     def subjects(self) -> np.ndarray:
-        return np.array(self._subject_of_signal)[self._index.places(self._numbers)[0]]
+        return np.array(self._subject_of_signal)[self.places()[0]]
+
+    def places(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each window, the index of its trial, and its number within that trial."""
+        return self._index.places(self._numbers)
+
+    @property
+    def truth(self) -> Tensor:
+        """Each window's class index, or its targets."""
+        return self._wanted
 
     def __len__(self) -> int:
         return len(self._numbers)

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from emgtorch.data.dataset import Dataset
+from emgtorch.data.windowing import Windowing
 from emgtorch.evaluation.plan import Plan
 from emgtorch.features.registry import resolve
 from emgtorch.features.user import UserFeature
@@ -37,10 +38,15 @@ def config_of(model_config: ModelConfig, data: Dataset, plan: Plan) -> dict[str,
     if isinstance(model["start_from"], Path):
         model["start_from"] = str(model["start_from"])
     del model["window_ms"], model["step_ms"]
+    return stored_form(model, model_config.windowing(data), data, plan)
+
+
+def stored_form(model: Mapping[str, Any], windowing: Windowing, data: Dataset, plan: Plan) -> dict[str, Any]:
+    """A model's section, with all the others."""
     config = {
         "data": {"name": data.name, "subjects": data.subjects},
         "split": asdict(plan.split),
-        "window": asdict(model_config.windowing(data)),
+        "window": asdict(windowing),
         "model": model,
         "control": asdict(plan.control),
         "adapt": plan.adapt,

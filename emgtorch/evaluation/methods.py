@@ -1,5 +1,7 @@
 """What was run, in words that a reviewer can check and a paper can quote."""
 
+import re
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -7,16 +9,18 @@ from emgtorch.data.recording import natural_order
 from emgtorch.data.splits import Fold
 from emgtorch.data.trial import Trial
 from emgtorch.errors import counted
+from emgtorch.evaluation.sentences import in_a_list, model_in_sentences, training_settings
 from emgtorch.evaluation.summary import Summary
 from emgtorch.heads.base import Head
 from emgtorch.models.model import Model
-from emgtorch.networks.training import LARGEST_GRADIENT, WEIGHT_DECAY, Training
+from emgtorch.networks.training import Training
 from emgtorch.options import part_name
 from emgtorch.pipeline.front_end import Modality
 
 _MOST_NAMED = 12
 _NOT_RECORDED = "not recorded by the release that ran it"
 _SETUP = "rate", "channels", "layout", "preprocessing", "features", "head", "training", "tested repetitions"
+_SENTENCES = "in sentences"
 _SPLITS = {
     "holdout": "One model was fitted for each subject, and tested on repetitions that it had not seen",
     "kfold": "For each subject, groups of whole repetitions took turns at being tested",
@@ -28,6 +32,7 @@ _SPLITS = {
     "shuffled": "Each subject's windows were shuffled into folds, which puts one contraction on both sides "
     "of the split and makes the result optimistic",
 }
+_ADAPTED_ON_TAKES = "The network was first fine-tuned on some takes of the subject, which were not scored."
 _MODES = {
     "none": "",
     "stream": "The model adapted to each test session as it was streamed, without labels.",
@@ -67,13 +72,7 @@ def _channels(modality: Modality) -> str:
 
 def _how_trained(training: Training, network: Head) -> str:
     """Every setting of a network's training that its head does not state, default or not."""
-    settings = {
-        "optimizer": {"AdamW": {"weight_decay": WEIGHT_DECAY}},
-        "scheduler": "none",
-        "loss": network.loss_name,
-        "precision": "32-true",
-        "gradient_clip_val": LARGEST_GRADIENT,
-    } | training.describe()
+    settings = training_settings(training, network)
     average = "a running average of the weights" if settings.pop("average", True) else "the last weights"
     stated = ", ".join(f"{name} {_in_words(value)}" for name, value in settings.items())
     stopping = (
@@ -125,6 +124,22 @@ def setup_of(model: Model, folds: Sequence[Fold], tested: Sequence[Trial]) -> di
         "head": _in_words(model.pipeline.scoring.head.spec),
         "training": training,
         "tested repetitions": repetitions,
+        _SENTENCES: model_in_sentences(model),
+    }
+
+
+def own_setup(name: str, folds: Sequence[Fold], tested: Sequence[Trial]) -> dict[str, str]:
+    """`setup_of`, for a network that its user has trained."""
+    recording, unknown = tested[0].main, "the user's own"
+    people = len({trial.subject for trial in folds[-1].train})
+    return dict.fromkeys(_SETUP, unknown) | {
+        "rate": f"{recording.fs:g} Hz",
+        "channels": f"{len(recording.channels)} ({_listed(recording.channels)})",
+        "head": name,
+        "training": f"{counted(len(folds[-1].train), 'recording')} of {counted(people, 'subject')}",
+        "tested repetitions": _listed(natural_order(trial.repetition for trial in tested)),
+        _SENTENCES: f"The raw windows were given to the network {name}, which the authors trained themselves, "
+        f"on the training recordings of {counted(people, 'subject')} together.",
     }
 
 
@@ -161,23 +176,46 @@ def setup_rows(summary: Summary) -> list[tuple[str, str]]:
     ]
 
 
+def _how_split(summary: Summary) -> str:
+    split = summary.split
+    sentences = [f"{_SPLITS[split.name]}."]
+    if split.name == "subject" and split.test is not None:
+        sentences.append(
+            f"The test subjects were {in_a_list(summary.subjects)}, and none of them was trained on."
+        )
+    elif split.name == "subject" and split.folds:
+        sentences.append(f"The subjects took turns in up to {split.folds} groups.")
+    elif (tested := _shared(summary, "tested repetitions")) != _NOT_RECORDED:
+        sentences.append(f"The tested repetitions were {tested}.")
+    if split.validation is not None:
+        sentences.append("A validation part was kept out of both training and testing.")
+    for count, unit in (split.train_repetitions, "repetition"), (split.train_subjects, "subject"):
+        sentences += [f"Training was limited to the first {counted(count, unit)}."] if count else []
+    if summary.scored == "validation":
+        sentences.append("All of this took place within the training part, and the test part was not used.")
+    return " ".join(sentences)
+
+
 def methods_paragraph(summary: Summary, how_scored: str) -> str:
     """The same as running text, with the task's sentences on its scores."""
-    setup = dict(setup_rows(summary))
+    setup, window = dict(setup_rows(summary)), summary.window
     source = "simulated data" if summary.simulated else f"the data set {summary.data}"
     credit = f" ({summary.credit})" if summary.credit and not summary.simulated else ""
+    channels = re.sub(r"(\d+) \(.*?\)(, in [^;,]*)?(?=;|,|$| for )", r"\1", setup["channels"])
+    models = Counter(result.setup.get(_SENTENCES) for result in summary.subjects.values())
     sentences = [
         f"We used {_subjects(summary)} of {source}{credit}.",
-        f"The sampling rate was {setup['rate']}, and the channels were {setup['channels']}.",
-        f"The signal was cut into windows of {setup['windows']}.",
-        "There was no preprocessing."
-        if setup["preprocessing"] == "none"
-        else f"The preprocessing was {setup['preprocessing']}.",
-        f"The features of each window were {setup['features']}.",
-        f"They were standardised on the training windows, and fed to the head {setup['head']}.",
-        f"Training used {setup['training']}.",
-        f"{_SPLITS[summary.split.name]}. The tested repetitions were {setup['tested repetitions']}.",
-        _MODES[summary.adapt],
+        f"The signal had {channels} channels, sampled at {setup['rate']}."
+        if channels.isdecimal()
+        else f"The channels ({channels}) were sampled at {setup['rate']}.",
+        f"It was cut into windows of {window.length_ms:g} ms, one every {window.step_ms:g} ms.",
+        models.most_common(1)[0][0]
+        or f"The features were {setup['features']}, and the head {setup['head']}.",
+        "The model of some subjects differed, as the table above says." if len(models) > 1 else "",
+        _how_split(summary),
+        _ADAPTED_ON_TAKES
+        if summary.task_type.tests_whole_takes and summary.adapt != "none"
+        else _MODES[summary.adapt],
         how_scored,
         "Test windows with missing samples were left out, and scores were averaged over subjects.",
         f"The analysis used emgtorch {summary.version} with the seed {setup['seed']}.",

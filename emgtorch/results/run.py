@@ -13,6 +13,7 @@ from emgtorch import cluster
 from emgtorch.data.dataset import Dataset
 from emgtorch.data.splits import Split
 from emgtorch.data.trial import Trial
+from emgtorch.data.windowing import Windowing
 from emgtorch.devices import choose_device, usual_modes
 from emgtorch.errors import EmgtorchError, noting_warnings
 from emgtorch.evaluation.cross_validation import CrossValidator
@@ -31,7 +32,7 @@ from emgtorch.pipeline.cache import remembering
 from emgtorch.results.result import Result, log_result, write_model, write_run
 from emgtorch.runs.folder import CHECKPOINTS, run_folder
 from emgtorch.runs.tracking import LiveLog
-from emgtorch.tasks.base import Control
+from emgtorch.tasks.base import Control, Task
 from emgtorch.terminal import track
 from emgtorch.version import __version__
 
@@ -140,23 +141,30 @@ class _Run:
         return finished
 
 
-def _summary(
-    model: Model, data: Dataset, plan: Plan, finished: Mapping[str, Finished], warnings: list[str]
+def summary_of(
+    task: type[Task],
+    name: str,
+    windowing: Windowing,
+    data: Dataset,
+    plan: Plan,
+    finished: Mapping[str, Finished],
+    warnings: Sequence[str] = (),
 ) -> Summary:
+    """What was run, with each subject's result."""
     of_subjects = [message for done in finished.values() for message in done.result.warnings]
     return Summary(
-        task=model.task_type.name,
-        model=model.config.title,
+        task=task.name,
+        model=name,
         data=data.name,
         credit=data.credit,
         simulated=data.simulated,
         split=plan.split,
-        window=model.config.windowing(data),
+        window=windowing,
         device=str(plan.device),
         backend=backend_for(plan.device),
         control=plan.control,
         subjects={subject: done.result for subject, done in finished.items()},
-        **model.task_type.summarise(data),
+        **task.summarise(data),
         seed=plan.seed,
         version=__version__,
         adapt=plan.adapt,
@@ -197,7 +205,9 @@ def run_plan(
         if across_subjects and EVERYONE not in subjects and not plan.validates:
             with run.checkpointing(), run.live.fits_of(EVERYONE):
                 run.keep(EVERYONE, run.validator.fit(data))
-    summary = _summary(model, data, plan, finished, warnings)
+    summary = summary_of(
+        model.task_type, model.config.title, model.config.windowing(data), data, plan, finished, warnings
+    )
     result = Result(summary, finished, run.models, config)
     if folder:
         write_run(result, folder)

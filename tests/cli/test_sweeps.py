@@ -4,6 +4,7 @@ import json
 import struct
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import pandas as pd
@@ -41,6 +42,11 @@ def records(file):
             pending = b""
 
 
+def logged_keys(folder):
+    found = [record for file in folder.glob("wandb/offline-run-*/*.wandb") for record in records(file)]
+    return {item.key or "/".join(item.nested_key) for record in found for item in record.history.item}
+
+
 @pytest.mark.slow
 def test_a_sweep_ranks_its_jobs_survives_a_failure_and_tracks_each(tmp_path):
     result = run(
@@ -50,6 +56,7 @@ def test_a_sweep_ranks_its_jobs_survives_a_failure_and_tracks_each(tmp_path):
         "model=argarch_mlp",
         "window.length_ms=5,100,200",
         "model.head.mlp.epochs=2",
+        "wandb.artifacts=[models]",
     )
     assert result.returncode != 0
     assert "1 of 3 jobs failed" in result.stderr
@@ -79,8 +86,22 @@ def test_a_sweep_ranks_its_jobs_survives_a_failure_and_tracks_each(tmp_path):
         )
         assert all(
             any(key.startswith(name) for key in logged)
-            for name in ("loss of subject 2/validation", "subjects", "figures/confusion")
+            for name in ("subjects", "figures/confusion", "by subject/accuracy", "test/score")
         )
+        keys = [item.key or "/".join(item.nested_key) for record in found for item in record.history.item]
+        for name in "train_loss", "val_accuracy", "learning_rate":
+            assert (
+                keys.index(f"subject 1/fit 1/{name}")
+                < keys.index("by subject/accuracy")
+                < keys.index(f"subject 2/fit 1/{name}")
+            )
+        assert (
+            f"window.length_ms={length}" in runs[-1].tags and f"length_ms={length}" in runs[-1].display_name
+        )
+        assert (config["head"], config["swept"]) == ("mlp", {"window_length_ms": length})
+        assert [
+            record.artifact.type for record in found if record.artifact.type in ("model", "predictions")
+        ] == ["model"]
     assert runs[0].run_id != runs[1].run_id
     assert runs[0].run_group == runs[1].run_group != ""
 
@@ -100,10 +121,13 @@ def test_launchers_with_a_users_feature(tmp_path, launcher):
         "plugins=[mine]",
         "model.features=[spread]",
         "cache.folder=cache",
+        "tune=true",
+        "split.validation=[3]",
     )
     assert result.returncode == 0, result.stderr
+    assert (tmp_path / "sweep/best/0/metrics.json").exists()
     assert len(pd.read_csv(tmp_path / "sweep/ranking.csv")) == 2
-    assert len(list(tmp_path.glob("cache/*.features"))) == 4  # both sides of both subjects, for both jobs
+    assert len(list(tmp_path.glob("cache/*.features"))) == 6  # three sides of both subjects, for all jobs
 
 
 def test_slurm_and_wandb_sweep_configs_compose(command):
@@ -112,6 +136,9 @@ def test_slurm_and_wandb_sweep_configs_compose(command):
         in command("train", "launcher=slurm", "hydra.launcher.gpus_per_node=1", "--cfg", "hydra").out
     )
     sweep = yaml.safe_load((ROOT / "scripts/wandb_sweep.yaml").read_text(encoding="utf-8"))
+    assert (
+        "tune=true" in sweep["command"] and sweep["run_cap"] and sweep["metric"]["name"] == "validation/score"
+    )
     chosen = [f"{key}={own['values'][-1]}" for key, own in sweep["parameters"].items()]
     assert yaml.safe_load(command("train", *chosen, "--cfg", "job").out)["window"]["length_ms"] == 250
 
@@ -123,7 +150,6 @@ def test_ddp_on_two_processes(tmp_path):
         "processes=2",
         "split=holdout",
         "model.head.mlp.epochs=3",
-        "wandb.mode=disabled",
         "device=cpu",
     )
     result = run(tmp_path, *settings, "hydra.run.dir=run")
@@ -131,6 +157,7 @@ def test_ddp_on_two_processes(tmp_path):
     subject = json.loads((tmp_path / "run/metrics.json").read_text(encoding="utf-8"))["subjects"]["1"]
     assert subject["accuracy"] > 0.6
     assert len(subject["curves"]["loss"]["series"]["validation"]) == 3
+    assert "subject 1/fit 1/val_loss" in logged_keys(tmp_path / "run")
 
 
 @pytest.mark.slow
@@ -217,3 +244,44 @@ def test_a_repeated_sweep_matches_its_jobs_by_their_settings(command, tmp_path):
     jobs = sweep("window.length_ms=100,150,200,250", "cache.gigabytes=0", "seed=0")
     assert jobs == {k: f"window.length_ms={length}" for k, length in enumerate([150, 250, 100, 200])}
     assert models() == saved != {}
+
+
+@pytest.mark.slow
+def test_optuna_maximises_the_validation_score_and_survives_a_failure(tmp_path):
+    pytest.importorskip("hydra_plugins.hydra_optuna_sweeper")
+    sweeper = (
+        "hydra/sweeper=optuna",
+        "hydra.sweeper.n_trials=5",
+        "hydra.sweeper.n_jobs=1",
+        "hydra.sweeper.sampler.seed=1",
+    )
+    settings = "tune=true", "model=htd_lda", "window.length_ms=choice(1,100,200)", "wandb.mode=disabled"
+    result = run(tmp_path, "-m", *sweeper, *settings, "hydra.sweep.dir=sweep")
+    assert "Traceback" not in result.stderr, result.stderr
+    best = yaml.safe_load((tmp_path / "sweep/optimization_results.yaml").read_text(encoding="utf-8"))
+    settings = pd.read_csv(tmp_path / "sweep/settings.csv")
+    assert 100 * best["best_value"] == pytest.approx(settings["accuracy (%)"][0])
+    assert settings["test accuracy (%)"][0] > 40 and settings["note"].iloc[-1] == "failed"
+
+
+KILLER = """
+import os, lightning
+
+class Killer(lightning.Callback):
+    def on_train_epoch_start(self, trainer, module):
+        if trainer.current_epoch == 2:
+            trainer.logger.experiment.status()  # It waits until W&B's service has taken what was logged.
+            os._exit(9)
+"""
+
+
+@pytest.mark.slow
+def test_a_killed_run_keeps_what_it_logged(tmp_path):
+    (tmp_path / "mine.py").write_text(KILLER)
+    result = run(tmp_path, "plugins=[mine]", "+callbacks.killer._target_=mine.Killer", "hydra.run.dir=run")
+    assert result.returncode == 9, result.stderr
+    for _ in range(600):  # The service writes its file as it ends, which is after the job.
+        if "subject 1/fit 1/val_loss" in logged_keys(tmp_path / "run"):
+            return
+        time.sleep(0.1)
+    pytest.fail("the losses are not in the run's file")

@@ -148,7 +148,7 @@ def test_what_it_cannot_do_is_said(detector, gestures, tmp_path):
     for call, words in [
         (lambda: detector.export(tmp_path / "out"), "cannot be exported to C"),
         (detector.as_module, "threshold"),
-        (lambda: detector.adapt(gestures), "only the head gesture_gru"),
+        (lambda: detector.adapt(gestures), "only a network adapts"),
         (lambda: Detector(["wl"]).fit(gestures), "add {mav"),
         (lambda: Detector().fit(gestures.select(repetitions=1)), "two or more repetitions"),
         (lambda: emgtorch.Decoder.preset("gestures"), "cannot classify"),

@@ -17,9 +17,11 @@ from emgtorch.data.trial import Trial
 from emgtorch.data.window_set import WindowSet, cut_windows
 from emgtorch.data.windowing import Windowing
 from emgtorch.errors import EmgtorchError
-from emgtorch.evaluation.plan import split_for
+from emgtorch.evaluation.plan import Plan, split_for
 from emgtorch.layouts import parse_layout
 from emgtorch.options import at_least
+from emgtorch.results.own_outputs import Tested, result_of
+from emgtorch.results.result import Result
 
 _VALIDATED_SHARE, _FEWEST_SUBJECTS = 0.25, 3
 
@@ -96,6 +98,8 @@ class DataModule(lightning.LightningDataModule):
         windowing = Windowing(window_ms or data.protocol.length_ms, step_ms or data.protocol.step_ms)
         chosen = split_for(data, split)
         trained, tested = chosen.pooled(data, fold, windowing.length_ms / 1000)
+        self._data, self._plan, self._windowing = data, Plan(chosen), windowing
+        self._fold = Fold(trained, tested)
         trained, validated = _validation_apart(trained, by_subject=chosen.name == "subject")
 
         def windows(trials: list[Trial]) -> WindowSet | None:
@@ -128,3 +132,32 @@ class DataModule(lightning.LightningDataModule):
     def predict_dataloader(self) -> Any:
         """The test windows."""
         return self.test_dataloader()
+
+    def evaluate(
+        self,
+        outputs: Any,
+        name: str = "own network",
+        *,
+        seed: int = 0,
+        others: Sequence[tuple["DataModule", Any]] = (),
+    ) -> Result:
+        """Give your own network's outputs the scores and the report that `emgtorch.evaluate` gives.
+
+        Args:
+            outputs: For the test windows in order: logits, probabilities or estimates, as (windows, outputs).
+                The list of batches that `Trainer.predict` returns will do.
+            name: What reports and `compare` call the network.
+            seed: That of the training. `compare` averages the seeds of one name.
+            others: The further folds of the split, each as its `DataModule` and its outputs.
+
+        Returns:
+            A `Result`, which can be saved and compared. It holds no models.
+        """
+        folds = []
+        for module, own in (self, outputs), *others:
+            if module.test_set is None:
+                raise EmgtorchError("this split has no test windows to score")
+            if (module._plan, module._windowing) != (self._plan, self._windowing):  # noqa: SLF001
+                raise EmgtorchError("the other folds must have the same split and windows")
+            folds.append(Tested(module._fold, module.test_set, own))  # noqa: SLF001  (It is of this class.)
+        return result_of(folds, self._data, Plan(self._plan.split, seed=seed), self._windowing, name)

@@ -1,0 +1,77 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+import emgtorch
+from emgtorch import Dataset, Decoder, EmgtorchWarning
+from emgtorch.data.confounds import warn_of_drift
+
+QUICK = {"fusion": {"epochs": 2}}
+
+
+def two_sensors(offsets, seed=0):
+    """EMG whose level shows the class, and EEG that is noise on the given offset of each take."""
+    generator, signals, labels = np.random.default_rng(seed), [], []
+    for repetition in range(5):
+        for label in range(4):
+            emg = generator.normal(size=(4, 400)) * (1 + 2 * (np.arange(4) == label))[:, None]
+            eeg = generator.normal(size=(3, 500)) + offsets(label, repetition) * np.array([[1], [-2], [3]])
+            signals.append({"emg": emg, "eeg": eeg})
+            labels.append(label)
+    return Dataset.from_arrays(signals, labels, {"emg": 200.0, "eeg": 250.0})
+
+
+def test_each_kind_of_sensor_gets_its_own_steps_and_features():
+    noise = np.random.default_rng(0).normal(size=(8, 2, 400))
+    data = Dataset.from_arrays([dict.fromkeys(["emg", "EEG", "acc"], x) for x in noise], [0, 1] * 4, 200.0)
+    emg, eeg, acc = Decoder.preset("fusion").config.front_end(data).modalities
+    assert [[*step][0] for own in (emg, eeg, acc) for step in own.preprocessing.specs] == [
+        "remove_offset",
+        "butterworth",
+    ]
+    assert ["mean" in own.features.labels for own in (emg, eeg, acc)] == [False, False, True]
+
+
+def test_a_sensor_that_lies_cannot_overrule_the_emg():
+    """The EEG's offset names the class in training, and another class in the test. The model may read it."""
+    data = two_sensors(lambda label, repetition: 50 * ((label + (repetition == 4)) % 4))
+    settings = {"features": ["mean", {"var": {"log": True}}], "preprocess": [], "modalities": "all"}
+    split = {"name": "holdout", "test": [5]}
+    with pytest.warns(EmgtorchWarning, match="may come from drift"):
+        result = emgtorch.evaluate(Decoder(head=QUICK, **settings), data, split)
+        gated = emgtorch.evaluate(
+            Decoder(head={"fusion": {"epochs": 2, "doubt": 0}}, **settings), data, split
+        )
+    alone = result.summary.means("alone")
+    assert alone["eeg"] < 0.1 < 0.9 < alone["emg"] <= result.accuracy + 0.04
+    assert gated.accuracy < 0.5
+    assert "emg alone" in result.report.tables["each_modality_alone"].header
+
+
+def test_offsets_that_do_not_follow_the_class_raise_no_warning(recwarn):
+    warn_of_drift(two_sensors(lambda label, repetition: 50 * repetition + 10 * ((label + repetition) % 4)))
+    assert not recwarn.list
+
+
+def test_a_stored_network_with_gates_keeps_them():
+    data = two_sensors(lambda label, repetition: 0)
+    head = (
+        Decoder(["rms"], {"fusion": {"epochs": 1, "doubt": 0}}, modalities="all")
+        .fit(data)
+        .pipeline.scoring.head
+    )
+    older = emgtorch.heads.registry.make_head(QUICK)
+    older.prepare(head.blocks, head.objective)
+    older.restore({name: x for name, x in head.state_dict().items() if name != "temperatures"})
+    x = torch.rand(5, 7)
+    assert torch.equal(older(x), head(x))
+
+
+def test_real_eeg_does_no_harm(real):
+    data = emgtorch.load_dataset("eeg_emg", root=real / "eeg-emg", subjects=[5])
+    assert (len(data), data.trials[0].signals["eeg"].signal.shape) == (42, (8, 1250))
+    with pytest.warns(EmgtorchWarning, match="offsets of the eeg"):
+        result = emgtorch.evaluate(Decoder.preset("fusion"), replace(data))
+    assert result.accuracy > max(0.9, result.summary.means("alone")["emg"] - 0.04)

@@ -1,0 +1,113 @@
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+import emgtorch
+from emgtorch import Detector, EmgtorchError, EmgtorchWarning
+from emgtorch.networks.gesture_tcn import _odds_for_rate
+
+SMALL = {"gesture_tcn": {"width": 32, "filters": 8, "epochs": 2, "learning_rate": 5e-3}}
+pytestmark = pytest.mark.slow
+
+
+@pytest.fixture(scope="module")
+def people():
+    return emgtorch.load_dataset("simulated_gestures", gestures=3, repetitions=5, background_s=120, fs=250)
+
+
+@pytest.fixture(scope="module")
+def general(people):
+    return Detector.preset("gestures_tcn", head=SMALL).fit(people.select([1, 2]))
+
+
+@pytest.fixture(scope="module")
+def personal(general, people):
+    return general.adapt(people.select(3, repetitions=[1, 2]))
+
+
+def accuracy(model, trials, rename=lambda label: label):
+    return np.mean([model.classify(trial.main) == rename(trial.label) for trial in trials])
+
+
+def test_it_adapts_to_a_new_person_and_keeps_the_background_quiet(general, personal, people):
+    assert accuracy(personal, people.select(3, repetitions=[3, 4, 5])) >= 0.9
+    assert sum(len(personal.predict(own).times) for own in people.background.test) <= 1
+    assert general.adaptation is None and personal.adaptation.changed
+
+
+def test_the_stream_equals_predict_and_a_saved_model(personal, people, tmp_path):
+    takes = people.select(3, repetitions=[3, 4]).trials
+    signal = torch.cat([take.main.signal for take in takes], 1)
+    whole, stream = personal.predict(signal, threshold=0.5), personal.stream(threshold=0.5)
+    assert len(whole.times) >= 4
+    parts = [stream.push(chunk) for chunk in signal.split(37, 1)]
+    assert np.concatenate([part.times for part in parts]).tolist() == whole.times.tolist()
+    np.testing.assert_allclose(
+        np.concatenate([part.confidence for part in parts]), whole.confidence, atol=1e-4
+    )
+    personal.save(tmp_path)
+    assert emgtorch.load(tmp_path).predict(signal, threshold=0.5).labels.tolist() == whole.labels.tolist()
+
+
+def test_a_gesture_that_a_fault_cuts_off_gives_no_event(personal, people):
+    takes = people.select(3, repetitions=[3])
+    take, rest = (
+        next(t.main.signal for t in takes if (t.label == "rest") == is_rest) for is_rest in (False, True)
+    )
+    (time,) = personal.predict(torch.cat([take, rest], 1), threshold=0.5).times
+    cut = round((time - 0.3) * 250)
+    with pytest.warns(EmgtorchWarning, match="faulty"):
+        broken = personal.predict(
+            torch.cat([take[:, :cut], rest * torch.nan, take[:, cut:], rest], 1), threshold=0.5
+        )
+    assert len(broken.times) == 0
+
+
+def test_it_learns_gestures_of_a_persons_own_from_the_command_line(general, people, command, tmp_path):
+    def rename(label):
+        return {"gesture 3": "pinch"}.get(label, label)
+
+    general.save(tmp_path / "general")
+    takes = people.select(3, repetitions=[1, 2]).trials
+    for k, take in enumerate(takes):
+        np.save(tmp_path / f"{k}.npy", take.main.signal.numpy())
+    files, labels = [f"{k}.npy" for k in range(len(takes))], [rename(take.label) for take in takes]
+    said = command("adapt", "general", *files, "--fs", 250, "--labels", *labels, "-o", "mine")
+    assert "does not know ['gesture 3']" in said.err
+    mine = emgtorch.load(tmp_path / "mine")
+    assert mine.labels == ["gesture 1", "gesture 2", "pinch"]
+    assert accuracy(mine, people.select(3, repetitions=[3, 4, 5]), rename) >= 0.9
+
+
+def test_start_from_needs_no_new_background_and_refuses_known_takes(general, people, recwarn):
+    model = Detector.preset("gestures_tcn", head=SMALL, start_from=general, freeze=True)
+    takes = people.select(3, repetitions=[1]).trials
+    model.fit([take.main for take in takes], [take.label for take in takes])
+    assert not [own for own in recwarn if "no background" in str(own.message)]
+    before, after = (own.pipeline.scoring.head.body for own in (general, model))
+    assert torch.equal(before.mixer.weight, after.mixer.weight)
+    assert not torch.equal(before.readout.weight, after.readout.weight)
+    with pytest.raises(EmgtorchError, match="was trained on"):
+        emgtorch.evaluate(model, people.select(1), "holdout")
+
+
+def test_a_run_across_subjects_adapts_on_takes_that_it_does_not_test(train, tmp_path):
+    data = (
+        "data=simulated_gestures",
+        "data.gestures=2",
+        "data.repetitions=3",
+        "data.background_s=60",
+        "data.fs=250",
+    )
+    head = "model.head={gesture_tcn:{width:16,filters:4,epochs:1}}"
+    metrics = train(*data, "model=gestures_tcn", head, "split=subject", "split.test=[3]", "adapt=labelled")
+    assert list(metrics["ways"]) == ["none", "labelled"]
+    assert set(pd.read_csv(tmp_path / "run/predictions.csv")["repetition"]) == {2, 3}
+
+
+def test_the_threshold_extends_an_exponential_tail():
+    """Of 1000 such peaks, the odds of log(1000 / 0.5) are passed by half a peak on average."""
+    generator = torch.Generator().manual_seed(0)
+    found = [_odds_for_rate(torch.empty(1000).exponential_(generator=generator), 0.5) for _ in range(200)]
+    assert float(torch.stack(found).mean()) == pytest.approx(np.log(2000), abs=0.25)
