@@ -32,7 +32,7 @@ _SPLITS = {
     "shuffled": "Each subject's windows were shuffled into folds, which puts one contraction on both sides "
     "of the split and makes the result optimistic",
 }
-_ADAPTED_ON_TAKES = "The network was first fine-tuned on some takes of the subject, which were not scored."
+_ADAPTED_ON_TAKES = "The network was first fine-tuned on some unscored takes of the subject."
 _MODES = {
     "none": "",
     "stream": "The model adapted to each test session as it was streamed, without labels.",
@@ -180,9 +180,7 @@ def _how_split(summary: Summary) -> str:
     split = summary.split
     sentences = [f"{_SPLITS[split.name]}."]
     if split.name == "subject" and split.test is not None:
-        sentences.append(
-            f"The test subjects were {in_a_list(summary.subjects)}, and none of them was trained on."
-        )
+        sentences.append(f"The test subjects were {in_a_list(summary.subjects)}, and none was trained on.")
     elif split.name == "subject" and split.folds:
         sentences.append(f"The subjects took turns in up to {split.folds} groups.")
     elif (tested := _shared(summary, "tested repetitions")) != _NOT_RECORDED:
@@ -190,7 +188,7 @@ def _how_split(summary: Summary) -> str:
     if split.validation is not None:
         sentences.append("A validation part was kept out of both training and testing.")
     for count, unit in (split.train_repetitions, "repetition"), (split.train_subjects, "subject"):
-        sentences += [f"Training was limited to the first {counted(count, unit)}."] if count else []
+        sentences += [f"Training used only the first {counted(count, unit)}."] if count else []
     if summary.scored == "validation":
         sentences.append("All of this took place within the training part, and the test part was not used.")
     return " ".join(sentences)

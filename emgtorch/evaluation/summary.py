@@ -76,7 +76,7 @@ class SubjectResult(Scores):
     activity: dict[str, list[list[float]]] = field(default_factory=dict)
     """For a grid, each class's amplitude at each electrode, over the highest of any class."""
     feature_space: dict[str, list[list[float]]] = field(default_factory=dict)
-    """Some test windows of each class, on the first two principal components of their features."""
+    """Some test windows of each class, on the first two discriminants of their features."""
     setup: dict[str, str] = field(default_factory=dict)
     """What was run, in words."""
     tested: str = ""

@@ -28,7 +28,7 @@ _FEWEST_IN_AN_EPOCH = 960  # takes; fewer are drawn several times
 _TUNING_EPOCHS = 4
 _BACKGROUND_SHARE = 1 / 2  # An epoch has so many pieces of background for each take.
 _HELD_SHARE = 0.25  # The end of the background is never trained on, and sets the threshold.
-_TAIL_PEAKS = 10
+_TAIL_PEAKS, _LEAST_ALLOWED = 10, 0.3  # A short background says nothing of rarer peaks than that.
 _MOST_KEPT = 15_000  # A model keeps so many windows of takes, of background and of held background.
 _STRETCH = 200  # Background is kept in stretches of so many windows.
 _OWN, _OLD, _BACKGROUND, _HELD = range(4)
@@ -124,7 +124,7 @@ def _odds_for_rate(peaks: Tensor, allowed: float) -> Tensor:
         return highest[min(int(allowed), len(highest) - 1)]
     count = max(1, min(_TAIL_PEAKS, len(peaks)))
     excess = (highest[:count] - highest[count]).mean()
-    return highest[count] + excess * math.log(count / max(allowed, 1e-3))
+    return highest[count] + excess * math.log(count / max(allowed, _LEAST_ALLOWED))
 
 
 @register("gesture_tcn")
@@ -283,6 +283,7 @@ class _PartlyVaried(NamedTuple):
 
     def __call__(self, numbers: Tensor) -> Tensor:
         assert self.own.varied is not None and self.own.numbers is not None
+        numbers = numbers.view(len(numbers), -1)
         x, count = self.x[numbers], len(self.own.x)
         is_own = numbers[:, 0] < count
         if is_own.any():

@@ -87,11 +87,11 @@ def _add_feature_space(report: Report, summary: Summary) -> None:
     clouds = summary.subjects[subject].feature_space
     for k, (label, points) in enumerate(clouds.items()):
         figures.draw_cloud(axes, np.array(points), k, label)
-    axes.set(xlabel="first principal component", ylabel="second principal component")
+    axes.set(xlabel="first discriminant", ylabel="second discriminant")
     figures.legend_beside(axes, ncols=1 + len(clouds) // 20, markerscale=2)
     note = (
-        f"Some scored windows of subject {subject}, the median one, with ellipses of two standard deviations. "
-        "Classes that overlap in this plane may still differ in other directions."
+        f"Some scored windows of subject {subject}, the median one, in ellipses of two SD. "
+        "Other windows chose the plane. Classes that overlap in it may still differ in other directions."
     )
     report.figure("Feature space", figure, note)
 

@@ -39,7 +39,8 @@ def _checked(outputs: Any, windows: int, width: int) -> Tensor:
         raise EmgtorchError(f"the outputs must be a tensor, or a list of batches of one ({error})") from error
     if values.shape != (windows, width):
         raise EmgtorchError(
-            f"the outputs must be {(windows, width)}, a row for each test window in order, not {tuple(values.shape)}"
+            f"the outputs must be {(windows, width)}, a row for each test window in order, "
+            f"not {tuple(values.shape)}"
         )
     if values.isnan().any():
         raise EmgtorchError("the outputs hold NaN; has the training diverged?")

@@ -31,7 +31,16 @@ def test_it_says_what_was_run(five):
     assert (setup["split"], setup["tested repetitions"], setup["seed"]) == ("holdout", "2, 4", "3")
     assert emgtorch.__version__ in setup["version"]
     methods = report.html().partition("<h2>Methods</h2>")[2]
-    for words in "simulated data", "1000 Hz", "150 ms", "ar (order 3)", "2, 4", "the seed 3", "as wrong":
+    for words in (
+        "simulated data",
+        "1000 Hz",
+        "150 ms",
+        "model of order 3",
+        "passed above 20 Hz",
+        "2, 4",
+        "the seed 3",
+        "as wrong",
+    ):
         assert words in methods
 
 

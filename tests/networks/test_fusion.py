@@ -27,7 +27,7 @@ def test_each_kind_of_sensor_gets_its_own_steps_and_features():
     noise = np.random.default_rng(0).normal(size=(8, 2, 400))
     data = Dataset.from_arrays([dict.fromkeys(["emg", "EEG", "acc"], x) for x in noise], [0, 1] * 4, 200.0)
     emg, eeg, acc = Decoder.preset("fusion").config.front_end(data).modalities
-    assert [[*step][0] for own in (emg, eeg, acc) for step in own.preprocessing.specs] == [
+    assert [next(iter(step)) for own in (emg, eeg, acc) for step in own.preprocessing.specs] == [
         "remove_offset",
         "butterworth",
     ]
@@ -36,7 +36,9 @@ def test_each_kind_of_sensor_gets_its_own_steps_and_features():
 
 def test_a_sensor_that_lies_cannot_overrule_the_emg():
     """The EEG's offset names the class in training, and another class in the test. The model may read it."""
-    data = two_sensors(lambda label, repetition: 50 * ((label + (repetition == 4)) % 4))
+    data = two_sensors(
+        lambda label, repetition: 50 * ((label + (repetition == 4)) % 4) + 9 * (repetition == 4)
+    )
     settings = {"features": ["mean", {"var": {"log": True}}], "preprocess": [], "modalities": "all"}
     split = {"name": "holdout", "test": [5]}
     with pytest.warns(EmgtorchWarning, match="may come from drift"):

@@ -16,7 +16,7 @@ from emgtorch.data.splits import Fold, Split
 from emgtorch.data.trial import Trial
 from emgtorch.data.windowing import Windowing
 from emgtorch.errors import EmgtorchError, warn
-from emgtorch.heads.base import Head, standard_scaling
+from emgtorch.heads.base import Head
 from emgtorch.heads.calibration import best_temperature, held_out_scores
 from emgtorch.heads.examples import Examples
 from emgtorch.heads.novelty import Novelty
@@ -27,6 +27,7 @@ from emgtorch.pipeline.pipeline import Pipeline
 from emgtorch.pipeline.stream import Stream
 from emgtorch.tasks.base import Control, Predictions, Scores, Task
 from emgtorch.tasks.classification.objective import ClassObjective
+from emgtorch.tasks.classification.plane import discriminant_plane
 from emgtorch.tasks.classification.postprocessing import (
     NO_DECISION,
     Calibration,
@@ -49,7 +50,7 @@ def decision_stage(pipeline: Pipeline) -> DecisionStage:
     return pipeline.postprocess
 
 
-_PLOTTED_TRIALS, _PLOTTED_WINDOWS = 3, 10  # of each class, and of each of those trials
+_PLOTTED_TRIALS, _PLOTTED_WINDOWS = 4, 15  # of each class, and of each of those trials
 
 
 @dataclass(frozen=True)
@@ -218,24 +219,18 @@ class Classification(Task):
         return predictions, class_scores(predictions, self._rest(Control(rest=self.rest)))
 
     def feature_space(self, pipeline: Pipeline, trials: Sequence[Trial]) -> dict[str, list[list[float]]]:
-        """The first two principal components of the standardised features, or of raw windows' log levels."""
+        """Raw windows are placed by their log levels."""
         some = [t for label in self.labels for t in [t for t in trials if t.label == label][:_PLOTTED_TRIALS]]
-        rows, labels = [], []
+        rows: dict[str, list[Tensor]] = {}
         for trial, known in features_of(pipeline.front_end, Dataset("", some), pipeline.device).items():
             every = slice(None, None, 1 + len(known.x) // _PLOTTED_WINDOWS)
-            is_raw = pipeline.front_end.is_raw
-            rows.append((torch.tensor(known.quality.level[every]).log() if is_raw else known.x[every]).cpu())
-            labels += [str(trial.label)] * len(rows[-1])
-        x = torch.cat(rows)
-        is_finite = x.isfinite().all(1)
-        if is_finite.sum() < 3:
-            return {}
-        centre, gain = standard_scaling(x[is_finite])
-        white = (x[is_finite] - centre) * gain
-        spreads, directions = torch.linalg.eigh(white @ white.T)
-        points = (directions[:, -2:] * spreads[-2:].clamp_min(0).sqrt()).flip(1).numpy().round(2)
-        owners = np.array(labels)[is_finite.numpy()]
-        return {label: points[owners == label].tolist() for label in dict.fromkeys(owners.tolist())}
+            x = (
+                torch.tensor(known.quality.level[every]).log()
+                if pipeline.front_end.is_raw
+                else known.x[every]
+            )
+            rows.setdefault(str(trial.label), []).append(x[x.isfinite().all(1)].cpu())
+        return discriminant_plane({label: torch.cat(own) for label, own in rows.items()})
 
     def _rest(self, control: Control) -> int | None:
         rest = None if control.rest is None else as_label(control.rest)

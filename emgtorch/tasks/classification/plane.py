@@ -1,0 +1,33 @@
+"""A plane of feature space in which to draw the classes."""
+
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+from emgtorch.heads.base import standard_scaling
+
+_MOST_COMPONENTS, _SHRINKAGE = 40, 0.1
+
+
+def discriminant_plane(classes: Mapping[str, Tensor]) -> dict[str, list[list[float]]]:
+    """The later half of each class's windows, on Fisher's first two discriminants of the earlier halves.
+
+    A plane that was fitted to the very windows that it shows would part even noise.
+    """
+    halves = {label: x.double().tensor_split(2) for label, x in classes.items() if len(x) >= 4}
+    if len(halves) < 2:
+        return {}
+    earlier = torch.cat([first for first, _ in halves.values()])
+    centre, gain = standard_scaling(earlier)
+    components = torch.linalg.svd((earlier - centre) * gain, full_matrices=False).Vh[:_MOST_COMPONENTS].T
+    parts = [(first - centre) * gain @ components for first, _ in halves.values()]
+    means, residuals = torch.stack([x.mean(0) for x in parts]), torch.cat([x - x.mean(0) for x in parts])
+    variances, directions = torch.linalg.eigh(residuals.T @ residuals / len(residuals))
+    whitening = directions / (variances + _SHRINKAGE * variances.mean() + 1e-12).sqrt()
+    axes = whitening @ torch.linalg.svd(means @ whitening).Vh[:2].T
+    axes = torch.nn.functional.pad(components @ axes, (0, 2 - axes.shape[1]))
+    return {
+        label: ((later - centre) * gain @ axes).numpy().round(2).tolist()
+        for label, (_, later) in halves.items()
+    }
