@@ -138,7 +138,7 @@ def own_setup(name: str, folds: Sequence[Fold], tested: Sequence[Trial]) -> dict
         "head": name,
         "training": f"{counted(len(folds[-1].train), 'recording')} of {counted(people, 'subject')}",
         "tested repetitions": _listed(natural_order(trial.repetition for trial in tested)),
-        _SENTENCES: f"The raw windows were given to the network {name}, which the authors trained themselves, "
+        _SENTENCES: f"The raw windows were given to the network {name}, which the authors trained themselves "
         f"on the training recordings of {counted(people, 'subject')} together.",
     }
 

@@ -1,6 +1,7 @@
 """Whole programs, as users start them."""
 
 import json
+import os
 import struct
 import subprocess
 import sys
@@ -23,8 +24,16 @@ LAUNCHERS = [
 
 def run(folder, *arguments):
     command = [sys.executable, ROOT / "train.py", *TINY, *arguments]
+    # Another test may have started W&B's service, which would outlive a killed job.
+    environment = {name: value for name, value in os.environ.items() if name != "WANDB_SERVICE"}
     return subprocess.run(
-        command, cwd=folder, capture_output=True, encoding="utf-8", stdin=subprocess.DEVNULL, timeout=400
+        command,
+        env=environment,
+        cwd=folder,
+        capture_output=True,
+        encoding="utf-8",
+        stdin=subprocess.DEVNULL,
+        timeout=400,
     )
 
 
