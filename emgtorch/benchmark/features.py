@@ -5,6 +5,8 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +18,18 @@ from emgtorch.benchmark import peers
 from emgtorch.benchmark.timing import Bench, Job, Row, compare, number, threads
 from emgtorch.features.feature_set import FeatureSet
 
-_SLOW_IN_LIBEMG = {"TSTD": 3, "LS4": 100, "LS9": 100}  # windows to give it
+_SLOW_IN_LIBEMG = {
+    "TSTD": 3,
+    "LS4": 100,
+    "LS9": 100,
+    "LS": 100,
+    "SAMPEN": 3,
+    "FUZZYEN": 2,
+    "AR": 100,
+    "CC": 100,
+}
+"""The windows to give it."""
+_FEWER_OF_OURS = {"FUZZYEN": 50}
 
 
 def _libemg_group(bench: Bench, windows: torch.Tensor, group: str) -> Row:
@@ -31,6 +44,33 @@ def _libemg_group(bench: Bench, windows: torch.Tensor, group: str) -> Row:
     }
     with warnings.catch_warnings(action="ignore"):
         return compare(f"group {group}", "libemg", *bench.time(jobs).values())
+
+
+def each_feature(bench: Bench) -> Iterator[Row]:
+    """Each of LibEMG's features alone. The first rows give the median and the least of them all."""
+    if (extractor := peers.libemg_extractor()) is None:
+        return
+    windows, rows = bench.windows(1000), []
+    with threads(1), warnings.catch_warnings(action="ignore"):
+        for name in extractor.get_feature_list():
+            ours = windows[: _FEWER_OF_OURS.get(name)].to(bench.device)
+            theirs, features = windows.double().numpy()[: _SLOW_IN_LIBEMG.get(name, 500)], FeatureSet([name])
+            jobs = {
+                "ours": Job(partial(features, ours), ours[..., 0].numel()),
+                "theirs": Job(partial(extractor.extract_features, [name], theirs), theirs[..., 0].size),
+            }
+            with suppress(ValueError):  # LibEMG's MDF fails under a recent NumPy.
+                rows.append(
+                    compare(f"{name} alone", "libemg", *bench.time(jobs).values())._replace(on_chart=False)
+                )
+    ranked = sorted(rows, key=lambda row: row.ratio or 0)
+    for which, row in {"median": ranked[len(ranked) // 2], "least": ranked[0]}.items():
+        yield row._replace(
+            work=f"each of {len(rows)} features alone, the {which}",
+            detail=f"{row.work}: {row.detail}",
+            on_chart=True,
+        )
+    yield from rows
 
 
 def _orders(bench: Bench) -> Row:

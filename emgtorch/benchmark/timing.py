@@ -29,6 +29,7 @@ class Row(NamedTuple):
     ratio: float | None = None
     on_cpu: bool = False
     """Whether it ran on the CPU, whatever the device."""
+    on_chart: bool = True
 
 
 class Job(NamedTuple):

@@ -24,6 +24,7 @@ _ON_THE_DEVICE = (
     fits.fits,
     fits.likelihood,
     features.features,
+    features.each_feature,
     gradients.gradients,
     features.scaling,
     whole_job.job,
@@ -65,7 +66,7 @@ def _version(package: str) -> str:
 
 
 def _chart(rows: list[Row], title: str) -> Figure:
-    shown = sorted((row.ratio, f"{row.work}  vs {row.against}") for row in rows if row.ratio)
+    shown = sorted((row.ratio, f"{row.work}  vs {row.against}") for row in rows if row.ratio and row.on_chart)
     figure, (axes,) = figures.panels(size=(9, 1.4 + 0.3 * len(shown)))
     ratios = [ratio for ratio, _ in shown]
     axes.barh(

@@ -178,6 +178,7 @@ def _parser() -> argparse.ArgumentParser:
             "fits",
             "likelihood",
             "features",
+            "each_feature",
             "gradients",
             "scaling",
             "job",

@@ -167,9 +167,9 @@ def _settings_table(settings: Sequence[_Setting], tested: _Setting | None) -> Ta
                 own.cause(),
             ]
         )
-    test = [] if tested is None else [f"test {heading}"]
+    of_test = [] if tested is None else [f"test {heading}"]
     return Table(
-        ["rank", "settings", "seeds", heading, "SD over seeds", "ranked on", *test, "note", "cause"], rows
+        ["rank", "settings", "seeds", heading, "SD over seeds", "ranked on", *of_test, "note", "cause"], rows
     )
 
 

@@ -252,10 +252,8 @@ class Split:
     def pooled(self, dataset: Dataset, fold: int, window_s: float) -> Fold:
         """One fold of every subject together; or across subjects, that of those tested together."""
         if self.name == "none":
-            trained, validated = _divide(
-                dataset.trials, self._named("validation", dataset.trials, dataset.name)
-            )
-            return Fold(self._first_repetitions(trained) + [trial.for_validation for trial in validated], [])
+            kept, validated = _divide(dataset.trials, self._named("validation", dataset.trials, dataset.name))
+            return Fold(self._first_repetitions(kept) + [trial.for_validation for trial in validated], [])
         if self.optimistic:
             raise EmgtorchError("the shuffled split puts one contraction on both sides; choose another")
         if self.name == "subject":

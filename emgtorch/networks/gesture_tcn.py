@@ -6,6 +6,7 @@ over all its windows, so the network learns by itself which windows show it.
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
@@ -275,7 +276,8 @@ class GestureTCN(Network):
         return self.start()(x)
 
 
-class _PartlyVaried(NamedTuple):
+@dataclass(frozen=True)
+class _PartlyVaried:
     """Reads sequences of a stock. Those of this fit's own recordings are varied."""
 
     x: Tensor

@@ -212,7 +212,7 @@ class Result:
         summary = self.summary
         score = summary.scores[summary.headline]
         subjects = counted(len(summary.subjects), "subject")
-        split = "shuffled, so optimistic" if summary.split.optimistic else summary.split.name
+        split: str = "shuffled, so optimistic" if summary.split.optimistic else summary.split.name
         split += ", on validation data" if summary.scored == "validation" else ""
         value = "; ".join([str(summary.cell(summary.headline)), *unscored_shares(summary)])
         return (
