@@ -29,7 +29,14 @@ _SLOW_IN_LIBEMG = {
     "CC": 100,
 }
 """The windows to give it."""
-_FEWER_OF_OURS = {"FUZZYEN": 50}
+_CALLS_A_TURN = 5  # One call of a quick feature would measure how the other side has left the cache.
+_IN_KYMORA = {"mean": "mean", "var": "var", "mpk": "max", "skew": "skewness", "kurt": "kurtosis"}
+_IN_KYMORA |= {
+    "isd": "abs_energy",
+    "rms": "root_mean_square",
+    "mavfd": "mean_abs_change",
+    "zc": "zero_crossings",
+}
 
 
 def _libemg_group(bench: Bench, windows: torch.Tensor, group: str) -> Row:
@@ -53,15 +60,17 @@ def each_feature(bench: Bench) -> Iterator[Row]:
     windows, rows = bench.windows(1000), []
     with threads(1), warnings.catch_warnings(action="ignore"):
         for name in extractor.get_feature_list():
-            ours = windows[: _FEWER_OF_OURS.get(name)].to(bench.device)
-            theirs, features = windows.double().numpy()[: _SLOW_IN_LIBEMG.get(name, 500)], FeatureSet([name])
+            ours = windows.to(bench.device)
+            theirs, features = windows.double().numpy()[: _SLOW_IN_LIBEMG.get(name)], FeatureSet([name])
             jobs = {
                 "ours": Job(partial(features, ours), ours[..., 0].numel()),
                 "theirs": Job(partial(extractor.extract_features, [name], theirs), theirs[..., 0].size),
             }
             with suppress(ValueError):  # LibEMG's MDF fails under a recent NumPy.
                 rows.append(
-                    compare(f"{name} alone", "libemg", *bench.time(jobs).values())._replace(on_chart=False)
+                    compare(f"{name} alone", "libemg", *bench.time(jobs, _CALLS_A_TURN).values())._replace(
+                        on_chart=False
+                    )
                 )
     ranked = sorted(rows, key=lambda row: row.ratio or 0)
     for which, row in {"median": ranked[len(ranked) // 2], "least": ranked[0]}.items():
@@ -71,6 +80,32 @@ def each_feature(bench: Bench) -> Iterator[Row]:
             on_chart=True,
         )
     yield from rows
+
+
+def _kymora(bench: Bench, windows: torch.Tensor) -> Iterator[Row]:
+    """The features that it shares with us: all together, and the one that we lead by least."""
+    import kymora
+
+    series, on_device, rows = windows.flatten(0, 1).numpy(), windows.to(bench.device), []
+    for names in [*_IN_KYMORA], *([name] for name in _IN_KYMORA):
+        theirs = partial(
+            kymora.extract_features, series, features=[_IN_KYMORA[own] for own in names], n_jobs=1
+        )
+        jobs = {
+            "ours": Job(partial(FeatureSet(names), on_device), len(series)),
+            "theirs": Job(theirs, len(series)),
+        }
+        work = f"{len(names)} shared features" if len(names) > 1 else f"{names[0]} alone, our least lead"
+        rows.append(compare(work, "kymora", *bench.time(jobs, _CALLS_A_TURN).values()))
+    yield from (rows[0], min(rows[1:], key=lambda row: row.ratio or 0))
+
+
+def _entropies(bench: Bench, windows: torch.Tensor) -> Row:
+    some = windows[:200].to(bench.device)
+    jobs = {
+        name: Job(partial(FeatureSet([name]), some), some[..., 0].numel()) for name in ("sampen", "fuzzyen")
+    }
+    return compare("fuzzy entropy", "sample entropy", *bench.time(jobs).values(), word="the time")
 
 
 def _orders(bench: Bench) -> Row:
@@ -97,6 +132,9 @@ def features(bench: Bench) -> Iterator[Row]:
     with threads(1):
         if extractor := peers.libemg_extractor():
             yield from (_libemg_group(bench, windows, group) for group in extractor.get_feature_groups())
+        if peers.installed("kymora"):
+            yield from _kymora(bench, windows)
+        yield _entropies(bench, windows)
         if peers.installed("antropy"):
             import antropy
 

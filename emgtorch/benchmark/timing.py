@@ -98,16 +98,17 @@ class Bench:
         picks = torch.randint(1 << 30, (count, 2), generator=generator).tolist()
         return torch.stack([(cut := cuts[trial % len(cuts)])[window % len(cut)] for trial, window in picks])
 
-    def time(self, jobs: Mapping[str, Job]) -> dict[str, list[float]]:
-        """Seconds an item for each repeat. The jobs take turns, after one run each to warm up."""
+    def time(self, jobs: Mapping[str, Job], calls: int = 1) -> dict[str, list[float]]:
+        """Seconds an item for each repeat. The jobs take turns of so many calls, after one to warm up."""
         times: dict[str, list[float]] = {name: [] for name in jobs}
         for _ in range(self.repeats + 1):
             for name, job in jobs.items():
                 began = time.perf_counter()
-                job.run()
+                for _ in range(calls):
+                    job.run()
                 if self.device.type != "cpu":
                     torch.accelerator.synchronize()
-                times[name].append((time.perf_counter() - began) / job.items)
+                times[name].append((time.perf_counter() - began) / job.items / calls)
         return {name: own[1:] for name, own in times.items()}
 
 

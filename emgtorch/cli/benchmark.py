@@ -39,6 +39,7 @@ _PACKAGES = (
     "scivol",
     "libemg",
     "antropy",
+    "kymora",
     "pyriemann",
     "scikit-learn",
 )

@@ -59,6 +59,9 @@ class Extractor(nn.Module):
         self.fs = float(fs)
         self.choices = resolve(features)
         self.labels = _labels(self.choices)
+        self._sums: tuple[
+            str, ...
+        ] = ()  # Those that its features have asked for; one pass then gives them all.
         self._shortest, self._neediest = max((c.feature.shortest, c.name) for c in self.choices)
         for choice in self.choices:
             if not isinstance(choice.feature, UserFeature) and not self._columns(
@@ -116,9 +119,12 @@ class Extractor(nn.Module):
 
     def _table(self, x: Tensor) -> Tensor:
         x, poison = as_signal(x, self._shortest, self._neediest).contiguous(), None
-        if not surely_finite(x):
+        windows, columns = Windows(x, self.fs, self._sums), []
+        # The sums are NaN where a series is not finite, which saves a pass over the samples.
+        sums = windows.sums.take(self._sums) if self._sums else None
+        if not surely_finite(x if sums is None else sums):
             x, poison = set_aside(x)
-        windows, columns = Windows(x, self.fs), []
+            windows = Windows(x, self.fs, self._sums)
         for choice in self.choices:
             feature = choice.feature
             if feature.name in _NOT_FOR_ONNX and is_for_onnx():
@@ -132,6 +138,8 @@ class Extractor(nn.Module):
                 mark = poison.sum(1, keepdim=True) if feature.across else poison
                 value = value + (mark[..., None] if feature.parts else mark)
             columns.append(value.flatten(1) if feature.parts else value)
+        if len(windows.sums.taken) > len(self._sums):
+            self._sums = windows.sums.taken
         return torch.cat(columns, 1) if len(columns) > 1 else columns[0].contiguous()
 
     def forward(self, windows: Signal) -> Tensor:

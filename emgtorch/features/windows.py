@@ -15,13 +15,10 @@ _T = TypeVar("_T")
 class Windows:
     """Finite windows `x` (windows, channels, time) of `n` samples at `fs` Hz."""
 
-    def __init__(self, x: Tensor, fs: float) -> None:
+    def __init__(self, x: Tensor, fs: float, expected_sums: tuple[str, ...] = ()) -> None:
+        self.sums = TimeStatistics(x, expected=expected_sums)
         self.x, self.fs, self.n = x, fs, x.shape[-1]
         self._results: dict[Hashable, Any] = {}
-
-    @memo
-    def sums(self) -> TimeStatistics:
-        return TimeStatistics(self.x)
 
     @memo
     def spectrum(self) -> Spectrum:

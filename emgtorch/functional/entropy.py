@@ -8,7 +8,7 @@ from torch import Tensor
 
 from emgtorch.functional.inputs import as_signal, centre, deviation, per_window, safe_log, safe_ratio
 from emgtorch.functional.surrogate import with_surrogate
-from emgtorch.kernels.autograd import try_kernel
+from emgtorch.kernels.autograd import shortcut, try_kernel
 from emgtorch.kernels.backend import backend_for, check_first_use, use_backend
 from emgtorch.kernels.operator import Operator
 from emgtorch.options import at_least, positive
@@ -81,6 +81,8 @@ def fuzzy_entropy(x: Tensor, m: int, r: float, power: int) -> Tensor:
     positive(r=r)
     n = as_signal(x, m + 2, f"fuzzy entropy with m={m}").shape[-1]
     z = safe_ratio(centre(x), deviation(x))
+    if (table := shortcut("template_similarities", z, m, r, power)) is not None:
+        return -safe_log(table).diff()[..., 0]
     totals = []
     for size in m, m + 1:
         templates = centre(z.unfold(-1, size, 1)[..., : n - m, :])

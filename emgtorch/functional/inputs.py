@@ -55,6 +55,15 @@ def widest(x: Tensor) -> Tensor:
     return x.float() if x.device.type == "mps" else x.double()
 
 
+def in_full_precision(convolution: Callable[..., Tensor], x: Tensor, taps: Tensor, **options: Any) -> Tensor:
+    """Convolve. On a GPU it takes float64, as cuDNN would round float32 to ten bits, forward and backward."""
+    return (
+        convolution(x.double(), taps.double(), **options).to(x.dtype)
+        if x.is_cuda
+        else convolution(x, taps, **options)
+    )
+
+
 def surely_finite(x: Tensor) -> bool:
     """A quick look, only where looking at values costs no wait for a device or a graph."""
     if torch.compiler.is_compiling() or not x.is_cpu or is_transformed(x):

@@ -101,7 +101,13 @@ class Contractions(NamedTuple):
 
 def _centred_mean(x: Tensor, width: int) -> Tensor:
     """Of (channels, time), over an odd count of samples."""
-    return avg_pool1d(x[:, None], width | 1, 1, width // 2, count_include_pad=False)[:, 0]
+    half, time = width // 2, torch.arange(x.shape[1])
+    counts = (time + half + 1).clamp_max(len(time)) - (time - half).clamp_min(0)
+    means = torch.empty_like(x)
+    for row, mean in zip(x, means, strict=True):
+        running = pad(row, (half + 1, half)).cumsum(0, dtype=torch.float64)
+        mean[:] = (running[2 * half + 1 :] - running[: len(time)]) / counts
+    return means
 
 
 def _runs(mask: Tensor) -> list[tuple[int, int]]:

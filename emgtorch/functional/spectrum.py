@@ -7,6 +7,7 @@ from emgtorch.errors import EmgtorchError
 from emgtorch.functional.inputs import check_band, safe_ratio, safe_sqrt
 from emgtorch.functional.memo import memo
 from emgtorch.functional.surrogate import with_surrogate
+from emgtorch.kernels.autograd import shortcut
 
 _RANK_WIDTH = 0.05  # of the smooth median, as a share of the total
 
@@ -20,6 +21,8 @@ class Spectrum:
         self.frequencies = torch.arange(bins, dtype=x.dtype, device=x.device) * (fs / self.size)
         if x.numel() == 0:  # MKL refuses an empty batch
             self.power = x[..., :bins]
+        elif (power := shortcut("power_spectrum", x, bins)) is not None:
+            self.power = power
         else:
             squares = torch.view_as_real(torch.fft.rfft(x, self.size)).square()
             self.power = (squares[..., :bins, 0] + squares[..., :bins, 1]) / x.shape[-1] ** 2

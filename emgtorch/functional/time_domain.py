@@ -7,10 +7,11 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from emgtorch.functional.inputs import centre, per_window, running_max, safe_ratio, safe_sqrt
+from emgtorch.functional.inputs import centre, deviation, per_window, running_max, safe_ratio, safe_sqrt
 from emgtorch.functional.memo import memo
 from emgtorch.functional.surrogate import soft_step, with_surrogate
-from emgtorch.kernels.conventions import FLOOR, LOG_FLOOR_SHARE, USUAL_WILLISON
+from emgtorch.kernels.autograd import shortcut
+from emgtorch.kernels.conventions import FLOOR, LOG_FLOOR_SHARE, SUMS, USUAL_WILLISON
 from emgtorch.kernels.operator import Operator
 from emgtorch.options import at_least, unknown
 
@@ -30,35 +31,26 @@ def _soft_sign_changes(x: Tensor) -> Tensor:
     return (above[..., 1:] + above[..., :-1] - 2 * above[..., 1:] * above[..., :-1]).sum(-1)
 
 
-KERNELS = {
-    "hudgins_sums": ("mav", "d_length", "zero_crossings", "slope_changes", "steady_slopes"),
-    "level_sums": ("root_mean", "signed_root_mean", "log_mean", "large_steps"),
-    "moment_sums": (
-        *("mean", "power", "variance"),
-        *("d_power", "d_variance", "dd_length", "dd_power", "dd_variance"),
-    ),
-}
-"""The properties of `TimeStatistics` that each kernel gives, in its order."""
-
-
 def _operator(kernel: str) -> Operator:
     def definition(x: Tensor) -> Tensor:
         sums = TimeStatistics(x, fused=False)
-        return torch.stack([getattr(sums, name) for name in KERNELS[kernel]], -1)
+        return torch.stack([getattr(sums, name) for name in SUMS[kernel]], -1)
 
-    return Operator(kernel, "", lambda _: [len(KERNELS[kernel])], definition)
+    return Operator(kernel, "", lambda _: [len(SUMS[kernel])], definition)
 
 
-_OPERATORS = {kernel: _operator(kernel) for kernel in KERNELS}
+_OPERATORS = {kernel: _operator(kernel) for kernel in ("hudgins_sums", "level_sums", "moment_sums")}
 
 
 def _fused(definition: Callable[["TimeStatistics"], Tensor]) -> memo[Tensor]:
     """A property that comes from its kernel when there is one."""
-    ((kernel, names),) = (item for item in KERNELS.items() if definition.__name__ in item[1])
+    ((kernel, names),) = (item for item in SUMS.items() if definition.__name__ in item[1])
     index = names.index(definition.__name__)
 
     @functools.wraps(definition)
     def value(sums: "TimeStatistics") -> Tensor:
+        if (chosen := sums.chosen(definition.__name__)) is not None:
+            return chosen
         columns = sums.columns_of(kernel)
         return definition(sums) if columns is None else columns[index]
 
@@ -69,19 +61,43 @@ class TimeStatistics:
     """Sums over finite windows (..., time), each computed at most once.
 
     The properties are the definition. `d` is the first difference and `dd` the second.
+    Where a kernel can give any choice of them, its first pass takes all that are `expected`.
     """
 
-    def __init__(self, x: Tensor, fused: bool = True) -> None:
+    def __init__(self, x: Tensor, fused: bool = True, expected: tuple[str, ...] = ()) -> None:
+        self.expected = expected
+        self._chosen: dict[str, Tensor] = {}
         self.x = x
         self._fused = fused and x.shape[-1] > 2
         self._columns: dict[str, tuple[Tensor, ...] | None] = {}
 
+    def take(self, names: tuple[str, ...], of_log_squares: bool = False) -> Tensor | None:
+        """Compute these sums in one pass if a kernel can, and return their table.
+
+        With `of_log_squares`, they are those of log(x² + 2⁻⁵²).
+        """
+        table = shortcut("chosen_sums", self.x, names, of_log_squares) if self._fused else None
+        if table is not None and not of_log_squares:
+            self._chosen.update(zip(names, table.unbind(-1), strict=True))
+        return table
+
+    def chosen(self, name: str) -> Tensor | None:
+        """One sum from that kernel, or None if it cannot serve."""
+        if name not in self._chosen:
+            self.take(tuple(own for own in dict.fromkeys([name, *self.expected]) if own not in self._chosen))
+        return self._chosen.get(name)
+
+    @property
+    def taken(self) -> tuple[str, ...]:
+        """The sums that the kernel has given."""
+        return tuple(self._chosen)
+
     def columns_of(self, kernel: str) -> tuple[Tensor, ...] | None:
         """A kernel's results, or None if it cannot serve."""
         if kernel not in self._columns:
-            operator = _OPERATORS[kernel]
+            operator = _OPERATORS.get(kernel)
             self._columns[kernel] = None
-            if self._fused and operator.has_kernel_for(self.x):
+            if self._fused and operator and operator.has_kernel_for(self.x):
                 (table,) = operator(self.x.reshape(-1, self.x.shape[-1]))
                 self._columns[kernel] = table.view(*self.x.shape[:-1], table.shape[1]).unbind(-1)
         return self._columns[kernel]
@@ -173,6 +189,22 @@ class TimeStatistics:
     def large_steps(self) -> Tensor:
         return self._steps_above(USUAL_WILLISON, None)
 
+    @_fused
+    def peak(self) -> Tensor:
+        return self.x.amax(-1)
+
+    @memo
+    def standard_scores(self) -> Tensor:
+        return safe_ratio(centre(self.x), deviation(self.x))
+
+    @_fused
+    def skewness(self) -> Tensor:
+        return (self.standard_scores**3).mean(-1)
+
+    @_fused
+    def kurtosis(self) -> Tensor:
+        return self.standard_scores.square().square().mean(-1)
+
     def count_above(self, values: Tensor, threshold: Tensor | float, scale: Tensor) -> Tensor:
         """How many of `values` exceed the threshold. `scale` (...) sets the surrogate's width."""
         exact = (values.detach() - threshold).detach().clamp(min=0).sign().sum(-1)
@@ -260,5 +292,5 @@ def hjorth(x: Tensor, form: ComplexityForm = "ratio") -> Hjorth:
     Complexity is sqrt(m4 / m2) / mobility, or sqrt(m4 / m2 - m2 / m0) in the "difference" form.
     All three are 0 for a flat window.
     """
-    sums = TimeStatistics(x)
+    sums = TimeStatistics(x, expected=("variance", "d_variance", "dd_variance"))
     return Hjorth(sums.variance, sums.mobility, sums.complexity(form))

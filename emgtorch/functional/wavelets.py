@@ -1,13 +1,15 @@
 """The discrete wavelet transform with symmetric edges, and shrinkage by SURE."""
 
 import functools
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import conv1d, conv_transpose1d
 
-from emgtorch.functional.inputs import median, per_window, safe_ratio
-from emgtorch.kernels.autograd import is_for_onnx, is_transformed
+from emgtorch.functional.inputs import in_full_precision, median, per_window, safe_ratio
+from emgtorch.kernels.autograd import is_for_onnx, is_transformed, shortcut
 from emgtorch.kernels.operator import LIBRARY
 from emgtorch.options import at_least, unknown
 
@@ -15,13 +17,17 @@ _LONGEST_BY_MATRIX = 512  # up to here, one matrix product beats a chain of smal
 _MAD_OF_NORMAL = 0.6745
 
 
-def _look_up_filters(like: Tensor, wavelet: str) -> Tensor:
-    """(2 for analysis and synthesis, 2 for low and high, 1, taps)."""
+def _filter_bank(wavelet: str) -> Any:
     import pywt
 
     if wavelet not in pywt.wavelist(kind="discrete"):
         raise unknown("wavelet", wavelet, pywt.wavelist(kind="discrete"))
-    return like.new_tensor(pywt.Wavelet(wavelet).filter_bank).view(2, 2, 1, -1)
+    return pywt.Wavelet(wavelet).filter_bank
+
+
+def _look_up_filters(like: Tensor, wavelet: str) -> Tensor:
+    """(2 for analysis and synthesis, 2 for low and high, 1, taps)."""
+    return like.new_tensor(_filter_bank(wavelet)).view(2, 2, 1, -1)
 
 
 LIBRARY.define("wavelet_filters(Tensor like, str wavelet) -> Tensor")  # a compiler cannot look into pywt
@@ -42,7 +48,7 @@ def _by_convolution(x: Tensor, wavelet: str, levels: int) -> list[Tensor]:
         n = x.shape[-1]
         index = torch.arange(2 - taps, n + taps - 1, device=x.device) % (2 * n)
         mirrored = x[:, None, torch.minimum(index, 2 * n - 1 - index)]
-        x, detail = conv1d(mirrored, analysis, stride=2).unbind(1)
+        x, detail = in_full_precision(conv1d, mirrored, analysis, stride=2).unbind(1)
         details.append(detail)
     return [x, *reversed(details)]
 
@@ -69,11 +75,22 @@ def decompose(x: Tensor, wavelet: str, levels: int) -> list[Tensor]:
     return [bands[0] + level * 2 ** (levels / 2), *bands[1:]]
 
 
+def band_statistics(x: Tensor, wavelet: str, levels: int) -> Tensor | None:
+    """The four wavelet features (..., 4, bands) from one kernel, or None if it cannot serve."""
+    at_least(1, levels=levels)
+    if torch.compiler.is_compiling():
+        return None
+    table = shortcut("wavelet_statistics", x, np.array(_filter_bank(wavelet)[:2])[:, ::-1], levels)
+    return None if table is None else table.unflatten(-1, (4, -1))
+
+
 def _reconstruct(bands: list[Tensor], wavelet: str) -> Tensor:
     x, synthesis = bands[0], _filters(wavelet, bands[0])[1]
     for detail in bands[1:]:
         pair = torch.stack([x[:, : detail.shape[-1]], detail], 1)
-        x = conv_transpose1d(pair, synthesis, stride=2, padding=synthesis.shape[-1] - 2)[:, 0]
+        x = in_full_precision(conv_transpose1d, pair, synthesis, stride=2, padding=synthesis.shape[-1] - 2)[
+            :, 0
+        ]
     return x
 
 

@@ -94,4 +94,18 @@ USUAL_WILLISON = 0.5
 LOG_FLOOR_SHARE = 1e-3
 """Of MAV: the log detector raises smaller samples to it, or one exact zero would decide it."""
 
+LOG_SQUARE_OFFSET = 2.0**-52
+"""TDPSD takes log(x**2 + this)."""
+
+SUMS = {
+    "hudgins_sums": ("mav", "d_length", "zero_crossings", "slope_changes", "steady_slopes"),
+    "level_sums": ("root_mean", "signed_root_mean", "log_mean", "large_steps"),
+    "moment_sums": (
+        *("mean", "power", "variance"),
+        *("d_power", "d_variance", "dd_length", "dd_power", "dd_variance"),
+    ),
+    "shape_sums": ("peak", "skewness", "kurtosis"),
+}
+"""The properties of `TimeStatistics` that each operator gives, in its order."""
+
 SVM_TOLERANCE, SVM_MOST_STEPS, SVM_CHECK_EVERY = 1e-3, 200_000, 50

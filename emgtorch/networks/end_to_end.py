@@ -9,6 +9,7 @@ from torch.nn.functional import conv1d
 from emgtorch.features.feature_set import FeatureSet
 from emgtorch.features.registry import Features, resolve
 from emgtorch.features.user import UserFeature
+from emgtorch.functional.inputs import in_full_precision
 from emgtorch.heads.examples import Examples
 from emgtorch.heads.registry import register
 from emgtorch.networks.base import Network
@@ -35,7 +36,9 @@ class _Filters(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         x = x + self.spatial @ x
-        change = conv1d(x, self.temporal * 0.1, groups=x.shape[1])  # AR features feel the taps keenly
+        change = in_full_precision(
+            conv1d, x, self.temporal * 0.1, groups=x.shape[1]
+        )  # AR feels the taps keenly
         return x[..., self.temporal.shape[-1] // 2 :][..., : change.shape[-1]] + change
 
 

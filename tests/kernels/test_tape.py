@@ -125,7 +125,7 @@ def test_kernels_are_kept_in_the_users_cache_and_no_backward_one_is_compiled_una
         )
 
     assert "compiling" in run().stderr
-    assert [file.name.split("-")[0] for file in tmp_path.glob("kernels/*/*.nbi")] == ["sums.hudgins"]
+    assert [file.name.split("-")[0] for file in tmp_path.glob("kernels/*/*.nbi")] == ["sums.sums"]
     again = run()
     assert (again.stdout.strip(), again.stderr) == ("2.0", "")
 

@@ -5,7 +5,8 @@ from torch import Tensor
 
 from emgtorch.features.definition import feature
 from emgtorch.features.windows import Windows
-from emgtorch.functional.inputs import as_signal, centre, deviation, safe_log, safe_ratio, safe_sqrt
+from emgtorch.functional.inputs import as_signal, safe_log, safe_sqrt
+from emgtorch.kernels.autograd import shortcut
 from emgtorch.options import at_least
 
 HUDGINS = "Hudgins et al. 1993"
@@ -72,6 +73,8 @@ def msr(w: Windows) -> Tensor:
 @feature(LOW_RATE, shortest=2)
 def ls(w: Windows) -> Tensor:
     """L-scale: half the mean absolute difference between two samples"""
+    if (table := shortcut("l_scale", w.x)) is not None:
+        return table[..., 0]
     ranks = torch.arange(1 - w.n, w.n, 2, dtype=w.x.dtype, device=w.x.device)
     return ((w.x - w.x[..., :1]).sort().values * ranks).sum(-1) / (w.n * (w.n - 1))
 
@@ -79,7 +82,7 @@ def ls(w: Windows) -> Tensor:
 @feature(PHINYOMARK)
 def mpk(w: Windows) -> Tensor:
     """Peak: max(x)"""
-    return w.x.amax(-1)
+    return w.sums.peak
 
 
 @feature(PHINYOMARK)
@@ -89,20 +92,16 @@ def tm(w: Windows, order: int = 3) -> Tensor:
     return (w.x.abs() ** order).mean(-1)
 
 
-def _standard_scores(x: Tensor) -> Tensor:
-    return safe_ratio(centre(x), deviation(x))
-
-
 @feature("Pearson's moment coefficient")
 def skew(w: Windows) -> Tensor:
     """mean(z³) of the standardised window"""
-    return (w.shared(_standard_scores) ** 3).mean(-1)
+    return w.sums.skewness
 
 
 @feature("Pearson's moment coefficient")
 def kurt(w: Windows) -> Tensor:
     """mean(z⁴) of the standardised window, which is 3 for a Gaussian"""
-    return w.shared(_standard_scores).square().square().mean(-1)
+    return w.sums.kurtosis
 
 
 @feature(HUDGINS, parts=lambda o: [str(k) for k in range(1, o["segments"])])

@@ -14,57 +14,76 @@ from emgtorch.features.definition import feature
 from emgtorch.features.windows import Windows
 from emgtorch.functional.inputs import safe_log, safe_ratio
 from emgtorch.functional.time_domain import TimeStatistics
+from emgtorch.kernels.conventions import LOG_SQUARE_OFFSET
 
 _SOURCE = "Al-Timemy et al. 2016"
-_EPS = 2.0**-52
+_SUMS = "power", "d_power", "dd_power", "d_length", "dd_length"
 
 
-def _descriptors(x: Tensor) -> Tensor:
-    n, sums = x.shape[-1], TimeStatistics(x)
-    squares = sums.power * (n / (n - 1) ** 2), sums.d_power, sums.dd_power * ((n - 2) / (n - 1))
-    logs = safe_log(torch.stack(squares)) / 20 + math.log(10)
-    gaps = safe_log((logs[0].exp() - logs[1:].exp()).abs())
-    sparseness, irregularity = gaps.mean(0) - logs[0], logs[1] - (logs[0] + logs[2]) / 2
-    length_ratio = (safe_log(sums.d_length) - safe_log(sums.dd_length)) / 2
-    return torch.stack([logs[0], gaps[0], gaps[1], sparseness, irregularity, length_ratio])
+def _of_log_squares(x: Tensor) -> TimeStatistics:
+    return TimeStatistics((x.square() + LOG_SQUARE_OFFSET).log())
 
 
-def _orientations(x: Tensor) -> Tensor:
-    a, b = _descriptors(x), _descriptors((x.square() + _EPS).log())
+def _table_of_log_squares(x: Tensor, names: tuple[str, ...]) -> Tensor | None:
+    return TimeStatistics(x).take(names, of_log_squares=True)
+
+
+def _log_sum(w: Windows, name: str, factor: float = 1.0) -> Tensor:
+    """The logarithm of a sum, as (2, windows, channels): of the windows, and of their log squares."""
+    names = tuple(own for own in _SUMS if own == name or own in w.sums.expected)
+    table = w.shared(_table_of_log_squares, names)
+    of_logs = getattr(w.shared(_of_log_squares), name) if table is None else table[..., names.index(name)]
+    return safe_log(torch.stack([getattr(w.sums, name), of_logs]) * factor)
+
+
+def _log_moment(w: Windows, order: int) -> Tensor:
+    def log_moment(_: Tensor, order: int) -> Tensor:
+        factors = w.n / (w.n - 1) ** 2, 1.0, (w.n - 2) / (w.n - 1)
+        return _log_sum(w, _SUMS[order // 2], factors[order // 2]) / 20 + math.log(10)
+
+    return w.shared(log_moment, order)
+
+
+def _log_gap(w: Windows, order: int) -> Tensor:
+    return safe_log((_log_moment(w, 0).exp() - _log_moment(w, order).exp()).abs())
+
+
+def _orientation(both: Tensor) -> Tensor:
+    a, b = both.unbind()
     return safe_ratio(-2 * a * b, a.square() + b.square())
 
 
 @feature(_SOURCE, shortest=3)
 def m0(w: Windows) -> Tensor:
     """TDPSD of log(m0)"""
-    return w.shared(_orientations)[0]
+    return _orientation(_log_moment(w, 0))
 
 
 @feature(_SOURCE, shortest=3)
 def m2(w: Windows) -> Tensor:
     """TDPSD of log|m0 - m2|"""
-    return w.shared(_orientations)[1]
+    return _orientation(_log_gap(w, 2))
 
 
 @feature(_SOURCE, shortest=3)
 def m4(w: Windows) -> Tensor:
     """TDPSD of log|m0 - m4|"""
-    return w.shared(_orientations)[2]
+    return _orientation(_log_gap(w, 4))
 
 
 @feature(_SOURCE, shortest=3)
 def sparsi(w: Windows) -> Tensor:
     """TDPSD of sparseness, log(sqrt|(m0 - m2)(m0 - m4)| / m0)"""
-    return w.shared(_orientations)[3]
+    return _orientation((_log_gap(w, 2) + _log_gap(w, 4)) / 2 - _log_moment(w, 0))
 
 
 @feature(_SOURCE, shortest=3)
 def irf(w: Windows) -> Tensor:
     """TDPSD of the irregularity factor, log(m2 / sqrt(m0 m4))"""
-    return w.shared(_orientations)[4]
+    return _orientation(_log_moment(w, 2) - (_log_moment(w, 0) + _log_moment(w, 4)) / 2)
 
 
 @feature(_SOURCE, shortest=3)
 def wlf(w: Windows) -> Tensor:
     """TDPSD of the waveform length ratio, log(sqrt(sum(|d|) / sum(|dd|)))"""
-    return w.shared(_orientations)[5]
+    return _orientation((_log_sum(w, "d_length") - _log_sum(w, "dd_length")) / 2)

@@ -111,5 +111,10 @@ def hjorth(
     """With m0, m2, m4 the variances of x, d, dd: activity m0; mobility sqrt(m2 / m0); complexity
     sqrt(m4 / m2) / mobility, or sqrt(m4 / m2 - m2 / m0) in the form "difference"
     """
-    values = {"activity": w.sums.variance, "mobility": w.sums.mobility, "complexity": w.sums.complexity(form)}
-    return torch.stack([values[name] for name in parameters], -1)
+    sums = w.sums
+    values = {
+        "activity": lambda: sums.variance,
+        "mobility": lambda: sums.mobility,
+        "complexity": lambda: sums.complexity(form),
+    }
+    return torch.stack([values[name]() for name in parameters], -1)

@@ -1,6 +1,7 @@
 """Features of the squared wavelet coefficients s of each band."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -8,7 +9,7 @@ from torch import Tensor
 from emgtorch.features.definition import Options, feature
 from emgtorch.features.windows import Windows
 from emgtorch.functional.inputs import centre, safe_log, safe_ratio
-from emgtorch.functional.wavelets import decompose
+from emgtorch.functional.wavelets import band_statistics, decompose
 
 _SOURCE = "Khushaba et al. 2011"
 
@@ -26,34 +27,45 @@ def _squared_bands(x: Tensor, wavelet: str, levels: int) -> list[Tensor]:
     return [band.square() for band in decompose(x, wavelet, levels)]
 
 
-def _squares(w: Windows, wavelet: str, levels: int | None) -> list[Tensor]:
-    return w.shared(_squared_bands, wavelet, _levels(levels, w.fs))
+def _statistic(
+    w: Windows, wavelet: str, levels: int | None, row: int, of_band: Callable[[Tensor], Tensor]
+) -> Tensor:
+    """One value for each band: that `row` of the kernel's table, or else its definition."""
+    settings = wavelet, _levels(levels, w.fs)
+    if (table := w.shared(band_statistics, *settings)) is not None:
+        return table[..., row, :]
+    return torch.stack([of_band(s) for s in w.shared(_squared_bands, *settings)], -1)
+
+
+def _log_variance(s: Tensor) -> Tensor:
+    level = s.mean(-1, keepdim=True).clamp_min(1e-36)  # s² would leave float32's range in volts
+    return safe_log(centre(s / level).square().mean(-1)) + 2 * level[..., 0].log()
+
+
+def _entropy(s: Tensor) -> Tensor:
+    p = s * safe_ratio(s.new_ones(()), s.sum(-1, keepdim=True))
+    return -(p * safe_log(p)).sum(-1)
 
 
 @feature(_SOURCE, shortest=2, parts=_bands)
 def weng(w: Windows, wavelet: str = "sym8", levels: int | None = None) -> Tensor:
     """Wavelet energy: log(sum(s)) of each band. There are floor(log2(fs / 4)) levels by default"""
-    return safe_log(torch.stack([s.sum(-1) for s in _squares(w, wavelet, levels)], -1))
+    return _statistic(w, wavelet, levels, 0, lambda s: safe_log(s.sum(-1)))
 
 
 @feature(_SOURCE, shortest=2, parts=_bands)
 def wv(w: Windows, wavelet: str = "sym8", levels: int | None = None) -> Tensor:
     """Wavelet variance: log(var(s)) of each band"""
-    logs = []
-    for s in _squares(w, wavelet, levels):
-        level = s.mean(-1, keepdim=True).clamp_min(1e-36)  # s² would leave float32's range in volts
-        logs.append(safe_log(centre(s / level).square().mean(-1)) + 2 * level[..., 0].log())
-    return torch.stack(logs, -1)
+    return _statistic(w, wavelet, levels, 1, _log_variance)
 
 
 @feature(_SOURCE, shortest=2, parts=_bands)
 def wwl(w: Windows, wavelet: str = "sym8", levels: int | None = None) -> Tensor:
     """Wavelet waveform length: log(sum(|diff(s)|)) of each band"""
-    return safe_log(torch.stack([s.diff().abs().sum(-1) for s in _squares(w, wavelet, levels)], -1))
+    return _statistic(w, wavelet, levels, 2, lambda s: safe_log(s.diff().abs().sum(-1)))
 
 
 @feature(_SOURCE, shortest=2, parts=_bands)
 def went(w: Windows, wavelet: str = "sym8", levels: int | None = None) -> Tensor:
     """Wavelet entropy: -sum(p log p) of each band, where p = s / sum(s)"""
-    shares = [s * safe_ratio(s.new_ones(()), s.sum(-1, keepdim=True)) for s in _squares(w, wavelet, levels)]
-    return -torch.stack([(p * safe_log(p)).sum(-1) for p in shares], -1)
+    return _statistic(w, wavelet, levels, 3, _entropy)

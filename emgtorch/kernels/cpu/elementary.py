@@ -3,7 +3,7 @@
 import math
 
 from emgtorch.kernels.cpu.compiler import Vector, step
-from emgtorch.kernels.cpu.lanes import exp, full_like, where
+from emgtorch.kernels.cpu.lanes import exp, full_like, is_single, split_exponent, where
 
 _SATURATED = 30.0  # a steeper tail would only breed denormal numbers, which are slow
 
@@ -31,6 +31,13 @@ def log_mantissa(m: Vector) -> Vector:
     """log(m) for 1 <= m < 2, from the series of 2 atanh(q) about the square root of two."""
     q = (m - math.sqrt(2)) / (m + math.sqrt(2))
     series = full_like(m, 0)
-    for n in range(21, 0, -2):
+    for n in range(9 if is_single(m) else 21, 0, -2):
         series = series * (q * q) + 2 / n
     return q * series + math.log(2) / 2
+
+
+@step
+def log(value: Vector) -> Vector:
+    """The logarithm of positive, normal numbers."""
+    mantissa, exponent = split_exponent(value)
+    return log_mantissa(mantissa) + exponent * math.log(2)

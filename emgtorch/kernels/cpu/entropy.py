@@ -1,10 +1,12 @@
-"""The template matches of sample entropy, counted along each diagonal of the distance matrix."""
+"""How alike a series' templates are: counted for sample entropy, and weighed for fuzzy entropy."""
 
 import numpy as np
 
 from emgtorch.kernels.cpu.blocks import load_block, store_block
-from emgtorch.kernels.cpu.compiler import Array, kernel
-from emgtorch.kernels.cpu.lanes import WIDTH, double, full_like, load, new_block, store, where
+from emgtorch.kernels.cpu.compiler import Array, Vector, kernel, routine
+from emgtorch.kernels.cpu.lanes import WIDTH, double, exp, full_like, load, new_block, store, where
+
+_NEGLIGIBLE = 85.0  # The exponential of less than minus this is 0.
 
 
 @kernel
@@ -28,3 +30,43 @@ def matches(x: Array, radius: Array, counts: Array, m: int) -> None:
         store(out, 0, short_total)
         store(out, 1, long_total)
         store_block(out, counts, first)
+
+
+@routine
+def _similarity(templates: Array, count: int, size: int, r: float, power: int) -> Vector:
+    """The sum over all pairs of exp(-D**power / r), where D is their largest difference."""
+    total = double(full_like(templates, 0))
+    for i in range(count):
+        part = full_like(templates, 0)
+        for j in range(i + 1, count):
+            distance = abs(load(templates, i * size) - load(templates, j * size))
+            for k in range(1, size):
+                distance = max(abs(load(templates, i * size + k) - load(templates, j * size + k)), distance)
+            exponent = distance * (1 / r)
+            for _ in range(1, power):
+                exponent *= distance
+            part += where(exponent < _NEGLIGIBLE, exp(-min(exponent, _NEGLIGIBLE)), 0)
+        total += double(part)
+    return total
+
+
+@kernel
+def similarities(z: Array, totals: Array, m: int, r: float, power: int) -> None:
+    """That sum for the centred templates of m samples, and then of m + 1."""
+    count = z.shape[1] - m
+    y, templates, out = (
+        new_block(z.shape[1], z.dtype),
+        new_block(count * (m + 1), z.dtype),
+        new_block(2, np.float64),
+    )
+    for first in range(0, len(z), WIDTH):
+        load_block(z, first, y)
+        for size in range(m, m + 2):
+            for i in range(count):
+                mean = full_like(y, 0)
+                for k in range(size):
+                    mean += load(y, i + k) / size
+                for k in range(size):
+                    store(templates, i * size + k, load(y, i + k) - mean)
+            store(out, size - m, _similarity(templates, count, size, r, power))
+        store_block(out, totals, first)

@@ -145,6 +145,50 @@ def load(typing: Any, array: Any, row: Any) -> Any:
     return Lanes(array.dtype)(array, types.intp), emit
 
 
+def _first_lanes(context: Any, builder: Any, count: Any) -> Any:
+    counts = _spread(context, builder, count, types.intp, Lanes(types.int32))
+    return builder.icmp_signed("<", ir.VectorType(_INDEX, WIDTH)(list(range(WIDTH))), counts)
+
+
+@intrinsic
+def first_lanes(typing: Any, count: Any) -> Any:
+    """A mask of so many lanes."""
+    return MASK(types.intp), lambda context, builder, _, values: _first_lanes(context, builder, values[0])
+
+
+@intrinsic
+def load_run(typing: Any, array: Any, offset: Any, count: Any) -> Any:
+    """Up to WIDTH neighbouring elements, from any flat offset. The other lanes are 0, and are not read."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        address, vector = (
+            _address(context, builder, array, *values[:2]),
+            context.get_value_type(Lanes(array.dtype)),
+        )
+        given = [address, _INDEX(4), _first_lanes(context, builder, values[2]), vector(None)]
+        signature = ir.FunctionType(vector, [value.type for value in given])
+        name = f"llvm.masked.load.v{WIDTH}f{array.dtype.bitwidth}.p0"
+        return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), given)
+
+    return Lanes(array.dtype)(array, types.intp, types.intp), emit
+
+
+@intrinsic
+def bits(typing: Any, mask: Any) -> Any:
+    """A mask as a whole number, whose lowest bit is the first lane."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return builder.zext(builder.bitcast(values[0], ir.IntType(WIDTH)), context.get_value_type(types.intp))
+
+    return types.intp(mask), emit
+
+
+@intrinsic
+def count_bits(typing: Any, number: Any) -> Any:
+    """How many bits are set."""
+    return types.intp(types.intp), lambda context, builder, _, values: builder.ctpop(values[0])
+
+
 def _convert(context: Any, builder: Any, value: Any, given: Any, wanted: Any) -> Any:
     if given == wanted:
         return value
@@ -212,19 +256,29 @@ def sqrt(typing: Any, value: Any) -> Any:
     return value(value), lambda context, builder, _, values: _call(builder, "sqrt", values[0])
 
 
-@intrinsic
-def sum_of_lanes(typing: Any, value: Any) -> Any:
-    """The sum of all the lanes, as a scalar."""
-
+def _over_lanes(join: Callable[..., Any]) -> Any:
     def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
         total, count = values[0], WIDTH
         while count > 1:
             count //= 2
-            halves = (_shuffle(builder, total, total, [*range(at, at + count)]) for at in (0, count))
-            total = builder.fadd(*halves)
+            total = join(
+                builder, *(_shuffle(builder, total, total, [*range(at, at + count)]) for at in (0, count))
+            )
         return builder.extract_element(total, _INDEX(0))
 
-    return value.dtype(value), emit
+    return intrinsic(lambda typing, value: (value.dtype(value), emit))
+
+
+sum_of_lanes = _over_lanes(lambda builder, a, b: builder.fadd(a, b))
+max_of_lanes = _over_lanes(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+
+
+@intrinsic
+def is_single(typing: Any, value: Any) -> Any:
+    """Whether the lanes are float32. It is known when the kernel compiles."""
+    return types.boolean(value), lambda context, *_: context.get_constant(
+        types.boolean, value.dtype.bitwidth == 32
+    )
 
 
 @intrinsic

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from emgtorch.kernels.conventions import RANK_TOLERANCE, STARTS, StartsName
+from emgtorch.kernels.conventions import RANK_TOLERANCE, STARTS, SUMS, StartsName
 from emgtorch.kernels.cpu import (
     ar,
     burg,
@@ -20,6 +20,7 @@ from emgtorch.kernels.cpu import (
     sums,
     sums_backward,
     svm,
+    transforms,
     whole_numbers,
 )
 from emgtorch.kernels.cpu.lanes import WIDTH
@@ -98,17 +99,50 @@ def _filled(kernel: Any, columns: int, *inputs: Tensor) -> Tensor:
     return result
 
 
+@functools.cache
+def _numbers_of(names: tuple[str, ...]) -> np.ndarray:
+    return np.array([sums.NAMES.index(name) for name in names], np.intp)
+
+
+def chosen_sums(x: Tensor, names: tuple[str, ...], of_log_squares: bool = False) -> Tensor:
+    """A table with a column for each of these `SUMS`."""
+    table = x.new_empty(len(x), len(names))
+    over_rows(sums.sums, [x, table], _numbers_of(names), of_log_squares)
+    return table
+
+
 def hudgins_sums(x: Tensor) -> Tensor:
-    """A table with the columns in `time_domain.KERNELS`, as the next two have."""
-    return _filled(sums.hudgins, 5, x)
+    return chosen_sums(x, SUMS["hudgins_sums"])
 
 
 def moment_sums(x: Tensor) -> Tensor:
-    return _filled(sums.moments, 8, x)
+    return chosen_sums(x, SUMS["moment_sums"])
 
 
 def level_sums(x: Tensor) -> Tensor:
-    return _filled(sums.levels, 4, x)
+    return chosen_sums(x, SUMS["level_sums"])
+
+
+def power_spectrum(x: Tensor, bins: int) -> Tensor:
+    return _filled(transforms.power_spectrum, bins, x)
+
+
+def l_scale(x: Tensor) -> Tensor:
+    return _filled(transforms.l_scale, 1, x)
+
+
+def wavelet_statistics(x: Tensor, filters: np.ndarray, levels: int) -> Tensor:
+    """(rows, 4 * bands): the log energy, log variance, log length and entropy of the bands' squares."""
+    table = x.new_empty(len(x), 4 * (levels + 1))
+    over_rows(transforms.wavelet_statistics, [x, table], filters.astype(f"f{x.itemsize}", order="C"))
+    return table
+
+
+def template_similarities(z: Tensor, m: int, r: float, power: int) -> Tensor:
+    """(rows, 2): the summed similarity of the templates of m samples, and of m + 1."""
+    totals = z.new_empty(len(z), 2)
+    over_rows(entropy.similarities, [z, totals], m, float(r), power)
+    return totals
 
 
 def signal_quality(filtered: Tensor, raw: Tensor, is_envelope: bool) -> Tensor:

@@ -1,115 +1,213 @@
 """The sums and counts behind the time-domain features.
 
-Each kernel fills one row of `table` for each row of x, in the order that `time_domain.KERNELS` gives.
+Here the lanes run along one series, which stays in the nearest cache. So each sum can have a short loop of
+its own, and a feature pays only for those that it uses.
 """
 
 import math
+from collections.abc import Callable
+from typing import Any
 
-from emgtorch.kernels.conventions import FLOOR, LOG_FLOOR_SHARE, USUAL_WILLISON
-from emgtorch.kernels.cpu.blocks import load_block, store_block
+import numpy as np
+
+from emgtorch.kernels.conventions import FLOOR, LOG_FLOOR_SHARE, LOG_SQUARE_OFFSET, SUMS, USUAL_WILLISON
 from emgtorch.kernels.cpu.compiler import Array, Vector, kernel, step
-from emgtorch.kernels.cpu.elementary import log_mantissa
-from emgtorch.kernels.cpu.lanes import WIDTH, full_like, load, new_block, split_exponent, sqrt, store, where
+from emgtorch.kernels.cpu.elementary import log
+from emgtorch.kernels.cpu.lanes import (
+    WIDTH,
+    bits,
+    count_bits,
+    first_lanes,
+    full_like,
+    load_run,
+    max_of_lanes,
+    new_block,
+    sqrt,
+    store,
+    sum_of_lanes,
+    where,
+)
+
+NAMES = [name for names in SUMS.values() for name in names]
+"""`sums` knows each by its index here."""
+_MAV, _D_LENGTH, _ZERO_CROSSINGS, _SLOPE_CHANGES, _STEADY_SLOPES = range(5)
+_ROOT_MEAN, _SIGNED_ROOT_MEAN, _LOG_MEAN, _LARGE_STEPS = range(5, 9)
+_MEAN, _POWER, _VARIANCE, _D_POWER, _D_VARIANCE, _DD_LENGTH, _DD_POWER, _DD_VARIANCE = range(9, 17)
+_PEAK, _SKEWNESS, _KURTOSIS = range(17, 20)
+_SAMPLES_IN_CACHE = 4096
+
+
+def _summed(reach: int, term: Callable[..., Any]) -> Any:
+    """The sum over a series of term(a, b, c, u, v).
+
+    a is a sample, and b and c are the next two, of which the term uses `reach`. u and v are numbers.
+    """
+    compiled = step(term)
+
+    @step
+    def terms(x: Array, at: int, count: int, u: float, v: float) -> Vector:
+        a, b, c = (
+            load_run(x, at, count),
+            load_run(x, at + min(1, reach), count),
+            load_run(x, at + reach, count),
+        )
+        return compiled(a, b, c, u, v)
+
+    @step
+    def total(x: Array, start: int, n: int, u: float, v: float) -> float:
+        left = (n - reach) % WIDTH
+        last = start + n - reach - left
+        lanes = where(first_lanes(left), terms(x, last, left, u, v), 0)
+        for at in range(start, last, WIDTH):
+            lanes += terms(x, at, WIDTH, u, v)
+        return sum_of_lanes(lanes)
+
+    return total
 
 
 @step
-def _opposed(a: Vector, b: Vector) -> Vector:
-    """1 where the signs are opposite, else 0. Unlike a product, it cannot underflow."""
-    return where((min(a, b) < 0) & (max(a, b) > 0), full_like(a, 1), 0)
-
-
-@kernel
-def hudgins(x: Array, table: Array) -> None:
-    """Hudgins' four features, and the count of steps that go on as the one before, in one pass."""
-    n = x.shape[1]
-    y, out = new_block(n, x.dtype), new_block(table.shape[1], x.dtype)
-    zero = full_like(y, 0)
-    for first in range(0, len(x), WIDTH):
-        load_block(x, first, y)
-        previous = held = load(y, 0)  # held is the last sample that was not zero
-        absolute = abs(previous)
-        length = crossings = turns = steady = slope = zero
-        for t in range(1, n):
-            value = load(y, t)
-            d = value - previous
-            absolute, length = absolute + abs(value), length + abs(d)
-            crossings, turns = crossings + _opposed(held, value), turns + _opposed(slope, d)
-            steady += where(slope * d > 0, 1, zero)
-            previous, held, slope = value, where(value == 0, held, value), d
-        for i, result in enumerate((absolute / n, length, crossings, turns, steady)):
-            store(out, i, result + absolute * 0)
-        store_block(out, table, first)
-
-
-@kernel
-def moments(x: Array, table: Array) -> None:
-    """The powers and variances of x and its differences, in two passes."""
-    n = x.shape[1]
-    y, out = new_block(n, x.dtype), new_block(table.shape[1], x.dtype)
-    zero = full_like(y, 0)
-    for first in range(0, len(x), WIDTH):
-        load_block(x, first, y)
-        start, end = load(y, 0), load(y, n - 1)
-        total = square = zero
-        for t in range(n):
-            value = load(y, t)
-            total, square = total + (value - start), square + value * value
-
-        shift, slope = total / n, load(y, 1) - start
-        d_mean, dd_mean = (end - start) / (n - 1), (end - load(y, n - 2) - slope) / (n - 2)
-        spread = shift * shift + (slope - shift) * (slope - shift)
-        d_spread, bend, dd_spread = (slope - d_mean) * (slope - d_mean), zero, zero
-        for t in range(2, n):
-            d = load(y, t) - load(y, t - 1)
-            centred, d_centred, dd_centred = load(y, t) - start - shift, d - d_mean, d - slope - dd_mean
-            spread += centred * centred
-            d_spread += d_centred * d_centred
-            dd_spread += dd_centred * dd_centred
-            bend += abs(d - slope)
-            slope = d
-        d_variance, dd_variance = d_spread / (n - 1), dd_spread / (n - 2)
-        d_power, dd_power = d_variance + d_mean * d_mean, dd_variance + dd_mean * dd_mean
-        signal = start + shift, square / n, spread / n
-        for i, result in enumerate((*signal, d_power, d_variance, bend, dd_power, dd_variance)):
-            store(out, i, result + total * 0)
-        store_block(out, table, first)
+def _square(value: Vector) -> Vector:
+    return value * value
 
 
 @step
-def level_and_spread(y: Array, n: int) -> tuple[Vector, Vector, Vector]:
-    """The mean absolute value, the mean and the standard deviation."""
-    start = load(y, 0)
-    absolute = total = spread = full_like(y, 0)
-    for t in range(n):
-        absolute, total = absolute + abs(load(y, t)), total + (load(y, t) - start)
-    shift = total / n
-    for t in range(n):
-        spread += (load(y, t) - start - shift) * (load(y, t) - start - shift)
-    return absolute / n, start + shift, where(spread > FLOOR * n, sqrt(spread / n), 0)
+def _count(mask: Vector, like: Vector) -> Vector:
+    return where(mask, full_like(like, 1), 0)
+
+
+# Going through the first sample, u, makes a flat window exactly zero.
+_shifted = _summed(0, lambda a, b, c, u, v: a - u)
+_centred_squares = _summed(0, lambda a, b, c, u, v: _square(a - u - v))
+_magnitudes = _summed(0, lambda a, b, c, u, v: abs(a))
+_roots = _summed(0, lambda a, b, c, u, v: sqrt(abs(a)))
+_signed_roots = _summed(0, lambda a, b, c, u, v: where(a < 0, -sqrt(abs(a)), sqrt(abs(a))))
+_logs = _summed(0, lambda a, b, c, u, v: log(max(abs(a), u) * v))
+_cubes = _summed(0, lambda a, b, c, u, v: _square((a - u[0] - u[1]) * v) * ((a - u[0] - u[1]) * v))
+_fourth_powers = _summed(0, lambda a, b, c, u, v: _square(_square((a - u[0] - u[1]) * v)))
+_steps = _summed(1, lambda a, b, c, u, v: abs(b - a))
+_step_squares = _summed(1, lambda a, b, c, u, v: _square(b - a - u))
+_large_steps = _summed(1, lambda a, b, c, u, v: _count(abs(b - a) > u, a))
+_bends = _summed(2, lambda a, b, c, u, v: abs((c - b) - (b - a)))
+_bend_squares = _summed(2, lambda a, b, c, u, v: _square((c - b) - (b - a) - u))
+_turns = _summed(2, lambda a, b, c, u, v: _count((b > max(a, c)) | (b < min(a, c)), a))
+_steady = _summed(2, lambda a, b, c, u, v: _count((b - a) * (c - b) > 0, a))
+
+
+@step
+def _zero_crossings(x: Array, start: int, n: int) -> int:
+    """The signs are bits. Adding the zeros' bits carries each sign on to the next sample that has one."""
+    count = after_above = after_below = 0
+    for t in range(0, n, WIDTH):
+        value = load_run(x, start + t, n - t)
+        above, below, zeros = bits(value > 0), bits(value < 0), bits(value == 0)
+        after_above = (2 * above + (after_above >> WIDTH) + zeros) & ~zeros
+        after_below = (2 * below + (after_below >> WIDTH) + zeros) & ~zeros
+        count += count_bits((after_above & below) | (after_below & above))
+    return count
+
+
+@step
+def _peak(x: Array, start: int, n: int) -> float:
+    left = n % WIDTH
+    lanes = where(first_lanes(left), load_run(x, start + n - left, left), -np.inf)
+    for at in range(start, start + n - left, WIDTH):
+        lanes = max(load_run(x, at, WIDTH), lanes)
+    return max_of_lanes(lanes)
+
+
+@step
+def _spread(x: Array, at: int, n: int) -> tuple[float, float]:
+    """The mean less the first sample, and the variance."""
+    size = x.dtype.type(n)
+    shift = _shifted(x, at, n, x[at], 0.0) / size
+    return shift, _centred_squares(x, at, n, x[at], shift) / size
+
+
+@step
+def _standard_moment(x: Array, at: int, n: int, is_fourth: bool) -> float:
+    shift, variance = _spread(x, at, n)
+    gain = 1 / math.sqrt(variance) if variance > 0 else 0.0
+    centre = x[at], shift
+    return (_fourth_powers(x, at, n, centre, gain) if is_fourth else _cubes(x, at, n, centre, gain)) / n
+
+
+@step
+def _log_mean(x: Array, at: int, n: int) -> float:
+    """Taking the logarithms over the level keeps their sum small, and so precise."""
+    level = _magnitudes(x, at, n, 0.0, 0.0) / n + FLOOR
+    return _logs(x, at, n, LOG_FLOOR_SHARE * level + FLOOR, 1 / level) / n + math.log(level)
+
+
+@step
+def _one_sum(x: Array, at: int, n: int, which: int) -> float:
+    last = at + n - 1
+    if which == _MAV:
+        return _magnitudes(x, at, n, 0.0, 0.0) / n
+    if which == _D_LENGTH:
+        return _steps(x, at, n, 0.0, 0.0)
+    if which == _ZERO_CROSSINGS:
+        return _zero_crossings(x, at, n)
+    if which == _SLOPE_CHANGES:
+        return _turns(x, at, n, 0.0, 0.0)
+    if which == _STEADY_SLOPES:
+        return _steady(x, at, n, 0.0, 0.0)
+    if which == _ROOT_MEAN:
+        return _roots(x, at, n, 0.0, 0.0) / n
+    if which == _SIGNED_ROOT_MEAN:
+        return _signed_roots(x, at, n, 0.0, 0.0) / n
+    if which == _LOG_MEAN:
+        return _log_mean(x, at, n)
+    if which == _LARGE_STEPS:
+        return _large_steps(x, at, n, USUAL_WILLISON * math.sqrt(_spread(x, at, n)[1]), 0.0)
+    if which == _MEAN:
+        return x[at] + _shifted(x, at, n, x[at], 0.0) / n
+    if which == _POWER:
+        return _centred_squares(x, at, n, 0.0, 0.0) / n
+    if which == _VARIANCE:
+        return _spread(x, at, n)[1]
+    if which == _D_POWER:
+        return _step_squares(x, at, n, 0.0, 0.0) / (n - 1)
+    if which == _D_VARIANCE:
+        return _step_squares(x, at, n, (x[last] - x[at]) / (n - 1), 0.0) / (n - 1)
+    if which == _DD_LENGTH:
+        return _bends(x, at, n, 0.0, 0.0)
+    if which == _DD_POWER:
+        return _bend_squares(x, at, n, 0.0, 0.0) / (n - 2)
+    if which == _DD_VARIANCE:
+        mean = ((x[last] - x[last - 1]) - (x[at + 1] - x[at])) / (n - 2)
+        return _bend_squares(x, at, n, mean, 0.0) / (n - 2)
+    if which == _PEAK:
+        return _peak(x, at, n)
+    return _standard_moment(x, at, n, which == _KURTOSIS)
 
 
 @kernel
-def levels(x: Array, table: Array) -> None:
-    """The means of the roots and logarithms of the magnitudes, and the count of large steps."""
-    n = x.shape[1]
-    y, out = new_block(n, x.dtype), new_block(table.shape[1], x.dtype)
-    zero = full_like(y, 0)
-    for first in range(0, len(x), WIDTH):
-        load_block(x, first, y)
-        mav, _, deviation = level_and_spread(y, n)
-        floor, limit = LOG_FLOOR_SHARE * mav + FLOOR, USUAL_WILLISON * deviation
-        roots = signed_roots = exponent = steps = zero
-        product, previous = zero + 1, load(y, 0)
-        for t in range(n):
-            value = load(y, t)
-            root = sqrt(abs(value))
-            roots, signed_roots = roots + root, signed_roots + where(value < 0, -root, root)
-            product, power = split_exponent(product * max(abs(value), floor))  # one logarithm serves them all
-            exponent += power
-            steps += where(abs(value - previous) > limit, 1, zero)
-            previous = value
-        store(out, 0, roots / n)
-        store(out, 1, signed_roots / n)
-        store(out, 2, (log_mantissa(product) + exponent * math.log(2)) / n + mav * 0)
-        store(out, 3, steps + mav * 0)
-        store_block(out, table, first)
+def sums(x: Array, table: Array, wanted: Array, of_log_squares: bool) -> None:
+    """Fill a column of the table for each of the `wanted` sums: of the rows, or of their log squares.
+
+    Every sum of a row that is not finite is NaN.
+    """
+    n, flat = x.shape[1], x.reshape(-1)
+    rows = max(1, _SAMPLES_IN_CACHE // n)
+    logs = new_block(rows * n // WIDTH + 1 if of_log_squares else 0, x.dtype)
+    for first in range(0, len(x), rows):
+        count, start, source = min(rows, len(x) - first), first * n, flat
+        zeros = full_like(x, 0)
+        for t in range(0, count * n, WIDTH):
+            zeros += load_run(flat, start + t, count * n - t) * 0
+        if of_log_squares:
+            for t in range(0, count * n, WIDTH):
+                store(
+                    logs,
+                    t // WIDTH,
+                    log(_square(load_run(flat, start + t, count * n - t)) + LOG_SQUARE_OFFSET),
+                )
+            start, source = 0, logs
+        for column, which in enumerate(wanted):
+            for row in range(count):
+                table[first + row, column] = _one_sum(source, start + row * n, n, which)
+        if sum_of_lanes(zeros) != 0:
+            for row in range(first, first + count):
+                poison = _magnitudes(flat, row * n, n, 0.0, 0.0) * 0
+                for column in range(len(wanted)):
+                    table[row, column] += poison

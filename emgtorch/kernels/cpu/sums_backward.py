@@ -5,10 +5,22 @@ Each takes the gradient of the table, `d_table`, and fills `d_x`.
 
 from emgtorch.kernels.conventions import FLOOR, LOG_FLOOR_SHARE, STEP_WIDTH, USUAL_WILLISON
 from emgtorch.kernels.cpu.blocks import load_block, store_block
-from emgtorch.kernels.cpu.compiler import Array, Vector, kernel, routine
+from emgtorch.kernels.cpu.compiler import Array, Vector, kernel, routine, step
 from emgtorch.kernels.cpu.elementary import odds_against, sigmoid, sign
 from emgtorch.kernels.cpu.lanes import WIDTH, any_lane, full_like, load, new_block, sqrt, store, where
-from emgtorch.kernels.cpu.sums import level_and_spread
+
+
+@step
+def level_and_spread(y: Array, n: int) -> tuple[Vector, Vector, Vector]:
+    """The mean absolute value, the mean and the standard deviation."""
+    start = load(y, 0)
+    absolute = total = spread = full_like(y, 0)
+    for t in range(n):
+        absolute, total = absolute + abs(load(y, t)), total + (load(y, t) - start)
+    shift = total / n
+    for t in range(n):
+        spread += (load(y, t) - start - shift) * (load(y, t) - start - shift)
+    return absolute / n, start + shift, where(spread > FLOOR * n, sqrt(spread / n), 0)
 
 
 @routine

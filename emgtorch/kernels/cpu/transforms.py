@@ -1,0 +1,157 @@
+"""Features that need a whole series rearranged: its spectrum, its wavelet bands, and its sorted samples."""
+
+import math
+
+import numpy as np
+
+from emgtorch.kernels.conventions import FLOOR
+from emgtorch.kernels.cpu.blocks import load_block, store_block
+from emgtorch.kernels.cpu.compiler import Array, Vector, kernel, routine, step
+from emgtorch.kernels.cpu.elementary import log
+from emgtorch.kernels.cpu.lanes import WIDTH, full_like, load, new_block, store, where
+
+
+@routine
+def _fourier(z: Array, count: int, cosines: Array, sines: Array) -> None:
+    """Transform `count` complex numbers in place, from bit-reversed order. Each takes two rows."""
+    half = 1
+    while half < count:
+        for k in range(half):
+            c, s = cosines[k * count // half], sines[k * count // half]
+            for a in range(2 * k, 2 * count, 4 * half):
+                b = a + 2 * half
+                real, imaginary = load(z, b) * c + load(z, b + 1) * s, load(z, b + 1) * c - load(z, b) * s
+                a_real, a_imaginary = load(z, a), load(z, a + 1)
+                store(z, a, a_real + real)
+                store(z, a + 1, a_imaginary + imaginary)
+                store(z, b, a_real - real)
+                store(z, b + 1, a_imaginary - imaginary)
+        half *= 2
+
+
+@kernel
+def power_spectrum(x: Array, power: Array) -> None:
+    """|FFT / N|**2 in as many bins as `power` has, of a series that is padded to twice that.
+
+    Its even and odd samples are the two parts of one complex series of half the length.
+    """
+    n, bins = x.shape[1], power.shape[1]
+    y, z, out = new_block(2 * bins, x.dtype), new_block(2 * bins, x.dtype), new_block(bins, x.dtype)
+    cosines, sines, places = np.empty(bins, x.dtype), np.empty(bins, x.dtype), np.zeros(bins, np.intp)
+    for k in range(bins):
+        cosines[k], sines[k] = math.cos(math.pi * k / bins), math.sin(math.pi * k / bins)
+        places[k] = places[k // 2] // 2 + (k % 2) * (bins // 2)
+    for first in range(0, len(x), WIDTH):
+        load_block(x, first, y)
+        for k in range(bins):
+            store(z, 2 * k, load(y, 2 * places[k]))
+            store(z, 2 * k + 1, load(y, 2 * places[k] + 1))
+        _fourier(z, bins, cosines, sines)
+        for k in range(bins):
+            own, mirror = 2 * k, 2 * (bins - k) if k else 0
+            even_real, even_imaginary = load(z, own) + load(z, mirror), load(z, own + 1) - load(z, mirror + 1)
+            odd_real, odd_imaginary = load(z, own + 1) + load(z, mirror + 1), load(z, mirror) - load(z, own)
+            real = (even_real + odd_real * cosines[k] + odd_imaginary * sines[k]) * (0.5 / n)
+            imaginary = (even_imaginary + odd_imaginary * cosines[k] - odd_real * sines[k]) * (0.5 / n)
+            store(out, k, real * real + imaginary * imaginary)
+        store_block(out, power, first)
+
+
+@routine
+def _describe_band(s: Array, count: int, out: Array, band: int, bands: int) -> None:
+    """From a band's squares: the logarithms of their sum, variance and waveform length; and their entropy."""
+    energy = length = spread = entropy = full_like(s, 0)
+    for t in range(count):
+        energy += load(s, t)
+        length += abs(load(s, t) - load(s, max(t - 1, 0)))
+    level = max(energy / count, FLOOR)
+    over_level, over_energy = 1 / level, where(energy > FLOOR, 1 / energy, 0)
+    mean = energy / count * over_level
+    for t in range(count):
+        deviation, share = load(s, t) * over_level - mean, load(s, t) * over_energy
+        spread += deviation * deviation
+        entropy -= share * log(max(share, FLOOR))
+    store(out, band, log(max(energy, FLOOR)))
+    store(out, bands + band, log(max(spread / count, FLOOR)) + 2 * log(level))
+    store(out, 2 * bands + band, log(max(length, FLOOR)))
+    store(out, 3 * bands + band, entropy)
+
+
+@step
+def _filtered(edged: Array, at: int, filters: Array) -> tuple[Vector, Vector]:
+    """The low and the high band at one place. Every wavelet has an even count of taps."""
+    low = high = odd_low = odd_high = full_like(edged, 0)
+    for k in range(0, filters.shape[1], 2):
+        a, b = load(edged, at + k), load(edged, at + k + 1)
+        low, high = low + a * filters[0, k], high + a * filters[1, k]
+        odd_low, odd_high = odd_low + b * filters[0, k + 1], odd_high + b * filters[1, k + 1]
+    return low + odd_low, high + odd_high
+
+
+@kernel
+def wavelet_statistics(x: Array, table: Array, filters: Array) -> None:
+    """A row of the table is (4, bands), from the coarsest band on. `filters` is (low and high, taps)."""
+    taps, bands = filters.shape[1], table.shape[1] // 4
+    most = max(x.shape[1], taps)
+    y, edged, squares = (
+        new_block(most, x.dtype),
+        new_block(most + 2 * taps, x.dtype),
+        new_block(most, x.dtype),
+    )
+    out = new_block(table.shape[1], x.dtype)
+    for first in range(0, len(x), WIDTH):
+        load_block(x, first, y)
+        n, level = x.shape[1], load(y, 0)  # The level is set aside, so that a flat window has no details.
+        for t in range(n):
+            store(y, t, load(y, t) - level)
+        for band in range(bands - 1, 0, -1):
+            for t in range(2 - taps, n + taps - 1):
+                source = t if 0 <= t < n else min(t % (2 * n), 2 * n - 1 - t % (2 * n))
+                store(edged, t + taps - 2, load(y, source))
+            n = (n + taps - 1) // 2
+            for t in range(n):
+                low, high = _filtered(edged, 2 * t, filters)
+                store(y, t, low)
+                store(squares, t, high * high)
+            _describe_band(squares, n, out, band, bands)
+        for t in range(n):
+            value = load(y, t) + level * 2 ** ((bands - 1) / 2)
+            store(squares, t, value * value)
+        _describe_band(squares, n, out, 0, bands)
+        store_block(out, table, first)
+
+
+@routine
+def _sort(y: Array, n: int) -> None:
+    """Batcher's merge exchange. Its comparisons do not depend on the values, so all lanes sort at once."""
+    top = 1
+    while 2 * top < n:
+        top *= 2
+    p = top
+    while p:
+        q, offset, gap = top, 0, p
+        while True:
+            for run in range(offset, n - gap, 2 * p):
+                for i in range(run, min(run + p, n - gap)):
+                    a, b = load(y, i), load(y, i + gap)
+                    store(y, i, min(a, b))
+                    store(y, i + gap, max(a, b))
+            if q == p:
+                break
+            q, offset, gap = q // 2, p, q - p
+        p //= 2
+
+
+@kernel
+def l_scale(x: Array, table: Array) -> None:
+    """Half the mean absolute difference between two samples, from the sorted series."""
+    n = x.shape[1]
+    y, out = new_block(n, x.dtype), new_block(1, x.dtype)
+    for first in range(0, len(x), WIDTH):
+        load_block(x, first, y)
+        _sort(y, n)
+        total = full_like(y, 0)
+        for t in range(n // 2):
+            total += (load(y, n - 1 - t) - load(y, t)) * (n - 1 - 2 * t)
+        store(out, 0, total / (n * (n - 1)))
+        store_block(out, table, first)
