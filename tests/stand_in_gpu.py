@@ -24,6 +24,8 @@ WAITING = {
     "masked_select",
     "_linalg_check_errors",
     "_linalg_eigh",
+    # Under inference mode, these reach the counter before they are broken down.
+    *("linalg_eigh", "linalg_cholesky", "item", "is_nonzero", "equal", "unique_consecutive", "unique_dim"),
 }
 TAKING_CPU_TENSORS = {
     "__getitem__",
@@ -142,7 +144,10 @@ class Counting(TorchDispatchMode):
             if self.stand_in.on_device:
                 name = operation.overloadpacket.__name__
                 self.stand_in.operations[name] += not (operation.is_view or "empty" in name)
-                self.stand_in.waits[name] += name in WAITING
+                indices = tensors_in(arguments[1]) if name in ("index", "index_put", "index_put_") else []
+                # A mask must be counted first, and an index on the host must be uploaded.
+                is_costly = any(index.dtype == torch.bool or not is_marked(index) for index in indices)
+                self.stand_in.waits[name] += name in WAITING or is_costly
                 given = {tensor.untyped_storage()._cdata for tensor in tensors_in(arguments, options)}
                 self.stand_in.mark([t for t in tensors_in(result) if t.untyped_storage()._cdata not in given])
         return result
@@ -154,20 +159,23 @@ def serve_triton_by_cpu_twins(stand_in):
     from emgtorch.kernels.cpu import launch as cpu
     from emgtorch.kernels.gpu import launch as gpu
 
+    twins = vars(cpu) | {"eigendecompose": lambda matrices: tuple(torch.linalg.eigh(matrices))}
+    transposed = {"fit_garch", "fit_garch_backward", "fit_burg", "hudgins_sums", "moment_sums", "level_sums"}
+
     def twin(name):
         def run(*arguments):
             assert all(map(is_marked, tensors_in(arguments))), f"{name} got a pointer to the CPU"
             stand_in.operations[name] += (
-                1 + name.startswith("fit_garch") + sum(not t.is_contiguous() for t in tensors_in(arguments))
+                1 + (name in transposed) + sum(not t.is_contiguous() for t in tensors_in(arguments))
             )
             with torch._C.DisableTorchFunction(), _disable_current_modes():
-                return stand_in.mark(getattr(cpu, name)(*arguments))
+                return stand_in.mark(twins[name](*arguments))
 
         return run
 
     module = sys.modules["twins"] = types.ModuleType("twins")
     for name, function in vars(gpu).items():
-        if getattr(function, "__module__", "") == gpu.__name__ and hasattr(cpu, name) and name[0] != "_":
+        if getattr(function, "__module__", "") == gpu.__name__ and name in twins and name[0] != "_":
             setattr(module, name, twin(name))
     backend._MODULES["triton"] = "twins"
 
@@ -184,7 +192,7 @@ def pose_for_lightning(stand_in):
 
     trainer = lightning.Trainer
 
-    def on_stand_in(accelerator, devices, strategy, **options):
+    def on_stand_in(accelerator, devices, **options):
         assert accelerator == stand_in.kind
         return trainer(strategy=SingleDeviceStrategy(stand_in.device, Accelerator()), **options)
 

@@ -19,7 +19,7 @@ from emgtorch.version import __version__
 _PACKAGES = "torch", "numpy", "scipy", "pandas", "numba", "triton", "lightning", "hydra-core", "wandb"
 _DEVICE_PACKAGES = "pylsl", "brainflow", "pyserial"
 # Between them, these features reach every Triton kernel but the filter's.
-_FEATURES = "htd", "hjorth", "ld", "ar_garch", "sampen"
+_FEATURES = "htd", "hjorth", "ld", "ar_garch", {"ar_garch": {"p": 2}}, "burg", "log_covariance", "sampen"
 
 
 def _versions() -> dict[str, str]:

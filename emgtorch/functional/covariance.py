@@ -7,11 +7,29 @@ import torch
 from torch import Tensor
 
 from emgtorch.functional.inputs import centre, widest
+from emgtorch.kernels.backend import backend_for, check_first_use, run_kernel
 from emgtorch.kernels.conventions import FLOOR
 from emgtorch.kernels.operator import Operator
 
-_MATRICES_AT_ONCE = 16_384  # cuSOLVER's batched eigh is reported to fail at about twice this
+_MATRICES_AT_ONCE = 16_384
+_MATRICES_FOR_EIGH = 1024  # cuSOLVER is reported to take 0.27 MB of workspace for each.
 _SAMPLES_AT_ONCE = 1 << 23
+
+
+def _eigendecompose(matrices: Tensor, backend: str) -> tuple[Tensor, Tensor]:
+    """The eigenvalues in any order, and the eigenvectors as columns."""
+
+    def rebuilt(way: str, rows: Tensor) -> list[Tensor]:
+        signals = rows[:, : rows.shape[1] // 4 * 4].unflatten(1, (4, -1))
+        values, vectors = _eigendecompose(signals @ signals.mT / signals.shape[2], way)
+        return [(vectors * values.log()[:, None]) @ vectors.mT]
+
+    check_first_use(backend, "eigendecompose", matrices[:, 0], rebuilt)
+    if found := run_kernel(backend, "eigendecompose", matrices):
+        return found
+    parts = (matrices.cpu() if matrices.is_mps else matrices).split(_MATRICES_FOR_EIGH)
+    values, vectors = zip(*map(torch.linalg.eigh, parts), strict=True)
+    return torch.cat(values).to(matrices.device), torch.cat(vectors).to(matrices.device)
 
 
 class _Spectrum(NamedTuple):
@@ -27,9 +45,7 @@ class _Spectrum(NamedTuple):
         level = covariance.diagonal(dim1=1, dim2=2).mean(1).clamp_min(FLOOR)[:, None, None]
         matrix = covariance / level
         matrix.diagonal(dim1=1, dim2=2).add_(shrinkage)
-        values, vectors = (
-            part.to(matrix.device) for part in torch.linalg.eigh(matrix.cpu() if matrix.is_mps else matrix)
-        )
+        values, vectors = _eigendecompose(matrix, backend_for(matrix.device))
         return cls(values.clamp_min(torch.finfo(values.dtype).eps), vectors, level)
 
 

@@ -53,17 +53,6 @@ def _standardise(e: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return z.T.contiguous(), v, usable
 
 
-def _starts(p: int, q: int, name: StartsName) -> list[list[list[float]]]:
-    """The groups of GARCH(1,1) starts, with beta on each lag in turn."""
-    if p == 0:
-        return [[[w, *[(1 - w) / q] * q, w]] for w in (0.9, 0.5)]
-    return [
-        [[w, *[a / q] * q, *[b * (j == lag) for j in range(p)], max(1 - a - b, 0)] for w, a, b in group]
-        for group in conventions.STARTS[name].groups
-        for lag in range(p if group[0][2] else 1)
-    ]
-
-
 def _likeliest(variance: newton.Variance, z: Tensor, group: Tensor) -> Tensor:
     """Each row's best start (rows, k + 1) of a group (members, k + 1)."""
     values = []
@@ -77,7 +66,7 @@ def _fit_rows(e: Tensor, p: int, q: int, starts: StartsName) -> Tensor:
     variance = functools.partial(_variance, q=q)
     clean, poison = set_aside(e)
     z, v, usable = _standardise(widest(clean))
-    groups = torch.tensor(_starts(p, q, starts), dtype=torch.float32, device=e.device)
+    groups = torch.tensor(conventions.starts_of_orders(p, q, starts), dtype=torch.float32, device=e.device)
     points = torch.stack([_likeliest(variance, z.float(), group) for group in groups], 1)
     search = conventions.SEARCH_STEPS, conventions.START_DAMPING, conventions.SEARCH_TOLERANCE * len(z)
     point = newton.descend(variance, z.float(), points, *search)[0].to(z.dtype)

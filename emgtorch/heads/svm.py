@@ -93,16 +93,19 @@ class SVM(Head):
         return products.mul_(gamma).add_(1).square_() if self.kernel == "quadratic" else products
 
     def learn(self, examples: Examples) -> None:
-        every = -(-len(examples.x) // _MOST_WINDOWS)
-        kept = torch.cat([(examples.y == k).nonzero()[::every, 0] for k in examples.y.unique()])
-        x, y = examples.x[kept], examples.y[kept]
+        every, y = -(-len(examples.x) // _MOST_WINDOWS), examples.y.cpu()
+        kept = torch.cat([(y == k).nonzero()[::every, 0] for k in y.unique()])
+        x, y = examples.x[kept], y[kept]
         pairs = torch.combinations(y.unique())
         members = [((y == a) | (y == b)).nonzero()[:, 0] for a, b in pairs]
         signs = [(y[own] == a) * 2.0 - 1 for own, (a, _) in zip(members, pairs, strict=True)]
         index, sign = pad_sequence(members, batch_first=True), pad_sequence(signs, batch_first=True)
         gram = self._gram(x, x)
-        problem = sign.to(gram.dtype), index, gram, self.c
-        duals, bias, gaps = run_kernel(backend_for(x.device), "svm_duals", *problem) or _solve_duals(*problem)
+        # Its thousands of small steps follow each other, so a GPU would spend its time on launching them.
+        problem = sign.to(gram.dtype), index, gram.cpu(), self.c
+        backend = "torch" if backend_for(x.device) == "torch" and x.is_cpu else "numba"
+        duals, bias, gaps = run_kernel(backend, "svm_duals", *problem) or _solve_duals(*problem)
+        duals, bias, index, sign, pairs = (own.to(x.device) for own in (duals, bias, index, sign, pairs))
         if (gaps > SVM_TOLERANCE).any():
             warn("the SVM did not converge; a smaller c would help")
         weights = x.new_zeros(len(pairs), len(x)).scatter_add_(1, index, duals)

@@ -33,10 +33,6 @@ class Starts(NamedTuple):
     margin: float
     """A sample: a kernel skips a group whose objective is this much above the best group's."""
 
-    def points(self) -> list[list[list[float]]]:
-        """(groups, members, 4): each start, with its slack to a persistence of 1."""
-        return [[[w, a, b, max(1 - a - b, 0)] for w, a, b in group] for group in self.groups]
-
 
 StartsName = Literal["ranked", "fixed"]
 STARTS: dict[StartsName, Starts] = {
@@ -63,6 +59,18 @@ STARTS: dict[StartsName, Starts] = {
     ),
 }
 """Stored models name their starts, so an entry never changes: other starts reach other maxima."""
+
+
+def starts_of_orders(p: int, q: int, name: StartsName) -> list[list[list[float]]]:
+    """(groups, members, p + q + 2): the groups of GARCH(1,1) starts, with beta on each lag in turn."""
+    if p == 0:
+        return [[[w, *[(1 - w) / q] * q, w]] for w in (0.9, 0.5)]
+    return [
+        [[w, *[a / q] * q, *[b * (j == lag) for j in range(p)], max(1 - a - b, 0)] for w, a, b in group]
+        for group in STARTS[name].groups
+        for lag in range(p if group[0][2] else 1)
+    ]
+
 
 DAMPING = 1e-2
 """Marquardt's damping is at least this after a rejected step."""

@@ -132,3 +132,21 @@ def test_the_published_benchmark(real, backend):
     np.testing.assert_allclose(
         [fit.omega, fit.alpha[0], fit.beta[0]], [0.0107613, 0.153134, 0.805974], rtol=2e-5
     )
+
+
+@pytest.mark.parametrize(("p", "q"), [(2, 2), (1, 2), (0, 3), (3, 1)])
+def test_the_kernel_of_any_orders_equals_the_torch_path(emg, monkeypatch, p, q):
+    from emgtorch.kernels.cpu import garch_orders
+
+    ran, fit = [], garch_orders.fit
+    monkeypatch.setattr(garch_orders, "fit", lambda *arguments: ran.append(fit(*arguments)))
+    e = torch.cat([F.fit_ar(emg, 4).residuals.flatten(0, 1), torch.zeros(1, 196)]).requires_grad_()
+    found = []
+    for backend in "numba", "torch":
+        with emgtorch.use_backend(backend):
+            own = F.fit_garch(e, p, q)
+        values = torch.cat([part.view(len(e), -1) for part in own[:4]], 1)
+        found.append((values, own.status, torch.autograd.grad(values.sin().sum(), e)[0]))
+    assert len(ran) == 1
+    for ours, theirs in zip(*found, strict=True):
+        close(ours, theirs, 1e-4)

@@ -144,27 +144,6 @@ def test_a_triton_without_tuples_gives_way_with_one_warning():
 
 
 @pytest.mark.slow
-def test_triton_kernels_in_the_interpreter(device):
-    skip_without_a_recent_triton()
-    if device.type == "cuda":
-        pytest.skip("tests/kernels/test_triton.py runs them on the GPU itself")
-    command = [
-        sys.executable,
-        "-m",
-        "pytest",
-        "-q",
-        "-p",
-        "no:cacheprovider",
-        ROOT / "tests/kernels/test_triton.py",
-    ]
-    result = subprocess.run(
-        command, env=os.environ | {"TRITON_INTERPRET": "1"}, capture_output=True, encoding="utf-8"
-    )
-    assert result.returncode == 0, result.stdout
-    assert "passed" in result.stdout, result.stdout
-
-
-@pytest.mark.slow
 def test_triton_kernels_compile_without_spills(tmp_path):
     skip_without_a_recent_triton()
     environment = os.environ | {"TRITON_CACHE_DIR": str(tmp_path)}

@@ -1,6 +1,8 @@
-"""The Triton kernels against the torch path: on a GPU, or in the interpreter that test_backends.py starts."""
+"""The Triton kernels against the torch path: on a GPU; or else compiled for two cards, and run on the CPU."""
 
-import os
+import inspect
+import re
+import shutil
 
 import numpy as np
 import pytest
@@ -12,15 +14,28 @@ import emgtorch.functional as F
 from emgtorch.benchmark.peers import arch_log_likelihood
 from emgtorch.benchmark.timing import Bench
 
-pytestmark = pytest.mark.filterwarnings(
-    "error::emgtorch.EmgtorchWarning"
-)  # a fallback must not pass for a kernel
+# A fallback must not pass for a kernel.
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::emgtorch.EmgtorchWarning")]
 
 
-@pytest.fixture(autouse=True)
-def _needs_triton(device):
-    if device.type != "cuda" and os.environ.get("TRITON_INTERPRET") != "1":
-        pytest.skip("it needs --device cuda; test_backends.py runs it in the interpreter")
+@pytest.fixture(autouse=True, params=[75, 80], ids="sm_{}".format)
+def card(request, device, monkeypatch):
+    if device.type == "cuda":
+        yield None
+        return
+    if not (hasattr(pytest.importorskip("triton.language"), "tuple") and shutil.which("gcc")):
+        pytest.skip("it needs --device cuda, or gcc and a Triton that has tuples")
+    from ptx import Card
+
+    from emgtorch.kernels import backend
+    from emgtorch.kernels.gpu import launch
+
+    card = Card(request.param)
+    monkeypatch.setattr(launch, "run_on_device", card.run)
+    monkeypatch.setattr(backend, "_failed", set())
+    monkeypatch.setattr(backend, "_checked", set())
+    yield card
+    assert card.launches or card.edit.__name__ != "<lambda>", "no kernel ran"
 
 
 def both(function, *arguments):
@@ -64,8 +79,62 @@ def test_garch_values_and_gradients(emg, device, starts):
     )
 
 
+def with_gradients(function, x):
+    """Its values and their gradients, from the kernel and from the torch path."""
+    x = x.clone().requires_grad_()
+    for values in both(function, x):
+        yield values, torch.autograd.grad(values.sin().sum(), x)[0]
+
+
+@pytest.mark.parametrize(("p", "q"), [(2, 2), (1, 2)])
+def test_garch_of_higher_orders(emg, device, p, q):
+    e = torch.cat([F.fit_ar(emg[0], 4).residuals[:, :60], torch.zeros(1, 60)]).to(device)
+    ours, theirs = with_gradients(
+        lambda e: torch.cat([own.view(4, -1) for own in F.fit_garch(e, p, q)[:4]], 1), e
+    )
+    close(ours[0], theirs[0], 1e-5)
+    close(ours[1], theirs[1], 1e-4)
+
+
+@pytest.mark.parametrize("order", [1, 5])
+def test_burg(emg, device, order):
+    x = torch.cat([emg[0], hard_windows()[:2]])[:, :50].to(device)
+    for ours, theirs in zip(*with_gradients(lambda x: F.fit_burg(x, order), x), strict=True):
+        close(ours, theirs)
+
+
+@pytest.mark.parametrize("channels", [3, 10, 17])
+def test_the_covariance_logarithm(device, channels):
+    x = torch.randn(2, channels, 80, dtype=torch.float64)
+    x[0, 0], x[0, 1] = 0, x[0, 2]
+    features = emgtorch.FeatureSet([{"log_covariance": {"differences": 1}}])
+    for ours, theirs in zip(*with_gradients(features, x[: 1 + (channels < 17)].to(device)), strict=True):
+        close(ours, theirs, 1e-6)
+
+
+def without_barriers(ptx):
+    return re.sub(r"bar\.sync.*;", "", ptx)
+
+
+def with_stores_moved(ptx):
+    return re.sub(r"(st\.global\S* \[ %\w+ \+) 0", r"\1 512", ptx)
+
+
+@pytest.mark.parametrize(
+    ("edit", "fault"), [(without_barriers, "order of the warps"), (with_stores_moved, "bounds")]
+)
+def test_a_broken_kernel_fails(card, edit, fault):
+    if card is None:
+        pytest.skip("only the stand-in can break a kernel")
+    from emgtorch.kernels.gpu import launch
+
+    card.edit, x = edit, torch.randn(1, 8, 20, dtype=torch.float64)
+    with pytest.raises(AssertionError, match=fault):
+        launch.eigendecompose(x @ x.mT)
+
+
 def test_real_windows_reach_the_likelihood_bar(real, device):
-    x = Bench(real, device, 1).windows(100).flatten(0, 1).to(device)
+    x = Bench(real, device, 1).windows(100 if device.type == "cuda" else 20).flatten(0, 1).to(device)
     ours, theirs = both(lambda: F.fit_garch(F.fit_ar(x).residuals))
     e = F.fit_ar(x.cpu().double()).residuals
     reached = F.garch_log_likelihood(e, *(part.cpu() for part in ours[:3])).numpy()
@@ -93,7 +162,7 @@ def test_time_domain_sums_and_their_gradients(emg, device, dtype, tolerance):
     close(*(torch.autograd.grad((values * weights).sum(), x)[0] for values in (ours, theirs)), tolerance)
 
 
-def test_the_doctor_checks_every_kernel(device):
+def test_the_doctor_checks_every_kernel(device, card):
     from emgtorch.cli.doctor import check_kernels
     from emgtorch.kernels.gpu import launch
 
@@ -103,3 +172,11 @@ def test_the_doctor_checks_every_kernel(device):
     with emgtorch.use_backend("triton"):
         findings = check_kernels(device)
     assert findings == {name: "" for name in kernels - {"run_on_device"} if not name.startswith("_")}
+    if card is not None:
+        launched = set(re.findall(r"\b(\w+)\.(\w+),", inspect.getsource(launch)))
+        ran = {(kernel.module.rpartition(".")[2], kernel.__name__) for kernel, *_ in card.launches}
+        assert ran == {
+            (module, name)
+            for module, name in launched
+            if hasattr(getattr(getattr(launch, module, None), name, None), "warmup")
+        }

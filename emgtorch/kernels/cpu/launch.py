@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from emgtorch.kernels.conventions import RANK_TOLERANCE, STARTS, SUMS, StartsName
+from emgtorch.kernels.conventions import RANK_TOLERANCE, STARTS, SUMS, StartsName, starts_of_orders
 from emgtorch.kernels.cpu import (
     ar,
     burg,
     covariance,
     entropy,
     garch,
+    garch_orders,
     one_window,
     quality,
     sums,
@@ -61,11 +62,14 @@ def ar_projections(x: Tensor, order: int) -> Tensor:
 
 
 def fit_garch(e: Tensor, p: int, q: int, starts: StartsName) -> Tensor | None:
-    """A table with the columns w, a, b, slack, objective, v and status; or None for other orders."""
-    if (p, q) != (1, 1):
+    """A table of the point, the objective, v and the status; or None for very high orders."""
+    if max(p, q) > garch_orders.MOST_LAGS:
         return None
-    table = e.new_empty(e.shape[0], 7)
-    over_rows(garch.fit, [e, table], np.array(STARTS[starts].points()), STARTS[starts].margin)
+    table, points = e.new_empty(e.shape[0], p + q + 5), np.array(starts_of_orders(p, q, starts))
+    if (p, q) == (1, 1):
+        over_rows(garch.fit, [e, table], points, STARTS[starts].margin)
+    else:
+        over_rows(garch_orders.fit, [e, table], points, p, q)
     return table
 
 
@@ -73,10 +77,13 @@ def fit_garch_backward(
     e: Tensor, table: Tensor, d_table: Tensor, p: int, q: int, _: StartsName
 ) -> Tensor | None:
     """The gradient of e, given that of the table."""
-    if (p, q) != (1, 1):
+    if max(p, q) > garch_orders.MOST_LAGS:
         return None
     d_e = torch.empty_like(e)
-    over_rows(garch.backward, [e, table, d_table, d_e])
+    if (p, q) == (1, 1):
+        over_rows(garch.backward, [e, table, d_table, d_e])
+    else:
+        over_rows(garch_orders.backward, [e, table, d_table, d_e], garch_orders.Shape(p, q, e.shape[1]))
     return d_e
 
 

@@ -18,6 +18,7 @@ def compile_kernels(dtype: torch.dtype = torch.float32) -> None:
     kernels: list[tuple[str, Sequence[torch.Tensor | None], tuple[float | str, ...]]] = [
         ("fit_ar", tables, (2, True)),
         ("fit_garch", [launch.fit_garch(x, 1, 1, "ranked")], (1, 1, "ranked")),
+        ("fit_garch", [launch.fit_garch(x, 2, 2, "ranked")], (2, 2, "ranked")),
         ("fit_burg", [launch.fit_burg(x, 2)], (2,)),
         ("hudgins_sums", [launch.hudgins_sums(x)], ()),
         ("moment_sums", [launch.moment_sums(x)], ()),

@@ -1,11 +1,10 @@
 """The Triton kernels as functions of (rows, time) tensors, named as in `cpu.launch`.
 
-Work with no function here, such as the logarithm of a covariance, takes the torch path on the device.
+Work with no function here, such as a wavelet transform, takes the torch path on the device.
 """
 
 import contextlib
 import functools
-import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,38 +12,31 @@ import numpy as np
 import torch
 import triton
 from torch import Tensor
+from torch.nn.functional import pad
 
-from emgtorch.kernels.conventions import RANK_TOLERANCE, STARTS, StartsName
-from emgtorch.kernels.gpu import ar, garch, loops, sums, sums_backward
+from emgtorch.kernels.conventions import RANK_TOLERANCE, STARTS, StartsName, starts_of_orders
+from emgtorch.kernels.gpu import ar, burg, eigen, garch, garch_orders, loops, sums, sums_backward
 
-# The interpreter pays for each program, so it gets few and wide ones.
-_INTERPRETED = os.environ.get("TRITON_INTERPRET") == "1"
 _LONG_ROW = 2048
 _MOST_COLUMNS = 32  # a wider R would spill out of the registers
+_MOST_GARCH_ENTRIES, _MOST_SIGNALS = 8, 64
 
 
 def run_on_device(kernel: Any, programs: int, warps: int, *arguments: Any, **constants: Any) -> None:
     device = arguments[0].device
-    with (
-        torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext(),
-        np.errstate(all="ignore"),
-    ):
+    with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
         kernel[(programs,)](*arguments, **constants, num_warps=warps)
 
 
-def _series_a_program(count: int, on_gpu: int) -> int:
-    return min(triton.next_power_of_2(count), 256 * on_gpu) if _INTERPRETED else on_gpu
-
-
 def _by_thread(kernel: Any, *tensors: Tensor, shape: tuple[int, ...], **constants: Any) -> None:
-    """Launch a kernel that gives each of `shape` (rows, time) a thread."""
-    series = _series_a_program(shape[0], 32)
+    """Launch a kernel that gives each row of `shape` (rows, time, any more sizes) a thread."""
+    series = 32
     run_on_device(kernel, triton.cdiv(shape[0], series), 1, *tensors, *shape, SERIES=series, **constants)
 
 
 def _by_program(kernel: Any, x: Tensor, tensors: Sequence[Tensor], order: int, constant: bool) -> None:
     """Launch an AR kernel."""
-    series, columns = _series_a_program(len(x), 1), triton.next_power_of_2(order + 1)
+    series, columns = 1, triton.next_power_of_2(order + 1)
     is_small = columns <= 16 and kernel is ar.fit
     sizes = {"SERIES": series, "COLUMNS": columns, "TILE": 64 if is_small else 32}
     settings = {"CONSTANT": int(constant), "TOLERANCE": RANK_TOLERANCE[x.itemsize]}
@@ -82,18 +74,27 @@ def fit_ar_backward(
 
 
 @functools.cache
-def _starts(name: StartsName, device: torch.device) -> Tensor:
+def _starts(p: int, q: int, name: StartsName, device: torch.device) -> Tensor:
     """Uploading them would make every fit wait for the device."""
     with torch.inference_mode(False):
-        return torch.tensor(STARTS[name].points(), dtype=torch.float32, device=device)
+        return torch.tensor(starts_of_orders(p, q, name), dtype=torch.float32, device=device)
+
+
+def _by_warp(kernel: Any, e: Tensor, *arguments: Any, p: int, q: int) -> None:
+    """Launch a kernel of `garch_orders`."""
+    series = 1
+    sizes = {"P": p, "Q": q, "SIZE": _MOST_GARCH_ENTRIES, "SERIES": series}
+    run_on_device(kernel, triton.cdiv(len(e), series), 1, e, *arguments, **sizes)
 
 
 def fit_garch(e: Tensor, p: int, q: int, starts: StartsName) -> Tensor | None:
-    """A table with the columns w, a, b, slack, objective, v and status; or None for other orders."""
-    if (p, q) != (1, 1):
+    """A table of the point, the objective, v and the status; or None with no beta, or for high orders."""
+    if p == 0 or p + q + 2 > _MOST_GARCH_ENTRIES:
         return None
-    table = e.new_empty(len(e), 7)
-    points = _starts(starts, e.device)
+    table, points = e.new_empty(len(e), p + q + 5), _starts(p, q, starts, e.device)
+    if (p, q) != (1, 1):
+        _by_warp(garch_orders.fit, e, points, table, *e.shape, *points.shape[:2], p=p, q=q)
+        return table
     settings = {"GROUPS": points.shape[0], "MEMBERS": points.shape[1], "MARGIN": STARTS[starts].margin}
     _by_thread(garch.fit, e.T.contiguous(), points, table, shape=e.shape, **settings)
     return table
@@ -102,8 +103,14 @@ def fit_garch(e: Tensor, p: int, q: int, starts: StartsName) -> Tensor | None:
 def fit_garch_backward(
     e: Tensor, table: Tensor, d_table: Tensor, p: int, q: int, _: StartsName
 ) -> Tensor | None:
-    if (p, q) != (1, 1):
+    if p == 0 or p + q + 2 > _MOST_GARCH_ENTRIES:
         return None
+    if (p, q) != (1, 1):
+        given, d_e = (table.contiguous(), d_table.contiguous()), torch.empty_like(e)
+        _by_warp(
+            garch_orders.backward, e, *given, e.new_empty(len(e), 3, e.shape[1]), d_e, *e.shape, p=p, q=q
+        )
+        return d_e
     work, d_e = e.new_empty(e.T.shape), e.new_empty(e.T.shape)
     _by_thread(
         garch.backward, e.T.contiguous(), table.contiguous(), d_table.contiguous(), work, d_e, shape=e.shape
@@ -111,10 +118,44 @@ def fit_garch_backward(
     return d_e.T
 
 
+def fit_burg(x: Tensor, order: int) -> Tensor:
+    lattice, history = x.new_empty(2, *x.T.shape), x.new_empty(order, order + 1, len(x))
+    _by_thread(
+        burg.fit,
+        x.T.contiguous(),
+        lattice,
+        history,
+        shape=(*x.shape, order),
+        TOLERANCE=RANK_TOLERANCE[x.itemsize],
+    )
+    return history[-1, :order].T.contiguous()
+
+
+def fit_burg_backward(x: Tensor, phi: Tensor, d_phi: Tensor, order: int) -> Tensor:
+    lattice, history = x.new_empty(order, 2, *x.T.shape), x.new_empty(order, order + 1, len(x))
+    tensors = x.T.contiguous(), d_phi.T.clone(memory_format=torch.contiguous_format), lattice, history
+    _by_thread(burg.backward, *tensors, shape=(*x.shape, order), TOLERANCE=RANK_TOLERANCE[x.itemsize])
+    d_forward, d_backward = lattice[0, :, :-1].mT
+    return pad(d_forward, (1, 0)) + pad(d_backward, (0, 1))
+
+
+def eigendecompose(matrices: Tensor) -> tuple[Tensor, Tensor] | None:
+    """`torch.linalg.eigh` in no order, for entries of about 1; or None for large matrices."""
+    size = matrices.shape[1]
+    if size > _MOST_SIGNALS:
+        return None
+    side = max(8, triton.next_power_of_2(size))
+    padded, vectors = (matrices.new_zeros(len(matrices), side, side) for _ in range(2))
+    padded[:, :size, :size] = matrices
+    run_on_device(eigen.decompose, len(matrices), max(2, side**2 // 256), padded, vectors, SIZE=side)
+    return padded.diagonal(dim1=1, dim2=2)[:, :size], vectors[:, :size, :size]
+
+
 def _filled(kernel: Any, columns: int, x: Tensor, *tables: Tensor) -> Tensor:
-    result = x.new_empty(len(x), columns)
-    _by_thread(kernel, x, *(table.contiguous() for table in tables), result, shape=x.shape)
-    return result
+    """The kernel gets every table with its rows as columns, so neighbouring threads read neighbours."""
+    result = x.new_empty(columns, len(x))
+    _by_thread(kernel, *(table.T.contiguous() for table in (x, *tables)), result, shape=x.shape)
+    return result.T
 
 
 def hudgins_sums(x: Tensor) -> Tensor:
@@ -153,7 +194,7 @@ def template_matches(x: Tensor, radius: Tensor, m: int) -> Tensor:
         counts,
         x.shape[1],
         M=m,
-        TILE=256 if _INTERPRETED else 32,
+        TILE=32,
     )
     return counts
 
@@ -167,7 +208,7 @@ def sos_filter(x: Tensor, sos: np.ndarray, state: Tensor) -> tuple[Tensor, Tenso
     if x.shape[1] > max(_LONG_ROW, len(x)):
         return None
     y, after = (t.to(torch.float64, memory_format=torch.contiguous_format, copy=True) for t in (x.T, state))
-    series = _series_a_program(len(x), 32)
+    series = 32
     run_on_device(
         loops.filter_sections,
         triton.cdiv(len(x), series),

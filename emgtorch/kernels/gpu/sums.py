@@ -1,4 +1,4 @@
-"""The sums behind the time-domain features. Each thread walks along one row of x."""
+"""The sums behind the time-domain features. Each thread walks down one column of x (time, count)."""
 
 import triton
 import triton.language as tl
@@ -12,8 +12,14 @@ USUAL_WILLISON = constexpr(conventions.USUAL_WILLISON)
 
 @triton.jit
 def own_series(count: tensor, SERIES: constexpr) -> tensor:
-    """Each thread's row. Spare threads repeat the last, and store the same values."""
+    """Each thread's column. Spare threads repeat the last, and store the same values."""
     return tl.minimum(tl.program_id(0).to(tl.int64) * SERIES + tl.arange(0, SERIES), count - 1)
+
+
+@triton.jit
+def sample(column: tl.tuple, t: tensor) -> tensor:
+    """One sample of a series, which is given as its first address and the count of series."""
+    return tl.load(column[0] + t * column[1])
 
 
 @triton.jit
@@ -24,12 +30,12 @@ def _opposed(a: tensor, b: tensor) -> tensor:
 @triton.jit
 def hudgins(x: tensor, table: tensor, count: tensor, n: tensor, SERIES: constexpr) -> None:
     series = own_series(count, SERIES)
-    row = x + series * n
-    previous = tl.load(row)
+    column = (x + series, count)
+    previous = sample(column, 0)
     held, absolute, zero = previous, tl.abs(previous), tl.zeros_like(previous)
     length, crossings, turns, steady, slope = zero, zero, zero, zero, zero
     for t in range(1, n):
-        value = tl.load(row + t)
+        value = sample(column, t)
         d = value - previous
         absolute, length = absolute + tl.abs(value), length + tl.abs(d)
         crossings, turns = crossings + _opposed(held, value), turns + _opposed(slope, d)
@@ -37,22 +43,22 @@ def hudgins(x: tensor, table: tensor, count: tensor, n: tensor, SERIES: constexp
         previous, held, slope = value, tl.where(value == 0, held, value), d
     results = absolute / n, length, crossings, turns, steady
     for i in tl.static_range(5):
-        tl.store(table + 5 * series + i, results[i])
+        tl.store(table + i * count + series, results[i])
 
 
 @triton.jit
 def moments(x: tensor, table: tensor, count: tensor, n: tensor, SERIES: constexpr) -> None:
     series = own_series(count, SERIES)
-    row = x + series * n
-    start, end = tl.load(row), tl.load(row + n - 1)
+    column = (x + series, count)
+    start, end = sample(column, 0), sample(column, n - 1)
     total, square = tl.zeros_like(start), tl.zeros_like(start)
     for t in range(n):
-        value = tl.load(row + t)
+        value = sample(column, t)
         total, square = total + (value - start), square + value * value
 
-    shift, previous = total / n, tl.load(row + 1)
+    shift, previous = total / n, sample(column, 1)
     slope = previous - start
-    d_mean, dd_mean = (end - start) / (n - 1), (end - tl.load(row + n - 2) - slope) / (n - 2)
+    d_mean, dd_mean = (end - start) / (n - 1), (end - sample(column, n - 2) - slope) / (n - 2)
     spread = shift * shift + (slope - shift) * (slope - shift)
     d_spread, bend, dd_spread = (
         (slope - d_mean) * (slope - d_mean),
@@ -60,7 +66,7 @@ def moments(x: tensor, table: tensor, count: tensor, n: tensor, SERIES: constexp
         tl.zeros_like(start),
     )
     for t in range(2, n):
-        value = tl.load(row + t)
+        value = sample(column, t)
         d = value - previous
         centred, d_centred, dd_centred = value - start - shift, d - d_mean, d - slope - dd_mean
         spread += centred * centred
@@ -72,19 +78,19 @@ def moments(x: tensor, table: tensor, count: tensor, n: tensor, SERIES: constexp
     d_power, dd_power = d_variance + d_mean * d_mean, dd_variance + dd_mean * dd_mean
     results = start + shift, square / n, spread / n, d_power, d_variance, bend, dd_power, dd_variance
     for i in tl.static_range(8):
-        tl.store(table + 8 * series + i, results[i])
+        tl.store(table + i * count + series, results[i])
 
 
 @triton.jit
-def level_and_spread(row: tensor, n: tensor) -> tl.tuple:
+def level_and_spread(column: tl.tuple, n: tensor) -> tl.tuple:
     """The floor of the logarithms, the mean and the standard deviation."""
-    start = tl.load(row)
+    start = sample(column, 0)
     absolute, total, spread = tl.zeros_like(start), tl.zeros_like(start), tl.zeros_like(start)
     for t in range(n):
-        value = tl.load(row + t)
+        value = sample(column, t)
         absolute, total = absolute + tl.abs(value), total + (value - start)
     for t in range(n):
-        centred = tl.load(row + t) - start - total / n
+        centred = sample(column, t) - start - total / n
         spread += centred * centred
     deviation = tl.where(spread / n > FLOOR, tl.sqrt(spread / n), 0.0)
     return absolute / n * LOG_FLOOR_SHARE + FLOOR, start + total / n, deviation
@@ -93,12 +99,12 @@ def level_and_spread(row: tensor, n: tensor) -> tl.tuple:
 @triton.jit
 def levels(x: tensor, table: tensor, count: tensor, n: tensor, SERIES: constexpr) -> None:
     series = own_series(count, SERIES)
-    row = x + series * n
-    floor, _, deviation = level_and_spread(row, n)
-    previous, zero = tl.load(row), tl.zeros_like(floor)
+    column = (x + series, count)
+    floor, _, deviation = level_and_spread(column, n)
+    previous, zero = sample(column, 0), tl.zeros_like(floor)
     roots, signed_roots, logs, steps = zero, zero, zero, zero
     for t in range(n):
-        value = tl.load(row + t)
+        value = sample(column, t)
         root = tl.sqrt(tl.abs(value))
         roots, signed_roots = roots + root, signed_roots + tl.where(value < 0, -root, root)
         logs += tl.log(tl.maximum(tl.abs(value), floor) / floor)  # small terms keep float32 precise
@@ -106,4 +112,4 @@ def levels(x: tensor, table: tensor, count: tensor, n: tensor, SERIES: constexpr
         previous = value
     results = roots / n, signed_roots / n, logs / n + tl.log(floor), steps
     for i in tl.static_range(4):
-        tl.store(table + 4 * series + i, results[i])
+        tl.store(table + i * count + series, results[i])

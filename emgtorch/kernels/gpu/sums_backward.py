@@ -1,6 +1,6 @@
 """The gradients of the kernels in `sums`.
 
-With no room for a block, each walks its row again for every pass.
+With no room for a block, each walks its column again for every pass.
 """
 
 import triton
@@ -8,7 +8,14 @@ import triton.language as tl
 from triton.language import constexpr, tensor
 
 from emgtorch.kernels import conventions
-from emgtorch.kernels.gpu.sums import FLOOR, LOG_FLOOR_SHARE, USUAL_WILLISON, level_and_spread, own_series
+from emgtorch.kernels.gpu.sums import (
+    FLOOR,
+    LOG_FLOOR_SHARE,
+    USUAL_WILLISON,
+    level_and_spread,
+    own_series,
+    sample,
+)
 
 STEP_WIDTH = constexpr(conventions.STEP_WIDTH)
 
@@ -24,14 +31,14 @@ def _sigmoid(value: tensor) -> tensor:
 
 
 @triton.jit
-def _step(row: tensor, t: tensor, n: tensor) -> tensor:
+def _step(column: tl.tuple, t: tensor, n: tensor) -> tensor:
     """x[t + 1] - x[t], or 0 past the end."""
-    return tl.load(row + tl.minimum(t + 1, n - 1)) - tl.load(row + tl.minimum(t, n - 1))
+    return sample(column, tl.minimum(t + 1, n - 1)) - sample(column, tl.minimum(t, n - 1))
 
 
 @triton.jit
 def _walk(
-    row: tensor,
+    column: tl.tuple,
     out: tensor,
     n: tensor,
     given: tl.tuple,
@@ -48,16 +55,16 @@ def _walk(
     x_steepness, d_steepness, steady_steepness = scales
     zero = tl.zeros_like(d_mav)
     through_x, through_d, d_before, d_d_before, steady_before = zero, zero, zero, zero, zero
-    d = _step(row, 0, n)
+    d = _step(column, 0, n)
     a_before, a, b_before, b = (
         zero + 0.5,
-        _sigmoid(tl.load(row) * x_steepness),
+        _sigmoid(sample(column, 0) * x_steepness),
         zero + 0.5,
         _sigmoid(d * d_steepness),
     )
     for t in range(n):
-        value, d_after = tl.load(row + t), _step(row, t + 1, n)
-        a_after = tl.where(t + 1 < n, _sigmoid(tl.load(row + tl.minimum(t + 1, n - 1)) * x_steepness), 0.5)
+        value, d_after = sample(column, t), _step(column, t + 1, n)
+        a_after = tl.where(t + 1 < n, _sigmoid(sample(column, tl.minimum(t + 1, n - 1)) * x_steepness), 0.5)
         b_after = tl.where(t + 2 < n, _sigmoid(d_after * d_steepness), 0.5)
         c = _sigmoid(d * steady_steepness * d_after)
         steady = tl.where(t + 2 < n, d_steady * c * (1.0 - c), 0.0)
@@ -68,7 +75,8 @@ def _walk(
         if WRITE:
             d_d = tl.where(t + 1 < n, d_length * _sign(d) + of_d - through[1] * (d * d_steepness), 0.0)
             tl.store(
-                out + t, d_mav * _sign(value) + of_x - through[0] * (value * x_steepness) + d_d_before - d_d
+                out + t * column[1],
+                d_mav * _sign(value) + of_x - through[0] * (value * x_steepness) + d_d_before - d_d,
             )
             d_d_before = d_d
         a_before, a, b_before, b = a, a_after, b, b_after
@@ -81,12 +89,18 @@ def _walk(
 @triton.jit
 def hudgins(x: tensor, d_table: tensor, d_x: tensor, count: tensor, n: tensor, SERIES: constexpr) -> None:
     series = own_series(count, SERIES)
-    row, out, at = x + series * n, d_x + series * n, d_table + 5 * series
-    given = tl.load(at) / n, tl.load(at + 1), tl.load(at + 2), tl.load(at + 3), tl.load(at + 4)
+    column, out, at = (x + series, count), d_x + series, d_table + series
+    given = (
+        tl.load(at) / n,
+        tl.load(at + count),
+        tl.load(at + 2 * count),
+        tl.load(at + 3 * count),
+        tl.load(at + 4 * count),
+    )
     zero = tl.zeros_like(given[0])
     power, d_power = zero, zero
     for t in range(n):
-        value, d = tl.load(row + t), _step(row, t, n)
+        value, d = sample(column, t), _step(column, t, n)
         power, d_power = power + value * value, d_power + d * d
     power, d_power = power / n, d_power / (n - 1)
     scales = (
@@ -94,8 +108,8 @@ def hudgins(x: tensor, d_table: tensor, d_x: tensor, count: tensor, n: tensor, S
         tl.where(d_power > FLOOR, 1.0 / (tl.sqrt(d_power) * STEP_WIDTH), 0.0),
         tl.where(d_power * STEP_WIDTH > FLOOR, 1.0 / (d_power * STEP_WIDTH), 0.0),
     )
-    through = _walk(row, out, n, given, scales, (zero, zero), False)
-    _walk(row, out, n, given, scales, through, True)
+    through = _walk(column, out, n, given, scales, (zero, zero), False)
+    _walk(column, out, n, given, scales, through, True)
 
 
 @triton.jit
@@ -103,26 +117,34 @@ def moments(
     x: tensor, table: tensor, d_table: tensor, d_x: tensor, count: tensor, n: tensor, SERIES: constexpr
 ) -> None:
     series = own_series(count, SERIES)
-    row, at, mean = x + series * n, d_table + 8 * series, tl.load(table + 8 * series)
-    d_mean = (tl.load(row + n - 1) - tl.load(row)) / (n - 1)
-    dd_mean = (_step(row, n - 2, n) - _step(row, 0, n)) / (n - 2)
-    by_mean, by_power, by_variance = tl.load(at) / n, 2.0 * tl.load(at + 1) / n, 2.0 * tl.load(at + 2) / n
-    by_d_power, by_d_variance = 2.0 * tl.load(at + 3) / (n - 1), 2.0 * tl.load(at + 4) / (n - 1)
+    column, at, mean = (x + series, count), d_table + series, tl.load(table + series)
+    d_mean = (sample(column, n - 1) - sample(column, 0)) / (n - 1)
+    dd_mean = (_step(column, n - 2, n) - _step(column, 0, n)) / (n - 2)
+    by_mean, by_power, by_variance = (
+        tl.load(at) / n,
+        2.0 * tl.load(at + count) / n,
+        2.0 * tl.load(at + 2 * count) / n,
+    )
+    by_d_power, by_d_variance = (
+        2.0 * tl.load(at + 3 * count) / (n - 1),
+        2.0 * tl.load(at + 4 * count) / (n - 1),
+    )
     by_bend, by_dd_power, by_dd_variance = (
-        tl.load(at + 5),
-        2.0 * tl.load(at + 6) / (n - 2),
-        2.0 * tl.load(at + 7) / (n - 2),
+        tl.load(at + 5 * count),
+        2.0 * tl.load(at + 6 * count) / (n - 2),
+        2.0 * tl.load(at + 7 * count) / (n - 2),
     )
     last_d_d, last_d_dd = tl.zeros_like(mean), tl.zeros_like(mean)
     for t in range(n):
-        value, d = tl.load(row + t), _step(row, t, n)
-        dd = _step(row, t + 1, n) - d
+        value, d = sample(column, t), _step(column, t, n)
+        dd = _step(column, t + 1, n) - d
         d_dd = tl.where(
             t < n - 2, by_bend * _sign(dd) + by_dd_power * dd + by_dd_variance * (dd - dd_mean), 0.0
         )
         d_d = tl.where(t < n - 1, by_d_power * d + by_d_variance * (d - d_mean) + last_d_dd - d_dd, 0.0)
         tl.store(
-            d_x + series * n + t, by_mean + by_power * value + by_variance * (value - mean) + last_d_d - d_d
+            d_x + series + t * count,
+            by_mean + by_power * value + by_variance * (value - mean) + last_d_d - d_d,
         )
         last_d_d, last_d_dd = d_d, d_dd
 
@@ -136,27 +158,27 @@ def _large_step_slope(d: tensor, steepness: tensor) -> tensor:
 @triton.jit
 def levels(x: tensor, d_table: tensor, d_x: tensor, count: tensor, n: tensor, SERIES: constexpr) -> None:
     series = own_series(count, SERIES)
-    row, at = x + series * n, d_table + 4 * series
-    floor, mean, deviation = level_and_spread(row, n)
-    by_root, by_signed_root = tl.load(at) / (2 * n), tl.load(at + 1) / (2 * n)
-    by_log, by_steps = tl.load(at + 2) / n, tl.load(at + 3)
+    column, at = (x + series, count), d_table + series
+    floor, mean, deviation = level_and_spread(column, n)
+    by_root, by_signed_root = tl.load(at) / (2 * n), tl.load(at + count) / (2 * n)
+    by_log, by_steps = tl.load(at + 2 * count) / n, tl.load(at + 3 * count)
     inverse = tl.where(deviation > 0, 1.0 / deviation, 0.0)
     floored, through_deviation, before = tl.zeros_like(mean), tl.zeros_like(mean), tl.zeros_like(mean)
     for t in range(n):
-        d = _step(row, t, n)
-        floored += (tl.abs(tl.load(row + t)) <= floor).to(d.dtype)
+        d = _step(column, t, n)
+        floored += (tl.abs(sample(column, t)) <= floor).to(d.dtype)
         through_deviation += _large_step_slope(d, inverse / STEP_WIDTH) * d
     through_floor = by_log * floored * LOG_FLOOR_SHARE / n / floor
     through_deviation *= by_steps * inverse / n
     for t in range(n):
-        value = tl.load(row + t)
+        value = sample(column, t)
         size, direction = tl.abs(value), _sign(value)
         inverse_root = tl.where(size > FLOOR, 1.0 / tl.sqrt(size), 0.0)
         of_log = tl.where(size > floor, by_log * inverse_root * inverse_root, 0.0) + through_floor
-        d_d = by_steps * _large_step_slope(_step(row, t, n), inverse / STEP_WIDTH)
+        d_d = by_steps * _large_step_slope(_step(column, t, n), inverse / STEP_WIDTH)
         of_steps = before - d_d - through_deviation * ((value - mean) * inverse)
         tl.store(
-            d_x + series * n + t,
+            d_x + series + t * count,
             (by_root * direction + by_signed_root) * inverse_root + of_log * direction + of_steps,
         )
         before = d_d

@@ -1,0 +1,417 @@
+"""GARCH(p, q) of any orders. It is `garch` and `newton` again, with loops in place of their written-out sums.
+
+A point has the rows (w, the alphas, the betas, their slack), `size` in all. An expansion is a point,
+f, its gradient (size rows) and its Hessian (size * size rows). Nothing depends on the slack, so its entries
+are 0. A series has `_LAGS` rows before its first sample, which hold its values before the window.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from emgtorch.kernels import conventions
+from emgtorch.kernels.conventions import DAMPING, LEAST_PIVOT, OMEGA_FLOOR, Status
+from emgtorch.kernels.cpu.blocks import load_block, store_block
+from emgtorch.kernels.cpu.compiler import Array, Vector, kernel, routine, step
+from emgtorch.kernels.cpu.elementary import log_mantissa
+from emgtorch.kernels.cpu.lanes import (
+    WIDTH,
+    any_lane,
+    full_like,
+    load,
+    new_block,
+    split_exponent,
+    store,
+    where,
+)
+from emgtorch.kernels.cpu.likelihood import select, standardise
+
+MOST_LAGS = _LAGS = 8
+_Z, _H, _FIRST, _SECOND, _ADJOINT, _SLOPES = range(6)
+"""The series of a block: z; h; the derivatives of a sample's term by h; the first carried back through the
+betas; and from `_SLOPES` on, the derivative of h by each parameter."""
+_TILE = 32  # So many samples of all the series stay in the nearest cache.
+_ON_BOUND, _DEGENERATE, _NOT_CONVERGED = map(int, (Status.ON_BOUND, Status.DEGENERATE, Status.NOT_CONVERGED))
+_LARGEST, _ROOM, _FREE, _STEP, _RIGHT, _GRADIENT, _MATRICES = range(7)
+"""The vectors of Newton's work, each of `size` rows. The reduced Hessian and its factors follow them."""
+
+
+class Shape(NamedTuple):
+    """The orders, and the samples of a series."""
+
+    p: int
+    q: int
+    length: int
+
+
+@step
+def _size(shape: Shape) -> int:
+    return shape.p + shape.q + 2
+
+
+@step
+def _start(shape: Shape, which: int) -> int:
+    """The row of a series' first sample. Each has spare rows on both sides."""
+    return _LAGS + which * (shape.length + 2 * _LAGS)
+
+
+@step
+def _through_betas(
+    series: Array, at: int, direction: int, point: Array, shape: Shape, source: Vector
+) -> Vector:
+    for j in range(shape.p, 0, -1):
+        source += load(point, shape.q + j) * load(series, at + direction * j)
+    store(series, at, source)
+    return source
+
+
+@routine
+def _objective(series: Array, point: Array, shape: Shape) -> Vector:
+    """f, which fills h and the derivatives by it."""
+    z, h, first, second = _start(shape, _Z), _start(shape, _H), _start(shape, _FIRST), _start(shape, _SECOND)
+    misfit = exponent = full_like(series, 0)
+    product = misfit + 1
+    for t in range(shape.length):
+        source = load(point, 0)
+        for i in range(1, shape.q + 1):
+            source += load(point, i) * load(series, z + t - i)
+        variance = _through_betas(series, h + t, -1, point, shape, source)
+        r = 1 / variance
+        gap = 1 - load(series, z + t) * r
+        store(series, first + t, r * gap)
+        store(series, second + t, r * r * (1 - 2 * gap))
+        product, power = split_exponent(product * variance)
+        misfit, exponent = misfit - gap, exponent + power
+    return misfit + log_mantissa(product) + exponent * math.log(2)
+
+
+@routine
+def _fill_slopes(series: Array, point: Array, shape: Shape) -> None:
+    z, h, slopes, stride = (
+        _start(shape, _Z),
+        _start(shape, _H),
+        _start(shape, _SLOPES),
+        _start(shape, 1) - _LAGS,
+    )
+    first, adjoint = _start(shape, _FIRST), _start(shape, _ADJOINT)
+    for t in range(shape.length):
+        _through_betas(series, slopes + t, -1, point, shape, full_like(series, 1))
+        for i in range(1, shape.q + 1):
+            _through_betas(series, slopes + i * stride + t, -1, point, shape, load(series, z + t - i))
+        for j in range(1, shape.p + 1):
+            _through_betas(
+                series, slopes + (shape.q + j) * stride + t, -1, point, shape, load(series, h + t - j)
+            )
+        back = shape.length - 1 - t
+        _through_betas(series, adjoint + back, 1, point, shape, load(series, first + back))
+
+
+@step
+def _add(block: Array, row: int, value: Vector) -> None:
+    store(block, row, load(block, row) + value)
+
+
+@step
+def _dot(series: Array, a: int, other: Array, b: int, count: int) -> Vector:
+    even = odd = full_like(series, 0)
+    for t in range(0, count - 1, 2):
+        even += load(series, a + t) * load(other, b + t)
+        odd += load(series, a + t + 1) * load(other, b + t + 1)
+    if count % 2:
+        even += load(series, a + count - 1) * load(other, b + count - 1)
+    return even + odd
+
+
+@routine
+def _expand(series: Array, out: Array, shape: Shape, weighted: Array) -> None:
+    """Complete the expansion whose point is in `out`. The adjoint stands in for h's second derivatives."""
+    size, f = _size(shape), _objective(series, out, shape)
+    _fill_slopes(series, out, shape)
+    gradient, hessian = size + 1, 2 * size + 1
+    for row in range(gradient, hessian + size * size):
+        store(out, row, full_like(out, 0))
+    for t in range(0, shape.length, _TILE):
+        count = min(_TILE, shape.length - t)
+        for a in range(size - 1):
+            own = _start(shape, _SLOPES + a) + t
+            _add(out, gradient + a, _dot(series, own, series, _start(shape, _FIRST) + t, count))
+            for k in range(count):
+                store(weighted, k, load(series, own + k) * load(series, _start(shape, _SECOND) + t + k))
+            for b in range(a + 1):
+                term = _dot(series, _start(shape, _SLOPES + b) + t, weighted, 0, count)
+                _add(out, hessian + a * size + b, term if b < a else term / 2)
+            for j in range(1, shape.p + 1):
+                _add(
+                    out,
+                    hessian + a * size + shape.q + j,
+                    _dot(series, own - j, series, _start(shape, _ADJOINT) + t, count),
+                )
+    for a in range(size):
+        for b in range(a + 1):
+            entry = load(out, hessian + a * size + b) + load(out, hessian + b * size + a)
+            store(out, hessian + a * size + b, entry)
+            store(out, hessian + b * size + a, entry)
+            f += entry * 0
+    store(out, size, f)
+
+
+@routine
+def _eliminate(source: Array, start: int, stride: int, work: Array, target: int, size: int) -> None:
+    """Write derivatives by the variables that are kept, when the largest gives way to each of them."""
+    by_largest = full_like(work, 0)
+    for i in range(1, size):
+        by_largest += load(work, _LARGEST * size + i) * load(source, start + i * stride)
+    store(work, target, load(source, start))
+    for i in range(1, size):
+        store(work, target + i * stride, load(source, start + i * stride) - by_largest)
+
+
+@routine
+def _reduce(here: Array, work: Array, size: int) -> None:
+    """Fill which entry is the largest, each other's room above its bound, and the reduced Hessian."""
+    zero = full_like(work, 0)
+    top = zero
+    for i in range(1, size):
+        top = max(load(here, i), top)
+    store(work, _ROOM * size, max(load(here, 0) - OMEGA_FLOOR, 0))
+    for i in range(1, size):
+        is_largest = load(here, i) >= top
+        store(work, _LARGEST * size + i, where(is_largest, 1, zero))
+        store(work, _ROOM * size + i, where(is_largest, 0, load(here, i)))
+        top = where(is_largest, 2, top)
+    matrix = _MATRICES * size
+    for a in range(size):
+        _eliminate(here, 2 * size + 1 + a * size, 1, work, matrix + a * size, size)
+    for b in range(size):
+        _eliminate(work, matrix + b, size, work, matrix + b, size)
+
+
+@routine
+def _solve(work: Array, size: int) -> None:
+    """Solve H x = r over the free variables by LDL', in place of r. Pivots are made positive."""
+    matrix, right = _MATRICES * size, _RIGHT * size
+    lower = matrix + size * size
+    for i in range(size):
+        for j in range(i + 1):
+            store(work, lower + i * size + j, load(work, matrix + i * size + j))
+    for k in range(size):
+        inverse = load(work, _FREE * size + k) / max(abs(load(work, lower + k * size + k)), LEAST_PIVOT)
+        for i in range(size - 1, k, -1):
+            share = load(work, lower + i * size + k) * inverse
+            for j in range(k + 1, i + 1):
+                _add(work, lower + i * size + j, -share * load(work, lower + j * size + k))
+            _add(work, right + i, -share * load(work, right + k))
+            store(work, lower + i * size + k, share)
+        store(work, right + k, load(work, right + k) * inverse)
+    for k in range(size - 2, -1, -1):
+        for i in range(k + 1, size):
+            _add(work, right + k, -load(work, lower + i * size + k) * load(work, right + i))
+
+
+@routine
+def _bounded_step(work: Array, size: int) -> None:
+    """Minimise the quadratic model. A variable that would cross its bound is held on it."""
+    room, free, steps, right, g = _ROOM * size, _FREE * size, _STEP * size, _RIGHT * size, _GRADIENT * size
+    for i in range(size):
+        can_move = (load(work, room + i) > 0) | (load(work, g + i) < 0)
+        store(work, free + i, where(can_move, 1 - load(work, _LARGEST * size + i), 0))
+    for _ in range(size - 1):
+        for i in range(size):
+            store(work, steps + i, load(work, room + i) * (load(work, free + i) - 1))
+        for i in range(size):
+            store(work, right + i, -load(work, g + i) - _dot(work, (_MATRICES + i) * size, work, steps, size))
+        _solve(work, size)
+        crossed = full_like(work, 0)
+        for i in range(size):
+            change = max(load(work, steps + i) + load(work, right + i), -load(work, room + i))
+            stays_free = where(change > -load(work, room + i), load(work, free + i), 0)
+            crossed += load(work, free + i) - stays_free
+            store(work, steps + i, change)
+            store(work, free + i, stays_free)
+        if not any_lane(crossed > 0):
+            return
+
+
+@routine
+def _propose(here: Array, damping: Vector, trial: Array, work: Array, size: int) -> Vector:
+    """Write the next point to try, and return the decrease -gradient . step."""
+    _reduce(here, work, size)
+    _eliminate(here, size + 1, 1, work, _GRADIENT * size, size)
+    for row in range(_MATRICES * size, (_MATRICES + size) * size, size + 1):
+        _add(work, row, damping * abs(load(work, row)))
+    _bounded_step(work, size)
+    spare, growth = full_like(work, 1), full_like(work, 0)
+    for i in range(1, size):
+        spare, growth = spare - load(work, _ROOM * size + i), growth + load(work, _STEP * size + i)
+    reach = where(growth > spare, spare / growth, 1)
+    rest = where(growth > spare, 0, max(spare - growth, 0))
+    for i in range(size):
+        kept = load(work, _ROOM * size + i) + reach * load(work, _STEP * size + i)
+        store(trial, i, where(load(work, _LARGEST * size + i) > 0, rest, kept))
+    _add(trial, 0, full_like(work, OMEGA_FLOOR))
+    return -reach * _dot(work, _GRADIENT * size, work, _STEP * size, size)
+
+
+@routine
+def _load_series(e: Array, first: int, signal: Array, series: Array, shape: Shape) -> tuple[Vector, Vector]:
+    """Fill z, and the ones before the window. Return v, and 1 where it is usable."""
+    load_block(e, first, signal)
+    for lag in range(1, _LAGS + 1):
+        store(series, _start(shape, _Z) - lag, full_like(series, 1))
+        store(series, _start(shape, _H) - lag, full_like(series, 1))
+    v, usable = standardise(signal, shape.length, series[_LAGS * WIDTH :])
+    return v, where(usable, full_like(v, 1), 0)
+
+
+@kernel
+def choose_starts(e: Array, starts: Array, points: Array, shape: Shape) -> None:
+    """Fill each row of `starts` with the likeliest member of each group of `points`, one after another."""
+    size, groups, members = _size(shape), points.shape[0], points.shape[1]
+    signal, series = new_block(shape.length, e.dtype), new_block(_start(shape, _ADJOINT), np.float32)
+    point, chosen = new_block(size, np.float32), new_block(groups * size, np.float32)
+    for first in range(0, len(e), WIDTH):
+        _load_series(e, first, signal, series, shape)
+        for group in range(groups):
+            lowest = full_like(series, np.inf)
+            for member in range(members):
+                for i in range(size):
+                    store(point, i, full_like(point, points[group, member, i]))
+                f = _objective(series, point, shape)
+                select((f < lowest) | (lowest == np.inf), point, chosen[group * size * WIDTH :], size)
+                lowest = min(f, lowest)
+        store_block(chosen, starts, first)
+
+
+@step
+def _status(point: Array, size: int, converged: Vector) -> Vector:
+    is_on_bound = load(point, 0) <= OMEGA_FLOOR * 1.0001
+    for i in range(1, size):
+        is_on_bound = is_on_bound | (load(point, i) <= 0)
+    return where(converged, where(is_on_bound, _ON_BOUND, full_like(point, 0)), _NOT_CONVERGED)
+
+
+@kernel
+def descend(e: Array, starts: Array, table: Array, shape: Shape, settings: tuple[float, ...]) -> None:
+    """Write each series' lowest point from its starts, with f, v and the status, in the starts' precision.
+
+    No lane waits for another's descent: each goes on to its next start as soon as it can.
+    """
+    most_steps, first_damping, tolerance, noise = settings
+    size = _size(shape)
+    groups, rows = starts.shape[1] // size, (size + 1) ** 2
+    signal, series = new_block(shape.length, e.dtype), new_block(_start(shape, _SLOPES + size), starts.dtype)
+    here, trial = new_block(rows, starts.dtype), new_block(rows, starts.dtype)
+    work, weighted = new_block((_MATRICES + 2 * size) * size, starts.dtype), new_block(_TILE, starts.dtype)
+    queue, best = new_block(groups * size, starts.dtype), new_block(size + 3, starts.dtype)
+    zero = full_like(series, 0)
+    for first in range(0, len(e), WIDTH):
+        v, usable = _load_series(e, first, signal, series, shape)
+        load_block(starts, first, queue)
+        store(best, size, zero + np.inf)
+        store(best, size + 1, usable)
+        is_usable = load(best, size + 1) > 0
+        group, ended, damping, steps = where(is_usable, zero, groups), zero == 0, zero, zero
+        while any_lane(group < groups):
+            for k in range(groups):
+                select(ended & (group == k), queue[k * size * WIDTH :], trial, size)
+            _expand(series, trial, shape, weighted)
+            better = ended | (load(trial, size) <= load(here, size) + noise)
+            select(better, trial, here, rows)
+            damping = where(ended, first_damping, where(better, damping * 0.1, max(damping * 10, DAMPING)))
+            steps = where(ended, 0, steps + 1)
+            decrease = _propose(here, damping, trial, work, size)
+
+            gap, converged = load(here, size) - load(best, size), abs(decrease) < tolerance
+            ended = converged | (conventions.HOPELESS * abs(decrease) < gap) | (steps >= most_steps)
+            wins = ended & (gap < 0) & (group < groups)
+            select(wins, here, best, size + 1)
+            store(trial, size, load(here, size) - decrease / 2)  # So small a step needs no check.
+            select(wins & converged, trial, best, size + 1)
+            store(best, size + 2, where(wins, _status(best, size, converged), load(best, size + 2)))
+            group = where(ended, group + 1, group)
+        store(best, size + 1, v)
+        for i in range(size + 1):
+            flat = load(best, size + 1) * 0 + (1 if i in (0, size - 1) else 0)
+            store(best, i, where(is_usable, load(best, i), flat))
+        store(best, size + 2, where(is_usable, load(best, size + 2), _DEGENERATE))
+        store_block(best, table, first)
+
+
+def fit(e: Array, table: Array, points: Array, p: int, q: int) -> None:
+    """Search in float32 from every group of `points`, and finish the best in float64."""
+    shape, size, length = Shape(p, q, e.shape[1]), p + q + 2, e.shape[1]
+    starts = np.empty((len(e), len(points) * size), np.float32)
+    choose_starts(e, starts, points, shape)
+    search = (
+        float(conventions.SEARCH_STEPS),
+        conventions.START_DAMPING,
+        conventions.SEARCH_TOLERANCE * length,
+        0.0,
+    )
+    descend(e, starts, table, shape, search)
+    found = table[:, :size].astype(np.float64)
+    found[found[:, 0] <= OMEGA_FLOOR * 1.0001, 0] = OMEGA_FLOOR
+    found[:, 1:] /= found[:, 1:].sum(1, keepdims=True)
+    tolerance, noise = conventions.FINISH_TOLERANCE[e.itemsize] * length, conventions.ROUNDING * length
+    descend(
+        e,
+        found,
+        table,
+        shape,
+        (float(conventions.FINISH_STEPS), conventions.FINISH_DAMPING, tolerance, noise),
+    )
+
+
+@routine
+def _multipliers(here: Array, d: Array, work: Array, size: int) -> None:
+    """The inverse Hessian over the free variables, times the gradient `d` of the point, as the `_RIGHT`."""
+    _reduce(here, work, size)
+    _eliminate(d, 0, 1, work, _RIGHT * size, size)
+    for i in range(size):
+        is_free = load(work, _ROOM * size + i) > (0 if i else OMEGA_FLOOR * 0.0001)
+        store(work, _FREE * size + i, where(is_free, full_like(work, 1), 0))
+    _solve(work, size)
+    moved = full_like(work, 0)
+    for i in range(1, size):
+        moved += load(work, _RIGHT * size + i)
+    for i in range(1, size):
+        _add(work, _RIGHT * size + i, -moved * load(work, _LARGEST * size + i))
+
+
+@kernel
+def backward(e: Array, table: Array, d_table: Array, d_e: Array, shape: Shape) -> None:
+    """The gradient of e. With the multipliers m, it is that by z of d_f f - m . grad f, taken in reverse."""
+    size, length = _size(shape), shape.length
+    signal, series = new_block(length, np.float64), new_block(_start(shape, _SLOPES + size), np.float64)
+    here, d = new_block((size + 1) ** 2, np.float64), new_block(size + 3, np.float64)
+    work, weighted = new_block((_MATRICES + 2 * size) * size, np.float64), new_block(_TILE, np.float64)
+    d_h, d_z = new_block(length + _LAGS, np.float64), new_block(length, np.float64)
+    m, adjoint = _RIGHT * size, _start(shape, _ADJOINT)
+    for first in range(0, len(e), WIDTH):
+        v, usable = _load_series(e, first, signal, series, shape)
+        load_block(table, first, here)
+        load_block(d_table, first, d)
+        _expand(series, here, shape, weighted)
+        _multipliers(here, d, work, size)
+        d_f, through_v = load(d, size), full_like(d, 0)
+        for t in range(length - 1, -1, -1):
+            slope = full_like(d, 0)  # the derivative of h along m
+            for a in range(size - 1):
+                slope += load(work, m + a) * load(series, _start(shape, _SLOPES + a) + t)
+            source = d_f * load(series, _start(shape, _FIRST) + t) - slope * load(
+                series, _start(shape, _SECOND) + t
+            )
+            for j in range(1, shape.p + 1):
+                source -= load(work, m + shape.q + j) * load(series, adjoint + t + j)
+            _through_betas(d_h, t, 1, here, shape, source)
+            r = 1 / load(series, _start(shape, _H) + t)
+            by_z = r * (d_f + r * slope)
+            for i in range(1, shape.q + 1):
+                by_z += load(here, i) * load(d_h, t + i) - load(work, m + i) * load(series, adjoint + t + i)
+            through_v += by_z * load(series, _start(shape, _Z) + t)
+            store(d_z, t, by_z)
+        scale, shared = 2 / v, 2 * (load(d, size + 1) - through_v / v) / length
+        for t in range(length):
+            store(d_z, t, where(usable > 0, load(signal, t) * (load(d_z, t) * scale + shared), 0))
+        store_block(d_z, d_e, first)

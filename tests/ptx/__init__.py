@@ -1,0 +1,108 @@
+"""Runs the PTX that Triton compiles for a card on the CPU, with its barriers, shuffles and bounds.
+
+It says nothing of NVIDIA's assembler or driver, of how approximate instructions round, or of speed.
+"""
+
+import ctypes
+import functools
+import subprocess
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import torch
+import triton
+from triton.backends.compiler import GPUTarget
+
+from ptx.translation import translate
+
+FAULTS = {
+    1: "an access is out of bounds",
+    2: "a warp diverged at a shuffle",
+    3: "warps met at different barriers",
+}
+COUNTS = "span_count", "programs", "warps", "reversed", "instructions", "double_instructions", "fault"
+
+
+class KernelFault(AssertionError):
+    """The kernel did what a card would not allow, or would do otherwise from one run to the next."""
+
+
+class Launch(ctypes.Structure):
+    _fields_ = [
+        ("parameters", ctypes.c_void_p),
+        ("spans", ctypes.c_void_p),
+        *((name, ctypes.c_int64) for name in COUNTS),
+    ]
+
+
+@functools.cache
+def library_of(ptx, shared_bytes):
+    source = translate(ptx, shared_bytes, Path(__file__).with_name("threads.c").read_text(encoding="utf-8"))
+    with tempfile.TemporaryDirectory() as folder:
+        options = "-O0", "-w", "-fwrapv", "-ffp-contract=off", "-shared", "-fPIC"
+        subprocess.run(
+            ["gcc", *options, "-xc", "-", "-lm", "-o", f"{folder}/kernel.so"],
+            input=source.encode(),
+            check=True,
+        )
+        return ctypes.CDLL(f"{folder}/kernel.so")
+
+
+def agree(a, b):
+    if a.numpy().tobytes() == b.numpy().tobytes():
+        return True
+    rounding = 100 * torch.finfo(a.dtype).eps * float(a.nan_to_num(0, 0, 0).abs().max())
+    return torch.allclose(a, b, rtol=0, atol=rounding, equal_nan=True)
+
+
+class Card:
+    """Stands in for Triton's driver, so that its own JIT compiles for a compute capability such as 75."""
+
+    def __init__(self, capability, edit=lambda ptx: ptx):
+        self.capability, self.edit = capability, edit
+        self.launches = []
+        """Each launch's kernel, its counts, and the bytes of its tensors."""
+
+    def get_current_target(self):
+        return GPUTarget("cuda", self.capability, 32)
+
+    def get_current_device(self):
+        return self.capability
+
+    def get_current_stream(self, device):
+        return 0
+
+    def get_active_torch_device(self):
+        return torch.device("cpu")
+
+    def run_once(self, compiled, programs, warps, arguments, is_reversed):
+        kinds = compiled.src.signature.values()
+        passed = [own for own, kind in zip(arguments, kinds, strict=False) if kind != "constexpr"]
+        # Triton adds two pointers to scratch memory, which no kernel here uses.
+        parameters = np.array(
+            [*(own.data_ptr() if torch.is_tensor(own) else own for own in passed), 0, 0], np.int64
+        )
+        spans = np.array(
+            [(x.data_ptr(), x.data_ptr() + x.nbytes) for x in arguments if torch.is_tensor(x)], np.int64
+        )
+        launch = Launch(parameters.ctypes.data, spans.ctypes.data, len(spans), programs, warps, is_reversed)
+        library_of(self.edit(compiled.asm["ptx"]), compiled.metadata.shared).run(ctypes.byref(launch))
+        if launch.fault:
+            raise KernelFault(f"{compiled.name}: {FAULTS[launch.fault]}")
+        return launch
+
+    def run(self, kernel, programs, warps, *arguments, **constants):
+        """In place of `launch.run_on_device`. The warps run in both orders, which must agree.
+
+        They may differ by rounding, where threads that hold copies of one sum have added it up otherwise.
+        """
+        triton.runtime.driver.set_active(self)
+        compiled = kernel.warmup(*arguments, grid=(programs,), num_warps=warps, **constants)
+        copies = [own.clone() if torch.is_tensor(own) else own for own in arguments]
+        self.run_once(compiled, programs, warps, copies, is_reversed=True)
+        launch = self.run_once(compiled, programs, warps, arguments, is_reversed=False)
+        pairs = [(a, b) for a, b in zip(arguments, copies, strict=True) if torch.is_tensor(a)]
+        if not all(agree(a, b) for a, b in pairs):
+            raise KernelFault(f"{compiled.name}: the result depends on the order of the warps")
+        self.launches.append((kernel, launch, sum(a.nbytes for a, _ in pairs)))

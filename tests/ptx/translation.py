@@ -1,0 +1,275 @@
+"""PTX as a C function that advances one thread. An instruction that it doesn't know is an error."""
+
+import re
+from typing import NamedTuple
+
+C_TYPES = {
+    f"{kind}{bits}": f"{'int' if kind == 's' else 'uint'}{bits}_t"
+    for kind in "sub"
+    for bits in (8, 16, 32, 64)
+}
+OPERATORS = {"add": "+", "sub": "-", "mul": "*", "div": "/", "rem": "%", "and": "&", "or": "|", "xor": "^"}
+COMPARISONS = {"eq": "==", "ne": "!=", "lt": "<", "le": "<=", "gt": ">", "ge": ">="}
+TO_WHOLE = {"rni": "rint", "rzi": "trunc", "rmi": "floor", "rpi": "ceil"}
+OF_FLOATS = {
+    "fma": "fma{f}({0}, {1}, {2})",
+    "min": "fmin{f}({0}, {1})",
+    "max": "fmax{f}({0}, {1})",
+    "abs": "fabs{f}({0})",
+    "copysign": "copysign{f}({1}, {0})",
+    "sqrt": "sqrt{f}({0})",
+    "rsqrt": "1 / sqrt{f}({0})",
+    "rcp": "1 / {0}",
+    "ex2": "exp2{f}({0})",
+    "lg2": "log2{f}({0})",
+}
+OF_ANY = {
+    "mov": "{0}",
+    "neg": "-{0}",
+    "not": "~{0}",
+    "mad": "{0} * {1} + {2}",
+    "min": "{0} < {1} ? {0} : {1}",
+    "max": "{0} > {1} ? {0} : {1}",
+    "abs": "{0} < 0 ? -{0} : {0}",
+    "popc": "__builtin_popcountll({0})",
+} | {name: f"{{0}} {sign} {{1}}" for name, sign in OPERATORS.items()}
+SPECIAL = {
+    "%tid.x": "thread->index",
+    "%ctaid.x": "program",
+    "%laneid": "thread->index % WARP",
+    "global_smem": "0",
+}
+WARP_VALUES = "thread[-(thread->index % WARP)].received"
+
+
+class Instruction(NamedTuple):
+    """Such as `add.f32 %r1, %r2, %r3`."""
+
+    name: str
+    modifiers: list[str]
+    operands: list[str]
+
+    @property
+    def type(self):
+        return self.modifiers[-1]
+
+    @property
+    def bits(self):
+        return int(self.type[1:])
+
+
+def members(operand):
+    """The registers of a vector such as {%r1, %r2}, or a lone one."""
+    return [name.strip() for name in operand.strip("{} ").split(",")]
+
+
+class Translator:
+    """Each `do_` method gives the C of one kind of instruction."""
+
+    def __init__(self, ptx):
+        self.parameters = re.findall(r"\.param [^,)]*?(\w+_param_\d+)", ptx)
+        self.registers = {}
+        self.pauses = 0
+
+    def register(self, operand):
+        (operand,) = members(operand)
+        if operand in SPECIAL:
+            return f"(Register){{.u64 = {SPECIAL[operand]}}}"
+        if constant := re.fullmatch(r"0[fd]([0-9A-Fa-f]+)|(-?\d\w*?)U?", operand):
+            number = int(constant[1], 16) if constant[1] else int(constant[2], 0)
+            return f"(Register){{.u64 = {number % 2**64}ULL}}"
+        return f"r[{self.registers.setdefault(operand, len(self.registers))}]"
+
+    def read(self, operand, kind):
+        value = f"{self.register(operand)}.{kind}"
+        return f"({value} & 1)" if kind == "pred" else value
+
+    def write(self, operand, kind, value):
+        if kind.startswith("f"):
+            return f"{self.register(operand)}.{kind} = {value};"
+        narrowed = f"({value}) & 1" if kind == "pred" else f"({C_TYPES[kind]})({value})"
+        return f"{self.register(operand)}.u64 = {narrowed};"
+
+    def sources(self, op):
+        values = [self.read(operand, op.type) for operand in op.operands[1:]]
+        return [f"flushed({value})" for value in values] if op.modifiers[-2:] == ["ftz", "f32"] else values
+
+    def pause(self, why):
+        self.pauses += 1
+        return f"thread->resume = &&resumed{self.pauses}; return {why}; resumed{self.pauses}:;"
+
+    def exchange(self, operand):
+        return f"thread->offered = {self.register(operand)}; {self.pause('AT_EXCHANGE')}"
+
+    def do_ret(self, op):
+        return "thread->resume = &&ended; goto ended;"
+
+    def do_bra(self, op):
+        return f"goto {op.operands[0].lstrip('$')};"
+
+    def do_bar(self, op):
+        return self.pause("AT_EXCHANGE" if "warp" in op.modifiers else "AT_BARRIER")
+
+    def do_shfl(self, op):
+        target, value, lane, clamp, _ = op.operands
+        assert clamp == "31", op
+        own = {"bfly": "thread->index ^ ", "idx": ""}[op.modifiers[1]]
+        return self.exchange(value) + self.write(
+            target, "b32", f"{WARP_VALUES}[({own}{self.read(lane, 'u32')}) % WARP].b32"
+        )
+
+    def do_redux(self, op):
+        joined = OF_ANY[op.modifiers[1]].format("all", f"{WARP_VALUES}[lane].{op.type}")
+        loop = f"{C_TYPES[op.type]} all = {WARP_VALUES}[0].{op.type};"
+        loop += f"for (int lane = 1; lane < WARP; lane++) all = {joined};"
+        return self.exchange(op.operands[1]) + loop + self.write(op.operands[0], op.type, "all")
+
+    def memory(self, op, address, count):
+        """A pointer to checked memory, and the type that moves its bits."""
+        base, _, offset = address.strip("[] ").partition("+")
+        space, kind = (
+            "shared" if any("shared" in own for own in op.modifiers) else "global",
+            op.type.replace("f", "b"),
+        )
+        place = f"{self.read(base, 'u64')} + ({offset or 0})"
+        return f"{C_TYPES[kind]} *memory = {space}_at({place}, {count * op.bits // 8});", kind
+
+    def do_ld(self, op):
+        targets, address = members(op.operands[0]), op.operands[1]
+        if op.modifiers[0] == "param":
+            kind = op.type.replace("f", "b")
+            return self.write(
+                targets[0], kind, f"launch->parameters[{self.parameters.index(address.strip('[] '))}].{kind}"
+            )
+        pointer, kind = self.memory(op, address, len(targets))
+        return pointer + "".join(self.write(own, kind, f"memory[{k}]") for k, own in enumerate(targets))
+
+    def do_ldmatrix(self, op):
+        """Each 8 lanes name the rows of one matrix, and each 4 lanes share the words of one row."""
+        assert "trans" not in op.modifiers, op
+        base, _, offset = op.operands[1].strip("[] ").partition("+")
+        code = self.exchange(base)
+        for k, target in enumerate(members(op.operands[0])):
+            row = f"{WARP_VALUES}[{8 * k} + thread->index % WARP / 4].u32 + ({offset or 0})"
+            code += self.write(target, "b32", f"((uint32_t *)shared_at({row}, 16))[thread->index % 4]")
+        return code + self.pause("AT_EXCHANGE")
+
+    def do_st(self, op):
+        values = members(op.operands[1])
+        pointer, kind = self.memory(op, op.operands[0], len(values))
+        return pointer + "".join(f"memory[{k}] = {self.read(own, kind)};" for k, own in enumerate(values))
+
+    def do_mov(self, op):
+        targets, values = map(members, op.operands)
+        if len(targets) == len(values):
+            return self.arithmetic(op)
+        bits = op.bits // max(len(targets), len(values))
+        if len(targets) == 1:
+            parts = [f"(uint64_t){self.read(own, f'b{bits}')} << {k * bits}" for k, own in enumerate(values)]
+            return self.write(targets[0], op.type, " | ".join(parts))
+        whole = f"uint64_t whole = {self.read(values[0], op.type)};"
+        return whole + "".join(
+            self.write(own, f"b{bits}", f"whole >> {k * bits}") for k, own in enumerate(targets)
+        )
+
+    def do_cvt(self, op):
+        value = self.read(op.operands[1], op.type)
+        for rounding in TO_WHOLE.keys() & op.modifiers:
+            value = f"{TO_WHOLE[rounding]}({value})"
+        return self.write(
+            op.operands[0], op.modifiers[-2], f"fmin(fmax({value}, 0), 1)" if "sat" in op.modifiers else value
+        )
+
+    def do_setp(self, op):
+        (a, b), test = self.sources(op), op.modifiers[0]
+        unordered = f"isunordered({a}, {b})" if op.type.startswith("f") else "0"
+        if test in ("nan", "num"):
+            return self.write(op.operands[0], "pred", unordered if test == "nan" else f"!{unordered}")
+        return self.write(
+            op.operands[0],
+            "pred",
+            f"{unordered} ? {int(test.endswith('u'))} : {a} {COMPARISONS[test[:2]]} {b}",
+        )
+
+    def do_selp(self, op):
+        target, a, b, condition = op.operands
+        return self.write(
+            target,
+            op.type,
+            f"{self.read(condition, 'pred')} ? {self.read(a, op.type)} : {self.read(b, op.type)}",
+        )
+
+    def do_shl(self, op):
+        target, value, count = op.operands
+        sign, count = "<<" if op.name == "shl" else ">>", self.read(count, "u32")
+        return self.write(
+            target, op.type, f"(__int128){self.read(value, op.type)} {sign} ({count} < 64 ? {count} : 64)"
+        )
+
+    do_shr = do_shl
+
+    def do_bfe(self, op):
+        target, value, first, length = op.operands
+        first, length = self.read(first, "u32"), self.read(length, "u32")
+        on_top = f"({C_TYPES[op.type]})({self.read(value, 'u64')} << ({op.bits} - {first} - {length}))"
+        return self.write(target, op.type, f"{on_top} >> ({op.bits} - {length})")
+
+    def do_mul(self, op):
+        if not {"wide", "hi"} & set(op.modifiers):
+            return self.arithmetic(op)
+        product = f"(__int128){self.read(op.operands[1], op.type)} * {self.read(op.operands[2], op.type)}"
+        kind = op.type if "hi" in op.modifiers else f"{op.type[0]}{2 * op.bits}"
+        value = f"({product}) >> {op.bits}" if "hi" in op.modifiers else product
+        return self.write(
+            op.operands[0],
+            kind,
+            " + ".join([f"({value})", *(self.read(own, kind) for own in op.operands[3:])]),
+        )
+
+    do_mad = do_mul
+
+    def arithmetic(self, op):
+        assert not {"rm", "rp", "rz", "sat", "NaN", "cc"} & set(op.modifiers), op
+        formulas = OF_ANY | (OF_FLOATS if op.type.startswith("f") else {})
+        value = formulas[op.name].format(*self.sources(op), f="f" if op.type == "f32" else "")
+        return self.write(
+            op.operands[0], op.type, f"flushed({value})" if op.modifiers[-2:] == ["ftz", "f32"] else value
+        )
+
+    def statement(self, text):
+        if text.endswith(":"):
+            return f"{text.lstrip('$')};"
+        negation, guard, words, operands = re.fullmatch(
+            r"(?:@(!?)(\S+)\s+)?(\S+)\s*(.*)", text, re.S
+        ).groups()
+        name, *modifiers = words.split(".")
+        op = Instruction(
+            name,
+            modifiers,
+            [own.strip() for own in re.findall(r"\s*(\{.*?\}|[^,]+)", operands) if own.strip()],
+        )
+        code = getattr(self, f"do_{name}", self.arithmetic)(op)
+        is_double = "f64" in modifiers and name not in ("mov", "selp", "ld", "st")
+        counting = "launch->instructions++;" + "launch->double_instructions++;" * is_double
+        return counting + (f"if ({negation}{self.read(guard, 'pred')}) " if guard else "") + f"{{ {code} }}"
+
+
+def translate(ptx, shared_bytes, runtime):
+    """The C source of one kernel, around the `runtime` that runs its threads."""
+    ptx = re.sub(r"//.*|^\s*\.(loc|file)\b.*", "", ptx, flags=re.M)
+    body = re.split(r"\.section", ptx[ptx.index(".entry") :].partition("{")[2])[0]
+    statements = (text.strip().lstrip("{} \n\t") for text in re.sub(r"(\$L\w+:)", r"\1;", body).split(";"))
+    translator = Translator(ptx)
+    lines = [translator.statement(text) for text in statements if text and not text.startswith(".")]
+    return "\n".join(
+        [
+            f"#define REGISTERS {len(translator.registers)}",
+            f"#define SHARED_BYTES {shared_bytes}",
+            runtime,
+            "static Pause advance(Thread *thread) {",
+            "Register *r = thread->r;",
+            "if (thread->resume) goto *thread->resume;",
+            *lines,
+            "ended: return ENDED; }",
+        ]
+    )
