@@ -1,6 +1,6 @@
 """Rebuild the accuracy tables: python scripts/accuracy_table.py DIR
 
-DIR holds the folders 3dc, biopatrec, uci-basic-hand and ninapro-db5. Runs go to outputs/accuracy,
+DIR holds the folders 3dc, biopatrec, uci-basic-hand, ninapro-db5 and eeg-emg. Runs go to outputs/accuracy,
 and a second call continues the first. Delete that folder after changing the code.
 """
 
@@ -20,6 +20,7 @@ FOLDERS = {
     "biopatrec": "biopatrec",
     "uci_basic_hand": "uci-basic-hand",
     "ninapro": "ninapro-db5",
+    "eeg_emg": "eeg-emg",
 }
 SETS = list(FOLDERS)[:3]
 MODELS = ["htd_lda", "ar9_lda", "argarch_lda", "argarch_mlp", "recommended"]
@@ -31,6 +32,9 @@ OTHERS = {
     "`fusion`, accelerometer alone": ("ninapro", "model=fusion model.modalities=[acc]"),
     "`fusion`": ("ninapro", "model=fusion"),
     "`concatenated_qda`": ("ninapro", "model=concatenated_qda"),
+    "`fusion`, without the EEG": ("eeg_emg", "model=fusion model.modalities=[emg]"),
+    "`fusion`, EEG alone": ("eeg_emg", "model=fusion model.modalities=[eeg]"),
+    "`fusion` of EEG and EMG": ("eeg_emg", "model=fusion"),
 }
 
 

@@ -120,7 +120,8 @@ def plain_loop(network: Any, examples: Examples) -> None:
         items = network.items(examples, torch.Generator())
         for batch in items[torch.randperm(len(items))].tensor_split(len(items) // network.batch_size):
             optimizer.zero_grad()
-            network.error(*network.opinions(*examples.batch(batch))[0]).backward()
+            scores, y = network.opinions(*examples.batch(batch))[0]
+            network.error(*((scores[y >= 0], y[y >= 0]) if y.ndim == 2 else (scores, y))).backward()
             torch.nn.utils.clip_grad_norm_(weights, 5.0)
             optimizer.step()
 

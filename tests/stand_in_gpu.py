@@ -199,10 +199,26 @@ def pose_for_lightning(stand_in):
     lightning.Trainer = on_stand_in
 
 
+def group_on(stand_in):
+    """Torch groups the gradients by device in C++, which sees through the stand-in."""
+    from torch.nn.utils import clip_grad
+
+    group = clip_grad._group_tensors_by_device_and_dtype
+
+    def on_stand_in(lists, *options):
+        return {
+            (stand_in.device if is_marked(own[0][0][0]) else device, dtype): own
+            for (device, dtype), own in group(lists, *options).items()
+        }
+
+    clip_grad._group_tensors_by_device_and_dtype = on_stand_in
+
+
 def install(kind="cuda", free_bytes=4 << 30):
     """From now on, the process has one such device."""
     stand_in = StandIn(kind)
     pose_for_lightning(stand_in)
+    group_on(stand_in)
     if kind == "cuda":
         serve_triton_by_cpu_twins(stand_in)
         answers = {

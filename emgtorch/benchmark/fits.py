@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -10,18 +11,22 @@ from torch import Tensor
 import emgtorch.functional as F
 from emgtorch.benchmark import peers
 from emgtorch.benchmark.timing import Bench, Job, Row, compare, threads
+from emgtorch.data.loading import load_dataset
 from emgtorch.kernels.backend import backend_for, use_backend
+from emgtorch.models.decoder import Decoder
 
 _WORK = "AR(9)-GARCH(1,1)"
 _SLACK = 1e-3
 _FOR_R = 1000
 
 
-def _fit(x: Tensor, backend: str = "auto", backward: bool = False, thread_count: int = 1) -> None:
+def _fit(
+    x: Tensor, backend: str = "auto", backward: bool = False, thread_count: int = 1, order: int = 1
+) -> None:
     torch.set_num_threads(thread_count)
     with use_backend(backend):
         ar = F.fit_ar(x.detach().requires_grad_(backward), 9)
-        garch = F.fit_garch(ar.residuals)
+        garch = F.fit_garch(ar.residuals, order, order)
         if backward:
             sum(
                 part.sum() for part in (ar.intercept, ar.coefficients, garch.omega, garch.alpha, garch.beta)
@@ -60,6 +65,8 @@ def fits(bench: Bench) -> Iterator[Row]:
     jobs = {
         "kernel": Job(lambda: _fit(x), len(x)),
         "backward": Job(lambda: _fit(x, backward=True), len(x)),
+        "(2,2)": Job(lambda: _fit(x, order=2), len(x)),
+        "(2,2) backward": Job(lambda: _fit(x, backward=True, order=2), len(x)),
         "threads": Job(lambda: _fit(x, thread_count=2), len(x)),
         "torch": Job(lambda: _fit(x[: len(x) // 3], "torch"), len(x) // 3),
         "long": Job(lambda: _fit(long), long.numel() // 200),
@@ -82,6 +89,14 @@ def fits(bench: Bench) -> Iterator[Row]:
     yield compare(
         "forward and backward", "forward alone", times["kernel"], times["backward"], word="the time"
     )
+    yield compare("AR(9)-GARCH(2,2)", _WORK, times["kernel"], times["(2,2)"], word="the time")
+    yield compare(
+        "AR(9)-GARCH(2,2) with gradients",
+        f"{_WORK} with gradients",
+        times["backward"],
+        times["(2,2) backward"],
+        word="the time",
+    )
     yield compare(
         "simulated windows of 12,500 samples",
         "the same, cut into windows of 200",
@@ -102,16 +117,39 @@ def likelihood(bench: Bench, count: int = 3000) -> Iterator[Row]:
         windows = bench.windows(count, name)
         e = F.fit_ar(windows[torch.arange(count), torch.arange(count) % windows.shape[1]], 9).residuals
         e = e[e.any(1)]
-        theirs = np.array([peers.arch_log_likelihood(row) for row in e.double().numpy()])
-        for backend in dict.fromkeys([backend_for(bench.device), "torch"]):
-            with use_backend(backend):
-                fit = F.fit_garch(e.to(bench.device))
-            gap = F.garch_log_likelihood(e.double(), *(part.cpu() for part in fit[:3])).numpy() - theirs
-            detail = f"{len(e)} windows; {100 * np.mean(gap > _SLACK):.1f}% are higher"
-            yield Row(
-                f"likelihood on {dataset.title}, {backend}",
-                "arch",
-                f"{100 * np.mean(gap >= -_SLACK):.2f}% as high",
-                "",
-                detail,
-            )
+        kernels = backend_for(bench.device)
+        yield from _as_likely(bench, e, 1, dataset.title, [kernels, "torch"])
+        yield from _as_likely(bench, e[: count // 3], 2, dataset.title, [kernels])
+
+
+def _as_likely(bench: Bench, e: Tensor, order: int, title: str, backends: list[str]) -> Iterator[Row]:
+    theirs = np.array([peers.arch_log_likelihood(row, order) for row in e.double().numpy()])
+    for backend in dict.fromkeys(backends):
+        with use_backend(backend):
+            fit = F.fit_garch(e.to(bench.device), order, order)
+        gap = F.garch_log_likelihood(e.double(), *(part.cpu() for part in fit[:3])).numpy() - theirs
+        yield Row(
+            f"likelihood of GARCH({order},{order}) on {title}, {backend}",
+            "arch",
+            f"{100 * np.mean(gap >= -_SLACK):.2f}% as high",
+            "",
+            f"{len(e)} windows; {100 * np.mean(gap > _SLACK):.1f}% are higher",
+        )
+
+
+def growth(bench: Bench) -> Iterator[Row]:
+    """How the time grows with the channels and the rate, on simulated data."""
+    model = Decoder.preset("adaptive", layout="ring")
+    people = [load_dataset("simulated", subjects=[1], channels=count, fs=1000) for count in (8, 32)]
+    bursts = torch.tensor([1.0, 10.0]).repeat(30)
+    signals = {fs: bursts.repeat_interleave(fs) * torch.randn(4, len(bursts) * fs) for fs in (1000, 10_000)}
+    with threads(1):
+        fits = bench.time({str(i): Job(partial(model.fit, data), 1) for i, data in enumerate(people)})
+        finds = bench.time(
+            {str(fs): Job(partial(F.find_contractions, x, fs), 1) for fs, x in signals.items()}
+        )
+    for work, against, times in (
+        ("fitting adaptive on 32 simulated channels", "on 8", fits),
+        ("find_contractions at 10 kHz, simulated", "at 1 kHz", finds),
+    ):
+        yield compare(work, against, *times.values(), word="the time")._replace(on_cpu=True)

@@ -9,10 +9,26 @@ import torch
 from emgtorch.benchmark.timing import Bench, Job, Row, number, threads
 from emgtorch.kernels.cpu import launch
 from emgtorch.kernels.cpu.compiler import kernel
-from emgtorch.kernels.cpu.lanes import WIDTH, full_like, load, new_block
+from emgtorch.kernels.cpu.lanes import WIDTH, full_like, load, new_block, store
 from emgtorch.kernels.cpu.likelihood import EXPANSION_ROWS, evaluate, store_point
 
-_SIDE = 768
+_CHAINS, _ROUNDS = 8, 2_000_000
+_FLOATS_IN_MEMORY = 64_000_000
+
+
+@kernel
+def _multiply_adds(rounds: int) -> float:
+    """`_CHAINS` chains that do not wait for each other, so that the arithmetic units are never idle."""
+    block = new_block(_CHAINS, np.float32)
+    block[:] = np.random.random(len(block))
+    a, b, c, d = load(block, 0), load(block, 1), load(block, 2), load(block, 3)
+    e, f, g, h = load(block, 4), load(block, 5), load(block, 6), load(block, 7)
+    k = full_like(a, 0.5)
+    for _ in range(rounds):
+        a, b, c, d = a * k + k, b * k + k, c * k + k, d * k + k
+        e, f, g, h = e * k + k, f * k + k, g * k + k, h * k + k
+    store(block, 0, a + b + c + d + e + f + g + h)
+    return block.sum()
 
 
 @kernel
@@ -29,12 +45,14 @@ def _garch_passes(length: int, count: int) -> float:
 def peak(bench: Bench) -> Iterator[Row]:
     """Operations are counted from the source, with a multiply-add as two.
 
-    A matrix product stands for the peak.
+    A loop of nothing but multiply-adds is the peak. A kernel that does little with each sample is bound by
+    memory sooner, so each row also says how fast its samples are read.
     """
     x = bench.windows(300).flatten(0, 1)
-    (count, n), matrix, radius = x.shape, torch.randn(_SIDE, _SIDE), 0.2 * x.std(1, keepdim=True)
+    (count, n), memory, radius = x.shape, torch.ones(_FLOATS_IN_MEMORY), 0.2 * x.std(1, keepdim=True)
     jobs = {
-        "peak": Job(lambda: [matrix @ matrix for _ in range(10)], 20 * _SIDE**3),
+        "peak": Job(lambda: _multiply_adds(_ROUNDS), _ROUNDS * _CHAINS * WIDTH * 2),
+        "memory": Job(memory.sum, memory.nbytes),
         "GARCH likelihood pass": Job(lambda: _garch_passes(n, 5000), 5000 * WIDTH * n * 52),
         "AR(9) by QR": Job(lambda: launch.fit_ar(x, 9, True), count * (n - 9) * (2 * 10**2 + 2 * 9 + 20)),
         "Burg's AR(4)": Job(lambda: launch.fit_burg(x, 4), count * n * (4 * 6 + 3 * 4)),
@@ -44,12 +62,16 @@ def peak(bench: Bench) -> Iterator[Row]:
     }
     with threads(1):
         rates = {name: 1e-9 / statistics.median(own) for name, own in bench.time(jobs).items()}
-    best = rates.pop("peak")
+    best, bandwidth = rates.pop("peak"), rates.pop("memory")
     for name, rate in rates.items():
+        detail = f"{number(rate)} against {number(best)} GFLOP/s"
+        if name != "GARCH likelihood pass":  # which stays in the cache
+            reading = rate * x.nbytes / jobs[name].items
+            detail += f"; reads {number(reading)} GB/s, where memory gives {number(bandwidth)}"
         yield Row(
             name,
-            "a float32 matrix product",
+            "a loop of multiply-adds",
             f"{100 * rate / best:.0f}% of the peak",
             "",
-            f"{number(rate)} against {number(best)} GFLOP/s",
+            detail,
         )

@@ -36,13 +36,13 @@ def libemg_extractor() -> Any:
     return module.FeatureExtractor()
 
 
-def arch_log_likelihood(e: np.ndarray) -> float:
-    """arch's maximum for GARCH(1,1). It needs a standardised window, and the result is scaled back."""
+def arch_log_likelihood(e: np.ndarray, order: int = 1) -> float:
+    """arch's maximum for GARCH(order, order). It takes a standardised window, so this scales it back."""
     from arch import arch_model
 
     scale = np.sqrt(np.mean(e**2))
     with warnings.catch_warnings(action="ignore"):
-        fit = arch_model(e / scale, mean="zero", rescale=False).fit(
+        fit = arch_model(e / scale, mean="zero", p=order, q=order, rescale=False).fit(
             disp="off", backcast=1.0, show_warning=False
         )
     return fit.loglikelihood - len(e) * np.log(scale)

@@ -11,7 +11,7 @@ import pandas as pd
 import torch
 from matplotlib.figure import Figure
 
-from emgtorch.benchmark import features, fits, gradients, latency, live_delay, peak, reading, whole_job
+from emgtorch.benchmark import cards, features, fits, gradients, latency, live_delay, peak, reading, whole_job
 from emgtorch.benchmark.timing import Bench, Row, number
 from emgtorch.cli.arguments import check_outputs, put_table
 from emgtorch.devices import choose_device
@@ -23,6 +23,8 @@ from emgtorch.terminal import say, show_table
 _ON_THE_DEVICE = (
     fits.fits,
     fits.likelihood,
+    fits.growth,
+    cards.cards,
     features.features,
     features.each_feature,
     gradients.gradients,

@@ -177,6 +177,8 @@ def _parser() -> argparse.ArgumentParser:
         choices=[
             "fits",
             "likelihood",
+            "growth",
+            "cards",
             "features",
             "each_feature",
             "gradients",

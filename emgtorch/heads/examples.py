@@ -105,7 +105,8 @@ class Examples:
         y = source.y[picks]
         if picks.ndim == 1:
             return x, y
-        y[picks < 0] = torch.nan if y.is_floating_point() else -1
+        is_beyond = (picks < 0).view(*picks.shape, *[1] * (y.ndim - 2))
+        y = y.masked_fill(is_beyond, torch.nan if y.is_floating_point() else -1)
         return x.unflatten(0, picks.shape), y
 
     def with_copies(self, by_trial: bool) -> "Examples":
@@ -166,18 +167,21 @@ class Examples:
 
         Each leaves some of every stratum to train on. By default the strata are the classes.
         """
-        if (is_named := self.groups == NAMED_FOR_VALIDATION).any():
-            return [is_named]
-        strata = self.y if strata is None else strata
-        rank = self.groups.unique(return_inverse=True)[1]
+        groups, strata = self.groups.cpu(), (self.y if strata is None else strata).cpu()
+        if NAMED_FOR_VALIDATION in groups:
+            return [self.groups == NAMED_FOR_VALIDATION]
+        rank = groups.unique(return_inverse=True)[1]
         count = int(rank.max()) + 1
         folds = min(most, count)
-        masks = [rank * folds // count == k for k in reversed(range(folds))]
-        return [mask for mask in masks if len(strata[~mask].unique()) == len(strata.unique())]
+        fold_of, kinds = rank * folds // count, len(strata.unique())
+        usable = [k for k in reversed(range(folds)) if len(strata[fold_of != k].unique()) == kinds]
+        fold_of = fold_of.to(self.groups.device)
+        return [fold_of == k for k in usable]
 
 
 def _picked(windows: Rows | Examples, mask: Tensor) -> dict[str, Any]:
-    return {name: value[mask] for name, value in vars(windows).items() if isinstance(value, Tensor)}
+    rows = mask.nonzero()[:, 0] if mask.dtype == torch.bool else mask
+    return {name: value[rows] for name, value in vars(windows).items() if isinstance(value, Tensor)}
 
 
 def repetitions_of_a_class(examples: Examples) -> float:
@@ -185,8 +189,12 @@ def repetitions_of_a_class(examples: Examples) -> float:
     trials = examples.trials if examples.whole is None else examples.whole.trials
     if trials is None:
         return float(len(examples.groups.unique()))
-    subjects = 1 if examples.subjects is None else len(examples.subjects.unique())
-    return len(trials.unique_consecutive().unique()) / len(examples.y.unique()) / subjects
+    subjects = torch.zeros_like(examples.y) if examples.subjects is None else examples.subjects
+    columns = (
+        torch.cat([trials, examples.y, subjects]).cpu().split([len(trials), len(subjects), len(subjects)])
+    )
+    count, classes, people = (len(own.unique()) for own in columns)
+    return count / classes / people
 
 
 def shrinkage_for(examples: Examples, shrinkage: float, repetitions: int | None) -> float:

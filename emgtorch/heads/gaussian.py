@@ -47,12 +47,13 @@ class Scatter(NamedTuple):
     @classmethod
     def over(cls, chunks: Callable[[], Iterable[tuple[Tensor, Tensor]]], classes: int) -> "Scatter":
         """Of windows that `chunks` gives anew at each call, as columns and class indices."""
-        counts, sums = torch.tensor(0), torch.tensor(0)
+        counts, sums, windows = torch.tensor(0), torch.tensor(0), 0
         for x, y in chunks():
             wide = widest(x)
-            members = one_hot(y, classes).to(wide.dtype)
+            members = (y[:, None] == torch.arange(classes, device=y.device)).to(wide.dtype)
             counts, sums = counts + members.sum(0), sums + members.T @ wide
-        windows, counts = int(counts.sum()), counts.clamp_min(1)
+            windows += len(y)
+        counts = counts.clamp_min(1)
         means = sums / counts[:, None]
         squares = total((x - means[y]).square().sum(0) for x, y in chunks())
         spread = (squares / windows).sqrt().clamp_min(_LEAST_SPREAD)
@@ -72,8 +73,7 @@ class Scatter(NamedTuple):
         classes, columns = self.means.shape
         products = self.means.new_zeros(classes, columns, columns)
         for residuals, y in self.residuals():
-            for k in y.unique().tolist():
-                own = residuals[y == k]
+            for k, own in enumerate(residuals[y.argsort(stable=True)].split(y.cpu().bincount().tolist())):
                 products[k] += own.T @ own
         return products
 
@@ -82,7 +82,9 @@ def whitening(covariance: Tensor, shrinkage: float) -> Tensor:
     """The upper triangle W for which x W has unit covariance, after shrinking toward the identity."""
     shrinkage = max(shrinkage, _LEAST_SHRINKAGE[covariance.itemsize])
     identity = torch.eye(len(covariance), dtype=covariance.dtype, device=covariance.device)
-    factor = torch.linalg.cholesky((1 - shrinkage) * covariance + shrinkage * identity, upper=True)
+    # Shrinking has made it positive definite, and a GPU would have to be waited for to confirm that.
+    shrunk = (1 - shrinkage) * covariance + shrinkage * identity
+    factor = torch.linalg.cholesky_ex(shrunk, upper=True, check_errors=covariance.is_cpu).L
     return torch.linalg.solve_triangular(factor, identity, upper=True)
 
 

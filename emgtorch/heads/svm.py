@@ -100,15 +100,14 @@ class SVM(Head):
         members = [((y == a) | (y == b)).nonzero()[:, 0] for a, b in pairs]
         signs = [(y[own] == a) * 2.0 - 1 for own, (a, _) in zip(members, pairs, strict=True)]
         index, sign = pad_sequence(members, batch_first=True), pad_sequence(signs, batch_first=True)
-        gram = self._gram(x, x)
+        gram = self._gram(x, x).cpu()
         # Its thousands of small steps follow each other, so a GPU would spend its time on launching them.
-        problem = sign.to(gram.dtype), index, gram.cpu(), self.c
+        problem = sign.to(gram.dtype), index, gram, self.c
         backend = "torch" if backend_for(x.device) == "torch" and x.is_cpu else "numba"
         duals, bias, gaps = run_kernel(backend, "svm_duals", *problem) or _solve_duals(*problem)
-        duals, bias, index, sign, pairs = (own.to(x.device) for own in (duals, bias, index, sign, pairs))
         if (gaps > SVM_TOLERANCE).any():
             warn("the SVM did not converge; a smaller c would help")
-        weights = x.new_zeros(len(pairs), len(x)).scatter_add_(1, index, duals)
+        weights = duals.new_zeros(len(pairs), len(x)).scatter_add_(1, index, duals)
         slopes = _sigmoid_slopes((weights @ gram + bias[:, None]).gather(1, index) * sign, sign)
         support = weights.any(0)
         self.keep(points=x[support], weights=weights[:, support].T * slopes, bias=bias * slopes, pairs=pairs)

@@ -36,4 +36,4 @@ class GainJitter:
         for trial in self.depends_on(trials):
             draws = torch.randn(count_windows(front_end, trial), 1 + channels, 1, generator=generator)
             gains[trial] = (self.spread * (draws[:, :1] + _CHANNEL_JITTER * draws[:, 1:])).exp()
-        return lambda trial, places, windows: windows * gains[trial][places].to(windows.device)
+        return lambda trial, places: gains[trial][places]

@@ -4,9 +4,9 @@ import hashlib
 import logging
 import multiprocessing
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import lightning
 import torch
@@ -42,13 +42,31 @@ class Trainable(Protocol):
         """
 
     def opinions(self, x: Tensor, y: Tensor) -> list[tuple[Tensor, Tensor]]:
-        """Each set of scores (windows, outputs) that it learns from, with its truth. Its own is first."""
+        """Each set of scores (windows, outputs) that it learns from, with its truth. Its own is first.
+
+        Scores may also be (sequences, span, outputs), of which those beyond a sequence's end are dropped.
+        """
 
     def error(self, scores: Tensor, y: Tensor) -> Tensor:
         """Its usual loss."""
 
     def parameters(self) -> Iterator[torch.nn.Parameter]: ...
     def state_dict(self) -> dict[str, Any]: ...
+
+
+class _Batch(NamedTuple):
+    x: Tensor
+    y: Tensor
+    real: Tensor
+    """Its windows, counted through all its sequences, that do not lie beyond a sequence's end."""
+
+
+def _batches(examples: Examples, items: Sequence[Tensor], varied: bool) -> Iterator[_Batch]:
+    """Their numbers go to the device together, so that no step uploads anything or waits for a count."""
+    real, device = [(own.flatten() >= 0).nonzero()[:, 0] for own in items], examples.y.device
+    moved = (torch.cat(list(parts)).to(device).split([*map(len, parts)]) for parts in (items, real))
+    for picks, rows in zip(*moved, strict=True):
+        yield _Batch(*examples.batch(picks, varied), rows)
 
 
 class _Epochs:
@@ -63,14 +81,16 @@ class _Epochs:
     def __len__(self) -> int:
         return self._batches * self._passes
 
-    def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
+    def __iter__(self) -> Iterator[_Batch]:
         module, examples = self._module, self._module.examples
         generator = torch.Generator().manual_seed(examples.seed + 1 + module.current_epoch)
         rank, processes = module.global_rank, module.trainer.world_size
+        shares = []
         for _ in range(self._passes):
             items = module.network.items(examples, generator)
             for batch in items[torch.randperm(len(items), generator=generator)].tensor_split(self._batches):
-                yield examples.batch(batch[rank % len(batch) :: processes], varied=True)
+                shares.append(batch[rank % len(batch) :: processes])
+        return _batches(examples, shares, varied=True)
 
 
 class _Validation:
@@ -83,8 +103,8 @@ class _Validation:
     def __len__(self) -> int:
         return len(self._batches)
 
-    def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
-        return map(self._held.batch, self._batches)
+    def __iter__(self) -> Iterator[_Batch]:
+        return _batches(self._held, self._batches, varied=False)
 
 
 class NetworkModule(lightning.LightningModule):
@@ -131,20 +151,32 @@ class NetworkModule(lightning.LightningModule):
         # Logging a step costs a small network dearly, so it logs only those that a logger will take.
         self._steps_between_logs = self.trainer.log_every_n_steps if self.trainer.loggers else 0  # type: ignore[attr-defined]
 
+    def transfer_batch_to_device(self, batch: _Batch, device: torch.device, _: int) -> _Batch:
+        """Lightning's own walks through the batch by reflection, which a small network feels."""
+        return batch if batch.x.device == device else _Batch(*(part.to(device) for part in batch))
+
+    def _opinions(self, batch: _Batch) -> list[tuple[Tensor, Tensor]]:
+        return [
+            (scores.flatten(0, 1)[batch.real], y.flatten(0, 1)[batch.real])
+            if scores.ndim == 3
+            else (scores, y)
+            for scores, y in self.network.opinions(batch.x, batch.y)
+        ]
+
     def _loss(self, opinions: list[tuple[Tensor, Tensor]]) -> Tensor:
         if len(opinions) == 1:
             return self.error(*opinions[0])
         return torch.stack([self.error(scores, y) for scores, y in opinions]).mean()
 
-    def training_step(self, batch: tuple[Tensor, Tensor], _: int) -> Tensor:
-        loss = self._loss(self.network.opinions(*batch))
+    def training_step(self, batch: _Batch, _: int) -> Tensor:
+        loss = self._loss(self._opinions(batch))
         self._step_losses.append(loss.detach())
         if self._steps_between_logs and (self.global_step + 1) % self._steps_between_logs == 0:
             self.log("train_loss_step", loss)
         return loss
 
-    def validation_step(self, batch: tuple[Tensor, Tensor], _: int) -> None:
-        opinions = self.network.opinions(*batch)
+    def validation_step(self, batch: _Batch, _: int) -> None:
+        opinions = self._opinions(batch)
         scores, y = opinions[0]
         self.metric.update(*((scores.float(), y) if self.regresses else (scores.argmax(1) == y,)))
         self.log("val_loss", self._loss(opinions), prog_bar=True, batch_size=len(y), sync_dist=True)

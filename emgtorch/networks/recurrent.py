@@ -90,8 +90,7 @@ class Recurrent(Network):
         return stretches_within_trials(examples, self.span)
 
     def opinions(self, x: Tensor, y: Tensor) -> list[tuple[Tensor, Tensor]]:
-        known = y[..., 0].isfinite()
-        return [(self.body(x)[0][known], y[known])]
+        return [(self.body(x)[0], y)]
 
     def score(self, x: Tensor) -> Tensor:
         return self.body(x[None])[0][0]

@@ -276,8 +276,7 @@ class TCN(Network):
         return _spliced(examples, self.span, generator)
 
     def opinions(self, x: Tensor, y: Tensor) -> list[tuple[Tensor, Tensor]]:
-        known = y[..., 0].isfinite() if self.objective.is_continuous else y >= 0
-        return [(self.body(x)[known], y[known])]
+        return [(self.body(x), y)]
 
     def score(self, x: Tensor) -> Tensor:
         return self.body(x[None])[0]

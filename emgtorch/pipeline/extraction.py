@@ -62,8 +62,8 @@ def count_windows(front_end: FrontEnd, trial: Trial) -> int:
     return min(front_end.windowing.count(round(stop * fs) - round(start * fs), fs) for fs in rates)
 
 
-Vary = Callable[[Trial, np.ndarray, Tensor], Tensor]
-"""Changes the first modality's windows (windows, channels, time), given their trial and their places."""
+Vary = Callable[[Trial, np.ndarray], Tensor]
+"""The gains (windows, channels, 1) of the first modality's windows at some places of a trial, on the CPU."""
 
 
 class Augmentation(Protocol):
@@ -89,7 +89,7 @@ def measured_features(
 ) -> Iterator[Batch]:
     """Take chunks through the first four stages, which refuse no window as they have no limits yet."""
     filtering = FilterStage(front_end, device)
-    windowing = WindowStage(front_end, front_end.batch_size(device))
+    windowing = WindowStage(front_end, device)
     measuring, featuring = QualityStage(front_end), FeatureStage(front_end)
     for batch in windowing(map(filtering, chunks)):
         with np.errstate(invalid="ignore", over="ignore"):
@@ -116,11 +116,8 @@ def trial_batches(
     def vary_batch(batch: Batch) -> None:
         if vary is not None:
             filtered, raw = batch.windows[0]
-            parts = [
-                vary(trial_of[state], batch.places[rows], filtered[rows])
-                for state, rows in batch.by_recording()
-            ]
-            batch.windows[0] = Samples(joined(parts), raw)
+            gains = [vary(trial_of[state], batch.places[rows]) for state, rows in batch.by_recording()]
+            batch.windows[0] = Samples(filtered * joined(gains).to(filtered.device), raw)
 
     for batch in measured_features(front_end, chunks(), device, vary_batch):
         yield batch, [trial_of[state] for state in batch.states]

@@ -83,7 +83,7 @@ class Pipeline(NamedTuple):
         spares_modalities = head.tolerates_missing and len(front_end.modalities) > 1
         return cls(
             filter=FilterStage(front_end, device),
-            window=WindowStage(front_end, front_end.batch_size(device)),
+            window=WindowStage(front_end, device),
             quality=QualityStage(front_end, limits, head.spare_channels, spares_modalities),
             features=FeatureStage(front_end),
             scoring=stage,

@@ -284,9 +284,10 @@ def fit_polarity(
     polarity = Polarity(structure | {"means": means, "variance": variance}).to(examples.x.device)
 
     aligned, swaps = polarity(examples.x)
+    swaps = swaps.cpu()
     found: dict[int, str] = {}
     for k, trial in enumerate(present.tolist()):
-        for channel in count_swaps(swaps.cpu()[trials == k].numpy(), 0)[1]:
+        for channel in count_swaps(swaps[trials == k].numpy(), 0)[1]:
             found.setdefault(channel, sources[trial])
     for channel, source in found.items():
         name = front_end.modalities[names.index(modality)].channels[channel]

@@ -6,6 +6,7 @@ hold several recordings. Whatever must outlast a batch is kept in each recording
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import accumulate, groupby, pairwise
 from typing import NamedTuple
 
@@ -108,7 +109,10 @@ def _within(samples: Tensor, span: tuple[float, float], fs: float, first: int) -
 
 @dataclass(frozen=True)
 class FilterStage:
-    """Runs the filters along each modality's samples."""
+    """Runs the filters along each modality's samples.
+
+    For a model on a GPU, samples from the host stay there until their windows travel as one batch.
+    """
 
     front_end: FrontEnd
     device: torch.device
@@ -119,7 +123,12 @@ class FilterStage:
             if modality.name not in chunk.signals:
                 by_modality.append(None)
                 continue
-            raw = chunk.signals[modality.name].to(self.device)
+            raw = chunk.signals[modality.name]
+            if chunk.state.device is None:
+                chunk.state.device = (
+                    self.device if raw.device.type == self.device.type else torch.device("cpu")
+                )
+            raw = raw.to(chunk.state.device)
             filtered = filters(raw)
             if chunk.span:
                 first = chunk.firsts[modality.name] if chunk.firsts else 0
@@ -154,12 +163,15 @@ def _complete_windows(chunk: FilteredChunk, most: int) -> Iterator[_Piece]:
         buffer.drop_before(complete)
 
 
-def _batch_of(pieces: Sequence[_Piece]) -> Batch:
+def _batch_of(pieces: Sequence[_Piece], device: torch.device) -> Batch:
+    def together(parts: Sequence[Tensor]) -> Tensor:
+        return joined([part.to(parts[0].device) for part in parts]).to(device)
+
     windows = []
     for parts in zip(*(piece.windows for piece in pieces), strict=True):
-        filtered = joined([part.filtered for part in parts])
+        filtered = together([part.filtered for part in parts])
         has_raw = parts[0].raw is not parts[0].filtered
-        windows.append(Samples(filtered, joined([part.raw for part in parts]) if has_raw else filtered))
+        windows.append(Samples(filtered, together([part.raw for part in parts]) if has_raw else filtered))
     return Batch(
         states=[piece.state for piece in pieces],
         counts=[len(piece.places) for piece in pieces],
@@ -173,7 +185,11 @@ class WindowStage:
     """Cuts every modality at the same times. Short recordings share a batch, and long ones are split."""
 
     front_end: FrontEnd
-    batch_size: int
+    device: torch.device
+
+    @cached_property
+    def batch_size(self) -> int:
+        return self.front_end.batch_size(self.device)
 
     def __call__(self, chunks: Iterable[FilteredChunk]) -> Iterator[Batch]:
         pieces: list[_Piece] = []
@@ -183,10 +199,10 @@ class WindowStage:
                 pieces.append(piece)
                 size += len(piece.places)
                 if size >= self.batch_size:
-                    yield _batch_of(pieces)
+                    yield _batch_of(pieces, self.device)
                     pieces, size = [], 0
         if pieces:
-            yield _batch_of(pieces)
+            yield _batch_of(pieces, self.device)
 
 
 @dataclass(frozen=True)

@@ -148,6 +148,8 @@ class State:
         self.filtered = [SampleBuffer(windowing, modality.rate) for modality in modalities]
         self.raw = [SampleBuffer(windowing, modality.fs) for modality in modalities]
         self.memories = [Memory(front_end.memory, windowing.step_ms / 1000) for _ in modalities]
+        self.device: torch.device | None = None
+        """Where its samples are kept. Its first chunk settles that."""
         self.windows_done = 0
         self.faults: list[str] = []
         """Each fault of a channel that has been met, once."""

@@ -1,6 +1,7 @@
 """Reading training windows by their numbers, when a batch asks for them."""
 
 import functools
+import math
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
 
@@ -17,6 +18,8 @@ from emgtorch.pipeline.front_end import FrontEnd
 from emgtorch.pipeline.quality import SignalQuality, fill_from_neighbours
 from emgtorch.pipeline.stages import FilterStage, QualityStage, joined
 from emgtorch.pipeline.state import Memory, State
+
+_MOST_ON_DEVICE = 1 << 27
 
 
 def _filtered_signals(front_end: FrontEnd, trials: Sequence[Trial], index: int) -> list[Tensor]:
@@ -77,7 +80,7 @@ class WindowReader:
 
     def __getstate__(self) -> dict[str, object]:
         """For DDP's processes, which make the functions again."""
-        return {name: value for name, value in vars(self).items() if name != "_jitters"}
+        return {name: value for name, value in vars(self).items() if name not in ("_jitters", "_on_device")}
 
     def _by_trial(self, numbers: np.ndarray) -> list[tuple[int, slice, np.ndarray]]:
         """For each run of the numbers within one trial: its index, their rows, and their places in it."""
@@ -103,6 +106,16 @@ class WindowReader:
                 windows[0] = fill_from_neighbours(windows[0], is_bad, layout)
         return windows
 
+    @functools.cached_property
+    def _on_device(self) -> list[Tensor] | None:
+        """All the windows, if they fit on a GPU. A batch then needs no upload."""
+        numbers = self._firsts[-1] * sum(math.prod(index.shape) for index in self._indices)
+        return (
+            self._cut(np.arange(self._firsts[-1]))
+            if self._device.type != "cpu" and numbers <= _MOST_ON_DEVICE
+            else None
+        )
+
     def _columns(self, windows: Sequence[Tensor]) -> list[Tensor]:
         return [m.columns(own) for m, own in zip(self._front_end.modalities, windows, strict=True)]
 
@@ -119,9 +132,10 @@ class WindowReader:
             x = np.concatenate([self._stored[k].x.numpy()[places] for k, _, places in self._by_trial(wanted)])
             return self._without_rounding(torch.from_numpy(x)).to(self._device)
         windows = self._cut(wanted)
-        for k, rows, places in self._by_trial(wanted) if self._jitter else ():
-            trial = self._trials[k]
-            windows[0][rows] = self._jitters[trial.subject](trial, places, windows[0][rows])
+        if self._jitter:
+            runs = [(self._trials[k], places) for k, _, places in self._by_trial(wanted)]
+            gains = [self._jitters[trial.subject](trial, places) for trial, places in runs]
+            windows[0] = windows[0] * torch.cat(gains).to(self._device)
         return joined(self._columns(windows), 1)
 
     @torch.no_grad()
@@ -130,7 +144,10 @@ class WindowReader:
 
         It varies the first modality. Running averages start anew with each sequence.
         """
-        windows = self._cut(numbers.cpu().numpy().ravel())
+        if self._on_device is None:
+            windows = self._cut(numbers.cpu().numpy().ravel())
+        else:
+            windows = [every[numbers.flatten()] for every in self._on_device]
         windows[0] = augment(windows[0].unflatten(0, numbers.shape)).flatten(0, -3)
         blocks, front_end = self._columns(windows), self._front_end
         if front_end.memory:

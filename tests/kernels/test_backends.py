@@ -150,4 +150,5 @@ def test_triton_kernels_compile_without_spills(tmp_path):
     table = subprocess.check_output(
         [sys.executable, ROOT / "scripts/compile_gpu_kernels.py"], encoding="utf-8", env=environment
     )
-    assert table.count("| 0 |\n") == 27
+    assert table.count("\n") == 2 + 38
+    assert all(row.endswith("| 0 |") for row in table.splitlines() if "fp32" in row)

@@ -70,12 +70,64 @@ def the_budget():
         )
 
 
+def eleven_classes(repetitions=8):
+    sizes = {"classes": 11, "channels": 10, "repetitions": repetitions, "hold_ms": 1200, "fs": 1000}
+    return emgtorch.load_dataset("simulated", subjects=[1], **sizes)
+
+
+def counted(stand_in, model, data):
+    stand_in.operations.clear()
+    stand_in.waits.clear()
+    emgtorch.evaluate(model, data, "holdout", device="cuda", progress=False)
+    return stand_in.operations.total(), stand_in.waits.total()
+
+
+def the_budget_of_a_subject():
+    data, stand_in = eleven_classes(), stand_in_gpu.install()
+    for _ in range(2):  # Each kernel is checked at its first use.
+        operations, waits = counted(stand_in, quick_preset("recommended"), data)
+    assert 100 < operations <= 4000 and 10 < waits <= 100, (operations, +stand_in.waits)
+
+
+def no_preset_copies_trial_by_trial():
+    """Twice the trials bring no more copies, but for those that a network makes with each epoch."""
+    sizes = {"subjects": [1], "classes": 6, "channels": 3, "hold_ms": 600, "fs": 500}
+    few, many = (emgtorch.load_dataset("simulated", repetitions=count, **sizes) for count in (6, 12))
+    stand_in = stand_in_gpu.install()
+    for name in sorted(set(BY_WINDOW) - REGRESSORS):
+        copies = []
+        for data in few, few, many:
+            counted(stand_in, quick_preset(name, layout="ring"), data)
+            copies.append(stand_in.waits["a copy between the devices"])
+        assert copies[2] - copies[1] < 12, (name, copies)
+
+
+def a_step_waits_for_nothing():
+    import lightning
+
+    data, stand_in, between = eleven_classes(3), stand_in_gpu.install(), []
+
+    class Watch(lightning.Callback):
+        def on_train_batch_start(self, trainer, module, batch, index):
+            if index > 1:
+                between.append(+stand_in.waits)
+            stand_in.waits.clear()
+
+    training = emgtorch.Training(callbacks=[Watch()], max_epochs=1)
+    for name in "argarch_mlp", "convnet", "end_to_end", "tcn":
+        between.clear()
+        quick_preset(name, layout="ring", training=training).fit(data, device="cuda")
+        assert between and not any(between), (name, between[0])
+
+
 def it_refuses_what_a_card_would():
     stand_in = stand_in_gpu.install("mps")
     x = torch.ones(3, device="mps")
     for mistake in x.numpy, x.double, lambda: x + torch.ones(3), lambda: torch.ones(3)[x.long()]:
         with pytest.raises((TypeError, RuntimeError)):
             mistake()
+    x[x > 0]
+    assert stand_in.waits.pop("index") == 1
     assert (x * 2).sum().item() == 6
     assert stand_in.waits.total() == 1
 
@@ -93,7 +145,13 @@ def a_study_on_mps():
     main(["train", "device=mps", "wandb.mode=disabled", *settings])
 
 
-WITH_TRITON = ["every_preset('cuda')", "the_budget()"]
+WITH_TRITON = [
+    "every_preset('cuda')",
+    "the_budget()",
+    "the_budget_of_a_subject()",
+    "no_preset_copies_trial_by_trial()",
+    "a_step_waits_for_nothing()",
+]
 CHECKS = [*WITH_TRITON, "every_preset('mps')", "it_refuses_what_a_card_would()", "a_study_on_mps()"]
 
 

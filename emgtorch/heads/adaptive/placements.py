@@ -1,9 +1,11 @@
 """The ways in which a band or a grid can sit, and what each does to the columns."""
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
 
+from emgtorch.features.extractor import Column
 from emgtorch.heads.base import ColumnBlock
 
 # These parts of a row and of a column are tried. A whole step comes first, so that it wins a tie.
@@ -15,6 +17,23 @@ _USUAL_TURN = 1 / 6  # A turn from the places that training showed has this SD, 
 _USUAL_SLIDE = 0.7  # A slide has this SD, in columns.
 _ANY_PLACE = np.exp(-8.0)  # These are the odds of a place that training did not show.
 _BETWEEN_CHANNELS = 0.5  # A fraction costs this many nats, since blended means suit any blurred signal.
+
+
+@functools.lru_cache(maxsize=4)
+def _moved_columns(columns: tuple[Column, ...], sensors: tuple[tuple[int, ...], ...]) -> np.ndarray:
+    """For each shift, the column that takes each column's place. Every fit of a calibration asks again."""
+    place = {(column.feature, column.part, column.terms): k for k, column in enumerate(columns)}
+    # At a grid's edge two channels may share a source, and a feature of both then has no column.
+    return np.array(
+        [
+            [
+                place.get((feature, part, frozenset([(sources[own], n) for own, n in terms])), k)
+                for k, (_, feature, part, terms) in enumerate(columns)
+            ]
+            for sources in sensors
+        ],
+        int,
+    )
 
 
 class Placements:
@@ -49,12 +68,8 @@ class Placements:
 
     def _orders(self, sensors: np.ndarray) -> np.ndarray:
         orders = np.tile(np.arange(sum(block.size for block in self._blocks)), (len(sensors), 1))
-        columns = self._blocks[0].columns
-        place = {(column.feature, column.part, column.terms): k for k, column in enumerate(columns)}
-        for order, sources in zip(orders, sensors.tolist(), strict=True):
-            for k, (_, feature, part, terms) in enumerate(columns):
-                # At a grid's edge two channels may share a source, and a feature of both then has no column.
-                order[k] = place.get((feature, part, frozenset((sources[own], n) for own, n in terms)), k)
+        columns = tuple(self._blocks[0].columns)
+        orders[:, : len(columns)] = _moved_columns(columns, tuple(map(tuple, sensors.tolist())))
         return orders
 
     def _distance(self, offsets: np.ndarray) -> np.ndarray:

@@ -41,11 +41,28 @@ class _Person(NamedTuple):
         return cls(means, counts > 0, residuals.T @ residuals / len(x))
 
     def aligned(self, order: np.ndarray) -> "_Person":
+        if (order == np.arange(len(order))).all():
+            return self
         return _Person(self.means[:, order], self.present, self.covariance[np.ix_(order, order)])
 
 
 def _shrunk(covariance: np.ndarray, shrinkage: float) -> np.ndarray:
-    return (1 - shrinkage) * covariance + np.diag(shrinkage * covariance.diagonal() + _LEAST_VARIANCE)
+    shrunk = (1 - shrinkage) * covariance
+    np.fill_diagonal(shrunk, covariance.diagonal() + _LEAST_VARIANCE)
+    return shrunk
+
+
+def _axes_of_gains(within: np.ndarray, response: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """What `eigh(response.T @ response, within)` gives, but for the order.
+
+    The response has few rows. So any whitening serves, once a few reflections have turned its first axes
+    into them, and that is many times quicker than an eigendecomposition.
+    """
+    whitening = scipy.linalg.lapack.dtrtri(scipy.linalg.cholesky(within, check_finite=False))[0]
+    directions, spreads, _ = np.linalg.svd((response @ whitening).T, full_matrices=False)
+    (reflectors, weights), _ = scipy.linalg.qr(directions, mode="raw")
+    basis = scipy.linalg.lapack.dormqr("R", "N", reflectors, weights, whitening, 64 * len(within) + 4160)[0]
+    return np.pad(spreads**2, (0, len(within) - len(spreads))), basis
 
 
 def with_session(gaussians: Gaussians, x: np.ndarray, y: np.ndarray, shrinkage: float) -> Gaussians:
@@ -97,11 +114,12 @@ def learn(
         np.sum([person.means for person in people], 0)
         / np.sum([p.present for p in people], 0).clip(1)[:, None]
     )
-    deviations = np.concatenate([(person.means - means)[person.present] for person in people])
-    within = _shrunk(np.mean([person.covariance for person in people], 0), shrinkage)
-    between = _shrunk(deviations.T @ deviations / max(1, len(deviations) - classes), _BETWEEN_SHRINKAGE)
+    within = _shrunk(sum(person.covariance for person in people) / len(people), shrinkage)  # type: ignore[arg-type]
     if len(people) == 1:
-        between = np.zeros_like(between)
+        drift, basis = _axes_of_gains(within, _GAIN_SD * gain_response)
+        return Gaussians(means, basis, DRIFT + drift, np.ones(len(drift)), placements.log_prior(shifts))
+    deviations = np.concatenate([(person.means - means)[person.present] for person in people])
+    between = _shrunk(deviations.T @ deviations / max(1, len(deviations) - classes), _BETWEEN_SHRINKAGE)
     gains = _GAIN_SD**2 * gain_response.T @ gain_response
     drift, basis = scipy.linalg.eigh(between + DRIFT * within + gains, within)
     variance = 1 + (basis * (between @ basis)).sum(0)

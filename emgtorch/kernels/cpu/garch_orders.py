@@ -265,8 +265,9 @@ def _load_series(e: Array, first: int, signal: Array, series: Array, shape: Shap
 
 
 @kernel
-def choose_starts(e: Array, starts: Array, points: Array, shape: Shape) -> None:
-    """Fill each row of `starts` with the likeliest member of each group of `points`, one after another."""
+def choose_starts(e: Array, starts: Array, values: Array, points: Array, shape: Shape) -> None:
+    """Fill each row of `starts` with the likeliest of each group of `points`, and `values` with its f."""
+    lowests = new_block(len(points), np.float32)
     size, groups, members = _size(shape), points.shape[0], points.shape[1]
     signal, series = new_block(shape.length, e.dtype), new_block(_start(shape, _ADJOINT), np.float32)
     point, chosen = new_block(size, np.float32), new_block(groups * size, np.float32)
@@ -280,6 +281,8 @@ def choose_starts(e: Array, starts: Array, points: Array, shape: Shape) -> None:
                 f = _objective(series, point, shape)
                 select((f < lowest) | (lowest == np.inf), point, chosen[group * size * WIDTH :], size)
                 lowest = min(f, lowest)
+            store(lowests, group, lowest)
+        store_block(lowests, values, first)
         store_block(chosen, starts, first)
 
 
@@ -295,7 +298,8 @@ def _status(point: Array, size: int, converged: Vector) -> Vector:
 def descend(e: Array, starts: Array, table: Array, shape: Shape, settings: tuple[float, ...]) -> None:
     """Write each series' lowest point from its starts, with f, v and the status, in the starts' precision.
 
-    No lane waits for another's descent: each goes on to its next start as soon as it can.
+    No lane waits for another's descent: each goes on to its next start as soon as it can. A start whose w is
+    0 ends a series' starts.
     """
     most_steps, first_damping, tolerance, noise = settings
     size = _size(shape)
@@ -330,6 +334,8 @@ def descend(e: Array, starts: Array, table: Array, shape: Shape, settings: tuple
             select(wins & converged, trial, best, size + 1)
             store(best, size + 2, where(wins, _status(best, size, converged), load(best, size + 2)))
             group = where(ended, group + 1, group)
+            for k in range(groups):
+                group = where((group == k) & (load(queue, k * size) == 0), groups, group)
         store(best, size + 1, v)
         for i in range(size + 1):
             flat = load(best, size + 1) * 0 + (1 if i in (0, size - 1) else 0)
@@ -338,18 +344,31 @@ def descend(e: Array, starts: Array, table: Array, shape: Shape, settings: tuple
         store_block(best, table, first)
 
 
-def fit(e: Array, table: Array, points: Array, p: int, q: int) -> None:
-    """Search in float32 from every group of `points`, and finish the best in float64."""
+# With more parameters than GARCH(1,1), a start can come from further behind.
+_WIDER_MARGIN = 1.5
+
+
+def fit(e: Array, table: Array, points: Array, margin: float, p: int, q: int) -> None:
+    """Search in float32 from the promising groups of `points`, best first, and finish in float64."""
     shape, size, length = Shape(p, q, e.shape[1]), p + q + 2, e.shape[1]
-    starts = np.empty((len(e), len(points) * size), np.float32)
-    choose_starts(e, starts, points, shape)
+    starts, values = (np.empty((len(e), len(points) * count), np.float32) for count in (size, 1))
+    choose_starts(e, starts, values, points, shape)
+    by_group, is_far = (
+        starts.reshape(len(e), -1, size),
+        values > values.min(1, keepdims=True) + _WIDER_MARGIN * margin * length,
+    )
+    by_group[is_far, 0] = 0
+    starts = np.take_along_axis(by_group, values.argsort(1)[..., None], 1).reshape(len(e), -1)
+    alike = is_far.sum(1).argsort()  # Series with as many starts share a block, and end together.
+    searched = np.empty_like(table)
     search = (
         float(conventions.SEARCH_STEPS),
         conventions.START_DAMPING,
         conventions.SEARCH_TOLERANCE * length,
         0.0,
     )
-    descend(e, starts, table, shape, search)
+    descend(e[alike], starts[alike], searched, shape, search)
+    table[alike] = searched
     found = table[:, :size].astype(np.float64)
     found[found[:, 0] <= OMEGA_FLOOR * 1.0001, 0] = OMEGA_FLOOR
     found[:, 1:] /= found[:, 1:].sum(1, keepdims=True)

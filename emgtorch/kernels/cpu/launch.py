@@ -69,7 +69,7 @@ def fit_garch(e: Tensor, p: int, q: int, starts: StartsName) -> Tensor | None:
     if (p, q) == (1, 1):
         over_rows(garch.fit, [e, table], points, STARTS[starts].margin)
     else:
-        over_rows(garch_orders.fit, [e, table], points, p, q)
+        over_rows(garch_orders.fit, [e, table], points, STARTS[starts].margin, p, q)
     return table
 
 

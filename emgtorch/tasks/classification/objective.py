@@ -8,7 +8,6 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
 
-from emgtorch.errors import EmgtorchError
 from emgtorch.heads.base import Head, Objective
 
 _LEAST_PROBABILITY = 0.003
@@ -24,9 +23,7 @@ class ClassObjective(Objective):
     is_continuous = False
 
     def encode(self, head: Head, y: Tensor) -> Tensor:
-        head.keep(absent=y.bincount(minlength=self.outputs) == 0)
-        if int((~head.absent).sum()) < 2:
-            raise EmgtorchError("training needs windows of at least 2 classes")
+        head.keep(absent=y.new_ones(self.outputs, dtype=torch.bool).index_fill(0, y, False))
         return y
 
     def decode(self, head: Head, scores: Tensor) -> Tensor:
@@ -41,7 +38,7 @@ class ClassObjective(Objective):
     def start_linear(self, layer: nn.Linear, white: Tensor, y: Tensor, noise: float) -> None:
         """Start the layer as LDA."""
         variance = 1 + noise**2
-        for k in y.unique():
+        for k in y.unique().tolist():
             mean = white[y == k].mean(0)
             layer.weight[k] = mean / variance
             layer.bias[k] = -mean.square().sum() / (2 * variance)

@@ -119,6 +119,8 @@ class Classification(Task):
                 raise EmgtorchError(
                     f"class {trial.label!r} has no usable window, as in {trial.source}; see the warnings"
                 )
+        if len(usable) < 2:
+            raise EmgtorchError("training needs windows of at least 2 classes")
         return matrix.examples(seed)
 
     def last_stages(
@@ -221,16 +223,20 @@ class Classification(Task):
     def feature_space(self, pipeline: Pipeline, trials: Sequence[Trial]) -> dict[str, list[list[float]]]:
         """Raw windows are placed by their log levels."""
         some = [t for label in self.labels for t in [t for t in trials if t.label == label][:_PLOTTED_TRIALS]]
-        rows: dict[str, list[Tensor]] = {}
+        rows, labels = [], []
         for trial, known in features_of(pipeline.front_end, Dataset("", some), pipeline.device).items():
             every = slice(None, None, 1 + len(known.x) // _PLOTTED_WINDOWS)
-            x = (
+            rows.append(
                 torch.tensor(known.quality.level[every]).log()
                 if pipeline.front_end.is_raw
                 else known.x[every]
             )
-            rows.setdefault(str(trial.label), []).append(x[x.isfinite().all(1)].cpu())
-        return discriminant_plane({label: torch.cat(own) for label, own in rows.items()})
+            labels += [str(trial.label)] * len(rows[-1])
+        x = torch.cat(rows).cpu()
+        owners, is_finite = np.array(labels), x.isfinite().all(1).numpy()
+        return discriminant_plane(
+            {label: x[(owners == label) & is_finite] for label in dict.fromkeys(labels)}
+        )
 
     def _rest(self, control: Control) -> int | None:
         rest = None if control.rest is None else as_label(control.rest)
