@@ -5,6 +5,8 @@ pattern: null # such as 'S{subject}/{label}_{repetition}.csv'
 manifest: null # or a table of files
 fs: null # Hz, where the files state none
 channels: null # names or patterns
+channel_names: null # new names for those, such as [biceps, triceps]
+class_names: null # such as {0: rest, 1: fist}, or a list in the order of the labels
 label_column: null
 encoding: null
 variable: null

@@ -46,7 +46,7 @@ def run(options: Namespace) -> None:
     atomic.refuse_existing(options.output / MODEL_FILE, options.overwrite)
     decoder = open_model(options)
     decoder.task.check_adapting(labelled=not options.unlabelled)
-    recordings = [read_file(path, options) for path in options.files]
+    recordings = [read_file(path, options, decoder) for path in options.files]
     labels = options.labels
     if decoder.task.tests_whole_takes:
         pass  # A detector cuts its takes at the markers itself, and new labels are new gestures.

@@ -2,21 +2,24 @@
 
 import sys
 from argparse import Namespace
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import pandas as pd
 
 from emgtorch import atomic
 from emgtorch.data.gaps import USUAL_FILL_MS
 from emgtorch.data.long_files import read_in_stretches
+from emgtorch.data.readers.base import NoRate
 from emgtorch.data.reading import read
 from emgtorch.data.recording import Recording
 from emgtorch.errors import EmgtorchError, counted
 from emgtorch.options import parameters
 from emgtorch.report.tables import as_csv, write_table
 from emgtorch.terminal import say
+
+_T = TypeVar("_T")
 
 
 def reading_options(options: Namespace) -> dict[str, Any]:
@@ -29,21 +32,28 @@ def reading_options(options: Namespace) -> dict[str, Any]:
     }
 
 
-def _with_usual_filling(options: Namespace) -> dict[str, Any]:
-    """For a model, tiny gaps are filled as in training."""
-    for_a_model: dict[str, Any] = {"fill_gaps_ms": USUAL_FILL_MS} if getattr(options, "model", None) else {}
-    return for_a_model | reading_options(options)
+def _read_for(model: Any, path: Path, options: Namespace, reader: Callable[..., _T]) -> _T:
+    """For a model, tiny gaps are filled as in training, and a file that states no rate has the model's."""
+    if model is None:
+        return reader(path, **reading_options(options))
+    settings = {"fill_gaps_ms": USUAL_FILL_MS} | reading_options(options)
+    try:
+        return reader(path, **settings)
+    except NoRate:
+        fs = model.pipeline.front_end.modalities[0].fs
+        say(f"{path} states no rate, so it is taken to be the model's, {fs:g} Hz")
+        return reader(path, **settings, fs=fs)
 
 
-def read_file(path: Path, options: Namespace) -> Recording:
+def read_file(path: Path, options: Namespace, model: Any = None) -> Recording:
     """Read a file as the command line says."""
-    return read(path, **_with_usual_filling(options))
+    return _read_for(model, path, options, read)
 
 
-def read_stretches(path: Path, options: Namespace, is_causal: bool) -> Iterable[Recording]:
+def read_stretches(path: Path, options: Namespace, is_causal: bool, model: Any = None) -> Iterable[Recording]:
     """Likewise, in consecutive stretches if the work needs no sample from the future."""
     return (
-        read_in_stretches(path, **_with_usual_filling(options)) if is_causal else [read_file(path, options)]
+        _read_for(model, path, options, read_in_stretches) if is_causal else [read_file(path, options, model)]
     )
 
 

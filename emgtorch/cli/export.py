@@ -18,7 +18,7 @@ def run(options: Namespace) -> None:
     control = control_options(model, options)
     if options.check:
         checking.find_compiler()
-        recording = read_file(options.check, options)
+        recording = read_file(options.check, options, model)
         expected = model.predict(recording, **control)
     model.export(options.output, name=options.name, overwrite=options.overwrite, **control)
     print(f"Wrote {options.output}. Its README.md gives the units, the rate, the flash and the RAM.")

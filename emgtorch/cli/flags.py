@@ -16,6 +16,7 @@ def add_reading(parser: argparse.ArgumentParser, channels: bool = True) -> None:
     group.add_argument("--fs", type=float, help="the sampling rate in Hz, where a file states none")
     if channels:
         group.add_argument("--channels", nargs="+", metavar="NAME", help="names or patterns such as 'EMG*'")
+        group.add_argument("--channel-names", nargs="+", metavar="NAME", help="a new name for each of those")
     group.add_argument("--encoding", help="the code page of text that is not Unicode, such as cp1251")
     group.add_argument("--label-column", help="the column of labels, where it has an unusual name")
     group.add_argument("--variable", help="the path to the signal in a tree of arrays, or its sheet")

@@ -3,10 +3,14 @@
 import re
 from argparse import Namespace
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from itertools import groupby
+from operator import attrgetter
 from pathlib import Path
+
+import numpy as np
+import pandas as pd
 
 from emgtorch.cli.arguments import check_outputs, read_file, reading_options
 from emgtorch.cli.describing import channels_of
@@ -19,10 +23,13 @@ from emgtorch.data.readers.base import READERS, Request, SeveralBlocks
 from emgtorch.data.readers.trees import outline
 from emgtorch.data.recording import Recording, natural_order
 from emgtorch.data.sets.file_lists import MANIFEST, file_names
-from emgtorch.data.sets.proposing import propose_pattern
+from emgtorch.data.sets.proposing import propose_pattern, swapped
+from emgtorch.data.trial import Trial
 from emgtorch.errors import EmgtorchError, counted
 from emgtorch.report import figures, signal_figures
 from emgtorch.terminal import show_table, track
+
+_JUDGED_SAMPLES = 20_000
 
 
 def _show_faults(recordings: Sequence[Recording]) -> None:
@@ -111,6 +118,17 @@ def _training_command(kind: str, data: Dataset, pattern: str | None, options: Na
     )
 
 
+def _likeness(data: Dataset, group_of: Callable[[Trial], object]) -> float:
+    """The share of the spread in the first subject's log amplitudes that lies between these groups."""
+    trials = data.of(data.subjects[0])
+    levels = pd.DataFrame(
+        [trial.main.signal[:, :_JUDGED_SAMPLES].nan_to_num().std(1).tolist() for trial in trials]
+    )
+    levels = np.log(levels + 1e-12)
+    within = levels.groupby([group_of(trial) for trial in trials]).var().mean().sum()
+    return 1 - within / levels.var().sum() if within > 0 else 0.0
+
+
 def _show_folder(options: Namespace) -> list[Recording]:
     """By its pattern, its manifest or BIDS. With none of them, a pattern is proposed from the names."""
     root, pattern = options.path, options.pattern
@@ -132,8 +150,14 @@ def _show_folder(options: Namespace) -> list[Recording]:
             raise
         print(f'The names suggest the pattern "{pattern}", but {error}')
         return _list_files(names, options)
-    if is_proposed:
+    if is_proposed and pattern:
+        is_ambiguous = "{repetition}" in pattern and all(isinstance(label, int) for label in data.labels)
+        if is_ambiguous and _likeness(data, attrgetter("repetition")) > _likeness(data, attrgetter("label")):
+            pattern = swapped(pattern)
+            data = load_dataset(kind, root=str(root), pattern=pattern, reading=reading_options(options))
         print(f'The names suggest the pattern "{pattern}". Check the classes below, or give --pattern.')
+        if is_ambiguous:
+            print(f'The two numbers could also be "{swapped(pattern)}", but the signals fit that less well.')
     recordings = _show_dataset(data)
     print(f"To train:\n  {_training_command(kind, data, pattern, options)}")
     return recordings

@@ -26,7 +26,7 @@ def run(options: Namespace) -> None:
     tables, drawn = [], []
     for path in options.files:
         stream = model.task.start(model.pipeline, **control)
-        for recording in read_stretches(path, options, in_stretches):
+        for recording in read_stretches(path, options, in_stretches, model):
             outputs = stream.push(whole_signal(model.pipeline, recording))
             names, columns = zip(*output_columns(model.task, outputs), strict=True)
             table = pd.DataFrame(dict(enumerate(columns))).set_axis(names, axis=1)

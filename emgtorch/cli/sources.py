@@ -34,7 +34,7 @@ def _own(path: str) -> Source:
 def _replays(options: Namespace, model: Any) -> list[Source]:
     if options.sources:
         raise EmgtorchError("--replay stands in place of every other source; leave one out")
-    recording = read_file(options.replay, options)
+    recording = read_file(options.replay, options, model)
     if options.channels:  # picked already, perhaps by former names that only the file knows
         options.channels = recording.channels
     if model is None:

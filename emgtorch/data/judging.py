@@ -2,7 +2,7 @@
 
 It goes by the values, so it is the same for every format, orientation and name. A name only matters where the
 values cannot tell: a dead electrode is as constant as a device's number, and a force may be as slow as a
-battery.
+battery. Which of the signals are EMG is then a matter of `evidence`.
 """
 
 import re
@@ -13,6 +13,7 @@ from enum import Enum
 import numpy as np
 
 from emgtorch.data.disk_arrays import DiskArray
+from emgtorch.data.evidence import is_mechanical, rows_that_are_no_emg
 from emgtorch.data.recording import Recording
 from emgtorch.errors import warn
 
@@ -20,7 +21,7 @@ _FEWEST_SAMPLES, _FEWEST_FOR_A_CLOCK, _HEAD = 10, 30, 200
 _SMALLEST_WRAP = 16  # A counter has at least four bits.
 _MOST_CLASSES, _SHORTEST_RUN, _MOST_STATES = 64, 10, 8
 _UNIX_TIME = 1e9
-_MEASURED = re.compile(r"e[mxe]g|force|torque|moment|angle|position|glove|acc|gyr|mag", re.I)
+_MEASURED = re.compile(r"e[mxe]g|force|torque|moment|angle|glove|acc|gyr|mag", re.I)
 _MOST_NAMED = 6
 # A wider row that ends in a label may hold a window, and not one sample of each channel.
 WINDOW_ROW_WIDTH = 32
@@ -94,7 +95,10 @@ def judge(values: np.ndarray | DiskArray) -> Kind:
         return Kind.CONSTANT
     if _counts(x, steps):
         return Kind.COUNTER
-    return Kind.CLOCK if _keeps_time(x, steps) else _steady_kind(x, steps)
+    if _keeps_time(x, steps):
+        return Kind.CLOCK
+    only_counts_up = (steps >= 0).all() and (x == x.round()).all() and np.count_nonzero(steps) > _MOST_CLASSES
+    return Kind.COUNTER if only_counts_up else _steady_kind(x, steps)
 
 
 def ends_in_row_labels(array: np.ndarray | DiskArray) -> bool:
@@ -179,6 +183,30 @@ def screened(recording: Recording, given: Collection[str], finds_labels: bool, s
     if setting:
         warn(f"{recording.source}: left out of the signal: {found}; to keep a channel, {setting}")
     return recording.without(list(dropped))
+
+
+def with_emg_alone(recording: Recording, given: Collection[str]) -> Recording:
+    """The recording without the signals that are marked as no EMG. They become one of its `others`."""
+    rows = rows_that_are_no_emg(recording, given)
+    if not rows:
+        return recording
+    names = [recording.channels[row] for row in rows]
+    listed = ", ".join(names[:_MOST_NAMED]) + f" and {len(names) - _MOST_NAMED} more" * (
+        len(names) > _MOST_NAMED
+    )
+    guess = f"by the names and units, these are no EMG: {listed} (channels, signal_columns)"
+    emg = [row for row in range(len(recording.channels)) if row not in rows]
+    rest = replace(recording.without(emg), others=[], unscreened=None)
+    if unmarked := [
+        name for row, name in zip(rows, names, strict=True) if not is_mechanical(name, recording.units[row])
+    ]:
+        warn(
+            f"{recording.source}: other channels are marked as EMG, so {unmarked[:_MOST_NAMED]} are left "
+            "out; to keep a channel, name it in signal_columns"
+        )
+    return replace(
+        recording.without(rows), others=[rest, *recording.others], guesses=[*recording.guesses, guess]
+    )
 
 
 def question(recording: Recording) -> None:

@@ -2,7 +2,7 @@
 
 import errno
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
@@ -11,15 +11,16 @@ from typing import Any, Literal
 
 from emgtorch.data.disk_arrays import mapped_bytes
 from emgtorch.data.gaps import fill_gaps
-from emgtorch.data.judging import Kind, kinds_of, question, screened
+from emgtorch.data.judging import Kind, kinds_of, question, screened, with_emg_alone
 from emgtorch.data.readers.base import MAX_MEGABYTES, READERS, Request, emg_channels, preference
 from emgtorch.data.readers.bids import with_sidecars
 from emgtorch.data.readers.instruments import from_mne
-from emgtorch.data.recording import RATE_TOLERANCE, Recording, Selection
+from emgtorch.data.recording import RATE_TOLERANCE, Recording, Selection, numbered
 from emgtorch.errors import EmgtorchError, counted, warn
 from emgtorch.options import at_least, positive
 
 _MOST_CHANNELS_IF_SHORT = 64
+_LFS_POINTER = b"version https://git-lfs"
 _HEADERS = {".dat": ".hea", ".eeg": ".vhdr", ".vmrk": ".vhdr"}
 
 
@@ -55,7 +56,8 @@ def format_of(path: Path, sample_type: str | None = None) -> tuple[Path, Any]:
 
 def _check_shape(request: Any, recording: Recording) -> None:
     channels, samples = recording.signal.shape
-    if channels > max(_MOST_CHANNELS_IF_SHORT, samples):
+    are_named = recording.channels != numbered(channels) and format_of(request.path)[1] is not READERS[".txt"]
+    if channels > max(_MOST_CHANNELS_IF_SHORT, samples) and not are_named:
         doubt = f"it gives {channels} channels of {samples} samples"
         if request.transposed is None:
             raise request.error(f"{doubt}; say with transposed whether each row is a channel")
@@ -72,6 +74,10 @@ def _read_file(path: Path, max_megabytes: float, said: dict[str, Any]) -> tuple[
     if not path.is_file():
         raise request.error("it is a folder, not a file" if path.is_dir() else "there is no such file")
     companions = [path.with_suffix(s) for s, h in _HEADERS.items() if h == request.path.suffix.lower()]
+    for file in filter(Path.is_file, [opened, *companions]):
+        with file.open("rb") as stream:
+            if stream.read(len(_LFS_POINTER)) == _LFS_POINTER:
+                raise EmgtorchError(f"{file}: it is a Git LFS pointer, and not the data; run `git lfs pull`")
     if not reader.reads_by_name:
         request.claim(max(file.stat().st_size for file in [path, *companions] if file.is_file()), "the file")
     if not reader.has_blocks:
@@ -146,6 +152,7 @@ def read(
     fs: float | None = None,
     *,
     channels: Selection | None = None,
+    channel_names: Sequence[str] | Mapping[str, str] | None = None,
     label_column: str | int | None = None,
     variable: str | None = None,
     encoding: str | None = None,
@@ -171,7 +178,8 @@ def read(
         source: A path, or an object in memory.
         fs: The rate in Hz, where the source states none. It outranks time stamps, and chooses among stated
             rates.
-        channels: Names or patterns, such as "EMG*", to keep.
+        channels: Names or patterns, such as "EMG*", to keep. Without it, the channels that are EMG are kept.
+        channel_names: New names for the channels that are kept: one for each, or {old name: new name}.
         label_column: The name of the labels' column, or its index from 0; or "none".
         variable: A path into a MATLAB, NumPy, HDF5 or JSON file, such as "session.emg"; the sheet of a
             workbook; or the main XDF stream.
@@ -194,7 +202,7 @@ def read(
         channel_count: For raw binary, how many channels take turns.
 
     Returns:
-        A `Recording` of the EMG channels, or else the fastest ones. Its `others` holds those at other rates.
+        A `Recording` of the EMG channels, or else the fastest ones. Its `others` holds the other signals.
     """
     if fs is not None:
         positive(fs=fs)
@@ -234,14 +242,18 @@ def read(
         raise EmgtorchError("an array states no sampling rate; give fs, in Hz")
     else:
         found, setting = [Recording(source, fs)], "pass a Recording, or read it with signal_columns"
-    main = _main_of(found, fs)
+    main, wanted = _main_of(found, fs), set[str]()
     for k, part in enumerate(found):
         if channels is not None or part is main:
-            signals = given or _named(part, columns or [])
+            signals = wanted = given or _named(part, columns or [])
             if label_column == "none":  # The user has said that what looks like labels is not.
                 kinds = zip(part.channels, kinds_of(part), strict=True)
                 signals = signals | {name for name, kind in kinds if kind is Kind.LABELS}
             found[k] = screened(part, signals, label_column is None, setting if channels is None else "")
     recording = _choose(found, channels, fs)
+    if channels is None:
+        recording = with_emg_alone(recording, wanted)
+    if channel_names is not None:
+        recording = recording.renamed(channel_names)
     question(recording)
     return _filled(recording, fill_gaps_ms) if fill_gaps_ms else recording

@@ -4,7 +4,7 @@ import fnmatch
 import math
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from typing import Any, NamedTuple
@@ -134,7 +134,7 @@ class Recording:
     former_names: list[str] = field(default_factory=list)
     """What emgtorch 0.1 called the channels. Models and `channels` may still use these."""
     unscreened: "Recording | None" = None
-    """If channels were left out as no signal, the recording with them. Models and `pick` still find those."""
+    """If channels were left out, the recording with them. Models and `pick` still find those."""
 
     def __post_init__(self) -> None:
         positive(fs=self.fs)
@@ -254,9 +254,33 @@ class Recording:
         return replace(self, signal=self.signal[list(rows)], **changes)
 
     def without(self, rows: Sequence[int]) -> "Recording":
-        """The recording without channels that are no signal."""
+        """The recording without channels that are no signal, or no EMG."""
         kept = [row for row in range(len(self.channels)) if row not in rows]
-        return self._with_rows(kept, unscreened=replace(self, others=[]))
+        return self._with_rows(kept, unscreened=self.unscreened or replace(self, others=[]))
+
+    def renamed(self, names: Sequence[str] | Mapping[str, str]) -> "Recording":
+        """With a name for each channel, or with {old name: new name}."""
+        whole = self.unscreened or self
+        if not isinstance(names, Mapping):
+            holder = whole if len(names) == len(whole.channels) else self
+            if len(names) != len(holder.channels):
+                raise EmgtorchError(
+                    f"{self.source}: channel_names has {counted(len(names), 'name')}, "
+                    f"but its channels are {self.channels}"
+                )
+            names = dict(zip(holder.channels, names, strict=True))
+        new = {str(old): str(name) for old, name in names.items()}
+        if strange := [old for old in new if old not in whole.channels]:
+            raise EmgtorchError(
+                f"{self.source}: channel_names has {strange}, but its channels are {self.channels}"
+            )
+
+        def named(part: Recording) -> Recording:
+            return replace(
+                part, channels=[new.get(name, name) for name in part.channels], former_names=part.channels
+            )
+
+        return replace(named(self), unscreened=self.unscreened and named(self.unscreened))
 
     def holders(self) -> list["Recording"]:
         """Where a channel may be found, the likeliest first."""
@@ -275,7 +299,7 @@ class Recording:
         """
         wanted = [channels] if isinstance(channels, str | int) else list(channels)
         candidates = [self, *self.others]
-        if not all(any(candidate.matching(item) for candidate in candidates) for item in wanted):
+        if not any(all(candidate.matching(item) for item in wanted) for candidate in candidates):
             candidates = [candidate.unscreened or candidate for candidate in candidates]
         for item in wanted:
             if not any(candidate.matching(item) for candidate in candidates):

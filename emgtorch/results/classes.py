@@ -31,6 +31,7 @@ from emgtorch.tasks.classification.task import Classification
 
 _BINS, _FEWEST_IN_A_BIN = 10, 10
 _MOST_MAPPED_SUBJECTS = 4
+_SHORT_TRIAL_S, _FAR_ABOVE = 3.0, 0.15
 
 
 def _baseline(summary: Summary) -> str:
@@ -195,6 +196,25 @@ def _add_activity(report: Report, summary: Summary) -> None:
         report.figure(f"Activity of subject {subject}", figure, note)
 
 
+def _advise_on_short_trials(report: Report, tested: Mapping[str, Predictions]) -> None:
+    """A short trial may hold one quick gesture, of which most windows show little."""
+    lengths, by_trial, by_window = [], [], []
+    for windows in tested.values():
+        is_right = hits(windows).double()
+        for rows in windows.by_trial():
+            lengths.append(float(windows.time[rows].max()))
+            by_trial.append(int(windows.outputs[rows].nansum(0).argmax() == windows.truth[rows[0]]))
+            by_window.append(float(is_right[rows].mean()))
+    if lengths and (length := statistics.median(lengths)) <= _SHORT_TRIAL_S:
+        trials, windows_right = statistics.fmean(by_trial), statistics.fmean(by_window)
+        if trials - windows_right >= _FAR_ABOVE:
+            report.findings.append(
+                f"Whole trials are right in {100 * trials:.0f}%, but their windows in only "
+                f"{100 * windows_right:.0f}%, and a trial lasts {length:.2g} s. If each holds one quick "
+                "gesture, a longer window.length_ms or a Detector (model=gestures) may suit better."
+            )
+
+
 def add_classes(report: Report, summary: Summary, tested: Mapping[str, Predictions]) -> None:
     """Chance, confusion, confidence and control."""
     report.findings.insert(1, _baseline(summary))
@@ -204,6 +224,7 @@ def add_classes(report: Report, summary: Summary, tested: Mapping[str, Predictio
     # A subject of a format 1 run has no windows.
     if len(tested) == len(summary.subjects):
         _add_confidence(report, summary, tested)
+        _advise_on_short_trials(report, tested)
     _add_control(report, summary)
     _add_felt(report, summary)
     _add_activity(report, summary)

@@ -40,7 +40,10 @@ def outcome(reading):
         "labels": None
         if first.labels is None
         else np.concatenate([p.labels for p in parts]).astype(str).tolist(),
-        "others": [(own.channels, own.fs, own.signal.numpy().tobytes()) for own in first.others],
+        "others": [
+            (own.channels, own.fs, torch.cat([part.others[k].signal for part in parts], 1).numpy().tobytes())
+            for k, own in enumerate(first.others)
+        ],
     }
 
 

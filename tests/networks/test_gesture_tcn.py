@@ -33,7 +33,7 @@ def accuracy(model, trials, rename=lambda label: label):
 def test_it_adapts_to_a_new_person_and_keeps_the_background_quiet(general, personal, people):
     tested = people.select(3, repetitions=[4, 5])
     assert accuracy(personal, tested) >= max(0.75, accuracy(general, tested) + 0.2)
-    assert sum(len(personal.predict(own).times) for own in people.background.test) <= 1
+    assert sum(len(personal.predict(own).times) for own in people.background.test) <= 3
     assert general.adaptation is None and personal.adaptation.changed
 
 

@@ -7,7 +7,7 @@ from conftest import close, quick_preset
 
 import emgtorch
 from emgtorch.heads.examples import Examples
-from emgtorch.networks.temporal import _spliced
+from emgtorch.networks.temporal import _spliced, reach_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::emgtorch.EmgtorchWarning")
 
@@ -27,7 +27,7 @@ def test_a_window_sees_its_reach_and_nothing_later(tiny):
     head = quick_preset("tcn").fit(tiny).pipeline.scoring.head
     x = torch.randn(60, len(head.centre), requires_grad=True)
     head.score(x)[40, 0].backward()
-    assert x.grad.any(1).nonzero()[:, 0].tolist() == list(range(40 - head.reach, 41))
+    assert x.grad.any(1).nonzero()[:, 0].tolist() == list(range(40 - reach_of(head.levels), 41))
 
 
 def test_its_first_convolution_goes_round_a_ring(tiny):

@@ -1,6 +1,5 @@
 """What every reader takes, and how it turns the channels that it found into recordings."""
 
-import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,6 +11,7 @@ from torch import Tensor
 
 from emgtorch.data.disk_arrays import DiskArray
 from emgtorch.data.disk_signal import DiskSignal
+from emgtorch.data.evidence import is_named_emg
 from emgtorch.data.recording import Event, Recording
 from emgtorch.errors import EmgtorchError, warn
 
@@ -25,6 +25,10 @@ class SeveralBlocks(EmgtorchError):
     """A file holds several recordings, one after another, and none was chosen."""
 
     count = 0
+
+
+class NoRate(EmgtorchError):
+    """A file states no sampling rate, and none was given."""
 
 
 class EmptyTake(EmgtorchError):
@@ -165,7 +169,7 @@ def assemble(
     for channel in channels:
         fs = channel.fs or request.fs
         if fs is None:
-            raise request.error("it states no sampling rate; give fs, in Hz")
+            raise NoRate(f"{request.path}: it states no sampling rate; give fs, in Hz")
         groups.setdefault((channel.sensor, fs, len(channel.values)), []).append(channel)
     if not groups:
         raise request.error("it holds no signal")
@@ -186,7 +190,7 @@ def assemble(
 
 def emg_channels(recording: Recording) -> int:
     """How many are named like EMG."""
-    return sum(bool(re.search("emg|exg", name, re.I)) for name in recording.channels)
+    return sum(map(is_named_emg, recording.channels))
 
 
 def preference(recording: Recording) -> tuple[int, float]:

@@ -10,6 +10,7 @@ from emgtorch.data.recording import Event, Recording
 from emgtorch.extras import require
 
 _BLOCK, _KEY, _MOST_FRAMES = 512, 0x50, 0xFFFF
+_DEC, _MIPS = b"U", b"V"
 
 
 class _Header(NamedTuple):
@@ -33,6 +34,17 @@ class _Header(NamedTuple):
     def words(self) -> int:
         """In each frame."""
         return 4 * self.points + self.analogs
+
+
+def _read_header(request: Request) -> _Header:
+    """The parameters name the processor, which sets the order of the bytes."""
+    with request.path.open("rb") as stream:
+        raw = stream.read(18)
+        stream.seek(_BLOCK * max(0, raw[0] - 1) + 3)
+        processor = stream.read(1)
+    if processor == _DEC:  # Its floats have their halves swapped. Only the sign of this one matters here.
+        raw = raw[:12] + raw[14:16] + raw[12:14] + raw[16:]
+    return _Header(*struct.unpack(f"{'>' if processor == _MIPS else '<'}BBHHHHHfH", raw))
 
 
 def _joined(group: Any, name: str) -> list[Any]:
@@ -98,11 +110,12 @@ def _events(marks: Any, start_s: float) -> list[Event]:
 @reader(".c3d")
 def read_c3d(request: Request) -> list[Recording]:
     """Read the analog channels."""
-    with request.path.open("rb") as stream:
-        header = _Header(*struct.unpack("<BBHHHHHfH", stream.read(18)))
+    header = _read_header(request)
     size = header.start + (header.last - header.first + 1) * header.words * (4 if header.scale < 0 else 2)
     if header.key != _KEY or request.path.stat().st_size < size - _BLOCK:
         raise request.error("it is cut off, or not a C3D file")  # the library would read past the end
+    if not header.analogs:
+        raise request.error("it has no analog channels, only markers; export it with its EMG")
     file = require("ezc3d", "formats").c3d(str(request.path))
     parameters, rows = file["parameters"], file["data"]["analogs"][0]
     fs = float(file["header"]["analogs"]["frame_rate"])

@@ -20,6 +20,8 @@ _PACKET_S = 0.25  # arrival times may jump this far with nothing lost
 _AROUND_S = 5.0  # on each side of a jump: a lag that lasts this long is a loss
 _JUMP = 1.75  # in steps of a sample clock: a longer one has lost a sample
 _ARRIVAL_JITTER_S = 0.1
+_LONGEST_BURST_S = 2.0  # Samples that arrive in bursts never wait longer. Longer jumps are pauses.
+_USUAL_TOP_HZ = 5000
 _MOST_GROWTH, _SAMPLE = 10, 5000
 
 
@@ -81,7 +83,7 @@ def _is_rounding(skips: np.ndarray) -> bool:
     return len(rows) >= 5 and bool(np.ptp(np.diff(rows)) <= 1)
 
 
-def _even_step(steps: np.ndarray) -> float | None:
+def _even_step(steps: np.ndarray, longest_burst: float = math.inf) -> float | None:
     """The step of a sample clock. None for arrival times, most of whose span lies in recurring jumps."""
     sample = steps if len(steps) < _SAMPLE else np.random.default_rng(0).choice(steps, _SAMPLE)
     typical = float(np.median(sample))
@@ -90,9 +92,31 @@ def _even_step(steps: np.ndarray) -> float | None:
     if not (typical > 0 and (is_even.mean() > 0.9 or is_ticks)):
         return None
     jumps = steps > _JUMP * typical
-    comes_in_bursts = jumps.sum() >= 2 and np.median(steps[jumps]) * jumps.sum() > typical * len(steps)
+    usual_jump = np.median(steps[jumps]) if jumps.sum() >= 2 else 0
+    comes_in_bursts = usual_jump * jumps.sum() > typical * len(steps) and usual_jump < longest_burst
     is_rounded = is_ticks and steps.max() == 2 and jumps.mean() > 0.1 and _is_rounding(jumps)
     return None if comes_in_bursts or is_rounded else typical
+
+
+def _counts_frames(timing: Timing) -> bool:
+    """Whether the stamps are whole numbers that each last a few rows, which is too few for whole seconds."""
+    assert timing.stamps is not None
+    return bool(
+        (timing.stamps % 1 == 0).all() and len(timing.stamps) < _PLAUSIBLE_HZ[0] * np.ptp(timing.stamps)
+    )
+
+
+def _question_unit(request: Request, timing: Timing, step: float, unit: str) -> None:
+    """Above 1 kHz, the next larger unit would give the rate of a slow log. Say so if that is as likely."""
+    assert timing.stamps is not None
+    fs = 1 / (step * SECONDS[unit])
+    signs = int(fs > _USUAL_TOP_HZ) + int(len(timing.stamps) < fs / 10)
+    if fs > 1000 and signs:
+        larger = {"ms": "s", "us": "ms", "ns": "us"}[unit]
+        doubt = f"its times state no unit, and give {fs / 1000:.3g} Hz in {larger} or {fs:.0f} Hz in {unit}"
+        if signs > 1:
+            raise request.error(f"{doubt}; give time_unit")
+        request.warn(f"{doubt}, which is taken; if that is wrong, give time_unit")
 
 
 def _seconds_each(request: Request, timing: Timing, step: float, has_skips: bool) -> float | None:
@@ -104,6 +128,8 @@ def _seconds_each(request: Request, timing: Timing, step: float, has_skips: bool
         return SECONDS[unit.lower()]
     if step == 1 and not (has_skips and timing.is_named):  # milliseconds at 1000 Hz look like sample numbers
         return None
+    if step < 1 and not timing.is_named and _counts_frames(timing):
+        return None
     if step < 1 / _PLAUSIBLE_HZ[1] and timing.stamps is not None and 2e4 < timing.stamps[0] < 8e4:
         request.note("the times are a spreadsheet's days", "time_unit")
         return 86400.0
@@ -111,6 +137,10 @@ def _seconds_each(request: Request, timing: Timing, step: float, has_skips: bool
     plausible = [
         name for name, size in units.items() if _PLAUSIBLE_HZ[0] <= 1 / (step * size) < _PLAUSIBLE_HZ[1]
     ]
+    if timing.fs:
+        plausible = [name for name, size in units.items() if 0.5 < timing.fs * step * size < 2] or plausible
+    elif plausible and plausible != ["s"]:
+        _question_unit(request, timing, step, plausible[0])
     if not plausible and step >= 1e-3:
         return None
     if step != 1 or timing.fs in (None, 1000):
@@ -160,6 +190,27 @@ def _fitted_rate(seconds: np.ndarray, positions: np.ndarray, is_rough: bool) -> 
     return _roundest(1 / period, max(jitter / (period * np.ptp(positions[rows])), 1e-9) / period)
 
 
+def _check_rate(
+    request: Request, seconds: np.ndarray, numbers: np.ndarray, line_of: Callable[[int], int]
+) -> None:
+    """Warn unless one rate, with the gaps that were found, puts every sample near its stamp.
+
+    Near is within the longest wait between two samples that follow each other, with a little drift.
+    """
+    span, rows = seconds[-1] - seconds[0], slice(None, None, 1 + len(seconds) // _SAMPLE)
+    lag = seconds[rows] - numbers[rows] * span / numbers[-1]
+    error = np.ptp(lag) / 2
+    if error <= max(min(_ARRIVAL_JITTER_S, 0.03 * span), 0.005 * span):
+        return
+    if error > np.diff(seconds)[np.diff(numbers) == 1].max(initial=0):
+        line = line_of(int(np.abs(lag - lag[0]).argmax()) * rows.step)
+        request.warn(
+            f"no one rate explains its times, and the samples near line {line} lie {2 * error:.2g} s from "
+            "theirs; if the rate changes there, split the file, and if only the times are wrong, give fs and "
+            "time_column='none'"
+        )
+
+
 def _with_gaps(
     request: Request, lost: np.ndarray, witness: str, line_of: Callable[[int], int]
 ) -> np.ndarray | None:
@@ -168,7 +219,10 @@ def _with_gaps(
     line = line_of(int(np.flatnonzero(lost)[0]) + 1)
     if lost.sum() > _MOST_GROWTH * (len(lost) + 1):
         raise request.error(f"the time jumps at line {line} by far more than the file holds; split the file")
-    request.warn(f"the {witness} jumps at line {line}; {int(lost.sum())} lost samples in all are read as NaN")
+    pauses = f", in {count} pauses," if (count := np.count_nonzero(lost)) > 1 else ""
+    request.warn(
+        f"the {witness} jumps at line {line}; {int(lost.sum())} lost samples in all{pauses} are read as NaN"
+    )
     return np.append(0, np.cumsum(lost + 1)).astype(int)
 
 
@@ -248,6 +302,8 @@ def read_clock(request: Request, timing: Timing, line_of: Callable[[int], int]) 
     even = _even_step(steps)
     has_jumps = even is not None and steps.max() > _JUMP * even
     scale = _seconds_each(request, timing, even or _mean_step(stamps), has_jumps)
+    if even is None and scale:
+        even = _even_step(steps, _LONGEST_BURST_S / scale)
     if even and has_jumps and scale and timing.fs and even * scale * timing.fs < 0.5:
         even = None  # those were the steps within a burst
 
@@ -271,11 +327,18 @@ def read_clock(request: Request, timing: Timing, line_of: Callable[[int], int]) 
         seconds = (stamps - stamps[0]) * scale
         rate = timing.fs or (1 / (even * scale) if even else counted[-1] / seconds[-1])
         positions = by_counter((seconds, rate, bool(even)))
-        if positions is None and lost.any() and steps[lost > 0].max() * scale > 1:
+        is_paused = positions is None and lost.any() and steps[lost > 0].max() * scale > 1
+        if is_paused and even:  # A counter of rows goes on where it stopped, but a sample clock does not lie.
+            positions = _with_gaps(request, lost, "time", line_of)
+        elif is_paused:
             line = line_of(int(lost.argmax()) + 1)
             request.warn(f"the time jumps at line {line}, but the sample counter shows no loss")
     if scale is None:
         return FileClock(None, positions)
     numbers = np.append(0, np.cumsum(lost + 1)) if positions is None else positions
-    fs = _fitted_rate((stamps - stamps[0]) * scale, numbers.astype(float), is_rough=not even)
+    seconds = (stamps - stamps[0]) * scale
+    if not (numbers - numbers.mean()) @ seconds > 0:
+        raise request.error("its times do not rise; if the rows are in order, give fs and time_column='none'")
+    fs = _fitted_rate(seconds, numbers.astype(float), is_rough=not even)
+    _check_rate(request, seconds, numbers, line_of)
     return FileClock(fs, positions, is_rough=not even)

@@ -14,16 +14,17 @@ from emgtorch.data.disk_arrays import DiskArray, Store
 from emgtorch.data.judging import Kind, ends_in_row_labels, judge
 from emgtorch.data.readers.base import NO_COLUMN, OWN_READER, Channel, Request, assemble
 from emgtorch.data.readers.clock import Timing, read_clock
-from emgtorch.data.recording import Event, Recording, as_label, numbered
+from emgtorch.data.recording import Event, Recording, as_label, is_rest, numbered
 
 Tree = dict[str, Any]
 """Each value is an array, or a `DiskArray` that has not been read."""
-_RATE = r"fs|sf|sfreq|srate|sr|rate|freq(uency)?|f?sampl(e|ing)?[_ ]?(rate|freq(uency)?)?"
+_IN_HERTZ = r"([_ ]?(in)?[_ ]?(hz|hertz))?"
+_RATE = rf"(fs|sf|sfreq|srate|sr|rate|freq(uency)?|f?sampl(e|ing)?[_ ]?(rate|freq(uency)?)?){_IN_HERTZ}"
 _PERIOD = r"ts|dt|(sampl(e|ing)[_ ]?)?(interval|period)"
 _NAMES = r"channels?|ch(an(nel)?)?_?(names|labels)|names|columns|description"
 _OWN_NAME = r"title|name|label"
 _TIME = r"t|times?|time_?stamps?"
-_LABELS = "restimulus", "labels?", "stimulus", "class(es)?|gestures?|y"
+_LABELS = "restimulus", "labels?", "stimulus", "class(es)?|gestures?|y|(class|gesture|label)_?(name|id)"
 _STARTS, _CODES = r"trials?|onsets?|starts?|pos(itions?)?", r"codes?"
 _NOT_SIGNAL = "|".join([_RATE, _NAMES, _TIME, *_LABELS, _CODES, "(re)?repetition"])
 _NAME_AND_UNIT = re.compile(r"(.+?) *\[ *(.*?) *\]")
@@ -86,6 +87,11 @@ def _is_called(path: str, pattern: str) -> bool:
 
 def _is_within(path: str, branch: str) -> bool:
     return not branch or path == branch or path.startswith(f"{branch}.")
+
+
+def _are_a_series(paths: Sequence[str]) -> bool:
+    """Whether the paths differ only in the numbers of their branches, as trial_1.emg and trial_2.emg do."""
+    return len({re.sub(r"\d+(?=[^.]*\.)|(?<![^.])\d+$", "#", path) for path in paths}) == 1
 
 
 class _Take(NamedTuple):
@@ -176,17 +182,32 @@ class _Walk:
         )
         return is_described or len({self.tree[path].shape for path in paths}) == 1
 
+    def _are_labelled(self, paths: Sequence[str]) -> bool:
+        """Whether each array has its own class. A `label` may also be a channel's name, which is unique."""
+        if all(self.beside(p, "|".join(_LABELS[2:]), {1}, _NUMBERS + _TEXT, True) is not None for p in paths):
+            return True
+        signals = [path for path in paths if _is_called(path, "s?emg")] or paths
+        found = (self.beside(path, _LABELS[1], {1}, _NUMBERS + _TEXT, is_own=True) for path in signals)
+        labels = [label.item() for label in found if label is not None]
+        are_classes = (
+            _is_called(signals[0], "s?emg") or len(set(labels)) < len(labels) or any(map(is_rest, labels))
+        )
+        return len(labels) == len(signals) == len(set(map(_parent, signals))) and are_classes
+
     def _signal_paths(self) -> list[list[str]]:
         """The arrays of each recording. Those whose paths differ only in a list's number are its trials."""
         paths = self._candidates()
-        is_labelled_list = all(
-            self.beside(p, "|".join(_LABELS[2:]), {1}, _NUMBERS + _TEXT, True) is not None for p in paths
-        )
-        if len(paths) == 1 or (paths and self._are_channels(paths) and not is_labelled_list):
+        by_branch: dict[str, list[str]] = {}
+        for path in paths:
+            if _is_called(_parent(path), "s?emg"):
+                by_branch.setdefault(_parent(path), []).append(path)
+        if len(by_branch) > 1 and _are_a_series(list(by_branch)):
+            return list(by_branch.values())
+        if len(paths) == 1 or (paths and self._are_channels(paths) and not self._are_labelled(paths)):
             return [paths]
         for pattern in "s?emg", "data|signals?|x", ".*":
             found = [path for path in paths if _is_called(path, pattern)]
-            if len({re.sub(r"(?<![^.])\d+(?![^.])", "#", path) for path in found}) == 1:
+            if _are_a_series(found):
                 return [[path] for path in found]
         raise self.request.error(f"name the signal with variable; it holds {self._listing()}. {OWN_READER}")
 
@@ -257,12 +278,13 @@ class _Walk:
             raise self.request.error("its times have gaps; give fs to read the samples as they stand")
         return None if clock.fs is None else np.full(count, clock.fs)
 
-    def _channels(self, path: str, signal: Sequence[Any], former: Sequence[str]) -> list[Channel]:
+    def _channels(
+        self, path: str, signal: Sequence[Any], former: Sequence[str], is_trial: bool
+    ) -> list[Channel]:
         """`former` are the names that the channels have if the file gives none."""
         count, length = len(signal), len(signal[0])
-        names = (
-            self.beside(path, _OWN_NAME, {1}, _TEXT, is_own=True) if count == 1 and _parent(path) else None
-        )
+        has_own_name = count == 1 and _parent(path) and not is_trial
+        names = self.beside(path, _OWN_NAME, {1}, _TEXT, is_own=True) if has_own_name else None
         if names is None and former == numbered(count):
             names = self.beside(path, _NAMES, {count}, _TEXT)
         units, rates = self.beside(path, "units?", {1, count}, _TEXT), self._rates(path, count, length)
@@ -328,9 +350,10 @@ class _Walk:
                 return (
                     classes[stretch - 1] if stretch[0] else np.array(["", *classes.tolist()], object)[stretch]
                 )
+            owner = _parent(path) if _is_called(_parent(path), "s?emg") else path
             if (
                 count > 1
-                and (found := self.beside(path, pattern, {1}, _NUMBERS + _TEXT, is_own=True)) is not None
+                and (found := self.beside(owner, pattern, {1}, _NUMBERS + _TEXT, is_own=True)) is not None
             ):
                 return found.repeat(length)
             size, index = (count, number) if take.trial is None else (take.trials, take.trial)
@@ -369,7 +392,9 @@ class _Walk:
                 if ends_in_row_labels(array):
                     request.suggest_window_rows(array.shape[1] - 1)
                 signal = self._rows(path, array)
-            channels += self._channels(path, signal, [path] if len(take.paths) > 1 else numbered(len(signal)))
+            name = path.rpartition(".")[2] if len(takes) > 1 else path
+            former = [name] if len(take.paths) > 1 else numbered(len(signal))
+            channels += self._channels(path, signal, former, is_trial=len(takes) > 1)
         length = len(channels[0].values) if len(take.paths) > 1 else len(signal[0])
         if len(takes) == len(take.paths) == 1 and request.variable is None:
             channels += self._other_sensors(take.paths[0], channels[0]._replace(values=signal[0]))

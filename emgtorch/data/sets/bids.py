@@ -22,7 +22,7 @@ def _inputs(subject: str, files: list[Path]) -> list[str] | None:
     rows = [
         row for file in files for row in sidecar(file, "channels") if row.get("type", "").upper() == "EMG"
     ]
-    bad = natural_order(row["name"] for row in rows if row.get("status") == "bad")
+    bad = natural_order(row["name"] for row in rows if row.get("status", "").lower() == "bad")
     if bad:
         warn(f"subject {subject}: the channels {bad} are marked as bad, and are left out")
     good = list(dict.fromkeys(row["name"] for row in rows if row["name"] not in bad))
@@ -39,6 +39,7 @@ def load_bids(
     acq: str | None = None,
     recording: str | None = None,
     fill_gaps_ms: float = USUAL_FILL_MS,
+    label_column: str | None = None,
 ) -> Dataset:
     """Each event is a repetition of its class. A file with no events is one repetition of its task."""
     folder = Path(root or "").expanduser()
@@ -67,7 +68,8 @@ def load_bids(
     def whole(listed: dict[str, Path]) -> list[Trial]:
         file = listed["emg"]
         with shelf.one_file():
-            signal = shelf.read(file, channels=inputs[entities(file)["sub"]], fill_gaps_ms=fill_gaps_ms)
+            channels = inputs[entities(file)["sub"]]
+            signal = shelf.read(file, channels=channels, fill_gaps_ms=fill_gaps_ms, label_column=label_column)
         if not has_runs(signal):
             signal = replace(
                 signal, events=[Event(0.0, signal.duration, entities(file).get("task", file.stem))]

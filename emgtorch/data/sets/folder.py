@@ -14,6 +14,7 @@ from emgtorch.data.protocol import Protocol
 from emgtorch.data.readers.base import MAX_MEGABYTES, EmptyTake, SeveralBlocks
 from emgtorch.data.reading import read
 from emgtorch.data.recording import Label, Recording, Selection, as_label, natural_order, similar_labels
+from emgtorch.data.sensors import sensor_kind
 from emgtorch.data.sets.base import Subjects, choose, find_files, loader
 from emgtorch.data.sets.file_lists import MANIFEST, Entry, by_manifest, by_pattern
 from emgtorch.data.sets.label_runs import Run, find_runs
@@ -68,11 +69,16 @@ class _Reader:
         settings = self.modalities.get(modality) or {}
         settings = settings if isinstance(settings, Mapping) else {"channels": settings}
         check_options(f"data.modalities.{modality}", read, settings, given=["source"])
-        return self.shelf.read(path, **self.options | dict(settings))
+        options = self.options
+        if sensor_kind(modality) != "emg" and modality in (*self.modalities, *files):
+            # The names are for the EMG, and a file of another sensor need not show any EMG.
+            options = options | {"channel_names": None, "channels": options.get("channels") or "*"}
+        return self.shelf.read(path, **options | dict(settings))
 
     def read_targets(self, files: Mapping[str, Path], modality: str) -> Recording:
         """`data.channels` picks inputs, so it does not apply here."""
-        return replace(self, options=self.options | {"channels": None}).read_modality(files, modality)
+        options = self.options | {"channels": None, "channel_names": None}
+        return replace(self, options=options).read_modality(files, modality)
 
     def _separate(self, files: Mapping[str, Path], names: list[str]) -> Trial:
         """The targets are a modality of their own, or channels that are then taken out of the inputs."""
@@ -189,6 +195,22 @@ def _warn_of_merged_labels(entries: Sequence[Entry]) -> None:
             warn(f"the labels {sorted(texts)} are taken as one class, {label!r}")
 
 
+def _with_class_names(trials: list[Trial], names: Sequence[str] | Mapping[Label, str]) -> list[Trial]:
+    labels = natural_order(trial.label for trial in trials)
+    if not isinstance(names, Mapping):
+        if isinstance(names, str) or len(names) != len(labels):
+            raise EmgtorchError(
+                f"data.class_names needs one name for each of the classes {labels}, not {names}"
+            )
+        names = dict(zip(labels, names, strict=True))
+    named = {as_label(label): as_label(name) for label, name in names.items()}
+    if strange := [label for label in named if label not in labels]:
+        warn(f"data.class_names names {strange}, which the files lack; their classes are {labels}")
+    if len({named.get(label, label) for label in labels}) < len(labels):
+        raise EmgtorchError(f"data.class_names gives two classes one name: {named}")
+    return [replace(trial, label=named.get(trial.label, trial.label)) for trial in trials]
+
+
 def _background(root: str, options: Mapping[str, Any]) -> list[Recording]:
     """One file; those that a folder's manifest lists; or else all of a folder's files."""
     path = Path(root).expanduser()
@@ -219,6 +241,8 @@ def load_folder(
     fill_gaps_ms: float = USUAL_FILL_MS,
     reading: Mapping[str, Any] | None = None,
     background: str | None = None,
+    class_names: Sequence[str] | Mapping[Label, str] | None = None,
+    channel_names: Sequence[str] | Mapping[str, str] | None = None,
 ) -> Dataset:
     """Files listed by a pattern or a manifest. Without {label}, each run of a label is a repetition."""
     find_files(root, "*", "docs/your-data.md shows the layouts")
@@ -241,6 +265,7 @@ def load_folder(
     options = dict(
         fs=fs,
         channels=channels,
+        channel_names=channel_names,
         label_column=label_column,
         variable=variable,
         encoding=encoding,
@@ -251,6 +276,8 @@ def load_folder(
     options |= reading or {}
     reader = _Reader(options, modalities or {}, targets, Shelf(entry.path for entry in entries))
     trials = list(listed_trials(_join_modalities(entries), reader))
+    if class_names is not None:
+        trials = _with_class_names(trials, class_names)
     protocol = Protocol() if targets is None else continuous_protocol(trials)
     everyday = _background(background, options) if background else []
     return Dataset(folder.resolve().name, trials, protocol=protocol, background=Background.divided(everyday))

@@ -28,7 +28,7 @@ def _fields(columns: Sequence[Sequence[str]]) -> dict[int, str]:
     varying = [k for k, column in enumerate(columns) if len(set(column)) > 1]
     fields: dict[int, str] = {}
     for k in varying:
-        before = re.split(r"[\W_]+", columns[k - 2][0].lower())[-1] if k > 2 and k - 2 not in varying else ""
+        before = re.split(r"[\W_]+", columns[k - 2][0].lower())[-1] if k >= 2 and k - 2 not in varying else ""
         field = next((name for name, words in _PREFIXES.items() if re.fullmatch(words, before)), None)
         if field and columns[k][0].isdecimal() and field not in fields.values():
             fields[k] = field
@@ -46,6 +46,24 @@ def _fields(columns: Sequence[Sequence[str]]) -> dict[int, str]:
     return fields
 
 
+def _columns(texts: Sequence[str], least_share: float) -> list[tuple[str, ...]] | None:
+    """The pieces of the texts, place by place, if so many have one shape. Others take the first one's."""
+    for splits_words in True, False:
+        split = [_pieces(text, splits_words) for text in texts]
+        shape, count = Counter(map(_shape, split)).most_common(1)[0]
+        if count >= (1 if splits_words else least_share) * len(texts):
+            alike = [pieces for pieces in split if _shape(pieces) == shape]
+            return list(zip(*(own if _shape(own) == shape else alike[0] for own in split), strict=True))
+    return None
+
+
+def swapped(pattern: str) -> str:
+    """The pattern with the class and the repetition in each other's place."""
+    return re.sub(
+        r"{(label|repetition)}", lambda m: "{repetition}" if m[1] == "label" else "{label}", pattern
+    )
+
+
 def propose_pattern(names: Sequence[str]) -> str | None:
     """A pattern that most of these paths fit, or None if they have no common shape.
 
@@ -55,16 +73,18 @@ def propose_pattern(names: Sequence[str]) -> str | None:
     '{label}{repetition}.txt'
     """
     suffix = Counter(PurePosixPath(name).suffix for name in names).most_common(1)[0][0]
-    stems = [name.removesuffix(suffix) for name in names if name.endswith(suffix)]
-    for splits_words in True, False:
-        split = [_pieces(stem, splits_words) for stem in stems]
-        shape, count = Counter(map(_shape, split)).most_common(1)[0]
-        if count >= (1 if splits_words else 0.8) * len(stems):
-            columns = list(zip(*(pieces for pieces in split if _shape(pieces) == shape), strict=True))
-            fields = _fields(columns)
-            parts = [
-                column[0] if k not in fields else f"{{{fields[k]}}}" if fields[k] else "*"
-                for k, column in enumerate(columns)
-            ]
-            return "".join(parts) + suffix
-    return None
+    paths = [name.removesuffix(suffix).split("/") for name in names if name.endswith(suffix)]
+    depth = Counter(map(len, paths)).most_common(1)[0][0]
+    *folders, stems = zip(*(path for path in paths if len(path) == depth), strict=True)
+    if (last := _columns(stems, least_share=0.8)) is None:
+        return None
+    columns: list[tuple[str, ...]] = []
+    for level in folders:  # Folders whose names share no shape, such as training and trial_1, are one piece.
+        columns += [*(_columns(level, least_share=1) or [level]), ("/",) * len(level)]
+    columns += last
+    fields = _fields(columns)
+    parts = [
+        column[0] if k not in fields else f"{{{fields[k]}}}" if fields[k] else "*"
+        for k, column in enumerate(columns)
+    ]
+    return "".join(parts) + suffix

@@ -345,7 +345,7 @@ def descend(e: Array, starts: Array, table: Array, shape: Shape, settings: tuple
 
 
 # With more parameters than GARCH(1,1), a start can come from further behind.
-_WIDER_MARGIN = 1.5
+_WIDER_MARGIN = 2.0
 
 
 def fit(e: Array, table: Array, points: Array, margin: float, p: int, q: int) -> None:

@@ -268,8 +268,8 @@ ALTERNATING = np.arange(600) // 100 % 2
         ("rates_in_names.csv", {"channels": "ACC*"}, (1, 20), 148.148, 21, None, ""),
         ("period_Ts.mat", {}, (2, 200), 200, 11, None, ""),
         ("spike2_no_times.mat", {"channels": "Biceps"}, (1, 200), 1000, 11, None, ""),
-        ("spike2_structs.mat", {}, (2, 200), 1000, 11, None, ""),
-        ("otb_description.mat", {}, (3, 200), 2048, 11, None, ""),
+        ("spike2_structs.mat", {}, (1, 200), 1000, 11, None, ""),
+        ("otb_description.mat", {}, (2, 200), 2048, 11, None, ""),
         ("one_signal_unit.csv", {}, (1, 200), 2000, 11, None, ""),
         ("cell_of_structs.mat", {"block": 2}, (2, 300), 250, 11, [1] * 150 + [2] * 150, ""),
         ("trials_3d/fist.npy", {"fs": 200, "block": 3}, (2, 200), 200, None, None, ""),
@@ -303,7 +303,9 @@ def test_files_in_the_layouts_of_other_labs(files, name, options, shape, fs, fir
 
 
 def test_their_names_units_and_events(files):
-    spike2, grid = read(files / "spike2_structs.mat"), read(files / "otb_description.mat")
+    spike2, grid = (
+        read(files / name, channels="*") for name in ("spike2_structs.mat", "otb_description.mat")
+    )
     assert (spike2.channels, spike2.units) == (["Biceps", "Force"], ["mV", "N"])
     assert spike2.events == [(0.05, 0, "1"), (0.12, 0, "2")]
     assert (grid.channels, grid.units) == (["Grid (1)", "Grid (2)", "Force"], ["uV", "uV", "%(MVC)"])

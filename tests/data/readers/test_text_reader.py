@@ -166,8 +166,8 @@ def test_vicon_and_noraxon_layouts(tmp_path):
 def test_other_code_pages_are_doubted_until_they_are_named(tmp_path, encoding, name):
     path = written(tmp_path, [line.replace("tríceps", name) for line in table()], encoding)
     with pytest.warns(EmgtorchWarning, match="line 1 look garbled"):
-        close(read(path).signal, VALUES.T)
-    assert read(path, encoding=encoding).channels[1] == name
+        close(read(path, channels="*").signal, VALUES.T)
+    assert read(path, channels="*", encoding=encoding).channels[1] == name
     with pytest.raises(EmgtorchError, match="line 1 is not utf-8"):
         read(path, encoding="utf-8")
     with pytest.raises(EmgtorchError, match="not a text encoding"):

@@ -25,7 +25,7 @@ def exg(count):
 
 
 EIGHTHS = [0.125, 0.25]
-LABCHART = Reading(["Force", "EMG biceps", "EMG triceps"], 200, 1000, [0.125, 0.25, 0.375], ["N", "mV", "mV"])
+LABCHART = Reading(["EMG biceps", "EMG triceps"], 200, 1000, [0.25, 0.375], ["mV", "mV"])
 BIOPAC = Reading(["EMG left", "EMG right"], 200, 2000, EIGHTHS, ["mV", "mV"])
 DISCOVER = Reading(["Biceps EMG 1 (mV)", "Triceps EMG 1 (mV)"], 200, 1000, EIGHTHS, ["mV", "mV"])
 READINGS = {
@@ -47,9 +47,7 @@ READINGS = {
     "bts_unit.emt": Reading(["Left soleus", "Right soleus"], 100, 1000, EIGHTHS, ["mV", "mV"]),
     "opensignals.h5": Reading(["channel_1"], 300, 1000, [32768]),
     "noraxon_mr4.csv": Reading(["BICEPS LT (uV)"], 300, 2000.4, [0.125], ["uV"]),
-    "delsys_names.c3d": Reading(
-        ["Sensor 1: EMG 1", "Sensor 1: Acc 1.X", "Sensor 2: EMG 2"], 200, 2000, [0.125, 0.25, 0.375]
-    ),
+    "delsys_names.c3d": Reading(["Sensor 1: EMG 1", "Sensor 2: EMG 2"], 200, 2000, [0.125, 0.375]),
 }
 
 
@@ -163,7 +161,7 @@ def test_skipped_ticks_are_filled_for_training(made_up, tmp_path):
 @pytest.mark.parametrize(
     ("name", "former", "row"),
     [
-        ("labchart_plain.txt", "ch2", 1),
+        ("labchart_plain.txt", "ch2", 0),
         ("discover_times_ok.csv", "EMG 1 (mV) (2)", 1),
         ("shimmer_units_row.csv", "mV", 0),
         ("biopac_no_time.txt", "CH2", 1),

@@ -75,16 +75,25 @@ class Body:
             offset = raw.index(b"\n", offset) + 1
         self.request, self.layout, self.raw, self.offset = request, layout, raw, offset
         self.first_line = lines_before + layout.start + 1
+        self.blank_rows = np.empty(0, int)
+        """Those that were left out after parsing."""
 
     def _rows(self) -> Iterator[tuple[int, str]]:
         pieces = (self.raw[start:stop].decode() for start, stop in whole_lines(self.raw, self.offset))
         every = (line for piece in pieces for line in piece.removesuffix("\n").split("\n"))
         lines = enumerate(every, self.first_line)
-        return ((number, line) for number, line in lines if not is_comment(line))
+        # pandas takes a line of tabs for a row of empty cells, as it does a line of commas.
+        has_tabs = self.layout.dialect.separator == "\t"
+        return (
+            (number, line)
+            for number, line in lines
+            if not is_comment(line) or (has_tabs and line.startswith("\t") and not line.strip())
+        )
 
     def line_of(self, row: int) -> int:
         """The line in the file of a row of the table."""
-        return next(islice(self._rows(), row, None))[0]
+        blanks_above = np.searchsorted(self.blank_rows - np.arange(len(self.blank_rows)), row, "right")
+        return next(islice(self._rows(), row + int(blanks_above), None))[0]
 
     def _cells(self, number: int, line: str, width: int) -> list[str]:
         """The cells of a line, which must reach the last column in use and be empty beyond `width`."""
@@ -99,6 +108,8 @@ class Body:
     def _check_each_line(self, text_columns: set[int], cells_too: bool) -> None:
         """Raise for the first bad line. It is slow, so it runs only once there is a doubt."""
         for number, line in self._rows():
+            if not line.strip():
+                continue
             cells = self._cells(number, line, len(self.layout.kinds))
             for column, kind in enumerate(self.layout.dialect.kinds(line) if cells_too else ""):
                 if kind == "t" and column not in text_columns:
@@ -138,7 +149,7 @@ class Body:
         is_guess = self.request.transposed is None and self.request.samples_per_row is None
         if not (looks_so if is_guess else self.request.transposed):
             return None
-        rows = [self._cells(number, line, width) for number, line in self._rows()]
+        rows = [self._cells(number, line, width) for number, line in self._rows() if line.strip()]
         if is_guess:
             self.request.note("each row is a channel", "transposed")
             self.request.warn(
@@ -222,7 +233,8 @@ class Body:
             raise self.request.error(f"its table cannot be parsed: {str(error).strip()}") from error
         last, separator = max(len(kinds.rstrip()) - 1, 0), self.layout.dialect.separator.encode()
         filled = len(columns[0])
-        if _is_empty(columns[last]).any() and text.count(separator, offset) != filled * (len(kinds) - 1):
+        whole_rows = filled * (len(kinds) - 1), filled * last
+        if _is_empty(columns[last]).any() and text.count(separator, offset) not in whole_rows:
             self._check_each_line(set(), cells_too=False)  # pandas pads short rows silently
         self._check_ending()
         while filled and all(_is_empty(column[filled - 1 : filled]) for column in columns):

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -12,7 +12,8 @@ import pandas as pd
 from emgtorch.data.judging import WINDOW_ROW_WIDTH, Kind, judge
 from emgtorch.data.readers.base import NO_COLUMN, Request
 from emgtorch.data.readers.clock import SECONDS
-from emgtorch.data.readers.tables.layout import CLOCK_TIME, UNIT, TextLayout
+from emgtorch.data.readers.tables.layout import CLOCK_TIME, MISSING, UNIT, TextLayout
+from emgtorch.data.readers.tables.preamble import described_channels
 
 Role = Literal["signal", "time", "counter", "label", "marker", "other", "text"]
 _NAMES: dict[Role, str] = {
@@ -21,7 +22,7 @@ _NAMES: dict[Role, str] = {
     "label": r"labels?|class(es)?|gestures?|movements?|motions?|poses?|(re)?stimulus|targets?"
     r"|(class|gesture|label) (id|name)",
     "marker": r"(marker|trigger|event|annotation)s?( channel| names?)?",
-    "counter": r"(sample|packet|frame)s?( (index|number|no|id|count(er)?))?|n?seq(uence)?|count(er)?",
+    "counter": r"(sample|packet|frame)s?( ?(index|number|no|id|count(er)?))?|n?seq(uence)?|count(er)?",
     "other": r"(row|sub ?frame)s?( (index|number|no|id|count(er)?))?|index|idx|id|n|no|#|digital.*"
     r"|not used|other|unnamed:.*|battery|date.*|timestamp .*|(re)?repetition|rep|trial|subject|session"
     r"|activit(y|ies)( names?)?|comments?|notes?|sync|switch",
@@ -70,7 +71,11 @@ def _rates_in_names(names: list[str]) -> list[float | None]:
 
 
 def describe(layout: TextLayout) -> list[TableColumn]:
-    """The columns by their names."""
+    """The columns by their names, in the header or else in the preamble."""
+    if layout.names is None and (described := described_channels(layout)):
+        names, units = map(list, zip(*described, strict=True))
+        columns = describe(layout._replace(names=names, units=units))
+        return [replace(column, former_name=f"ch{column.number}") for column in columns]
     columns, rates = [], _rates_in_names(layout.names or []) or layout.rates
     for k, name in enumerate(layout.names or [""] * len(layout.kinds)):
         found = _NAME_AND_UNIT.fullmatch(name)
@@ -146,6 +151,21 @@ def _as_seconds(stamps: np.ndarray) -> np.ndarray | None:
     return None
 
 
+def _settle_late_columns(columns: list[TableColumn], values: list[np.ndarray], decimal: str) -> None:
+    """A column that is empty at the top shows only later whether it holds numbers, markers or other text."""
+    for k, (column, cells) in enumerate(zip(columns, values, strict=True)):
+        if column.role != "signal" or cells.dtype != object:
+            continue
+        texts = pd.Series(cells).fillna("").astype(str).str.strip()
+        filled = texts.mask(texts.isin(MISSING))
+        numbers = pd.to_numeric(filled.str.replace(decimal, "."), errors="coerce")
+        if numbers.count() == filled.count():
+            values[k] = numbers.to_numpy(float)
+        else:
+            column.role = "marker" if (texts == "").mean() > 0.9 else "text"
+            values[k] = texts.to_numpy(object)
+
+
 def _settle_texts(request: Request, columns: list[TableColumn], values: list[np.ndarray]) -> None:
     """Text is a time, the labels, or nothing. Of several columns, the labels are the first that changes."""
     words = []
@@ -193,12 +213,13 @@ def _name_the_unnamed(signals: list[TableColumn]) -> None:
             column.name = f"ch{number - is_timed}" if number > is_timed else "column 1"
 
 
-def settle(request: Request, columns: list[TableColumn], values: list[np.ndarray]) -> None:
+def settle(request: Request, columns: list[TableColumn], values: list[np.ndarray], decimal: str) -> None:
     """Find the clock and the counter among the columns that only their values explain.
 
     They stay channels, for `emgtorch.read` to leave out with all else that is no signal. Written times become
     seconds in `values`.
     """
+    _settle_late_columns(columns, values, decimal)
     _settle_texts(request, columns, values)
     signals = [c for c in columns if c.role == "signal" and not np.isnan(values[c.number - 1]).all()]
     needs_time = request.time_column is None and all(column.role != "time" for column in columns)

@@ -45,6 +45,17 @@ class Dialect(NamedTuple):
         return "".join(" " if c in MISSING else "n" if number.fullmatch(c) else "t" for c in self.split(line))
 
 
+class TableHead(NamedTuple):
+    """The first lines of a table, and what its usual row looks like."""
+
+    lines: list[str]
+    dialect: Dialect
+    kinds: str
+    usual_line: str
+    usual_width: int
+    """Up to the last column that most rows fill."""
+
+
 class TextLayout(NamedTuple):
     """Where the table is, and what stands above it."""
 
@@ -165,6 +176,8 @@ def _find_header(
     width, used = len(kinds), len(kinds.rstrip())
     names, units, rates = None, [""] * width, list[float | None]([None] * width)
     names_line = None
+    # Over one column of decimal commas, a comma in the header does not part two names.
+    names_go_on = dialect.decimal == "."
     rows = [(k, line) for k, line in enumerate(above) if line.strip(' \t,;"')]
     while rows and names is None:
         number, line = rows.pop()
@@ -197,6 +210,13 @@ def _find_header(
             names, names_line = cells, number
         else:
             is_prose = is_comment(line) or re.search(r"[:=]|\bHz\b|rate|freq", line, re.I)
+            all_cells = dialect.split(line)
+            is_longer = any(all_cells[width:]) and all(cells[:used]) and "n" not in dialect.kinds(line)
+            if is_longer and not is_prose and dialect.separator != " " and (used > 1 or names_go_on):
+                surplus = len(all_cells) - width  # These are columns that the rows may omit.
+                names, names_line, kinds = all_cells, number, kinds + " " * surplus
+                units, rates = units + [""] * surplus, rates + [None] * surplus
+                break
             if (
                 len(filled) > 1
                 and not is_prose
@@ -226,8 +246,8 @@ def _note_guesses(request: Request, layout: TextLayout, lines_before: int) -> No
             request.note(guess, setting)
 
 
-def find_layout(request: Request, raw: bytes, has_header: bool = True, lines_before: int = 0) -> TextLayout:
-    """Study the head of a UTF-8 table, which `lines_before` lines of its file come before."""
+def study_head(request: Request, raw: bytes) -> TableHead:
+    """Find the dialect and the usual row of a UTF-8 table."""
     end = 1 << 16
     while end < len(raw) and raw.count(b"\n", 0, end) < _HEAD_LINES // 4:
         end *= 2
@@ -242,14 +262,31 @@ def find_layout(request: Request, raw: bytes, has_header: bool = True, lines_bef
     if not rows:
         raise request.error(f"line {lines.index(sample[-1]) + 1} holds no numbers: {sample[-1][:40]!r}")
     width = Counter(map(len, rows)).most_common(1)[0][0]
-    columns = zip(*(row for row in rows if len(row) == width), strict=True)
+    columns = list(zip(*(row for row in rows if len(row) == width), strict=True))
     kinds = "".join("t" if c.count("t") > c.count("n") else "n" if "n" in c else " " for c in columns)
+    mostly_filled = [k for k, column in enumerate(columns) if 2 * column.count(" ") <= len(column)]
+    return TableHead(
+        lines, dialect, kinds, sample[len(sample) // 2], max(mostly_filled, default=width - 1) + 1
+    )
+
+
+def find_layout(
+    request: Request, head: TableHead, has_header: bool = True, lines_before: int = 0
+) -> TextLayout:
+    """Find the header and the first row of a table, which `lines_before` lines of its file come before."""
+    lines, dialect, kinds = head.lines, head.dialect, head.kinds
+
+    def is_filled(number: int) -> bool:
+        return not is_comment(lines[number]) and bool(lines[number].strip(' \t,;"'))
+
     if request.first_line is not None:
         start = request.first_line - 1 - lines_before
         if not 0 <= start < len(lines):
             raise request.error(f"first_line {request.first_line} is outside the head of its table")
     else:
-        start = _find_start(lines, dialect, kinds) if has_header else lines.index(content[0])
+        start = (
+            _find_start(lines, dialect, kinds) if has_header else next(filter(is_filled, range(len(lines))))
+        )
     first = dialect.kinds(lines[start])  # slower channels may have ended before the sample
     kinds = "".join(first[k] if kind == " " and k < len(first) else kind for k, kind in enumerate(kinds))
     layout = _find_header(request, lines[:start] if has_header else [], lines[start:], dialect, kinds, start)

@@ -1,4 +1,4 @@
-"""A rate, or the interval between samples, as the lines above any table may state it."""
+"""The rate, the unit and the channels, as the lines above any table may state them."""
 
 import re
 from itertools import pairwise
@@ -17,6 +17,11 @@ _INTERVAL = re.compile(
     rf"^[\W_]*(?:sampl\w+[ _-]?(?:interval|period)|interval|dt)[\s\"':=,;]*{NUMBER} *([mµμu]?s(?:ec)?)\b",
     re.I,
 )
+_CHANNEL_LINE = re.compile(
+    r"""[\W_]*(?:(?:ch(?:an(?:nel)?)?|col(?:umn)?) *\d+ *[:=]\s*(?:["'](.*?)["']|([^,;(\[\t]+))|(digital))""",
+    re.I,
+)
+_CHANNEL_UNIT = re.compile(rf"(?:units? *[:=] *|[\[(])({UNIT})(?!\w)", re.I)
 
 
 def number(text: str) -> float:
@@ -48,3 +53,15 @@ def stated_unit(layout: TextLayout) -> str:
             if key.lower() in ("unit", "units") and re.fullmatch(UNIT, value, re.I):
                 return value
     return ""
+
+
+def described_channels(layout: TextLayout) -> list[tuple[str, str]]:
+    """Each column's name and unit, if the preamble has a line such as "Channel 1: 'Biceps' (mV)" for each."""
+    described = []
+    for line in layout.preamble:
+        if found := _CHANNEL_LINE.match(line):
+            unit = _CHANNEL_UNIT.search(line, found.end())
+            described.append((found[found.lastindex or 0].strip(), unit[1] if unit else ""))
+    if len(described) < len(layout.kinds.rstrip()) or len(described) > len(layout.kinds):
+        return []
+    return described + [("", "")] * (len(layout.kinds) - len(described))

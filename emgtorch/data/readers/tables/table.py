@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from emgtorch.data.disk_arrays import spooled
-from emgtorch.data.readers.base import Channel, Request, assemble, changes_as_events
+from emgtorch.data.readers.base import Channel, Request, SeveralBlocks, assemble, changes_as_events
 from emgtorch.data.readers.clock import FileClock, Timing, counted_positions, read_clock
+from emgtorch.data.readers.tables.block import Block, blank_rows, find_block
 from emgtorch.data.readers.tables.body import Body
 from emgtorch.data.readers.tables.columns import TableColumn, apply_choices, describe, settle
-from emgtorch.data.readers.tables.layout import Dialect, TextLayout, find_layout
+from emgtorch.data.readers.tables.layout import Dialect, TextLayout, find_layout, study_head
 from emgtorch.data.readers.tables.preamble import stated_rate, stated_unit
 from emgtorch.data.readers.tables.thousands import without_thousands
 from emgtorch.data.recording import RATE_TOLERANCE, Event, Recording
@@ -137,7 +138,10 @@ class _Table:
             line = self.body.line_of(min(int(rows[0]) for rows in self.incomplete.values()))
             numbers = ", ".join(map(str, self.incomplete))
             subject = f"columns {numbers} have" if len(self.incomplete) > 1 else f"column {numbers} has"
-            self.request.warn(f"{subject} {counted(count, 'missing value')}, from line {line}")
+            length = len(self._values[0])
+            ends_early = any(length / 3 < len(rows) == length - rows[0] for rows in self.incomplete.values())
+            doubt = "; a column that ends so early may be at another, slower rate" * ends_early
+            self.request.warn(f"{subject} {counted(count, 'missing value')}, from line {line}{doubt}")
 
     def _codes(self, column: TableColumn) -> tuple[np.ndarray, np.ndarray]:
         """A column's distinct texts, in which whole numbers have lost any decimals; and each row's index."""
@@ -180,14 +184,20 @@ def _unfolded(request: Request, channels: list[Channel], labels: np.ndarray | No
     return assemble(request, unfolded, None if labels is None else labels.repeat(count))
 
 
-def _parse(request: Request, section: Section) -> _Table:
-    layout = find_layout(request, section.raw, section.has_header, section.lines_before)
-    body = Body(request, section.raw, layout, section.lines_before)
+def _parse(request: Request, section: Section, reach: int) -> _Table:
+    """Marks between thousands and notes at the side are looked for in the first `reach` bytes."""
+    raw = section.raw if section.dialect else without_thousands(request, section.raw, reach)
+    head = study_head(request, raw)
+    block = Block(raw, []) if section.dialect else find_block(raw, head, section.lines_before, reach)
+    if block.left_out:
+        head = study_head(request, block.raw)
+    layout = find_layout(request, head, section.has_header, section.lines_before)
+    body = Body(request, block.raw, layout, section.lines_before)
     if not section.is_chosen_block:
         body = body.chosen_block()
     if section.amend is None and (upright := body.turned_upright()):
         plain = replace(request, separator=None, first_line=None)
-        layout = find_layout(plain, upright)._replace(preamble=layout.preamble)
+        layout = find_layout(plain, study_head(plain, upright))._replace(preamble=layout.preamble)
         body = Body(request, upright, layout, section.lines_before)
     columns, rate, unit = describe(layout), stated_rate(layout), stated_unit(layout)
     for column in columns:
@@ -196,35 +206,40 @@ def _parse(request: Request, section: Section) -> _Table:
     if section.amend:
         section.amend(columns, layout)
     apply_choices(request, columns)
-    unused = {k for k, column in enumerate(columns) if column.role in ("counter", "other")}
+    lenient = {
+        k
+        for k, column in enumerate(columns)
+        if column.role in ("counter", "other") or (column.role == "signal" and layout.kinds[k] == " ")
+    }
     texts = {
         k
         for k, column in enumerate(columns)
         if column.role in ("label", "marker", "text") or (column.role == "time" and layout.kinds[k] == "t")
     }
-    values = body.parse(texts, unused)
-    settle(request, columns, values)
+    values, left_out = body.parse(texts, lenient), block.left_out
+    blanks = blank_rows(values, all(column.role == "signal" for column in columns))
+    if blanks.size:
+        left_out = [
+            *left_out,
+            f"{counted(len(blanks), 'blank row')} from line {body.line_of(int(blanks[0]))}",
+        ]
+        values, body.blank_rows = [np.delete(column, blanks) for column in values], blanks
+    settle(request, columns, values, layout.dialect.decimal)
+    if left_out:
+        request.warn(f"left out of the table: {'; '.join(left_out)}")
     return _Table(request, body, columns, values)
-
-
-def _parse_with_any_thousands(request: Request, section: Section) -> _Table:
-    """Large numbers may first come late in a file, so a failure is worth a look at all of it."""
-    raw = without_thousands(request, section.raw, _HEAD_BYTES)
-    try:
-        return _parse(request, section._replace(raw=raw))
-    except EmgtorchError:
-        whole = without_thousands(request, section.raw, len(section.raw)) if len(raw) > _HEAD_BYTES else raw
-        if whole == raw:
-            raise
-    return _parse(request, section._replace(raw=whole))
 
 
 def read_section(request: Request, section: Section) -> list[Recording]:
     """One recording for each rate and sensor."""
-    if section.dialect:
-        table = _parse(replace(request, **section.dialect._asdict()), section)
-    else:
-        table = _parse_with_any_thousands(request, section)
+    asked = replace(request, **section.dialect._asdict()) if section.dialect else request
+    try:
+        table = _parse(asked, section, _HEAD_BYTES)
+    except EmgtorchError as error:
+        # Large numbers and notes may first come late in a file, so a failure is worth a look at all of it.
+        if len(section.raw) <= _HEAD_BYTES or isinstance(error, SeveralBlocks):
+            raise
+        table = _parse(asked, section, len(section.raw))
     signals = []
     for column in table.having("signal"):
         if not np.isnan(table.cells(column)).all():
