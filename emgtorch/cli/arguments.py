@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import pandas as pd
+import yaml
 
 from emgtorch import atomic
 from emgtorch.data.gaps import USUAL_FILL_MS
@@ -57,10 +58,19 @@ def read_stretches(path: Path, options: Namespace, is_causal: bool, model: Any =
     )
 
 
+def parsed_specs(text: str) -> Any:
+    """A list of features or steps, as the command line writes it."""
+    try:
+        return yaml.safe_load(text if text.lstrip().startswith("[") else f"[{text}]")
+    except yaml.YAMLError as error:
+        raise EmgtorchError(f"cannot parse {text!r}; write it like rms,wl,{{ar: {{order: 6}}}}") from error
+
+
 def check_outputs(options: Namespace) -> None:
     """Refuse before the work, and not after it, to replace a file unasked."""
     outputs = [path for name in ("output", "plot") if (path := getattr(options, name, None))]
     inputs = [*getattr(options, "files", []), *filter(None, [getattr(options, "path", None)])]
+    inputs += getattr(options, "mvc", None) or []
     for path in outputs:
         if path.exists() and any(source.exists() and path.samefile(source) for source in inputs):
             raise EmgtorchError(f"{path} is also an input, and is never replaced; choose another name")

@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
-import yaml
 
-from emgtorch.cli.arguments import check_outputs, put_table, read_file, read_stretches
+from emgtorch.cli.arguments import check_outputs, parsed_specs, put_table, read_file, read_stretches
 from emgtorch.data.windowing import Windowing
 from emgtorch.devices import choose_device
 from emgtorch.errors import EmgtorchError, counted
@@ -38,13 +37,6 @@ def _list() -> None:
     print("LibEMG's names:", " ".join(sorted(name for name in GROUPS if name.isupper())))
 
 
-def _specs(text: str) -> Any:
-    try:
-        return yaml.safe_load(text if text.lstrip().startswith("[") else f"[{text}]")
-    except yaml.YAMLError as error:
-        raise EmgtorchError(f"cannot parse {text!r}; write it like rms,wl,{{ar: {{order: 6}}}}") from error
-
-
 def _window_labels(labels: np.ndarray, count: int, windowing: Windowing, fs: float) -> np.ndarray:
     changes = np.flatnonzero(labels[1:] != labels[:-1]) + 1
     first = np.array([windowing.start(k, fs) for k in range(count)])
@@ -53,10 +45,10 @@ def _window_labels(labels: np.ndarray, count: int, windowing: Windowing, fs: flo
 
 
 def _table(path: Path, options: Namespace) -> pd.DataFrame:
-    windowing, steps = Windowing(options.window_ms, options.step_ms), _specs(options.preprocess)
+    windowing, steps = Windowing(options.window_ms, options.step_ms), parsed_specs(options.preprocess)
     stretches = iter(read_stretches(path, options, is_causal=True))
     first = next(stretches)
-    modality = Modality("emg", first.fs, first.channels, steps, _specs(options.features))
+    modality = Modality("emg", first.fs, first.channels, steps, parsed_specs(options.features))
     if modality.preprocessing.needs_future:
         first, stretches = read_file(path, options), iter(())
     front_end, labels = FrontEnd([modality], windowing), []

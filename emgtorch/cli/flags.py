@@ -92,6 +92,7 @@ def add_plugins(parser: argparse.ArgumentParser) -> None:
 
 def add_model(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", type=Path, help="a saved model's folder")
+    _add_mvc(parser, "today's maximal contractions, for a model that is scaled to them")
     add_plugins(parser)
 
 
@@ -191,3 +192,19 @@ def add_fitts(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--turn", type=float, default=0.0, metavar="DEGREES", help="of that user's band")
     group.add_argument("--no-window", action="store_true", help="that user then plays as fast as it can")
+
+
+def add_processing(parser: argparse.ArgumentParser) -> None:
+    """The steps along a signal."""
+    parser.add_argument(
+        "--preprocess",
+        metavar="STEPS",
+        help="as in a config: '{butterworth: {low: 20}},notch,linear_envelope'",
+    )
+    _add_mvc(parser, "maximal contractions, of which the signal is given in per cent")
+
+
+def _add_mvc(parser: argparse.ArgumentParser, purpose: str) -> None:
+    parser.add_argument(
+        "--mvc", action="append", type=Path, metavar="FILE", help=f"{purpose}; repeat it for several"
+    )

@@ -16,12 +16,13 @@ from emgtorch.cli.arguments import check_outputs, read_file, reading_options
 from emgtorch.cli.describing import channels_of
 from emgtorch.cli.shells import training_command
 from emgtorch.data.dataset import Dataset
-from emgtorch.data.faults import find_faults
 from emgtorch.data.loading import load_dataset
+from emgtorch.data.quality import Finding, findings, measure_quality
 from emgtorch.data.readers.arrays import TREES
 from emgtorch.data.readers.base import READERS, Request, SeveralBlocks
 from emgtorch.data.readers.trees import outline
 from emgtorch.data.recording import Recording, natural_order
+from emgtorch.data.sensors import emg_among
 from emgtorch.data.sets.file_lists import MANIFEST, file_names
 from emgtorch.data.sets.proposing import propose_pattern, swapped
 from emgtorch.data.trial import Trial
@@ -32,18 +33,23 @@ from emgtorch.terminal import show_table, track
 _JUDGED_SAMPLES = 20_000
 
 
-def _show_faults(recordings: Sequence[Recording]) -> None:
-    found: dict[tuple[str, str], list[str]] = {}
-    for recording in recordings:
-        for channel, fault, detail in find_faults(recording):
-            found.setdefault((channel, fault), []).append(
-                detail if len(recordings) == 1 else f"{recording.source}: {detail}"
-            )
-    for (channel, fault), cases in found.items():
-        count = f" in {len(cases)} of {len(recordings)} recordings" * (len(recordings) > 1)
-        print(f"Look at: {channel} {fault}{count} ({cases[0]})")
+def _show_faults(recordings: Sequence[Recording], other_sensors: Sequence[Recording] = ()) -> None:
+    found: dict[str, list[tuple[Recording, Finding]]] = {}
+    everything = [*recordings, *other_sensors]
+    for k, own in enumerate(everything):
+        for finding in findings(
+            measure_quality(own.signal, own.fs, own.channels, own.units, k < len(recordings))
+        ):
+            found.setdefault(finding.fault, []).append((own, finding))
+    for fault, cases in found.items():
+        channels = natural_order(name for _, finding in cases for name in finding.channels)
+        first, finding = cases[0]
+        where = f" (in {len(cases)} of {len(everything)} recordings, such as {first.source})" * (
+            len(everything) > 1
+        )
+        print(f"Look at: {fault} in {', '.join(channels)}{where}: {finding.remedy}")
     if not found:
-        print("Found no dead or clipped channel, gap or mains hum.")
+        print("Found no fault in any channel.")
 
 
 def _show_recording(recording: Recording) -> None:
@@ -81,7 +87,10 @@ def _show_dataset(dataset: Dataset) -> list[Recording]:
     for trial in dataset.trials:
         if seen.setdefault(trial.digest, trial.source) != trial.source:
             print(f"Look at: {trial.source} is identical to {seen[trial.digest]}")
-    return [recording for trial in dataset.trials for recording in trial.signals.values()]
+    emg = emg_among(dataset.trials[0].signals)
+    recordings = [trial.held(emg) for trial in dataset]
+    _show_faults(recordings, [trial.held(name) for trial in dataset for name in trial.signals if name != emg])
+    return recordings
 
 
 def _list_files(names: Sequence[str], options: Namespace) -> list[Recording]:
@@ -96,6 +105,7 @@ def _list_files(names: Sequence[str], options: Namespace) -> list[Recording]:
         raise EmgtorchError(f"{options.path} holds no recording that can be read")
     for description, count in Counter(map(channels_of, recordings)).items():
         print(f"{counted(count, 'file')} with {description}")
+    _show_faults(recordings)
     print('Add --pattern, such as "S{subject}/{label}_{repetition}.csv", to see the classes and repetitions.')
     return recordings
 
@@ -184,10 +194,6 @@ def _show_file(options: Namespace) -> Recording:
 def run(options: Namespace) -> None:
     """Describe a file or a folder. The plot of a folder shows its first recording."""
     check_outputs(options)
-    if options.path.is_dir():
-        recordings = _show_folder(options)
-        _show_faults(recordings)
-    else:
-        recordings = [_show_file(options)]
+    recordings = _show_folder(options) if options.path.is_dir() else [_show_file(options)]
     if options.plot:
         figures.save(signal_figures.signal_and_spectrum(recordings[0]), options.plot, options.overwrite)

@@ -46,10 +46,29 @@ def _parser() -> argparse.ArgumentParser:
     flags.add_writing(sub, table=True, plot=False)
     flags.add_reading(sub)
 
+    sub = command("filter", "write a recording after filters, or its envelope, perhaps in per cent of an MVC")
+    sub.add_argument("path", type=Path, metavar="FILE")
+    flags.add_processing(sub)
+    flags.add_plugins(sub)
+    flags.add_writing(sub, table=True, plot=True)
+    flags.add_reading(sub)
+
     sub = command("onsets", "write when each contraction starts and ends")
     sub.add_argument("files", nargs="+", type=Path, metavar="FILE")
+    sub.add_argument(
+        "--each-muscle",
+        "--per-channel",
+        action="store_true",
+        help="time each channel alone, with its peak and mean amplitude",
+    )
+    flags.add_processing(sub)
     usual = "(default: %(default)s)"
     sub.add_argument("--rise", type=float, default=2.5, help=f"times the amplitude at rest {usual}")
+    sub.add_argument(
+        "--share",
+        type=float,
+        help="below this share of the peak is rest (default: 0.2 for each muscle, else 0)",
+    )
     sub.add_argument("--shortest-ms", type=float, default=100.0, help=f"drop what is shorter {usual}")
     sub.add_argument("--gap-ms", type=float, default=150.0, help=f"bridge pauses shorter than this {usual}")
     flags.add_plugins(sub)
@@ -112,6 +131,7 @@ def _parser() -> argparse.ArgumentParser:
     sub.add_argument("file", nargs="?", type=Path, metavar="FILE", help="a recording to replay")
     sub.add_argument("--duration", type=float, metavar="SECONDS", help="stop after this long")
     sub.add_argument("--no-window", action="store_true", help="print each channel's quality as it changes")
+    flags.add_processing(sub)
     flags.add_plugins(sub)
     flags.add_source(sub)
     flags.add_reading(sub)

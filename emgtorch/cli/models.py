@@ -14,7 +14,7 @@ def open_model(options: Namespace) -> Any:
     model = load(options.model)
     if model.simulated:
         say("this model was trained on simulated data")
-    return model
+    return model.with_mvc(options.mvc) if getattr(options, "mvc", None) else model
 
 
 def control_options(model: Any, options: Namespace) -> dict[str, Any]:

@@ -4,7 +4,11 @@ import math
 from argparse import Namespace
 from contextlib import ExitStack, suppress
 
+import numpy as np
+
+from emgtorch.cli.processing import preprocessing_for
 from emgtorch.cli.sources import named_sources
+from emgtorch.data.recording import Recording
 from emgtorch.errors import EmgtorchError, counted
 from emgtorch.live import clock
 from emgtorch.live.channel_map import ChannelMap
@@ -27,8 +31,13 @@ def run(options: Namespace) -> None:
         screen = None if options.no_window else stack.enter_context(Screen("signal", "view"))
         group = stack.enter_context(open_sources([source], say))
         channel_map = ChannelMap.picking(group.descriptions[0], options.channels)
-        name, fs, channels, _ = channel_map.description
-        monitor, told = Monitor(channel_map.description), [""] * len(channels)
+        name, fs, channels, units = channel_map.description
+        preprocessing = preprocessing_for(
+            Recording(np.zeros((len(channels), 1)), fs, channels, units), options
+        )
+        if preprocessing.needs_future:
+            raise EmgtorchError(f"a live view cannot use {preprocessing.needs_future}; take causal steps")
+        monitor, told = Monitor(channel_map.description, preprocessing), [""] * len(channels)
         deadline = clock.now() + (options.duration or math.inf)
         while clock.now() < deadline and (screen.is_open if screen else not group.aligner.finished):
             group.poll()
@@ -38,8 +47,11 @@ def run(options: Namespace) -> None:
                 for channel, before, now in zip(channels, told, monitor.words, strict=True):
                     if now != before:
                         print(f"{group.aligner.given_s:.1f} s  {channel}: {now}", flush=True)
+                if monitor.advice and monitor.words != told:
+                    say(monitor.advice)
                 told = monitor.words
             elif screen.is_due:
                 state = "It has ended." if group.aligner.finished else group.problem
                 heading = f"{counted(len(channels), 'channel')} at {fs:g} Hz"
-                screen.show(SignalScene(heading, f"This is {name}. {state}", monitor.traces()))
+                notice = f"This is {name}. {state} {monitor.advice}"
+                screen.show(SignalScene(heading, notice, monitor.traces()))

@@ -57,7 +57,8 @@ def warn_of_drift(data: Dataset) -> None:
     """An electrode's offset drifts. If each class was recorded in one block, the offset names the class."""
     for modality in data.trials[0].signals:
         kind = sensor_kind(modality)
-        if kind == "other" or (kind == "emg" and is_envelope([trial.signals[modality] for trial in data])):
+        signals, fs = [trial.signals[modality].signal for trial in data], data.trials[0].signals[modality].fs
+        if kind == "other" or (kind == "emg" and is_envelope(signals, fs)):
             continue
         shares = {subject: share_told_by_offsets(data.of(subject), modality) for subject in data.subjects}
         if told := {subject: share for subject, share in shares.items() if share is not None}:

@@ -5,25 +5,24 @@ from collections.abc import Sequence
 import torch
 
 from emgtorch.data.disk_signal import loaded
-from emgtorch.data.recording import Recording
 
 _SEGMENT_S = 0.2
 _MOST_RECORDINGS, _MOST_NUMBERS = 64, 1 << 22  # It looks at no more of them, and at no more of each.
 
 
-def is_envelope(recordings: Sequence[Recording]) -> bool:
+def is_envelope(signals: Sequence[torch.Tensor], fs: float) -> bool:
     """Whether the signal lies in the short-time mean.
 
     An envelope is never negative, and its mean moves: from a floor near zero, or mostly upward from its
     usual level. An unsigned converter's mean stays put, or drifts both ways far above zero.
     """
-    length = max(2, round(_SEGMENT_S * recordings[0].fs))
+    length = max(2, round(_SEGMENT_S * fs))
     segments = []
-    for recording in recordings[:: 1 + len(recordings) // _MOST_RECORDINGS]:
-        signal = loaded(recording.signal.detach()[:, : max(length, _MOST_NUMBERS // len(recording.signal))])
+    for whole in signals[:: 1 + len(signals) // _MOST_RECORDINGS]:
+        signal = loaded(whole.detach()[:, : max(length, _MOST_NUMBERS // len(whole))])
         if (signal < 0).any():
             return False
-        if len(signal) == len(recordings[0].signal) and signal.shape[1] >= length:
+        if len(signal) == len(signals[0]) and signal.shape[1] >= length:
             segments.append(torch.stack(torch.std_mean(signal.unfold(1, length, length).cpu(), 2)))
     if not segments:
         return False

@@ -2,9 +2,8 @@
 
 import re
 import unicodedata
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
-from emgtorch.data.recording import Recording
 from emgtorch.data.units import conversion
 
 _EMG = re.compile(r"e[mx]g", re.I)
@@ -46,13 +45,13 @@ def is_mechanical(name: str, unit: str) -> bool:
     )
 
 
-def rows_that_are_no_emg(recording: Recording, given: Collection[str]) -> list[int]:
+def rows_that_are_no_emg(names: Sequence[str], units: Sequence[str], given: Collection[str]) -> list[int]:
     """Where some channels are marked as EMG, all the others; or else those marked as something else.
 
     A name marks a channel as EMG, and so does a voltage that no name explains otherwise. A muscle's name does
     not by itself, as its neighbours may be abbreviated. If no channel would be left, all stay.
     """
-    channels = list(zip(recording.channels, recording.units, strict=True))
+    channels = list(zip(names, units, strict=True))
     named = {row for row, (name, _) in enumerate(channels) if is_named_emg(name)}
     other = {
         row

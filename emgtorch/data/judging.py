@@ -187,7 +187,7 @@ def screened(recording: Recording, given: Collection[str], finds_labels: bool, s
 
 def with_emg_alone(recording: Recording, given: Collection[str]) -> Recording:
     """The recording without the signals that are marked as no EMG. They become one of its `others`."""
-    rows = rows_that_are_no_emg(recording, given)
+    rows = rows_that_are_no_emg(recording.channels, recording.units, given)
     if not rows:
         return recording
     names = [recording.channels[row] for row in rows]

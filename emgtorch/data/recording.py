@@ -7,7 +7,7 @@ import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
@@ -18,6 +18,9 @@ from emgtorch.data.units import conversion
 from emgtorch.errors import EmgtorchError, counted, warn
 from emgtorch.functional.inputs import as_float
 from emgtorch.options import positive
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 RATE_TOLERANCE = 0.01
 """Two statements of one rate agree if they are within this share of each other."""
@@ -202,6 +205,18 @@ class Recording:
             return self if (start, stop) == (0, math.inf) else self.between(start, stop)
         times = torch.arange(*other._samples_between(start, stop), dtype=torch.float64) / other.fs  # noqa: SLF001
         return Recording(self.at(times), other.fs, self.channels, self.units, source=self.source)
+
+    def quality(self) -> "pd.DataFrame":
+        """Measure each channel, and name its faults.
+
+        Returns:
+            A table with a row for each channel. Its column "faults" holds "", or some of the words flat,
+            gaps, clipped, hum, motion, ECG, bridged and "not EMG". The column "advice" says what to do.
+            The others are the measures behind them, which are NaN where they do not apply.
+        """
+        from emgtorch.data.quality import measure_quality  # pandas and scipy load slowly.
+
+        return measure_quality(self.signal, self.fs, self.channels, self.units)
 
     def rows_of(self, channels: Sequence[str]) -> list[int] | None:
         """Where these channels stand, in any case. None if one is missing."""

@@ -60,6 +60,11 @@ _HEADS = {
 _STEPS = {
     "remove_offset": "each window's mean was removed",
     "notch": "a notch filter removed {frequency:g} Hz",
+    "suppress_ecg": "a high-pass at {cutoff:g} Hz suppressed the ECG",
+    "rectify": "the signal was rectified",
+    "linear_envelope": "the signal was rectified and low-passed at {cutoff:g} Hz",
+    "moving_rms": "a moving RMS of {window_ms:g} ms was taken",
+    "mvc": "each channel was scaled to its maximal voluntary contraction",
     "resample": "the signal was resampled to {new_fs:g} Hz",
     "limit_artefacts": "samples beyond {factor:g} times the mean absolute value were limited",
     "taper": "each window was tapered ({name})",
@@ -94,6 +99,8 @@ def _phrase(templates: Mapping[str, str], spec: Any) -> str:
 
 def _step(spec: Any) -> str:
     ((name, options),) = spec.items()
+    if name == "notch" and options["harmonics"] > 1:
+        return f"{_phrase(_STEPS, spec)} and its multiples up to {options['harmonics']} times that"
     if name != "butterworth":
         return _phrase(_STEPS, spec) if name in _STEPS else f"the step {name} was applied"
     low, high = options["low"], options["high"]

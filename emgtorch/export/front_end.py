@@ -8,7 +8,9 @@ import torch
 from scipy.sparse.csgraph import shortest_path
 
 from emgtorch.export.program import Program, loop, number, refusal
+from emgtorch.features.preprocessing import CausalFilter, CausalRMS, PerCentOf, Step
 from emgtorch.functional import conditioning
+from emgtorch.functional.envelope import rectify
 from emgtorch.layouts import Layout
 from emgtorch.options import parse_specs
 from emgtorch.pipeline.front_end import Modality
@@ -29,17 +31,31 @@ def _state_variable_form(section: np.ndarray) -> list[float]:
 def filter_lines(stage: FilterStage, program: Program, samples: int) -> Iterator[str]:
     """They take x, the sample of channel k, through each filter."""
     (modality,) = stage.front_end.modalities
-    if step := modality.preprocessing.needs_future:
-        raise refusal(f"{step}, which needs samples from the future,", "a causal filter at the sensor's rate")
+    if late := modality.preprocessing.needs_future:
+        raise refusal(f"{late}, which needs samples from the future,", "a causal filter at the sensor's rate")
     channels = len(modality.channels)
     if modality.preprocessing.has_filters:
         program.include("filters")
         yield f"{program.field('raw_ring', channels * samples)}[k * N + state->position] = x;"
-    for sos in modality.preprocessing.causal_sections:
-        rows, size = [_state_variable_form(section) for section in sos], 1 + 2 * len(sos)
+    for step in modality.preprocessing.along:
+        yield _filter_line(step, program, channels)
+
+
+def _filter_line(step: Step, program: Program, channels: int) -> str:
+    if isinstance(step, CausalFilter):
+        rows, size = [_state_variable_form(section) for section in step.sos], 1 + 2 * len(step.sos)
         sections = program.constant("sections", rows)
         state = program.field(program.fresh_name("filter"), channels * size)
-        yield f"x = filter_sample({sections}, {len(sos)}, {state} + k * {size}, x, !state->has_started);"
+        settles = "!state->has_started" if step.starts_settled else "0"
+        return f"x = filter_sample({sections}, {len(step.sos)}, {state} + k * {size}, x, {settles});"
+    if isinstance(step, CausalRMS):
+        size = 3 + step.width
+        state = program.field(program.fresh_name("squares"), channels * size)
+        return f"x = moving_rms({step.width}, {state} + k * {size}, x);"
+    if isinstance(step, PerCentOf):
+        return f"x *= {program.constant('per_cent', step.factors)}[k];"
+    assert step is rectify
+    return "x = fabsf(x);"
 
 
 def _steps_between(layout: Layout) -> np.ndarray:

@@ -1,13 +1,13 @@
 """An ordered list of preprocessing steps, as a config gives it.
 
-Filters and resampling run along the whole recording. The other steps run on each window, so they
+Filters, envelopes and resampling run along the whole recording. The other steps run on each window, so they
 come after those in the list. A spatial filter mixes the channels before any step on windows,
 wherever it is listed.
 """
 
 import copy
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -15,10 +15,16 @@ import torch
 from torch import Tensor
 
 from emgtorch.errors import EmgtorchError
-from emgtorch.functional import conditioning, filters, wavelets
-from emgtorch.options import Spec, check_options, defaults, parse_specs, unknown
+from emgtorch.functional import conditioning, envelope, filters, wavelets
+from emgtorch.options import Spec, check_options, defaults, parse_specs, positive, unknown
 
-_DESIGNS: dict[str, Callable[..., np.ndarray]] = {"butterworth": filters.butterworth, "notch": filters.notch}
+Step = Callable[[Tensor], Tensor]
+_DESIGNS: dict[str, Callable[..., np.ndarray]] = {
+    design.__name__: design for design in (filters.butterworth, filters.notch, filters.suppress_ecg)
+}
+_ENVELOPES: dict[str, Callable[..., Tensor]] = {
+    step.__name__: step for step in (envelope.rectify, envelope.linear_envelope, envelope.moving_rms)
+}
 _WINDOW_STEPS: dict[str, Callable[..., Tensor]] = {
     step.__name__: step
     for step in (
@@ -42,10 +48,11 @@ _SPATIAL_STEPS: dict[str, Callable[..., None]] = {
 
 
 class CausalFilter:
-    """A filter that starts settled on its first sample, and carries its state from chunk to chunk."""
+    """A filter that carries its state from chunk to chunk. It starts settled, or else at zero."""
 
-    def __init__(self, sos: np.ndarray) -> None:
+    def __init__(self, sos: np.ndarray, starts_settled: bool = True) -> None:
         self.sos = sos
+        self.starts_settled = starts_settled
         self.state: Tensor | None = None
         self.last: Tensor | None = None
 
@@ -53,16 +60,49 @@ class CausalFilter:
         if x.shape[-1] == 0:
             return x
         x, finite = filters.bridge_gaps(x, self.last)
-        state = filters.steady_state(x, self.sos) if self.state is None else self.state
-        y, self.state = filters.sos_filter(x, self.sos, state)
+        settles = self.state is None and self.starts_settled
+        y, self.state = filters.sos_filter(
+            x, self.sos, filters.steady_state(x, self.sos) if settles else self.state
+        )
         self.last = x[..., -1:]
         return torch.where(finite, y, torch.nan)
+
+
+class CausalRMS:
+    """The RMS of the latest `width` samples, which it carries from chunk to chunk."""
+
+    def __init__(self, width: int) -> None:
+        self.width = width
+        self.recent: Tensor | None = None
+
+    def __call__(self, x: Tensor) -> Tensor:
+        if x.shape[-1] == 0:
+            return x
+        recent = x.new_zeros(*x.shape[:-1], self.width) if self.recent is None else self.recent
+        x, finite = filters.bridge_gaps(x, recent[..., -1:])
+        joined = torch.cat([recent[..., 1:], x], -1)
+        self.recent = joined[..., -self.width :].clone()
+        return torch.where(finite, envelope.root_mean_squares(joined, self.width), torch.nan)
+
+
+class PerCentOf:
+    """Each channel in per cent of its level."""
+
+    def __init__(self, levels: Sequence[float]) -> None:
+        for level in levels:
+            positive(level=level)
+        self.factors = [100 / level for level in levels]
+
+    def __call__(self, x: Tensor) -> Tensor:
+        if x.ndim < 2 or x.shape[-2] != len(self.factors):
+            raise EmgtorchError(f"mvc has {len(self.factors)} levels, but the signal is {tuple(x.shape)}")
+        return x * x.new_tensor(self.factors)[:, None]
 
 
 class Filters:
     """The steps along one recording (channels, time), which may come whole or in consecutive chunks."""
 
-    def __init__(self, steps: list[Callable[[Tensor], Tensor]]) -> None:
+    def __init__(self, steps: list[Step]) -> None:
         self.steps = steps
 
     def __call__(self, x: Tensor) -> Tensor:
@@ -86,8 +126,14 @@ class Preprocessing:
         """The first step that looks ahead in the recording, if there is one."""
         self.spatial: list[tuple[str, dict[str, Any]]] = []
         """The spatial filters with their options, which a model makes from its layout."""
-        self._along: list[Callable[[Tensor], Tensor]] = []
-        self._within: list[Callable[[Tensor], Tensor]] = []
+        self.along: list[Step] = []
+        """The steps along the recording, before any has seen a sample."""
+        self.makes_envelope = False
+        self.is_in_per_cent = False
+        self._before_envelope = 0
+        self._within: list[Step] = []
+        adders = dict.fromkeys(_DESIGNS, self._add_filter) | dict.fromkeys(_ENVELOPES, self._add_envelope)
+        adders |= {"resample": self._add_resampling, "mvc": self._add_mvc}
         for name, options in parse_specs(steps, "preprocessing step"):
             if name in _SPATIAL_STEPS:
                 check_options(name, _SPATIAL_STEPS[name], options)
@@ -96,18 +142,15 @@ class Preprocessing:
                 check_options(name, _WINDOW_STEPS[name], options, given=["x"])
                 options = defaults(_WINDOW_STEPS[name]) | options
                 self._within.append(functools.partial(_WINDOW_STEPS[name], **options))
-            elif name not in (*_DESIGNS, "resample"):
-                raise unknown(
-                    "preprocessing step", name, [*_DESIGNS, "resample", *_SPATIAL_STEPS, *_WINDOW_STEPS]
-                )
+            elif name not in adders:
+                raise unknown("preprocessing step", name, [*adders, *_SPATIAL_STEPS, *_WINDOW_STEPS])
             elif self._within:
                 raise EmgtorchError(
                     f"{name} runs on the whole recording: list it before the steps on windows"
                 )
             else:
-                options = (
-                    self._add_resampling(options) if name == "resample" else self._add_filter(name, options)
-                )
+                options = adders[name](name, options)
+                self._before_envelope = self._before_envelope if self.makes_envelope else len(self.along)
             self.specs.append({name: options})
 
     def _add_filter(self, name: str, options: dict[str, Any]) -> dict[str, Any]:
@@ -116,32 +159,58 @@ class Preprocessing:
         sos = _DESIGNS[name](self.fs_out, **options)
         if zero_phase:
             self.needs_future = self.needs_future or f"a zero-phase {name} filter"
-        self._along.append(
+        self.along.append(
             functools.partial(filters.zero_phase_filter, sos=sos) if zero_phase else CausalFilter(sos)
         )
         return defaults(_DESIGNS[name]) | options | {"zero_phase": zero_phase}
 
-    def _add_resampling(self, options: dict[str, Any]) -> dict[str, Any]:
-        check_options("resample", conditioning.resample, options, given=["x", "fs"])
+    def _add_envelope(self, name: str, options: dict[str, Any]) -> dict[str, Any]:
+        check_options(name, _ENVELOPES[name], options, given=["x", "fs"])
+        options, fs = defaults(_ENVELOPES[name]) | options, self.fs_out
+        self.makes_envelope = True
+        if options.get("zero_phase"):
+            self.needs_future = self.needs_future or f"a zero-phase {name}"
+            self.along.append(functools.partial(_ENVELOPES[name], fs=fs, **options))
+        elif name == "moving_rms":
+            self.along.append(CausalRMS(envelope.rms_width(fs, options["window_ms"])))
+        else:
+            self.along.append(envelope.rectify)
+            if name == "linear_envelope":
+                sos = envelope.envelope_filter(fs, options["cutoff"], options["order"])
+                self.along.append(CausalFilter(sos, starts_settled=False))
+        return options
+
+    def _add_mvc(self, name: str, options: dict[str, Any]) -> dict[str, Any]:
+        if "levels" not in options:
+            raise EmgtorchError("mvc needs recordings of maximal contractions, or each channel's levels")
+        check_options(name, PerCentOf, options)
+        self.along.append(PerCentOf(options["levels"]))
+        self.is_in_per_cent = True
+        return {"levels": [float(level) for level in options["levels"]]}
+
+    def _add_resampling(self, name: str, options: dict[str, Any]) -> dict[str, Any]:
+        check_options(name, conditioning.resample, options, given=["x", "fs"])
         step = functools.partial(conditioning.resample, fs=self.fs_out, **options)
         self.fs_out = float(self.fs_out * conditioning.rate_ratio(self.fs_out, options["new_fs"]))
         self.needs_future = self.needs_future or "resampling, whose filter is zero-phase"
-        self._along.append(step)
+        self.along.append(step)
         return options
 
     @property
     def has_filters(self) -> bool:
         """Whether any step runs along the recording."""
-        return bool(self._along)
+        return bool(self.along)
 
     @property
-    def causal_sections(self) -> list[np.ndarray]:
-        """The second-order sections of each causal filter."""
-        return [step.sos for step in self._along if isinstance(step, CausalFilter)]
+    def has_window_steps(self) -> bool:
+        """Whether any step needs a model's windows or its layout."""
+        return bool(self._within or self.spatial)
 
-    def start(self) -> Filters:
-        """The filters for a new recording."""
-        return Filters([copy.copy(step) for step in self._along])
+    def start(self, until_envelope: bool = False) -> Filters:
+        """The filters for a new recording; or only those that come before an envelope is taken."""
+        return Filters(
+            [copy.copy(step) for step in self.along[: self._before_envelope if until_envelope else None]]
+        )
 
     def on_windows(self, windows: Tensor) -> Tensor:
         """Apply the steps that work on each window."""

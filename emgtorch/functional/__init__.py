@@ -5,6 +5,7 @@ from emgtorch.functional.burg import fit_burg
 from emgtorch.functional.conditioning import limit_artefacts, remove_offset, resample, taper
 from emgtorch.functional.diagnostics import engle_test, ks_test, ljung_box, runs_test
 from emgtorch.functional.entropy import sample_entropy
+from emgtorch.functional.envelope import linear_envelope, moving_rms, rectify
 from emgtorch.functional.filters import butterworth, notch, sos_filter, zero_phase_filter
 from emgtorch.functional.garch import fit_garch, garch_log_likelihood, garch_variance, simulate_garch
 from emgtorch.functional.onset import find_contraction, find_contractions
@@ -41,9 +42,12 @@ __all__ = [
     "information_criteria",
     "ks_test",
     "limit_artefacts",
+    "linear_envelope",
     "ljung_box",
     "mav",
+    "moving_rms",
     "notch",
+    "rectify",
     "remove_offset",
     "resample",
     "rms",

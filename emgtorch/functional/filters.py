@@ -39,13 +39,23 @@ def butterworth(fs: float, low: float | None = None, high: float | None = None, 
     return butter(order, np.squeeze(edges), kind, fs=fs, output="sos")
 
 
-def notch(fs: float, frequency: float = 50.0, quality: float = 30.0) -> np.ndarray:
-    """One section that removes a band `frequency / quality` Hz wide."""
+def suppress_ecg(fs: float, cutoff: float = 30.0, order: int = 4) -> np.ndarray:
+    """A high-pass above most of a heartbeat's power. It takes the lowest part of the EMG too."""
+    return butterworth(fs, low=cutoff, order=order)
+
+
+def notch(fs: float, frequency: float = 50.0, quality: float = 30.0, harmonics: int = 1) -> np.ndarray:
+    """Sections that each remove a band `frequency / quality` Hz wide.
+
+    There is one for each of the first `harmonics` multiples of the frequency that lies below half the rate.
+    """
     from scipy.signal import iirnotch
 
     _check_edges(fs, frequency)
     positive(quality=quality)
-    return np.concatenate(iirnotch(frequency, quality, fs))[None]
+    at_least(1, harmonics=harmonics)
+    multiples = [k for k in range(1, harmonics + 1) if k * frequency < fs / 2]
+    return np.stack([np.concatenate(iirnotch(k * frequency, k * quality, fs)) for k in multiples])
 
 
 def _section(x: Tensor, section: np.ndarray, state: Tensor) -> tuple[Tensor, Tensor]:

@@ -148,14 +148,20 @@ def _resting_levels(
 
 
 def find_contractions(
-    x: Signal, fs: float, rise: float = 2.5, shortest_ms: float = 100.0, gap_ms: float = 150.0
+    x: Signal,
+    fs: float,
+    rise: float = 2.5,
+    shortest_ms: float = 100.0,
+    gap_ms: float = 150.0,
+    least_share: float = 0.0,
 ) -> Contractions:
     """Find every contraction in one recording (channels, time), of which a tenth or more must be rest.
 
     Each channel's amplitude is taken over its own level at rest, so a muscle under a few of many channels
     is found too. A contraction reaches `rise` times that level, and lasts while it stays above the geometric
     mean of the two. Gaps shorter than `gap_ms` are bridged, and then what is shorter than `shortest_ms` is
-    dropped. Missing samples count as rest. It takes raw EMG, or envelopes.
+    dropped. An amplitude below `least_share` of the highest counts as rest, and so do missing samples. It
+    takes raw EMG, or envelopes.
 
     >>> x = torch.randn(2, 3000, generator=torch.Generator().manual_seed(0))
     >>> x[0, 1000:2000] *= 10
@@ -164,7 +170,7 @@ def find_contractions(
     """
     positive(fs=fs)
     at_least(1, rise=rise)
-    at_least(0, shortest_ms=shortest_ms, gap_ms=gap_ms)
+    at_least(0, shortest_ms=shortest_ms, gap_ms=gap_ms, least_share=least_share)
     steady, sharp = max(5, round(_STEADY_S * fs)), max(3, round(_SHARP_S * fs))
     x = as_signal(x, 2 * steady, f"finding contractions at {fs:g} Hz").detach().cpu()
     if x.ndim > 2:
@@ -184,7 +190,7 @@ def find_contractions(
     level, quick = _over_rest(amplitude, rest), _over_rest(_centred_mean(size, sharp), rest)
 
     spans: list[tuple[int, int]] = []
-    for start, stop in _runs(level > math.sqrt(rise)):
+    for start, stop in _runs(level > max(math.sqrt(rise), least_share * float(level.max()))):
         if level[start:stop].max() < rise:
             continue
         # Averaging has widened it, so each end moves in to where the shorter average is high too.

@@ -11,6 +11,7 @@ import torch
 from emgtorch.data.augmentations import Gain, augmenter, resolve_augmentations
 from emgtorch.data.dataset import Dataset
 from emgtorch.data.envelopes import is_envelope
+from emgtorch.data.mvc import with_mvc_levels
 from emgtorch.data.sensors import sensor_kind, usual_steps
 from emgtorch.data.trial import Trial
 from emgtorch.data.windowing import Windowing, check_window_sizes
@@ -227,12 +228,19 @@ class ModelConfig:
 
     def _modality(self, name: str, data: Dataset, raw: bool, layout: str | None) -> Modality:
         first = data.trials[0].signals[name]
-        envelope = sensor_kind(name) != "eeg" and is_envelope([trial.signals[name] for trial in data])
+        envelope = sensor_kind(name) != "eeg" and is_envelope(
+            [t.signals[name].signal for t in data], first.fs
+        )
         is_grid = parse_layout(layout, len(first.channels)).is_grid
         kinds = {"for_envelopes": envelope, "for_grids": is_grid, f"for_{sensor_kind(name)}": True}
         settings, steps = self._settings_for(name, kinds), []
         for step in parse_specs(settings["preprocess"], "preprocessing step"):
             steps += parse_specs(usual_steps(name, first.fs), "") if step == ("by_sensor", {}) else [step]
+        steps = list(
+            parse_specs(
+                with_mvc_levels([dict([step]) for step in steps], first, subject=data.subjects[0]), ""
+            )
+        )
         has_filters = Preprocessing([dict([step]) for step in steps], first.fs).has_filters
         if envelope:
             # An envelope's offset is its signal.

@@ -14,6 +14,8 @@ from emgtorch import cluster
 from emgtorch.configs import read_preset
 from emgtorch.data import leaks
 from emgtorch.data.dataset import Dataset
+from emgtorch.data.mvc import with_mvc_levels
+from emgtorch.data.recording import Recording
 from emgtorch.data.sensors import emg_among
 from emgtorch.data.trial import Trial
 from emgtorch.devices import choose_device, usual_modes
@@ -37,6 +39,7 @@ from emgtorch.pipeline.polarity import Polarity, fit_polarity
 from emgtorch.pipeline.quality import QualityLimits
 from emgtorch.pipeline.stages import ScoringStage
 from emgtorch.pipeline.stream import Stream, check_causal, whole_signal
+from emgtorch.pipeline.training_signal import warn_of_faults
 from emgtorch.tasks.base import Task
 from emgtorch.tasks.registry import task_for
 
@@ -132,6 +135,7 @@ class Model:
         augment = self.config.augmenter(front_end)
         matrix = feature_matrix(front_end, trained_on, task.truth, device, jitter, head.follows_time)
         check_signals(front_end, matrix)
+        warn_of_faults(front_end, data)
         warn_of_sample(matrix, ["the head"] if augment and not head.draws_anew else head.sampling())
 
         head.prepare(front_end.blocks(), task.objective)
@@ -168,6 +172,30 @@ class Model:
 
     def _predict(self, signal: Any, **options: Any) -> Any:
         return self.task.start(self.pipeline, **options).push(whole_signal(self.pipeline, signal))
+
+    def with_mvc(self, recordings: Any) -> Self:
+        """Scale a model that has the step "mvc" to new maximal contractions, as on another day.
+
+        Args:
+            recordings: A file, a `Recording` or an array; or a list of them, of which each channel's highest
+                level counts.
+
+        Returns:
+            A new model. This one stays as it is.
+        """
+        stored = self._stored()
+        description = copy.deepcopy(stored.description)
+        scaled = [
+            own for own in description["modalities"] if any("mvc" in step for step in own["preprocess"])
+        ]
+        if not scaled:
+            raise EmgtorchError(
+                "this model is not scaled to an MVC; train it with the step mvc in preprocess"
+            )
+        emg = scaled[0]
+        like = Recording(torch.zeros(len(emg["channels"]), 1), emg["fs"], emg["channels"], emg["units"])
+        emg["preprocess"] = with_mvc_levels(emg["preprocess"], like, recordings)
+        return restored(type(self), stored._replace(description=description), self.pipeline.device)
 
     @usual_modes()
     def as_module(self) -> nn.Module:

@@ -4,10 +4,17 @@ from collections.abc import Mapping
 from typing import Any
 
 from emgtorch.errors import EmgtorchError
+from emgtorch.features.preprocessing import Preprocessing
 from emgtorch.heads.base import Head, Origin, within
 from emgtorch.heads.registry import head_name
 from emgtorch.models.storage import Stored
 from emgtorch.pipeline.front_end import FrontEnd
+
+
+def _steps(modality: Mapping[str, Any]) -> list[Any]:
+    """With today's defaults. Each person has their own MVC."""
+    specs = Preprocessing(modality["preprocess"], modality["fs"]).specs
+    return ["mvc" if "mvc" in spec else spec for spec in specs]
 
 
 def _inputs(description: Mapping[str, Any]) -> dict[str, Any]:
@@ -19,7 +26,7 @@ def _inputs(description: Mapping[str, Any]) -> dict[str, Any]:
         "memory": description["memory"],
         "count of channels": [len(modality["channels"]) for modality in modalities],
         "rate": [round(modality["fs"]) for modality in modalities],
-        "preprocessing": [modality["preprocess"] for modality in modalities],
+        "preprocessing": [_steps(modality) for modality in modalities],
         "features": [modality["features"] for modality in modalities],
     }
 

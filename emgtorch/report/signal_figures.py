@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
-from emgtorch.data.faults import power_spectrum
+from emgtorch.data.quality import power_spectrum
 from emgtorch.data.recording import Recording
 from emgtorch.data.units import conversion
 from emgtorch.errors import counted
@@ -32,33 +32,35 @@ def amplitude_text(value: float, unit: str) -> str:
 
 
 def draw_channels(axes: Any, recording: Recording) -> None:
-    """The channels one under another, each to its own scale. A long one is drawn as its envelope."""
+    """The channels one under another, each to its own scale. An envelope stands on zero."""
     x = recording.signal[:MOST_CHANNELS].double().numpy()
     starts = np.arange(0, x.shape[1], max(1, x.shape[1] // _COLUMNS))
     names = []
     for k, row in enumerate(np.ma.masked_invalid(x)):
-        centred = (row - row.mean()).filled(np.nan)
+        is_envelope = (
+            bool(row.count()) and row.mean() > 0 and (row < 0).mean() < 0.05 and row.min() < 0.3 * row.max()
+        )
+        centred = (row - (0 if is_envelope else row.mean())).filled(np.nan)
         peak = float(np.fmax.reduce(np.abs(centred), initial=0))
         extremes = np.stack([np.minimum.reduceat(centred, starts), np.maximum.reduceat(centred, starts)], 1)
+        heights = extremes.ravel() / (peak or 1)
         axes.plot(
             starts.repeat(2) / recording.fs,
-            k - 0.48 * extremes.ravel() / (peak or 1),
-            linewidth=0.5,
+            k - 0.48 * (2 * heights - 1 if is_envelope else heights),
+            linewidth=1 if is_envelope else 0.5,
             color=style(0)["color"],
         )
-        names.append(as_text(f"{recording.channels[k]} (±{amplitude_text(peak, recording.units[k])})"))
+        scale = ("to " if is_envelope else "±") + amplitude_text(peak, recording.units[k])
+        names.append(as_text(f"{recording.channels[k]} ({scale})"))
     axes.set_yticks(range(len(x)), names, size="small")
     title = Path(recording.source).name + f" (first {len(x)} channels)" * (len(x) < len(recording.channels))
     axes.set(xlabel="time (s)", ylim=(len(x) - 0.4, -0.6), xlim=(0, recording.duration), title=as_text(title))
 
 
-def signal_and_spectrum(recording: Recording) -> Figure:
-    """The signal beside its spectrum."""
-    shown = min(len(recording.channels), MOST_CHANNELS)
-    figure, (left, right) = panels(2, (6.5, max(3.5, 1.2 + 0.35 * shown)))
+def _draw_with_spectrum(left: Any, right: Any, recording: Recording) -> None:
     draw_channels(left, recording)
-    frequencies, densities = power_spectrum(recording)
-    for k, density in enumerate(densities[:shown]):
+    frequencies, densities = power_spectrum(recording.signal[:MOST_CHANNELS].double().numpy(), recording.fs)
+    for k, density in enumerate(densities):
         decibels = 10 * np.log10(np.where(density > 0, density, np.nan))
         right.plot(
             frequencies,
@@ -72,6 +74,27 @@ def signal_and_spectrum(recording: Recording) -> Figure:
     unit = recording.units[0] if len(set(recording.units)) == 1 and recording.units[0] else "unit"
     right.set(xlabel="frequency (Hz)", ylabel=as_text(f"power density (dB re 1 {unit}²/Hz)"))
     right.legend(frameon=False, fontsize="x-small", loc="upper left", bbox_to_anchor=(1, 1))
+
+
+def _panel_size(recording: Recording) -> tuple[float, float]:
+    return 6.5, max(3.5, 1.2 + 0.35 * min(len(recording.channels), MOST_CHANNELS))
+
+
+def signal_and_spectrum(recording: Recording) -> Figure:
+    """The signal beside its spectrum."""
+    figure, (left, right) = panels(2, _panel_size(recording))
+    _draw_with_spectrum(left, right, recording)
+    return figure
+
+
+def before_and_after(raw: Recording, processed: Recording) -> Figure:
+    """The signal and its spectrum, above the same after processing."""
+    figure, axes = panels(4, _panel_size(raw), columns=2)
+    for left, right, recording, title in zip(
+        axes[::2], axes[1::2], (raw, processed), ("before", "after"), strict=True
+    ):
+        _draw_with_spectrum(left, right, recording)
+        left.set_title(f"{left.get_title()}, {title}")
     return figure
 
 
@@ -99,14 +122,23 @@ def results_over_signals(
     return figure
 
 
-def contractions_over_signals(files: Sequence[tuple[Recording, Sequence[tuple[float, float]]]]) -> Figure:
+class Span(NamedTuple):
+    """A contraction, in seconds: of the channel in one row, or of them all."""
+
+    onset: float
+    offset: float
+    row: int | None
+
+
+def contractions_over_signals(files: Sequence[tuple[Recording, Sequence[Span]]]) -> Figure:
     """For each of the first files, its signal with each contraction shaded from onset to offset."""
     files = files[:_MOST_FILES]
     rows = min(len(files[0][0].channels), MOST_CHANNELS)
-    figure, axes = panels(len(files), (10, max(2.5, 1.2 + 0.3 * rows)), columns=1)
+    figure, axes = panels(len(files), (10, max(2.5, 1.2 + 0.5 * rows)), columns=1)
     for own, (recording, spans) in zip(axes, files, strict=True):
         draw_channels(own, recording)
-        for onset, offset in spans:
-            own.axvspan(onset, offset, color=style(4)["color"], alpha=0.25, linewidth=0)
+        for onset, offset, row in spans:
+            centre, height = ((rows - 1) / 2, rows + 1) if row is None else (row, 0.96)
+            own.barh(centre, offset - onset, height, onset, color=style(4)["color"], alpha=0.25, linewidth=0)
         own.set_title(f"{counted(len(spans), 'contraction')}, shaded", loc="right", size="small")
     return figure

@@ -89,16 +89,11 @@ def test_inspect_finds_each_fault_and_no_other(command, tmp_path):
         fs=1000,
     )
     faults = [
-        line.split(" (")[0]
+        line.split(": ")[1]
         for line in command("inspect", "a.npz", "--plot", "a.png").out.splitlines()
         if "Look" in line
     ]
-    assert [f.removeprefix("Look at: ") for f in faults] == [
-        "dead is dead",
-        "loud is clipped",
-        "hum has mains hum at 60 Hz",
-        "torn has gaps",
-    ]
+    assert faults == ["flat in dead", "gaps in torn", "clipped in loud", "hum in hum"]
     assert (tmp_path / "a.png").stat().st_size > 10_000
 
 

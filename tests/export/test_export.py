@@ -52,6 +52,18 @@ def signal(tiny):
     return with_faults(np.concatenate([trial.main.signal for trial in tiny.trials[::4]], 1))
 
 
+@pytest.mark.parametrize("envelope", ["rectify", "linear_envelope", {"moving_rms": {"window_ms": 30}}])
+def test_envelopes_in_per_cent_of_an_mvc_equal_pythons(tiny, signal, tmp_path, envelope):
+    steps = [
+        "suppress_ecg",
+        {"notch": {"harmonics": 3}},
+        envelope,
+        {"mvc": {"recordings": tiny.trials[0].main}},
+    ]
+    found = agreement(emgtorch.Decoder(["mav"], preprocess=steps).fit(tiny), signal, tmp_path, SANITIZED)
+    assert found.same > 0.99
+
+
 def test_every_feature_and_window_step_equals_pythons(tiny, tmp_path):
     variants = [
         {"ld": {"offset": 0.1}},

@@ -34,4 +34,22 @@ static inline float filter_sample(const float *sections, int count, float *state
     return is_finite ? y : NAN;
 }
 
+/* The RMS of the latest `width` samples. `state` holds the last finite sample, the place in the ring, the
+ * sum of the ring, and then the ring of squares. */
+static inline float moving_rms(int width, float *state, float x) {
+    const int is_finite = isfinite(x), place = (int)state[1];
+    if (is_finite) state[0] = x;
+    float *squares = state + 3;
+    const float oldest = squares[place];
+    squares[place] = state[0] * state[0];
+    state[1] = (float)((place + 1) % width);
+    state[2] += squares[place] - oldest;
+    /* Rounding would pile up, and most where a large square leaves. So the ring is added up anew then. */
+    if (place == 0 || oldest > state[2]) {
+        state[2] = 0;
+        for (int t = 0; t < width; t++) state[2] += squares[t];
+    }
+    return is_finite ? sqrtf(state[2] / (float)width) : NAN;
+}
+
 #endif

@@ -11,7 +11,7 @@ from PySide6.QtGui import QColor, QKeySequence, QPainter, QPaintEvent, QPen, QPi
 from emgtorch.live.screen.scenes import SignalScene, Traces
 
 _BLUE, _GREEN, _RED, _GREY = "#0072B2", "#009E73", "#D55E00", "#666666"
-_LEFT, _RIGHT, _BOTTOM = 190, 190, 20  # These margins are in pixels.
+_SCALE, _RIGHT, _BOTTOM = 115, 190, 20  # These margins are in pixels.
 _STEPS = 1000
 
 
@@ -41,28 +41,43 @@ class TraceView(QtWidgets.QWidget):
 
     def _write(self, painter: QPainter, box: QRectF, text: str, colour: str, side: Qt.AlignmentFlag) -> None:
         painter.setPen(QColor(colour))
-        text = painter.fontMetrics().elidedText(text, Qt.TextElideMode.ElideMiddle, int(box.width()))
+        text = painter.fontMetrics().elidedText(text, Qt.TextElideMode.ElideLeft, int(box.width()))
         painter.drawText(box, side | Qt.AlignmentFlag.AlignVCenter, text)
 
     def paintEvent(self, _: QPaintEvent) -> None:
         traces, left, right = self._traces, Qt.AlignmentFlag.AlignLeft, Qt.AlignmentFlag.AlignRight
         if traces is None:
             return
-        width, height = self.width() - _LEFT - _RIGHT, (self.height() - _BOTTOM) / len(traces.names)
-        x = np.linspace(_LEFT, _LEFT + width, traces.shapes.shape[1])
+        height = (self.height() - _BOTTOM) / len(traces.names)
         with QPainter(self) as painter:
             font = painter.font()
             font.setPixelSize(int(min(14, max(7, height))))
             painter.setFont(font)
+            # The names get the room that they need. A very long one loses its start, and not its number.
+            names_width = min(
+                self.width() / 3, max(map(painter.fontMetrics().horizontalAdvance, traces.names)) + 8
+            )
+            start = names_width + _SCALE
+            width = self.width() - start - _RIGHT
+            x = np.linspace(start, start + width, traces.shapes.shape[1])
             for k, shape in enumerate(traces.shapes):
-                name, is_sound = f"{traces.names[k]}  {traces.scales[k]}", traces.are_sound[k]
-                self._write(painter, QRectF(0, k * height, _LEFT - 8, height), name, "black", right)
-                box = QRectF(_LEFT + width + 8, k * height, _RIGHT - 8, height)
+                is_sound = traces.are_sound[k]
+                self._write(
+                    painter, QRectF(0, k * height, names_width, height), traces.names[k], "black", right
+                )
+                self._write(
+                    painter,
+                    QRectF(names_width, k * height, _SCALE - 8, height),
+                    traces.scales[k],
+                    _GREY,
+                    right,
+                )
+                box = QRectF(start + width + 8, k * height, _RIGHT - 8, height)
                 self._write(painter, box, traces.words[k], _GREEN if is_sound else _RED, left)
                 if np.isfinite(shape).any():
                     painter.setPen(QPen(QColor(_BLUE if is_sound else _RED), 0))
                     painter.drawPath(pg.arrayToQPath(x, (k + 0.5 - 0.46 * shape) * height, connect="finite"))
-            axis = QRectF(_LEFT, self.height() - _BOTTOM, width, _BOTTOM)
+            axis = QRectF(start, self.height() - _BOTTOM, width, _BOTTOM)
             self._write(painter, axis, f"{traces.seconds:.0f} s ago", _GREY, left)
             self._write(painter, axis, "now", _GREY, right)
 

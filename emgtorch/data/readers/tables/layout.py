@@ -15,7 +15,7 @@ _NUMBER = {
 }
 UNIT = (
     r"[munµμk]?(?:V|volts?|s|sec|seconds?|N|Nm|N\.?mm|m|g|T)"
-    r"|(?:deg|°|rad|m|mm)(?:/s\^?[2²]?)?|%|a\.?u\.?|counts?|adc|bits?"
+    r"|(?:deg|°|rad|m|mm)(?:/s\^?[2²]?)?|%(?: ?MVC)?|a\.?u\.?|counts?|adc|bits?"
 )
 CLOCK_TIME = r"\d{1,2}:\d\d:\d\d(?:[.,]\d+)?"
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z]+(/0)?!|NAME\?)")

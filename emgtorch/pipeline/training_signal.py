@@ -1,0 +1,52 @@
+"""Warning of the faults that a model's filters leave in its training signal."""
+
+import torch
+
+from emgtorch.data.dataset import Dataset
+from emgtorch.data.disk_signal import loaded
+from emgtorch.data.quality import findings, measure_quality
+from emgtorch.data.sensors import sensor_kind
+from emgtorch.errors import warn
+from emgtorch.options import parse_specs
+from emgtorch.pipeline.front_end import FrontEnd, Modality
+
+_TRIALS, _SECONDS = 6, 4.0  # It looks at the start of so many trials, spread over the data.
+_SETTLING_S = 0.5
+_TOLD_BY_WINDOWS = "flat", "gaps"
+
+
+def _sample(modality: Modality, data: Dataset) -> torch.Tensor:
+    """Pieces of the filtered signal, one after another. A subject's test trials count too."""
+    subjects, pieces = set(data.subjects), []
+    trials = [trial for trial in data.whole or data if trial.subject in subjects]
+    for trial in trials[:: 1 + (len(trials) - 1) // _TRIALS]:
+        recording = trial.signals[modality.name].between(
+            trial.bounds[0], min(trial.bounds[1], trial.bounds[0] + _SECONDS)
+        )
+        if recording.duration >= 2 * _SETTLING_S:
+            x = modality.preprocessing.start(until_envelope=True)(
+                loaded(modality.accept(recording)).detach().cpu()
+            )
+            x = x[:, round(_SETTLING_S * modality.rate) :]
+            pieces.append(x - x.nanmean(1, keepdim=True))
+    return torch.cat(pieces, 1) if pieces else torch.empty(0)
+
+
+def warn_of_faults(front_end: FrontEnd, data: Dataset) -> None:
+    """One warning for each kind of fault in the EMG."""
+    for modality in front_end.modalities:
+        if sensor_kind(modality.name) != "emg" or modality.is_envelope or data.simulated:
+            continue
+        if not (x := _sample(modality, data)).numel():
+            continue
+        table = measure_quality(x, modality.rate, modality.channels, modality.units)
+        who = f"subject {data.subjects[0]}" if len(data.subjects) == 1 else "the training data"
+        steps = parse_specs(modality.preprocessing.specs, "")
+        notches = [options["frequency"] for name, options in steps if name == "notch"]
+        for finding in findings(table):
+            mains = table.hum_hz[finding.channels].median() if finding.fault == "hum" else None
+            if mains and notches and mains not in notches:
+                advice = f"give it {{frequency: {mains:g}}}"
+                warn(f"{who}: the notch is at {notches[0]:g} Hz, but the hum is at {mains:g} Hz; {advice}")
+            elif finding.fault not in _TOLD_BY_WINDOWS:
+                warn(f"{who}: the model's input has {finding}")

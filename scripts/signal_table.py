@@ -1,0 +1,132 @@
+"""Rebuild the docs' tables of signal quality, ECG and walking: python scripts/signal_table.py DIR
+
+DIR holds the public data sets.
+"""
+
+import argparse
+import sys
+import warnings
+from collections import Counter
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from documents import RESULTS, ROOT, markdown_table, replace_block
+from scipy.signal import find_peaks
+
+import emgtorch
+import emgtorch.functional as F
+from emgtorch.cli.onsets import MUSCLE_SHARE
+from emgtorch.data.quality import faults_in
+from emgtorch.data.trial import Trial
+
+sys.path.insert(0, str(ROOT / "tests"))
+from added_faults import heartbeat, with_fault
+
+SETS = {
+    "3dc": "3dc",
+    "biopatrec": "biopatrec",
+    "uci-basic-hand": "uci_basic_hand",
+    "ninapro-db5": "ninapro",
+    "ninapro-db1": "ninapro",
+    "ciil-shift": "ciil_shift",
+    "kanoga-days": "kanoga_days",
+    "kanoga-users": "kanoga_users",
+    "myo-armband": "myo_armband",
+    "myodisco": "myodisco",
+    "eeg-emg": "eeg_emg",
+    "flexemg": "flexemg",
+    "unibo-inail": "unibo_days",
+    "multiday": "multiday",
+    "uci-lower-limb": "uci_lower_limb",
+    "emgdb": "emgdb",
+}
+FAULTS = "hum", "motion", "ECG", "bridged", "clipped", "gaps", "not EMG"
+WITH_FAULTS = "3dc", "biopatrec", "multiday", "uci-lower-limb", "myo-armband", "flexemg"
+TRIALS = 100
+
+
+def quality_tables(folder: Path) -> None:
+    accused, found, random = [], [], np.random.default_rng(0)
+    for name, kind in SETS.items():
+        data = emgtorch.load_dataset(kind, root=str(folder / name), **({"fs": 100} if "db1" in name else {}))
+        chosen = random.permutation(len(data))[:TRIALS]
+        recordings = [data.trials[k].held("emg") for k in chosen]
+        faults = pd.concat([own.quality() for own in recordings]).faults
+        counts = Counter(word for text in faults for word in faults_in(text)).most_common(2)
+        commonest = ", ".join(f"{word} {100 * count / len(faults):.1f}" for word, count in counts)
+        accused.append([name, f"{100 * (faults != '').mean():.1f}", commonest])
+        if name in WITH_FAULTS:
+            found.append([name])
+            for fault in FAULTS:
+                spoilt = (
+                    replace(own, signal=with_fault(own.signal, own.fs, fault, random)) for own in recordings
+                )
+                found[-1].append(
+                    f"{100 * np.mean([fault in own.quality().faults.iloc[0] for own in spoilt]):.0f}"
+                )
+    replace_block(RESULTS, "faults found", markdown_table(["data", *FAULTS], found))
+    replace_block(RESULTS, "accused", markdown_table(["data", "channels accused (%)", "mostly of"], accused))
+
+
+def ecg_table(folder: Path) -> None:
+    """A heartbeat as strong as the subject's median EMG is added to every channel."""
+    clean, random = (
+        emgtorch.load_dataset("3dc", root=str(folder / "3dc"), subjects=[5, 6, 7, 8]),
+        np.random.default_rng(0),
+    )
+    sizes = {s: np.median([float(trial.main.signal.std()) for trial in clean.of(s)]) for s in clean.subjects}
+
+    def with_ecg(trial: Trial) -> Trial:
+        beats = sizes[trial.subject] * heartbeat(trial.main.signal.shape[1], trial.main.fs, random)
+        signal = trial.main.signal + trial.main.signal.new_tensor(beats)
+        return replace(trial, signals={"emg": replace(trial.main, signal=signal)})
+
+    sets, rows = (clean, replace(clean, trials=[*map(with_ecg, clean)])), []
+    for name in "htd_lda", "recommended":
+        for steps in ["remove_offset"], ["suppress_ecg", "remove_offset"]:
+            model = emgtorch.Decoder.preset(name, preprocess=steps)
+            scores = [emgtorch.evaluate(model, data).summary.estimate("accuracy").mean for data in sets]
+            rows.append(
+                [f"`{name}`" + " with `suppress_ecg`" * (len(steps) > 1), *(f"{100 * s:.1f}" for s in scores)]
+            )
+    replace_block(RESULTS, "ecg", markdown_table(["model", "as recorded", "with a heartbeat"], rows))
+
+
+def walking_table(folder: Path) -> None:
+    """A stride runs from one deepest bend of the knee to the next."""
+    data, counts = emgtorch.load_dataset("uci_lower_limb", root=str(folder / "uci-lower-limb")), {}
+    for trial in (trial for trial in data if trial.subject.endswith("mar")):
+        assert trial.targets is not None
+        emg, knee = trial.main, np.nan_to_num(trial.targets.signal[0].numpy())
+        bend = (knee - np.median(knee)) * np.sign(knee.mean() - np.median(knee))
+        bends = find_peaks(bend, prominence=0.5 * np.ptp(bend), distance=0.7 * emg.fs)[0]
+        strides = [(a, b) for a, b in zip(bends, bends[1:], strict=False) if b - a < 2.5 * emg.fs]
+        filtered = F.zero_phase_filter(emg.signal, F.butterworth(emg.fs, low=20))
+        found = {"all four merged": F.find_contractions(emg.signal, emg.fs)}
+        for name, signal in zip(emg.channels, filtered, strict=True):
+            found[name] = F.find_contractions(signal, emg.fs, least_share=MUSCLE_SHARE)
+        for name, contractions in found.items():
+            onsets = contractions.onsets.numpy()
+            counts.setdefault(name, []).extend(int(((onsets >= a) & (onsets < b)).sum()) for a, b in strides)
+    rows = [
+        [name, len(own), *(f"{100 * np.mean(np.minimum(own, 3) == k):.0f}" for k in range(4))]
+        for name, own in counts.items()
+    ]
+    replace_block(
+        RESULTS, "walking", markdown_table(["muscle", "strides", "no onset", "one", "two", "more"], rows)
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, metavar="DIR")
+    folder = parser.parse_args().folder
+    warnings.simplefilter("ignore", emgtorch.EmgtorchWarning)
+    for table in walking_table, quality_tables, ecg_table:
+        table(folder)
+
+
+if __name__ == "__main__":
+    main()

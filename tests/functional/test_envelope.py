@@ -1,0 +1,102 @@
+"""Envelopes against scipy, as steps, in per cent of an MVC, and through the commands."""
+
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from conftest import close
+from scipy import ndimage, signal
+
+import emgtorch
+import emgtorch.functional as F
+from emgtorch.data import long_files
+from emgtorch.features.preprocessing import Preprocessing
+
+FS = 1000.0
+X = torch.randn(2, 3, 900, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+BURSTS = np.random.default_rng(0).normal(0, 0.01, (2, 6000)) * np.repeat(
+    [[1, 20, 1, 1, 20, 1], [20, 1, 9, 1, 1, 1]], 1000, 1
+)
+
+
+def test_envelopes_equal_scipys():
+    x, sections = X.numpy(), signal.butter(2, 6, fs=FS, output="sos")
+    close(F.rectify(X), abs(x))
+    close(F.linear_envelope(X, FS), signal.sosfilt(sections, abs(x)))
+    close(F.linear_envelope(X, FS, zero_phase=True), signal.sosfiltfilt(sections, abs(x)))
+    close(F.moving_rms(X, FS, 50), np.sqrt(signal.lfilter(np.ones(50) / 50, 1, x**2)))
+    for width in 50, 51:
+        close(F.moving_rms(X, FS, width, zero_phase=True), np.sqrt(ndimage.uniform_filter1d(x**2, width)))
+
+
+def test_a_notch_takes_its_harmonics_below_half_the_rate():
+    sections = F.notch(500.0, 60, harmonics=9)
+    gains = abs(signal.sosfreqz(sections, [60, 120, 180, 240, 90], fs=500)[1])
+    assert len(sections) == 4
+    close(gains, [0, 0, 0, 0, 1], 0.01)
+
+
+@pytest.mark.parametrize("function", [F.linear_envelope, F.moving_rms])
+@pytest.mark.parametrize("zero_phase", [False, True])
+def test_gradients_are_right_and_a_gap_spoils_no_other_sample(function, zero_phase):
+    assert torch.autograd.gradcheck(
+        lambda x: function(x, 100.0, zero_phase=zero_phase), X[0, :2, :30].clone().requires_grad_()
+    )
+    silent = torch.zeros(200, requires_grad=True)
+    function(silent, FS, zero_phase=zero_phase).sum().backward()
+    assert silent.grad.isfinite().all()
+    with_gap = X.clone()
+    with_gap[0, 0, 400:410] = torch.nan
+    assert torch.equal(function(with_gap, FS, zero_phase=zero_phase).isnan(), with_gap.isnan())
+
+
+@pytest.mark.parametrize("name", ["linear_envelope", "moving_rms"])
+def test_a_causal_step_in_chunks_equals_its_function(name):
+    x, filters = X[0].clone(), Preprocessing([name], FS).start()
+    x[0, 30:80] = torch.nan
+    close(torch.cat([filters(chunk) for chunk in x.split(37, 1)], 1), getattr(F, name)(x, FS))
+
+
+def test_a_model_stores_its_mvc_and_takes_a_new_one(tiny, tmp_path):
+    strongest = [trial.main for trial in tiny.trials[:3]]
+    steps = [{"butterworth": {"low": 20}}, "linear_envelope", {"mvc": {"recordings": strongest}}]
+    emgtorch.Decoder(["mav"], preprocess=steps).fit(tiny).save(tmp_path)
+    model, x = emgtorch.load(tmp_path), tiny.trials[4].main.signal
+    another_day = model.with_mvc([3 * own.signal for own in strongest])
+    close(another_day.predict(3 * x).probabilities, model.predict(x).probabilities, 1e-3)
+    assert abs(model.predict(3 * x).probabilities - model.predict(x).probabilities).max() > 0.1
+    with pytest.raises(emgtorch.EmgtorchError, match="not scaled to an MVC"):
+        emgtorch.Decoder(["mav"]).fit(tiny).with_mvc(strongest)
+
+
+@pytest.fixture
+def take(tmp_path):
+    table = pd.DataFrame(
+        {"time": np.arange(6000) / FS, "=flexor (mV)": BURSTS[0], "extensor (mV)": BURSTS[1]}
+    )
+    table.to_csv(tmp_path / "take.csv", index=False)
+    return tmp_path / "take.csv"
+
+
+def test_filter_writes_names_units_and_times_in_stretches_too(command, take, monkeypatch):
+    steps = "--preprocess", "notch,linear_envelope"
+    command("filter", take, *steps, "-o", "whole.csv", "--plot", "plot.png")
+    monkeypatch.setattr(long_files, "PART_BYTES", 20_000)
+    command("filter", take, *steps, "-o", "parts.csv")
+    whole, parts = emgtorch.read("whole.csv"), emgtorch.read("parts.csv")
+    assert (whole.fs, whole.units, whole.channels) == (FS, ["mV"] * 2, ["'=flexor (mV)", "extensor (mV)"])
+    close(parts.signal, whole.signal)
+    close(whole.signal, Preprocessing(steps[1].split(","), FS).start()(torch.tensor(BURSTS)), 1e-6)
+    command("filter", take, *steps, "--mvc", take, "-o", "scaled.csv")
+    scaled = emgtorch.read("scaled.csv")
+    assert scaled.units == ["%MVC"] * 2
+    close(scaled.signal[:, 200:-200].amax(1), [100, 100], 1e-3)
+
+
+def test_each_muscle_has_its_own_onsets_and_amplitudes(command, take):
+    table = pd.read_csv(io.StringIO(command("onsets", take, "--each-muscle", "--preprocess", "notch").out))
+    assert table.onset_s.round(1).tolist() == [1, 4, 0, 2]
+    assert table["mean"].tolist() == pytest.approx([0.2, 0.2, 0.2, 0.09], rel=0.1)
+    assert (table.peak > table["mean"]).all()
