@@ -22,6 +22,7 @@ _JUMP = 1.75  # in steps of a sample clock: a longer one has lost a sample
 _ARRIVAL_JITTER_S = 0.1
 _LONGEST_BURST_S = 2.0  # Samples that arrive in bursts never wait longer. Longer jumps are pauses.
 _USUAL_TOP_HZ = 5000
+_REGISTERS = 2**8, 2**16  # A counter that fills one wraps, even where a loss hides the step.
 _MOST_GROWTH, _SAMPLE = 10, 5000
 
 
@@ -64,8 +65,10 @@ def counted_positions(counter: np.ndarray) -> np.ndarray | None:
     step = float(np.median(steps[:_SAMPLE])) if len(steps) > 8 else 0.0
     if not step >= 1 or not np.isfinite(steps).all() or np.mean(steps == step) < 0.8:
         return None
-    wrapped = steps[steps < 0] + np.ptp(counter) + step
-    steps[steps < 0] = wrapped if wrapped.size and np.median(wrapped) == step else step
+    period = np.ptp(counter) + step
+    wrapped = steps[steps < 0] + period
+    wraps = period in _REGISTERS or (wrapped.size and np.median(wrapped) == step)
+    steps[steps < 0] = wrapped if wraps else step
     positions = np.append(0, np.cumsum(np.round(steps / step).clip(1))).astype(int)
     return positions if positions[-1] < _MOST_GROWTH * len(counter) else None
 

@@ -29,7 +29,7 @@ def table(path, columns):
 
 
 def test_files_with_several_quirks_read_right_or_get_advice_that_works(tmp_path):
-    outcomes = Counter(quirks.outcome(seed, tmp_path / "take.csv") for seed in range(300))
+    outcomes = Counter(quirks.outcome(seed, tmp_path / "take.csv") for seed in [*range(300), 1821, 3298])
     assert outcomes.keys() == {quirks.RIGHT, quirks.ADVISED}
 
 
