@@ -35,8 +35,13 @@ def _fields(columns: Sequence[Sequence[str]]) -> dict[int, str]:
     free = [k for k in varying if k not in fields]
     words = [k for k in free if not columns[k][0].isdecimal()]
     numbers = [k for k in free if k not in words]
-    if "label" not in fields.values() and (words or len(numbers) > 1):
-        fields[words.pop() if words else numbers.pop(-2)] = "label"
+    if "label" not in fields.values():
+        if words:
+            fields[words.pop()] = "label"
+        elif "repetition" in fields.values() and numbers[-1:] == varying[-1:]:
+            fields[numbers.pop()] = "label"
+        elif len(numbers) > 1:
+            fields[numbers.pop(-2)] = "label"
     if "repetition" not in fields.values() and numbers:
         fields[numbers.pop()] = "repetition"
     for k in sorted(words + numbers):
@@ -71,6 +76,8 @@ def propose_pattern(names: Sequence[str]) -> str | None:
     'S{subject}/{label}_{repetition}.csv'
     >>> propose_pattern(["fist0.txt", "fist1.txt", "rest0.txt"])
     '{label}{repetition}.txt'
+    >>> propose_pattern(["take_1_0.csv", "take_1_1.csv", "take_2_0.csv"])
+    'take_{repetition}_{label}.csv'
     """
     suffix = Counter(PurePosixPath(name).suffix for name in names).most_common(1)[0][0]
     paths = [name.removesuffix(suffix).split("/") for name in names if name.endswith(suffix)]
