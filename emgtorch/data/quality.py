@@ -198,6 +198,17 @@ def _faults(table: pd.DataFrame, is_flat: np.ndarray) -> list[str]:
     return [", ".join(found.columns[row]) for row in found.to_numpy()]
 
 
+def _missing_share(signal: Tensor) -> np.ndarray:
+    """Empty rows at the end are no gap: a table has them when another of its columns is longer."""
+    known, length = np.zeros(len(signal)), 0
+    for part in stretches(signal):
+        is_known = loaded(signal[:, part]).isfinite().cpu().numpy()
+        known += is_known.sum(1)
+        if is_known.any():
+            length = part.start + np.flatnonzero(is_known.any(0))[-1] + 1
+    return 1 - known / max(length, 1)
+
+
 def measure_quality(
     signal: Tensor, fs: float, channels: Sequence[str], units: Sequence[str], is_emg: bool = True
 ) -> pd.DataFrame:
@@ -208,10 +219,9 @@ def measure_quality(
     seconds, is_flat = x.shape[1] / fs, ~(np.fmax.reduce(raw, 1) > np.fmin.reduce(raw, 1))
     x[is_flat] = 0
     are_envelopes = _are_envelopes(signal, raw, x, fs)
-    missing = sum((~loaded(signal[:, part]).isfinite()).sum(1) for part in stretches(signal))
     measures = {
         "snr_db": _signal_to_noise(raw, fs, are_envelopes),
-        "gaps": np.asarray(missing.cpu()) / signal.shape[1],  # type: ignore[union-attr]
+        "gaps": _missing_share(signal),
         "clipped": np.array([_clipped_share(row, are_envelopes) for row in raw]),
     }
     spectral = {

@@ -75,3 +75,9 @@ def test_training_warns_of_hum_that_is_left_in_and_of_a_wrong_notch():
         Decoder(["rms"], preprocess=["notch"]).fit(data)
     with warnings.catch_warnings(action="error", category=EmgtorchWarning):
         Decoder(["rms"], preprocess=[{"notch": {"frequency": 60}}]).fit(data)
+
+
+def test_empty_rows_at_the_end_are_no_gap_but_one_channel_that_stops_has_one():
+    signal = np.random.default_rng(0).normal(size=(2, 1100))
+    signal[:, 1000:] = signal[1, 900:] = np.nan
+    assert Recording(signal, 1000).quality().gaps.tolist() == pytest.approx([0, 0.1])
