@@ -9,6 +9,7 @@ import warnings
 from collections import Counter
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -50,7 +51,8 @@ TRIALS = 100
 def quality_tables(folder: Path) -> None:
     accused, found, random = [], [], np.random.default_rng(0)
     for name, kind in SETS.items():
-        data = emgtorch.load_dataset(kind, root=str(folder / name), **({"fs": 100} if "db1" in name else {}))
+        settings: dict[str, Any] = {"fs": 100} if "db1" in name else {}
+        data = emgtorch.load_dataset(kind, root=str(folder / name), **settings)
         chosen = random.permutation(len(data))[:TRIALS]
         recordings = [data.trials[k].held("emg") for k in chosen]
         faults = pd.concat([own.quality() for own in recordings]).faults
@@ -96,7 +98,8 @@ def ecg_table(folder: Path) -> None:
 
 def walking_table(folder: Path) -> None:
     """A stride runs from one deepest bend of the knee to the next."""
-    data, counts = emgtorch.load_dataset("uci_lower_limb", root=str(folder / "uci-lower-limb")), {}
+    data = emgtorch.load_dataset("uci_lower_limb", root=str(folder / "uci-lower-limb"))
+    counts: dict[str, list[int]] = {}
     for trial in (trial for trial in data if trial.subject.endswith("mar")):
         assert trial.targets is not None
         emg, knee = trial.main, np.nan_to_num(trial.targets.signal[0].numpy())

@@ -9,7 +9,7 @@ import torch
 
 from emgtorch import functional as F
 from emgtorch.devices import choose_device
-from emgtorch.errors import EmgtorchError
+from emgtorch.errors import EmgtorchError, counted
 from emgtorch.extras import require
 from emgtorch.features.feature_set import FeatureSet
 from emgtorch.kernels.backend import backend_for, checking_every_kernel
@@ -32,7 +32,7 @@ def _versions() -> dict[str, str]:
 
 def _device_name(device: torch.device) -> str:
     if device.type != "cuda":
-        return f"{device} ({platform.machine()}, {torch.get_num_threads()} threads)"
+        return f"{device} ({platform.machine()}, {counted(torch.get_num_threads(), 'thread')})"
     major, minor = torch.cuda.get_device_capability(device)
     card = torch.cuda.get_device_name(device)
     return f"{device} ({card}, capability {major}.{minor}, CUDA {torch.version.cuda})"

@@ -89,7 +89,7 @@ def _announce(settings: _Settings, data: Dataset) -> None:
     device = settings.plan.device
     task = task_for(data, make_head(settings.model.head)).of(data)
     subjects = counted(len(data.subjects), "subject")
-    threads = f" ({torch.get_num_threads()} threads)" if device.type == "cpu" else ""
+    threads = f" ({counted(torch.get_num_threads(), 'thread')})" if device.type == "cpu" else ""
     print(f"{settings.name} on {data.title}: {subjects}, {task}")
     print(understood(data))
     print(f"Device {device}{threads}, backend {backend_for(device)}", flush=True)

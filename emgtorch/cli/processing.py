@@ -17,7 +17,8 @@ def preprocessing_for(recording: Recording, options: Namespace) -> Preprocessing
     """The steps that the command line names. With --mvc, the last one scales to per cent."""
     steps = parsed_specs(options.preprocess or "")
     if files := getattr(options, "mvc", None):
-        settings = reading_options(options) | {"block": None}
+        settings = reading_options(options)
+        settings["block"] = None
         steps = with_mvc_levels(
             steps if "mvc" in steps else [*steps, "mvc"], recording, [read(f, **settings) for f in files]
         )

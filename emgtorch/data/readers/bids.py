@@ -27,8 +27,8 @@ def entities(path: Path) -> dict[str, str]:
 
 def _cells(line: str) -> list[str]:
     """A quotation mark that is not closed is only a character."""
-    quoting = csv.QUOTE_NONE if line.count('"') % 2 else csv.QUOTE_MINIMAL
-    return [cell.strip() for cell in next(csv.reader([line], delimiter="\t", quoting=quoting))]
+    cells = line.split("\t") if line.count('"') % 2 else next(csv.reader([line], delimiter="\t"))
+    return [cell.strip() for cell in cells]
 
 
 def _read_table(table: Path, needed: str) -> list[Row]:
