@@ -1,63 +1,86 @@
 """How Sphinx builds the site. The pages are plain Markdown, so what only Sphinx can read is added here."""
 
 import re
+import shutil
+import sys
+from pathlib import Path
 from typing import Any
 
 import emgtorch
 
+_DOCS = Path(__file__).parent
+sys.path.insert(0, str(_DOCS.parent / "scripts"))
+import reference_pages  # noqa: E402
+
 project, release = "emgtorch", emgtorch.__version__
-extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx.ext.viewcode"]
+exclude_patterns = ["contents.md"]
 myst_heading_anchors = 3
-myst_enable_extensions = ["html_image"]
+myst_enable_extensions = ["html_image", "dollarmath"]
+nb_execution_mode, nb_execution_timeout, nb_execution_raise_on_error = "cache", 600, True
+nb_output_stderr = "remove"
 default_role = "literal"
 autodoc_member_order = "bysource"
-autodoc_typehints = "none"
+autodoc_typehints = "description"
+autodoc_typehints_description_target = "documented_params"
+python_use_unqualified_type_names = True
+maximum_signature_line_length = 100
 toc_object_entries_show_parents = "hide"
 add_module_names = False
 html_theme = "furo"
 html_title = f"emgtorch {release}"
 html_show_copyright = False
+html_static_path, html_css_files = ["static"], ["site.css"]
 
-_RESULTS = (
-    "emgtorch.results.result.Result",
-    "emgtorch.pipeline.stream.Stream",
-    "emgtorch.tasks.classification.postprocessing.Decisions",
-    "emgtorch.tasks.regression.postprocessing.Estimates",
-    "emgtorch.tasks.gestures.postprocessing.Events",
-    "emgtorch.heads.base.Adaptation",
-)
-
-
-def _contents(index: str) -> str:
-    """The sidebar has the sections and the links of the first page."""
-    trees = []
-    for caption, links in re.findall(r"(?m)^## (.*)\n\n((?:- .*\n)+)", index):
-        pages = "\n".join(re.findall(r"\((.*)\.md\)", links))
-        trees.append(f"```{{toctree}}\n:hidden:\n:caption: {caption}\n\n{pages}\n```\n")
-    return "\n".join(trees)
+_GENERATED = _DOCS / "generated"
+_NOTEBOOK = r"\.\./notebooks/(\w+)\.ipynb"
+# Other modules use these members, and users need not.
+_INTERNAL = {
+    "Recording": "former_names unscreened at_rate_of rows_of samples_of factors_to matching without holders",
+    "Dataset": "whole window_mask selected_from side trimmed title",
+    "Trial": "origin row is_continuous validates digest reaching_back middle excerpt",
+    "": "pipeline task task_type config summary report state forward",
+}
 
 
-def _entry(path: str, is_class: bool) -> str:
-    options = "   :members:\n   :inherited-members: Module, Exception, Warning, tuple, int, Generic\n"
-    directive = f"autoclass:: {path}\n{options}" if is_class else f"autofunction:: {path}\n"
-    return f"```{{eval-rst}}\n.. {directive}```\n"
+def _toctree(pages: list[str], caption: str = "") -> str:
+    options = f":caption: {caption}\n" if caption else ""
+    return f"\n```{{toctree}}\n:hidden:\n{options}\n" + "\n".join(pages) + "\n```\n"
 
 
-def _entries(module: Any) -> str:
-    found = {name: getattr(module, name) for name in module.__all__ if name != "functional"}
-    return "\n".join(
-        _entry(f"{module.__name__}.{name}", isinstance(own, type)) for name, own in found.items()
-    )
+def _sidebar() -> str:
+    """It has the sections of contents.md, and the reference that is made from the code."""
+    trees, contents = [], (_DOCS / "contents.md").read_text(encoding="utf-8")
+    for caption, links in re.findall(r"(?m)^## (.*)\n\n((?:- .*\n)+)", contents):
+        pages = re.findall(r"\((.*)\.md\)", links)
+        if caption == "Reference":
+            pages[2:2] = [
+                f"generated/{name}" for name in ("each-feature", "each-head", "commands", "settings")
+            ]
+        trees.append(_toctree(pages, caption))
+    return "".join(trees)
+
+
+def _generate(app: Any) -> None:
+    _GENERATED.mkdir(exist_ok=True)
+    for name, text in reference_pages.pages().items():
+        (_GENERATED / f"{name}.md").write_text(text, encoding="utf-8")
+    for notebook in (_DOCS.parent / "notebooks").glob("*.ipynb"):
+        shutil.copy(notebook, _GENERATED)
 
 
 def _complete(app: Any, name: str, source: list[str]) -> None:
     if name == "index":
-        source[0] += "\n" + _contents(source[0])
+        source[0] = re.sub(r"(?m)^.*\(contents\.md\).*\n", "", source[0]) + _sidebar()
     elif name == "api":
-        results = "\n".join(_entry(path, is_class=True) for path in _RESULTS)
-        sections = {"emgtorch": _entries(emgtorch), "What calls return": results}
-        sections["emgtorch.functional"] = _entries(emgtorch.functional)
-        source[0] += "".join(f"\n## {title}\n\n{entries}" for title, entries in sections.items())
+        source[0] += reference_pages.api_contents()
+    elif name == "gallery":
+        source[0] += _toctree([f"generated/{own}" for own in re.findall(_NOTEBOOK, source[0])])
+    source[0] = re.sub(_NOTEBOOK, r"generated/\1.ipynb", source[0])
+
+
+def _is_internal(app: Any, kind: str, name: str, item: Any, skip: bool, options: Any) -> bool:
+    return skip or name in f"{_INTERNAL.get(app.env.docname.rpartition('/')[2], '')} {_INTERNAL['']}".split()
 
 
 def _as_plain_text(app: Any, kind: str, name: str, item: Any, options: Any, lines: list[str]) -> None:
@@ -73,5 +96,7 @@ def _escaped(found: re.Match[str]) -> str:
 
 
 def setup(app: Any) -> None:
+    app.connect("builder-inited", _generate)
     app.connect("source-read", _complete)
+    app.connect("autodoc-skip-member", _is_internal)
     app.connect("autodoc-process-docstring", _as_plain_text, priority=400)

@@ -1,4 +1,7 @@
-"""Run the tutorials, and write what they print and draw into their pages: python scripts/tutorials.py"""
+"""Run the tutorials, and write what they print and draw into their pages: python scripts/tutorials.py
+
+EMGTORCH_DATA names the folder of the public data sets.
+"""
 
 import contextlib
 import io
@@ -29,7 +32,7 @@ _PICTURES = {
     "run/figures/confusion.png": "confusion",
     "reliability.png": "reliability",
 }
-_PORT, _MOST_LINES, _PATIENCE_S = "9000", 18, 30
+_PORT, _MOST_LINES, _PATIENCE_S = "9000", 20, 30
 _RECEIVED = Path("received.txt")
 _NO_MOVEMENT = b'{"label": null, "speed": 0, "reason": ""}'
 # Here no one watches, and the replay need not take its time.
@@ -72,7 +75,7 @@ class Reader:
 
     def _follow(self, found: re.Match[str]) -> str:
         printed = io.StringIO()
-        with contextlib.redirect_stdout(printed), contextlib.redirect_stderr(io.StringIO()):
+        with contextlib.redirect_stdout(printed), contextlib.redirect_stderr(warned := io.StringIO()):
             if found["kind"] == "python":
                 exec(found["code"], self._names)
             elif found["kind"] == "py":
@@ -81,9 +84,12 @@ class Reader:
                 self._command(found["code"])
         if not found["output"]:
             return found["step"]
-        text = printed.getvalue().replace(f"{Path.cwd()}/", "")
+        warnings = re.findall(r"(?m)^warning: .*\n", warned.getvalue())
+        text = "".join([*warnings, printed.getvalue()]).replace(f"{Path.cwd()}/", "")
         lines = [line.rstrip() for line in text.splitlines() if line.strip()]
-        shown = "\n".join(lines if len(lines) <= _MOST_LINES else [*lines[: _MOST_LINES // 3], "..."])
+        if len(lines) > _MOST_LINES:
+            lines[_MOST_LINES // 6 : -_MOST_LINES // 3] = ["..."]
+        shown = "\n".join(lines)
         return f"{found['step']}\n\n<!-- output -->\n```text\n{shown}\n```\n<!-- end -->"
 
     def follow(self, page: Path) -> str:

@@ -35,16 +35,24 @@ def test_the_feature_reference_is_current(monkeypatch):
     )
 
 
+def test_the_gallery_shows_every_notebook():
+    linked = re.findall(r"notebooks/(\w+)", (ROOT / "docs/gallery.md").read_text(encoding="utf-8"))
+    assert sorted(linked) == sorted(file.stem for file in (ROOT / "notebooks").glob("*.ipynb"))
+
+
 @pytest.mark.parametrize("notebook", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda file: file.stem)
 @pytest.mark.slow
-def test_notebooks_run_and_draw(notebook):
+def test_notebooks_run_and_draw(notebook, tmp_path, monkeypatch):
+    """With no folder of data, they take small simulated sets."""
+    monkeypatch.setenv("EMGTORCH_DATA", str(tmp_path))
     cells = NotebookClient(nbformat.read(notebook, 4), timeout=300).execute().cells
     assert any("image/png" in output.get("data", {}) for cell in cells for output in cell.get("outputs", []))
 
 
 @pytest.mark.parametrize("page", TUTORIALS, ids=lambda page: page.name)
 @pytest.mark.slow
-def test_a_tutorial_prints_what_it_shows(page, tmp_path, monkeypatch):
+def test_a_tutorial_prints_what_it_shows(page, real, tmp_path, monkeypatch):
+    monkeypatch.setenv("EMGTORCH_DATA", str(real))
     monkeypatch.syspath_prepend(ROOT / "scripts")
     monkeypatch.chdir(tmp_path)
     from tutorials import Reader

@@ -227,7 +227,7 @@ def run_job(
         if tracking.artifacts and (run := wandb_run()):
             tracking.log_artifacts(run, owned.path)
     if settings.only_fits:
-        print(f"Model of all of {data.title}, untested: {folder / 'models' / _ALL}", flush=True)
+        print(f"Untested model of all subjects in {data.title}: {folder / 'models' / _ALL}", flush=True)
     else:
         print(f"Report on {data.title}: {folder / 'report.html'}", flush=True)
     return score

@@ -12,7 +12,8 @@ from emgtorch.terminal import plain_messages, write_utf8
 from emgtorch.version import __version__
 
 
-def _parser() -> argparse.ArgumentParser:
+def command_parser() -> argparse.ArgumentParser:
+    """The parser of every command but `train`, whose arguments are Hydra's."""
     parser = argparse.ArgumentParser(
         prog="emgtorch", description="EMG features, classifiers and live decoding."
     )
@@ -223,7 +224,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         sys.argv = [sys.argv[0], *arguments[1:]]
         importlib.import_module("emgtorch.cli.train").main()
         return
-    options = _parser().parse_args(arguments or ["--help"])
+    options = command_parser().parse_args(arguments or ["--help"])
     for name in {"files", "runs"} & vars(options).keys():
         setattr(options, name, shells.expanded(getattr(options, name)))
     with plain_messages():

@@ -1,0 +1,155 @@
+"""The pages of the site that are made from the code: the API, features, heads, commands and settings."""
+
+import argparse
+import inspect
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import yaml
+from documents import ROOT
+
+import emgtorch
+from emgtorch.cli.main import command_parser
+from emgtorch.features.definition import FEATURES
+from emgtorch.heads.registry import HEADS
+
+EQUATIONS = yaml.safe_load((ROOT / "docs" / "equations.yaml").read_text(encoding="utf-8"))
+HANDED_OUT = (
+    "emgtorch.data.trial.Trial",
+    "emgtorch.data.window_set.WindowSet",
+    "emgtorch.data.recording.Event",
+    "emgtorch.results.result.Result",
+    "emgtorch.pipeline.stream.Stream",
+    "emgtorch.tasks.classification.postprocessing.Decisions",
+    "emgtorch.tasks.regression.postprocessing.Estimates",
+    "emgtorch.tasks.gestures.postprocessing.Events",
+    "emgtorch.heads.base.Adaptation",
+)
+_BASES = (
+    "Module, Exception, Warning, tuple, int, Generic, LightningDataModule, DataHooks, HyperparametersMixin"
+)
+
+
+def _plain(text: str) -> str:
+    """Outside its code, the text has no markup."""
+    return re.sub(r"(`[^`]*`)|([*_<>\[\]$|])", lambda found: found[1] or f"\\{found[2]}", text)
+
+
+def _toctree(caption: str, pages: list[str]) -> str:
+    return f"\n## {caption}\n\n```{{toctree}}\n:maxdepth: 1\n\n" + "\n".join(pages) + "\n```\n"
+
+
+def _api_pages() -> Iterator[tuple[str, str]]:
+    exported = {
+        f"emgtorch.{name}": getattr(emgtorch, name) for name in emgtorch.__all__ if name != "functional"
+    }
+    classes = [path for path, own in exported.items() if isinstance(own, type)]
+    for path in *classes, *HANDED_OUT:
+        name = path.rpartition(".")[2]
+        directive = f".. autoclass:: {path}\n   :members:\n   :inherited-members: {_BASES}\n"
+        yield name, f"# {name}\n\n```{{eval-rst}}\n{directive}```\n"
+    groups = {
+        "functions": ("Functions", [path for path in exported if path not in classes]),
+        "functional": (
+            "emgtorch.functional",
+            [f"emgtorch.functional.{n}" for n in emgtorch.functional.__all__],
+        ),
+    }
+    for page, (title, paths) in groups.items():
+        directives = (
+            f".. auto{'class' if path.endswith('Status') else 'function'}:: {path}\n" for path in paths
+        )
+        yield page, f"# {title}\n\n```{{eval-rst}}\n" + "\n".join(directives) + "```\n"
+
+
+def api_contents() -> str:
+    """What follows the API's first page."""
+    classes = [name for name in emgtorch.__all__ if isinstance(getattr(emgtorch, name), type)]
+    sections = {
+        "Classes": classes,
+        "What calls return": [path.rpartition(".")[2] for path in HANDED_OUT],
+        "Functions": ["functions", "functional"],
+    }
+    return "".join(
+        _toctree(title, [f"generated/{name}" for name in names]) for title, names in sections.items()
+    )
+
+
+def _entry(name: str, equation: str | None, text: str, options: dict[str, Any], paper: str | None) -> str:
+    listed = ", ".join(f"`{option}={value}`" for option, value in options.items())
+    parts = f"## {name}", equation and f"$$\n{equation}\n$$", _plain(text), listed and f"Options: {listed}."
+    return "\n\n".join(filter(None, [*parts, paper and f"Source: {paper}."]))
+
+
+def _features() -> str:
+    symbols = (
+        "A window has the $N$ samples $x_t$, or $z_t$ once standardised. $d$ and $dd$ are its first and "
+        "second differences, $A$ its amplitude spectrum and $P$ its power spectrum. $s$ holds a band's "
+        "squared wavelet coefficients, and $T$ is [a TDPSD](../features.md#reference). A bracket is 1 where "
+        "it holds."
+    )
+    entries = (
+        _entry(name, EQUATIONS["features"][name], f"{own.definition}.", own.defaults, own.source)
+        for name, own in sorted(FEATURES.items())
+    )
+    return "\n\n".join(["# Each feature", symbols, *entries])
+
+
+def _heads() -> str:
+    entries = [
+        "# Each head",
+        "A head is the classifier or regressor behind the features. $x$ is a standardised row of features, "
+        "and $g_k$ the score of class $k$. A network's equation gives its outline. A source is one of "
+        "[the five papers](../studies.md) that uses the head.",
+    ]
+    for name, head in sorted(HEADS.items()):
+        parameters = inspect.signature(head).parameters.values()
+        options = {own.name: "..." if own.default is own.empty else own.default for own in parameters}
+        equation, paper = (EQUATIONS[kind].get(name) for kind in ("heads", "papers"))
+        entries.append(_entry(name, equation, inspect.getdoc(head) or "", options, paper))
+    return "\n\n".join(entries)
+
+
+def _commands() -> str:
+    parts = [
+        "# Commands",
+        "`emgtorch COMMAND --help` prints the same. `train` takes [the settings](settings.md).",
+    ]
+    (commands,) = (own for own in command_parser()._actions if isinstance(own, argparse._SubParsersAction))  # noqa: SLF001
+    for name, parser in commands.choices.items():
+        parts += [f"## emgtorch {name}", f"{parser.description[0].upper()}{parser.description[1:]}."]
+        for action in parser._actions[1:]:  # noqa: SLF001  (argparse has no public list of them.)
+            value = "" if action.nargs == 0 else action.metavar or action.dest.upper()
+            value = " ".join(value) if isinstance(value, tuple) else value
+            meaning = (action.help or "") % {"default": action.default}
+            choices = f" (one of {' '.join(f'`{own}`' for own in action.choices)})" if action.choices else ""
+            usage = " ".join([*action.option_strings[-1:], value]).strip()
+            parts.append(f"- `{usage}`{': ' * bool(meaning)}{_plain(meaning)}{choices}")
+    return "\n\n".join(parts)
+
+
+def _settings() -> str:
+    conf = ROOT / "conf"
+    parts = [
+        "# Settings of training",
+        "Change any of these on the command line, as in `window.length_ms=250`. Choose one file of a group "
+        "by its name, as in `model=tcn`.",
+        f"```yaml\n{(conf / 'config.yaml').read_text(encoding='utf-8').partition(chr(10) + 'hydra:')[0]}```",
+    ]
+    for group in sorted(own for own in conf.iterdir() if own.is_dir()):
+        parts.append(f"## {group.name}")
+        for file in sorted(group.glob("*.yaml")):
+            parts.append(f"`{group.name}={file.stem}`\n\n```yaml\n{file.read_text(encoding='utf-8')}```")
+    return "\n\n".join(parts)
+
+
+def pages() -> dict[str, str]:
+    """Each page's Markdown, by its name."""
+    written = {
+        "each-feature": _features(),
+        "each-head": _heads(),
+        "commands": _commands(),
+        "settings": _settings(),
+    }
+    return written | dict(_api_pages())
