@@ -30,7 +30,7 @@ def add_reading(parser: argparse.ArgumentParser, channels: bool = True) -> None:
     group = parser.add_argument_group("overriding the guesses that `inspect` lists; columns count from 0")
     group.add_argument("--vendor", help="the layout, such as labchart; or plain")
     group.add_argument("--separator", help="such as ';' or tab")
-    group.add_argument("--decimal", choices=[".", ","])
+    group.add_argument("--decimal", choices=[".", ","], help="the decimal mark")
     group.add_argument("--thousands", metavar="MARK", help="or none")
     group.add_argument("--first-line", type=int, help="of the samples, from 1")
     group.add_argument("--time-column", help="a name or an index; or none")

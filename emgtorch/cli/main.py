@@ -26,14 +26,14 @@ def command_parser() -> argparse.ArgumentParser:
     command("train", "train and test a model, or run a study; takes Hydra's arguments")
 
     sub = command("inspect", "show what a file or folder holds, and what looks wrong")
-    sub.add_argument("path", type=Path)
+    sub.add_argument("path", type=Path, help="a file, or a folder of them")
     sub.add_argument("--pattern", help="a folder's layout, such as S{subject}/{label}_{repetition}.csv")
     flags.add_plugins(sub)
     flags.add_writing(sub, table=False, plot=True)
     flags.add_reading(sub)
 
     sub = command("features", "write a table of features, with one row for each window")
-    sub.add_argument("files", nargs="*", type=Path, metavar="FILE")
+    sub.add_argument("files", nargs="*", type=Path, metavar="FILE", help="a recording")
     sub.add_argument("--list", action="store_true", help="print the feature bank")
     sub.add_argument(
         "--features", default="htd", help="as in a config: 'rms,wl,{ar: {order: 6}}' (default: %(default)s)"
@@ -41,21 +41,21 @@ def command_parser() -> argparse.ArgumentParser:
     sub.add_argument(
         "--preprocess", default="remove_offset", help="steps, written likewise (default: %(default)s)"
     )
-    sub.add_argument("--window-ms", type=float, default=200.0)
-    sub.add_argument("--step-ms", type=float, default=100.0)
+    sub.add_argument("--window-ms", type=float, default=200.0, help="a window's length (default: 200)")
+    sub.add_argument("--step-ms", type=float, default=100.0, help="from one to the next (default: 100)")
     flags.add_plugins(sub)
     flags.add_writing(sub, table=True, plot=False)
     flags.add_reading(sub)
 
     sub = command("filter", "write a recording after filters, or its envelope, perhaps in per cent of an MVC")
-    sub.add_argument("path", type=Path, metavar="FILE")
+    sub.add_argument("path", type=Path, metavar="FILE", help="a recording")
     flags.add_processing(sub)
     flags.add_plugins(sub)
     flags.add_writing(sub, table=True, plot=True)
     flags.add_reading(sub)
 
     sub = command("onsets", "write when each contraction starts and ends")
-    sub.add_argument("files", nargs="+", type=Path, metavar="FILE")
+    sub.add_argument("files", nargs="+", type=Path, metavar="FILE", help="a recording")
     sub.add_argument(
         "--each-muscle",
         "--per-channel",
@@ -78,14 +78,14 @@ def command_parser() -> argparse.ArgumentParser:
 
     sub = command("predict", "write each window's label or estimates, or each gesture's event")
     flags.add_model(sub)
-    sub.add_argument("files", nargs="+", type=Path, metavar="FILE")
+    sub.add_argument("files", nargs="+", type=Path, metavar="FILE", help="a recording")
     flags.add_deciding(sub)
     flags.add_writing(sub, table=True, plot=True)
     flags.add_reading(sub, channels=False)
 
     sub = command("adapt", "make a model for the band as it sits now, from a short recording")
     flags.add_model(sub)
-    sub.add_argument("files", nargs="+", type=Path, metavar="FILE")
+    sub.add_argument("files", nargs="+", type=Path, metavar="FILE", help="a recording")
     sub.add_argument("-o", "--output", type=Path, required=True, metavar="NEW", help="the new model's folder")
     labels = sub.add_mutually_exclusive_group()
     labels.add_argument(
@@ -100,7 +100,7 @@ def command_parser() -> argparse.ArgumentParser:
 
     sub = command("export", "write a model as C, for a microcontroller or a shared library")
     flags.add_model(sub)
-    sub.add_argument("-o", "--output", type=Path, required=True, metavar="DIR")
+    sub.add_argument("-o", "--output", type=Path, required=True, metavar="DIR", help="a folder for the C")
     sub.add_argument("--name", help="what each name in C starts with (default: emg_ and the folder's name)")
     sub.add_argument(
         "--check", type=Path, metavar="FILE", help="compile it, and compare it with Python on this recording"
@@ -143,8 +143,8 @@ def command_parser() -> argparse.ArgumentParser:
     sub.add_argument("folder", type=Path, help="each call adds its takes to it")
     sub.add_argument("--traces", action="store_true", help="show the signal, as `view` does")
     sub.add_argument("--label", help="the class of the whole take (default: its markers say)")
-    sub.add_argument("--subject")
-    sub.add_argument("--session")
+    sub.add_argument("--subject", help="who is recorded, for the manifest")
+    sub.add_argument("--session", help="the sitting or the day, for the manifest")
     sub.add_argument("--duration", type=float, metavar="SECONDS", help="stop after this long")
     sub.add_argument(
         "--modalities", nargs="+", metavar="NAME", help="of several sources (default: their types)"
@@ -194,6 +194,7 @@ def command_parser() -> argparse.ArgumentParser:
     sub.add_argument("--device", default="cpu", help="cpu, cuda or mps")
     sub.add_argument(
         "--only",
+        help="run only these sections",
         nargs="+",
         choices=[
             "fits",
@@ -211,7 +212,7 @@ def command_parser() -> argparse.ArgumentParser:
             "reading",
         ],
     )
-    sub.add_argument("--repeats", type=int, default=5)
+    sub.add_argument("--repeats", type=int, default=5, help="of each timing (default: %(default)s)")
     flags.add_writing(sub, table=True, plot=True)
     return parser
 
