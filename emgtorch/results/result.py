@@ -110,11 +110,12 @@ class Result:
 
     @property
     def scores(self) -> pd.DataFrame:
-        """One row for each subject. With `adapt`, it has a column for each mode."""
+        """One row for each subject. It has a column for each mode of `adapt`, and each of several sensors."""
         rows = {
             subject: result.scores
             | {"windows": result.windows}
             | {f"adapt={way}": a for way, a in result.ways.items()}
+            | {f"{modality} alone": score for modality, score in result.alone.items()}
             for subject, result in self.summary.subjects.items()
         }
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("subject")
