@@ -1,10 +1,15 @@
 """How Sphinx builds the site. The pages are plain Markdown, so what only Sphinx can read is added here."""
 
+import dataclasses
 import re
 import shutil
 import sys
 from pathlib import Path
 from typing import Any
+
+from docutils import nodes
+from latex2mathml.converter import convert
+from sphinx.util.inspect import signature, stringify_signature
 
 import emgtorch
 
@@ -20,9 +25,8 @@ myst_enable_extensions = ["html_image", "dollarmath"]
 nb_execution_mode, nb_execution_timeout, nb_execution_raise_on_error = "cache", 600, True
 nb_output_stderr = "remove"
 default_role = "literal"
+napoleon_numpy_docstring = False
 autodoc_member_order = "bysource"
-autodoc_typehints = "description"
-autodoc_typehints_description_target = "documented_params"
 python_use_unqualified_type_names = True
 maximum_signature_line_length = 100
 toc_object_entries_show_parents = "hide"
@@ -30,6 +34,7 @@ add_module_names = False
 html_theme = "furo"
 html_title = f"emgtorch {release}"
 html_show_copyright = False
+html_math_renderer = "mathml"
 html_static_path, html_css_files = ["static"], ["site.css"]
 
 _GENERATED = _DOCS / "generated"
@@ -37,8 +42,13 @@ _NOTEBOOK = r"\.\./notebooks/(\w+)\.ipynb"
 # Other modules use these members, and users need not.
 _INTERNAL = {
     "Recording": "former_names unscreened at_rate_of rows_of samples_of factors_to matching without holders",
-    "Dataset": "whole window_mask selected_from side trimmed title",
-    "Trial": "origin row is_continuous validates digest reaching_back middle excerpt",
+    "Dataset": "whole window_mask selected_from side trimmed",
+    "Trial": "origin row is_continuous validates digest reaching_back middle excerpt for_validation",
+    "Training": "with_processes without_spawning process_count begin fresh_callbacks make_optimizer "
+    "make_schedule describe",
+    "FeatureSet": "columns extra_repr specs training",
+    "WindowSet": "places truth y subjects",  # The class's own text gives the last two.
+    "Adaptation": "naming",
     "": "pipeline task task_type config summary report state forward",
 }
 
@@ -79,15 +89,45 @@ def _complete(app: Any, name: str, source: list[str]) -> None:
     source[0] = re.sub(_NOTEBOOK, r"generated/\1.ipynb", source[0])
 
 
+def _internals(app: Any) -> list[str]:
+    page = app.env.docname.rpartition("/")[2]
+    return [*_INTERNAL.get(page, "").split(), *_INTERNAL[""].split()]
+
+
 def _is_internal(app: Any, kind: str, name: str, item: Any, skip: bool, options: Any) -> bool:
-    return skip or name in f"{_INTERNAL.get(app.env.docname.rpartition('/')[2], '')} {_INTERNAL['']}".split()
+    return skip or name in _internals(app)
+
+
+def _public_signature(app: Any, kind: str, name: str, item: Any, *found: Any) -> tuple[str, None] | None:
+    """A data class takes its internal fields as arguments too. Users make none of what they are handed."""
+    if kind == "class" and name in reference_pages.HANDED_OUT:
+        return "", None
+    if not (isinstance(item, type) and dataclasses.is_dataclass(item)):
+        return None
+    whole = signature(item)
+    public = [own for own in whole.parameters.values() if own.name not in _internals(app)]
+    text = stringify_signature(whole.replace(parameters=public), show_return_annotation=False)
+    return text.replace("<factory>", "..."), None
+
+
+def _typeset(writer: Any, node: nodes.Element) -> None:
+    """Browsers typeset MathML themselves, so the site needs no script from elsewhere."""
+    if isinstance(node, nodes.math_block):
+        lines = (convert(line, display="block") for line in node.astext().split(r"\\ "))
+        writer.body.append(f'<div class="equation">{"".join(lines)}</div>')
+    else:
+        writer.body.append(convert(node.astext()))
+    raise nodes.SkipNode
 
 
 def _as_plain_text(app: Any, kind: str, name: str, item: Any, options: Any, lines: list[str]) -> None:
-    """In a docstring, bars and stars are mathematics and not markup."""
+    """In a docstring, bars and stars are mathematics and not markup, and no colon follows a type."""
     for k, line in enumerate(lines):
         if not line.lstrip().startswith((">>>", "...")):
             lines[k] = re.sub(r"(`[^`]*`)(\w)?|([|*])", _escaped, line)
+        may_name_a_type = lines[k - 1] == "Returns:" if k else kind in ("property", "attribute")
+        if may_name_a_type and ": " in line:
+            lines[k] = re.sub(r"^ *", r"\g<0>: ", lines[k])  # Napoleon then finds an empty one.
 
 
 def _escaped(found: re.Match[str]) -> str:
@@ -98,5 +138,7 @@ def _escaped(found: re.Match[str]) -> str:
 def setup(app: Any) -> None:
     app.connect("builder-inited", _generate)
     app.connect("source-read", _complete)
+    app.add_html_math_renderer("mathml", (_typeset, None), (_typeset, None))
     app.connect("autodoc-skip-member", _is_internal)
+    app.connect("autodoc-process-signature", _public_signature)
     app.connect("autodoc-process-docstring", _as_plain_text, priority=400)

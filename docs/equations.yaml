@@ -1,7 +1,7 @@
 # The equation of each feature and head, for the site. A head may also name the paper that it is taken from.
 features:
   ar: x_t = c + \sum_{k=1}^{P} \phi_k x_{t-k} + e_t
-  ar_garch: \begin{gathered} x_t = c + \sum_{k=1}^{P} \phi_k x_{t-k} + e_t, \quad e_t \sim \mathcal N(0, h_t) \\ h_t = \omega + \sum_{i=1}^{q} \alpha_i e_{t-i}^2 + \sum_{j=1}^{p} \beta_j h_{t-j} \end{gathered}
+  ar_garch: x_t = c + \sum_{k=1}^{P} \phi_k x_{t-k} + e_t, \quad e_t \sim \mathcal N(0, h_t) \\ h_t = \omega + \sum_{i=1}^{q} \alpha_i e_{t-i}^2 + \sum_{j=1}^{p} \beta_j h_{t-j}
   burg: \kappa_m = \frac{2 \sum_t f_t\, b_{t-1}}{\sum_t (f_t^2 + b_{t-1}^2)}
   cepstrum: c_n = \phi_n + \sum_{k=1}^{n-1} \Big(1 - \frac{k}{n}\Big) \phi_k c_{n-k}
   cor: \frac{\sum d_t^2}{\sum dd_t^2 \sum x_t^2}
@@ -25,12 +25,12 @@ features:
   mav: \frac{1}{N} \sum |x_t|
   mavfd: \frac{1}{N-1} \sum |d_t|
   mavslp: \text{MAV}_{k+1} - \text{MAV}_k
-  mdf: '\min \Big\{ F : \sum_{f \le F} P_f > \tfrac12 \sum_f P_f \Big\}'
+  mdf: '\min \left\{ F : \sum_{f \le F} P_f > \tfrac12 \sum_f P_f \right\}'
   mdiff: \frac{1}{N} \sum d_t^2
   mean: \frac{1}{N} \sum x_t
   mfl: \log_{10} \sum |d_t|
   mlk: \frac{1}{N} \log \sum |x_t|
-  mmdf: '\min \Big\{ F : \sum_{f \le F} A_f > \tfrac12 \sum_f A_f \Big\}'
+  mmdf: '\min \left\{ F : \sum_{f \le F} A_f > \tfrac12 \sum_f A_f \right\}'
   mmnf: \frac{\sum f A_f}{\sum A_f}
   mnf: \frac{\sum f P_f}{\sum P_f}
   mnp: \operatorname{mean}(P_f)
@@ -38,7 +38,7 @@ features:
   msr: \Big|\frac{1}{N} \sum \sqrt{x_t}\Big|
   mzp: \sqrt{\frac{1}{N} \sum d_t^2}
   pap: \sqrt{\frac{\sum x_t^2 \sum d_t^2}{\sum dd_t^2}}
-  rls: \arg\min_\phi \sum_t \lambda^{N-t} \Big(x_t - \sum_k \phi_k x_{t-k}\Big)^2
+  rls: \operatorname*{argmin}_\phi \sum_t \lambda^{N-t} \Big(x_t - \sum_k \phi_k x_{t-k}\Big)^2
   rms: \sqrt{\frac{1}{N} \sum x_t^2}
   rmsphasor: \log |p_j - p_k|, \quad p_k = \text{RMS}_k \, e^{2 \pi i k / C}
   sampen: -\log \frac{A}{B}

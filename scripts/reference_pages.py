@@ -3,7 +3,8 @@
 import argparse
 import inspect
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from pkgutil import resolve_name
 from typing import Any
 
 import yaml
@@ -26,9 +27,7 @@ HANDED_OUT = (
     "emgtorch.tasks.gestures.postprocessing.Events",
     "emgtorch.heads.base.Adaptation",
 )
-_BASES = (
-    "Module, Exception, Warning, tuple, int, Generic, LightningDataModule, DataHooks, HyperparametersMixin"
-)
+_BASES = "Module, BaseException, tuple, int, Generic, LightningDataModule, DataHooks, HyperparametersMixin"
 
 
 def _plain(text: str) -> str:
@@ -40,27 +39,34 @@ def _toctree(caption: str, pages: list[str]) -> str:
     return f"\n## {caption}\n\n```{{toctree}}\n:maxdepth: 1\n\n" + "\n".join(pages) + "\n```\n"
 
 
+def _described(paths: Iterable[str]) -> str:
+    """autodoc's directive for each of these classes and functions."""
+    members = f"   :members:\n   :undoc-members:\n   :inherited-members: {_BASES}\n"
+    directives = (
+        f".. autoclass:: {path}\n{members}" if _is_class(path) else f".. autofunction:: {path}\n"
+        for path in paths
+    )
+    return "```{eval-rst}\n" + "\n".join(directives) + "```\n"
+
+
+def _is_class(path: str) -> bool:
+    return isinstance(resolve_name(path), type)
+
+
 def _api_pages() -> Iterator[tuple[str, str]]:
-    exported = {
-        f"emgtorch.{name}": getattr(emgtorch, name) for name in emgtorch.__all__ if name != "functional"
-    }
-    classes = [path for path, own in exported.items() if isinstance(own, type)]
-    for path in *classes, *HANDED_OUT:
+    exported = [f"emgtorch.{name}" for name in emgtorch.__all__ if name != "functional"]
+    for path in *filter(_is_class, exported), *HANDED_OUT:
         name = path.rpartition(".")[2]
-        directive = f".. autoclass:: {path}\n   :members:\n   :inherited-members: {_BASES}\n"
-        yield name, f"# {name}\n\n```{{eval-rst}}\n{directive}```\n"
-    groups = {
-        "functions": ("Functions", [path for path in exported if path not in classes]),
-        "functional": (
-            "emgtorch.functional",
-            [f"emgtorch.functional.{n}" for n in emgtorch.functional.__all__],
-        ),
-    }
-    for page, (title, paths) in groups.items():
-        directives = (
-            f".. auto{'class' if path.endswith('Status') else 'function'}:: {path}\n" for path in paths
-        )
-        yield page, f"# {title}\n\n```{{eval-rst}}\n" + "\n".join(directives) + "```\n"
+        yield name, f"# {name}\n\n{_described([path])}"
+    yield "functions", f"# Functions\n\n{_described(path for path in exported if not _is_class(path))}"
+
+    functions = [f"emgtorch.functional.{name}" for name in emgtorch.functional.__all__]
+    kinds = (inspect.signature(resolve_name(path)).return_annotation for path in functions)
+    returned = sorted({f"{own.__module__}.{own.__name__}" for own in kinds if hasattr(own, "_fields")})
+    yield (
+        "functional",
+        f"# emgtorch.functional\n\n{_described(functions)}\n## What they return\n\n{_described(returned)}",
+    )
 
 
 def api_contents() -> str:
@@ -87,7 +93,8 @@ def _features() -> str:
         "A window has the $N$ samples $x_t$, or $z_t$ once standardised. $d$ and $dd$ are its first and "
         "second differences, $A$ its amplitude spectrum and $P$ its power spectrum. $s$ holds a band's "
         "squared wavelet coefficients, and $T$ is [a TDPSD](../features.md#reference). A bracket is 1 where "
-        "it holds."
+        "it holds.\n\nA source with a year is the paper that the field credits. Those were not at hand, so "
+        "the equation is that of the code here. The others are [the five papers](../studies.md)."
     )
     entries = (
         _entry(name, EQUATIONS["features"][name], f"{own.definition}.", own.defaults, own.source)

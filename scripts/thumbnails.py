@@ -1,15 +1,15 @@
-"""Take the gallery's pictures from the notebooks as `make docs` ran them: python scripts/thumbnails.py"""
+"""Take the gallery's pictures from the site that `make docs` has built: python scripts/thumbnails.py"""
 
-import base64
-import io
+import re
 
-import nbformat
 from documents import ROOT
 from PIL import Image
 
-for file in sorted((ROOT / "build" / "jupyter_execute" / "generated").glob("*.ipynb")):
-    outputs = (output for cell in nbformat.read(file, 4).cells for output in cell.get("outputs", []))
-    drawn = next(output.data["image/png"] for output in outputs if "image/png" in output.get("data", {}))
-    picture = Image.open(io.BytesIO(base64.b64decode(drawn))).convert("RGB")
+SITE = ROOT / "build" / "site"
+
+for notebook in sorted((ROOT / "notebooks").glob("*.ipynb")):
+    page = (SITE / "generated" / f"{notebook.stem}.html").read_text(encoding="utf-8")
+    first_figure = re.findall(r'src="\.\./(_images/.*?)"', page)[0]
+    picture = Image.open(SITE / first_figure).convert("RGB")
     picture.thumbnail((480, 300))
-    picture.quantize(256).save(ROOT / "docs" / "thumbnails" / f"{file.stem}.png", optimize=True)
+    picture.quantize(256).save(ROOT / "docs" / "thumbnails" / f"{notebook.stem}.png", optimize=True)

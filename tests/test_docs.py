@@ -35,6 +35,18 @@ def test_the_feature_reference_is_current(monkeypatch):
     )
 
 
+def test_every_feature_and_head_is_typeset(monkeypatch):
+    from latex2mathml.converter import convert
+
+    monkeypatch.syspath_prepend(ROOT / "scripts")
+    from reference_pages import EQUATIONS, pages
+
+    text = pages()["each-feature"] + pages()["each-head"]
+    for name, equation in [*EQUATIONS["features"].items(), *EQUATIONS["heads"].items()]:
+        assert f"## {name}\n\n$$" in text
+        assert "\\" not in convert(equation), name
+
+
 def test_the_gallery_shows_every_notebook():
     linked = re.findall(r"notebooks/(\w+)", (ROOT / "docs/gallery.md").read_text(encoding="utf-8"))
     assert sorted(linked) == sorted(file.stem for file in (ROOT / "notebooks").glob("*.ipynb"))
