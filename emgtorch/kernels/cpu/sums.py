@@ -181,6 +181,21 @@ def _one_sum(x: Array, at: int, n: int, which: int) -> float:
     return _standard_moment(x, at, n, which == _KURTOSIS)
 
 
+@step
+def _is_finite(x: Array, start: int, n: int) -> bool:
+    """This is the pass that fetches from memory. Loads under a varying mask would halve its speed."""
+    a = b = c = d = full_like(x, 0)
+    last = start + n - n % (4 * WIDTH)
+    for at in range(start, last, 4 * WIDTH):
+        a += load_run(x, at, WIDTH) * 0
+        b += load_run(x, at + WIDTH, WIDTH) * 0
+        c += load_run(x, at + 2 * WIDTH, WIDTH) * 0
+        d += load_run(x, at + 3 * WIDTH, WIDTH) * 0
+    for at in range(last, start + n, WIDTH):
+        a += load_run(x, at, start + n - at) * 0
+    return sum_of_lanes(a + b + c + d) == 0
+
+
 @kernel
 def sums(x: Array, table: Array, wanted: Array, of_log_squares: bool) -> None:
     """Fill a column of the table for each of the `wanted` sums: of the rows, or of their log squares.
@@ -192,9 +207,7 @@ def sums(x: Array, table: Array, wanted: Array, of_log_squares: bool) -> None:
     logs = new_block(rows * n // WIDTH + 1 if of_log_squares else 0, x.dtype)
     for first in range(0, len(x), rows):
         count, start, source = min(rows, len(x) - first), first * n, flat
-        zeros = full_like(x, 0)
-        for t in range(0, count * n, WIDTH):
-            zeros += load_run(flat, start + t, count * n - t) * 0
+        is_finite = _is_finite(flat, start, count * n)
         if of_log_squares:
             for t in range(0, count * n, WIDTH):
                 store(
@@ -206,7 +219,7 @@ def sums(x: Array, table: Array, wanted: Array, of_log_squares: bool) -> None:
         for column, which in enumerate(wanted):
             for row in range(count):
                 table[first + row, column] = _one_sum(source, start + row * n, n, which)
-        if sum_of_lanes(zeros) != 0:
+        if not is_finite:
             for row in range(first, first + count):
                 poison = _magnitudes(flat, row * n, n, 0.0, 0.0) * 0
                 for column in range(len(wanted)):
