@@ -7,6 +7,7 @@ from emgtorch.heads.base import Head, HeldOut
 from emgtorch.heads.examples import NAMED_FOR_VALIDATION, Examples
 from emgtorch.heads.registry import unfitted_copy
 
+_MANY_COLUMNS = 1024  # A fit of more is slow, so only one fold is left out.
 _COARSE = torch.logspace(-1, 4, 21)
 _FINE = torch.logspace(-0.25, 0.25, 21)
 
@@ -39,8 +40,8 @@ def held_out_scores(head: Head, examples: Examples) -> HeldOut | None:
     """Scores of left-out repetitions, from copies of the head. None if no repetition can be spared."""
     if not _has_two_repetitions(examples) and (found := head.held_out()):
         return found
-    parts = []
-    for held in calibration_folds(examples)[: head.calibration_folds]:
+    parts, is_wide = [], examples.x.shape[1] > _MANY_COLUMNS
+    for held in calibration_folds(examples)[: 1 if is_wide else head.calibration_folds]:
         twin = unfitted_copy(head).fit(examples.where(~held))
         with torch.no_grad():
             tested = examples.originals(held)

@@ -180,6 +180,7 @@ class FrontEnd:
         self.memory = list(memory)
         self.layout = self.modalities[0].layout
         """How the electrodes of the first modality lie."""
+        self._gain_responses: dict[str, Tensor] = {}
 
     def describe(self) -> dict[str, Any]:
         """Everything that decides the columns. It is JSON, but for features that have no name."""
@@ -221,6 +222,8 @@ class FrontEnd:
     @torch.no_grad()
     def _gain_response(self, modality: Modality) -> Tensor:
         """How the columns move with each channel's log gain, measured on noise."""
+        if modality.name in self._gain_responses:
+            return self._gain_responses[modality.name]
         channels = len(modality.signals)
         shape = _PROBE_WINDOWS, channels, self.windowing.length(modality.rate)
         noise = torch.randn(shape, generator=torch.Generator().manual_seed(0))
@@ -228,7 +231,8 @@ class FrontEnd:
         gains = torch.eye(channels + 1, channels) * (math.exp(_PROBE_LOG_GAIN) - 1) + 1
         noise = noise.abs() + 1 if modality.is_envelope else noise
         means = torch.stack([modality.columns_of_signals(noise * gain[:, None]).mean(0) for gain in gains])
-        return ((means[:-1] - means[-1]) / _PROBE_LOG_GAIN).repeat(1, 1 + len(self.memory))
+        response = ((means[:-1] - means[-1]) / _PROBE_LOG_GAIN).repeat(1, 1 + len(self.memory))
+        return self._gain_responses.setdefault(modality.name, response)
 
     @functools.cached_property
     @torch.no_grad()
