@@ -86,7 +86,8 @@ def _kymora(bench: Bench, windows: torch.Tensor) -> Iterator[Row]:
     """The features that it shares with us: all together, and the one that we lead by least."""
     import kymora
 
-    series, on_device, rows = windows.flatten(0, 1).numpy(), windows.to(bench.device), []
+    series = windows.flatten(0, 1).double().numpy()  # Of float32 it computes every feature, asked for or not.
+    on_device, rows = windows.to(bench.device), []
     for names in [*_IN_KYMORA], *([name] for name in _IN_KYMORA):
         theirs = partial(
             kymora.extract_features, series, features=[_IN_KYMORA[own] for own in names], n_jobs=1
