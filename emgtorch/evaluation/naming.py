@@ -67,7 +67,7 @@ def named_settings(runs: Sequence[Run]) -> dict[str, list[Run]]:
     keys = _telling_keys([{key: value for key, value in own.items() if key != _SEED} for own in settings])
     keys = keys or _telling_keys(settings)
     names = [_name(own, keys) for own in settings]
-    seeds = [(name, run.summary.seed) for name, run in zip(names, runs, strict=True)]
+    seeds = [(name, run.config.get(_SEED, run.summary.seed)) for name, run in zip(names, runs, strict=True)]
     repeated = {name for name, seed in seeds if seeds.count((name, seed)) > 1}
     named: dict[str, list[Run]] = {}
     for name, run in zip(names, runs, strict=True):
