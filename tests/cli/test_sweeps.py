@@ -5,7 +5,6 @@ import os
 import struct
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import pandas as pd
@@ -45,6 +44,8 @@ def records(file):
             at += 32768 - at % 32768
             continue
         _, size, kind = struct.unpack_from("<IHB", raw, at)
+        if at + 7 + size > len(raw):
+            return
         pending, at = pending + raw[at + 7 : at + 7 + size], at + 7 + size
         if kind in (1, 4):
             yield Record.FromString(pending)
@@ -274,12 +275,15 @@ def test_optuna_maximises_the_validation_score_and_survives_a_failure(tmp_path):
 
 
 KILLER = """
-import os, lightning
+import os, pathlib, time, lightning
 
 class Killer(lightning.Callback):
     def on_train_epoch_start(self, trainer, module):
         if trainer.current_epoch == 2:
-            trainer.logger.experiment.status()  # It waits until W&B's service has taken what was logged.
+            (file,) = pathlib.Path(trainer.logger.experiment.dir).parent.glob("*.wandb")
+            while b"filler" not in file.read_bytes():  # W&B writes whole blocks, or else some seconds late.
+                trainer.logger.experiment.log({"filler": "x" * 8000})
+                time.sleep(0.1)
             os._exit(9)
 """
 
@@ -289,8 +293,4 @@ def test_a_killed_run_keeps_what_it_logged(tmp_path):
     (tmp_path / "mine.py").write_text(KILLER)
     result = run(tmp_path, "plugins=[mine]", "+callbacks.killer._target_=mine.Killer", "hydra.run.dir=run")
     assert result.returncode == 9, result.stderr
-    for _ in range(600):  # The service writes its file as it ends, which is after the job.
-        if "subject 1/fit 1/val_loss" in logged_keys(tmp_path / "run"):
-            return
-        time.sleep(0.1)
-    pytest.fail("the losses are not in the run's file")
+    assert "subject 1/fit 1/val_loss" in logged_keys(tmp_path / "run")
