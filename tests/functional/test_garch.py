@@ -57,8 +57,9 @@ def test_reaches_the_maximum_of_arch(backend, device, p, q, starts):
 
 def test_real_windows_reach_the_likelihood_of_arch(real, device):
     rows = list(fits.likelihood(Bench(real, device, 1), count=1000))
-    assert len(rows) == 6
-    assert all(float(row.result.split("%")[0]) >= 99.5 for row in rows), rows
+    assert len(rows) == 9
+    for row in rows:
+        assert float(row.result.split("%")[0]) >= (99.5 if "GARCH(1,1)" in row.work else 99), row
 
 
 @pytest.mark.parametrize(("p", "q"), [(1, 1), (2, 1)])

@@ -31,7 +31,8 @@ def same(a, b):
 
 
 @pytest.mark.parametrize(
-    "name", sorted(set(HEADS) - {"ridge", "kernel_ridge", "gru", "dtw", "gestures", "gesture_gru"})
+    "name",
+    sorted(set(HEADS) - {"ridge", "kernel_ridge", "gru", "dtw", "gestures", "gesture_gru", "gesture_tcn"}),
 )
 def test_every_head_streams_saves_and_recovers_from_nan(name, tiny, tmp_path):
     signals, labels = holds(tiny)

@@ -123,9 +123,9 @@ def test_missing_targets_are_counted_and_a_constant_one_gets_a_message(data):
 def test_an_envelope_keeps_its_offset_and_an_unsigned_converter_does_not(data):
     raw = data.trials[0].main
     envelope = replace(raw, signal=torch.nn.functional.avg_pool1d(raw.signal.abs(), 51, 1, 25))
-    assert is_envelope([envelope])
-    assert not is_envelope([raw])
-    assert not is_envelope([replace(raw, signal=512 + 300 * raw.signal + 20 * torch.linspace(0, 1, 6000))])
+    assert is_envelope([envelope.signal], raw.fs)
+    assert not is_envelope([raw.signal], raw.fs)
+    assert not is_envelope([512 + 300 * raw.signal + 20 * torch.linspace(0, 1, 6000)], raw.fs)
     model = Regressor(["mav"]).fit([envelope], [data.trials[0].targets])
     assert model.pipeline.front_end.modalities[0].preprocessing.specs == []
 
