@@ -1,10 +1,11 @@
-"""Compile every Triton kernel for sm_75, sm_80 and sm_90, with no GPU, and print registers and spills.
+"""Compile every Triton kernel with no GPU: python scripts/compile_gpu_kernels.py [CAPABILITY ...]
 
-It exits with an error if a kernel spills more than a few registers.
+It prints registers and spills, by default for 75, 80 and 90. It fails if more than a few registers spill.
 """
 
 import re
 import subprocess
+import sys
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -60,11 +61,13 @@ def resources(source: ASTSource, warps: int, capability: int) -> tuple[int, int]
 
 
 def main() -> None:
-    print("| kernel | registers on sm_75, sm_80 and sm_90 | bytes spilled |\n| --- | --- | --- |")
+    capabilities = [int(number) for number in sys.argv[1:]] or [75, 80, 90]
+    cards = ", ".join(f"sm_{capability}" for capability in capabilities)
+    print(f"| kernel | registers on {cards} | bytes spilled |\n| --- | --- | --- |")
     spilled = 0
     for name, source, warps in planned_launches():
         registers, spills = zip(
-            *(resources(source, warps, capability) for capability in (75, 80, 90)), strict=True
+            *(resources(source, warps, capability) for capability in capabilities), strict=True
         )
         print(f"| {name} | {', '.join(map(str, registers))} | {sum(spills)} |", flush=True)
         spilled = max(spilled, *spills)

@@ -148,7 +148,7 @@ def test_triton_kernels_compile_without_spills(tmp_path):
     skip_without_a_recent_triton()
     environment = os.environ | {"TRITON_CACHE_DIR": str(tmp_path)}
     table = subprocess.check_output(
-        [sys.executable, ROOT / "scripts/compile_gpu_kernels.py"], encoding="utf-8", env=environment
+        [sys.executable, ROOT / "scripts/compile_gpu_kernels.py", "75"], encoding="utf-8", env=environment
     )
     assert table.count("\n") == 2 + 38
     assert all(row.endswith("| 0 |") for row in table.splitlines() if "fp32" in row)

@@ -31,7 +31,13 @@ def every_preset(kind):
     for name in BY_WINDOW:
         data = forces if name in REGRESSORS else classes
         stand_in.operations.clear()
-        result = emgtorch.evaluate(quick_preset(name, layout="ring"), data, "holdout", device=kind)
+        model = quick_preset(name, layout="ring")
+        if (name, kind) == ("end_to_end", "mps"):  # With no kernel, a GARCH fit for each batch takes minutes.
+            emgtorch.FeatureSet(["ar_garch"])(
+                torch.randn(2, 3, 100).to(kind).requires_grad_()
+            ).sum().backward()
+            model = emgtorch.Decoder.preset(name, head={name: {"epochs": 2, "features": ["hjorth", "htd"]}})
+        result = emgtorch.evaluate(model, data, "holdout", device=kind)
         assert stand_in.operations.total() > 20, name
         assert result.models["1"].pipeline.device.type == kind, name
         with tempfile.TemporaryDirectory() as folder:
