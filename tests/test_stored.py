@@ -80,7 +80,9 @@ def test_each_detector_of_format_3_gives_the_same(kind):
     close([detector.threshold, *events.confidence], [expected["threshold"], *expected["confidence"]], 2e-3)
 
 
-@pytest.mark.parametrize("stored_in", [FORMAT_2, FORMAT_3, DETECTORS], ids=lambda folder: folder.name)
+@pytest.mark.parametrize(
+    "stored_in", [FORMAT_2, FORMAT_3, DETECTORS, FORMAT_4], ids=lambda folder: folder.name
+)
 def test_run_results(stored_in):
     stored = json.loads((stored_in / "run/metrics.json").read_text(encoding="utf-8"))
     assert read_summary(stored_in / "run").estimate("accuracy").mean == pytest.approx(stored["accuracy"])
