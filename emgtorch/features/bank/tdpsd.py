@@ -37,11 +37,8 @@ def _log_sum(w: Windows, name: str, factor: float = 1.0) -> Tensor:
 
 
 def _log_moment(w: Windows, order: int) -> Tensor:
-    def log_moment(_: Tensor, order: int) -> Tensor:
-        factors = w.n / (w.n - 1) ** 2, 1.0, (w.n - 2) / (w.n - 1)
-        return _log_sum(w, _SUMS[order // 2], factors[order // 2]) / 20 + math.log(10)
-
-    return w.shared(log_moment, order)
+    factors = w.n / (w.n - 1) ** 2, 1.0, (w.n - 2) / (w.n - 1)
+    return _log_sum(w, _SUMS[order // 2], factors[order // 2]) / 20 + math.log(10)
 
 
 def _log_gap(w: Windows, order: int) -> Tensor:
