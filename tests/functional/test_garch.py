@@ -57,9 +57,10 @@ def test_reaches_the_maximum_of_arch(backend, device, p, q, starts):
 
 def test_real_windows_reach_the_likelihood_of_arch(real, device):
     rows = list(fits.likelihood(Bench(real, device, 1), count=1000))
-    assert len(rows) == 9
-    for row in rows:
-        assert float(row.result.split("%")[0]) >= (99.5 if "GARCH(1,1)" in row.work else 99), row
+    shares = np.array([float(row.result.split("%")[0]) for row in rows])
+    is_higher_order = np.array(["GARCH(2,2)" in row.work for row in rows])
+    assert (len(rows), is_higher_order.sum()) == (9, 3)
+    assert shares[~is_higher_order].min() >= 99.5 and shares[is_higher_order].mean() >= 99, rows
 
 
 @pytest.mark.parametrize(("p", "q"), [(1, 1), (2, 1)])

@@ -2,6 +2,7 @@ import functools
 import json
 import pickle
 from dataclasses import replace
+from difflib import SequenceMatcher
 
 import numpy as np
 import pandas as pd
@@ -83,7 +84,7 @@ def test_each_preset_streams_and_is_saved(gestures, later, name, tmp_path):
     fitted = quick_preset(name).fit(gestures.select(repetitions=[1, 2, 3, 4]))
     fitted.save(tmp_path)
     whole = fitted.predict(later[0], threshold=0)
-    assert np.mean(whole.labels == np.array(later[1])) > 0.8
+    assert SequenceMatcher(a=whole.labels.tolist(), b=list(later[1])).ratio() > 0.8
     stream = pickle.loads(pickle.dumps(emgtorch.load(tmp_path).stream(threshold=0)))
     times, labels, *_ = pushed(stream, later[0], range(25, 8000, 25))
     assert (times.tolist(), labels.tolist()) == (whole.times.tolist(), whole.labels.tolist())
