@@ -210,12 +210,12 @@ _TRAINING_LENGTHS = dict.fromkeys(
 _TRAINING_LENGTHS |= dict.fromkeys(["lm_network", "bayesian_network"], "steps")
 
 
-def quick_preset(name, **overrides):
+def quick_preset(name, epochs=2, **overrides):
     """A preset whose network, if it has one, trains only briefly."""
     head = read_preset(name)["head"]
     kind = head if isinstance(head, str) else next(iter(head))
     if kind in _TRAINING_LENGTHS:
-        overrides["head"] = {kind: {_TRAINING_LENGTHS[kind]: 2}}
+        overrides["head"] = {kind: {_TRAINING_LENGTHS[kind]: epochs}}
     kinds = dict.fromkeys(REGRESSORS, emgtorch.Regressor) | dict.fromkeys(DETECTORS, emgtorch.Detector)
     return kinds.get(name, emgtorch.Decoder).preset(name, **overrides)
 
