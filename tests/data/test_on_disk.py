@@ -124,6 +124,9 @@ def test_paths_and_mapped_arrays_stay_on_disk(tmp_path, monkeypatch):
         check_same(emgtorch.Dataset.from_arrays(signals, [0] * 6, 1000), expected)
 
 
+@pytest.mark.skipif(
+    os.name == "nt", reason="Windows locks a mapped file, and keeps no time of an entry's change"
+)
 @pytest.mark.parametrize("name", ["x.npy", "converted.mat"])
 def test_a_changed_source_is_noticed_though_its_size_and_date_are_kept(tmp_path, cache, name):
     settings = write(tmp_path / "data", name)
