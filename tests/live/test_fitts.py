@@ -1,5 +1,6 @@
 import json
 import math
+import sys
 import threading
 import time
 from pathlib import Path
@@ -148,6 +149,7 @@ def test_wrong_settings_are_refused_before_anything_is_written(models, command, 
     assert contents(".") == {}
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="it takes the screen of X11 away")
 def test_without_a_screen_the_error_is_plain(models, command, monkeypatch):
     monkeypatch.delenv("DISPLAY", raising=False)
     monkeypatch.setenv("QT_QPA_PLATFORM", "xcb")
