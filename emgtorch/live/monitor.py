@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pandas as pd
+import scipy.signal  # noqa: F401  (Loading it for the first judgement would stall the window.)
 import torch
 
 from emgtorch.data.quality import faults_in, findings
