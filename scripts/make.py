@@ -82,13 +82,18 @@ def train(arguments: Sequence[str]) -> None:
 
 
 def test(arguments: Sequence[str]) -> None:
-    """Run the tests."""
-    usual().run("python", "-m", "pytest", "-n", "2", *arguments)
+    """Run the tests that are not marked long."""
+    usual().run("python", "-m", "pytest", "-n", "2", "-m", "not long", *arguments)
 
 
 def test_quick(arguments: Sequence[str]) -> None:
-    """Run the tests that are not marked slow."""
-    test(["-m", "not slow", *arguments])
+    """Run the tests that are marked neither slow nor long."""
+    test(["-m", "not slow and not long", *arguments])
+
+
+def test_long(arguments: Sequence[str]) -> None:
+    """Run the long tests of accuracy, of Slurm's launcher and of further devices."""
+    test(["-m", "long", *arguments])
 
 
 def test_oldest(arguments: Sequence[str]) -> None:
@@ -112,7 +117,8 @@ def lint(arguments: Sequence[str]) -> None:
 
 
 if __name__ == "__main__":
-    every: list[Callable[[Sequence[str]], None]] = [install, train, test, test_quick, test_oldest, docs, lint]
+    every: list[Callable[[Sequence[str]], None]]
+    every = [install, train, test, test_quick, test_long, test_oldest, docs, lint]
     jobs = {job.__name__.replace("_", "-"): job for job in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(

@@ -25,6 +25,7 @@ jobs:
           - {system: ubuntu-latest, python: "3.13", job: test}
           - {system: macos-latest, python: "3.12", job: test}
           - {system: windows-latest, python: "3.11", job: test}
+          - {system: ubuntu-latest, python: "3.11", job: test-long}
           - {system: ubuntu-latest, python: "3.11", job: test-oldest}
           - {system: ubuntu-latest, python: "3.11", job: lint}
     steps:

@@ -111,13 +111,15 @@ def test_compare(train, command, tmp_path):
 
 @pytest.mark.slow
 def test_benchmark_runs_on_simulated_data(command, tmp_path):
-    printed = command(
-        "benchmark", "--repeats", 1, "--only", "fits", "peak", "live", "reading", "--plot", "speed.png"
-    ).out
-    assert all(
-        words in printed for words in ("Simulated data", "AutoReg + arch", "of the peak", "pandas.read_csv")
-    )
+    printed = command("benchmark", "--repeats", 1, "--only", "peak", "live", "reading").out
+    assert all(words in printed for words in ("Simulated data", "of the peak", "pandas.read_csv"))
     assert "published decision" in " ".join(printed.split())
+
+
+@pytest.mark.long
+def test_benchmark_times_the_fits_and_plots_them(command, tmp_path):
+    printed = command("benchmark", "--repeats", 1, "--only", "fits", "--plot", "speed.png").out
+    assert "AutoReg + arch" in printed
     assert (tmp_path / "speed.png").exists()
 
 

@@ -17,7 +17,7 @@ ROOT = Path(__file__).parents[2]
 ONLY_ON_UNIX = pytest.mark.skipif(sys.platform == "win32", reason="submitit needs the signals of Unix")
 LAUNCHERS = [
     ["launcher=local", "hydra.launcher.n_jobs=2"],
-    pytest.param(["launcher=slurm_local"], marks=ONLY_ON_UNIX),
+    pytest.param(["launcher=slurm_local"], marks=[ONLY_ON_UNIX, pytest.mark.long]),
 ]
 
 
@@ -170,7 +170,7 @@ def test_ddp_on_two_processes(tmp_path):
     assert "subject 1/fit 1/val_loss" in logged_keys(tmp_path / "run")
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_ddp_inside_a_job_of_the_local_launcher(tmp_path):
     sweep = "-m", "launcher=local", "hydra.launcher.n_jobs=2", "hydra.sweep.dir=sweep", "seed=0"
     settings = "data.subjects=[1]", "split=none", "model.calibrate=false", "trainer.max_epochs=1"

@@ -51,7 +51,7 @@ def test_tuning_is_given_no_test_trial(split):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_on_noise_the_tested_best_stays_at_chance_where_the_best_test_score_does_not():
     settings = [
         Decoder([name], head, calibrate=False)

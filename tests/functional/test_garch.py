@@ -55,6 +55,7 @@ def test_reaches_the_maximum_of_arch(backend, device, p, q, starts):
             close(F.information_criteria(ar, fit).bic[k], theirs.bic + 2 * np.log(300), 1e-6)
 
 
+@pytest.mark.long
 def test_real_windows_reach_the_likelihood_of_arch(real, device):
     rows = list(fits.likelihood(Bench(real, device, 1), count=1000))
     shares = np.array([float(row.result.split("%")[0]) for row in rows])

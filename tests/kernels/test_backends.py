@@ -143,7 +143,7 @@ def test_a_triton_without_tuples_gives_way_with_one_warning():
     assert "tuple" in result.stderr
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_triton_kernels_compile_without_spills(tmp_path):
     skip_without_a_recent_triton()
     environment = os.environ | {"TRITON_CACHE_DIR": str(tmp_path)}

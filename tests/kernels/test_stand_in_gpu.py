@@ -158,7 +158,12 @@ WITH_TRITON = [
     "no_preset_copies_trial_by_trial()",
     "a_step_waits_for_nothing()",
 ]
-CHECKS = [*WITH_TRITON, "every_preset('mps')", "it_refuses_what_a_card_would()", "a_study_on_mps()"]
+CHECKS = [
+    *WITH_TRITON,
+    pytest.param("every_preset('mps')", marks=pytest.mark.long),
+    "it_refuses_what_a_card_would()",
+    "a_study_on_mps()",
+]
 
 
 @pytest.mark.parametrize("check", CHECKS)

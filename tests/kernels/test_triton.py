@@ -86,7 +86,7 @@ def with_gradients(function, x):
         yield values, torch.autograd.grad(values.sin().sum(), x)[0]
 
 
-@pytest.mark.parametrize(("p", "q"), [(2, 2), (1, 2)])
+@pytest.mark.parametrize(("p", "q"), [(2, 2), pytest.param(1, 2, marks=pytest.mark.long)])
 def test_garch_of_higher_orders(emg, device, p, q):
     e = torch.cat([F.fit_ar(emg[0], 4).residuals[:, :60], torch.zeros(1, 60)]).to(device)
     ours, theirs = with_gradients(
@@ -133,6 +133,7 @@ def test_a_broken_kernel_fails(card, edit, fault):
         launch.eigendecompose(x @ x.mT)
 
 
+@pytest.mark.long
 def test_real_windows_reach_the_likelihood_bar(real, device):
     x = Bench(real, device, 1).windows(100 if device.type == "cuda" else 20).flatten(0, 1).to(device)
     ours, theirs = both(lambda: F.fit_garch(F.fit_ar(x).residuals))

@@ -157,7 +157,7 @@ def test_a_network_meets_every_window_but_holds_few(shrink, monkeypatch):
     assert max(map(len, asked)) <= 512
 
 
-@pytest.mark.parametrize("split", ["subject", "holdout", "shuffled"])
+@pytest.mark.parametrize("split", ["subject", "holdout", pytest.param("shuffled", marks=pytest.mark.long)])
 def test_an_evaluation_gives_the_same_decisions(split, shrink):
     data, model = people(gaps=True), emgtorch.Decoder(["htd"], preprocess=FILTERS, calibrate=False)
     expected = emgtorch.evaluate(model, data, split, progress=False).predictions
