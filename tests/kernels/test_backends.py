@@ -34,19 +34,6 @@ def test_help_loads_no_torch():
     assert not re.search(r"\| +(torch|numpy)$", log.stderr, re.M)
 
 
-@pytest.mark.slow
-def test_compiling_says_so_once(tmp_path):
-    code = "import emgtorch; emgtorch.FeatureSet(['htd', 'rms'])([[1.0, 2, 4, 3]])"
-    options = {
-        "env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)},
-        "capture_output": True,
-        "encoding": "utf-8",
-        "check": True,
-    }
-    logs = [subprocess.run([sys.executable, "-c", code], **options).stderr for _ in range(2)]
-    assert [log.count("compiling") for log in logs] == [1, 0]
-
-
 @pytest.mark.parametrize("count", [1, 2])
 def test_kernels_obey_the_thread_setting(count):
     seen, meeting = set(), threading.Barrier(count, timeout=30)

@@ -113,7 +113,7 @@ def test_a_check_of_finiteness_is_made_again():
 @pytest.mark.slow
 def test_kernels_are_kept_in_the_users_cache_and_no_backward_one_is_compiled_unasked(tmp_path):
     environment = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
-    program = "import emgtorch; print(emgtorch.functional.mav([1.0, -2.0, 3.0]).item())"
+    program = "import emgtorch; print(emgtorch.FeatureSet(['ls'])([[1.0, 5.0]]).item())"
 
     def run():
         return subprocess.run(
@@ -124,8 +124,8 @@ def test_kernels_are_kept_in_the_users_cache_and_no_backward_one_is_compiled_una
             check=True,
         )
 
-    assert "compiling" in run().stderr
-    assert [file.name.split("-")[0] for file in tmp_path.glob("kernels/*/*.nbi")] == ["sums.sums"]
+    assert run().stderr.count("compiling") == 1
+    assert [file.name.split("-")[0] for file in tmp_path.glob("kernels/*/*.nbi")] == ["transforms.l_scale"]
     again = run()
     assert (again.stdout.strip(), again.stderr) == ("2.0", "")
 
