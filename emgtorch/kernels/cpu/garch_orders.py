@@ -86,25 +86,40 @@ def _objective(series: Array, point: Array, shape: Shape) -> Vector:
     return misfit + log_mantissa(product) + exponent * math.log(2)
 
 
+@step
+def _fill_next_lag(series: Array, parameter: int, shape: Shape) -> None:
+    """A lag's slope is the last lag's, one sample later, plus the echo of one more 1 before the window."""
+    own, last = _start(shape, _SLOPES + parameter), _start(shape, _SLOPES + parameter - 1)
+    by_w = _start(shape, _SLOPES)
+    for t in range(shape.length):
+        echo = load(series, by_w + t) - load(series, by_w + t - 1)
+        store(series, own + t, load(series, last + t - 1) + echo)
+
+
 @routine
 def _fill_slopes(series: Array, point: Array, shape: Shape) -> None:
-    z, h, slopes, stride = (
-        _start(shape, _Z),
-        _start(shape, _H),
-        _start(shape, _SLOPES),
-        _start(shape, 1) - _LAGS,
-    )
-    first, adjoint = _start(shape, _FIRST), _start(shape, _ADJOINT)
+    """The adjoint and three slopes go through the betas side by side, as each waits for its last value."""
+    z, h, first = _start(shape, _Z), _start(shape, _H), _start(shape, _FIRST)
+    by_w, by_alpha = _start(shape, _SLOPES), _start(shape, _SLOPES + 1)
+    by_beta, adjoint = _start(shape, _SLOPES + shape.q + 1), _start(shape, _ADJOINT)
+    has_betas = full_like(series, min(shape.p, 1))  # Without them, that series is the slack's.
     for t in range(shape.length):
-        _through_betas(series, slopes + t, -1, point, shape, full_like(series, 1))
-        for i in range(1, shape.q + 1):
-            _through_betas(series, slopes + i * stride + t, -1, point, shape, load(series, z + t - i))
-        for j in range(1, shape.p + 1):
-            _through_betas(
-                series, slopes + (shape.q + j) * stride + t, -1, point, shape, load(series, h + t - j)
-            )
         back = shape.length - 1 - t
-        _through_betas(series, adjoint + back, 1, point, shape, load(series, first + back))
+        w, alpha = full_like(series, 1), load(series, z + t - 1)
+        beta, carried = has_betas * load(series, h + t - 1), load(series, first + back)
+        for j in range(shape.p, 0, -1):
+            weight = load(point, shape.q + j)
+            w += weight * load(series, by_w + t - j)
+            alpha += weight * load(series, by_alpha + t - j)
+            beta += weight * load(series, by_beta + t - j)
+            carried += weight * load(series, adjoint + back + j)
+        store(series, by_w + t, w)
+        store(series, by_alpha + t, alpha)
+        store(series, by_beta + t, beta)
+        store(series, adjoint + back, carried)
+    for parameter in range(2, shape.q + shape.p + 1):
+        if parameter != shape.q + 1:
+            _fill_next_lag(series, parameter, shape)
 
 
 @step
@@ -113,45 +128,86 @@ def _add(block: Array, row: int, value: Vector) -> None:
 
 
 @step
-def _dot(series: Array, a: int, other: Array, b: int, count: int) -> Vector:
-    even = odd = full_like(series, 0)
-    for t in range(0, count - 1, 2):
-        even += load(series, a + t) * load(other, b + t)
-        odd += load(series, a + t + 1) * load(other, b + t + 1)
-    if count % 2:
-        even += load(series, a + count - 1) * load(other, b + count - 1)
-    return even + odd
+def _dot(block: Array, a: int, b: int, count: int) -> Vector:
+    total = full_like(block, 0)
+    for k in range(count):
+        total += load(block, a + k) * load(block, b + k)
+    return total
+
+
+@step
+def _padded(shape: Shape) -> int:
+    """The size, in whole threes. The series and the weights beyond it stay 0."""
+    return -(-_size(shape) // 3) * 3
+
+
+@step
+def _fill_weights(series: Array, t: int, count: int, shape: Shape, weights: Array) -> None:
+    """For a tile from sample t, what the slopes are multiplied by for each column of half the Hessian.
+
+    The adjoint stands in for h's second derivatives. The slack's column gives the gradient.
+    """
+    slack, first, second = _size(shape) - 1, _start(shape, _FIRST) + t, _start(shape, _SECOND) + t
+    for b in range(slack):
+        own = _start(shape, _SLOPES + b) + t
+        for k in range(count):
+            store(weights, b * _TILE + k, load(series, own + k) * load(series, second + k) * 0.5)
+    for j in range(1, shape.p + 1):
+        adjoint = _start(shape, _ADJOINT) + t + j
+        for k in range(count):
+            _add(weights, (shape.q + j) * _TILE + k, load(series, adjoint + k))
+    for k in range(count):
+        store(weights, slack * _TILE + k, load(series, first + k))
+
+
+@step
+def _add_three(sums: Array, row: int, values: tuple[Vector, Vector, Vector]) -> None:
+    _add(sums, row, values[0])
+    _add(sums, row + 1, values[1])
+    _add(sums, row + 2, values[2])
+
+
+@step
+def _add_products(series: Array, t: int, count: int, shape: Shape, weights: Array, sums: Array) -> None:
+    """Add a tile's slopes times its weights, three against three, so that nine sums stay in registers."""
+    padded, stride = _padded(shape), _start(shape, 1) - _LAGS
+    for a in range(0, padded, 3):
+        slopes = _start(shape, _SLOPES + a) + t
+        for b in range(0, padded, 3):
+            xu = xv = xw = yu = yv = yw = zu = zv = zw = full_like(series, 0)
+            for k in range(count):
+                at = b * _TILE + k
+                u, v, w = load(weights, at), load(weights, at + _TILE), load(weights, at + 2 * _TILE)
+                x = load(series, slopes + k)
+                xu, xv, xw = xu + x * u, xv + x * v, xw + x * w
+                y = load(series, slopes + stride + k)
+                yu, yv, yw = yu + y * u, yv + y * v, yw + y * w
+                z = load(series, slopes + 2 * stride + k)
+                zu, zv, zw = zu + z * u, zv + z * v, zw + z * w
+            _add_three(sums, a * padded + b, (xu, xv, xw))
+            _add_three(sums, (a + 1) * padded + b, (yu, yv, yw))
+            _add_three(sums, (a + 2) * padded + b, (zu, zv, zw))
 
 
 @routine
-def _expand(series: Array, out: Array, shape: Shape, weighted: Array) -> None:
-    """Complete the expansion whose point is in `out`. The adjoint stands in for h's second derivatives."""
-    size, f = _size(shape), _objective(series, out, shape)
+def _expand(series: Array, out: Array, shape: Shape, weights: Array, sums: Array) -> None:
+    """Complete the expansion whose point is in `out`."""
+    size, padded, f = _size(shape), _padded(shape), _objective(series, out, shape)
     _fill_slopes(series, out, shape)
-    gradient, hessian = size + 1, 2 * size + 1
-    for row in range(gradient, hessian + size * size):
-        store(out, row, full_like(out, 0))
+    for row in range(padded * padded):
+        store(sums, row, full_like(sums, 0))
     for t in range(0, shape.length, _TILE):
         count = min(_TILE, shape.length - t)
-        for a in range(size - 1):
-            own = _start(shape, _SLOPES + a) + t
-            _add(out, gradient + a, _dot(series, own, series, _start(shape, _FIRST) + t, count))
-            for k in range(count):
-                store(weighted, k, load(series, own + k) * load(series, _start(shape, _SECOND) + t + k))
-            for b in range(a + 1):
-                term = _dot(series, _start(shape, _SLOPES + b) + t, weighted, 0, count)
-                _add(out, hessian + a * size + b, term if b < a else term / 2)
-            for j in range(1, shape.p + 1):
-                _add(
-                    out,
-                    hessian + a * size + shape.q + j,
-                    _dot(series, own - j, series, _start(shape, _ADJOINT) + t, count),
-                )
+        _fill_weights(series, t, count, shape, weights)
+        _add_products(series, t, count, shape, weights, sums)
+    gradient, hessian, slack = size + 1, 2 * size + 1, size - 1
     for a in range(size):
-        for b in range(a + 1):
-            entry = load(out, hessian + a * size + b) + load(out, hessian + b * size + a)
+        store(out, gradient + a, load(sums, a * padded + slack))
+        store(sums, a * padded + slack, full_like(sums, 0))
+    for a in range(size):
+        for b in range(size):
+            entry = load(sums, a * padded + b) + load(sums, b * padded + a)
             store(out, hessian + a * size + b, entry)
-            store(out, hessian + b * size + a, entry)
             f += entry * 0
     store(out, size, f)
 
@@ -220,7 +276,7 @@ def _bounded_step(work: Array, size: int) -> None:
         for i in range(size):
             store(work, steps + i, load(work, room + i) * (load(work, free + i) - 1))
         for i in range(size):
-            store(work, right + i, -load(work, g + i) - _dot(work, (_MATRICES + i) * size, work, steps, size))
+            store(work, right + i, -load(work, g + i) - _dot(work, (_MATRICES + i) * size, steps, size))
         _solve(work, size)
         crossed = full_like(work, 0)
         for i in range(size):
@@ -250,7 +306,7 @@ def _propose(here: Array, damping: Vector, trial: Array, work: Array, size: int)
         kept = load(work, _ROOM * size + i) + reach * load(work, _STEP * size + i)
         store(trial, i, where(load(work, _LARGEST * size + i) > 0, rest, kept))
     _add(trial, 0, full_like(work, OMEGA_FLOOR))
-    return -reach * _dot(work, _GRADIENT * size, work, _STEP * size, size)
+    return -reach * _dot(work, _GRADIENT * size, _STEP * size, size)
 
 
 @routine
@@ -302,11 +358,15 @@ def descend(e: Array, starts: Array, table: Array, shape: Shape, settings: tuple
     0 ends a series' starts.
     """
     most_steps, first_damping, tolerance, noise = settings
-    size = _size(shape)
+    size, padded = _size(shape), _padded(shape)
     groups, rows = starts.shape[1] // size, (size + 1) ** 2
-    signal, series = new_block(shape.length, e.dtype), new_block(_start(shape, _SLOPES + size), starts.dtype)
+    signal, series = (
+        new_block(shape.length, e.dtype),
+        new_block(_start(shape, _SLOPES + padded), starts.dtype),
+    )
     here, trial = new_block(rows, starts.dtype), new_block(rows, starts.dtype)
-    work, weighted = new_block((_MATRICES + 2 * size) * size, starts.dtype), new_block(_TILE, starts.dtype)
+    work = new_block((_MATRICES + 2 * size) * size, starts.dtype)
+    weights, sums = new_block(padded * _TILE, starts.dtype), new_block(padded * padded, starts.dtype)
     queue, best = new_block(groups * size, starts.dtype), new_block(size + 3, starts.dtype)
     zero = full_like(series, 0)
     for first in range(0, len(e), WIDTH):
@@ -319,7 +379,7 @@ def descend(e: Array, starts: Array, table: Array, shape: Shape, settings: tuple
         while any_lane(group < groups):
             for k in range(groups):
                 select(ended & (group == k), queue[k * size * WIDTH :], trial, size)
-            _expand(series, trial, shape, weighted)
+            _expand(series, trial, shape, weights, sums)
             better = ended | (load(trial, size) <= load(here, size) + noise)
             select(better, trial, here, rows)
             damping = where(ended, first_damping, where(better, damping * 0.1, max(damping * 10, DAMPING)))
@@ -401,17 +461,18 @@ def _multipliers(here: Array, d: Array, work: Array, size: int) -> None:
 @kernel
 def backward(e: Array, table: Array, d_table: Array, d_e: Array, shape: Shape) -> None:
     """The gradient of e. With the multipliers m, it is that by z of d_f f - m . grad f, taken in reverse."""
-    size, length = _size(shape), shape.length
-    signal, series = new_block(length, np.float64), new_block(_start(shape, _SLOPES + size), np.float64)
+    size, padded, length = _size(shape), _padded(shape), shape.length
+    signal, series = new_block(length, np.float64), new_block(_start(shape, _SLOPES + padded), np.float64)
     here, d = new_block((size + 1) ** 2, np.float64), new_block(size + 3, np.float64)
-    work, weighted = new_block((_MATRICES + 2 * size) * size, np.float64), new_block(_TILE, np.float64)
+    work = new_block((_MATRICES + 2 * size) * size, np.float64)
+    weights, sums = new_block(padded * _TILE, np.float64), new_block(padded * padded, np.float64)
     d_h, d_z = new_block(length + _LAGS, np.float64), new_block(length, np.float64)
     m, adjoint = _RIGHT * size, _start(shape, _ADJOINT)
     for first in range(0, len(e), WIDTH):
         v, usable = _load_series(e, first, signal, series, shape)
         load_block(table, first, here)
         load_block(d_table, first, d)
-        _expand(series, here, shape, weighted)
+        _expand(series, here, shape, weights, sums)
         _multipliers(here, d, work, size)
         d_f, through_v = load(d, size), full_like(d, 0)
         for t in range(length - 1, -1, -1):
