@@ -145,6 +145,19 @@ def load(typing: Any, array: Any, row: Any) -> Any:
     return Lanes(array.dtype)(array, types.intp), emit
 
 
+@intrinsic
+def prefetch(typing: Any, array: Any, offset: Any) -> Any:
+    """Start to fetch the cache line at a flat offset, and do not wait. Any offset is safe."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        address = builder.bitcast(_address(context, builder, array, *values), cgutils.voidptr_t)
+        given = [address, _INDEX(0), _INDEX(3), _INDEX(1)]  # for reading, into every cache, of data
+        signature = ir.FunctionType(ir.VoidType(), [value.type for value in given])
+        builder.call(cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0"), given)
+
+    return types.none(array, types.intp), emit
+
+
 def _first_lanes(context: Any, builder: Any, count: Any) -> Any:
     counts = _spread(context, builder, count, types.intp, Lanes(types.int32))
     return builder.icmp_signed("<", ir.VectorType(_INDEX, WIDTH)(list(range(WIDTH))), counts)

@@ -22,6 +22,7 @@ from emgtorch.kernels.cpu.lanes import (
     load_run,
     max_of_lanes,
     new_block,
+    prefetch,
     sqrt,
     store,
     sum_of_lanes,
@@ -34,7 +35,8 @@ _MAV, _D_LENGTH, _ZERO_CROSSINGS, _SLOPE_CHANGES, _STEADY_SLOPES = range(5)
 _ROOT_MEAN, _SIGNED_ROOT_MEAN, _LOG_MEAN, _LARGE_STEPS = range(5, 9)
 _MEAN, _POWER, _VARIANCE, _D_POWER, _D_VARIANCE, _DD_LENGTH, _DD_POWER, _DD_VARIANCE = range(9, 17)
 _PEAK, _SKEWNESS, _KURTOSIS = range(17, 20)
-_SAMPLES_IN_CACHE = 4096
+_SAMPLES_IN_CACHE = 2048
+_CACHE_LINE = 64  # bytes
 
 
 def _summed(reach: int, term: Callable[..., Any]) -> Any:
@@ -183,7 +185,7 @@ def _one_sum(x: Array, at: int, n: int, which: int) -> float:
 
 @step
 def _is_finite(x: Array, start: int, n: int) -> bool:
-    """This is the pass that fetches from memory. Loads under a varying mask would halve its speed."""
+    """Loads under a varying mask would halve its speed."""
     a = b = c = d = full_like(x, 0)
     last = start + n - n % (4 * WIDTH)
     for at in range(start, last, 4 * WIDTH):
@@ -218,6 +220,10 @@ def sums(x: Array, table: Array, wanted: Array, of_log_squares: bool) -> None:
             start, source = 0, logs
         for column, which in enumerate(wanted):
             for row in range(count):
+                if column == 0:  # The next rows arrive from memory while these are summed.
+                    ahead = (first + row + rows) * n
+                    for at in range(ahead, ahead + n, _CACHE_LINE // x.itemsize):
+                        prefetch(flat, at)
                 table[first + row, column] = _one_sum(source, start + row * n, n, which)
         if not is_finite:
             for row in range(first, first + count):
