@@ -156,3 +156,12 @@ def test_as_sklearn():
     pipeline = make_pipeline(FeatureSet(["rms"]).as_sklearn(), LinearDiscriminantAnalysis())
     assert cross_val_score(pipeline, windows, y).mean() == 1
     assert list(pipeline.fit(windows, y)[0].get_feature_names_out()) == ["ch1:rms", "ch2:rms"]
+
+
+@pytest.mark.parametrize("length", [2, 3, 5, 9, 17, 33, 64, 100])
+@pytest.mark.parametrize("name", ["mnf", "sm", "weng", "went", "mavslp"])
+def test_the_kernels_of_transforms_at_short_lengths(name, length):
+    x, features = torch.randn(3, 3, length, dtype=torch.float64), FeatureSet([name])
+    with emgtorch.use_backend("torch"):
+        expected = features(x)
+    close(features(x), expected, 1e-9)

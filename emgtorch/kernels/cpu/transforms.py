@@ -10,23 +10,52 @@ from emgtorch.kernels.cpu.compiler import Array, Vector, kernel, routine, step
 from emgtorch.kernels.cpu.elementary import log
 from emgtorch.kernels.cpu.lanes import WIDTH, full_like, load, new_block, store, where
 
+Complex = tuple[Vector, Vector]
+
+
+@step
+def _butterfly(a: Complex, b: Complex, cosine: float, sine: float) -> tuple[Complex, Complex]:
+    """a plus and minus b, which is first turned back by an angle."""
+    real, imaginary = b[0] * cosine + b[1] * sine, b[1] * cosine - b[0] * sine
+    return (a[0] + real, a[1] + imaginary), (a[0] - real, a[1] - imaginary)
+
+
+@step
+def _get(z: Array, k: int) -> Complex:
+    return load(z, 2 * k), load(z, 2 * k + 1)
+
+
+@step
+def _put(z: Array, k: int, value: Complex) -> None:
+    store(z, 2 * k, value[0])
+    store(z, 2 * k + 1, value[1])
+
 
 @routine
 def _fourier(z: Array, count: int, cosines: Array, sines: Array) -> None:
-    """Transform `count` complex numbers in place, from bit-reversed order. Each takes two rows."""
+    """Transform `count` complex numbers in place, from bit-reversed order. Each pass takes two stages."""
     half = 1
-    while half < count:
+    while 4 * half <= count:
+        stride = count // (2 * half)
         for k in range(half):
-            c, s = cosines[k * count // half], sines[k * count // half]
-            for a in range(2 * k, 2 * count, 4 * half):
-                b = a + 2 * half
-                real, imaginary = load(z, b) * c + load(z, b + 1) * s, load(z, b + 1) * c - load(z, b) * s
-                a_real, a_imaginary = load(z, a), load(z, a + 1)
-                store(z, a, a_real + real)
-                store(z, a + 1, a_imaginary + imaginary)
-                store(z, b, a_real - real)
-                store(z, b + 1, a_imaginary - imaginary)
-        half *= 2
+            c, s = cosines[2 * k * stride], sines[2 * k * stride]
+            next_c, next_s = cosines[k * stride], sines[k * stride]
+            at = k
+            while at < count:
+                first, second = _butterfly(_get(z, at), _get(z, at + half), c, s)
+                third, fourth = _butterfly(_get(z, at + 2 * half), _get(z, at + 3 * half), c, s)
+                first, third = _butterfly(first, third, next_c, next_s)
+                second, fourth = _butterfly(second, fourth, -next_s, next_c)
+                _put(z, at, first)
+                _put(z, at + half, second)
+                _put(z, at + 2 * half, third)
+                _put(z, at + 3 * half, fourth)
+                at += 4 * half
+        half *= 4
+    for k in range(half if half < count else 0):
+        first, second = _butterfly(_get(z, k), _get(z, k + half), cosines[2 * k], sines[2 * k])
+        _put(z, k, first)
+        _put(z, k + half, second)
 
 
 @kernel
@@ -88,6 +117,17 @@ def _filtered(edged: Array, at: int, filters: Array) -> tuple[Vector, Vector]:
     return low + odd_low, high + odd_high
 
 
+@step
+def _mirror_edges(y: Array, n: int, edged: Array, before: int, after: int) -> None:
+    """Copy a series, with so many samples mirrored at each end, again and again where it is short."""
+    for t in range(n):
+        store(edged, before + t, load(y, t))
+    for k in range(after):
+        if k < before:
+            store(edged, before - 1 - k, load(edged, before + k))
+        store(edged, before + n + k, load(edged, before + n - 1 - k))
+
+
 @kernel
 def wavelet_statistics(x: Array, table: Array, filters: Array) -> None:
     """A row of the table is (4, bands), from the coarsest band on. `filters` is (low and high, taps)."""
@@ -105,9 +145,7 @@ def wavelet_statistics(x: Array, table: Array, filters: Array) -> None:
         for t in range(n):
             store(y, t, load(y, t) - level)
         for band in range(bands - 1, 0, -1):
-            for t in range(2 - taps, n + taps - 1):
-                source = t if 0 <= t < n else min(t % (2 * n), 2 * n - 1 - t % (2 * n))
-                store(edged, t + taps - 2, load(y, source))
+            _mirror_edges(y, n, edged, taps - 2, taps - 1)
             n = (n + taps - 1) // 2
             for t in range(n):
                 low, high = _filtered(edged, 2 * t, filters)
