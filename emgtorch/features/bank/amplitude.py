@@ -6,6 +6,7 @@ from torch import Tensor
 from emgtorch.features.definition import feature
 from emgtorch.features.windows import Windows
 from emgtorch.functional.inputs import as_signal, safe_log, safe_sqrt
+from emgtorch.functional.time_domain import TimeStatistics
 from emgtorch.kernels.autograd import shortcut
 from emgtorch.options import at_least
 
@@ -109,4 +110,6 @@ def mavslp(w: Windows, segments: int = 2) -> Tensor:
     """MAV slope: the change in MAV from each segment to the next"""
     at_least(2, segments=segments)
     as_signal(w.x, segments, f"mavslp with {segments} segments")
-    return torch.stack([part.mean(-1) for part in w.x.abs().tensor_split(segments, -1)], -1).diff()
+    if w.n % segments == 0:
+        return TimeStatistics(w.x.unflatten(-1, (segments, -1))).mav.diff()
+    return torch.stack([TimeStatistics(part).mav for part in w.x.tensor_split(segments, -1)], -1).diff()
