@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-_CPU_SAMPLES = 1 << 20  # for each thread: near the cache in size, yet far above the cost of a call
+_CPU_SAMPLES = 1 << 21  # for each thread; a chunk drives Python out of the cache, so each call is dear
 _OTHER_SAMPLES = 1 << 22
 _BYTES_A_SAMPLE = 256  # the working copies of the hungriest features, with room to spare
 
