@@ -10,6 +10,7 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline
 
+import emgtorch
 import emgtorch.functional as F
 from emgtorch import EmgtorchError, FeatureSet, list_features
 from emgtorch.benchmark.peers import libemg_extractor
@@ -165,3 +166,11 @@ def test_the_kernels_of_transforms_at_short_lengths(name, length):
     with emgtorch.use_backend("torch"):
         expected = features(x)
     close(features(x), expected, 1e-9)
+
+
+def test_a_wavelet_band_of_one_coefficient_has_no_variance():
+    x, features = torch.randn(20, 1, 64), FeatureSet([{"wv": {"wavelet": "haar", "levels": 6}}])
+    with emgtorch.use_backend("torch"):
+        expected = features(x)
+    close(features(x)[:, :2], expected[:, :2], 1e-3)
+    assert expected[:, :2].max() < -70

@@ -89,15 +89,16 @@ def power_spectrum(x: Array, power: Array) -> None:
 @routine
 def _describe_band(s: Array, count: int, out: Array, band: int, bands: int) -> None:
     """From a band's squares: the logarithms of their sum, variance and waveform length; and their entropy."""
-    energy = length = spread = entropy = full_like(s, 0)
+    energy = shift = length = spread = entropy = full_like(s, 0)
+    first = load(s, 0)  # Going through it gives a band of equal squares a variance of exactly zero.
     for t in range(count):
-        energy += load(s, t)
+        energy, shift = energy + load(s, t), shift + (load(s, t) - first)
         length += abs(load(s, t) - load(s, max(t - 1, 0)))
     level = max(energy / count, FLOOR)
     over_level, over_energy = 1 / level, where(energy > FLOOR, 1 / energy, 0)
-    mean = energy / count * over_level
+    mean = shift / count * over_level
     for t in range(count):
-        deviation, share = load(s, t) * over_level - mean, load(s, t) * over_energy
+        deviation, share = (load(s, t) - first) * over_level - mean, load(s, t) * over_energy
         spread += deviation * deviation
         entropy -= share * log(max(share, FLOOR))
     store(out, band, log(max(energy, FLOOR)))
