@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy, pad
 
+from emgtorch.heads.adaptive.placements import Placements
 from emgtorch.heads.base import ColumnBlock, Curve, Objective, Origin, Scorer
 from emgtorch.heads.examples import Examples, Reader
 from emgtorch.heads.gestures.base import threshold_above
@@ -21,7 +22,7 @@ from emgtorch.networks.base import Network
 from emgtorch.networks.temporal import Convolutions, TemporalScorer
 from emgtorch.options import at_least, fraction
 
-_HOLD_S, _LOOK_BACK_S = 0.45, 1.0  # A peak is passed by nothing so long after it, or before it.
+_HOLD_S, _LOOK_BACK_S = 0.3, 1.0  # A peak is passed by nothing so long after it, or before it.
 _LEAST_ODDS = math.log(0.01)  # A lower peak is nothing at all.
 _MOST_LEAD_IN_S = 0.75  # A take follows so much of the end of another, so that its start is nothing special.
 _SPEED_SD = 0.15  # of the logarithm of the speed at which a take is played
@@ -132,8 +133,9 @@ def _odds_for_rate(peaks: Tensor, allowed: float) -> Tensor:
 class GestureTCN(Network):
     """The convolutions of `tcn`, which give each gesture's log odds against none in every window.
 
-    Its scores are minus infinity, but in the window at which a peak of those odds has stood for nearly half
-    a second. The threshold is set so that left-out background would give `false_events_an_hour`.
+    Its scores are minus infinity, but in the window at which a peak of those odds has stood for 300 ms.
+    The threshold is set so that left-out background, however the electrodes are put on, would give
+    `false_events_an_hour`.
     """
 
     classifies = regresses = learns_in_chunks = minds_signs = stops_early = starts_from_data = False
@@ -209,7 +211,7 @@ class GestureTCN(Network):
         return cross_entropy(scores, y)
 
     def _examples(self, stock: _Stock, own: Examples) -> Examples:
-        """The stock, whose first windows are `own`. Only those can be varied, as only they have samples."""
+        """The stock, whose first windows are `own`."""
         numbers = torch.arange(len(stock.x), device=stock.x.device)
         return Examples(
             stock.x,
@@ -218,7 +220,7 @@ class GestureTCN(Network):
             own.seed,
             stock.runs,
             numbers=numbers,
-            varied=own.varied and Reader(_PartlyVaried(stock.x, own)),
+            varied=Reader(_Varied(stock, own, _Turns.of(self))),
         )
 
     @torch.no_grad()
@@ -233,22 +235,24 @@ class GestureTCN(Network):
         )
         held, needed = stock.x[stock.kinds == _HELD], true_odds.new_zeros(())
         if len(held):
-            odds = torch.cat([self.body(x[None])[0] for x in held.split(4096)])
+            turns = _Turns.of(self)
+            turned = (turns(x[None], order[None]) for order in turns.orders for x in held.split(4096))
+            odds = torch.cat([self.body(x)[0] for x in turned])
             peaks = _Peaks(self)(odds).amax(1)
-            hours = len(held) * self.blocks[0].step_s / 3600
+            hours = len(odds) * self.blocks[0].step_s / 3600
             needed = _odds_for_rate(peaks[peaks.isfinite()], self.false_events_an_hour * hours)
         self.keep(threshold=threshold_above(needed, true_odds))
 
     def _keep_stock(self, stock: _Stock, examples: Examples) -> None:
         """It keeps varied windows, or tuning would learn that whatever is varied is a gesture."""
+        assert examples.varied is not None
         is_kept, x = stock.to_keep(examples.seed), stock.x.clone()
-        if examples.varied is not None:
-            numbers = (is_kept & (stock.kinds != _HELD)).nonzero()[:, 0]
-            lengths = stock.runs[numbers].unique_consecutive(return_counts=True)[1].tolist()
-            with torch.random.fork_rng(devices=[x.device] if x.is_cuda else []):
-                torch.manual_seed(examples.seed)
-                for stretch in (part for run in numbers.split(lengths) for part in run.split(_STRETCH)):
-                    x[stretch] = examples.varied(stretch[None])
+        numbers = (is_kept & (stock.kinds != _HELD)).nonzero()[:, 0]
+        lengths = stock.runs[numbers].unique_consecutive(return_counts=True)[1].tolist()
+        with torch.random.fork_rng(devices=[x.device] if x.is_cuda else []):
+            torch.manual_seed(examples.seed)
+            for stretch in (part for run in numbers.split(lengths) for part in run.split(_STRETCH)):
+                x[stretch] = examples.varied(stretch[None])
         kept = stock._replace(x=x, kinds=stock.kinds.clamp_min(_OLD)).where(is_kept)
         self.keep(**{f"kept_{name}": part for name, part in kept._asdict().items()})
 
@@ -276,23 +280,47 @@ class GestureTCN(Network):
         return self.start()(x)
 
 
-@dataclass(frozen=True)
-class _PartlyVaried:
-    """Reads sequences of a stock. Those of this fit's own recordings are varied."""
+class _Turns(NamedTuple):
+    """Every way to put the electrodes on. Daily life is no gesture in any of them."""
 
-    x: Tensor
+    orders: Tensor
+    """The column that takes each column's place, as (ways, columns)."""
+    centre: Tensor
+    gain: Tensor
+
+    @classmethod
+    def of(cls, head: GestureTCN) -> "_Turns":
+        orders = torch.from_numpy(Placements(head.blocks).orders)
+        return cls(orders.to(head.centre.device), head.centre, head.gain)
+
+    def __call__(self, x: Tensor, orders: Tensor) -> Tensor:
+        """Standardised sequences (items, span, columns), each in one of the orders."""
+        columns = torch.where(self.gain > 0, x / self.gain, 0) + self.centre
+        return (columns.gather(2, orders[:, None].expand_as(x)) - self.centre) * self.gain
+
+
+@dataclass(frozen=True)
+class _Varied:
+    """Reads sequences of a stock, with the background turned at random.
+
+    Only this fit's own recordings get the augmentations, as only they have samples.
+    """
+
+    stock: _Stock
     own: Examples
+    turns: _Turns
 
     def __call__(self, numbers: Tensor) -> Tensor:
-        assert self.own.varied is not None and self.own.numbers is not None
         numbers = numbers.view(len(numbers), -1)
-        x, count = self.x[numbers], len(self.own.x)
+        x, count = self.stock.x[numbers], len(self.own.x)
         is_own = numbers[:, 0] < count
-        if is_own.any():
+        if self.own.varied is not None and self.own.numbers is not None and is_own.any():
             varied = self.own.varied(self.own.numbers[numbers[is_own].clamp_max(count - 1)])
             varied = varied.unflatten(0, (-1, numbers.shape[1]))
             x[is_own] = torch.where(numbers[is_own, :, None] < count, varied, x[is_own])
-        return x.flatten(0, 1)
+        ways = torch.randint(len(self.turns.orders), (len(x),), device=x.device)
+        is_background = self.stock.kinds[numbers[:, 0]] == _BACKGROUND
+        return self.turns(x, self.turns.orders[ways * is_background]).flatten(0, 1)
 
 
 class _Peaks:

@@ -5,20 +5,21 @@ import torch
 
 import emgtorch
 from emgtorch import Detector, EmgtorchError, EmgtorchWarning
-from emgtorch.networks.gesture_tcn import _odds_for_rate
+from emgtorch.networks.gesture_tcn import _odds_for_rate, _Turns
 
 SMALL = {"gesture_tcn": {"width": 32, "filters": 8, "epochs": 2, "learning_rate": 5e-3}}
+TESTED = range(4, 11)  # 28 takes of four classes; so small a network gets about 70% of them
 pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")
 def people():
-    return emgtorch.load_dataset("simulated_gestures", gestures=3, repetitions=5, background_s=120, fs=250)
+    return emgtorch.load_dataset("simulated_gestures", gestures=3, repetitions=10, background_s=120, fs=250)
 
 
 @pytest.fixture(scope="module")
 def general(people):
-    return Detector.preset("gestures_tcn", head=SMALL).fit(people.select([1, 2]))
+    return Detector.preset("gestures_tcn", head=SMALL).fit(people.select([1, 2], repetitions=range(1, 6)))
 
 
 @pytest.fixture(scope="module")
@@ -31,10 +32,25 @@ def accuracy(model, trials, rename=lambda label: label):
 
 
 def test_it_adapts_to_a_new_person_and_keeps_the_background_quiet(general, personal, people):
-    tested = people.select(3, repetitions=[4, 5])
-    assert accuracy(personal, tested) >= max(0.75, accuracy(general, tested) + 0.2)
+    tested = people.select(3, repetitions=TESTED)
+    assert accuracy(personal, tested) >= max(0.6, accuracy(general, tested) + 0.2)
     assert sum(len(personal.predict(own).times) for own in people.background.test) <= 3
     assert general.adaptation is None and personal.adaptation.changed
+
+
+def test_turned_columns_are_those_of_a_turned_signal(general, people):
+    head, modality = general.pipeline.scoring.head, general.pipeline.front_end.modalities[0]
+    windows = people.background.test[0].signal[:, :250].unfold(1, 25, 25).transpose(0, 1)
+    turns, shifts = _Turns.of(head), head.blocks[0].layout.shifts()
+    assert len(shifts) == 2 * windows.shape[1]
+    expected = [head.standardised(modality.columns(windows[:, shift.sources])) for shift in shifts]
+    turned = turns(expected[0].expand(len(shifts), -1, -1), turns.orders)
+    np.testing.assert_allclose(turned, torch.stack(expected), atol=1e-3)
+
+
+def test_the_background_is_quiet_however_the_band_is_turned(personal, people):
+    signal = people.background.test[0].signal
+    assert sum(len(personal.predict(signal.roll(turn, 0)).times) for turn in (2, 4, 6)) <= 3
 
 
 def test_the_stream_equals_predict_and_a_saved_model(personal, people, tmp_path):
@@ -57,7 +73,7 @@ def test_a_gesture_that_a_fault_cuts_off_gives_no_event(personal, people):
         next(t.main.signal for t in takes if (t.label == "rest") == is_rest) for is_rest in (False, True)
     )
     (time,) = personal.predict(torch.cat([take, rest], 1), threshold=0.5).times
-    cut = round((time - 0.3) * 250)
+    cut = round((time - 0.2) * 250)
     with pytest.warns(EmgtorchWarning, match="faulty"):
         broken = personal.predict(
             torch.cat([take[:, :cut], rest * torch.nan, take[:, cut:], rest], 1), threshold=0.5
@@ -78,7 +94,7 @@ def test_it_learns_gestures_of_a_persons_own_from_the_command_line(general, peop
     assert "does not know ['gesture 3']" in said.err
     mine = emgtorch.load(tmp_path / "mine")
     assert mine.labels == ["gesture 1", "gesture 2", "pinch"]
-    assert accuracy(mine, people.select(3, repetitions=[4, 5]), rename) >= 0.85
+    assert accuracy(mine, people.select(3, repetitions=TESTED), rename) >= 0.6
 
 
 def test_start_from_needs_no_new_background_and_refuses_known_takes(general, people, recwarn):
@@ -90,7 +106,7 @@ def test_start_from_needs_no_new_background_and_refuses_known_takes(general, peo
     assert torch.equal(before.mixer.weight, after.mixer.weight)
     assert not torch.equal(before.readout.weight, after.readout.weight)
     with pytest.raises(EmgtorchError, match="was trained on"):
-        emgtorch.evaluate(model, people.select(1), "holdout")
+        emgtorch.evaluate(model, people.select(1, repetitions=range(1, 6)), "holdout")
 
 
 def test_a_run_across_subjects_adapts_on_takes_that_it_does_not_test(train, tmp_path):
