@@ -1,6 +1,6 @@
 """Rebuild the table of gestures: python scripts/gestures_table.py DIR
 
-DIR holds the folders myodisco and daily-living. It takes about twenty minutes.
+DIR holds the folders myodisco and daily-living. It takes from twenty minutes to an hour and a half.
 """
 
 import argparse
