@@ -111,15 +111,16 @@ def test_compare(train, command, tmp_path):
 
 @pytest.mark.slow
 def test_benchmark_runs_on_simulated_data(command, tmp_path):
-    printed = command("benchmark", "--repeats", 1, "--only", "peak", "live", "reading").out
-    assert all(words in printed for words in ("Simulated data", "of the peak", "pandas.read_csv"))
-    assert "published decision" in " ".join(printed.split())
+    printed = command("benchmark", "--repeats", 1, "--only", "peak", "live", "reading", "-o", "speed.csv").out
+    table = (tmp_path / "speed.csv").read_text(encoding="utf-8")  # The terminal wraps its cells.
+    assert "Simulated data" in printed
+    assert all(words in table for words in ("of the peak", "published decision", "pandas.read_csv"))
 
 
 @pytest.mark.long
 def test_benchmark_times_the_fits_and_plots_them(command, tmp_path):
-    printed = command("benchmark", "--repeats", 1, "--only", "fits", "--plot", "speed.png").out
-    assert "AutoReg + arch" in printed
+    command("benchmark", "--repeats", 1, "--only", "fits", "--plot", "speed.png", "-o", "speed.csv")
+    assert "AutoReg + arch" in (tmp_path / "speed.csv").read_text(encoding="utf-8")
     assert (tmp_path / "speed.png").exists()
 
 
