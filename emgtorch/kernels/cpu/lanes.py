@@ -20,7 +20,7 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 WIDTH = 16 if "+avx512f" in get_host_cpu_features() else 8
 intrinsic: Any = extending.intrinsic  # its own annotation would make callers pass the typing context
 _INDEX = ir.IntType(32)
-_CACHE_LINE = 64
+CACHE_LINE = 64  # bytes
 
 
 class Lanes(types.Type):
@@ -121,7 +121,7 @@ def new_block(typing: Any, rows: Any, dtype: Any) -> Any:
         count = builder.mul(values[0], values[0].type(WIDTH))
         itemsize = count.type(context.get_abi_sizeof(element))
         size = builder.mul(count, itemsize)
-        memory = context.nrt.meminfo_alloc_aligned(builder, size, _CACHE_LINE)
+        memory = context.nrt.meminfo_alloc_aligned(builder, size, CACHE_LINE)
         data = context.nrt.meminfo_data(builder, memory)
         cgutils.memset(builder, data, size, 0)
         block = context.make_array(kind)(context, builder)

@@ -14,6 +14,7 @@ from emgtorch.kernels.conventions import FLOOR, LOG_FLOOR_SHARE, LOG_SQUARE_OFFS
 from emgtorch.kernels.cpu.compiler import Array, Vector, kernel, step
 from emgtorch.kernels.cpu.elementary import log
 from emgtorch.kernels.cpu.lanes import (
+    CACHE_LINE,
     WIDTH,
     bits,
     count_bits,
@@ -36,7 +37,6 @@ _ROOT_MEAN, _SIGNED_ROOT_MEAN, _LOG_MEAN, _LARGE_STEPS = range(5, 9)
 _MEAN, _POWER, _VARIANCE, _D_POWER, _D_VARIANCE, _DD_LENGTH, _DD_POWER, _DD_VARIANCE = range(9, 17)
 _PEAK, _SKEWNESS, _KURTOSIS = range(17, 20)
 _SAMPLES_IN_CACHE = 2048
-_CACHE_LINE = 64  # bytes
 
 
 def _summed(reach: int, term: Callable[..., Any]) -> Any:
@@ -222,7 +222,7 @@ def sums(x: Array, table: Array, wanted: Array, of_log_squares: bool) -> None:
             for row in range(count):
                 if column == 0:  # The next rows arrive from memory while these are summed.
                     ahead = (first + row + rows) * n
-                    for at in range(ahead, ahead + n, _CACHE_LINE // x.itemsize):
+                    for at in range(ahead, ahead + n, CACHE_LINE // x.itemsize):
                         prefetch(flat, at)
                 table[first + row, column] = _one_sum(source, start + row * n, n, which)
         if not is_finite:
