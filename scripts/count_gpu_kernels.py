@@ -16,20 +16,20 @@ from emgtorch.benchmark.timing import Bench
 from emgtorch.kernels.gpu import launch
 
 sys.path.insert(0, str(ROOT / "tests"))
-from ptx import Card
+from ptx import Emulator
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", metavar="DIR", type=Path)
     x = Bench(parser.parse_args().folder, torch.device("cpu"), 1).windows(8)[:, :CHANNELS].flatten(0, 1)
-    card = Card(75)
+    card = Emulator(75)
     launch.run_on_device = card.run
     counts = {}
     for name, call in kernel_calls(x).items():
         call()
-        _, ran, size = card.launches[-1]
-        totals = ran.instructions, ran.double_instructions, size
+        ran = card.launches[-1]
+        totals = ran.instructions, ran.double_instructions, ran.bytes
         counts[name] = Counts(*(round(total / len(x)) for total in totals))._asdict()
     COUNTS_FILE.write_text(json.dumps(counts, indent=1) + "\n", encoding="utf-8")
 

@@ -81,6 +81,26 @@ def backend(request):
         yield request.param
 
 
+@pytest.fixture
+def emulate(monkeypatch):
+    """A function that sends the Triton kernels to a new emulator of a compute capability, and returns it."""
+    if not (hasattr(pytest.importorskip("triton.language"), "tuple") and shutil.which("gcc")):
+        pytest.skip("the emulator needs gcc, and a Triton that has tuples")
+    from ptx import Emulator
+
+    from emgtorch.kernels import backend
+    from emgtorch.kernels.gpu import launch
+
+    def start(capability):
+        emulator = Emulator(capability)
+        monkeypatch.setattr(launch, "run_on_device", emulator.run)
+        monkeypatch.setattr(backend, "_failed", set())
+        monkeypatch.setattr(backend, "_checked", set())
+        return emulator
+
+    return start
+
+
 @pytest.fixture(scope="session")
 def real():
     if "EMGTORCH_TEST_DATA" not in os.environ:

@@ -26,7 +26,7 @@ typedef struct {
     const Register *parameters;
     const uint64_t *spans; /* The first and the last address of each tensor. */
     int64_t span_count, programs, warps, reversed;
-    int64_t instructions, double_instructions, fault;
+    int64_t instructions, float_instructions, double_instructions, fault;
 } Launch;
 
 static Launch *launch;

@@ -112,11 +112,14 @@ class Translator:
 
     def do_shfl(self, op):
         target, value, lane, clamp, _ = op.operands
-        assert clamp == "31", op
-        own = {"bfly": "thread->index ^ ", "idx": ""}[op.modifiers[1]]
-        return self.exchange(value) + self.write(
-            target, "b32", f"{WARP_VALUES}[({own}{self.read(lane, 'u32')}) % WARP].b32"
-        )
+        mode, lane = op.modifiers[1], self.read(lane, "u32")
+        assert clamp == ("0" if mode == "up" else "31"), op
+        source = {
+            "bfly": f"thread->index ^ {lane}",
+            "idx": lane,
+            "up": f"thread->index % WARP < {lane} ? thread->index : thread->index - {lane}",
+        }[mode]
+        return self.exchange(value) + self.write(target, "b32", f"{WARP_VALUES}[({source}) % WARP].b32")
 
     def do_redux(self, op):
         joined = OF_ANY[op.modifiers[1]].format("all", f"{WARP_VALUES}[lane].{op.type}")
@@ -152,6 +155,16 @@ class Translator:
         for k, target in enumerate(members(op.operands[0])):
             row = f"{WARP_VALUES}[{8 * k} + thread->index % WARP / 4].u32 + ({offset or 0})"
             code += self.write(target, "b32", f"((uint32_t *)shared_at({row}, 16))[thread->index % 4]")
+        return code + self.pause("AT_EXCHANGE")
+
+    def do_stmatrix(self, op):
+        """The inverse of `ldmatrix`."""
+        assert "trans" not in op.modifiers, op
+        base, _, offset = op.operands[0].strip("[] ").partition("+")
+        code = self.exchange(base)
+        for k, value in enumerate(members(op.operands[1])):
+            row = f"{WARP_VALUES}[{8 * k} + thread->index % WARP / 4].u32 + ({offset or 0})"
+            code += f"((uint32_t *)shared_at({row}, 16))[thread->index % 4] = {self.read(value, 'b32')};"
         return code + self.pause("AT_EXCHANGE")
 
     def do_st(self, op):
@@ -232,6 +245,8 @@ class Translator:
         assert not {"rm", "rp", "rz", "sat", "NaN", "cc"} & set(op.modifiers), op
         formulas = OF_ANY | (OF_FLOATS if op.type.startswith("f") else {})
         value = formulas[op.name].format(*self.sources(op), f="f" if op.type == "f32" else "")
+        if op.modifiers == ["approx", "ftz", "f64"]:  # It leaves the lower half of the result zero.
+            value = f"(Register){{.u64 = (Register){{.f64 = {value}}}.u64 >> 32 << 32}}.f64"
         return self.write(
             op.operands[0], op.type, f"flushed({value})" if op.modifiers[-2:] == ["ftz", "f32"] else value
         )
@@ -250,7 +265,9 @@ class Translator:
         )
         code = getattr(self, f"do_{name}", self.arithmetic)(op)
         is_double = "f64" in modifiers and name not in ("mov", "selp", "ld", "st")
-        counting = "launch->instructions++;" + "launch->double_instructions++;" * is_double
+        is_float = name in ("add", "sub", "mul", "fma") and op.type.startswith("f")
+        counting = "launch->instructions++;"
+        counting += "launch->float_instructions++;" * is_float + "launch->double_instructions++;" * is_double
         return counting + (f"if ({negation}{self.read(guard, 'pred')}) " if guard else "") + f"{{ {code} }}"
 
 

@@ -1,0 +1,44 @@
+"""The emulator itself: it must run what Triton emits, and refuse a broken kernel."""
+
+import re
+
+import pytest
+import torch
+
+triton = pytest.importorskip("triton")
+tl = triton.language
+pytestmark = pytest.mark.slow
+
+
+@triton.jit
+def transpose(x, out, ROWS: tl.constexpr, COLUMNS: tl.constexpr):
+    """The load and the store want other layouts, so the warps exchange the tile through shared memory."""
+    rows, columns = tl.arange(0, ROWS)[:, None], tl.arange(0, COLUMNS)[None, :]
+    tl.store(out + columns * ROWS + rows, tl.load(x + rows * COLUMNS + columns))
+
+
+def test_the_matrix_instructions_of_sm_90(emulate):
+    emulator, seen = emulate(90), []
+    emulator.edit = lambda ptx: seen.append(ptx) or ptx
+    x, out = torch.randn(64, 4), torch.empty(4, 64)
+    emulator.run(transpose, 1, 2, x, out, ROWS=64, COLUMNS=4)
+    assert torch.equal(out, x.T)
+    assert "stmatrix" in seen[0]
+
+
+def without_barriers(ptx):
+    return re.sub(r"bar\.sync.*;", "", ptx)
+
+
+def with_stores_moved(ptx):
+    return re.sub(r"(st\.global\S* \[ %\w+ \+) 0", r"\1 65536", ptx)
+
+
+@pytest.mark.parametrize(
+    ("edit", "fault"), [(without_barriers, "order of the warps"), (with_stores_moved, "bounds")]
+)
+def test_a_broken_kernel_fails(emulate, edit, fault):
+    emulator = emulate(75)
+    emulator.edit = edit
+    with pytest.raises(AssertionError, match=fault):
+        emulator.run(transpose, 1, 4, torch.randn(32, 32), torch.empty(32, 32), ROWS=32, COLUMNS=32)
