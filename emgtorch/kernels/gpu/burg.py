@@ -9,6 +9,7 @@ import triton.language as tl
 from triton.language import constexpr, tensor
 
 from emgtorch.kernels import conventions
+from emgtorch.kernels.gpu.threads import kernel, thread_index
 
 FLOOR = constexpr(conventions.FLOOR)
 
@@ -52,7 +53,7 @@ def _climb(
             energy, product = energy + (next_f * next_f + next_b * next_b), product + next_f * next_b
 
 
-@triton.jit
+@kernel
 def fit(
     x: tensor,
     lattice: tensor,
@@ -61,15 +62,14 @@ def fit(
     n: tensor,
     order: tensor,
     TOLERANCE: constexpr,
-    SERIES: constexpr,
 ) -> None:
     """The coefficients are the last stage of the history."""
-    series = tl.program_id(0).to(tl.int64) * SERIES + tl.arange(0, SERIES)
+    series = thread_index()
     own, series, wide = series < count, tl.minimum(series, count - 1), count + tl.zeros((), tl.int64)
     _climb(x + series, lattice + series, history + series, (wide, n, order, 0), own, TOLERANCE)
 
 
-@triton.jit
+@kernel
 def backward(
     x: tensor,
     d_phi: tensor,
@@ -79,10 +79,9 @@ def backward(
     n: tensor,
     order: tensor,
     TOLERANCE: constexpr,
-    SERIES: constexpr,
 ) -> None:
     """Each stage's errors give way to their gradients. d_phi (order, count) is overwritten."""
-    series = tl.program_id(0).to(tl.int64) * SERIES + tl.arange(0, SERIES)
+    series = thread_index()
     own, series, wide = series < count, tl.minimum(series, count - 1), count + tl.zeros((), tl.int64)
     _climb(x + series, lattice + series, history + series, (wide, n, order, 2 * n), own, TOLERANCE)
     given = d_phi + series

@@ -1,6 +1,8 @@
 """The Triton kernels as functions of (rows, time) tensors, named as in `cpu.launch`.
 
-Work with no function here, such as a wavelet transform, takes the torch path on the device.
+The kernels read and write signals time-major. A result is a transposed view of what a kernel wrote, so the
+next kernel takes it with no copy. Work with no function here, such as a wavelet transform, takes the torch
+path on the device.
 """
 
 import contextlib
@@ -15,11 +17,14 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from emgtorch.kernels.conventions import RANK_TOLERANCE, STARTS, StartsName, starts_of_orders
-from emgtorch.kernels.gpu import ar, burg, eigen, garch, garch_orders, loops, sums, sums_backward
+from emgtorch.kernels.gpu import ar, burg, eigen, garch, garch_orders, loops, sums, sums_backward, threads
 
+_WARP = threads.WARP.value
 _LONG_ROW = 2048
-_MOST_COLUMNS = 32  # a wider R would spill out of the registers
-_MOST_GARCH_ENTRIES, _MOST_SIGNALS = 8, 64
+# The state of higher orders would not fit in a thread's registers.
+_HIGHEST_AR_ORDER = 31
+_MOST_GARCH_LAGS = 6
+_LARGEST_MATRIX = 64
 
 
 def run_on_device(kernel: Any, programs: int, warps: int, *arguments: Any, **constants: Any) -> None:
@@ -28,10 +33,14 @@ def run_on_device(kernel: Any, programs: int, warps: int, *arguments: Any, **con
         kernel[(programs,)](*arguments, **constants, num_warps=warps)
 
 
-def _by_thread(kernel: Any, *tensors: Tensor, shape: tuple[int, ...], **constants: Any) -> None:
-    """Launch a kernel that gives each row of `shape` (rows, time, any more sizes) a thread."""
-    series = 32
-    run_on_device(kernel, triton.cdiv(shape[0], series), 1, *tensors, *shape, SERIES=series, **constants)
+def _by_thread(kernel: Any, count: int, *arguments: Any, **constants: Any) -> None:
+    """Launch a kernel with a thread for each of `count` series."""
+    run_on_device(kernel, triton.cdiv(count, _WARP), 1, *arguments, **constants)
+
+
+def _time_major(x: Tensor) -> Tensor:
+    """(rows, time) -> (time, rows). It copies unless x came from a kernel."""
+    return x.T.contiguous()
 
 
 def _by_program(kernel: Any, x: Tensor, tensors: Sequence[Tensor], order: int, constant: bool) -> None:
@@ -48,7 +57,7 @@ def _by_program(kernel: Any, x: Tensor, tensors: Sequence[Tensor], order: int, c
 
 def fit_ar(x: Tensor, order: int, constant: bool) -> tuple[Tensor, ...] | None:
     """Intercept (rows, 1), coefficients, residuals and status (rows, 1); or None above order 31."""
-    if order >= _MOST_COLUMNS:
+    if order > _HIGHEST_AR_ORDER:
         return None
     outputs = tuple(x.new_empty(len(x), size) for size in (1, order, x.shape[1] - order, 1))
     _by_program(ar.fit, x, outputs, order, constant)
@@ -66,11 +75,17 @@ def fit_ar_backward(
     order: int,
     constant: bool,
 ) -> Tensor | None:
-    if order >= _MOST_COLUMNS:
+    if order > _HIGHEST_AR_ORDER:
         return None
     given, d_x = [table.contiguous() for table in (phi, e, d_c, d_phi, d_e)], torch.empty_like(x)
     _by_program(ar.backward, x, [*given, e.new_empty(e.shape), d_x], order, constant)
     return d_x
+
+
+def _by_column(kernel: Any, *tensors: Tensor, shape: tuple[int, ...], **constants: Any) -> None:
+    """Launch a kernel that gives each row of `shape` (rows, time, any more sizes) a thread."""
+    series = 32
+    run_on_device(kernel, triton.cdiv(shape[0], series), 1, *tensors, *shape, SERIES=series, **constants)
 
 
 @functools.cache
@@ -83,27 +98,27 @@ def _starts(p: int, q: int, name: StartsName, device: torch.device) -> Tensor:
 def _by_warp(kernel: Any, e: Tensor, *arguments: Any, p: int, q: int) -> None:
     """Launch a kernel of `garch_orders`."""
     series = 1
-    sizes = {"P": p, "Q": q, "SIZE": _MOST_GARCH_ENTRIES, "SERIES": series}
+    sizes = {"P": p, "Q": q, "SIZE": (_MOST_GARCH_LAGS + 2), "SERIES": series}
     run_on_device(kernel, triton.cdiv(len(e), series), 1, e, *arguments, **sizes)
 
 
 def fit_garch(e: Tensor, p: int, q: int, starts: StartsName) -> Tensor | None:
     """A table of the point, the objective, v and the status; or None with no beta, or for high orders."""
-    if p == 0 or p + q + 2 > _MOST_GARCH_ENTRIES:
+    if p == 0 or p + q + 2 > (_MOST_GARCH_LAGS + 2):
         return None
     table, points = e.new_empty(len(e), p + q + 5), _starts(p, q, starts, e.device)
     if (p, q) != (1, 1):
         _by_warp(garch_orders.fit, e, points, table, *e.shape, *points.shape[:2], p=p, q=q)
         return table
     settings = {"GROUPS": points.shape[0], "MEMBERS": points.shape[1], "MARGIN": STARTS[starts].margin}
-    _by_thread(garch.fit, e.T.contiguous(), points, table, shape=e.shape, **settings)
+    _by_column(garch.fit, e.T.contiguous(), points, table, shape=e.shape, **settings)
     return table
 
 
 def fit_garch_backward(
     e: Tensor, table: Tensor, d_table: Tensor, p: int, q: int, _: StartsName
 ) -> Tensor | None:
-    if p == 0 or p + q + 2 > _MOST_GARCH_ENTRIES:
+    if p == 0 or p + q + 2 > (_MOST_GARCH_LAGS + 2):
         return None
     if (p, q) != (1, 1):
         given, d_e = (table.contiguous(), d_table.contiguous()), torch.empty_like(e)
@@ -112,7 +127,7 @@ def fit_garch_backward(
         )
         return d_e
     work, d_e = e.new_empty(e.T.shape), e.new_empty(e.T.shape)
-    _by_thread(
+    _by_column(
         garch.backward, e.T.contiguous(), table.contiguous(), d_table.contiguous(), work, d_e, shape=e.shape
     )
     return d_e.T
@@ -120,21 +135,15 @@ def fit_garch_backward(
 
 def fit_burg(x: Tensor, order: int) -> Tensor:
     lattice, history = x.new_empty(2, *x.T.shape), x.new_empty(order, order + 1, len(x))
-    _by_thread(
-        burg.fit,
-        x.T.contiguous(),
-        lattice,
-        history,
-        shape=(*x.shape, order),
-        TOLERANCE=RANK_TOLERANCE[x.itemsize],
-    )
+    tensors = _time_major(x), lattice, history
+    _by_thread(burg.fit, len(x), *tensors, *x.shape, order, TOLERANCE=RANK_TOLERANCE[x.itemsize])
     return history[-1, :order].T.contiguous()
 
 
 def fit_burg_backward(x: Tensor, phi: Tensor, d_phi: Tensor, order: int) -> Tensor:
     lattice, history = x.new_empty(order, 2, *x.T.shape), x.new_empty(order, order + 1, len(x))
-    tensors = x.T.contiguous(), d_phi.T.clone(memory_format=torch.contiguous_format), lattice, history
-    _by_thread(burg.backward, *tensors, shape=(*x.shape, order), TOLERANCE=RANK_TOLERANCE[x.itemsize])
+    tensors = _time_major(x), d_phi.T.clone(memory_format=torch.contiguous_format), lattice, history
+    _by_thread(burg.backward, len(x), *tensors, *x.shape, order, TOLERANCE=RANK_TOLERANCE[x.itemsize])
     d_forward, d_backward = lattice[0, :, :-1].mT
     return pad(d_forward, (1, 0)) + pad(d_backward, (0, 1))
 
@@ -142,7 +151,7 @@ def fit_burg_backward(x: Tensor, phi: Tensor, d_phi: Tensor, order: int) -> Tens
 def eigendecompose(matrices: Tensor) -> tuple[Tensor, Tensor] | None:
     """`torch.linalg.eigh` in no order, for entries of about 1; or None for large matrices."""
     size = matrices.shape[1]
-    if size > _MOST_SIGNALS:
+    if size > _LARGEST_MATRIX:
         return None
     side = max(8, triton.next_power_of_2(size))
     padded, vectors = (matrices.new_zeros(len(matrices), side, side) for _ in range(2))
@@ -152,9 +161,9 @@ def eigendecompose(matrices: Tensor) -> tuple[Tensor, Tensor] | None:
 
 
 def _filled(kernel: Any, columns: int, x: Tensor, *tables: Tensor) -> Tensor:
-    """The kernel gets every table with its rows as columns, so neighbouring threads read neighbours."""
+    """Launch a kernel of `sums` or `sums_backward`, which takes every table transposed."""
     result = x.new_empty(columns, len(x))
-    _by_thread(kernel, *(table.T.contiguous() for table in (x, *tables)), result, shape=x.shape)
+    _by_thread(kernel, len(x), *map(_time_major, (x, *tables)), result, *x.shape)
     return result.T
 
 
@@ -186,38 +195,19 @@ def template_matches(x: Tensor, radius: Tensor, m: int) -> Tensor:
     """(rows, 2): the matching pairs of templates of m samples, and of m + 1."""
     counts = x.new_empty(len(x), 2)
     run_on_device(
-        loops.matches,
-        len(x),
-        4,
-        x,
-        radius.contiguous(),
-        counts,
-        x.shape[1],
-        M=m,
-        TILE=32,
+        loops.matches, len(x), 4, x.contiguous(), radius.contiguous(), counts, x.shape[1], M=m, TILE=32
     )
     return counts
 
 
 def sos_filter(x: Tensor, sos: np.ndarray, state: Tensor) -> tuple[Tensor, Tensor] | None:
-    """The filtered rows, and the state after them. Poles near 1 need float64 on any card.
+    """The filtered rows, and the state after them. Poles near 1 need float64 on any GPU.
 
-    Each row gets one thread, so a few long rows would leave the card idle. It returns None for them, and the
+    Each row gets one thread, so a few long rows would leave the GPU idle. It returns None for them, and the
     torch path sums along time in parallel.
     """
     if x.shape[1] > max(_LONG_ROW, len(x)):
         return None
     y, after = (t.to(torch.float64, memory_format=torch.contiguous_format, copy=True) for t in (x.T, state))
-    series = 32
-    run_on_device(
-        loops.filter_sections,
-        triton.cdiv(len(x), series),
-        1,
-        y,
-        y.new_tensor(sos),
-        after,
-        *x.shape,
-        len(sos),
-        SERIES=series,
-    )
+    _by_thread(loops.filter_sections, len(x), y, y.new_tensor(sos), after, *x.shape, len(sos))
     return y.T.to(x.dtype), after

@@ -1,16 +1,17 @@
 """Two more loops that would take a launch for each step: the IIR filter and sample entropy."""
 
-import triton
 import triton.language as tl
 from triton.language import constexpr, tensor
 
+from emgtorch.kernels.gpu.threads import kernel, thread_index
 
-@triton.jit
+
+@kernel
 def filter_sections(
-    y: tensor, sos: tensor, state: tensor, count: tensor, length: tensor, sections: tensor, SERIES: constexpr
+    y: tensor, sos: tensor, state: tensor, count: tensor, length: tensor, sections: tensor
 ) -> None:
     """Filter the columns of y (length, count) in place, and update the state (count, sections, 2)."""
-    series = tl.program_id(0).to(tl.int64) * SERIES + tl.arange(0, SERIES)
+    series = thread_index()
     inside = series < count
     for k in range(sections):
         b0, b1, b2 = tl.load(sos + 6 * k), tl.load(sos + 6 * k + 1), tl.load(sos + 6 * k + 2)
@@ -27,7 +28,7 @@ def filter_sections(
         tl.store(own + 1, s1, inside)
 
 
-@triton.jit
+@kernel
 def matches(x: tensor, radius: tensor, counts: tensor, length: tensor, M: constexpr, TILE: constexpr) -> None:
     """For one row of x, count the pairs of templates within the radius: of M samples, then of M + 1."""
     series = tl.program_id(0).to(tl.int64)

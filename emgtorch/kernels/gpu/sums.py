@@ -1,19 +1,17 @@
-"""The sums behind the time-domain features. Each thread walks down one column of x (time, count)."""
+"""The sums behind the time-domain features. Each thread walks down one column of x (time, count).
+
+The count is widened to 64 bits, as the offsets t * count can exceed 32.
+"""
 
 import triton
 import triton.language as tl
 from triton.language import constexpr, tensor
 
 from emgtorch.kernels import conventions
+from emgtorch.kernels.gpu.threads import kernel, thread_series
 
 FLOOR, LOG_FLOOR_SHARE = constexpr(conventions.FLOOR), constexpr(conventions.LOG_FLOOR_SHARE)
 USUAL_WILLISON = constexpr(conventions.USUAL_WILLISON)
-
-
-@triton.jit
-def own_series(count: tensor, SERIES: constexpr) -> tensor:
-    """Each thread's column. Spare threads repeat the last, and store the same values."""
-    return tl.minimum(tl.program_id(0).to(tl.int64) * SERIES + tl.arange(0, SERIES), count - 1)
 
 
 @triton.jit
@@ -27,9 +25,10 @@ def _opposed(a: tensor, b: tensor) -> tensor:
     return ((tl.minimum(a, b) < 0) & (tl.maximum(a, b) > 0)).to(a.dtype)
 
 
-@triton.jit
-def hudgins(x: tensor, table: tensor, count: tensor, n: tensor, SERIES: constexpr) -> None:
-    series = own_series(count, SERIES)
+@kernel
+def hudgins(x: tensor, table: tensor, count: tensor, n: tensor) -> None:
+    series = thread_series(count)
+    count = count.to(tl.int64)
     column = (x + series, count)
     previous = sample(column, 0)
     held, absolute, zero = previous, tl.abs(previous), tl.zeros_like(previous)
@@ -46,9 +45,10 @@ def hudgins(x: tensor, table: tensor, count: tensor, n: tensor, SERIES: constexp
         tl.store(table + i * count + series, results[i])
 
 
-@triton.jit
-def moments(x: tensor, table: tensor, count: tensor, n: tensor, SERIES: constexpr) -> None:
-    series = own_series(count, SERIES)
+@kernel
+def moments(x: tensor, table: tensor, count: tensor, n: tensor) -> None:
+    series = thread_series(count)
+    count = count.to(tl.int64)
     column = (x + series, count)
     start, end = sample(column, 0), sample(column, n - 1)
     total, square = tl.zeros_like(start), tl.zeros_like(start)
@@ -96,9 +96,10 @@ def level_and_spread(column: tl.tuple, n: tensor) -> tl.tuple:
     return absolute / n * LOG_FLOOR_SHARE + FLOOR, start + total / n, deviation
 
 
-@triton.jit
-def levels(x: tensor, table: tensor, count: tensor, n: tensor, SERIES: constexpr) -> None:
-    series = own_series(count, SERIES)
+@kernel
+def levels(x: tensor, table: tensor, count: tensor, n: tensor) -> None:
+    series = thread_series(count)
+    count = count.to(tl.int64)
     column = (x + series, count)
     floor, _, deviation = level_and_spread(column, n)
     previous, zero = sample(column, 0), tl.zeros_like(floor)

@@ -13,9 +13,9 @@ from emgtorch.kernels.gpu.sums import (
     LOG_FLOOR_SHARE,
     USUAL_WILLISON,
     level_and_spread,
-    own_series,
     sample,
 )
+from emgtorch.kernels.gpu.threads import kernel, thread_series
 
 STEP_WIDTH = constexpr(conventions.STEP_WIDTH)
 
@@ -31,9 +31,15 @@ def _sigmoid(value: tensor) -> tensor:
 
 
 @triton.jit
+def _clamped(column: tl.tuple, t: tensor, n: tensor) -> tensor:
+    """x[t], or the last sample past the end."""
+    return sample(column, tl.minimum(t, n - 1))
+
+
+@triton.jit
 def _step(column: tl.tuple, t: tensor, n: tensor) -> tensor:
     """x[t + 1] - x[t], or 0 past the end."""
-    return sample(column, tl.minimum(t + 1, n - 1)) - sample(column, tl.minimum(t, n - 1))
+    return _clamped(column, t + 1, n) - _clamped(column, t, n)
 
 
 @triton.jit
@@ -55,16 +61,19 @@ def _walk(
     x_steepness, d_steepness, steady_steepness = scales
     zero = tl.zeros_like(d_mav)
     through_x, through_d, d_before, d_d_before, steady_before = zero, zero, zero, zero, zero
-    d = _step(column, 0, n)
+    value = sample(column, 0)
+    following = _clamped(column, 1, n)
+    d = following - value
     a_before, a, b_before, b = (
         zero + 0.5,
-        _sigmoid(sample(column, 0) * x_steepness),
+        _sigmoid(value * x_steepness),
         zero + 0.5,
         _sigmoid(d * d_steepness),
     )
     for t in range(n):
-        value, d_after = sample(column, t), _step(column, t + 1, n)
-        a_after = tl.where(t + 1 < n, _sigmoid(sample(column, tl.minimum(t + 1, n - 1)) * x_steepness), 0.5)
+        after_following = _clamped(column, t + 2, n)
+        d_after = after_following - following
+        a_after = tl.where(t + 1 < n, _sigmoid(following * x_steepness), 0.5)
         b_after = tl.where(t + 2 < n, _sigmoid(d_after * d_steepness), 0.5)
         c = _sigmoid(d * steady_steepness * d_after)
         steady = tl.where(t + 2 < n, d_steady * c * (1.0 - c), 0.0)
@@ -81,14 +90,16 @@ def _walk(
             d_d_before = d_d
         a_before, a, b_before, b = a, a_after, b, b_after
         d_before, d, steady_before = d, d_after, steady
+        value, following = following, after_following
     return through_x * x_steepness * (STEP_WIDTH * STEP_WIDTH) / n, through_d * d_steepness * (
         STEP_WIDTH * STEP_WIDTH
     ) / (n - 1)
 
 
-@triton.jit
-def hudgins(x: tensor, d_table: tensor, d_x: tensor, count: tensor, n: tensor, SERIES: constexpr) -> None:
-    series = own_series(count, SERIES)
+@kernel
+def hudgins(x: tensor, d_table: tensor, d_x: tensor, count: tensor, n: tensor) -> None:
+    series = thread_series(count)
+    count = count.to(tl.int64)
     column, out, at = (x + series, count), d_x + series, d_table + series
     given = (
         tl.load(at) / n,
@@ -112,11 +123,10 @@ def hudgins(x: tensor, d_table: tensor, d_x: tensor, count: tensor, n: tensor, S
     _walk(column, out, n, given, scales, through, True)
 
 
-@triton.jit
-def moments(
-    x: tensor, table: tensor, d_table: tensor, d_x: tensor, count: tensor, n: tensor, SERIES: constexpr
-) -> None:
-    series = own_series(count, SERIES)
+@kernel
+def moments(x: tensor, table: tensor, d_table: tensor, d_x: tensor, count: tensor, n: tensor) -> None:
+    series = thread_series(count)
+    count = count.to(tl.int64)
     column, at, mean = (x + series, count), d_table + series, tl.load(table + series)
     d_mean = (sample(column, n - 1) - sample(column, 0)) / (n - 1)
     dd_mean = (_step(column, n - 2, n) - _step(column, 0, n)) / (n - 2)
@@ -155,27 +165,31 @@ def _large_step_slope(d: tensor, steepness: tensor) -> tensor:
     return steepness * a * (1.0 - a) * _sign(d)
 
 
-@triton.jit
-def levels(x: tensor, d_table: tensor, d_x: tensor, count: tensor, n: tensor, SERIES: constexpr) -> None:
-    series = own_series(count, SERIES)
+@kernel
+def levels(x: tensor, d_table: tensor, d_x: tensor, count: tensor, n: tensor) -> None:
+    series = thread_series(count)
+    count = count.to(tl.int64)
     column, at = (x + series, count), d_table + series
     floor, mean, deviation = level_and_spread(column, n)
     by_root, by_signed_root = tl.load(at) / (2 * n), tl.load(at + count) / (2 * n)
     by_log, by_steps = tl.load(at + 2 * count) / n, tl.load(at + 3 * count)
     inverse = tl.where(deviation > 0, 1.0 / deviation, 0.0)
     floored, through_deviation, before = tl.zeros_like(mean), tl.zeros_like(mean), tl.zeros_like(mean)
+    following = sample(column, 0)
     for t in range(n):
-        d = _step(column, t, n)
-        floored += (tl.abs(sample(column, t)) <= floor).to(d.dtype)
+        value, following = following, _clamped(column, t + 1, n)
+        d = following - value
+        floored += (tl.abs(value) <= floor).to(d.dtype)
         through_deviation += _large_step_slope(d, inverse / STEP_WIDTH) * d
     through_floor = by_log * floored * LOG_FLOOR_SHARE / n / floor
     through_deviation *= by_steps * inverse / n
+    following = sample(column, 0)
     for t in range(n):
-        value = sample(column, t)
+        value, following = following, _clamped(column, t + 1, n)
         size, direction = tl.abs(value), _sign(value)
         inverse_root = tl.where(size > FLOOR, 1.0 / tl.sqrt(size), 0.0)
         of_log = tl.where(size > floor, by_log * inverse_root * inverse_root, 0.0) + through_floor
-        d_d = by_steps * _large_step_slope(_step(column, t, n), inverse / STEP_WIDTH)
+        d_d = by_steps * _large_step_slope(following - value, inverse / STEP_WIDTH)
         of_steps = before - d_d - through_deviation * ((value - mean) * inverse)
         tl.store(
             d_x + series + t * count,
