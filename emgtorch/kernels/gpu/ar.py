@@ -1,218 +1,206 @@
-"""AR least squares by Householder QR. A program holds SERIES windows, with time across its threads."""
+"""AR least squares by Cholesky QR, as in `cpu/gram.py`, in twice the signal's precision.
+
+The design matrix X has the columns [1, lag 1, ..., lag ORDER] of the standardised signal y. A fit without a
+constant drops the first. The Gram matrix X'X lives in a workspace, as registers would hold only low orders.
+"""
 
 import triton
 import triton.language as tl
 from triton.language import constexpr, tensor
 
 from emgtorch.kernels import conventions
+from emgtorch.kernels.gpu import cholesky, extended, signals, vectors
+from emgtorch.kernels.gpu.signals import FLOOR, Signal
+from emgtorch.kernels.gpu.threads import WARP, kernel, thread_index, thread_workspace
 
-FLOOR = constexpr(conventions.FLOOR)
 DEGENERATE = constexpr(int(conventions.Status.DEGENERATE))
+MOST_LAGS = constexpr(11)
+"""The lag products that one pass accumulates. More would not fit in the registers."""
 
 
 @triton.jit
-def _entry(values: tensor, index: tensor, k: tensor) -> tensor:
-    """values[:, k] of (series, columns), as (series, 1)."""
-    return tl.sum(tl.where(index == k, values, 0.0), 1, keep_dims=True)
+def _workspace(workspace: tensor, x: tensor, ORDER: constexpr) -> tl.tuple:
+    """The extended array that holds the normal equations."""
+    SIZE: constexpr = (ORDER + 1) * (ORDER + 4) // 2
+    PARTS: constexpr = x.dtype.element_ty.primitive_bitwidth // 32
+    first = thread_workspace(workspace, PARTS * SIZE)
+    return (first, first + SIZE * WARP)[:PARTS]
 
 
 @triton.jit
-def _row(matrix: tensor, index: tensor, k: tensor) -> tensor:
-    return tl.sum(tl.where(index[:, :, None] == k, matrix, 0.0), 1)
+def _project(target: Signal, y: Signal, length: tensor, work: tl.tuple, ORDER: constexpr) -> tl.tuple:
+    """Store X' target as the right-hand side. Returns the target's product with lag 0, which X lacks."""
+    PASSES: constexpr = ORDER // MOST_LAGS + 1
+    LAGS: constexpr = ORDER // PASSES + 1
+    right = cholesky.row_start(ORDER + 1)
+    total = extended.like(0.0, work)
+    for first_lag in range(0, ORDER + 1, LAGS):
+        total, products = signals.lag_products(target, y, ORDER - first_lag, length - ORDER, LAGS)
+        for lag in range(first_lag, tl.minimum(first_lag + LAGS, ORDER + 1)):
+            extended.store(work, right + lag, products[0])
+            products = vectors.rotate(products)
+    with_lag_0 = extended.load(work, right)
+    extended.store(work, right, total)
+    return with_lag_0
 
 
 @triton.jit
-def _absorb(r: tensor, tile: tensor, column: tensor, order: tensor) -> tensor:
-    """The triangular factor of [R; tile]. R is (series, row, column); the tile is (series, column, time)."""
-    for k in range(order):
-        pivot, top = _row(tile, column, k)[:, None, :], _row(r, column, k)
-        dots = tl.sum(tile * pivot, 2)
-        diagonal = _entry(top, column, k)
-        energy = diagonal * diagonal + _entry(dots, column, k)
-        norm = tl.sqrt(energy)
-        head = diagonal + norm
-        weight = tl.where(energy > FLOOR, 1.0 / tl.maximum(norm * head, FLOOR), 0.0)
-        share = tl.where(column > k, (dots + head * top) * weight, 0.0)
-        top = tl.where(column == k, norm, share * head - top)
-        r = tl.where(column[:, :, None] == k, top[:, None, :], r)
-        tile -= share[:, :, None] * pivot
-    return r
+def _ends(y: Signal, length: tensor, lag: tensor, ORDER: constexpr) -> tl.tuple:
+    """The sample that a lag's column has over that of the lag before, and the one that it lacks."""
+    gained = extended.extend(signals.sample(y, ORDER - lag))
+    lost = extended.extend(signals.sample(y, length - lag))
+    return gained, lost
 
 
 @triton.jit
-def _design(
-    rows: tensor, t: tensor, lag: tensor, length: tensor, shift: tensor, scale: tensor, means: tensor
-) -> tensor:
-    """The standardised, centred columns at the times t. Spare columns have lag -1, and are zero."""
-    inside = (t[:, None, :] < length) & (lag[:, :, None] >= 0)
-    x = tl.load(rows[:, :, None] + t[:, None, :] - lag[:, :, None], inside, 0.0)
-    return tl.where(inside, (x - shift[:, :, None]) / scale[:, :, None] - means[:, :, None], 0.0)
+def _fill_gram(
+    y: Signal, length: tensor, constant: tensor, energy: tl.tuple, work: tl.tuple, ORDER: constexpr
+) -> None:
+    """Fill X'X from X'y and y'y. The product of two lags follows from that of the two before, by its ends."""
+    right = cholesky.row_start(ORDER + 1)
+    extended.store(work, 0, extended.like((length - ORDER) * constant, work))
+    total = extended.load(work, right)
+    for lag in range(1, ORDER + 1):
+        row = cholesky.row_start(lag)
+        gained, lost = _ends(y, length, lag, ORDER)
+        total = extended.add(extended.add(total, gained), extended.negate(lost))
+        extended.store(work, row, total)
+        before = vectors.where(lag == 1, energy, extended.load(work, right + lag - 1))
+        for other in range(1, lag + 1):
+            other_gained, other_lost = _ends(y, length, other, ORDER)
+            entry = extended.subtract_product(
+                extended.add_product(before, gained, other_gained), lost, other_lost
+            )
+            extended.store(work, row + other, entry)
+            before = extended.load(work, row - lag + other)
 
 
 @triton.jit
 def _factor(
-    rows: tensor,
-    lag: tensor,
-    length: tensor,
-    order: tensor,
-    CONSTANT: constexpr,
-    TOLERANCE: constexpr,
-    SERIES: constexpr,
-    COLUMNS: constexpr,
-    TILE: constexpr,
-) -> tl.tuple:
-    """The shift, scale, poison and column means; R; and the status."""
-    column, time = tl.arange(0, COLUMNS)[None, :], tl.arange(0, TILE)[None, :]
-    first = tl.load(rows)
-    shift = first * CONSTANT
-    scale, poison = tl.zeros_like(first), tl.zeros_like(first)
-    for start in range(0, length, TILE):
-        y = tl.where(
-            start + time < length, tl.load(rows + start + time, start + time < length, 0.0) - shift, 0.0
-        )
-        scale = tl.maximum(scale, tl.max(tl.abs(y), 1, keep_dims=True))
-        poison += tl.sum(y * 0.0, 1, keep_dims=True)
-    scale = tl.where(scale > FLOOR, scale, 1.0)
+    y: Signal, length: tensor, constant: tensor, work: tl.tuple, ORDER: constexpr, TOLERANCE: constexpr
+) -> tensor:
+    """Fill the workspace with the factor of X'X, and with X'y. Returns the rank."""
+    energy = _project(signals.after(y, ORDER), y, length, work, ORDER)
+    _fill_gram(y, length, constant, energy, work, ORDER)
 
-    zeros = tl.zeros((SERIES, COLUMNS), first.dtype)
-    means = zeros
-    if CONSTANT:
-        for start in range(order, length, TILE):
-            means += tl.sum(_design(rows, start + time, lag, length, shift, scale, zeros), 2)
-        means /= length - order
-    r, energies = tl.zeros((SERIES, COLUMNS, COLUMNS), first.dtype), zeros
-    for start in range(order, length, TILE):
-        tile = _design(rows, start + time, lag, length, shift, scale, means)
-        energies += tl.sum(tile * tile, 2)
-        r = _absorb(r, tile, column, order)
-
-    least, state = TOLERANCE * tl.sqrt(tl.max(energies, 1, keep_dims=True)), tl.zeros_like(first)
-    for k in range(order):
-        top = _row(r, column, k)
-        dropped = _entry(top, column, k) <= least
-        if tl.max(dropped.to(tl.int32)) > 0:
-            state = tl.where(dropped, DEGENERATE, state)
-            r = tl.where(dropped[:, :, None] & (column[:, :, None] == k), 0.0, r)
-            rest = tl.where(dropped & (column > k), top, 0.0)
-            r = _absorb(
-                r, tl.where(tl.arange(0, 2)[None, None, :] == 0, rest[:, :, None], 0.0), column, order
-            )
-    return shift, scale, poison, means, r, state
+    rows = length - ORDER
+    mean = extended.load(work, cholesky.row_start(ORDER + 1))[0] * constant / rows
+    centred_energy = energy[0] - rows * mean * mean
+    for t in range(ORDER):
+        centred = signals.sample(y, t) - mean
+        centred_energy += centred * centred
+    return cholesky.factor(work, ORDER + 1, tl.maximum(centred_energy * (TOLERANCE * TOLERANCE), FLOOR))
 
 
 @triton.jit
-def _back_substitute(r: tensor, values: tensor, column: tensor, order: tensor) -> tensor:
-    """Solve R m = values over the lags, with zeros for dropped ones."""
-    m = tl.zeros_like(values)
-    for back in range(order):
-        k = order - 1 - back
-        top = _row(r, column, k)
-        diagonal = _entry(top, column, k)
-        rest = _entry(values, column, k) - tl.sum(top * m, 1, keep_dims=True)
-        m = tl.where((column == k) & (diagonal > 0), rest / tl.where(diagonal > 0, diagonal, 1.0), m)
-    return m
+def _solution(work: tl.tuple, like: tensor, ORDER: constexpr) -> tl.tuple:
+    """Solve for the right-hand side, and round to the signal's precision."""
+    cholesky.solve(work, ORDER + 1)
+    weights = vectors.full(like, ORDER + 1)
+    for k in range(ORDER + 1):
+        number = extended.load(work, cholesky.row_start(ORDER + 1) + k)
+        weights = weights[1:] + (vectors.total(number).to(like.dtype),)
+    return weights
 
 
 @triton.jit
+def _whitening_taps(phi: tl.tuple) -> tl.tuple:
+    """(1, -phi): the filter that turns the signal into its residuals."""
+    taps: tl.tuple = (tl.zeros_like(phi[0]) + 1.0,)
+    for k in tl.static_range(len(phi)):
+        taps += (-phi[k],)
+    return taps
+
+
+@kernel
 def fit(
     x: tensor,
+    workspace: tensor,
     intercept: tensor,
     phi: tensor,
     residuals: tensor,
     status: tensor,
     count: tensor,
     length: tensor,
-    order: tensor,
-    CONSTANT: constexpr,
+    constant: tensor,
+    ORDER: constexpr,
     TOLERANCE: constexpr,
-    SERIES: constexpr,
-    COLUMNS: constexpr,
-    TILE: constexpr,
 ) -> None:
-    """Fit each row of x (count, length), and fill the four outputs."""
-    series = tl.minimum(tl.program_id(0).to(tl.int64) * SERIES + tl.arange(0, SERIES)[:, None], count - 1)
-    rows, column, time = x + series * length, tl.arange(0, COLUMNS)[None, :], tl.arange(0, TILE)[None, :]
-    lag = tl.where(column < order, column + 1, tl.where(column == order, 0, -1))
-    shift, scale, poison, means, r, state = _factor(
-        rows, lag, length, order, CONSTANT, TOLERANCE, SERIES, COLUMNS, TILE
-    )
-    projections = tl.sum(tl.where(column[:, None, :] == order, r, 0.0), 2)
-    weights = tl.where(
-        column == order, -1.0, _back_substitute(r, projections, column, order)
-    )  # . columns = -residual
-    for start in range(order, length, TILE):
-        e = -tl.sum(_design(rows, start + time, lag, length, shift, scale, means) * weights[:, :, None], 1)
-        tl.store(
-            residuals + series * (length - order) + start - order + time,
-            e * scale + poison,
-            start + time < length,
-        )
-    tl.store(phi + series * order + column, weights + poison, column < order)
-    tl.store(intercept + series, poison - tl.sum(weights * (means * scale + shift), 1, keep_dims=True))
-    tl.store(status + series, tl.where(poison == 0, state, DEGENERATE))
+    """Fit each column of x (length, count). `phi` is (count, ORDER), and the residuals are time-major."""
+    series = thread_index()
+    is_used = series < count
+    rows = length - ORDER
+    work = _workspace(workspace, x, ORDER)
+    raw = signals.column(x, count, length, is_used)
+    y, scale = signals.standardise(raw, length, constant != 0)
+    rank = _factor(y, length, constant, work, ORDER, TOLERANCE)
+    weights = _solution(work, scale, ORDER)
+
+    level = weights[0] * scale
+    taps = _whitening_taps(weights[1:])
+    e = signals.column(residuals, count, rows, is_used)
+    signals.fir_filter(e, None, -level, taps, signals.mapped(raw, y.shift, raw.gain), ORDER, rows)
+    tl.store(intercept + series, level + y.shift * vectors.total(taps), is_used)
+    tl.store(status + series, tl.where(rank < ORDER + constant, DEGENERATE, 0), is_used)
+    for k in range(ORDER):
+        weights = vectors.rotate(weights)
+        tl.store(phi + series * ORDER + k, weights[0], is_used)
 
 
-@triton.jit
+@kernel
 def backward(
     x: tensor,
     phi: tensor,
-    e: tensor,
+    residuals: tensor,
     d_intercept: tensor,
     d_phi: tensor,
-    d_e: tensor,
-    u: tensor,
+    d_residuals: tensor,
+    workspace: tensor,
+    scratch: tensor,
     d_x: tensor,
     count: tensor,
     length: tensor,
-    order: tensor,
-    CONSTANT: constexpr,
+    constant: tensor,
+    ORDER: constexpr,
     TOLERANCE: constexpr,
-    SERIES: constexpr,
-    COLUMNS: constexpr,
-    TILE: constexpr,
 ) -> None:
-    """Fill d_x. `u` is room to work in, of the residuals' shape."""
-    series = tl.minimum(tl.program_id(0).to(tl.int64) * SERIES + tl.arange(0, SERIES)[:, None], count - 1)
-    rows, column, time = x + series * length, tl.arange(0, COLUMNS)[None, :], tl.arange(0, TILE)[None, :]
-    lag = tl.where(column < order, column + 1, tl.where(column == order, 0, -1))
-    shift, scale, poison, means, r, _ = _factor(
-        rows, lag, length, order, CONSTANT, TOLERANCE, SERIES, COLUMNS, TILE
-    )
-    n, d_c = length - order, tl.load(d_intercept + series) * CONSTANT
-    values = (
-        tl.load(d_phi + series * order + column, column < order, 0.0) - d_c * shift
-    ) / scale - d_c * means
-    offset = d_c
-    for start in range(0, n, TILE):
-        given = tl.load(d_e + series * n + start + time, start + time < n, 0.0)
-        offset -= tl.sum(given, 1, keep_dims=True) * CONSTANT
-        values -= tl.sum(
-            _design(rows, order + start + time, lag, length, shift, scale, means) * given[:, None, :], 2
-        )
-    for k in range(order):
-        top = _row(r, column, k)
-        diagonal = _entry(top, column, k)
-        solved = tl.where(
-            diagonal > 0, _entry(values, column, k) / tl.where(diagonal > 0, diagonal, 1.0), 0.0
-        )
-        values = tl.where(column == k, solved, values - tl.where(column > k, top * solved, 0.0))
-    m = _back_substitute(r, values, column, order)
+    """Fill d_x. `scratch` has the shape of the residuals.
 
-    for start in range(0, n, TILE):
-        at, inside = series * n + start + time, start + time < n
-        along = tl.sum(
-            _design(rows, order + start + time, lag, length, shift, scale, means) * m[:, :, None], 1
+    With m = (X'X)^-1 (d_weights / scale - X' d_e) and u = d_e + X m, sample t gains u[t], and sample t - k
+    gains m[k] e[t] / scale - phi[k] u[t].
+    """
+    series = thread_index()
+    is_used = series < count
+    rows = length - ORDER
+    work = _workspace(workspace, x, ORDER)
+    y, scale = signals.standardise(signals.column(x, count, length, is_used), length, constant != 0)
+    _factor(y, length, constant, work, ORDER, TOLERANCE)
+
+    d_e = signals.column(d_residuals, count, rows, is_used)
+    _project(d_e, y, length, work, ORDER)
+    right = cholesky.row_start(ORDER + 1)
+    d_c = tl.load(d_intercept + series, is_used, 0.0) * constant
+    for k in range(ORDER + 1):
+        d_coefficient = tl.load(d_phi + series * ORDER + k - 1, is_used & (k > 0), 0.0)
+        d_weight = extended.extend(tl.where(k == 0, d_c, (d_coefficient - d_c * y.shift) / scale))
+        extended.store(
+            work, right + k, extended.add(d_weight, extended.negate(extended.load(work, right + k)))
         )
-        tl.store(u + at, tl.load(d_e + at, inside, 0.0) + offset / n + along, inside)
-    tl.debug_barrier()  # other threads read u next
-    weights = tl.where(column == order, -1.0, tl.load(phi + series * order + column, column < order, 0.0))
-    for start in range(0, length, TILE):
-        place = (start - order + time)[:, None, :] + lag[:, :, None]
-        at_lag, is_inside = (
-            (series * n)[:, :, None] + place,
-            (place >= 0) & (place < n) & (lag[:, :, None] >= 0),
-        )
-        terms = (m / scale)[:, :, None] * tl.load(e + at_lag, is_inside, 0.0)
-        terms -= weights[:, :, None] * tl.load(u + at_lag, is_inside, 0.0)
-        total = tl.where(poison == 0, tl.sum(terms, 1), 0.0)
-        tl.store(d_x + series * length + start + time, total, start + time < length)
+    m = _solution(work, scale, ORDER)
+
+    # A window that is not finite gets a zero gradient, from empty signals and zero taps.
+    is_finite = is_used & (scale == scale)
+    zero = tl.zeros_like(scale)
+    m = vectors.where(is_finite, m, vectors.full(zero, ORDER + 1))
+    u = signals.column(scratch, count, rows, is_finite)
+    signals.fir_filter(u, d_e, m[0], m[1:], y, ORDER - 1, rows)
+
+    gradient = signals.column(d_x, count, length, is_used)
+    e = signals.mapped(
+        signals.column(residuals, count, rows, is_finite), zero, tl.where(is_finite, y.gain, 0.0)
+    )
+    signals.fir_filter(gradient, None, zero, vectors.reverse(m[1:]), e, 0, length)
+    coefficients = vectors.full(zero, ORDER)
+    for k in range(ORDER):
+        coefficients = coefficients[1:] + (tl.load(phi + series * ORDER + k, is_finite, 0.0),)
+    signals.fir_filter(gradient, gradient, zero, vectors.reverse(_whitening_taps(coefficients)), u, 0, length)

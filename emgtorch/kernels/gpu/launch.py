@@ -7,7 +7,6 @@ path on the device.
 
 import contextlib
 import functools
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -43,25 +42,28 @@ def _time_major(x: Tensor) -> Tensor:
     return x.T.contiguous()
 
 
-def _by_program(kernel: Any, x: Tensor, tensors: Sequence[Tensor], order: int, constant: bool) -> None:
-    """Launch an AR kernel."""
-    series, columns = 1, triton.next_power_of_2(order + 1)
-    is_small = columns <= 16 and kernel is ar.fit
-    sizes = {"SERIES": series, "COLUMNS": columns, "TILE": 64 if is_small else 32}
-    settings = {"CONSTANT": int(constant), "TOLERANCE": RANK_TOLERANCE[x.itemsize]}
-    warps = 4 if is_small else max(4, columns * x.itemsize // 16)  # more threads hold less each
-    run_on_device(
-        kernel, triton.cdiv(len(x), series), warps, x, *tensors, *x.shape, order, **settings, **sizes
-    )
+def _workspace(like: Tensor, size: int, dtype: torch.dtype) -> Tensor:
+    """`size` entries for each row's thread, and for the spare threads of the last warp."""
+    return like.new_empty(triton.cdiv(len(like), _WARP), size, _WARP, dtype=dtype)
+
+
+def _ar_workspace(x: Tensor, order: int) -> Tensor:
+    """A triangle and a right-hand side, in twice the precision of x."""
+    parts = x.itemsize // 4
+    return _workspace(x, parts * (order + 1) * (order + 4) // 2, torch.float64)
 
 
 def fit_ar(x: Tensor, order: int, constant: bool) -> tuple[Tensor, ...] | None:
     """Intercept (rows, 1), coefficients, residuals and status (rows, 1); or None above order 31."""
     if order > _HIGHEST_AR_ORDER:
         return None
-    outputs = tuple(x.new_empty(len(x), size) for size in (1, order, x.shape[1] - order, 1))
-    _by_program(ar.fit, x, outputs, order, constant)
-    return outputs
+    count, length = x.shape
+    intercept, phi, status = (x.new_empty(count, size) for size in (1, order, 1))
+    residuals = x.new_empty(length - order, count)
+    tensors = _time_major(x), _ar_workspace(x, order), intercept, phi, residuals, status
+    settings = {"ORDER": order, "TOLERANCE": RANK_TOLERANCE[x.itemsize]}
+    _by_thread(ar.fit, count, *tensors, count, length, int(constant), **settings)
+    return intercept, phi, residuals.T, status
 
 
 def fit_ar_backward(
@@ -77,9 +79,16 @@ def fit_ar_backward(
 ) -> Tensor | None:
     if order > _HIGHEST_AR_ORDER:
         return None
-    given, d_x = [table.contiguous() for table in (phi, e, d_c, d_phi, d_e)], torch.empty_like(x)
-    _by_program(ar.backward, x, [*given, e.new_empty(e.shape), d_x], order, constant)
-    return d_x
+    count, length = x.shape
+    d_x = x.new_empty(length, count)
+    fitted = _time_major(x), phi.contiguous(), _time_major(e)
+    gradients = d_c.contiguous(), d_phi.contiguous(), _time_major(d_e)
+    scratch = _ar_workspace(x, order), x.new_empty(length - order, count)
+    settings = {"ORDER": order, "TOLERANCE": RANK_TOLERANCE[x.itemsize]}
+    _by_thread(
+        ar.backward, count, *fitted, *gradients, *scratch, d_x, count, length, int(constant), **settings
+    )
+    return d_x.T
 
 
 def _by_column(kernel: Any, *tensors: Tensor, shape: tuple[int, ...], **constants: Any) -> None:

@@ -1,0 +1,162 @@
+"""Passes along time-major signals: scaling, lag products and FIR filters, with one signal in each thread.
+
+Most loops over a block have a constant length, but are no `static_range`. Triton's compile time grows with
+the square of the code that it sees, and LLVM unrolls such a loop afterwards.
+"""
+
+from typing import NamedTuple
+
+import triton
+import triton.language as tl
+from triton.language import constexpr, tensor
+
+from emgtorch.kernels import conventions
+from emgtorch.kernels.gpu import extended, vectors
+from emgtorch.kernels.gpu.threads import WARP, thread_index
+
+FLOOR = constexpr(conventions.FLOOR)
+BLOCK = constexpr(8)
+"""The samples in one turn of a pass, whose loads are in flight together."""
+
+
+class Signal(NamedTuple):
+    """A thread's column of a time-major array x. It reads as (x - shift) * gain, and as 0 past its ends."""
+
+    first: tensor
+    stride: tensor
+    length: tensor
+    shift: tensor
+    gain: tensor
+
+
+@triton.jit
+def column(array: tensor, count: tensor, length: tensor, is_used: tensor) -> Signal:
+    """A column of an array (length, count). An unused thread gets an empty one, and touches no memory."""
+    zero = tl.zeros((WARP,), array.dtype.element_ty)
+    return Signal(array + thread_index(), count.to(tl.int64), tl.where(is_used, length, 0), zero, zero + 1.0)
+
+
+@triton.jit
+def mapped(x: Signal, shift: tensor, gain: tensor) -> Signal:
+    return Signal(x.first, x.stride, x.length, shift, gain)
+
+
+@triton.jit
+def after(x: Signal, start: tensor) -> Signal:
+    """x[start:]"""
+    return Signal(x.first + start * x.stride, x.stride, x.length - start, x.shift, x.gain)
+
+
+@triton.jit
+def _load(x: Signal, address: tensor, is_inside: tensor) -> tensor:
+    return (tl.load(address, is_inside, x.shift) - x.shift) * x.gain
+
+
+@triton.jit
+def sample(x: Signal, t: tensor) -> tensor:
+    return _load(x, x.first + t * x.stride, (t >= 0) & (t < x.length))
+
+
+@triton.jit
+def _block(x: Signal) -> tl.tuple:
+    """The first BLOCK samples."""
+    samples = vectors.full(x.shift, BLOCK)
+    address = x.first
+    for t in range(BLOCK):
+        samples = samples[1:] + (_load(x, address, t < x.length),)
+        address += x.stride
+    return samples
+
+
+@triton.jit
+def _history(x: Signal, end: tensor, SIZE: constexpr) -> tl.tuple:
+    """The samples before `end`, newest first."""
+    samples = vectors.full(x.shift, SIZE)
+    for t in range(SIZE):
+        samples = vectors.push(sample(x, end - SIZE + t), samples)
+    return samples
+
+
+@triton.jit
+def _extend_all(samples: tl.tuple) -> tl.tuple:
+    numbers: tl.tuple = ()
+    for i in tl.static_range(len(samples)):
+        numbers += (extended.extend(samples[i]),)
+    return numbers
+
+
+@triton.jit
+def _power_of_two_below(value: tensor) -> tensor:
+    """A positive value with its mantissa cleared."""
+    bits = value.to(tl.int32 if value.dtype == tl.float32 else tl.int64, bitcast=True)
+    MANTISSA: constexpr = value.dtype.fp_mantissa_width
+    return (bits >> MANTISSA << MANTISSA).to(value.dtype, bitcast=True)
+
+
+@triton.jit
+def standardise(x: Signal, length: tensor, is_shifted: tensor) -> tl.tuple:
+    """The signal mapped into (-2, 2), and its scale, which is NaN unless all samples are finite.
+
+    The scale is a power of two, so a sample is the same whether or not its product is fused into a sum.
+    """
+    shift = tl.where(is_shifted, sample(x, 0), 0.0)
+    scale = tl.zeros_like(shift)
+    nan_mask = tl.zeros_like(shift)
+    rest = mapped(x, shift, x.gain)
+    for _ in range(0, length, BLOCK):
+        samples = _block(rest)
+        for i in tl.static_range(BLOCK):
+            scale = tl.maximum(scale, tl.abs(samples[i]))
+            nan_mask += samples[i] * 0.0
+        rest = after(rest, BLOCK)
+    scale = tl.where(scale > FLOOR, _power_of_two_below(scale), 1.0) + nan_mask
+    return mapped(x, shift, 1.0 / scale), scale
+
+
+@triton.jit
+def lag_products(target: Signal, x: Signal, lead: tensor, length: tensor, LAGS: constexpr) -> tl.tuple:
+    """sum(target[t]), and sum(target[t] x[t + lead - k]) for each k below LAGS, in extended precision."""
+    total = extended.extend(tl.zeros_like(x.shift))
+    products = vectors.full(total, LAGS)
+    lags = _extend_all(_history(x, lead, LAGS))
+    x = after(x, lead)
+    for _ in range(0, length, BLOCK):
+        targets = _extend_all(_block(target))
+        samples = _extend_all(_block(x))
+        for _i in range(BLOCK):
+            lags = vectors.push(samples[0], lags)
+            total = extended.add(total, targets[0])
+            updated: tl.tuple = ()
+            for k in tl.static_range(LAGS):
+                updated += (extended.add_product(products[k], targets[0], lags[k]),)
+            products = updated
+            samples = vectors.rotate(samples)
+            targets = vectors.rotate(targets)
+        target = after(target, BLOCK)
+        x = after(x, BLOCK)
+    return total, products
+
+
+@triton.jit
+def fir_filter(
+    out: Signal, base: Signal | None, offset: tensor, taps: tl.tuple, x: Signal, lead: tensor, length: tensor
+) -> None:
+    """out[t] = base[t] + offset + sum(taps[k] x[t + lead - k]). `base` may be `out` itself."""
+    TAPS: constexpr = len(taps)
+    lags = _history(x, lead, TAPS)
+    x = after(x, lead)
+    for start in range(0, length, BLOCK):
+        samples = _block(x)
+        results = vectors.full(offset, BLOCK)
+        if base is not None:
+            results = vectors.add_scaled(results, 1.0, _block(after(base, start)), BLOCK)
+        for i in tl.static_range(BLOCK):
+            lags = vectors.push(samples[i], lags)
+            results = results[1:] + (vectors.add_dot(results[0], taps, lags, TAPS),)
+        address = out.first
+        for t in range(BLOCK):
+            tl.store(address, results[0], t < out.length)
+            results = vectors.rotate(results)
+            address += out.stride
+        x = after(x, BLOCK)
+        out = after(out, BLOCK)
