@@ -1,261 +1,293 @@
-"""The whole GARCH(1,1) fit in one launch. Each thread holds one series, read time-major.
+"""The GARCH(P, Q) fit: standardise the residuals, rank the starting points, and descend from them.
 
-Float32 input never touches float64, which consumer cards run up to 64 times slower.
+A row of the table holds the point, its objective, v and the status. Float32 input never touches float64,
+which consumer GPUs run up to 64 times slower.
 """
 
 import triton
 import triton.language as tl
 from triton.language import constexpr, tensor
 
-from emgtorch.kernels import conventions as c
-from emgtorch.kernels.gpu.newton import OMEGA_FLOOR, multipliers, propose
+from emgtorch.kernels import conventions
+from emgtorch.kernels.gpu import likelihood, newton, vectors
+from emgtorch.kernels.gpu.likelihood import FLOOR, Expansion
+from emgtorch.kernels.gpu.newton import AT_OMEGA_FLOOR, OMEGA_FLOOR
+from emgtorch.kernels.gpu.threads import WARP, kernel, thread_index, thread_series, thread_workspace
 
-FLOOR, DAMPING, HOPELESS = constexpr(c.FLOOR), constexpr(c.DAMPING), constexpr(c.HOPELESS)
-START_DAMPING = constexpr(c.START_DAMPING)
-SEARCH_STEPS, SEARCH_TOLERANCE = constexpr(c.SEARCH_STEPS), constexpr(c.SEARCH_TOLERANCE)
-FINISH_STEPS, FINISH_DAMPING = constexpr(c.FINISH_STEPS), constexpr(c.FINISH_DAMPING)
-FINISH_TOLERANCE, ROUNDING = constexpr(c.FINISH_TOLERANCE[8]), constexpr(c.ROUNDING)
-ON_BOUND, DEGENERATE = constexpr(int(c.Status.ON_BOUND)), constexpr(int(c.Status.DEGENERATE))
-NOT_CONVERGED = constexpr(int(c.Status.NOT_CONVERGED))
+DAMPING = constexpr(conventions.DAMPING)
+HOPELESS = constexpr(conventions.HOPELESS)
+CONVERGED = constexpr(int(conventions.Status.CONVERGED))
+ON_BOUND = constexpr(int(conventions.Status.ON_BOUND))
+DEGENERATE = constexpr(int(conventions.Status.DEGENERATE))
+NOT_CONVERGED = constexpr(int(conventions.Status.NOT_CONVERGED))
+WORST = constexpr(1e30)
+"""Above any objective."""
 
 
-@triton.jit
-def _evaluate(source: tl.tuple, point: tl.tuple) -> tl.tuple:
-    """The expansion at a point, in the point's precision."""
-    column, count, length, inverse = source
-    w, a, b, s = point
-    zero = tl.zeros_like(w)
-    h, past, product = zero + 1.0, zero + 1.0, zero + 1.0
-    dw, da, db, dwb, dab, dbb = zero, zero, zero, zero, zero, zero
-    f, gw, ga, gb, hww, hwa, hwb, haa, hab, hbb = zero, zero, zero, zero, zero, zero, zero, zero, zero, zero
-    for t in range(length):
-        dwb, dab, dbb = dw + b * dwb, da + b * dab, db + db + b * dbb
-        dw, da, db = 1.0 + b * dw, past + b * da, h + b * db
-        h = w + a * past + b * h
-        e = tl.load(column)
-        column += count
-        past = tl.where(inverse > 0, e * e * inverse, 1.0).to(w.dtype)
-        r = 1.0 / h
-        gap = 1.0 - past * r
-        f1 = r * gap
-        f2 = r * (r - f1 - f1)
-        cw, ca = f2 * dw, f2 * da
-        f, gw, ga, gb = f - gap, gw + f1 * dw, ga + f1 * da, gb + f1 * db
-        hww, hwa, haa = hww + cw * dw, hwa + cw * da, haa + ca * da
-        hwb, hab, hbb = (
-            hwb + (cw * db + f1 * dwb),
-            hab + (ca * db + f1 * dab),
-            hbb + (f2 * db * db + f1 * dbb),
-        )
-        product *= h
-        if t % 4 == 3:
-            f, product = f + tl.log(product), zero + 1.0
-    return w, a, b, s, f + tl.log(product) + gw * 0.0, gw, ga, gb, hww, hwa, hwb, haa, hab, hbb
+@kernel
+def standardise(e: tensor, z: tensor, variances: tensor, count: tensor, length: tensor) -> None:
+    """Fill z and v from the residuals (length, count). v is NaN for a window that is not finite."""
+    series = thread_series(count)
+    stride = count.to(tl.int64)
+    address = e + series
+    energy = tl.zeros((WARP,), e.dtype.element_ty)
+    for _ in range(length):
+        residual = tl.load(address)
+        energy += residual * residual
+        address += stride
+    v = energy / length + energy * 0.0
+    tl.store(variances + series, v)
+    squares = likelihood.squares_of(z, series, count, length)
+    likelihood.store_squares(squares, e + series, stride, v, thread_index() < count)
 
 
 @triton.jit
-def _select_point(mask: tensor, new: tl.tuple, old: tl.tuple) -> tl.tuple:
-    w, a = tl.where(mask, new[0], old[0]), tl.where(mask, new[1], old[1])
-    return w, a, tl.where(mask, new[2], old[2]), tl.where(mask, new[3], old[3])
+def _insert(value: tensor, index: tensor, values: tl.tuple, indices: tl.tuple) -> tl.tuple:
+    """Insert into ascending values and their indices. The highest drops out."""
+    new_values: tl.tuple = ()
+    new_indices: tl.tuple = ()
+    for k in tl.static_range(len(values)):
+        is_lower = value < values[k]
+        new_values += (tl.where(is_lower, value, values[k]),)
+        new_indices += (tl.where(is_lower, index, indices[k]),)
+        value = tl.where(is_lower, values[k], value)
+        index = tl.where(is_lower, indices[k], index)
+    return new_values, new_indices
 
 
-@triton.jit
-def _select_expansion(mask: tensor, new: tl.tuple, old: tl.tuple) -> tl.tuple:
-    chosen = _select_point(mask, new, old)
-    for i in tl.static_range(4, 14):
-        chosen = chosen + (tl.where(mask, new[i], old[i]),)
-    return chosen
-
-
-@triton.jit
-def _objective(source: tl.tuple, start: tensor, SERIES: constexpr) -> tensor:
-    """f alone in float32, at one start for all series. Four samples share a division and a logarithm."""
-    column, count, length, inverse = source
-    w, a, b = tl.load(start), tl.load(start + 1), tl.load(start + 2)
-    zero = tl.zeros((SERIES,), tl.float32)
-    h, past, product, share, f = zero + 1.0, zero + 1.0, zero + 1.0, zero, zero
-    for t in range(length):
-        h = w + a * past + b * h
-        e = tl.load(column)
-        column += count
-        past = tl.where(inverse > 0, e * e * inverse, 1.0).to(tl.float32)
-        share, product = share * h + past * product, product * h
-        if t % 4 == 3:
-            f, share, product = f + share / product + tl.log(product) - 4.0, zero, zero + 1.0
-    return f + share / product + tl.log(product)
-
-
-@triton.jit
-def _choose_starts(
-    source: tl.tuple,
+@kernel
+def choose_starts(
+    z: tensor,
+    candidates: tensor,
     starts: tensor,
-    SERIES: constexpr,
+    count: tensor,
+    length: tensor,
+    margin: tensor,
+    P: constexpr,
+    Q: constexpr,
     GROUPS: constexpr,
     MEMBERS: constexpr,
-    MARGIN: constexpr,
-) -> tensor:
-    """The numbers of the starts to descend from, each plus one, packed four bits each from the lowest."""
-    least, values, numbers = tl.full((SERIES,), 1e30, tl.float32), (), ()
-    for group in tl.static_range(GROUPS):
-        lowest, number = tl.full((SERIES,), 1e30, tl.float32), tl.full((SERIES,), group * MEMBERS, tl.int32)
-        for k in range(group * MEMBERS, (group + 1) * MEMBERS):
-            f = _objective(source, starts + 4 * k, SERIES)
-            lowest, number = tl.where(f < lowest, f, lowest), tl.where(f < lowest, k, number)
-        least, values, numbers = tl.minimum(least, lowest), values + (lowest,), numbers + (number,)  # type: ignore[assignment]
-    queue = tl.zeros((SERIES,), tl.int32)
-    for group in tl.static_range(GROUPS - 1, -1, -1):
-        is_far = values[group] > least + MARGIN * source[2]
-        queue = tl.where(is_far, queue, queue * 16 + numbers[group] + 1)
-    return queue
+) -> None:
+    """Fill `starts` (count, GROUPS, P + Q + 2) with each group's likeliest candidate, the likeliest first.
+
+    A start that trails the first by more than the margin gets w = 0, which ends the list.
+    """
+    ENTRIES: constexpr = P + Q + 2
+    series = thread_series(count)
+    squares = likelihood.squares_of(z, series, count, length)
+    worst = tl.full((WARP,), WORST, tl.float32)
+    values = vectors.full(worst, GROUPS)
+    indices = vectors.full(tl.zeros((WARP,), tl.int32), GROUPS)
+    for first in range(0, GROUPS * MEMBERS, MEMBERS):
+        thetas: tl.tuple = ()
+        for member in tl.static_range(MEMBERS):
+            thetas += (vectors.load(candidates + (first + member) * ENTRIES, 1, ENTRIES - 1),)
+        objectives = likelihood.objectives(squares, thetas, P, Q)
+        lowest = worst
+        likeliest = tl.zeros((WARP,), tl.int32)
+        for member in tl.static_range(MEMBERS):
+            likeliest = tl.where(objectives[member] < lowest, first + member, likeliest)
+            lowest = tl.minimum(lowest, objectives[member])
+        values, indices = _insert(lowest, likeliest, values, indices)
+
+    for rank in tl.static_range(GROUPS):
+        start = vectors.load(candidates + indices[rank] * ENTRIES, 1, ENTRIES)
+        w = tl.where(values[rank] - values[0] > margin * length, 0.0, start[0])
+        vectors.store(starts + (series * GROUPS + rank) * ENTRIES, 1, (w,) + start[1:])
 
 
 @triton.jit
-def _next_start(starts: tensor, queue: tensor) -> tl.tuple:
-    row = starts + 4 * tl.maximum(queue % 16 - 1, 0)
-    return tl.load(row), tl.load(row + 1), tl.load(row + 2), tl.load(row + 3)
+def _load_start(address: tensor, like: tensor, ENTRIES: constexpr) -> tl.tuple:
+    """A float32 point, put back exactly within the bounds in the precision of the descent."""
+    stored = vectors.load(address, 1, ENTRIES)
+    weights: tl.tuple = ()
+    for i in tl.static_range(1, ENTRIES):
+        weights += (stored[i].to(like.dtype),)
+    inverse_total = likelihood.reciprocal(vectors.total(weights))
+    point: tl.tuple = (tl.where(stored[0] > AT_OMEGA_FLOOR, stored[0].to(like.dtype), OMEGA_FLOOR),)
+    for i in tl.static_range(ENTRIES - 1):
+        point += (weights[i] * inverse_total,)
+    return point
 
 
 @triton.jit
-def _search(source: tl.tuple, starts: tensor, queue: tensor, SERIES: constexpr) -> tl.tuple:
-    """The lowest point from any start in the queue. A thread goes on without waiting for the others."""
-    steps = tl.zeros((SERIES,), tl.int32)
-    trial = _next_start(starts, queue)
-    zero = tl.zeros_like(trial[0])
-    here = zero, zero, zero, zero, zero, zero, zero, zero, zero, zero, zero, zero, zero, zero
-    best, lowest, damping = trial, zero + 1e30, zero
-    while tl.max(queue) > 0:
-        fresh = steps == 0
-        found = _evaluate(source, trial)
-        better = fresh | (found[4] <= here[4])
-        here = _select_expansion(better, found, here)
-        damping = tl.where(
-            fresh, START_DAMPING, tl.where(better, damping * 0.1, tl.maximum(damping * 10.0, DAMPING))
-        )
-        trial, decrease = propose(here, damping)
-        gap, converged = here[4] - lowest, tl.abs(decrease) < source[2] * SEARCH_TOLERANCE
-        ended = converged | (HOPELESS * tl.abs(decrease) < gap) | (steps >= SEARCH_STEPS)
-        wins = ended & (gap < 0) & (queue > 0)
-        best, lowest = (
-            _select_point(wins, _select_point(converged, trial, here), best),
-            tl.where(wins, here[4], lowest),
-        )
-        queue, steps = tl.where(ended, queue // 16, queue), tl.where(ended, 0, steps + 1)
-        trial = _select_point(ended, _next_start(starts, queue), trial)
-    return best
+def _last_accepted(is_accepted: tensor, kept: tensor, trial: tl.tuple, found: Expansion) -> tl.tuple:
+    """The trial and its expansion if it is accepted, or else those that the workspace has kept.
+
+    In registers they would crowd out the sums of the next pass.
+    """
+    SIZE: constexpr = len(found.gradient)
+    numbers = trial + (found.value,) + found.gradient
+    for i in tl.static_range(SIZE):
+        numbers += found.hessian[i]
+    for k in range(len(numbers)):
+        tl.store(kept + k * WARP, numbers[0], is_accepted)
+        numbers = numbers[1:] + (tl.load(kept + k * WARP, ~is_accepted, numbers[0]),)
+    triangle = numbers[2 * SIZE + 2 :]
+    hessian: tl.tuple = ()
+    for i in tl.static_range(SIZE):
+        hessian += (triangle[: i + 1],)
+        triangle = triangle[i + 1 :]
+    return numbers[: SIZE + 1], Expansion(numbers[SIZE + 1], numbers[SIZE + 2 : 2 * SIZE + 2], hessian)
 
 
 @triton.jit
-def _finish(source: tl.tuple, point: tl.tuple, DOUBLE: constexpr) -> tl.tuple:
-    """The point reached, its objective, and whether it did not converge."""
-    here = _evaluate(source, point)
-    f, damping, active = here[4], tl.zeros_like(here[4]) + FINISH_DAMPING, source[3] > 0
-    steps = 0
-    while (tl.max(active.to(tl.int32)) > 0) & (steps < FINISH_STEPS):
-        trial, decrease = propose(here, damping)
-        converged = tl.abs(decrease) < source[2] * (FINISH_TOLERANCE if DOUBLE else SEARCH_TOLERANCE)
-        point = _select_point(active, _select_point(converged, trial, here), point)
-        f = tl.where(active, here[4] - tl.where(converged, decrease * 0.5, 0.0), f)
-        active, steps = active & ~converged, steps + 1
-        if tl.max(active.to(tl.int32)) > 0:
-            found = _evaluate(source, trial)
-            better = found[4] <= here[4] + source[2] * (ROUNDING if DOUBLE else 0.0)
-            here = _select_expansion(better, found, here)
-            damping = tl.where(better, damping * 0.1, tl.maximum(damping * 10.0, DAMPING))
-    return point, f, active
+def _table_row(point: tl.tuple, value: tensor, v: tensor, has_converged: tensor) -> tl.tuple:
+    """A flat window gets a constant variance, and a window that is not finite gets NaN."""
+    is_on_bound = point[0] <= AT_OMEGA_FLOOR
+    for i in tl.static_range(1, len(point)):
+        is_on_bound |= point[i] <= 0
+    status = tl.where(has_converged, tl.where(is_on_bound, ON_BOUND, CONVERGED), NOT_CONVERGED)
+    nan_mask = (v * 0.0).to(value.dtype)
+    flat = (nan_mask + 1.0,) + vectors.full(nan_mask, len(point) - 2) + (nan_mask + 1.0, nan_mask)
+    return vectors.where(v > FLOOR, point + (value,), flat) + (v, tl.where(v > FLOOR, status, DEGENERATE))
 
 
-@triton.jit
-def fit(
-    e: tensor,
+@kernel
+def descend(
+    z: tensor,
+    variances: tensor,
     starts: tensor,
+    workspace: tensor,
     table: tensor,
     count: tensor,
     length: tensor,
-    SERIES: constexpr,
-    GROUPS: constexpr,
-    MEMBERS: constexpr,
-    MARGIN: constexpr,
+    most_starts: tensor,
+    start_stride: tensor,
+    most_steps: tensor,
+    first_damping: tensor,
+    tolerance: tensor,
+    rounding: tensor,
+    series_per_program: tensor,
+    P: constexpr,
+    Q: constexpr,
 ) -> None:
-    """Fit each column of e (length, count). The table (count, 7) gets w, a, b, s, f, v and the status."""
-    series = tl.minimum(tl.program_id(0).to(tl.int64) * SERIES + tl.arange(0, SERIES), count - 1)
-    column, v = e + series, tl.zeros((SERIES,), e.dtype.element_ty)
-    for _ in range(length):
-        value = tl.load(column)
-        column, v = column + count, v + value * value
-    v = v / length + v * 0.0
-    usable = v > FLOOR
-    source = e + series, count, length, tl.where(usable, 1.0 / tl.maximum(v, FLOOR), 0.0)
+    """Fill the table with each series' lowest point from its starts (count, most_starts, start_stride).
 
-    queue = _choose_starts(source, starts, SERIES, GROUPS, MEMBERS, MARGIN)
-    w, a, b, s = _search(source, starts, queue, SERIES)
-    w, a, b, s = w.to(v.dtype), a.to(v.dtype), b.to(v.dtype), s.to(v.dtype)
-    total = a + b + s
-    start = tl.where(w > OMEGA_FLOOR * 1.0001, w, OMEGA_FLOOR), a / total, b / total, s / total
-    point, f, unfinished = _finish(source, start, v.dtype == tl.float64)
+    Each turn of the loop is one pass over z. Series differ widely in the passes they need, so no thread waits
+    for another: it goes on to its next start, and then to the first series that its program has not begun.
+    """
+    ENTRIES: constexpr = P + Q + 2
+    begin = tl.program_id(0) * series_per_program
+    end = tl.minimum(begin + series_per_program, count)
+    series = begin + tl.arange(0, WARP)
+    next_series = begin + WARP
+    start_index = tl.zeros((WARP,), tl.int32)
+    steps = tl.zeros((WARP,), tl.int32)
 
-    w, a, b, s = _select_point(usable, point, (v * 0.0 + 1.0, v * 0.0, v * 0.0, v * 0.0 + 1.0))
-    status = tl.where((w <= OMEGA_FLOOR * 1.0001) | (tl.minimum(a, tl.minimum(b, s)) <= 0), ON_BOUND, 0)
-    status = tl.where(usable, tl.where(unfinished, NOT_CONVERGED, status), DEGENERATE)
-    results = w, a, b, s, tl.where(usable, f, v * 0.0), v, status.to(v.dtype)
-    for i in tl.static_range(7):
-        tl.store(table + 7 * series + i, results[i])
+    zero = tl.zeros((WARP,), table.dtype.element_ty)
+    kept = thread_workspace(workspace, ENTRIES * (ENTRIES + 3) // 2)
+    trial = vectors.full(zero, ENTRIES)
+    value = zero
+    damping = zero
+    lowest = zero + WORST
+    while tl.min(series) < end:
+        row = tl.minimum(series, end - 1).to(tl.int64)
+        start = starts + (row * most_starts + start_index) * start_stride
+        is_first_step = steps == 0
+        trial = vectors.where(is_first_step, _load_start(start, zero, ENTRIES), trial)
+        found = likelihood.expand(likelihood.squares_of(z, row, count, length), trial[:-1], P, Q)
+
+        is_accepted = is_first_step | (found.value <= value + rounding * length)
+        point, here = _last_accepted(is_accepted, kept, trial, found)
+        damping = tl.where(is_accepted, damping * 0.1, tl.maximum(damping * 10.0, DAMPING))
+        damping = tl.where(is_first_step, first_damping, damping)
+        trial, decrease = newton.propose(point, here, damping)
+
+        # A last step is too small to need a pass that checks it.
+        has_converged = tl.abs(decrease) < tolerance * length
+        value = here.value - tl.where(has_converged, 0.5 * decrease, 0.0)
+        is_hopeless = HOPELESS * tl.abs(decrease) < here.value - lowest
+        has_ended = (series < end) & (has_converged | is_hopeless | (steps >= most_steps))
+        is_lowest = has_ended & ((start_index == 0) | (value < lowest))
+        reached = vectors.where(has_converged, trial, point)
+        results = _table_row(reached, value, tl.load(variances + row), has_converged)
+        vectors.store(table + row * (ENTRIES + 3), 1, results, is_lowest)
+
+        has_next_start = tl.load(start + start_stride, start_index + 1 < most_starts, 0.0) > 0
+        is_done = has_ended & ~has_next_start
+        lowest = tl.where(is_done, WORST, tl.where(is_lowest, value, lowest))
+        steps = tl.where(has_ended, 0, steps + 1)
+        start_index = tl.where(is_done, 0, start_index + has_ended.to(tl.int32))
+        series = tl.where(is_done, next_series + tl.cumsum(is_done.to(tl.int32), 0) - 1, series)
+        next_series += tl.sum(is_done.to(tl.int32))
 
 
-@triton.jit
+@kernel
 def backward(
     e: tensor,
     table: tensor,
     d_table: tensor,
-    inverses: tensor,
+    z: tensor,
     d_e: tensor,
     count: tensor,
     length: tensor,
-    SERIES: constexpr,
+    P: constexpr,
+    Q: constexpr,
 ) -> None:
-    """Fill d_e (length, count), which first holds the slopes.
+    """Fill d_e (length, count), by the implicit function theorem. `z` is scratch space.
 
-    `inverses` is room to work in, of the same shape.
+    With the multipliers m, it is the gradient of d_f f + d_v v - m . grad f.
     """
-    series = tl.program_id(0).to(tl.int64) * SERIES + tl.arange(0, SERIES)
-    own, series = series < count, tl.minimum(series, count - 1)
-    at, given = table + 7 * series, d_table + 7 * series
-    v = tl.load(at + 5)
-    usable = v > FLOOR
-    inverse_v = tl.where(usable, 1.0 / tl.maximum(v, FLOOR), 0.0)
-    w, a, b = tl.load(at), tl.load(at + 1), tl.load(at + 2)
-    here = _evaluate((e + series, count, length, inverse_v), (w, a, b, tl.load(at + 3)))
-    d_slack, d_f, d_v = tl.load(given + 3), tl.load(given + 4), tl.load(given + 5)
-    mw, ma, mb = multipliers(
-        here, (tl.load(given), tl.load(given + 1) - d_slack, tl.load(given + 2) - d_slack)
-    )
+    ENTRIES: constexpr = P + Q + 2
+    LAGS: constexpr = max(P, Q)
+    series = thread_series(count)
+    is_used = thread_index() < count
+    stride = count.to(tl.int64)
+    results = vectors.load(table + series * (ENTRIES + 3), 1, ENTRIES + 2)
+    d_results = vectors.load(d_table + series * (ENTRIES + 3), 1, ENTRIES + 2)
+    theta = results[: ENTRIES - 1]
+    v = results[ENTRIES + 1]
+    d_f = d_results[ENTRIES]
+    inverse_v = 1.0 / v
 
+    squares = likelihood.squares_of(z, series, count, length)
+    likelihood.store_squares(squares, e + series, stride, v, is_used)
+    tl.debug_barrier()
+    m = newton.multipliers(results[:ENTRIES], likelihood.expand(squares, theta, P, Q), d_results[:ENTRIES])
+    tl.debug_barrier()
+
+    # Forwards in time: 1 / h replaces z, and d_e takes the slope of h along m.
     zero = tl.zeros_like(v)
-    h, past, slope, place = zero + 1.0, zero + 1.0, zero, series
+    past_z = vectors.full(zero + 1.0, Q)
+    past_h = vectors.full(zero + 1.0, LAGS)
+    past_slopes = vectors.full(zero, LAGS)
+    offset = series
+    for t in range(length):
+        h = likelihood.variance(theta, past_z, past_h, P, Q)
+        slope = vectors.add_dot(likelihood.variance(m, past_z, past_h, P, Q), theta[1 + Q :], past_slopes, P)
+        address = likelihood.address_of(squares, t)
+        past_z = vectors.push(tl.load(address, is_used, 1.0), past_z)
+        past_h = vectors.push(h, past_h)
+        past_slopes = vectors.push(slope, past_slopes)
+        tl.store(address, likelihood.reciprocal(h), is_used)
+        tl.store(d_e + offset, slope, is_used)
+        offset += stride
+
+    # Backwards in time: the gradient of z replaces the slope.
+    later_d_h = vectors.full(zero, LAGS)
+    later_d_slopes = vectors.full(zero, LAGS)
+    through_v = zero
+    for t in range(length - 1, -1, -1):
+        offset -= stride
+        inverse_h = tl.load(likelihood.address_of(squares, t), is_used, 0.0)
+        slope = tl.load(d_e + offset, is_used, 0.0)
+        residual = tl.load(e + offset)
+        square = residual * residual * inverse_v
+        first = inverse_h * (1.0 - square * inverse_h)
+        second = inverse_h * (inverse_h - 2.0 * first)
+        d_z = vectors.add_dot(inverse_h * (d_f + inverse_h * slope), theta[1:], later_d_h, Q)
+        d_z = vectors.add_dot(d_z, m[1:], later_d_slopes, Q)
+        d_h = vectors.add_dot(d_f * first - second * slope, theta[1 + Q :], later_d_h, P)
+        d_h = vectors.add_dot(d_h, m[1 + Q :], later_d_slopes, P)
+        d_slope = vectors.add_dot(-first, theta[1 + Q :], later_d_slopes, P)
+        later_d_h = vectors.push(d_h, later_d_h)
+        later_d_slopes = vectors.push(d_slope, later_d_slopes)
+        through_v += d_z * square
+        tl.store(d_e + offset, d_z, is_used)
+
+    d_square_by_v = (d_results[ENTRIES + 1] - through_v * inverse_v) / length
     for _ in range(length):
-        slope = mw + ma * past + mb * h + b * slope
-        h = w + a * past + b * h
-        value = tl.load(e + place)
-        past = value * value * inverse_v
-        tl.store(inverses + place, 1.0 / h, own)
-        tl.store(d_e + place, slope, own)
-        place += count
-    d_h, d_slope, through_v = zero, zero, zero
-    for _ in range(length):
-        place -= count
-        r, slope, value = (
-            tl.load(inverses + place, own, 0.0),
-            tl.load(d_e + place, own, 0.0),
-            tl.load(e + place),
-        )
-        z = value * value * inverse_v
-        f1 = r * (1.0 - z * r)
-        d_z = r * (d_f + r * slope) + a * d_h + ma * d_slope
-        d_h = d_f * f1 - r * (r - f1 - f1) * slope + b * d_h + mb * d_slope
-        d_slope = b * d_slope - f1
-        through_v += d_z * z
-        tl.store(d_e + place, d_z, own)
-    shared = (d_v - through_v * inverse_v) / length
-    for _ in range(length):
-        gradient = 2.0 * tl.load(e + place) * (tl.load(d_e + place, own, 0.0) * inverse_v + shared)
-        tl.store(d_e + place, tl.where(usable, gradient, 0.0), own)
-        place += count
+        d_square = tl.load(d_e + offset, is_used, 0.0) * inverse_v + d_square_by_v
+        tl.store(d_e + offset, tl.where(v > FLOOR, 2.0 * tl.load(e + offset) * d_square, 0.0), is_used)
+        offset += stride

@@ -7,7 +7,8 @@ path on the device.
 
 import contextlib
 import functools
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -15,8 +16,9 @@ import triton
 from torch import Tensor
 from torch.nn.functional import pad
 
-from emgtorch.kernels.conventions import RANK_TOLERANCE, STARTS, StartsName, starts_of_orders
-from emgtorch.kernels.gpu import ar, burg, eigen, garch, garch_orders, loops, sums, sums_backward, threads
+from emgtorch.kernels import conventions
+from emgtorch.kernels.conventions import RANK_TOLERANCE, StartsName
+from emgtorch.kernels.gpu import ar, burg, eigen, garch, likelihood, loops, sums, sums_backward, threads
 
 _WARP = threads.WARP.value
 _LONG_ROW = 2048
@@ -24,6 +26,8 @@ _LONG_ROW = 2048
 _HIGHEST_AR_ORDER = 31
 _MOST_GARCH_LAGS = 6
 _LARGEST_MATRIX = 64
+_WARPS_PER_MULTIPROCESSOR = 12
+"""Three for each scheduler, so that one computes while the others wait for their loads."""
 
 
 def run_on_device(kernel: Any, programs: int, warps: int, *arguments: Any, **constants: Any) -> None:
@@ -91,54 +95,97 @@ def fit_ar_backward(
     return d_x.T
 
 
-def _by_column(kernel: Any, *tensors: Tensor, shape: tuple[int, ...], **constants: Any) -> None:
-    """Launch a kernel that gives each row of `shape` (rows, time, any more sizes) a thread."""
-    series = 32
-    run_on_device(kernel, triton.cdiv(shape[0], series), 1, *tensors, *shape, SERIES=series, **constants)
+class _Descent(NamedTuple):
+    """The settings of `garch.descend`. The last two are per sample."""
+
+    most_steps: int
+    first_damping: float
+    tolerance: float
+    rounding: float = 0.0
+
+
+_SEARCH = _Descent(conventions.SEARCH_STEPS, conventions.START_DAMPING, conventions.SEARCH_TOLERANCE)
+_FINISH = {
+    4: _Descent(conventions.FINISH_STEPS, conventions.FINISH_DAMPING, conventions.SEARCH_TOLERANCE),
+    8: _Descent(
+        conventions.FINISH_STEPS,
+        conventions.FINISH_DAMPING,
+        conventions.FINISH_TOLERANCE[8],
+        conventions.ROUNDING,
+    ),
+}
 
 
 @functools.cache
-def _starts(p: int, q: int, name: StartsName, device: torch.device) -> Tensor:
-    """Uploading them would make every fit wait for the device."""
+def _candidates(p: int, q: int, name: StartsName, device: torch.device) -> Tensor:
+    """The starting points (groups, members, p + q + 2). Uploading them would make every fit wait."""
     with torch.inference_mode(False):
-        return torch.tensor(starts_of_orders(p, q, name), dtype=torch.float32, device=device)
+        return torch.tensor(conventions.starts_of_orders(p, q, name), dtype=torch.float32, device=device)
 
 
-def _by_warp(kernel: Any, e: Tensor, *arguments: Any, p: int, q: int) -> None:
-    """Launch a kernel of `garch_orders`."""
-    series = 1
-    sizes = {"P": p, "Q": q, "SIZE": (_MOST_GARCH_LAGS + 2), "SERIES": series}
-    run_on_device(kernel, triton.cdiv(len(e), series), 1, e, *arguments, **sizes)
+def _empty_squares(e: Tensor) -> Tensor:
+    block = likelihood.BLOCK.value
+    return e.new_empty(e.shape[1] // block + 1, len(e), block)
+
+
+def _descend(z: Tensor, v: Tensor, length: int, starts: Tensor, settings: _Descent, p: int, q: int) -> Tensor:
+    """A table in the precision of z, from starts (rows, starts, p + q + 2 or more).
+
+    It launches just enough warps to fill the GPU. The more series each then has, the better their passes
+    average out. The emulator counts as one multiprocessor.
+    """
+    count = len(v)
+    multiprocessors = torch.cuda.get_device_properties(z.device).multi_processor_count if z.is_cuda else 1
+    series_per_program = max(_WARP, triton.cdiv(count, multiprocessors * _WARPS_PER_MULTIPROCESSOR))
+    table = z.new_empty(count, p + q + 5)
+    programs = triton.cdiv(count, series_per_program)
+    workspace = z.new_empty(programs, (p + q + 2) * (p + q + 5) // 2, _WARP)
+    arguments = (
+        z,
+        v,
+        starts,
+        workspace,
+        table,
+        count,
+        length,
+        *starts.shape[1:],
+        *settings,
+        series_per_program,
+    )
+    run_on_device(garch.descend, programs, 1, *arguments, P=p, Q=q)
+    return table
 
 
 def fit_garch(e: Tensor, p: int, q: int, starts: StartsName) -> Tensor | None:
-    """A table of the point, the objective, v and the status; or None with no beta, or for high orders."""
-    if p == 0 or p + q + 2 > (_MOST_GARCH_LAGS + 2):
+    """A table of the point, the objective, v and the status; or None if p + q is above 6."""
+    if p + q > _MOST_GARCH_LAGS:
         return None
-    table, points = e.new_empty(len(e), p + q + 5), _starts(p, q, starts, e.device)
-    if (p, q) != (1, 1):
-        _by_warp(garch_orders.fit, e, points, table, *e.shape, *points.shape[:2], p=p, q=q)
-        return table
-    settings = {"GROUPS": points.shape[0], "MEMBERS": points.shape[1], "MARGIN": STARTS[starts].margin}
-    _by_column(garch.fit, e.T.contiguous(), points, table, shape=e.shape, **settings)
-    return table
+    count, length = e.shape
+    z = _empty_squares(e)
+    v = e.new_empty(count)
+    _by_thread(garch.standardise, count, _time_major(e), z, v, count, length)
+
+    z_float32 = z.float()
+    candidates = _candidates(p, q, starts, e.device)
+    groups, members, entries = candidates.shape
+    chosen = candidates.new_empty(count, groups, entries)
+    # With more parameters, a start can win from far behind.
+    margin = conventions.STARTS[starts].margin if (p, q) == (1, 1) else math.inf
+    sizes = {"P": p, "Q": q, "GROUPS": groups, "MEMBERS": members}
+    _by_thread(garch.choose_starts, count, z_float32, candidates, chosen, count, length, margin, **sizes)
+
+    best = _descend(z_float32, v, length, chosen, _SEARCH, p, q)
+    return _descend(z, v, length, best[:, None], _FINISH[e.itemsize], p, q)
 
 
 def fit_garch_backward(
     e: Tensor, table: Tensor, d_table: Tensor, p: int, q: int, _: StartsName
 ) -> Tensor | None:
-    if p == 0 or p + q + 2 > (_MOST_GARCH_LAGS + 2):
+    if p + q > _MOST_GARCH_LAGS:
         return None
-    if (p, q) != (1, 1):
-        given, d_e = (table.contiguous(), d_table.contiguous()), torch.empty_like(e)
-        _by_warp(
-            garch_orders.backward, e, *given, e.new_empty(len(e), 3, e.shape[1]), d_e, *e.shape, p=p, q=q
-        )
-        return d_e
-    work, d_e = e.new_empty(e.T.shape), e.new_empty(e.T.shape)
-    _by_column(
-        garch.backward, e.T.contiguous(), table.contiguous(), d_table.contiguous(), work, d_e, shape=e.shape
-    )
+    d_e = e.new_empty(e.T.shape)
+    tensors = _time_major(e), table.contiguous(), d_table.contiguous(), _empty_squares(e), d_e
+    _by_thread(garch.backward, len(e), *tensors, *e.shape, P=p, Q=q)
     return d_e.T
 
 

@@ -1,83 +1,180 @@
-"""One damped Newton step for GARCH(1,1), inside its bounds."""
+"""One damped Newton step inside the GARCH bounds, as in `functional/newton.py`.
+
+A point is (w, the alphas, the betas, their slack to 1). The largest entry after w is eliminated, and the
+slack takes its place among the variables, so that each variable has only a lower bound.
+"""
+
+from typing import NamedTuple
 
 import triton
 import triton.language as tl
 from triton.language import constexpr, tensor
 
 from emgtorch.kernels import conventions
+from emgtorch.kernels.gpu import vectors
+from emgtorch.kernels.gpu.likelihood import Expansion, reciprocal
 
-OMEGA_FLOOR, LEAST_PIVOT = constexpr(conventions.OMEGA_FLOOR), constexpr(conventions.LEAST_PIVOT)
+OMEGA_FLOOR = constexpr(conventions.OMEGA_FLOOR)
+AT_OMEGA_FLOOR = constexpr(conventions.OMEGA_FLOOR * 1.0001)
+"""It allows for float32's rounding."""
+LEAST_PIVOT = constexpr(conventions.LEAST_PIVOT)
 
 
-@triton.jit
-def _inverse_pivot(value: tensor, free: tensor) -> tensor:
-    return tl.where(free, 1.0 / tl.maximum(tl.abs(value), LEAST_PIVOT), 0.0)
+class Variables(NamedTuple):
+    """The point's eliminated entry (0 for the slack), and each variable's distance from its bound."""
 
-
-@triton.jit
-def _solve(h: tl.tuple, r: tl.tuple, free: tl.tuple) -> tl.tuple:
-    p0 = _inverse_pivot(h[0], free[0])
-    l1, l2 = h[1] * p0, h[2] * p0
-    p1, cross = _inverse_pivot(h[3] - l1 * h[1], free[1]), h[4] - l1 * h[2]
-    l3, r1 = cross * p1, r[1] - l1 * r[0]
-    x2 = (r[2] - l2 * r[0] - l3 * r1) * _inverse_pivot(h[5] - l2 * h[2] - l3 * cross, free[2])
-    x1 = r1 * p1 - l3 * x2
-    return r[0] * p0 - l1 * x1 - l2 * x2, x1, x2
+    eliminated: tensor
+    room: tl.tuple
 
 
 @triton.jit
-def _bounded_step(g: tl.tuple, h: tl.tuple, room: tl.tuple) -> tl.tuple:
-    f0, f1, f2 = (room[0] > 0) | (g[0] < 0), (room[1] > 0) | (g[1] < 0), (room[2] > 0) | (g[2] < 0)
-    for _ in tl.static_range(3):
-        c0, c1, c2 = tl.where(f0, 0.0, -room[0]), tl.where(f1, 0.0, -room[1]), tl.where(f2, 0.0, -room[2])
-        r0 = -g[0] - h[0] * c0 - h[1] * c1 - h[2] * c2
-        r1 = -g[1] - h[1] * c0 - h[3] * c1 - h[4] * c2
-        r2 = -g[2] - h[2] * c0 - h[4] * c1 - h[5] * c2
-        x0, x1, x2 = _solve(h, (r0, r1, r2), (f0, f1, f2))
-        d0, d1, d2 = (
-            tl.maximum(c0 + x0, -room[0]),
-            tl.maximum(c1 + x1, -room[1]),
-            tl.maximum(c2 + x2, -room[2]),
-        )
-        f0, f1, f2 = f0 & (d0 > -room[0]), f1 & (d1 > -room[1]), f2 & (d2 > -room[2])
-    return d0, d1, d2
+def _variables(point: tl.tuple) -> Variables:
+    SIZE: constexpr = len(point) - 1
+    slack = point[SIZE]
+    largest = slack
+    eliminated = tl.zeros(slack.shape, tl.int32)
+    for i in tl.static_range(SIZE - 1, 0, -1):
+        eliminated = tl.where(point[i] > largest, i, eliminated)
+        largest = tl.maximum(largest, point[i])
+    room: tl.tuple = (tl.maximum(point[0] - OMEGA_FLOOR, 0.0),)
+    for i in tl.static_range(1, SIZE):
+        room += (tl.where(eliminated == i, slack, point[i]),)
+    return Variables(eliminated, room)
 
 
 @triton.jit
-def _reduce(here: tl.tuple) -> tl.tuple:
-    """Whether a or b is eliminated; how they move with the two kept; the Hessian in those; their room."""
-    w, a, b, s, _, _gw, _ga, _gb, hww, hwa, hwb, haa, hab, hbb = here
-    drop_a, drop_b = (a > b) & (a > s), (b >= a) & (b > s)
-    m0, m1 = tl.where(drop_a, -1.0, 1.0), tl.where(drop_b, -1.0, 0.0)
-    m2, m3 = tl.where(drop_a, -1.0, 0.0), tl.where(drop_b, -1.0, 1.0)
-    a1, a2, b1, b2 = m0 * haa + m1 * hab, m2 * haa + m3 * hab, m0 * hab + m1 * hbb, m2 * hab + m3 * hbb
-    h = hww, m0 * hwa + m1 * hwb, m2 * hwa + m3 * hwb, m0 * a1 + m1 * b1, m0 * a2 + m1 * b2, m2 * a2 + m3 * b2
-    room = tl.maximum(w - OMEGA_FLOOR, 0.0), tl.where(drop_a, s, a), tl.where(drop_b, s, b)
-    return drop_a, drop_b, (m0, m1, m2, m3), h, room
+def _to_point(variables: tl.tuple, rest: tensor, eliminated: tensor) -> tl.tuple:
+    """The entries of a point, of which the eliminated one is `rest`."""
+    point = variables[:1]
+    slack = rest
+    for i in tl.static_range(1, len(variables)):
+        point += (tl.where(eliminated == i, rest, variables[i]),)
+        slack = tl.where(eliminated == i, variables[i], slack)
+    return point + (slack,)
 
 
 @triton.jit
-def multipliers(here: tl.tuple, d: tl.tuple) -> tl.tuple:
-    """The inverse Hessian over the free variables, times the gradient `d` of (w, a, b)."""
-    _drop_a, _drop_b, m, h, room = _reduce(here)
-    free = here[0] > OMEGA_FLOOR * 1.0001, room[1] > 0, room[2] > 0
-    x0, x1, x2 = _solve(h, (d[0], m[0] * d[1] + m[1] * d[2], m[2] * d[1] + m[3] * d[2]), free)
-    return x0, m[0] * x1 + m[2] * x2, m[1] * x1 + m[3] * x2
+def _reduce_gradient(gradient: tl.tuple, eliminated: tensor) -> tl.tuple:
+    """From derivatives by theta to those by the variables, to which the eliminated entry yields."""
+    yielding = tl.zeros_like(gradient[0])
+    for i in tl.static_range(1, len(gradient)):
+        yielding = tl.where(eliminated == i, gradient[i], yielding)
+    reduced = gradient[:1]
+    for i in tl.static_range(1, len(gradient)):
+        reduced += (tl.where(eliminated == i, 0.0, gradient[i]) - yielding,)
+    return reduced
 
 
 @triton.jit
-def propose(here: tl.tuple, damping: tensor) -> tl.tuple:
-    """From an expansion: the next (w, a, b, s) to try, and the decrease -gradient . step."""
-    drop_a, drop_b, m, h, room = _reduce(here)
-    gw, ga, gb = here[5], here[6], here[7]
-    g = gw, m[0] * ga + m[1] * gb, m[2] * ga + m[3] * gb
-    h0, h3, h5 = h[0] + damping * tl.abs(h[0]), h[3] + damping * tl.abs(h[3]), h[5] + damping * tl.abs(h[5])
-    d0, d1, d2 = _bounded_step(g, (h0, h[1], h[2], h3, h[4], h5), room)
-    spare = 1.0 - room[1] - room[2]
-    blocked = d1 + d2 > spare
-    reach = tl.where(blocked, spare / tl.maximum(d1 + d2, spare), 1.0)
-    y1, y2 = room[1] + reach * d1, room[2] + reach * d2
-    rest = tl.where(blocked, 0.0, tl.maximum(1.0 - y1 - y2, 0.0))
-    s = tl.where(drop_a, y1, tl.where(drop_b, y2, rest))
-    point = (room[0] + reach * d0) + OMEGA_FLOOR, tl.where(drop_a, rest, y1), tl.where(drop_b, rest, y2), s
-    return point, -reach * (g[0] * d0 + g[1] * d1 + g[2] * d2)
+def _full_row(triangle: tl.tuple, ROW: constexpr) -> tl.tuple:
+    row = triangle[ROW]
+    for i in tl.static_range(ROW + 1, len(triangle)):
+        row += (triangle[i][ROW],)
+    return row
+
+
+@triton.jit
+def _reduce_hessian(hessian: tl.tuple, eliminated: tensor, damping: tensor) -> tl.tuple:
+    """The Hessian by the variables, with Marquardt's damping."""
+    SIZE: constexpr = len(hessian)
+    rows: tl.tuple = ()
+    for i in tl.static_range(SIZE):
+        rows += (_reduce_gradient(_full_row(hessian, i), eliminated),)
+    reduced: tl.tuple = ()
+    for j in tl.static_range(SIZE):
+        column: tl.tuple = ()
+        for i in tl.static_range(SIZE):
+            column += (rows[i][j],)
+        column = _reduce_gradient(column, eliminated)
+        reduced += (column[:j] + (column[j] + damping * tl.abs(column[j]),),)
+    return reduced
+
+
+@triton.jit
+def _solve(hessian: tl.tuple, right: tl.tuple, is_free: tl.tuple) -> tl.tuple:
+    """Solve H x = right over the free variables by L D L'. Pivots are made positive, so that x descends."""
+    SIZE: constexpr = len(right)
+    lower: tl.tuple = ()  # The rows of L, with the inverse pivots on the diagonal.
+    forward: tl.tuple = ()
+    for i in tl.static_range(SIZE):
+        scaled_row: tl.tuple = ()
+        row: tl.tuple = ()
+        pivot = hessian[i][i]
+        remainder = right[i]
+        for j in tl.static_range(i):
+            entry = hessian[i][j]
+            for k in tl.static_range(j):
+                entry -= scaled_row[k] * lower[j][k]
+            scaled_row += (entry,)
+            row += (entry * lower[j][j],)
+            pivot -= entry * row[j]
+            remainder -= row[j] * forward[j]
+        inverse_pivot = tl.where(is_free[i], reciprocal(tl.maximum(tl.abs(pivot), LEAST_PIVOT)), 0.0)
+        lower += (row + (inverse_pivot,),)
+        forward += (remainder,)
+    solution: tl.tuple = ()
+    for i in tl.static_range(SIZE - 1, -1, -1):
+        entry = forward[i] * lower[i][i]
+        for j in tl.static_range(i + 1, SIZE):
+            entry -= lower[j][i] * solution[j - i - 1]
+        solution = (entry,) + solution
+    return solution
+
+
+@triton.jit
+def _bounded_step(gradient: tl.tuple, hessian: tl.tuple, room: tl.tuple) -> tl.tuple:
+    """Newton's step, in which a variable that would cross its bound is held on it."""
+    SIZE: constexpr = len(room)
+    is_free: tl.tuple = ()
+    for i in tl.static_range(SIZE):
+        is_free += ((room[i] > 0) | (gradient[i] < 0),)
+    step = room
+    for _ in range(SIZE):
+        held: tl.tuple = ()
+        for i in tl.static_range(SIZE):
+            held += (tl.where(is_free[i], 0.0, -room[i]),)
+        slopes: tl.tuple = ()
+        for i in tl.static_range(SIZE):
+            slopes += (vectors.add_dot(gradient[i], _full_row(hessian, i), held, SIZE),)
+        ascent = _solve(hessian, slopes, is_free)
+        step = ()
+        stays_free: tl.tuple = ()
+        for i in tl.static_range(SIZE):
+            step += (tl.maximum(held[i] - ascent[i], -room[i]),)
+            stays_free += (is_free[i] & (step[i] > -room[i]),)
+        is_free = stays_free
+    return step
+
+
+@triton.jit
+def propose(point: tl.tuple, expansion: Expansion, damping: tensor) -> tl.tuple:
+    """The next point to try, and the decrease -gradient . step."""
+    SIZE: constexpr = len(point) - 1
+    eliminated, room = _variables(point)
+    gradient = _reduce_gradient(expansion.gradient, eliminated)
+    step = _bounded_step(gradient, _reduce_hessian(expansion.hessian, eliminated, damping), room)
+
+    # The step is shortened where it would make the eliminated entry negative.
+    spare = 1.0 - vectors.total(room[1:])
+    growth = vectors.total(step[1:])
+    is_blocked = growth > spare
+    fraction = tl.where(is_blocked, spare * reciprocal(growth), 1.0)
+    moved = vectors.add_scaled(room, fraction, step, SIZE)
+    rest = tl.where(is_blocked, 0.0, tl.maximum(1.0 - vectors.total(moved[1:]), 0.0))
+    trial = _to_point((moved[0] + OMEGA_FLOOR,) + moved[1:], rest, eliminated)
+    return trial, -fraction * vectors.add_dot(tl.zeros_like(spare), gradient, step, SIZE)
+
+
+@triton.jit
+def multipliers(point: tl.tuple, expansion: Expansion, d_point: tl.tuple) -> tl.tuple:
+    """The inverse Hessian over the free variables, times the gradient of the point. It has no slack."""
+    SIZE: constexpr = len(point) - 1
+    eliminated, room = _variables(point)
+    d_theta = d_point[:1]
+    is_free: tl.tuple = (point[0] > AT_OMEGA_FLOOR,)
+    for i in tl.static_range(1, SIZE):
+        d_theta += (d_point[i] - d_point[SIZE],)
+        is_free += (room[i] > 0,)
+    hessian = _reduce_hessian(expansion.hessian, eliminated, 0.0)
+    solution = _solve(hessian, _reduce_gradient(d_theta, eliminated), is_free)
+    return _to_point(solution, -vectors.total(solution[1:]), eliminated)[:SIZE]

@@ -1,0 +1,275 @@
+"""The GARCH(P, Q) objective f = sum(log h + z / h - 1) and its derivatives, for one series in each thread.
+
+The parameters are theta = (w, the Q alphas, the P betas), and z is the squared residual over its mean v.
+z is stored as (length // 4 + 1, count, 4). So a thread loads four samples at once, and wastes little of a
+cache line when its neighbours have moved on to other series.
+"""
+
+from typing import NamedTuple
+
+import triton
+import triton.language as tl
+from triton.language import constexpr, tensor
+
+from emgtorch.kernels import conventions
+from emgtorch.kernels.gpu import vectors
+
+FLOOR = constexpr(conventions.FLOOR)
+BLOCK = constexpr(4)
+"""The samples that share a logarithm. The product of more variances could underflow float32."""
+SLOPES = constexpr(1)
+EVEN_CURVATURES = constexpr(2)
+ODD_CURVATURES = constexpr(4)
+"""The parts of the Hessian: the products of slopes, and the curvatures of every other parameter."""
+WHOLE = constexpr(7)
+MOST_FLOAT64_SLOPES = constexpr(12)
+"""With a longer history of slopes, the registers hold only one part of the Hessian at a time."""
+
+
+class Squares(NamedTuple):
+    """A series of z: the address of its first block, the distance between blocks, and its length."""
+
+    first: tensor
+    stride: tensor
+    length: tensor
+
+
+class Expansion(NamedTuple):
+    """f, its gradient, and the rows of its Hessian's lower triangle."""
+
+    value: tensor
+    gradient: tl.tuple
+    hessian: tl.tuple
+
+
+class History(NamedTuple):
+    """The past values that the recursion needs, newest first."""
+
+    z: tl.tuple
+    h: tl.tuple
+    slopes: tl.tuple
+    """For each parameter, the derivative of h."""
+    curvatures: tl.tuple
+    """For each parameter, its slopes filtered by the betas. At lag k it is their derivative by beta k."""
+
+
+@triton.jit
+def reciprocal(value: tensor) -> tensor:
+    """1 / value for a normal value, to a unit in the last place. It is much cheaper than a division."""
+    if value.dtype == tl.float32:
+        result = tl.inline_asm_elementwise("rcp.approx.ftz.f32 $0, $1;", "=f,f", [value], tl.float32, True, 1)
+    else:
+        result = tl.inline_asm_elementwise("rcp.approx.ftz.f64 $0, $1;", "=d,d", [value], tl.float64, True, 1)
+        for _ in tl.static_range(2):  # Each Newton step doubles the 20 bits that it starts with.
+            result = tl.fma(result, tl.fma(-value, result, 1.0), result)
+    return result
+
+
+@triton.jit
+def _log(value: tensor) -> tensor:
+    """Two instructions in float32, with an error of about 1e-7."""
+    if value.dtype == tl.float32:
+        binary = tl.inline_asm_elementwise("lg2.approx.ftz.f32 $0, $1;", "=f,f", [value], tl.float32, True, 1)
+        result = binary * 0.6931471805599453
+    else:
+        result = tl.log(value)
+    return result
+
+
+@triton.jit
+def squares_of(z: tensor, series: tensor, count: tensor, length: tensor) -> Squares:
+    return Squares(z + series * BLOCK, count.to(tl.int64) * BLOCK, length)
+
+
+@triton.jit
+def address_of(z: Squares, t: tensor) -> tensor:
+    return z.first + (t // BLOCK * z.stride + t % BLOCK)
+
+
+@triton.jit
+def _pair(address: tensor) -> tensor:
+    """The addresses of two neighbouring samples, with the promise that one instruction can move both."""
+    addresses = address[:, None] + tl.arange(0, 2)[None, :]
+    return tl.multiple_of(addresses, [1, address.dtype.element_ty.primitive_bitwidth // 4])
+
+
+@triton.jit
+def _load_block(address: tensor) -> tl.tuple:
+    z0, z1 = tl.split(tl.load(_pair(address)))
+    z2, z3 = tl.split(tl.load(_pair(address + 2)))
+    return z0, z1, z2, z3
+
+
+@triton.jit
+def store_squares(z: Squares, e: tensor, stride: tensor, v: tensor, is_used: tensor) -> None:
+    """Fill z from a column of residuals. A window that is flat or not finite gets ones."""
+    inverse_v = 1.0 / v
+    address = z.first
+    for start in range(0, z.length + 1, BLOCK):
+        block: tl.tuple = ()
+        for i in tl.static_range(BLOCK):
+            residual = tl.load(e, start + i < z.length, 0.0)
+            block += (tl.where(v > FLOOR, residual * residual * inverse_v, 1.0),)
+            e += stride
+        tl.store(_pair(address), tl.join(block[0], block[1]), is_used[:, None])
+        tl.store(_pair(address + 2), tl.join(block[2], block[3]), is_used[:, None])
+        address += z.stride
+
+
+@triton.jit
+def variance(theta: tl.tuple, past_z: tl.tuple, past_h: tl.tuple, P: constexpr, Q: constexpr) -> tensor:
+    h = vectors.add_dot(theta[0], theta[1:], past_z, Q)
+    return vectors.add_dot(h, theta[1 + Q :], past_h, P)
+
+
+@triton.jit
+def objectives(z: Squares, thetas: tl.tuple, P: constexpr, Q: constexpr) -> tl.tuple:
+    """f + length at each of several points, in one pass. A block's terms z / h share one division."""
+    POINTS: constexpr = len(thetas)
+    block = _load_block(z.first)
+    one = tl.zeros_like(block[0]) + 1.0
+    past_z = vectors.full(one, Q)
+    past_h = vectors.full(vectors.full(one, max(P, 1)), POINTS)
+    values = vectors.full(tl.zeros_like(one), POINTS)
+    address = z.first
+    for _ in range(z.length // BLOCK):
+        address += z.stride
+        next_block = _load_block(address)
+        values, past_z, past_h = _add_terms(values, past_z, past_h, block, thetas, P, Q)
+        block = next_block
+    for t in range(z.length // BLOCK * BLOCK, z.length):
+        sample = tl.load(address_of(z, t))
+        values, past_z, past_h = _add_terms(values, past_z, past_h, (sample,), thetas, P, Q)
+    return values
+
+
+@triton.jit
+def _add_terms(
+    values: tl.tuple,
+    past_z: tl.tuple,
+    past_h: tl.tuple,
+    samples: tl.tuple,
+    thetas: tl.tuple,
+    P: constexpr,
+    Q: constexpr,
+) -> tl.tuple:
+    new_values: tl.tuple = ()
+    new_past_h: tl.tuple = ()
+    for k in tl.static_range(len(thetas)):
+        zs = past_z
+        hs = past_h[k]
+        for i in tl.static_range(len(samples)):
+            h = variance(thetas[k], zs, hs, P, Q)
+            if i == 0:
+                numerator = samples[0]
+                product = h
+            else:
+                numerator = numerator * h + samples[i] * product
+                product *= h
+            zs = vectors.push(samples[i], zs)
+            hs = vectors.push(h, hs)
+        new_values += (values[k] + numerator * reciprocal(product) + _log(product),)
+        new_past_h += (hs,)
+    return new_values, zs, new_past_h
+
+
+@triton.jit
+def _advance(past: History, z: tensor, theta: tl.tuple, P: constexpr, Q: constexpr) -> History:
+    """The history after one more sample."""
+    betas = theta[1 + Q :]
+    regressors = (tl.zeros_like(z) + 1.0,) + past.z + past.h
+    slopes: tl.tuple = ()
+    curvatures: tl.tuple = ()
+    for i in tl.static_range(len(theta)):
+        slope = vectors.add_dot(regressors[i], betas, past.slopes[i], P)
+        curvature = vectors.add_dot(slope, betas, past.curvatures[i], P)
+        slopes += (vectors.push(slope, past.slopes[i]),)
+        curvatures += (vectors.push(curvature, past.curvatures[i]),)
+    h = variance(theta, past.z, past.h, P, Q)
+    return History(vectors.push(z, past.z), vectors.push(h, past.h), slopes, curvatures)
+
+
+@triton.jit
+def _add_sample(sums: Expansion, past: History, now: History, Q: constexpr, PART: constexpr) -> Expansion:
+    """Add the newest sample's terms, except for its log h."""
+    inverse_h = reciprocal(now.h[0])
+    gap = 1.0 - now.z[0] * inverse_h
+    first = inverse_h * gap  # The term's first and second derivative by h.
+    second = inverse_h * (inverse_h - 2.0 * first)
+    gradient: tl.tuple = ()
+    hessian: tl.tuple = ()
+    for i in tl.static_range(len(sums.gradient)):
+        gradient += (sums.gradient[i] + first * now.slopes[i][0],)
+        row: tl.tuple = ()
+        for j in tl.static_range(i + 1):
+            entry = sums.hessian[i][j]
+            if PART & SLOPES:
+                entry += second * now.slopes[i][0] * now.slopes[j][0]
+            # h is linear in all but the betas.
+            if i > Q and PART & (EVEN_CURVATURES << j % 2):
+                entry += first * past.curvatures[j][i - Q - 1]
+            if j > Q and PART & (EVEN_CURVATURES << i % 2):
+                entry += first * past.curvatures[i][j - Q - 1]
+            row += (entry,)
+        hessian += (row,)
+    return Expansion(sums.value - gap, gradient, hessian)
+
+
+@triton.jit
+def _add_samples(
+    sums: Expansion,
+    past: History,
+    samples: tl.tuple,
+    theta: tl.tuple,
+    P: constexpr,
+    Q: constexpr,
+    PART: constexpr,
+) -> tl.tuple:
+    product = tl.zeros_like(sums.value) + 1.0
+    for i in tl.static_range(len(samples)):
+        now = _advance(past, samples[i], theta, P, Q)
+        sums = _add_sample(sums, past, now, Q, PART)
+        product *= now.h[0]
+        past = now
+    return Expansion(sums.value + _log(product), sums.gradient, sums.hessian), past
+
+
+@triton.jit
+def _sum_over_time(
+    z: Squares, theta: tl.tuple, hessian: tl.tuple, P: constexpr, Q: constexpr, PART: constexpr
+) -> Expansion:
+    """One pass, which adds a part of the Hessian. Each block is loaded while the one before is summed."""
+    SIZE: constexpr = 1 + Q + P
+    LAGS: constexpr = max(P, 1)
+    zero = tl.zeros_like(theta[0])
+    zeros = vectors.full(vectors.full(zero, LAGS), SIZE)
+    past = History(vectors.full(zero + 1.0, Q), vectors.full(zero + 1.0, LAGS), zeros, zeros)
+    sums = Expansion(zero, vectors.full(zero, SIZE), hessian)
+    blocks = z.length // BLOCK if PART == WHOLE else 0  # Unrolling takes registers too.
+    block = _load_block(z.first)
+    address = z.first
+    for _ in range(blocks):
+        address += z.stride
+        next_block = _load_block(address)
+        sums, past = _add_samples(sums, past, block, theta, P, Q, PART)
+        block = next_block
+    for t in range(blocks * BLOCK, z.length):
+        sums, past = _add_samples(sums, past, (tl.load(address_of(z, t)),), theta, P, Q, PART)
+    return sums
+
+
+@triton.jit
+def expand(z: Squares, theta: tl.tuple, P: constexpr, Q: constexpr) -> Expansion:
+    """f to second order at theta. f is NaN where the gradient is not finite."""
+    hessian: tl.tuple = ()
+    for i in tl.static_range(len(theta)):
+        hessian += (vectors.full(tl.zeros_like(theta[0]), i + 1),)
+    if theta[0].dtype == tl.float32 or len(theta) * P <= MOST_FLOAT64_SLOPES:
+        sums = _sum_over_time(z, theta, hessian, P, Q, WHOLE)
+    else:  # The compiler drops the sums and the history whose results are not taken.
+        even = _sum_over_time(z, theta, hessian, P, Q, EVEN_CURVATURES)
+        odd = _sum_over_time(z, theta, even.hessian, P, Q, ODD_CURVATURES)
+        whole = _sum_over_time(z, theta, odd.hessian, P, Q, SLOPES)
+        sums = Expansion(even.value, whole.gradient, whole.hessian)
+    nan_mask = vectors.total(sums.gradient) * 0.0
+    return Expansion(sums.value + nan_mask, sums.gradient, sums.hessian)
