@@ -1,47 +1,195 @@
-"""Eigenvalues and eigenvectors of small symmetric matrices by Jacobi's rotations, one matrix a program.
+"""Eigenvalues and eigenvectors of small symmetric matrices, by the method of `cpu/eigen.py`.
 
-In round r, each index i is rotated with i ^ r. Those pairs are disjoint, so all rotate at once, and the
-rounds from 1 to SIZE - 1 meet every pair.
+Each thread keeps one matrix in its workspace. Rows are padded with zeros to a multiple of BLOCK entries,
+which are loaded together.
 """
+
+from typing import NamedTuple
 
 import triton
 import triton.language as tl
 from triton.language import constexpr, tensor
 
-NEGLIGIBLE, MOST_SWEEPS = constexpr(1e-24), constexpr(30)
+from emgtorch.kernels.gpu import vectors
+from emgtorch.kernels.gpu.threads import WARP, kernel, thread_series, thread_workspace
+
+BLOCK = constexpr(8)
+NEGLIGIBLE = constexpr(1e-16)
+"""An entry beside the diagonal that counts as zero."""
+LEAST_ENERGY = constexpr(1e-36)
+"""A sum of squares that counts as zero."""
+MOST_STEPS = constexpr(60)
+
+
+class Workspace(NamedTuple):
+    """The addresses of a thread's two matrices and three vectors, and the entries of a padded row."""
+
+    matrix: tensor
+    basis: tensor
+    """One vector in each row."""
+    diagonal: tensor
+    off_diagonal: tensor
+    scratch: tensor
+    width: tensor
 
 
 @triton.jit
-def _rotations(a: tensor, own: tensor, other: tensor, SIZE: constexpr) -> tl.tuple:
-    """For each index, the weights of itself and of its partner that make their shared entry zero."""
-    low, high = tl.minimum(own, other), tl.maximum(own, other)
-    gap = tl.load(a + high * (SIZE + 1)) - tl.load(a + low * (SIZE + 1))
-    twice = 2.0 * tl.load(a + low * SIZE + high)
-    reach = tl.abs(gap) + tl.sqrt(gap * gap + twice * twice)
-    tangent = tl.where(reach > 0, tl.where(gap < 0, -twice, twice) / reach, 0.0)
-    cosine = 1.0 / tl.sqrt(1.0 + tangent * tangent)
-    return cosine, tl.where(own == low, -tangent, tangent) * cosine
+def _dot(a: tensor, b: tensor, width: tensor) -> tensor:
+    total = tl.zeros((WARP,), a.dtype.element_ty)
+    for j in range(0, width * WARP, BLOCK * WARP):
+        total = vectors.add_dot(
+            total, vectors.load(a + j, WARP, BLOCK), vectors.load(b + j, WARP, BLOCK), BLOCK
+        )
+    return total
 
 
 @triton.jit
-def decompose(matrices: tensor, vectors: tensor, SIZE: constexpr) -> None:
-    """Make each matrix, whose entries are of about 1, diagonal in place. `vectors` gets them as columns."""
-    place = tl.program_id(0).to(tl.int64) * (SIZE * SIZE)
-    a, v, index = matrices + place, vectors + place, tl.arange(0, SIZE)
-    i, j = index[:, None], index[None, :]
-    tl.store(v + i * SIZE + j, (i == j).to(matrices.dtype.element_ty))
-    entries = tl.load(a + i * SIZE + j)
-    beside, sweeps = tl.sum(tl.where(i == j, 0.0, entries * entries)), 0
-    while (beside > NEGLIGIBLE) & (sweeps < MOST_SWEEPS):
-        for r in range(1, SIZE):
-            tl.debug_barrier()  # Every thread must see the last round whole.
-            c, s = _rotations(a, index, index ^ r, SIZE)
-            own_row = c[None, :] * tl.load(a + i * SIZE + j) + s[None, :] * tl.load(a + i * SIZE + (j ^ r))
-            other = a + (i ^ r) * SIZE
-            other_row = c[None, :] * tl.load(other + j) + s[None, :] * tl.load(other + (j ^ r))
-            entries = c[:, None] * own_row + s[:, None] * other_row
-            turned = c[None, :] * tl.load(v + i * SIZE + j) + s[None, :] * tl.load(v + i * SIZE + (j ^ r))
-            tl.debug_barrier()  # And none may write before all have read.
-            tl.store(a + i * SIZE + j, entries)
-            tl.store(v + i * SIZE + j, turned)
-        beside, sweeps = tl.sum(tl.where(i == j, 0.0, entries * entries)), sweeps + 1
+def _add_scaled(row: tensor, factor: tensor, other: tensor, width: tensor) -> None:
+    """row += factor * other."""
+    for j in range(0, width * WARP, BLOCK * WARP):
+        total = vectors.add_scaled(
+            vectors.load(row + j, WARP, BLOCK), factor, vectors.load(other + j, WARP, BLOCK), BLOCK
+        )
+        vectors.store(row + j, WARP, total)
+
+
+@triton.jit
+def _rotate(upper: tensor, lower: tensor, cosine: tensor, sine: tensor, width: tensor) -> None:
+    for j in range(0, width * WARP, BLOCK * WARP):
+        a = vectors.load(upper + j, WARP, BLOCK)
+        b = vectors.load(lower + j, WARP, BLOCK)
+        for i in tl.static_range(BLOCK):
+            tl.store(upper + j + i * WARP, cosine * a[i] - sine * b[i])
+            tl.store(lower + j + i * WARP, sine * a[i] + cosine * b[i])
+
+
+@triton.jit
+def _tridiagonalise(work: Workspace, size: tensor) -> None:
+    """Row k of the matrix is left holding the vector u of its reflection I - u u'."""
+    row_stride = work.width * WARP
+    zero = tl.zeros((WARP,), work.matrix.dtype.element_ty)
+    for k in range(size - 1):
+        u = work.matrix + k * row_stride
+        tl.store(work.diagonal + k * WARP, tl.load(u + k * WARP))
+        for j in range(k + 1):
+            tl.store(u + j * WARP, zero)
+        head = tl.load(u + (k + 1) * WARP)
+        energy = _dot(u, u, work.width)
+        norm = tl.where(head < 0, -tl.sqrt(energy), tl.sqrt(energy))
+        tl.store(work.off_diagonal + k * WARP, -norm)
+        tl.store(u + (k + 1) * WARP, head + norm)
+        gain = tl.where(energy > LEAST_ENERGY, 1.0 / tl.sqrt(energy + norm * head), 0.0)
+        for j in range(k + 1, size):
+            tl.store(u + j * WARP, tl.load(u + j * WARP) * gain)
+
+        # The later rows lose u w' + w u', with w = A u - u (u' A u) / 2.
+        w = work.scratch
+        for i in range(k + 1, size):
+            tl.store(w + i * WARP, _dot(work.matrix + i * row_stride, u, work.width))
+        _add_scaled(w, -0.5 * _dot(w, u, work.width), u, work.width)
+        for i in range(k + 1, size):
+            _add_scaled(work.matrix + i * row_stride, -tl.load(u + i * WARP), w, work.width)
+            _add_scaled(work.matrix + i * row_stride, -tl.load(w + i * WARP), u, work.width)
+    last = size - 1
+    tl.store(work.diagonal + last * WARP, tl.load(work.matrix + last * row_stride + last * WARP))
+
+
+@triton.jit
+def _multiply_reflections(work: Workspace, size: tensor) -> None:
+    """Turn the identity into the basis in which the matrix is tridiagonal."""
+    row_stride = work.width * WARP
+    for k in range(size - 2, -1, -1):
+        u = work.matrix + k * row_stride
+        for i in range(k + 1, size):
+            vector = work.basis + i * row_stride
+            _add_scaled(vector, -_dot(vector, u, work.width), u, work.width)
+
+
+@triton.jit
+def _wilkinson_shift(work: Workspace, top: tensor) -> tensor:
+    """The eigenvalue of the leading two rows that is nearer to the first."""
+    first = tl.load(work.diagonal + top * WARP)
+    coupling = tl.load(work.off_diagonal + top * WARP)
+    half_gap = 0.5 * (tl.load(work.diagonal + (top + 1) * WARP) - first)
+    denominator = tl.abs(half_gap) + tl.sqrt(half_gap * half_gap + coupling * coupling)
+    correction = tl.where(denominator > 0, coupling * coupling / denominator, 0.0)
+    return first - tl.where(half_gap < 0, -correction, correction)
+
+
+@triton.jit
+def _unless_negligible(entry: tensor) -> tensor:
+    return tl.where(tl.abs(entry) > NEGLIGIBLE, entry, 0.0)
+
+
+@triton.jit
+def _ql_step(work: Workspace, size: tensor, top: tensor) -> None:
+    """Factor the rows from `top` on, less a shift, as Q L, and replace them by L Q plus the shift."""
+    row_stride = work.width * WARP
+    shift = _wilkinson_shift(work, top)
+    pivot = tl.load(work.diagonal + (size - 1) * WARP) - shift
+    sine = tl.zeros_like(shift)
+    cosine = sine + 1.0
+    for i in range(size - 2, top - 1, -1):
+        coupling = tl.load(work.off_diagonal + i * WARP)
+        entry = tl.load(work.diagonal + i * WARP) - shift
+        rotated_coupling = cosine * coupling
+        rotated_pivot = cosine * pivot
+        radius = tl.sqrt(pivot * pivot + coupling * coupling)
+        tl.store(work.off_diagonal + (i + 1) * WARP, _unless_negligible(sine * radius))
+        inverse_radius = 1.0 / radius
+        cosine = tl.where(radius > 0, pivot * inverse_radius, 1.0)
+        sine = tl.where(radius > 0, coupling * inverse_radius, 0.0)
+        pivot = cosine * entry - sine * rotated_coupling
+        diagonal = shift + rotated_pivot + sine * (cosine * rotated_coupling + sine * entry)
+        tl.store(work.diagonal + (i + 1) * WARP, diagonal)
+        _rotate(work.basis + i * row_stride, work.basis + (i + 1) * row_stride, cosine, sine, work.width)
+    tl.store(work.off_diagonal + top * WARP, _unless_negligible(sine * pivot))
+    tl.store(work.diagonal + top * WARP, shift + cosine * pivot)
+
+
+@triton.jit
+def _is_coupled(work: Workspace, top: tensor) -> tensor:
+    """Whether any of the warp's matrices still ties row `top` to the next."""
+    return tl.max((tl.abs(tl.load(work.off_diagonal + top * WARP)) > NEGLIGIBLE).to(tl.int32)) > 0
+
+
+@kernel
+def decompose(
+    matrices: tensor,
+    workspace: tensor,
+    eigenvalues: tensor,
+    eigenvectors: tensor,
+    count: tensor,
+    size: tensor,
+) -> None:
+    """Fill the eigenvalues, and the eigenvectors as columns, of matrices whose entries are of about 1."""
+    series = thread_series(count)
+    width = tl.cdiv(size, BLOCK) * BLOCK
+    row_stride = width * WARP
+    first = thread_workspace(workspace, (2 * size + 3) * width)
+    after = first + 2 * size * row_stride
+    work = Workspace(
+        first, first + size * row_stride, after, after + row_stride, after + 2 * row_stride, width
+    )
+    zero = tl.zeros((WARP,), matrices.dtype.element_ty)
+    for j in range(width):
+        tl.store(work.scratch + j * WARP, zero)
+    for i in range(size):
+        for j in range(width):
+            entry = tl.load(matrices + (series * size + i) * size + j, j < size, 0.0)
+            tl.store(work.matrix + i * row_stride + j * WARP, entry)
+            tl.store(work.basis + i * row_stride + j * WARP, tl.where(i == j, 1.0, zero))
+
+    _tridiagonalise(work, size)
+    _multiply_reflections(work, size)
+    for top in range(size - 1):
+        steps = 0
+        while _is_coupled(work, top) & (steps < MOST_STEPS):
+            _ql_step(work, size, top)
+            steps += 1
+
+    for k in range(size):
+        tl.store(eigenvalues + series * size + k, tl.load(work.diagonal + k * WARP))
+        for i in range(size):
+            entry = tl.load(work.basis + k * row_stride + i * WARP)
+            tl.store(eigenvectors + (series * size + i) * size + k, entry)

@@ -206,14 +206,15 @@ def fit_burg_backward(x: Tensor, phi: Tensor, d_phi: Tensor, order: int) -> Tens
 
 def eigendecompose(matrices: Tensor) -> tuple[Tensor, Tensor] | None:
     """`torch.linalg.eigh` in no order, for entries of about 1; or None for large matrices."""
-    size = matrices.shape[1]
+    count, size, _ = matrices.shape
     if size > _LARGEST_MATRIX:
         return None
-    side = max(8, triton.next_power_of_2(size))
-    padded, vectors = (matrices.new_zeros(len(matrices), side, side) for _ in range(2))
-    padded[:, :size, :size] = matrices
-    run_on_device(eigen.decompose, len(matrices), max(2, side**2 // 256), padded, vectors, SIZE=side)
-    return padded.diagonal(dim1=1, dim2=2)[:, :size], vectors[:, :size, :size]
+    width = triton.cdiv(size, eigen.BLOCK.value) * eigen.BLOCK.value
+    workspace = _workspace(matrices, (2 * size + 3) * width, matrices.dtype)
+    values = matrices.new_empty(count, size)
+    vectors = matrices.new_empty(count, size, size)
+    _by_thread(eigen.decompose, count, matrices.contiguous(), workspace, values, vectors, count, size)
+    return values, vectors
 
 
 def _filled(kernel: Any, columns: int, x: Tensor, *tables: Tensor) -> Tensor:
