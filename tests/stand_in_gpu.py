@@ -154,22 +154,24 @@ class Counting(TorchDispatchMode):
 
 
 def serve_triton_by_cpu_twins(stand_in):
-    """Each of Triton's entry points counts as one launch, after any transposition that it needs."""
+    """Each of Triton's entry points counts as the launches and copies that it makes."""
     from emgtorch.kernels import backend
     from emgtorch.kernels.cpu import launch as cpu
     from emgtorch.kernels.gpu import launch as gpu
 
     twins = vars(cpu) | {"eigendecompose": lambda matrices: tuple(torch.linalg.eigh(matrices))}
-    transposed = {"fit_garch", "fit_garch_backward", "fit_burg", "hudgins_sums", "moment_sums", "level_sums"}
+    # Their launches, and the copy that makes a signal time-major unless it comes from another kernel.
+    operations = {"fit_garch": 4, "fit_ar": 2, "fit_ar_backward": 2, "fit_burg": 3, "fit_burg_backward": 6}
+    operations |= dict.fromkeys(["hudgins_sums", "moment_sums", "level_sums"], 2)
+    operations |= dict.fromkeys(["hudgins_sums_backward", "moment_sums_backward", "level_sums_backward"], 3)
 
     def twin(name):
-        def run(*arguments):
-            assert all(map(is_marked, tensors_in(arguments))), f"{name} got a pointer to the CPU"
-            stand_in.operations[name] += (
-                1 + (name in transposed) + sum(not t.is_contiguous() for t in tensors_in(arguments))
-            )
+        def run(x, *arguments):
+            assert all(map(is_marked, tensors_in(x, arguments))), f"{name} got a pointer to the CPU"
+            copies = sum(not t.is_contiguous() for t in tensors_in(arguments))
+            stand_in.operations[name] += operations.get(name, 1) + copies
             with torch._C.DisableTorchFunction(), _disable_current_modes():
-                return stand_in.mark(twins[name](*arguments))
+                return stand_in.mark(twins[name](x.contiguous(), *arguments))
 
         return run
 

@@ -80,10 +80,11 @@ def run_kernel(backend: str, name: str, x: torch.Tensor, *arguments: Any) -> Any
     """Run a kernel on rows of `x`. None means that the caller should take the torch path."""
     if x.shape[0] == 0 or not has_kernel(backend, name):
         return None
+    rows = x.detach() if x.requires_grad else x
+    if backend == "numba":  # A Triton kernel takes any strides, as it prefers its rows time-major.
+        rows = rows.contiguous()
     try:
-        return getattr(_import(_MODULES[backend]), name)(
-            (x.detach() if x.requires_grad else x).contiguous(), *arguments
-        )
+        return getattr(_import(_MODULES[backend]), name)(rows, *arguments)
     except Exception as error:
         _give_up(backend, name, error)
         return None
@@ -115,7 +116,7 @@ def check_first_use(
 ) -> None:
     """Compare a Triton kernel with the torch path once in a process, and give Triton up if they differ.
 
-    A kernel is compiled for the card that it meets, so no test of ours can vouch for it there.
+    A kernel is compiled for the GPU that it meets, so no test of ours can vouch for it there.
 
     Args:
         backend: The one that is about to be used.
