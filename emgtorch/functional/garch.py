@@ -118,8 +118,23 @@ def _backward_torch(e: Tensor, table: Tensor, d_table: Tensor, p: int, q: int, _
     return torch.cat([_backward_of_part(*part, q) for part in parts])
 
 
+def _invariants(e: Tensor, table: Tensor, p: int, q: int, _: StartsName) -> tuple[Tensor, ...]:
+    """The objective at the fitted parameters, the reported objective, and v.
+
+    The parameters themselves may differ between equally likely maxima.
+    """
+    z = _standardise(e)[0]
+    h = _variance(z, table[:, : 1 + q + p].T, q)
+    return (h.log() + z / h - 1).sum(0), table[:, -3], table[:, -2]
+
+
 _FIT = Operator(
-    "fit_garch", "int p, int q, str starts", lambda _, p, q, starts: [p + q + 5], _fit_torch, _backward_torch
+    "fit_garch",
+    "int p, int q, str starts",
+    lambda _, p, q, starts: [p + q + 5],
+    _fit_torch,
+    _backward_torch,
+    invariants=_invariants,
 )
 
 

@@ -37,6 +37,8 @@ class Operator:
         definition: The torch path.
         backward: The torch twin of NAME_backward. Without one, autograd follows the definition, to any order.
         differentiable: How many of the tables have gradients.
+        invariants: From x, the tables and the settings, what two right results must agree on. The check at
+            first use compares these. By default they are the tables.
     """
 
     def __init__(
@@ -47,11 +49,13 @@ class Operator:
         definition: Callable[..., Any],
         backward: Callable[..., Tensor] | None = None,
         differentiable: int = 1,
+        invariants: Callable[..., Tables] | None = None,
     ) -> None:
         self.name = name
         self.definition = definition
         self.backward = backward
         self.differentiable = differentiable
+        self.invariants = invariants
         self._registered = self._register(f", {settings}" if settings else "", widths)
 
     def _register(self, settings: str, widths: Callable[..., Sequence[int]]) -> Any:
@@ -97,6 +101,10 @@ class Operator:
         torch.library.register_autograd(f"emgtorch::{backward_name}", refuse, lib=LIBRARY)
         return getattr(torch.ops.emgtorch, name).default
 
+    def _comparable(self, backend: str, x: Tensor, settings: Sequence[Any]) -> Tables:
+        tables = self.run(backend, x, settings)
+        return tables if self.invariants is None else self.invariants(x, *tables, *settings)
+
     def _gradient(self, backend: str, x: Tensor, settings: Sequence[Any]) -> Tables:
         tables = self.run("torch", x, settings)[: self.differentiable]
         slopes = [torch.arange(table.numel()).cos().reshape(table.shape).to(table) for table in tables]
@@ -105,7 +113,7 @@ class Operator:
     def run(self, backend: str, x: Tensor, settings: Sequence[Any]) -> Tables:
         """The tables, from the backend's kernel if it has one."""
         check_first_use(
-            backend, self.name, x, lambda way, rows: self.run(way, rows, settings), tuple(settings)
+            backend, self.name, x, lambda way, rows: self._comparable(way, rows, settings), tuple(settings)
         )
         result = run_kernel(backend, self.name, x, *settings)
         return _tables(self.definition(x, *settings) if result is None else result)

@@ -42,6 +42,21 @@ def test_a_wrong_kernel_gives_one_warning_and_right_values(kernels, emg, name):
         close(ours, expected, 1e-3)
 
 
+def test_garch_parameters_that_are_less_likely_than_reported_are_caught(kernels, emg):
+    kernels.fit_garch = lambda *arguments: launch.fit_garch(*arguments)[:, [0, 2, 1, 3, 4, 5, 6]]
+    with pytest.warns(emgtorch.EmgtorchWarning, match="fit_garch differs"), emgtorch.use_backend("triton"):
+        F.fit_garch(emg[0])
+
+
+@pytest.mark.filterwarnings("error")
+def test_another_maximum_that_is_as_likely_is_no_fault(kernels, monkeypatch):
+    """Where every squared residual is 1, so is the variance of any model whose weights add up to 1."""
+    monkeypatch.setattr(backend, "_probe", lambda x: torch.ones(4, 96))
+    kernels.fit_garch = lambda e, *_: torch.tensor([0.3, 0.3, 0.4, 0.3, 0, 1, 0]).expand(len(e), -1)
+    with emgtorch.use_backend("triton"):
+        close(F.fit_garch(torch.ones(2, 50)).beta, [[0.4], [0.4]], 1e-6)
+
+
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("length", [30, 191, 400, 1000])
 def test_a_sound_kernel_is_kept(kernels, length):
