@@ -1,13 +1,15 @@
-"""The Triton kernels against the torch path: on a GPU; or else compiled for two cards, and run on the CPU."""
+"""The Triton kernels against the torch path: on a GPU; or else compiled for three, and run on the CPU."""
 
 import inspect
+import mmap
 import re
-import shutil
 
+import mpmath
 import numpy as np
 import pytest
 import torch
 from conftest import close, hard_windows
+from scipy.signal import butter, sosfilt
 
 import emgtorch
 import emgtorch.functional as F
@@ -18,24 +20,22 @@ from emgtorch.benchmark.timing import Bench
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::emgtorch.EmgtorchWarning")]
 
 
-@pytest.fixture(autouse=True, params=[75, 80, 90], ids="sm_{}".format)
-def card(request, device, monkeypatch):
+@pytest.fixture(autouse=True, params=[75, pytest.param(80, marks=pytest.mark.long), 90], ids="sm_{}".format)
+def emulator(request, device):
     if device.type == "cuda":
+        if request.param != 90:
+            pytest.skip("a real GPU runs each test once")
         yield None
         return
-    if not (hasattr(pytest.importorskip("triton.language"), "tuple") and shutil.which("gcc")):
-        pytest.skip("it needs --device cuda, or gcc and a Triton that has tuples")
-    from ptx import Emulator
+    emulator = request.getfixturevalue("emulate")(request.param)
+    yield emulator
+    assert emulator.launches, "no kernel ran"
 
-    from emgtorch.kernels import backend
-    from emgtorch.kernels.gpu import launch
 
-    card = Emulator(request.param)
-    monkeypatch.setattr(launch, "run_on_device", card.run)
-    monkeypatch.setattr(backend, "_failed", set())
-    monkeypatch.setattr(backend, "_checked", set())
-    yield card
-    assert card.launches or card.edit.__name__ != "<lambda>", "no kernel ran"
+def launches_of(emulator):
+    if emulator is None:
+        pytest.skip("only the emulator records launches")
+    return emulator.launches
 
 
 def both(function, *arguments):
@@ -44,7 +44,9 @@ def both(function, *arguments):
             yield function(*arguments)
 
 
-@pytest.mark.parametrize(("order", "constant"), [(4, True), (9, False)])
+@pytest.mark.parametrize(
+    ("order", "constant"), [(9, True), (9, False), (12, True), pytest.param(31, True, marks=pytest.mark.long)]
+)
 def test_ar(emg, device, order, constant):
     x = torch.cat([emg[0] + 512, hard_windows()[[0, 1, 3]], torch.full((1, 200), torch.nan)]).to(device)
     x = torch.cat([x, torch.sin(0.3 * torch.arange(200).to(x))[None]]).requires_grad_()
@@ -55,6 +57,101 @@ def test_ar(emg, device, order, constant):
         *(torch.autograd.grad(sum(part[:3].sin().sum() for part in fit[:3]), x)[0] for fit in (ours, theirs)),
         1e-6,
     )
+
+
+def exact_ar(x, order):
+    """The coefficients by the normal equations, to 60 digits."""
+    with mpmath.workdps(60):
+        design = mpmath.matrix([[1, *x[t - order : t][::-1]] for t in range(order, len(x))])
+        weights = mpmath.lu_solve(design.T * design, design.T * mpmath.matrix(x[order:]))
+        return np.array([float(weight) for weight in weights][1:])
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 1e-4), (torch.float64, 1e-12)])
+def test_ar_of_ill_conditioned_windows(device, dtype, tolerance):
+    noise, t = np.random.default_rng(0).normal(size=(4, 1000)), np.arange(1000)
+    oversampled = sosfilt(butter(8, 0.2, output="sos"), noise[0])
+    rows = oversampled, noise[1] + 1e4, np.sin(0.3 * t) + 1e-3 * noise[2], noise[3] + 1e3 * (t == 800)
+    x = torch.tensor(np.stack(rows)[:, 800:], dtype=dtype)
+    with emgtorch.use_backend("triton"):
+        fit = F.fit_ar(x.to(device), 9)
+    assert not fit.status.any()
+    for row, ours in zip(x.tolist(), fit.coefficients.cpu().numpy(), strict=True):
+        exact = exact_ar(row, 9)
+        assert np.linalg.norm(ours - exact) < tolerance * np.linalg.norm(exact)
+
+
+@pytest.mark.parametrize(("dtype", "unit"), [(torch.float32, 2.0**100), (torch.float64, 2.0**600)])
+def test_ar_does_not_depend_on_the_unit(emg, device, dtype, unit):
+    x = emg[0].to(device, dtype)
+    with emgtorch.use_backend("triton"):
+        for scaled in x * unit, x * 2.0**-100:
+            close(F.fit_ar(scaled).coefficients, F.fit_ar(x).coefficients, 0)
+
+
+def ar_garch(x):
+    """No backend skips any of the fixed starts, so all reach the same maximum."""
+    ar = F.fit_ar(x)
+    return torch.cat([ar.coefficients, F.fit_garch(ar.residuals, starts="fixed").log_likelihood[:, None]], 1)
+
+
+@pytest.mark.parametrize(("rows", "length"), [(1, 41), (31, 42), (33, 43), (2, 44), (3, 49)])
+def test_sizes_that_fill_no_whole_warp_or_block(device, rows, length):
+    x = torch.randn(rows, length, dtype=torch.float64).to(device)
+    for ours, theirs in zip(*with_gradients(ar_garch, x), strict=True):
+        close(ours, theirs, 1e-5)
+
+
+def test_a_thread_that_takes_several_series_gives_each_the_same_fit(device):
+    e = torch.randn(300, 30).to(device)
+    e[7], e[40] = 0, torch.nan
+    copies = 4 if device.type == "cpu" else 1000
+    with emgtorch.use_backend("triton"):
+        for alone, among_many in zip(F.fit_garch(e), F.fit_garch(e.expand(copies, -1, -1)), strict=True):
+            close(among_many, alone.expand_as(among_many), 0)
+
+
+def test_ar_and_garch_hand_over_residuals_and_their_gradient_with_no_copy(emulator, emg):
+    x, features = emg.float().requires_grad_(), emgtorch.FeatureSet(["ar_garch"])
+    launches = launches_of(emulator)
+    with emgtorch.use_backend("triton"):
+        for compute in features, lambda x: F.fit_garch(F.fit_ar(x).residuals).alpha:
+            compute(x).sum().backward()
+            last = {record.kernel: record.addresses for record in launches}
+            residuals, d_residuals = last["ar.fit"][4], last["garch.backward"][4]
+            assert last["garch.standardise"][0] == last["garch.backward"][0] == residuals
+            assert (last["ar.backward"][2], last["ar.backward"][5]) == (residuals, d_residuals)
+
+
+def test_the_first_use_checks_the_binaries_that_run_later(emulator):
+    features, launches = emgtorch.FeatureSet(["ar_garch", "htd", "log_covariance"]), launches_of(emulator)
+    with emgtorch.use_backend("triton"):
+        for shape in (1, 1, 57), (8, 8, 48):
+            features(torch.randn(shape))
+    binaries = {(record.kernel, record.binary) for record in launches}
+    assert len(binaries) == len({kernel for kernel, _ in binaries}) == 6
+
+
+def test_offsets_beyond_32_bits(emulator):
+    """One warp reads the first columns of an array of over 2**31 samples, which is otherwise untouched."""
+    from emgtorch.kernels.gpu import launch, sums, sums_backward
+
+    launches_of(emulator)
+    count, length = 2**26, 34
+
+    def sparse(rows):
+        memory = mmap.mmap(-1, 4 * rows * count, flags=mmap.MAP_PRIVATE | 0x4000)  # MAP_NORESERVE
+        return torch.frombuffer(memory, dtype=torch.float32).view(rows, count)
+
+    small, d_small = torch.randn(32, length), torch.randn(32, 8)
+    x, table, d_table, d_x = sparse(length), sparse(8), sparse(8), sparse(length)
+    x[:, :32], d_table[:, :32] = small.T, d_small.T
+    for kernel, tensors in (sums.moments, (x, table)), (sums_backward.moments, (x, table, d_table, d_x)):
+        arguments = *tensors, count, length
+        emulator.run_once(emulator.compile(kernel, 1, *arguments), 1, 1, arguments)
+    expected = launch.moment_sums(small)
+    close(table[:, :32].T, expected, 0)
+    close(d_x[:, :32].T, launch.moment_sums_backward(small, expected, d_small), 0)
 
 
 @pytest.mark.parametrize("starts", ["ranked", "fixed"])
@@ -86,8 +183,17 @@ def with_gradients(function, x):
         yield values, torch.autograd.grad(values.sin().sum(), x)[0]
 
 
-@pytest.mark.parametrize(("p", "q"), [(2, 2), pytest.param(1, 2, marks=pytest.mark.long)])
-def test_garch_of_higher_orders(emg, device, p, q):
+OTHER_ORDERS = [(p, q) for q in range(1, 7) for p in range(7 - q) if (p, q) != (1, 1)]
+
+
+@pytest.mark.parametrize(
+    ("p", "q"),
+    [
+        pytest.param(*pair, marks=() if pair in [(2, 1), (0, 2)] else pytest.mark.long)
+        for pair in OTHER_ORDERS
+    ],
+)
+def test_garch_of_other_orders(emg, device, p, q):
     e = torch.cat([F.fit_ar(emg[0], 4).residuals[:, :60], torch.zeros(1, 60)]).to(device)
     ours, theirs = with_gradients(
         lambda e: torch.cat([own.view(4, -1) for own in F.fit_garch(e, p, q)[:4]], 1), e
@@ -103,7 +209,7 @@ def test_burg(emg, device, order):
         close(ours, theirs)
 
 
-@pytest.mark.parametrize("channels", [3, 10, 17])
+@pytest.mark.parametrize("channels", [3, 4, 17])
 def test_the_covariance_logarithm(device, channels):
     x = torch.randn(2, channels, 80, dtype=torch.float64)
     x[0, 0], x[0, 1] = 0, x[0, 2]
@@ -112,8 +218,22 @@ def test_the_covariance_logarithm(device, channels):
         close(ours, theirs, 1e-6)
 
 
+def test_eigenvectors_of_hard_matrices(device):
+    from emgtorch.kernels.gpu import launch
+
+    basis = torch.linalg.qr(torch.randn(9, 9, dtype=torch.float64))[0]
+    spectra = torch.stack([torch.logspace(0, -15, 9), torch.ones(9), torch.arange(9) // 4, torch.zeros(9)])
+    diagonal = torch.diag_embed(spectra.double())
+    matrices = torch.cat([diagonal, basis @ diagonal @ basis.T, torch.ones(1, 9, 9)]).to(device)
+    values, vectors = launch.eigendecompose(matrices)
+    close(values.sort().values, torch.linalg.eigvalsh(matrices), 1e-14)
+    close((vectors * values[:, None]) @ vectors.mT, matrices, 1e-14)
+    close(vectors @ vectors.mT, torch.eye(9).expand_as(vectors), 1e-14)
+
+
 @pytest.mark.long
 def test_real_windows_reach_the_likelihood_bar(real, device):
+    pytest.importorskip("arch")
     x = Bench(real, device, 1).windows(100 if device.type == "cuda" else 20).flatten(0, 1).to(device)
     ours, theirs = both(lambda: F.fit_garch(F.fit_ar(x).residuals))
     e = F.fit_ar(x.cpu().double()).residuals
@@ -142,7 +262,7 @@ def test_time_domain_sums_and_their_gradients(emg, device, dtype, tolerance):
     close(*(torch.autograd.grad((values * weights).sum(), x)[0] for values in (ours, theirs)), tolerance)
 
 
-def test_the_doctor_checks_every_kernel(device, card):
+def test_the_doctor_checks_every_kernel(device, emulator):
     from emgtorch.cli.doctor import check_kernels
     from emgtorch.kernels.gpu import launch
 
@@ -152,9 +272,9 @@ def test_the_doctor_checks_every_kernel(device, card):
     with emgtorch.use_backend("triton"):
         findings = check_kernels(device)
     assert findings == {name: "" for name in kernels - {"run_on_device"} if not name.startswith("_")}
-    if card is not None:
+    if emulator is not None:
         launched = set(re.findall(r"\b(\w+)\.(\w+),", inspect.getsource(launch)))
-        ran = {tuple(record.kernel.split(".")) for record in card.launches}
+        ran = {tuple(record.kernel.split(".")) for record in emulator.launches}
         assert ran == {
             (module, name)
             for module, name in launched
