@@ -1,14 +1,17 @@
 """Compile every Triton kernel with no GPU: python scripts/compile_gpu_kernels.py [CAPABILITY ...]
 
-It prints registers and spills, by default for 75, 80 and 90. It fails if more than a few registers spill.
+It prints each kernel's registers and compile time, by default for 75, 80 and 90. It fails if a kernel spills.
 """
 
+import argparse
 import re
 import subprocess
-import sys
 import tempfile
+import time
+from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 import triton
@@ -18,60 +21,92 @@ from triton.compiler import ASTSource
 from emgtorch.benchmark.cards import kernel_calls
 from emgtorch.kernels.gpu import launch
 
-MOST_SPILLED_BYTES = 128
-TYPES = {torch.float32: "*fp32", torch.float64: "*fp64"}
+TYPES = {torch.float32: "*fp32", torch.float64: "*fp64", int: "i32", float: "fp32"}
+MAIN_JOB = "AR(9), float32", "GARCH(1,1), float32"
 
 
-def planned_launches() -> list[tuple[str, ASTSource, int]]:
-    """The launches that real calls would make, recorded in place of being run."""
-    plans = []
+class Plan(NamedTuple):
+    """A launch that a call would make."""
 
-    def record(kernel: Any, programs: int, warps: int, *arguments: Any, **constants: Any) -> None:
-        kinds = [TYPES[a.dtype] if isinstance(a, torch.Tensor) else "i32" for a in arguments]
+    call: str
+    source: ASTSource
+    warps: int
+
+
+class Resources(NamedTuple):
+    registers: int
+    spilled_bytes: int
+    seconds: float
+
+
+def further_orders(x: torch.Tensor) -> Iterator[tuple[str, partial]]:
+    """Every order of GARCH, and the orders of AR that have the most lags in a pass."""
+    for q in range(1, 7):
+        for p in range(7 - q):
+            table = x.new_empty(len(x), p + q + 5)
+            yield f"GARCH({p},{q})", partial(launch.fit_garch, x, p, q, "ranked")
+            yield (
+                f"GARCH({p},{q}), backward",
+                partial(launch.fit_garch_backward, x, table, table, p, q, "ranked"),
+            )
+    for order in 10, 21, 30:
+        yield f"AR({order})", partial(launch.fit_ar, x, order, True)
+        yield f"AR({order}), backward", partial(launch.fit_ar_backward, x, x, x, x, x, x, x, order, True)
+
+
+def planned_launches(all_orders: bool) -> list[Plan]:
+    """The launches that real calls would make, recorded in place of being run. Each binary comes once."""
+    plans: dict[str, Plan] = {}
+
+    def record(call: str, kernel: Any, programs: int, warps: int, *arguments: Any, **constants: Any) -> None:
+        kinds = [TYPES[a.dtype if isinstance(a, torch.Tensor) else type(a)] for a in arguments]
         signature = dict(zip(kernel.arg_names, kinds, strict=False)) | dict.fromkeys(constants, "constexpr")
-        plans.append((f"{name}, {kinds[0][1:]}", ASTSource(kernel, signature, constants), warps))
+        source = ASTSource(kernel, signature, constants)
+        plans.setdefault(source.hash(), Plan(call, source, warps))
 
-    for dtype in TYPES:
+    for precision in "float32", "float64":
         launch.run_on_device = lambda *arguments, **constants: None
-        calls = kernel_calls(torch.randn(64, 200, dtype=dtype))
-        launch.run_on_device = record
-        for name in calls:
-            calls[name]()
-    return plans
+        x = torch.randn(64, 200, dtype=getattr(torch, precision))
+        for name, call in (kernel_calls(x) | dict(further_orders(x) if all_orders else ())).items():
+            launch.run_on_device = partial(record, f"{name}, {precision}")
+            call()
+    return list(plans.values())
 
 
-def resources(source: ASTSource, warps: int, capability: int) -> tuple[int, int]:
-    """Registers a thread, and bytes spilled, as the assembler reports them."""
-    ptx = triton.compile(source, GPUTarget("cuda", capability, 32), {"num_warps": warps}).asm["ptx"]
+def resources(plan: Plan, capability: int) -> Resources:
+    """The registers of a thread and the bytes spilled, as the assembler reports them."""
+    began = time.perf_counter()
+    ptx = triton.compile(plan.source, GPUTarget("cuda", capability, 32), {"num_warps": plan.warps}).asm["ptx"]
+    seconds = time.perf_counter() - began
     target = re.findall(r"\.target (sm_\w+)", ptx)[0]
     with tempfile.TemporaryDirectory() as folder:
         (file := Path(folder, "kernel.ptx")).write_text(ptx)
-        command = [
-            triton.knobs.nvidia.ptxas.path,
-            "-v",
-            f"--gpu-name={target}",
-            file,
-            "-o",
-            file.with_suffix(".o"),
-        ]
+        command = [triton.knobs.nvidia.ptxas.path, "-v", f"--gpu-name={target}", file, "-o", f"{file}.o"]
         log = subprocess.run(command, capture_output=True, encoding="utf-8", check=True).stderr
-    return int(re.findall(r"Used (\d+) registers", log)[0]), sum(
-        map(int, re.findall(r"(\d+) bytes spill", log))
-    )
+    spilled = sum(map(int, re.findall(r"(\d+) bytes spill", log)))
+    return Resources(int(re.findall(r"Used (\d+) registers", log)[0]), spilled, seconds)
 
 
 def main() -> None:
-    capabilities = [int(number) for number in sys.argv[1:]] or [75, 80, 90]
-    cards = ", ".join(f"sm_{capability}" for capability in capabilities)
-    print(f"| kernel | registers on {cards} | bytes spilled |\n| --- | --- | --- |")
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("capabilities", metavar="CAPABILITY", type=int, nargs="*", default=[75, 80, 90])
+    parser.add_argument("--all-orders", action="store_true", help="also compile every order of GARCH")
+    options = parser.parse_args()
+    triton.knobs.compilation.always_compile = True
+    targets = ", ".join(f"sm_{capability}" for capability in options.capabilities)
+    print(f"| call | kernel | registers on {targets} | seconds | bytes spilled |\n" + "| --- " * 5 + "|")
     spilled = 0
-    for name, source, warps in planned_launches():
-        registers, spills = zip(
-            *(resources(source, warps, capability) for capability in capabilities), strict=True
-        )
-        print(f"| {name} | {', '.join(map(str, registers))} | {sum(spills)} |", flush=True)
-        spilled = max(spilled, *spills)
-    if spilled > MOST_SPILLED_BYTES:
+    main_job_seconds = 0.0
+    for plan in planned_launches(options.all_orders):
+        found = [resources(plan, capability) for capability in options.capabilities]
+        registers = ", ".join(str(result.registers) for result in found)
+        seconds = max(result.seconds for result in found)
+        spills = sum(result.spilled_bytes for result in found)
+        print(f"| {plan.call} | {plan.source.name} | {registers} | {seconds:.1f} | {spills} |", flush=True)
+        spilled += spills
+        main_job_seconds += seconds if plan.call in MAIN_JOB else 0
+    print(f"\nThe main job's kernels compile in {main_job_seconds:.1f} s.")
+    if spilled:
         raise SystemExit("a kernel spills registers")
 
 

@@ -131,11 +131,12 @@ def test_a_triton_without_tuples_gives_way_with_one_warning():
 
 
 @pytest.mark.long
-def test_triton_kernels_compile_without_spills(tmp_path):
+def test_triton_kernels_of_all_orders_compile_without_spills(tmp_path):
     skip_without_a_recent_triton()
-    environment = os.environ | {"TRITON_CACHE_DIR": str(tmp_path)}
+    command = [sys.executable, ROOT / "scripts/compile_gpu_kernels.py", "80", "--all-orders"]
     table = subprocess.check_output(
-        [sys.executable, ROOT / "scripts/compile_gpu_kernels.py", "75"], encoding="utf-8", env=environment
+        command, encoding="utf-8", env=os.environ | {"TRITON_CACHE_DIR": str(tmp_path)}
     )
-    assert table.count("\n") == 2 + 38
-    assert all(row.endswith("| 0 |") for row in table.splitlines() if "fp32" in row)
+    rows = [line for line in table.splitlines() if "float" in line]
+    assert sum("| descend |" in row for row in rows) == 3 * 21
+    assert all(row.endswith("| 0 |") for row in rows)
