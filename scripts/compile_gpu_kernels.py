@@ -76,7 +76,8 @@ def planned_launches(all_orders: bool) -> list[Plan]:
 def resources(plan: Plan, capability: int) -> Resources:
     """The registers of a thread and the bytes spilled, as the assembler reports them."""
     began = time.perf_counter()
-    ptx = triton.compile(plan.source, GPUTarget("cuda", capability, 32), {"num_warps": plan.warps}).asm["ptx"]
+    options = launch.COMPILER_OPTIONS | {"num_warps": plan.warps}
+    ptx = triton.compile(plan.source, GPUTarget("cuda", capability, 32), options).asm["ptx"]
     seconds = time.perf_counter() - began
     target = re.findall(r"\.target (sm_\w+)", ptx)[0]
     with tempfile.TemporaryDirectory() as folder:

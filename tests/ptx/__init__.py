@@ -15,6 +15,7 @@ import torch
 import triton
 from triton.backends.compiler import GPUTarget
 
+from emgtorch.kernels.gpu.launch import COMPILER_OPTIONS
 from ptx.translation import translate
 
 FAULTS = {
@@ -102,7 +103,7 @@ class Emulator:
 
     def compile(self, kernel, warps, *arguments, **constants):
         triton.runtime.driver.set_active(self)
-        return kernel.warmup(*arguments, grid=(1,), num_warps=warps, **constants)
+        return kernel.warmup(*arguments, grid=(1,), num_warps=warps, **constants, **COMPILER_OPTIONS)
 
     def run_once(self, compiled, programs, warps, arguments, is_reversed=False):
         kinds = compiled.src.signature.values()

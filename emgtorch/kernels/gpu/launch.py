@@ -28,12 +28,14 @@ _MOST_GARCH_LAGS = 6
 _LARGEST_MATRIX = 64
 _WARPS_PER_MULTIPROCESSOR = 12
 """Three for each scheduler, so that one computes while the others wait for their loads."""
+COMPILER_OPTIONS = {"maxnreg": 255}
+"""Without a limit, the assembler spills a few registers to make room for another warp."""
 
 
 def run_on_device(kernel: Any, programs: int, warps: int, *arguments: Any, **constants: Any) -> None:
     device = arguments[0].device
     with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
-        kernel[(programs,)](*arguments, **constants, num_warps=warps)
+        kernel[(programs,)](*arguments, **constants, **COMPILER_OPTIONS, num_warps=warps)
 
 
 def _by_thread(kernel: Any, count: int, *arguments: Any, **constants: Any) -> None:
