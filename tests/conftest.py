@@ -1,3 +1,4 @@
+import importlib
 import json
 import os
 import re
@@ -32,6 +33,31 @@ TINY = [
     "data.hold_ms=1200",
     "data.fs=1000",
 ]
+PEERS = {"antropy", "arch", "librosa", "pyriemann", "sklearn", "statsmodels"}
+PEERS |= {"edfio", "ezc3d", "h5py", "hdf5storage", "mne", "nbclient", "nbformat", "openpyxl", "pybv"}
+"""Tests import these where they use them, so that a missing one skips those tests alone."""
+
+
+def peer(name, **options):
+    """A peer's function or class with some options, which is imported only when it is called."""
+    module, _, attribute = name.rpartition(".")
+    return lambda *arguments, **more: getattr(importlib.import_module(module), attribute)(
+        *arguments, **options, **more
+    )
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    try:
+        return (yield)
+    except ModuleNotFoundError as error:
+        package = (error.name or "").partition(".")[0]
+        if package not in PEERS:
+            raise
+        pytest.skip(f"{package} is not installed")
+
+
+pytest_runtest_setup = pytest_runtest_call
 
 
 def pytest_addoption(parser):

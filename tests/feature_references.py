@@ -2,15 +2,14 @@
 at 1000 Hz.
 """
 
-import antropy
-import librosa
 import numpy as np
 import pytest
-from arch import arch_model
+from conftest import peer
 from scipy.linalg import logm
-from statsmodels.tsa.ar_model import AutoReg
 
 from emgtorch.benchmark.peers import libemg_extractor
+
+AutoReg = peer("statsmodels.tsa.ar_model.AutoReg")
 
 
 def libemg(name, parts=1, **options):
@@ -34,6 +33,8 @@ def amplitude(x):
 
 
 def ar_garch(x):
+    from arch import arch_model
+
     ar = AutoReg(x, 9).fit()
     model = arch_model(ar.resid / ar.sigma2**0.5, mean="Zero", rescale=False)
     fits = [
@@ -87,8 +88,10 @@ REFERENCES = {name.lower(): libemg(name) for name in SAME_AS_LIBEMG.split()} | {
     "frequency_ratio": each(frequency_ratio),
     "wamp": each(lambda x: np.sum(np.abs(np.diff(x)) > 0.5 * x.std())),
     "ld": each(lambda x: np.exp(np.log(np.maximum(np.abs(x), 1e-3 * np.abs(x).mean())).mean())),
-    "hjorth": each(lambda x: [x.var(), *antropy.hjorth_params(x)]),
-    "sampen": each(lambda x: antropy.sample_entropy(np.ascontiguousarray(x), 2, tolerance=0.25 * x.std())),
+    "hjorth": each(lambda x: [x.var(), *peer("antropy.hjorth_params")(x)]),
+    "sampen": each(
+        lambda x: peer("antropy.sample_entropy")(np.ascontiguousarray(x), 2, tolerance=0.25 * x.std())
+    ),
     "fuzzyen": each(fuzzy),
     "log_energy_entropy": each(
         lambda x: -np.sum(np.log2(np.maximum(x**2 / np.sum(x**2), 1e-6 / len(x))) ** 2)
@@ -96,7 +99,7 @@ REFERENCES = {name.lower(): libemg(name) for name in SAME_AS_LIBEMG.split()} | {
     "ar": each(lambda x: AutoReg(x, 4).fit().params[1:]),
     "log_variance": each(lambda x: np.log(AutoReg(x, 9).fit().sigma2)),
     "ar_garch": each(ar_garch),
-    "burg": each(lambda x: -librosa.lpc(x, order=4)[1:]),
+    "burg": each(lambda x: -peer("librosa.lpc")(x, order=4)[1:]),
     "rls": each(lambda x: AutoReg(x, 4, trend="n").fit().params),
     "cepstrum": each(lambda x: cepstrum(AutoReg(x, 4).fit().params[1:])),
     "log_covariance": log_covariance,

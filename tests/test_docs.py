@@ -1,10 +1,8 @@
 import re
 from pathlib import Path
 
-import nbformat
 import pandas as pd
 import pytest
-from nbclient import NotebookClient
 
 import emgtorch
 
@@ -56,6 +54,9 @@ def test_the_gallery_shows_every_notebook():
 @pytest.mark.slow
 def test_notebooks_run_and_draw(notebook, tmp_path, monkeypatch):
     """With no folder of data, they take small simulated sets."""
+    import nbformat
+    from nbclient import NotebookClient
+
     monkeypatch.setenv("EMGTORCH_DATA", str(tmp_path))
     cells = NotebookClient(nbformat.read(notebook, 4), timeout=300).execute().cells
     assert any("image/png" in output.get("data", {}) for cell in cells for output in cell.get("outputs", []))

@@ -1,7 +1,5 @@
 """A long file gives the same in stretches as it does whole."""
 
-import edfio
-import h5py
 import numpy as np
 import pandas as pd
 import pytest
@@ -73,12 +71,16 @@ def late_labels(path):
 
 
 def labels_by_starts(path):
+    import h5py
+
     with h5py.File(path, "w") as file:
         file["run/emg"], file["run/starts"], file["run/labels"] = COUNTS, [1, 15_001], [4, 7]
         file.move("run", "data")
 
 
 def compressed_trials(path):
+    import h5py
+
     with h5py.File(path, "w") as file:
         file.create_dataset("emg", data=COUNTS.reshape(2, -1, 3).swapaxes(1, 2), compression="gzip")
 
@@ -105,6 +107,9 @@ def test_what_only_the_whole_file_shows(tmp_path, name, make, options, length, m
 
 
 def write(path):
+    import edfio
+    import h5py
+
     if path.suffix == ".csv":
         table = pd.DataFrame(COUNTS, columns=list("abc")).assign(
             time=np.arange(30_000) / 1000, label=np.arange(30_000) // 7000

@@ -10,8 +10,6 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
-import edfio
-import h5py
 import numpy as np
 import pandas as pd
 import pytest
@@ -27,6 +25,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::emgtorch.EmgtorchWarning")
 
 
 def in_hdf5(path, x, **options):
+    import h5py
+
     with h5py.File(path, "w") as file:
         file.create_dataset("emg", data=x, **options)
 
@@ -37,13 +37,17 @@ def in_csv(path, x):
     table.to_csv(path, index=False)
 
 
+def in_edf(path, x):
+    import edfio
+
+    edfio.Edf([edfio.EdfSignal(row / 3, 1000, label=str(k)) for k, row in enumerate(x.T)]).write(path)
+
+
 WRITERS = {
     "x.npy": np.save,
     "x.npz": lambda path, x: np.savez(path, emg=x),
     "x.wav": lambda path, x: wavfile.write(path, 1000, x),
-    "x.edf": lambda path, x: edfio.Edf(
-        [edfio.EdfSignal(row / 3, 1000, label=str(k)) for k, row in enumerate(x.T)]
-    ).write(path),
+    "x.edf": in_edf,
     "x.h5": in_hdf5,
     "chunked.h5": lambda path, x: in_hdf5(path, x, chunks=True),
     "converted.h5": lambda path, x: in_hdf5(path, x, compression="gzip"),
@@ -218,6 +222,8 @@ def test_windows_are_cut_when_a_loaders_worker_asks(tmp_path, monkeypatch, start
 
 @pytest.mark.parametrize("options", [{}, {"chunks": (100,)}], ids=["in one piece", "in chunks"])
 def test_emg2poses_layout_trains_on_its_angles_where_it_lies(tmp_path, cache, options):
+    import h5py
+
     records = np.zeros(8000, [("time", "f8"), ("joint_angles", "f8", (20,)), ("emg", "f4", (16,))])
     for take in range(3):
         effort = 1.5 + np.sin(np.arange(8000) / 500 + take)[:, None]
@@ -237,6 +243,8 @@ def test_emg2poses_layout_trains_on_its_angles_where_it_lies(tmp_path, cache, op
 
 
 def test_the_sample_files_of_both_wristband_sets(real):
+    import h5py
+
     pose, typing = (real / f"formats/made-up-3/{name}_layout.hdf5" for name in ("emg2pose", "emg2qwerty"))
     recording = emgtorch.read(pose)
     assert (recording.signal.shape, recording.fs, recording.others[0].signal.shape) == (

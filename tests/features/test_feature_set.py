@@ -6,9 +6,6 @@ import pytest
 import torch
 from conftest import close
 from feature_references import libemg
-from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
-from sklearn.model_selection import cross_val_score
-from sklearn.pipeline import make_pipeline
 
 import emgtorch
 import emgtorch.functional as F
@@ -152,6 +149,10 @@ def test_default_compiler(emg):
 
 
 def test_as_sklearn():
+    from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+    from sklearn.model_selection import cross_val_score
+    from sklearn.pipeline import make_pipeline
+
     y = np.arange(40) % 2
     windows = np.random.default_rng(0).standard_normal((40, 2, 100)) * (1 + y)[:, None, None]
     pipeline = make_pipeline(FeatureSet(["rms"]).as_sklearn(), LinearDiscriminantAnalysis())

@@ -1,11 +1,9 @@
-import librosa
 import numpy as np
 import pytest
 import torch
 from conftest import close, hard_windows
 from hypothesis import given
 from hypothesis import strategies as st
-from statsmodels.tsa.ar_model import AutoReg
 
 import emgtorch
 import emgtorch.functional as F
@@ -15,6 +13,8 @@ from emgtorch.benchmark.peers import statsmodels_orders
 @pytest.mark.parametrize("constant", [True, False])
 @pytest.mark.parametrize("order", [1, 4, 9, 40])
 def test_equals_autoreg(emg, backend, device, order, constant):
+    from statsmodels.tsa.ar_model import AutoReg
+
     x = emg[0] + 2
     fit = F.fit_ar(x.to(device), order, constant)
     for k, row in enumerate(x.numpy()):
@@ -75,6 +75,8 @@ def test_shortest_length_is_named():
 
 
 def test_burg_equals_librosa(emg, backend, device):
+    import librosa
+
     close(F.fit_burg(emg.to(device), 9), -librosa.lpc(emg.numpy(), order=9)[..., 1:])
 
 
@@ -106,6 +108,8 @@ def test_orders_equal_those_of_statsmodels(emg, backend, device):
 
 
 def test_akaikes_bic_follows_its_formula(emg):
+    from statsmodels.tsa.ar_model import AutoReg
+
     for x in emg[0].numpy():
         n, count = np.arange(1, 21), 180
         s = np.array([AutoReg(x, k, hold_back=20).fit().sigma2 for k in n])

@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
 import torch
-from arch import arch_model
 from conftest import close, hard_windows
 from hypothesis import given
 from hypothesis import strategies as st
@@ -39,6 +38,8 @@ def test_variance_and_likelihood_follow_the_recursion(p, q, length):
 @pytest.mark.parametrize("starts", ["ranked", "fixed"])
 @pytest.mark.parametrize(("p", "q"), [(1, 1), (0, 2), (2, 1), (1, 2), (2, 2)])
 def test_reaches_the_maximum_of_arch(backend, device, p, q, starts):
+    from arch import arch_model
+
     e = simulated(4, 300)
     e = e / e.square().mean(1, keepdim=True).sqrt()
     fit = F.fit_garch(e.to(device), p, q, starts)

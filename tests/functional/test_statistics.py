@@ -5,17 +5,16 @@ from conftest import close
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
-from statsmodels.multivariate.manova import MANOVA
-from statsmodels.sandbox.stats.runs import runstest_1samp
-from statsmodels.stats.diagnostic import acorr_ljungbox, het_arch
-from statsmodels.stats.multitest import multipletests
-from statsmodels.tsa.ar_model import AutoReg
 
 import emgtorch.functional as F
 from emgtorch.evaluation.statistics import Estimate, holm, manova, paired_differences
 
 
 def test_tests_equal_statsmodels(emg, backend, device):
+    from statsmodels.sandbox.stats.runs import runstest_1samp
+    from statsmodels.stats.diagnostic import acorr_ljungbox, het_arch
+    from statsmodels.tsa.ar_model import AutoReg
+
     e = F.fit_ar(emg[0].to(device), 5).residuals
     for k, row in enumerate(e.cpu().numpy()):
         close(torch.stack(F.ljung_box(e, 20, fitted=5))[:, k], acorr_ljungbox(row, [20], model_df=5).iloc[0])
@@ -45,6 +44,9 @@ def test_flat_and_bad_windows():
 
 
 def test_comparisons_equal_scipy_and_statsmodels():
+    from statsmodels.multivariate.manova import MANOVA
+    from statsmodels.stats.multitest import multipletests
+
     values = np.random.default_rng(0).standard_normal((3, 8, 2)) + np.arange(3)[:, None, None] / 2
     rows = [(str(m), str(s), *values[m, s]) for m in range(3) for s in range(8)]
     theirs = MANOVA.from_formula(

@@ -1,11 +1,7 @@
 import numpy as np
 import pytest
 import torch
-from conftest import close
-from sklearn.discriminant_analysis import LinearDiscriminantAnalysis, QuadraticDiscriminantAnalysis
-from sklearn.naive_bayes import GaussianNB
-from sklearn.neighbors import KNeighborsClassifier
-from sklearn.svm import SVC
+from conftest import close, peer
 
 import emgtorch
 from emgtorch import EmgtorchError, FeatureSet
@@ -32,13 +28,17 @@ def probabilities(head, x):
     return head(torch.tensor(x, device=head.centre.device)).softmax(1).detach().cpu().numpy()
 
 
+LDA = "sklearn.discriminant_analysis.LinearDiscriminantAnalysis"
+QDA = "sklearn.discriminant_analysis.QuadraticDiscriminantAnalysis"
+
+
 @pytest.mark.parametrize(
     ("spec", "theirs", "tolerance"),
     [
-        ({"lda": {"shrinkage": 0}}, LinearDiscriminantAnalysis(solver="lsqr"), 1e-4),
-        ({"lda": {"shrinkage": 0.3}}, LinearDiscriminantAnalysis(solver="lsqr", shrinkage=0.3), 1e-4),
-        ({"qda": {"shrinkage": 0.2, "pooling": 0}}, QuadraticDiscriminantAnalysis(reg_param=0.2), 3e-3),
-        ("mmld", GaussianNB(priors=[1 / 3] * 3), 1e-4),
+        ({"lda": {"shrinkage": 0}}, peer(LDA, solver="lsqr"), 1e-4),
+        ({"lda": {"shrinkage": 0.3}}, peer(LDA, solver="lsqr", shrinkage=0.3), 1e-4),
+        ({"qda": {"shrinkage": 0.2, "pooling": 0}}, peer(QDA, reg_param=0.2), 3e-3),
+        ("mmld", peer("sklearn.naive_bayes.GaussianNB", priors=[1 / 3] * 3), 1e-4),
     ],
 )
 def test_gaussian_heads_agree_with_scikit_learn(spec, theirs, tolerance, device):
@@ -46,7 +46,7 @@ def test_gaussian_heads_agree_with_scikit_learn(spec, theirs, tolerance, device)
     within = np.sqrt(np.mean((x - np.array([x[y == k].mean(0) for k in range(3)])[y]) ** 2, 0))
     close(
         probabilities(fitted(spec, x, y, device), test),
-        theirs.fit(x / within, y).predict_proba(test / within),
+        theirs().fit(x / within, y).predict_proba(test / within),
         tolerance,
     )
 
@@ -54,18 +54,18 @@ def test_gaussian_heads_agree_with_scikit_learn(spec, theirs, tolerance, device)
 @pytest.mark.parametrize(
     ("spec", "theirs"),
     [
-        ("knn", KNeighborsClassifier()),
-        ({"svm": {"kernel": "linear"}}, SVC(kernel="linear")),
-        ({"svm": {"kernel": "quadratic"}}, SVC(kernel="poly", degree=2, coef0=1)),
-        ({"svm": {"kernel": "gaussian", "c": 3}}, SVC(C=3)),
-        ({"sklearn": {"estimator": "sklearn.svm.SVC", "options": {"C": 3}}}, SVC(C=3)),
+        ("knn", peer("sklearn.neighbors.KNeighborsClassifier")),
+        ({"svm": {"kernel": "linear"}}, peer("sklearn.svm.SVC", kernel="linear")),
+        ({"svm": {"kernel": "quadratic"}}, peer("sklearn.svm.SVC", kernel="poly", degree=2, coef0=1)),
+        ({"svm": {"kernel": "gaussian", "c": 3}}, peer("sklearn.svm.SVC", C=3)),
+        ({"sklearn": {"estimator": "sklearn.svm.SVC", "options": {"C": 3}}}, peer("sklearn.svm.SVC", C=3)),
     ],
 )
 @pytest.mark.parametrize("classes", [2, 4])
 def test_other_heads_agree_with_scikit_learn(spec, theirs, classes, device):
     (x, y), test = blobs(classes=classes), blobs(classes=classes, seed=1)[0]
+    labels = theirs().fit((x - x.mean(0)) / x.std(0), y).predict((test - x.mean(0)) / x.std(0))
     ours = probabilities(fitted(spec, x, y, device), test).argmax(1)
-    labels = theirs.fit((x - x.mean(0)) / x.std(0), y).predict((test - x.mean(0)) / x.std(0))
     assert np.mean(ours == labels) >= (0.998 if classes == 2 or spec == "knn" else 0.98)
 
 

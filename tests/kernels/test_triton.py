@@ -233,7 +233,6 @@ def test_eigenvectors_of_hard_matrices(device):
 
 @pytest.mark.long
 def test_real_windows_reach_the_likelihood_bar(real, device):
-    pytest.importorskip("arch")
     x = Bench(real, device, 1).windows(100 if device.type == "cuda" else 20).flatten(0, 1).to(device)
     ours, theirs = both(lambda: F.fit_garch(F.fit_ar(x).residuals))
     e = F.fit_ar(x.cpu().double()).residuals

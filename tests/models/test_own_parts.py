@@ -5,13 +5,7 @@ import sys
 import numpy as np
 import pytest
 import torch
-from conftest import close
-from sklearn.base import clone
-from sklearn.ensemble import RandomForestClassifier
-from sklearn.model_selection import GridSearchCV, GroupKFold, cross_val_score
-from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
-from sklearn.svm import SVC
+from conftest import close, peer
 from torch import nn
 
 import emgtorch
@@ -32,25 +26,33 @@ def on_raw_windows(channels, samples, outputs):
     return nn.Sequential(nn.Conv1d(channels, 16, 3), Power(), nn.BatchNorm1d(16), nn.Linear(16, outputs))
 
 
+def scaled_svm():
+    from sklearn.pipeline import make_pipeline
+    from sklearn.preprocessing import StandardScaler
+    from sklearn.svm import SVC
+
+    return make_pipeline(StandardScaler(), SVC())
+
+
 PARTS = {
-    "function": ([quartiles], "lda"),
-    "feature set": (FeatureSet(["htd", quartiles]), "lda"),
-    "estimator": (["rms"], RandomForestClassifier(20)),
-    "pipeline": (["rms"], make_pipeline(StandardScaler(), SVC())),
-    "module": (["rms"], lambda inputs, outputs: nn.Linear(inputs, outputs)),
-    "raw network": (["rms"], on_raw_windows),
+    "function": lambda: ([quartiles], "lda"),
+    "feature set": lambda: (FeatureSet(["htd", quartiles]), "lda"),
+    "estimator": lambda: (["rms"], peer("sklearn.ensemble.RandomForestClassifier")(20)),
+    "pipeline": lambda: (["rms"], scaled_svm()),
+    "module": lambda: (["rms"], lambda inputs, outputs: nn.Linear(inputs, outputs)),
+    "raw network": lambda: (["rms"], on_raw_windows),
 }
 
 
 @pytest.mark.parametrize("kind", PARTS)
 def test_a_users_part_is_evaluated(tiny, kind):
-    assert emgtorch.evaluate(Decoder(*PARTS[kind], step_ms=50), tiny).accuracy > 0.6
+    assert emgtorch.evaluate(Decoder(*PARTS[kind](), step_ms=50), tiny).accuracy > 0.6
 
 
 def test_an_unnamed_part_says_how_to_name_it_and_writes_nothing(tiny, tmp_path):
     for kind in "function", "pipeline":
         with pytest.raises(EmgtorchError, match=r"has no name.*@emgtorch\.feature"):
-            Decoder(*PARTS[kind]).fit(tiny).save(tmp_path / "model")
+            Decoder(*PARTS[kind]()).fit(tiny).save(tmp_path / "model")
     with pytest.raises(EmgtorchError, match="quartiles has no name"):
         emgtorch.evaluate(Decoder([quartiles]), tiny).save(tmp_path / "run")
     assert not list(tmp_path.iterdir())
@@ -84,6 +86,9 @@ def test_presets_take_overrides_and_a_users_file(tmp_path):
 
 
 def test_as_sklearn_is_a_good_estimator(tiny):
+    from sklearn.base import clone
+    from sklearn.model_selection import GridSearchCV, GroupKFold, cross_val_score
+
     windows = tiny.windows(200, 100)
     estimator = clone(Decoder(["htd"]).as_sklearn(fs=1000.0))
     assert (

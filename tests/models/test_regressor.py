@@ -7,10 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from conftest import close
-from sklearn.ensemble import GradientBoostingRegressor
-from sklearn.linear_model import Ridge
-from sklearn.model_selection import cross_val_score
+from conftest import close, peer
 
 import emgtorch
 from emgtorch import Dataset, Decoder, EmgtorchError, EmgtorchWarning, FeatureSet, Regressor, evaluate
@@ -34,7 +31,7 @@ HEADS = {
     "gru": {"gru": {"epochs": 5}},
     "end_to_end": {"end_to_end": {"epochs": 2, "features": ["mav", "wl"]}},
     "ensemble": {"ensemble": {"members": ["ridge", "kernel_ridge"]}},
-    "estimator": GradientBoostingRegressor(n_estimators=30),
+    "estimator": peer("sklearn.ensemble.GradientBoostingRegressor", n_estimators=30),
     "module": emgtorch.head(lambda inputs, outputs: torch.nn.Linear(inputs, outputs), name="plain_layer"),
 }
 
@@ -52,7 +49,8 @@ def model(data):
 @pytest.mark.parametrize("name", HEADS)
 def test_every_head_learns_saves_and_streams_causally(data, name, tmp_path):
     memory = [] if name == "end_to_end" else [0.3]
-    result = evaluate(Regressor(["mav", "wl"], HEADS[name], memory=memory), data, "holdout")
+    head = HEADS[name]() if name == "estimator" else HEADS[name]
+    result = evaluate(Regressor(["mav", "wl"], head, memory=memory), data, "holdout")
     assert result.r2 > 0.6
     result.models["1"].save(tmp_path)
     x, stream = data.trials[3].main.signal, emgtorch.load(tmp_path).stream()
@@ -64,6 +62,9 @@ def test_every_head_learns_saves_and_streams_causally(data, name, tmp_path):
 
 
 def test_ridge_equals_scikit_learns_on_targets_at_the_windows_ends(data):
+    from sklearn.linear_model import Ridge
+    from sklearn.model_selection import cross_val_score
+
     windows = data.windows()
     close(windows.y[10], data.trials[0].targets.signal[:, 139:141].numpy() @ [0.4, 0.6], 1e-3)  # at 0.698 s
     x = FeatureSet(["mav"])(windows.x).double().numpy()

@@ -4,7 +4,6 @@ import torch
 from conftest import close
 from hypothesis import given
 from hypothesis import strategies as st
-from sklearn import metrics as reference
 
 from emgtorch import EmgtorchError, EmgtorchWarning
 from emgtorch.evaluation.statistics import Estimate
@@ -30,6 +29,8 @@ def one_trial(truth, outputs, amplitude=None, controlled=None):
 
 
 def test_class_scores_equal_scikit_learn_and_no_decision_is_wrong():
+    from sklearn import metrics as reference
+
     truth, probabilities = torch.randint(3, (300,)), torch.rand(300, 3).softmax(1)
     decided = probabilities.argmax(1).numpy()
     probabilities[:20], decided[:20] = torch.nan, 9
@@ -71,6 +72,8 @@ def test_an_interval_stays_within_its_scores_limits(values):
 
 @pytest.mark.parametrize("scale", [1e-5, 1, 1e4])
 def test_target_scores_equal_scikit_learn_at_any_scale(scale):
+    from sklearn import metrics as reference
+
     truth = scale * torch.randn(200, 1)
     estimate = truth + 0.5 * scale * torch.randn(200, 1)
     ours = scores_by_output(one_trial(truth, estimate), ["force"], 0.05)["force"]

@@ -7,7 +7,6 @@ import warnings
 from collections import Counter
 from pathlib import Path
 
-import h5py
 import numpy as np
 import pandas as pd
 import pytest
@@ -38,6 +37,8 @@ def noise(channels, seed=0, length=600):
 
 
 def written(path, rows, upright, names=None):
+    import h5py
+
     array = rows.T if upright else rows
     if path.suffix == ".csv":
         pd.DataFrame(array).to_csv(path, index=False, header=names if upright and names else False)

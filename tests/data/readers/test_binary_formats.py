@@ -3,8 +3,6 @@
 import struct
 from types import SimpleNamespace
 
-import ezc3d
-import h5py
 import numpy as np
 import pytest
 from conftest import close
@@ -15,6 +13,8 @@ RANDOM = np.random.default_rng(0)
 
 
 def write_c3d(path, signal):
+    import ezc3d
+
     file = ezc3d.c3d()
     file["parameters"]["POINT"]["RATE"]["value"] = [1000]
     file["parameters"]["POINT"]["LABELS"]["value"] = ["marker"]
@@ -35,6 +35,8 @@ def test_c3d_past_the_counts_of_its_header(tmp_path, shape):
 
 
 def test_hdf5_in_general(tmp_path):
+    import h5py
+
     signal = RANDOM.standard_normal((500, 3))
     with h5py.File(tmp_path / "elsewhere.h5", "w") as file:
         file["secret"] = np.ones((900, 2))
@@ -111,6 +113,8 @@ def test_an_appended_segment_of_biopac_is_a_break_and_no_class(tmp_path, monkeyp
 
 
 def test_a_named_datatype_is_passed_over(tmp_path):
+    import h5py
+
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file["sample_type"], file["emg"] = np.dtype("f4"), RANDOM.normal(size=(2, 500))
     assert read(tmp_path / "a.h5", 1000).signal.shape == (2, 500)

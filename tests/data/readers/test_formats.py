@@ -1,9 +1,5 @@
-import edfio
-import hdf5storage
-import mne
 import numpy as np
 import pandas as pd
-import pybv
 import pytest
 import scipy.io
 from conftest import close
@@ -27,6 +23,8 @@ SAMPLES = {
 @pytest.mark.filterwarnings("ignore::emgtorch.EmgtorchWarning")
 @pytest.mark.parametrize("name", SAMPLES)
 def test_real_exports(real, name):
+    import mne
+
     recording = read(real / "formats" / name)
     assert [(*r.signal.shape, round(r.fs, 3)) for r in (recording, *recording.others)] == SAMPLES[name]
     assert recording.signal.isfinite().all()
@@ -47,6 +45,10 @@ def test_cut_off_exports_are_refused(real, tmp_path, name):
 
 
 def write(path):
+    import edfio
+    import hdf5storage
+    import pybv
+
     variables = {"emg": X.T, "fs": 500.0, "label": np.arange(500) // 250}
     match path.name:
         case "v5.mat":
@@ -99,6 +101,8 @@ def test_wfdb(real):
 
 
 def test_objects_in_memory():
+    import mne
+
     raw = mne.io.RawArray(X, mne.create_info(["a", "b"], 500, "emg"), verbose="error")
     recording = read(raw.set_annotations(mne.Annotations(0.2, 0.5, "grip")))
     close(recording.signal, X)

@@ -7,11 +7,7 @@ import sys
 import wave
 import zipfile
 
-import edfio
-import h5py
-import hdf5storage
 import numpy as np
-import openpyxl
 import pytest
 from conftest import close
 from scipy.io import savemat, wavfile
@@ -53,6 +49,11 @@ def xdf_chunk(tag, content):
 
 def write_claims(folder):
     """Each file's options, and what reading it gives: a shape, or words of the refusal."""
+    import edfio
+    import h5py
+    import hdf5storage
+    import openpyxl
+
     limit, small = "over the limit", {"max_megabytes": 50}
     with h5py.File(folder / "claims.h5", "w") as file:
         file.create_dataset("emg", (5 * 10**9, 8), "f8", chunks=(1000, 8))
@@ -128,6 +129,8 @@ def test_a_wav_holds_what_scipy_wrote(tmp_path, dtype):
 
 
 def test_samples_of_24_bits_are_the_numbers_that_the_file_stores(tmp_path):
+    import edfio
+
     counts = COUNTS.astype("<i4") * 3001
     with wave.open(str(tmp_path / "x.wav"), "wb") as file:
         file.setparams((4, 3, 1000, 0, "NONE", ""))

@@ -1,0 +1,40 @@
+"""A machine with a GPU often lacks the peer libraries."""
+
+import os
+import subprocess
+import sys
+import sysconfig
+from pathlib import Path
+
+import pytest
+from conftest import PEERS
+
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(os.name == "nt", reason="it makes symbolic links")]
+
+
+@pytest.fixture
+def pytest_without_peers(tmp_path):
+    """Runs pytest on links to all the other installed packages, and returns what it printed."""
+    for entry in Path(sysconfig.get_path("purelib")).iterdir():
+        if entry.name.partition("-")[0] not in {*PEERS, "scikit_learn"}:
+            (tmp_path / entry.name).symlink_to(entry)
+    code = f"import site, sys; site.addsitedir({str(tmp_path)!r}); import pytest; sys.exit(pytest.main())"
+
+    def run(*arguments):
+        command = [sys.executable, "-S", "-c", code, "-q", *arguments]
+        result = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, encoding="utf-8")
+        assert result.returncode == 0, result.stdout[-3000:]
+        return result.stdout
+
+    return run
+
+
+def test_every_test_is_collected(pytest_without_peers):
+    assert "test_reaches_the_maximum_of_arch" in pytest_without_peers("--collect-only", "tests")
+
+
+@pytest.mark.long
+def test_only_the_tests_that_use_a_peer_are_skipped(pytest_without_peers):
+    output = pytest_without_peers("tests/functional/test_ar.py", "-k", "librosa or shortest_length")
+    assert "1 passed, 2 skipped" in output
+    assert "librosa is not installed" in output
