@@ -18,6 +18,9 @@ ROOT = Path(__file__).resolve().parents[1]
 PROJECT, TESTED = ROOT / "pyproject.toml", ROOT / "constraints.txt"
 # libemg pins NumPy 1 and device drivers. Only its feature module is used, so it comes without them.
 LIBEMG = "libemg==2.0.3"
+# Torch 2.11 comes with this Triton, which tells the variants of a function apart less well than ours does.
+OTHER_TRITON = "3.6.0"
+KERNEL_TESTS = "tests/kernels/test_triton.py", "tests/kernels/test_emulator.py"
 
 
 def floors() -> list[str]:
@@ -36,9 +39,10 @@ class Environment:
         self.programs = self.folder / ("Scripts" if os.name == "nt" else "bin")
         self.constraints = constraints
 
-    def run(self, program: str, *arguments: str | Path) -> None:
-        """Run one of its programs, and exit with its status if it fails."""
-        if status := subprocess.run([self.programs / program, *arguments], cwd=ROOT).returncode:
+    def run(self, program: str, *arguments: str | Path, **variables: str) -> None:
+        """Run one of its programs with more environment variables, and exit with its status if it fails."""
+        command = [self.programs / program, *arguments]
+        if status := subprocess.run(command, cwd=ROOT, env=os.environ | variables).returncode:
             raise SystemExit(status)
 
     def _pip_install(self, *arguments: str | Path) -> None:
@@ -47,6 +51,13 @@ class Environment:
         self.run(
             "python", "-m", "pip", "install", "--quiet", "--disable-pip-version-check", *lazily, *arguments
         )
+
+    def install_aside(self, requirement: str) -> Path:
+        """A folder with another version of a package, to put first on PYTHONPATH."""
+        folder = self.folder / requirement.replace("==", "-")
+        if not folder.is_dir():
+            self._pip_install("--no-deps", "--target", folder, requirement)
+        return folder
 
     def install(self, for_tests: bool) -> "Environment":
         digest = hashlib.sha256(PROJECT.read_bytes() + self.constraints.encode()).hexdigest()
@@ -92,8 +103,17 @@ def test_quick(arguments: Sequence[str]) -> None:
 
 
 def test_long(arguments: Sequence[str]) -> None:
-    """Run the long tests of accuracy, of Slurm's launcher and of further devices."""
+    """Run the long tests of accuracy, of Slurm's launcher and of further devices; then test-triton."""
     test(["-m", "long", *arguments])
+    if sys.platform == "linux" and not arguments:
+        test_triton([])
+
+
+def test_triton(arguments: Sequence[str]) -> None:
+    """Run all tests of the GPU kernels under Triton 3.6.0, or under the version in TRITON_VERSION."""
+    environment = usual()
+    folder = environment.install_aside(f"triton=={os.environ.get('TRITON_VERSION', OTHER_TRITON)}")
+    environment.run("python", "-m", "pytest", "-n", "2", *KERNEL_TESTS, *arguments, PYTHONPATH=str(folder))
 
 
 def test_oldest(arguments: Sequence[str]) -> None:
@@ -118,7 +138,7 @@ def lint(arguments: Sequence[str]) -> None:
 
 if __name__ == "__main__":
     every: list[Callable[[Sequence[str]], None]]
-    every = [install, train, test, test_quick, test_long, test_oldest, docs, lint]
+    every = [install, train, test, test_quick, test_long, test_triton, test_oldest, docs, lint]
     jobs = {job.__name__.replace("_", "-"): job for job in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
