@@ -119,6 +119,7 @@ def emulate(monkeypatch):
 
     def start(capability):
         emulator = Emulator(capability)
+        monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
         monkeypatch.setattr(launch, "run_on_device", emulator.run)
         monkeypatch.setattr(backend, "_failed", set())
         monkeypatch.setattr(backend, "_checked", set())

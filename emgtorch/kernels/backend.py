@@ -28,7 +28,8 @@ def use_backend(name: str) -> Iterator[None]:
     """Compute with one backend inside a `with` block.
 
     "auto" takes numba for CPU tensors, Triton for CUDA tensors and torch for the rest. Work that
-    has no kernel takes the torch path under every name.
+    has no kernel takes the torch path under every name. Where there is a GPU, "triton" leaves CPU tensors
+    to numba.
 
     >>> with use_backend("torch"):
     ...     backend_for(torch.device("cpu"))
@@ -48,6 +49,8 @@ def backend_for(device: torch.device) -> str:
     name = _chosen.get()
     if name == "auto":
         name = {"cpu": "numba", "cuda": "triton"}.get(device.type, "torch")
+    elif name == "triton" and device.type == "cpu" and torch.cuda.is_available():
+        name = "numba"  # A fit on the GPU also computes a few features on the host, which Triton cannot read.
     elif name == "numba" and device.type != "cpu":
         raise EmgtorchError(f"the numba backend takes CPU tensors, not {device.type}; use 'auto'")
     return "torch" if name in _failed else name

@@ -80,6 +80,7 @@ def test_hot_loops_are_vector_instructions():
 
 
 def test_a_triton_failure_warns_once_and_takes_the_torch_path(monkeypatch, emg, recwarn):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
     monkeypatch.setitem(backend._MODULES, "triton", "a_module_that_is_not_installed")
     monkeypatch.setattr(backend, "_failed", set())
     x = emg[0].clone().requires_grad_()
@@ -96,6 +97,12 @@ def test_auto_follows_the_device():
     assert backend.backend_for(torch.device("cuda")) == "triton"
     with pytest.raises(emgtorch.EmgtorchError, match="choose from"), emgtorch.use_backend("cuda"):
         pass
+
+
+def test_beside_a_gpu_triton_gets_no_cpu_tensors(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    with emgtorch.use_backend("triton"):
+        assert [backend.backend_for(torch.device(d)) for d in ("cpu", "cuda")] == ["numba", "triton"]
 
 
 def test_chunks_follow_free_gpu_memory(monkeypatch):
@@ -117,6 +124,7 @@ def test_a_triton_without_tuples_gives_way_with_one_warning():
     pytest.importorskip("triton")
     code = """if True:
         import torch, triton.language, emgtorch
+        torch.cuda.is_available = lambda: False
         vars(triton.language).pop("tuple", None)
         features, x = emgtorch.FeatureSet(["htd", "ar_garch"]), torch.randn(3, 2, 100)
         with emgtorch.use_backend("triton"):

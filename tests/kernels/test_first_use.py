@@ -16,6 +16,7 @@ from emgtorch.kernels.cpu import launch
 @pytest.fixture
 def kernels(monkeypatch):
     stand_in = SimpleNamespace(**vars(launch))
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
     monkeypatch.setattr(backend, "_import", lambda _: stand_in)
     monkeypatch.setattr(backend, "_failed", set())
     monkeypatch.setattr(backend, "_checked", set())
