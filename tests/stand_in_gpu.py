@@ -6,6 +6,7 @@ It changes torch for good, so each user of it runs in a process of its own.
 """
 
 import sys
+import time
 import types
 from collections import Counter
 
@@ -161,15 +162,14 @@ def serve_triton_by_cpu_twins(stand_in):
 
     twins = vars(cpu) | {"eigendecompose": lambda matrices: tuple(torch.linalg.eigh(matrices))}
     # Their launches, and the copy that makes a signal time-major unless it comes from another kernel.
-    operations = {"fit_garch": 4, "fit_ar": 2, "fit_ar_backward": 2, "fit_burg": 3, "fit_burg_backward": 6}
-    operations |= dict.fromkeys(["hudgins_sums", "moment_sums", "level_sums"], 2)
-    operations |= dict.fromkeys(["hudgins_sums_backward", "moment_sums_backward", "level_sums_backward"], 3)
+    operations = {"fit_garch": 3, "fit_ar": 2, "fit_ar_backward": 3, "fit_burg": 3, "fit_burg_backward": 6}
+    for sums in "hudgins_sums", "moment_sums", "level_sums":
+        operations |= {sums: 2, f"{sums}_backward": 2}
 
     def twin(name):
         def run(x, *arguments):
             assert all(map(is_marked, tensors_in(x, arguments))), f"{name} got a pointer to the CPU"
-            copies = sum(not t.is_contiguous() for t in tensors_in(arguments))
-            stand_in.operations[name] += operations.get(name, 1) + copies
+            stand_in.operations[name] += operations.get(name, 1)
             with torch._C.DisableTorchFunction(), _disable_current_modes():
                 return stand_in.mark(twins[name](x.contiguous(), *arguments))
 
@@ -216,6 +216,23 @@ def group_on(stand_in):
     clip_grad._group_tensors_by_device_and_dtype = on_stand_in
 
 
+class Event:
+    """CUDA's event, on the host's clock."""
+
+    def __init__(self, enable_timing):
+        self.is_finished = False
+
+    def record(self):
+        self.time = time.perf_counter()
+
+    def synchronize(self):
+        self.is_finished = True
+
+    def elapsed_time(self, end):
+        assert end.is_finished, "a GPU would not have reached the event yet"
+        return 1000 * (end.time - self.time)
+
+
 def install(kind="cuda", free_bytes=4 << 30):
     """From now on, the process has one such device."""
     stand_in = StandIn(kind)
@@ -242,6 +259,7 @@ def install(kind="cuda", free_bytes=4 << 30):
         }
         for name, answer in answers.items():
             setattr(torch.cuda, name, lambda *_, answer=answer, **__: answer)
+        torch.cuda.Event = Event
     else:
         torch.backends.mps.is_available = lambda: True
     torch.accelerator.synchronize = lambda *_: None

@@ -119,8 +119,8 @@ def test_ar_and_garch_hand_over_residuals_and_their_gradient_with_no_copy(emulat
             compute(x).sum().backward()
             last = {record.kernel: record.addresses for record in launches}
             residuals, d_residuals = last["ar.fit"][4], last["garch.backward"][4]
-            assert last["garch.standardise"][0] == last["garch.backward"][0] == residuals
-            assert (last["ar.backward"][2], last["ar.backward"][5]) == (residuals, d_residuals)
+            assert last["garch.prepare"][0] == last["garch.backward"][0] == residuals
+            assert (last["ar.backward"][2], last["ar.backward"][4]) == (residuals, d_residuals)
 
 
 def test_the_first_use_checks_the_binaries_that_run_later(emulator):
@@ -129,7 +129,7 @@ def test_the_first_use_checks_the_binaries_that_run_later(emulator):
         for shape in (1, 1, 57), (8, 8, 48):
             features(torch.randn(shape))
     binaries = {(record.kernel, record.binary) for record in launches}
-    assert len(binaries) == len({kernel for kernel, _ in binaries}) == 6
+    assert len(binaries) == len({kernel for kernel, _ in binaries}) == 5
 
 
 def test_offsets_beyond_32_bits(emulator):
@@ -144,8 +144,8 @@ def test_offsets_beyond_32_bits(emulator):
         return torch.frombuffer(memory, dtype=torch.float32).view(rows, count)
 
     small, d_small = torch.randn(32, length), torch.randn(32, 8)
-    x, table, d_table, d_x = sparse(length), sparse(8), sparse(8), sparse(length)
-    x[:, :32], d_table[:, :32] = small.T, d_small.T
+    x, table, d_table, d_x = sparse(length), sparse(8), sparse(8).view(count, 8), sparse(length)
+    x[:, :32], d_table[:32] = small.T, d_small
     for kernel, tensors in (sums.moments, (x, table)), (sums_backward.moments, (x, table, d_table, d_x)):
         arguments = *tensors, count, length
         emulator.run_once(emulator.compile(kernel, 1, *arguments), 1, 1, arguments)
@@ -193,6 +193,7 @@ OTHER_ORDERS = [(p, q) for q in range(1, 7) for p in range(7 - q) if (p, q) != (
         for pair in OTHER_ORDERS
     ],
 )
+@pytest.mark.parametrize("emulator", [90], indirect=True, ids="sm_{}".format)
 def test_garch_of_other_orders(emg, device, p, q):
     e = torch.cat([F.fit_ar(emg[0], 4).residuals[:, :60], torch.zeros(1, 60)]).to(device)
     ours, theirs = with_gradients(

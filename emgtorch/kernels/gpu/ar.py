@@ -152,8 +152,7 @@ def backward(
     x: tensor,
     phi: tensor,
     residuals: tensor,
-    d_intercept: tensor,
-    d_phi: tensor,
+    d_weights: tensor,
     d_residuals: tensor,
     workspace: tensor,
     scratch: tensor,
@@ -164,7 +163,7 @@ def backward(
     ORDER: constexpr,
     TOLERANCE: constexpr,
 ) -> None:
-    """Fill d_x. `scratch` has the shape of the residuals.
+    """Fill d_x. `d_weights` is the gradient of the intercept and phi. `scratch` is like the residuals.
 
     With m = (X'X)^-1 (d_weights / scale - X' d_e) and u = d_e + X m, sample t gains u[t], and sample t - k
     gains m[k] e[t] / scale - phi[k] u[t].
@@ -179,9 +178,9 @@ def backward(
     d_e = signals.column(d_residuals, count, rows, is_used)
     _project(d_e, y, length, work, ORDER)
     right = cholesky.row_start(ORDER + 1)
-    d_c = tl.load(d_intercept + series, is_used, 0.0) * constant
+    d_c = tl.load(d_weights + series * (ORDER + 1), is_used, 0.0) * constant
     for k in range(ORDER + 1):
-        d_coefficient = tl.load(d_phi + series * ORDER + k - 1, is_used & (k > 0), 0.0)
+        d_coefficient = tl.load(d_weights + series * (ORDER + 1) + k, is_used, 0.0)
         d_weight = extended.extend(tl.where(k == 0, d_c, (d_coefficient - d_c * y.shift) / scale))
         extended.store(
             work, right + k, extended.add(d_weight, extended.negate(extended.load(work, right + k)))

@@ -24,21 +24,15 @@ WORST = constexpr(1e30)
 """Above any objective."""
 
 
-@kernel
-def standardise(e: tensor, z: tensor, variances: tensor, count: tensor, length: tensor) -> None:
-    """Fill z and v from the residuals (length, count). v is NaN for a window that is not finite."""
-    series = thread_series(count)
-    stride = count.to(tl.int64)
-    address = e + series
-    energy = tl.zeros((WARP,), e.dtype.element_ty)
+@triton.jit
+def _mean_square(address: tensor, stride: tensor, length: tensor) -> tensor:
+    """v, which is NaN for a window that is not finite."""
+    energy = tl.zeros((WARP,), address.dtype.element_ty)
     for _ in range(length):
         residual = tl.load(address)
         energy += residual * residual
         address += stride
-    v = energy / length + energy * 0.0
-    tl.store(variances + series, v)
-    squares = likelihood.squares_of(z, series, count, length)
-    likelihood.store_squares(squares, e + series, stride, v, thread_index() < count)
+    return energy / length + energy * 0.0
 
 
 @triton.jit
@@ -56,9 +50,11 @@ def _insert(value: tensor, index: tensor, values: tl.tuple, indices: tl.tuple) -
 
 
 @kernel
-def choose_starts(
-    z: tensor,
+def prepare(
+    e: tensor,
     candidates: tensor,
+    z: tensor,
+    variances: tensor,
     starts: tensor,
     count: tensor,
     length: tensor,
@@ -68,13 +64,19 @@ def choose_starts(
     GROUPS: constexpr,
     MEMBERS: constexpr,
 ) -> None:
-    """Fill `starts` (count, GROUPS, P + Q + 2) with each group's likeliest candidate, the likeliest first.
+    """Fill z, v and the starts (count, GROUPS, P + Q + 2) from the residuals e (length, count).
 
-    A start that trails the first by more than the margin gets w = 0, which ends the list.
+    The starts are each group's likeliest candidate, the likeliest first. One that trails the first by more
+    than the margin gets w = 0, which ends the list.
     """
     ENTRIES: constexpr = P + Q + 2
     series = thread_series(count)
+    v = _mean_square(e + series, count.to(tl.int64), length)
+    tl.store(variances + series, v)
     squares = likelihood.squares_of(z, series, count, length)
+    likelihood.store_squares(squares, e + series, count.to(tl.int64), v, thread_index() < count)
+    tl.debug_barrier()  # Spare threads read the last series' z.
+
     worst = tl.full((WARP,), WORST, tl.float32)
     values = vectors.full(worst, GROUPS)
     indices = vectors.full(tl.zeros((WARP,), tl.int32), GROUPS)

@@ -88,7 +88,7 @@ def fit_ar_backward(
     count, length = x.shape
     d_x = x.new_empty(length, count)
     fitted = _time_major(x), phi.contiguous(), _time_major(e)
-    gradients = d_c.contiguous(), d_phi.contiguous(), _time_major(d_e)
+    gradients = torch.cat([d_c, d_phi], 1), _time_major(d_e)
     scratch = _ar_workspace(x, order), x.new_empty(length - order, count)
     settings = {"ORDER": order, "TOLERANCE": RANK_TOLERANCE[x.itemsize]}
     _by_thread(
@@ -165,18 +165,15 @@ def fit_garch(e: Tensor, p: int, q: int, starts: StartsName) -> Tensor | None:
     count, length = e.shape
     z = _empty_squares(e)
     v = e.new_empty(count)
-    _by_thread(garch.standardise, count, _time_major(e), z, v, count, length)
-
-    z_float32 = z.float()
     candidates = _candidates(p, q, starts, e.device)
     groups, members, entries = candidates.shape
     chosen = candidates.new_empty(count, groups, entries)
     # With more parameters, a start can win from far behind.
     margin = conventions.STARTS[starts].margin if (p, q) == (1, 1) else math.inf
     sizes = {"P": p, "Q": q, "GROUPS": groups, "MEMBERS": members}
-    _by_thread(garch.choose_starts, count, z_float32, candidates, chosen, count, length, margin, **sizes)
+    _by_thread(garch.prepare, count, _time_major(e), candidates, z, v, chosen, count, length, margin, **sizes)
 
-    best = _descend(z_float32, v, length, chosen, _SEARCH, p, q)
+    best = _descend(z.float(), v, length, chosen, _SEARCH, p, q)
     return _descend(z, v, length, best[:, None], _FINISH[e.itemsize], p, q)
 
 
@@ -220,9 +217,9 @@ def eigendecompose(matrices: Tensor) -> tuple[Tensor, Tensor] | None:
 
 
 def _filled(kernel: Any, columns: int, x: Tensor, *tables: Tensor) -> Tensor:
-    """Launch a kernel of `sums` or `sums_backward`, which takes every table transposed."""
+    """Launch a kernel of `sums` or `sums_backward`, which fills a table (columns, rows)."""
     result = x.new_empty(columns, len(x))
-    _by_thread(kernel, len(x), *map(_time_major, (x, *tables)), result, *x.shape)
+    _by_thread(kernel, len(x), _time_major(x), *(table.contiguous() for table in tables), result, *x.shape)
     return result.T
 
 
@@ -243,7 +240,7 @@ def hudgins_sums_backward(x: Tensor, table: Tensor, d_table: Tensor) -> Tensor:
 
 
 def moment_sums_backward(x: Tensor, table: Tensor, d_table: Tensor) -> Tensor:
-    return _filled(sums_backward.moments, x.shape[1], x, table, d_table)
+    return _filled(sums_backward.moments, x.shape[1], x, table[:, 0], d_table)
 
 
 def level_sums_backward(x: Tensor, table: Tensor, d_table: Tensor) -> Tensor:

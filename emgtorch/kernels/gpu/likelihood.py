@@ -124,10 +124,10 @@ def variance(theta: tl.tuple, past_z: tl.tuple, past_h: tl.tuple, P: constexpr, 
 
 @triton.jit
 def objectives(z: Squares, thetas: tl.tuple, P: constexpr, Q: constexpr) -> tl.tuple:
-    """f + length at each of several points, in one pass. A block's terms z / h share one division."""
+    """f + length at each of several points, in one float32 pass. A block's terms z / h share a division."""
     POINTS: constexpr = len(thetas)
     block = _load_block(z.first)
-    one = tl.zeros_like(block[0]) + 1.0
+    one = tl.full(block[0].shape, 1.0, tl.float32)
     past_z = vectors.full(one, Q)
     past_h = vectors.full(vectors.full(one, max(P, 1)), POINTS)
     values = vectors.full(tl.zeros_like(one), POINTS)
@@ -159,14 +159,15 @@ def _add_terms(
         zs = past_z
         hs = past_h[k]
         for i in tl.static_range(len(samples)):
+            sample = samples[i].to(tl.float32)
             h = variance(thetas[k], zs, hs, P, Q)
             if i == 0:
-                numerator = samples[0]
+                numerator = sample
                 product = h
             else:
-                numerator = numerator * h + samples[i] * product
+                numerator = numerator * h + sample * product
                 product *= h
-            zs = vectors.push(samples[i], zs)
+            zs = vectors.push(sample, zs)
             hs = vectors.push(h, hs)
         new_values += (values[k] + numerator * reciprocal(product) + _log(product),)
         new_past_h += (hs,)

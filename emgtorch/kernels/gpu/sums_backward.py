@@ -1,6 +1,6 @@
 """The gradients of the kernels in `sums`.
 
-With no room for a block, each walks its column again for every pass.
+With no room for a block, each walks its column again for every pass. `d_table` is (count, sums).
 """
 
 import triton
@@ -100,13 +100,13 @@ def _walk(
 def hudgins(x: tensor, d_table: tensor, d_x: tensor, count: tensor, n: tensor) -> None:
     series = thread_series(count)
     count = count.to(tl.int64)
-    column, out, at = (x + series, count), d_x + series, d_table + series
+    column, out, at = (x + series, count), d_x + series, d_table + 5 * series
     given = (
         tl.load(at) / n,
-        tl.load(at + count),
-        tl.load(at + 2 * count),
-        tl.load(at + 3 * count),
-        tl.load(at + 4 * count),
+        tl.load(at + 1),
+        tl.load(at + 2),
+        tl.load(at + 3),
+        tl.load(at + 4),
     )
     zero = tl.zeros_like(given[0])
     power, d_power = zero, zero
@@ -124,25 +124,25 @@ def hudgins(x: tensor, d_table: tensor, d_x: tensor, count: tensor, n: tensor) -
 
 
 @kernel
-def moments(x: tensor, table: tensor, d_table: tensor, d_x: tensor, count: tensor, n: tensor) -> None:
+def moments(x: tensor, means: tensor, d_table: tensor, d_x: tensor, count: tensor, n: tensor) -> None:
     series = thread_series(count)
     count = count.to(tl.int64)
-    column, at, mean = (x + series, count), d_table + series, tl.load(table + series)
+    column, at, mean = (x + series, count), d_table + 8 * series, tl.load(means + series)
     d_mean = (sample(column, n - 1) - sample(column, 0)) / (n - 1)
     dd_mean = (_step(column, n - 2, n) - _step(column, 0, n)) / (n - 2)
     by_mean, by_power, by_variance = (
         tl.load(at) / n,
-        2.0 * tl.load(at + count) / n,
-        2.0 * tl.load(at + 2 * count) / n,
+        2.0 * tl.load(at + 1) / n,
+        2.0 * tl.load(at + 2) / n,
     )
     by_d_power, by_d_variance = (
-        2.0 * tl.load(at + 3 * count) / (n - 1),
-        2.0 * tl.load(at + 4 * count) / (n - 1),
+        2.0 * tl.load(at + 3) / (n - 1),
+        2.0 * tl.load(at + 4) / (n - 1),
     )
     by_bend, by_dd_power, by_dd_variance = (
-        tl.load(at + 5 * count),
-        2.0 * tl.load(at + 6 * count) / (n - 2),
-        2.0 * tl.load(at + 7 * count) / (n - 2),
+        tl.load(at + 5),
+        2.0 * tl.load(at + 6) / (n - 2),
+        2.0 * tl.load(at + 7) / (n - 2),
     )
     last_d_d, last_d_dd = tl.zeros_like(mean), tl.zeros_like(mean)
     for t in range(n):
@@ -169,10 +169,10 @@ def _large_step_slope(d: tensor, steepness: tensor) -> tensor:
 def levels(x: tensor, d_table: tensor, d_x: tensor, count: tensor, n: tensor) -> None:
     series = thread_series(count)
     count = count.to(tl.int64)
-    column, at = (x + series, count), d_table + series
+    column, at = (x + series, count), d_table + 4 * series
     floor, mean, deviation = level_and_spread(column, n)
-    by_root, by_signed_root = tl.load(at) / (2 * n), tl.load(at + count) / (2 * n)
-    by_log, by_steps = tl.load(at + 2 * count) / n, tl.load(at + 3 * count)
+    by_root, by_signed_root = tl.load(at) / (2 * n), tl.load(at + 1) / (2 * n)
+    by_log, by_steps = tl.load(at + 2) / n, tl.load(at + 3)
     inverse = tl.where(deviation > 0, 1.0 / deviation, 0.0)
     floored, through_deviation, before = tl.zeros_like(mean), tl.zeros_like(mean), tl.zeros_like(mean)
     following = sample(column, 0)
