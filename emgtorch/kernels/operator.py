@@ -188,11 +188,16 @@ class _Forward(torch.autograd.Function):
         ctx.call, x = inputs
         ctx.save_for_backward(x, *output[: ctx.call.operator.differentiable])
         ctx.mark_non_differentiable(*output[ctx.call.operator.differentiable :])
+        ctx.set_materialize_grads(False)
 
     @staticmethod
-    def backward(ctx: Any, *gradients: Tensor) -> Any:
+    def backward(ctx: Any, *given: Tensor | None) -> Any:
         call, (x, *tables) = ctx.call, ctx.saved_tensors
-        gradients = gradients[: len(tables)]
+        # Unlike autograd's zeros, these have their table's layout, so a kernel need not copy them.
+        gradients = [
+            torch.zeros_like(table) if gradient is None else gradient
+            for table, gradient in zip(tables, given, strict=False)
+        ]
         if torch.is_grad_enabled() and call.operator.backward is None:
             return None, call.operator.follow_definition(x, gradients, call.settings, again=True)
         return None, _Backward.apply(call, x, *tables, *gradients)
