@@ -1,5 +1,6 @@
 """No real GPU takes part. Each check runs in its own process, on simulated data."""
 
+import json
 import os
 import subprocess
 import sys
@@ -10,7 +11,7 @@ import numpy as np
 import pytest
 import stand_in_gpu
 import torch
-from conftest import BY_WINDOW, REGRESSORS, quick_preset
+from conftest import BY_WINDOW, REGRESSORS, TINY, quick_preset
 
 import emgtorch
 from emgtorch.cli.main import main
@@ -151,6 +152,20 @@ def a_study_on_mps():
     main(["train", "device=mps", "wandb.mode=disabled", *settings])
 
 
+def the_gpu_check():
+    sys.path.append(str(Path(__file__).parents[2] / "scripts"))
+    import check_gpu
+
+    stand_in_gpu.install()
+    check_gpu.CHECKED_SERIES = 16
+    check_gpu.REPEATS_S = 0
+    assert check_gpu.run(check_gpu.plan(torch.device("cuda"), (16, 32), TINY), Path("check.json"))
+    steps = json.loads(Path("check.json").read_text(encoding="utf-8"))["steps"]
+    assert {step["status"] for step in steps.values()} == {"passed"}
+    assert steps["describe"]["device"] == "a stand-in"
+    assert all(time > 0 for time in steps["time GARCH(1,1), triton"]["ns_per_series"].values())
+
+
 WITH_TRITON = [
     "every_preset('cuda')",
     "the_budget()",
@@ -160,6 +175,7 @@ WITH_TRITON = [
 ]
 CHECKS = [
     *WITH_TRITON,
+    pytest.param("the_gpu_check()", marks=pytest.mark.long),
     pytest.param("every_preset('mps')", marks=pytest.mark.long),
     "it_refuses_what_a_card_would()",
     "a_study_on_mps()",
@@ -169,7 +185,7 @@ CHECKS = [
 @pytest.mark.parametrize("check", CHECKS)
 @pytest.mark.slow
 def test_on_a_stand_in(check, tmp_path):
-    if check in WITH_TRITON:
+    if check in [*WITH_TRITON, "the_gpu_check()"]:
         pytest.importorskip("triton")
     here = Path(__file__).parent
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, [here, here.parent]))}

@@ -1,0 +1,298 @@
+"""Check and time emgtorch on this computer's GPU: python scripts/check_gpu.py [-o FILE]
+
+It needs no network, data set or peer library, as its signals are simulated. It checks every kernel and its
+gradient against float64, times them beside the torch path and the CPU kernels, and trains two models. Timings
+that would take it past five minutes are left out. The JSON file is written after each step, and the exit
+status is 1 if a step failed.
+"""
+
+import argparse
+import contextlib
+import io
+import json
+import platform
+import statistics
+import tempfile
+import time
+import traceback
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
+from importlib.metadata import distributions
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+import emgtorch
+import emgtorch.functional as F
+from emgtorch.atomic import refuse_existing, write_json
+from emgtorch.kernels.backend import checking_every_kernel
+
+FORMAT_VERSION = 1
+SIZES = 2_000, 20_000, 200_000
+CHANNELS, LENGTH = 8, 200
+CHECKED_SERIES = 136
+"""Four warps and a part of one."""
+TOLERANCE = {torch.float32: 1e-3, torch.float64: 1e-6}
+"""Of each series' results, or of its gradient, relative to their norm."""
+TIMING_ENDS_S = 210
+"""After the start. The rest of the five minutes is for training."""
+SLOWEST_CALL_S, REPEATS_S, MOST_REPEATS = 15, 0.3, 9
+PACKAGES = "torch", "triton", "numba", "lightning", "hydra-core"
+
+Result = dict[str, Any]
+
+
+class Case(NamedTuple):
+    """A function of windows (windows, channels, time) that uses a kernel, and gives (rows, values)."""
+
+    kernel: str
+    compute: Callable[[Tensor], Tensor]
+    has_gradient: bool = True
+    fraction_within: float = 1.0
+    """Of the rows. GARCH may reach another maximum in a few, and a match may fall either side of a radius."""
+
+
+class Step(NamedTuple):
+    name: str
+    packages: Sequence[str]
+    run: Callable[[], Result]
+
+
+def ar(order: int, x: Tensor) -> Tensor:
+    fit = F.fit_ar(x.flatten(0, 1), order)
+    return torch.cat([fit.intercept[:, None], fit.coefficients, fit.residuals], 1)
+
+
+def garch(order: int, x: Tensor) -> Tensor:
+    fit = F.fit_garch(x.flatten(0, 1), order, order)
+    return torch.cat([fit.omega[:, None], fit.alpha, fit.beta, fit.log_likelihood[:, None] / LENGTH], 1)
+
+
+def features(*names: str) -> Callable[[Tensor], Tensor]:
+    return emgtorch.FeatureSet(list(names), fs=1000.0)
+
+
+def band_pass(x: Tensor) -> Tensor:
+    return F.sos_filter(x.flatten(0, 1), F.butterworth(1000.0, 20.0, 450.0)).signal
+
+
+CASES = {
+    "AR(9)": Case("fit_ar", partial(ar, 9)),
+    "GARCH(1,1)": Case("fit_garch", partial(garch, 1), fraction_within=0.9),
+    "Hudgins' sums": Case("hudgins_sums", features("htd")),
+    "moments": Case("moment_sums", features("hjorth")),
+    "levels": Case("level_sums", features("ld", "msr")),
+    "covariance logarithm": Case("eigendecompose", features("log_covariance")),
+    "Burg's AR(4)": Case("fit_burg", lambda x: F.fit_burg(x.flatten(0, 1), 4)),
+    "IIR filter": Case("sos_filter", band_pass, has_gradient=False),
+    "sample entropy": Case("template_matches", lambda x: F.sample_entropy(x).view(-1, 1), False, 0.95),
+    "AR(31)": Case("fit_ar", partial(ar, 31)),
+    "GARCH(2,2)": Case("fit_garch", partial(garch, 2), fraction_within=0.9),
+}
+
+
+def simulate(series: int) -> Tensor:
+    """Float32 windows of a GARCH process, which makes every fit well determined."""
+    omega = torch.full((series // CHANNELS, CHANNELS), 0.2)
+    return F.simulate_garch(omega, [0.3], [0.5], LENGTH, torch.Generator().manual_seed(0))
+
+
+@contextlib.contextmanager
+def using_triton(kernel: str) -> Iterator[dict[str, str]]:
+    """Raise afterwards if the kernel did not run, or if the torch path took over from any."""
+    with emgtorch.use_backend("triton"), checking_every_kernel() as findings:
+        yield findings
+    if faults := {name: fault for name, fault in findings.items() if fault}:
+        raise RuntimeError(f"the torch path took over: {faults}")
+    if kernel not in findings:
+        raise RuntimeError(f"{kernel} did not run")
+
+
+def values_and_gradient(case: Case, x: Tensor) -> dict[str, Tensor]:
+    values = case.compute(x.requires_grad_(case.has_gradient))
+    if not case.has_gradient:
+        return {"values": values}
+    weights = torch.arange(values.numel(), dtype=torch.float64).cos().view(values.shape).to(values)
+    gradient = torch.autograd.grad(values, x, weights)[0]
+    return {"values": values.detach(), "gradient": gradient.reshape(len(values), -1)}
+
+
+def check(case: Case, device: torch.device, dtype: torch.dtype) -> Result:
+    """The errors against the torch path in float64 on the CPU."""
+    x = simulate(CHECKED_SERIES)
+    with using_triton(case.kernel):
+        found = values_and_gradient(case, x.to(device, dtype, copy=True))
+    with emgtorch.use_backend("torch"):
+        expected = values_and_gradient(case, x.double())
+    result: Result = {}
+    for name, reference in expected.items():
+        errors = (found[name].cpu() - reference).norm(dim=1) / reference.norm(dim=1)
+        within = float((errors < TOLERANCE[dtype]).double().mean())
+        if within < case.fraction_within or not errors.isfinite().all():
+            raise ArithmeticError(
+                f"{name}: {within:.0%} of the rows agree, and the worst is off by {errors.max():.1e}"
+            )
+        result[name] = {
+            "median_error": float(errors.median()),
+            "largest_error": float(errors.max()),
+            "fraction_within": within,
+        }
+    return result
+
+
+def check_large_batch(device: torch.device, series: int) -> Result:
+    """Only in a large batch does a thread of GARCH take several series. That must change no fit."""
+    x = simulate(CHECKED_SERIES).to(device)
+    copies = series // CHECKED_SERIES
+    with using_triton("fit_garch"):
+        if not torch.equal(garch(1, x.repeat(copies, 1, 1)), garch(1, x).repeat(copies, 1)):
+            raise ArithmeticError("a fit depends on its batch")
+    return {"series": copies * CHECKED_SERIES}
+
+
+def seconds_of(call: Callable[[], object], device: torch.device) -> float:
+    if device.type != "cuda":
+        began = time.perf_counter()
+        call()
+        return time.perf_counter() - began
+    start, end = (torch.cuda.Event(enable_timing=True) for _ in range(2))
+    start.record()
+    call()
+    end.record()
+    end.synchronize()
+    return start.elapsed_time(end) / 1000
+
+
+def time_sizes(
+    case: Case, backend: str, device: torch.device, sizes: Sequence[int], deadline: float
+) -> Result:
+    """The median ns per series of the forward pass at each size, with its layout copies and its Python."""
+    if time.monotonic() > deadline:
+        return {"status": "skipped", "reason": "out of time"}
+    windows = simulate(sizes[0]).to(device)
+    times: dict[str, float | str] = {}
+    seconds_per_series = 0.0
+    with using_triton(case.kernel) if backend == "triton" else emgtorch.use_backend(backend):
+        case.compute(windows)  # It compiles, and checks the first use.
+        for size in sizes:
+            if seconds_per_series * size > min(SLOWEST_CALL_S, deadline - time.monotonic()):
+                times[str(size)] = "left out, as it would take too long"
+                continue
+            call = partial(case.compute, windows.repeat(size // sizes[0], 1, 1))
+            try:
+                repeats = [seconds_of(call, device)]
+                while sum(repeats) < REPEATS_S and len(repeats) < MOST_REPEATS:
+                    repeats.append(seconds_of(call, device))
+            except torch.OutOfMemoryError:
+                times[str(size)] = "out of memory"
+                continue
+            seconds_per_series = statistics.median(repeats) / size
+            times[str(size)] = round(1e9 * seconds_per_series, 2)
+    return {"ns_per_series": times}
+
+
+def train(model: str, kernel: str, device: torch.device, overrides: Sequence[str]) -> Result:
+    """`python train.py`, on one simulated subject."""
+    from emgtorch.cli.main import main as emgtorch_command
+
+    settings = [
+        f"model={model}",
+        f"device={device}",
+        "backend=triton",
+        "wandb.mode=disabled",
+        "cache.gigabytes=0",
+    ]
+    with tempfile.TemporaryDirectory() as scratch, using_triton(kernel) as findings:
+        folder = Path(scratch, "run")
+        with contextlib.redirect_stdout(io.StringIO()):
+            emgtorch_command(["train", *settings, f"hydra.run.dir={folder}", *overrides])
+        metrics = json.loads((folder / "metrics.json").read_text(encoding="utf-8"))
+    return {"accuracy": metrics["accuracy"], "kernels": sorted(findings)}
+
+
+def describe(device: torch.device) -> Result:
+    versions = {package.name: package.version for package in distributions() if package.name in PACKAGES}
+    return {
+        "device": torch.cuda.get_device_name(device) if device.type == "cuda" else str(device),
+        "cuda": torch.version.cuda,
+        "cpu_threads": torch.get_num_threads(),
+        "platform": platform.platform(),
+        "versions": {"emgtorch": emgtorch.__version__, "python": platform.python_version()} | versions,
+    }
+
+
+def plan(
+    device: torch.device, sizes: Sequence[int] = SIZES, overrides: Sequence[str] = ("data.subjects=[1]",)
+) -> Iterator[Step]:
+    """The steps in their order. Each size is a multiple of the first, and `overrides` go to the training."""
+    deadline = time.monotonic() + TIMING_ENDS_S
+    yield Step("describe", [], partial(describe, device))
+    for precision in "float32", "float64":
+        for name, case in CASES.items():
+            yield Step(
+                f"check {name}, {precision}",
+                ["triton"],
+                partial(check, case, device, getattr(torch, precision)),
+            )
+    yield Step("check a large batch", ["triton"], partial(check_large_batch, device, sizes[-1]))
+    for backend, where in ("triton", device), ("numba", torch.device("cpu")), ("torch", device):
+        for name, case in CASES.items():
+            yield Step(
+                f"time {name}, {backend}",
+                [backend],
+                partial(time_sizes, case, backend, where, sizes, deadline),
+            )
+    for model, kernel in ("argarch_mlp", "fit_garch"), ("tcn", "eigendecompose"):
+        needed = ["triton", "hydra", "lightning", "torchmetrics"]
+        yield Step(f"train {model}", needed, partial(train, model, kernel, device, overrides))
+
+
+def attempt(step: Step) -> Result:
+    if missing := [package for package in step.packages if find_spec(package) is None]:
+        return {"status": "skipped", "reason": f"not installed: {', '.join(missing)}"}
+    try:
+        return {"status": "passed"} | step.run()
+    except ModuleNotFoundError as error:
+        return {"status": "skipped", "reason": f"not installed: {error.name}"}
+    except (Exception, SystemExit) as error:  # A command ends by SystemExit when it fails.
+        return {"status": "failed", "reason": repr(error), "traceback": traceback.format_exc()}
+
+
+def run(steps: Iterable[Step], file: Path) -> bool:
+    """Whether no step failed. A step that crashes the process stays "running" in the file."""
+    results: dict[str, Result] = {}
+    report = {"version": FORMAT_VERSION, "data": "simulated", "steps": results}
+    for step in steps:
+        results[step.name] = {"status": "running"}
+        write_json(file, report)
+        began = time.perf_counter()
+        result = results[step.name] = attempt(step) | {"seconds": round(time.perf_counter() - began, 1)}
+        write_json(file, report)
+        details = [result[key] for key in ("device", "reason", "ns_per_series", "accuracy") if key in result]
+        print(f"{step.name}: {result['status']}", *details, flush=True)
+    statuses = [result["status"] for result in results.values()]
+    print(", ".join(f"{statuses.count(s)} {s}" for s in ("passed", "failed", "skipped")), f"- see {file}")
+    return "failed" not in statuses
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("-o", "--output", type=Path, default=Path("gpu_check.json"), metavar="FILE")
+    parser.add_argument("--overwrite", action="store_true", help="replace the file if it exists")
+    options = parser.parse_args()
+    if not torch.cuda.is_available():
+        raise SystemExit(
+            f"No GPU was found: torch {torch.__version__} sees no CUDA device. Nothing was checked."
+        )
+    try:
+        refuse_existing(options.output, options.overwrite)
+    except emgtorch.EmgtorchError as error:
+        raise SystemExit(str(error)) from error
+    raise SystemExit(0 if run(plan(torch.device("cuda")), options.output) else 1)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,124 @@
+"""scripts/check_gpu.py, with the emulator in place of a GPU. test_stand_in_gpu.py runs it on the stand-in."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from conftest import TINY
+
+ROOT = Path(__file__).parents[2]
+CPU = torch.device("cpu")
+
+
+@pytest.fixture
+def script(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "scripts")
+    monkeypatch.setattr(sys, "argv", ["check_gpu.py"])
+    import check_gpu
+
+    return check_gpu
+
+
+def steps_in(file):
+    return json.loads(file.read_text(encoding="utf-8"))["steps"]
+
+
+def test_without_a_gpu_it_says_so(script, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    with pytest.raises(SystemExit, match="No GPU was found"):
+        script.main()
+    assert not list(tmp_path.iterdir())
+
+
+def test_it_keeps_an_earlier_file(script, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    (file := tmp_path / "gpu_check.json").write_text("earlier")
+    with pytest.raises(SystemExit, match="exists"):
+        script.main()
+    assert file.read_text() == "earlier"
+
+
+def test_a_fault_or_a_missing_package_costs_only_its_step(script, tmp_path):
+    steps = [
+        script.Step("faulty", [], lambda: 1 / 0),
+        script.Step("needs more", ["torch", "no_such_package"], dict),
+        script.Step("imports more", [], lambda: __import__("no_such_package")),
+        script.Step("sound", ["torch"], dict),
+    ]
+    assert not script.run(steps, tmp_path / "check.json")
+    found = steps_in(tmp_path / "check.json")
+    assert [step["status"] for step in found.values()] == ["failed", "skipped", "skipped", "passed"]
+    assert (
+        found["needs more"]["reason"] == found["imports more"]["reason"] == "not installed: no_such_package"
+    )
+
+
+def test_timings_stop_at_the_deadline(script, monkeypatch):
+    monkeypatch.setattr(script, "TIMING_ENDS_S", -1)
+    timings = [step for step in script.plan(CPU) if step.name.startswith("time")]
+    assert {step.run()["reason"] for step in timings} == {"out of time"}
+
+
+@pytest.mark.slow
+def test_a_crash_loses_nothing(tmp_path):
+    code = """if True:
+        import os, pathlib
+        from check_gpu import Step, run
+        run([Step("sound", [], dict), Step("fatal", [], lambda: os._exit(9))], pathlib.Path("check.json"))
+    """
+    environment = os.environ | {"PYTHONPATH": str(ROOT / "scripts")}
+    assert subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=environment).returncode == 9
+    assert [step["status"] for step in steps_in(tmp_path / "check.json").values()] == ["passed", "running"]
+
+
+def wrong_in_the_last_row(right):
+    def kernel(x, *arguments):
+        result = right(x, *arguments)
+        result[-1] *= 1.1 if len(x) > 4 else 1  # The check at first use does not see it.
+        return result
+
+    return kernel
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "spoil", "reason"),
+    [
+        ("moment_sums", wrong_in_the_last_row, "values: "),
+        ("moment_sums_backward", wrong_in_the_last_row, "gradient: "),
+        ("moment_sums", lambda right: lambda x: 1 / 0, "the torch path took over"),
+    ],
+)
+def test_a_wrong_kernel_fails_its_check(script, emulate, monkeypatch, name, spoil, reason):
+    from emgtorch.kernels.gpu import launch
+
+    emulate(90)
+    (step,) = (step for step in script.plan(CPU) if step.name == "check moments, float32")
+    assert script.attempt(step)["status"] == "passed"
+    monkeypatch.setattr(launch, name, spoil(getattr(launch, name)))
+    assert reason in script.attempt(step)["reason"]
+
+
+@pytest.mark.long
+def test_every_step_passes_on_the_emulator(script, emulate, monkeypatch, tmp_path):
+    from emgtorch.kernels.gpu import launch
+
+    emulator = emulate(90)
+    monkeypatch.setattr(script, "TIMING_ENDS_S", 3600)
+    assert script.run(script.plan(CPU, (16, 544), TINY), tmp_path / "check.json")
+    steps = steps_in(tmp_path / "check.json")
+    assert {step["status"] for step in steps.values()} == {"passed"}
+    assert "fit_garch" in steps["train argarch_mlp"]["kernels"]
+    kernels = {
+        f"{name}.{attribute}"
+        for name in ("ar", "burg", "eigen", "garch", "loops", "sums", "sums_backward")
+        for attribute, value in vars(getattr(launch, name)).items()
+        if getattr(value, "do_not_specialize", None)
+    }
+    assert {record.kernel for record in emulator.launches} == kernels
