@@ -1,0 +1,24 @@
+"""Run a script with its GPU kernels on the emulator, and list their launches.
+
+PYTHONPATH=tests python -m ptx train.py model=argarch_mlp backend=triton
+"""
+
+import runpy
+import sys
+from collections import Counter
+
+import torch
+
+from emgtorch.kernels.gpu import launch
+from ptx import Emulator
+
+torch.cuda.is_available = lambda: False
+emulator = Emulator(80)
+launch.run_on_device = emulator.run
+sys.argv = sys.argv[1:]
+try:
+    runpy.run_path(sys.argv[0], run_name="__main__")
+finally:
+    for kernel, launches in Counter(record.kernel for record in emulator.launches).items():
+        instructions = sum(record.instructions for record in emulator.launches if record.kernel == kernel)
+        print(f"emulated {kernel}: {launches} launches, {instructions:,} instructions")
