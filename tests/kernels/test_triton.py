@@ -203,6 +203,15 @@ def test_garch_of_other_orders(emg, device, p, q):
     close(ours[1], theirs[1], 1e-4)
 
 
+@pytest.mark.long
+def test_garch_takes_the_steps_of_the_torch_path_where_the_hessian_is_indefinite(device):
+    """With its variables in another order, the second of these rows ends at a lower maximum."""
+    from emgtorch.kernels.backend import _probe
+
+    ours, theirs = both(F.fit_garch, _probe(torch.zeros(1, 96, dtype=torch.float64, device=device)), 1, 4)
+    close(ours.log_likelihood, theirs.log_likelihood, 1e-6)
+
+
 @pytest.mark.parametrize("order", [1, 5])
 def test_burg(emg, device, order):
     x = torch.cat([emg[0], hard_windows()[:2]])[:, :50].to(device)

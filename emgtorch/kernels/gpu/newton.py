@@ -1,7 +1,8 @@
 """One damped Newton step inside the GARCH bounds, as in `functional/newton.py`.
 
-A point is (w, the alphas, the betas, their slack to 1). The largest entry after w is eliminated, and the
-slack takes its place among the variables, so that each variable has only a lower bound.
+A point is (w, the alphas, the betas, their slack to 1). The largest entry after w is eliminated. The others
+are the variables, each of which has only a lower bound. They keep their order, as the step depends on it
+wherever the Hessian is indefinite.
 """
 
 from typing import NamedTuple
@@ -21,47 +22,51 @@ LEAST_PIVOT = constexpr(conventions.LEAST_PIVOT)
 
 
 class Variables(NamedTuple):
-    """The point's eliminated entry (0 for the slack), and each variable's distance from its bound."""
+    """The point's eliminated entry, and each variable's distance from its bound."""
 
     eliminated: tensor
     room: tl.tuple
 
 
 @triton.jit
+def _without(entries: tl.tuple, eliminated: tensor) -> tl.tuple:
+    kept = entries[:1]
+    for i in tl.static_range(1, len(entries) - 1):
+        kept += (tl.where(i < eliminated, entries[i], entries[i + 1]),)
+    return kept
+
+
+@triton.jit
 def _variables(point: tl.tuple) -> Variables:
-    SIZE: constexpr = len(point) - 1
-    slack = point[SIZE]
-    largest = slack
-    eliminated = tl.zeros(slack.shape, tl.int32)
-    for i in tl.static_range(SIZE - 1, 0, -1):
+    largest = point[1]
+    eliminated = tl.full(largest.shape, 1, tl.int32)
+    for i in tl.static_range(2, len(point)):
         eliminated = tl.where(point[i] > largest, i, eliminated)
         largest = tl.maximum(largest, point[i])
-    room: tl.tuple = (tl.maximum(point[0] - OMEGA_FLOOR, 0.0),)
-    for i in tl.static_range(1, SIZE):
-        room += (tl.where(eliminated == i, slack, point[i]),)
-    return Variables(eliminated, room)
+    return Variables(eliminated, _without((tl.maximum(point[0] - OMEGA_FLOOR, 0.0),) + point[1:], eliminated))
 
 
 @triton.jit
 def _to_point(variables: tl.tuple, rest: tensor, eliminated: tensor) -> tl.tuple:
     """The entries of a point, of which the eliminated one is `rest`."""
+    padded = variables + (rest,)
     point = variables[:1]
-    slack = rest
-    for i in tl.static_range(1, len(variables)):
-        point += (tl.where(eliminated == i, rest, variables[i]),)
-        slack = tl.where(eliminated == i, variables[i], slack)
-    return point + (slack,)
+    for i in tl.static_range(1, len(padded)):
+        point += (tl.where(i == eliminated, rest, tl.where(i < eliminated, padded[i], padded[i - 1])),)
+    return point
 
 
 @triton.jit
 def _reduce_gradient(gradient: tl.tuple, eliminated: tensor) -> tl.tuple:
     """From derivatives by theta to those by the variables, to which the eliminated entry yields."""
-    yielding = tl.zeros_like(gradient[0])
+    by_slack = tl.zeros_like(gradient[0])
+    yielding = by_slack
     for i in tl.static_range(1, len(gradient)):
         yielding = tl.where(eliminated == i, gradient[i], yielding)
-    reduced = gradient[:1]
-    for i in tl.static_range(1, len(gradient)):
-        reduced += (tl.where(eliminated == i, 0.0, gradient[i]) - yielding,)
+    kept = _without(gradient + (by_slack,), eliminated)
+    reduced = kept[:1]
+    for i in tl.static_range(1, len(kept)):
+        reduced += (kept[i] - yielding,)
     return reduced
 
 
