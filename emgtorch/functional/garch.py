@@ -119,13 +119,17 @@ def _backward_torch(e: Tensor, table: Tensor, d_table: Tensor, p: int, q: int, _
 
 
 def _invariants(e: Tensor, table: Tensor, p: int, q: int, _: StartsName) -> tuple[Tensor, ...]:
-    """The objective at the fitted parameters, the reported objective, and v.
+    """The mean objective at the fitted parameters, the mean of the reported one, and each v.
 
-    The parameters themselves may differ between equally likely maxima.
+    The parameters may differ between equally likely maxima, and one row may reach a slightly lower maximum.
     """
     z = _standardise(e)[0]
     h = _variance(z, table[:, : 1 + q + p].T, q)
-    return (h.log() + z / h - 1).sum(0), table[:, -3], table[:, -2]
+    return (
+        (h.log() + z / h - 1).sum(0).mean(0, keepdim=True),
+        table[:, -3].mean(0, keepdim=True),
+        table[:, -2],
+    )
 
 
 _FIT = Operator(

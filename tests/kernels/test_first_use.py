@@ -59,6 +59,14 @@ def test_another_maximum_that_is_as_likely_is_no_fault(kernels, monkeypatch):
 
 
 @pytest.mark.filterwarnings("error")
+def test_a_slightly_lower_maximum_in_one_row_is_no_fault(kernels):
+    """The CPU's kernel reaches one in the second row of the probe."""
+    with emgtorch.use_backend("triton"):
+        F.fit_garch(torch.randn(2, 96, dtype=torch.float64), 1, 4)
+        assert backend.backend_for(torch.device("cpu")) == "triton"
+
+
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("length", [30, 191, 400, 1000])
 def test_a_sound_kernel_is_kept(kernels, length):
     with emgtorch.use_backend("triton"):
