@@ -1,37 +1,95 @@
-"""Count what each GPU kernel does, for the benchmark's estimates: python scripts/count_gpu_kernels.py DIR
+"""Count what each GPU kernel does, and rebuild the docs' estimates: python scripts/count_gpu_kernels.py DIR
 
-DIR holds the folder 3dc. The kernels are compiled for a T4, and their PTX is run on the CPU.
+DIR holds the folder 3dc. The kernels are compiled for a T4, and their PTX is run on the CPU. The emulator is
+one multiprocessor, so it gets one of an A100's shares of the large batch.
 """
 
 import argparse
-import json
 import sys
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import torch
-from documents import ROOT
+from documents import RESULTS, ROOT, markdown_table, replace_block
+from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes  # noqa: PLC2701
+from torch.utils._pytree import tree_leaves  # noqa: PLC2701
 
-from emgtorch.benchmark.cards import CHANNELS, COUNTS_FILE, Counts, kernel_calls
-from emgtorch.benchmark.timing import Bench
+from emgtorch.atomic import write_json
+from emgtorch.benchmark import cards
+from emgtorch.benchmark.timing import Bench, number
 from emgtorch.kernels.gpu import launch
 
 sys.path.insert(0, str(ROOT / "tests"))
 from ptx import Emulator
 
+A100_MULTIPROCESSORS = 108
+ONE_SERIES_PER_THREAD = 384
+"""The most that the emulator takes before a thread of GARCH gets a second series."""
+
+
+def bytes_of(*values: Any) -> int:
+    return sum(leaf.nbytes for leaf in tree_leaves(values) if isinstance(leaf, torch.Tensor))
+
+
+class Counter(TorchDispatchMode):
+    """Records each launch, and each operation of torch's that moves data between them."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.emulator = Emulator(75)
+        self.steps: list[cards.Step] = []
+
+    def __torch_dispatch__(self, operation: Any, _: Any, arguments: Any = (), options: Any = None) -> Any:
+        result = operation(*arguments, **options or {})
+        if not (operation.is_view or "empty" in operation.__name__):
+            self.steps.append(cards.Step("copy", bytes_of(arguments, result)))
+        return result
+
+    def launch(self, *arguments: Any, **constants: Any) -> None:
+        with _disable_current_modes():
+            self.emulator.run(*arguments, **constants)
+        ran = self.emulator.launches[-1]
+        instructions = ran.instructions, ran.float_instructions, ran.double_instructions
+        self.steps.append(cards.Step(ran.kernel, ran.bytes, *instructions))
+
+    def count(self, call: partial) -> dict[str, Any]:
+        """The `cards.Counts` of a call, per row of its first argument, as JSON."""
+        self.steps.clear()
+        with self:
+            result = call()
+        rows = len(call.args[0])
+        steps = [cards.Step(name, *(round(total / rows) for total in totals)) for name, *totals in self.steps]
+        return {
+            "steps": [step._asdict() for step in steps if step.bytes],
+            "least_bytes": round(bytes_of(call.args, result) / rows),
+        }
+
+
+def table_of_estimates() -> str:
+    header = ["call", *(f"{model}, estimated ns" for model in cards.GPUS), "instructions"]
+    rows = []
+    for name, counts in cards.read_counts().items():
+        cells = [
+            f"{number(1e9 * gpu.estimate(counts))} ({gpu.estimate(counts) / gpu.roofline(counts):.1f}×)"
+            for gpu in cards.GPUS.values()
+        ]
+        rows.append([name, *cells, f"{round(sum(step.instructions for step in counts.steps), -2):,}"])
+    return markdown_table(header, rows)
+
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", metavar="DIR", type=Path)
-    x = Bench(parser.parse_args().folder, torch.device("cpu"), 1).windows(8)[:, :CHANNELS].flatten(0, 1)
-    card = Emulator(75)
-    launch.run_on_device = card.run
-    counts = {}
-    for name, call in kernel_calls(x).items():
-        call()
-        ran = card.launches[-1]
-        totals = ran.instructions, ran.double_instructions, ran.bytes
-        counts[name] = Counts(*(round(total / len(x)) for total in totals))._asdict()
-    COUNTS_FILE.write_text(json.dumps(counts, indent=1) + "\n", encoding="utf-8")
+    bench = Bench(parser.parse_args().folder, torch.device("cpu"), 1)
+    x = bench.windows(cards.LARGE_BATCH // A100_MULTIPROCESSORS // cards.CHANNELS)
+    x = x[:, : cards.CHANNELS].flatten(0, 1)
+    counter = Counter()
+    launch.run_on_device = counter.launch
+    calls, large = cards.kernel_calls(x[:ONE_SERIES_PER_THREAD]), cards.kernel_calls(x)
+    calls |= {name: large[call] for name, call in cards.IN_LARGE_BATCHES.items()}
+    write_json(cards.COUNTS_FILE, {name: counter.count(calls[name]) for name in sorted(calls, key=str.lower)})
+    replace_block(RESULTS, "gpu estimates", table_of_estimates())
 
 
 if __name__ == "__main__":

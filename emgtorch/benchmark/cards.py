@@ -1,8 +1,8 @@
-"""Each GPU kernel's time on two common cards, as estimated from counts, beside its measured time.
+"""Each GPU kernel's time on three GPUs, as estimated from counts, beside its measured time.
 
-`scripts/count_gpu_kernels.py` writes the counts. An estimate takes the slowest of issuing the instructions,
-doing the arithmetic in float64 and moving the bytes. It assumes a full card that never stalls, so a real card
-is slower.
+`scripts/count_gpu_kernels.py` writes the counts. A call is a few steps: kernel launches and layout copies.
+Each step takes the slowest of issuing its instructions, doing its float64 arithmetic and moving its tensors.
+docs/results.md says what such an estimate leaves out.
 """
 
 import json
@@ -18,46 +18,90 @@ from torch import Tensor
 
 import emgtorch.functional as F
 from emgtorch.benchmark.timing import Bench, Job, Row, number
-from emgtorch.kernels.backend import backend_for, use_backend
+from emgtorch.kernels.backend import backend_for
 
 COUNTS_FILE = Path(__file__).with_name("gpu_counts.json")
 CHANNELS = 8
+USUAL_BATCH, LARGE_BATCH = 20_000, 200_000
+IN_LARGE_BATCHES = {"GARCH(1,1), large batch": "GARCH(1,1)", "GARCH(2,2), large batch": "GARCH(2,2)"}
+"""Only these calls take fewer instructions per series when a thread has several."""
+
+
+class Step(NamedTuple):
+    """What a kernel or a copy does for one series of 200 samples. A multiply-add is one instruction."""
+
+    name: str
+    bytes: float
+    instructions: float = 0
+    float_instructions: float = 0
+    double_instructions: float = 0
 
 
 class Counts(NamedTuple):
-    """What a kernel's threads do for one series of 200 samples."""
+    """A call's steps, and the bytes of its inputs and outputs alone."""
+
+    steps: list[Step]
+    least_bytes: float
+
+
+class GPU(NamedTuple):
+    """Published rates per second. Every instruction is charged at the rate of float32 arithmetic."""
 
     instructions: float
     double_instructions: float
     bytes: float
 
+    def _seconds(self, instructions: float, double_instructions: float, size: float) -> float:
+        return max(
+            instructions / self.instructions,
+            double_instructions / self.double_instructions,
+            size / self.bytes,
+        )
 
-class Card(NamedTuple):
-    """A card's published rates, by the second. A multiply-add is one instruction."""
+    def estimate(self, counts: Counts) -> float:
+        """Seconds per series."""
+        return sum(
+            self._seconds(step.instructions, step.double_instructions, step.bytes) for step in counts.steps
+        )
 
-    instructions: float
-    double_instructions: float
-    bytes: float
-
-    def seconds(self, counts: Counts) -> float:
-        return max(count / rate for count, rate in zip(counts, self, strict=True))
-
-
-CARDS = {"T4": Card(4.05e12, 0.127e12, 320e9), "A100": Card(9.75e12, 4.85e12, 1555e9)}
+    def roofline(self, counts: Counts) -> float:
+        """Seconds per series for the same floating-point arithmetic alone, or for the inputs and outputs."""
+        arithmetic = sum(step.float_instructions for step in counts.steps)
+        double_arithmetic = sum(step.double_instructions for step in counts.steps)
+        return self._seconds(arithmetic, double_arithmetic, counts.least_bytes)
 
 
-def kernel_calls(x: Tensor) -> dict[str, Callable[[], object]]:
-    """One call of each Triton kernel, on series (rows, time). The rows are a multiple of `CHANNELS`."""
+GPUS = {
+    "T4": GPU(4.05e12, 0.127e12, 320e9),
+    "A100": GPU(9.75e12, 4.85e12, 1555e9),
+    "H100": GPU(33.5e12, 16.7e12, 3350e9),
+}
+
+
+def read_counts() -> dict[str, Counts]:
+    """The counts of each call in `kernel_calls` and `IN_LARGE_BATCHES`."""
+    stored = json.loads(COUNTS_FILE.read_text(encoding="utf-8"))
+    return {
+        name: Counts([Step(**step) for step in counts["steps"]], counts["least_bytes"])
+        for name, counts in stored.items()
+    }
+
+
+def kernel_calls(x: Tensor) -> dict[str, partial]:
+    """One call of each Triton kernel, on series (rows, time). The rows are a multiple of `CHANNELS`.
+
+    GARCH gets the residuals as AR leaves them, and AR gets their gradient as GARCH leaves it.
+    """
     from emgtorch.kernels.gpu import launch
 
-    with use_backend("torch"):
-        e = F.fit_ar(x, 9).residuals.contiguous()
-    calls: dict[str, Callable[[], object]] = {}
+    e = F.fit_ar(x, 9).residuals.T.contiguous().T
+    calls: dict[str, partial] = {}
 
     def add(name: str, forward: Callable, backward: Callable, series: Tensor, *settings: object) -> None:
         results = forward(series, *settings)
         outputs = results[:3] if isinstance(results, tuple) else (results,)
-        gradients = [torch.ones_like(output) for output in outputs]
+        gradients = [output.new_ones(output.shape) for output in outputs[:2]]
+        gradients += [torch.ones_like(residuals) for residuals in outputs[2:]]
         calls[name] = partial(forward, series, *settings)
         calls[f"{name}, backward"] = partial(backward, series, *outputs, *gradients, *settings)
 
@@ -69,24 +113,29 @@ def kernel_calls(x: Tensor) -> dict[str, Callable[[], object]]:
     add("Hudgins' sums", launch.hudgins_sums, launch.hudgins_sums_backward, x)
     add("moments", launch.moment_sums, launch.moment_sums_backward, x)
     add("levels", launch.level_sums, launch.level_sums_backward, x)
-    windows = (x / x.std().clamp_min(1e-30)).unflatten(0, (-1, CHANNELS))
+
+    windows = x.double().unflatten(0, (-1, CHANNELS))  # `log_covariance` works in float64.
+    windows = windows / windows.std((1, 2), keepdim=True).clamp_min(1e-30)
+    matrices = (windows @ windows.mT / x.shape[1]).repeat(CHANNELS, 1, 1)  # As many as there are series.
     sections = butter(4, (0.04, 0.9), "bandpass", output="sos")
     return calls | {
-        "covariance eigenvectors": partial(launch.eigendecompose, windows @ windows.mT / x.shape[1]),
+        "eigendecomposition, 8 by 8": partial(launch.eigendecompose, matrices),
         "sample entropy": partial(launch.template_matches, x, 0.2 * x.std(1, keepdim=True), 2),
         "IIR filter": partial(launch.sos_filter, x, sections, x.new_zeros(len(x), len(sections), 2)),
     }
 
 
+def _measure(bench: Bench) -> dict[str, list[float]]:
+    x = bench.windows(LARGE_BATCH // CHANNELS)[:, :CHANNELS].flatten(0, 1).to(bench.device)
+    jobs = {name: Job(call, USUAL_BATCH) for name, call in kernel_calls(x[:USUAL_BATCH]).items()}
+    large = kernel_calls(x)
+    return bench.time(jobs | {name: Job(large[call], len(x)) for name, call in IN_LARGE_BATCHES.items()})
+
+
 def cards(bench: Bench) -> Iterator[Row]:
-    """Times are for one series. A measurement includes the copies that lay the series out for its kernel."""
-    measured: dict[str, list[float]] = {}
-    if backend_for(bench.device) == "triton":
-        x = bench.windows(10_000)[:, :CHANNELS].flatten(0, 1).to(bench.device)
-        measured = bench.time({name: Job(call, len(x)) for name, call in kernel_calls(x).items()})
-    for name, counts in json.loads(COUNTS_FILE.read_text(encoding="utf-8")).items():
-        estimates = [
-            f"{number(1e9 * card.seconds(Counts(**counts)))} ns on {own}" for own, card in CARDS.items()
-        ]
+    """Times are for one series, or for one matrix."""
+    measured = _measure(bench) if backend_for(bench.device) == "triton" else {}
+    for name, counts in read_counts().items():
+        estimates = [f"{number(1e9 * gpu.estimate(counts))} ns on {model}" for model, gpu in GPUS.items()]
         result = f"{number(1e9 * statistics.median(measured[name]))} ns" if measured else "not measured"
-        yield Row(f"GPU kernel: {name}", "", result, "", f"estimated {' and '.join(estimates)}")
+        yield Row(f"GPU kernel: {name}", "", result, "", f"estimated {', '.join(estimates)}")
