@@ -22,7 +22,7 @@ MOST_LAGS = constexpr(11)
 def _workspace(workspace: tensor, x: tensor, ORDER: constexpr) -> tl.tuple:
     """The extended array that holds the normal equations."""
     SIZE: constexpr = (ORDER + 1) * (ORDER + 4) // 2
-    PARTS: constexpr = x.dtype.element_ty.primitive_bitwidth // 32
+    PARTS: constexpr = 1 if x.dtype.element_ty == tl.float32 else 2
     first = thread_workspace(workspace, PARTS * SIZE)
     return (first, first + SIZE * WARP)[:PARTS]
 
@@ -38,7 +38,7 @@ def _project(target: Signal, y: Signal, length: tensor, work: tl.tuple, ORDER: c
         total, products = signals.lag_products(target, y, ORDER - first_lag, length - ORDER, LAGS)
         for lag in range(first_lag, tl.minimum(first_lag + LAGS, ORDER + 1)):
             extended.store(work, right + lag, products[0])
-            products = vectors.rotate(products)
+            products = products[1:] + products[:1]
     with_lag_0 = extended.load(work, right)
     extended.store(work, right, total)
     return with_lag_0

@@ -232,7 +232,7 @@ def backward(
     With the multipliers m, it is the gradient of d_f f + d_v v - m . grad f.
     """
     ENTRIES: constexpr = P + Q + 2
-    LAGS: constexpr = max(P, Q)
+    LAGS: constexpr = P if P > Q else Q
     series = thread_series(count)
     is_used = thread_index() < count
     stride = count.to(tl.int64)

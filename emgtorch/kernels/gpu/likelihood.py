@@ -90,7 +90,7 @@ def address_of(z: Squares, t: tensor) -> tensor:
 def _pair(address: tensor) -> tensor:
     """The addresses of two neighbouring samples, with the promise that one instruction can move both."""
     addresses = address[:, None] + tl.arange(0, 2)[None, :]
-    return tl.multiple_of(addresses, [1, address.dtype.element_ty.primitive_bitwidth // 4])
+    return tl.multiple_of(addresses, [1, 8 if address.dtype.element_ty == tl.float32 else 16])
 
 
 @triton.jit
@@ -129,7 +129,7 @@ def objectives(z: Squares, thetas: tl.tuple, P: constexpr, Q: constexpr) -> tl.t
     block = _load_block(z.first)
     one = tl.full(block[0].shape, 1.0, tl.float32)
     past_z = vectors.full(one, Q)
-    past_h = vectors.full(vectors.full(one, max(P, 1)), POINTS)
+    past_h = vectors.repeat(vectors.full(one, P if P > 0 else 1), POINTS)
     values = vectors.full(tl.zeros_like(one), POINTS)
     address = z.first
     for _ in range(z.length // BLOCK):
@@ -241,9 +241,9 @@ def _sum_over_time(
 ) -> Expansion:
     """One pass, which adds a part of the Hessian. Each block is loaded while the one before is summed."""
     SIZE: constexpr = 1 + Q + P
-    LAGS: constexpr = max(P, 1)
+    LAGS: constexpr = P if P > 0 else 1
     zero = tl.zeros_like(theta[0])
-    zeros = vectors.full(vectors.full(zero, LAGS), SIZE)
+    zeros = vectors.repeat(vectors.full(zero, LAGS), SIZE)
     past = History(vectors.full(zero + 1.0, Q), vectors.full(zero + 1.0, LAGS), zeros, zeros)
     sums = Expansion(zero, vectors.full(zero, SIZE), hessian)
     blocks = z.length // BLOCK if PART == WHOLE else 0  # Unrolling takes registers too.
@@ -265,7 +265,8 @@ def expand(z: Squares, theta: tl.tuple, P: constexpr, Q: constexpr) -> Expansion
     hessian: tl.tuple = ()
     for i in tl.static_range(len(theta)):
         hessian += (vectors.full(tl.zeros_like(theta[0]), i + 1),)
-    if theta[0].dtype == tl.float32 or len(theta) * P <= MOST_FLOAT64_SLOPES:
+    FLOAT64_SLOPES: constexpr = (1 + Q + P) * P if theta[0].dtype == tl.float64 else 0
+    if FLOAT64_SLOPES <= MOST_FLOAT64_SLOPES:
         sums = _sum_over_time(z, theta, hessian, P, Q, WHOLE)
     else:  # The compiler drops the sums and the history whose results are not taken.
         even = _sum_over_time(z, theta, hessian, P, Q, EVEN_CURVATURES)

@@ -117,21 +117,21 @@ def standardise(x: Signal, length: tensor, is_shifted: tensor) -> tl.tuple:
 def lag_products(target: Signal, x: Signal, lead: tensor, length: tensor, LAGS: constexpr) -> tl.tuple:
     """sum(target[t]), and sum(target[t] x[t + lead - k]) for each k below LAGS, in extended precision."""
     total = extended.extend(tl.zeros_like(x.shift))
-    products = vectors.full(total, LAGS)
+    products = vectors.repeat(total, LAGS)
     lags = _extend_all(_history(x, lead, LAGS))
     x = after(x, lead)
     for _ in range(0, length, BLOCK):
         targets = _extend_all(_block(target))
         samples = _extend_all(_block(x))
         for _i in range(BLOCK):
-            lags = vectors.push(samples[0], lags)
+            lags = samples[:1] + lags[:-1]
             total = extended.add(total, targets[0])
             updated: tl.tuple = ()
             for k in tl.static_range(LAGS):
                 updated += (extended.add_product(products[k], targets[0], lags[k]),)
             products = updated
-            samples = vectors.rotate(samples)
-            targets = vectors.rotate(targets)
+            samples = samples[1:] + samples[:1]
+            targets = targets[1:] + targets[:1]
         target = after(target, BLOCK)
         x = after(x, BLOCK)
     return total, products

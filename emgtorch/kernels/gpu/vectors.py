@@ -1,8 +1,8 @@
 """Short vectors as tuples of tensors, which stay in each thread's registers.
 
 Triton 3.6 tells the variants of a function apart by its flattened arguments, so it confuses tuples of
-lengths (1, 3) with (2, 2). A function of several tuples therefore takes their length as a constexpr, unless
-their lengths are always equal.
+lengths (1, 3) with (2, 2), and a nested tuple with a flat one. So these functions take only flat tuples, and
+take their length as a constexpr where two can differ.
 """
 
 import triton
@@ -12,10 +12,18 @@ from triton.language import constexpr, tensor
 
 @triton.jit
 def full(value: tensor, SIZE: constexpr) -> tl.tuple:
-    """SIZE copies of a value, which may be a tuple itself."""
     result: tl.tuple = ()
     for _ in tl.static_range(SIZE):
         result += (value,)
+    return result
+
+
+@triton.jit
+def repeat(vector: tl.tuple, COUNT: constexpr) -> tl.tuple:
+    """A tuple of COUNT such vectors."""
+    result: tl.tuple = ()
+    for _ in tl.static_range(COUNT):
+        result += (vector,)
     return result
 
 
