@@ -22,10 +22,10 @@ from emgtorch.kernels.gpu import ar, burg, eigen, garch, likelihood, loops, sums
 
 _WARP = threads.WARP.value
 _LONG_ROW = 2048
+_LARGEST_MATRIX = 64
 # The state of higher orders would not fit in a thread's registers.
 _HIGHEST_AR_ORDER = 31
 _MOST_GARCH_LAGS = 6
-_LARGEST_MATRIX = 64
 _WARPS_PER_MULTIPROCESSOR = 12
 """Three for each scheduler, so that one computes while the others wait for their loads."""
 COMPILER_OPTIONS = {"maxnreg": 255}
@@ -142,19 +142,9 @@ def _descend(z: Tensor, v: Tensor, length: int, starts: Tensor, settings: _Desce
     table = z.new_empty(count, p + q + 5)
     programs = triton.cdiv(count, series_per_program)
     workspace = z.new_empty(programs, (p + q + 2) * (p + q + 5) // 2, _WARP)
-    arguments = (
-        z,
-        v,
-        starts,
-        workspace,
-        table,
-        count,
-        length,
-        *starts.shape[1:],
-        *settings,
-        series_per_program,
-    )
-    run_on_device(garch.descend, programs, 1, *arguments, P=p, Q=q)
+    tensors = z, v, starts, workspace, table
+    sizes = count, length, *starts.shape[1:]
+    run_on_device(garch.descend, programs, 1, *tensors, *sizes, *settings, series_per_program, P=p, Q=q)
     return table
 
 
