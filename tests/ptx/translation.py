@@ -147,24 +147,27 @@ class Translator:
         pointer, kind = self.memory(op, address, len(targets))
         return pointer + "".join(self.write(own, kind, f"memory[{k}]") for k, own in enumerate(targets))
 
-    def do_ldmatrix(self, op):
-        """Each 8 lanes name the rows of one matrix, and each 4 lanes share the words of one row."""
+    def matrix_words(self, op, address, registers):
+        """The exchange of row addresses, and each register with its word of shared memory.
+
+        Each 8 lanes name the rows of one matrix, and each 4 lanes share the words of one row.
+        """
         assert "trans" not in op.modifiers, op
-        base, _, offset = op.operands[1].strip("[] ").partition("+")
-        code = self.exchange(base)
-        for k, target in enumerate(members(op.operands[0])):
+        base, _, offset = address.strip("[] ").partition("+")
+        words = []
+        for k, register in enumerate(members(registers)):
             row = f"{WARP_VALUES}[{8 * k} + thread->index % WARP / 4].u32 + ({offset or 0})"
-            code += self.write(target, "b32", f"((uint32_t *)shared_at({row}, 16))[thread->index % 4]")
+            words.append((register, f"((uint32_t *)shared_at({row}, 16))[thread->index % 4]"))
+        return self.exchange(base), words
+
+    def do_ldmatrix(self, op):
+        code, words = self.matrix_words(op, op.operands[1], op.operands[0])
+        code += "".join(self.write(register, "b32", word) for register, word in words)
         return code + self.pause("AT_EXCHANGE")
 
     def do_stmatrix(self, op):
-        """The inverse of `ldmatrix`."""
-        assert "trans" not in op.modifiers, op
-        base, _, offset = op.operands[0].strip("[] ").partition("+")
-        code = self.exchange(base)
-        for k, value in enumerate(members(op.operands[1])):
-            row = f"{WARP_VALUES}[{8 * k} + thread->index % WARP / 4].u32 + ({offset or 0})"
-            code += f"((uint32_t *)shared_at({row}, 16))[thread->index % 4] = {self.read(value, 'b32')};"
+        code, words = self.matrix_words(op, op.operands[0], op.operands[1])
+        code += "".join(f"{word} = {self.read(register, 'b32')};" for register, word in words)
         return code + self.pause("AT_EXCHANGE")
 
     def do_st(self, op):
