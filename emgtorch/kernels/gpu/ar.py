@@ -38,7 +38,7 @@ def _project(target: Signal, y: Signal, length: tensor, work: tl.tuple, ORDER: c
         total, products = signals.lag_products(target, y, ORDER - first_lag, length - ORDER, LAGS)
         for lag in range(first_lag, tl.minimum(first_lag + LAGS, ORDER + 1)):
             extended.store(work, right + lag, products[0])
-            products = products[1:] + products[:1]
+            products = products[1:] + products[:1]  # `vectors.rotate` takes no nested tuple.
     with_lag_0 = extended.load(work, right)
     extended.store(work, right, total)
     return with_lag_0
@@ -63,7 +63,7 @@ def _fill_gram(
     for lag in range(1, ORDER + 1):
         row = cholesky.row_start(lag)
         gained, lost = _ends(y, length, lag, ORDER)
-        total = extended.add(extended.add(total, gained), extended.negate(lost))
+        total = extended.subtract(extended.add(total, gained), lost)
         extended.store(work, row, total)
         before = vectors.where(lag == 1, energy, extended.load(work, right + lag - 1))
         for other in range(1, lag + 1):
@@ -182,9 +182,7 @@ def backward(
     for k in range(ORDER + 1):
         d_coefficient = tl.load(d_weights + series * (ORDER + 1) + k, is_used, 0.0)
         d_weight = extended.extend(tl.where(k == 0, d_c, (d_coefficient - d_c * y.shift) / scale))
-        extended.store(
-            work, right + k, extended.add(d_weight, extended.negate(extended.load(work, right + k)))
-        )
+        extended.store(work, right + k, extended.subtract(d_weight, extended.load(work, right + k)))
     m = _solution(work, scale, ORDER)
 
     # A window that is not finite gets a zero gradient, from empty signals and zero taps.

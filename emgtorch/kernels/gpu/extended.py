@@ -23,7 +23,7 @@ def extend(value: tensor) -> tl.tuple:
 def like(value: tensor, number: tl.tuple) -> tl.tuple:
     """A plain value with the parts of an extended number."""
     zero = tl.zeros((WARP,), tl.float64)
-    return (tl.cast(value, tl.float64) + -zero, zero)[: len(number)]
+    return (tl.cast(value, tl.float64) + zero, zero)[: len(number)]
 
 
 @triton.jit
@@ -41,7 +41,7 @@ def store(array: tl.tuple, index: tensor, number: tl.tuple) -> None:
 
 
 @triton.jit
-def negate(number: tl.tuple) -> tl.tuple:
+def _negate(number: tl.tuple) -> tl.tuple:
     parts: tl.tuple = ()
     for i in tl.static_range(len(number)):
         parts += (number[i] * -1.0,)
@@ -73,6 +73,11 @@ def add(a: tl.tuple, b: tl.tuple) -> tl.tuple:
 
 
 @triton.jit
+def subtract(a: tl.tuple, b: tl.tuple) -> tl.tuple:
+    return add(a, _negate(b))
+
+
+@triton.jit
 def multiply(a: tl.tuple, b: tl.tuple) -> tl.tuple:
     if len(a) == 1:
         result: tl.tuple = (a[0] * b[0],)
@@ -89,7 +94,7 @@ def add_product(total: tl.tuple, a: tl.tuple, b: tl.tuple) -> tl.tuple:
 
 @triton.jit
 def subtract_product(total: tl.tuple, a: tl.tuple, b: tl.tuple) -> tl.tuple:
-    return add(total, negate(multiply(a, b)))
+    return subtract(total, multiply(a, b))
 
 
 @triton.jit

@@ -123,7 +123,7 @@ def lag_products(target: Signal, x: Signal, lead: tensor, length: tensor, LAGS: 
     for _ in range(0, length, BLOCK):
         targets = _extend_all(_block(target))
         samples = _extend_all(_block(x))
-        for _i in range(BLOCK):
+        for _i in range(BLOCK):  # These tuples are nested, so `vectors` cannot shift them.
             lags = samples[:1] + lags[:-1]
             total = extended.add(total, targets[0])
             updated: tl.tuple = ()
