@@ -169,7 +169,10 @@ def serve_triton_by_cpu_twins(stand_in):
     def twin(name):
         def run(x, *arguments):
             assert all(map(is_marked, tensors_in(x, arguments))), f"{name} got a pointer to the CPU"
-            stand_in.operations[name] += operations.get(name, 1)
+            # Any other strided table is copied too, but for the two gradients that AR's backward pass joins.
+            tables = arguments[:3] + arguments[5:] if name == "fit_ar_backward" else arguments
+            copies = sum(not table.is_contiguous() for table in tensors_in(tables))
+            stand_in.operations[name] += operations.get(name, 1) + copies
             with torch._C.DisableTorchFunction(), _disable_current_modes():
                 return stand_in.mark(twins[name](x.contiguous(), *arguments))
 
