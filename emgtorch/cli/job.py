@@ -1,5 +1,6 @@
 """One job of `emgtorch train`: a config becomes a model and a data set, which are evaluated or studied."""
 
+import functools
 import re
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -27,6 +28,7 @@ from emgtorch.models.config import ModelConfig
 from emgtorch.models.loading import model_for
 from emgtorch.models.storage import MODEL_FILE
 from emgtorch.networks.checkpoints import checkpointing
+from emgtorch.networks.training import logging_with
 from emgtorch.options import build
 from emgtorch.ownership import OwnedFolder
 from emgtorch.pipeline.cache import FeatureCache, caching
@@ -218,7 +220,7 @@ def run_job(
         _announce(settings, data)
         score = None
         if settings.only_fits:
-            with LiveLog(wandb_run).fits_of(_ALL):
+            with logging_with(functools.partial(LiveLog(wandb_run).logger, _ALL)):
                 _fit_all(settings, data, owned)
         elif settings.study:
             _study(settings, data, owned, wandb_run)

@@ -1,5 +1,6 @@
 """Testing a model on a data set: one fit for each subject and fold."""
 
+import functools
 import hashlib
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -26,6 +27,7 @@ from emgtorch.kernels.backend import backend_for
 from emgtorch.models import storage
 from emgtorch.models.model import Model, check_suits, with_config
 from emgtorch.networks.checkpoints import checkpointing
+from emgtorch.networks.training import logging_with
 from emgtorch.options import plain
 from emgtorch.ownership import OwnedFolder, file_name
 from emgtorch.pipeline.cache import remembering
@@ -124,7 +126,7 @@ class _Run:
             remembering(),
             noting_warnings() as warnings,
             self.checkpointing(),
-            self.live.fits_of(f"subject {subject}"),
+            logging_with(functools.partial(self.live.logger, f"subject {subject}")),
         ):
             outcome = validator.test(subject)
             result, predictions = validator.score(outcome, subject)
@@ -203,7 +205,7 @@ def run_plan(
             for subject in (track(subjects, "Subjects") if progress else subjects)
         }
         if across_subjects and EVERYONE not in subjects and not plan.validates:
-            with run.checkpointing(), run.live.fits_of(EVERYONE):
+            with run.checkpointing(), logging_with(functools.partial(run.live.logger, EVERYONE)):
                 run.keep(EVERYONE, run.validator.fit(data))
     summary = summary_of(
         model.task_type, model.config.title, model.config.windowing(data), data, plan, finished, warnings

@@ -1,19 +1,17 @@
 """Weights & Biases: one run for each job, online only for a user who has logged in and not turned it off."""
 
-import functools
 import netrc
 import os
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 from urllib.parse import urlsplit
 
 from emgtorch.errors import warn
-from emgtorch.networks.training import logging_with
 from emgtorch.options import parameters
 
 _LONGEST_TAG = 64
@@ -160,7 +158,8 @@ class LiveLog:
         """Whether a network of this subject was logged as it trained."""
         return self._fits[f"subject {subject}"] > 0
 
-    def _logger(self, owner: str) -> Any:
+    def logger(self, owner: str) -> Any:
+        """A Lightning logger for the owner's next fit, logged as "OWNER/fit N"; None without a run."""
         if (run := self.run()) is None:
             return None
         from lightning.pytorch.loggers import WandbLogger
@@ -171,10 +170,6 @@ class LiveLog:
         logger = WandbLogger(experiment=run, prefix=prefix, save_dir=Path(run.dir).parents[2])
         logger.LOGGER_JOIN_CHAR = "/"
         return logger
-
-    def fits_of(self, owner: str) -> AbstractContextManager[None]:
-        """The networks of the block are logged under "OWNER/fit 1", "OWNER/fit 2" and so on."""
-        return logging_with(functools.partial(self._logger, owner))
 
     def subject_ended(self, number: int, subject: str, scores: Mapping[str, float]) -> None:
         """Log a subject's scores against its number, from 1."""
