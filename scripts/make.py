@@ -21,6 +21,8 @@ LIBEMG = "libemg==2.0.3"
 # Torch 2.11 comes with this Triton, which tells the variants of a function apart less well than ours does.
 OTHER_TRITON = "3.6.0"
 KERNEL_TESTS = "tests/kernels/test_triton.py", "tests/kernels/test_emulator.py"
+# With worksteal, a worker takes neighbouring tests, so few module fixtures are built twice.
+PYTEST = "python", "-m", "pytest", "-n", "2", "--dist", "worksteal"
 
 
 def floors() -> list[str]:
@@ -93,13 +95,18 @@ def train(arguments: Sequence[str]) -> None:
 
 
 def test(arguments: Sequence[str]) -> None:
-    """Run the tests that are not marked long."""
-    usual().run("python", "-m", "pytest", "-n", "2", "-m", "not long", *arguments)
+    """Run the first tier: the tests that are marked neither slow nor long."""
+    usual().run(*PYTEST, "-m", "not slow and not long", *arguments)
 
 
 def test_quick(arguments: Sequence[str]) -> None:
-    """Run the tests that are marked neither slow nor long."""
-    test(["-m", "not slow and not long", *arguments])
+    """The same as test."""
+    test(arguments)
+
+
+def test_slow(arguments: Sequence[str]) -> None:
+    """Run the second tier: the tests that are marked slow but not long."""
+    test(["-m", "slow and not long", *arguments])
 
 
 def test_long(arguments: Sequence[str]) -> None:
@@ -113,13 +120,13 @@ def test_triton(arguments: Sequence[str]) -> None:
     """Run all tests of the GPU kernels under Triton 3.6.0, or under the version in TRITON_VERSION."""
     environment = usual()
     folder = environment.install_aside(f"triton=={os.environ.get('TRITON_VERSION', OTHER_TRITON)}")
-    environment.run("python", "-m", "pytest", "-n", "2", *KERNEL_TESTS, *arguments, PYTHONPATH=str(folder))
+    environment.run(*PYTEST, *KERNEL_TESTS, *arguments, PYTHONPATH=str(folder))
 
 
 def test_oldest(arguments: Sequence[str]) -> None:
     """Run the tests on the lowest version of each dependency, in .venv-oldest."""
     oldest = Environment(".venv-oldest", "\n".join(floors())).install(for_tests=True)
-    oldest.run("python", "-m", "pytest", "-n", "2", *arguments)
+    oldest.run(*PYTEST, *arguments)
 
 
 def docs(arguments: Sequence[str]) -> None:
@@ -138,7 +145,7 @@ def lint(arguments: Sequence[str]) -> None:
 
 if __name__ == "__main__":
     every: list[Callable[[Sequence[str]], None]]
-    every = [install, train, test, test_quick, test_long, test_triton, test_oldest, docs, lint]
+    every = [install, train, test, test_quick, test_slow, test_long, test_triton, test_oldest, docs, lint]
     jobs = {job.__name__.replace("_", "-"): job for job in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
