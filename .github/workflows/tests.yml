@@ -29,8 +29,10 @@ jobs:
           - {system: ubuntu-latest, python: "3.11", job: test-oldest}
           - {system: ubuntu-latest, python: "3.11", job: lint}
     steps:
-      - uses: actions/checkout@v4
-      - uses: actions/setup-python@v5
+      - uses: actions/checkout@v7
+      - uses: actions/setup-python@v7
         with:
           python-version: ${{ matrix.python }}
       - run: python scripts/make.py ${{ matrix.job }}
+      - run: python scripts/make.py test-slow
+        if: matrix.job == 'test'
