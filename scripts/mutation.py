@@ -1,0 +1,396 @@
+"""Mutation testing: the fraction of a seeded sample of one-line faults that the tests catch.
+
+    python scripts/mutation.py                                  # the whole sample
+    python scripts/mutation.py --only ID --tests tests/heads    # one mutant again, against some tests
+
+Beyond the dev extra it needs the packages cosmic-ray and pytest-cov, and a system with `fork`.
+
+1. The repository is copied to a temporary folder. The working tree is never changed.
+2. The tests run once there, which gives each one's duration and the lines that it executes.
+3. cosmic-ray's operators find the sites that can be mutated. Sites are sampled by a hash of their text, so
+   the sample mostly survives edits elsewhere, and each gives one mutant.
+4. A mutant faces the tests that execute its line, the most relevant and cheapest first, until one fails or
+   `--cap` seconds of CPU time are spent. The cap can only lower the score.
+5. A failure counts as a catch only if the same test passes without the mutation.
+
+Survivors that cannot change behaviour are listed with the reason in mutation_equivalents.toml, and are left
+out of the score. The exit status is 1 if the score is below 90%.
+"""
+
+import argparse
+import ast
+import contextlib
+import difflib
+import gc
+import hashlib
+import importlib
+import itertools
+import os
+import re
+import resource
+import shutil
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+import tomllib
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+from xml.etree import ElementTree
+
+import coverage
+import pytest
+from cosmic_ray.ast import ast_nodes, get_ast
+from cosmic_ray.mutating import mutate_code
+from cosmic_ray.operators.provider import OperatorProvider
+
+ROOT = Path(__file__).resolve().parents[1]
+EQUIVALENTS = Path(__file__).with_name("mutation_equivalents.toml")
+PACKAGES = "networks", "heads", "models", "evaluation"
+REQUIRED_SCORE = 0.9
+
+# An operator is replaced only by one of its own kind. Any test catches `a << b` in place of a sum of floats,
+# so such mutants would inflate the score.
+OPERATOR_FAMILIES = (
+    {"Add", "Sub"},
+    {"Mul", "Div"},
+    {"Mul", "Pow"},
+    {"Mul", "FloorDiv", "Mod"},
+    {"BitAnd", "BitOr"},
+    {"LShift", "RShift"},
+    {"Eq", "NotEq"},
+    {"Lt", "LtE", "Gt", "GtE"},
+    {"Is", "IsNot"},
+)
+PUNCTUATION = "(", ")", "[", "]", ",", ".", ":", "="
+# These take seconds to import. Each test run is forked from a process that has done so.
+PRELOADED = (
+    "torch torch._dynamo lightning.pytorch torchmetrics numba scipy.signal scipy.stats pandas hydra "
+    "matplotlib.figure hypothesis sklearn.ensemble sklearn.svm wandb"
+)
+MAX_TESTS = 80  # More would not fit within the cap, and their files would still have to be collected.
+HANG_CPU_S = 45  # A test that is still running this long after the cap is taken to loop forever.
+HANG_WALL_S = 900  # For a deadlock, which uses no CPU time.
+MAX_MEMORY_BYTES = 8 << 30  # A mutated size must not exhaust the machine.
+
+
+@dataclass(frozen=True)
+class Mutant:
+    """One change to one place in the source. `id` does not depend on line numbers."""
+
+    id: str
+    file: str
+    line: int
+    operator: str
+    occurrence: int
+
+    def apply(self, source: str) -> str:
+        """The file's source with the mutation."""
+        return mutate_code(source, OperatorProvider()[self.operator](), self.occurrence)
+
+
+def digest(*parts: object) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()
+
+
+def is_plausible(operator: str) -> bool:
+    """Whether one of cosmic-ray's operators makes mistakes that a programmer could make."""
+    kind, *symbols = operator.split("_")
+    if kind in ("ReplaceBinaryOperator", "ReplaceComparisonOperator"):
+        return any(set(symbols) <= family for family in OPERATOR_FAMILIES)
+    if kind == "ReplaceUnaryOperator":
+        return symbols[0] == "Delete"
+    return not OperatorProvider()[operator].arguments()
+
+
+def annotation_spans(source: str) -> list[tuple[tuple[int, int], tuple[int, int]]]:
+    """The (line, column) at which each type annotation starts and ends."""
+    fields = itertools.product(ast.walk(ast.parse(source)), ("annotation", "returns"))
+    annotations = filter(None, (getattr(node, name, None) for node, name in fields))
+    return [((a.lineno, a.col_offset), (a.end_lineno, a.end_col_offset)) for a in annotations]
+
+
+def sites_in(root: Path, file: str) -> dict[str, list[Mutant]]:
+    """The possible mutants of each site of a file, under a hash of the site."""
+    source = (root / file).read_text(encoding="utf-8")
+    lines = source.splitlines()
+    annotations = annotation_spans(source)
+    operators = {name: OperatorProvider()[name]() for name in OperatorProvider() if is_plausible(name)}
+    occurrences: Counter[str] = Counter()
+    line_numbers: dict[tuple[str, str], list[int]] = defaultdict(list)
+    sites: dict[str, list[Mutant]] = defaultdict(list)
+    # No operator changes a name or punctuation, which are most of the nodes.
+    nodes = (n for n in ast_nodes(get_ast(source)) if n.type != "name" and n not in PUNCTUATION)
+    for node, (name, operator) in itertools.product(nodes, operators.items()):
+        for index, ((line, column), _) in enumerate(operator.mutation_positions(node)):
+            occurrence = occurrences[name]
+            occurrences[name] += 1
+            if any(start <= (line, column) < end for start, end in annotations):
+                continue
+            scope = node.search_ancestor("funcdef", "classdef")
+            function = scope.name.value if scope else ""
+            text = lines[line - 1].strip()
+            equal_lines = line_numbers[function, text]
+            if line not in equal_lines:
+                equal_lines.append(line)
+            site = digest(file, function, text, equal_lines.index(line), column - lines[line - 1].index(text))
+            sites[site].append(Mutant(digest(site, name, index)[:8], file, line, name, occurrence))
+    return sites
+
+
+def shuffled_mutants(root: Path, seed: int) -> list[list[Mutant]]:
+    """The mutants of every site, with both the sites and their mutants in the order that the seed gives."""
+    sites: dict[str, list[Mutant]] = {}
+    for package in PACKAGES:
+        for path in (root / "emgtorch" / package).rglob("*.py"):
+            sites |= sites_in(root, path.relative_to(root).as_posix())
+    order = sorted(sites, key=lambda site: digest(seed, site))
+    return [sorted(sites[site], key=lambda mutant: digest(seed, mutant.id)) for site in order]
+
+
+def relevant_lines(source: str, line: int) -> Iterator[set[int]]:
+    """Sets of lines whose execution shows that a test depends on `line`, the most specific first.
+
+    A default, a decorator or a constant is evaluated on import, so the functions that use it stand for it.
+    """
+    nodes = list(ast.walk(ast.parse(source)))
+
+    def span(node: Any) -> set[int]:
+        first = min(part.lineno for part in [node, *getattr(node, "decorator_list", [])])
+        return set(range(first, node.end_lineno + 1))
+
+    functions = [node for node in nodes if isinstance(node, ast.FunctionDef)]
+    bodies = {number for function in functions for statement in function.body for number in span(statement)}
+    enclosing = [node for node in reversed(nodes) if isinstance(node, ast.stmt) and line in span(node)]
+    if line in bodies:
+        yield {line}
+        yield span(enclosing[0])
+        return
+    if isinstance(enclosing[0], ast.Assign):
+        names = {node.id for node in ast.walk(enclosing[0].targets[0]) if isinstance(node, ast.Name)}
+        yield bodies & {node.lineno for node in nodes if isinstance(node, ast.Name) and node.id in names}
+    for node in enclosing:
+        yield bodies & span(node)
+    yield bodies
+    yield set(range(1, source.count("\n") + 1))
+
+
+class Baseline:
+    """The tests that pass on the unmutated code, with their durations and the lines that they execute."""
+
+    def __init__(self, folder: Path) -> None:
+        """Read `.coverage` and `junit.xml` in a folder."""
+        self.coverage = coverage.CoverageData(str(folder / ".coverage"))
+        self.coverage.read()
+        self.durations = {
+            f"{case.attrib['classname'].replace('.', '/')}.py::{case.get('name')}": float(case.attrib["time"])
+            for case in ElementTree.parse(folder / "junit.xml").iter("testcase")
+            if not {child.tag for child in case} & {"failure", "error", "skipped"}
+        }
+
+    @classmethod
+    def measure(cls, tree: Path, tests: Sequence[str]) -> "Baseline":
+        """Run some tests, or all that are not marked long, in a copy of the repository."""
+        command = [sys.executable, "-m", "pytest", "-q", "-m", "not long", "--junitxml=junit.xml", *tests]
+        command += [f"--cov=emgtorch/{package}" for package in PACKAGES]
+        subprocess.run([*command, "--cov-context=test", "--cov-report="], cwd=tree, check=True)
+        return cls(tree)
+
+    def _covering(self, mutant: Mutant, source: str) -> set[str]:
+        paths = [path for path in self.coverage.measured_files() if path.endswith(f"/{mutant.file}")]
+        contexts = self.coverage.contexts_by_lineno(paths[0]) if paths else {}
+        for lines in relevant_lines(source, mutant.line):
+            found = {
+                context.rpartition("|") for line in lines for context in contexts.get(line, []) if context
+            }
+            # A shared fixture is recorded only for the first test that uses it, but serves the whole file.
+            files = {test.partition("::")[0] for test, _, phase in found if phase == "setup"}
+            tests = {test for test, _, _ in found} & self.durations.keys()
+            tests |= {test for test in self.durations if test.partition("::")[0] in files}
+            if tests:
+                return tests
+        return set()
+
+    def tests_for(self, mutant: Mutant, source: str) -> list[str]:
+        """The tests that could catch a mutant, in the order in which to try them."""
+        path = Path(mutant.file)
+        cases: Counter[str] = Counter()
+        cost = {}
+        for test in sorted(self._covering(mutant, source), key=lambda test: (self.durations[test], test)):
+            file = Path(test.partition("::")[0])
+            relevance = (4 if path.parts[1] in file.parts else 1) * (4 if path.stem in file.stem else 1)
+            # Each further case of a parametrized test is less likely to find something new.
+            function = test.partition("[")[0]
+            cases[function] += 1
+            cost[test] = (self.durations[test] + 0.1) * cases[function] ** 0.5 / relevance
+        return sorted(cost, key=cost.__getitem__)
+
+
+class Selection:
+    """A pytest plugin that runs the given tests in order until a cap, and notes each one as it starts."""
+
+    def __init__(self, tests: Sequence[str], cap_s: float, notes: Path) -> None:
+        self.tests = tests
+        self.cap_s = cap_s
+        self.notes = notes
+
+    @pytest.hookimpl(trylast=True)
+    def pytest_collection_modifyitems(self, items: list[pytest.Item]) -> None:
+        by_name = {item.nodeid: item for item in items}
+        items[:] = [by_name[test] for test in self.tests if test in by_name]
+
+    @pytest.hookimpl(tryfirst=True)
+    def pytest_runtest_protocol(self, item: pytest.Item) -> None:
+        if time.process_time() > self.cap_s:
+            pytest.exit("the cap is reached", returncode=0)
+        with self.notes.open("a", encoding="utf-8") as notes:
+            print(item.nodeid, file=notes)
+
+
+class Run(NamedTuple):
+    """Whether a run of tests passed, and those that it started."""
+
+    passed: bool
+    started: list[str]
+
+
+def run_tests(tree: Path, tests: Sequence[str], cap_s: float) -> Run:
+    """Run tests in a forked process, which imports emgtorch from `tree`, and stop at the first failure."""
+    notes = tree / "started.txt"
+    notes.write_text("")
+    sys.stdout.flush()
+    if (child := os.fork()) == 0:
+        status = 1
+        try:
+            os.setsid()
+            os.chdir(tree)
+            sys.path.insert(0, str(tree))
+            log = os.open(tree / "pytest.log", os.O_WRONLY | os.O_CREAT | os.O_TRUNC)
+            os.dup2(log, 1)
+            os.dup2(log, 2)
+            resource.setrlimit(resource.RLIMIT_CPU, (int(cap_s) + HANG_CPU_S,) * 2)
+            resource.setrlimit(resource.RLIMIT_DATA, (MAX_MEMORY_BYTES,) * 2)
+            signal.alarm(HANG_WALL_S)
+            files = dict.fromkeys(test.partition("::")[0] for test in tests)
+            options = ["-x", "-q", "--tb=line", "--assert=plain", f"--basetemp={tree.parent / 'pytest'}"]
+            status = pytest.main([*options, *files], plugins=[Selection(tests, cap_s, notes)])
+        finally:
+            sys.stdout.flush()
+            os._exit(status)
+    try:
+        status = os.waitpid(child, 0)[1]
+    finally:
+        with contextlib.suppress(ProcessLookupError):
+            os.killpg(child, signal.SIGKILL)
+    return Run(status == 0, notes.read_text(encoding="utf-8").splitlines())
+
+
+def replace_source(path: Path, source: str) -> None:
+    """Also drop the bytecode, which Python would reuse for a file of the same size and second."""
+    path.write_text(source, encoding="utf-8")
+    for compiled in path.parent.glob(f"__pycache__/{path.stem}.*"):
+        compiled.unlink()
+
+
+def catches(
+    tree: Path, mutant: Mutant, baseline: Baseline, cap_s: float, trusted: set[str]
+) -> tuple[bool, str]:
+    """Whether the tests catch a mutant, and how that was found.
+
+    `trusted` holds the tests that have passed unmutated in a forked process, and gains more.
+    """
+    path = tree / mutant.file
+    source = path.read_text(encoding="utf-8")
+    covering = baseline.tests_for(mutant, source)
+    if not covering:
+        return False, "no test executes it"
+    replace_source(path, mutant.apply(source))
+    run = run_tests(tree, covering[:MAX_TESTS], cap_s)
+    replace_source(path, source)
+    if run.passed:
+        return False, f"passed {len(run.started)} of the {len(covering)} tests that execute it"
+    if not run.started or run.started[-1] not in trusted:
+        tests = run.started or covering[:MAX_TESTS]
+        control = run_tests(tree, tests, cap_s + HANG_CPU_S if run.started else 0)
+        if not control.passed:
+            raise SystemExit(f"Tests fail without a mutation:\n{(tree / 'pytest.log').read_text()}")
+        trusted.update(control.started)
+    return True, run.started[-1] if run.started else "an import fails"
+
+
+def copy_repository(root: Path, tree: Path) -> None:
+    """Copy every file that git tracks or would track."""
+    command = ["git", "ls-files", "-z", "--cached", "--others", "--exclude-standard"]
+    for name in subprocess.check_output(command, cwd=root, text=True).split("\0"):
+        if (root / name).is_file():
+            (tree / name).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copy2(root / name, tree / name)
+
+
+def changed_lines(tree: Path, mutant: Mutant) -> str:
+    source = (tree / mutant.file).read_text(encoding="utf-8")
+    lines = difflib.unified_diff(source.splitlines(), mutant.apply(source).splitlines(), n=0)
+    return "\n".join(f"    {line[0]} {line[1:].strip()}" for line in lines if re.match(r"[-+](?![-+])", line))
+
+
+def score(tree: Path, mutants: Sequence[Mutant], baseline: Baseline, cap_s: float) -> float:
+    """Print each mutant's fate, and return the fraction caught of those that change behaviour."""
+    for module in PRELOADED.split():
+        importlib.import_module(module)
+    gc.freeze()
+    equivalents = tomllib.loads(EQUIVALENTS.read_text(encoding="utf-8"))
+    trusted: set[str] = set()
+    fates: Counter[str] = Counter()
+    for mutant in mutants:
+        is_caught, detail = catches(tree, mutant, baseline, cap_s, trusted)
+        fate = "caught" if is_caught else "equivalent" if mutant.id in equivalents else "survived"
+        fates[fate] += 1
+        print(f"{fate} {mutant.id} {mutant.file}:{mutant.line}: {detail}")
+        print(changed_lines(tree, mutant), flush=True)
+    changing = len(mutants) - fates["equivalent"]
+    fraction = fates["caught"] / changing if changing else 1.0
+    print(
+        f"Caught {fates['caught']} of {changing} ({fraction:.1%}); {fates['equivalent']} more are equivalent."
+    )
+    return fraction
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--count", type=int, default=120, help="the size of the sample")
+    parser.add_argument("--only", nargs="+", metavar="ID", help="run these mutants instead of a sample")
+    parser.add_argument("--cap", type=float, default=30, help="seconds of CPU time for each mutant")
+    parser.add_argument("--root", type=Path, default=ROOT, help="another checkout to test")
+    tests = parser.add_mutually_exclusive_group()
+    tests.add_argument("--tests", nargs="+", default=[], metavar="PATH", help="use only these tests")
+    tests.add_argument(
+        "--baseline",
+        type=Path,
+        metavar="FOLDER",
+        help="reuse .coverage (with --cov-context=test) and junit.xml from a test run of the same source",
+    )
+    options = parser.parse_args()
+
+    with tempfile.TemporaryDirectory(prefix="emgtorch-mutation-") as scratch:
+        tree = Path(scratch).resolve() / "tree"
+        copy_repository(options.root, tree)
+        os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(tree), os.environ.get("PYTHONPATH")]))
+        os.environ["OMP_NUM_THREADS"] = "1"
+        sites = shuffled_mutants(tree, options.seed)
+        mutants = [site[0] for site in sites[: options.count]]
+        if options.only:
+            mutants = [mutant for site in sites for mutant in site if mutant.id in options.only]
+            if missing := set(options.only) - {mutant.id for mutant in mutants}:
+                parser.error(f"there is no mutant {', '.join(sorted(missing))}; has its line changed?")
+        print(f"Testing {len(mutants)} mutants from {len(sites)} sites.", flush=True)
+        baseline = Baseline(options.baseline) if options.baseline else Baseline.measure(tree, options.tests)
+        sys.exit(score(tree, mutants, baseline, options.cap) < REQUIRED_SCORE)
+
+
+if __name__ == "__main__":
+    main()
