@@ -1,6 +1,6 @@
 """Set up an environment and run a job in it: python scripts/make.py JOB [ARGUMENT ...]
 
-It needs nothing but Python, on Linux, macOS or Windows. The arguments go to train.py or to pytest.
+It needs nothing but Python, on Linux, macOS or Windows. The arguments go to the job's program.
 """
 
 import argparse
@@ -20,6 +20,8 @@ PROJECT, TESTED = ROOT / "pyproject.toml", ROOT / "constraints.txt"
 LIBEMG = "libemg==2.0.3"
 # Torch 2.11 comes with this Triton, which tells the variants of a function apart less well than ours does.
 OTHER_TRITON = "3.6.0"
+# Only the job `mutation` needs these, so they are not in the dev extra.
+MUTATION_TOOLS = "cosmic-ray", "pytest-cov"
 KERNEL_TESTS = "tests/kernels/test_triton.py", "tests/kernels/test_emulator.py"
 # With worksteal, a worker takes neighbouring tests, so few module fixtures are built twice.
 PYTEST = "python", "-m", "pytest", "-n", "2", "--dist", "worksteal"
@@ -53,6 +55,10 @@ class Environment:
         self.run(
             "python", "-m", "pip", "install", "--quiet", "--disable-pip-version-check", *lazily, *arguments
         )
+
+    def add(self, *requirements: str) -> None:
+        """Install more packages, without changing the versions that the constraints name."""
+        self._pip_install("-c", self.folder / "constraints.txt", *requirements)
 
     def install_aside(self, requirement: str) -> Path:
         """A folder with another version of a package, to put first on PYTHONPATH."""
@@ -129,6 +135,13 @@ def test_oldest(arguments: Sequence[str]) -> None:
     oldest.run(*PYTEST, *arguments)
 
 
+def mutation(arguments: Sequence[str]) -> None:
+    """Run scripts/mutation.py, which measures how many one-line faults the tests catch."""
+    environment = usual()
+    environment.add(*MUTATION_TOOLS)
+    environment.run("python", "scripts/mutation.py", *arguments)
+
+
 def docs(arguments: Sequence[str]) -> None:
     """Build the manual into build/site. A broken link or anchor fails it."""
     usual().run(
@@ -145,7 +158,8 @@ def lint(arguments: Sequence[str]) -> None:
 
 if __name__ == "__main__":
     every: list[Callable[[Sequence[str]], None]]
-    every = [install, train, test, test_quick, test_slow, test_long, test_triton, test_oldest, docs, lint]
+    every = [install, train, test, test_quick, test_slow, test_long, test_triton, test_oldest]
+    every += [mutation, docs, lint]
     jobs = {job.__name__.replace("_", "-"): job for job in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
