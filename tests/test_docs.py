@@ -62,23 +62,71 @@ def test_notebooks_run_and_draw(notebook, tmp_path, monkeypatch):
     assert any("image/png" in output.get("data", {}) for cell in cells for output in cell.get("outputs", []))
 
 
-@pytest.mark.parametrize("page", TUTORIALS, ids=lambda page: page.name)
-@pytest.mark.slow
-def test_a_tutorial_prints_what_it_shows(page, real, tmp_path, monkeypatch):
-    monkeypatch.setenv("EMGTORCH_DATA", str(real))
+@pytest.fixture
+def reader(tmp_path, monkeypatch):
+    """Follows a tutorial in an empty folder, which holds no public data set."""
+    monkeypatch.setenv("EMGTORCH_DATA", str(tmp_path))
     monkeypatch.syspath_prepend(ROOT / "scripts")
     monkeypatch.chdir(tmp_path)
     from tutorials import Reader
 
-    def words(text):
-        return set(re.findall(r"[A-Za-z]{5,}", " ".join(re.findall(r"(?s)```text\n(.*?)```", text))))
+    return Reader()
 
-    reader = Reader()
-    printed, shown = words(reader.follow(page)), words(page.read_text(encoding="utf-8"))
-    assert len(printed & shown) > 0.9 * len(shown)
+
+def outputs(page_text):
+    return re.findall(r"(?s)```text\n(.*?)```", page_text)
+
+
+def words(page_text):
+    return set(re.findall(r"[A-Za-z]{5,}", " ".join(outputs(page_text))))
+
+
+def numbers(output):
+    """The numbers as text, without those that describe this computer or the time of the run."""
+    return re.findall(r"\d+(?:\.\d+)?%?", re.sub(r"(?m)^Device .*|outputs/\S+", "", output))
+
+
+def approximately(number, points):
+    """A count must be equal. A percentage, or a fraction of 1, may differ by `points` percentage points."""
+    if number.isdigit():
+        return int(number)
+    value = float(number.rstrip("%"))
+    is_fraction = value <= 1 and not number.endswith("%")
+    return pytest.approx(value, abs=points / 100 if is_fraction else points)
+
+
+@pytest.mark.parametrize("page", TUTORIALS, ids=lambda page: page.name)
+@pytest.mark.slow
+def test_a_tutorial_prints_what_it_shows(page, reader, request, monkeypatch):
+    shown = page.read_text(encoding="utf-8")
+    if "EMGTORCH_DATA" in shown:
+        monkeypatch.setenv("EMGTORCH_DATA", str(request.getfixturevalue("real")))
+    printed = reader.follow(page)
+    assert len(words(printed) & words(shown)) > 0.9 * len(words(shown))
+    # Training a network amplifies the rounding differences between processors.
+    points = 5 if "deep-learning" in page.name else 2
+    for found, expected in zip(outputs(printed), outputs(shown), strict=True):
+        values = [float(number.rstrip("%")) for number in numbers(found)]
+        assert values == [approximately(number, points) for number in numbers(expected)], found
     if "device" in page.name:
         positions = [len(line) for line in reader.received.splitlines()]
         assert max(positions) - min(positions) > 10
+
+
+SIMULATED_ACCURACIES = {
+    "deep-learning": (r"(?:it scores|alone:|fine-tuned:) (\d+\.\d)", [100, 96.8, 100]),
+    "files": (r"in per cent, is (\d+\.\d)", [52.8, 76.5, 85.0]),
+    "python": (r"accuracy \(%\) (\d+\.\d)", [87.2, 92.2]),
+}
+
+
+@pytest.mark.parametrize("name", SIMULATED_ACCURACIES)
+@pytest.mark.slow
+def test_a_tutorial_works_on_its_simulated_data(name, reader):
+    """A reader without the public data sets gets these accuracies. Chance is 25% or less."""
+    pattern, expected = SIMULATED_ACCURACIES[name]
+    printed = "".join(outputs(reader.follow(ROOT / f"docs/tutorial-{name}.md")))
+    assert [float(value) for value in re.findall(pattern, printed)] == pytest.approx(expected, abs=5)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
