@@ -1,0 +1,28 @@
+"""Draw one scene in each window, as KIND.png in the present folder. Qt needs a process of its own."""
+
+import numpy as np
+from PySide6.QtWidgets import QApplication
+
+from emgtorch.live.screen import coach_view, fitts_view, signal_view
+from emgtorch.live.screen.scenes import CoachScene, FittsScene, Motion, SignalScene, Traces
+
+
+def scenes():
+    """Each kind of window's class, and a scene for it."""
+    noise = np.random.default_rng(0)
+    traces = Traces(["a", "b"], noise.uniform(-1, 1, (2, 200)), ["1 mV"] * 2, ["", ""], [True, False], 5.0)
+    legend = {side: side for side in ("right", "left", "up", "down")}
+    motions = [Motion("open", "#cc79a7", noise.normal(size=(30, 3, 2))), Motion("close", "#e69f00", None)]
+    return {
+        "signal": (signal_view.View, SignalScene("Hold", "", traces)),
+        "fitts": (fitts_view.View, FittsScene("Trial 1", "", "", legend, 0.0, 0j, 0j, 0.1, 0.5j, 0.2, 0.5)),
+        "coach": (coach_view.View, CoachScene("Relax", "", ["a", "b"], None, 0, motions, "", traces)),
+    }
+
+
+if __name__ == "__main__":
+    application = QApplication([])
+    for kind, (view_class, scene) in scenes().items():
+        view = view_class(lambda button: None)
+        view.draw(scene)
+        view.grab().save(f"{kind}.png")

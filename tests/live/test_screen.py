@@ -1,0 +1,38 @@
+"""The windows on Qt's offscreen platform. The tests that click on them need a virtual screen."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from PIL import Image
+
+from emgtorch.live.screen.link import Screen
+
+BLUE = (0x00, 0x72, 0xB2)
+GREEN = (0x00, 0x9E, 0x73)
+RED = (0xD5, 0x5E, 0x00)
+
+
+@pytest.fixture(autouse=True)
+def _offscreen(monkeypatch):
+    pytest.importorskip("PySide6.QtWidgets", exc_type=ImportError)
+    monkeypatch.setenv("QT_QPA_PLATFORM", "offscreen")
+
+
+def test_each_window_draws_its_scene(tmp_path):
+    subprocess.run([sys.executable, Path(__file__).with_name("draw_scenes.py")], cwd=tmp_path, check=True)
+
+    def colours(kind):
+        with Image.open(tmp_path / f"{kind}.png") as image:
+            return {colour for _, colour in image.convert("RGB").getcolors(1 << 20)}
+
+    assert {BLUE, RED} <= colours("signal")  # a good and a faulty channel
+    assert {BLUE, GREEN} <= colours("fitts")  # the target, and its dwell time
+    assert {BLUE, RED} <= colours("coach")
+
+
+def test_a_window_opens_and_ends_without_an_error():
+    with Screen("fitts") as screen:
+        assert screen.is_open
+    assert not screen.is_open
