@@ -1,14 +1,20 @@
 """An independent value for each feature, as a function of float64 windows (windows, channels, time)
 at 1000 Hz.
+
+librosa, LibEMG and antropy compile code as they are imported, which is slow. So the tests read these
+values from a file, together with the simulated windows. To write it: python tests/feature_references.py
 """
 
+import functools
+from pathlib import Path
+
 import numpy as np
-import pytest
 from conftest import peer
 from scipy.linalg import logm
 
 from emgtorch.benchmark.peers import libemg_extractor
 
+FILE = Path(__file__).with_suffix(".npz")
 AutoReg = peer("statsmodels.tsa.ar_model.AutoReg")
 
 
@@ -16,8 +22,6 @@ def libemg(name, parts=1, **options):
     """LibEMG's value. With `parts`, its columns run by part and then channel, and are turned around."""
 
     def reference(x):
-        if libemg_extractor() is None:
-            pytest.skip("libemg is not installed")
         value = getattr(libemg_extractor(), f"get{name}feat")(x, **options)
         return value.reshape(len(x), parts, -1).transpose(0, 2, 1).reshape(len(x), -1)
 
@@ -104,3 +108,30 @@ REFERENCES = {name.lower(): libemg(name) for name in SAME_AS_LIBEMG.split()} | {
     "cepstrum": each(lambda x: cepstrum(AutoReg(x, 4).fit().params[1:])),
     "log_covariance": log_covariance,
 }
+
+
+def compute(x):
+    """Every stored value, from windows of about unit size. The features' references take 100 times those."""
+    extractor = libemg_extractor()
+    return {
+        "windows": x,
+        **{f"feature {name}": reference(100 * x) for name, reference in REFERENCES.items()},
+        "librosa lpc 9": peer("librosa.lpc")(x, order=9),
+        **{f"libemg {name}": libemg(name)(x) for name in ("WAMP", "LD", "AR", "CC")},
+        "libemg SSC with a threshold": libemg("SSC", SSC_threshold=0.1)(x),
+        "libemg SSC of whole numbers": libemg("SSC")(x.round()),
+        "libemg names": extractor.get_feature_list(),
+        "libemg groups": list(extractor.get_feature_groups()),
+        **{f"libemg group {name}": members for name, members in extractor.get_feature_groups().items()},
+    }
+
+
+@functools.cache
+def stored():
+    """What `compute` gave when the file was written."""
+    with np.load(FILE) as arrays:
+        return dict(arrays)
+
+
+if __name__ == "__main__":
+    np.savez(FILE, **compute(stored()["windows"]))

@@ -35,6 +35,6 @@ def test_every_test_is_collected(pytest_without_peers):
 
 @pytest.mark.long
 def test_only_the_tests_that_use_a_peer_are_skipped(pytest_without_peers):
-    output = pytest_without_peers("tests/functional/test_ar.py", "-k", "librosa or shortest_length")
+    output = pytest_without_peers("tests/functional/test_ar.py", "-k", "statsmodels or shortest_length")
     assert "1 passed, 2 skipped" in output
-    assert "librosa is not installed" in output
+    assert "statsmodels is not installed" in output

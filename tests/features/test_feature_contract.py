@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 from conftest import close, hard_windows
-from feature_references import REFERENCES
+from feature_references import stored
 
 import emgtorch
 from emgtorch import FeatureSet
@@ -37,10 +37,10 @@ UNIT_FREE = {
 }
 
 
-def test_reference_value(name, emg, backend, device):
+def test_reference_value(name, backend, device):
     tolerance = {"ar_garch": 2e-3, "wv": 1e-3, "weng": 1e-6, "wwl": 1e-6}.get(name, 1e-6)
-    x = 100 * emg
-    close(FeatureSet([name])(x.to(device)), REFERENCES[name](x.numpy()), tolerance)
+    x = 100 * torch.tensor(stored()["windows"], device=device)
+    close(FeatureSet([name])(x), stored()[f"feature {name}"], tolerance)
 
 
 def test_shapes_names_and_batch_independence(name, emg, device):

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import torch
 from conftest import close
-from feature_references import libemg
+from feature_references import compute, stored
 
 import emgtorch
 import emgtorch.functional as F
@@ -61,10 +61,10 @@ def test_an_offset_costs_no_accuracy_in_float32(emg, backend):
 
 
 def test_every_libemg_name_and_group_is_there():
-    extractor = libemg_extractor() or pytest.skip("libemg is not installed")
-    assert len(extractor.get_feature_list()) == 50
-    assert set(extractor.get_feature_list()) <= set(list_features())
-    for group, members in extractor.get_feature_groups().items():
+    assert len(stored()["libemg names"]) == 50
+    assert set(stored()["libemg names"]) <= set(list_features())
+    for group in stored()["libemg groups"].tolist():
+        members = stored()[f"libemg group {group}"].tolist()
         close(
             *(
                 FeatureSet(names)(torch.sin(torch.arange(400.0) ** 2).view(1, 2, 200)).sort().values
@@ -73,15 +73,27 @@ def test_every_libemg_name_and_group_is_there():
         )
 
 
-@pytest.mark.slow
-def test_libemg_conventions_can_be_had(emg):
-    x = emg.numpy()
-    close(FeatureSet([{"WAMP": {"threshold": 0.002}}])(x), libemg("WAMP")(x))
-    close(FeatureSet([{"LD": {"offset": 1}}])(x), libemg("LD")(x))
-    close(-FeatureSet(["AR"])(x), libemg("AR")(x))
-    close(FeatureSet([{"SSC": {"threshold": 0.1}}])(x), libemg("SSC", SSC_threshold=0.1)(x))
-    close(FeatureSet([{"SSC": {"flat": True}}])(x.round()), libemg("SSC")(x.round()))
-    close(FeatureSet(["CC"])(x)[:, ::4], libemg("CC")(x)[:, ::4])
+def test_libemg_conventions_can_be_had():
+    x = stored()["windows"]
+    close(FeatureSet([{"WAMP": {"threshold": 0.002}}])(x), stored()["libemg WAMP"])
+    close(FeatureSet([{"LD": {"offset": 1}}])(x), stored()["libemg LD"])
+    close(-FeatureSet(["AR"])(x), stored()["libemg AR"])
+    close(FeatureSet([{"SSC": {"threshold": 0.1}}])(x), stored()["libemg SSC with a threshold"])
+    close(FeatureSet([{"SSC": {"flat": True}}])(x.round()), stored()["libemg SSC of whole numbers"])
+    close(FeatureSet(["CC"])(x)[:, ::4], stored()["libemg CC"][:, ::4])
+
+
+@pytest.mark.long
+def test_the_stored_references_are_what_the_peers_give():
+    if libemg_extractor() is None:
+        pytest.skip("libemg is not installed")
+    computed = compute(stored()["windows"])
+    assert computed.keys() == stored().keys()
+    for name, expected in stored().items():
+        if expected.dtype.kind == "U":
+            assert computed[name] == expected.tolist()
+        else:  # arch's optimiser stops at a slightly different point on each processor.
+            close(computed[name], expected, 1e-3 if name == "feature ar_garch" else 1e-8)
 
 
 def test_options_names_and_specs(emg):

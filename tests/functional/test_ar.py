@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import torch
 from conftest import close, hard_windows
+from feature_references import stored
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -74,10 +75,9 @@ def test_shortest_length_is_named():
     assert F.fit_ar(torch.randn(20), 9).coefficients.isfinite().all()
 
 
-def test_burg_equals_librosa(emg, backend, device):
-    import librosa
-
-    close(F.fit_burg(emg.to(device), 9), -librosa.lpc(emg.numpy(), order=9)[..., 1:])
+def test_burg_equals_librosa(backend, device):
+    x = torch.tensor(stored()["windows"], device=device)
+    close(F.fit_burg(x, 9), -stored()["librosa lpc 9"][..., 1:])
 
 
 def test_cepstrum_equals_that_of_the_spectrum(emg):
