@@ -94,12 +94,38 @@ def test_turned_copies_make_a_model_hold_when_the_band_turns(name):
         assert np.mean(model.predict(take).labels == label) > 0.9
 
 
-@pytest.mark.parametrize("name", ["proportional", "gru", "gestures", "gestures_gru"])
-def test_models_that_follow_time_take_augmentations(name, forces, gestures):
-    data = gestures if name.startswith("gestures") else forces
-    plain, varied = (quick_preset(name, augment=augment).fit(data) for augment in ([], ["gain", "noise"]))
-    states = [model.pipeline.scoring.head.state_dict() for model in (plain, varied)]
-    assert any(not torch.equal(x, states[1][key]) for key, x in states[0].items())
+def plain_and_augmented(name, change, data):
+    return (quick_preset(name, augment=augment).fit(data) for augment in ([], ["gain", "noise", change]))
+
+
+@pytest.mark.parametrize("name", ["proportional", "gru"])
+def test_a_regressor_learns_the_change_that_an_augmentation_makes(name, forces):
+    def unbalanced(x):
+        return x * torch.tensor([3, 1 / 3, 3, 1 / 3])[:, None]
+
+    def r2(model):
+        (trial,) = forces.select(repetitions=[4])
+        estimates = model.predict(unbalanced(trial.main.signal))
+        times = np.arange(trial.targets.signal.shape[1]) / trial.targets.fs
+        truth = np.stack([np.interp(estimates.times, times, row) for row in trial.targets.signal], 1)
+        return 1 - np.mean((estimates.values - truth) ** 2) / truth.var(0).mean()
+
+    plain, augmented = plain_and_augmented(name, unbalanced, forces.select(repetitions=[1, 2, 3]))
+    assert r2(augmented) > max(0.35, r2(plain) + 0.2)
+
+
+@pytest.mark.parametrize("name", ["gestures", pytest.param("gestures_gru", marks=pytest.mark.slow)])
+def test_a_detector_learns_the_change_that_an_augmentation_makes(name, gestures):
+    def mirrored(x):
+        return x.flip(-2)
+
+    def accuracy(model):
+        trials = [trial for trial in gestures.select(repetitions=[5, 6]) if trial.label != "rest"]
+        return np.mean([model.classify(mirrored(trial.main.signal)) == trial.label for trial in trials])
+
+    plain, augmented = plain_and_augmented(name, mirrored, gestures.select(repetitions=[1, 2, 3, 4]))
+    assert accuracy(plain) < 0.6
+    assert accuracy(augmented) > 0.8
 
 
 def test_a_data_module_trains_a_users_module_on_repetitions_apart():
