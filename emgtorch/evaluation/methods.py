@@ -80,7 +80,7 @@ def _how_trained(training: Training, network: Head) -> str:
         "subjects, if there were several, and it was then trained again on all"
     )
     words = f"Lightning trained the network with {stated}, and it predicts with {average}"
-    return words + (stopping if network.stops_early else "")
+    return words + (stopping if network.fit_tags.early_stopping else "")
 
 
 def setup_of(model: Model, folds: Sequence[Fold], tested: Sequence[Trial]) -> dict[str, str]:
@@ -103,7 +103,7 @@ def setup_of(model: Model, folds: Sequence[Fold], tested: Sequence[Trial]) -> di
     if config.gain_jitter:
         training += f", with a random gain on each window (SD of its logarithm {config.gain_jitter:g})"
     if config.augmenter(front_end):
-        how = "anew for each batch" if model.pipeline.scoring.head.draws_anew else "in two copies"
+        how = "anew for each batch" if model.pipeline.scoring.head.fit_tags.is_network else "in two copies"
         training += f", varied {how} by {_in_words(config.augment)}"
     if config.start_from is not None:
         training += ", starting from a trained network" + (" whose body was frozen" if config.freeze else "")

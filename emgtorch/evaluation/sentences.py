@@ -178,7 +178,7 @@ def _training(training: Training, network: Any) -> list[str]:
         f"Gradients were clipped to a norm of {settings.pop('gradient_clip_val'):g}, the precision was "
         f"{settings.pop('precision')}, and the network predicted with {average}.",
     ]
-    if network.stops_early:
+    if network.fit_tags.early_stopping:
         sentences.append(
             f"The number of epochs was found by early stopping, with a patience of {network.patience}, on "
             "validation data from the training part, and the network was then trained anew for that long."

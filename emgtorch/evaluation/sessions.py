@@ -91,7 +91,7 @@ def modes_to_compare(
     """The mode asked for, and beside it each other that the model and the sessions allow."""
     if adapt == "none":
         return ["none"]
-    adapts = model.pipeline.scoring.head.adapts
+    adapts = model.pipeline.scoring.head.fit_tags.adaptive
     if adapt != "labelled" and not adapts:
         raise EmgtorchError(f"{NOT_ADAPTIVE}, or use adapt=labelled")
     has_recording = bool(sessions[0].set_aside)

@@ -95,7 +95,7 @@ class _HeadWriter:
 
     def adaptive(self, head: Adaptive) -> list[str]:
         """Without one channel it is another linear classifier, but for a term that all classes share."""
-        if not head.spare_channels:
+        if not head.input_tags.spare_channels:
             return self.lda(head)
         columns, channels = len(head.weights), head.placements.channels
         present = ~head.absent.cpu().numpy()
@@ -232,5 +232,5 @@ def head_lines(stage: ScoringStage, program: Program, wiring: HeadWiring, name: 
     program.include("heads")
     function = _HeadWriter(program, wiring, name).function(stage.head)
     if stage.polarity is not None:
-        yield _alignment(stage.polarity, program, skips_dead=stage.head.spare_channels > 0)
+        yield _alignment(stage.polarity, program, skips_dead=stage.head.input_tags.spare_channels > 0)
     yield f"{function}(state, state->row, {program.field('values', stage.head.outputs)});"

@@ -14,9 +14,9 @@ from emgtorch.errors import EmgtorchError
 from emgtorch.features.extractor import Column
 from emgtorch.functional.inputs import widest
 from emgtorch.heads.examples import Examples, Rows
+from emgtorch.heads.tags import CodeTags, FitTags, InputTags, TaskTags
 from emgtorch.layouts import Layout
 
-MOST_PAIRED_COLUMNS = 16_384  # Their covariance takes 2 GB, and its factors three times that.
 _MOST_GAINS_SHOWN = 16
 NOT_ADAPTIVE = "this model cannot adapt without labels; train one with model=adaptive"
 
@@ -234,43 +234,11 @@ class Head(nn.Module):
     in parameters, or in buffers through `keep`. It sees standardised columns and targets.
     """
 
-    classifies = True
-    regresses = False
-    detects = False
-    waits_s = 0.0
-    """If it detects, how much signal it may need after a gesture, to know that the gesture is over."""
-    learns_from_bursts = False
-    """Whether a take must end in quiet for it to find the gesture there."""
-    calibration_folds: ClassVar[int] = 1
-    """How many times it is worth fitting again to calibrate it."""
-    most_columns: float = math.inf
-    """Beyond this, what it keeps for each pair of columns would fill a computer's memory."""
-    learns_in_chunks = False
-    """Whether it learns from every window of a large data set. Otherwise it gets a sample of them."""
-    draws_anew = False
-    """Whether it varies each batch by the model's augmentations. Otherwise it gets varied copies."""
-    can_be_tuned = False
-    """Whether a fit can start from the weights of an `origin`."""
-    stops_early = False
-    """Whether it finds its epochs on left-out repetitions, and is then trained again on all."""
+    task_tags = TaskTags(classification=True)
+    input_tags = InputTags()
+    fit_tags = FitTags()
+    code_tags = CodeTags()
     origin: "Origin | None" = None
-    takes_raw_windows = False
-    tolerates_missing = False
-    """Whether it still decides when one modality's columns are NaN."""
-    follows_time = False
-    """Whether a window's output depends on the windows before it."""
-    minds_signs = True
-    """Whether swapped leads would mislead it, so that signs must be aligned before it."""
-    adapts = False
-    """Whether it implements `adapted`, and follows a stream."""
-    spare_channels = 0
-    """How many faulty channels it can do without."""
-    trainable: ClassVar[Sequence[str]] = ()
-    """The kept tensors that `as_module` turns into parameters."""
-    not_differentiable = ""
-    """Why no gradient passes through it, if none does."""
-    is_users = False
-    """Whether it runs a user's code, which must be checked for mixing windows."""
 
     centre: Tensor
     gain: Tensor
@@ -299,7 +267,7 @@ class Head(nn.Module):
 
     def sampling(self) -> list[str]:
         """What of it learns from only a sample of a large data set, in words."""
-        return [] if self.learns_in_chunks else ["the head"]
+        return [] if self.fit_tags.out_of_core else ["the head"]
 
     def keep(self, **tensors: Tensor) -> None:
         """Store fitted tensors, to be saved with the model."""
@@ -327,14 +295,14 @@ class Head(nn.Module):
 
     def fit(self, examples: Examples) -> Self:
         """Fit on finite columns."""
-        if not self.draws_anew or (examples.varied and examples.varied.needs_trials):
-            examples = examples.with_copies(by_trial=self.follows_time)
-        whole = examples.whole if self.learns_in_chunks else None
+        if not self.fit_tags.is_network or (examples.varied and examples.varied.needs_trials):
+            examples = examples.with_copies(by_trial=self.input_tags.sequential)
+        whole = examples.whole if self.fit_tags.out_of_core else None
         y = self.objective.encode(self, examples.y if whole is None else whole.y)
         centre, gain = self.scaling(examples.x)
         if whole is not None:
             whole, y = replace(whole, y=y), y[whole.is_sampled]
-            if not self.takes_raw_windows and self.origin is None:
+            if not self.input_tags.raw_windows and self.origin is None:
                 centre, gain = _scaling_in_chunks(whole, centre)
         self.keep(centre=centre, gain=gain)
         self.learn(replace(examples, y=y, whole=whole).then(self.standardised))

@@ -41,7 +41,7 @@ def held_out_scores(head: Head, examples: Examples) -> HeldOut | None:
     if not _has_two_repetitions(examples) and (found := head.held_out()):
         return found
     parts, is_wide = [], examples.x.shape[1] > _MANY_COLUMNS
-    for held in calibration_folds(examples)[: 1 if is_wide else head.calibration_folds]:
+    for held in calibration_folds(examples)[: 1 if is_wide else head.fit_tags.calibration_folds]:
         twin = unfitted_copy(head).fit(examples.where(~held))
         with torch.no_grad():
             tested = examples.originals(held)

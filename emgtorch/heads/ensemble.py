@@ -9,6 +9,7 @@ from emgtorch.errors import EmgtorchError
 from emgtorch.heads.base import ColumnBlock, Head, Objective, within
 from emgtorch.heads.examples import Examples
 from emgtorch.heads.registry import HeadSpec, make_head, register
+from emgtorch.heads.tags import CodeTags, FitTags, InputTags, TaskTags
 
 
 @register("ensemble")
@@ -18,14 +19,20 @@ class Ensemble(Head):
     def __init__(self, members: Sequence[HeadSpec]) -> None:
         super().__init__()
         self._members = [make_head(member) for member in members]
-        if not members or any(member.takes_raw_windows or member.follows_time for member in self._members):
+        if not members or any(
+            member.input_tags.raw_windows or member.input_tags.sequential for member in self._members
+        ):
             raise EmgtorchError("an ensemble needs one or more members, each on the features of one window")
         self.members = nn.ModuleList(self._members)
-        self.most_columns = min(member.most_columns for member in self._members)
-        self.classifies = all(member.classifies for member in self._members)
-        self.regresses = all(member.regresses for member in self._members)
-        self.learns_in_chunks = any(member.learns_in_chunks for member in self._members)
-        self.is_users = any(member.is_users for member in self._members)
+        self.task_tags = TaskTags(
+            classification=all(member.task_tags.classification for member in self._members),
+            regression=all(member.task_tags.regression for member in self._members),
+        )
+        self.input_tags = InputTags(
+            max_columns=min(member.input_tags.max_columns for member in self._members)
+        )
+        self.fit_tags = FitTags(out_of_core=any(member.fit_tags.out_of_core for member in self._members))
+        self.code_tags = CodeTags(user_defined=any(member.code_tags.user_defined for member in self._members))
 
     def prepare(self, blocks: Sequence[ColumnBlock], objective: Objective) -> None:
         super().prepare(blocks, objective)

@@ -9,9 +9,10 @@ from torch import Tensor, nn
 from torch.nn.functional import one_hot
 
 from emgtorch.functional.inputs import widest
-from emgtorch.heads.base import MOST_PAIRED_COLUMNS, Head, standard_scaling
+from emgtorch.heads.base import Head, standard_scaling
 from emgtorch.heads.examples import Examples, in_chunks, shrinkage_for
 from emgtorch.heads.registry import register
+from emgtorch.heads.tags import MOST_PAIRED_COLUMNS, CodeTags, FitTags, InputTags
 from emgtorch.kernels.autograd import try_kernel
 from emgtorch.options import at_least, fraction
 
@@ -116,10 +117,9 @@ class LDA(Head):
     repetitions. With `repetitions`, it holds for up to that many of each class, and falls for more.
     """
 
-    calibration_folds = 4
-    learns_in_chunks = True
-    most_columns = MOST_PAIRED_COLUMNS
-    trainable = "weights", "bias"
+    input_tags = InputTags(max_columns=MOST_PAIRED_COLUMNS)
+    fit_tags = FitTags(out_of_core=True, calibration_folds=4)
+    code_tags = CodeTags(trainable=("weights", "bias"))
     weights: Tensor
     bias: Tensor
 
@@ -153,9 +153,8 @@ class QDA(Head):
     works on that many principal components. `repetitions` is as for LDA.
     """
 
-    calibration_folds = 4
-    learns_in_chunks = True
-    trainable = "weights", "offsets", "bias"
+    fit_tags = FitTags(out_of_core=True, calibration_folds=4)
+    code_tags = CodeTags(trainable=("weights", "offsets", "bias"))
     weights: Tensor
     basis: Tensor
     offsets: Tensor
@@ -216,8 +215,8 @@ def _diagonal_gaussians(x: Tensor, y: Tensor, classes: int) -> tuple[Tensor, Ten
 class MMLD(Head):
     """The modified maximum likelihood distance, sum((x - m)**2 / v + log v): diagonal, with no priors."""
 
-    calibration_folds = 4
-    trainable = ("means",)
+    fit_tags = FitTags(calibration_folds=4)
+    code_tags = CodeTags(trainable=("means",))
     means: Tensor
     variances: Tensor
 

@@ -8,6 +8,7 @@ from emgtorch.functional.inputs import widest
 from emgtorch.heads.base import Head
 from emgtorch.heads.examples import Examples
 from emgtorch.heads.registry import register
+from emgtorch.heads.tags import CodeTags
 from emgtorch.options import at_least
 
 
@@ -15,7 +16,7 @@ from emgtorch.options import at_least
 class KNN(Head):
     """The probability of a class is its share of the `k` nearest training windows."""
 
-    not_differentiable = "knn counts neighbours, and a count has no gradient"
+    code_tags = CodeTags(no_gradient_reason="knn counts neighbours, and a count has no gradient")
     points: Tensor
     targets: Tensor
 

@@ -54,7 +54,7 @@ class Novelty(nn.Module):
     def fit(cls, head: Head, examples: Examples) -> "Novelty | None":
         """None if the head takes no features, or if there is no repetition to leave out."""
         folds = [mask.cpu() for mask in calibration_folds(examples)]
-        if head.takes_raw_windows or not folds:
+        if head.input_tags.raw_windows or not folds:
             return None
         x, y = head.standardised(examples.x).cpu(), examples.y.cpu()
         distances = []

@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from emgtorch.functional.inputs import widest
-from emgtorch.heads.base import MOST_PAIRED_COLUMNS, Head
+from emgtorch.heads.base import Head
 from emgtorch.heads.examples import Examples
 from emgtorch.heads.registry import register
+from emgtorch.heads.tags import MOST_PAIRED_COLUMNS, CodeTags, FitTags, InputTags, TaskTags
 from emgtorch.options import at_least, positive
 
 FARTHEST = 5.0  # standard deviations: the logarithm of a silent window would otherwise rule every distance
@@ -33,11 +34,10 @@ def ridge_weights(chunks: Iterable[tuple[Tensor, Tensor]], penalty: float) -> Te
 class Ridge(Head):
     """Linear regression. `penalty` is added to the variance of each standardised column."""
 
-    classifies = False
-    regresses = True
-    learns_in_chunks = True
-    most_columns = MOST_PAIRED_COLUMNS
-    trainable = ("weights",)
+    task_tags = TaskTags(regression=True)
+    input_tags = InputTags(max_columns=MOST_PAIRED_COLUMNS)
+    fit_tags = FitTags(out_of_core=True)
+    code_tags = CodeTags(trainable=("weights",))
     weights: Tensor
 
     def __init__(self, penalty: float = 1e-3) -> None:
@@ -83,9 +83,8 @@ class KernelRidge(Head):
     estimate takes a fixed time.
     """
 
-    classifies = False
-    regresses = True
-    trainable = ("weights",)
+    task_tags = TaskTags(regression=True)
+    code_tags = CodeTags(trainable=("weights",))
     metric: Tensor
     points: Tensor
     squares: Tensor

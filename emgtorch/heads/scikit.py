@@ -11,6 +11,7 @@ from emgtorch.extras import require
 from emgtorch.heads.base import Head
 from emgtorch.heads.examples import Examples
 from emgtorch.heads.registry import WRAPPERS, Wrapper, register
+from emgtorch.heads.tags import CodeTags, TaskTags
 from emgtorch.options import is_plain, optional_parameters, plain, unknown
 
 
@@ -24,8 +25,9 @@ class Estimator(Head):
     So a saved model holds the training features, and loading fits again with the same seed.
     """
 
-    not_differentiable = "a scikit-learn estimator computes outside torch"
-    is_users = True
+    code_tags = CodeTags(
+        no_gradient_reason="a scikit-learn estimator computes outside torch", user_defined=True
+    )
     points: Tensor
     targets: Tensor
     seed: Tensor
@@ -34,8 +36,9 @@ class Estimator(Head):
         super().__init__()
         self.template = estimator
         base = require("sklearn.base", "sklearn")
-        self.classifies = not base.is_regressor(estimator)
-        self.regresses = not base.is_classifier(estimator)
+        self.task_tags = TaskTags(
+            classification=not base.is_regressor(estimator), regression=not base.is_classifier(estimator)
+        )
 
     def _refit(self) -> None:
         from sklearn.base import clone

@@ -13,6 +13,7 @@ from emgtorch.heads.calibration import held_out_scores
 from emgtorch.heads.examples import Examples
 from emgtorch.heads.gaussian import held_out_accuracy
 from emgtorch.heads.registry import HeadSpec, make_head, register
+from emgtorch.heads.tags import CodeTags
 from emgtorch.options import at_least
 
 _SHRINKAGE = 0.01
@@ -39,8 +40,8 @@ class ForwardSelection(Head):
             at_least(1, count=count)
         at_least(0, tolerance=tolerance)
         self.by, self.count, self.tolerance, self.then = by, count, tolerance, make_head(then)
-        self.is_users = self.then.is_users
-        if self.then.takes_raw_windows:
+        self.code_tags = CodeTags(user_defined=self.then.code_tags.user_defined)
+        if self.then.input_tags.raw_windows:
             raise EmgtorchError("forward selection needs a head that takes features")
 
     def prepare(self, blocks: Sequence[ColumnBlock], objective: Objective) -> None:

@@ -13,6 +13,7 @@ from emgtorch.functional.inputs import widest
 from emgtorch.heads.base import Curve, Head, HeldOut
 from emgtorch.heads.examples import Examples
 from emgtorch.heads.registry import register
+from emgtorch.heads.tags import CodeTags
 from emgtorch.options import at_least
 
 _MOST_WEIGHTS = 5000  # each step factors a matrix of this side
@@ -25,7 +26,7 @@ def _with_one(x: Tensor) -> Tensor:
 
 
 class _SmallNetwork(Head):
-    trainable = ("weights",)
+    code_tags = CodeTags(trainable=("weights",))
     weights: Tensor
 
     def __init__(self, hidden: int, steps: int, binary: bool) -> None:

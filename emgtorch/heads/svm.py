@@ -10,6 +10,7 @@ from emgtorch.errors import warn
 from emgtorch.heads.base import Head
 from emgtorch.heads.examples import Examples
 from emgtorch.heads.registry import register
+from emgtorch.heads.tags import CodeTags
 from emgtorch.kernels.autograd import try_kernel
 from emgtorch.kernels.backend import backend_for, run_kernel
 from emgtorch.kernels.conventions import SVM_CHECK_EVERY, SVM_MOST_STEPS, SVM_TOLERANCE
@@ -66,7 +67,7 @@ class SVM(Head):
     Beyond 15,000 training windows, it learns from every nth window of each class.
     """
 
-    trainable = "weights", "bias"
+    code_tags = CodeTags(trainable=("weights", "bias"))
     points: Tensor
     weights: Tensor
     bias: Tensor

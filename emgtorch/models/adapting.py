@@ -71,7 +71,7 @@ def windows_to_adapt_on(
         trials = [_trial(pipeline, *pair, k) for k, pair in enumerate(zip(signals, classes, strict=True), 1)]
     data, truth = Dataset("the signals", trials), Classification(list(known)).truth
     # A head that adapts measures the gains, so they must be the true ones.
-    jitter = None if pipeline.scoring.head.adapts else config.jitter(data)
+    jitter = None if pipeline.scoring.head.fit_tags.adaptive else config.jitter(data)
     matrix = feature_matrix(pipeline.front_end, data, truth, pipeline.device, jitter)
     if len(matrix.x) == 0:
         raise EmgtorchError(
@@ -104,20 +104,20 @@ def _old_windows(head: Head, replay: ReplayBuffer | None, new: Examples) -> Exam
 
 def _refit(head: Head, old: Examples | None, new: Examples) -> tuple[Head, Examples]:
     """Fit the head again on the new windows and any old ones. A network starts from its weights."""
-    together = replace(new, groups=torch.zeros_like(new.y)) if head.can_be_tuned else new
+    together = replace(new, groups=torch.zeros_like(new.y)) if head.fit_tags.is_network else new
     if old is not None:
-        new = new.with_copies(head.follows_time)
+        new = new.with_copies(head.input_tags.sequential)
         assert new.trials is not None
         # A class's old windows stand for one trial, and validation holds only old ones out.
         together = Examples(
             x=torch.cat([old.x, new.x]),
             y=torch.cat([old.y, new.y]),
-            groups=torch.cat([old.groups + 1, torch.zeros_like(new.y)]) * (not head.can_be_tuned),
+            groups=torch.cat([old.groups + 1, torch.zeros_like(new.y)]) * (not head.fit_tags.is_network),
             trials=torch.cat([old.y, head.outputs + new.trials]),
             is_copy=None if new.is_copy is None else pad(new.is_copy, (len(old.y), 0)),
         )
     refitted = unfitted_copy(head)
-    if head.can_be_tuned:
+    if head.fit_tags.is_network:
         refitted.origin = Origin(head.state_dict(), range(head.outputs), head.outputs)
     refitted.fit(together).origin = None
     return refitted, together.where(together.originals(torch.ones_like(together.y, dtype=torch.bool)))
@@ -142,7 +142,7 @@ def adapt(
 ) -> Adapted:
     """Adapt on the windows whose signal is sound."""
     head, limits = pipeline.scoring.head, pipeline.limits
-    if not (is_labelled or head.adapts):
+    if not (is_labelled or head.fit_tags.adaptive):
         raise EmgtorchError(f"{NOT_ADAPTIVE}, or give labels")
     dead, faults = None, limits.faults(matrix.quality)
     if faults is not None:
@@ -166,7 +166,7 @@ def adapt(
         aligned, _ = stage.polarity(examples.x, None if dead is None else faults, as_one=True)
         examples = replace(examples.reading_then(stage.polarity.aligned), x=aligned)
     polarity = stage.polarity
-    if head.adapts:
+    if head.fit_tags.adaptive:
         head, found = head.adapted(examples.x, examples.y if is_labelled else None, dead)
     else:
         old = _old_windows(head, replay, examples)
@@ -175,7 +175,7 @@ def adapt(
             sources, name = [trial.source for trial in matrix.trials], head.blocks[int(polarity.block)].name
             polarity, examples = fit_polarity(pipeline.front_end, name, examples, examples.y, None, sources)
         head, together = _refit(head, old, examples)
-        note = "the network was fine-tuned" if head.can_be_tuned else "the head was fitted again"
+        note = "the network was fine-tuned" if head.fit_tags.is_network else "the head was fitted again"
         replay = ReplayBuffer.of(together)
         if stage.novelty is not None:
             pipeline = pipeline._replace(

@@ -108,7 +108,7 @@ class ModelConfig:
         if not isinstance(self.training, Training | None):
             raise EmgtorchError(f"training must be an emgtorch.Training, not {self.training!r:.60}")
         object.__setattr__(self, "augment", resolve_augmentations(self.augment))
-        if self.start_from is not None and not head.can_be_tuned:
+        if self.start_from is not None and not head.fit_tags.is_network:
             raise EmgtorchError(
                 "start_from is for networks, and this head is none; leave it out, or use adapt"
             )
@@ -121,7 +121,7 @@ class ModelConfig:
             positive(memory=seconds)
         if self.most_channels is not None:
             at_least(1, most_channels=self.most_channels)
-        if self.memory and head.takes_raw_windows:
+        if self.memory and head.input_tags.raw_windows:
             raise EmgtorchError("memory averages features, and this head takes raw windows; leave it out")
         layout_name(self.layout)
         for settings in (self.per_modality or {}).values():
@@ -147,7 +147,9 @@ class ModelConfig:
         """Its settings under the `processes` of a call, once they are seen to work on this device."""
         training = self.training_settings.with_processes(processes)
         parts = make_head(self.head).modules()
-        training.begin(device, spawns=any(isinstance(part, Head) and part.can_be_tuned for part in parts))
+        training.begin(
+            device, spawns=any(isinstance(part, Head) and part.fit_tags.is_network for part in parts)
+        )
         return training
 
     @property
@@ -166,7 +168,7 @@ class ModelConfig:
         if self.name:
             return self.name
         head = make_head(self.head)
-        if head.takes_raw_windows:
+        if head.input_tags.raw_windows:
             return head_name(head.spec)
         names = dict.fromkeys(choice.name for choice in resolve(self.usual_features))
         return f"{'+'.join(names)} into {head_name(head.spec)}"
@@ -269,7 +271,7 @@ class ModelConfig:
         """The front end for this data's channels, units and rates."""
         names = self.modalities_of(data.trials[0])
         head = make_head(self.head)
-        raw = head.takes_raw_windows
+        raw = head.input_tags.raw_windows
         if raw and len(names) > 1:
             raise EmgtorchError(
                 f"a head on raw windows takes one modality, not {names}; set model.modalities"
@@ -278,10 +280,10 @@ class ModelConfig:
         modalities = [self._modality(name, data, raw, own) for name, own in zip(names, layouts, strict=True)]
         front_end = FrontEnd(modalities, self.windowing(data), self.memory)
         columns = sum(block.size for block in front_end.blocks())
-        if columns > head.most_columns:
+        if columns > head.input_tags.max_columns:
             raise EmgtorchError(
                 f"{self.title} would have {columns:,} columns on this data, and its head takes up to "
-                f"{head.most_columns:,}; set most_channels=32, as `recommended` does, "
+                f"{head.input_tags.max_columns:,}; set most_channels=32, as `recommended` does, "
                 "or choose fewer features"
             )
         return front_end

@@ -149,7 +149,7 @@ class Decoder(Model):
                 raise unknown("class of rest", rest, map(str, data.labels))
             data = replace(data, protocol=replace(data.protocol, rest=rest))
         examples = self._fit(data, seed, device, processes)
-        self._replay = None if self.pipeline.scoring.head.adapts else ReplayBuffer.of(examples)
+        self._replay = None if self.pipeline.scoring.head.fit_tags.adaptive else ReplayBuffer.of(examples)
         self.adaptation = None
         return self
 

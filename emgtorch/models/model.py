@@ -122,7 +122,7 @@ class Model:
             return self._fit_stages(data, seed, device)
 
     def _fit_stages(self, data: Dataset, seed: int, device: torch.device) -> Examples:
-        if any(trial.validates for trial in data) and not make_head(self.config.head).stops_early:
+        if any(trial.validates for trial in data) and not make_head(self.config.head).fit_tags.early_stopping:
             data = data.side([trial for trial in data if not trial.validates])
         task, front_end = self.task_type.of(data), self.config.front_end(data)
         head, start = make_head(self.config.head), starting_point(self.config)
@@ -133,15 +133,15 @@ class Model:
         trained_on = task.training_data(data.trimmed(), front_end.windowing, head)
         jitter = self.config.jitter(trained_on)
         augment = self.config.augmenter(front_end)
-        matrix = feature_matrix(front_end, trained_on, task.truth, device, jitter, head.follows_time)
+        matrix = feature_matrix(front_end, trained_on, task.truth, device, jitter, head.input_tags.sequential)
         check_signals(front_end, matrix)
         warn_of_faults(front_end, data)
-        warn_of_sample(matrix, ["the head"] if augment and not head.draws_anew else head.sampling())
+        warn_of_sample(matrix, ["the head"] if augment and not head.fit_tags.is_network else head.sampling())
 
         head.prepare(front_end.blocks(), task.objective)
         examples = replace(task.examples(matrix, seed), varied=matrix.varied(front_end, augment))
         polarity = None
-        if head.minds_signs:
+        if head.input_tags.needs_polarity_alignment:
             polarity, examples = fit_polarity(
                 front_end,
                 emg_among(data.trials[0].signals),
@@ -163,7 +163,7 @@ class Model:
 
     def _remember(self, trials: Sequence[Trial]) -> None:
         """Only a network passes on what it has learnt, so only it must know its recordings again."""
-        if self.pipeline.scoring.head.can_be_tuned:
+        if self.pipeline.scoring.head.fit_tags.is_network:
             self._trained_on = torch.cat([self._trained_on, torch.from_numpy(leaks.marks_of(trials))])
 
     def _stream(self, **options: Any) -> Stream[Any]:

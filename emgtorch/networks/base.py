@@ -11,6 +11,7 @@ from emgtorch.errors import EmgtorchError
 from emgtorch.heads.base import ColumnBlock, Curve, Head, HeldOut, Objective, Origin, within
 from emgtorch.heads.examples import NAMED_FOR_VALIDATION, Examples
 from emgtorch.heads.gaussian import Scatter, whitening
+from emgtorch.heads.tags import FitTags, TaskTags
 from emgtorch.options import at_least, positive
 
 
@@ -58,12 +59,10 @@ class Network(Head):
     again for that long on all of them.
     """
 
-    regresses = True
-    learns_in_chunks = draws_anew = can_be_tuned = stops_early = True
+    task_tags = TaskTags(classification=True, regression=True)
+    fit_tags = FitTags(out_of_core=True, is_network=True, early_stopping=True)
     body: nn.Module
     label_smoothing = 0.0
-    starts_from_data = True
-    """Whether it uses `initialise` or `retune`."""
 
     def __init__(self, epochs: int, patience: int, batch_size: int, learning_rate: float) -> None:
         super().__init__()
@@ -81,6 +80,10 @@ class Network(Head):
     def build(self) -> nn.Module:
         raise NotImplementedError
 
+    def initialisation_data(self, examples: Examples) -> Examples:
+        """The windows that `initialise` and `retune` get: these, and their augmented copies."""
+        return examples.with_copies(by_trial=False)
+
     def initialise(self, examples: Examples) -> None:
         """Set whatever comes from the data and not from gradients."""
 
@@ -93,7 +96,7 @@ class Network(Head):
         """Raw windows get one gain for each modality, which keeps the pattern across channels."""
         if self.origin is not None:
             return self.origin.tensors["centre"].to(x.device), self.origin.tensors["gain"].to(x.device)
-        if not self.takes_raw_windows:
+        if not self.input_tags.raw_windows:
             return super().scaling(x)
         parts = x.split([block.size for block in self.blocks], 1)
         return torch.zeros_like(x[0]), torch.cat(
@@ -165,7 +168,7 @@ class Network(Head):
             torch.manual_seed(training.seed)
             self.body = self.build().to(training.x.device)
             with torch.no_grad():
-                varied = training.with_copies(by_trial=False) if self.starts_from_data else training
+                varied = self.initialisation_data(training)
                 self.initialise(varied)
                 if self.origin is not None:
                     self._take_over(self.origin, varied)

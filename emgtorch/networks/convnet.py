@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from emgtorch.heads.registry import register
+from emgtorch.heads.tags import InputTags
 from emgtorch.networks.base import Network
 from emgtorch.options import at_least, fraction
 
@@ -31,7 +32,7 @@ class _GainJitter(nn.Module):
 class ConvNet(Network):
     """Filters across channels and time, their log power, a second convolution, and a mean over time."""
 
-    takes_raw_windows = True
+    input_tags = InputTags(raw_windows=True)
     label_smoothing = 0.1
 
     def __init__(

@@ -12,6 +12,7 @@ from emgtorch.features.user import UserFeature
 from emgtorch.functional.inputs import in_full_precision
 from emgtorch.heads.examples import Examples
 from emgtorch.heads.registry import register
+from emgtorch.heads.tags import CodeTags, InputTags
 from emgtorch.networks.base import Network
 from emgtorch.networks.mlp import Perceptron
 from emgtorch.options import Spec, at_least
@@ -49,7 +50,7 @@ class EndToEnd(Network):
     With `frozen`, the filters stay the identity.
     """
 
-    takes_raw_windows = True
+    input_tags = InputTags(raw_windows=True)
     body: Any
 
     def __init__(
@@ -66,7 +67,9 @@ class EndToEnd(Network):
     ) -> None:
         super().__init__(epochs, patience, batch_size, learning_rate)
         at_least(1, taps=taps)
-        self.is_users = any(isinstance(choice.feature, UserFeature) for choice in resolve(features))
+        self.code_tags = CodeTags(
+            user_defined=any(isinstance(choice.feature, UserFeature) for choice in resolve(features))
+        )
         self.features, self.taps, self.frozen, self.hidden, self.noise = features, taps, frozen, hidden, noise
 
     def build(self) -> nn.Module:

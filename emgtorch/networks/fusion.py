@@ -7,10 +7,11 @@ import torch
 from torch import Tensor, nn
 
 from emgtorch.data.sensors import emg_among
-from emgtorch.heads.base import MOST_PAIRED_COLUMNS, ColumnBlock, HeldOut, Objective
+from emgtorch.heads.base import ColumnBlock, HeldOut, Objective
 from emgtorch.heads.calibration import best_temperature
 from emgtorch.heads.examples import Examples
 from emgtorch.heads.registry import register
+from emgtorch.heads.tags import MOST_PAIRED_COLUMNS, InputTags
 from emgtorch.networks.base import Network
 from emgtorch.networks.mlp import Perceptron
 from emgtorch.options import fraction
@@ -29,8 +30,7 @@ class FusionNetwork(Network):
     """
 
     temperatures: Tensor
-    tolerates_missing = True
-    most_columns = MOST_PAIRED_COLUMNS
+    input_tags = InputTags(max_columns=MOST_PAIRED_COLUMNS, allows_missing_modality=True)
     body: nn.ModuleList
 
     def __init__(

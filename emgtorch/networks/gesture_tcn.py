@@ -18,6 +18,7 @@ from emgtorch.heads.base import ColumnBlock, Curve, Objective, Origin, Scorer
 from emgtorch.heads.examples import Examples, Reader
 from emgtorch.heads.gestures.base import threshold_above
 from emgtorch.heads.registry import register
+from emgtorch.heads.tags import CodeTags, FitTags, InputTags, TaskTags
 from emgtorch.networks.base import Network
 from emgtorch.networks.temporal import Convolutions, TemporalScorer
 from emgtorch.options import at_least, fraction
@@ -138,10 +139,10 @@ class GestureTCN(Network):
     `false_events_an_hour`.
     """
 
-    classifies = regresses = learns_in_chunks = minds_signs = stops_early = starts_from_data = False
-    detects = follows_time = True
-    waits_s = 2 * _HOLD_S
-    not_differentiable = "an event is a peak that passes a threshold"
+    task_tags = TaskTags(detection=True, latency_s=2 * _HOLD_S)
+    input_tags = InputTags(sequential=True, needs_polarity_alignment=False)
+    fit_tags = FitTags(is_network=True)
+    code_tags = CodeTags(no_gradient_reason="an event is a peak that passes a threshold")
     body: Convolutions
     threshold: Tensor
 
@@ -174,6 +175,10 @@ class GestureTCN(Network):
         layers = Convolutions(self)
         nn.init.constant_(layers.readout.bias, -5.0)  # Few windows show a gesture.
         return layers
+
+    def initialisation_data(self, examples: Examples) -> Examples:
+        """No weight is set from data, so augmented copies would be wasted."""
+        return examples
 
     def last_layer_from(self, origin: Origin, fresh: Mapping[str, Tensor]) -> dict[str, Tensor]:
         """The gestures that the network knew keep their weights."""

@@ -3,9 +3,10 @@
 from torch import Tensor, nn
 from torch.nn.functional import gelu
 
-from emgtorch.heads.base import MOST_PAIRED_COLUMNS, Objective
+from emgtorch.heads.base import Objective
 from emgtorch.heads.examples import Examples
 from emgtorch.heads.registry import register
+from emgtorch.heads.tags import MOST_PAIRED_COLUMNS, InputTags
 from emgtorch.networks.base import Network, Whitener
 from emgtorch.options import at_least
 
@@ -49,7 +50,7 @@ class Perceptron(nn.Module):
 class MLP(Network):
     """One hidden layer on whitened features, with `noise` added while training."""
 
-    most_columns = MOST_PAIRED_COLUMNS
+    input_tags = InputTags(max_columns=MOST_PAIRED_COLUMNS)
     body: Perceptron
 
     def __init__(

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from emgtorch.heads.base import Scorer
 from emgtorch.heads.examples import Examples
 from emgtorch.heads.registry import register
+from emgtorch.heads.tags import InputTags, TaskTags
 from emgtorch.networks.base import Network
 from emgtorch.options import at_least, fraction
 
@@ -61,8 +62,8 @@ class _RecurrentScorer(Scorer):
 class Recurrent(Network):
     """A GRU that estimates targets. It trains on overlapping stretches of `span` windows."""
 
-    classifies = False
-    follows_time = True
+    task_tags = TaskTags(regression=True)
+    input_tags = InputTags(sequential=True)
     body: Any
 
     def __init__(

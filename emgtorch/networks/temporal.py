@@ -7,9 +7,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv1d, gelu, pad
 
-from emgtorch.heads.base import MOST_PAIRED_COLUMNS, ColumnBlock, Objective, Scorer
+from emgtorch.heads.base import ColumnBlock, Objective, Scorer
 from emgtorch.heads.examples import Examples
 from emgtorch.heads.registry import register
+from emgtorch.heads.tags import MOST_PAIRED_COLUMNS, InputTags
 from emgtorch.networks.base import Network, Whitener
 from emgtorch.networks.recurrent import stretches_within_trials
 from emgtorch.options import at_least, fraction
@@ -224,8 +225,7 @@ class TCN(Network):
     probabilities are mixed. An option that is None has one value for classes and another for targets.
     """
 
-    follows_time = True
-    most_columns = MOST_PAIRED_COLUMNS
+    input_tags = InputTags(sequential=True, max_columns=MOST_PAIRED_COLUMNS)
     body: TemporalLayers
 
     def __init__(

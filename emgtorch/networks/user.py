@@ -14,6 +14,7 @@ from torch.nn.parameter import is_lazy
 from emgtorch.errors import EmgtorchError
 from emgtorch.heads.base import Head
 from emgtorch.heads.registry import WRAPPERS, Wrapper, name_head
+from emgtorch.heads.tags import CodeTags, InputTags
 from emgtorch.networks.base import Network
 from emgtorch.options import check_options, defaults, optional_parameters, part_name, unknown
 
@@ -39,7 +40,7 @@ def _parts_of(network: nn.Module) -> set[int]:
 class UserNetwork(Network):
     """Trains what the user's function builds."""
 
-    is_users = True
+    code_tags = CodeTags(user_defined=True)
 
     def __init__(
         self,
@@ -51,7 +52,7 @@ class UserNetwork(Network):
     ) -> None:
         super().__init__(epochs, patience, batch_size, learning_rate)
         self.builder = builder
-        self.takes_raw_windows = _required(builder) == _OF_RAW_WINDOWS
+        self.input_tags = InputTags(raw_windows=_required(builder) == _OF_RAW_WINDOWS)
 
     def _call_builder(self, shape: Sequence[int]) -> nn.Module:
         network = self.builder(*shape, self.outputs)
@@ -67,7 +68,9 @@ class UserNetwork(Network):
         Otherwise one fold would go on from the weights of another, which has seen its test windows.
         """
         shape = (
-            self.blocks[0].shape if self.takes_raw_windows else (sum(block.size for block in self.blocks),)
+            self.blocks[0].shape
+            if self.input_tags.raw_windows
+            else (sum(block.size for block in self.blocks),)
         )
         network = self._call_builder(shape)
         with torch.random.fork_rng(devices=[]):

@@ -51,7 +51,7 @@ def check_features(front_end: FrontEnd) -> None:
 def check_head(head: Head, x: Tensor) -> None:
     """Raise if a user's fitted network does so, on some of its training windows."""
     rows = torch.linspace(0, len(x) - 1, _WINDOWS).long().to(x.device)
-    if head.is_users and _mixes_windows(head, x[rows]):
+    if head.code_tags.user_defined and _mixes_windows(head, x[rows]):
         raise EmgtorchError(
             "the head mixes windows, or is random in evaluation mode: a window gets other outputs in a batch "
             "than alone, so live decisions would differ from scored ones; take no statistic over axis 0"

@@ -29,12 +29,12 @@ def _make_trainable(head: Head) -> None:
     for part in head.modules():
         if not isinstance(part, Head):
             continue
-        if part.not_differentiable:
+        if part.code_tags.no_gradient_reason:
             raise EmgtorchError(
-                f"this model cannot be a torch module: {part.not_differentiable}; "
+                f"this model cannot be a torch module: {part.code_tags.no_gradient_reason}; "
                 "choose a head such as lda, svm, mlp or ridge"
             )
-        for name in part.trainable:
+        for name in part.code_tags.trainable:
             learnt = getattr(part, name)
             delattr(part, name)
             part.register_parameter(name, nn.Parameter(learnt.clone()))

@@ -80,11 +80,11 @@ class Pipeline(NamedTuple):
         for part in stage.link, stage.polarity, stage.novelty:
             if part is not None:
                 part.to(device)
-        spares_modalities = head.tolerates_missing and len(front_end.modalities) > 1
+        spares_modalities = head.input_tags.allows_missing_modality and len(front_end.modalities) > 1
         return cls(
             filter=FilterStage(front_end, device),
             window=WindowStage(front_end, device),
-            quality=QualityStage(front_end, limits, head.spare_channels, spares_modalities),
+            quality=QualityStage(front_end, limits, head.input_tags.spare_channels, spares_modalities),
             features=FeatureStage(front_end),
             scoring=stage,
             postprocess=postprocess,
@@ -142,7 +142,7 @@ class Pipeline(NamedTuple):
         """
         trials = [trial for subject in data.subjects for trial in data.of(subject)]
         cached = None if is_large(self.front_end, trials) else features_of(self.front_end, data, self.device)
-        if self.scoring.head.follows_time:
+        if self.scoring.head.input_tags.sequential:
             wanted = None
         with usual_precision(), torch.inference_mode(), np.errstate(invalid="ignore", over="ignore"):
             if cached is None:

@@ -310,9 +310,9 @@ class ScoringStage:
     """Tells a movement that training did not have, for a state that asks."""
 
     def _scores(self, scorer: Scorer, x: Tensor, faults: np.ndarray | None) -> Tensor:
-        if self.head.spare_channels and faults is not None:
+        if self.head.input_tags.spare_channels and faults is not None:
             return scorer(x, faults != Fault.NONE)
-        if self.head.tolerates_missing or self.head.adapts or surely_finite(x):
+        if self.head.input_tags.allows_missing_modality or self.head.fit_tags.adaptive or surely_finite(x):
             return scorer(x)
         finite = x.isfinite().all(1)
         scores = x.new_full((len(x), self.head.outputs), torch.nan)
@@ -345,7 +345,7 @@ class ScoringStage:
         """The values of each row, and which rows are unknown if the states ask."""
         x = batch.features
         if self.polarity is not None:
-            x, swaps = self.polarity(x, batch.faults if self.head.spare_channels else None)
+            x, swaps = self.polarity(x, batch.faults if self.head.input_tags.spare_channels else None)
             swaps, channels = swaps.cpu(), self.polarity.channel_names(self.head.blocks)
             for state, rows in batch.by_recording():
                 on_arrays(state.note_swaps, swaps[rows], channels)
@@ -354,7 +354,7 @@ class ScoringStage:
         parts, unknown = [], []
         for state, rows in batch.by_recording() if batch.states[0].scorer.has_state else together:
             # Novelty asks the scorer about its last call, which a tape would not make.
-            is_opaque = state.scorer.has_state or self.head.is_users or state.finds_unknown
+            is_opaque = state.scorer.has_state or self.head.code_tags.user_defined or state.finds_unknown
             for first in range(rows.start, rows.stop, _MOST_SCORED_AT_ONCE):
                 some = slice(first, min(first + _MOST_SCORED_AT_ONCE, rows.stop))
                 given = state.scorer, x[some], None if batch.faults is None else batch.faults[some]

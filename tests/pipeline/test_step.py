@@ -70,15 +70,23 @@ def test_each_head_is_played_as_it_runs(name, tiny, forces, gestures, plays):
     )
     spec = {name: options | {key: 2 for key in ("epochs", "steps") if key in parameters(HEADS[name])}}
     head, features = make_head(spec), [{"mav": {"log": True}}, "wl" if name == "select" else "log_covariance"]
-    if head.detects:
+    if head.task_tags.detection:
         model, signal = emgtorch.Detector(features, spec).fit(gestures), gestures.background.test[0].signal
         signal = torch.cat(
             [*(trial.main.signal for trial in gestures.trials[::5]), signal[:, :400]], 1
         ).numpy()
     else:
-        kind, data = (emgtorch.Decoder, tiny) if head.classifies else (emgtorch.Regressor, forces)
+        kind, data = (
+            (emgtorch.Decoder, tiny) if head.task_tags.classification else (emgtorch.Regressor, forces)
+        )
         model, signal = kind(features, spec).fit(data), changing_signals(data)
-    field = "confidence" if head.detects else "probabilities" if head.classifies else "values"
+    field = (
+        "confidence"
+        if head.task_tags.detection
+        else "probabilities"
+        if head.task_tags.classification
+        else "values"
+    )
     step, stream = round(model.pipeline.front_end.windowing.step_ms * model.fs / 1000), model.stream()
     results = [stream.push(signal[:, first : first + step]) for first in range(0, signal.shape[1], step)]
     expected = getattr(model.predict(signal), field)

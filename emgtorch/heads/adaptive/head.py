@@ -15,9 +15,10 @@ from emgtorch.heads.adaptive import recordings, training
 from emgtorch.heads.adaptive.class_model import ClassModel
 from emgtorch.heads.adaptive.placements import Placements
 from emgtorch.heads.adaptive.tracker import Tracker
-from emgtorch.heads.base import MOST_PAIRED_COLUMNS, Adaptation, ColumnBlock, Head, Objective, Scorer
+from emgtorch.heads.base import Adaptation, ColumnBlock, Head, Objective, Scorer
 from emgtorch.heads.examples import Examples, shrinkage_for
 from emgtorch.heads.registry import register, unfitted_copy
+from emgtorch.heads.tags import MOST_PAIRED_COLUMNS, CodeTags, FitTags, InputTags
 from emgtorch.options import at_least, fraction
 
 _BATCH = 256
@@ -39,10 +40,9 @@ class Adaptive(Head):
     It adapts on the CPU.
     """
 
-    adapts = True
-    calibration_folds = 4
-    most_columns = MOST_PAIRED_COLUMNS
-    trainable = "weights", "bias"
+    input_tags = InputTags(max_columns=MOST_PAIRED_COLUMNS)
+    fit_tags = FitTags(calibration_folds=4, adaptive=True)
+    code_tags = CodeTags(trainable=("weights", "bias"))
     means: Tensor
     basis: Tensor
     gain_response: Tensor
@@ -60,9 +60,8 @@ class Adaptive(Head):
         super().prepare(blocks, objective)
         self.placements = Placements(blocks)
         # A grid's dead channels have been filled before they reach it.
-        self.spare_channels = int(
-            len(blocks) == 1 and self.placements.channels > 1 and not blocks[0].is_filled
-        )
+        can_spare = len(blocks) == 1 and self.placements.channels > 1 and not blocks[0].is_filled
+        self.input_tags = replace(self.input_tags, spare_channels=int(can_spare))
         self._models: dict[int | None, ClassModel] = {}
 
     def place_at(self, sources: Tensor) -> None:

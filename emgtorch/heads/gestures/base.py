@@ -17,6 +17,7 @@ from emgtorch.heads.base import ColumnBlock, Head, Objective, Scorer, standard_s
 from emgtorch.heads.examples import Examples
 from emgtorch.heads.gestures.bursts import QUIET_S, Burst, BurstFinder, Columns
 from emgtorch.heads.registry import unfitted_copy
+from emgtorch.heads.tags import CodeTags, FitTags, InputTags, TaskTags
 from emgtorch.options import at_least
 
 FEWEST_IN_BACKGROUND = 20
@@ -95,16 +96,12 @@ class GestureHead(Head):
     In training, the truth `outputs`, which is one beyond the last gesture, marks rest and background.
     """
 
-    classifies = False
-    detects = learns_from_bursts = True
-    waits_s = QUIET_S
-    follows_time = True
-    minds_signs = False
-    not_differentiable = "a burst starts and ends at a threshold"
-    calibration_folds = 5
-    """How many parts the repetitions are cut into."""
+    task_tags = TaskTags(detection=True, latency_s=QUIET_S, needs_trailing_rest=True)
+    input_tags = InputTags(sequential=True, needs_polarity_alignment=False)
+    fit_tags = FitTags(calibration_folds=5)
+    code_tags = CodeTags(no_gradient_reason="a burst starts and ends at a threshold")
     most_refits = 5
-    """How many of those parts are left out in turn."""
+    """How many of the calibration folds are held out in turn."""
 
     judge_weights: Tensor
     odds_weights: Tensor
@@ -174,7 +171,7 @@ class GestureHead(Head):
 
     def _left_out(self, lessons: Lessons, seed: int) -> tuple[Judgement, list[Burst], Tensor, float]:
         """Judgements of left-out bursts, those bursts, which are gestures, and the seconds of background."""
-        folds = min(self.calibration_folds, len(lessons.groups.unique()))
+        folds = min(self.fit_tags.calibration_folds, len(lessons.groups.unique()))
         parts = [lessons.apart(fold, folds) for fold in reversed(range(folds))]
         parts = [part for part in parts if len(part[0].y.unique()) == self.outputs][: self.most_refits]
         if not parts:

@@ -84,7 +84,7 @@ class Classification(Task):
 
     @classmethod
     def accepts(cls, head: Head) -> bool:
-        return head.classifies
+        return head.task_tags.classification
 
     @classmethod
     def of(cls, data: Dataset) -> Self:

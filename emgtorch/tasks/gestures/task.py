@@ -74,7 +74,7 @@ class Detection(Task):
 
     @classmethod
     def accepts(cls, head: Head) -> bool:
-        return head.detects
+        return head.task_tags.detection
 
     @classmethod
     def of(cls, data: Dataset) -> Self:
@@ -113,10 +113,12 @@ class Detection(Task):
         takes = []
         for trial in data:
             signals = {name: trial.held(name) for name in trial.signals}
-            if head.learns_from_bursts:
+            if head.task_tags.needs_trailing_rest:
                 signals = {
                     name: replace(
-                        own, signal=closed(own.signal, own.fs, windowing, head.waits_s), unscreened=None
+                        own,
+                        signal=closed(own.signal, own.fs, windowing, head.task_tags.latency_s),
+                        unscreened=None,
                     )
                     for name, own in signals.items()
                 }
@@ -186,7 +188,7 @@ class Detection(Task):
     def scores_of_takes(self, pipeline: Pipeline, takes: Sequence[Any]) -> tuple[Outputs, np.ndarray]:
         """What the head gives for signals that are joined and closed, and when each of them ends."""
         front_end, signals = pipeline.front_end, [whole_signal(pipeline, take) for take in takes]
-        waits_s = pipeline.scoring.head.waits_s
+        waits_s = pipeline.scoring.head.task_tags.latency_s
         joined = {
             m.name: closed(torch.cat([own[m.name] for own in signals], 1), m.fs, front_end.windowing, waits_s)
             for m in front_end.modalities

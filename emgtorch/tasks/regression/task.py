@@ -68,7 +68,7 @@ class Regression(Task):
 
     @classmethod
     def accepts(cls, head: Head) -> bool:
-        return head.regresses
+        return head.task_tags.regression
 
     @classmethod
     def of(cls, data: Dataset) -> Self:
