@@ -7,7 +7,6 @@ import argparse
 import time
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +19,7 @@ import emgtorch
 from emgtorch import Dataset, Decoder, Regressor, evaluate
 from emgtorch.evaluation.plan import split_for
 from emgtorch.evaluation.sessions import HeldOutSession, sessions_of, stream_session
-from emgtorch.heads.examples import Examples
+from emgtorch.heads.examples import Examples, InMemoryExamples
 from emgtorch.networks.fitting import train
 from emgtorch.tasks.base import Control
 
@@ -134,7 +133,7 @@ def steps(folder: Path) -> str:
         network, windows = model.pipeline.scoring.head, data.windows()
         x = network.standardised(model.pipeline.front_end.modalities[0].columns(windows.x))
         y = windows[:][1]
-        examples = replace(Examples(x, y, y), trials=y)
+        examples = InMemoryExamples(x=x, y=y, groups=y, trials=y)
         ratios = []
         for _ in range(TIMED_ROUNDS):
             start = time.perf_counter()

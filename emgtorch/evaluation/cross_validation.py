@@ -29,7 +29,7 @@ from emgtorch.evaluation.summary import Finished, ListedFold, SubjectResult
 from emgtorch.heads.base import Adaptation
 from emgtorch.models.model import Model, refuse_known, with_config
 from emgtorch.pipeline.extraction import count_windows
-from emgtorch.pipeline.feature_matrix import feature_matrix, warn_of_short_trials
+from emgtorch.pipeline.training_set import training_set, warn_of_short_trials
 from emgtorch.tasks.base import Predictions
 
 
@@ -80,14 +80,13 @@ class CrossValidator:
         """The test windows of each fold, stratified. Those that cannot be trained on go to the first."""
         side, split = self.data.side(trials), self.plan.split
         task, front_end = self.model.task_type.of(side), self.model.config.front_end(side)
-        matrix = feature_matrix(front_end, side, task.truth, self.plan.device)
-        whole = matrix.whole
-        rows, y = (torch.from_numpy(matrix.row), matrix.y) if whole is None else (whole.numbers, whole.y)
-        strata = task.objective.strata(y.cpu())
+        examples = training_set(front_end, side, task.truth, self.plan.device).examples
+        assert examples.indices is not None
+        strata = task.objective.strata(examples.y.cpu())
         fold_of = torch.zeros(sum(count_windows(front_end, trial) for trial in trials), dtype=torch.long)
         generator = torch.Generator().manual_seed(self.plan.seed)
         for _ in range(split.repeats):
-            fold_of[rows.cpu()] = stratified_folds(strata, split.fold_count, generator)
+            fold_of[examples.indices.cpu()] = stratified_folds(strata, split.fold_count, generator)
             yield from (fold_of == k for k in range(split.fold_count))
 
     def _sides(self, folds: Sequence[Fold]) -> Iterator[_Sides]:

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from emgtorch.pipeline.feature_matrix import finite_rows
 from emgtorch.pipeline.pipeline import Decoded
+from emgtorch.pipeline.training_set import finite_rows
 from emgtorch.tasks.base import Predictions, Task
 
 

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from emgtorch.errors import EmgtorchError
 from emgtorch.features.extractor import Column
 from emgtorch.functional.inputs import widest
-from emgtorch.heads.examples import Examples, Rows
+from emgtorch.heads.examples import Examples
 from emgtorch.heads.tags import CodeTags, FitTags, InputTags, TaskTags
 from emgtorch.layouts import Layout
 
@@ -215,16 +215,16 @@ def _gain(spread: Tensor, largest: Tensor) -> Tensor:
     return torch.where(spread > 1e-7 * largest + 1e-30, 1 / spread, 0)
 
 
-def _scaling_in_chunks(rows: Rows, near: Tensor) -> tuple[Tensor, Tensor]:
+def _scaling_in_chunks(examples: Examples, near: Tensor) -> tuple[Tensor, Tensor]:
     """`standard_scaling`, from sums. They are taken around a point `near` the centre, to lose no digits."""
     total, squares, largest = (torch.zeros_like(near) for _ in range(3))
-    for x, _ in rows.chunks():
+    for x, _ in examples.chunks():
         offsets = widest(x) - near
         total += offsets.sum(0)
         squares += offsets.square().sum(0)
         largest = largest.maximum(x.abs().amax(0))
-    shift = total / len(rows)
-    return near + shift, _gain((squares / len(rows) - shift.square()).clamp_min(0).sqrt(), largest)
+    shift = total / len(examples)
+    return near + shift, _gain((squares / len(examples) - shift.square()).clamp_min(0).sqrt(), largest)
 
 
 class Head(nn.Module):
@@ -286,27 +286,25 @@ class Head(nn.Module):
         self.load_state_dict(tensors)
         self.eval()
 
-    def scaling(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def scaling(self, examples: Examples) -> tuple[Tensor, Tensor]:
         """The centre and gain of each column."""
-        return standard_scaling(x)
+        centre, gain = standard_scaling(examples.sample.x)
+        return (centre, gain) if examples.sample is examples else _scaling_in_chunks(examples, centre)
 
     def standardised(self, x: Tensor) -> Tensor:
         return (x.to(self.centre.dtype) - self.centre) * self.gain
 
     def fit(self, examples: Examples) -> Self:
         """Fit on finite columns."""
-        if not self.fit_tags.is_network or (examples.varied and examples.varied.needs_trials):
+        if not self.fit_tags.is_network or examples.augments_by_trial:
             examples = examples.with_copies(by_trial=self.input_tags.sequential)
-        whole = examples.whole if self.fit_tags.out_of_core else None
-        y = self.objective.encode(self, examples.y if whole is None else whole.y)
-        centre, gain = self.scaling(examples.x)
-        if whole is not None:
-            whole, y = replace(whole, y=y), y[whole.is_sampled]
-            if not self.input_tags.raw_windows and self.origin is None:
-                centre, gain = _scaling_in_chunks(whole, centre)
+        if not self.fit_tags.out_of_core:
+            examples = examples.sample
+        examples = replace(examples, y=self.objective.encode(self, examples.y))
+        centre, gain = self.scaling(examples)
         self.keep(centre=centre, gain=gain)
-        self.learn(replace(examples, y=y, whole=whole).then(self.standardised))
-        return self.to(y.device).eval()
+        self.learn(examples.map(self.standardised))
+        return self.to(examples.y.device).eval()
 
     def forward(self, x: Tensor) -> Tensor:
         """The scores or estimates of each window."""

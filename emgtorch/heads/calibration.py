@@ -3,8 +3,9 @@
 import torch
 from torch.nn.functional import one_hot
 
+from emgtorch.data.validation import NAMED_FOR_VALIDATION
 from emgtorch.heads.base import Head, HeldOut
-from emgtorch.heads.examples import NAMED_FOR_VALIDATION, Examples
+from emgtorch.heads.examples import InMemoryExamples
 from emgtorch.heads.registry import unfitted_copy
 
 _MANY_COLUMNS = 1024  # A fit of more is slow, so only one fold is left out.
@@ -12,7 +13,7 @@ _COARSE = torch.logspace(-1, 4, 21)
 _FINE = torch.logspace(-0.25, 0.25, 21)
 
 
-def _has_two_repetitions(examples: Examples) -> bool:
+def _has_two_repetitions(examples: InMemoryExamples) -> bool:
     return (
         examples.trials is not None
         and len(groups := examples.groups.unique()) == 2
@@ -20,7 +21,7 @@ def _has_two_repetitions(examples: Examples) -> bool:
     )
 
 
-def calibration_folds(examples: Examples) -> list[torch.Tensor]:
+def calibration_folds(examples: InMemoryExamples) -> list[torch.Tensor]:
     """Masks of the windows to leave out, so that what is fitted on the rest is nearly the whole model.
 
     They are whole repetitions. A model of one repetition is far worse than one of two, though, so with two
@@ -36,7 +37,7 @@ def calibration_folds(examples: Examples) -> list[torch.Tensor]:
     return halves if all(half.any() for half in halves) else folds
 
 
-def held_out_scores(head: Head, examples: Examples) -> HeldOut | None:
+def held_out_scores(head: Head, examples: InMemoryExamples) -> HeldOut | None:
     """Scores of left-out repetitions, from copies of the head. None if no repetition can be spared."""
     if not _has_two_repetitions(examples) and (found := head.held_out()):
         return found

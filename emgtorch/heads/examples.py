@@ -1,206 +1,240 @@
-"""What a head learns from: windows in memory, and those of a large data set, which are read in batches."""
+"""The training windows of a head: one interface, with a form in memory and a form on disk."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-NAMED_FOR_VALIDATION = -1
-"""The group of the windows that a split has named for validation. No network is trained on them."""
+from emgtorch.data.validation import FOLDS, validation_folds
+
+Transform = Callable[[Tensor], Tensor]
+"""A function of columns (windows, columns)."""
+Read = Callable[[Tensor], Tensor]
+"""It gives the columns (windows, columns) of the windows with some `indices`."""
+COPIES = 2
+"""How many augmented copies of each window `with_copies` adds."""
 _NUMBERS_IN_A_CHUNK = 1 << 21
-_COPIES, _VARIED_AT_ONCE = 2, 1024
+_AUGMENTED_AT_ONCE = 1024
+
+
+def rows_in_a_chunk(columns: int) -> int:
+    """How many windows with so many columns to handle at once."""
+    return max(1, _NUMBERS_IN_A_CHUNK // columns)
 
 
 def in_chunks(x: Tensor, y: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-    """Columns and truth in parts, so that no sum over them needs a copy of them all."""
-    size = max(1, _NUMBERS_IN_A_CHUNK // x.shape[1])
+    """Columns and targets in parts, so that no sum over them needs a copy of them all."""
+    size = rows_in_a_chunk(x.shape[1])
     return zip(x.split(size), y.split(size), strict=True)
 
 
-@dataclass(frozen=True)
-class Reader:
-    """Gives the columns (windows, columns) of the windows with some numbers."""
+@dataclass(frozen=True, kw_only=True)
+class Examples(ABC):
+    """Training windows, in the order of time. Each tensor has one row for each window."""
 
-    read: Callable[[Tensor], Tensor]
-    steps: tuple[Callable[[Tensor], Tensor], ...] = ()
-    """What is done to the columns as they are read."""
-    needs_trials: bool = False
-    """Whether a window's columns depend on those before it, so that it reads only whole trials rightly."""
-
-    def then(self, step: Callable[[Tensor], Tensor]) -> "Reader":
-        """With a further step."""
-        return replace(self, steps=(*self.steps, step))
-
-    def __call__(self, numbers: Tensor) -> Tensor:
-        x = self.read(numbers)
-        for step in self.steps:
-            x = step(x)
-        return x
-
-
-@dataclass(frozen=True)
-class Rows:
-    """Training windows whose columns are read when they are asked for."""
-
-    reader: Reader
-    columns: int
-    numbers: Tensor
     y: Tensor
+    """Class indices (windows,), or targets (windows, outputs)."""
     groups: Tensor
-    trials: Tensor
-    is_sampled: Tensor
-    """Which of them are also in memory."""
+    """Repetitions or subjects, which validation never splits."""
+    trials: Tensor | None = None
+    subjects: Tensor | None = None
+    indices: Tensor | None = None
+    """Each window's index among all the data's windows, usable or not."""
+    is_copy: Tensor | None = None
+    """Which windows `with_copies` has added."""
+    read_augmented: Read | None = None
+    """If the model has augmentations, it reads windows with a new draw of them each time."""
+    augments_by_trial: bool = False
+    """Whether a window's columns depend on earlier windows, so that only whole trials can be augmented."""
+    transforms: tuple[Transform, ...] = ()
+    """What is applied to the columns that are read."""
+    seed: int = 0
 
     def __len__(self) -> int:
-        return len(self.numbers)
-
-    def where(self, mask: Tensor) -> "Rows":
-        """The windows that a mask picks."""
-        return replace(self, **_picked(self, mask))
-
-    def batch(self, picks: Tensor | slice) -> tuple[Tensor, Tensor]:
-        """The columns and the truth of some windows."""
-        return self.reader(self.numbers[picks]), self.y[picks]
-
-    def chunks(self) -> Iterator[tuple[Tensor, Tensor]]:
-        """All the windows in turn, as many at a time as suits memory."""
-        size = max(1, _NUMBERS_IN_A_CHUNK // self.columns)
-        return (self.batch(slice(first, first + size)) for first in range(0, len(self), size))
-
-
-@dataclass(frozen=True)
-class Examples:
-    """Training windows, in the order of time. `groups` are repetitions, which validation never splits."""
-
-    x: Tensor  # (windows, columns)
-    y: Tensor  # class indices (windows), or targets (windows, outputs)
-    groups: Tensor  # (windows)
-    seed: int = 0
-    trials: Tensor | None = None  # (windows), for heads that follow a sequence
-    subjects: Tensor | None = None  # (windows), for heads that align people
-    whole: Rows | None = None
-    """Where these are only a sample of a large data set, all its windows."""
-    numbers: Tensor | None = None  # (windows), by which a `Reader` knows them
-    varied: Reader | None = None
-    """If the model has augmentations, it reads windows with a new draw of them each time."""
-    is_copy: Tensor | None = None  # (windows), once `with_copies` has added some
+        return len(self.y)
 
     @property
-    def count(self) -> int:
-        """How many windows there are, in the sample or not."""
-        return len(self.x if self.whole is None else self.whole)
+    @abstractmethod
+    def sample(self) -> "InMemoryExamples":
+        """As many of the windows as fit in memory."""
 
-    def batch(self, picks: Tensor, varied: bool = False) -> tuple[Tensor, Tensor]:
-        """The columns and the truth of some of those `count` windows, or of sequences (items, span) of them.
+    @abstractmethod
+    def columns(self, rows: Tensor) -> Tensor:
+        """The columns (rows, columns) of some windows."""
 
-        A sequence may end in -1, which gets the truth NaN, or the class -1.
+    @abstractmethod
+    def chunks(self) -> Iterator[tuple[Tensor, Tensor]]:
+        """The columns and targets of all windows, in parts that fit in memory."""
+
+    @abstractmethod
+    def where(self, mask: Tensor) -> Self:
+        """The windows that a mask picks."""
+
+    @abstractmethod
+    def _with_sample(self, x: Tensor) -> Self:
+        """With other columns for the windows in memory."""
+
+    def _rows(self, selection: Tensor) -> dict[str, Any]:
+        """The tensors of this interface, for the windows that a mask or indices pick."""
+        rows = _as_indices(selection)
+        values = {field.name: getattr(self, field.name) for field in fields(Examples)}
+        return {name: value[rows] if isinstance(value, Tensor) else value for name, value in values.items()}
+
+    def _transformed(self, x: Tensor) -> Tensor:
+        for transform in self.transforms:
+            x = transform(x)
+        return x
+
+    def map(self, transform: Transform, sample_x: Tensor | None = None) -> Self:
+        """Apply a transform to the columns of every window, however it is read.
+
+        `sample_x` is its result for the `sample`, if the caller has that already.
         """
-        source, picks = self if self.whole is None else self.whole, picks.to(self.y.device)
-        if varied and self.varied is not None and source.numbers is not None:
-            x = self.varied(source.numbers[picks])
-        else:
-            x = self.x[picks.flatten()] if self.whole is None else self.whole.batch(picks.flatten())[0]
-        y = source.y[picks]
-        if picks.ndim == 1:
+        x = transform(self.sample.x) if sample_x is None else sample_x
+        return replace(self._with_sample(x), transforms=(*self.transforms, transform))
+
+    def augmented(self, rows: Tensor) -> Tensor:
+        """The columns of windows (items,), or of sequences (items, span) laid flat, after augmentation."""
+        if self.read_augmented is None or self.indices is None:
+            return self.columns(rows.flatten())
+        return self._transformed(self.read_augmented(self.indices[rows]))
+
+    def batch(self, rows: Tensor, augment: bool = False) -> tuple[Tensor, Tensor]:
+        """The columns and targets of some windows (items,), or of sequences (items, span) of them.
+
+        A sequence may be padded with -1, which gets the target NaN, or the class -1.
+        """
+        rows = rows.to(self.y.device)
+        x = self.augmented(rows) if augment else self.columns(rows.flatten())
+        y = self.y[rows]
+        if rows.ndim == 1:
             return x, y
-        is_beyond = (picks < 0).view(*picks.shape, *[1] * (y.ndim - 2))
-        y = y.masked_fill(is_beyond, torch.nan if y.is_floating_point() else -1)
-        return x.unflatten(0, picks.shape), y
+        is_padding = (rows < 0).view(*rows.shape, *[1] * (y.ndim - 2))
+        y = y.masked_fill(is_padding, torch.nan if y.is_floating_point() else -1)
+        return x.unflatten(0, rows.shape), y
 
     def with_copies(self, by_trial: bool) -> "Examples":
-        """The windows in memory, followed by varied copies of them: each window apart, or `by_trial`."""
-        if self.varied is None or self.numbers is None:
+        """The `sample`, followed by augmented copies of it: of each window alone, or `by_trial`.
+
+        Without augmentations, these examples are returned as they are.
+        """
+        if self.read_augmented is None:
             return self
-        by_trial = by_trial or self.varied.needs_trials
+        sample = self.sample
+        count, device = len(sample), sample.x.device
+        by_trial = by_trial or self.augments_by_trial
+        rows = torch.arange(count, device=device)
         if by_trial:
-            parts = [own[None] for own in self.numbers.split(replace(self, whole=None).trial_lengths())]
+            parts = [trial[None] for trial in rows.split(sample.trial_lengths())]
         else:
-            parts = list(self.numbers.split(_VARIED_AT_ONCE))
-        with torch.random.fork_rng(devices=[self.x.device] if self.x.is_cuda else []):
+            parts = list(rows.split(_AUGMENTED_AT_ONCE))
+        with torch.random.fork_rng(devices=[device] if device.type == "cuda" else []):
             torch.manual_seed(self.seed)
-            x = torch.cat([self.x, *map(self.varied, parts * _COPIES)])
-        count = len(self.x)
-        rows = torch.arange(len(x), device=x.device)
-        every = replace(self.where(rows % count), x=x, varied=None, is_copy=rows >= count)
-        if by_trial and self.trials is not None:
-            every = replace(every, trials=self.trials[rows % count] + rows // count * (self.trials.max() + 1))
+            x = torch.cat([sample.x, *map(sample.augmented, parts * COPIES)])
+        copy_number = torch.arange(len(x), device=device) // count
+        repeated = sample.where(rows.repeat(1 + COPIES))
+        every = replace(repeated, x=x, read_augmented=None, is_copy=copy_number > 0)
+        if by_trial and every.trials is not None:
+            every = replace(every, trials=every.trials + copy_number * (every.trials.max() + 1))
         return every.where(x.isfinite().all(1))
 
     def originals(self, mask: Tensor) -> Tensor:
-        """A mask without the copies, which are never validated on."""
+        """A mask without the augmented copies, which are never validated on."""
         return mask if self.is_copy is None else mask & ~self.is_copy
 
-    def chunks(self) -> Iterator[tuple[Tensor, Tensor]]:
-        """The columns and the truth of all those windows, in parts that fit in memory."""
-        return in_chunks(self.x, self.y) if self.whole is None else self.whole.chunks()
-
     def trial_lengths(self) -> list[int]:
-        """How many of those windows each trial has, in turn."""
-        trials = self.trials if self.whole is None else self.whole.trials
-        return (self.groups if trials is None else trials).unique_consecutive(return_counts=True)[1].tolist()
+        """How many windows each trial has, in turn."""
+        trials = self.groups if self.trials is None else self.trials
+        return trials.unique_consecutive(return_counts=True)[1].tolist()
 
-    def then(self, step: Callable[[Tensor], Tensor]) -> "Examples":
-        """With a step done to the columns of every window."""
-        return replace(self.reading_then(step), x=step(self.x))
+    def folds(self, most: int = FOLDS, strata: Tensor | None = None) -> list[Tensor]:
+        """The masks of `validation_folds`. By default the strata are the classes."""
+        return validation_folds(self.groups, self.y if strata is None else strata, most)
 
-    def reading_then(self, step: Callable[[Tensor], Tensor]) -> "Examples":
-        """`then`, for columns in memory that have taken the step already."""
-        whole = None if self.whole is None else replace(self.whole, reader=self.whole.reader.then(step))
-        return replace(self, whole=whole, varied=self.varied and self.varied.then(step))
-
-    def where(self, mask: Tensor) -> "Examples":
-        """The windows in memory that a mask or indices pick."""
-        return replace(self, **_picked(self, mask), whole=None)
-
-    def parted(self, fold: Tensor) -> tuple["Examples", "Examples"]:
-        """The windows outside one of the `folds`, and those inside it, each with its part of the whole."""
-        kept, held = self.where(~fold), self.where(self.originals(fold))
-        if self.whole is None:
-            return kept, held
-        is_held = torch.isin(self.whole.groups, held.groups.unique())
-        return replace(kept, whole=self.whole.where(~is_held)), replace(held, whole=self.whole.where(is_held))
-
-    def folds(self, most: int = 4, strata: Tensor | None = None) -> list[Tensor]:
-        """Masks of held-out repetitions, the latest first.
-
-        Each leaves some of every stratum to train on. By default the strata are the classes.
-        """
-        groups, strata = self.groups.cpu(), (self.y if strata is None else strata).cpu()
-        if NAMED_FOR_VALIDATION in groups:
-            return [self.groups == NAMED_FOR_VALIDATION]
-        rank = groups.unique(return_inverse=True)[1]
-        count = int(rank.max()) + 1
-        folds = min(most, count)
-        fold_of, kinds = rank * folds // count, len(strata.unique())
-        usable = [k for k in reversed(range(folds)) if len(strata[fold_of != k].unique()) == kinds]
-        fold_of = fold_of.to(self.groups.device)
-        return [fold_of == k for k in usable]
+    def train_val_split(self, fold: Tensor) -> tuple[Self, Self]:
+        """The windows outside one of the `folds`, and the original ones inside it."""
+        return self.where(~fold), self.where(self.originals(fold))
 
 
-def _picked(windows: Rows | Examples, mask: Tensor) -> dict[str, Any]:
-    rows = mask.nonzero()[:, 0] if mask.dtype == torch.bool else mask
-    return {name: value[rows] for name, value in vars(windows).items() if isinstance(value, Tensor)}
+@dataclass(frozen=True, kw_only=True)
+class InMemoryExamples(Examples):
+    """Windows whose columns are one tensor."""
+
+    x: Tensor
+    """(windows, columns)."""
+
+    @property
+    def sample(self) -> Self:
+        return self
+
+    def columns(self, rows: Tensor) -> Tensor:
+        return self.x[rows]
+
+    def chunks(self) -> Iterator[tuple[Tensor, Tensor]]:
+        return in_chunks(self.x, self.y)
+
+    def where(self, mask: Tensor) -> Self:
+        """The windows that a mask, or indices, pick."""
+        rows = _as_indices(mask)
+        return replace(self, x=self.x[rows], **self._rows(rows))
+
+    def _with_sample(self, x: Tensor) -> Self:
+        return replace(self, x=x)
+
+
+@dataclass(frozen=True, kw_only=True)
+class OnDiskExamples(Examples):
+    """The windows of a large data set, whose columns are read when they are asked for."""
+
+    read: Read
+    indices: Tensor
+    is_sampled: Tensor
+    """Which windows are also in memory."""
+    sample_x: Tensor
+    """Their columns, as (sampled windows, columns)."""
+
+    @cached_property
+    def sample(self) -> InMemoryExamples:
+        return InMemoryExamples(x=self.sample_x, **self._rows(self.is_sampled))
+
+    def columns(self, rows: Tensor) -> Tensor:
+        return self._transformed(self.read(self.indices[rows]))
+
+    def chunks(self) -> Iterator[tuple[Tensor, Tensor]]:
+        every = torch.arange(len(self), device=self.y.device)
+        return map(self.batch, every.split(rows_in_a_chunk(self.sample_x.shape[1])))
+
+    def where(self, mask: Tensor) -> Self:
+        sample_x = self.sample_x[mask[self.is_sampled]]
+        return replace(self, is_sampled=self.is_sampled[mask], sample_x=sample_x, **self._rows(mask))
+
+    def _with_sample(self, x: Tensor) -> Self:
+        return replace(self, sample_x=x)
+
+
+def _as_indices(selection: Tensor) -> Tensor:
+    """On a GPU each use of a mask waits for its count, so it is turned into indices once."""
+    return selection.nonzero()[:, 0] if selection.dtype == torch.bool else selection
 
 
 def repetitions_of_a_class(examples: Examples) -> float:
     """How many trials each class has for each subject, on average."""
-    trials = examples.trials if examples.whole is None else examples.whole.trials
-    if trials is None:
+    if examples.trials is None:
         return float(len(examples.groups.unique()))
     subjects = torch.zeros_like(examples.y) if examples.subjects is None else examples.subjects
-    columns = (
-        torch.cat([trials, examples.y, subjects]).cpu().split([len(trials), len(subjects), len(subjects)])
-    )
-    count, classes, people = (len(own.unique()) for own in columns)
-    return count / classes / people
+    columns = torch.stack([examples.trials, examples.y, subjects]).cpu()
+    trials, classes, people = (len(column.unique()) for column in columns)
+    return trials / classes / people
 
 
 def shrinkage_for(examples: Examples, shrinkage: float, repetitions: int | None) -> float:
     """A shrinkage that suits up to so many repetitions, lowered for more. With None it stays as it is.
 
-    Shrinking is a prior that counts for a fixed amount of data, so its share falls as the data grows.
+    Shrinking is a prior that counts for a fixed amount of data, so its weight falls as the data grows.
     """
     if repetitions is None:
         return shrinkage

@@ -10,7 +10,7 @@ from torch.nn.functional import one_hot
 
 from emgtorch.functional.inputs import widest
 from emgtorch.heads.base import Head, standard_scaling
-from emgtorch.heads.examples import Examples, in_chunks, shrinkage_for
+from emgtorch.heads.examples import Examples, InMemoryExamples, in_chunks, shrinkage_for
 from emgtorch.heads.registry import register
 from emgtorch.heads.tags import MOST_PAIRED_COLUMNS, CodeTags, FitTags, InputTags
 from emgtorch.kernels.autograd import try_kernel
@@ -96,7 +96,7 @@ def discriminant(scatter: Scatter, shrinkage: float) -> tuple[Tensor, Tensor]:
     return w @ means.T / scatter.spread[:, None], scatter.counts.log() - means.square().sum(1) / 2
 
 
-def held_out_accuracy(examples: Examples, classes: int, shrinkage: float) -> float:
+def held_out_accuracy(examples: InMemoryExamples, classes: int, shrinkage: float) -> float:
     """LDA's accuracy on each training repetition, fitted on the others."""
     hits = []
     for held in examples.folds():
@@ -134,7 +134,7 @@ class LDA(Head):
     def learn(self, examples: Examples) -> None:
         shrinkage = self.shrinkage
         if shrinkage == "validate":
-            shrinkage = max(_SHRINKAGES, key=lambda s: held_out_accuracy(examples, self.classes, s))
+            shrinkage = max(_SHRINKAGES, key=lambda s: held_out_accuracy(examples.sample, self.classes, s))
         else:
             shrinkage = shrinkage_for(examples, shrinkage, self.repetitions)
         weights, bias = discriminant(Scatter.over(examples.chunks, self.classes), shrinkage)
@@ -170,12 +170,12 @@ class QDA(Head):
         self._panels: Tensor | None = None
 
     def learn(self, examples: Examples) -> None:
-        x = examples.x
+        x = examples.sample.x
         if x.shape[1] > _MOST_QUADRATIC:
             self.keep(
                 basis=torch.linalg.svd(x, full_matrices=False).Vh[: min(_MOST_QUADRATIC, len(x) // 2)].T
             )
-            examples = examples.then(lambda x: x @ self.basis)
+            examples = examples.map(lambda x: x @ self.basis)
         scatter = Scatter.over(examples.chunks, self.classes)
         shrinkage = shrinkage_for(examples, self.shrinkage, self.repetitions)
         w = scatter.products()
@@ -224,7 +224,7 @@ class MMLD(Head):
         super().__init__()
 
     def learn(self, examples: Examples) -> None:
-        means, variances = _diagonal_gaussians(examples.x, examples.y, self.classes)
+        means, variances = _diagonal_gaussians(examples.sample.x, examples.y, self.classes)
         self.keep(means=means, variances=variances)
 
     def score(self, x: Tensor) -> Tensor:

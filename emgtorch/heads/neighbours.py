@@ -26,7 +26,7 @@ class KNN(Head):
         self.k = k
 
     def learn(self, examples: Examples) -> None:
-        self.keep(points=examples.x, targets=examples.y)
+        self.keep(points=examples.sample.x, targets=examples.y)
 
     def score(self, x: Tensor) -> Tensor:
         nearest = torch.cdist(widest(x), widest(self.points)).topk(

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from emgtorch.heads.base import Head, Scorer
 from emgtorch.heads.calibration import calibration_folds
-from emgtorch.heads.examples import Examples
+from emgtorch.heads.examples import InMemoryExamples
 from emgtorch.heads.gaussian import Scatter
 
 _SHRINKAGE = 0.1
@@ -51,7 +51,7 @@ class Novelty(nn.Module):
 
     @classmethod
     @torch.no_grad()
-    def fit(cls, head: Head, examples: Examples) -> "Novelty | None":
+    def fit(cls, head: Head, examples: InMemoryExamples) -> "Novelty | None":
         """None if the head takes no features, or if there is no repetition to leave out."""
         folds = [mask.cpu() for mask in calibration_folds(examples)]
         if head.input_tags.raw_windows or not folds:
@@ -66,7 +66,7 @@ class Novelty(nn.Module):
         return cls({"means": means, "projection": projection, "limit": limit}).to(examples.x.device)
 
     @torch.no_grad()
-    def refitted(self, head: Head, examples: Examples) -> "Novelty":
+    def refitted(self, head: Head, examples: InMemoryExamples) -> "Novelty":
         """For a refitted head. A short recording has nothing to leave out, so the limit stays."""
         means, projection = _discriminant_space(
             head.standardised(examples.x).cpu(), examples.y.cpu(), head.outputs

@@ -137,7 +137,7 @@ class KernelRidge(Head):
         return (vectors * ((1 - _PLAIN_SHARE) * shares + _PLAIN_SHARE).sqrt()).float().to(x.device)
 
     def learn(self, examples: Examples) -> None:
-        x = examples.x.clamp(-FARTHEST, FARTHEST)
+        x = examples.sample.x.clamp(-FARTHEST, FARTHEST)
         directions = _main_directions(x) if x.shape[1] > _MOST_DIRECTIONS else None
         x = x if directions is None else x @ directions
         metric = torch.eye(x.shape[1], device=x.device)

@@ -54,7 +54,7 @@ class Estimator(Head):
             raise EmgtorchError(f"{type(self.template).__name__}: {error}") from error
 
     def learn(self, examples: Examples) -> None:
-        self.keep(points=examples.x, targets=examples.y, seed=torch.tensor(examples.seed))
+        self.keep(points=examples.sample.x, targets=examples.y, seed=torch.tensor(examples.seed))
         self._refit()
 
     def restore(self, tensors: Mapping[str, Tensor]) -> None:

@@ -60,6 +60,7 @@ class ForwardSelection(Head):
             )
 
     def learn(self, examples: Examples) -> None:
+        examples = examples.sample
         if not examples.folds():
             raise EmgtorchError("forward selection needs at least 2 training repetitions of each class")
         chosen: list[str] = []

@@ -72,7 +72,7 @@ class _SmallNetwork(Head):
 
     def _descend(self, examples: Examples, adapt_decay: bool) -> Iterator[Tensor]:
         """Yield the weights after each step on loss + decay |w|**2 / 2."""
-        x, y = examples.x, examples.y
+        x, y = examples.sample.x, examples.y
         first, size = self.hidden * (x.shape[1] + 1), self._codes(x).shape[1] * (self.hidden + 1)
         if first + size > _MOST_WEIGHTS:
             raise EmgtorchError(
@@ -121,10 +121,9 @@ class LevenbergMarquardtNetwork(_SmallNetwork):
         super().__init__(hidden, steps, binary=False)
 
     def learn(self, examples: Examples) -> None:
-        masks = examples.folds(5)
-        training, held = (
-            (examples.where(~masks[0]), examples.where(masks[0])) if masks else (examples, examples)
-        )
+        sample = examples.sample
+        masks = sample.folds(5)
+        training, held = (sample.where(~masks[0]), sample.where(masks[0])) if masks else (sample, sample)
         losses: list[float] = []
         for weights in self._descend(training, adapt_decay=False):
             losses.append(float(self._loss(weights, held.x, held.y)) / len(held.x))

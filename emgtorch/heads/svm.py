@@ -94,9 +94,9 @@ class SVM(Head):
         return products.mul_(gamma).add_(1).square_() if self.kernel == "quadratic" else products
 
     def learn(self, examples: Examples) -> None:
-        every, y = -(-len(examples.x) // _MOST_WINDOWS), examples.y.cpu()
+        every, y = -(-len(examples) // _MOST_WINDOWS), examples.y.cpu()
         kept = torch.cat([(y == k).nonzero()[::every, 0] for k in y.unique()])
-        x, y = examples.x[kept], y[kept]
+        x, y = examples.sample.x[kept], y[kept]
         pairs = torch.combinations(y.unique())
         members = [((y == a) | (y == b)).nonzero()[:, 0] for a, b in pairs]
         signs = [(y[own] == a) * 2.0 - 1 for own, (a, _) in zip(members, pairs, strict=True)]

@@ -14,14 +14,14 @@ from emgtorch.data.recording import Label, Recording, as_label
 from emgtorch.data.trial import Trial
 from emgtorch.errors import EmgtorchError, warn
 from emgtorch.heads.base import NOT_ADAPTIVE, Adaptation, Head, Origin
-from emgtorch.heads.examples import Examples
+from emgtorch.heads.examples import InMemoryExamples
 from emgtorch.heads.registry import unfitted_copy
 from emgtorch.models.config import ModelConfig
 from emgtorch.models.replay_buffer import ReplayBuffer
-from emgtorch.pipeline.feature_matrix import FeatureMatrix, feature_matrix, warn_of_sample
 from emgtorch.pipeline.pipeline import Pipeline
 from emgtorch.pipeline.polarity import fit_polarity
 from emgtorch.pipeline.quality import Fault, QualityLimits, describe_faults
+from emgtorch.pipeline.training_set import TrainingSet, training_set, warn_of_sample
 from emgtorch.tasks.classification.task import Classification, decision_stage
 
 _STILL_VALID = 0.8  # Above this accuracy on the new windows of each class, the old ones are worth keeping.
@@ -58,7 +58,7 @@ def windows_to_adapt_on(
     known: Sequence[Label],
     signals: Any,
     labels: Sequence[Any] | None,
-) -> FeatureMatrix:
+) -> TrainingSet:
     """The windows of the signals. With no labels, their classes mean nothing."""
     if isinstance(signals, Dataset):
         trials = [replace(trial, label=_known(trial.label, known)) for trial in signals.trimmed()]
@@ -72,16 +72,18 @@ def windows_to_adapt_on(
     data, truth = Dataset("the signals", trials), Classification(list(known)).truth
     # A head that adapts measures the gains, so they must be the true ones.
     jitter = None if pipeline.scoring.head.fit_tags.adaptive else config.jitter(data)
-    matrix = feature_matrix(pipeline.front_end, data, truth, pipeline.device, jitter)
-    if len(matrix.x) == 0:
+    # The armband sits where these signals show it, so they are not rotated or shifted.
+    augment = config.augmenter(pipeline.front_end, moves=False)
+    training = training_set(pipeline.front_end, data, truth, pipeline.device, jitter=jitter, augment=augment)
+    if len(training.examples) == 0:
         raise EmgtorchError(
             f"the signals hold no usable window of {pipeline.front_end.windowing.length_ms:g} ms"
         )
-    warn_of_sample(matrix, ["the head"])
-    return replace(matrix, whole=None)
+    warn_of_sample(training.examples, ["the head"])
+    return training
 
 
-def _old_windows(head: Head, replay: ReplayBuffer | None, new: Examples) -> Examples | None:
+def _old_windows(head: Head, replay: ReplayBuffer | None, new: InMemoryExamples) -> InMemoryExamples | None:
     """The training windows that join the new ones.
 
     They are those of the classes that were not shown. If the head still knows every class that was, then
@@ -98,18 +100,18 @@ def _old_windows(head: Head, replay: ReplayBuffer | None, new: Examples) -> Exam
         hits = new.y[head(new.x).argmax(1) == new.y].bincount(minlength=head.outputs)
     is_kept = (shown == 0) | ((hits >= _STILL_VALID * shown).all() & replay.is_one_persons)
     device = new.x.device
-    old = Examples(replay.x.to(device), replay.y.to(device), replay.groups.to(device))
+    old = InMemoryExamples(x=replay.x.to(device), y=replay.y.to(device), groups=replay.groups.to(device))
     return old.where(is_kept[old.y]) if is_kept[old.y].any() else None
 
 
-def _refit(head: Head, old: Examples | None, new: Examples) -> tuple[Head, Examples]:
+def _refit(head: Head, old: InMemoryExamples | None, new: InMemoryExamples) -> tuple[Head, InMemoryExamples]:
     """Fit the head again on the new windows and any old ones. A network starts from its weights."""
     together = replace(new, groups=torch.zeros_like(new.y)) if head.fit_tags.is_network else new
     if old is not None:
-        new = new.with_copies(head.input_tags.sequential)
+        new = new.with_copies(head.input_tags.sequential).sample
         assert new.trials is not None
         # A class's old windows stand for one trial, and validation holds only old ones out.
-        together = Examples(
+        together = InMemoryExamples(
             x=torch.cat([old.x, new.x]),
             y=torch.cat([old.y, new.y]),
             groups=torch.cat([old.groups + 1, torch.zeros_like(new.y)]) * (not head.fit_tags.is_network),
@@ -136,21 +138,20 @@ def _spared_channel(pipeline: Pipeline, faults: np.ndarray) -> int | None:
 def adapt(
     pipeline: Pipeline,
     replay: ReplayBuffer | None,
-    matrix: FeatureMatrix,
+    training: TrainingSet,
     is_labelled: bool,
-    augment: torch.nn.Sequential,
 ) -> Adapted:
     """Adapt on the windows whose signal is sound."""
     head, limits = pipeline.scoring.head, pipeline.limits
     if not (is_labelled or head.fit_tags.adaptive):
         raise EmgtorchError(f"{NOT_ADAPTIVE}, or give labels")
-    dead, faults = None, limits.faults(matrix.quality)
+    dead, faults = None, limits.faults(training.quality)
     if faults is not None:
         dead = _spared_channel(pipeline, faults)
         others = faults.copy()
         if dead is not None:
             others[:, dead] = Fault.NONE
-        if (filled := pipeline.quality.to_fill(matrix.quality, None)) is not None:
+        if (filled := pipeline.quality.to_fill(training.quality, None)) is not None:
             others[:, : filled.shape[1]][filled] = Fault.NONE
         sound = (others == Fault.NONE).all(1)
         first = "; ".join(describe_faults(others[sound.argmin()], pipeline.front_end.channel_names))
@@ -158,13 +159,13 @@ def adapt(
             return Adapted(pipeline, replay, Adaptation(False, f"in most windows, {first}"))
         if not sound.all():
             warn(f"left out {np.count_nonzero(~sound)} of {len(sound)} windows, as where {first}")
-        matrix, faults = matrix.where(torch.from_numpy(sound)), faults[sound]
+        training, faults = training.where(torch.from_numpy(sound)), faults[sound]
 
     stage = pipeline.scoring
-    examples = replace(matrix.examples(), varied=matrix.varied(pipeline.front_end, augment))
+    examples = training.examples.sample
     if stage.polarity is not None:
         aligned, _ = stage.polarity(examples.x, None if dead is None else faults, as_one=True)
-        examples = replace(examples.reading_then(stage.polarity.aligned), x=aligned)
+        examples = examples.map(stage.polarity.aligned, aligned)
     polarity = stage.polarity
     if head.fit_tags.adaptive:
         head, found = head.adapted(examples.x, examples.y if is_labelled else None, dead)
@@ -172,7 +173,7 @@ def adapt(
         old = _old_windows(head, replay, examples)
         if old is None and polarity is not None:
             # The old templates would only draw a new person's windows to the wrong signs.
-            sources, name = [trial.source for trial in matrix.trials], head.blocks[int(polarity.block)].name
+            sources, name = [trial.source for trial in training.trials], head.blocks[int(polarity.block)].name
             polarity, examples = fit_polarity(pipeline.front_end, name, examples, examples.y, None, sources)
         head, together = _refit(head, old, examples)
         note = "the network was fine-tuned" if head.fit_tags.is_network else "the head was fitted again"
@@ -190,9 +191,9 @@ def adapt(
     pipeline = pipeline._replace(scoring=replace(pipeline.scoring, polarity=polarity))
     if is_labelled:
         channels, last = len(pipeline.front_end.modalities[0].channels), decision_stage(pipeline)
-        amplitude = torch.from_numpy(limits.amplitude(matrix.quality, faults, channels))
-        effort = last.effort.updated(amplitude, matrix.y.cpu(), last.labels)
+        amplitude = torch.from_numpy(limits.amplitude(training.quality, faults, channels))
+        effort = last.effort.updated(amplitude, examples.y.cpu(), last.labels)
         pipeline = pipeline._replace(postprocess=replace(last, effort=effort))
     if faults is None or not faults.any():
-        limits = limits.widened(QualityLimits.learn(matrix.quality))
+        limits = limits.widened(QualityLimits.learn(training.quality))
     return Adapted(pipeline.with_parts(head, limits), replay, found)

@@ -166,21 +166,17 @@ class Decoder(Model):
         Returns:
             A new decoder, whose `adaptation` says what was found.
         """
-        matrix = adapting.windows_to_adapt_on(self.pipeline, self.config, self.labels, signals, labels)
+        windows = adapting.windows_to_adapt_on(self.pipeline, self.config, self.labels, signals, labels)
         is_labelled = labels is not None or isinstance(signals, Dataset)
-        # The band sits where these signals show it, so they are not turned or shifted.
-        augment = self.config.augmenter(self.pipeline.front_end, moves=False)
         training = self.config.training_settings.without_spawning()
         with training_with(training), checkpointing(training.checkpoints):
-            pipeline, replay, found = adapting.adapt(
-                self.pipeline, self._replay, matrix, is_labelled, augment
-            )
+            pipeline, replay, found = adapting.adapt(self.pipeline, self._replay, windows, is_labelled)
         if not found.changed:
             warn(f"the model was left as it is: {found.note}")
         adapted: Decoder = copy.copy(self)
         adapted._fitted = self.task, pipeline
         adapted._replay = replay
-        adapted._remember(matrix.trials)
+        adapted._remember(windows.trials)
         adapted.adaptation = found.naming(self.labels)
         return adapted
 

@@ -23,9 +23,9 @@ from emgtorch.models.model import Model
 from emgtorch.networks.checkpoints import checkpointing
 from emgtorch.networks.training import Training, training_with
 from emgtorch.options import Spec, unknown
-from emgtorch.pipeline.feature_matrix import feature_matrix
 from emgtorch.pipeline.quality import QualityLimits
 from emgtorch.pipeline.stream import Stream, whole_signal
+from emgtorch.pipeline.training_set import training_set
 from emgtorch.tasks.gestures.postprocessing import Events, EventStage, best_of_take
 from emgtorch.tasks.gestures.task import Detection
 
@@ -177,8 +177,9 @@ class Detector(Model):
         elif dropped := [label for label in before.labels if label not in task.labels]:
             warn(f"the adapted detector does not know {dropped}, as it got no takes of them")
         takes = Dataset(data.name, task.takes(data.trimmed(), front_end.windowing, head))
-        matrix = feature_matrix(front_end, takes, task.truth, pipeline.device, in_runs=True)
-        examples = task.examples(matrix, seed=0)
+        augment = self.config.augmenter(front_end)
+        windows = training_set(front_end, takes, task.truth, pipeline.device, augment=augment, in_runs=True)
+        examples = task.examples(windows, seed=0).sample
         training = self.config.training_settings.without_spawning()
         with training_with(training), checkpointing(training.checkpoints):
             if isinstance(head, GestureHead):
@@ -187,11 +188,9 @@ class Detector(Model):
                 tuned = make_head(head.spec)
                 tuned.prepare(head.blocks, task.objective)
                 tuned.origin = Origin.between(head.state_dict(), before.labels, task.labels)
-                tuned.fit(
-                    replace(examples, varied=matrix.varied(front_end, self.config.augmenter(front_end)))
-                )
+                tuned.fit(examples)
                 tuned.origin = None
-        limits = pipeline.limits.widened(QualityLimits.learn(matrix.quality))
+        limits = pipeline.limits.widened(QualityLimits.learn(windows.quality))
         adapted: Detector = copy.copy(self)
         adapted._fitted = (
             task,

@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, ClassVar, Self, TypeVar
 
@@ -21,7 +20,7 @@ from emgtorch.data.trial import Trial
 from emgtorch.devices import choose_device, usual_modes
 from emgtorch.errors import EmgtorchError, counted, warn
 from emgtorch.heads.base import within
-from emgtorch.heads.examples import Examples
+from emgtorch.heads.examples import InMemoryExamples
 from emgtorch.heads.novelty import Novelty
 from emgtorch.heads.registry import make_head
 from emgtorch.models import storage
@@ -30,7 +29,6 @@ from emgtorch.models.origins import matched_front_end, origin_of
 from emgtorch.networks.checkpoints import checkpointing
 from emgtorch.networks.training import training_with
 from emgtorch.options import plain
-from emgtorch.pipeline.feature_matrix import check_signals, feature_matrix, warn_of_sample
 from emgtorch.pipeline.front_end import FrontEnd
 from emgtorch.pipeline.independence import check_features, check_head
 from emgtorch.pipeline.module import PipelineModule
@@ -39,6 +37,7 @@ from emgtorch.pipeline.polarity import Polarity, fit_polarity
 from emgtorch.pipeline.quality import QualityLimits
 from emgtorch.pipeline.stages import ScoringStage
 from emgtorch.pipeline.stream import Stream, check_causal, whole_signal
+from emgtorch.pipeline.training_set import check_signals, training_set, warn_of_sample
 from emgtorch.pipeline.training_signal import warn_of_faults
 from emgtorch.tasks.base import Task
 from emgtorch.tasks.registry import task_for
@@ -113,7 +112,9 @@ class Model:
         return list(self.pipeline.front_end.modalities[0].units)
 
     @usual_modes()
-    def _fit(self, data: Dataset, seed: int, device: str | torch.device | None, processes: int) -> Examples:
+    def _fit(
+        self, data: Dataset, seed: int, device: str | torch.device | None, processes: int
+    ) -> InMemoryExamples:
         """Fit every stage, and return what the head learnt from."""
         check_suits(type(self), data)
         device = data.trials[0].main.signal.device if device is None else choose_device(device)
@@ -121,7 +122,7 @@ class Model:
         with training_with(training), checkpointing(training.checkpoints):
             return self._fit_stages(data, seed, device)
 
-    def _fit_stages(self, data: Dataset, seed: int, device: torch.device) -> Examples:
+    def _fit_stages(self, data: Dataset, seed: int, device: torch.device) -> InMemoryExamples:
         if any(trial.validates for trial in data) and not make_head(self.config.head).fit_tags.early_stopping:
             data = data.side([trial for trial in data if not trial.validates])
         task, front_end = self.task_type.of(data), self.config.front_end(data)
@@ -133,33 +134,45 @@ class Model:
         trained_on = task.training_data(data.trimmed(), front_end.windowing, head)
         jitter = self.config.jitter(trained_on)
         augment = self.config.augmenter(front_end)
-        matrix = feature_matrix(front_end, trained_on, task.truth, device, jitter, head.input_tags.sequential)
-        check_signals(front_end, matrix)
+        training = training_set(
+            front_end,
+            trained_on,
+            task.truth,
+            device,
+            jitter=jitter,
+            augment=augment,
+            in_runs=head.input_tags.sequential,
+        )
+        check_signals(front_end, training)
         warn_of_faults(front_end, data)
-        warn_of_sample(matrix, ["the head"] if augment and not head.fit_tags.is_network else head.sampling())
+        warn_of_sample(
+            training.examples, ["the head"] if augment and not head.fit_tags.is_network else head.sampling()
+        )
 
         head.prepare(front_end.blocks(), task.objective)
-        examples = replace(task.examples(matrix, seed), varied=matrix.varied(front_end, augment))
+        examples = task.examples(training, seed)
         polarity = None
         if head.input_tags.needs_polarity_alignment:
             polarity, examples = fit_polarity(
                 front_end,
                 emg_among(data.trials[0].signals),
                 examples,
-                strata=task.objective.strata(examples.y),
+                strata=task.objective.strata(examples.sample.y),
                 orders=head.column_orders(),
-                sources=[trial.source for trial in matrix.trials],
+                sources=[trial.source for trial in training.trials],
             )
-        check_head(head.fit(examples), examples.x)
-        link, postprocess = task.last_stages(head, examples, matrix, front_end, self.config.calibrate)
-        novelty = task.novelty(head, examples) if self.config.calibrate else None
+        check_head(head.fit(examples), examples.sample.x)
+        link, postprocess = task.last_stages(
+            head, examples.sample, training, front_end, self.config.calibrate
+        )
+        novelty = task.novelty(head, examples.sample) if self.config.calibrate else None
         stage = ScoringStage(head, link, front_end.channel_names, polarity, novelty)
-        self._fitted = task, Pipeline.of(front_end, QualityLimits.learn(matrix.quality), stage, postprocess)
+        self._fitted = task, Pipeline.of(front_end, QualityLimits.learn(training.quality), stage, postprocess)
         head.origin = None
         self.simulated = data.simulated or (start is not None and start.description["simulated"])
         self._trained_on = _NO_MARKS if start is None else start.tensors.get("trained_on", _NO_MARKS)
         self._remember(trained_on.trials)
-        return examples
+        return examples.sample
 
     def _remember(self, trials: Sequence[Trial]) -> None:
         """Only a network passes on what it has learnt, so only it must know its recordings again."""

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from emgtorch.heads.base import within
-from emgtorch.heads.examples import Examples
+from emgtorch.heads.examples import InMemoryExamples
 
 _MOST_NUMBERS = 1 << 19
 _MOST_OF_A_CLASS, _FEWEST_OF_A_CLASS = 200, 16
@@ -23,7 +23,7 @@ class ReplayBuffer(NamedTuple):
     """Whether they come from one subject. Other people's windows would only blur a new person's."""
 
     @classmethod
-    def of(cls, examples: Examples) -> "ReplayBuffer":
+    def of(cls, examples: InMemoryExamples) -> "ReplayBuffer":
         y = examples.y.cpu()
         room = _MOST_NUMBERS // (examples.x.shape[1] * len(y.unique()))
         most = max(_FEWEST_OF_A_CLASS, min(_MOST_OF_A_CLASS, room))

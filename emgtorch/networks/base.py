@@ -7,9 +7,10 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
+from emgtorch.data.validation import NAMED_FOR_VALIDATION
 from emgtorch.errors import EmgtorchError
 from emgtorch.heads.base import ColumnBlock, Curve, Head, HeldOut, Objective, Origin, within
-from emgtorch.heads.examples import NAMED_FOR_VALIDATION, Examples
+from emgtorch.heads.examples import Examples, InMemoryExamples
 from emgtorch.heads.gaussian import Scatter, whitening
 from emgtorch.heads.tags import FitTags, TaskTags
 from emgtorch.options import at_least, positive
@@ -80,11 +81,11 @@ class Network(Head):
     def build(self) -> nn.Module:
         raise NotImplementedError
 
-    def initialisation_data(self, examples: Examples) -> Examples:
+    def initialisation_data(self, examples: Examples) -> InMemoryExamples:
         """The windows that `initialise` and `retune` get: these, and their augmented copies."""
-        return examples.with_copies(by_trial=False)
+        return examples.with_copies(by_trial=False).sample
 
-    def initialise(self, examples: Examples) -> None:
+    def initialise(self, examples: InMemoryExamples) -> None:
         """Set whatever comes from the data and not from gradients."""
 
     def prepare(self, blocks: Sequence[ColumnBlock], objective: Objective) -> None:
@@ -92,12 +93,13 @@ class Network(Head):
         with torch.random.fork_rng(devices=[]):
             self.body = self.build()
 
-    def scaling(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def scaling(self, examples: Examples) -> tuple[Tensor, Tensor]:
         """Raw windows get one gain for each modality, which keeps the pattern across channels."""
+        x = examples.sample.x
         if self.origin is not None:
             return self.origin.tensors["centre"].to(x.device), self.origin.tensors["gain"].to(x.device)
         if not self.input_tags.raw_windows:
-            return super().scaling(x)
+            return super().scaling(examples)
         parts = x.split([block.size for block in self.blocks], 1)
         return torch.zeros_like(x[0]), torch.cat(
             [(1 / p.std().clamp_min(1e-30)).expand(p.shape[1]) for p in parts]
@@ -118,12 +120,12 @@ class Network(Head):
 
     def items(self, examples: Examples, generator: torch.Generator) -> Tensor:
         """What batches are drawn from: single windows, by their numbers."""
-        return torch.arange(examples.count)
+        return torch.arange(len(examples))
 
-    def retune(self, examples: Examples, freezes: bool) -> None:
+    def retune(self, examples: InMemoryExamples, freezes: bool) -> None:
         """After it has taken another network's weights, set anew what must follow the new data."""
 
-    def validated_on(self, held: Examples) -> None:
+    def validated_on(self, held: InMemoryExamples) -> None:
         """Before it is trained again on everything, learn what only left-out repetitions can tell."""
 
     def _last_layer(self) -> set[str]:
@@ -138,7 +140,7 @@ class Network(Head):
         """The last layer for other outputs than the origin's, given a fresh one."""
         return dict(fresh)
 
-    def _take_over(self, origin: Origin, examples: Examples) -> None:
+    def _take_over(self, origin: Origin, examples: InMemoryExamples) -> None:
         last = self._last_layer() if origin.freezes or not origin.same_outputs else set()
         fresh = {} if origin.same_outputs else {n: x for n, x in self.body.state_dict().items() if n in last}
         try:
@@ -164,9 +166,9 @@ class Network(Head):
     def _train(self, training: Examples, held: Examples | None, epochs: int) -> dict[str, list[float]]:
         from emgtorch.networks.fitting import train
 
-        with torch.random.fork_rng(devices=[training.x.device] if training.x.is_cuda else []):
+        with torch.random.fork_rng(devices=[training.y.device] if training.y.is_cuda else []):
             torch.manual_seed(training.seed)
-            self.body = self.build().to(training.x.device)
+            self.body = self.build().to(training.y.device)
             with torch.no_grad():
                 varied = self.initialisation_data(training)
                 self.initialise(varied)
@@ -185,7 +187,7 @@ class Network(Head):
 
         epochs, curves = most_epochs(self.epochs), {}
         if folds := examples.folds(strata=self.objective.strata(examples.y)):
-            kept, held = examples.parted(folds[0])
+            kept, held = examples.train_val_split(folds[0])
             curves = self._train(kept, held, epochs)
             losses = torch.tensor(curves["validation"])
             # The trainer's settings may leave some epochs without validation, or all.
@@ -194,9 +196,9 @@ class Network(Head):
             )
             curves = curves if losses.isfinite().all() else {"training": curves["training"]}
             with torch.no_grad():
-                self.to(held.x.device).eval().validated_on(held)
-                scores = torch.cat([self.score(part) for part in held.x.split(512)])
-            self._held_out = HeldOut(self.objective.decode(self, scores), held.y)
+                self.to(held.y.device).eval().validated_on(held.sample)
+                scores = torch.cat([self.score(part) for part in held.sample.x.split(512)])
+            self._held_out = HeldOut(self.objective.decode(self, scores), held.sample.y)
             if (held.groups == NAMED_FOR_VALIDATION).all():
                 examples = kept
         final = self._train(examples, None, epochs)

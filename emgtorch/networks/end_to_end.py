@@ -10,7 +10,7 @@ from emgtorch.features.feature_set import FeatureSet
 from emgtorch.features.registry import Features, resolve
 from emgtorch.features.user import UserFeature
 from emgtorch.functional.inputs import in_full_precision
-from emgtorch.heads.examples import Examples
+from emgtorch.heads.examples import InMemoryExamples
 from emgtorch.heads.registry import register
 from emgtorch.heads.tags import CodeTags, InputTags
 from emgtorch.networks.base import Network
@@ -85,8 +85,8 @@ class EndToEnd(Network):
             classifier,
         )
 
-    def initialise(self, examples: Examples) -> None:
+    def initialise(self, examples: InMemoryExamples) -> None:
         self.body[-1].initialise(self.body[:-1](examples.x), examples.y)
 
-    def retune(self, examples: Examples, freezes: bool) -> None:
+    def retune(self, examples: InMemoryExamples, freezes: bool) -> None:
         self.body[-1].retune(self.body[:-1](examples.x), examples.y, freezes)

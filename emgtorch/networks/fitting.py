@@ -61,12 +61,12 @@ class _Batch(NamedTuple):
     """Its windows, counted through all its sequences, that do not lie beyond a sequence's end."""
 
 
-def _batches(examples: Examples, items: Sequence[Tensor], varied: bool) -> Iterator[_Batch]:
+def _batches(examples: Examples, items: Sequence[Tensor], augment: bool) -> Iterator[_Batch]:
     """Their numbers go to the device together, so that no step uploads anything or waits for a count."""
     real, device = [(own.flatten() >= 0).nonzero()[:, 0] for own in items], examples.y.device
     moved = (torch.cat(list(parts)).to(device).split([*map(len, parts)]) for parts in (items, real))
     for picks, rows in zip(*moved, strict=True):
-        yield _Batch(*examples.batch(picks, varied), rows)
+        yield _Batch(*examples.batch(picks, augment), rows)
 
 
 class _Epochs:
@@ -90,7 +90,7 @@ class _Epochs:
             items = module.network.items(examples, generator)
             for batch in items[torch.randperm(len(items), generator=generator)].tensor_split(self._batches):
                 shares.append(batch[rank % len(batch) :: processes])
-        return _batches(examples, shares, varied=True)
+        return _batches(examples, shares, augment=True)
 
 
 class _Validation:
@@ -104,7 +104,7 @@ class _Validation:
         return len(self._batches)
 
     def __iter__(self) -> Iterator[_Batch]:
-        return _batches(self._held, self._batches, varied=False)
+        return _batches(self._held, self._batches, augment=False)
 
 
 class NetworkModule(lightning.LightningModule):
@@ -254,13 +254,13 @@ def _identity(module: NetworkModule, processes: int) -> str:
     """A hash of all that decides a fit, so that no other fit goes on from its checkpoint."""
     network, examples = module.network, module.examples
     settings = module.settings.describe(), getattr(network, "spec", None)
-    sizes = module.losses.shape, examples.seed, examples.count, module.held and module.held.count, processes
+    sizes = module.losses.shape, examples.seed, len(examples), module.held and len(module.held), processes
     learning = [weight.requires_grad for weight in network.parameters()]
     digest = hashlib.sha256(repr((settings, sizes, learning)).encode())
-    with torch.random.fork_rng(devices=[examples.x.device] if examples.x.is_cuda else []):
+    with torch.random.fork_rng(devices=[examples.y.device] if examples.y.is_cuda else []):
         torch.manual_seed(0)
-        some = examples.batch(torch.arange(0, examples.count, 1 + examples.count // 64), varied=True)[0]
-    for tensor in *network.state_dict().values(), examples.y, some:
+        some = examples.batch(torch.arange(0, len(examples), 1 + len(examples) // 64), augment=True)[0]
+    for tensor in *network.state_dict().values(), examples.sample.y, some:
         digest.update(tensor.cpu().numpy().tobytes())
     return digest.hexdigest()
 
@@ -295,7 +295,7 @@ def _loggers(training: Training) -> Any:
 def _trainer(
     module: NetworkModule, callbacks: list[Any], resumed: dict[str, Any] | None
 ) -> lightning.Trainer:
-    training, device = module.settings, module.examples.x.device
+    training, device = module.settings, module.examples.y.device
     placement, environment = _placement(training, device)
     usual: dict[str, Any] = {
         "gradient_clip_val": LARGEST_GRADIENT,
@@ -331,7 +331,7 @@ def train(network: Any, examples: Examples, held: Examples | None, epochs: int) 
     """Train a `Trainable` in place, and stop early by the `held` examples. Return the losses by epoch."""
     training, joined = current_training(), cluster.joined()
     module = NetworkModule(network.train(), examples, held, epochs, training)
-    processes = joined.size if joined else training.process_count(examples.x.device)
+    processes = joined.size if joined else training.process_count(examples.y.device)
     callbacks, file, resumed = _callbacks(module), None, None
     if cluster.from_writer(checkpoints.keeps_checkpoints):
         file = cluster.from_writer(lambda: checkpoints.checkpoint_file(_identity(module, processes)))
@@ -341,7 +341,7 @@ def train(network: Any, examples: Examples, held: Examples | None, epochs: int) 
             say(f"Training goes on after epoch {resumed['epoch'] + 1}, from {file}")
     with _around_lightning(spawns=processes > 1 and not joined):
         _trainer(module, callbacks, resumed).fit(module, ckpt_path=file if resumed else None)
-    network.float().to(examples.x.device)
+    network.float().to(examples.y.device)
     losses = module.losses[:, : int(module.losses[0].isfinite().sum())].tolist()
     if not losses[0] or not all(weight.isfinite().all() for weight in network.parameters()):
         raise EmgtorchError("training diverged; lower the head's learning_rate")

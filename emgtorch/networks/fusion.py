@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from emgtorch.data.sensors import emg_among
 from emgtorch.heads.base import ColumnBlock, HeldOut, Objective
 from emgtorch.heads.calibration import best_temperature
-from emgtorch.heads.examples import Examples
+from emgtorch.heads.examples import Examples, InMemoryExamples
 from emgtorch.heads.registry import register
 from emgtorch.heads.tags import MOST_PAIRED_COLUMNS, InputTags
 from emgtorch.networks.base import Network
@@ -71,20 +71,20 @@ class FusionNetwork(Network):
     def _parts(self, x: Tensor) -> list[tuple[Any, Tensor]]:
         return list(zip(self.body, x.split([block.size for block in self.blocks], 1), strict=True))
 
-    def initialise(self, examples: Examples) -> None:
+    def initialise(self, examples: InMemoryExamples) -> None:
         for encoder, part in self._parts(examples.x):
             encoder.initialise(part, examples.y)
 
-    def retune(self, examples: Examples, freezes: bool) -> None:
+    def retune(self, examples: InMemoryExamples, freezes: bool) -> None:
         for encoder, part in self._parts(examples.x):
             encoder.retune(part, examples.y, freezes)
 
     def learn(self, examples: Examples) -> None:
         before = {} if self.origin is None else self.origin.tensors
-        self.keep(temperatures=before.get("temperatures", torch.ones(len(self.blocks))).to(examples.x.device))
+        self.keep(temperatures=before.get("temperatures", torch.ones(len(self.blocks))).to(examples.y.device))
         super().learn(examples)
 
-    def validated_on(self, held: Examples) -> None:
+    def validated_on(self, held: InMemoryExamples) -> None:
         if not self._is_gated:
             alone = self._encoded(held.x)[0][..., :-1].unbind(1)
             self.keep(

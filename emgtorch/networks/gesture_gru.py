@@ -10,7 +10,7 @@ from torch.nn.functional import cross_entropy, interpolate, pad
 
 from emgtorch.errors import EmgtorchError
 from emgtorch.heads.base import ColumnBlock, Curve, Objective, standard_scaling
-from emgtorch.heads.examples import Examples
+from emgtorch.heads.examples import Examples, InMemoryExamples
 from emgtorch.heads.gestures.base import GestureHead, Judgement, Lessons
 from emgtorch.heads.gestures.bursts import Burst
 from emgtorch.heads.registry import register
@@ -46,7 +46,7 @@ class _Layers(nn.Module):
         return self.readout(torch.cat([present, self.recurrence(present)[0]], 2).mean(1))
 
     def items(self, examples: Examples, generator: torch.Generator) -> Tensor:
-        return torch.arange(examples.count)
+        return torch.arange(len(examples))
 
     def opinions(self, x: Tensor, y: Tensor) -> list[tuple[Tensor, Tensor]]:
         return [(self(x), y)]
@@ -104,13 +104,13 @@ class GestureGRU(GestureHead):
 
     def _examples(
         self, lessons: Lessons, background: Tensor, count: int, turn_sd: float, seed: int
-    ) -> Examples:
+    ) -> InMemoryExamples:
         copies = max(1, count // len(lessons.gestures))
         x = torch.cat(
             [self._sequences(self.columns.varied(lessons.gestures, copies, turn_sd, seed)), background]
         )
         y = pad(lessons.y.repeat(1 + copies), (0, len(background)), value=self.outputs)
-        return Examples(x, y, torch.zeros_like(y), seed)
+        return InMemoryExamples(x=x, y=y, groups=torch.zeros_like(y), seed=seed)
 
     def _train(self, examples: Examples, epochs: int) -> None:
         from emgtorch.networks.fitting import train

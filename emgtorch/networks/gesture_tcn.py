@@ -15,7 +15,7 @@ from torch.nn.functional import cross_entropy, pad
 
 from emgtorch.heads.adaptive.placements import Placements
 from emgtorch.heads.base import ColumnBlock, Curve, Objective, Origin, Scorer
-from emgtorch.heads.examples import Examples, Reader
+from emgtorch.heads.examples import Examples, InMemoryExamples
 from emgtorch.heads.gestures.base import threshold_above
 from emgtorch.heads.registry import register
 from emgtorch.heads.tags import CodeTags, FitTags, InputTags, TaskTags
@@ -82,7 +82,7 @@ def _stock_of(examples: Examples, rest: int) -> _Stock:
     is_background = (examples.y == rest) & (lengths[runs] > 2 * lengths[runs][examples.y != rest].max())
     is_held = is_background & (is_background.cumsum(0) > (1 - _HELD_SHARE) * is_background.sum())
     kinds = torch.where(is_held, _HELD, torch.where(is_background, _BACKGROUND, _OWN))
-    return _Stock(examples.x, examples.y, 2 * runs + is_held, examples.subjects, kinds)
+    return _Stock(examples.sample.x, examples.y, 2 * runs + is_held, examples.subjects, kinds)
 
 
 def _remembered(origin: Origin, device: torch.device) -> _Stock:
@@ -176,9 +176,9 @@ class GestureTCN(Network):
         nn.init.constant_(layers.readout.bias, -5.0)  # Few windows show a gesture.
         return layers
 
-    def initialisation_data(self, examples: Examples) -> Examples:
+    def initialisation_data(self, examples: Examples) -> InMemoryExamples:
         """No weight is set from data, so augmented copies would be wasted."""
-        return examples
+        return examples.sample
 
     def last_layer_from(self, origin: Origin, fresh: Mapping[str, Tensor]) -> dict[str, Tensor]:
         """The gestures that the network knew keep their weights."""
@@ -217,15 +217,14 @@ class GestureTCN(Network):
 
     def _examples(self, stock: _Stock, own: Examples) -> Examples:
         """The stock, whose first windows are `own`."""
-        numbers = torch.arange(len(stock.x), device=stock.x.device)
-        return Examples(
-            stock.x,
-            stock.y,
-            stock.people,
-            own.seed,
-            stock.runs,
-            numbers=numbers,
-            varied=Reader(_Varied(stock, own, _Turns.of(self))),
+        return InMemoryExamples(
+            x=stock.x,
+            y=stock.y,
+            groups=stock.people,
+            seed=own.seed,
+            trials=stock.runs,
+            indices=torch.arange(len(stock.x), device=stock.x.device),
+            read_augmented=_Varied(stock, own, _Turns.of(self)),
         )
 
     @torch.no_grad()
@@ -250,14 +249,13 @@ class GestureTCN(Network):
 
     def _keep_stock(self, stock: _Stock, examples: Examples) -> None:
         """It keeps varied windows, or tuning would learn that whatever is varied is a gesture."""
-        assert examples.varied is not None
         is_kept, x = stock.to_keep(examples.seed), stock.x.clone()
         numbers = (is_kept & (stock.kinds != _HELD)).nonzero()[:, 0]
         lengths = stock.runs[numbers].unique_consecutive(return_counts=True)[1].tolist()
         with torch.random.fork_rng(devices=[x.device] if x.is_cuda else []):
             torch.manual_seed(examples.seed)
             for stretch in (part for run in numbers.split(lengths) for part in run.split(_STRETCH)):
-                x[stretch] = examples.varied(stretch[None])
+                x[stretch] = examples.augmented(stretch[None])
         kept = stock._replace(x=x, kinds=stock.kinds.clamp_min(_OLD)).where(is_kept)
         self.keep(**{f"kept_{name}": part for name, part in kept._asdict().items()})
 
@@ -317,10 +315,10 @@ class _Varied:
 
     def __call__(self, numbers: Tensor) -> Tensor:
         numbers = numbers.view(len(numbers), -1)
-        x, count = self.stock.x[numbers], len(self.own.x)
+        x, count = self.stock.x[numbers], len(self.own)
         is_own = numbers[:, 0] < count
-        if self.own.varied is not None and self.own.numbers is not None and is_own.any():
-            varied = self.own.varied(self.own.numbers[numbers[is_own].clamp_max(count - 1)])
+        if self.own.read_augmented is not None and is_own.any():
+            varied = self.own.augmented(numbers[is_own].clamp_max(count - 1))
             varied = varied.unflatten(0, (-1, numbers.shape[1]))
             x[is_own] = torch.where(numbers[is_own, :, None] < count, varied, x[is_own])
         ways = torch.randint(len(self.turns.orders), (len(x),), device=x.device)

@@ -4,7 +4,7 @@ from torch import Tensor, nn
 from torch.nn.functional import gelu
 
 from emgtorch.heads.base import Objective
-from emgtorch.heads.examples import Examples
+from emgtorch.heads.examples import InMemoryExamples
 from emgtorch.heads.registry import register
 from emgtorch.heads.tags import MOST_PAIRED_COLUMNS, InputTags
 from emgtorch.networks.base import Network, Whitener
@@ -70,8 +70,8 @@ class MLP(Network):
             sum(block.size for block in self.blocks), self.hidden, self.outputs, self.noise, self.objective
         )
 
-    def initialise(self, examples: Examples) -> None:
+    def initialise(self, examples: InMemoryExamples) -> None:
         self.body.initialise(examples.x, examples.y)
 
-    def retune(self, examples: Examples, freezes: bool) -> None:
+    def retune(self, examples: InMemoryExamples, freezes: bool) -> None:
         self.body.retune(examples.x, examples.y, freezes)

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn.functional import conv1d, gelu, pad
 
 from emgtorch.heads.base import ColumnBlock, Objective, Scorer
-from emgtorch.heads.examples import Examples
+from emgtorch.heads.examples import Examples, InMemoryExamples
 from emgtorch.heads.registry import register
 from emgtorch.heads.tags import MOST_PAIRED_COLUMNS, InputTags
 from emgtorch.networks.base import Network, Whitener
@@ -204,7 +204,7 @@ def _spliced(examples: Examples, span: int, generator: torch.Generator) -> Tenso
     So the network meets changes of class, which separate recordings do not hold.
     """
     lengths = torch.tensor(examples.trial_lengths())
-    place = torch.arange(examples.count) - (lengths.cumsum(0) - lengths).repeat_interleave(lengths)
+    place = torch.arange(len(examples)) - (lengths.cumsum(0) - lengths).repeat_interleave(lengths)
     offsets = torch.randint(span, (len(lengths),), generator=generator).repeat_interleave(lengths)
     piece = ((place == 0) | ((place + offsets) % span == 0)).cumsum(0) - 1
     order = torch.randperm(int(piece[-1]) + 1, generator=generator)[piece].argsort(stable=True)
@@ -264,10 +264,10 @@ class TCN(Network):
     def build(self) -> nn.Module:
         return TemporalLayers(self, self.objective)
 
-    def initialise(self, examples: Examples) -> None:
+    def initialise(self, examples: InMemoryExamples) -> None:
         self.body.initialise(examples.x, examples.y)
 
-    def retune(self, examples: Examples, freezes: bool) -> None:
+    def retune(self, examples: InMemoryExamples, freezes: bool) -> None:
         self.body.retune(examples.x, examples.y, freezes)
 
     def items(self, examples: Examples, generator: torch.Generator) -> Tensor:

@@ -9,9 +9,8 @@ One window can mislead when the classes have drifted. So adapting to a recording
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from itertools import product
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -23,6 +22,7 @@ from emgtorch.heads.base import ColumnBlock
 from emgtorch.heads.examples import Examples
 from emgtorch.pipeline.front_end import FrontEnd, Modality
 
+_E = TypeVar("_E", bound=Examples)
 _MOST_SEARCHED = 11  # Up to this many signs, every pattern is tried. Beyond it, the search climbs.
 CLIMBING_STEPS = 12
 _MOST_NUMBERS = 1 << 22  # Windows are aligned in batches whose largest tensor has about this size.
@@ -251,27 +251,28 @@ def _in_one_gauge(
 def fit_polarity(
     front_end: FrontEnd,
     modality: str,
-    examples: Examples,
+    examples: _E,
     strata: Tensor,
     orders: np.ndarray | None,
     sources: Sequence[str],
-) -> tuple[Polarity | None, Examples]:
+) -> tuple[Polarity | None, _E]:
     """Learn a modality's templates, and align the training windows. Only a covariance needs them.
 
     Args:
         front_end: What the columns hold.
         modality: The name of the EMG.
         examples: The training windows, with their trials.
-        strata: Each window's class.
+        strata: The class of each window in their `sample`.
         orders: For a head that follows a shifted band, the order of the columns under each shift.
         sources: Each trial's file, for the warning.
     """
     names = [own.name for own in front_end.modalities]
     structure = _structure(front_end, names.index(modality)) if modality in names else None
-    if structure is None or examples.trials is None:
+    sample = examples.sample
+    if structure is None or sample.trials is None:
         return None, examples
-    x, strata = examples.x.cpu()[:, structure["columns"]], strata.cpu().unique(return_inverse=True)[1]
-    present, trials = examples.trials.cpu().unique(return_inverse=True)
+    x, strata = sample.x.cpu()[:, structure["columns"]], strata.cpu().unique(return_inverse=True)[1]
+    present, trials = sample.trials.cpu().unique(return_inverse=True)
     floor = 1e-6 * x.square().mean(0) + 1e-30
     # The scatter within a trial is the same under any signs.
     within_trials = (x - _group_means(x, trials)[trials]).square().mean(0) + floor
@@ -281,9 +282,9 @@ def fit_polarity(
     if orders is not None and int(structure["block"]) == 0:
         shifted = torch.from_numpy(orders[:, : x.shape[1]])
         means, variance = means[:, shifted].transpose(0, 1).flatten(0, 1), variance[shifted].mean(0)
-    polarity = Polarity(structure | {"means": means, "variance": variance}).to(examples.x.device)
+    polarity = Polarity(structure | {"means": means, "variance": variance}).to(sample.x.device)
 
-    aligned, swaps = polarity(examples.x)
+    aligned, swaps = polarity(sample.x)
     swaps = swaps.cpu()
     found: dict[int, str] = {}
     for k, trial in enumerate(present.tolist()):
@@ -295,4 +296,4 @@ def fit_polarity(
             f"channel {name} has the opposite sign in some training recordings, such as {source}, "
             "as if its leads were swapped; the model allows for it"
         )
-    return polarity, replace(examples.reading_then(polarity.aligned), x=aligned)
+    return polarity, examples.map(polarity.aligned, aligned)

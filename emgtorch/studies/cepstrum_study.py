@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from emgtorch.heads.examples import InMemoryExamples
 from emgtorch.heads.gaussian import class_overlap
 from emgtorch.models.decoder import Decoder
-from emgtorch.pipeline.feature_matrix import FeatureMatrix, feature_matrix
+from emgtorch.pipeline.training_set import training_set
 from emgtorch.report import figures
 from emgtorch.report.page import Report
 from emgtorch.studies.base import BOTH_SPLITS, SPLIT_NOTE, Setting, decoder, study
@@ -13,17 +14,17 @@ from emgtorch.tasks.classification.task import Classification
 _ORDER = 4
 
 
-def _cepstra(setting: Setting, model: Decoder, subject: str) -> FeatureMatrix:
+def _cepstra(setting: Setting, model: Decoder, subject: str) -> InMemoryExamples:
     data = setting.dataset.select(subjects=[subject])
-    return feature_matrix(
+    return training_set(
         model.config.front_end(data), data, Classification.of(setting.dataset).truth, setting.plan.device
-    )
+    ).examples.sample
 
 
 def _distribution_plot(report: Report, setting: Setting, model: Decoder) -> None:
     subject, labels = setting.dataset.subjects[0], setting.dataset.labels
     table = _cepstra(setting, model, subject)
-    channels = table.trials[0].main.channels
+    channels = setting.dataset.of(subject)[0].main.channels
     y = table.y.cpu().numpy()
     cepstra = table.x.cpu().numpy().reshape(len(y), len(channels), _ORDER)
     figure, axes = figures.panels(len(channels), (4.2, 3.4), columns=2 if len(channels) <= 4 else 3)

@@ -14,13 +14,13 @@ from emgtorch.data.splits import Fold, Split
 from emgtorch.data.trial import Trial
 from emgtorch.data.windowing import Windowing
 from emgtorch.heads.base import Head, Objective
-from emgtorch.heads.examples import Examples
+from emgtorch.heads.examples import Examples, InMemoryExamples
 from emgtorch.heads.novelty import Novelty
 from emgtorch.options import at_least, fraction
-from emgtorch.pipeline.feature_matrix import FeatureMatrix
 from emgtorch.pipeline.front_end import FrontEnd
 from emgtorch.pipeline.pipeline import Pipeline, Postprocessor
 from emgtorch.pipeline.stream import Stream
+from emgtorch.pipeline.training_set import TrainingSet
 
 
 class Score(NamedTuple):
@@ -180,16 +180,21 @@ class Task(ABC):
         return data
 
     @abstractmethod
-    def examples(self, matrix: FeatureMatrix, seed: int) -> Examples:
+    def examples(self, training: TrainingSet, seed: int) -> Examples:
         """What the head learns from. It raises if that is too little."""
 
     @abstractmethod
     def last_stages(
-        self, head: Head, examples: Examples, matrix: FeatureMatrix, front_end: FrontEnd, calibrate: bool
+        self,
+        head: Head,
+        examples: InMemoryExamples,
+        training: TrainingSet,
+        front_end: FrontEnd,
+        calibrate: bool,
     ) -> tuple[nn.Module, Postprocessor]:
         """Fit the link that follows a fitted head, and the postprocessor."""
 
-    def novelty(self, head: Head, examples: Examples) -> Novelty | None:
+    def novelty(self, head: Head, examples: InMemoryExamples) -> Novelty | None:
         """What tells a window that is unlike all of training, if the task has a use for that."""
         return None
 

@@ -89,7 +89,7 @@ def test_a_network_stops_early_on_people_that_it_never_trains_on(monkeypatch):
     seen, train = [], fitting.train
 
     def watched(network, examples, held, epochs):
-        seen.append((examples.count, held and held.count))
+        seen.append((len(examples), held and len(held)))
         return train(network, examples, held, epochs)
 
     monkeypatch.setattr(fitting, "train", watched)

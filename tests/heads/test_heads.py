@@ -6,7 +6,7 @@ from conftest import close, peer
 import emgtorch
 from emgtorch import EmgtorchError, FeatureSet
 from emgtorch.heads.base import ColumnBlock
-from emgtorch.heads.examples import Examples
+from emgtorch.heads.examples import InMemoryExamples
 from emgtorch.heads.registry import make_head
 from emgtorch.tasks.classification.objective import ClassObjective
 
@@ -21,7 +21,8 @@ def fitted(spec, x, y, device="cpu", blocks=None, classes=None):
     head = make_head(spec)
     head.prepare(blocks or [ColumnBlock("emg", (x.shape[1],))], ClassObjective(classes or y.max() + 1))
     groups = torch.arange(len(y), device=device) * 4 // len(y)
-    return head.fit(Examples(torch.tensor(x, device=device), torch.tensor(y, device=device), groups))
+    x, y = torch.tensor(x, device=device), torch.tensor(y, device=device)
+    return head.fit(InMemoryExamples(x=x, y=y, groups=groups))
 
 
 def probabilities(head, x):
@@ -151,5 +152,5 @@ def test_the_svms_kernel_finds_what_its_torch_twin_finds(kernel):
         head = make_head({"svm": {"kernel": kernel}})
         head.prepare([], ClassObjective(3))
         with emgtorch.use_backend(backend):
-            scores.append(head.fit(Examples(x, y, y))(x).softmax(1))
+            scores.append(head.fit(InMemoryExamples(x=x, y=y, groups=y))(x).softmax(1))
     close(*scores, 0.01)

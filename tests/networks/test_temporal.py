@@ -6,7 +6,7 @@ import torch
 from conftest import close, quick_preset
 
 import emgtorch
-from emgtorch.heads.examples import Examples
+from emgtorch.heads.examples import InMemoryExamples
 from emgtorch.networks.temporal import _spliced, reach_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::emgtorch.EmgtorchWarning")
@@ -39,7 +39,9 @@ def test_its_first_convolution_goes_round_a_ring(tiny):
 
 def test_spliced_sequences_hold_each_window_once_and_change_class():
     trials = torch.arange(6).repeat_interleave(50)
-    items = _spliced(Examples(torch.zeros(300, 1), trials, trials), 24, torch.Generator().manual_seed(0))
+    items = _spliced(
+        InMemoryExamples(x=torch.zeros(300, 1), y=trials, groups=trials), 24, torch.Generator().manual_seed(0)
+    )
     assert items[items >= 0].sort().values.tolist() == list(range(300))
     assert (items.diff() == 1).float().mean() > 0.8
     assert (trials[items].diff() != 0).any(1).float().mean() > 0.5

@@ -14,7 +14,7 @@ from emgtorch.heads import examples
 from emgtorch.pipeline import large_data
 from emgtorch.pipeline.cache import remembering
 from emgtorch.pipeline.extraction import extract
-from emgtorch.pipeline.feature_matrix import feature_matrix
+from emgtorch.pipeline.training_set import training_set
 from emgtorch.pipeline.window_reader import WindowReader
 
 CPU = torch.device("cpu")
@@ -48,8 +48,8 @@ def people(gaps=False, channels=4):
     return emgtorch.Dataset.from_arrays(signals, labels, 1000.0, subjects=subjects)
 
 
-def matrix_of(model, data, **options):
-    return feature_matrix(model.config.front_end(data), data, model.task_type.of(data).truth, CPU, **options)
+def training_set_of(model, data, **options):
+    return training_set(model.config.front_end(data), data, model.task_type.of(data).truth, CPU, **options)
 
 
 @pytest.mark.parametrize("preprocess", [FILTERS, [{"notch": {"zero_phase": True}}]], ids=["causal", "ahead"])
@@ -75,20 +75,20 @@ def test_a_trial_in_stretches_has_the_features_that_it_has_whole(preprocess, shr
 )
 def test_windows_that_are_read_on_demand_are_those_of_memory(settings, shrink):
     data, model = people(gaps=True, channels=16), emgtorch.Decoder(["htd"], **settings)
-    expected = matrix_of(model, data)
+    expected = training_set_of(model, data)
     shrink(200)
-    matrix = matrix_of(model, data)
-    assert expected.whole is None
-    assert 80 < len(matrix.x) < 120
-    assert matrix.whole.numbers.tolist() == expected.row.tolist()
-    order = torch.randperm(len(expected.x))
-    x, y = matrix.whole.batch(order)
-    close(x, expected.x[order], 1e-4)
-    assert torch.equal(y, expected.y[order])
-    close(matrix.x, expected.x[matrix.whole.is_sampled], 1e-4)
+    training = training_set_of(model, data)
+    assert isinstance(expected.examples, examples.InMemoryExamples)
+    assert 80 < len(training.examples.sample.x) < 120
+    assert training.examples.indices.tolist() == expected.examples.indices.tolist()
+    order = torch.randperm(len(expected.examples.x))
+    x, y = training.examples.batch(order)
+    close(x, expected.examples.x[order], 1e-4)
+    assert torch.equal(y, expected.examples.y[order])
+    close(training.examples.sample.x, expected.examples.x[training.examples.is_sampled], 1e-4)
     close(
-        np.nan_to_num(matrix.quality.level),
-        np.nan_to_num(expected.quality.level[matrix.whole.is_sampled]),
+        np.nan_to_num(training.quality.level),
+        np.nan_to_num(expected.quality.level[training.examples.is_sampled]),
         1e-4,
     )
 
@@ -96,18 +96,20 @@ def test_windows_that_are_read_on_demand_are_those_of_memory(settings, shrink):
 def test_the_sample_has_the_same_share_of_each_subjects_classes(shrink):
     shrink(400)
     data = people()
-    matrix = matrix_of(emgtorch.Decoder(["htd"]), data)
-    strata = torch.tensor([3 * "abc".index(t.subject) + t.label for t in matrix.trials])
-    shares = strata[matrix.trial].bincount() / strata[matrix.whole.trials].bincount()
-    close(shares, [200 / len(matrix.whole)] * 9, 0.02)
+    training = training_set_of(emgtorch.Decoder(["htd"]), data)
+    strata = torch.tensor([3 * "abc".index(t.subject) + t.label for t in training.trials])
+    shares = strata[training.examples.sample.trials].bincount() / strata[training.examples.trials].bincount()
+    close(shares, [200 / len(training.examples)] * 9, 0.02)
 
 
 def test_a_head_that_follows_time_samples_whole_takes(shrink):
     shrink(400)
-    matrix = matrix_of(emgtorch.Decoder(["htd"]), people(), in_runs=True)
-    taken = matrix.trial.unique()
+    training = training_set_of(emgtorch.Decoder(["htd"]), people(), in_runs=True)
+    taken = training.examples.sample.trials.unique()
     assert len(taken) == 18
-    assert torch.equal(matrix.trial.bincount()[taken], matrix.whole.trials.bincount()[taken])
+    assert torch.equal(
+        training.examples.sample.trials.bincount()[taken], training.examples.trials.bincount()[taken]
+    )
 
 
 @pytest.mark.parametrize(
@@ -171,7 +173,7 @@ def test_an_evaluation_gives_the_same_decisions(split, shrink):
 def test_each_kind_of_model_fits_on_a_large_data_set(preset, gestures, forces, shrink):
     data = {"gestures": gestures, "gru": forces}.get(preset) or people()
     model = quick_preset(preset)
-    shrink(len(matrix_of(model, data).x) - 1)
+    shrink(len(training_set_of(model, data).examples) - 1)
     with pytest.warns(emgtorch.EmgtorchWarning, match="too many for memory"):
         model.fit(data)
 
@@ -183,5 +185,5 @@ def test_the_folds_of_a_run_spool_each_trial_once(shrink, monkeypatch):
     data = people()
     with remembering(), warnings.catch_warnings(action="ignore"):
         for subjects in "ab", "bc", "ac":
-            matrix_of(emgtorch.Decoder(["htd"]), data.select(subjects=list(subjects)))
+            training_set_of(emgtorch.Decoder(["htd"]), data.select(subjects=list(subjects)))
     assert len(spooled) == len(data.trials)

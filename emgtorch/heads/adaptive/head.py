@@ -77,9 +77,9 @@ class Adaptive(Head):
     def column_orders(self) -> np.ndarray:
         return self.placements.orders
 
-    def scaling(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def scaling(self, examples: Examples) -> tuple[Tensor, Tensor]:
         """Columns that a shift can exchange share their scale."""
-        centre, gain = super().scaling(x)
+        centre, gain = super().scaling(examples)
         orders = self.placements.orders
         links = coo_array((np.ones(orders.size), (np.tile(orders[0], len(orders)), orders.ravel())))
         group = torch.from_numpy(connected_components(links, directed=False)[1]).long()
@@ -112,13 +112,16 @@ class Adaptive(Head):
         return ((~self.absent).cumsum(0) - 1)[y].cpu().numpy()
 
     def learn(self, examples: Examples) -> None:
-        response = np.zeros((self.placements.channels, examples.x.shape[1]))
+        response = np.zeros((self.placements.channels, examples.sample.x.shape[1]))
         if measure := self.blocks[0].gain_response:
             response[:, : self.blocks[0].size] = _array(measure())
         response *= _array(self.gain)
         y = self._among_present(examples.y)
         subjects = np.zeros(len(y)) if examples.subjects is None else examples.subjects.cpu().numpy()
-        x, shrinkage = examples.x.cpu().numpy(), shrinkage_for(examples, self.shrinkage, self.repetitions)
+        x, shrinkage = (
+            examples.sample.x.cpu().numpy(),
+            shrinkage_for(examples, self.shrinkage, self.repetitions),
+        )
         self.keep_gaussians(
             training.learn(x, y, subjects, int(y.max()) + 1, self.placements, response, shrinkage),
             response,

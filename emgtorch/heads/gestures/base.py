@@ -130,8 +130,9 @@ class GestureHead(Head):
             "only a network adapts, such as gestures_tcn; fit this one anew, which takes seconds"
         )
 
-    def scaling(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def scaling(self, examples: Examples) -> tuple[Tensor, Tensor]:
         """Bursts are found in the columns as they are."""
+        x = examples.sample.x
         return torch.zeros_like(x[0]), torch.ones_like(x[0])
 
     def finder(self) -> BurstFinder:
@@ -142,7 +143,7 @@ class GestureHead(Head):
         assert examples.trials is not None
         lengths = examples.trials.cpu().unique_consecutive(return_counts=True)[1].tolist()
         gestures, truths, background, quiet_windows, empty = [], [], [], 0, 0
-        parts = (tensor.cpu().split(lengths) for tensor in (examples.x, examples.y, examples.groups))
+        parts = (tensor.cpu().split(lengths) for tensor in (examples.sample.x, examples.y, examples.groups))
         for x, y, groups in zip(*parts, strict=True):
             bursts = list(self.finder()(x).values())
             if y[0] == self.outputs:

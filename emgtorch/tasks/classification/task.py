@@ -1,7 +1,7 @@
 """Classification: one of the user's classes for each window."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -18,13 +18,13 @@ from emgtorch.data.windowing import Windowing
 from emgtorch.errors import EmgtorchError, warn
 from emgtorch.heads.base import Head
 from emgtorch.heads.calibration import best_temperature, held_out_scores
-from emgtorch.heads.examples import Examples
+from emgtorch.heads.examples import Examples, InMemoryExamples
 from emgtorch.heads.novelty import Novelty
 from emgtorch.pipeline.cache import features_of
-from emgtorch.pipeline.feature_matrix import FeatureMatrix
 from emgtorch.pipeline.front_end import FrontEnd
 from emgtorch.pipeline.pipeline import Pipeline
 from emgtorch.pipeline.stream import Stream
+from emgtorch.pipeline.training_set import TrainingSet
 from emgtorch.tasks.base import Control, Predictions, Scores, Task
 from emgtorch.tasks.classification.objective import ClassObjective
 from emgtorch.tasks.classification.plane import discriminant_plane
@@ -109,25 +109,32 @@ class Classification(Task):
     def training_data(self, data: Dataset, windowing: Windowing, head: Head) -> Dataset:
         return with_onsets(data, windowing)
 
-    def novelty(self, head: Head, examples: Examples) -> Novelty | None:
+    def novelty(self, head: Head, examples: InMemoryExamples) -> Novelty | None:
         return Novelty.fit(head, examples)
 
-    def examples(self, matrix: FeatureMatrix, seed: int) -> Examples:
-        usable = {matrix.trials[k].label for k in matrix.trial.unique().tolist()}
-        for trial in matrix.trials:
+    def examples(self, training: TrainingSet, seed: int) -> Examples:
+        usable = {trial.label for trial in training.usable_trials()}
+        for trial in training.trials:
             if trial.label not in usable:
                 raise EmgtorchError(
                     f"class {trial.label!r} has no usable window, as in {trial.source}; see the warnings"
                 )
         if len(usable) < 2:
             raise EmgtorchError("training needs windows of at least 2 classes")
-        return matrix.examples(seed)
+        return replace(training.examples, seed=seed)
 
     def last_stages(
-        self, head: Head, examples: Examples, matrix: FeatureMatrix, front_end: FrontEnd, calibrate: bool
+        self,
+        head: Head,
+        examples: InMemoryExamples,
+        training: TrainingSet,
+        front_end: FrontEnd,
+        calibrate: bool,
     ) -> tuple[nn.Module, DecisionStage]:
         held_out = held_out_scores(head, examples) if calibrate else None
-        effort = Effort.of(matrix.amplitude(front_end), matrix.y.cpu(), self.labels, self.rest)
+        effort = Effort.of(
+            training.amplitude(front_end), training.examples.sample.y.cpu(), self.labels, self.rest
+        )
         return Calibration(best_temperature(held_out) if held_out else None), DecisionStage(
             self.labels, effort
         )

@@ -16,12 +16,12 @@ from emgtorch.data.trial import Trial
 from emgtorch.data.windowing import Windowing
 from emgtorch.errors import EmgtorchError, warn
 from emgtorch.heads.base import Head
-from emgtorch.heads.examples import Examples
-from emgtorch.pipeline.feature_matrix import FeatureMatrix
+from emgtorch.heads.examples import Examples, InMemoryExamples
 from emgtorch.pipeline.front_end import FrontEnd
 from emgtorch.pipeline.pipeline import Outputs, Pipeline
 from emgtorch.pipeline.stages import Chunk
 from emgtorch.pipeline.stream import Stream, whole_signal
+from emgtorch.pipeline.training_set import TrainingSet
 from emgtorch.tasks.base import Control, Predictions, Scores, Task
 from emgtorch.tasks.classification.objective import ClassObjective
 from emgtorch.tasks.classification.task import Classification
@@ -146,19 +146,24 @@ class Detection(Task):
         ]
         return Dataset(data.name, [*takes, *background], protocol=data.protocol)
 
-    def examples(self, matrix: FeatureMatrix, seed: int) -> Examples:
-        usable = set(matrix.y.unique().tolist())
+    def examples(self, training: TrainingSet, seed: int) -> Examples:
+        usable = set(training.examples.sample.y.unique().tolist())
         if lacking := [
-            t for t in matrix.trials if t.label != self.rest and self.labels.index(t.label) not in usable
+            t for t in training.trials if t.label != self.rest and self.labels.index(t.label) not in usable
         ]:
             raise EmgtorchError(
                 f"gesture {lacking[0].label!r} has no usable window, as in {lacking[0].source}; "
                 "see the warnings"
             )
-        return matrix.examples(seed)
+        return replace(training.examples, seed=seed)
 
     def last_stages(
-        self, head: Head, examples: Examples, matrix: FeatureMatrix, front_end: FrontEnd, calibrate: bool
+        self,
+        head: Head,
+        examples: InMemoryExamples,
+        training: TrainingSet,
+        front_end: FrontEnd,
+        calibrate: bool,
     ) -> tuple[nn.Module, EventStage]:
         return nn.Identity(), EventStage(self.labels)
 

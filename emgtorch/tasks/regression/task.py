@@ -11,15 +11,16 @@ from torch import Tensor, nn
 from emgtorch.data.dataset import Dataset
 from emgtorch.data.splits import Fold, Split
 from emgtorch.data.trial import Trial
+from emgtorch.data.validation import blocks_of_time
 from emgtorch.data.window_set import targets_at_ends
 from emgtorch.data.windowing import Windowing
 from emgtorch.errors import EmgtorchError, warn
 from emgtorch.heads.base import Head
-from emgtorch.heads.examples import Examples
-from emgtorch.pipeline.feature_matrix import FeatureMatrix
+from emgtorch.heads.examples import Examples, InMemoryExamples
 from emgtorch.pipeline.front_end import FrontEnd
 from emgtorch.pipeline.pipeline import Pipeline
 from emgtorch.pipeline.stream import Stream
+from emgtorch.pipeline.training_set import TrainingSet
 from emgtorch.tasks.base import Control, Predictions, Scores, Task
 from emgtorch.tasks.regression.objective import TargetObjective
 from emgtorch.tasks.regression.postprocessing import (
@@ -31,8 +32,6 @@ from emgtorch.tasks.regression.postprocessing import (
     TargetRange,
 )
 from emgtorch.tasks.regression.scores import SCORES, mean_scores, scores_by_output
-
-_STRETCHES = 4  # One long recording is validated on this many stretches of time.
 
 
 def target_ranges(pipeline: Pipeline) -> list[TargetRange]:
@@ -90,24 +89,25 @@ class Regression(Task):
         names, units = zip(*self.targets, strict=True)
         return targets_at_ends(trial, windowing, places, names, units)
 
-    def examples(self, matrix: FeatureMatrix, seed: int) -> Examples:
-        if len(matrix.x) < 2:
+    def examples(self, training: TrainingSet, seed: int) -> Examples:
+        if len(training.examples) < 2:
             raise EmgtorchError(
-                f"{matrix.trials[0].source} and the others have no usable windows; see the warnings"
+                f"{training.trials[0].source} and the others have no usable windows; see the warnings"
             )
-        examples = matrix.examples(seed)
+        examples = replace(training.examples, seed=seed)
         if examples.groups.any():
             return examples
-        stretches = torch.arange(examples.count, device=matrix.x.device) * _STRETCHES // examples.count
-        if examples.whole is None:
-            return replace(examples, groups=stretches)
-        whole = replace(examples.whole, groups=stretches)
-        return replace(examples, groups=stretches[whole.is_sampled], whole=whole)
+        return replace(examples, groups=blocks_of_time(len(examples), examples.y.device))
 
     def last_stages(
-        self, head: Head, examples: Examples, matrix: FeatureMatrix, front_end: FrontEnd, calibrate: bool
+        self,
+        head: Head,
+        examples: InMemoryExamples,
+        training: TrainingSet,
+        front_end: FrontEnd,
+        calibrate: bool,
     ) -> tuple[nn.Module, EstimateStage]:
-        ranges = TargetRange.each_of(self.targets, matrix.y, matrix.amplitude(front_end))
+        ranges = TargetRange.each_of(self.targets, training.examples.sample.y, training.amplitude(front_end))
         for target in ranges:
             if target.lowest == target.highest:
                 warn(f"the target {target.name} is always {target.lowest:g} in training, as is its estimate")

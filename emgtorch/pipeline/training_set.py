@@ -1,0 +1,187 @@
+"""The training windows of a data set: their features and truth, less those that cannot be learnt from."""
+
+import functools
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from emgtorch.data.dataset import Dataset
+from emgtorch.data.trial import Trial
+from emgtorch.data.validation import subject_indices, validation_groups
+from emgtorch.data.windowing import Windowing
+from emgtorch.errors import EmgtorchError, counted, warn
+from emgtorch.heads.examples import Examples, InMemoryExamples, OnDiskExamples, rows_in_a_chunk
+from emgtorch.pipeline.cache import features_of
+from emgtorch.pipeline.extraction import Augmentation, join_features
+from emgtorch.pipeline.front_end import FrontEnd
+from emgtorch.pipeline.large_data import is_large, stratified_sample
+from emgtorch.pipeline.quality import SignalQuality
+from emgtorch.pipeline.window_reader import WindowReader
+
+_ROWS_AT_ONCE = 1 << 14
+_RUN = 512  # A head that follows time samples runs of this many windows, or whole trials if they are shorter.
+Truth = Callable[[Trial, Windowing, np.ndarray], Tensor]
+"""It gives what a trial's windows at some places show, as a task's `truth` does."""
+
+
+class TrainingSet(NamedTuple):
+    """A head's examples, by subject and then in the order of the trials, and where they came from."""
+
+    examples: Examples
+    trials: Sequence[Trial]
+    """What the examples' `trials` index."""
+    quality: SignalQuality
+    """That of each window in the examples' `sample`."""
+
+    def where(self, mask: Tensor) -> "TrainingSet":
+        """The windows of the `sample` that a mask picks."""
+        sample = self.examples.sample
+        if mask.all():
+            return self._replace(examples=sample)
+        return TrainingSet(
+            sample.where(mask.to(sample.x.device)), self.trials, self.quality.where(mask.cpu().numpy())
+        )
+
+    def usable_trials(self) -> list[Trial]:
+        """The trials that have a window among the examples."""
+        assert self.examples.trials is not None
+        return [self.trials[k] for k in self.examples.trials.unique().tolist()]
+
+    def amplitude(self, front_end: FrontEnd) -> Tensor:
+        """The mean level of the first modality in each window of the `sample`, on the CPU."""
+        return torch.from_numpy(self.quality.level[:, : len(front_end.modalities[0].channels)]).mean(1)
+
+
+def warn_of_short_trials(trials: Sequence[Trial], counts: Sequence[int], windowing: Windowing) -> None:
+    """Name the trials that hold no window, unless none does."""
+    short = [trial.source for trial, count in zip(trials, counts, strict=True) if count == 0]
+    if short and any(counts):
+        warn(
+            f"left out {counted(len(short), 'recording')} shorter than one window "
+            f"of {windowing.length_ms:g} ms: {', '.join(short[:5])}"
+        )
+
+
+def finite_rows(values: Tensor) -> Tensor:
+    """Which rows hold no NaN or infinity."""
+    finite = values.isfinite()
+    return finite if finite.ndim == 1 else finite.all(1)
+
+
+def _usable(trials: Sequence[Trial], trial: Tensor, finite_x: Tensor, finite_y: Tensor) -> Tensor:
+    """A mask of the windows whose columns and truth are both finite. It warns of the others."""
+    usable = torch.ones_like(finite_x)
+    for finite, fault in (finite_x, "that hold NaN or infinity"), (finite_y, "whose target is missing"):
+        if (dropped := usable & ~finite).any():
+            first = trials[int(trial[dropped][0])].source
+            warn(f"dropped {int(dropped.sum())} of {int(usable.sum())} windows {fault}, first in {first}")
+            usable &= finite
+    return usable
+
+
+def training_set(
+    front_end: FrontEnd,
+    data: Dataset,
+    truth: Truth,
+    device: torch.device,
+    *,
+    jitter: Augmentation | None = None,
+    augment: nn.Sequential | None = None,
+    in_runs: bool = False,
+) -> TrainingSet:
+    """The windows whose features and targets are finite.
+
+    Args:
+        front_end: It cuts the windows and computes their columns.
+        data: The training trials.
+        truth: It gives the windows' targets.
+        device: Where the examples are to be.
+        jitter: Fixed random gains on the windows.
+        augment: The augmentations that are drawn again whenever a window is read with them.
+        in_runs: Sample a large data set in runs of consecutive windows, for a sequential head.
+    """
+    by_trial = features_of(front_end, data, device, jitter)
+    trials, counts = list(by_trial), [len(own.x) for own in by_trial.values()]
+    warn_of_short_trials(trials, counts, front_end.windowing)
+    truths = [truth(own, front_end.windowing, np.arange(n)) for own, n in zip(trials, counts, strict=True)]
+    y, trial = torch.cat(truths).to(device), torch.repeat_interleave(torch.tensor(counts)).to(device)
+
+    def usable(columns: Iterable[Tensor]) -> Tensor:
+        finite = torch.cat([finite_rows(x) for x in columns]).to(device)
+        mask = _usable(trials, trial, finite, finite_rows(y))
+        return mask if data.window_mask is None else mask & data.window_mask.to(device)
+
+    reader = WindowReader(front_end, by_trial, device, jitter)
+    read_augmented = functools.partial(reader.varied, augment.to(device)) if augment else None
+
+    def metadata(indices: Tensor) -> dict[str, Any]:
+        """What both forms of examples hold for the windows with these indices."""
+        owners = trial[indices]
+        return {
+            "y": y[indices],
+            "groups": owners.new_tensor(validation_groups(trials))[owners],
+            "trials": owners,
+            "subjects": owners.new_tensor(subject_indices(trials))[owners],
+            "indices": indices,
+            "read_augmented": read_augmented,
+            "augments_by_trial": bool(front_end.memory),
+        }
+
+    if not is_large(front_end, trials):
+        x, quality = join_features(list(by_trial.values()))
+        if rounding := front_end.rounding_columns:
+            x = x.clone()
+            x[:, rounding] *= 0  # A head gives a constant column no weight.
+        every = InMemoryExamples(x=x, **metadata(torch.arange(len(x), device=device)))
+        return TrainingSet(every, trials, quality).where(usable([x]))
+
+    indices = usable(x for stored in by_trial.values() for x in stored.x.split(_ROWS_AT_ONCE)).nonzero()[:, 0]
+    if len(indices) == 0:
+        raise EmgtorchError(f"{data.name} has no usable window; see the warnings")
+    sample = stratified_sample(front_end, trials, trial[indices].cpu().numpy(), _RUN if in_runs else 1)
+    is_sampled = torch.from_numpy(sample).to(device)
+    sampled = indices[is_sampled]
+    sample_x = torch.cat([reader.plain(part) for part in sampled.split(rows_in_a_chunk(front_end.width))])
+    examples = OnDiskExamples(
+        read=reader.plain, is_sampled=is_sampled, sample_x=sample_x, **metadata(indices)
+    )
+    return TrainingSet(examples, trials, reader.quality(sampled.cpu().numpy()))
+
+
+def warn_of_sample(examples: Examples, parts_of_head: Sequence[str]) -> None:
+    """If only a sample of the examples is in memory, say so, and what learns from no more than that."""
+    if examples.sample is not examples:
+        parts = ", ".join([*parts_of_head, "the limits, signs, calibration and novelty"])
+        warn(
+            f"{len(examples):,} windows are too many for memory, so {parts} come from a sample of "
+            f"{len(examples.sample):,}, with the same share of each subject's classes"
+        )
+
+
+def check_signals(front_end: FrontEnd, training: TrainingSet) -> None:
+    """Raise if the recordings are too short to train on, and warn of dead channels and empty features."""
+    if front_end.rounding_columns:
+        columns = [column for block in front_end.blocks() for column in block.columns]
+        features = dict.fromkeys(columns[k].feature for k in front_end.rounding_columns)
+        warn(
+            f"the preprocessing leaves only rounding in {', '.join(features)}, so that gets no weight; "
+            "leave the feature out, or a step such as remove_offset"
+        )
+    length_ms = front_end.windowing.length_ms
+    if len(training.examples) == 0 and all(
+        1000 * trial.duration < length_ms + 1 for trial in training.trials
+    ):
+        raise EmgtorchError(
+            f"{training.trials[0].source} and every other recording is shorter than one window of "
+            f"{length_ms:g} ms; lower window.length_ms"
+        )
+    sample = training.examples.sample
+    assert sample.trials is not None
+    trial = sample.trials.cpu().numpy()
+    names = [(modality.name, name) for modality in front_end.modalities for name in modality.channels]
+    for (modality, name), level in zip(names, training.quality.level.T, strict=True):
+        if (np.bincount(trial, level)[np.unique(trial)] == 0).any():
+            warn(f"the {modality} channel {name} is flat (dead or railed) in whole recordings")
