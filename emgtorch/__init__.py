@@ -23,10 +23,10 @@ if _typing.TYPE_CHECKING:
     from emgtorch.models.detector import Detector
     from emgtorch.models.loading import load
     from emgtorch.models.regressor import Regressor
-    from emgtorch.networks.training import Training
     from emgtorch.networks.user import head
     from emgtorch.results.data_module import DataModule
     from emgtorch.results.run import evaluate
+    from emgtorch.training.settings import Training
 
 __all__ = [
     "DataModule",
@@ -65,7 +65,7 @@ _HOMES = {
     "Recording": "data.recording",
     "Regressor": "models.regressor",
     "Source": "live.sources.base",
-    "Training": "networks.training",
+    "Training": "training.settings",
     "decode": "live.decoding",
     "evaluate": "results.run",
     "feature": "features.user",

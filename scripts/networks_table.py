@@ -19,6 +19,7 @@ import emgtorch
 from emgtorch import Dataset, Decoder, Regressor, evaluate
 from emgtorch.evaluation.plan import split_for
 from emgtorch.evaluation.sessions import HeldOutSession, sessions_of, stream_session
+from emgtorch.heads.context import FitContext
 from emgtorch.heads.examples import Examples, InMemoryExamples
 from emgtorch.networks.fitting import train
 from emgtorch.tasks.base import Control
@@ -139,7 +140,7 @@ def steps(folder: Path) -> str:
             start = time.perf_counter()
             plain_loop(network, examples)
             middle = time.perf_counter()
-            train(network, examples, None, TIMED_EPOCHS)
+            train(network, examples, None, TIMED_EPOCHS, FitContext())
             ratios.append((middle - start) / (time.perf_counter() - middle))
         rows.append([f"`{name}`", f"{np.median(ratios):.2f}"])
     return markdown_table(["network", "steps a second, over those of a plain loop"], rows)

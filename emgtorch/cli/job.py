@@ -22,13 +22,13 @@ from emgtorch.data.windowing import Windowing
 from emgtorch.devices import choose_device
 from emgtorch.errors import EmgtorchError, counted, noting_warnings, warn
 from emgtorch.evaluation.plan import Plan
+from emgtorch.heads.context import FitContext
 from emgtorch.heads.registry import head_name, make_head
 from emgtorch.kernels.backend import backend_for, use_backend
 from emgtorch.models.config import ModelConfig
 from emgtorch.models.loading import model_for
+from emgtorch.models.model import fitted_copy
 from emgtorch.models.storage import MODEL_FILE
-from emgtorch.networks.checkpoints import checkpointing
-from emgtorch.networks.training import logging_with
 from emgtorch.options import build
 from emgtorch.ownership import OwnedFolder
 from emgtorch.pipeline.cache import FeatureCache, caching
@@ -42,6 +42,7 @@ from emgtorch.studies.base import Setting, find_study
 from emgtorch.tasks.base import Control
 from emgtorch.tasks.registry import task_for
 from emgtorch.terminal import show_table
+from emgtorch.training.checkpoints import checkpoint_folder
 
 Config = Mapping[str, Any]
 _ALL = "all"
@@ -110,7 +111,9 @@ def _evaluate(
     return evaluate(model, data, plan.split, **options | asdict(plan.control), folder=folder, wandb_run=live)
 
 
-def _fit_all(settings: _Settings, data: Dataset, folder: OwnedFolder | None) -> None:
+def _fit_all(
+    settings: _Settings, data: Dataset, folder: OwnedFolder | None, live: LiveLog | None = None
+) -> None:
     """What `split=none` does."""
     saved = folder and folder.path / "models" / _ALL
     if cluster.from_writer(lambda: bool(saved and (saved / MODEL_FILE).exists())):
@@ -120,8 +123,10 @@ def _fit_all(settings: _Settings, data: Dataset, folder: OwnedFolder | None) -> 
     if plan.control.rest in data.labels:
         data = replace(data, protocol=replace(data.protocol, rest=plan.control.rest))
     data = data.side(plan.split.pooled(data, 0, 0.0).train)
-    with checkpointing(folder.path / CHECKPOINTS if folder else None):
-        model.fit(data, seed=plan.seed, device=plan.device)  # type: ignore[attr-defined]
+    make_logger = functools.partial((live or LiveLog(lambda: None)).logger, _ALL)
+    with checkpoint_folder(folder.path / CHECKPOINTS if folder else None) as checkpoints:
+        context = FitContext(plan.seed, make_logger=make_logger, checkpoints=checkpoints)
+        model = fitted_copy(model, data, plan.device, context)
         if folder:
             write_model(folder, _ALL, model)
 
@@ -220,8 +225,7 @@ def run_job(
         _announce(settings, data)
         score = None
         if settings.only_fits:
-            with logging_with(functools.partial(LiveLog(wandb_run).logger, _ALL)):
-                _fit_all(settings, data, owned)
+            _fit_all(settings, data, owned, LiveLog(wandb_run))
         elif settings.study:
             _study(settings, data, owned, wandb_run)
         else:

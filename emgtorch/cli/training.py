@@ -8,7 +8,7 @@ from hydra.utils import instantiate
 
 from emgtorch.configs import read_config
 from emgtorch.errors import EmgtorchError
-from emgtorch.networks.training import Training
+from emgtorch.training.settings import Training
 
 
 def made(section: str, settings: Any, is_partial: bool = False) -> Any:

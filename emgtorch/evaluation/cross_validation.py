@@ -27,7 +27,8 @@ from emgtorch.evaluation.sessions import (
 )
 from emgtorch.evaluation.summary import Finished, ListedFold, SubjectResult
 from emgtorch.heads.base import Adaptation
-from emgtorch.models.model import Model, refuse_known, with_config
+from emgtorch.heads.context import FitContext
+from emgtorch.models.model import Model, fitted_copy, refuse_known, with_config
 from emgtorch.pipeline.extraction import count_windows
 from emgtorch.pipeline.training_set import training_set, warn_of_short_trials
 from emgtorch.tasks.base import Predictions
@@ -67,12 +68,11 @@ class CrossValidator:
         self.plan = plan
         self._last: tuple[Sequence[Trial], Any] | None = None
 
-    def fit(self, data: Dataset) -> Any:
+    def fit(self, data: Dataset, context: FitContext) -> Any:
         """A fitted copy of the model."""
         if data.window_mask is None and self._last and self._last[0] == data.trials:
             return self._last[1]
-        copy: Any = with_config(self.model, self.model.config)
-        copy.fit(data, seed=self.plan.seed, device=self.plan.device)
+        copy = fitted_copy(self.model, data, self.plan.device, context)
         self._last = (data.trials, copy) if data.window_mask is None else None
         return copy
 
@@ -168,7 +168,7 @@ class CrossValidator:
                     self._by_trial(model, sides, modality.name)
                 )
 
-    def test(self, subject: str) -> Outcome:
+    def test(self, subject: str, context: FitContext) -> Outcome:
         """Test each fold's model on windows that it never saw."""
         window_s = self.model.config.windowing(self.data).length_ms / 1000
         outcome = Outcome(self.plan.split.of(self.data, subject, window_s))
@@ -177,7 +177,7 @@ class CrossValidator:
             refuse_known(self.model.config, fold.test)
         is_later = self.data.protocol.set_aside and self.plan.split.name in ("later", "session", "subject")
         for sides in self._sides(outcome.folds):
-            outcome.model = self.fit(sides.train)
+            outcome.model = self.fit(sides.train, context)
             if self.model.task_type.tests_whole_takes:
                 self._test_takes(sides, outcome)
             elif is_later or self.plan.adapt != "none":
@@ -224,7 +224,7 @@ class CrossValidator:
         )
         return Finished(result, tests)
 
-    def each_alone(self, subject: str) -> dict[str, float]:
+    def each_alone(self, subject: str, context: FitContext) -> dict[str, float]:
         """The main score of the model on each of its modalities, if it has several."""
         names, scores = self.model.config.modalities_of(self.data.trials[0]), {}
         for name in names if len(names) > 1 and self.plan.each_alone else []:
@@ -233,14 +233,14 @@ class CrossValidator:
             )
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", EmgtorchWarning)  # The whole model has given them.
-                result = lone.score(lone.test(subject), subject).result
+                result = lone.score(lone.test(subject, context), subject).result
             scores[name] = result.scores[self.model.task_type.main_score]
         return scores
 
-    def model_to_keep(self, outcome: Outcome, subject: str) -> Any:
+    def model_to_keep(self, outcome: Outcome, subject: str, context: FitContext) -> Any:
         """Where every window was tested, the model may learn from all of them."""
         if len(outcome.folds) > 1 or self.plan.split.optimistic:
-            return self.fit(self.data.side(self.data.of(subject)))
+            return self.fit(self.data.side(self.data.of(subject)), context)
         return outcome.model
 
 

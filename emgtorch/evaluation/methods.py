@@ -13,9 +13,9 @@ from emgtorch.evaluation.sentences import in_a_list, model_in_sentences, trainin
 from emgtorch.evaluation.summary import Summary
 from emgtorch.heads.base import Head
 from emgtorch.models.model import Model
-from emgtorch.networks.training import Training
 from emgtorch.options import part_name
 from emgtorch.pipeline.front_end import Modality
+from emgtorch.training.settings import Training
 
 _MOST_NAMED = 12
 _NOT_RECORDED = "not recorded by the release that ran it"

@@ -9,8 +9,8 @@ from emgtorch.features.registry import resolve
 from emgtorch.heads.base import Head
 from emgtorch.heads.registry import head_name, make_head
 from emgtorch.models.model import Model
-from emgtorch.networks.training import LARGEST_GRADIENT, WEIGHT_DECAY, Training
 from emgtorch.pipeline.front_end import Modality
+from emgtorch.training.settings import LARGEST_GRADIENT, WEIGHT_DECAY, Training
 
 _FEATURES = {
     "ar": "the coefficients of an autoregressive (AR) model of order {order}",

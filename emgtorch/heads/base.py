@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from emgtorch.errors import EmgtorchError
 from emgtorch.features.extractor import Column
 from emgtorch.functional.inputs import widest
+from emgtorch.heads.context import FitContext
 from emgtorch.heads.examples import Examples
 from emgtorch.heads.tags import CodeTags, FitTags, InputTags, TaskTags
 from emgtorch.layouts import Layout
@@ -153,32 +154,6 @@ class Adaptation:
         return "; ".join(parts)
 
 
-class Origin(NamedTuple):
-    """A fitted network that a fit starts from."""
-
-    tensors: Mapping[str, Tensor]
-    """Its `state_dict`."""
-    sources: Sequence[int | None]
-    """For each of the new outputs, its index among that network's, or None if it had no such output."""
-    outputs: int
-    """How many that network had."""
-    freezes: bool = False
-    """Whether only the last layer learns."""
-
-    @classmethod
-    def between(
-        cls, tensors: Mapping[str, Tensor], before: Sequence[Any], now: Sequence[Any], freezes: bool = False
-    ) -> "Origin":
-        """From the names of the outputs that the network had, and of those that it is to have."""
-        indices = {str(name): k for k, name in enumerate(before)}
-        return cls(tensors, [indices.get(str(name)) for name in now], len(before), freezes)
-
-    @property
-    def same_outputs(self) -> bool:
-        """If not, the last layer is new."""
-        return list(self.sources) == list(range(self.outputs))
-
-
 class Scorer:
     """Scores the windows of one recording, in consecutive batches. A subclass carries state between them."""
 
@@ -238,7 +213,6 @@ class Head(nn.Module):
     input_tags = InputTags()
     fit_tags = FitTags()
     code_tags = CodeTags()
-    origin: "Origin | None" = None
 
     centre: Tensor
     gain: Tensor
@@ -294,16 +268,21 @@ class Head(nn.Module):
     def standardised(self, x: Tensor) -> Tensor:
         return (x.to(self.centre.dtype) - self.centre) * self.gain
 
-    def fit(self, examples: Examples) -> Self:
+    def fit(self, examples: Examples, context: FitContext) -> Self:
         """Fit on finite columns."""
         if not self.fit_tags.is_network or examples.augments_by_trial:
-            examples = examples.with_copies(by_trial=self.input_tags.sequential)
+            examples = examples.with_copies(self.input_tags.sequential, context.seed)
         if not self.fit_tags.out_of_core:
             examples = examples.sample
         examples = replace(examples, y=self.objective.encode(self, examples.y))
-        centre, gain = self.scaling(examples)
+        if context.pretrained is None:
+            centre, gain = self.scaling(examples)
+        else:
+            centre, gain = (
+                context.pretrained.tensors[name].to(examples.y.device) for name in ("centre", "gain")
+            )
         self.keep(centre=centre, gain=gain)
-        self.learn(examples.map(self.standardised))
+        self.learn(examples.map(self.standardised), context)
         return self.to(examples.y.device).eval()
 
     def forward(self, x: Tensor) -> Tensor:
@@ -331,7 +310,8 @@ class Head(nn.Module):
         """Scores on left-out repetitions, if fitting has made them anyway."""
         return None
 
-    def learn(self, examples: Examples) -> None:
+    def learn(self, examples: Examples, context: FitContext) -> None:
+        """Fit on standardised columns. The examples are in memory unless the head is `out_of_core`."""
         raise NotImplementedError
 
     def score(self, x: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ from torch.nn.functional import one_hot
 
 from emgtorch.data.validation import NAMED_FOR_VALIDATION
 from emgtorch.heads.base import Head, HeldOut
+from emgtorch.heads.context import FitContext
 from emgtorch.heads.examples import InMemoryExamples
 from emgtorch.heads.registry import unfitted_copy
 
@@ -37,13 +38,13 @@ def calibration_folds(examples: InMemoryExamples) -> list[torch.Tensor]:
     return halves if all(half.any() for half in halves) else folds
 
 
-def held_out_scores(head: Head, examples: InMemoryExamples) -> HeldOut | None:
+def held_out_scores(head: Head, examples: InMemoryExamples, context: FitContext) -> HeldOut | None:
     """Scores of left-out repetitions, from copies of the head. None if no repetition can be spared."""
     if not _has_two_repetitions(examples) and (found := head.held_out()):
         return found
     parts, is_wide = [], examples.x.shape[1] > _MANY_COLUMNS
     for held in calibration_folds(examples)[: 1 if is_wide else head.fit_tags.calibration_folds]:
-        twin = unfitted_copy(head).fit(examples.where(~held))
+        twin = unfitted_copy(head).fit(examples.where(~held), context)
         with torch.no_grad():
             tested = examples.originals(held)
             parts.append(HeldOut(twin(examples.x[tested]), examples.y[tested]))

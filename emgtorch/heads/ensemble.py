@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from emgtorch.errors import EmgtorchError
 from emgtorch.heads.base import ColumnBlock, Head, Objective, within
+from emgtorch.heads.context import FitContext
 from emgtorch.heads.examples import Examples
 from emgtorch.heads.registry import HeadSpec, make_head, register
 from emgtorch.heads.tags import CodeTags, FitTags, InputTags, TaskTags
@@ -42,9 +43,9 @@ class Ensemble(Head):
     def sampling(self) -> list[str]:
         return [f"member {k} of the head" for k, member in enumerate(self._members, 1) if member.sampling()]
 
-    def learn(self, examples: Examples) -> None:
+    def learn(self, examples: Examples, context: FitContext) -> None:
         for member in self._members:
-            self.curves |= member.fit(examples).curves
+            self.curves |= member.fit(examples, context).curves
 
     def restore(self, tensors: Mapping[str, Tensor]) -> None:
         for k, member in enumerate(self._members):

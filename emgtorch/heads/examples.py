@@ -52,7 +52,6 @@ class Examples(ABC):
     """Whether a window's columns depend on earlier windows, so that only whole trials can be augmented."""
     transforms: tuple[Transform, ...] = ()
     """What is applied to the columns that are read."""
-    seed: int = 0
 
     def __len__(self) -> int:
         return len(self.y)
@@ -117,7 +116,7 @@ class Examples(ABC):
         y = y.masked_fill(is_padding, torch.nan if y.is_floating_point() else -1)
         return x.unflatten(0, rows.shape), y
 
-    def with_copies(self, by_trial: bool) -> "Examples":
+    def with_copies(self, by_trial: bool, seed: int) -> "Examples":
         """The `sample`, followed by augmented copies of it: of each window alone, or `by_trial`.
 
         Without augmentations, these examples are returned as they are.
@@ -133,7 +132,7 @@ class Examples(ABC):
         else:
             parts = list(rows.split(_AUGMENTED_AT_ONCE))
         with torch.random.fork_rng(devices=[device] if device.type == "cuda" else []):
-            torch.manual_seed(self.seed)
+            torch.manual_seed(seed)
             x = torch.cat([sample.x, *map(sample.augmented, parts * COPIES)])
         copy_number = torch.arange(len(x), device=device) // count
         repeated = sample.where(rows.repeat(1 + COPIES))

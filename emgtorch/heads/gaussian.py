@@ -10,6 +10,7 @@ from torch.nn.functional import one_hot
 
 from emgtorch.functional.inputs import widest
 from emgtorch.heads.base import Head, standard_scaling
+from emgtorch.heads.context import FitContext
 from emgtorch.heads.examples import Examples, InMemoryExamples, in_chunks, shrinkage_for
 from emgtorch.heads.registry import register
 from emgtorch.heads.tags import MOST_PAIRED_COLUMNS, CodeTags, FitTags, InputTags
@@ -131,7 +132,7 @@ class LDA(Head):
             at_least(1, repetitions=repetitions)
         self.shrinkage, self.repetitions = shrinkage, repetitions
 
-    def learn(self, examples: Examples) -> None:
+    def learn(self, examples: Examples, context: FitContext) -> None:
         shrinkage = self.shrinkage
         if shrinkage == "validate":
             shrinkage = max(_SHRINKAGES, key=lambda s: held_out_accuracy(examples.sample, self.classes, s))
@@ -169,7 +170,7 @@ class QDA(Head):
         # The weights and offsets, as the kernel for one window reads them. The first such window makes them.
         self._panels: Tensor | None = None
 
-    def learn(self, examples: Examples) -> None:
+    def learn(self, examples: Examples, context: FitContext) -> None:
         x = examples.sample.x
         if x.shape[1] > _MOST_QUADRATIC:
             self.keep(
@@ -223,7 +224,7 @@ class MMLD(Head):
     def __init__(self) -> None:
         super().__init__()
 
-    def learn(self, examples: Examples) -> None:
+    def learn(self, examples: Examples, context: FitContext) -> None:
         means, variances = _diagonal_gaussians(examples.sample.x, examples.y, self.classes)
         self.keep(means=means, variances=variances)
 

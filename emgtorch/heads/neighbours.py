@@ -6,6 +6,7 @@ from torch.nn.functional import one_hot
 
 from emgtorch.functional.inputs import widest
 from emgtorch.heads.base import Head
+from emgtorch.heads.context import FitContext
 from emgtorch.heads.examples import Examples
 from emgtorch.heads.registry import register
 from emgtorch.heads.tags import CodeTags
@@ -25,7 +26,7 @@ class KNN(Head):
         at_least(1, k=k)
         self.k = k
 
-    def learn(self, examples: Examples) -> None:
+    def learn(self, examples: Examples, context: FitContext) -> None:
         self.keep(points=examples.sample.x, targets=examples.y)
 
     def score(self, x: Tensor) -> Tensor:

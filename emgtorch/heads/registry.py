@@ -76,10 +76,9 @@ def head_name(spec: Any) -> str:
 
 
 def unfitted_copy(head: Head) -> Head:
-    """A head with the same options, inputs, objective and origin."""
+    """A head with the same options, inputs and objective."""
     copy = make_head(head.spec)
     copy.prepare(head.blocks, head.objective)
-    copy.origin = head.origin
     return copy
 
 

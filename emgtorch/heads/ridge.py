@@ -7,6 +7,7 @@ from torch import Tensor
 
 from emgtorch.functional.inputs import widest
 from emgtorch.heads.base import Head
+from emgtorch.heads.context import FitContext
 from emgtorch.heads.examples import Examples
 from emgtorch.heads.registry import register
 from emgtorch.heads.tags import MOST_PAIRED_COLUMNS, CodeTags, FitTags, InputTags, TaskTags
@@ -45,7 +46,7 @@ class Ridge(Head):
         at_least(0, penalty=penalty)
         self.penalty = penalty
 
-    def learn(self, examples: Examples) -> None:
+    def learn(self, examples: Examples, context: FitContext) -> None:
         self.keep(weights=ridge_weights(examples.chunks(), max(self.penalty, 1e-10)))
 
     def score(self, x: Tensor) -> Tensor:
@@ -136,7 +137,7 @@ class KernelRidge(Head):
         shares = values.clamp_min(0) / values.mean().clamp_min(1e-300)
         return (vectors * ((1 - _PLAIN_SHARE) * shares + _PLAIN_SHARE).sqrt()).float().to(x.device)
 
-    def learn(self, examples: Examples) -> None:
+    def learn(self, examples: Examples, context: FitContext) -> None:
         x = examples.sample.x.clamp(-FARTHEST, FARTHEST)
         directions = _main_directions(x) if x.shape[1] > _MOST_DIRECTIONS else None
         x = x if directions is None else x @ directions

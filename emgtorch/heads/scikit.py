@@ -9,6 +9,7 @@ from torch import Tensor
 from emgtorch.errors import EmgtorchError
 from emgtorch.extras import require
 from emgtorch.heads.base import Head
+from emgtorch.heads.context import FitContext
 from emgtorch.heads.examples import Examples
 from emgtorch.heads.registry import WRAPPERS, Wrapper, register
 from emgtorch.heads.tags import CodeTags, TaskTags
@@ -53,8 +54,8 @@ class Estimator(Head):
         except ValueError as error:
             raise EmgtorchError(f"{type(self.template).__name__}: {error}") from error
 
-    def learn(self, examples: Examples) -> None:
-        self.keep(points=examples.sample.x, targets=examples.y, seed=torch.tensor(examples.seed))
+    def learn(self, examples: Examples, context: FitContext) -> None:
+        self.keep(points=examples.sample.x, targets=examples.y, seed=torch.tensor(context.seed))
         self._refit()
 
     def restore(self, tensors: Mapping[str, Tensor]) -> None:

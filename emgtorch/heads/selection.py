@@ -10,6 +10,7 @@ from torch import Tensor
 from emgtorch.errors import EmgtorchError
 from emgtorch.heads.base import ColumnBlock, Curve, Head, HeldOut, Objective, within
 from emgtorch.heads.calibration import held_out_scores
+from emgtorch.heads.context import FitContext
 from emgtorch.heads.examples import Examples
 from emgtorch.heads.gaussian import held_out_accuracy
 from emgtorch.heads.registry import HeadSpec, make_head, register
@@ -59,7 +60,7 @@ class ForwardSelection(Head):
                 index
             )
 
-    def learn(self, examples: Examples) -> None:
+    def learn(self, examples: Examples, context: FitContext) -> None:
         examples = examples.sample
         if not examples.folds():
             raise EmgtorchError("forward selection needs at least 2 training repetitions of each class")
@@ -87,7 +88,7 @@ class ForwardSelection(Head):
         self.keep(columns=torch.tensor(columns_of(chosen[:enough]), device=examples.x.device))
         self.then.prepare([ColumnBlock("selected", (len(self.columns),))], self.objective)
         selected = replace(examples, x=examples.x[:, self.columns])
-        self._held_out = held_out_scores(self.then.fit(selected), selected)
+        self._held_out = held_out_scores(self.then.fit(selected, context), selected, context)
         curve = {"validation": [100 * accuracy for accuracy in accuracies]}
         self.curves["selection"] = Curve(f"{self.by} used", "accuracy (%)", curve, chosen, enough)
 

@@ -11,6 +11,7 @@ from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy,
 from emgtorch.errors import EmgtorchError
 from emgtorch.functional.inputs import widest
 from emgtorch.heads.base import Curve, Head, HeldOut
+from emgtorch.heads.context import FitContext
 from emgtorch.heads.examples import Examples
 from emgtorch.heads.registry import register
 from emgtorch.heads.tags import CodeTags
@@ -70,7 +71,7 @@ class _SmallNetwork(Head):
         rows = [block(mixed @ back, x, x), cross], [cross.T, block(s, activity, activity)]
         return torch.cat([torch.cat(row, 1) for row in rows])
 
-    def _descend(self, examples: Examples, adapt_decay: bool) -> Iterator[Tensor]:
+    def _descend(self, examples: Examples, seed: int, adapt_decay: bool) -> Iterator[Tensor]:
         """Yield the weights after each step on loss + decay |w|**2 / 2."""
         x, y = examples.sample.x, examples.y
         first, size = self.hidden * (x.shape[1] + 1), self._codes(x).shape[1] * (self.hidden + 1)
@@ -79,7 +80,7 @@ class _SmallNetwork(Head):
                 f"Levenberg-Marquardt takes up to {_MOST_WEIGHTS} weights, not {first + size}; "
                 "use the mlp head"
             )
-        weights = torch.randn(first + size, generator=torch.Generator().manual_seed(examples.seed)).to(x)
+        weights = torch.randn(first + size, generator=torch.Generator().manual_seed(seed)).to(x)
         weights[:first] *= 0.3 / math.sqrt(x.shape[1])
         weights[first:] *= 0.3
         decay, damping = _DECAY * len(x), float(len(x))
@@ -120,12 +121,12 @@ class LevenbergMarquardtNetwork(_SmallNetwork):
     def __init__(self, hidden: int = 6, steps: int = 40) -> None:
         super().__init__(hidden, steps, binary=False)
 
-    def learn(self, examples: Examples) -> None:
+    def learn(self, examples: Examples, context: FitContext) -> None:
         sample = examples.sample
         masks = sample.folds(5)
         training, held = (sample.where(~masks[0]), sample.where(masks[0])) if masks else (sample, sample)
         losses: list[float] = []
-        for weights in self._descend(training, adapt_decay=False):
+        for weights in self._descend(training, context.seed, adapt_decay=False):
             losses.append(float(self._loss(weights, held.x, held.y)) / len(held.x))
             if losses[-1] == min(losses):
                 self.keep(weights=weights)
@@ -150,6 +151,6 @@ class BayesianNetwork(_SmallNetwork):
     ) -> None:
         super().__init__(hidden, steps, binary=output == "binary")
 
-    def learn(self, examples: Examples) -> None:
-        for weights in self._descend(examples, adapt_decay=True):
+    def learn(self, examples: Examples, context: FitContext) -> None:
+        for weights in self._descend(examples, context.seed, adapt_decay=True):
             self.keep(weights=weights)

@@ -8,6 +8,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from emgtorch.errors import warn
 from emgtorch.heads.base import Head
+from emgtorch.heads.context import FitContext
 from emgtorch.heads.examples import Examples
 from emgtorch.heads.registry import register
 from emgtorch.heads.tags import CodeTags
@@ -93,7 +94,7 @@ class SVM(Head):
             )
         return products.mul_(gamma).add_(1).square_() if self.kernel == "quadratic" else products
 
-    def learn(self, examples: Examples) -> None:
+    def learn(self, examples: Examples, context: FitContext) -> None:
         every, y = -(-len(examples) // _MOST_WINDOWS), examples.y.cpu()
         kept = torch.cat([(y == k).nonzero()[::every, 0] for k in y.unique()])
         x, y = examples.sample.x[kept], y[kept]

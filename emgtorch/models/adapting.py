@@ -13,7 +13,8 @@ from emgtorch.data.reading import read
 from emgtorch.data.recording import Label, Recording, as_label
 from emgtorch.data.trial import Trial
 from emgtorch.errors import EmgtorchError, warn
-from emgtorch.heads.base import NOT_ADAPTIVE, Adaptation, Head, Origin
+from emgtorch.heads.base import NOT_ADAPTIVE, Adaptation, Head
+from emgtorch.heads.context import FitContext, Pretrained
 from emgtorch.heads.examples import InMemoryExamples
 from emgtorch.heads.registry import unfitted_copy
 from emgtorch.models.config import ModelConfig
@@ -104,11 +105,13 @@ def _old_windows(head: Head, replay: ReplayBuffer | None, new: InMemoryExamples)
     return old.where(is_kept[old.y]) if is_kept[old.y].any() else None
 
 
-def _refit(head: Head, old: InMemoryExamples | None, new: InMemoryExamples) -> tuple[Head, InMemoryExamples]:
+def _refit(
+    head: Head, old: InMemoryExamples | None, new: InMemoryExamples, context: FitContext
+) -> tuple[Head, InMemoryExamples]:
     """Fit the head again on the new windows and any old ones. A network starts from its weights."""
     together = replace(new, groups=torch.zeros_like(new.y)) if head.fit_tags.is_network else new
     if old is not None:
-        new = new.with_copies(head.input_tags.sequential).sample
+        new = new.with_copies(head.input_tags.sequential, context.seed).sample
         assert new.trials is not None
         # A class's old windows stand for one trial, and validation holds only old ones out.
         together = InMemoryExamples(
@@ -118,10 +121,11 @@ def _refit(head: Head, old: InMemoryExamples | None, new: InMemoryExamples) -> t
             trials=torch.cat([old.y, head.outputs + new.trials]),
             is_copy=None if new.is_copy is None else pad(new.is_copy, (len(old.y), 0)),
         )
-    refitted = unfitted_copy(head)
     if head.fit_tags.is_network:
-        refitted.origin = Origin(head.state_dict(), range(head.outputs), head.outputs)
-    refitted.fit(together).origin = None
+        context = replace(
+            context, pretrained=Pretrained(head.state_dict(), range(head.outputs), head.outputs)
+        )
+    refitted = unfitted_copy(head).fit(together, context)
     return refitted, together.where(together.originals(torch.ones_like(together.y, dtype=torch.bool)))
 
 
@@ -140,6 +144,7 @@ def adapt(
     replay: ReplayBuffer | None,
     training: TrainingSet,
     is_labelled: bool,
+    context: FitContext,
 ) -> Adapted:
     """Adapt on the windows whose signal is sound."""
     head, limits = pipeline.scoring.head, pipeline.limits
@@ -175,7 +180,7 @@ def adapt(
             # The old templates would only draw a new person's windows to the wrong signs.
             sources, name = [trial.source for trial in training.trials], head.blocks[int(polarity.block)].name
             polarity, examples = fit_polarity(pipeline.front_end, name, examples, examples.y, None, sources)
-        head, together = _refit(head, old, examples)
+        head, together = _refit(head, old, examples, context)
         note = "the network was fine-tuned" if head.fit_tags.is_network else "the head was fitted again"
         replay = ReplayBuffer.of(together)
         if stage.novelty is not None:

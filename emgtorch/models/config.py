@@ -23,9 +23,9 @@ from emgtorch.heads.base import Head
 from emgtorch.heads.registry import HeadSpec, head_name, make_head
 from emgtorch.layouts import layout_name, parse_layout
 from emgtorch.models.augmenting import GainJitter
-from emgtorch.networks.training import Training
 from emgtorch.options import Spec, at_least, build, fraction, parse_specs, positive, unknown
 from emgtorch.pipeline.front_end import FrontEnd, Modality, principal_components
+from emgtorch.training.settings import Training
 
 _MODALITY_SETTINGS = "features", "preprocess"
 _AMPLE_SAMPLES = 32

@@ -20,12 +20,11 @@ from emgtorch.models import adapting, storage
 from emgtorch.models.config import ModelConfig
 from emgtorch.models.model import Model
 from emgtorch.models.replay_buffer import ReplayBuffer
-from emgtorch.networks.checkpoints import checkpointing
-from emgtorch.networks.training import Training, training_with
 from emgtorch.options import Spec, unknown
 from emgtorch.pipeline.stream import Stream
 from emgtorch.tasks.classification.postprocessing import Decisions
 from emgtorch.tasks.classification.task import Classification
+from emgtorch.training.settings import Training
 
 
 class Decoder(Model):
@@ -168,9 +167,10 @@ class Decoder(Model):
         """
         windows = adapting.windows_to_adapt_on(self.pipeline, self.config, self.labels, signals, labels)
         is_labelled = labels is not None or isinstance(signals, Dataset)
-        training = self.config.training_settings.without_spawning()
-        with training_with(training), checkpointing(training.checkpoints):
-            pipeline, replay, found = adapting.adapt(self.pipeline, self._replay, windows, is_labelled)
+        with self._fit_context(self.config.training_settings.without_spawning()) as context:
+            pipeline, replay, found = adapting.adapt(
+                self.pipeline, self._replay, windows, is_labelled, context
+            )
         if not found.changed:
             warn(f"the model was left as it is: {found.note}")
         adapted: Decoder = copy.copy(self)

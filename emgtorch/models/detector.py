@@ -15,19 +15,19 @@ from emgtorch.data.sets.label_runs import find_runs, has_runs
 from emgtorch.devices import usual_modes
 from emgtorch.errors import EmgtorchError, warn
 from emgtorch.features.registry import Features
-from emgtorch.heads.base import Adaptation, Head, Origin
+from emgtorch.heads.base import Adaptation, Head
+from emgtorch.heads.context import Pretrained
 from emgtorch.heads.gestures.base import GestureHead
 from emgtorch.heads.registry import HeadSpec, make_head
 from emgtorch.models.config import ModelConfig
 from emgtorch.models.model import Model
-from emgtorch.networks.checkpoints import checkpointing
-from emgtorch.networks.training import Training, training_with
 from emgtorch.options import Spec, unknown
 from emgtorch.pipeline.quality import QualityLimits
 from emgtorch.pipeline.stream import Stream, whole_signal
 from emgtorch.pipeline.training_set import training_set
 from emgtorch.tasks.gestures.postprocessing import Events, EventStage, best_of_take
 from emgtorch.tasks.gestures.task import Detection
+from emgtorch.training.settings import Training
 
 _LOG_AMPLITUDES = ({"mav": {"log": True}},)
 _BEFORE_A_MARKER_S = 0.3  # A marker may come a little after its gesture has begun.
@@ -179,17 +179,15 @@ class Detector(Model):
         takes = Dataset(data.name, task.takes(data.trimmed(), front_end.windowing, head))
         augment = self.config.augmenter(front_end)
         windows = training_set(front_end, takes, task.truth, pipeline.device, augment=augment, in_runs=True)
-        examples = task.examples(windows, seed=0).sample
-        training = self.config.training_settings.without_spawning()
-        with training_with(training), checkpointing(training.checkpoints):
+        examples = task.examples(windows).sample
+        with self._fit_context(self.config.training_settings.without_spawning()) as context:
             if isinstance(head, GestureHead):
-                tuned: Head = head.adapted_to(examples)
+                tuned: Head = head.adapted_to(examples, context)
             else:
                 tuned = make_head(head.spec)
                 tuned.prepare(head.blocks, task.objective)
-                tuned.origin = Origin.between(head.state_dict(), before.labels, task.labels)
-                tuned.fit(examples)
-                tuned.origin = None
+                pretrained = Pretrained.between(head.state_dict(), before.labels, task.labels)
+                tuned.fit(examples, replace(context, pretrained=pretrained))
         limits = pipeline.limits.widened(QualityLimits.learn(windows.quality))
         adapted: Detector = copy.copy(self)
         adapted._fitted = (

@@ -1,7 +1,9 @@
 """What every kind of model shares: its settings, fitting, running and saving."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, ClassVar, Self, TypeVar
 
@@ -20,14 +22,13 @@ from emgtorch.data.trial import Trial
 from emgtorch.devices import choose_device, usual_modes
 from emgtorch.errors import EmgtorchError, counted, warn
 from emgtorch.heads.base import within
+from emgtorch.heads.context import FitContext
 from emgtorch.heads.examples import InMemoryExamples
 from emgtorch.heads.novelty import Novelty
 from emgtorch.heads.registry import make_head
 from emgtorch.models import storage
 from emgtorch.models.config import ModelConfig
-from emgtorch.models.origins import matched_front_end, origin_of
-from emgtorch.networks.checkpoints import checkpointing
-from emgtorch.networks.training import training_with
+from emgtorch.models.pretrained import matched_front_end, pretrained_of
 from emgtorch.options import plain
 from emgtorch.pipeline.front_end import FrontEnd
 from emgtorch.pipeline.independence import check_features, check_head
@@ -41,6 +42,8 @@ from emgtorch.pipeline.training_set import check_signals, training_set, warn_of_
 from emgtorch.pipeline.training_signal import warn_of_faults
 from emgtorch.tasks.base import Task
 from emgtorch.tasks.registry import task_for
+from emgtorch.training.checkpoints import checkpoint_folder
+from emgtorch.training.settings import Training
 
 _M = TypeVar("_M", bound="Model")
 _NO_MARKS = torch.empty(0, 2, dtype=torch.long)
@@ -51,6 +54,8 @@ class Model:
     """Preprocessing, windows, features and a head, for one task."""
 
     task_type: ClassVar[type[Task]]
+    _run_context = FitContext()
+    """The logger and the checkpoint folder of the run that is fitting it: see `fitted_copy`."""
 
     def __init__(self, config: ModelConfig) -> None:
         task = self.task_type
@@ -119,19 +124,26 @@ class Model:
         check_suits(type(self), data)
         device = data.trials[0].main.signal.device if device is None else choose_device(device)
         training = self.config.begin_training(device, processes)
-        with training_with(training), checkpointing(training.checkpoints):
-            return self._fit_stages(data, seed, device)
+        with self._fit_context(training, seed) as context:
+            return self._fit_stages(data, device, context)
 
-    def _fit_stages(self, data: Dataset, seed: int, device: torch.device) -> InMemoryExamples:
+    @contextmanager
+    def _fit_context(self, training: Training, seed: int = 0) -> Iterator[FitContext]:
+        """The context of one fit. A run's checkpoint folder takes the place of the one in the settings."""
+        run = self._run_context
+        with checkpoint_folder(None if run.checkpoints else training.checkpoints) as folder:
+            yield replace(run, seed=seed, training=training, checkpoints=run.checkpoints or folder)
+
+    def _fit_stages(self, data: Dataset, device: torch.device, context: FitContext) -> InMemoryExamples:
         if any(trial.validates for trial in data) and not make_head(self.config.head).fit_tags.early_stopping:
             data = data.side([trial for trial in data if not trial.validates])
         task, front_end = self.task_type.of(data), self.config.front_end(data)
         head, start = make_head(self.config.head), starting_point(self.config)
         if start is not None:
             front_end = matched_front_end(front_end, head, start)
-            head.origin = origin_of(start, task.output_names, self.config.freeze)
+            context = replace(context, pretrained=pretrained_of(start, task.output_names, self.config.freeze))
         check_features(front_end)
-        trained_on = task.training_data(data.trimmed(), front_end.windowing, head)
+        trained_on = task.training_data(data.trimmed(), front_end.windowing, head, context)
         jitter = self.config.jitter(trained_on)
         augment = self.config.augmenter(front_end)
         training = training_set(
@@ -150,7 +162,7 @@ class Model:
         )
 
         head.prepare(front_end.blocks(), task.objective)
-        examples = task.examples(training, seed)
+        examples = task.examples(training)
         polarity = None
         if head.input_tags.needs_polarity_alignment:
             polarity, examples = fit_polarity(
@@ -161,14 +173,13 @@ class Model:
                 orders=head.column_orders(),
                 sources=[trial.source for trial in training.trials],
             )
-        check_head(head.fit(examples), examples.sample.x)
+        check_head(head.fit(examples, context), examples.sample.x)
         link, postprocess = task.last_stages(
-            head, examples.sample, training, front_end, self.config.calibrate
+            head, examples.sample, training, front_end, self.config.calibrate, context
         )
         novelty = task.novelty(head, examples.sample) if self.config.calibrate else None
         stage = ScoringStage(head, link, front_end.channel_names, polarity, novelty)
         self._fitted = task, Pipeline.of(front_end, QualityLimits.learn(training.quality), stage, postprocess)
-        head.origin = None
         self.simulated = data.simulated or (start is not None and start.description["simulated"])
         self._trained_on = _NO_MARKS if start is None else start.tensors.get("trained_on", _NO_MARKS)
         self._remember(trained_on.trials)
@@ -344,6 +355,18 @@ def with_config(model: _M, config: ModelConfig) -> _M:
     unfitted = copy.copy(model)
     Model.__init__(unfitted, config)
     return unfitted
+
+
+def fitted_copy(model: _M, data: Dataset, device: torch.device, context: FitContext) -> _M:
+    """Fit a copy of a model, with the seed, the logger and the checkpoint folder of a run.
+
+    A subclass may override `fit` with its released arguments, so the copy carries the context into it.
+    """
+    fitted: Any = with_config(model, model.config)
+    fitted._run_context = context  # noqa: SLF001  (This module owns the class.)
+    fitted.fit(data, seed=context.seed, device=device)
+    del fitted._run_context  # noqa: SLF001
+    return fitted
 
 
 def starting_point(config: ModelConfig) -> storage.Stored | None:

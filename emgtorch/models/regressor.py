@@ -12,11 +12,11 @@ from emgtorch.features.registry import Features
 from emgtorch.heads.registry import HeadSpec
 from emgtorch.models.config import ModelConfig
 from emgtorch.models.model import Model
-from emgtorch.networks.training import Training
 from emgtorch.options import Spec
 from emgtorch.pipeline.stream import Stream
 from emgtorch.tasks.regression.postprocessing import Estimates, TargetRange
 from emgtorch.tasks.regression.task import Regression, target_ranges
+from emgtorch.training.settings import Training
 
 
 class Regressor(Model):

@@ -9,7 +9,8 @@ from torch import Tensor, nn
 
 from emgtorch.data.validation import NAMED_FOR_VALIDATION
 from emgtorch.errors import EmgtorchError
-from emgtorch.heads.base import ColumnBlock, Curve, Head, HeldOut, Objective, Origin, within
+from emgtorch.heads.base import ColumnBlock, Curve, Head, HeldOut, Objective, within
+from emgtorch.heads.context import FitContext, Pretrained
 from emgtorch.heads.examples import Examples, InMemoryExamples
 from emgtorch.heads.gaussian import Scatter, whitening
 from emgtorch.heads.tags import FitTags, TaskTags
@@ -81,9 +82,9 @@ class Network(Head):
     def build(self) -> nn.Module:
         raise NotImplementedError
 
-    def initialisation_data(self, examples: Examples) -> InMemoryExamples:
+    def initialisation_data(self, examples: Examples, seed: int) -> InMemoryExamples:
         """The windows that `initialise` and `retune` get: these, and their augmented copies."""
-        return examples.with_copies(by_trial=False).sample
+        return examples.with_copies(by_trial=False, seed=seed).sample
 
     def initialise(self, examples: InMemoryExamples) -> None:
         """Set whatever comes from the data and not from gradients."""
@@ -95,11 +96,9 @@ class Network(Head):
 
     def scaling(self, examples: Examples) -> tuple[Tensor, Tensor]:
         """Raw windows get one gain for each modality, which keeps the pattern across channels."""
-        x = examples.sample.x
-        if self.origin is not None:
-            return self.origin.tensors["centre"].to(x.device), self.origin.tensors["gain"].to(x.device)
         if not self.input_tags.raw_windows:
             return super().scaling(examples)
+        x = examples.sample.x
         parts = x.split([block.size for block in self.blocks], 1)
         return torch.zeros_like(x[0]), torch.cat(
             [(1 / p.std().clamp_min(1e-30)).expand(p.shape[1]) for p in parts]
@@ -136,20 +135,24 @@ class Network(Head):
             others = wider.build().state_dict()
         return {name for name, own in self.body.state_dict().items() if own.shape != others[name].shape}
 
-    def last_layer_from(self, origin: Origin, fresh: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        """The last layer for other outputs than the origin's, given a fresh one."""
+    def last_layer_from(self, pretrained: Pretrained, fresh: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """The last layer for other outputs than the pretrained network's, given a fresh one."""
         return dict(fresh)
 
-    def _take_over(self, origin: Origin, examples: InMemoryExamples) -> None:
-        last = self._last_layer() if origin.freezes or not origin.same_outputs else set()
-        fresh = {} if origin.same_outputs else {n: x for n, x in self.body.state_dict().items() if n in last}
+    def _take_over(self, pretrained: Pretrained, examples: InMemoryExamples) -> None:
+        last = self._last_layer() if pretrained.freezes or not pretrained.same_outputs else set()
+        fresh = (
+            {} if pretrained.same_outputs else {n: x for n, x in self.body.state_dict().items() if n in last}
+        )
         try:
-            self.body.load_state_dict(within(origin.tensors, "body.") | self.last_layer_from(origin, fresh))
+            self.body.load_state_dict(
+                within(pretrained.tensors, "body.") | self.last_layer_from(pretrained, fresh)
+            )
         except RuntimeError as error:
             cause = str(error).splitlines()[1].strip()
             raise EmgtorchError(f"start_from holds a network of another shape ({cause})") from error
-        self.retune(examples, origin.freezes)
-        if not origin.freezes:
+        self.retune(examples, pretrained.freezes)
+        if not pretrained.freezes:
             return
         self._fixed = [w for name, w in self.body.named_parameters() if w.requires_grad and name not in last]
         for weight in self._fixed:
@@ -163,32 +166,32 @@ class Network(Head):
             part.eval()
         return self
 
-    def _train(self, training: Examples, held: Examples | None, epochs: int) -> dict[str, list[float]]:
+    def _train(
+        self, training: Examples, held: Examples | None, epochs: int, context: FitContext
+    ) -> dict[str, list[float]]:
         from emgtorch.networks.fitting import train
 
         with torch.random.fork_rng(devices=[training.y.device] if training.y.is_cuda else []):
-            torch.manual_seed(training.seed)
+            torch.manual_seed(context.seed)
             self.body = self.build().to(training.y.device)
             with torch.no_grad():
-                varied = self.initialisation_data(training)
-                self.initialise(varied)
-                if self.origin is not None:
-                    self._take_over(self.origin, varied)
+                initial = self.initialisation_data(training, context.seed)
+                self.initialise(initial)
+                if context.pretrained is not None:
+                    self._take_over(context.pretrained, initial)
             with torch.inference_mode(False), torch.enable_grad():
-                return train(self, training, held, epochs)
+                return train(self, training, held, epochs, context)
 
     def _thaw(self) -> None:
         for weight in self._fixed:
             weight.requires_grad_(True)
         self._fixed, self._frozen = [], []
 
-    def learn(self, examples: Examples) -> None:
-        from emgtorch.networks.fitting import most_epochs
-
-        epochs, curves = most_epochs(self.epochs), {}
+    def learn(self, examples: Examples, context: FitContext) -> None:
+        epochs, curves = context.training.max_epochs(self.epochs), {}
         if folds := examples.folds(strata=self.objective.strata(examples.y)):
             kept, held = examples.train_val_split(folds[0])
-            curves = self._train(kept, held, epochs)
+            curves = self._train(kept, held, epochs, context)
             losses = torch.tensor(curves["validation"])
             # The trainer's settings may leave some epochs without validation, or all.
             epochs = (
@@ -201,7 +204,7 @@ class Network(Head):
             self._held_out = HeldOut(self.objective.decode(self, scores), held.sample.y)
             if (held.groups == NAMED_FOR_VALIDATION).all():
                 examples = kept
-        final = self._train(examples, None, epochs)
+        final = self._train(examples, None, epochs, context)
         self._thaw()
         self.curves["loss"] = Curve("epoch", self.objective.loss_name, curves or final)
 

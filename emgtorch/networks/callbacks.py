@@ -12,8 +12,8 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 from torch import Tensor, distributed
 from tqdm import tqdm
 
-from emgtorch.networks.checkpoints import write_checkpoint
 from emgtorch.terminal import say
+from emgtorch.training.checkpoints import write_checkpoint
 
 _QUIET_S = 2.0  # A quicker fit shows no bar.
 _BETWEEN_LINES_S = 10.0

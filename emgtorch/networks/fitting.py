@@ -18,11 +18,12 @@ from torch import Tensor
 
 from emgtorch import cluster
 from emgtorch.errors import EmgtorchError
+from emgtorch.heads.context import FitContext
 from emgtorch.heads.examples import Examples
-from emgtorch.networks import checkpoints
 from emgtorch.networks.callbacks import AtomicCheckpoints, LossBar, Resumable, WeightAverage
-from emgtorch.networks.training import LARGEST_GRADIENT, Training, current_training, logger_for_fit
 from emgtorch.terminal import exit_as_terminated, say
+from emgtorch.training.checkpoints import read_checkpoint
+from emgtorch.training.settings import LARGEST_GRADIENT, Training
 
 _LEAST_BATCHES = 8  # an epoch passes over a small set several times, or it would hardly train
 _VALIDATED_AT_ONCE = 512
@@ -83,7 +84,7 @@ class _Epochs:
 
     def __iter__(self) -> Iterator[_Batch]:
         module, examples = self._module, self._module.examples
-        generator = torch.Generator().manual_seed(examples.seed + 1 + module.current_epoch)
+        generator = torch.Generator().manual_seed(module.seed + 1 + module.current_epoch)
         rank, processes = module.global_rank, module.trainer.world_size
         shares = []
         for _ in range(self._passes):
@@ -117,10 +118,17 @@ class NetworkModule(lightning.LightningModule):
     """Those of training and validation by epoch. Only buffers come back from DDP's processes."""
 
     def __init__(
-        self, network: Trainable, examples: Examples, held: Examples | None, epochs: int, training: Training
+        self,
+        network: Trainable,
+        examples: Examples,
+        held: Examples | None,
+        epochs: int,
+        training: Training,
+        seed: int,
     ) -> None:
         super().__init__()
         self.network, self.examples, self.held, self.settings = network, examples, held, training
+        self.seed = seed
         self.error = training.loss or network.error
         self.register_buffer("losses", torch.full((2, epochs), torch.nan))
         self.regresses = examples.y.is_floating_point()
@@ -147,7 +155,7 @@ class NetworkModule(lightning.LightningModule):
         return [] if self.held is None else _Validation(self.network, self.held)
 
     def on_fit_start(self) -> None:
-        torch.manual_seed(self.examples.seed + self.global_rank)
+        torch.manual_seed(self.seed + self.global_rank)
         # Logging a step costs a small network dearly, so it logs only those that a logger will take.
         self._steps_between_logs = self.trainer.log_every_n_steps if self.trainer.loggers else 0  # type: ignore[attr-defined]
 
@@ -254,7 +262,7 @@ def _identity(module: NetworkModule, processes: int) -> str:
     """A hash of all that decides a fit, so that no other fit goes on from its checkpoint."""
     network, examples = module.network, module.examples
     settings = module.settings.describe(), getattr(network, "spec", None)
-    sizes = module.losses.shape, examples.seed, len(examples), module.held and len(module.held), processes
+    sizes = module.losses.shape, module.seed, len(examples), module.held and len(module.held), processes
     learning = [weight.requires_grad for weight in network.parameters()]
     digest = hashlib.sha256(repr((settings, sizes, learning)).encode())
     with torch.random.fork_rng(devices=[examples.y.device] if examples.y.is_cuda else []):
@@ -284,16 +292,18 @@ def _callbacks(module: NetworkModule) -> list[Any]:
     return callbacks
 
 
-def _loggers(training: Training) -> Any:
+def _loggers(context: FitContext) -> Any:
     """The user's own, and that of a tracked run. With `logger=False` there is neither."""
-    own = training.trainer.get("logger", [])
+    own = context.training.trainer.get("logger", [])
     if isinstance(own, bool):
         return own
-    return list(filter(None, [*(own if isinstance(own, Iterable) else [own]), logger_for_fit()])) or False
+    return (
+        list(filter(None, [*(own if isinstance(own, Iterable) else [own]), context.make_logger()])) or False
+    )
 
 
 def _trainer(
-    module: NetworkModule, callbacks: list[Any], resumed: dict[str, Any] | None
+    module: NetworkModule, context: FitContext, callbacks: list[Any], resumed: dict[str, Any] | None
 ) -> lightning.Trainer:
     training, device = module.settings, module.examples.y.device
     placement, environment = _placement(training, device)
@@ -307,7 +317,7 @@ def _trainer(
         "accelerator": device.type,
         "max_epochs": module.losses.shape[1],
         "callbacks": callbacks,
-        "logger": _loggers(training),
+        "logger": _loggers(context),
         "enable_checkpointing": any(isinstance(own, Resumable | ModelCheckpoint) for own in callbacks),
         "plugins": [environment, AtomicCheckpoints(resumed), *training.trainer.get("plugins", [])],
         "use_distributed_sampler": False,
@@ -319,28 +329,22 @@ def _trainer(
         raise EmgtorchError(f"Lightning refuses these settings: {error}") from error
 
 
-def most_epochs(usual: int) -> int:
-    """The trainer's `max_epochs` if it is set, or else a head's own."""
-    epochs = current_training().trainer.get("max_epochs", usual)
-    if not isinstance(epochs, int) or epochs < 1:
-        raise EmgtorchError(f"max_epochs must be a whole number from 1, not {epochs!r}")
-    return epochs
-
-
-def train(network: Any, examples: Examples, held: Examples | None, epochs: int) -> dict[str, list[float]]:
+def train(
+    network: Any, examples: Examples, held: Examples | None, epochs: int, context: FitContext
+) -> dict[str, list[float]]:
     """Train a `Trainable` in place, and stop early by the `held` examples. Return the losses by epoch."""
-    training, joined = current_training(), cluster.joined()
-    module = NetworkModule(network.train(), examples, held, epochs, training)
+    training, joined = context.training, cluster.joined()
+    module = NetworkModule(network.train(), examples, held, epochs, training, context.seed)
     processes = joined.size if joined else training.process_count(examples.y.device)
-    callbacks, file, resumed = _callbacks(module), None, None
-    if cluster.from_writer(checkpoints.keeps_checkpoints):
-        file = cluster.from_writer(lambda: checkpoints.checkpoint_file(_identity(module, processes)))
-        resumed = cluster.from_writer(lambda: checkpoints.read_checkpoint(file))
+    callbacks, resumed = _callbacks(module), None
+    folder = context.checkpoints
+    if file := cluster.from_writer(lambda: folder.file_for(_identity(module, processes)) if folder else None):
+        resumed = cluster.from_writer(lambda: read_checkpoint(file))
         callbacks.append(Resumable(file, training.checkpoint_s))
         if resumed and cluster.is_writer():
             say(f"Training goes on after epoch {resumed['epoch'] + 1}, from {file}")
     with _around_lightning(spawns=processes > 1 and not joined):
-        _trainer(module, callbacks, resumed).fit(module, ckpt_path=file if resumed else None)
+        _trainer(module, context, callbacks, resumed).fit(module, ckpt_path=file if resumed else None)
     network.float().to(examples.y.device)
     losses = module.losses[:, : int(module.losses[0].isfinite().sum())].tolist()
     if not losses[0] or not all(weight.isfinite().all() for weight in network.parameters()):

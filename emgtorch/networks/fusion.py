@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from emgtorch.data.sensors import emg_among
 from emgtorch.heads.base import ColumnBlock, HeldOut, Objective
 from emgtorch.heads.calibration import best_temperature
+from emgtorch.heads.context import FitContext
 from emgtorch.heads.examples import Examples, InMemoryExamples
 from emgtorch.heads.registry import register
 from emgtorch.heads.tags import MOST_PAIRED_COLUMNS, InputTags
@@ -79,10 +80,10 @@ class FusionNetwork(Network):
         for encoder, part in self._parts(examples.x):
             encoder.retune(part, examples.y, freezes)
 
-    def learn(self, examples: Examples) -> None:
-        before = {} if self.origin is None else self.origin.tensors
+    def learn(self, examples: Examples, context: FitContext) -> None:
+        before = {} if context.pretrained is None else context.pretrained.tensors
         self.keep(temperatures=before.get("temperatures", torch.ones(len(self.blocks))).to(examples.y.device))
-        super().learn(examples)
+        super().learn(examples, context)
 
     def validated_on(self, held: InMemoryExamples) -> None:
         if not self._is_gated:

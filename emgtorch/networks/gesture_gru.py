@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
@@ -10,11 +11,11 @@ from torch.nn.functional import cross_entropy, interpolate, pad
 
 from emgtorch.errors import EmgtorchError
 from emgtorch.heads.base import ColumnBlock, Curve, Objective, standard_scaling
+from emgtorch.heads.context import FitContext
 from emgtorch.heads.examples import Examples, InMemoryExamples
 from emgtorch.heads.gestures.base import GestureHead, Judgement, Lessons
 from emgtorch.heads.gestures.bursts import Burst
 from emgtorch.heads.registry import register
-from emgtorch.networks.training import current_training, training_with
 from emgtorch.options import at_least, fraction, positive
 
 _STEPS = 10  # Every burst is stretched to this many windows, and its length becomes a column.
@@ -110,42 +111,40 @@ class GestureGRU(GestureHead):
             [self._sequences(self.columns.varied(lessons.gestures, copies, turn_sd, seed)), background]
         )
         y = pad(lessons.y.repeat(1 + copies), (0, len(background)), value=self.outputs)
-        return InMemoryExamples(x=x, y=y, groups=torch.zeros_like(y), seed=seed)
+        return InMemoryExamples(x=x, y=y, groups=torch.zeros_like(y))
 
-    def _train(self, examples: Examples, epochs: int) -> None:
+    def _train(self, examples: Examples, epochs: int, context: FitContext) -> None:
         from emgtorch.networks.fitting import train
 
-        brief = current_training().without_spawning()
-        with torch.inference_mode(False), torch.enable_grad(), training_with(brief):
+        brief = replace(context, training=context.training.without_spawning())
+        with torch.inference_mode(False), torch.enable_grad():
             self.curves["loss"] = Curve(
-                "epoch", "cross-entropy (nats)", train(self.body, examples, None, epochs)
+                "epoch", "cross-entropy (nats)", train(self.body, examples, None, epochs, brief)
             )
 
-    def learn_bursts(self, lessons: Lessons, seed: int) -> None:
-        from emgtorch.networks.fitting import most_epochs
-
+    def learn_bursts(self, lessons: Lessons, context: FitContext) -> None:
         background = self._sequences(lessons.background)
         self.keep(kept_background=background[:: 1 + len(background) // _KEPT_BACKGROUND])
-        examples = self._examples(lessons, background, _VARIED_BURSTS, _TURN_SD, seed)
+        examples = self._examples(lessons, background, _VARIED_BURSTS, _TURN_SD, context.seed)
         with torch.random.fork_rng(devices=[]):
-            torch.manual_seed(seed)
+            torch.manual_seed(context.seed)
             self.body = self._build()
             self.body.centre, self.body.gain = (
                 own.float() for own in standard_scaling(examples.x.flatten(0, 1))
             )
-            self._train(examples, most_epochs(self.epochs))
+            self._train(examples, context.training.max_epochs(self.epochs), context)
 
-    def adapted_to(self, examples: Examples) -> "GestureGRU":
+    def adapted_to(self, examples: Examples, context: FitContext) -> "GestureGRU":
         """Train on a little. What tells gestures from background, and the threshold, stay as they are."""
         lessons, device = self.lessons(examples), self.centre.device
         if len(lessons.y.unique()) < self.outputs:
             raise EmgtorchError("adapting needs a take of every gesture, each with a burst of activity")
         adapted = copy.deepcopy(self).cpu()
         own = self._examples(
-            lessons, adapted.kept_background, _ADAPTING_BURSTS, _ADAPTING_TURN_SD, examples.seed
+            lessons, adapted.kept_background, _ADAPTING_BURSTS, _ADAPTING_TURN_SD, context.seed
         )
         with torch.random.fork_rng(devices=[]):
-            adapted._train(own, _ADAPTING_EPOCHS)  # noqa: SLF001  (It is of this class.)
+            adapted._train(own, _ADAPTING_EPOCHS, context)  # noqa: SLF001  (It is of this class.)
         weakest = min(burst.peak for burst in lessons.gestures) / 2
         adapted.keep(weakest=adapted.weakest.clamp_max(weakest))
         return adapted.to(device).eval()

@@ -14,7 +14,8 @@ from torch import Tensor, nn
 from torch.nn.functional import cross_entropy, pad
 
 from emgtorch.heads.adaptive.placements import Placements
-from emgtorch.heads.base import ColumnBlock, Curve, Objective, Origin, Scorer
+from emgtorch.heads.base import ColumnBlock, Curve, Objective, Scorer
+from emgtorch.heads.context import FitContext, Pretrained
 from emgtorch.heads.examples import Examples, InMemoryExamples
 from emgtorch.heads.gestures.base import threshold_above
 from emgtorch.heads.registry import register
@@ -75,6 +76,13 @@ class _Stock(NamedTuple):
         return is_kept
 
 
+@dataclass(frozen=True, kw_only=True)
+class _StockExamples(InMemoryExamples):
+    """A stock's windows, as Lightning trains on them."""
+
+    stock: _Stock
+
+
 def _stock_of(examples: Examples, rest: int) -> _Stock:
     """A run of rest that is far longer than any take is background."""
     assert examples.trials is not None and examples.subjects is not None
@@ -85,11 +93,11 @@ def _stock_of(examples: Examples, rest: int) -> _Stock:
     return _Stock(examples.sample.x, examples.y, 2 * runs + is_held, examples.subjects, kinds)
 
 
-def _remembered(origin: Origin, device: torch.device) -> _Stock:
+def _remembered(pretrained: Pretrained, device: torch.device) -> _Stock:
     """What an earlier fit kept, less the takes of gestures that are no longer wanted."""
-    stock = _Stock(*(origin.tensors[f"kept_{name}"].to(device) for name in _Stock._fields))
-    now = {old: new for new, old in enumerate([*origin.sources, origin.outputs])}
-    y = stock.y.new_tensor([now.get(old, -1) for old in range(origin.outputs + 1)])[stock.y]
+    stock = _Stock(*(pretrained.tensors[f"kept_{name}"].to(device) for name in _Stock._fields))
+    now = {old: new for new, old in enumerate([*pretrained.sources, pretrained.outputs])}
+    y = stock.y.new_tensor([now.get(old, -1) for old in range(pretrained.outputs + 1)])[stock.y]
     return stock._replace(y=y).where(y >= 0)
 
 
@@ -163,7 +171,6 @@ class GestureTCN(Network):
         fraction(dropout=dropout)
         self.filters, self.width, self.levels, self.dropout = filters, width, levels, dropout
         self.false_events_an_hour = false_events_an_hour
-        self._stock: _Stock | None = None
 
     def prepare(self, blocks: Sequence[ColumnBlock], objective: Objective) -> None:
         super().prepare(blocks, objective)
@@ -176,26 +183,26 @@ class GestureTCN(Network):
         nn.init.constant_(layers.readout.bias, -5.0)  # Few windows show a gesture.
         return layers
 
-    def initialisation_data(self, examples: Examples) -> InMemoryExamples:
+    def initialisation_data(self, examples: Examples, seed: int) -> InMemoryExamples:
         """No weight is set from data, so augmented copies would be wasted."""
         return examples.sample
 
-    def last_layer_from(self, origin: Origin, fresh: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    def last_layer_from(self, pretrained: Pretrained, fresh: Mapping[str, Tensor]) -> dict[str, Tensor]:
         """The gestures that the network knew keep their weights."""
-        known = {new: old for new, old in enumerate(origin.sources) if old is not None}
+        known = {new: old for new, old in enumerate(pretrained.sources) if old is not None}
         for name, tensor in fresh.items():
-            tensor[list(known)] = origin.tensors[f"body.{name}"][list(known.values())].to(tensor)
+            tensor[list(known)] = pretrained.tensors[f"body.{name}"][list(known.values())].to(tensor)
         return dict(fresh)
 
     def items(self, examples: Examples, generator: torch.Generator) -> Tensor:
-        assert self._stock is not None
-        own, old, background = map(self._stock.bounds, (_OWN, _OLD, _BACKGROUND))
+        assert isinstance(examples, _StockExamples)
+        own, old, background = map(examples.stock.bounds, (_OWN, _OLD, _BACKGROUND))
         count = max(len(own), _FEWEST_IN_AN_EPOCH)
         if len(old):
             takes = torch.cat([_drawn(own, count // 2, generator), _drawn(old, count // 2, generator)])
         else:
             takes = _drawn(own, count, generator)
-        every, people = torch.cat([own, old]), self._stock.people.cpu()
+        every, people = torch.cat([own, old]), examples.stock.people.cpu()
         leads = every[_of_same_person(people[every[:, 0]], people[takes[:, 0]], generator)]
         if len(background):
             pieces = 2 * round(_BACKGROUND_SHARE * count)
@@ -217,11 +224,11 @@ class GestureTCN(Network):
 
     def _examples(self, stock: _Stock, own: Examples) -> Examples:
         """The stock, whose first windows are `own`."""
-        return InMemoryExamples(
+        return _StockExamples(
             x=stock.x,
             y=stock.y,
             groups=stock.people,
-            seed=own.seed,
+            stock=stock,
             trials=stock.runs,
             indices=torch.arange(len(stock.x), device=stock.x.device),
             read_augmented=_Varied(stock, own, _Turns.of(self)),
@@ -247,34 +254,32 @@ class GestureTCN(Network):
             needed = _odds_for_rate(peaks[peaks.isfinite()], self.false_events_an_hour * hours)
         self.keep(threshold=threshold_above(needed, true_odds))
 
-    def _keep_stock(self, stock: _Stock, examples: Examples) -> None:
+    def _keep_stock(self, stock: _Stock, examples: Examples, seed: int) -> None:
         """It keeps varied windows, or tuning would learn that whatever is varied is a gesture."""
-        is_kept, x = stock.to_keep(examples.seed), stock.x.clone()
+        is_kept, x = stock.to_keep(seed), stock.x.clone()
         numbers = (is_kept & (stock.kinds != _HELD)).nonzero()[:, 0]
         lengths = stock.runs[numbers].unique_consecutive(return_counts=True)[1].tolist()
         with torch.random.fork_rng(devices=[x.device] if x.is_cuda else []):
-            torch.manual_seed(examples.seed)
+            torch.manual_seed(seed)
             for stretch in (part for run in numbers.split(lengths) for part in run.split(_STRETCH)):
                 x[stretch] = examples.augmented(stretch[None])
         kept = stock._replace(x=x, kinds=stock.kinds.clamp_min(_OLD)).where(is_kept)
         self.keep(**{f"kept_{name}": part for name, part in kept._asdict().items()})
 
-    def learn(self, examples: Examples) -> None:
-        from emgtorch.networks.fitting import most_epochs
-
+    def learn(self, examples: Examples, context: FitContext) -> None:
         stock = _stock_of(examples, self.outputs)
-        if self.origin is not None:
-            stock = stock.followed_by(_remembered(self.origin, stock.x.device))
-        self._stock = stock
-        epochs = most_epochs(self.epochs if self.origin is None else min(self.epochs, _TUNING_EPOCHS))
+        if context.pretrained is not None:
+            stock = stock.followed_by(_remembered(context.pretrained, stock.x.device))
+        epochs = context.training.max_epochs(
+            self.epochs if context.pretrained is None else min(self.epochs, _TUNING_EPOCHS)
+        )
         examples = self._examples(stock, examples)
-        losses = self._train(examples, None, epochs)
+        losses = self._train(examples, None, epochs, context)
         self._thaw()
-        self._stock = None
         self.curves["loss"] = Curve("epoch", self.objective.loss_name, losses)
         self.eval()
         self._set_threshold(stock)
-        self._keep_stock(stock, examples)
+        self._keep_stock(stock, examples, context.seed)
 
     def start(self, adapt: bool = False) -> Scorer:
         return _PeakScorer(self)

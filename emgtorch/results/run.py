@@ -2,8 +2,8 @@
 
 import functools
 import hashlib
-from collections.abc import Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -22,12 +22,11 @@ from emgtorch.evaluation.description import config_of, user_code
 from emgtorch.evaluation.plan import AdaptationMode, Plan, Tune, split_for
 from emgtorch.evaluation.summary import Finished, Summary, read_subject, write_subject
 from emgtorch.evaluation.tuning import for_validation, with_fixed_test
+from emgtorch.heads.context import FitContext
 from emgtorch.heads.registry import make_head
 from emgtorch.kernels.backend import backend_for
 from emgtorch.models import storage
 from emgtorch.models.model import Model, check_suits, with_config
-from emgtorch.networks.checkpoints import checkpointing
-from emgtorch.networks.training import logging_with
 from emgtorch.options import plain
 from emgtorch.ownership import OwnedFolder, file_name
 from emgtorch.pipeline.cache import remembering
@@ -36,6 +35,7 @@ from emgtorch.runs.folder import CHECKPOINTS, run_folder
 from emgtorch.runs.tracking import LiveLog
 from emgtorch.tasks.base import Control, Task
 from emgtorch.terminal import track
+from emgtorch.training.checkpoints import checkpoint_folder
 from emgtorch.version import __version__
 
 EVERYONE = "everyone"
@@ -108,9 +108,12 @@ class _Run:
         else:
             self.models[name] = model
 
-    def checkpointing(self) -> AbstractContextManager[None]:
-        """Networks keep their checkpoints in the run's folder until the block has written its results."""
-        return checkpointing(self.folder.path / CHECKPOINTS if self.folder else None)
+    @contextmanager
+    def fit_context(self, owner: str) -> Iterator[FitContext]:
+        """The context of a subject's fits. Their checkpoints stay in the run folder until the block ends."""
+        with checkpoint_folder(self.folder.path / CHECKPOINTS if self.folder else None) as checkpoints:
+            make_logger = functools.partial(self.live.logger, owner)
+            yield FitContext(self.validator.plan.seed, make_logger=make_logger, checkpoints=checkpoints)
 
     def _written(self, subject: str) -> Finished | None:
         finished = read_subject(self.folder, subject) if self.folder else None
@@ -122,17 +125,12 @@ class _Run:
         if finished := cluster.from_writer(lambda: self._written(subject)):
             return finished
         validator = self.validator
-        with (
-            remembering(),
-            noting_warnings() as warnings,
-            self.checkpointing(),
-            logging_with(functools.partial(self.live.logger, f"subject {subject}")),
-        ):
-            outcome = validator.test(subject)
+        with remembering(), noting_warnings() as warnings, self.fit_context(f"subject {subject}") as context:
+            outcome = validator.test(subject, context)
             result, predictions = validator.score(outcome, subject)
             if not validator.plan.validates:
-                self.keep(subject, validator.model_to_keep(outcome, subject))
-                result = replace(result, alone=validator.each_alone(subject))
+                self.keep(subject, validator.model_to_keep(outcome, subject, context))
+                result = replace(result, alone=validator.each_alone(subject, context))
         result = replace(
             result, data=self._digest(subject), protocol=self._protocol(subject), warnings=warnings
         )
@@ -205,8 +203,8 @@ def run_plan(
             for subject in (track(subjects, "Subjects") if progress else subjects)
         }
         if across_subjects and EVERYONE not in subjects and not plan.validates:
-            with run.checkpointing(), logging_with(functools.partial(run.live.logger, EVERYONE)):
-                run.keep(EVERYONE, run.validator.fit(data))
+            with run.fit_context(EVERYONE) as context:
+                run.keep(EVERYONE, run.validator.fit(data, context))
     summary = summary_of(
         model.task_type, model.config.title, model.config.windowing(data), data, plan, finished, warnings
     )

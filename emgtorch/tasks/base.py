@@ -14,6 +14,7 @@ from emgtorch.data.splits import Fold, Split
 from emgtorch.data.trial import Trial
 from emgtorch.data.windowing import Windowing
 from emgtorch.heads.base import Head, Objective
+from emgtorch.heads.context import FitContext
 from emgtorch.heads.examples import Examples, InMemoryExamples
 from emgtorch.heads.novelty import Novelty
 from emgtorch.options import at_least, fraction
@@ -175,12 +176,12 @@ class Task(ABC):
     tests_whole_takes: ClassVar[bool] = False
     """Whether it tests by `test`. Otherwise each window is tested, through `test_options` and `tested`."""
 
-    def training_data(self, data: Dataset, windowing: Windowing, head: Head) -> Dataset:
+    def training_data(self, data: Dataset, windowing: Windowing, head: Head, context: FitContext) -> Dataset:
         """The trials for this head to learn from."""
         return data
 
     @abstractmethod
-    def examples(self, training: TrainingSet, seed: int) -> Examples:
+    def examples(self, training: TrainingSet) -> Examples:
         """What the head learns from. It raises if that is too little."""
 
     @abstractmethod
@@ -191,6 +192,7 @@ class Task(ABC):
         training: TrainingSet,
         front_end: FrontEnd,
         calibrate: bool,
+        context: FitContext,
     ) -> tuple[nn.Module, Postprocessor]:
         """Fit the link that follows a fitted head, and the postprocessor."""
 

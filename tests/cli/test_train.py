@@ -63,11 +63,11 @@ def test_leave_one_subject_out(train, tmp_path):
 def test_a_killed_run_resumes_and_another_config_is_refused(train, monkeypatch):
     evaluate, calls = CrossValidator.test, []
 
-    def killed_once(self, subject):
+    def killed_once(self, subject, context):
         calls.append(subject)
         if calls == ["1", "2"]:
             raise KeyboardInterrupt
-        return evaluate(self, subject)
+        return evaluate(self, subject, context)
 
     monkeypatch.setattr(CrossValidator, "test", killed_once)
     with pytest.raises(SystemExit):

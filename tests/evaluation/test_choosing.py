@@ -88,9 +88,9 @@ def test_folds_of_people_and_less_training_data():
 def test_a_network_stops_early_on_people_that_it_never_trains_on(monkeypatch):
     seen, train = [], fitting.train
 
-    def watched(network, examples, held, epochs):
+    def watched(network, examples, held, epochs, context):
         seen.append((len(examples), held and len(held)))
-        return train(network, examples, held, epochs)
+        return train(network, examples, held, epochs, context)
 
     monkeypatch.setattr(fitting, "train", watched)
     split = {"name": "subject", "test": [5, 6], "validation": [1]}

@@ -6,6 +6,7 @@ from conftest import close, peer
 import emgtorch
 from emgtorch import EmgtorchError, FeatureSet
 from emgtorch.heads.base import ColumnBlock
+from emgtorch.heads.context import FitContext
 from emgtorch.heads.examples import InMemoryExamples
 from emgtorch.heads.registry import make_head
 from emgtorch.tasks.classification.objective import ClassObjective
@@ -22,7 +23,7 @@ def fitted(spec, x, y, device="cpu", blocks=None, classes=None):
     head.prepare(blocks or [ColumnBlock("emg", (x.shape[1],))], ClassObjective(classes or y.max() + 1))
     groups = torch.arange(len(y), device=device) * 4 // len(y)
     x, y = torch.tensor(x, device=device), torch.tensor(y, device=device)
-    return head.fit(InMemoryExamples(x=x, y=y, groups=groups))
+    return head.fit(InMemoryExamples(x=x, y=y, groups=groups), FitContext())
 
 
 def probabilities(head, x):
@@ -152,5 +153,5 @@ def test_the_svms_kernel_finds_what_its_torch_twin_finds(kernel):
         head = make_head({"svm": {"kernel": kernel}})
         head.prepare([], ClassObjective(3))
         with emgtorch.use_backend(backend):
-            scores.append(head.fit(InMemoryExamples(x=x, y=y, groups=y))(x).softmax(1))
+            scores.append(head.fit(InMemoryExamples(x=x, y=y, groups=y), FitContext())(x).softmax(1))
     close(*scores, 0.01)

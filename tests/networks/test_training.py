@@ -15,7 +15,7 @@ from torch.optim import lr_scheduler
 
 import emgtorch
 from emgtorch import Decoder, EmgtorchError, Training
-from emgtorch.networks import checkpoints
+from emgtorch.training import checkpoints
 
 pytestmark = pytest.mark.filterwarnings("ignore::emgtorch.EmgtorchWarning")
 

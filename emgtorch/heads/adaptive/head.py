@@ -16,6 +16,7 @@ from emgtorch.heads.adaptive.class_model import ClassModel
 from emgtorch.heads.adaptive.placements import Placements
 from emgtorch.heads.adaptive.tracker import Tracker
 from emgtorch.heads.base import Adaptation, ColumnBlock, Head, Objective, Scorer
+from emgtorch.heads.context import FitContext
 from emgtorch.heads.examples import Examples, shrinkage_for
 from emgtorch.heads.registry import register, unfitted_copy
 from emgtorch.heads.tags import MOST_PAIRED_COLUMNS, CodeTags, FitTags, InputTags
@@ -87,7 +88,7 @@ class Adaptive(Head):
 
         def shared(values: Tensor) -> Tensor:
             values = values.cpu()
-            return (values.new_zeros(len(sizes)).index_add(0, group, values) / sizes)[group].to(x.device)
+            return (values.new_zeros(len(sizes)).index_add(0, group, values) / sizes)[group].to(centre.device)
 
         spread = shared(torch.where(gain > 0, 1 / gain, 0))
         return shared(centre), torch.where(spread > 0, 1 / spread, 0)
@@ -111,7 +112,7 @@ class Adaptive(Head):
     def _among_present(self, y: Tensor) -> np.ndarray:
         return ((~self.absent).cumsum(0) - 1)[y].cpu().numpy()
 
-    def learn(self, examples: Examples) -> None:
+    def learn(self, examples: Examples, context: FitContext) -> None:
         response = np.zeros((self.placements.channels, examples.sample.x.shape[1]))
         if measure := self.blocks[0].gain_response:
             response[:, : self.blocks[0].size] = _array(measure())

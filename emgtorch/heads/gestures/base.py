@@ -14,6 +14,7 @@ from torch.nn.functional import pad
 
 from emgtorch.errors import EmgtorchError, warn
 from emgtorch.heads.base import ColumnBlock, Head, Objective, Scorer, standard_scaling
+from emgtorch.heads.context import FitContext
 from emgtorch.heads.examples import Examples
 from emgtorch.heads.gestures.bursts import QUIET_S, Burst, BurstFinder, Columns
 from emgtorch.heads.registry import unfitted_copy
@@ -118,13 +119,13 @@ class GestureHead(Head):
         super().prepare(blocks, objective)
         self.columns = Columns(blocks)
 
-    def learn_bursts(self, lessons: Lessons, seed: int) -> None:
+    def learn_bursts(self, lessons: Lessons, context: FitContext) -> None:
         raise NotImplementedError
 
     def judge(self, bursts: Sequence[Burst]) -> Judgement:
         raise NotImplementedError
 
-    def adapted_to(self, examples: Examples) -> "GestureHead":
+    def adapted_to(self, examples: Examples, context: FitContext) -> "GestureHead":
         """A new head for a new person's takes."""
         raise EmgtorchError(
             "only a network adapts, such as gestures_tcn; fit this one anew, which takes seconds"
@@ -170,7 +171,9 @@ class GestureHead(Head):
         best = scores.topk(min(2, self.outputs)).values
         return scores, torch.cat([evidence, rises[:, None], best[:, :1] - best[:, -1:]], 1)
 
-    def _left_out(self, lessons: Lessons, seed: int) -> tuple[Judgement, list[Burst], Tensor, float]:
+    def _left_out(
+        self, lessons: Lessons, context: FitContext
+    ) -> tuple[Judgement, list[Burst], Tensor, float]:
         """Judgements of left-out bursts, those bursts, which are gestures, and the seconds of background."""
         folds = min(self.fit_tags.calibration_folds, len(lessons.groups.unique()))
         parts = [lessons.apart(fold, folds) for fold in reversed(range(folds))]
@@ -183,7 +186,7 @@ class GestureHead(Head):
         judgements, bursts, is_gesture = [], [], []
         for training, held in parts:
             twin: Any = unfitted_copy(self)
-            twin.learn_bursts(training, seed)
+            twin.learn_bursts(training, context)
             judgements.append(twin.eval().judge(held.gestures + held.background))
             bursts += held.gestures + held.background
             is_gesture += [True] * len(held.gestures) + [False] * len(held.background)
@@ -194,14 +197,14 @@ class GestureHead(Head):
         allowed = min(int(self.false_events_an_hour * background_s / 3600), len(false_odds) - 1)
         return threshold_above(false_odds.sort(descending=True).values[allowed], true_odds)
 
-    def learn(self, examples: Examples) -> None:
+    def learn(self, examples: Examples, context: FitContext) -> None:
         is_copy = examples.is_copy
         lessons = self.lessons(examples if is_copy is None else examples.where(~is_copy))
         peaks = torch.tensor([burst.peak for burst in lessons.gestures] or [0.0])
         self.keep(weakest=_WEAKEST_SHARE * peaks.quantile(0.05))
         strong = [burst for burst in lessons.background if burst.peak >= self.weakest]
         lessons = lessons._replace(background=strong if len(strong) >= FEWEST_IN_BACKGROUND else [])
-        judgement, bursts, is_gesture, background_s = self._left_out(lessons, examples.seed)
+        judgement, bursts, is_gesture, background_s = self._left_out(lessons, context)
 
         votes = judgement.votes[is_gesture]
         spreads = (votes - votes.mean(2, keepdim=True)).square().mean((0, 2)).sqrt()
@@ -218,7 +221,7 @@ class GestureHead(Head):
         if is_copy is not None:  # The varied gestures join only now, so that no threshold is set on them.
             every = self.lessons(examples)
             lessons = lessons._replace(gestures=every.gestures, y=every.y, groups=every.groups)
-        self.learn_bursts(lessons, examples.seed)
+        self.learn_bursts(lessons, context)
 
     def scores_of(self, bursts: Sequence[Burst]) -> Tensor:
         """(bursts, gestures), on the CPU."""

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from emgtorch.functional.dtw import dtw_distances
 from emgtorch.heads.base import standard_scaling
+from emgtorch.heads.context import FitContext
 from emgtorch.heads.gaussian import Scatter, discriminant, whitening
 from emgtorch.heads.gestures.base import GestureHead, Judgement, Lessons
 from emgtorch.heads.gestures.bursts import Burst
@@ -43,7 +44,7 @@ class TimeWarping(GestureHead):
         roots = (burst.x[:, self.columns.levels] / 2).exp()
         return roots / roots.square().mean() ** 0.25
 
-    def learn_bursts(self, lessons: Lessons, seed: int) -> None:
+    def learn_bursts(self, lessons: Lessons, context: FitContext) -> None:
         takes = [(lessons.y == k).nonzero()[:, 0] for k in range(self.outputs)]
         kept = torch.cat([own[:: -(-len(own) // _MOST_TEMPLATES)] for own in takes])
         turns = [0.0, *_TEMPLATE_TURNS] if self.columns.turns else [0.0]
@@ -116,9 +117,9 @@ class Gestures(TimeWarping):
     def _summaries(self, bursts: Sequence[Burst]) -> Tensor:
         return torch.stack([self._summary(burst) for burst in bursts])
 
-    def learn_bursts(self, lessons: Lessons, seed: int) -> None:
-        super().learn_bursts(lessons, seed)
-        x = self._summaries(self.columns.varied(lessons.gestures, _COPIES, _TURN_SD, seed))
+    def learn_bursts(self, lessons: Lessons, context: FitContext) -> None:
+        super().learn_bursts(lessons, context)
+        x = self._summaries(self.columns.varied(lessons.gestures, _COPIES, _TURN_SD, context.seed))
         y = lessons.y.repeat(1 + _COPIES)
         scatter = Scatter.of(x, y, self.outputs)
         weights, bias = discriminant(scatter, self.shrinkage)

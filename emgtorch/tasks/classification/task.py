@@ -1,7 +1,7 @@
 """Classification: one of the user's classes for each window."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -18,6 +18,7 @@ from emgtorch.data.windowing import Windowing
 from emgtorch.errors import EmgtorchError, warn
 from emgtorch.heads.base import Head
 from emgtorch.heads.calibration import best_temperature, held_out_scores
+from emgtorch.heads.context import FitContext
 from emgtorch.heads.examples import Examples, InMemoryExamples
 from emgtorch.heads.novelty import Novelty
 from emgtorch.pipeline.cache import features_of
@@ -106,13 +107,13 @@ class Classification(Task):
     def truth(self, trial: Trial, windowing: Windowing, places: np.ndarray) -> Tensor:
         return torch.full((len(places),), self.labels.index(trial.label))
 
-    def training_data(self, data: Dataset, windowing: Windowing, head: Head) -> Dataset:
+    def training_data(self, data: Dataset, windowing: Windowing, head: Head, context: FitContext) -> Dataset:
         return with_onsets(data, windowing)
 
     def novelty(self, head: Head, examples: InMemoryExamples) -> Novelty | None:
         return Novelty.fit(head, examples)
 
-    def examples(self, training: TrainingSet, seed: int) -> Examples:
+    def examples(self, training: TrainingSet) -> Examples:
         usable = {trial.label for trial in training.usable_trials()}
         for trial in training.trials:
             if trial.label not in usable:
@@ -121,7 +122,7 @@ class Classification(Task):
                 )
         if len(usable) < 2:
             raise EmgtorchError("training needs windows of at least 2 classes")
-        return replace(training.examples, seed=seed)
+        return training.examples
 
     def last_stages(
         self,
@@ -130,8 +131,9 @@ class Classification(Task):
         training: TrainingSet,
         front_end: FrontEnd,
         calibrate: bool,
+        context: FitContext,
     ) -> tuple[nn.Module, DecisionStage]:
-        held_out = held_out_scores(head, examples) if calibrate else None
+        held_out = held_out_scores(head, examples, context) if calibrate else None
         effort = Effort.of(
             training.amplitude(front_end), training.examples.sample.y.cpu(), self.labels, self.rest
         )

@@ -16,6 +16,7 @@ from emgtorch.data.trial import Trial
 from emgtorch.data.windowing import Windowing
 from emgtorch.errors import EmgtorchError, warn
 from emgtorch.heads.base import Head
+from emgtorch.heads.context import FitContext
 from emgtorch.heads.examples import Examples, InMemoryExamples
 from emgtorch.pipeline.front_end import FrontEnd
 from emgtorch.pipeline.pipeline import Outputs, Pipeline
@@ -125,12 +126,12 @@ class Detection(Task):
             takes.append(Trial(signals, trial.label, trial.subject, trial.repetition, trial.session))
         return takes
 
-    def training_data(self, data: Dataset, windowing: Windowing, head: Head) -> Dataset:
+    def training_data(self, data: Dataset, windowing: Windowing, head: Head, context: FitContext) -> Dataset:
         if not self.labels:
             raise EmgtorchError(f"{data.name} holds no gesture, only {self.rest!r}")
         takes = self.takes(data, windowing, head)
         first = takes[0]
-        if not data.background.training and head.origin is None:
+        if not data.background.training and context.pretrained is None:
             warn(
                 "there is no background of everyday activity, so false events will be many; "
                 "record some minutes of typing and moving about, and give them as background"
@@ -146,7 +147,7 @@ class Detection(Task):
         ]
         return Dataset(data.name, [*takes, *background], protocol=data.protocol)
 
-    def examples(self, training: TrainingSet, seed: int) -> Examples:
+    def examples(self, training: TrainingSet) -> Examples:
         usable = set(training.examples.sample.y.unique().tolist())
         if lacking := [
             t for t in training.trials if t.label != self.rest and self.labels.index(t.label) not in usable
@@ -155,7 +156,7 @@ class Detection(Task):
                 f"gesture {lacking[0].label!r} has no usable window, as in {lacking[0].source}; "
                 "see the warnings"
             )
-        return replace(training.examples, seed=seed)
+        return training.examples
 
     def last_stages(
         self,
@@ -164,6 +165,7 @@ class Detection(Task):
         training: TrainingSet,
         front_end: FrontEnd,
         calibrate: bool,
+        context: FitContext,
     ) -> tuple[nn.Module, EventStage]:
         return nn.Identity(), EventStage(self.labels)
 

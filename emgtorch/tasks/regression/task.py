@@ -16,6 +16,7 @@ from emgtorch.data.window_set import targets_at_ends
 from emgtorch.data.windowing import Windowing
 from emgtorch.errors import EmgtorchError, warn
 from emgtorch.heads.base import Head
+from emgtorch.heads.context import FitContext
 from emgtorch.heads.examples import Examples, InMemoryExamples
 from emgtorch.pipeline.front_end import FrontEnd
 from emgtorch.pipeline.pipeline import Pipeline
@@ -89,12 +90,12 @@ class Regression(Task):
         names, units = zip(*self.targets, strict=True)
         return targets_at_ends(trial, windowing, places, names, units)
 
-    def examples(self, training: TrainingSet, seed: int) -> Examples:
+    def examples(self, training: TrainingSet) -> Examples:
         if len(training.examples) < 2:
             raise EmgtorchError(
                 f"{training.trials[0].source} and the others have no usable windows; see the warnings"
             )
-        examples = replace(training.examples, seed=seed)
+        examples = training.examples
         if examples.groups.any():
             return examples
         return replace(examples, groups=blocks_of_time(len(examples), examples.y.device))
@@ -106,6 +107,7 @@ class Regression(Task):
         training: TrainingSet,
         front_end: FrontEnd,
         calibrate: bool,
+        context: FitContext,
     ) -> tuple[nn.Module, EstimateStage]:
         ranges = TargetRange.each_of(self.targets, training.examples.sample.y, training.amplitude(front_end))
         for target in ranges:

@@ -1,13 +1,11 @@
-"""The settings of a network's training. Making them loads no Lightning."""
+"""The settings of a network's training."""
 
 import copy
 import functools
 import inspect
 import pickle
 import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -132,6 +130,13 @@ class Training:
         changed.trainer = {name: value for name, value in self.trainer.items() if name not in _PLACEMENT}
         return changed
 
+    def max_epochs(self, default: int) -> int:
+        """The trainer's `max_epochs` if it is set, or else the head's."""
+        epochs = self.trainer.get("max_epochs", default)
+        if not isinstance(epochs, int) or epochs < 1:
+            raise EmgtorchError(f"max_epochs must be a whole number from 1, not {epochs!r}")
+        return epochs
+
     def process_count(self, device: torch.device) -> int:
         """How many processes the settings ask for, over all machines."""
         devices = self.trainer.get("devices", self.processes)
@@ -199,40 +204,3 @@ class Training:
 
     def __repr__(self) -> str:
         return f"Training({', '.join(f'{name}={value!r}' for name, value in self.describe().items())})"
-
-
-_current: ContextVar[Training] = ContextVar("training")
-
-
-def current_training() -> Training:
-    """The settings of the fit that is under way."""
-    return _current.get(None) or Training()
-
-
-@contextmanager
-def training_with(training: Training) -> Iterator[None]:
-    """Give these settings to every network that the block trains, however deep it lies in a head."""
-    token = _current.set(training)
-    try:
-        yield
-    finally:
-        _current.reset(token)
-
-
-_logger: ContextVar[Callable[[], Any] | None] = ContextVar("logger", default=None)
-
-
-def logger_for_fit() -> Any:
-    """A new logger of Lightning's for the fit that is starting, if a run is being tracked."""
-    make = _logger.get()
-    return make and make()
-
-
-@contextmanager
-def logging_with(make_logger: Callable[[], Any]) -> Iterator[None]:
-    """Give each network that the block trains a logger of its own. The function may give None."""
-    token = _logger.set(make_logger)
-    try:
-        yield
-    finally:
-        _logger.reset(token)

@@ -3,9 +3,8 @@
 import contextlib
 import pickle
 from collections.abc import Iterator
-from contextvars import ContextVar
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 
@@ -15,49 +14,37 @@ from emgtorch.errors import EmgtorchError, warn
 FORMAT_VERSION = 1
 
 
-class _Kept(NamedTuple):
-    """A folder, and the names in it of the checkpoints of the work that is under way."""
+class CheckpointFolder:
+    """A folder, and the checkpoints in it that belong to the work in progress."""
 
-    folder: Path
-    names: set[str]
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._is_new = not path.exists()
+        self._files: set[Path] = set()
 
+    def file_for(self, identity: str) -> Path:
+        """Where the fit with this hash of its data and settings keeps its checkpoint."""
+        file = self.path / f"emgtorch-{identity[:24]}.ckpt"
+        self._files.add(file)
+        return file
 
-_kept: ContextVar[_Kept | None] = ContextVar("checkpoints", default=None)
+    def clear(self) -> None:
+        """Delete those checkpoints, and the folder too if it only existed for them."""
+        written = [file for file in self._files if file.exists()]
+        for file in written:
+            file.unlink()
+        if written or self._is_new:
+            with contextlib.suppress(OSError):  # It stays if it holds anything else.
+                self.path.rmdir()
 
 
 @contextlib.contextmanager
-def checkpointing(folder: Path | None) -> Iterator[None]:
-    """Keep checkpoints of the block's fits until it has succeeded. An outer block's folder wins."""
-    if folder is None or _kept.get():
-        yield
-        return
-    kept, is_new = _Kept(folder, set()), not folder.exists()
-    token = _kept.set(kept)
-    try:
-        yield
-    finally:
-        _kept.reset(token)
-    if cluster.is_writer():
-        written = [folder / name for name in kept.names if (folder / name).exists()]
-        for file in written:
-            file.unlink()
-        if written or is_new:
-            with contextlib.suppress(OSError):  # It stays if it holds anything else.
-                folder.rmdir()
-
-
-def keeps_checkpoints() -> bool:
-    """Whether a fit that starts now has a folder for them."""
-    return _kept.get() is not None
-
-
-def checkpoint_file(identity: str) -> Path:
-    """Where the fit with this hash of its data and settings keeps its checkpoint."""
-    kept = _kept.get()
-    assert kept is not None
-    name = f"emgtorch-{identity[:24]}.ckpt"
-    kept.names.add(name)
-    return kept.folder / name
+def checkpoint_folder(path: Path | None) -> Iterator[CheckpointFolder | None]:
+    """Yield the folder, if there is one. Its checkpoints are deleted once the block has succeeded."""
+    folder = None if path is None else CheckpointFolder(path)
+    yield folder
+    if folder and cluster.is_writer():
+        folder.clear()
 
 
 def write_checkpoint(checkpoint: dict[str, Any], file: Path) -> None:

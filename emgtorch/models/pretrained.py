@@ -5,7 +5,8 @@ from typing import Any
 
 from emgtorch.errors import EmgtorchError
 from emgtorch.features.preprocessing import Preprocessing
-from emgtorch.heads.base import Head, Origin, within
+from emgtorch.heads.base import Head, within
+from emgtorch.heads.context import Pretrained
 from emgtorch.heads.registry import head_name
 from emgtorch.models.storage import Stored
 from emgtorch.pipeline.front_end import FrontEnd
@@ -48,8 +49,8 @@ def matched_front_end(front_end: FrontEnd, head: Head, saved: Stored) -> FrontEn
     return FrontEnd.from_description(ours)
 
 
-def origin_of(saved: Stored, outputs: list[str], freezes: bool) -> Origin:
+def pretrained_of(saved: Stored, outputs: list[str], freezes: bool) -> Pretrained:
     """Where a fit for these classes or targets starts."""
     described = saved.description
     before = described.get("labels") or [target["name"] for target in described["targets"]]
-    return Origin.between(within(saved.tensors, "head."), before, outputs, freezes)
+    return Pretrained.between(within(saved.tensors, "head."), before, outputs, freezes)
