@@ -150,13 +150,10 @@ class Examples(ABC):
         trials = self.groups if self.trials is None else self.trials
         return trials.unique_consecutive(return_counts=True)[1].tolist()
 
-    def folds(self, most: int = FOLDS, strata: Tensor | None = None) -> list[Tensor]:
-        """The masks of `validation_folds`. By default the strata are the classes."""
-        return validation_folds(self.groups, self.y if strata is None else strata, most)
-
     def train_val_split(self, fold: Tensor) -> tuple[Self, Self]:
-        """The windows outside one of the `folds`, and the original ones inside it."""
-        return self.where(~fold), self.where(self.originals(fold))
+        """The windows outside the groups of one of the `sample`'s folds, and the original ones inside."""
+        is_held_out = torch.isin(self.groups, self.sample.groups[fold].unique())
+        return self.where(~is_held_out), self.where(self.originals(is_held_out))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -183,6 +180,10 @@ class InMemoryExamples(Examples):
 
     def _with_sample(self, x: Tensor) -> Self:
         return replace(self, x=x)
+
+    def folds(self, most: int = FOLDS, strata: Tensor | None = None) -> list[Tensor]:
+        """The masks of `validation_folds`. By default the strata are the classes."""
+        return validation_folds(self.groups, self.y if strata is None else strata, most)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -189,7 +189,7 @@ class Network(Head):
 
     def learn(self, examples: Examples, context: FitContext) -> None:
         epochs, curves = context.training.max_epochs(self.epochs), {}
-        if folds := examples.folds(strata=self.objective.strata(examples.y)):
+        if folds := examples.sample.folds(strata=self.objective.strata(examples.sample.y)):
             kept, held = examples.train_val_split(folds[0])
             curves = self._train(kept, held, epochs, context)
             losses = torch.tensor(curves["validation"])
