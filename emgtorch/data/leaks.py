@@ -1,23 +1,20 @@
 """Keeping each sample, and each contraction, on one side of a split."""
 
-import functools
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
 
-from emgtorch.data.disk_signal import stretches
+from emgtorch.data.marks import Marks, Signal, mark
+from emgtorch.data.pieces import Piece, PieceSearch, piece_at, shortest_length
 from emgtorch.data.trial import Trial
-from emgtorch.errors import EmgtorchError, warn
+from emgtorch.errors import EmgtorchError, counted, warn
 
 _TOUCHING_S = 0.05
-_PROBE_VALUES, _SHORTEST_PROBE = 96, 12  # so many equal values in a row are no accident
-_PROBES, _MARKS = 8, 6
-_LEAST_SIEVE_BITS, _SPARE_SIEVE_BITS = 18, 8  # Only one instant in 256 or so gets through by chance.
-_MIXER = np.uint64(0x9E3779B97F4A7C15)
+_PROBES = 8
 
 
 class Stretch(NamedTuple):
@@ -78,100 +75,63 @@ def _samples(trial: Trial) -> Tensor:
     return trial.main.signal.detach().cpu()[:, max(start, 0) : stop]
 
 
-@functools.cache
-def _weights(channels: int) -> np.ndarray:
-    return np.random.default_rng(0).integers(1, 2**31, channels, np.int32)
-
-
-def _keys(samples: np.ndarray) -> np.ndarray:
-    """For each instant, a hash of its samples and of the next instant's."""
-    # The sums and products wrap around.
-    instants = np.einsum("c,ct->t", _weights(len(samples)), samples.view(np.int32) >> 3)
-    return (instants[:-1].astype(np.int64) * 1_000_003 + instants[1:]).view(np.uint64) * _MIXER
-
-
-def _sieved(keys: np.ndarray, bits: int) -> np.ndarray:
-    """The top bits of each key. For samples that are whole numbers, the lowest are always zero."""
-    return (keys >> np.uint64(64 - bits)).view(np.int64)
-
-
-def _probe_size(samples: Tensor) -> int:
-    return max(_SHORTEST_PROBE, _PROBE_VALUES // len(samples))
-
-
-def _probes(samples: Tensor, count: int = _PROBES) -> Iterator[np.ndarray]:
-    """Lively pieces, one at each end: of two trials that overlap, one holds an end of the other."""
-    channels, length = samples.shape
-    size = _probe_size(samples)
-    for start in np.linspace(0, length - size, count if length >= size else 0).astype(int).tolist():
-        probe = samples[:, start : start + size].numpy()
-        if (
-            np.count_nonzero(probe[:, 1:] != probe[:, :-1]) > 0.4 * channels * (size - 1)
-            and np.isfinite(probe).all()
-        ):
-            yield probe
-
-
-def _places_of(wanted: np.ndarray, sieve: np.ndarray, samples: Tensor) -> Iterator[tuple[int, int]]:
-    """Each instant whose key is among the sorted `wanted` ones, with that key."""
-    for stretch in stretches(samples):
-        keys = _keys(samples[:, stretch.start : stretch.stop + 1].numpy())
-        places = np.flatnonzero(sieve[_sieved(keys, len(sieve).bit_length() - 1)])
-        nearest = wanted[np.searchsorted(wanted, keys[places]).clip(max=len(wanted) - 1)]
-        places = places[nearest == keys[places]]
-        yield from zip((stretch.start + places).tolist(), keys[places].tolist(), strict=True)
-
-
-def _sieve_of(wanted: np.ndarray) -> np.ndarray:
-    bits = max(_LEAST_SIEVE_BITS, len(wanted).bit_length() + _SPARE_SIEVE_BITS)
-    sieve = np.zeros(1 << bits, bool)
-    sieve[_sieved(wanted, bits)] = True
-    return sieve
-
-
-def _mark(probe: np.ndarray) -> tuple[int, int]:
-    keys = _keys(probe)
-    return int(keys[0]), int(keys.sum())
-
-
 def marks_of(trials: Sequence[Trial]) -> np.ndarray:
-    """Hashes (pieces, 2) of a few pieces of each trial, by which `first_marked` knows its signal again."""
-    marks = [_mark(probe) for trial in trials for probe in _probes(_samples(trial), _MARKS)]
-    return np.array(marks, np.uint64).reshape(-1, 2).view(np.int64)
+    """The int64 rows (rows, 2) by which `first_marked` recognises these trials. Fits append theirs."""
+    return mark([Signal(_samples(trial), trial.main.fs) for trial in trials])
 
 
 def first_marked(trials: Sequence[Trial], marks: np.ndarray) -> Trial | None:
-    """The first of these trials that holds one of the marked pieces."""
-    pieces = {(first, whole) for first, whole in marks.view(np.uint64).tolist()}
-    wanted = np.unique(marks.view(np.uint64)[:, 0])
-    sieve = _sieve_of(wanted)
-    for trial in trials if pieces else ():
-        samples = _samples(trial)
-        for start, _ in _places_of(wanted, sieve, samples):
-            if _mark(samples[:, start : start + _probe_size(samples)].numpy()) in pieces:
-                return trial
+    """Find a trial that overlaps the marked ones, and warn if an overlap could have been missed.
+
+    Args:
+        trials: The test trials.
+        marks: What `marks_of` gave for the training trials of one or more fits, in any release.
+
+    Returns:
+        The first trial that contains a marked piece, or None.
+    """
+    known = Marks(marks)
+    for trial in trials:
+        if known.occur_in(_samples(trial)):
+            return trial
+    if known.has_sparse:
+        cause = "release 0.4 and earlier kept hashes of only six short pieces of each training recording"
+    elif unchecked := [trial for trial in trials if not known.would_recognise(_samples(trial))]:
+        cause = (
+            f"its hashes are up to {known.spacing / unchecked[0].main.fs:.2g} s apart, and could miss "
+            f"{counted(len(unchecked), 'short or nearly constant test trial')}, such as {unchecked[0].source}"
+        )
+    else:
+        return None
+    warn(
+        f"overlap with the training data of start_from could not be checked in full: {cause}; "
+        "make sure that it has seen no test recording"
+    )
     return None
+
+
+def _probes(samples: Tensor) -> list[Piece]:
+    """A few pieces, with one at each end: of two trials that overlap, one holds an end of the other."""
+    last = max(0, samples.shape[1] - shortest_length(len(samples)))
+    starts = np.linspace(0, last, _PROBES).astype(int).tolist()
+    return [piece for start in starts if (piece := piece_at(samples, start))]
 
 
 def shared_signal(trials: Sequence[Trial]) -> dict[Trial, list[Trial]]:
     """For each trial, the others that hold a piece of the same signal. Each sample is read once."""
-    probes: dict[int, list[tuple[np.ndarray, Trial]]] = {}
+    owners: dict[Piece, list[Trial]] = {}
     for trial in trials:
-        for probe in _probes(_samples(trial)):
-            probes.setdefault(int(_keys(probe[:, :2])[0]), []).append((probe, trial))
-    wanted = np.array(sorted(probes), np.uint64)
-    sieve = _sieve_of(wanted)
-    sharing: dict[Trial, list[Trial]] = {trial: [] for trial in trials}
-    for trial in trials if probes else ():
-        samples = _samples(trial)
-        for start, key in _places_of(wanted, sieve, samples):
-            for probe, owner in probes[key]:
-                if owner is trial or owner in sharing[trial]:
-                    continue
-                if np.array_equal(samples[:, start : start + probe.shape[1]].numpy(), probe):
-                    sharing[trial].append(owner)
-                    sharing[owner].append(trial)
-    return sharing
+        for piece in _probes(_samples(trial)):
+            owners.setdefault(piece, []).append(trial)
+    search = PieceSearch(owners)
+    sharing: dict[Trial, dict[Trial, None]] = {trial: {} for trial in trials}  # ordered sets
+    for trial in trials:
+        for piece in search.found_in(_samples(trial)):
+            for owner in owners[piece]:
+                if owner is not trial:
+                    sharing[trial][owner] = None
+                    sharing[owner][trial] = None
+    return {trial: list(others) for trial, others in sharing.items()}
 
 
 def without_copies(

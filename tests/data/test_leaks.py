@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from emgtorch import Dataset, Decoder, EmgtorchError, EmgtorchWarning, evaluate, load_dataset
-from emgtorch.data import disk_signal, leaks
+from emgtorch.data import disk_signal, leaks, pieces
 from emgtorch.data.splits import Split
 
 
@@ -14,6 +14,18 @@ def export(path, labels, names=("a", "b"), time=None, seed=0):
     frame.assign(time=np.arange(len(labels)) / 1000 if time is None else time, label=labels).to_csv(
         path, index=False
     )
+
+
+def counting(monkeypatch, owner, name):
+    """A list that gains an item with each call of a function."""
+    calls = []
+    function = getattr(owner, name)
+    monkeypatch.setattr(owner, name, lambda *given: calls.append(1) or function(*given))
+    return calls
+
+
+def trials_of(signals):
+    return Dataset.from_arrays(list(signals), ["a"] * len(signals), 1000).trials
 
 
 def repetitions(folder):
@@ -90,7 +102,39 @@ def test_folds_of_people_read_each_sample_once_and_find_a_copy_across_stretches(
     signals = np.random.default_rng(0).standard_normal((8, 2, 300))
     signals[7, :, 100:] = signals[0, :, :200]
     data = Dataset.from_arrays(signals, [*"ab"] * 4, 1000, subjects=np.repeat([1, 2, 3, 4], 2))
-    scanned, places_of = [], leaks._places_of
-    monkeypatch.setattr(leaks, "_places_of", lambda *given: scanned.append(1) or places_of(*given))
+    scanned = counting(monkeypatch, pieces.PieceSearch, "found_in")
     assert [len(Split("subject").of(data, subject)[0].train) for subject in data.subjects] == [5, 6, 6, 5]
     assert len(scanned) == 8
+
+
+@pytest.mark.filterwarnings("ignore::emgtorch.EmgtorchWarning")
+@pytest.mark.parametrize(("channels", "sd", "hold"), [(1, 1.5, 1), (1, 0.5, 1), (8, 0.6, 1), (1, 1.5, 3)])
+@pytest.mark.parametrize("count", [10, 40])
+def test_the_work_on_a_coarse_adc_is_linear_in_the_trials(monkeypatch, channels, sd, hold, count):
+    signals = np.random.default_rng(0).normal(512, sd, (count, channels, 3000)).round().repeat(hold, 2)
+    signals[-1, :, :1000] = signals[0, :, 1234:2234]
+    trials = trials_of(signals)
+    compared = counting(monkeypatch, pieces, "_digest")
+    shared = leaks.shared_signal(trials)
+    assert {trial: others for trial, others in shared.items() if others} == {
+        trials[0]: [trials[-1]],
+        trials[-1]: [trials[0]],
+    }
+    # Each probe is hashed once, and found once in its own trial.
+    assert len(compared) <= 2 * leaks._PROBES * (count + 1)
+
+
+@pytest.mark.filterwarnings("ignore::emgtorch.EmgtorchWarning")
+def test_a_periodic_signal_is_not_compared_in_every_period(monkeypatch):
+    trials = trials_of([np.tile(np.random.default_rng(k).normal(size=(1, 20)), 500) for k in range(3)])
+    compared = counting(monkeypatch, pieces, "_digest")
+    assert not any(leaks.shared_signal(trials).values())
+    assert len(compared) <= 2 * leaks._PROBES * 3
+
+
+@pytest.mark.filterwarnings("ignore::emgtorch.EmgtorchWarning")
+def test_a_copy_with_reordered_channels_is_found_and_saturation_is_no_copy():
+    signal = np.random.default_rng(0).normal(size=(3, 2000))
+    square = np.tile(np.repeat([0.0, 1023.0], 10), (3, 100))
+    trials = trials_of([signal, signal[[2, 0, 1], 300:900], square, square[:, 5:]])
+    assert list(leaks.shared_signal(trials).values()) == [[trials[1]], [trials[0]], [], []]
