@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from emgtorch.data.disk_arrays import DiskArray, Store
-from emgtorch.errors import EmgtorchError
-from emgtorch.kernels.playable import changes_in_place, name_of
+from emgtorch.data.read_only import ReadOnlyTensor
+from emgtorch.kernels.playable import name_of
 
 STRETCH_NUMBERS = 1 << 22
 """Work on a long signal goes through it in stretches of about this many numbers."""
@@ -107,11 +107,11 @@ class _Channels:
         return _Channels([self.rows[row] for row in rows], self.longest_gap, factors)
 
 
-class DiskSignal(Tensor):
+class DiskSignal(ReadOnlyTensor):
     """Samples (channels, time) on disk. It cannot be changed in place.
 
     Picking channels or a stretch of time reads nothing, and nor do `float` and `double`. Any other operation
-    reads the samples, and gives an ordinary tensor.
+    reads the samples. It gives a `ReadOnlyTensor` if it is a view, such as `T`, and else an ordinary tensor.
     """
 
     _channels: _Channels
@@ -183,7 +183,7 @@ class DiskSignal(Tensor):
             (key,) = arguments
             if isinstance(key, tuple) and len(key) == 2 and type(key[1]) is int:
                 instant = self._view((key[0], slice(key[1], key[1] + 1 or None)))
-                return None if instant is None else instant.load()[..., 0]
+                return None if instant is None else loaded(instant, ReadOnlyTensor)[..., 0]
             return self._view(key)
         if name in ("float", "double"):
             dtype = torch.float32 if name == "float" else torch.float64
@@ -198,22 +198,16 @@ class DiskSignal(Tensor):
         if name in _WITHOUT_VALUES:
             with torch._C.DisableTorchFunctionSubclass():  # noqa: SLF001
                 return func(*args, **options)
-        if args and isinstance(args[0], DiskSignal):
-            if changes_in_place(name, {}):
-                raise EmgtorchError(
-                    "these samples lie on disk, and cannot be changed in place; "
-                    "work on a clone(), or load the data set with on_disk=False"
-                )
-            if (view := args[0]._reading_least(name, args[1:])) is not None:  # noqa: SLF001
-                return view
-        result = cls.__torch_dispatch__(func, types, args, options)
-        if name == "numpy":
-            result.flags.writeable = False  # It is a copy, so a change to it would be lost.
-        return result
+        cls.refuse_writing(name, args, options)
+        is_method = args and isinstance(args[0], DiskSignal)
+        if is_method and (view := args[0]._reading_least(name, args[1:])) is not None:  # noqa: SLF001
+            return view
+        return cls.__torch_dispatch__(func, types, args, options)
 
     @classmethod
     def __torch_dispatch__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:  # type: ignore[override]
-        return func(*loaded(args), **{name: loaded(value) for name, value in (kwargs or {}).items()})
+        options = {name: loaded(value, ReadOnlyTensor) for name, value in (kwargs or {}).items()}
+        return ReadOnlyTensor.__torch_function__(func, types, loaded(args, ReadOnlyTensor), options)
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         return DiskSignal, (self._channels, self._time, self.dtype, self.ndim == 1)
@@ -225,11 +219,11 @@ class DiskSignal(Tensor):
         return f"<a tensor of {tuple(self.shape)} on disk>"
 
 
-def loaded(value: Any) -> Any:
-    """A tensor, or a list of them, with the samples in memory."""
+def loaded(value: Any, kind: type[Tensor] = Tensor) -> Any:
+    """A tensor, or a list of them, with any samples on disk copied into a tensor of this `kind`."""
     if isinstance(value, DiskSignal):
-        return value.load()
-    return type(value)(map(loaded, value)) if type(value) in (list, tuple) else value
+        return value.load().as_subclass(kind)
+    return type(value)(loaded(item, kind) for item in value) if type(value) in (list, tuple) else value
 
 
 def stretches(signal: Tensor) -> Iterator[slice]:

@@ -65,12 +65,61 @@ def test_any_other_use_gives_what_a_tensor_gives(signal, code):
     same(code(signal), code(torch.from_numpy(VALUES.T)))
 
 
-@pytest.mark.parametrize(
-    "code", ["x[0] = 0", "x *= 2", "x[0].zero_()", "x[:, :5].add_(1)", "x.numpy()[0] = 0"]
-)
-def test_a_change_in_place_is_refused_and_never_lost(signal, code):
-    with pytest.raises(ValueError, match=r"in place|read-only"):
-        exec(code, {"x": signal})
+VIEWS = [
+    *(
+        "x",
+        "x[0]",
+        "x[:, :5]",
+        "x[0][5:10]",
+        "x[:, 3]",
+        "x[:, ::2]",
+        "x[None]",
+        "x.T",
+        "x.T[3:].mT",
+        "x.data",
+    ),
+    *(
+        "x.view(-1)",
+        "x.flatten()",
+        "x.unfold(1, 10, 5)",
+        "x.narrow(1, 0, 5)",
+        "x.split(2)[1]",
+        "next(iter(x))",
+    ),
+    *("x.contiguous()", "x.to('cpu')", "torch.transpose(x, 0, 1)", "torch.as_tensor(x)", "x.T.detach()"),
+    *("torch.broadcast_tensors(torch.zeros(400), x)[1]", "x.T.view(torch.int64).view(torch.float64)"),
+]
+WRITES = [
+    *("v[0] = 0", "v *= 2", "v.zero_()", "v.copy_(v + 1)", "torch.neg(v, out=v)", "torch.nn.init.zeros_(v)"),
+    *("torch.nn.init.normal_(v)", "torch.nn.functional.relu(v, True)", "torch._foreach_zero_([v])"),
+    *("torch.ops.aten.zero_.default(v)", "v.numpy()[0] = 0", "np.asarray(v).fill(0)"),
+    *("np.asarray(v, 'f8').T[0] = 0", "np.from_dlpack(v).fill(0)"),
+]
+
+
+@pytest.mark.parametrize("mode", [torch.enable_grad, torch.inference_mode])
+@pytest.mark.parametrize("view", VIEWS)
+def test_a_change_in_place_is_refused_and_never_lost(signal, view, mode):
+    with mode():
+        names = {"x": signal, "torch": torch, "np": np}
+        names["v"] = eval(view, names)
+        for code in WRITES:
+            with pytest.raises(ValueError, match=r"in place|read-only"):
+                exec(code, names)
+        same(names["v"], eval(view, names | {"x": torch.tensor(VALUES.T.copy())}))
+
+
+@pytest.mark.parametrize("view", [lambda x: x, lambda x: x.T[::2]], ids=["signal", "view"])
+def test_a_copy_can_be_changed_and_a_view_can_be_read(signal, view):
+    samples = view(signal)
+    for result in samples.clone(), samples + 1, torch.neg(samples, out=torch.zeros(0).double()):
+        assert type(result) is torch.Tensor
+        assert not result.zero_().any()
+    assert np.asarray(samples, np.float32).flags.writeable
+    assert copy.deepcopy(signal.T).zero_().shape == pickle.loads(pickle.dumps(signal.T)).zero_().shape
+    weight = torch.ones((), dtype=torch.float64, requires_grad=True)
+    (weight * samples.nan_to_num() + 0 * samples.T.requires_grad_().T.nan_to_num()).sum().backward()
+    assert weight.grad.item() == pytest.approx(np.nansum(view(VALUES.T)))
 
 
 def test_a_file_that_changes_while_it_is_in_use_is_noticed(tmp_path):

@@ -1,0 +1,72 @@
+"""A tensor that refuses to be changed in place, and so do all its views."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from emgtorch.errors import EmgtorchError
+from emgtorch.kernels.playable import changes_in_place, name_of, tensors_in
+
+_LEAVE_THE_VALUES = "grad", "requires_grad", "requires_grad_", "share_memory_"
+
+
+def _written(name: str, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Any:
+    """The argument that a call writes into, if there is one."""
+    if "out" in kwargs:
+        return kwargs["out"]
+    operator = name.partition(".")[0]  # An overload in `torch.ops` has a name such as "add_.Tensor".
+    if not changes_in_place(operator, kwargs):
+        return None
+    return args[0] if args else next(iter(kwargs.values()))  # `nn.init` passes its tensor by name.
+
+
+def _address(tensor: Tensor) -> int:
+    return tensor.untyped_storage().data_ptr() if tensor.layout == torch.strided else 0
+
+
+def _protected(result: Any, sources: Sequence[Tensor]) -> Any:
+    """A call's result, with each part that shares memory with one of the `sources` made read-only."""
+    if type(result) is Tensor and (address := _address(result)) and address in map(_address, sources):
+        return result.as_subclass(ReadOnlyTensor)
+    if type(result) in (list, tuple):
+        return type(result)(_protected(item, sources) for item in result)
+    if isinstance(result, np.ndarray) and np.may_share_memory(result, sources[0].detach().numpy()):
+        result.flags.writeable = False
+    return result
+
+
+class ReadOnlyTensor(Tensor):
+    """Samples that were copied from disk, where a change to them would be lost.
+
+    Its views and NumPy arrays are read-only too. Any result with memory of its own is an ordinary tensor.
+    """
+
+    @classmethod
+    def refuse_writing(cls, name: str, args: Sequence[Any], kwargs: Mapping[str, Any]) -> None:
+        """Raise if the torch function of this name would write into a tensor of this class."""
+        if any(isinstance(tensor, cls) for tensor in tensors_in(_written(name, args, kwargs))):
+            raise EmgtorchError(
+                "these samples lie on disk, and cannot be changed in place; "
+                "work on a clone(), or load the data set with on_disk=False"
+            )
+
+    @classmethod
+    def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        name = name_of(func)
+        if name == "__dlpack__":  # NumPy can tell the receiver that the memory is read-only; torch cannot.
+            return args[0].numpy().__dlpack__(**{key: kwargs[key] for key in kwargs.keys() - {"stream"}})
+        if (func.__self__.__name__ if name == "__set__" else name) not in _LEAVE_THE_VALUES:
+            cls.refuse_writing(name, args, kwargs)
+        sources = [tensor for tensor in tensors_in([*args, *kwargs.values()]) if isinstance(tensor, cls)]
+        with torch._C.DisableTorchFunctionSubclass():  # noqa: SLF001
+            return _protected(func(*args, **kwargs), sources)
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return self.clone().__reduce_ex__(protocol)
+
+    def __deepcopy__(self, memo: Any) -> Tensor:
+        return self.detach().clone().requires_grad_(self.requires_grad)
