@@ -7,10 +7,11 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path, PurePosixPath
 from urllib.parse import quote
 
-from filelock import FileLock, Timeout
+from filelock import Timeout
 
 from emgtorch import atomic
 from emgtorch.errors import EmgtorchError
+from emgtorch.locks import locked
 
 FORMAT_VERSION = 1
 
@@ -25,32 +26,35 @@ class OwnedFolder:
     """A marker lists the files that are ours. Use it in a `with` block, which holds the lock.
 
     The lock is the operating system's, so it ends with its process, however that ends.
-    `kind` names the owner, as in "run", and `advice` ends each refusal.
+    `kind` names the owner, as in "run", and `advice` ends each refusal. A folder that another process holds
+    is refused, unless it is to `wait`.
     """
 
-    def __init__(self, path: Path, kind: str, advice: str) -> None:
+    def __init__(self, path: Path, kind: str, advice: str, wait: bool = False) -> None:
         self.path = path
         self.kind = kind
         self.advice = advice
         self.files: set[str] = set()
         self._marker = path / f".emgtorch-{kind}.json"
-        self._lock = FileLock(path / f".emgtorch-{kind}.lock", thread_local=False)
+        self._lock_file = path / f".emgtorch-{kind}.lock"
+        self._wait = wait
+        self._lock = ExitStack()
 
     def __enter__(self) -> "OwnedFolder":
         self.path.mkdir(parents=True, exist_ok=True)
         try:
-            self._lock.acquire(timeout=0)
+            self._lock.enter_context(locked(self._lock_file, self.advice, self._wait))
         except Timeout:
             raise EmgtorchError(f"another {self.kind} is at work in {self.path}; {self.advice}") from None
         try:
             self.files = self._read_marker() if self.is_marked else set()
         except BaseException:
-            self._lock.release()
+            self._lock.close()
             raise
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._lock.release()
+        self._lock.close()
 
     @property
     def is_marked(self) -> bool:
@@ -128,7 +132,7 @@ class OwnedFolder:
         """Delete our files and the marker, and then the folder if that leaves it empty."""
         self.remove(self.files)
         self._marker.unlink(missing_ok=True)
-        self._lock.release()
-        Path(self._lock.lock_file).unlink(missing_ok=True)
+        self._lock.close()
+        self._lock_file.unlink(missing_ok=True)
         with suppress(OSError):
             self.path.rmdir()

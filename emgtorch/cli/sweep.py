@@ -9,10 +9,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from filelock import FileLock
-
 from emgtorch.errors import EmgtorchError
 from emgtorch.evaluation.summary import Summary, read_summary
+from emgtorch.locks import locked
 from emgtorch.ownership import OwnedFolder
 from emgtorch.runs.folder import MAY_CHANGE, first_difference
 from emgtorch.runs.unmarked import stored_config
@@ -108,7 +107,7 @@ def place_job(numbered: Path, overrides: Sequence[str], config: Mapping[str, Any
     if config.get("overwrite") or not numbered.name.isdecimal():
         return numbered
     sweep = numbered.parent
-    with FileLock(sweep / ".emgtorch-places.lock"):
+    with locked(sweep / ".emgtorch-places.lock", _ADVICE):
         taken = sorted(file.parent for file in sweep.glob(f"*/{_OVERRIDES}"))
         for folder in sorted(taken, key=lambda folder: folder != numbered):
             if _holds(folder, overrides, config):

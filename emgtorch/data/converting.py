@@ -11,12 +11,11 @@ import json
 import os
 import shutil
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
-from filelock import FileLock
 
 from emgtorch import atomic
 from emgtorch.cache_folder import samples_folder
@@ -24,11 +23,13 @@ from emgtorch.data.disk_arrays import DiskArray, Mapped, StampedFile, mapped_byt
 from emgtorch.data.disk_signal import DiskSignal, stretches
 from emgtorch.data.recording import Event, Recording
 from emgtorch.errors import EmgtorchError, noting_warnings, warn
+from emgtorch.locks import locked
 
 FORMAT_VERSION = 1
 _LENGTH_BYTES, _SAMPLE_BYTES = 8, 4
 _SPARE_BYTES = 1 << 28  # A conversion leaves this much of the disk free, for the run's results.
-_ADVICE = "make room, or name another folder in EMGTORCH_CACHE or cache.folder"
+_ELSEWHERE = "name another folder in EMGTORCH_CACHE or cache.folder"
+_ADVICE = f"make room, or {_ELSEWHERE}"
 
 
 class Original(NamedTuple):
@@ -167,9 +168,10 @@ def on_disk(original: Original, read: Callable[[], list[Recording]]) -> list[Rec
             return recordings
         if _stamp(original) != stamp:
             raise EmgtorchError(f"{original.files[0]} changed while it was read; load the data again")
+        lock = ExitStack()
         try:
             entry.parent.mkdir(parents=True, exist_ok=True)
-            lock = FileLock(entry.parent / f".emgtorch-{key[:2]}.lock").acquire()
+            lock.enter_context(locked(entry.parent / f".emgtorch-{key[:2]}.lock", _ELSEWHERE))
         except OSError as error:
             raise EmgtorchError(f"{entry.parent} cannot be written ({error.strerror}); {_ADVICE}") from error
         with lock:

@@ -8,9 +8,9 @@ import urllib.request
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from filelock import FileLock
 
 from emgtorch.errors import EmgtorchError
+from emgtorch.locks import locked
 from emgtorch.terminal import track
 
 _ATTEMPTS, _TIMEOUT_S = 3, 30
@@ -57,7 +57,7 @@ def fetch(address: str, names: Sequence[str], sha256: str, folder: Path) -> None
     An interrupted download continues where it stopped.
     """
     folder.mkdir(parents=True, exist_ok=True)
-    with FileLock(folder / ".lock"):
+    with locked(folder / ".lock", "name another folder in EMGTORCH_CACHE, or set data.root"):
         waiting = {name: folder / _WAITING / name for name in names if not (folder / name).exists()}
         for name in track(
             [name for name in waiting if not waiting[name].exists()], f"Downloading {folder.name}"

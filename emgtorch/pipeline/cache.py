@@ -21,15 +21,16 @@ from typing import Any
 import numpy as np
 import safetensors.torch
 import torch
-from filelock import FileLock
 
 from emgtorch import atomic
 from emgtorch.cache_folder import cache_folder
 from emgtorch.data.dataset import Dataset
 from emgtorch.data.trial import Trial
+from emgtorch.errors import warn
 from emgtorch.features.user import UserFeature
 from emgtorch.fingerprint import source_digest
 from emgtorch.kernels.backend import backend_for
+from emgtorch.locks import LocksUnsupported, locked
 from emgtorch.options import at_least
 from emgtorch.pipeline import large_data
 from emgtorch.pipeline.extraction import Augmentation, TrialFeatures, extract, join_features
@@ -39,6 +40,7 @@ from emgtorch.pipeline.quality import SignalQuality
 _ABANDONED_S = 3600  # A partial file this old belongs to a job that was killed.
 _OUR_NAMES = re.compile(r"([0-9a-f]{64}|\.[0-9a-f]{32}\.partial)\.features")
 _DIGEST_BYTES = 32
+_WITHOUT_LOCKS = "features are not cached until EMGTORCH_CACHE or cache.folder names another folder"
 
 
 @functools.cache
@@ -141,9 +143,13 @@ class FeatureCache:
         key = hashlib.sha256(json.dumps(identity).encode()).hexdigest()
         folder = Path(self.folder).expanduser() if self.folder else cache_folder() / "features"
         file = folder / f"{key}.features"
+        lock = contextlib.ExitStack()
         try:
             folder.mkdir(parents=True, exist_ok=True)
-            lock = FileLock(folder / f".emgtorch-{key[:2]}.lock").acquire()
+            lock.enter_context(locked(folder / f".emgtorch-{key[:2]}.lock", _WITHOUT_LOCKS))
+        except LocksUnsupported as error:
+            warn(str(error))
+            return compute()
         except OSError:
             # A cache that cannot be written is no reason to fail.
             return compute()

@@ -1,0 +1,42 @@
+"""Locks between processes. They are the operating system's, so one ends with its process."""
+
+import errno
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from filelock import FileLock
+
+from emgtorch.errors import EmgtorchError
+
+# What NFS without its lock service, Lustre without `flock`, and some SMB and FUSE mounts answer.
+_NO_LOCKS = {errno.ENOLCK, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP, errno.EINVAL}
+
+
+class LocksUnsupported(EmgtorchError):
+    """A folder's file system cannot lock files."""
+
+
+@contextmanager
+def locked(path: Path, advice: str, wait: bool = True) -> Iterator[None]:
+    """Hold a lock during the block.
+
+    Args:
+        path: The lock file, in a folder that exists.
+        advice: How the user can choose another folder. It ends the message of `LocksUnsupported`.
+        wait: Whether to wait for another holder. Otherwise, that raises `filelock.Timeout`.
+    """
+    lock = FileLock(path, thread_local=False)
+    try:
+        lock.acquire(timeout=-1 if wait else 0)
+    except (OSError, NotImplementedError) as error:  # Older versions of filelock raise the second for ENOSYS.
+        if isinstance(error, OSError) and error.errno not in _NO_LOCKS:
+            raise
+        raise LocksUnsupported(
+            f"the file system of {path.parent} does not support file locks "
+            f"({getattr(error, 'strerror', None) or error}), as is true of some network mounts; {advice}"
+        ) from error
+    try:
+        yield
+    finally:
+        lock.release()
