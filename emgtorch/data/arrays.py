@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from emgtorch.data.disk_signal import DiskSignal
@@ -42,7 +41,7 @@ def _recordings(signal: Any, fs: Rates, number: int, shelf: Shelf) -> dict[str, 
             is_mapped = (
                 isinstance(samples, np.memmap) and samples.ndim == 2 and len(samples) < samples.shape[1]
             )
-            recording = read(DiskSignal.of(list(samples), torch.float32) if is_mapped else samples, rate)
+            recording = read(DiskSignal.of_memmap(samples) if is_mapped else samples, rate)
         is_unnamed = recording.source == Recording.source
         recordings[name] = replace(recording, source=f"signal {number}") if is_unnamed else recording
     return recordings

@@ -32,12 +32,15 @@ class StampedFile(NamedTuple):
         return cls(path.absolute(), (status.st_size, status.st_mtime_ns, status.st_ctime_ns))
 
     def check(self) -> None:
-        """Raise if it has changed since. Its mapping would hold other samples, or lie past its end."""
+        """Raise if it has changed since. Its mapping would hold other samples, or lie past its end.
+
+        A program can restore a file's size and date, but not its ctime. New permissions change that too.
+        """
         try:
-            status = os.stat(self.path)
+            stamp = self.of(self.path).stamp
         except FileNotFoundError:
             raise EmgtorchError(f"{self.path} has gone since it was opened; load the data again") from None
-        if (status.st_size, status.st_mtime_ns) != self.stamp[:2]:
+        if stamp != self.stamp:
             raise EmgtorchError(f"{self.path} has changed since it was opened; load the data again")
 
 

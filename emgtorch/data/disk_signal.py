@@ -1,15 +1,17 @@
 """A signal that stays on disk, and passes for a tensor."""
 
 import functools
+import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from emgtorch.data.disk_arrays import DiskArray, Store
+from emgtorch.data.disk_arrays import DiskArray, StampedFile, Store
 from emgtorch.data.read_only import ReadOnlyTensor
 from emgtorch.kernels.playable import name_of
 
@@ -81,12 +83,16 @@ class _Channels:
     """Each is a `DiskArray` or an array, of one axis."""
     longest_gap: int = 0
     factors: Sequence[float] | None = None
+    mapped_file: StampedFile | None = None
+    """The file behind rows that the user mapped. A `DiskArray` checks its file itself."""
 
     @functools.cached_property
     def _block(self) -> _Block | None:
         return _Block.of(self.rows)
 
     def _as_stored(self, first: int, last: int, dtype: Any) -> np.ndarray:
+        if self.mapped_file and self.mapped_file.path.exists():  # A mapping outlives its file's name.
+            self.mapped_file.check()
         if self._block is not None:
             return np.array(self._block.read(first, last), dtype, order="C")
         return np.stack([np.asarray(row[first:last]) for row in self.rows], dtype=dtype)
@@ -104,7 +110,7 @@ class _Channels:
 
     def picked(self, rows: Sequence[int]) -> "_Channels":
         factors = self.factors and [self.factors[row] for row in rows]
-        return _Channels([self.rows[row] for row in rows], self.longest_gap, factors)
+        return replace(self, rows=[self.rows[row] for row in rows], factors=factors)
 
 
 class DiskSignal(ReadOnlyTensor):
@@ -129,6 +135,13 @@ class DiskSignal(ReadOnlyTensor):
     def of(cls, rows: Sequence[Any], dtype: torch.dtype = torch.float64) -> "DiskSignal":
         """The signal of equally long channels."""
         return cls(_Channels(list(rows)), range(len(rows[0])), dtype)
+
+    @classmethod
+    def of_memmap(cls, samples: np.memmap) -> "DiskSignal":
+        """The float32 signal of a mapped array (channels, time). Reading it fails once its file changes."""
+        name = samples.filename
+        file = StampedFile.of(Path(name)) if name and os.path.exists(name) else None
+        return cls(_Channels(list(samples), mapped_file=file), range(samples.shape[1]), torch.float32)
 
     @property
     def lies_in_its_file(self) -> bool:

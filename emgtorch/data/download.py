@@ -8,7 +8,6 @@ import urllib.request
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-
 from emgtorch.errors import EmgtorchError
 from emgtorch.locks import locked
 from emgtorch.terminal import track

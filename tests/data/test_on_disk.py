@@ -143,6 +143,27 @@ def test_a_changed_source_is_noticed_though_its_size_and_date_are_kept(tmp_path,
     assert len(list(cache.glob("*.samples"))) in (0, 6)
 
 
+@pytest.mark.skipif(os.name == "nt", reason="Windows locks a mapped file, and keeps no ctime")
+@pytest.mark.parametrize("name", ["x.npy", "x.npz", "x.wav", "x.edf", "x.h5", "chunked.h5", "memmap"])
+def test_a_file_in_use_that_is_rewritten_with_its_size_and_date_is_refused(tmp_path, name):
+    settings = write(tmp_path / "data", "x.npy" if name == "memmap" else name)
+    file = min(settings["root"].iterdir())
+    if name == "memmap":
+        data = emgtorch.Dataset.from_arrays([np.load(file, mmap_mode="r").T], [0], 1000)
+    else:
+        data = load(settings)
+    signal = data.trials[0].main.signal
+    assert signal.isfinite().all()
+    before = file.stat()
+    while file.stat().st_ctime_ns == before.st_ctime_ns:  # The file system's clock may be coarse.
+        write(settings["root"], file.name.removeprefix("0_0_"), seed=1)
+        os.utime(file, ns=(before.st_atime_ns, before.st_mtime_ns))
+    assert (file.stat().st_size, file.stat().st_mtime_ns) == (before.st_size, before.st_mtime_ns)
+    for samples in signal, signal[[2, 0], 100:200]:
+        with pytest.raises(emgtorch.EmgtorchError, match=f"{file.name} has changed"):
+            samples.sum()
+
+
 @pytest.mark.parametrize("kept", [slice(0), slice(9000), slice(-3), slice(400, None)])
 def test_a_damaged_entry_is_converted_again(tmp_path, cache, kept):
     settings = write(tmp_path / "data", "converted.mat")
