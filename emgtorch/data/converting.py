@@ -1,7 +1,8 @@
 """Converting a file's recordings once into the cache, from where their samples are mapped.
 
 An entry holds float32 samples (time, channels), then JSON that describes them, then the length of that JSON.
-It takes its name only when it is whole. Its JSON names the source's stamp, so a changed source is noticed.
+It takes its name only when it is whole. Its JSON holds the stamps of the source and of every other file that
+the reader opened, so a change to any of them is noticed.
 """
 
 import errno
@@ -19,13 +20,14 @@ import numpy as np
 
 from emgtorch import atomic
 from emgtorch.cache_folder import samples_folder
+from emgtorch.data.companions import OpenedFiles, Stamp, stamp_of
 from emgtorch.data.disk_arrays import DiskArray, Mapped, StampedFile, mapped_bytes
 from emgtorch.data.disk_signal import DiskSignal, stretches
 from emgtorch.data.recording import Event, Recording
 from emgtorch.errors import EmgtorchError, noting_warnings, warn
 from emgtorch.locks import locked
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _LENGTH_BYTES, _SAMPLE_BYTES = 8, 4
 _SPARE_BYTES = 1 << 28  # A conversion leaves this much of the disk free, for the run's results.
 _ELSEWHERE = "name another folder in EMGTORCH_CACHE or cache.folder"
@@ -102,14 +104,17 @@ def _mapped_recording(entry: Path, stored: dict[str, Any]) -> Recording:
     )
 
 
-def _open_entry(entry: Path, stamp: str) -> tuple[list[Recording], list[str]] | None:
+def _open_entry(
+    entry: Path, stamp: str, stamp_now: Callable[[str], Stamp] = stamp_of
+) -> tuple[list[Recording], list[str]] | None:
     """Its recordings, and the warnings of their reading. None if it is missing, damaged or outdated."""
     with suppress(OSError, ValueError, KeyError, TypeError), entry.open("rb") as file:
         end = file.seek(-_LENGTH_BYTES, os.SEEK_END)
         length = int.from_bytes(file.read(), "little")
         start = file.seek(end - length)
         stored = json.loads(file.read(length))
-        if (stored["stamp"], stored["sample_bytes"]) == (stamp, start):
+        is_current = all(stamp_now(path) == then for path, then in stored["companions"].items())
+        if is_current and (stored["stamp"], stored["sample_bytes"]) == (stamp, start):
             return [_mapped_recording(entry, own) for own in stored["recordings"]], stored["warnings"]
     return None
 
@@ -118,7 +123,13 @@ def _signals(recordings: Sequence[Recording]) -> list[Any]:
     return [(part.unscreened or part).signal for own in recordings for part in (own, *own.others)]
 
 
-def _write_entry(entry: Path, stamp: str, recordings: Sequence[Recording], warnings: list[str]) -> None:
+def _write_entry(
+    entry: Path,
+    stamp: str,
+    companions: dict[str, Stamp],
+    recordings: Sequence[Recording],
+    warnings: list[str],
+) -> None:
     """Only the job that holds the lock writes, so what a killed one left is simply written over."""
     partial, source = entry.with_suffix(".partial"), recordings[0].source
     try:
@@ -133,6 +144,7 @@ def _write_entry(entry: Path, stamp: str, recordings: Sequence[Recording], warni
             described = [_write_recording(file, recording) for recording in recordings]
             about = {
                 "stamp": stamp,
+                "companions": companions,
                 "sample_bytes": file.tell(),
                 "recordings": described,
                 "warnings": warnings,
@@ -153,16 +165,20 @@ def _write_entry(entry: Path, stamp: str, recordings: Sequence[Recording], warni
         partial.unlink(missing_ok=True)
 
 
-def on_disk(original: Original, read: Callable[[], list[Recording]]) -> list[Recording]:
+def on_disk(
+    original: Original, read: Callable[[], list[Recording]], opened: OpenedFiles | None = None
+) -> list[Recording]:
     """What `read` gives, with its samples where they lie if they can be sliced, or else in the cache.
 
-    Of parallel jobs, one writes the entry, and the others take that.
+    Of parallel jobs, one writes the entry, and the others take that. Calls that share what was parsed of a
+    file must share `opened` too, as only the first of them opens its companions.
     """
     identity = json.dumps([str(original.files[0].resolve()), original.settings], default=str)
     key, stamp = hashlib.sha256(identity.encode()).hexdigest(), _stamp(original)
     entry = samples_folder() / f"{key}.samples"
     if (found := _open_entry(entry, stamp)) is None:
-        with noting_warnings() as warnings:
+        opened = opened or OpenedFiles()
+        with noting_warnings() as warnings, opened.watching():
             recordings = read()
         if all(isinstance(signal, DiskSignal) and signal.lies_in_its_file for signal in _signals(recordings)):
             return recordings
@@ -176,8 +192,10 @@ def on_disk(original: Original, read: Callable[[], list[Recording]]) -> list[Rec
             raise EmgtorchError(f"{entry.parent} cannot be written ({error.strerror}); {_ADVICE}") from error
         with lock:
             if (found := _open_entry(entry, stamp)) is None:
-                _write_entry(entry, stamp, recordings, warnings)
-                found = _open_entry(entry, stamp)
+                companions = opened.companions_of(original.files[0])
+                _write_entry(entry, stamp, companions, recordings, warnings)
+                # A companion that has changed already outdates the entry for the next load.
+                found = _open_entry(entry, stamp, companions.get)
         assert found is not None
         return found[0]
     for message in found[1]:

@@ -1,14 +1,16 @@
 """Where a data set's samples are kept: in memory while it is small, and on disk once it is large."""
 
+import functools
 import inspect
 import uuid
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
 from emgtorch.data import converting
+from emgtorch.data.companions import OpenedFiles
 from emgtorch.data.converting import Original
 from emgtorch.data.readers.bids import sidecar
 from emgtorch.data.reading import format_of, read, reading_one_file
@@ -40,6 +42,14 @@ def _with_companions(path: Path) -> list[Path]:
     return [file for file in dict.fromkeys([path, *beside]) if file.is_file()]
 
 
+def _by_stem(folder: Path) -> dict[str, list[Path]]:
+    """A folder's files, by their names up to the first dot."""
+    files: dict[str, list[Path]] = {}
+    for file in sorted(filter(Path.is_file, folder.glob("*"))):
+        files.setdefault(file.name.partition(".")[0], []).append(file)
+    return files
+
+
 def _users_reader(path: Path) -> str | None:
     """A hash of the user's own reader of a file, if there is one."""
     function = format_of(path)[1].read
@@ -57,6 +67,8 @@ class Shelf:
             sum(own.stat().st_size for file in set(files) for own in _with_companions(file)) > LARGE_BYTES
         )
         self._in_memory = 0
+        self._opened: OpenedFiles | None = None
+        self._by_stem = functools.cache(_by_stem)
 
     @property
     def is_on_disk(self) -> bool:
@@ -65,19 +77,28 @@ class Shelf:
     def keep(self, original: Original, load: Callable[[], list[Recording]]) -> list[Recording]:
         """What `load` makes of some files."""
         if self.is_on_disk and original.files:
-            return converting.on_disk(original, load)
+            return converting.on_disk(original, load, self._opened)
         recordings = load()
         self._in_memory += sum(part.signal.numel() for own in recordings for part in (own, *own.others))
         return recordings
 
-    def one_file(self) -> AbstractContextManager[None]:
+    @contextmanager
+    def one_file(self) -> Iterator[None]:
         """The block in which to `read` a file, which is then parsed once for all its blocks."""
-        return reading_one_file(self.is_on_disk)
+        self._opened = OpenedFiles()
+        try:
+            with reading_one_file(self.is_on_disk):
+                yield
+        finally:
+            self._opened = None
 
     def read(self, path: Path, **options: Any) -> Recording:
         """What `emgtorch.read` gives."""
         if not self.is_on_disk:
             return self.keep(Original([], None), lambda: [read(path, **options)])[0]
-        depends_on = [sidecar(path, "channels"), sidecar(path, "events"), _users_reader(path)]
-        original = Original(_with_companions(path), [str(path), options], depends_on)
+        files = _with_companions(path)
+        if users_reader := _users_reader(path):  # It may use a compiled library, which opens files unseen.
+            files += self._by_stem(path.parent).get(path.name.partition(".")[0], [])
+        depends_on = [sidecar(path, "channels"), sidecar(path, "events"), users_reader]
+        original = Original(files, [str(path), options], depends_on)
         return self.keep(original, lambda: [read(path, **options)])[0]

@@ -1,0 +1,146 @@
+"""A conversion is outdated by any file that its reader opened, and by no other. The data is noise."""
+
+import os
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.io import savemat
+
+import emgtorch
+from emgtorch.data import converting
+from emgtorch.data.readers.base import READERS
+
+pytestmark = pytest.mark.filterwarnings("ignore::emgtorch.EmgtorchWarning")
+WFDB_SIGNALS = "{0} 16 200/mV 16 0 0 0 0 EMG1\n{0} 16 200/mV 16 0 0 0 0 EMG2\n"
+BRAINVISION = """Brain Vision Data Exchange Header File Version 1.0
+[Common Infos]
+DataFile=samples.eeg
+MarkerFile=markers.vmrk
+DataFormat=BINARY
+DataOrientation=MULTIPLEXED
+NumberOfChannels=2
+SamplingInterval=1000
+[Binary Infos]
+BinaryFormat=INT_16
+[Channel Infos]
+Ch1=EMG1,,1,mV
+Ch2=EMG2,,1,mV
+"""
+
+
+@pytest.fixture(autouse=True)
+def conversions(tmp_path, monkeypatch):
+    """A list that gains an item with each conversion."""
+    monkeypatch.setenv("EMGTORCH_CACHE", str(tmp_path / "cache"))
+    monkeypatch.setitem(READERS, ".mine", None)  # so that the user's reader is removed afterwards
+    written = []
+    write_entry = converting._write_entry
+    monkeypatch.setattr(converting, "_write_entry", lambda *given: written.append(write_entry(*given)))
+    return written
+
+
+def wfdb(folder):
+    pytest.importorskip("wfdb")
+    (folder / "a.hea").write_text("a 2 1000 1000\n" + WFDB_SIGNALS.format("samples.dat"))
+    return "hea", folder / "samples.dat", np.ndarray.tofile
+
+
+def wfdb_in_segments(folder):
+    pytest.importorskip("wfdb")
+    (folder / "a.hea").write_text("a/1 2 1000 1000\npart 1000\n")
+    (folder / "part.hea").write_text("part 2 1000 1000\n" + WFDB_SIGNALS.format("samples.dat"))
+    return "hea", folder / "samples.dat", np.ndarray.tofile
+
+
+def brainvision(folder):
+    (folder / "a.vhdr").write_text(BRAINVISION)
+    (folder / "markers.vmrk").write_text("Brain Vision Data Exchange Marker File, Version 1.0\n")
+    pytest.importorskip("mne")
+    return "vhdr", folder / "samples.eeg", np.ndarray.tofile
+
+
+def eeglab(folder):
+    pytest.importorskip("mne")
+    fields = {"nbchan": 2, "pnts": 1000, "trials": 1, "srate": 1000.0, "xmin": 0.0, "data": "samples.fdt"}
+    savemat(folder / "a.set", {"EEG": fields | {"chanlocs": [], "event": []}}, appendmat=False)
+    return "set", folder / "samples.fdt", lambda samples, file: samples.astype("<f4").tofile(file)
+
+
+def users_trials_in_another_folder(folder):
+    (folder / "a.mine").write_text("../elsewhere.npy")
+
+    @emgtorch.reader(".mine")
+    def read(path):
+        samples = np.load(path.parent / path.read_text()).T
+        with tempfile.TemporaryDirectory() as scratch:  # What the reader writes itself is no companion.
+            np.save(Path(scratch, "copy.npy"), samples)
+            samples = np.load(Path(scratch, "copy.npy"))
+        return [emgtorch.Recording(half, 1000) for half in np.split(samples, 2, axis=1)]
+
+    return "mine", folder.parent / "elsewhere.npy", lambda samples, file: np.save(file, samples)
+
+
+def users_compiled_library(folder):
+    h5py = pytest.importorskip("h5py")
+    (folder / "a.mine").touch()
+
+    @emgtorch.reader(".mine")
+    def read(path):
+        with h5py.File(path.with_suffix(".samples.h5")) as file:
+            return emgtorch.Recording(file["x"][()].T, 1000)
+
+    def write(samples, path):
+        with h5py.File(path, "w") as file:
+            file["x"] = samples
+
+    return "mine", folder / "a.samples.h5", write
+
+
+@pytest.mark.parametrize(
+    "make",
+    [wfdb, wfdb_in_segments, brainvision, eeglab, users_trials_in_another_folder, users_compiled_library],
+)
+def test_a_changed_companion_gives_the_new_samples_and_another_file_changes_nothing(
+    tmp_path, conversions, make
+):
+    folder = tmp_path / "data"
+    folder.mkdir()
+    suffix, companion, write = make(folder)
+    (folder / "manifest.csv").write_text(f"file,label\na.{suffix},grip\n")
+
+    def digests(on_disk):
+        return [trial.digest for trial in emgtorch.load_dataset("folder", root=folder, on_disk=on_disk)]
+
+    versions = []
+    for seed in range(2):
+        write(np.random.default_rng(seed).normal(0, 100, (1000, 2)).astype("<i2"), companion)
+        os.utime(companion, (seed, seed))  # The file system's clock may be coarse.
+        versions.append(digests(on_disk=True))
+        assert versions[-1] == digests(on_disk=False)
+    assert versions[0] != versions[1]
+    conversions.clear()
+    (folder / "notes.txt").write_text("another file")
+    assert digests(on_disk=True) == versions[1]
+    assert not conversions
+
+
+def test_an_optional_companion_that_appears_later_is_noticed(tmp_path):
+    (tmp_path / "a.mine").touch()
+
+    @emgtorch.reader(".mine")
+    def read(path):
+        try:
+            gain = float(path.with_name("gain.txt").read_text())
+        except FileNotFoundError:
+            gain = 1.0
+        return emgtorch.Recording(gain * np.random.default_rng(0).normal(size=(2, 1000)), 1000)
+
+    def deviation():
+        data = emgtorch.load_dataset("folder", root=tmp_path, pattern="{label}.mine", on_disk=True)
+        return data.trials[0].main.signal.std().item()
+
+    before = deviation()
+    (tmp_path / "gain.txt").write_text("4")
+    assert deviation() == pytest.approx(4 * before)
