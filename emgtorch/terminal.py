@@ -4,11 +4,10 @@ import io
 import re
 import signal
 import sys
-import threading
 import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, NoReturn, TypeVar
 
 from emgtorch.errors import EmgtorchError, EmgtorchWarning
@@ -17,13 +16,15 @@ _T = TypeVar("_T")
 _QUIET_S = 2.0  # quicker work needs no line in a log
 # torch reports a card or a driver that it cannot use only by a warning.
 _ABOUT_THE_GPU = re.compile(r"\b(CUDA|cuda capability|NVIDIA|NVML|cuDNN|ROCm)\b")
-TERMINATED = 143  # The exit status after SIGTERM, as shells give it.
+SIGNAL_STATUS = 128  # After a signal, shells give this plus its number as the exit status.
+RESUME = "run the same command with the same folder to resume"
 Say = Callable[[str], None]
 
 
 def say(message: str) -> None:
-    """Tell the user something, apart from the command's output."""
-    print(message, file=sys.stderr, flush=True)
+    """Tell the user something, apart from the command's output. If no one can read it, the work continues."""
+    with suppress(OSError):
+        print(message, file=sys.stderr, flush=True)
 
 
 def write_utf8() -> None:
@@ -33,19 +34,11 @@ def write_utf8() -> None:
             stream.reconfigure(encoding="utf-8", errors="backslashreplace")
 
 
-def exit_as_terminated(*_: object) -> NoReturn:
-    """End the process after SIGTERM, in such a way that no one takes it for finished."""
-    say("error: stopped by SIGTERM; run the same command with the same folder to go on")
-    raise SystemExit(TERMINATED)
-
-
-@contextmanager
-def ending_on_sigterm(handler: Callable[..., NoReturn] = lambda *_: sys.exit(TERMINATED)) -> Iterator[None]:
-    """Let SIGTERM unwind the block as an exit does, so that it can tidy up."""
-    with ExitStack() as stack:
-        if threading.current_thread() is threading.main_thread():
-            stack.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, handler))
-        yield
+def exit_as_terminated(number: int = signal.SIGTERM, advice: str = RESUME) -> NoReturn:
+    """End the process after a signal, in such a way that no one takes it for finished."""
+    if advice:
+        say(f"error: stopped by {signal.Signals(number).name}; {advice}")
+    raise SystemExit(SIGNAL_STATUS + number)
 
 
 def track(items: Sequence[_T], description: str) -> Iterable[_T]:
@@ -59,7 +52,7 @@ def track(items: Sequence[_T], description: str) -> Iterable[_T]:
     for done, item in enumerate(items, 1):
         yield item
         if done * 10 // len(items) > (done - 1) * 10 // len(items) and time.monotonic() - began > _QUIET_S:
-            print(f"{description}: {done}/{len(items)}", file=sys.stderr, flush=True)
+            say(f"{description}: {done}/{len(items)}")
 
 
 def show_table(header: Sequence[str], rows: Iterable[Sequence[Any]], title: str = "") -> None:
@@ -88,7 +81,7 @@ def plain_messages(exits: bool = True) -> Iterator[None]:
         is_for_the_user = issubclass(category, EmgtorchWarning) or _ABOUT_THE_GPU.search(str(message))
         if is_for_the_user and str(message) not in seen:
             seen.add(str(message))
-            print(f"warning: {str(message).strip()}", file=sys.stderr)
+            say(f"warning: {str(message).strip()}")
 
     with warnings.catch_warnings():
         warnings.showwarning = show

@@ -8,7 +8,7 @@ from emgtorch.live.decoding import go_live
 from emgtorch.live.output_table import output_header, output_rows
 from emgtorch.live.publishing import sending
 from emgtorch.live.recorder import csv_lines
-from emgtorch.terminal import ending_on_sigterm
+from emgtorch.termination import exiting_on_signals
 
 
 def run(options: Namespace) -> None:
@@ -18,7 +18,7 @@ def run(options: Namespace) -> None:
     outputs = options.publish, options.udp, options.osc, options.to_serial, options.baud
     sources = named_sources(options, model)
     with (
-        ending_on_sigterm(),
+        exiting_on_signals(),
         sending(model, *outputs, **control) as send,
         go_live(model, sources, options.channels, fill_gaps_ms=options.fill_gaps_ms, **control) as live,
     ):

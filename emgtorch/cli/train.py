@@ -28,7 +28,8 @@ from emgtorch.cli.plugins import import_plugins
 from emgtorch.configs import CONFIG_FOLDER, YAML_SUFFIXES, config_names, read_config, read_preset
 from emgtorch.errors import EmgtorchError
 from emgtorch.options import unknown
-from emgtorch.terminal import ending_on_sigterm, exit_as_terminated, plain_messages, write_utf8
+from emgtorch.terminal import RESUME, plain_messages, write_utf8
+from emgtorch.termination import exiting_on_signals
 
 if TYPE_CHECKING:
     from emgtorch.data.dataset import Dataset
@@ -272,7 +273,7 @@ def main() -> None:
     write_utf8()
     try:
         sys.argv[1:] = _for_hydra(sys.argv[1:])
-        with _open_sweep, ending_on_sigterm(exit_as_terminated):
+        with exiting_on_signals(RESUME), _open_sweep:
             hydra.main(config_path=str(CONFIG_FOLDER), config_name="config", version_base="1.3")(_job)()
     except (HydraException, OmegaConfBaseException) as error:
         raise SystemExit(f"error: {_explain(error)}") from None

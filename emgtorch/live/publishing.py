@@ -14,6 +14,7 @@ from emgtorch.errors import EmgtorchError, warn
 from emgtorch.extras import require
 from emgtorch.live import messages
 from emgtorch.models.model import Model
+from emgtorch.termination import deferring_signals
 
 Send = Callable[[Any], None]
 """It takes a result, which may hold several windows."""
@@ -151,4 +152,5 @@ def sending(
         try:
             yield send
         finally:
-            send(model.task.no_output(last_s, ENDED))
+            with deferring_signals():
+                send(model.task.no_output(last_s, ENDED))
