@@ -20,10 +20,10 @@ from hydra.core.utils import setup_globals
 from hydra.types import HydraContext
 from omegaconf import DictConfig, read_write
 
+from emgtorch.cli.sweep import Work
 from emgtorch.errors import EmgtorchError
 from emgtorch.terminal import plain_messages, write_utf8
 
-Work = Callable[[], float | None]
 _SUBMITIT = "hydra_plugins.hydra_submitit_launcher.submitit_launcher."
 _EXTENDED_LIMITS, _KILL_ON_JOB_CLOSE = 9, 0x2000  # These are Windows' own numbers.
 _KILLED = "it was killed or crashed, as happens when memory runs out"
@@ -42,13 +42,13 @@ def _end_children_with_this_process() -> None:
         kernel.AssignProcessToJobObject(group, ctypes.c_void_p(kernel.GetCurrentProcess()))
 
 
-def _in_worker(work: Work, hydras_state: Any) -> float | None:
+def _in_worker(work: Work, is_repeat: bool, hydras_state: Any) -> float | None:
     _end_children_with_this_process()
     setup_globals()
     Singleton.set_state(hydras_state)
     write_utf8()
     with plain_messages(exits=False):
-        return work()
+        return work(is_repeat)
 
 
 def shielded(work: Work, hydra: Any) -> Work:
@@ -56,14 +56,13 @@ def shielded(work: Work, hydra: Any) -> Work:
     if "joblib" not in hydra.launcher["_target_"]:
         return work
 
-    def in_own_process() -> float | None:
+    def in_own_process(is_repeat: bool) -> float | None:
         from joblib.externals.loky import BrokenProcessPool, get_reusable_executor
 
         try:
             # The process stays for the next job, so it imports torch only once.
-            return (
-                get_reusable_executor(max_workers=1).submit(_in_worker, work, Singleton.get_state()).result()
-            )
+            executor = get_reusable_executor(max_workers=1)
+            return executor.submit(_in_worker, work, is_repeat, Singleton.get_state()).result()
         except BrokenProcessPool as error:
             signal = re.search(r"SIG[A-Z]+", str(error).rpartition("exit codes")[2])
             raise EmgtorchError(_KILLED + (f" ({signal[0]})" if signal else "")) from error

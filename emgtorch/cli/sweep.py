@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from emgtorch import cluster
 from emgtorch.errors import EmgtorchError
 from emgtorch.evaluation.summary import Summary, read_summary
 from emgtorch.locks import locked
@@ -21,6 +22,8 @@ RANKING, SETTINGS, BEST = "ranking.csv", "settings.csv", "best"
 _FAILURE, _OVERRIDES, _SWEPT, _HYDRAS = "error.txt", "overrides.txt", "swept.txt", "multirun.yaml"
 _UNFINISHED = "error: the job did not finish"
 _ADVICE = "choose another hydra.sweep.dir"
+Work = Callable[[bool], float | None]
+"""A job. It takes whether it has finished before, and returns its score."""
 
 
 class Origin(NamedTuple):
@@ -68,15 +71,21 @@ def sweep_folder(path: Path) -> OwnedFolder:
 
 
 @contextmanager
-def _job_folder(path: Path, overrides: Sequence[str]) -> Iterator[OwnedFolder]:
-    with OwnedFolder(path, "job", _ADVICE) as folder:
+def _job_folder(path: Path, overrides: Sequence[str]) -> Iterator[tuple[OwnedFolder, bool]]:
+    """Hold a job's folder, and yield it with whether the job has finished before.
+
+    A sweeper may propose equal settings twice in one batch. Those jobs share a folder, so the second waits.
+    The tasks of one cluster job must not wait, as each would keep the others from training with it.
+    """
+    with OwnedFolder(path, "job", _ADVICE, wait=cluster.launched() is None) as folder:
+        has_finished = (path / _OVERRIDES).is_file() and not (path / _FAILURE).exists()
         has_failed = _starts_with(path / _FAILURE, "error: ")
         if not folder.is_marked and (path / _OVERRIDES).is_file() and (has_failed or stored_config(path)):
             folder.adopt([_OVERRIDES, *([_FAILURE] if has_failed else [])])  # a job of format 1
         folder.refuse_foreign([_OVERRIDES, _FAILURE])
         if _OVERRIDES not in folder.files:
             folder.write(_OVERRIDES, "\n".join(overrides))
-        yield folder
+        yield folder, has_finished
 
 
 def as_typed(overrides: Sequence[str]) -> list[str]:
@@ -114,7 +123,7 @@ def place_job(numbered: Path, overrides: Sequence[str], config: Mapping[str, Any
                 return folder
         others = (sweep / str(number) for number in itertools.count())
         free = next(folder for folder in itertools.chain([numbered], others) if folder not in taken)
-        with _job_folder(free, overrides) as claimed:
+        with _job_folder(free, overrides) as (claimed, _):
             claimed.write(_FAILURE, _UNFINISHED)
         return free
 
@@ -126,21 +135,19 @@ def _note_failure(folder: OwnedFolder, overrides: Sequence[str], cause: str) -> 
 
 def note_death(numbered: Path, overrides: Sequence[str], config: Mapping[str, Any], cause: str) -> None:
     """For a job whose process could not say why it ended."""
-    with _job_folder(place_job(numbered, overrides, config), overrides) as folder:
-        _note_failure(folder, overrides, cause)
+    with _job_folder(place_job(numbered, overrides, config), overrides) as (folder, has_finished):
+        if has_finished and not config.get("overwrite"):  # An equal job has given its result.
+            say(f"warning: a repeat of the finished job in {folder.path} was lost: {cause}")
+        else:
+            _note_failure(folder, overrides, cause)
 
 
-def has_finished(path: Path) -> bool:
-    """Whether an earlier sweep ran this job to its end."""
-    return (path / _OVERRIDES).is_file() and not (path / _FAILURE).exists()
-
-
-def run_in_sweep(work: Callable[[], float | None], path: Path, overrides: Sequence[str]) -> float | None:
+def run_in_sweep(work: Work, path: Path, overrides: Sequence[str]) -> float | None:
     """A failure must not stop the other jobs. So it is noted for the ranking, and gets the worst score."""
-    with plain_messages(), _job_folder(path, overrides) as folder:
+    with plain_messages(), _job_folder(path, overrides) as (folder, has_finished):
         folder.write(_FAILURE, _UNFINISHED)
         try:
-            score = work()
+            score = work(has_finished)
         except Exception as error:
             if type(error).__name__ == "UncompletedJobError":  # It is submitit's notice of a time limit.
                 raise

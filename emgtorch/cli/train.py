@@ -93,7 +93,7 @@ def _with_one_head(config: DictConfig, overrides: list[str]) -> DictConfig:
 def _job(config: DictConfig) -> float | None:
     """It returns its score, for Hydra's sweepers."""
     from emgtorch.cli.launchers import shielded
-    from emgtorch.cli.sweep import Origin, as_typed, has_finished, key_of, place_job, run_in_sweep, swept_in
+    from emgtorch.cli.sweep import Origin, as_typed, key_of, place_job, run_in_sweep, swept_in
 
     context = HydraConfig.get()
     folder, overrides = Path(context.runtime.output_dir), as_typed(context.overrides.task)
@@ -104,16 +104,13 @@ def _job(config: DictConfig) -> float | None:
     if in_sweep:
         with plain_messages():
             folder = place_job(folder, overrides, _as_far_as_resolved(config))
-    is_repeat = in_sweep and has_finished(folder)
-
     swept = swept_in(Path(context.sweep.dir)) if in_sweep else []
-    origin = Origin(
-        overrides, [word for word in overrides if key_of(word) in swept], group, is_repeat, unread
-    )
+    varied = [word for word in overrides if key_of(word) in swept]
 
-    def work() -> float | None:
+    def work(is_repeat: bool = False) -> float | None:
         from emgtorch.cli.job import run_job
 
+        origin = Origin(overrides, varied, group, is_repeat, unread)
         import_plugins(_resolved(config).get("plugins"), start)
         for_data = functools.partial(_with_protocol, config, overrides=overrides)
         return run_job(_resolved(config), for_data, folder, origin)
