@@ -10,6 +10,7 @@ import re
 import struct
 import sys
 from collections.abc import Callable, Sequence
+from importlib.metadata import version
 from typing import Any
 
 from hydra._internal.callbacks import Callbacks  # noqa: PLC2701  (Hydra's own sweepers need it too.)
@@ -88,6 +89,21 @@ def seek_highest_score(config: DictConfig) -> None:
         )
     with read_write(sweeper):
         sweeper.direction = "maximize"
+
+
+def refuse_broken_storage(config: DictConfig) -> None:
+    """Hydra's sweeper needs Optuna 2, which cannot set up a database with SQLAlchemy 2."""
+    sweeper = config.hydra.sweeper
+    storage = sweeper.get("storage") if "optuna" in sweeper["_target_"] else None
+    if not storage or str(storage).startswith("redis"):
+        return
+    optuna = version("optuna")
+    sqlalchemy = version("sqlalchemy")
+    if optuna.startswith("2.") and not sqlalchemy.startswith("1."):
+        raise EmgtorchError(
+            f"hydra.sweeper.storage does not work with Optuna {optuna} and SQLAlchemy {sqlalchemy}; "
+            'leave it out, or run: pip install hydra-optuna-sweeper "sqlalchemy<2"'
+        )
 
 
 def launch(config: DictConfig, job: Callable[[DictConfig], Any], jobs: Sequence[Sequence[str]]) -> None:

@@ -140,10 +140,11 @@ class Ranking(Callback):
     """Holds a sweep's folder while it runs, and ends it with its tables and its report."""
 
     def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
-        from emgtorch.cli.launchers import outlast_jobs, seek_highest_score
+        from emgtorch.cli.launchers import outlast_jobs, refuse_broken_storage, seek_highest_score
         from emgtorch.cli.sweep import claim_sweep, sweep_folder
 
         with plain_messages():
+            refuse_broken_storage(config)
             _sweeps[:] = [_open_sweep.enter_context(sweep_folder(Path(config.hydra.sweep.dir)))]
             claim_sweep(_sweeps[0], _swept_keys(config))
             seek_highest_score(config)

@@ -1,4 +1,4 @@
-"""Jobs of one sweep that have equal settings, as Optuna proposes within a batch."""
+"""A sweep under Optuna: jobs with equal settings, as it proposes within a batch, and its storage."""
 
 import json
 import subprocess
@@ -11,6 +11,7 @@ import filelock
 import pytest
 from conftest import TINY
 
+from emgtorch.cli import launchers
 from emgtorch.cli.sweep import Job, note_death, place_job, run_in_sweep
 
 SETTINGS = ["seed=1"]
@@ -79,3 +80,26 @@ def test_equal_proposals_under_a_parallel_launcher_return_one_score(tmp_path):
     scores = [json.loads((tmp_path / f"score{number}.json").read_text()) for number in range(2)]
     (metrics,) = tmp_path.glob("sweep/*/metrics.json")
     assert scores == 2 * [Job.read(metrics.parent).summary.score]
+
+
+@pytest.mark.parametrize(
+    ("optuna", "sqlalchemy", "storage", "is_refused"),
+    [
+        ("2.10.1", "2.0.36", "sqlite:///study.db", True),
+        ("2.10.1", "1.4.54", "sqlite:///study.db", False),
+        ("4.2.0", "2.0.36", "sqlite:///study.db", False),
+        ("2.10.1", "2.0.36", "null", False),
+    ],
+)
+def test_a_storage_that_optuna_cannot_open_is_refused_before_any_work(
+    command, tmp_path, monkeypatch, optuna, sqlalchemy, storage, is_refused
+):
+    pytest.importorskip("hydra_plugins.hydra_optuna_sweeper")
+    monkeypatch.setattr(launchers, "version", {"optuna": optuna, "sqlalchemy": sqlalchemy}.get)
+    monkeypatch.setattr(launchers, "outlast_jobs", lambda _: sys.exit("the sweep starts"))
+    words = "hydra/sweeper=optuna", f"hydra.sweeper.storage={storage}", "hydra.sweep.dir=sweep"
+    with pytest.raises(
+        SystemExit, match='pip install .* "sqlalchemy<2"' if is_refused else "the sweep starts"
+    ):
+        command("train", "-m", *words, "seed=choice(0,1)")
+    assert (tmp_path / "sweep").exists() != is_refused
