@@ -255,13 +255,28 @@ def _for_hydra(words: list[str]) -> list[str]:
     return sorted(adjusted, key=lambda word: word not in ("-m", "--multirun"))
 
 
+def _skip_last_collection() -> None:
+    """Leave all objects to the operating system, which ends a network's job about a second sooner.
+
+    Libraries that are built with nanobind, such as Triton 3.9, would list their objects as leaks after
+    Python has ended. So from here on only Python's `sys.stderr` reaches the user.
+    """
+    gc.freeze()
+    with suppress(OSError), open(os.devnull, "wb") as null:
+        if sys.stderr and sys.stderr is sys.__stderr__:
+            sys.stderr.flush()
+            sys.stderr = os.fdopen(os.dup(2), "w", 1, "utf-8", "backslashreplace")
+        os.dup2(null.fileno(), 2)
+
+
 def _collect_rarely() -> None:
     """Most of a job's objects are torch's and Lightning's modules, which never become garbage.
 
     Python would scan them dozens of times while they are imported, and once more as it exits.
     """
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
-    atexit.register(gc.freeze)
+    atexit.unregister(_skip_last_collection)  # `main` may run more than once in a process.
+    atexit.register(_skip_last_collection)
 
 
 def main() -> None:
