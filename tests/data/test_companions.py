@@ -12,7 +12,6 @@ import emgtorch
 from emgtorch.data import converting
 from emgtorch.data.readers.base import READERS
 
-pytestmark = pytest.mark.filterwarnings("ignore::emgtorch.EmgtorchWarning")
 WFDB_SIGNALS = "{0} 16 200/mV 16 0 0 0 0 EMG1\n{0} 16 200/mV 16 0 0 0 0 EMG2\n"
 BRAINVISION = """Brain Vision Data Exchange Header File Version 1.0
 [Common Infos]

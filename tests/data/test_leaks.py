@@ -42,7 +42,6 @@ def test_a_blank_cell_does_not_start_a_repetition(tmp_path):
     assert repetitions(tmp_path) == [("open", 1), ("close", 1)]
 
 
-@pytest.mark.filterwarnings("ignore::emgtorch.EmgtorchWarning")
 def test_a_gap_in_time_does_not_start_a_repetition(tmp_path):
     time = np.arange(8000) / 1000
     export(tmp_path / "1.csv", np.repeat(["open", "close"], 4000), time=time + 0.8 * (time > 2))
@@ -71,7 +70,6 @@ def test_repetitions_with_nothing_between_get_a_warning(tmp_path):
         evaluate(Decoder(["rms"]), manifest(tmp_path, [(0, 2), (2, 4), (5, 6), (7, 9)]))
 
 
-@pytest.mark.filterwarnings("ignore::emgtorch.EmgtorchWarning")
 def test_overlapping_arrays_never_stand_on_both_sides():
     rng = np.random.default_rng(0)
     wholes = rng.standard_normal((2, 4, 3000))
@@ -96,7 +94,6 @@ def test_01_and_1_get_a_warning(tmp_path):
         load_dataset("folder", root=tmp_path, pattern="{label}_{repetition}.npy", fs=1000)
 
 
-@pytest.mark.filterwarnings("ignore::emgtorch.EmgtorchWarning")
 def test_folds_of_people_read_each_sample_once_and_find_a_copy_across_stretches(monkeypatch):
     monkeypatch.setattr(disk_signal, "STRETCH_NUMBERS", 2)  # Every pair of samples lies across an edge.
     signals = np.random.default_rng(0).standard_normal((8, 2, 300))
@@ -107,7 +104,6 @@ def test_folds_of_people_read_each_sample_once_and_find_a_copy_across_stretches(
     assert len(scanned) == 8
 
 
-@pytest.mark.filterwarnings("ignore::emgtorch.EmgtorchWarning")
 @pytest.mark.parametrize(("channels", "sd", "hold"), [(1, 1.5, 1), (1, 0.5, 1), (8, 0.6, 1), (1, 1.5, 3)])
 @pytest.mark.parametrize("count", [10, 40])
 def test_the_work_on_a_coarse_adc_is_linear_in_the_trials(monkeypatch, channels, sd, hold, count):
@@ -124,7 +120,6 @@ def test_the_work_on_a_coarse_adc_is_linear_in_the_trials(monkeypatch, channels,
     assert len(compared) <= 2 * leaks._PROBES * (count + 1)
 
 
-@pytest.mark.filterwarnings("ignore::emgtorch.EmgtorchWarning")
 def test_a_periodic_signal_is_not_compared_in_every_period(monkeypatch):
     trials = trials_of([np.tile(np.random.default_rng(k).normal(size=(1, 20)), 500) for k in range(3)])
     compared = counting(monkeypatch, pieces, "_digest")
@@ -132,7 +127,6 @@ def test_a_periodic_signal_is_not_compared_in_every_period(monkeypatch):
     assert len(compared) <= 2 * leaks._PROBES * 3
 
 
-@pytest.mark.filterwarnings("ignore::emgtorch.EmgtorchWarning")
 def test_a_copy_with_reordered_channels_is_found_and_saturation_is_no_copy():
     signal = np.random.default_rng(0).normal(size=(3, 2000))
     square = np.tile(np.repeat([0.0, 1023.0], 10), (3, 100))

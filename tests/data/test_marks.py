@@ -107,7 +107,6 @@ def test_sparse_marks_are_recognised_also_among_later_ones_and_give_a_warning(mo
     assert all(first_marked(trials(signal[:, 300:1000]), chained) for signal in later)
 
 
-@pytest.mark.filterwarnings("ignore::emgtorch.EmgtorchWarning")
 def test_a_saved_network_refuses_a_test_on_middle_blocks_with_reordered_channels(tmp_path):
     wholes = [abs(noise(seed, 3000)).repeat(3, 1) for seed in range(2)]
     options = {"head": {"mlp": {"epochs": 1}}, "calibrate": False}

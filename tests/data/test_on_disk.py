@@ -21,8 +21,6 @@ import emgtorch
 from emgtorch.data import converting, disk_signal, shelf, window_set
 from emgtorch.data.disk_signal import DiskSignal
 
-pytestmark = pytest.mark.filterwarnings("ignore::emgtorch.EmgtorchWarning")
-
 
 def in_hdf5(path, x, **options):
     import h5py
