@@ -1,0 +1,52 @@
+"""The config that an evaluation stores, and the hashes of a user's own code."""
+
+import yaml
+from synthetic_runs import noise
+from torch import nn
+
+from emgtorch import Decoder
+from emgtorch.data.splits import Split
+from emgtorch.evaluation.description import config_of, user_code
+from emgtorch.evaluation.plan import Plan
+from emgtorch.fingerprint import source_digest
+from emgtorch.heads.registry import USER_HEADS
+
+
+def peak(x):
+    return x.amax(-1)
+
+
+def trough(x):
+    return x.amin(-1)
+
+
+def one_layer(inputs, outputs):
+    return nn.Linear(inputs, outputs)
+
+
+def test_the_config_is_plain_yaml_with_every_option_written_out():
+    features = [{"ar": {"order": 3}}, {"for_grids": {"features": ["rms"]}}]
+    model = Decoder(features, {"svm": {"c": 2}}, window_ms=150, augment=[peak])
+    config = config_of(model.config, noise(subjects=2, repetitions=2), Plan(Split("holdout"), seed=3))
+    assert yaml.safe_load(yaml.safe_dump(config)) == config
+    assert config["model"]["head"] == {"svm": {"kernel": "gaussian", "c": 2, "gamma": None}}
+    assert config["model"]["features"][0]["ar"]["order"] == 3
+    assert config["model"]["features"][1:] == features[1:]
+    assert (config["model"]["augment"], config["model"]["training"]) == (["peak"], None)
+    assert "window_ms" not in config["model"]
+    assert config["window"] == {"length_ms": 150, "step_ms": 100}
+    assert (config["data"]["subjects"], config["split"]["name"], config["seed"]) == (["1", "2"], "holdout", 3)
+
+
+def test_a_users_code_is_found_wherever_it_stands(monkeypatch):
+    monkeypatch.setitem(USER_HEADS, "described_layer", one_layer)
+    models = [
+        (Decoder(["rms"], augment=["gain"]), []),
+        (Decoder(["rms", peak]), [peak]),
+        (Decoder(["rms", {"for_grids": {"features": [peak]}}]), [peak]),
+        (Decoder(["rms"], per_modality={"acc": {"features": [trough]}}), [trough]),
+        (Decoder(["rms"], {"ensemble": {"members": ["lda", "described_layer"]}}), [one_layer]),
+        (Decoder(["rms"], augment=[trough]), [trough]),
+    ]
+    for model, parts in models:
+        assert user_code(model.config) == [source_digest(part) for part in parts]

@@ -1,0 +1,96 @@
+"""Which trials of a later session are adapted on, streamed and scored."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from conftest import close
+from synthetic_runs import noise
+
+from emgtorch import Decoder, EmgtorchError, evaluate
+from emgtorch.data.protocol import Protocol
+from emgtorch.evaluation.sessions import modes_to_compare, sessions_of, takes_to_adapt_on
+
+
+@pytest.fixture(scope="module")
+def data():
+    return noise(subjects=1, sessions=2, repetitions=3)
+
+
+def repetitions(trials):
+    return sorted({trial.repetition for trial in trials})
+
+
+@pytest.mark.parametrize(
+    ("protocol", "mode", "set_aside", "tested"),
+    [
+        (Protocol(), "none", [], [1, 2, 3]),
+        (Protocol(), "stream", [], [1, 2, 3]),
+        (Protocol(), "labelled", [1], [2, 3]),
+        (Protocol(), "unlabelled", [1], [2, 3]),
+        (Protocol(set_aside=True), "none", [1], [2, 3]),
+        (Protocol(untested=[2]), "none", [], [1, 3]),
+    ],
+)
+def test_what_is_adapted_on_is_never_tested(data, protocol, mode, set_aside, tested):
+    sessions = sessions_of(data.trials, protocol, mode, seed=0)
+    assert [session.name for session in sessions] == ["1", "2"]
+    for session in sessions:
+        assert {trial.session for trial in session.set_aside + session.tested} == {session.name}
+        assert (repetitions(session.set_aside), repetitions(session.tested)) == (set_aside, tested)
+        assert session.streamed == session.tested
+
+
+def test_separate_trials_are_streamed_in_an_order_that_the_seed_gives(data):
+    first, again, other = (
+        sessions_of(data.trials, Protocol(), "none", seed)[0].streamed for seed in (0, 0, 1)
+    )
+    assert first == again != other
+    assert set(first) == set(other)
+
+
+def test_a_session_with_nothing_left_to_test_is_refused(data):
+    trials = data.select(sessions=1, repetitions=1).trials
+    with pytest.raises(EmgtorchError, match="session 1 has one test repetition"):
+        sessions_of(trials, Protocol(), "labelled", seed=0)
+    with pytest.raises(EmgtorchError, match="leaves no take to test on"):
+        takes_to_adapt_on(trials, Protocol())
+
+
+def test_a_detector_adapts_on_the_calibration_session_or_else_on_the_first_repetition(data):
+    used, tested = takes_to_adapt_on(data.trials, Protocol(calibration="2"))
+    assert (used, tested) == tuple(list(data.select(sessions=k)) for k in (2, 1))
+    used, tested = takes_to_adapt_on(data.select(sessions=1).trials, Protocol())
+    assert (repetitions(used), repetitions(tested)) == ([1], [2, 3])
+
+
+def test_the_modes_that_are_compared_depend_on_the_head_and_the_sessions(data):
+    adaptive, plain = (Decoder(["rms"], head, calibrate=False).fit(data) for head in ("adaptive", "lda"))
+
+    def modes(model, mode):
+        return modes_to_compare(model, sessions_of(data.trials, Protocol(), mode, seed=0), mode)
+
+    assert modes(adaptive, "none") == ["none"]
+    assert modes(adaptive, "stream") == ["none", "stream"]
+    assert modes(adaptive, "labelled") == ["none", "stream", "unlabelled", "labelled"]
+    assert modes(plain, "labelled") == ["none", "labelled"]
+    with pytest.raises(EmgtorchError, match="or use adapt=labelled"):
+        modes(plain, "unlabelled")
+
+
+@pytest.mark.parametrize("mode", ["none", "labelled"])
+def test_a_streamed_session_scores_the_windows_within_each_trial_as_predict_does(data, mode):
+    data = replace(data, protocol=Protocol(set_aside=True))
+    result = evaluate(Decoder(["rms"], calibrate=False), data, "later", adapt=mode, progress=False)
+    model = Decoder(["rms"], calibrate=False).fit(data.select(sessions=1))
+    if mode == "labelled":
+        model = model.adapt(data.select(sessions=2, repetitions=1))
+    tested = data.select(sessions=2, repetitions=[2, 3])
+    assert len(result.predictions) == 9 * len(tested)
+    for trial in tested:
+        rows = result.predictions.query(f"repetition == {trial.repetition} and label == {trial.label}")
+        expected = model.predict(trial.main)
+        close(rows["time_s"], expected.times, 1e-6)
+        close(rows["confidence"], expected.confidence, 1e-3)
+        np.testing.assert_array_equal(rows["predicted"], expected.labels)
+    assert list(result.summary.subjects["1"].ways) == ([] if mode == "none" else ["none", "labelled"])

@@ -1,0 +1,48 @@
+"""The checked arguments of an evaluation, and the split that a name stands for."""
+
+from dataclasses import replace
+
+import pytest
+from synthetic_runs import noise
+
+from emgtorch import EmgtorchError
+from emgtorch.data.protocol import Protocol
+from emgtorch.data.splits import Split
+from emgtorch.evaluation.plan import Plan, split_for
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"seed": -1}, "seed must be a whole number"),
+        ({"seed": 1.5}, "seed must be a whole number"),
+        ({"tune": "yes"}, "tune must be true, false or test"),
+        ({"adapt": "online"}, "unknown way to adapt"),
+        ({"adapt": "stream", "split": Split("shuffled")}, "adapting needs whole recordings"),
+    ],
+)
+def test_a_wrong_argument_is_refused(options, message):
+    with pytest.raises(EmgtorchError, match=message):
+        Plan(**{"split": Split()} | options)
+
+
+def test_only_tune_true_scores_validation_data():
+    assert [Plan(Split(), tune=tune).validates for tune in (True, False, "test")] == [True, False, False]
+    assert not Plan(Split("shuffled")).validates
+
+
+@pytest.mark.parametrize(
+    ("protocol", "given", "expected"),
+    [
+        (Protocol("holdout", test=[2]), None, Split("holdout", test=[2])),
+        (Protocol("holdout", test=[2]), "holdout", Split("holdout", test=[2])),
+        (Protocol("holdout", test=[2]), {"test": [1]}, Split("holdout", test=[1])),
+        (Protocol("holdout", test=[2]), {"name": "kfold", "folds": 3}, Split("kfold", folds=3)),
+        (Protocol("holdout", test=[2]), Split("session"), Split("session")),
+        (Protocol("blocks", test=[3], folds=4), "protocol", Split("blocks", test=[3], folds=4)),
+        # The numbers of blocks are not those of repetitions.
+        (Protocol("blocks", test=[3]), "holdout", Split("holdout")),
+    ],
+)
+def test_a_split_takes_its_defaults_from_the_protocol(protocol, given, expected):
+    assert split_for(replace(noise(subjects=1, repetitions=2), protocol=protocol), given) == expected
