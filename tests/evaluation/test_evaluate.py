@@ -1,9 +1,11 @@
 import json
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from conftest import contents
 
 import emgtorch
@@ -104,3 +106,41 @@ def test_a_study_of_one_subject_tests_no_claim(train):
     assert "One subject cannot test" in findings
     assert "hold here" not in findings
     assert "holds here" not in findings
+
+
+def test_a_run_is_not_continued_under_another_layout_or_protocol(tiny, train, tmp_path):
+    evaluate(Decoder.preset("adaptive"), tiny, folder=tmp_path / "mine")
+    for change in {"layout": "ring"}, {"set_aside": True}:
+        changed = replace(tiny, protocol=replace(tiny.protocol, **change))
+        with pytest.raises(EmgtorchError, match=f"whose data had another {next(iter(change))}"):
+            evaluate(Decoder.preset("adaptive"), changed, folder=tmp_path / "mine")
+    train("model=htd_lda")
+    with pytest.raises(SystemExit, match="another layout"):
+        train("model=htd_lda", "data.protocol.layout=ring")
+
+
+def test_evaluate_keeps_what_a_subclass_has_added(tiny):
+    class Seeded(Decoder):
+        def __init__(self, own_seed):
+            super().__init__(["htd"])
+            self.own_seed = own_seed
+
+        def fit(self, data, **options):
+            return super().fit(data, **options | {"seed": self.own_seed})
+
+    model = Seeded(7)
+    assert evaluate(model, tiny).models["1"].own_seed == 7
+    assert model.labels == []
+
+
+def test_blocks_blame_no_file_for_what_the_gap_leaves():
+    data = emgtorch.Dataset.from_arrays([gain * torch.randn(2, 5200) for gain in (1, 3)], [1, 2], 1000)
+    result = emgtorch.evaluate(Decoder(["rms"]), data, "blocks")
+    assert not [message for message in result.warnings if "shorter" in message]
+    with pytest.raises(EmgtorchError, match=r"cuts the 5\.2 s of signal 1 into 40 blocks"):
+        emgtorch.evaluate(Decoder(["rms"]), data, {"name": "blocks", "folds": 40})
+
+
+def test_false_events_from_little_background_come_with_a_warning(gestures):
+    result = emgtorch.evaluate(emgtorch.Detector.preset("gestures_dtw"), gestures, "holdout")
+    assert any("too little to count false events" in message for message in result.warnings)

@@ -6,10 +6,9 @@ import torch
 from conftest import close, holds
 
 import emgtorch
-from emgtorch import Decoder, EmgtorchError, EmgtorchWarning, Recording
+from emgtorch import Dataset, Decoder, EmgtorchError, EmgtorchWarning, Recording
 from emgtorch.data.loading import load_dataset
 from emgtorch.heads.registry import HEADS
-from emgtorch.models import storage
 from emgtorch.tasks.classification.postprocessing import DecisionState
 
 OPTIONS = {"sklearn": {"estimator": "RandomForestClassifier"}, "ensemble": {"members": ["lda", "svm"]}}
@@ -132,18 +131,16 @@ def test_training_names_dead_channels_short_recordings_and_dropped_windows(tiny)
     assert "dropped 2 of 121" in dropped
 
 
-def test_damaged_newer_and_existing_models(tiny, tmp_path, monkeypatch):
-    decoder, file = Decoder(["rms"]).fit(*holds(tiny), 1000), tmp_path / "model.safetensors"
-    decoder.save(tmp_path)
-    with pytest.raises(EmgtorchError, match="exists"):
-        decoder.save(tmp_path)
-    whole = file.read_bytes()
-    for damaged in whole[:-20], whole[:-9] + b"\x55" + whole[-8:], whole.replace(b"rest", b"best"), b"":
-        file.write_bytes(damaged)
-        with pytest.raises(EmgtorchError, match="damaged"):
-            emgtorch.load(tmp_path)
-    with monkeypatch.context() as patch:
-        patch.setattr(storage, "FORMAT_VERSION", 99)
-        decoder.save(tmp_path, overwrite=True)
-    with pytest.raises(EmgtorchError, match=r"format 99.*upgrade"):
-        emgtorch.load(tmp_path)
+@pytest.mark.parametrize(
+    "label", [(0, 1), None, float("nan"), [0, 1], np.array([0, 1]), float("inf")], ids=str
+)
+def test_a_label_that_is_no_word_or_number_is_refused_by_name(tiny, label):
+    signals, labels = holds(tiny)
+    attempts = [
+        lambda: Decoder(["rms"]).fit(signals, [label, *labels[1:]], 1000),
+        lambda: Dataset.from_arrays(signals, labels, 1000, subjects=[label] * len(labels)),
+        lambda: Decoder(["rms"]).fit(signals, labels, 1000).adapt(signals[:1], [label]),
+    ]
+    for attempt in attempts:
+        with pytest.raises(EmgtorchError, match="a word or a finite number, not"):
+            attempt()

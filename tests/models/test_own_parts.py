@@ -146,3 +146,29 @@ def test_each_fit_gets_its_own_copy_of_a_module_from_outside(way):
     result = emgtorch.evaluate(emgtorch.Decoder(head=pretrained, window_ms=100), noise, progress=False)
     assert result.accuracy < 0.42  # Chance is 0.25.
     assert torch.equal(encoder[1].weight, before)
+
+
+class Centred(nn.Linear):
+    def forward(self, x):
+        return super().forward(x - x.mean(0))
+
+
+@pytest.mark.parametrize(
+    "parts",
+    [
+        ([lambda x: x.std(-1) / x.std()], "lda"),
+        ([lambda x: x.std(-1) - x.std(-1).mean(0)], "lda"),
+        ([lambda x: (x.abs() > x.abs().median()).float().mean(-1)], "lda"),
+        (["rms"], lambda inputs, outputs: Centred(inputs, outputs)),
+    ],
+    ids=["scaled", "centred", "threshold", "head"],
+)
+def test_a_part_that_mixes_windows_is_refused(tiny, parts):
+    with pytest.raises(EmgtorchError, match=r"mixes windows.*live decisions would differ"):
+        Decoder(*parts).fit(tiny)
+
+
+@pytest.mark.parametrize("feature", [lambda x: np.std(x, axis=-1), lambda x: x.astype(float).mean(-1)])
+def test_a_feature_for_numpy_is_told_that_it_has_a_tensor(tiny, feature):
+    with pytest.raises(EmgtorchError, match="its x is a torch tensor"):
+        Decoder([feature]).fit(tiny)

@@ -10,7 +10,15 @@ import torch
 from conftest import close, peer
 
 import emgtorch
-from emgtorch import Dataset, Decoder, EmgtorchError, EmgtorchWarning, FeatureSet, Regressor, evaluate
+from emgtorch import (
+    Dataset,
+    Decoder,
+    EmgtorchError,
+    EmgtorchWarning,
+    FeatureSet,
+    Regressor,
+    evaluate,
+)
 from emgtorch.data.envelopes import is_envelope
 from emgtorch.data.splits import Split
 from emgtorch.pipeline.state import Memory
@@ -184,3 +192,20 @@ def test_real_glove_envelopes_and_knee_angles(real):
         "uci_lower_limb", root=real / "uci-lower-limb", subjects=["1Nsen", "3Nsen", "4Npie"]
     )
     assert evaluate(Regressor.preset("proportional"), knee).scores["r2"].median() > 0.7
+
+
+def test_a_coarse_envelope_that_rests_on_its_floor_has_no_faults():
+    rng = np.random.default_rng(0)
+    time = np.arange(6000) / 100
+    effort = np.sin(time[None] + np.arange(3)[:, None]).clip(0) ** 3
+    effort[2] += 0.02
+    envelope = np.round(60 * effort * rng.lognormal(0, 0.2, effort.shape)).clip(1)
+    model = Regressor(["mav"]).fit([envelope[:, :4000]], [effort[:1, :4000]], 100)
+    quiet = np.hstack([envelope[:, 4000:], np.ones((3, 100)), [[1] * 17 + [20, 40, 60]] * 3])
+    assert set(model.predict(quiet).reasons) == {""}
+    assert "far stronger" in model.predict(1e4 * quiet).reasons[20]
+
+
+def test_the_envelopes_of_ninapro_db1_have_no_faults(real):
+    data = emgtorch.load_dataset("ninapro", root=real / "ninapro-db1", targets="glove")
+    assert not evaluate(Regressor(["mav"]), data).predictions["faulty"].any()
