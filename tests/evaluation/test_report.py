@@ -2,6 +2,7 @@
 
 import re
 
+import numpy as np
 import pandas as pd
 import pytest
 from conftest import check_legends, check_tables
@@ -72,3 +73,14 @@ def test_a_ranking_holds_numbers(command, tmp_path):
     ranking = pd.read_csv(tmp_path / "sweep/ranking.csv")
     assert ranking["accuracy (%)"].is_monotonic_decreasing
     assert re.search(rf"{ranking['accuracy (%)'][0]:.1f} \(range", printed)
+
+
+def test_the_report_gives_each_class_and_the_chosen_channels(tiny):
+    from sklearn.metrics import precision_recall_fscore_support
+
+    result = emgtorch.evaluate(Decoder.preset("select_channels"), tiny, "holdout")
+    expected = precision_recall_fscore_support(result.predictions["label"], result.predictions["predicted"])
+    table = result.report.tables["by_class"].frame()
+    np.testing.assert_allclose(table.iloc[:, 1:4].to_numpy(float).T / 100, expected[:3])
+    assert any("it chose the channels ch" in finding for finding in result.report.findings)
+    assert "feature_space" in result.figures

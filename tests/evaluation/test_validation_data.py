@@ -1,0 +1,126 @@
+"""With `tune`, settings are chosen on validation data that is kept apart from the test data."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from conftest import TINY
+from synthetic_runs import noise
+
+import emgtorch
+from emgtorch import Decoder, EmgtorchError
+from emgtorch.data.splits import Split
+from emgtorch.evaluation.tuning import for_validation, with_fixed_test
+
+
+@pytest.mark.parametrize(
+    "split",
+    [
+        Split("kfold"),
+        Split("kfold", validation=[1]),
+        Split("holdout", test=[2], validation=[3]),
+        Split("session"),
+        Split("later"),
+        Split("subject"),
+        Split("subject", test=[1], validation=[2, 3]),
+    ],
+    ids=str,
+)
+def test_tuning_is_given_no_test_trial(split):
+    data = noise(sessions=3, repetitions=3)
+    fixed = with_fixed_test(split, data)
+    tested = {t.digest for s in fixed.tested_subjects(data) for fold in fixed.of(data, s) for t in fold.test}
+    training, inner = for_validation(split, data, 0.2)
+    assert tested and not tested & {trial.digest for trial in training}
+    assert all(
+        fold.train and fold.test for s in inner.tested_subjects(training) for fold in inner.of(training, s)
+    )
+
+
+@pytest.mark.long
+def test_on_noise_the_tested_best_stays_at_chance_where_the_best_test_score_does_not():
+    settings = [
+        Decoder([name], head, calibrate=False)
+        for name in ("rms", "wl", "zc", "mpk", "skew")
+        for head in ("lda", "knn")
+    ]
+    reported, luckiest = [], []
+    for seed in range(12):
+        data = noise(seed, subjects=1)
+        scores = [
+            [emgtorch.evaluate(own, data, tune=tune, progress=False).accuracy for tune in (True, "test")]
+            for own in settings
+        ]
+        validation, test = np.transpose(scores)
+        reported.append(test[validation.argmax()])
+        luckiest.append(test.max())
+    assert abs(np.mean(reported) - 0.5) < 0.08 < np.mean(luckiest) - 0.55
+
+
+def test_a_tuned_sweep_tests_its_best_once_and_compare_averages_its_seeds(command, tmp_path):
+    sweep = "train", "-m", *TINY, "model=htd_lda", "model.head=lda,qda", "seed=0,1", "wandb.mode=disabled"
+    said = command(*sweep, "tune=true", "hydra.sweep.dir=tuned").out
+    settings = pd.read_csv("tuned/settings.csv")
+    assert (settings["seeds"].tolist(), set(settings["ranked on"])) == ([2, 2], {"validation"})
+    assert settings["accuracy (%)"].is_monotonic_decreasing
+    assert settings["test accuracy (%)"].notna().tolist() == [True, False]
+    assert "Report this figure" in said and len(pd.read_csv("tuned/ranking.csv")) == 4
+    validated, tested = (
+        set(pd.read_csv(f"tuned/{job}/predictions.csv")["repetition"]) for job in ("0", "best/0")
+    )
+    assert (validated, tested) == ({1, 2, 3}, {4})
+    assert (tmp_path / "tuned/figures/against_model_head.png").exists()
+
+    command("compare", "tuned", "--baseline", "model.head=lda", "-o", "pairs.csv")
+    assert pd.read_csv("pairs.csv")[["first", "second"]].to_numpy().tolist() == [
+        ["model.head=qda", "model.head=lda"]
+    ]
+    assert "ranking used the test" in command(*sweep[:-3], "window.length_ms=100,200", sweep[-1]).out
+
+
+@pytest.mark.parametrize(
+    ("split", "fixed"),
+    [
+        (Split("kfold"), Split("holdout")),
+        (Split("later"), Split("later")),
+        (Split("session"), Split("session", test=["3"])),
+        (Split("session", test=[1]), Split("session", test=[1])),
+        (Split("subject"), Split("subject", test=["5", "6"])),
+        (Split("subject", validation=[3, 4, 5, 6]), Split("subject", test=["2"], validation=[3, 4, 5, 6])),
+    ],
+    ids=str,
+)
+def test_where_folds_take_turns_the_last_part_becomes_the_test(split, fixed):
+    assert with_fixed_test(split, noise(sessions=3, repetitions=1)) == fixed
+
+
+@pytest.mark.parametrize("name", ["shuffled", "none"])
+def test_a_split_with_no_test_part_cannot_be_tuned(name):
+    with pytest.raises(EmgtorchError, match=f"split={name} has none"):
+        with_fixed_test(Split(name), noise(subjects=1))
+
+
+@pytest.mark.parametrize(
+    ("split", "unit", "validated"),
+    [
+        (Split("holdout", test=[3]), "repetition", [{1}, {2}]),
+        (Split("holdout", test=[3], validation=[1]), "repetition", [{1}]),
+        (Split("session"), "session", [{"1"}, {"2"}]),
+        (Split("later", validation=[2]), "session", [{"2"}]),
+        (Split("subject", test=[3]), "subject", [{"1"}, {"2"}]),
+        (Split("subject", test=[3], validation=[2]), "subject", [{"2"}]),
+        # One session or one subject is left, so its repetitions take turns.
+        (Split("later"), "repetition", [{1}, {2}, {3}]),
+        (Split("subject", test=[2, 3]), "repetition", [{1}, {2}, {3}]),
+    ],
+    ids=str,
+)
+def test_validation_holds_out_the_kind_of_unit_that_the_test_does(split, unit, validated):
+    data = noise(
+        subjects=3 if split.name == "subject" else 1,
+        sessions=3 if split.name in ("session", "later") else 1,
+        repetitions=3,
+    )
+    training, inner = for_validation(split, data, 0.2)
+    folds = [fold for subject in inner.tested_subjects(training) for fold in inner.of(training, subject)]
+    assert [{getattr(trial, unit) for trial in fold.test} for fold in folds] == validated
+    assert not any(trial.validates for trial in training)
