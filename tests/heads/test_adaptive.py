@@ -8,14 +8,9 @@ import pandas as pd
 import pytest
 import torch
 from conftest import close
-from hypothesis import given
-from hypothesis import strategies as st
 
 import emgtorch
-from emgtorch import Dataset, Decoder, EmgtorchError, EmgtorchWarning, FeatureSet
-from emgtorch.heads.adaptive.placements import Placements
-from emgtorch.heads.base import ColumnBlock
-from emgtorch.layouts import Ring
+from emgtorch import Dataset, Decoder, EmgtorchError, EmgtorchWarning
 
 FS = 400
 
@@ -56,19 +51,6 @@ def turned(x):
 
 def accuracy(decide, signals, labels):
     return np.mean([np.mean(decide(x).labels[5:] == label) for x, label in zip(signals, labels, strict=True)])
-
-
-@given(st.integers(3, 6), st.integers(0, 11))
-def test_a_rotation_permutes_the_features_as_moving_the_channels_does(channels, rotation):
-    features, names = (
-        FeatureSet([{"log_covariance": {"differences": 1}}, "ar", "rmsphasor"]),
-        list("abcdef"[:channels]),
-    )
-    columns = features.columns(names)
-    placements = Placements([ColumnBlock("emg", (len(columns),), 1000, names, columns, Ring(channels))])
-    rotation %= 2 * channels
-    x = torch.randn(2, channels, 60, dtype=torch.float64)
-    close(features(x)[:, placements.orders[rotation]], features(x[:, placements.sensors[rotation]]))
 
 
 def test_a_stream_follows_a_slip_and_the_turn_back(data, decoder):

@@ -1,0 +1,83 @@
+"""Finding bursts of activity in a stream of windows, and augmenting them."""
+
+import numpy as np
+import pytest
+import torch
+from conftest import close
+from synthetic_heads import block_of
+
+from emgtorch import FeatureSet
+from emgtorch.heads.gestures.bursts import Burst, BurstFinder, Columns
+from emgtorch.layouts import Layout, Ring
+
+LEVEL = {"mav": {"log": True}}
+QUIET = [1.0] * 4
+
+
+def ring(layout=Ring):
+    return Columns([block_of([LEVEL], "abcd", layout(4), gain_response=lambda: torch.eye(4))])
+
+
+def bursts(amplitudes, finder=None):
+    """The amplitudes of each burst, by the row that ends it. Three windows of 50 ms are enough quiet."""
+    x = torch.tensor(amplitudes).log()[:, None].expand(-1, 4)
+    found = (finder or BurstFinder(ring(), 0.05))(x)
+    return {row: burst.amplitudes.double().round(decimals=2).tolist() for row, burst in found.items()}
+
+
+@pytest.mark.parametrize(
+    ("amplitudes", "expected"),
+    [
+        # A window is active above 40% of the way from the floor to the peak, which is 5 here.
+        ([*QUIET, 4.9, 5.1, 11, 5.1, 4.9, *QUIET], {10: [5.1, 11, 5.1]}),
+        ([*QUIET, 11, 1, 1], {}),
+        ([*QUIET, 6, 1, 1, 11, 1, 1, 7, *QUIET], {13: [6, 1, 1, 11, 1, 1, 7]}),
+        ([*QUIET, 6, 1, 1, 1, 11, *QUIET], {7: [6], 11: [11]}),
+        ([*QUIET, 1.55, *QUIET, 1.65, *QUIET], {12: [1.65]}),
+        ([11, 8, *QUIET], {4: [11, 8]}),
+        # The rise and the end must lie within 2.5 s.
+        ([*QUIET, *[8] * 46, *QUIET], {52: [8] * 46}),
+        ([*QUIET, *[8] * 47, *QUIET], {}),
+    ],
+    ids=["edges", "not ended", "short dips", "two", "least rise", "starts within", "longest", "a hold"],
+)
+def test_a_burst_is_given_once_it_has_ended(amplitudes, expected):
+    assert bursts(amplitudes) == expected
+
+
+def test_after_a_fault_only_a_burst_whose_rise_is_seen_counts():
+    finder = BurstFinder(ring(), 0.05)
+    bursts([*QUIET, 11], finder)
+    finder.interrupt()
+    assert bursts([0.1, 0.1, 0.1, 11, 8, *QUIET, 9, *QUIET], finder) == {12: [9]}
+    finder.interrupt()
+    assert bursts([0.1, 0.1, 0.1, 1, 11, *QUIET], finder) == {7: [11]}
+
+
+def burst_of(x):
+    return Burst(x, torch.ones(len(x)), floor=1.0)
+
+
+@pytest.mark.parametrize(("share", "expected"), [(0.25, [3, 0, 0, 1]), (-0.5, [2, 2, 0, 0])])
+def test_a_rotation_blends_neighbouring_electrodes(share, expected):
+    burst = burst_of(torch.tensor([[4.0, 0, 0, 0]]))
+    close(ring().turned(burst, share).x, [expected])
+    assert ring(Layout).turned(burst, share) is burst
+
+
+def test_copies_have_a_common_gain_and_one_for_each_channel():
+    burst = burst_of(torch.zeros(2, 4))
+    original, *copies = ring().varied([burst], 1500, turn_sd=0.3, seed=0)
+    assert original is burst
+    assert not burst.x.any()
+    close(torch.stack([copy.x[0] for copy in copies]).T.cov(), 0.25**2 + 0.1**2 * np.eye(4), 0.005)
+
+
+def test_swapping_the_leads_of_any_channel_changes_no_aligned_column():
+    specs = [LEVEL, "log_covariance"]
+    columns, features = Columns([block_of(specs, "abcd", Ring(4))]), FeatureSet(specs)
+    windows = torch.randn(5, 4, 100) + torch.randn(5, 1, 100)
+    expected = features(windows)
+    for signs in [1, 1, 1, 1], [-1, 1, 1, 1], [1, -1, 1, -1]:
+        swapped = features(windows * torch.tensor(signs)[:, None])
+        close(columns.aligned(burst_of(swapped)), expected, 1e-4)

@@ -1,0 +1,43 @@
+"""An ensemble gives the mean of its members."""
+
+import numpy as np
+import pytest
+from conftest import close
+from synthetic_heads import blobs, fitted, outputs_of, probabilities
+
+from emgtorch import Decoder, EmgtorchError, Regressor
+from emgtorch.heads.registry import make_head
+
+
+def ensemble(*members):
+    return {"ensemble": {"members": list(members)}}
+
+
+def test_probabilities_are_averaged_and_the_members_curves_are_kept():
+    (x, y), members = blobs(90), ["lda", "knn", {"lm_network": {"steps": 3}}]
+    head = fitted(ensemble(*members), x, y)
+    close(probabilities(head, x), np.mean([probabilities(fitted(m, x, y), x) for m in members], 0), 1e-3)
+    assert list(head.curves) == ["loss"]
+
+
+def test_estimates_are_averaged_in_the_targets_unit():
+    x = blobs(60)[0].astype(np.float32)
+    y, members = 20 + 5 * x[:, :2] ** 2, ["ridge", "kernel_ridge"]
+    expected = sum(outputs_of(fitted(member, x, y), x) for member in members) / 2
+    close(outputs_of(fitted(ensemble(*members), x, y), x), expected, 1e-3)
+
+
+def test_it_names_the_members_that_learn_from_a_sample_of_large_data():
+    assert make_head(ensemble("lda", "svm", "qda")).sampling() == ["member 2 of the head"]
+
+
+@pytest.mark.parametrize("members", [[], ["lda", "convnet"], ["ridge", "gru"]], ids=str)
+def test_members_must_take_the_features_of_one_window(members):
+    with pytest.raises(EmgtorchError, match="one or more members, each on the features of one window"):
+        make_head(ensemble(*members))
+
+
+@pytest.mark.parametrize("kind", [Decoder, Regressor])
+def test_every_member_must_suit_the_task(kind):
+    with pytest.raises(EmgtorchError, match=r"cannot (classify|estimate)"):
+        kind(["rms"], ensemble("lda", "ridge"))

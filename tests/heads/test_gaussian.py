@@ -1,0 +1,128 @@
+"""LDA, QDA and MMLD, against scikit-learn and against the densities that they stand for."""
+
+import numpy as np
+import pytest
+import torch
+from conftest import close, peer
+from scipy import special, stats
+from synthetic_heads import blobs, examples_of, fitted, probabilities, standardised
+
+from emgtorch.heads import examples, gaussian
+
+LDA = "sklearn.discriminant_analysis.LinearDiscriminantAnalysis"
+QDA = "sklearn.discriminant_analysis.QuadraticDiscriminantAnalysis"
+
+
+@pytest.mark.parametrize(
+    ("spec", "theirs", "tolerance"),
+    [
+        ({"lda": {"shrinkage": 0}}, peer(LDA, solver="lsqr"), 1e-4),
+        ({"lda": {"shrinkage": 0.3}}, peer(LDA, solver="lsqr", shrinkage=0.3), 1e-4),
+        ({"qda": {"shrinkage": 0.2, "pooling": 0}}, peer(QDA, reg_param=0.2), 3e-3),
+        ("mmld", peer("sklearn.naive_bayes.GaussianNB", priors=[1 / 3] * 3), 1e-4),
+    ],
+)
+def test_gaussian_heads_agree_with_scikit_learn(spec, theirs, tolerance, device):
+    (x, y), test = blobs(601), blobs(seed=1)[0]
+    within = np.sqrt(np.mean((x - np.array([x[y == k].mean(0) for k in range(3)])[y]) ** 2, 0))
+    close(
+        probabilities(fitted(spec, x, y, device), test),
+        theirs().fit(x / within, y).predict_proba(test / within),
+        tolerance,
+    )
+
+
+def regularised_qda(x, y, test, pooling, shrinkage):
+    """Bayes' rule, with each covariance moved toward the pooled one and then toward its diagonal."""
+    classes = [x[y == k] for k in np.unique(y)]
+    covariances = [np.cov(rows.T, bias=True) for rows in classes]
+    pooled = np.average(covariances, 0, [len(rows) for rows in classes])
+    scores = []
+    for rows, covariance in zip(classes, covariances, strict=True):
+        covariance = (1 - pooling) * covariance + pooling * pooled
+        covariance = (1 - shrinkage) * covariance + shrinkage * np.diag(pooled.diagonal())
+        scores.append(np.log(len(rows)) + stats.multivariate_normal(rows.mean(0), covariance).logpdf(test))
+    return special.softmax(scores, 0).T
+
+
+def unbalanced():
+    """Correlated columns, and classes of 100, 100 and 25 windows."""
+    x, y = blobs(300)
+    kept = (y < 2) | (np.arange(300) < 75)
+    return x[kept] @ np.triu(np.ones((5, 5))), y[kept]
+
+
+@pytest.mark.parametrize("pooling", [0, 0.3, 1])
+def test_qda_pools_its_covariances(pooling):
+    x, y = unbalanced()
+    head = fitted({"qda": {"pooling": pooling, "shrinkage": 0.1}}, x, y)
+    expected = regularised_qda(x, y, x, pooling, 0.1)
+    close(probabilities(head, x), expected, 1e-4)
+    # A single window takes a compiled kernel.
+    close(np.concatenate([probabilities(head, row[None]) for row in x[:5]]), expected[:5], 1e-4)
+
+
+def test_lda_is_fully_pooled_qda_with_the_priors_of_training():
+    x, y = unbalanced()
+    close(probabilities(fitted({"lda": {"shrinkage": 0.1}}, x, y), x), regularised_qda(x, y, x, 1, 0.1), 1e-4)
+
+
+@pytest.mark.parametrize("name", ["lda", "qda"])
+@pytest.mark.parametrize(("repetitions", "shrinkage"), [(1, 0.2), (2, 1 / 3), (4, 0.5), (8, 0.5)])
+def test_shrinkage_falls_with_more_repetitions_than_it_was_set_for(name, repetitions, shrinkage):
+    """There are 4 repetitions. The odds of the shrinkage fall in proportion."""
+    x, y = unbalanced()
+    head = fitted({name: {"shrinkage": 0.5, "repetitions": repetitions}}, x, y)
+    close(probabilities(head, x), probabilities(fitted({name: {"shrinkage": shrinkage}}, x, y), x), 1e-5)
+
+
+@pytest.mark.parametrize("name", ["lda", "qda", "mmld"])
+def test_chunks_change_nothing(name, monkeypatch):
+    x, y = unbalanced()
+    expected = probabilities(fitted(name, x, y), x)
+    monkeypatch.setattr(examples, "_NUMBERS_IN_A_CHUNK", 10)
+    close(probabilities(fitted(name, x, y), x), expected, 1e-4)
+
+
+def test_held_out_accuracy_is_cross_validation_over_repetitions():
+    from sklearn.model_selection import cross_val_score
+
+    x, y = blobs(120)
+    expected = cross_val_score(peer(LDA, solver="lsqr")(), x, y, cv=peer("sklearn.model_selection.KFold")(4))
+    assert gaussian.held_out_accuracy(examples_of(x, y), 3, 0) == pytest.approx(expected.mean())
+    assert gaussian.held_out_accuracy(examples_of(x, y, repetitions=1), 3, 0) == 0
+
+
+def test_validation_picks_little_shrinkage_where_correlation_matters():
+    """The classes differ only in the small difference of two columns."""
+    rng, y = np.random.default_rng(0), np.arange(200) % 2
+    common = 30 * rng.standard_normal((200, 1))
+    x = common + 0.1 * rng.standard_normal((200, 2)) + np.outer(y, [1, -1])
+    accuracies = [
+        np.mean(probabilities(fitted({"lda": {"shrinkage": shrinkage}}, x, y), x).argmax(1) == y)
+        for shrinkage in (0.3, "validate")
+    ]
+    assert accuracies[0] < 0.8 < 0.95 < accuracies[1]
+
+
+@pytest.mark.parametrize("spec", ["lda", "qda"])
+def test_more_columns_than_windows(spec, device):
+    (x, y), (test, truth) = blobs(800, 864, 2), blobs(100, 864, 2, seed=1)
+    assert np.mean(probabilities(fitted(spec, x, y, device), test).argmax(1) == truth) == 1
+
+
+@pytest.mark.parametrize(("count", "limit", "components"), [(90, 3, 3), (8, 5, 4), (90, 6, 6)])
+def test_qda_takes_principal_components_of_too_many_columns(count, limit, components, monkeypatch):
+    monkeypatch.setattr(gaussian, "_MOST_QUADRATIC", limit)
+    x, y = blobs(count, 6, 2)
+    z = standardised(x)
+    z = z @ np.linalg.svd(z)[2][:components].T if limit < 6 else z
+    close(probabilities(fitted("qda", x, y), x), regularised_qda(z, y, z, 0.5, 0.1), 1e-3)
+
+
+def test_class_overlap_is_the_integral_of_the_root_of_two_densities():
+    x, y = blobs(90, 2)
+    grid = np.linspace(-15, 15, 3001)[:, None]
+    roots = [np.sqrt(stats.norm(x[y == k].mean(0), x[y == k].std(0)).pdf(grid)) for k in range(3)]
+    expected = [[np.trapezoid(a * b, grid, axis=0).prod() for b in roots] for a in roots]
+    close(gaussian.class_overlap(torch.tensor(x), torch.tensor(y), 3), expected, 1e-6)

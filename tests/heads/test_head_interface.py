@@ -1,0 +1,105 @@
+"""What every head shares: its scaling, the checks of its options, and how it is made from a spec."""
+
+import numpy as np
+import pytest
+import torch
+from conftest import close
+from synthetic_heads import blobs, fitted, probabilities
+
+import emgtorch
+from emgtorch import EmgtorchError
+from emgtorch.heads.base import Adaptation, standard_scaling
+from emgtorch.heads.registry import USER_HEADS, make_head
+
+
+def test_a_column_is_standardised_unless_it_varies_only_by_rounding():
+    x = torch.randn(50, 4, dtype=torch.float64) * torch.tensor([2, 1e-9, 1e-6, 0]) + torch.tensor(
+        [5, 0, 99, 0]
+    )
+    centre, gain = standard_scaling(x)
+    close(centre, x.mean(0))
+    close(gain * x.std(0, correction=0)[[0, 1, 1, 1]], [1, 1, 0, 0])
+
+
+def test_knn_gives_the_fraction_of_its_neighbours_even_with_fewer_windows_than_k():
+    x, y = np.array([[0.0], [1], [2], [10]]), np.array([0, 0, 1, 1])
+    close(probabilities(fitted({"knn": {"k": 3}}, x, y), x[[0, 3]]), [[2 / 3, 1 / 3], [1 / 3, 2 / 3]], 1e-6)
+    close(probabilities(fitted({"knn": {"k": 9}}, x, y), x[:1]), [[0.5, 0.5]], 1e-6)
+
+
+LEAST_VALUES = {
+    "lda": {"shrinkage": 0, "repetitions": 1},
+    "qda": {"shrinkage": 0, "pooling": 0, "repetitions": 1},
+    "adaptive": {"shrinkage": 0, "repetitions": 1},
+    "knn": {"k": 1},
+    "select": {"count": 1, "tolerance": 0},
+    "lm_network": {"hidden": 1, "steps": 1},
+    "ridge": {"penalty": 0},
+    "kernel_ridge": {"centres": 1, "rounds": 0},
+    "mlp": {"epochs": 1, "patience": 1, "batch_size": 1},
+    "fusion": {"dropout": 0, "doubt": 0},
+    "convnet": {"filters": 1, "taps": 1, "dropout": 0},
+    "end_to_end": {"taps": 1},
+    "gru": {"hidden": 1, "span": 2, "dropout": 0},
+    "tcn": {"filters": 1, "width": 1, "levels": 1, "span": 2, "noise": 0, "dropout": 0},
+    "dtw": {"neighbours": 1, "false_events_an_hour": 0},
+    "gestures": {"shrinkage": 0},
+    "gesture_gru": {"hidden": 1, "epochs": 1, "dropout": 0},
+    "svm": {"c": 1e-9, "gamma": 1e-9},
+}
+
+
+@pytest.mark.parametrize("name", LEAST_VALUES)
+def test_an_option_is_accepted_down_to_its_limit_and_refused_by_name_below(name):
+    for option, least in LEAST_VALUES[name].items():
+        assert make_head({name: {option: least}}).spec[name][option] == least
+        with pytest.raises(EmgtorchError, match=option):
+            make_head({name: {option: least - 1}})
+
+
+@pytest.mark.parametrize(
+    ("spec", "message"),
+    [
+        (["lda", "svm"], "a model has one head"),
+        ([], "a model has one head"),
+        ("ldda", "did you mean lda"),
+        ({"lda": {"shrink": 1}}, "shrinkage"),
+        (3, "a head is a name"),
+        (torch.nn.Linear(2, 2), "a head is a name"),
+    ],
+    ids=str,
+)
+def test_a_wrong_spec_is_explained(spec, message):
+    with pytest.raises(EmgtorchError, match=message):
+        make_head(spec)
+
+
+def test_a_users_head_cannot_take_a_built_in_name():
+    with pytest.raises(EmgtorchError, match="my_lda"):
+        emgtorch.head(lambda inputs, outputs: torch.nn.Linear(inputs, outputs), name="lda")
+    assert "lda" not in USER_HEADS
+
+
+def test_a_head_that_cannot_adapt_scores_a_stream_without_state():
+    x, y = blobs(30)
+    head = fitted("lda", x, y)
+    assert not head.training
+    assert not head.start().has_state
+    with pytest.raises(EmgtorchError, match="cannot adapt"):
+        head.start(adapt=True)
+
+
+@pytest.mark.parametrize(
+    ("found", "text"),
+    [
+        ({}, ""),
+        ({"turn_degrees": 0.0}, "; turn +0 degrees"),
+        ({"turn_degrees": -44.8, "mirrored": True}, "; turn -45 degrees, mirrored"),
+        ({"shift": [1, -0.5]}, "; shift of +1 rows and -0.5 columns"),
+        ({"gains": [1.234], "classes": ["a", 2]}, "; gains 1.23; classes seen: a, 2"),
+        ({"gains": [1] * 16}, "; gains" + " 1.00" * 16),
+        ({"gains": [1] * 17}, ""),
+    ],
+)
+def test_an_adaptation_says_what_was_found(found, text):
+    assert str(Adaptation(True, "note", **found)) == "note" + text

@@ -1,0 +1,85 @@
+"""The rotations and shifts in which the adaptive head looks for the electrodes."""
+
+import numpy as np
+import pytest
+import torch
+from conftest import close
+from hypothesis import given
+from hypothesis import strategies as st
+from synthetic_heads import block_of
+
+from emgtorch import FeatureSet
+from emgtorch.heads.adaptive.placements import Placements
+from emgtorch.layouts import Grid, Layout, Ring
+
+# On a ring of 8, shifts 0 to 7 are rotations, and 8 to 15 their mirror images.
+RING = Placements([block_of(["rms"], "abcdefgh", Ring(8))])
+GRID = Placements([block_of(["rms"], "abcdefghi", Grid(9, 3))])
+WHOLE, QUARTER, QUARTER_BACK, HALF = range(4)
+
+
+@given(st.integers(3, 6), st.integers(0, 11))
+def test_a_rotation_permutes_the_features_as_moving_the_channels_does(channels, rotation):
+    specs = [{"log_covariance": {"differences": 1}}, "ar", "rmsphasor"]
+    features = FeatureSet(specs)
+    placements = Placements([block_of(specs, "abcdef"[:channels], Ring(channels))])
+    rotation %= 2 * channels
+    x = torch.randn(2, channels, 60, dtype=torch.float64)
+    close(features(x)[:, placements.orders[rotation]], features(x[:, placements.sensors[rotation]]))
+
+
+def test_each_channel_knows_its_columns_and_another_modality_stays_in_place():
+    blocks = [block_of(["rms", "wl"], "abc", Ring(3)), block_of(["mean"], "xy", name="acc")]
+    placements = Placements(blocks)
+    assert placements.columns_of == [[0, 3], [1, 4], [2, 5]]
+    assert placements.orders[1].tolist() == [1, 2, 0, 4, 5, 3, 6, 7]
+
+
+def test_after_adapting_shift_zero_is_where_the_channels_were_found():
+    adapted = Placements([block_of(["rms"], "abcdefgh", Ring(8))], RING.sensors[2].tolist())
+    close(adapted.orders[:3], RING.orders[2:5])
+    close(adapted.plain_orders, RING.orders)
+
+
+@pytest.mark.parametrize(
+    ("shift", "fraction", "degrees"),
+    [(2, WHOLE, 90), (2, QUARTER, 101.25), (0, QUARTER_BACK, -11.25), (7, HALF, -22.5), (10, QUARTER, 78.75)],
+)
+def test_a_rotation_is_given_the_short_way_round(shift, fraction, degrees):
+    assert RING.degrees(shift, fraction) == degrees
+
+
+def test_only_a_ring_that_can_turn_has_an_angle():
+    fixed = [Placements([block_of(["rms"], "ab", layout)]) for layout in (Layout(2), Ring(2))]
+    assert [placements.degrees(0, 0) for placements in (*fixed, GRID)] == [None] * 3
+    assert [len(placements.fractions) for placements in fixed] == [1, 1]
+
+
+def test_a_grid_also_slides_by_half_a_column():
+    moved = [GRID.moved(0, fraction) for fraction in range(len(GRID.fractions))]
+    assert moved == [[0, 0], [0.25, 0], [-0.25, 0], [0.5, 0], [0, 0.5], [0, -0.5]]
+
+
+def test_a_fraction_blends_each_electrode_with_its_neighbour():
+    here, below, above = (np.roll(np.arange(8.0) ** 2, turn)[None] for turn in (0, 1, -1))
+    expected = [here, 0.75 * here + 0.25 * below, 0.75 * here + 0.25 * above, (here + below) / 2]
+    close(RING.blended(here), expected)
+    close(GRID.blended(np.eye(9)[4:5])[4, 0].reshape(3, 3), [[0, 0, 0], [0, 0.5, 0.5], [0, 0, 0]])
+
+
+@pytest.mark.parametrize(
+    ("other", "is_apart"),
+    [((0, HALF), False), ((7, HALF), False), ((1, QUARTER_BACK), False), ((1, WHOLE), True), ((8, 0), True)],
+)
+def test_placements_are_apart_from_a_whole_electrode_on(other, is_apart):
+    assert RING.are_apart((0, WHOLE), other) == RING.are_apart(other, (0, WHOLE)) == is_apart
+
+
+def test_the_prior_is_a_gaussian_around_each_placement_of_training():
+    """Its SD is a sixth of the rows, and 0.7 columns. Any other place has the log odds -8."""
+    turns = np.array([0, 1, 2, 3, -4, -3, -2, -1])
+    near = np.exp(-((turns / (8 / 6)) ** 2) / 2)
+    close(RING.log_prior([0])[:, WHOLE], np.log(np.pad(near, (0, 8)) + np.exp(-8)))
+    close(RING.log_prior([0, 11])[:, WHOLE], np.log(np.append(near, np.roll(near, 3)) / 2 + np.exp(-8)))
+    # A fraction of an electrode costs half a nat more.
+    close(GRID.log_prior([0])[0, 4], -((0.5 / 0.7) ** 2) / 2 - 0.5, 1e-3)

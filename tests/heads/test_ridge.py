@@ -1,0 +1,63 @@
+"""Ridge and kernel ridge regression, against scikit-learn."""
+
+import numpy as np
+import pytest
+from conftest import close
+from scipy.spatial.distance import cdist
+from synthetic_heads import fitted, outputs_of, standardised
+
+from emgtorch.heads import examples, ridge
+
+
+def waves(count, columns=4, seed=0):
+    """Two targets in different units, which depend on the first column alone."""
+    x = np.random.default_rng(seed).standard_normal((count, columns)).astype(np.float32)
+    return x, np.column_stack([np.sin(2 * x[:, 0]), 10 + 5 * np.abs(x[:, 0])])
+
+
+@pytest.mark.parametrize("penalty", [0, 0.5])
+def test_ridge_agrees_with_scikit_learn_in_chunks(penalty, monkeypatch):
+    from sklearn.linear_model import Ridge
+
+    monkeypatch.setattr(examples, "_NUMBERS_IN_A_CHUNK", 100)
+    x, y = waves(60)
+    expected = Ridge(penalty * len(x)).fit(standardised(x), y).predict(standardised(x))
+    close(outputs_of(fitted({"ridge": {"penalty": penalty}}, x, y), x), expected, 1e-4)
+
+
+@pytest.mark.parametrize("centres", [61, 21])
+def test_kernel_ridge_is_nystroms_method_on_a_laplace_kernel(centres, monkeypatch):
+    monkeypatch.setattr(ridge, "_ROWS_AT_ONCE", 25)
+    (x, y), test = waves(61), waves(10, seed=1)[0]
+    test[0] = 50
+    head = fitted({"kernel_ridge": {"gamma": 0.8, "penalty": 0.3, "centres": centres, "rounds": 0}}, x, y)
+    # Four standardised columns lie 2 from their mean, and it clips them at 5 standard deviations.
+    train, test_rows = (standardised(rows, like=x).clip(-5, 5) / 2 for rows in (x, test))
+    points = train[:: 60 // (centres - 1)]
+
+    def kernel(rows):
+        return np.exp(-0.8 * np.sqrt(cdist(rows, points, "sqeuclidean") + 1e-3))
+
+    gram = kernel(train).T @ kernel(train) + 0.3 * (kernel(points) + 1e-3 * np.eye(centres))
+    weights = np.linalg.solve(gram, kernel(train).T @ (y - y.mean(0)))
+    close(outputs_of(head, test), kernel(test_rows) @ weights + y.mean(0), 2e-3)
+
+
+def test_the_learnt_metric_stretches_the_column_that_matters():
+    (x, y), (test, truth) = waves(200, 6), waves(100, 6, seed=1)
+    plain, learnt = (fitted({"kernel_ridge": {"rounds": rounds}}, x, y) for rounds in (0, 2))
+    errors = [np.mean((outputs_of(head, test).numpy() - truth) ** 2) for head in (plain, learnt)]
+    stretch = learnt.metric.norm(dim=1)
+    assert stretch[0] > 4 * stretch[1:].max()
+    assert errors[1] < errors[0] / 4
+
+
+def test_many_columns_are_reduced_to_principal_components_without_loss(monkeypatch):
+    """The 9 columns span 3 directions."""
+    x, y = waves(60, 3)
+    x = np.tile(x, 3)
+    expected = outputs_of(fitted({"kernel_ridge": {"rounds": 0}}, x, y), x)
+    monkeypatch.setattr(ridge, "_MOST_DIRECTIONS", 3)
+    head = fitted({"kernel_ridge": {"rounds": 0}}, x, y)
+    assert head.metric.shape == (9, 3)
+    close(outputs_of(head, x), expected, 1e-3)

@@ -1,0 +1,68 @@
+"""Forward selection of channels and features."""
+
+import numpy as np
+import pytest
+from conftest import close
+from synthetic_heads import block_of, fitted, outputs_of, prepared
+
+from emgtorch import EmgtorchError
+
+CHANNELS = [block_of(["rms"], "abcd")]
+
+
+def test_selection_finds_the_channel_that_matters():
+    x, y = np.random.default_rng(0).standard_normal((400, 4)), np.arange(400) % 2
+    x[:, 2] += 6 * y
+    head = fitted("select", x, y, blocks=CHANNELS)
+    assert head.columns.tolist() == [2]
+    assert head.curves["selection"].steps[0] == "c"
+
+
+def two_useful_columns():
+    """Column 3 confuses only the last two of four classes, and column 1 mostly tells those apart."""
+    x, y = np.random.default_rng(0).standard_normal((200, 4)), np.arange(200) % 4
+    x[:, 3] += 12 * y.clip(max=2)
+    x[:, 1] += 3 * (y == 3)
+    return x, y
+
+
+@pytest.mark.parametrize(
+    ("options", "columns", "tried"),
+    [
+        ({"tolerance": 0.03}, [3, 1], 4),
+        ({"tolerance": 0.6}, [3], 4),
+        ({"count": 1}, [3], 1),
+        ({"count": 2}, [3, 1], 2),
+    ],
+)
+def test_it_keeps_a_count_or_the_fewest_near_the_best(options, columns, tried):
+    x, y = two_useful_columns()
+    head = fitted({"select": {"then": "qda"} | options}, x, y, blocks=CHANNELS)
+    curve = head.curves["selection"]
+    assert (head.columns.tolist(), curve.kept, len(curve.steps)) == (columns, len(columns), tried)
+    assert curve.series["validation"][:2] == pytest.approx([75, 96][:tried], abs=8)
+    close(outputs_of(head, x), outputs_of(fitted("qda", x[:, columns], y), x[:, columns]), 1e-3)
+
+
+def test_with_no_tolerance_it_keeps_the_best_and_a_large_count_keeps_all():
+    x, y = two_useful_columns()
+    curve = fitted({"select": {"tolerance": 0}}, x, y, blocks=CHANNELS).curves["selection"]
+    assert curve.kept == 1 + np.argmax(curve.series["validation"])
+    assert len(fitted({"select": {"count": 9}}, x, y, blocks=CHANNELS).columns) == 4
+
+
+def test_the_candidates_are_channels_or_features_of_each_modality():
+    emg, acc = block_of(["rms", "wl"], "ab"), block_of(["mean"], "x", name="acc")
+    assert prepared({"select": {"by": "features"}}, [emg], 2).candidates == {"rms": [0, 1], "wl": [2, 3]}
+    assert prepared("select", [emg, acc], 2).candidates == {"emg a": [0, 2], "emg b": [1, 3], "acc x": [4]}
+
+
+def test_what_it_cannot_select_is_refused():
+    covariance = [block_of(["log_covariance"], "ab")]
+    assert len(prepared({"select": {"by": "features"}}, covariance, 2).candidates) == 1
+    with pytest.raises(EmgtorchError, match="a feature that mixes them"):
+        prepared("select", covariance, 2)
+    with pytest.raises(EmgtorchError, match="a head that takes features"):
+        prepared({"select": {"then": "convnet"}}, CHANNELS, 2)
+    with pytest.raises(EmgtorchError, match="at least 2 training repetitions"):
+        fitted("select", *two_useful_columns(), blocks=CHANNELS, repetitions=1)

@@ -1,0 +1,86 @@
+"""The networks that Levenberg-Marquardt trains, against autograd."""
+
+import numpy as np
+import pytest
+import torch
+from conftest import close
+from synthetic_heads import blobs, examples_of, fitted, outputs_of, prepared
+from torch.nn.functional import cross_entropy
+
+from emgtorch import EmgtorchError
+from emgtorch.heads import small_networks
+
+
+def test_gauss_newton_blocks_equal_the_full_product():
+    x, y = blobs(20, 3)
+    head = fitted({"lm_network": {"hidden": 2, "steps": 1}}, x, y)
+    x, weights = torch.tensor(x), head.weights.double()
+    jacobian = torch.func.jacrev(lambda w: head._layers(w, x)[2])(weights)
+    p = head._layers(weights, x)[2].softmax(1)
+    close(
+        head._gauss_newton(weights, x),
+        (jacobian.mT @ (torch.diag_embed(p) - p[:, :, None] * p[:, None]) @ jacobian).sum(0),
+    )
+
+
+def test_binary_outputs_are_the_bits_of_the_class():
+    x, y = blobs(20, 3, classes=4)
+    head = fitted({"bayesian_network": {"hidden": 2, "steps": 1, "output": "binary"}}, x, y)
+    x, weights = head.standardised(torch.tensor(x)), head.weights
+    bits = head._layers(weights, x)[2].sigmoid()
+    low, high = (torch.stack([1 - bit, bit], 1) for bit in bits.T)
+    close(head.score(x).softmax(1), (high[:, :, None] * low[:, None]).flatten(1), 1e-5)
+    jacobian = torch.func.jacrev(lambda w: head._layers(w, x)[2])(weights)
+    expected = (jacobian.mT @ torch.diag_embed(bits * (1 - bits)) @ jacobian).sum(0)
+    close(head._gauss_newton(weights, x), expected, 1e-4)
+
+
+def loss_gradient(head, weights, x, y):
+    return torch.func.grad(lambda w: cross_entropy(head._layers(w, x)[2], y, reduction="sum"))(weights)
+
+
+def test_descent_ends_where_the_gradient_balances_the_weight_decay():
+    x, y = blobs(90, 2)
+    data = examples_of(x.astype(np.float32), y)
+    head = prepared({"lm_network": {"hidden": 2, "steps": 200}}, 2, 3)
+    *steps, weights = head._descend(data, adapt_decay=False, seed=0)
+    decay = -loss_gradient(head, weights, data.x, data.y) @ weights / weights.square().sum()
+    assert decay == pytest.approx(0.005 * 90, rel=0.05)
+    assert len(steps) < 50
+
+
+def test_the_bayesian_weight_decay_satisfies_mackays_condition():
+    """At the maximum of the evidence, decay |w|**2 is the number of well-determined weights."""
+    x, y = blobs(150, 2, spread=0.7)
+    head = fitted({"bayesian_network": {"hidden": 2, "steps": 100}}, x, y)
+    x, weights = head.standardised(torch.tensor(x)), head.weights
+    penalty = -loss_gradient(head, weights, x, torch.tensor(y)) @ weights
+    curvatures = torch.linalg.eigvalsh(head._gauss_newton(weights, x))
+    determined = (curvatures / (curvatures + penalty / weights.square().sum())).sum()
+    assert float(penalty) == pytest.approx(float(determined), rel=0.1)
+
+
+def test_it_keeps_the_step_that_does_best_on_the_last_repetition():
+    """The labels are random, so the validation loss soon rises."""
+    x, y = np.random.default_rng(0).standard_normal((100, 8)), np.arange(100) % 2
+    head = fitted("lm_network", x, y, repetitions=5)
+    losses, held = head.curves["loss"].series["validation"], head.held_out()
+    close(held.scores, outputs_of(head, x[80:]), 1e-5)
+    assert cross_entropy(held.scores, held.y) == pytest.approx(min(losses), rel=1e-5)
+    assert len(losses) == np.argmin(losses) + 1 + 6
+    assert fitted("lm_network", x, y, repetitions=1).held_out() is None
+
+
+def test_the_seed_sets_the_starting_weights():
+    x, y = blobs(30)
+    first, again, other = (fitted({"lm_network": {"steps": 1}}, x, y, seed=s).weights for s in (0, 0, 1))
+    assert torch.equal(first, again)
+    assert not torch.allclose(first, other, atol=0.1)
+
+
+def test_too_many_weights_are_refused(monkeypatch):
+    x, y = blobs(30)
+    monkeypatch.setattr(small_networks, "_MOST_WEIGHTS", 2 * 6 + 3 * 3)
+    assert len(fitted({"lm_network": {"hidden": 2, "steps": 1}}, x, y).weights) == 21
+    with pytest.raises(EmgtorchError, match="up to 21 weights, not 30"):
+        fitted({"lm_network": {"hidden": 3}}, x, y)

@@ -1,0 +1,92 @@
+"""The support vector machine and its probabilities, against scikit-learn and their definitions."""
+
+import numpy as np
+import pytest
+import torch
+from conftest import close, peer
+from scipy import optimize, special
+from synthetic_heads import blobs, fitted, outputs_of, probabilities, standardised
+
+import emgtorch
+from emgtorch import EmgtorchWarning
+from emgtorch.heads import svm
+
+SVC = "sklearn.svm.SVC"
+
+
+def platt_slope(margins):
+    """The slope of a sigmoid with no offset, for training margins that are positive where they are right."""
+    target = (len(margins) + 2) / (len(margins) + 4)
+    return optimize.brentq(lambda slope: (target - special.expit(slope * margins)) @ margins, 1e-3, 1e3)
+
+
+@pytest.mark.parametrize(
+    ("options", "theirs"),
+    [
+        ({"kernel": "linear", "c": 0.2}, peer(SVC, kernel="linear", C=0.2)),
+        ({"kernel": "quadratic"}, peer(SVC, kernel="poly", degree=2, coef0=1, gamma="auto")),
+        ({"kernel": "gaussian", "c": 3}, peer(SVC, C=3, gamma="auto")),
+        ({"kernel": "gaussian", "gamma": 0.7}, peer(SVC, gamma=0.7)),
+    ],
+)
+def test_the_log_odds_are_libsvms_margin_times_platts_slope(options, theirs, backend):
+    (x, y), test = blobs(80, 3, 2, spread=1.5), blobs(20, 3, 2, seed=1)[0]
+    reference = theirs(tol=1e-6).fit(standardised(x), y)
+    slope = platt_slope(reference.decision_function(standardised(x)) * (2 * y - 1))
+    expected = slope * reference.decision_function(standardised(test, like=x))
+    head = fitted({"svm": options}, x, y)
+    close(outputs_of(head, test).diff()[:, 0], expected, 0.02)
+    # A single window takes a compiled kernel.
+    close(torch.cat([outputs_of(head, row[None]) for row in test]), outputs_of(head, test), 1e-4)
+    assert abs(len(head.points) - len(reference.support_)) <= 1
+
+
+def test_pairs_are_coupled_and_the_class_with_most_votes_wins():
+    (x, y), test = blobs(120, 2, 4), blobs(300, 2, 4, seed=1, spread=2)[0]
+    head = fitted("svm", x, y)
+    margins = (head._margins(head.standardised(torch.tensor(test))) + head.bias).numpy()
+    odds_against, votes = np.zeros((2, len(test), 4))
+    for (a, b), margin in zip(head.pairs.tolist(), margins.T, strict=True):
+        odds_against[:, [a, b]] += np.exp([-margin, margin]).T
+        votes[:, [a, b]] += np.transpose([margin > 0, margin <= 0])
+    coupled, scores = -np.log1p(odds_against), outputs_of(head, test).numpy()
+    is_overruled = coupled.argmax(1) != votes.argmax(1)
+    assert is_overruled.any()
+    np.testing.assert_array_equal(scores.argmax(1), votes.argmax(1))
+    close(scores[~is_overruled], coupled[~is_overruled], 2e-3)
+    close(scores.max(1), coupled.max(1), 2e-3)
+
+
+def test_an_absent_class_changes_no_probability():
+    x, y = blobs(90)
+    sparse = probabilities(fitted("svm", x, 2 * y, classes=5), x)
+    close(sparse[:, ::2], probabilities(fitted("svm", x, y), x), 1e-5)
+
+
+@pytest.mark.parametrize(("limit", "every"), [(60, 1), (59, 2), (25, 3)])
+def test_beyond_its_limit_it_learns_from_every_nth_window_of_each_class(limit, every, monkeypatch):
+    monkeypatch.setattr(svm, "_MOST_WINDOWS", limit)
+    x, y = blobs(60, classes=2)
+    # With so small a c, each window that it learns from is a support vector.
+    head = fitted({"svm": {"c": 1e-3}}, x, y)
+    close(head.points, np.concatenate([standardised(x)[y == k][::every] for k in (0, 1)]), 1e-5)
+
+
+def test_it_warns_only_if_it_has_not_converged(monkeypatch, recwarn):
+    x, y = blobs(60)
+    with emgtorch.use_backend("torch"):
+        fitted("svm", x, y)
+        assert not recwarn.list
+        monkeypatch.setattr(svm, "SVM_MOST_STEPS", 2)
+        with pytest.warns(EmgtorchWarning, match="did not converge"):
+            fitted("svm", x, y)
+
+
+@pytest.mark.parametrize("kernel", ["linear", "gaussian"])
+def test_the_svms_kernel_finds_what_its_torch_twin_finds(kernel):
+    y = torch.arange(3).repeat_interleave(torch.tensor([30, 50, 70]))
+    x, scores = torch.randn(150, 4) + y[:, None], []
+    for backend in "numba", "torch":
+        with emgtorch.use_backend(backend):
+            scores.append(probabilities(fitted({"svm": {"kernel": kernel}}, x, y), x))
+    close(*scores, 0.01)

@@ -1,0 +1,61 @@
+"""Heads that are fitted directly on synthetic columns, with no signal and no features."""
+
+import numpy as np
+import torch
+
+from emgtorch import FeatureSet
+from emgtorch.heads.base import ColumnBlock
+from emgtorch.heads.context import FitContext
+from emgtorch.heads.examples import InMemoryExamples
+from emgtorch.heads.registry import make_head
+from emgtorch.tasks.classification.objective import ClassObjective
+from emgtorch.tasks.regression.objective import TargetObjective
+
+
+def blobs(count=600, columns=5, classes=3, seed=0, spread=1.0):
+    """Gaussian classes that take turns. A later class is wider, and the means do not depend on the seed."""
+    rng, y = np.random.default_rng(seed), np.arange(count) % classes
+    means = np.random.default_rng(99).standard_normal((classes, columns))
+    return means[y] + spread * rng.standard_normal((count, columns)) * (1 + 0.3 * y[:, None]), y
+
+
+def standardised(x, like=None):
+    like = x if like is None else like
+    return (x - like.mean(0)) / like.std(0)
+
+
+def examples_of(x, y, device="cpu", repetitions=4, **fields):
+    """Windows in consecutive repetitions of equal length."""
+    groups = torch.arange(len(y), device=device) * repetitions // len(y)
+    x, y = (torch.as_tensor(values, device=device) for values in (x, y))
+    return InMemoryExamples(**{"x": x, "y": y, "groups": groups} | fields)
+
+
+def block_of(features, channels, layout=None, name="emg", **fields):
+    """The columns that some features give for channels with one letter each."""
+    columns = FeatureSet(features).columns(channels)
+    return ColumnBlock(name, (len(columns),), 1000, list(channels), columns, layout, **fields)
+
+
+def prepared(spec, blocks, outputs, regression=False):
+    """An unfitted head. `blocks` may be a number of columns."""
+    head = make_head(spec)
+    blocks = [ColumnBlock("emg", (blocks,))] if isinstance(blocks, int) else blocks
+    head.prepare(blocks, (TargetObjective if regression else ClassObjective)(outputs))
+    return head
+
+
+def fitted(spec, x, y, device="cpu", blocks=None, classes=None, seed=0, **fields):
+    """A classifier for class indices (windows,), or a regressor for targets (windows, outputs)."""
+    regression = y.ndim == 2
+    outputs = y.shape[1] if regression else classes or y.max() + 1
+    head = prepared(spec, x.shape[1] if blocks is None else blocks, outputs, regression)
+    return head.fit(examples_of(x, y, device, **fields), FitContext(seed))
+
+
+def outputs_of(head, x):
+    return head(torch.as_tensor(x, device=head.centre.device)).detach().cpu()
+
+
+def probabilities(head, x):
+    return outputs_of(head, x).softmax(1).numpy()
