@@ -3,10 +3,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from conftest import close
+from synthetic_heads import prepared
 
 import emgtorch
 from emgtorch import Dataset, Decoder, EmgtorchWarning
 from emgtorch.data.confounds import warn_of_drift
+from emgtorch.heads.base import ColumnBlock
 
 QUICK = {"fusion": {"epochs": 2}}
 
@@ -77,3 +80,44 @@ def test_real_eeg_does_no_harm(real):
     with pytest.warns(EmgtorchWarning, match="offsets of the eeg"):
         result = emgtorch.evaluate(Decoder.preset("fusion"), replace(data))
     assert result.accuracy > max(0.9, result.summary.means("alone")["emg"] - 0.04)
+
+
+def untrained(regression=False, **options):
+    """Encoders with random weights for an accelerometer, the EMG and EEG, and what each gives alone."""
+    blocks = [ColumnBlock(name, (2,)) for name in ("acc", "emg", "eeg")]
+    head = prepared({"fusion": {"hidden": 4, "noise": 0} | options}, blocks, 3, regression).eval()
+    for weight in head.parameters():
+        torch.nn.init.normal_(weight)
+    x = torch.randn(5, 6)
+    return head, x, [encoder(part) for encoder, part in zip(head.body, x.split(2, 1), strict=True)]
+
+
+def without(x, *modalities):
+    return x.unflatten(1, (3, 2)).index_fill(1, torch.tensor(modalities), torch.nan).flatten(1)
+
+
+def test_beside_the_emg_a_sensors_probabilities_are_mixed_with_a_uniform_distribution():
+    head, x, alone = untrained(doubt=0.3)
+    head.keep(temperatures=torch.tensor([2, 0.5, 3]))
+    acc, emg, eeg = (out[:, :3] / t for out, t in zip(alone, head.temperatures, strict=True))
+    mixed_acc, mixed_eeg = ((0.7 * scores.softmax(1) + 0.1).log() for scores in (acc, eeg))
+    close(head.score(x), emg + mixed_acc + mixed_eeg, 1e-5)
+    close(head.score(without(x, 0)), emg + mixed_eeg, 1e-5)
+    close(head.score(without(x, 1)), acc + eeg, 1e-5)
+    assert head.score(without(x, 0, 1, 2)).isnan().all()
+
+
+@pytest.mark.parametrize("regression", [False, True])
+def test_gates_weigh_the_sensors_that_are_present(regression):
+    head, x, (acc, _, eeg) = untrained(regression, doubt=0.5 * regression)
+    acc_gate, eeg_gate = (2 * out[:, 3:].sigmoid() for out in (acc, eeg))
+    total = acc_gate * acc[:, :3] + eeg_gate * eeg[:, :3]
+    close(head.score(without(x, 1)), total / (acc_gate + eeg_gate) if regression else total, 1e-5)
+
+
+def test_training_drops_sensors_at_random_but_never_all():
+    head = untrained(doubt=0, dropout=0.6)[0].train()
+    # With gates of 1, output k is 1 where modality k is kept.
+    kept = head._gated(torch.eye(3, 4).expand(5000, -1, -1), torch.ones(5000, 3, dtype=torch.bool))
+    assert kept.sum(1).min() == 1
+    close(kept.mean(0), [0.4 + 0.6**3 / 3] * 3, 0.02)

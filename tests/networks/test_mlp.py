@@ -1,0 +1,90 @@
+"""The perceptron's whitening and its linear path, before any gradient step."""
+
+import numpy as np
+import pytest
+import torch
+from conftest import close, peer
+from synthetic_heads import blobs, examples_of, fitted, prepared, probabilities, standardised
+
+from emgtorch import EmgtorchError
+from emgtorch.networks.base import Whitener
+
+
+def correlated(seed=0):
+    x, y = blobs(150, seed=seed)
+    return torch.tensor(x @ np.triu(np.ones((5, 5))) + seed).float(), torch.tensor(y)
+
+
+def within_covariance(x, y):
+    means = torch.stack([x[y == k].mean(0) for k in y.unique()])
+    return (x - means[y]).T.cov(correction=0)
+
+
+def test_whitening_gives_the_classes_unit_covariance_and_ignores_a_constant_column():
+    x, y = correlated()
+    whitener = Whitener(6, noise=0, shrinkage=0).eval()
+    whitener.fit(torch.column_stack([1e-4 * x, torch.full((150,), 7.0)]), y)
+    white = whitener(torch.column_stack([1e-4 * x, torch.randn(150)]))
+    close(white.mean(0), np.zeros(6), 1e-4)
+    close(within_covariance(white, y), np.diag([1, 1, 1, 1, 1, 0]), 1e-3)
+
+
+def test_noise_is_added_only_in_training():
+    whitener, x = Whitener(2, noise=3), torch.ones(4000, 2)
+    close(whitener.train()(x).std(0), [3, 3], 0.03)
+    close(whitener.eval()(x), x)
+
+
+def test_after_a_new_whitening_the_layer_behind_it_gives_what_it_gave():
+    whitener, layer, (x, y) = Whitener(5, noise=0), torch.nn.Linear(5, 3), correlated(seed=2)
+    whitener.fit(*correlated(seed=1))
+    with torch.no_grad():
+        expected = layer(whitener(x))
+        whitener.refit(x, y, layer.weight, layer.bias)
+    close(whitener.centre, x.mean(0))
+    close(layer(whitener(x)), expected, 1e-4)
+
+
+def test_a_classifier_starts_as_lda_on_noisy_inputs():
+    x, y = correlated()
+    x = x / within_covariance(x, y).diagonal().sqrt()
+    head = prepared({"mlp": {"noise": 2}}, 5, 3).eval()
+    with torch.no_grad():
+        head.initialise(examples_of(x, y))
+    lda = peer("sklearn.discriminant_analysis.LinearDiscriminantAnalysis", solver="lsqr", shrinkage=0.01)
+    expected = torch.tensor(lda().fit(x, y).decision_function(x)) / (1 + 2**2)
+    close(head.score(x).log_softmax(1), expected.log_softmax(1), 1e-3)
+
+
+def test_a_regressor_starts_as_linear_regression():
+    x = torch.tensor(standardised(blobs(100)[0])).float()
+    y = x @ torch.randn(5, 2)
+    head = prepared({"mlp": {"noise": 0}}, 5, 2, regression=True).eval()
+    with torch.no_grad():
+        head.initialise(examples_of(x, y))
+    close(head.score(x), y, 0.02)
+
+
+@pytest.mark.parametrize("freezes", [False, True])
+def test_fine_tuning_renews_the_whitening_unless_it_is_frozen(freezes):
+    head, (first, y), (second, _) = prepared("mlp", 5, 3), correlated(seed=1), correlated(seed=2)
+    with torch.no_grad():
+        head.initialise(examples_of(first, y))
+        head.retune(examples_of(second, y), freezes)
+    close(head.body.whitener.centre, (first if freezes else second).mean(0))
+
+
+@pytest.mark.parametrize(("option", "least"), [("hidden", 1), ("noise", 0)])
+def test_the_perceptrons_options_have_limits(option, least):
+    assert prepared({"mlp": {option: least}}, 5, 3).body.hidden.in_features == 5
+    with pytest.raises(EmgtorchError, match=option):
+        prepared({"mlp": {option: least - 1}}, 5, 3)
+
+
+def test_the_mlp_learns_what_lda_cannot():
+    x = np.random.default_rng(0).choice([-1.0, 1.0], (800, 2)) + 0.1 * np.random.default_rng(
+        1
+    ).standard_normal((800, 2))
+    y = (x[:, 0] * x[:, 1] > 0).astype(int)
+    head = fitted({"mlp": {"noise": 0.1, "epochs": 10, "learning_rate": 0.01}}, x, y)
+    assert np.mean(probabilities(head, x).argmax(1) == y) > 0.99

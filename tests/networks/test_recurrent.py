@@ -1,0 +1,49 @@
+"""The sequences that a network over time trains on, and the state that its stream carries."""
+
+import pytest
+import torch
+from conftest import close
+from synthetic_heads import block_of, examples_of, prepared
+
+from emgtorch.networks.recurrent import stretches_within_trials
+
+
+@pytest.mark.parametrize(
+    ("lengths", "expected"),
+    [
+        ([6, 1], [[0, 1, 2, 3], [2, 3, 4, 5], [6, -1, -1, -1]]),
+        ([1, 5], [[0, -1, -1, -1], [1, 2, 3, 4], [3, 4, 5, -1]]),
+        ([2, 3], [[0, 1, -1], [2, 3, 4]]),
+        ([1], [[0]]),
+    ],
+)
+def test_stretches_overlap_by_half_and_stay_within_their_trial(lengths, expected):
+    trials = torch.arange(len(lengths)).repeat_interleave(torch.tensor(lengths))
+    data = examples_of(torch.zeros(len(trials), 1), trials, trials=trials)
+    assert stretches_within_trials(data, 4).tolist() == expected
+
+
+@pytest.fixture(params=["gru", {"tcn": {"levels": 2}}], ids=["gru", "tcn"])
+def head(request):
+    """A regressor with random weights."""
+    head = prepared(request.param, [block_of(["rms"], "abc")], 2, regression=True)
+    for weight in head.parameters():
+        torch.nn.init.normal_(weight, std=0.1)
+    scales = {"target_centre": torch.tensor([5.0, 0]), "target_spread": torch.tensor([2.0, 3])}
+    head.keep(centre=torch.zeros(3), gain=torch.full((3,), 0.5), **scales)
+    return head.eval()
+
+
+def test_a_stream_carries_its_state_until_a_fault(head):
+    x, scorer = torch.randn(20, 3), head.start()
+    assert scorer.has_state
+    close(torch.cat([scorer(part) for part in x.split([1, 9, 3, 7])]), head(x), 1e-5)
+    scorer.forget()
+    close(scorer(x[10:]), head(x[10:]), 1e-5)
+    assert (head(x[10:])[0] - head(x)[10]).abs().max() > 1e-3
+
+
+def test_inputs_are_clipped_at_five_standard_deviations(head):
+    within, limit, beyond = (head(torch.tensor([[sd, -sd, 0.0]]) / head.gain) for sd in (4.9, 5, 50))
+    close(beyond, limit)
+    assert (within - limit).abs().max() > 1e-4

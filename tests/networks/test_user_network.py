@@ -1,0 +1,63 @@
+"""A function that builds a user's network: its arguments, its options and its errors."""
+
+import pytest
+import torch
+from synthetic_heads import prepared
+from torch import nn
+
+import emgtorch
+from emgtorch import EmgtorchError
+from emgtorch.heads.base import ColumnBlock
+from emgtorch.heads.registry import USER_HEADS, make_head
+
+
+@pytest.fixture(autouse=True)
+def _forget_names():
+    before = set(USER_HEADS)
+    yield
+    for name in set(USER_HEADS) - before:
+        del USER_HEADS[name]
+
+
+def two_layers(inputs, outputs, hidden=8, epochs=3):
+    return nn.Sequential(nn.Linear(inputs, hidden), nn.Linear(hidden, outputs))
+
+
+@pytest.mark.parametrize(
+    ("decorator", "name"),
+    [
+        (lambda: emgtorch.head, "two_layers"),
+        (emgtorch.head, "two_layers"),
+        (lambda: emgtorch.head("mine"), "mine"),
+        (lambda: emgtorch.head(name="mine"), "mine"),
+    ],
+    ids=["bare", "called", "positional", "keyword"],
+)
+def test_each_form_of_the_decorator_names_the_function_and_returns_it(decorator, name):
+    assert decorator()(two_layers) is two_layers
+    assert list(make_head(two_layers).spec) == [name]
+
+
+def test_an_option_goes_to_the_builder_or_to_the_training():
+    emgtorch.head(two_layers)
+    head = prepared({"two_layers": {"hidden": 5, "batch_size": 7}}, 4, 2)
+    assert [tuple(layer.weight.shape) for layer in head.body[1]] == [(5, 4), (2, 5)]
+    assert (head.epochs, head.batch_size, head.patience) == (3, 7, 6)
+
+
+def test_a_builder_of_three_arguments_gets_raw_windows():
+    def raw(channels, /, samples, outputs, *, bias=True):
+        return nn.Sequential(nn.Conv1d(channels, outputs, samples, bias=bias), nn.Flatten())
+
+    head = prepared(raw, [ColumnBlock("emg", (3, 10))], 2)
+    assert head.body[1][0].weight.shape == (2, 3, 10)
+    assert head.score(torch.zeros(5, 30)).shape == (5, 2)
+
+
+def test_a_wrong_network_is_explained():
+    with pytest.raises(EmgtorchError, match=r"must return an nn\.Module, not None"):
+        prepared(lambda inputs, outputs: None, 4, 2)
+    with pytest.raises(EmgtorchError, match=r"here \(5, 2\), not \(5, 3\)"):
+        prepared(lambda inputs, outputs: nn.Linear(inputs, 3), 4, 2).score(torch.zeros(5, 4))
+    with pytest.raises(EmgtorchError, match="a head is a name"):
+        make_head(lambda inputs: nn.Identity())
