@@ -1,9 +1,13 @@
 """A model's settings: their checks, and the front end that they give for a data set."""
 
+import re
+
 import pytest
+import torch
 from conftest import holds
 
-from emgtorch import Dataset, Decoder, EmgtorchError
+from emgtorch import Dataset, Decoder, Detector, EmgtorchError, Regressor
+from emgtorch.models.config import ModelConfig
 
 
 def test_a_layout_may_be_spelt_in_any_case_and_an_unknown_one_is_refused(tiny):
@@ -13,3 +17,129 @@ def test_a_layout_may_be_spelt_in_any_case_and_an_unknown_one_is_refused(tiny):
         assert decoder.pipeline.front_end.layout.spec == "ring"
     with pytest.raises(EmgtorchError, match="unknown layout 'rign'"):
         Decoder(["rms"]).fit(Dataset.from_arrays(signals, labels, 1000, layout="rign"))
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        (
+            {"features": ["rms", {"for_grids": ["wl"]}]},
+            "for_grids takes the settings features and most_channels",
+        ),
+        ({"features": ["rms", {"for_grids": {"head": "lda"}}]}, "for_grids takes the settings"),
+        ({"features": ["rms", {"for_grids": {"features": ["rmss"]}}]}, "unknown feature 'rmss'"),
+        ({"training": {"max_epochs": 1}}, "training must be an emgtorch.Training"),
+        ({"gain_jitter": 2}, "gain_jitter"),
+        ({"memory": [0.3, 0]}, "memory"),
+        ({"memory": [0.3], "head": "convnet"}, "this head takes raw windows"),
+        ({"most_channels": 0}, "most_channels"),
+        ({"per_modality": {"acc": {"head": "lda"}}}, "unknown setting of a modality 'head'"),
+    ],
+    ids=str,
+)
+def test_a_wrong_setting_is_refused_before_any_data(settings, message):
+    with pytest.raises(EmgtorchError, match=message):
+        Decoder(**settings)
+
+
+@pytest.mark.parametrize("kind", [Decoder, Regressor, Detector])
+def test_by_default_a_model_is_calibrated_and_neither_augmented_nor_frozen(kind):
+    for config in kind().config, ModelConfig():
+        assert (config.calibrate, config.gain_jitter, config.freeze, config.memory) == (True, 0, False, [])
+
+
+def sensors(fs=1000, **signals):
+    return Dataset.from_arrays([signals] * 2, [1, 2], fs)
+
+
+NOISE = torch.randn(4, 1000, generator=torch.Generator().manual_seed(0))
+ENVELOPE = (torch.linspace(0, 6, 1000) + torch.arange(4)[:, None]).sin() ** 4
+VARIANTS = [
+    "rms",
+    {"for_envelopes": {"features": ["mean"]}},
+    {"for_grids": {"features": ["wl"], "most_channels": 1}},
+    {"for_eeg": {"features": ["var"]}},
+]
+
+
+@pytest.mark.parametrize(
+    ("signals", "settings", "feature", "warning"),
+    [
+        ({"emg": NOISE}, {}, "rms", None),
+        ({"emg": ENVELOPE}, {}, "mean", "emg is an envelope"),
+        ({"emg": NOISE}, {"layout": "grid:2x2"}, "wl", "emg is a grid"),
+        ({"eeg": ENVELOPE}, {}, "var", None),
+        ({"emg": ENVELOPE}, {"per_modality": {"emg": {"features": ["zc"]}}}, "zc", None),
+    ],
+)
+def test_each_kind_of_signal_gets_its_features_and_a_guess_is_reported(
+    signals, settings, feature, warning, recwarn
+):
+    (modality,) = Decoder(VARIANTS, **settings).config.front_end(sensors(**signals)).modalities
+    assert list(modality.features.labels) == [feature]
+    assert len(modality.signals) == (1 if feature == "wl" else 4)
+    assert [str(caught.message).partition(",")[0] for caught in recwarn] == ([warning] if warning else [])
+
+
+def test_channels_are_mixed_only_beyond_the_limit():
+    configs = [Decoder(["rms"], most_channels=limit).config for limit in (4, 3)]
+    assert [bool(c.front_end(sensors(emg=NOISE)).modalities[0].components) for c in configs] == [False, True]
+
+
+@pytest.mark.parametrize(
+    ("chosen", "names"),
+    [("first", ["emg"]), ("all", ["emg", "acc"]), ("acc", ["acc"]), (["acc", "emg"], ["acc", "emg"])],
+)
+def test_modalities_are_chosen_by_name_and_the_first_gets_the_layout(chosen, names):
+    front_end = Decoder(["rms"], modalities=chosen, layout="ring").config.front_end(
+        sensors(emg=NOISE, acc=NOISE)
+    )
+    assert [modality.name for modality in front_end.modalities] == names
+    assert [modality.describe()["layout"] for modality in front_end.modalities] == ["ring", None][
+        : len(names)
+    ]
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"modalities": ["emg", "eog"]}, "unknown modality 'eog'"),
+        ({"modalities": []}, "unknown modality"),
+        ({"head": "convnet"}, "a head on raw windows takes one modality"),
+    ],
+)
+def test_modalities_that_do_not_suit_are_refused(settings, message):
+    with pytest.raises(EmgtorchError, match=message):
+        Decoder(["rms"], **settings).config.front_end(sensors(emg=NOISE, acc=NOISE))
+
+
+def test_a_window_that_is_too_short_gets_the_shortest_length_that_works():
+    data, features = sensors(fs=30, emg=NOISE), [{"ar": {"order": 8}}]
+    with pytest.raises(EmgtorchError, match="at 30 Hz a window holds 6 samples") as caught:
+        Decoder(features).config.front_end(data)
+    advised = int(re.search(r"length_ms=(\d+) or more$", str(caught.value))[1])
+    assert Decoder(features, window_ms=advised).config.front_end(data).windowing.length_ms == advised
+    with pytest.raises(EmgtorchError, match=f"length_ms={advised} "):
+        Decoder(features, window_ms=advised - 1000 / 30).config.front_end(data)
+
+
+def test_a_modality_alone_keeps_the_layout_and_augmentations_only_if_it_is_the_first():
+    config = Decoder(["rms"], layout="ring", augment=["noise"], gain_jitter=0.2).config
+    first, other = config.alone("emg", is_first=True), config.alone("acc", is_first=False)
+    assert (first.modalities, first.layout, first.augment, first.gain_jitter) == (
+        ["emg"],
+        "ring",
+        config.augment,
+        0.2,
+    )
+    assert (other.modalities, other.layout, len(other.augment), other.gain_jitter) == (["acc"], "none", 0, 0)
+    assert not first.calibrate
+
+
+def test_the_title_is_the_name_or_else_the_parts():
+    models = (
+        Decoder(name="mine"),
+        Decoder(["rms", {"ar": {"order": 2}}, "ar"], "qda"),
+        Decoder(head="convnet"),
+    )
+    assert [model.config.title for model in models] == ["mine", "rms+ar into qda", "convnet"]
