@@ -79,9 +79,9 @@ cache:
 
 wandb:
   mode: auto # online if logged in and not turned off; or online, offline, disabled
-  project: emgtorch
-  entity: null
-  group: null # a sweep's jobs share one by default
+  project: null # by default WANDB_PROJECT, or else emgtorch
+  entity: null # by default WANDB_ENTITY, or else your account's
+  group: null # by default WANDB_RUN_GROUP, or else one for each sweep
   artifacts: [] # models and predictions, to upload them too
 
 hydra:

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from emgtorch.ownership import OwnedFolder
 from emgtorch.report.figures import render
+from emgtorch.report.guarded_run import guarded
 from emgtorch.report.tables import Number, Table, csv_text
 
 SIMULATED = "The data is simulated. These figures say nothing about real recordings."
@@ -133,15 +134,27 @@ class Report:
         folder.write("report.html", self.html())
 
     def log(self, wandb_run: Any) -> None:
-        """Log the tables, figures and page to an open run of W&B."""
+        """Log the page, figures and tables to an open run of W&B. An error of W&B's becomes a warning."""
+        with guarded(wandb_run) as run:
+            run.submit(self._log_page)
+            # Tables go last and apart: only they need a staging folder and an answer from the server.
+            run.submit(self._log_tables)
+
+    def _log_page(self, run: Any) -> None:
         import wandb
         from PIL import Image
 
         items: dict[str, Any] = {"report": wandb.Html(self.html(), inject=False)}
+        for name, image in self.images.items():
+            items[f"figures/{name}"] = wandb.Image(Image.open(io.BytesIO(image)))
+        run.log(items)
+
+    def _log_tables(self, run: Any) -> None:
+        import wandb
+
+        items = {}
         for name, table in self.tables.items():
             frame = table.frame().astype(object)
             cells = frame.where(frame.notna(), None).to_numpy().tolist()
             items[name] = wandb.Table(columns=list(frame.columns), data=cells, allow_mixed_types=True)
-        for name, image in self.images.items():
-            items[f"figures/{name}"] = wandb.Image(Image.open(io.BytesIO(image)))
-        wandb_run.log(items)
+        run.log(items)

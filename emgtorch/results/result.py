@@ -18,6 +18,7 @@ from emgtorch.models.loading import load
 from emgtorch.models.model import Model, describe
 from emgtorch.models.storage import MODEL_FILE, as_text
 from emgtorch.ownership import OwnedFolder, file_name
+from emgtorch.report.guarded_run import guarded
 from emgtorch.report.page import Report
 from emgtorch.report.tables import as_csv
 from emgtorch.results.report import run_report, unscored_shares
@@ -54,9 +55,7 @@ def write_model(folder: OwnedFolder, name: str, model: Model) -> None:
     model.save(folder.reserve(f"models/{file_name(name)}/{MODEL_FILE}").parent, overwrite=True)
 
 
-def log_result(run: Any, whole: "Result", live: LiveLog | None = None) -> None:
-    """Log the scores, the report, and the curves that W&B did not get as they were traced."""
-    summary = whole.summary
+def _log_curves(run: Any, summary: Summary, live: LiveLog | None) -> None:
     for subject, result in summary.subjects.items():
         for name, curve in result.curves.items():
             if name == "loss" and live and live.has_curves_of(subject):
@@ -66,6 +65,9 @@ def log_result(run: Any, whole: "Result", live: LiveLog | None = None) -> None:
             for step, values in enumerate(zip(*curve.series.values(), strict=True), 1):
                 point = {"step": step} | dict(zip(curve.series, values, strict=True))
                 run.log({f"{prefix}/{key}": value for key, value in point.items()})
+
+
+def _log_scores(run: Any, summary: Summary) -> None:
     scores = {name: summary.estimate(name).mean for name in summary.scores}
     ways = {f"accuracy, adapt={way}": accuracy for way, accuracy in summary.means("ways").items()}
     steady = {
@@ -74,7 +76,16 @@ def log_result(run: Any, whole: "Result", live: LiveLog | None = None) -> None:
     plain = scores | ways if summary.scored == "test" else {}
     run.log(steady | plain | {"simulated": summary.simulated, "optimistic": summary.split.optimistic})
     run.summary.update(steady)
-    whole.report.log(run)
+
+
+def log_result(run: Any, whole: "Result", live: LiveLog | None = None) -> None:
+    """Log the scores, the report, and the curves that W&B did not get during training."""
+    with guarded(run) as guard:
+        guard.submit(lambda run: _log_curves(run, whole.summary, live))
+        guard.submit(lambda run: _log_scores(run, whole.summary))
+        whole.report.log(guard)
+    if live:
+        live.flush()
 
 
 class Result:
@@ -197,7 +208,7 @@ class Result:
             write_run(self, owned)
 
     def log(self, wandb_run: Any) -> None:
-        """Log the scores, curves and report.
+        """Log the scores, curves and report. If W&B fails or does not answer, it warns and returns.
 
         Args:
             wandb_run: An open run of W&B.

@@ -14,6 +14,8 @@ from emgtorch.ownership import OwnedFolder
 from emgtorch.runs.unmarked import files_of_unmarked_run, stored_config
 
 CONFIG, CHECKPOINTS = "config.yaml", "checkpoints"
+SWEPT = "swept.txt"
+"""In a sweep's folder: the settings that it varies. Each launch of the sweep writes it again."""
 _RESULTS = (
     CONFIG,
     "metrics.json",
