@@ -186,11 +186,12 @@ def run_records(folder):
 
 
 @pytest.fixture
-def server(tmp_path):
+def server(monkeypatch, tmp_path):
     """A mock server, with this process logged in to it. wandb reads its variables at its first use."""
     import wandb
 
     wandb.teardown()
+    monkeypatch.chdir(tmp_path)  # wandb keeps settings and logs in the working directory.
     with MockServer() as mock, patch.dict(os.environ, mock.environment(tmp_path / "home"), clear=True):
         try:
             yield mock
