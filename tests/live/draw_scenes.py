@@ -1,5 +1,7 @@
 """Draw one scene in each window, as KIND.png in the present folder. Qt needs a process of its own."""
 
+import os
+
 import numpy as np
 from PySide6.QtWidgets import QApplication
 
@@ -22,7 +24,9 @@ def scenes():
 
 if __name__ == "__main__":
     application = QApplication([])
+    views = {}
     for kind, (view_class, scene) in scenes().items():
-        view = view_class(lambda button: None)
-        view.draw(scene)
-        view.grab().save(f"{kind}.png")
+        views[kind] = view_class(lambda button: None)
+        views[kind].draw(scene)
+        views[kind].grab().save(f"{kind}.png")
+    os._exit(0)  # As the real window does. Qt can crash when Python destroys its objects in any order.
