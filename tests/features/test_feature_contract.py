@@ -115,6 +115,7 @@ def test_compiles_whole_and_exports_with_a_free_batch(name, emg, device):
     close(exported.module()(more), features(more), 1e-7)
 
 
+@pytest.mark.filterwarnings("ignore:There is a performance drop")  # torch cannot batch unfold's gradient.
 def test_vmap_and_grad(name, emg, device):
     features, x = FeatureSet([name]), emg[:, :2, :64].to(device).clone().requires_grad_()
     close(torch.func.vmap(features)(x.detach()), features(x), 1e-7)
@@ -122,6 +123,7 @@ def test_vmap_and_grad(name, emg, device):
     close(each, torch.autograd.grad(features(x).sum(), x)[0], 1e-6)
 
 
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore:`torch.jit.trace.* is deprecated")
 def test_a_second_derivative_or_a_trace_is_right_or_raises(name, emg, device):
     features, x = FeatureSet([name]), emg[:1, :2, :64].to(device).clone().requires_grad_()
     with pytest.raises(emgtorch.EmgtorchError, match=r"torch\.export"):

@@ -1,5 +1,6 @@
 import numpy as np
 import pandas as pd
+import pytest
 import torch
 from conftest import close
 from hypothesis import given
@@ -10,6 +11,7 @@ import emgtorch.functional as F
 from emgtorch.evaluation.statistics import Estimate, holm, manova, paired_differences
 
 
+@pytest.mark.filterwarnings("ignore:acorr_lm currently returns a plain tuple")
 def test_tests_equal_statsmodels(emg, backend, device):
     from statsmodels.sandbox.stats.runs import runstest_1samp
     from statsmodels.stats.diagnostic import acorr_ljungbox, het_arch
@@ -28,6 +30,7 @@ def test_tests_equal_statsmodels(emg, backend, device):
     st.lists(st.integers(-5, 5), min_size=2, max_size=60),
     st.lists(st.integers(-5, 9), min_size=2, max_size=60),
 )
+@pytest.mark.filterwarnings("ignore:ks_2samp. Exact calculation unsuccessful")
 def test_ks_equals_scipy_with_ties(x, y):
     ours = F.ks_test(np.array(x, float), np.array(y, float))
     distance = stats.ks_2samp(x, y).statistic

@@ -10,7 +10,7 @@ from torch.nn.functional import linear, pad
 
 from emgtorch.kernels.tape import NotFinite, Tape, afresh, is_finite
 
-pytestmark = pytest.mark.filterwarnings("ignore:invalid value encountered in log")
+pytestmark = pytest.mark.filterwarnings("ignore:(invalid value|divide by zero) encountered in log")
 WEIGHTS = torch.arange(12.0).reshape(3, 4).sin()
 ORDER = torch.tensor([3, 0, 0, 2])
 CODE = {

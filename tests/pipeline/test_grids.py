@@ -86,7 +86,9 @@ def test_spatial_filters_equal_a_convolution_and_pass_gradients(step, kernel):
     decoder = Decoder(["rms"], "lda", preprocess=[step], calibrate=False).fit(data)
     window = torch.from_numpy(patches("a", 9)[None, :, :200]).float().requires_grad_()
     ours = decoder.pipeline.front_end.modalities[0].columns(window)
-    filtered = convolve(window.detach().reshape(ROWS, COLUMNS, -1), np.array(kernel)[..., None], "valid")
+    filtered = convolve(
+        window.detach().double().reshape(ROWS, COLUMNS, -1), np.array(kernel, float)[..., None], "valid"
+    )
     close(ours[0], np.sqrt((filtered**2).mean(2)).ravel(), 1e-4)
     ours.sum().backward()
     assert window.grad.abs().sum() > 0
