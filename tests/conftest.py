@@ -1,3 +1,4 @@
+import gc
 import importlib
 import json
 import os
@@ -64,6 +65,22 @@ def pytest_addoption(parser):
     parser.addoption("--device", default="cpu", help="run the numerical tests on this device")
 
 
+def pytest_configure():
+    """OpenBLAS reads this as it loads, so it must be set before xdist starts its workers."""
+    os.environ["OMP_NUM_THREADS"] = "1"
+
+
+def pytest_collection_finish():
+    """Keep the garbage collector from scanning torch's modules and the collected tests again and again."""
+    gc.freeze()
+
+
+def tiered(cases, quick):
+    """Parameters of which those in `quick` run in the first tier, and the others in the second."""
+    assert all(case in cases for case in quick)
+    return [pytest.param(case, marks=() if case in quick else pytest.mark.slow) for case in cases]
+
+
 def pytest_collection_modifyitems(items):
     """A test that needs real recordings or a screen is slow, as are those that are marked so."""
     for item in items:
@@ -85,7 +102,6 @@ def _stay_on_this_computer(tmp_path_factory):
         LSLAPICFG=str(folder / "lsl_api.cfg"),
         MASTER_ADDR="127.0.0.1",
         GLOO_SOCKET_IFNAME="lo0" if sys.platform == "darwin" else "lo",
-        OMP_NUM_THREADS="1",
         no_proxy="127.0.0.1",
     )
     torch.set_num_threads(1)
@@ -181,6 +197,17 @@ def train(command, tmp_path):
         return json.loads(next(file for file in results if file.exists()).read_text(encoding="utf-8"))
 
     return run
+
+
+@pytest.fixture
+def blank_figures(monkeypatch):
+    """Save each figure as a blank image. Rendering takes half the time of a tiny run."""
+    from matplotlib.figure import Figure
+
+    savefig = Figure.savefig
+    monkeypatch.setattr(
+        Figure, "savefig", lambda _, *arguments, **options: savefig(Figure((1, 1)), *arguments, **options)
+    )
 
 
 @pytest.fixture(scope="session")

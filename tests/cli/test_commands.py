@@ -97,6 +97,7 @@ def test_inspect_finds_each_fault_and_no_other(command, tmp_path):
     assert (tmp_path / "a.png").stat().st_size > 10_000
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_compare(train, command, tmp_path):
     first, second = (
         train(f"model={m}", "data.subjects=[1,2,3]", folder=m)["accuracy"] for m in ("htd_lda", "ar5_lda")

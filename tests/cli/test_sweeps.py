@@ -237,6 +237,7 @@ def test_sigterm_during_training_is_no_success(tmp_path):
     assert "stopped by SIGTERM" in result.stderr
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_a_repeated_sweep_matches_its_jobs_by_their_settings(command, tmp_path):
     def sweep(*overrides):
         command(

@@ -5,7 +5,7 @@ import shutil
 import numpy as np
 import pytest
 import torch
-from conftest import BY_WINDOW, REGRESSORS, contents
+from conftest import BY_WINDOW, REGRESSORS, contents, tiered
 
 import emgtorch
 from emgtorch import atomic
@@ -13,8 +13,7 @@ from emgtorch.configs import CONFIG_FOLDER
 from emgtorch.evaluation.cross_validation import CrossValidator
 
 
-@pytest.mark.parametrize("model", sorted(set(BY_WINDOW) - REGRESSORS))
-@pytest.mark.slow
+@pytest.mark.parametrize("model", tiered(sorted(set(BY_WINDOW) - REGRESSORS), quick=["argarch_mlp"]))
 def test_every_model_config_trains(model, train, tmp_path):
     summary = train(f"model={model}", "data.subjects=[1]", "window.step_ms=50")
     assert summary["accuracy"] > 0.6
@@ -26,6 +25,7 @@ def test_every_model_config_trains(model, train, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("blank_figures")
 def test_the_seed_decides_the_result(train):
     runs = [
         train("model.head.mlp.epochs=3", f"seed={seed}", folder=f"run{k}")["subjects"]
@@ -39,6 +39,7 @@ def test_accuracy_on_3dc(real, train, model, least, most):
     assert least < train(f"model={model}", "data=3dc", f"data.root={real / '3dc'}")["accuracy"] < most
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_noise_scores_chance_unless_windows_are_shuffled(train, tmp_path):
     for k in range(40):
         np.save(tmp_path / f"{k % 2}_{k // 2}.npy", np.random.default_rng(k).standard_normal((4, 600)))
@@ -54,12 +55,14 @@ def test_noise_scores_chance_unless_windows_are_shuffled(train, tmp_path):
     assert "optimistic" in (tmp_path / "shuffled/report.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_leave_one_subject_out(train, tmp_path):
     train("model=htd_lda", "split=subject")
     (fold,) = json.loads((tmp_path / "run/split.json").read_text(encoding="utf-8"))["subjects"]["1"]
     assert [{trial["subject"] for trial in fold[side]} for side in ("train", "test")] == [{"2"}, {"1"}]
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_a_killed_run_resumes_and_another_config_is_refused(train, monkeypatch):
     evaluate, calls = CrossValidator.test, []
 
@@ -103,6 +106,7 @@ def test_mistakes_get_one_line(train, overrides, message):
     assert "\n" not in exit.value.code
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_a_users_yaml_file_and_plugin_work_in_a_run_and_its_model(train, command, tmp_path):
     (tmp_path / "my_parts.py").write_text(
         "import emgtorch\n@emgtorch.feature\ndef spread(x): return x.std(-1).log()"
@@ -139,6 +143,7 @@ def test_a_sweep_leaves_a_users_files_alone(command, tmp_path):
         assert contents(tmp_path / name) == {name: b"mine"}
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_an_added_setting_that_nothing_reads_is_named(train):
     added = "+extra.foo=1", "+data.protocol.bar=2", "+length=150", "window.length_ms=${length}"
     warnings = train("model=htd_lda", *added)["warnings"]
@@ -153,6 +158,7 @@ def test_an_added_setting_that_nothing_reads_is_named(train):
         ("adaptive", "{adaptive:{shrinkage:0.5}}", "shrinkage 0.5, repetitions 4"),
     ],
 )
+@pytest.mark.usefixtures("blank_figures")
 def test_a_head_can_be_given_whole(train, preset, head, words):
     features = ["+model.features=[rms]"] if preset == "convnet" else []
     metrics = train(f"model={preset}", f"model.head={head}", *features, "split=holdout")

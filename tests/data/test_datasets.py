@@ -73,6 +73,7 @@ def test_copies_and_single_repetitions_are_named(tiny):
         Split().of(replace(tiny, trials=[t for t in tiny.trials if t.label != 1 or t.repetition == 1]), "1")
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_runs_of_a_label_become_repetitions_and_no_window_spans_two(tmp_path, train):
     labels = np.tile(np.repeat([0, 40], 150), 3)
     frame = pd.DataFrame(

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from conftest import close, contents, holds, quick_preset
+from conftest import close, contents, holds, quick_preset, tiered
 
 import emgtorch
 from emgtorch import Decoder, EmgtorchError, Regressor
@@ -121,8 +121,10 @@ def test_each_classifier_decides_as_python_does(tiny, signal, head, tmp_path):
     assert max(found.gaps.values()) < 1e-3
 
 
-@pytest.mark.parametrize("compiler", ["gcc", "clang"])
-@pytest.mark.parametrize("name", ["argarch_mlp", "recommended", "adaptive"])
+@pytest.mark.parametrize("compiler", tiered(["gcc", "clang"], quick=["gcc"]))
+@pytest.mark.parametrize(
+    "name", tiered(["argarch_mlp", "recommended", "adaptive"], quick=["argarch_mlp", "adaptive"])
+)
 @pytest.mark.skipif(sys.platform != "linux", reason="the sanitizers are tried on Linux")
 def test_presets_are_clean_under_the_sanitizers(tiny, signal, name, compiler, tmp_path, monkeypatch):
     if not shutil.which(compiler):

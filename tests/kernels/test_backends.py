@@ -120,6 +120,7 @@ def skip_without_a_recent_triton():
         pytest.skip("the kernels pass tuples, which this Triton cannot; the torch path takes over")
 
 
+@pytest.mark.slow
 def test_a_triton_without_tuples_gives_way_with_one_warning():
     pytest.importorskip("triton")
     code = """if True:

@@ -30,7 +30,8 @@ def play(session, signal):
         session.push(chunk)
 
 
-@pytest.mark.parametrize("mmld", [False, True])
+@pytest.mark.parametrize("mmld", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.usefixtures("blank_figures")
 def test_a_session_is_saved_as_it_goes_and_can_be_trained_on(tmp_path, train, mmld):
     folder = tmp_path / "session"
     session = CoachingSession(folder, list(POLES), 2000, CHANNELS)

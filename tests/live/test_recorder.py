@@ -67,6 +67,7 @@ def test_a_take_that_a_spreadsheet_saved_again(tmp_path, separator, decimal, quo
     assert (recording.fs, recording.events) == (500, [(0.002, 0, "grip")])
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_a_replay_keeps_its_labels_and_takes_add_up_to_a_data_set(command, train, tmp_path):
     labels = np.repeat(["left", "", "right", ""] * 2, 1000)
     x = np.hstack([signal(label or "left", 1000, k) for k, label in enumerate(labels[::1000])])

@@ -41,6 +41,7 @@ def follows_the_cues(labels, repetitions):
     return np.hstack([*parts, rest])
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_cued_takes_train_with_the_printed_command(command, tmp_path):
     np.savez("x.npz", emg=follows_the_cues(["left", "right", "rest"], 3), fs=1000)
     cues = "--motions", "left", "right", "--repetitions", 3, "--hold", 1, "--pause", 1, "--no-window"
@@ -54,6 +55,7 @@ def test_cued_takes_train_with_the_printed_command(command, tmp_path):
     assert "per cent, is 100.0" in command(*words, "wandb.mode=disabled").out
 
 
+@pytest.mark.slow
 def test_gestures_are_cued_with_their_background(command, gestures):
     takes = [trial.main.signal for trial in gestures.select(repetitions=[1, 2, 3])]
     pause = takes[3][:, :250]

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from conftest import BY_WINDOW, REGRESSORS, close, quick_preset
+from conftest import BY_WINDOW, REGRESSORS, close, quick_preset, tiered
 
 from emgtorch import Decoder, EmgtorchWarning, evaluate
 
@@ -79,7 +79,13 @@ def as_list(labels):
     return [None if pd.isna(label) else label for label in labels]
 
 
-@pytest.mark.parametrize("name", sorted(set(BY_WINDOW) - REGRESSORS))
+@pytest.mark.parametrize(
+    "name",
+    tiered(
+        sorted(set(BY_WINDOW) - REGRESSORS),
+        quick=["adaptive", "argarch_mlp", "htd_lda", "recommended", "tcn"],
+    ),
+)
 def test_evaluate_equals_predict_and_the_stream_for_every_decoder(tiny, name, plays):
     data, split, tested = with_faults(tiny, FAULTS)
     result = evaluate(quick_preset(name, step_ms=50), data, split, **CONTROL)

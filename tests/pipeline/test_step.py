@@ -3,7 +3,7 @@ import pickle
 import numpy as np
 import pytest
 import torch
-from conftest import close, hard_windows, quick_preset
+from conftest import close, hard_windows, quick_preset, tiered
 
 import emgtorch
 import emgtorch.networks  # noqa: F401  (It registers every head.)
@@ -63,7 +63,7 @@ def test_each_feature_is_played_as_it_runs(name, tiny):
         close(played / (expected.abs() + 1), expected / (expected.abs() + 1), 2e-3)
 
 
-@pytest.mark.parametrize("name", HEADS)
+@pytest.mark.parametrize("name", tiered(HEADS, quick=HEADS.keys() - {"gesture_gru"}))
 def test_each_head_is_played_as_it_runs(name, tiny, forces, gestures, plays):
     options = {"ensemble": {"members": ["lda", "svm"]}, "sklearn": {"estimator": "LogisticRegression"}}.get(
         name, {}

@@ -14,6 +14,7 @@ from emgtorch.runs.folder import run_folder
 
 STORED = Path(__file__).parents[1] / "stored"
 MODEL = "model=htd_lda"
+pytestmark = pytest.mark.usefixtures("blank_figures")
 
 
 @pytest.mark.parametrize("mistake", [["data=3dc", "data.root=nowhere"], ["split.test=[9]"]], ids=str)

@@ -28,8 +28,13 @@ def table(path, columns):
     return path
 
 
-def test_files_with_several_quirks_read_right_or_get_advice_that_works(tmp_path):
-    outcomes = Counter(quirks.outcome(seed, tmp_path / "take.csv") for seed in [*range(300), 1821, 3298])
+@pytest.mark.parametrize(
+    "seeds",
+    [[*range(60), 1821, 3298], pytest.param(range(60, 300), marks=pytest.mark.slow)],
+    ids=["first", "rest"],
+)
+def test_files_with_several_quirks_read_right_or_get_advice_that_works(tmp_path, seeds):
+    outcomes = Counter(quirks.outcome(seed, tmp_path / "take.csv") for seed in seeds)
     assert outcomes.keys() == {quirks.RIGHT, quirks.ADVISED}
 
 
