@@ -14,7 +14,24 @@ from emgtorch.errors import EmgtorchError
 from emgtorch.layouts import Layout
 from emgtorch.options import at_least, check_options, defaults, fraction, parse_specs, part_name, unknown
 
-_CHANNEL_SHARE = 1 / 3  # Electrodes vary less from day to day than effort does.
+_CHANNEL_FRACTION = 1 / 3  # Electrodes vary less from day to day than effort does.
+
+
+def random_log_gains(
+    effort: Tensor, channels: Tensor, spread: float, channel_fraction: float = _CHANNEL_FRACTION
+) -> Tensor:
+    """The logarithm of a random gain on each channel: one factor for the effort, and one for the electrode.
+
+    Args:
+        effort: Standard normal draws that all channels have in common. They broadcast over `channels`.
+        channels: A standard normal draw for each channel.
+        spread: The SD of the effort's log gain.
+        channel_fraction: The SD of each electrode's log gain, as a fraction of `spread`.
+
+    Returns:
+        The log gains, in the shape of `channels`.
+    """
+    return spread * (effort + channel_fraction * channels)
 
 
 def _each_item(draw: Callable[..., Tensor], x: Tensor, channels: int = 1) -> Tensor:
@@ -87,14 +104,17 @@ class Shift(_Move):
 class Gain(nn.Module):
     """Varies the effort. `spread` is the SD of the log gain, and each channel varies by a third of it too."""
 
+    channel_fraction = _CHANNEL_FRACTION
+
     def __init__(self, spread: float = 0.2) -> None:
         super().__init__()
         fraction(spread=spread)
         self.spread = spread
 
     def forward(self, x: Tensor) -> Tensor:
-        draws = _each_item(torch.randn, x) + _CHANNEL_SHARE * _each_item(torch.randn, x, x.shape[-2])
-        return x * (self.spread * draws).exp()
+        effort = _each_item(torch.randn, x)
+        channels = _each_item(torch.randn, x, x.shape[-2])
+        return x * random_log_gains(effort, channels, self.spread, self.channel_fraction).exp()
 
 
 class Noise(nn.Module):

@@ -5,12 +5,11 @@ from dataclasses import dataclass
 
 import torch
 
+from emgtorch.data.augmentations import random_log_gains
 from emgtorch.data.dataset import Dataset
 from emgtorch.data.trial import Trial
 from emgtorch.pipeline.extraction import Vary, count_windows
 from emgtorch.pipeline.front_end import FrontEnd
-
-_CHANNEL_JITTER = 1 / 3  # Electrodes vary less from day to day than effort does.
 
 
 @dataclass(frozen=True)
@@ -35,5 +34,5 @@ class GainJitter:
         channels, gains = len(front_end.modalities[0].channels), {}
         for trial in self.depends_on(trials):
             draws = torch.randn(count_windows(front_end, trial), 1 + channels, 1, generator=generator)
-            gains[trial] = (self.spread * (draws[:, :1] + _CHANNEL_JITTER * draws[:, 1:])).exp()
+            gains[trial] = random_log_gains(draws[:, :1], draws[:, 1:], self.spread).exp()
         return lambda trial, places: gains[trial][places]

@@ -1,8 +1,8 @@
 """A convolutional network on raw windows."""
 
-import torch
 from torch import Tensor, nn
 
+from emgtorch.data.augmentations import Gain
 from emgtorch.heads.registry import register
 from emgtorch.heads.tags import InputTags
 from emgtorch.networks.base import Network
@@ -19,13 +19,13 @@ class _LogPower(nn.Module):
         return (x.unfold(-1, size, size).square().mean(-1) + 1e-6).log()
 
 
-class _GainJitter(nn.Module):
+class _GainJitter(Gain):
     """Varies the effort, and each channel's gain, while training."""
 
+    channel_fraction = 0.5
+
     def forward(self, x: Tensor) -> Tensor:
-        if not self.training:
-            return x
-        return x * (0.2 * torch.randn_like(x[:, :1, :1]) + 0.1 * torch.randn_like(x[..., :1])).exp()
+        return super().forward(x) if self.training else x
 
 
 @register("convnet")
@@ -54,7 +54,7 @@ class ConvNet(Network):
         shape = self.blocks[0].shape
         return nn.Sequential(
             nn.Unflatten(1, shape),
-            _GainJitter(),
+            _GainJitter(spread=0.2),
             nn.Conv1d(shape[0], self.filters, self.taps, stride=3, padding=self.taps // 2, bias=False),
             _LogPower(),  # (windows, filters, segments)
             nn.BatchNorm1d(self.filters, momentum=0.3),

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from emgtorch.data.augmentations import random_log_gains
 from emgtorch.errors import EmgtorchError
 from emgtorch.heads.adaptive.placements import Placements
 from emgtorch.heads.base import ColumnBlock
@@ -20,7 +21,8 @@ QUIET_S = 0.15
 _LONGEST_S = 2.5
 _ACTIVE_SHARE = 0.4  # A window is active above this share of the way from the floor up to the peak.
 _LEAST_RISE = 1.6  # The peak must be this many times the lowest amplitude before it.
-_LEVEL_SD, _CHANNEL_SD = 0.25, 0.1  # These are of the random log gains of all channels, and of each.
+_GAIN_SD = 0.25  # of the effort's random log gain
+_CHANNEL_FRACTION = 0.4  # Each channel's varies by this fraction of that.
 
 
 class Burst(NamedTuple):
@@ -93,7 +95,9 @@ class Columns:
         for burst in list(bursts) * copies:
             turn, level, *_ = draws = torch.randn(2 + len(response), generator=generator)
             x = self.turned(burst, float((turn_sd * turn).clamp(-1, 1))).x.clone()
-            x[:, : response.shape[1]] += (_LEVEL_SD * level + _CHANNEL_SD * draws[2:]) @ response
+            x[:, : response.shape[1]] += (
+                random_log_gains(level, draws[2:], _GAIN_SD, _CHANNEL_FRACTION) @ response
+            )
             varied.append(burst._replace(x=x))
         return varied
 
