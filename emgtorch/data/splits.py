@@ -264,7 +264,9 @@ class Split:
             return Fold([t for t in folds[0].train if t in trained], [t for own in folds for t in own.test])
         folds = [_chosen_fold(self.of(dataset, subject, window_s), fold) for subject in dataset.subjects]
         train, test = ([trial for own in side for trial in own] for side in zip(*folds, strict=True))
-        return Fold(leaks.without_copies(train, test, dataset.shared_signal), test)
+        # Blocks are excerpts, which the data set's own search does not know.
+        shared = leaks.shared_signal([*train, *test]) if self.name == "blocks" else dataset.shared_signal
+        return Fold(leaks.without_copies(train, test, shared), test)
 
     def of(self, dataset: Dataset, subject: str, window_s: float = 0.0) -> list[Fold]:
         """The folds whose test trials are this subject's. Every fold is checked for leaks here."""
