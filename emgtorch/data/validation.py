@@ -6,7 +6,9 @@ import torch
 from torch import Tensor
 
 from emgtorch.data.repetitions import repetition_ranks
+from emgtorch.data.splits import Fold
 from emgtorch.data.trial import Trial
+from emgtorch.errors import EmgtorchError
 
 NAMED_FOR_VALIDATION = -1
 """The group of what a split has named for validation. No network is trained on it."""
@@ -59,3 +61,45 @@ def validation_folds(groups: Tensor, strata: Tensor, most: int = FOLDS) -> list[
 def blocks_of_time(windows: int, device: torch.device) -> Tensor:
     """The groups (windows,) of a regressor's only repetition: consecutive blocks of equal length."""
     return torch.arange(windows, device=device) * FOLDS // windows
+
+
+def _last_block_held_out(trials: Sequence[Trial]) -> Fold:
+    """The last of the `blocks_of_time`, as excerpts of the trials."""
+    split = Fold([], [])
+    left_s = sum(trial.duration for trial in trials) * (1 - 1 / FOLDS)
+    for trial in trials:
+        start, stop = trial.bounds
+        if 0 < left_s < trial.duration:
+            split.train.append(trial.excerpt(start, start + left_s))
+            split.test.append(trial.excerpt(start + left_s, stop))
+        else:
+            (split.train if left_s > 0 else split.test).append(trial)
+        left_s -= trial.duration
+    return split
+
+
+def train_val_split(trials: Sequence[Trial], across_subjects: bool) -> Fold:
+    """The trials that a network's fit would train on, and as the fold's test side those it would validate on.
+
+    The arguments are those of `validation_groups`. With one repetition of each class, nothing is held out.
+    """
+    refuse_unseen_classes(trials)
+    groups = torch.tensor(validation_groups(trials, across_subjects))
+    if trials[0].targets is not None and not groups.any():
+        return _last_block_held_out(trials)
+    labels = list(dict.fromkeys(trial.label for trial in trials))
+    folds = validation_folds(groups, torch.tensor([labels.index(trial.label) for trial in trials]))
+    split = Fold([], [])
+    for k, trial in enumerate(trials):
+        (split.test if folds and folds[0][k] else split.train).append(trial)
+    return split
+
+
+def refuse_unseen_classes(trials: Sequence[Trial]) -> None:
+    """Raise if a class occurs only in the trials that a split has named for validation."""
+    trained = {trial.label for trial in trials if not trial.validates}
+    if unseen := [trial.label for trial in trials if trial.label not in trained]:
+        raise EmgtorchError(
+            f"class {unseen[0]!r} occurs only in the validation data, so it cannot be learnt; "
+            "change split.validation, or leave the class out with data.exclude"
+        )

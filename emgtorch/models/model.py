@@ -19,6 +19,7 @@ from emgtorch.data.mvc import with_mvc_levels
 from emgtorch.data.recording import Recording
 from emgtorch.data.sensors import emg_among
 from emgtorch.data.trial import Trial
+from emgtorch.data.validation import refuse_unseen_classes
 from emgtorch.devices import choose_device, usual_modes
 from emgtorch.errors import EmgtorchError, counted, warn
 from emgtorch.heads.base import within
@@ -135,6 +136,7 @@ class Model:
             yield replace(run, seed=seed, training=training, checkpoints=run.checkpoints or folder)
 
     def _fit_stages(self, data: Dataset, device: torch.device, context: FitContext) -> InMemoryExamples:
+        refuse_unseen_classes(data.trials)
         if any(trial.validates for trial in data) and not make_head(self.config.head).fit_tags.early_stopping:
             data = data.side([trial for trial in data if not trial.validates])
         task, front_end = self.task_type.of(data), self.config.front_end(data)

@@ -11,9 +11,9 @@ from torch.utils.data import DataLoader, default_collate
 
 from emgtorch.data.augmentations import augmenter
 from emgtorch.data.dataset import Dataset
-from emgtorch.data.repetitions import repetition_ranks
 from emgtorch.data.splits import Fold
 from emgtorch.data.trial import Trial
+from emgtorch.data.validation import train_val_split
 from emgtorch.data.window_set import WindowSet, cut_windows
 from emgtorch.data.windowing import Windowing
 from emgtorch.errors import EmgtorchError
@@ -23,40 +23,19 @@ from emgtorch.options import at_least
 from emgtorch.results.own_outputs import Tested, result_of
 from emgtorch.results.result import Result
 
-_VALIDATED_SHARE, _FEWEST_SUBJECTS = 0.25, 3
-
 
 def _varied_batch(augment: nn.Module, items: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
     windows, y = default_collate(items)
     return augment(windows), y
 
 
-def _validation_apart(trials: Sequence[Trial], by_subject: bool) -> Fold:
-    """The fold's test side is what the split names, or the last quarter of the subjects or repetitions."""
-    if any(trial.validates for trial in trials):
-        return Fold([t for t in trials if not t.validates], [t for t in trials if t.validates])
-    subjects = list(dict.fromkeys(trial.subject for trial in trials))
-    if by_subject and len(subjects) >= _FEWEST_SUBJECTS:
-        kinds, ranks = [("", "")] * len(trials), [subjects.index(trial.subject) for trial in trials]
-    else:
-        kinds, ranks = [(trial.subject, str(trial.label)) for trial in trials], repetition_ranks(trials)
-    counts: dict[tuple[str, str], int] = {}
-    for kind, rank in zip(kinds, ranks, strict=True):
-        counts[kind] = max(counts.get(kind, 0), rank + 1)
-    fold = Fold([], [])
-    for trial, kind, rank in zip(trials, kinds, ranks, strict=True):
-        kept = max(1, counts[kind] - max(1, round(_VALIDATED_SHARE * counts[kind])))
-        (fold.train if rank < kept else fold.test).append(trial)
-    return fold
-
-
 class DataModule(lightning.LightningDataModule):
     """Batches of (windows, y) for training, validation and testing, which share no repetition.
 
     The windows are raw, as (batch, channels, time), and `y` holds class indices or targets. Validation takes
-    what the split's `validation` names, or else
-    the last quarter of the training repetitions, or of the training subjects under `split="subject"`. The
-    subjects of any other split are pooled.
+    what the split's `validation` names, or else what a network's `fit` holds out: the last quarter of the
+    training repetitions, or of three or more subjects under the splits "subject" and "none". The subjects of
+    any other split are pooled.
 
     Args:
         data: From `load_dataset` or `Dataset.from_arrays`.
@@ -100,7 +79,7 @@ class DataModule(lightning.LightningDataModule):
         trained, tested = chosen.pooled(data, fold, windowing.length_ms / 1000)
         self._data, self._plan, self._windowing = data, Plan(chosen), windowing
         self._fold = Fold(trained, tested)
-        trained, validated = _validation_apart(trained, by_subject=chosen.name == "subject")
+        trained, validated = train_val_split(trained, across_subjects=chosen.name in ("subject", "none"))
 
         def windows(trials: list[Trial]) -> WindowSet | None:
             labels = data.selected_from or data.labels
