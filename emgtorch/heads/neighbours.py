@@ -15,11 +15,17 @@ from emgtorch.options import at_least
 
 @register("knn")
 class KNN(Head):
-    """The probability of a class is its share of the `k` nearest training windows."""
+    """The probability of a class is its fraction of the `k` nearest training windows.
+
+    A window and its augmented copies count as one neighbour, at the distance of the nearest of them.
+    Otherwise they would fill the neighbourhood together, and make the vote look unanimous.
+    """
 
     code_tags = CodeTags(no_gradient_reason="knn counts neighbours, and a count has no gradient")
     points: Tensor
     targets: Tensor
+    sources: Tensor
+    """With augmentations, the window that each point is or was copied from."""
 
     def __init__(self, k: int = 5) -> None:
         super().__init__()
@@ -28,9 +34,15 @@ class KNN(Head):
 
     def learn(self, examples: Examples, context: FitContext) -> None:
         self.keep(points=examples.sample.x, targets=examples.y)
+        if examples.is_copy is not None and examples.indices is not None:
+            self.keep(sources=examples.indices.unique(return_inverse=True)[1])
 
     def score(self, x: Tensor) -> Tensor:
-        nearest = torch.cdist(widest(x), widest(self.points)).topk(
-            min(self.k, len(self.points)), largest=False
-        )
-        return one_hot(self.targets[nearest.indices], self.classes).float().mean(1).log()
+        distances, targets = torch.cdist(widest(x), widest(self.points)), self.targets
+        if hasattr(self, "sources"):
+            count = int(self.sources.max()) + 1
+            nearest_copies = distances.new_full((len(x), count), torch.inf)
+            distances = nearest_copies.scatter_reduce(1, self.sources.expand_as(distances), distances, "amin")
+            targets = targets.new_zeros(count).scatter(0, self.sources, targets)
+        nearest = distances.topk(min(self.k, len(targets)), largest=False)
+        return one_hot(targets[nearest.indices], self.classes).float().mean(1).log()
