@@ -1,17 +1,33 @@
-"""Telling whether a user's own code has been edited."""
+"""Telling whether a user's code or objects have changed, so that no stale result is reused."""
 
+import copyreg
+import dis
 import functools
 import hashlib
 import inspect
 import sys
 import sysconfig
-from collections.abc import Callable
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from pathlib import Path
-from types import ModuleType
+from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
+
+import numpy as np
+import torch
 
 _INSTALLED = [Path(sysconfig.get_path(name)) for name in ("stdlib", "purelib", "platlib")]
 _INSTALLED.append(Path(__file__).parent)
+NOT_INSPECTABLE = "the model holds an object whose changes cannot be detected, such as an open file or a lock"
+_SCALARS = str | bytes | int | float | complex | None
+_BOOKKEEPING = {"__module__", "__doc__", "__dict__", "__weakref__", "__firstlineno__", "__annotations__"}
+_BOOKKEEPING |= {
+    "__slotnames__",
+    "__dataclass_fields__",
+    "__dataclass_params__",
+    "__orig_bases__",
+    "_abc_impl",
+}
+"""What Python adds to a class. It decides no result, and some of it cannot be inspected."""
 
 
 def _file_of(module: ModuleType | None) -> Path | None:
@@ -46,3 +62,127 @@ def source_digest(part: Callable[..., Any]) -> str | None:
         _gather(module, files)
     contents = sorted(hashlib.sha256(file.read_bytes()).digest() for file in files)
     return hashlib.sha256(b"".join(contents)).hexdigest()
+
+
+def _is_installed(definition: Any) -> bool:
+    """Whether a module, class or function belongs to Python or to a package. Its name then identifies it."""
+    module = definition if inspect.ismodule(definition) else sys.modules.get(definition.__module__ or "")
+    if module is None or module.__name__ == "__main__":
+        return False
+    if file := _file_of(module):
+        return any(file.is_relative_to(folder) for folder in _INSTALLED)
+    return module.__name__.partition(".")[0] in {*sys.stdlib_module_names, "torch"}
+
+
+def _names_read(code: CodeType, operations: Container[str]) -> Iterator[str]:
+    """The names that these operations read in some code, and in its inner functions."""
+    yield from (step.argval for step in dis.get_instructions(code) if step.opname in operations)
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _names_read(constant, operations)
+
+
+def _globals_read(function: FunctionType) -> dict[str, Any]:
+    """The globals that a function reads. A user's module stands for the attributes that it may read there."""
+    attributes = list(_names_read(function.__code__, ("LOAD_ATTR", "LOAD_METHOD")))
+
+    def select(
+        namespace: Mapping[str, Any], names: Iterable[str], entered: set[ModuleType]
+    ) -> dict[str, Any]:
+        values = {name: namespace[name] for name in names if name in namespace}
+        for name, value in values.items():
+            if inspect.ismodule(value) and not _is_installed(value) and value not in entered:
+                values[name] = select(vars(value), attributes, entered | {value})
+        return values
+
+    return select(function.__globals__, _names_read(function.__code__, ("LOAD_GLOBAL", "LOAD_NAME")), set())
+
+
+def methods_of(kind: type) -> list[tuple[str, CodeType]]:
+    """The code of the methods that a user has written for a class, without the values that they read."""
+    written = (vars(base) for base in kind.__mro__ if not _is_installed(base))
+    return [(name, f.__code__) for members in written for name, f in members.items() if inspect.isfunction(f)]
+
+
+def _parts(value: Any) -> Any:
+    """What an object consists of, in simpler objects."""
+    if isinstance(value, Mapping):
+        return list(value.items())
+    if isinstance(value, CodeType):  # Its file and line numbers decide nothing.
+        return value.co_code, value.co_consts, value.co_names
+    if isinstance(value, MethodType):
+        return value.__func__, value.__self__
+    if isinstance(value, property):
+        return value.fget
+    if isinstance(value, staticmethod | classmethod):
+        return value.__func__
+    if isinstance(value, functools.cached_property):
+        return value.func
+    if isinstance(value, FunctionType):
+        closure = [cell.cell_contents for cell in value.__closure__ or ()]
+        if _is_installed(value):  # It may be a decorator's wrapper around a user's function.
+            return value.__module__, value.__qualname__, [cell for cell in closure if _is_setting(cell)]
+        return value.__code__, value.__defaults__, value.__kwdefaults__, closure, _globals_read(value)
+    if isinstance(value, ModuleType):
+        return value.__name__
+    if isinstance(value, type):
+        if _is_installed(value):
+            return value.__module__, value.__qualname__
+        members = {name: member for name, member in vars(value).items() if name not in _BOOKKEEPING}
+        return value.__bases__, members
+    if isinstance(value, torch.Tensor):
+        as_bytes = value.detach().cpu().contiguous().view(-1).view(torch.uint8)
+        return str(value.dtype), tuple(value.shape), as_bytes.numpy()
+    if hasattr(value, "__wrapped__"):
+        return value.__wrapped__
+    # The pickle protocol gives any other object's class and state, or raises. Nothing is ever unpickled.
+    reduced = copyreg.dispatch_table.get(type(value), lambda value: value.__reduce_ex__(4))(value)
+    if isinstance(reduced, str):
+        return reduced
+    return [list(part) if isinstance(part, Iterator) else part for part in reduced]
+
+
+def _is_setting(value: Any) -> bool:
+    """Whether a value in a package's closure can have come from the user, as a cache or a lock cannot."""
+    return isinstance(
+        value, _SCALARS | FunctionType | functools.partial | tuple | torch.Tensor | torch.nn.Module
+    )
+
+
+def _digest(value: Any, known: dict[int, tuple[Any, bytes]]) -> bytes:
+    """`known` has each object that has been entered, which ends cycles and keeps its address in use."""
+    if isinstance(value, _SCALARS):
+        return hashlib.sha256(repr(value).encode()).digest()
+    if id(value) in known:
+        return known[id(value)][1]
+    known[id(value)] = value, b"cycle"
+    digest = hashlib.sha256()
+    if isinstance(value, np.ndarray) and not value.dtype.hasobject:
+        digest.update(repr((value.dtype, value.shape)).encode())
+        digest.update(np.ascontiguousarray(value).view(np.uint8).data)
+    elif isinstance(value, set | frozenset):
+        digest.update(b"".join(sorted(_digest(item, known) for item in value)))
+    else:
+        items = value if isinstance(value, list | tuple) else [_parts(value)]
+        digest.update(b"".join(_digest(item, known) for item in items))
+    known[id(value)] = value, digest.digest()
+    return digest.digest()
+
+
+def fingerprint(value: Any) -> str | None:
+    """A hash of an object and of all that it refers to, which is the same in every process.
+
+    A user's function counts with its code, its defaults, its closure and the globals that it reads.
+
+    Returns:
+        None if some part cannot be inspected, such as an open file.
+
+    >>> def optimizer(rate):
+    ...     return lambda weights: torch.optim.SGD(weights, rate)
+    >>> fingerprint(optimizer(0.1)) == fingerprint(optimizer(0.1)) != fingerprint(optimizer(0.2))
+    True
+    """
+    try:
+        return _digest(value, {}).hex()
+    except Exception:  # An object may refuse the pickle protocol with an exception of any kind.
+        return None
