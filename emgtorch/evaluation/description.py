@@ -9,9 +9,8 @@ from emgtorch.data.dataset import Dataset
 from emgtorch.data.windowing import Windowing
 from emgtorch.evaluation.plan import Plan
 from emgtorch.features.registry import resolve
-from emgtorch.features.user import UserFeature
 from emgtorch.fingerprint import source_digest
-from emgtorch.heads.registry import USER_HEADS, make_head
+from emgtorch.heads.registry import make_head
 from emgtorch.models import storage
 from emgtorch.models.config import ModelConfig
 from emgtorch.models.model import starting_point
@@ -57,25 +56,9 @@ def stored_form(model: Mapping[str, Any], windowing: Windowing, data: Dataset, p
     return _as_yaml(config | dict.fromkeys(["backend", "overwrite", "cache", "wandb"]))
 
 
-def _names_in(spec: Any) -> set[str]:
-    if isinstance(spec, Mapping):
-        return set(spec).union(*map(_names_in, spec.values()))
-    if isinstance(spec, list | tuple):
-        return set().union(*map(_names_in, spec))
-    return {spec} if isinstance(spec, str) else set()
-
-
 def user_code(model_config: ModelConfig) -> list[str | None]:
     """A hash of each of the user's own parts, and of a network to start from. None marks one with no file."""
-    settings = [{}, *model_config.variants.values(), *(model_config.per_modality or {}).values()]
-    lists = [own.get("features", model_config.usual_features) for own in settings]
-    features = [choice.feature for features in lists for choice in resolve(features)]
-    parts = [feature.function for feature in features if isinstance(feature, UserFeature)]
-    parts += [
-        USER_HEADS[name] for name in sorted(_names_in(make_head(model_config.head).spec) & USER_HEADS.keys())
-    ]
-    parts += [own for own in model_config.augment if callable(own)]
-    digests = [source_digest(part) for part in parts]
+    digests = [source_digest(part) for part in model_config.user_parts()]
     if start := starting_point(model_config):
         digests.append(storage.checksum("", {name: x.cpu() for name, x in start.tensors.items()}))
     return digests

@@ -85,12 +85,14 @@ class SubjectResult(Scores):
     """A hash of all that it was made from, which tells whether a run can go on."""
     protocol: dict[str, Any] = field(default_factory=dict)
     """What else the data said that decides the result, such as its layout."""
+    fingerprint: str | None = None
+    """A hash of the user's objects in the model, such as its optimizer, which the config cannot hold."""
     folds: list[ListedFold] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
     def entry(self) -> dict[str, Any]:
         """Its entry in metrics.json, where the scores stand at the top."""
-        left_out = "scores", "folds", "data", "protocol", "warnings", "feature_space"
+        left_out = "scores", "folds", "data", "protocol", "fingerprint", "warnings", "feature_space"
         return self.scores | {name: value for name, value in asdict(self).items() if name not in left_out}
 
     @classmethod

@@ -239,6 +239,10 @@ class Head(nn.Module):
         """What Lightning minimises for it by default, if Lightning trains it."""
         return ""
 
+    def networks(self) -> list["Head"]:
+        """The heads in it that Lightning trains, itself included."""
+        return [part for part in self.modules() if isinstance(part, Head) and part.fit_tags.uses_trainer]
+
     def sampling(self) -> list[str]:
         """What of it learns from only a sample of a large data set, in words."""
         return [] if self.fit_tags.out_of_core else ["the head"]

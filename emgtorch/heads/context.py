@@ -46,4 +46,6 @@ class FitContext:
     """It gives a new Lightning logger for each network that is trained, or None."""
     checkpoints: CheckpointFolder | None = None
     """Where networks keep the checkpoints that an interrupted fit resumes from."""
+    fingerprint: str | None = None
+    """A hash of the model's settings and of the user's code in them. A checkpoint must match it."""
     pretrained: Pretrained | None = None

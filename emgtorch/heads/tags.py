@@ -43,6 +43,8 @@ class FitTags:
 
     out_of_core: bool = False
     """Whether it learns from every window of a data set on disk. Otherwise it gets a sample of them."""
+    uses_trainer: bool = False
+    """Whether Lightning trains it, so that the settings of `Training` apply."""
     is_network: bool = False
     """Whether it is trained on batches of windows. It then augments each batch, and can be fine-tuned."""
     early_stopping: bool = False

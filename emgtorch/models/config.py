@@ -19,8 +19,9 @@ from emgtorch.errors import EmgtorchError, WindowTooShort, warn
 from emgtorch.features.extractor import Extractor
 from emgtorch.features.preprocessing import Preprocessing
 from emgtorch.features.registry import Features, resolve
-from emgtorch.heads.base import Head
-from emgtorch.heads.registry import HeadSpec, head_name, make_head
+from emgtorch.features.user import UserFeature
+from emgtorch.fingerprint import fingerprint
+from emgtorch.heads.registry import USER_HEADS, HeadSpec, head_name, make_head
 from emgtorch.layouts import layout_name, parse_layout
 from emgtorch.models.augmenting import GainJitter
 from emgtorch.options import Spec, at_least, build, fraction, parse_specs, positive, unknown
@@ -49,6 +50,14 @@ def _split_features(features: Features) -> tuple[Features, dict[str, dict[str, A
         else:
             usual.append(item)
     return usual, variants
+
+
+def _names_in(spec: Any) -> set[str]:
+    if isinstance(spec, Mapping):
+        return set(spec).union(*map(_names_in, spec.values()))
+    if isinstance(spec, list | tuple):
+        return set().union(*map(_names_in, spec))
+    return {spec} if isinstance(spec, str) else set()
 
 
 def _check_window(modality: Modality, windowing: Windowing) -> None:
@@ -146,11 +155,38 @@ class ModelConfig:
     def begin_training(self, device: torch.device, processes: int = 1) -> Training:
         """Its settings under the `processes` of a call, once they are seen to work on this device."""
         training = self.training_settings.with_processes(processes)
-        parts = make_head(self.head).modules()
         training.begin(
-            device, spawns=any(isinstance(part, Head) and part.fit_tags.is_network for part in parts)
+            device, spawns=any(head.fit_tags.is_network for head in make_head(self.head).networks())
         )
         return training
+
+    def check_training(self, device: torch.device, regresses: bool) -> None:
+        """Raise if its training settings do not suit the task, and warn of those that have no effect."""
+        training, head = self.training_settings, make_head(self.head)
+        networks = head.networks()
+        if networks:
+            training.check_suits(device, regresses)
+            if not any(network.fit_tags.early_stopping for network in networks):
+                training.warn_of_idle_callbacks()
+        elif settings := training.describe():
+            warn(f"{self.title} trains no network, so these settings have no effect: {', '.join(settings)}")
+
+    def user_parts(self) -> list[Any]:
+        """The user's features, named heads and augmentations in it."""
+        settings = [{}, *self.variants.values(), *(self.per_modality or {}).values()]
+        lists = [variant.get("features", self.usual_features) for variant in settings]
+        features = [choice.feature for features in lists for choice in resolve(features)]
+        heads = sorted(_names_in(make_head(self.head).spec) & USER_HEADS.keys())
+        return [
+            *(feature.function for feature in features if isinstance(feature, UserFeature)),
+            *(USER_HEADS[name] for name in heads),
+            *filter(callable, self.augment),
+        ]
+
+    def fingerprint(self) -> str | None:
+        """A hash of the objects in it that a stored config cannot hold. None if they cannot be inspected."""
+        parts = self.user_parts(), make_head(self.head).spec, self.augment
+        return fingerprint((parts, self.training_settings.deciding_parts()))
 
     @property
     def usual_features(self) -> Features:

@@ -22,6 +22,7 @@ from emgtorch.data.trial import Trial
 from emgtorch.data.validation import refuse_unseen_classes
 from emgtorch.devices import choose_device, usual_modes
 from emgtorch.errors import EmgtorchError, counted, warn
+from emgtorch.fingerprint import NOT_INSPECTABLE
 from emgtorch.heads.base import within
 from emgtorch.heads.context import FitContext
 from emgtorch.heads.examples import InMemoryExamples
@@ -125,6 +126,7 @@ class Model:
         check_suits(type(self), data)
         device = data.trials[0].main.signal.device if device is None else choose_device(device)
         training = self.config.begin_training(device, processes)
+        self.config.check_training(device, regresses=data.has_targets)
         with self._fit_context(training, seed) as context:
             return self._fit_stages(data, device, context)
 
@@ -133,7 +135,13 @@ class Model:
         """The context of one fit. A run's checkpoint folder takes the place of the one in the settings."""
         run = self._run_context
         with checkpoint_folder(None if run.checkpoints else training.checkpoints) as folder:
-            yield replace(run, seed=seed, training=training, checkpoints=run.checkpoints or folder)
+            checkpoints, fingerprint = run.checkpoints or folder, None
+            if checkpoints and make_head(self.config.head).networks():
+                fingerprint = self.config.fingerprint()
+                if fingerprint is None:
+                    warn(f"no checkpoint is read or written, as {NOT_INSPECTABLE}")
+                    checkpoints = None
+            yield replace(run, seed=seed, training=training, checkpoints=checkpoints, fingerprint=fingerprint)
 
     def _fit_stages(self, data: Dataset, device: torch.device, context: FitContext) -> InMemoryExamples:
         refuse_unseen_classes(data.trials)

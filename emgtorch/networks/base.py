@@ -15,6 +15,9 @@ from emgtorch.heads.examples import Examples, InMemoryExamples
 from emgtorch.heads.gaussian import Scatter, whitening
 from emgtorch.heads.tags import FitTags, TaskTags
 from emgtorch.options import at_least, positive
+from emgtorch.training.history import History
+
+_SCORED_AT_ONCE = 512
 
 
 class Whitener(nn.Module):
@@ -62,7 +65,7 @@ class Network(Head):
     """
 
     task_tags = TaskTags(classification=True, regression=True)
-    fit_tags = FitTags(out_of_core=True, is_network=True, early_stopping=True)
+    fit_tags = FitTags(out_of_core=True, uses_trainer=True, is_network=True, early_stopping=True)
     body: nn.Module
     label_smoothing = 0.0
 
@@ -166,9 +169,7 @@ class Network(Head):
             part.eval()
         return self
 
-    def _train(
-        self, training: Examples, held: Examples | None, epochs: int, context: FitContext
-    ) -> dict[str, list[float]]:
+    def _train(self, training: Examples, held: Examples | None, epochs: int, context: FitContext) -> History:
         from emgtorch.networks.fitting import train
 
         with torch.random.fork_rng(devices=[training.y.device] if training.y.is_cuda else []):
@@ -188,25 +189,27 @@ class Network(Head):
         self._fixed, self._frozen = [], []
 
     def learn(self, examples: Examples, context: FitContext) -> None:
-        epochs, curves = context.training.max_epochs(self.epochs), {}
-        if folds := examples.sample.folds(strata=self.objective.strata(examples.sample.y)):
-            kept, held = examples.train_val_split(folds[0])
-            curves = self._train(kept, held, epochs, context)
-            losses = torch.tensor(curves["validation"])
-            # The trainer's settings may leave some epochs without validation, or all.
-            epochs = (
-                1 + int(losses.nan_to_num(torch.inf).argmin()) if losses.isfinite().any() else len(losses)
-            )
-            curves = curves if losses.isfinite().all() else {"training": curves["training"]}
-            with torch.no_grad():
-                self.to(held.y.device).eval().validated_on(held.sample)
-                scores = torch.cat([self.score(part) for part in held.sample.x.split(512)])
-            self._held_out = HeldOut(self.objective.decode(self, scores), held.sample.y)
-            if (held.groups == NAMED_FOR_VALIDATION).all():
-                examples = kept
+        epochs, curves = context.training.max_epochs(self.epochs), None
+        sample = examples.sample
+        if folds := sample.folds(strata=self.objective.strata(sample.y)):
+            training, validation = examples.train_val_split(folds[0])
+            history = self._train(training, validation, epochs, context)
+            # Stochastic weight averaging may add an epoch for the batch norms.
+            epochs, curves = min(epochs, history.best_epochs()), history.curves()
+            self._score_held_out(validation.sample)
+            if (validation.groups == NAMED_FOR_VALIDATION).all():
+                examples = training
+        else:
+            context.training.warn_of_idle_callbacks()
         final = self._train(examples, None, epochs, context)
         self._thaw()
-        self.curves["loss"] = Curve("epoch", self.objective.loss_name, curves or final)
+        self.curves["loss"] = Curve("epoch", self.objective.loss_name, curves or final.curves())
+
+    @torch.no_grad()
+    def _score_held_out(self, validation: InMemoryExamples) -> None:
+        self.to(validation.x.device).eval().validated_on(validation)
+        scores = torch.cat([self.score(part) for part in validation.x.split(_SCORED_AT_ONCE)])
+        self._held_out = HeldOut(self.objective.decode(self, scores), validation.y)
 
     def held_out(self) -> HeldOut | None:
         return self._held_out

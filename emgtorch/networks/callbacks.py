@@ -1,4 +1,4 @@
-"""What emgtorch adds to Lightning's loop: averaged weights, checkpoints to go on from, and a progress bar."""
+"""What emgtorch adds to Lightning's loop: averaged weights, resumable checkpoints, and a progress bar."""
 
 import sys
 import time
@@ -13,7 +13,7 @@ from torch import Tensor, distributed
 from tqdm import tqdm
 
 from emgtorch.terminal import say
-from emgtorch.training.checkpoints import write_checkpoint
+from emgtorch.training.checkpoints import FINGERPRINT, write_checkpoint
 
 _QUIET_S = 2.0  # A quicker fit shows no bar.
 _BETWEEN_LINES_S = 10.0
@@ -60,7 +60,7 @@ class WeightAverage(Callback):
 
 
 class AtomicCheckpoints(TorchCheckpointIO):
-    """Writes every checkpoint atomically. It hands Lightning the one to go on from, which is read already."""
+    """Writes every checkpoint atomically. It hands Lightning the one to resume from, already read."""
 
     def __init__(self, resumed: dict[str, Any] | None) -> None:
         self._resumed = resumed
@@ -78,10 +78,12 @@ class AtomicCheckpoints(TorchCheckpointIO):
 
 
 class Resumable(Checkpoint):
-    """Saves all that a fit needs to go on exactly, at the end of an epoch, every so many seconds."""
+    """Saves all that a fit needs to resume exactly, at the end of an epoch, every so many seconds."""
 
-    def __init__(self, file: Path, every_s: float) -> None:
-        self._file, self._every_s = file, every_s
+    def __init__(self, file: Path, every_s: float, fingerprint: str | None) -> None:
+        self.file = file
+        self.fingerprint = fingerprint
+        self._every_s = every_s
         self._generators: list[Any] = []
 
     def state_dict(self) -> dict[str, Any]:
@@ -89,6 +91,11 @@ class Resumable(Checkpoint):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._generators = state_dict["generators"]
+
+    def on_save_checkpoint(
+        self, trainer: Trainer, module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        checkpoint[FINGERPRINT] = self.fingerprint
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
         self._saved_at = time.monotonic()
@@ -108,7 +115,7 @@ class Resumable(Checkpoint):
         self._generators = [own] * trainer.world_size
         if trainer.world_size > 1:
             distributed.all_gather_object(self._generators, own)
-        trainer.save_checkpoint(self._file)
+        trainer.save_checkpoint(self.file)
         self._saved_at = time.monotonic()
 
 

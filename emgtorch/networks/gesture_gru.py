@@ -63,6 +63,7 @@ class GestureGRU(GestureHead):
     It learns from copies of the gestures with random gains and turns. `false_events_an_hour` is as for dtw.
     """
 
+    fit_tags = replace(GestureHead.fit_tags, uses_trainer=True)
     most_refits = 1
     kept_background: Tensor
 
@@ -119,7 +120,7 @@ class GestureGRU(GestureHead):
         brief = replace(context, training=context.training.without_spawning())
         with torch.inference_mode(False), torch.enable_grad():
             self.curves["loss"] = Curve(
-                "epoch", "cross-entropy (nats)", train(self.body, examples, None, epochs, brief)
+                "epoch", "cross-entropy (nats)", train(self.body, examples, None, epochs, brief).curves()
             )
 
     def learn_bursts(self, lessons: Lessons, context: FitContext) -> None:

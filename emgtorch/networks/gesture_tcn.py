@@ -149,7 +149,7 @@ class GestureTCN(Network):
 
     task_tags = TaskTags(detection=True, latency_s=2 * _HOLD_S)
     input_tags = InputTags(sequential=True, needs_polarity_alignment=False)
-    fit_tags = FitTags(is_network=True)
+    fit_tags = FitTags(uses_trainer=True, is_network=True)
     code_tags = CodeTags(no_gradient_reason="an event is a peak that passes a threshold")
     body: Convolutions
     threshold: Tensor
@@ -274,7 +274,7 @@ class GestureTCN(Network):
             self.epochs if context.pretrained is None else min(self.epochs, _TUNING_EPOCHS)
         )
         examples = self._examples(stock, examples)
-        losses = self._train(examples, None, epochs, context)
+        losses = self._train(examples, None, epochs, context).curves()
         self._thaw()
         self.curves["loss"] = Curve("epoch", self.objective.loss_name, losses)
         self.eval()

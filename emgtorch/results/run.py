@@ -16,12 +16,13 @@ from emgtorch.data.splits import Split
 from emgtorch.data.trial import Trial
 from emgtorch.data.windowing import Windowing
 from emgtorch.devices import choose_device, usual_modes
-from emgtorch.errors import EmgtorchError, noting_warnings
+from emgtorch.errors import EmgtorchError, noting_warnings, warn
 from emgtorch.evaluation.cross_validation import CrossValidator
 from emgtorch.evaluation.description import config_of, user_code
 from emgtorch.evaluation.plan import AdaptationMode, Plan, Tune, split_for
 from emgtorch.evaluation.summary import Finished, Summary, read_subject, write_subject
 from emgtorch.evaluation.tuning import for_validation, with_fixed_test
+from emgtorch.fingerprint import NOT_INSPECTABLE
 from emgtorch.heads.context import FitContext
 from emgtorch.heads.registry import make_head
 from emgtorch.kernels.backend import backend_for
@@ -39,6 +40,7 @@ from emgtorch.training.checkpoints import checkpoint_folder
 from emgtorch.version import __version__
 
 EVERYONE = "everyone"
+_UNKNOWN = "unknown"  # the fingerprint of a model that was not inspected
 _PROTOCOLS_REST: Any = object()
 
 
@@ -62,6 +64,7 @@ class _Run:
         self.validator = CrossValidator(model, data, plan)
         self.folder = folder
         self.models: dict[str, Model] = {}
+        self._fingerprint = model.config.fingerprint() if folder else None
 
     def _digest(self, subject: str) -> str:
         data = self.validator.data
@@ -99,8 +102,28 @@ class _Run:
         if not before and saved.is_dir():
             # Before format 3, only the saved model tells the layout.
             before = {"layout": storage.read_model(saved).description["layout"]}
+        self._check_same_objects(folder, finished.result.fingerprint, advice)
         if changed := [name for name, value in before.items() if now[name] != value]:
             raise EmgtorchError(f"{folder.path} holds a run whose data had another {changed[0]}; {advice}")
+
+    def _check_same_objects(self, folder: OwnedFolder, stored: str | None, advice: str) -> None:
+        """The config holds only the names and plain options of an optimizer, a loss or an augmentation."""
+        config = self.validator.model.config
+        if self._fingerprint is None or stored == _UNKNOWN:
+            raise EmgtorchError(
+                f"{folder.path} holds a run that cannot be reused, as {NOT_INSPECTABLE}; {advice}"
+            )
+        if stored is None:
+            if config.training_settings.describe() or any(map(callable, config.augment)):
+                warn(
+                    f"{folder.path} is from a release that recorded only the names and plain options of the "
+                    "training's objects; if you have changed them since, add overwrite=true"
+                )
+        elif stored != self._fingerprint:
+            raise EmgtorchError(
+                f"{folder.path} holds a run with another optimizer, loss, callback, augmentation or other "
+                f"object of yours; {advice}"
+            )
 
     def keep(self, name: str, model: Model) -> None:
         if self.folder:
@@ -132,7 +155,11 @@ class _Run:
                 self.keep(subject, validator.model_to_keep(outcome, subject, context))
                 result = replace(result, alone=validator.each_alone(subject, context))
         result = replace(
-            result, data=self._digest(subject), protocol=self._protocol(subject), warnings=warnings
+            result,
+            data=self._digest(subject),
+            protocol=self._protocol(subject),
+            fingerprint=self._fingerprint or _UNKNOWN,
+            warnings=warnings,
         )
         finished = Finished(result, predictions)
         if self.folder:
@@ -281,6 +308,7 @@ def evaluate(
     control = Control(vote if is_ordered else 1, reject, rest, smooth and is_ordered, reject_unknown)
     plan = Plan(chosen, adapt, control, seed, choose_device(device), tune)
     training = model.config.begin_training(plan.device, processes)
+    model.config.check_training(plan.device, regresses=data.has_targets)
     model = with_config(model, replace(model.config, training=training))
     if not cluster.is_writer():
         return run_plan(model, data, plan, None, progress=False)

@@ -10,11 +10,13 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.nn import functional
 
 from emgtorch import cluster
-from emgtorch.errors import EmgtorchError
-from emgtorch.options import at_least, is_plain, part_name, unknown
+from emgtorch.errors import EmgtorchError, warn
+from emgtorch.options import at_least, part_name, unknown
+from emgtorch.training.parts import InitialState, describe_part, open_parameters, refuse_unsupported
 
 WEIGHT_DECAY, LARGEST_GRADIENT = 0.05, 5.0
 _PLACEMENT = "devices", "num_nodes", "strategy"
@@ -24,27 +26,19 @@ _OUR_OWN = {
     "use_distributed_sampler": "each process takes its share of every batch already",
 }
 """The arguments of Lightning's `Trainer` that cannot be set, each with the reason."""
+_NO_EFFECT = *_PLACEMENT, "logger", "profiler", "enable_progress_bar", "log_every_n_steps", "default_root_dir"
+_CLASSIFICATION_LOSSES = (
+    (nn.CrossEntropyLoss, nn.NLLLoss, nn.MultiMarginLoss),
+    (functional.cross_entropy, functional.nll_loss, functional.multi_margin_loss),
+)
+_REGRESSION_LOSSES = (
+    (nn.MSELoss, nn.L1Loss, nn.SmoothL1Loss, nn.HuberLoss),
+    (functional.mse_loss, functional.l1_loss, functional.smooth_l1_loss, functional.huber_loss),
+)
 
 
-def _open_parameters(function: Callable[..., Any]) -> set[str]:
-    """Those that no `partial` has given a value."""
-    return set(inspect.signature(function).parameters) - set(getattr(function, "keywords", {}))
-
-
-def _in_words(part: Any) -> Any:
-    """A user's object as {name: options}, with those options that a config could hold."""
-    if isinstance(part, list | tuple):
-        return [_in_words(item) for item in part]
-    if is_plain(part):
-        return part
-    if isinstance(part, functools.partial):
-        options = part.keywords
-    elif inspect.isroutine(part) or inspect.isclass(part):
-        options = {}
-    else:
-        names = _open_parameters(type(part)) & getattr(part, "__dict__", {}).keys()
-        options = {name: getattr(part, name) for name in sorted(names)}
-    return {part_name(part): {name: value for name, value in options.items() if is_plain(value)}}
+def _is_torchs(part: Any) -> bool:
+    return str(getattr(getattr(part, "func", part), "__module__", "")).startswith("torch.optim")
 
 
 class Training:
@@ -57,12 +51,14 @@ class Training:
             head's `learning_rate` if it leaves `lr` open. The default is AdamW with a weight decay of 0.05.
         scheduler: A function of the optimizer, which gives a scheduler or Lightning's dictionary for one. An
             open `T_max` gets the epochs. An open `total_steps` gets the steps, and is then stepped with each.
-        loss: A function of (scores, class indices), or of (estimates, standardised targets).
+        loss: A function of (scores, class indices), or of (estimates, standardised targets). Each
+            fit gets a copy of a module.
         callbacks: Lightning's callbacks. They can monitor `train_loss`, `val_loss`, and `val_accuracy` or
-            `val_r2`. Each fit starts them from the state that they have now.
+            `val_r2`. Before each fit, Lightning's classes and their subclasses are reset to how they are now.
+            Any other is reset through its `state_dict`.
         average: Predict with a running average of the weights over the last epoch.
         processes: More than one trains under DDP.
-        checkpoints: A folder. A fit that was cut short goes on from there. A run uses its own folder.
+        checkpoints: A folder. An interrupted fit resumes from there. A run uses its own folder.
         checkpoint_s: An epoch ends with a checkpoint if this many seconds have passed since the last.
         trainer: Any other arguments of `lightning.Trainer`, such as `precision` or `logger`.
 
@@ -103,12 +99,33 @@ class Training:
         self.trainer = trainer
         if trainer or self.callbacks:
             self._check_against_lightning()
-        self._first_states = [copy.deepcopy(callback.state_dict()) for callback in self.callbacks]
+        self._initial = [InitialState(callback) for callback in self.callbacks]
+        self._check_optimization()
+
+    def _check_optimization(self) -> None:
+        """Check the options of a `partial`. Torch's own classes have no side effects, so they are tried."""
+        for name, part in {"optimizer": self.optimizer, "scheduler": self.scheduler}.items():
+            if isinstance(part, functools.partial):
+                taken = inspect.signature(part.func).parameters
+                takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in taken.values())
+                if not takes_any and (strange := part.keywords.keys() - taken.keys()):
+                    raise unknown(f"option of the {name} {part_name(part)}", min(strange), list(taken)[1:])
+        if not (self.optimizer or self.scheduler) or not _is_torchs(self.optimizer or torch.optim.AdamW):
+            return
+        part = self.optimizer
+        try:
+            optimizer = self.make_optimizer(
+                [nn.Parameter(torch.zeros(2, 2)), nn.Parameter(torch.zeros(2))], 1e-3
+            )
+            if _is_torchs(part := self.scheduler):
+                self.make_schedule(optimizer, epochs=100, steps=1000, validates=True)
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise EmgtorchError(f"{part_name(part)} refuses these settings: {error}") from error
 
     def _check_against_lightning(self) -> None:
         from lightning.pytorch import Callback, Trainer
 
-        known = _open_parameters(Trainer) | _open_parameters(Training) - {"trainer"}
+        known = open_parameters(Trainer) | open_parameters(Training) - {"trainer"}
         for name in self.trainer:
             if name in _OUR_OWN:
                 raise EmgtorchError(f"the trainer's {name} cannot be set: {_OUR_OWN[name]}")
@@ -116,6 +133,7 @@ class Training:
                 raise unknown("setting of training", name, known)
         if strange := [callback for callback in self.callbacks if not isinstance(callback, Callback)]:
             raise EmgtorchError(f"a callback must be a lightning.Callback, not {strange[0]!r:.60}")
+        refuse_unsupported(self.callbacks)
 
     def with_processes(self, processes: int) -> "Training":
         """These settings under the `processes` of `fit` or `evaluate`, which wins if it is not 1."""
@@ -168,13 +186,38 @@ class Training:
                 "define them at the top of a module, or start the program with torchrun"
             ) from error
 
+    def check_suits(self, device: torch.device, regresses: bool) -> None:
+        """Before any work, raise if a setting is for another task, and warn if the device changes one."""
+        task = "regression" if regresses else "classification"
+        loss = getattr(self.loss, "func", self.loss)
+        modules, functions = _CLASSIFICATION_LOSSES if regresses else _REGRESSION_LOSSES
+        if isinstance(loss, modules) or any(loss is function for function in functions):
+            example = "huber" if regresses else "cross_entropy"
+            raise EmgtorchError(f"the loss {part_name(loss)} is not for {task}; use one such as {example}")
+        logged, absent = ("val_r2", "val_accuracy") if regresses else ("val_accuracy", "val_r2")
+        for callback in self.callbacks:
+            if getattr(callback, "monitor", None) == absent:
+                raise EmgtorchError(f"{part_name(callback)} monitors {absent}, but {task} logs {logged}")
+        if (precision := self.precision_on(device)) != self.trainer.get("precision", precision):
+            warn(f"a CPU cannot train in the precision 16-mixed, so it uses {precision}")
+
+    def precision_on(self, device: torch.device) -> Any:
+        """The precision that Lightning really uses."""
+        precision = self.trainer.get("precision", "32-true")
+        return "bf16-mixed" if str(precision) in ("16", "16-mixed") and device.type == "cpu" else precision
+
+    def fresh_loss(self) -> Callable[[Tensor, Tensor], Tensor] | None:
+        """The loss for one fit. A module is copied, as its parameters are trained with the network's."""
+        return copy.deepcopy(self.loss) if isinstance(self.loss, nn.Module) else self.loss
+
     def fresh_callbacks(self, validates: bool) -> list[Any]:
         """The callbacks as they were at first. Without validation, those that monitor it are left out."""
-        for callback, state in zip(self.callbacks, self._first_states, strict=True):
-            callback.load_state_dict(copy.deepcopy(state))
-        return [
-            c for c in self.callbacks if validates or not str(getattr(c, "monitor", "")).startswith("val")
-        ]
+        return [initial.restored() for initial in self._initial if validates or not initial.needs_validation]
+
+    def warn_of_idle_callbacks(self) -> None:
+        """For a fit that has no validation data at all."""
+        if idle := [initial.callback for initial in self._initial if initial.needs_validation]:
+            warn(f"{part_name(idle[0])} monitors {idle[0].monitor}, but this fit has no validation data")
 
     def make_optimizer(self, parameters: Any, learning_rate: float) -> torch.optim.Optimizer:
         """The optimizer of these parameters."""
@@ -183,24 +226,42 @@ class Training:
         can_fuse = str(self.trainer.get("precision", 32)).startswith("32")
         is_adamw = getattr(function, "func", function) is torch.optim.AdamW
         offered = {"lr": learning_rate} | ({"fused": True} if is_adamw and can_fuse else {})
-        return function(parameters, **{n: v for n, v in offered.items() if n in _open_parameters(function)})
+        return function(parameters, **{n: v for n, v in offered.items() if n in open_parameters(function)})
 
-    def make_schedule(self, optimizer: Any, epochs: int, steps: int, monitor: str) -> dict[str, Any] | None:
-        """Lightning's dictionary for the scheduler, if there is one."""
-        if self.scheduler is None:
-            return None
+    def make_schedule(self, optimizer: Any, epochs: int, steps: int, validates: bool) -> dict[str, Any]:
+        """Lightning's dictionary for the scheduler."""
+        assert self.scheduler is not None
         offered = {"T_max": epochs, "total_steps": steps}
-        given = {name: value for name, value in offered.items() if name in _open_parameters(self.scheduler)}
+        given = {name: value for name, value in offered.items() if name in open_parameters(self.scheduler)}
         made = self.scheduler(optimizer, **given)
-        usual = {"interval": "step" if "total_steps" in given else "epoch", "monitor": monitor}
-        return usual | (dict(made) if isinstance(made, Mapping) else {"scheduler": made})
+        schedule = {
+            "interval": "step" if "total_steps" in given else "epoch",
+            "monitor": "val_loss" if validates else "train_loss",
+            "strict": validates,  # A user's dictionary may monitor validation, which the last pass lacks.
+        } | (dict(made) if isinstance(made, Mapping) else {"scheduler": made})
+        if validates and isinstance(schedule["scheduler"], torch.optim.lr_scheduler.ReduceLROnPlateau):
+            schedule.setdefault("frequency", self.trainer.get("check_val_every_n_epoch") or 1)
+        return schedule
 
     def describe(self) -> dict[str, Any]:
         """The settings that were made and that can change a result, as JSON."""
         parts = {"optimizer": self.optimizer, "scheduler": self.scheduler, "loss": self.loss}
-        settings = parts | {"callbacks": self.callbacks or None, "average": None if self.average else False}
-        shown = {name: value for name, value in self.trainer.items() if name != "enable_progress_bar"}
-        return {name: _in_words(value) for name, value in (settings | shown).items() if value is not None}
+        settings = {name: describe_part(part) for name, part in parts.items() if part is not None}
+        if self._initial:
+            settings["callbacks"] = [initial.description for initial in self._initial]
+        if not self.average:
+            settings["average"] = False
+        for name, value in self.trainer.items():
+            # No clipping differs from the default, whereas any other None is Lightning's default.
+            if name != "enable_progress_bar" and (value is not None or name == "gradient_clip_val"):
+                settings[name] = describe_part(value)
+        return settings
+
+    def deciding_parts(self) -> list[Any]:
+        """The objects behind `describe`, for a fingerprint."""
+        trainer = {name: value for name, value in self.trainer.items() if name not in _NO_EFFECT}
+        callbacks = [initial.definition for initial in self._initial]
+        return [self.optimizer, self.scheduler, self.loss, self.average, callbacks, trainer]
 
     def __repr__(self) -> str:
         return f"Training({', '.join(f'{name}={value!r}' for name, value in self.describe().items())})"

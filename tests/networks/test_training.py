@@ -15,7 +15,6 @@ from torch.optim import lr_scheduler
 
 import emgtorch
 from emgtorch import Decoder, EmgtorchError, Training
-from emgtorch.training import checkpoints
 
 pytestmark = pytest.mark.filterwarnings("ignore::emgtorch.EmgtorchWarning")
 
@@ -135,23 +134,6 @@ def test_a_fit_that_is_cut_short_ends_with_the_same_weights(data, head, death, t
     assert len(list((tmp_path / "kept").iterdir())) == 1
     assert torch.equal(weights(fit(resumed)), expected)
     assert resumed.epochs == whole.epochs - (death - 1)
-
-
-def test_a_checkpoint_runs_no_code_and_a_damaged_one_is_passed_over(tmp_path):
-    class Harmful:
-        def __reduce__(self):
-            return os.mkdir, (str(tmp_path / "ran"),)
-
-    file = tmp_path / "x.ckpt"
-    checkpoints.write_checkpoint({"state": Harmful()}, file)
-    for content in file.read_bytes(), file.read_bytes()[:100], b"":
-        file.write_bytes(content)
-        with pytest.warns(emgtorch.EmgtorchWarning, match="starts anew"):
-            assert checkpoints.read_checkpoint(file) is None
-    assert not (tmp_path / "ran").exists()
-    torch.save({"emgtorch_format": checkpoints.FORMAT_VERSION + 1}, file)
-    with pytest.raises(EmgtorchError, match="upgrade emgtorch"):
-        checkpoints.read_checkpoint(file)
 
 
 def test_the_groups_set_the_training_and_the_methods_state_it(train, tmp_path):

@@ -1,0 +1,128 @@
+"""The `LightningModule` that trains any of the networks."""
+
+from typing import Any
+
+import lightning
+import torch
+import torchmetrics
+from torch import Tensor
+
+from emgtorch.errors import EmgtorchError
+from emgtorch.heads.base import Head
+from emgtorch.networks.batches import Batch, Position, Trainable
+from emgtorch.options import part_name
+from emgtorch.training.history import History
+from emgtorch.training.settings import Training
+
+
+class NetworkModule(lightning.LightningModule):
+    """Trains `network` on batches of (columns, targets).
+
+    It logs `train_loss`, `learning_rate`, `val_loss`, and `val_accuracy` or `val_r2`. It holds no data, as
+    the callbacks that average weights copy it.
+    """
+
+    def __init__(
+        self, network: Trainable, settings: Training, seed: int, *, regresses: bool, validates: bool
+    ) -> None:
+        super().__init__()
+        self.network = network
+        self.settings = settings
+        self.seed = seed
+        self.regresses = regresses
+        self.validates = validates
+        self.error = settings.fresh_loss() or network.error
+        self.metric = torchmetrics.R2Score() if regresses else torchmetrics.MeanMetric()
+        self.history = History([], {})
+        self._scaling = dict(network.named_buffers(recurse=False)) if isinstance(network, Head) else {}
+        self._step_losses: list[Tensor] = []
+
+    def get_extra_state(self) -> dict[str, Any]:
+        """The history is part of the `state_dict`, which alone comes back from DDP's processes."""
+        return self.history._asdict()
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        self.history = History(**state)
+
+    def position(self) -> Position:
+        """What decides this process's batches."""
+        return Position(self.current_epoch, self.global_rank, self.trainer.world_size)
+
+    def configure_optimizers(self) -> Any:
+        weights = [weight for weight in self.parameters() if weight.requires_grad]
+        optimizer = self.settings.make_optimizer(weights, self.network.learning_rate)
+        if self.settings.scheduler is None:
+            return optimizer
+        assert self.trainer.max_epochs is not None
+        steps = int(self.trainer.estimated_stepping_batches)
+        schedule = self.settings.make_schedule(optimizer, self.trainer.max_epochs, steps, self.validates)
+        return {"optimizer": optimizer, "lr_scheduler": schedule}
+
+    def on_fit_start(self) -> None:
+        torch.manual_seed(self.seed + self.global_rank)
+        # A precision such as "bf16-true" converts every buffer. It would round an offset of 1000 by up to 4.
+        for name, buffer in self._scaling.items():
+            setattr(self.network, name, buffer.to(self.device))
+        # Logging a step costs a small network dearly, so it logs only those that a logger will take.
+        self._steps_between_logs = self.trainer.log_every_n_steps if self.trainer.loggers else 0  # type: ignore[attr-defined]
+
+    def transfer_batch_to_device(self, batch: Batch, device: torch.device, _: int) -> Batch:
+        """Lightning's default walks through the batch by reflection, which slows a small network."""
+        return batch if batch.x.device == device else Batch(*(part.to(device) for part in batch))
+
+    def _scores_and_targets(self, batch: Batch) -> list[tuple[Tensor, Tensor]]:
+        return [
+            (scores.flatten(0, 1)[batch.unpadded], y.flatten(0, 1)[batch.unpadded])
+            if scores.ndim == 3
+            else (scores, y)
+            for scores, y in self.network.opinions(batch.x, batch.y)
+        ]
+
+    def _loss(self, pairs: list[tuple[Tensor, Tensor]]) -> Tensor:
+        try:
+            losses = [self.error(scores, y) for scores, y in pairs]
+        except (RuntimeError, IndexError, ValueError) as error:
+            if self.settings.loss is None or isinstance(error, torch.OutOfMemoryError):
+                raise
+            scores, y = (tuple(part.shape) for part in pairs[0])
+            raise EmgtorchError(
+                f"the loss {part_name(self.error)} fails on scores {scores} and targets {y}: {error}"
+            ) from error
+        return losses[0] if len(losses) == 1 else torch.stack(losses).mean()
+
+    def training_step(self, batch: Batch, _: int) -> Tensor:
+        loss = self._loss(self._scores_and_targets(batch))
+        self._step_losses.append(loss.detach())
+        if self._steps_between_logs and (self.global_step + 1) % self._steps_between_logs == 0:
+            self.log("train_loss_step", loss)
+        return loss
+
+    def validation_step(self, batch: Batch, _: int) -> None:
+        pairs = self._scores_and_targets(batch)
+        scores, y = pairs[0]
+        self.metric.update(*((scores.float(), y.float()) if self.regresses else (scores.argmax(1) == y,)))
+        self.log("val_loss", self._loss(pairs), prog_bar=True, batch_size=len(y), sync_dist=True)
+        self.log("val_r2" if self.regresses else "val_accuracy", self.metric, prog_bar=True)
+
+    def on_validation_end(self) -> None:
+        if not self.trainer.sanity_checking:
+            self.history.validation[self.current_epoch] = float(self.trainer.callback_metrics["val_loss"])
+
+    def on_train_epoch_end(self) -> None:
+        loss = torch.stack(self._step_losses).float().mean()
+        self._step_losses.clear()
+        self.log("train_loss", loss, prog_bar=True, sync_dist=True)
+        self.log("learning_rate", self.trainer.optimizers[0].param_groups[0]["lr"])
+        self.history.training.append(float(loss))
+        # Lightning steps plateau schedulers after the epoch's checkpoint, so a resumed fit would lose a step.
+        for config in self._plateau_schedules():
+            metric = self.trainer.callback_metrics.get(config.monitor)
+            if metric is not None and (self.current_epoch + 1) % config.frequency == 0:
+                config.scheduler.step(metric)
+
+    def _plateau_schedules(self) -> list[Any]:
+        return [c for c in self.trainer.lr_scheduler_configs if c.reduce_on_plateau and c.interval == "epoch"]
+
+    def lr_scheduler_step(self, scheduler: Any, metric: Any) -> None:
+        if all(config.scheduler is not scheduler for config in self._plateau_schedules()):
+            super().lr_scheduler_step(scheduler, metric)

@@ -1,0 +1,102 @@
+"""A user's optimizer, scheduler, loss and callbacks: describing them, and resetting them between fits."""
+
+import copy
+import functools
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from torch import Tensor
+
+from emgtorch.errors import EmgtorchError
+from emgtorch.fingerprint import methods_of
+from emgtorch.options import is_plain, part_name
+
+_UNSUPPORTED = {
+    "BackboneFinetuning": "these networks have no `backbone`; use start_from and freeze",
+    "BasePredictionWriter": "Lightning only trains the networks; use `predict`, or a result's `predictions`",
+    "BatchSizeFinder": "set the head's batch_size, or sweep over it",
+    "LearningRateFinder": "set the head's learning_rate, or sweep over it with tune=true",
+}
+"""The callbacks of Lightning that cannot work here, each with what to do."""
+
+
+def open_parameters(function: Callable[..., Any]) -> set[str]:
+    """The parameters that no `partial` has given a value."""
+    return set(inspect.signature(function).parameters) - set(getattr(function, "keywords", {}))
+
+
+def _options(part: Any) -> Mapping[str, Any]:
+    """The keywords of a `partial`, or the attributes of an object that are named as its arguments."""
+    if isinstance(part, functools.partial):
+        return part.keywords
+    if inspect.isroutine(part) or inspect.isclass(part):
+        return {}
+    names = open_parameters(type(part)) & getattr(part, "__dict__", {}).keys()
+    return {name: getattr(part, name) for name in sorted(names)}
+
+
+def describe_part(part: Any) -> Any:
+    """A user's object as {name: options}, with those options that a config could hold."""
+    if isinstance(part, list | tuple):
+        return [describe_part(item) for item in part]
+    if is_plain(part):
+        return part
+    return {part_name(part): {name: value for name, value in _options(part).items() if is_plain(value)}}
+
+
+def _lightning_bases(callback: Any) -> list[str]:
+    """The names of its classes that Lightning ships, other than the base of all callbacks."""
+    shipped = [kind.__name__ for kind in type(callback).__mro__ if kind.__module__.startswith("lightning.")]
+    return [name for name in shipped if name != "Callback"]
+
+
+def refuse_unsupported(callbacks: Sequence[Any]) -> None:
+    """Raise if any of these callbacks cannot work with emgtorch's networks."""
+    for callback in callbacks:
+        for name in _UNSUPPORTED.keys() & _lightning_bases(callback):
+            raise EmgtorchError(f"the callback {name} cannot be used: {_UNSUPPORTED[name]}")
+
+
+def _detached(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    """With copies of the containers and tensors. Functions and other objects stay the user's."""
+    return {
+        name: value.clone()
+        if isinstance(value, Tensor)
+        else copy.copy(value)
+        if isinstance(value, dict | list | set)
+        else value
+        for name, value in attributes.items()
+    }
+
+
+class InitialState:
+    """A callback as it was before any fit.
+
+    It is reset in place, so that the user can read it afterwards. The `state_dict` of Lightning's callbacks
+    misses much of their state, so all their attributes are restored. A user's callback keeps whatever it
+    leaves out of its `state_dict`, such as a record of all fits.
+    """
+
+    def __init__(self, callback: Any) -> None:
+        self.callback = callback
+        self.description = copy.deepcopy(describe_part(callback))
+        self.needs_validation = str(getattr(callback, "monitor", "")).startswith("val")
+        self._is_lightnings = bool(_lightning_bases(callback))
+        self._state = (
+            _detached(vars(callback)) if self._is_lightnings else copy.deepcopy(callback.state_dict())
+        )
+        self._options = _detached(vars(callback) if self._is_lightnings else _options(callback))
+
+    @property
+    def definition(self) -> Any:
+        """Its options and its code, for a fingerprint."""
+        return part_name(self.callback), self._options, methods_of(type(self.callback))
+
+    def restored(self) -> Any:
+        """The callback, reset."""
+        if self._is_lightnings:
+            self.callback.__dict__ = _detached(self._state)
+        else:
+            self.callback.load_state_dict(copy.deepcopy(self._state))
+        return self.callback
