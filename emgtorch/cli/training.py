@@ -37,7 +37,8 @@ def training_of(config: Mapping[str, Any]) -> Training:
     settings = {
         name: with_objects(f"trainer.{name}", value)
         for name, value in (config.get("trainer") or {}).items()
-        if value is not None and (name not in usual or value != usual[name])
+        # A null leaves a setting at its default, except that it turns gradient clipping off.
+        if (value is not None or name == "gradient_clip_val") and (name not in usual or value != usual[name])
     }
     if config.get("optimizer") and config["optimizer"] != read_config("optimizer", "adamw"):
         settings["optimizer"] = made("optimizer", config["optimizer"], is_partial=True)

@@ -45,6 +45,8 @@ def _in_words(spec: Any) -> str:
     """A part with its options, as in "ar (order 4)". Options that are off or unset are left out."""
     if isinstance(spec, list | tuple):
         return ", ".join(map(_in_words, spec))
+    if spec is None:
+        return "none"
     if not isinstance(spec, Mapping):
         return str(spec) if isinstance(spec, str | int | float) else part_name(spec)
     parts = []
@@ -107,10 +109,7 @@ def setup_of(model: Model, folds: Sequence[Fold], tested: Sequence[Trial]) -> di
         training += f", varied {how} by {_in_words(config.augment)}"
     if config.start_from is not None:
         training += ", starting from a trained network" + (" whose body was frozen" if config.freeze else "")
-    networks = [
-        part for part in model.pipeline.scoring.head.modules() if isinstance(part, Head) and part.loss_name
-    ]
-    if networks:
+    if networks := model.pipeline.scoring.head.networks():
         training += f"; {_how_trained(config.training_settings, networks[0])}"
     repetitions = _listed(natural_order(trial.repetition for trial in tested))
     if len({trial.session for fold in folds for side in fold for trial in side}) > 1:

@@ -5,10 +5,12 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from emgtorch.errors import counted
+from emgtorch.evaluation.filter_sentences import filter_clause
 from emgtorch.features.registry import resolve
 from emgtorch.heads.base import Head
 from emgtorch.heads.registry import head_name, make_head
 from emgtorch.models.model import Model
+from emgtorch.options import parse_specs
 from emgtorch.pipeline.front_end import Modality
 from emgtorch.training.settings import LARGEST_GRADIENT, WEIGHT_DECAY, Training
 
@@ -59,11 +61,7 @@ _HEADS = {
 }
 _STEPS = {
     "remove_offset": "each window's mean was removed",
-    "notch": "a notch filter removed {frequency:g} Hz",
-    "suppress_ecg": "a high-pass at {cutoff:g} Hz suppressed the ECG",
     "rectify": "the signal was rectified",
-    "linear_envelope": "the signal was rectified and low-passed at {cutoff:g} Hz",
-    "moving_rms": "a moving RMS of {window_ms:g} ms was taken",
     "mvc": "each channel was scaled to its maximal voluntary contraction",
     "resample": "the signal was resampled to {new_fs:g} Hz",
     "limit_artefacts": "samples beyond {factor:g} times the mean absolute value were limited",
@@ -97,16 +95,13 @@ def _phrase(templates: Mapping[str, str], spec: Any) -> str:
     return templates[name].format_map(defaultdict(int, options)) if name in templates else name
 
 
-def _step(spec: Any) -> str:
-    ((name, options),) = spec.items()
-    if name == "notch" and options["harmonics"] > 1:
-        return f"{_phrase(_STEPS, spec)} and its multiples up to {options['harmonics']} times that"
-    if name != "butterworth":
-        return _phrase(_STEPS, spec) if name in _STEPS else f"the step {name} was applied"
-    low, high = options["low"], options["high"]
-    band = f"{low:g} to {high:g} Hz" if low and high else f"above {low:g} Hz" if low else f"below {high:g} Hz"
-    kind = "zero-phase" if options["zero_phase"] else "causal"
-    return f"a {kind} Butterworth filter of order {options['order']} passed {band}"
+def _steps(modality: Modality) -> list[str]:
+    clauses, fs = [], modality.fs
+    for name, options in parse_specs(modality.preprocessing.specs, "preprocessing step"):
+        known = _STEPS[name].format_map(options) if name in _STEPS else f"the step {name} was applied"
+        clauses.append(filter_clause(name, options, fs) or known)
+        fs = options.get("new_fs", fs)
+    return clauses
 
 
 def _feature(spec: Any) -> str:
@@ -121,7 +116,7 @@ def _feature(spec: Any) -> str:
 
 def _signal(modality: Modality, is_alone: bool) -> list[str]:
     where = "" if is_alone else f" of the {modality.name}"
-    steps = [*map(_step, modality.preprocessing.specs)]
+    steps = _steps(modality)
     if modality.components:
         steps.append(f"the channels were reduced to {len(modality.signals)} principal components")
     sentences = [f"In the preprocessing{where}, {in_a_list(steps)}."] if steps else []
@@ -143,13 +138,22 @@ def _head(spec: Any) -> str:
 
 def training_settings(training: Training, network: Head) -> dict[str, Any]:
     """Every setting of a network's training that its head does not state, default or not."""
-    return {
+    defaults = {
         "optimizer": {"AdamW": {"weight_decay": WEIGHT_DECAY}},
         "scheduler": "none",
         "loss": network.loss_name,
-        "precision": "32-true",
+        "precision": None,
         "gradient_clip_val": LARGEST_GRADIENT,
-    } | training.describe()
+    }
+    return defaults | training.describe() | {"precision": training.precision_on(network.centre.device)}
+
+
+def _clipping(limit: float | None, algorithm: str | None) -> str:
+    if not limit:
+        return "Gradients were not clipped"
+    return (
+        f"Gradients were clipped to {'an absolute value' if algorithm == 'value' else 'a norm'} of {limit:g}"
+    )
 
 
 def _with_options(part: Any) -> str:
@@ -172,10 +176,11 @@ def _training(training: Training, network: Any) -> list[str]:
     batches = f" in batches of {network.batch_size}," if hasattr(network, "batch_size") else ""
     epochs = counted(settings.pop("max_epochs", network.epochs), "epoch")
     average = "a running average of its weights" if settings.pop("average", True) else "its last weights"
+    clipping = _clipping(settings.pop("gradient_clip_val"), settings.pop("gradient_clip_algorithm", None))
     sentences = [
         f"The network was trained with Lightning for up to {epochs},{batches} by {_with_options(optimizer)} "
         f"with {schedule} learning rate of {rate:g}. The loss was {_with_options(settings.pop('loss'))}.",
-        f"Gradients were clipped to a norm of {settings.pop('gradient_clip_val'):g}, the precision was "
+        f"{clipping}, the precision was "
         f"{settings.pop('precision')}, and the network predicted with {average}.",
     ]
     if network.fit_tags.early_stopping:
@@ -203,5 +208,5 @@ def model_in_sentences(model: Model) -> str:
     if config.start_from is not None:
         frozen = ", of which only the last layer learnt" if config.freeze else ""
         sentences.append(f"Training started from a pretrained network{frozen}.")
-    networks = [part for part in head.modules() if isinstance(part, Head) and part.loss_name]
+    networks = head.networks()
     return " ".join(sentences + (_training(config.training_settings, networks[0]) if networks else []))

@@ -1,0 +1,56 @@
+"""The filters of a model's preprocessing, in the words of a paper's methods."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from emgtorch.functional.filters import butterworth
+
+_LOWEST_HZ, _FREQUENCIES = 1e-3, 50_000  # The response is searched on a logarithmic grid, in steps of 0.03%.
+
+
+def _half_power_frequencies(fs: float, low: float | None, high: float | None, order: int) -> list[float]:
+    """Where two passes of a Butterworth filter attenuate by 3 dB. At its cut-offs they attenuate by 6."""
+    from scipy.signal import sosfreqz
+
+    grid = np.geomspace(_LOWEST_HZ, fs / 2, _FREQUENCIES)
+    _, response = sosfreqz(butterworth(fs, low, high, order), grid, fs=fs)
+    return grid[np.flatnonzero(np.diff(np.abs(response) ** 4 > 0.5))].tolist()
+
+
+def _butterworth(fs: float, low: float | None, high: float | None, order: int, zero_phase: bool) -> str:
+    if low and high:
+        design = f"band-pass filter of order {2 * order} ({order} at each edge) from {low:g} to {high:g} Hz"
+    else:
+        design = f"{'high' if low else 'low'}-pass filter of order {order} at {low or high:g} Hz"
+    if not zero_phase:
+        return f"a causal Butterworth {design}"
+    edges = " and ".join(f"{edge:.1f}" for edge in _half_power_frequencies(fs, low, high, order))
+    passes = f"run forward and backward for zero phase, which doubles the order and gives -3 dB at {edges} Hz"
+    return f"a Butterworth {design} ({passes})"
+
+
+def filter_clause(name: str, options: Mapping[str, Any], fs: float) -> str | None:
+    """What a preprocessing step did to a signal at this sampling rate. None if the step is not a filter."""
+    zero_phase = options.get("zero_phase", False)
+    match name:
+        case "butterworth":
+            design = _butterworth(fs, options["low"], options["high"], options["order"], zero_phase)
+            return f"the signal passed through {design}"
+        case "suppress_ecg":
+            design = _butterworth(fs, options["cutoff"], None, options["order"], zero_phase)
+            return f"the ECG was suppressed by {design}"
+        case "linear_envelope":
+            design = _butterworth(fs, None, options["cutoff"], options["order"], zero_phase)
+            return f"the signal was rectified and smoothed by {design}"
+        case "moving_rms":
+            kind = "centred" if zero_phase else "causal"
+            return f"a {kind} moving RMS of {options['window_ms']:g} ms was taken"
+        case "notch":
+            frequency = options["frequency"]
+            highest = max(k for k in range(1, options["harmonics"] + 1) if k * frequency < fs / 2)
+            harmonics = f" and its harmonics up to {highest * frequency:g} Hz" if highest > 1 else ""
+            kind = "zero-phase" if zero_phase else "causal"
+            return f"a {kind} notch filter (Q = {options['quality']:g}) removed {frequency:g} Hz{harmonics}"
+    return None
