@@ -22,13 +22,6 @@ from emgtorch.training.settings import Training
 
 _LIGHTNING = Path(lightning.__file__).parent
 _ASKED_FOR = "callbacks", "profilers"  # These parts of Lightning speak only if the user has added them.
-_START_UP_LOGGERS = (
-    "lightning.pytorch.utilities.rank_zero",
-    "lightning.pytorch.accelerators.cuda",
-    "lightning.fabric.utilities.rank_zero",
-    "lightning.fabric.utilities.distributed",
-    "lightning.fabric.utilities.seed",
-)
 
 
 class _Launched(LightningEnvironment):
@@ -98,7 +91,8 @@ def around_lightning(spawns: bool) -> Iterator[None]:
     on_interrupt = signal.getsignal(signal.SIGINT)
     with ExitStack() as stack, warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="lightning")
-        for logger in map(logging.getLogger, _START_UP_LOGGERS):
+        for name in [name for name in logging.root.manager.loggerDict if name.startswith("lightning.")]:
+            logger = logging.getLogger(name)
             logger.addFilter(_is_shown)
             stack.callback(logger.removeFilter, _is_shown)
         # Lightning takes its rank from SLURM_PROCID, so a task that works alone would log nothing.
