@@ -1,5 +1,6 @@
 """The `LightningModule` that trains any of the networks."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import lightning
@@ -43,6 +44,11 @@ class NetworkModule(lightning.LightningModule):
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         self.history = History(**state)
+
+    def named_buffers(self, *arguments: Any, **options: Any) -> Iterator[tuple[str, Tensor]]:
+        """Without the masks and the indices, which Lightning's `WeightAveraging` would average too."""
+        buffers = super().named_buffers(*arguments, **options)
+        return ((name, buffer) for name, buffer in buffers if buffer.is_floating_point())
 
     def position(self) -> Position:
         """What decides this process's batches."""
