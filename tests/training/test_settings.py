@@ -1,0 +1,135 @@
+"""A setting of `Training` works as it says, or gets a message before any work. The data is simulated."""
+
+from dataclasses import replace
+from functools import partial
+
+import pytest
+import torch
+from lightning.pytorch.callbacks import EarlyStopping, LambdaCallback
+from torch import nn
+from torch.optim import lr_scheduler
+
+import emgtorch
+from emgtorch import Decoder, EmgtorchError, EmgtorchWarning, Regressor, Training
+from emgtorch.cli.training import training_of
+from emgtorch.configs import read_config
+
+
+@pytest.fixture
+def no_features(monkeypatch):
+    monkeypatch.delattr("emgtorch.pipeline.training_set.features_of")
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        (
+            {"optimizer": partial(torch.optim.AdamW, learning_rate=0.1)},
+            "option of the optimizer AdamW 'learning_rate'",
+        ),
+        ({"optimizer": partial(torch.optim.SGD, lr=-1)}, "SGD refuses these settings"),
+        ({"scheduler": partial(lr_scheduler.StepLR, steps=1)}, "option of the scheduler StepLR 'steps'"),
+        ({"scheduler": lr_scheduler.StepLR}, "StepLR refuses these settings.*step_size"),
+    ],
+)
+def test_wrong_options_of_an_optimizer_or_a_scheduler_are_refused_at_once(settings, message):
+    with pytest.raises(EmgtorchError, match=message):
+        Training(**settings)
+
+
+def test_the_command_refuses_them_before_it_loads_data(train, monkeypatch):
+    monkeypatch.delattr("emgtorch.cli.job.load_configured")
+    with pytest.raises(SystemExit, match="learning_rate"):
+        train("+optimizer.learning_rate=0.1")
+
+
+@pytest.mark.parametrize(
+    ("kind", "settings", "message"),
+    [
+        (Regressor, {"loss": nn.CrossEntropyLoss()}, "CrossEntropyLoss is not for regression"),
+        (Regressor, {"loss": partial(nn.functional.cross_entropy)}, "cross_entropy is not for regression"),
+        (Decoder, {"loss": nn.HuberLoss()}, "HuberLoss is not for classification"),
+        (Decoder, {"callbacks": [EarlyStopping("val_r2")]}, "monitors val_r2, but classification logs"),
+    ],
+)
+def test_a_setting_for_another_task_is_refused_before_any_work(
+    kind, settings, message, tiny, forces, no_features
+):
+    with pytest.raises(EmgtorchError, match=message):
+        kind(["rms"], "mlp", training=Training(**settings)).fit(tiny if kind is Decoder else forces)
+
+
+def test_a_loss_that_fails_is_named(tiny):
+    with pytest.raises(EmgtorchError, match=r"the loss CrossEntropyLoss fails on scores \(\d+, 3\)"):
+        Decoder(["rms"], "mlp", training=Training(loss=nn.CrossEntropyLoss(torch.ones(5)))).fit(tiny)
+
+
+def test_settings_for_a_head_without_a_network_give_a_warning(tiny):
+    with pytest.warns(
+        EmgtorchWarning, match="trains no network, so these settings have no effect: optimizer"
+    ):
+        Decoder(["rms"], "lda", training=Training(optimizer=partial(torch.optim.AdamW, lr=0.1))).fit(tiny)
+
+
+def test_each_fit_trains_a_copy_of_a_loss_module(tiny):
+    class Tempered(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.scale = nn.Parameter(torch.ones(()))
+
+        def forward(self, scores, y):
+            return nn.functional.cross_entropy(self.scale * scores, y)
+
+    loss, scales = Tempered(), []
+
+    def record(trainer, module):
+        scales.append(module.error.scale.item())
+
+    watch = LambdaCallback(on_train_start=record, on_train_end=record)
+    Decoder(["rms"], "mlp", training=Training(loss=loss, callbacks=[watch], max_epochs=1)).fit(tiny)
+    assert scales[::2] == [1, 1] and 1 not in scales[1::2]
+    assert loss.scale.item() == 1
+
+
+def test_bfloat16_weights_leave_the_scaling_in_float32(forces):
+    far = replace(
+        forces,
+        trials=[replace(t, targets=replace(t.targets, signal=t.targets.signal + 1001)) for t in forces],
+    )
+
+    def r2(precision):
+        model = Regressor(
+            ["rms"], "mlp", augment=["gain"], training=Training(max_epochs=1, precision=precision)
+        )
+        return emgtorch.evaluate(model, far, "holdout").summary.score
+
+    assert r2("bf16-true") == pytest.approx(full := r2("32-true"), abs=0.02)
+    assert full > 0.5
+
+
+@pytest.mark.parametrize(
+    ("limit", "words"), [(None, "were not clipped"), (0.001, "clipped to a norm of 0.001")]
+)
+def test_clipping_and_the_methods_follow_the_setting(limit, words, tiny):
+    norms = []
+
+    def record(trainer, module, *_):
+        norms.append(float(torch.cat([weight.grad.flatten() for weight in module.parameters()]).norm()))
+
+    trainer = read_config("trainer", "default") | {"gradient_clip_val": limit, "max_epochs": 1}
+    settings = training_of({"trainer": trainer, "processes": 1}).trainer
+    training = Training(
+        loss=lambda scores, y: 1e4 * nn.functional.cross_entropy(scores, y),
+        callbacks=[LambdaCallback(on_train_batch_end=record)],
+        **settings,
+    )
+    result = emgtorch.evaluate(Decoder(["rms"], "mlp", training=training), tiny, "holdout")
+    assert min(norms) > 50 if limit is None else max(norms) == pytest.approx(limit, rel=1e-3)
+    assert words in result.summary.subjects["1"].setup["in sentences"]
+
+
+def test_float16_on_a_cpu_gives_a_warning_and_true_methods(tiny):
+    model = Decoder(["rms"], "mlp", training=Training(max_epochs=1, precision="16-mixed"))
+    with pytest.warns(EmgtorchWarning, match="so it uses bf16-mixed"):
+        result = emgtorch.evaluate(model, tiny, "holdout", device="cpu")
+    assert "the precision was bf16-mixed" in result.summary.subjects["1"].setup["in sentences"]
