@@ -20,6 +20,13 @@ PROJECT, TESTED = ROOT / "pyproject.toml", ROOT / "constraints.txt"
 LIBEMG = "libemg==2.0.3"
 # Torch 2.11 comes with this Triton, which tells the variants of a function apart less well than ours does.
 OTHER_TRITON = "3.6.0"
+# The numerical tests also need the kernels for float64, which each worker would otherwise compile.
+COMPILE_KERNELS = """
+import torch
+from emgtorch.kernels.cpu.preparing import compile_kernels
+for dtype in torch.float32, torch.float64:
+    compile_kernels(dtype)
+"""
 # Only the job `mutation` needs these, so they are not in the dev extra.
 MUTATION_TOOLS = "cosmic-ray", "pytest-cov"
 KERNEL_TESTS = "tests/kernels/test_triton.py", "tests/kernels/test_emulator.py"
@@ -80,7 +87,7 @@ class Environment:
         self._pip_install("-c", constraints, "-e", ".[dev]" if for_tests else ".")
         if for_tests:
             self._pip_install("--no-deps", LIBEMG)
-            self.run("python", "-m", "emgtorch.kernels.cpu.preparing")
+            self.run("python", "-c", COMPILE_KERNELS)
         for stamp in stamps:
             stamp.write_text(digest)
         return self

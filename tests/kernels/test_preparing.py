@@ -1,0 +1,24 @@
+"""Installation compiles the CPU kernels, so that the tests' processes do not each compile them."""
+
+import importlib
+import pkgutil
+
+import torch
+
+from emgtorch.kernels import cpu
+from emgtorch.kernels.cpu import compiler
+from emgtorch.kernels.cpu.preparing import compile_kernels
+
+
+def test_no_kernel_is_left_out():
+    for dtype in torch.float32, torch.float64:
+        compile_kernels(dtype)
+    names = [module.name for module in pkgutil.iter_modules(cpu.__path__)]
+    kernels = [
+        value
+        for name in names
+        for value in vars(importlib.import_module(f"{cpu.__name__}.{name}")).values()
+        if isinstance(getattr(value, "_cache", None), compiler._Cache)
+    ]
+    assert len(kernels) > 20
+    assert [kernel.__name__ for kernel in kernels if not kernel.signatures] == []
