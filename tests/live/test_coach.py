@@ -94,6 +94,21 @@ def test_the_real_window(tmp_path, command, display, monkeypatch):
     assert emgtorch.load(tmp_path / "session/model").labels == ["close", "open", "rest"]
 
 
+def test_the_command_records_a_motion_from_a_replay(tmp_path, command, monkeypatch):
+    pytest.importorskip("PySide6.QtWidgets", exc_type=ImportError)
+    monkeypatch.setenv("QT_QPA_PLATFORM", "offscreen")
+    np.savez("session.npz", emg=performance(["open"]), fs=2000)
+
+    def close_at_the_end(screen, scene):
+        if scene.cue == "The signal has ended":
+            screen.close()
+
+    monkeypatch.setattr(Screen, "show", close_at_the_end)
+    replay = "--replay", "session.npz", "--speed", 0
+    command("coach", "session", "--motions", "open", "close", "--repetitions", 1, *replay)
+    assert emgtorch.read(tmp_path / "session/open_1.npz").duration == pytest.approx(1, abs=0.2)
+
+
 def test_the_release_is_neither_saved_nor_decided(tmp_path):
     envelope = np.repeat([1, 20, 4, 1], [3000, 2000, 600, 1200])
     signal = envelope * np.random.default_rng(0).standard_normal((8, len(envelope)))

@@ -50,3 +50,20 @@ def test_a_study_says_why_data_does_not_suit_it(real, train):
         train("experiment=cepstrum_study", "data=emgdb", f"data.root={real / 'emgdb'}")
     with pytest.raises(SystemExit, match="start at rest"):
         train("experiment=hjorth_study", "data.noise=100", folder="other")
+
+
+SMALLEST = {
+    "ar_garch_study": ["experiment.series=10", "experiment.network_steps=1", "experiment.folds=2"],
+    "ar_order_study": ["experiment.epochs=10", "experiment.max_order=20"],
+    "hjorth_study": ["experiment.network_steps=1", "experiment.folds=2"],
+    "cepstrum_study": ["experiment.repeats=1", "experiment.folds=2"],
+    "fusion_study": ["experiment.epochs=1", "experiment.folds=2", "data.eeg_channels=2"],
+}
+
+
+@pytest.mark.parametrize("name", SMALLEST)
+@pytest.mark.usefixtures("blank_figures")
+def test_a_study_of_one_subject_sets_its_findings_beside_the_paper(name, train):
+    findings = train(f"experiment={name}", "data.subjects=[1]", "split=holdout", *SMALLEST[name])["findings"]
+    assert any("paper" in finding for finding in findings)
+    assert not re.search(r"\bnan\b", " ".join(findings))

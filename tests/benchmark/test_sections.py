@@ -1,0 +1,58 @@
+"""The benchmark's sections on a few simulated windows, without the peers. No test asserts a speed."""
+
+import pytest
+import torch
+
+from emgtorch import Decoder
+from emgtorch.benchmark import features, fits, gradients, latency, live_delay, peak, peers, reading, whole_job
+from emgtorch.benchmark.timing import Bench
+
+
+@pytest.fixture
+def bench(tiny, monkeypatch):
+    windows = Bench.windows
+    monkeypatch.setattr(Bench, "dataset", lambda _, name: tiny if name == "3dc" else None)
+    monkeypatch.setattr(Bench, "windows", lambda self, count, *more: windows(self, min(count, 6), *more))
+    monkeypatch.setattr(peers, "installed", lambda *names: False)
+    monkeypatch.setattr(peers, "libemg_extractor", lambda: None)
+    return Bench(None, torch.device("cpu"), 1)
+
+
+def test_without_peers_the_features_are_compared_with_each_other(bench):
+    assert [row[:2] for row in features.features(bench)] == [("fuzzy entropy", "sample entropy")]
+    assert not [*features.each_feature(bench), *whole_job.job(bench)]
+
+
+def test_gradients_are_compared_with_the_forward_pass(bench):
+    rows = list(gradients.gradients(bench))
+    assert [row.against for row in rows] == [*["forward alone"] * 4, "htd", "plain torch with eigh"]
+
+
+def test_the_likelihood_is_as_high_as_that_of_arch(bench, monkeypatch):
+    monkeypatch.setattr(peers, "installed", lambda *names: True)
+    assert [row.result for row in fits.likelihood(bench, count=6)] == ["100.00% as high"] * 3
+
+
+def test_each_kernel_is_set_against_the_peak(bench, monkeypatch):
+    monkeypatch.setattr(peak, "_FLOATS_IN_MEMORY", 1000)
+    assert [row.result.endswith("% of the peak") for row in peak.peak(bench)] == [True] * 6
+
+
+def test_each_timed_push_gives_one_decision(tiny):
+    push = latency._streaming(tiny, Decoder(["rms"]))
+    assert [len(push(k).labels) for k in range(4)] == [0, 1, 1, 1]
+
+
+def test_the_live_delay_counts_its_decisions(bench, monkeypatch):
+    pytest.importorskip("pylsl")
+    monkeypatch.setattr(live_delay, "_DECISIONS_A_REPEAT", 5)
+    (row,) = live_delay.live(bench)
+    assert int(row.detail.split()[-2]) >= 5
+
+
+def test_the_command_writes_its_table(command, tmp_path, monkeypatch):
+    monkeypatch.setattr(reading, "_ROWS", 500)
+    assert (
+        "Simulated data" in command("benchmark", "--repeats", 1, "--only", "reading", "-o", "speed.csv").out
+    )
+    assert "reading a CSV file,pandas.read_csv" in (tmp_path / "speed.csv").read_text(encoding="utf-8")

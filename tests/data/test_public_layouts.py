@@ -1,0 +1,44 @@
+"""Synthetic files under the names that public data sets use. test_datasets.py loads the real ones."""
+
+import numpy as np
+import pytest
+from conftest import close
+
+from emgtorch import load_dataset
+
+SAMPLES = np.random.default_rng(0).integers(-100, 100, (300, 8))
+
+
+@pytest.mark.parametrize(
+    ("name", "file", "separator", "fs", "subject", "session", "label"),
+    [
+        ("ciil_shift", "subject3/trial_1/R_0_C_1.csv", ",", 200, "3", "2", "open"),
+        ("kanoga_days", "sub2/day4/D4M1T1.csv", ",", 200, "2", "4", "rest"),
+        ("myodisco", "S7/day1/R_0_C_7_EMG.csv", ",", 200, "7", "calibration", "snap"),
+        ("multiday", "S0_D12_C5.csv", " ", 2048, "0", "12", 5),
+    ],
+)
+def test_a_path_gives_the_subject_session_and_class(
+    tmp_path, name, file, separator, fs, subject, session, label
+):
+    (tmp_path / file).parent.mkdir(parents=True, exist_ok=True)
+    np.savetxt(tmp_path / file, SAMPLES, "%d", separator)
+    (trial,) = load_dataset(name, root=tmp_path)
+    assert (trial.subject, trial.session, trial.label, trial.main.fs) == (subject, session, label, fs)
+    close(trial.main.signal, SAMPLES.T)
+
+
+def test_the_fifth_column_of_the_lower_limb_set_is_the_knee_angle(tmp_path):
+    np.savetxt(tmp_path / "1Nmar.txt", SAMPLES[:, :5], "%d", "\t", header="File Name: 1Nmar\n", comments="")
+    (trial,) = load_dataset("uci_lower_limb", root=tmp_path)
+    close(trial.main.signal, SAMPLES[:, :4].T)
+    close(trial.targets.signal, SAMPLES[:, 4:5].T)
+
+
+def test_each_diagnosis_of_emgdb_is_a_subject(tmp_path):
+    pytest.importorskip("wfdb")
+    (tmp_path / "emg_healthy.hea").write_text("emg_healthy 1 4000 300\nemg_healthy.dat 16 100/mV\n")
+    SAMPLES[:, 0].astype("<i2").tofile(tmp_path / "emg_healthy.dat")
+    (trial,) = load_dataset("emgdb", root=tmp_path)
+    assert (trial.subject, trial.label, trial.main.fs) == ("healthy", "healthy", 4000)
+    close(trial.main.signal[0], SAMPLES[:, 0] / 100, 1e-6)
