@@ -33,7 +33,6 @@ import signal
 import subprocess
 import sys
 import tempfile
-import time
 import tomllib
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
@@ -152,10 +151,11 @@ def shuffled_mutants(root: Path, seed: int) -> list[list[Mutant]]:
     return [sorted(sites[site], key=lambda mutant: digest(seed, mutant.id)) for site in order]
 
 
-def relevant_lines(source: str, line: int) -> Iterator[set[int]]:
+def relevant_lines(source: str, line: int) -> Iterator[set[int] | None]:
     """Sets of lines whose execution shows that a test depends on `line`, the most specific first.
 
     A default, a decorator or a constant is evaluated on import, so the functions that use it stand for it.
+    None means that any test could depend on it.
     """
     nodes = list(ast.walk(ast.parse(source)))
 
@@ -176,7 +176,7 @@ def relevant_lines(source: str, line: int) -> Iterator[set[int]]:
     for node in enclosing:
         yield bodies & span(node)
     yield bodies
-    yield set(range(1, source.count("\n") + 1))
+    yield None
 
 
 class Baseline:
@@ -204,6 +204,8 @@ class Baseline:
         paths = [path for path in self.coverage.measured_files() if path.endswith(f"/{mutant.file}")]
         contexts = self.coverage.contexts_by_lineno(paths[0]) if paths else {}
         for lines in relevant_lines(source, mutant.line):
+            if lines is None:
+                return set(self.durations)
             found = {
                 context.rpartition("|") for line in lines for context in contexts.get(line, []) if context
             }
@@ -245,7 +247,7 @@ class Selection:
 
     @pytest.hookimpl(tryfirst=True)
     def pytest_runtest_protocol(self, item: pytest.Item) -> None:
-        if time.process_time() > self.cap_s:
+        if sum(os.times()[:4]) > self.cap_s:
             pytest.exit("the cap is reached", returncode=0)
         with self.notes.open("a", encoding="utf-8") as notes:
             print(item.nodeid, file=notes)
@@ -364,7 +366,7 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--count", type=int, default=120, help="the size of the sample")
     parser.add_argument("--only", nargs="+", metavar="ID", help="run these mutants instead of a sample")
-    parser.add_argument("--cap", type=float, default=30, help="seconds of CPU time for each mutant")
+    parser.add_argument("--cap", type=float, default=15, help="seconds of CPU time for each mutant")
     parser.add_argument("--root", type=Path, default=ROOT, help="another checkout to test")
     tests = parser.add_mutually_exclusive_group()
     tests.add_argument("--tests", nargs="+", default=[], metavar="PATH", help="use only these tests")
