@@ -158,3 +158,19 @@ def test_the_gains_of_a_rotated_session_are_given_for_its_own_channels(dead):
     close(adaptation.gains, gains * (np.arange(5) != dead), 1e-3)
     assert (adaptation.turn_degrees, adaptation.mirrored, adaptation.classes) == (144, False, [0, 2])
     assert (adaptation.changed, adaptation.shift) == (True, [])
+
+
+def test_a_constant_column_does_not_make_the_covariance_singular():
+    x, y = correlated()
+    x[:, 2] = 0
+    assert np.isfinite(learnt(x, y).basis).all()
+
+
+def test_a_class_that_looks_alike_in_every_rotation_says_nothing_about_it():
+    means = np.array([[0.0] * 5, [1, 0, 0, 0, 0], [2, 0, 0, 0, 0], [4, 0, 0, 0, 0], [8, 0, 0, 0, 0]])
+    gaussians = training.Gaussians(means, np.eye(5), np.ones(5), np.ones(5), RING.log_prior([0]))
+    found = ClassModel(gaussians, RING, RESPONSE, STEP_S)
+    close(found.informativeness, [0, (1 / 4) ** 2, 1, 1, 1])
+    # In 4 of 5 placements the peak a lies elsewhere, at a squared distance of 2 a**2 with a variance of 2.
+    close(found.contrast, 4 / 5 * means[:, 0] ** 2 / 2)
+    close(ClassModel(gaussians, FIXED, RESPONSE, STEP_S).informativeness, np.ones(5))

@@ -126,3 +126,11 @@ def test_class_overlap_is_the_integral_of_the_root_of_two_densities():
     roots = [np.sqrt(stats.norm(x[y == k].mean(0), x[y == k].std(0)).pdf(grid)) for k in range(3)]
     expected = [[np.trapezoid(a * b, grid, axis=0).prod() for b in roots] for a in roots]
     close(gaussian.class_overlap(torch.tensor(x), torch.tensor(y), 3), expected, 1e-6)
+
+
+def test_qda_uses_all_its_weights_once_they_are_trainable():
+    """The compiled kernel for one window reads only their triangles."""
+    x, y = unbalanced()
+    head = fitted("qda", x, y)
+    head.weights = torch.nn.Parameter(head.weights + 0.1)
+    close(probabilities(head, x[:1]), probabilities(head, x)[:1], 1e-4)

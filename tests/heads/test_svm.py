@@ -90,3 +90,12 @@ def test_the_svms_kernel_finds_what_its_torch_twin_finds(kernel):
         with emgtorch.use_backend(backend):
             scores.append(probabilities(fitted({"svm": {"kernel": kernel}}, x, y), x))
     close(*scores, 0.01)
+
+
+def test_a_single_window_passes_gradients_to_trainable_weights():
+    x, y = blobs(30)
+    head = fitted("svm", x, y)
+    head.weights = torch.nn.Parameter(head.weights)
+    window = torch.tensor(x[:1])
+    single, double = (torch.autograd.grad(head(w)[0, 0], head.weights)[0] for w in (window, window[[0, 0]]))
+    close(single, double, 1e-5)

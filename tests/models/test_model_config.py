@@ -143,3 +143,13 @@ def test_the_title_is_the_name_or_else_the_parts():
         Decoder(head="convnet"),
     )
     assert [model.config.title for model in models] == ["mine", "rms+ar into qda", "convnet"]
+
+
+def test_with_augmentations_the_gain_jitter_is_drawn_by_one_more_of_them():
+    def augmenter(**settings):
+        config = Decoder(["rms"], **settings).config
+        return config.augmenter(config.front_end(sensors(emg=NOISE)))
+
+    assert (len(augmenter(gain_jitter=0.3)), len(augmenter(augment=[torch.neg]))) == (0, 1)
+    gains = augmenter(augment=[torch.neg], gain_jitter=0.3)(-torch.ones(3000, 4, 1))
+    assert float(gains.log().mean(1).std()) == pytest.approx(0.3, rel=0.06)

@@ -1,6 +1,11 @@
 """What a saved model keeps, and what is said of a file that cannot be loaded."""
 
+import re
+from pathlib import Path
+
 import pytest
+import safetensors.torch
+import torch
 from conftest import holds
 
 import emgtorch
@@ -35,3 +40,58 @@ def test_damaged_newer_and_existing_models(tiny, tmp_path, monkeypatch):
         decoder.save(tmp_path, overwrite=True)
     with pytest.raises(EmgtorchError, match=r"format 99.*upgrade"):
         emgtorch.load(tmp_path)
+
+
+def test_a_model_opens_from_its_folder_or_its_file_and_a_run_folder_gets_a_hint(tiny, tmp_path):
+    folder = tmp_path / "models" / "7"
+    with pytest.raises(EmgtorchError, match="name one such as RUN/models/1"):
+        emgtorch.load(tmp_path)
+    Decoder(["rms"], name="mine", gain_jitter=0.1, augment=["gain", torch.neg]).fit(tiny).save(folder)
+    for path in folder, folder / "model.safetensors":
+        loaded = emgtorch.load(path)
+        assert (loaded.config.name, loaded.config.gain_jitter, loaded.simulated) == ("mine", 0.1, True)
+        # A file holds no code, so the user's own augmentation is not stored.
+        assert [list(spec) for spec in loaded.config.augment] == [["gain"]]
+    for path in tmp_path, folder.parent:
+        with pytest.raises(EmgtorchError, match=f"name one such as {re.escape(str(folder))}$"):
+            emgtorch.load(path)
+
+
+@pytest.mark.parametrize("header", [None, {"emgtorch_format": "new"}], ids=str)
+def test_another_programs_safetensors_file_is_refused(tmp_path, header):
+    safetensors.torch.save_file({"weight": torch.ones(1)}, tmp_path / "model.safetensors", header)
+    with pytest.raises(EmgtorchError, match="is not an emgtorch model"):
+        emgtorch.load(tmp_path)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [{"task": "speech"}, {"head": {"lda": {"width": 1}}}, {"window": None}, {"head": {"mlp": {}}}],
+    ids=str,
+)
+def test_an_intact_file_that_this_release_cannot_use_says_so(tiny, tmp_path, change):
+    description, tensors = Decoder(["rms"], calibrate=False).fit(tiny)._stored()
+    storage.write_model(tmp_path, storage.Stored(description | change, tensors), overwrite=False)
+    with pytest.raises(EmgtorchError, match="cannot be loaded by this emgtorch"):
+        emgtorch.load(tmp_path)
+
+
+def test_settings_that_format_1_lacks_get_their_defaults():
+    config = emgtorch.load(Path(__file__).parents[1] / "stored/format_1/model").config
+    assert (config.calibrate, config.gain_jitter, config.modalities, config.memory) == (True, 0, "first", [])
+
+
+@pytest.mark.parametrize(
+    ("names", "chosen"), [(["EMG"], "first"), (["acc"], ["acc"]), (["emg", "acc"], "all")], ids=str
+)
+def test_format_2_infers_the_chosen_modalities_and_gives_the_layout_to_the_first(names, chosen):
+    old = {"modalities": [{"name": name} for name in names], "layout": "ring"}
+    new = storage._from_format_2(storage.Stored(old, {})).description
+    assert new["chosen_modalities"] == chosen
+    assert [modality.get("layout") for modality in new["modalities"]] == ["ring", None][: len(names)]
+
+
+def test_a_model_that_is_not_fitted_says_so():
+    assert (Decoder().labels, emgtorch.Regressor().targets, emgtorch.Detector().labels) == ([], [], [])
+    with pytest.raises(EmgtorchError, match="the decoder is not fitted"):
+        Decoder().predict(torch.zeros(1, 500))

@@ -20,12 +20,14 @@ def within_covariance(x, y):
     return (x - means[y]).T.cov(correction=0)
 
 
-def test_whitening_gives_the_classes_unit_covariance_and_ignores_a_constant_column():
+@pytest.mark.parametrize(("scale", "offset"), [(1e-5, 0), (1, 3e4)])
+def test_whitening_gives_the_classes_unit_covariance_and_ignores_a_constant_column(scale, offset):
     x, y = correlated()
+    x = scale * x + offset
     whitener = Whitener(6, noise=0, shrinkage=0).eval()
-    whitener.fit(torch.column_stack([1e-4 * x, torch.full((150,), 7.0)]), y)
-    white = whitener(torch.column_stack([1e-4 * x, torch.randn(150)]))
-    close(white.mean(0), np.zeros(6), 1e-4)
+    whitener.fit(torch.column_stack([x, torch.full((150,), 7.0)]), y)
+    white = whitener(torch.column_stack([x, torch.randn(150)]))
+    close(white.mean(0), np.zeros(6), 1e-2)
     close(within_covariance(white, y), np.diag([1, 1, 1, 1, 1, 0]), 1e-3)
 
 

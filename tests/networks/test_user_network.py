@@ -61,3 +61,12 @@ def test_a_wrong_network_is_explained():
         prepared(lambda inputs, outputs: nn.Linear(inputs, 3), 4, 2).score(torch.zeros(5, 4))
     with pytest.raises(EmgtorchError, match="a head is a name"):
         make_head(lambda inputs: nn.Identity())
+
+
+def test_a_lambda_needs_a_name():
+    with pytest.raises(EmgtorchError, match="name"):
+        emgtorch.head(lambda inputs, outputs: nn.Linear(inputs, outputs))
+
+
+def test_a_lazy_layer_knows_its_size_before_training():
+    assert prepared(lambda inputs, outputs: nn.LazyLinear(outputs), 4, 2).body[1].weight.shape == (2, 4)

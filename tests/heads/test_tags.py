@@ -1,0 +1,38 @@
+"""What each head declares about itself. The rest of the library acts on these tags."""
+
+from dataclasses import asdict
+
+import pytest
+
+import emgtorch.networks  # noqa: F401  (It registers the networks.)
+from emgtorch.heads.registry import make_head
+
+LINEAR = {"classification", "needs_polarity_alignment", "out_of_core"}
+NETWORK = LINEAR | {"regression", "is_network", "early_stopping"}
+BURSTS = {"detection", "needs_trailing_rest", "sequential"}
+FLAGS = {
+    "lda": LINEAR,
+    "qda": LINEAR,
+    "mmld": LINEAR - {"out_of_core"},
+    "svm": LINEAR - {"out_of_core"},
+    "adaptive": LINEAR - {"out_of_core"} | {"adaptive"},
+    "ridge": LINEAR - {"classification"} | {"regression"},
+    "kernel_ridge": {"regression", "needs_polarity_alignment"},
+    "mlp": NETWORK,
+    "fusion": NETWORK | {"allows_missing_modality"},
+    "convnet": NETWORK | {"raw_windows"},
+    "end_to_end": NETWORK | {"raw_windows"},
+    "tcn": NETWORK | {"sequential"},
+    "gru": NETWORK - {"classification"} | {"sequential"},
+    "dtw": BURSTS,
+    "gesture_gru": BURSTS,
+}
+
+
+@pytest.mark.parametrize("name", FLAGS)
+def test_each_head_declares_what_it_can_do(name):
+    head = make_head(name)
+    tags = asdict(head.task_tags) | asdict(head.input_tags) | asdict(head.fit_tags) | asdict(head.code_tags)
+    assert {tag for tag, value in tags.items() if value is True} == FLAGS[name]
+    assert (tags["latency_s"] != 0) == tags["detection"]
+    assert tags["spare_channels"] == 0

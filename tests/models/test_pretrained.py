@@ -1,0 +1,81 @@
+"""A pretrained network gets its inputs in the order, units and scale that it was trained on."""
+
+from dataclasses import replace
+
+import pytest
+import torch
+from conftest import close
+
+from emgtorch import Dataset, Decoder, EmgtorchError, Recording, Regressor
+from emgtorch.heads.context import Pretrained
+
+MLP = {"mlp": {"epochs": 1, "hidden": 2}}
+
+
+def person(seed, channels="abc", unit="mV", gain=1, fs=200, labels=(1, 2)):
+    noise = gain * torch.randn(2, len(channels), 400, generator=torch.Generator().manual_seed(seed))
+    noise[1, 0] *= 3
+    return Dataset.from_arrays([Recording(x, fs, list(channels), [unit] * len(x)) for x in noise], labels)
+
+
+@pytest.fixture(scope="module")
+def general():
+    return Decoder(["rms"], MLP).fit(person(0))
+
+
+@pytest.mark.parametrize(
+    ("data", "channels", "unit"),
+    [
+        (person(1, "cab", "uV", 1000), "abc", "mV"),
+        (person(1, "zyx"), "zyx", "mV"),
+        (person(1, unit=""), "abc", ""),
+    ],
+    ids=["reordered and converted", "other names", "no units"],
+)
+def test_the_channels_units_and_scaling_are_the_pretrained_ones(general, data, channels, unit):
+    tuned = Decoder(["rms"], MLP, start_from=general).fit(data)
+    assert (tuned.channels, tuned.units) == (list(channels), [unit] * 3)
+    for name in "centre", "gain":
+        close(*(getattr(model.pipeline.scoring.head, name) for model in (tuned, general)))
+
+
+def test_the_principal_components_are_the_pretrained_ones():
+    general = Decoder(["rms"], MLP, most_channels=2).fit(person(0))
+    tuned = Decoder(["rms"], MLP, most_channels=2, start_from=general).fit(person(1, "abc"))
+    close(*(model.pipeline.front_end.describe()["modalities"][0]["components"] for model in (tuned, general)))
+
+
+@pytest.mark.parametrize(
+    ("settings", "data", "name"),
+    [
+        ({"features": ["wl"]}, {}, "features"),
+        ({"memory": [0.3]}, {}, "memory"),
+        ({"preprocess": ["rectify"]}, {}, "preprocessing"),
+        ({}, {"fs": 250}, "rate"),
+        ({}, {"channels": "abcd"}, "count of channels"),
+    ],
+)
+def test_other_inputs_are_refused_by_name(general, settings, data, name):
+    with pytest.raises(EmgtorchError, match=f"start_from has the {name} "):
+        Decoder(**{"features": ["rms"], "head": MLP, "start_from": general} | settings).fit(person(1, **data))
+
+
+def test_a_regressor_starts_from_a_regressor_and_stays_marked_as_simulated(forces):
+    general = Regressor(["rms"], MLP).fit(forces.select(repetitions=1))
+    tuned = Regressor(["rms"], MLP, start_from=general).fit(
+        replace(forces.select(repetitions=2), simulated=False)
+    )
+    assert tuned.simulated
+    close(*(model.pipeline.scoring.head.centre for model in (tuned, general)))
+
+
+def test_outputs_are_matched_by_name():
+    assert Pretrained.between({}, [1, 2], ["1", "2"]).same_outputs
+    for now, sources in ([2, 1], [1, 0]), ([1], [0]), ([1, 3], [0, None]):
+        found = Pretrained.between({}, [1, 2], now)
+        assert (found.sources, found.same_outputs, found.freezes) == (sources, False, False)
+
+
+def test_a_network_without_units_takes_those_of_the_new_data():
+    general = Decoder(["rms"], MLP).fit(person(0, unit=""))
+    assert Decoder(["rms"], MLP, start_from=general).fit(person(1, unit="uV")).units == ["uV"] * 3
