@@ -63,6 +63,7 @@ def test_it_logs_to_a_run_that_the_user_opened(two, tmp_path):
         assert run.summary["accuracy"] == result.accuracy
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_split_subject_keeps_the_model_of_everyone(two, tmp_path):
     everyone = evaluate(Decoder(["htd"]), two, "subject", folder=tmp_path).models["everyone"]
     signal = two.trials[0].held("emg")
@@ -92,6 +93,7 @@ def test_a_missing_class_reaches_the_report_and_the_comparison(two):
     assert "not comparable" not in whole.compare(evaluate(Decoder(["rms"], window_ms=100), two))
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_compare_says_beside_each_p_value_that_the_classes_differ(train, command):
     train("model=htd_lda", folder="all")
     train("model=htd_lda", "data.exclude=[3]", folder="fewer")
@@ -99,6 +101,7 @@ def test_compare_says_beside_each_p_value_that_the_classes_differ(train, command
     assert "different classes" in pd.read_csv("pairs.csv")["not comparable"][0]
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_a_study_of_one_subject_tests_no_claim(train):
     findings = json.dumps(
         train("experiment=cepstrum_study", "data.subjects=[1]", "experiment.repeats=1")["findings"]
@@ -108,6 +111,7 @@ def test_a_study_of_one_subject_tests_no_claim(train):
     assert "holds here" not in findings
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_a_run_is_not_continued_under_another_layout_or_protocol(tiny, train, tmp_path):
     evaluate(Decoder.preset("adaptive"), tiny, folder=tmp_path / "mine")
     for change in {"layout": "ring"}, {"set_aside": True}:

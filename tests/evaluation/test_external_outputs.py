@@ -8,6 +8,7 @@ import emgtorch
 from emgtorch import Decoder, EmgtorchError
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_the_outputs_of_an_own_trainer_get_the_same_scores(tmp_path):
     data = emgtorch.load_dataset(
         "simulated", subjects=[1, 2], classes=3, channels=3, repetitions=3, hold_ms=1200, fs=500

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import check_legends, check_tables
+from conftest import TINY, check_legends, check_tables
 from scipy import stats
 
 import emgtorch
@@ -45,6 +45,7 @@ def test_it_says_what_was_run(five):
         assert words in methods
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_tables_hold_numbers_and_no_legend_covers_a_curve(five, forces, tmp_path):
     results = {
         "adapting": evaluate(Decoder.preset("adaptive"), five, adapt="stream"),
@@ -67,8 +68,9 @@ def test_a_p_value_keeps_all_its_digits(five):
     assert [str(p_value(p)) for p in (0.0496, 0.05, 0.04999, 0.3456)] == ["0.0496", "0.05", "0.04999", "0.35"]
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_a_ranking_holds_numbers(command, tmp_path):
-    settings = "data.subjects=[1,2]", "data.classes=3", "data.repetitions=3", "wandb.mode=disabled"
+    settings = *TINY, "wandb.mode=disabled"
     printed = command("train", "-m", "model=htd_lda,ar5_lda", *settings, "hydra.sweep.dir=sweep").out
     ranking = pd.read_csv(tmp_path / "sweep/ranking.csv")
     assert ranking["accuracy (%)"].is_monotonic_decreasing

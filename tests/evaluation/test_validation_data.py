@@ -56,6 +56,8 @@ def test_on_noise_the_tested_best_stays_at_chance_where_the_best_test_score_does
     assert abs(np.mean(reported) - 0.5) < 0.08 < np.mean(luckiest) - 0.55
 
 
+@pytest.mark.usefixtures("blank_figures")
+@pytest.mark.slow
 def test_a_tuned_sweep_tests_its_best_once_and_compare_averages_its_seeds(command, tmp_path):
     sweep = "train", "-m", *TINY, "model=htd_lda", "model.head=lda,qda", "seed=0,1", "wandb.mode=disabled"
     said = command(*sweep, "tune=true", "hydra.sweep.dir=tuned").out
@@ -124,3 +126,11 @@ def test_validation_holds_out_the_kind_of_unit_that_the_test_does(split, unit, v
     folds = [fold for subject in inner.tested_subjects(training) for fold in inner.of(training, subject)]
     assert [{getattr(trial, unit) for trial in fold.test} for fold in folds] == validated
     assert not any(trial.validates for trial in training)
+
+
+def test_tune_scores_the_training_repetitions_and_then_the_test_that_it_kept_apart():
+    data, model = noise(subjects=1, repetitions=3), Decoder(["rms"], calibrate=False)
+    validated, tested = (emgtorch.evaluate(model, data, tune=tune, progress=False) for tune in (True, "test"))
+    assert (validated.summary.scored, set(validated.predictions["repetition"])) == ("validation", {1, 2})
+    assert (tested.summary.scored, set(tested.predictions["repetition"])) == ("test", {3})
+    assert validated.accuracy == emgtorch.evaluate(model, data.select(repetitions=[1, 2])).accuracy

@@ -11,8 +11,10 @@ from emgtorch.data.loading import load_dataset
 from emgtorch.heads.registry import HEADS
 from emgtorch.tasks.classification.postprocessing import DecisionState
 
-OPTIONS = {"sklearn": {"estimator": "RandomForestClassifier"}, "ensemble": {"members": ["lda", "svm"]}}
-OPTIONS |= {name: {"epochs": 2} for name in ("mlp", "fusion", "end_to_end")}
+OPTIONS = {"sklearn": {"estimator": "RandomForestClassifier", "options": {"n_estimators": 10}}}
+OPTIONS |= {"ensemble": {"members": ["lda", "svm"]}, "bayesian_network": {"hidden": 3}}
+OPTIONS |= {name: {"epochs": 2} for name in ("mlp", "fusion", "end_to_end", "tcn")}
+OPTIONS |= {"convnet": {"epochs": 6, "filters": 16}}
 FILTERS = [{"butterworth": {"low": 20}}, "notch", "remove_offset"]
 
 
@@ -63,12 +65,20 @@ def test_fusion_streams_at_two_rates_and_survives_a_lost_sensor():
         Decoder(["rms"]).fit(*arguments).predict({"emg": signals["emg"]})
 
 
-def test_end_to_end_moves_its_filters_unless_frozen(tiny):
-    for frozen in True, False:
-        decoder = Decoder(head={"end_to_end": {"epochs": 1, "frozen": frozen}}).fit(*holds(tiny), 1000)
-        assert [bool(weight.any()) for weight in decoder.pipeline.scoring.head.body[1].parameters()] == [
-            not frozen
-        ] * 2
+@pytest.mark.parametrize("frozen", [True, False])
+def test_end_to_end_learns_the_spatial_filter_that_the_classes_need_unless_frozen(frozen):
+    """The classes differ only in the sign of the channels' correlation, which no amplitude shows."""
+
+    def trials():
+        return [torch.randn(2000) * torch.tensor([[1], [s]]) + 0.3 * torch.randn(2, 2000) for s in (1, -1)]
+
+    options = {"hidden": 4, "noise": 0, "epochs": 4, "batch_size": 16, "learning_rate": 0.05}
+    head = {"end_to_end": {"features": [{"rms": {"log": True}}], "frozen": frozen} | options}
+    decoder = Decoder(head=head, window_ms=50, step_ms=50).fit(trials(), [0, 1], 1000)
+    accuracy = np.mean([decoder.predict(x).labels == label for label, x in enumerate(trials())])
+    assert accuracy < 0.7 if frozen else accuracy > 0.95
+    filters = decoder.pipeline.scoring.head.body[1]
+    assert [bool(weight.any()) for weight in filters.parameters()] == [not frozen] * 2
 
 
 def test_gain_jitter_tolerates_another_effort(tiny):

@@ -27,18 +27,28 @@ def in_float64():
 MODES = {"autocast": lambda: torch.autocast("cpu"), "inference": torch.inference_mode, "float64": in_float64}
 
 
+def small(name):
+    """A preset whose network, if it has one, is small and trains for one epoch."""
+    sizes = {"gru": {"hidden": 8, "span": 10}, "convnet": {"filters": 8}}
+    if name not in sizes:
+        return quick_preset(name, epochs=1)
+    kind = emgtorch.Regressor if name in REGRESSORS else emgtorch.Decoder
+    return kind.preset(name, head={name: sizes[name] | {"epochs": 1}})
+
+
 @pytest.fixture
 def data(name, tiny, forces, gestures):
-    return forces if name in REGRESSORS else gestures if name in DETECTORS else tiny
+    data = forces if name in REGRESSORS else gestures if name in DETECTORS else tiny
+    return data.select(repetitions=[1, 2])
 
 
 @pytest.mark.parametrize("name", [*PRESETS, "gestures"])
 def test_fitting_loading_and_deciding_give_the_usual_result(name, data, tmp_path):
     def outputs(folder):
-        model = quick_preset(name).fit(data)
+        model = small(name).fit(data)
         model.save(tmp_path / folder)
         stream, signal = emgtorch.load(tmp_path / folder).stream(), data.trials[0].main.signal
-        results = [model.predict(signal), *(stream.push(chunk) for chunk in signal.split(25, 1))]
+        results = [model.predict(signal), *(stream.push(chunk) for chunk in signal[:, :1000].split(25, 1))]
         return np.concatenate(
             [getattr(own, "values" if name in REGRESSORS else "confidence") for own in results]
         )
@@ -54,7 +64,7 @@ def test_fitting_loading_and_deciding_give_the_usual_result(name, data, tmp_path
 @pytest.mark.parametrize("name", PRESETS)
 def test_a_module_works_in_float64(name, data):
     with torch.inference_mode():
-        model = quick_preset(name).fit(data)
+        model = small(name).fit(data)
     windows = data.windows().x[::9]
     expected = model.as_module()(windows)
     for given in windows, windows.double():

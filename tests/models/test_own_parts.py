@@ -22,8 +22,12 @@ class Power(nn.Module):
         return x.square().mean(-1).log()
 
 
-def on_raw_windows(channels, samples, outputs):
+def on_raw_windows(channels, samples, outputs, epochs=6, learning_rate=0.03):
     return nn.Sequential(nn.Conv1d(channels, 16, 3), Power(), nn.BatchNorm1d(16), nn.Linear(16, outputs))
+
+
+def on_features(inputs, outputs, epochs=6, learning_rate=0.1):
+    return nn.Linear(inputs, outputs)
 
 
 def scaled_svm():
@@ -39,14 +43,14 @@ PARTS = {
     "feature set": lambda: (FeatureSet(["htd", quartiles]), "lda"),
     "estimator": lambda: (["rms"], peer("sklearn.ensemble.RandomForestClassifier")(20)),
     "pipeline": lambda: (["rms"], scaled_svm()),
-    "module": lambda: (["rms"], lambda inputs, outputs: nn.Linear(inputs, outputs)),
+    "module": lambda: (["rms"], on_features),
     "raw network": lambda: (["rms"], on_raw_windows),
 }
 
 
 @pytest.mark.parametrize("kind", PARTS)
 def test_a_users_part_is_evaluated(tiny, kind):
-    assert emgtorch.evaluate(Decoder(*PARTS[kind](), step_ms=50), tiny).accuracy > 0.6
+    assert emgtorch.evaluate(Decoder(*PARTS[kind](), step_ms=50), tiny).accuracy > 0.85
 
 
 def test_an_unnamed_part_says_how_to_name_it_and_writes_nothing(tiny, tmp_path):
@@ -103,6 +107,17 @@ def test_as_sklearn_is_a_good_estimator(tiny):
     assert y.dtype == torch.long
 
 
+def test_scikit_learns_cross_validation_gives_the_accuracy_of_evaluate(tiny):
+    from sklearn.model_selection import LeaveOneGroupOut, cross_val_score
+
+    windows, decoder = tiny.windows(200, 100), Decoder(["rms"], step_ms=100, calibrate=False)
+    scores = cross_val_score(
+        decoder.as_sklearn(fs=1000.0), windows.x, windows.y, groups=windows.groups, cv=LeaveOneGroupOut()
+    )
+    assert scores.mean() == pytest.approx(emgtorch.evaluate(decoder, tiny, "kfold").accuracy)
+    assert scores.mean() > 0.75
+
+
 def test_help_and_completion_show_the_public_names(tiny):
     decoder = Decoder(["htd"]).fit(tiny)
     public = (
@@ -118,6 +133,7 @@ def test_help_and_completion_show_the_public_names(tiny):
     )
 
 
+@pytest.mark.slow
 def test_the_package_and_a_preset_load_no_framework():
     code = (
         "import sys, emgtorch; assert 'torch' not in sys.modules; [getattr(emgtorch, "
@@ -135,7 +151,7 @@ def test_each_fit_gets_its_own_copy_of_a_module_from_outside(way):
     encoder = torch.nn.Sequential(torch.nn.Flatten(), torch.nn.Linear(200, 4))
     before = encoder[1].weight.clone()
 
-    def pretrained(channels, samples, outputs, epochs=30, patience=30, learning_rate=0.03):
+    def pretrained(channels, samples, outputs, epochs=4, batch_size=128, learning_rate=0.1):
         if way == "its memory":
             layer = torch.nn.Linear(200, 4)
             layer.weight.data = encoder[1].weight.data
@@ -159,7 +175,7 @@ class Centred(nn.Linear):
         ([lambda x: x.std(-1) / x.std()], "lda"),
         ([lambda x: x.std(-1) - x.std(-1).mean(0)], "lda"),
         ([lambda x: (x.abs() > x.abs().median()).float().mean(-1)], "lda"),
-        (["rms"], lambda inputs, outputs: Centred(inputs, outputs)),
+        (["rms"], lambda inputs, outputs, epochs=1: Centred(inputs, outputs)),
     ],
     ids=["scaled", "centred", "threshold", "head"],
 )

@@ -36,11 +36,14 @@ HEADS = {
     "kernel_ridge": "kernel_ridge",
     "mlp": {"mlp": {"epochs": 5}},
     "fusion": {"fusion": {"epochs": 5}},
-    "gru": {"gru": {"epochs": 5}},
+    "gru": {"gru": {"epochs": 3, "hidden": 16, "span": 10, "learning_rate": 0.01}},
     "end_to_end": {"end_to_end": {"epochs": 2, "features": ["mav", "wl"]}},
     "ensemble": {"ensemble": {"members": ["ridge", "kernel_ridge"]}},
-    "estimator": peer("sklearn.ensemble.GradientBoostingRegressor", n_estimators=30),
-    "module": emgtorch.head(lambda inputs, outputs: torch.nn.Linear(inputs, outputs), name="plain_layer"),
+    "estimator": peer("sklearn.linear_model.SGDRegressor"),
+    "module": emgtorch.head(
+        lambda inputs, outputs, epochs=10, learning_rate=0.02: torch.nn.Linear(inputs, outputs),
+        name="plain_layer",
+    ),
 }
 
 
@@ -59,7 +62,7 @@ def test_every_head_learns_saves_and_streams_causally(data, name, tmp_path):
     memory = [] if name == "end_to_end" else [0.3]
     head = HEADS[name]() if name == "estimator" else HEADS[name]
     result = evaluate(Regressor(["mav", "wl"], head, memory=memory), data, "holdout")
-    assert result.r2 > 0.6
+    assert result.r2 > 0.75
     result.models["1"].save(tmp_path)
     x, stream = data.trials[3].main.signal, emgtorch.load(tmp_path).stream()
     whole = result.models["1"].predict(x)
@@ -80,7 +83,9 @@ def test_ridge_equals_scikit_learns_on_targets_at_the_windows_ends(data):
     theirs = Ridge(1e-3 * len(x)).fit(x, windows.y).predict(x)
     ours = Regressor(["mav"], preprocess=[]).fit(data).predict(data.trials[0].main).values
     close(ours, theirs[: len(ours)], 1e-2)
-    assert cross_val_score(Regressor(["mav"]).as_sklearn(500), windows.x, windows.y, cv=2).min() > 0.6
+    assert (
+        cross_val_score(Regressor(["mav"]).as_sklearn(500), windows.x[::4], windows.y[::4], cv=2).min() > 0.75
+    )
 
 
 def test_memory_is_an_exponential_average_that_starts_as_a_mean():
@@ -92,7 +97,7 @@ def test_memory_is_an_exponential_average_that_starts_as_a_mean():
 
 def test_shuffled_targets_score_no_better_than_zero(data):
     trials = [replace(t, targets=data.trials[k - 1].targets) for k, t in enumerate(data)]
-    assert evaluate(Regressor.preset("proportional"), replace(data, trials=trials)).r2 < 0.02
+    assert evaluate(Regressor.preset("proportional"), replace(data, trials=trials), "holdout").r2 < 0.02
 
 
 def test_faulty_input_gives_nan_and_a_reason_and_then_recovers(data, model):
@@ -157,6 +162,7 @@ def test_the_wrong_kind_of_model_is_explained(data, tiny):
             attempt()
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_from_a_folder_with_a_force_column_to_a_live_estimate(data, train, command, tmp_path):
     for trial in data:
         frame = pd.DataFrame(trial.main.signal.T.numpy(), columns=[f"EMG {k}" for k in range(6)])
@@ -177,6 +183,7 @@ def test_from_a_folder_with_a_force_column_to_a_live_estimate(data, train, comma
     close(live["Force (N)"], table["Force (N)"].clip(-10, 10), 1e-2)
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_a_sweep_is_ranked_and_compared_by_r2(command, tmp_path):
     models = "model=proportional", "model.head=ridge,kernel_ridge"
     command("train", "-m", *COMMAND, *models, "wandb.mode=disabled", "hydra.sweep.dir=sweep")
