@@ -86,14 +86,14 @@ def step(name, **options):
     [
         (
             step("butterworth", low=20, high=80, order=2),
-            "a causal Butterworth filter of order 2 passed 20 to 80 Hz.",
+            "a causal Butterworth band-pass filter of order 4 (2 at each edge) from 20 to 80 Hz.",
         ),
         (
             step("butterworth", low=None, high=80, order=2, zero_phase=True),
-            "zero-phase Butterworth filter of order 2 passed below 80 Hz.",
+            "low-pass filter of order 2 at 80 Hz (run forward and backward",
         ),
-        (step("notch", frequency=30, harmonics=1), "a notch filter removed 30 Hz."),
-        (step("notch", frequency=30, harmonics=2), "removed 30 Hz and its multiples up to 2 times that."),
+        (step("notch", frequency=30, harmonics=1), "a causal notch filter (Q = 30) removed 30 Hz."),
+        (step("notch", frequency=30, harmonics=2), "removed 30 Hz and its harmonics up to 60 Hz."),
         (
             {"features": ["wl", "zc", "mav"]},
             "the waveform length, the number of zero crossings and the mean absolute value.",

@@ -37,7 +37,7 @@ def test_it_says_what_was_run(five):
         "1000 Hz",
         "150 ms",
         "model of order 3",
-        "passed above 20 Hz",
+        "high-pass filter of order 4 at 20 Hz",
         "2, 4",
         "the seed 3",
         "as wrong",
@@ -48,8 +48,10 @@ def test_it_says_what_was_run(five):
 @pytest.mark.usefixtures("blank_figures")
 def test_tables_hold_numbers_and_no_legend_covers_a_curve(five, forces, tmp_path):
     results = {
-        "adapting": evaluate(Decoder.preset("adaptive"), five, adapt="stream"),
-        "network": evaluate(Decoder(["rms"], {"mlp": {"epochs": 2}}), five.select(subjects=[1, 2])),
+        "adapting": evaluate(Decoder.preset("adaptive"), five, "holdout", adapt="stream"),
+        "network": evaluate(
+            Decoder(["rms"], {"mlp": {"epochs": 2}}), five.select(subjects=[1, 2]), "holdout"
+        ),
         "targets": evaluate(Regressor(["mav"]), forces),
     }
     for name, result in results.items():
@@ -71,7 +73,9 @@ def test_a_p_value_keeps_all_its_digits(five):
 @pytest.mark.usefixtures("blank_figures")
 def test_a_ranking_holds_numbers(command, tmp_path):
     settings = *TINY, "wandb.mode=disabled"
-    printed = command("train", "-m", "model=htd_lda,ar5_lda", *settings, "hydra.sweep.dir=sweep").out
+    printed = command(
+        "train", "-m", "model=htd_lda,ar5_lda", "split=holdout", *settings, "hydra.sweep.dir=sweep"
+    ).out
     ranking = pd.read_csv(tmp_path / "sweep/ranking.csv")
     assert ranking["accuracy (%)"].is_monotonic_decreasing
     assert re.search(rf"{ranking['accuracy (%)'][0]:.1f} \(range", printed)

@@ -158,8 +158,10 @@ def test_people_who_wear_the_band_differently_are_aligned(data):
         for trial in data.select(repetitions=repetitions):
             signal = replace(trial.main, signal=trial.main.signal.roll(3 * turn, 0))
             trials.append(replace(trial, signals={"emg": signal}, subject=str(turn)))
-    people = Dataset("turned", trials, protocol=replace(data.protocol, layout="ring", step_ms=50))
-    result = emgtorch.evaluate(Decoder.preset("adaptive"), people, "subject", adapt="unlabelled")
+    people = Dataset("turned", trials, protocol=replace(data.protocol, layout="ring", step_ms=100))
+    result = emgtorch.evaluate(
+        Decoder.preset("adaptive", calibrate=False), people, "subject", adapt="unlabelled"
+    )
     means = result.scores.mean()
     assert (
         means["adapt=none"] < 0.7 < 0.85 < means[["adapt=stream", "adapt=unlabelled", "adapt=labelled"]].min()

@@ -8,7 +8,7 @@ import emgtorch.networks  # noqa: F401  (It registers the networks.)
 from emgtorch.heads.registry import make_head
 
 LINEAR = {"classification", "needs_polarity_alignment", "out_of_core"}
-NETWORK = LINEAR | {"regression", "is_network", "early_stopping"}
+NETWORK = LINEAR | {"regression", "is_network", "early_stopping", "uses_trainer"}
 BURSTS = {"detection", "needs_trailing_rest", "sequential"}
 FLAGS = {
     "lda": LINEAR,
@@ -25,7 +25,7 @@ FLAGS = {
     "tcn": NETWORK | {"sequential"},
     "gru": NETWORK - {"classification"} | {"sequential"},
     "dtw": BURSTS,
-    "gesture_gru": BURSTS,
+    "gesture_gru": BURSTS | {"uses_trainer"},
 }
 
 

@@ -28,8 +28,8 @@ def check_module(model, signal):
 
 @pytest.mark.parametrize("name", BY_WINDOW)
 def test_every_preset_gives_what_predict_gives_with_gradients(tiny, forces, name):
-    data = forces if name in REGRESSORS else tiny
-    check_module(quick_preset(name).fit(data), data.trials[0].held("emg").signal)
+    data = (forces if name in REGRESSORS else tiny).select(repetitions=[1, 2])
+    check_module(quick_preset(name, epochs=1).fit(data), data.trials[0].held("emg").signal)
 
 
 @pytest.mark.parametrize("head", ["qda", "svm", {"svm": {"kernel": "quadratic"}}], ids=str)

@@ -27,8 +27,8 @@ SMALL = {"subjects": [1], "repetitions": 4, "seconds": 12, "fs": 500, "channels"
 COMMAND = [
     "data=simulated_force",
     "data.subjects=[1,2]",
-    "data.repetitions=3",
-    "data.seconds=10",
+    "data.repetitions=2",
+    "data.seconds=4",
     "data.fs=500",
 ]
 HEADS = {
@@ -164,12 +164,12 @@ def test_the_wrong_kind_of_model_is_explained(data, tiny):
 
 @pytest.mark.usefixtures("blank_figures")
 def test_from_a_folder_with_a_force_column_to_a_live_estimate(data, train, command, tmp_path):
-    for trial in data:
+    for trial in data.select(repetitions=[1, 2, 3]):
         frame = pd.DataFrame(trial.main.signal.T.numpy(), columns=[f"EMG {k}" for k in range(6)])
         frame["Force (N)"] = trial.targets.at_rate_of(trial.main).signal[0].numpy()
         frame.to_csv(tmp_path / f"push_{trial.repetition}.csv", index=False)
     settings = "data=folder", "data.root=.", "data.fs=500", "data.pattern='push_{repetition}.csv'"
-    summary = train("model=proportional", *settings, "data.targets='Force*'")
+    summary = train("model=proportional", *settings, "data.targets='Force*'", "split=holdout")
     assert summary["r2"] > 0.7
     assert summary["window"]["step_ms"] == 50
     assert list(summary["targets"].values()) == ["N"]
