@@ -10,7 +10,7 @@ from synthetic_heads import blobs, block_of, examples_of, prepared, standardised
 from emgtorch import EmgtorchWarning
 from emgtorch.heads.context import FitContext
 from emgtorch.heads.gestures import base
-from emgtorch.heads.gestures.base import Lessons, threshold_above
+from emgtorch.heads.gestures.base import Lessons
 from emgtorch.layouts import Ring
 
 QUIET = [1.0] * 5
@@ -70,7 +70,7 @@ def test_the_odds_come_from_a_balanced_logistic_regression():
 def test_the_threshold_lies_between_even_odds_and_missing_three_gestures_in_ten(
     background, log_odds, recwarn
 ):
-    found = threshold_above(torch.tensor(float(background)), torch.arange(11.0))
+    found = head_of()._threshold(torch.arange(11.0), torch.tensor([float(background)]), background_s=60)
     assert float(found) == pytest.approx(special.expit(log_odds))
     assert len(recwarn) == (background > 3)
 
