@@ -191,7 +191,7 @@ class Model:
         stage = ScoringStage(head, link, front_end.channel_names, polarity, novelty)
         self._fitted = task, Pipeline.of(front_end, QualityLimits.learn(training.quality), stage, postprocess)
         self.simulated = data.simulated or (start is not None and start.description["simulated"])
-        self._trained_on = _NO_MARKS if start is None else start.tensors.get("trained_on", _NO_MARKS)
+        self._trained_on = _NO_MARKS if start is None else _inherited_marks(start)
         self._remember(trained_on.trials)
         return examples.sample
 
@@ -387,6 +387,12 @@ def starting_point(config: ModelConfig) -> storage.Stored | None:
     if not isinstance(source, str | Path | None):
         raise EmgtorchError(f"start_from is a saved network's folder or a fitted model, not {source!r:.60}")
     return None if source is None else storage.read_model(Path(source).expanduser())
+
+
+def _inherited_marks(start: storage.Stored) -> torch.Tensor:
+    """A network without marks passes on one of the old kind, which warns that the check is incomplete."""
+    marks = start.tensors.get("trained_on", _NO_MARKS)
+    return marks if len(marks) else torch.zeros(1, 2, dtype=torch.long)
 
 
 def refuse_known(config: ModelConfig, tested: Sequence[Trial]) -> None:

@@ -88,6 +88,14 @@ def test_a_start_that_does_not_fit_is_refused(saved, make, message):
         make(saved).fit(person(1))
 
 
+def test_a_network_that_knows_no_recordings_passes_its_warning_on(saved):
+    unmarked = emgtorch.load(saved)
+    unmarked._trained_on = unmarked._trained_on[:0]
+    tuned = quick_preset("convnet", 1, start_from=unmarked).fit(person(1))
+    with pytest.warns(emgtorch.EmgtorchWarning, match="could not be checked"):
+        emgtorch.evaluate(quick_preset("convnet", 1, start_from=tuned), person(2), "holdout")
+
+
 def test_adapt_fine_tunes_and_leaves_the_model_alone():
     general = Decoder(head="convnet", training=STANDING_STILL).fit(person(0), seed=5)
     adapted = general.adapt(person(1, turn=1).select(repetitions=1))
