@@ -14,12 +14,12 @@ from emgtorch.errors import EmgtorchError
 from emgtorch.evaluation.summary import Summary, read_summary
 from emgtorch.locks import locked
 from emgtorch.ownership import OwnedFolder
-from emgtorch.runs.folder import MAY_CHANGE, first_difference
+from emgtorch.runs.folder import MAY_CHANGE, SWEPT, first_difference
 from emgtorch.runs.unmarked import stored_config
 from emgtorch.terminal import plain_messages, say
 
 RANKING, SETTINGS, BEST = "ranking.csv", "settings.csv", "best"
-_FAILURE, _OVERRIDES, _SWEPT, _HYDRAS = "error.txt", "overrides.txt", "swept.txt", "multirun.yaml"
+_FAILURE, _OVERRIDES, _HYDRAS = "error.txt", "overrides.txt", "multirun.yaml"
 _UNFINISHED = "error: the job did not finish"
 _ADVICE = "choose another hydra.sweep.dir"
 Work = Callable[[bool], float | None]
@@ -50,14 +50,14 @@ def claim_sweep(folder: OwnedFolder, swept: Sequence[str]) -> None:
         folder.adopt(
             [_HYDRAS, *([RANKING] if _starts_with(folder.path / RANKING, "rank,settings,job") else [])]
         )
-    folder.refuse_foreign([RANKING, SETTINGS, "report.html", _SWEPT, _HYDRAS])
+    folder.refuse_foreign([RANKING, SETTINGS, "report.html", SWEPT, _HYDRAS])
     folder.reserve(_HYDRAS)
-    folder.write(_SWEPT, "\n".join(swept))
+    folder.write(SWEPT, "\n".join(swept))
 
 
 def swept_in(sweep: Path) -> list[str]:
     """The settings that a sweep varies."""
-    return (sweep / _SWEPT).read_text(encoding="utf-8").splitlines() if (sweep / _SWEPT).is_file() else []
+    return (sweep / SWEPT).read_text(encoding="utf-8").splitlines() if (sweep / SWEPT).is_file() else []
 
 
 def key_of(override: str) -> str:

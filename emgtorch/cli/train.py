@@ -264,7 +264,7 @@ def _skip_last_collection() -> None:
     gc.freeze()
     with suppress(OSError), open(os.devnull, "wb") as null:
         if sys.__stderr__ and sys.stderr is sys.__stderr__:
-            sys.__stderr__.flush()
+            sys.stderr.flush()
             sys.stderr = os.fdopen(os.dup(2), "w", 1, "utf-8", "backslashreplace")
         os.dup2(null.fileno(), 2)
 
