@@ -60,7 +60,8 @@ def outcome(fitted):
 
 
 @pytest.fixture(autouse=True)
-def _a_full_second_pass(monkeypatch):
+def _a_full_second_pass_on_little_data(monkeypatch):
+    monkeypatch.setattr("emgtorch.networks.gesture_gru._VARIED_BURSTS", 100)
     monkeypatch.setattr(History, "best_epochs", lambda _: EPOCHS)
 
 

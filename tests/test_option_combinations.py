@@ -1,0 +1,172 @@
+"""In a seeded sample that covers every pair of options, each works or is refused before training.
+
+The data is simulated. The sample is drawn again for another value of EMGTORCH_TEST_SEED.
+"""
+
+import functools
+import itertools
+import os
+import random
+from datetime import timedelta
+
+import lightning
+import numpy as np
+import pytest
+import torch
+from lightning.pytorch import callbacks
+
+import emgtorch
+from emgtorch import Decoder, Detector, EmgtorchError, Regressor, Training
+from emgtorch.heads.registry import HEADS
+from emgtorch.networks import fitting
+from emgtorch.options import parameters
+from emgtorch.pipeline import large_data
+
+KINDS = {"classes": Decoder, "targets": Regressor, "gestures": Detector}
+HEADS_OF = {
+    "classes": ["lda", "knn", "mlp", "convnet", "end_to_end", "fusion", "tcn"],
+    "targets": ["ridge", "mlp", "convnet", "end_to_end", "fusion", "tcn", "gru"],
+    "gestures": ["dtw", "gesture_gru", "gesture_tcn"],
+}
+CALLBACKS = {
+    "none": list,
+    "early_stopping": lambda: [callbacks.EarlyStopping("val_loss", patience=1)],
+    "timer": lambda: [callbacks.Timer(timedelta(hours=1))],
+    "swa": lambda: [callbacks.StochasticWeightAveraging(1e-3, swa_epoch_start=1)],
+}
+OPTIONS = {
+    "task": list(KINDS),
+    "head": sorted({head for heads in HEADS_OF.values() for head in heads}),
+    "split": ["holdout", "kfold", "session", "subject", "blocks", "shuffled"],
+    "tune": [False, True, "test"],
+    "augment": [False, True],
+    "start_from": [False, True],
+    "precision": ["32-true", "bf16-mixed", "bf16-true", "64-true"],
+    "callback": list(CALLBACKS),
+    "on_disk": [False, True],
+}
+NOT_NETWORKS = "lda", "knn", "ridge", "dtw"
+
+
+def refusal(case):
+    """The words of the error that a combination must give, or None if it must work."""
+    if case["head"] not in HEADS_OF[case["task"]]:
+        return "cannot"
+    if case["start_from"] and case["head"] in (*NOT_NETWORKS, "gesture_gru"):
+        return "start_from is for networks"
+    if case["tune"] and case["split"] == "shuffled":
+        return "tune needs a test part"
+    if case["task"] == "gestures" and case["split"] in ("blocks", "shuffled"):
+        return "would cut gestures apart"
+    return None
+
+
+def pairwise_sample(seed):
+    """Greedily, every pair of values in a combination that works; and then in any, if it has none."""
+    every = [dict(zip(OPTIONS, values, strict=True)) for values in itertools.product(*OPTIONS.values())]
+    generator, covered, chosen = random.Random(seed), set(), []
+    generator.shuffle(every)
+    working = [case for case in every if refusal(case) is None]
+    for candidates in working[:1500], every[:1500]:
+        pairs = [set(itertools.combinations(case.items(), 2)) for case in candidates]
+        while not (best := max(pairs, key=lambda some: len(some - covered))) <= covered:
+            covered |= best
+            chosen.append(candidates[pairs.index(best)])
+    sizes = [len(values) for values in OPTIONS.values()]
+    assert len(covered) == sum(a * b for a, b in itertools.combinations(sizes, 2))
+    return chosen
+
+
+def signal(generator, task, label):
+    """Two channels at 200 Hz, whose amplitude tells the label or the target."""
+    time = np.linspace(0, 1, 400 if task == "gestures" else 1000)
+    effort = {
+        "classes": 1 + 0 * time,
+        "targets": np.sin(9 * time + label) ** 2,
+        "gestures": np.exp(-((time - 0.5) ** 2) / 0.01),
+    }[task]
+    pattern = np.array([[6.0], [1.0]])[:: -1 if label and task != "targets" else 1]
+    return (0.3 + pattern * effort) * generator.normal(size=(2, len(time))), effort[None]
+
+
+@functools.cache
+def dataset(task, seed):
+    generator = np.random.default_rng(seed)
+    subjects, sessions, _, labels = zip(*itertools.product("ab", "12", range(3), range(2)), strict=True)
+    signals, targets = zip(*(signal(generator, task, label) for label in labels), strict=True)
+    truth = {"targets": list(targets)} if task == "targets" else {"labels": list(labels)}
+    return emgtorch.Dataset.from_arrays(
+        list(signals), fs=200.0, subjects=subjects, sessions=sessions, **truth
+    )
+
+
+def model(task, head, **settings):
+    options = {"features": ["rms"]} if "features" in parameters(HEADS[head]) else {}
+    return KINDS[task]([{"mav": {"log": True}}], {head: options}, **settings)
+
+
+@functools.cache
+def pretrained(task, head):
+    return model(task, head, training=Training(max_epochs=1, limit_train_batches=2)).fit(dataset(task, 1))
+
+
+class Steps(lightning.Callback):
+    """The types of the weights and of the batches in the training steps, and the callbacks that took part."""
+
+    def __init__(self):
+        self.dtypes, self.callbacks = set(), set()
+
+    def on_train_batch_start(self, trainer, module, batch, index):
+        self.dtypes.add(next(module.parameters()).dtype)
+        self.callbacks |= {id(callback) for callback in trainer.callbacks}
+        self.precision = trainer.precision
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "case",
+    pairwise_sample(int(os.environ.get("EMGTORCH_TEST_SEED", 0))),
+    ids=lambda case: "-".join(name if value is True else str(value) for name, value in case.items() if value),
+)
+def test_a_combination_works_or_is_refused_before_training(case, monkeypatch):
+    task, head, steps, augmented = case["task"], case["head"], Steps(), []
+    added, is_network = CALLBACKS[case["callback"]](), head not in NOT_NETWORKS
+    training = Training(
+        callbacks=[steps, *added], precision=case["precision"], max_epochs=2, limit_train_batches=2
+    )
+    start = pretrained(task, head) if case["start_from"] and head in HEADS_OF[task] else None
+    starts, train = [], fitting.train
+    monkeypatch.setattr(fitting, "train", lambda *given: starts.append(given[-1].pretrained) or train(*given))
+    monkeypatch.setattr("emgtorch.networks.gesture_gru._VARIED_BURSTS", 100)
+    if case["on_disk"]:
+        monkeypatch.setattr(large_data, "MOST_WINDOWS", 60 if task != "gestures" else 150)
+
+    def run():
+        augment = ["gain", lambda x: augmented.append(len(x)) or x] if case["augment"] else []
+        unfitted = model(task, head, training=training, augment=augment, start_from=start)
+        split = {"name": case["split"]} | (
+            {"folds": 2} if case["split"] in ("kfold", "blocks", "shuffled") else {}
+        )
+        split |= {"gap_s": 0.2} if case["split"] == "blocks" else {}
+        data = dataset(task, 0).select(subjects=None if case["split"] == "subject" else ["a"])
+        return emgtorch.evaluate(unfitted, data, split, tune=case["tune"], progress=False)
+
+    if words := refusal(case):
+        with pytest.raises(EmgtorchError, match=words):
+            run()
+        assert not starts
+        return
+    result = run()
+    warned = " ".join(result.summary.warnings)
+    assert np.isfinite(result.summary.score)
+    assert result.summary.scored == ("validation" if case["tune"] is True else "test")
+    assert bool(augmented) == case["augment"]
+    assert ("too many for memory" in warned) == case["on_disk"]
+    assert ("trains no network" in warned) != is_network
+    if is_network:
+        assert {origin is not None for origin in starts} == {case["start_from"]}
+        assert steps.precision == case["precision"]
+        assert steps.dtypes == {
+            {"bf16-true": torch.bfloat16, "64-true": torch.float64}.get(case["precision"], torch.float32)
+        }
+        assert {*map(id, added)} <= steps.callbacks or "has no validation data" in warned
