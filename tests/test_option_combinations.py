@@ -7,6 +7,7 @@ import functools
 import itertools
 import os
 import random
+from dataclasses import replace
 from datetime import timedelta
 
 import lightning
@@ -17,6 +18,7 @@ from lightning.pytorch import callbacks
 
 import emgtorch
 from emgtorch import Decoder, Detector, EmgtorchError, Regressor, Training
+from emgtorch.data.disk_signal import DiskSignal
 from emgtorch.heads.registry import HEADS
 from emgtorch.networks import fitting
 from emgtorch.options import parameters
@@ -45,6 +47,7 @@ OPTIONS = {
     "callback": list(CALLBACKS),
     "on_disk": [False, True],
 }
+SMALL = {"features": ["rms"], "hidden": 8, "span": 8, "levels": 1, "width": 8, "filters": 4}
 NOT_NETWORKS = "lda", "knn", "ridge", "dtw"
 
 
@@ -63,11 +66,9 @@ def refusal(case):
 
 def pairwise_sample(seed):
     """Greedily, every pair of values in a combination that works; and then in any, if it has none."""
-    every = [dict(zip(OPTIONS, values, strict=True)) for values in itertools.product(*OPTIONS.values())]
     generator, covered, chosen = random.Random(seed), set(), []
-    generator.shuffle(every)
-    working = [case for case in every if refusal(case) is None]
-    for candidates in working[:1500], every[:1500]:
+    every = [{name: generator.choice(values) for name, values in OPTIONS.items()} for _ in range(2000)]
+    for candidates in [case for case in every if refusal(case) is None], every[:600]:
         pairs = [set(itertools.combinations(case.items(), 2)) for case in candidates]
         while not (best := max(pairs, key=lambda some: len(some - covered))) <= covered:
             covered |= best
@@ -100,8 +101,17 @@ def dataset(task, seed):
     )
 
 
+def on_disk(data, folder):
+    trials = []
+    for k, trial in enumerate(data):
+        np.save(folder / f"{k}.npy", trial.main.signal.numpy())
+        signal = DiskSignal.of(list(np.load(folder / f"{k}.npy", mmap_mode="r")), torch.float32)
+        trials.append(replace(trial, signals={"emg": replace(trial.main, signal=signal)}))
+    return replace(data, trials=trials)
+
+
 def model(task, head, **settings):
-    options = {"features": ["rms"]} if "features" in parameters(HEADS[head]) else {}
+    options = {name: value for name, value in SMALL.items() if name in parameters(HEADS[head])}
     return KINDS[task]([{"mav": {"log": True}}], {head: options}, **settings)
 
 
@@ -128,7 +138,7 @@ class Steps(lightning.Callback):
     pairwise_sample(int(os.environ.get("EMGTORCH_TEST_SEED", 0))),
     ids=lambda case: "-".join(name if value is True else str(value) for name, value in case.items() if value),
 )
-def test_a_combination_works_or_is_refused_before_training(case, monkeypatch):
+def test_a_combination_works_or_is_refused_before_training(case, monkeypatch, tmp_path):
     task, head, steps, augmented = case["task"], case["head"], Steps(), []
     added, is_network = CALLBACKS[case["callback"]](), head not in NOT_NETWORKS
     training = Training(
@@ -148,7 +158,9 @@ def test_a_combination_works_or_is_refused_before_training(case, monkeypatch):
             {"folds": 2} if case["split"] in ("kfold", "blocks", "shuffled") else {}
         )
         split |= {"gap_s": 0.2} if case["split"] == "blocks" else {}
-        data = dataset(task, 0).select(subjects=None if case["split"] == "subject" else ["a"])
+        split |= {"repeats": 1} if case["split"] == "shuffled" else {}
+        data = on_disk(dataset(task, 0), tmp_path) if case["on_disk"] else dataset(task, 0)
+        data = data.select(subjects=None if case["split"] == "subject" else ["a"])
         return emgtorch.evaluate(unfitted, data, split, tune=case["tune"], progress=False)
 
     if words := refusal(case):

@@ -49,7 +49,7 @@ def model(network, **settings):
     if network in DETECTORS:
         return Detector(head=network, augment=["gain"], training=training)
     if network == "gru":
-        return Regressor(["rms"], network, augment=["gain"], training=training)
+        return Regressor(["rms"], {"gru": {"hidden": 8, "span": 8}}, augment=["gain"], training=training)
     head = {"users": with_dropout, "end_to_end": {"end_to_end": {"features": ["rms"]}}}.get(network, network)
     return Decoder(["htd"], head, augment=["gain"], training=training)
 
