@@ -1,0 +1,46 @@
+"""How a detector cuts its takes out of recordings, and matches their labels to those that it knows."""
+
+from dataclasses import replace
+
+import pytest
+import torch
+from conftest import close
+
+from emgtorch import Dataset, Detector, EmgtorchError, Recording
+from emgtorch.data.recording import Event
+from emgtorch.models.detector import _takes
+
+
+def test_a_take_runs_from_300_ms_before_its_marker_to_the_next():
+    seconds = torch.arange(500)[None] / 100
+    recording = Recording(seconds, 100, events=[Event(0.1, 0.0, "tap"), Event(2.0, 0.0, "snap")])
+    for given in recording, [recording]:
+        takes = _takes(given, None, None)
+        assert [take.label for take in takes] == ["tap", "snap"]
+        close([take.main.signal[0, [0, -1]].tolist() for take in takes], [[0, 1.99], [1.7, 4.99]], 1e-5)
+    with pytest.raises(EmgtorchError, match="has no markers"):
+        _takes([replace(recording, events=[])], None, None)
+
+
+@pytest.fixture(scope="module")
+def detector(gestures):
+    """Its gestures are 1, 2 and 3, and rest is 0."""
+    trials = gestures.select(repetitions=[1, 2]).trials
+    labels = [0 if trial.label == "rest" else int(trial.label[-1]) for trial in trials]
+    return Detector().fit([trial.main for trial in trials], labels, rest=0)
+
+
+def test_a_new_take_gets_the_detectors_spelling_of_its_label(detector):
+    data = Dataset.from_arrays(torch.randn(4, 1, 100), ["2", "rest", "idle", "pinch"], 100)
+    data = replace(data, protocol=replace(data.protocol, rest="idle"))
+    assert [take.label for take in detector._with_known_labels(data)] == [2, 0, 0, "pinch"]
+
+
+def test_a_head_of_bursts_cannot_learn_a_new_gesture(detector, gestures):
+    with pytest.raises(EmgtorchError, match="unknown gesture 'pinch'"):
+        detector.adapt([gestures.trials[0].main], ["pinch"])
+
+
+def test_the_default_windows_are_100_ms_every_50(detector):
+    windowing = detector.pipeline.front_end.windowing
+    assert (windowing.length_ms, windowing.step_ms) == (100, 50)

@@ -1,0 +1,92 @@
+"""The recurrent network over bursts: its inputs, its training set and its scores."""
+
+import math
+
+import pytest
+import torch
+from conftest import close
+from synthetic_heads import block_of, examples_of, prepared
+from torch.nn.functional import cross_entropy
+
+from emgtorch import EmgtorchError
+from emgtorch.heads.context import FitContext
+from emgtorch.heads.gestures.base import Lessons
+from emgtorch.heads.gestures.bursts import Burst
+from emgtorch.layouts import Ring
+from emgtorch.networks import gesture_gru
+
+
+@pytest.fixture
+def head():
+    block = block_of(
+        [{"mav": {"log": True}}], "abc", Ring(3), step_s=0.05, gain_response=lambda: torch.eye(3)
+    )
+    return prepared({"gesture_gru": {"hidden": 4}}, [block], outputs=2).eval()
+
+
+def burst_of(x):
+    return Burst(x, x.exp().mean(1), floor=0.1)
+
+
+def test_a_burst_is_stretched_to_ten_steps_and_its_length_becomes_a_column(head):
+    x = torch.randn(20, 3)
+    long, short = head._sequences([burst_of(x), burst_of(x[:5])])
+    close(long[:, :3], (x[::2] + x[1::2]) / 2, 1e-6)
+    close(short[:, :3], x[:5].repeat_interleave(2, 0), 1e-6)
+    close([long[0, 3], short[9, 3]], [math.log(20), math.log(5)], 1e-6)
+
+
+def test_a_gestures_evidence_is_its_log_odds_against_the_background(head):
+    bursts = [burst_of(torch.randn(6, 3)) for _ in range(4)]
+    scores, judgement = head.body(head._sequences(bursts)), head.judge(bursts)
+    probabilities, y = scores.softmax(1), torch.tensor([0, 1, 2, 0])
+    close(judgement.votes[:, 0], scores[:, :2], 1e-6)
+    close(judgement.evidence[..., 0], (probabilities[:, :2] / probabilities[:, 2:]).log(), 1e-5)
+    close(head.body.error(scores, y), cross_entropy(scores, y, label_smoothing=0.1))
+
+
+@pytest.fixture
+def trainings(monkeypatch):
+    """Gains the examples and the epochs of each training, which is not carried out."""
+    seen = []
+    monkeypatch.setattr(
+        gesture_gru.GestureGRU, "_train", lambda _, data, epochs, __: seen.append((data, epochs))
+    )
+    monkeypatch.setattr(gesture_gru, "_VARIED_BURSTS", 7)
+    monkeypatch.setattr(gesture_gru, "_ADAPTING_BURSTS", 1)
+    monkeypatch.setattr(gesture_gru, "_KEPT_BACKGROUND", 3)
+    return seen
+
+
+def learnt(head):
+    bursts = [burst_of(3 + 2 * torch.randn(6, 3)) for _ in range(7)]
+    head.keep(centre=torch.zeros(3), weakest=torch.tensor(5.0))
+    head.learn_bursts(Lessons(bursts[:2], torch.tensor([1, 0]), torch.zeros(2), bursts[2:], 60), FitContext())
+    return head._sequences(bursts)
+
+
+def test_it_learns_from_copies_of_the_gestures_and_from_the_background(head, trainings):
+    sequences = learnt(head)
+    ((examples, epochs),) = trainings
+    assert (examples.y.tolist(), epochs) == ([1, 0] * 4 + [2] * 5, 12)
+    close(examples.x[[0, 1, *range(8, 13)]], sequences)
+    close(head.kept_background, sequences[2::2])
+    standardised = ((examples.x - head.body.centre) * head.body.gain).flatten(0, 1)
+    close(standardised.std(0, correction=0), [1, 1, 1, 0], 1e-5)
+    close(standardised.mean(0), [0] * 4, 1e-5)
+
+
+def takes(peaks):
+    amplitudes = torch.ones(len(peaks), 11).index_copy(1, torch.tensor([5]), torch.tensor(peaks)[:, None])
+    trials = torch.arange(len(peaks)).repeat_interleave(11)
+    return examples_of(amplitudes.log().view(-1, 1).expand(-1, 3), trials, trials=trials)
+
+
+def test_adapting_keeps_the_background_and_accepts_weaker_gestures(head, trainings):
+    learnt(head)
+    assert float(head.adapted_to(takes([6.0, 8]), FitContext()).weakest) == pytest.approx(3)
+    assert head.adapted_to(takes([60.0, 80]), FitContext()).weakest == head.weakest == 5
+    examples, epochs = trainings[-1]
+    assert (examples.y.tolist(), epochs) == ([0, 1] * 2 + [2] * 3, 4)
+    with pytest.raises(EmgtorchError, match="a take of every gesture"):
+        head.adapted_to(takes([6.0]), FitContext())

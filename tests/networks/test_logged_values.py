@@ -1,0 +1,90 @@
+"""What a fit logs and shows, against the same values computed without Lightning."""
+
+import io
+import re
+import sys
+
+import pytest
+import torch
+from conftest import close
+from lightning.pytorch.loggers.logger import DummyLogger
+from synthetic_heads import blobs, examples_of, prepared
+from torch.nn.functional import cross_entropy
+
+from emgtorch import Training
+from emgtorch.heads.context import FitContext
+from emgtorch.networks import batches, callbacks
+from emgtorch.networks.fitting import train
+
+X, Y = (torch.tensor(values) for values in blobs(80))
+X = X.float()
+
+
+class Recorder(DummyLogger):
+    def __init__(self):
+        super().__init__()
+        self.values = {}
+
+    def log_metrics(self, metrics, step=None):
+        for name, value in metrics.items():
+            self.values.setdefault(name, {})[step] = value
+
+
+def linear(inputs, outputs, batch_size=8):
+    return torch.nn.Linear(inputs, outputs)
+
+
+def trained(y, epochs=2, **settings):
+    """A linear network that stands still. An epoch has 8 steps on 64 windows, and 16 more validate."""
+    network = prepared(linear, 5, 3, regression=y.ndim == 2)
+    training = Training(optimizer=lambda weights: torch.optim.SGD(weights, 0), **settings)
+    sides = examples_of(X[:64], y[:64]), examples_of(X[64:], y[64:])
+    return network, train(network, *sides, epochs, FitContext(training=training))
+
+
+@pytest.mark.parametrize("y", [Y, X[:, :3] / 2], ids=["classes", "targets"])
+def test_the_losses_and_the_score_are_means_over_the_windows(y, monkeypatch):
+    monkeypatch.setattr(batches, "_VALIDATED_AT_ONCE", 10)
+    logger = Recorder()
+    network, history = trained(y, logger=logger, log_every_n_steps=4)
+    scores = network.score(X).detach()
+    loss = cross_entropy if y.ndim == 1 else torch.nn.functional.mse_loss
+    close(history.training, [loss(scores[:64], y[:64])] * 2, 1e-5)
+    close(list(history.validation.values()), [loss(scores[64:], y[64:])] * 2, 1e-5)
+    if y.ndim == 1:
+        name, expected = "val_accuracy", (scores[64:].argmax(1) == y[64:]).float().mean()
+    else:
+        name, expected = (
+            "val_r2",
+            (1 - (scores - y)[64:].square().mean(0) / y[64:].var(0, correction=0)).mean(),
+        )
+    close(list(logger.values[name].values()), [expected] * 2, 1e-5)
+    assert list(logger.values["train_loss_step"]) == [3, 7, 11, 15]
+    assert set(logger.values["learning_rate"].values()) == {0}
+
+
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+
+
+def test_a_log_gets_a_line_with_the_losses_only_when_one_is_due(monkeypatch, capsys):
+    trained(Y)
+    assert "Training" not in capsys.readouterr().err
+    monkeypatch.setattr(callbacks, "_BETWEEN_LINES_S", -1)
+    _, history = trained(Y)
+    last = capsys.readouterr().err.splitlines()[-1]
+    shown = dict(re.findall(r"(\w+) ([\d.]+)(?:,|$)", last))
+    assert last.startswith("Training: epoch 1/2, ")
+    assert shown.keys() == {"train_loss", "val_loss", "val_accuracy"}
+    assert shown["train_loss"] == f"{history.training[0]:.4g}"
+    trained(Y, enable_progress_bar=False)
+    assert "Training" not in capsys.readouterr().err
+
+
+def test_a_terminal_gets_one_bar_over_all_the_steps(monkeypatch):
+    monkeypatch.setattr(callbacks, "_QUIET_S", 0)
+    monkeypatch.setattr(sys, "stderr", Terminal())
+    trained(Y, epochs=3)
+    assert re.match(r"\rTraining: +0%.* 0/24 ", sys.stderr.getvalue())
+    assert "\n" not in sys.stderr.getvalue()

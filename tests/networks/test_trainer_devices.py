@@ -1,0 +1,23 @@
+"""The devices and the strategy that Lightning's trainer is given."""
+
+import pytest
+import torch
+
+from emgtorch import Training
+from emgtorch.networks.environment import placement
+
+
+@pytest.mark.parametrize(
+    ("settings", "device", "expected"),
+    [
+        ({}, "cpu", {"devices": 1}),
+        ({}, "cuda", {"devices": [0]}),
+        ({}, "cuda:2", {"devices": [2]}),
+        ({"processes": 2}, "cpu", {"devices": 2, "strategy": "ddp_spawn"}),
+        ({"devices": 3, "strategy": "ddp"}, "cpu", {"devices": 3, "strategy": "ddp_spawn"}),
+        ({"processes": 2, "strategy": "ddp_fork"}, "cpu", {"devices": 2, "strategy": "ddp_fork"}),
+    ],
+    ids=str,
+)
+def test_one_process_stays_on_its_device_and_several_are_spawned(settings, device, expected):
+    assert placement(Training(**settings), torch.device(device)).arguments == expected
