@@ -102,12 +102,12 @@ def test_a_timer_starts_again_in_each_fit(tiny, monkeypatch):
 
 
 def test_each_fit_keeps_its_own_best_checkpoint(tiny, tmp_path):
-    saver = shipped.ModelCheckpoint(tmp_path / "best", "best", monitor="val_loss")
+    saver = shipped.ModelCheckpoint(filename="best", monitor="val_loss")
     model, files = network(saver), {}
     for seed in 0, 1:
         model.fit(tiny, seed=seed)
         files[saver.best_model_path] = torch.load(saver.best_model_path, weights_only=True)
-    assert len(files) == len(list((tmp_path / "best").iterdir())) == 2
+    assert len(files) == len(list((tmp_path / "checkpoints").iterdir())) == 2
 
 
 def test_no_fit_resumes_from_the_checkpoint_of_anothers_exception(tiny, tmp_path):
@@ -150,15 +150,16 @@ def test_a_monitor_of_validation_warns_if_there_is_none(tiny):
         network(shipped.EarlyStopping("val_loss")).fit(tiny.select(repetitions=1))
 
 
-def test_ctrl_c_stays_an_interrupt(tiny):
+def test_ctrl_c_stays_an_interrupt(tiny, request):
     class CtrlC(lightning.Callback):
         def on_train_batch_end(self, *_):
             raise KeyboardInterrupt
 
-    handler = signal.getsignal(signal.SIGINT)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     with pytest.raises(KeyboardInterrupt):
         network(CtrlC()).fit(tiny)
-    assert signal.getsignal(signal.SIGINT) is handler
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
 
 def test_lightning_shows_what_was_asked_for_and_nothing_else(tiny):

@@ -92,9 +92,12 @@ def test_each_fit_trains_a_copy_of_a_loss_module(tiny):
 
 
 def test_bfloat16_weights_leave_the_scaling_in_float32(forces):
+    spread = forces.trials[0].targets.signal.std()
     far = replace(
         forces,
-        trials=[replace(t, targets=replace(t.targets, signal=t.targets.signal + 1001)) for t in forces],
+        trials=[
+            replace(t, targets=replace(t.targets, signal=t.targets.signal / spread + 1002)) for t in forces
+        ],
     )
 
     def r2(precision):
