@@ -116,7 +116,7 @@ def test_no_fit_resumes_from_the_checkpoint_of_anothers_exception(tiny, tmp_path
         network(shipped.OnExceptionCheckpoint(tmp_path), failing).fit(tiny, seed=1)
     assert (tmp_path / "on_exception.ckpt").exists()
     later = network(shipped.OnExceptionCheckpoint(tmp_path)).fit(tiny)
-    torch.testing.assert_close(weights(later), weights(network().fit(tiny)), rtol=0, atol=0)
+    assert later.pipeline.scoring.head.curves == network().fit(tiny).pipeline.scoring.head.curves
 
 
 @pytest.mark.parametrize("average", [True, False])
