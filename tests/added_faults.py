@@ -19,7 +19,7 @@ def heartbeat(length, fs, random):
 
 
 def with_fault(signal, fs, fault, random):
-    x = np.array(signal, float)
+    x = np.asarray(signal).astype(float)
     own, time = x[0], np.arange(x.shape[1]) / fs
     size, noise = own.std(), random.standard_normal(len(time))
     if fault == "hum":
