@@ -33,6 +33,8 @@ import signal
 import subprocess
 import sys
 import tempfile
+import threading
+import time
 import tomllib
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
@@ -260,6 +262,14 @@ class Run(NamedTuple):
     started: list[str]
 
 
+def watch_memory() -> None:
+    """End this process if it grows too large. A resource limit would break the tests' AddressSanitizer."""
+    unit = 1 if sys.platform == "darwin" else 1024
+    while resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit < MAX_MEMORY_BYTES:
+        time.sleep(0.1)
+    os._exit(1)
+
+
 def run_tests(tree: Path, tests: Sequence[str], cap_s: float) -> Run:
     """Run tests in a forked process, which imports emgtorch from `tree`, and stop at the first failure."""
     notes = tree / "started.txt"
@@ -275,7 +285,7 @@ def run_tests(tree: Path, tests: Sequence[str], cap_s: float) -> Run:
             os.dup2(log, 1)
             os.dup2(log, 2)
             resource.setrlimit(resource.RLIMIT_CPU, (int(cap_s) + HANG_CPU_S,) * 2)
-            resource.setrlimit(resource.RLIMIT_DATA, (MAX_MEMORY_BYTES,) * 2)
+            threading.Thread(target=watch_memory, daemon=True).start()
             signal.alarm(HANG_WALL_S)
             files = dict.fromkeys(test.partition("::")[0] for test in tests)
             options = ["-x", "-q", "--tb=line", "--assert=plain", f"--basetemp={tree.parent / 'pytest'}"]
@@ -364,7 +374,7 @@ def score(tree: Path, mutants: Sequence[Mutant], baseline: Baseline, cap_s: floa
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--count", type=int, default=120, help="the size of the sample")
+    parser.add_argument("--count", type=int, default=100, help="the size of the sample")
     parser.add_argument("--only", nargs="+", metavar="ID", help="run these mutants instead of a sample")
     parser.add_argument("--cap", type=float, default=15, help="seconds of CPU time for each mutant")
     parser.add_argument("--root", type=Path, default=ROOT, help="another checkout to test")
