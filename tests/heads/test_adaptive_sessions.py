@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from conftest import close
+from scipy.ndimage import uniform_filter1d
 from synthetic_heads import block_of
 
 from emgtorch.heads.adaptive import recordings
@@ -170,3 +171,14 @@ def test_the_means_are_learnt_again_when_a_channel_dies():
     scores, residuals = tracker.follow(model(Layout, dead=5), windows([1], 0.1) + 0.5)
     assert (scores.argmax(), tracker._counts[0]) == (1, 0)
     close(residuals, [[0.5] * 5 + [0]])
+
+
+def test_a_clustering_is_scored_by_its_fit_less_how_far_it_moved_the_means():
+    found, x = model(), noisy(windows(range(4), 2)) + 0.7
+    fit = recordings.without_labels(found, x)
+    smooth = uniform_filter1d(x, 5, axis=0)
+    nearest = np.square(smooth[:, None] - fit.posterior.means).sum(2).min(1)
+    # Each of the four classes counts as one window, and its prior as three.
+    moved = np.square(fit.posterior.means - found.means[fit.fraction]).sum() / 0.5 / 3
+    prior = found.gaussians.log_prior[fit.shift, fit.fraction]
+    assert fit.log_posterior == pytest.approx(-(4 * nearest.mean() + moved) / 2 + prior)

@@ -9,7 +9,9 @@ from synthetic_heads import blobs, fitted, probabilities
 import emgtorch
 from emgtorch import EmgtorchError
 from emgtorch.heads.base import Adaptation, standard_scaling
+from emgtorch.heads.examples import InMemoryExamples
 from emgtorch.heads.registry import USER_HEADS, make_head
+from emgtorch.tasks.classification.objective import ClassObjective
 
 
 def test_a_column_is_standardised_unless_it_varies_only_by_rounding():
@@ -103,3 +105,13 @@ def test_a_head_that_cannot_adapt_scores_a_stream_without_state():
 )
 def test_an_adaptation_says_what_was_found(found, text):
     assert str(Adaptation(True, "note", **found)) == "note" + text
+
+
+@pytest.mark.parametrize(("complete", "optional"), [(ClassObjective, {"bounded"}), (InMemoryExamples, set())])
+def test_an_implementation_that_lacks_a_method_of_its_interface_cannot_be_made(complete, optional):
+    (interface,) = complete.__bases__
+    members = {name: member for name, member in vars(complete).items() if not name.startswith(("__", "_abc"))}
+    for name in members.keys() & vars(interface).keys() - optional:
+        lacking = type("Lacking", (interface,), {key: members[key] for key in members.keys() - {name}})
+        with pytest.raises(TypeError, match=f"abstract.*{name}"):
+            lacking()

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import torch
 from conftest import close
 from scipy.spatial.distance import cdist
 from synthetic_heads import fitted, outputs_of, standardised
@@ -61,3 +62,15 @@ def test_many_columns_are_reduced_to_principal_components_without_loss(monkeypat
     head = fitted({"kernel_ridge": {"rounds": 0}}, x, y)
     assert head.metric.shape == (9, 3)
     close(outputs_of(head, x), expected, 1e-3)
+
+
+def test_the_learnt_metric_does_not_depend_on_the_size_of_the_gradients():
+    x, y = waves(60)
+    head = fitted({"kernel_ridge": {"rounds": 0}}, x, y)
+    z = head.standardised(torch.tensor(x))
+    expected = head._stretched_metric(z).abs()
+    head.weights *= 1e-4
+    close(head._stretched_metric(z).abs(), expected, 1e-3)
+    # Nine tenths of the metric follow the gradients, with a mean stretch of 1.
+    assert float(expected.square().sum(0).mean()) == pytest.approx(1)
+    assert expected.square().sum(0).min() >= 0.1

@@ -6,7 +6,7 @@ import pytest
 import torch
 from conftest import close
 
-from emgtorch import Dataset, Decoder, EmgtorchError, Recording, Regressor
+from emgtorch import Dataset, Decoder, EmgtorchError, Recording, Regressor, Training
 from emgtorch.heads.context import Pretrained
 
 MLP = {"mlp": {"epochs": 1, "hidden": 2}}
@@ -79,3 +79,14 @@ def test_outputs_are_matched_by_name():
 def test_a_network_without_units_takes_those_of_the_new_data():
     general = Decoder(["rms"], MLP).fit(person(0, unit=""))
     assert Decoder(["rms"], MLP, start_from=general).fit(person(1, unit="uV")).units == ["uV"] * 3
+
+
+@pytest.mark.parametrize(("labels", "is_kept"), [((1, 2), True), ((1, 3), False)])
+def test_the_last_layer_is_kept_only_for_the_same_classes(labels, is_kept):
+    def linear(inputs, outputs, epochs=1):
+        return torch.nn.Linear(inputs, outputs)
+
+    still = Training(optimizer=lambda weights: torch.optim.SGD(weights, 0))
+    general = Decoder(["rms"], linear).fit(person(0))
+    tuned = Decoder(["rms"], linear, start_from=general, training=still).fit(person(1, labels=labels))
+    assert torch.equal(*(model.pipeline.scoring.head.body[1].weight for model in (tuned, general))) == is_kept
