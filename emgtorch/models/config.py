@@ -24,7 +24,7 @@ from emgtorch.fingerprint import fingerprint
 from emgtorch.heads.registry import USER_HEADS, HeadSpec, head_name, make_head
 from emgtorch.layouts import layout_name, parse_layout
 from emgtorch.models.augmenting import GainJitter
-from emgtorch.options import Spec, at_least, build, fraction, parse_specs, positive, unknown
+from emgtorch.options import Spec, at_least, build, fraction, is_plain, parse_specs, positive, unknown
 from emgtorch.pipeline.front_end import FrontEnd, Modality, principal_components
 from emgtorch.training.settings import Training
 
@@ -185,7 +185,9 @@ class ModelConfig:
 
     def fingerprint(self) -> str | None:
         """A hash of the objects in it that a stored config cannot hold. None if they cannot be inspected."""
-        parts = self.user_parts(), make_head(self.head).spec, self.augment
+        spec = make_head(self.head).spec
+        # Plain options stay out, so that a later release can add one without changing stored fingerprints.
+        parts = self.user_parts(), None if is_plain(spec) else spec
         return fingerprint((parts, self.training_settings.deciding_parts()))
 
     @property

@@ -22,7 +22,7 @@ from emgtorch.data.trial import Trial
 from emgtorch.data.validation import refuse_unseen_classes
 from emgtorch.devices import choose_device, usual_modes
 from emgtorch.errors import EmgtorchError, counted, warn
-from emgtorch.fingerprint import NOT_INSPECTABLE
+from emgtorch.fingerprint import NOT_INSPECTABLE, fingerprint
 from emgtorch.heads.base import within
 from emgtorch.heads.context import FitContext
 from emgtorch.heads.examples import InMemoryExamples
@@ -135,13 +135,14 @@ class Model:
         """The context of one fit. A run's checkpoint folder takes the place of the one in the settings."""
         run = self._run_context
         with checkpoint_folder(None if run.checkpoints else training.checkpoints) as folder:
-            checkpoints, fingerprint = run.checkpoints or folder, None
-            if checkpoints and make_head(self.config.head).networks():
-                fingerprint = self.config.fingerprint()
-                if fingerprint is None:
+            context = replace(run, seed=seed, training=training, checkpoints=run.checkpoints or folder)
+            if context.checkpoints and make_head(self.config.head).networks():
+                if objects := self.config.fingerprint():
+                    context = replace(context, fingerprint=fingerprint((objects, self.config.augment)))
+                else:
                     warn(f"no checkpoint is read or written, as {NOT_INSPECTABLE}")
-                    checkpoints = None
-            yield replace(run, seed=seed, training=training, checkpoints=checkpoints, fingerprint=fingerprint)
+                    context = replace(context, checkpoints=None)
+            yield context
 
     def _fit_stages(self, data: Dataset, device: torch.device, context: FitContext) -> InMemoryExamples:
         refuse_unseen_classes(data.trials)

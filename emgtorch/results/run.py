@@ -40,7 +40,7 @@ from emgtorch.training.checkpoints import checkpoint_folder
 from emgtorch.version import __version__
 
 EVERYONE = "everyone"
-_UNKNOWN = "unknown"  # the fingerprint of a model that was not inspected
+_UNKNOWN = "unknown"  # the fingerprint of a model that cannot be inspected
 _PROTOCOLS_REST: Any = object()
 
 
@@ -64,7 +64,7 @@ class _Run:
         self.validator = CrossValidator(model, data, plan)
         self.folder = folder
         self.models: dict[str, Model] = {}
-        self._fingerprint = model.config.fingerprint() if folder else None
+        self._fingerprint = model.config.fingerprint()
 
     def _digest(self, subject: str) -> str:
         data = self.validator.data

@@ -20,7 +20,7 @@ from emgtorch.training.parts import InitialState, describe_part, open_parameters
 
 WEIGHT_DECAY, LARGEST_GRADIENT = 0.05, 5.0
 _PLACEMENT = "devices", "num_nodes", "strategy"
-_OUR_OWN = {
+_RESERVED = {
     "accelerator": "choose it with `device`",
     "barebones": "it would turn off the losses that stop training early",
     "use_distributed_sampler": "each process takes its share of every batch already",
@@ -127,8 +127,8 @@ class Training:
 
         known = open_parameters(Trainer) | open_parameters(Training) - {"trainer"}
         for name in self.trainer:
-            if name in _OUR_OWN:
-                raise EmgtorchError(f"the trainer's {name} cannot be set: {_OUR_OWN[name]}")
+            if name in _RESERVED:
+                raise EmgtorchError(f"the trainer's {name} cannot be set: {_RESERVED[name]}")
             if name not in known:
                 raise unknown("setting of training", name, known)
         if strange := [callback for callback in self.callbacks if not isinstance(callback, Callback)]:
