@@ -2,7 +2,6 @@
 
 import json
 import os
-import struct
 import subprocess
 import sys
 from pathlib import Path
@@ -11,7 +10,7 @@ import pandas as pd
 import pytest
 import yaml
 from conftest import TINY
-from wandb.proto.wandb_internal_pb2 import Record
+from wandb_server import records
 
 ROOT = Path(__file__).parents[2]
 ONLY_ON_UNIX = pytest.mark.skipif(sys.platform == "win32", reason="submitit needs the signals of Unix")
@@ -34,22 +33,6 @@ def run(folder, *arguments):
         stdin=subprocess.DEVNULL,
         timeout=400,
     )
-
-
-def records(file):
-    """A W&B run file is a header, then blocks of 32 KiB with framed pieces of records."""
-    raw, at, pending = file.read_bytes(), 7, b""
-    while at + 7 <= len(raw):
-        if 32768 - at % 32768 < 7:
-            at += 32768 - at % 32768
-            continue
-        _, size, kind = struct.unpack_from("<IHB", raw, at)
-        if at + 7 + size > len(raw):
-            return
-        pending, at = pending + raw[at + 7 : at + 7 + size], at + 7 + size
-        if kind in (1, 4):
-            yield Record.FromString(pending)
-            pending = b""
 
 
 def logged_keys(folder):
