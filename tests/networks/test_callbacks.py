@@ -35,7 +35,7 @@ WORKING = {
     "EarlyStopping": lambda: shipped.EarlyStopping("train_loss", patience=1, min_delta=99),
     "GradientAccumulationScheduler": lambda: shipped.GradientAccumulationScheduler({1: 2}),
     "ModelCheckpoint": lambda: shipped.ModelCheckpoint("kept", monitor="val_loss"),
-    "ModelPruning": lambda: shipped.ModelPruning("l1_unstructured", amount=0.1, parameter_names=["weight"]),
+    "ModelPruning": lambda: shipped.ModelPruning("l1_unstructured", amount=0.1, parameter_names=["bias"]),
     "OnExceptionCheckpoint": lambda: shipped.OnExceptionCheckpoint("kept"),
     "StochasticWeightAveraging": lambda: shipped.StochasticWeightAveraging(1e-3, swa_epoch_start=1),
     "ThroughputMonitor": lambda: shipped.ThroughputMonitor(lambda batch: len(batch.x)),
