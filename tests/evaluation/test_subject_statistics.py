@@ -118,3 +118,5 @@ def test_manova_gives_nan_for_too_few_subjects_or_a_repeated_measure():
     values = np.random.default_rng(0).normal(size=(3, 5, 2))
     assert np.isnan(manova(values[:2, :2])).all()
     assert np.isnan(manova(values[..., [0, 0]])).all()
+    # The measures then differ between the models, and their residuals are still the same.
+    assert np.isnan(manova(values[..., [0, 0]] + np.eye(3, 2)[:, None])).all()

@@ -1,6 +1,6 @@
 """What each head declares about itself. The rest of the library acts on these tags."""
 
-from dataclasses import asdict
+from dataclasses import FrozenInstanceError, asdict
 
 import pytest
 
@@ -36,3 +36,10 @@ def test_each_head_declares_what_it_can_do(name):
     assert {tag for tag, value in tags.items() if value is True} == FLAGS[name]
     assert (tags["latency_s"] != 0) == tags["detection"]
     assert tags["spare_channels"] == 0
+
+
+@pytest.mark.parametrize("group", ["task_tags", "input_tags", "fit_tags", "code_tags"])
+def test_the_tags_that_heads_share_cannot_be_changed_through_one(group):
+    tags = getattr(make_head("lda"), group)
+    with pytest.raises(FrozenInstanceError):
+        setattr(tags, *next(iter(asdict(tags).items())))

@@ -79,6 +79,12 @@ def test_old_windows_stay_while_they_are_valid_or_their_class_is_not_shown(subje
     assert adapted.pipeline.scoring.head.targets.bincount().tolist() == windows
 
 
+def test_the_new_windows_are_a_group_of_their_own_and_only_old_ones_validate():
+    adapted = trained({"lm_network": {"steps": 2}}).adapt(repetition(2)[:1], [1])
+    assert adapted._replay.groups.bincount().tolist() == [9, 27, 27]
+    assert adapted.pipeline.scoring.head.held_out().y.bincount().tolist() == [9, 9, 9]
+
+
 def test_augmented_copies_are_learnt_from_and_not_kept():
     adapted = trained("knn", augment=["gain"]).adapt(repetition(2)[:1], [1])
     assert adapted.pipeline.scoring.head.targets.bincount().tolist() == [18 + 3 * 9, 18, 18]

@@ -7,6 +7,7 @@ import sys
 import pytest
 import torch
 from conftest import close
+from lightning.pytorch.callbacks import LambdaCallback
 from lightning.pytorch.loggers.logger import DummyLogger
 from synthetic_heads import blobs, examples_of, prepared
 from torch.nn.functional import cross_entropy
@@ -14,7 +15,8 @@ from torch.nn.functional import cross_entropy
 from emgtorch import Training
 from emgtorch.heads.context import FitContext
 from emgtorch.networks import batches, callbacks
-from emgtorch.networks.fitting import train
+from emgtorch.networks.fitting import _checkpoint_name, train
+from emgtorch.networks.module import NetworkModule
 
 X, Y = (torch.tensor(values) for values in blobs(80))
 X = X.float()
@@ -34,10 +36,10 @@ def linear(inputs, outputs, batch_size=8):
     return torch.nn.Linear(inputs, outputs)
 
 
-def trained(y, epochs=2, **settings):
+def trained(y, epochs=2, rate=0.0, network=None, **settings):
     """A linear network that stands still. An epoch has 8 steps on 64 windows, and 16 more validate."""
-    network = prepared(linear, 5, 3, regression=y.ndim == 2)
-    training = Training(optimizer=lambda weights: torch.optim.SGD(weights, 0), **settings)
+    network = network or prepared(linear, 5, 3, regression=y.ndim == 2)
+    training = Training(optimizer=lambda weights: torch.optim.SGD(weights, rate), **settings)
     sides = examples_of(X[:64], y[:64]), examples_of(X[64:], y[64:])
     return network, train(network, *sides, epochs, FitContext(training=training))
 
@@ -46,7 +48,7 @@ def trained(y, epochs=2, **settings):
 def test_the_losses_and_the_score_are_means_over_the_windows(y, monkeypatch):
     monkeypatch.setattr(batches, "_VALIDATED_AT_ONCE", 10)
     logger = Recorder()
-    network, history = trained(y, logger=logger, log_every_n_steps=4)
+    network, history = trained(y, logger=logger)
     scores = network.score(X).detach()
     loss = cross_entropy if y.ndim == 1 else torch.nn.functional.mse_loss
     close(history.training, [loss(scores[:64], y[:64])] * 2, 1e-5)
@@ -59,8 +61,41 @@ def test_the_losses_and_the_score_are_means_over_the_windows(y, monkeypatch):
             (1 - (scores - y)[64:].square().mean(0) / y[64:].var(0, correction=0)).mean(),
         )
     close(list(logger.values[name].values()), [expected] * 2, 1e-5)
-    assert list(logger.values["train_loss_step"]) == [3, 7, 11, 15]
     assert set(logger.values["learning_rate"].values()) == {0}
+
+
+def test_every_nth_step_logs_its_own_loss():
+    logger, losses = Recorder(), []
+    watcher = LambdaCallback(on_train_batch_end=lambda _, __, out, *more: losses.append(float(out["loss"])))
+    trained(Y, logger=logger, log_every_n_steps=4, callbacks=[watcher])
+    assert logger.values["train_loss_step"] == pytest.approx({step: losses[step] for step in (3, 7, 11, 15)})
+
+
+@pytest.mark.parametrize("count", [1, 2, 3])
+def test_the_loss_is_the_mean_over_a_networks_sets_of_scores(count):
+    network = prepared(linear, 5, 3)
+    network.opinions = lambda x, y: [(k * network.score(x), y) for k in range(1, 1 + count)]
+    history = trained(Y, epochs=1, network=network)[1]
+    losses = [cross_entropy(*pair) for pair in network.opinions(X[:64], Y[:64])]
+    close(history.training[0], sum(losses) / count, 1e-5)
+
+
+def test_fits_that_differ_only_in_their_windows_get_different_checkpoints():
+    module = NetworkModule(prepared(linear, 5, 3), Training(), 0, regresses=False, validates=False)
+    other = torch.cat([X[:70], -X[70:]])
+    first, again, changed = (_checkpoint_name(module, examples_of(x, Y), None, 2, 1) for x in (X, X, other))
+    assert first == again != changed
+
+
+@pytest.mark.parametrize(("frequency", "halvings"), [(1, [0, 0, 1, 2, 3]), (2, [0, 0, 0, 0, 1])])
+def test_a_plateau_scheduler_steps_once_after_each_of_its_epochs(frequency, halvings):
+    def scheduler(optimizer):
+        plateau = torch.optim.lr_scheduler.ReduceLROnPlateau(optimizer, factor=0.5, patience=0, eps=0)
+        return {"scheduler": plateau, "monitor": "val_loss", "frequency": frequency}
+
+    logger = Recorder()
+    trained(Y, epochs=5, rate=1e-12, scheduler=scheduler, logger=logger)
+    close([1e12 * rate for rate in logger.values["learning_rate"].values()], [0.5**k for k in halvings], 1e-5)
 
 
 class Terminal(io.StringIO):

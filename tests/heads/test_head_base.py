@@ -1,5 +1,7 @@
 """What every head shares: its scaling, the checks of its options, and how it is made from a spec."""
 
+import inspect
+
 import numpy as np
 import pytest
 import torch
@@ -115,3 +117,4 @@ def test_an_implementation_that_lacks_a_method_of_its_interface_cannot_be_made(c
         lacking = type("Lacking", (interface,), {key: members[key] for key in members.keys() - {name}})
         with pytest.raises(TypeError, match=f"abstract.*{name}"):
             lacking()
+    assert not inspect.isabstract(type("Complete", (interface,), members))
