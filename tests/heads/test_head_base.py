@@ -1,7 +1,5 @@
 """What every head shares: its scaling, the checks of its options, and how it is made from a spec."""
 
-import inspect
-
 import numpy as np
 import pytest
 import torch
@@ -109,12 +107,16 @@ def test_an_adaptation_says_what_was_found(found, text):
     assert str(Adaptation(True, "note", **found)) == "note" + text
 
 
-@pytest.mark.parametrize(("complete", "optional"), [(ClassObjective, {"bounded"}), (InMemoryExamples, set())])
-def test_an_implementation_that_lacks_a_method_of_its_interface_cannot_be_made(complete, optional):
+@pytest.mark.parametrize(
+    ("complete", "arguments"),
+    [(ClassObjective, {"outputs": 2}), (InMemoryExamples, {"y": torch.zeros(1), "groups": torch.zeros(1)})],
+)
+def test_an_implementation_that_lacks_a_method_of_its_interface_cannot_be_made(complete, arguments):
     (interface,) = complete.__bases__
     members = {name: member for name, member in vars(complete).items() if not name.startswith(("__", "_abc"))}
-    for name in members.keys() & vars(interface).keys() - optional:
+    assert isinstance(type("Complete", (interface,), members)(**arguments), interface)
+    # `bounded` alone has a default.
+    for name in members.keys() & vars(interface).keys() - {"bounded"}:
         lacking = type("Lacking", (interface,), {key: members[key] for key in members.keys() - {name}})
         with pytest.raises(TypeError, match=f"abstract.*{name}"):
-            lacking()
-    assert not inspect.isabstract(type("Complete", (interface,), members))
+            lacking(**arguments)
