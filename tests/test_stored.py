@@ -80,6 +80,40 @@ def test_each_detector_of_format_3_gives_the_same(kind):
     close([detector.threshold, *events.confidence], [expected["threshold"], *expected["confidence"]], 2e-3)
 
 
+@pytest.mark.parametrize("version", [6, 7])
+def test_a_gesture_tcn_gives_the_same(version):
+    folder = FORMAT_1.with_name(f"format_{version}")
+    detector = emgtorch.load(folder / "models/gestures_tcn")
+    events = detector.predict(np.load(DETECTORS / "signal.npy"), threshold=0)
+    expected = json.loads((folder / "events.json").read_text(encoding="utf-8"))
+    assert events.labels.tolist() == expected["labels"]
+    close(events.times, expected["times"])
+    close([detector.threshold, *events.confidence], [expected["threshold"], *expected["confidence"]], 2e-3)
+    rate = detector.expected_false_events
+    assert (rate and list(rate)) == pytest.approx(expected["expected_false_events"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("version", "members", "held_out_s"), [(6, 1, 5), (7, 2, 20)])
+def test_a_stored_gesture_tcn_is_fine_tuned_in_its_own_shape(version, members, held_out_s):
+    path = FORMAT_1.with_name(f"format_{version}") / "models/gestures_tcn"
+    stored = emgtorch.load(path)
+    takes = emgtorch.load_dataset(
+        "simulated_gestures",
+        subjects=[2],
+        gestures=2,
+        repetitions=1,
+        channels=len(stored.channels),
+        background_s=0,
+    )
+    preset = emgtorch.Detector.preset(
+        "gestures_tcn", features=["mav"], head={"gesture_tcn": {"levels": 2, "epochs": 1}}, start_from=path
+    )
+    for tuned in stored.adapt(takes), preset.fit(takes):
+        assert len(tuned.pipeline.scoring.head.body) == members
+        assert 60 * tuned.expected_false_events.minutes == pytest.approx(held_out_s, abs=0.5)
+
+
 @pytest.mark.parametrize(
     "stored_in", [FORMAT_2, FORMAT_3, DETECTORS, FORMAT_4], ids=lambda folder: folder.name
 )

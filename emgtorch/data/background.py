@@ -1,6 +1,7 @@
 """Recordings of everyday activity, in which a detector of gestures should find nothing."""
 
 from collections.abc import Sequence
+from pathlib import PurePath
 from typing import NamedTuple
 
 from emgtorch.data.recording import Recording
@@ -23,3 +24,13 @@ class Background(NamedTuple):
         return cls(
             [own.between(0, cut) for own, cut in cuts], [own.between(cut, own.duration) for own, cut in cuts]
         )
+
+
+def people_of(recordings: Sequence[Recording]) -> list[int]:
+    """Each recording's person, as an index.
+
+    If the files lie in several folders, each folder is a person. Otherwise each recording is.
+    """
+    folders = [PurePath(recording.source).parent for recording in recordings]
+    distinct = list(dict.fromkeys(folders))
+    return [distinct.index(folder) for folder in folders] if len(distinct) > 1 else list(range(len(folders)))

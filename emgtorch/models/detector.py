@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -10,14 +11,16 @@ import torch
 from emgtorch.data.background import Background
 from emgtorch.data.dataset import Dataset
 from emgtorch.data.reading import read
-from emgtorch.data.recording import Label, as_label, is_rest
+from emgtorch.data.recording import Label, Recording, as_label, is_rest
 from emgtorch.data.sets.label_runs import find_runs, has_runs
+from emgtorch.data.trial import Trial
 from emgtorch.devices import usual_modes
 from emgtorch.errors import EmgtorchError, warn
 from emgtorch.features.registry import Features
 from emgtorch.heads.base import Adaptation, Head
 from emgtorch.heads.context import Pretrained
 from emgtorch.heads.gestures.base import GestureHead
+from emgtorch.heads.gestures.false_events import FalseEventRate
 from emgtorch.heads.registry import HeadSpec, make_head
 from emgtorch.models.config import ModelConfig
 from emgtorch.models.model import Model
@@ -49,6 +52,23 @@ def _takes(signals: Dataset | Sequence[Any], labels: Sequence[Any] | None, fs: A
             takes.append(recording.between(max(0.0, start - _BEFORE_A_MARKER_S), stop))
             found.append(label)
     return Dataset.from_arrays(takes, found)
+
+
+def _recordings(background: Any, fs: float) -> list[Recording]:
+    """Arrays, and files that do not state their sampling rate, get `fs`."""
+    if isinstance(background, Recording | str | Path) or getattr(background, "ndim", None) == 2:
+        background = [background]
+    return [read(signal, None if hasattr(signal, "fs") else fs) for signal in background]
+
+
+def _check_length(background: Sequence[Recording], takes: Sequence[Trial]) -> None:
+    """A network tells background from a take of rest by its length."""
+    shortest_s = 2 * max(take.duration for take in takes)
+    if short := [recording for recording in background if recording.duration <= shortest_s]:
+        raise EmgtorchError(
+            f"the background {short[0].source} lasts {short[0].duration:.3g} s, and must last over twice as "
+            "long as any take; give some minutes of everyday activity"
+        )
 
 
 class Detector(Model):
@@ -117,6 +137,16 @@ class Detector(Model):
         """The confidence above which a gesture is an event, as it was chosen on left-out training data."""
         return self._detection.threshold(self.pipeline)
 
+    @property
+    def expected_false_events(self) -> FalseEventRate | None:
+        """The false events an hour to expect with `threshold`, from background that training held out.
+
+        `expected` is for the worst placement of the electrodes, and `lowest` and `highest` are its range over
+        people. `own` is for the background that `adapt` was given, and `as_recorded` for the recorded
+        placement. Only "gesture_tcn" estimates them, and only with background.
+        """
+        return self._detection.expected_false_events(self.pipeline)
+
     def fit(
         self,
         signals: Dataset | Sequence[Any],
@@ -138,6 +168,7 @@ class Detector(Model):
             seed: For the random copies of the gestures.
             rest: The label of takes that hold no gesture. By default it is the data set's, or "rest".
             background: Recordings of everyday activity, in place of the data set's. Give some minutes of it.
+                Each is taken for another person's, or each folder is if the files lie in several.
             device: Where to compute the features. By default, where the signals are.
             processes: More than one trains "gesture_tcn" under DDP.
 
@@ -148,19 +179,26 @@ class Detector(Model):
         if rest is not None:
             data = replace(data, protocol=replace(data.protocol, rest=rest))
         if background is not None:
-            rate = data.trials[0].main.fs
-            recordings = [read(own, None if hasattr(own, "fs") else rate) for own in background]
-            data = replace(data, background=Background(recordings))
+            data = replace(data, background=Background(_recordings(background, data.trials[0].main.fs)))
         self._fit(data, seed, device, processes)
         return self
 
     @usual_modes()
-    def adapt(self, signals: Dataset | Sequence[Any], labels: Sequence[Any] | None = None) -> "Detector":
+    def adapt(
+        self,
+        signals: Dataset | Sequence[Any],
+        labels: Sequence[Any] | None = None,
+        *,
+        background: Sequence[Any] = (),
+    ) -> "Detector":
         """Adapt a network that was trained on other people to a new one. This detector does not change.
 
         Args:
-            signals: Takes of each gesture, as for `fit`. Five are ample, and two will do.
+            signals: Takes of each gesture, as for `fit`. Give five; with two, more gestures are missed.
             labels: Each take's gesture. With "gesture_tcn" they may be gestures of the person's own.
+            background: For "gesture_tcn", the person's own everyday activity: arrays (channels, time),
+                `Recording`s or paths. It is trained on, and the threshold must meet the rate on it too.
+                The background of a `Dataset` is not used.
 
         Returns:
             A new detector, which knows the gestures of these takes. Only a network can adapt.
@@ -168,7 +206,10 @@ class Detector(Model):
         pipeline, data = self.pipeline, self._with_known_labels(_takes(signals, labels, self.fs))
         head, front_end, before = pipeline.scoring.head, pipeline.front_end, self._detection
         task = replace(before, labels=[label for label in data.labels if label != before.rest])
+        recordings = _recordings(background, self.fs)
         if isinstance(head, GestureHead):
+            if recordings:
+                raise EmgtorchError("only gestures_tcn adapts to a background; leave it out, or fit again")
             if strange := [label for label in task.labels if label not in before.labels]:
                 raise unknown("gesture", strange[0], map(str, before.classes))
             task = before
@@ -176,7 +217,10 @@ class Detector(Model):
             raise EmgtorchError(f"adapting needs takes of gestures, and these are all {before.rest!r}")
         elif dropped := [label for label in before.labels if label not in task.labels]:
             warn(f"the adapted detector does not know {dropped}, as it got no takes of them")
-        takes = Dataset(data.name, task.takes(data.trimmed(), front_end.windowing, head))
+        trials = task.takes(data.trimmed(), front_end.windowing, head)
+        _check_length(recordings, trials)
+        trials += task.background_trials(recordings, people=[0] * len(recordings), like=trials[0])
+        takes = Dataset(data.name, trials)
         augment = self.config.augmenter(front_end)
         windows = training_set(front_end, takes, task.truth, pipeline.device, augment=augment, in_runs=True)
         examples = task.examples(windows).sample
@@ -195,7 +239,9 @@ class Detector(Model):
             pipeline.with_parts(tuned, limits)._replace(postprocess=EventStage(task.labels)),
         )
         adapted._remember(takes.trials)
-        note = f"the network was fine-tuned, and its threshold is {adapted.threshold:.3g}"
+        note = f"the network was fine-tuned, and its threshold is {adapted.threshold:.4g}"
+        if rate := adapted.expected_false_events:
+            note += f"; expect {rate}"
         adapted.adaptation = Adaptation(True, note, classes=task.labels)
         return adapted
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import safetensors
 import safetensors.torch
+import torch
 from torch import Tensor
 
 from emgtorch import atomic
@@ -16,7 +17,7 @@ from emgtorch.data.recording import rest_among
 from emgtorch.errors import EmgtorchError
 from emgtorch.options import parse_specs, part_name
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 MODEL_FILE = "model.safetensors"
 _ADDED_IN_FORMAT_2: dict[str, Any] = {
     "task": "classes",
@@ -88,7 +89,24 @@ def _from_format_5(stored: Stored) -> Stored:
     return Stored(stored.description | {"augment": []}, stored.tensors)
 
 
-_UPGRADES = {1: _from_format_1, 2: _from_format_2, 3: _from_format_3, 4: _from_format_4, 5: _from_format_5}
+def _from_format_6(stored: Stored) -> Stored:
+    """In format 6 "gesture_tcn" is one network. Its held-out background has the kind 3, and is its fold."""
+    options = stored.description["head"].get("gesture_tcn")
+    if options is None:
+        return stored
+    tensors = {name.replace("head.body.", "head.body.0."): tensor for name, tensor in stored.tensors.items()}
+    tensors["head.kept_folds"] = torch.where(tensors["head.kept_kinds"] == 3, 0, -1)
+    return Stored(stored.description | {"head": {"gesture_tcn": options | {"members": 1}}}, tensors)
+
+
+_UPGRADES = {
+    1: _from_format_1,
+    2: _from_format_2,
+    3: _from_format_3,
+    4: _from_format_4,
+    5: _from_format_5,
+    6: _from_format_6,
+}
 
 
 def _refuse_unnamed(part: Any) -> None:

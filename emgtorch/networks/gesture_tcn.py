@@ -1,187 +1,142 @@
-"""A temporal network that scores every window, and gives an event at each peak of a gesture's odds.
+"""An ensemble of temporal networks that scores every window, and gives an event at each peak of the odds.
 
 No one marks where a gesture starts. A take's score for a gesture is the log-sum-exp of the gesture's log odds
-over all its windows, so the network learns by itself which windows show it.
+over all its windows, so the networks learn by themselves which windows show it.
+
+Each member is never trained on one fold of the background. So all the background trains the ensemble, and all
+of it is also held out for choosing the threshold, in the first fit and after any fine-tuning.
 """
 
-import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import cross_entropy, pad
+from torch.nn.functional import cross_entropy
 
-from emgtorch.heads.adaptive.placements import Placements
+from emgtorch.errors import warn
 from emgtorch.heads.base import ColumnBlock, Curve, Objective, Scorer
 from emgtorch.heads.context import FitContext, Pretrained
 from emgtorch.heads.examples import Examples, InMemoryExamples
-from emgtorch.heads.gestures.base import threshold_above
+from emgtorch.heads.gestures.false_events import (
+    LEAST_ODDS,
+    HeldOutPeaks,
+    log_odds_for_rate,
+    rate_above,
+)
 from emgtorch.heads.registry import register
 from emgtorch.heads.tags import CodeTags, FitTags, InputTags, TaskTags
 from emgtorch.networks.base import Network
+from emgtorch.networks.gesture_pool import NO_FOLD, Kind, PoolExamples, Rotations, TrainingPool
 from emgtorch.networks.temporal import Convolutions, TemporalScorer
 from emgtorch.options import at_least, fraction
 
-_HOLD_S, _LOOK_BACK_S = 0.3, 1.0  # A peak is passed by nothing so long after it, or before it.
-_LEAST_ODDS = math.log(0.01)  # A lower peak is nothing at all.
-_MOST_LEAD_IN_S = 0.75  # A take follows so much of the end of another, so that its start is nothing special.
-_SPEED_SD = 0.15  # of the logarithm of the speed at which a take is played
-_FEWEST_IN_AN_EPOCH = 960  # takes; fewer are drawn several times
+_HOLD_S = 0.3  # A peak is the highest score from the look-back before it until this long after it.
+_LOOK_BACK_S = 1.0
+_LONGEST_LEAD_IN_S = 0.75
 _TUNING_EPOCHS = 4
-_BACKGROUND_SHARE = 1 / 2  # An epoch has so many pieces of background for each take.
-_HELD_SHARE = 0.25  # The end of the background is never trained on, and sets the threshold.
-_TAIL_PEAKS, _LEAST_ALLOWED = 10, 0.3  # A short background says nothing of rarer peaks than that.
-_MOST_KEPT = 15_000  # A model keeps so many windows of takes, of background and of held background.
-_STRETCH = 200  # Background is kept in stretches of so many windows.
-_OWN, _OLD, _BACKGROUND, _HELD = range(4)
+_DEFAULT_SHAPE = {"members": 5, "filters": 8, "width": 48}
+_FOLDS_OF_ONE_MEMBER = 4  # A single network holds out only the first of them.
+_CERTAIN = 10.0  # Log odds at which the loss has no gradient left to speak of.
+_SCORED_AT_ONCE = 4096  # In windows.
+_MOST_TAKES_SCORED = 200  # Enough for a quantile.
+_MOST_MISSED = 0.4  # Of the takes. A detector that misses more cannot reach an F1 of 75%, however quiet.
+_ROUNDING = 1.001  # A rate that is met exactly may come out this much higher.
 
 
-class _Stock(NamedTuple):
-    """Standardised windows that the network learns from. A run is a take, or a recording of background."""
+class Ensemble(nn.ModuleList):
+    """`Convolutions` whose log odds are averaged."""
 
-    x: Tensor
-    y: Tensor
-    runs: Tensor
-    people: Tensor
-    kinds: Tensor
-    """Whether a window is of this fit's takes, of an earlier fit's, of background, or of held background."""
+    @property
+    def members(self) -> list[Convolutions]:
+        return cast(list[Convolutions], list(self))
 
-    def where(self, mask: Tensor) -> "_Stock":
-        return _Stock(*(part[mask] for part in self))
+    @property
+    def reach(self) -> int:
+        """How many earlier windows a window's output depends on."""
+        return self.members[0].reach
 
-    def followed_by(self, other: "_Stock") -> "_Stock":
-        other = other._replace(
-            runs=other.runs + 1 + self.runs.max(), people=other.people + 1 + self.people.max()
-        )
-        return _Stock(*map(torch.cat, zip(self, other, strict=True)))
+    def encode(self, x: Tensor) -> Tensor:
+        """Encode each window independently: (..., columns) -> (..., members, width)."""
+        return torch.stack([member.encode(x) for member in self.members], -2)
 
-    def bounds(self, *kinds: int) -> Tensor:
-        """The first window of each run of these kinds, and its length, as (runs, 2) on the CPU."""
-        lengths = self.runs.unique_consecutive(return_counts=True)[1].cpu()
-        firsts = lengths.cumsum(0) - lengths
-        return torch.stack([firsts, lengths], 1)[torch.isin(self.kinds.cpu()[firsts], torch.tensor(kinds))]
+    def decode(self, encoded: Tensor) -> Tensor:
+        """(sequences, windows, members, width) -> (sequences, windows, gestures)."""
+        parts = zip(self.members, encoded.unbind(-2), strict=True)
+        return torch.stack([member.decode(part) for member, part in parts]).mean(0)
 
-    def to_keep(self, seed: int) -> Tensor:
-        """A mask of what a model file holds, so that tuning forgets neither background nor other people."""
-        takes = self.bounds(_OWN, _OLD)
-        takes = takes[torch.randperm(len(takes), generator=torch.Generator().manual_seed(seed))]
-        chosen = takes[takes[:, 1].cumsum(0) <= _MOST_KEPT, 0].to(self.runs.device)
-        is_kept = torch.isin(self.runs, self.runs[chosen])
-        for kind in _BACKGROUND, _HELD:
-            is_so = self.kinds == kind
-            stretch, share = is_so.cumsum(0) // _STRETCH, _MOST_KEPT / max(1, int(is_so.sum()))
-            is_kept |= is_so & ((stretch * share).floor() != ((stretch - 1) * share).floor())
-        return is_kept
+    def forward(self, x: Tensor) -> Tensor:
+        """(sequences, windows, columns) -> (sequences, windows, gestures)."""
+        return self.decode(self.encode(x))
 
 
-@dataclass(frozen=True, kw_only=True)
-class _StockExamples(InMemoryExamples):
-    """A stock's windows, as Lightning trains on them."""
-
-    stock: _Stock
-
-
-def _stock_of(examples: Examples, rest: int) -> _Stock:
-    """A run of rest that is far longer than any take is background."""
-    assert examples.trials is not None and examples.subjects is not None
-    _, runs, lengths = examples.trials.unique_consecutive(return_inverse=True, return_counts=True)
-    is_background = (examples.y == rest) & (lengths[runs] > 2 * lengths[runs][examples.y != rest].max())
-    is_held = is_background & (is_background.cumsum(0) > (1 - _HELD_SHARE) * is_background.sum())
-    kinds = torch.where(is_held, _HELD, torch.where(is_background, _BACKGROUND, _OWN))
-    return _Stock(examples.sample.x, examples.y, 2 * runs + is_held, examples.subjects, kinds)
-
-
-def _remembered(pretrained: Pretrained, device: torch.device) -> _Stock:
-    """What an earlier fit kept, less the takes of gestures that are no longer wanted."""
-    stock = _Stock(*(pretrained.tensors[f"kept_{name}"].to(device) for name in _Stock._fields))
-    now = {old: new for new, old in enumerate([*pretrained.sources, pretrained.outputs])}
-    y = stock.y.new_tensor([now.get(old, -1) for old in range(pretrained.outputs + 1)])[stock.y]
-    return stock._replace(y=y).where(y >= 0)
-
-
-def _drawn(runs: Tensor, count: int, generator: torch.Generator) -> Tensor:
-    """So many of the runs. All are drawn equally often."""
-    rounds = [torch.randperm(len(runs), generator=generator) for _ in range(-(-count // len(runs)))]
-    return runs[torch.cat(rounds)[:count]]
-
-
-def _of_same_person(people: Tensor, wanted: Tensor, generator: torch.Generator) -> Tensor:
-    """For each of the `wanted` people, a random index among `people` that is theirs."""
-    ordered, order = people.sort(stable=True)
-    first, last = torch.searchsorted(ordered, wanted), torch.searchsorted(ordered, wanted, right=True)
-    return order[first + (torch.rand(len(wanted), generator=generator) * (last - first)).long()]
-
-
-def _sequences(leads: Tensor, takes: Tensor, most_lead: int, generator: torch.Generator) -> Tensor:
-    """Windows (items, span): the end of a lead, and then a take at a random speed. They end in -1."""
-    lead_in = torch.randint(most_lead + 1, (len(takes), 1), generator=generator).minimum(leads[:, 1:])
-    speed = (_SPEED_SD * torch.randn(len(takes), 1, generator=generator).clamp(-2, 2)).exp()
-    since = torch.arange(int((lead_in + takes[:, 1:] / speed).max()) + 1) - lead_in
-    within = (since * speed).long()
-    windows = torch.where(since < 0, leads.sum(1, keepdim=True) + since, takes[:, :1] + within)
-    return windows.masked_fill(within >= takes[:, 1:], -1)
-
-
-def _odds_for_rate(peaks: Tensor, allowed: float) -> Tensor:
-    """The log odds that only so many of the peaks would pass.
-
-    Minutes of background hold too few false events to count, so their highest peaks are taken to fall off
-    exponentially.
-    """
-    highest = pad(peaks, (0, _TAIL_PEAKS + 1), value=_LEAST_ODDS).sort(descending=True).values
-    if allowed >= _TAIL_PEAKS:
-        return highest[min(int(allowed), len(highest) - 1)]
-    count = max(1, min(_TAIL_PEAKS, len(peaks)))
-    excess = (highest[:count] - highest[count]).mean()
-    return highest[count] + excess * math.log(count / max(allowed, _LEAST_ALLOWED))
+def _shape_of(pretrained: Pretrained) -> dict[str, int]:
+    """The options that give a pretrained ensemble's shape. Without a layout it has no filters."""
+    layers = {"filters": "body.0.electrodes.bias", "width": "body.0.mixer.bias"}
+    tensors = pretrained.tensors
+    members = sum(name.endswith(".readout.bias") for name in tensors)
+    return {"members": members} | {name: len(tensors[key]) for name, key in layers.items() if key in tensors}
 
 
 @register("gesture_tcn")
 class GestureTCN(Network):
-    """The convolutions of `tcn`, which give each gesture's log odds against none in every window.
+    """`members` networks with the convolutions of `tcn`, which give each gesture's log odds against none.
 
-    Its scores are minus infinity, but in the window at which a peak of those odds has stood for 300 ms.
-    The threshold is set so that left-out background, however the electrodes are put on, would give
-    `false_events_an_hour`.
+    Its scores are minus infinity, but in the window at which a peak of their mean has stood for 300 ms.
+    The threshold is set so that held-out background, in the worst placement of the electrodes, would give
+    `false_events_an_hour`, unless that misses over 40% of the takes. Where `members`, `filters` or
+    `width` is None, it is that of the network that is fine-tuned, or else 5, 8 and 48.
     """
 
     task_tags = TaskTags(detection=True, latency_s=2 * _HOLD_S)
     input_tags = InputTags(sequential=True, needs_polarity_alignment=False)
     fit_tags = FitTags(uses_trainer=True, is_network=True)
     code_tags = CodeTags(no_gradient_reason="an event is a peak that passes a threshold")
-    body: Convolutions
+    body: Ensemble
     threshold: Tensor
 
     def __init__(
         self,
-        filters: int = 24,
-        width: int = 96,
+        filters: int | None = None,
+        width: int | None = None,
         levels: int = 4,
-        dropout: float = 0.1,
-        epochs: int = 12,
+        dropout: float = 0.0,
+        epochs: int = 8,
         batch_size: int = 32,
         learning_rate: float = 2e-3,
         false_events_an_hour: float = 3.0,
+        members: int | None = None,
     ) -> None:
         super().__init__(epochs, epochs, batch_size, learning_rate)
-        at_least(1, filters=filters, width=width, levels=levels)
+        shape = {"members": members, "filters": filters, "width": width}
+        self._given_shape = {name: value for name, value in shape.items() if value is not None}
+        at_least(1, levels=levels, **self._given_shape)
         at_least(0, false_events_an_hour=false_events_an_hour)
         fraction(dropout=dropout)
-        self.filters, self.width, self.levels, self.dropout = filters, width, levels, dropout
+        self.levels = levels
+        self.dropout = dropout
         self.false_events_an_hour = false_events_an_hour
 
+    def _settle_shape(self, inherited: Mapping[str, int]) -> None:
+        shape = {**_DEFAULT_SHAPE, **inherited, **self._given_shape}
+        self.members = shape["members"]
+        self.filters = shape["filters"]
+        self.width = shape["width"]
+        self.spec = {"gesture_tcn": self.spec["gesture_tcn"] | shape}
+
     def prepare(self, blocks: Sequence[ColumnBlock], objective: Objective) -> None:
+        self._settle_shape({})
         super().prepare(blocks, objective)
-        self.hold, self.look_back, self._most_lead = (
-            max(1, round(seconds / blocks[0].step_s)) for seconds in (_HOLD_S, _LOOK_BACK_S, _MOST_LEAD_IN_S)
+        self.hold, self.look_back, self._longest_lead_in = (
+            max(1, round(seconds / blocks[0].step_s))
+            for seconds in (_HOLD_S, _LOOK_BACK_S, _LONGEST_LEAD_IN_S)
         )
 
     def build(self) -> nn.Module:
-        layers = Convolutions(self)
-        nn.init.constant_(layers.readout.bias, -5.0)  # Few windows show a gesture.
-        return layers
+        members = [Convolutions(self) for _ in range(self.members)]
+        for member in members:
+            nn.init.constant_(member.readout.bias, -5.0)  # Few windows show a gesture.
+        return Ensemble(members)
 
     def initialisation_data(self, examples: Examples, seed: int) -> InMemoryExamples:
         """No weight is set from data, so augmented copies would be wasted."""
@@ -191,144 +146,120 @@ class GestureTCN(Network):
         """The gestures that the network knew keep their weights."""
         known = {new: old for new, old in enumerate(pretrained.sources) if old is not None}
         for name, tensor in fresh.items():
-            tensor[list(known)] = pretrained.tensors[f"body.{name}"][list(known.values())].to(tensor)
+            stored = pretrained.tensors.get(f"body.{name}")
+            if stored is not None and stored.shape[1:] == tensor.shape[1:]:  # Loading refuses other shapes.
+                tensor[list(known)] = stored[list(known.values())].to(tensor)
         return dict(fresh)
 
     def items(self, examples: Examples, generator: torch.Generator) -> Tensor:
-        assert isinstance(examples, _StockExamples)
-        own, old, background = map(examples.stock.bounds, (_OWN, _OLD, _BACKGROUND))
-        count = max(len(own), _FEWEST_IN_AN_EPOCH)
-        if len(old):
-            takes = torch.cat([_drawn(own, count // 2, generator), _drawn(old, count // 2, generator)])
-        else:
-            takes = _drawn(own, count, generator)
-        every, people = torch.cat([own, old]), examples.stock.people.cpu()
-        leads = every[_of_same_person(people[every[:, 0]], people[takes[:, 0]], generator)]
-        if len(background):
-            pieces = 2 * round(_BACKGROUND_SHARE * count)
-            runs = background[torch.multinomial(background[:, 1].float(), pieces, True, generator=generator)]
-            lengths = runs[:, 1].clamp_max(own[:, 1].median())
-            firsts = runs[:, 0] + (torch.rand(pieces, generator=generator) * (runs[:, 1] - lengths)).long()
-            more_takes, more_leads = torch.stack([firsts, lengths], 1).chunk(2)
-            takes, leads = torch.cat([takes, more_takes]), torch.cat([leads, more_leads])
-        return _sequences(leads, takes, self._most_lead, generator)
+        assert isinstance(examples, PoolExamples)
+        is_trained_on = (examples.pool.folds != 0) | (self.members > 1)
+        return examples.pool.draw(is_trained_on, self._longest_lead_in, generator)
 
     def opinions(self, x: Tensor, y: Tensor) -> list[tuple[Tensor, Tensor]]:
-        """A take is the last run of one truth in its sequence. The last class, none, has the score 0."""
-        truth = y.gather(1, (y >= 0).sum(1, keepdim=True) - 1)
-        odds = self.body(x).masked_fill((y != truth)[..., None], -torch.inf)
-        return [(pad(odds.logsumexp(1), (0, 1)), truth[:, 0])]
+        """The scores of the ensemble and of its members. The last class is none.
+
+        Each member must be right alone, as it scores its fold alone. Their mean must be right too, or they
+        would peak at different times in a gesture.
+        """
+        classes = y[..., 0]
+        truth = classes.gather(1, (classes >= 0).sum(1, keepdim=True) - 1)  # A take ends its sequence.
+        kinds, folds = y[:, 0, 1:].unbind(1)
+        log_odds = torch.stack([member(x) for member in self.body])  # (members, items, span, gestures)
+        is_trained = (folds != torch.arange(self.members, device=x.device)[:, None])[..., None, None]
+        mean = (log_odds * is_trained).sum(0) / is_trained.sum(0)
+        log_odds = torch.cat([mean[None], torch.where(is_trained, log_odds, mean)])
+        scores = log_odds.masked_fill((classes != truth)[..., None], -torch.inf).logsumexp(2)
+        # Earlier people's takes teach which gesture is which, but not what counts as a gesture. So what the
+        # detector accepts narrows to the new person's gestures, and less of daily life falls within it.
+        is_old_gesture = (kinds[:, None] == Kind.OLD_TAKE) & (truth < self.outputs)
+        none = is_old_gesture * (scores.detach().logsumexp(2, keepdim=True) - _CERTAIN)
+        scores = torch.cat([scores, none], 2)
+        return [(scores[0], truth[:, 0]), (scores[1:].flatten(0, 1), truth[:, 0].repeat(self.members))]
 
     def error(self, scores: Tensor, y: Tensor) -> Tensor:
         return cross_entropy(scores, y)
 
-    def _examples(self, stock: _Stock, own: Examples) -> Examples:
-        """The stock, whose first windows are `own`."""
-        return _StockExamples(
-            x=stock.x,
-            y=stock.y,
-            groups=stock.people,
-            stock=stock,
-            trials=stock.runs,
-            indices=torch.arange(len(stock.x), device=stock.x.device),
-            read_augmented=_Varied(stock, own, _Turns.of(self)),
+    def _held_out_peaks(self, pool: TrainingPool, is_tuned: bool) -> list[HeldOutPeaks]:
+        """Each person's background, scored by the members that were not trained on it."""
+        has_member = (pool.folds != NO_FOLD) & (pool.folds < self.members)
+        held_out = pool.where(has_member & pool.is_of(Kind.OLD_BACKGROUND, Kind.NEW_BACKGROUND))
+        rotations = Rotations.of(self)
+
+        def peaks(person: TrainingPool, order: Tensor) -> Tensor:
+            log_odds = [
+                self.body[fold](rotations(x[None], order[None]))[0]
+                for fold in person.folds.unique().tolist()
+                for x in person.x[person.folds == fold].split(_SCORED_AT_ONCE)
+            ]
+            scores = _Peaks(self)(torch.cat(log_odds)).amax(1)
+            return scores[scores.isfinite()].cpu()
+
+        return [
+            HeldOutPeaks(
+                [peaks(person, order) for order in rotations.orders],
+                hours=len(person.x) * self.blocks[0].step_s / 3600,
+                is_new=is_tuned and bool(person.is_of(Kind.NEW_BACKGROUND).all()),
+            )
+            for person in (held_out.where(held_out.people == k) for k in held_out.people.unique())
+        ]
+
+    def _gesture_log_odds(self, pool: TrainingPool) -> Tensor:
+        """Those of some of the new takes of gestures, as (takes,)."""
+        takes = pool.bounds(pool.is_of(Kind.NEW_TAKE) & (pool.y < self.outputs))
+        some = takes[:: 1 + len(takes) // _MOST_TAKES_SCORED].tolist()
+        return torch.stack(
+            [self.body(pool.x[None, first : first + length])[0].logsumexp(0).max() for first, length in some]
         )
 
     @torch.no_grad()
-    def _set_threshold(self, stock: _Stock) -> None:
-        takes = [
-            stock.x[first:][:length]
-            for first, length in stock.bounds(_OWN).tolist()
-            if stock.y[first] < self.outputs
-        ]
-        true_odds = torch.stack(
-            [self.body(x[None])[0].logsumexp(0).max() for x in takes[:: 1 + len(takes) // 200]]
-        )
-        held, needed = stock.x[stock.kinds == _HELD], true_odds.new_zeros(())
-        if len(held):
-            turns = _Turns.of(self)
-            turned = (turns(x[None], order[None]) for order in turns.orders for x in held.split(4096))
-            odds = torch.cat([self.body(x)[0] for x in turned])
-            peaks = _Peaks(self)(odds).amax(1)
-            hours = len(odds) * self.blocks[0].step_s / 3600
-            needed = _odds_for_rate(peaks[peaks.isfinite()], self.false_events_an_hour * hours)
-        self.keep(threshold=threshold_above(needed, true_odds))
-
-    def _keep_stock(self, stock: _Stock, examples: Examples, seed: int) -> None:
-        """It keeps varied windows, or tuning would learn that whatever is varied is a gesture."""
-        is_kept, x = stock.to_keep(seed), stock.x.clone()
-        numbers = (is_kept & (stock.kinds != _HELD)).nonzero()[:, 0]
-        lengths = stock.runs[numbers].unique_consecutive(return_counts=True)[1].tolist()
-        with torch.random.fork_rng(devices=[x.device] if x.is_cuda else []):
-            torch.manual_seed(seed)
-            for stretch in (part for run in numbers.split(lengths) for part in run.split(_STRETCH)):
-                x[stretch] = examples.augmented(stretch[None])
-        kept = stock._replace(x=x, kinds=stock.kinds.clamp_min(_OLD)).where(is_kept)
-        self.keep(**{f"kept_{name}": part for name, part in kept._asdict().items()})
+    def _set_threshold(self, pool: TrainingPool, is_tuned: bool) -> None:
+        """Keep the threshold and the rate that it gives, and warn if that is above the requested rate."""
+        people = self._held_out_peaks(pool, is_tuned)
+        asked = self.false_events_an_hour
+        needed = log_odds_for_rate(people, asked) if people else 0.0
+        highest = float(self._gesture_log_odds(pool).quantile(_MOST_MISSED))
+        log_odds = max(0.0, min(needed, highest))  # An event must be likelier a gesture than not.
+        self.keep(threshold=self.centre.new_tensor(log_odds).sigmoid())
+        if not people:
+            return
+        rate = rate_above(people, log_odds)
+        self.keep(false_event_rate=rate.as_tensor())
+        if max(rate.expected, rate.own or 0) > _ROUNDING * asked:
+            cause = (
+                "a higher threshold would miss too many gestures; choose gestures that are stronger or less "
+                "ordinary, or give more background"
+                if needed > highest
+                else "there is too little background to show so low a rate; give more"
+            )
+            warn(f"{asked:g} false events an hour cannot be reached, as {cause}. Expect {rate}")
 
     def learn(self, examples: Examples, context: FitContext) -> None:
-        stock = _stock_of(examples, self.outputs)
-        if context.pretrained is not None:
-            stock = stock.followed_by(_remembered(context.pretrained, stock.x.device))
-        epochs = context.training.max_epochs(
-            self.epochs if context.pretrained is None else min(self.epochs, _TUNING_EPOCHS)
+        pretrained = context.pretrained
+        if pretrained is not None:
+            self._settle_shape(_shape_of(pretrained))
+        pool = TrainingPool.of(
+            examples, self.outputs, folds=self.members if self.members > 1 else _FOLDS_OF_ONE_MEMBER
         )
-        examples = self._examples(stock, examples)
-        losses = self._train(examples, None, epochs, context).curves()
+        if pretrained is not None:
+            pool = pool.followed_by(TrainingPool.stored_in(pretrained, pool.x.device))
+        epochs = context.training.max_epochs(
+            self.epochs if pretrained is None else min(self.epochs, _TUNING_EPOCHS)
+        )
+        history = self._train(PoolExamples.of(pool, examples, Rotations.of(self)), None, epochs, context)
         self._thaw()
-        self.curves["loss"] = Curve("epoch", self.objective.loss_name, losses)
+        self.curves["loss"] = Curve("epoch", self.objective.loss_name, history.curves())
         self.eval()
-        self._set_threshold(stock)
-        self._keep_stock(stock, examples, context.seed)
+        self._set_threshold(pool, is_tuned=pretrained is not None)
+        augmented = pool.augmented(examples, context.seed)
+        for name, tensor in pool.to_store(augmented, context.seed).items():
+            self.register_buffer(name, tensor)
 
     def start(self, adapt: bool = False) -> Scorer:
         return _PeakScorer(self)
 
     def forward(self, x: Tensor) -> Tensor:
         return self.start()(x)
-
-
-class _Turns(NamedTuple):
-    """Every way to put the electrodes on. Daily life is no gesture in any of them."""
-
-    orders: Tensor
-    """The column that takes each column's place, as (ways, columns)."""
-    centre: Tensor
-    gain: Tensor
-
-    @classmethod
-    def of(cls, head: GestureTCN) -> "_Turns":
-        orders = torch.from_numpy(Placements(head.blocks).orders)
-        return cls(orders.to(head.centre.device), head.centre, head.gain)
-
-    def __call__(self, x: Tensor, orders: Tensor) -> Tensor:
-        """Standardised sequences (items, span, columns), each in one of the orders."""
-        columns = torch.where(self.gain > 0, x / self.gain, 0) + self.centre
-        return (columns.gather(2, orders[:, None].expand_as(x)) - self.centre) * self.gain
-
-
-@dataclass(frozen=True)
-class _Varied:
-    """Reads sequences of a stock, with the background turned at random.
-
-    Only this fit's own recordings get the augmentations, as only they have samples.
-    """
-
-    stock: _Stock
-    own: Examples
-    turns: _Turns
-
-    def __call__(self, numbers: Tensor) -> Tensor:
-        numbers = numbers.view(len(numbers), -1)
-        x, count = self.stock.x[numbers], len(self.own)
-        is_own = numbers[:, 0] < count
-        if self.own.read_augmented is not None and is_own.any():
-            varied = self.own.augmented(numbers[is_own].clamp_max(count - 1))
-            varied = varied.unflatten(0, (-1, numbers.shape[1]))
-            x[is_own] = torch.where(numbers[is_own, :, None] < count, varied, x[is_own])
-        ways = torch.randint(len(self.turns.orders), (len(x),), device=x.device)
-        is_background = self.stock.kinds[numbers[:, 0]] == _BACKGROUND
-        return self.turns(x, self.turns.orders[ways * is_background]).flatten(0, 1)
 
 
 class _Peaks:
@@ -349,7 +280,7 @@ class _Peaks:
         before, peak, after = around.amax(1).split([self._look_back, 1, self._hold], 1)
         scores = around[..., -2 * self._hold - 1 :].logsumexp(2)
         is_peak = (
-            (peak[:, 0] > before.amax(1)) & (peak[:, 0] >= after.amax(1)) & (scores.amax(1) > _LEAST_ODDS)
+            (peak[:, 0] > before.amax(1)) & (peak[:, 0] >= after.amax(1)) & (scores.amax(1) > LEAST_ODDS)
         )
         return scores.masked_fill(~is_peak[:, None], -torch.inf)
 

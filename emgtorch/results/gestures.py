@@ -21,6 +21,7 @@ from emgtorch.tasks.gestures.scores import (
     NO_EVENT,
     Parts,
     events_at,
+    expected_rate,
     false_events_an_hour,
     gesture_count,
     hits,
@@ -105,6 +106,8 @@ def add_gestures(report: Report, summary: Summary, predictions: Mapping[str, Pre
         report.figure("Misses and false events", _trade_off(tested, step_s), note)
     else:
         report.findings.append("No background was tested, so false events in daily life are unknown.")
+    if expectation := summary.means("confidence"):
+        report.findings.append(f"Training expected {expected_rate(expectation)}.")
     subject = sorted(tested, key=lambda name: summary.subjects[name].scores["f1"])[len(tested) // 2]
     note = f"The start of the stream of subject {subject}, the median one."
     report.figure("Events", _events_over_signal(tested[subject].stream, summary.labels), note)

@@ -81,7 +81,10 @@ def test_the_stream_equals_predict_in_any_chunks(detector, later, cuts):
 
 @pytest.mark.parametrize("name", sorted(DETECTORS))
 def test_each_preset_streams_and_is_saved(gestures, later, name, tmp_path):
-    fitted = quick_preset(name, epochs=6).fit(gestures.select(repetitions=[1, 2, 3, 4]))
+    model = quick_preset(name, epochs=6)
+    if name == "gestures_tcn":  # Each further member would add seconds, and nothing to what is tested.
+        model = Detector.preset(name, head={"gesture_tcn": {"epochs": 6, "members": 2}})
+    fitted = model.fit(gestures.select(repetitions=[1, 2, 3, 4]))
     fitted.save(tmp_path)
     whole = fitted.predict(later[0], threshold=0)
     assert SequenceMatcher(a=whole.labels.tolist(), b=list(later[1])).ratio() > 0.8

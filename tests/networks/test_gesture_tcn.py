@@ -2,12 +2,15 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from scipy.special import logit
 
 import emgtorch
 from emgtorch import Detector, EmgtorchError, EmgtorchWarning
-from emgtorch.networks.gesture_tcn import _odds_for_rate, _Turns
+from emgtorch.heads.context import Pretrained
+from emgtorch.networks.gesture_pool import Rotations, TrainingPool
 
-SMALL = {"gesture_tcn": {"width": 32, "filters": 8, "epochs": 2, "learning_rate": 5e-3}}
+SMALL = {"gesture_tcn": {"members": 2, "width": 32, "filters": 8, "epochs": 2, "learning_rate": 5e-3}}
+TINY = {"gesture_tcn": {"members": 2, "width": 16, "filters": 4, "epochs": 1, "learning_rate": 1e-2}}
 TESTED = range(4, 11)  # 28 takes of four classes; so small a network gets about 70% of them
 pytestmark = pytest.mark.slow
 
@@ -41,7 +44,7 @@ def test_it_adapts_to_a_new_person_and_keeps_the_background_quiet(general, perso
 def test_turned_columns_are_those_of_a_turned_signal(general, people):
     head, modality = general.pipeline.scoring.head, general.pipeline.front_end.modalities[0]
     windows = people.background.test[0].signal[:, :250].unfold(1, 25, 25).transpose(0, 1)
-    turns, shifts = _Turns.of(head), head.blocks[0].layout.shifts()
+    turns, shifts = Rotations.of(head), head.blocks[0].layout.shifts()
     assert len(shifts) == 2 * windows.shape[1]
     expected = [head.standardised(modality.columns(windows[:, shift.sources])) for shift in shifts]
     turned = turns(expected[0].expand(len(shifts), -1, -1), turns.orders)
@@ -102,7 +105,7 @@ def test_start_from_needs_no_new_background_and_refuses_known_takes(general, peo
     takes = people.select(3, repetitions=[1]).trials
     model.fit([take.main for take in takes], [take.label for take in takes])
     assert not [own for own in recwarn if "no background" in str(own.message)]
-    before, after = (own.pipeline.scoring.head.body for own in (general, model))
+    before, after = (own.pipeline.scoring.head.body[1] for own in (general, model))
     assert torch.equal(before.mixer.weight, after.mixer.weight)
     assert not torch.equal(before.readout.weight, after.readout.weight)
     with pytest.raises(EmgtorchError, match="was trained on"):
@@ -117,14 +120,68 @@ def test_a_run_across_subjects_adapts_on_takes_that_it_does_not_test(train, tmp_
         "data.background_s=60",
         "data.fs=250",
     )
-    head = "model.head={gesture_tcn:{width:16,filters:4,epochs:1}}"
+    head = "model.head={gesture_tcn:{members:2,width:16,filters:4,epochs:1}}"
     metrics = train(*data, "model=gestures_tcn", head, "split=subject", "split.test=[3]", "adapt=labelled")
     assert list(metrics["ways"]) == ["none", "labelled"]
     assert set(pd.read_csv(tmp_path / "run/predictions.csv")["repetition"]) == {2, 3}
+    assert metrics["confidence"]["false_events_people"] == 2
+    expected = f"Training expected {metrics['confidence']['false_events_expected']:.1f} false events"
+    assert expected in (tmp_path / "run/report.html").read_text(encoding="utf-8")
 
 
-def test_the_threshold_extends_an_exponential_tail():
-    """Of 1000 such peaks, the odds of log(1000 / 0.5) are passed by half a peak on average."""
-    generator = torch.Generator().manual_seed(0)
-    found = [_odds_for_rate(torch.empty(1000).exponential_(generator=generator), 0.5) for _ in range(200)]
-    assert float(torch.stack(found).mean()) == pytest.approx(np.log(2000), abs=0.25)
+def test_the_expected_rate_is_that_of_every_person_and_is_saved(general, personal, people, tmp_path):
+    minutes = sum(recording.duration for recording in people.background.training) / 60
+    for detector in general, personal:
+        rate = detector.expected_false_events
+        assert (rate.people, rate.minutes, rate.own) == (2, pytest.approx(minutes, rel=0.01), None)
+        assert rate.lowest <= rate.expected <= rate.highest
+    assert str(personal.expected_false_events) in str(personal.adaptation)
+    personal.save(tmp_path)
+    assert emgtorch.load(tmp_path).expected_false_events == personal.expected_false_events
+
+
+def test_each_person_is_scored_by_the_member_that_was_not_trained_on_them(general, tmp_path):
+    general.save(tmp_path)
+    head = emgtorch.load(tmp_path).pipeline.scoring.head
+    pool = TrainingPool.stored_in(Pretrained(head.state_dict(), [0, 1, 2], 3), torch.device("cpu"))
+    with torch.no_grad():
+        head.body[1].readout.bias += 100
+        people = head._held_out_peaks(pool, is_tuned=False)
+    assert [bool((torch.cat(person.log_odds) > 50).any()) for person in people] == [False, True]
+    assert [len(person.log_odds) for person in people] == [16, 16]
+
+
+def test_it_learns_to_ignore_a_movement_in_the_persons_own_background(general, people):
+    """The person's daily life is made of a gesture that they then do without."""
+    later = [
+        trial.main.signal for trial in people.select(3, repetitions=TESTED) if trial.label == "gesture 3"
+    ]
+    takes = [trial for trial in people.select(3, repetitions=[1, 2, 3]) if trial.label != "gesture 3"]
+    signals, labels = [take.main for take in takes], [take.label for take in takes]
+    adapted = general.adapt(signals, labels, background=torch.cat(later[:5], 1))
+    assert adapted.expected_false_events.people == 3
+    assert adapted.expected_false_events.own is not None
+    unseen = torch.cat(later[5:] * 2, 1)
+    before, after = (
+        logit(detector.predict(unseen, threshold=0).confidence.max())
+        for detector in (general.adapt(signals, labels), adapted)
+    )
+    assert after < before - 1
+    assert len(adapted.predict(unseen).times) == 0
+
+
+def test_a_rate_that_cannot_be_reached_is_warned_of(people):
+    takes = people.select(1, repetitions=[1, 2, 3])
+    same_as_the_gestures = torch.cat([take.main.signal for take in takes], 1)
+    with pytest.warns(EmgtorchWarning, match="3 false events an hour cannot be reached, as a higher"):
+        detector = Detector.preset("gestures_tcn", head=TINY).fit(takes, background=[same_as_the_gestures])
+    assert detector.expected_false_events.expected > 100
+
+
+def test_a_background_that_cannot_be_used_is_refused(general, people):
+    takes = people.select(3, repetitions=[1])
+    with pytest.raises(EmgtorchError, match="lasts 3 s"):
+        general.adapt(takes, background=[people.background.test[0].between(0, 3)])
+    bursts = Detector.preset("gestures_dtw").fit(people.select(3, repetitions=[1, 2]))
+    with pytest.raises(EmgtorchError, match="only gestures_tcn adapts to a background"):
+        bursts.adapt(takes, background=people.background.test)

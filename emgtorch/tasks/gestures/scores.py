@@ -6,12 +6,14 @@ gesture's index, or one beyond the last for rest.
 """
 
 import statistics
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from emgtorch.heads.gestures.false_events import FalseEventRate
 from emgtorch.pipeline.pipeline import Outputs
 from emgtorch.tasks.base import Predictions, Score, Scores
 from emgtorch.tasks.gestures.postprocessing import EventState, best_of_take
@@ -99,6 +101,17 @@ def gesture_count(stream: Predictions) -> int:
 
 def false_events_an_hour(background: Predictions, events: Tensor, step_s: float) -> float:
     return int((events != NO_EVENT).sum()) / (len(background.truth) * step_s / 3600)
+
+
+def expectation(rate: FalseEventRate) -> dict[str, float]:
+    """What training expected, under the names that it has in a run's results."""
+    return {f"false_events_{name}": value for name, value in rate._asdict().items() if value is not None}
+
+
+def expected_rate(stored: Mapping[str, float]) -> FalseEventRate:
+    """The inverse of `expectation`, also for its mean over subjects."""
+    values: dict[str, Any] = {name.removeprefix("false_events_"): value for name, value in stored.items()}
+    return FalseEventRate(**values | {"people": round(values["people"])})
 
 
 def _delay_s(stream: Predictions, row: int, window_s: float) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from emgtorch.data.background import people_of
 from emgtorch.data.confounds import warn_of_drift
 from emgtorch.data.dataset import Dataset
 from emgtorch.data.recording import Label, Recording, as_label, is_rest, match_by_position
@@ -18,6 +19,7 @@ from emgtorch.errors import EmgtorchError, warn
 from emgtorch.heads.base import Head
 from emgtorch.heads.context import FitContext
 from emgtorch.heads.examples import Examples, InMemoryExamples
+from emgtorch.heads.gestures.false_events import FalseEventRate
 from emgtorch.pipeline.front_end import FrontEnd
 from emgtorch.pipeline.pipeline import Outputs, Pipeline
 from emgtorch.pipeline.stages import Chunk
@@ -37,6 +39,23 @@ class _GestureObjective(ClassObjective):
 
     def encode(self, head: Head, y: Tensor) -> Tensor:
         return y
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _BackgroundTrial(Trial):
+    """It has the subject of a take, so that it changes no validation group, and its own `person`."""
+
+    person: int = 0
+
+
+def _with_background_people(training: TrainingSet) -> Examples:
+    """The examples, in which each person of the background is a further subject."""
+    examples = training.examples
+    assert examples.subjects is not None and examples.trials is not None
+    people = [trial.person if isinstance(trial, _BackgroundTrial) else -1 for trial in training.trials]
+    person = examples.trials.new_tensor(people)[examples.trials]
+    subjects = torch.where(person >= 0, examples.subjects.max() + 1 + person, examples.subjects)
+    return replace(examples, subjects=subjects)
 
 
 def _in_the_form_of(background: Recording, take: Recording) -> Recording:
@@ -130,22 +149,35 @@ class Detection(Task):
         if not self.labels:
             raise EmgtorchError(f"{data.name} holds no gesture, only {self.rest!r}")
         takes = self.takes(data, windowing, head)
-        first = takes[0]
         if not data.background.training and context.pretrained is None:
             warn(
                 "there is no background of everyday activity, so false events will be many; "
                 "record some minutes of typing and moving about, and give them as background"
             )
-        if data.background.training and len(first.signals) > 1:
+        recordings = data.background.training
+        background = self.background_trials(recordings, people_of(recordings), like=takes[0])
+        return Dataset(data.name, [*takes, *background], protocol=data.protocol)
+
+    def background_trials(
+        self, recordings: Sequence[Recording], people: Sequence[int], like: Trial
+    ) -> list[Trial]:
+        """Recordings of these people as trials of rest, with the channels and units of a take."""
+        if recordings and len(like.signals) > 1:
             raise EmgtorchError(
                 "background is of one modality, so the gestures must be too; set data.modalities"
             )
-        (name, *_), quiet = first.signals, replace(first, label=self.rest)
-        background = [
-            replace(quiet, signals={name: _in_the_form_of(own, first.main)})
-            for own in data.background.training
+        name = next(iter(like.signals))
+        return [
+            _BackgroundTrial(
+                {name: _in_the_form_of(recording, like.main)},
+                self.rest,
+                like.subject,
+                like.repetition,
+                like.session,
+                person=person,
+            )
+            for recording, person in zip(recordings, people, strict=True)
         ]
-        return Dataset(data.name, [*takes, *background], protocol=data.protocol)
 
     def examples(self, training: TrainingSet) -> Examples:
         usable = set(training.examples.sample.y.unique().tolist())
@@ -156,7 +188,7 @@ class Detection(Task):
                 f"gesture {lacking[0].label!r} has no usable window, as in {lacking[0].source}; "
                 "see the warnings"
             )
-        return training.examples
+        return _with_background_people(training)
 
     def last_stages(
         self,
@@ -185,6 +217,15 @@ class Detection(Task):
     def threshold(self, pipeline: Pipeline) -> float:
         """The one that training chose."""
         return float(pipeline.scoring.head.get_buffer("threshold"))
+
+    def expected_false_events(self, pipeline: Pipeline) -> FalseEventRate | None:
+        """What training expects with that threshold, if the head estimates it."""
+        return FalseEventRate.kept_by(pipeline.scoring.head)
+
+    def fit_findings(self, pipeline: Pipeline) -> list[str]:
+        """Sentences on what training has estimated, for a fit that is not tested."""
+        rate = self.expected_false_events(pipeline)
+        return [f"Expect {rate}."] if rate else []
 
     def start(self, pipeline: Pipeline, **options: Any) -> Stream[Events]:
         threshold = options.get("threshold")
@@ -245,7 +286,10 @@ class Detection(Task):
 
     def score(self, predictions: Predictions, pipeline: Pipeline, control: Control) -> Scores:
         windowing = pipeline.front_end.windowing
-        return scoring.gesture_scores(predictions, windowing.length_ms / 1000, windowing.step_ms / 1000)
+        scores = scoring.gesture_scores(predictions, windowing.length_ms / 1000, windowing.step_ms / 1000)
+        if rate := self.expected_false_events(pipeline):
+            scores.confidence = scoring.expectation(rate)
+        return scores
 
     @classmethod
     def summarise(cls, data: Dataset) -> dict[str, Any]:
