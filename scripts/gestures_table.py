@@ -1,6 +1,7 @@
 """Rebuild the table of gestures: python scripts/gestures_table.py DIR
 
 DIR holds the folders myodisco and daily-living. It takes from twenty minutes to an hour and a half.
+With --only, the rows of the other methods stay as they are.
 """
 
 import argparse
@@ -12,7 +13,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from documents import RESULTS, markdown_table, replace_block
+from documents import RESULTS, ROOT, markdown_table, replace_block
 
 import emgtorch
 from emgtorch.data.trial import Trial
@@ -81,6 +82,7 @@ def scores_of(detector: Any, sets: dict[str, emgtorch.Dataset], subject: str) ->
         100 * scores["f1"],
         scores["false_events"],
         scores.get("delay_ms", np.nan),
+        *([rate.as_recorded, rate.expected] if (rate := detector.expected_false_events) else []),
     ]
 
 
@@ -110,10 +112,23 @@ def new_person(sets: dict[str, emgtorch.Dataset], subject: str) -> dict[str, lis
     return rows
 
 
+METHODS = {"one_subject": one_subject, "gestures_tcn": new_person}
+
+
+def present_rows() -> dict[tuple[str, str], list[str]]:
+    """The table in the docs: the scores of each group of subjects and each method."""
+    page = (ROOT / RESULTS).read_text(encoding="utf-8")
+    lines = page.split("<!-- gestures -->\n")[1].split("<!-- end -->")[0].splitlines()[2:]
+    rows = ([cell.strip() for cell in line.split("|")[1:-1]] for line in lines)
+    return {(group, method): scores for group, method, *scores in rows}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, metavar="DIR")
-    root = parser.parse_args().folder / "myodisco"
+    parser.add_argument("--only", choices=METHODS, help="rebuild only the rows of these methods")
+    options = parser.parse_args()
+    root = options.folder / "myodisco"
     warnings.simplefilter("ignore", emgtorch.EmgtorchWarning)
     sets = {test: emgtorch.load_dataset("myodisco", root=root, tested=test) for test in (*TESTS, "all")}
 
@@ -126,14 +141,18 @@ def main() -> None:
         "F1",
         "false events an hour",
         "delay (ms)",
+        "expected as recorded",
+        "expected in the worst placement",
     ]
-    rows = []
+    rows = present_rows() if options.only else {}
     for group, subjects in GROUPS.items():
-        results = [one_subject(sets, subject) | new_person(sets, subject) for subject in subjects]
-        for name in results[0]:
-            means = [f"{mean:.1f}" for mean in np.nanmean([own[name] for own in results], 0)]
-            rows.append([group, name, *means, *[""] * (len(header) - 2 - len(means))])
-    replace_block(RESULTS, "gestures", markdown_table(header, rows))
+        for methods in [options.only] if options.only else METHODS:
+            results = [METHODS[methods](sets, subject) for subject in subjects]
+            for name in results[0]:
+                means = np.nanmean([result[name] for result in results], 0)
+                rows[group, name] = [f"{mean:.1f}" for mean in means]
+    cells = [[*key, *scores, *[""] * (len(header) - 2 - len(scores))] for key, scores in rows.items()]
+    replace_block(RESULTS, "gestures", markdown_table(header, cells))
 
 
 if __name__ == "__main__":
