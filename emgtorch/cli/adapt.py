@@ -6,6 +6,7 @@ from emgtorch import atomic
 from emgtorch.cli.arguments import read_file
 from emgtorch.cli.models import open_model
 from emgtorch.data.recording import Label, Recording, as_label
+from emgtorch.data.sets.folder import background_files
 from emgtorch.data.sets.label_runs import find_runs
 from emgtorch.errors import EmgtorchError, warn
 from emgtorch.models.storage import MODEL_FILE
@@ -46,13 +47,21 @@ def run(options: Namespace) -> None:
     atomic.refuse_existing(options.output / MODEL_FILE, options.overwrite)
     decoder = open_model(options)
     decoder.task.check_adapting(labelled=not options.unlabelled)
+    if options.background and not decoder.task.tests_whole_takes:
+        raise EmgtorchError(f"--background does not apply, since this model is for {decoder.task.name}")
     recordings = [read_file(path, options, decoder) for path in options.files]
     labels = options.labels
     if decoder.task.tests_whole_takes:
         pass  # A detector cuts its takes at the markers itself, and new labels are new gestures.
     elif not labels and not options.unlabelled and _are_labelled(recordings, decoder.labels):
         recordings, labels = _labelled_parts(recordings, decoder.labels)
-    adapted = decoder.adapt(recordings, labels)
+    files = [
+        file
+        for path in options.background or []
+        for file in (background_files(path) if path.is_dir() else [path])
+    ]
+    extras = {"background": [read_file(file, options, decoder) for file in files]} if files else {}
+    adapted = decoder.adapt(recordings, labels, **extras)
     adapted.save(options.output, options.overwrite)
     print(adapted.adaptation)
     say(f"wrote {options.output}")

@@ -129,6 +129,8 @@ def _fit_all(
         model = fitted_copy(model, data, plan.device, context)
         if folder:
             write_model(folder, _ALL, model)
+    for finding in model.task.fit_findings(model.pipeline):
+        print(finding)
 
 
 def _train(settings: _Settings, data: Dataset, folder: OwnedFolder, wandb_run: Callable[[], Any]) -> float:

@@ -95,6 +95,13 @@ def command_parser() -> argparse.ArgumentParser:
         help="each file's class (default: its label column or markers)",
     )
     labels.add_argument("--unlabelled", action="store_true", help="ignore the labels in the files")
+    sub.add_argument(
+        "--background",
+        nargs="+",
+        type=Path,
+        metavar="PATH",
+        help="for gestures_tcn, files or a folder of the person's own everyday activity",
+    )
     flags.add_writing(sub, table=False, plot=False)
     flags.add_reading(sub, channels=False)
 

@@ -49,6 +49,8 @@ class Outcome:
     folds: list[Fold]
     model: Any = None
     """The last fold's."""
+    adapted: Any = None
+    """That model after adapting, if it is tested on whole takes."""
     by_mode: dict[str, list[ScoredWindows]] = field(default_factory=dict)
     """In each adaptation mode that was tried."""
     without: dict[str, list[ScoredWindows]] = field(default_factory=dict)
@@ -145,7 +147,8 @@ class CrossValidator:
         models, tested = {"none": outcome.model}, sides.test.trials
         if self.plan.adapt != "none":
             set_aside, tested = takes_to_adapt_on(tested, self.data.protocol)
-            models[self.plan.adapt] = outcome.model.adapt(self.data.side(set_aside))
+            outcome.adapted = outcome.model.adapt(self.data.side(set_aside))
+            models[self.plan.adapt] = outcome.adapted
         numbers = {trial: k for k, trial in enumerate(sides.test, sides.first_trial)}
         for mode, model in models.items():
             tests = model.task.test(
@@ -205,7 +208,7 @@ class CrossValidator:
         without = {name: ScoredWindows.joined(parts).predictions for name, parts in outcome.without.items()}
         tests = {mode: windows.predictions for mode, windows in by_mode.items()}
         result = SubjectResult(
-            **vars(task.score(predictions, pipeline, control)),
+            **vars(task.score(predictions, (outcome.adapted or outcome.model).pipeline, control)),
             windows=len(predictions.truth),
             undecided_windows=int(predictions.faulty.sum()),
             left_out_windows=left_out,

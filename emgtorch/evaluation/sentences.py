@@ -57,7 +57,7 @@ _HEADS = {
     "dtw": "dynamic time warping of the bursts of activity",
     "gestures": "a vote of dynamic time warping and linear discriminant analysis on the bursts of activity",
     "gesture_gru": "a gated recurrent network of {hidden} units on the bursts of activity",
-    "gesture_tcn": "a causal temporal convolutional network, whose peaks were the events",
+    "gesture_tcn": "an ensemble of causal temporal convolutional networks, whose peaks were the events",
 }
 _STEPS = {
     "remove_offset": "each window's mean was removed",

@@ -254,6 +254,10 @@ class Task(ABC):
         """A result as the `outputs` and the `controlled` of `Predictions`."""
         raise NotImplementedError
 
+    def fit_findings(self, pipeline: Pipeline) -> list[str]:
+        """Sentences on what training has estimated, for a fit that is not tested."""
+        return []
+
     @abstractmethod
     def score(self, predictions: Predictions, pipeline: Pipeline, control: Control) -> Scores:
         """Every score of one subject."""

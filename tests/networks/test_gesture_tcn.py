@@ -1,3 +1,6 @@
+import copy
+from unittest.mock import patch
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -93,7 +96,11 @@ def test_it_learns_gestures_of_a_persons_own_from_the_command_line(general, peop
     for k, take in enumerate(takes):
         np.save(tmp_path / f"{k}.npy", take.main.signal.numpy())
     files, labels = [f"{k}.npy" for k in range(len(takes))], [rename(take.label) for take in takes]
-    said = command("adapt", "general", *files, "--fs", 250, "--labels", *labels, "-o", "mine")
+    (tmp_path / "daily").mkdir()
+    np.save(tmp_path / "daily/typing.npy", people.background.test[0].signal.numpy())
+    options = "--fs", 250, "--labels", *labels, "--background", "daily", "-o", "mine"
+    said = command("adapt", "general", *files, *options)
+    assert "in the new background" in said.out
     assert "does not know ['gesture 3']" in said.err
     mine = emgtorch.load(tmp_path / "mine")
     assert mine.labels == ["gesture 1", "gesture 2", "pinch"]
@@ -127,6 +134,28 @@ def test_a_run_across_subjects_adapts_on_takes_that_it_does_not_test(train, tmp_
     assert metrics["confidence"]["false_events_people"] == 2
     expected = f"Training expected {metrics['confidence']['false_events_expected']:.1f} false events"
     assert expected in (tmp_path / "run/report.html").read_text(encoding="utf-8")
+
+
+def test_a_run_reports_the_rate_of_the_model_that_it_tests_or_saves(general, people, command, tmp_path):
+    general.save(tmp_path / "general")
+    data = "data=simulated_gestures", "data.subjects=[3]", "data.gestures=3", "data.repetitions=1"
+    model = "model=gestures_tcn", "model.start_from=general", "model.head={gesture_tcn:{epochs:1}}"
+    said = command(
+        "train", *data, "data.fs=250", "data.background_s=0", *model, "split=none", "hydra.run.dir=run"
+    )
+    assert f"Expect {emgtorch.load(tmp_path / 'run/models/all').expected_false_events}." in said.out
+
+    def with_marked_rate(detector, *_):
+        marked = copy.deepcopy(detector)
+        marked.pipeline.scoring.head.false_event_rate[0] = 77
+        return marked
+
+    with patch.object(Detector, "adapt", with_marked_rate):
+        takes = people.select([2, 3], repetitions=[1, 2])
+        result = emgtorch.evaluate(
+            Detector.preset("gestures_tcn", head=TINY), takes, "subject", adapt="labelled"
+        )
+    assert "Training expected 77.0 false events an hour" in " ".join(result.report.findings)
 
 
 def test_the_expected_rate_is_that_of_every_person_and_is_saved(general, personal, people, tmp_path):

@@ -211,7 +211,7 @@ def _with_class_names(trials: list[Trial], names: Sequence[str] | Mapping[Label,
     return [replace(trial, label=named.get(trial.label, trial.label)) for trial in trials]
 
 
-def _background(root: str, options: Mapping[str, Any]) -> list[Recording]:
+def background_files(root: str | Path) -> list[Path]:
     """One file; those that a folder's manifest lists; or else all of a folder's files."""
     path = Path(root).expanduser()
     if (path / MANIFEST).is_file():
@@ -220,8 +220,13 @@ def _background(root: str, options: Mapping[str, Any]) -> list[Recording]:
         files = [path] if path.is_file() else [own for own in sorted(path.rglob("[!.]*")) if own.is_file()]
     if not files:
         raise EmgtorchError(f"data.background {root} holds no file; name recordings of everyday activity")
+    return list(dict.fromkeys(files))
+
+
+def _background(root: str, options: Mapping[str, Any]) -> list[Recording]:
+    files = background_files(root)
     reader = _Reader(dict(options), {}, None, Shelf(files))
-    return [whole.main for file in dict.fromkeys(files) for whole in reader({_SAME_FILE: file})]
+    return [whole.main for file in files for whole in reader({_SAME_FILE: file})]
 
 
 @loader("folder")
