@@ -14,7 +14,7 @@ from emgtorch.networks.gesture_pool import Rotations, TrainingPool
 
 SMALL = {"gesture_tcn": {"members": 2, "width": 32, "filters": 8, "epochs": 2, "learning_rate": 5e-3}}
 TINY = {"gesture_tcn": {"members": 2, "width": 16, "filters": 4, "epochs": 1, "learning_rate": 1e-2}}
-TESTED = range(4, 11)  # 28 takes of four classes; so small a network gets about 70% of them
+TESTED = range(4, 11)  # 28 takes of four classes
 pytestmark = pytest.mark.slow
 
 
@@ -39,7 +39,7 @@ def accuracy(model, trials, rename=lambda label: label):
 
 def test_it_adapts_to_a_new_person_and_keeps_the_background_quiet(general, personal, people):
     tested = people.select(3, repetitions=TESTED)
-    assert accuracy(personal, tested) >= max(0.6, accuracy(general, tested) + 0.2)
+    assert accuracy(personal, tested) >= max(0.75, accuracy(general, tested) + 0.2)
     assert sum(len(personal.predict(own).times) for own in people.background.test) <= 3
     assert general.adaptation is None and personal.adaptation.changed
 
@@ -104,7 +104,7 @@ def test_it_learns_gestures_of_a_persons_own_from_the_command_line(general, peop
     assert "does not know ['gesture 3']" in said.err
     mine = emgtorch.load(tmp_path / "mine")
     assert mine.labels == ["gesture 1", "gesture 2", "pinch"]
-    assert accuracy(mine, people.select(3, repetitions=TESTED), rename) >= 0.6
+    assert accuracy(mine, people.select(3, repetitions=TESTED), rename) >= 0.85
 
 
 def test_start_from_needs_no_new_background_and_refuses_known_takes(general, people, recwarn):
@@ -115,6 +115,8 @@ def test_start_from_needs_no_new_background_and_refuses_known_takes(general, peo
     before, after = (own.pipeline.scoring.head.body[1] for own in (general, model))
     assert torch.equal(before.mixer.weight, after.mixer.weight)
     assert not torch.equal(before.readout.weight, after.readout.weight)
+    tested = people.select(3, repetitions=TESTED)
+    assert accuracy(model, tested) > accuracy(general, tested) + 0.1
     with pytest.raises(EmgtorchError, match="was trained on"):
         emgtorch.evaluate(model, people.select(1, repetitions=range(1, 6)), "holdout")
 
