@@ -183,7 +183,7 @@ def train(
         if resumed and cluster.is_writer():
             say(f"Training resumes after epoch {resumed['epoch'] + 1}, from {file}")
     training_batches = TrainingBatches(network, examples, context.seed, module.position)
-    validation_batches = [] if validation is None else ValidationBatches(network, validation)
+    validation_batches: Any = [] if validation is None else ValidationBatches(network, validation)
     with around_lightning(spawns=processes > 1 and not joined):
         trainer = _trainer(module, context, device, epochs, callbacks, resumed)
         trainer.fit(module, training_batches, validation_batches, ckpt_path=file)
