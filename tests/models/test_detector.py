@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from conftest import DETECTORS, check_legends, check_tables, close, quick_preset
+from conftest import DETECTORS, check_legends, check_tables, close, quick_preset, tiered
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -79,7 +79,7 @@ def test_the_stream_equals_predict_in_any_chunks(detector, later, cuts):
     close(confidence, whole.confidence, 1e-3)
 
 
-@pytest.mark.parametrize("name", sorted(DETECTORS))
+@pytest.mark.parametrize("name", tiered(sorted(DETECTORS), quick=["gestures", "gestures_dtw"]))
 def test_each_preset_streams_and_is_saved(gestures, later, name, tmp_path):
     model = quick_preset(name, epochs=6)
     if name == "gestures_tcn":  # Each further member would add seconds, and nothing to what is tested.
