@@ -94,3 +94,5 @@ def test_a_streamed_session_scores_the_windows_within_each_trial_as_predict_does
         close(rows["confidence"], expected.confidence, 1e-3)
         np.testing.assert_array_equal(rows["predicted"], expected.labels)
     assert list(result.summary.subjects["1"].ways) == ([] if mode == "none" else ["none", "labelled"])
+    # Separate recordings have no real onsets, so there are no scores of a continuous stream.
+    assert not result.summary.subjects["1"].felt

@@ -220,3 +220,13 @@ def test_a_labelled_repetition_is_worth_no_less_than_a_fit_on_it_alone(real):
         return np.concatenate([model.predict(t.held("emg")).labels == t.label for t in later]).mean()
 
     assert share_right(general.adapt(first)) > share_right(Decoder.preset("adaptive").fit(first))
+
+
+def test_a_dead_channel_adds_nothing_to_a_windows_distance_from_its_class(decoder):
+    head = decoder.pipeline.scoring.head
+    x, faulty = (head.centre + torch.randn(4, len(head.centre)) / head.gain), np.eye(8, dtype=bool)[[3] * 4]
+    scorer = head.start()
+    scorer(x, faulty)
+    model, residuals = head.class_model(3), scorer.residuals().double().numpy()
+    along_axes = residuals @ model.gaussians.basis
+    close(model.without_dead(along_axes, 0), along_axes, 1e-3)

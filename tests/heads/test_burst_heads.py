@@ -17,11 +17,11 @@ QUIET = [1.0] * 5
 BACKGROUND = 2
 
 
-def head_of(name="dtw", **options):
+def head_of(name="dtw", gestures=2, **options):
     block = block_of(
         [{"mav": {"log": True}}], "abc", Ring(3), step_s=0.05, gain_response=lambda: torch.eye(3)
     )
-    return prepared({name: options}, [block], outputs=2)
+    return prepared({name: options}, [block], outputs=gestures)
 
 
 def trials_of(amplitudes, labels, repetitions):
@@ -93,3 +93,9 @@ def test_without_background_every_strong_burst_is_an_event_whose_odds_are_its_le
     assert (rows.tolist(), scores[rows].argmax(1).tolist(), head.threshold) == ([21, 33], [0, 1], 0)
     assert (scores[rows].amax(1) > 0).all()
     close(scores[rows].amin(1), [0, 0], 1e-5)
+
+
+def test_a_single_gesture_has_no_lead_and_so_even_odds():
+    data = trials_of([[*QUIET, peak, peak - 1, *QUIET] for peak in (8, 9, 10)], [0] * 3, [0, 1, 2])
+    scores = head_of(gestures=1).fit(data, FitContext())(data.x)
+    close(scores[scores.isfinite()], [0, 0, 0])

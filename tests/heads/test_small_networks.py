@@ -9,6 +9,7 @@ from torch.nn.functional import cross_entropy
 
 from emgtorch import EmgtorchError
 from emgtorch.heads import small_networks
+from emgtorch.heads.context import FitContext
 
 
 def test_gauss_newton_blocks_equal_the_full_product():
@@ -75,6 +76,8 @@ def test_the_seed_sets_the_starting_weights():
     x, y = blobs(30)
     first, again, other = (fitted({"lm_network": {"steps": 1}}, x, y, seed=s).weights for s in (0, 0, 1))
     assert torch.equal(first, again)
+    default = prepared({"lm_network": {"steps": 1}}, 5, 3).fit(examples_of(x, y), FitContext())
+    assert torch.equal(first, default.weights)
     assert not torch.allclose(first, other, atol=0.1)
 
 

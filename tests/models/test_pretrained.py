@@ -5,6 +5,8 @@ from dataclasses import replace
 import pytest
 import torch
 from conftest import close
+from lightning.pytorch.callbacks import LambdaCallback
+from torch import nn
 
 from emgtorch import Dataset, Decoder, EmgtorchError, Recording, Regressor, Training
 from emgtorch.heads.context import Pretrained
@@ -69,7 +71,21 @@ def test_a_regressor_starts_from_a_regressor_and_stays_marked_as_simulated(force
     close(*(model.pipeline.scoring.head.centre for model in (tuned, general)))
 
 
+def test_a_frozen_body_keeps_its_statistics_and_still_drops_out():
+    def layers(inputs, outputs, epochs=1):
+        return nn.Sequential(nn.BatchNorm1d(inputs), nn.Dropout(0.1), nn.Linear(inputs, outputs))
+
+    def note_modes(trainer, module, *_):
+        modes.add(tuple(layer.training for layer in module.network.body[1]))
+
+    modes, general = set(), Decoder(["rms"], layers).fit(person(0))
+    watched = Training(callbacks=[LambdaCallback(on_train_batch_start=note_modes)])
+    Decoder(["rms"], layers, start_from=general, freeze=True, training=watched).fit(person(1))
+    assert modes == {(False, True, True)}
+
+
 def test_outputs_are_matched_by_name():
+    assert Pretrained({}, [0, 1], 2) == Pretrained.between({}, [1, 2], [1, 2])
     assert Pretrained.between({}, [1, 2], ["1", "2"]).same_outputs
     for now, sources in ([2, 1], [1, 0]), ([1], [0]), ([1, 3], [0, None]):
         found = Pretrained.between({}, [1, 2], now)

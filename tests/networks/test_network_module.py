@@ -85,6 +85,8 @@ def test_fits_that_differ_only_in_their_windows_get_different_checkpoints():
     other = torch.cat([X[:70], -X[70:]])
     first, again, changed = (_checkpoint_name(module, examples_of(x, Y), None, 2, 1) for x in (X, X, other))
     assert first == again != changed
+    augmented = examples_of(X, Y, indices=torch.arange(len(Y)), read_augmented=lambda rows: -X[rows])
+    assert _checkpoint_name(module, augmented, None, 2, 1) != first
 
 
 @pytest.mark.parametrize(("frequency", "halvings"), [(1, [0, 0, 1, 2, 3]), (2, [0, 0, 0, 0, 1])])
