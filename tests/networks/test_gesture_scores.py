@@ -3,7 +3,6 @@
 import pytest
 import torch
 from conftest import close
-from emgtorch.networks.gesture_pool import NO_FOLD, Kind, TrainingPool
 from synthetic_heads import block_of, examples_of
 
 from emgtorch import EmgtorchError
@@ -11,6 +10,7 @@ from emgtorch.heads.context import FitContext, Pretrained
 from emgtorch.heads.registry import make_head
 from emgtorch.layouts import Ring
 from emgtorch.networks import gesture_tcn
+from emgtorch.networks.gesture_pool import NO_FOLD, Kind, TrainingPool
 from emgtorch.tasks.gestures.task import Detection
 from emgtorch.training.history import History
 

@@ -3,11 +3,11 @@
 import pytest
 import torch
 from conftest import close
-from emgtorch.networks.gesture_pool import NO_FOLD, Kind, PoolExamples, Rotations, TrainingPool
 
 from emgtorch.heads.context import Pretrained
 from emgtorch.heads.examples import InMemoryExamples
 from emgtorch.networks import gesture_pool
+from emgtorch.networks.gesture_pool import NO_FOLD, Kind, PoolExamples, Rotations, TrainingPool
 
 REST = 2
 TAKES = [(0, 0, 10), (1, 0, 10), (REST, 1, 10), (1, 1, 10)]
