@@ -221,6 +221,7 @@ def test_sigterm_during_training_is_no_success(tmp_path):
 
 
 @pytest.mark.usefixtures("blank_figures")
+@pytest.mark.slow
 def test_a_repeated_sweep_matches_its_jobs_by_their_settings(command, tmp_path):
     def sweep(*overrides):
         command(

@@ -63,6 +63,7 @@ def test_leave_one_subject_out(train, tmp_path):
 
 
 @pytest.mark.usefixtures("blank_figures")
+@pytest.mark.slow
 def test_a_killed_run_resumes_and_another_config_is_refused(train, monkeypatch):
     evaluate, calls = CrossValidator.test, []
 

@@ -126,6 +126,7 @@ def test_each_classifier_decides_as_python_does(tiny, signal, head, tmp_path):
     "name", tiered(["argarch_mlp", "recommended", "adaptive"], quick=["argarch_mlp", "adaptive"])
 )
 @pytest.mark.skipif(sys.platform != "linux", reason="the sanitizers are tried on Linux")
+@pytest.mark.slow
 def test_presets_are_clean_under_the_sanitizers(tiny, signal, name, compiler, tmp_path, monkeypatch):
     if not shutil.which(compiler):
         pytest.skip(f"{compiler} is not installed")

@@ -80,6 +80,7 @@ def errors_ms(signals, devices):
     outage_s=st.sampled_from([0.1, 0.5, 5.0]),
     disconnects=st.booleans(),
 )
+@pytest.mark.slow
 def test_stamped_streams_stay_within_10_ms(rates, drifts, late, out, outage_s, disconnects):
     devices = [Device(rates[0], drifts[0], max(0, late)), Device(rates[1], drifts[1], max(0, -late))]
     devices[out].outage, devices[out].disconnects = (5.0, 5.0 + outage_s), disconnects

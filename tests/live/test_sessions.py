@@ -123,6 +123,7 @@ class Garbled(Band):
 
 
 @pytest.mark.parametrize(("longest_ms", "labels"), [(20, {"left"}), (5, {None})])
+@pytest.mark.slow
 def test_live_decoding_fills_short_gaps(left_or_right, longest_ms, labels):
     results = list(emgtorch.decode(left_or_right, Garbled(), duration=2.5, fill_gaps_ms=longest_ms))
     assert {result.labels[-1] for result in results[3:]} == labels

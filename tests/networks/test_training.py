@@ -120,6 +120,7 @@ def test_a_notebook_refuses_processes_before_any_work(data, monkeypatch):
 
 
 @pytest.mark.parametrize(("head", "death"), [("mlp", 3), ("convnet", 4), ("tcn", 3)])
+@pytest.mark.slow
 def test_a_fit_that_is_cut_short_ends_with_the_same_weights(data, head, death, tmp_path, monkeypatch):
     def fit(watch):
         settings = {"checkpoints": tmp_path / "kept", "checkpoint_s": 0, "callbacks": [watch]}

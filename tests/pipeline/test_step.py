@@ -63,7 +63,7 @@ def test_each_feature_is_played_as_it_runs(name, tiny):
         close(played / (expected.abs() + 1), expected / (expected.abs() + 1), 2e-3)
 
 
-@pytest.mark.parametrize("name", tiered(HEADS, quick=HEADS.keys() - {"gesture_gru"}))
+@pytest.mark.parametrize("name", tiered(HEADS, quick=HEADS.keys() - {"gesture_gru", "gesture_tcn"}))
 def test_each_head_is_played_as_it_runs(name, tiny, forces, gestures, plays):
     options = {"ensemble": {"members": ["lda", "svm"]}, "sklearn": {"estimator": "LogisticRegression"}}.get(
         name, {}
