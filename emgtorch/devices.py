@@ -44,3 +44,11 @@ def usual_modes() -> Iterator[None]:
     """`usual_precision`, outside inference mode, so that the tensors that a model keeps can be trained."""
     with usual_precision(), torch.inference_mode(False):
         yield
+
+
+@contextmanager
+def seeded(seed: int, device: torch.device) -> Iterator[None]:
+    """Seed torch for the block. The generators of the CPU and of this device are restored after it."""
+    with torch.random.fork_rng(devices=[device] if device.type == "cuda" else []):
+        torch.manual_seed(seed)
+        yield

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from emgtorch.data.validation import FOLDS, validation_folds
+from emgtorch.devices import seeded
 
 Transform = Callable[[Tensor], Tensor]
 """A function of columns (windows, columns)."""
@@ -131,8 +132,7 @@ class Examples(ABC):
             parts = [trial[None] for trial in rows.split(sample.trial_lengths())]
         else:
             parts = list(rows.split(_AUGMENTED_AT_ONCE))
-        with torch.random.fork_rng(devices=[device] if device.type == "cuda" else []):
-            torch.manual_seed(seed)
+        with seeded(seed, device):
             x = torch.cat([sample.x, *map(sample.augmented, parts * COPIES)])
         copy_number = torch.arange(len(x), device=device) // count
         repeated = sample.where(rows.repeat(1 + COPIES))

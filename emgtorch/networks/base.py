@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from emgtorch.data.validation import NAMED_FOR_VALIDATION
+from emgtorch.devices import seeded
 from emgtorch.errors import EmgtorchError
 from emgtorch.heads.base import ColumnBlock, Curve, Head, HeldOut, Objective, within
 from emgtorch.heads.context import FitContext, Pretrained
@@ -172,8 +173,7 @@ class Network(Head):
     def _train(self, training: Examples, held: Examples | None, epochs: int, context: FitContext) -> History:
         from emgtorch.networks.fitting import train
 
-        with torch.random.fork_rng(devices=[training.y.device] if training.y.is_cuda else []):
-            torch.manual_seed(context.seed)
+        with seeded(context.seed, training.y.device):
             self.body = self.build().to(training.y.device)
             with torch.no_grad():
                 initial = self.initialisation_data(training, context.seed)

@@ -11,6 +11,7 @@ from lightning.pytorch import callbacks as shipped
 from lightning.pytorch.loggers.logger import DummyLogger
 
 from emgtorch import cluster
+from emgtorch.devices import seeded
 from emgtorch.errors import EmgtorchError, warn
 from emgtorch.fingerprint import fingerprint
 from emgtorch.heads.context import FitContext
@@ -113,8 +114,7 @@ def _checkpoint_name(
     sizes = torch.Size([2, epochs]), module.seed, len(examples), validation and len(validation), processes
     learning = [weight.requires_grad for weight in network.parameters()]
     digest = hashlib.sha256(repr((settings, sizes, learning)).encode())
-    with torch.random.fork_rng(devices=[device] if device.type == "cuda" else []):
-        torch.manual_seed(0)
+    with seeded(0, device):
         rows = torch.arange(0, len(examples), 1 + len(examples) // _PROBED_WINDOWS)
         probe, _ = examples.batch(rows, augment=True)
     for tensor in *network.state_dict().values(), examples.sample.y, probe:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy, interpolate, pad
 
+from emgtorch.devices import seeded
 from emgtorch.errors import EmgtorchError
 from emgtorch.heads.base import ColumnBlock, Curve, Objective, standard_scaling
 from emgtorch.heads.context import FitContext
@@ -127,8 +128,7 @@ class GestureGRU(GestureHead):
         background = self._sequences(lessons.background)
         self.keep(kept_background=background[:: 1 + len(background) // _KEPT_BACKGROUND])
         examples = self._examples(lessons, background, _VARIED_BURSTS, _TURN_SD, context.seed)
-        with torch.random.fork_rng(devices=[]):
-            torch.manual_seed(context.seed)
+        with seeded(context.seed, torch.device("cpu")):
             self.body = self._build()
             self.body.centre, self.body.gain = (
                 own.float() for own in standard_scaling(examples.x.flatten(0, 1))

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from emgtorch.devices import seeded
 from emgtorch.heads.adaptive.placements import Placements
 from emgtorch.heads.base import Head
 from emgtorch.heads.context import Pretrained
@@ -104,8 +105,7 @@ class TrainingPool(NamedTuple):
         rows = torch.arange(len(self.x), device=self.x.device)
         is_new = rows < len(new)
         runs = rows[is_new].split(self.bounds(is_new)[:, 1].tolist())
-        with torch.random.fork_rng(devices=[rows.device] if rows.is_cuda else []):
-            torch.manual_seed(seed)
+        with seeded(seed, rows.device):
             x = torch.cat([new.augmented(stretch[None]) for run in runs for stretch in run.split(_STRETCH)])
         return self.where(is_new)._replace(x=x)
 
