@@ -1,6 +1,5 @@
 """One job of `emgtorch train`: a config becomes a model and a data set, which are evaluated or studied."""
 
-import functools
 import re
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -22,7 +21,6 @@ from emgtorch.data.windowing import Windowing
 from emgtorch.devices import choose_device
 from emgtorch.errors import EmgtorchError, counted, noting_warnings, warn
 from emgtorch.evaluation.plan import Plan
-from emgtorch.heads.context import FitContext
 from emgtorch.heads.registry import head_name, make_head
 from emgtorch.kernels.backend import backend_for, use_backend
 from emgtorch.models.config import ModelConfig
@@ -34,15 +32,14 @@ from emgtorch.ownership import OwnedFolder
 from emgtorch.pipeline.cache import FeatureCache, caching
 from emgtorch.results.report import OPTIMISTIC, VALIDATION, subjects_table
 from emgtorch.results.result import Result, write_model
-from emgtorch.results.run import evaluate
-from emgtorch.runs.folder import CHECKPOINTS, run_folder
+from emgtorch.results.run import evaluate, run_context
+from emgtorch.runs.folder import run_folder
 from emgtorch.runs.formats import result_text
 from emgtorch.runs.tracking import LiveLog, Tracking
 from emgtorch.studies.base import Setting, find_study
 from emgtorch.tasks.base import Control
 from emgtorch.tasks.registry import task_for
 from emgtorch.terminal import show_table
-from emgtorch.training.checkpoints import checkpoint_folder
 
 Config = Mapping[str, Any]
 _ALL = "all"
@@ -123,9 +120,7 @@ def _fit_all(
     if plan.control.rest in data.labels:
         data = replace(data, protocol=replace(data.protocol, rest=plan.control.rest))
     data = data.side(plan.split.pooled(data, 0, 0.0).train)
-    make_logger = functools.partial((live or LiveLog(lambda: None)).logger, _ALL)
-    with checkpoint_folder(folder.path / CHECKPOINTS if folder else None) as checkpoints:
-        context = FitContext(plan.seed, make_logger=make_logger, checkpoints=checkpoints)
+    with run_context(folder, live or LiveLog(lambda: None), _ALL, plan.seed) as context:
         model = fitted_copy(model, data, plan.device, context)
         if folder:
             write_model(folder, _ALL, model)

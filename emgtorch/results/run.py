@@ -51,6 +51,13 @@ def _data_digest(trials: Sequence[Trial]) -> str:
     ).hexdigest()
 
 
+@contextmanager
+def run_context(folder: OwnedFolder | None, live: LiveLog, owner: str, seed: int) -> Iterator[FitContext]:
+    """The context of fits that are logged under `owner`. Their checkpoints stay until the block succeeds."""
+    with checkpoint_folder(folder.path / CHECKPOINTS if folder else None) as checkpoints:
+        yield FitContext(seed, make_logger=functools.partial(live.logger, owner), checkpoints=checkpoints)
+
+
 class _Run:
     """Tests one subject after another.
 
@@ -131,13 +138,6 @@ class _Run:
         else:
             self.models[name] = model
 
-    @contextmanager
-    def fit_context(self, owner: str) -> Iterator[FitContext]:
-        """The context of a subject's fits. Their checkpoints stay in the run folder until the block ends."""
-        with checkpoint_folder(self.folder.path / CHECKPOINTS if self.folder else None) as checkpoints:
-            make_logger = functools.partial(self.live.logger, owner)
-            yield FitContext(self.validator.plan.seed, make_logger=make_logger, checkpoints=checkpoints)
-
     def _written(self, subject: str) -> Finished | None:
         finished = read_subject(self.folder, subject) if self.folder else None
         if self.folder and finished:
@@ -148,7 +148,11 @@ class _Run:
         if finished := cluster.from_writer(lambda: self._written(subject)):
             return finished
         validator = self.validator
-        with remembering(), noting_warnings() as warnings, self.fit_context(f"subject {subject}") as context:
+        with (
+            remembering(),
+            noting_warnings() as warnings,
+            run_context(self.folder, self.live, f"subject {subject}", validator.plan.seed) as context,
+        ):
             outcome = validator.test(subject, context)
             result, predictions = validator.score(outcome, subject)
             if not validator.plan.validates:
@@ -230,7 +234,7 @@ def run_plan(
             for subject in (track(subjects, "Subjects") if progress else subjects)
         }
         if across_subjects and EVERYONE not in subjects and not plan.validates:
-            with run.fit_context(EVERYONE) as context:
+            with run_context(folder, run.live, EVERYONE, plan.seed) as context:
                 run.keep(EVERYONE, run.validator.fit(data, context))
     summary = summary_of(
         model.task_type, model.config.title, model.config.windowing(data), data, plan, finished, warnings
