@@ -180,10 +180,8 @@ class Detection(Task):
         ]
 
     def examples(self, training: TrainingSet) -> Examples:
-        usable = set(training.examples.sample.y.unique().tolist())
-        if lacking := [
-            t for t in training.trials if t.label != self.rest and self.labels.index(t.label) not in usable
-        ]:
+        usable = {self.rest, *(trial.label for trial in training.usable_trials())}
+        if lacking := [trial for trial in training.trials if trial.label not in usable]:
             raise EmgtorchError(
                 f"gesture {lacking[0].label!r} has no usable window, as in {lacking[0].source}; "
                 "see the warnings"
