@@ -58,16 +58,15 @@ def refuse_unsupported(callbacks: Sequence[Any]) -> None:
             raise EmgtorchError(f"the callback {name} cannot be used: {_UNSUPPORTED[name]}")
 
 
-def _detached(attributes: Mapping[str, Any]) -> dict[str, Any]:
+def _shallow_copy(attributes: Mapping[str, Any]) -> dict[str, Any]:
     """With copies of the containers and tensors. Functions and other objects stay the user's."""
-    return {
-        name: value.clone()
-        if isinstance(value, Tensor)
-        else copy.copy(value)
-        if isinstance(value, dict | list | set)
-        else value
-        for name, value in attributes.items()
-    }
+    copied = dict(attributes)
+    for name, value in attributes.items():
+        if isinstance(value, Tensor):
+            copied[name] = value.clone()
+        elif isinstance(value, dict | list | set):
+            copied[name] = copy.copy(value)
+    return copied
 
 
 class InitialState:
@@ -82,11 +81,11 @@ class InitialState:
         self.callback = callback
         self.description = copy.deepcopy(describe_part(callback))
         self.needs_validation = str(getattr(callback, "monitor", "")).startswith("val")
-        self._is_lightnings = bool(_lightning_bases(callback))
+        self._is_from_lightning = bool(_lightning_bases(callback))
         self._state = (
-            _detached(vars(callback)) if self._is_lightnings else copy.deepcopy(callback.state_dict())
+            _shallow_copy(vars(callback)) if self._is_from_lightning else copy.deepcopy(callback.state_dict())
         )
-        self._options = _detached(vars(callback) if self._is_lightnings else _options(callback))
+        self._options = _shallow_copy(vars(callback) if self._is_from_lightning else _options(callback))
 
     @property
     def definition(self) -> Any:
@@ -95,8 +94,8 @@ class InitialState:
 
     def restored(self) -> Any:
         """The callback, reset."""
-        if self._is_lightnings:
-            self.callback.__dict__ = _detached(self._state)
+        if self._is_from_lightning:
+            self.callback.__dict__ = _shallow_copy(self._state)
         else:
             self.callback.load_state_dict(copy.deepcopy(self._state))
         return self.callback

@@ -37,7 +37,7 @@ _REGRESSION_LOSSES = (
 )
 
 
-def _is_torchs(part: Any) -> bool:
+def _is_from_torch(part: Any) -> bool:
     return str(getattr(getattr(part, "func", part), "__module__", "")).startswith("torch.optim")
 
 
@@ -110,14 +110,14 @@ class Training:
                 takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in taken.values())
                 if not takes_any and (strange := part.keywords.keys() - taken.keys()):
                     raise unknown(f"option of the {name} {part_name(part)}", min(strange), list(taken)[1:])
-        if not (self.optimizer or self.scheduler) or not _is_torchs(self.optimizer or torch.optim.AdamW):
+        if not (self.optimizer or self.scheduler) or not _is_from_torch(self.optimizer or torch.optim.AdamW):
             return
         part = self.optimizer
         try:
             optimizer = self.make_optimizer(
                 [nn.Parameter(torch.zeros(2, 2)), nn.Parameter(torch.zeros(2))], 1e-3
             )
-            if _is_torchs(part := self.scheduler):
+            if _is_from_torch(part := self.scheduler):
                 self.make_schedule(optimizer, epochs=100, steps=1000, validates=True)
         except (TypeError, ValueError, RuntimeError) as error:
             raise EmgtorchError(f"{part_name(part)} refuses these settings: {error}") from error
