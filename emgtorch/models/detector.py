@@ -142,7 +142,7 @@ class Detector(Model):
         """The false events an hour to expect with `threshold`, from background that training held out.
 
         `expected` is for the worst placement of the electrodes, and `lowest` and `highest` are its range over
-        people. `own` is for the background that `adapt` was given, and `as_recorded` for the recorded
+        people. `new_user` is for the background that `adapt` was given, and `as_recorded` for the recorded
         placement. Only "gesture_tcn" estimates them, and only with background.
         """
         return self._detection.expected_false_events(self.pipeline)

@@ -225,7 +225,7 @@ class GestureTCN(Network):
             return
         rate = rate_above(people, log_odds)
         self.keep(false_event_rate=rate.as_tensor())
-        if max(rate.expected, rate.own or 0) > _ROUNDING * asked:
+        if max(rate.expected, rate.new_user or 0) > _ROUNDING * asked:
             cause = (
                 "a higher threshold would miss too many gestures; choose gestures that are stronger or less "
                 "ordinary, or give more background"

@@ -51,7 +51,7 @@ def test_a_new_persons_background_must_meet_the_rate_by_itself():
     others, new = HeldOutPeaks([LADDER - 50], 9.0), HeldOutPeaks([LADDER], 1.0, is_new=True)
     assert log_odds_for_rate([others, new], 20) == 80
     rate = rate_above([others, new], 80)
-    assert (rate.expected, rate.own) == (2, 20)
+    assert (rate.expected, rate.new_user) == (2, 20)
     assert str(rate) == (
         "2.0 false events an hour in the worst placement of the electrodes (0.0 to 20.0 over people; 20.0 in "
         "the new background) and 2.0 as recorded, from 600 minutes of background of 2 people"

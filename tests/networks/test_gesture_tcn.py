@@ -164,7 +164,7 @@ def test_the_expected_rate_is_that_of_every_person_and_is_saved(general, persona
     minutes = sum(recording.duration for recording in people.background.training) / 60
     for detector in general, personal:
         rate = detector.expected_false_events
-        assert (rate.people, rate.minutes, rate.own) == (2, pytest.approx(minutes, rel=0.01), None)
+        assert (rate.people, rate.minutes, rate.new_user) == (2, pytest.approx(minutes, rel=0.01), None)
         assert rate.lowest <= rate.expected <= rate.highest
     assert str(personal.expected_false_events) in str(personal.adaptation)
     personal.save(tmp_path)
@@ -191,7 +191,7 @@ def test_it_learns_to_ignore_a_movement_in_the_persons_own_background(general, p
     signals, labels = [take.main for take in takes], [take.label for take in takes]
     adapted = general.adapt(signals, labels, background=torch.cat(later[:5], 1))
     assert adapted.expected_false_events.people == 3
-    assert adapted.expected_false_events.own is not None
+    assert adapted.expected_false_events.new_user is not None
     unseen = torch.cat(later[5:] * 2, 1)
     before, after = (
         logit(detector.predict(unseen, threshold=0).confidence.max())

@@ -33,7 +33,7 @@ class FalseEventRate(NamedTuple):
     people: int
     minutes: float
     """The length of all the background."""
-    own: float | None = None
+    new_user: float | None = None
     """In the background that was given for fine-tuning, if there was any."""
 
     def as_tensor(self) -> Tensor:
@@ -52,8 +52,8 @@ class FalseEventRate(NamedTuple):
     def __str__(self) -> str:
         people = f"{self.people} people" if self.people > 1 else "one person"
         spread = [f"{self.lowest:.1f} to {self.highest:.1f} over people"] if self.people > 1 else []
-        own = [] if self.own is None else [f"{self.own:.1f} in the new background"]
-        details = f" ({'; '.join(spread + own)})" if spread or own else ""
+        new_user = [] if self.new_user is None else [f"{self.new_user:.1f} in the new background"]
+        details = f" ({'; '.join(spread + new_user)})" if spread or new_user else ""
         return (
             f"{self.expected:.1f} false events an hour in the worst placement of the electrodes{details} and "
             f"{self.as_recorded:.1f} as recorded, from {counted(max(1, round(self.minutes)), 'minute')} of "
@@ -145,5 +145,7 @@ def rate_above(people: Sequence[HeldOutPeaks], threshold: float) -> FalseEventRa
         as_recorded=sum(events[0]) / hours,
         people=len(people),
         minutes=60 * hours,
-        own=max(map(sum, _events(new, threshold))) / sum(person.hours for person in new) if new else None,
+        new_user=max(map(sum, _events(new, threshold))) / sum(person.hours for person in new)
+        if new
+        else None,
     )
