@@ -14,7 +14,7 @@ from emgtorch.features.registry import Features, ResolvedFeature, resolve_featur
 from emgtorch.features.user import UserFeature
 from emgtorch.features.windows import Windows
 from emgtorch.functional.inputs import Signal, as_float, as_signal, is_known_finite, mask_nonfinite, safe_log
-from emgtorch.kernels.autograd import is_onnx_export, needs_gradient
+from emgtorch.kernels.autograd import needs_gradient
 from emgtorch.options.validation import check_positive
 
 # Autograd keeps every chunk anyway and must concatenate their gradients, so larger chunks are faster.
@@ -24,11 +24,6 @@ _MIN_CHUNKED_SAMPLES = 1 << 16  # Smaller inputs are never chunked.
 _MAX_PLAUSIBLE_CHANNELS = 128
 _MAX_CHANNELS_PER_SAMPLE = 16
 _DEFAULT_WINDOW_S = 0.2  # The window on which a custom feature is probed, if its length is not known.
-_ONNX_UNSUPPORTED = {
-    "ar_garch": "needs a search that iterates until convergence",
-    "log_covariance": "needs an eigendecomposition",
-    "rls": "needs a solver of linear systems",
-}
 
 
 class Column(NamedTuple):
@@ -171,10 +166,6 @@ class Extractor(nn.Module):
             windows = Windows(x, self.fs, self._sums)
         for resolved in self.choices:
             feature = resolved.feature
-            if feature.name in _ONNX_UNSUPPORTED and is_onnx_export():
-                raise EmgtorchError(
-                    f"the feature {feature.name} {_ONNX_UNSUPPORTED[feature.name]}, which ONNX lacks"
-                )
             value = feature.compute(windows, **resolved.options)
             if resolved.log:
                 value = safe_log(value.abs())

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from emgtorch.functional.inputs import centre, to_float64
+from emgtorch.kernels.autograd import refuse_onnx_export
 from emgtorch.kernels.conventions import FLOOR
 from emgtorch.kernels.kernel import Kernel
 from emgtorch.kernels.operator import Operator
@@ -161,4 +162,5 @@ def log_covariance(x: Tensor, differences: int, shrinkage: float) -> Tensor:
         The upper triangle, row by row, as (windows, n * (n + 1) / 2). Off-diagonal entries are multiplied by
         sqrt(2), so that distances between vectors equal Frobenius distances between the logarithms.
     """
+    refuse_onnx_export("log_covariance", "an eigendecomposition")
     return _LOG_COVARIANCE(x.flatten(1), x.shape[1], differences, float(shrinkage))[0]

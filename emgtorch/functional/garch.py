@@ -29,7 +29,7 @@ from emgtorch.functional.inputs import (
 )
 from emgtorch.functional.recurrence import recurrence
 from emgtorch.kernels import conventions
-from emgtorch.kernels.autograd import eager
+from emgtorch.kernels.autograd import eager, refuse_onnx_export
 from emgtorch.kernels.conventions import FLOOR, OMEGA_FLOOR, StartsName, Status
 from emgtorch.kernels.operator import Operator
 from emgtorch.options.validation import check_at_least, unknown_name_error
@@ -208,6 +208,7 @@ def fit_garch_rows(e: Tensor, p: int, q: int, starts: StartsName) -> Tensor:
     check_at_least(1, q=q)
     if starts not in conventions.STARTS:
         raise unknown_name_error("set of starts", starts, conventions.STARTS)
+    refuse_onnx_export("the GARCH fit of ar_garch", "a search that iterates until convergence")
     return _FIT(as_signal(e, p + q + 2, f"GARCH({p},{q})"), p, q, starts)[0]
 
 

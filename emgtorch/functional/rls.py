@@ -12,6 +12,7 @@ from torch import Tensor
 from emgtorch.errors import EmgtorchError
 from emgtorch.functional.ar import lag_matrix
 from emgtorch.functional.inputs import Signal, as_float, as_signal, mask_nonfinite, to_float64
+from emgtorch.kernels.autograd import refuse_onnx_export
 from emgtorch.kernels.conventions import FLOOR
 from emgtorch.options.validation import check_at_least, check_fraction, check_positive
 
@@ -77,6 +78,7 @@ def fit_rls(x: Signal, order: int = 4, forgetting: float = 1.0, state: RLSState 
     check_at_least(1, order=order)
     check_positive(forgetting=forgetting)
     check_fraction(forgetting=forgetting)
+    refuse_onnx_export("recursive least squares (rls)", "a solver of linear systems")
     original = as_float(x)
     x, nan_mask = mask_nonfinite(to_float64(as_signal(original, 0)))
     shape = *x.shape[:-1], order + 1, order + 1

@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from emgtorch.errors import EmgtorchError
+
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
 
@@ -35,6 +37,12 @@ _onnx_is_exporting._dynamo_marked_constant = True  # type: ignore[attr-defined] 
 def is_onnx_export() -> bool:
     """Return whether `torch.onnx.export` is tracing. An ONNX graph cannot hold emgtorch's operators."""
     return torch.compiler.is_compiling() and _onnx_is_exporting()
+
+
+def refuse_onnx_export(operation: str, requirement: str) -> None:
+    """Raise an error if `torch.onnx.export` is tracing an operation that needs something that ONNX lacks."""
+    if is_onnx_export():
+        raise EmgtorchError(f"{operation} cannot be exported to ONNX, as it needs {requirement}")
 
 
 def is_transformed(x: Tensor) -> bool:

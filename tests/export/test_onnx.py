@@ -38,7 +38,10 @@ def test_complete_model(name, tiny):
     )
 
 
-@pytest.mark.parametrize("name", ["ar_garch", "log_covariance", "rls"])
-def test_error_names_a_feature_that_onnx_cannot_express(name):
-    with pytest.raises(Exception, match=f"the feature {name} needs"):
-        torch.onnx.export(emgtorch.FeatureSet([name]).eval(), (torch.randn(3, 2, 64),), verbose=False)
+@pytest.mark.parametrize(
+    ("feature", "name"),
+    [("ar_garch",) * 2, ("log_covariance",) * 2, ("rls",) * 2, ({"cepstrum": {"method": "rls"}}, "rls")],
+)
+def test_error_names_a_feature_that_onnx_cannot_express(feature, name):
+    with pytest.raises(Exception, match=f"{name}.? cannot be exported to ONNX"):
+        torch.onnx.export(emgtorch.FeatureSet([feature]).eval(), (torch.randn(3, 2, 64),), verbose=False)
