@@ -3,20 +3,17 @@
 A *setting* here is one combination of hyperparameters, which may have been run with several seeds.
 """
 
-import math
 import re
 import statistics
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from matplotlib.figure import Figure
-
 from emgtorch.cli.sweep import BEST_FOLDER, RANKING_FILE, SETTINGS_FILE, Job, override_key, read_jobs
 from emgtorch.errors import EmgtorchError, pluralise
 from emgtorch.filesystem.managed_folder import ManagedFolder
 from emgtorch.filesystem.tables import Table, format_csv, number_cell
-from emgtorch.plotting import figures
+from emgtorch.plotting.sweep_figures import SweptSetting, plot_score_against
 from emgtorch.report.page import Report
 from emgtorch.report.run_report import describe_unscored_windows
 from emgtorch.runs.summary import Summary, common_primary_score
@@ -28,10 +25,6 @@ _TEST_RANKING_WARNING = (
     "Add tune=true to choose on validation data."
 )
 _CODE_REFERENCE = re.compile(r"_target_|plugins|hydra\.|\$\{")
-_MAX_LEGEND_ENTRIES = 8
-_MAX_TICKS = 10
-_MAX_TICK_LENGTH = 30
-_LOG_AXIS_RATIO = 30  # Values that span a larger ratio get a logarithmic axis.
 
 
 class _Setting(NamedTuple):
@@ -215,52 +208,6 @@ def _drop_empty_columns(table: Table) -> Table:
     return Table([table.header[k] for k in indices], [[row[k] for k in indices] for row in table.rows])
 
 
-def _parse_number(text: str) -> float | None:
-    """Parse a finite number, or return None for any other text."""
-    try:
-        return float(text) if math.isfinite(float(text)) else None
-    except ValueError:
-        return None
-
-
-def _plot_score_against(
-    key: str, settings: Sequence[_Setting], swept_values: Sequence[dict[str, str]]
-) -> Figure:
-    """Plot the score against one swept key, with a line for each combination of the other keys."""
-    pairs = [
-        (setting, values) for setting, values in zip(settings, swept_values, strict=True) if setting.summaries
-    ]
-    names = sorted({values[key] for _, values in pairs})
-    is_numeric = None not in map(_parse_number, names)
-    positions = {name: float(name) if is_numeric else k for k, name in enumerate(names)}
-    lines: dict[str, list[tuple[float, float, float]]] = {}
-    for setting, values in pairs:
-        mean, sd = setting.score_cells()
-        other_values = _format_overrides({name: value for name, value in values.items() if name != key})
-        lines.setdefault(other_values, []).append((positions[values[key]], mean.value, sd.value or 0.0))
-    figure, (axes,) = figures.make_panels(size=(7.5, 3.6))
-    has_legend = len(lines) <= _MAX_LEGEND_ENTRIES
-    for k, (other_values, points) in enumerate(sorted(lines.items())):
-        style = figures.series_style(k if has_legend else 0) | {"linewidth": 1.5 if is_numeric else 0.6}
-        axes.errorbar(
-            *zip(*sorted(points), strict=True), capsize=3, label=figures.escape_label(other_values), **style
-        )
-    if not is_numeric:
-        axes.set_xticks(
-            range(len(names)), [figures.escape_label(name or "default")[:_MAX_TICK_LENGTH] for name in names]
-        )
-        axes.margins(x=0.15)
-    elif 0 < _LOG_AXIS_RATIO * min(positions.values()) < max(positions.values()):
-        axes.set_xscale("log")
-    elif len(names) <= _MAX_TICKS:
-        axes.set_xticks(list(positions.values()), names)
-    axes.set(xlabel=figures.escape_label(key), ylabel=f"{pairs[0][0].scored} {_score_heading(settings)}")
-    axes.grid(alpha=0.3)
-    if has_legend and len(lines) > 1:
-        figures.add_side_legend(axes)
-    return figure
-
-
 def _summarise_best(settings: Sequence[_Setting], tested: _Setting | None, n_tested: int) -> list[str]:
     """Return sentences that name the best setting and give its validation and test scores.
 
@@ -301,13 +248,13 @@ def _build_report(
         *_drop_empty_columns(tables[SETTINGS_FILE]),
         "Each score is the mean over a setting's seeds.",
     )
-    swept_values = _swept_values(settings)
-    for key in swept_values[0] if summaries else []:
-        report.add_figure(
-            f"Against {key}",
-            _plot_score_against(key, settings, swept_values),
-            "Error bars show the standard deviation over the seeds.",
-        )
+    scored_settings = [
+        SweptSetting(values, setting.summaries, setting.score_name)
+        for setting, values in zip(settings, _swept_values(settings), strict=True)
+        if setting.summaries
+    ]
+    for key in scored_settings[0].values if scored_settings else []:
+        report.add_figure(f"Against {key}", plot_score_against(key, scored_settings))
     report.add_table(
         "Jobs", *_drop_empty_columns(tables[RANKING_FILE]), "Each job's folder has its own report."
     )
