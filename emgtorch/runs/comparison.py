@@ -8,6 +8,7 @@ from typing import NamedTuple
 from emgtorch.data.splits import Split
 from emgtorch.errors import EmgtorchError
 from emgtorch.filesystem.tables import Table
+from emgtorch.runs.external import is_pooled
 from emgtorch.runs.naming import Run, group_runs_by_setting
 from emgtorch.runs.summary import Summary, common_primary_score
 from emgtorch.stats.significance import paired_differences
@@ -35,6 +36,10 @@ def _without_training_limits(split: Split) -> Split:
     return replace(split, train_repetitions=None, train_subjects=None)
 
 
+def _has_per_subject_models(summary: Summary) -> bool:
+    return summary.split.name != "subject" and not is_pooled(summary)
+
+
 def _find_caveats(first: Summary, second: Summary) -> list[str]:
     """List the differences between two runs, other than their models, that invalidate a comparison."""
     digests = [(first.subjects[s].tested, second.subjects[s].tested) for s in first.subjects]
@@ -44,6 +49,8 @@ def _find_caveats(first: Summary, second: Summary) -> list[str]:
         "validation against test": first.scored != second.scored,
         "different splits": _without_training_limits(first.split) != _without_training_limits(second.split),
         "different test recordings": any(a and b and a != b for a, b in digests),
+        "a pooled model against per-subject models": is_pooled(first) and _has_per_subject_models(second),
+        "per-subject models against a pooled model": _has_per_subject_models(first) and is_pooled(second),
         "optimistic split": first.split.optimistic or second.split.optimistic,
     }
     caveats = [name for name, differs in differences.items() if differs]

@@ -75,6 +75,21 @@ def test_differences_other_than_the_model_are_flagged(change, caveat):
         assert dict(zip(header, row, strict=True)).get("not comparable", "") == caveat
 
 
+@pytest.mark.parametrize("stored_layout", ["user-defined", "the user's own"], ids=["now", "release 0.4"])
+def test_pooled_model_is_told_from_per_subject_models(stored_layout):
+    def caveats(*runs):
+        return compare(runs).table.frame().get("not comparable", {0: ""})[0]
+
+    external = {"per_subject": {"setup": {"layout": stored_layout}}}
+    pooled = make_run("own", **external)
+    assert caveats(pooled, make_run("lda")) == "a pooled model against per-subject models"
+    assert caveats(make_run("lda"), pooled) == "per-subject models against a pooled model"
+    assert caveats(pooled, make_run("other", **external)) == ""
+    # Across subjects, a built-in model is also trained on the other subjects together.
+    across = Split("subject")
+    assert caveats(make_run("own", split=across, **external), make_run("lda", split=across)) == ""
+
+
 @pytest.mark.parametrize("change", [{"data": "other"}, {"task": "targets"}, {"accuracies": [0.5, 0.6]}])
 def test_runs_on_different_data_or_subjects_are_rejected(change):
     with pytest.raises(EmgtorchError, match="b and a differ in their data or subjects"):
