@@ -17,14 +17,17 @@ from emgtorch.evaluation.evaluate import build_summary
 from emgtorch.evaluation.plan import Plan
 from emgtorch.evaluation.result import Result
 from emgtorch.evaluation.run_config import assemble_run_config
-from emgtorch.report.methods import describe_external_setup
+from emgtorch.report.methods import ExternalNetwork, describe_external_setup
 from emgtorch.runs.summary import FinishedSubject, FoldRecord, SubjectResult
 from emgtorch.tasks.base import Predictions, Task
 from emgtorch.tasks.registry import task_for
 
 
 class FoldOutputs(NamedTuple):
-    """One fold of all subjects, with the network's outputs for its test windows."""
+    """One fold of all subjects, with the network's outputs for its test windows.
+
+    The fold lists its validation trials among the training trials, with `Trial.validates` set.
+    """
 
     fold: Fold
     windows: WindowSet
@@ -69,7 +72,7 @@ def _subject_predictions(
 
 
 def _score_subject(
-    subject: str, folds: Sequence[FoldOutputs], task: Task, windowing: Windowing, name: str
+    subject: str, folds: Sequence[FoldOutputs], task: Task, windowing: Windowing, network: ExternalNetwork
 ) -> FinishedSubject:
     """Score one subject over all folds."""
     fold_predictions = []
@@ -86,7 +89,7 @@ def _score_subject(
         **vars(scores),
         windows=len(predictions.truth),
         curves={},
-        setup=describe_external_setup(name, subject_folds, scored_trials),
+        setup=describe_external_setup(network, [entry.fold for entry in folds], scored_trials),
         tested=hash_test_trials(scored_trials),
         folds=[*map(FoldRecord.from_fold, subject_folds)],
     )
@@ -94,7 +97,13 @@ def _score_subject(
 
 
 def score_folds(
-    folds: Sequence[FoldOutputs], data: Dataset, plan: Plan, windowing: Windowing, name: str
+    folds: Sequence[FoldOutputs],
+    data: Dataset,
+    plan: Plan,
+    windowing: Windowing,
+    name: str,
+    modality: str | None = None,
+    preprocessing: Sequence[Any] = (),
 ) -> Result:
     """Score every tested subject, and summarise the scores.
 
@@ -104,6 +113,8 @@ def score_folds(
         plan: The split and the seed.
         windowing: The window length and step.
         name: The network's name in reports.
+        modality: The modality of the windows, or None for the first.
+        preprocessing: The specs of the preprocessing steps that the windows went through.
 
     Returns:
         A `Result` without models.
@@ -120,8 +131,9 @@ def score_folds(
         for entry in folds
     ]
     tested_subjects = {subject for entry in folds for subject in entry.windows.subjects.tolist()}
+    network = ExternalNetwork(name, modality, preprocessing)
     finished = {
-        subject: _score_subject(subject, folds, task, windowing, name)
+        subject: _score_subject(subject, folds, task, windowing, network)
         for subject in data.subjects
         if subject in tested_subjects
     }

@@ -7,7 +7,7 @@ report merges those descriptions into a table of all settings, and into a paragr
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from emgtorch.data.labels import natural_sorted
 from emgtorch.data.splits import Fold
@@ -18,6 +18,7 @@ from emgtorch.models.model import Model
 from emgtorch.options.validation import component_name
 from emgtorch.pipeline.front_end import Modality
 from emgtorch.report.model_description import collect_training_settings, describe_model, join_phrases
+from emgtorch.runs.external import USER_DEFINED, is_external
 from emgtorch.runs.summary import Summary
 from emgtorch.training.settings import Training
 
@@ -46,6 +47,13 @@ _SPLIT_SENTENCES = {
     "training together with a gap on either side",
     "shuffled": "Each subject's windows were randomly assigned to folds, so windows of the same contraction "
     "occur in both the training and the test set, and the results are optimistic",
+}
+# A `DataModule` pools the subjects, and its user may have scored only some of the folds.
+_EXTERNAL_SPLIT_SENTENCES = _SPLIT_SENTENCES | {
+    "holdout": "The test set consisted of held-out repetitions",
+    "kfold": "Whole repetitions were assigned to folds, and each test fold was held out from training",
+    "session": "The test set consisted of held-out sessions",
+    "later": "Training used each subject's first session, and the test set consisted of the later sessions",
 }
 _FINE_TUNING_SENTENCE = (
     "The network was first fine-tuned on calibration trials of the subject, which were not scored."
@@ -108,6 +116,22 @@ def _describe_training(training: Training, network: Head) -> str:
     return description + (stopping if network.fit_tags.early_stopping else "")
 
 
+def _format_recording_count(trials: Iterable[Trial]) -> str:
+    """Count the recordings. One that a split has cut into several excerpts counts once."""
+    recordings = {
+        (t.subject, t.session, t.label, t.repetition, t.origin.file if t.origin else t.source) for t in trials
+    }
+    return pluralise(len(recordings), "recording")
+
+
+def _format_tested_repetitions(folds: Sequence[Fold], test_trials: Sequence[Trial]) -> str:
+    """List the repetitions that were scored, with their sessions if the folds hold several."""
+    repetitions = _format_list(natural_sorted(trial.repetition for trial in test_trials))
+    if len({trial.session for fold in folds for side in fold for trial in side}) > 1:
+        repetitions += f" of session {_format_list(natural_sorted(trial.session for trial in test_trials))}"
+    return repetitions
+
+
 def describe_setup(model: Model, folds: Sequence[Fold], test_trials: Sequence[Trial]) -> dict[str, str]:
     """Describe one subject's fitted model and test set.
 
@@ -136,7 +160,7 @@ def describe_setup(model: Model, folds: Sequence[Fold], test_trials: Sequence[Tr
     )
     if front_end.memory:
         features += f", with running averages over {_format_list(front_end.memory)} s"
-    training = pluralise(len(folds[-1].train), "recording")
+    training = _format_recording_count(trial for trial in folds[-1].train if not trial.validates)
     if len(folds) > 1:
         training += " in the last fold"
     if config.gain_jitter:
@@ -150,9 +174,6 @@ def describe_setup(model: Model, folds: Sequence[Fold], test_trials: Sequence[Tr
         training += f", starting from a pretrained network{frozen}"
     if networks := model.pipeline.scoring.head.networks():
         training += f"; {_describe_training(config.training_settings, networks[0])}"
-    repetitions = _format_list(natural_sorted(trial.repetition for trial in test_trials))
-    if len({trial.session for fold in folds for side in fold for trial in side}) > 1:
-        repetitions += f" of session {_format_list(natural_sorted(trial.session for trial in test_trials))}"
     return {
         "rate": by_modality(f"{m.fs:g} Hz" for m in modalities),
         "channels": by_modality(map(_describe_channels, modalities)),
@@ -161,33 +182,94 @@ def describe_setup(model: Model, folds: Sequence[Fold], test_trials: Sequence[Tr
         "features": features,
         "head": _format_spec(model.pipeline.scoring.head.spec),
         "training": training,
-        "tested repetitions": repetitions,
+        "tested repetitions": _format_tested_repetitions(folds, test_trials),
         _MODEL_DESCRIPTION_KEY: describe_model(model),
     }
 
 
-def describe_external_setup(name: str, folds: Sequence[Fold], test_trials: Sequence[Trial]) -> dict[str, str]:
+def _subjects_of(fold: Fold, validates: bool) -> set[str]:
+    """Return the subjects of a fold's training trials, or of its validation trials."""
+    return {trial.subject for trial in fold.train if trial.validates == validates}
+
+
+def _format_subject_range(subjects_by_fold: Sequence[set[str]]) -> str:
+    """Count the subjects of each fold, as in "2 subjects", or "2 to 3 subjects" if the folds differ."""
+    counts = [len(subjects) for subjects in subjects_by_fold]
+    most = pluralise(max(counts), "subject")
+    return most if min(counts) == max(counts) else f"{min(counts)} to {most}"
+
+
+def _describe_external_training(name: str, folds: Sequence[Fold]) -> str:
+    """Say on whose data a user's network was trained and validated, in each of the folds that were scored."""
+    trained = [_subjects_of(fold, validates=False) for fold in folds]
+    validated = [_subjects_of(fold, validates=True) for fold in folds]
+    pooled = "pooled " if max(map(len, trained)) > 1 else ""
+    sentences = [
+        f"The windows were passed to the network {name}, which the authors trained on the {pooled}training "
+        f"recordings of {_format_subject_range(trained)}."
+    ]
+    if any(_subjects_of(fold, validates=False) & {t.subject for t in fold.test} for fold in folds) and pooled:
+        sentences.append("These subjects shared one network.")
+    if not any(validated):
+        sentences.append("There was no validation set.")
+    elif any(training & validation for training, validation in zip(trained, validated, strict=True)):
+        sentences.append(f"Further data of {_format_subject_range(validated)} was held out for validation.")
+    else:
+        sentences.append(f"The validation set held a further {_format_subject_range(validated)}.")
+    if len(folds) > 1:
+        sentences.append(f"This was done separately in each of {len(folds)} folds.")
+    else:
+        sentences.append("One division into training and test data was evaluated.")
+    return " ".join(sentences)
+
+
+class ExternalNetwork(NamedTuple):
+    """A network that the user trained outside emgtorch, and the input that a `DataModule` gave it.
+
+    Attributes:
+        name: The network's name.
+        modality: The modality of its windows, or None for the first.
+        preprocessing: The specs of the steps that the `DataModule` applied.
+    """
+
+    name: str
+    modality: str | None = None
+    preprocessing: Sequence[Any] = ()
+
+
+def describe_external_setup(
+    network: ExternalNetwork, folds: Sequence[Fold], test_trials: Sequence[Trial]
+) -> dict[str, str]:
     """Describe the setup of a network that the user trained outside emgtorch.
 
     Args:
-        name: The network's name.
-        folds: The subject's folds.
-        test_trials: The trials that were scored.
+        network: The network and its input.
+        folds: The folds that were scored, of all subjects. Their validation trials have `validates` set.
+        test_trials: One subject's trials that were scored.
 
     Returns:
         The same keys as `describe_setup`. Items that emgtorch cannot know are marked as user-defined.
     """
-    recording = test_trials[0].main
-    unknown = "user-defined"
-    n_subjects = len({trial.subject for trial in folds[-1].train})
-    return dict.fromkeys(_SETUP_ITEMS, unknown) | {
+    recording = test_trials[0].signals[network.modality] if network.modality else test_trials[0].main
+    subject = test_trials[0].subject
+    subject_folds = [fold for fold in folds if any(trial.subject == subject for trial in fold.test)]
+
+    def describe_trials(validates: bool) -> str:
+        trials = [trial for trial in subject_folds[-1].train if trial.validates == validates]
+        subjects = pluralise(len({trial.subject for trial in trials}), "subject")
+        return f"{_format_recording_count(trials)} of {subjects}" if trials else "none"
+
+    last_fold = " in the last fold" if len(subject_folds) > 1 else ""
+    preprocessing = _format_spec(list(network.preprocessing))
+    filtering = f"The signal was preprocessed with {preprocessing}. " if preprocessing else ""
+    return dict.fromkeys(_SETUP_ITEMS, USER_DEFINED) | {
         "rate": f"{recording.fs:g} Hz",
         "channels": f"{len(recording.channels)} ({_format_list(recording.channels)})",
-        "head": name,
-        "training": f"{pluralise(len(folds[-1].train), 'recording')} of {pluralise(n_subjects, 'subject')}",
-        "tested repetitions": _format_list(natural_sorted(trial.repetition for trial in test_trials)),
-        _MODEL_DESCRIPTION_KEY: f"The raw windows were passed to the network {name}, which the authors "
-        f"trained on the pooled training recordings of {pluralise(n_subjects, 'subject')}.",
+        "preprocessing": preprocessing or USER_DEFINED,
+        "head": network.name,
+        "training": f"{describe_trials(False)}{last_fold} (validation: {describe_trials(True)})",
+        "tested repetitions": _format_tested_repetitions(subject_folds, test_trials),
+        _MODEL_DESCRIPTION_KEY: filtering + _describe_external_training(network.name, folds),
     }
 
 
@@ -239,7 +321,8 @@ def build_setup_rows(summary: Summary) -> list[tuple[str, str]]:
 def _describe_split(summary: Summary) -> str:
     """Describe how the data was divided into training, validation and test sets."""
     split = summary.split
-    sentences = [f"{_SPLIT_SENTENCES[split.name]}."]
+    split_sentences = _EXTERNAL_SPLIT_SENTENCES if is_external(summary) else _SPLIT_SENTENCES
+    sentences = [f"{split_sentences[split.name]}."]
     if split.name == "subject" and split.test is not None:
         sentences.append(
             f"The test subjects were {join_phrases(summary.subjects)}, and none was used in training."
@@ -248,10 +331,10 @@ def _describe_split(summary: Summary) -> str:
         sentences.append(f"The subjects were divided into up to {split.folds} folds.")
     elif (repetitions := _merge_setup_item(summary, "tested repetitions")) != _NOT_RECORDED:
         sentences.append(f"The following repetitions were tested: {repetitions}.")
-    if split.validation is not None:
+    if split.validation is not None and not is_external(summary):  # Its own description has that.
         sentences.append("A validation set was held out from both training and testing.")
     for count, unit in (split.train_repetitions, "repetition"), (split.train_subjects, "subject"):
-        sentences += [f"Training used only the first {pluralise(count, unit)}."] if count else []
+        sentences += [f"Training could use only the first {pluralise(count, unit)}."] if count else []
     if summary.scored == "validation":
         sentences.append("These splits were nested within the training set, and the test set was not used.")
     return " ".join(sentences)
@@ -278,8 +361,12 @@ def write_methods_paragraph(summary: Summary, scoring_description: str) -> str:
     description_counts = Counter(
         result.setup.get(_MODEL_DESCRIPTION_KEY) for result in summary.subjects.values()
     )
+    # A cross-subject model may also have been trained on subjects that were not tested.
+    subjects = pluralise(
+        len(summary.subjects), "test subject" if summary.split.name == "subject" else "subject"
+    )
     sentences = [
-        f"We analysed {source}{credit}, with {_format_subject_count(summary)}.",
+        f"We analysed {source}{credit}, with {subjects}.",
         f"The signal had {channels} channels, sampled at {setup['rate']}."
         if channels.isdecimal()
         else f"The channels ({channels}) were sampled at {setup['rate']}.",

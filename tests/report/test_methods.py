@@ -4,13 +4,15 @@ import copy
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
 import pytest
 import torch
 from synthetic_runs import make_noise_dataset, make_subject_result, make_summary
 
 from emgtorch import Dataset, Decoder, Recording, Training
-from emgtorch.data.splits import Split
+from emgtorch.data.splits import Fold, Split
 from emgtorch.report.methods import (
+    ExternalNetwork,
     build_setup_rows,
     describe_external_setup,
     describe_setup,
@@ -187,9 +189,17 @@ def test_fine_tuning_states_whether_backbone_was_frozen(network, data, freeze):
 
 def test_externally_trained_network_is_described_by_its_data():
     (fold,) = Split("subject").of(make_noise_dataset(subjects=3, repetitions=2), "1")
-    setup = describe_external_setup("custom", [fold], fold.test)
-    assert (setup["head"], setup["training"]) == ("custom", "8 recordings of 2 subjects")
+    setup = describe_external_setup(ExternalNetwork("custom"), [fold], fold.test)
+    assert (setup["head"], setup["training"]) == ("custom", "8 recordings of 2 subjects (validation: none)")
     assert (setup["channels"], setup["tested repetitions"]) == ("4 (ch1, ch2, ch3, ch4)", "1, 2")
+
+
+def test_external_setup_names_the_served_modality_and_its_preprocessing():
+    signals = [{"emg": np.ones((4, 200)) * k, "imu": np.ones((3, 50)) * k} for k in range(1, 5)]
+    data = Dataset.from_arrays(signals, [1, 2, 1, 2], {"emg": 200.0, "imu": 50.0})
+    fold = Fold(data.trials[:2], data.trials[2:])
+    setup = describe_external_setup(ExternalNetwork("custom", "imu", ["notch"]), [fold], fold.test)
+    assert (setup["rate"], setup["channels"][0], setup["preprocessing"]) == ("50 Hz", "3", "notch")
 
 
 SETUP = {"channels": "2 (a, b), in mV", "rate": "200 Hz", "tested repetitions": "3", "in sentences": "Model."}
