@@ -7,6 +7,7 @@ from emgtorch.version import __version__ as __version__
 
 if _typing.TYPE_CHECKING:
     from emgtorch import functional
+    from emgtorch.data.augment import Augment
     from emgtorch.data.dataset import Dataset
     from emgtorch.data.loading import load_dataset
     from emgtorch.data.readers.user import reader
@@ -29,6 +30,7 @@ if _typing.TYPE_CHECKING:
     from emgtorch.training.settings import Training
 
 __all__ = [
+    "Augment",
     "DataModule",
     "Dataset",
     "Decoder",
@@ -55,6 +57,7 @@ __all__ = [
 
 # The module of each public name. They are imported lazily, so that `emgtorch --help` does not wait for torch.
 _MODULES = {
+    "Augment": "data.augment",
     "DataModule": "datamodule.data_module",
     "Dataset": "data.dataset",
     "Decoder": "models.decoder",

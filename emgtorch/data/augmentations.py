@@ -24,9 +24,9 @@ from emgtorch.options.validation import (
 
 _CHANNEL_FRACTION = 1 / 3  # Electrode gain varies less from day to day than contraction strength does.
 _DROPOUT_ATTENUATION = 20
-# Both are added to a channel's RMS level, so that a constant or all-zero channel causes no division by zero.
-_LEVEL_FLOOR_FRACTION = 1e-3
-_EPS = 1e-30
+_LEVEL_FLOOR_FRACTION = (
+    1e-3  # This fraction of a channel's RMS is added to its level, which a constant lacks.
+)
 
 
 def random_log_gains(
@@ -52,8 +52,10 @@ def _sample_per_item(sampler: Callable[..., Tensor], x: Tensor, n_channels: int 
 
 
 def _rms(x: Tensor) -> Tensor:
-    """Compute the RMS over time: (..., time) -> (..., 1)."""
-    return x.square().mean(-1, keepdim=True).sqrt()
+    """Compute the RMS over time: (..., time) -> (..., 1). Its gradient is 0, and not NaN, for zeros."""
+    power = x.square().mean(-1, keepdim=True)
+    is_zero = power == 0
+    return power.masked_fill(is_zero, 1).sqrt().masked_fill(is_zero, 0)
 
 
 class _ElectrodeDisplacement(nn.Module):
@@ -88,11 +90,13 @@ class _ElectrodeDisplacement(nn.Module):
             sources = indices + stride * (targets.long() - coordinates)
             return values.gather(-2, sources.expand_as(values))
 
-        level = _rms(x - x.mean(-1, keepdim=True)) + _rms(x) * _LEVEL_FLOOR_FRACTION + _EPS
+        level = _rms(x - x.mean(-1, keepdim=True)) + _rms(x) * _LEVEL_FLOOR_FRACTION
         lower = positions.floor()
         nearest = positions.round()
         target_level = torch.lerp(gather_at(level, lower), gather_at(level, lower + 1), positions % 1)
-        return gather_at(x, nearest) * (target_level / gather_at(level, nearest))
+        source_level = gather_at(level, nearest)
+        # An all-zero channel stays zero at any gain, so it is not divided by its level.
+        return gather_at(x, nearest) * (target_level / source_level.masked_fill(source_level == 0, 1))
 
     def forward(self, x: Tensor) -> Tensor:
         for axis in 0, 1:

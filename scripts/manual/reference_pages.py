@@ -31,6 +31,7 @@ _INTERNAL = {
     "Training": "with_processes without_spawning process_count begin fresh_callbacks make_optimizer "
     "make_schedule describe max_epochs check_suits precision_on fresh_loss warn_of_idle_callbacks "
     "deciding_parts",
+    "Augment": "training forward",
     "FeatureSet": "columns extra_repr specs training forward",
     "WindowSet": "places truth y subjects",  # The class docstring describes the last two.
     "Adaptation": "naming",
