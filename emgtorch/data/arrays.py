@@ -11,7 +11,7 @@ import numpy as np
 
 from emgtorch.data.disk_signal import DiskSignal
 from emgtorch.data.input_types import PerTrial, SamplingRates, TrialSignals
-from emgtorch.data.labels import Label, as_label
+from emgtorch.data.labels import NO_LABEL, Label, as_label
 from emgtorch.data.reading import read
 from emgtorch.data.recording import Recording
 from emgtorch.data.sample_store import SampleStore
@@ -96,12 +96,10 @@ def trials_from_arrays(
     """Build one trial per signal. See `Dataset.from_arrays` for the arguments."""
     if isinstance(signals, Recording | str) or getattr(signals, "ndim", 3) == 2 or len(signals) == 0:
         raise EmgtorchError("give a list of one or more signals, each (channels, time)")
-    if labels is None and targets is None:
-        raise EmgtorchError("give a label for each signal, or its targets")
     n_signals = len(signals)
     rows = zip(
         signals,
-        _per_signal("label", labels, n_signals, ""),
+        _per_signal("label", labels, n_signals, NO_LABEL),
         _per_signal("subject", subjects, n_signals, 1),
         _per_signal("session", sessions, n_signals, 1),
         _per_signal("repetition", repetitions, n_signals, None),

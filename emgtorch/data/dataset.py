@@ -13,7 +13,7 @@ from emgtorch.data.arrays import trials_from_arrays
 from emgtorch.data.background import Background
 from emgtorch.data.harmonisation import harmonise_trials
 from emgtorch.data.input_types import PerTrial, SamplingRates, SignalSource, TrialSignals
-from emgtorch.data.labels import Label, as_label, natural_sorted
+from emgtorch.data.labels import Label, as_label, missing_labels_error, natural_sorted
 from emgtorch.data.protocol import CONTINUOUS, Protocol
 from emgtorch.data.reading import read
 from emgtorch.data.recording import RATE_TOLERANCE, Recording
@@ -29,10 +29,11 @@ Selector = Iterable[int | str] | int | str | None
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Dataset(DocumentedMembers):
-    """A sequence of trials with class labels or continuous targets.
+    """A sequence of trials with class labels, with continuous targets, or unlabelled.
 
     Create one with `emgtorch.load_dataset` or `Dataset.from_arrays`. The trials of one subject have the same
     channels, units and sampling rates. `data[0]` is a trial, and `data[:10]` is a smaller data set.
+    Unlabelled data serves a `DataModule` and `windows`, but no model can be fitted or tested on it.
 
     Args:
         name: The name that reports show.
@@ -80,7 +81,7 @@ class Dataset(DocumentedMembers):
     """After `select`, the classes of the original data set, which define the class indices of `windows`."""
 
     _internal_members = frozenset(
-        ["whole", "window_mask", "selected_from", "side", "trimmed", "shared_signal"]
+        ["whole", "window_mask", "selected_from", "side", "trimmed", "shared_signal", "require_labels"]
     )
 
     def __post_init__(self) -> None:
@@ -109,7 +110,7 @@ class Dataset(DocumentedMembers):
         Args:
             signals: The trials. Each is an array of shape (channels, time), a `Recording`, a path, or
                 {modality: one of those}. An array of shape (trials, channels, time) also works.
-            labels: The class of each trial.
+            labels: The class of each trial. Without `labels` and `targets`, the data set is unlabelled.
             fs: The sampling rate of arrays in Hz, or {modality: sampling rate}.
             subjects: The subject of each trial. By default there is one subject.
             sessions: The session of each trial. By default there is one session.
@@ -128,24 +129,26 @@ class Dataset(DocumentedMembers):
             >>> import emgtorch, torch
             >>> emgtorch.Dataset.from_arrays(torch.randn(4, 8, 600), ["open", "close"] * 2, fs=200.0)
             <Dataset the arrays: 4 trials of 1 subject, 2 classes; emg: 8 channels at 200 Hz>
+            >>> emgtorch.Dataset.from_arrays(torch.randn(4, 8, 600), fs=200.0)
+            <Dataset the arrays: 4 trials of 1 subject, unlabelled; emg: 8 channels at 200 Hz>
         """
         trials = trials_from_arrays(signals, labels, fs, subjects, sessions, repetitions, targets)
-        protocol = Protocol() if targets is None else continuous_protocol(trials)
         background_recordings = [
             read(signal, None if isinstance(signal, Recording) else trials[0].main.fs)
             for signal in background
         ]
-        protocol = replace(protocol, layout=layout)
         return cls(
             "the arrays",
             trials,
-            protocol=protocol,
+            protocol=replace(default_protocol(trials), layout=layout),
             background=Background.from_recordings(background_recordings),
         )
 
     @cached_property
     def labels(self) -> list[Label]:
-        """The sorted classes. A class has the same index for every subject, and in every fold."""
+        """The sorted classes, if any. A class has the same index for every subject, and in every fold."""
+        if self.is_unlabelled:
+            return []
         return self.whole.labels if self.whole else natural_sorted(trial.label for trial in self.trials)
 
     @cached_property
@@ -170,6 +173,20 @@ class Dataset(DocumentedMembers):
     def has_targets(self) -> bool:
         """Whether the trials have continuous targets, for regression."""
         return self.trials[0].targets is not None
+
+    @cached_property
+    def is_unlabelled(self) -> bool:
+        """Whether the trials have neither classes nor targets."""
+        return all(trial.is_unlabelled for trial in self.whole or self)
+
+    def require_labels(self) -> None:
+        """Raise if the data set is unlabelled, with advice that suits how it was created."""
+        if not self.is_unlabelled:
+            return
+        first = self.trials[0]
+        if first.origin is None:  # Only the trials of a folder have an origin.
+            raise EmgtorchError("the data set is unlabelled; give a label for each signal, or its targets")
+        raise missing_labels_error(first.source)
 
     @property
     def title(self) -> str:
@@ -307,7 +324,7 @@ class Dataset(DocumentedMembers):
         if first.targets:
             task = pluralise(len(first.targets.channels), "target")
         else:
-            task = pluralise(len(self.labels), "class")
+            task = "unlabelled" if self.is_unlabelled else pluralise(len(self.labels), "class")
         signals = ", ".join(
             f"{modality}: {pluralise(len(recording.channels), 'channel')} at {recording.fs:g} Hz"
             for modality, recording in first.signals.items()
@@ -321,3 +338,10 @@ def continuous_protocol(trials: Sequence[Trial]) -> Protocol:
     for trial in trials:
         repetitions.setdefault((trial.subject, trial.label), set()).add((trial.session, trial.repetition))
     return replace(CONTINUOUS, split="kfold" if min(map(len, repetitions.values())) > 1 else "blocks")
+
+
+def default_protocol(trials: Sequence[Trial]) -> Protocol:
+    """Return the protocol for a user's own trials. Unlabelled ones get no test set, as none can be scored."""
+    if all(trial.is_unlabelled for trial in trials):
+        return Protocol(split="none")
+    return Protocol() if trials[0].targets is None else continuous_protocol(trials)

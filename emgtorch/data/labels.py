@@ -13,6 +13,8 @@ from torch import Tensor
 from emgtorch.errors import EmgtorchError
 
 Label = int | float | str
+NO_LABEL = ""
+"""The label of a trial that has no class."""
 
 
 def as_label(value: Any) -> Label:
@@ -25,6 +27,13 @@ def as_label(value: Any) -> Label:
     if not isinstance(value, int | float | Decimal) or not math.isfinite(value):
         raise EmgtorchError(f"a label or a name is a word or a finite number, not {value!r:.60}")
     return int(value) if float(value).is_integer() else float(value)
+
+
+def missing_labels_error(source: str) -> EmgtorchError:
+    """Build the error for a file whose classes are needed, but are in neither its path nor its contents."""
+    return EmgtorchError(
+        f"{source}: it has no labels or events; put {{label}} in data.pattern, or set data.label_column"
+    )
 
 
 def natural_sorted(values: Iterable[Any]) -> list[Any]:

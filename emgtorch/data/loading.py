@@ -123,6 +123,8 @@ def load_dataset(
     with record_warnings() as warnings, sample_store.storage_mode(on_disk):
         dataset = _with_protocol(loader(**settings | overrides), protocol)
         excluded = [as_label(label) for label in exclude or []]
+        if excluded:
+            dataset.require_labels()
         if missing := [label for label in excluded if label not in dataset.labels]:
             raise EmgtorchError(f"data.exclude names {missing}, but the classes are {dataset.labels}")
         for group in group_similar_labels(label for label in dataset.labels if label not in excluded):
@@ -137,9 +139,10 @@ def load_dataset(
 
 
 def load_from_config(section: Mapping[str, Any]) -> Dataset:
-    """Load the data set of a config's `data` section, and apply the section's overrides of the protocol."""
+    """Load the labelled data set of a config's `data` section, and apply its overrides of the protocol."""
     options = {key: value for key, value in section.items() if key != "protocol"}
     dataset = load_dataset(**options)
+    dataset.require_labels()
     configured = section.get("protocol", {})
     changed = {
         name: configured[name]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from emgtorch.data import disk_signal
-from emgtorch.data.labels import Label
+from emgtorch.data.labels import NO_LABEL, Label
 from emgtorch.data.recording import Recording
 from emgtorch.runtime.completion import DocumentedMembers
 
@@ -55,7 +55,7 @@ class Trial(DocumentedMembers):
     signals: Mapping[str, Recording]
     """The recording of each modality, such as "emg" and "eeg", including the context around `span`."""
     label: Label
-    """The class. In regression it only groups repetitions, and may be empty."""
+    """The class. It is empty in unlabelled data, and may be in regression, where it only groups trials."""
     subject: str
     """The subject's identifier."""
     repetition: Label
@@ -81,6 +81,7 @@ class Trial(DocumentedMembers):
             "row",
             "is_continuous",
             "validates",
+            "is_unlabelled",
             "digest",
             "reaching_back",
             "middle",
@@ -114,6 +115,11 @@ class Trial(DocumentedMembers):
         """The duration of the labelled interval in seconds."""
         start, stop = self.bounds
         return stop - start
+
+    @property
+    def is_unlabelled(self) -> bool:
+        """Whether the trial has neither a class nor targets."""
+        return self.label == NO_LABEL and self.targets is None
 
     @cached_property
     def digest(self) -> str:
@@ -176,6 +182,7 @@ class Trial(DocumentedMembers):
 
     def __repr__(self) -> str:
         target = f"targets {self.targets.channels}" if self.targets else f"label {self.label!r}"
+        target = "unlabelled" if self.is_unlabelled else target
         return (
             f"<Trial of subject {self.subject}, session {self.session}: {target}, "
             f"repetition {self.repetition}, {self.duration:.3g} s>"

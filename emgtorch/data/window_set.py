@@ -22,6 +22,9 @@ from emgtorch.options.validation import unknown_name_error
 
 _MAX_EAGER_VALUES = 1 << 24  # Up to this many values are cut in advance, as one tensor is faster to index.
 
+UNLABELLED_INDEX = -1
+"""The class index of an unlabelled window, as in scikit-learn's semi-supervised estimators."""
+
 
 class WindowIndex:
     """A flat index over the windows of several signals, which cuts windows on demand.
@@ -99,6 +102,7 @@ class WindowSet(torch.utils.data.Dataset[tuple[Tensor, Tensor]]):
 
     Attributes:
         y: The label of each window, (windows,); or its targets at the last sample, (windows, outputs).
+            For unlabelled data, it and the class index are -1.
         groups: An integer for each repetition of each subject, (windows,), for scikit-learn's group splits.
         subjects: The subject of each window, (windows,).
         labels: The classes, in the order of the class indices.
@@ -227,7 +231,7 @@ def cut_windows(
 
     Args:
         trials: The trials to segment.
-        labels: The classes, in the order of the class indices.
+        labels: The classes, in the order of the class indices. Unlabelled data has none.
         windowing: The window length and step.
         modality: The modality to segment, or None for the first.
         like: The trial whose channel order, units and targets all others are converted to. The default is
@@ -271,7 +275,8 @@ def cut_windows(
                 targets_at_window_ends(trial, windowing, positions, targets.channels, targets.units)
             )
         else:
-            trial_targets.append(torch.full((len(positions),), labels.index(trial.label)))
+            class_index = labels.index(trial.label) if labels else UNLABELLED_INDEX
+            trial_targets.append(torch.full((len(positions),), class_index))
     index = WindowIndex(signals, rates, windowing, counts)
     y = torch.cat(trial_targets)
     if len(y) == 0:

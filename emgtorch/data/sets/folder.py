@@ -8,10 +8,16 @@ from pathlib import Path
 from typing import Any
 
 from emgtorch.data.background import Background
-from emgtorch.data.dataset import Dataset, continuous_protocol
+from emgtorch.data.dataset import Dataset, default_protocol
 from emgtorch.data.gaps import DEFAULT_FILL_MS
-from emgtorch.data.labels import Label, as_label, group_similar_labels, natural_sorted
-from emgtorch.data.protocol import Protocol
+from emgtorch.data.labels import (
+    NO_LABEL,
+    Label,
+    as_label,
+    group_similar_labels,
+    missing_labels_error,
+    natural_sorted,
+)
 from emgtorch.data.readers.base import MAX_MEGABYTES, EmptyRecordingError, MultipleBlocksError
 from emgtorch.data.reading import read
 from emgtorch.data.recording import Recording, Selection
@@ -19,7 +25,7 @@ from emgtorch.data.sample_store import SampleStore
 from emgtorch.data.sensors import sensor_type
 from emgtorch.data.sets.base import Subjects, find_files, loader, select_subjects
 from emgtorch.data.sets.file_lists import MANIFEST, Entry, list_by_manifest, list_by_pattern
-from emgtorch.data.sets.label_runs import LabelRun, find_runs
+from emgtorch.data.sets.label_runs import LabelRun, find_runs, has_runs
 from emgtorch.data.trial import FileOffset, Trial
 from emgtorch.errors import EmgtorchError, warn
 from emgtorch.options.validation import check_options
@@ -155,8 +161,8 @@ def _labelled_intervals(trial: Trial, fields: Mapping[str, str]) -> list[LabelRu
         raise EmgtorchError(
             f"{trial.source}: the manifest starts a trial at {start:g} s, but it ends at {stop:g} s"
         )
-    if "label" in fields or trial.targets:
-        return [LabelRun(as_label(fields.get("label", "")), start, stop)]
+    if "label" in fields or trial.targets or not has_runs(trial.main):
+        return [LabelRun(as_label(fields.get("label", NO_LABEL)), start, stop)]
     clipped = [
         LabelRun(run.label, max(run.start, start), min(run.stop, stop)) for run in find_runs(trial.main)
     ]
@@ -286,8 +292,8 @@ def load_folder(
 ) -> Dataset:
     """Load the user's recordings, in any format that `emgtorch.read` supports.
 
-    If neither the pattern nor the manifest gives a label, the files must hold labels or events. Each run of
-    one label is then a repetition.
+    If neither the pattern nor the manifest gives a label, it comes from the files' labels or events. Each
+    run of one label is then a repetition. If no file has any, the data set is unlabelled.
 
     Args:
         root: The folder of the recordings.
@@ -343,13 +349,15 @@ def load_folder(
     options |= reading or {}
     reader = _ListingReader(options, modalities or {}, targets, SampleStore(entry.path for entry in entries))
     trials = list(read_trials(_join_modalities(entries), reader))
+    unlabelled = [trial for trial in trials if trial.is_unlabelled]
+    if unlabelled and (len(unlabelled) < len(trials) or class_names is not None):
+        raise missing_labels_error(unlabelled[0].source)
     if class_names is not None:
         trials = _rename_classes(trials, class_names)
-    protocol = Protocol() if targets is None else continuous_protocol(trials)
     background_recordings = _read_background(background, options) if background else []
     return Dataset(
         folder.resolve().name,
         trials,
-        protocol=protocol,
+        protocol=default_protocol(trials),
         background=Background.from_recordings(background_recordings),
     )

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from emgtorch.data.disk_signal import time_chunks
-from emgtorch.data.labels import Label, as_label
+from emgtorch.data.labels import Label, as_label, missing_labels_error
 from emgtorch.data.recording import Recording
 from emgtorch.errors import EmgtorchError
 
@@ -88,5 +88,4 @@ def find_runs(recording: Recording) -> list[LabelRun]:
                 )
     if recording.events:
         return _merge_runs(_event_runs(recording), recording)
-    advice = "put {label} in data.pattern, or set data.label_column"
-    raise EmgtorchError(f"{recording.source}: it has no labels or events; {advice}")
+    raise missing_labels_error(recording.source)
