@@ -18,7 +18,7 @@ from emgtorch.data.protocol import CONTINUOUS, Protocol
 from emgtorch.data.reading import read
 from emgtorch.data.recording import RATE_TOLERANCE, Recording
 from emgtorch.data.trial import Trial
-from emgtorch.data.window_set import WindowSet, cut_windows
+from emgtorch.data.window_set import WindowSet, cut_windows, raw_spans
 from emgtorch.data.windowing import Windowing
 from emgtorch.errors import EmgtorchError, pluralise
 from emgtorch.runtime.completion import DocumentedMembers
@@ -291,7 +291,9 @@ class Dataset(DocumentedMembers):
             self.protocol.length_ms if length_ms is None else length_ms,
             self.protocol.step_ms if step_ms is None else step_ms,
         )
-        return cut_windows(self.trimmed().trials, self.selected_from or self.labels, windowing, modality)
+        trials = self.trimmed().trials
+        spans = raw_spans(trials, windowing, modality, like=trials[0])
+        return cut_windows(trials, spans, self.selected_from or self.labels, windowing, like=trials[0])
 
     def __len__(self) -> int:
         return len(self.trials)

@@ -1,10 +1,11 @@
 """`WindowSet`, the raw windows of a data set as a torch `Dataset`, for custom training loops."""
 
+import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -133,13 +134,35 @@ class WindowSet(torch.utils.data.Dataset[tuple[Tensor, Tensor]]):
         self._indices = indices
         self._targets = targets
         self._trial_subjects = subjects
+        self._transforms: list[Callable[[Tensor], Tensor]] = []
+        self._shape = index.shape
         if len(indices) * math.prod(index.shape) <= _MAX_EAGER_VALUES:
             self.x = index.cut(indices)
+
+    def _cut(self, indices: np.ndarray) -> Tensor:
+        """Cut and transform the windows with these flat indices: (windows, channels, time)."""
+        windows = self._index.cut(indices)
+        for transform in self._transforms:
+            windows = transform(windows)
+        return windows
+
+    def transformed(self, transform: Callable[[Tensor], Tensor]) -> "WindowSet":
+        """Return a copy whose windows pass through a function of (windows, channels, time) when cut."""
+        result = copy.copy(self)
+        result._append_transform(transform)  # noqa: SLF001
+        return result
+
+    def _append_transform(self, transform: Callable[[Tensor], Tensor]) -> None:
+        _, n_channels, n_samples = transform(self[:1][0]).shape
+        self._shape = n_channels, n_samples
+        self._transforms = [*self._transforms, transform]
+        if "x" in vars(self):
+            self.x = transform(self.x)
 
     @cached_property
     def x(self) -> Tensor:
         """All windows, of shape (windows, channels, time). Reading this loads them into memory."""
-        return self._index.cut(self._indices)
+        return self._cut(self._indices)
 
     @cached_property
     def y(self) -> np.ndarray:
@@ -168,11 +191,11 @@ class WindowSet(torch.utils.data.Dataset[tuple[Tensor, Tensor]]):
         if "x" in vars(self):
             return self.x[index], self._targets[index]
         indices = torch.from_numpy(self._indices)[index]
-        windows = self._index.cut(indices.numpy().ravel())
-        return windows.view(*indices.shape, *self._index.shape), self._targets[index]
+        windows = self._cut(indices.numpy().ravel())
+        return windows.reshape(*indices.shape, *self._shape), self._targets[index]
 
     def __repr__(self) -> str:
-        return "<{} windows of {} channels and {} samples>".format(len(self), *self._index.shape)
+        return "<{} windows of {} channels and {} samples>".format(len(self), *self._shape)
 
 
 def label_array(labels: Sequence[Label]) -> np.ndarray:
@@ -220,36 +243,33 @@ def targets_at_window_ends(
     return _align_targets(trial.targets, names, units).at(last_samples / fs).T
 
 
-def cut_windows(
-    trials: Sequence[Trial],
-    labels: Sequence[Label],
-    windowing: Windowing,
-    modality: str | None,
-    like: Trial | None = None,
-) -> WindowSet:
-    """Segment trials into windows, and drop those with missing samples or targets.
+class Spans(NamedTuple):
+    """One modality's samples within the labelled interval of each trial."""
+
+    signals: Sequence[Tensor]
+    """The samples (channels, time) of each trial."""
+    rates: Sequence[float]
+    """The sampling rate of each trial in Hz."""
+
+
+def raw_spans(trials: Sequence[Trial], windowing: Windowing, modality: str | None, like: Trial) -> Spans:
+    """Crop trials to their labelled intervals, and check that their windows have one shape.
 
     Args:
-        trials: The trials to segment.
-        labels: The classes, in the order of the class indices. Unlabelled data has none.
+        trials: The trials.
         windowing: The window length and step.
-        modality: The modality to segment, or None for the first.
-        like: The trial whose channel order, units and targets all others are converted to. The default is
-            the first trial.
+        modality: The modality, or None for the first.
+        like: The trial whose channel order and units all others are converted to.
 
     Returns:
-        The windows of all trials, in order.
+        The unfiltered samples of each trial.
     """
-    like = like or trials[0]
     name = modality or next(iter(trials[0].signals))
     if name not in trials[0].signals:
         raise unknown_name_error("modality", name, trials[0].signals)
     reference = like.signals[name]
-    targets = like.targets
     signals = []
     rates = []
-    counts = []
-    trial_targets = []
     for trial in trials:
         recording = trial.held(name)
         # Subjects may list the same channels in other orders, or in other units.
@@ -262,22 +282,42 @@ def cut_windows(
         else:
             samples = recording.signal
         signals.append(samples)
-        counts.append(windowing.count(samples.shape[1], recording.fs))
         rates.append(recording.fs)
         window_shape = len(samples), windowing.length(recording.fs)
         if window_shape != (len(reference.channels), windowing.length(reference.fs)):
             raise EmgtorchError(
                 f"{trial.source} and {like.source} differ in channels or sampling rate; select one"
             )
-        positions = np.arange(counts[-1])
+    return Spans(signals, rates)
+
+
+def cut_windows(
+    trials: Sequence[Trial], spans: Spans, labels: Sequence[Label], windowing: Windowing, like: Trial
+) -> WindowSet:
+    """Segment trials into windows, and drop those with missing samples or targets.
+
+    Args:
+        trials: The trials to segment.
+        spans: Their samples, raw or filtered.
+        labels: The classes, in the order of the class indices. Unlabelled data has none.
+        windowing: The window length and step.
+        like: The trial whose targets, in their order and units, all others are converted to.
+
+    Returns:
+        The windows of all trials, in order.
+    """
+    targets = like.targets
+    counts = [windowing.count(signal.shape[1], fs) for signal, fs in zip(*spans, strict=True)]
+    trial_targets = []
+    for trial, count in zip(trials, counts, strict=True):
         if targets:
             trial_targets.append(
-                targets_at_window_ends(trial, windowing, positions, targets.channels, targets.units)
+                targets_at_window_ends(trial, windowing, np.arange(count), targets.channels, targets.units)
             )
         else:
             class_index = labels.index(trial.label) if labels else UNLABELLED_INDEX
-            trial_targets.append(torch.full((len(positions),), class_index))
-    index = WindowIndex(signals, rates, windowing, counts)
+            trial_targets.append(torch.full((count,), class_index))
+    index = WindowIndex(spans.signals, spans.rates, windowing, counts)
     y = torch.cat(trial_targets)
     if len(y) == 0:
         raise EmgtorchError(f"every recording is shorter than one window of {windowing.length_ms:g} ms")

@@ -33,7 +33,7 @@ _INTERNAL = {
     "deciding_parts",
     "Augment": "training forward",
     "FeatureSet": "columns extra_repr specs training forward",
-    "WindowSet": "places truth y subjects",  # The class docstring describes the last two.
+    "WindowSet": "places transformed truth y subjects",  # The class docstring describes the last two.
     "Adaptation": "naming",
     "Stream": "pipeline state",
 }
