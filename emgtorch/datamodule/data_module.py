@@ -152,6 +152,8 @@ class DataModule(lightning.LightningDataModule):
         self.augment = Augment(augment, layout=layout, channels=len(data.trials[0].signals[name].channels))
         check_reaches_workers(loader, self.augment)
         preprocessor = Preprocessor(preprocess, data, self._windowing, layout, name) if preprocess else None
+        self._modality = name
+        self._steps = preprocessor.steps if preprocessor else []
 
         sets = self._split_trials(fold, validation)
         self.trials = [trial for trials in sets.values() for trial in trials]
@@ -160,7 +162,7 @@ class DataModule(lightning.LightningDataModule):
         self.sessions = list(dict.fromkeys(trial.session for trial in self.trials))
         self._info = _info_by_set(sets) if batch_info else None
 
-        windows = {key: self._cut(trials, preprocessor, name) for key, trials in sets.items() if trials}
+        windows = {key: self._cut(trials, preprocessor) for key, trials in sets.items() if trials}
         self._before_window_steps: tuple[WindowSet, list[Transform]] | None = None
         if preprocessor and preprocessor.has_window_steps:
             if self.augment.steps:
@@ -181,21 +183,21 @@ class DataModule(lightning.LightningDataModule):
         """Choose the fold, and return the trials of its "train", "validation" and "test" sets."""
         split = self._plan.split
         train, test = split.pooled(self._data, fold, self._windowing.length_ms / 1000)
-        if not validation:
-            train = [replace(trial, validates=False) if trial.validates else trial for trial in train]
-        self._fold = Fold(train, test)
         held_out: list[Trial] = []
         if validation:
             train, held_out = train_val_split(train, across_subjects=split.name in ("subject", "none"))
+        else:
+            train = [replace(trial, validates=False) if trial.validates else trial for trial in train]
         if not train:
             raise EmgtorchError("the split leaves no training data; name less in split.validation")
+        self._fold = Fold([*train, *(trial.for_validation for trial in held_out)], test)
         return {"train": train, "validation": held_out, "test": test}
 
-    def _cut(self, trials: Sequence[Trial], preprocessor: Preprocessor | None, modality: str) -> WindowSet:
+    def _cut(self, trials: Sequence[Trial], preprocessor: Preprocessor | None) -> WindowSet:
         """Apply any filters to the trials, and cut them into windows."""
         data = self._data
         if preprocessor is None:
-            spans = raw_spans(trials, self._windowing, modality, like=data.trials[0])
+            spans = raw_spans(trials, self._windowing, self._modality, like=data.trials[0])
         else:
             spans = preprocessor.filter_trials(trials)
         labels = data.selected_from or data.labels
@@ -277,5 +279,8 @@ class DataModule(lightning.LightningDataModule):
                 raise EmgtorchError("this split has no test windows to score")
             if (module._plan, module._windowing) != (self._plan, self._windowing):  # noqa: SLF001
                 raise EmgtorchError("the other folds must have the same split and windows")
+            if (module._modality, module._steps) != (self._modality, self._steps):  # noqa: SLF001
+                raise EmgtorchError("the other folds must have the same modality and preprocessing")
             folds.append(FoldOutputs(module._fold, module.test_set, fold_outputs))  # noqa: SLF001
-        return score_folds(folds, self._data, Plan(self._plan.split, seed=seed), self._windowing, name)
+        plan = Plan(self._plan.split, seed=seed)
+        return score_folds(folds, self._data, plan, self._windowing, name, self._modality, self._steps)

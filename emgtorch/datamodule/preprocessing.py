@@ -55,6 +55,8 @@ class Preprocessor:
         )
         self._front_end = config.front_end(data)
         self._modality = self._front_end.modalities[0]
+        self.steps = self._modality.preprocessing.specs
+        """The steps that are applied, each as {name: options}."""
 
     def _filtered_chunks(self, trial: Trial) -> Iterator[Tensor]:
         """Filter a trial's recording from its first sample, and yield the labelled interval in chunks."""
