@@ -21,10 +21,11 @@ Spec = str | Mapping[str, Any]
 _T = TypeVar("_T")
 _MAX_LISTED_CHOICES = 12  # With more choices than this, an error suggests only the closest matches.
 _MAX_SUGGESTIONS = 3
+_TYPO_SIMILARITY = 0.75  # Two swapped letters in a name of four reach this, but "tpu" and "cpu" do not.
 
 
 def unknown_name_error(kind: str, name: object, choices: Iterable[str]) -> EmgtorchError:
-    """Build the error for an unknown name. It lists the valid names, or the closest ones if there are many.
+    """Build the error for an unknown name. It suggests close names, and lists all if there are few.
 
     Args:
         kind: What the name refers to, such as "feature".
@@ -38,7 +39,10 @@ def unknown_name_error(kind: str, name: object, choices: Iterable[str]) -> Emgto
     suggestions = difflib.get_close_matches(str(name), names, n=_MAX_SUGGESTIONS)
     if suggestions and len(names) > _MAX_LISTED_CHOICES:
         return EmgtorchError(f"unknown {kind} {name!r}; did you mean {' or '.join(suggestions)}?")
-    return EmgtorchError(f"unknown {kind} {name!r}; choose from: {', '.join(names) or 'none'}")
+    listing = f"choose from: {', '.join(names) or 'none'}"
+    if intended := difflib.get_close_matches(str(name), names, n=1, cutoff=_TYPO_SIMILARITY):
+        return EmgtorchError(f"unknown {kind} {name!r}; did you mean {intended[0]}? If not, {listing}")
+    return EmgtorchError(f"unknown {kind} {name!r}; {listing}")
 
 
 class UnknownComponentError(EmgtorchError):
