@@ -27,6 +27,7 @@ from omegaconf import DictConfig, OmegaConf, open_dict
 from omegaconf.errors import OmegaConfBaseException
 
 from emgtorch.cli import shells
+from emgtorch.cli.config_loader import head_aware_loader
 from emgtorch.cli.plugins import import_plugins
 from emgtorch.errors import EmgtorchError
 from emgtorch.options.configs import CONFIG_FOLDER, YAML_SUFFIXES, config_names, read_config, read_preset
@@ -92,14 +93,6 @@ def _find_unused_settings(config: DictConfig) -> list[str]:
     return [name for name in leaves if not any(f"{name}.".startswith(f"{other}.") for other in referenced)]
 
 
-def _replace_head(config: DictConfig, overrides: list[str]) -> DictConfig:
-    """Keep only the head that `model.head={...}` names, which Hydra merged with the preset's head."""
-    for override in overrides:
-        if match := re.match(r"model\.head=\{\s*(\w+)", override):
-            config.model.head = {match[1]: config.model.head[match[1]]}
-    return config
-
-
 def _job(config: DictConfig) -> float | None:
     """Run one job as Hydra's task function, and return its score for the sweeper."""
     from emgtorch.cli.launchers import isolate_job
@@ -115,7 +108,6 @@ def _job(config: DictConfig) -> float | None:
     hydra_config = HydraConfig.get()
     folder = Path(hydra_config.runtime.output_dir)
     overrides = restore_overrides(hydra_config.overrides.task)
-    config = _replace_head(config, overrides)
     unused = _find_unused_settings(config)
     launch_folder = Path(hydra_config.runtime.cwd)
     in_sweep = hydra_config.mode == RunMode.MULTIRUN
@@ -272,9 +264,6 @@ def _prepare_arguments(arguments: list[str]) -> list[str]:
             argument = f"{flag}={os.path.abspath(value)}"
         elif flag == "model" and value.lower().count(".y"):
             argument = "model=" + ",".join(map(_register_model_file, value.split(",")))
-        elif flag == "model.head" and "{" in value:
-            # "++" allows options that the preset does not list. The head validates them all.
-            argument = f"++{argument}"
         adjusted.append(shells.quote_path_override(argument, is_sweep))
     has_config_path = any(argument.partition("=")[0] in ("--config-path", "-cp") for argument in arguments)
     if has_config_path and "--config-dir" not in arguments:
@@ -315,7 +304,7 @@ def main() -> None:
     force_utf8_output()
     try:
         sys.argv[1:] = _prepare_arguments(sys.argv[1:])
-        with exit_on_signals(RESUME_ADVICE), _sweep_stack:
+        with exit_on_signals(RESUME_ADVICE), _sweep_stack, head_aware_loader():
             hydra.main(config_path=str(CONFIG_FOLDER), config_name="config", version_base="1.3")(_job)()
     except (HydraException, OmegaConfBaseException) as error:
         raise SystemExit(f"error: {_format_hydra_error(error)}") from None
