@@ -309,6 +309,7 @@ class EvaluationLogger:
         self._guard: GuardedRun | None = None
         self._exit_stack = ExitStack()
         self._fit_counts: Counter[str] = Counter()
+        self._defined_keys: set[str] = set()
 
     def run(self) -> GuardedRun | None:
         """Return the guarded run, waiting for it to start if necessary, or None if there is no run."""
@@ -325,11 +326,12 @@ class EvaluationLogger:
         """Return whether a network's training curves have already been logged for this subject."""
         return self._fit_counts[f"subject {subject}"] > 0
 
-    def make_fit_logger(self, scope: str) -> Any:
+    def make_fit_logger(self, scope: str, fold: int | None = None) -> Any:
         """Create the Lightning logger for the next network that is trained.
 
         Args:
             scope: What the fit belongs to, such as "subject 1". Metrics are prefixed with "SCOPE/fit N".
+            fold: The fold that the fit is tested on, counted from 1, or None for a fit that is only saved.
 
         Returns:
             A `FitLogger`, or None if there is no usable run.
@@ -341,8 +343,9 @@ class EvaluationLogger:
         self._fit_counts[scope] += 1
         prefix = f"{scope}/fit {self._fit_counts[scope]}"
         _set_step_metric(run, prefix, "trainer/global_step")
+        labels = {"subject": scope.removeprefix("subject "), "number": self._fit_counts[scope], "fold": fold}
         with run.capture_errors():
-            return FitLogger(run, prefix)
+            return FitLogger(run, prefix, labels, self._defined_keys)
         return None
 
     def log_subject(self, position: int, subject: str, scores: Mapping[str, float]) -> None:

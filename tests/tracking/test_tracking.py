@@ -183,4 +183,4 @@ def test_spawned_ddp_fit_logs_through_its_parent(command, tmp_path):
         "wandb.mode=offline",
         "hydra.run.dir=run",
     )
-    assert "all/fit 1/val_loss" in read_offline_keys(tmp_path / "run")
+    assert {"all/fit 1/val_loss", "val_loss", "fit/pass"} <= read_offline_keys(tmp_path / "run")

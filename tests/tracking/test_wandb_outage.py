@@ -132,6 +132,7 @@ def test_suggested_sync_command_completes_the_run(server, waits, command, monkey
     assert [row["by subject/number"] for row in history if "by subject/number" in row] == [1, 2]
     losses = {f"subject {subject}/fit 1/train_loss" for subject in (1, 2)}
     assert {key for row in history for key in row} >= EXPECTED_KEYS | losses
+    assert {row["fit/subject"] for row in history if "val_loss" in row} == {"1", "2"}
 
 
 @pytest.mark.slow
