@@ -1,5 +1,6 @@
 """The training entry point: set up a Lightning `Trainer` and fit a network, in one process or under DDP."""
 
+import functools
 import hashlib
 import math
 from collections.abc import Iterable
@@ -13,9 +14,10 @@ from lightning.pytorch.loggers.logger import DummyLogger
 from emgtorch.errors import EmgtorchError, warn
 from emgtorch.heads.context import FitContext
 from emgtorch.heads.examples import Examples
-from emgtorch.networks.batches import TrainingBatches, ValidationBatches
+from emgtorch.networks.batches import SamplerState, TrainingBatches, ValidationBatches
 from emgtorch.networks.callbacks import AtomicCheckpoints, LossBar, Resumable, WeightAverage
 from emgtorch.networks.environment import lightning_context, select_devices
+from emgtorch.networks.fit_state import FitState
 from emgtorch.networks.module import NetworkModule
 from emgtorch.runtime import process_group
 from emgtorch.runtime.devices import seeded_rng
@@ -33,15 +35,15 @@ _AVERAGING_CALLBACKS = (
 )
 
 
-def _make_callbacks(module: NetworkModule) -> list[Any]:
+def _make_callbacks(fit: FitState) -> list[Any]:
     """Return the user's callbacks, plus a default for each role that they do not already fill."""
-    training = module.settings
+    training = fit.settings
     callbacks = [
         # If Lightning recognised this callback, every later fit would resume from its file.
         pl_callbacks.LambdaCallback(on_exception=callback.on_exception)
         if isinstance(callback, pl_callbacks.OnExceptionCheckpoint)
         else callback
-        for callback in training.fresh_callbacks(module.has_validation)
+        for callback in training.fresh_callbacks(fit.has_validation)
     ]
 
     def lacks(*callback_types: type) -> bool:
@@ -49,10 +51,8 @@ def _make_callbacks(module: NetworkModule) -> list[Any]:
 
     if training.average and lacks(*_AVERAGING_CALLBACKS):
         callbacks.insert(0, WeightAverage())
-    if module.has_validation and lacks(pl_callbacks.EarlyStopping):
-        callbacks.append(
-            pl_callbacks.EarlyStopping("val_loss", patience=module.network.patience, strict=False)
-        )
+    if fit.has_validation and lacks(pl_callbacks.EarlyStopping):
+        callbacks.append(pl_callbacks.EarlyStopping("val_loss", patience=fit.network.patience, strict=False))
     if "enable_progress_bar" not in training.trainer and lacks(pl_callbacks.ProgressBar):
         callbacks.append(LossBar())
     if training.trainer.get("enable_checkpointing") and lacks(pl_callbacks.ModelCheckpoint):
@@ -79,7 +79,7 @@ def _make_loggers(context: FitContext, callbacks: list[Any]) -> Any:
 
 
 def _make_trainer(
-    module: NetworkModule,
+    fit: FitState,
     context: FitContext,
     device: torch.device,
     epochs: int,
@@ -104,7 +104,7 @@ def _make_trainer(
         "plugins": [setup.environment, AtomicCheckpoints(resume_checkpoint), *user_args.get("plugins", [])],
         "use_distributed_sampler": False,
     }
-    if not module.has_validation:
+    if not fit.has_validation:
         required["limit_val_batches"] = 0
     try:
         return lightning.Trainer(**defaults | user_args | setup.arguments | required)
@@ -113,16 +113,16 @@ def _make_trainer(
 
 
 def _checkpoint_name(
-    module: NetworkModule, examples: Examples, validation: Examples | None, epochs: int, world_size: int
+    fit: FitState, examples: Examples, validation: Examples | None, epochs: int, world_size: int
 ) -> str:
     """Return a hash that distinguishes the fits of a run.
 
     Existing checkpoints are looked up by this name, so the hashed values must not change.
     """
-    network = module.network
+    network = fit.network
     device = examples.y.device
-    settings = module.settings.describe(), getattr(network, "spec", None)
-    sizes = torch.Size([2, epochs]), module.seed, len(examples), validation and len(validation), world_size
+    settings = fit.settings.describe(), getattr(network, "spec", None)
+    sizes = torch.Size([2, epochs]), fit.seed, len(examples), validation and len(validation), world_size
     is_trainable = [weight.requires_grad for weight in network.parameters()]
     digest = hashlib.sha256(repr((settings, sizes, is_trainable)).encode())
     with seeded_rng(0, device):
@@ -134,7 +134,7 @@ def _checkpoint_name(
 
 
 def _make_checkpoint_callback(
-    module: NetworkModule,
+    fit: FitState,
     context: FitContext,
     examples: Examples,
     validation: Examples | None,
@@ -144,9 +144,14 @@ def _make_checkpoint_callback(
     """Create the callback that writes this fit's checkpoints, or return None if there is no folder."""
     if context.checkpoints is None:
         return None
-    file = context.checkpoints.file_for(_checkpoint_name(module, examples, validation, epochs, world_size))
+    file = context.checkpoints.file_for(_checkpoint_name(fit, examples, validation, epochs, world_size))
     data = [(split.sample.x, split.y, split.trials) for split in (examples, validation) if split is not None]
     return Resumable(file, context.training.checkpoint_s, fingerprint((context.fingerprint, data)))
+
+
+def _sampler_state(module: lightning.LightningModule) -> SamplerState:
+    """Return the epoch, rank and world size, which determine this process's batches."""
+    return SamplerState(module.current_epoch, module.global_rank, module.trainer.world_size)
 
 
 def _check_finite(network: torch.nn.Module, history: LossHistory, context: FitContext) -> None:
@@ -182,19 +187,19 @@ def train(
     device = examples.y.device
     active_cluster = process_group.current()
     world_size = active_cluster.size if active_cluster else context.training.process_count(device)
-    module = NetworkModule(
+    fit = FitState(
         network.train(),
         context.training,
         context.seed,
         is_regression=examples.y.is_floating_point(),
         has_validation=validation is not None,
     )
-    callbacks = _make_callbacks(module)
+    callbacks = _make_callbacks(fit)
     # Only the process that writes files reads the checkpoint. It broadcasts the contents to the others.
     ckpt_path = None
     resume_checkpoint = None
     if checkpointer := process_group.run_on_rank_zero(
-        lambda: _make_checkpoint_callback(module, context, examples, validation, epochs, world_size)
+        lambda: _make_checkpoint_callback(fit, context, examples, validation, epochs, world_size)
     ):
         callbacks.append(checkpointer)
         resume_checkpoint = process_group.run_on_rank_zero(
@@ -203,12 +208,13 @@ def train(
         ckpt_path = checkpointer.file if resume_checkpoint else None
         if resume_checkpoint and process_group.is_rank_zero():
             print_status(f"Training resumes after epoch {resume_checkpoint['epoch'] + 1}, from {ckpt_path}")
-    train_loader = TrainingBatches(network, examples, context.seed, module.sampler_state)
+    module = NetworkModule(fit)
+    train_loader = TrainingBatches(network, examples, context.seed, functools.partial(_sampler_state, module))
     val_loader: Any = [] if validation is None else ValidationBatches(network, validation)
     with lightning_context(spawns=world_size > 1 and not active_cluster):
-        trainer = _make_trainer(module, context, device, epochs, callbacks, resume_checkpoint)
+        trainer = _make_trainer(fit, context, device, epochs, callbacks, resume_checkpoint)
         trainer.fit(module, train_loader, val_loader, ckpt_path=ckpt_path)
     # Lightning moves the network to the CPU at the end, and may leave it in half precision.
     network.float().to(device)
-    _check_finite(network, module.history, context)
-    return module.history
+    _check_finite(network, fit.history, context)
+    return fit.history

@@ -15,8 +15,8 @@ from torch.nn.functional import cross_entropy
 from emgtorch import Training
 from emgtorch.heads.context import FitContext
 from emgtorch.networks import batches, callbacks
+from emgtorch.networks.fit_state import FitState
 from emgtorch.networks.fitting import _checkpoint_name, train
-from emgtorch.networks.module import NetworkModule
 
 X, Y = (torch.tensor(values) for values in make_blobs(80))
 X = X.float()
@@ -81,14 +81,12 @@ def test_loss_is_the_mean_over_all_outputs(count):
 
 
 def test_fits_that_differ_only_in_their_windows_get_different_checkpoints():
-    module = NetworkModule(
-        prepare_head(linear, 5, 3), Training(), 0, is_regression=False, has_validation=False
-    )
+    fit = FitState(prepare_head(linear, 5, 3), Training(), 0, is_regression=False, has_validation=False)
     other = torch.cat([X[:70], -X[70:]])
-    first, again, changed = (_checkpoint_name(module, make_examples(x, Y), None, 2, 1) for x in (X, X, other))
+    first, again, changed = (_checkpoint_name(fit, make_examples(x, Y), None, 2, 1) for x in (X, X, other))
     assert first == again != changed
     augmented = make_examples(X, Y, indices=torch.arange(len(Y)), read_augmented=lambda rows: -X[rows])
-    assert _checkpoint_name(module, augmented, None, 2, 1) != first
+    assert _checkpoint_name(fit, augmented, None, 2, 1) != first
 
 
 @pytest.mark.parametrize(("frequency", "halvings"), [(1, [0, 0, 1, 2, 3]), (2, [0, 0, 0, 0, 1])])
