@@ -1,3 +1,5 @@
+"""The numbering of subjects, sessions and trials in a batch's `info`."""
+
 from dataclasses import replace
 
 import torch
