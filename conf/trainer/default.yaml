@@ -9,3 +9,4 @@ strategy: null # by default, DDP if there are several processes
 enable_progress_bar: null # null shows one bar per fit, true shows Lightning's bar, and false shows none
 average: true # predict with a running average of the weights
 checkpoint_s: 5.0 # save a checkpoint after an epoch if this many seconds have passed since the last one
+batch_info: false # give your own LightningModule each window's subject, session and trial

@@ -49,6 +49,8 @@ class Examples(ABC):
     """The index of each window's trial, as (windows,)."""
     subjects: Tensor | None = None
     """The index of each window's subject, as (windows,)."""
+    sessions: Tensor | None = None
+    """The index of each window's session, as (windows,)."""
     indices: Tensor | None = None
     """Each window's index among all windows of the data set, including the unusable ones."""
     is_copy: Tensor | None = None
@@ -137,6 +139,14 @@ class Examples(ABC):
         is_padding = (rows < 0).view(*rows.shape, *[1] * (y.ndim - 2))
         y = y.masked_fill(is_padding, torch.nan if y.is_floating_point() else -1)
         return x.unflatten(0, rows.shape), y
+
+    def info(self, rows: Tensor) -> dict[str, Tensor]:
+        """Return the subject, session and trial (rows,) of some windows. Unrecorded ones are all 0."""
+        origins = {"subject": self.subjects, "session": self.sessions, "trial": self.trials}
+        return {
+            name: torch.zeros_like(rows) if indices is None else indices[rows]
+            for name, indices in origins.items()
+        }
 
     def with_augmented_copies(self, by_trial: bool, seed: int) -> "Examples":
         """Return the in-memory `sample`, followed by `N_AUGMENTED_COPIES` augmented copies of it.

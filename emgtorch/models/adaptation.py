@@ -160,6 +160,7 @@ def _refit(
             y=torch.cat([old.y, new.y]),
             groups=torch.cat([old.groups + 1, torch.zeros_like(new.y)]) * (not head.fit_tags.is_network),
             trials=torch.cat([old.y, head.outputs + new.trials]),
+            sessions=torch.cat([torch.zeros_like(old.y), torch.ones_like(new.y)]),
             is_copy=None if new.is_copy is None else pad(new.is_copy, (len(old.y), 0)),
         )
     if head.fit_tags.is_network:

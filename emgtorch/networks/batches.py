@@ -54,9 +54,18 @@ class TrainingBatch(NamedTuple):
     """Indices of the windows that are not padding, into the flattened (batch * span) axis."""
 
 
+Collate = Callable[[TrainingBatch, Examples, Tensor], Any]
+"""Maps a batch, its examples and its indices into them to what the module's steps take."""
+
+
+def keep_batch(batch: TrainingBatch, examples: Examples, rows: Tensor) -> TrainingBatch:
+    """The `Collate` that changes nothing."""
+    return batch
+
+
 def _load_batches(
-    examples: Examples, batch_indices: Sequence[Tensor], augment: bool
-) -> Iterator[TrainingBatch]:
+    examples: Examples, batch_indices: Sequence[Tensor], collate: Collate, augment: bool
+) -> Iterator[Any]:
     """Yield one batch for each tensor of window indices.
 
     All indices are copied to the device at once, so that no step needs a transfer or a synchronisation.
@@ -67,7 +76,7 @@ def _load_batches(
         for tensors in (batch_indices, unpadded)
     )
     for indices, unpadded_indices in zip(*on_device, strict=True):
-        yield TrainingBatch(*examples.batch(indices, augment), unpadded_indices)
+        yield collate(TrainingBatch(*examples.batch(indices, augment), unpadded_indices), examples, indices)
 
 
 class SamplerState(NamedTuple):
@@ -86,14 +95,21 @@ class TrainingBatches:
         examples: The training data.
         seed: Seed of the shuffle, which is offset by the epoch.
         get_sampler_state: Returns the current epoch and rank. It is called at the start of each epoch.
+        collate: Converts each batch.
     """
 
     def __init__(
-        self, network: Trainable, examples: Examples, seed: int, get_sampler_state: Callable[[], SamplerState]
+        self,
+        network: Trainable,
+        examples: Examples,
+        seed: int,
+        get_sampler_state: Callable[[], SamplerState],
+        collate: Collate = keep_batch,
     ) -> None:
         self._network = network
         self._examples = examples
         self._seed = seed
+        self._collate = collate
         self._get_sampler_state = get_sampler_state
         self._n_batches = max(
             1, len(network.sample_indices(examples, torch.Generator())) // network.batch_size
@@ -103,7 +119,7 @@ class TrainingBatches:
     def __len__(self) -> int:
         return self._n_batches * self._n_passes
 
-    def __iter__(self) -> Iterator[TrainingBatch]:
+    def __iter__(self) -> Iterator[Any]:
         # This must be a generator: on resuming, Lightning calls `iter` before it advances the epoch.
         epoch, rank, world_size = self._get_sampler_state()
         generator = torch.Generator().manual_seed(self._seed + 1 + epoch)
@@ -113,19 +129,20 @@ class TrainingBatches:
             shuffled = indices[torch.randperm(len(indices), generator=generator)]
             for batch in shuffled.tensor_split(self._n_batches):
                 batch_indices.append(batch[rank % len(batch) :: world_size])
-        yield from _load_batches(self._examples, batch_indices, augment=True)
+        yield from _load_batches(self._examples, batch_indices, self._collate, augment=True)
 
 
 class ValidationBatches:
     """An iterable of validation batches, in a fixed order and without augmentation."""
 
-    def __init__(self, network: Trainable, examples: Examples) -> None:
+    def __init__(self, network: Trainable, examples: Examples, collate: Collate = keep_batch) -> None:
         self._examples = examples
+        self._collate = collate
         indices = network.sample_indices(examples, torch.Generator().manual_seed(0))
         self._batches = indices.split(max(1, _VALIDATION_BATCH_SIZE // indices[0].numel()))
 
     def __len__(self) -> int:
         return len(self._batches)
 
-    def __iter__(self) -> Iterator[TrainingBatch]:
-        return _load_batches(self._examples, self._batches, augment=False)
+    def __iter__(self) -> Iterator[Any]:
+        return _load_batches(self._examples, self._batches, self._collate, augment=False)

@@ -8,9 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from emgtorch.data.batch_info import trial_info
 from emgtorch.data.dataset import Dataset
 from emgtorch.data.trial import Trial
-from emgtorch.data.validation import subject_indices, validation_groups
+from emgtorch.data.validation import validation_groups
 from emgtorch.data.windowing import Windowing
 from emgtorch.errors import EmgtorchError, pluralise, warn
 from emgtorch.heads.examples import Examples, InMemoryExamples, OnDiskExamples, rows_per_chunk
@@ -131,11 +132,13 @@ def training_set(
     def metadata(indices: Tensor) -> dict[str, Any]:
         """Return the fields that in-memory and on-disk examples have in common."""
         window_trials = trial_indices[indices]
+        info = trial_info(trials)
         return {
             "y": y[indices],
             "groups": window_trials.new_tensor(validation_groups(trials))[window_trials],
             "trials": window_trials,
-            "subjects": window_trials.new_tensor(subject_indices(trials))[window_trials],
+            "subjects": info["subject"].to(device)[window_trials],
+            "sessions": info["session"].to(device)[window_trials],
             "indices": indices,
             "read_augmented": read_augmented,
             "augments_by_trial": bool(front_end.memory),

@@ -87,6 +87,8 @@ class Training:
         checkpoints: A folder for checkpoints, from which an interrupted fit resumes. A run uses its
             run folder instead.
         checkpoint_s: The minimum time between checkpoints, in seconds. They are written after an epoch.
+        batch_info: Whether your own `LightningModule` gets batches (x, y, info) instead of (x, y). `info`
+            maps "subject", "session" and "trial" to int64 indices (batch,), which count from 0 in each fit.
         **trainer: Other arguments of `lightning.Trainer`, such as `max_epochs`, `precision` or `logger`.
 
     Raises:
@@ -112,6 +114,7 @@ class Training:
         processes: int = 1,
         checkpoints: str | Path | None = None,
         checkpoint_s: float = 5.0,
+        batch_info: bool = False,
         **trainer: Unpack[TrainerOptions],
     ) -> None:
         examples = {"optimizer": "partial(torch.optim.SGD, lr=0.01)", "scheduler": "CosineAnnealingLR"}
@@ -122,6 +125,8 @@ class Training:
         if not isinstance(processes, int) or processes < 1:
             raise EmgtorchError(f"processes must be an integer of at least 1, not {processes!r}")
         check_at_least(0, checkpoint_s=checkpoint_s)
+        if not isinstance(batch_info, bool):
+            raise EmgtorchError(f"batch_info must be true or false, not {batch_info!r}")
         self.optimizer = optimizer
         self.scheduler = scheduler
         self.loss = loss
@@ -130,6 +135,7 @@ class Training:
         self.processes = processes
         self.checkpoints = None if checkpoints is None else Path(checkpoints).expanduser()
         self.checkpoint_s = checkpoint_s
+        self.batch_info = batch_info
         self.trainer: dict[str, Any] = dict(trainer)
         if trainer or self.callbacks:
             self._check_against_lightning()
@@ -326,6 +332,8 @@ class Training:
             settings["callbacks"] = [snapshot.description for snapshot in self._snapshots]
         if not self.average:
             settings["average"] = False
+        if self.batch_info:
+            settings["batch_info"] = True
         for name, value in self.trainer.items():
             # None disables gradient clipping. For any other argument it is Lightning's default.
             if name != "enable_progress_bar" and (value is not None or name == "gradient_clip_val"):
@@ -335,6 +343,8 @@ class Training:
     def deciding_parts(self) -> list[Any]:
         """Return the objects that can affect a result, for a fingerprint."""
         trainer = {name: value for name, value in self.trainer.items() if name not in _UNHASHED_ARGUMENTS}
+        if self.batch_info:  # Left out otherwise, so that older checkpoints keep their fingerprint.
+            trainer["batch_info"] = True
         callbacks = [snapshot.definition for snapshot in self._snapshots]
         return [self.optimizer, self.scheduler, self.loss, self.average, callbacks, trainer]
 
