@@ -22,6 +22,7 @@ from emgtorch.functional.inputs import to_float64
 from emgtorch.heads.context import FitContext
 from emgtorch.heads.examples import Examples
 from emgtorch.heads.tags import CodeTags, FitTags, InputTags, TaskTags
+from emgtorch.training.settings import Training
 
 _MAX_GAINS_SHOWN = 16
 # A column counts as constant if its standard deviation is below this fraction of its largest magnitude.
@@ -352,11 +353,19 @@ class Head(nn.Module):
         """The name of the default loss if Lightning trains this head, and otherwise ""."""
         return ""
 
+    @property
+    def lightning_module(self) -> Any:
+        """The user's `LightningModule` that this prepared head trains, or None."""
+        return None
+
     def networks(self) -> list["Head"]:
         """Return the heads that Lightning trains, among this one and those nested in it."""
         return [
             module for module in self.modules() if isinstance(module, Head) and module.fit_tags.uses_trainer
         ]
+
+    def check_training(self, training: Training) -> None:
+        """Raise if a training setting conflicts with this head. A prepared head may find more conflicts."""
 
     def subsampled_parts(self) -> list[str]:
         """Name the parts of this head that are fitted on only a subsample of a large data set."""

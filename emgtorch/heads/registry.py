@@ -23,7 +23,7 @@ class Estimator(Protocol):
 
 
 HeadSpec = Spec | Sequence[Spec] | Estimator | Callable[..., Any]
-"""A name, {name: options}, a scikit-learn estimator, or a function that builds an `nn.Module`."""
+"""A name, {name: options}, a scikit-learn estimator, or a function or class that builds an `nn.Module`."""
 
 
 class Wrapper(NamedTuple):
@@ -58,7 +58,7 @@ def _wrap(definition: Any, name: str | None, options: dict[str, Any]) -> Head:
     wrapper = next((wrapper for wrapper in WRAPPERS if wrapper.accepts(definition)), None)
     if wrapper is None:
         raise EmgtorchError(
-            "a head is a name, a scikit-learn estimator, or a function of (inputs, outputs) or "
+            "a head is a name, a scikit-learn estimator, or a function or class of (inputs, outputs) or "
             f"(channels, samples, outputs) that builds an nn.Module; not {definition!r:.80}"
         )
     head, all_options = wrapper.wrap(definition, options)

@@ -216,6 +216,8 @@ class ModelConfig:
         networks = head.networks()
         if networks:
             training.check_suits(device, regresses)
+            for network in networks:
+                network.check_training(training)
             if not any(network.fit_tags.early_stopping for network in networks):
                 training.warn_of_idle_callbacks()
         elif settings := training.describe():

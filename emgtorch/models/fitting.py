@@ -70,6 +70,9 @@ def fit_pipeline(
             context, pretrained=extract_pretrained(pretrained, task.output_names, config.freeze)
         )
     check_features(front_end)
+    head.prepare(front_end.blocks(), task.objective)
+    for network in head.networks():
+        network.check_training(context.training)
 
     training_data = task.training_data(data.trimmed(), front_end.windowing, head, context)
     jitter = config.jitter(training_data)
@@ -90,7 +93,6 @@ def fit_pipeline(
         ["the head"] if augment and not head.fit_tags.is_network else head.subsampled_parts(),
     )
 
-    head.prepare(front_end.blocks(), task.objective)
     examples = task.examples(windows)
     polarity = None
     if head.input_tags.needs_polarity_alignment:

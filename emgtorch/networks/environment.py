@@ -59,31 +59,34 @@ class DeviceSetup(NamedTuple):
     environment: LightningEnvironment
 
 
-def select_devices(training: Training, device: torch.device) -> DeviceSetup:
+def select_devices(
+    training: Training, device: torch.device, find_unused_parameters: bool = False
+) -> DeviceSetup:
     """Choose the devices and the DDP strategy of a fit.
 
     Args:
         training: The user's training settings.
         device: The device that holds the training data.
+        find_unused_parameters: Whether DDP must allow for parameters that a step does not use.
 
     Returns:
         The setup for a launched cluster, for spawned local processes, or for a single process.
     """
     is_cuda = device.type == "cuda"
+    strategy = training.trainer.get("strategy", "auto")
+    suffix = "_find_unused_parameters_true" if find_unused_parameters else ""
     if active_cluster := process_group.current():
-        strategy = training.trainer.get("strategy", "ddp")
         devices = [torch.cuda.current_device()] if is_cuda else 1
         arguments = {
             "devices": devices,
             "num_nodes": active_cluster.size,
-            "strategy": "ddp" if strategy == "auto" else strategy,
+            "strategy": f"ddp{suffix}" if strategy in ("auto", "ddp") else strategy,
         }
         return DeviceSetup(arguments, _ExternalEnvironment(active_cluster))
     n_processes = training.process_count(device)
     if n_processes > 1:
         # Lightning's "ddp" would rerun the entire script, and each copy would write its results.
-        strategy = training.trainer.get("strategy", "auto")
-        strategy = "ddp_spawn" if strategy in ("auto", "ddp") else strategy
+        strategy = f"ddp_spawn{suffix}" if strategy in ("auto", "ddp") else strategy
         arguments = {"devices": training.trainer.get("devices", n_processes), "strategy": strategy}
         return DeviceSetup(arguments, LightningEnvironment())
     return DeviceSetup({"devices": [device.index or 0] if is_cuda else 1}, LightningEnvironment())

@@ -3,7 +3,8 @@
 import functools
 import hashlib
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import lightning
@@ -12,13 +13,15 @@ from lightning.pytorch import callbacks as pl_callbacks
 from lightning.pytorch.loggers.logger import DummyLogger
 
 from emgtorch.errors import EmgtorchError, warn
+from emgtorch.heads.base import Head
 from emgtorch.heads.context import FitContext
 from emgtorch.heads.examples import Examples
-from emgtorch.networks.batches import SamplerState, TrainingBatches, ValidationBatches
+from emgtorch.networks.batches import Collate, SamplerState, TrainingBatches, ValidationBatches, keep_batch
 from emgtorch.networks.callbacks import AtomicCheckpoints, LossBar, Resumable, WeightAverage
 from emgtorch.networks.environment import lightning_context, select_devices
 from emgtorch.networks.fit_state import FitState
-from emgtorch.networks.module import NetworkModule
+from emgtorch.networks.module import FitHooks, NetworkModule
+from emgtorch.networks.user_module import to_user_batch, with_fit_hooks
 from emgtorch.runtime import process_group
 from emgtorch.runtime.devices import seeded_rng
 from emgtorch.runtime.fingerprint import fingerprint
@@ -79,7 +82,7 @@ def _make_loggers(context: FitContext, callbacks: list[Any]) -> Any:
 
 
 def _make_trainer(
-    fit: FitState,
+    module: FitHooks,
     context: FitContext,
     device: torch.device,
     epochs: int,
@@ -88,9 +91,10 @@ def _make_trainer(
 ) -> lightning.Trainer:
     """Create the `Trainer`. The user's arguments override `defaults`, but not the devices or `required`."""
     user_args = context.training.trainer
-    setup = select_devices(context.training, device)
+    # A user's steps may skip parameters, such as those of a projection head or of a second optimizer.
+    setup = select_devices(context.training, device, not isinstance(module, NetworkModule))
     defaults: dict[str, Any] = {
-        "gradient_clip_val": MAX_GRADIENT_NORM,
+        "gradient_clip_val": MAX_GRADIENT_NORM if module.automatic_optimization else None,
         "enable_model_summary": False,
         "num_sanity_val_steps": 0,
         "inference_mode": False,
@@ -104,7 +108,7 @@ def _make_trainer(
         "plugins": [setup.environment, AtomicCheckpoints(resume_checkpoint), *user_args.get("plugins", [])],
         "use_distributed_sampler": False,
     }
-    if not fit.has_validation:
+    if not module.emgtorch_fit.has_validation:
         required["limit_val_batches"] = 0
     try:
         return lightning.Trainer(**defaults | user_args | setup.arguments | required)
@@ -147,6 +151,21 @@ def _make_checkpoint_callback(
     file = context.checkpoints.file_for(_checkpoint_name(fit, examples, validation, epochs, world_size))
     data = [(split.sample.x, split.y, split.trials) for split in (examples, validation) if split is not None]
     return Resumable(file, context.training.checkpoint_s, fingerprint((context.fingerprint, data)))
+
+
+@contextmanager
+def _lightning_module(fit: FitState) -> Iterator[tuple[FitHooks, Collate]]:
+    """Yield the user's own module or one that wraps the network, and the function that forms its batches."""
+    network: Any = fit.network
+    batch_info = fit.settings.batch_info
+    user_module = network.lightning_module if isinstance(network, Head) else None
+    if user_module is None:
+        if batch_info:
+            warn("batch_info has no effect, as the head is not a LightningModule of your own")
+        yield NetworkModule(fit), keep_batch
+        return
+    with with_fit_hooks(user_module, fit) as module:
+        yield module, functools.partial(to_user_batch, network.input_shape, batch_info)
 
 
 def _sampler_state(module: lightning.LightningModule) -> SamplerState:
@@ -208,11 +227,12 @@ def train(
         ckpt_path = checkpointer.file if resume_checkpoint else None
         if resume_checkpoint and process_group.is_rank_zero():
             print_status(f"Training resumes after epoch {resume_checkpoint['epoch'] + 1}, from {ckpt_path}")
-    module = NetworkModule(fit)
-    train_loader = TrainingBatches(network, examples, context.seed, functools.partial(_sampler_state, module))
-    val_loader: Any = [] if validation is None else ValidationBatches(network, validation)
-    with lightning_context(spawns=world_size > 1 and not active_cluster):
-        trainer = _make_trainer(fit, context, device, epochs, callbacks, resume_checkpoint)
+    spawns = world_size > 1 and not active_cluster
+    with _lightning_module(fit) as (module, collate), lightning_context(spawns):
+        get_sampler_state = functools.partial(_sampler_state, module)
+        train_loader = TrainingBatches(network, examples, context.seed, get_sampler_state, collate)
+        val_loader: Any = [] if validation is None else ValidationBatches(network, validation, collate)
+        trainer = _make_trainer(module, context, device, epochs, callbacks, resume_checkpoint)
         trainer.fit(module, train_loader, val_loader, ckpt_path=ckpt_path)
     # Lightning moves the network to the CPU at the end, and may leave it in half precision.
     network.float().to(device)

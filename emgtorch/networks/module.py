@@ -22,7 +22,7 @@ class FitHooks(lightning.LightningModule):
     """The hooks that seed a fit, record its losses and let it resume exactly.
 
     This class may precede a user's class in the method resolution order. It therefore defines only
-    Lightning's hooks, and each of them calls `super`.
+    hooks, and passes Lightning's events on to `super`.
     """
 
     emgtorch_fit: FitState

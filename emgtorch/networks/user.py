@@ -16,6 +16,7 @@ from emgtorch.heads.base import Head
 from emgtorch.heads.registry import WRAPPERS, Estimator, Wrapper, register_user_head
 from emgtorch.heads.tags import CodeTags, InputTags
 from emgtorch.networks.base import Network
+from emgtorch.networks.user_steps import check_settings, is_lightning_module, own_methods
 from emgtorch.options.validation import (
     check_options,
     component_name,
@@ -23,12 +24,14 @@ from emgtorch.options.validation import (
     get_optional_parameters,
     unknown_name_error,
 )
+from emgtorch.training.settings import Training
 
 _Definition = TypeVar("_Definition", bound=Estimator | Callable[..., Any])
 
 # The number of required arguments tells which input a builder function expects.
 _FEATURE_BUILDER_ARITY = 2  # (inputs, outputs)
 _RAW_BUILDER_ARITY = 3  # (channels, samples, outputs)
+_LEARNING_RATE = 3e-3
 
 
 def _count_required_arguments(function: Callable[..., Any]) -> int:
@@ -48,12 +51,22 @@ def _storage_ids(network: nn.Module) -> set[int]:
     return {id(module) for module in network.modules()} | {x.untyped_storage().data_ptr() for x in tensors}
 
 
+def _ignores_learning_rate(builder: Callable[..., Any], module: Any) -> bool:
+    """Return whether a module, or its class, makes its own optimizers without being given `learning_rate`."""
+    cls = module if isinstance(module, type) else type(module)
+    return "configure_optimizers" in own_methods(cls) and "learning_rate" not in get_optional_parameters(
+        builder
+    )
+
+
 class UserNetwork(Network):
-    """A head that trains the module which a user-defined function builds.
+    """A head that trains the module which a user-defined function or class builds.
+
+    A `LightningModule` is trained with its own steps and optimizers.
 
     Args:
-        builder: A function of (inputs, outputs) for features, or of (channels, samples, outputs) for raw
-            windows.
+        builder: A function or class of (inputs, outputs) for features, or of (channels, samples, outputs) for
+            raw windows.
         epochs: The maximum number of epochs.
         patience: Stop after this many epochs without a lower validation loss.
         batch_size: The number of windows in a batch.
@@ -68,11 +81,38 @@ class UserNetwork(Network):
         epochs: int = 40,
         patience: int = 6,
         batch_size: int = 64,
-        learning_rate: float = 3e-3,
+        learning_rate: float = _LEARNING_RATE,
     ) -> None:
         super().__init__(epochs, patience, batch_size, learning_rate)
         self.builder = builder
         self.input_tags = InputTags(raw_windows=_count_required_arguments(builder) == _RAW_BUILDER_ARITY)
+
+    @property
+    def module(self) -> Any:
+        """The user's module. Before `prepare`, it is the builder without its options."""
+        return self.body[1] if hasattr(self, "body") else getattr(self.builder, "func", self.builder)
+
+    @property
+    def lightning_module(self) -> Any:
+        """The user's module if it is a `LightningModule`, and otherwise None."""
+        return self.module if is_lightning_module(type(self.module)) else None
+
+    @property
+    def input_shape(self) -> tuple[int, ...]:
+        """The shape in which the module takes one window: (channels, time) or (columns,)."""
+        n_columns = sum(block.size for block in self.blocks)
+        return self.blocks[0].shape if self.input_tags.raw_windows else (n_columns,)
+
+    def check_training(self, training: Training) -> None:
+        """Raise if a setting or an option conflicts with one of the module's own methods."""
+        name = component_name(self.builder)
+        check_settings(name, self.module, training)
+        is_changed = self.learning_rate != _LEARNING_RATE
+        if is_changed and _ignores_learning_rate(self.builder, self.module):
+            raise EmgtorchError(
+                f"the option learning_rate conflicts with {name}.configure_optimizers; "
+                "leave it out, or add it to the module's own arguments"
+            )
 
     def _call_builder(self, shape: Sequence[int]) -> nn.Module:
         network = self.builder(*shape, self.outputs)
@@ -91,8 +131,7 @@ class UserNetwork(Network):
         Returns:
             A module from flattened windows (windows, columns) to scores (windows, outputs).
         """
-        n_columns = sum(block.size for block in self.blocks)
-        shape = self.blocks[0].shape if self.input_tags.raw_windows else (n_columns,)
+        shape = self.input_shape
         network = self._call_builder(shape)
         with torch.random.fork_rng(devices=[]):
             is_shared = bool(_storage_ids(network) & _storage_ids(self._call_builder(shape)))
@@ -137,6 +176,8 @@ def _wrap_builder(builder: Any, options: dict[str, Any]) -> tuple[Head, dict[str
     }
     check_options(component_name(builder), UserNetwork, training_options, supplied=["builder"])
     configured_builder = functools.partial(builder, **{name: all_options[name] for name in builder_defaults})
+    if "learning_rate" not in options and _ignores_learning_rate(builder, builder):
+        del all_options["learning_rate"]  # The config and the report must not show a value that is not used.
     return UserNetwork(configured_builder, **training_options), all_options
 
 
@@ -152,13 +193,14 @@ def head(part: Any = None, *, name: str | None = None) -> Any:
 
     A function's parameters with defaults become its options. A network also accepts `epochs`, `patience`,
     `batch_size` and `learning_rate`. A module defined outside the function, such as a pretrained encoder, is
-    copied for each fit and never modified.
+    copied for each fit and never modified. A `lightning.LightningModule` is trained with its own
+    `training_step`, `validation_step` and `configure_optimizers`, where it has them.
 
     Args:
-        part: A function of (inputs, outputs) that builds an `nn.Module` on features; a function of
-            (channels, samples, outputs) that builds one on raw windows; a scikit-learn estimator; or a
+        part: A function or class of (inputs, outputs) that builds an `nn.Module` on features; one of
+            (channels, samples, outputs) that builds it on raw windows; a scikit-learn estimator; or a
             function that returns an estimator. A string is taken as `name`, as in `@head("my_head")`.
-        name: The name to register. The default is the function's name.
+        name: The name to register. The default is that of the function or class.
 
     Returns:
         `part`, unchanged, so that this works as a decorator. If only a name is given, the decorator itself.
