@@ -8,6 +8,7 @@ from types import SimpleNamespace
 import lightning
 import pytest
 import torch
+from own_methods import Manual, Scheduled
 from torch import nn
 from torch.optim import lr_scheduler
 
@@ -26,6 +27,7 @@ SCHEDULERS = {
 }
 CLASSIFIERS = "mlp", "convnet", "tcn", "end_to_end", "fusion", "custom"
 DETECTORS = "gesture_gru", "gesture_tcn"
+OWN_MODULES = {"scheduled": Scheduled, "manual": Manual}
 QUICK = {("mlp", "none"), ("mlp", "plateau"), ("convnet", "one_cycle")}
 HOOK = SimpleNamespace(action=None)
 
@@ -50,7 +52,8 @@ def make_model(network, **settings):
         return Detector(head=network, augment=["gain"], training=training)
     if network == "gru":
         return Regressor(["rms"], {"gru": {"hidden": 8, "span": 8}}, augment=["gain"], training=training)
-    head = {"custom": with_dropout, "end_to_end": {"end_to_end": {"features": ["rms"]}}}.get(network, network)
+    heads = {"custom": with_dropout, "end_to_end": {"end_to_end": {"features": ["rms"]}}} | OWN_MODULES
+    head = heads.get(network, network)
     return Decoder(["htd"], head, augment=["gain"], training=training)
 
 
@@ -78,7 +81,8 @@ def few_gestures():
         pytest.param(network, name, marks=() if (network, name) in QUICK else pytest.mark.slow)
         for network in (*CLASSIFIERS, "gru", *DETECTORS)
         for name in SCHEDULERS
-    ],
+    ]
+    + [(network, "none") for network in OWN_MODULES],
 )
 def test_a_fit_resumes_from_every_epoch_to_the_same_weights(
     network, scheduler, request, tmp_path, monkeypatch
