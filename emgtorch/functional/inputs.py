@@ -199,6 +199,20 @@ def cumulative_max(x: Tensor) -> Tensor:
     return x
 
 
+def upper_triangle_indices(size: int, device: torch.device, offset: int = 0) -> Tensor:
+    """Return `torch.triu_indices` of a square matrix, as (2, entries). ONNX gets them as a constant."""
+    if not is_onnx_export():
+        return torch.triu_indices(size, size, offset, device=device)
+    entries = [(row, column) for row in range(size) for column in range(row + offset, size)]
+    return torch.tensor(list(zip(*entries, strict=True)), device=device)
+
+
+def add_tiny(x: Tensor, offset: float) -> Tensor:
+    """Add a tiny constant to (..., time), in a form that survives the export to ONNX."""
+    # The exporter's optimiser takes a scalar below 1e-8 for 0 and removes the addition. It keeps a vector.
+    return x + (x.new_tensor([offset]) if is_onnx_export() else offset)
+
+
 def median(x: Tensor) -> Tensor:
     """Compute the median over time as (..., 1). Unlike `torch.median`, it averages the two middle values."""
     ordered = x.sort().values

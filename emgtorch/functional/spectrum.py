@@ -7,6 +7,7 @@ from emgtorch.errors import EmgtorchError
 from emgtorch.functional.caching import cached_property
 from emgtorch.functional.inputs import check_band, safe_ratio, safe_sqrt
 from emgtorch.functional.surrogate import with_surrogate
+from emgtorch.kernels.autograd import is_onnx_export
 from emgtorch.kernels.kernel import Kernel
 
 _SURROGATE_WIDTH = 0.05  # Of the sigmoid that smooths the median for gradients, as a fraction of the total.
@@ -40,6 +41,11 @@ class Spectrum:
         else:
             squares = torch.view_as_real(torch.fft.rfft(x, self.n_fft)).square()
             self.power = (squares[..., :n_bins, 0] + squares[..., :n_bins, 1]) / x.shape[-1] ** 2
+        if is_onnx_export() and x.shape[-1] == self.n_fft:
+            # Above 0 Hz, a flat window has no power. onnxruntime's FFT leaves rounding errors there, which a
+            # ratio or a logarithm would magnify.
+            is_flat = (x == x[..., :1]).all(-1, keepdim=True)
+            self.power = self.power.masked_fill(is_flat & (self.frequencies > 0), 0)
 
     @cached_property
     def amplitude(self) -> Tensor:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from emgtorch.functional.caching import cached_property
 from emgtorch.functional.inputs import (
+    add_tiny,
     centre,
     cumulative_max,
     per_window,
@@ -235,7 +236,8 @@ class TimeStatistics:
     @_fused_property
     def log_mean(self) -> Tensor:
         """The mean log magnitude, with each magnitude clamped to at least a small fraction of the MAV."""
-        return torch.maximum(self.x.abs(), LOG_FLOOR_FRACTION * self.mav[..., None] + FLOOR).log().mean(-1)
+        floor = add_tiny(LOG_FLOOR_FRACTION * self.mav[..., None], FLOOR)
+        return torch.maximum(self.x.abs(), floor).log().mean(-1)
 
     @_fused_property
     def large_steps(self) -> Tensor:

@@ -11,7 +11,14 @@ from emgtorch.errors import EmgtorchError
 from emgtorch.features.definition import CrossChannelColumn, Options, feature
 from emgtorch.features.windows import Windows
 from emgtorch.functional import covariance
-from emgtorch.functional.inputs import as_signal, centre, check_band, safe_log, safe_sqrt
+from emgtorch.functional.inputs import (
+    as_signal,
+    centre,
+    check_band,
+    safe_log,
+    safe_sqrt,
+    upper_triangle_indices,
+)
 from emgtorch.options.validation import check_at_least, check_positive
 
 _ONAY = "Onay and Mert 2020"
@@ -83,7 +90,7 @@ def _phasor_distances(amplitude: Tensor, derivative_amplitude: Tensor) -> Tensor
     n_channels = amplitude.shape[-1]
     if n_channels < 2:
         raise EmgtorchError("a phasor feature needs at least 2 channels, not 1")
-    i, j = torch.triu_indices(n_channels, n_channels, 1, device=amplitude.device)
+    i, j = upper_triangle_indices(n_channels, amplitude.device, offset=1)
     cosine = torch.cos((j - i).to(amplitude.dtype) * (2 * math.pi / n_channels))
 
     def log_distances(radii: Tensor) -> Tensor:

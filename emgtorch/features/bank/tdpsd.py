@@ -13,7 +13,7 @@ from torch import Tensor
 
 from emgtorch.features.definition import feature
 from emgtorch.features.windows import Windows
-from emgtorch.functional.inputs import safe_log, safe_ratio
+from emgtorch.functional.inputs import add_tiny, safe_log, safe_ratio
 from emgtorch.functional.time_domain import TimeStatistics
 from emgtorch.kernels.conventions import LOG_SQUARE_OFFSET
 
@@ -24,7 +24,7 @@ _SUMS = "power", "d_power", "dd_power", "d_length", "dd_length"
 
 def _log_square_statistics(x: Tensor) -> TimeStatistics:
     """Return the lazy statistics of log(x² + eps), which are the torch path of `_log_square_sums`."""
-    return TimeStatistics((x.square() + LOG_SQUARE_OFFSET).log())
+    return TimeStatistics(add_tiny(x.square(), LOG_SQUARE_OFFSET).log())
 
 
 def _log_square_sums(x: Tensor, names: tuple[str, ...]) -> Tensor | None:
