@@ -9,8 +9,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from emgtorch.functional.inputs import centre, to_float64
-from emgtorch.kernels.autograd import refuse_onnx_export
+from emgtorch.functional.inputs import centre, to_float64, upper_triangle_indices
+from emgtorch.functional.matrix_logarithm import matrix_logarithm
+from emgtorch.kernels.autograd import is_onnx_export
 from emgtorch.kernels.conventions import FLOOR
 from emgtorch.kernels.kernel import Kernel
 from emgtorch.kernels.operator import Operator
@@ -19,6 +20,8 @@ _MAX_CHUNK_MATRICES = 16_384
 _MAX_EIGH_MATRICES = 1024  # cuSOLVER is reported to take 0.27 MB of workspace per matrix.
 _MAX_CHUNK_SAMPLES = 1 << 23
 _EIGENVALUE_TOLERANCE = 1e-4  # Eigenvalues that differ by less than this fraction are treated as equal.
+# Times the matrix's size, this much shrinkage keeps rounding errors from making an eigenvalue negative.
+_MIN_SHRINKAGE_PER_ROW = 1e-15
 _EIGENDECOMPOSE = Kernel("eigendecompose")
 
 
@@ -71,7 +74,7 @@ def _stack_differences(x: Tensor, channels: int, differences: int) -> Tensor:
 
 def _upper_triangle(size: int, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Return the upper triangle's row and column indices, and weights that preserve Frobenius norms."""
-    rows, columns = torch.triu_indices(size, size, device=like.device)
+    rows, columns = upper_triangle_indices(size, like.device)
     return rows, columns, like.new_full(rows.shape, math.sqrt(2)).masked_fill(rows == columns, 1)
 
 
@@ -91,6 +94,21 @@ def _log_covariance_torch(x: Tensor, channels: int, differences: int, shrinkage:
         rows, columns, weights = _upper_triangle(values.shape[1], values)
         tables.append((logarithm[:, rows, columns] * weights).to(x.dtype))
     return torch.cat(tables)
+
+
+def _log_covariance_by_products(x: Tensor, channels: int, differences: int, shrinkage: float) -> Tensor:
+    """Compute `log_covariance` of (rows, channels * time) for ONNX, which has no eigendecomposition."""
+    signals = _stack_differences(x, channels, differences)
+    size = signals.shape[1]
+    shrinkage = max(shrinkage, size * _MIN_SHRINKAGE_PER_ROW)
+    identity = torch.eye(size, dtype=signals.dtype, device=signals.device)
+    covariance = signals @ signals.mT / signals.shape[-1]
+    mean_variance = ((covariance * identity).sum((1, 2), keepdim=True) / size).clamp_min(FLOOR)
+    # The scaled covariance has a trace of at most `size`, which bounds its eigenvalues.
+    matrix = covariance / mean_variance + shrinkage * identity
+    logarithm = matrix_logarithm(matrix, shrinkage, size + shrinkage) + mean_variance.log() * identity
+    rows, columns, weights = _upper_triangle(size, logarithm)
+    return (logarithm[:, rows, columns] * weights).to(x.dtype)
 
 
 def _signal_gradient(signals: Tensor, d_table: Tensor, shrinkage: float) -> Tensor:
@@ -162,5 +180,6 @@ def log_covariance(x: Tensor, differences: int, shrinkage: float) -> Tensor:
         The upper triangle, row by row, as (windows, n * (n + 1) / 2). Off-diagonal entries are multiplied by
         sqrt(2), so that distances between vectors equal Frobenius distances between the logarithms.
     """
-    refuse_onnx_export("log_covariance", "an eigendecomposition")
+    if is_onnx_export():
+        return _log_covariance_by_products(x.flatten(1), x.shape[1], differences, shrinkage)
     return _LOG_COVARIANCE(x.flatten(1), x.shape[1], differences, float(shrinkage))[0]
