@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from emgtorch.errors import EmgtorchError
-from emgtorch.functional.inputs import Signal, as_float, as_signal, check_band, to_float64
+from emgtorch.functional.inputs import Signal, as_float, as_signal, check_band, cumulative_max, to_float64
 from emgtorch.kernels.autograd import eager
 from emgtorch.kernels.kernel import Kernel
 from emgtorch.options.validation import check_at_least, check_positive
@@ -231,7 +231,7 @@ def forward_fill(x: Tensor, previous_sample: Tensor | None) -> tuple[Tensor, Ten
     is_finite = x.isfinite()
     initial_value = torch.zeros_like(x[..., :1]) if previous_sample is None else previous_sample
     extended = torch.cat([initial_value, x], -1)
-    last_finite_index = (torch.arange(1, x.shape[-1] + 1, device=x.device) * is_finite).cummax(-1).values
+    last_finite_index = cumulative_max(torch.arange(1, x.shape[-1] + 1, device=x.device) * is_finite)
     return extended.gather(-1, last_finite_index), is_finite
 
 

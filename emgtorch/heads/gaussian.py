@@ -278,7 +278,7 @@ class QDA(Head):
     def _distances(self, x: Tensor) -> Tensor:
         """Compute the squared Mahalanobis distance to each class mean, as (windows, classes)."""
         # The kernel needs triangular weights, which training them through `as_module` does not preserve.
-        if not isinstance(self.weights, nn.Parameter) and len(x) == 1:
+        if not isinstance(self.weights, nn.Parameter) and x.shape[0] == 1:
             if self._panels is None:
                 triangles = self.weights.unflatten(0, (self.classes, -1))
                 self._panels = _TRIANGLE_PANELS(triangles, self.offsets)

@@ -187,7 +187,7 @@ class SVM(Head):
     def _margins(self, x: Tensor) -> Tensor:
         """Compute each machine's decision value without its bias, as (windows, machines)."""
         # The compiled kernel has no gradient, which the weights need once `as_module` makes them parameters.
-        if self.kernel == "gaussian" and not isinstance(self.weights, nn.Parameter) and len(x) == 1:
+        if self.kernel == "gaussian" and not isinstance(self.weights, nn.Parameter) and x.shape[0] == 1:
             margins = _GAUSSIAN_MARGINS(x, self.points, self.weights, self.gamma or 1 / x.shape[1])
             if margins is not None:
                 return margins

@@ -9,6 +9,7 @@ from emgtorch.heads.base import Scorer
 from emgtorch.heads.examples import Examples
 from emgtorch.heads.registry import register
 from emgtorch.heads.tags import InputTags, TaskTags
+from emgtorch.kernels.autograd import is_onnx_export
 from emgtorch.networks.base import Network
 from emgtorch.options.validation import check_at_least, check_fraction
 
@@ -38,6 +39,26 @@ def overlapping_sequences(examples: Examples, span: int) -> Tensor:
     return indices[:, (indices >= 0).any(0)]
 
 
+def _onnx_gru(layer: nn.GRU, x: Tensor, state: Tensor | None) -> tuple[Tensor, Tensor]:
+    """Express `layer(x, state)` as ONNX's GRU operator. torch's own translation fixes the sequence length."""
+
+    def reorder_gates(name: str) -> Tensor:
+        reset, update, new = getattr(layer, name).chunk(3)
+        return torch.cat([update, reset, new])[None]
+
+    weights = reorder_gates("weight_ih_l0"), reorder_gates("weight_hh_l0")
+    biases = torch.cat([reorder_gates("bias_ih_l0"), reorder_gates("bias_hh_l0")], 1)
+    batch, length, width = x.shape[0], x.shape[1], layer.hidden_size
+    hidden, state = torch.onnx.ops.symbolic_multi_out(
+        "GRU",
+        [x.transpose(0, 1), *weights, biases, None, state],
+        {"hidden_size": width, "linear_before_reset": 1},
+        dtypes=[x.dtype, x.dtype],
+        shapes=[(length, 1, batch, width), (1, batch, width)],
+    )
+    return hidden[:, 0].transpose(0, 1), state
+
+
 class _GRURegressor(nn.Module):
     """The trainable layers of the `gru` head."""
 
@@ -56,7 +77,10 @@ class _GRURegressor(nn.Module):
         encoded = self.encoder(x.clamp(-_CLIP_SD, _CLIP_SD))
         # cuDNN has a backward pass only in training mode, which has no other effect on this layer.
         self.recurrence.train(self.training or encoded.requires_grad)
-        hidden, state = self.recurrence(encoded, state)
+        if is_onnx_export():
+            hidden, state = _onnx_gru(self.recurrence, encoded, state)
+        else:
+            hidden, state = self.recurrence(encoded, state)
         return self.readout(torch.cat([encoded, hidden], -1)), state
 
 

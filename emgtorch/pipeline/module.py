@@ -1,6 +1,7 @@
 """The `nn.Module` that `as_module` returns: a fitted model's differentiable stages, for custom training."""
 
 import copy
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,13 +11,48 @@ from torch import Tensor, nn
 from emgtorch.errors import EmgtorchError
 from emgtorch.functional.inputs import as_float
 from emgtorch.heads.base import Head
-from emgtorch.pipeline.front_end import Modality
+from emgtorch.pipeline.front_end import FrontEnd, Modality
 from emgtorch.pipeline.pipeline import Pipeline
 from emgtorch.pipeline.state import memory_rates
 
+_NEGLIGIBLE_WEIGHT = 1e-7  # Windows with less total weight in a moving average do not affect it in float32.
 
-def _append_moving_averages(x: Tensor, rates: Tensor) -> Tensor:
+
+def memory_windows(front_end: FrontEnd) -> int:
+    """Return the number of earlier windows that affect the moving averages of `memory`."""
+    time_constant = max(front_end.memory, default=0) * 1000 / front_end.windowing.step_ms  # In windows.
+    return math.ceil(-math.log(_NEGLIGIBLE_WEIGHT) * time_constant)
+
+
+def _scan_moving_averages(x: Tensor, rates: Tensor, reach: int) -> Tensor:
+    """Compute moving averages by a parallel scan, whose graph does not depend on the number of windows.
+
+    Args:
+        x: Features (windows, columns).
+        rates: The smoothing factor of each average (spans, 1).
+        reach: The number of earlier windows that affect an average.
+
+    Returns:
+        The averages (windows, spans, columns).
+    """
+    index = torch.arange(x.shape[0], device=x.device)
+    weights = rates.maximum(1 / (index[:, None, None] + 1).to(x.dtype))
+    # Window t's average is averages[t] + decays[t] * (the average of `stride` windows earlier). The first
+    # window has a decay of 0, so it can stand in for those before the start.
+    averages = weights * x[:, None]
+    decays = 1 - weights
+    for stride in (2**power for power in range(reach.bit_length())):
+        earlier = (index - stride).clamp_min(0)
+        averages = averages + decays * averages.index_select(0, earlier)
+        decays = decays * decays.index_select(0, earlier)
+    return averages
+
+
+def _append_moving_averages(x: Tensor, front_end: FrontEnd) -> Tensor:
     """Append moving averages to finite features. It is the differentiable counterpart of `Memory`."""
+    rates = x.new_tensor(memory_rates(front_end.memory, front_end.windowing.step_ms / 1000))
+    if torch.compiler.is_compiling():  # The loop would fix the number of windows in the graph.
+        return torch.cat([x, _scan_moving_averages(x, rates, memory_windows(front_end)).flatten(1)], 1)
     averages = x.new_zeros(len(rates), x.shape[1])
     history = []
     for count, row in enumerate(x, 1):
@@ -60,6 +96,10 @@ class PipelineModule(nn.Module):
         _make_trainable(self.head)
         self.eval()
 
+    def _filter(self, modality: Modality, windows: Tensor) -> Tensor:
+        """Apply a modality's continuous preprocessing steps, which restart in each window."""
+        return modality.preprocessing.start()(windows)
+
     def _columns(self, modality: Modality, signal: Any) -> Tensor:
         """Validate and filter one modality's windows, and compute their features (windows, columns)."""
         windows = as_float(signal)
@@ -72,12 +112,9 @@ class PipelineModule(nn.Module):
                 f"{modality.name} must be (windows, channels, time) with {shape[0]} channels and "
                 f"{shape[1]} samples, not {tuple(windows.shape)}"
             )
-        filtered = modality.preprocessing.start()(windows)
+        filtered = self._filter(modality, windows)
         x = modality.columns(filtered[..., : windowing.length(modality.fs_out)])
-        if not self._front_end.memory:
-            return x
-        rates = memory_rates(self._front_end.memory, windowing.step_ms / 1000)
-        return _append_moving_averages(x, x.new_tensor(rates))
+        return _append_moving_averages(x, self._front_end) if self._front_end.memory else x
 
     def forward(self, windows: Tensor | Mapping[str, Tensor]) -> Tensor:
         """Compute the class scores or the estimates.

@@ -52,11 +52,11 @@ def _best_signs(agreement: Tensor, pairs: Tensor, n_signs: int, patterns: Tensor
     first, second = pairs.T
     if patterns is not None:
         return patterns[(agreement @ (patterns[:, first] * patterns[:, second]).T).argmax(1)]
-    matrix = agreement.new_zeros(len(agreement), n_signs, n_signs)
+    matrix = agreement.new_zeros(agreement.shape[0], n_signs, n_signs)
     matrix[:, first, second] = matrix[:, second, first] = agreement
     # Start from the signs relative to the best-connected channel, which flip as the channels do.
     strongest = matrix.abs().sum(2).argmax(1)
-    strongest_row = matrix[torch.arange(len(matrix), device=matrix.device), strongest]
+    strongest_row = matrix[torch.arange(matrix.shape[0], device=matrix.device), strongest]
     signs = (strongest_row + one_hot(strongest, n_signs) * 1e-30).sign()  # That channel itself gets +1.
     # Each step flips the sign that disagrees most with the others, if any disagrees.
     for _ in range(CLIMBING_STEPS):
@@ -70,6 +70,8 @@ def _apply_in_batches(
     function: Callable[..., tuple[Tensor, Tensor]], batch_size: int, *inputs: Any
 ) -> Sequence[Tensor]:
     """Apply a function to batches of rows, and concatenate its two outputs. An input may be None."""
+    if torch.compiler.is_compiling():  # Batching would fix the number of windows in the graph.
+        return function(*inputs)
     results = [
         function(*(None if tensor is None else tensor[start : start + batch_size] for tensor in inputs))
         for start in range(0, len(inputs[0]), batch_size)
