@@ -19,11 +19,9 @@ _MODULATION_SAMPLES_PER_RADIAN = 6
 _ENVELOPE_OFFSET = 2
 
 
-def _generate_noise(n_channels: int, n_samples: int, is_envelope: bool) -> np.ndarray:
-    """Generate integer-valued noise (channels, time).
-
-    Its variance changes over time and its channels are correlated, so that every feature's fit is well posed.
-    """
+def generate_noise(n_channels: int, n_samples: int, is_envelope: bool) -> np.ndarray:
+    """Generate integer-valued noise (channels, time) on which every feature's fit is well posed."""
+    # For that, its variance changes over time and its channels are correlated.
     white = np.random.default_rng(0).standard_normal((n_channels + 1, n_samples))
     modulation = _MODULATION_OFFSET + np.sin(np.arange(n_samples) / _MODULATION_SAMPLES_PER_RADIAN)
     noise = (white[1:] + _CROSSTALK * white[:-1]) * modulation
@@ -47,7 +45,7 @@ def self_test_values(task: Task, pipeline: Pipeline, program: Program) -> dict[s
     (modality,) = pipeline.front_end.modalities
     windowing = pipeline.front_end.windowing
     n_samples = windowing.start(_N_WINDOWS - 1, modality.fs) + windowing.length(modality.fs)
-    counts = torch.from_numpy(_generate_noise(len(modality.channels), n_samples, modality.is_envelope))
+    counts = torch.from_numpy(generate_noise(len(modality.channels), n_samples, modality.is_envelope))
     filtered = modality.preprocessing.start()(counts)
     level = SignalQuality.measure(filtered[None], counts[None], modality.is_envelope).level[0]
     training_level = np.where(pipeline.limits.loud > 0, pipeline.limits.loud, 1)

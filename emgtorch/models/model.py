@@ -207,8 +207,8 @@ class Model(DocumentedMembers):
     def as_module(self) -> nn.Module:
         """Copy the fitted model into a torch module, for a custom training loop.
 
-        Filters restart in each window. With `memory` or a `gru`, the windows of one call are treated
-        as consecutive. The module does not check signal quality, and starts in evaluation mode.
+        Filters restart in each window. With `memory`, a `tcn` or a `gru`, the windows of one call are
+        treated as consecutive. The module does not check signal quality, and starts in evaluation mode.
 
         Returns:
             A module from windows (windows, channels, time), or {modality: windows}, to (windows, outputs). A
@@ -232,13 +232,21 @@ class Model(DocumentedMembers):
         overwrite: bool = False,
         **options: Unpack[StreamOptions],
     ) -> None:
-        """Export the complete model as C99, for a microcontroller or a shared library.
+        """Export the model as C99 for a microcontroller or a shared library, or as an ONNX file.
+
+        The C code is the complete model. An ONNX file maps consecutive windows (windows, channels, time) to
+        the probabilities or values of `predict`, without checking signal quality. Its metadata gives the
+        labels or targets, the channels, the sampling rate, the window, and any filter to apply beforehand.
 
         Args:
-            folder: The output folder. Its README.md explains how to use the files.
+            folder: The output folder for C, whose README.md explains how to use the files. A path that ends
+                in .onnx is written as an ONNX file instead, which needs torch 2.9 and onnxscript.
             name: The prefix of the public C names. The default is `emg_` followed by the folder's name.
             overwrite: Replace an existing export.
-            **options: Options of `stream`, such as `vote`, which become the defaults in C.
+            **options: Options of `stream`, such as `vote`, which become the defaults in C. ONNX has none.
+
+        Raises:
+            EmgtorchError: If a part of the model or an option cannot be exported, or the export exists.
 
         Example:
             >>> import emgtorch, pathlib, tempfile, torch
@@ -248,9 +256,11 @@ class Model(DocumentedMembers):
             ...     pathlib.Path(folder, "README.md").is_file()
             True
         """
-        from emgtorch.export.library import export
+        from emgtorch.export import library
+        from emgtorch.export.onnx import file as onnx_file
 
         path = Path(folder).expanduser()
+        export = onnx_file.export if onnx_file.is_onnx_path(path) else library.export
         export(
             self.task,
             self.pipeline,
