@@ -100,7 +100,9 @@ def check_outputs(options: Namespace) -> None:
         atomic.check_overwrite(path, options.overwrite)
 
 
-def output_table(frame: pd.DataFrame, options: Namespace, n_key_columns: int = 2) -> None:
+def output_table(
+    frame: pd.DataFrame, options: Namespace, n_key_columns: int = 2, typeset: str | None = None
+) -> None:
     """Write a table to the file named by --output, or else to stdout.
 
     Args:
@@ -108,9 +110,10 @@ def output_table(frame: pd.DataFrame, options: Namespace, n_key_columns: int = 2
         options: The parsed command line.
         n_key_columns: How many leading columns identify a row, such as its file and its time. They are
             repeated if a terminal is too narrow for the table.
+        typeset: The contents of a .tex file, if they are not simply the frame.
     """
     if options.output is not None:
-        write_table(frame, options.output, options.overwrite)
+        write_table(frame, options.output, options.overwrite, typeset)
         print_status(f"wrote {pluralise(len(frame), 'row')} to {options.output}")
     elif sys.stdout.isatty():
         show_csv(write_csv(frame, None), n_key_columns)

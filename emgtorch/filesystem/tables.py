@@ -1,23 +1,25 @@
-"""Tables that are both displayed and exported as CSV or Parquet.
+"""Tables that are both displayed and exported as CSV, Parquet or LaTeX.
 
-An exported number keeps its full precision, and text is escaped so that a spreadsheet does not evaluate it.
+A number keeps its full precision except in LaTeX. Text is escaped so that no spreadsheet or LaTeX runs it.
 """
 
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from numbers import Integral, Real
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 from emgtorch.errors import EmgtorchError
-from emgtorch.filesystem import atomic
+from emgtorch.filesystem import atomic, latex
 from emgtorch.runtime.optional_imports import import_optional
 
 # Spreadsheets evaluate a cell that starts with one of these characters, which allows CSV injection.
 _FORMULA_START = re.compile(r"\s*[=+\-@\t\r]")
 _SIGNED_NUMBER = re.compile(r"[-+][0-9.]+(e[-+]?[0-9]+)?")  # It starts like a formula, but needs no escaping.
+_LATEX_NUMBER_FORMAT = ".6g"
 
 
 @dataclass(frozen=True)
@@ -107,19 +109,48 @@ def format_csv(frame: pd.DataFrame) -> str:
     return write_csv(frame, None)
 
 
-def write_table(frame: pd.DataFrame, path: Path, overwrite: bool = True) -> None:
+def _is_number(cell: Any) -> bool:
+    return isinstance(cell, NumberCell | Real) and not isinstance(cell, bool)
+
+
+def _cell_text(cell: Any) -> str:
+    """Return the text of a cell for print. A missing value is blank."""
+    if pd.isna(cell) is True:
+        return ""
+    is_float = isinstance(cell, Real) and not isinstance(cell, Integral)
+    return format(cell, _LATEX_NUMBER_FORMAT) if is_float else str(cell)
+
+
+def format_latex(tables: Sequence[Table], notes: Sequence[str] = ()) -> str:
+    """Typeset tables as they are displayed, with notes below them, as the text of a LaTeX file."""
+    tabulars = []
+    for header, rows in tables:
+        columns = [[row[index] for row in rows] for index in range(len(header))]
+        texts = [list(map(_cell_text, cells)) for cells in columns]
+        is_numeric = [all(_is_number(cell) or not _cell_text(cell) for cell in cells) for cells in columns]
+        tabulars.append(latex.format_tabular(header, texts, is_numeric))
+    return latex.format_fragment(tabulars, notes)
+
+
+def write_table(frame: pd.DataFrame, path: Path, overwrite: bool = True, typeset: str | None = None) -> None:
     """Write a data frame atomically.
 
     Args:
         frame: The table.
-        path: The destination. Its suffix, .csv or .parquet, selects the format.
+        path: The destination. Its suffix, .csv, .parquet or .tex, selects the format.
         overwrite: Whether an existing file may be replaced.
+        typeset: What `format_latex` makes of the table's displayed form. By default, a .tex file has the
+            frame's own columns.
     """
-    if path.suffix.lower() not in (".csv", ".parquet"):
-        raise EmgtorchError(f"{path}: a table is written as .csv or .parquet")
+    suffix = path.suffix.lower()
+    if suffix not in (".csv", ".parquet", ".tex"):
+        raise EmgtorchError(f"{path}: a table is written as .csv, .parquet or .tex")
     with atomic.writing(path, overwrite) as temporary:
-        if path.suffix.lower() == ".csv":
+        if suffix == ".csv":
             write_csv(frame, temporary)
+        elif suffix == ".tex":
+            table = Table([*map(str, frame.columns)], list(frame.itertuples(index=False, name=None)))
+            temporary.write_text(typeset or format_latex([table]), encoding="utf-8", newline="\n")
         else:
             import_optional("pyarrow", "formats")
             frame.to_parquet(temporary, index=False)
