@@ -7,18 +7,18 @@ from matplotlib.figure import Figure
 
 from emgtorch.cli.arguments import check_outputs, output_table
 from emgtorch.errors import EmgtorchError
+from emgtorch.filesystem.tables import format_latex
 from emgtorch.live.fitts import report as fitts
 from emgtorch.live.fitts.result import RESULT_FILE, FittsResult
 from emgtorch.plotting import figures
-from emgtorch.report.run_report import OPTIMISTIC_NOTICE, VALIDATION_NOTICE
-from emgtorch.runs.comparison import compare
+from emgtorch.plotting.comparison_figures import add_fitts_differences, plot_comparison
+from emgtorch.runs.comparison import STATISTICS_NOTE, compare
 from emgtorch.runs.formats import read_run_config
 from emgtorch.runs.naming import Run
 from emgtorch.runs.summary import read_summary
 from emgtorch.runtime.terminal import print_status, show_table
-from emgtorch.stats.intervals import MeanEstimate
 
-_STATISTICS_NOTE = "± is a 95% confidence interval. The p-values are corrected by Holm's method."
+_FITTS_NOTE = "Values are paired by target, so the results apply to these sessions only."
 
 
 def _load_runs(paths: list[Path]) -> list[Run]:
@@ -37,7 +37,7 @@ def _load_runs(paths: list[Path]) -> list[Run]:
 
 
 def _compare_fitts_tests(options: Namespace) -> Figure:
-    """Print the comparison of Fitts tests, paired by target, and return a figure of their times."""
+    """Print the comparison of Fitts tests, paired by target, and plot their differences and times."""
     if other_paths := [path for path in options.runs if not (path / RESULT_FILE).exists()]:
         raise EmgtorchError(
             f"{other_paths[0]} holds no fitts test, and a test compares only with other tests"
@@ -49,18 +49,21 @@ def _compare_fitts_tests(options: Namespace) -> Figure:
         raise EmgtorchError("--baseline is for training runs; name two tests to compare them")
     table = fitts.differences_table(tests)
     is_simulated = any(test.simulated for test in tests.values())
-    show_table(*fitts.metrics_table(tests), fitts.SIMULATED_USER_NOTE if is_simulated else "")
-    show_table(
-        *table,
-        f"{_STATISTICS_NOTE}\nValues are paired by target, so the results apply to these sessions only.",
-        n_key_columns=3,
-    )
-    for caveat in fitts.comparison_warnings(tests):
+    metrics = fitts.metrics_table(tests)
+    caveats = fitts.comparison_warnings(tests)
+    show_table(*metrics, fitts.SIMULATED_USER_NOTE if is_simulated else "")
+    show_table(*table, f"{STATISTICS_NOTE}\n{_FITTS_NOTE}", n_key_columns=3)
+    for caveat in caveats:
         print_status(f"warning: {caveat}")
     if options.output:
+        notes = [f"{STATISTICS_NOTE} {_FITTS_NOTE}", *(f"Warning: {caveat}." for caveat in caveats)]
         frame = table.frame()
-        output_table(frame.assign(data="simulated") if is_simulated else frame, options)
+        if is_simulated:
+            notes.append(fitts.SIMULATED_USER_NOTE)
+            frame = frame.assign(data="simulated")
+        output_table(frame, options, typeset=format_latex([metrics, table], notes))
     figure = fitts.times_figure(tests)
+    add_fitts_differences(figure, table)
     if is_simulated:
         figure.suptitle("simulated user", size="small", color="0.35")
     return figure
@@ -70,30 +73,18 @@ def _compare_runs(options: Namespace) -> Figure:
     """Print the comparison of training runs, paired by subject, and return a figure of their scores."""
     baseline_is_folder = options.baseline is not None and (Path(options.baseline) / "metrics.json").is_file()
     runs = _load_runs([*options.runs, *([Path(options.baseline)] if baseline_is_folder else [])])
-    score, scores_by_run, table, n_seeds = compare(
-        runs, str(Path(options.baseline)) if baseline_is_folder else options.baseline
-    )
-    first_summary = runs[0].summary
-    title = f"{len(first_summary.subjects)} subjects of {first_summary.data_title}"
-    mean_rows = []
-    for name, scores in scores_by_run.items():
-        estimate = MeanEstimate.from_scores(scores, score.minimum, score.maximum)
-        mean_rows.append([name, estimate.cell(score.scale, score.style), n_seeds[name]])
-    show_table(["model", score.heading, "seeds"], mean_rows, title)
-    show_table(*table, _STATISTICS_NOTE, n_key_columns=2)
-    for row in table.rows:
-        if table.header[-1] == "not comparable" and row[-1]:
-            print_status(f"warning: {row[0]} and {row[1]} are not comparable: {row[-1]}")
-    if any(run.summary.split.optimistic for run in runs):
-        print(OPTIMISTIC_NOTICE)
-    if any(run.summary.scored == "validation" for run in runs):
-        print(VALIDATION_NOTICE)
-    if all(name.startswith("seed=") for name in scores_by_run):
-        print_status("warning: these runs differ only in their seeds, so any difference is chance")
+    comparison = compare(runs, str(Path(options.baseline)) if baseline_is_folder else options.baseline)
+    show_table(*comparison.means_table, comparison.title)
+    show_table(*comparison.table, STATISTICS_NOTE, n_key_columns=2)
+    for (first, second, *_), caveat in zip(comparison.table.rows, comparison.caveats, strict=True):
+        if caveat:
+            print_status(f"warning: {first} and {second} are not comparable: {caveat}")
+    for notice in comparison.notices:
+        print(notice)
     if options.output:
-        output_table(table.frame(), options)
-    figure = figures.plot_paired_scores(scores_by_run, score.heading, score.scale)
-    figure.suptitle(figures.escape_label(title))
+        output_table(comparison.table.frame(), options, typeset=comparison.latex())
+    figure = plot_comparison(comparison)
+    figure.suptitle(figures.escape_label(comparison.title))
     return figure
 
 

@@ -10,7 +10,7 @@ from emgtorch.stats.intervals import MIN_SUBJECTS_FOR_INTERVAL, MeanEstimate
 
 _LABEL_WIDTH = 40  # Characters. A longer label is wrapped, so that it leaves room for the axes.
 _BREAK_AFTER = re.compile(r"[,=/_]|\.(?!\d)")  # Overrides and paths have no spaces to break at.
-_MARGIN_INCHES = 1.3  # The height of a panel's title and value axis.
+_MARGIN_INCHES = 1.1  # The height of a panel's title and value axis.
 _LINE_INCHES = 0.17  # The height of a line of text.
 _ROW_GAP_INCHES = 0.15
 
@@ -66,7 +66,12 @@ def label_rows(axes: Any, labels: Sequence[str]) -> None:
     axes.grid(axis="x", alpha=0.3)
 
 
-def panel_height(labels: Sequence[str], points_per_row: int = 1) -> float:
-    """Return the height in inches of a panel with a row for each of these wrapped labels."""
+def rows_height(labels: Sequence[str], points_per_row: int = 1) -> float:
+    """Return the height in inches of axes with a row for each of these wrapped labels."""
     n_lines = max(points_per_row, *(label.count("\n") + 1 for label in labels))
-    return _MARGIN_INCHES + len(labels) * (_ROW_GAP_INCHES + _LINE_INCHES * n_lines)
+    return len(labels) * (_ROW_GAP_INCHES + _LINE_INCHES * n_lines)
+
+
+def panel_height(labels: Sequence[str], points_per_row: int = 1) -> float:
+    """Return `rows_height` plus the room for a title and the value axis."""
+    return _MARGIN_INCHES + rows_height(labels, points_per_row)

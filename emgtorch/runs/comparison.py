@@ -7,12 +7,20 @@ from typing import NamedTuple
 
 from emgtorch.data.splits import Split
 from emgtorch.errors import EmgtorchError
-from emgtorch.filesystem.tables import Table
+from emgtorch.filesystem.tables import Table, format_latex
 from emgtorch.runs.external import is_pooled
 from emgtorch.runs.naming import Run, group_runs_by_setting
 from emgtorch.runs.summary import Summary, common_primary_score
+from emgtorch.stats.intervals import MeanEstimate
 from emgtorch.stats.significance import paired_differences
 from emgtorch.tasks.base import Score
+
+STATISTICS_NOTE = "± is a 95% confidence interval. The p-values are corrected by Holm's method."
+_OPTIMISTIC_NOTICE = "Scores from shuffled windows are optimistic: training and test sets share contractions."
+_VALIDATION_NOTICE = "Validation scores are for model selection. Their runs did not use the test set."
+_SEEDS_NOTICE = "These runs differ only in their seeds, so any difference is chance."
+_MAX_REPEATED_NAME_LENGTH = 18  # Two longer names leave too little room for a pair's result.
+_CAVEATS_HEADING = "not comparable"
 
 
 class Comparison(NamedTuple):
@@ -23,12 +31,65 @@ class Comparison(NamedTuple):
         values: Each setting's score for each subject, averaged over seeds.
         table: The paired tests, with one row per pair of settings.
         seeds: The number of seeds of each setting.
+        title: The subjects and the data set, as in "10 subjects of 3dc".
+        notices: What a reader must know of the scores, such as that they are from validation data.
     """
 
     score: Score
     values: dict[str, list[float]]
     table: Table
     seeds: dict[str, int]
+    title: str
+    notices: list[str]
+
+    @property
+    def means(self) -> dict[str, MeanEstimate]:
+        """Each setting's mean over subjects, with its interval."""
+        return {
+            name: MeanEstimate.from_scores(scores, self.score.minimum, self.score.maximum)
+            for name, scores in self.values.items()
+        }
+
+    @property
+    def means_table(self) -> Table:
+        """A row for each setting, with its mean and its number of seeds."""
+        rows = [
+            [name, mean.cell(self.score.scale, self.score.style), self.seeds[name]]
+            for name, mean in self.means.items()
+        ]
+        return Table(["model", self.score.heading, "seeds"], rows)
+
+    @property
+    def caveats(self) -> list[str]:
+        """For each row of `table`, why the pair is not comparable, or ""."""
+        has_caveats = self.table.header[-1] == _CAVEATS_HEADING
+        return [row[-1] if has_caveats else "" for row in self.table.rows]
+
+    @property
+    def short_names(self) -> dict[str, str]:
+        """What a paper calls each setting in a pair: its name, or its number if any name is long."""
+        if max(map(len, self.values)) <= _MAX_REPEATED_NAME_LENGTH:
+            return {name: name for name in self.values}
+        return {name: f"({number})" for number, name in enumerate(self.values, 1)}
+
+    @property
+    def full_names(self) -> list[str]:
+        """Each setting's name, after the number that `short_names` gives it, if any."""
+        return [name if name == short else f"{short} {name}" for name, short in self.short_names.items()]
+
+    def latex(self) -> str:
+        """Typeset the means and the tests. The caveats become numbered notes, which need less width."""
+        means_header, means_rows = self.means_table
+        means_rows = [[name, *row[1:]] for name, row in zip(self.full_names, means_rows, strict=True)]
+        header = self.table.header
+        rows = [[self.short_names[a], self.short_names[b], *cells] for a, b, *cells in self.table.rows]
+        notes = [f"Means over {self.title}. Each difference is first minus second. {STATISTICS_NOTE}"]
+        if distinct_caveats := list(dict.fromkeys(filter(None, self.caveats))):
+            numbers = {caveat: number for number, caveat in enumerate(distinct_caveats, 1)}
+            header = [*header[:-1], "note"]
+            rows = [[*cells, numbers.get(caveat, "")] for *cells, caveat in rows]
+            notes += [f"Note {number}. Not comparable: {caveat}." for caveat, number in numbers.items()]
+        return format_latex([Table(means_header, means_rows), Table(header, rows)], [*notes, *self.notices])
 
 
 def _without_training_limits(split: Split) -> Split:
@@ -137,11 +198,18 @@ def compare(runs: Sequence[Run], baseline: str | None = None) -> Comparison:
         ", ".join(_find_caveats(settings[row[0]][0].summary, settings[row[1]][0].summary)) for row in rows
     ]
     if any(caveats):
-        header = [*header, "not comparable"]
+        header = [*header, _CAVEATS_HEADING]
         rows = [[*row, caveat] for row, caveat in zip(rows, caveats, strict=True)]
+    notices = {
+        _OPTIMISTIC_NOTICE: any(run.summary.split.optimistic for run in runs),
+        _VALIDATION_NOTICE: any(run.summary.scored == "validation" for run in runs),
+        _SEEDS_NOTICE: all(name.startswith("seed=") for name in settings),
+    }
     return Comparison(
         first.scores[score_name],
         values,
         Table(header, rows),
         {name: len(setting_runs) for name, setting_runs in settings.items()},
+        f"{len(first.subjects)} subjects of {first.data_title}",
+        [notice for notice, applies in notices.items() if applies],
     )

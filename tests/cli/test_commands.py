@@ -108,6 +108,10 @@ def test_compare_pairs_runs_by_subject(train, command, tmp_path):
     command("compare", "htd_lda", "ar5_lda", "-o", "pairs.csv")
     assert pd.read_csv("pairs.csv")["difference (points)"][0] == pytest.approx(100 * (first - second))
     assert (tmp_path / "comparison.png").exists()
+    command("compare", "htd_lda", "ar5_lda", "-o", "pairs.tex")
+    assert "htd\\_lda & ar5\\_lda & $" in (tmp_path / "pairs.tex").read_text(encoding="utf-8")
+    with pytest.raises(SystemExit, match="exists"):
+        command("compare", "htd_lda", "ar5_lda", "-o", "pairs.tex")
     train("model=htd_lda", folder="fewer")
     with pytest.raises(SystemExit, match="cannot be paired"):
         command("compare", "htd_lda", "fewer")

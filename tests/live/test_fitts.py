@@ -111,6 +111,9 @@ def test_adaptation_restores_control_after_armband_rotation(models, command):
     expected = read_scores("turned")["completion_rate"] - read_scores("R&D adapted")["completion_rate"]
     assert (first.targets, first.data) == (6, "simulated")
     assert first.difference == pytest.approx(expected)
+    command("compare", "turned", "R&D adapted", "-o", "differences.tex")
+    typeset = Path("differences.tex").read_text(encoding="utf-8")
+    assert r"turned & R\&D adapted" in typeset and "The user is simulated" in typeset
 
 
 def test_regressor_completes_test_and_saved_signal_reproduces_decisions(models, command):

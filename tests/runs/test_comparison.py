@@ -119,3 +119,14 @@ def test_baseline_is_selected_by_name_or_folder(baseline):
 def test_ambiguous_or_unknown_baseline_lists_candidates(baseline, last):
     with pytest.raises(EmgtorchError, match=f"must name one of: lda window.length_ms=100; .*{last}$"):
         compare(make_sweep(), baseline)
+
+
+def test_latex_has_the_means_the_tests_and_their_caveats():
+    long_name = "a_name_that_is_too_long_to_repeat"
+    runs = [make_run(long_name, [0.6, 0.7, 0.8]), make_run("b", [0.7, 0.9, 0.8], scored="validation")]
+    text = compare(runs).latex()
+    assert r"(2) b & $80.0$ (range $70.0$ to $90.0$) & $1$ \\" in text
+    margin = stats.t.ppf(0.975, 2) * stats.sem([-10, -20, 0])
+    assert rf"(1) & (2) & ${{-}}10.0$ $\pm$ ${margin:.1f}$ & $0.23$ & $0.5$ & $1$ \\" in text
+    assert "Note 1. Not comparable: validation against test." in text
+    assert "Validation scores are for model selection" in text
