@@ -90,19 +90,17 @@ class _HeadAwareLoader(ConfigLoaderImpl):
         parsed = OverridesParser.create().parse_overrides(overrides)
         if validate_sweep_overrides:
             self.validate_sweep_overrides_legal(parsed, run_mode, from_shell)
-        others = [
-            text for text, override in zip(overrides, parsed, strict=True) if not _concerns_head(override)
-        ]
-        config = super().load_configuration(config_name, others, run_mode, from_shell, False)
-        _record_overrides(config, parsed)
-        head_overrides = _choices_first(
-            [o for o in parsed if _concerns_head(o) and not o.is_sweep_override()]
+        others = [str(override.input_line) for override in parsed if not _concerns_head(override)]
+        config = super().load_configuration(
+            config_name, others, run_mode, from_shell, validate_sweep_overrides=False
         )
+        _record_overrides(config, parsed)
+        head_overrides = [item for item in parsed if _concerns_head(item) and not item.is_sweep_override()]
         if not isinstance(config.get("model"), DictConfig):  # The job reports this.
             return config
         was_chosen = any(override.key_or_group == HEAD_KEY for override in head_overrides)
         with concise_messages(exits=False), open_dict(config.model):
-            for override in head_overrides:
+            for override in _choices_first(head_overrides):
                 with _ignore_mismatch() if run_mode == RunMode.MULTIRUN else nullcontext():
                     prepare_override(config, override, was_chosen)
                     self._apply_overrides_to_config([override], config)
