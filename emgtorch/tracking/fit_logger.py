@@ -1,7 +1,10 @@
 """A Lightning logger for W&B that sends all metrics through a `GuardedRun`, also from DDP processes."""
 
+import functools
+import json
 import multiprocessing
 import threading
+from argparse import Namespace
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from operator import methodcaller
@@ -42,6 +45,10 @@ def _forward_calls(receiver: Any, run: GuardedRun) -> None:
             run.submit(receiver.recv())
 
 
+def _update_hparams(run: Any, hparams: Mapping[str, Any]) -> None:
+    run.config.update({"hparams": hparams}, allow_val_change=True)
+
+
 class FitLogger(WandbLogger):
     """A `WandbLogger` for the training of one network.
 
@@ -74,10 +81,17 @@ class FitLogger(WandbLogger):
         self._trainer = model.trainer
         self._labels["pass"] = "validation" if model.trainer.enable_validation else "final"
 
+    @rank_zero_only
+    def log_hyperparams(self, params: dict[str, Any] | Namespace) -> None:
+        """Store a module's hyperparameters under "hparams", so that its `seed` cannot replace the job's."""
+        if values := vars(params) if isinstance(params, Namespace) else dict(params):
+            hparams = json.loads(json.dumps(values, skipkeys=True, default=str))
+            self.experiment.submit(functools.partial(_update_hparams, hparams=hparams))
+
     def _define(self, keys: Iterable[str], **options: Any) -> None:
         """Define each new key by name, as a wildcard would also catch the keys of a user's own run."""
         for key in keys:
-            if key not in self._defined_keys and "*" not in key:
+            if key not in self._defined_keys and "*" not in key:  # W&B would read it as a wildcard.
                 self._defined_keys.add(key)
                 # The last value is that of whichever fit came last, so it is no summary of the run.
                 self.experiment.submit(methodcaller("define_metric", key, summary="none", **options))

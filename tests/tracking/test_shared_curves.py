@@ -1,6 +1,7 @@
 """W&B curves under keys that all subjects and folds share."""
 
 from types import SimpleNamespace
+from unittest import mock
 
 import lightning
 import pytest
@@ -23,7 +24,7 @@ class RecordingRun:
     def __init__(self):
         self.rows = []
         self.definitions = {}
-        self.config = {}
+        self.config = mock.Mock()
 
     def log(self, row):
         self.rows.append(row)
@@ -54,6 +55,14 @@ def test_rows_without_an_epoch_get_the_trainers_and_media_is_not_repeated():
     assert (run.rows[0]["lr-AdamW"], run.rows[0]["epoch"], run.rows[0]["fit/pass"]) == (0.1, 7, "final")
     assert run.rows[1] == {"everyone/fit 1/filters": ["an image"]}
     assert run.definitions["lr-AdamW"] == {"step_metric": "epoch", "summary": "none"}
+
+
+def test_hyperparameters_of_a_module_do_not_replace_the_jobs_config():
+    run = RecordingRun()
+    evaluation_logger = EvaluationLogger(lambda: run)
+    evaluation_logger.make_fit_logger("everyone").log_hyperparams({"seed": 7, "activation": abs})
+    evaluation_logger.flush()
+    assert run.config.update.call_args.args == ({"hparams": {"seed": 7, "activation": str(abs)}},)
 
 
 def test_mean_loss_keeps_the_last_value_of_a_subject_that_stopped_early():
