@@ -155,7 +155,7 @@ def plot_score_against(key: str, settings: Sequence[SweptSetting]) -> Figure:
     height += _LEGEND_LINE_INCHES * legend_lines / len(panels)
     figure, all_axes = figures.make_panels(len(panels), (width, height), columns=1)
 
-    legend = {}
+    legend: dict[str, Any] = {}
     for axes, (score_label, members) in zip(all_axes, panels.items(), strict=True):
         series = _group_into_series(key, members, unit)
         scale = members[0].score.scale
@@ -171,5 +171,7 @@ def plot_score_against(key: str, settings: Sequence[SweptSetting]) -> Figure:
         handles, labels = axes.get_legend_handles_labels()
         legend |= dict(zip(labels, handles, strict=True))
     if legend:
-        figure.legend(legend.values(), legend, frameon=False, fontsize="small", loc="outside lower center")
+        figure.legend(
+            legend.values(), legend.keys(), frameon=False, fontsize="small", loc="outside lower center"
+        )
     return figure
