@@ -98,6 +98,16 @@ class MappedStore(Store):
         strides = tuple(math.prod(sizes) * dtype.itemsize for sizes in inner_shapes)
         return cls(file, shape, dtype, offset, strides)
 
+    @classmethod
+    def from_memmap(cls, view: np.memmap, file: StampedFile) -> "MappedStore":
+        """Describe the part of `file` that a NumPy memory map, or any view of one, covers."""
+        root: Any = view
+        while isinstance(root.base, np.ndarray):
+            root = root.base
+        # A view inherits the `offset` of the whole map, so its own position comes from its address.
+        offset = root.offset + view.ctypes.data - root.ctypes.data
+        return cls(file, view.shape, view.dtype, offset, view.strides)
+
     def field(self, name: str) -> "MappedStore":
         """Return one field of a structured array."""
         assert self.dtype.fields is not None

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from emgtorch.data.disk_arrays import DiskArray, StampedFile, Store
+from emgtorch.data.disk_arrays import DiskArray, MappedStore, StampedFile, Store
 from emgtorch.data.read_only import ReadOnlyTensor
 from emgtorch.kernels.playable import operation_name
 
@@ -95,6 +95,14 @@ class _StoredChannels:
     factors: Sequence[float] | None = None
     mapped_file: StampedFile | None = None
     """The file behind rows that the user memory-mapped. A `DiskArray` checks its file itself."""
+
+    def __reduce__(self) -> Any:
+        """Pickle a user's memory map as a reference to its file, so that a worker gets no copy of it."""
+        rows, file = self.rows, self.mapped_file
+        # With mode "c", the map may hold changes that the file lacks.
+        if file and file.path.exists() and all(getattr(row, "mode", "c") != "c" for row in rows):
+            rows = [DiskArray.from_store(MappedStore.from_memmap(row, file)) for row in rows]
+        return _StoredChannels, (rows, self.max_gap, self.factors, file)
 
     @functools.cached_property
     def _block(self) -> _ChannelBlock | None:

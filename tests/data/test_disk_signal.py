@@ -126,3 +126,21 @@ def test_reading_a_file_that_has_changed_raises(tmp_path):
         file.write(b"more")
     with pytest.raises(EmgtorchError, match=r"x\.raw has changed"):
         signal.sum()
+
+
+@pytest.mark.parametrize("view", [np.s_[:, :], np.s_[1:, 100:], np.s_[::-1, ::2]], ids=str)
+@pytest.mark.parametrize("time_first", [False, True])
+def test_a_pickled_memory_map_refers_to_its_file(time_first, view, tmp_path):
+    samples = np.random.default_rng(0).normal(size=(3, 20_000)).astype(np.float32)
+    np.save(tmp_path / "signal.npy", samples.T.copy() if time_first else samples)
+    mapped = np.load(tmp_path / "signal.npy", mmap_mode="r")
+    pickled = pickle.dumps(DiskSignal.from_memmap((mapped.T if time_first else mapped)[view])[:, 7:])
+    assert len(pickled) < samples.nbytes / 20
+    np.testing.assert_array_equal(pickle.loads(pickled).load(), samples[view][:, 7:])
+
+
+def test_a_pickled_copy_on_write_map_keeps_its_changes(tmp_path):
+    np.save(tmp_path / "signal.npy", np.zeros((2, 100), np.float32))
+    mapped = np.load(tmp_path / "signal.npy", mmap_mode="c")
+    mapped += 1
+    assert pickle.loads(pickle.dumps(DiskSignal.from_memmap(mapped))).load().eq(1).all()
