@@ -1,7 +1,7 @@
 """`Augment`, the public module that applies the augmentations of `augmentations.py`."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
@@ -53,6 +53,10 @@ class Augment(nn.Module):
             raise EmgtorchError(f"the layout {layout} needs the number of channels; give channels=")
         self._channels = channels
         self.steps = build_augmenter(augment, parse_layout(layout, channels or 1))
+
+    if TYPE_CHECKING:  # `nn.Module.__call__` takes and returns anything.
+
+        def __call__(self, windows: Tensor) -> Tensor: ...  # noqa: D102
 
     def _check_windows(self, windows: Tensor) -> None:
         if not isinstance(windows, Tensor) or not windows.is_floating_point():

@@ -85,3 +85,19 @@ result = emgtorch.evaluate(decoder, data, "kfold", progress=False)
 assert_type(result.accuracy, float)
 assert_type(result.models["1"], emgtorch.Decoder)
 emgtorch.DataModule(data, "kfold", batch_size=8, num_workers=0).train_dataloader()
+
+# A user's own training loop.
+unlabelled = emgtorch.Dataset.from_arrays(signals, fs=1000.0)
+assert_type(unlabelled.is_unlabelled, bool)
+module = emgtorch.DataModule(
+    unlabelled,
+    preprocess=["notch", {"butterworth": {"low": 20}}],
+    batch_info=True,
+    validation=False,
+    sampler=lambda train: torch.utils.data.WeightedRandomSampler([1.0] * len(train.y), 8),
+    collate_fn=torch.utils.data.default_collate,
+)
+assert_type(module.train_subjects, list[str])
+emgtorch.DataModule(unlabelled, batch_sampler=[[0, 1], [2]])
+augment = emgtorch.Augment(["turn", {"gain": {"spread": 0.1}}], layout="ring", channels=4)
+assert_type(augment(torch.randn(2, 4, 200)), Tensor)
