@@ -107,6 +107,7 @@ class Counter(lightning.LightningModule):
         return torch.optim.SGD(self.parameters(), lr=0)
 
 
+@pytest.mark.filterwarnings("ignore:Total length of `list` across ranks is zero")
 def test_a_trainer_fits_without_validation_and_predicts_in_order(data):
     module = DataModule(
         data, "subject", validation=False, batch_info=True, sampler=torch.utils.data.RandomSampler
