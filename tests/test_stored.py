@@ -14,6 +14,7 @@ from conftest import assert_close
 
 import emgtorch
 from emgtorch.live.fitts.result import METRICS, FittsResult
+from emgtorch.runs.choices import read_candidate_scores
 from emgtorch.runs.summary import read_summary
 
 FORMAT_1, FORMAT_2, FORMAT_3, FORMAT_4 = (
@@ -132,6 +133,18 @@ def test_fine_tuning_keeps_the_stored_gesture_tcn_architecture(version, n_member
 def test_run_summary_loads(format_folder):
     stored = json.loads((format_folder / "run/metrics.json").read_text(encoding="utf-8"))
     assert read_summary(format_folder / "run").estimate("accuracy").mean == pytest.approx(stored["accuracy"])
+
+
+def test_format_5_nested_run_keeps_its_choices():
+    folder = FORMAT_1.with_name("format_5") / "run"
+    stored = json.loads((folder / "metrics.json").read_text(encoding="utf-8"))["subjects"]["1"]["choices"]
+    choices = read_summary(folder).subjects["1"].choices
+    assert [(c.chosen, c.inner_scores) for c in choices] == [(c["chosen"], c["inner_scores"]) for c in stored]
+    job_scores = [
+        fold.scores["accuracy"] for fold in read_candidate_scores(folder.with_name("job"), "1").folds
+    ]
+    assert job_scores == [choice.inner_scores["model.head=lda"] for choice in choices] != []
+    assert read_summary(FORMAT_4 / "run").choices == []
 
 
 def test_format_1_fitts_result_loads():

@@ -6,7 +6,7 @@ same pipeline that `predict` uses, and pools the windows of all folds into the s
 
 import hashlib
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -91,23 +91,50 @@ class CrossValidator:
         self.model = model
         self.data = data
         self.plan = plan
-        self._last_fit: tuple[Sequence[Trial], Any] | None = None
+        self._last_fit: tuple[Model, Sequence[Trial], Any] | None = None
 
-    def fit(self, data: Dataset, context: FitContext) -> Any:
-        """Fit a copy of the model, or return the last one if it was fitted on the same trials.
+    @property
+    def tests_sessions(self) -> bool:
+        """Whether test trials are streamed by session, with calibration trials set aside or adapted on."""
+        holds_out_sessions = self.plan.split.name in ("later", "session", "subject")
+        return (self.data.protocol.set_aside and holds_out_sessions) or self.plan.adapt != "none"
+
+    def check(self) -> None:
+        """Refuse, before any fit, what would otherwise fail only after a long time."""
+
+    def fit(self, model: Model, data: Dataset, context: FitContext) -> Any:
+        """Fit a copy of a model, or return the last copy if it was fitted on the same trials.
 
         Args:
+            model: The model to copy.
             data: The training data. Fits on a subset of windows (`window_mask`) are never cached.
             context: The seed, logger and checkpoint folder of the fit.
 
         Returns:
             The fitted copy.
         """
-        if data.window_mask is None and self._last_fit and self._last_fit[0] == data.trials:
-            return self._last_fit[1]
-        fitted = fitted_copy(self.model, data, self.plan.device, context)
-        self._last_fit = (data.trials, fitted) if data.window_mask is None else None
+        if data.window_mask is None and self._last_fit and self._last_fit[:2] == (model, data.trials):
+            return self._last_fit[2]
+        fitted = fitted_copy(model, data, self.plan.device, context)
+        self._last_fit = (model, data.trials, fitted) if data.window_mask is None else None
         return fitted
+
+    def fit_fold(self, index: int, data: Dataset, context: FitContext) -> Any:
+        """Fit the model of the current subject's fold with this index, on that fold's training data."""
+        return self.fit(self.model, data, context)
+
+    def model_to_refit(self, results: Iterable[SubjectResult]) -> Model:
+        """Return the model to fit on all the data of the subjects with these results, after their tests."""
+        return self.model
+
+    def make_folds(self, subject: str) -> list[Fold]:
+        """Make a subject's folds, and check that each can be trained on and does not leak."""
+        window_s = self.model.config.windowing(self.data).length_ms / 1000
+        folds = self.plan.split.of(self.data, subject, window_s)
+        for fold in folds:
+            self.model.task_type.check_fold(fold, subject)
+            check_no_test_leakage(self.model.config, fold.test)
+        return folds
 
     def _shuffled_masks(self, trials: Sequence[Trial]) -> Iterator[Tensor]:
         """Yield a mask (windows,) of the test windows of each stratified fold of the shuffled split.
@@ -246,22 +273,23 @@ class CrossValidator:
         Returns:
             The folds, the last fold's model and the predictions, to be passed to `score`.
         """
-        window_s = self.model.config.windowing(self.data).length_ms / 1000
-        outcome = SubjectOutcome(self.plan.split.of(self.data, subject, window_s))
-        for fold in outcome.folds:
-            self.model.task_type.check_fold(fold, subject)
-            check_no_test_leakage(self.model.config, fold.test)
-        holds_out_sessions = self.plan.split.name in ("later", "session", "subject")
-        has_calibration_trials = self.data.protocol.set_aside and holds_out_sessions
-        for fold_data in self._iterate_folds(outcome.folds):
-            outcome.model = self.fit(fold_data.train, context)
+        outcome = SubjectOutcome(self.make_folds(subject))
+        for index, fold_data in enumerate(self._iterate_folds(outcome.folds)):
+            outcome.model = self.fit_fold(index, fold_data.train, context)
             if self.model.task_type.tests_whole_trials:
                 self._test_whole_trials(fold_data, outcome)
-            elif has_calibration_trials or self.plan.adapt != "none":
+            elif self.tests_sessions:
                 self._test_sessions(fold_data, outcome)
             else:
                 self._test_trials(fold_data, outcome)
         return outcome
+
+    def check_scorable(self, predictions: Predictions, subject: str) -> None:
+        """Raise if a subject has too few test windows to compute the task's metrics."""
+        if len(predictions.truth) < self.model.task_type.min_test_windows:
+            raise EmgtorchError(
+                f"subject {subject} has no usable test window; see the warnings, or change the split"
+            )
 
     def score(self, outcome: SubjectOutcome, subject: str) -> FinishedSubject:
         """Compute a subject's scores from the pooled predictions of all folds.
@@ -286,10 +314,7 @@ class CrossValidator:
         if n_left_out:
             n_total = n_left_out + len(predictions.truth)
             warn(f"subject {subject}: left out {n_left_out} of {n_total} test windows with missing values")
-        if len(predictions.truth) < task.min_test_windows:
-            raise EmgtorchError(
-                f"subject {subject} has no usable test window; see the warnings, or change the split"
-            )
+        self.check_scorable(predictions, subject)
 
         def main_score(windows: Predictions) -> float:
             return task.score(windows, pipeline, control).scores[task.main_score]
@@ -346,7 +371,9 @@ class CrossValidator:
             scores[modality] = result.scores[self.model.task_type.main_score]
         return scores
 
-    def final_model(self, outcome: SubjectOutcome, subject: str, context: FitContext) -> Any:
+    def final_model(
+        self, outcome: SubjectOutcome, result: SubjectResult, subject: str, context: FitContext
+    ) -> Any:
         """Return the model to save for a subject.
 
         If the split has several folds, the model is refitted on all of the subject's trials. With a single
@@ -354,6 +381,7 @@ class CrossValidator:
 
         Args:
             outcome: The return value of `test`.
+            result: The subject's result, from `score`.
             subject: The subject that was tested.
             context: The seed, logger and checkpoint folder of any refit.
 
@@ -361,7 +389,7 @@ class CrossValidator:
             A fitted model.
         """
         if len(outcome.folds) > 1 or self.plan.split.optimistic:
-            return self.fit(self.data.side(self.data.of(subject)), context)
+            return self.fit(self.model_to_refit([result]), self.data.side(self.data.of(subject)), context)
         return outcome.model
 
 

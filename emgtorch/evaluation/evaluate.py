@@ -1,7 +1,6 @@
 """`emgtorch.evaluate`, which cross-validates a model on each subject of a data set."""
 
 import functools
-import hashlib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
@@ -12,27 +11,25 @@ import torch
 
 from emgtorch.data.dataset import Dataset
 from emgtorch.data.splits import Split
-from emgtorch.data.trial import Trial
 from emgtorch.data.windowing import Windowing
-from emgtorch.errors import EmgtorchError, record_warnings, warn
+from emgtorch.errors import record_warnings
+from emgtorch.evaluation.candidates import check_can_be_saved, config_of_run, list_models, prepare_candidates
 from emgtorch.evaluation.cross_validation import CrossValidator
-from emgtorch.evaluation.plan import AdaptationMode, Plan, Tune, resolve_split
+from emgtorch.evaluation.nested import Candidate, NestedValidator
+from emgtorch.evaluation.plan import AdaptationMode, Plan, Tune, resolve_split, with_rest
+from emgtorch.evaluation.provenance import Provenance
 from emgtorch.evaluation.result import Result, log_result, write_model, write_run
-from emgtorch.evaluation.run_config import build_run_config, hash_user_code
 from emgtorch.evaluation.tuning import hold_out_test_set, make_validation_split
-from emgtorch.filesystem.managed_folder import ManagedFolder, safe_file_name
+from emgtorch.filesystem.managed_folder import ManagedFolder
 from emgtorch.heads.context import FitContext
-from emgtorch.heads.registry import make_head
 from emgtorch.kernels.backend import backend_for
-from emgtorch.models import storage
-from emgtorch.models.model import Model, check_model_supports, with_config
-from emgtorch.options.validation import to_json_types
+from emgtorch.models.model import Model
 from emgtorch.pipeline.cache import memory_cache
 from emgtorch.runs.folder import CHECKPOINT_DIR, open_run_folder
+from emgtorch.runs.naming import nested_title
 from emgtorch.runs.summary import FinishedSubject, Summary, read_subject, write_subject
 from emgtorch.runtime import process_group
 from emgtorch.runtime.devices import default_torch_modes, resolve_device
-from emgtorch.runtime.fingerprint import NOT_INSPECTABLE
 from emgtorch.runtime.terminal import track
 from emgtorch.tasks.base import Control, Task
 from emgtorch.tracking.tracker import EvaluationLogger
@@ -45,15 +42,7 @@ if TYPE_CHECKING:
 _M = TypeVar("_M", bound=Model)
 EVERYONE = "everyone"
 """The name of the model that the split "subject" fits on all subjects."""
-_UNKNOWN_FINGERPRINT = "unknown"  # The stored fingerprint of a model that cannot be inspected.
 _REST_FROM_PROTOCOL: Any = object()  # The default of `rest`, since None means that there is no rest class.
-
-
-def _data_digest(trials: Sequence[Trial]) -> str:
-    """Hash the trials' samples, labels, repetitions and sessions."""
-    return hashlib.sha256(
-        repr([(t.digest, t.label, t.repetition, t.session) for t in trials]).encode()
-    ).hexdigest()
 
 
 @contextmanager
@@ -85,83 +74,17 @@ class _Evaluation:
     """
 
     def __init__(
-        self, model: Model, data: Dataset, plan: Plan, folder: ManagedFolder | None, logger: EvaluationLogger
+        self,
+        validator: CrossValidator,
+        provenance: Provenance,
+        folder: ManagedFolder | None,
+        logger: EvaluationLogger,
     ) -> None:
-        self.logger = logger
-        self.validator = CrossValidator(model, data, plan)
+        self.validator = validator
+        self.provenance = provenance
         self.folder = folder
+        self.logger = logger
         self.models: dict[str, Model] = {}
-        self._fingerprint = model.config.fingerprint()
-
-    def _digest(self, subject: str) -> str:
-        """Hash the data and the user's code that a subject's result depends on."""
-        data = self.validator.data
-        across_subjects = self.validator.plan.split.name == "subject"
-        digest = _data_digest(data.trials if across_subjects else data.of(subject))
-        code_digests = hash_user_code(self.validator.model.config)
-        return hashlib.sha256(repr((digest, code_digests)).encode()).hexdigest() if code_digests else digest
-
-    def _protocol(self, subject: str) -> dict[str, Any]:
-        """Collect the metadata, other than the samples, that a subject's result depends on."""
-        data = self.validator.data
-        first_trial = data.of(subject)[0]
-        recordings = [*first_trial.signals.values(), *filter(None, [first_trial.targets])]
-        return {
-            "layout": self.validator.model.config.resolve_layout(data),
-            **{
-                name: to_json_types(getattr(data.protocol, name))
-                for name in ("set_aside", "untested", "trained_on")
-            },
-            "background": [
-                [Trial({"": background}, "", "", 1).digest for background in subset]
-                for subset in data.background
-            ],
-            "modalities": list(first_trial.signals),
-            "channels": [recording.channels for recording in recordings],
-            "units": [recording.units for recording in recordings],
-        }
-
-    def _check_resumable(self, folder: ManagedFolder, subject: str, finished: FinishedSubject) -> None:
-        """Raise if a stored result was computed from other data or code, and so cannot be reused."""
-        advice = f"{folder.advice}, or add overwrite=true"
-        if None in hash_user_code(self.validator.model.config):
-            raise EmgtorchError(f"{folder.path} holds a run whose parts may have been edited since; {advice}")
-        if finished.result.data != self._digest(subject):
-            raise EmgtorchError(
-                f"{folder.path} holds a run on other recordings of subject {subject}, "
-                f"or with different custom code; {advice}"
-            )
-        stored = finished.result.protocol
-        current = self._protocol(subject)
-        model_folder = folder.path / "models" / safe_file_name(subject)
-        if not stored and model_folder.is_dir():
-            # Before format 3, only the saved model records the layout.
-            stored = {"layout": storage.read_model(model_folder).description["layout"]}
-        self._check_fingerprint(folder, finished.result.fingerprint, advice)
-        if changed := [name for name, value in stored.items() if current[name] != value]:
-            raise EmgtorchError(f"{folder.path} holds a run whose data had another {changed[0]}; {advice}")
-
-    def _check_fingerprint(self, folder: ManagedFolder, stored: str | None, advice: str) -> None:
-        """Raise if the fingerprint of the user's objects has changed.
-
-        The stored config holds only the names and plain options of an optimizer, a loss or an augmentation.
-        """
-        config = self.validator.model.config
-        if self._fingerprint is None or stored == _UNKNOWN_FINGERPRINT:
-            raise EmgtorchError(
-                f"{folder.path} holds a run that cannot be reused, as {NOT_INSPECTABLE}; {advice}"
-            )
-        if stored is None:
-            if config.training_settings.describe() or any(map(callable, config.augment)):
-                warn(
-                    f"{folder.path} is from a release that recorded only the names and plain options of the "
-                    "training's objects; if you have changed them since, add overwrite=true"
-                )
-        elif stored != self._fingerprint:
-            raise EmgtorchError(
-                f"{folder.path} holds a run with another optimizer, loss, callback, augmentation or other "
-                f"object of yours; {advice}"
-            )
 
     def store_model(self, name: str, model: Model) -> None:
         """Write a fitted model to the run folder, or keep it in memory if there is no folder."""
@@ -174,7 +97,7 @@ class _Evaluation:
         """Load a subject's stored result, if there is one."""
         finished = read_subject(self.folder, subject) if self.folder else None
         if self.folder and finished:
-            self._check_resumable(self.folder, subject, finished)
+            self.provenance.check_resumable(self.folder, subject, finished.result)
         return finished
 
     def evaluate_subject(self, subject: str) -> FinishedSubject:
@@ -190,15 +113,9 @@ class _Evaluation:
             outcome = validator.test(subject, context)
             result, predictions = validator.score(outcome, subject)
             if not validator.plan.scores_validation:
-                self.store_model(subject, validator.final_model(outcome, subject, context))
+                self.store_model(subject, validator.final_model(outcome, result, subject, context))
                 result = replace(result, alone=validator.score_single_modalities(subject, context))
-        result = replace(
-            result,
-            data=self._digest(subject),
-            protocol=self._protocol(subject),
-            fingerprint=self._fingerprint or _UNKNOWN_FINGERPRINT,
-            warnings=warnings,
-        )
+        result = replace(result, **self.provenance.fields(subject), warnings=warnings)
         finished = FinishedSubject(result, predictions)
         if self.folder:
             write_subject(self.folder, subject, finished)
@@ -240,7 +157,7 @@ def build_summary(
 
 @default_torch_modes()
 def run_plan(
-    model: Model,
+    model: Model | Sequence[Candidate],
     data: Dataset,
     plan: Plan,
     folder: ManagedFolder | None,
@@ -250,7 +167,7 @@ def run_plan(
     """Run an evaluation whose arguments are already validated.
 
     Args:
-        model: The model to cross-validate. It is not modified.
+        model: The model to cross-validate, or the candidates of a nested plan. None is modified.
         data: The data set, already trimmed.
         plan: The split, adaptation mode, postprocessing, seed and device.
         folder: An open run folder to write to and resume from, or None to keep the models in memory.
@@ -260,23 +177,28 @@ def run_plan(
     Returns:
         The result, as for `evaluate`.
     """
+    candidates = [Candidate("", model)] if isinstance(model, Model) else model
+    model = candidates[0].model
     if folder:
-        # Refuse a model that cannot be saved before training it.
-        storage.serialise_description(
-            model.config.front_end(data).describe() | {"head": make_head(model.config.head).spec}
-        )
-    config = build_run_config(model.config, data, plan)
+        for candidate in candidates:
+            check_can_be_saved(candidate.model, data)
+    config = config_of_run(candidates, data, plan)
     if plan.scores_validation:
         window_s = model.config.windowing(data).length_ms / 1000
         data, inner_split = make_validation_split(plan.split, data, window_s)
         plan = replace(plan, split=inner_split)
-    elif plan.tune:
+    elif plan.tune == "test":
         plan = replace(plan, split=hold_out_test_set(plan.split, data))
-    evaluation = _Evaluation(model, data, plan, folder, logger or EvaluationLogger(lambda: None))
+    validator = (
+        NestedValidator(candidates, data, plan) if plan.is_nested else CrossValidator(model, data, plan)
+    )
+    provenance = Provenance([candidate.model.config for candidate in candidates], data, plan.split)
+    evaluation = _Evaluation(validator, provenance, folder, logger or EvaluationLogger(lambda: None))
     subjects = plan.split.tested_subjects(data)
     across_subjects = plan.split.name == "subject"
     with record_warnings() as warnings:
         model.task_type.check_data(data, plan.split, plan.control)
+        validator.check()
     # Across subjects, every fit reads the same trials, so their features are cached for the entire run.
     with memory_cache() if across_subjects else nullcontext():
         finished = {
@@ -285,9 +207,11 @@ def run_plan(
         }
         if across_subjects and EVERYONE not in subjects and not plan.scores_validation:
             with run_context(folder, evaluation.logger, EVERYONE, plan.seed) as context:
-                evaluation.store_model(EVERYONE, evaluation.validator.fit(data, context))
+                refitted = validator.model_to_refit(evaluated.result for evaluated in finished.values())
+                evaluation.store_model(EVERYONE, validator.fit(refitted, data, context))
+    name = nested_title(len(candidates)) if plan.is_nested else model.config.title
     summary = build_summary(
-        model.task_type, model.config.title, model.config.windowing(data), data, plan, finished, warnings
+        model.task_type, name, model.config.windowing(data), data, plan, finished, warnings
     )
     result = Result(summary, finished, evaluation.models, config)
     if folder:
@@ -298,7 +222,7 @@ def run_plan(
 
 
 def evaluate(
-    model: _M,
+    model: _M | Sequence[_M],
     data: Dataset,
     split: str | Mapping[str, Any] | Split | None = None,
     *,
@@ -326,14 +250,15 @@ def evaluate(
     beside the accuracy.
 
     Args:
-        model: A `Decoder`, `Regressor` or `Detector`, fitted or not.
+        model: A `Decoder`, `Regressor` or `Detector`, fitted or not; or with `tune="nested"`, a list of them.
         data: A data set from `load_dataset` or `Dataset.from_arrays`.
         split: A file of conf/split, such as "kfold", "session" or "subject"; or settings like
             {"name": "holdout", "test": [3]}. The default is the data set's protocol.
         adapt: The adaptation mode to test: "stream", "unlabelled" or "labelled". Others are reported
             beside it.
         tune: For hyperparameter tuning. True scores validation data only, and keeps no model. "test" then
-            scores the test set that was held out from tuning.
+            scores the test set that was held out from tuning. "nested" chooses among the models inside each
+            fold, by an inner split of its training data, and tests only that choice; see `Result.choices`.
         vote: The number of windows in the majority vote.
         reject: The confidence below which a decision is rejected, from 0 to 1.
         rest: The rest (no movement) class. The default is the protocol's.
@@ -357,31 +282,25 @@ def evaluate(
         >>> emgtorch.evaluate(emgtorch.Decoder(["rms"]), data, "kfold", progress=False).accuracy
         1.0
     """
-    if not isinstance(model, Model) or not isinstance(data, Dataset):
-        raise EmgtorchError("evaluate takes a Decoder, a Regressor or a Detector, and then a Dataset")
-    check_model_supports(type(model), data)
-    if adapt != "none":
-        model.task_type.check_adapting(labelled=adapt == "labelled")
+    candidates = list_models(model, data)
     data = data.trimmed()
     splitter = resolve_split(data, split)
     if rest is _REST_FROM_PROTOCOL:
         rest = data.protocol.rest if data.protocol.rest in data.labels else None
-    elif rest is not None:
-        data = replace(data, protocol=replace(data.protocol, rest=rest))
+    else:
+        data = with_rest(data, rest)
     # Shuffled windows have no time order to vote or smooth over.
     is_ordered = not splitter.optimistic
     control = Control(vote if is_ordered else 1, reject, rest, smooth and is_ordered, reject_unknown)
     plan = Plan(splitter, adapt, control, seed, resolve_device(device), tune)
-    training = model.config.begin_training(plan.device, processes)
-    model.config.check_training(plan.device, regresses=data.has_targets)
-    model = with_config(model, replace(model.config, training=training))
+    candidates = prepare_candidates(candidates, data, plan, processes)
     if not process_group.is_rank_zero():  # Under DDP, only the first process writes files and logs.
-        return run_plan(model, data, plan, None, progress=False)
+        return run_plan(candidates, data, plan, None, progress=False)
     logger = wandb_run if isinstance(wandb_run, EvaluationLogger) else EvaluationLogger(lambda: wandb_run)
     if not isinstance(folder, str | Path):
-        return run_plan(model, data, plan, folder, progress, logger)
+        return run_plan(candidates, data, plan, folder, progress, logger)
     path = Path(folder).expanduser()
-    with open_run_folder(path, build_run_config(model.config, data, plan), overwrite) as output_folder:
-        result = run_plan(model, data, plan, output_folder, progress, logger)
+    with open_run_folder(path, config_of_run(candidates, data, plan), overwrite) as output_folder:
+        result = run_plan(candidates, data, plan, output_folder, progress, logger)
     result.folder = path
     return result

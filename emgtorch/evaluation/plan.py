@@ -1,7 +1,7 @@
 """The validated settings of an evaluation: its split, adaptation mode, postprocessing, seed and device."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, get_args
 
 import torch
@@ -14,7 +14,7 @@ from emgtorch.options.validation import build_settings, unknown_name_error
 from emgtorch.tasks.base import Control
 
 AdaptationMode = Literal["none", "stream", "unlabelled", "labelled"]
-Tune = bool | Literal["test"]
+Tune = bool | Literal["test", "nested"]
 ADAPTATION_MODES: tuple[AdaptationMode, ...] = get_args(AdaptationMode)
 
 
@@ -28,15 +28,18 @@ class Plan:
     seed: int = 0
     device: torch.device = torch.device("cpu")  # noqa: RUF009  (It is immutable.)
     tune: Tune = False
-    """True scores validation data. "test" scores the test set that tuning holds out."""
+    """True scores validation data. "test" scores the test set that tuning holds out. "nested" chooses
+    among candidates inside each fold."""
     single_modality_baselines: bool = True
     """Whether a multimodal model is also fitted and tested on each modality separately."""
 
     def __post_init__(self) -> None:
         if not isinstance(self.seed, int) or self.seed < 0:
             raise EmgtorchError(f"seed must be a non-negative integer, not {self.seed!r}")
-        if not isinstance(self.tune, bool) and self.tune != "test":
-            raise EmgtorchError(f"tune must be true, false or test, not {self.tune!r}")
+        if not isinstance(self.tune, bool) and self.tune not in ("test", "nested"):
+            raise EmgtorchError(f"tune must be true, false, test or nested, not {self.tune!r}")
+        if self.is_nested and self.split.name in ("shuffled", "none"):
+            raise EmgtorchError(f"tune=nested needs held-out trials, and split={self.split.name} has none")
         if self.adapt not in ADAPTATION_MODES:
             raise unknown_name_error("adaptation mode", self.adapt, ADAPTATION_MODES)
         if self.adapt != "none" and self.split.optimistic:
@@ -46,6 +49,11 @@ class Plan:
     def scores_validation(self) -> bool:
         """Whether the evaluation scores validation data instead of the test set."""
         return self.tune is True
+
+    @property
+    def is_nested(self) -> bool:
+        """Whether each fold chooses among candidate models, by an inner split of its training data."""
+        return self.tune == "nested"
 
 
 def resolve_split(data: Dataset, split: Split | str | Mapping[str, Any] | None) -> Split:
@@ -71,3 +79,8 @@ def resolve_split(data: Dataset, split: Split | str | Mapping[str, Any] | None) 
         # The protocol's `test` lists blocks of time, which do not apply to a split by repetition.
         settings["test"] = None
     return build_settings("split", Split, settings | overrides)
+
+
+def with_rest(data: Dataset, rest: int | str | None) -> Dataset:
+    """Return the data set with this rest class in its protocol, or unchanged if it is None."""
+    return data if rest is None else replace(data, protocol=replace(data.protocol, rest=rest))

@@ -17,6 +17,7 @@ from emgtorch.models.loading import load
 from emgtorch.models.model import Model
 from emgtorch.models.serialization import describe_pipeline
 from emgtorch.models.storage import MODEL_FILE, serialise_description
+from emgtorch.report.choices import numbered_choices
 from emgtorch.report.page import Report
 from emgtorch.report.run_report import build_run_report, describe_unscored_windows
 from emgtorch.report.sections.registry import TASK_REPORTS
@@ -167,6 +168,21 @@ class Result(DocumentedMembers, Generic[_M]):
             for subject, result in self.summary.subjects.items()
         }
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("subject")
+
+    @property
+    def choices(self) -> pd.DataFrame:
+        """With `tune="nested"`, what each fold chose, in one row for each subject and fold.
+
+        The columns are `chosen`, the `metric` that decided, and its value "inner NAME" for each candidate.
+        """
+        if not self.summary.choices:
+            raise AttributeError('this result has no choices; they come from evaluate(..., tune="nested")')
+        rows = [
+            {"subject": subject, "fold": fold, "chosen": choice.chosen, "metric": choice.metric}
+            | {f"inner {name}": score for name, score in choice.inner_scores.items()}
+            for subject, fold, choice in numbered_choices(self.summary)
+        ]
+        return pd.DataFrame(rows).set_index(["subject", "fold"])
 
     @property
     def confusion_matrix(self) -> pd.DataFrame:

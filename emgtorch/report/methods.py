@@ -17,6 +17,7 @@ from emgtorch.heads.base import Head
 from emgtorch.models.model import Model
 from emgtorch.options.validation import component_name
 from emgtorch.pipeline.front_end import Modality
+from emgtorch.report.choices import describe_selection, format_window_lengths
 from emgtorch.report.model_description import collect_training_settings, describe_model, join_phrases
 from emgtorch.runs.external import USER_DEFINED, is_external
 from emgtorch.runs.summary import Summary
@@ -298,7 +299,7 @@ def build_setup_rows(summary: Summary) -> list[tuple[str, str]]:
     Returns:
         The name and value of each item, from the data set to the software version.
     """
-    split, window = summary.split, summary.window
+    split = summary.split
     folds = (
         f", up to {split.folds} folds"
         if split.folds and split.name in ("kfold", "blocks", "shuffled", "subject")
@@ -310,8 +311,8 @@ def build_setup_rows(summary: Summary) -> list[tuple[str, str]]:
             f"{summary.data_title}: {_format_subject_count(summary)} ({_format_list(summary.subjects)})",
         ),
         *((item, _merge_setup_item(summary, item)) for item in _SETUP_ITEMS),
-        ("windows", f"{window.length_ms:g} ms every {window.step_ms:g} ms"),
-        ("split", split.name + folds),
+        ("windows", f"{format_window_lengths(summary)} ms every {summary.window.step_ms:g} ms"),
+        ("split", split.name + folds + (", nested" if summary.choices else "")),
         ("adaptation", summary.adapt),
         ("seed", _NOT_RECORDED if summary.seed is None else str(summary.seed)),
         ("version", f"emgtorch {summary.version}, on {summary.device} with the backend {summary.backend}"),
@@ -340,6 +341,17 @@ def _describe_split(summary: Summary) -> str:
     return " ".join(sentences)
 
 
+def _describe_common_model(summary: Summary, setup: Mapping[str, str]) -> str:
+    """Describe the model that most subjects have, and say if others differ."""
+    counts = Counter(result.setup.get(_MODEL_DESCRIPTION_KEY) for result in summary.subjects.values())
+    description = (
+        counts.most_common(1)[0][0]
+        or f"The features were {setup['features']}, and the model was {setup['head']}."
+    )
+    caveat = " The model differed for some subjects, as listed in the setup table." if len(counts) > 1 else ""
+    return description + caveat
+
+
 def write_methods_paragraph(summary: Summary, scoring_description: str) -> str:
     """Write a paragraph that describes the run in the style of a paper's methods section.
 
@@ -353,14 +365,10 @@ def write_methods_paragraph(summary: Summary, scoring_description: str) -> str:
         The paragraph, as plain text.
     """
     setup = dict(build_setup_rows(summary))
-    window = summary.window
     source = "simulated data" if summary.simulated else f"the data set {summary.data}"
     credit = f" ({summary.credit})" if summary.credit and not summary.simulated else ""
     # Keep only the channel counts: "8 (ch1, ..., ch8), in mV" becomes "8".
     channels = re.sub(r"(\d+) \(.*?\)(, in [^;,]*)?(?=;|,|$| for )", r"\1", setup["channels"])
-    description_counts = Counter(
-        result.setup.get(_MODEL_DESCRIPTION_KEY) for result in summary.subjects.values()
-    )
     # A cross-subject model may also have been trained on subjects that were not tested.
     subjects = pluralise(
         len(summary.subjects), "test subject" if summary.split.name == "subject" else "subject"
@@ -370,13 +378,9 @@ def write_methods_paragraph(summary: Summary, scoring_description: str) -> str:
         f"The signal had {channels} channels, sampled at {setup['rate']}."
         if channels.isdecimal()
         else f"The channels ({channels}) were sampled at {setup['rate']}.",
-        f"The recordings were segmented into {window.length_ms:g} ms windows "
-        f"with a step of {window.step_ms:g} ms.",
-        description_counts.most_common(1)[0][0]
-        or f"The features were {setup['features']}, and the model was {setup['head']}.",
-        "The model differed for some subjects, as listed in the setup table."
-        if len(description_counts) > 1
-        else "",
+        f"The recordings were segmented into {format_window_lengths(summary)} ms windows "
+        f"with a step of {summary.window.step_ms:g} ms.",
+        describe_selection(summary) if summary.choices else _describe_common_model(summary, setup),
         _describe_split(summary),
         _FINE_TUNING_SENTENCE
         if summary.task_type.tests_whole_trials and summary.adapt != "none"

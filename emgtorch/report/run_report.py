@@ -9,6 +9,7 @@ from typing import Any
 
 from emgtorch.filesystem.tables import Table, number_cell
 from emgtorch.plotting import figures
+from emgtorch.report.choices import add_choices, format_window_lengths
 from emgtorch.report.methods import build_setup_rows, write_methods_paragraph
 from emgtorch.report.page import Report
 from emgtorch.report.sections.adaptation import add_adaptation_sections
@@ -150,12 +151,11 @@ def build_run_report(summary: Summary, predictions: Mapping[str, Mapping[str, Pr
     if summary.scored == "validation":
         report.flags.append(VALIDATION_NOTICE)
     report.add_warnings(summary.warnings)
-    window = summary.window
     adaptation = "" if summary.adapt == "none" else f", and adapt={summary.adapt}"
     report.findings += [
         _describe_primary_score(summary),
-        f"The split is {summary.split.name}, "
-        f"with windows of {window.length_ms:g} ms every {window.step_ms:g} ms{adaptation}.",
+        f"The split is {summary.split.name}, with windows of {format_window_lengths(summary)} ms "
+        f"every {summary.window.step_ms:g} ms{adaptation}.",
     ]
     note = (
         "± is the 95% confidence interval over subjects. "
@@ -163,6 +163,7 @@ def build_run_report(summary: Summary, predictions: Mapping[str, Mapping[str, Pr
     )
     shows_range = len(summary.subjects) < MIN_SUBJECTS_FOR_INTERVAL
     report.add_table("Subjects", *subjects_table(summary), "" if shows_range else note)
+    add_choices(report, summary)
     test_predictions = {
         subject: by_mode[summary.adapt] for subject, by_mode in predictions.items() if by_mode
     }
@@ -171,8 +172,10 @@ def build_run_report(summary: Summary, predictions: Mapping[str, Mapping[str, Pr
     task_report.add_sections(report, summary, test_predictions)
     _add_modalities(report, summary)
     _add_curves(report, summary)
+    has_several_choices = any(len(result.choices) > 1 for result in summary.subjects.values())
+    note = "The model is the one chosen in each subject's last fold." if has_several_choices else ""
     report.add_table(
-        "Setup", ["item", "value"], build_setup_rows(summary), is_prose=True, name="what_was_run"
+        "Setup", ["item", "value"], build_setup_rows(summary), note, is_prose=True, name="what_was_run"
     )
     methods = write_methods_paragraph(summary, task_report.describe_scoring(summary))
     report.add_paragraph("Methods", methods, "A draft for the methods section of a paper.")

@@ -13,7 +13,7 @@ import yaml
 from emgtorch.errors import EmgtorchError
 from emgtorch.filesystem import atomic
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 # The sections that the config of every release has.
 _CONFIG_SECTIONS = {
     "data",
@@ -88,7 +88,8 @@ def read_subject_result(file: Path) -> dict[str, Any]:
 def read_metrics(file: Path) -> dict[str, Any]:
     """Read a run's metrics.json, and migrate it to the current format.
 
-    Before format 3 the task was not stored, so it is inferred from the presence of targets.
+    Before format 3 the task was not stored, so it is inferred from the presence of targets. Before format 5
+    no run was nested, so a subject's `choices` keep their empty default.
     """
     metrics = read_result(file)
     metrics.setdefault("task", "targets" if metrics.get("targets") else "classes")

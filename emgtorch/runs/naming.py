@@ -11,6 +11,8 @@ from emgtorch.runs.summary import Summary
 
 _MODEL_KEY = "model.name"
 _SEED_KEY = "seed"
+CANDIDATE_SECTIONS = "model", "window", "trainer", "optimizer", "scheduler", "callbacks", "loss"
+"""The sections of a config in which the candidates of a nested cross-validation may differ."""
 
 
 class Run(NamedTuple):
@@ -67,6 +69,44 @@ def _format_name(setting: Mapping[str, str], keys: Sequence[str]) -> str:
     return " ".join([setting[_MODEL_KEY], *words] if _MODEL_KEY in keys or not words else words)
 
 
+def _flatten_config(model_name: str, config: Mapping[str, Any]) -> dict[str, str]:
+    """Flatten the settings that determine a run's results. The model's name comes first."""
+    return {_MODEL_KEY: ""} | dict(_flatten(normalise_config(config))) | {_MODEL_KEY: model_name}
+
+
+def name_settings(model_names: Sequence[str], configs: Sequence[Mapping[str, Any]]) -> list[str]:
+    """Name each config by what distinguishes it from the others, or else by its position from 1."""
+    settings = [_flatten_config(name, config) for name, config in zip(model_names, configs, strict=True)]
+    keys = _distinguishing_keys(settings)
+    names = [_format_name(setting, keys) for setting in settings]
+    return [f"{name} ({k})" if names.count(name) > 1 else name for k, name in enumerate(names, 1)]
+
+
+def nested_title(n_candidates: int) -> str:
+    """Return the name that a nested run has in place of a model's."""
+    return f"nested choice of {n_candidates} candidates"
+
+
+def nested_config(configs: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]:
+    """Merge the configs of the candidates, given by name, into the config of their nested run."""
+    first = next(iter(configs.values()))
+    return {
+        **{name: section for name, section in first.items() if name not in CANDIDATE_SECTIONS},
+        "model": {"name": nested_title(len(configs))},
+        "window": None,
+        "candidates": list(configs),  # Their order breaks ties.
+        "candidate_settings": {
+            name: {section: config[section] for section in CANDIDATE_SECTIONS if section in config}
+            for name, config in configs.items()
+        },
+    }
+
+
+def candidate_configs(config: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+    """Split the result of `nested_config` into the config of each candidate, by its name."""
+    return {name: {**config, **config["candidate_settings"][name]} for name in config["candidates"]}
+
+
 def group_runs_by_setting(runs: Sequence[Run]) -> dict[str, list[Run]]:
     """Group runs that differ only in their seed, and name each group.
 
@@ -79,10 +119,7 @@ def group_runs_by_setting(runs: Sequence[Run]) -> dict[str, list[Run]]:
     Returns:
         The runs of each setting, by the setting's name.
     """
-    settings = [
-        {_MODEL_KEY: ""} | dict(_flatten(normalise_config(run.config))) | {_MODEL_KEY: run.summary.model}
-        for run in runs
-    ]
+    settings = [_flatten_config(run.summary.model, run.config) for run in runs]
     keys = _distinguishing_keys(
         [{key: value for key, value in setting.items() if key != _SEED_KEY} for setting in settings]
     )

@@ -21,6 +21,7 @@ from emgtorch.filesystem.json_records import from_json
 from emgtorch.filesystem.managed_folder import ManagedFolder, safe_file_name
 from emgtorch.filesystem.tables import NumberCell
 from emgtorch.heads.base import Adaptation, Curve, sub_state_dict
+from emgtorch.runs.choices import Choice
 from emgtorch.runs.formats import read_metrics, read_subject_result, serialise_result
 from emgtorch.stats.intervals import MeanEstimate
 from emgtorch.tasks.base import Control, Predictions, Score, Scores, Task
@@ -86,6 +87,8 @@ class SubjectResult(Scores):
     """Some test windows of each class, projected on the first two linear discriminants (windows, 2)."""
     setup: dict[str, str] = field(default_factory=dict)
     """Descriptions of the signal, the model and the test set, for the report."""
+    choices: list[Choice] = field(default_factory=list)
+    """For nested cross-validation, the candidate that each fold chose, with all candidates' inner scores."""
     tested: str = ""
     """A digest of the test trials, which determines whether two runs are comparable."""
     data: str = ""
@@ -207,6 +210,11 @@ class Summary:
         return {
             name: score for name, score in scores.items() if all(name in result.scores for result in results)
         }
+
+    @property
+    def choices(self) -> list[Choice]:
+        """The choices of all subjects' folds. It is empty unless the cross-validation was nested."""
+        return [choice for result in self.subjects.values() for choice in result.choices]
 
     @property
     def confusion(self) -> np.ndarray:

@@ -16,7 +16,7 @@ from emgtorch.evaluation.plan import Plan, resolve_split
     [
         ({"seed": -1}, "seed must be a non-negative integer"),
         ({"seed": 1.5}, "seed must be a non-negative integer"),
-        ({"tune": "yes"}, "tune must be true, false or test"),
+        ({"tune": "yes"}, "tune must be true, false, test or nested"),
         ({"adapt": "online"}, "unknown adaptation mode"),
         ({"adapt": "stream", "split": Split("shuffled")}, "adaptation needs whole recordings"),
     ],
