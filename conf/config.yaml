@@ -65,7 +65,7 @@ control: # post-processing; its results are reported separately, and never chang
   rest: ${data.protocol.rest}
 
 adapt: none # adaptation to the test data: none, stream, unlabelled or labelled
-tune: false # true scores only validation data; test scores the test set that true holds out
+tune: false # true scores only validation data; test scores the test set that true holds out; nested chooses in each fold, with -m
 plugins: [] # modules that register custom features, heads or readers
 seed: 0
 device: auto # cpu, cuda, cuda:1 or mps

@@ -1,10 +1,12 @@
 """One job of `emgtorch train`, given its config as plain values.
 
 A job loads a data set, and then cross-validates a model, fits one model on all the data, or runs a study.
+In a nested sweep, it computes one candidate's inner scores, or finally tests each fold's choice.
 """
 
 import re
-from collections.abc import Callable, Mapping
+import statistics
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -20,7 +22,9 @@ from emgtorch.data.loading import load_from_config
 from emgtorch.data.splits import Split
 from emgtorch.data.windowing import Windowing
 from emgtorch.errors import EmgtorchError, pluralise, record_warnings, warn
+from emgtorch.evaluation.candidate_job import score_candidate
 from emgtorch.evaluation.evaluate import evaluate, run_context
+from emgtorch.evaluation.nested import Candidate
 from emgtorch.evaluation.plan import Plan
 from emgtorch.evaluation.result import Result, write_model
 from emgtorch.filesystem.cache_folder import use_samples_folder
@@ -33,9 +37,11 @@ from emgtorch.models.model import fitted_copy
 from emgtorch.models.storage import MODEL_FILE
 from emgtorch.options.validation import build_settings
 from emgtorch.pipeline.cache import FeatureCache, disk_cache
+from emgtorch.report.choices import INNER_SCORES_NOTE, candidates_table, choices_table
 from emgtorch.report.run_report import OPTIMISTIC_NOTICE, VALIDATION_NOTICE, subjects_table
 from emgtorch.runs.folder import open_run_folder
 from emgtorch.runs.formats import serialise_result
+from emgtorch.runs.naming import candidate_configs, nested_title
 from emgtorch.runtime import process_group
 from emgtorch.runtime.devices import resolve_device
 from emgtorch.runtime.terminal import show_table
@@ -47,7 +53,7 @@ from emgtorch.tracking.tracker import EvaluationLogger, Tracking
 Config = Mapping[str, Any]
 _POOLED_MODEL_NAME = "all"
 _N_PRINTED_COLUMNS = 5  # of the table of subjects; the report shows all of them
-_OMITTED_FROM_NAME = re.compile(r"wandb|cache|overwrite|plugins|tune|data\.|model\.start_from")
+_OMITTED_FROM_NAME = re.compile(r"wandb|cache|overwrite|plugins|tune|candidates|data\.|model\.start_from")
 """Settings that a W&B run's name omits, because they do not affect the model or may contain paths."""
 
 
@@ -64,9 +70,18 @@ class _JobSettings:
         study: The study to run in place of an evaluation, if any.
         is_fit_only: Whether to fit one model without testing it, as `split=none` asks.
         name: The name of the study or the model.
+        candidates: For the job that tests a nested sweep's choices, each candidate's model and folder, by
+            its name. `window`, `training` and `model` are then those of the first.
+        scores_candidate: Whether the job only computes inner scores, as one candidate of a nested sweep.
     """
 
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, candidate_folders: Sequence[Path] = ()) -> None:
+        self.candidates: dict[str, tuple[ModelConfig, Path]] = {}
+        if candidate_folders:
+            configs = candidate_configs(config)
+            for (name, candidate), folder in zip(configs.items(), candidate_folders, strict=True):
+                self.candidates[name] = _JobSettings(candidate).model, folder
+            config = next(iter(configs.values()))
         self.window = build_settings("window", Windowing, config["window"])
         if not isinstance(config["model"], Mapping):
             raise EmgtorchError(f"model must be a group of settings, not {config['model']!r}")
@@ -98,7 +113,9 @@ class _JobSettings:
         if self.plan.tune and (self.study or self.plan.split.name == "none"):
             raise EmgtorchError("tune needs a score to choose by, and a study or split=none gives none")
         self.is_fit_only = self.plan.split.name == "none" and not self.study
-        self.name = config["experiment"]["name"] if self.study else self.model.title
+        self.scores_candidate = self.plan.is_nested and not self.candidates
+        model_name = nested_title(len(self.candidates)) if self.candidates else self.model.title
+        self.name = config["experiment"]["name"] if self.study else model_name
 
 
 def _print_overview(settings: _JobSettings, data: Dataset) -> None:
@@ -120,7 +137,10 @@ def _evaluate(
 ) -> Result:
     """Cross-validate the configured model. Only the process that writes the results passes a `folder`."""
     plan = settings.plan
-    model = make_model(settings.model, data)
+    model: Any = [
+        Candidate(name, make_model(config, data), job_folder)
+        for name, (config, job_folder) in settings.candidates.items()
+    ] or make_model(settings.model, data)
     options: dict[str, Any] = {
         "adapt": plan.adapt,
         "tune": plan.tune,
@@ -130,6 +150,24 @@ def _evaluate(
     return evaluate(
         model, data, plan.split, **options | asdict(plan.control), folder=folder, wandb_run=live_log
     )
+
+
+def _score_candidate(
+    settings: _JobSettings, data: Dataset, folder: ManagedFolder | None, wandb_run: Callable[[], Any]
+) -> float:
+    """Compute and store a candidate's inner scores. Print, log and return their mean."""
+    model = make_model(settings.model, data)
+    scores = [
+        score for folds in score_candidate(model, data, settings.plan, folder).values() for score in folds
+    ]
+    metric = scores[0].metric
+    mean = statistics.fmean(score.scores[metric] for score in scores)
+    if folder:
+        definition = model.task_type.scores[metric]
+        print(f"The mean inner {definition.heading} is {definition.format_value(mean)}. {INNER_SCORES_NOTE}")
+    if run := wandb_run():
+        run.log({"inner/score": mean})
+    return mean
 
 
 def _fit_pooled(
@@ -164,6 +202,9 @@ def _run_evaluation(
     """Cross-validate the model, print the scores and findings, and return the main score."""
     plan = settings.plan
     result = _evaluate(settings, data, folder, EvaluationLogger(wandb_run))
+    if result.summary.choices:
+        show_table(*candidates_table([result.summary]))
+        show_table(*choices_table(result.summary), n_key_columns=2)
     header, rows = subjects_table(result.summary)
     show_table(header[:_N_PRINTED_COLUMNS], [row[:_N_PRINTED_COLUMNS] for row in rows])
     print(*result.report.findings, sep="\n")
@@ -213,7 +254,10 @@ def _wandb_metadata(
         for override in changed
         if override_key(override) not in ("model", "data", "experiment")
     ]
-    stage_tags = {True: ["validation"], "test": ["best"], False: []}[settings.plan.tune]
+    nested_tags = ["inner"] if settings.scores_candidate else ["nested"]
+    stage_tags = {True: ["validation"], "test": ["best"], "nested": nested_tags, False: []}[
+        settings.plan.tune
+    ]
     name_suffix = ["best"] if "best" in stage_tags else []
     name = ", ".join([f"{settings.name} on {data.title}", *name_overrides, *name_suffix])
     swept = {
@@ -244,7 +288,11 @@ def run_job(
         The main score, for which higher is better. None for a study, for `split=none`, and in a distributed
         process that does not write the results.
     """
-    cache = _JobSettings(config).cache
+    if config.get("tune") == "nested" and not job_info.sweep:
+        raise EmgtorchError(
+            "tune=nested chooses among the settings of a sweep; add -m, and values such as model.head=lda,qda"
+        )
+    cache = _JobSettings(config, job_info.candidate_folders).cache
     with record_warnings() as warnings:
         if (tasks := process_group.detect_launcher()) and not process_group.current():
             warn(
@@ -257,14 +305,17 @@ def run_job(
         data = load_from_config(config["data"])
     data = replace(data, warnings=[*warnings, *data.warnings])
     config = config_for_data(data)
-    settings = _JobSettings(config)
+    settings = _JobSettings(config, job_info.candidate_folders)
     writer_folder = process_group.run_on_rank_zero(folder.resolve)
     if not process_group.is_rank_zero():
         if folder.resolve() != writer_folder:
             with suppress(OSError):
                 folder.rmdir()  # Hydra creates a time-stamped folder for each process.
         with use_backend(config["backend"]), disk_cache(cache), use_samples_folder(cache.folder):
-            (_fit_pooled if settings.is_fit_only else _evaluate)(settings, data, None)
+            if settings.scores_candidate:
+                _score_candidate(settings, data, None, lambda: None)
+            else:
+                (_fit_pooled if settings.is_fit_only else _evaluate)(settings, data, None)
         return None
     name, wandb_config, tags = _wandb_metadata(settings, data, config, job_info)
     tracking = Tracking("disabled") if job_info.is_repeat and not config["overwrite"] else settings.tracking
@@ -279,6 +330,8 @@ def run_job(
         score = None
         if settings.is_fit_only:
             _fit_pooled(settings, data, locked_folder, EvaluationLogger(wandb_run))
+        elif settings.scores_candidate:
+            score = _score_candidate(settings, data, locked_folder, wandb_run)
         elif settings.study:
             _run_study(settings, data, locked_folder, wandb_run)
         else:
@@ -290,6 +343,6 @@ def run_job(
             f"Untested model of all subjects in {data.title}: {folder / 'models' / _POOLED_MODEL_NAME}",
             flush=True,
         )
-    else:
+    elif not settings.scores_candidate:
         print(f"Report on {data.title}: {folder / 'report.html'}", flush=True)
     return score

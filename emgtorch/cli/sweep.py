@@ -46,6 +46,8 @@ class JobInfo(NamedTuple):
     """Whether the sweep has finished this job before, so that it is already logged to W&B."""
     unused_settings: Sequence[str]
     """Settings that were added with +, but have no effect."""
+    candidate_folders: Sequence[Path] = ()
+    """For the job that tests the choices of a nested sweep, the folder of each candidate's inner scores."""
 
 
 def _starts_with(file: Path, text: str) -> bool:
