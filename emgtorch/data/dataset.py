@@ -81,7 +81,16 @@ class Dataset(DocumentedMembers):
     """After `select`, the classes of the original data set, which define the class indices of `windows`."""
 
     _internal_members = frozenset(
-        ["whole", "window_mask", "selected_from", "side", "trimmed", "shared_signal", "require_labels"]
+        [
+            "whole",
+            "window_mask",
+            "selected_from",
+            "side",
+            "trimmed",
+            "shared_signal",
+            "is_unlabelled",
+            "require_labels",
+        ]
     )
 
     def __post_init__(self) -> None:

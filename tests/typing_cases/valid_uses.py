@@ -88,7 +88,6 @@ emgtorch.DataModule(data, "kfold", batch_size=8, num_workers=0).train_dataloader
 
 # A user's own training loop.
 unlabelled = emgtorch.Dataset.from_arrays(signals, fs=1000.0)
-assert_type(unlabelled.is_unlabelled, bool)
 module = emgtorch.DataModule(
     unlabelled,
     preprocess=["notch", {"butterworth": {"low": 20}}],
