@@ -15,7 +15,9 @@ from emgtorch.stats.intervals import MeanEstimate
 from emgtorch.stats.significance import paired_differences
 from emgtorch.tasks.base import Score
 
-STATISTICS_NOTE = "± is a 95% confidence interval. The p-values are corrected by Holm's method."
+STATISTICS_NOTE = (
+    "± is a 95% confidence interval. The p-values are corrected by Holm's method; the intervals are not."
+)
 _OPTIMISTIC_NOTICE = "Scores from shuffled windows are optimistic: training and test sets share contractions."
 _VALIDATION_NOTICE = "Validation scores are for model selection. Their runs did not use the test set."
 _SEEDS_NOTICE = "These runs differ only in their seeds, so any difference is chance."
