@@ -7,6 +7,8 @@ and predicts without importing Lightning.
 import importlib
 import pkgutil
 
+_LIGHTNING_MODULES = "callbacks", "environment", "fit_state", "fitting", "module", "user_module"
+
 for _module in pkgutil.iter_modules(__path__):
-    if _module.name not in ("callbacks", "environment", "fitting", "module"):  # These import Lightning.
+    if _module.name not in _LIGHTNING_MODULES:
         importlib.import_module(f"{__name__}.{_module.name}")
