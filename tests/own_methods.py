@@ -69,3 +69,14 @@ class Scheduled(Penalised):
 
     def configure_callbacks(self):
         return lightning.pytorch.callbacks.EarlyStopping("val_loss", patience=100)
+
+
+class Mixer(nn.Module):
+    """A learnable feature: the log power of linear combinations of the channels."""
+
+    def __init__(self, channels=3, filters=2):
+        super().__init__()
+        self.weight = nn.Parameter(torch.eye(filters, channels) + 0.1 * torch.randn(filters, channels))
+
+    def forward(self, x):
+        return (self.weight @ x).square().mean(-1).log()

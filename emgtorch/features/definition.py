@@ -27,6 +27,13 @@ class CrossChannelColumn(NamedTuple):
     terms: frozenset[Term]
 
 
+class ValueNames(NamedTuple):
+    """The names of the values that a feature computes for each channel, or once for the whole window."""
+
+    parts: Sequence[str]
+    per_channel: bool
+
+
 PartNamer = Callable[[Options], Sequence[str]]
 """Maps a feature's options to the names of the values that it computes for each channel."""
 CrossChannelNamer = Callable[[Options, Sequence[str]], Sequence[CrossChannelColumn]]
@@ -85,6 +92,10 @@ class Feature:
     def check(self, options: Options) -> None:
         """Raise an error if an option is unknown or has the wrong type."""
         check_options(self.name, self.compute, options, supplied=["w"])
+
+    def value_names(self, settings: Options) -> ValueNames:
+        """Name the values of a feature without `cross_channel`, given its options, `fs` and `shape`."""
+        return ValueNames(self.parts(settings) if self.parts else [""], per_channel=True)
 
     def __reduce__(self) -> Any:
         return _from_bank, (self.name,)

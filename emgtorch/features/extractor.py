@@ -24,6 +24,7 @@ _MIN_CHUNKED_SAMPLES = 1 << 16  # Smaller inputs are never chunked.
 _MAX_PLAUSIBLE_CHANNELS = 128
 _MAX_CHANNELS_PER_SAMPLE = 16
 _DEFAULT_WINDOW_S = 0.2  # The window on which a custom feature is probed, if its length is not known.
+_ALL_CHANNELS = "all"  # Replaces a channel's name in the columns of a custom feature of the whole window.
 
 
 class Column(NamedTuple):
@@ -46,13 +47,11 @@ def _feature_labels(features: list[ResolvedFeature]) -> list[str]:
     """Label each feature by its name, with the options or index that distinguish it from its namesakes."""
     labels: list[str] = []
     for resolved in features:
-        namesakes = [
-            other for other in features if (other.feature, other.log) == (resolved.feature, resolved.log)
-        ]
+        namesakes = [other for other in features if (other.name, other.log) == (resolved.name, resolved.log)]
         differing = [
             f"{k}={v}"
             for k, v in resolved.options.items()
-            if any(namesake.options[k] != v for namesake in namesakes)
+            if any(namesake.options.get(k) != v for namesake in namesakes)
         ]
         prefix = "log_" if resolved.log else ""
         suffix = f"({' '.join(differing)})" if differing else ""
@@ -78,13 +77,16 @@ class Extractor(nn.Module):
     Attributes:
         choices: The features with all their options, after groups are expanded and duplicates removed.
         labels: A unique label for each of those features, which its column names include.
+        submodules: The features that are modules, in order.
     """
 
     def __init__(self, features: Features, fs: float = 1000.0) -> None:
         super().__init__()
         check_positive(fs=fs)
         self.fs = float(fs)
-        self.choices = resolve_features(features)
+        self.choices = [choice.constructed(self.fs) for choice in resolve_features(features)]
+        modules = [choice.module for choice in self.choices if choice.module is not None]
+        self.submodules: Any = nn.ModuleList(modules) if modules else ()
         self.labels = _feature_labels(self.choices)
         # The window sums that the features have used so far. One fused pass computes them all.
         self._sums: tuple[str, ...] = ()
@@ -97,7 +99,7 @@ class Extractor(nn.Module):
 
     @property
     def specs(self) -> list[Any]:
-        """The features with all their options. `FeatureSet(specs, fs)` creates an equal set."""
+        """The features with all their options. `FeatureSet(specs, fs)` differs only in modules' weights."""
         return [resolved.spec for resolved in self.choices]
 
     def _columns(
@@ -110,10 +112,13 @@ class Extractor(nn.Module):
         if feature.cross_channel:
             descriptions = feature.cross_channel(options, channels)
             return [Column(f"{name}:{label}", label, part, terms) for name, part, terms in descriptions]
-        parts = feature.parts(options) if feature.parts else [""]
+        parts, per_channel = feature.value_names(options)
+        sources = [(channel, frozenset([(k, 0)])) for k, channel in enumerate(channels)]
+        if not per_channel:
+            sources = [(_ALL_CHANNELS, frozenset((k, 0) for k in range(len(channels))))]
         return [
-            Column(f"{channel}:{label}" + (f".{part}" if part else ""), label, part, frozenset([(k, 0)]))
-            for k, channel in enumerate(channels)
+            Column(f"{source}:{label}" + (f".{part}" if part else ""), label, part, terms)
+            for source, terms in sources
             for part in parts
         ]
 
@@ -170,9 +175,10 @@ class Extractor(nn.Module):
             if resolved.log:
                 value = safe_log(value.abs())
             if nan_mask is not None:
-                nan_offset = nan_mask.sum(1, keepdim=True) if feature.cross_channel else nan_mask
-                value = value + (nan_offset[..., None] if feature.parts else nan_offset)
-            columns.append(value.flatten(1) if feature.parts else value)
+                combines_channels = feature.cross_channel or value.shape[1] != x.shape[1]
+                nan_offset = nan_mask.sum(1, keepdim=True) if combines_channels else nan_mask
+                value = value + (nan_offset[..., None] if value.ndim == 3 else nan_offset)
+            columns.append(value.flatten(1) if value.ndim == 3 else value)
         if len(windows.sums.computed) > len(self._sums):
             self._sums = windows.sums.computed
         return torch.cat(columns, 1) if len(columns) > 1 else columns[0].contiguous()

@@ -1,5 +1,6 @@
 """`FeatureSet`, a torch module that computes several features of the same windows."""
 
+import copy
 from typing import TYPE_CHECKING
 
 from torch import Tensor
@@ -19,10 +20,15 @@ class FeatureSet(Extractor):
 
     Args:
         features: A feature, or a list of them. Each is a name from `list_features()`,
-            {name: {option: value}}, another `FeatureSet`, or a function from (..., channels, time) to
-            (..., channels) or (..., channels, k). Every named feature also accepts `log: True`, for the
+            {name: {option: value}}, another `FeatureSet`, or your own function or `nn.Module`. That maps
+            (windows, channels, time) to (windows, channels) or (windows, channels, k), or for the whole
+            window to (windows,) or (windows, k). Every named feature also accepts `log: True`, for the
             logarithm of its magnitude.
         fs: The sampling rate in Hz.
+
+    Attributes:
+        submodules: The features that are modules, in order. They are registered, so `parameters`,
+            `state_dict` and `to` include them.
 
     Example:
         >>> import emgtorch, torch
@@ -53,4 +59,4 @@ class FeatureSet(Extractor):
         import_optional("sklearn", "sklearn")
         from emgtorch.features.transformer import FeatureTransformer
 
-        return FeatureTransformer(self.specs, self.fs)
+        return FeatureTransformer([copy.deepcopy(self).eval()] if self.submodules else self.specs, self.fs)

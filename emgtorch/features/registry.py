@@ -3,14 +3,16 @@
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
+from torch import nn
+
 from emgtorch.errors import EmgtorchError
 from emgtorch.features.definition import FEATURES, GROUPS, Feature, Options
-from emgtorch.features.user import USER_FEATURES, UserFeature, as_feature
+from emgtorch.features.user import USER_FEATURES, ModuleClassFeature, ModuleFeature, UserFeature, as_feature
 from emgtorch.options.validation import UnknownComponentError, parse_specs, unknown_name_error
 
 # A list's items are `Any`, as mypy infers `object` for a list that mixes names, mappings and functions.
 Features = str | Mapping[str, Any] | Callable[..., Any] | Iterable[Any]
-"""A name, {name: options}, a function or a `FeatureSet`; or a list of those."""
+"""A name, {name: options}, a function, a module or a `FeatureSet`; or a list of those."""
 
 
 class ResolvedFeature(NamedTuple):
@@ -32,8 +34,24 @@ class ResolvedFeature(NamedTuple):
         return self.feature.name
 
     @property
+    def module(self) -> nn.Module | None:
+        """The feature's module, if it is a constructed one."""
+        return self.feature.function if isinstance(self.feature, ModuleFeature) else None
+
+    @property
+    def is_learnable(self) -> bool:
+        """Whether the feature is a module with a parameter that is not frozen."""
+        return self.module is not None and any(weight.requires_grad for weight in self.module.parameters())
+
+    def constructed(self, fs: float) -> "ResolvedFeature":
+        """Construct the module if the feature is a module's class. Any other feature is returned as it is."""
+        if isinstance(self.feature, ModuleClassFeature):
+            return self._replace(feature=self.feature.build(self.options, fs))
+        return self
+
+    @property
     def spec(self) -> Any:
-        """The specification that resolves to this feature: {name: options}, or an unregistered function."""
+        """The feature as {name: options}, or else the unregistered function. It has no module's weights."""
         if isinstance(self.feature, UserFeature) and not self.feature.is_named:
             return self.feature.function
         return {self.name: self.options | {"log": self.log}}
@@ -83,6 +101,8 @@ def _expand(name: str, options: Options) -> list[ResolvedFeature]:
 
 def _resolve_item(item: Any) -> list[ResolvedFeature]:
     """Resolve one item of a feature list."""
+    if isinstance(item, ResolvedFeature):
+        return [item]
     if hasattr(item, "choices"):  # A `FeatureSet`, whose module imports this one.
         return list(item.choices)
     if callable(item):

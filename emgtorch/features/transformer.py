@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.base import BaseEstimator, TransformerMixin
 
 from emgtorch.features.extractor import Extractor
-from emgtorch.options.validation import Spec
+from emgtorch.features.registry import Features
 
 
 class FeatureTransformer(TransformerMixin, BaseEstimator):
@@ -21,7 +21,7 @@ class FeatureTransformer(TransformerMixin, BaseEstimator):
         n_features_in_: The number of channels seen by `fit`.
     """
 
-    def __init__(self, features: Sequence[Spec], fs: float) -> None:
+    def __init__(self, features: Features, fs: float) -> None:
         self.features = features
         self.fs = fs
 

@@ -1,5 +1,7 @@
 """The `end_to_end` head: learnt spatial and temporal filters in front of differentiable EMG features."""
 
+import copy
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -114,7 +116,7 @@ class EndToEnd(Network):
 
     def build(self) -> nn.Module:
         block = self.blocks[0]
-        features = FeatureSet(self.features, block.fs)
+        features = copy.deepcopy(FeatureSet(self.features, block.fs))  # The user's modules stay unchanged.
         mlp = Perceptron(
             len(features.names(*block.shape)), self.hidden, self.outputs, self.noise, self.objective
         )
@@ -124,6 +126,10 @@ class EndToEnd(Network):
             features,
             mlp,
         )
+
+    def restore(self, tensors: Mapping[str, Tensor]) -> None:
+        # Before format 8, the weights of a module among the features were neither trained nor stored.
+        super().restore(self.body[2].state_dict(prefix="body.2.") | dict(tensors))
 
     def initialise(self, examples: InMemoryExamples) -> None:
         self.body[-1].initialise(self.body[:-1](examples.x), examples.y)
