@@ -30,6 +30,15 @@ _CONSTANT_TOLERANCE = 1e-7
 NOT_ADAPTIVE = "this model cannot adapt without labels; train one with model=adaptive"
 
 
+class DeferredFeatures(NamedTuple):
+    """The learnable features of a modality, which the front end leaves to the head."""
+
+    module: nn.Module
+    """Maps the front end's columns to the features. A head trains a copy."""
+    block: "ColumnBlock"
+    """The columns that the module returns."""
+
+
 class ColumnBlock(NamedTuple):
     """The adjacent columns of one modality: its features, or its flattened raw window (channels, time)."""
 
@@ -51,11 +60,18 @@ class ColumnBlock(NamedTuple):
     """Whether the channels are linear combinations of the electrodes, such as principal components."""
     is_filled: bool = False
     """Whether dead channels are interpolated from their neighbours."""
+    deferred: DeferredFeatures | None = None
+    """If this is set, the columns are the fixed features and the window's samples."""
 
     @property
     def size(self) -> int:
         """The number of columns."""
         return math.prod(self.shape)
+
+    @property
+    def completed(self) -> "ColumnBlock":
+        """The block after any deferred features have been computed."""
+        return self.deferred.block if self.deferred else self
 
 
 class Objective(ABC):
@@ -338,7 +354,10 @@ class Head(nn.Module):
             blocks: The columns of each modality, in order.
             objective: The task's objective, which also gives the number of outputs.
         """
-        self.blocks = list(blocks)
+        self.input_blocks = list(blocks)
+        """The columns that the head is given."""
+        self.blocks = [block.completed for block in blocks]
+        """The columns after any learnable features, as `standardise` returns them."""
         self.objective = objective
         self.outputs = objective.outputs
         self.curves: dict[str, Curve] = {}
@@ -397,6 +416,10 @@ class Head(nn.Module):
         """Standardise columns (..., columns) with the statistics of the training data."""
         return (x.to(self.centre.dtype) - self.centre) * self.gain
 
+    def precompute(self, x: Tensor) -> Tensor:
+        """Apply to the training columns as much of `standardise` as does not change during the fit."""
+        return self.standardise(x)
+
     def fit(self, examples: Examples, context: FitContext) -> Self:
         """Encode the targets, standardise the columns, and fit the head with `learn`.
 
@@ -419,7 +442,7 @@ class Head(nn.Module):
                 context.pretrained.tensors[name].to(examples.y.device) for name in ("centre", "gain")
             )
         self.register_fitted(centre=centre, gain=gain)
-        self.learn(examples.map(self.standardise), context)
+        self.learn(examples.map(self.precompute), context)
         return self.to(examples.y.device).eval()
 
     def forward(self, x: Tensor) -> Tensor:

@@ -97,7 +97,7 @@ def head_name(spec: Any) -> str:
 def unfitted_copy(head: Head) -> Head:
     """Create an unfitted head with the same options, inputs and objective, like scikit-learn's `clone`."""
     copy = make_head(head.spec)
-    copy.prepare(head.blocks, head.objective)
+    copy.prepare(head.input_blocks, head.objective)
     return copy
 
 

@@ -47,6 +47,8 @@ class FitTags:
     """Whether Lightning trains the head, so that the settings of `Training` apply."""
     is_network: bool = False
     """Whether the head is trained on mini-batches. It then augments each batch, and can be fine-tuned."""
+    trains_features: bool = False
+    """Whether learnable features are trained together with the head."""
     early_stopping: bool = False
     """Whether the number of epochs is chosen on validation data, before retraining on all data."""
     calibration_folds: int = 1

@@ -179,6 +179,11 @@ class ModelConfig:
             check_at_least(1, most_channels=self.most_channels)
         if self.memory and head.input_tags.raw_windows:
             raise EmgtorchError("memory averages features, and this head takes raw windows; leave it out")
+        if head.input_tags.raw_windows and any(c.is_learnable for c in resolve_features(default_features)):
+            warn(
+                f"the head {head_name(head.spec)} takes raw windows, so no feature is used or trained; "
+                "choose a head on features, such as mlp"
+            )
         layout_name(self.layout)
         for settings in (self.per_modality or {}).values():
             if unknown_settings := settings.keys() - set(_MODALITY_SETTINGS):
@@ -361,14 +366,16 @@ class ModelConfig:
             among=recording.unscreened.channels if recording.unscreened else (),
             is_envelope=holds_envelope and not has_filters,
         )
-        _check_window(modality, self.windowing(data))
         max_channels = settings["most_channels"]
-        if max_channels is None or len(modality.signals) <= max_channels:
-            return modality
-        signals = [modality.to_tensor(trial.held(name)) for trial in data]
-        description = modality.describe()
-        description["components"] = principal_components(modality, signals, max_channels)
-        return Modality(**description)
+        if max_channels is not None and len(modality.signals) > max_channels:
+            signals = [modality.to_tensor(trial.held(name)) for trial in data]
+            modality = modality.replace(components=principal_components(modality, signals, max_channels))
+        windowing = self.windowing(data)
+        if modality.features is not None and modality.modules:
+            # Naming the columns initialises any lazy layers, before the modules are copied.
+            modality.features.names(modality.signals, windowing.length(modality.fs_out))
+        _check_window(modality, windowing)
+        return modality
 
     def front_end(self, data: Dataset) -> FrontEnd:
         """Build the preprocessing, windowing and features for this data's channels and sampling rates."""
@@ -385,8 +392,11 @@ class ModelConfig:
             self._build_modality(name, data, raw_windows, layout)
             for name, layout in zip(names, layouts, strict=True)
         ]
+        # A moving average spans more windows than a training batch holds.
+        if head.fit_tags.trains_features and not self.memory:
+            modalities = [m.replace(defers_features=True) if m.learnable_names else m for m in modalities]
         front_end = FrontEnd(modalities, self.windowing(data), self.memory)
-        n_columns = sum(block.size for block in front_end.blocks())
+        n_columns = sum(block.completed.size for block in front_end.blocks())
         if n_columns > head.input_tags.max_columns:
             raise EmgtorchError(
                 f"{self.title} would have {n_columns:,} columns on this data, and its head takes up to "

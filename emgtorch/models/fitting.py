@@ -16,6 +16,7 @@ from emgtorch.heads.registry import make_head
 from emgtorch.models import storage
 from emgtorch.models.config import ModelConfig
 from emgtorch.models.pretrained import extract_pretrained, match_front_end
+from emgtorch.pipeline.feature_modules import warn_about_fixed_features
 from emgtorch.pipeline.independence import check_features, check_head
 from emgtorch.pipeline.pipeline import Pipeline
 from emgtorch.pipeline.polarity import fit_polarity
@@ -70,6 +71,7 @@ def fit_pipeline(
             context, pretrained=extract_pretrained(pretrained, task.output_names, config.freeze)
         )
     check_features(front_end)
+    warn_about_fixed_features(front_end, head)
     head.prepare(front_end.blocks(), task.objective)
     for network in head.networks():
         network.check_training(context.training)

@@ -5,6 +5,7 @@
 
 import copy
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Self
 
 import torch
@@ -12,16 +13,19 @@ from torch import Tensor, nn
 
 from emgtorch.data.validation import RESERVED_FOR_VALIDATION
 from emgtorch.errors import EmgtorchError
-from emgtorch.heads.base import ColumnBlock, Curve, Head, HeldOut, Objective, sub_state_dict
+from emgtorch.heads.base import ColumnBlock, Curve, Head, HeldOut, Objective, standard_scaling, sub_state_dict
 from emgtorch.heads.context import FitContext, Pretrained
 from emgtorch.heads.examples import Examples, InMemoryExamples
 from emgtorch.heads.gaussian import Scatter, whitening_matrix
 from emgtorch.heads.tags import FitTags, TaskTags
+from emgtorch.networks.features import FeatureLayers
 from emgtorch.options.validation import check_at_least, check_positive
 from emgtorch.runtime.devices import seeded_rng
 from emgtorch.training.history import LossHistory
+from emgtorch.training.settings import Training
 
 _SCORING_BATCH_SIZE = 512  # In windows.
+_HALF_PRECISIONS = "bf16-true", "16-true"
 _MIN_RELATIVE_SD = 1e-6  # Floor on a column's standard deviation, as a fraction of its largest magnitude.
 
 
@@ -100,8 +104,12 @@ class Network(Head):
     """
 
     task_tags = TaskTags(classification=True, regression=True)
-    fit_tags = FitTags(out_of_core=True, uses_trainer=True, is_network=True, early_stopping=True)
+    fit_tags = FitTags(
+        out_of_core=True, uses_trainer=True, is_network=True, trains_features=True, early_stopping=True
+    )
     body: nn.Module
+    feature_layers: FeatureLayers | None
+    """The learnable features, which precede the standardisation and are trained with `body`."""
     label_smoothing = 0.0
 
     def __init__(self, epochs: int, patience: int, batch_size: int, learning_rate: float) -> None:
@@ -130,14 +138,57 @@ class Network(Head):
 
     def prepare(self, blocks: Sequence[ColumnBlock], objective: Objective) -> None:
         super().prepare(blocks, objective)
+        self.feature_layers = FeatureLayers(blocks) if any(block.deferred for block in blocks) else None
+        if self.feature_layers is not None:
+            self.code_tags = replace(self.code_tags, user_defined=True)
         with torch.random.fork_rng(devices=[]):
             self.body = self.build()
+
+    def check_training(self, training: Training) -> None:
+        precision = training.trainer.get("precision")
+        if getattr(self, "feature_layers", None) is not None and precision in _HALF_PRECISIONS:
+            raise EmgtorchError(
+                f"the precision {precision} would round the samples that learnable features are computed "
+                f"from; use {precision.replace('true', 'mixed')}"
+            )
+
+    def standardise(self, x: Tensor) -> Tensor:
+        """Compute any learnable features of the columns (windows, columns), and standardise the result."""
+        if self.feature_layers is None:
+            return super().standardise(x)
+        return super().standardise(self.feature_layers.in_batches(x))
+
+    def precompute(self, x: Tensor) -> Tensor:
+        return self.standardise(x) if self.feature_layers is None else x
+
+    def finish_inputs(self, x: Tensor) -> Tensor:
+        """Apply to a batch (batch, ..., columns) the part of `standardise` that `precompute` has left."""
+        if self.feature_layers is None:
+            return x
+        return super().standardise(self.feature_layers(x)).to(x.dtype)
+
+    def _reset_features(self, sample: InMemoryExamples, pretrained: Pretrained | None = None) -> None:
+        """Replace any learnable features by a fresh copy, with its initial or its pretrained weights."""
+        if self.feature_layers is None:
+            return
+        self.feature_layers = FeatureLayers(self.input_blocks).to(sample.x.device).eval()
+        if pretrained is None:
+            self.feature_layers.estimate_running_statistics(sample.x)
+        else:
+            self.feature_layers.load_state_dict(
+                sub_state_dict(pretrained.tensors, "feature_layers."), strict=False
+            )
 
     def compute_scaling(self, examples: Examples) -> tuple[Tensor, Tensor]:
         """Return the offset and the gain (columns,) that standardise the input.
 
         Raw windows get one gain per modality, which preserves the amplitude pattern across channels.
+        Learnable features are scaled as they are before training.
         """
+        if self.feature_layers is not None:
+            self._reset_features(examples.sample)
+            with torch.no_grad():
+                return standard_scaling(self.feature_layers.in_batches(examples.sample.x))
         if not self.input_tags.raw_windows:
             return super().compute_scaling(examples)
         x = examples.sample.x
@@ -222,12 +273,14 @@ class Network(Head):
         if not pretrained.freezes:
             return
         self._frozen_parameters = [
-            w for name, w in self.body.named_parameters() if w.requires_grad and name not in output_keys
+            weight
+            for name, weight in self.named_parameters()
+            if weight.requires_grad and name.removeprefix("body.") not in output_keys
         ]
         for weight in self._frozen_parameters:
             weight.requires_grad_(False)
         self._frozen_norm_layers = [
-            layer for layer in self.body.modules() if getattr(layer, "track_running_stats", False)
+            layer for layer in self.modules() if getattr(layer, "track_running_stats", False)
         ]
 
     def train(self, mode: bool = True) -> Self:
@@ -236,6 +289,10 @@ class Network(Head):
         for layer in self._frozen_norm_layers:
             layer.eval()
         return self
+
+    def _finished(self, examples: InMemoryExamples) -> InMemoryExamples:
+        """Return examples whose columns are the inputs of `body`, under the current learnable features."""
+        return examples if self.feature_layers is None else examples.map(self.standardise)
 
     def _train(
         self, training: Examples, validation: Examples | None, epochs: int, context: FitContext
@@ -246,7 +303,8 @@ class Network(Head):
         with seeded_rng(context.seed, training.y.device):
             self.body = self.build().to(training.y.device)
             with torch.no_grad():
-                initial = self.initialisation_data(training, context.seed)
+                self._reset_features(training.sample, context.pretrained)
+                initial = self._finished(self.initialisation_data(training, context.seed))
                 self.initialise(initial)
                 if context.pretrained is not None:
                     self._load_pretrained(context.pretrained, initial)
@@ -284,7 +342,9 @@ class Network(Head):
     @torch.no_grad()
     def _score_held_out(self, validation: InMemoryExamples) -> None:
         """Run `calibrate`, and store the first pass's validation scores for the model's calibration."""
-        self.to(validation.x.device).eval().calibrate(validation)
+        self.to(validation.x.device).eval()
+        validation = self._finished(validation)
+        self.calibrate(validation)
         scores = torch.cat([self.score(batch) for batch in validation.x.split(_SCORING_BATCH_SIZE)])
         self._held_out = HeldOut(self.objective.decode(self, scores), validation.y)
 

@@ -30,6 +30,9 @@ class Trainable(Protocol):
             Single windows (windows,), or sequences (sequences, span). Short sequences are padded with -1.
         """
 
+    def finish_inputs(self, x: Tensor) -> Tensor:
+        """Compute any learnable features of a batch, which then goes to `outputs_and_targets`."""
+
     def outputs_and_targets(self, x: Tensor, y: Tensor) -> list[tuple[Tensor, Tensor]]:
         """Run the forward pass on a batch, and pair each output with its targets.
 

@@ -91,8 +91,11 @@ def _make_trainer(
 ) -> lightning.Trainer:
     """Create the `Trainer`. The user's arguments override `defaults`, but not the devices or `required`."""
     user_args = context.training.trainer
-    # A user's steps may skip parameters, such as those of a projection head or of a second optimizer.
-    setup = select_devices(context.training, device, not isinstance(module, NetworkModule))
+    network = module.emgtorch_fit.network
+    # A user's code may skip parameters, such as those of a projection head or of a second optimizer.
+    setup = select_devices(
+        context.training, device, isinstance(network, Head) and network.code_tags.user_defined
+    )
     defaults: dict[str, Any] = {
         "gradient_clip_val": MAX_GRADIENT_NORM if module.automatic_optimization else None,
         "enable_model_summary": False,
@@ -165,7 +168,8 @@ def _lightning_module(fit: FitState) -> Iterator[tuple[FitHooks, Collate]]:
         yield NetworkModule(fit), keep_batch
         return
     with with_fit_hooks(user_module, fit) as module:
-        yield module, functools.partial(to_user_batch, network.input_shape, batch_info)
+        raw_shape = network.blocks[0].shape if network.input_tags.raw_windows else None
+        yield module, functools.partial(to_user_batch, raw_shape, batch_info)
 
 
 def _sampler_state(module: lightning.LightningModule) -> SamplerState:

@@ -57,6 +57,9 @@ class _BurstGRU(nn.Module):
     def sample_indices(self, examples: Examples, generator: torch.Generator) -> Tensor:
         return torch.arange(len(examples))
 
+    def finish_inputs(self, x: Tensor) -> Tensor:
+        return x
+
     def outputs_and_targets(self, x: Tensor, y: Tensor) -> list[tuple[Tensor, Tensor]]:
         return [(self(x), y)]
 

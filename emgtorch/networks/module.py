@@ -95,7 +95,7 @@ class NetworkModule(FitHooks):
             (scores.flatten(0, 1)[batch.unpadded], y.flatten(0, 1)[batch.unpadded])
             if scores.ndim == 3
             else (scores, y)
-            for scores, y in self.network.outputs_and_targets(batch.x, batch.y)
+            for scores, y in self.network.outputs_and_targets(self.network.finish_inputs(batch.x), batch.y)
         ]
 
     def training_step(self, batch: TrainingBatch, batch_idx: int) -> Tensor:

@@ -97,14 +97,9 @@ class UserNetwork(Network):
         """The user's module if it is a `LightningModule`, and otherwise None."""
         return self.module if is_lightning_module(type(self.module)) else None
 
-    @property
-    def input_shape(self) -> tuple[int, ...]:
-        """The shape in which the module takes one window: (channels, time) or (columns,)."""
-        n_columns = sum(block.size for block in self.blocks)
-        return self.blocks[0].shape if self.input_tags.raw_windows else (n_columns,)
-
     def check_training(self, training: Training) -> None:
         """Raise if a setting or an option conflicts with one of the module's own methods."""
+        super().check_training(training)
         name = component_name(self.builder)
         check_settings(name, self.module, training)
         is_changed = self.learning_rate != _LEARNING_RATE
@@ -131,7 +126,8 @@ class UserNetwork(Network):
         Returns:
             A module from flattened windows (windows, columns) to scores (windows, outputs).
         """
-        shape = self.input_shape
+        n_columns = sum(block.size for block in self.blocks)
+        shape = self.blocks[0].shape if self.input_tags.raw_windows else (n_columns,)
         network = self._call_builder(shape)
         with torch.random.fork_rng(devices=[]):
             is_shared = bool(_storage_ids(network) & _storage_ids(self._call_builder(shape)))

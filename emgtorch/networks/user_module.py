@@ -26,18 +26,18 @@ UserBatch = tuple[Any, ...]
 
 
 def to_user_batch(
-    shape: Sequence[int], batch_info: bool, batch: TrainingBatch, examples: Examples, rows: Tensor
+    raw_shape: Sequence[int] | None, batch_info: bool, batch: TrainingBatch, examples: Examples, rows: Tensor
 ) -> UserBatch:
     """Convert a batch to the form that a user's `training_step` takes.
 
     Args:
-        shape: The shape of one window's input: (columns,) or (channels, time).
+        raw_shape: The shape (channels, time) of a window, or None if the module takes features.
         batch_info: Whether to add the windows' subjects, sessions and trials.
         batch: The flattened windows and their targets.
         examples: The examples that the batch was drawn from.
         rows: The batch's indices into them.
     """
-    x = batch.x.unflatten(1, shape)
+    x = batch.x if raw_shape is None else batch.x.unflatten(1, raw_shape)
     return (x, batch.y, examples.info(rows)) if batch_info else (x, batch.y)
 
 
@@ -57,6 +57,8 @@ class _UserHooks(FitHooks):
 
     emgtorch_base: type[LightningModule]
     """The user's class."""
+    emgtorch_modules: nn.ModuleDict
+    """The metric, and any loss module and learnable features."""
     emgtorch_manual_losses: list[Tensor]
     """The losses of the current step's calls to `manual_backward`."""
 
@@ -86,6 +88,8 @@ class _UserHooks(FitHooks):
         return self.emgtorch_fit.default_optimizers(self)
 
     def on_fit_start(self) -> None:
+        # The user's `configure_optimizers` may name its own layers, and cannot name the learnable features.
+        _optimize_all(self.emgtorch_modules, self.trainer.optimizers)
         if not self.emgtorch_fit.has_validation:
             # As for the `scheduler` of `Training`, the training loss replaces the validation loss.
             for config in self.trainer.lr_scheduler_configs:
@@ -107,6 +111,7 @@ class _UserHooks(FitHooks):
 
     def training_step(self, batch: UserBatch, batch_idx: int) -> Any:
         fit = self.emgtorch_fit
+        batch = _with_features(fit, batch)
         self.emgtorch_manual_losses.clear()
         if defines(self.emgtorch_base, "training_step"):
             output = _call_step(self, "training_step", batch, batch_idx)
@@ -120,11 +125,26 @@ class _UserHooks(FitHooks):
         return output
 
     def validation_step(self, batch: UserBatch, batch_idx: int) -> Any:
+        batch = _with_features(self.emgtorch_fit, batch)
         output = None
         if defines(self.emgtorch_base, "validation_step"):
             output = _call_step(self, "validation_step", batch, batch_idx)
         self.emgtorch_fit.log_validation_step(self, _scores_and_targets(self.emgtorch_fit, batch))
         return output
+
+
+def _with_features(fit: FitState, batch: UserBatch) -> UserBatch:
+    """Compute any learnable features of a batch. It is part of the step, which DDP and closures wrap."""
+    x = fit.network.finish_inputs(batch[0])
+    return batch if x is batch[0] else (x, *batch[1:])
+
+
+def _optimize_all(module: nn.Module, optimizers: Sequence[torch.optim.Optimizer]) -> None:
+    """Add a module's parameters to the first optimizer, unless an optimizer already has them."""
+    groups = [group for optimizer in optimizers for group in optimizer.param_groups]
+    optimized = {weight for group in groups for weight in group["params"]}
+    if groups:
+        groups[0]["params"] += [w for w in module.parameters() if w.requires_grad and w not in optimized]
 
 
 def _call_step(module: _UserHooks, name: str, batch: UserBatch, batch_idx: int) -> Any:
@@ -171,7 +191,11 @@ def with_fit_hooks(module: Any, fit: FitState) -> Iterator[FitHooks]:
     """
     base = type(module)
     # Lightning moves, synchronises and checkpoints only the children of the module that it trains.
-    children = {"metric": fit.metric, "loss": fit.loss}
+    children = {
+        "metric": fit.metric,
+        "loss": fit.loss,
+        "features": getattr(fit.network, "feature_layers", None),
+    }
     attributes = {
         "emgtorch_fit": fit,
         "emgtorch_manual_losses": [],

@@ -65,13 +65,13 @@ def _user_feature_digests(front_end: FrontEnd) -> list[str] | None:
 
     Returns:
         The digests, or None if the result must not be cached: a feature has no name or source file, or a
-        modality passes raw windows.
+        modality passes its samples to the head.
     """
     digests = []
     for modality in front_end.modalities:
-        if modality.features is None:
+        if modality.features is None or modality.defers_features:
             return None
-        shape = len(modality.channels), front_end.windowing.length(modality.fs_out)
+        shape = len(modality.signals), front_end.windowing.length(modality.fs_out)
         for feature, options, _ in modality.features.choices:
             if isinstance(feature, UserFeature):
                 source = hash_source(feature.function) if feature.is_named else None
@@ -267,7 +267,7 @@ def get_features(
     """
     memory = _active_memory_cache.get()
     is_large = large_data.is_large(front_end, data)
-    key = repr(front_end.describe()), augmentation.name if augmentation else "", device, is_large
+    key = front_end.cache_key, augmentation.name if augmentation else "", device, is_large
     cached = {} if memory is None else memory.setdefault(key, {})
     by_subject = [data.of(subject) for subject in data.subjects]
     missing = [

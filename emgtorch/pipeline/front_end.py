@@ -4,15 +4,16 @@ A `Modality` describes one sensor type, such as EMG or EEG. A `FrontEnd` combine
 the feature columns that the head receives.
 """
 
+import copy
 import functools
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from emgtorch.data.channel_names import can_match_by_position
 from emgtorch.data.dataset import Dataset
@@ -23,12 +24,15 @@ from emgtorch.data.windowing import Windowing
 from emgtorch.errors import EmgtorchError, pluralise
 from emgtorch.features.chunks import max_chunk_samples
 from emgtorch.features.extractor import Extractor
+from emgtorch.features.learnable import LearnableFeatures, fixed_and_samples
 from emgtorch.features.preprocessing import Preprocessing
 from emgtorch.features.registry import Features
 from emgtorch.functional.inputs import as_float, centre
-from emgtorch.heads.base import ColumnBlock
+from emgtorch.heads.base import ColumnBlock, DeferredFeatures
 from emgtorch.options.validation import Spec, unknown_name_error
+from emgtorch.runtime.fingerprint import fingerprint
 
+_CPU = torch.device("cpu")
 # The response of the features to a gain is measured on this many noise windows, with this step in log gain.
 _PROBE_WINDOWS = 32
 _PROBE_LOG_GAIN = 0.3
@@ -85,6 +89,7 @@ class Modality:
         layout: Electrode layout, such as "ring" or "grid:8x8".
         is_envelope: Whether the input is an amplitude envelope rather than a raw signal.
         among: Names of all channels of the training files, if some were dropped as not being signal.
+        defers_features: Whether the head computes the learnable features, so that it can train them.
     """
 
     def __init__(
@@ -99,6 +104,7 @@ class Modality:
         layout: str | None = None,
         is_envelope: bool = False,
         among: Sequence[str] = (),
+        defers_features: bool = False,
     ) -> None:
         self.name = name
         self.fs = fs
@@ -112,6 +118,11 @@ class Modality:
         self.fs_out = self.preprocessing.fs_out
         """The sampling rate after preprocessing, in Hz."""
         self.features = None if features is None else Extractor(features, self.fs_out)
+        """All features, or None for raw windows. Any modules are copies, in evaluation mode."""
+        if self.features is not None and self.features.submodules:
+            self.features = copy.deepcopy(self.features).cpu().eval()
+        self.defers_features = defers_features
+        self._extractors: dict[torch.device, Extractor] = {}
         self.layout = parse_layout(layout, len(self.channels))
         self.signal_layout = self.layout
         """The layout of the signals, which spatial filters and principal components change."""
@@ -136,7 +147,7 @@ class Modality:
         return samples if self.mixing_matrix is None else self.mixing_matrix.to(samples) @ samples
 
     def describe(self) -> dict[str, Any]:
-        """Return the constructor arguments of an equal modality."""
+        """Return the constructor arguments of a modality that differs only in its modules' weights."""
         return {
             "name": self.name,
             "fs": self.fs,
@@ -148,7 +159,45 @@ class Modality:
             "among": self.among,
             "preprocess": self.preprocessing.specs,
             "features": self.features and self.features.specs,
+            "defers_features": self.defers_features,
         }
+
+    def replace(self, **changes: Any) -> "Modality":
+        """Return a copy with other constructor arguments. The features' modules keep their weights."""
+        return Modality(**self.describe() | {"features": self.features} | changes)
+
+    @property
+    def modules(self) -> Sequence[nn.Module]:
+        """The features that are modules."""
+        return () if self.features is None else self.features.submodules
+
+    @property
+    def learnable_names(self) -> list[str]:
+        """The names of the features that have parameters to train."""
+        return [c.name for c in self.features.choices if c.is_learnable] if self.features else []
+
+    def load_modules(self, tensors: Mapping[str, Tensor]) -> None:
+        """Load the `state_dict` of the features. Without tensors, the modules keep their weights."""
+        if not tensors or self.features is None:
+            return
+        try:
+            self.features.load_state_dict(tensors)
+        except RuntimeError as error:
+            cause = str(error).splitlines()[1].strip()
+            names = " or ".join(choice.name for choice in self.features.choices if choice.module is not None)
+            raise EmgtorchError(f"the feature {names} differs from the saved one ({cause})") from error
+        self._extractors.clear()
+
+    def extractor(self, device: torch.device = _CPU) -> Extractor:
+        """Return the features that the front end computes on a device. No gradient reaches their modules."""
+        assert self.features is not None
+        if not self.features.submodules:
+            return self.features
+        if device not in self._extractors:
+            with torch.inference_mode(False):
+                computed = fixed_and_samples(self.features) if self.defers_features else self.features
+                self._extractors[device] = copy.deepcopy(computed).to(device).requires_grad_(False)
+        return self._extractors[device]
 
     def _matches_sampling_rate(self, recording: Recording) -> bool:
         return abs(recording.fs / self.fs - 1) <= RATE_TOLERANCE
@@ -216,7 +265,9 @@ class Modality:
     def signal_columns(self, windows: Tensor) -> Tensor:
         """Compute the features after spatial mixing: (windows, signals, time) -> (windows, columns)."""
         windows = self.preprocessing.apply_window_steps(windows)
-        return windows.flatten(1) if self.features is None else self.features.forward(windows)
+        return (
+            windows.flatten(1) if self.features is None else self.extractor(windows.device).forward(windows)
+        )
 
 
 class FrontEnd:
@@ -249,6 +300,12 @@ class FrontEnd:
             "memory": self.memory,
             "layout": self.layout.spec,
         }
+
+    @functools.cached_property
+    def cache_key(self) -> Hashable:
+        """A key that is equal for two front ends only if they compute the same columns."""
+        modules = [list(m.extractor().submodules) for m in self.modalities if m.modules]
+        return repr(self.describe()), fingerprint(modules) or object()
 
     @classmethod
     def from_description(cls, description: Mapping[str, Any]) -> "FrontEnd":
@@ -314,7 +371,7 @@ class FrontEnd:
             spread = (original - original.median(0).values).abs().median(0).values
             is_changed = (original - perturbed).abs() > _ROUNDING_TOLERANCE * spread
             changed_fraction = is_changed.float().mean(0).numpy()
-            columns = modality.features.columns(modality.signals, shape[2])
+            columns = modality.extractor().columns(modality.signals, shape[2])
             # The same output of a feature is pooled over all channels.
             labels = [f"{column.feature}.{column.part}" for column in columns]
             groups = np.unique(labels, return_inverse=True)[1]
@@ -323,12 +380,26 @@ class FrontEnd:
         return np.flatnonzero(mask).tolist()
 
     def _block(self, modality: Modality) -> ColumnBlock:
-        """Describe the columns of one modality, including their moving averages."""
+        """Describe the columns that the front end computes for one modality."""
+        if modality.features is None:
+            return self._describe_columns(modality, None)
+        block = self._describe_columns(modality, modality.extractor())
+        if not modality.defers_features:
+            return block
+        module = LearnableFeatures(
+            modality.features, modality.signals, self.windowing.length(modality.fs_out)
+        )
+        return block._replace(
+            deferred=DeferredFeatures(module, self._describe_columns(modality, modality.features))
+        )
+
+    def _describe_columns(self, modality: Modality, features: Extractor | None) -> ColumnBlock:
+        """Describe the columns of some features, with their moving averages, or else those of raw windows."""
         samples = self.windowing.length(modality.fs_out)
         shape: tuple[int, ...] = (len(modality.signals), samples)
         columns = []
-        if modality.features is not None:
-            current = modality.features.columns(modality.signals, samples)
+        if features is not None:
+            current = features.columns(modality.signals, samples)
             columns = list(current)
             for span in self.memory:
                 suffix = f" over {span:g} s"

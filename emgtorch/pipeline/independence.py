@@ -53,11 +53,12 @@ def check_head(head: Head, x: Tensor) -> None:
     """Raise if a user-defined head's output for a window depends on the other windows in its batch.
 
     Args:
-        head: A fitted head. Built-in heads are not checked.
+        head: A fitted head. Built-in heads, such as the sequence models, are not checked.
         x: Its training features (windows, columns), of which a few rows are used.
     """
     rows = torch.linspace(0, len(x) - 1, _N_TEST_WINDOWS).long().to(x.device)
-    if head.code_tags.user_defined and _mixes_windows(head, x[rows]):
+    is_checked = head.code_tags.user_defined and not head.input_tags.sequential
+    if is_checked and _mixes_windows(head, x[rows]):
         raise EmgtorchError(
             "the head mixes windows, or is random in evaluation mode: a window gets other outputs in a batch "
             "than alone, so live decisions would differ from scored ones; take no statistic over axis 0"

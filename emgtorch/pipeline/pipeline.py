@@ -265,7 +265,7 @@ class Pipeline(NamedTuple):
 
     def _drop_modality(self, modality: str, batch: Batch) -> Batch:
         """Set one modality's features to NaN, in place."""
-        blocks = self.scoring.head.blocks
+        blocks = self.scoring.head.input_blocks
         is_dropped = torch.cat([torch.full((block.size,), block.name == modality) for block in blocks])
         batch.features = batch.features.masked_fill(is_dropped.to(self.device), torch.nan)
         return batch
