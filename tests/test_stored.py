@@ -11,8 +11,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 from conftest import assert_close
+from own_methods import Mixer, Penalised
 
 import emgtorch
+from emgtorch.features.user import USER_FEATURES, ModuleClassFeature
+from emgtorch.heads.registry import USER_HEADS
 from emgtorch.live.fitts.result import METRICS, FittsResult
 from emgtorch.runs.choices import read_candidate_scores
 from emgtorch.runs.summary import read_summary
@@ -77,6 +80,18 @@ def test_later_format_model_reproduces_its_outputs_and_adapts(version, name):
     assert_close(model.predict(signal).probabilities, expected["probabilities"], 2e-3)
     assert_close(model.predict(signal).speed, expected["speed"], 2e-3)
     assert model.adapt([signal], model.labels[:1]).adaptation.changed
+
+
+def test_format_8_model_keeps_its_learnt_and_its_frozen_features(monkeypatch):
+    monkeypatch.setitem(USER_FEATURES, "Mixer", ModuleClassFeature(Mixer, "Mixer", is_named=True))
+    monkeypatch.setitem(USER_HEADS, "Penalised", Penalised)
+    folder = FORMAT_1.with_name("format_8")
+    model = emgtorch.load(folder / "models/own_method")
+    expected = np.load(folder / "outputs.npz")["probabilities"]
+    assert np.isfinite(expected).all()
+    assert_close(model.predict(np.load(FORMAT_2 / "signal.npy")).probabilities, expected, 2e-3)
+    assert [weight.requires_grad for weight in model.feature_set().parameters()] == [True, False]
+    assert model.config.training.batch_info
 
 
 @pytest.mark.parametrize("name", ["gestures", "gestures_dtw", "gestures_gru"])

@@ -3,11 +3,14 @@
 from collections.abc import Mapping
 from typing import Any
 
+from torch import nn
+
 from emgtorch.errors import EmgtorchError
 from emgtorch.features.preprocessing import Preprocessing
 from emgtorch.heads.base import Head, sub_state_dict
 from emgtorch.heads.context import Pretrained
 from emgtorch.heads.registry import head_name
+from emgtorch.models.serialization import load_feature_modules
 from emgtorch.models.storage import StoredModel
 from emgtorch.pipeline.front_end import FrontEnd
 
@@ -16,6 +19,12 @@ def _preprocessing_steps(modality: Mapping[str, Any]) -> list[Any]:
     """List a modality's preprocessing steps with their defaults, but without the per-subject MVC levels."""
     specs = Preprocessing(modality["preprocess"], modality["fs"]).specs
     return ["mvc" if "mvc" in spec else spec for spec in specs]
+
+
+def _feature_specs(modality: Mapping[str, Any]) -> list[Any] | None:
+    """List a modality's features. Each model has its own copy of a module, so only its class is listed."""
+    specs = modality["features"]
+    return specs and [type(spec) if isinstance(spec, nn.Module) else spec for spec in specs]
 
 
 def _input_settings(description: Mapping[str, Any]) -> dict[str, Any]:
@@ -28,12 +37,12 @@ def _input_settings(description: Mapping[str, Any]) -> dict[str, Any]:
         "number of channels": [len(modality["channels"]) for modality in modalities],
         "sampling rate": [round(modality["fs"]) for modality in modalities],
         "preprocessing": [_preprocessing_steps(modality) for modality in modalities],
-        "features": [modality["features"] for modality in modalities],
+        "features": [_feature_specs(modality) for modality in modalities],
     }
 
 
 def match_front_end(front_end: FrontEnd, head: Head, saved: StoredModel) -> FrontEnd:
-    """Adjust a front end to the channel order, units and principal components of a pretrained network.
+    """Adjust a front end to the channels, units, components and feature weights of a pretrained network.
 
     Args:
         front_end: The front end that the new model's settings give for its data.
@@ -51,9 +60,10 @@ def match_front_end(front_end: FrontEnd, head: Head, saved: StoredModel) -> Fron
     for name, value in _input_settings(description).items():
         if value != expected[name]:
             raise EmgtorchError(f"start_from has the {name} {expected[name]}, and this model has {value}")
-    for modality, saved_modality in zip(
-        description["modalities"], saved.description["modalities"], strict=True
+    for modality, original, saved_modality in zip(
+        description["modalities"], front_end.modalities, saved.description["modalities"], strict=True
     ):
+        modality["features"] = original.features  # Unlike its description, it says which modules are frozen.
         modality["components"] = saved_modality.get("components")
         if sorted(modality["channels"]) == sorted(saved_modality["channels"]):
             modality["units"] = [
@@ -62,7 +72,9 @@ def match_front_end(front_end: FrontEnd, head: Head, saved: StoredModel) -> Fron
             modality["channels"] = saved_modality["channels"]
         if all(modality["units"]) and all(saved_modality.get("units") or [""]):
             modality["units"] = saved_modality["units"]
-    return FrontEnd.from_description(description)
+    matched = FrontEnd.from_description(description)
+    load_feature_modules(matched, saved.tensors)
+    return matched
 
 
 def extract_pretrained(saved: StoredModel, outputs: list[str], freeze: bool) -> Pretrained:

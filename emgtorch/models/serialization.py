@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import torch
+from torch import nn
 
 from emgtorch.heads.base import sub_state_dict
 from emgtorch.heads.novelty import Novelty
@@ -11,12 +12,14 @@ from emgtorch.heads.registry import make_head
 from emgtorch.models import storage
 from emgtorch.models.config import ModelConfig
 from emgtorch.options.validation import to_json_types
+from emgtorch.pipeline.feature_modules import fitted_features
 from emgtorch.pipeline.front_end import FrontEnd
 from emgtorch.pipeline.pipeline import Pipeline
 from emgtorch.pipeline.polarity import Polarity
 from emgtorch.pipeline.quality import QualityLimits
 from emgtorch.pipeline.stages import ScoringStage
 from emgtorch.tasks.base import Task
+from emgtorch.training.settings import Training
 
 _STORED_SETTINGS = "name", "gain_jitter", "calibrate", "most_channels"
 
@@ -44,8 +47,26 @@ def restore_config(description: Mapping[str, Any]) -> ModelConfig:
         memory=description["memory"],
         layout=description["layout"],
         augment=description["augment"],
+        # A user's `training_step` depends on the form of its batches, also when the model adapts.
+        training=Training(batch_info=True) if description["batch_info"] else None,
         **{name: description[name] for name in _STORED_SETTINGS},
     )
+
+
+def _feature_parameters(front_end: FrontEnd) -> dict[str, nn.Parameter]:
+    """Return the parameters of the features' modules, by their keys in a model file."""
+    return {
+        name: weight
+        for k, modality in enumerate(front_end.modalities)
+        if modality.features is not None
+        for name, weight in modality.features.named_parameters(f"features.{k}")
+    }
+
+
+def load_feature_modules(front_end: FrontEnd, tensors: Mapping[str, torch.Tensor]) -> None:
+    """Load the weights of a new front end's feature modules from the tensors of a model file."""
+    for k, modality in enumerate(front_end.modalities):
+        modality.load_modules(sub_state_dict(tensors, f"features.{k}."))
 
 
 def store_pipeline(config: ModelConfig, task: Task, pipeline: Pipeline) -> storage.StoredModel:
@@ -57,11 +78,24 @@ def store_pipeline(config: ModelConfig, task: Task, pipeline: Pipeline) -> stora
         "chosen_modalities": to_json_types(config.modalities),
         # A model file holds no code, so user-defined augmentations are not saved.
         "augment": [spec for spec in config.augment if isinstance(spec, Mapping)],
+        "batch_info": config.training_settings.batch_info,
+        "frozen_parameters": [
+            name
+            for name, weight in _feature_parameters(pipeline.front_end).items()
+            if not weight.requires_grad
+        ],
         "task": task.name,
         **task_description,
     }
     scoring = pipeline.scoring
-    modules = {"head": scoring.head, "polarity": scoring.polarity, "novelty": scoring.novelty}
+    modules: dict[str, nn.Module | None] = {
+        "head": scoring.head,
+        "polarity": scoring.polarity,
+        "novelty": scoring.novelty,
+    }
+    for k, modality in enumerate(pipeline.front_end.modalities):
+        if modality.modules:
+            modules[f"features.{k}"] = fitted_features(pipeline.front_end, scoring.head, k)
     weights = {
         f"{prefix}.{name}": tensor
         for prefix, module in modules.items()
@@ -80,6 +114,10 @@ def restore_pipeline(
     description, tensors = stored
     task, link, postprocess = task_type.restore(description, tensors)
     front_end = FrontEnd.from_description(description)
+    load_feature_modules(front_end, tensors)
+    for name, weight in _feature_parameters(front_end).items():
+        if name in description["frozen_parameters"]:
+            weight.requires_grad_(False)
     head = make_head(description["head"])
     head.prepare(front_end.blocks(), task.objective)
     head.restore(sub_state_dict(tensors, "head."))

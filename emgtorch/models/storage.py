@@ -20,8 +20,12 @@ from emgtorch.errors import EmgtorchError
 from emgtorch.filesystem import atomic
 from emgtorch.options.validation import component_name, parse_specs
 
-FORMAT_VERSION = 7
+FORMAT_VERSION = 8
 MODEL_FILE = "model.safetensors"
+_MODULE_ADVICE = (
+    ". A module must be created after its class is registered, from numbers, strings or lists; "
+    "otherwise register the instance with emgtorch.feature(module, name='...')"
+)
 _ADDED_IN_FORMAT_2: dict[str, Any] = {
     "task": "classes",
     "name": None,
@@ -103,6 +107,11 @@ def _from_format_6(stored: StoredModel) -> StoredModel:
     return StoredModel(stored.description | {"head": {"gesture_tcn": options | {"members": 1}}}, tensors)
 
 
+def _from_format_7(stored: StoredModel) -> StoredModel:
+    """Migrate format 7, which has no `batch_info`, and no weights of modules that are features."""
+    return StoredModel(stored.description | {"batch_info": False, "frozen_parameters": []}, stored.tensors)
+
+
 _MIGRATIONS = {
     1: _from_format_1,
     2: _from_format_2,
@@ -110,6 +119,7 @@ _MIGRATIONS = {
     4: _from_format_4,
     5: _from_format_5,
     6: _from_format_6,
+    7: _from_format_7,
 }
 
 
@@ -119,6 +129,7 @@ def _reject_unnamed(component: Any) -> None:
     raise EmgtorchError(
         f"{name} has no name that a model file can hold, and a file holds no code; put @emgtorch.feature or "
         "@emgtorch.head above its definition, or call emgtorch.head(part, name='...'), and fit again"
+        + (_MODULE_ADVICE if isinstance(component, torch.nn.Module) else "")
     )
 
 
