@@ -80,7 +80,9 @@ def test_a_regression_has_no_confusion_matrix():
         _ = result.confusion_matrix
 
 
-MODEL_MEMBERS = "as_module channels export fit fs predict preset save simulated stream units with_mvc"
+MODEL_MEMBERS = (
+    "as_module channels export feature_set fit fs predict preset save simulated stream units with_mvc"
+)
 DOCUMENTED = {
     "recording": "at between channels duration events fs guesses labels others pick quality renamed signal "
     "source units",

@@ -18,6 +18,7 @@ from emgtorch.data.mvc import resolve_mvc_levels
 from emgtorch.data.recording import Recording
 from emgtorch.data.trial import Trial
 from emgtorch.errors import EmgtorchError, pluralise, warn
+from emgtorch.features.feature_set import FeatureSet
 from emgtorch.heads.context import FitContext
 from emgtorch.heads.examples import InMemoryExamples
 from emgtorch.heads.registry import make_head
@@ -26,6 +27,8 @@ from emgtorch.models.config import ModelConfig
 from emgtorch.models.fitting import fit_pipeline
 from emgtorch.models.options import ModelOptions, StreamOptions
 from emgtorch.options.configs import read_preset
+from emgtorch.options.validation import unknown_name_error
+from emgtorch.pipeline.feature_modules import fitted_features
 from emgtorch.pipeline.module import PipelineModule
 from emgtorch.pipeline.pipeline import Pipeline
 from emgtorch.pipeline.stream import Stream, check_causal, prepare_signal
@@ -119,6 +122,33 @@ class Model(DocumentedMembers):
     def units(self) -> list[str]:
         """The unit of each channel, which input arrays must have. A `Recording` is converted to it."""
         return list(self.pipeline.front_end.modalities[0].units)
+
+    def feature_set(self, modality: str | None = None) -> FeatureSet:
+        """Copy the fitted model's features, with the weights that its learnable features have learnt.
+
+        Args:
+            modality: The name of the modality. The default is the first.
+
+        Returns:
+            The features, on the CPU and in evaluation mode. They do not include the preprocessing.
+
+        Raises:
+            EmgtorchError: If the head takes raw windows.
+
+        Example:
+            >>> import emgtorch, torch
+            >>> decoder = emgtorch.Decoder(["rms"]).fit(torch.randn(2, 4, 1000), ["rest", "grip"], fs=1000.0)
+            >>> decoder.feature_set().names(2)
+            ['ch1:rms', 'ch2:rms']
+        """
+        front_end = self.pipeline.front_end
+        names = [candidate.name for candidate in front_end.modalities]
+        if modality is not None and modality not in names:
+            raise unknown_name_error("modality", modality, names)
+        fitted = fitted_features(front_end, self.pipeline.scoring.head, names.index(modality or names[0]))
+        if fitted is None:
+            raise EmgtorchError(f"{self.config.title} takes raw windows, so it has no features")
+        return FeatureSet(fitted, fitted.fs).eval()
 
     @default_torch_modes()
     def _fit(
