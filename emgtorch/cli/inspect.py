@@ -177,6 +177,7 @@ def _show_folder(options: Namespace) -> list[Recording]:
     settings = {"pattern": pattern, "reading": reading_options(options)} if loader == "folder" else {}
     try:
         data = load_dataset(loader, root=str(root), **settings)
+        data.require_labels()
     except EmgtorchError as error:
         if not is_proposed:
             raise

@@ -84,7 +84,8 @@ def extract_adaptation_windows(
     """
     if isinstance(signals, Dataset):
         trials = [
-            replace(trial, label=_match_label(trial.label, model_labels)) for trial in signals.trimmed()
+            replace(t, label=_match_label(t.label, model_labels) if signals.labels else model_labels[0])
+            for t in signals.trimmed()
         ]
     else:
         if isinstance(signals, Recording | Mapping | str) or getattr(signals, "ndim", 3) == 2:

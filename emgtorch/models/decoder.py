@@ -173,7 +173,7 @@ class Decoder(Model):
         """Adapt to an electrode shift, re-donning or a new user. This decoder is not modified.
 
         Args:
-            signals: A `Dataset` with its labels, or recordings as `predict` takes them. Unlabelled recordings
+            signals: A `Dataset` with any labels, or recordings as `predict` takes them. Unlabelled recordings
                 need an adaptive head, and should contain most of the movements.
             labels: The class of each signal. Some classes may be missing. With labels every head can adapt,
                 and a network is fine-tuned.
@@ -182,7 +182,7 @@ class Decoder(Model):
             A new decoder, whose `adaptation` reports what changed.
         """
         windows = extract_adaptation_windows(self.pipeline, self.config, self.labels, signals, labels)
-        is_labelled = labels is not None or isinstance(signals, Dataset)
+        is_labelled = labels is not None or (isinstance(signals, Dataset) and not signals.is_unlabelled)
         with self._fit_context(self.config.training_settings.without_spawning()) as context:
             pipeline, replay, adaptation = adapt_pipeline(
                 self.pipeline, self._replay, windows, is_labelled, context

@@ -42,6 +42,7 @@ _MARKER_LEAD_S = 0.3  # A marker may lag the onset of its gesture.
 def _make_trial_dataset(signals: Any, labels: PerTrial | None, fs: Any) -> Dataset:
     """Build a data set of gesture trials. Without labels, a trial lasts from one marker to the next."""
     if isinstance(signals, Dataset):
+        signals.require_labels()
         return signals
     if labels is not None:
         return Dataset.from_arrays(signals, labels, fs)

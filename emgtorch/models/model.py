@@ -423,6 +423,7 @@ def check_no_test_leakage(config: ModelConfig, test_trials: Sequence[Trial]) -> 
 
 def check_model_supports(model_class: type[Model], data: Dataset) -> None:
     """Raise unless this model class can be fitted on the data."""
+    data.require_labels()
     if not model_class.task_type.supports_data(data):
         task = task_for(data)
         raise EmgtorchError(f"{data.name} has {task.name}; fit a {task.model_name} on it")
