@@ -29,6 +29,13 @@ import sys, emgtorch
 data = emgtorch.load_dataset("folder", root=sys.argv[1], pattern=sys.argv[2], fs=1000)
 emgtorch.Decoder.preset("htd_lda").fit(data)
 """
+_DATA_MODULE_CODE = """
+import sys, emgtorch
+data = emgtorch.load_dataset("folder", root=sys.argv[1], pattern=sys.argv[2], fs=1000, on_disk=True)
+options = {"preprocess": ["notch", "remove_offset"], "augment": "gain", "batch_info": True}
+for batch in emgtorch.DataModule(data, "none", validation=False, **options).train_dataloader():
+    pass
+"""
 
 
 class Job(NamedTuple):
@@ -38,13 +45,15 @@ class Job(NamedTuple):
         title: The row's label.
         n_subjects: The number of subjects.
         hours: The total duration of the recordings.
-        overrides: The Hydra overrides of `emgtorch train`, or None to fit one model on all the data.
+        overrides: The Hydra overrides of `emgtorch train`, or None to run `code`.
+        code: A program that gets the folder and the pattern. By default it fits one model on all the data.
     """
 
     title: str
     n_subjects: int
     hours: float
     overrides: list[str] | None
+    code: str = _SINGLE_FIT_CODE
 
     @property
     def gigabytes(self) -> float:
@@ -63,6 +72,8 @@ JOBS = {
     ),
     "one_model_tenth": Job("`htd_lda`, one model of all", 10, 14, None),
     "one_model": Job("`htd_lda`, one model of all", 100, 140, None),
+    "data_module_tenth": Job("`DataModule` with a filter, one epoch", 2, 1.2, None, _DATA_MODULE_CODE),
+    "data_module": Job("`DataModule` with a filter, one epoch", 20, 12, None, _DATA_MODULE_CODE),
 }
 
 
@@ -88,7 +99,7 @@ def resident_gigabytes(pid: int) -> float:
 def measure(folder: Path, job: Job) -> tuple[float, float]:
     """Run a job with an empty feature cache, and return its peak memory in GB and its time in seconds."""
     with tempfile.TemporaryDirectory(dir=folder.parent) as scratch:
-        command = ["-c", _SINGLE_FIT_CODE, str(folder), PATTERN]
+        command = ["-c", job.code, str(folder), PATTERN]
         if job.overrides is not None:
             data = ["data=folder", f"data.root={folder}", f"data.pattern='{PATTERN}'", f"data.fs={FS}"]
             run = [f"cache.folder={scratch}/cache", f"hydra.run.dir={scratch}/run", "wandb.mode=disabled"]
