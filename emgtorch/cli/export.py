@@ -33,7 +33,9 @@ def _export_onnx(model: Any, control: dict[str, Any], options: Namespace) -> Non
     print(f"Wrote {options.output}. Its metadata gives the channels, units, sampling rate and window.")
     if not options.check:
         return
-    agreement = onnx_checking.compare_on_signal(options.output, model.pipeline, recording, expected)
+    agreement = onnx_checking.compare_on_signal(
+        options.output, model.task, model.pipeline, recording, expected
+    )
     print(f"ONNX and Python agree in {100 * agreement.match_rate:.2f}% of {agreement.n_windows} windows.")
     for name, difference in agreement.max_differences.items():
         print(f"The largest difference in the {name} is {difference:.2g}.")

@@ -1,7 +1,7 @@
 """The interface of a task, and the types that hold its test predictions and evaluation metrics."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -134,6 +134,17 @@ class Scores:
     """A regressor's metrics for each target."""
 
 
+class GraphOutputs(NamedTuple):
+    """The task-specific parts of an ONNX file."""
+
+    names: tuple[str, ...]
+    """The names of the graph's outputs. The first is also a field of the result of `predict`."""
+    compute: Callable[[Tensor], tuple[Tensor, ...]]
+    """Maps the link's values (windows, outputs) to the graph's outputs. The last is those values."""
+    metadata: dict[str, Any]
+    """The entries that describe the outputs' columns."""
+
+
 class Task(ABC):
     """A prediction problem together with its outputs, such as classification with a list of labels.
 
@@ -258,6 +269,10 @@ class Task(ABC):
         cls, description: Mapping[str, Any], tensors: Mapping[str, Tensor]
     ) -> tuple[Self, nn.Module, Postprocessor]:
         """Rebuild the task, the link and the postprocessor from the result of `store`."""
+
+    @abstractmethod
+    def graph_outputs(self) -> GraphOutputs:
+        """Describe the outputs of an ONNX file, or raise if this task cannot be exported to one."""
 
     # Prediction
 

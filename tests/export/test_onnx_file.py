@@ -127,11 +127,11 @@ def test_comparison_carries_history_between_batches_but_not_over_a_fault(exporte
     signal = signal.copy()
     signal[0, 5000:5500] = np.nan
     result = model.predict(signal)
-    agreement = checking.compare_on_signal(path, model.pipeline, signal, result)
+    agreement = checking.compare_on_signal(path, model.task, model.pipeline, signal, result)
     assert agreement.n_windows == (result.reasons == "").sum() < len(result.reasons)
     assert agreement.max_differences["probabilities"] < 1e-4
     wrong = result._replace(probabilities=np.roll(result.probabilities, 1, axis=1))
-    assert checking.compare_on_signal(path, model.pipeline, signal, wrong).match_rate == 0
+    assert checking.compare_on_signal(path, model.task, model.pipeline, signal, wrong).match_rate == 0
 
 
 @pytest.mark.slow

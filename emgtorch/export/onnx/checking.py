@@ -11,12 +11,13 @@ from torch import Tensor
 
 from emgtorch.errors import EmgtorchError
 from emgtorch.export.checking import Agreement
-from emgtorch.export.onnx.graph import GraphModule, history_windows, leading_filters, task_outputs
+from emgtorch.export.onnx.graph import GraphModule, history_windows, leading_filters
 from emgtorch.export.self_test import generate_noise
 from emgtorch.features.preprocessing import Filters
 from emgtorch.pipeline.pipeline import Pipeline
 from emgtorch.pipeline.stream import prepare_signal
 from emgtorch.runtime.optional_imports import import_optional
+from emgtorch.tasks.base import Task
 
 _N_NOISE_WINDOWS = 32
 _RELATIVE_TOLERANCE = 0.01  # Of the largest magnitude among a window's outputs.
@@ -110,10 +111,10 @@ def run_on_signal(path: Path, pipeline: Pipeline, signal: Any, is_usable: Sequen
     return np.concatenate(outputs)
 
 
-def compare_on_signal(path: Path, pipeline: Pipeline, signal: Any, result: Any) -> Agreement:
+def compare_on_signal(path: Path, task: Task, pipeline: Pipeline, signal: Any, result: Any) -> Agreement:
     """Compare an ONNX file with the `result` of `predict` on a signal, in the windows that have an output."""
     is_usable = result.reasons == ""
-    name = task_outputs(pipeline.postprocess).names[0]
+    name = task.graph_outputs().names[0]
     expected = getattr(result, name)[is_usable]
     actual = run_on_signal(path, pipeline, signal, is_usable)
     match_rate = float(_agrees(actual, expected).mean())

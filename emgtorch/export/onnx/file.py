@@ -138,7 +138,7 @@ def export(
     Raises:
         EmgtorchError: If a part or option cannot be exported, a package is missing, or the file exists.
     """
-    module = GraphModule(pipeline)
+    module = GraphModule(task, pipeline)
     _check_options(task, name, options)
     if path.is_dir():
         raise EmgtorchError(f"{path} is a folder; choose another name for the ONNX file")
@@ -148,7 +148,7 @@ def export(
     windows = noise_windows(pipeline)
     model = _trace(module, windows)
     header = {"format_version": FORMAT_VERSION, "simulated": simulated}
-    _replace_metadata(model, header | describe_graph(pipeline))
+    _replace_metadata(model, header | describe_graph(task, pipeline))
     serialised = model.SerializeToString()
     if importlib.util.find_spec("onnxruntime"):
         check_against_torch(serialised, module, windows)

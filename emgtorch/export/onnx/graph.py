@@ -1,9 +1,7 @@
 """The part of a pipeline that an ONNX file holds, as a torch module, and the metadata that describes it."""
 
-import functools
-from collections.abc import Callable
 from itertools import takewhile
-from typing import Any, NamedTuple
+from typing import Any
 
 from torch import Tensor, nn
 
@@ -14,43 +12,7 @@ from emgtorch.networks.temporal import TCN, receptive_field
 from emgtorch.pipeline.front_end import Modality
 from emgtorch.pipeline.module import PipelineModule, memory_windows
 from emgtorch.pipeline.pipeline import Pipeline
-from emgtorch.tasks.classification.postprocessing import DecisionStage
-from emgtorch.tasks.regression.postprocessing import EstimateStage
-
-
-class TaskOutputs(NamedTuple):
-    """The task-specific parts of an ONNX file."""
-
-    names: tuple[str, ...]
-    """The names of the graph's outputs. The first is also a field of the result of `predict`."""
-    compute: Callable[[Tensor], tuple[Tensor, ...]]
-    """Maps the output of `as_module` (windows, outputs) to the graph's outputs."""
-    metadata: dict[str, Any]
-    """The entries that describe the outputs' columns."""
-
-
-@functools.singledispatch
-def task_outputs(stage: Any) -> TaskOutputs:
-    """Describe the outputs for a pipeline's last stage. Each type of stage registers an implementation."""
-    raise EmgtorchError("a detector of gestures cannot be exported to ONNX; run it with stream in Python")
-
-
-@task_outputs.register
-def _class_outputs(stage: DecisionStage) -> TaskOutputs:
-    return TaskOutputs(
-        ("probabilities", "logits"),
-        lambda logits: (logits.softmax(1), logits),
-        {"labels": list(stage.labels)},
-    )
-
-
-@task_outputs.register
-def _target_outputs(stage: EstimateStage) -> TaskOutputs:
-    metadata = {
-        "targets": [target.name for target in stage.ranges],
-        "target_units": [target.unit for target in stage.ranges],
-    }
-    return TaskOutputs(("values",), lambda values: (values,), metadata)
+from emgtorch.tasks.base import Task
 
 
 def _is_plain_filter(step: Step) -> bool:
@@ -101,15 +63,16 @@ class GraphModule(nn.Module):
     """The computation of an ONNX file, on the CPU.
 
     Args:
+        task: The model's task.
         pipeline: The fitted pipeline.
 
     Raises:
         EmgtorchError: If its task, its preprocessing or its head cannot be exported.
     """
 
-    def __init__(self, pipeline: Pipeline) -> None:
+    def __init__(self, task: Task, pipeline: Pipeline) -> None:
         super().__init__()
-        self.outputs = task_outputs(pipeline.postprocess)
+        self.outputs = task.graph_outputs()
         self.input_names = [input_name(modality) for modality in pipeline.front_end.modalities]
         self._modality_names = [modality.name for modality in pipeline.front_end.modalities]
         try:
@@ -131,10 +94,10 @@ def history_windows(pipeline: Pipeline) -> int | None:
     return None if head.input_tags.sequential else memory_windows(pipeline.front_end)
 
 
-def describe_graph(pipeline: Pipeline) -> dict[str, Any]:
+def describe_graph(task: Task, pipeline: Pipeline) -> dict[str, Any]:
     """Return what a user of the graph must know. The keys of further modalities start with their name."""
     windowing = pipeline.front_end.windowing
-    metadata = task_outputs(pipeline.postprocess).metadata | {
+    metadata = task.graph_outputs().metadata | {
         "window_ms": float(windowing.length_ms),
         "step_ms": float(windowing.step_ms),
         "history_windows": history_windows(pipeline),

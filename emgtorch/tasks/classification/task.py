@@ -26,7 +26,7 @@ from emgtorch.pipeline.front_end import FrontEnd
 from emgtorch.pipeline.pipeline import Pipeline
 from emgtorch.pipeline.stream import Stream
 from emgtorch.pipeline.training_set import TrainingSet
-from emgtorch.tasks.base import Control, Predictions, Scores, Task
+from emgtorch.tasks.base import Control, GraphOutputs, Predictions, Scores, Task
 from emgtorch.tasks.classification.objective import ClassObjective
 from emgtorch.tasks.classification.postprocessing import (
     NO_DECISION,
@@ -140,6 +140,10 @@ class Classification(Task):
         )
         temperature = best_temperature(held_out) if held_out else None
         return Calibration(temperature), DecisionStage(self.labels, effort)
+
+    def graph_outputs(self) -> GraphOutputs:
+        names = "probabilities", "logits"
+        return GraphOutputs(names, lambda logits: (logits.softmax(1), logits), {"labels": self.labels})
 
     def store(self, pipeline: Pipeline) -> tuple[dict[str, Any], dict[str, Tensor]]:
         effort = decision_stage(pipeline).effort

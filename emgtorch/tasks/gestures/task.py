@@ -27,7 +27,7 @@ from emgtorch.pipeline.pipeline import Outputs, Pipeline
 from emgtorch.pipeline.stages import Chunk
 from emgtorch.pipeline.stream import Stream, prepare_signal
 from emgtorch.pipeline.training_set import TrainingSet
-from emgtorch.tasks.base import Control, Predictions, Scores, Task
+from emgtorch.tasks.base import Control, GraphOutputs, Predictions, Scores, Task
 from emgtorch.tasks.classification.objective import ClassObjective
 from emgtorch.tasks.classification.task import Classification
 from emgtorch.tasks.gestures import scores as scoring
@@ -223,6 +223,9 @@ class Detection(Task):
         context: FitContext,
     ) -> tuple[nn.Module, EventStage]:
         return nn.Identity(), EventStage(self.labels)
+
+    def graph_outputs(self) -> GraphOutputs:
+        raise EmgtorchError("a detector of gestures cannot be exported to ONNX; run it with stream in Python")
 
     def store(self, pipeline: Pipeline) -> tuple[dict[str, Any], dict[str, Tensor]]:
         return {"labels": self.labels, "rest": self.rest}, {}

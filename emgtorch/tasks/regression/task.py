@@ -22,7 +22,7 @@ from emgtorch.pipeline.front_end import FrontEnd
 from emgtorch.pipeline.pipeline import Pipeline
 from emgtorch.pipeline.stream import Stream
 from emgtorch.pipeline.training_set import TrainingSet
-from emgtorch.tasks.base import Control, Predictions, Scores, Task
+from emgtorch.tasks.base import Control, GraphOutputs, Predictions, Scores, Task
 from emgtorch.tasks.regression.objective import TargetObjective
 from emgtorch.tasks.regression.postprocessing import (
     Bounds,
@@ -117,6 +117,10 @@ class Regression(Task):
             if target.lowest == target.highest:
                 warn(f"the target {target.name} is always {target.lowest:g} in training, as is its estimate")
         return Bounds(torch.tensor([target.limits for target in ranges]).T), EstimateStage(ranges)
+
+    def graph_outputs(self) -> GraphOutputs:
+        metadata = {"targets": self.output_names, "target_units": [target.unit for target in self.targets]}
+        return GraphOutputs(("values",), lambda values: (values,), metadata)
 
     def store(self, pipeline: Pipeline) -> tuple[dict[str, Any], dict[str, Tensor]]:
         ranges = [target._asdict() for target in target_ranges(pipeline)]
