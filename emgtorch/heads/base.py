@@ -412,9 +412,13 @@ class Head(nn.Module):
         centre, gain = standard_scaling(examples.sample.x)
         return (centre, gain) if examples.sample is examples else _scaling_in_chunks(examples, centre)
 
+    def compute_features(self, x: Tensor) -> Tensor:
+        """Compute any learnable features: from the columns of `input_blocks` to those of `blocks`."""
+        return x
+
     def standardise(self, x: Tensor) -> Tensor:
-        """Standardise columns (..., columns) with the statistics of the training data."""
-        return (x.to(self.centre.dtype) - self.centre) * self.gain
+        """Compute any learnable features of (..., columns), and standardise with the training statistics."""
+        return (self.compute_features(x).to(self.centre.dtype) - self.centre) * self.gain
 
     def precompute(self, x: Tensor) -> Tensor:
         """Apply to the training columns as much of `standardise` as does not change during the fit."""

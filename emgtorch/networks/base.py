@@ -152,20 +152,15 @@ class Network(Head):
                 f"from; use {precision.replace('true', 'mixed')}"
             )
 
-    def standardise(self, x: Tensor) -> Tensor:
-        """Compute any learnable features of the columns (windows, columns), and standardise the result."""
-        if self.feature_layers is None:
-            return super().standardise(x)
-        return super().standardise(self.feature_layers.in_batches(x))
+    def compute_features(self, x: Tensor) -> Tensor:
+        return x if self.feature_layers is None else self.feature_layers(x)
 
     def precompute(self, x: Tensor) -> Tensor:
         return self.standardise(x) if self.feature_layers is None else x
 
     def finish_inputs(self, x: Tensor) -> Tensor:
-        """Apply to a batch (batch, ..., columns) the part of `standardise` that `precompute` has left."""
-        if self.feature_layers is None:
-            return x
-        return super().standardise(self.feature_layers(x)).to(x.dtype)
+        """Apply to columns (..., columns) the part of `standardise` that `precompute` has left."""
+        return x if self.feature_layers is None else self.standardise(x).to(x.dtype)
 
     def _reset_features(self, sample: InMemoryExamples, pretrained: Pretrained | None = None) -> None:
         """Replace any learnable features by a fresh copy, with its initial or its pretrained weights."""
@@ -188,7 +183,7 @@ class Network(Head):
         if self.feature_layers is not None:
             self._reset_features(examples.sample)
             with torch.no_grad():
-                return standard_scaling(self.feature_layers.in_batches(examples.sample.x))
+                return standard_scaling(self.feature_layers(examples.sample.x))
         if not self.input_tags.raw_windows:
             return super().compute_scaling(examples)
         x = examples.sample.x
@@ -290,10 +285,6 @@ class Network(Head):
             layer.eval()
         return self
 
-    def _finished(self, examples: InMemoryExamples) -> InMemoryExamples:
-        """Return examples whose columns are the inputs of `body`, under the current learnable features."""
-        return examples if self.feature_layers is None else examples.map(self.standardise)
-
     def _train(
         self, training: Examples, validation: Examples | None, epochs: int, context: FitContext
     ) -> LossHistory:
@@ -304,7 +295,7 @@ class Network(Head):
             self.body = self.build().to(training.y.device)
             with torch.no_grad():
                 self._reset_features(training.sample, context.pretrained)
-                initial = self._finished(self.initialisation_data(training, context.seed))
+                initial = self.initialisation_data(training, context.seed).map(self.finish_inputs)
                 self.initialise(initial)
                 if context.pretrained is not None:
                     self._load_pretrained(context.pretrained, initial)
@@ -343,7 +334,7 @@ class Network(Head):
     def _score_held_out(self, validation: InMemoryExamples) -> None:
         """Run `calibrate`, and store the first pass's validation scores for the model's calibration."""
         self.to(validation.x.device).eval()
-        validation = self._finished(validation)
+        validation = validation.map(self.finish_inputs)
         self.calibrate(validation)
         scores = torch.cat([self.score(batch) for batch in validation.x.split(_SCORING_BATCH_SIZE)])
         self._held_out = HeldOut(self.objective.decode(self, scores), validation.y)

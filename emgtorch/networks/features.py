@@ -10,7 +10,7 @@ from torch.optim.swa_utils import update_bn
 from emgtorch.heads.base import ColumnBlock
 from emgtorch.runtime.devices import seeded_rng
 
-_BATCH_SIZE = 256  # In windows. It bounds the memory of a module's intermediate results.
+_BATCH_SIZE = 256  # The number of windows from which one batch's statistics are estimated.
 
 
 class FeatureLayers(nn.Module):
@@ -31,10 +31,6 @@ class FeatureLayers(nn.Module):
         """Compute the features: (..., front end's columns) -> (..., columns)."""
         by_modality = zip(self.modalities, x.split(self._sizes, -1), strict=True)
         return torch.cat([module(columns) for module, columns in by_modality], -1)
-
-    def in_batches(self, x: Tensor) -> Tensor:
-        """Compute the features of many windows (windows, columns), a batch at a time."""
-        return torch.cat([self(batch) for batch in x.split(_BATCH_SIZE)])
 
     def estimate_running_statistics(self, x: Tensor) -> None:
         """Fit any batch normalisation to the training windows (windows, columns).

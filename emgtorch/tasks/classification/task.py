@@ -235,6 +235,7 @@ class Classification(Task):
         predictions = predictions._replace(outputs=outputs, controlled=outputs.argmax(1))
         return predictions, class_scores(predictions, self._rest(Control(rest=self.rest)))
 
+    @torch.no_grad()
     def feature_space(self, pipeline: Pipeline, trials: Sequence[Trial]) -> dict[str, list[list[float]]]:
         """Project some windows to 2-D. For raw windows, the channels' log amplitudes are the features."""
         plotted = []
@@ -248,7 +249,7 @@ class Classification(Task):
             rows.append(
                 torch.tensor(features.quality.level[subsample]).log()
                 if pipeline.front_end.is_raw
-                else features.x[subsample]
+                else pipeline.scoring.head.compute_features(features.x[subsample])
             )
             labels += [str(trial.label)] * len(rows[-1])
         x = torch.cat(rows).cpu()
