@@ -48,6 +48,14 @@ def own_methods(cls: Any) -> list[str]:
     return [method for method in _TRAINING_METHODS if isinstance(cls, type) and defines(cls, method)]
 
 
+def replaced_settings(module: Any) -> list[str]:
+    """List the training settings that a `LightningModule` replaces with its own methods."""
+    methods = own_methods(type(module))
+    settings = [setting for setting, method in _REPLACED_BY.items() if method in methods]
+    clips_itself = not module.automatic_optimization or defines(type(module), "configure_gradient_clipping")
+    return [*settings, "gradient_clip_val"] if clips_itself else settings
+
+
 def check_settings(name: str, module: Any, training: Training) -> None:
     """Raise if a training setting conflicts with the module, and warn if its methods cannot be used.
 
@@ -64,6 +72,8 @@ def check_settings(name: str, module: Any, training: Training) -> None:
             raise EmgtorchError(f"{problem}; import lightning instead of pytorch_lightning")
         warn(f"{problem}, so it is not used")
         return
+    if is_lightning_module(cls) and defines(cls, "train_dataloader"):
+        warn(f"{name}.train_dataloader is not used, as a head is trained on the model's windows")
     for setting, method in _REPLACED_BY.items():
         if method in methods and getattr(training, setting) is not None:
             raise EmgtorchError(

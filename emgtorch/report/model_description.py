@@ -12,11 +12,13 @@ from emgtorch.features.registry import resolve_features
 from emgtorch.heads.base import Head
 from emgtorch.heads.registry import head_name, make_head
 from emgtorch.models.model import Model
+from emgtorch.networks.user_steps import replaced_settings
 from emgtorch.options.validation import parse_specs
 from emgtorch.pipeline.front_end import Modality
 from emgtorch.report.filter_description import describe_filter
 from emgtorch.training.settings import MAX_GRADIENT_NORM, WEIGHT_DECAY, Training
 
+_SET_BY_MODULE = "defined by the module"
 _FEATURE_PHRASES = {
     "ar": "the coefficients of an autoregressive (AR) model of order {order}",
     "ar_garch": "the parameters of an AR({order})-GARCH({p},{q}) model",
@@ -137,6 +139,18 @@ def _describe_modality(modality: Modality, is_only_modality: bool) -> list[str]:
     return sentences
 
 
+def _describe_feature_parameters(modality: Modality, is_frozen: bool) -> list[str]:
+    """Say which of a modality's features had their parameters trained, and which had them fixed."""
+    names_by_fate = defaultdict(list)
+    for choice in modality.features.choices if modality.features else []:
+        if choice.module is not None and any(True for _ in choice.module.parameters()):
+            is_trained = choice.is_learnable and modality.defers_features and not is_frozen
+            names_by_fate["trained jointly with the network" if is_trained else "kept fixed"].append(
+                choice.name
+            )
+    return [f"The parameters of {join_phrases(names)} were {fate}." for fate, names in names_by_fate.items()]
+
+
 def _describe_head(spec: Any) -> str:
     """Describe a head as a noun phrase, including the members of an ensemble or of a feature selector."""
     name = head_name(spec)
@@ -147,6 +161,11 @@ def _describe_head(spec: Any) -> str:
         final_head = _describe_head(make_head(spec[name]["then"]).spec)
         return f"{final_head}, after forward selection of {spec[name]['by']}"
     return _fill_template(_HEAD_PHRASES, spec)
+
+
+def _own_settings(network: Head) -> list[str]:
+    """List the settings that a user's `LightningModule` determines with its own methods."""
+    return [] if network.lightning_module is None else replaced_settings(network.lightning_module)
 
 
 def collect_training_settings(training: Training, network: Head) -> dict[str, Any]:
@@ -166,11 +185,14 @@ def collect_training_settings(training: Training, network: Head) -> dict[str, An
         "precision": None,
         "gradient_clip_val": MAX_GRADIENT_NORM,
     }
-    return defaults | training.describe() | {"precision": training.precision_on(network.centre.device)}
+    precision = {"precision": training.precision_on(network.centre.device)}
+    return defaults | training.describe() | precision | dict.fromkeys(_own_settings(network), _SET_BY_MODULE)
 
 
-def _describe_clipping(limit: float | None, algorithm: str | None) -> str:
+def _describe_clipping(limit: Any, algorithm: str | None) -> str:
     """Describe the gradient clipping as a clause."""
+    if limit == _SET_BY_MODULE:
+        return "The module handled its own gradients"
     if not limit:
         return "Gradients were not clipped"
     return (
@@ -192,17 +214,24 @@ def _format_with_options(spec: Any) -> str:
     return f"{name} ({', '.join(option_texts)})" if option_texts else str(name)
 
 
-def _describe_training(training: Training, network: Any) -> list[str]:
-    """Describe a network's optimizer, schedule, loss, precision and early stopping, as sentences."""
-    settings = collect_training_settings(training, network)
-    optimizer = settings.pop("optimizer")
-    scheduler = settings.pop("scheduler")
+def _describe_optimizer(optimizer: Any, scheduler: Any, network: Any) -> str:
+    """Describe the optimizer with its schedule and learning rate, as a noun phrase."""
+    if optimizer == _SET_BY_MODULE:
+        return "the module's own optimizers (configure_optimizers)"
     learning_rate = next(iter(optimizer.values())).get("lr", network.learning_rate)
     schedule = (
         "a constant"
         if scheduler == "none"
         else f"the scheduler {_format_with_options(scheduler)} and an initial"
     )
+    return f"{_format_with_options(optimizer)} with {schedule} learning rate of {learning_rate:g}"
+
+
+def _describe_training(training: Training, network: Any) -> list[str]:
+    """Describe a network's optimizer, schedule, loss, precision and early stopping, as sentences."""
+    settings = collect_training_settings(training, network)
+    optimizer = _describe_optimizer(settings.pop("optimizer"), settings.pop("scheduler"), network)
+    settings.pop("batch_info", None)
     batches = f" in batches of {network.batch_size}," if hasattr(network, "batch_size") else ""
     epochs = pluralise(settings.pop("max_epochs", network.epochs), "epoch")
     weights = "a running average of its weights" if settings.pop("average", True) else "its final weights"
@@ -212,9 +241,8 @@ def _describe_training(training: Training, network: Any) -> list[str]:
     loss = _format_with_options(settings.pop("loss"))
     precision = settings.pop("precision")
     sentences = [
-        f"The network was trained in PyTorch Lightning for up to {epochs},{batches} using "
-        f"{_format_with_options(optimizer)} with {schedule} learning rate of {learning_rate:g}.",
-        f"The loss was {loss}.",
+        f"The network was trained in PyTorch Lightning for up to {epochs},{batches} using {optimizer}.",
+        f"The loss was {loss}{' (training_step)' if loss == _SET_BY_MODULE else ''}.",
         f"{clipping}, the precision was {precision}, and the network was tested with {weights}.",
     ]
     if network.fit_tags.early_stopping:
@@ -243,6 +271,7 @@ def describe_model(model: Model) -> str:
     sentences = []
     for modality in front_end.modalities:
         sentences += _describe_modality(modality, is_only_modality=len(front_end.modalities) == 1)
+        sentences += _describe_feature_parameters(modality, config.freeze)
     if front_end.memory:
         spans = join_phrases(f"{seconds:g}" for seconds in front_end.memory)
         sentences.append(f"Each feature was also averaged over {spans} s.")

@@ -93,3 +93,11 @@ def test_the_training_step_of_a_plain_module_gets_a_warning(tiny):
 def test_batch_info_without_a_module_to_read_it_gets_a_warning(tiny):
     with pytest.warns(EmgtorchWarning, match="batch_info has no effect"):
         Decoder(["mav"], "mlp", training=Training(max_epochs=1, batch_info=True)).fit(tiny)
+
+
+def test_a_modules_own_loader_gets_a_warning(tiny):
+    class Loading(Plain):
+        def train_dataloader(self): ...
+
+    with pytest.warns(EmgtorchWarning, match=r"Loading\.train_dataloader is not used"):
+        Decoder(["mav"], Loading, training=Training(max_epochs=1)).fit(tiny)
