@@ -9,6 +9,7 @@ from emgtorch.errors import EmgtorchError
 from emgtorch.evaluation.nested import Candidate
 from emgtorch.evaluation.plan import Plan
 from emgtorch.evaluation.run_config import build_run_config
+from emgtorch.heads.base import NOT_ADAPTIVE
 from emgtorch.heads.registry import make_head
 from emgtorch.models import storage
 from emgtorch.models.model import Model, check_model_supports, with_config
@@ -31,6 +32,10 @@ def prepare_model(model: Model, data: Dataset, plan: Plan, processes: int = 1) -
     check_model_supports(type(model), data)
     if plan.adapt != "none":
         model.task_type.check_adapting(labelled=plan.adapt == "labelled")
+    needs_adaptive_head = plan.is_nested and plan.adapt in ("stream", "unlabelled")
+    if needs_adaptive_head and not make_head(model.config.head).fit_tags.adaptive:
+        # A single model is refused after its first fit, but a candidate would be only after all others' fits.
+        raise EmgtorchError(f"{model.config.title}: {NOT_ADAPTIVE}, or use adapt=labelled")
     training = model.config.begin_training(plan.device, processes)
     model.config.check_training(plan.device, regresses=data.has_targets)
     return with_config(model, replace(model.config, training=training))

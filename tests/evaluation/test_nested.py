@@ -154,6 +154,22 @@ def test_each_split_has_its_inner_split_and_the_plain_test_set(
     pd.testing.assert_frame_equal(result.predictions, plain.predictions)
 
 
+def test_modules_that_print_alike_do_not_share_cached_features():
+    class Channel(torch.nn.Module):
+        def __init__(self, index):
+            super().__init__()
+            self.index = index
+
+        def forward(self, x):
+            return x[..., [self.index] * 4, :].std(-1)
+
+    data = make_noise_dataset(subjects=1, repetitions=4)
+    forward, backward = (
+        nested(decoders(*map(Channel, order)), data, "holdout") for order in ([0, 1], [1, 0])
+    )
+    assert inner_scores(forward).iloc[0].tolist() == inner_scores(backward).iloc[0].tolist()[::-1]
+
+
 def test_repetitions_that_are_never_tested_can_validate():
     data = make_noise_dataset(subjects=3, repetitions=3)
     trials = [trial for trial in data if trial.subject == "3" or trial.repetition < 3]
@@ -203,6 +219,7 @@ def test_gestures_are_chosen_without_the_test_background():
         (decoders("rms", "zc"), {"split": "shuffled"}, "split=shuffled has none"),
         # The second subject has too few repetitions, and the first must not be fitted before that is seen.
         (decoders("rms", "zc"), {}, "training data for subject 2 again, and there: .* has one repetition"),
+        ([Decoder.preset("adaptive"), *decoders("zc")], {"adapt": "stream"}, "zc into lda: .* cannot adapt"),
         (decoders("rms", "zc"), {"adapt": "labelled"}, "subject 1 again, and there: .* for calibration"),
     ],
 )
