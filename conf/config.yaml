@@ -44,7 +44,7 @@ window:
   length_ms: ${data.protocol.length_ms}
   step_ms: ${data.protocol.step_ms}
 
-model:
+model: # a preset adds features and head; set a head's option as in model.head.tcn.width=32
   preprocess: [remove_offset]
   modalities: first # first, all, or a list of names
   per_modality: null # different features or preprocess for some modalities
@@ -100,6 +100,6 @@ hydra:
       Choose from each group, as in model=htd_lda:
 
       $APP_CONFIG_GROUPS
-      Change any setting, as in window.length_ms=250:
+      Change any setting, as in window.length_ms=250. --cfg job also lists every option of the chosen head.
 
       $CONFIG
