@@ -91,7 +91,7 @@ class _JobSettings:
             "training": self.training,
             "augment": instantiate_targets("augment", config["model"].get("augment")),
         }
-        self.model = ModelConfig.from_settings(sizes | dict(config["model"]) | objects)
+        self.model: ModelConfig = ModelConfig.from_settings(sizes | dict(config["model"]) | objects)
         self.plan = Plan(
             build_settings("split", Split, config["split"]),
             config.get("adapt") or "none",

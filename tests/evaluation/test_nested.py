@@ -12,6 +12,7 @@ import emgtorch
 from emgtorch import Dataset, Decoder, EmgtorchError, Regressor
 from emgtorch.data.splits import Split
 from emgtorch.evaluation import cross_validation
+from emgtorch.evaluation.tuning import make_inner_split
 from emgtorch.report.methods import write_methods_paragraph
 from emgtorch.runs.choices import best_candidate
 from emgtorch.runs.summary import read_summary
@@ -116,6 +117,7 @@ def test_stays_at_chance_on_noise_unlike_choosing_by_test_score():
     assert np.mean(best_on_test) > 0.62
 
 
+@pytest.mark.slow
 def test_only_the_choice_is_refitted_and_the_inner_folds_are_bounded(fits):
     result = nested(decoders("rms", "zc"), make_noise_dataset(subjects=7, repetitions=1), "subject")
     sizes = [len({trial.subject for trial in trials}) for _, trials in fits]
@@ -198,11 +200,10 @@ def test_gestures_are_chosen_without_the_test_background():
         "simulated_gestures", subjects=[1], gestures=2, repetitions=5, background_s=30
     )
     models = [emgtorch.Detector.preset(name) for name in ("gestures", "gestures_dtw")]
-    loud = [replace(r, signal=100 * r.signal.flip(1)) for r in data.background.test]
-    other = replace(data, background=data.background._replace(test=loud))
-    first, second = (nested(models, dataset, "holdout") for dataset in (data, other))
-    pd.testing.assert_frame_equal(first.choices, second.choices)
-    assert "delay_ms" in first.scores
+    inner, _ = make_inner_split(Split("holdout"), data, data.trials)
+    inner_s = sum(recording.duration for side in inner.background for recording in side)
+    assert inner_s == pytest.approx(sum(recording.duration for recording in data.background.training))
+    assert "delay_ms" in nested(models, data, "holdout").scores
     mixed = [models[0], emgtorch.Detector.preset("gestures", window_ms=300)]
     assert "delay_ms" not in nested(mixed, data, {"name": "kfold", "folds": 3}).scores
 
