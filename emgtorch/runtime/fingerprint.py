@@ -158,9 +158,12 @@ def _decompose(value: Any) -> Any:
             name: member for name, member in vars(value).items() if name not in _IGNORED_CLASS_ATTRIBUTES
         }
         return value.__bases__, members
+    if torch.nn.parameter.is_lazy(value):  # It has no values yet.
+        return type(value)
     if isinstance(value, torch.Tensor):
         as_bytes = value.detach().cpu().contiguous().view(-1).view(torch.uint8)
-        return str(value.dtype), tuple(value.shape), as_bytes.numpy()
+        is_frozen = isinstance(value, torch.nn.Parameter) and not value.requires_grad
+        return str(value.dtype) + " frozen" * is_frozen, tuple(value.shape), as_bytes.numpy()
     if hasattr(value, "__wrapped__"):
         return value.__wrapped__
     # For any other object, the pickle protocol gives its class and state, or raises. Nothing is unpickled.

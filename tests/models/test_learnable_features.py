@@ -17,6 +17,7 @@ from emgtorch import Decoder, EmgtorchError, EmgtorchWarning, FeatureSet, Regres
 from emgtorch.features.user import USER_FEATURES
 from emgtorch.heads.registry import USER_HEADS
 from emgtorch.pipeline import large_data
+from emgtorch.pipeline.cache import memory_cache
 
 
 class NamedMixer(Mixer): ...
@@ -289,13 +290,19 @@ def test_a_fitted_model_does_not_follow_later_changes_of_the_module(tiny):
 
 
 def test_modules_that_differ_only_in_their_weights_share_no_cached_features(tiny):
-    from emgtorch.pipeline.cache import memory_cache
-
     first, second = (make([Mixer()], "lda") for _ in range(2))
     expected = probabilities(second.fit(tiny), tiny)
     with memory_cache():
         first.fit(tiny)
         assert np.array_equal(probabilities(second.fit(tiny), tiny), expected)
+
+
+def test_a_frozen_feature_does_not_get_the_stored_run_of_the_learnable_one(tiny, tmp_path):
+    mixer = NamedMixer()
+    emgtorch.evaluate(make([mixer], epochs=1), tiny, folder=tmp_path)
+    emgtorch.evaluate(make([mixer], epochs=1), tiny, folder=tmp_path)
+    with pytest.raises(EmgtorchError, match="overwrite"):
+        emgtorch.evaluate(make([mixer.requires_grad_(False)], epochs=1), tiny, folder=tmp_path)
 
 
 def test_the_scaling_suits_a_module_with_batch_normalisation(tiny):
