@@ -150,7 +150,15 @@ def _optimize_all(module: nn.Module, optimizers: Sequence[torch.optim.Optimizer]
 def _call_step(module: _UserHooks, name: str, batch: UserBatch, batch_idx: int) -> Any:
     """Call the user's `training_step` or `validation_step`."""
     step = getattr(module.emgtorch_base, name)
-    return step(module, batch, batch_idx) if _takes_batch_index(step) else step(module, batch)
+    try:
+        return step(module, batch, batch_idx) if _takes_batch_index(step) else step(module, batch)
+    except ValueError as error:
+        if "values to unpack" in str(error):
+            error.add_note(
+                f"emgtorch gave {name} a batch of {len(batch)} items. It is (x, y), or (x, y, info) with "
+                "Training(batch_info=True) or trainer.batch_info=true."
+            )
+        raise
 
 
 def _scores_and_targets(fit: FitState, batch: UserBatch) -> list[tuple[Tensor, Tensor]]:

@@ -181,6 +181,11 @@ def test_batch_info_names_each_windows_subject_session_and_trial():
     assert {subject for _, subject, *_ in by_amplitude} == {0, 1, 2}
 
 
+def test_unpacking_the_wrong_kind_of_batch_names_the_setting(tiny):
+    with pytest.raises(ValueError, match=r"a batch of 3 items\. It is \(x, y\), or .*batch_info=True"):
+        fit(Manual, tiny, batch_info=True)
+
+
 def test_a_class_of_three_arguments_gets_raw_windows(tiny):
     class Raw(Plain):
         def __init__(self, channels, samples, outputs):
