@@ -36,6 +36,29 @@ options = {"preprocess": ["notch", "remove_offset"], "augment": "gain", "batch_i
 for batch in emgtorch.DataModule(data, "none", validation=False, **options).train_dataloader():
     pass
 """
+_OWN_METHOD_CODE = """
+import sys, emgtorch, lightning, torch
+
+class Spatial(torch.nn.Conv1d):
+    def forward(self, x):
+        return super().forward(x).var(-1).log()
+
+class Mine(lightning.LightningModule):
+    def __init__(self, inputs, outputs, batch_size=256):
+        super().__init__()
+        self.layer = torch.nn.Linear(inputs, outputs)
+
+    def forward(self, x):
+        return self.layer(x)
+
+    def training_step(self, batch, batch_idx):
+        return torch.nn.functional.cross_entropy(self(batch[0]), batch[1])
+
+data = emgtorch.load_dataset("folder", root=sys.argv[1], pattern=sys.argv[2], fs=1000, on_disk=True)
+training = emgtorch.Training(batch_info=True, max_epochs=1)
+emgtorch.Decoder([Spatial(10, 4, 1), "htd"], Mine, training=training).fit(data)
+"""
+_OWN_METHOD = "a learnable feature and a `LightningModule`, one epoch"
 
 
 class Job(NamedTuple):
@@ -74,6 +97,8 @@ JOBS = {
     "one_model": Job("`htd_lda`, one model of all", 100, 140, None),
     "data_module_tenth": Job("`DataModule` with a filter, one epoch", 2, 1.2, None, _DATA_MODULE_CODE),
     "data_module": Job("`DataModule` with a filter, one epoch", 20, 12, None, _DATA_MODULE_CODE),
+    "own_method_tenth": Job(_OWN_METHOD, 2, 1.2, None, _OWN_METHOD_CODE),
+    "own_method": Job(_OWN_METHOD, 20, 12, None, _OWN_METHOD_CODE),
 }
 
 
