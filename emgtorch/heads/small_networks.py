@@ -58,8 +58,10 @@ class _SmallNetwork(Head):
     def _class_codes(self, like: Tensor) -> Tensor:
         """Return the target code of each class, as (classes, outputs), in the dtype and device of `like`."""
         classes = torch.arange(self.classes, device=like.device)
-        bits = torch.arange((self.classes - 1).bit_length(), device=like.device)
-        return ((classes[:, None] >> bits) & 1 if self.binary else one_hot(classes)).to(like.dtype)
+        if not self.binary:
+            return one_hot(classes, self.classes).to(like.dtype)
+        place_values = 2 ** torch.arange((self.classes - 1).bit_length(), device=like.device)
+        return (classes[:, None] // place_values % 2).to(like.dtype)  # ONNX cannot shift signed integers.
 
     def _forward_layers(self, weights: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the hidden activations (windows, hidden), the output layer's weights and the logits."""

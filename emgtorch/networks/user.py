@@ -140,7 +140,7 @@ class UserNetwork(Network):
     def score(self, x: Tensor) -> Tensor:
         """Run the network, and check the shape of its output: (windows, columns) -> (windows, outputs)."""
         scores = self.body(x)
-        if scores.shape != (len(x), self.outputs):
+        if scores.shape != (x.shape[0], self.outputs):
             raise EmgtorchError(
                 f"the head {component_name(self.builder)} must give (windows, outputs), "
                 f"here {(len(x), self.outputs)}, not {tuple(scores.shape)}"
