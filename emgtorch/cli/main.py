@@ -130,14 +130,14 @@ def _add_adapt_arguments(parser: argparse.ArgumentParser) -> None:
 def _add_export_arguments(parser: argparse.ArgumentParser) -> None:
     flags.add_model(parser)
     parser.add_argument(
-        "-o", "--output", type=Path, required=True, metavar="DIR", help="folder for the C source code"
+        "-o", "--output", type=Path, required=True, metavar="PATH", help="folder for C, or a .onnx file"
     )
     parser.add_argument("--name", help="prefix of the C symbols (default: emg_ and the folder's name)")
     parser.add_argument(
         "--check",
         type=Path,
         metavar="FILE",
-        help="compile the code, and compare its decisions with Python's on this recording",
+        help="run the export on this recording, and compare its outputs with Python's",
     )
     flags.add_postprocessing(parser)
     flags.add_output(parser, table=False, plot=False)
@@ -312,7 +312,7 @@ _COMMANDS = {
         _add_adapt_arguments,
     ),
     "export": _Command(
-        "export a model as C source code, for a microcontroller or a shared library", _add_export_arguments
+        "export a model as C for a microcontroller or a shared library, or as ONNX", _add_export_arguments
     ),
     "compare": _Command(
         "compare runs on the same subjects, or Fitts tests, with paired statistical tests",
