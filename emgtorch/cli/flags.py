@@ -85,7 +85,7 @@ def add_reading(parser: argparse.ArgumentParser, channels: bool = True) -> None:
 
 
 def add_output(
-    parser: argparse.ArgumentParser, table: bool, plot: bool, suffixes: str = ".csv or .parquet"
+    parser: argparse.ArgumentParser, table: bool, plot: bool, suffixes: str = ".csv, .parquet or .tex"
 ) -> None:
     """Add --overwrite, and the flags that name a command's output files.
 

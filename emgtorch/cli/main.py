@@ -157,7 +157,7 @@ def _add_compare_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="NAME",
         help="compare each run with this one only, given by its name in the table or its folder",
     )
-    flags.add_output(parser, table=True, plot=True, suffixes=".csv, .parquet or .tex")
+    flags.add_output(parser, table=True, plot=True)
 
 
 def _add_live_arguments(parser: argparse.ArgumentParser) -> None:
