@@ -60,12 +60,14 @@ def check_one_step(steps_ms: Iterable[float]) -> None:
 def prepare_candidates(
     candidates: Sequence[Candidate], data: Dataset, plan: Plan, processes: int
 ) -> list[Candidate]:
-    """Validate the result of `list_models` against the plan, and give each model a distinct name."""
+    """Validate the result of `list_models` against the plan, and give each candidate a distinct name."""
     if plan.is_nested and len(candidates) < 2:
         raise EmgtorchError('tune="nested" chooses among models, so give a list of two or more')
     if not plan.is_nested and len(candidates) != 1:
         raise EmgtorchError('evaluate takes one model; to choose among several, add tune="nested"')
     models = [prepare_model(candidate.model, data, plan, processes) for candidate in candidates]
+    if not plan.is_nested:
+        return [candidates[0]._replace(model=models[0])]
     if len({model.task_type for model in models}) > 1:
         raise EmgtorchError(
             "tune=nested needs candidates for one task, such as all Decoders or all Detectors"

@@ -41,7 +41,7 @@ def _format_value(value: Any) -> str:
 def _flatten(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
     """Yield the dotted key and formatted value of each leaf of a config, and the name of its head."""
     for name, value in settings.items():
-        if name == "head" and isinstance(value, Mapping):
+        if name == "head" and isinstance(value, Mapping) and value:
             yield f"{prefix}{name}", next(iter(value))
         if isinstance(value, Mapping):
             yield from _flatten(value, f"{prefix}{name}.")

@@ -180,6 +180,12 @@ def test_repetitions_that_are_never_tested_can_validate():
     assert set(result.predictions["repetition"]) == {3}
 
 
+def test_a_head_without_options_can_be_a_candidate():
+    models = [*decoders("rms"), *decoders("rms", head="mmld")]
+    result = nested(models, make_noise_dataset(subjects=1, repetitions=3), "holdout")
+    assert list(inner_scores(result)) == ["inner rms into lda", "inner rms into mmld"]
+
+
 def test_ties_go_to_the_first_even_with_rounding_error():
     assert best_candidate({"a": 0.1, "b": 0.3, "c": 0.1 + 0.2}) == "b"
 
