@@ -58,7 +58,8 @@ def _read_signature(config: DictConfig, name: str) -> _Signature:
     importlib.import_module("emgtorch.networks")  # This registers the networks.
     if name in HEADS:
         # A head with a required option cannot be built yet, so `make_head` cannot list its options.
-        parameters = get_parameters(HEADS[name]).values()
+        head_class: Any = HEADS[name]
+        parameters = get_parameters(head_class).values()
         return _Signature(
             {
                 p.name: MISSING if p.default is inspect.Parameter.empty else to_json_types(p.default)
@@ -71,8 +72,8 @@ def _read_signature(config: DictConfig, name: str) -> _Signature:
         raise UnknownComponentError("head", name, [*HEADS, *USER_HEADS])
     definition = USER_HEADS[name]
     # The spec of a scikit-learn estimator holds only the parameters that were changed.
-    parameters = {} if callable(definition) else definition.get_params()
-    plain = {key: to_json_types(value) for key, value in parameters.items() if is_json_value(value)}
+    estimator_options = {} if callable(definition) else definition.get_params()
+    plain = {key: to_json_types(value) for key, value in estimator_options.items() if is_json_value(value)}
     return _Signature(plain | make_head(name).spec[name])
 
 

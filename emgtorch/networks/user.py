@@ -74,6 +74,7 @@ class UserNetwork(Network):
     """
 
     code_tags = CodeTags(user_defined=True)
+    body: nn.Sequential
 
     def __init__(
         self,

@@ -3,7 +3,6 @@
 This module does not import Lightning, so that creating a model stays fast.
 """
 
-import functools
 import sys
 from typing import Any
 
@@ -36,11 +35,12 @@ def is_lightning_module(cls: Any) -> bool:
     return _is_subclass(cls, "lightning.pytorch")
 
 
-@functools.cache
 def defines(cls: type, method: str) -> bool:
     """Return whether a class has a method that it does not merely inherit from Lightning or torch."""
-    owner = next((base for base in cls.__mro__ if method in vars(base)), None)
-    return owner is not None and owner.__module__.partition(".")[0] not in _BASE_PACKAGES
+    for base in cls.__mro__:
+        if method in vars(base):
+            return base.__module__.partition(".")[0] not in _BASE_PACKAGES
+    return False
 
 
 def own_methods(cls: Any) -> list[str]:

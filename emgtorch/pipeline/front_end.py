@@ -164,7 +164,8 @@ class Modality:
 
     def replace(self, **changes: Any) -> "Modality":
         """Return a copy with other constructor arguments. The features' modules keep their weights."""
-        return Modality(**self.describe() | {"features": self.features} | changes)
+        arguments: dict[str, Any] = {**self.describe(), "features": self.features, **changes}
+        return Modality(**arguments)
 
     @property
     def modules(self) -> Sequence[nn.Module]:
