@@ -11,7 +11,7 @@ import gc
 import os
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -36,6 +36,7 @@ from emgtorch.runtime.terminal import RESUME_ADVICE, concise_messages, force_utf
 from emgtorch.runtime.termination import exit_on_signals
 
 if TYPE_CHECKING:
+    from emgtorch.cli.nested import CandidateJob
     from emgtorch.data.dataset import Dataset
 
 _MIN_SIMILARITY = 0.75  # between an unknown key and the valid key that is suggested for it
@@ -93,9 +94,13 @@ def _find_unused_settings(config: DictConfig) -> list[str]:
     return [name for name in leaves if not any(f"{name}.".startswith(f"{other}.") for other in referenced)]
 
 
-def _job(config: DictConfig) -> float | None:
-    """Run one job as Hydra's task function, and return its score for the sweeper."""
+def _job(config: DictConfig, candidates: Sequence["CandidateJob"] = ()) -> float | None:
+    """Run one job as Hydra's task function, and return its score for the sweeper.
+
+    The last jobs of a nested sweep are also given its candidates, whose configs replace `config`.
+    """
     from emgtorch.cli.launchers import isolate_job
+    from emgtorch.cli.nested import nested_overrides, resolve_job_config
     from emgtorch.cli.sweep import (
         JobInfo,
         assign_job_folder,
@@ -107,24 +112,30 @@ def _job(config: DictConfig) -> float | None:
 
     hydra_config = HydraConfig.get()
     folder = Path(hydra_config.runtime.output_dir)
-    overrides = restore_overrides(hydra_config.overrides.task)
+    overrides = nested_overrides(candidates) if candidates else restore_overrides(hydra_config.overrides.task)
+    resolve_with = functools.partial(resolve_job_config, config, candidates)
     unused = _find_unused_settings(config)
     launch_folder = Path(hydra_config.runtime.cwd)
     in_sweep = hydra_config.mode == RunMode.MULTIRUN
     group = "-".join(Path(hydra_config.sweep.dir).resolve().parts[-2:]) if in_sweep else None
     if in_sweep:
         with concise_messages():
-            folder = assign_job_folder(folder, overrides, _try_resolve(config))
+            folder = assign_job_folder(folder, overrides, resolve_with(_try_resolve))
     swept_keys = read_swept_keys(Path(hydra_config.sweep.dir)) if in_sweep else []
     swept_overrides = [override for override in overrides if override_key(override) in swept_keys]
 
     def job_function(is_repeat: bool = False) -> float | None:
         from emgtorch.cli.job import run_job
 
-        job_info = JobInfo(overrides, swept_overrides, group, is_repeat, unused)
+        job_info = JobInfo(
+            overrides, swept_overrides, group, is_repeat, unused, [c.folder for c in candidates]
+        )
         import_plugins(_resolve(config).get("plugins"), launch_folder)
-        config_for_data = functools.partial(_apply_loader_protocol, config, overrides=overrides)
-        return run_job(_resolve(config), config_for_data, folder, job_info)
+
+        def config_for_data(data: "Dataset") -> Any:
+            return resolve_with(functools.partial(_apply_loader_protocol, data=data, overrides=overrides))
+
+        return run_job(resolve_with(_resolve), config_for_data, folder, job_info)
 
     if in_sweep:
         print(f"\nJob {hydra_config.job.num}: {' '.join(overrides)}", flush=True)
@@ -145,6 +156,7 @@ def _swept_keys(config: DictConfig) -> list[str]:
 
 _sweep_stack = ExitStack()  # Global, because launchers pickle callbacks and a lock cannot be pickled.
 _sweep_folders: list[Any] = []
+_nested_jobs: list["CandidateJob"] = []
 
 
 class Ranking(Callback):
@@ -159,10 +171,12 @@ class Ranking(Callback):
             set_optuna_direction,
             use_fault_tolerant_launcher,
         )
+        from emgtorch.cli.nested import plan_nested_sweep
         from emgtorch.cli.sweep import claim_sweep, sweep_folder
 
         with concise_messages():
             check_optuna_storage(config)
+            _nested_jobs[:] = plan_nested_sweep(config, _swept_keys(config))
             _sweep_folders[:] = [_sweep_stack.enter_context(sweep_folder(Path(config.hydra.sweep.dir)))]
             claim_sweep(_sweep_folders[0], _swept_keys(config))
             set_optuna_direction(config)
@@ -170,9 +184,13 @@ class Ranking(Callback):
 
     def on_multirun_end(self, config: DictConfig, **_: Any) -> None:
         from emgtorch.cli.launchers import launch_jobs
+        from emgtorch.cli.nested import finish_nested_sweep
         from emgtorch.cli.ranking import best_test_overrides, report_sweep
 
         with concise_messages():
+            if _nested_jobs:
+                finish_nested_sweep(config, _sweep_folders[0], _nested_jobs, _job)
+                return
             if tests := best_test_overrides(_sweep_folders[0].path, command=" ".join(sys.argv)):
                 print("\nTesting the best setting, on the held-out test set", flush=True)
                 launch_jobs(config, _job, tests)
