@@ -4,6 +4,7 @@ A folder belongs to one config, and is locked by one process at a time. Only fil
 ever modified or deleted.
 """
 
+import importlib
 import json
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -70,12 +71,34 @@ def _drop_defaults(settings: Any) -> Any:
     if not isinstance(settings, Mapping):
         return settings
     return {
-        key: _drop_defaults(value)
+        key: _normalise_head(value) if key == "head" else _drop_defaults(value)
         for key, value in settings.items()
         if key not in ("protocol", "on_disk")
         and value not in _UNSET_VALUES
         and value != _ADDED_DEFAULTS.get(key)
     }
+
+
+def _is_built_in_head(name: str) -> bool:
+    """Return whether emgtorch has a head of this name. This imports PyTorch."""
+    from emgtorch.heads.registry import HEADS
+
+    importlib.import_module("emgtorch.networks")  # This registers the networks.
+    return name in HEADS
+
+
+def _normalise_head(head: Any) -> Any:
+    """Drop the null options of a built-in head, and reduce a head without options to its name.
+
+    Null is the default wherever a built-in head accepts it, and older releases lack some such options. The
+    defaults of a user's head may be anything, so all its options count.
+    """
+    if not isinstance(head, Mapping) or len(head) != 1:
+        return head
+    ((name, options),) = head.items()
+    if isinstance(options, Mapping) and None in options.values() and _is_built_in_head(name):
+        options = {key: value for key, value in options.items() if value is not None}
+    return {name: options} if options else name
 
 
 def normalise_config(config: Mapping[str, Any]) -> dict[str, Any]:
