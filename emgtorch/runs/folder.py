@@ -50,6 +50,7 @@ _ADDED_DEFAULTS = {
     "freeze": False,
     "tune": False,
     "calibration": 5,
+    "batch_info": False,
     "optimizer": {"_target_": "torch.optim.AdamW", "lr": None, "weight_decay": 0.05},
     "trainer": {
         "max_epochs": None,
@@ -75,7 +76,7 @@ def _drop_defaults(settings: Any) -> Any:
         for key, value in settings.items()
         if key not in ("protocol", "on_disk")
         and value not in _UNSET_VALUES
-        and value != _ADDED_DEFAULTS.get(key)
+        and _drop_defaults(value) != _drop_defaults(_ADDED_DEFAULTS.get(key))
     }
 
 

@@ -12,8 +12,9 @@ from conftest import read_all_files
 import emgtorch
 from emgtorch import EmgtorchError
 from emgtorch.filesystem import atomic
+from emgtorch.options.configs import read_config
 from emgtorch.runs import folder as folder_module
-from emgtorch.runs.folder import open_run_folder
+from emgtorch.runs.folder import first_differing_section, open_run_folder
 
 STORED_DIR = Path(__file__).parents[1] / "stored"
 MODEL = "model=htd_lda"
@@ -112,3 +113,13 @@ def test_full_disk_error_names_the_file(tmp_path):
     with pytest.raises(OSError, match=r"No space left.*table\.csv"), atomic.writing(tmp_path / "table.csv"):
         raise OSError(errno.ENOSPC, "No space left on device")
     assert not list(tmp_path.iterdir())
+
+
+def test_a_run_from_before_a_trainer_setting_existed_can_be_resumed():
+    trainer = read_config("trainer", "default")
+    older = {key: value for key, value in trainer.items() if key != "batch_info"}
+    assert first_differing_section({}, {"trainer": trainer}) is None
+    assert first_differing_section({"trainer": older}, {"trainer": trainer}) is None
+    assert (
+        first_differing_section({"trainer": older}, {"trainer": trainer | {"batch_info": True}}) == "trainer"
+    )
