@@ -98,7 +98,7 @@ class _FaultTolerantLauncher(Launcher):
 
     def _record_killed_job(self, job: Any, overrides: list[str], index: int, cause: str) -> None:
         """Record a job's failure. Its folder is computed as Hydra does, since a queued job has none yet."""
-        from emgtorch.cli.sweep import record_killed_job, restore_overrides
+        from emgtorch.cli.sweep import record_killed_job
 
         config = self._hydra_launcher.hydra_context.config_loader.load_sweep_config(
             self._hydra_launcher.config, overrides
@@ -107,7 +107,7 @@ class _FaultTolerantLauncher(Launcher):
             config.hydra.job.id = job.job_id
             config.hydra.job.num = index
         folder = Path(str(config.hydra.sweep.dir), str(config.hydra.sweep.subdir))
-        task_overrides = restore_overrides(config.hydra.overrides.task)
+        task_overrides = list(config.hydra.overrides.task)
         record_killed_job(
             folder,
             task_overrides,

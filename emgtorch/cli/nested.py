@@ -24,7 +24,6 @@ from emgtorch.cli.sweep import (
     Job,
     assign_job_folder,
     override_key,
-    restore_overrides,
 )
 from emgtorch.errors import EmgtorchError, pluralise
 from emgtorch.evaluation.candidates import check_one_step
@@ -74,7 +73,7 @@ def _compose_job(
     with open_dict(config):
         config.hydra.job.id = config.hydra.job.num = index
         folder = Path(str(sweep.hydra.sweep.dir), str(config.hydra.sweep.subdir))
-        task_overrides = restore_overrides(config.hydra.overrides.task)
+        task_overrides = list(config.hydra.overrides.task)
         del config["hydra"]
     named_by = [override for override in task_overrides if override_key(override) in {*swept_keys} - {"seed"}]
     return CandidateJob(" ".join(named_by), task_overrides, config, folder)

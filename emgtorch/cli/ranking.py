@@ -137,11 +137,7 @@ def best_test_overrides(sweep: Path, command: str) -> list[list[str]]:
                 f"warning: the best setting is not tested, as its {untrusted[0]} is not from this command"
             )
             return []
-        overrides = [
-            f"++{override}" if override.startswith("model.head={") else override
-            for override in job.overrides
-            if override_key(override) != "tune"
-        ]
+        overrides = [override for override in job.overrides if override_key(override) != "tune"]
         tests.append([*overrides, "tune=test", f"hydra.sweep.subdir={BEST_FOLDER}/{index}"])
     return tests
 

@@ -112,11 +112,6 @@ def _lock_job_folder(path: Path, overrides: Sequence[str]) -> Iterator[tuple[Man
         yield folder, has_finished
 
 
-def restore_overrides(overrides: Sequence[str]) -> list[str]:
-    """Return the overrides as the user typed them, without the "++" added to `model.head`."""
-    return [re.sub(r"^\+\+(?=model\.head=)", "", override) for override in overrides]
-
-
 def _result_overrides(overrides: Sequence[str]) -> set[str]:
     """Return the overrides that can affect a job's result."""
     return {

@@ -106,13 +106,12 @@ def _job(config: DictConfig, candidates: Sequence["CandidateJob"] = ()) -> float
         assign_job_folder,
         override_key,
         read_swept_keys,
-        restore_overrides,
         run_in_sweep,
     )
 
     hydra_config = HydraConfig.get()
     folder = Path(hydra_config.runtime.output_dir)
-    overrides = nested_overrides(candidates) if candidates else restore_overrides(hydra_config.overrides.task)
+    overrides = nested_overrides(candidates) if candidates else list(hydra_config.overrides.task)
     resolve_with = functools.partial(resolve_job_config, config, candidates)
     unused = _find_unused_settings(config)
     launch_folder = Path(hydra_config.runtime.cwd)
