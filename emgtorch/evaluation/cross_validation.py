@@ -4,10 +4,11 @@
 same pipeline that `predict` uses, and pools the windows of all folds into the subject's scores.
 """
 
+import functools
 import hashlib
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -275,7 +276,8 @@ class CrossValidator:
         """
         outcome = SubjectOutcome(self.make_folds(subject))
         for index, fold_data in enumerate(self._iterate_folds(outcome.folds)):
-            outcome.model = self.fit_fold(index, fold_data.train, context)
+            make_logger = functools.partial(context.make_logger, fold=index + 1)
+            outcome.model = self.fit_fold(index, fold_data.train, replace(context, make_logger=make_logger))
             if self.model.task_type.tests_whole_trials:
                 self._test_whole_trials(fold_data, outcome)
             elif self.tests_sessions:

@@ -125,7 +125,7 @@ class InnerScorer:
 
     def score(self, subject: str, context: FitContext) -> list[InnerScore]:
         """Return the inner score of each of a subject's outer folds. The inner fits are not logged to W&B."""
-        context = replace(context, make_logger=lambda: None)
+        context = replace(context, make_logger=lambda fold=None: None)
         folds = self.outer.make_folds(subject)
         with _naming_inner_split(subject):
             return [self._score_fold(fold.train, context) for fold in folds]

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from emgtorch.errors import EmgtorchError, pluralise
 from emgtorch.filesystem.managed_folder import ManagedFolder, safe_file_name
-from emgtorch.filesystem.tables import write_csv
+from emgtorch.filesystem.tables import write_csv, write_table
 from emgtorch.models.loading import load
 from emgtorch.models.model import Model
 from emgtorch.models.serialization import describe_pipeline
@@ -28,6 +28,7 @@ from emgtorch.runs.naming import Run
 from emgtorch.runs.summary import FinishedSubject, Summary, write_subject
 from emgtorch.runtime.completion import DocumentedMembers
 from emgtorch.tracking.guarded_run import guard_run
+from emgtorch.tracking.shared_curves import log_mean_loss
 from emgtorch.tracking.tracker import EvaluationLogger
 
 if TYPE_CHECKING:
@@ -93,6 +94,7 @@ def log_result(run: Any, result: "Result", logger: EvaluationLogger | None = Non
     """Log the scores, the report and the remaining curves to W&B. A failure of W&B only warns."""
     with guard_run(run) as guard:
         guard.submit(lambda run: _log_curves(run, result.summary, logger))
+        guard.submit(lambda run: log_mean_loss(run, result.summary))
         guard.submit(lambda run: _log_scores(run, result.summary))
         result.report.log(guard)
     if logger:
@@ -233,17 +235,26 @@ class Result(DocumentedMembers, Generic[_M]):
         """The report's matplotlib figures by name, to restyle or save."""
         return dict(self.report.figures)
 
-    def compare(self, *others: "Result", baseline: "Result | str | None" = None) -> pd.DataFrame:
+    def compare(
+        self,
+        *others: "Result",
+        baseline: "Result | str | None" = None,
+        output: str | Path | None = None,
+        overwrite: bool = False,
+    ) -> pd.DataFrame:
         """Compare results with paired tests over subjects. Runs that differ only in seed are averaged.
 
         Args:
             *others: Results on the same data and subjects.
             baseline: One of the results, or its name in the table, to compare each other result with. By
                 default all pairs are compared.
+            output: A .csv, .parquet or .tex file to write the table to, as `emgtorch compare -o` does. The
+                LaTeX file also has each result's mean, and needs the package booktabs.
+            overwrite: Replace `output` if it exists.
 
         Returns:
             A table with one row per pair: the mean difference, its 95% confidence interval, and p-values with
-            Holm's correction.
+            Holm's correction. If a pair differs in more than its model, the column "not comparable" says how.
         """
         if not others:
             raise EmgtorchError("give one or more other results to compare with")
@@ -251,7 +262,11 @@ class Result(DocumentedMembers, Generic[_M]):
         results = results if len(results) > 1 else [self, self]  # A result may be compared with itself.
         runs = [Run(result.summary, result._config, str(k)) for k, result in enumerate(results, 1)]  # noqa: SLF001
         name = str(results.index(baseline) + 1) if isinstance(baseline, Result) else baseline
-        return comparison.compare(runs, name).table.frame()
+        compared = comparison.compare(runs, name)
+        frame = compared.table.frame()
+        if output is not None:
+            write_table(frame, Path(output).expanduser(), overwrite, compared.latex())
+        return frame
 
     def save(self, folder: str | Path, overwrite: bool = False) -> None:
         """Write the run folder that `train.py` writes: the report, figures, tables, metrics and models.

@@ -56,8 +56,8 @@ class FitContext:
 
     seed: int = 0
     training: Training = field(default_factory=Training)
-    make_logger: Callable[[], Any] = lambda: None
-    """Creates a new Lightning logger for each network that is trained, or returns None."""
+    make_logger: Callable[..., Any] = lambda fold=None: None
+    """Creates a Lightning logger for each network that is trained, or returns None. `fold` labels it."""
     checkpoints: CheckpointFolder | None = None
     """The folder of the checkpoints from which an interrupted fit resumes."""
     fingerprint: str | None = None

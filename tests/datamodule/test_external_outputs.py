@@ -27,6 +27,10 @@ def test_external_outputs_get_same_scores_as_evaluate(tmp_path):
     pd.testing.assert_frame_equal(external.predictions[columns], built_in.predictions[columns])
     assert list(external.compare(built_in, baseline=built_in).iloc[0][:3]) == ["custom", "lda", 0]
     assert external.compare(built_in)["not comparable"].item() == "a pooled model against per-subject models"
+    external.compare(built_in, output=tmp_path / "paper/table.tex")
+    assert "Not comparable: a pooled model" in (tmp_path / "paper/table.tex").read_text(encoding="utf-8")
+    with pytest.raises(EmgtorchError, match="exists"):
+        external.compare(built_in, output=tmp_path / "paper/table.tex")
     external.save(tmp_path)
     assert "which the authors trained" in (tmp_path / "report.html").read_text(encoding="utf-8")
     with pytest.raises(EmgtorchError, match="a row for each test window"):

@@ -100,5 +100,17 @@ def test_server_gets_shared_curves_beside_each_fits_own(server, tmp_path):  # no
     for row in history:
         if "val_loss" in row:
             assert row["val_loss"] == row[f"subject {row['fit/subject']}/fit {row['fit/number']}/val_loss"]
+    assert [row["mean loss/epoch"] for row in history if "mean loss/validation" in row] == [*range(N_EPOCHS)]
     for key in "accuracy", "test/accuracy":
         assert [row[key] for row in history if key in row] == [result.accuracy]
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("blank_figures")
+def test_rows_name_their_fold():
+    run = mock.Mock(id="abc", settings=RecordingRun.settings)
+    split = {"name": "kfold", "folds": 2}
+    emgtorch.evaluate(make_network(), make_noise_dataset(subjects=1), split, wandb_run=run, progress=False)
+    rows = [call.args[0] for call in run.log.call_args_list]
+    # The last fit, on all repetitions, is saved but not tested.
+    assert [row["fit/fold"] for row in rows if "val_loss" in row][::N_EPOCHS] == [1, 2, None]
