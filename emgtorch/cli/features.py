@@ -17,7 +17,8 @@ from emgtorch.features.definition import FEATURES, GROUPS
 from emgtorch.features.registry import resolve_features
 from emgtorch.features.user import USER_FEATURES
 from emgtorch.pipeline.extraction import run_feature_stages
-from emgtorch.pipeline.front_end import FrontEnd, Modality
+from emgtorch.pipeline.front_end import FrontEnd
+from emgtorch.pipeline.modality import Modality
 from emgtorch.pipeline.stages import Chunk
 from emgtorch.pipeline.state import State
 from emgtorch.runtime.devices import resolve_device

@@ -13,7 +13,7 @@ from emgtorch.features.preprocessing import CausalFilter, CausalRMS, MVCNormalis
 from emgtorch.functional import conditioning
 from emgtorch.functional.envelope import rectify
 from emgtorch.options.validation import parse_specs
-from emgtorch.pipeline.front_end import Modality
+from emgtorch.pipeline.modality import Modality
 from emgtorch.pipeline.quality import QualityLimits
 from emgtorch.pipeline.stages import FilterStage, QualityStage
 

@@ -10,7 +10,7 @@ from emgtorch.data.recording import RATE_TOLERANCE, Recording, Selection
 from emgtorch.errors import EmgtorchError
 from emgtorch.live.aligner import AlignedChunk
 from emgtorch.live.reader import SourceDescription
-from emgtorch.pipeline.front_end import Modality
+from emgtorch.pipeline.modality import Modality
 
 
 def _placeholder_recording(source: SourceDescription) -> Recording:

@@ -34,7 +34,8 @@ from emgtorch.options.validation import (
     parse_specs,
     unknown_name_error,
 )
-from emgtorch.pipeline.front_end import FrontEnd, Modality, principal_components
+from emgtorch.pipeline.front_end import FrontEnd
+from emgtorch.pipeline.modality import Modality, principal_components
 from emgtorch.runtime.fingerprint import fingerprint
 from emgtorch.training.settings import Training
 

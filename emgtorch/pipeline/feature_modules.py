@@ -11,7 +11,8 @@ from emgtorch.features.registry import ResolvedFeature
 from emgtorch.features.user import UserFeature
 from emgtorch.heads.base import Head
 from emgtorch.heads.registry import head_name
-from emgtorch.pipeline.front_end import FrontEnd, Modality
+from emgtorch.pipeline.front_end import FrontEnd
+from emgtorch.pipeline.modality import Modality
 
 
 def fitted_features(front_end: FrontEnd, head: Head, index: int) -> Extractor | None:

@@ -11,7 +11,8 @@ from torch import Tensor, nn
 from emgtorch.errors import EmgtorchError
 from emgtorch.functional.inputs import as_float
 from emgtorch.heads.base import Head
-from emgtorch.pipeline.front_end import FrontEnd, Modality
+from emgtorch.pipeline.front_end import FrontEnd
+from emgtorch.pipeline.modality import Modality
 from emgtorch.pipeline.pipeline import Pipeline
 from emgtorch.pipeline.state import memory_rates
 

@@ -20,7 +20,8 @@ from torch.nn.functional import one_hot, pad
 from emgtorch.errors import warn
 from emgtorch.heads.base import ColumnBlock
 from emgtorch.heads.examples import Examples
-from emgtorch.pipeline.front_end import FrontEnd, Modality
+from emgtorch.pipeline.front_end import FrontEnd
+from emgtorch.pipeline.modality import Modality
 
 _E = TypeVar("_E", bound=Examples)
 # Up to this many signs, the search is exhaustive. With more, it uses hill climbing.

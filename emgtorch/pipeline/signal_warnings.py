@@ -8,7 +8,8 @@ from emgtorch.data.quality import group_by_fault, measure_quality
 from emgtorch.data.sensors import sensor_type
 from emgtorch.errors import warn
 from emgtorch.options.validation import parse_specs
-from emgtorch.pipeline.front_end import FrontEnd, Modality
+from emgtorch.pipeline.front_end import FrontEnd
+from emgtorch.pipeline.modality import Modality
 
 # The check uses the first seconds of a few trials, spread over the data set.
 _N_TRIALS = 6

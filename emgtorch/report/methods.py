@@ -16,7 +16,7 @@ from emgtorch.errors import pluralise
 from emgtorch.heads.base import Head
 from emgtorch.models.model import Model
 from emgtorch.options.validation import component_name
-from emgtorch.pipeline.front_end import Modality
+from emgtorch.pipeline.modality import Modality
 from emgtorch.report.choices import describe_selection, format_window_lengths
 from emgtorch.report.model_description import collect_training_settings, describe_model, join_phrases
 from emgtorch.runs.external import USER_DEFINED, is_external

@@ -14,7 +14,7 @@ from emgtorch.heads.registry import head_name, make_head
 from emgtorch.models.model import Model
 from emgtorch.networks.user_steps import replaced_settings
 from emgtorch.options.validation import parse_specs
-from emgtorch.pipeline.front_end import Modality
+from emgtorch.pipeline.modality import Modality
 from emgtorch.report.filter_description import describe_filter
 from emgtorch.training.settings import MAX_GRADIENT_NORM, WEIGHT_DECAY, Training
 

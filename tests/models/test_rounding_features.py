@@ -6,7 +6,8 @@ import torch
 from emgtorch import Decoder, EmgtorchWarning
 from emgtorch.data.windowing import Windowing
 from emgtorch.features.definition import FEATURES
-from emgtorch.pipeline.front_end import FrontEnd, Modality
+from emgtorch.pipeline.front_end import FrontEnd
+from emgtorch.pipeline.modality import Modality
 
 
 @pytest.mark.parametrize(

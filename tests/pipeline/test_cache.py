@@ -12,7 +12,8 @@ from emgtorch import Dataset
 from emgtorch.data.windowing import Windowing
 from emgtorch.pipeline import cache
 from emgtorch.pipeline.cache import FeatureCache
-from emgtorch.pipeline.front_end import FrontEnd, Modality
+from emgtorch.pipeline.front_end import FrontEnd
+from emgtorch.pipeline.modality import Modality
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ from emgtorch.errors import EmgtorchError
 from emgtorch.features.preprocessing import CausalFilter, Filters, MVCNormalisation, Step
 from emgtorch.functional.envelope import rectify
 from emgtorch.networks.temporal import TCN, receptive_field
-from emgtorch.pipeline.front_end import Modality
+from emgtorch.pipeline.modality import Modality
 from emgtorch.pipeline.module import PipelineModule, memory_windows
 from emgtorch.pipeline.pipeline import Pipeline
 from emgtorch.tasks.base import Task

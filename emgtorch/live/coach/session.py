@@ -25,7 +25,7 @@ from emgtorch.live.coach.separability import DiscriminantPlane, find_most_confus
 from emgtorch.models.decoder import Decoder
 from emgtorch.models.storage import MODEL_FILE, read_model
 from emgtorch.options.validation import Spec, check_at_least
-from emgtorch.pipeline.front_end import Modality
+from emgtorch.pipeline.modality import Modality
 
 _CEPSTRUM_FEATURES: list[Spec] = [{"cepstrum": {"order": 4, "method": "rls"}}]
 _WINDOWING = Windowing(200.0, 100.0)
