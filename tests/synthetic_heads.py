@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from emgtorch import FeatureSet
-from emgtorch.heads.base import ColumnBlock
+from emgtorch.heads.columns import ColumnBlock
 from emgtorch.heads.context import FitContext
 from emgtorch.heads.examples import InMemoryExamples
 from emgtorch.heads.registry import make_head

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from emgtorch.errors import EmgtorchError
-from emgtorch.heads.base import ColumnBlock, Head, Objective, sub_state_dict
+from emgtorch.heads.base import Head, Objective, sub_state_dict
+from emgtorch.heads.columns import ColumnBlock
 from emgtorch.heads.context import FitContext
 from emgtorch.heads.examples import Examples
 from emgtorch.heads.registry import HeadSpec, make_head, register

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from emgtorch.errors import EmgtorchError
-from emgtorch.heads.base import ColumnBlock, Curve, Head, HeldOut, Objective, sub_state_dict
+from emgtorch.heads.base import Curve, Head, HeldOut, Objective, sub_state_dict
 from emgtorch.heads.calibration import held_out_scores
+from emgtorch.heads.columns import ColumnBlock
 from emgtorch.heads.context import FitContext
 from emgtorch.heads.examples import Examples
 from emgtorch.heads.gaussian import held_out_accuracy

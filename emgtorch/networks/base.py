@@ -13,7 +13,8 @@ from torch import Tensor, nn
 
 from emgtorch.data.validation import RESERVED_FOR_VALIDATION
 from emgtorch.errors import EmgtorchError
-from emgtorch.heads.base import ColumnBlock, Curve, Head, HeldOut, Objective, standard_scaling, sub_state_dict
+from emgtorch.heads.base import Curve, Head, HeldOut, Objective, standard_scaling, sub_state_dict
+from emgtorch.heads.columns import ColumnBlock
 from emgtorch.heads.context import FitContext, Pretrained
 from emgtorch.heads.examples import Examples, InMemoryExamples
 from emgtorch.heads.gaussian import Scatter, whitening_matrix

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.optim.swa_utils import update_bn
 
-from emgtorch.heads.base import ColumnBlock
+from emgtorch.heads.columns import ColumnBlock
 from emgtorch.runtime.devices import seeded_rng
 
 _BATCH_SIZE = 256  # The number of windows from which one batch's statistics are estimated.

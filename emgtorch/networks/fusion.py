@@ -7,8 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from emgtorch.data.sensors import find_emg_modality
-from emgtorch.heads.base import ColumnBlock, HeldOut, Objective
+from emgtorch.heads.base import HeldOut, Objective
 from emgtorch.heads.calibration import best_temperature
+from emgtorch.heads.columns import ColumnBlock
 from emgtorch.heads.context import FitContext
 from emgtorch.heads.examples import Examples, InMemoryExamples
 from emgtorch.heads.registry import register

@@ -10,7 +10,8 @@ from torch import Tensor, nn
 from torch.nn.functional import cross_entropy, interpolate, pad
 
 from emgtorch.errors import EmgtorchError
-from emgtorch.heads.base import ColumnBlock, Curve, Objective, standard_scaling
+from emgtorch.heads.base import Curve, Objective, standard_scaling
+from emgtorch.heads.columns import ColumnBlock
 from emgtorch.heads.context import FitContext
 from emgtorch.heads.examples import Examples, InMemoryExamples
 from emgtorch.heads.gestures.base import BurstScores, GestureHead, TrainingBursts

@@ -16,7 +16,8 @@ from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
 
 from emgtorch.errors import warn
-from emgtorch.heads.base import ColumnBlock, Curve, Objective, Scorer
+from emgtorch.heads.base import Curve, Objective, Scorer
+from emgtorch.heads.columns import ColumnBlock
 from emgtorch.heads.context import FitContext, Pretrained
 from emgtorch.heads.examples import Examples, InMemoryExamples
 from emgtorch.heads.gestures.false_events import (

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv1d, gelu, pad
 
-from emgtorch.heads.base import ColumnBlock, Objective, Scorer
+from emgtorch.heads.base import Objective, Scorer
+from emgtorch.heads.columns import ColumnBlock
 from emgtorch.heads.examples import Examples, InMemoryExamples
 from emgtorch.heads.registry import register
 from emgtorch.heads.tags import MAX_COVARIANCE_COLUMNS, InputTags

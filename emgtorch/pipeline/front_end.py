@@ -21,7 +21,7 @@ from emgtorch.errors import EmgtorchError
 from emgtorch.features.chunks import max_chunk_samples
 from emgtorch.features.extractor import Extractor
 from emgtorch.features.learnable import LearnableFeatures
-from emgtorch.heads.base import ColumnBlock, DeferredFeatures
+from emgtorch.heads.columns import ColumnBlock, DeferredFeatures
 from emgtorch.options.validation import unknown_name_error
 from emgtorch.pipeline.modality import Modality
 from emgtorch.runtime.fingerprint import fingerprint

@@ -18,7 +18,7 @@ from torch import Tensor, nn
 from torch.nn.functional import one_hot, pad
 
 from emgtorch.errors import warn
-from emgtorch.heads.base import ColumnBlock
+from emgtorch.heads.columns import ColumnBlock
 from emgtorch.heads.examples import Examples
 from emgtorch.pipeline.front_end import FrontEnd
 from emgtorch.pipeline.modality import Modality

@@ -11,7 +11,7 @@ from synthetic_heads import prepare_head
 import emgtorch
 from emgtorch import Dataset, Decoder, EmgtorchWarning
 from emgtorch.data.confounds import warn_of_drift
-from emgtorch.heads.base import ColumnBlock
+from emgtorch.heads.columns import ColumnBlock
 
 QUICK_HEAD = {"fusion": {"epochs": 2}}
 

@@ -5,7 +5,7 @@ import torch
 
 from emgtorch import Recording
 from emgtorch.data.background import background_subject_indices
-from emgtorch.heads.base import ColumnBlock
+from emgtorch.heads.columns import ColumnBlock
 from emgtorch.heads.context import Pretrained
 from emgtorch.heads.examples import InMemoryExamples
 from emgtorch.heads.registry import make_head

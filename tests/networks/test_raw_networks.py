@@ -7,7 +7,7 @@ from conftest import assert_close
 from synthetic_heads import make_examples, prepare_head
 
 from emgtorch import FeatureSet
-from emgtorch.heads.base import ColumnBlock
+from emgtorch.heads.columns import ColumnBlock
 from emgtorch.networks.convnet import _LogPower
 from emgtorch.networks.end_to_end import _Filters
 

@@ -7,7 +7,7 @@ from torch import nn
 
 import emgtorch
 from emgtorch import EmgtorchError
-from emgtorch.heads.base import ColumnBlock
+from emgtorch.heads.columns import ColumnBlock
 from emgtorch.heads.registry import USER_HEADS, make_head
 
 

@@ -15,7 +15,8 @@ from emgtorch.heads.adaptive import offline, training
 from emgtorch.heads.adaptive.class_model import ClassModel
 from emgtorch.heads.adaptive.placements import Placements
 from emgtorch.heads.adaptive.tracker import Tracker
-from emgtorch.heads.base import Adaptation, ColumnBlock, Head, Objective, Scorer
+from emgtorch.heads.base import Adaptation, Head, Objective, Scorer
+from emgtorch.heads.columns import ColumnBlock
 from emgtorch.heads.context import FitContext
 from emgtorch.heads.examples import Examples, adjust_shrinkage
 from emgtorch.heads.registry import register, unfitted_copy

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from emgtorch.features.extractor import Column
-from emgtorch.heads.base import ColumnBlock
+from emgtorch.heads.columns import ColumnBlock
 
 # The fractional shifts that are tried, as (rows, columns). Zero comes first, so that it wins a tie.
 _ROW_FRACTIONS = (0.0, 0.0), (0.25, 0.0), (-0.25, 0.0), (0.5, 0.0)

@@ -15,7 +15,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from emgtorch.errors import EmgtorchError, warn
-from emgtorch.heads.base import ColumnBlock, Head, Objective, Scorer, standard_scaling
+from emgtorch.heads.base import Head, Objective, Scorer, standard_scaling
+from emgtorch.heads.columns import ColumnBlock
 from emgtorch.heads.context import FitContext
 from emgtorch.heads.examples import Examples
 from emgtorch.heads.gestures.bursts import QUIET_S, Burst, BurstFeatures, BurstFinder

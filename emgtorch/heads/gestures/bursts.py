@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 from emgtorch.data.augmentations import random_log_gains
 from emgtorch.errors import EmgtorchError
 from emgtorch.heads.adaptive.placements import Placements
-from emgtorch.heads.base import ColumnBlock
+from emgtorch.heads.columns import ColumnBlock
 
 QUIET_S = 0.15
 """A burst has ended once the amplitude has stayed low for this many seconds."""
