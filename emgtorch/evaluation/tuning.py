@@ -101,6 +101,9 @@ def make_validation_split(split: Split, data: Dataset, window_s: float) -> tuple
     split = hold_out_test_set(split, data)
     unlimited_split = replace(split, train_repetitions=None, train_subjects=None)
     training = _as_training_data(data, unlimited_split.pooled(data, 0, window_s).train)
+    if split.name == "subject" and data.protocol.trained_on:
+        # Subjects who are only trained on may have no repetition that the protocol tests.
+        training = replace(training, protocol=replace(training.protocol, untested=None))
     return training, _inner_split(split, training)
 
 

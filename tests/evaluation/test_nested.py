@@ -176,8 +176,10 @@ def test_repetitions_that_are_never_tested_can_validate():
     data = make_noise_dataset(subjects=3, repetitions=3)
     trials = [trial for trial in data if trial.subject == "3" or trial.repetition < 3]
     protocol = replace(data.protocol, set_aside=True, untested=[2], trained_on=["1", "2"])
-    result = nested(decoders("rms", "zc"), replace(data, trials=trials, protocol=protocol), "subject")
-    assert set(result.predictions["repetition"]) == {3}
+    data = replace(data, trials=trials, protocol=protocol)
+    assert set(nested(decoders("rms", "zc"), data, "subject").predictions["repetition"]) == {3}
+    validated = emgtorch.evaluate(*decoders("rms"), data, "subject", tune=True).predictions
+    assert (set(validated["subject"]), set(validated["repetition"])) == ({"1", "2"}, {2})
 
 
 def test_a_head_without_options_can_be_a_candidate():
