@@ -8,7 +8,7 @@ import emgtorch.networks  # noqa: F401  (It registers the networks.)
 from emgtorch.heads.registry import make_head
 
 LINEAR = {"classification", "needs_polarity_alignment", "out_of_core"}
-NETWORK = LINEAR | {"regression", "is_network", "early_stopping", "uses_trainer"}
+NETWORK = LINEAR | {"regression", "is_network", "trains_features", "early_stopping", "uses_trainer"}
 BURSTS = {"detection", "needs_trailing_rest", "sequential"}
 FLAGS = {
     "lda": LINEAR,

@@ -55,7 +55,8 @@ def test_missing_gpu_error_mentions_cuda_visible_devices(mock_hardware, monkeypa
 @pytest.mark.parametrize("name", ["tpu", "gpu", "cuda:x", "cuda:", "cuda:-1", "cuda:01", "cpu:1"])
 def test_unknown_device_error_lists_the_choices(mock_hardware, name):
     mock_hardware(n_gpus=2)
-    with pytest.raises(EmgtorchError, match=f"^unknown device '{name}'; choose from: auto, cpu, cuda$"):
+    message = rf"^unknown device '{name}'; (did you mean \w+\? If not, )?choose from: auto, cpu, cuda$"
+    with pytest.raises(EmgtorchError, match=message):
         resolve_device(name)
 
 
