@@ -1,4 +1,4 @@
-"""Inspecting the `nn.Module` of a custom feature: its constructor's arguments, and its evaluation mode."""
+"""Inspecting the `nn.Module` of a custom feature: its constructor's arguments, and reproducible calls."""
 
 import functools
 import inspect
@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import torch
 from torch import nn
 
 from emgtorch.options.validation import is_json_value, to_json_types
@@ -54,6 +55,14 @@ def record_arguments(cls: Any) -> None:
 def recorded_arguments(module: Any) -> dict[str, Any] | None:
     """Return the keyword arguments that construct a module again, or None if they were not recorded."""
     return getattr(module, _ARGUMENTS, None)
+
+
+@contextmanager
+def fixed_seed() -> Iterator[None]:
+    """Seed the CPU's random generator with 0 for the block. Unlike `manual_seed`, it leaves GPUs alone."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(0)
+        yield
 
 
 @contextmanager

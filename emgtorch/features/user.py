@@ -12,11 +12,16 @@ from torch import Tensor, nn
 
 from emgtorch.errors import EmgtorchError
 from emgtorch.features.definition import FEATURES, GROUPS, Feature, Options, ValueNames
-from emgtorch.features.modules import evaluation_mode, is_module_class, record_arguments, recorded_arguments
+from emgtorch.features.modules import (
+    evaluation_mode,
+    fixed_seed,
+    is_module_class,
+    record_arguments,
+    recorded_arguments,
+)
 from emgtorch.features.windows import Windows
 from emgtorch.kernels.tape import call_untraced
 from emgtorch.options.validation import component_name, get_optional_parameters
-from emgtorch.runtime.devices import seeded_rng
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 USER_FEATURES: dict[str, "UserFeature"] = {}
@@ -147,7 +152,7 @@ class ModuleFeature(UserFeature):
 
     def probe(self, channels: int, samples: int, fs: float, options: Options) -> Tensor:
         """Call the module on seeded noise, in evaluation mode. This initialises any lazy layers."""
-        with evaluation_mode(self.function), seeded_rng(0, torch.device("cpu")):
+        with evaluation_mode(self.function), fixed_seed():
             return super().probe(channels, samples, fs, options)
 
 
@@ -166,7 +171,7 @@ class ModuleClassFeature(UserFeature):
 
     def build(self, options: Options, fs: float) -> ModuleFeature:
         """Construct the module. Its initial weights are seeded, so equal settings give equal features."""
-        with seeded_rng(0, torch.device("cpu")):
+        with fixed_seed():
             module = self.function(**self._fs_argument(fs) | options)
         return ModuleFeature(module, self.name, self.is_named)
 
