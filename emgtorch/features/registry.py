@@ -117,7 +117,8 @@ def resolve_features(features: Features) -> list[ResolvedFeature]:
     unique_features: list[ResolvedFeature] = []
     for item in features if isinstance(features, Iterable) and not is_single else [features]:
         for resolved in _resolve_item(item):
-            if resolved not in unique_features:
+            # Two modules of one class are different features, as each has its own weights.
+            if resolved not in unique_features or isinstance(resolved.feature, ModuleClassFeature):
                 unique_features.append(resolved)
     if not unique_features:
         raise EmgtorchError("no features were named; `emgtorch features --list` shows them all")

@@ -116,8 +116,7 @@ def restore_pipeline(
     front_end = FrontEnd.from_description(description)
     load_feature_modules(front_end, tensors)
     for name, weight in _feature_parameters(front_end).items():
-        if name in description["frozen_parameters"]:
-            weight.requires_grad_(False)
+        weight.requires_grad = weight.dtype.is_floating_point and name not in description["frozen_parameters"]
     head = make_head(description["head"])
     head.prepare(front_end.blocks(), task.objective)
     head.restore(sub_state_dict(tensors, "head."))

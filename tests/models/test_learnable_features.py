@@ -188,7 +188,7 @@ def test_as_module_holds_the_trained_feature_and_passes_gradients_to_it(tiny):
 
 @pytest.mark.parametrize("head", ["mlp", "lda"])
 def test_a_saved_model_keeps_its_modules_weights_and_which_are_frozen(head, tiny, tmp_path):
-    features = [NamedMixer(filters=4), "mav", NamedMixer(filters=1).requires_grad_(False)]
+    features = [NamedMixer(filters=4), "mav", NamedMixer(filters=4).requires_grad_(False)]
     model = make(features, head).fit(tiny)
     model.save(tmp_path)
     loaded = emgtorch.load(tmp_path)
@@ -197,6 +197,18 @@ def test_a_saved_model_keeps_its_modules_weights_and_which_are_frozen(head, tiny
         loaded.feature_set().state_dict(), model.feature_set().state_dict(), rtol=0, atol=0
     )
     assert [module.weight.requires_grad for module in loaded.feature_set().submodules] == [True, False]
+
+
+def test_a_module_that_its_constructor_freezes_loads_as_it_was_trained(tiny, tmp_path):
+    @emgtorch.feature
+    class Frozen(Mixer):
+        def __init__(self):
+            super().__init__()
+            self.requires_grad_(False)
+
+    model = make([Frozen().requires_grad_(True)], epochs=1).fit(tiny)
+    model.save(tmp_path)
+    assert np.array_equal(probabilities(emgtorch.load(tmp_path), tiny), probabilities(model, tiny))
 
 
 def test_a_registered_instance_is_saved_and_never_changed_by_loading(tiny, tmp_path):
