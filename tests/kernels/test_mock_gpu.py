@@ -65,6 +65,26 @@ def check_every_preset(device_type):
             np.testing.assert_allclose(*probabilities, atol=0.05, err_msg=name)
 
 
+def check_own_method():
+    """A learnable feature and a user's module train on the device, and a fixed module runs there."""
+    from own_methods import Mixer, Penalised
+
+    data = emgtorch.load_dataset("simulated", subjects=[1], classes=2, channels=3, repetitions=3, hold_ms=800)
+    mock_gpu.install()
+    emgtorch.feature(Mixer)
+    emgtorch.head(Penalised)
+    for head in "lda", "Penalised":
+        features = [Mixer(), Mixer().requires_grad_(False), "mav"]
+        training = emgtorch.Training(max_epochs=1, batch_info=True)
+        model = emgtorch.Decoder(features, head, training=training).fit(data, device="cuda")
+        assert model.pipeline.device.type == "cuda"
+        assert model.feature_set().submodules[0].weight.equal(features[0].weight) == (head == "lda")
+        model.save(head)
+        on_device, on_cpu = (emgtorch.load(head, name).predict(data[0].signal) for name in ("cuda", "cpu"))
+        np.testing.assert_allclose(on_device.probabilities, on_cpu.probabilities, atol=1e-3)
+        assert model.adapt(data.select(repetitions=[3])).adaptation.changed
+
+
 def check_feature_operation_budget():
     """Feature extraction needs few operations and no synchronisation, with or without gradients."""
     mock = mock_gpu.install()
@@ -182,6 +202,7 @@ def check_gpu_script():
 
 CHECKS_WITH_TRITON = [
     "check_every_preset('cuda')",
+    "check_own_method()",
     "check_feature_operation_budget()",
     "check_evaluation_operation_budget()",
     "check_copies_do_not_grow_with_trials()",
