@@ -22,7 +22,6 @@ from emgtorch.pipeline.large_data import is_large, stratified_sample
 from emgtorch.pipeline.quality import SignalQuality
 from emgtorch.pipeline.window_reader import WindowReader
 
-_BLOCK_ROWS = 1 << 14  # On-disk features are checked for NaN in blocks of this many windows.
 # For a sequential head, a large data set is sampled in runs of up to this many windows of one trial.
 _SAMPLED_RUN_LENGTH = 512
 _MAX_LISTED_TRIALS = 5  # A warning names at most this many trials.
@@ -122,7 +121,12 @@ def training_set(
     trial_indices = torch.repeat_interleave(torch.tensor(counts)).to(device)
 
     def find_usable(columns: Iterable[Tensor]) -> Tensor:
-        finite = torch.cat([finite_rows(x) for x in columns]).to(device)
+        # One mask is filled, as small results between large temporaries keep the allocator from reusing them.
+        finite = torch.empty(len(y), dtype=torch.bool, device=device)
+        start = 0
+        for x in columns:
+            finite[start : start + len(x)] = finite_rows(x).to(device)
+            start += len(x)
         mask = _usable_mask(trials, trial_indices, finite, finite_rows(y))
         return mask if data.window_mask is None else mask & data.window_mask.to(device)
 
@@ -152,7 +156,7 @@ def training_set(
         all_examples = InMemoryExamples(x=x, **metadata(torch.arange(len(x), device=device)))
         return TrainingSet(all_examples, trials, quality).where(find_usable([x]))
 
-    blocks = (x for features in by_trial.values() for x in features.x.split(_BLOCK_ROWS))
+    blocks = (x for f in by_trial.values() for x in f.x.split(rows_per_chunk(f.x.shape[1])))
     indices = find_usable(blocks).nonzero()[:, 0]
     if len(indices) == 0:
         raise EmgtorchError(f"{data.name} has no usable window; see the warnings")
