@@ -124,4 +124,5 @@ def test_the_scikit_learn_transformer_keeps_a_modules_weights():
     class Named(Mixer): ...
 
     features = FeatureSet([Named(4), "rms"])
+    features.submodules[0].weight.data *= 2
     assert_close(clone(features.as_sklearn()).fit_transform(X.numpy()), features(X).detach(), 1e-6)

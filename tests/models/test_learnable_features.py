@@ -162,8 +162,9 @@ def test_a_regressor_on_sequences_trains_the_feature(forces):
 
 def test_a_missing_modality_leaves_the_other_to_decide(tiny):
     trials = [replace(trial, signals={"emg": trial.main, "eeg": trial.main}) for trial in tiny]
-    model = make([Mixer()], "fusion", modalities="all").fit(replace(tiny, trials=trials))
-    assert np.isfinite(model.predict({"emg": tiny[0].signal}).probabilities).all()
+    result = emgtorch.evaluate(make([Mixer()], "fusion", 1, modalities="all"), replace(tiny, trials=trials))
+    assert np.isfinite(result.models["1"].predict({"emg": tiny[0].signal}).probabilities).all()
+    assert result.summary.subjects["1"].accuracy_without.keys() == {"emg", "eeg"}
 
 
 def test_each_modality_trains_its_own_copy_of_the_feature(tiny):
