@@ -81,6 +81,10 @@ def extract_pretrained(saved: StoredModel, outputs: list[str], freeze: bool) -> 
     """Extract the initial weights for a fit whose classes or targets are named `outputs`."""
     description = saved.description
     saved_outputs = description.get("labels") or [target["name"] for target in description["targets"]]
-    return Pretrained.from_output_names(
-        sub_state_dict(saved.tensors, "head."), saved_outputs, outputs, freeze
-    )
+    # The features' weights come through `match_front_end`, as the new model may train other ones of them.
+    tensors = {
+        name: tensor
+        for name, tensor in sub_state_dict(saved.tensors, "head.").items()
+        if not name.startswith("feature_layers.")
+    }
+    return Pretrained.from_output_names(tensors, saved_outputs, outputs, freeze)

@@ -170,10 +170,8 @@ class Network(Head):
         self.feature_layers = FeatureLayers(self.input_blocks).to(sample.x.device).eval()
         if pretrained is None:
             self.feature_layers.estimate_running_statistics(sample.x)
-        else:
-            self.feature_layers.load_state_dict(
-                sub_state_dict(pretrained.tensors, "feature_layers."), strict=False
-            )
+        elif weights := sub_state_dict(pretrained.tensors, "feature_layers."):
+            self.feature_layers.load_state_dict(weights)
 
     def compute_scaling(self, examples: Examples) -> tuple[Tensor, Tensor]:
         """Return the offset and the gain (columns,) that standardise the input.
