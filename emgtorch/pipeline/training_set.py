@@ -15,6 +15,7 @@ from emgtorch.data.validation import validation_groups
 from emgtorch.data.windowing import Windowing
 from emgtorch.errors import EmgtorchError, pluralise, warn
 from emgtorch.heads.examples import Examples, InMemoryExamples, OnDiskExamples, rows_per_chunk
+from emgtorch.networks.features import FeatureLayers
 from emgtorch.pipeline.cache import get_features
 from emgtorch.pipeline.extraction import DeterministicAugmentation, concatenate_features
 from emgtorch.pipeline.front_end import FrontEnd
@@ -73,6 +74,12 @@ def finite_rows(values: Tensor) -> Tensor:
     return finite if finite.ndim == 1 else finite.all(1)
 
 
+def _initial_feature_layers(front_end: FrontEnd) -> nn.Module:
+    """Return the module that computes any deferred features from the columns, with untrained weights."""
+    is_deferred = any(modality.defers_features for modality in front_end.modalities)
+    return FeatureLayers(front_end.blocks()).eval() if is_deferred else nn.Identity()
+
+
 def _usable_mask(
     trials: Sequence[Trial], trial_indices: Tensor, finite_x: Tensor, finite_y: Tensor
 ) -> Tensor:
@@ -120,12 +127,15 @@ def training_set(
     y = torch.cat(targets).to(device)
     trial_indices = torch.repeat_interleave(torch.tensor(counts)).to(device)
 
+    complete = _initial_feature_layers(front_end).to(device)
+
+    @torch.no_grad()
     def find_usable(columns: Iterable[Tensor]) -> Tensor:
         # One mask is filled, as small results between large temporaries keep the allocator from reusing them.
         finite = torch.empty(len(y), dtype=torch.bool, device=device)
         start = 0
         for x in columns:
-            finite[start : start + len(x)] = finite_rows(x).to(device)
+            finite[start : start + len(x)] = finite_rows(complete(x.to(device)))
             start += len(x)
         mask = _usable_mask(trials, trial_indices, finite, finite_rows(y))
         return mask if data.window_mask is None else mask & data.window_mask.to(device)

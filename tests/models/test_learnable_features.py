@@ -248,6 +248,23 @@ def test_a_pretrained_feature_may_be_frozen_in_the_new_model(tiny):
     assert learnt(tuned).equal(learnt(pretrained))
 
 
+def test_each_pretrained_module_keeps_its_own_weights_if_only_the_last_is_tuned(tiny):
+    pretrained = make([Mixer(), Mixer()], epochs=1).fit(tiny)
+    spy = InitialWeights()
+    features = [Mixer().requires_grad_(False), Mixer()]
+    make(features, epochs=1, callbacks=[spy], start_from=pretrained).fit(tiny)
+    assert spy.weights[0].equal(pretrained.feature_set().submodules[1].weight)
+
+
+def test_windows_on_which_a_learnable_feature_is_not_finite_are_dropped(tiny):
+    signals = [trial.signal.clone() for trial in tiny]
+    signals[0][:, :400] = 0  # The logarithm of no power is minus infinity.
+    with pytest.warns(EmgtorchWarning, match="windows that hold NaN or infinity"):
+        model = make([Mixer()], epochs=1).fit(signals, [trial.label for trial in tiny], tiny.fs)
+    assert learnt(model).isfinite().all()
+    assert model.predict(signals[0]).labels[0] is None
+
+
 def test_adapting_fine_tunes_the_feature_of_a_copy(tiny):
     spy = InitialWeights()
     model = make([Mixer()], callbacks=[spy]).fit(tiny)
