@@ -54,9 +54,8 @@ def _storage_ids(network: nn.Module) -> set[int]:
 def _ignores_learning_rate(builder: Callable[..., Any], module: Any) -> bool:
     """Return whether a module, or its class, makes its own optimizers without being given `learning_rate`."""
     cls = module if isinstance(module, type) else type(module)
-    return "configure_optimizers" in own_methods(cls) and "learning_rate" not in get_optional_parameters(
-        builder
-    )
+    takes_learning_rate = "learning_rate" in get_optional_parameters(builder)
+    return "configure_optimizers" in own_methods(cls) and not takes_learning_rate
 
 
 class UserNetwork(Network):
