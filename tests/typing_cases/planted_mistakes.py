@@ -45,7 +45,7 @@ def wrong_types() -> None:
     emgtorch.Augment(["gain"])(data)  # type: ignore[arg-type]
     emgtorch.Recording(None, 1000)  # type: ignore[arg-type]
     emgtorch.read(42)  # type: ignore[arg-type]
-    emgtorch.evaluate(data, decoder)  # type: ignore[type-var, arg-type]
+    emgtorch.evaluate(data, decoder)  # type: ignore[arg-type]
     emgtorch.use_backend("cuda")  # type: ignore[arg-type]
     emgtorch.head(42)  # type: ignore[call-overload]
     decoder.fit([x], 1000.0)  # type: ignore[arg-type]

@@ -100,3 +100,7 @@ assert_type(module.train_subjects, list[str])
 emgtorch.DataModule(unlabelled, batch_sampler=[[0, 1], [2]])
 augment = emgtorch.Augment(["turn", {"gain": {"spread": 0.1}}], layout="ring", channels=4)
 assert_type(augment(torch.randn(2, 4, 200)), Tensor)
+
+# A user's own method.
+emgtorch.Decoder([torch.nn.Flatten(), "rms"], "mlp", training=emgtorch.Training(batch_info=True))
+assert_type(result.models["1"].feature_set(), emgtorch.FeatureSet)
