@@ -3,8 +3,6 @@
 DIR holds the folders ciil-shift, kanoga-days, kanoga-users, myo-armband, 3dc, biopatrec and uci-basic-hand.
 """
 
-import argparse
-import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -20,6 +18,7 @@ from emgtorch.data.trial import Trial
 from emgtorch.evaluation.plan import ADAPTATION_MODES, resolve_split
 from emgtorch.evaluation.sessions import split_sessions
 from scripts.manual.markdown import RESULTS, format_percent, markdown_table, replace_block
+from scripts.manual.table_command import parse_table_arguments
 from scripts.tables.libemg_baseline import libemg_hudgins
 
 # The subjects on which the hyperparameters were chosen. The others are also reported separately.
@@ -228,13 +227,9 @@ TABLES = {"shift": write_shift_table, "steady": write_unshifted_table, "harm": w
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path, metavar="DIR")
-    parser.add_argument("--only", nargs="+", choices=TABLES, default=list(TABLES))
-    options = parser.parse_args()
-    warnings.simplefilter("ignore", emgtorch.EmgtorchWarning)
-    for name in options.only:
-        TABLES[name](options.folder)
+    folder, names = parse_table_arguments(__doc__, TABLES)
+    for name in names:
+        TABLES[name](folder)
 
 
 if __name__ == "__main__":

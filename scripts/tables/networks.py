@@ -3,9 +3,7 @@
 DIR holds the folders 3dc, ninapro-db1, ciil-shift, kanoga-days, kanoga-users and myo-armband.
 """
 
-import argparse
 import time
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -23,6 +21,7 @@ from emgtorch.heads.examples import Examples, InMemoryExamples
 from emgtorch.networks.fitting import train
 from emgtorch.tasks.base import Control
 from scripts.manual.markdown import RESULTS, ROOT, format_percent, markdown_table, replace_block
+from scripts.manual.table_command import parse_table_arguments
 
 FINE_TUNED_PRESETS = "convnet", "argarch_mlp", "recommended", "tcn"
 SUBJECT_COUNTS = 1, 2, 4, 8, 19
@@ -183,13 +182,9 @@ TABLES = {
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path, metavar="DIR")
-    parser.add_argument("--only", nargs="+", choices=TABLES, default=list(TABLES))
-    options = parser.parse_args()
-    warnings.simplefilter("ignore", emgtorch.EmgtorchWarning)
-    for name in options.only:
-        replace_block(RESULTS, name, TABLES[name](options.folder))
+    folder, names = parse_table_arguments(__doc__, TABLES)
+    for name in names:
+        replace_block(RESULTS, name, TABLES[name](folder))
 
 
 if __name__ == "__main__":

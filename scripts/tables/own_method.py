@@ -3,11 +3,9 @@
 DIR holds the folders 3dc and myo-armband. Set OMP_NUM_THREADS=1 for the timings.
 """
 
-import argparse
 import json
 import os
 import time
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +23,7 @@ from emgtorch.networks.fitting import train
 from emgtorch.stats.intervals import MeanEstimate
 from emgtorch.training.settings import WEIGHT_DECAY
 from scripts.manual.markdown import RESULTS, ROOT, markdown_table, replace_block
+from scripts.manual.table_command import parse_table_arguments
 
 # Each notebook leaves its results in the dictionary `results`. These are its data, method and baseline.
 EXAMPLES = {
@@ -142,13 +141,9 @@ TABLES = {"own_examples": examples_table, "own_speed": speed_table}
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path, metavar="DIR")
-    parser.add_argument("--only", nargs="+", choices=TABLES, default=list(TABLES))
-    options = parser.parse_args()
-    warnings.simplefilter("ignore", emgtorch.EmgtorchWarning)
-    for name in options.only:
-        replace_block(RESULTS, name, TABLES[name](options.folder))
+    folder, names = parse_table_arguments(__doc__, TABLES)
+    for name in names:
+        replace_block(RESULTS, name, TABLES[name](folder))
 
 
 if __name__ == "__main__":

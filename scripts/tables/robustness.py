@@ -3,9 +3,7 @@
 DIR holds the folders 3dc, multiday, flexemg and unibo-inail.
 """
 
-import argparse
 import time
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -21,6 +19,7 @@ from emgtorch.data.trial import Trial
 from emgtorch.evaluation.plan import resolve_split
 from emgtorch.evaluation.result import Result
 from scripts.manual.markdown import RESULTS, format_percent, markdown_table, replace_block
+from scripts.manual.table_command import parse_table_arguments
 from scripts.tables.libemg_baseline import libemg_hudgins
 
 BASELINE = "libemg"
@@ -267,13 +266,9 @@ TABLES = {
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path, metavar="DIR")
-    parser.add_argument("--only", nargs="+", choices=TABLES, default=list(TABLES))
-    options = parser.parse_args()
-    warnings.simplefilter("ignore", emgtorch.EmgtorchWarning)
-    for name in options.only:
-        replace_block(RESULTS, name, TABLES[name](options.folder))
+    folder, names = parse_table_arguments(__doc__, TABLES)
+    for name in names:
+        replace_block(RESULTS, name, TABLES[name](folder))
 
 
 if __name__ == "__main__":
