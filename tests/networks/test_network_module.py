@@ -8,7 +8,7 @@ import pytest
 import torch
 from conftest import assert_close
 from lightning.pytorch.callbacks import LambdaCallback
-from lightning.pytorch.loggers.logger import DummyLogger
+from recording_logger import RecordingLogger
 from synthetic_heads import make_blobs, make_examples, prepare_head
 from torch.nn.functional import cross_entropy
 
@@ -20,16 +20,6 @@ from emgtorch.networks.fitting import _checkpoint_name, train
 
 X, Y = (torch.tensor(values) for values in make_blobs(80))
 X = X.float()
-
-
-class RecordingLogger(DummyLogger):
-    def __init__(self):
-        super().__init__()
-        self.values = {}
-
-    def log_metrics(self, metrics, step=None):
-        for name, value in metrics.items():
-            self.values.setdefault(name, {})[step] = value
 
 
 def linear(inputs, outputs, batch_size=8):

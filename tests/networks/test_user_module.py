@@ -9,8 +9,8 @@ import lightning
 import pytest
 import torch
 from conftest import assert_close
-from lightning.pytorch.loggers.logger import DummyLogger
 from own_methods import Manual, Penalised, Plain, Scheduled
+from recording_logger import RecordingLogger
 from torch import nn
 from torch.nn.functional import cross_entropy, mse_loss
 
@@ -32,16 +32,6 @@ class Recorder(lightning.Callback):
 
     def on_train_epoch_start(self, trainer, module):
         self.passes[-1]["epochs"].append(trainer.optimizers[0].param_groups[0]["lr"])
-
-
-class RecordingLogger(DummyLogger):
-    def __init__(self):
-        super().__init__()
-        self.values = {}
-
-    def log_metrics(self, metrics, step=None):
-        for name, value in metrics.items():
-            self.values.setdefault(name, []).append(value)
 
 
 def fit(head, data, epochs=2, model=Decoder, **settings):
