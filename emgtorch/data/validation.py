@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from emgtorch.data.batch_info import trial_info
 from emgtorch.data.repetitions import repetition_ranks
 from emgtorch.data.splits import Fold
 from emgtorch.data.trial import Trial
@@ -15,12 +16,6 @@ RESERVED_FOR_VALIDATION = -1
 N_VALIDATION_FOLDS = 4
 """The validation data is the last of this many folds."""
 _MIN_SUBJECTS = 3  # With two, holding one out would halve the training data.
-
-
-def subject_indices(trials: Sequence[Trial]) -> list[int]:
-    """Return the index of each trial's subject, in order of first appearance."""
-    indices = {name: k for k, name in enumerate(dict.fromkeys(trial.subject for trial in trials))}
-    return [indices[trial.subject] for trial in trials]
 
 
 def validation_groups(trials: Sequence[Trial], across_subjects: bool = True) -> list[int]:
@@ -36,7 +31,7 @@ def validation_groups(trials: Sequence[Trial], across_subjects: bool = True) -> 
     Returns:
         Each trial's group index, which is `RESERVED_FOR_VALIDATION` if the split has reserved the trial.
     """
-    subjects = subject_indices(trials)
+    subjects = trial_info(trials)["subject"].tolist()
     by_subject = across_subjects and len(set(subjects)) >= _MIN_SUBJECTS
     groups = subjects if by_subject else repetition_ranks(trials)
     return [
