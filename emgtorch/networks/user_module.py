@@ -17,9 +17,10 @@ from torch import Tensor, nn
 
 from emgtorch.heads.examples import Examples
 from emgtorch.networks.batches import TrainingBatch
-from emgtorch.networks.fit_state import FitState
+from emgtorch.networks.fit_state import FitState, ScoresAndTargets
 from emgtorch.networks.module import FitHooks
 from emgtorch.networks.user_steps import defines
+from emgtorch.training.components import monitors_validation
 
 UserBatch = tuple[Any, ...]
 """(x, y), or (x, y, info) with `batch_info`."""
@@ -46,10 +47,6 @@ def _takes_batch_index(step: Callable[..., Any]) -> bool:
     """Return whether a step method has a parameter after `self` and `batch`. Lightning makes it optional."""
     parameters = inspect.getfullargspec(inspect.unwrap(step))
     return len(parameters.args) > 2 or parameters.varargs is not None
-
-
-def _monitors_validation(monitor: Any) -> bool:
-    return str(monitor).startswith("val")
 
 
 class _UserHooks(FitHooks):
@@ -80,7 +77,7 @@ class _UserHooks(FitHooks):
         callbacks = configured if isinstance(configured, Sequence) else [configured]
         if self.emgtorch_fit.has_validation:
             return list(callbacks)
-        return [c for c in callbacks if not _monitors_validation(getattr(c, "monitor", None))]
+        return [callback for callback in callbacks if not monitors_validation(callback)]
 
     def configure_optimizers(self) -> Any:
         if defines(self.emgtorch_base, "configure_optimizers"):
@@ -95,7 +92,7 @@ class _UserHooks(FitHooks):
             for config in self.trainer.lr_scheduler_configs:
                 if config.monitor == "val_loss":
                     config.monitor = "train_loss"
-                elif _monitors_validation(config.monitor):
+                elif monitors_validation(config):
                     config.strict = False
         super().on_fit_start()
 
@@ -161,7 +158,7 @@ def _call_step(module: _UserHooks, name: str, batch: UserBatch, batch_idx: int) 
         raise
 
 
-def _scores_and_targets(fit: FitState, batch: UserBatch) -> list[tuple[Tensor, Tensor]]:
+def _scores_and_targets(fit: FitState, batch: UserBatch) -> ScoresAndTargets:
     """Run the module's `forward` through its head, which checks the shape of the scores."""
     x, y, *_ = batch
     return fit.network.outputs_and_targets(x.flatten(1), y)

@@ -62,6 +62,11 @@ def check_callbacks_supported(callbacks: Sequence[Any]) -> None:
             raise EmgtorchError(f"the callback {name} cannot be used: {_UNSUPPORTED_CALLBACKS[name]}")
 
 
+def monitors_validation(component: Any) -> bool:
+    """Return whether a callback, or a scheduler's config, monitors a validation metric."""
+    return str(getattr(component, "monitor", "")).startswith("val")
+
+
 def _shallow_copy(attributes: Mapping[str, Any]) -> dict[str, Any]:
     """Copy attributes with their tensors and containers. Functions and other objects are shared."""
     copied = dict(attributes)
@@ -84,7 +89,7 @@ class CallbackSnapshot:
     def __init__(self, callback: Any) -> None:
         self.callback = callback
         self.description = copy.deepcopy(describe_component(callback))
-        self.needs_validation = str(getattr(callback, "monitor", "")).startswith("val")
+        self.needs_validation = monitors_validation(callback)
         self._is_from_lightning = bool(_lightning_bases(callback))
         self._state = (
             _shallow_copy(vars(callback)) if self._is_from_lightning else copy.deepcopy(callback.state_dict())
