@@ -123,6 +123,12 @@ def check_optuna_storage(config: DictConfig) -> None:
         )
 
 
+def sweep_arguments(config: DictConfig) -> list[str]:
+    """Return the overrides that a sweeper expands: the `params` of its config, and the command line's."""
+    params = config.hydra.sweeper.get("params") or {}
+    return [*(f"{key}={values}" for key, values in params.items()), *config.hydra.overrides.task]
+
+
 def launch_jobs(
     config: DictConfig, task_function: Callable[[DictConfig], Any], job_overrides: Sequence[Sequence[str]]
 ) -> None:

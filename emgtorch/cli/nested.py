@@ -16,7 +16,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import DictConfig, OmegaConf, open_dict
 from omegaconf.errors import OmegaConfBaseException
 
-from emgtorch.cli.launchers import launch_jobs
+from emgtorch.cli.launchers import launch_jobs, sweep_arguments
 from emgtorch.cli.sweep import (
     BEST_FOLDER,
     RANKING_FILE,
@@ -105,13 +105,11 @@ def plan_nested_sweep(sweep: DictConfig, swept_keys: Sequence[str]) -> list[Cand
     Returns:
         The jobs in the order of the command, which breaks ties. The list is empty for any other sweep.
     """
-    sweeper = sweep.hydra.sweeper
-    sweeper_params = [f"{key}={values}" for key, values in (sweeper.get("params") or {}).items()]
-    arguments = [*sweeper_params, *sweep.hydra.overrides.task]
+    arguments = sweep_arguments(sweep)
     tune_arguments = [argument for argument in arguments if override_key(argument) == "tune"]
     if sweep.get("tune") != "nested" and not any("nested" in argument for argument in tune_arguments):
         return []
-    if not sweeper["_target_"].endswith(f".{BasicSweeper.__name__}"):
+    if not sweep.hydra.sweeper["_target_"].endswith(f".{BasicSweeper.__name__}"):
         raise EmgtorchError(
             "tune=nested cannot use a sweeper such as Optuna: it would propose settings from the scores of "
             "all folds, and one fold's validation data is another's test data; "

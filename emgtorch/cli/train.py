@@ -145,8 +145,9 @@ def _job(config: DictConfig, candidates: Sequence["CandidateJob"] = ()) -> float
 
 def _swept_keys(config: DictConfig) -> list[str]:
     """Return the config keys that the command line or the sweeper's config sweeps over."""
-    sweeper_params = [f"{key}={values}" for key, values in (config.hydra.sweeper.get("params") or {}).items()]
-    parsed = OverridesParser.create().parse_overrides([*sweeper_params, *config.hydra.overrides.task])
+    from emgtorch.cli.launchers import sweep_arguments
+
+    parsed = OverridesParser.create().parse_overrides(sweep_arguments(config))
     return [
         *(override.key_or_group for override in parsed if override.is_sweep_override()),
         *(config.hydra.sweeper.get("search_space") or {}),
