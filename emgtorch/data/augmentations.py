@@ -24,9 +24,8 @@ from emgtorch.options.validation import (
 
 _CHANNEL_FRACTION = 1 / 3  # Electrode gain varies less from day to day than contraction strength does.
 _DROPOUT_ATTENUATION = 20
-_LEVEL_FLOOR_FRACTION = (
-    1e-3  # This fraction of a channel's RMS is added to its level, which a constant lacks.
-)
+# This fraction of a channel's RMS is added to its level, so that a constant channel's level is not zero.
+_LEVEL_FLOOR_FRACTION = 1e-3
 
 
 def random_log_gains(

@@ -141,14 +141,16 @@ def _describe_modality(modality: Modality, is_only_modality: bool) -> list[str]:
 
 def _describe_feature_parameters(modality: Modality, is_frozen: bool) -> list[str]:
     """Say which of a modality's features had their parameters trained, and which had them fixed."""
-    names_by_fate = defaultdict(list)
+    names_by_status = defaultdict(list)
     for choice in modality.features.choices if modality.features else []:
         if choice.module is not None and any(True for _ in choice.module.parameters()):
             is_trained = choice.is_learnable and modality.defers_features and not is_frozen
-            names_by_fate["trained jointly with the network" if is_trained else "kept fixed"].append(
+            names_by_status["trained jointly with the network" if is_trained else "kept fixed"].append(
                 choice.name
             )
-    return [f"The parameters of {join_phrases(names)} were {fate}." for fate, names in names_by_fate.items()]
+    return [
+        f"The parameters of {join_phrases(names)} were {status}." for status, names in names_by_status.items()
+    ]
 
 
 def _describe_head(spec: Any) -> str:

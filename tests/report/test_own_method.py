@@ -31,16 +31,16 @@ def test_the_text_claims_no_default_that_the_module_replaces(head, stated, absen
 
 
 @pytest.mark.parametrize(
-    ("head", "is_learnable", "fate"),
+    ("head", "is_learnable", "status"),
     [
         ("mlp", True, "trained jointly with the network"),
         ("mlp", False, "kept fixed"),
         ("lda", True, "kept fixed"),
     ],
 )
-def test_the_text_says_whether_a_features_parameters_were_trained(head, is_learnable, fate, tiny):
+def test_the_text_says_whether_a_features_parameters_were_trained(head, is_learnable, status, tiny):
     text = " ".join(setup_of([Mixer().requires_grad_(is_learnable)], head, tiny).setup.values())
-    assert f"The parameters of Mixer were {fate}." in text
+    assert f"The parameters of Mixer were {status}." in text
 
 
 def test_the_feature_space_is_that_of_the_features_and_not_of_the_samples(tiny, monkeypatch):
