@@ -17,7 +17,7 @@ from emgtorch.evaluation.evaluate import build_summary
 from emgtorch.evaluation.plan import Plan
 from emgtorch.evaluation.result import Result
 from emgtorch.evaluation.run_config import assemble_run_config
-from emgtorch.report.methods import ExternalNetwork, describe_external_setup
+from emgtorch.report.setup import ExternalNetwork, describe_external_setup
 from emgtorch.runs.summary import FinishedSubject, FoldRecord, SubjectResult
 from emgtorch.tasks.base import Predictions, Task
 from emgtorch.tasks.registry import task_for

@@ -34,7 +34,7 @@ from emgtorch.heads.context import FitContext
 from emgtorch.models.model import Model, check_no_test_leakage, fitted_copy, with_config
 from emgtorch.pipeline.extraction import count_windows
 from emgtorch.pipeline.training_set import training_set, warn_about_short_trials
-from emgtorch.report.methods import describe_setup
+from emgtorch.report.setup import describe_setup
 from emgtorch.runs.summary import FinishedSubject, FoldRecord, SubjectResult
 from emgtorch.tasks.base import Predictions
 

@@ -11,14 +11,9 @@ from synthetic_runs import make_noise_dataset, make_subject_result, make_summary
 
 from emgtorch import Dataset, Decoder, Recording, Training
 from emgtorch.data.splits import Fold, Split
-from emgtorch.report.methods import (
-    ExternalNetwork,
-    build_setup_rows,
-    describe_external_setup,
-    describe_setup,
-    write_methods_paragraph,
-)
+from emgtorch.report.methods import build_setup_rows, write_methods_paragraph
 from emgtorch.report.model_description import describe_model, join_phrases
+from emgtorch.report.setup import ExternalNetwork, describe_external_setup, describe_setup
 
 
 @pytest.fixture(scope="module")
