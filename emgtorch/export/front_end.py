@@ -57,6 +57,13 @@ def filter_lines(stage: FilterStage, program: Program, n_samples: int) -> Iterat
         yield f"{program.add_field('raw_ring', n_channels * n_samples)}[k * N + state->position] = x;"
     for step in modality.preprocessing.continuous_steps:
         yield _filter_line(step, program, n_channels)
+    if any(isinstance(step, CausalFilter) for step in modality.preprocessing.continuous_steps):
+        yield f"if (isfinite(sample[k])) {_has_started(program, n_channels)} = 1;"
+
+
+def _has_started(program: Program, n_channels: int) -> str:
+    """Return the C expression for whether channel `k` has had a finite sample, which starts its filters."""
+    return f"{program.add_field('has_started', n_channels, 'int')}[k]"
 
 
 def _filter_line(step: Step, program: Program, n_channels: int) -> str:
@@ -66,7 +73,7 @@ def _filter_line(step: Step, program: Program, n_channels: int) -> str:
         state_size = 1 + 2 * len(step.sos)
         sections = program.add_array("sections", rows)
         state = program.add_field(program.unique_name("filter"), n_channels * state_size)
-        is_first = "!state->has_started" if step.starts_in_steady_state else "0"
+        is_first = f"!{_has_started(program, n_channels)}" if step.starts_in_steady_state else "0"
         return f"x = filter_sample({sections}, {len(step.sos)}, {state} + k * {state_size}, x, {is_first});"
     if isinstance(step, CausalRMS):
         state_size = 3 + step.width

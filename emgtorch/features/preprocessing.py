@@ -17,6 +17,7 @@ from torch import Tensor
 
 from emgtorch.errors import EmgtorchError
 from emgtorch.functional import conditioning, envelope, filters, wavelets
+from emgtorch.functional.inputs import is_known_finite, to_float64
 from emgtorch.options.validation import (
     Spec,
     check_options,
@@ -77,7 +78,8 @@ class CausalFilter:
 
     Args:
         sos: The second-order sections, (sections, 6).
-        starts_in_steady_state: Whether to start in the steady state for the first sample, or else from zero.
+        starts_in_steady_state: Whether each channel starts in the steady state for its first finite sample,
+            or else from zero.
     """
 
     def __init__(self, sos: np.ndarray, starts_in_steady_state: bool = True) -> None:
@@ -85,16 +87,34 @@ class CausalFilter:
         self.starts_in_steady_state = starts_in_steady_state
         self.state: Tensor | None = None
         self.last_sample: Tensor | None = None
+        """The last finite sample (..., 1) of each channel, which is NaN until the channel has had one."""
+        # The steady state (sections, 2) for a constant input of 1.
+        self._unit_state = filters.steady_state(torch.ones(1, device="cpu"), sos).numpy()
+
+    def _start_channels(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the previous sample and the state for a chunk, after starting the channels that are new."""
+        previous = filters.first_finite(x) if self.starts_in_steady_state else torch.zeros_like(x[..., :1])
+        level = to_float64(previous[..., None])
+        state = level * level.new_tensor(self._unit_state)
+        if self.last_sample is None or self.state is None:
+            return previous, state
+        has_started = self.last_sample.isfinite()
+        return self.last_sample.where(has_started, previous), self.state.where(has_started[..., None], state)
 
     def __call__(self, x: Tensor) -> Tensor:
         if x.shape[-1] == 0:
             return x
-        x, is_finite = filters.forward_fill(x, self.last_sample)
-        state = self.state
-        if state is None and self.starts_in_steady_state:
-            state = filters.steady_state(x, self.sos)
-        y, self.state = filters.sos_filter(x, self.sos, state)
-        self.last_sample = x[..., -1:]
+        if self.last_sample is not None and is_known_finite(self.last_sample):
+            x, is_finite = filters.forward_fill(x, self.last_sample)
+            self.last_sample = x[..., -1:]
+        else:
+            previous, self.state = self._start_channels(x)
+            x, is_finite = filters.forward_fill(x, previous)
+            has_started = is_finite.any(-1, keepdim=True)
+            if self.last_sample is not None:
+                has_started = has_started | self.last_sample.isfinite()
+            self.last_sample = torch.where(has_started, x[..., -1:], torch.nan)
+        y, self.state = filters.sos_filter(x, self.sos, self.state)
         return torch.where(is_finite, y, torch.nan)
 
 

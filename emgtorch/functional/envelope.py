@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from emgtorch.functional.filters import butterworth, forward_fill, sos_filter, zero_phase_filter
+from emgtorch.functional.filters import butterworth, first_finite, forward_fill, sos_filter, zero_phase_filter
 from emgtorch.functional.inputs import Signal, as_float, as_signal, to_float64
 from emgtorch.options.validation import check_positive
 
@@ -110,7 +110,8 @@ def moving_rms(x: Signal, fs: float, window_ms: float = 100.0, zero_phase: bool 
         tensor([2.1213, 3.0000, 3.0000, 2.1213, 0.0000])
     """
     width = rms_width(fs, window_ms)
-    filled, is_finite = forward_fill(as_signal(x, width if zero_phase else 1, "this moving RMS"), None)
+    x = as_signal(x, width if zero_phase else 1, "this moving RMS")
+    filled, is_finite = forward_fill(x, first_finite(x) if zero_phase else None)
     if zero_phase:
         before = filled[..., : width // 2]
         after = filled[..., filled.shape[-1] - (width - 1) // 2 :]

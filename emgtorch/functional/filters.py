@@ -218,12 +218,19 @@ def sos_filter(x: Signal, sos: Signal, state: Tensor | None = None) -> Filtered:
     return Filtered(result[0].reshape(x.shape), result[1].reshape(shape))
 
 
+def first_finite(x: Tensor) -> Tensor:
+    """Return the first finite sample (..., 1) of each series (..., time), or 0 if it has none."""
+    index = x.isfinite().to(torch.uint8).argmax(-1, keepdim=True)
+    return x.gather(-1, index).nan_to_num(0, 0, 0)
+
+
 def forward_fill(x: Tensor, previous_sample: Tensor | None) -> tuple[Tensor, Tensor]:
     """Replace each non-finite sample by the last finite one, as NaN would stay in a filter's state for ever.
 
     Args:
         x: The signal (..., time).
-        previous_sample: The value (..., 1) that fills a gap at the start. None means 0.
+        previous_sample: The value (..., 1) that fills a gap at the start. None means 0, which suits a filter
+            that starts from zero. Any other needs `first_finite(x)`, or an offset would enter it as a step.
 
     Returns:
         The filled signal (..., time), and a mask (..., time) of the samples that were finite.
@@ -264,7 +271,8 @@ def zero_phase_filter(x: Signal, sos: Signal) -> Tensor:
     sos = _as_sos(sos)
     # The padding is scipy's default: an odd extension of three times the filter's number of taps.
     pad_length = 3 * (2 * len(sos) + 1 - int(min((sos[:, 2] == 0).sum(), (sos[:, 5] == 0).sum())))
-    x, is_finite = forward_fill(as_signal(x, pad_length + 1, "this zero-phase filter"), None)
+    x = as_signal(x, pad_length + 1, "this zero-phase filter")
+    x, is_finite = forward_fill(x, first_finite(x))
     before = x[..., 1 : pad_length + 1].flip(-1)
     after = x[..., -pad_length - 1 : -1].flip(-1)
     y = to_float64(torch.cat([2 * x[..., :1] - before, x, 2 * x[..., -1:] - after], -1))

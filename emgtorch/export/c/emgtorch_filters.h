@@ -13,8 +13,9 @@ enum { SECTION_G, SECTION_G_PLUS_K, SECTION_SCALE, SECTION_HIGH, SECTION_BAND, S
 
 /* Filter one sample through `count` sections. `state` holds the last finite sample, and two floats per section.
  *
- * With `is_first`, the filter starts in the steady state for x. During a gap it returns NaN, and is fed the last
- * finite sample, since a NaN would stay in its state forever. */
+ * With `is_first`, the filter starts in the steady state for x; set it up to and including the first finite sample.
+ * During a gap the filter returns NaN, and is fed the last finite sample, since a NaN would stay in its state
+ * forever. */
 static inline float filter_sample(const float *sections, int count, float *state, float x, int is_first) {
     const int is_finite = isfinite(x);
     if (is_finite) state[0] = x;

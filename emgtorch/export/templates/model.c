@@ -29,7 +29,6 @@ $filter
         state->ring[k * N + state->position] = x;
     }
     state->position = (state->position + 1) % N;
-    state->has_started = 1;
 }
 
 /* Copy the ring buffer into the window, oldest sample first. */

@@ -56,7 +56,6 @@ typedef struct {
     ${name}_options options;
     int position; /* The write index in the ring buffer. */
     int lacking;  /* The number of samples until the next window is complete. */
-    int has_started;
     unsigned windows_done;
     unsigned long remainder; /* The fractional part of the next window's start. */
 $state_fields
