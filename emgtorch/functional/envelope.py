@@ -72,6 +72,27 @@ def rms_width(fs: float, window_ms: float = 100.0) -> int:
     return max(1, round(window_ms * fs / 1000))
 
 
+def sliding_sum(x: Tensor, width: int) -> Tensor:
+    """Sum every run of `width` consecutive samples, without padding, in time that is linear in the length.
+
+    Differences of one cumulative sum would round away every small sample that follows a huge one. Here the
+    signal is cut into blocks of `width` samples, so that a run is the end of one block and the start of the
+    next. Each sum then involves only the run's own samples.
+
+    Args:
+        x: The signal (..., time).
+        width: The window's length, in samples.
+
+    Returns:
+        The sums (..., time - width + 1), in float64.
+    """
+    n_runs = x.shape[-1] - width + 1
+    blocks = pad(to_float64(x), (0, width - x.shape[-1] % width)).unflatten(-1, (-1, width))
+    to_block_end = blocks[..., :-1, :].flip(-1).cumsum(-1).flip(-1)
+    from_next_block = pad(blocks[..., 1:, :-1].cumsum(-1), (1, 0))
+    return (to_block_end + from_next_block).flatten(-2)[..., :n_runs]
+
+
 def sliding_rms(x: Tensor, width: int) -> Tensor:
     """Compute the RMS of every run of `width` consecutive samples, without padding.
 
@@ -82,8 +103,7 @@ def sliding_rms(x: Tensor, width: int) -> Tensor:
     Returns:
         The RMS (..., time - width + 1).
     """
-    sums = pad(to_float64(x).square().cumsum(-1), (1, 0))
-    means = (sums[..., width:] - sums[..., :-width]) / width
+    means = sliding_sum(to_float64(x).square(), width) / width
     is_silent = means <= 0  # The square root has no finite gradient at 0.
     return means.masked_fill(is_silent, 1).sqrt().masked_fill(is_silent, 0).to(x.dtype)
 

@@ -13,6 +13,7 @@ import emgtorch
 import emgtorch.functional as F
 from emgtorch.data import chunked_reading
 from emgtorch.features.preprocessing import Preprocessing
+from emgtorch.functional.envelope import sliding_sum
 
 FS = 1000.0
 X = torch.randn(2, 3, 900, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
@@ -61,6 +62,27 @@ def test_a_causal_step_in_chunks_equals_its_function(name):
     filters = Preprocessing([name], FS).start()
     x[0, 30:80] = torch.nan
     assert_close(torch.cat([filters(chunk) for chunk in x.split(37, 1)], 1), getattr(F, name)(x, FS))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("mode", ["causal", "zero-phase", "streamed"])
+@pytest.mark.parametrize("huge", [9999, 3e38])
+def test_moving_rms_recovers_one_window_after_a_huge_sample(dtype, mode, huge):
+    x = (1e-5 * X[0, 0]).to(dtype)
+    x[230] = huge
+    squares = x.double().numpy() ** 2
+    padded = np.pad(squares, (50, 49), "symmetric") if mode == "zero-phase" else np.pad(squares, (99, 0))
+    if mode == "streamed":
+        filters = Preprocessing(["moving_rms"], FS).start()
+        y = torch.cat([filters(chunk) for chunk in x.split(150)])
+    else:
+        y = F.moving_rms(x, FS, zero_phase=mode == "zero-phase")
+    np.testing.assert_allclose(y, np.sqrt(np.convolve(padded, np.ones(100) / 100, "valid")), rtol=1e-6)
+
+
+@pytest.mark.parametrize("width", [1, 2, 5, 9, 10])
+def test_sliding_sum_equals_a_convolution(width):
+    assert_close(sliding_sum(X[0, 0, :10], width), np.convolve(X[0, 0, :10], np.ones(width), "valid"))
 
 
 def test_model_stores_its_mvc_and_accepts_a_new_one(tiny, tmp_path):

@@ -35,22 +35,27 @@ static inline float filter_sample(const float *sections, int count, float *state
     return is_finite ? y : NAN;
 }
 
-/* Return the RMS of the last `width` samples. `state` holds the last finite sample, the position in the ring
- * buffer, the buffer's sum, and then the buffer of squared samples. */
+/* Return the RMS of the last `width` samples. `state` holds the last finite sample, the position in the current
+ * block of `width` samples, the sum of that block's squares so far, and then a buffer of `width` floats.
+ *
+ * A running sum would keep the rounding error of a huge sample after subtracting it, so nothing is subtracted. Up
+ * to the position, the buffer holds the current block's squares. Beyond it, each entry is the sum of the previous
+ * block's squares from there to that block's end. */
 static inline float moving_rms(int width, float *state, float x) {
     const int is_finite = isfinite(x), position = (int)state[1];
     if (is_finite) state[0] = x;
-    float *squares = state + 3;
-    const float oldest = squares[position];
-    squares[position] = state[0] * state[0];
+    float *buffer = state + 3;
+    buffer[position] = state[0] * state[0];
     state[1] = (float)((position + 1) % width);
-    state[2] += squares[position] - oldest;
-    /* Rounding errors accumulate, above all when a large square leaves the buffer, so recompute the sum. */
-    if (position == 0 || oldest > state[2]) {
+    state[2] += buffer[position];
+    float sum = state[2];
+    if (position + 1 < width) {
+        sum += buffer[position + 1];
+    } else {
+        for (int t = width - 1; t > 0; t--) buffer[t - 1] += buffer[t];
         state[2] = 0;
-        for (int t = 0; t < width; t++) state[2] += squares[t];
     }
-    return is_finite ? sqrtf(state[2] / (float)width) : NAN;
+    return is_finite ? sqrtf(sum / (float)width) : NAN;
 }
 
 #endif
