@@ -1,4 +1,4 @@
-"""Stateless tensor functions for EMG: filters, envelopes, features, time-series models and hypothesis tests.
+"""Stateless tensor functions for EMG: filters, envelopes, features, spectra, time-series models and tests.
 
 A signal is a tensor, a NumPy array or nested lists, with time on the last axis after any number of leading
 axes. Each series along that axis is processed independently, unless a function says otherwise. Results are
@@ -16,9 +16,11 @@ from emgtorch.functional.entropy import sample_entropy
 from emgtorch.functional.envelope import linear_envelope, moving_rms, rectify
 from emgtorch.functional.filters import butterworth, notch, sos_filter, zero_phase_filter
 from emgtorch.functional.garch import fit_garch, garch_log_likelihood, garch_variance, simulate_garch
+from emgtorch.functional.garch_errors import garch_standard_errors
 from emgtorch.functional.onset import find_contraction, find_contractions
 from emgtorch.functional.order import information_criteria, select_ar_order
 from emgtorch.functional.rls import fit_rls
+from emgtorch.functional.spectral_density import ar_spectrum, coherence, welch
 from emgtorch.functional.time_domain import (
     hjorth,
     iemg,
@@ -35,7 +37,9 @@ from emgtorch.kernels.conventions import Status
 __all__ = [
     "Status",
     "ar_cepstrum",
+    "ar_spectrum",
     "butterworth",
+    "coherence",
     "engle_test",
     "find_contraction",
     "find_contractions",
@@ -44,6 +48,7 @@ __all__ = [
     "fit_garch",
     "fit_rls",
     "garch_log_likelihood",
+    "garch_standard_errors",
     "garch_variance",
     "hjorth",
     "iemg",
@@ -68,6 +73,7 @@ __all__ = [
     "taper",
     "waveform_length",
     "wavelet_shrink",
+    "welch",
     "willison_amplitude",
     "zero_crossings",
     "zero_phase_filter",

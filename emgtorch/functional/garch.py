@@ -4,7 +4,7 @@ In GARCH(p, q), the residual e[t] has the conditional variance
 
     h[t] = omega + sum(alpha[i] e[t-i]**2, i <= q) + sum(beta[j] h[t-j], j <= p).
 
-Before the first sample, e**2 and h both equal v, the window's mean squared residual. The private functions
+Before the first sample, e**2 and h both equal v, the window's mean squared residual. The helper functions
 work on the normalised values z = e**2 / v and w = omega / v, and have time on the first axis.
 """
 
@@ -58,7 +58,7 @@ class GARCHFit(NamedTuple):
     variance: Tensor
 
 
-def _normalised_variance(z: Tensor, theta: Tensor, q: int) -> Tensor:
+def normalised_variance(z: Tensor, theta: Tensor, q: int) -> Tensor:
     """Compute h / v (time, rows) from z (time, rows) and theta = (w, alphas, betas), (1 + q + p, rows)."""
     beta = theta[1 + q :]
     u = theta[0] + beta.sum(0) - 1  # The recurrence runs on h - 1, which starts from zero.
@@ -68,7 +68,7 @@ def _normalised_variance(z: Tensor, theta: Tensor, q: int) -> Tensor:
     return recurrence(u, beta) + 1
 
 
-def _standardise(e: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def normalise_squares(e: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Normalise the squares of residuals (rows, time).
 
     Returns:
@@ -92,9 +92,9 @@ def _best_start(variance: newton.VarianceFunction, z: Tensor, group: Tensor) -> 
 
 def _fit_chunk(e: Tensor, p: int, q: int, starts: StartsName) -> Tensor:
     """Search from several starting points in float32, then refine the best point in full precision."""
-    variance = functools.partial(_normalised_variance, q=q)
+    variance = functools.partial(normalised_variance, q=q)
     clean, nan_mask = mask_nonfinite(e)
-    z, v, is_usable = _standardise(to_float64(clean))
+    z, v, is_usable = normalise_squares(to_float64(clean))
     groups = torch.tensor(conventions.starting_points(p, q, starts), dtype=torch.float32, device=e.device)
     points = torch.stack([_best_start(variance, z.float(), group) for group in groups], 1)
     search_tolerance = conventions.SEARCH_TOLERANCE * len(z)
@@ -140,11 +140,11 @@ def _backward_chunk(e: Tensor, table: Tensor, d_table: Tensor, q: int) -> Tensor
     Returns:
         The gradient of `e` (rows, time).
     """
-    variance = functools.partial(_normalised_variance, q=q)
+    variance = functools.partial(normalised_variance, q=q)
     table, d_table = table[:, :-1], d_table[:, :-1]  # The status has no gradient.
     with torch.enable_grad():
         clean = to_float64(mask_nonfinite(e.detach())[0]).requires_grad_()
-        z, v, is_usable = _standardise(clean)
+        z, v, is_usable = normalise_squares(clean)
         point = torch.where(is_usable[:, None], table.detach()[:, :-2].to(z.dtype), 1 / table.shape[1])
         d_table = torch.where(is_usable[:, None], d_table.to(z.dtype), 0)
         expansion = newton.taylor_expansion(variance, z.detach(), point)
@@ -172,8 +172,8 @@ def _invariants(e: Tensor, table: Tensor, p: int, q: int, _: StartsName) -> tupl
     Returns:
         The mean objective at the fitted parameters (1,), the mean reported objective (1,), and v (rows,).
     """
-    z = _standardise(e)[0]
-    h = _normalised_variance(z, table[:, : 1 + q + p].T, q)
+    z = normalise_squares(e)[0]
+    h = normalised_variance(z, table[:, : 1 + q + p].T, q)
     return (
         (h.log() + z / h - 1).sum(0).mean(0, keepdim=True),
         table[:, -3].mean(0, keepdim=True),
@@ -305,10 +305,10 @@ def garch_variance(residuals: Signal, omega: TensorLike, alpha: TensorLike, beta
     theta, q = _stack_parameters(omega, alpha, beta, e)
     shape = *theta.shape[:-1], e.shape[-1]
     clean, nan_mask = mask_nonfinite(e.expand(shape).reshape(-1, shape[-1]))
-    z, v, _ = _standardise(clean)
+    z, v, _ = normalise_squares(clean)
     v = v.clamp_min(FLOOR)
     theta = theta.reshape(-1, theta.shape[-1]).T
-    h = _normalised_variance(z, torch.cat([theta[:1] / v, theta[1:]]), q) * v + nan_mask
+    h = normalised_variance(z, torch.cat([theta[:1] / v, theta[1:]]), q) * v + nan_mask
     return h.T.reshape(shape).to(original.dtype)
 
 

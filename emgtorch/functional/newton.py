@@ -198,6 +198,17 @@ def at_bound(point: Tensor) -> Tensor:
     return point <= _lower_bounds(point, AT_OMEGA_FLOOR)
 
 
+def free_directions(point: Tensor) -> tuple[Tensor, Tensor]:
+    """Find the directions in which the points (rows, k + 1) can move while their active bounds stay active.
+
+    Returns:
+        The Jacobian (rows, k + 1, k + 1) of the point with respect to the variables, and a mask (rows, k + 1)
+        of the variables that are free.
+    """
+    basis, largest = _basis(point)
+    return basis, ~at_bound(point) & ~largest
+
+
 def solve_adjoint(current: Expansion, d_point: Tensor) -> Tensor:
     """Multiply a gradient by the inverse Hessian of the free variables, for implicit differentiation.
 
@@ -208,6 +219,5 @@ def solve_adjoint(current: Expansion, d_point: Tensor) -> Tensor:
     Returns:
         The adjoint vector (rows, k + 1).
     """
-    basis, largest = _basis(current.point)
-    free = ~at_bound(current.point) & ~largest
+    basis, free = free_directions(current.point)
     return _matvec(basis, _solve(basis.mT @ current.hessian @ basis, _matvec(basis.mT, d_point), free))
