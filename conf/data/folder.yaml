@@ -1,7 +1,7 @@
 # A folder of your recordings. See docs/your-data.md.
 name: folder
 root: null
-pattern: null # pattern of the file names, such as 'S{subject}/{label}_{repetition}.csv'
+pattern: null # pattern of the file names, such as 'S{subject}/{label}_{repetition}.csv' or '{group}/{subject}.csv'
 manifest: null # a table that lists the files, instead of a pattern
 fs: null # sampling rate in Hz, if the files state none
 channels: null # channels to use, as names or patterns

@@ -12,6 +12,8 @@ from emgtorch.options.validation import unknown_name_error
 
 MANIFEST = "manifest.csv"
 FIELDS = "subject", "label", "repetition", "session", "modality"
+_PATTERN_FIELDS = *FIELDS, "group"  # A manifest needs no group, as it can give each subject any name.
+_WORD_FIELDS = "label", "group"
 _SYNONYMS = {"path": "file", "filename": "file"}
 _MAX_HEADER_LINE = 5
 
@@ -30,6 +32,11 @@ class Entry(NamedTuple):
     row: str = ""
 
 
+def _adjoins_word(token: str, pattern: str) -> bool:
+    """Return whether a field directly precedes or follows the label or the group."""
+    return any(f"{{{word}}}{token}" in pattern or f"{token}{{{word}}}" in pattern for word in _WORD_FIELDS)
+
+
 def _compile_pattern(pattern: str) -> re.Pattern[str]:
     """Compile a path pattern with {fields}, `*` and `**/` into a regular expression with named groups."""
     parts = []
@@ -38,15 +45,17 @@ def _compile_pattern(pattern: str) -> re.Pattern[str]:
     for token in re.split(r"(\{\w*\}|\*\*/|\*)", pattern):
         name = token[1:-1]
         if re.fullmatch(r"\{\w*\}", token):
-            if name not in FIELDS:
-                raise unknown_name_error("field in data.pattern", name, FIELDS)
+            if name not in _PATTERN_FIELDS:
+                raise unknown_name_error("field in data.pattern", name, _PATTERN_FIELDS)
             body = "[^/_]+?" if name == "repetition" else "[^/]+?"  # So that a label may contain "_".
-            if name != "label" and (f"{{label}}{token}" in pattern or f"{token}{{label}}" in pattern):
-                body = "[0-9]+"  # With no separator, only digits distinguish the field from the label.
+            if name not in _WORD_FIELDS and _adjoins_word(token, pattern):
+                body = "[0-9]+"  # With no separator, only digits distinguish the field from the word.
             parts.append(f"(?P={name})" if name in seen else f"(?P<{name}>{body})")
             seen.add(name)
         else:
             parts.append({"*": "[^/]*", "**/": "(?:.*/)?"}.get(token, re.escape(token)))
+    if "group" in seen and "subject" not in seen:
+        raise EmgtorchError(f"data.pattern {pattern!r} has {{group}}, so it needs {{subject}} too")
     return re.compile("".join(parts), re.I)
 
 
@@ -64,9 +73,8 @@ def list_by_pattern(root: Path, pattern: str) -> list[Entry]:
         contents = f"it holds files such as {names[0]}" if names else "it is empty"
         raise EmgtorchError(f"no file in {root} fits data.pattern {pattern!r}; {contents}")
     suffix = Path(pattern).suffix.lower()
-    if skipped := [
-        name for name, match in matches.items() if not match and Path(name).suffix.lower() == suffix
-    ]:
+    unmatched = [name for name, match in matches.items() if not match and name != MANIFEST]
+    if skipped := [name for name in unmatched if Path(name).suffix.lower() == suffix]:
         message = (
             f"{len(skipped)} {suffix} files do not fit data.pattern and are left out, such as {skipped[0]}"
         )

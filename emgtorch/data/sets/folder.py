@@ -26,6 +26,7 @@ from emgtorch.data.sensors import sensor_type
 from emgtorch.data.sets.base import Subjects, find_files, loader, select_subjects
 from emgtorch.data.sets.file_lists import MANIFEST, Entry, list_by_manifest, list_by_pattern
 from emgtorch.data.sets.label_runs import LabelRun, find_runs, has_runs
+from emgtorch.data.sets.subject_groups import resolve_groups, warn_of_restarting_numbers
 from emgtorch.data.trial import FileOffset, Trial
 from emgtorch.errors import EmgtorchError, warn
 from emgtorch.options.validation import check_options
@@ -298,8 +299,9 @@ def load_folder(
     Args:
         root: The folder of the recordings.
         subjects: The subjects to load. By default, all.
-        pattern: The files' paths, with any of the fields {subject}, {label}, {repetition}, {session} and
-            {modality}, such as "S{subject}/{label}_{repetition}.csv".
+        pattern: The files' paths, with any of the fields {subject}, {label}, {repetition}, {session},
+            {modality} and {group}, such as "S{subject}/{label}_{repetition}.csv". {group} becomes part of
+            the subject's name, and is the class unless there is a {label} or a `label_column`.
         manifest: A table that lists the files, used if there is no pattern. The default is "manifest.csv".
         fs: The sampling rate in Hz, for files that state none.
         channels: The names or patterns of the input channels. By default, those that are EMG.
@@ -323,9 +325,12 @@ def load_folder(
             'say which files to read, as in "data.pattern=S{subject}/{label}_{repetition}.csv"; '
             "`emgtorch inspect` proposes a pattern for a folder"
         )
+    check_options("data.reading", read, reading or {}, supplied=["source"])
     by_subject: dict[str, list[Entry]] = {}
     listed = list_by_pattern(folder, pattern) if pattern else list_by_manifest(folder, manifest or MANIFEST)
-    for entry in listed:
+    warn_of_restarting_numbers(listed, pattern)
+    has_label_column = (reading or {}).get("label_column", label_column) not in (None, "none")
+    for entry in resolve_groups(listed, as_labels=not has_label_column):
         by_subject.setdefault(entry.fields.get("subject", "1"), []).append(entry)
     for group in group_similar_labels(by_subject):
         warn(f"the subjects {group} are separate people, but look like one; correct them in the files")
@@ -345,7 +350,6 @@ def load_folder(
         max_megabytes=max_megabytes,
         fill_gaps_ms=fill_gaps_ms,
     )
-    check_options("data.reading", read, reading or {}, supplied=["source"])
     options |= reading or {}
     reader = _ListingReader(options, modalities or {}, targets, SampleStore(entry.path for entry in entries))
     trials = list(read_trials(_join_modalities(entries), reader))
