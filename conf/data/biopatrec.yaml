@@ -1,3 +1,4 @@
+# Any folder of BioPatRec recording sessions. Each file gives its own movements and timing.
 name: biopatrec
 root: null
 keep: 0.7

@@ -14,6 +14,7 @@ from emgtorch.data.sets import armbands, emgdb, three_dc
     [
         ("3dc", "3dc", 1, 88, 11, {"emg": (10, 1000)}),
         ("biopatrec", "biopatrec", 1, 30, 10, {"emg": (4, 2000)}),
+        ("biopatrec", "leg-amputee", 7, 24, 8, {"emg": (8, 2000)}),
         ("uci_basic_hand", "uci-basic-hand", "male_1", 180, 6, {"emg": (2, 500)}),
         ("ninapro", "ninapro-db5", 3, 72, 12, {"emg": (16, 200), "acc": (3, 200)}),
         ("emgdb", "emgdb", "healthy", 1, 1, {"emg": (1, 4000)}),

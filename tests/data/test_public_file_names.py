@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 from conftest import assert_close
+from scipy.io import savemat
 
-from emgtorch import load_dataset
+from emgtorch import EmgtorchWarning, load_dataset
 
 SAMPLES = np.random.default_rng(0).integers(-100, 100, (300, 8))
 
@@ -42,3 +43,13 @@ def test_each_diagnosis_of_emgdb_is_a_subject(tmp_path):
     (trial,) = load_dataset("emgdb", root=tmp_path)
     assert (trial.subject, trial.label, trial.main.fs) == ("healthy", "healthy", 4000)
     assert_close(trial.main.signal[0], SAMPLES[:, 0] / 100, 1e-6)
+
+
+def test_biopatrec_warns_of_subjects_with_one_name_in_several_experiments(tmp_path):
+    session = {"sF": 50, "cT": 2, "rT": 1, "nR": 2, "mov": np.array(["Flex Knee", "Extend Knee"], object)}
+    for name in "TBC/7", "TMC/7", "TMC/8":
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        savemat(tmp_path / f"{name}.mat", {"recSession": session | {"tdata": SAMPLES.reshape(300, 4, 2)}})
+    with pytest.warns(EmgtorchWarning, match=r"TBC.7\.mat and .*TMC.7\.mat name one subject"):
+        load_dataset("biopatrec", root=tmp_path)
+    assert not load_dataset("biopatrec", root=tmp_path, subjects=[8]).warnings

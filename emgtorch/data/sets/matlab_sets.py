@@ -12,7 +12,7 @@ from emgtorch.data.readers.matlab import load_matlab
 from emgtorch.data.recording import Recording
 from emgtorch.data.sets.base import Subjects, find_files, loader, select_subjects
 from emgtorch.data.trial import Trial
-from emgtorch.errors import EmgtorchError
+from emgtorch.errors import EmgtorchError, warn
 
 _UCI_FS = 500.0
 _GRASPS = {
@@ -39,17 +39,27 @@ def load_variables(path: Path, *required: str) -> dict[str, Any]:
 def load_biopatrec(root: str | None = None, subjects: Subjects = None) -> Dataset:
     """Load BioPatRec recording sessions, one file for each subject.
 
-    The data set 10mov4chForearmUntargeted has 20 subjects, 10 classes, and 4 channels at 2000 Hz. Each
-    movement alternates between contraction and rest. A trial runs from a contraction's cue to the rest cue.
+    Each file gives its movements, timing and sampling rate. The data set 10mov4chForearmUntargeted has 20
+    subjects, 10 classes, and 4 channels at 2000 Hz. Each movement alternates between contraction and rest. A
+    trial runs from a contraction's cue to the rest cue.
 
     Args:
         root: The folder of the MATLAB files.
         subjects: The names of the files to load, without the suffix. By default, all.
     """
     hint = "get 10mov4chForearmUntargeted from the branch Data_Repository of https://github.com/biopatrec/biopatrec"
-    files = {path.stem: path for path in find_files(root, "*.mat", hint)}
+    files: dict[str, list[Path]] = {}
+    for path in find_files(root, "*.mat", hint):
+        files.setdefault(path.stem, []).append(path)
+    selected = select_subjects(files, subjects)
+    # The repository numbers the subjects of each experiment and electrode configuration from 1.
+    if namesakes := next((paths for paths in selected.values() if len(paths) > 1), None):
+        warn(
+            f"{namesakes[0]} and {namesakes[-1]} name one subject, and only the last such file is read; "
+            "set data.root to the folder of one experiment"
+        )
     trials = []
-    for subject, path in select_subjects(files, subjects).items():
+    for subject, (*_, path) in selected.items():
         session = load_variables(path, "recSession")["recSession"]
         for k, movement in enumerate(session["mov"]):
             recording = Recording(session["tdata"][:, :, k].T, session["sF"], source=f"{path} {movement}")
