@@ -24,6 +24,10 @@ _PAPER_ORDERS = {
     250: ((24, 18), (7, 3), (10, 5)),
     500: ((45, 29), (11, 5), (12, 8)),
 }
+_PAPER_FS = 25_000.0
+# The paper warns that its orders do not carry over to other sampling rates. Within this fraction, they are
+# compared.
+_COMPARABLE_FS = 0.1
 _N_SEGMENTS = 12  # For the test of stationarity.
 _MIN_SAMPLES = 24
 _SAMPLES_PER_ORDER = 4  # An epoch needs this many samples for each AR coefficient.
@@ -41,6 +45,39 @@ def _select_stationary(x: Tensor) -> Tensor:
     segments = centre(x)[:, : segment_length * _N_SEGMENTS].unflatten(1, (_N_SEGMENTS, segment_length))
     power = segments.square().mean(-1)  # (epochs, segments)
     return x[F.runs_test(power).p_value >= SIGNIFICANCE_LEVEL]
+
+
+def _compare_with_paper(context: StudyContext, orders: dict[int, np.ndarray]) -> str:
+    """Return the finding on whether MDL's mean orders are the paper's, which needs its sampling rate."""
+    fs = context.dataset[0].main.fs
+    if abs(fs / _PAPER_FS - 1) > _COMPARABLE_FS:
+        return (
+            f"The paper's orders are for {_PAPER_FS / 1000:g} kHz, and this data is at {fs / 1000:.3g} kHz, "
+            "so only their trends can be compared."
+        )
+    means = np.array([selected_orders[_MDL].mean() for selected_orders in orders.values()])
+    paper_means, paper_sds = np.array([_PAPER_ORDERS[length_ms][_MDL] for length_ms in orders]).T
+    agrees = bool((np.abs(means - paper_means) <= paper_sds / 2).all())
+    return (
+        f"At {fs / 1000:.3g} kHz, near the paper's sampling rate, MDL's mean orders are "
+        f"{', '.join(f'{mean:.1f}' for mean in means)}. The paper has {', '.join(map(str, paper_means))}; "
+        f"agreement is taken here as within half of its standard deviation. {context.verdict(agrees)}"
+    )
+
+
+def _add_mean_orders(report: Report, orders: dict[int, np.ndarray]) -> None:
+    """Plot each criterion's mean order against the epoch length, beside the paper's."""
+    lengths = list(orders)
+    figure, (axes,) = figures.make_panels()
+    for k, name in enumerate(_CRITERIA):
+        style = figures.series_style(k) | {"markersize": 4}
+        axes.plot(lengths, [orders[length_ms][k].mean() for length_ms in lengths], label=name, **style)
+        paper_means = [_PAPER_ORDERS[length_ms][k][0] for length_ms in lengths]
+        axes.plot(lengths, paper_means, linestyle=":", fillstyle="none", label=f"{name}, paper", **style)
+    axes.set(xlabel="epoch length (ms)", ylabel="mean AR order")
+    axes.grid(alpha=0.3)
+    figures.add_side_legend(axes)
+    report.add_figure("Mean order", figure, "The paper's are for healthy people's needle EMG at 25 kHz.")
 
 
 def _add_histograms(report: Report, orders: dict[int, np.ndarray]) -> None:
@@ -124,6 +161,7 @@ def ar_order_study(context: StudyContext, epochs: int = 2000, max_order: int = 9
         f"At {nearest_ms} ms the orders of AIC have a standard deviation of {order_sd[_AIC]:.1f}, "
         f"and those of MDL {order_sd[_MDL]:.1f}. "
         f"The paper finds AIC higher and more scattered. {context.verdict(is_aic_higher)}",
+        _compare_with_paper(context, orders),
     ]
     header = [
         "epoch (ms)",
@@ -138,10 +176,7 @@ def ar_order_study(context: StudyContext, epochs: int = 2000, max_order: int = 9
         rows,
         f"Mean ± SD over the epochs whose power in {_N_SEGMENTS} segments passes the runs test at 5%.",
     )
-    means = {
-        name: [float(values[k].mean()) for values in orders.values()] for k, name in enumerate(_CRITERIA)
-    }
-    report.add_figure("Mean order", figures.plot_lines(lengths, means, "epoch length (ms)", "mean AR order"))
+    _add_mean_orders(report, orders)
     _add_histograms(report, orders)
     rows = []
     for subject in context.dataset.subjects:

@@ -120,8 +120,9 @@ class StudyContext:
         for subject in self.dataset.subjects:
             if len({trial.label for trial in self.dataset.of(subject)}) < 2:
                 raise EmgtorchError(
-                    "this study classifies movements, "
-                    f"but subject {subject} of {self.dataset.name} has one class"
+                    "this study classifies each person's movements, "
+                    f"but subject {subject} of {self.dataset.name} has one class; "
+                    "experiment=ar_order_study needs no classes"
                 )
 
     def evaluate(self, model: Decoder, split: Split) -> Result:

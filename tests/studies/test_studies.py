@@ -2,6 +2,7 @@
 
 import re
 
+import pandas as pd
 import pytest
 from conftest import check_legends, check_tables
 
@@ -55,6 +56,29 @@ def test_study_rejects_unsuitable_data(real_data_dir, train):
         train("experiment=cepstrum_study", "data=emgdb", f"data.root={real_data_dir / 'emgdb'}")
     with pytest.raises(SystemExit, match="start at rest"):
         train("experiment=hjorth_study", "data.noise=100", folder="other")
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("blank_figures")
+def test_needle_emg_gives_the_orders_of_the_paper(real_data_dir, train, tmp_path):
+    """Fewer epochs and a lower highest order than the study's defaults keep this short."""
+    data = "data=needle", f"data.root={real_data_dir / 'needle'}"
+    findings = train("experiment=ar_order_study", *data, "experiment.epochs=200", "experiment.max_order=50")[
+        "findings"
+    ]
+    orders = pd.read_csv(tmp_path / "run/tables/orders.csv")
+    assert list(orders["MDL"][:4]) == pytest.approx([5, 6, 7, 10], abs=1)  # The paper's Table II.
+    assert orders["MDL"][4] == pytest.approx(15.3, abs=1.5)  # The full records' value; the paper has 12 ± 8.
+    assert (orders["Akaike's BIC"] < orders["MDL"]).all()
+    assert (orders["MDL"] < orders["AIC"]).all()
+    assert re.fullmatch(r"At 23\.4 kHz, near the paper's .* holds here\.", findings[-1])
+
+
+@pytest.mark.usefixtures("blank_figures")
+def test_orders_are_not_compared_at_another_sampling_rate(train):
+    overrides = SINGLE_SUBJECT_OVERRIDES["ar_order_study"]
+    findings = train("experiment=ar_order_study", "data.subjects=[1]", *overrides)["findings"]
+    assert "this data is at 1 kHz, so only their trends can be compared" in findings[-1]
 
 
 SINGLE_SUBJECT_OVERRIDES = {
