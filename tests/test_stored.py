@@ -94,6 +94,24 @@ def test_format_8_model_keeps_its_learnt_and_its_frozen_features(monkeypatch):
     assert model.config.training.batch_info
 
 
+def test_format_8_model_still_measures_a_rectified_mvc_at_its_highest_sample():
+    signal = np.load(FORMAT_2 / "signal.npy")  # It is also the model's MVC recording.
+    model = emgtorch.load(FORMAT_1.with_name("format_8") / "models/rectify_mvc")
+    probabilities = model.predict(signal).probabilities
+    assert_close(probabilities[1], [0.0198, 0.9228, 0.0574], 2e-3)
+    assert_close(model.with_mvc(3 * signal).predict(3 * signal).probabilities, probabilities, 2e-3)
+
+
+def test_format_9_model_keeps_its_mvc_window_and_asks_for_the_persons_mvc():
+    signal = np.load(FORMAT_2 / "signal.npy")
+    folder = FORMAT_1.with_name("format_9")
+    model = emgtorch.load(folder / "models/several_mvcs")
+    with pytest.raises(emgtorch.EmgtorchError, match="with_mvc"):
+        model.predict(signal)
+    expected = np.load(folder / "outputs.npz")["probabilities"]
+    assert_close(model.with_mvc(signal).predict(signal).probabilities, expected, 2e-3)
+
+
 @pytest.mark.parametrize("name", ["gestures", "gestures_dtw", "gestures_gru"])
 def test_format_3_detector_reproduces_its_events(name):
     detector = emgtorch.load(DETECTORS / "models" / name)

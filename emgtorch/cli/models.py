@@ -5,6 +5,7 @@ from typing import Any
 
 from emgtorch.errors import EmgtorchError
 from emgtorch.models.loading import load
+from emgtorch.models.mvc import check_has_one_mvc
 from emgtorch.runtime.terminal import print_status
 from emgtorch.tasks.registry import TASKS
 
@@ -14,7 +15,10 @@ def load_model(options: Namespace) -> Any:
     model = load(options.model)
     if model.simulated:
         print_status("this model was trained on simulated data")
-    return model.with_mvc(options.mvc) if getattr(options, "mvc", None) else model
+    if getattr(options, "mvc", None):
+        model = model.with_mvc(options.mvc)
+    check_has_one_mvc(model.pipeline)
+    return model
 
 
 def control_options(model: Any, options: Namespace) -> dict[str, Any]:

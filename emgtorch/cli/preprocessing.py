@@ -11,6 +11,7 @@ from emgtorch.data.reading import read
 from emgtorch.data.recording import Recording
 from emgtorch.errors import EmgtorchError, warn
 from emgtorch.features.preprocessing import Preprocessing
+from emgtorch.options import validation
 
 _MAX_OFFSET_SD = 2.0  # A mean of more standard deviations than this counts as a DC offset.
 
@@ -21,7 +22,7 @@ def build_preprocessing(recording: Recording, options: Namespace) -> Preprocessi
     Args:
         recording: The recording to process, which gives the sampling rate and the channels.
         options: The parsed command line. With --mvc, a step scales the signal to per cent of the maximum
-            voluntary contraction (MVC). It comes last unless --preprocess places it.
+            voluntary contraction (MVC). It comes last unless --preprocess places it, with any options.
 
     Returns:
         The steps, for the recording's sampling rate.
@@ -30,15 +31,14 @@ def build_preprocessing(recording: Recording, options: Namespace) -> Preprocessi
         EmgtorchError: If a step applies to windows rather than to a continuous signal.
     """
     steps = parse_specs(options.preprocess or "")
+    sources = None
     if files := getattr(options, "mvc", None):
         settings = reading_options(options)
         settings["block"] = None
-        steps = resolve_mvc_levels(
-            steps if "mvc" in steps else [*steps, "mvc"],
-            recording,
-            [read(file, **settings) for file in files],
-        )
-    preprocessing = Preprocessing(steps, recording.fs)
+        sources = [read(file, **settings) for file in files]
+        if "mvc" not in dict(validation.parse_specs(steps, "preprocessing step")):
+            steps = [*steps, "mvc"]
+    preprocessing = Preprocessing(resolve_mvc_levels(steps, recording, sources), recording.fs)
     if preprocessing.has_window_steps:
         raise EmgtorchError(
             "some of these steps are for a model's windows, and not for a continuous signal; "

@@ -10,24 +10,13 @@ from emgtorch.data.scratch_file import write_scratch_signals
 from emgtorch.data.trial import Trial
 from emgtorch.data.window_set import Spans
 from emgtorch.data.windowing import Windowing
-from emgtorch.errors import EmgtorchError
 from emgtorch.models.config import ModelConfig
 from emgtorch.models.options import Steps
-from emgtorch.options.validation import parse_specs
 from emgtorch.pipeline.extraction import trial_chunks
 from emgtorch.pipeline.stages import FilterStage, concatenate
 from emgtorch.pipeline.state import State
 
 _RAW_WINDOW_HEAD = "convnet"  # With a head that takes raw windows, a front end computes no features.
-
-
-def _check_one_mvc(steps: Steps, data: Dataset) -> None:
-    """Raise if each subject has an MVC recording, as the first one's levels would scale all subjects."""
-    for name, options in parse_specs(steps, "preprocessing step"):
-        if name == "mvc" and "{subject}" in str(options.get("recordings")) and len(data.subjects) > 1:
-            raise EmgtorchError(
-                "mvc with {subject} needs a DataModule for each subject; use data.select(subjects=...)"
-            )
 
 
 class Preprocessor:
@@ -44,7 +33,6 @@ class Preprocessor:
     def __init__(
         self, steps: Steps, data: Dataset, windowing: Windowing, layout: str | None, modality: str | None
     ) -> None:
-        _check_one_mvc(steps, data)
         config = ModelConfig(
             head=_RAW_WINDOW_HEAD,
             preprocess=steps,

@@ -9,7 +9,8 @@ from scipy.sparse.csgraph import shortest_path
 
 from emgtorch.data.layouts import Layout
 from emgtorch.export.program import Program, float_literal, for_loop, unsupported_error
-from emgtorch.features.preprocessing import CausalFilter, CausalRMS, MVCNormalisation, Step
+from emgtorch.features.mvc import MVCNormalisation
+from emgtorch.features.preprocessing import CausalFilter, CausalRMS, Step
 from emgtorch.functional import conditioning
 from emgtorch.functional.envelope import rectify
 from emgtorch.options.validation import parse_specs

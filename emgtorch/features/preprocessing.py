@@ -8,7 +8,7 @@ is listed.
 import copy
 import functools
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from typing import Any, Literal
 
 import numpy as np
@@ -16,12 +16,12 @@ import torch
 from torch import Tensor
 
 from emgtorch.errors import EmgtorchError
+from emgtorch.features.mvc import MVCNormalisation
 from emgtorch.functional import conditioning, envelope, filters, wavelets
 from emgtorch.functional.inputs import is_known_finite, to_float64
 from emgtorch.options.validation import (
     Spec,
     check_options,
-    check_positive,
     get_defaults,
     parse_specs,
     unknown_name_error,
@@ -135,20 +135,6 @@ class CausalRMS:
         return torch.where(is_finite, envelope.sliding_rms(joined, self.width), torch.nan)
 
 
-class MVCNormalisation:
-    """Scale each channel to a percentage of its maximal voluntary contraction (MVC) level."""
-
-    def __init__(self, levels: Sequence[float]) -> None:
-        for level in levels:
-            check_positive(level=level)
-        self.factors = [100 / level for level in levels]
-
-    def __call__(self, x: Tensor) -> Tensor:
-        if x.ndim < 2 or x.shape[-2] != len(self.factors):
-            raise EmgtorchError(f"mvc has {len(self.factors)} levels, but the signal is {tuple(x.shape)}")
-        return x * x.new_tensor(self.factors)[:, None]
-
-
 class Filters:
     """The continuous steps for one recording, (channels, time), applied at once or in consecutive chunks."""
 
@@ -159,6 +145,12 @@ class Filters:
         for step in self.steps:
             x = step(x)
         return x
+
+    def select_subject(self, subject: str) -> None:
+        """Say whose recording this is, so that an "mvc" step with several subjects' levels uses theirs."""
+        self.steps = [
+            step.for_subject(subject) if isinstance(step, MVCNormalisation) else step for step in self.steps
+        ]
 
 
 class Preprocessing:
@@ -176,6 +168,9 @@ class Preprocessing:
         continuous_steps: The steps on the continuous recording, in their initial state.
         makes_envelope: Whether a step rectifies the signal or computes its envelope.
         is_mvc_normalised: Whether the output is a percentage of the maximal voluntary contraction (MVC).
+        settling_s: For how long after a gap the filters and envelopes still respond to it, in seconds.
+        anticipation_s: For how long before a gap the zero-phase ones already do. Resampling adds to neither,
+            as it makes every sample that a gap reaches NaN.
 
     Example:
         >>> steps = Preprocessing([{"butterworth": {"low": 20}}, {"resample": {"new_fs": 500}}], 1000.0)
@@ -191,6 +186,8 @@ class Preprocessing:
         self.continuous_steps: list[Step] = []
         self.makes_envelope = False
         self.is_mvc_normalised = False
+        self.settling_s = 0.0
+        self.anticipation_s = 0.0
         self._n_steps_before_envelope = 0
         self._window_steps: list[Step] = []
         # Each method validates and appends a continuous step, and returns the step's complete options.
@@ -219,10 +216,17 @@ class Preprocessing:
                     self._n_steps_before_envelope = len(self.continuous_steps)
             self.specs.append({name: options})
 
+    def _add_settling(self, n_samples: int, zero_phase: bool) -> None:
+        """Add one step's response time to those of the steps before it."""
+        self.settling_s += n_samples / self.fs_out
+        if zero_phase:
+            self.anticipation_s += n_samples / self.fs_out
+
     def _add_filter(self, name: str, options: dict[str, Any]) -> dict[str, Any]:
         zero_phase = bool(options.pop("zero_phase", False))
         check_options(name, _FILTER_DESIGNS[name], options, supplied=["fs"])
         sos = _FILTER_DESIGNS[name](self.fs_out, **options)
+        self._add_settling(filters.settling_samples(sos), zero_phase)
         if zero_phase:
             self.noncausal_step = self.noncausal_step or f"a zero-phase {name} filter"
         self.continuous_steps.append(
@@ -235,25 +239,31 @@ class Preprocessing:
         options = get_defaults(_ENVELOPES[name]) | options
         fs = self.fs_out
         self.makes_envelope = True
-        if options.get("zero_phase"):
+        zero_phase = options.get("zero_phase", False)
+        causal_steps: list[Step] = [envelope.rectify]
+        if name == "moving_rms":
+            width = envelope.rms_width(fs, options["window_ms"])
+            causal_steps = [CausalRMS(width)]
+            self._add_settling(width // 2 if zero_phase else width, zero_phase)
+        elif name == "linear_envelope":
+            sos = envelope.envelope_filter(fs, options["cutoff"], options["order"])
+            causal_steps.append(CausalFilter(sos, starts_in_steady_state=False))
+            self._add_settling(filters.settling_samples(sos), zero_phase)
+        if zero_phase:
             self.noncausal_step = self.noncausal_step or f"a zero-phase {name}"
             self.continuous_steps.append(functools.partial(_ENVELOPES[name], fs=fs, **options))
-        elif name == "moving_rms":
-            self.continuous_steps.append(CausalRMS(envelope.rms_width(fs, options["window_ms"])))
         else:
-            self.continuous_steps.append(envelope.rectify)
-            if name == "linear_envelope":
-                sos = envelope.envelope_filter(fs, options["cutoff"], options["order"])
-                self.continuous_steps.append(CausalFilter(sos, starts_in_steady_state=False))
+            self.continuous_steps += causal_steps
         return options
 
     def _add_mvc(self, name: str, options: dict[str, Any]) -> dict[str, Any]:
         if "levels" not in options:
             raise EmgtorchError("mvc needs recordings of maximal contractions, or each channel's levels")
         check_options(name, MVCNormalisation, options)
-        self.continuous_steps.append(MVCNormalisation(options["levels"]))
+        step = MVCNormalisation(**options)
+        self.continuous_steps.append(step)
         self.is_mvc_normalised = True
-        return {"levels": [float(level) for level in options["levels"]]}
+        return step.options
 
     def _add_resampling(self, name: str, options: dict[str, Any]) -> dict[str, Any]:
         check_options(name, conditioning.resample, options, supplied=["x", "fs"])
@@ -274,9 +284,14 @@ class Preprocessing:
         return bool(self._window_steps or self.spatial)
 
     def start(self, until_envelope: bool = False) -> Filters:
-        """Create the filters for a new recording; with `until_envelope`, only those before the envelope."""
-        stop = self._n_steps_before_envelope if until_envelope else None
-        return Filters([copy.copy(step) for step in self.continuous_steps[:stop]])
+        """Create the filters for a new recording.
+
+        With `until_envelope`, they are only those before the envelope, and keep the signal's unit.
+        """
+        steps = self.continuous_steps
+        if until_envelope:
+            steps = [s for s in steps[: self._n_steps_before_envelope] if not isinstance(s, MVCNormalisation)]
+        return Filters([copy.copy(step) for step in steps])
 
     def apply_window_steps(self, windows: Tensor) -> Tensor:
         """Apply the per-window steps to windows of shape (windows, channels, time)."""

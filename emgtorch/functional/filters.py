@@ -15,6 +15,8 @@ from emgtorch.options.validation import check_at_least, check_positive
 
 _NEGLIGIBLE = 1e-20  # The scan stops once the powers of the state matrix have decayed below this.
 _MAX_PROBE_SAMPLES = 256  # The longest test signal in the kernel's first-use check.
+_SETTLING_TOLERANCE = 0.01  # The usual definition of a settling time: within 1% of the step.
+_MAX_SETTLING_SAMPLES = 1_000_000  # This bounds the work for a pole that is almost on the unit circle.
 _SOS_FILTER = Kernel("sos_filter")
 
 
@@ -154,6 +156,18 @@ def steady_state(x: Tensor, sos: np.ndarray) -> Tensor:
 
     first = to_float64(x[..., :1, None])
     return first * first.new_tensor(sosfilt_zi(sos))
+
+
+def settling_samples(sos: np.ndarray) -> int:
+    """Count the samples until a filter's response to a unit step stays within 0.01 of its final value."""
+    from scipy.signal import sosfilt
+
+    slowest_pole = max(np.abs(np.roots(section[3:])).max(initial=0) for section in sos)
+    # Simulate until the slowest mode has decayed far below the tolerance.
+    decay_per_sample = -np.log(np.clip(slowest_pole, _SETTLING_TOLERANCE, 1 - 1 / _MAX_SETTLING_SAMPLES))
+    length = min(round(-2 * np.log(_SETTLING_TOLERANCE) / decay_per_sample), _MAX_SETTLING_SAMPLES)
+    response = sosfilt(sos, np.ones(length + 2 * len(sos)))
+    return int(np.flatnonzero(np.abs(response - response[-1]) > _SETTLING_TOLERANCE).max(initial=-1)) + 1
 
 
 def _as_sos(sos: Signal) -> np.ndarray:

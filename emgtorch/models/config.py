@@ -12,7 +12,7 @@ from emgtorch.data.augmentations import RandomGain, build_augmenter, resolve_aug
 from emgtorch.data.dataset import Dataset
 from emgtorch.data.envelopes import is_envelope
 from emgtorch.data.layouts import layout_name, parse_layout
-from emgtorch.data.mvc import resolve_mvc_levels
+from emgtorch.data.mvc import resolve_mvc_for_subjects
 from emgtorch.data.recording import Recording
 from emgtorch.data.sensors import default_preprocessing, sensor_type
 from emgtorch.data.trial import Trial
@@ -80,8 +80,8 @@ def _check_step_names(steps: Sequence[Spec] | Spec) -> None:
             check_step_name(name)
 
 
-def _resolve_steps(
-    preprocess: Sequence[Spec] | Spec, name: str, recording: Recording, subject: str
+def resolve_steps(
+    preprocess: Sequence[Spec] | Spec, name: str, recording: Recording, subjects: Sequence[str]
 ) -> list[dict[str, Any]]:
     """Expand "by_sensor" to a modality's default preprocessing, and fill in the levels of an "mvc" step.
 
@@ -89,7 +89,7 @@ def _resolve_steps(
         preprocess: The steps as they were configured.
         name: The modality's name, which determines its sensor type.
         recording: A recording of that modality, for its channels and sampling rate.
-        subject: The subject whose MVC recordings are used.
+        subjects: The subjects whose MVC recordings are used.
 
     Returns:
         The steps in order, each as {name: options}.
@@ -100,7 +100,7 @@ def _resolve_steps(
             steps += parse_specs(default_preprocessing(name, recording.fs), "")
         else:
             steps.append(step)
-    with_levels = resolve_mvc_levels([dict([step]) for step in steps], recording, subject=subject)
+    with_levels = resolve_mvc_for_subjects([dict([step]) for step in steps], recording, subjects)
     return [dict([step]) for step in parse_specs(with_levels, "")]
 
 
@@ -312,6 +312,10 @@ class ModelConfig:
         single = replace(self, modalities=[modality], start_from=None, freeze=False, calibrate=False)
         return single if is_first else replace(single, layout="none", augment=(), gain_jitter=0.0)
 
+    def steps_of(self, modality: str) -> Sequence[Spec] | Spec:
+        """Return one modality's preprocessing steps, as they were configured."""
+        return (self.per_modality or {}).get(modality, {}).get("preprocess", self.preprocess)
+
     def _modality_settings(self, name: str, signal_types: Mapping[str, bool]) -> dict[str, Any]:
         """Merge one modality's settings: the defaults, its signal type's variant, and `per_modality`.
 
@@ -351,7 +355,9 @@ class ModelConfig:
         is_grid = parse_layout(layout, len(recording.channels)).is_grid
         signal_types = {"for_envelopes": holds_envelope, "for_grids": is_grid, f"for_{sensor}": True}
         settings = self._modality_settings(name, signal_types)
-        steps = _resolve_steps(settings["preprocess"], name, recording, data.subjects[0])
+        # The folds of a study across subjects get everyone's MVC, so that they share their cached features.
+        subjects = (data.whole or data).subjects if len(data.subjects) > 1 else data.subjects
+        steps = resolve_steps(settings["preprocess"], name, recording, subjects)
         has_filters = Preprocessing(steps, recording.fs).has_filters
         if holds_envelope:
             # An envelope's offset is part of its amplitude.

@@ -19,6 +19,7 @@ from emgtorch.models import storage
 from emgtorch.models.adaptation import adapt_pipeline, extract_adaptation_windows
 from emgtorch.models.config import ModelConfig
 from emgtorch.models.model import Model
+from emgtorch.models.mvc import check_has_one_mvc
 from emgtorch.models.options import Augmentations, Steps
 from emgtorch.models.replay_buffer import ReplayBuffer
 from emgtorch.options.validation import unknown_name_error
@@ -181,6 +182,7 @@ class Decoder(Model):
         Returns:
             A new decoder, whose `adaptation` reports what changed.
         """
+        check_has_one_mvc(self.pipeline)
         windows = extract_adaptation_windows(self.pipeline, self.config, self.labels, signals, labels)
         is_labelled = labels is not None or (isinstance(signals, Dataset) and not signals.is_unlabelled)
         with self._fit_context(self.config.training_settings.without_spawning()) as context:

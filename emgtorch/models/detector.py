@@ -25,6 +25,7 @@ from emgtorch.heads.gestures.false_events import FalseEventRate
 from emgtorch.heads.registry import HeadSpec, make_head
 from emgtorch.models.config import ModelConfig
 from emgtorch.models.model import Model
+from emgtorch.models.mvc import check_has_one_mvc
 from emgtorch.models.options import Augmentations, Steps
 from emgtorch.options.validation import unknown_name_error
 from emgtorch.pipeline.quality import QualityLimits
@@ -242,6 +243,7 @@ class Detector(Model):
             ['gesture 1', 'gesture 2']
         """
         pipeline = self.pipeline
+        check_has_one_mvc(pipeline)
         data = self._with_known_labels(_make_trial_dataset(signals, labels, self.fs))
         head = pipeline.scoring.head
         front_end = pipeline.front_end

@@ -10,11 +10,13 @@ from emgtorch.data.dataset import Dataset
 from emgtorch.data.sensors import find_emg_modality
 from emgtorch.data.trial import Trial
 from emgtorch.data.validation import check_no_unseen_classes
+from emgtorch.errors import EmgtorchError
 from emgtorch.heads.context import FitContext
 from emgtorch.heads.examples import InMemoryExamples
 from emgtorch.heads.registry import make_head
 from emgtorch.models import storage
 from emgtorch.models.config import ModelConfig
+from emgtorch.models.mvc import has_several_mvcs
 from emgtorch.models.pretrained import extract_pretrained, match_front_end
 from emgtorch.pipeline.feature_modules import warn_about_fixed_features
 from emgtorch.pipeline.independence import check_features, check_head
@@ -65,6 +67,11 @@ def fit_pipeline(
         data = data.side([trial for trial in data if not trial.validates])
     task = task_type.from_dataset(data)
     front_end = config.front_end(data)
+    if data.background.training and has_several_mvcs(front_end):
+        raise EmgtorchError(
+            "mvc differs by subject, but a background recording has no subject; "
+            "train on one subject at a time, or without background"
+        )
     if pretrained is not None:
         front_end = match_front_end(front_end, head, pretrained)
         context = replace(

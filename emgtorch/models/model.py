@@ -14,15 +14,13 @@ import emgtorch.networks  # noqa: F401  (It registers every head.)
 from emgtorch.data import leaks
 from emgtorch.data.dataset import Dataset
 from emgtorch.data.input_types import SignalSource
-from emgtorch.data.mvc import resolve_mvc_levels
-from emgtorch.data.recording import Recording
 from emgtorch.data.trial import Trial
 from emgtorch.errors import EmgtorchError, pluralise, warn
 from emgtorch.features.feature_set import FeatureSet
 from emgtorch.heads.context import FitContext
 from emgtorch.heads.examples import InMemoryExamples
 from emgtorch.heads.registry import make_head
-from emgtorch.models import serialization, storage
+from emgtorch.models import mvc, serialization, storage
 from emgtorch.models.config import ModelConfig
 from emgtorch.models.fitting import fit_pipeline
 from emgtorch.models.options import ModelOptions, StreamOptions
@@ -193,6 +191,7 @@ class Model(DocumentedMembers):
 
     def _stream(self, **options: Any) -> Stream[Any]:
         check_causal(self.pipeline)
+        mvc.check_has_one_mvc(self.pipeline)
         return self.task.start(self.pipeline, **options)
 
     def _predict(self, signal: Any, **options: Any) -> Any:
@@ -200,6 +199,9 @@ class Model(DocumentedMembers):
 
     def with_mvc(self, recordings: SignalSource | Sequence[SignalSource]) -> Self:
         """Renormalise a model with the preprocessing step "mvc" to new maximal voluntary contractions.
+
+        The new levels are measured as the model's own were. A model that was trained on several subjects,
+        each scaled to their own MVC, needs this before it is used on anyone.
 
         Args:
             recordings: A path, a `Recording` or an array of shape (channels, time); or a list of them, over
@@ -217,21 +219,14 @@ class Model(DocumentedMembers):
             >>> next_day.predict(5 * torch.randn(2, 200)).labels.tolist()
             ['rest']
         """
-        stored = self._stored()
-        description = copy.deepcopy(stored.description)
-        normalised = [
-            modality
-            for modality in description["modalities"]
-            if any("mvc" in step for step in modality["preprocess"])
-        ]
-        if not normalised:
-            raise EmgtorchError(
-                "this model is not scaled to an MVC; train it with the step mvc in preprocess"
-            )
-        emg = normalised[0]
-        template = Recording(torch.zeros(len(emg["channels"]), 1), emg["fs"], emg["channels"], emg["units"])
-        emg["preprocess"] = resolve_mvc_levels(emg["preprocess"], template, recordings)
-        return restore_model(type(self), stored._replace(description=description), self.pipeline.device)
+        steps = mvc.steps_from_recordings(self.pipeline.front_end, recordings)
+        per_modality = dict(self.config.per_modality or {})
+        for name, preprocess in steps.items():
+            per_modality[name] = {**per_modality.get(name, {}), "preprocess": preprocess}
+        rescaled: Self = copy.copy(self)
+        rescaled.config = replace(self.config, per_modality=per_modality)
+        rescaled._fitted = self.task, mvc.with_steps(self.pipeline, steps)
+        return rescaled
 
     @default_torch_modes()
     def as_module(self) -> nn.Module:
@@ -251,6 +246,7 @@ class Model(DocumentedMembers):
             >>> decoder.as_module()(torch.randn(5, 4, 200)).shape
             torch.Size([5, 2])
         """
+        mvc.check_has_one_mvc(self.pipeline)
         return PipelineModule(self.pipeline)
 
     @default_torch_modes()
@@ -289,6 +285,7 @@ class Model(DocumentedMembers):
         from emgtorch.export import library
         from emgtorch.export.onnx import file as onnx_file
 
+        mvc.check_has_one_mvc(self.pipeline)
         path = Path(folder).expanduser()
         export = onnx_file.export if onnx_file.is_onnx_path(path) else library.export
         export(
@@ -386,6 +383,16 @@ def fitted_copy(model: _M, data: Dataset, device: torch.device, context: FitCont
     fitted.fit(data, seed=context.seed, device=device)
     del fitted._run_context  # noqa: SLF001
     return fitted
+
+
+def scaled_to_subject(model: _M, subject: str) -> _M:
+    """Return a fitted model with one subject's MVC, or the model itself if its MVC is the same for all."""
+    steps = mvc.steps_for_subject(model.config, model.pipeline.front_end, subject)
+    if not steps:
+        return model
+    rescaled = copy.copy(model)
+    rescaled._fitted = model.task, mvc.with_steps(model.pipeline, steps)  # noqa: SLF001
+    return rescaled
 
 
 def load_pretrained(config: ModelConfig) -> storage.StoredModel | None:

@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import nn
 
-from emgtorch.errors import EmgtorchError
+from emgtorch.errors import EmgtorchError, warn
 from emgtorch.features.preprocessing import Preprocessing
 from emgtorch.heads.base import Head, sub_state_dict
 from emgtorch.heads.context import Pretrained
@@ -19,6 +19,17 @@ def _preprocessing_steps(modality: Mapping[str, Any]) -> list[Any]:
     """List a modality's preprocessing steps with their defaults, but without the per-subject MVC levels."""
     specs = Preprocessing(modality["preprocess"], modality["fs"]).specs
     return ["mvc" if "mvc" in spec else spec for spec in specs]
+
+
+def _warn_about_mvc_windows(new: Mapping[str, Any], saved: Mapping[str, Any]) -> None:
+    """Warn if two modalities with the same steps measure their MVC differently, which changes the scale."""
+    for step, saved_step in zip(new["preprocess"], saved["preprocess"], strict=True):
+        window_ms, saved_ms = (spec.get("mvc", {}).get("window_ms") for spec in (step, saved_step))
+        if None not in (window_ms, saved_ms) and window_ms != saved_ms:
+            warn(
+                f"start_from measured its MVC over {saved_ms:g} ms, and this model over {window_ms:g} ms, "
+                "so their inputs differ in scale"
+            )
 
 
 def _feature_specs(modality: Mapping[str, Any]) -> list[Any] | None:
@@ -63,6 +74,7 @@ def match_front_end(front_end: FrontEnd, head: Head, saved: StoredModel) -> Fron
     for modality, original, saved_modality in zip(
         description["modalities"], front_end.modalities, saved.description["modalities"], strict=True
     ):
+        _warn_about_mvc_windows(modality, saved_modality)
         modality["features"] = original.features  # Unlike its description, it says which modules are frozen.
         modality["components"] = saved_modality.get("components")
         if sorted(modality["channels"]) == sorted(saved_modality["channels"]):

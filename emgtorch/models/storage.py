@@ -16,11 +16,12 @@ import torch
 from torch import Tensor
 
 from emgtorch.data.labels import find_rest_label
+from emgtorch.data.mvc import last_envelope
 from emgtorch.errors import EmgtorchError
 from emgtorch.filesystem import atomic
 from emgtorch.options.validation import component_name, parse_specs
 
-FORMAT_VERSION = 8
+FORMAT_VERSION = 9
 MODEL_FILE = "model.safetensors"
 _MODULE_ADVICE = (
     ". A module must be created after its class is registered, from numbers, strings or lists; "
@@ -112,6 +113,17 @@ def _from_format_7(stored: StoredModel) -> StoredModel:
     return StoredModel(stored.description | {"batch_info": False, "frozen_parameters": []}, stored.tensors)
 
 
+def _from_format_8(stored: StoredModel) -> StoredModel:
+    """Migrate format 8, where the MVC of a rectified signal is its highest sample, as a new one must be."""
+    description = copy.deepcopy(stored.description)
+    for modality in description["modalities"]:
+        steps = modality["preprocess"]
+        for k, step in enumerate(steps):
+            if "mvc" in step and last_envelope(steps[:k]) == "rectify":
+                step["mvc"]["window_ms"] = 0.0
+    return StoredModel(description, stored.tensors)
+
+
 _MIGRATIONS = {
     1: _from_format_1,
     2: _from_format_2,
@@ -120,6 +132,7 @@ _MIGRATIONS = {
     5: _from_format_5,
     6: _from_format_6,
     7: _from_format_7,
+    8: _from_format_8,
 }
 
 

@@ -7,6 +7,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from emgtorch.data.mvc import last_envelope
 from emgtorch.errors import pluralise
 from emgtorch.features.registry import resolve_features
 from emgtorch.heads.base import Head
@@ -67,7 +68,6 @@ _HEAD_PHRASES = {
 _STEP_CLAUSES = {
     "remove_offset": "each window's mean was removed",
     "rectify": "the signal was rectified",
-    "mvc": "each channel was normalised to its maximal voluntary contraction (MVC)",
     "resample": "the signal was resampled to {new_fs:g} Hz",
     "limit_artefacts": "samples beyond {factor:g} times the mean absolute value were limited",
     "taper": "each window was tapered ({name})",
@@ -100,16 +100,30 @@ def _fill_template(templates: Mapping[str, str], spec: Any) -> str:
     return templates[name].format_map(defaultdict(int, options)) if name in templates else name
 
 
+def _describe_mvc(window_ms: float | None, envelope: str | None) -> str:
+    """Describe the normalisation to an MVC, and how the levels were measured, unless the user gave them."""
+    clause = "each channel was normalised to its maximal voluntary contraction (MVC)"
+    if window_ms is None:
+        return clause
+    if envelope is None:
+        return f"{clause}, taken as the highest RMS over {window_ms:g} ms"
+    signal = "the rectified signal" if envelope == "rectify" else "the envelope"
+    measure = f"mean of {signal} over {window_ms:g} ms" if window_ms else f"value of {signal}"
+    return f"{clause}, taken as the highest {measure}"
+
+
 def _describe_preprocessing(modality: Modality) -> list[str]:
     """Describe each preprocessing step as a clause, tracking the sampling rate through any resampling."""
     clauses = []
     fs = modality.fs
-    for name, options in parse_specs(modality.preprocessing.specs, "preprocessing step"):
-        fallback = (
-            _STEP_CLAUSES[name].format_map(options)
-            if name in _STEP_CLAUSES
-            else f"the step {name} was applied"
-        )
+    specs = modality.preprocessing.specs
+    for k, (name, options) in enumerate(parse_specs(specs, "preprocessing step")):
+        if name == "mvc":
+            fallback = _describe_mvc(options.get("window_ms"), last_envelope(specs[:k]))
+        elif name in _STEP_CLAUSES:
+            fallback = _STEP_CLAUSES[name].format_map(options)
+        else:
+            fallback = f"the step {name} was applied"
         clauses.append(describe_filter(name, options, fs) or fallback)
         fs = options.get("new_fs", fs)
     return clauses

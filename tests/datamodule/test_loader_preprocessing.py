@@ -130,7 +130,6 @@ def test_filtered_samples_stay_on_disk_until_the_module_is_gone(on_disk):
         (["noch"], "unknown preprocessing step"),
         (["remove_offset", "notch"], "list it before"),
         ([torch.abs], "a preprocessing step is a name"),
-        ([{"mvc": {"recordings": "S{subject}/mvc.csv"}}], "a DataModule for each subject"),
     ],
 )
 def test_bad_steps_are_refused(steps, message):

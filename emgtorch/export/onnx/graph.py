@@ -6,7 +6,8 @@ from typing import Any
 from torch import Tensor, nn
 
 from emgtorch.errors import EmgtorchError
-from emgtorch.features.preprocessing import CausalFilter, Filters, MVCNormalisation, Step
+from emgtorch.features.mvc import MVCNormalisation
+from emgtorch.features.preprocessing import CausalFilter, Filters, Step
 from emgtorch.functional.envelope import rectify
 from emgtorch.networks.temporal import TCN, receptive_field
 from emgtorch.pipeline.modality import Modality
