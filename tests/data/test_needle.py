@@ -59,7 +59,8 @@ def test_empty_records_are_left_out_with_a_warning(tmp_path):
     write_record(tmp_path, "N2001A05BB53")
     write_record(tmp_path, "N2001A05BB55")
     (tmp_path / "N2001A05BB55.bin").write_bytes(b"")
-    with pytest.warns(EmgtorchWarning, match="left out 1 empty record: N2001A05BB55"):
+    write_record(tmp_path, "N2001A05BB56", COUNTS[:0])
+    with pytest.warns(EmgtorchWarning, match="left out 2 empty records: N2001A05BB55, N2001A05BB56"):
         assert len(load_dataset("needle", root=tmp_path)) == 1
 
 

@@ -17,6 +17,7 @@ _CREDIT = "M. Nikolic, Rigshospitalet, Copenhagen, 2001; set N2001 of EMGLAB"
 _DOWNLOAD_HINT = "get the clinical signals of set N2001 from EMGLAB, http://www.emglab.net, and unpack them"
 _DIAGNOSES = {"A": "ALS", "C": "control", "M": "myopathy"}
 _RECORD_NAME = re.compile(r"N2001(?P<subject>[ACM][0-9]+)(?P<muscle>[A-Z]+)(?P<number>[0-9]+)")
+_PREAMBLE_BYTES = 20  # In EMGLAB's files of samples. A file no larger than this holds none.
 _LOWEST_COUNT = -32768  # The negative limit of the 16-bit converter. WFDB reserves it for a missing sample.
 
 
@@ -46,7 +47,7 @@ def _find_records(root: str | None, muscles: Sequence[str] | str | None) -> dict
 def _is_empty(header_path: Path) -> bool:
     """Return whether a record's header or its file of samples is empty, as some of EMGLAB's are."""
     files = [header_path, header_path.with_suffix(".bin")]
-    return any(file.is_file() and file.stat().st_size == 0 for file in files)
+    return any(file.is_file() and file.stat().st_size <= _PREAMBLE_BYTES for file in files)
 
 
 def _read_record(header_path: Path) -> Recording:
