@@ -11,6 +11,7 @@ from emgtorch.data import leaks
 from emgtorch.data.dataset import Dataset
 from emgtorch.data.labels import Label, as_label, natural_sorted
 from emgtorch.data.repetitions import repetition_ranks
+from emgtorch.data.subject_labels import group_subjects, interleave_strata
 from emgtorch.data.trial import Trial
 from emgtorch.errors import EmgtorchError
 from emgtorch.options.validation import check_at_least
@@ -77,7 +78,7 @@ class Split:
             - "session" tests on the sessions in `test`, or on each session in turn.
             - "later" trains on the first session, and tests on the others.
             - "subject" tests on the subjects in `test`, on each of `folds` groups of subjects in turn, or on
-              each subject in turn.
+              each subject in turn. The groups are stratified if the subjects differ in their classes.
             - "blocks" cuts each recording into `folds` blocks of time, and tests on those in `test`, or on
               each block in turn.
             - "shuffled" is `folds`-fold cross-validation over windows. Windows of one contraction fall on
@@ -90,7 +91,7 @@ class Split:
         validation: The repetitions, sessions or subjects that are neither tested nor trained on. They are
             listed among a fold's training trials, with `Trial.validates` set.
         train_repetitions: If set, the number of training repetitions of each class, taken from the first.
-        train_subjects: If set, the number of training subjects, taken from the first.
+        train_subjects: If set, the number of training subjects, taken from the first of each stratum.
     """
 
     name: Literal["holdout", "kfold", "session", "later", "subject", "blocks", "shuffled", "none"] = "kfold"
@@ -177,17 +178,23 @@ class Split:
         tested = self.tested_subjects(dataset)
         if self.test is not None:
             return [tested]
-        n_groups = min(self.folds or len(tested), len(tested))
-        return [
-            [subject for k, subject in enumerate(tested) if k * n_groups // len(tested) == n]
-            for n in range(n_groups)
-        ]
+        return group_subjects(tested, dataset.trials, min(self.folds or len(tested), len(tested)))
+
+    def held_out_with(self, dataset: Dataset, subject: str) -> list[str]:
+        """Return the group that the subject split holds out to test a subject, including that subject."""
+        return next((group for group in self._subject_groups(dataset) if subject in group), [subject])
+
+    def evaluation_order(self, dataset: Dataset) -> list[str]:
+        """Return the tested subjects, with those that share a fold together, so that they can share a fit."""
+        if self.name != "subject":
+            return self.tested_subjects(dataset)
+        return [subject for group in self._subject_groups(dataset) for subject in group]
 
     def _subject_folds(self, dataset: Dataset, trials: list[Trial], subject: str) -> list[Fold]:
         """Make the one fold that tests `subject`, and trains on subjects outside its group."""
         if len(dataset.subjects) < 2:
             raise EmgtorchError("leaving one subject out needs at least 2 subjects, not 1")
-        held_out = next((group for group in self._subject_groups(dataset) if subject in group), [subject])
+        held_out = self.held_out_with(dataset, subject)
         others = [name for name in natural_sorted(trial.subject for trial in trials) if name not in held_out]
         train_subjects = [name for name in others if name in (dataset.protocol.trained_on or [])] or others
         if len(train_subjects) < (self.train_subjects or 0):
@@ -195,7 +202,7 @@ class Split:
                 f"split.train_subjects is {self.train_subjects}, "
                 f"but only {len(train_subjects)} are left to train on"
             )
-        selected = set(train_subjects[: self.train_subjects])
+        selected = set(interleave_strata(train_subjects, trials)[: self.train_subjects])
         return [Fold([trial for trial in trials if trial.subject in selected], dataset.of(subject))]
 
     def _session_folds(self, trials: list[Trial], subject: str) -> list[Fold]:

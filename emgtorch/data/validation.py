@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from emgtorch.data.batch_info import trial_info
 from emgtorch.data.repetitions import repetition_ranks
 from emgtorch.data.splits import Fold
+from emgtorch.data.subject_labels import interleave_strata
 from emgtorch.data.trial import Trial
 from emgtorch.errors import EmgtorchError
 
@@ -21,7 +21,8 @@ _MIN_SUBJECTS = 3  # With two, holding one out would halve the training data.
 def validation_groups(trials: Sequence[Trial], across_subjects: bool = True) -> list[int]:
     """Assign each trial to a group, which is never divided between training and validation.
 
-    The groups are subjects if there are at least three, and otherwise repetitions.
+    The groups are subjects if there are at least three, and otherwise repetitions. Subjects are numbered so
+    that consecutive ones, which form a validation fold, are stratified by class.
 
     Args:
         trials: The training trials.
@@ -31,9 +32,12 @@ def validation_groups(trials: Sequence[Trial], across_subjects: bool = True) -> 
     Returns:
         Each trial's group index, which is `RESERVED_FOR_VALIDATION` if the split has reserved the trial.
     """
-    subjects = trial_info(trials)["subject"].tolist()
-    by_subject = across_subjects and len(set(subjects)) >= _MIN_SUBJECTS
-    groups = subjects if by_subject else repetition_ranks(trials)
+    subjects = list(dict.fromkeys(trial.subject for trial in trials))
+    if across_subjects and len(subjects) >= _MIN_SUBJECTS:
+        indices = {subject: k for k, subject in enumerate(interleave_strata(subjects, trials))}
+        groups = [indices[trial.subject] for trial in trials]
+    else:
+        groups = repetition_ranks(trials)
     return [
         RESERVED_FOR_VALIDATION if t.validates else group for t, group in zip(trials, groups, strict=True)
     ]

@@ -63,6 +63,6 @@ def score_candidate(
             write_candidate_scores(folder, subject, CandidateScores(folds, **provenance.fields(subject)))
         return folds
 
-    subjects = plan.split.tested_subjects(data)
+    subjects = plan.split.evaluation_order(data)
     with memory_cache() if plan.split.name == "subject" else nullcontext():
         return {subject: score(subject) for subject in (track(subjects, "Subjects") if folder else subjects)}

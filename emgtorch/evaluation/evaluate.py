@@ -194,7 +194,7 @@ def run_plan(
     )
     provenance = Provenance([candidate.model.config for candidate in candidates], data, plan.split)
     evaluation = _Evaluation(validator, provenance, folder, logger or EvaluationLogger(lambda: None))
-    subjects = plan.split.tested_subjects(data)
+    subjects = plan.split.evaluation_order(data)
     across_subjects = plan.split.name == "subject"
     with record_warnings() as warnings:
         model.task_type.check_data(data, plan.split, plan.control)
@@ -209,6 +209,7 @@ def run_plan(
             with run_context(folder, evaluation.logger, EVERYONE, plan.seed) as context:
                 refitted = validator.model_to_refit(evaluated.result for evaluated in finished.values())
                 evaluation.store_model(EVERYONE, validator.fit(refitted, data, context))
+    finished = {subject: finished[subject] for subject in plan.split.tested_subjects(data)}
     name = nested_title(len(candidates)) if plan.is_nested else model.config.title
     summary = build_summary(
         model.task_type, name, model.config.windowing(data), data, plan, finished, warnings

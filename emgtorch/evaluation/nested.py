@@ -59,7 +59,7 @@ class _InnerValidator(CrossValidator):
         """Fit and test every fold, and average the scores over the validation subjects."""
         results = []
         training_sets: set[tuple[Trial, ...]] = set()
-        for subject in self.plan.split.tested_subjects(self.data):
+        for subject in self.plan.split.evaluation_order(self.data):
             outcome = self.test(subject, context)
             training_sets |= {tuple(fold.train) for fold in outcome.folds}
             predictions = ScoredWindows.concatenate(outcome.windows_by_mode[self.plan.adapt]).predictions
@@ -106,12 +106,12 @@ class InnerScorer:
     def check(self) -> None:
         """Make every outer and inner fold without fitting, so that an unusable one is refused at once."""
         checked: list[Trial] = []
-        for subject in self.outer.plan.split.tested_subjects(self.outer.data):
+        for subject in self.outer.plan.split.evaluation_order(self.outer.data):
             for fold in self.outer.make_folds(subject):
                 if fold.train != checked:
                     with _naming_inner_split(subject):
                         inner = self._inner_validator(fold.train)
-                        for validation_subject in inner.plan.split.tested_subjects(inner.data):
+                        for validation_subject in inner.plan.split.evaluation_order(inner.data):
                             inner.check_subject(validation_subject)
                     checked = fold.train
 

@@ -39,6 +39,7 @@ class Provenance:
     def __init__(self, configs: Sequence[ModelConfig], data: Dataset, split: Split) -> None:
         self._configs = configs
         self._data = data
+        self._split = split
         self._across_subjects = split.name == "subject"
         fingerprints = [config.fingerprint() for config in configs]
         self._fingerprint = None if None in fingerprints else " ".join(map(str, fingerprints))
@@ -102,6 +103,17 @@ class Provenance:
         self._check_fingerprint(folder, record.fingerprint, advice)
         if changed := [name for name, value in stored.items() if current[name] != value]:
             raise EmgtorchError(f"{folder.path} holds a run whose data had another {changed[0]}; {advice}")
+        if isinstance(record, SubjectResult) and self._was_trained_on_held_out(subject, record):
+            raise EmgtorchError(
+                f"{folder.path} holds a run whose folds of subjects were not stratified by class; {advice}"
+            )
+
+    def _was_trained_on_held_out(self, subject: str, result: SubjectResult) -> bool:
+        """Return whether a stored result is from other folds: before format 6, they were not stratified."""
+        if not self._across_subjects:
+            return False
+        held_out = set(self._split.held_out_with(self._data, subject))
+        return any(trial.subject in held_out for fold in result.folds for trial in fold.train)
 
     def _check_fingerprint(self, folder: ManagedFolder, stored: str | None, advice: str) -> None:
         """Raise if the fingerprint of the user's objects has changed.

@@ -12,6 +12,7 @@ from emgtorch.data.background import Background
 from emgtorch.data.dataset import Dataset
 from emgtorch.data.labels import natural_sorted
 from emgtorch.data.splits import Split
+from emgtorch.data.subject_labels import interleave_strata
 from emgtorch.data.trial import Trial
 from emgtorch.errors import EmgtorchError
 
@@ -29,7 +30,7 @@ def hold_out_test_set(split: Split, data: Dataset) -> Split:
 
     In cross-validation every trial is tested in some fold, so model selection would see all of them.
     Instead, the last third of the repetitions or subjects, the last session or the last block becomes the
-    test set. A split that already has a fixed test set is returned unchanged.
+    test set. Subjects are stratified by class. A split that already has a fixed test set is unchanged.
 
     Args:
         split: The requested split.
@@ -51,9 +52,10 @@ def hold_out_test_set(split: Split, data: Dataset) -> Split:
         return replace(split, test=[split.fold_count])
     if split.name == "session":
         return replace(split, test=natural_sorted(trial.session for trial in data)[-1:])
-    return (
-        split if data.protocol.trained_on else replace(split, test=_last_third(split.tested_subjects(data)))
-    )
+    if data.protocol.trained_on:
+        return split
+    subjects = interleave_strata(split.tested_subjects(data), data.trials)
+    return replace(split, test=natural_sorted(_last_third(subjects)))
 
 
 def _inner_split(split: Split, training: Dataset) -> Split:
