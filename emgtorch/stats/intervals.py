@@ -12,7 +12,8 @@ from emgtorch.filesystem.tables import NumberCell
 MIN_SUBJECTS_FOR_INTERVAL = 5
 """With fewer subjects, the range of their scores is reported in place of a confidence interval."""
 _ROUNDING_TOLERANCE = 1e-9
-_T_QUANTILE = 0.975  # The upper end of a two-sided 95% interval.
+UPPER_QUANTILE = 0.975
+"""The upper end of a two-sided 95% interval."""
 
 
 class MeanEstimate(NamedTuple):
@@ -20,7 +21,7 @@ class MeanEstimate(NamedTuple):
 
     mean: float
     margin: float | None
-    """The half-width of the unclipped confidence interval, or None for a single value."""
+    """The half-width of the unclipped confidence interval, or None if there is no interval."""
     low: float
     high: float
     is_range: bool = False
@@ -48,9 +49,15 @@ class MeanEstimate(NamedTuple):
             >>> print(MeanEstimate.from_scores([1, 1, 1, 1, 0.7]))
             94.0 (77.3 to 100.0)
         """
-        unclipped = cls.from_differences(values)
+        estimate = cls.clipped(values, min_value, max_value)
         if len(values) < MIN_SUBJECTS_FOR_INTERVAL:
-            return unclipped._replace(low=min(values), high=max(values), is_range=True)
+            return estimate._replace(low=min(values), high=max(values), is_range=True)
+        return estimate
+
+    @classmethod
+    def clipped(cls, values: Sequence[float], min_value: float, max_value: float) -> "MeanEstimate":
+        """Estimate a mean with its confidence interval, clipped to the score's bounds, from any number."""
+        unclipped = cls.from_differences(values)
         return unclipped._replace(low=max(min_value, unclipped.low), high=min(max_value, unclipped.high))
 
     @classmethod
@@ -58,14 +65,36 @@ class MeanEstimate(NamedTuple):
         """Estimate the mean of paired differences, with the unclipped interval of the paired t-test."""
         mean = math.fsum(values) / len(values)
         if len(values) == 1:
-            return cls(mean, None, mean, mean)
+            return cls.without_interval(mean)
         margin = float(
-            np.std(values, ddof=1) / len(values) ** 0.5 * special.stdtrit(len(values) - 1, _T_QUANTILE)
+            np.std(values, ddof=1) / len(values) ** 0.5 * special.stdtrit(len(values) - 1, UPPER_QUANTILE)
         )
         return cls(mean, margin, mean - margin, mean + margin)
 
+    @classmethod
+    def from_proportion(cls, count: int, total: int) -> "MeanEstimate":
+        """Estimate a binomial proportion, with the exact (Clopper-Pearson) interval.
+
+        Example:
+            >>> print(MeanEstimate.from_proportion(18, 22))
+            81.8 (59.7 to 94.8)
+        """
+        low = special.betaincinv(count, total - count + 1, 1 - UPPER_QUANTILE) if count else 0.0
+        high = special.betaincinv(count + 1, total - count, UPPER_QUANTILE) if count < total else 1.0
+        return cls.from_limits(count / total, float(low), float(high))
+
+    @classmethod
+    def from_limits(cls, mean: float, low: float, high: float) -> "MeanEstimate":
+        """Make an estimate whose interval may be asymmetric. Its margin is the longer side."""
+        return cls(mean, max(mean - low, high - mean), low, high)
+
+    @classmethod
+    def without_interval(cls, mean: float) -> "MeanEstimate":
+        """Make an estimate whose uncertainty is unknown."""
+        return cls(mean, None, mean, mean)
+
     def text(self, scale: float = 1.0, format_spec: str = ".3f") -> str:
-        """Format the estimate as "mean ± margin", or with both ends for a range or a clipped interval.
+        """Format the estimate as "mean ± margin", or with both ends for a range or an asymmetric interval.
 
         Args:
             scale: The factor applied to each number, such as 100 for percentages.
@@ -79,7 +108,7 @@ class MeanEstimate(NamedTuple):
             return mean
         if self.is_range:
             return f"{mean} (range {low} to {high})"
-        if self.high - self.low < 2 * self.margin * (1 - _ROUNDING_TOLERANCE):  # The interval was clipped.
+        if self.high - self.low < 2 * self.margin * (1 - _ROUNDING_TOLERANCE):
             return f"{mean} ({low} to {high})"
         return f"{mean} ± {scale * self.margin:{format_spec}}"
 
