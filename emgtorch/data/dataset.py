@@ -14,9 +14,10 @@ from emgtorch.data.background import Background
 from emgtorch.data.harmonisation import harmonise_trials
 from emgtorch.data.input_types import PerTrial, SamplingRates, SignalSource, TrialSignals
 from emgtorch.data.labels import Label, as_label, missing_labels_error, natural_sorted
-from emgtorch.data.protocol import CONTINUOUS, Protocol
+from emgtorch.data.protocol import CONTINUOUS, DEFAULT_FOLDS, Protocol
 from emgtorch.data.reading import read
 from emgtorch.data.recording import RATE_TOLERANCE, Recording
+from emgtorch.data.subject_labels import has_subject_labels
 from emgtorch.data.trial import Trial
 from emgtorch.data.window_set import WindowSet, cut_windows, raw_spans
 from emgtorch.data.windowing import Windowing
@@ -33,7 +34,8 @@ class Dataset(DocumentedMembers):
 
     Create one with `emgtorch.load_dataset` or `Dataset.from_arrays`. The trials of one subject have the same
     channels, units and sampling rates. `data[0]` is a trial, and `data[:10]` is a smaller data set.
-    Unlabelled data serves a `DataModule` and `windows`, but no model can be fitted or tested on it.
+    Unlabelled data serves a `DataModule` and `windows`, but no model can be fitted or tested on it. If each
+    subject has one label, such as a diagnosis, the default split is five stratified folds of subjects.
 
     Args:
         name: The name that reports show.
@@ -99,6 +101,10 @@ class Dataset(DocumentedMembers):
                 f"no recordings of {self.name} are left; check data.subjects and data.exclude"
             )
         object.__setattr__(self, "trials", harmonise_trials(self.trials))
+        # This is decided here, as excluding a class or selecting sessions can also leave one label each.
+        if self.whole is None and self.protocol.split == Protocol.split and has_subject_labels(self.trials):
+            protocol = replace(self.protocol, split="subject", test=None, folds=DEFAULT_FOLDS)
+            object.__setattr__(self, "protocol", protocol)
 
     @classmethod
     def from_arrays(

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+DEFAULT_FOLDS = 5
+
 
 @dataclass(frozen=True)
 class Protocol:

@@ -10,14 +10,14 @@ from torch import Tensor
 from emgtorch.data import leaks
 from emgtorch.data.dataset import Dataset
 from emgtorch.data.labels import Label, as_label, natural_sorted
+from emgtorch.data.protocol import DEFAULT_FOLDS
 from emgtorch.data.repetitions import repetition_ranks
-from emgtorch.data.subject_labels import group_subjects, interleave_strata
+from emgtorch.data.subject_labels import group_subjects, has_subject_labels, interleave_strata
 from emgtorch.data.trial import Trial
-from emgtorch.errors import EmgtorchError
+from emgtorch.errors import EmgtorchError, warn
 from emgtorch.options.validation import check_at_least
 
 _DEFAULT_GAP_S = 1.0
-_DEFAULT_FOLDS = 5
 UnitSelection = Sequence[int | str] | int | str | None
 """One or more repetitions, sessions, subjects or blocks, by name or number."""
 _T = TypeVar("_T")
@@ -105,7 +105,7 @@ class Split:
 
     def __post_init__(self) -> None:
         if self.folds is None and self.name != "subject":
-            object.__setattr__(self, "folds", _DEFAULT_FOLDS)
+            object.__setattr__(self, "folds", DEFAULT_FOLDS)
         check_at_least(2, folds=self.fold_count)
         check_at_least(1, repeats=self.repeats)
         for name, minimum in {"gap_s": 0, "train_repetitions": 1, "train_subjects": 1}.items():
@@ -129,7 +129,7 @@ class Split:
     @property
     def fold_count(self) -> int:
         """The value of `folds`, or the default if it is None."""
-        return _DEFAULT_FOLDS if self.folds is None else self.folds
+        return DEFAULT_FOLDS if self.folds is None else self.folds
 
     @property
     def _unit(self) -> str:
@@ -322,6 +322,11 @@ class Split:
             return Fold(self._limit_repetitions(training) + validation, [])
         if self.optimistic:
             raise EmgtorchError("the shuffled split puts one contraction on both sides; choose another")
+        if self.name != "subject" and has_subject_labels(dataset.trials):
+            warn(
+                f"each subject has one label, and split={self.name} trains and tests on the same subjects, "
+                "so a model can score by recognising the person; use split=subject"
+            )
         if self.name == "subject":
             group = _select_fold(self._subject_groups(dataset), fold)
             folds = [self.of(dataset, subject)[0] for subject in group]

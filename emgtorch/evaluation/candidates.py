@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from emgtorch.data.dataset import Dataset
+from emgtorch.data.subject_labels import has_subject_labels
 from emgtorch.errors import EmgtorchError
 from emgtorch.evaluation.nested import Candidate
 from emgtorch.evaluation.plan import Plan
@@ -32,6 +33,11 @@ def prepare_model(model: Model, data: Dataset, plan: Plan, processes: int = 1) -
     check_model_supports(type(model), data)
     if plan.adapt != "none":
         model.task_type.check_adapting(labelled=plan.adapt == "labelled")
+        if has_subject_labels(data.trials):
+            raise EmgtorchError(
+                f"adapt={plan.adapt} needs several classes from each test subject, but each has one label; "
+                "use adapt=none"
+            )
     needs_adaptive_head = plan.is_nested and plan.adapt in ("stream", "unlabelled")
     if needs_adaptive_head and not make_head(model.config.head).fit_tags.adaptive:
         # A single model is refused after its first fit, but a candidate would be only after all others' fits.
