@@ -56,7 +56,7 @@ class _InnerValidator(CrossValidator):
                 split_sessions(fold.test, self.data.protocol, self.plan.adapt, self.plan.seed)
 
     def score_all_subjects(self, context: FitContext) -> InnerScore:
-        """Fit and test every fold, and average the scores over the validation subjects."""
+        """Fit and test every fold, and combine the scores of the validation subjects."""
         results = []
         training_sets: set[tuple[Trial, ...]] = set()
         for subject in self.plan.split.evaluation_order(self.data):
@@ -65,9 +65,9 @@ class _InnerValidator(CrossValidator):
             predictions = ScoredWindows.concatenate(outcome.windows_by_mode[self.plan.adapt]).predictions
             self.check_scorable(predictions, subject)
             results.append(outcome.model.task.score(predictions, outcome.model.pipeline, self.plan.control))
-        names = [name for name in results[0].scores if all(name in result.scores for result in results)]
+        values = self.model.task_type.subject_values(results)
         return InnerScore(
-            scores={name: statistics.fmean(result.scores[name] for result in results) for name in names},
+            scores={name: statistics.fmean(by_subject) for name, by_subject in values.items()},
             metric=self.model.task_type.headline([results]),
             held_out=_HELD_OUT_UNITS.get(self.plan.split.name, "repetitions"),
             folds=len(training_sets),

@@ -60,9 +60,10 @@ def plot_comparison(comparison: Comparison) -> Figure:
     figure, (means_axes, differences_axes) = figures.make_panels(2, size, columns=1, height_ratios=ratios)
 
     rows = range(len(labels))
-    subject_scores = score.scale * np.array(list(comparison.values.values()))  # (settings, subjects)
-    subject_lines = means_axes.plot(subject_scores, rows, color="0.75", marker=".", linewidth=0.6, zorder=1)
-    subject_lines[0].set_label("individual subject")
+    if comparison.values:
+        subject_scores = score.scale * np.array(list(comparison.values.values()))  # (settings, subjects)
+        lines = means_axes.plot(subject_scores, rows, color="0.75", marker=".", linewidth=0.6, zorder=1)
+        lines[0].set_label("individual subject")
     estimates = list(comparison.means.values())
     interval_figures.draw_intervals(means_axes, rows, estimates, score.scale, **figures.series_style(0))
     interval_figures.label_rows(means_axes, labels)
@@ -70,7 +71,8 @@ def plot_comparison(comparison: Comparison) -> Figure:
     means_axes.set_title(interval_figures.describe_intervals(estimates, "subjects"), size="small", loc="left")
 
     _draw_differences(differences_axes, pairs, comparison.table.header[2], "subjects")
-    figure.legend(frameon=False, fontsize="small", loc="outside lower center", ncols=2)
+    if comparison.values or any(comparison.caveats):
+        figure.legend(frameon=False, fontsize="small", loc="outside lower center", ncols=2)
     return figure
 
 

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from emgtorch.data.labels import natural_sorted
 from emgtorch.plotting import figures, interval_figures
 from emgtorch.plotting.interval_figures import wrap_label
-from emgtorch.runs.summary import Summary
+from emgtorch.runs.summary import Summary, values_by_subject
 from emgtorch.stats.intervals import MeanEstimate
 from emgtorch.tasks.base import Score
 
@@ -50,17 +50,13 @@ class SweptSetting(NamedTuple):
 
     def subject_scores(self) -> list[list[float]]:
         """Return each subject's score in each seed that tested the subject."""
-        scores: dict[str, list[float]] = {}
-        for summary in self.summaries:
-            for subject, result in summary.subjects.items():
-                scores.setdefault(subject, []).append(result.scores[self.score_name])
-        return list(scores.values())
+        return list(values_by_subject(self.summaries, self.score_name).values())
 
     def estimate(self, unit: str) -> MeanEstimate:
         """Estimate the mean over "subjects", after averaging the seeds, or over one subject's "seeds"."""
         scores = self.subject_scores()
         values = scores[0] if unit == "seeds" else [statistics.fmean(seeds) for seeds in scores]
-        return MeanEstimate.from_scores(values, self.score.minimum, self.score.maximum)
+        return self.summaries[0].estimate(self.score_name, values)
 
 
 Series = dict[str, list[tuple[str, MeanEstimate]]]

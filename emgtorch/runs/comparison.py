@@ -10,7 +10,7 @@ from emgtorch.errors import EmgtorchError
 from emgtorch.filesystem.tables import Table, format_latex
 from emgtorch.runs.external import is_pooled
 from emgtorch.runs.naming import Run, group_runs_by_setting
-from emgtorch.runs.summary import Summary, common_primary_score
+from emgtorch.runs.summary import Summary, common_primary_score, values_by_subject
 from emgtorch.stats.intervals import MeanEstimate
 from emgtorch.stats.significance import paired_differences
 from emgtorch.tasks.base import Score
@@ -21,6 +21,7 @@ STATISTICS_NOTE = (
 _OPTIMISTIC_NOTICE = "Scores from shuffled windows are optimistic: training and test sets share contractions."
 _VALIDATION_NOTICE = "Validation scores are for model selection. Their runs did not use the test set."
 _SEEDS_NOTICE = "These runs differ only in their seeds, so any difference is chance."
+_POOLED_NOTICE = "The score is pooled over subjects, so the tests use each subject's jackknife pseudo-value."
 _MAX_REPEATED_NAME_LENGTH = 18  # Two longer names leave too little room for a pair's result.
 _CAVEATS_HEADING = "not comparable"
 
@@ -30,7 +31,8 @@ class Comparison(NamedTuple):
 
     Attributes:
         score: The score that was compared.
-        values: Each setting's score for each subject, averaged over seeds.
+        values: Each setting's score for each subject, averaged over seeds. It is empty for a pooled score.
+        means: Each setting's mean over subjects, with its interval.
         table: The paired tests, with one row per pair of settings.
         seeds: The number of seeds of each setting.
         title: The subjects and the data set, as in "10 subjects of 3dc".
@@ -39,18 +41,11 @@ class Comparison(NamedTuple):
 
     score: Score
     values: dict[str, list[float]]
+    means: dict[str, MeanEstimate]
     table: Table
     seeds: dict[str, int]
     title: str
     notices: list[str]
-
-    @property
-    def means(self) -> dict[str, MeanEstimate]:
-        """Each setting's mean over subjects, with its interval."""
-        return {
-            name: MeanEstimate.from_scores(scores, self.score.minimum, self.score.maximum)
-            for name, scores in self.values.items()
-        }
 
     @property
     def means_table(self) -> Table:
@@ -70,9 +65,9 @@ class Comparison(NamedTuple):
     @property
     def short_names(self) -> dict[str, str]:
         """What a paper calls each setting in a pair: its name, or its number if any name is long."""
-        if max(map(len, self.values)) <= _MAX_REPEATED_NAME_LENGTH:
-            return {name: name for name in self.values}
-        return {name: f"({number})" for number, name in enumerate(self.values, 1)}
+        if max(map(len, self.means)) <= _MAX_REPEATED_NAME_LENGTH:
+            return {name: name for name in self.means}
+        return {name: f"({number})" for number, name in enumerate(self.means, 1)}
 
     @property
     def full_names(self) -> list[str]:
@@ -186,13 +181,11 @@ def compare(runs: Sequence[Run], baseline: str | None = None) -> Comparison:
     if len(first.subjects) < 2:
         raise EmgtorchError("a paired test needs at least 2 subjects, and these runs have 1")
     score_name = common_primary_score([run.summary for run in runs])
-    values = {
-        name: [
-            statistics.fmean(run.summary.subjects[s].scores[score_name] for run in setting_runs)
-            for s in first.subjects
-        ]
-        for name, setting_runs in settings.items()
-    }
+    is_pooled_score = any(run.summary.is_pooled_score(score_name) for run in runs)
+    values = {}
+    for name, setting_runs in settings.items():
+        by_subject = values_by_subject([run.summary for run in setting_runs], score_name)
+        values[name] = [statistics.fmean(by_subject[subject]) for subject in first.subjects]
     header, rows = difference_table(
         values, first.scores[score_name], baseline and _resolve_baseline(settings, baseline)
     )
@@ -205,11 +198,13 @@ def compare(runs: Sequence[Run], baseline: str | None = None) -> Comparison:
     notices = {
         _OPTIMISTIC_NOTICE: any(run.summary.split.optimistic for run in runs),
         _VALIDATION_NOTICE: any(run.summary.scored == "validation" for run in runs),
+        _POOLED_NOTICE: is_pooled_score,
         _SEEDS_NOTICE: all(name.startswith("seed=") for name in settings),
     }
     return Comparison(
         first.scores[score_name],
-        values,
+        {} if is_pooled_score else values,
+        {name: settings[name][0].summary.estimate(score_name, values[name]) for name in settings},
         Table(header, rows),
         {name: len(setting_runs) for name, setting_runs in settings.items()},
         f"{len(first.subjects)} subjects of {first.data_title}",

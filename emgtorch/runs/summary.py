@@ -6,6 +6,7 @@ The fields of the dataclasses here are the keys of the JSON files, so renaming o
 import statistics
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -203,13 +204,26 @@ class Summary:
         return TASKS[self.task]
 
     @property
+    def results(self) -> list[SubjectResult]:
+        return list(self.subjects.values())
+
+    @cached_property
+    def _subject_values(self) -> dict[str, list[float]]:
+        return self.task_type.subject_values(self.results)
+
+    @cached_property
+    def pools_subjects(self) -> bool:
+        """Whether the scores are pooled over subjects, because some subject has only one class."""
+        return self.task_type.pools_subjects(self.results)
+
+    @property
     def scores(self) -> Mapping[str, Score]:
-        """The definitions of the task's scores, limited to those that every subject has."""
-        results = self.subjects.values()
-        scores = self.task_type.scores
-        return {
-            name: score for name, score in scores.items() if all(name in result.scores for result in results)
-        }
+        """The definitions of the task's scores, limited to those that this run has."""
+        return {name: score for name, score in self.task_type.scores.items() if name in self._subject_values}
+
+    def is_pooled_score(self, score: str) -> bool:
+        """Return whether a score exists only for all subjects together, so its `values` are pseudo-values."""
+        return self.pools_subjects and score != self.task_type.main_score
 
     @property
     def choices(self) -> list[Choice]:
@@ -224,7 +238,7 @@ class Summary:
     @property
     def headline(self) -> str:
         """The name of the primary score, such as "balanced_accuracy" for unbalanced classes."""
-        return self.task_type.headline([self.subjects.values()])
+        return self.task_type.headline([self.results])
 
     @property
     def score(self) -> float:
@@ -247,19 +261,25 @@ class Summary:
         )
 
     def values(self, score: str) -> list[float]:
-        """Return each subject's value of the named score."""
-        return [result.scores[score] for result in self.subjects.values()]
+        """Return each subject's value of the named score, or its jackknife pseudo-value if that is pooled."""
+        return self._subject_values[score]
 
     def median_subject(self, score: str, candidates: Iterable[str]) -> str:
         """Return the candidate with the median value of the named score; of two, the better one."""
         ranked = sorted(candidates, key=lambda subject: self.subjects[subject].scores[score])
         return ranked[len(ranked) // 2]
 
-    def estimate(self, score: str) -> MeanEstimate:
-        """Return the mean of the named score over subjects, with its confidence interval or range."""
-        return MeanEstimate.from_scores(
-            self.values(score), self.scores[score].minimum, self.scores[score].maximum
-        )
+    def estimate(self, score: str, values: Sequence[float] | None = None) -> MeanEstimate:
+        """Return the mean of the named score over subjects, with its confidence interval or range.
+
+        Args:
+            score: The name of the score.
+            values: The subjects' `values` averaged over several seeds, to use in place of this run's.
+        """
+        definition = self.scores[score]
+        # The range of pseudo-values has no meaning, so a pooled score always gets an interval.
+        estimator = MeanEstimate.clipped if self.is_pooled_score(score) else MeanEstimate.from_scores
+        return estimator(values or self.values(score), definition.minimum, definition.maximum)
 
     def cell(self, score: str) -> NumberCell:
         """Return the named score's mean and interval as a table cell, in its scale and format."""
@@ -273,16 +293,20 @@ class Summary:
             name: statistics.fmean(mapping[name] for mapping in mappings if name in mapping) for name in names
         }
 
-    def to_json(self) -> dict[str, Any]:
-        """Return the contents of metrics.json, with the mean scores as top-level keys."""
-        estimates = {name: self.estimate(name) for name in self.scores}
+    def to_json(self, further_estimates: Mapping[str, MeanEstimate] | None = None) -> dict[str, Any]:
+        """Return the contents of metrics.json, with the scores and any further ones as top-level keys."""
+        estimates = {name: self.estimate(name) for name in self.scores} | dict(further_estimates or {})
         settings = asdict(replace(self, subjects={}))
         return {
             **{name: estimate.mean for name, estimate in estimates.items()},
             "headline": self.headline,
             "undecided": self.undecided,
             "left_out": self.left_out,
-            "medians": {name: statistics.median(self.values(name)) for name in self.scores},
+            "pooled": self.pools_subjects,
+            "medians": {
+                name: None if self.is_pooled_score(name) else statistics.median(self.values(name))
+                for name in self.scores
+            },
             "margins": {name: estimate.margin for name, estimate in estimates.items()},
             "intervals": {name: [estimate.low, estimate.high] for name, estimate in estimates.items()},
             **settings,
@@ -307,7 +331,16 @@ class Summary:
 
 def common_primary_score(summaries: Sequence[Summary]) -> str:
     """Return the name of the primary score by which to compare several runs of one task."""
-    return summaries[0].task_type.headline([summary.subjects.values() for summary in summaries])
+    return summaries[0].task_type.headline([summary.results for summary in summaries])
+
+
+def values_by_subject(summaries: Sequence[Summary], score: str) -> dict[str, list[float]]:
+    """Collect each subject's value of a score, from every run that tested the subject."""
+    values: dict[str, list[float]] = {}
+    for summary in summaries:
+        for subject, value in zip(summary.subjects, summary.values(score), strict=True):
+            values.setdefault(subject, []).append(value)
+    return values
 
 
 def read_summary(folder: Path) -> Summary:

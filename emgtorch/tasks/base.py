@@ -1,7 +1,7 @@
 """The interface of a task, and the types that hold its test predictions and evaluation metrics."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -358,11 +358,26 @@ class Task(ABC):
         return {}
 
     @classmethod
+    def pools_subjects(cls, results: Sequence[Scores]) -> bool:
+        """Return whether the metrics of a run with these subjects' results are pooled, and not averaged."""
+        return False
+
+    @classmethod
+    def subject_values(cls, results: Sequence[Scores]) -> dict[str, list[float]]:
+        """Return a value per subject for each metric of a run. The run's score is their mean.
+
+        They are the subjects' scores, of the metrics that all have. For pooled metrics they are jackknife
+        pseudo-values, which give the same kind of intervals and paired tests.
+        """
+        names = [name for name in cls.scores if all(name in result.scores for result in results)]
+        return {name: [result.scores[name] for result in results] for name in names}
+
+    @classmethod
     @abstractmethod
     def summarise(cls, data: Dataset) -> dict[str, Any]:
         """Return the fields of a run's summary that name the classes or the targets."""
 
     @classmethod
     @abstractmethod
-    def headline(cls, runs: Sequence[Iterable[Scores]]) -> str:
+    def headline(cls, runs: Sequence[Sequence[Scores]]) -> str:
         """Choose the key of the metric that ranks runs, given the scores of each run's subjects."""

@@ -1,7 +1,7 @@
 """The evaluation metrics of a classifier for one subject. A window without a decision counts as an error."""
 
 import statistics
-from collections.abc import Iterable
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -33,9 +33,14 @@ STRICT_REJECT = 0.9
 _IMBALANCE_RATIO = 2.0  # The ratio of the largest class to the smallest above which classes are unbalanced.
 
 
+def most_probable_classes(probabilities: Tensor) -> Tensor:
+    """Return the class (rows,) with the highest probability (rows, classes), or `NO_DECISION` for NaN."""
+    return probabilities.argmax(1).masked_fill(probabilities[:, 0].isnan(), NO_DECISION)
+
+
 def predicted_classes(predictions: Predictions) -> Tensor:
     """Return each window's most probable class (windows,), or `NO_DECISION` if it has no output."""
-    return predictions.outputs.argmax(1).masked_fill(predictions.outputs[:, 0].isnan(), NO_DECISION)
+    return most_probable_classes(predictions.outputs)
 
 
 def confidences(predictions: Predictions) -> Tensor:
@@ -53,9 +58,25 @@ def class_windows(scores: Scores) -> np.ndarray:
     return np.array(scores.class_windows or np.sum(scores.confusion, 1))
 
 
-def is_unbalanced(subjects: Iterable[Scores]) -> bool:
+def has_single_class(scores: Scores) -> bool:
+    """Return whether all of a subject's test windows have the same true class."""
+    return int(np.count_nonzero(class_windows(scores))) == 1
+
+
+def needs_pooling(subjects: Sequence[Scores]) -> bool:
+    """Return whether the metrics must be pooled over subjects, as a single class does not define them."""
+    return any(map(has_single_class, subjects))
+
+
+def class_sizes(subjects: Sequence[Scores]) -> list[np.ndarray]:
+    """Return the relative class sizes (classes,) of each scored test set: a subject's, or the pooled one."""
+    counts = [class_windows(scores) for scores in subjects]
+    return [np.sum([count / count.sum() for count in counts], 0)] if needs_pooling(subjects) else counts
+
+
+def is_unbalanced(subjects: Sequence[Scores]) -> bool:
     """Return whether the classes are so unbalanced that accuracy would reward favouring the largest."""
-    ratios = [count.max() / count[count > 0].min() for count in map(class_windows, subjects) if count.any()]
+    ratios = [sizes.max() / sizes[sizes > 0].min() for sizes in class_sizes(subjects) if sizes.any()]
     return bool(ratios) and statistics.fmean(ratios) > _IMBALANCE_RATIO
 
 
@@ -97,7 +118,7 @@ def class_scores(predictions: Predictions, rest: int | None = None) -> Scores:
     """Compute a classifier's metrics over windows.
 
     F1, sensitivity, specificity and precision are one-vs-rest, and macro-averaged over the classes in the
-    test set.
+    test set. With only one class they are omitted, and a run pools them over its subjects.
 
     Args:
         predictions: One subject's predictions.
@@ -123,8 +144,9 @@ def class_scores(predictions: Predictions, rest: int | None = None) -> Scores:
         name: float(metric(*arguments, average="none")[tested].mean()) for name, metric in metrics.items()
     }
     accuracy = float(classification.multiclass_accuracy(*arguments, average="micro"))
+    macro_averages = {"balanced_accuracy": by_class["sensitivity"]} | by_class if len(tested) > 1 else {}
     return Scores(
-        scores={"accuracy": accuracy, "balanced_accuracy": by_class["sensitivity"]} | by_class,
+        scores={"accuracy": accuracy} | macro_averages,
         class_windows=predictions.truth.bincount(minlength=n_classes).tolist(),
         confusion=classification.multiclass_confusion_matrix(*arguments)[:-1, :-1].tolist(),
         control=_control_scores(predictions, rest),

@@ -1,6 +1,7 @@
 """The classification task, which `Decoder` solves."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
@@ -13,6 +14,7 @@ from emgtorch.data.dataset import Dataset
 from emgtorch.data.labels import Label, as_label, find_rest_label, natural_sorted
 from emgtorch.data.onsets import extend_to_onsets
 from emgtorch.data.splits import Fold, Split
+from emgtorch.data.subject_labels import has_subject_labels
 from emgtorch.data.trial import Trial
 from emgtorch.data.windowing import Windowing
 from emgtorch.errors import EmgtorchError, warn
@@ -28,6 +30,7 @@ from emgtorch.pipeline.stream import Stream
 from emgtorch.pipeline.training_set import TrainingSet
 from emgtorch.tasks.base import Control, GraphOutputs, Predictions, Scores, Task
 from emgtorch.tasks.classification.objective import ClassObjective
+from emgtorch.tasks.classification.pooling import pseudo_values, subject_fractions
 from emgtorch.tasks.classification.postprocessing import (
     NO_DECISION,
     Calibration,
@@ -40,7 +43,9 @@ from emgtorch.tasks.classification.projection import project_on_discriminants
 from emgtorch.tasks.classification.scores import (
     SCORES,
     class_scores,
+    class_windows,
     is_unbalanced,
+    needs_pooling,
     stream_scores,
 )
 
@@ -53,6 +58,39 @@ def decision_stage(pipeline: Pipeline) -> DecisionStage:
     """Return the postprocessor of a classifier's pipeline."""
     assert isinstance(pipeline.postprocess, DecisionStage)
     return pipeline.postprocess
+
+
+def _warn_of_missing_classes(data: Dataset) -> None:
+    """Warn once for each set of classes that some subjects lack."""
+    subjects_by_missing: dict[tuple[Label, ...], list[str]] = {}
+    for subject in data.subjects:
+        present = {trial.label for trial in data.of(subject)}
+        if missing := tuple(label for label in data.labels if label not in present):
+            subjects_by_missing.setdefault(missing, []).append(subject)
+    for missing, subjects in subjects_by_missing.items():
+        who = (
+            f"subject {subjects[0]}" if len(subjects) == 1 else f"each of the subjects {', '.join(subjects)}"
+        )
+        warn(f"{who} lacks the classes {list(missing)}, so its task is easier than the others'")
+
+
+def _check_classes_can_be_learnt(data: Dataset, split: Split) -> None:
+    """Raise if a subject's model would be trained on one class, or without a class of that subject."""
+    classes = {subject: {trial.label for trial in data.of(subject)} for subject in data.subjects}
+    if split.name != "subject":
+        if len(data.labels) > 1 and (single := [s for s in data.subjects if len(classes[s]) == 1]):
+            raise EmgtorchError(
+                f"split={split.name} trains a model for each subject, but subject {single[0]} has only the "
+                f"class {min(classes[single[0]])!r}; use split=subject to train on the other subjects"
+            )
+        return
+    subject_counts = Counter(label for labels in classes.values() for label in labels)
+    for subject in split.tested_subjects(data) if len(classes) > 1 else []:
+        if unique := natural_sorted(label for label in classes[subject] if subject_counts[label] == 1):
+            raise EmgtorchError(
+                f"only subject {subject} has the class {unique[0]!r}, so a model of the other subjects "
+                "cannot learn it; add subjects, or leave the class out with data.exclude"
+            )
 
 
 @dataclass(frozen=True)
@@ -196,6 +234,7 @@ class Classification(Task):
 
     @classmethod
     def check_data(cls, data: Dataset, split: Split, control: Control) -> None:
+        _check_classes_can_be_learnt(data, split)
         if split.name == "blocks":
             warn(
                 "split=blocks trains and tests on stretches of the same contractions, so its accuracy is "
@@ -204,10 +243,8 @@ class Classification(Task):
         warn_of_drift(data)
         if control.rest is not None and as_label(control.rest) not in data.labels:
             warn(f"control.rest {control.rest!r} is not among the classes")
-        for subject in data.subjects:
-            present = {trial.label for trial in data.of(subject)}
-            if missing := [label for label in data.labels if label not in present]:
-                warn(f"subject {subject} lacks the classes {missing}, so its task is easier than the others'")
+        if not has_subject_labels(data.trials):
+            _warn_of_missing_classes(data)
 
     @classmethod
     def check_fold(cls, fold: Fold, subject: str) -> None:
@@ -289,9 +326,23 @@ class Classification(Task):
         }
 
     @classmethod
+    def pools_subjects(cls, results: Sequence[Scores]) -> bool:
+        return needs_pooling(results)
+
+    @classmethod
+    def subject_values(cls, results: Sequence[Scores]) -> dict[str, list[float]]:
+        averaged = super().subject_values(results)
+        if not needs_pooling(results):
+            return averaged
+        fractions = [
+            subject_fractions(result.confusion, class_windows(result).tolist()) for result in results
+        ]
+        return pseudo_values(np.stack(fractions)) | {"accuracy": averaged["accuracy"]}
+
+    @classmethod
     def summarise(cls, data: Dataset) -> dict[str, Any]:
         return {"labels": data.labels}
 
     @classmethod
-    def headline(cls, runs: Sequence[Iterable[Scores]]) -> str:
+    def headline(cls, runs: Sequence[Sequence[Scores]]) -> str:
         return "balanced_accuracy" if any(map(is_unbalanced, runs)) else "accuracy"

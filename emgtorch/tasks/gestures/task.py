@@ -1,6 +1,6 @@
 """The gesture detection task, which `Detector` solves."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
@@ -337,5 +337,5 @@ class Detection(Task):
         return {"labels": cls.from_dataset(data).classes}
 
     @classmethod
-    def headline(cls, runs: Sequence[Iterable[Scores]]) -> str:
+    def headline(cls, runs: Sequence[Sequence[Scores]]) -> str:
         return "accuracy"

@@ -1,6 +1,6 @@
 """The regression task, which `Regressor` solves."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
@@ -175,5 +175,5 @@ class Regression(Task):
         return {"targets": dict(target for trial in data for target in _trial_targets(trial))}
 
     @classmethod
-    def headline(cls, runs: Sequence[Iterable[Scores]]) -> str:
+    def headline(cls, runs: Sequence[Sequence[Scores]]) -> str:
         return "r2"
