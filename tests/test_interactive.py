@@ -89,8 +89,8 @@ DOCUMENTED = {
     "data": "background credit from_arrays fs has_targets labels name of protocol select simulated subjects "
     "title trials warnings windows",
     "trial": "bounds duration held label main repetition session signal signals source span subject targets",
-    "result": "accuracy choices compare confusion_matrix figures folder log models predictions r2 save "
-    "scores warnings",
+    "result": "accuracy aggregate choices compare confusion_matrix figures folder log models overall_scores "
+    "predictions r2 save scores warnings",
     "decoder": f"{MODEL_MEMBERS} adapt adaptation as_sklearn labels",
     "regressor": f"{MODEL_MEMBERS} as_sklearn targets",
     "detector": f"{MODEL_MEMBERS} adapt adaptation classify expected_false_events labels threshold",

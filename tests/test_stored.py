@@ -180,6 +180,15 @@ def test_format_5_nested_run_keeps_its_choices():
     assert read_summary(FORMAT_4 / "run").choices == []
 
 
+def test_format_5_study_with_one_label_per_subject_gets_the_pooled_scores_of_format_6():
+    folders = FORMAT_1.with_name("format_5") / "diagnosis", FORMAT_1.with_name("format_6") / "run"
+    old, new = (json.loads((folder / "metrics.json").read_text(encoding="utf-8")) for folder in folders)
+    assert old["specificity"] == 0 < new["specificity"]
+    for summary in map(read_summary, folders):
+        assert summary.estimate("accuracy").mean == old["accuracy"]
+        assert summary.estimate("specificity").mean == pytest.approx(new["specificity"])
+
+
 def test_format_1_fitts_result_loads():
     stored = json.loads((FORMAT_1 / "fitts/fitts.json").read_text(encoding="utf-8"))["scores"]
     trials = FittsResult.load(FORMAT_1 / "fitts").trials

@@ -38,7 +38,7 @@ from emgtorch.models.storage import MODEL_FILE
 from emgtorch.options.validation import build_settings
 from emgtorch.pipeline.cache import FeatureCache, disk_cache
 from emgtorch.report.choices import INNER_SCORES_NOTE, candidates_table, choices_table
-from emgtorch.report.run_report import OPTIMISTIC_NOTICE, VALIDATION_NOTICE, subjects_table
+from emgtorch.report.run_report import OPTIMISTIC_NOTICE, VALIDATION_NOTICE
 from emgtorch.runs.folder import open_run_folder
 from emgtorch.runs.formats import serialise_result
 from emgtorch.runs.naming import candidate_configs, nested_title
@@ -205,7 +205,7 @@ def _run_evaluation(
     if result.summary.choices:
         show_table(*candidates_table([result.summary]))
         show_table(*choices_table(result.summary), n_key_columns=2)
-    header, rows = subjects_table(result.summary)
+    header, rows = result.report.tables["subjects"]
     show_table(header[:_N_PRINTED_COLUMNS], [row[:_N_PRINTED_COLUMNS] for row in rows])
     print(*result.report.findings, sep="\n")
     if plan.split.optimistic:

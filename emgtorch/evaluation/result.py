@@ -1,22 +1,25 @@
 """`Result`, which holds the outcome of an evaluation, and the code that saves it and logs it to W&B."""
 
 import html
-from collections.abc import Iterable, Mapping
+import math
+from collections.abc import Mapping
 from dataclasses import asdict
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar
 
 import pandas as pd
 from matplotlib.figure import Figure
 
 from emgtorch.errors import EmgtorchError, pluralise
+from emgtorch.evaluation.prediction_tables import predictions_table, write_predictions
 from emgtorch.filesystem.managed_folder import ManagedFolder, safe_file_name
-from emgtorch.filesystem.tables import write_csv, write_table
+from emgtorch.filesystem.tables import format_csv, write_table
 from emgtorch.models.loading import load
 from emgtorch.models.model import Model
 from emgtorch.models.serialization import describe_pipeline
 from emgtorch.models.storage import MODEL_FILE, serialise_description
+from emgtorch.options.validation import unknown_name_error
 from emgtorch.report.choices import numbered_choices
 from emgtorch.report.page import Report
 from emgtorch.report.run_report import build_run_report, describe_unscored_windows
@@ -27,6 +30,8 @@ from emgtorch.runs.formats import serialise_result
 from emgtorch.runs.naming import Run
 from emgtorch.runs.summary import FinishedSubject, Summary, write_subject
 from emgtorch.runtime.completion import DocumentedMembers
+from emgtorch.stats.intervals import MeanEstimate
+from emgtorch.tasks.classification.aggregation import LEVELS
 from emgtorch.tracking.guarded_run import guard_run
 from emgtorch.tracking.shared_curves import log_mean_loss
 from emgtorch.tracking.tracker import EvaluationLogger
@@ -35,29 +40,6 @@ if TYPE_CHECKING:
     import wandb
 
 _M = TypeVar("_M", bound=Model, covariant=True)
-
-
-def _prediction_rows(summary: Summary, finished: FinishedSubject) -> pd.DataFrame:
-    """Build one subject's rows of `Result.predictions`."""
-    task_report = TASK_REPORTS[summary.task]
-    predictions = task_report.select_exported_rows(finished.predictions[summary.adapt])
-    trials = pd.DataFrame([asdict(trial) for fold in finished.result.folds for trial in fold.test])
-    table = trials.drop(columns="label").iloc[predictions.trial.numpy()].reset_index(drop=True)
-    columns = task_report.prediction_columns(summary, finished.result, predictions)
-    return pd.concat([table, pd.DataFrame({"time_s": predictions.time.numpy().round(6), **columns})], axis=1)
-
-
-def _write_predictions(summary: Summary, finished: Iterable[FinishedSubject], path: Path) -> None:
-    """Write `Result.predictions` as CSV, holding only one subject's table in memory at a time."""
-    # Subjects may have different target names, and those of a format 1 run have no predictions.
-    tested = [evaluated for evaluated in finished if evaluated.predictions]
-    distinct_targets = {tuple(evaluated.result.by_output): evaluated for evaluated in tested}.values()
-    names = [name for evaluated in distinct_targets for name in _prediction_rows(summary, evaluated)]
-    columns = list(dict.fromkeys(names)) or ["subject"]
-    with path.open("w", encoding="utf-8", newline="") as file:
-        write_csv(pd.DataFrame(columns=columns), file)
-        for evaluated in tested:
-            write_csv(_prediction_rows(summary, evaluated).reindex(columns=columns), file, header=False)
 
 
 def write_model(folder: ManagedFolder, name: str, model: Model) -> None:
@@ -78,14 +60,16 @@ def _log_curves(run: Any, summary: Summary, logger: EvaluationLogger | None) -> 
                 run.log({f"{prefix}/{key}": value for key, value in point.items()})
 
 
-def _log_scores(run: Any, summary: Summary) -> None:
+def _log_scores(run: Any, summary: Summary, estimates: Mapping[str, MeanEstimate]) -> None:
     """Log the mean scores to W&B, with the prefix "test/" or "validation/"."""
-    scores = {name: summary.estimate(name).mean for name in summary.scores}
+    means = {name: estimate.mean for name, estimate in estimates.items()}
     mode_scores = {f"accuracy, adapt={mode}": accuracy for mode, accuracy in summary.means("ways").items()}
     prefixed = {
-        f"{summary.scored}/{name}": value for name, value in (scores | {"score": summary.score}).items()
+        f"{summary.scored}/{name}": value for name, value in (means | {"score": summary.score}).items()
     }
-    unprefixed = scores | mode_scores if summary.scored == "test" else {}
+    unprefixed = (
+        {name: means[name] for name in summary.scores} | mode_scores if summary.scored == "test" else {}
+    )
     run.log(prefixed | unprefixed | {"simulated": summary.simulated, "optimistic": summary.split.optimistic})
     run.summary.update(prefixed)
 
@@ -95,7 +79,7 @@ def log_result(run: Any, result: "Result", logger: EvaluationLogger | None = Non
     with guard_run(run) as guard:
         guard.submit(lambda run: _log_curves(run, result.summary, logger))
         guard.submit(lambda run: log_mean_loss(run, result.summary))
-        guard.submit(lambda run: _log_scores(run, result.summary))
+        guard.submit(lambda run: _log_scores(run, result.summary, result.estimates))
         result.report.log(guard)
     if logger:
         logger.flush()
@@ -128,7 +112,7 @@ class Result(DocumentedMembers, Generic[_M]):
         1.0
     """
 
-    _internal_members = frozenset(["summary", "report"])
+    _internal_members = frozenset(["summary", "report", "estimates"])
 
     def __init__(
         self,
@@ -161,15 +145,50 @@ class Result(DocumentedMembers, Generic[_M]):
 
     @property
     def scores(self) -> pd.DataFrame:
-        """The scores, one row per subject, including those of each adaptation mode and single modality."""
+        """The scores, one row per subject, including those of each adaptation mode and single modality.
+
+        A subject with one class has only an accuracy. Its other metrics are NaN: see `overall_scores`.
+        """
+        summary = self.summary
+        undefined = dict.fromkeys(summary.task_type.scores if summary.pools_subjects else [], math.nan)
         rows = {
-            subject: result.scores
+            subject: undefined
+            | result.scores
             | {"windows": result.windows}
             | {f"adapt={mode}": accuracy for mode, accuracy in result.ways.items()}
             | {f"{modality} alone": score for modality, score in result.alone.items()}
-            for subject, result in self.summary.subjects.items()
+            for subject, result in summary.subjects.items()
         }
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("subject")
+
+    @cached_property
+    def estimates(self) -> dict[str, MeanEstimate]:
+        """The run's scores by name, including those of the decisions per trial and per subject."""
+        summary = self.summary
+        estimates = {name: summary.estimate(name) for name in summary.scores}
+        aggregated_scores = TASK_REPORTS[summary.task].aggregated_scores
+        if aggregated_scores and all(evaluated.predictions for evaluated in self._finished.values()):
+            predictions = {name: entry.predictions[summary.adapt] for name, entry in self._finished.items()}
+            estimates |= aggregated_scores(summary, predictions)
+        return estimates
+
+    @property
+    def overall_scores(self) -> pd.DataFrame:
+        """Each metric of all subjects together, as in the report: its `value`, `low` and `high`.
+
+        The value is the mean over subjects, or is pooled over them if a subject has only one class. The
+        limits are those of its 95% confidence interval, or the range of a mean of two to four subjects.
+        They are NaN where there is no interval. A classification run also has `trial_accuracy`, and with one
+        label per subject, `subject_accuracy`.
+        """
+        rows = {
+            name: [
+                estimate.mean,
+                *([math.nan] * 2 if estimate.margin is None else [estimate.low, estimate.high]),
+            ]
+            for name, estimate in self.estimates.items()
+        }
+        return pd.DataFrame.from_dict(rows, "index", columns=["value", "low", "high"]).rename_axis("metric")
 
     @property
     def choices(self) -> pd.DataFrame:
@@ -199,14 +218,45 @@ class Result(DocumentedMembers, Generic[_M]):
 
     @property
     def predictions(self) -> pd.DataFrame:
-        """The predictions, one row per test window. `time_s` is the window's end within its trial."""
-        # The subjects of a format 1 run have no predictions.
-        tables = [
-            _prediction_rows(self.summary, evaluated)
-            for evaluated in self._finished.values()
-            if evaluated.predictions
-        ]
-        return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=["subject"])
+        """The predictions, one row per test window. `time_s` is the window's end within its trial.
+
+        For classification, the column `p_CLASS` holds each class's probability.
+        """
+        return predictions_table(self.summary, self._finished.values())
+
+    def aggregate(self, by: Literal["trial", "subject"] = "trial") -> pd.DataFrame:
+        """Make one decision for each test trial or subject, from the mean probabilities of its windows.
+
+        Windows without a decision are left out of the mean. If all are, `predicted` is missing.
+
+        Args:
+            by: "trial" or "subject". A subject with several classes gets a row for each.
+
+        Returns:
+            A table with the `subject`, a trial's `session`, `repetition` and `source`, the true `label`, the
+            `predicted` class, the number of `windows` in the mean, and each mean probability as `p_CLASS`.
+
+        Raises:
+            EmgtorchError: If the model is not a `Decoder`.
+
+        Example:
+            >>> import emgtorch, torch
+            >>> signals = torch.randn(6, 1, 1000) * torch.tensor([1.0, 5.0] * 3)[:, None, None]
+            >>> data = emgtorch.Dataset.from_arrays(signals, ["control", "patient"] * 3, 1000.0, range(6))
+            >>> result = emgtorch.evaluate(emgtorch.Decoder(["rms"]), data, progress=False)
+            >>> result.aggregate("subject")[["subject", "label", "predicted"]].head(2)
+              subject    label predicted
+            0       0  control   control
+            1       1  patient   patient
+        """
+        if by not in LEVELS:
+            raise unknown_name_error("level", by, LEVELS)
+        if not TASK_REPORTS[self.summary.task].aggregated_scores:
+            raise EmgtorchError(
+                "aggregate averages the class probabilities of windows, and a "
+                f"{self.summary.task_type.model_name} gives none; see .predictions"
+            )
+        return predictions_table(self.summary, self._finished.values(), by)
 
     @property
     def warnings(self) -> list[str]:
@@ -325,8 +375,10 @@ def write_run(result: Result, folder: ManagedFolder) -> None:
         serialise_result({**asdict(summary.split), "simulated": summary.simulated, "subjects": folds}),
     )
     with folder.writing("predictions.csv") as partial:
-        _write_predictions(summary, result._finished.values(), partial)  # noqa: SLF001
+        write_predictions(summary, result._finished.values(), partial)  # noqa: SLF001
+    for level in LEVELS if TASK_REPORTS[summary.task].aggregated_scores else []:
+        folder.write(f"predictions_by_{level}.csv", format_csv(result.aggregate(level)))
     result.report.write(folder)
     if "confusion" in result.report.images:
         folder.write("confusion.png", result.report.images["confusion"])
-    folder.write("metrics.json", serialise_result(summary.to_json()))
+    folder.write("metrics.json", serialise_result(summary.to_json(result.estimates)))

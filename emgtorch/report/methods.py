@@ -11,6 +11,7 @@ from collections.abc import Mapping
 from emgtorch.errors import pluralise
 from emgtorch.report.choices import describe_selection, format_window_lengths
 from emgtorch.report.model_description import join_phrases
+from emgtorch.report.sections.aggregation import is_subject_level_study
 from emgtorch.report.setup import (
     MODEL_DESCRIPTION_KEY,
     SETUP_ITEMS,
@@ -39,6 +40,10 @@ _EXTERNAL_SPLIT_SENTENCES = _SPLIT_SENTENCES | {
     "session": "The test set consisted of held-out sessions",
     "later": "Training used each subject's first session, and the test set consisted of the later sessions",
 }
+_POOLING_PHRASE = (
+    "pooled over subjects, each with the same weight, with confidence intervals from the jackknife over "
+    "subjects."
+)
 _FINE_TUNING_SENTENCE = (
     "The network was first fine-tuned on calibration trials of the subject, which were not scored."
 )
@@ -107,7 +112,8 @@ def _describe_split(summary: Summary) -> str:
             f"The test subjects were {join_phrases(summary.subjects)}, and none was used in training."
         )
     elif split.name == "subject" and split.folds:
-        sentences.append(f"The subjects were divided into up to {split.folds} folds.")
+        stratified = ", stratified by class" if is_subject_level_study(summary) else ""
+        sentences.append(f"The subjects were divided into up to {split.folds} folds{stratified}.")
     elif (repetitions := _merge_setup_item(summary, "tested repetitions")) != _NOT_RECORDED:
         sentences.append(f"The following repetitions were tested: {repetitions}.")
     if split.validation is not None and not is_external(summary):  # Its own description has that.
@@ -164,7 +170,8 @@ def write_methods_paragraph(summary: Summary, scoring_description: str) -> str:
         if summary.task_type.tests_whole_trials and summary.adapt != "none"
         else _ADAPTATION_SENTENCES[summary.adapt],
         scoring_description,
-        "Test windows with missing samples were excluded, and scores were averaged over subjects.",
+        "Test windows with missing samples were excluded, and scores were "
+        + (_POOLING_PHRASE if summary.pools_subjects else "averaged over subjects."),
         f"The analysis used emgtorch {summary.version} with random seed {setup['seed']}.",
     ]
     return " ".join(sentence for sentence in sentences if sentence)

@@ -25,20 +25,24 @@ OPTIMISTIC_NOTICE = (
 VALIDATION_NOTICE = "These are validation scores, for model selection. The test set was not used."
 
 
-def subjects_table(summary: Summary) -> Table:
+def _subjects_table(summary: Summary, predictions: Mapping[str, Predictions]) -> Table:
     """Tabulate each subject's scores, with the mean and its interval in the last row."""
-    scores = summary.scores
+    scores = {name: score for name, score in summary.scores.items() if not summary.is_pooled_score(name)}
+    has_predictions = len(predictions) == len(summary.subjects)  # Runs of format 1 store none.
+    columns = TASK_REPORTS[summary.task].subject_columns(summary, predictions) if has_predictions else {}
     units = set(summary.targets.values())
     unit = f" ({min(units)})" if len(units) == 1 and min(units) else ""
     headings = [score.heading + (unit if score.has_unit else "") for score in scores.values()]
     rows: list[list[Any]] = [
         [
             subject,
+            *(column[k] for column in columns.values()),
             *(number_cell(score.scale * result.scores[name], score.style) for name, score in scores.items()),
         ]
-        for subject, result in summary.subjects.items()
+        for k, (subject, result) in enumerate(summary.subjects.items())
     ]
-    return Table(["subject", *headings], [*rows, ["mean", *map(summary.cell, scores)]])
+    means = ["mean", *(number_cell(None, "") for _ in columns), *map(summary.cell, scores)]
+    return Table(["subject", *columns, *headings], [*rows, means])
 
 
 def _format_percent(fraction: float) -> str:
@@ -66,6 +70,8 @@ def _describe_primary_score(summary: Summary) -> str:
         name += f" per {summary.task_type.scored_by} (%)"
     if n_subjects == 1:
         headline = f"{name} is {value}. This is from one subject, and may not generalise."
+    elif summary.is_pooled_score(summary.headline):
+        headline = f"{name} is {value}: pooled over {n_subjects} subjects, with its 95% confidence interval."
     else:
         interval = "range" if n_subjects < MIN_SUBJECTS_FOR_INTERVAL else "95% confidence interval"
         headline = f"{name} is {value}: the mean and {interval} of {n_subjects} subjects."
@@ -162,11 +168,11 @@ def build_run_report(summary: Summary, predictions: Mapping[str, Mapping[str, Pr
         "An interval that was clipped to the score's range is given by its two ends."
     )
     shows_range = len(summary.subjects) < MIN_SUBJECTS_FOR_INTERVAL
-    report.add_table("Subjects", *subjects_table(summary), "" if shows_range else note)
-    add_choices(report, summary)
     test_predictions = {
         subject: by_mode[summary.adapt] for subject, by_mode in predictions.items() if by_mode
     }
+    report.add_table("Subjects", *_subjects_table(summary, test_predictions), "" if shows_range else note)
+    add_choices(report, summary)
     add_adaptation_sections(report, summary, predictions)
     task_report = TASK_REPORTS[summary.task]
     task_report.add_sections(report, summary, test_predictions)

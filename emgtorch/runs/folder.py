@@ -31,6 +31,8 @@ _RESULT_FILES = (
     "report.html",
     "confusion.png",
     "predictions.csv",
+    "predictions_by_trial.csv",
+    "predictions_by_subject.csv",
 )
 _SUBFOLDERS = "subjects", "models", "tables", "figures"
 RUNTIME_SETTINGS = "wandb", "device", "backend", "cache", "processes", "overwrite"

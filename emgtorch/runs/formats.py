@@ -13,7 +13,7 @@ import yaml
 from emgtorch.errors import EmgtorchError
 from emgtorch.filesystem import atomic
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 # The sections that the config of every release has.
 _CONFIG_SECTIONS = {
     "data",
@@ -89,7 +89,8 @@ def read_metrics(file: Path) -> dict[str, Any]:
     """Read a run's metrics.json, and migrate it to the current format.
 
     Before format 3 the task was not stored, so it is inferred from the presence of targets. Before format 5
-    no run was nested, so a subject's `choices` keep their empty default.
+    no run was nested, so a subject's `choices` keep their empty default. Before format 6 the scores of
+    subjects with one class were averaged; a `Summary` pools them from the stored confusion matrices.
     """
     metrics = read_result(file)
     metrics.setdefault("task", "targets" if metrics.get("targets") else "classes")

@@ -16,12 +16,20 @@ from emgtorch.data.recording import Recording
 from emgtorch.filesystem.tables import number_cell
 from emgtorch.plotting import figures
 from emgtorch.report.page import Report
+from emgtorch.report.sections import subject_labels
+from emgtorch.report.sections.aggregation import (
+    add_scores_by_level,
+    is_subject_level_study,
+    probability_columns,
+)
 from emgtorch.runs.summary import SubjectResult, Summary
-from emgtorch.tasks.base import Predictions
+from emgtorch.tasks.base import Control, Predictions
+from emgtorch.tasks.classification.aggregation import aggregate
 from emgtorch.tasks.classification.postprocessing import Decisions, indices_to_labels
 from emgtorch.tasks.classification.scores import (
     STREAM_SCORES,
     STRICT_REJECT,
+    class_sizes,
     class_windows,
     confidences,
     correct_mask,
@@ -44,16 +52,21 @@ _MIN_TRIAL_ADVANTAGE = 0.15
 
 def _describe_chance_level(summary: Summary) -> str:
     """State the chance level, and for unbalanced classes the accuracy of a majority-class baseline."""
-    counts = [class_windows(result) for result in summary.subjects.values()]
-    chance = statistics.fmean(1 / max(1, int(np.count_nonzero(count))) for count in counts)
-    if not is_unbalanced(summary.subjects.values()):
-        return f"The chance level for {len(summary.labels)} classes is {100 * chance:.1f}%."
-    majority_accuracy = statistics.fmean(count.max() / max(1, count.sum()) for count in counts)
-    return (
-        f"The classes are unbalanced. The chance level of balanced accuracy is {100 * chance:.1f}%. "
-        f"Overall accuracy is {100 * summary.estimate('accuracy').mean:.1f}%, and always predicting the "
-        f"majority class would score {100 * majority_accuracy:.1f}%."
+    sizes = class_sizes(summary.results)
+    n_classes = (
+        [len(summary.labels)] if summary.pools_subjects else [np.count_nonzero(size) for size in sizes]
     )
+    chance = statistics.fmean(1 / max(1, int(count)) for count in n_classes)
+    majority_accuracy = statistics.fmean(size.max() / max(1, size.sum()) for size in sizes)
+    baseline = f"always predicting the majority class would score {100 * majority_accuracy:.1f}%"
+    if is_unbalanced(summary.results):
+        return (
+            f"The classes are unbalanced. The chance level of balanced accuracy is {100 * chance:.1f}%. "
+            f"Overall accuracy is {100 * summary.estimate('accuracy').mean:.1f}%, and {baseline}."
+        )
+    level = f"The chance level for {len(summary.labels)} classes is {100 * chance:.1f}%"
+    # Groups of subjects are rarely of equal size, so this baseline is usually above chance.
+    return f"{level}, and {baseline}." if summary.pools_subjects and majority_accuracy < 1 else f"{level}."
 
 
 def _add_confusion(report: Report, summary: Summary) -> None:
@@ -270,9 +283,10 @@ def _advise_on_short_trials(report: Report, predictions: Mapping[str, Prediction
     window_accuracies = []
     for windows in predictions.values():
         is_correct = correct_mask(windows).double()
+        trials = aggregate(windows, "trial")
+        trial_hits += (trials.predicted == trials.truth).tolist()
         for rows in windows.by_trial():
             durations.append(float(windows.time[rows].max()))
-            trial_hits.append(int(windows.outputs[rows].nansum(0).argmax() == windows.truth[rows[0]]))
             window_accuracies.append(float(is_correct[rows].mean()))
     if durations and (duration := statistics.median(durations)) <= _SHORT_TRIAL_S:
         trial_accuracy = statistics.fmean(trial_hits)
@@ -294,14 +308,21 @@ def add_sections(report: Report, summary: Summary, predictions: Mapping[str, Pre
         predictions: Each subject's test predictions.
     """
     report.findings.insert(1, _describe_chance_level(summary))
+    has_predictions = len(predictions) == len(summary.subjects)  # Runs of format 1 store none.
+    is_per_subject = is_subject_level_study(summary)
+    if has_predictions:
+        add_scores_by_level(report, summary, predictions)
+        if is_per_subject:
+            subject_labels.add_subject_label_sections(report, summary, predictions)
     _add_confusion(report, summary)
     add_class_scores(report, summary)
     _add_feature_space(report, summary)
-    # Runs of format 1 store no predictions.
-    if len(predictions) == len(summary.subjects):
+    if has_predictions:
         _add_confidence(report, summary, predictions)
-        _advise_on_short_trials(report, predictions)
-    _add_control(report, summary)
+        if not is_per_subject:
+            _advise_on_short_trials(report, predictions)
+    if not is_per_subject or summary.control != Control():  # A subject's label controls no device.
+        _add_control(report, summary)
     _add_online_metrics(report, summary)
     _add_activity_maps(report, summary)
 
@@ -351,7 +372,7 @@ def draw_decisions(task: Classification, axes: Any, recording: Recording, decisi
 
 
 def prediction_columns(summary: Summary, result: SubjectResult, predictions: Predictions) -> dict[str, Any]:
-    """Return the columns of predictions.csv that hold each window's label and prediction."""
+    """Return the columns of predictions.csv that hold each window's label, prediction and probabilities."""
     columns = {
         "label": indices_to_labels(predictions.truth.numpy(), summary.labels),
         "predicted": indices_to_labels(predicted_classes(predictions).numpy(), summary.labels),
@@ -360,14 +381,15 @@ def prediction_columns(summary: Summary, result: SubjectResult, predictions: Pre
     }
     if predictions.controlled is not None:
         columns["decision"] = indices_to_labels(predictions.controlled.numpy(), summary.labels)
-    return columns
+    return columns | probability_columns(summary, predictions.outputs.numpy())
 
 
 def describe_scoring(summary: Summary) -> str:
     """Define the classification scores, in sentences for the methods paragraph."""
     balanced = " Balanced accuracy is the mean per-class recall." if summary.headline != "accuracy" else ""
+    per_subject = f" {subject_labels.SCORING_SENTENCES}" if is_subject_level_study(summary) else ""
     return (
         f"Accuracy is the fraction of test windows that were classified correctly ({len(summary.labels)} "
         "classes), without majority voting or rejection. "
-        f"A window with no decision counted as an error.{balanced}"
+        f"A window with no decision counted as an error.{balanced}{per_subject}"
     )

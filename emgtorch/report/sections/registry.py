@@ -5,18 +5,21 @@ from typing import Any, NamedTuple
 
 from emgtorch.data.recording import Recording
 from emgtorch.report.page import Report
-from emgtorch.report.sections import classification, gestures, regression
+from emgtorch.report.sections import aggregation, classification, gestures, regression, subject_labels
 from emgtorch.runs.summary import SubjectResult, Summary
+from emgtorch.stats.intervals import MeanEstimate
 from emgtorch.tasks.base import Predictions
 from emgtorch.tasks.classification.task import Classification
 from emgtorch.tasks.gestures.task import Detection
 from emgtorch.tasks.regression.task import Regression
 
+_BySubject = Mapping[str, Predictions]
+
 
 class TaskReport(NamedTuple):
     """The functions that present the results of one task."""
 
-    add_sections: Callable[[Report, Summary, Mapping[str, Predictions]], None]
+    add_sections: Callable[[Report, Summary, _BySubject], None]
     """Adds the task's findings, tables and figures to a report, given each subject's test predictions."""
     describe_scoring: Callable[[Summary], str]
     """Returns the sentences that define the task's scores, for the methods paragraph."""
@@ -26,6 +29,10 @@ class TaskReport(NamedTuple):
     """Draws a model's result against time, given the task, the axes, the recording and the result."""
     select_exported_rows: Callable[[Predictions], Predictions] = lambda predictions: predictions
     """Selects the rows of the predictions that are written to predictions.csv."""
+    subject_columns: Callable[[Summary, _BySubject], dict[str, list[Any]]] = lambda summary, predictions: {}
+    """Returns further columns of the table of subjects, by heading."""
+    aggregated_scores: Callable[[Summary, _BySubject], dict[str, MeanEstimate]] | None = None
+    """Returns the scores of decisions per trial and subject, if the task's windows can be aggregated."""
 
 
 TASK_REPORTS = {
@@ -34,6 +41,8 @@ TASK_REPORTS = {
         classification.describe_scoring,
         classification.prediction_columns,
         classification.draw_decisions,
+        subject_columns=subject_labels.decision_columns,
+        aggregated_scores=aggregation.aggregated_accuracies,
     ),
     Regression.name: TaskReport(
         regression.add_sections,
