@@ -38,6 +38,8 @@ PartNamer = Callable[[Options], Sequence[str]]
 """Maps a feature's options to the names of the values that it computes for each channel."""
 CrossChannelNamer = Callable[[Options, Sequence[str]], Sequence[CrossChannelColumn]]
 """Maps a feature's options and the channel names to the columns of a feature that combines channels."""
+RateDependence = bool | Callable[[Options], bool]
+"""Whether a feature's values depend on the sampling rate, or a function that tells from its options."""
 
 
 class Feature:
@@ -53,6 +55,7 @@ class Feature:
         min_samples: The minimum length of a window.
         parts: Names the k values of each channel, if there are several.
         cross_channel: Describes the k columns, if the feature combines channels.
+        uses_fs: Whether the values depend on the sampling rate.
     """
 
     is_named = True
@@ -66,6 +69,7 @@ class Feature:
         min_samples: int,
         parts: PartNamer | None,
         cross_channel: CrossChannelNamer | None,
+        uses_fs: RateDependence = False,
     ) -> None:
         self.name = name
         self.compute = compute
@@ -73,6 +77,7 @@ class Feature:
         self.min_samples = min_samples
         self.parts = parts
         self.cross_channel = cross_channel
+        self._uses_fs = uses_fs
 
     @property
     def documented_function(self) -> Callable[..., Any]:
@@ -92,6 +97,10 @@ class Feature:
     def check(self, options: Options) -> None:
         """Raise an error if an option is unknown or has the wrong type."""
         check_options(self.name, self.compute, options, supplied=["w"])
+
+    def uses_fs(self, options: Options) -> bool:
+        """Return whether the feature's values depend on the sampling rate, with these options."""
+        return self._uses_fs(options) if callable(self._uses_fs) else self._uses_fs
 
     def value_names(self, settings: Options) -> ValueNames:
         """Name the values of a feature without `cross_channel`, given its options, `fs` and `shape`."""
@@ -115,6 +124,7 @@ def feature(
     min_samples: int = 1,
     parts: PartNamer | None = None,
     cross_channel: CrossChannelNamer | None = None,
+    uses_fs: RateDependence = False,
 ) -> Callable[[Callable[..., Tensor]], Callable[..., Tensor]]:
     """Make a decorator that registers a built-in feature under its function's name.
 
@@ -126,6 +136,7 @@ def feature(
         min_samples: The minimum length of a window.
         parts: Names the values of each channel, if there are several.
         cross_channel: Describes the columns, if the feature combines channels.
+        uses_fs: Whether the values depend on the sampling rate. A `FeatureSet` without one then warns.
 
     Returns:
         The decorator, which returns the function unchanged.
@@ -133,7 +144,7 @@ def feature(
 
     def register(compute: Callable[..., Tensor]) -> Callable[..., Tensor]:
         name = compute.__name__
-        FEATURES[name] = Feature(name, compute, source, min_samples, parts, cross_channel)
+        FEATURES[name] = Feature(name, compute, source, min_samples, parts, cross_channel, uses_fs)
         return compute
 
     return register

@@ -43,6 +43,11 @@ class ResolvedFeature(NamedTuple):
         """Whether the feature is a module with a parameter that is not frozen."""
         return self.module is not None and any(weight.requires_grad for weight in self.module.parameters())
 
+    @property
+    def uses_fs(self) -> bool:
+        """Whether the feature's values, or a module that is still to be constructed, depend on `fs`."""
+        return self.feature.uses_fs(self.options)
+
     def constructed(self, fs: float) -> "ResolvedFeature":
         """Construct the module if the feature is a module's class. Any other feature is returned as it is."""
         if isinstance(self.feature, ModuleClassFeature):

@@ -63,9 +63,13 @@ class UserFeature(Feature):
         if unknown := options.keys() - self.defaults.keys():
             raise EmgtorchError(f"{self.name} has no option {min(unknown)}; it has {list(self.defaults)}")
 
+    def uses_fs(self, options: Options) -> bool:
+        """Return whether the function has a parameter `fs` that the options leave to the feature set."""
+        return "fs" not in options and "fs" in get_optional_parameters(self.function, include_required=True)
+
     def _fs_argument(self, fs: float) -> Options:
         """Return the keyword argument `fs` if the function takes it, and otherwise none."""
-        return {"fs": fs} if "fs" in get_optional_parameters(self.function, include_required=True) else {}
+        return {"fs": fs} if self.uses_fs({}) else {}
 
     def _call(self, x: Tensor, fs: float, options: Options) -> Any:
         return self.function(x, **options, **self._fs_argument(fs))
@@ -136,6 +140,10 @@ class ModuleFeature(UserFeature):
             raise EmgtorchError(
                 f"{self.name} is a constructed module, so it has no option {changed[0]}; register its class"
             )
+
+    def uses_fs(self, options: Options) -> bool:
+        """Return False, as a constructed module is called without the sampling rate."""
+        return False
 
     def _like_weights(self, x: Tensor) -> Tensor:
         """Convert a tensor to the type and device of the module's weights, if it has any."""

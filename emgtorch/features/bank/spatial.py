@@ -51,7 +51,12 @@ def _band_pass(x: Tensor, fs: float, low: float, high: float) -> Tensor:
     return torch.fft.irfft(torch.fft.rfft(x) * ((bins >= first) & (bins <= last)), n)
 
 
-@feature("Barachant et al. 2012", min_samples=2, cross_channel=_covariance_columns)
+@feature(
+    "Barachant et al. 2012",
+    min_samples=2,
+    cross_channel=_covariance_columns,
+    uses_fs=lambda o: bool(o["bands"]),
+)
 def log_covariance(
     w: Windows, differences: int = 0, bands: Sequence[tuple[float, float]] = (), shrinkage: float = 1e-4
 ) -> Tensor:

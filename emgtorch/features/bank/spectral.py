@@ -19,25 +19,25 @@ _RATIO_SPLIT_HZ = 100.0
 _RATIO_MAX_HZ = 500.0
 
 
-@feature(PHINYOMARK_2012, min_samples=2)
+@feature(PHINYOMARK_2012, min_samples=2, uses_fs=True)
 def mnf(w: Windows) -> Tensor:
     """Mean frequency: sum(f P) / sum(P)"""
     return w.spectrum.mean(w.spectrum.power)
 
 
-@feature(PHINYOMARK_2012, min_samples=2)
+@feature(PHINYOMARK_2012, min_samples=2, uses_fs=True)
 def mdf(w: Windows) -> Tensor:
     """Median frequency: the first f at which the cumulative sum of P exceeds half its total"""
     return w.spectrum.median(w.spectrum.power)
 
 
-@feature(_PHINYOMARK_2009, min_samples=2)
+@feature(_PHINYOMARK_2009, min_samples=2, uses_fs=True)
 def mmnf(w: Windows) -> Tensor:
     """Modified mean frequency: sum(f A) / sum(A)"""
     return w.spectrum.mean(w.spectrum.amplitude)
 
 
-@feature(_PHINYOMARK_2009, min_samples=2)
+@feature(_PHINYOMARK_2009, min_samples=2, uses_fs=True)
 def mmdf(w: Windows) -> Tensor:
     """Modified median frequency: the first f at which the cumulative sum of A exceeds half its total"""
     return w.spectrum.median(w.spectrum.amplitude)
@@ -49,14 +49,14 @@ def mnp(w: Windows) -> Tensor:
     return w.spectrum.power.mean(-1)
 
 
-@feature(PHINYOMARK_2012, min_samples=2)
+@feature(PHINYOMARK_2012, min_samples=2, uses_fs=lambda o: o["order"] != 0)
 def sm(w: Windows, order: int = 2) -> Tensor:
     """Spectral moment: sum(f^order P)"""
     check_at_least(0, order=order)
     return (w.spectrum.power * w.spectrum.frequencies**order).sum(-1)
 
 
-@feature(PHINYOMARK_2012, min_samples=2)
+@feature(PHINYOMARK_2012, min_samples=2, uses_fs=True)
 def frequency_ratio(
     w: Windows, low: tuple[float, float] | None = None, high: tuple[float, float] | None = None
 ) -> Tensor:
@@ -75,7 +75,12 @@ def _dftr_bands(fs: float) -> list[tuple[int, int]]:
     return [band for band in pairwise(_DFTR_EDGES) if band[1] <= fs / 2]
 
 
-@feature("He et al. 2015", min_samples=2, parts=lambda o: [f"{a}-{b}Hz" for a, b in _dftr_bands(o["fs"])])
+@feature(
+    "He et al. 2015",
+    min_samples=2,
+    parts=lambda o: [f"{a}-{b}Hz" for a, b in _dftr_bands(o["fs"])],
+    uses_fs=True,
+)
 def dftr(w: Windows) -> Tensor:
     """Fourier band amplitudes, mean(A)^(2/3), in up to six bands from 20 to 450 Hz that lie below fs / 2"""
     bands = [w.spectrum.band(*band, closed=False) for band in _dftr_bands(w.fs)]

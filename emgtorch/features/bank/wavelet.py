@@ -20,6 +20,10 @@ def _resolve_levels(levels: int | None, fs: float) -> int:
     return max(1, math.floor(math.log2(fs / 4))) if levels is None else levels
 
 
+def _has_default_levels(options: Options) -> bool:
+    return options["levels"] is None
+
+
 def _band_names(options: Options) -> list[str]:
     """Name the bands: the approximation, then the details from coarsest to finest."""
     levels = _resolve_levels(options["levels"], options["fs"])
@@ -63,25 +67,25 @@ def _entropy(s: Tensor) -> Tensor:
     return -(p * safe_log(p)).sum(-1)
 
 
-@feature(_SOURCE, min_samples=2, parts=_band_names)
+@feature(_SOURCE, min_samples=2, parts=_band_names, uses_fs=_has_default_levels)
 def weng(w: Windows, wavelet: str = "sym8", levels: int | None = None) -> Tensor:
     """Wavelet energy: log(sum(s)) of each band. There are floor(log2(fs / 4)) levels by default"""
     return _band_statistic(w, wavelet, levels, 0, lambda s: safe_log(s.sum(-1)))
 
 
-@feature(_SOURCE, min_samples=2, parts=_band_names)
+@feature(_SOURCE, min_samples=2, parts=_band_names, uses_fs=_has_default_levels)
 def wv(w: Windows, wavelet: str = "sym8", levels: int | None = None) -> Tensor:
     """Wavelet variance: log(var(s)) of each band"""
     return _band_statistic(w, wavelet, levels, 1, _log_variance)
 
 
-@feature(_SOURCE, min_samples=2, parts=_band_names)
+@feature(_SOURCE, min_samples=2, parts=_band_names, uses_fs=_has_default_levels)
 def wwl(w: Windows, wavelet: str = "sym8", levels: int | None = None) -> Tensor:
     """Wavelet waveform length: log(sum(|diff(s)|)) of each band"""
     return _band_statistic(w, wavelet, levels, 2, lambda s: safe_log(s.diff().abs().sum(-1)))
 
 
-@feature(_SOURCE, min_samples=2, parts=_band_names)
+@feature(_SOURCE, min_samples=2, parts=_band_names, uses_fs=_has_default_levels)
 def went(w: Windows, wavelet: str = "sym8", levels: int | None = None) -> Tensor:
     """Wavelet entropy: -sum(p log p) of each band, where p = s / sum(s)"""
     return _band_statistic(w, wavelet, levels, 3, _entropy)
