@@ -7,7 +7,9 @@ import numpy as np
 from sklearn.base import BaseEstimator, TransformerMixin
 
 from emgtorch.features.extractor import Extractor
+from emgtorch.features.offsets import warn_about_window_offsets
 from emgtorch.features.registry import Features
+from emgtorch.functional.inputs import as_float
 
 
 class FeatureTransformer(TransformerMixin, BaseEstimator):
@@ -26,7 +28,7 @@ class FeatureTransformer(TransformerMixin, BaseEstimator):
         self.fs = fs
 
     def fit(self, X: Any, y: Any = None) -> "FeatureTransformer":
-        """Record the number of channels. Nothing else is learnt.
+        """Record the number of channels, and warn about a dominant offset. Nothing else is learnt.
 
         Args:
             X: Windows (windows, channels, time).
@@ -36,6 +38,7 @@ class FeatureTransformer(TransformerMixin, BaseEstimator):
             This transformer.
         """
         self.n_features_in_ = np.shape(X)[-2]
+        warn_about_window_offsets(Extractor(self.features, self.fs), as_float(X))
         return self
 
     def transform(self, X: Any) -> np.ndarray:
