@@ -2,7 +2,7 @@
 
 import sys
 from argparse import Namespace
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -16,7 +16,7 @@ from emgtorch.data.reading import read
 from emgtorch.data.recording import Recording
 from emgtorch.errors import EmgtorchError, pluralise
 from emgtorch.filesystem import atomic
-from emgtorch.filesystem.tables import write_csv, write_table
+from emgtorch.filesystem.tables import write_csv, write_csv_parts, write_table
 from emgtorch.options.validation import get_parameters
 from emgtorch.runtime.terminal import print_status, show_csv
 
@@ -101,21 +101,32 @@ def check_outputs(options: Namespace) -> None:
 
 
 def output_table(
-    frame: pd.DataFrame, options: Namespace, n_key_columns: int = 2, typeset: str | None = None
+    table: pd.DataFrame | Iterable[pd.DataFrame],
+    options: Namespace,
+    n_key_columns: int = 2,
+    typeset: str | None = None,
 ) -> None:
     """Write a table to the file named by --output, or else to stdout.
 
     Args:
-        frame: The table.
+        table: A data frame, or the consecutive parts of a table that need not fit in memory.
         options: The parsed command line.
         n_key_columns: How many leading columns identify a row, such as its file and its time. They are
             repeated if a terminal is too narrow for the table.
         typeset: The contents of a .tex file, if they are not simply the frame.
     """
+    n_rows = 0
+
+    def counted_parts() -> Iterator[pd.DataFrame]:
+        nonlocal n_rows
+        for part in [table] if isinstance(table, pd.DataFrame) else table:
+            n_rows += len(part)
+            yield part
+
     if options.output is not None:
-        write_table(frame, options.output, options.overwrite, typeset)
-        print_status(f"wrote {pluralise(len(frame), 'row')} to {options.output}")
+        write_table(counted_parts(), options.output, options.overwrite, typeset)
+        print_status(f"wrote {pluralise(n_rows, 'row')} to {options.output}")
     elif sys.stdout.isatty():
-        show_csv(write_csv(frame, None), n_key_columns)
+        show_csv(write_csv(pd.concat(counted_parts()), None), n_key_columns)
     else:
-        write_csv(frame, sys.stdout)
+        write_csv_parts(counted_parts(), sys.stdout)

@@ -3,9 +3,11 @@
 A number keeps its full precision except in LaTeX. Text is escaped so that no spreadsheet or LaTeX runs it.
 """
 
+import importlib
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -132,11 +134,41 @@ def format_latex(tables: Sequence[Table], notes: Sequence[str] = ()) -> str:
     return latex.format_fragment(tabulars, notes)
 
 
-def write_table(frame: pd.DataFrame, path: Path, overwrite: bool = True, typeset: str | None = None) -> None:
-    """Write a data frame atomically.
+def _write_parquet(frames: Iterable[pd.DataFrame], path: Path) -> None:
+    """Write each frame as a row group. NaN is stored as a missing value."""
+    pyarrow = import_optional("pyarrow", "formats")
+    parquet = importlib.import_module("pyarrow.parquet")
+    tables = (pyarrow.Table.from_pandas(frame, preserve_index=False) for frame in frames)
+    first = next(tables)
+    # Measured values hardly repeat, so encoding and compressing them would take long and save little.
+    repetitive = [field.name for field in first.schema if not pyarrow.types.is_floating(field.type)]
+    options = {
+        "use_dictionary": repetitive,
+        "write_statistics": repetitive,
+        "compression": {name: "snappy" if name in repetitive else "none" for name in first.column_names},
+    }
+    with parquet.ParquetWriter(path, first.schema, **options) as writer:
+        for table in chain([first], tables):
+            writer.write_table(table)
+
+
+def write_csv_parts(frames: Iterable[pd.DataFrame], file: Any) -> None:
+    """Write consecutive parts of one table to an open file, as `write_csv` does."""
+    for index, frame in enumerate(frames):
+        write_csv(frame, file, header=index == 0)
+
+
+def write_table(
+    table: pd.DataFrame | Iterable[pd.DataFrame],
+    path: Path,
+    overwrite: bool = True,
+    typeset: str | None = None,
+) -> None:
+    """Write a table atomically.
 
     Args:
-        frame: The table.
+        table: A data frame, or one or more consecutive parts with the same columns and types. No part is
+            requested until the destination has been checked, and only LaTeX holds them all in memory.
         path: The destination. Its suffix, .csv, .parquet or .tex, selects the format.
         overwrite: Whether an existing file may be replaced.
         typeset: What `format_latex` makes of the table's displayed form. By default, a .tex file has the
@@ -145,12 +177,14 @@ def write_table(frame: pd.DataFrame, path: Path, overwrite: bool = True, typeset
     suffix = path.suffix.lower()
     if suffix not in (".csv", ".parquet", ".tex"):
         raise EmgtorchError(f"{path}: a table is written as .csv, .parquet or .tex")
+    frames = [table] if isinstance(table, pd.DataFrame) else table
     with atomic.writing(path, overwrite) as temporary:
         if suffix == ".csv":
-            write_csv(frame, temporary)
+            with temporary.open("w", encoding="utf-8", newline="") as file:
+                write_csv_parts(frames, file)
         elif suffix == ".tex":
-            table = Table([*map(str, frame.columns)], list(frame.itertuples(index=False, name=None)))
-            temporary.write_text(typeset or format_latex([table]), encoding="utf-8", newline="\n")
+            frame = pd.concat(frames)
+            cells = Table([*map(str, frame.columns)], list(frame.itertuples(index=False, name=None)))
+            temporary.write_text(typeset or format_latex([cells]), encoding="utf-8", newline="\n")
         else:
-            import_optional("pyarrow", "formats")
-            frame.to_parquet(temporary, index=False)
+            _write_parquet(frames, temporary)
