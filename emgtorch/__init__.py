@@ -16,7 +16,7 @@ if _typing.TYPE_CHECKING:
     from emgtorch.datamodule.data_module import DataModule
     from emgtorch.errors import EmgtorchError, EmgtorchWarning
     from emgtorch.evaluation.evaluate import evaluate
-    from emgtorch.features.feature_set import FeatureSet
+    from emgtorch.feature_sets.feature_set import FeatureSet
     from emgtorch.features.registry import list_features
     from emgtorch.features.user import feature
     from emgtorch.kernels.backend import use_backend
@@ -64,7 +64,7 @@ _MODULES = {
     "Detector": "models.detector",
     "EmgtorchError": "errors",
     "EmgtorchWarning": "errors",
-    "FeatureSet": "features.feature_set",
+    "FeatureSet": "feature_sets.feature_set",
     "Recording": "data.recording",
     "Regressor": "models.regressor",
     "Source": "live.sources.base",

@@ -1,28 +1,21 @@
 """`emgtorch features`: compute features over sliding windows, and write them as a table."""
 
+import pickle
+import tempfile
 from argparse import Namespace
-from collections.abc import Iterator
-from itertools import chain
-from pathlib import Path
-from typing import Any
+from collections.abc import Iterable, Iterator
 
-import numpy as np
 import pandas as pd
-import torch
 
-from emgtorch.cli.arguments import check_outputs, output_table, parse_specs, read_chunks, read_file
-from emgtorch.data.windowing import Windowing
-from emgtorch.errors import EmgtorchError, pluralise
+from emgtorch.cli.arguments import check_outputs, output_table, parse_specs, reading_options
+from emgtorch.errors import EmgtorchError
+from emgtorch.feature_sets.settings import TableSettings
+from emgtorch.feature_sets.sources import names_recordings
+from emgtorch.feature_sets.table import table_parts
 from emgtorch.features.definition import FEATURES, GROUPS
 from emgtorch.features.registry import resolve_features
 from emgtorch.features.user import USER_FEATURES
-from emgtorch.pipeline.extraction import run_feature_stages
-from emgtorch.pipeline.front_end import FrontEnd
-from emgtorch.pipeline.modality import Modality
-from emgtorch.pipeline.stages import Chunk
-from emgtorch.pipeline.state import State
-from emgtorch.runtime.devices import resolve_device
-from emgtorch.runtime.terminal import print_status, show_table
+from emgtorch.runtime.terminal import show_table
 
 
 def _show_feature_list() -> None:
@@ -47,77 +40,47 @@ def _show_feature_list() -> None:
     print("LibEMG's names:", " ".join(sorted(name for name in GROUPS if name.isupper())))
 
 
-def _window_labels(labels: np.ndarray, n_windows: int, windowing: Windowing, fs: float) -> np.ndarray:
-    """Label each window from the labels of its samples.
+def _with_file_columns(parts: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+    """Identify the windows of loose files by file and times alone, and by label if any file has labels.
 
-    Args:
-        labels: The label of each sample (time,).
-        n_windows: The number of windows.
-        windowing: The window length and step.
-        fs: The sampling rate in Hz.
-
-    Returns:
-        The labels as text (n_windows,). A window that spans a change of label gets "".
+    That is known only after the last file, so the parts wait in a nameless temporary file until then.
     """
-    changes = np.flatnonzero(labels[1:] != labels[:-1]) + 1
-    starts = np.array([windowing.start(k, fs) for k in range(n_windows)])
-    first_runs = np.searchsorted(changes, starts, "right")
-    last_runs = np.searchsorted(changes, starts + windowing.length(fs) - 1, "right")
-    return np.where(first_runs == last_runs, labels[starts].astype(str), "")
-
-
-def _compute_feature_table(path: Path, options: Namespace) -> pd.DataFrame:
-    """Compute one file's table, with a row per window: its times, any label, and its features."""
-    windowing = Windowing(options.window_ms, options.step_ms)
-    steps = parse_specs(options.preprocess)
-    recordings = iter(read_chunks(path, options, is_causal=True))
-    first = next(recordings)
-    modality = Modality("emg", first.fs, first.channels, steps, parse_specs(options.features))
-    if modality.preprocessing.noncausal_step:
-        first = read_file(path, options)
-        recordings = iter(())
-    front_end = FrontEnd([modality], windowing)
-    labels = []
-    state = State(front_end)
-
-    def chunks() -> Iterator[Chunk]:
-        for recording in chain([first], recordings):
-            if first.labels is not None and recording.labels is not None:
-                labels.append(recording.labels)
-            yield Chunk(state, {"emg": modality.to_tensor(recording)})
-
-    batches = run_feature_stages(front_end, chunks(), resolve_device("auto"))
-    if not (feature_batches := [batch.features for batch in batches]):
-        raise EmgtorchError(
-            f"{path}: its {1000 * first.duration:g} ms are shorter than one window; lower --window-ms"
-        )
-    features = torch.cat(feature_batches)
-    starts = np.arange(len(features)) * windowing.step_ms
-    columns: dict[str, Any] = {
-        "file": str(path),
-        "start_s": starts / 1000,
-        "end_s": (starts + windowing.length_ms) / 1000,
-    }
-    if labels:
-        columns["label"] = _window_labels(np.concatenate(labels), len(features), windowing, first.fs)
-    if n_incomplete := int(features.isnan().any(1).sum()):
-        print_status(f"{path}: missing samples leave empty cells in {pluralise(n_incomplete, 'window')}")
-    names = [column.name for column in front_end.blocks()[0].columns]
-    return pd.concat([pd.DataFrame(columns), pd.DataFrame(features.cpu().numpy(), columns=names)], axis=1)
+    has_labels = False
+    n_parts = 0
+    with tempfile.TemporaryFile() as spool:
+        for part in parts:
+            has_labels |= bool(part["label"].notna().any())
+            n_parts += 1
+            pickle.dump(part, spool)
+        spool.seek(0)
+        for _ in range(n_parts):
+            part = pickle.load(spool).drop(columns=["subject", "session", "repetition", "time"])
+            labels = part.pop("label").fillna("")
+            if has_labels:
+                part.insert(part.columns.get_loc("end_s") + 1, "label", labels)
+            yield part
 
 
 def run(options: Namespace) -> None:
-    """Write the features of all files as one table, or list the available features."""
+    """Write the features of the data as one table, or list the available features."""
     if options.list:
         _show_feature_list()
         return
     if not options.files:
-        raise EmgtorchError("name one or more files, or add --list to see the features")
+        raise EmgtorchError("name files, a folder or a data set, or add --list to see the features")
     check_outputs(options)
-    tables = [_compute_feature_table(path, options) for path in options.files]
-    for path, table in zip(options.files, tables, strict=True):
-        if (set(table.columns) ^ set(tables[0].columns)) - {"label"}:
-            raise EmgtorchError(
-                f"{path} and {options.files[0]} have different channels; choose with --channels"
-            )
-    output_table(pd.concat(tables, ignore_index=True), options)
+    settings = TableSettings(
+        features=parse_specs(options.features),
+        window_ms=options.window_ms,
+        step_ms=options.step_ms,
+        by=options.by or "window",
+        preprocess=parse_specs(options.preprocess),
+        trials=options.trials and parse_specs(options.trials),
+        device=options.device,
+    )
+    layout = {name: value for name in ("pattern", "root") if (value := getattr(options, name)) is not None}
+    parts = table_parts(options.files, settings, reading_options(options) | layout, options.output)
+    if options.by is None and options.trials is None and names_recordings(options.files):
+        output_table(_with_file_columns(parts), options)
+    else:
+        output_table(parts, options, n_key_columns=2 if options.by == "subject" else 6)

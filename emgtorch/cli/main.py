@@ -27,7 +27,28 @@ def _add_inspect_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_features_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("files", nargs="*", type=Path, metavar="FILE", help="recordings to read")
+    parser.add_argument(
+        "files",
+        nargs="*",
+        type=Path,
+        metavar="DATA",
+        help="recordings; or one folder, manifest or name of a public data set",
+    )
+    parser.add_argument(
+        "--pattern", help="pattern of the file names in a folder, such as S{subject}/{label}_{repetition}.csv"
+    )
+    parser.add_argument("--root", type=Path, metavar="DIR", help="folder of a public data set")
+    parser.add_argument(
+        "--by",
+        choices=["window", "trial", "subject"],
+        help="write a row for each window, or the means of each trial, or of each subject and label "
+        "(default: window, and for recordings without the subject, session and repetition)",
+    )
+    parser.add_argument(
+        "--trials",
+        help="contractions, to detect the trials; it takes options, as in '{contractions: {rise: 4}}' "
+        "(default: the trials follow the labels or events)",
+    )
     parser.add_argument("--list", action="store_true", help="list the available features and their options")
     parser.add_argument(
         "--features",
@@ -36,12 +57,16 @@ def _add_features_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--preprocess",
-        default="remove_offset",
-        help="preprocessing steps, in the syntax of --features (default: %(default)s)",
+        default="by_sensor",
+        help="preprocessing steps, in the syntax of --features. They replace the default, by_sensor, "
+        "which for raw EMG is remove_offset",
     )
     parser.add_argument("--window-ms", type=float, default=200.0, help="window length in ms (default: 200)")
     parser.add_argument(
         "--step-ms", type=float, default=100.0, help="step between windows in ms (default: 100)"
+    )
+    parser.add_argument(
+        "--device", default="auto", help="device to compute on: cpu, cuda, cuda:1 or mps (default: auto)"
     )
     flags.add_plugins(parser)
     flags.add_output(parser, table=True, plot=False)
@@ -297,7 +322,9 @@ _COMMANDS = {
     "inspect": _Command(
         "describe a file or a folder of recordings, and check the signal quality", _add_inspect_arguments
     ),
-    "features": _Command("compute a table of features, with one row per window", _add_features_arguments),
+    "features": _Command(
+        "compute a table of features, with one row per window, trial or subject", _add_features_arguments
+    ),
     "filter": _Command(
         "filter a recording or compute its envelope, optionally in per cent of a maximum contraction",
         _add_filter_arguments,

@@ -1,3 +1,3 @@
-"""The registry of named features, `FeatureSet` and preprocessing steps, built on `emgtorch.functional`."""
+"""The registry of named features, their extraction, and preprocessing, built on `emgtorch.functional`."""
 
 import emgtorch.features.bank  # noqa: F401  (registers the features)

@@ -23,6 +23,8 @@ _MIN_CHUNKED_SAMPLES = 1 << 16  # Smaller inputs are never chunked.
 # An input that exceeds both of these limits is taken to be transposed.
 _MAX_PLAUSIBLE_CHANNELS = 128
 _MAX_CHANNELS_PER_SAMPLE = 16
+DEFAULT_FS = 1000.0
+"""The sampling rate in Hz that is assumed if none is given."""
 _DEFAULT_WINDOW_S = 0.2  # The window on which a custom feature is probed, if its length is not known.
 _ALL_CHANNELS = "all"  # Replaces a channel's name in the columns of a custom feature of the whole window.
 
@@ -68,7 +70,7 @@ def _has_window_shape(x: Tensor) -> bool:
 
 
 class Extractor(nn.Module):
-    """A module that computes features of windows. `FeatureSet` adds a scikit-learn adapter to it.
+    """A module that computes features of windows. `FeatureSet` adds warnings and tables to it.
 
     Args:
         features: The features, as `FeatureSet` takes them.
@@ -80,7 +82,7 @@ class Extractor(nn.Module):
         submodules: The features that are modules, in order.
     """
 
-    def __init__(self, features: Features, fs: float = 1000.0) -> None:
+    def __init__(self, features: Features, fs: float = DEFAULT_FS) -> None:
         super().__init__()
         check_positive(fs=fs)
         self.fs = float(fs)

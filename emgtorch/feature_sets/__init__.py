@@ -1,0 +1,1 @@
+"""`FeatureSet`, and its tables, which run the first stages of `pipeline` on recordings and data sets."""
