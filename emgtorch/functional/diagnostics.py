@@ -20,6 +20,8 @@ from emgtorch.functional.inputs import (
     safe_ratio,
     safe_sqrt,
 )
+from emgtorch.functional.surrogate import with_surrogate
+from emgtorch.kernels.conventions import FLOOR
 from emgtorch.options.validation import check_at_least
 
 _KS_SERIES_TERMS = 40
@@ -40,8 +42,17 @@ class Verdict(NamedTuple):
 
 def _chi_square_test(statistic: Tensor, degrees_of_freedom: int) -> Verdict:
     """Pair a statistic with its upper-tail probability under the chi-square distribution."""
-    p_value = torch.special.gammaincc(torch.full_like(statistic, degrees_of_freedom / 2), statistic / 2)
-    return Verdict(statistic, p_value)
+    shape = degrees_of_freedom / 2
+    p_value = torch.special.gammaincc(torch.full_like(statistic, shape), statistic.detach() / 2)
+
+    def closed_form() -> Tensor:
+        """The same probability as a finite sum. Unlike `gammaincc`, it has forward-mode derivatives."""
+        y = (statistic / 2).clamp_min(FLOOR)
+        powers = torch.arange(degrees_of_freedom // 2, dtype=y.dtype, device=y.device) + shape % 1
+        total = (powers * y.log()[..., None] - y[..., None] - (powers + 1).lgamma()).exp().sum(-1)
+        return total + y.sqrt().erfc() if degrees_of_freedom % 2 else total
+
+    return Verdict(statistic, with_surrogate(p_value, statistic, closed_form))
 
 
 @per_window(2)

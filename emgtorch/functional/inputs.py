@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from emgtorch.errors import EmgtorchError, WindowTooShortError
-from emgtorch.kernels.autograd import is_onnx_export, is_transformed
+from emgtorch.kernels.autograd import is_onnx_export, is_transformed, needs_gradient
 from emgtorch.kernels.conventions import FLOOR
 from emgtorch.kernels.tape import is_finite
 
@@ -168,7 +168,7 @@ def safe_power(x: Tensor, exponent: float) -> Tensor:
 
 def safe_sqrt(x: Tensor) -> Tensor:
     """Compute the square root, with gradient 0 at 0."""
-    if not x.requires_grad:
+    if not needs_gradient(x):
         return x.sqrt()
     is_zero = x <= FLOOR
     return x.masked_fill(is_zero, 1).sqrt().masked_fill(is_zero, 0)

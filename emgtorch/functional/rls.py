@@ -95,5 +95,7 @@ def fit_rls(x: Signal, order: int = 4, forgetting: float = 1.0, state: RLSState 
     energy = moments.diagonal(dim1=-2, dim2=-1).sum(-1).clamp_min(FLOOR).detach()
     scaled = moments / energy[..., None, None]
     ridge = _RIDGE[x.itemsize] * torch.eye(order, dtype=x.dtype, device=x.device)
-    phi = torch.linalg.solve_ex(scaled[..., :-1, :-1] + ridge, scaled[..., :-1, -1:]).result[..., 0]
+    # `torch.linalg.solve` does the same, but differentiating its forward-mode derivative gives wrong values.
+    factors, pivots, _ = torch.linalg.lu_factor_ex(scaled[..., :-1, :-1] + ridge)
+    phi = torch.linalg.lu_solve(factors, pivots, scaled[..., :-1, -1:])[..., 0]
     return RLSFit((phi + nan_mask[..., None]).to(original.dtype), RLSState(moments, x[..., -order:]))

@@ -270,6 +270,7 @@ class _Forward(torch.autograd.Function):
     def setup_context(ctx: Any, inputs: Any, output: Tables) -> None:
         ctx.call, x = inputs
         ctx.save_for_backward(x, *output[: ctx.call.operator.n_differentiable])
+        ctx.save_for_forward(x, *output)
         ctx.mark_non_differentiable(*output[ctx.call.operator.n_differentiable :])
         ctx.set_materialize_grads(False)
 
@@ -285,6 +286,18 @@ class _Forward(torch.autograd.Function):
         if torch.is_grad_enabled() and call.operator.backward is None:
             return None, call.operator.autograd_gradient(x, gradients, call.settings, create_graph=True)
         return None, _Backward.apply(call, x, *tables, *gradients)
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Any) -> Any:
+        # Rows are independent, so one backward pass gives one output column's derivative in every row.
+        x, *outputs = ctx.saved_tensors
+        tables = outputs[: ctx.call.operator.n_differentiable]
+        widths = [table.shape[1] for table in tables]
+        columns = []
+        for unit_vector in torch.eye(sum(widths), dtype=x.dtype, device=x.device):
+            gradients = unit_vector.repeat(len(x), 1).split(widths, 1)
+            columns.append((_Backward.apply(ctx.call, x, *tables, *gradients) * tangents[1]).sum(1))
+        return *torch.stack(columns, 1).split(widths, 1), *[None] * (len(outputs) - len(tables))
 
     @staticmethod
     def vmap(info: Any, axes: Any, call: _CallContext, x: Tensor) -> Any:
@@ -306,6 +319,8 @@ class _Backward(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> Any:
         raise NotImplementedError(f"{ctx.name} has first derivatives only")
+
+    jvp = backward
 
     @staticmethod
     def vmap(info: Any, axes: Any, call: _CallContext, *tensors: Tensor) -> Any:

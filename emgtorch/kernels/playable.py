@@ -45,12 +45,12 @@ _OPERATIONS = {
     **_entries(Role.COMPUTES, 1, "reciprocal relu sigmoid sign sqrt square tanh clamp clamp_max clamp_min"),
     # Functions along a dimension, and layers.
     **_entries(Role.COMPUTES, 1, "all amax amin any argmax argmin cumsum diff log_softmax logsumexp mean"),
-    **_entries(Role.COMPUTES, 1, "min softmax sort sum topk fft_rfft linalg_vector_norm"),
+    **_entries(Role.COMPUTES, 1, "min softmax sort sum topk fft_rfft linalg_lu_factor_ex linalg_vector_norm"),
     **_entries(Role.COMPUTES, 1, "adaptive_avg_pool1d batch_norm conv1d conv_transpose1d dropout linear"),
     # Functions of several operands.
     **_entries(Role.COMPUTES, 2, "__and__ __eq__ __or__ add div ge gt le lt maximum minimum mul pow sub"),
-    **_entries(Role.COMPUTES, 2, "__getitem__ bmm cdist expand_as linalg_solve_ex masked_fill matmul to"),
-    **_entries(Role.COMPUTES, 3, "addcmul addmm gather where"),
+    **_entries(Role.COMPUTES, 2, "__getitem__ bmm cdist expand_as masked_fill matmul to"),
+    **_entries(Role.COMPUTES, 3, "addcmul addmm gather linalg_lu_solve where"),
     **_entries(Role.COMPUTES, 4, "index_copy"),
     **_entries(Role.IN_PLACE, 1, "exp_ sqrt_ square_"),
     **_entries(Role.IN_PLACE, 2, "add_ mul_ sub_"),
