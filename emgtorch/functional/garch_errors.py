@@ -116,13 +116,15 @@ def _standard_errors(e: Tensor, table: Tensor, status: Tensor, q: int, robust: b
     """Compute the standard errors (rows, k) from residuals (rows, time), parameters (rows, k) and status."""
     z, v, is_usable = normalise_squares(mask_nonfinite(to_float64(e))[0])
     is_on_bound = status == int(Status.ON_BOUND)
-    is_valid = is_usable & (is_on_bound | (status == int(Status.CONVERGED))) & table.isfinite().all(1)
+    has_converged = is_on_bound | (status == int(Status.CONVERGED))
+    limits = torch.finfo(table.dtype)  # In float16, omega can underflow or overflow.
+    is_valid = is_usable & has_converged & (v > limits.tiny) & table.isfinite().all(1)
     # Invalid rows get harmless values before any arithmetic, as masking a NaN later would leave it in the
     # gradients.
     k = table.shape[1]
     units = pad(torch.where(is_valid, v, 1)[:, None], (0, k - 1), value=1.0)
     theta = torch.where(is_valid[:, None], to_float64(table), 1 / k) / units
-    point = _point_with_exact_bounds(theta.detach(), is_on_bound, torch.finfo(table.dtype).eps)
+    point = _point_with_exact_bounds(theta.detach(), is_on_bound, limits.eps)
 
     hessian, outer_product = _information(z, theta.T.contiguous(), q)
     inverse, is_definite = _invert_on_bounds(hessian, point)
