@@ -64,6 +64,25 @@ def autoreg_and_arch(series: np.ndarray) -> None:
         arch_log_likelihood(AutoReg(x, 9).fit().resid)
 
 
+def arch_garch(e: np.ndarray) -> Any:
+    """Fit GARCH(1,1) to residuals (time,) with `arch`, from emgtorch's initial variance.
+
+    Returns:
+        The result of `arch`, which computes its standard errors only when they are first read.
+    """
+    from arch import arch_model
+
+    model = arch_model(e, mean="zero", rescale=False)
+    with warnings.catch_warnings(action="ignore"):
+        return model.fit(disp="off", backcast=float(np.mean(e**2)), show_warning=False)
+
+
+def arch_standard_errors(result: Any, robust: bool = True) -> np.ndarray:
+    """Compute the standard errors (3,) of a result of `arch_garch`, without using its cached values."""
+    with warnings.catch_warnings(action="ignore"):  # On a bound, its variances can be negative.
+        return np.sqrt(np.diag(result.model.compute_param_cov(result.params.to_numpy(), robust=robust)))
+
+
 def lstsq_and_scivol(series: np.ndarray) -> None:
     """Fit AR(9)-GARCH(1,1) to series (rows, time) with NumPy and scivol, for timing."""
     import scivol

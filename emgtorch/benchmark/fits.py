@@ -111,16 +111,46 @@ def fits(bench: Bench) -> Iterator[Row]:
         yield row._replace(ratio=None)
 
 
+def standard_errors(bench: Bench, n_windows: int = 1000) -> Iterator[Row]:
+    """Time the robust standard errors of GARCH(1,1) against `arch`, on the same windows and one thread."""
+    if not baselines.is_installed("arch"):
+        return
+    e = F.fit_ar(_single_channels(bench, n_windows, "3dc").double(), 9).residuals
+    e = e[e.any(1)]
+    e = e / e.square().mean(1, keepdim=True).sqrt()  # The optimiser of `arch` needs a variance near 1.
+    series = e.numpy()
+    e = e.to(bench.device)
+    fit = F.fit_garch(e)
+    results = [baselines.arch_garch(row) for row in series]
+    jobs = {
+        "errors": lambda: F.garch_standard_errors(e, fit),
+        "arch errors": lambda: [baselines.arch_standard_errors(result) for result in results],
+        "both": lambda: F.garch_standard_errors(e, F.fit_garch(e)),
+        "arch both": lambda: [baselines.arch_standard_errors(baselines.arch_garch(row)) for row in series],
+    }
+    with limit_threads(1):
+        times = bench.time({name: Workload(job, len(e)) for name, job in jobs.items()})
+    for work, job in (
+        ("standard errors of a GARCH(1,1) fit", "errors"),
+        ("standard errors and the fit", "both"),
+    ):
+        yield compare_speed(work, "arch", times[job], times[f"arch {job}"])._replace(on_chart=False)
+
+
+def _single_channels(bench: Bench, n_windows: int, name: str) -> Tensor:
+    """Draw windows of a data set, and take one channel of each, in rotation: (n_windows, time)."""
+    windows = bench.windows(n_windows, name)
+    indices = torch.arange(len(windows))
+    return windows[indices, indices % windows.shape[1]]
+
+
 def likelihood(bench: Bench, n_windows: int = 3000) -> Iterator[Row]:
     """Report the percentage of windows whose log-likelihood is at most 0.001 below that of `arch`."""
     for name in "3dc", "biopatrec", "uci-basic-hand":
         dataset = bench.dataset(name)
         if dataset is None or not baselines.is_installed("arch"):
             continue
-        windows = bench.windows(n_windows, name)
-        indices = torch.arange(n_windows)
-        series = windows[indices, indices % windows.shape[1]]  # one channel of each window, in rotation
-        e = F.fit_ar(series, 9).residuals
+        e = F.fit_ar(_single_channels(bench, n_windows, name), 9).residuals
         e = e[e.any(1)]
         kernel_backend = backend_for(bench.device)
         yield from _compare_likelihoods(bench, e, 1, dataset.title, [kernel_backend, "torch"])

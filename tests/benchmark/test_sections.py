@@ -46,6 +46,12 @@ def test_the_likelihood_is_as_high_as_that_of_arch(bench, monkeypatch):
     assert [row.result for row in fits.likelihood(bench, n_windows=6)] == ["100.00% as high"] * 3
 
 
+def test_standard_errors_are_timed_against_arch_if_it_is_installed(bench, monkeypatch):
+    assert not list(fits.standard_errors(bench))
+    monkeypatch.setattr(baselines, "is_installed", lambda *names: True)
+    assert [row.against for row in fits.standard_errors(bench)] == ["arch"] * 2
+
+
 def test_each_kernel_is_compared_with_the_peak_flop_rate(bench, monkeypatch):
     monkeypatch.setattr(peak, "_FLOATS_IN_MEMORY", 1000)
     assert [row.result.endswith("% of the peak") for row in peak.peak(bench)] == [True] * 6
