@@ -207,5 +207,5 @@ def garch_standard_errors(residuals: Signal, fit: GARCHFit, robust: bool = True)
     chunk_rows = max(_MIN_CHUNK_ROWS, chunk_samples // e.shape[-1])
     rows = e.reshape(-1, e.shape[-1]), table.reshape(-1, 1 + q + p), fit.status.reshape(-1)
     chunks = zip(*(tensor.split(chunk_rows) for tensor in rows), strict=True)
-    errors = [_standard_errors(*chunk, q, robust) for chunk in chunks]
+    errors = [_standard_errors(part, parameters, status, q, robust) for part, parameters, status in chunks]
     return torch.cat(errors).view(table.shape).to(original.dtype)
