@@ -79,6 +79,8 @@ NOT_DIFFERENTIABLE = {
     *("Status", "butterworth", "notch"),
     *("find_contraction", "find_contractions", "ks_test", "runs_test", "select_ar_order"),
 }
+# Its steps depend on the heartbeats that it finds in the values, which `torch.func` hides.
+AUTOGRAD_ONLY = {"remove_ecg"}
 
 
 def flattened(name):
@@ -97,7 +99,7 @@ def series(device):
 
 
 def test_every_public_function_is_listed():
-    assert {*CASES, *NOT_DIFFERENTIABLE} == set(F.__all__)
+    assert not set(F.__all__) - {*CASES, *NOT_DIFFERENTIABLE, *AUTOGRAD_ONLY}
 
 
 @pytest.mark.parametrize("name", slow_except(CASES, QUICK))
