@@ -43,6 +43,7 @@ class DatasetOptions(TypedDict, total=False):
     recording: str | None
     # Public data sets.
     tested: str
+    muscles: Sequence[str] | str | None
     calibration: int
     rest: bool
     # Simulated data.
