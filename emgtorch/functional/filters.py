@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from emgtorch.errors import EmgtorchError
 from emgtorch.functional.inputs import Signal, as_float, as_signal, check_band, cumulative_max, to_float64
-from emgtorch.kernels.autograd import eager
+from emgtorch.kernels.autograd import eager, needs_gradient
 from emgtorch.kernels.kernel import Kernel
 from emgtorch.options.validation import check_at_least, check_positive
 
@@ -221,7 +221,7 @@ def sos_filter(x: Signal, sos: Signal, state: Tensor | None = None) -> Filtered:
     rows = x.reshape(-1, x.shape[-1])
     initial_state = state.reshape(-1, len(sos), 2)
     _SOS_FILTER.check_first_use(rows[:, :_MAX_PROBE_SAMPLES], lambda probe: sos_filter(probe, sos))
-    result = None if state.requires_grad else _SOS_FILTER(rows, sos, initial_state)
+    result = None if needs_gradient(state) else _SOS_FILTER(rows, sos, initial_state)
     if result is None:
         y = to_float64(rows)
         final_states = []

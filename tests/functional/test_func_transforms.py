@@ -166,3 +166,11 @@ def test_hessian_of_the_likelihood_of_each_window_and_over_a_grid(series):
     assert_close(
         vmap(log_likelihood, (0, None))(grid, series), torch.stack([log_likelihood(t, series) for t in grid])
     )
+
+
+def test_forward_mode_reaches_the_state_of_a_filter(series):
+    state = series.new_ones(1, 2)
+    with forward_ad.dual_level():
+        output = F.sos_filter(series[0], SOS, forward_ad.make_dual(state, state)).signal
+        derivative = forward_ad.unpack_dual(output).tangent
+    assert_close(derivative, F.sos_filter(0 * series[0], SOS, state).signal)
