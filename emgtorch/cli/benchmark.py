@@ -32,6 +32,7 @@ from emgtorch.runtime.terminal import print_status, show_table
 
 _DEVICE_SECTIONS = (
     fits.fits,
+    fits.standard_errors,
     fits.likelihood,
     fits.growth,
     gpu_times.cards,

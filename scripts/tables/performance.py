@@ -23,6 +23,7 @@ def main() -> None:
         run_command(["benchmark", "--data", folder, "--plot", str(chart), "-o", str(file), "--overwrite"])
         table = pd.read_csv(file, keep_default_na=False)
     table = table[~table.work.str.startswith("GPU kernel")]  # gpu_kernels.py writes those rows.
+    table = table[~table.work.str.startswith("standard errors")]  # And standard_errors.py writes these.
     measured = table.pop("measured")[0]
     replace_block(RESULTS, "benchmark", f"{measured}.\n\n{markdown_table(table.columns, table.values)}")
 
