@@ -31,7 +31,7 @@ from emgtorch.evaluation.sessions import (
 )
 from emgtorch.heads.base import Adaptation
 from emgtorch.heads.context import FitContext
-from emgtorch.models.model import Model, check_no_test_leakage, fitted_copy, with_config
+from emgtorch.models.model import Model, check_no_test_leakage, fitted_copy, scaled_to_subject, with_config
 from emgtorch.pipeline.extraction import count_windows
 from emgtorch.pipeline.training_set import training_set, warn_about_short_trials
 from emgtorch.report.setup import describe_setup
@@ -277,7 +277,8 @@ class CrossValidator:
         outcome = SubjectOutcome(self.make_folds(subject))
         for index, fold_data in enumerate(self._iterate_folds(outcome.folds)):
             make_logger = functools.partial(context.make_logger, fold=index + 1)
-            outcome.model = self.fit_fold(index, fold_data.train, replace(context, make_logger=make_logger))
+            fitted = self.fit_fold(index, fold_data.train, replace(context, make_logger=make_logger))
+            outcome.model = scaled_to_subject(fitted, subject)
             if self.model.task_type.tests_whole_trials:
                 self._test_whole_trials(fold_data, outcome)
             elif self.tests_sessions:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from emgtorch.data.dataset import Dataset
+from emgtorch.data.disk_signal import load_into_memory
 from emgtorch.data.splits import Split
 from emgtorch.data.trial import Trial
 from emgtorch.errors import EmgtorchError, warn
@@ -12,11 +13,12 @@ from emgtorch.evaluation.run_config import hash_user_code
 from emgtorch.filesystem.managed_folder import ManagedFolder, safe_file_name
 from emgtorch.models import storage
 from emgtorch.models.config import ModelConfig
-from emgtorch.options.validation import to_json_types
+from emgtorch.options.validation import parse_specs, to_json_types
 from emgtorch.runs.choices import CandidateScores
 from emgtorch.runs.summary import SubjectResult
 from emgtorch.runtime.fingerprint import NOT_INSPECTABLE
 
+_FILTERS = "butterworth", "notch", "suppress_ecg", "by_sensor"
 _UNKNOWN_FINGERPRINT = "unknown"  # The stored fingerprint of a model that cannot be inspected.
 
 
@@ -53,12 +55,29 @@ class Provenance:
         code_digests = self._code_digests()
         return hashlib.sha256(repr((digest, code_digests)).encode()).hexdigest() if code_digests else digest
 
+    def _corrections(self, subject: str) -> list[str]:
+        """Name the steps of a subject's result that older releases computed differently."""
+        trials = self._data.trials if self._across_subjects else self._data.of(subject)
+        corrections = set()
+        for config in self._configs:
+            for modality in config.select_modalities(trials[0]):
+                steps = parse_specs(config.steps_of(modality), "preprocessing step")
+                if any(name == "mvc" and "recordings" in options for name, options in steps):
+                    corrections.add("the MVC")
+                first_samples = (load_into_memory(t.signals[modality].signal[:, :1]) for t in trials)
+                if any(name in _FILTERS for name, _ in steps) and not all(
+                    sample.isfinite().all() for sample in first_samples
+                ):
+                    corrections.add("a filter's start after a leading gap")
+        return sorted(corrections)
+
     def _protocol(self, subject: str) -> dict[str, Any]:
         """Collect the metadata, other than the samples, that a subject's result depends on."""
         data = self._data
         first_trial = data.of(subject)[0]
         recordings = [*first_trial.signals.values(), *filter(None, [first_trial.targets])]
         layouts = [config.resolve_layout(data) for config in self._configs]
+        corrections = self._corrections(subject)
         return {
             "layout": layouts[0] if len(layouts) == 1 else layouts,
             **{
@@ -72,6 +91,7 @@ class Provenance:
             "modalities": list(first_trial.signals),
             "channels": [recording.channels for recording in recordings],
             "units": [recording.units for recording in recordings],
+            **({"corrections": corrections} if corrections else {}),
         }
 
     def fields(self, subject: str) -> dict[str, Any]:
@@ -100,8 +120,11 @@ class Provenance:
         if not stored and model_folder.is_dir():
             # Before format 3, only the saved model records the layout.
             stored = {"layout": storage.read_model(model_folder).description["layout"]}
+        if "corrections" in current and "corrections" not in stored:
+            step = current["corrections"][0]
+            raise EmgtorchError(f"{folder.path} is from a release that computed {step} differently; {advice}")
         self._check_fingerprint(folder, record.fingerprint, advice)
-        if changed := [name for name, value in stored.items() if current[name] != value]:
+        if changed := [name for name, value in stored.items() if current.get(name) != value]:
             raise EmgtorchError(f"{folder.path} holds a run whose data had another {changed[0]}; {advice}")
         if isinstance(record, SubjectResult) and self._was_trained_on_held_out(subject, record):
             raise EmgtorchError(

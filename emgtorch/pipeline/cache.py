@@ -222,8 +222,10 @@ def disk_cache(cache: FeatureCache) -> Iterator[None]:
 
 
 def _describe_trials(trials: Sequence[Trial]) -> list[object]:
-    """Describe the trials for a cache key: their digests, channel names and units."""
-    return [(t.digest, [(name, r.channels, r.units) for name, r in t.signals.items()]) for t in trials]
+    """Describe the trials for a cache key: their digests, subjects (for the MVC), channel names and units."""
+    return [
+        (t.digest, t.subject, [(name, r.channels, r.units) for name, r in t.signals.items()]) for t in trials
+    ]
 
 
 def _load_or_extract(

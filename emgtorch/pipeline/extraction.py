@@ -62,7 +62,9 @@ def split_into_chunks(
 
 
 def trial_chunks(front_end: FrontEnd, trial: Trial, state: State) -> Iterator[Chunk]:
-    """Split a trial into chunks, treating it as an independent recording."""
+    """Split a trial into chunks, treating it as an independent recording, with its subject's MVC."""
+    for filters in state.filters:
+        filters.select_subject(trial.subject)
     signals = {m.name: m.to_tensor(trial.signals[m.name]) for m in front_end.modalities}
     return split_into_chunks(front_end, state, signals, trial.bounds)
 
