@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool1d, pad
 
 from emgtorch.errors import EmgtorchError
+from emgtorch.functional.envelope import sliding_sum
 from emgtorch.functional.garch import fit_garch, garch_variance
 from emgtorch.functional.inputs import Signal, as_signal, centre, mask_nonfinite, safe_ratio
 from emgtorch.options.validation import check_at_least, check_positive, unknown_name_error
@@ -172,14 +173,15 @@ def _centred_mean(x: Tensor, width: int) -> Tensor:
     counts = (time + half + 1).clamp_max(len(time)) - (time - half).clamp_min(0)
     means = torch.empty_like(x)
     for row, mean in zip(x, means, strict=True):
-        cumulative = pad(row, (half + 1, half)).cumsum(0, dtype=torch.float64)
-        mean[:] = (cumulative[2 * half + 1 :] - cumulative[: len(time)]) / counts
+        mean[:] = sliding_sum(pad(row, (half, half)), 2 * half + 1) / counts
     return means
 
 
 def _remove_baseline(x: Tensor, width: int) -> Tensor:
     """Subtract a centred moving average of `width` samples from (channels, time)."""
-    return centre(x) - _centred_mean(centre(x), width)
+    # Unlike the mean, the median is not moved by one huge sample, which would round away all the others.
+    centred = x - x.median(1, keepdim=True).values
+    return centred - _centred_mean(centred, width)
 
 
 def _find_runs(mask: Tensor) -> list[tuple[int, int]]:

@@ -84,3 +84,12 @@ def test_onsets_command_writes_a_table_and_a_plot(command, tmp_path):
     command("onsets", "x.npz", "-o", "onsets.csv", "--plot", "onsets.png", "--gap-ms", 700)
     np.testing.assert_allclose(pd.read_csv("onsets.csv").offset_s, [0.8, 3.9, 8, 10], atol=0.03)
     assert (tmp_path / "onsets.png").stat().st_size > 10_000
+
+
+@pytest.mark.parametrize(("index", "huge"), [(0, 9999), (500, 9999), (500, 3e38)])
+def test_contractions_after_a_huge_sample_are_found(index, huge):
+    x = np.random.default_rng(0).normal(0, 1e-5, 6000).astype(np.float32)
+    x[3000:4000] *= 10
+    x[index] = huge
+    onsets, offsets = find_contractions(x, 1000.0)
+    assert (int(onsets[-1]), int(offsets[-1])) == pytest.approx((3000, 4000), abs=20)
