@@ -18,6 +18,8 @@ from emgtorch.runs.choices import CandidateScores
 from emgtorch.runs.summary import SubjectResult
 from emgtorch.runtime.fingerprint import NOT_INSPECTABLE
 
+# Records without this were made before the MVC and the start of filters were corrected.
+_PREPROCESSING_REVISION = 1
 _FILTERS = "butterworth", "notch", "suppress_ecg", "by_sensor"
 _UNKNOWN_FINGERPRINT = "unknown"  # The stored fingerprint of a model that cannot be inspected.
 
@@ -56,7 +58,7 @@ class Provenance:
         return hashlib.sha256(repr((digest, code_digests)).encode()).hexdigest() if code_digests else digest
 
     def _corrections(self, subject: str) -> list[str]:
-        """Name the steps of a subject's result that older releases computed differently."""
+        """Name the steps of a subject's result that older releases could compute wrongly."""
         trials = self._data.trials if self._across_subjects else self._data.of(subject)
         corrections = set()
         for config in self._configs:
@@ -77,7 +79,6 @@ class Provenance:
         first_trial = data.of(subject)[0]
         recordings = [*first_trial.signals.values(), *filter(None, [first_trial.targets])]
         layouts = [config.resolve_layout(data) for config in self._configs]
-        corrections = self._corrections(subject)
         return {
             "layout": layouts[0] if len(layouts) == 1 else layouts,
             **{
@@ -91,7 +92,7 @@ class Provenance:
             "modalities": list(first_trial.signals),
             "channels": [recording.channels for recording in recordings],
             "units": [recording.units for recording in recordings],
-            **({"corrections": corrections} if corrections else {}),
+            "preprocessing_revision": _PREPROCESSING_REVISION,
         }
 
     def fields(self, subject: str) -> dict[str, Any]:
@@ -120,11 +121,13 @@ class Provenance:
         if not stored and model_folder.is_dir():
             # Before format 3, only the saved model records the layout.
             stored = {"layout": storage.read_model(model_folder).description["layout"]}
-        if "corrections" in current and "corrections" not in stored:
-            step = current["corrections"][0]
-            raise EmgtorchError(f"{folder.path} is from a release that computed {step} differently; {advice}")
+        if "preprocessing_revision" not in stored and (steps := self._corrections(subject)):
+            warn(
+                f"{folder.path} is from a release that could compute {' and '.join(steps)} wrongly; "
+                "add overwrite=true to compute its results again"
+            )
         self._check_fingerprint(folder, record.fingerprint, advice)
-        if changed := [name for name, value in stored.items() if current.get(name) != value]:
+        if changed := [name for name, value in stored.items() if current[name] != value]:
             raise EmgtorchError(f"{folder.path} holds a run whose data had another {changed[0]}; {advice}")
         if isinstance(record, SubjectResult) and self._was_trained_on_held_out(subject, record):
             raise EmgtorchError(

@@ -107,14 +107,14 @@ def test_background_is_refused_as_it_has_no_subject(people, steps):
 
 
 @pytest.mark.slow
-def test_run_of_an_older_release_is_not_resumed(people, tmp_path):
+def test_run_of_an_older_release_is_resumed_with_a_warning(people, tmp_path):
     model = Decoder(["mav"], preprocess=[{"mvc": {"recordings": str(tmp_path / "{subject}.npy")}}])
     data = people.select(subjects="A")
     for _ in range(2):
         emgtorch.evaluate(model, data, folder=tmp_path / "run")
     (file,) = (tmp_path / "run/subjects").glob("*.json")
     record = json.loads(file.read_text(encoding="utf-8"))
-    del record["protocol"]["corrections"]
+    del record["protocol"]["preprocessing_revision"]
     file.write_text(json.dumps(record), encoding="utf-8")
-    with pytest.raises(EmgtorchError, match="computed the MVC differently"):
+    with pytest.warns(emgtorch.EmgtorchWarning, match="could compute the MVC wrongly"):
         emgtorch.evaluate(model, data, folder=tmp_path / "run")
