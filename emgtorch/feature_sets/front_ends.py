@@ -65,10 +65,14 @@ class FrontEnds:
         sample = sample_trials(self._dataset.trials if self._dataset else trials)
         recordings = [trial.signals.get(name) for trial in sample]
         signals = [other.signal for other in recordings if other and other.channels == first.channels]
-        holds_envelope = sensor_type(name) != "eeg" and is_envelope(signals, first.fs)
-        if holds_envelope:  # Large offsets that differ between recordings pass that test too.
-            windows = sample_windows(signals, round(self._settings.window_ms * first.fs / 1000))
-            holds_envelope = measure_offsets(windows, first.fs, is_envelope=True) is None
+        windows = sample_windows(signals, round(self._settings.window_ms * first.fs / 1000))
+        holds_envelope = (
+            sensor_type(name) != "eeg"
+            and not (windows < 0).any()  # This settles most cases, without a pass over a whole recording.
+            and is_envelope(signals, first.fs)
+            # Large offsets that differ between recordings pass that test too.
+            and measure_offsets(windows, first.fs, is_envelope=True) is None
+        )
         return _Reference(first.channels, first.units, first.source, holds_envelope)
 
     def _check_channels(self, trial: Trial) -> None:

@@ -16,7 +16,7 @@ from emgtorch.feature_sets.segments import Segment
 
 # A part of the table holds about this many cells. Smaller parts spend their time in pandas, and each is a row
 # group whose metadata Parquet keeps in memory.
-PART_CELLS = 1 << 21
+PART_CELLS = 1 << 22
 _CELLS_PER_KEY = 256  # The Python objects of one `_Rows` take about as much memory as this many cells.
 _CELLS_PER_ROW = 40  # So do the keys and times of one row, with a file name of typical length.
 _TIME_DECIMALS = 9  # Removes the rounding errors of sums such as 0.1 + 0.2.

@@ -5,6 +5,7 @@ import os
 import re
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from itertools import groupby
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
@@ -92,6 +93,7 @@ def _read_trial(item: _Item, options: Mapping[str, Any], fs: float | None) -> li
         path = Path(item).expanduser()
         with single_file_mode(on_disk=path.is_file() and path.stat().st_size > _LARGE_FILE_BYTES):
             recording = _with_fallback_rate(functools.partial(read, path), options, fs)
+    recording = replace(recording, signal=recording.signal.float())
     return [Trial({"emg": recording}, NO_LABEL, subject="1", repetition=1)]
 
 

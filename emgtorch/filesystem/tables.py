@@ -12,6 +12,7 @@ from numbers import Integral, Real
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from emgtorch.errors import EmgtorchError
@@ -22,6 +23,7 @@ from emgtorch.runtime.optional_imports import import_optional
 _FORMULA_START = re.compile(r"\s*[=+\-@\t\r]")
 _SIGNED_NUMBER = re.compile(r"[-+][0-9.]+(e[-+]?[0-9]+)?")  # It starts like a formula, but needs no escaping.
 _LATEX_NUMBER_FORMAT = ".6g"
+_PARQUET_BUFFER_BYTES = 1 << 20  # Without a buffer, each column of each row group costs several system calls.
 
 
 @dataclass(frozen=True)
@@ -134,11 +136,30 @@ def format_latex(tables: Sequence[Table], notes: Sequence[str] = ()) -> str:
     return latex.format_fragment(tabulars, notes)
 
 
+def _to_arrow(frame: pd.DataFrame) -> Any:
+    """Convert a frame to an Arrow table, in which NaN is a missing value.
+
+    `from_pandas` takes longer for each column than a cheap feature does, so float32 columns bypass it.
+    """
+    pyarrow = import_optional("pyarrow", "formats")
+    is_float32 = [dtype == np.float32 for dtype in frame.dtypes]
+    others = pyarrow.Table.from_pandas(frame.loc[:, np.logical_not(is_float32)], preserve_index=False)
+    values = frame.loc[:, is_float32].to_numpy().T
+    # Searching a column for NaN takes Arrow several times as long as NumPy.
+    pairs = zip(values, np.isnan(values).any(1).tolist(), strict=True)
+    float_columns = (pyarrow.array(column, from_pandas=has_nan) for column, has_nan in pairs)
+    other_columns = iter(others.columns)
+    columns = [next(float_columns if flag else other_columns) for flag in is_float32]
+    return pyarrow.table(
+        columns, names=list(map(str, frame.columns.tolist())), metadata=others.schema.metadata
+    )
+
+
 def _write_parquet(frames: Iterable[pd.DataFrame], path: Path) -> None:
-    """Write each frame as a row group. NaN is stored as a missing value."""
+    """Write each frame as a row group."""
     pyarrow = import_optional("pyarrow", "formats")
     parquet = importlib.import_module("pyarrow.parquet")
-    tables = (pyarrow.Table.from_pandas(frame, preserve_index=False) for frame in frames)
+    tables = map(_to_arrow, frames)
     first = next(tables)
     # Measured values hardly repeat, so encoding and compressing them would take long and save little.
     repetitive = [field.name for field in first.schema if not pyarrow.types.is_floating(field.type)]
@@ -147,7 +168,10 @@ def _write_parquet(frames: Iterable[pd.DataFrame], path: Path) -> None:
         "write_statistics": repetitive,
         "compression": {name: "snappy" if name in repetitive else "none" for name in first.column_names},
     }
-    with parquet.ParquetWriter(path, first.schema, **options) as writer:
+    with (
+        pyarrow.output_stream(path, compression=None, buffer_size=_PARQUET_BUFFER_BYTES) as file,
+        parquet.ParquetWriter(file, first.schema, **options) as writer,
+    ):
         for table in chain([first], tables):
             writer.write_table(table)
 
