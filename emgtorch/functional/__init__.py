@@ -12,6 +12,7 @@ from emgtorch.functional.ar import ar_cepstrum, fit_ar
 from emgtorch.functional.burg import fit_burg
 from emgtorch.functional.conditioning import limit_artefacts, remove_offset, resample, taper
 from emgtorch.functional.diagnostics import engle_test, ks_test, ljung_box, runs_test
+from emgtorch.functional.ecg import remove_ecg
 from emgtorch.functional.entropy import sample_entropy
 from emgtorch.functional.envelope import linear_envelope, moving_rms, rectify
 from emgtorch.functional.filters import butterworth, notch, sos_filter, zero_phase_filter
@@ -61,6 +62,7 @@ __all__ = [
     "moving_rms",
     "notch",
     "rectify",
+    "remove_ecg",
     "remove_offset",
     "resample",
     "rms",

@@ -70,9 +70,10 @@ def butterworth(fs: float, low: float | None = None, high: float | None = None, 
 
 
 def suppress_ecg(fs: float, cutoff: float = 30.0, order: int = 4) -> np.ndarray:
-    """Design a high-pass filter that removes most of the power of ECG interference.
+    """Design a high-pass filter against ECG interference. It is only that, and detects no heartbeats.
 
-    It also removes the lowest frequencies of the EMG.
+    A real QRS complex has much of its power above the cut-off, so the beats remain, and the EMG loses its
+    lowest frequencies. `remove_ecg` subtracts the beats, but cannot run live as this filter can.
 
     Args:
         fs: The sampling rate, in Hz.
