@@ -5,15 +5,33 @@ ECG contamination, bridged electrodes, and signals that are not EMG.
 """
 
 from collections.abc import Sequence
+from statistics import median_high
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import torch
 from torch import Tensor
 
 from emgtorch.data.channel_metadata import is_mechanical
-from emgtorch.data.disk_signal import load_into_memory, time_chunks
+from emgtorch.data.disk_signal import load_into_memory
+from emgtorch.data.dropouts import (
+    MissingSamples,
+    count_missing,
+    find_flat_stretches,
+    is_resting_level,
+    mask_zero_fill,
+)
 from emgtorch.data.envelopes import is_envelope
+from emgtorch.data.spectral_quality import (
+    low_frequency_fraction,
+    power_line_interference,
+    power_spectrum,
+    remove_mean,
+    safe_divide,
+    spectral_shape,
+)
+from emgtorch.functional import heartbeats
 
 REMEDIES = {
     "flat": "check the electrode and its lead, or leave the channel out",
@@ -22,7 +40,7 @@ REMEDIES = {
     "hum": "check the reference electrode, or add {{notch: {{frequency: {hum_hz:g}, harmonics: 5}}}} "
     "to preprocess",
     "motion": "tape the cable down, or add {{butterworth: {{low: 20}}}} to preprocess",
-    "ECG": "move the electrodes away from the heart, or add suppress_ecg to preprocess",
+    "ECG": "move the electrodes away from the heart, or add remove_ecg to preprocess",
     "bridged": "dry the skin between the electrodes, or leave out one of the two channels",
     "not EMG": "check that the electrode is on the skin, and that the channel and sampling rate are right",
 }
@@ -31,7 +49,7 @@ _MAX_EXCERPTS = 12
 _EXCERPT_S = 10.0
 
 # Envelopes.
-_MIN_RAW_FS = 140  # A signal at a lower sampling rate can only be an envelope.
+_MIN_RAW_FS = heartbeats.MIN_FS  # A signal at a lower sampling rate can only be an envelope.
 _MIN_ENVELOPE_LOW_POWER = 0.97  # An envelope has more than this fraction of its power in the motion band.
 
 # The signal-to-noise ratio.
@@ -46,34 +64,11 @@ _MIN_PILE_UP_RATIO = 3  # They must then be more than this many times as frequen
 _MIN_SATURATED_FRACTION = 0.6  # With fewer values, over this fraction of the samples must be at the extremes.
 _MAX_COARSE_RANGE = 3  # Integer values within this range come from a coarse ADC at rest.
 
-# Power-line interference.
-_MAINS_HZ = (50, 60)
-_N_HARMONICS = 5
-_LINE_HALF_WIDTH_HZ = 2
-_BASELINE_HALF_WIDTH_HZ = 9  # The spectrum's baseline is estimated within this distance of a line.
-_LINE_RATIO = 8.0  # A line counts if its peak is this many times the baseline.
-
 # Motion artefacts.
-_MOTION_HZ = 10
-_DRIFT_HZ = 2.5
 _DC_COUPLED_OFFSET_SD = 20  # An offset of this many SDs implies no high-pass filter, and so drift.
-
-# ECG contamination.
-_ECG_BAND_HZ = (3, 35)
-_ECG_FS = 200  # The filtered signal is decimated to no less than this sampling rate.
-_HALF_BEAT_S = 0.25
-_MIN_BEAT_INTERVAL_S = 0.5
-_MIN_HEART_RATE_HZ = 0.75
-_MIN_BEATS = 3
-_R_WAVE_HALF_WIDTH_S = 0.035  # The R wave has ended at this distance from its peak.
-_MIN_R_PEAK_SD = 2  # The R peak must exceed this many standard deviations of a beat.
 
 # The shape of the spectrum.
 _MIN_SPECTRUM_S = 1
-_EMG_TOP_HZ = 400  # The spectrum of EMG falls off toward this frequency.
-_N_FLATNESS_BANDS = 8
-_FLATNESS_EXPONENT = 0.25
-_TONE_BINS = 3
 _MAX_EMG_FLATNESS = 0.7  # The spectrum of EMG is less flat than this.
 _MIN_EMG_CHANNEL_FRACTION = 0.25  # White noise is a fault only if this fraction of the channels shows EMG.
 
@@ -92,7 +87,7 @@ class _FaultThresholds(NamedTuple):
     hd_emg_hum: float = 0.6
     """An HD-EMG array is monopolar, so all of its channels carry some interference at rest."""
     motion: float = 0.6
-    ecg: float = 0.7
+    ecg: float = heartbeats.MIN_SIMILARITY
     likeness: float = 0.99
     """The highest correlation with another channel, which indicates bridged electrodes."""
     flatness: float = 0.9
@@ -100,35 +95,6 @@ class _FaultThresholds(NamedTuple):
 
 
 _THRESHOLDS = _FaultThresholds()
-
-
-def power_spectrum(signal: Tensor | np.ndarray, fs: float) -> tuple[np.ndarray, np.ndarray]:
-    """Estimate each channel's power spectral density by Welch's method, at a resolution of about 1 Hz.
-
-    Args:
-        signal: Samples (channels, time). Missing ones are replaced by the channel's mean.
-        fs: The sampling rate in Hz.
-
-    Returns:
-        The frequencies (bins,) in Hz, and the density (channels, bins) in squared units per Hz.
-    """
-    from scipy.signal import welch
-
-    x = _remove_mean(np.asarray(signal, np.float64))
-    return welch(x, fs, nperseg=min(x.shape[1], max(2, round(fs))))
-
-
-def _remove_mean(x: np.ndarray) -> np.ndarray:
-    """Subtract each channel's mean from `x` (channels, time), and set missing samples to zero."""
-    is_finite = np.isfinite(x)
-    zero_filled = np.where(is_finite, x, 0)
-    means = zero_filled.sum(1, keepdims=True) / is_finite.sum(1, keepdims=True).clip(1)
-    return np.where(is_finite, zero_filled - means, 0)
-
-
-def _safe_divide(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
-    """Divide elementwise, giving zero where the denominator is not positive."""
-    return numerator / np.where(denominator > 0, denominator, np.inf)
 
 
 def _load_excerpts(signal: Tensor, fs: float) -> list[np.ndarray]:
@@ -177,114 +143,63 @@ def _signal_to_noise(x: np.ndarray, fs: float, are_envelopes: bool) -> np.ndarra
     return 20 * np.log10(ratios) if (ratios > _MIN_AMPLITUDE_RATIO).any() else np.full(len(x), np.nan)
 
 
-def _power_line_interference(
-    frequencies: np.ndarray, power: np.ndarray, seconds: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Measure power-line interference, including its harmonics.
+def _ecg_score(excerpts: Sequence[np.ndarray], fs: float) -> float:
+    """Score a channel's excerpts (time,) for an ECG, by the median over their blocks."""
+    scores = [
+        heartbeats.find_heartbeats(excerpt[block], fs).score
+        for excerpt in excerpts
+        for block in heartbeats.split_into_blocks(len(excerpt), fs)
+    ]
+    return median_high(scores)
 
-    Args:
-        frequencies: The frequencies (bins,) in Hz.
-        power: The power spectral density (channels, bins).
-        seconds: The duration of the signal.
 
-    Returns:
-        The fraction of each channel's power that is interference, and the mains frequency in Hz, which is
-        NaN if there is none. Both are (channels,).
+def _longest_flat_seconds(
+    signal: Tensor, raw: np.ndarray, fs: float, is_emg: np.ndarray, are_envelopes: bool
+) -> np.ndarray:
+    """Measure each channel's longest flat stretch (channels,), given the signal and its raw excerpts.
+
+    An envelope may stay at its floor. An angle or a force may stay anywhere, so it gets NaN.
     """
-    excess = np.zeros((len(_MAINS_HZ), len(power)))
-    highest_line = int(frequencies[-1]) - _LINE_HALF_WIDTH_HZ
-    for mains_excess, mains in zip(excess, _MAINS_HZ, strict=True):
-        for line in range(mains, min(_N_HARMONICS * mains + 1, highest_line), mains):
-            distance = np.abs(frequencies - line)
-            peak = power[:, distance <= _LINE_HALF_WIDTH_HZ]
-            is_baseline = (distance > _LINE_HALF_WIDTH_HZ) & (distance < _BASELINE_HALF_WIDTH_HZ)
-            baseline = np.median(power[:, is_baseline], 1)
-            # The spectrum of a short signal is noisy, so its threshold is higher.
-            is_significant = peak.max(1) > _LINE_RATIO * baseline * (1 + 2 / seconds)
-            mains_excess += is_significant * (peak.sum(1) - peak.shape[1] * baseline)
-    fraction = _safe_divide(excess.max(0), power[:, frequencies >= _MOTION_HZ].sum(1))
-    return fraction, np.where(fraction > 0, np.take(_MAINS_HZ, excess.argmax(0)), np.nan)
+    seconds = np.where(is_emg, 0.0, np.nan)
+    for row, stretches in enumerate(find_flat_stretches(signal, fs)):
+        values = {stretch.value for stretch in stretches if is_emg[row]}
+        if faulty := {value for value in values if not (are_envelopes and is_resting_level(value, raw[row]))}:
+            seconds[row] = max(stretch.length for stretch in stretches if stretch.value in faulty) / fs
+    return seconds
 
 
-def _spectral_shape(frequencies: np.ndarray, power: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Compute each channel's spectral flatness, and the fraction of its power in its strongest tone.
-
-    The flatness is 1 for white noise, and lower for EMG, which falls off toward 400 Hz. It is NaN at lower
-    Nyquist frequencies, where aliasing flattens the spectrum of EMG too.
-    """
-    power = power[:, frequencies >= 2 * _MOTION_HZ]
-    lines = np.lib.stride_tricks.sliding_window_view(power, _TONE_BINS, 1).sum(2)
-    tone = _safe_divide(lines.max(1), power.sum(1))
-    if frequencies[-1] < _EMG_TOP_HZ:
-        return np.full(len(power), np.nan), tone
-    bands = np.stack([band.mean(1) for band in np.array_split(power, _N_FLATNESS_BANDS, 1)], 1)
-    return _safe_divide(bands.min(1), bands.max(1)) ** _FLATNESS_EXPONENT, tone
-
-
-def _ecg_score(x: np.ndarray, fs: float) -> np.ndarray:
-    """Score ECG contamination: (channels, time) -> (channels,).
-
-    The score is the median correlation between the waveforms around the largest peaks in the ECG band. Only
-    heartbeats resemble each other closely. It is 0 if the peaks are not sharp, and NaN if there are too few.
-    """
-    from scipy.signal import butter, find_peaks, sosfiltfilt
-
-    stride = max(1, int(fs // _ECG_FS))
-    filtered = sosfiltfilt(butter(2, _ECG_BAND_HZ, "bandpass", fs=fs, output="sos"), x)[:, ::stride]
-    half_beat = round(_HALF_BEAT_S * fs / stride)
-    n_beats = max(_MIN_BEATS, int(_MIN_HEART_RATE_HZ * x.shape[1] / fs))
-    scores = np.full(len(x), np.nan)
-    r_wave_offset = round(_R_WAVE_HALF_WIDTH_S * fs / stride)
-    for row, channel in enumerate(filtered):
-        inner = channel[half_beat:-half_beat]
-        # A beat's main deflection is brief and has a consistent sign, unlike a continuous oscillation.
-        inner = inner * np.sign((inner**3).sum())
-        peaks = find_peaks(inner, distance=_MIN_BEAT_INTERVAL_S * fs / stride)[0]
-        peaks = peaks[np.argsort(-inner[peaks])[:n_beats]]
-        if len(peaks) >= _MIN_BEATS:
-            beats = channel[peaks[:, None] + np.arange(2 * half_beat)]
-            template = np.median(beats, 0)
-            flanks = template[[half_beat - r_wave_offset, half_beat + r_wave_offset]]
-            is_brief = flanks.mean() / template[half_beat] < 0
-            is_spiky = is_brief and abs(template[half_beat]) > _MIN_R_PEAK_SD * np.median(beats.std(1))
-            scores[row] = is_spiky * np.median(np.corrcoef(beats)[np.triu_indices(len(peaks), 1)])
-    return scores
+def _gap_fraction(missing: MissingSamples, length: int) -> np.ndarray:
+    """Compute the fraction of each channel's samples that are missing before the signal's last finite one."""
+    if missing.n_trailing == length:
+        return np.ones(len(missing.counts))
+    return (missing.counts - missing.n_trailing) / (length - missing.n_trailing)
 
 
 def _max_correlation(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return each channel's highest |correlation| of first differences with another, and its index."""
     steps = np.diff(x)
-    steps = _safe_divide(steps, np.linalg.norm(steps, axis=1, keepdims=True))
+    steps = safe_divide(steps, np.linalg.norm(steps, axis=1, keepdims=True))
     correlations = np.abs(steps @ steps.T) * (1 - np.eye(len(x)))
     return correlations.max(1), correlations.argmax(1)
 
 
-def _low_frequency_fraction(frequencies: np.ndarray, power: np.ndarray, has_drift: np.ndarray) -> np.ndarray:
-    """Compute the fraction of each channel's power that lies below 10 Hz.
-
-    For the DC-coupled channels in the mask `has_drift`, the lowest frequencies are ignored.
-    """
-    power = power * ~(has_drift[:, None] & (frequencies < _DRIFT_HZ))
-    return _safe_divide(power[:, frequencies < _MOTION_HZ].sum(1), power.sum(1))
-
-
-def _are_envelopes(signal: Tensor, raw: np.ndarray, x: np.ndarray, fs: float) -> bool:
-    """Return whether the channels are envelopes, given the signal and its raw and centred excerpts.
+def _are_envelopes(raw: np.ndarray, x: np.ndarray, fs: float) -> bool:
+    """Return whether the channels are envelopes, given their raw and centred excerpts.
 
     Envelopes are never negative. That of a steady contraction shows no rise from rest, so it is recognised
     by having nearly all of its power at low frequencies.
     """
     if (raw < 0).any():
         return False
-    if fs < _MIN_RAW_FS or is_envelope([signal], fs):
+    if fs < _MIN_RAW_FS or is_envelope([torch.from_numpy(raw)], fs):
         return True
-    low_power = _low_frequency_fraction(*power_spectrum(x, fs), np.zeros(len(x), bool))
+    low_power = low_frequency_fraction(*power_spectrum(x, fs), np.zeros(len(x), bool))
     return bool(np.median(low_power) > _MIN_ENVELOPE_LOW_POWER)
 
 
 def _detect_faults(table: pd.DataFrame, is_flat: np.ndarray) -> list[str]:
     """Apply the thresholds to a table of measures, and return each channel's comma-separated faults."""
-    flags = pd.DataFrame({"flat": is_flat, "gaps": table.gaps > 0}, table.index)
+    flags = pd.DataFrame({"flat": is_flat | (table.flat_s > 0), "gaps": table.gaps > 0}, table.index)
     flags["clipped"] = table.clipped > _THRESHOLDS.clipped
     flags["hum"] = table.hum > (_THRESHOLDS.hd_emg_hum if len(table) >= _MIN_HD_CHANNELS else _THRESHOLDS.hum)
     has_ecg = table.ecg > _THRESHOLDS.ecg
@@ -305,21 +220,6 @@ def _detect_faults(table: pd.DataFrame, is_flat: np.ndarray) -> list[str]:
     return [", ".join(flags.columns[row]) for row in flags.to_numpy()]
 
 
-def _missing_fraction(signal: Tensor) -> np.ndarray:
-    """Compute the fraction of each channel's samples that are missing.
-
-    Trailing samples that all channels lack do not count. A table has them if another column is longer.
-    """
-    n_finite = np.zeros(len(signal))
-    length = 0
-    for chunk in time_chunks(signal):
-        is_finite = load_into_memory(signal[:, chunk]).isfinite().cpu().numpy()
-        n_finite += is_finite.sum(1)
-        if is_finite.any():
-            length = chunk.start + np.flatnonzero(is_finite.any(0))[-1] + 1
-    return 1 - n_finite / max(length, 1)
-
-
 def measure_quality(
     signal: Tensor, fs: float, channels: Sequence[str], units: Sequence[str], is_emg: bool = True
 ) -> pd.DataFrame:
@@ -335,34 +235,37 @@ def measure_quality(
     Returns:
         The table that `Recording.quality` describes, with a row for each channel.
     """
-    excerpts = _load_excerpts(signal, fs)
+    # The step into a run of zeros would pass for saturation, motion or an envelope.
+    excerpts = [mask_zero_fill(excerpt, fs) for excerpt in _load_excerpts(signal, fs)]
     raw = np.concatenate(excerpts, 1)
-    x = np.concatenate([*map(_remove_mean, excerpts)], 1)
+    x = np.concatenate([*map(remove_mean, excerpts)], 1)
     raw[~np.isfinite(raw)] = np.nan
     seconds = x.shape[1] / fs
     is_flat = ~(np.fmax.reduce(raw, 1) > np.fmin.reduce(raw, 1))
     x[is_flat] = 0
-    are_envelopes = _are_envelopes(signal, raw, x, fs)
+    are_envelopes = _are_envelopes(raw, x, fs)
+    is_raw_emg = np.array([is_emg and not is_mechanical(*pair) for pair in zip(channels, units, strict=True)])
+    missing = count_missing(signal)
     measures = {
         "snr_db": _signal_to_noise(raw, fs, are_envelopes),
-        "gaps": _missing_fraction(signal),
+        "flat_s": _longest_flat_seconds(signal, raw, fs, is_raw_emg, are_envelopes),
+        "missing": missing.counts,
+        "gaps": _gap_fraction(missing, signal.shape[1]),
         "clipped": np.array([_clipped_fraction(row, are_envelopes) for row in raw]),
     }
     spectral = {
         name: np.full(len(x), np.nan) for name in ("hum", "hum_hz", "motion", "ecg", "flatness", "tone")
     }
-    is_raw_emg = np.array([is_emg and not is_mechanical(*pair) for pair in zip(channels, units, strict=True)])
     rows = is_raw_emg & ~is_flat & (not are_envelopes and fs >= _MIN_RAW_FS and seconds >= _MIN_SPECTRUM_S)
     if rows.any():
         frequencies, power = power_spectrum(x[rows], fs)
-        spectral["hum"][rows], spectral["hum_hz"][rows] = _power_line_interference(
-            frequencies, power, seconds
-        )
+        spectral["hum"][rows], spectral["hum_hz"][rows] = power_line_interference(frequencies, power, seconds)
         has_drift = np.abs(np.nanmean(raw[rows], 1)) > _DC_COUPLED_OFFSET_SD * x[rows].std(1)
-        spectral["motion"][rows] = _low_frequency_fraction(frequencies, power, has_drift)
-        spectral["flatness"][rows], spectral["tone"][rows] = _spectral_shape(frequencies, power)
-        if seconds >= _MIN_BEATS - 2 * _HALF_BEAT_S:
-            spectral["ecg"][rows] = _ecg_score(x[rows], fs)
+        spectral["motion"][rows] = low_frequency_fraction(frequencies, power, has_drift)
+        spectral["flatness"][rows], spectral["tone"][rows] = spectral_shape(frequencies, power)
+        if seconds >= heartbeats.MIN_DURATION_S:
+            for row in np.flatnonzero(rows):
+                spectral["ecg"][row] = _ecg_score([excerpt[row] for excerpt in excerpts], fs)
     correlations, closest = _max_correlation(x * is_raw_emg[:, None])
     table = pd.DataFrame(measures | spectral | {"likeness": correlations}, pd.Index(channels, name="channel"))
     table["most_like"] = [
