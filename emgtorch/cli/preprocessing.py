@@ -38,7 +38,8 @@ def build_preprocessing(recording: Recording, options: Namespace) -> Preprocessi
         sources = [read(file, **settings) for file in files]
         if "mvc" not in dict(validation.parse_specs(steps, "preprocessing step")):
             steps = [*steps, "mvc"]
-    preprocessing = Preprocessing(resolve_mvc_levels(steps, recording, sources), recording.fs)
+    steps = resolve_mvc_levels(steps, recording, sources)
+    preprocessing = Preprocessing(steps, recording.fs, recording.channels)
     if preprocessing.has_window_steps:
         raise EmgtorchError(
             "some of these steps are for a model's windows, and not for a continuous signal; "

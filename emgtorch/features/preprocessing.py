@@ -1,14 +1,14 @@
 """The preprocessing steps of a model, built from the ordered list in its config.
 
-Filters, envelopes and resampling apply to the continuous recording. The other steps apply to each window, so
-they must come later in the list. A spatial filter mixes the channels before any per-window step, wherever it
-is listed.
+Filters, ECG removal, envelopes and resampling apply to the continuous recording. The other steps apply to
+each window, so they must come later in the list. A spatial filter mixes the channels before any per-window
+step, wherever it is listed.
 """
 
 import copy
 import functools
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from emgtorch.errors import EmgtorchError
+from emgtorch.features.ecg_removal import ECGRemoval
 from emgtorch.features.mvc import MVCNormalisation
 from emgtorch.functional import conditioning, envelope, filters, wavelets
 from emgtorch.functional.inputs import is_known_finite, to_float64
@@ -54,7 +55,15 @@ _SPATIAL_STEPS: dict[str, Callable[..., None]] = {
     "double_differential": _differential,
     "laplacian": lambda: None,
 }
-_STEP_NAMES = [*_FILTER_DESIGNS, *_ENVELOPES, "resample", "mvc", *_SPATIAL_STEPS, *_WINDOW_STEPS]
+_STEP_NAMES = [
+    *_FILTER_DESIGNS,
+    *_ENVELOPES,
+    "remove_ecg",
+    "resample",
+    "mvc",
+    *_SPATIAL_STEPS,
+    *_WINDOW_STEPS,
+]
 # The step to use in place of a name that other libraries have. Keys are lower case, without separators.
 _EQUIVALENT_STEPS = {
     "bandpass": '{"butterworth": {"low": 20, "high": 450}}',
@@ -159,6 +168,7 @@ class Preprocessing:
     Args:
         steps: The steps in order. Each is a name or {name: {option: value}}.
         fs: The sampling rate of the input, in Hz.
+        channels: The names of the input's channels. A step that names one needs them to be applied.
 
     Attributes:
         fs_out: The sampling rate of the output, in Hz.
@@ -178,7 +188,7 @@ class Preprocessing:
         500.0
     """
 
-    def __init__(self, steps: Iterable[Spec], fs: float) -> None:
+    def __init__(self, steps: Iterable[Spec], fs: float, channels: Sequence[str] | None = None) -> None:
         self.fs_out = float(fs)
         self.specs: list[Spec] = []
         self.noncausal_step: str | None = None
@@ -194,6 +204,7 @@ class Preprocessing:
         add_methods = {
             **dict.fromkeys(_FILTER_DESIGNS, self._add_filter),
             **dict.fromkeys(_ENVELOPES, self._add_envelope),
+            "remove_ecg": functools.partial(self._add_ecg_removal, channels=channels),
             "resample": self._add_resampling,
             "mvc": self._add_mvc,
         }
@@ -255,6 +266,17 @@ class Preprocessing:
         else:
             self.continuous_steps += causal_steps
         return options
+
+    def _add_ecg_removal(
+        self, name: str, options: dict[str, Any], channels: Sequence[str] | None
+    ) -> dict[str, Any]:
+        check_options(name, ECGRemoval, options, supplied=["fs", "channels"])
+        if self.makes_envelope:
+            raise EmgtorchError(f"{name} needs raw EMG: list it before the envelope")
+        step = ECGRemoval(self.fs_out, channels, **options)
+        self.noncausal_step = self.noncausal_step or name
+        self.continuous_steps.append(step)
+        return {"lead": step.lead}
 
     def _add_mvc(self, name: str, options: dict[str, Any]) -> dict[str, Any]:
         if "levels" not in options:

@@ -60,6 +60,14 @@ def describe_filter(name: str, options: Mapping[str, Any], fs: float) -> str | N
         case "suppress_ecg":
             design = _describe_butterworth(fs, options["cutoff"], None, options["order"], zero_phase)
             return f"the ECG was suppressed by {design}"
+        case "remove_ecg":
+            source = "each channel" if options["lead"] is None else f"the ECG lead {options['lead']}"
+            method = (
+                "an average beat, renewed about every 30 s, was fitted to each beat in amplitude and delay"
+            )
+            return (
+                f"the ECG was removed by template subtraction (beats were detected in {source}, and {method})"
+            )
         case "linear_envelope":
             design = _describe_butterworth(fs, None, options["cutoff"], options["order"], zero_phase)
             return f"the signal was rectified and smoothed by {design}"

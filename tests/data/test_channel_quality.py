@@ -34,7 +34,7 @@ def test_each_fault_is_flagged_only_in_its_channel_with_advice(fault, seed):
     [
         ("hum", [{"notch": {"frequency": mains, "harmonics": 5}} for mains in (50, 60)]),
         ("motion", [{"butterworth": {"low": 20}}]),
-        ("ECG", ["suppress_ecg"]),
+        ("ECG", ["remove_ecg"]),
     ],
 )
 def test_advised_preprocessing_removes_the_fault(fault, steps):

@@ -24,6 +24,8 @@ ZERO_PHASE_CUTOFF_HZ = 6 * (math.sqrt(2) - 1) ** (1 / 4)
             [{"linear_envelope": {"zero_phase": True}}],
             f"doubles the order and gives -3 dB at {ZERO_PHASE_CUTOFF_HZ:.1f} Hz",
         ),
+        (["remove_ecg"], "removed by template subtraction (beats were detected in each channel"),
+        ([{"remove_ecg": {"lead": "ch2"}}], "beats were detected in the ECG lead ch2"),
         ([{"suppress_ecg": {"order": 2}}], "high-pass filter of order 2 at 30 Hz"),
         ([{"moving_rms": {"zero_phase": True}}], "centred moving RMS of 100 ms"),
         (
