@@ -1,10 +1,8 @@
-"""Rebuild the tables of signal quality, ECG and walking: python -m scripts.tables.signal_quality DIR
+"""Rebuild the tables of signal quality and walking: python -m scripts.tables.signal_quality DIR
 
 DIR holds the public data sets.
 """
 
-import argparse
-import warnings
 from collections import Counter
 from dataclasses import replace
 from pathlib import Path
@@ -18,9 +16,9 @@ import emgtorch
 import emgtorch.functional as F
 from emgtorch.cli.onsets import PER_CHANNEL_PEAK_FRACTION
 from emgtorch.data.quality import split_faults
-from emgtorch.data.trial import Trial
 from scripts.manual.markdown import RESULTS, markdown_table, replace_block
-from scripts.synthetic_faults import add_fault, synthetic_ecg
+from scripts.manual.table_command import parse_table_arguments
+from scripts.synthetic_faults import add_fault
 
 # The loader of each data set's folder.
 LOADERS = {
@@ -40,6 +38,8 @@ LOADERS = {
     "multiday": "multiday",
     "uci-lower-limb": "uci_lower_limb",
     "emgdb": "emgdb",
+    "needle": "needle",
+    "leg-amputee": "biopatrec",
 }
 FAULTS = "hum", "motion", "ECG", "bridged", "clipped", "gaps", "not EMG"
 # The data sets to which synthetic faults are added.
@@ -53,22 +53,28 @@ MAX_STRIDE_S = 2.5
 HIGH_PASS_HZ = 20
 
 
+def sample_recordings(folder: Path, name: str, rng: np.random.Generator) -> list[emgtorch.Recording]:
+    """Draw the EMG of up to `N_TRIALS` trials from one data set."""
+    settings: dict[str, Any] = {"fs": 100} if "db1" in name else {}
+    data = emgtorch.load_dataset(LOADERS[name], root=str(folder / name), **settings)
+    return [data.trials[k].held("emg") for k in rng.permutation(len(data))[:N_TRIALS]]
+
+
 def write_quality_tables(folder: Path) -> None:
     """Write the tables of synthetic faults that are detected, and of channels flagged as recorded."""
     flagged_rows = []
     detection_rows = []
     rng = np.random.default_rng(0)
-    for name, loader in LOADERS.items():
-        settings: dict[str, Any] = {"fs": 100} if "db1" in name else {}
-        data = emgtorch.load_dataset(loader, root=str(folder / name), **settings)
-        indices = rng.permutation(len(data))[:N_TRIALS]
-        recordings = [data.trials[k].held("emg") for k in indices]
+    for name in LOADERS:
+        recordings = sample_recordings(folder, name, rng)
         faults = pd.concat([recording.quality() for recording in recordings]).faults
-        counts = Counter(fault_name for text in faults for fault_name in split_faults(text)).most_common(2)
+        counts = Counter(fault_name for text in faults for fault_name in split_faults(text))
         top_faults = ", ".join(
-            f"{fault_name} {100 * count / len(faults):.1f}" for fault_name, count in counts
+            f"{fault_name} {100 * count / len(faults):.1f}" for fault_name, count in counts.most_common(2)
         )
-        flagged_rows.append([name, f"{100 * (faults != '').mean():.1f}", top_faults])
+        flagged_rows.append(
+            [name, f"{100 * (faults != '').mean():.1f}", top_faults, f"{counts['ECG']} of {len(faults)}"]
+        )
         if name in CORRUPTED_DATASETS:
             detection_rows.append([name])
             for fault in FAULTS:
@@ -80,36 +86,10 @@ def write_quality_tables(folder: Path) -> None:
                 detection_rows[-1].append(f"{100 * np.mean(is_detected):.0f}")
     replace_block(RESULTS, "faults found", markdown_table(["data", *FAULTS], detection_rows))
     replace_block(
-        RESULTS, "accused", markdown_table(["data", "channels accused (%)", "mostly of"], flagged_rows)
+        RESULTS,
+        "accused",
+        markdown_table(["data", "channels flagged (%)", "mostly for", "flagged for ECG"], flagged_rows),
     )
-
-
-def write_ecg_table(folder: Path) -> None:
-    """Write the table of accuracy on 3dc with a synthetic ECG, with and without `suppress_ecg`.
-
-    The ECG is added to every channel. Its standard deviation is the median of those of the subject's trials.
-    """
-    clean = emgtorch.load_dataset("3dc", root=str(folder / "3dc"), subjects=[5, 6, 7, 8])
-    rng = np.random.default_rng(0)
-    median_sd = {
-        s: np.median([float(trial.main.signal.std()) for trial in clean.of(s)]) for s in clean.subjects
-    }
-
-    def add_ecg(trial: Trial) -> Trial:
-        ecg = median_sd[trial.subject] * synthetic_ecg(trial.main.signal.shape[1], trial.main.fs, rng)
-        signal = trial.main.signal + trial.main.signal.new_tensor(ecg)
-        return replace(trial, signals={"emg": replace(trial.main, signal=signal)})
-
-    datasets = (clean, replace(clean, trials=[*map(add_ecg, clean)]))
-    rows = []
-    for name in "htd_lda", "recommended":
-        for steps in ["remove_offset"], ["suppress_ecg", "remove_offset"]:
-            model = emgtorch.Decoder.preset(name, preprocess=steps)
-            scores = [emgtorch.evaluate(model, data).summary.estimate("accuracy").mean for data in datasets]
-            rows.append(
-                [f"`{name}`" + " with `suppress_ecg`" * (len(steps) > 1), *(f"{100 * s:.1f}" for s in scores)]
-            )
-    replace_block(RESULTS, "ecg", markdown_table(["model", "as recorded", "with a heartbeat"], rows))
 
 
 def write_walking_table(folder: Path) -> None:
@@ -153,12 +133,10 @@ def write_walking_table(folder: Path) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path, metavar="DIR")
-    folder = parser.parse_args().folder
-    warnings.simplefilter("ignore", emgtorch.EmgtorchWarning)
-    for write_table in write_walking_table, write_quality_tables, write_ecg_table:
-        write_table(folder)
+    tables = {"walking": write_walking_table, "quality": write_quality_tables}
+    folder, names = parse_table_arguments(__doc__, tables)
+    for name in names:
+        tables[name](folder)
 
 
 if __name__ == "__main__":
