@@ -1,7 +1,7 @@
 """Measure the time and memory of feature tables: python -m scripts.tables.feature_tables DIR [--only NAME]
 
-DIR holds the data set 3dc. The script also writes up to 1.5 GB of noise into a temporary folder. Times are the
-process's CPU time on one thread, the least of several alternating runs. Memory is the peak of resident
+DIR holds the data set 3dc. The script also writes up to 1.5 GB of noise into a temporary folder. Times are
+the process's CPU time on one thread, the least of several alternating runs. Memory is the peak of resident
 anonymous and shared memory, as Linux reports it.
 """
 

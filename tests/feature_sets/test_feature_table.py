@@ -352,3 +352,11 @@ def test_the_median_frequency_of_a_tiring_muscle_falls(real_data_dir):
     assert len(table) == 30
     assert fit.slope == pytest.approx(-0.15, abs=0.03)
     assert fit.rvalue < -0.85
+    signal = emgtorch.read(file).signal[0].numpy()
+    for start, end, actual in table[["start_s", "end_s", "CH2:mdf"]].to_numpy():
+        windows = signal[round(1000 * start) :][: round(1000 * (end - start)) // 250 * 250].reshape(-1, 250)
+        frequencies, power = scipy.signal.periodogram(windows, 1000, nfft=256)
+        cumulative = power[:, :-1].cumsum(1)
+        assert actual == pytest.approx(
+            frequencies[(cumulative > cumulative[:, -1:] / 2).argmax(1)].mean(), abs=0.5
+        )
