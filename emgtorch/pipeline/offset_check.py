@@ -15,6 +15,8 @@ from emgtorch.pipeline.front_end import FrontEnd
 from emgtorch.pipeline.modality import Modality
 
 _MIN_GROWTH = 2.0  # After offsets have proved harmless, only one this many times as large is tried again.
+# Noise has neither a heartbeat nor a subject. These steps keep an offset in proportion to the signal.
+_UNTRIED_STEPS = {"remove_ecg", "mvc"}
 
 
 def sample_windows(signals: Sequence[Tensor], length: int) -> Tensor:
@@ -31,6 +33,13 @@ def sample_windows(signals: Sequence[Tensor], length: int) -> Tensor:
 def sample_trials(trials: Sequence[Trial]) -> Sequence[Trial]:
     """Choose few enough trials for `sample_windows`, spread evenly."""
     return trials[:: 1 + (len(trials) - 1) // N_WINDOWS]
+
+
+def _for_noise(modality: Modality) -> Modality:
+    """Return the modality without the steps that need a real recording."""
+    specs = modality.preprocessing.specs
+    steps = [step for step in specs if _UNTRIED_STEPS.isdisjoint(step)]
+    return modality if steps == specs else modality.replace(preprocess=steps)
 
 
 def _remedy(modality: Modality) -> str:
@@ -77,7 +86,7 @@ class OffsetCheck:
                 continue
             self._largest_tried[modality.name] = float(offsets.ratios.max())
             columns = modality.features.columns(modality.signals, self._windowing.length(modality.fs_out))
-            compute = functools.partial(self._features, modality)
+            compute = functools.partial(self._features, _for_noise(modality))
             if dominated := find_dominated_features(compute, columns, offsets, N_WINDOWS * windows.shape[2]):
                 self._modalities.remove(modality)
                 problem = describe_offsets(offsets, modality.channels, dominated)

@@ -84,7 +84,13 @@ def test_large_offsets_that_differ_between_recordings_are_no_envelope():
     signals = [NOISE + offset for offset in (3000, 3100, 9000, 3050)]
     data = emgtorch.Dataset.from_arrays(signals, [0, 1] * 2, fs=1000)
     assert dominated(lambda: FeatureSet(["mav"]).table(data)) == ["mav"]
-    assert FeatureSet(["mav"]).table(data, preprocess="by_sensor")["ch1:mav"].max() < 1
+    assert messages(lambda: FeatureSet(["mav"]).table(data, preprocess="by_sensor"), "") == []
+
+
+def test_a_model_with_each_subjects_mvc_is_checked():
+    data = emgtorch.Dataset.from_arrays((NOISE + 9).chunk(4, 1), [0, 1] * 2, fs=1000, subjects=[*"AABB"])
+    model = emgtorch.Decoder(["mav"], preprocess=[{"mvc": {"levels": {"A": [1, 2], "B": [2, 3]}}}])
+    assert dominated(lambda: model.fit(data)) == ["mav"]
 
 
 def test_an_accelerometers_offset_is_no_fault():
