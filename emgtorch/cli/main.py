@@ -59,7 +59,7 @@ def _add_features_arguments(parser: argparse.ArgumentParser) -> None:
         "--preprocess",
         default="by_sensor",
         help="preprocessing steps, in the syntax of --features. They replace the default, by_sensor, "
-        "which for raw EMG is remove_offset",
+        "which for EMG is remove_offset",
     )
     parser.add_argument("--window-ms", type=float, default=200.0, help="window length in ms (default: 200)")
     parser.add_argument(

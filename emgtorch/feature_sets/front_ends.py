@@ -10,7 +10,7 @@ from emgtorch.data.mvc import resolve_mvc_levels
 from emgtorch.data.recording import RATE_TOLERANCE, Recording
 from emgtorch.data.sensors import default_preprocessing, sensor_type
 from emgtorch.data.trial import Trial
-from emgtorch.errors import EmgtorchError
+from emgtorch.errors import EmgtorchError, warn
 from emgtorch.feature_sets.settings import TableSettings
 from emgtorch.features.offsets import measure_offsets
 from emgtorch.options.validation import Spec, parse_specs, unknown_name_error
@@ -34,6 +34,15 @@ class _Reference(NamedTuple):
     units: list[str]
     source: str
     is_envelope: bool
+
+
+def _warn_about_centred_envelope(modality: Modality, source: str) -> None:
+    """Warn if the preprocessing removes the mean of an envelope, which is its amplitude."""
+    if modality.is_envelope and "remove_offset" in dict(parse_specs(modality.preprocessing.specs, "")):
+        warn(
+            f"{source}: the {modality.name} looks like an envelope, whose level remove_offset discards; "
+            'if it is one, use no preprocessing, as with --preprocess "[]"'
+        )
 
 
 class FrontEnds:
@@ -87,14 +96,11 @@ class FrontEnds:
                 )
 
     def _resolve_steps(self, name: str, recording: Recording, subject: str) -> list[Spec]:
-        """Expand "by_sensor", which leaves an envelope its mean, and measure the levels of an "mvc" step."""
+        """Expand "by_sensor", and measure the levels of an "mvc" step."""
         reference = self._references[name]
         steps: list[Spec] = []
         for step, options in self._steps:
-            if step != "by_sensor":
-                steps.append({step: options})
-            elif not reference.is_envelope:
-                steps += default_preprocessing(name, recording.fs)
+            steps += default_preprocessing(name, recording.fs) if step == "by_sensor" else [{step: options}]
         samples = recording.samples_of(reference.channels, reference.units)
         like_reference = Recording(samples, recording.fs, reference.channels, reference.units)
         return resolve_mvc_levels(steps, like_reference, subject=subject)
@@ -134,6 +140,8 @@ class FrontEnds:
                 is_envelope=reference.is_envelope,
             )
             self._check_rate(modality, recording.source, is_first=not modalities)
+            if not self._built:
+                _warn_about_centred_envelope(modality, recording.source)
             assert modality.features is not None
             prefix = f"{name}:" if len(self._references) > 1 else ""
             columns = modality.features.names(modality.signals, windowing.length(modality.fs_out))

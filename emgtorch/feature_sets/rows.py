@@ -104,7 +104,7 @@ def _find_repetitions(block: WindowBlock, windowing: Windowing) -> np.ndarray:
     starts = [windowing.start(k, fs) for k in indices]
     length = windowing.length(fs)
     found = np.full(len(starts), -1)
-    for k, repetition in enumerate(block.segment.repetitions):
+    for k, repetition in enumerate(block.segment.repetitions or ()):
         first = bisect_left(starts, round(repetition.start * fs))
         found[first : bisect_right(starts, round(repetition.stop * fs) - length)] = k
     return found
@@ -117,7 +117,7 @@ def _window_rows(blocks: Iterable[WindowBlock], windowing: Windowing) -> Iterato
         keys = _keys(segment)
         starts_ms = (block.first + np.arange(len(block.values))) * windowing.step_ms
         bounds = segment.bounds[0] + (starts_ms[:, None] + [0, windowing.length_ms]) / 1000
-        if not segment.repetitions:
+        if segment.repetitions is None:
             yield _Rows(keys, bounds, {}, block.values, block.names)
             continue
         found = _find_repetitions(block, windowing)

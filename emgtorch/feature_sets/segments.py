@@ -1,28 +1,36 @@
 """Dividing the data of a feature table into segments to cut windows from, by labels or by contractions."""
 
 import functools
+from bisect import bisect_right
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
 
 from emgtorch.data.disk_signal import load_into_memory
-from emgtorch.data.labels import NO_LABEL, Label
+from emgtorch.data.labels import NO_LABEL, Label, as_label
 from emgtorch.data.recording import Recording
 from emgtorch.data.sensors import find_emg_modality
 from emgtorch.data.sets.label_runs import LabelRun, find_runs
 from emgtorch.data.trial import Trial
 from emgtorch.errors import EmgtorchError, WindowTooShortError, warn
+from emgtorch.feature_sets.settings import TableSettings
 from emgtorch.functional.onset import find_contractions
 
 
 class Repetition(NamedTuple):
-    """A labelled interval of a recording, in seconds, with its number among the intervals of that label."""
+    """A labelled interval of a recording, in seconds, with its number among the intervals of that label.
+
+    The number is None for a glitch in the labels, which is no repetition of its own.
+    """
 
     label: Label
-    number: int
+    number: int | None
     start: float
     stop: float
 
@@ -38,7 +46,7 @@ class Segment(NamedTuple):
 
     trial: Trial
     file: str
-    repetitions: Sequence[Repetition] = ()
+    repetitions: Sequence[Repetition] | None = None
 
     @property
     def bounds(self) -> tuple[float, float]:
@@ -55,22 +63,45 @@ def _label_runs(recording: Recording) -> list[LabelRun]:
     return []
 
 
+def _has_sample_labels(recording: Recording) -> bool:
+    """Return whether a recording has a column of labels that is not empty."""
+    labels = recording.labels
+    return labels is not None and not (pd.isna(labels) | (labels == NO_LABEL)).all()
+
+
+def _follow_samples(
+    recording: Recording, repetitions: Sequence[Repetition], shortest_s: float
+) -> list[Repetition]:
+    """List the runs of a recording's sample labels, including the glitches that its repetitions bridge.
+
+    Args:
+        recording: A recording with a label for each sample.
+        repetitions: Its repetitions in order, which give the runs their numbers.
+        shortest_s: A run shorter than this many seconds is left out.
+    """
+    labels = recording.labels
+    assert labels is not None
+    edges = np.concatenate([[0], np.flatnonzero(labels[1:] != labels[:-1]) + 1, [len(labels)]])
+    runs = []
+    for k in np.flatnonzero(np.diff(edges) >= round(shortest_s * recording.fs)):
+        if not pd.isna(labels[edges[k]]) and (label := as_label(labels[edges[k]])) != NO_LABEL:
+            start, stop = edges[k : k + 2] / recording.fs
+            around = repetitions[bisect_right(repetitions, start, key=lambda other: other.start) - 1]
+            runs.append(Repetition(label, around.number if around.label == label else None, start, stop))
+    return runs
+
+
 @functools.lru_cache(maxsize=1)  # Consecutive trials often share a file.
 def _relative_to(file: str, folder: Path) -> str:
     return str(Path(file).relative_to(folder)) if Path(file).is_relative_to(folder) else file
 
 
 class Segmenter:
-    """Turns trials into segments. It numbers new repetitions within each subject, session and label.
+    """Turns trials into segments. It numbers new repetitions within each subject, session and label."""
 
-    Args:
-        contractions: The options of `find_contractions`, or None not to detect contractions.
-        keeps_whole: Whether a loose recording stays one segment, with the intervals between its events.
-    """
-
-    def __init__(self, contractions: Mapping[str, Any] | None, keeps_whole: bool) -> None:
-        self._contractions = contractions
-        self._keeps_whole = keeps_whole
+    def __init__(self, settings: TableSettings) -> None:
+        self._settings = settings
+        self._contractions = settings.contractions
         self._counts = Counter[tuple[str, str, Label]]()
         self._working_folder = Path.cwd().resolve()
 
@@ -86,10 +117,13 @@ class Segmenter:
 
     def _cut(self, trial: Trial, file: str, runs: Sequence[LabelRun]) -> list[Segment]:
         """Make a segment of each labelled interval of a trial."""
-        return [
-            Segment(replace(trial.excerpt(start, stop), label=label, repetition=number), file)
-            for label, number, start, stop in self._number(trial, runs)
-        ]
+        segments = []
+        for label, number, start, stop in self._number(trial, runs):
+            assert number is not None
+            segments.append(
+                Segment(replace(trial.excerpt(start, stop), label=label, repetition=number), file)
+            )
+        return segments
 
     def _detect(self, trial: Trial, runs: Sequence[LabelRun]) -> list[LabelRun]:
         """Detect a trial's contractions. Each has the label of any run at its middle, or else the trial's."""
@@ -121,6 +155,10 @@ class Segmenter:
         runs = _label_runs(trial.main)
         if self._contractions is not None:
             return self._cut(trial, trial.source, self._detect(trial, runs))
-        if runs and self._keeps_whole:
-            return [Segment(trial, trial.source, self._number(trial, runs))]
-        return self._cut(trial, trial.source, runs or [LabelRun(NO_LABEL, *trial.bounds)])
+        if not runs or self._settings.by != "window":
+            return self._cut(trial, trial.source, runs or [LabelRun(NO_LABEL, *trial.bounds)])
+        # The windows cover the whole recording, including the intervals between its events.
+        repetitions = self._number(trial, runs)
+        if _has_sample_labels(trial.main):
+            repetitions = _follow_samples(trial.main, repetitions, self._settings.window_ms / 1000)
+        return [Segment(trial, trial.source, repetitions)]

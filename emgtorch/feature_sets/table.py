@@ -100,7 +100,7 @@ def _window_blocks(source: Source, settings: TableSettings) -> Iterator[WindowBl
     """Compute the features of every window of the data, and then warn about what was short or missing."""
     device = resolve_device(settings.device)
     front_ends = FrontEnds(settings, source.dataset)
-    segmenter = Segmenter(settings.contractions, keeps_whole=settings.by == "window")
+    segmenter = Segmenter(settings)
     split = segmenter.split_recording if source.dataset is None else segmenter.split_trial
     progress = _Progress(len(source.groups), settings.progress)
     too_short = _Tally()

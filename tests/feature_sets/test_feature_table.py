@@ -187,11 +187,20 @@ def test_recordings_get_the_channel_order_and_the_units_of_the_first():
         FeatureSet(["dftr"]).table([first, Recording(signal, 500, ["a", "b"])])
 
 
-def test_by_sensor_leaves_an_envelope_its_mean():
+def test_removing_the_mean_of_an_envelope_draws_a_warning():
     envelope = 1.01 + np.sin(np.arange(8000) / 500)[None]
-    assert_rms_of_own_interval(RMS.table(Recording(envelope, 1000), preprocess="by_sensor"), envelope)
-    raw = RMS.table(Recording(noise(1) + 50, 1000), preprocess="by_sensor")
-    assert raw["ch1:rms"].max() < 1.2
+    with pytest.warns(EmgtorchWarning, match="looks like an envelope"):
+        RMS.table(Recording(envelope, 1000), preprocess="by_sensor")
+    with warnings.catch_warnings(action="error"):
+        RMS.table(Recording(envelope, 1000))
+        assert RMS.table(Recording(noise(1) + 50, 1000), preprocess="by_sensor")["ch1:rms"].max() < 1.2
+
+
+def test_windows_follow_the_sample_labels_through_a_glitch():
+    labels = np.repeat(["a", "b", "a", "", "b"], [200, 50, 100, 50, 50])
+    table = RMS.table(Recording(noise(0.45), 1000, labels=labels), 50, 50)
+    assert table.label.fillna("-").tolist() == list("aaaabaa-b")
+    assert table.repetition.fillna(0).tolist() == [1, 1, 1, 1, 0, 1, 1, 0, 1]
 
 
 def test_each_subject_is_scaled_by_their_own_mvc(folder):

@@ -39,6 +39,7 @@ def wrong_types() -> None:
     emgtorch.Regressor(layout=8)  # type: ignore[arg-type]
     emgtorch.Detector(start_from=1)  # type: ignore[arg-type]
     emgtorch.Decoder.preset("tcn", window_ms="200")  # type: ignore[arg-type]
+    emgtorch.FeatureSet("rms").table(data, by="person")  # type: ignore[call-overload]
     emgtorch.FeatureSet(None)  # type: ignore[arg-type]
     emgtorch.FeatureSet("rms")(data)  # type: ignore[arg-type]
     emgtorch.DataModule(data, sampler=42)  # type: ignore[arg-type]
