@@ -201,7 +201,7 @@ class Preprocessing:
         self._n_steps_before_envelope = 0
         self._window_steps: list[Step] = []
         # Each method validates and appends a continuous step, and returns the step's complete options.
-        add_methods = {
+        add_methods: dict[str, Callable[[str, dict[str, Any]], dict[str, Any]]] = {
             **dict.fromkeys(_FILTER_DESIGNS, self._add_filter),
             **dict.fromkeys(_ENVELOPES, self._add_envelope),
             "remove_ecg": functools.partial(self._add_ecg_removal, channels=channels),

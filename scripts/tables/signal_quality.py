@@ -16,6 +16,7 @@ import emgtorch
 import emgtorch.functional as F
 from emgtorch.cli.onsets import PER_CHANNEL_PEAK_FRACTION
 from emgtorch.data.quality import split_faults
+from emgtorch.functional.inputs import as_float
 from scripts.manual.markdown import RESULTS, markdown_table, replace_block
 from scripts.manual.table_command import parse_table_arguments
 from scripts.synthetic_faults import add_fault
@@ -79,7 +80,7 @@ def write_quality_tables(folder: Path) -> None:
             detection_rows.append([name])
             for fault in FAULTS:
                 corrupted = (
-                    replace(recording, signal=add_fault(recording.signal, recording.fs, fault, rng))
+                    replace(recording, signal=as_float(add_fault(recording.signal, recording.fs, fault, rng)))
                     for recording in recordings
                 )
                 is_detected = [fault in recording.quality().faults.iloc[0] for recording in corrupted]
