@@ -141,6 +141,7 @@ def test_filters_continue_across_chunks_and_parts(by, monkeypatch, tmp_path):
     options = {"by": by, "fs": 1000, "preprocess": {"butterworth": {"low": 20, "order": 2}}}
     RMS.table(tmp_path / "long.npy", output=tmp_path / "table.parquet", **options)
     table = pd.read_parquet(tmp_path / "table.parquet")
+    assert table.start_s.tolist() == ([k / 4 for k in range(20)] if by == "window" else [0])
     sos = scipy.signal.butter(2, 20, "highpass", fs=1000, output="sos")
     filtered = scipy.signal.sosfilt(sos, signal - signal[:, :1])
     expected = np.sqrt(np.mean(filtered.reshape(2, 20, 250) ** 2, 2)).T
@@ -166,6 +167,22 @@ def test_missing_samples_give_empty_cells_that_means_leave_out():
     assert table["ch1:rms"].isna().tolist() == [False, True, False, False]
     mean = RMS.table(Recording(signal, 1000), by="trial")
     assert_close(mean.iloc[0, -2:].to_numpy(float), table.iloc[:, -2:].mean().to_numpy(), 1e-6)
+
+
+def test_parquet_stores_a_missing_value_as_null(tmp_path):
+    parquet = pytest.importorskip("pyarrow.parquet")
+    signal = noise(1)
+    signal[0, 300] = np.nan
+    RMS.table(Recording(signal, 1000), output=tmp_path / "table.parquet")
+    table = parquet.read_table(tmp_path / "table.parquet")
+    assert [table[name].null_count for name in ("label", "ch1:rms", "ch2:rms")] == [4, 1, 0]
+
+
+def test_autocast_does_not_reach_a_spatial_filter():
+    data = emgtorch.Dataset.from_arrays([noise(1, 4)], fs=1000, layout="ring")
+    expected = RMS.table(data, preprocess="single_differential")
+    with torch.autocast("cpu"):
+        pd.testing.assert_frame_equal(RMS.table(data, preprocess="single_differential"), expected)
 
 
 def test_short_trials_are_left_out_with_a_warning():
