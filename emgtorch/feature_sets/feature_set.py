@@ -63,15 +63,11 @@ class FeatureSet(Extractor):
         ['biceps:rms', 'biceps:ar.1', 'biceps:ar.2']
     """
 
-    # The pickles of earlier releases lack these attributes.
-    _is_fs_given = True
-    _is_checked = False
-    _built_for_fs: Sequence[str] = ()
-
     def __init__(self, features: Features, fs: float | None = None) -> None:
         choices = resolve_features(features)
         super().__init__(choices, DEFAULT_FS if fs is None else fs)
         self._is_fs_given = fs is not None
+        self._is_checked = False
         # The modules that were constructed with the sampling rate, and so cannot follow the data's.
         self._built_for_fs = [
             label

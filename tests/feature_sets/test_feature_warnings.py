@@ -1,6 +1,5 @@
 """Tests of the warnings about offsets that dominate features, and about an assumed sampling rate."""
 
-import pickle
 import warnings
 
 import numpy as np
@@ -157,12 +156,3 @@ def test_own_features_that_take_the_rate_warn_without_one():
     features = FeatureSet([duration, Rate, lambda x: x.amax(-1)])
     assert "affects duration, Rate, and" in messages(lambda: features(WINDOWS), "assumed")[0]
     assert messages(FeatureSet([duration]).as_sklearn, "assumed")
-
-
-def test_a_pickle_of_an_earlier_release_opens():
-    features = FeatureSet(["mnf"], 2000)
-    del features._is_fs_given, features._built_for_fs
-    old = pickle.dumps(features, 0).replace(b"feature_sets.feature_set", b"features.feature_set")
-    loaded = pickle.loads(old)
-    assert type(loaded) is FeatureSet
-    assert messages(lambda: loaded(WINDOWS), "") == []
