@@ -46,7 +46,7 @@ def fill_gaps(recording: Recording, max_gap_ms: float) -> tuple[Recording, int]:
     if isinstance(signal, DiskSignal):
         n_filled = _count_filled(signal, max_gap)
         filled: Tensor = signal.with_gaps_filled(max_gap) if n_filled else signal
-    elif signal.isnan().any():
+    elif signal.sum().isnan():  # A sum is several times as fast as a mask.
         samples = signal.cpu().numpy().copy()
         n_filled = int(fill_short_gaps(samples, max_gap).sum())
         filled = torch.from_numpy(samples).to(signal.device)
