@@ -24,7 +24,8 @@ from emgtorch.benchmark.timing import (
     format_number,
     limit_threads,
 )
-from emgtorch.features.feature_set import FeatureSet
+from emgtorch.feature_sets.feature_set import FeatureSet
+from emgtorch.features.extractor import DEFAULT_FS
 
 _LIBEMG_MAX_WINDOWS = {
     "TSTD": 3,
@@ -57,7 +58,7 @@ _MAX_AR_ORDER = 99
 def _compare_libemg_group(bench: Bench, windows: torch.Tensor, group: str) -> Row:
     """Time one of LibEMG's feature groups in both libraries."""
     extractor = baselines.libemg_extractor()
-    features = FeatureSet([group])
+    features = FeatureSet([group], DEFAULT_FS)
     device_windows = windows.to(bench.device)
     numpy_windows = windows.double().numpy()[: _LIBEMG_MAX_WINDOWS.get(group)]
     members = extractor.get_feature_groups()[group]
@@ -83,7 +84,7 @@ def each_feature(bench: Bench) -> Iterator[Row]:
         for name in extractor.get_feature_list():
             device_windows = windows.to(bench.device)
             numpy_windows = windows.double().numpy()[: _LIBEMG_MAX_WINDOWS.get(name)]
-            features = FeatureSet([name])
+            features = FeatureSet([name], DEFAULT_FS)
             run_libemg = partial(extractor.extract_features, [name], numpy_windows)
             jobs = {
                 "emgtorch": Workload(partial(features, device_windows), device_windows[..., 0].numel()),
@@ -115,7 +116,7 @@ def _compare_kymora(bench: Bench, windows: torch.Tensor) -> Iterator[Row]:
         kymora_names = [_KYMORA_NAMES[name] for name in names]
         run_kymora = partial(kymora.extract_features, series, features=kymora_names, n_jobs=1)
         jobs = {
-            "emgtorch": Workload(partial(FeatureSet(names), device_windows), len(series)),
+            "emgtorch": Workload(partial(FeatureSet(names, DEFAULT_FS), device_windows), len(series)),
             "baseline": Workload(run_kymora, len(series)),
         }
         work = f"{len(names)} shared features" if len(names) > 1 else f"{names[0]} alone, the lowest"
@@ -129,7 +130,7 @@ def _compare_entropies(bench: Bench, windows: torch.Tensor) -> Row:
     """Time fuzzy entropy against sample entropy."""
     subset = windows[:200].to(bench.device)
     jobs = {
-        name: Workload(partial(FeatureSet([name]), subset), subset[..., 0].numel())
+        name: Workload(partial(FeatureSet([name], DEFAULT_FS), subset), subset[..., 0].numel())
         for name in ("sampen", "fuzzyen")
     }
     times = bench.time(jobs)
@@ -215,7 +216,7 @@ def _run_with_peak_memory(function: Callable[[], Any]) -> tuple[Any, float]:
 def scaling(bench: Bench) -> Iterator[Row]:
     """Measure the time and the memory of ar_garch and HTD on a million series."""
     windows = bench.windows(1000).to(bench.device)
-    extract = FeatureSet(["ar_garch", "htd"])
+    extract = FeatureSet(["ar_garch", "htd"], DEFAULT_FS)
     windows = windows.repeat(1_000_000 // windows[..., 0].numel(), 1, 1)
     tenth = windows[: len(windows) // 10]
     with limit_threads(1):

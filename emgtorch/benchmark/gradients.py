@@ -8,7 +8,8 @@ from torch import Tensor
 
 from emgtorch.benchmark import baselines
 from emgtorch.benchmark.timing import Bench, Row, Workload, compare_cost, compare_speed, limit_threads
-from emgtorch.features.feature_set import FeatureSet
+from emgtorch.feature_sets.feature_set import FeatureSet
+from emgtorch.features.extractor import DEFAULT_FS
 from emgtorch.models.decoder import Decoder
 from emgtorch.options.configs import read_preset
 
@@ -30,9 +31,9 @@ def _plain_log_covariance(windows: Tensor) -> Tensor:
 def gradients(bench: Bench) -> Iterator[Row]:
     """Time the backward pass of several feature sets, and `log_covariance`, per window of 8 channels."""
     windows = bench.windows(1000)[:, :_CHANNELS].contiguous().to(bench.device)
-    feature_sets = {name: FeatureSet([name]) for name in ("htd", "hjorth", "tdar")}
+    feature_sets = {name: FeatureSet([name], DEFAULT_FS) for name in ("htd", "hjorth", "tdar")}
     recommended_features = Decoder.preset("recommended").config.default_features
-    feature_sets["the features of recommended"] = FeatureSet(recommended_features)
+    feature_sets["the features of recommended"] = FeatureSet(recommended_features, DEFAULT_FS)
 
     def forward_job(features: FeatureSet) -> Workload:
         return Workload(functools.partial(features, windows), len(windows))
@@ -48,12 +49,12 @@ def gradients(bench: Bench) -> Iterator[Row]:
             yield compare_cost(work, "forward alone", times["both"], times["forward"])
         jobs = {
             "htd": forward_job(feature_sets["htd"]),
-            "flat": forward_job(FeatureSet(read_preset("htd_lda")["features"])),
+            "flat": forward_job(FeatureSet(read_preset("htd_lda")["features"], DEFAULT_FS)),
         }
         times = bench.time(jobs)
         yield compare_cost("Hudgins' set with flat steps", "htd", times["flat"], times["htd"])
         work = "log_covariance with one difference"
-        kernel_job = forward_job(FeatureSet([{"log_covariance": {"differences": 1}}]))
+        kernel_job = forward_job(FeatureSet([{"log_covariance": {"differences": 1}}], DEFAULT_FS))
         torch_job = Workload(lambda: _plain_log_covariance(windows), len(windows))
         times = bench.time({"emgtorch": kernel_job, "baseline": torch_job})
         yield compare_speed(work, "plain torch with eigh", *times.values())

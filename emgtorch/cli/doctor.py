@@ -9,7 +9,7 @@ import torch
 
 from emgtorch import functional as F
 from emgtorch.errors import EmgtorchError, pluralise
-from emgtorch.features.feature_set import FeatureSet
+from emgtorch.feature_sets.feature_set import FeatureSet
 from emgtorch.kernels.backend import backend_for, collect_kernel_checks
 from emgtorch.runtime.devices import resolve_device
 from emgtorch.runtime.optional_imports import import_optional

@@ -16,7 +16,7 @@ from emgtorch.data.dataset import Dataset
 from emgtorch.data.input_types import SignalSource
 from emgtorch.data.trial import Trial
 from emgtorch.errors import EmgtorchError, pluralise, warn
-from emgtorch.features.feature_set import FeatureSet
+from emgtorch.feature_sets.feature_set import FeatureSet
 from emgtorch.heads.context import FitContext
 from emgtorch.heads.examples import InMemoryExamples
 from emgtorch.heads.registry import make_head

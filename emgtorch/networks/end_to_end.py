@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv1d
 
-from emgtorch.features.feature_set import FeatureSet
+from emgtorch.features.extractor import Extractor
 from emgtorch.features.registry import Features, resolve_features
 from emgtorch.features.user import UserFeature
 from emgtorch.functional.inputs import convolve_full_precision
@@ -116,7 +116,7 @@ class EndToEnd(Network):
 
     def build(self) -> nn.Module:
         block = self.blocks[0]
-        features = copy.deepcopy(FeatureSet(self.features, block.fs))  # The user's modules stay unchanged.
+        features = copy.deepcopy(Extractor(self.features, block.fs))  # The user's modules stay unchanged.
         mlp = Perceptron(
             len(features.names(*block.shape)), self.hidden, self.outputs, self.noise, self.objective
         )
