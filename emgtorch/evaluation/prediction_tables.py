@@ -8,10 +8,9 @@ import pandas as pd
 from torch import Tensor
 
 from emgtorch.filesystem.tables import write_csv
-from emgtorch.report.sections.aggregation import aggregate_columns
 from emgtorch.report.sections.registry import TASK_REPORTS
 from emgtorch.runs.summary import FinishedSubject, Summary
-from emgtorch.tasks.classification.aggregation import Level, aggregate
+from emgtorch.tasks.base import Level
 
 
 def _trial_metadata(finished: FinishedSubject, trial_indices: Tensor) -> pd.DataFrame:
@@ -31,11 +30,12 @@ def _window_rows(summary: Summary, finished: FinishedSubject) -> pd.DataFrame:
 
 def _aggregated_rows(summary: Summary, finished: FinishedSubject, level: Level) -> pd.DataFrame:
     """Build one subject's rows of `Result.aggregate`."""
-    predictions = finished.predictions[summary.adapt]
-    groups = aggregate(predictions, level)
-    metadata = _trial_metadata(finished, predictions.trial[groups.first_rows])
+    aggregation = TASK_REPORTS[summary.task].aggregation
+    assert aggregation is not None
+    trial_indices, columns = aggregation.columns(summary, finished.predictions[summary.adapt], level)
+    metadata = _trial_metadata(finished, trial_indices)
     keys = metadata if level == "trial" else metadata[["subject"]]
-    return pd.concat([keys, pd.DataFrame(aggregate_columns(summary, groups))], axis=1)
+    return pd.concat([keys, pd.DataFrame(columns)], axis=1)
 
 
 def predictions_table(

@@ -31,7 +31,7 @@ from emgtorch.runs.naming import Run
 from emgtorch.runs.summary import FinishedSubject, Summary, write_subject
 from emgtorch.runtime.completion import DocumentedMembers
 from emgtorch.stats.intervals import MeanEstimate
-from emgtorch.tasks.classification.aggregation import LEVELS
+from emgtorch.tasks.base import LEVELS
 from emgtorch.tracking.guarded_run import guard_run
 from emgtorch.tracking.shared_curves import log_mean_loss
 from emgtorch.tracking.tracker import EvaluationLogger
@@ -166,10 +166,10 @@ class Result(DocumentedMembers, Generic[_M]):
         """The run's scores by name, including those of the decisions per trial and per subject."""
         summary = self.summary
         estimates = {name: summary.estimate(name) for name in summary.scores}
-        aggregated_scores = TASK_REPORTS[summary.task].aggregated_scores
-        if aggregated_scores and all(evaluated.predictions for evaluated in self._finished.values()):
+        aggregation = TASK_REPORTS[summary.task].aggregation
+        if aggregation and all(evaluated.predictions for evaluated in self._finished.values()):
             predictions = {name: entry.predictions[summary.adapt] for name, entry in self._finished.items()}
-            estimates |= aggregated_scores(summary, predictions)
+            estimates |= aggregation.scores(summary, predictions)
         return estimates
 
     @property
@@ -251,7 +251,7 @@ class Result(DocumentedMembers, Generic[_M]):
         """
         if by not in LEVELS:
             raise unknown_name_error("level", by, LEVELS)
-        if not TASK_REPORTS[self.summary.task].aggregated_scores:
+        if not TASK_REPORTS[self.summary.task].aggregation:
             raise EmgtorchError(
                 "aggregate averages the class probabilities of windows, and a "
                 f"{self.summary.task_type.model_name} gives none; see .predictions"
@@ -376,7 +376,7 @@ def write_run(result: Result, folder: ManagedFolder) -> None:
     )
     with folder.writing("predictions.csv") as partial:
         write_predictions(summary, result._finished.values(), partial)  # noqa: SLF001
-    for level in LEVELS if TASK_REPORTS[summary.task].aggregated_scores else []:
+    for level in LEVELS if TASK_REPORTS[summary.task].aggregation else []:
         folder.write(f"predictions_by_{level}.csv", format_csv(result.aggregate(level)))
     result.report.write(folder)
     if "confusion" in result.report.images:

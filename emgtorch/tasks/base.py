@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Self, get_args
 
 import numpy as np
 import torch
@@ -22,6 +22,10 @@ from emgtorch.pipeline.front_end import FrontEnd
 from emgtorch.pipeline.pipeline import Pipeline, Postprocessor
 from emgtorch.pipeline.stream import Stream
 from emgtorch.pipeline.training_set import TrainingSet
+
+Level = Literal["trial", "subject"]
+"""A group of test windows that can be given one decision."""
+LEVELS: tuple[Level, ...] = get_args(Level)
 
 
 class Score(NamedTuple):

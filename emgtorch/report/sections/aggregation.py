@@ -4,12 +4,13 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from emgtorch.report.page import Report
 from emgtorch.runs.summary import Summary
 from emgtorch.stats.intervals import MeanEstimate
-from emgtorch.tasks.base import Predictions
-from emgtorch.tasks.classification.aggregation import LEVELS, Aggregate, Level, aggregate
+from emgtorch.tasks.base import LEVELS, Level, Predictions
+from emgtorch.tasks.classification.aggregation import Aggregate, aggregate
 from emgtorch.tasks.classification.pooling import pooled_metrics, pseudo_values
 from emgtorch.tasks.classification.postprocessing import indices_to_labels
 from emgtorch.tasks.classification.scores import has_single_class
@@ -27,9 +28,16 @@ def probability_columns(summary: Summary, probabilities: np.ndarray) -> dict[str
     return {f"p_{label}": column for label, column in zip(summary.labels, probabilities.T, strict=True)}
 
 
-def aggregate_columns(summary: Summary, groups: Aggregate) -> dict[str, Any]:
-    """Return the columns of `Result.aggregate` that hold each group's label and decision."""
-    return {
+def aggregate_columns(
+    summary: Summary, predictions: Predictions, level: Level
+) -> tuple[Tensor, dict[str, Any]]:
+    """Aggregate one subject's windows for `Result.aggregate`.
+
+    Returns:
+        The index (groups,) of each group's first trial, and the columns that hold its label and decision.
+    """
+    groups = aggregate(predictions, level)
+    return predictions.trial[groups.first_rows], {
         "label": indices_to_labels(groups.truth.numpy(), summary.labels),
         "predicted": indices_to_labels(groups.predicted.numpy(), summary.labels),
         "windows": groups.windows.numpy(),

@@ -3,17 +3,28 @@
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+from torch import Tensor
+
 from emgtorch.data.recording import Recording
 from emgtorch.report.page import Report
 from emgtorch.report.sections import aggregation, classification, gestures, regression, subject_labels
 from emgtorch.runs.summary import SubjectResult, Summary
 from emgtorch.stats.intervals import MeanEstimate
-from emgtorch.tasks.base import Predictions
+from emgtorch.tasks.base import Level, Predictions
 from emgtorch.tasks.classification.task import Classification
 from emgtorch.tasks.gestures.task import Detection
 from emgtorch.tasks.regression.task import Regression
 
 _BySubject = Mapping[str, Predictions]
+
+
+class Aggregation(NamedTuple):
+    """The functions that present one decision for each trial or subject."""
+
+    scores: Callable[[Summary, _BySubject], dict[str, MeanEstimate]]
+    """Returns the scores of those decisions, by name."""
+    columns: Callable[[Summary, Predictions, Level], tuple[Tensor, dict[str, Any]]]
+    """Returns, for one subject, a trial index for each decision, and the columns that describe it."""
 
 
 class TaskReport(NamedTuple):
@@ -31,8 +42,8 @@ class TaskReport(NamedTuple):
     """Selects the rows of the predictions that are written to predictions.csv."""
     subject_columns: Callable[[Summary, _BySubject], dict[str, list[Any]]] = lambda summary, predictions: {}
     """Returns further columns of the table of subjects, by heading."""
-    aggregated_scores: Callable[[Summary, _BySubject], dict[str, MeanEstimate]] | None = None
-    """Returns the scores of decisions per trial and subject, if the task's windows can be aggregated."""
+    aggregation: Aggregation | None = None
+    """Set if the task's windows can be aggregated."""
 
 
 TASK_REPORTS = {
@@ -42,7 +53,7 @@ TASK_REPORTS = {
         classification.prediction_columns,
         classification.draw_decisions,
         subject_columns=subject_labels.decision_columns,
-        aggregated_scores=aggregation.aggregated_accuracies,
+        aggregation=Aggregation(aggregation.aggregated_accuracies, aggregation.aggregate_columns),
     ),
     Regression.name: TaskReport(
         regression.add_sections,

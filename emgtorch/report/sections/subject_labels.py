@@ -15,8 +15,8 @@ from emgtorch.report.sections.aggregation import aggregated_accuracies, is_subje
 from emgtorch.runs.summary import Summary
 from emgtorch.stats.intervals import MeanEstimate
 from emgtorch.stats.roc import area_under_curve, roc_curve
-from emgtorch.tasks.base import Predictions
-from emgtorch.tasks.classification.aggregation import Aggregate, Level, aggregate
+from emgtorch.tasks.base import Level, Predictions
+from emgtorch.tasks.classification.aggregation import Aggregate, aggregate
 from emgtorch.tasks.classification.postprocessing import NO_DECISION
 
 _NOTICE = (

@@ -1,16 +1,13 @@
 """Decisions for entire trials or subjects, from the mean probabilities of their windows."""
 
-from typing import Literal, NamedTuple, get_args
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from emgtorch.tasks.base import Predictions
+from emgtorch.tasks.base import Level, Predictions
 from emgtorch.tasks.classification.scores import most_probable_classes
-
-Level = Literal["trial", "subject"]
-LEVELS: tuple[Level, ...] = get_args(Level)
 
 
 class Aggregate(NamedTuple):
