@@ -119,7 +119,7 @@ def compute_mvc_levels(
     if last_envelope(steps) is None:
         steps = [*steps, {"moving_rms": {"window_ms": window_ms}}]
         window_ms = 0
-    preprocessing = Preprocessing(steps, reference.fs)
+    preprocessing = Preprocessing(steps, reference.fs, reference.channels)
     recordings = [_read_mvc(source, reference.fs) for source in sources]
     means = [_highest_means(recording, preprocessing, window_ms, reference) for recording in recordings]
     levels = torch.stack(means).amax(0).tolist()

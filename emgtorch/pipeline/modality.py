@@ -94,7 +94,7 @@ class Modality:
         self.is_envelope = is_envelope
         self.among = list(among)
         """All channel names, if training dropped some that were not signal. Arrays may still include them."""
-        self.preprocessing = Preprocessing(preprocess, fs)
+        self.preprocessing = Preprocessing(preprocess, fs, self.channels)
         self.fs_out = self.preprocessing.fs_out
         """The sampling rate after preprocessing, in Hz."""
         self.features = None if features is None else Extractor(features, self.fs_out)

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
-from emgtorch.data.quality import power_spectrum
 from emgtorch.data.recording import Recording
+from emgtorch.data.spectral_quality import power_spectrum
 from emgtorch.data.units import conversion_factor
 from emgtorch.errors import pluralise
 from emgtorch.plotting.figures import escape_label, make_panels, series_style

@@ -43,7 +43,7 @@ def test_a_step_that_cannot_work_is_refused(steps, message):
 
 
 @pytest.mark.filterwarnings("ignore::emgtorch.EmgtorchWarning")
-@pytest.mark.parametrize("lead", [None])
+@pytest.mark.parametrize("lead", [None, "ch2"])
 def test_a_model_stores_the_step_and_refuses_to_stream_or_export(tmp_path, lead):
     signals = [emg_and_lead(k, gain=1 + k % 2) for k in range(4)]
     steps = [{"remove_ecg": {"lead": lead}}]
