@@ -18,8 +18,9 @@ from emgtorch.evaluation.cross_validation import CrossValidator
 from emgtorch.evaluation.nested import Candidate, NestedValidator
 from emgtorch.evaluation.plan import AdaptationMode, Plan, Tune, resolve_split, with_rest
 from emgtorch.evaluation.provenance import Provenance
-from emgtorch.evaluation.result import Result, log_result, write_model, write_run
+from emgtorch.evaluation.result import Result, write_model, write_run
 from emgtorch.evaluation.tuning import hold_out_test_set, make_validation_split
+from emgtorch.evaluation.wandb_logging import log_result
 from emgtorch.filesystem.managed_folder import ManagedFolder
 from emgtorch.heads.context import FitContext
 from emgtorch.kernels.backend import backend_for
@@ -218,7 +219,7 @@ def run_plan(
     if folder:
         write_run(result, folder)
     if wandb_run := evaluation.logger.run():
-        log_result(wandb_run, result, evaluation.logger)
+        log_result(wandb_run, summary, result.estimates, result.report, evaluation.logger)
     return result
 
 

@@ -1,4 +1,4 @@
-"""`Result`, which holds the outcome of an evaluation, and the code that saves it and logs it to W&B."""
+"""`Result`, which holds the outcome of an evaluation, and the code that writes it to a folder."""
 
 import html
 import math
@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 
 from emgtorch.errors import EmgtorchError, pluralise
 from emgtorch.evaluation.prediction_tables import predictions_table, write_predictions
+from emgtorch.evaluation.wandb_logging import log_result
 from emgtorch.filesystem.managed_folder import ManagedFolder, safe_file_name
 from emgtorch.filesystem.tables import format_csv, write_table
 from emgtorch.models.loading import load
@@ -32,9 +33,6 @@ from emgtorch.runs.summary import FinishedSubject, Summary, write_subject
 from emgtorch.runtime.completion import DocumentedMembers
 from emgtorch.stats.intervals import MeanEstimate
 from emgtorch.tasks.base import LEVELS
-from emgtorch.tracking.guarded_run import guard_run
-from emgtorch.tracking.shared_curves import log_mean_loss
-from emgtorch.tracking.tracker import EvaluationLogger
 
 if TYPE_CHECKING:
     import wandb
@@ -45,44 +43,6 @@ _M = TypeVar("_M", bound=Model, covariant=True)
 def write_model(folder: ManagedFolder, name: str, model: Model) -> None:
     """Save a model as models/NAME in a run folder."""
     model.save(folder.reserve(f"models/{safe_file_name(name)}/{MODEL_FILE}").parent, overwrite=True)
-
-
-def _log_curves(run: Any, summary: Summary, logger: EvaluationLogger | None) -> None:
-    """Log each subject's curves to W&B, except losses that were already logged during training."""
-    for subject, result in summary.subjects.items():
-        for name, curve in result.curves.items():
-            if name == "loss" and logger and logger.has_logged_curves(subject):
-                continue
-            prefix = f"{name} of subject {subject}"
-            run.define_metric(f"{prefix}/*", step_metric=f"{prefix}/step")
-            for step, values in enumerate(zip(*curve.series.values(), strict=True), 1):
-                point = {"step": step} | dict(zip(curve.series, values, strict=True))
-                run.log({f"{prefix}/{key}": value for key, value in point.items()})
-
-
-def _log_scores(run: Any, summary: Summary, estimates: Mapping[str, MeanEstimate]) -> None:
-    """Log the mean scores to W&B, with the prefix "test/" or "validation/"."""
-    means = {name: estimate.mean for name, estimate in estimates.items()}
-    mode_scores = {f"accuracy, adapt={mode}": accuracy for mode, accuracy in summary.means("ways").items()}
-    prefixed = {
-        f"{summary.scored}/{name}": value for name, value in (means | {"score": summary.score}).items()
-    }
-    unprefixed = (
-        {name: means[name] for name in summary.scores} | mode_scores if summary.scored == "test" else {}
-    )
-    run.log(prefixed | unprefixed | {"simulated": summary.simulated, "optimistic": summary.split.optimistic})
-    run.summary.update(prefixed)
-
-
-def log_result(run: Any, result: "Result", logger: EvaluationLogger | None = None) -> None:
-    """Log the scores, the report and the remaining curves to W&B. A failure of W&B only warns."""
-    with guard_run(run) as guard:
-        guard.submit(lambda run: _log_curves(run, result.summary, logger))
-        guard.submit(lambda run: log_mean_loss(run, result.summary))
-        guard.submit(lambda run: _log_scores(run, result.summary, result.estimates))
-        result.report.log(guard)
-    if logger:
-        logger.flush()
 
 
 class Result(DocumentedMembers, Generic[_M]):
@@ -346,7 +306,7 @@ class Result(DocumentedMembers, Generic[_M]):
         Args:
             wandb_run: An open run, from `wandb.init`.
         """
-        log_result(wandb_run, self)
+        log_result(wandb_run, self.summary, self.estimates, self.report)
 
     def _repr_html_(self) -> str:
         page = html.escape(self.report.html())
