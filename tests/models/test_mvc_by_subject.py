@@ -118,3 +118,14 @@ def test_run_of_an_older_release_is_resumed_with_a_warning(people, tmp_path):
     file.write_text(json.dumps(record), encoding="utf-8")
     with pytest.warns(emgtorch.EmgtorchWarning, match="could compute the MVC wrongly"):
         emgtorch.evaluate(model, data, folder=tmp_path / "run")
+
+
+@pytest.mark.slow
+def test_fine_tuning_warns_if_the_mvc_is_measured_over_another_window(people, tmp_path):
+    def make_model(window_ms, **options):
+        steps = [{"mvc": {"recordings": tmp_path / "A.npy", "window_ms": window_ms}}]
+        return Decoder(["mav"], {"mlp": {"epochs": 1}}, preprocess=steps, calibrate=False, **options)
+
+    pretrained = make_model(300).fit(people.select(subjects="A"))
+    with pytest.warns(emgtorch.EmgtorchWarning, match="over 300 ms, and this model over 100 ms"):
+        make_model(100, start_from=pretrained).fit(people.select(subjects="B"))
