@@ -11,6 +11,7 @@ from emgtorch.stats.significance import manova
 from emgtorch.studies.ar_garch_diagnostics import add_diagnostics
 from emgtorch.studies.base import SPLIT_HEADERS, SPLIT_NOTE, SplitResults, StudyContext, make_decoder, study
 from emgtorch.tasks.classification.scores import SCORES
+from emgtorch.tasks.classification.task import Classification
 
 _FEATURES: dict[str, list[Spec]] = {
     "AR(5)": [{"ar": {"order": 5, "intercept": True}}],
@@ -36,11 +37,8 @@ def _add_significance_tests(report: Report, context: StudyContext, results: dict
             f"MANOVA and the pairwise tests need at least {_MIN_SUBJECTS} subjects, and are skipped."
         )
         return
-    measures = [  # (feature sets, subjects, 2)
-        [[subject.scores["sensitivity"], subject.scores["precision"]] for subject in results[name].held_out]
-        for name in _PAPER_SCORES
-    ]
-    wilks, p = manova(np.array(measures))
+    by_set = [Classification.subject_values(results[name].held_out) for name in _PAPER_SCORES]
+    wilks, p = manova(np.array([np.transpose([x["sensitivity"], x["precision"]]) for x in by_set]))
     if np.isfinite(p):
         report.findings.append(
             f"MANOVA over the paper's three sets gives Wilks' lambda {wilks:.2f} and p = {p:.2g}. "

@@ -19,7 +19,7 @@ from emgtorch.evaluation.evaluate import run_plan
 from emgtorch.evaluation.plan import Plan
 from emgtorch.evaluation.result import Result
 from emgtorch.features.registry import Features
-from emgtorch.filesystem.tables import NumberCell
+from emgtorch.filesystem.tables import NumberCell, number_cell
 from emgtorch.models.decoder import Decoder
 from emgtorch.options.validation import Spec, check_options, unknown_name_error
 from emgtorch.pipeline.cache import memory_cache
@@ -28,6 +28,7 @@ from emgtorch.runs.summary import SubjectResult
 from emgtorch.runtime.terminal import track
 from emgtorch.stats.intervals import MeanEstimate
 from emgtorch.tasks.base import Control
+from emgtorch.tasks.classification.task import Classification
 from emgtorch.tasks.registry import task_for
 
 SIGNIFICANCE_LEVEL = 0.05
@@ -65,10 +66,8 @@ class SplitResults(NamedTuple):
 
     def cells(self, score: str = "accuracy") -> list[NumberCell]:
         """Return a score's mean over subjects under each split, as table cells for `SPLIT_HEADERS`."""
-        return [
-            MeanEstimate.from_scores([subject.scores[score] for subject in split_results]).cell()
-            for split_results in self
-        ]
+        by_split = [Classification.subject_values(split_results).get(score) for split_results in self]
+        return [MeanEstimate.from_scores(x).cell() if x else number_cell(None, "") for x in by_split]
 
     @property
     def accuracies(self) -> list[float]:

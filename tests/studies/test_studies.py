@@ -5,8 +5,10 @@ import re
 import pandas as pd
 import pytest
 from conftest import check_legends, check_tables
+from synthetic_runs import make_subject_result
 
 from emgtorch.report import page as page_module
+from emgtorch.studies.base import SplitResults
 
 SMALL_OVERRIDES = {
     "ar_garch_study": [
@@ -98,3 +100,11 @@ def test_single_subject_findings_compare_with_paper(name, train):
     )["findings"]
     assert any("paper" in finding for finding in findings)
     assert not re.search(r"\bnan\b", " ".join(findings))
+
+
+def test_cells_pool_the_scores_of_a_test_set_with_one_class():
+    one_class = make_subject_result(0.9, class_windows=[10, 0], confusion=[[9, 1], [0, 0]])
+    del one_class.scores["balanced_accuracy"]
+    results = SplitResults([one_class, make_subject_result(0.85)], [one_class])
+    assert [cell.value for cell in results.cells("balanced_accuracy")] == pytest.approx([85, 90])
+    assert results.cells("specificity")[1].value is None
