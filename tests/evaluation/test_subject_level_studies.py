@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from conftest import lazy_reference
 from scipy import stats
-from sklearn import metrics
 
 import emgtorch
 from emgtorch import Dataset, Decoder, EmgtorchError, EmgtorchWarning
@@ -17,6 +17,11 @@ from emgtorch.evaluation import cross_validation
 from emgtorch.plotting.comparison_figures import plot_comparison
 from emgtorch.runs.comparison import compare
 from emgtorch.runs.naming import Run
+
+auc = lazy_reference("sklearn.metrics.auc")
+balanced_accuracy_score = lazy_reference("sklearn.metrics.balanced_accuracy_score")
+precision_recall_fscore_support = lazy_reference("sklearn.metrics.precision_recall_fscore_support")
+roc_auc_score = lazy_reference("sklearn.metrics.roc_auc_score")
 
 GAINS = {"als": 4.0, "control": 2.0, "myopathy": 1.0}
 MODEL = Decoder([{"rms": {"log": True}}], calibrate=False)
@@ -83,7 +88,7 @@ def test_excluding_a_shared_class_leaves_a_study_of_subjects(tmp_path):
 
 def test_metrics_are_pooled_over_subjects(result, folder):
     windows = result.predictions
-    precision, recall, f1, _ = metrics.precision_recall_fscore_support(
+    precision, recall, f1, _ = precision_recall_fscore_support(
         windows.label, windows.predicted, average="macro"
     )
     specificity = np.mean([(windows.predicted[windows.label != c] != c).mean() for c in GAINS])
@@ -119,8 +124,8 @@ def test_report_has_the_true_chance_level_every_level_and_roc_curves(result, fol
     curves = result.figures["roc"].axes[2].get_lines()[1:]
     for label, curve in zip(GAINS, curves, strict=True):
         has_label = subjects.label == label
-        area = metrics.roc_auc_score(has_label, subjects[f"p_{label}"])
-        assert by_class.AUC[label] == pytest.approx(area) == metrics.auc(*curve.get_data())
+        area = roc_auc_score(has_label, subjects[f"p_{label}"])
+        assert by_class.AUC[label] == pytest.approx(area) == auc(*curve.get_data())
         assert by_class["sensitivity (%)"][label] == 100 * (subjects.predicted[has_label] == label).mean()
         assert by_class["specificity (%)"][label] == 100 * (subjects.predicted[~has_label] != label).mean()
     pd.testing.assert_frame_equal(pd.read_csv(folder / "predictions_by_subject.csv"), subjects)
@@ -164,7 +169,7 @@ def test_unbalanced_groups_are_compared_by_pooled_balanced_accuracy():
     data = make_study((7, 3))
     first, second = (evaluate(data, model=model) for model in (MODEL, Decoder(["zc"], calibrate=False)))
     balanced = [
-        metrics.balanced_accuracy_score(r.predictions.label, r.predictions.predicted) for r in (first, second)
+        balanced_accuracy_score(r.predictions.label, r.predictions.predicted) for r in (first, second)
     ]
     assert first.compare(second)["difference (points)"][0] == pytest.approx(100 * (balanced[0] - balanced[1]))
     comparison = compare([Run(r.summary, {}, name) for name, r in {"rms": first, "zc": second}.items()])

@@ -2,13 +2,16 @@
 
 import numpy as np
 import pytest
+from conftest import lazy_reference
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
-from sklearn import metrics
 
 from emgtorch.stats.intervals import MeanEstimate
 from emgtorch.stats.roc import area_under_curve, roc_curve
+
+roc_auc_score = lazy_reference("sklearn.metrics.roc_auc_score")
+sklearn_roc_curve = lazy_reference("sklearn.metrics.roc_curve")
 
 SCORES_WITH_TIES = st.lists(st.integers(0, 8), min_size=1, max_size=20).map(lambda x: np.array(x) / 8)
 
@@ -17,9 +20,9 @@ SCORES_WITH_TIES = st.lists(st.integers(0, 8), min_size=1, max_size=20).map(lamb
 def test_curve_and_area_equal_scikit_learn(positives, negatives):
     truth = [1] * len(positives) + [0] * len(negatives)
     scores = np.concatenate([positives, negatives])
-    expected = metrics.roc_curve(truth, scores, drop_intermediate=False)[:2]
+    expected = sklearn_roc_curve(truth, scores, drop_intermediate=False)[:2]
     np.testing.assert_allclose(roc_curve(positives, negatives), expected, atol=1e-12)
-    assert area_under_curve(positives, negatives).mean == pytest.approx(metrics.roc_auc_score(truth, scores))
+    assert area_under_curve(positives, negatives).mean == pytest.approx(roc_auc_score(truth, scores))
 
 
 def test_interval_has_delongs_variance_on_the_logit_scale():

@@ -2,13 +2,16 @@
 
 import numpy as np
 import pytest
+from conftest import lazy_reference
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from sklearn import metrics
 from synthetic_runs import make_subject_result, make_summary
 
 from emgtorch.data.splits import Split
 from emgtorch.tasks.classification.pooling import pooled_metrics, pseudo_values, subject_fractions
+
+confusion_matrix = lazy_reference("sklearn.metrics.confusion_matrix")
+precision_recall_fscore_support = lazy_reference("sklearn.metrics.precision_recall_fscore_support")
 
 N_CLASSES = 3
 
@@ -24,7 +27,7 @@ def simulate_subjects(seed, labels):
 
 
 def to_fractions(subjects):
-    counts = [metrics.confusion_matrix(*subject, labels=range(N_CLASSES + 1))[:-1] for subject in subjects]
+    counts = [confusion_matrix(*subject, labels=range(N_CLASSES + 1))[:-1] for subject in subjects]
     return np.stack([subject_fractions(count[:, :-1], count.sum(1)) for count in counts])
 
 
@@ -32,7 +35,7 @@ def reference_metrics(subjects):
     truth, predicted = (np.concatenate(side) for side in zip(*subjects, strict=True))
     weights = np.concatenate([np.full(len(labels), 1 / len(labels)) for labels, _ in subjects])
     tested = np.unique(truth)
-    precision, recall, f1, _ = metrics.precision_recall_fscore_support(
+    precision, recall, f1, _ = precision_recall_fscore_support(
         truth, predicted, labels=tested, average="macro", sample_weight=weights, zero_division=0
     )
     specificities = [np.average(predicted[truth != k] != k, weights=weights[truth != k]) for k in tested]
