@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from emgtorch.data.splits import Split
 from emgtorch.errors import EmgtorchError
-from emgtorch.filesystem.tables import Table, format_latex
+from emgtorch.filesystem.tables import Table, format_latex, number_cell
 from emgtorch.runs.external import is_pooled
 from emgtorch.runs.naming import Run, group_runs_by_setting
 from emgtorch.runs.summary import Summary, common_primary_score, values_by_subject
@@ -21,7 +21,10 @@ STATISTICS_NOTE = (
 _OPTIMISTIC_NOTICE = "Scores from shuffled windows are optimistic: training and test sets share contractions."
 _VALIDATION_NOTICE = "Validation scores are for model selection. Their runs did not use the test set."
 _SEEDS_NOTICE = "These runs differ only in their seeds, so any difference is chance."
-_POOLED_NOTICE = "The score is pooled over subjects, so the tests use each subject's jackknife pseudo-value."
+_POOLED_NOTICE = (
+    "The score is pooled over subjects, so the t-test uses their jackknife pseudo-values, "
+    "and there is no Wilcoxon test."
+)
 _MAX_REPEATED_NAME_LENGTH = 18  # Two longer names leave too little room for a pair's result.
 _CAVEATS_HEADING = "not comparable"
 
@@ -189,6 +192,9 @@ def compare(runs: Sequence[Run], baseline: str | None = None) -> Comparison:
     header, rows = difference_table(
         values, first.scores[score_name], baseline and _resolve_baseline(settings, baseline)
     )
+    if is_pooled_score:
+        # The pseudo-values of a large group all follow a small group's errors, so their signs are dependent.
+        rows = [[*row[:-1], number_cell(None, "")] for row in rows]
     caveats = [
         ", ".join(_find_caveats(settings[row[0]][0].summary, settings[row[1]][0].summary)) for row in rows
     ]

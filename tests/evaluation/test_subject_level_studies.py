@@ -174,6 +174,7 @@ def test_unbalanced_groups_are_compared_by_pooled_balanced_accuracy():
     assert first.compare(second)["difference (points)"][0] == pytest.approx(100 * (balanced[0] - balanced[1]))
     comparison = compare([Run(r.summary, {}, name) for name, r in {"rms": first, "zc": second}.items()])
     assert [mean.mean for mean in comparison.means.values()] == pytest.approx(balanced)
+    assert first.compare(second)[["p, paired t", "p, Wilcoxon"]].isna().iloc[0].tolist() == [False, True]
     assert "jackknife" in comparison.notices[0]
     assert "individual subject" not in [
         line.get_label() for line in plot_comparison(comparison).axes[0].lines
