@@ -203,6 +203,8 @@ def garch_standard_errors(residuals: Signal, fit: GARCHFit, robust: bool = True)
     e = as_signal(original, p + q + 2, f"GARCH({p},{q})")
     _check_fit(e, fit)
     table = torch.cat([fit.omega[..., None], fit.alpha, fit.beta], -1)
+    if table.numel() == 0:  # torch 2.6 cannot pad an empty batch.
+        return table.to(original.dtype)
     chunk_samples = _MAX_CPU_CHUNK_SAMPLES if e.is_cpu else _MAX_CHUNK_SAMPLES
     chunk_rows = max(_MIN_CHUNK_ROWS, chunk_samples // e.shape[-1])
     rows = e.reshape(-1, e.shape[-1]), table.reshape(-1, 1 + q + p), fit.status.reshape(-1)
