@@ -8,7 +8,7 @@ from emgtorch.data.envelopes import is_envelope
 from emgtorch.data.layouts import layout_name
 from emgtorch.data.mvc import resolve_mvc_levels
 from emgtorch.data.recording import RATE_TOLERANCE, Recording
-from emgtorch.data.sensors import default_preprocessing, sensor_type
+from emgtorch.data.sensors import expand_by_sensor, sensor_type
 from emgtorch.data.trial import Trial
 from emgtorch.errors import EmgtorchError, warn
 from emgtorch.feature_sets.settings import TableSettings
@@ -56,9 +56,8 @@ class FrontEnds:
     def __init__(self, settings: TableSettings, dataset: Dataset | None) -> None:
         self._settings = settings
         self._dataset = dataset
-        self._steps = parse_specs(settings.preprocess, "preprocessing step")
         # Only MVC levels can differ between subjects.
-        self._is_per_subject = any(name == "mvc" for name, _ in self._steps)
+        self._is_per_subject = "mvc" in dict(parse_specs(settings.preprocess, "preprocessing step"))
         self._references: dict[str, _Reference] = {}
         self._built: dict[Hashable, TableFrontEnd] = {}
 
@@ -98,9 +97,7 @@ class FrontEnds:
     def _resolve_steps(self, name: str, recording: Recording, subject: str) -> list[Spec]:
         """Expand "by_sensor", and measure the levels of an "mvc" step."""
         reference = self._references[name]
-        steps: list[Spec] = []
-        for step, options in self._steps:
-            steps += default_preprocessing(name, recording.fs) if step == "by_sensor" else [{step: options}]
+        steps = expand_by_sensor(self._settings.preprocess, name, recording.fs)
         samples = recording.samples_of(reference.channels, reference.units)
         like_reference = Recording(samples, recording.fs, reference.channels, reference.units)
         return resolve_mvc_levels(steps, like_reference, subject=subject)

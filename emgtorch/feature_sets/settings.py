@@ -6,9 +6,9 @@ from typing import Any
 
 import torch
 
+from emgtorch.data.sensors import check_step_names
 from emgtorch.data.windowing import Windowing
 from emgtorch.errors import EmgtorchError
-from emgtorch.features.preprocessing import check_step_name
 from emgtorch.features.registry import Features, resolve_features
 from emgtorch.functional.onset import find_contractions
 from emgtorch.options.validation import Spec, check_options, check_positive, parse_specs, unknown_name_error
@@ -44,9 +44,7 @@ class TableSettings:
             raise unknown_name_error("value of by", str(self.by), _ROW_UNITS)
         resolve_features(self.features)
         resolve_device(self.device)
-        for name, _ in parse_specs(self.preprocess, "preprocessing step"):
-            if name != "by_sensor":
-                check_step_name(name)
+        check_step_names(self.preprocess)
         check_options("contractions", find_contractions, self.contractions or {}, supplied=["x", "fs"])
 
     @property

@@ -14,12 +14,12 @@ from emgtorch.data.envelopes import is_envelope
 from emgtorch.data.layouts import layout_name, parse_layout
 from emgtorch.data.mvc import resolve_mvc_for_subjects
 from emgtorch.data.recording import Recording
-from emgtorch.data.sensors import default_preprocessing, sensor_type
+from emgtorch.data.sensors import check_step_names, expand_by_sensor, sensor_type
 from emgtorch.data.trial import Trial
 from emgtorch.data.windowing import Windowing, check_window_sizes
 from emgtorch.errors import EmgtorchError, WindowTooShortError, warn
 from emgtorch.features.extractor import Extractor
-from emgtorch.features.preprocessing import Preprocessing, check_step_name
+from emgtorch.features.preprocessing import Preprocessing
 from emgtorch.features.registry import Features, resolve_features
 from emgtorch.features.user import UserFeature
 from emgtorch.heads.registry import USER_HEADS, head_name, make_head
@@ -73,13 +73,6 @@ def _collect_names(spec: Any) -> set[str]:
     return {spec} if isinstance(spec, str) else set()
 
 
-def _check_step_names(steps: Sequence[Spec] | Spec) -> None:
-    """Raise for an unknown preprocessing step. "by_sensor" is expanded later, when the modality is known."""
-    for name, _ in parse_specs(steps, "preprocessing step"):
-        if name != "by_sensor":
-            check_step_name(name)
-
-
 def resolve_steps(
     preprocess: Sequence[Spec] | Spec, name: str, recording: Recording, subjects: Sequence[str]
 ) -> list[dict[str, Any]]:
@@ -94,13 +87,8 @@ def resolve_steps(
     Returns:
         The steps in order, each as {name: options}.
     """
-    steps = []
-    for step in parse_specs(preprocess, "preprocessing step"):
-        if step == ("by_sensor", {}):
-            steps += parse_specs(default_preprocessing(name, recording.fs), "")
-        else:
-            steps.append(step)
-    with_levels = resolve_mvc_for_subjects([dict([step]) for step in steps], recording, subjects)
+    steps = expand_by_sensor(preprocess, name, recording.fs)
+    with_levels = resolve_mvc_for_subjects(steps, recording, subjects)
     return [dict([step]) for step in parse_specs(with_levels, "")]
 
 
@@ -189,8 +177,8 @@ class ModelConfig:
         for settings in (self.per_modality or {}).values():
             if unknown_settings := settings.keys() - set(_MODALITY_SETTINGS):
                 raise unknown_name_error("setting of a modality", min(unknown_settings), _MODALITY_SETTINGS)
-            _check_step_names(settings.get("preprocess", ()))
-        _check_step_names(self.preprocess)
+            check_step_names(settings.get("preprocess", ()))
+        check_step_names(self.preprocess)
 
     @classmethod
     def from_settings(cls, settings: Any) -> "ModelConfig":
