@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from emgtorch.errors import EmgtorchError, warn
+from emgtorch.functional.envelope import sliding_sum
 from emgtorch.functional.filters import butterworth, first_finite, forward_fill, zero_phase_filter
 from emgtorch.functional.heartbeats import (
     MIN_DURATION_S,
@@ -112,10 +113,9 @@ def _weighted_mean(values: Tensor, weights: Tensor, dim: int) -> Tensor:
 
 
 def _moving_sum(x: Tensor, width: int) -> Tensor:
-    """Sum `x` (time,) over a centred window, at a cost that does not grow with the window's width."""
+    """Sum `x` (time,) over a centred window."""
     half = width // 2
-    totals = pad(x, (half + 1, half)).cumsum(0)
-    return totals[2 * half + 1 :] - totals[: len(x)]
+    return sliding_sum(pad(x, (half, half)), 2 * half + 1)
 
 
 def _noise_power(residuals: Tensor, windows: _BeatWindows) -> Tensor:
