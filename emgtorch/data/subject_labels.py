@@ -7,7 +7,7 @@ from emgtorch.data.labels import Label
 from emgtorch.data.trial import Trial
 
 
-def _classes_by_subject(trials: Iterable[Trial]) -> dict[str, set[Label]]:
+def classes_by_subject(trials: Iterable[Trial]) -> dict[str, set[Label]]:
     """Collect each subject's classes. The label of a regression trial names a movement, and is no class."""
     classes: dict[str, set[Label]] = {}
     for trial in trials:
@@ -17,7 +17,7 @@ def _classes_by_subject(trials: Iterable[Trial]) -> dict[str, set[Label]]:
 
 def has_subject_labels(trials: Iterable[Trial]) -> bool:
     """Return whether every subject has exactly one class, and there are at least two classes."""
-    classes = list(_classes_by_subject(trials).values())
+    classes = list(classes_by_subject(trials).values())
     return all(len(subject_classes) == 1 for subject_classes in classes) and len(set().union(*classes)) > 1
 
 
@@ -34,7 +34,7 @@ def subject_strata(subjects: Sequence[str], trials: Iterable[Trial]) -> list[lis
     Returns:
         The strata in order of first appearance. Each lists its subjects in the given order.
     """
-    classes = _classes_by_subject(trials)
+    classes = classes_by_subject(trials)
     subject_counts = Counter(label for subject in subjects for label in classes[subject])
     distinguishing = {label for label, count in subject_counts.items() if 2 * count <= len(subjects)}
     strata: dict[frozenset[Label], list[str]] = {}

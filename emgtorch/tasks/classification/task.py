@@ -14,7 +14,7 @@ from emgtorch.data.dataset import Dataset
 from emgtorch.data.labels import Label, as_label, find_rest_label, natural_sorted
 from emgtorch.data.onsets import extend_to_onsets
 from emgtorch.data.splits import Fold, Split
-from emgtorch.data.subject_labels import has_subject_labels
+from emgtorch.data.subject_labels import classes_by_subject, has_subject_labels
 from emgtorch.data.trial import Trial
 from emgtorch.data.windowing import Windowing
 from emgtorch.errors import EmgtorchError, warn
@@ -63,9 +63,9 @@ def decision_stage(pipeline: Pipeline) -> DecisionStage:
 def _warn_of_missing_classes(data: Dataset) -> None:
     """Warn once for each set of classes that some subjects lack."""
     subjects_by_missing: dict[tuple[Label, ...], list[str]] = {}
+    classes = classes_by_subject(data)
     for subject in data.subjects:
-        present = {trial.label for trial in data.of(subject)}
-        if missing := tuple(label for label in data.labels if label not in present):
+        if missing := tuple(label for label in data.labels if label not in classes[subject]):
             subjects_by_missing.setdefault(missing, []).append(subject)
     for missing, subjects in subjects_by_missing.items():
         who = (
@@ -76,7 +76,7 @@ def _warn_of_missing_classes(data: Dataset) -> None:
 
 def _check_classes_can_be_learnt(data: Dataset, split: Split) -> None:
     """Raise if a subject's model would be trained on one class, or without a class of that subject."""
-    classes = {subject: {trial.label for trial in data.of(subject)} for subject in data.subjects}
+    classes = classes_by_subject(data)
     if split.name != "subject":
         if len(data.labels) > 1 and (single := [s for s in data.subjects if len(classes[s]) == 1]):
             raise EmgtorchError(
