@@ -16,6 +16,7 @@ from emgtorch.tasks.classification.postprocessing import indices_to_labels
 from emgtorch.tasks.classification.scores import has_single_class
 
 _TABULATED_SCORES = "accuracy", "balanced_accuracy", "f1", "specificity", "precision"
+_MIN_INTERVAL_WIDTH = 1e-9  # A narrower interval is only rounding error.
 
 
 def is_subject_level_study(summary: Summary) -> bool:
@@ -54,7 +55,7 @@ def _score_level(summary: Summary, by_subject: list[Aggregate]) -> dict[str, Mea
     # A few decisions per subject are often all correct, and an interval of no width would claim certainty.
     return {
         name: MeanEstimate.without_interval(estimate.mean)
-        if estimate.high - estimate.low < 1e-9
+        if estimate.high - estimate.low < _MIN_INTERVAL_WIDTH
         else estimate
         for name, estimate in estimates.items()
     }
