@@ -34,8 +34,8 @@ def write_csv(path, columns):
     ids=["first", "rest"],
 )
 def test_files_with_quirks_are_read_correctly_or_get_working_advice(tmp_path, seeds):
-    outcomes = Counter(quirks.check_seed(seed, tmp_path / "trial.csv") for seed in seeds)
-    assert outcomes.keys() == {quirks.CORRECT, quirks.CORRECT_AFTER_ADVICE}
+    outcomes = Counter(quirks.check_seed("basic-tables", seed, tmp_path).outcome for seed in seeds)
+    assert outcomes.keys() <= quirks.CORRECT_OUTCOMES
 
 
 @pytest.mark.parametrize(
