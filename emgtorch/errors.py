@@ -1,11 +1,26 @@
 """The exception and warning classes that report problems with a user's input, and helpers for them."""
 
+import os
+import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import NamedTuple
 
-_active_recorders: ContextVar[tuple[list[str], ...]] = ContextVar("active_recorders", default=())
+_END_OF_PATH = re.compile(r"[:,]? |$")
+_NUMBER = re.compile(r"[-+]?[0-9]+(\.[0-9]+)?(e[-+]?[0-9]+)?")
+_PLURAL_ENDING = re.compile(r"(es|e|s)\b")  # A count also changes its noun: "1 value", "2 values".
+
+
+class _Listener(NamedTuple):
+    """An active `record_warnings` block, or a `merge_file_warnings` block, which holds warnings back."""
+
+    messages: list[str]
+    is_merging: bool
+
+
+_listeners: ContextVar[tuple[_Listener, ...]] = ContextVar("warning_listeners", default=())
 
 
 class EmgtorchError(ValueError):
@@ -72,12 +87,59 @@ def pluralise(count: int, noun: str) -> str:
     return f"{count} {noun}" + ("" if count == 1 else "es" if noun.endswith("s") else "s")
 
 
+def leading_file(message: str) -> str | None:
+    """Return the path of the file that a message or a recording's source starts with, if there is one."""
+    prefixes = [message[: match.start()] for match in _END_OF_PATH.finditer(message)]
+    return next(filter(os.path.isfile, reversed(prefixes)), None)
+
+
+def merge_file_messages(messages: Iterable[str]) -> list[str]:
+    """Replace the messages that several files share by the first of them, with a count.
+
+    Args:
+        messages: Warnings or refusals. Those that start with a file's path, and differ only in that path and
+            in numbers, count as the same.
+
+    Returns:
+        The remaining messages, in order. Those that only one file has are unchanged.
+    """
+    files_by_kind: dict[str, dict[str, str | None]] = {}
+    for message in messages:
+        kind = message
+        if file := leading_file(message):
+            kind = _PLURAL_ENDING.sub("", _NUMBER.sub("#", message.replace(file, "")))
+        files_by_kind.setdefault(kind, {})[message] = file
+    merged = []
+    for file_by_message in files_by_kind.values():
+        first, *others = file_by_message
+        n_files = len(set(file_by_message.values()))
+        if n_files == 1:
+            merged += [first, *others]
+        elif n_files == len(file_by_message):
+            merged.append(f"{first} (the first of {n_files} such files)")
+        else:
+            merged.append(f"{first} (the first of {len(file_by_message)} such messages, on {n_files} files)")
+    return merged
+
+
 def warn(message: str) -> None:
-    """Issue an `EmgtorchWarning`, and add its message to every enclosing `record_warnings` block."""
-    for messages in _active_recorders.get():
-        if message not in messages:
-            messages.append(message)
+    """Issue an `EmgtorchWarning`, through the enclosing blocks that record or merge warnings."""
+    for listener in reversed(_listeners.get()):
+        if listener.is_merging and leading_file(message):
+            listener.messages.append(message)
+            return
+        if not listener.is_merging and message not in listener.messages:
+            listener.messages.append(message)
     warnings.warn(message, EmgtorchWarning, stacklevel=3)
+
+
+@contextmanager
+def _listening(listener: _Listener) -> Iterator[None]:
+    token = _listeners.set((*_listeners.get(), listener))
+    try:
+        yield
+    finally:
+        _listeners.reset(token)
 
 
 @contextmanager
@@ -88,8 +150,20 @@ def record_warnings() -> Iterator[list[str]]:
         A list that grows as the block runs, with each distinct message once.
     """
     messages: list[str] = []
-    token = _active_recorders.set((*_active_recorders.get(), messages))
-    try:
+    with _listening(_Listener(messages, is_merging=False)):
         yield messages
+
+
+@contextmanager
+def merge_file_warnings() -> Iterator[None]:
+    """Hold back the warnings about files until the block ends, and then issue each kind once, with a count.
+
+    They are issued after an error too, which they may explain. This also serves as a decorator.
+    """
+    messages: list[str] = []
+    try:
+        with _listening(_Listener(messages, is_merging=True)):
+            yield
     finally:
-        _active_recorders.reset(token)
+        for message in merge_file_messages(messages):
+            warn(message)

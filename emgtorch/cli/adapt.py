@@ -8,7 +8,7 @@ from emgtorch.data.labels import Label, as_label
 from emgtorch.data.recording import Recording
 from emgtorch.data.sets.folder import background_files
 from emgtorch.data.sets.label_runs import find_runs
-from emgtorch.errors import EmgtorchError, warn
+from emgtorch.errors import EmgtorchError, merge_file_warnings, warn
 from emgtorch.filesystem import atomic
 from emgtorch.models.storage import MODEL_FILE
 from emgtorch.runtime.terminal import print_status
@@ -51,6 +51,7 @@ def _labelled_segments(
     return segments, labels
 
 
+@merge_file_warnings()
 def run(options: Namespace) -> None:
     """Adapt the model and save the result.
 

@@ -14,7 +14,7 @@ from emgtorch.data.gaps import DEFAULT_FILL_MS
 from emgtorch.data.readers.base import MissingSamplingRateError
 from emgtorch.data.reading import read
 from emgtorch.data.recording import Recording
-from emgtorch.errors import EmgtorchError, pluralise
+from emgtorch.errors import EmgtorchError, pluralise, warn
 from emgtorch.filesystem import atomic
 from emgtorch.filesystem.tables import write_csv, write_csv_parts, write_table
 from emgtorch.options.validation import get_parameters
@@ -46,7 +46,7 @@ def _read_for_model(model: Any, path: Path, options: Namespace, reader: Callable
         return reader(path, **settings)
     except MissingSamplingRateError:
         fs = model.pipeline.front_end.modalities[0].fs
-        print_status(f"{path} states no sampling rate; assuming the model's, {fs:g} Hz")
+        warn(f"{path} states no sampling rate; assuming the model's, {fs:g} Hz")
         return reader(path, **settings, fs=fs)
 
 

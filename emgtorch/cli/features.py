@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 import pandas as pd
 
 from emgtorch.cli.arguments import check_outputs, output_table, parse_specs, reading_options
-from emgtorch.errors import EmgtorchError
+from emgtorch.errors import EmgtorchError, merge_file_warnings
 from emgtorch.feature_sets.settings import TableSettings
 from emgtorch.feature_sets.sources import names_recordings
 from emgtorch.feature_sets.table import table_parts
@@ -61,6 +61,7 @@ def _with_file_columns(parts: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
             yield part
 
 
+@merge_file_warnings()
 def run(options: Namespace) -> None:
     """Write the features of the data as one table, or list the available features."""
     if options.list:

@@ -10,12 +10,11 @@ from emgtorch.cli.arguments import check_outputs, output_table, read_file
 from emgtorch.cli.preprocessing import build_preprocessing, to_processed_recording, warn_about_offset
 from emgtorch.data.envelopes import is_envelope
 from emgtorch.data.recording import Recording
-from emgtorch.errors import warn
+from emgtorch.errors import merge_file_warnings, warn
 from emgtorch.functional.envelope import moving_rms
 from emgtorch.functional.onset import find_contractions
 from emgtorch.plotting import figures
 from emgtorch.plotting.signal_figures import ContractionSpan, plot_contractions
-from emgtorch.runtime.terminal import print_status
 
 # The resting level is estimated from the quietest 10% of a recording, so somewhat more must be rest.
 _MAX_ACTIVE_FRACTION = 0.85
@@ -45,9 +44,7 @@ def _find_spans(recording: Recording, row: int | None, options: Namespace) -> li
     ]
     location = recording.source if row is None else f"{recording.source}, {recording.channels[row]}"
     if not spans:
-        print_status(
-            f"{location}: no contraction was found; the recording needs some rest, or a lower --rise"
-        )
+        warn(f"{location}: no contraction was found; the recording needs some rest, or a lower --rise")
     elif sum(span.offset - span.onset for span in spans) > _MAX_ACTIVE_FRACTION * recording.duration:
         are_channels_pooled = row is None and len(signal) > 1
         advice = "if the muscles take turns, add --each-muscle" if are_channels_pooled else "record some rest"
@@ -88,6 +85,7 @@ def _contraction_table(
     return table
 
 
+@merge_file_warnings()
 def run(options: Namespace) -> None:
     """Write one row per contraction. Amplitudes come from the envelope, or else from a 50 ms moving RMS."""
     check_outputs(options)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from emgtorch.cli.arguments import check_outputs, output_table, read_chunks
 from emgtorch.cli.models import control_options, load_model
-from emgtorch.errors import warn
+from emgtorch.errors import merge_file_warnings, warn
 from emgtorch.live.output_table import output_columns
 from emgtorch.pipeline.stream import prepare_signal
 from emgtorch.plotting import figures
@@ -16,6 +16,7 @@ from emgtorch.report.sections.registry import TASK_REPORTS
 from emgtorch.runtime.terminal import print_status
 
 
+@merge_file_warnings()
 def run(options: Namespace) -> None:
     """Write one row per window or event. A window's time is that of its end."""
     check_outputs(options)

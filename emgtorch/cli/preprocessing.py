@@ -9,7 +9,7 @@ from emgtorch.cli.arguments import parse_specs, reading_options
 from emgtorch.data.mvc import resolve_mvc_levels
 from emgtorch.data.reading import read
 from emgtorch.data.recording import Recording
-from emgtorch.errors import EmgtorchError, warn
+from emgtorch.errors import EmgtorchError, merge_file_warnings, warn
 from emgtorch.features.preprocessing import Preprocessing
 from emgtorch.options import validation
 
@@ -35,7 +35,8 @@ def build_preprocessing(recording: Recording, options: Namespace) -> Preprocessi
     if files := getattr(options, "mvc", None):
         settings = reading_options(options)
         settings["block"] = None
-        sources = [read(file, **settings) for file in files]
+        with merge_file_warnings():
+            sources = [read(file, **settings) for file in files]
         if "mvc" not in dict(validation.parse_specs(steps, "preprocessing step")):
             steps = [*steps, "mvc"]
     steps = resolve_mvc_levels(steps, recording, sources)

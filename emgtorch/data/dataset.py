@@ -21,7 +21,7 @@ from emgtorch.data.subject_labels import has_subject_labels
 from emgtorch.data.trial import Trial
 from emgtorch.data.window_set import WindowSet, cut_windows, raw_spans
 from emgtorch.data.windowing import Windowing
-from emgtorch.errors import EmgtorchError, pluralise
+from emgtorch.errors import EmgtorchError, merge_file_warnings, pluralise
 from emgtorch.runtime.completion import DocumentedMembers
 
 Selector = Iterable[int | str] | int | str | None
@@ -147,11 +147,12 @@ class Dataset(DocumentedMembers):
             >>> emgtorch.Dataset.from_arrays(torch.randn(4, 8, 600), fs=200.0)
             <Dataset the arrays: 4 trials of 1 subject, unlabelled; emg: 8 channels at 200 Hz>
         """
-        trials = trials_from_arrays(signals, labels, fs, subjects, sessions, repetitions, targets)
-        background_recordings = [
-            read(signal, None if isinstance(signal, Recording) else trials[0].main.fs)
-            for signal in background
-        ]
+        with merge_file_warnings():
+            trials = trials_from_arrays(signals, labels, fs, subjects, sessions, repetitions, targets)
+            background_recordings = [
+                read(signal, None if isinstance(signal, Recording) else trials[0].main.fs)
+                for signal in background
+            ]
         return cls(
             "the arrays",
             trials,

@@ -10,7 +10,7 @@ from emgtorch.data.dataset import Dataset
 from emgtorch.data.labels import as_label, group_similar_labels
 from emgtorch.data.protocol import Protocol
 from emgtorch.data.recording import Selection
-from emgtorch.errors import EmgtorchError, record_warnings, warn
+from emgtorch.errors import EmgtorchError, merge_file_warnings, record_warnings, warn
 from emgtorch.options.configs import config_names, read_config
 from emgtorch.options.validation import check_options, to_json_types, unknown_name_error
 
@@ -121,7 +121,7 @@ def load_dataset(
             f"data.keep is the fraction of a contraction to keep, above 0 and up to 1, not {keep}"
         )
 
-    with record_warnings() as warnings, sample_store.storage_mode(on_disk):
+    with record_warnings() as warnings, merge_file_warnings(), sample_store.storage_mode(on_disk):
         dataset = _with_protocol(loader(**settings | overrides), protocol)
         excluded = [as_label(label) for label in exclude or []]
         if excluded:
