@@ -6,7 +6,7 @@ from typing import Any
 
 from emgtorch.data.dataset import Dataset
 from emgtorch.data.recording import Recording
-from emgtorch.errors import pluralise
+from emgtorch.errors import leading_file, pluralise
 
 _MAX_LISTED_NAMES = 12
 
@@ -32,14 +32,28 @@ def describe_channels(recording: Recording, list_all: bool = True) -> str:
     return f"{pluralise(len(names), 'channel')} at {recording.fs:.10g} Hz: {listed}"
 
 
+def describe_classes(data: Dataset) -> str:
+    """Name the classes, and say how many repetitions of each a subject has."""
+    counts = Counter((trial.subject, trial.label) for trial in data).values()
+    fewest = f"{min(counts)} to " if min(counts) < max(counts) else ""
+    return (
+        f"{fewest}{pluralise(max(counts), 'repetition')} of each of the classes {_format_names(data.labels)}"
+    )
+
+
+def _count_files(data: Dataset) -> int:
+    """Count the files of all modalities. A file may hold many trials."""
+    sources = {recording.source for trial in data for recording in trial.signals.values()}
+    return len({leading_file(source) or source for source in sources})
+
+
 def describe_dataset(data: Dataset) -> str:
     """Summarise the files, subjects, classes, repetitions and channels in a few indented lines."""
-    counts = Counter((trial.subject, trial.label) for trial in data).values()
-    repetitions = f"{min(counts)} to {max(counts)}" if min(counts) < max(counts) else f"{max(counts)}"
-    files = "" if data.simulated else f" from {len({trial.source for trial in data})} files"
-    lines = [f"{pluralise(len(data), 'trial')}{files}, of the subjects {_format_names(data.subjects)}"]
+    files = "" if data.simulated else f" from {pluralise(_count_files(data), 'file')}"
+    noun = "subject" if len(data.subjects) == 1 else "the subjects"
+    lines = [f"{pluralise(len(data), 'trial')}{files}, of {noun} {_format_names(data.subjects)}"]
     if len(data.labels) > 1:
-        lines.append(f"{repetitions} repetitions of each of the classes {_format_names(data.labels)}")
+        lines.append(describe_classes(data))
     lines += [
         f"{name}: {describe_channels(recording, list_all=False)}"
         for name, recording in data.trials[0].signals.items()
