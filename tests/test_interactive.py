@@ -84,7 +84,8 @@ MODEL_MEMBERS = (
     "as_module channels export feature_set fit fs predict preset save simulated stream units with_mvc"
 )
 DOCUMENTED = {
-    "recording": "at between channels duration events fs guesses labels others pick quality renamed signal "
+    "recording": "at between channel_types channels duration events fs guesses labels others pick provenance "
+    "quality renamed signal "
     "source units",
     "data": "background credit from_arrays fs has_targets labels name of protocol select simulated subjects "
     "title trials warnings windows",

@@ -21,13 +21,26 @@ import numpy as np
 from emgtorch.data.disk_arrays import DiskArray, MappedStore, StampedFile, mapped_bytes
 from emgtorch.data.disk_signal import DiskSignal, time_chunks
 from emgtorch.data.file_tracking import OpenFileTracker, Stamp, file_stamp
+from emgtorch.data.provenance import Decision
 from emgtorch.data.recording import Event, Recording
 from emgtorch.errors import EmgtorchError, record_warnings, warn
 from emgtorch.filesystem import atomic
 from emgtorch.filesystem.cache_folder import samples_folder
 from emgtorch.filesystem.locks import file_lock
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+_STORED_FIELDS = (
+    "fs",
+    "channels",
+    "units",
+    "events",
+    "source",
+    "guesses",
+    "former_names",
+    "channel_types",
+    "provenance",
+    "subject",
+)
 _LENGTH_BYTES = 8
 _SAMPLE_BYTES = 4
 _RESERVED_BYTES = 1 << 28  # Disk space that a conversion leaves free for the run's results.
@@ -81,9 +94,8 @@ def _write_recording(file: BinaryIO, recording: Recording) -> dict[str, Any]:
         file.write(signal[:, chunk].float().T.contiguous().numpy().data)
 
     def to_metadata(group: Recording) -> dict[str, Any]:
-        names = "fs", "channels", "units", "events", "source", "guesses", "former_names"
         labels = None if group.labels is None else _encode_labels(group.labels)
-        return {name: getattr(group, name) for name in names} | {"labels": labels}
+        return {name: getattr(group, name) for name in _STORED_FIELDS} | {"labels": labels}
 
     return {
         "offset": offset,
@@ -105,7 +117,9 @@ def _map_recording(entry: Path, stored: dict[str, Any]) -> Recording:
         labels = runs and np.array(runs["values"], runs["dtype"]).repeat(runs["lengths"])
         signal = DiskSignal.from_rows([rows_by_name[name] for name in metadata["channels"]])
         events = [Event(*event) for event in metadata["events"]]
-        fields: dict[str, Any] = metadata | {"labels": labels, "events": events}
+        decisions = (Decision(*decision) for decision in metadata["provenance"])
+        provenance = [decision._replace(channels=tuple(decision.channels)) for decision in decisions]
+        fields: dict[str, Any] = metadata | {"labels": labels, "events": events, "provenance": provenance}
         return Recording(signal, **fields, **nested)
 
     return from_metadata(

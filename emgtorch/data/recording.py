@@ -12,6 +12,7 @@ from torch import Tensor
 
 from emgtorch.data.channel_names import default_channel_names, find_name_indices, make_unique
 from emgtorch.data.disk_signal import DiskSignal, load_into_memory, time_chunks
+from emgtorch.data.provenance import Decision
 from emgtorch.data.units import conversion_factor
 from emgtorch.errors import EmgtorchError, pluralise, warn
 from emgtorch.functional.inputs import Signal, as_float
@@ -65,6 +66,7 @@ class Recording(DocumentedMembers):
         others: Recordings from the same file at other sampling rates or from other sensors.
         source: The file name or description that messages use.
         guesses: Notes on what a reader inferred.
+        channel_types: Each channel's type, such as "emg", "eeg" or "force". The default is unknown.
 
     Example:
         >>> import emgtorch, torch
@@ -99,11 +101,18 @@ class Recording(DocumentedMembers):
     """The channel names of emgtorch 0.1, which saved models and `channels` may still use."""
     unscreened: "Recording | None" = None
     """If any channels were dropped, the recording with them. Models and `pick` can still select those."""
+    channel_types: list[str] = field(default_factory=list)
+    """Each channel's type, such as "emg" or "eeg", or "" if it is unknown."""
+    provenance: list[Decision] = field(default_factory=list)
+    """How the sampling rate, the channels' types and the layout were decided, and from what evidence."""
+    subject: str = ""
+    """The person who was recorded, if the file says."""
 
     _internal_members = frozenset(
         [
             "former_names",
             "unscreened",
+            "subject",
             "at_rate_of",
             "rows_of",
             "samples_of",
@@ -129,6 +138,9 @@ class Recording(DocumentedMembers):
             guesses: list[str] = ...,
             former_names: Sequence[str] = ...,
             unscreened: "Recording | None" = None,
+            channel_types: Sequence[str] = ...,
+            provenance: list[Decision] = ...,
+            subject: str = ...,
         ) -> None: ...
 
     def __post_init__(self) -> None:
@@ -144,12 +156,14 @@ class Recording(DocumentedMembers):
             raise EmgtorchError(f"{self.source}: there are no samples")
         units = list(self.units) or [""] * len(names)
         former_names = make_unique(self.former_names) if len(self.former_names) == len(names) else []
+        has_types = len(self.channel_types) == len(names)
         normalised: dict[str, Any] = {
             "signal": signal,
             "fs": float(self.fs),
             "channels": make_unique(names),
             "units": units,
             "former_names": former_names,
+            "channel_types": list(self.channel_types) if has_types else [""] * len(names),
         }
         for name, value in normalised.items():
             object.__setattr__(self, name, value)
@@ -277,7 +291,7 @@ class Recording(DocumentedMembers):
 
     def _with_rows(self, rows: Sequence[int], **changes: Any) -> "Recording":
         """Return a copy with only these rows of the signal and of its per-channel metadata."""
-        for name in "channels", "units", "former_names":
+        for name in "channels", "units", "former_names", "channel_types":
             changes[name] = [getattr(self, name)[row] for row in rows if getattr(self, name)]
         return replace(self, signal=self.signal[list(rows)], **changes)
 
@@ -364,7 +378,8 @@ class Recording(DocumentedMembers):
             )
         rows = list(dict.fromkeys(row for pattern in patterns for row in match.matching(pattern)))
         others = [replace(group, others=[]) for group in groups if group is not match]
-        return match._with_rows(rows, others=others, guesses=self.guesses, unscreened=None)  # noqa: SLF001
+        record = {"guesses": self.guesses, "provenance": self.provenance}
+        return match._with_rows(rows, others=others, unscreened=None, **record)  # noqa: SLF001
 
     def __repr__(self) -> str:
         shown = self.channels
