@@ -151,6 +151,14 @@ def classify_channel(values: np.ndarray | DiskArray) -> ChannelType:
     return ChannelType.COUNTER if only_counts_up else _classify_by_runs(x, steps)
 
 
+def may_be_clock(values: np.ndarray | DiskArray) -> bool:
+    """Return whether a table's first column (time,) is a clock, or counts up as one in milliseconds would."""
+    channel_type = classify_channel(values)
+    if channel_type is ChannelType.COUNTER:
+        return bool((np.diff(np.asarray(values)) >= 0).all())
+    return channel_type is ChannelType.CLOCK
+
+
 def has_row_labels(array: np.ndarray | DiskArray) -> bool:
     """Return whether a table (rows, columns) holds a window in each row, with its label at the end.
 

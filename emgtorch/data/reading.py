@@ -20,10 +20,12 @@ from emgtorch.data.channel_screening import (
 from emgtorch.data.disk_arrays import mapped_bytes
 from emgtorch.data.gaps import fill_gaps
 from emgtorch.data.input_types import SignalSource
+from emgtorch.data.provenance import sort_decisions
 from emgtorch.data.readers.base import MAX_MEGABYTES, READERS, Request, count_emg_channels, recording_priority
 from emgtorch.data.readers.bids import apply_sidecars
 from emgtorch.data.readers.instruments import from_mne
 from emgtorch.data.recording import RATE_TOLERANCE, Recording, Selection
+from emgtorch.data.sampling import build_recordings
 from emgtorch.errors import EmgtorchError, pluralise, warn
 from emgtorch.options.validation import check_at_least, check_positive
 
@@ -109,7 +111,10 @@ def _read_file(
     if not reader.has_blocks:
         request.choose_block(1)
     try:
-        recordings = apply_sidecars(request, reader.read(request))
+        contents = apply_sidecars(request, reader.read(request))
+        recordings = build_recordings(request, contents)
+        if contents.main_sensor is not None:
+            recordings = [replace(recordings[0], others=recordings[1:])]
     except EmgtorchError:
         raise
     except MemoryError as error:
@@ -123,7 +128,10 @@ def _read_file(
             mapped_bytes.cache_clear()  # Windows cannot replace a file that is mapped.
     for recording in recordings:
         _check_shape(request, recording)
-    return [replace(recording, guesses=request.guesses) for recording in recordings], request.declared_signals
+    guesses = [str(decision) for decision in sort_decisions(request.decisions) if decision.is_guess]
+    stated_emg = {channel.name for channel in contents.channels if channel.type == "emg"}
+    declared_signals = stated_emg.union(contents.declared_signals)
+    return [replace(recording, guesses=guesses) for recording in recordings], declared_signals
 
 
 def _resolve_columns(recording: Recording, columns: Sequence[str | int]) -> set[str]:
@@ -300,7 +308,8 @@ def read(
         recordings = [source]
         declared_signals = {name for group in (source, *source.others) for name in group.channels}
     elif hasattr(source, "get_data") and hasattr(source, "annotations"):
-        recordings = from_mne(Request(Path("the MNE Raw")), source)
+        request = Request(Path("the MNE Raw"))
+        recordings = build_recordings(request, from_mne(request, source))
     elif fs is None:
         raise EmgtorchError("an array states no sampling rate; give fs, in Hz")
     else:

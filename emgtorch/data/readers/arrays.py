@@ -11,10 +11,10 @@ import numpy as np
 
 from emgtorch.data.channel_names import default_channel_names
 from emgtorch.data.disk_arrays import DiskArray, Index, MappedStore, StampedFile, Store, decode_int24
-from emgtorch.data.readers.base import Channel, Request, assemble, reader
+from emgtorch.data.readers.base import Request, reader
+from emgtorch.data.readers.contents import Channel, FileContents
 from emgtorch.data.readers.matlab import load_matlab
 from emgtorch.data.readers.trees import Tree, flatten_tree, read_tree, to_tree_leaf
-from emgtorch.data.recording import Recording
 
 TREE_LOADERS: dict[str, Callable[[Request], Tree]] = {}
 """Maps a file suffix to the function that loads such a file as a tree of named arrays."""
@@ -113,7 +113,7 @@ TREE_LOADERS |= {
 
 
 @reader(".mat", ".npz", ".npy", has_blocks=True, reads_by_name=True)
-def read_arrays(request: Request) -> list[Recording]:
+def read_arrays(request: Request) -> FileContents:
     """Read a MATLAB (v5 or v7.3), NumPy or JSON file."""
     return read_tree(request, request.load_once(TREE_LOADERS[request.path.suffix.lower()]))
 
@@ -121,12 +121,12 @@ def read_arrays(request: Request) -> list[Recording]:
 reader(".json", has_blocks=True)(read_arrays)
 
 
-def _assemble_frames(request: Request, frames: Store, fs: float | None) -> list[Recording]:
+def _assemble_frames(request: Request, frames: Store, fs: float | None) -> FileContents:
     """Build a recording with channels ch1, ch2, ... from samples (time, channels) at `fs` Hz."""
     rows = DiskArray.from_store(frames).T
     rows = rows if request.on_disk else np.asarray(rows)  # type: ignore[assignment]
     names = default_channel_names(len(rows))
-    return assemble(request, [Channel(name, row, fs) for name, row in zip(names, rows, strict=True)])
+    return FileContents([Channel(name, row, fs) for name, row in zip(names, rows, strict=True)])
 
 
 @dataclass(frozen=True)
@@ -165,7 +165,7 @@ def _parse_wav_chunks(request: Request) -> tuple[str, bytes, int, int]:
 
 
 @reader(".wav")
-def read_wav(request: Request) -> list[Recording]:
+def read_wav(request: Request) -> FileContents:
     """Read a WAV file. Samples keep their stored values, and are not scaled to [-1, 1]."""
     byte_order, format_chunk, start, stated_size = _parse_wav_chunks(request)
     format_code, n_channels, fs, _, frame_bytes = struct.unpack_from(f"{byte_order}HHIIH", format_chunk)
@@ -192,7 +192,7 @@ def read_wav(request: Request) -> list[Recording]:
 
 
 @reader(".raw")
-def read_raw(request: Request) -> list[Recording]:
+def read_raw(request: Request) -> FileContents:
     """Read headerless binary samples, with interleaved channels unless `transposed`. Any suffix works."""
     if request.sample_type is None or request.channel_count is None:
         raise request.error("raw binary needs sample_type, such as int16, and channel_count")

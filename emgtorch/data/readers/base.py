@@ -1,21 +1,20 @@
 """Shared infrastructure of the file readers.
 
 A reader is a function that is registered for some file suffixes with `reader`. It receives a `Request`,
-extracts the file's `Channel`s, and passes them to `assemble`, which groups them into recordings.
+and reports what the file states as `FileContents`. `emgtorch.read` then decides the sampling rate and the
+type of each channel.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from emgtorch.data.channel_metadata import is_named_emg
-from emgtorch.data.disk_arrays import DiskArray
-from emgtorch.data.disk_signal import DiskSignal
+from emgtorch.data.provenance import Decision
+from emgtorch.data.readers.contents import FileContents
 from emgtorch.data.recording import Event, Recording
 from emgtorch.errors import EmgtorchError, warn
 
@@ -74,15 +73,12 @@ class Request:
     """Whether to leave the samples on disk, as far as the format allows."""
     parse_cache: dict[Any, Any] = field(default_factory=dict)
     """Cache of parsed file contents, shared by the requests for all blocks of a file."""
-    declared_signals: set[str] = field(default_factory=set)
-    """Names of the channels that `signal_columns` or the file's metadata declare to be signals."""
-    guesses: list[str] = field(default_factory=list)
-    """Descriptions of the guesses that the reader has made."""
+    decisions: list[Decision] = field(default_factory=list)
+    """The decisions that have been made in reading the file."""
 
     def note_guess(self, guess: str, option: str) -> None:
-        """Record a guess for `emgtorch inspect`, along with the option that overrides it."""
-        if (entry := f"{guess} ({option})") not in self.guesses:
-            self.guesses.append(entry)
+        """Record a guess about the file's layout, along with the option that overrides it."""
+        self.decisions.append(Decision("layout", guess, "inferred", option=option))
 
     def suggest_samples_per_row(self, n_columns: int) -> None:
         """Warn that each row may be a window of `n_columns` samples followed by its label."""
@@ -147,27 +143,7 @@ class Request:
         warn(f"{self.path}: {message}")
 
 
-class Channel(NamedTuple):
-    """One channel as read from a file.
-
-    Attributes:
-        name: The channel's name.
-        values: The samples (time,).
-        fs: The sampling rate in Hz, or None if the file does not state it.
-        unit: The physical unit, or "" if it is unknown.
-        sensor: A grouping key. Channels with the same sensor, sampling rate and length form one recording.
-        former_name: The name that an earlier release gave the channel, which models and configs may use.
-    """
-
-    name: str
-    values: np.ndarray | DiskArray
-    fs: float | None
-    unit: str = ""
-    sensor: str = ""
-    former_name: str = ""
-
-
-ReadFunction = Callable[[Request], list[Recording]]
+ReadFunction = Callable[[Request], FileContents]
 
 
 class FileFormat(NamedTuple):
@@ -202,57 +178,6 @@ def reader(
         return function
 
     return register
-
-
-def _stack_channels(request: Request, rows: Sequence[Any]) -> Tensor:
-    """Stack channels (time,) into a float64 signal (channels, time), in memory or on disk."""
-    if request.on_disk:
-        return DiskSignal.from_rows(rows)
-    return torch.from_numpy(np.stack([np.asarray(row) for row in rows], dtype=np.float64))
-
-
-def assemble(
-    request: Request,
-    channels: Iterable[Channel],
-    labels: np.ndarray | None = None,
-    events: Sequence[Event] = (),
-) -> list[Recording]:
-    """Group channels into recordings, one per combination of sensor, sampling rate and length.
-
-    Args:
-        request: The request, whose `fs` applies to channels without a sampling rate.
-        channels: The channels, in the order of the file.
-        labels: One label per sample (time,). Only recordings of the same length receive them.
-        events: Events, which every recording receives.
-
-    Returns:
-        The recordings, in order of their first channel.
-
-    Raises:
-        MissingSamplingRateError: If a channel has no sampling rate and `fs` is not set.
-        EmgtorchError: If there are no channels.
-    """
-    groups: dict[tuple[str, float, int], list[Channel]] = {}
-    for channel in channels:
-        fs = channel.fs or request.fs
-        if fs is None:
-            raise MissingSamplingRateError(f"{request.path}: it states no sampling rate; give fs, in Hz")
-        groups.setdefault((channel.sensor, fs, len(channel.values)), []).append(channel)
-    if not groups:
-        raise request.error("it holds no signal")
-    return [
-        Recording(
-            _stack_channels(request, [member.values for member in members]),
-            fs,
-            [member.name for member in members],
-            [member.unit for member in members],
-            labels if labels is not None and len(labels) == length else None,
-            list(events),
-            source=str(request.path),
-            former_names=[member.former_name or member.name for member in members],
-        )
-        for (_, fs, length), members in groups.items()
-    ]
 
 
 def count_emg_channels(recording: Recording) -> int:

@@ -2,13 +2,14 @@
 
 import csv
 import itertools
+import math
 import re
-from dataclasses import replace
 from pathlib import Path
 
 from emgtorch.data.readers.base import NO_COLUMN, Request
+from emgtorch.data.readers.contents import Channel, FileContents
 from emgtorch.data.readers.tables.encoding import as_utf8
-from emgtorch.data.recording import Event, Recording
+from emgtorch.data.recording import Event
 from emgtorch.data.units import conversion_factor
 from emgtorch.errors import pluralise
 
@@ -120,36 +121,37 @@ def _parse_events(request: Request, rows: list[Row], duration: float) -> list[Ev
     return events
 
 
-def _apply_sidecar_units(recording: Recording, channel_rows: dict[str, Row]) -> Recording:
-    """Take the channels' units from the channels table.
+def _apply_channel_row(channel: Channel, row: Row) -> Channel:
+    """Take a channel's type and unit from its row of the channels table.
 
     A unit in the file itself takes precedence if the two are convertible, since it is the unit by which the
     samples were scaled.
     """
-    units = []
-    for name, unit in zip(recording.channels, recording.units, strict=True):
-        sidecar_unit = channel_rows.get(name, {}).get("units", "")
-        is_convertible = unit and conversion_factor(unit, sidecar_unit) is not None
-        units.append(unit if is_convertible or sidecar_unit.lower() in _MISSING_VALUES else sidecar_unit)
-    return replace(recording, units=units)
+    sidecar_unit = row.get("units", "")
+    is_convertible = channel.unit and conversion_factor(channel.unit, sidecar_unit) is not None
+    unit = channel.unit if is_convertible or sidecar_unit.lower() in _MISSING_VALUES else sidecar_unit
+    return channel._replace(unit=unit, type="emg" if row.get("type", "").upper() == "EMG" else channel.type)
 
 
-def apply_sidecars(request: Request, recordings: list[Recording]) -> list[Recording]:
-    """Add the units and events from BIDS sidecars, and declare channels of type EMG to be signals.
+def apply_sidecars(request: Request, contents: FileContents) -> FileContents:
+    """Add the channels' types and units, and the events, from BIDS sidecars.
 
     Args:
         request: The request for the file.
-        recordings: The file's recordings.
+        contents: What the file itself states.
 
     Returns:
-        The updated recordings. They are unchanged if the file has no BIDS name.
+        The updated contents. They are unchanged if the file has no BIDS name.
     """
     if channel_rows := {row["name"]: row for row in read_sidecar(request.path, "channels")}:
-        request.declared_signals.update(
-            name for name, row in channel_rows.items() if row.get("type", "").upper() == "EMG"
+        channels = [
+            _apply_channel_row(channel, channel_rows.get(channel.name, {})) for channel in contents.channels
+        ]
+        contents = contents._replace(channels=channels, type_source="its BIDS table of channels")
+    if event_rows := read_sidecar(request.path, "events"):
+        durations = (
+            len(channel.values) / fs for channel in contents.channels if (fs := channel.fs or request.fs)
         )
-        recordings = [_apply_sidecar_units(recording, channel_rows) for recording in recordings]
-    event_rows = read_sidecar(request.path, "events")
-    if events := _parse_events(request, event_rows, max(recording.duration for recording in recordings)):
-        recordings = [replace(recording, events=sorted(events)) for recording in recordings]
-    return recordings
+        if events := _parse_events(request, event_rows, max(durations, default=math.inf)):
+            contents = contents._replace(events=sorted(events), markers=())
+    return contents

@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from emgtorch.data.readers.base import Channel, Request, assemble, reader
-from emgtorch.data.recording import Event, Recording
+from emgtorch.data.readers.base import Request, reader
+from emgtorch.data.readers.contents import Channel, FileContents
+from emgtorch.data.recording import Event
 from emgtorch.runtime.optional_imports import import_optional
 
 _BLOCK_BYTES = 512
@@ -139,7 +140,7 @@ def _parse_events(event_group: Any, start_s: float) -> list[Event]:
 
 
 @reader(".c3d")
-def read_c3d(request: Request) -> list[Recording]:
+def read_c3d(request: Request) -> FileContents:
     """Read the analog channels and events of a C3D file."""
     header = _read_header(request)
     n_frames = header.last_frame - header.first_frame + 1
@@ -163,4 +164,4 @@ def read_c3d(request: Request) -> list[Recording]:
     )
     channels = [Channel(names[k] or f"ch{k + 1}", row, fs, units[k]) for k, row in enumerate(rows)]
     events = _parse_events(parameters.get("EVENT", {}), file["header"]["analogs"]["first_frame"] / fs)
-    return assemble(request, channels, events=events)
+    return FileContents(channels, events=events)

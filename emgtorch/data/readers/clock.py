@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from emgtorch.data.readers.base import Request
+from emgtorch.data.readers.contents import Timing
 from emgtorch.data.readers.sample_loss import (
     ARRIVAL_JITTER_S,
     MAX_PACKET_JUMP_S,
@@ -22,7 +23,7 @@ from emgtorch.data.readers.sample_loss import (
     gaps_to_indices,
     indices_from_counter,
 )
-from emgtorch.data.readers.timing import Timing, infer_time_scale
+from emgtorch.data.readers.timing import infer_time_scale
 
 # Recognising a sample clock. A step is uniform if it is within a relative tolerance of the median step.
 _UNIFORM_STEP_TOLERANCE = 0.25
@@ -203,7 +204,7 @@ def _check_constant_rate(
         )
 
 
-def infer_clock(request: Request, timing: Timing, row_to_line: Callable[[int], int]) -> FileClock:
+def infer_clock(request: Request, timing: Timing) -> FileClock:
     """Infer the sampling rate and the lost samples from a table's timestamps and sample counter.
 
     If the table has both, they must agree on a loss.
@@ -211,7 +212,6 @@ def infer_clock(request: Request, timing: Timing, row_to_line: Callable[[int], i
     Args:
         request: The request for the file.
         timing: The table's timing information.
-        row_to_line: Maps a row's index to its line number in the file, for messages.
 
     Returns:
         The sampling rate and the sample index of each row, as far as they can be determined.
@@ -221,6 +221,7 @@ def infer_clock(request: Request, timing: Timing, row_to_line: Callable[[int], i
     """
     timestamps = timing.timestamps
     counter_indices = timing.counter_indices
+    row_to_line = timing.row_to_line
 
     def from_counter(clock: tuple[np.ndarray, float, bool] | None = None) -> np.ndarray | None:
         if counter_indices is None:

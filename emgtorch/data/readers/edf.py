@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from emgtorch.data.disk_arrays import DiskArray, Index, MappedStore, Store, decode_int24
-from emgtorch.data.readers.base import Channel, Request, assemble, codes_to_events, reader
-from emgtorch.data.recording import Event, Recording
+from emgtorch.data.readers.base import Request, codes_to_events, reader
+from emgtorch.data.readers.contents import Channel, FileContents
+from emgtorch.data.recording import Event
 from emgtorch.runtime.optional_imports import import_optional
 
 _TRIGGER_BITS = 0xFFFF  # The higher bits of BioSemi's Status channel are amplifier flags.
@@ -76,7 +77,7 @@ def _compute_calibration(request: Request, signal: Any) -> tuple[float, float]:
 
 
 @reader(".edf", ".bdf")
-def read_edf(request: Request) -> list[Recording]:
+def read_edf(request: Request) -> FileContents:
     """Read an EDF or BDF file. Each channel keeps its sampling rate and unit, and triggers become events."""
     edfio = import_optional("edfio", "formats")
     is_bdf = request.path.suffix.lower() == ".bdf"
@@ -101,4 +102,4 @@ def read_edf(request: Request) -> list[Recording]:
         gain, offset = _compute_calibration(request, signal)
         store = _PhysicalSignal(records.file, shape, np.dtype(float), records, gain, offset)
         channels.append(Channel(signal.label, DiskArray.from_store(store), fs, signal.physical_dimension))
-    return assemble(request, channels, events=sorted(events))
+    return FileContents(channels, events=sorted(events))

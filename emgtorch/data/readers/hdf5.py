@@ -8,12 +8,10 @@ import numpy as np
 from emgtorch.data.disk_arrays import Index, MappedStore, StampedFile, Store
 from emgtorch.data.labels import natural_sorted
 from emgtorch.data.readers.arrays import TREE_LOADERS
-from emgtorch.data.readers.base import Channel, Request, assemble, reader
-from emgtorch.data.readers.clock import infer_clock
+from emgtorch.data.readers.base import Request, reader
+from emgtorch.data.readers.contents import Channel, FileContents, Timing
 from emgtorch.data.readers.sample_loss import unwrap_counter
-from emgtorch.data.readers.timing import Timing
 from emgtorch.data.readers.trees import Tree, read_tree, to_tree_leaf
-from emgtorch.data.recording import Recording
 from emgtorch.runtime.optional_imports import import_optional
 
 _WRISTBAND_HZ = 2000.0  # The sampling rate of emg2pose and emg2qwerty files that state none.
@@ -109,8 +107,8 @@ def _collect_variables(request: Request, file: Any) -> Tree:
     return variables
 
 
-def _read_opensignals(request: Request, variables: Tree, devices: list[str]) -> list[Recording]:
-    """Read the raw channels of each OpenSignals device, with NaN where its counter shows lost samples."""
+def _read_opensignals(request: Request, variables: Tree, devices: list[str]) -> FileContents:
+    """Read the raw channels of each OpenSignals device, with its sample counter."""
     request.check_size(sum(array.nbytes for name, array in variables.items() if ".raw." in name))
     channels = []
     for device in devices:
@@ -118,16 +116,15 @@ def _read_opensignals(request: Request, variables: Tree, devices: list[str]) -> 
         prefix = f"{device}.raw."
         counter = np.asarray(variables.get(f"{prefix}nSeq", []), float).ravel()
         timing = Timing(None, counter_indices=unwrap_counter(counter))
-        clock = infer_clock(request, timing, lambda row: row + 1)
         for name in natural_sorted(name for name in variables if name.startswith(f"{prefix}channel_")):
             if "." not in name.removeprefix(prefix):
                 label = str(variables.get(f"{name}.label", name.removeprefix(prefix)))
                 values = np.asarray(variables[name], float).ravel()
-                channels.append(Channel(label, clock.insert_gaps(values, np.nan), fs))
-    return assemble(request, channels)
+                channels.append(Channel(label, values, fs, timing=timing))
+    return FileContents(channels)
 
 
-def _read_wristbands(request: Request, variables: Tree, layout: str) -> list[Recording]:
+def _read_wristbands(request: Request, variables: Tree, layout: str) -> FileContents:
     """Read an emg2pose or emg2qwerty file, which has one record per sample and one field per wristband."""
     fields = {
         name.rpartition(".")[2]: array
@@ -141,7 +138,7 @@ def _read_wristbands(request: Request, variables: Tree, layout: str) -> list[Rec
         rows = fields[name].T if request.on_disk else np.asarray(fields[name]).T
         sensor = "emg" if name.startswith("emg") else name
         channels += [Channel(f"{name}{k}", row, fs, sensor=sensor) for k, row in enumerate(rows, 1)]
-    return assemble(request, channels)
+    return FileContents(channels)
 
 
 def _load_hdf5_tree(request: Request) -> Tree:
@@ -153,7 +150,7 @@ TREE_LOADERS |= dict.fromkeys([".h5", ".hdf5", ".hdf"], _load_hdf5_tree)
 
 
 @reader(".h5", ".hdf5", ".hdf", has_blocks=True, reads_by_name=True)
-def read_hdf5(request: Request) -> list[Recording]:
+def read_hdf5(request: Request) -> FileContents:
     """Read an HDF5 file. `variable` selects a data set by its path, and bypasses the known layouts."""
     variables = request.load_once(_load_hdf5_tree)
     groups_with_rate = [

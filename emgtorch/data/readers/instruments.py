@@ -7,17 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from emgtorch.data.readers.base import (
-    CUSTOM_READER_HINT,
-    FLOAT64_BYTES,
-    Channel,
-    Request,
-    assemble,
-    codes_to_events,
-    reader,
-)
+from emgtorch.data.readers.base import CUSTOM_READER_HINT, FLOAT64_BYTES, Request, codes_to_events, reader
+from emgtorch.data.readers.contents import Channel, FileContents
 from emgtorch.data.readers.matlab import read_variable_sizes
-from emgtorch.data.recording import Event, Recording
+from emgtorch.data.recording import Event
 from emgtorch.runtime.optional_imports import import_optional
 
 _APPEND_MARKER = "apnd"  # AcqKnowledge writes this marker wherever recording started or resumed.
@@ -26,7 +19,7 @@ _WFDB_UNITS = {"mv": "mV", "uv": "uV"}  # Lower-case units, and their standard s
 _MIN_SAMPLE_BYTES = 2  # A lower bound on the size of a stored sample, for checking the memory limit.
 
 
-def from_mne(request: Request, raw: Any) -> list[Recording]:
+def from_mne(request: Request, raw: Any) -> FileContents:
     """Convert an MNE `Raw` object.
 
     Args:
@@ -34,7 +27,7 @@ def from_mne(request: Request, raw: Any) -> list[Recording]:
         raw: The `mne.io.Raw`. Its stimulus channels and annotations become events.
 
     Returns:
-        A list of one recording.
+        Its channels and events.
     """
     fs = raw.info["sfreq"]
     annotations = raw.annotations
@@ -48,24 +41,24 @@ def from_mne(request: Request, raw: Any) -> list[Recording]:
             events += codes_to_events(row, fs)
         else:
             channels.append(Channel(info["ch_name"], row, fs, "V" if "UNIT_V" in str(info["unit"]) else ""))
-    return assemble(request, channels, events=sorted(events))
+    return FileContents(channels, events=sorted(events))
 
 
-def _load_mne_raw(request: Request, raw: Any) -> list[Recording]:
+def _load_mne_raw(request: Request, raw: Any) -> FileContents:
     """Check the size of an MNE `Raw` whose samples are not loaded yet, and then convert it."""
     request.check_size(_MIN_SAMPLE_BYTES * int(raw.n_times) * raw.info["nchan"])
     return from_mne(request, raw)
 
 
 @reader(".vhdr")
-def read_brainvision(request: Request) -> list[Recording]:
+def read_brainvision(request: Request) -> FileContents:
     """Read a BrainVision recording from its .vhdr header file."""
     raw = import_optional("mne", "formats").io.read_raw_brainvision(request.path, verbose="error")
     return _load_mne_raw(request, raw)
 
 
 @reader(".set")
-def read_eeglab(request: Request) -> list[Recording]:
+def read_eeglab(request: Request) -> FileContents:
     """Read a continuous EEGLAB data set, with its .fdt file if it has one."""
     request.check_size(sum(read_variable_sizes(request.path).values()), "its variables")
     raw = import_optional("mne", "formats").io.read_raw_eeglab(request.path, verbose="error")
@@ -73,7 +66,7 @@ def read_eeglab(request: Request) -> list[Recording]:
 
 
 @reader(".hea")
-def read_wfdb(request: Request) -> list[Recording]:
+def read_wfdb(request: Request) -> FileContents:
     """Read a WFDB record from its .hea header file."""
     wfdb = import_optional("wfdb", "formats")
     record_path = str(request.path.resolve().with_suffix(""))
@@ -86,7 +79,7 @@ def read_wfdb(request: Request) -> list[Recording]:
         Channel(name or f"ch{k + 1}", values, record.fs * samples_per_frame, _WFDB_UNITS.get(unit, unit))
         for k, (name, values, samples_per_frame, unit) in enumerate(signals)
     ]
-    return assemble(request, channels)
+    return FileContents(channels)
 
 
 def _insert_gaps(channel: Channel, break_times: list[float]) -> Channel:
@@ -98,7 +91,7 @@ def _insert_gaps(channel: Channel, break_times: list[float]) -> Channel:
 
 
 @reader(".acq")
-def read_acq(request: Request) -> list[Recording]:
+def read_acq(request: Request) -> FileContents:
     """Read a Biopac AcqKnowledge file. Each channel keeps its sampling rate."""
     bioread = import_optional("bioread", "formats")
     logging.getLogger("bioread").setLevel(logging.CRITICAL)
@@ -143,4 +136,4 @@ def read_acq(request: Request) -> list[Recording]:
             event._replace(time=event.time + _SEGMENT_GAP_S * bisect_right(break_times, event.time))
             for event in events
         ]
-    return assemble(request, channels, events=sorted(events))
+    return FileContents(channels, events=sorted(events))

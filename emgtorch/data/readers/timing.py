@@ -1,10 +1,9 @@
-"""The timing information of a file, and inference of the unit of its timestamps."""
-
-from typing import NamedTuple
+"""Inference of the unit of a file's timestamps."""
 
 import numpy as np
 
 from emgtorch.data.readers.base import Request
+from emgtorch.data.readers.contents import Timing
 
 SECONDS_PER_UNIT = {
     **dict.fromkeys(["s", "sec", "second", "seconds"], 1.0),
@@ -25,21 +24,6 @@ _MAX_RATE_MISMATCH = 2  # A unit agrees with a known sampling rate to within thi
 _MAX_FALLBACK_STEP = 1e-3  # If no unit is plausible, only smaller steps are read as seconds.
 _MIN_SPREADSHEET_DAY = 2e4  # Spreadsheets count days from 1900. This range covers about 1954 to 2119.
 _MAX_SPREADSHEET_DAY = 8e4
-
-
-class Timing(NamedTuple):
-    """The timing information of a table's rows."""
-
-    timestamps: np.ndarray | None
-    """The time of each row (rows,), or None if the table has no time column."""
-    unit: str = ""
-    """The unit of the timestamps, or "" if the file does not state it."""
-    fs: float | None = None
-    """A sampling rate in Hz from the header or the user, which takes precedence over the timestamps."""
-    counter_indices: np.ndarray | None = None
-    """The sample index of each row (rows,) according to a sample counter."""
-    is_named_time: bool = False
-    """Whether the name of the timestamps' column identifies it as a time."""
 
 
 def _is_frame_counter(timing: Timing) -> bool:

@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from emgtorch.data.channel_names import default_channel_names
-from emgtorch.data.channel_screening import ChannelType, classify_channel, has_row_labels
+from emgtorch.data.channel_screening import has_row_labels
 from emgtorch.data.disk_arrays import DiskArray, Store
 from emgtorch.data.labels import as_label, is_rest
-from emgtorch.data.readers.base import CUSTOM_READER_HINT, NO_COLUMN, Channel, Request, assemble
+from emgtorch.data.readers.base import CUSTOM_READER_HINT, NO_COLUMN, Request
 from emgtorch.data.readers.clock import infer_clock
-from emgtorch.data.readers.timing import Timing
-from emgtorch.data.recording import Event, Recording
+from emgtorch.data.readers.contents import Channel, FileContents, Timing
+from emgtorch.data.recording import Event
 
 Tree = dict[str, Any]
 """Maps a dotted path to an array, or to a `DiskArray` that has not been read yet."""
@@ -349,9 +349,7 @@ class _TreeReader:
 
     def _estimate_rates(self, timestamps: np.ndarray, n_channels: int) -> np.ndarray | None:
         """Estimate one sampling rate in Hz from gapless timestamps, and repeat it for each channel."""
-        clock = infer_clock(
-            self.request, Timing(timestamps.astype(float), is_named_time=True), lambda row: row + 1
-        )
+        clock = infer_clock(self.request, Timing(timestamps.astype(float), is_named_time=True))
         if clock.sample_indices is not None:
             raise self.request.error("its times have gaps; give fs to read the samples as they are")
         return None if clock.fs is None else np.full(n_channels, clock.fs)
@@ -381,11 +379,6 @@ class _TreeReader:
             names = self.find_nearest(path, _CHANNEL_NAMES, {n_channels}, _TEXT)
         units = self.find_nearest(path, "units?", {1, n_channels}, _TEXT)
         rates = self._find_rates(path, n_channels, length)
-        if rates is None and self.request.fs is None:
-            clocks = [row for row in signal if classify_channel(row) is ChannelType.CLOCK]
-            rates = (
-                self._estimate_rates(np.asarray(clocks[0]), n_channels) if clocks and n_channels > 1 else None
-            )
         channels = []
         for k, row in enumerate(signal):
             if rates is not None and 0 < rates[k] < rates.max():
@@ -496,8 +489,8 @@ class _TreeReader:
                 ]
         return sorted(events)
 
-    def read(self) -> list[Recording]:
-        """Read the trial that `block` selects, as one recording per sampling rate and sensor."""
+    def read(self) -> FileContents:
+        """Read the trial that `block` selects."""
         request = self.request
         sources = self.find_trials()
         trial_index = request.choose_block(len(sources), "trials")
@@ -525,10 +518,10 @@ class _TreeReader:
             if label is None
             else np.full(length, label)
         )
-        return assemble(request, channels, labels, self._find_events())
+        return FileContents(channels, labels, self._find_events())
 
 
-def read_tree(request: Request, tree: Tree) -> list[Recording]:
+def read_tree(request: Request, tree: Tree) -> FileContents:
     """Find the signal in a tree of arrays, with its sampling rate, channel names, units, labels and events.
 
     Args:
@@ -536,6 +529,6 @@ def read_tree(request: Request, tree: Tree) -> list[Recording]:
         tree: The file's arrays by dotted path. Lazy arrays are replaced in place as they are loaded.
 
     Returns:
-        The recordings of the selected trial, one per sampling rate and sensor.
+        The contents of the selected trial.
     """
     return _TreeReader(request, tree).read()

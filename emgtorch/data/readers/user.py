@@ -1,15 +1,37 @@
 """The `emgtorch.reader` decorator, which registers a user-defined file format."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
 from emgtorch.data.readers import base
+from emgtorch.data.readers.contents import Channel, FileContents
 from emgtorch.data.recording import Recording
 from emgtorch.errors import EmgtorchError
 
 _Reader = TypeVar("_Reader", bound=Callable[[Path], Recording | Sequence[Recording]])
+
+
+def _to_contents(request: base.Request, recordings: Sequence[Recording]) -> FileContents:
+    """Report the simultaneous recordings of a user's reader as a built-in reader would."""
+    groups = [*recordings, *(other for recording in recordings for other in recording.others)]
+    source = "the reader's result"
+    channels = [
+        Channel(name, values, group.fs, unit, str(k), type=channel_type, fs_source=source)
+        for k, group in enumerate(groups)
+        for name, values, unit, channel_type in zip(
+            group.channels, group.signal, group.units, group.channel_types, strict=True
+        )
+    ]
+    for guess in (guess for group in groups for guess in group.guesses):
+        request.note_guess(guess, "")
+    return FileContents(
+        channels,
+        next((group.labels for group in groups if group.labels is not None), None),
+        list(dict.fromkeys(event for group in groups for event in group.events)),
+        type_source=source,
+        main_sensor="0" if len(groups) > len(recordings) == 1 else None,
+    )
 
 
 def reader(*suffixes: str) -> Callable[[_Reader], _Reader]:
@@ -54,18 +76,18 @@ def reader(*suffixes: str) -> Callable[[_Reader], _Reader]:
                 raise request.error(
                     f"{function.__name__} must return a Recording or a list of them, not {result!r:.60}"
                 )
-            return [replace(recording, source=str(request.path)) for recording in recordings]
+            return recordings
 
         @base.reader(*map(str.lower, suffixes), has_blocks=True)
-        def read(request: base.Request) -> list[Recording]:
+        def read(request: base.Request) -> FileContents:
             recordings = request.load_once(load)
             if all(
                 (recording.channels, recording.fs) == (recordings[0].channels, recordings[0].fs)
                 for recording in recordings
             ):
-                return [recordings[request.choose_block(len(recordings), "trials")]]
+                return _to_contents(request, [recordings[request.choose_block(len(recordings), "trials")]])
             request.choose_block(1)
-            return recordings
+            return _to_contents(request, recordings)
 
         # The cache of converted files is keyed by the source code of the user's function.
         read.__wrapped__ = function  # type: ignore[attr-defined]

@@ -6,15 +6,16 @@ then aligned with the clock of the main stream.
 
 import logging
 import re
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from emgtorch.data.channel_metadata import is_named_emg
 from emgtorch.data.channel_names import make_unique
-from emgtorch.data.readers.base import FLOAT64_BYTES, Channel, Request, assemble, reader, recording_priority
+from emgtorch.data.readers.base import FLOAT64_BYTES, Request, reader
+from emgtorch.data.readers.contents import Channel, FileContents
 from emgtorch.data.readers.sample_loss import count_lost_by_arrival
-from emgtorch.data.recording import Event, Recording
+from emgtorch.data.recording import Event
 from emgtorch.runtime.optional_imports import import_optional
 
 _MAX_DROPOUT_S = 60.0  # A longer gap is a pause in the recording, and not a dropout.
@@ -38,10 +39,16 @@ _MARKER_TYPES = "markers", "marker", "events", "triggers", "trigger", "stim"
 class _Stream(NamedTuple):
     """A stream's samples on a uniform time grid, with NaN in its dropouts."""
 
-    recording: Recording
+    channels: list[Channel]
+    fs: float
     times: np.ndarray
     """The time of each sample (time,) in seconds, without the jitter of the timestamps."""
     is_emg: bool
+
+    @property
+    def duration(self) -> float:
+        """The duration in seconds."""
+        return len(self.times) / self.fs
 
 
 def _check_chunks(request: Request) -> None:
@@ -167,21 +174,21 @@ def _read_stream(request: Request, stream: Any) -> _Stream:
         request.warn(
             f"the stream {name} has no fixed sampling rate; each value is held until the next, at {fs:g} Hz"
         )
-    (recording,) = assemble(request, _build_channels(stream, rows, fs))
-    return _Stream(recording, times, _get_field(info, "type").lower() == "emg")
+    return _Stream(_build_channels(stream, rows, fs), fs, times, _get_field(info, "type").lower() == "emg")
 
 
-def _align_stream(stream: _Stream, main: _Stream) -> Recording:
+def _align_stream(stream: _Stream, main: _Stream) -> list[Channel]:
     """Resample a stream over the main stream's time span, with the nearest sample or else NaN."""
-    recording = stream.recording
-    fs = stream.recording.fs
-    main_indices = np.arange(max(1, round(main.recording.duration * fs))) * main.recording.fs / fs
+    fs = stream.fs
+    main_indices = np.arange(max(1, round(main.duration * fs))) * main.fs / fs
     target_times = np.interp(main_indices, np.arange(len(main.times)), main.times)
-    target_times += (main_indices - (len(main.times) - 1)).clip(0) / main.recording.fs
+    target_times += (main_indices - (len(main.times) - 1)).clip(0) / main.fs
     nearest = np.interp(target_times, stream.times, np.arange(len(stream.times))).round().astype(int)
-    signal = recording.signal[:, nearest]
-    signal[:, np.abs(stream.times[nearest] - target_times) > _MAX_ALIGNMENT_PERIODS / fs] = np.nan
-    return replace(recording, signal=signal)
+    is_missing = np.abs(stream.times[nearest] - target_times) > _MAX_ALIGNMENT_PERIODS / fs
+    return [
+        channel._replace(values=np.where(is_missing, np.nan, np.asarray(channel.values)[nearest]))
+        for channel in stream.channels
+    ]
 
 
 def _read_markers(request: Request, stream: Any) -> list[tuple[float, str]]:
@@ -202,14 +209,14 @@ def _align_events(request: Request, streams: list[Any], main: _Stream) -> list[E
     """
     markers = [marker for stream in streams for marker in _read_markers(request, stream)]
     times = np.array([time for time, _ in markers])
-    seconds = np.interp(times, main.times, np.arange(len(main.times))).round() / main.recording.fs
+    seconds = np.interp(times, main.times, np.arange(len(main.times))).round() / main.fs
     if ((times < main.times[0] - _MARKER_MARGIN_S) | (times > main.times[-1] + _MARKER_MARGIN_S)).all():
         seconds = times - main.times[0]
     return sorted(Event(float(time), 0.0, text) for time, (_, text) in zip(seconds, markers, strict=True))
 
 
 @reader(".xdf")
-def read_xdf(request: Request) -> list[Recording]:
+def read_xdf(request: Request) -> FileContents:
     """Read an XDF file, with each stream at its nominal sampling rate.
 
     The main stream is the one of type EMG, unless `variable` names another.
@@ -233,7 +240,8 @@ def read_xdf(request: Request) -> list[Recording]:
         key=lambda k: (
             names[k] == request.variable,
             signals[k].is_emg,
-            recording_priority(signals[k].recording),
+            sum(is_named_emg(channel.name) for channel in signals[k].channels),
+            signals[k].fs,
         ),
     )
     if request.variable is None and len(signals) > 1:
@@ -243,9 +251,13 @@ def read_xdf(request: Request) -> list[Recording]:
     main = signals[main_index]
     for other in signals:
         if other is not main:
-            n_padding = (main.recording.duration - other.recording.duration) * other.recording.fs
-            n_bytes = FLOAT64_BYTES * len(other.recording.channels) * n_padding
+            n_padding = (main.duration - other.duration) * other.fs
+            n_bytes = FLOAT64_BYTES * len(other.channels) * n_padding
             request.check_size(n_bytes, "its streams, at the main one's length,")
     events = _align_events(request, [stream for stream in streams if _is_marker_stream(stream)], main)
-    others = [replace(_align_stream(stream, main), events=events) for stream in signals if stream is not main]
-    return [replace(main.recording, events=events, others=others)]
+    channels = [
+        channel._replace(sensor=name)
+        for name, stream in zip(names, signals, strict=True)
+        for channel in (stream.channels if stream is main else _align_stream(stream, main))
+    ]
+    return FileContents(channels, events=events, main_sensor=names[main_index])

@@ -79,7 +79,7 @@ def test_non_signal_columns_are_never_read_as_signal(tmp_path_factory, n_channel
     path = write_array(tmp_path_factory.getbasetemp() / f"any{suffix}", np.array(rows), time_first, names)
     extra_names = {name for name, _ in extras}
     if not has_rate and not extra_names & {"seconds", "arrivals"}:
-        with pytest.raises(EmgtorchError, match="states no sampling rate"):
+        with pytest.raises(EmgtorchError, match="no sampling rate was found"):
             read(path)
         return
     recording = read(path, 200 if has_rate else None)

@@ -9,7 +9,8 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from emgtorch.data.channel_screening import WINDOW_ROW_WIDTH, ChannelType, classify_channel
+from emgtorch.data.channel_screening import WINDOW_ROW_WIDTH, ChannelType, classify_channel, may_be_clock
+from emgtorch.data.provenance import Basis, Decision
 from emgtorch.data.readers.base import NO_COLUMN, Request
 from emgtorch.data.readers.tables.layout import CLOCK_TIME, MISSING_VALUES, UNIT, TextLayout
 from emgtorch.data.readers.tables.preamble import find_channel_descriptions
@@ -59,8 +60,6 @@ class TableColumn:
     """For a time column, the sampling rates in Hz that the device supports."""
     is_explicit: bool = False
     """Whether the role was set explicitly, so that it is not inferred from the values."""
-    inferred_role: Role | None = None
-    """The role "time" or "counter", for a signal column whose values show that it is one."""
 
     def __str__(self) -> str:
         return f"column {self.number} ({self.name})" if self.name else f"column {self.number}"
@@ -230,13 +229,12 @@ def _is_integer_seconds(request: Request, first_column: np.ndarray) -> bool:
     )
 
 
-def _assign_default_names(signals: list[TableColumn]) -> None:
+def _assign_default_names(signals: list[TableColumn], starts_with_time: bool) -> None:
     """Name the unnamed signal columns ch1, ch2 and so on.
 
     A leading time column is not counted. Any other column is, so that finding it to be no signal does not
     renumber the rest.
     """
-    starts_with_time = len(signals) > 1 and not signals[0].name and signals[0].inferred_role == "time"
     for number, column in enumerate(signals, 1):
         if not column.name:
             column.former_name = column.former_name or f"ch{number}"
@@ -246,8 +244,8 @@ def _assign_default_names(signals: list[TableColumn]) -> None:
 def infer_roles(request: Request, columns: list[TableColumn], values: list[np.ndarray], decimal: str) -> None:
     """Infer the remaining roles from the columns' values, and record every guess.
 
-    A numeric column that turns out to be a time or a counter gets an `inferred_role`, but stays a channel.
-    `emgtorch.read` later removes it, along with all other channels that are not signals.
+    A numeric column whose name says nothing stays a channel, even if its values are those of a clock, a
+    counter or labels. `emgtorch.read` tells those from signals in the same way for every format.
 
     Args:
         request: The request for the file.
@@ -266,26 +264,13 @@ def infer_roles(request: Request, columns: list[TableColumn], values: list[np.nd
     may_be_time = needs_time and len(signals) > 1 and signals[0].number == 1 and not signals[0].is_explicit
     if may_be_time and _is_integer_seconds(request, values[0]):
         signals.pop(0).role = "time"
-        needs_time = False
-    channel_types = [
-        ChannelType.SIGNAL if column.is_explicit else classify_channel(values[column.number - 1])
-        for column in signals
-    ]
-    if ChannelType.SIGNAL in channel_types:
-        for column, channel_type in zip(signals, channel_types, strict=True):
-            is_counter = channel_type is ChannelType.COUNTER
-            is_monotonic = is_counter and column.number == 1 and (np.diff(values[0]) >= 0).all()
-            if needs_time and (channel_type is ChannelType.CLOCK or is_monotonic):
-                column.inferred_role = "time"
-                needs_time = False
-            elif is_counter and not column.name:
-                column.inferred_role = "counter"
-    _assign_default_names(signals)
-    request.declared_signals.update(column.name for column in signals if column.is_explicit)
+        may_be_time = False
+    _assign_default_names(signals, may_be_time and not signals[0].name and may_be_clock(values[0]))
+    may_hold_windows = len(signals) > WINDOW_ROW_WIDTH and request.samples_per_row is None
     if (
-        len(signals) > WINDOW_ROW_WIDTH
-        and request.samples_per_row is None
-        and channel_types[-1] is not ChannelType.SIGNAL
+        may_hold_windows
+        and not signals[-1].is_explicit
+        and classify_channel(values[signals[-1].number - 1]) is not ChannelType.SIGNAL
     ):
         request.suggest_samples_per_row(len(signals) - 1)
     options = {"time": "time_column", "label": "label_column"}
@@ -296,7 +281,9 @@ def infer_roles(request: Request, columns: list[TableColumn], values: list[np.nd
         "marker": "markers",
     }
     for column in columns:
-        if (role := column.inferred_role or column.role) != "signal" and not column.is_explicit:
-            request.note_guess(
-                f"{column} holds {descriptions.get(role, 'no signal')}", options.get(role, "signal_columns")
-            )
+        if column.role != "signal":
+            value = descriptions.get(column.role, "no signal")
+            option = options.get(column.role, "signal_columns")
+            basis: Basis = "given" if column.is_explicit else "inferred"
+            evidence = option if column.is_explicit else "the header" if column.name else "the values"
+            request.decisions.append(Decision("channel type", value, basis, evidence, option, (str(column),)))

@@ -10,12 +10,12 @@ from operator import itemgetter
 from typing import Any, NamedTuple
 
 from emgtorch.data.readers.base import Request, reader
+from emgtorch.data.readers.contents import FileContents
 from emgtorch.data.readers.tables.binary import reject_binary
 from emgtorch.data.readers.tables.encoding import as_utf8
 from emgtorch.data.readers.tables.mapped_text import map_text
 from emgtorch.data.readers.tables.table import Section, read_section
 from emgtorch.data.readers.tables.vendors.base import VENDORS
-from emgtorch.data.recording import Event, Recording
 from emgtorch.options.validation import unknown_name_error
 from emgtorch.runtime.optional_imports import import_optional
 
@@ -45,17 +45,23 @@ def _split_into_sections(request: Request, raw: bytes) -> list[Section]:
         raise request.error(f"its header is incomplete for the layout {name}; try vendor='plain'") from error
 
 
-def _read_sections(request: Request, raw: bytes) -> list[Recording]:
-    """Read every section of a UTF-8 text."""
-    return [
-        recording
-        for section in _split_into_sections(request, raw)
-        for recording in read_section(request, section)
-    ]
+def _read_sections(request: Request, raw: bytes) -> FileContents:
+    """Read every section of a UTF-8 text. Each section's channels form recordings of their own."""
+    sections = [read_section(request, section) for section in _split_into_sections(request, raw)]
+    if not sections:
+        raise request.error("it holds no signal")
+    return sections[0]._replace(
+        channels=[
+            channel._replace(sensor=f"{k} {channel.sensor}")
+            for k, section in enumerate(sections)
+            for channel in section.channels
+        ],
+        declared_signals={name for section in sections for name in section.declared_signals},
+    )
 
 
 @reader(".csv", ".tsv", ".txt", ".asc", ".emt", ".lvm", ".log", "", has_blocks=True)
-def read_text(request: Request) -> list[Recording]:
+def read_text(request: Request) -> FileContents:
     """Read a delimited text file."""
     with request.path.open("rb") as file:
         head = file.read(_HEAD_BYTES)
@@ -125,7 +131,7 @@ def _load_workbook_tables(request: Request) -> list[_SheetTable]:
 
 
 @reader(".xlsx", ".xlsm", ".xls", ".ods", has_blocks=True)
-def read_spreadsheet(request: Request) -> list[Recording]:
+def read_spreadsheet(request: Request) -> FileContents:
     """Read a spreadsheet as if it were saved as text. With several sheets, a sheet's name is its class."""
     tables = request.load_once(_load_workbook_tables)
     sheets = list(dict.fromkeys(table.sheet for table in tables))
@@ -147,10 +153,5 @@ def read_spreadsheet(request: Request) -> list[Recording]:
         for row in selected.rows
     )
     csv.writer(text, delimiter="\t", lineterminator="\n").writerows(text_rows)
-    recordings = _read_sections(replace(request, variable=None, separator=None), text.getvalue().encode())
-    if len(sheets) == 1:
-        return recordings
-    return [
-        replace(recording, events=recording.events or [Event(0.0, recording.duration, selected.sheet)])
-        for recording in recordings
-    ]
+    contents = _read_sections(replace(request, variable=None, separator=None), text.getvalue().encode())
+    return contents._replace(trial_label=selected.sheet) if len(sheets) > 1 else contents

@@ -1,4 +1,4 @@
-"""Conversion of one table of text to recordings: from its columns to channels, labels and events."""
+"""Reading one table of text: from its columns to channels, clocks, labels and markers."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from emgtorch.data.disk_arrays import spool_to_disk
-from emgtorch.data.readers.base import Channel, MultipleBlocksError, Request, assemble, codes_to_events
-from emgtorch.data.readers.clock import FileClock, infer_clock
+from emgtorch.data.channel_screening import ChannelType, classify_channel
+from emgtorch.data.readers.base import MultipleBlocksError, Request
+from emgtorch.data.readers.contents import Channel, FileContents, Timing
 from emgtorch.data.readers.sample_loss import unwrap_counter
 from emgtorch.data.readers.tables.body import TableBody
 from emgtorch.data.readers.tables.columns import TableColumn, apply_user_roles, describe_columns, infer_roles
@@ -18,12 +18,10 @@ from emgtorch.data.readers.tables.layout import Dialect, TextLayout, analyse_hea
 from emgtorch.data.readers.tables.preamble import find_stated_rate, find_stated_unit
 from emgtorch.data.readers.tables.thousands import remove_thousands_separators
 from emgtorch.data.readers.tables.trimming import TrimmedText, find_blank_rows, trim_table
-from emgtorch.data.readers.timing import Timing
-from emgtorch.data.recording import RATE_TOLERANCE, Event, Recording
+from emgtorch.data.recording import Event
 from emgtorch.errors import EmgtorchError, pluralise
 
 _HEAD_BYTES = 1 << 14  # Thousands separators and side notes are first searched for in this many bytes.
-_APPROXIMATE_RATE_TOLERANCE = 0.1  # The relative accuracy of a sampling rate from arrival times.
 _MIN_STRIDED_SAMPLES = 4  # A column needs more evenly spaced values than this to be a slower channel.
 _EARLY_END_DIVISOR = 3  # A column that lacks over the last third of the rows may be a slower channel.
 
@@ -50,6 +48,13 @@ class Section(NamedTuple):
 def _trimmed_length(values: np.ndarray) -> int:
     """Return the length of a column without its trailing NaN."""
     return len(values) - int(np.isnan(values[::-1]).argmin()) if np.isnan(values[-1]) else len(values)
+
+
+def _find_stride(values: np.ndarray) -> int:
+    """Return n for a slower channel that has a value in every nth row, and otherwise 1."""
+    filled_rows = np.flatnonzero(~np.isnan(values))
+    strides = np.unique(np.diff(filled_rows))
+    return int(strides[0]) if len(filled_rows) > _MIN_STRIDED_SAMPLES and len(strides) == 1 else 1
 
 
 def _to_float(cells: np.ndarray) -> np.ndarray:
@@ -79,11 +84,11 @@ class _Table:
         ]
         self.missing_rows: dict[int, np.ndarray] = {}
         """The indices of the rows with missing values, by column number."""
-        self._clocks: dict[int, FileClock] = {}
+        self._timings: dict[int, Timing] = {}
 
     def columns_with_role(self, role: str) -> list[TableColumn]:
-        """Return the columns whose assigned or inferred role is `role`."""
-        return [column for column in self.columns if role in (column.role, column.inferred_role)]
+        """Return the columns that have this role."""
+        return [column for column in self.columns if column.role == role]
 
     def cells(self, column: TableColumn) -> np.ndarray:
         """Return a column's values (rows,)."""
@@ -101,73 +106,47 @@ class _Table:
             (indices for counter in counters if (indices := unwrap_counter(counter)) is not None), None
         )
 
-    def _infer_clock(self, time: TableColumn | None) -> FileClock:
-        """Infer the sampling rate and gaps from a time column, and warn if it contradicts a known rate."""
-        is_shared = len(self.time_columns) <= 1
-        timestamps = None if time is None else self.cells(time)
-        if timestamps is not None and not is_shared:
-            timestamps = timestamps[: _trimmed_length(timestamps)]
-        header_rates = [
-            column.fs
-            for column in self.columns_with_role("signal")
-            if column.fs and self._find_time_column(column) is time
-        ]
-        known_fs = max(header_rates, default=self.request.fs if is_shared else None)
-        counter_indices = self._find_counter_indices() if is_shared else None
-        is_named_time = time is not None and not re.fullmatch(r"(ch\d+|column 1)?", time.name)
-        timing = Timing(timestamps, time.unit if time else "", known_fs, counter_indices, is_named_time)
-        clock = infer_clock(self.request, timing, self.body.row_to_line)
-        if time is None or clock.fs is None:
-            return clock
-        fs = next(
-            (rate for rate in time.device_rates if abs(rate / clock.fs - 1) < _APPROXIMATE_RATE_TOLERANCE),
-            clock.fs,
-        )
-        tolerance = _APPROXIMATE_RATE_TOLERANCE if clock.is_approximate else 2 * RATE_TOLERANCE
-        if known_fs is None:
-            self.request.note_guess(f"the sampling rate is {fs:g} Hz, from the times in {time}", "fs")
-        elif abs(clock.fs / known_fs - 1) > tolerance:
-            fs_source = "the header" if header_rates else "fs"
-            self.request.warn(f"its times give {clock.fs:g} Hz; {known_fs:g} Hz is used, as {fs_source} says")
-        return clock._replace(fs=fs)
-
-    def get_clock(self, signal: TableColumn) -> FileClock:
-        """Return the clock of a signal column, which is inferred once per time column."""
-        time = self._find_time_column(signal)
+    def _get_timing(self, time: TableColumn | None) -> Timing:
+        """Return the timing of the signals that belong to a time column, or of a table that has none."""
         key = time.number if time else 0
-        if key not in self._clocks:
-            self._clocks[key] = self._infer_clock(time)
-        return self._clocks[key]
+        if key not in self._timings:
+            is_shared = len(self.time_columns) <= 1
+            counter_indices = self._find_counter_indices() if is_shared else None
+            timing = Timing(None, counter_indices=counter_indices, row_to_line=self.body.row_to_line)
+            if time is not None:
+                timestamps = self.cells(time)
+                timing = timing._replace(
+                    timestamps=timestamps if is_shared else timestamps[: _trimmed_length(timestamps)],
+                    unit=time.unit,
+                    is_named_time=bool(time.name),
+                    name=str(time),
+                    device_rates=time.device_rates,
+                )
+            self._timings[key] = timing
+        return self._timings[key]
 
     def build_channel(self, column: TableColumn) -> Channel:
-        """Convert a signal column to a channel, with NaN for lost samples."""
-        clock = self.get_clock(column)
+        """Convert a signal column to a channel."""
         values = self.cells(column)
         time = self._find_time_column(column)
-        fs = column.fs or (self.request.fs if len(self.time_columns) <= 1 else None) or clock.fs
         if len(self.time_columns) > 1 and time is not None:
             values = values[: max(_trimmed_length(self.cells(time)), _trimmed_length(values))]
         elif len({signal.fs for signal in self.columns_with_role("signal")}) > 1:
             values = values[: _trimmed_length(values)]
         empty = np.flatnonzero(np.isnan(values))
-        values = clock.insert_gaps(values, np.nan)
-        if empty.size:
-            present = np.flatnonzero(~np.isnan(values))
-            strides = set(np.diff(present).tolist())
-            if (
-                fs
-                and len(present) > _MIN_STRIDED_SAMPLES
-                and len(strides) == 1
-                and (stride := strides.pop()) > 1
-            ):
-                # A slower channel, which is written on every nth row.
-                values = values[present]
-                fs = fs / stride
-            else:
-                self.missing_rows[column.number] = empty
-        if self.request.on_disk and clock.sample_indices is not None:
-            values = spool_to_disk(values)
-        return Channel(column.name, values, fs, column.unit, column.sensor, column.former_name)
+        stride = _find_stride(values) if empty.size else 1
+        if empty.size and stride == 1:
+            self.missing_rows[column.number] = empty
+        return Channel(
+            column.name,
+            values,
+            column.fs,
+            column.unit,
+            column.sensor,
+            column.former_name,
+            timing=self._get_timing(time),
+            stride=stride,
+        )
 
     def warn_of_missing_values(self) -> None:
         """Issue one warning for the missing values of all channels that were built."""
@@ -194,28 +173,28 @@ class _Table:
         texts = [re.sub(r"^(-?\d+)[.,]0*(e\+?0+)?$", r"\1", str(text)) for text in unique_values]
         return np.array(texts, object), indices
 
-    def build_labels(self, clock: FileClock) -> np.ndarray | None:
-        """Return one label per sample (time,), or None. Lost samples repeat the preceding label."""
+    def build_labels(self) -> np.ndarray | None:
+        """Return one label per row (rows,), or None."""
         if not self.columns_with_role("label"):
             return None
         labels, indices = self._factorize(self.columns_with_role("label")[0])
         if not labels.any():
             self.request.warn(f"{self.columns_with_role('label')[0]} is for labels, but it is empty")
         are_integers = all(re.fullmatch(r"-?[0-9]{1,15}", label) for label in labels)
-        return clock.insert_gaps((labels.astype(np.int64) if are_integers else labels)[indices], None)
+        return (labels.astype(np.int64) if are_integers else labels)[indices]
 
-    def build_events(self, clock: FileClock, fs: float) -> list[Event]:
-        """Convert the marker columns to events, at a sampling rate of `fs` Hz."""
-        events = []
+    def build_markers(self) -> list[np.ndarray]:
+        """Return the codes (rows,) of each marker column that has any, with "" for no marker."""
+        markers = []
         for column in self.columns_with_role("marker"):
             codes, indices = self._factorize(column)
             codes[codes == "0"] = ""
             if codes.any():
-                events += codes_to_events(clock.insert_gaps(codes[indices], ""), fs)
-        return events
+                markers.append(codes[indices])
+        return markers
 
 
-def _unfold_rows(request: Request, channels: list[Channel], labels: np.ndarray | None) -> list[Recording]:
+def _unfold_rows(request: Request, channels: list[Channel], labels: np.ndarray | None) -> FileContents:
     """Read a table in which each row holds several consecutive samples, and perhaps a label."""
     samples_per_row = request.samples_per_row or 1
     if labels is None and len(channels) % samples_per_row == 1 and samples_per_row > 1:
@@ -227,8 +206,8 @@ def _unfold_rows(request: Request, channels: list[Channel], labels: np.ndarray |
         )
     cells = np.stack([np.asarray(channel.values) for channel in channels], 1)  # (rows, columns)
     samples = cells.reshape(-1, len(channels) // samples_per_row)  # (time, channels)
-    unfolded = [Channel(f"ch{k + 1}", values, request.fs) for k, values in enumerate(samples.T)]
-    return assemble(request, unfolded, None if labels is None else labels.repeat(samples_per_row))
+    unfolded = [Channel(f"ch{k + 1}", values, None) for k, values in enumerate(samples.T)]
+    return FileContents(unfolded, None if labels is None else labels.repeat(samples_per_row))
 
 
 def _parse_section(request: Request, section: Section, search_bytes: int) -> _Table:
@@ -296,7 +275,7 @@ def _parse_section(request: Request, section: Section, search_bytes: int) -> _Ta
     return _Table(request, body, columns, values)
 
 
-def read_section(request: Request, section: Section) -> list[Recording]:
+def read_section(request: Request, section: Section) -> FileContents:
     """Read one table of a file.
 
     Args:
@@ -304,7 +283,7 @@ def read_section(request: Request, section: Section) -> list[Recording]:
         section: The table's text, and the information from its vendor's definition.
 
     Returns:
-        One recording per sampling rate and sensor.
+        Its channels, labels and markers.
     """
     section_request = replace(request, **section.dialect._asdict()) if section.dialect else request
     try:
@@ -331,11 +310,18 @@ def read_section(request: Request, section: Section) -> list[Recording]:
     ]
     if truncated:
         request.warn("it ends after {} of the {} samples in its preamble".format(*truncated[0]))
-    clock = table.get_clock(signals[0])
     if request.samples_per_row:
         samples = [
-            channel for channel, column in zip(channels, signals, strict=True) if not column.inferred_role
+            channel
+            for channel, column in zip(channels, signals, strict=True)
+            if column.is_explicit
+            or classify_channel(channel.values) not in (ChannelType.CLOCK, ChannelType.COUNTER)
         ]
-        return _unfold_rows(request, samples, table.build_labels(clock))
-    events = [*section.events, *table.build_events(clock, channels[0].fs or request.fs or 1.0)]
-    return assemble(request, channels, table.build_labels(clock), events)
+        return _unfold_rows(request, samples, table.build_labels())
+    return FileContents(
+        channels,
+        table.build_labels(),
+        section.events,
+        table.build_markers(),
+        declared_signals={column.name for column in signals if column.is_explicit},
+    )
