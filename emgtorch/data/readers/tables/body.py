@@ -16,7 +16,8 @@ import torch
 
 from emgtorch.data.disk_arrays import Spool
 from emgtorch.data.readers.base import Request
-from emgtorch.data.readers.tables.layout import MISSING_VALUES, TextLayout, is_comment
+from emgtorch.data.readers.tables.dialect import MISSING_VALUES, is_comment
+from emgtorch.data.readers.tables.header import TextLayout
 from emgtorch.data.readers.tables.mapped_text import iter_line_chunks
 from emgtorch.errors import pluralise
 

@@ -3,7 +3,7 @@
 import re
 from itertools import pairwise
 
-from emgtorch.data.readers.tables.layout import UNIT, TextLayout
+from emgtorch.data.readers.tables.header import UNIT, TextLayout
 from emgtorch.data.readers.timing import SECONDS_PER_UNIT
 
 NUMBER = r"([0-9]+(?:[.,][0-9]+)?(?:e[-+]?[0-9]+)?)"

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from emgtorch.data.readers.tables.layout import CLOCK_TIME, TableHead, is_comment
+from emgtorch.data.readers.tables.dialect import CLOCK_TIME, TableHead, is_comment
 
 _TAIL_BYTES = 1 << 13  # A footer is searched for in this many bytes at the end.
 _MAX_FOOTER_LINES = 40

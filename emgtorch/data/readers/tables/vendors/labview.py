@@ -2,7 +2,7 @@
 
 from emgtorch.data.readers.base import Request
 from emgtorch.data.readers.tables.columns import TableColumn
-from emgtorch.data.readers.tables.layout import TextLayout
+from emgtorch.data.readers.tables.header import TextLayout
 from emgtorch.data.readers.tables.preamble import interval_to_rate
 from emgtorch.data.readers.tables.table import Section
 from emgtorch.data.readers.tables.vendors.base import vendor

@@ -8,7 +8,8 @@ import re
 
 from emgtorch.data.readers.base import EmptyRecordingError, Request
 from emgtorch.data.readers.tables.columns import TableColumn
-from emgtorch.data.readers.tables.layout import Dialect, TextLayout
+from emgtorch.data.readers.tables.dialect import Dialect
+from emgtorch.data.readers.tables.header import TextLayout
 from emgtorch.data.readers.tables.preamble import parse_number
 from emgtorch.data.readers.tables.table import Section
 from emgtorch.data.readers.tables.vendors.base import split_first_lines, vendor

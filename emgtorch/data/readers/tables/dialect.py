@@ -1,0 +1,136 @@
+"""Detection of a delimited file's separator and decimal mark, and of the types of its columns."""
+
+import csv
+import re
+from collections import Counter
+from typing import NamedTuple
+
+from emgtorch.data.readers.base import Request
+
+MISSING_VALUES = ("", "nan", "NaN", "NAN", "-nan", "NA", "N/A", "n/a", "#N/A", "null", "NULL", "None")
+_HEAD_LINES = 2000  # The layout is detected from at most this many lines.
+_MIN_HEAD_LINES = _HEAD_LINES // 4
+_MIN_HEAD_BYTES = 1 << 16
+_SAMPLE_LINES = 40  # The last lines of the head, which define the typical row.
+_NUMBER = {
+    mark: re.compile(rf"[-+]?(([0-9]+[{mark}]?[0-9]*|[{mark}][0-9]+)(e[-+]?[0-9]+)?|inf(inity)?)", re.I)
+    for mark in ".,"
+}
+CLOCK_TIME = r"\d{1,2}:\d\d:\d\d(?:[.,]\d+)?"
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z]+(/0)?!|NAME\?)")
+
+
+class Dialect(NamedTuple):
+    """A cell separator and a decimal mark. The separator " " stands for any run of whitespace."""
+
+    separator: str
+    decimal: str
+
+    def split(self, line: str) -> list[str]:
+        """Split a line into stripped cells."""
+        line = re.sub(r"\s+", " ", line.strip()) if self.separator == " " else line
+        try:
+            cells = next(csv.reader([line], delimiter=self.separator, skipinitialspace=True))
+        except csv.Error:
+            cells = [line]
+        return [cell.strip() for cell in cells]
+
+    def cell_types(self, line: str) -> str:
+        """Classify a line's cells, one character each: "n" for a number, "t" for text and " " if missing."""
+        number = _NUMBER[self.decimal]
+        return "".join(
+            " " if cell in MISSING_VALUES else "n" if number.fullmatch(cell) else "t"
+            for cell in self.split(line)
+        )
+
+
+class TableHead(NamedTuple):
+    """The first lines of a table, and the properties of a typical data row."""
+
+    lines: list[str]
+    dialect: Dialect
+    cell_types: str
+    """The prevailing type of each column, in the notation of `Dialect.cell_types`."""
+    typical_line: str
+    typical_width: int
+    """The number of columns up to the last one that most rows fill."""
+
+
+def is_comment(line: str) -> bool:
+    """Return whether a line is blank or a comment."""
+    text = line.lstrip()
+    return not text or (text.startswith(("#", "%", "//")) and not _SPREADSHEET_ERROR.match(text))
+
+
+def _detect_dialect(request: Request, lines: list[str], sample: list[str], raw: bytes) -> Dialect:
+    """Choose the dialect under which the largest fraction of the cells in `sample` are numbers."""
+
+    def numeric_score(dialect: Dialect) -> float:
+        rows = [cell_types for line in sample if "n" in (cell_types := dialect.cell_types(line))]
+        return sum(row.count("n") / (row.count("n") + row.count("t")) for row in rows)
+
+    frequent_separators = [
+        separator
+        for separator in ("\t", ";", "|", ",")
+        if 2 * sum(separator in line for line in sample) >= len(sample)
+    ]
+    decimal_marks = ",." if b"." not in raw and b"," in raw else ".,"
+    candidates = [
+        Dialect(separator, mark)
+        for separator in (*frequent_separators, " ")
+        for mark in (".," if separator == "," else decimal_marks)
+    ]
+    if request.separator or request.decimal:
+        separators = [request.separator] if request.separator else [*frequent_separators, " "]
+        candidates = [
+            Dialect(separator, mark) for separator in separators for mark in request.decimal or decimal_marks
+        ]
+    dialect = max(candidates, key=numeric_score)
+    if (
+        not request.separator
+        and request.decimal != "."
+        and dialect == (",", ".")
+        and all(re.fullmatch(r"\s*-?\d+(,\d+(e[-+]?\d+)?)?\s*", line, re.I) for line in sample[1:])
+    ):
+        # One column with a decimal comma, or two of integers? Integers have no "-0" or leading zero.
+        header = [line for line in lines if not is_comment(line) and "n" not in dialect.cell_types(line)]
+        if ("," not in header[-1]) if header else any(re.search(r"-0,|,0\d", line) for line in lines):
+            return Dialect(";", ",")
+    return dialect
+
+
+def analyse_head(request: Request, raw: bytes) -> TableHead:
+    """Detect the dialect and the typical row from the first lines of a table.
+
+    Args:
+        request: The request, whose `separator` and `decimal` take precedence.
+        raw: The table's UTF-8 text.
+
+    Returns:
+        The first lines and their analysis.
+
+    Raises:
+        EmgtorchError: If the lines hold no numbers.
+    """
+    end = _MIN_HEAD_BYTES
+    while end < len(raw) and raw.count(b"\n", 0, end) < _MIN_HEAD_LINES:
+        end *= 2
+    lines = raw[:end].decode(errors="ignore").split("\n")
+    lines = (lines[:-1] if end < len(raw) else lines)[:_HEAD_LINES]
+    content = [line for line in lines if not is_comment(line) and line.strip(' \t,;"')]
+    sample = content[-min(_SAMPLE_LINES, (len(content) + 1) // 2) :]
+    if not sample:
+        raise request.error("it holds no table of numbers")
+    dialect = _detect_dialect(request, lines, sample, raw)
+    rows = [cell_types for line in sample if "n" in (cell_types := dialect.cell_types(line))]
+    if not rows:
+        raise request.error(f"line {lines.index(sample[-1]) + 1} holds no numbers: {sample[-1][:40]!r}")
+    width = Counter(map(len, rows)).most_common(1)[0][0]
+    columns = list(zip(*(row for row in rows if len(row) == width), strict=True))
+    cell_types = "".join(
+        "t" if column.count("t") > column.count("n") else "n" if "n" in column else " " for column in columns
+    )
+    mostly_filled = [k for k, column in enumerate(columns) if 2 * column.count(" ") <= len(column)]
+    return TableHead(
+        lines, dialect, cell_types, sample[len(sample) // 2], max(mostly_filled, default=width - 1) + 1
+    )
