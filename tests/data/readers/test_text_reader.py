@@ -187,7 +187,7 @@ def test_time_column_is_found_under_a_name_in_any_language(tmp_path):
 
 @pytest.mark.parametrize("threads", [2, 3, 7])
 def test_parallel_parsing_gives_the_same_result(tmp_path, monkeypatch, threads):
-    monkeypatch.setattr("emgtorch.data.readers.tables.body._MIN_BYTES_PER_THREAD", 100)
+    monkeypatch.setattr("emgtorch.data.readers.tables.cells._MIN_BYTES_PER_THREAD", 100)
     monkeypatch.setattr("torch.get_num_threads", lambda: threads)
     lines = make_lines(label=True)
     recording = read(write_lines(tmp_path, lines))

@@ -1,27 +1,31 @@
-"""Parsing of the data rows of a delimited file, with errors that name the offending line."""
+"""The data rows of a delimited file. Each line becomes a row, is reported, or is named in an error."""
 
+import contextlib
 import csv
-import functools
 import io
 import re
-import warnings
 from collections.abc import Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from itertools import islice, pairwise
+from itertools import islice
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 
-from emgtorch.data.disk_arrays import Spool
 from emgtorch.data.readers.base import Request
-from emgtorch.data.readers.tables.dialect import MISSING_VALUES, is_comment
+from emgtorch.data.readers.tables.cells import read_columns
+from emgtorch.data.readers.tables.dialect import OVERFLOW, is_glued_comment
 from emgtorch.data.readers.tables.header import TextLayout
-from emgtorch.data.readers.tables.mapped_text import iter_line_chunks
+from emgtorch.data.readers.tables.lines import (
+    Line,
+    LineKind,
+    RowShape,
+    classify_lines,
+    find_lost_samples,
+    has_open_quote,
+)
+from emgtorch.data.readers.tables.mapped_text import count_lines, iter_line_chunks
 from emgtorch.errors import pluralise
 
-_MIN_BYTES_PER_THREAD = 1 << 21
 _MAX_NARROW_COLUMNS = 32  # Up to this many columns are channels, however few rows there are.
 _MAX_PREAMBLE_LINES = 50  # How far the next block's preamble may extend above its header.
 # A truncated last number is detected by comparing the decimals at the end of the last lines.
@@ -29,45 +33,9 @@ _TAIL_BYTES = 20000
 _TAIL_LINES = 30
 _MIN_TAIL_LINES = 25
 _DECIMAL_POINT_PROBE_BYTES = 2000
-
-
-class _ByteRangeFile:
-    """A file-like view of a byte range. pandas would decode a `BytesIO`, only to encode it again."""
-
-    def __init__(self, text: bytes, start: int, stop: int) -> None:
-        self.text = text
-        self.position = start
-        self.stop = stop
-
-    def read(self, size: int) -> bytes:
-        start = self.position
-        self.position = min(self.position + size, self.stop)
-        return self.text[start : self.position]
-
-    def __iter__(self) -> Iterator[bytes]:
-        return io.BytesIO(self.text[self.position : self.stop])
-
-
-def _split_into_chunks(text: bytes, offset: int, small_chunks: bool) -> list[_ByteRangeFile]:
-    """Split a text at line boundaries for parsing.
-
-    Text with quotation marks is not split, as a quoted cell may span lines.
-
-    Args:
-        text: The text.
-        offset: The byte offset of the first data row.
-        small_chunks: Whether to bound the size of a chunk, instead of making one chunk per thread.
-
-    Returns:
-        The consecutive chunks.
-    """
-    if small_chunks and text.find(b'"', offset) < 0:
-        return [_ByteRangeFile(text, *span) for span in iter_line_chunks(text, offset)]
-    n_chunks = min(torch.get_num_threads(), (len(text) - offset) // _MIN_BYTES_PER_THREAD)
-    if n_chunks < 2 or text.find(b'"', offset) >= 0:
-        return [_ByteRangeFile(text, offset, len(text))]
-    cuts = {text.find(b"\n", offset + k * (len(text) - offset) // n_chunks) + 1 for k in range(1, n_chunks)}
-    return [_ByteRangeFile(text, *span) for span in pairwise(sorted({offset, len(text)} | cuts - {0}))]
+_MAX_QUOTED_CHARACTERS = 30
+_ROW_KINDS = LineKind.ROW, LineKind.ROW_WITH_STRAY_QUOTE
+_BEFORE_EMPTY_LINE = re.compile(rb"\n(?= *\n)")
 
 
 def _contains(text: bytes, pattern: bytes, offset: int) -> bool:
@@ -82,15 +50,6 @@ def _contains(text: bytes, pattern: bytes, offset: int) -> bool:
 def _is_empty(column: np.ndarray) -> np.ndarray:
     """Return a mask of the missing values in a numeric or text column."""
     return pd.isna(column) | (column == "") if column.dtype == object else np.isnan(column)
-
-
-def _series_to_array(cells: pd.Series, dtype: Any) -> np.ndarray:
-    """Convert a parsed column to an array, stripping whitespace from text."""
-    if dtype is not str:
-        return cells.to_numpy()
-    # Strip each unique text only once. An empty cell has the code -1, which selects the appended "".
-    codes, unique_texts = pd.factorize(cells)
-    return np.array([*(text.strip() for text in unique_texts), ""], object)[codes]
 
 
 class TableBody:
@@ -112,21 +71,62 @@ class TableBody:
         self.raw = raw
         self.offset = offset
         self.first_line = lines_before + layout.start + 1
+        self.shape = RowShape(layout.dialect, layout.cell_types, layout.starts_with_label)
         self.blank_rows = np.empty(0, int)
         """Indices of the blank rows that were removed after parsing."""
+        self.left_out: list[str] = []
+        """A description of the rows that hold values and were not read, for a warning."""
+        self._lost_samples: set[int] = set()  # The numbers of the empty lines that are rows.
 
-    def _iter_rows(self) -> Iterator[tuple[int, str]]:
-        """Iterate over the line number and text of each row, skipping comments and blank lines."""
+    def _iter_lines(self) -> Iterator[Line]:
+        """Iterate over the classified lines."""
         chunks = (self.raw[start:stop].decode() for start, stop in iter_line_chunks(self.raw, self.offset))
-        all_lines = (line for chunk in chunks for line in chunk.removesuffix("\n").split("\n"))
-        lines = enumerate(all_lines, self.first_line)
-        # pandas reads a line of tabs as a row of empty cells, as it does a line of commas.
-        has_tabs = self.layout.dialect.separator == "\t"
-        return (
-            (line_number, line)
-            for line_number, line in lines
-            if not is_comment(line) or (has_tabs and line.startswith("\t") and not line.strip())
-        )
+        lines = (line for chunk in chunks for line in chunk.removesuffix("\n").split("\n"))
+        return classify_lines(self.shape, lines, self.first_line)
+
+    def _iter_rows(self, lines: Iterable[Line] | None = None) -> Iterator[tuple[int, str]]:
+        """Iterate over the line number and text of each row, in `lines` or else in the whole body."""
+        for number, kind, text in self._iter_lines() if lines is None else lines:
+            if kind in _ROW_KINDS:
+                yield number, text
+            elif number in self._lost_samples:
+                yield number, "nan"
+
+    def _note_skipped(self, count: int, noun: str, first_line: int) -> None:
+        """Record lines that hold no values, and so need no warning."""
+        self.request.note_guess(f"no samples are in {pluralise(count, noun)}, from line {first_line}", "")
+
+    def _account_for_lines(self) -> list[tuple[int, str]]:
+        """Return the line number and text of each row, and report every other line."""
+        lines = list(self._iter_lines())
+        if len(self.layout.cell_types) == 1:
+            self._lost_samples = {lines[k].number for k in find_lost_samples([line.kind for line in lines])}
+        while lines and lines[-1].kind is LineKind.EMPTY:
+            lines.pop()
+        found: dict[LineKind, list[Line]] = {}
+        for line in lines:
+            if line.kind is not LineKind.ROW and line.number not in self._lost_samples:
+                found.setdefault(line.kind, []).append(line)
+        for kind, members in found.items():
+            first = members[0]
+            if kind is LineKind.COMMENTED_ROW:
+                advice = "; if it starts with a label, give label_column=0" * is_glued_comment(first.text)
+                self.left_out.append(
+                    f"{pluralise(len(members), 'commented-out row')} from line {first.number} "
+                    f"({first.text[:_MAX_QUOTED_CHARACTERS]!r}{advice})"
+                )
+            elif kind is LineKind.ROW_WITH_STRAY_QUOTE:
+                self.left_out.append(
+                    f"{pluralise(len(members), 'quotation mark')} with no partner, from line {first.number}"
+                )
+            else:
+                noun = "comment" if kind is LineKind.COMMENT else "empty line"
+                self._note_skipped(len(members), noun, first.number)
+        return list(self._iter_rows(lines))
+
+    def expect_labels_first(self) -> None:
+        """Declare that the first column holds labels, even if most of them are numbers."""
+        self.shape = self.shape._replace(starts_with_label=True)
 
     def row_to_line(self, row: int) -> int:
         """Convert the index of a table row to its line number in the file."""
@@ -137,7 +137,7 @@ class TableBody:
         """Split a row into cells. It must reach the last used column, and be empty beyond `width`."""
         cells = self.layout.dialect.split(line)
         n_used = len(self.layout.cell_types.rstrip())
-        if line.count('"') % 2:
+        if has_open_quote(self.layout.dialect, line):
             raise self.request.error(f"line {line_number} has a quotation mark that is not closed")
         if len(cells) < n_used or any(cells[width:]):
             expected = "the header has" if self.layout.names else "the others have"
@@ -159,7 +159,7 @@ class TableBody:
             cells = self._split_row(line_number, line, len(self.layout.cell_types))
             for column, cell_type in enumerate(self.layout.dialect.cell_types(line) if check_numbers else ""):
                 if cell_type == "t" and column not in text_columns:
-                    cell = cells[column][:30]
+                    cell = cells[column][:_MAX_QUOTED_CHARACTERS]
                     raise self.request.error(
                         f"line {line_number}, column {column + 1}: {cell!r} is not a number"
                     )
@@ -182,9 +182,13 @@ class TableBody:
         blocks = [first_block, *later_blocks]
         # A later block starts with the header rows that follow the names, such as the units.
         n_header_rows = layout.start - layout.names_line - 1 if block else 0
-        lines = blocks[block].split(b"\n")[n_header_rows:]
+        lines = blocks[block].split(b"\n")
+        header_rows = enumerate(lines[:n_header_rows])
+        n_header_rows = next((k for k, line in header_rows if self.shape.fits(line.decode())), n_header_rows)
+        lines = lines[n_header_rows:]
         is_data = [
             layout.dialect.cell_types(line.decode()).count("n") * 2 > layout.cell_types.count("n")
+            or self.shape.fits(line.decode())
             for line in lines[-_MAX_PREAMBLE_LINES:]
         ]
         while is_data and not is_data.pop() and block < len(later_blocks):  # Drop the next block's preamble.
@@ -207,7 +211,7 @@ class TableBody:
             return None
         rows = [
             self._split_row(line_number, line, width)
-            for line_number, line in self._iter_rows()
+            for line_number, line in self._account_for_lines()
             if line.strip()
         ]
         if is_guess:
@@ -240,42 +244,66 @@ class TableBody:
                 line = self.first_line + self.raw.count(b"\n", self.offset)
                 raise self.request.error(f"line {line} ends in the middle of a number; the file was cut off")
 
-    def _spool_columns(self, frames: Iterable[pd.DataFrame], dtypes: list[Any]) -> list[np.ndarray]:
-        """Concatenate the columns of consecutive frames, writing the numeric ones to disk as they arrive."""
-        numeric = [k for k, dtype in enumerate(dtypes) if dtype is float]
-        other_columns: dict[int, list[np.ndarray]] = {k: [] for k in range(len(dtypes)) if k not in numeric}
-        spool = Spool()
-        for frame in frames:
-            spool.add(frame[numeric].to_numpy())
-            for k, chunks in other_columns.items():
-                chunks.append(_series_to_array(frame[k], dtypes[k]))
-        columns = dict(zip(numeric, spool.mapped().T, strict=True))
-        return [
-            columns[k] if k in columns else np.concatenate(other_columns.pop(k)) for k in range(len(dtypes))
-        ]
-
     def _read_columns(self, text: bytes, offset: int, dtypes: list[Any]) -> list[np.ndarray]:
-        """Parse the text from `offset` with pandas, in parallel, into one array per entry of `dtypes`."""
-        separator, decimal = self.layout.dialect
-        read_chunk = functools.partial(
-            pd.read_csv,
-            sep=r"\s+" if separator == " " else separator,
-            decimal=decimal,
-            names=range(len(dtypes)),
-            index_col=False,
-            dtype=dict(enumerate(dtypes)),
-            na_values={k: list(MISSING_VALUES) if dtype is float else [""] for k, dtype in enumerate(dtypes)},
-            keep_default_na=False,
-            skipinitialspace=text.find(b" ", offset) >= 0,
+        """Parse the text from `offset`. Columns of `dtype` object are read as numbers if they can be."""
+        cell_types = self.layout.cell_types
+        if len(cell_types) > _MAX_NARROW_COLUMNS and len(cell_types) * text.count(b"\n", offset) > len(text):
+            # pandas would pad short rows, however much memory that needs.
+            self._validate_lines(set(), check_numbers=False)
+        overflows = (
+            set(OVERFLOW.findall(text[offset:].decode())) if _contains(text, b"###", offset) else set()
         )
-        first, *rest = _split_into_chunks(text, offset, small_chunks=self.request.on_disk)
-        with warnings.catch_warnings(), ThreadPoolExecutor(max(1, len(rest))) as pool:
-            warnings.simplefilter("error", pd.errors.ParserWarning)
-            if self.request.on_disk and rest:
-                return self._spool_columns(map(read_chunk, [first, *rest]), dtypes)
-            later_frames = pool.map(read_chunk, rest)
-            frame = pd.concat([read_chunk(first), *later_frames], ignore_index=True)
-        return [_series_to_array(frame[k], dtype) for k, dtype in enumerate(dtypes)]
+        options = list(overflows), self.request.on_disk
+        fast_dtypes = [
+            float if dtype is object and cell_types[k] != "t" else dtype for k, dtype in enumerate(dtypes)
+        ]
+        if fast_dtypes != dtypes:
+            with contextlib.suppress(ValueError):
+                return read_columns(text, offset, self.layout.dialect, fast_dtypes, *options)
+        return read_columns(text, offset, self.layout.dialect, dtypes, *options)
+
+    def _read_directly(self, dtypes: list[Any]) -> list[np.ndarray] | None:
+        """Parse the text as it is, which is fast. Return None unless that accounts for every line."""
+        raw = self.raw
+        if any(_contains(raw, mark, self.offset) for mark in (b"#", b"%", b"//")):
+            return None
+        try:
+            columns = self._read_columns(raw, self.offset, dtypes)
+        except ValueError:
+            if raw.find(b'"', self.offset) < 0:
+                raise
+            return None  # The quotation mark may be a stray one.
+        n_lines, end = count_lines(raw, self.offset)
+        n_skipped = n_lines - len(columns[0])
+        if not n_skipped:
+            return columns
+        # In a table of one column, an empty line may be a row.
+        if len(dtypes) == 1 or n_skipped != len(_BEFORE_EMPTY_LINE.findall(raw, self.offset, end)):
+            return None
+        first_empty = next(_BEFORE_EMPTY_LINE.finditer(raw, self.offset)).end()
+        self._note_skipped(
+            n_skipped, "empty line", self.first_line + raw.count(b"\n", self.offset, first_empty)
+        )
+        return columns
+
+    def _read_rows(self, dtypes: list[Any]) -> list[np.ndarray]:
+        """Parse the rows into columns, and check that none was lost or padded."""
+        text = self.raw
+        offset = self.offset
+        columns = self._read_directly(dtypes)
+        if columns is None:
+            rows = self._account_for_lines()
+            text = "\n".join(row for _, row in rows).encode()
+            offset = 0
+            columns = self._read_columns(text, offset, dtypes)
+            if len(columns[0]) != len(rows):
+                raise ValueError(f"its {len(rows)} rows were read as {len(columns[0])}")
+        last_column = max(len(self.layout.cell_types.rstrip()) - 1, 0)
+        separator = self.layout.dialect.separator.encode()
+        complete_counts = len(columns[0]) * (len(dtypes) - 1), len(columns[0]) * last_column
+        if _is_empty(columns[last_column]).any() and text.count(separator, offset) not in complete_counts:
+            self._validate_lines(set(), check_numbers=False)  # pandas pads short rows silently.
+        return columns
 
     def parse(self, text_columns: set[int], lenient_columns: set[int]) -> list[np.ndarray]:
         """Parse the rows into columns.
@@ -291,38 +319,19 @@ class TableBody:
         Raises:
             EmgtorchError: If a line is malformed, or the file is truncated.
         """
-        cell_types = self.layout.cell_types
-        text = self.raw
-        offset = self.offset
-        if any(_contains(text, prefix, offset) for prefix in (b"#", b"%", b"//")):  # There may be comments.
-            text = "\n".join(line for _, line in self._iter_rows()).encode()
-            offset = 0
-        if len(cell_types) > _MAX_NARROW_COLUMNS and len(cell_types) * text.count(b"\n", offset) > len(text):
-            # pandas would pad short rows, however much memory that needs.
-            self._validate_lines(set(), check_numbers=False)
-        lenient_dtypes = [
+        dtypes = [
             str if k in text_columns else object if k in lenient_columns else float
-            for k in range(len(cell_types))
-        ]
-        fast_dtypes = [
-            float if dtype is object and cell_types[k] != "t" else dtype
-            for k, dtype in enumerate(lenient_dtypes)
+            for k in range(len(self.layout.cell_types))
         ]
         try:
-            try:
-                columns = self._read_columns(text, offset, fast_dtypes)
-            except ValueError:
-                columns = self._read_columns(text, offset, lenient_dtypes)
-        except (ValueError, pd.errors.ParserWarning) as error:
+            columns = self._read_rows(dtypes)
+        except ValueError as error:
             self._validate_lines(text_columns | lenient_columns, check_numbers=True)
             raise self.request.error(f"its table cannot be parsed: {str(error).strip()}") from error
-        last_column = max(len(cell_types.rstrip()) - 1, 0)
-        separator = self.layout.dialect.separator.encode()
-        n_rows = len(columns[0])
-        complete_counts = n_rows * (len(cell_types) - 1), n_rows * last_column
-        if _is_empty(columns[last_column]).any() and text.count(separator, offset) not in complete_counts:
-            self._validate_lines(set(), check_numbers=False)  # pandas pads short rows silently.
         self._check_truncation()
+        n_rows = len(columns[0])
         while n_rows and all(_is_empty(column[n_rows - 1 : n_rows]) for column in columns):
             n_rows -= 1  # Spreadsheets leave rows of separators at the end.
+        if n_empty := len(columns[0]) - n_rows:
+            self.request.note_guess(f"no samples are in {pluralise(n_empty, 'row')} at the end", "")
         return [column[:n_rows] for column in columns]

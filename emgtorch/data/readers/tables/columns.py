@@ -12,7 +12,8 @@ import pandas as pd
 from emgtorch.data.channel_screening import WINDOW_ROW_WIDTH, ChannelType, classify_channel, may_be_clock
 from emgtorch.data.provenance import Basis, Decision
 from emgtorch.data.readers.base import NO_COLUMN, Request
-from emgtorch.data.readers.tables.layout import CLOCK_TIME, MISSING_VALUES, UNIT, TextLayout
+from emgtorch.data.readers.tables.dialect import CLOCK_TIME, MISSING_VALUES
+from emgtorch.data.readers.tables.header import UNIT, TextLayout
 from emgtorch.data.readers.tables.preamble import find_channel_descriptions
 from emgtorch.data.readers.timing import SECONDS_PER_UNIT
 

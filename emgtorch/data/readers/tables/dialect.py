@@ -17,6 +17,8 @@ _NUMBER = {
     for mark in ".,"
 }
 CLOCK_TIME = r"\d{1,2}:\d\d:\d\d(?:[.,]\d+)?"
+OVERFLOW = re.compile("#{3,}")  # A spreadsheet shows this for a value that is wider than its column.
+_COMMENT_MARKS = "#", "%", "//"
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z]+(/0)?!|NAME\?)")
 
 
@@ -39,7 +41,11 @@ class Dialect(NamedTuple):
         """Classify a line's cells, one character each: "n" for a number, "t" for text and " " if missing."""
         number = _NUMBER[self.decimal]
         return "".join(
-            " " if cell in MISSING_VALUES else "n" if number.fullmatch(cell) else "t"
+            "n"
+            if number.fullmatch(cell)
+            else " "
+            if cell in MISSING_VALUES or OVERFLOW.fullmatch(cell)
+            else "t"
             for cell in self.split(line)
         )
 
@@ -55,11 +61,26 @@ class TableHead(NamedTuple):
     typical_width: int
     """The number of columns up to the last one that most rows fill."""
 
+    @property
+    def starts_with_label(self) -> bool:
+        """Whether the first column holds text other than dates and times."""
+        return self.cell_types.startswith("t") and not re.match(r"[ \"]*\d+[-/:.]\d", self.typical_line)
+
 
 def is_comment(line: str) -> bool:
-    """Return whether a line is blank or a comment."""
+    """Return whether a line is blank or starts like a comment. `RowShape` tells if it is a row."""
     text = line.lstrip()
-    return not text or (text.startswith(("#", "%", "//")) and not _SPREADSHEET_ERROR.match(text))
+    return not text or (text.startswith(_COMMENT_MARKS) and not _SPREADSHEET_ERROR.match(text))
+
+
+def strip_comment(line: str) -> str:
+    """Remove the marks from the start of a comment."""
+    return line.lstrip("#%/ ")
+
+
+def is_glued_comment(line: str) -> bool:
+    """Return whether no space follows a comment's mark, as in the label "#1" or "%MVC"."""
+    return bool(re.match(r" *[#%/]+[^#%/ ]", line))
 
 
 def _detect_dialect(request: Request, lines: list[str], sample: list[str], raw: bytes) -> Dialect:
@@ -99,6 +120,28 @@ def _detect_dialect(request: Request, lines: list[str], sample: list[str], raw: 
     return dialect
 
 
+def _last_lines(lines: list[str]) -> list[str]:
+    """Return the lines that define the typical row: the last ones, and no more than half."""
+    return lines[-min(_SAMPLE_LINES, (len(lines) + 1) // 2) :]
+
+
+def _analyse_sample(request: Request, raw: bytes, lines: list[str], sample: list[str]) -> TableHead | None:
+    """Detect the dialect and the typical row from `sample`, or return None if it holds no numbers."""
+    dialect = _detect_dialect(request, lines, sample, raw)
+    rows = [cell_types for line in sample if "n" in (cell_types := dialect.cell_types(line))]
+    if not rows:
+        return None
+    width = Counter(map(len, rows)).most_common(1)[0][0]
+    columns = list(zip(*(row for row in rows if len(row) == width), strict=True))
+    cell_types = "".join(
+        "t" if column.count("t") > column.count("n") else "n" if "n" in column else " " for column in columns
+    )
+    mostly_filled = [k for k, column in enumerate(columns) if 2 * column.count(" ") <= len(column)]
+    return TableHead(
+        lines, dialect, cell_types, sample[len(sample) // 2], max(mostly_filled, default=width - 1) + 1
+    )
+
+
 def analyse_head(request: Request, raw: bytes) -> TableHead:
     """Detect the dialect and the typical row from the first lines of a table.
 
@@ -117,20 +160,21 @@ def analyse_head(request: Request, raw: bytes) -> TableHead:
         end *= 2
     lines = raw[:end].decode(errors="ignore").split("\n")
     lines = (lines[:-1] if end < len(raw) else lines)[:_HEAD_LINES]
-    content = [line for line in lines if not is_comment(line) and line.strip(' \t,;"')]
-    sample = content[-min(_SAMPLE_LINES, (len(content) + 1) // 2) :]
-    if not sample:
-        raise request.error("it holds no table of numbers")
-    dialect = _detect_dialect(request, lines, sample, raw)
-    rows = [cell_types for line in sample if "n" in (cell_types := dialect.cell_types(line))]
-    if not rows:
+    plain = [k for k, line in enumerate(lines) if not is_comment(line) and line.strip(' \t,;"')]
+    sample = _last_lines([lines[k] for k in plain])
+    head = _analyse_sample(request, raw, lines, sample) if sample else None
+    # If the labels start like comments, then the plain lines may be only the preamble and the header.
+    marked = [
+        line
+        for line in lines[plain[-1] + 1 if plain else 0 :]
+        if is_glued_comment(line) or OVERFLOW.match(line)
+    ]
+    if len(marked) > len(plain):
+        marked_head = _analyse_sample(request, raw, lines, _last_lines(marked))
+        if marked_head and (head is None or head.cell_types[1:] != marked_head.cell_types[1:]):
+            head = marked_head
+    if head is None and sample:
         raise request.error(f"line {lines.index(sample[-1]) + 1} holds no numbers: {sample[-1][:40]!r}")
-    width = Counter(map(len, rows)).most_common(1)[0][0]
-    columns = list(zip(*(row for row in rows if len(row) == width), strict=True))
-    cell_types = "".join(
-        "t" if column.count("t") > column.count("n") else "n" if "n" in column else " " for column in columns
-    )
-    mostly_filled = [k for k, column in enumerate(columns) if 2 * column.count(" ") <= len(column)]
-    return TableHead(
-        lines, dialect, cell_types, sample[len(sample) // 2], max(mostly_filled, default=width - 1) + 1
-    )
+    if head is None:
+        raise request.error("it holds no table of numbers")
+    return head

@@ -4,7 +4,7 @@ import re
 from typing import NamedTuple
 
 from emgtorch.data.readers.base import Request
-from emgtorch.data.readers.tables.dialect import Dialect, is_comment
+from emgtorch.data.readers.tables.dialect import Dialect, is_comment, strip_comment
 
 _MIN_GROUP_ROW_CELLS = 3
 _MIN_RECOGNISED_UNITS = 2  # For a row of units in which some are not recognised.
@@ -30,6 +30,7 @@ class TextLayout(NamedTuple):
         rates: Each column's sampling rate in Hz, or None.
         preamble: The non-empty lines above the header.
         names_line: The index of the line of names.
+        starts_with_label: Whether the first column holds text other than dates and times.
     """
 
     dialect: Dialect
@@ -40,6 +41,7 @@ class TextLayout(NamedTuple):
     rates: list[float | None]
     preamble: list[str]
     names_line: int | None = None
+    starts_with_label: bool = False
 
 
 def _qualify_duplicate_names(names: list[str], groups: list[str]) -> list[str]:
@@ -96,7 +98,7 @@ def parse_header(
     rows = [(k, line) for k, line in enumerate(above) if line.strip(' \t,;"')]
     while rows and names is None:
         index, line = rows.pop()
-        cells = dialect.split(line.lstrip("#%/ ") if is_comment(line) else line)
+        cells = dialect.split(strip_comment(line) if is_comment(line) else line)
         filled = [cell for cell in cells if cell]
         fits = n_used <= len(cells) and not any(cells[width:])
         if (

@@ -1,21 +1,25 @@
 """Detection of a table's first data row, which divides its text into the header and the body."""
 
 import re
+from itertools import groupby
 
 from emgtorch.data.readers.base import Request
-from emgtorch.data.readers.tables.dialect import (  # noqa: F401
+from emgtorch.data.readers.tables.dialect import (
     CLOCK_TIME,
     MISSING_VALUES,
-    Dialect,
     TableHead,
-    analyse_head,
     is_comment,
+    strip_comment,
 )
-from emgtorch.data.readers.tables.header import UNIT, TextLayout, parse_header  # noqa: F401
+from emgtorch.data.readers.tables.header import TextLayout, parse_header
+from emgtorch.data.readers.tables.lines import LineKind, RowShape
+from emgtorch.errors import pluralise
 
 # A row of consecutive integers is a header if it has this many cells. Above decimals, fewer suffice.
 _MIN_NUMBERED_COLUMNS = 4
 _MIN_NUMBERED_COLUMNS_OVER_DECIMALS = 2
+_MAX_NUMERIC_HEADER_LINES = 3  # So few comments of numbers may be a header, and not commented-out rows.
+_MAX_NUMERIC_PREAMBLE_LINES = 9  # More consecutive lines of numbers above a table are samples.
 
 
 def _is_numbered_header(cells: list[str], below: list[str]) -> bool:
@@ -40,8 +44,22 @@ def _is_numbered_header(cells: list[str], below: list[str]) -> bool:
     )
 
 
-def _find_first_data_line(lines: list[str], dialect: Dialect, column_types: str) -> int:
-    """Return the index of the first line whose cells match `column_types`, and that is not a header."""
+def _is_row_without_values(line: str, row_below: str, shape: RowShape) -> bool:
+    """Return whether a line is a row whose numbers are all missing, as in "NaN,NaN" or "rest,,"."""
+    cells = shape.dialect.split(line)
+    if len(cells) < len(shape.cell_types.rstrip()):
+        return False
+    columns = list(zip(cells, shape.dialect.split(row_below), shape.cell_types, strict=False))
+    numbers = [cell for cell, _, column_type in columns if column_type == "n"]
+    repeats_text = any(cell == below != "" for cell, below, column_type in columns if column_type == "t")
+    has_nan = any(cell.lower() in ("nan", "na", "#n/a") for cell in numbers)
+    return all(cell in MISSING_VALUES for cell in numbers) and (has_nan or repeats_text)
+
+
+def _find_first_data_line(lines: list[str], shape: RowShape) -> int:
+    """Return the index of the first line that has the shape of a row, and that is not a header."""
+    dialect = shape.dialect
+    column_types = shape.cell_types
 
     def is_data(line: str) -> bool:
         line_types = dialect.cell_types(line)
@@ -56,7 +74,16 @@ def _find_first_data_line(lines: list[str], dialect: Dialect, column_types: str)
             re.fullmatch(rf"[\d/.\-T ]*{CLOCK_TIME}(Z| ?[AP]M)?", cells[0])
         )
 
-    content_indices = [k for k, line in enumerate(lines) if not is_comment(line)]
+    # Above a plain header, a line such as "#gain,500" is a comment, even if it has the shape of a row.
+    plain = [k for k, line in enumerate(lines) if not is_comment(line)]
+    first_plain_row = next((k for k in plain if is_data(lines[k])), len(lines))
+    header_end = max((k + 1 for k in plain if k < first_plain_row), default=0)
+    marked_rows = [
+        k
+        for k, line in enumerate(lines[header_end : first_plain_row + 2], header_end)
+        if is_comment(line) and line.strip("# \t") and shape.classify_comment(line) is LineKind.ROW
+    ]
+    content_indices = sorted(plain + marked_rows)
     position = next(
         (position for position, k in enumerate(content_indices) if is_data(lines[k])),
         len(content_indices) - 1,
@@ -71,11 +98,57 @@ def _find_first_data_line(lines: list[str], dialect: Dialect, column_types: str)
         n_unexpected_texts = types_above.count("t") - column_types.count("t")
         is_mostly_numbers = "n" in types_above and types_above.count("n") > n_unexpected_texts
         both_have_times = starts_with_time(position - 1) and starts_with_time(position)
-        if not both_have_times and (is_setting or not is_mostly_numbers):
+        is_lost = _is_row_without_values(
+            *(lines[k] for k in content_indices[position - 1 : position + 1]), shape
+        )
+        if not both_have_times and not is_lost and (is_setting or not is_mostly_numbers):
             break
         position -= 1
     cells = [dialect.split(lines[k]) for k in content_indices[position : position + 2]]
     return content_indices[position + (len(cells) == 2 and _is_numbered_header(*cells))]
+
+
+def _include_commented_rows(lines: list[str], start: int, shape: RowShape) -> int:
+    """Move the start of a table up over rows that are commented out, so that they are not its header."""
+    top = start
+    while (
+        top
+        and is_comment(lines[top - 1])
+        and shape.classify_comment(lines[top - 1]) is LineKind.COMMENTED_ROW
+    ):
+        top -= 1
+    rows = [shape.dialect.split(strip_comment(line)) for line in lines[top : start + 1]]
+    if top < start and _is_numbered_header(rows[0], rows[1]):
+        return top + 1
+    above = lines[top - 1] if top else ""
+    has_header_above = not is_comment(above) and len(shape.dialect.split(above)) >= len(rows[-1]) > 1
+    keys = {cells[0] for cells in rows[:-1] if re.match(r"[^\W\d]", cells[0])}
+    may_be_header = len(keys) == start - top or start - top <= _MAX_NUMERIC_HEADER_LINES
+    return top if has_header_above or not may_be_header else start
+
+
+def find_numbers_in_preamble(lines: list[str], layout: TextLayout, lines_before: int) -> list[str]:
+    """Describe the runs of samples above a table's header, which differ in shape from its rows.
+
+    Args:
+        lines: The first lines of the table's text.
+        layout: The table's layout.
+        lines_before: The number of lines in the file before the table's text.
+
+    Returns:
+        A description of each run, for a warning.
+    """
+
+    def holds_numbers(k: int) -> bool:
+        cell_types = "" if is_comment(lines[k]) else layout.dialect.cell_types(lines[k])
+        return cell_types.count("n") > cell_types.count("t")
+
+    runs = (list(run) for is_numeric, run in groupby(range(layout.start), holds_numbers) if is_numeric)
+    return [
+        f"{pluralise(len(run), 'line')} of numbers above it, from line {lines_before + run[0] + 1}"
+        for run in runs
+        if len(run) > _MAX_NUMERIC_PREAMBLE_LINES
+    ]
 
 
 def _note_guesses(request: Request, layout: TextLayout, lines_before: int) -> None:
@@ -108,20 +181,21 @@ def find_layout(
     lines = head.lines
     dialect = head.dialect
     cell_types = head.cell_types
+    shape = RowShape(dialect, cell_types, head.starts_with_label)
 
     def is_filled(index: int) -> bool:
-        return not is_comment(lines[index]) and bool(lines[index].strip(' \t,;"'))
+        line = lines[index]
+        is_prose = is_comment(line) and shape.classify_comment(line) is LineKind.COMMENT
+        return not is_prose and bool(line.strip(' \t,;"'))
 
     if request.first_line is not None:
         start = request.first_line - 1 - lines_before
         if not 0 <= start < len(lines):
             raise request.error(f"first_line {request.first_line} is outside the head of its table")
+    elif has_header:
+        start = _include_commented_rows(lines, _find_first_data_line(lines, shape), shape)
     else:
-        start = (
-            _find_first_data_line(lines, dialect, cell_types)
-            if has_header
-            else next(filter(is_filled, range(len(lines))))
-        )
+        start = next(filter(is_filled, range(len(lines))))
     # Slower channels may have ended before the sampled lines, so take their types from the first row.
     first_types = dialect.cell_types(lines[start])
     cell_types = "".join(
@@ -132,4 +206,4 @@ def find_layout(
         request, lines[:start] if has_header else [], lines[start:], dialect, cell_types, start
     )
     _note_guesses(request, layout, lines_before)
-    return layout
+    return layout._replace(starts_with_label=head.starts_with_label)

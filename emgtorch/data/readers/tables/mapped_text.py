@@ -11,6 +11,7 @@ from emgtorch.data.readers.base import Request
 from emgtorch.data.readers.tables.encoding import as_utf8, detect_encoding
 
 CHUNK_BYTES = 1 << 23  # A mapped text is processed in chunks of about this size.
+_COUNT_BYTES = 1 << 18  # A block of this size stays in the processor's cache.
 
 
 class MappedText(mmap.mmap):
@@ -44,6 +45,20 @@ def iter_line_chunks(text: Any, start: int = 0) -> Iterator[tuple[int, int]]:
         stop = text.find(b"\n", start + CHUNK_BYTES) + 1 or len(text)
         yield start, stop
         start = stop
+
+
+def count_lines(text: Any, start: int) -> tuple[int, int]:
+    """Count the lines of a text from an offset, without the empty ones at its end.
+
+    Returns:
+        The count, and the offset at which the last of those lines ends.
+    """
+    end = len(text)
+    while end > start and text[end - 1 : end] == b"\n":
+        end -= 1
+    characters = np.frombuffer(text, np.uint8)[start:end]  # NumPy counts several times faster than `bytes`.
+    blocks = (characters[k : k + _COUNT_BYTES] for k in range(0, len(characters), _COUNT_BYTES))
+    return sum(int(np.count_nonzero(block == ord("\n"))) for block in blocks) + (end > start), end
 
 
 def map_text(request: Request) -> Any:

@@ -14,7 +14,9 @@ from emgtorch.data.readers.contents import Channel, FileContents, Timing
 from emgtorch.data.readers.sample_loss import unwrap_counter
 from emgtorch.data.readers.tables.body import TableBody
 from emgtorch.data.readers.tables.columns import TableColumn, apply_user_roles, describe_columns, infer_roles
-from emgtorch.data.readers.tables.layout import Dialect, TextLayout, analyse_head, find_layout
+from emgtorch.data.readers.tables.dialect import Dialect, analyse_head
+from emgtorch.data.readers.tables.header import TextLayout
+from emgtorch.data.readers.tables.layout import find_layout, find_numbers_in_preamble
 from emgtorch.data.readers.tables.preamble import find_stated_rate, find_stated_unit
 from emgtorch.data.readers.tables.thousands import remove_thousands_separators
 from emgtorch.data.readers.tables.trimming import TrimmedText, find_blank_rows, trim_table
@@ -229,10 +231,14 @@ def _parse_section(request: Request, section: Section, search_bytes: int) -> _Ta
     if trimmed.removed:
         head = analyse_head(request, trimmed.raw)
     layout = find_layout(request, head, section.has_header, section.lines_before)
+    removed = list(trimmed.removed)
+    if request.first_line is None:
+        removed += find_numbers_in_preamble(head.lines, layout, section.lines_before)
     body = TableBody(request, trimmed.raw, layout, section.lines_before)
     if not section.is_block_selected:
         body = body.select_block()
     if section.fix_columns is None and (transposed := body.transpose_if_needed()):
+        removed += body.left_out
         plain_request = replace(request, separator=None, first_line=None)
         head = analyse_head(plain_request, transposed)
         layout = find_layout(plain_request, head)._replace(preamble=layout.preamble)
@@ -261,12 +267,14 @@ def _parse_section(request: Request, section: Section, search_bytes: int) -> _Ta
         if column.role in ("label", "marker", "text")
         or (column.role == "time" and layout.cell_types[k] == "t")
     }
+    if columns[0].role == "label":
+        body.expect_labels_first()
     values = body.parse(text_columns, lenient_columns)
-    removed = trimmed.removed
+    removed += body.left_out
     blanks = find_blank_rows(values, all(column.role == "signal" for column in columns))
     if blanks.size:
         first_blank_line = body.row_to_line(int(blanks[0]))
-        removed = [*removed, f"{pluralise(len(blanks), 'blank row')} from line {first_blank_line}"]
+        removed.append(f"{pluralise(len(blanks), 'blank row')} from line {first_blank_line}")
         values = [np.delete(column, blanks) for column in values]
         body.blank_rows = blanks
     infer_roles(request, columns, values, layout.dialect.decimal)

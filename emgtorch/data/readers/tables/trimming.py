@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from emgtorch.data.readers.tables.dialect import CLOCK_TIME, TableHead, is_comment
+from emgtorch.data.readers.tables.lines import LineKind, RowShape
 
 _TAIL_BYTES = 1 << 13  # A footer is searched for in this many bytes at the end.
 _MAX_FOOTER_LINES = 40
@@ -64,14 +65,16 @@ def _remove_footer(raw: bytes, head: TableHead, lines_before: int) -> TrimmedTex
     """
     start = raw.rfind(b"\n", 0, max(0, len(raw) - _TAIL_BYTES)) + 1
     lines = raw[start:].removesuffix(b"\n").split(b"\n")
+    shape = RowShape(head.dialect, head.cell_types, head.starts_with_label)
     footer_start = None
     n_text_lines = 0
     n_data_rows = 0
     for index in range(len(lines) - 1, max(0, len(lines) - _MAX_FOOTER_LINES), -1):
         line = lines[index].decode(errors="ignore")
-        if is_comment(line) or not line.strip(' \t,;|"'):
+        is_prose = is_comment(line) and shape.classify_comment(line) is not LineKind.ROW
+        if is_prose or not line.strip(' \t,;|"'):
             continue
-        if _is_footer_line(head, line):
+        if not is_comment(line) and _is_footer_line(head, line):
             n_text_lines += 1
             footer_start = index if n_data_rows < n_text_lines else footer_start
         else:
