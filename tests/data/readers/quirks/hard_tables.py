@@ -75,6 +75,7 @@ def overwrite_times(file, rows, text):
 def add_empty_time_cell(file):
     anywhere = file.rng.choice(file.rows, 4)
     overwrite_times(file, [file.choose(0, file.rows[-1], *anywhere)], "")
+    file.truth["rows_warning"] = "has no time"  # Beside a pause, the row could lie on either side of it.
 
 
 def add_overflowing_time_cells(file):

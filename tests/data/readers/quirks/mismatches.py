@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 RATE_TOLERANCE = 0.005
-# The mean of 300 steps that jitter by 26% has a standard error of 0.9%, and a reader may round it.
+# Jitter between 14 and 24 ms leaves the mean of 300 steps uncertain by 1%, and a reader may round it.
 JITTERY_RATE_TOLERANCE = 0.04
 
 

@@ -49,8 +49,8 @@ def simulate_slow_sensor(rng, n_channels, n_samples, fs):
 
 
 def simulate_arrival_times(rng, n_samples, fs):
-    """Return times (time,) in seconds whose steps jitter by 26%, as between 14 and 24 ms."""
-    steps = rng.uniform(0.74, 1.26, n_samples)
+    """Return times (time,) in seconds whose steps jitter as between 14 and 24 ms, evenly or at both ends."""
+    steps = choose(rng, rng.uniform(14, 24, n_samples), 14 + 10 * rng.beta(0.7, 0.3, n_samples))
     return np.cumsum(steps / steps.mean()) / fs
 
 
