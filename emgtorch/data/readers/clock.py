@@ -15,6 +15,9 @@ from emgtorch.data.readers.base import Request
 from emgtorch.data.readers.contents import Timing
 from emgtorch.data.readers.sample_loss import (
     ARRIVAL_JITTER_S,
+    MAX_BURST_INTERVAL_S,
+    MAX_BURST_STEP_PERIODS,
+    MAX_GAP_GROWTH,
     MAX_PACKET_JUMP_S,
     MIN_JUMP_STEPS,
     SUBSAMPLE_SIZE,
@@ -23,14 +26,12 @@ from emgtorch.data.readers.sample_loss import (
     gaps_to_indices,
     indices_from_counter,
 )
-from emgtorch.data.readers.timing import infer_time_scale
+from emgtorch.data.readers.timing import infer_time_scale, is_usual_step
 
 # Recognising a sample clock. A step is uniform if it is within a relative tolerance of the median step.
 _UNIFORM_STEP_TOLERANCE = 0.25
 _MIN_UNIFORM_FRACTION = 0.9
 _MIN_UNIFORM_FRACTION_INTEGER = 0.7  # For integer timestamps with a median step of 1.
-_MAX_BURST_STEP_PERIODS = 0.5  # A uniform step below this many sampling periods is within a burst.
-_MAX_BURST_INTERVAL_S = 2.0  # Longer jumps are pauses, and not waits for the next burst.
 # Integer timestamps are rounded, and not lossy, if they skip a value this often and at regular intervals.
 _MIN_ROUNDING_SKIPS = 5
 _MIN_ROUNDING_FRACTION = 0.1
@@ -79,6 +80,34 @@ class FileClock(NamedTuple):
         result = np.full(indices[-1] + 1, fill_value, values.dtype)
         result[indices] = values
         return result
+
+
+def _fill_missing_times(request: Request, timestamps: np.ndarray, locate: Callable[[int], str]) -> np.ndarray:
+    """Estimate the missing timestamps (rows,), with a warning.
+
+    A row follows the last timed one at the regular step, so that a pause after it stays one gap. It comes
+    earlier if the next timestamp requires that.
+
+    Raises:
+        EmgtorchError: If fewer than two rows have a time.
+    """
+    is_timed = np.isfinite(timestamps)
+    if is_timed.all():
+        return timestamps
+    timed = np.flatnonzero(is_timed)
+    missing = np.flatnonzero(~is_timed)
+    n_more = len(missing) - 1
+    problem = f"{locate(int(missing[0]))} " + (f"and {n_more} more have" if n_more else "has")
+    if len(timed) < 2:
+        raise request.error(f"{problem} no time; give fs and time_column='none'")
+    request.warn(f"{problem} no time; such a row is kept, and timed by its neighbours")
+    steps = np.diff(timestamps[timed]) / np.diff(timed)
+    regular_step = steps[np.abs(steps) <= MIN_JUMP_STEPS * np.median(np.abs(steps))].mean()
+    anchors = timed[(np.searchsorted(timed, missing) - 1).clip(0)]
+    continued = timestamps[anchors] + (missing - anchors) * regular_step
+    filled = timestamps.copy()
+    filled[missing] = np.minimum(continued, np.interp(missing, timed, timestamps[timed], np.inf, np.inf))
+    return filled
 
 
 def _are_rounding_skips(skips: np.ndarray) -> bool:
@@ -131,7 +160,11 @@ def _robust_mean_step(timestamps: np.ndarray) -> float:
     clipped = (
         steps.clip(0, _LONG_BURST_STEPS * np.median(forward)).mean() if forward.size else np.abs(steps).mean()
     )
-    return max(float(clipped), float(np.ptp(timestamps)) / len(steps) / _MAX_STEP_REDUCTION)
+    mean_step = float(np.ptp(timestamps)) / len(steps)
+    step = max(float(clipped), mean_step / _MAX_STEP_REDUCTION)
+    # Pauses that are longer than the recording can push this step into the range of another unit.
+    may_be_paused = mean_step < (1 + MAX_GAP_GROWTH) * clipped
+    return float(clipped) if may_be_paused and is_usual_step(clipped) and not is_usual_step(step) else step
 
 
 def _find_stalled_row(steps: np.ndarray, uniform_step: float | None, scale: float | None) -> int | None:
@@ -183,7 +216,7 @@ def _fit_sampling_rate(seconds: np.ndarray, sample_indices: np.ndarray, is_appro
 
 
 def _check_constant_rate(
-    request: Request, seconds: np.ndarray, sample_indices: np.ndarray, row_to_line: Callable[[int], int]
+    request: Request, seconds: np.ndarray, sample_indices: np.ndarray, locate: Callable[[int], str]
 ) -> None:
     """Warn unless a constant sampling rate, with the detected gaps, puts every sample near its timestamp.
 
@@ -196,9 +229,9 @@ def _check_constant_rate(
     if error <= max(min(ARRIVAL_JITTER_S, _MAX_JITTER_FRACTION * duration), _MAX_DRIFT_FRACTION * duration):
         return
     if error > np.diff(seconds)[np.diff(sample_indices) == 1].max(initial=0):
-        line = row_to_line(int(np.abs(lag - lag[0]).argmax()) * rows.step)
+        place = locate(int(np.abs(lag - lag[0]).argmax()) * rows.step)
         request.warn(
-            f"no constant sampling rate fits its times, and the samples near line {line} are off by "
+            f"no constant sampling rate fits its times, and the samples near {place} are off by "
             f"{2 * error:.2g} s; if the sampling rate changes there, split the file, and if only the times "
             "are wrong, give fs and time_column='none'"
         )
@@ -217,21 +250,23 @@ def infer_clock(request: Request, timing: Timing) -> FileClock:
         The sampling rate and the sample index of each row, as far as they can be determined.
 
     Raises:
-        EmgtorchError: If timestamps are missing, do not increase, or have an ambiguous unit.
+        EmgtorchError: If the timestamps are nearly all missing, do not increase, or have no certain unit.
     """
     timestamps = timing.timestamps
     counter_indices = timing.counter_indices
-    row_to_line = timing.row_to_line
+
+    def locate(row: int) -> str:
+        return f"line {timing.row_to_line(row)}"
 
     def from_counter(clock: tuple[np.ndarray, float, bool] | None = None) -> np.ndarray | None:
         if counter_indices is None:
             return None
-        return indices_from_counter(request, counter_indices, clock, row_to_line)
+        return indices_from_counter(request, counter_indices, clock, locate)
 
     if timestamps is None:
         return FileClock(None, from_counter())
-    if (missing := np.flatnonzero(~np.isfinite(timestamps))).size:
-        raise request.error(f"line {row_to_line(int(missing[0]))} has no time")
+    timestamps = _fill_missing_times(request, timestamps, locate)
+    timing = timing._replace(timestamps=timestamps)
     steps = np.diff(timestamps)
     if not steps.any():
         return FileClock(None, from_counter())
@@ -241,18 +276,18 @@ def infer_clock(request: Request, timing: Timing) -> FileClock:
     has_jumps = uniform_step is not None and steps.max() > MIN_JUMP_STEPS * uniform_step
     scale = infer_time_scale(request, timing, uniform_step or _robust_mean_step(timestamps), has_jumps)
     if uniform_step is None and scale:
-        uniform_step = _find_uniform_step(steps, _MAX_BURST_INTERVAL_S / scale)
+        uniform_step = _find_uniform_step(steps, MAX_BURST_INTERVAL_S / scale)
     if (
         uniform_step
         and has_jumps
         and scale
         and timing.fs
-        and uniform_step * scale * timing.fs < _MAX_BURST_STEP_PERIODS
+        and uniform_step * scale * timing.fs < MAX_BURST_STEP_PERIODS
     ):
         uniform_step = None  # These were the steps within a burst.
 
     if (row := _find_stalled_row(steps, uniform_step, scale)) is not None:
-        message = f"the time does not advance at line {row_to_line(row)}"
+        message = f"the time does not advance at {locate(row)}"
         restarts = steps.min() * (scale or 1) < -_MIN_RESTART_S and counter_indices is None
         if restarts or not timing.fs:
             raise request.error(f"{message}; if the rows are in order, give fs and time_column='none'")
@@ -266,7 +301,7 @@ def infer_clock(request: Request, timing: Timing) -> FileClock:
     else:
         lost = count_lost_by_arrival(timestamps * scale, timing.fs) if scale else np.zeros(len(steps))
     if counter_indices is None:
-        indices = gaps_to_indices(request, lost, "time", row_to_line)
+        indices = gaps_to_indices(request, lost, "time", locate)
     elif scale is None:
         indices = from_counter()
     else:
@@ -278,10 +313,10 @@ def infer_clock(request: Request, timing: Timing) -> FileClock:
         is_paused = indices is None and lost.any() and steps[lost > 0].max() * scale > _MIN_PAUSE_S
         if is_paused and uniform_step:
             # A row counter continues across a pause, so trust the sample clock.
-            indices = gaps_to_indices(request, lost, "time", row_to_line)
+            indices = gaps_to_indices(request, lost, "time", locate)
         elif is_paused:
-            line = row_to_line(int(lost.argmax()) + 1)
-            request.warn(f"the time jumps at line {line}, but the sample counter shows no loss")
+            place = locate(int(lost.argmax()) + 1)
+            request.warn(f"the time jumps at {place}, but the sample counter shows no loss")
 
     # Fit the sampling rate.
     if scale is None:
@@ -293,5 +328,7 @@ def infer_clock(request: Request, timing: Timing) -> FileClock:
             "its times do not increase; if the rows are in order, give fs and time_column='none'"
         )
     fs = _fit_sampling_rate(seconds, row_indices.astype(float), is_approximate=not uniform_step)
-    _check_constant_rate(request, seconds, row_indices, row_to_line)
+    _check_constant_rate(request, seconds, row_indices, locate)
+    if not uniform_step and not timing.fs:
+        request.note_guess("the times are uneven, so they are read as arrival times", "fs")
     return FileClock(fs, indices, is_approximate=not uniform_step)

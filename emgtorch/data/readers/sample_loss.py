@@ -12,7 +12,7 @@ import numpy as np
 from emgtorch.data.readers.base import Request
 
 SUBSAMPLE_SIZE = 5000  # Statistics of long files use at most about this many rows.
-_MAX_GAP_GROWTH = 10  # Filling the gaps may lengthen a file by at most this factor.
+MAX_GAP_GROWTH = 10  # Filling the gaps may lengthen a file by at most this factor.
 
 # Sample counters.
 _MIN_COUNTER_STEPS = 8  # A counter needs more steps than this, most of which must be equal.
@@ -29,8 +29,16 @@ ARRIVAL_JITTER_S = 0.1  # Shorter losses cannot be told from jitter.
 MAX_PACKET_JUMP_S = 0.25  # Arrival times may jump this far with nothing lost.
 _LAG_WINDOW_S = 5.0  # The lag is compared over this time on each side of a jump.
 _MIN_BURST_STEPS = 4  # A step this many times the median one separates two bursts.
-_MAX_BURST_INTERVALS = 2.5  # With recurring bursts, a jump must exceed this many of their intervals.
+_MAX_BURST_INTERVALS = 2.5  # A jump must exceed this many of the usual waits for a row or a burst.
 _MAX_INTERVAL_RATIO = 2  # Two intervals between bursts agree if they are within this factor.
+
+# Telling bursts from pauses. The rows of a burst follow each other faster than the device samples them.
+MAX_BURST_STEP_PERIODS = 0.5  # The longest mean step within a burst, if the sampling period is known.
+_MAX_BURST_STEP_S = 0.004  # The same otherwise: a computer takes less time to handle a row.
+_MIN_SAMPLING_STEP_S = 0.0004  # Shorter steps are not taken as a device's own.
+MAX_BURST_INTERVAL_S = 2.0  # Longer jumps suggest pauses.
+_MIN_IRREGULAR_BURSTS = 10  # Fewer jumps also do, unless they divide the rows evenly.
+_MAX_BURST_SIZE_RATIO = 1.25  # The rows are divided evenly if no part exceeds the median by this factor.
 
 
 def unwrap_counter(counter: np.ndarray) -> np.ndarray | None:
@@ -51,7 +59,7 @@ def unwrap_counter(counter: np.ndarray) -> np.ndarray | None:
     wraps = period in _COUNTER_PERIODS or (wrapped.size and np.median(wrapped) == step)
     steps[steps < 0] = wrapped if wraps else step
     indices = np.append(0, np.cumsum(np.round(steps / step).clip(1))).astype(int)
-    return indices if indices[-1] < _MAX_GAP_GROWTH * len(counter) else None
+    return indices if indices[-1] < MAX_GAP_GROWTH * len(counter) else None
 
 
 def count_lost_by_sample_clock(steps: np.ndarray, uniform_step: float, period: float | None) -> np.ndarray:
@@ -82,6 +90,27 @@ def _typical_burst_interval(intervals: np.ndarray) -> float:
     return float(np.median(intervals)) if len(intervals) > 2 or are_two_similar else 0.0
 
 
+def _are_bursts(steps: np.ndarray, is_long: np.ndarray, fs: float | None) -> bool:
+    """Return whether the long steps among `steps` in seconds are waits for a burst, and not pauses."""
+    short_step = steps[~is_long].mean()
+    if fs:
+        return bool(short_step < MAX_BURST_STEP_PERIODS / fs)
+    if not _MIN_SAMPLING_STEP_S < short_step < _MAX_BURST_STEP_S:
+        return bool(short_step < _MAX_BURST_STEP_S)
+    sizes = np.diff(np.flatnonzero(is_long), prepend=-1, append=len(steps))
+    are_frequent = is_long.sum() >= _MIN_IRREGULAR_BURSTS and np.median(steps[is_long]) < MAX_BURST_INTERVAL_S
+    return bool(are_frequent or sizes.max() < _MAX_BURST_SIZE_RATIO * np.median(sizes[1:-1]))
+
+
+def _find_usual_wait(steps: np.ndarray, fs: float | None) -> float:
+    """Return the usual wait for the next burst or else the next row, from the steps in seconds."""
+    median_step = max(float(np.median(steps)), 0)
+    is_long = steps > _MIN_BURST_STEPS * median_step
+    interval = _typical_burst_interval(steps[is_long])
+    is_recurring = interval * is_long.sum() > max(steps.sum() - steps.max(), 0) / 2
+    return interval if is_recurring and _are_bursts(steps, is_long, fs) else median_step
+
+
 def count_lost_by_arrival(
     seconds: np.ndarray, fs: float | None, min_jump_s: float = MAX_PACKET_JUMP_S
 ) -> np.ndarray:
@@ -100,10 +129,7 @@ def count_lost_by_arrival(
     """
     steps = np.diff(seconds)
     lost = np.zeros(len(steps))
-    burst_intervals = steps[steps > _MIN_BURST_STEPS * np.median(steps)]
-    burst_interval = _typical_burst_interval(burst_intervals)
-    is_recurring = burst_interval * len(burst_intervals) > (seconds[-1] - seconds[0] - steps.max()) / 2
-    jumps = steps > max(min_jump_s, _MAX_BURST_INTERVALS * burst_interval if is_recurring else 0)
+    jumps = steps > max(min_jump_s, _MAX_BURST_INTERVALS * _find_usual_wait(steps, fs))
     if not jumps.any() or not steps[~jumps].sum() > 0:
         return lost
     fs = fs or 1 / steps[~jumps].mean()
@@ -121,7 +147,7 @@ def count_lost_by_arrival(
 
 
 def gaps_to_indices(
-    request: Request, lost: np.ndarray, evidence: str, row_to_line: Callable[[int], int]
+    request: Request, lost: np.ndarray, evidence: str, locate: Callable[[int], str]
 ) -> np.ndarray | None:
     """Convert counts of lost samples to sample indices, and warn about the loss.
 
@@ -129,19 +155,19 @@ def gaps_to_indices(
         request: The request for the file.
         lost: The number of samples lost after each row (rows - 1,).
         evidence: What showed the loss, for the warning: "time" or "sample counter".
-        row_to_line: Maps a row's index to its line number in the file.
+        locate: Names a row by its index, such as "line 12".
 
     Returns:
         The sample index of each row (rows,), or None if nothing was lost.
     """
     if not lost.any():
         return None
-    line = row_to_line(int(np.flatnonzero(lost)[0]) + 1)
-    if lost.sum() > _MAX_GAP_GROWTH * (len(lost) + 1):
-        raise request.error(f"the time jumps at line {line} by far more than the file holds; split the file")
+    place = locate(int(np.flatnonzero(lost)[0]) + 1)
+    if lost.sum() > MAX_GAP_GROWTH * (len(lost) + 1):
+        raise request.error(f"the time jumps at {place} by far more than the file holds; split the file")
     pauses = f", in {n_gaps} pauses," if (n_gaps := np.count_nonzero(lost)) > 1 else ""
     request.warn(
-        f"the {evidence} jumps at line {line}; {int(lost.sum())} lost samples in all{pauses} are read as NaN"
+        f"the {evidence} jumps at {place}; {int(lost.sum())} lost samples in all{pauses} are read as NaN"
     )
     return np.append(0, np.cumsum(lost + 1)).astype(int)
 
@@ -175,7 +201,7 @@ def indices_from_counter(
     request: Request,
     counter_indices: np.ndarray,
     clock: tuple[np.ndarray, float, bool] | None,
-    row_to_line: Callable[[int], int],
+    locate: Callable[[int], str],
 ) -> np.ndarray | None:
     """Derive sample indices from a counter, checked against the timestamps if there are any.
 
@@ -183,7 +209,7 @@ def indices_from_counter(
         request: The request for the file.
         counter_indices: The sample index of each row (rows,) according to the counter.
         clock: The arguments `seconds`, `fs` and `is_sample_clock` of `_confirm_losses`, or None.
-        row_to_line: Maps a row's index to its line number in the file.
+        locate: Names a row by its index, such as "line 12".
 
     Returns:
         The sample index of each row (rows,), or None if nothing was lost.
@@ -191,6 +217,6 @@ def indices_from_counter(
     skipped = np.diff(counter_indices) - 1
     lost = skipped if clock is None else _confirm_losses(skipped, *clock)
     if (restarts := np.flatnonzero(lost != skipped)).size:
-        line = row_to_line(int(restarts[0]) + 1)
-        request.warn(f"the sample counter restarts or jumps at line {line}, but the clock shows no loss")
-    return gaps_to_indices(request, lost, "sample counter", row_to_line)
+        place = locate(int(restarts[0]) + 1)
+        request.warn(f"the sample counter restarts or jumps at {place}, but the clock shows no loss")
+    return gaps_to_indices(request, lost, "sample counter", locate)
