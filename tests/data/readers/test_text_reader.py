@@ -179,8 +179,7 @@ def test_row_counter_is_not_a_signal(tmp_path):
 
 
 def test_time_column_is_found_under_a_name_in_any_language(tmp_path):
-    with pytest.warns(EmgtorchWarning, match="holds a clock"):
-        recording = read(write_lines(tmp_path, [line.replace("time", "Время") for line in make_lines()]))
+    recording = read(write_lines(tmp_path, [line.replace("time", "Время") for line in make_lines()]))
     assert recording.fs == 2000
     assert recording.channels == NAMES
 

@@ -1,7 +1,5 @@
 """Assignment of a role to each column of a table, from its name, its values or the user's options."""
 
-import contextlib
-import functools
 import re
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -9,13 +7,15 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from emgtorch.data.channel_names import make_unique
 from emgtorch.data.channel_screening import WINDOW_ROW_WIDTH, ChannelType, classify_channel, may_be_clock
 from emgtorch.data.provenance import Basis, Decision
 from emgtorch.data.readers.base import NO_COLUMN, Request
-from emgtorch.data.readers.tables.dialect import CLOCK_TIME, MISSING_VALUES
+from emgtorch.data.readers.tables.dialect import MISSING_VALUES
 from emgtorch.data.readers.tables.header import UNIT, TextLayout
 from emgtorch.data.readers.tables.preamble import find_channel_descriptions
-from emgtorch.data.readers.timing import SECONDS_PER_UNIT
+from emgtorch.data.readers.tables.times import is_integer_seconds, is_time_in_any_language, parse_times
+from emgtorch.errors import pluralise
 
 Role = Literal["signal", "time", "counter", "label", "marker", "other", "text"]
 _ROLE_PATTERNS: dict[Role, str] = {
@@ -30,15 +30,13 @@ _ROLE_PATTERNS: dict[Role, str] = {
     r"|activit(y|ies)( names?)?|comments?|notes?|sync|switch",
 }
 _NAME_AND_UNIT = re.compile(rf"(.+?)(?: *[\[(]({UNIT}|ns)[\])]|[_,/] ?([munµμ]?[Vs]|sec))", re.I)
-_TIME_AND_UNIT = rf"^([-+]?[0-9.,]+(?:e[-+]?[0-9]+)?) *({'|'.join(SECONDS_PER_UNIT)})$"
-_DATE_AND_TIME = rf"^(.*?)\s*({CLOCK_TIME})\s*([AP]M)?$"
 _NAME_AND_RATE = re.compile(r"(.+?) *\((\d{2,}(?:\.\d+)?)(?: ?Hz)?\)")
+_DEFAULT_NAME = re.compile(r"ch\d+")
 
 _MIN_MARKER_EMPTY_FRACTION = 0.9  # A text column that is emptier than this holds markers.
 # A text column holds malformed numbers, and not labels, if its first cells are mostly digits and vary widely.
 _LABEL_PROBE_ROWS = 100
 _MAX_NUMERIC_LABELS = 20
-_ROWS_PER_SECOND_TOLERANCE = 0.25  # For a column of integer seconds, relative to the sampling rate.
 
 
 @dataclass
@@ -61,6 +59,16 @@ class TableColumn:
     """For a time column, the sampling rates in Hz that the device supports."""
     is_explicit: bool = False
     """Whether the role was set explicitly, so that it is not inferred from the values."""
+
+    @property
+    def has_own_name(self) -> bool:
+        """Whether the column has a name other than a default one, such as "ch1"."""
+        return bool(self.name) and not _DEFAULT_NAME.fullmatch(self.name)
+
+    def assign(self, role: Role) -> None:
+        """Give the column a role that its values do not override."""
+        self.role = role
+        self.is_explicit = True
 
     def __str__(self) -> str:
         return f"column {self.number} ({self.name})" if self.name else f"column {self.number}"
@@ -103,65 +111,51 @@ def describe_columns(layout: TextLayout) -> list[TableColumn]:
 
 
 def _find_column(request: Request, columns: list[TableColumn], key: str | int) -> TableColumn:
-    """Find a column by its name or zero-based index."""
-    index = int(key) if re.fullmatch(r"-?\d+", str(key)) else len(columns)
-    matches = [column for column in columns if column.name == key]
-    if not matches and not -len(columns) <= index < len(columns):
-        names = [column.name for column in columns if column.name]
-        raise request.error(f"no column is {key!r}; it has {names or len(columns)}")
-    return matches[0] if matches else columns[index]
+    """Find a column by its zero-based index, or by any name that messages give it, such as "column 3"."""
+    named = [column for column in columns if column.name]
+    unique_names = make_unique([column.name for column in named])
+    by_name = {f"column {column.number}": column for column in columns}
+    by_name |= {str(column): column for column in columns} | dict(zip(unique_names, named, strict=True))
+    if isinstance(key, str) and key in by_name:
+        return by_name[key]
+    if not re.fullmatch(r"-?\d+", str(key)):
+        raise request.error(
+            f"no column is {key!r}; it has {unique_names or pluralise(len(columns), 'column')}"
+        )
+    if not -len(columns) <= int(key) < len(columns):
+        raise request.error(
+            f"no column is {key}; it has {pluralise(len(columns), 'column')}, and counting starts at 0, "
+            f"so the last is {len(columns) - 1}"
+        )
+    return columns[int(key)]
 
 
-def apply_user_roles(request: Request, columns: list[TableColumn]) -> None:
-    """Set, in place, the roles given by `time_column`, `label_column` and `signal_columns`."""
-    choices: dict[Role, str | int | None] = {"time": request.time_column, "label": request.label_column}
-    for role, key in choices.items():
-        if key is None:
-            continue
-        for column in columns:
+def _user_choices(request: Request) -> list[tuple[Role, str | int]]:
+    """List each role that the user gives to a column, with the name or index of that column."""
+    choices: list[tuple[Role, str | int | None]] = [
+        ("time", request.time_column),
+        ("label", request.label_column),
+    ]
+    choices += [("signal", key) for key in request.signal_columns or []]
+    return [(role, key) for role, key in choices if key is not None]
+
+
+def apply_user_roles(request: Request, columns: list[TableColumn]) -> list[tuple[Role, str | int]]:
+    """Set, in place, the roles given by `time_column`, `label_column` and `signal_columns`.
+
+    Returns:
+        The choices of default names such as "ch9". Those names depend on the values, so `infer_roles` applies
+        them.
+    """
+    deferred = []
+    for role, key in _user_choices(request):
+        for column in columns if role != "signal" else ():
             column.role = "other" if column.role == role else column.role
-        if key != NO_COLUMN:
-            selected = _find_column(request, columns, key)
-            selected.role = role
-            selected.is_explicit = True
-    for key in request.signal_columns or []:
-        selected = _find_column(request, columns, key)
-        selected.role = "signal"
-        selected.is_explicit = True
-
-
-def _parse_times_with_units(texts: np.ndarray) -> np.ndarray:
-    """Convert texts such as "0.5 ms" to seconds."""
-    fields = pd.Series(texts).str.extract(_TIME_AND_UNIT, flags=re.I)
-    numbers = pd.to_numeric(fields[0].str.replace(",", "."), errors="coerce")
-    return (numbers * fields[1].str.lower().map(SECONDS_PER_UNIT)).to_numpy(float)
-
-
-def _parse_times_of_day(texts: np.ndarray) -> pd.Series:
-    """Parse dates with times. Each new date counts as the next day, so the date format does not matter."""
-    fields = pd.Series(texts).str.extract(_DATE_AND_TIME, flags=re.I)
-    times = pd.to_timedelta(fields[1].str.replace(",", "."))
-    am_pm = fields[2].str.upper()
-    half_day = pd.Timedelta(hours=12)
-    times = times.where(am_pm.isna(), times % half_day + half_day * (am_pm == "PM").astype(int))
-    return times + 2 * half_day * (fields[0] != fields[0].shift()).cumsum()
-
-
-def _parse_times(texts: np.ndarray) -> np.ndarray | None:
-    """Convert texts such as "12:00:01.250" or "0.5 ms" to seconds, or return None if they are not times."""
-    if re.match(_TIME_AND_UNIT, texts[0], re.I):
-        return _parse_times_with_units(texts)
-    if not re.search(CLOCK_TIME, texts[0]):
-        return None
-    if re.search(r":\d\d[ :]\d{3,6}$", texts[0]):  # The fraction of a second is a separate field.
-        texts = pd.Series(texts).str.replace(r"[ :](\d{3,6})$", r".\1", regex=True).to_numpy()
-    parse_iso = functools.partial(pd.to_datetime, format="ISO8601", utc=True)
-    for parse in pd.to_timedelta, parse_iso, _parse_times_of_day:
-        with contextlib.suppress(ValueError):
-            times = pd.Series(parse(texts))
-            if pd.notna(times[0]):
-                return (times - times[0]).dt.total_seconds().to_numpy()
-    return None
+        if _DEFAULT_NAME.fullmatch(str(key)) and all(column.name != key for column in columns):
+            deferred.append((role, key))
+        elif key != NO_COLUMN or role == "signal":
+            _find_column(request, columns, key).assign(role)
+    return deferred
 
 
 def _classify_sparse_columns(columns: list[TableColumn], values: list[np.ndarray], decimal: str) -> None:
@@ -189,7 +183,7 @@ def _classify_text_columns(request: Request, columns: list[TableColumn], values:
         if column.role not in ("time", "text") or cells.dtype != object:
             continue
         indices, unique_texts = pd.factorize(cells)
-        seconds = _parse_times(unique_texts) if column.role == "time" or request.time_column is None else None
+        seconds = parse_times(unique_texts) if column.role == "time" or request.time_column is None else None
         if seconds is not None:
             column.role = "time"
             column.unit = "s"
@@ -214,22 +208,6 @@ def _classify_text_columns(request: Request, columns: list[TableColumn], values:
             column.role = "other"
 
 
-def _is_integer_seconds(request: Request, first_column: np.ndarray) -> bool:
-    """Return whether the first column is a time in integer seconds.
-
-    Such a column looks like ascending labels, but each value lasts for about `fs` rows.
-    """
-    if first_column.dtype.kind != "f" or classify_channel(first_column) is not ChannelType.LABELS:
-        return False
-    steps = np.diff(first_column)
-    run_lengths = np.diff(np.flatnonzero(steps))
-    if not (np.isin(steps, (0, 1)).all() and run_lengths.size):
-        return False
-    return bool(
-        (np.abs(run_lengths / (request.fs or run_lengths.mean()) - 1) < _ROWS_PER_SECOND_TOLERANCE).all()
-    )
-
-
 def _assign_default_names(signals: list[TableColumn], starts_with_time: bool) -> None:
     """Name the unnamed signal columns ch1, ch2 and so on.
 
@@ -242,38 +220,8 @@ def _assign_default_names(signals: list[TableColumn], starts_with_time: bool) ->
             column.name = f"ch{number - starts_with_time}" if number > starts_with_time else "column 1"
 
 
-def infer_roles(request: Request, columns: list[TableColumn], values: list[np.ndarray], decimal: str) -> None:
-    """Infer the remaining roles from the columns' values, and record every guess.
-
-    A numeric column whose name says nothing stays a channel, even if its values are those of a clock, a
-    counter or labels. `emgtorch.read` tells those from signals in the same way for every format.
-
-    Args:
-        request: The request for the file.
-        columns: The columns' metadata, which is updated in place.
-        values: One array (rows,) per column. Textual times are replaced in place by seconds.
-        decimal: The table's decimal mark.
-    """
-    _classify_sparse_columns(columns, values, decimal)
-    _classify_text_columns(request, columns, values)
-    signals = [
-        column
-        for column in columns
-        if column.role == "signal" and not np.isnan(values[column.number - 1]).all()
-    ]
-    needs_time = request.time_column is None and all(column.role != "time" for column in columns)
-    may_be_time = needs_time and len(signals) > 1 and signals[0].number == 1 and not signals[0].is_explicit
-    if may_be_time and _is_integer_seconds(request, values[0]):
-        signals.pop(0).role = "time"
-        may_be_time = False
-    _assign_default_names(signals, may_be_time and not signals[0].name and may_be_clock(values[0]))
-    may_hold_windows = len(signals) > WINDOW_ROW_WIDTH and request.samples_per_row is None
-    if (
-        may_hold_windows
-        and not signals[-1].is_explicit
-        and classify_channel(values[signals[-1].number - 1]) is not ChannelType.SIGNAL
-    ):
-        request.suggest_samples_per_row(len(signals) - 1)
+def _record_roles(request: Request, columns: list[TableColumn], found_by_values: TableColumn | None) -> None:
+    """Add a decision for each column that is no signal."""
     options = {"time": "time_column", "label": "label_column"}
     descriptions = {
         "time": "the time",
@@ -286,5 +234,63 @@ def infer_roles(request: Request, columns: list[TableColumn], values: list[np.nd
             value = descriptions.get(column.role, "no signal")
             option = options.get(column.role, "signal_columns")
             basis: Basis = "given" if column.is_explicit else "inferred"
-            evidence = option if column.is_explicit else "the header" if column.name else "the values"
+            is_by_name = column.name and column is not found_by_values
+            evidence = option if column.is_explicit else "the header" if is_by_name else "the values"
             request.decisions.append(Decision("channel type", value, basis, evidence, option, (str(column),)))
+
+
+def infer_roles(
+    request: Request,
+    columns: list[TableColumn],
+    values: list[np.ndarray],
+    decimal: str,
+    deferred: list[tuple[Role, str | int]],
+) -> None:
+    """Infer the remaining roles from the columns' values, and record every guess.
+
+    A numeric column whose name says nothing stays a channel, even if its values are those of a clock, a
+    counter or labels. `emgtorch.read` tells those from signals in the same way for every format.
+
+    Args:
+        request: The request for the file.
+        columns: The columns' metadata, which is updated in place.
+        values: One array (rows,) per column. Textual times are replaced in place by seconds.
+        decimal: The table's decimal mark.
+        deferred: The result of `apply_user_roles`.
+    """
+    _classify_sparse_columns(columns, values, decimal)
+    _classify_text_columns(request, columns, values)
+    signals = [
+        column
+        for column in columns
+        if column.role == "signal" and not np.isnan(values[column.number - 1]).all()
+    ]
+    # A default name must mean the column that it meant before the user chose it.
+    is_time_open = request.time_column is None or "time" in dict(deferred)
+    needs_time = is_time_open and len(signals) > 1 and all(column.role != "time" for column in columns)
+    named_times = (
+        column
+        for column in signals
+        if column.name
+        and not column.is_explicit
+        and is_time_in_any_language(column.name, column.unit, values[column.number - 1], column.number == 1)
+    )
+    time = next(named_times, None) if needs_time and request.time_column is None else None
+    may_be_time = needs_time and not time and signals[0].number == 1 and not signals[0].is_explicit
+    if may_be_time and is_integer_seconds(request, values[0]):
+        time = signals[0]
+        may_be_time = False
+    if time:
+        time.role = "other" if request.time_column is not None else "time"
+        signals.remove(time)
+    _assign_default_names(signals, may_be_time and not signals[0].name and may_be_clock(values[0]))
+    for role, key in deferred:
+        _find_column(request, columns, key).assign(role)
+    may_hold_windows = len(signals) > WINDOW_ROW_WIDTH and request.samples_per_row is None
+    if (
+        may_hold_windows
+        and not signals[-1].is_explicit
+        and classify_channel(values[signals[-1].number - 1]) is not ChannelType.SIGNAL
+    ):
+        request.suggest_samples_per_row(len(signals) - 1)
+    _record_roles(request, columns, time)

@@ -120,7 +120,7 @@ class _Table:
                 timing = timing._replace(
                     timestamps=timestamps if is_shared else timestamps[: _trimmed_length(timestamps)],
                     unit=time.unit,
-                    is_named_time=bool(time.name),
+                    is_named_time=time.has_own_name,
                     name=str(time),
                     device_rates=time.device_rates,
                 )
@@ -172,7 +172,10 @@ class _Table:
     def _factorize(self, column: TableColumn) -> tuple[np.ndarray, np.ndarray]:
         """Return a column's unique values as text ("1.0" becomes "1"), and each row's index into them."""
         indices, unique_values = pd.factorize(self.cells(column), use_na_sentinel=False)
-        texts = [re.sub(r"^(-?\d+)[.,]0*(e\+?0+)?$", r"\1", str(text)) for text in unique_values]
+        texts = [
+            re.sub(r"^(-?\d+)[.,]0*(e\+?0+)?$", r"\1", str(text)) if pd.notna(text) else ""
+            for text in unique_values
+        ]
         return np.array(texts, object), indices
 
     def build_labels(self) -> np.ndarray | None:
@@ -253,7 +256,7 @@ def _parse_section(request: Request, section: Section, search_bytes: int) -> _Ta
         column.unit = column.unit or (unit if column.role == "signal" else "")
     if section.fix_columns:
         section.fix_columns(columns, layout)
-    apply_user_roles(request, columns)
+    deferred_choices = apply_user_roles(request, columns)
 
     # Parse the rows, and infer the other roles from the values.
     lenient_columns = {
@@ -277,7 +280,7 @@ def _parse_section(request: Request, section: Section, search_bytes: int) -> _Ta
         removed.append(f"{pluralise(len(blanks), 'blank row')} from line {first_blank_line}")
         values = [np.delete(column, blanks) for column in values]
         body.blank_rows = blanks
-    infer_roles(request, columns, values, layout.dialect.decimal)
+    infer_roles(request, columns, values, layout.dialect.decimal, deferred_choices)
     if removed:
         request.warn(f"left out of the table: {'; '.join(removed)}")
     return _Table(request, body, columns, values)
