@@ -2,20 +2,17 @@
 
 Channels are classified by their values, so the result is the same for every format, orientation and name.
 Names matter only where the values are ambiguous: a dead electrode is as constant as a device ID, and a force
-may vary as slowly as a battery level. Which of the signals are EMG is then decided by names and units.
+may vary as slowly as a battery level.
 """
 
 import re
 from collections.abc import Collection, Sequence
-from dataclasses import replace
 from enum import Enum
 
 import numpy as np
 
-from emgtorch.data.channel_metadata import find_non_emg_channels, is_mechanical
 from emgtorch.data.disk_arrays import DiskArray
 from emgtorch.data.recording import Recording
-from emgtorch.errors import warn
 
 _MIN_SAMPLES = 10  # A shorter channel is assumed to be a signal.
 _PREVIEW_SAMPLES = 200  # The quick checks read only this many leading samples.
@@ -50,11 +47,6 @@ WINDOW_ROW_WIDTH = 32
 _MAX_WINDOW_ROW_WIDTH = 4096
 _MIN_WINDOW_ROWS = 8
 _MAX_INSPECTED_ROWS = 10_000
-
-# Warnings.
-_MAX_LISTED_CHANNELS = 6
-_DUPLICATE_CHECK_SAMPLES = 1000
-_MIN_DUPLICATE_RUNS = 20
 
 
 class ChannelType(Enum):
@@ -230,96 +222,3 @@ def classify_channels(recording: Recording, forced: Collection[str] = ()) -> lis
         ):
             types[row] = ChannelType.SIGNAL
     return types
-
-
-def _to_labels(values: np.ndarray) -> np.ndarray:
-    """Convert a channel (time,) to integer labels. A missing sample gets the previous label."""
-    valid = np.flatnonzero(np.isfinite(values))
-    previous_valid = (np.searchsorted(valid, np.arange(len(values)), "right") - 1).clip(0)
-    return values[valid[previous_valid]].astype(np.int64)
-
-
-def drop_non_signal_channels(
-    recording: Recording, forced: Collection[str], infer_labels: bool, advice: str
-) -> Recording:
-    """Drop the channels that are not signals. Models and `Recording.pick` can still select them.
-
-    Args:
-        recording: A recording, as a reader returned it.
-        forced: The names of channels that the user declared to be signals.
-        infer_labels: Whether a label channel becomes the recording's labels, if there is exactly one.
-        advice: The warning's instruction for keeping a channel, or "" for no warning.
-
-    Returns:
-        The recording with only its signal channels.
-    """
-    types = dict(enumerate(classify_channels(recording, forced)))
-    dropped = {
-        row: channel_type for row, channel_type in types.items() if channel_type is not ChannelType.SIGNAL
-    }
-    if not dropped:
-        return recording
-    descriptions = {
-        row: f"{recording.channels[row]} holds {channel_type.value}" for row, channel_type in dropped.items()
-    }
-    label_rows = [row for row, channel_type in dropped.items() if channel_type is ChannelType.LABELS]
-    if infer_labels and recording.labels is None and len(label_rows) == 1:
-        (row,) = label_rows
-        recording = replace(recording, labels=_to_labels(recording.signal[row].detach().cpu().numpy()))
-        descriptions[row] = f"{recording.channels[row]} is taken as the labels"
-    listed = ", ".join([*descriptions.values()][:_MAX_LISTED_CHANNELS])
-    if len(descriptions) > _MAX_LISTED_CHANNELS:
-        listed += " and more"
-    if advice:
-        warn(f"{recording.source}: left out of the signal: {listed}; to keep a channel, {advice}")
-    return recording.without(list(dropped))
-
-
-def select_emg_channels(recording: Recording, forced: Collection[str]) -> Recording:
-    """Move the channels whose names and units indicate other sensors into the recording's `others`.
-
-    Args:
-        recording: A recording of signal channels.
-        forced: The names of channels that must stay.
-
-    Returns:
-        The recording with only its EMG channels.
-    """
-    rows = find_non_emg_channels(recording.channels, recording.units, forced)
-    if not rows:
-        return recording
-    names = [recording.channels[row] for row in rows]
-    listed = ", ".join(names[:_MAX_LISTED_CHANNELS])
-    if len(names) > _MAX_LISTED_CHANNELS:
-        listed += f" and {len(names) - _MAX_LISTED_CHANNELS} more"
-    guess = f"by the names and units, these are not EMG: {listed} (channels, signal_columns)"
-    emg_rows = [row for row in range(len(recording.channels)) if row not in rows]
-    non_emg = replace(recording.without(emg_rows), others=[], unscreened=None)
-    if unmarked := [
-        name for row, name in zip(rows, names, strict=True) if not is_mechanical(name, recording.units[row])
-    ]:
-        warn(
-            f"{recording.source}: other channels are marked as EMG, so {unmarked[:_MAX_LISTED_CHANNELS]} "
-            "are left out; to keep a channel, name it in signal_columns"
-        )
-    return replace(
-        recording.without(rows), others=[non_emg, *recording.others], guesses=[*recording.guesses, guess]
-    )
-
-
-def warn_if_implausible(recording: Recording) -> None:
-    """Warn of likely mistakes: markers that all lie outside the recording, or duplicated samples."""
-    if recording.events and all(
-        not -event.duration <= event.time < recording.duration for event in recording.events
-    ):
-        warn(
-            f"{recording.source}: all {len(recording.events)} markers lie outside the recording, "
-            f"the first at {recording.events[0].time:g} s; they seem to be on another clock"
-        )
-    leading = recording.signal[:, :_DUPLICATE_CHECK_SAMPLES].detach().cpu()
-    run_lengths = np.diff(np.flatnonzero((leading[:, 1:] != leading[:, :-1]).any(0).numpy()))
-    if len(run_lengths) > _MIN_DUPLICATE_RUNS and (n_copies := int(np.gcd.reduce(run_lengths))) > 1:
-        warn(
-            f"{recording.source}: each sample comes {n_copies} times, "
-            f"so the true sampling rate may be {recording.fs / n_copies:g} Hz"
-        )

@@ -37,6 +37,9 @@ def _match_channels(recording: Recording, reference: Recording, setting: str) ->
         reference.units,
         source=recording.source,
         unscreened=unscreened,
+        channel_types=reference.channel_types,
+        provenance=recording.provenance,
+        subject=recording.subject,
     )
 
 

@@ -13,7 +13,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from emgtorch.data.channel_metadata import is_mechanical
+from emgtorch.data.channel_metadata import may_be_emg
 from emgtorch.data.disk_signal import load_into_memory
 from emgtorch.data.dropouts import (
     MissingSamples,
@@ -221,7 +221,12 @@ def _detect_faults(table: pd.DataFrame, is_flat: np.ndarray) -> list[str]:
 
 
 def measure_quality(
-    signal: Tensor, fs: float, channels: Sequence[str], units: Sequence[str], is_emg: bool = True
+    signal: Tensor,
+    fs: float,
+    channels: Sequence[str],
+    units: Sequence[str],
+    is_emg: bool = True,
+    types: Sequence[str] = (),
 ) -> pd.DataFrame:
     """Measure the quality of each channel, and name its faults.
 
@@ -231,6 +236,7 @@ def measure_quality(
         channels: The channel names.
         units: Each channel's unit, or "".
         is_emg: Whether the signal is EMG. The spectral measures apply only to raw EMG, and are otherwise NaN.
+        types: Each channel's type, or "" if it is unknown. A channel of another type than "emg" is no EMG.
 
     Returns:
         The table that `Recording.quality` describes, with a row for each channel.
@@ -244,7 +250,9 @@ def measure_quality(
     is_flat = ~(np.fmax.reduce(raw, 1) > np.fmin.reduce(raw, 1))
     x[is_flat] = 0
     are_envelopes = _are_envelopes(raw, x, fs)
-    is_raw_emg = np.array([is_emg and not is_mechanical(*pair) for pair in zip(channels, units, strict=True)])
+    is_raw_emg = np.array(
+        [is_emg and emg for emg in map(may_be_emg, channels, units, types or [""] * len(x))]
+    )
     missing = count_missing(signal)
     measures = {
         "snr_db": _signal_to_noise(raw, fs, are_envelopes),

@@ -10,21 +10,17 @@ from pathlib import Path
 from typing import Any, Literal
 
 from emgtorch.data.channel_names import default_channel_names
-from emgtorch.data.channel_screening import (
-    ChannelType,
-    classify_channels,
-    drop_non_signal_channels,
-    select_emg_channels,
-    warn_if_implausible,
-)
+from emgtorch.data.channel_selection import check_sampling_rate, select_signal
 from emgtorch.data.disk_arrays import mapped_bytes
 from emgtorch.data.gaps import fill_gaps
 from emgtorch.data.input_types import SignalSource
-from emgtorch.data.provenance import sort_decisions
-from emgtorch.data.readers.base import MAX_MEGABYTES, READERS, Request, count_emg_channels, recording_priority
+from emgtorch.data.plausibility import warn_if_implausible
+from emgtorch.data.provenance import Decision, sort_decisions
+from emgtorch.data.readers.base import MAX_MEGABYTES, READERS, FileFormat, Request
 from emgtorch.data.readers.bids import apply_sidecars
+from emgtorch.data.readers.contents import FileContents
 from emgtorch.data.readers.instruments import from_mne
-from emgtorch.data.recording import RATE_TOLERANCE, Recording, Selection
+from emgtorch.data.recording import Recording, Selection
 from emgtorch.data.sampling import build_recordings
 from emgtorch.errors import EmgtorchError, pluralise, warn
 from emgtorch.options.validation import check_at_least, check_positive
@@ -56,7 +52,7 @@ def single_file_mode(on_disk: bool = False) -> Iterator[None]:
         _read_options.reset(token)
 
 
-def detect_format(path: Path, sample_type: str | None = None) -> tuple[Path, Any]:
+def detect_format(path: Path, sample_type: str | None = None) -> tuple[Path, FileFormat]:
     """Return the file to open, which may be a header file beside `path`, and its `FileFormat`."""
     if sample_type is not None:
         return path, READERS[".raw"]
@@ -79,28 +75,12 @@ def _check_shape(request: Request, recording: Recording) -> None:
         request.warn(f"{problem}; check transposed")
 
 
-def _read_file(
-    path: Path, max_megabytes: float, arguments: dict[str, Any]
-) -> tuple[list[Recording], set[str]]:
-    """Read a file with the reader for its format.
-
-    Returns:
-        One recording per sampling rate or sensor, and the names of the channels that count as signals
-        whatever their values.
-    """
-    opened, reader = detect_format(path, arguments["sample_type"])
-    options = _read_options.get() or _ReadOptions()
-    request = Request(
-        opened,
-        **arguments,
-        max_megabytes=max_megabytes,
-        parse_cache=options.parse_cache,
-        on_disk=options.on_disk,
-    )
+def _read_file(request: Request, path: Path, reader: FileFormat) -> FileContents:
+    """Read a file with the reader for its format. `request` names the header file if `path` has one."""
     if not path.is_file():
         raise request.error("it is a folder, not a file" if path.is_dir() else "there is no such file")
     sample_files = [path.with_suffix(s) for s, h in _HEADERS.items() if h == request.path.suffix.lower()]
-    for file in filter(Path.is_file, [opened, *sample_files]):
+    for file in filter(Path.is_file, [request.path, *sample_files]):
         with file.open("rb") as stream:
             if stream.read(len(_LFS_POINTER)) == _LFS_POINTER:
                 raise EmgtorchError(f"{file}: it is a Git LFS pointer, and not the data; run `git lfs pull`")
@@ -110,82 +90,58 @@ def _read_file(
         )
     if not reader.has_blocks:
         request.choose_block(1)
+    return apply_sidecars(request, reader.read(request))
+
+
+@contextmanager
+def _explaining_errors(request: Request) -> Iterator[None]:
+    """Turn whatever a format's library raises for a bad file into an `EmgtorchError`."""
     try:
-        contents = apply_sidecars(request, reader.read(request))
-        recordings = build_recordings(request, contents)
-        if contents.main_sensor is not None:
-            recordings = [replace(recordings[0], others=recordings[1:])]
+        yield
     except EmgtorchError:
         raise
     except MemoryError as error:
         raise request.error("its samples do not fit into memory, or it claims more than it holds") from error
-    except Exception as error:  # Each format's library raises its own exception types.
+    except Exception as error:  # Each library raises its own exception types.
         if isinstance(error, OSError) and error.errno == errno.ENOSPC:
             raise
         raise request.error(f"it cannot be read, and may be damaged or cut off ({error})") from error
     finally:
-        if not options.on_disk:
+        if not request.on_disk:
             mapped_bytes.cache_clear()  # Windows cannot replace a file that is mapped.
-    for recording in recordings:
-        _check_shape(request, recording)
-    guesses = [str(decision) for decision in sort_decisions(request.decisions) if decision.is_guess]
-    stated_emg = {channel.name for channel in contents.channels if channel.type == "emg"}
-    declared_signals = stated_emg.union(contents.declared_signals)
-    return [replace(recording, guesses=guesses) for recording in recordings], declared_signals
 
 
-def _resolve_columns(recording: Recording, columns: Sequence[str | int]) -> set[str]:
-    """Resolve channel names or zero-based indices to channel names. An unknown one gives an empty name."""
-    by_index = {str(k): name for k, name in enumerate(recording.channels)}
-    return {
-        str(column) if str(column) in recording.channels else by_index.get(str(column), "")
-        for column in columns
-    }
+def _load(source: Any, arguments: dict[str, Any]) -> tuple[Request, FileContents, list[Recording]]:
+    """Return the request for a file or an object, what it states, and its recordings at their rates."""
+    if isinstance(source, str | os.PathLike):
+        path = Path(source).expanduser()
+        opened, reader = detect_format(path, arguments["sample_type"])
+        options = _read_options.get() or _ReadOptions()
+        request = Request(opened, **arguments, parse_cache=options.parse_cache, on_disk=options.on_disk)
+        with _explaining_errors(request):
+            contents = _read_file(request, path, reader)
+            recordings = build_recordings(request, contents)
+        for recording in recordings:
+            _check_shape(request, recording)
+        return request, contents, recordings
+    if hasattr(source, "get_data") and hasattr(source, "annotations"):
+        request = Request(Path("the MNE Raw"), **arguments)
+        contents = from_mne(request, source)
+        return request, contents, build_recordings(request, contents)
+    request = Request(Path("the array"), **arguments)
+    if request.fs is None:
+        raise EmgtorchError("an array states no sampling rate; give fs, in Hz")
+    request.decisions.append(Decision("sampling rate", f"{request.fs:g} Hz", "given", "fs", "fs"))
+    return request, FileContents([]), [Recording(source, request.fs)]
 
 
-def _has_sampling_rate(recording: Recording, fs: float | None) -> bool:
-    return fs is not None and abs(recording.fs / fs - 1) <= RATE_TOLERANCE
-
-
-def _main_recording(recordings: list[Recording], fs: float | None) -> Recording:
-    """Choose the main recording by `recording_priority`, preferring EMG that is sampled at `fs`."""
-    return max(
-        recordings,
-        key=lambda recording: (
-            _has_sampling_rate(recording, fs) and count_emg_channels(recording) > 0,
-            recording_priority(recording),
-        ),
-    )
-
-
-def _screen_recording(
-    recording: Recording, forced: set[str], label_column: str | int | None, advice: str
-) -> Recording:
-    """Drop the clocks, counters, labels and status channels, except those named in `forced`."""
-    if label_column == "none":  # The user has declared that label-like columns are signals.
-        types = zip(recording.channels, classify_channels(recording), strict=True)
-        forced = forced | {name for name, channel_type in types if channel_type is ChannelType.LABELS}
-    return drop_non_signal_channels(recording, forced, infer_labels=label_column is None, advice=advice)
-
-
-def _select_recording(recordings: list[Recording], channels: Selection | None, fs: float | None) -> Recording:
-    """Select the main recording and the requested channels, and attach the rest as `others`."""
-    main = _main_recording(recordings, fs)
-    others = [other for other in recordings if other is not main]
-    recording = replace(main, others=others) if others else main
-    rates = sorted({f"{other.fs:g}" for other in others if count_emg_channels(other) and other.fs != main.fs})
-    if channels is not None:
-        recording = recording.pick(channels, fs)
-    elif fs is None and rates:
-        warn(
-            f"{main.source}: it has EMG at {main.fs:g} Hz, which is taken, and at {' and '.join(rates)} Hz; "
-            "choose with fs or channels"
-        )
-    if fs is not None and not _has_sampling_rate(recording, fs):
-        raise EmgtorchError(
-            f"{recording.source}: it states {recording.fs:g} Hz, but fs is {fs:g}; leave fs out"
-        )
-    return recording
+def _interpret(source: Any, channels: Selection | None, arguments: dict[str, Any]) -> Recording:
+    """Read a source, decide its sampling rate and its channels' types, and attach the record of that."""
+    request, contents, recordings = _load(source, arguments)
+    recording = select_signal(request, contents, recordings, channels)
+    provenance = sort_decisions(request.decisions)
+    guesses = [str(decision) for decision in provenance if decision.is_guess]
+    return replace(recording, provenance=provenance, guesses=guesses)
 
 
 def _fill_short_gaps(recording: Recording, max_gap_ms: float) -> Recording:
@@ -226,14 +182,14 @@ def read(
 ) -> Recording:
     """Read a recording from a file, an MNE `Raw` or an array.
 
-    The arguments from `vendor` onwards are inferred unless given, and the result's `guesses` says how.
+    The arguments from `vendor` onwards are inferred unless given, and the result's `provenance` says how.
 
     Args:
         source: A path, an MNE `Raw`, a `Recording`, or an array of shape (channels, time).
         fs: The sampling rate in Hz, for a source that states none. It overrides time stamps, and selects
             among several stated sampling rates.
-        channels: The channels to keep, as names or glob patterns such as "EMG*". The default is the EMG
-            channels.
+        channels: The channels to keep, as names, glob patterns such as "EMG*", or types such as "eeg". The
+            default is the EMG channels.
         channel_names: New names for the selected channels: one for each, or {old name: new name}.
         label_column: The name or zero-based index of the label column, or "none".
         variable: A path within a MATLAB, NumPy, HDF5 or JSON file, such as "session.emg"; the sheet of a
@@ -283,49 +239,27 @@ def read(
         "channel_count": channel_count,
     }
     check_at_least(1, **{name: count for name, count in counts.items() if count is not None})
-    columns = [signal_columns] if isinstance(signal_columns, str | int) else signal_columns
-    declared_signals: set[str] = set()
-    advice = "name it in signal_columns"
-    if isinstance(source, str | os.PathLike):
-        arguments = dict(
-            fs=fs,
-            label_column=label_column,
-            variable=variable,
-            encoding=encoding,
-            vendor=vendor,
-            separator="\t" if separator in ("tab", r"\t") else separator,
-            decimal=decimal,
-            thousands=thousands,
-            time_column=time_column,
-            time_unit=time_unit,
-            signal_columns=columns,
-            sample_type=sample_type,
-            transposed=transposed,
-        )
-        path = Path(source).expanduser()
-        recordings, declared_signals = _read_file(path, max_megabytes, arguments | counts)
-    elif isinstance(source, Recording):
-        recordings = [source]
-        declared_signals = {name for group in (source, *source.others) for name in group.channels}
-    elif hasattr(source, "get_data") and hasattr(source, "annotations"):
-        request = Request(Path("the MNE Raw"))
-        recordings = build_recordings(request, from_mne(request, source))
-    elif fs is None:
-        raise EmgtorchError("an array states no sampling rate; give fs, in Hz")
+    arguments = counts | dict(
+        fs=fs,
+        label_column=label_column,
+        variable=variable,
+        encoding=encoding,
+        max_megabytes=max_megabytes,
+        vendor=vendor,
+        separator="\t" if separator in ("tab", r"\t") else separator,
+        decimal=decimal,
+        thousands=thousands,
+        time_column=time_column,
+        time_unit=time_unit,
+        signal_columns=[signal_columns] if isinstance(signal_columns, str | int) else signal_columns,
+        sample_type=sample_type,
+        transposed=transposed,
+    )
+    if isinstance(source, Recording):  # Everything about it has been decided.
+        recording = source if channels is None else source.pick(channels, fs)
     else:
-        recordings = [Recording(source, fs)]
-        advice = "pass a Recording, or read it with signal_columns"
-    main = _main_recording(recordings, fs)
-    signal_names = set[str]()
-    for k, group in enumerate(recordings):
-        if channels is not None or group is main:
-            signal_names = declared_signals or _resolve_columns(group, columns or [])
-            recordings[k] = _screen_recording(
-                group, signal_names, label_column, advice if channels is None else ""
-            )
-    recording = _select_recording(recordings, channels, fs)
-    if channels is None:
-        recording = select_emg_channels(recording, signal_names)
+        recording = _interpret(source, channels, arguments)
+    check_sampling_rate(recording, fs)
     if channel_names is not None:
         recording = recording.renamed(channel_names)
     warn_if_implausible(recording)

@@ -2,7 +2,7 @@
 
 import fnmatch
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -233,7 +233,7 @@ class Recording(DocumentedMembers):
             A table with one row per channel. The column "faults" holds "", or some of "flat", "gaps",
             "clipped", "hum" (power-line interference), "motion", "ECG", "bridged" and "not EMG". The column
             "advice" says what to do. The other columns are the underlying measures, which are NaN where they
-            do not apply.
+            do not apply. EMG's own checks skip the channels of another type, such as EEG.
 
         Example:
             >>> import emgtorch, torch
@@ -244,7 +244,7 @@ class Recording(DocumentedMembers):
         """
         from emgtorch.data.quality import measure_quality  # pandas and scipy load slowly.
 
-        return measure_quality(self.signal, self.fs, self.channels, self.units)
+        return measure_quality(self.signal, self.fs, self.channels, self.units, types=self.channel_types)
 
     def rows_of(self, channels: Sequence[str]) -> list[int] | None:
         """Return the row index of each named channel, ignoring case. None if one is missing."""
@@ -279,7 +279,7 @@ class Recording(DocumentedMembers):
         return factors
 
     def matching(self, wanted: str | int) -> list[int]:
-        """Return the rows whose name equals `wanted`, or else matches it as a glob pattern in any case."""
+        """Return the rows that `wanted` names exactly, or else as a glob pattern, or else as their type."""
         for names in self.channels, self.former_names:
             if str(wanted) in names:
                 return [names.index(str(wanted))]
@@ -287,7 +287,7 @@ class Recording(DocumentedMembers):
         for names in self.channels, self.former_names:
             if rows := [k for k, name in enumerate(names) if fnmatch.fnmatchcase(name.lower(), pattern)]:
                 return rows
-        return []
+        return [k for k, channel_type in enumerate(self.channel_types) if pattern and channel_type == pattern]
 
     def _with_rows(self, rows: Sequence[int], **changes: Any) -> "Recording":
         """Return a copy with only these rows of the signal and of its per-channel metadata."""
@@ -295,7 +295,7 @@ class Recording(DocumentedMembers):
             changes[name] = [getattr(self, name)[row] for row in rows if getattr(self, name)]
         return replace(self, signal=self.signal[list(rows)], **changes)
 
-    def without(self, rows: Sequence[int]) -> "Recording":
+    def without(self, rows: Collection[int]) -> "Recording":
         """Drop these rows, and keep the complete recording in `unscreened`."""
         remaining = [row for row in range(len(self.channels)) if row not in rows]
         return self._with_rows(remaining, unscreened=self.unscreened or replace(self, others=[]))
@@ -345,7 +345,7 @@ class Recording(DocumentedMembers):
         """Select channels, from this recording or from its `others`.
 
         Args:
-            channels: Channel names, or glob patterns such as "EMG*".
+            channels: Channel names, glob patterns such as "EMG*", or types such as "eeg".
             fs: The sampling rate in Hz to prefer if the names match at several. Without it, a warning says
                 which was used.
 

@@ -12,10 +12,9 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from emgtorch.data.channel_metadata import is_named_emg
 from emgtorch.data.provenance import Decision
 from emgtorch.data.readers.contents import FileContents
-from emgtorch.data.recording import Event, Recording
+from emgtorch.data.recording import Event
 from emgtorch.errors import EmgtorchError, warn
 
 MAX_MEGABYTES = 4096.0  # The default memory limit for reading one file.
@@ -178,16 +177,6 @@ def reader(
         return function
 
     return register
-
-
-def count_emg_channels(recording: Recording) -> int:
-    """Count the channels whose names indicate EMG."""
-    return sum(map(is_named_emg, recording.channels))
-
-
-def recording_priority(recording: Recording) -> tuple[int, float]:
-    """Return a sort key that is highest for a file's main recording: most EMG channels, then highest `fs`."""
-    return count_emg_channels(recording), recording.fs
 
 
 def codes_to_events(codes: np.ndarray, fs: float) -> list[Event]:
