@@ -9,6 +9,7 @@ import numpy as np
 from emgtorch.data.channel_metadata import MECHANICAL_TYPES, is_named_emg
 from emgtorch.data.channel_screening import ChannelType, classify_channels
 from emgtorch.data.channel_types import TypeEvidence, decide_types, has_marked_emg, to_decisions
+from emgtorch.data.plausibility import warn_of_unlike_channels
 from emgtorch.data.provenance import Decision, list_channels
 from emgtorch.data.readers.base import NO_COLUMN, Request
 from emgtorch.data.readers.contents import FileContents
@@ -212,4 +213,5 @@ def select_signal(
     if request.fs is None and contents.main_sensor is None:
         _warn_of_emg_at_other_rates(main, others)
     selected = _select_emg(main)
+    warn_of_unlike_channels(selected, [main.types[name].basis == "assumed" for name in selected.channels])
     return selected
