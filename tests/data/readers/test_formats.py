@@ -18,7 +18,7 @@ REAL_EXPORTS = {
     "opensignals/SampleEMG.txt": [(1, 24150, 1000)],
     "myo/s10_r_1-paper-0-emg.csv": [(8, 408, 200)],
     "bdf/example_data.bdf": [(4, 118784, 2048)],
-    "c3d/markers_analogs.c3d": [(32, 11600, 2000), (6, 11600, 2000)],
+    "c3d/markers_analogs.c3d": [(38, 11600, 2000)],
     "xdf/clock_resets.xdf": [(8, 27815, 100)],
 }
 
