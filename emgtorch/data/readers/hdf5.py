@@ -11,11 +11,11 @@ from emgtorch.data.readers.arrays import TREE_LOADERS
 from emgtorch.data.readers.base import Request, reader
 from emgtorch.data.readers.contents import Channel, FileContents, Timing
 from emgtorch.data.readers.sample_loss import unwrap_counter
+from emgtorch.data.readers.stated_types import parse_type_term
 from emgtorch.data.readers.trees import Tree, read_tree, to_tree_leaf
+from emgtorch.data.readers.wristbands import WRISTBAND_LAYOUTS, read_wristbands
 from emgtorch.runtime.optional_imports import import_optional
 
-_WRISTBAND_HZ = 2000.0  # The sampling rate of emg2pose and emg2qwerty files that state none.
-_WRISTBAND_FIELDS = ("emg", "emg_left", "emg_right", "joint_angles")
 _MAX_EAGER_BYTES = 4096  # Larger HDF5 data sets are read only on demand.
 
 
@@ -110,6 +110,7 @@ def _collect_variables(request: Request, file: Any) -> Tree:
 def _read_opensignals(request: Request, variables: Tree, devices: list[str]) -> FileContents:
     """Read the raw channels of each OpenSignals device, with its sample counter."""
     request.check_size(sum(array.nbytes for name, array in variables.items() if ".raw." in name))
+    fs_source = "the attribute sampling rate"
     channels = []
     for device in devices:
         fs = float(variables[f"{device}.sampling rate"])
@@ -120,25 +121,11 @@ def _read_opensignals(request: Request, variables: Tree, devices: list[str]) -> 
             if "." not in name.removeprefix(prefix):
                 label = str(variables.get(f"{name}.label", name.removeprefix(prefix)))
                 values = np.asarray(variables[name], float).ravel()
-                channels.append(Channel(label, values, fs, timing=timing))
-    return FileContents(channels)
-
-
-def _read_wristbands(request: Request, variables: Tree, layout: str) -> FileContents:
-    """Read an emg2pose or emg2qwerty file, which has one record per sample and one field per wristband."""
-    fields = {
-        name.rpartition(".")[2]: array
-        for name, array in variables.items()
-        if name.startswith(f"{layout}.timeseries.")
-    }
-    request.check_size(sum(array.nbytes for array in fields.values()))
-    fs = float(variables.get(f"{layout}.sample_rate", request.fs or _WRISTBAND_HZ))
-    channels = []
-    for name in (name for name in _WRISTBAND_FIELDS if name in fields):
-        rows = fields[name].T if request.on_disk else np.asarray(fields[name]).T
-        sensor = "emg" if name.startswith("emg") else name
-        channels += [Channel(f"{name}{k}", row, fs, sensor=sensor) for k, row in enumerate(rows, 1)]
-    return FileContents(channels)
+                stated_type = parse_type_term(str(variables.get(f"{name}.sensor", "")))
+                channels.append(
+                    Channel(label, values, fs, type=stated_type, fs_source=fs_source, timing=timing)
+                )
+    return FileContents(channels, type_source="the attribute sensor")
 
 
 def _load_hdf5_tree(request: Request) -> Tree:
@@ -165,9 +152,9 @@ def read_hdf5(request: Request) -> FileContents:
         request.note_guess("the layout is opensignals", "variable")
         request.choose_block(1)
         return _read_opensignals(request, variables, devices)
-    for layout in "emg2pose", "emg2qwerty":
+    for layout in WRISTBAND_LAYOUTS:
         if f"{layout}.timeseries.time" in variables and request.variable is None:
             request.note_guess(f"the layout is {layout}", "variable")
             request.choose_block(1)
-            return _read_wristbands(request, variables, layout)
+            return read_wristbands(request, variables, layout)
     return read_tree(request, variables)
