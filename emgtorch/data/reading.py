@@ -19,7 +19,7 @@ from emgtorch.data.provenance import Decision, sort_decisions
 from emgtorch.data.readers.base import MAX_MEGABYTES, READERS, FileFormat, Request
 from emgtorch.data.readers.bids import apply_sidecars
 from emgtorch.data.readers.contents import FileContents
-from emgtorch.data.readers.instruments import from_mne
+from emgtorch.data.readers.in_memory import detect_object_format
 from emgtorch.data.recording import Recording, Selection
 from emgtorch.data.sampling import build_recordings
 from emgtorch.errors import EmgtorchError, pluralise, warn
@@ -124,9 +124,9 @@ def _load(source: Any, arguments: dict[str, Any]) -> tuple[Request, FileContents
         for recording in recordings:
             _check_shape(request, recording)
         return request, contents, recordings
-    if hasattr(source, "get_data") and hasattr(source, "annotations"):
-        request = Request(Path("the MNE Raw"), **arguments)
-        contents = from_mne(request, source)
+    if object_format := detect_object_format(source):
+        request = Request(Path(object_format.name), **arguments)
+        contents = object_format.read(request, source)
         return request, contents, build_recordings(request, contents)
     request = Request(Path("the array"), **arguments)
     if request.fs is None:

@@ -1,15 +1,18 @@
-"""BIDS sidecar tables: a recording's events, and the type, unit and status of its channels."""
+"""BIDS sidecars: a recording's events and sampling rate, and the type, unit and status of its channels."""
 
 import csv
 import itertools
+import json
 import math
 import re
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from emgtorch.data.readers.base import NO_COLUMN, Request
 from emgtorch.data.readers.contents import Channel, FileContents
+from emgtorch.data.readers.stated_types import drop_default_eeg, parse_type_term
 from emgtorch.data.readers.tables.encoding import as_utf8
-from emgtorch.data.recording import Event
+from emgtorch.data.recording import RATE_TOLERANCE, Event
 from emgtorch.data.units import conversion_factor
 from emgtorch.errors import pluralise
 
@@ -60,11 +63,24 @@ def _read_table(path: Path, required_column: str) -> list[Row]:
     return [row | {column: row[column].replace(",", ".") for column in _TIME_COLUMNS} for row in rows]
 
 
-def read_sidecar(path: Path, suffix: str) -> list[Row]:
-    """Read the sidecar table that applies to a recording.
+def _find_sidecars(path: Path, ending: str) -> Iterator[Path]:
+    """Yield the sidecars that apply to a recording, the nearest first.
 
-    By the BIDS inheritance principle, this is the nearest table whose entities are a subset of the
-    recording's.
+    By the BIDS inheritance principle, a sidecar applies if its entities are a subset of the recording's.
+    """
+    if not _BIDS_FILE_STEM.fullmatch(path.stem):
+        return
+    file_entities = parse_entities(path).items()
+    for folder in path.absolute().parents[:_MAX_PARENT_LEVELS]:
+        candidates = folder.glob(f"*{ending}")
+        if sidecars := [file for file in candidates if parse_entities(file).items() <= file_entities]:
+            yield max(sidecars, key=lambda file: len(parse_entities(file)))
+        if (folder / "dataset_description.json").exists():
+            return
+
+
+def read_sidecar(path: Path, suffix: str) -> list[Row]:
+    """Read the nearest sidecar table that applies to a recording.
 
     Args:
         path: The recording's file.
@@ -73,17 +89,25 @@ def read_sidecar(path: Path, suffix: str) -> list[Row]:
     Returns:
         The table's rows, or an empty list if there is no table or the file has no BIDS name.
     """
-    if not _BIDS_FILE_STEM.fullmatch(path.stem):
-        return []
-    file_entities = parse_entities(path).items()
-    for folder in path.absolute().parents[:_MAX_PARENT_LEVELS]:
-        candidates = folder.glob(f"*{suffix}.tsv")
-        if tables := [table for table in candidates if parse_entities(table).items() <= file_entities]:
-            most_specific = max(tables, key=lambda table: len(parse_entities(table)))
-            return _read_table(most_specific, _REQUIRED_COLUMNS[suffix])
-        if (folder / "dataset_description.json").exists():
-            break
-    return []
+    table = next(_find_sidecars(path, f"{suffix}.tsv"), None)
+    return [] if table is None else _read_table(table, _REQUIRED_COLUMNS[suffix])
+
+
+def _check_sampling_rate(request: Request, channels: Sequence[Channel]) -> None:
+    """Warn if the JSON sidecar's sampling rate is that of none of the file's channels."""
+    rates = sorted({channel.fs for channel in channels if channel.fs})
+    datatype = request.path.stem.rpartition("_")[2]
+    for sidecar in _find_sidecars(request.path, f"{datatype}.json") if rates else ():
+        try:
+            stated_fs = float(json.loads(sidecar.read_bytes())["SamplingFrequency"])
+        except (KeyError, TypeError, ValueError):  # It may be inherited, and the file is readable without it.
+            continue
+        if all(abs(stated_fs / fs - 1) > RATE_TOLERANCE for fs in rates):
+            request.warn(
+                f"its sidecar states a SamplingFrequency of {stated_fs:g} Hz, but the file itself "
+                f"{' and '.join(f'{fs:g}' for fs in rates)} Hz, which is used; correct the one that is wrong"
+            )
+        return
 
 
 def _choose_class_column(request: Request, rows: list[Row]) -> str:
@@ -121,16 +145,29 @@ def _parse_events(request: Request, rows: list[Row], duration: float) -> list[Ev
     return events
 
 
-def _apply_channel_row(channel: Channel, row: Row) -> Channel:
-    """Take a channel's type and unit from its row of the channels table.
+def _choose_unit(file_unit: str, sidecar_unit: str) -> str:
+    """Choose between a channel's units in the file and in the channels table.
 
-    A unit in the file itself takes precedence if the two are convertible, since it is the unit by which the
-    samples were scaled.
+    The file's takes precedence if the two are convertible, since the samples were scaled by it.
     """
-    sidecar_unit = row.get("units", "")
-    is_convertible = channel.unit and conversion_factor(channel.unit, sidecar_unit) is not None
-    unit = channel.unit if is_convertible or sidecar_unit.lower() in _MISSING_VALUES else sidecar_unit
-    return channel._replace(unit=unit, type="emg" if row.get("type", "").upper() == "EMG" else channel.type)
+    is_convertible = file_unit and conversion_factor(file_unit, sidecar_unit) is not None
+    return file_unit if is_convertible or sidecar_unit.lower() in _MISSING_VALUES else sidecar_unit
+
+
+def _apply_channels_table(contents: FileContents, table: list[Row]) -> FileContents:
+    """Take the channels' units from the channels table, and their types if it states any."""
+    rows_by_name = {row["name"]: row for row in table}
+    rows = [rows_by_name.get(channel.name, {}) for channel in contents.channels]
+    types = drop_default_eeg([parse_type_term(row.get("type", "")) for row in rows])
+    channels = [
+        channel._replace(
+            unit=_choose_unit(channel.unit, row.get("units", "")),
+            type=stated_type if any(types) else channel.type,
+        )
+        for channel, row, stated_type in zip(contents.channels, rows, types, strict=True)
+    ]
+    type_source = "its BIDS table of channels" if any(types) else contents.type_source
+    return contents._replace(channels=channels, type_source=type_source)
 
 
 def apply_sidecars(request: Request, contents: FileContents) -> FileContents:
@@ -143,11 +180,9 @@ def apply_sidecars(request: Request, contents: FileContents) -> FileContents:
     Returns:
         The updated contents. They are unchanged if the file has no BIDS name.
     """
-    if channel_rows := {row["name"]: row for row in read_sidecar(request.path, "channels")}:
-        channels = [
-            _apply_channel_row(channel, channel_rows.get(channel.name, {})) for channel in contents.channels
-        ]
-        contents = contents._replace(channels=channels, type_source="its BIDS table of channels")
+    _check_sampling_rate(request, contents.channels)
+    if channel_rows := read_sidecar(request.path, "channels"):
+        contents = _apply_channels_table(contents, channel_rows)
     if event_rows := read_sidecar(request.path, "events"):
         durations = (
             len(channel.values) / fs for channel in contents.channels if (fs := channel.fs or request.fs)

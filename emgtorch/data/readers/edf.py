@@ -1,15 +1,17 @@
 """Reader for EDF and BDF files. edfio parses the header and annotations; the samples are memory-mapped."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from emgtorch.data.channel_metadata import is_named_emg
 from emgtorch.data.disk_arrays import DiskArray, Index, MappedStore, Store, decode_int24
 from emgtorch.data.readers.base import Request, codes_to_events, reader
 from emgtorch.data.readers.contents import Channel, FileContents
+from emgtorch.data.readers.stated_types import find_type_in_text
 from emgtorch.data.recording import Event
 from emgtorch.runtime.optional_imports import import_optional
 
@@ -20,6 +22,9 @@ _LABEL_BYTES = 16
 _BYTES_BEFORE_COUNT = 216  # All fields before the number of samples per data record.
 _COUNT_BYTES = 8
 _ANNOTATION_LABELS = b"EDF Annotations", b"BDF Annotations"
+_TRIGGER_LABELS = "status", "trigger"
+# Types that may start a label in EDF+. Its "Temp" and "EP" are left out, as they also abbreviate muscles.
+_TYPE_PREFIXES = "EEG", "ECG", "EOG", "EMG", "Resp"
 
 
 @dataclass(frozen=True)
@@ -76,6 +81,26 @@ def _compute_calibration(request: Request, signal: Any) -> tuple[float, float]:
         return 1.0, 0.0
 
 
+def _find_stated_types(signals: Sequence[Any], is_edf_plus: bool) -> list[str]:
+    """Return each signal's type from its label in EDF+, as in "EMG chin", or else from its transducer."""
+    transducers = {signal.transducer_type for signal in signals if not _is_trigger(signal)}
+    types = []
+    for signal in signals:
+        prefix, _, specification = signal.label.partition(" ")
+        has_prefix = is_edf_plus and prefix in _TYPE_PREFIXES and specification
+        # A transducer that all signals share describes the device, and not what each of them measures.
+        text = prefix if has_prefix else signal.transducer_type if len(transducers) > 1 else ""
+        stated_type = find_type_in_text(text)
+        # A motion sensor within an EMG unit is named after the unit, as in "EMG 1 Acc X".
+        is_built_in = stated_type == "emg" and not is_named_emg(f"EMG {signal.label}")
+        types.append("" if is_built_in else stated_type)
+    return types
+
+
+def _is_trigger(signal: Any) -> bool:
+    return signal.label.strip().lower() in _TRIGGER_LABELS
+
+
 @reader(".edf", ".bdf")
 def read_edf(request: Request) -> FileContents:
     """Read an EDF or BDF file. Each channel keeps its sampling rate and unit, and triggers become events."""
@@ -93,13 +118,15 @@ def read_edf(request: Request) -> FileContents:
         for annotation in file.annotations
     ]
     mapped_signals = _map_signals(request, file.num_data_records, 3 if is_bdf else 2)
-    for signal, records in zip(file.signals, mapped_signals, strict=True):
+    types = _find_stated_types(file.signals, file.reserved.startswith(("EDF+", "BDF+")))
+    for signal, records, stated_type in zip(file.signals, mapped_signals, types, strict=True):
         fs = signal.sampling_frequency
-        if signal.label.strip().lower() in ("status", "trigger"):
+        if _is_trigger(signal):
             events += codes_to_events(signal.digital.astype(np.int64) & _TRIGGER_BITS, fs)
             continue
         shape = (records.shape[0] * records.shape[1],)
         gain, offset = _compute_calibration(request, signal)
         store = _PhysicalSignal(records.file, shape, np.dtype(float), records, gain, offset)
-        channels.append(Channel(signal.label, DiskArray.from_store(store), fs, signal.physical_dimension))
-    return FileContents(channels, events=sorted(events))
+        values = DiskArray.from_store(store)
+        channels.append(Channel(signal.label, values, fs, signal.physical_dimension, type=stated_type))
+    return FileContents(channels, events=sorted(events), type_source="the header's labels or transducers")

@@ -2,59 +2,55 @@
 
 import logging
 from bisect import bisect_right
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from emgtorch.data.readers.base import CUSTOM_READER_HINT, FLOAT64_BYTES, Request, codes_to_events, reader
+from emgtorch.data.readers.base import CUSTOM_READER_HINT, FLOAT64_BYTES, Request, reader
 from emgtorch.data.readers.contents import Channel, FileContents
 from emgtorch.data.readers.matlab import read_variable_sizes
+from emgtorch.data.readers.mne_objects import from_raw
+from emgtorch.data.readers.stated_types import drop_default_eeg, find_type_in_text
 from emgtorch.data.recording import Event
 from emgtorch.runtime.optional_imports import import_optional
 
 _APPEND_MARKER = "apnd"  # AcqKnowledge writes this marker wherever recording started or resumed.
 _SEGMENT_GAP_S = 1.0  # The duration of NaN that is inserted between appended segments.
 _WFDB_UNITS = {"mv": "mV", "uv": "uV"}  # Lower-case units, and their standard spelling.
+_WFDB_RATE_FIELD = 2  # The sampling rate follows the name of the record and its number of signals.
 _MIN_SAMPLE_BYTES = 2  # A lower bound on the size of a stored sample, for checking the memory limit.
 
 
-def from_mne(request: Request, raw: Any) -> FileContents:
-    """Convert an MNE `Raw` object.
-
-    Args:
-        request: The request, whose path names the source in messages.
-        raw: The `mne.io.Raw`. Its stimulus channels and annotations become events.
-
-    Returns:
-        Its channels and events.
-    """
-    fs = raw.info["sfreq"]
-    annotations = raw.annotations
-    annotation_rows = zip(
-        annotations.onset - raw.first_time, annotations.duration, annotations.description, strict=True
-    )
-    channels = []
-    events = [Event(float(time), float(duration), str(text)) for time, duration, text in annotation_rows]
-    for info, channel_type, row in zip(raw.info["chs"], raw.get_channel_types(), raw.get_data(), strict=True):
-        if channel_type == "stim":
-            events += codes_to_events(row, fs)
-        else:
-            channels.append(Channel(info["ch_name"], row, fs, "V" if "UNIT_V" in str(info["unit"]) else ""))
-    return FileContents(channels, events=sorted(events))
-
-
-def _load_mne_raw(request: Request, raw: Any) -> FileContents:
+def _load_mne_raw(request: Request, raw: Any, types: Sequence[str], fs_source: str) -> FileContents:
     """Check the size of an MNE `Raw` whose samples are not loaded yet, and then convert it."""
     request.check_size(_MIN_SAMPLE_BYTES * int(raw.n_times) * raw.info["nchan"])
-    return from_mne(request, raw)
+    return from_raw(raw, types, fs_source)
 
 
 @reader(".vhdr")
 def read_brainvision(request: Request) -> FileContents:
-    """Read a BrainVision recording from its .vhdr header file."""
+    """Read a BrainVision recording from its .vhdr header file. The format has no channel types."""
     raw = import_optional("mne", "formats").io.read_raw_brainvision(request.path, verbose="error")
-    return _load_mne_raw(request, raw)
+    return _load_mne_raw(request, raw, [""] * raw.info["nchan"], "the header's SamplingInterval")
+
+
+def _read_eeglab_types(request: Request, n_channels: int) -> list[str]:
+    """Read the channels' types from `chanlocs`, since MNE turns a missing or unfamiliar one into EEG."""
+    variables = import_optional("pymatreader", "formats").read_mat(request.path, ["EEG", "chanlocs"])
+    while "EEG" in variables:
+        variables = variables["EEG"]
+    locations = variables.get("chanlocs")
+    stated = locations.get("type", []) if isinstance(locations, dict) else []
+    texts = [
+        text if isinstance(text, str) else "" for text in ([stated] if isinstance(stated, str) else stated)
+    ]
+    if len(texts) != n_channels:
+        return [""] * n_channels
+    types = [find_type_in_text(text) for text in texts]
+    # An exporter gives its default type to every channel, so one without a type shows that a user set them.
+    return drop_default_eeg(types) if all(texts) else types
 
 
 @reader(".set")
@@ -62,7 +58,16 @@ def read_eeglab(request: Request) -> FileContents:
     """Read a continuous EEGLAB data set, with its .fdt file if it has one."""
     request.check_size(sum(read_variable_sizes(request.path).values()), "its variables")
     raw = import_optional("mne", "formats").io.read_raw_eeglab(request.path, verbose="error")
-    return _load_mne_raw(request, raw)
+    contents = _load_mne_raw(request, raw, _read_eeglab_types(request, raw.info["nchan"]), "the field srate")
+    return contents._replace(type_source="the field chanlocs")
+
+
+def _states_wfdb_rate(request: Request) -> bool:
+    """Return whether a WFDB header's first line has a sampling rate. Without one, wfdb takes 250 Hz."""
+    lines = (line.split() for line in request.path.read_bytes().splitlines())
+    return (
+        len(next(fields for fields in lines if fields and not fields[0].startswith(b"#"))) > _WFDB_RATE_FIELD
+    )
 
 
 @reader(".hea")
@@ -79,6 +84,10 @@ def read_wfdb(request: Request) -> FileContents:
         Channel(name or f"ch{k + 1}", values, record.fs * samples_per_frame, _WFDB_UNITS.get(unit, unit))
         for k, (name, values, samples_per_frame, unit) in enumerate(signals)
     ]
+    if not _states_wfdb_rate(request):
+        channels = [
+            channel._replace(fs_basis="assumed", fs_source="that is WFDB's default") for channel in channels
+        ]
     return FileContents(channels)
 
 

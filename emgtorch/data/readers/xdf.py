@@ -6,7 +6,8 @@ then aligned with the clock of the main stream.
 
 import logging
 import re
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -14,18 +15,19 @@ from emgtorch.data.channel_metadata import is_named_emg
 from emgtorch.data.channel_names import make_unique
 from emgtorch.data.readers.base import FLOAT64_BYTES, Request, reader
 from emgtorch.data.readers.contents import Channel, FileContents
-from emgtorch.data.readers.sample_loss import count_lost_by_arrival
+from emgtorch.data.readers.stated_types import drop_default_eeg
+from emgtorch.data.readers.xdf_streams import (
+    Stream,
+    describe_channels,
+    get_field,
+    get_stream_type,
+    mean_rate,
+    read_stream,
+)
 from emgtorch.data.recording import Event
 from emgtorch.runtime.optional_imports import import_optional
 
-_MAX_DROPOUT_S = 60.0  # A longer gap is a pause in the recording, and not a dropout.
 _MARKER_MARGIN_S = 5.0  # A marker may come this long before or after the signal.
-# The shortest detectable dropout, in sampling periods, for jittery and for exact timestamps.
-_MIN_GAP_JITTERY = 5.0
-_MIN_GAP_EXACT = 1.75
-# Timestamps are exact if most of their steps are within this relative tolerance of the nominal period.
-_EXACT_STEP_TOLERANCE = 0.02
-_MIN_EXACT_FRACTION = 0.9
 _MAX_MARKER_HZ = 5  # Irregular integer values are marker codes if they are less frequent than this.
 _MAX_ALIGNMENT_PERIODS = 0.75  # An aligned sample is NaN if the nearest recorded one is further away.
 # Chunk tags of the XDF format.
@@ -34,21 +36,6 @@ _SAMPLES_TAG = 3
 _CHANNEL_COUNT = re.compile(rb"<channel_count>\s*(\d+)")
 _MAX_CHANNELS = 1 << 16
 _MARKER_TYPES = "markers", "marker", "events", "triggers", "trigger", "stim"
-
-
-class _Stream(NamedTuple):
-    """A stream's samples on a uniform time grid, with NaN in its dropouts."""
-
-    channels: list[Channel]
-    fs: float
-    times: np.ndarray
-    """The time of each sample (time,) in seconds, without the jitter of the timestamps."""
-    is_emg: bool
-
-    @property
-    def duration(self) -> float:
-        """The duration in seconds."""
-        return len(self.times) / self.fs
 
 
 def _check_chunks(request: Request) -> None:
@@ -76,11 +63,6 @@ def _check_chunks(request: Request) -> None:
             file.seek(end)
 
 
-def _get_field(node: Any, name: str) -> str:
-    """Return the text of a field in pyxdf's parsed XML, or "" if it is missing."""
-    return ((node or {}).get(name) or [""])[0] or ""
-
-
 def _is_marker_stream(stream: Any) -> bool:
     """Return whether a stream holds events, as opposed to a signal.
 
@@ -90,94 +72,21 @@ def _is_marker_stream(stream: Any) -> bool:
     info = stream["info"]
     if not isinstance(values, np.ndarray):
         return True
-    if float(_get_field(info, "nominal_srate")):
+    if float(get_field(info, "nominal_srate")):
         return False
     is_sparse = len(values) < _MAX_MARKER_HZ * max(1.0, np.ptp(stream["time_stamps"]))
     are_codes = values.shape[1] == 1 and bool((values % 1 == 0).all()) and is_sparse
-    return _get_field(info, "type").lower() in _MARKER_TYPES or are_codes
+    return get_field(info, "type").lower() in _MARKER_TYPES or are_codes
 
 
-def _build_channels(stream: Any, rows: np.ndarray, fs: float) -> list[Channel]:
-    """Attach the labels and units from a stream's description to its samples (channels, time)."""
-    try:
-        descriptions = stream["info"]["desc"][0]["channels"][0]["channel"]
-    except (TypeError, IndexError, KeyError):
-        descriptions = []
-    name = _get_field(stream["info"], "name")
-    nodes = [*descriptions, *[None] * len(rows)]
-    return [
-        Channel(_get_field(nodes[k], "label") or f"{name} {k + 1}", row, fs, _get_field(nodes[k], "unit"))
-        for k, row in enumerate(rows)
-    ]
+def _rank_stream(stream: Any, channels: Sequence[Channel]) -> tuple[bool, int, float]:
+    """Return a sort key that is highest for the main stream: by its types, its names and then its rate."""
+    is_emg = get_stream_type(stream) == "emg" or any(channel.type == "emg" for channel in channels)
+    n_named_emg = sum(is_named_emg(channel.name) for channel in channels)
+    return is_emg, n_named_emg, channels[0].fs or mean_rate(stream["time_stamps"])
 
 
-def _fit_time_grid(
-    request: Request, name: str, timestamps: np.ndarray, fs: float, n_channels: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Place a regularly sampled stream on a uniform grid that leaves room for its dropouts.
-
-    Args:
-        request: The request for the file.
-        name: The stream's name, for messages.
-        timestamps: The time of each recorded sample (samples,) in seconds.
-        fs: The nominal sampling rate in Hz.
-        n_channels: The number of channels, for checking the memory limit.
-
-    Returns:
-        The grid index of each recorded sample (samples,), and the time of each grid point (time,) in
-        seconds, from a linear fit to each segment between pauses.
-    """
-    steps = np.diff(timestamps)
-    is_exact = np.mean(np.abs(steps * fs - 1) < _EXACT_STEP_TOLERANCE) > _MIN_EXACT_FRACTION
-    lost = count_lost_by_arrival(
-        timestamps,
-        1 / np.median(steps) if is_exact else fs,
-        (_MIN_GAP_EXACT if is_exact else _MIN_GAP_JITTERY) / fs,
-    )
-    pauses = steps > _MAX_DROPOUT_S
-    lost[pauses] = 0
-    request.check_size(FLOAT64_BYTES * n_channels * lost.sum(), f"the dropouts of the stream {name}")
-    if pauses.any():
-        request.warn(
-            f"the stream {name} pauses for over {_MAX_DROPOUT_S:g} s; its parts are joined, "
-            "and events follow the samples"
-        )
-    if lost.any():
-        request.warn(f"the stream {name} drops out; {int(lost.sum())} lost samples in all are read as NaN")
-    indices = np.append(0, np.cumsum(lost + 1)).astype(int)
-    times = np.empty(indices[-1] + 1)
-    for segment in np.split(np.arange(len(timestamps)), np.flatnonzero(pauses) + 1):
-        span = np.arange(indices[segment[0]], indices[segment[-1]] + 1)
-        if len(segment) > 1:
-            coefficients = np.polyfit(indices[segment], timestamps[segment] - timestamps[0], 1)
-            times[span] = np.polyval(coefficients, span) + timestamps[0]
-        else:
-            times[span] = timestamps[segment]
-    return indices, times
-
-
-def _read_stream(request: Request, stream: Any) -> _Stream:
-    """Convert a numeric stream. An irregular one is resampled to its mean rate with a zero-order hold."""
-    info = stream["info"]
-    timestamps = stream["time_stamps"]
-    values = stream["time_series"].T
-    name = _get_field(info, "name")
-    fs = float(_get_field(info, "nominal_srate"))
-    if fs:
-        indices, times = _fit_time_grid(request, name, timestamps, fs, len(values))
-        rows = np.full((len(values), len(times)), np.nan)
-        rows[:, indices] = values
-    else:
-        fs = float(f"{(len(timestamps) - 1) / np.ptp(timestamps):.3g}")
-        times = timestamps[0] + np.arange(round(np.ptp(timestamps) * fs) + 1) / fs
-        rows = values[:, np.searchsorted(timestamps, times + 0.5 / fs, "right") - 1]
-        request.warn(
-            f"the stream {name} has no fixed sampling rate; each value is held until the next, at {fs:g} Hz"
-        )
-    return _Stream(_build_channels(stream, rows, fs), fs, times, _get_field(info, "type").lower() == "emg")
-
-
-def _align_stream(stream: _Stream, main: _Stream) -> list[Channel]:
+def _align_stream(stream: Stream, main: Stream) -> list[Channel]:
     """Resample a stream over the main stream's time span, with the nearest sample or else NaN."""
     fs = stream.fs
     main_indices = np.arange(max(1, round(main.duration * fs))) * main.fs / fs
@@ -196,12 +105,12 @@ def _read_markers(request: Request, stream: Any) -> list[tuple[float, str]]:
     columns = list(zip(*stream["time_series"], strict=True))
     class_column = next((k for k, column in enumerate(columns) if len(set(column)) > 1), 0)
     if len(columns) > 1:
-        name = _get_field(stream["info"], "name")
+        name = get_field(stream["info"], "name")
         request.warn(f"the markers of {name} have {len(columns)} columns; column {class_column + 1} is used")
     return list(zip(stream["time_stamps"], map(str, columns[class_column]), strict=True))
 
 
-def _align_events(request: Request, streams: list[Any], main: _Stream) -> list[Event]:
+def _align_events(request: Request, streams: list[Any], main: Stream) -> list[Event]:
     """Convert marker streams to events on the main stream's time axis.
 
     A marker outside the signal is moved to the nearest edge. If all are far outside, they keep their offsets
@@ -228,22 +137,17 @@ def read_xdf(request: Request) -> FileContents:
     numeric_streams = [
         stream for stream in streams if not _is_marker_stream(stream) and np.ptp(stream["time_stamps"]) > 0
     ]
-    stated_names = [_get_field(stream["info"], "name") for stream in numeric_streams]
+    stated_names = [get_field(stream["info"], "name") for stream in numeric_streams]
     names = make_unique(stated_names)
-    signals = [_read_stream(request, stream) for stream in numeric_streams]
-    if not signals:
+    if not numeric_streams:
         raise request.error("it holds no signal")
     if request.variable is not None and request.variable not in names:
         raise request.error(f"it has no stream {request.variable!r}; it has {names}")
+    recorded = [(stream, describe_channels(stream)) for stream in numeric_streams]
     main_index = max(
-        range(len(signals)),
-        key=lambda k: (
-            names[k] == request.variable,
-            signals[k].is_emg,
-            sum(is_named_emg(channel.name) for channel in signals[k].channels),
-            signals[k].fs,
-        ),
+        range(len(recorded)), key=lambda k: (names[k] == request.variable, _rank_stream(*recorded[k]))
     )
+    signals = [read_stream(request, *pair, is_main=k == main_index) for k, pair in enumerate(recorded)]
     if request.variable is None and len(signals) > 1:
         request.note_guess(f"the main stream is {names[main_index]}", "variable")
     if request.variable is None and stated_names.count(stated_names[main_index]) > 1:
@@ -260,4 +164,11 @@ def read_xdf(request: Request) -> FileContents:
         for name, stream in zip(names, signals, strict=True)
         for channel in (stream.channels if stream is main else _align_stream(stream, main))
     ]
-    return FileContents(channels, events=events, main_sensor=names[main_index])
+    # A stream's type marks the EMG even if it does not apply to each of its channels.
+    types = drop_default_eeg(
+        [*(channel.type for channel in channels), *map(get_stream_type, numeric_streams)]
+    )
+    channels = [channel._replace(type=name) for channel, name in zip(channels, types, strict=False)]
+    return FileContents(
+        channels, events=events, type_source="the streams' headers", main_sensor=names[main_index]
+    )
