@@ -1,19 +1,22 @@
 """Assignment of a role to each column of a table, from its name, its values or the user's options."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 import pandas as pd
 
+from emgtorch.data.channel_groups import names_a_class
 from emgtorch.data.channel_names import make_unique
 from emgtorch.data.channel_screening import WINDOW_ROW_WIDTH, ChannelType, classify_channel, may_be_clock
-from emgtorch.data.provenance import Basis, Decision
+from emgtorch.data.provenance import Basis, Decision, list_channels
 from emgtorch.data.readers.base import NO_COLUMN, Request
 from emgtorch.data.readers.tables.dialect import MISSING_VALUES
-from emgtorch.data.readers.tables.header import UNIT, TextLayout
+from emgtorch.data.readers.tables.header import UNIT, TextLayout, qualify_names
 from emgtorch.data.readers.tables.preamble import find_channel_descriptions
+from emgtorch.data.readers.tables.rates import StatedRate
 from emgtorch.data.readers.tables.times import is_integer_seconds, is_time_in_any_language, parse_times
 from emgtorch.errors import pluralise
 
@@ -48,7 +51,9 @@ class TableColumn:
     name: str
     role: Role = "signal"
     unit: str = ""
-    fs: float | None = None
+    rate: StatedRate | None = None
+    type: str = ""
+    """The type of signal that the file states, as in `Channel.type`."""
     sensor: str = ""
     """A grouping key. Channels of different sensors form separate recordings."""
     former_name: str = ""
@@ -94,7 +99,9 @@ def describe_columns(layout: TextLayout) -> list[TableColumn]:
         columns = describe_columns(layout._replace(names=names, units=units))
         return [replace(column, former_name=f"ch{column.number}") for column in columns]
     columns = []
-    rates = _parse_rates_in_names(layout.names or []) or layout.rates
+    rates_in_names = _parse_rates_in_names(layout.names or [])
+    rate_source = "the columns' names" if rates_in_names else "the header's row of rates"
+    rates = [StatedRate(fs, rate_source) if fs else None for fs in rates_in_names or layout.rates]
     for k, name in enumerate(layout.names or [""] * len(layout.cell_types)):
         match = _NAME_AND_UNIT.fullmatch(name)
         bare_name, unit = (match[1], match[2] or match[3]) if match else (name, layout.units[k])
@@ -107,7 +114,28 @@ def describe_columns(layout: TextLayout) -> list[TableColumn]:
         unit = "ms" if normalised_name in ("ms", "millis") else unit
         # emgtorch 0.1 read an unrecognised row of units as the names.
         columns.append(TableColumn(k + 1, name, role, unit, rates[k], former_name=layout.units[k]))
+    if layout.upper_row:
+        for column, name in zip(columns, qualify_names(layout), strict=True):
+            if name != column.name and column.role == "signal":
+                # Up to 0.4, an upper row was used only if its first cell was empty.
+                column.former_name = column.name if layout.upper_row[0] else column.former_name
+                column.name = name
     return columns
+
+
+def report_unused_upper_row(request: Request, upper_row: Sequence[str], columns: list[TableColumn]) -> None:
+    """Record the cells of the header's upper row that no name includes, and warn if they are classes."""
+    names = "\n".join(column.name for column in columns)
+    unused = [cell for cell in dict.fromkeys(upper_row) if cell and cell not in names]
+    if sum(map(names_a_class, unused)) > 1:
+        request.warn(
+            f"the row above its names has {list_channels(unused)}, but all columns are read as one "
+            "recording; if those are classes, choose the columns of one with channels"
+        )
+    if unused:
+        request.note_guess(
+            f"the row above the names is not part of them: {list_channels(unused)}", "channel_names"
+        )
 
 
 def _find_column(request: Request, columns: list[TableColumn], key: str | int) -> TableColumn:
@@ -182,12 +210,11 @@ def _classify_text_columns(request: Request, columns: list[TableColumn], values:
     for column, cells in zip(columns, values, strict=True):
         if column.role not in ("time", "text") or cells.dtype != object:
             continue
-        indices, unique_texts = pd.factorize(cells)
-        seconds = parse_times(unique_texts) if column.role == "time" or request.time_column is None else None
+        seconds = parse_times(cells) if column.role == "time" or request.time_column is None else None
         if seconds is not None:
             column.role = "time"
             column.unit = "s"
-            values[column.number - 1] = seconds[indices]
+            values[column.number - 1] = seconds
         else:
             text_columns.append(column)
     candidates = [column for column in text_columns if column.role == "text"]

@@ -1,6 +1,8 @@
 """Parsing of the header above a table's first data row: its names, units and sampling rates."""
 
 import re
+from collections.abc import Sequence
+from itertools import accumulate
 from typing import NamedTuple
 
 from emgtorch.data.readers.base import Request
@@ -30,6 +32,7 @@ class TextLayout(NamedTuple):
         rates: Each column's sampling rate in Hz, or None.
         preamble: The non-empty lines above the header.
         names_line: The index of the line of names.
+        upper_row: The cells of a row of the header above the names, such as each column's device or class.
         starts_with_label: Whether the first column holds text other than dates and times.
     """
 
@@ -41,19 +44,36 @@ class TextLayout(NamedTuple):
     rates: list[float | None]
     preamble: list[str]
     names_line: int | None = None
+    upper_row: Sequence[str] = ()
     starts_with_label: bool = False
 
 
-def _qualify_duplicate_names(names: list[str], groups: list[str]) -> list[str]:
-    """Prefix duplicate column names with their device or marker from the row above."""
-    if len(groups) < _MIN_GROUP_ROW_CELLS or groups[0]:
-        return names
-    result = []
-    group = ""
-    for name, above in zip(names, groups + [""] * len(names), strict=False):
-        group = above or group
-        result.append(f"{group} {name}".strip() if name and names.count(name) > 1 else name)
-    return result
+def _find_upper_row(line: str, is_adjacent: bool, dialect: Dialect, names: list[str]) -> list[str]:
+    """Return the cells of the line above the names if it is a row of the header, and not of the preamble."""
+    cells = dialect.split(line)
+    if len(cells) >= _MIN_GROUP_ROW_CELLS and not cells[0]:
+        return cells  # No line of a preamble is indented so.
+    filled = [k for k, cell in enumerate(cells) if cell]
+    is_setting = re.search("[:=]", line) or (
+        filled == [0, 1] and (len(names) > 2 or dialect.cell_types(line)[:2] == "tn")
+    )
+    is_aligned = len(cells) == len(names) if dialect.separator == " " else filled[-1:] < [len(names)]
+    return (
+        cells
+        if is_adjacent and is_aligned and len(filled) > 1 and not is_setting and not is_comment(line)
+        else []
+    )
+
+
+def qualify_names(layout: TextLayout) -> list[str]:
+    """Return the names, with the device, marker or class from the upper row before each one that repeats."""
+    names = layout.names or []
+    upper_row = [*layout.upper_row, *[""] * len(names)]
+    groups = accumulate(upper_row, lambda group, cell: cell or group)  # A merged cell spans to the right.
+    return [
+        f"{group} {name}".strip() if name and names.count(name) > 1 else name
+        for name, group in zip(names, groups, strict=False)
+    ]
 
 
 def _is_unit_row(filled: list[str], above: list[str]) -> bool:
@@ -157,6 +177,8 @@ def parse_header(
                 raise request.error(f"line {start + first_full_row + 1} has {n_used} columns, {detail}")
             rows.append((index, line))
             break
-    if names and rows:
-        names = _qualify_duplicate_names(names, dialect.split(rows[-1][1]))
-    return TextLayout(dialect, start, cell_types, names, units, rates, [line for _, line in rows], names_line)
+    upper_row = (
+        _find_upper_row(rows[-1][1], rows[-1][0] + 1 == names_line, dialect, names) if names and rows else []
+    )
+    preamble = [line for _, line in rows]
+    return TextLayout(dialect, start, cell_types, names, units, rates, preamble, names_line, upper_row)

@@ -1,4 +1,4 @@
-"""Parsing of the sampling rate, unit and channel names from the free-form lines above a table."""
+"""Parsing of numbers, the unit and the channel names from the free-form lines above a table."""
 
 import re
 from itertools import pairwise
@@ -7,16 +7,6 @@ from emgtorch.data.readers.tables.header import UNIT, TextLayout
 from emgtorch.data.readers.timing import SECONDS_PER_UNIT
 
 NUMBER = r"([0-9]+(?:[.,][0-9]+)?(?:e[-+]?[0-9]+)?)"
-_RATE_NAME = r"sampl(?:e|ing)[ _-]?(?:rate|freq(?:uency)?)|s?rate|fs|frequency"
-_RATE = re.compile(
-    rf"(?:^[\W_]*(?:emg )?(?:{_RATE_NAME})|\b(?:sampl\w+[ _-]?(?:rate|freq\w*)|fs))"
-    rf"[ _]*[\[(]?(k?hz)?[\])]?[\s\"':=,;]*{NUMBER} *(khz)?",
-    re.I,
-)
-_INTERVAL = re.compile(
-    rf"^[\W_]*(?:sampl\w+[ _-]?(?:interval|period)|interval|dt)[\s\"':=,;]*{NUMBER} *([mµμu]?s(?:ec)?)\b",
-    re.I,
-)
 _CHANNEL_LINE = re.compile(
     r"""[\W_]*(?:(?:ch(?:an(?:nel)?)?|col(?:umn)?) *\d+ *[:=]\s*(?:["'](.*?)["']|([^,;(\[\t]+))|(digital))""",
     re.I,
@@ -32,21 +22,6 @@ def parse_number(text: str) -> float:
 def interval_to_rate(value: str, unit: str) -> float:
     """Convert a sampling interval such as ("0.5", "ms") to Hz, rounding off floating-point error."""
     return float(f"{1 / (parse_number(value) * SECONDS_PER_UNIT[unit.lower()]):.10g}")
-
-
-def find_stated_rate(layout: TextLayout) -> float | None:
-    """Return the first sampling rate in Hz in the preamble, or else that of a stated interval, or None."""
-    for line, below in zip(layout.preamble, [*layout.preamble[1:], ""], strict=False):
-        if match := _RATE.search(line):
-            return parse_number(match[2]) * (1000 if "khz" in f"{match[1]}{match[3]}".lower() else 1)
-        # The rate may also be in a row of values below a row of keys.
-        for key, value in zip(layout.dialect.split(line), layout.dialect.split(below or " "), strict=False):
-            if re.fullmatch(_RATE_NAME, key, re.I) and re.fullmatch(NUMBER, value, re.I):
-                return parse_number(value)
-    intervals = (
-        match for line in layout.preamble if (match := _INTERVAL.search(line)) and parse_number(match[1])
-    )
-    return next((interval_to_rate(*match.groups()) for match in intervals), None)
 
 
 def find_stated_unit(layout: TextLayout) -> str:

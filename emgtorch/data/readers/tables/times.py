@@ -9,7 +9,7 @@ import pandas as pd
 
 from emgtorch.data.channel_screening import ChannelType, classify_channel, may_be_clock
 from emgtorch.data.readers.base import Request
-from emgtorch.data.readers.tables.dialect import CLOCK_TIME
+from emgtorch.data.readers.tables.dialect import CLOCK_TIME, MISSING_VALUES
 from emgtorch.data.readers.timing import SECONDS_PER_UNIT
 
 # These count only if the values agree, as some are also abbreviations.
@@ -40,7 +40,7 @@ def _parse_times_of_day(texts: np.ndarray) -> pd.Series:
     return times + 2 * half_day * (fields[0] != fields[0].shift()).cumsum()
 
 
-def parse_times(texts: np.ndarray) -> np.ndarray | None:
+def _parse_texts(texts: np.ndarray) -> np.ndarray | None:
     """Convert texts such as "12:00:01.250" or "0.5 ms" to seconds, or return None if they are not times."""
     if re.match(_TIME_AND_UNIT, texts[0], re.I):
         return _parse_times_with_units(texts)
@@ -55,6 +55,17 @@ def parse_times(texts: np.ndarray) -> np.ndarray | None:
             if pd.notna(times[0]):
                 return (times - times[0]).dt.total_seconds().to_numpy()
     return None
+
+
+def parse_times(cells: np.ndarray) -> np.ndarray | None:
+    """Convert a column of text (rows,) to seconds, with NaN for empty cells. None if it holds no times."""
+    indices, texts = pd.factorize(cells)
+    is_filled = ~pd.Index(texts).isin(MISSING_VALUES)
+    if not is_filled.any() or (parsed := _parse_texts(texts[is_filled])) is None:
+        return None
+    seconds = np.full(len(texts), np.nan)
+    seconds[is_filled] = parsed
+    return seconds[indices]
 
 
 def is_integer_seconds(request: Request, first_column: np.ndarray) -> bool:

@@ -10,6 +10,7 @@ from emgtorch.data.readers.base import Request
 from emgtorch.data.readers.tables.columns import TableColumn
 from emgtorch.data.readers.tables.header import TextLayout
 from emgtorch.data.readers.tables.preamble import NUMBER, interval_to_rate
+from emgtorch.data.readers.tables.rates import StatedRate, quote_preamble
 from emgtorch.data.readers.tables.table import Section
 from emgtorch.data.readers.tables.vendors.base import split_first_lines, vendor
 
@@ -38,7 +39,7 @@ def biopac(request: Request, raw: bytes) -> list[Section]:
     """Parse the header, and return the data rows as one section."""
     head = raw[:_HEAD_BYTES].decode(errors="ignore")
     match = next(re.finditer(_INTERVAL, head, re.M))
-    fs = interval_to_rate(match[1], match[2])
+    rate = StatedRate(interval_to_rate(match[1], match[2]), quote_preamble(f"{match[1]} {match[2]}/sample"))
     n_channels = int(match[3])
     n_header_lines = head.count("\n", 0, match.end()) + 1 + 2 * n_channels
     lines, body = split_first_lines(raw, n_header_lines)
@@ -68,7 +69,7 @@ def biopac(request: Request, raw: bytes) -> list[Section]:
             columns[0].role = "other"
         for k, column in enumerate(columns[n_leading : n_leading + n_channels]):
             column.name, column.unit = descriptions[2 * k : 2 * k + 2]
-            column.fs = fs
+            column.rate = rate
             column.former_name = former_names[k]
             column.stated_length = int(counts[k].split()[0])
 

@@ -10,6 +10,7 @@ from emgtorch.data.readers.base import Request
 from emgtorch.data.readers.tables.columns import TableColumn
 from emgtorch.data.readers.tables.header import TextLayout
 from emgtorch.data.readers.tables.preamble import NUMBER, parse_number
+from emgtorch.data.readers.tables.rates import StatedRate, quote_preamble
 from emgtorch.data.readers.tables.table import Section
 from emgtorch.data.readers.tables.vendors.base import vendor
 from emgtorch.data.recording import Event
@@ -27,10 +28,10 @@ def _fix_emgworks_columns(columns: list[TableColumn], layout: TextLayout) -> Non
     """Set each column's sampling rate, length and unit from its line in the preamble."""
     descriptions = {match[1].strip(): match for line in layout.preamble if (match := _CHANNEL.search(line))}
     for column in columns:
-        column.fs = None
+        column.rate = None
         if match := descriptions.get(column.name):
             _, rate, n_samples, unit = match.groups()
-            column.fs = parse_number(rate)
+            column.rate = StatedRate(parse_number(rate), quote_preamble(f"Sampling frequency: {rate}"))
             column.stated_length = int(n_samples)
             column.unit = unit.strip()
 
@@ -86,11 +87,13 @@ def discover(request: Request, raw: bytes) -> list[Section]:
     sensors = short_names if len(set(short_names)) == len(set(sensors)) else sensors
     events = _extract_markers(lines, separator, sensor_line + 1)
 
-    def fix_columns(columns: list[TableColumn], _: TextLayout) -> None:
+    def fix_columns(columns: list[TableColumn], layout: TextLayout) -> None:
         sensor = ""
-        for column, above in zip(columns, [*sensors, *[""] * len(columns)], strict=False):
+        padded_sensors = [*sensors, *[""] * len(columns)]
+        for column, name, above in zip(columns, layout.names or [], padded_sensors, strict=False):
             sensor = above or sensor
-            if column.name and above != column.name:
-                column.former_name, column.name = column.name, f"{sensor} {column.name}".strip()
+            if name and above != name:
+                column.former_name = name
+                column.name = f"{sensor} {name}".strip()
 
     return [Section(b"\n".join(lines), fix_columns=fix_columns, events=events)]

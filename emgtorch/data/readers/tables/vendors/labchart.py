@@ -9,6 +9,7 @@ from emgtorch.data.readers.base import Request
 from emgtorch.data.readers.tables.columns import TableColumn
 from emgtorch.data.readers.tables.header import TextLayout
 from emgtorch.data.readers.tables.preamble import NUMBER, interval_to_rate
+from emgtorch.data.readers.tables.rates import StatedRate, quote_preamble
 from emgtorch.data.readers.tables.table import Section
 from emgtorch.data.readers.tables.vendors.base import vendor
 from emgtorch.data.recording import Event
@@ -54,7 +55,7 @@ def labchart(request: Request, raw: bytes) -> list[Section]:
         for k, column in enumerate(columns[n_leading : n_leading + len(titles)]):
             column.name = titles[k].strip()
             column.former_name = f"ch{k + 1}"
-            column.fs = fs
+            column.rate = StatedRate(fs, quote_preamble(f"Interval= {fields['Interval'][0]}"))
             column.unit = units[k].strip(" *") or ranges[k].strip().partition(" ")[2]
 
     lines_before = raw.count(b"\n", 0, header.end())

@@ -4,6 +4,7 @@ from emgtorch.data.readers.base import Request
 from emgtorch.data.readers.tables.columns import TableColumn
 from emgtorch.data.readers.tables.header import TextLayout
 from emgtorch.data.readers.tables.preamble import interval_to_rate
+from emgtorch.data.readers.tables.rates import StatedRate, quote_preamble
 from emgtorch.data.readers.tables.table import Section
 from emgtorch.data.readers.tables.vendors.base import vendor
 
@@ -20,7 +21,8 @@ def _fix_columns(columns: list[TableColumn], layout: TextLayout) -> None:
         elif column.role == "signal":
             column.unit = column.unit or units[k].replace("Volts", "V")
             if periods[k] and not has_times:  # Times are more exact, as a period has only six decimals.
-                column.fs = interval_to_rate(periods[k], "s")
+                source = quote_preamble(f"Delta_X {periods[k]}")
+                column.rate = StatedRate(interval_to_rate(periods[k], "s"), source)
 
 
 @vendor(r"\ALabVIEW Measurement")

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from emgtorch.data.readers.base import Request
 from emgtorch.data.readers.tables.columns import TableColumn
 from emgtorch.data.readers.tables.header import TextLayout
+from emgtorch.data.readers.tables.rates import StatedRate, quote_preamble
 from emgtorch.data.readers.tables.table import Section
 from emgtorch.data.readers.tables.vendors.base import vendor
 
@@ -68,7 +69,9 @@ def openbci(request: Request, raw: bytes) -> list[Section]:
         )
         _name_by_position(columns, n_channels, has_axes=n_numeric > n_channels + _ACCELEROMETER_AXES)
         for column in columns:
-            column.fs = float(rate_match[1]) if rate_match else None
+            column.rate = (
+                StatedRate(float(rate_match[1]), quote_preamble(rate_match[0])) if rate_match else None
+            )
 
     return [Section(body, n_header_lines, fix_columns, has_header=False)]
 

@@ -1,17 +1,52 @@
 """OpenSignals text files from BITalino and biosignalsplux devices, whose header is a line of JSON."""
 
 import json
+import re
+from typing import Any
 
 from emgtorch.data.readers.base import Request
 from emgtorch.data.readers.tables.columns import TableColumn
 from emgtorch.data.readers.tables.header import TextLayout
+from emgtorch.data.readers.tables.rates import StatedRate, quote_preamble
 from emgtorch.data.readers.tables.table import Section
 from emgtorch.data.readers.tables.vendors.base import vendor
+
+_UNSPECIFIED_SENSORS = "raw", "custom"
+# The sensors' names start with their kind, as in "EMGBITREV", or name the model of one.
+_SENSOR_KIND = re.compile(r"emg|e[ce]g|eog|eda|resp|acc|force")
+_TYPE_BY_MODEL = {"semg": "emg", "pzt": "resp", "rip": "resp", "xyz": "acc", "fsr": "force"}
+
+
+def _sensor_type(sensor: str) -> str:
+    """Convert a sensor's name, such as "EMGBITREV" or "CUSTOM/0.5/1.0/V", to a channel type, or to ""."""
+    name = re.sub(r"bit(rev)?$", "", sensor.lower().partition("/")[0])
+    if kind := _SENSOR_KIND.match(name):
+        return kind[0]
+    return "" if name.startswith(_UNSPECIFIED_SENSORS) else _TYPE_BY_MODEL.get(name, name)
+
+
+def _describe_device(device: dict[str, Any]) -> list[TableColumn]:
+    """Describe the columns of one device. Their numbers count within that device."""
+    fs = float(device["sampling rate"])
+    rate = StatedRate(fs, quote_preamble(f"sampling rate: {fs:g}"))
+    labels = device["label"]
+    sensors = device.get("sensor", [])
+    types = dict(zip(labels, map(_sensor_type, sensors), strict=True)) if len(sensors) == len(labels) else {}
+    return [
+        TableColumn(
+            number,
+            name,
+            "signal" if name in labels else "counter" if name == "nSeq" else "other",
+            rate=rate,
+            type=types.get(name, ""),
+        )
+        for number, name in enumerate(device["column"], 1)
+    ]
 
 
 @vendor(r'^"?#.*\{.*"sampling rate"|\A# OpenSignals Text File')
 def opensignals(request: Request, raw: bytes) -> list[Section]:
-    """Take each column's name, role and sampling rate from the JSON header."""
+    """Take each column's name, role, type and sampling rate from the JSON header."""
 
     def fix_columns(columns: list[TableColumn], layout: TextLayout) -> None:
         try:
@@ -19,11 +54,7 @@ def opensignals(request: Request, raw: bytes) -> list[Section]:
             devices = sorted(
                 json.loads(line[line.index("{") :]).values(), key=lambda device: device.get("position", 0)
             )
-            descriptions = [
-                (name, name in device["label"], float(device["sampling rate"]))
-                for device in devices
-                for name in device["column"]
-            ]
+            descriptions = [column for device in devices for column in _describe_device(device)]
         except (StopIteration, ValueError, KeyError, TypeError, AttributeError) as error:
             raise request.error(f"its OpenSignals header is damaged ({error})") from error
         n_used = len(layout.cell_types.rstrip())
@@ -31,9 +62,10 @@ def opensignals(request: Request, raw: bytes) -> list[Section]:
             raise request.error(
                 f"line {layout.start + 1} has {n_used} columns, the header has {len(descriptions)}"
             )
-        for column, (name, is_signal, fs) in zip(columns, descriptions, strict=False):
-            column.name = name
-            column.fs = fs
-            column.role = "signal" if is_signal else "counter" if name == "nSeq" else "other"
+        for column, description in zip(columns, descriptions, strict=False):
+            column.name = description.name
+            column.role = description.role
+            column.rate = description.rate
+            column.type = description.type
 
     return [Section(raw, fix_columns=fix_columns)]

@@ -11,6 +11,7 @@ from emgtorch.data.readers.tables.columns import TableColumn
 from emgtorch.data.readers.tables.dialect import Dialect
 from emgtorch.data.readers.tables.header import TextLayout
 from emgtorch.data.readers.tables.preamble import parse_number
+from emgtorch.data.readers.tables.rates import StatedRate, quote_preamble
 from emgtorch.data.readers.tables.table import Section
 from emgtorch.data.readers.tables.vendors.base import split_first_lines, vendor
 from emgtorch.data.recording import Event
@@ -67,7 +68,7 @@ def emgtorch(request: Request, raw: bytes) -> list[Section]:
         for column, name, unit in zip(columns, names, units, strict=True):
             column.name = name
             column.unit = unit
-            column.fs = float(rate.removesuffix(" Hz"))
+            column.rate = StatedRate(float(rate.removesuffix(" Hz")), quote_preamble(rate))
             column.role = "signal"
             column.is_explicit = True
         columns[0].role = "other"  # Lost samples have rows too, so the times are redundant.
