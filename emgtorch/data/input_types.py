@@ -11,8 +11,8 @@ from emgtorch.data.recording import Recording
 from emgtorch.functional.inputs import Signal
 
 
-class MneRaw(Protocol):
-    """An `mne.io.Raw`, described by its members so that MNE need not be installed."""
+class MneData(Protocol):
+    """An `mne.io.Raw` or `mne.Epochs`, described by its members so that MNE need not be installed."""
 
     @property
     def annotations(self) -> Any: ...
@@ -20,8 +20,8 @@ class MneRaw(Protocol):
     def get_data(self) -> Any: ...
 
 
-SignalSource = Signal | Recording | str | os.PathLike[str] | MneRaw
-"""Anything that `read` accepts."""
+SignalSource = Signal | Recording | str | os.PathLike[str] | MneData
+"""Anything that `read` accepts. A pandas `DataFrame` counts as a `Signal`, as NumPy can convert it."""
 
 TrialSignals = Sequence[SignalSource | Mapping[str, Any]] | np.ndarray | Tensor
 """One signal, or {modality: signal}, per trial; or an array of shape (trials, channels, time)."""

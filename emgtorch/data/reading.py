@@ -1,4 +1,4 @@
-"""`emgtorch.read`, which loads any supported file, MNE `Raw` or array as a `Recording`."""
+"""`emgtorch.read`, which loads any supported file, object or array as a `Recording`."""
 
 import errno
 import os
@@ -180,12 +180,13 @@ def read(
     sample_type: str | None = None,
     channel_count: int | None = None,
 ) -> Recording:
-    """Read a recording from a file, an MNE `Raw` or an array.
+    """Read a recording from a file, an object of MNE or pandas, or an array.
 
     The arguments from `vendor` onwards are inferred unless given, and the result's `provenance` says how.
 
     Args:
-        source: A path, an MNE `Raw`, a `Recording`, or an array of shape (channels, time).
+        source: A path, an MNE `Raw` or `Epochs`, a pandas `DataFrame` with a column for each channel, a
+            `Recording`, or an array of shape (channels, time).
         fs: The sampling rate in Hz, for a source that states none. It overrides time stamps, and selects
             among several stated sampling rates.
         channels: The channels to keep, as names, glob patterns such as "EMG*", or types such as "eeg". The

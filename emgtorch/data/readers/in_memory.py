@@ -3,8 +3,11 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import pandas as pd
+
 from emgtorch.data.readers.base import Request
 from emgtorch.data.readers.contents import FileContents
+from emgtorch.data.readers.data_frames import from_data_frame
 from emgtorch.data.readers.mne_objects import from_epochs, from_raw, is_epochs
 
 # Options that describe how a file is stored, and those that describe a table.
@@ -35,8 +38,15 @@ def _read_raw(request: Request, raw: Any) -> FileContents:
     return from_raw(raw)
 
 
+def _read_data_frame(request: Request, frame: pd.DataFrame) -> FileContents:
+    request.choose_block(1)
+    return from_data_frame(request, frame)
+
+
 def detect_object_format(source: Any) -> ObjectFormat | None:
-    """Return the format of an object of MNE, or None for anything else, such as an array."""
+    """Return the format of an object of MNE or pandas, or None for anything else, such as an array."""
+    if isinstance(source, pd.DataFrame):
+        return ObjectFormat("the DataFrame", _read_data_frame, _FILE_OPTIONS)
     if is_epochs(source):
         return ObjectFormat("the MNE Epochs", from_epochs, (*_FILE_OPTIONS, *_TABLE_OPTIONS))
     if hasattr(source, "get_data") and hasattr(source, "annotations"):
