@@ -53,8 +53,9 @@ def _sample_segments(recording: Recording, length: int) -> np.ndarray | None:
 
 @functools.cache
 def _line_basis(length: int) -> np.ndarray:
-    """Return an orthonormal basis (length, 2) of the straight lines."""
-    return np.linalg.qr(np.vander(np.arange(length), 2))[0]
+    """Return an orthonormal basis (2, length) of the straight lines."""
+    basis = np.stack([np.ones(length), np.linspace(-1, 1, length)])
+    return basis / np.linalg.norm(basis, axis=1, keepdims=True)
 
 
 def _residual_share(segments: np.ndarray) -> np.ndarray:
@@ -65,7 +66,7 @@ def _residual_share(segments: np.ndarray) -> np.ndarray:
     length = segments.shape[2]
     centred = segments - segments[:, :1, :1]  # This makes a constant exactly zero.
     centred -= centred.mean((1, 2), keepdims=True)
-    lines = centred @ _line_basis(length)
+    lines = np.einsum("ijk,lk->ijl", centred, _line_basis(length))
     total, fitted = (np.einsum("ijk,ijk->i", part, part) for part in (centred, lines))
     return (1 - fitted / np.where(total > 0, total, np.nan)) * length / (length - 2)
 
