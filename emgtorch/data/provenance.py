@@ -1,7 +1,8 @@
 """The record of how a file was read: each decision, with its evidence and the option that overrides it."""
 
+import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Literal, NamedTuple
 
 from emgtorch.errors import pluralise
@@ -12,6 +13,8 @@ Topic = Literal["sampling rate", "channel type", "layout"]
 
 _TOPIC_ORDER: tuple[Topic, ...] = "sampling rate", "channel type", "layout"
 _MAX_LISTED_CHANNELS = 6
+_HEADINGS = "decision", "basis", "to override"
+_NUMBER = re.compile(r"\d+(\.\d+)?")
 
 
 def list_channels(names: Sequence[str]) -> str:
@@ -71,20 +74,45 @@ def sort_decisions(decisions: Iterable[Decision]) -> list[Decision]:
     return sorted(dict.fromkeys(decisions), key=lambda decision: _TOPIC_ORDER.index(decision.topic))
 
 
-def tabulate_decisions(records: Sequence[Sequence[Decision]]) -> tuple[list[str], list[list[str]]]:
-    """Merge the records of one or more files into a table.
+def count_decisions(records: Iterable[Sequence[Decision]]) -> Counter[Decision]:
+    """Count the files for which each decision was made, given the decisions of each file."""
+    return Counter(decision for record in records for decision in dict.fromkeys(record))
+
+
+def _merge_similar(decisions: Sequence[Decision]) -> Decision:
+    """Summarise decisions that differ only in their numbers, such as rates that were fitted to clocks."""
+    first = decisions[0]
+    if len(decisions) == 1:
+        return first
+    if first.topic == "sampling rate":
+        rates = [float(decision.value.removesuffix(" Hz")) for decision in decisions]
+        return first._replace(value=f"{min(rates):g} to {max(rates):g} Hz")
+    return first._replace(value=f"{first.value}, or likewise with other numbers")
+
+
+def tabulate_counts(counts: Mapping[Decision, int]) -> tuple[list[str], list[list[str]]]:
+    """Tabulate the decisions of several files.
 
     Args:
-        records: The decisions of each file.
+        counts: The number of files for which each decision was made.
 
     Returns:
-        The headings, and one row for each distinct decision. With several files, the last column counts
-        those for which it was made.
+        The headings, and one row for each decision. Those that differ only in their numbers share a row.
     """
-    counts = Counter(decision for record in records for decision in dict.fromkeys(record))
-    headings = ["decision", "basis", "to override"]
-    rows = [
-        [decision.outcome, decision.reason, decision.option, pluralise(counts[decision], "file")]
-        for decision in sort_decisions(counts)
-    ]
-    return ([*headings, "made for"], rows) if len(records) > 1 else (headings, [row[:-1] for row in rows])
+    similar: dict[Decision, list[Decision]] = {}
+    for decision in sort_decisions(counts):
+        similar.setdefault(decision._replace(value=_NUMBER.sub("#", decision.value)), []).append(decision)
+    rows = []
+    for group in similar.values():
+        merged = _merge_similar(group)
+        n_files = sum(counts[decision] for decision in group)
+        rows.append([merged.outcome, merged.reason, merged.option, pluralise(n_files, "file")])
+    return [*_HEADINGS, "made for"], rows
+
+
+def tabulate_decisions(records: Sequence[Sequence[Decision]]) -> tuple[list[str], list[list[str]]]:
+    """Return the headings and rows of a table of decisions, given those of each of one or more files."""
+    if len(records) > 1:
+        return tabulate_counts(count_decisions(records))
+    decisions = sort_decisions(decision for record in records for decision in record)
+    return list(_HEADINGS), [[decision.outcome, decision.reason, decision.option] for decision in decisions]
