@@ -189,6 +189,15 @@ def test_format_5_study_with_one_label_per_subject_gets_the_pooled_scores_of_for
         assert summary.estimate("specificity").mean == pytest.approx(new["specificity"])
 
 
+def test_format_7_run_keeps_how_its_files_were_read():
+    def reading(version):
+        summary = read_summary(FORMAT_1.with_name(f"format_{version}") / "run")
+        return next(iter(summary.subjects.values())).reading
+
+    assert reading(6) == []
+    assert ("ECG holds ECG", 6) in [(record.to_decision().outcome, record.files) for record in reading(7)]
+
+
 def test_format_1_fitts_result_loads():
     stored = json.loads((FORMAT_1 / "fitts/fitts.json").read_text(encoding="utf-8"))["scores"]
     trials = FittsResult.load(FORMAT_1 / "fitts").trials

@@ -18,6 +18,7 @@ from emgtorch.evaluation.plan import Plan
 from emgtorch.evaluation.result import Result
 from emgtorch.evaluation.run_config import assemble_run_config
 from emgtorch.report.setup import ExternalNetwork, describe_external_setup
+from emgtorch.runs.reading_record import record_reading
 from emgtorch.runs.summary import FinishedSubject, FoldRecord, SubjectResult
 from emgtorch.tasks.base import Predictions, Task
 from emgtorch.tasks.registry import task_for
@@ -90,6 +91,7 @@ def _score_subject(
         windows=len(predictions.truth),
         curves={},
         setup=describe_external_setup(network, [entry.fold for entry in folds], scored_trials),
+        reading=record_reading(subject_folds, subject),
         tested=hash_test_trials(scored_trials),
         folds=[*map(FoldRecord.from_fold, subject_folds)],
     )

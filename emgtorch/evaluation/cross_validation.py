@@ -35,6 +35,7 @@ from emgtorch.models.model import Model, check_no_test_leakage, fitted_copy, sca
 from emgtorch.pipeline.extraction import count_windows
 from emgtorch.pipeline.training_set import training_set, warn_about_short_trials
 from emgtorch.report.setup import describe_setup
+from emgtorch.runs.reading_record import record_reading
 from emgtorch.runs.summary import FinishedSubject, FoldRecord, SubjectResult
 from emgtorch.tasks.base import Predictions
 
@@ -345,6 +346,7 @@ class CrossValidator:
             activity=task.activity(pipeline, scored_trials),
             feature_space=task.feature_space(pipeline, outcome.folds[-1].test),
             setup=describe_setup(outcome.model, outcome.folds, scored_trials),
+            reading=record_reading(outcome.folds, scored_trials[0].subject),
             tested=hash_test_trials(scored_trials),
             folds=[*map(FoldRecord.from_fold, outcome.folds)],
         )

@@ -13,6 +13,7 @@ from emgtorch.report.choices import add_choices, format_window_lengths
 from emgtorch.report.methods import build_setup_rows, write_methods_paragraph
 from emgtorch.report.page import Report
 from emgtorch.report.sections.adaptation import add_adaptation_sections
+from emgtorch.report.sections.reading import add_reading_section
 from emgtorch.report.sections.registry import TASK_REPORTS
 from emgtorch.runs.summary import Summary
 from emgtorch.stats.intervals import MIN_SUBJECTS_FOR_INTERVAL
@@ -183,6 +184,7 @@ def build_run_report(summary: Summary, predictions: Mapping[str, Mapping[str, Pr
     report.add_table(
         "Setup", ["item", "value"], build_setup_rows(summary), note, is_prose=True, name="what_was_run"
     )
+    add_reading_section(report, summary)
     methods = write_methods_paragraph(summary, task_report.describe_scoring(summary))
     report.add_paragraph("Methods", methods, "A draft for the methods section of a paper.")
     return report

@@ -13,7 +13,7 @@ import yaml
 from emgtorch.errors import EmgtorchError
 from emgtorch.filesystem import atomic
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 # The sections that the config of every release has.
 _CONFIG_SECTIONS = {
     "data",
@@ -90,7 +90,8 @@ def read_metrics(file: Path) -> dict[str, Any]:
 
     Before format 3 the task was not stored, so it is inferred from the presence of targets. Before format 5
     no run was nested, so a subject's `choices` keep their empty default. Before format 6 the scores of
-    subjects with one class were averaged; a `Summary` pools them from the stored confusion matrices.
+    subjects with one class were averaged; a `Summary` pools them from the stored confusion matrices. Before
+    format 7 there was no record of how the files were read, so `reading` is empty.
     """
     metrics = read_result(file)
     metrics.setdefault("task", "targets" if metrics.get("targets") else "classes")

@@ -24,6 +24,7 @@ from emgtorch.filesystem.tables import NumberCell
 from emgtorch.heads.base import Adaptation, Curve, sub_state_dict
 from emgtorch.runs.choices import Choice
 from emgtorch.runs.formats import read_metrics, read_subject_result, serialise_result
+from emgtorch.runs.reading_record import DecisionRecord
 from emgtorch.stats.intervals import MeanEstimate
 from emgtorch.tasks.base import Control, Predictions, Score, Scores, Task
 from emgtorch.tasks.registry import TASKS
@@ -88,6 +89,8 @@ class SubjectResult(Scores):
     """Some test windows of each class, projected on the first two linear discriminants (windows, 2)."""
     setup: dict[str, str] = field(default_factory=dict)
     """Descriptions of the signal, the model and the test set, for the report."""
+    reading: list[DecisionRecord] = field(default_factory=list)
+    """How the sampling rate, the channels' types and the layout of the subject's files were decided."""
     choices: list[Choice] = field(default_factory=list)
     """For nested cross-validation, the candidate that each fold chose, with all candidates' inner scores."""
     tested: str = ""
