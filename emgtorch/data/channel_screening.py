@@ -162,12 +162,11 @@ def has_row_labels(array: np.ndarray | DiskArray) -> bool:
         return False
     array = np.asarray(array[:_MAX_INSPECTED_ROWS])
     last_column_values = np.unique(array[:, -1])
+    if len(last_column_values) < 2 or (last_column_values != last_column_values.round()).any():
+        return False
     median_n_unique = np.median([len(np.unique(column)) for column in array.T[:WINDOW_ROW_WIDTH]])
-    has_few_integers = (
-        2 <= len(last_column_values) < median_n_unique / 2
-        and (last_column_values == last_column_values.round()).all()
-    )
-    return bool(has_few_integers and classify_channel(array[:, -1]) is not ChannelType.LABELS)
+    has_few_values = len(last_column_values) < median_n_unique / 2
+    return bool(has_few_values and classify_channel(array[:, -1]) is not ChannelType.LABELS)
 
 
 def _name_stem(name: str) -> str:
