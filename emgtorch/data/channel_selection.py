@@ -17,6 +17,8 @@ from emgtorch.data.recording import RATE_TOLERANCE, Recording, Selection
 from emgtorch.errors import EmgtorchError, warn
 
 _KEEP_ADVICE = "to keep a channel, name it in signal_columns"
+# Arrays also come from functions that have no options for reading, such as `Dataset.from_arrays`.
+_ARRAY_ADVICE = "to choose the channels yourself, pass a Recording"
 
 
 class _Group(NamedTuple):
@@ -96,7 +98,7 @@ def _screen(
     return _Group(typed.without(dropped) if dropped else typed, types_by_name, declared)
 
 
-def _warn_of_non_signals(group: _Group, has_new_labels: bool) -> None:
+def _warn_of_non_signals(group: _Group, has_new_labels: bool, advice: str) -> None:
     """Warn of the channels that were dropped because of their values."""
     clauses = [
         f"{name} is taken as the labels"
@@ -106,7 +108,7 @@ def _warn_of_non_signals(group: _Group, has_new_labels: bool) -> None:
         if not found.is_signal
     ]
     if clauses:
-        warn(f"{group.recording.source}: left out of the signal: {list_channels(clauses)}; {_KEEP_ADVICE}")
+        warn(f"{group.recording.source}: left out of the signal: {list_channels(clauses)}; {advice}")
 
 
 def _choose_default_rows(group: _Group) -> list[int]:
@@ -209,9 +211,12 @@ def select_signal(
             Decision("channel type", "the signal", "given", "channels", "channels", names)
         )
         return selected
-    _warn_of_non_signals(main, has_new_labels=main.recording.labels is not recordings[main_index].labels)
+    is_array = not contents.channels
+    has_new_labels = main.recording.labels is not recordings[main_index].labels
+    _warn_of_non_signals(main, has_new_labels, _ARRAY_ADVICE if is_array else _KEEP_ADVICE)
     if request.fs is None and contents.main_sensor is None:
         _warn_of_emg_at_other_rates(main, others)
     selected = _select_emg(main)
-    warn_of_unlike_channels(selected, [main.types[name].basis == "assumed" for name in selected.channels])
+    is_assumed = [main.types[name].basis == "assumed" for name in selected.channels]
+    warn_of_unlike_channels(selected, is_assumed, _ARRAY_ADVICE if is_array else "name the EMG in channels")
     return selected

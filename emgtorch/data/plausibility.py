@@ -111,12 +111,13 @@ def _find_few_valued_channels(segments: np.ndarray) -> np.ndarray:
     return (counts > 1) & (counts <= _MAX_FEW_VALUES) & (counts.max() >= _MIN_MANY_VALUES)
 
 
-def warn_of_unlike_channels(recording: Recording, is_assumed: Sequence[bool]) -> None:
+def warn_of_unlike_channels(recording: Recording, is_assumed: Sequence[bool], advice: str) -> None:
     """Warn once of channels that were assumed to be EMG, but are slow or few-valued where others are not.
 
     Args:
         recording: The selected channels.
         is_assumed: For each channel, whether there is no evidence of its type.
+        advice: The end of the warning, which says what to do.
     """
     if len(is_assumed) < 2 or not any(is_assumed) or "emg" not in recording.channel_types:
         return
@@ -134,7 +135,7 @@ def warn_of_unlike_channels(recording: Recording, is_assumed: Sequence[bool]) ->
     if findings:
         warn(
             f"{recording.source}: some channels were assumed to be EMG, but are unlike the others: "
-            f"{' and '.join(findings)}; name the EMG in channels"
+            f"{' and '.join(findings)}; {advice}"
         )
 
 

@@ -39,6 +39,7 @@ def test_slow_and_few_valued_channels_are_named_in_one_warning():
     control = np.random.default_rng(0).integers(-1, 2, N)
     (message,) = unlike_warnings(lambda: read(np.stack([EMG, 5 * SLOW, control, EMG[::-1]]), FS))
     assert "nearly all power below 20 Hz in ch2 and only a few values in ch3;" in message
+    assert message.endswith("pass a Recording")
 
 
 @pytest.mark.parametrize("high", [5, 15, 40, 80])
@@ -74,7 +75,7 @@ def test_named_or_selected_channels_are_not_questioned(tmp_path):
     path = tmp_path / "trial.csv"
     pd.DataFrame({"A1": EMG, "Biceps": SLOW, "A3": SLOW[::-1]}).to_csv(path, index=False, float_format="%.4f")
     (message,) = unlike_warnings(lambda: read(path, FS))
-    assert "20 Hz in A3;" in message
+    assert message.endswith("20 Hz in A3; name the EMG in channels")
     assert not unlike_warnings(lambda: read(path, FS, channels="*"))
 
 
