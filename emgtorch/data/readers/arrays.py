@@ -13,7 +13,7 @@ from emgtorch.data.channel_names import default_channel_names
 from emgtorch.data.disk_arrays import DiskArray, Index, MappedStore, StampedFile, Store, decode_int24
 from emgtorch.data.readers.base import Request, reader
 from emgtorch.data.readers.contents import Channel, FileContents
-from emgtorch.data.readers.matlab import load_matlab
+from emgtorch.data.readers.matlab import load_matlab, read_export
 from emgtorch.data.readers.trees import Tree, flatten_tree, read_tree, to_tree_leaf
 
 TREE_LOADERS: dict[str, Callable[[Request], Tree]] = {}
@@ -112,9 +112,16 @@ TREE_LOADERS |= {
 }
 
 
-@reader(".mat", ".npz", ".npy", has_blocks=True, reads_by_name=True)
+@reader(".mat", has_blocks=True, reads_by_name=True)
+def read_matlab(request: Request) -> FileContents:
+    """Read a MATLAB file of any version: as a vendor's export if it is one, and otherwise as a tree."""
+    tree = request.load_once(_load_matlab_tree)
+    return read_export(request, tree) or read_tree(request, tree)
+
+
+@reader(".npz", ".npy", has_blocks=True, reads_by_name=True)
 def read_arrays(request: Request) -> FileContents:
-    """Read a MATLAB (v5 or v7.3), NumPy or JSON file."""
+    """Read a NumPy or JSON file."""
     return read_tree(request, request.load_once(TREE_LOADERS[request.path.suffix.lower()]))
 
 

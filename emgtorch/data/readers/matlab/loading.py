@@ -9,8 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from emgtorch.data.readers.base import Request
+from emgtorch.data.readers.matlab.v73 import CELL_CONTENTS, load_v73, read_v73_sizes
+from emgtorch.data.readers.trees.paths import strip_padding, to_path
 from emgtorch.errors import EmgtorchError
-from emgtorch.runtime.optional_imports import import_optional
 
 _HEADER_BYTES = 128
 _COMPRESSED_TYPE = 15  # The type code of a zlib-compressed element in a v5 file.
@@ -39,22 +40,6 @@ def _read_v5_sizes(path: Path) -> list[int]:
     return sizes
 
 
-def _read_v73_sizes(path: Path) -> dict[str, int]:
-    """Return the size in bytes of each variable in a v7.3 file. Cell contents are counted under #refs#."""
-    h5py = import_optional("h5py", "formats")
-    sizes = dict[str, int]()
-
-    def visit(name: str, node: Any) -> None:
-        variable = name.partition("/")[0]
-        is_array = isinstance(node, h5py.Dataset) and node.shape is not None
-        size = math.prod(node.shape) * node.dtype.itemsize if is_array else 0
-        sizes[variable] = sizes.get(variable, 0) + size
-
-    with h5py.File(path, "r") as file:
-        file.visititems(visit)
-    return sizes
-
-
 def _damaged_file_error(path: Path, error: Exception) -> EmgtorchError:
     return EmgtorchError(f"{path}: it is damaged, cut off or not a MATLAB file ({error})")
 
@@ -66,7 +51,7 @@ def read_variable_sizes(path: Path) -> dict[str, int]:
     try:
         version = matlab.matfile_version(path)[0]
         if version == 2:
-            return _read_v73_sizes(path)
+            return read_v73_sizes(path)
         variables = matlab.whosmat(path)
         stated_sizes = _read_v5_sizes(path) if version == 1 else [0] * len(variables)
     except EmgtorchError:
@@ -82,13 +67,15 @@ def read_variable_sizes(path: Path) -> dict[str, int]:
 
 def _select_variables(sizes: dict[str, int], variable: str | None) -> Collection[str]:
     """Select the requested variable and all that are small enough to be its metadata; by default, all."""
-    signal_bytes = sizes.get((variable or "").strip("/").replace("/", ".").partition(".")[0])
+    signal_bytes = {strip_padding(name): size for name, size in sizes.items()}.get(
+        to_path(variable).partition(".")[0]
+    )
     if signal_bytes is None:
         return sizes.keys()
     return [
         name
         for name, size in sizes.items()
-        if size <= _MAX_METADATA_RATIO * signal_bytes + _METADATA_SLACK_BYTES or name == "#refs#"
+        if size <= _MAX_METADATA_RATIO * signal_bytes + _METADATA_SLACK_BYTES or name == CELL_CONTENTS
     ]
 
 
@@ -109,8 +96,8 @@ def load_matlab(request: Request) -> dict[str, Any]:
     request.check_size(sum(sizes[name] for name in selected), "its variables")
     names = None if len(selected) == len(sizes) else list(selected)
     try:
-        if matlab.matfile_version(path)[0] < 2:
-            return matlab.loadmat(path, simplify_cells=True, variable_names=names)
+        if matlab.matfile_version(path)[0] == 2:
+            return load_v73(path, selected)
+        return matlab.loadmat(path, simplify_cells=True, variable_names=names)
     except Exception as error:
         raise _damaged_file_error(path, error) from error
-    return import_optional("pymatreader", "formats").read_mat(path, names)
