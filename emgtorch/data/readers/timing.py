@@ -86,10 +86,10 @@ def _find_unix_unit(timestamps: np.ndarray, step: float, fs: float | None) -> st
     return None
 
 
-def _cross_check_unit(request: Request, step: float, fs: float | None, stated: str, unix_unit: str) -> str:
+def _cross_check_unit(request: Request, step: float, stated: str, unix_unit: str) -> str:
     """Choose between a stated unit and a different one in which the timestamps are Unix times."""
     stated_rate = _to_rate(step, stated)
-    if _agrees_with_rate(fs, step, stated) or _MIN_PLAUSIBLE_HZ <= stated_rate <= _MAX_USUAL_HZ:
+    if _MIN_PLAUSIBLE_HZ <= stated_rate <= _MAX_USUAL_HZ:
         return stated
     unit = stated if _MIN_PLAUSIBLE_HZ <= stated_rate < _MAX_PLAUSIBLE_HZ else unix_unit
     request.warn(
@@ -176,7 +176,7 @@ def infer_time_scale(request: Request, timing: Timing, step: float, has_jumps: b
     unix_unit = _find_unix_unit(timing.timestamps, step, timing.fs)
     if unit := _find_stated_unit(timing):
         if unix_unit and SECONDS_PER_UNIT[unix_unit] != SECONDS_PER_UNIT[unit]:
-            unit = _cross_check_unit(request, step, timing.fs, unit, unix_unit)
+            unit = _cross_check_unit(request, step, unit, unix_unit)
         elif unit != timing.unit.lower():
             request.note_guess(f"the times are in {unit}, as their name says", "time_unit")
         return SECONDS_PER_UNIT[unit]

@@ -8,6 +8,7 @@ import pytest
 from conftest import assert_close
 
 from emgtorch import EmgtorchError, EmgtorchWarning, read
+from emgtorch.data.readers.timing import may_be_count
 
 UNIX_S = 1_650_000_000
 PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
@@ -119,6 +120,20 @@ def test_bursts_that_take_a_millisecond_a_row_are_not_pauses(write, sizes):
     assert recording.fs == pytest.approx(50, rel=0.05)
     assert recording.signal.shape == (1, N_ROWS)
     assert "read as arrival times" in str(recording.guesses)
+
+
+def test_steps_within_bursts_do_not_decide_the_unit(write):
+    places = ROWS % 30 + ROWS % 3 / 4
+    assert read(write(ROWS // 30 * 30 + places / 10)).fs == 1000
+    # Read as seconds, the steps within these bursts would give a usual sampling rate.
+    with pytest.raises(EmgtorchError, match="in ms; give time_unit"):
+        read(write(ROWS // 30 * 15 + places / 100))
+
+
+def test_unix_seconds_are_no_count():
+    assert may_be_count(400.0 + ROWS // 4)
+    assert not may_be_count(UNIX_S + ROWS // 4)
+    assert not may_be_count(5.0 * ROWS)
 
 
 def test_jitter_of_a_slow_logger_is_no_loss(write):
