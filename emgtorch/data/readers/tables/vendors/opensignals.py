@@ -1,28 +1,15 @@
 """OpenSignals text files from BITalino and biosignalsplux devices, whose header is a line of JSON."""
 
 import json
-import re
 from typing import Any
 
 from emgtorch.data.readers.base import Request
+from emgtorch.data.readers.stated_types import parse_type_term
 from emgtorch.data.readers.tables.columns import TableColumn
 from emgtorch.data.readers.tables.header import TextLayout
 from emgtorch.data.readers.tables.rates import StatedRate, quote_preamble
 from emgtorch.data.readers.tables.table import Section
 from emgtorch.data.readers.tables.vendors.base import vendor
-
-_UNSPECIFIED_SENSORS = "raw", "custom"
-# The sensors' names start with their kind, as in "EMGBITREV", or name the model of one.
-_SENSOR_KIND = re.compile(r"emg|e[ce]g|eog|eda|resp|acc|force")
-_TYPE_BY_MODEL = {"semg": "emg", "pzt": "resp", "rip": "resp", "xyz": "acc", "fsr": "force"}
-
-
-def _sensor_type(sensor: str) -> str:
-    """Convert a sensor's name, such as "EMGBITREV" or "CUSTOM/0.5/1.0/V", to a channel type, or to ""."""
-    name = re.sub(r"bit(rev)?$", "", sensor.lower().partition("/")[0])
-    if kind := _SENSOR_KIND.match(name):
-        return kind[0]
-    return "" if name.startswith(_UNSPECIFIED_SENSORS) else _TYPE_BY_MODEL.get(name, name)
 
 
 def _describe_device(device: dict[str, Any]) -> list[TableColumn]:
@@ -31,7 +18,9 @@ def _describe_device(device: dict[str, Any]) -> list[TableColumn]:
     rate = StatedRate(fs, quote_preamble(f"sampling rate: {fs:g}"))
     labels = device["label"]
     sensors = device.get("sensor", [])
-    types = dict(zip(labels, map(_sensor_type, sensors), strict=True)) if len(sensors) == len(labels) else {}
+    types = (
+        dict(zip(labels, map(parse_type_term, sensors), strict=True)) if len(sensors) == len(labels) else {}
+    )
     return [
         TableColumn(
             number,
