@@ -71,6 +71,17 @@ def test_marked_label_may_fill_all_the_lines_that_set_the_layout(read_text, sepa
     assert (recording.channels, list(recording.labels)) == (["a", "b"], labels)
 
 
+def test_marked_labels_above_a_footer_or_a_second_header_are_kept(read_text):
+    table = ["label,a,b", *(f"#1,{pair}" for pair in PAIRS)]
+    with pytest.warns(EmgtorchWarning, match="the footer on line 122"):
+        assert_close(samples(read_text([*table, "Total,120"])), VALUES)
+    assert_close(samples(read_text([*table, *table[:20]], block=1)), VALUES)
+
+
+def test_long_preamble_of_marked_settings_is_not_the_table(read_text):
+    assert_close(samples(read_text([*(f"#key{k},{k},0,1" for k in range(200)), "a,b", *PAIRS])), VALUES)
+
+
 def test_damaged_row_with_a_marked_label_is_an_error(read_text):
     rows = [f"#1,{pair}" for pair in PAIRS]
     rows[50] = "#1,oops,oops"
@@ -95,6 +106,15 @@ def test_commented_out_rows_are_left_out_with_a_warning(read_text, mark, first):
         recording = read_text(["a,b", *rows])
     assert recording.channels == ["a", "b"]
     assert_close(samples(recording), np.delete(VALUES, range(first, first + 10), 0))
+
+
+def test_row_that_is_both_marked_and_short_is_reported(read_text):
+    with pytest.warns(EmgtorchWarning, match="1 commented-out row from line 51"):
+        read_text([*PAIRS[:50], "#0.5", *PAIRS[50:]])
+
+
+def test_comment_below_the_header_does_not_hide_it(read_text):
+    assert read_text(["a,b", "# started", *PAIRS]).channels == ["a", "b"]
 
 
 def test_commented_out_row_does_not_become_a_class(read_text):
@@ -155,10 +175,8 @@ def test_empty_lines_in_one_column_are_lost_samples(read_any):
     np.testing.assert_allclose(samples(recording)[:, 0], np.insert(VALUES[:, 0], 30, [np.nan] * 50))
 
 
-@pytest.mark.parametrize("period", [1, 20])
-def test_evenly_recurring_empty_lines_in_one_column_are_spacing(read_text, period):
-    lines = [value + "\n" * ((k + 1) % period == 0) for k, value in enumerate(SINGLES)]
-    assert_close(samples(read_text(lines)), VALUES[:, :1])
+def test_double_spacing_of_one_column_is_no_loss(read_text):
+    assert_close(samples(read_text([f"{value}\n" for value in SINGLES])), VALUES[:, :1])
 
 
 def test_empty_lines_around_a_comment_in_one_column_are_spacing(read_text):

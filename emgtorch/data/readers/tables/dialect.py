@@ -19,7 +19,7 @@ _NUMBER = {
 CLOCK_TIME = r"\d{1,2}:\d\d:\d\d(?:[.,]\d+)?"
 OVERFLOW = re.compile("#{3,}")  # A spreadsheet shows this for a value that is wider than its column.
 _COMMENT_MARKS = "#", "%", "//"
-_SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z]+(/0)?!|NAME\?)")
+_SPREADSHEET_ERROR = re.compile(r"#(N/[AD]|NV\b|[A-Z]+(/0)?!|NAME\?)")
 
 
 class Dialect(NamedTuple):
@@ -160,18 +160,17 @@ def analyse_head(request: Request, raw: bytes) -> TableHead:
         end *= 2
     lines = raw[:end].decode(errors="ignore").split("\n")
     lines = (lines[:-1] if end < len(raw) else lines)[:_HEAD_LINES]
-    plain = [k for k, line in enumerate(lines) if not is_comment(line) and line.strip(' \t,;"')]
-    sample = _last_lines([lines[k] for k in plain])
+    plain = [line for line in lines if not is_comment(line) and line.strip(' \t,;"')]
+    sample = _last_lines(plain)
     head = _analyse_sample(request, raw, lines, sample) if sample else None
-    # If the labels start like comments, then the plain lines may be only the preamble and the header.
-    marked = [
-        line
-        for line in lines[plain[-1] + 1 if plain else 0 :]
-        if is_glued_comment(line) or OVERFLOW.match(line)
-    ]
-    if len(marked) > len(plain):
-        marked_head = _analyse_sample(request, raw, lines, _last_lines(marked))
-        if marked_head and (head is None or head.cell_types[1:] != marked_head.cell_types[1:]):
+    # If the labels start like comments, the plain lines may be only the preamble, the header and a footer.
+    marked = [line for line in lines if is_glued_comment(line) or OVERFLOW.match(line)]
+    marked_sample = _last_lines(marked) if len(marked) > len(plain) else []
+    if marked_sample and (marked_head := _analyse_sample(request, raw, lines, marked_sample)):
+        # Labels repeat, unlike the keys of settings and the numbers of commented-out rows.
+        first_cells = {marked_head.dialect.split(line)[0] for line in marked_sample}
+        are_labels = 2 * len(first_cells) <= len(marked_sample)
+        if head is None or (are_labels and head.cell_types[1:] != marked_head.cell_types[1:]):
             head = marked_head
     if head is None and sample:
         raise request.error(f"line {lines.index(sample[-1]) + 1} holds no numbers: {sample[-1][:40]!r}")

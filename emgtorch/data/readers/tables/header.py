@@ -76,6 +76,14 @@ def qualify_names(layout: TextLayout) -> list[str]:
     ]
 
 
+def _lift_comments(rows: list[tuple[int, str]], dialect: Dialect, n_used: int) -> list[tuple[int, str]]:
+    """Move the comments between a plain header and the first row to the top, so that they do not hide it."""
+    end = max((k + 1 for k, (_, line) in enumerate(rows) if not is_comment(line)), default=0)
+    is_header = end > 0 and dialect.separator != " " and dialect.cell_types(rows[end - 1][1]) == "t" * n_used
+    are_prose = all(len(dialect.split(line)) < n_used for _, line in rows[end:])
+    return rows[end:] + rows[:end] if is_header and are_prose else rows
+
+
 def _is_unit_row(filled: list[str], above: list[str]) -> bool:
     """Return whether all filled cells are units, or most are and the row above names as many columns."""
     n_units = sum(bool(_UNIT_CELL.fullmatch(cell) or _NO_UNIT.fullmatch(cell)) for cell in filled)
@@ -116,6 +124,7 @@ def parse_header(
     # Above a single column with decimal commas, a comma in the header does not separate two names.
     allows_extra_names = dialect.decimal == "."
     rows = [(k, line) for k, line in enumerate(above) if line.strip(' \t,;"')]
+    rows = _lift_comments(rows, dialect, n_used)
     while rows and names is None:
         index, line = rows.pop()
         cells = dialect.split(strip_comment(line) if is_comment(line) else line)

@@ -1,7 +1,7 @@
 """Detection of a table's first data row, which divides its text into the header and the body."""
 
 import re
-from itertools import groupby
+from itertools import groupby, pairwise
 
 from emgtorch.data.readers.base import Request
 from emgtorch.data.readers.tables.dialect import (
@@ -56,6 +56,24 @@ def _is_row_without_values(line: str, row_below: str, shape: RowShape) -> bool:
     return all(cell in MISSING_VALUES for cell in numbers) and (has_nan or repeats_text)
 
 
+def _find_marked_rows(lines: list[str], first_plain_row: int, shape: RowShape) -> list[int]:
+    """Return the indices of a table's first rows that start like comments.
+
+    Above a plain header, a line such as "#gain,500" is a comment, even if it has the shape of a row. Only a
+    label that repeats shows that the rows have begun.
+    """
+    rows = [
+        k
+        for k, line in enumerate(lines[: first_plain_row + 2])
+        if is_comment(line) and line.strip("# \t") and shape.classify_comment(line) is LineKind.ROW
+    ]
+    header_end = max((k + 1 for k in range(first_plain_row) if not is_comment(lines[k])), default=0)
+    first_cells = (shape.dialect.split(lines[k])[0] for k in rows)
+    repeats = (k for k, (cell, below) in zip(rows, pairwise(first_cells), strict=False) if cell == below)
+    start = min(header_end, next(repeats, header_end))
+    return [k for k in rows if k >= start]
+
+
 def _find_first_data_line(lines: list[str], shape: RowShape) -> int:
     """Return the index of the first line that has the shape of a row, and that is not a header."""
     dialect = shape.dialect
@@ -74,16 +92,9 @@ def _find_first_data_line(lines: list[str], shape: RowShape) -> int:
             re.fullmatch(rf"[\d/.\-T ]*{CLOCK_TIME}(Z| ?[AP]M)?", cells[0])
         )
 
-    # Above a plain header, a line such as "#gain,500" is a comment, even if it has the shape of a row.
-    plain = [k for k, line in enumerate(lines) if not is_comment(line)]
-    first_plain_row = next((k for k in plain if is_data(lines[k])), len(lines))
-    header_end = max((k + 1 for k in plain if k < first_plain_row), default=0)
-    marked_rows = [
-        k
-        for k, line in enumerate(lines[header_end : first_plain_row + 2], header_end)
-        if is_comment(line) and line.strip("# \t") and shape.classify_comment(line) is LineKind.ROW
-    ]
-    content_indices = sorted(plain + marked_rows)
+    content_indices = [k for k, line in enumerate(lines) if not is_comment(line)]
+    first_plain_row = next((k for k in content_indices if is_data(lines[k])), len(lines))
+    content_indices = sorted(content_indices + _find_marked_rows(lines, first_plain_row, shape))
     position = next(
         (position for position, k in enumerate(content_indices) if is_data(lines[k])),
         len(content_indices) - 1,

@@ -20,8 +20,6 @@ from emgtorch.data.readers.tables.dialect import (
     strip_comment,
 )
 
-_MIN_PERIODIC_GAPS = 3  # This many equal, evenly spaced runs of empty lines are spacing.
-
 
 class LineKind(Enum):
     """What a line of a table's body holds."""
@@ -167,13 +165,17 @@ def classify_lines(shape: RowShape, lines: Iterable[str], first_line: int) -> It
                 else:
                     labels.add(label)
             line = line if kind is LineKind.ROW else line._replace(kind=kind)
+        if line.kind is LineKind.COMMENT:
+            cell_types = shape.dialect.cell_types(strip_comment(line.text))
+            if cell_types.count("n") > cell_types.count("t"):  # A row that is both marked and damaged.
+                line = line._replace(kind=LineKind.COMMENTED_ROW)
         yield line
 
 
 def find_lost_samples(kinds: Sequence[LineKind]) -> list[int]:
     """Find the empty lines that are empty cells, in a table of one column.
 
-    They are those between two rows, unless they recur evenly, as in a double-spaced file.
+    They are those between two rows, unless most rows are followed by one, as in a double-spaced file.
 
     Args:
         kinds: The kind of each line.
@@ -189,11 +191,5 @@ def find_lost_samples(kinds: Sequence[LineKind]) -> list[int]:
         if kind is LineKind.EMPTY and is_inside and kinds[start - 1] is kinds[stop] is LineKind.ROW:
             gaps.append(range(start, stop))
         start = stop
-    if len(gaps) >= _MIN_PERIODIC_GAPS:
-        period = gaps[1].start - gaps[0].start
-        first = gaps[0]
-        expected = [range(k, k + len(first)) for k in range(first.start, gaps[-1].start + 1, period)]
-        covers_table = first.start <= period and len(kinds) - gaps[-1].stop <= period
-        if gaps == expected and covers_table:
-            return []
-    return [index for gap in gaps for index in gap]
+    is_double_spaced = 2 * len(gaps) > kinds.count(LineKind.ROW)
+    return [] if is_double_spaced else [index for gap in gaps for index in gap]

@@ -54,7 +54,7 @@ def _is_footer_line(head: TableHead, line: str) -> bool:
     return (
         head.cell_types[first_filled : first_filled + 1] == "n"
         or (first_filled == 0 and starts_with_time)
-        or (is_short and "n" not in cell_types)
+        or (is_short and ("n" not in cell_types or bool(_SUMMARY.match(cells[first_filled]))))
     )
 
 
