@@ -20,6 +20,7 @@ from emgtorch.data.readers.base import MissingSamplingRateError, Request, codes_
 from emgtorch.data.readers.clock import FileClock, infer_clock
 from emgtorch.data.readers.contents import Channel, FileContents, Timing
 from emgtorch.data.readers.sample_loss import unwrap_counter
+from emgtorch.data.readers.timing import may_be_count
 from emgtorch.data.recording import RATE_TOLERANCE, Event, Recording
 
 _APPROXIMATE_RATE_TOLERANCE = 0.1  # The relative accuracy of a sampling rate from arrival times.
@@ -61,18 +62,25 @@ def _add_clock_channels(
     ]
     if ChannelType.SIGNAL not in types:
         return timing
-    for k, (channel, channel_type) in enumerate(zip(channels, types, strict=True)):
-        if channel_type not in (ChannelType.CLOCK, ChannelType.COUNTER):
-            continue
-        values = np.asarray(channel.values, float)
-        is_named = not _DEFAULT_NAME.fullmatch(channel.name)
-        is_clock = channel_type is ChannelType.CLOCK or (k == 0 and may_be_clock(values))
-        if is_clock and timing.timestamps is None and request.time_column is None:
-            timing = timing._replace(
-                timestamps=values, unit=channel.unit, is_named_time=is_named, name=channel.name
-            )
-        elif channel_type is ChannelType.COUNTER and not is_named and timing.counter_indices is None:
-            timing = timing._replace(counter_indices=unwrap_counter(values))
+    clocks = [
+        channel
+        for k, (channel, channel_type) in enumerate(zip(channels, types, strict=True))
+        if channel_type is ChannelType.CLOCK or (k == 0 and may_be_clock(channel.values))
+    ]
+    clock = None
+    if clocks and timing.timestamps is None and request.time_column is None:
+        # A frame or sample number rises like a clock, so it is used only if there is no better one.
+        clock = min(clocks, key=lambda channel: may_be_count(np.asarray(channel.values, float)))
+        timing = timing._replace(
+            timestamps=np.asarray(clock.values, float),
+            unit=clock.unit,
+            is_named_time=not _DEFAULT_NAME.fullmatch(clock.name),
+            name=clock.name,
+        )
+    for channel, channel_type in zip(channels, types, strict=True):
+        is_counter = channel_type is ChannelType.COUNTER and channel is not clock
+        if is_counter and _DEFAULT_NAME.fullmatch(channel.name) and timing.counter_indices is None:
+            timing = timing._replace(counter_indices=unwrap_counter(np.asarray(channel.values, float)))
     return timing
 
 
@@ -88,7 +96,14 @@ def _read_clock(request: Request, timing: Timing, known: _Rate | None) -> FileCl
     return clock._replace(fs=next(supported, clock.fs))
 
 
-def _missing_rate_error(request: Request, hints: Sequence[str]) -> MissingSamplingRateError:
+def _missing_rate_error(
+    request: Request, hints: Sequence[str], timing: Timing | None
+) -> MissingSamplingRateError:
+    if not hints and timing and timing.timestamps is not None and may_be_count(timing.timestamps):
+        return MissingSamplingRateError(
+            f"{request.path}: {timing.name} rises in steps of 1, so it may be a count or a time; "
+            "give fs, in Hz, or give time_unit"
+        )
     if not hints:
         return MissingSamplingRateError(f"{request.path}: no sampling rate was found in it; give fs, in Hz")
     quoted = " or ".join(f'"{hint}"' for hint in hints[:_MAX_QUOTED_HINTS])
@@ -125,7 +140,7 @@ def _sample_together(
     for channel, known in zip(channels, known_rates, strict=True):
         rate = known or clock_rate or _known_rate(channel, request.fs)
         if rate is None:
-            raise _missing_rate_error(request, contents.rate_hints)
+            raise _missing_rate_error(request, contents.rate_hints, timing)
         if channel.stride > 1:
             rate = _Rate(rate.fs / channel.stride, "inferred", f"a value in one of {channel.stride} rows")
         sampled.append(_SampledChannel(_space_evenly(request, channel, clock), rate, clock))

@@ -254,9 +254,7 @@ def infer_clock(request: Request, timing: Timing) -> FileClock:
     """
     timestamps = timing.timestamps
     counter_indices = timing.counter_indices
-
-    def locate(row: int) -> str:
-        return f"line {timing.row_to_line(row)}"
+    locate = timing.locate
 
     def from_counter(clock: tuple[np.ndarray, float, bool] | None = None) -> np.ndarray | None:
         if counter_indices is None:

@@ -9,10 +9,6 @@ from emgtorch.data.provenance import Basis
 from emgtorch.data.recording import Event
 
 
-def _count_from_one(row: int) -> int:
-    return row + 1
-
-
 class Timing(NamedTuple):
     """The timing information of a table's rows. Channels that it times share one object."""
 
@@ -30,8 +26,12 @@ class Timing(NamedTuple):
     """What messages call the timestamps, such as "column 1 (time)"."""
     device_rates: tuple[float, ...] = ()
     """The sampling rates in Hz that the device supports, if they are known."""
-    row_to_line: Callable[[int], int] = _count_from_one
-    """Maps a row's index to its line number in the file, for messages."""
+    row_to_line: Callable[[int], int] | None = None
+    """Maps a row's index to its line number, if the file has lines."""
+
+    def locate(self, row: int) -> str:
+        """Name a row by its index for a message, as in "line 12" or "sample 11"."""
+        return f"line {self.row_to_line(row)}" if self.row_to_line else f"sample {row + 1}"
 
 
 class Channel(NamedTuple):

@@ -87,8 +87,9 @@ def test_unit_at_the_end_of_a_name_is_used(write, name, step, fs):
 
 
 def test_steps_of_one_with_no_unit_still_need_fs(write):
-    with pytest.raises(EmgtorchError, match="give fs"):
+    with pytest.raises(EmgtorchError, match="steps of 1.*give fs, in Hz, or give time_unit"):
         read(write(86 + ROWS))
+    assert read(write(86 + ROWS), time_unit="ms").fs == 1000
 
 
 @pytest.mark.parametrize("fs", [None, 48])
@@ -174,3 +175,16 @@ def test_single_time_is_refused_with_advice_that_works(write):
     ):
         read(path)
     assert read(path, 200, time_column="none").signal.shape == (1, N_ROWS)
+
+
+def test_clock_is_preferred_to_a_frame_number_before_it(tmp_path):
+    samples = ROWS + 20 * (ROWS >= 100)
+    np.savetxt(tmp_path / "a.csv", np.c_[400 + samples // 4, 40 + samples / 50, EMG], delimiter=",")
+    recording = read(tmp_path / "a.csv")
+    assert (recording.fs, gap_lengths(recording)) == (50, {100: 20})
+
+
+def test_file_without_lines_names_the_sample(tmp_path):
+    np.savez(tmp_path / "a.npz", emg=EMG, time=np.where(ROWS == 7, np.nan, ROWS / 200))
+    with pytest.warns(EmgtorchWarning, match="sample 8 has no time"):
+        assert read(tmp_path / "a.npz").fs == 200
