@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal, overload
 import torch
 from torch import Tensor
 
-from emgtorch.errors import warn
+from emgtorch.errors import merge_file_warnings, warn
 from emgtorch.features.extractor import DEFAULT_FS, Extractor
 from emgtorch.features.offsets import warn_about_window_offsets
 from emgtorch.features.registry import Features, resolve_features
@@ -212,9 +212,10 @@ class FeatureSet(Extractor):
         )
         path = None if output is None else Path(output).expanduser()
         parts = table_parts(data, settings, options, path)
-        if path is None:
-            return pd.concat(parts, ignore_index=True)
-        write_table(parts, path, overwrite)
+        with merge_file_warnings():
+            if path is None:
+                return pd.concat(parts, ignore_index=True)
+            write_table(parts, path, overwrite)
         return None
 
     def as_sklearn(self) -> "FeatureTransformer":
