@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from emgtorch.data.channel_groups import warn_of_repeated_groups
 from emgtorch.data.channel_metadata import MECHANICAL_TYPES, is_named_emg
 from emgtorch.data.channel_screening import ChannelType, classify_channels
 from emgtorch.data.channel_types import TypeEvidence, decide_types, has_marked_emg, to_decisions
@@ -217,6 +218,7 @@ def select_signal(
     if request.fs is None and contents.main_sensor is None:
         _warn_of_emg_at_other_rates(main, others)
     selected = _select_emg(main)
+    warn_of_repeated_groups(selected.source, selected.channels)
     is_assumed = [main.types[name].basis == "assumed" for name in selected.channels]
     warn_of_unlike_channels(selected, is_assumed, _ARRAY_ADVICE if is_array else "name the EMG in channels")
     return selected
