@@ -9,7 +9,7 @@ import numpy as np
 from emgtorch.data.channel_groups import warn_of_repeated_groups
 from emgtorch.data.channel_metadata import MECHANICAL_TYPES, is_named_emg
 from emgtorch.data.channel_screening import ChannelType, classify_channels
-from emgtorch.data.channel_types import TypeEvidence, decide_types, has_marked_emg, to_decisions
+from emgtorch.data.channel_types import LABEL_TYPE, TypeEvidence, decide_types, has_marked_emg, to_decisions
 from emgtorch.data.plausibility import warn_of_unlike_channels
 from emgtorch.data.provenance import Decision, list_channels
 from emgtorch.data.readers.base import NO_COLUMN, Request
@@ -20,6 +20,7 @@ from emgtorch.errors import EmgtorchError, warn
 _KEEP_ADVICE = "to keep a channel, name it in signal_columns"
 # Arrays also come from functions that have no options for reading, such as `Dataset.from_arrays`.
 _ARRAY_ADVICE = "to choose the channels yourself, pass a Recording"
+_INFERRED_LABELS = TypeEvidence(LABEL_TYPE, "inferred", "the values")
 
 
 class _Group(NamedTuple):
@@ -56,29 +57,42 @@ def _find_main(request: Request, contents: FileContents, recordings: Sequence[Re
     return max(range(len(recordings)), key=priority)
 
 
+def _find_rows(recording: Recording, columns: Sequence[str | int]) -> list[int]:
+    """Return the rows that have these names or zero-based indices."""
+    keys = set(map(str, columns))
+    indices = keys.difference(recording.channels)
+    return [row for row, name in enumerate(recording.channels) if name in keys or str(row) in indices]
+
+
 def _find_declared(request: Request, contents: FileContents, recording: Recording) -> set[str]:
     """Return the names of the channels that the format or `signal_columns` declares to be signals."""
     if contents.declared_signals:  # A table's reader has resolved `signal_columns`, which counts its columns.
         return set(contents.declared_signals)
-    keys = {str(column) for column in request.signal_columns or []}
-    indices = keys.difference(recording.channels)
-    return {name for k, name in enumerate(recording.channels) if name in keys or str(k) in indices}
+    return {recording.channels[row] for row in _find_rows(recording, request.signal_columns or [])}
 
 
 def _to_labels(values: np.ndarray) -> np.ndarray:
-    """Convert a channel (time,) to integer labels. A missing sample gets the previous label."""
+    """Convert a channel (time,) to labels, as integers if they are. A missing one repeats the previous."""
     valid = np.flatnonzero(np.isfinite(values))
     previous_valid = (np.searchsorted(valid, np.arange(len(values)), "right") - 1).clip(0)
-    return values[valid[previous_valid]].astype(np.int64)
+    labels = values[valid[previous_valid]]
+    return labels.astype(np.int64) if (labels == labels.round()).all() else labels
+
+
+def _find_label_row(request: Request, recording: Recording, types: Sequence[TypeEvidence]) -> int | None:
+    """Return the row that `label_column` names, or by default the only one that holds labels, or None."""
+    if request.label_column is None:
+        rows = [row for row, found in enumerate(types) if found.type == "labels" and not found.is_signal]
+        return rows[0] if len(rows) == 1 else None
+    if request.label_column == NO_COLUMN:
+        return None
+    return next(iter(_find_rows(recording, [request.label_column])), None)
 
 
 def _screen(
     request: Request, contents: FileContents, recording: Recording, use_values: bool, is_emg_elsewhere: bool
 ) -> _Group:
-    """Decide the types of a recording's channels, and drop those that are no signals.
-
-    If exactly one channel holds labels, and the file has no others, it becomes the recording's labels.
-    """
+    """Decide the types of a recording's channels, and drop those that are no signals."""
     declared = _find_declared(request, contents, recording)
     by_values = classify_channels(recording, declared) if use_values else None
     if by_values and request.label_column == NO_COLUMN:
@@ -90,23 +104,22 @@ def _screen(
             for name, found in zip(recording.channels, types, strict=True)
         ]
     labels = recording.labels
-    label_rows = [row for row, found in enumerate(types) if found.type == "labels" and not found.is_signal]
-    if labels is None and request.label_column is None and len(label_rows) == 1:
-        labels = _to_labels(recording.signal[label_rows[0]].detach().cpu().numpy())
+    if labels is None and (row := _find_label_row(request, recording, types)) is not None:
+        labels = _to_labels(recording.signal[row].detach().cpu().numpy())
+        is_given = request.label_column is not None
+        types[row] = TypeEvidence(LABEL_TYPE, "given", "label_column") if is_given else _INFERRED_LABELS
     typed = replace(recording, channel_types=[found.type for found in types], labels=labels)
     dropped = [row for row, found in enumerate(types) if not found.is_signal]
     types_by_name = dict(zip(recording.channels, types, strict=True))
     return _Group(typed.without(dropped) if dropped else typed, types_by_name, declared)
 
 
-def _warn_of_non_signals(group: _Group, has_new_labels: bool, advice: str) -> None:
+def _warn_of_non_signals(group: _Group, advice: str) -> None:
     """Warn of the channels that were dropped because of their values."""
     clauses = [
-        f"{name} is taken as the labels"
-        if has_new_labels and found.type == "labels"
-        else f"{name} holds {found.description}"
+        f"{name} is taken as the labels" if found.type == LABEL_TYPE else f"{name} holds {found.description}"
         for name, found in group.types.items()
-        if not found.is_signal
+        if not found.is_signal and found.basis != "given"
     ]
     if clauses:
         warn(f"{group.recording.source}: left out of the signal: {list_channels(clauses)}; {advice}")
@@ -213,8 +226,7 @@ def select_signal(
         )
         return selected
     is_array = not contents.channels
-    has_new_labels = main.recording.labels is not recordings[main_index].labels
-    _warn_of_non_signals(main, has_new_labels, _ARRAY_ADVICE if is_array else _KEEP_ADVICE)
+    _warn_of_non_signals(main, _ARRAY_ADVICE if is_array else _KEEP_ADVICE)
     if request.fs is None and contents.main_sensor is None:
         _warn_of_emg_at_other_rates(main, others)
     selected = _select_emg(main)

@@ -25,7 +25,9 @@ from emgtorch.data.channel_screening import ChannelType
 from emgtorch.data.provenance import Basis, Decision
 from emgtorch.data.recording import Recording
 
-_NON_SIGNAL_TYPES = {
+LABEL_TYPE = "label"
+"""The type of the one channel that gives the recording its labels. Others like it have the type "labels"."""
+_NON_SIGNAL_TYPES = {LABEL_TYPE: "the labels"} | {
     channel_type.name.lower(): channel_type.value
     for channel_type in ChannelType
     if channel_type is not ChannelType.SIGNAL
@@ -159,7 +161,7 @@ def to_decisions(names: Sequence[str], types: Sequence[TypeEvidence]) -> list[De
             channel_type.description,
             channel_type.basis,
             channel_type.evidence,
-            "label_column" if channel_type.type == "labels" else "channels",
+            "label_column" if channel_type.type in (LABEL_TYPE, "labels") else "channels",
             tuple(members),
         )
         for channel_type, members in names_by_type.items()

@@ -147,3 +147,13 @@ def test_a_recording_and_a_readers_tensor_pass_unchanged(read_channels):
     signal = torch.randn(2, 600, generator=torch.Generator().manual_seed(0))
     assert read_channels(["A1", "A2"], signal).signal.dtype == torch.float32
     assert read(Recording(signal, FS, ["EMG", "Force"])).channels == ["EMG", "Force"]
+
+
+@pytest.mark.parametrize("label_column", ["ch3", 2])
+def test_label_column_chooses_among_channels_that_hold_labels(label_column):
+    noise = np.random.default_rng(0).normal(size=600)
+    labels = np.repeat([1, 2, 1], 200)
+    with pytest.warns(EmgtorchWarning, match="left out of the signal: ch2 holds labels;"):
+        recording = read(np.stack([noise, np.repeat([1, 2], 300), labels]), FS, label_column=label_column)
+    assert_close(recording.labels, labels)
+    assert (recording.channels, basis_of(recording, "ch3")) == (["ch1"], ("the labels", "given"))
