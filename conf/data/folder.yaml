@@ -10,7 +10,7 @@ class_names: null # such as {0: rest, 1: fist}, or a list in the order of the la
 label_column: null
 encoding: null
 variable: null
-modalities: null # such as {emg: 'EMG*', acc: 'ACC*'}
+modalities: null # such as {emg: 'EMG*', acc: 'ACC*'}, or {emg: null, eeg: null} to select by channel type
 max_megabytes: 4096
 targets: null # for regression: channels such as 'Force*', or a modality
 fill_gaps_ms: 5 # interpolate linearly across gaps up to this long; 0 disables it

@@ -81,7 +81,7 @@ def run(options: Namespace) -> None:
     )
     layout = {name: value for name in ("pattern", "root") if (value := getattr(options, name)) is not None}
     parts = table_parts(options.files, settings, reading_options(options) | layout, options.output)
-    if options.by is None and options.trials is None and names_recordings(options.files):
+    if options.by is None and options.trials is None and names_recordings(options.files, options.root):
         output_table(_with_file_columns(parts), options)
     else:
         output_table(parts, options, n_key_columns=2 if options.by == "subject" else 6)

@@ -202,7 +202,7 @@ class Dataset(DocumentedMembers):
         first = self.trials[0]
         if first.origin is None:  # Only the trials of a folder have an origin.
             raise EmgtorchError("the data set is unlabelled; give a label for each signal, or its targets")
-        raise missing_labels_error(first.source)
+        raise missing_labels_error(first.source, first.row)
 
     @property
     def title(self) -> str:

@@ -29,11 +29,10 @@ def as_label(value: Any) -> Label:
     return int(value) if float(value).is_integer() else float(value)
 
 
-def missing_labels_error(source: str) -> EmgtorchError:
-    """Build the error for a file whose classes are needed, but are in neither its path nor its contents."""
-    return EmgtorchError(
-        f"{source}: it has no labels or events; put {{label}} in data.pattern, or set data.label_column"
-    )
+def missing_labels_error(source: str, row: str = "") -> EmgtorchError:
+    """Build the error for a file with no class in its path, its contents, or its `row` of a manifest."""
+    remedy = f"give its label in {row}" if row else "put {label} in data.pattern"
+    return EmgtorchError(f"{source}: it has no labels or events; {remedy}, or set data.label_column")
 
 
 def natural_sorted(values: Iterable[Any]) -> list[Any]:

@@ -4,7 +4,6 @@ import functools
 import os
 import re
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from itertools import groupby
 from pathlib import Path
@@ -16,7 +15,7 @@ from emgtorch.data.loading import DatasetOptions, load_dataset
 from emgtorch.data.readers.base import MissingSamplingRateError
 from emgtorch.data.reading import read, single_file_mode
 from emgtorch.data.recording import Recording
-from emgtorch.data.sets.file_lists import MANIFEST, Manifest
+from emgtorch.data.sets.file_lists import MANIFEST, is_manifest
 from emgtorch.data.trial import Trial
 from emgtorch.errors import EmgtorchError
 from emgtorch.options.configs import config_names
@@ -28,8 +27,6 @@ TableData = Dataset | _Item | Sequence[_Item]
 """A data set, a folder, a manifest or a public data set's name; or one or more recordings or their files."""
 
 _LARGE_FILE_BYTES = 1 << 25  # The samples of a larger file stay on disk.
-_HEADER_BYTES = 1 << 12  # A manifest names its column of files within this many bytes.
-_FILE_HEADING = re.compile(rb'(?im)(^|[,;\t\xbf])\s*"?(file|filename|path)"?\s*([,;\t]|$)')
 _EXCERPT_SUFFIX = re.compile(r"( at \S+ s)+$")  # `Trial.excerpt` appends it to a recording's source.
 
 
@@ -46,33 +43,19 @@ class Source(NamedTuple):
     dataset: Dataset | None
 
 
-def _is_manifest(path: Path) -> bool:
-    """Return whether a file is a manifest: a table whose column of files names at least one that exists."""
-    if path.name.lower() == MANIFEST:
-        return True
-    with path.open("rb") as stream:
-        if not _FILE_HEADING.search(stream.read(_HEADER_BYTES).replace(b"\0", b"")):  # It may be UTF-16.
-            return False
-    with suppress(EmgtorchError, IndexError, OSError):
-        table = Manifest.read(path)
-        names = {cells[table.header.index("file")].strip().replace("\\", "/") for _, cells in table.rows}
-        return any((path.parent / name).is_file() for name in names - {path.name})
-    return False
-
-
-def _is_recording(item: _Item) -> bool:
+def _is_recording(item: _Item, root: str | Path | None = None) -> bool:
     """Return whether an item is a recording or its file. A path that is missing is left to `read`."""
     if isinstance(item, Recording):
         return True
     path = Path(item).expanduser()
     if path.is_file():
-        return not _is_manifest(path)
+        return not is_manifest(path, root)
     return not path.is_dir() and str(item) not in config_names("data")
 
 
-def names_recordings(items: Sequence[_Item]) -> bool:
-    """Return whether the items are loose recordings, rather than a data set."""
-    return all(map(_is_recording, items))
+def names_recordings(items: Sequence[_Item], root: str | Path | None) -> bool:
+    """Return whether the items are loose recordings, rather than a data set or a manifest of `root`."""
+    return all(_is_recording(item, root) for item in items)
 
 
 def _with_fallback_rate(load: Callable[..., _T], options: Mapping[str, Any], fs: float | None) -> _T:
@@ -113,12 +96,16 @@ def _load(item: str | os.PathLike[str], options: Mapping[str, Any], fs: float | 
     if str(item) in config_names("data") and not (path.is_dir() and has_layout):
         local_copy: dict[str, Any] = {"root": path} if path.is_dir() else {}
         return load_dataset(str(item), **local_copy | dict(options))
-    if "root" in options:
+    if "root" in options and not path.is_file():
         raise EmgtorchError(f"root is the folder of a public data set, and {item} is not one; leave root out")
     if path.is_file():
         if has_layout:
             raise EmgtorchError(f"{item} is a manifest, so it takes no pattern and no other manifest")
-        return _load_folder(path.parent, {**options, "manifest": path.name}, fs)
+        settings = {name: value for name, value in options.items() if name != "root"}
+        root, manifest = (
+            (Path(options["root"]), path.resolve()) if "root" in options else (path.parent, path.name)
+        )
+        return _load_folder(root, settings | {"manifest": manifest}, fs)
     if has_layout:
         return _load_folder(path, options, fs)
     if any(path.glob("sub-*/**/*_emg.[be]df")):
@@ -159,7 +146,7 @@ def open_source(data: TableData, options: Mapping[str, Any], fs: float | None) -
             f"a table needs recordings, files, a folder or a data set, not {data!r:.40}; "
             "wrap an array as emgtorch.Recording(signal, fs)"
         )
-    if names_recordings(items):
+    if names_recordings(items, options.get("root")):
         for item in items:
             if not isinstance(item, Recording) and not Path(item).expanduser().exists():
                 raise EmgtorchError(f"{item}: there is no such file, folder or public data set")
@@ -170,7 +157,7 @@ def open_source(data: TableData, options: Mapping[str, Any], fs: float | None) -
             raise unknown_name_error("option of a table", name, accepted)
         return Source([functools.partial(_read_trial, item, options, fs) for item in items], None)
     if len(items) > 1:
-        whole = next(item for item in items if not _is_recording(item))
+        whole = next(item for item in items if not _is_recording(item, options.get("root")))
         raise EmgtorchError(f"{whole} is a folder, a manifest or a data set, so it must be the only input")
     return _dataset_source(_load(items[0], options, fs))
 

@@ -58,7 +58,7 @@ def test_a_manifest_needs_no_label(folder, tmp_path):
 
 def test_a_label_that_only_some_files_lack_is_an_error(folder, tmp_path):
     (tmp_path / "manifest.csv").write_text("file,label\nS1/a.csv,\nS1/b.csv,fist\n", encoding="utf-8")
-    with pytest.raises(EmgtorchError, match=FORGOTTEN_LABEL):
+    with pytest.raises(EmgtorchError, match=r"a\.csv: it has no labels or events; give its label in line 2"):
         emgtorch.load_dataset(**folder)
 
 

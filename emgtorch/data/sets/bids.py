@@ -10,8 +10,9 @@ from emgtorch.data.readers.bids import parse_entities, read_sidecar
 from emgtorch.data.recording import Event
 from emgtorch.data.sample_store import SampleStore
 from emgtorch.data.sets.base import Subjects, find_files, loader, select_subjects
-from emgtorch.data.sets.folder import Listing, read_trials
+from emgtorch.data.sets.blocks import cut_trials, read_blocks
 from emgtorch.data.sets.label_runs import has_runs
+from emgtorch.data.sets.listings import Listing
 from emgtorch.data.trial import FileOffset, Trial
 from emgtorch.errors import EmgtorchError, warn
 
@@ -98,4 +99,4 @@ def load_bids(
         for subject, subject_files in selected.items()
         for file in subject_files
     ]
-    return Dataset(folder.resolve().name, list(read_trials(listings, read_listing)))
+    return Dataset(folder.resolve().name, list(cut_trials(listings, read_blocks(listings, read_listing))))

@@ -1,228 +1,37 @@
 """Loader for a folder of the user's recordings, which a path pattern or a manifest describes."""
 
-from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from itertools import pairwise
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from emgtorch.data.background import Background
+from emgtorch.data.channel_metadata import is_named_emg
 from emgtorch.data.dataset import Dataset, default_protocol
 from emgtorch.data.gaps import DEFAULT_FILL_MS
 from emgtorch.data.labels import (
-    NO_LABEL,
     Label,
     as_label,
     group_similar_labels,
+    is_rest,
     missing_labels_error,
     natural_sorted,
 )
-from emgtorch.data.readers.base import MAX_MEGABYTES, EmptyRecordingError, MultipleBlocksError
+from emgtorch.data.readers.base import MAX_MEGABYTES
 from emgtorch.data.reading import read
 from emgtorch.data.recording import Recording, Selection
 from emgtorch.data.sample_store import SampleStore
-from emgtorch.data.sensors import sensor_type
 from emgtorch.data.sets.base import Subjects, find_files, loader, select_subjects
-from emgtorch.data.sets.file_lists import MANIFEST, Entry, list_by_manifest, list_by_pattern
-from emgtorch.data.sets.label_runs import LabelRun, find_runs, has_runs
+from emgtorch.data.sets.blocks import cut_trials, files_of, read_blocks
+from emgtorch.data.sets.file_lists import MANIFEST, Entry, list_by_manifest, list_by_pattern, sort_entries
+from emgtorch.data.sets.label_columns import share_label_column
+from emgtorch.data.sets.listings import ALL_MODALITIES, ListingReader, join_modalities
 from emgtorch.data.sets.subject_groups import resolve_groups, warn_of_restarting_numbers
-from emgtorch.data.trial import FileOffset, Trial
+from emgtorch.data.trial import Trial
 from emgtorch.errors import EmgtorchError, warn
 from emgtorch.options.validation import check_options
-from emgtorch.runtime.terminal import track
 
-_ALL_MODALITIES = ""  # The modality key of a file that holds all modalities.
-
-
-@dataclass
-class Listing:
-    """The files of one trial or continuous recording.
-
-    Attributes:
-        files: The file of each modality.
-        fields: The metadata that the files have in common, such as the subject and the label.
-        row: The manifest line that lists them, for messages.
-    """
-
-    files: dict[str, Path]
-    fields: dict[str, str]
-    row: str
-
-
-def _join_modalities(entries: Sequence[Entry]) -> list[Listing]:
-    """Merge the entries that differ only in their modality into one listing."""
-    listings: dict[Any, Listing] = {}
-    for path, fields, row in entries:
-        common_fields = {name: value for name, value in fields.items() if name != "modality"}
-        key = tuple(sorted(common_fields.items())), None if "modality" in fields else path
-        listing = listings.setdefault(key, Listing({}, common_fields, row))
-        modality = fields.get("modality", _ALL_MODALITIES)
-        if listing.files.setdefault(modality, path) != path:
-            raise EmgtorchError(
-                f"{path} and {listing.files[modality]} are the same trial; add {{repetition}} to data.pattern"
-            )
-    return list(listings.values())
-
-
-@dataclass(frozen=True)
-class _ListingReader:
-    """Callable that reads the files of a listing into unlabelled trials.
-
-    Attributes:
-        options: Arguments of `read` for every file.
-        modalities: For each modality, its channels or its further arguments of `read`.
-        targets: For regression, the target channels or modality.
-        store: Keeps the samples in memory or on disk.
-    """
-
-    options: dict[str, Any]
-    modalities: Mapping[str, Any]
-    targets: Selection | None
-    store: SampleStore
-
-    def read_modality(self, files: Mapping[str, Path], modality: str) -> Recording:
-        """Read one modality, from its separate file or from the file that holds all modalities."""
-        path = files.get(modality) or files.get(_ALL_MODALITIES)
-        if path is None:
-            raise EmgtorchError(
-                f"{next(iter(files.values()))} has no matching file for the modality {modality}"
-            )
-        settings = self.modalities.get(modality) or {}
-        settings = settings if isinstance(settings, Mapping) else {"channels": settings}
-        check_options(f"data.modalities.{modality}", read, settings, supplied=["source"])
-        options = self.options
-        if sensor_type(modality) != "emg" and modality in (*self.modalities, *files):
-            # The names apply to the EMG, and another sensor's file need not contain any EMG.
-            options = options | {"channel_names": None, "channels": options.get("channels") or "*"}
-        return self.store.read(path, **options | dict(settings))
-
-    def read_targets(self, files: Mapping[str, Path], modality: str) -> Recording:
-        """Read a modality that holds targets, ignoring `data.channels`, which selects the inputs."""
-        options = self.options | {"channels": None, "channel_names": None}
-        return replace(self, options=options).read_modality(files, modality)
-
-    def _read_regression_trial(self, files: Mapping[str, Path], names: list[str]) -> Trial:
-        """Read a regression trial, whose targets are a modality or are taken from the input channels."""
-        assert self.targets is not None
-        if isinstance(self.targets, str) and self.targets in names:
-            targets = self.read_targets(files, self.targets)
-            names = [name for name in names if name != self.targets]
-        else:
-            all_channels = replace(self, modalities={}).read_targets(files, names[0])
-            targets = all_channels.pick(self.targets)
-        signals = {name: _drop_target_channels(self.read_modality(files, name), targets) for name in names}
-        if not signals:
-            raise EmgtorchError(f"{targets.source}: data.targets takes every modality, and leaves no input")
-        return Trial(signals, "", "", 1, targets=targets)
-
-    def _read_trial(self, files: Mapping[str, Path]) -> Trial:
-        """Read the files, or the selected block of them, as one unlabelled trial."""
-        file_modalities = [name or "emg" for name in files]
-        names = list(self.modalities) or sorted(
-            file_modalities, key=lambda name: (name.lower() != "emg", name)
-        )
-        if self.targets is None:
-            trial = Trial({name: self.read_modality(files, name) for name in names}, "", "", 1)
-        else:
-            if isinstance(self.targets, str) and self.targets in files and self.targets not in names:
-                names.append(self.targets)
-            trial = self._read_regression_trial(files, names)
-        block = f", block {self.options['block']}" if self.options.get("block") else ""
-        return replace(trial, origin=FileOffset(f"{Path(trial.source).resolve()}{block}", 0.0))
-
-    def __call__(self, files: Mapping[str, Path]) -> list[Trial]:
-        """Read the files as one unlabelled trial for each block. An empty recording gives none."""
-        with self.store.one_file():
-            try:
-                return [self._read_trial(files)]
-            except EmptyRecordingError as error:
-                warn(f"{error}, so it is left out")
-                return []
-            except MultipleBlocksError as multi_block:
-                blocks = range(1, multi_block.count + 1)
-            return [replace(self, options=self.options | {"block": k})._read_trial(files) for k in blocks]  # noqa: SLF001
-
-
-def _drop_target_channels(recording: Recording, targets: Recording) -> Recording:
-    """Remove the target channels, and return the remaining group with the highest sampling rate."""
-    if recording.source != targets.source:
-        return recording
-    for group in recording, *sorted(recording.others, key=lambda other: -other.fs):
-        if inputs := [name for name in group.channels if name not in targets.channels]:
-            return recording.pick(inputs)
-    raise EmgtorchError(f"{recording.source}: data.targets takes every channel, and leaves no input")
-
-
-def _labelled_intervals(trial: Trial, fields: Mapping[str, str]) -> list[LabelRun]:
-    """Return a recording's labelled intervals, limited to any `start` and `stop` in `fields`."""
-    start = float(fields.get("start", 0))
-    stop = min(float(fields.get("stop", "inf")), trial.main.duration)
-    if start >= stop:
-        raise EmgtorchError(
-            f"{trial.source}: the manifest starts a trial at {start:g} s, but it ends at {stop:g} s"
-        )
-    if "label" in fields or trial.targets or not has_runs(trial.main):
-        return [LabelRun(as_label(fields.get("label", NO_LABEL)), start, stop)]
-    clipped = [
-        LabelRun(run.label, max(run.start, start), min(run.stop, stop)) for run in find_runs(trial.main)
-    ]
-    return [run for run in clipped if run.stop - run.start > 0.5 / trial.main.fs]
-
-
-def _drop_sample_labels(trial: Trial, stop: float) -> Trial:
-    """Drop a trial's per-sample labels, which would take more memory than its on-disk samples."""
-    signals = dict(trial.signals)
-    for name, recording in trial.signals.items():
-        if recording.labels is not None:
-            unscreened = recording.unscreened and replace(recording.unscreened, labels=None)
-            signals[name] = replace(recording, labels=None, others=[], unscreened=unscreened)
-    return replace(trial, signals=signals, span=(0.0, stop))
-
-
-def read_trials(
-    listings: Sequence[Listing], reader: Callable[[dict[str, Path]], list[Trial]]
-) -> Iterator[Trial]:
-    """Read listings, and cut them into labelled trials.
-
-    Args:
-        listings: The files and their metadata.
-        reader: Reads a listing's files as one unlabelled trial for each block.
-
-    Yields:
-        One trial for each labelled interval. Unless the metadata gives the repetition, the repetitions of
-        each class are numbered from 1 within a subject and session.
-    """
-    counts = Counter[tuple[str, str, Label]]()
-    files: dict[str, Path] = {}
-    for listing in track(listings, "Reading files"):
-        if listing.files != files:  # A manifest may list one file many times.
-            files = listing.files
-            blocks = reader(files)
-        subject = listing.fields.get("subject", "1")
-        session = listing.fields.get("session", "1")
-        for full_trial in blocks:
-            runs = _labelled_intervals(full_trial, listing.fields)
-            is_continuous = len(runs) > 1 and all(a.stop >= b.start for a, b in pairwise(runs))
-            for label, start, stop in runs:
-                assert label is not None
-                counts[subject, session, label] += 1
-                repetition = as_label(listing.fields.get("repetition", counts[subject, session, label]))
-                is_full_length = (start, stop) == (0, full_trial.main.duration)
-                trial = (
-                    _drop_sample_labels(full_trial, stop)
-                    if is_full_length
-                    else full_trial.excerpt(start, stop)
-                )
-                yield replace(
-                    trial,
-                    label=label,
-                    subject=subject,
-                    session=session,
-                    repetition=repetition,
-                    row=listing.row,
-                    is_continuous=is_continuous,
-                )
+_MIN_EMG_CLASSES = 2  # With fewer classes named as EMG, the name may be chance.
 
 
 def _warn_of_merged_labels(entries: Sequence[Entry]) -> None:
@@ -233,6 +42,30 @@ def _warn_of_merged_labels(entries: Sequence[Entry]) -> None:
     for label, texts in spellings.items():
         if len(texts) > 1:
             warn(f"the labels {sorted(texts)} are taken as one class, {label!r}")
+
+
+def _select_subjects(names: Sequence[str], subjects: Subjects) -> set[str]:
+    """Return the requested subjects among `names`, and warn of names that look like one person's."""
+    for group in group_similar_labels(names):
+        warn(f"the subjects {group} are separate people, but look like one; correct them in the files")
+    return set(select_subjects(dict.fromkeys(names), subjects))
+
+
+def find_other_sensor_classes(trials: Sequence[Trial]) -> list[str]:
+    """Find classes that are probably sensors, such as a sheet LOAD beside EMG_push and EMG_pull."""
+    names = natural_sorted(str(trial.label) for trial in trials)
+    if sum(map(is_named_emg, names)) < _MIN_EMG_CLASSES:
+        return []
+    return [name for name in names if not is_named_emg(name) and not is_rest(name)]
+
+
+def warn_of_other_sensor_classes(labels: Sequence[str]) -> None:
+    """Warn of the classes that `find_other_sensor_classes` has found, if any."""
+    if labels:
+        warn(
+            f"the classes {labels} may be other sensors and no EMG, as all other classes are named EMG; "
+            "leave them out with data.exclude"
+        )
 
 
 def _rename_classes(trials: list[Trial], names: Sequence[str] | Mapping[Label, str]) -> list[Trial]:
@@ -267,8 +100,8 @@ def background_files(root: str | Path) -> list[Path]:
 def _read_background(root: str, options: Mapping[str, Any]) -> list[Recording]:
     """Read the background recordings, with the same `read` options as the trials."""
     files = background_files(root)
-    reader = _ListingReader(dict(options), {}, None, SampleStore(files))
-    return [trial.main for file in files for trial in reader({_ALL_MODALITIES: file})]
+    reader = ListingReader(dict(options), {}, None, SampleStore(files))
+    return [trial.main for file in files for trial in reader({ALL_MODALITIES: file})]
 
 
 @loader("folder")
@@ -294,7 +127,8 @@ def load_folder(
     """Load the user's recordings, in any format that `emgtorch.read` supports.
 
     If neither the pattern nor the manifest gives a label, it comes from the files' labels or events. Each
-    run of one label is then a repetition. If no file has any, the data set is unlabelled.
+    run of one label is then a repetition. If no file has any, the data set is unlabelled. Likewise, the
+    subject is otherwise the one that a file states.
 
     Args:
         root: The folder of the recordings.
@@ -309,7 +143,7 @@ def load_folder(
         variable: The variable, sheet or stream that holds the signal.
         encoding: The encoding of text files.
         modalities: For each modality, its channels or its arguments of `emgtorch.read`, such as
-            {"emg": "EMG*", "acc": "ACC*"}.
+            {"emg": "EMG*", "acc": "ACC*"}. With None, "eeg" takes the channels of that type.
         max_megabytes: Reject any file that is larger than this, or that unpacks to more.
         targets: For regression, the target channels or the name of a modality.
         fill_gaps_ms: Interpolate gaps of up to this length. 0 disables it.
@@ -326,18 +160,14 @@ def load_folder(
             "`emgtorch inspect` proposes a pattern for a folder"
         )
     check_options("data.reading", read, reading or {}, supplied=["source"])
-    by_subject: dict[str, list[Entry]] = {}
     listed = list_by_pattern(folder, pattern) if pattern else list_by_manifest(folder, manifest or MANIFEST)
     warn_of_restarting_numbers(listed, pattern)
     has_label_column = (reading or {}).get("label_column", label_column) not in (None, "none")
-    for entry in resolve_groups(listed, as_labels=not has_label_column):
-        by_subject.setdefault(entry.fields.get("subject", "1"), []).append(entry)
-    for group in group_similar_labels(by_subject):
-        warn(f"the subjects {group} are separate people, but look like one; correct them in the files")
-    selected = select_subjects(by_subject, subjects)
-    entries = [entry for subject_entries in selected.values() for entry in subject_entries]
-    order = {name: k for k, name in enumerate(natural_sorted(str(entry.path) for entry in entries))}
-    entries.sort(key=lambda entry: order[str(entry.path)])
+    entries = resolve_groups(listed, as_labels=not has_label_column)
+    # If a file may state its subject, it has to be read before the subjects can be selected.
+    if all("subject" in entry.fields for entry in entries):
+        selected = _select_subjects([entry.fields["subject"] for entry in entries], subjects)
+        entries = [entry for entry in entries if entry.fields["subject"] in selected]
     _warn_of_merged_labels(entries)
 
     options = dict(
@@ -351,11 +181,20 @@ def load_folder(
         fill_gaps_ms=fill_gaps_ms,
     )
     options |= reading or {}
-    reader = _ListingReader(options, modalities or {}, targets, SampleStore(entry.path for entry in entries))
-    trials = list(read_trials(_join_modalities(entries), reader))
+    reader = ListingReader(options, modalities or {}, targets, SampleStore(entry.path for entry in entries))
+    listings = join_modalities(sort_entries(entries))
+    blocks = read_blocks(listings, reader)
+    without_label = (files_of(listing) for listing in listings if "label" not in listing.fields)
+    if targets is None:
+        blocks |= share_label_column({files: blocks[files] for files in without_label}, reader)
+    trials = list(cut_trials(listings, blocks))
+    if not all("subject" in entry.fields for entry in entries):
+        selected = _select_subjects([trial.subject for trial in trials], subjects)
+        trials = [trial for trial in trials if trial.subject in selected]
+    warn_of_other_sensor_classes(find_other_sensor_classes(trials))
     unlabelled = [trial for trial in trials if trial.is_unlabelled]
     if unlabelled and (len(unlabelled) < len(trials) or class_names is not None):
-        raise missing_labels_error(unlabelled[0].source)
+        raise missing_labels_error(unlabelled[0].source, unlabelled[0].row)
     if class_names is not None:
         trials = _rename_classes(trials, class_names)
     background_recordings = _read_background(background, options) if background else []
