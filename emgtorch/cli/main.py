@@ -21,6 +21,12 @@ def _add_inspect_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--pattern", help="pattern of the file names in a folder, such as S{subject}/{label}_{repetition}.csv"
     )
+    parser.add_argument(
+        "--write-manifest",
+        type=Path,
+        metavar="FILE",
+        help="write a draft manifest of a folder to this .csv file, to correct and train on",
+    )
     flags.add_plugins(parser)
     flags.add_output(parser, table=False, plot=True)
     flags.add_reading(parser)
@@ -37,7 +43,9 @@ def _add_features_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--pattern", help="pattern of the file names in a folder, such as S{subject}/{label}_{repetition}.csv"
     )
-    parser.add_argument("--root", type=Path, metavar="DIR", help="folder of a public data set")
+    parser.add_argument(
+        "--root", type=Path, metavar="DIR", help="folder of a public data set, or of a manifest's files"
+    )
     parser.add_argument(
         "--by",
         choices=["window", "trial", "subject"],

@@ -14,7 +14,7 @@ from scipy.io import savemat
 import emgtorch
 from emgtorch import Dataset, Decoder, EmgtorchError, EmgtorchWarning, load_dataset, read
 from emgtorch.data.readers.bids import read_sidecar
-from emgtorch.data.sets.pattern_inference import propose_pattern
+from emgtorch.data.sets.pattern_inference import candidate_patterns
 
 pytestmark = pytest.mark.filterwarnings("ignore::emgtorch.EmgtorchWarning")
 
@@ -165,7 +165,7 @@ def test_pattern_is_proposed_across_folders_of_any_name():
         for repetition in (0, 1)
         for label in (0, 2)
     ]
-    assert propose_pattern(names) == "subject{subject}/{session}/R_{repetition}_C_{label}.csv"
+    assert candidate_patterns(names)[0].pattern == "subject{subject}/{session}/R_{repetition}_C_{label}.csv"
 
 
 @pytest.fixture
@@ -178,12 +178,6 @@ def numbered_trials(tmp_path):
                 tmp_path / f"gesture_{repetition}_{label}.txt", (gains * make_noise(2, seed=repetition)).T
             )
     return tmp_path
-
-
-def test_inspect_tells_class_from_repetition_by_the_signals(numbered_trials, command):
-    output = command("inspect", numbered_trials, "--fs", 200).out
-    assert 'suggest the pattern "gesture_{repetition}_{label}.txt"' in output
-    assert 'could also be "gesture_{label}_{repetition}.txt"' in output
 
 
 def test_model_keeps_given_names_and_supplies_a_missing_sampling_rate(

@@ -189,7 +189,7 @@ def test_channel_names_of_the_first_release_still_work(sample_folder, name, form
 
 def test_inspect_reports_the_layout_and_each_guess(sample_folder, command):
     printed = command("inspect", sample_folder / "brainflow_raw.csv").out
-    assert "the layout is brainflow (vendor)" in printed
+    assert "the layout is brainflow, inferred (vendor)" in printed
     assert "the sampling rate is 250 Hz" in printed
     plain = command("inspect", sample_folder / "brainflow_raw.csv", "--vendor", "plain").out
     assert "EXG" not in plain
