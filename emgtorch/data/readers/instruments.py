@@ -23,7 +23,7 @@ _WFDB_RATE_FIELD = 2  # The sampling rate follows the name of the record and its
 _MIN_SAMPLE_BYTES = 2  # A lower bound on the size of a stored sample, for checking the memory limit.
 
 
-def _load_mne_raw(request: Request, raw: Any, types: Sequence[str], fs_source: str) -> FileContents:
+def _load_mne_raw(request: Request, raw: Any, types: Sequence[str] | None, fs_source: str) -> FileContents:
     """Check the size of an MNE `Raw` whose samples are not loaded yet, and then convert it."""
     request.check_size(_MIN_SAMPLE_BYTES * int(raw.n_times) * raw.info["nchan"])
     return from_raw(raw, types, fs_source)
@@ -56,9 +56,16 @@ def _read_eeglab_types(request: Request, n_channels: int) -> list[str]:
 @reader(".set")
 def read_eeglab(request: Request) -> FileContents:
     """Read a continuous EEGLAB data set, with its .fdt file if it has one."""
-    request.check_size(sum(read_variable_sizes(request.path).values()), "its variables")
+    sizes = read_variable_sizes(request.path)
+    request.check_size(sum(sizes.values()), "its variables")
     raw = import_optional("mne", "formats").io.read_raw_eeglab(request.path, verbose="error")
-    contents = _load_mne_raw(request, raw, _read_eeglab_types(request, raw.info["nchan"]), "the field srate")
+    # In the struct EEG, chanlocs can only be unpacked along with the samples. That is worth a second pass
+    # only if some channels are typed otherwise than as EEG, so that MNE's "eeg" may hide a missing type.
+    is_beside_samples = "EEG" in sizes and request.path.samefile(raw.filenames[0])
+    mne_types = set(raw.get_channel_types()) - {"stim"}
+    needs_chanlocs = not is_beside_samples or len(mne_types) > 1
+    types = _read_eeglab_types(request, raw.info["nchan"]) if needs_chanlocs else None
+    contents = _load_mne_raw(request, raw, types, "the field srate")
     return contents._replace(type_source="the field chanlocs")
 
 

@@ -144,12 +144,21 @@ def test_stated_eeg_gets_no_advice_for_emg():
     assert set(read(raw, channels="eeg").quality()["faults"]) == {""}
 
 
-def test_eeglab_types_are_not_mnes_replacements(tmp_path):
-    """MNE gives the type EEG to all of these."""
-    recording = read(write_eeglab(tmp_path / "a.set", ["a", "b", "c", "d"], ["sEMG", "Force", "", "EEG"]))
-    assert stated_types(recording) == {"a": "emg", "b": "force", "d": "eeg"}
-    assert read(write_eeglab(tmp_path / "b.set", ["a", "b", "c"], ["EEG", "", ""])).channels == ["b", "c"]
-    assert stated_types(read(write_eeglab(tmp_path / "c.set", ["a"], ["EMG"]))) == {"a": "emg"}
+@pytest.mark.parametrize(
+    ("texts", "is_flat", "expected"),
+    [
+        (["EMG", "Force", "", "EEG"], False, ["emg", "force", None, "eeg"]),
+        (["sEMG", "EEG"], True, ["emg", "eeg"]),
+        (["EEG", "", ""], True, ["eeg", None, None]),
+        (["EMG"], True, ["emg"]),
+        (["EMG"], False, ["emg"]),
+    ],
+)
+def test_eeglab_types_are_the_files_own(tmp_path, texts, is_flat, expected):
+    """MNE gives the type EEG to a channel whose type is missing or unfamiliar."""
+    names = list("abcd")[: len(texts)]
+    found = stated_types(read(write_eeglab(tmp_path / "a.set", names, texts, is_flat)))
+    assert list(map(found.get, names)) == expected
 
 
 def test_brainvision_states_no_type(tmp_path):
