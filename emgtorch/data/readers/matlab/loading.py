@@ -1,5 +1,7 @@
 """Loading of MATLAB files of any version. Variable sizes are checked against the memory limit first."""
 
+import io
+import itertools
 import math
 import os
 import struct
@@ -15,29 +17,36 @@ from emgtorch.errors import EmgtorchError
 
 _HEADER_BYTES = 128
 _COMPRESSED_TYPE = 15  # The type code of a zlib-compressed element in a v5 file.
-_COMPRESSED_HEAD_BYTES = 4096  # How much of a compressed element is read to unpack its first tag.
+_VARIABLE_HEAD_BYTES = 4096  # More than a variable's description takes, compressed or not.
 # Labels or timestamps take up to 8 times the bytes of their signal. A larger variable is unrelated to it.
 _MAX_METADATA_RATIO = 9
 _METADATA_SLACK_BYTES = 1 << 20
 
 
-def _read_v5_sizes(path: Path) -> list[int]:
-    """Return the uncompressed size in bytes of each variable in a v5 file.
+def _read_v5_heads(path: Path) -> tuple[io.BytesIO, list[int]]:
+    """Read the start of each variable in a v5 file, which states its size, class, shape and name.
 
-    A compressed variable starts with a tag that states its size, so only that tag is unpacked.
+    To list a compressed variable, SciPy itself would unpack a block that may grow to hundreds of megabytes.
+
+    Returns:
+        A file in which each variable is cut off after its start, and their uncompressed sizes in bytes.
     """
     sizes = []
     with path.open("rb") as file:
-        tag_format = "<II" if file.read(_HEADER_BYTES).endswith(b"IM") else ">II"
-        while len(head := file.read(8)) == 8:
-            element_type, size = struct.unpack(tag_format, head)
+        heads = [file.read(_HEADER_BYTES)]
+        tag = struct.Struct("<II" if heads[0].endswith(b"IM") else ">II")
+        while len(packed_tag := file.read(tag.size)) == tag.size:
+            element_type, size = tag.unpack(packed_tag)
             end = file.tell() + size
+            head = file.read(min(size, _VARIABLE_HEAD_BYTES))
             if element_type == _COMPRESSED_TYPE:
-                compressed = file.read(min(size, _COMPRESSED_HEAD_BYTES))
-                size = struct.unpack(tag_format, zlib.decompressobj().decompress(compressed, 8))[1]
+                unpacked = zlib.decompressobj().decompress(head, _VARIABLE_HEAD_BYTES)
+                element_type, size = tag.unpack_from(unpacked)
+                head = unpacked[tag.size :]
+            heads += [tag.pack(element_type, len(head)), head]
             sizes.append(size)
             file.seek(end, os.SEEK_SET)
-    return sizes
+    return io.BytesIO(b"".join(heads)), sizes
 
 
 def _damaged_file_error(path: Path, error: Exception) -> EmgtorchError:
@@ -52,8 +61,8 @@ def read_variable_sizes(path: Path) -> dict[str, int]:
         version = matlab.matfile_version(path)[0]
         if version == 2:
             return read_v73_sizes(path)
-        variables = matlab.whosmat(path)
-        stated_sizes = _read_v5_sizes(path) if version == 1 else [0] * len(variables)
+        heads, stated_sizes = _read_v5_heads(path) if version == 1 else (path, itertools.repeat(0))
+        variables = matlab.whosmat(heads)
     except EmgtorchError:
         raise
     except Exception as error:  # SciPy raises many exception types on a damaged file.
