@@ -230,11 +230,13 @@ def test_vectors_in_a_cell_array_take_their_names_from_a_list(tmp_path):
     assert_close(recording.pick(["Data.2"]).signal, SIGNAL[1:2])
 
 
-def test_name_of_an_event_or_a_session_is_not_a_channel_name(tmp_path):
+def test_name_of_something_else_is_not_a_channel_name(tmp_path):
     vectors = {"zyg": SIGNAL[0], "cor": SIGNAL[1], "sr": 500.0}
     path = write_mat(tmp_path, {"face": vectors | {"name": "pilot"}})
     assert read_silently(path).channels == ["face.zyg", "face.cor"]
     path = write_mat(tmp_path, {"face": vectors | {"event": [{"name": "start"}, {"name": "stop"}]}})
+    assert read_silently(path, variable="face.zyg").channels == ["ch1"]
+    path = write_mat(tmp_path, {"face": vectors | {"Ch1": {"title": "Force", "values": SIGNAL[2]}}})
     assert read_silently(path, variable="face.zyg").channels == ["ch1"]
 
 
@@ -258,3 +260,20 @@ def test_trials_are_on_the_axis_that_the_metadata_fits(tmp_path, variables, opti
     cube = make_noise(3, 1500).reshape(3, 300, 5)
     recording = read_silently(write_mat(tmp_path, {"segments": cube, **variables}), 500, block=2, **options)
     assert_close(recording.signal, cube[..., 1] if has_trials_last else cube[1].T)
+
+
+@pytest.mark.parametrize("time_column", [3, "Uhr"])
+def test_time_column_may_be_a_column_of_the_matrix(tmp_path, time_column):
+    path = write_mat(tmp_path, {"data": np.vstack([SIGNAL, ROWS / 500]), "names": [*MUSCLES, "Uhr"]})
+    recording = read_silently(path, time_column=time_column)
+    assert (recording.channels, recording.fs) == (MUSCLES, 500)
+
+
+def test_columns_keep_their_own_attributes_in_hdf5(tmp_path):
+    import h5py
+
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        for k, fs in enumerate([500.0, 250.0]):
+            file[f"group/c{k}"] = SIGNAL[k]
+            file[f"group/c{k}"].attrs.update(name=MUSCLES[k], fs=fs)
+    assert read(tmp_path / "a.h5", channels="Tibialis").fs == 250

@@ -158,10 +158,14 @@ def _find_own_name(search: TreeSearch, path: str, signal_paths: Sequence[str]) -
     name_path = search.find_nearest_path(path, SINGLE_NAME, {1}, TEXT, local_only=True) if branch else None
     if name_path is None:
         return None
-    is_shared = any(other != path and parent_of(other) == branch for other in signal_paths)
-    # A name further down may be that of an event or of the subject.
-    is_doubtful = is_shared or _NOT_NAMES.search(name_path.removeprefix(branch))
-    return None if is_doubtful and not is_within(name_path, path) else to_texts(search.load(name_path))[0]
+    # Unless it is an attribute, the name may be that of a group of signals, of another signal or of an event.
+    if not is_within(name_path, path) and (
+        any(other != path and parent_of(other) == branch for other in signal_paths)
+        or search.describes_another_signal(name_path, path)
+        or _NOT_NAMES.search(name_path.removeprefix(branch))
+    ):
+        return None
+    return to_texts(search.load(name_path))[0]
 
 
 def _find_names(

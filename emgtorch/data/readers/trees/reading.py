@@ -24,6 +24,7 @@ from emgtorch.data.readers.trees.times import (
     count_recorded_rows,
     find_named_time_path,
     find_time_path,
+    time_by_chosen_channel,
     to_timing,
 )
 from emgtorch.data.readers.trees.tree import NUMERIC, Tree
@@ -174,7 +175,7 @@ def read_tree(request: Request, tree: Tree) -> FileContents:
         labels = np.full(length, row_labels[-1])
     lacks_rate = request.fs is None and not all(channel.fs for channel in channels)
     return FileContents(
-        channels,
+        time_by_chosen_channel(request, channels),
         None if labels is None else labels[:n_rows],
         find_events(search),
         rate_hints=find_rate_hints(search, source.paths[0], length) if lacks_rate else (),

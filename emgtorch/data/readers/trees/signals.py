@@ -1,6 +1,7 @@
 """Finding the arrays of a tree that hold the signal, dividing them into trials, and orienting them."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -93,7 +94,9 @@ def _drop_unnamed_time_vectors(search: TreeSearch, paths: list[str]) -> list[str
 
 
 def _are_channels(search: TreeSearch, paths: Sequence[str]) -> bool:
-    """Return whether the arrays are channels: vectors of equal length, or each with a name and a rate."""
+    """Return whether arrays form one recording: vectors of one length, or each with a name and a rate."""
+    if len(paths) == 1:
+        return True
     if any(search.tree[path].ndim != 1 for path in paths):
         return False
     return len({search.tree[path].shape for path in paths}) == 1 or all(
@@ -129,9 +132,14 @@ def _group_by_recording(search: TreeSearch) -> list[TrialSource]:
     for path in paths:
         if name_matches(parent_of(path), EMG):
             by_branch.setdefault(parent_of(path), []).append(path)
+    n_candidates = Counter(map(parent_of, candidates))
+    emg_branches = [
+        TrialSource(group, are_columns=n_candidates[branch] > 1 and search.tree[group[0]].ndim == 1)
+        for branch, group in by_branch.items()
+    ]
     if len(by_branch) > 1 and is_numbered_series(list(by_branch)):
-        return [TrialSource(group, are_columns=len(group) > 1) for group in by_branch.values()]
-    if len(paths) == 1 or (paths and _are_channels(search, paths) and not _are_labelled(search, paths)):
+        return emg_branches
+    if paths and _are_channels(search, paths) and (len(paths) == 1 or not _are_labelled(search, paths)):
         return [TrialSource(paths, are_columns=len(candidates) > 1 and search.tree[paths[0]].ndim == 1)]
     for pattern in EMG, ANY_SIGNAL, None:
         matches = (
@@ -141,10 +149,8 @@ def _group_by_recording(search: TreeSearch) -> list[TrialSource]:
         )
         if is_numbered_series(matches):
             return [TrialSource([path], are_columns=False) for path in matches]
-    if len(by_branch) == 1:
-        (group,) = by_branch.values()
-        if len(group) == 1 or _are_channels(search, group):
-            return [TrialSource(group, are_columns=len(group) > 1)]
+    if len(emg_branches) == 1 and _are_channels(search, emg_branches[0].paths):
+        return emg_branches
     raise search.request.error(
         f"name the signal with variable; it holds {_list_arrays(search)}. {CUSTOM_READER_HINT}"
     )

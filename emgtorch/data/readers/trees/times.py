@@ -7,8 +7,8 @@ import numpy as np
 
 from emgtorch.data.channel_screening import ChannelType, classify_channel
 from emgtorch.data.disk_arrays import DiskArray
-from emgtorch.data.readers.base import NO_COLUMN
-from emgtorch.data.readers.contents import Timing
+from emgtorch.data.readers.base import NO_COLUMN, Request
+from emgtorch.data.readers.contents import Channel, Timing
 from emgtorch.data.readers.timing import SECONDS_PER_UNIT
 from emgtorch.data.readers.trees.paths import (
     QUALIFIED_TIME,
@@ -134,6 +134,19 @@ def to_timing(search: TreeSearch, time_path: str, n_rows: int) -> Timing:
         is_named_time=name_matches(time_path, f"{TIME}|{QUALIFIED_TIME}"),
         name=f"the variable {time_path}",
     )
+
+
+def time_by_chosen_channel(request: Request, channels: Sequence[Channel]) -> Sequence[Channel]:
+    """Make the channel that `time_column` names or indexes, if any, the times of the others."""
+    by_key = {str(k): channel for k, channel in enumerate(channels)} | {c.name: c for c in channels}
+    if request.time_column in (None, NO_COLUMN) or (clock := by_key.get(str(request.time_column))) is None:
+        return channels
+    timing = Timing(np.asarray(clock.values, float), clock.unit, is_named_time=True, name=clock.name)
+    return [
+        channel._replace(timing=timing) if len(channel.values) == len(clock.values) else channel
+        for channel in channels
+        if channel is not clock
+    ]
 
 
 def count_recorded_rows(search: TreeSearch, signal_paths: Sequence[str], rows: Sequence[Any]) -> int:
