@@ -73,10 +73,10 @@ def test_labchart_block_has_its_own_channels_rates_and_comments(tmp_path, versio
 @both_versions
 def test_labchart_blocks_of_one_channel_are_not_taken_for_channels(tmp_path, version):
     export = make_labchart([[SIGNAL[0]], [None], [SIGNAL[1]]], ["EMG"], [1000], [3])
-    export |= {"com": np.array([[1.0, 3, 20, 1, 1]]), "comtext": "go"}
+    export |= {"com": np.array([[1.0, 3, 20, 1, 1]]), "comtext": "go", "tickrate": np.array([1e3, 1e3, 2e3])}
     recording = read_silently(write_mat(tmp_path, export, version), block=2)
     assert_close(recording.signal, SIGNAL[1:2])
-    assert recording.events == [(0.02, 0, "go")]
+    assert recording.events == [(0.01, 0, "go")]
 
 
 @both_versions
@@ -169,7 +169,8 @@ def test_qualisys(tmp_path, version, variable):
 @both_versions
 def test_qualisys_emg_system_is_chosen_among_boards(tmp_path, version):
     other = make_board("USB-2533", ["Channel_01", ""], make_noise(2, 600, 1), 4000.0)
-    path = write_mat(tmp_path, {"walk": make_qualisys([other, TRIGNO])}, version)
+    emg_system = make_board("Cometa", ["S1", "S2"], SIGNAL[:2], 2000.0)
+    path = write_mat(tmp_path, {"walk": make_qualisys([other, emg_system])}, version)
     assert_close(read_silently(path).signal, SIGNAL[:2])
     assert_close(read_silently(path, channels="Channel_01").signal, other["Data"][:1])
     chosen = read_silently(path, variable="walk.Analog.1")
@@ -225,3 +226,8 @@ def test_shimmer_with_fs_is_read_as_it_is(tmp_path):
     received = np.delete(np.arange(300), [100, 101, 102])
     path = write_mat(tmp_path, make_shimmer("Arm", SIGNAL, received))
     assert_close(read_silently(path, 1024).signal, SIGNAL[:2, received])
+
+
+def test_signal_added_to_a_shimmer_export_is_not_lost(tmp_path):
+    variables = make_shimmer("Arm", SIGNAL, np.arange(300)) | {"EMG_filtered": SIGNAL[3]}
+    assert_close(read(write_mat(tmp_path, variables), channels="EMG_filtered").signal, SIGNAL[3:])

@@ -93,7 +93,7 @@ def test_doubtful_rate_is_quoted(tmp_path, variables, quoted):
 @pytest.mark.parametrize(
     "times",
     [
-        SKIPPING_ROWS / 500,
+        (ROWS + 25 * (ROWS >= 100)) / 500,
         ROWS[::-1] / 500,
         np.where(ROWS == 7, np.nan, ROWS / 500),
         ROWS,
