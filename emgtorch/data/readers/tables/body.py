@@ -4,7 +4,7 @@ import contextlib
 import csv
 import io
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from itertools import islice
 from typing import Any
 
@@ -13,13 +13,13 @@ import pandas as pd
 
 from emgtorch.data.readers.base import Request
 from emgtorch.data.readers.tables.cells import read_columns
-from emgtorch.data.readers.tables.dialect import OVERFLOW, is_glued_comment
+from emgtorch.data.readers.tables.dialect import OVERFLOW, is_comment, is_glued_comment
 from emgtorch.data.readers.tables.header import TextLayout
 from emgtorch.data.readers.tables.lines import (
     Line,
     LineKind,
     RowShape,
-    classify_lines,
+    find_irregular_lines,
     find_lost_samples,
     has_open_quote,
 )
@@ -34,7 +34,7 @@ _TAIL_LINES = 30
 _MIN_TAIL_LINES = 25
 _DECIMAL_POINT_PROBE_BYTES = 2000
 _MAX_QUOTED_CHARACTERS = 30
-_ROW_KINDS = LineKind.ROW, LineKind.ROW_WITH_STRAY_QUOTE
+_BEFORE_COMMENT = re.compile(rb"\n[ \t]*(?:[#%]|//)")
 _BEFORE_EMPTY_LINE = re.compile(rb"\n(?= *\n)")
 
 
@@ -77,52 +77,60 @@ class TableBody:
         self.left_out: list[str] = []
         """A description of the rows that hold values and were not read, for a warning."""
         self._lost_samples: set[int] = set()  # The numbers of the empty lines that are rows.
+        self._is_line_per_row = False
 
-    def _iter_lines(self) -> Iterator[Line]:
-        """Iterate over the classified lines."""
-        chunks = (self.raw[start:stop].decode() for start, stop in iter_line_chunks(self.raw, self.offset))
-        lines = (line for chunk in chunks for line in chunk.removesuffix("\n").split("\n"))
-        return classify_lines(self.shape, lines, self.first_line)
+    def _split_lines(self, start: int, stop: int) -> list[str]:
+        return self.raw[start:stop].decode().removesuffix("\n").split("\n")
 
-    def _iter_rows(self, lines: Iterable[Line] | None = None) -> Iterator[tuple[int, str]]:
-        """Iterate over the line number and text of each row, in `lines` or else in the whole body."""
-        for number, kind, text in self._iter_lines() if lines is None else lines:
-            if kind in _ROW_KINDS:
-                yield number, text
-            elif number in self._lost_samples:
-                yield number, "nan"
+    def _to_rows(self, lines: list[str], irregular: list[Line], first_line: int) -> list[str | None]:
+        """Return the text of the row that starts on each line, or None if no row does."""
+        rows = list[str | None](lines)
+        for line in irregular:
+            is_lost = first_line + line.position in self._lost_samples
+            rows[line.position] = line.text if line.is_row else "nan" if is_lost else None
+        return rows
+
+    def _iter_rows(self) -> Iterator[tuple[int, str]]:
+        """Iterate over the line number and text of each row."""
+        has_quotes = self.raw.find(b'"', self.offset) >= 0  # A quoted cell may span two chunks.
+        first_line = self.first_line
+        for span in [(self.offset, len(self.raw))] if has_quotes else iter_line_chunks(self.raw, self.offset):
+            lines = self._split_lines(*span)
+            rows = self._to_rows(lines, find_irregular_lines(self.shape, lines), first_line)
+            yield from ((number, row) for number, row in enumerate(rows, first_line) if row is not None)
+            first_line += len(lines)
 
     def _note_skipped(self, count: int, noun: str, first_line: int) -> None:
         """Record lines that hold no values, and so need no warning."""
         self.request.note_guess(f"no samples are in {pluralise(count, noun)}, from line {first_line}", "")
 
-    def _account_for_lines(self) -> list[tuple[int, str]]:
-        """Return the line number and text of each row, and report every other line."""
-        lines = list(self._iter_lines())
+    def _report(self, kind: LineKind, count: int, first: Line) -> None:
+        """Report the lines of one kind, of which `first` is the first."""
+        number = self.first_line + first.position
+        if kind is LineKind.COMMENTED_ROW:
+            advice = "; if it starts with a label, give label_column=0" * is_glued_comment(first.text)
+            self.left_out.append(
+                f"{pluralise(count, 'commented-out row')} from line {number} "
+                f"({first.text[:_MAX_QUOTED_CHARACTERS]!r}{advice})"
+            )
+        elif kind is LineKind.ROW_WITH_STRAY_QUOTE:
+            self.left_out.append(f"{pluralise(count, 'quotation mark')} with no partner, from line {number}")
+        elif kind in (LineKind.COMMENT, LineKind.EMPTY):
+            self._note_skipped(count, "comment" if kind is LineKind.COMMENT else "empty line", number)
+
+    def _account_for_lines(self) -> list[str | None]:
+        """Return the row that starts on each line, or None, and report the lines that are no rows."""
+        lines = self._split_lines(self.offset, count_lines(self.raw, self.offset)[1])
+        irregular = find_irregular_lines(self.shape, lines)
         if len(self.layout.cell_types) == 1:
-            self._lost_samples = {lines[k].number for k in find_lost_samples([line.kind for line in lines])}
-        while lines and lines[-1].kind is LineKind.EMPTY:
-            lines.pop()
-        found: dict[LineKind, list[Line]] = {}
-        for line in lines:
-            if line.kind is not LineKind.ROW and line.number not in self._lost_samples:
-                found.setdefault(line.kind, []).append(line)
-        for kind, members in found.items():
-            first = members[0]
-            if kind is LineKind.COMMENTED_ROW:
-                advice = "; if it starts with a label, give label_column=0" * is_glued_comment(first.text)
-                self.left_out.append(
-                    f"{pluralise(len(members), 'commented-out row')} from line {first.number} "
-                    f"({first.text[:_MAX_QUOTED_CHARACTERS]!r}{advice})"
-                )
-            elif kind is LineKind.ROW_WITH_STRAY_QUOTE:
-                self.left_out.append(
-                    f"{pluralise(len(members), 'quotation mark')} with no partner, from line {first.number}"
-                )
-            else:
-                noun = "comment" if kind is LineKind.COMMENT else "empty line"
-                self._note_skipped(len(members), noun, first.number)
-        return list(self._iter_rows(lines))
+            self._lost_samples = {self.first_line + k for k in find_lost_samples(irregular, len(lines))}
+        by_kind: dict[LineKind, list[Line]] = {}
+        for line in irregular:
+            if self.first_line + line.position not in self._lost_samples:
+                by_kind.setdefault(line.kind, []).append(line)
+        for kind, members in by_kind.items():
+            self._report(kind, len(members), members[0])
+        return self._to_rows(lines, irregular, self.first_line)
 
     def expect_labels_first(self) -> None:
         """Declare that the first column holds labels, even if most of them are numbers."""
@@ -131,6 +139,8 @@ class TableBody:
     def row_to_line(self, row: int) -> int:
         """Convert the index of a table row to its line number in the file."""
         blanks_above = np.searchsorted(self.blank_rows - np.arange(len(self.blank_rows)), row, "right")
+        if self._is_line_per_row:
+            return self.first_line + row + int(blanks_above)
         return next(islice(self._iter_rows(), row + int(blanks_above), None))[0]
 
     def _split_row(self, line_number: int, line: str, width: int) -> list[str]:
@@ -211,8 +221,8 @@ class TableBody:
             return None
         rows = [
             self._split_row(line_number, line, width)
-            for line_number, line in self._account_for_lines()
-            if line.strip()
+            for line_number, line in enumerate(self._account_for_lines(), self.first_line)
+            if line and line.strip()
         ]
         if is_guess:
             self.request.note_guess("each row is a channel", "transposed")
@@ -265,25 +275,34 @@ class TableBody:
     def _read_directly(self, dtypes: list[Any]) -> list[np.ndarray] | None:
         """Parse the text as it is, which is fast. Return None unless that accounts for every line."""
         raw = self.raw
-        if any(_contains(raw, mark, self.offset) for mark in (b"#", b"%", b"//")):
+        has_quotes = raw.find(b'"', self.offset) >= 0
+        has_marks = any(_contains(raw, mark, self.offset) for mark in (b"#", b"%", b"//"))
+        first_line = raw[self.offset : raw.find(b"\n", self.offset)].decode(errors="ignore")
+        if has_marks and (is_comment(first_line) or _BEFORE_COMMENT.search(raw, self.offset)):
             return None
         try:
             columns = self._read_columns(raw, self.offset, dtypes)
         except ValueError:
-            if raw.find(b'"', self.offset) < 0:
+            if not has_quotes:
                 raise
             return None  # The quotation mark may be a stray one.
         n_lines, end = count_lines(raw, self.offset)
         n_skipped = n_lines - len(columns[0])
         if not n_skipped:
+            self._is_line_per_row = True
             return columns
-        # In a table of one column, an empty line may be a row.
-        if len(dtypes) == 1 or n_skipped != len(_BEFORE_EMPTY_LINE.findall(raw, self.offset, end)):
+        # Without quotes, pandas skips only empty lines. In one column they are rows, unless they are spacing.
+        if has_quotes and n_skipped != len(_BEFORE_EMPTY_LINE.findall(raw, self.offset, end)):
             return None
-        first_empty = next(_BEFORE_EMPTY_LINE.finditer(raw, self.offset)).end()
-        self._note_skipped(
-            n_skipped, "empty line", self.first_line + raw.count(b"\n", self.offset, first_empty)
-        )
+        if len(dtypes) == 1 and (
+            2 * n_skipped <= len(columns[0]) or raw.find(b"\n\n\n", self.offset, end) >= 0
+        ):
+            return None
+        first_empty = _BEFORE_EMPTY_LINE.search(raw, max(0, self.offset - 1), end)
+        if first_empty is None:
+            return None
+        line = self.first_line + raw.count(b"\n", self.offset, first_empty.end())
+        self._note_skipped(n_skipped, "empty line", line)
         return columns
 
     def _read_rows(self, dtypes: list[Any]) -> list[np.ndarray]:
@@ -292,8 +311,8 @@ class TableBody:
         offset = self.offset
         columns = self._read_directly(dtypes)
         if columns is None:
-            rows = self._account_for_lines()
-            text = "\n".join(row for _, row in rows).encode()
+            rows = [row for row in self._account_for_lines() if row is not None]
+            text = "\n".join(rows).encode()
             offset = 0
             columns = self._read_columns(text, offset, dtypes)
             if len(columns[0]) != len(rows):

@@ -119,7 +119,8 @@ def read_columns(
             if on_disk and rest:
                 return _spool_columns(map(read_chunk, [first, *rest]), dtypes)
             later_frames = pool.map(read_chunk, rest)
-            frame = pd.concat([read_chunk(first), *later_frames], ignore_index=True)
+            frame = read_chunk(first)
+            frame = pd.concat([frame, *later_frames], ignore_index=True) if rest else frame
         except pd.errors.ParserWarning as warning:
             raise ValueError(str(warning)) from warning
     return [_series_to_array(frame[k], dtype) for k, dtype in enumerate(dtypes)]

@@ -31,6 +31,8 @@ class Dialect(NamedTuple):
     def split(self, line: str) -> list[str]:
         """Split a line into stripped cells."""
         line = re.sub(r"\s+", " ", line.strip()) if self.separator == " " else line
+        if line and '"' not in line:  # This is faster than the csv module.
+            return [cell.strip() for cell in line.split(self.separator)]
         try:
             cells = next(csv.reader([line], delimiter=self.separator, skipinitialspace=True))
         except csv.Error:
@@ -164,7 +166,10 @@ def analyse_head(request: Request, raw: bytes) -> TableHead:
     sample = _last_lines(plain)
     head = _analyse_sample(request, raw, lines, sample) if sample else None
     # If the labels start like comments, the plain lines may be only the preamble, the header and a footer.
-    marked = [line for line in lines if is_glued_comment(line) or OVERFLOW.match(line)]
+    are_plain_few = 2 * len(plain) < len(lines)
+    marked = (
+        [line for line in lines if is_glued_comment(line) or OVERFLOW.match(line)] if are_plain_few else []
+    )
     marked_sample = _last_lines(marked) if len(marked) > len(plain) else []
     if marked_sample and (marked_head := _analyse_sample(request, raw, lines, marked_sample)):
         # Labels repeat, unlike the keys of settings and the numbers of commented-out rows.

@@ -7,9 +7,9 @@ whether a line has the shape of the table's rows.
 
 import csv
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from enum import Enum, auto
-from itertools import chain, groupby
+from itertools import groupby
 from typing import NamedTuple
 
 from emgtorch.data.readers.tables.dialect import (
@@ -20,23 +20,30 @@ from emgtorch.data.readers.tables.dialect import (
     strip_comment,
 )
 
+_DOUBTFUL_STARTS = frozenset(["", " ", "\t", "#", "%", "/"])
+
 
 class LineKind(Enum):
     """What a line of a table's body holds."""
 
     ROW = auto()
     ROW_WITH_STRAY_QUOTE = auto()
+    REST_OF_QUOTED_CELL = auto()
     COMMENTED_ROW = auto()
     COMMENT = auto()
     EMPTY = auto()
 
 
 class Line(NamedTuple):
-    """A classified line. A row with a quoted cell of several lines has the number of the first."""
+    """A classified line. The text of a row can be parsed by itself, and may span several lines."""
 
-    number: int
+    position: int
     kind: LineKind
     text: str
+
+    @property
+    def is_row(self) -> bool:
+        return self.kind in (LineKind.ROW, LineKind.ROW_WITH_STRAY_QUOTE)
 
 
 class RowShape(NamedTuple):
@@ -91,105 +98,105 @@ def _without_stray_quote(shape: RowShape, line: str) -> str:
     return "".join(line.rsplit('"', 1))
 
 
-def _read_quotation(shape: RowShape, line: str, following: Iterator[str]) -> tuple[list[str], bool]:
-    """Read the lines after one that opens a quoted cell, until the cell ends or a row begins.
+def _classify_quotation(shape: RowShape, lines: Sequence[str], start: int) -> list[Line]:
+    """Classify a line that opens a quoted cell, and any later lines that belong to that cell.
 
-    Returns:
-        The lines that were read, and whether the last of them is a row, so that the quote is a stray one.
+    The quotation mark is a stray one if a row follows before the cell ends.
     """
+    repaired = _without_stray_quote(shape, lines[start])
     # If the first line lacks cells, the line that closes the quotation holds them, and may resemble a row.
-    is_complete = shape.fits(_without_stray_quote(shape, line))
-    lines = []
-    for later in following:
-        lines.append(later)
-        is_closed = not has_open_quote(shape.dialect, f'"{later}')
-        if (is_complete or not is_closed) and shape.fits(_without_stray_quote(shape, later)):
-            return lines, True
+    is_complete = shape.fits(repaired)
+    stop = start + 1
+    while stop < len(lines):
+        is_closed = not has_open_quote(shape.dialect, f'"{lines[stop]}')
+        if (is_complete or not is_closed) and shape.fits(_without_stray_quote(shape, lines[stop])):
+            return [Line(start, LineKind.ROW_WITH_STRAY_QUOTE, repaired)]
+        stop += 1
         if is_closed:
             break
-    return lines, False
+    rest = (Line(k, LineKind.REST_OF_QUOTED_CELL, lines[k]) for k in range(start + 1, stop))
+    return [Line(start, LineKind.ROW, "\n".join(lines[start:stop])), *rest]
 
 
-def _join_quotations(shape: RowShape, lines: Iterable[str], first_line: int) -> Iterator[Line]:
-    """Number the lines, and join those of a quoted cell. Every line has the kind of a row for now."""
-    source = iter(lines)
-    read_ahead: list[str] = []
-    number = first_line
-    while (line := read_ahead.pop(0) if read_ahead else next(source, None)) is not None:
-        kind = LineKind.ROW
-        n_lines = 1
-        if '"' in line and has_open_quote(shape.dialect, line) and not _is_prose(shape, line):
-            pending = iter(read_ahead)
-            later, is_stray = _read_quotation(shape, line, chain(pending, source))
-            if is_stray:
-                read_ahead = [*later, *pending]
-                line = _without_stray_quote(shape, line)
-                kind = LineKind.ROW_WITH_STRAY_QUOTE
-            else:
-                read_ahead = list(pending)
-                line = "\n".join([line, *later])
-                n_lines += len(later)
-        yield Line(number, kind, line)
-        number += n_lines
+class _CommentClassifier:
+    """Classifies the lines that start like comments, in order, with the evidence of the rows above them."""
+
+    def __init__(self, shape: RowShape) -> None:
+        self.shape = shape
+        self.last_plain_row = ""
+        self._labels: set[str] = set()
+        separator = r"\s" if shape.dialect.separator == " " else re.escape(shape.dialect.separator)
+        self._first_cell = re.compile(rf"\s*[^{separator}]*{separator}?")
+
+    def classify(self, line: str) -> LineKind:
+        label = next(self._first_cell.finditer(line))[0]
+        if label in self._labels:  # Even if it is damaged, so that an error names it.
+            return LineKind.ROW
+        kind = self.shape.classify_comment(line)
+        if kind is LineKind.ROW and is_glued_comment(line) and not OVERFLOW.match(label):
+            if self.last_plain_row.startswith(strip_comment(label)):  # As "#rest" after "rest".
+                return LineKind.COMMENTED_ROW
+            self._labels.add(label)
+        if kind is LineKind.COMMENT:
+            cell_types = self.shape.dialect.cell_types(strip_comment(line))
+            if cell_types.count("n") > cell_types.count("t"):  # A row that is both marked and damaged.
+                return LineKind.COMMENTED_ROW
+        return kind
 
 
-def _is_prose(shape: RowShape, line: str) -> bool:
-    return is_comment(line) and shape.classify_comment(line) is not LineKind.ROW
-
-
-def classify_lines(shape: RowShape, lines: Iterable[str], first_line: int) -> Iterator[Line]:
-    """Classify every line of a table's body.
+def find_irregular_lines(shape: RowShape, lines: Sequence[str]) -> list[Line]:
+    """Classify the lines of a table's body that are not simply one row each.
 
     Args:
         shape: The shape of the table's rows.
         lines: The lines, without their ends.
-        first_line: The number of the first line in the file.
 
-    Yields:
-        Each line in order. The text of a row can be parsed by itself.
+    Returns:
+        Those lines in order, with their positions in `lines`.
     """
-    separator = r"\s" if shape.dialect.separator == " " else re.escape(shape.dialect.separator)
-    first_cell = re.compile(rf"\s*[^{separator}]*{separator}?")
-    last_plain_row = ""
-    labels = set()  # Once a label has started a row, a line with that label is a row, even a damaged one.
-    for line in _join_quotations(shape, lines, first_line):
-        if not is_comment(line.text):
-            last_plain_row = line.text
-        elif not shape.starts_with_label or not line.text.strip():
-            line = line._replace(kind=shape.classify_comment(line.text))
-        elif (label := next(first_cell.finditer(line.text))[0]) not in labels:
-            kind = shape.classify_comment(line.text)
-            if kind is LineKind.ROW and not OVERFLOW.match(label):
-                if last_plain_row.startswith(strip_comment(label)):  # As "#rest" after "rest".
-                    kind = LineKind.COMMENTED_ROW
-                else:
-                    labels.add(label)
-            line = line if kind is LineKind.ROW else line._replace(kind=kind)
-        if line.kind is LineKind.COMMENT:
-            cell_types = shape.dialect.cell_types(strip_comment(line.text))
-            if cell_types.count("n") > cell_types.count("t"):  # A row that is both marked and damaged.
-                line = line._replace(kind=LineKind.COMMENTED_ROW)
-        yield line
+    doubtful = [
+        k
+        for k, line in enumerate(lines)
+        if line[:1] in _DOUBTFUL_STARTS or ('"' in line and line.count('"') % 2)
+    ]
+    comments = _CommentClassifier(shape)
+    found: list[Line] = []
+    last_comment = -1
+    for k in doubtful:
+        if found and k <= found[-1].position:
+            continue
+        kind = LineKind.ROW
+        if is_comment(lines[k]):
+            if k - 1 > last_comment:
+                comments.last_plain_row = lines[k - 1]
+            last_comment = k
+            kind = comments.classify(lines[k])
+        if kind is not LineKind.ROW:
+            found.append(Line(k, kind, lines[k]))
+        elif has_open_quote(shape.dialect, lines[k]):
+            found += _classify_quotation(shape, lines, k)
+    return found
 
 
-def find_lost_samples(kinds: Sequence[LineKind]) -> list[int]:
+def find_lost_samples(irregular: Sequence[Line], n_lines: int) -> list[int]:
     """Find the empty lines that are empty cells, in a table of one column.
 
     They are those between two rows, unless most rows are followed by one, as in a double-spaced file.
 
     Args:
-        kinds: The kind of each line.
+        irregular: The result of `find_irregular_lines`.
+        n_lines: The number of lines in the table's body.
 
     Returns:
-        The indices into `kinds`.
+        The positions of those lines.
     """
-    gaps = []
-    start = 0
-    for kind, run in groupby(kinds):
-        stop = start + len(list(run))
-        is_inside = start > 0 and stop < len(kinds)
-        if kind is LineKind.EMPTY and is_inside and kinds[start - 1] is kinds[stop] is LineKind.ROW:
-            gaps.append(range(start, stop))
-        start = stop
-    is_double_spaced = 2 * len(gaps) > kinds.count(LineKind.ROW)
-    return [] if is_double_spaced else [index for gap in gaps for index in gap]
+    # In a run of consecutive lines, the position less the index is constant.
+    runs = groupby(enumerate(irregular), key=lambda pair: pair[1].position - pair[0])
+    gaps = [
+        run
+        for run in ([line for _, line in pairs] for _, pairs in runs)
+        if all(line.kind is LineKind.EMPTY for line in run)
+        and 0 < run[0].position <= run[-1].position < n_lines - 1
+    ]
+    is_double_spaced = 2 * len(gaps) > n_lines - len(irregular)
+    return [] if is_double_spaced else [line.position for gap in gaps for line in gap]

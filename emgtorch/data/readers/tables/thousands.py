@@ -94,13 +94,14 @@ def remove_thousands_separators(request: Request, raw: bytes, search_bytes: int)
                 for candidate in _MARKS
                 if candidate != request.decimal
                 and candidate in head
+                and (candidate != separator or '"' in head)
                 and _is_thousands_separator(head, separator, candidate)
             ),
             None,
         )
         if mark:
             request.note_guess(f"{mark!r} separates thousands", "thousands")
-        elif request.decimal is None and "," in head:
+        elif request.decimal is None and "," in head and (separator != "," or '"' in head):
             _warn_if_ambiguous(request, head, separator)
     if not mark or mark == "none":
         return raw
