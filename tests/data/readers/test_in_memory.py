@@ -93,7 +93,11 @@ def test_index_gives_the_rate_and_the_gaps(index):
 def test_time_column_outranks_the_index_unless_an_option_names_that():
     frame = make_frame(pd.Index(2 * SECONDS, name="device"), logged=pd.to_timedelta(SECONDS, "s"))
     frame["date"] = pd.Timestamp("2024-05-01")
-    assert read_silently(frame).fs == 200
+    recording = read_silently(frame)
+    assert recording.fs == 200
+    assert [guess for guess in recording.guesses if "holds the time" in guess] == [
+        "column 3 (logged) holds the time, inferred from the header (time_column)"
+    ]
     assert read_silently(frame, time_column="device").fs == 100
     assert read(make_frame(pd.Index(CLASSES, name="cue")), 200, label_column="cue").labels[200] == "fist"
 

@@ -57,6 +57,14 @@ def test_xdf_nominal_rate_stands_if_the_device_is_a_little_off(tmp_path):
         read(path, fs=250)
 
 
+def test_other_xdf_stream_is_resampled_by_its_timestamps_without_a_warning(tmp_path):
+    camera = np.arange(51) / 25
+    path = write_xdf(
+        tmp_path, ("arm", "EMG", 500, np.arange(1000) / 500, NOISE), ("camera", "", 30, camera, NOISE[:51])
+    )
+    assert read_silently(path, fs=500).others[0].signal.shape == (1, 60)
+
+
 @pytest.mark.parametrize("fs", [None, 500])
 def test_irregular_xdf_stream_has_an_inferred_rate_and_keeps_its_duration(tmp_path, fs):
     glove = np.linspace(0, 2, 101)

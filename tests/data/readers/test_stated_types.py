@@ -231,6 +231,11 @@ def test_xdf_stream_type_does_not_apply_to_a_mixed_stream(tmp_path, stream_type,
     assert read(path).channels == labels[:2]
 
 
+def test_xdf_eeg_is_stated_beside_a_mixed_stream_of_emg(tmp_path):
+    streams = ("EEG", "ab", ["", ""], noise(2)), ("EMG", ["c", "AccX"], ["", ""], noise(2))
+    assert stated_types(read(write_xdf(tmp_path / "a.xdf", *streams))) == {"a": "eeg", "b": "eeg"}
+
+
 def test_xdf_main_stream_is_found_by_the_types_of_its_channels(tmp_path):
     path = write_xdf(tmp_path / "a.xdf", ("", "ab", ["", ""], noise(2)), ("", "cd", ["EMG", "EOG"], noise(2)))
     assert read(path).channels == ["c"]
