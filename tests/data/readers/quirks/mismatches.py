@@ -78,4 +78,4 @@ def find_mismatches(truth, recording):
     # A file whose classes lie side by side may give each block its class.
     is_block_label = "block" in truth.answers and len(set(labels or [])) == 1
     if labels != truth.labels and not is_block_label:
-        yield Mismatch("the labels differ", ("as the labels", "label_column"))
+        yield Mismatch("the labels differ", ("as the labels", "holds labels", "label_column"))

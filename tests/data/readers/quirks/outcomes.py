@@ -45,7 +45,7 @@ class Result(NamedTuple):
 
 
 def read_with_advice(truth, options):
-    """Read a file, adding to `options` the right value of each option that an error asks for.
+    """Read a file, adding to `options` the right value of the first option that each error asks for.
 
     Returns:
         The recording, and the warnings of the last attempt without the file's path.
@@ -55,14 +55,11 @@ def read_with_advice(truth, options):
             with warnings.catch_warnings(record=True, action="always") as caught:
                 recording = read(truth.path, **options)
         except EmgtorchError as error:
-            advised = {
-                name: value
-                for name, value in truth.answers.items()
-                if name not in options and re.search(rf"\b(give|with) {name}\b", str(error))
-            }
-            if not advised:
+            advised = re.findall(r"\b(?:give|with) (?=(\w+))", str(error))
+            name = next((name for name in advised if name in truth.answers.keys() - options.keys()), None)
+            if name is None:
                 raise
-            options |= advised
+            options[name] = truth.answers[name]
         else:
             messages = [str(entry.message) for entry in caught if issubclass(entry.category, EmgtorchWarning)]
             return recording, [message.replace(str(truth.path), "") for message in messages]

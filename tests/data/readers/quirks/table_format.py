@@ -80,7 +80,7 @@ def write_table(file, quirks, folder):
         **file.truth,
     }
     truth = Truth(path, [quirk.__name__ for quirk in quirks], fs=file.fs, **fields)
-    truth.answers |= {"fs": file.fs, "time_unit": file.time_unit}
+    truth.answers |= {"fs": file.fs, "time_unit": file.time_unit} if file.time_unit else {"fs": file.fs}
     if not (file.time_unit or file.states_rate):
         truth.unstated.add("fs")
     return truth
