@@ -1,7 +1,7 @@
 """Parsing of the header above a table's first data row: its names, units and sampling rates."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -69,7 +69,8 @@ def qualify_names(layout: TextLayout) -> list[str]:
     """Return the names, with the device, marker or class from the upper row before each one that repeats."""
     names = layout.names or []
     upper_row = [*layout.upper_row, *[""] * len(names)]
-    groups = accumulate(upper_row, lambda group, cell: cell or group)  # A merged cell spans to the right.
+    # A merged cell spans the empty ones to its right.
+    groups: Iterator[str] = accumulate(upper_row, lambda group, cell: cell or group)
     return [
         f"{group} {name}".strip() if name and names.count(name) > 1 else name
         for name, group in zip(names, groups, strict=False)

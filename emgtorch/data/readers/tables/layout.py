@@ -109,9 +109,8 @@ def _find_first_data_line(lines: list[str], shape: RowShape) -> int:
         n_unexpected_texts = types_above.count("t") - column_types.count("t")
         is_mostly_numbers = "n" in types_above and types_above.count("n") > n_unexpected_texts
         both_have_times = starts_with_time(position - 1) and starts_with_time(position)
-        is_lost = _is_row_without_values(
-            *(lines[k] for k in content_indices[position - 1 : position + 1]), shape
-        )
+        above, below = (lines[k] for k in content_indices[position - 1 : position + 1])
+        is_lost = _is_row_without_values(above, below, shape)
         if not both_have_times and not is_lost and (is_setting or not is_mostly_numbers):
             break
         position -= 1
