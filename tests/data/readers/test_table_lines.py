@@ -78,6 +78,12 @@ def test_marked_labels_above_a_footer_or_a_second_header_are_kept(read_text):
     assert_close(samples(read_text([*table, *table[:20]], block=1)), VALUES)
 
 
+def test_summary_below_labels_is_a_footer_unless_it_repeats_as_a_class(read_text):
+    rows = [f"{'rest' if k < 110 else 'max'},{pair}" for k, pair in enumerate(PAIRS)]
+    with pytest.warns(EmgtorchWarning, match="the footer on line 121"):
+        assert list(read_text([*rows, "Mean,0.1,0.2"]).labels) == ["rest"] * 110 + ["max"] * 10
+
+
 def test_long_preamble_of_marked_settings_is_not_the_table(read_text):
     assert_close(samples(read_text([*(f"#key{k},{k},0,1" for k in range(200)), "a,b", *PAIRS])), VALUES)
 

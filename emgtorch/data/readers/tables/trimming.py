@@ -17,6 +17,7 @@ _MAX_SURPLUS_ROWS = 2  # The search upwards ends once data rows outnumber footer
 _MIN_SIDE_CHANNEL_ROWS = 8  # Fewer numbers beside a table are notes, and not a slow channel.
 _WORD = re.compile(r"[^\d\s+\-.,]")
 _SUMMARY = re.compile(r"total|sum|mean|av[eg]|med|m(in|ax)|st?d|rms|count|mittel|moy|:$", re.I)
+_SUMMARY_LABEL = re.compile(r"(total|sum|mean|average|avg|median|m(in|ax)(imum)?|st?d|rms|count)s?:?", re.I)
 _DATA_COLUMN_NAME = re.compile(rb"marker|event|trigger|label|class", re.I)
 
 
@@ -54,7 +55,16 @@ def _is_footer_line(head: TableHead, line: str) -> bool:
     return (
         head.cell_types[first_filled : first_filled + 1] == "n"
         or (first_filled == 0 and starts_with_time)
-        or (is_short and ("n" not in cell_types or bool(_SUMMARY.match(cells[first_filled]))))
+        or (is_short and "n" not in cell_types)
+    )
+
+
+def _is_summary_among_labels(head: TableHead, line: str, tail: bytes) -> bool:
+    """Return whether a line's label is a word such as "Mean", which no other line of `tail` starts with."""
+    label = head.dialect.split(line)[0] if head.starts_with_label else ""
+    return (
+        bool(_SUMMARY_LABEL.fullmatch(label))
+        and tail.count(f"\n{line.partition(label)[0]}{label}".encode()) == 1
     )
 
 
@@ -64,7 +74,8 @@ def _remove_footer(raw: bytes, head: TableHead, lines_before: int) -> TrimmedTex
     A footer starts at a line with a word. If many data rows follow that line, it is damage, and stays.
     """
     start = raw.rfind(b"\n", 0, max(0, len(raw) - _TAIL_BYTES)) + 1
-    lines = raw[start:].removesuffix(b"\n").split(b"\n")
+    tail = raw[start:]
+    lines = tail.removesuffix(b"\n").split(b"\n")
     shape = RowShape(head.dialect, head.cell_types, head.starts_with_label)
     footer_start = None
     n_text_lines = 0
@@ -74,7 +85,9 @@ def _remove_footer(raw: bytes, head: TableHead, lines_before: int) -> TrimmedTex
         is_prose = is_comment(line) and shape.classify_comment(line) is not LineKind.ROW
         if is_prose or not line.strip(' \t,;|"'):
             continue
-        if not is_comment(line) and _is_footer_line(head, line):
+        if not is_comment(line) and (
+            _is_footer_line(head, line) or _is_summary_among_labels(head, line, tail)
+        ):
             n_text_lines += 1
             footer_start = index if n_data_rows < n_text_lines else footer_start
         else:
