@@ -36,8 +36,10 @@ def test_v73_from_another_library_gives_the_tree_of_v5(tmp_path):
 
 
 def test_v73_character_matrix_has_a_text_per_row(tmp_path):
-    path = write_mat(tmp_path, {"names": CharMatrix(["ab", "cde"]), "unit": "µV"}, "7.3")
-    assert load_tree(path) == {"names": ["ab ", "cde"], "unit": "µV"}
+    path = write_mat(
+        tmp_path, {"names": CharMatrix(["ab", "cde"]), "units": CharMatrix("VN"), "unit": "µV"}, "7.3"
+    )
+    assert load_tree(path) == {"names": ["ab ", "cde"], "units": ["V", "N"], "unit": "µV"}
 
 
 def test_v73_variables_become_channels_in_a_fixed_order(tmp_path):

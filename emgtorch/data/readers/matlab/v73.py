@@ -1,7 +1,7 @@
 """Loading of MATLAB v7.3 files, which are HDF5, into the structure that SciPy gives those of v5.
 
-pymatreader is not used here: it interleaves the rows of a character matrix, which is how most exports
-store their channels' names, and returns variables in an order that changes from run to run.
+pymatreader does not give that structure. It turns a struct array into a struct of lists, joins a column of
+one-letter texts such as the units V and N, and returns variables in an order that changes from run to run.
 """
 
 import math
