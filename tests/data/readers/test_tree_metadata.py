@@ -277,3 +277,25 @@ def test_columns_keep_their_own_attributes_in_hdf5(tmp_path):
             file[f"group/c{k}"] = SIGNAL[k]
             file[f"group/c{k}"].attrs.update(name=MUSCLES[k], fs=fs)
     assert read(tmp_path / "a.h5", channels="Tibialis").fs == 250
+
+
+@pytest.mark.parametrize(
+    ("variables", "name", "unit"),
+    [
+        ({"labels": ["EMG Biceps"], "chan_units": ["uV"]}, "EMG Biceps", "uV"),
+        ({"kanaele": "Soleus", "einheiten": "mV", "time_ms": ROWS * 2}, "Soleus", "mV"),
+        ({"colheaders": "A1"}, "A1", ""),
+        ({"labels": "fist", "exercise": "biceps curl", "file": "emg1.mat", "stim_unit": "V"}, "ch1", ""),
+    ],
+)
+def test_single_text_describes_a_single_channel(tmp_path, variables, name, unit):
+    recording = read_silently(write_mat(tmp_path, {"values": SIGNAL[0], **variables}), 500)
+    assert (recording.channels, recording.units) == ([name], [unit])
+
+
+@pytest.mark.parametrize("label_column", [3, "ch4"])
+def test_label_column_may_be_a_column_of_the_matrix(tmp_path, label_column):
+    path = write_mat(tmp_path, {"data": np.vstack([SIGNAL, ROWS // 100])})
+    assert_close(read(path, 500, label_column=label_column).labels, ROWS // 100)
+    with pytest.raises(EmgtorchError, match="no variable 4 with 300 values"):
+        read(path, 500, label_column=4)

@@ -36,8 +36,9 @@ def read_export(request: Request, tree: Tree) -> FileContents | None:
         if (contents := read(request, tree)) is not None:
             request.note_guess(f"the layout is {vendor}", "vendor")
             # No export has class labels, but a user may have added a variable with one for each sample.
-            length = len(contents.channels[0].values)
-            return contents._replace(
-                labels=find_labels(TreeSearch(request, tree), TrialSource([""], False), length, 0, 1)
+            channels, root = contents.channels, TrialSource([""], are_columns=False)
+            labels = find_labels(
+                TreeSearch(request, tree), root, channels, len(channels[0].values), trial_index=0, n_trials=1
             )
+            return contents._replace(labels=labels)
     return None

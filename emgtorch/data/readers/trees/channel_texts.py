@@ -8,6 +8,7 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from emgtorch.data.channel_metadata import is_voltage, type_from_name
 from emgtorch.data.channel_names import default_channel_names
 from emgtorch.data.labels import is_rest
 from emgtorch.data.readers.trees.paths import (
@@ -27,20 +28,15 @@ from emgtorch.data.readers.trees.tree import NUMERIC, TEXT, to_texts
 
 _UNITS = r"units?"
 _MAY_BE_UNITS = r".*(unit|dim).*|uom"
-_SIGNAL_UNIT_WORDS = {
-    "unit",
-    "units",
-    "yunit",
-    "yunits",
-    "y",
-    "data",
-    "signal",
-    "emg",
-    "physical",
-    "dimension",
-}
+# The words of a name under which one unit is the signal's, unlike that of stim_unit or time_unit.
+_SIGNAL_UNIT_WORD = re.compile(r"y?units?|y|data|signal|emg|ch(an(nel)?s?)?|physical|dimension")
 _MAY_BE_NAMES = r".*(name|label|title|source|muscle|header|chan|electrode|sensor|column|signal).*"
-_LIST_OF_NAMES = r"muscles?|sources|titles"  # These name a channel even if there is only one.
+# These name a channel even if there is only one.
+_LIST_OF_NAMES = r"muscles?|sources|titles|.*headers|(muscle|ch|chan|channel)_?(name|label)"
+# A single text in these may mention EMG or a muscle, and still differ from one recording to the next.
+_ABOUT_RECORDING = (
+    r"label|title|id|.*(name|exercise|activity|experiment|study|session|protocol|device|system)"
+)
 # Lists that may have as many entries as there are channels, by chance or by design.
 _NOT_NAMES = re.compile(
     r"class|gesture|movement|motion|task|stimul|condition|trial|event|marker|comment|comtext|note|file|path"
@@ -73,14 +69,16 @@ def _read_record_field(search: TreeSearch, first: str, n_channels: int) -> list[
     return [to_texts(search.load(path))[0] for path in paths[:-1]]
 
 
-def _find_text_lists(search: TreeSearch, path: str, n_channels: int) -> Iterator[tuple[str, list[str]]]:
+def _find_text_lists(
+    search: TreeSearch, path: str, n_channels: int, n_trials: int
+) -> Iterator[tuple[str, list[str]]]:
     """Yield the path and the entries of each list with a text per channel, the nearest first."""
 
     def is_in_first_record(other: str) -> bool:
         """A list that holds the signal itself is one of trials."""
         return name_of(parent_of(other)) == "1" and not is_within(path, parent_of(parent_of(other)))
 
-    if n_channels == 1:  # Every single text would fit.
+    if n_channels == 1 and n_trials > 1:  # A single text beside one of several trials describes that trial.
         candidates = [other for other in search.find_paths(_LIST_OF_NAMES) if search.fits(other, {1}, TEXT)]
     else:
         candidates = [
@@ -103,14 +101,15 @@ def _are_units(texts: Sequence[str]) -> bool:
 def _may_be_names(search: TreeSearch, list_path: str, texts: Sequence[str]) -> bool:
     """Return whether a list of texts may name channels, and not classes, units or settings."""
     if len(texts) == 1:
-        return bool(texts[0])
-    n_distinct = len(set(texts))
-    # A muscle may be recorded on both sides, but a list with more repeats holds a setting.
-    are_distinct = n_distinct > 1 and n_distinct >= len(texts) / 2
+        names_muscle = type_from_name(texts[0]) == "emg" and not name_matches(list_path, _ABOUT_RECORDING)
+        are_like_names = names_muscle or name_matches(list_path, _LIST_OF_NAMES)
+    else:
+        # A muscle may be recorded on both sides, but a list with more repeats holds a setting.
+        are_like_names = len(set(texts)) >= max(2, len(texts) / 2)
     list_name = ".".join([part for part in list_path.split(".") if not part.isdecimal()][-2:])
-    is_record_field = search.tree[list_path].size == 1
+    is_record_field = name_of(parent_of(list_path)).isdecimal() and search.tree[list_path].size == 1
     return (
-        are_distinct
+        are_like_names
         and all(0 < len(text) <= _MAX_NAME_LENGTH and not is_rest(text) for text in texts)
         and not _are_units(texts)
         and not _NOT_NAMES.search(list_name if is_record_field else name_of(list_path))
@@ -143,11 +142,12 @@ def _find_units(search: TreeSearch, path: str, n_channels: int, text_lists: _Tex
         units = dict(text_lists).get(nearest) or to_texts(search.load(nearest))
         return units * (n_channels // len(units))
     for list_path, texts in text_lists:
-        if n_channels > 1 and (_are_units(texts) or name_matches(list_path, _MAY_BE_UNITS)):
+        is_named = name_matches(list_path, _MAY_BE_UNITS)
+        if (is_named or _are_units(texts)) if n_channels > 1 else (is_voltage(texts[0]) and not is_named):
             return texts
-    unit_words = _SIGNAL_UNIT_WORDS.union(split_words(path))
     for other in search.nearest_first(path, search.find_paths(_MAY_BE_UNITS)):
-        if search.fits(other, {1}, TEXT) and unit_words.issuperset(split_words(name_of(other))):
+        words = set(split_words(name_of(other))).difference(split_words(path))
+        if search.fits(other, {1}, TEXT) and all(map(_SIGNAL_UNIT_WORD.fullmatch, words)):
             return to_texts(search.load(other)) * n_channels
     return [""] * n_channels
 
@@ -213,10 +213,11 @@ def find_channel_texts(
     column_name = name_of(path) if n_trials > 1 else path
     default_names = [column_name] if source.are_columns else default_channel_names(n_channels)
     # Lists of names and units describe the rows of a matrix, or the vectors in a cell array.
-    n_listed = _count_list_items(search, path) if source.are_columns else n_channels
-    first = int(name_of(path)) - 1 if source.are_columns and n_listed else 0
+    is_one_of_several = source.are_columns and len(source.paths) > 1
+    n_listed = _count_list_items(search, path) if is_one_of_several else n_channels
+    first = int(name_of(path)) - 1 if is_one_of_several and n_listed else 0
     own = slice(first, first + n_channels)
-    text_lists = list(_find_text_lists(search, path, n_listed)) if n_listed else []
+    text_lists = list(_find_text_lists(search, path, n_listed, n_trials)) if n_listed else []
 
     names = default_names
     if n_channels == n_trials == 1 and (own_name := _find_own_name(search, path, source.paths)) is not None:

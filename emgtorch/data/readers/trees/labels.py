@@ -1,11 +1,13 @@
 """The class labels and the events of a signal in a tree."""
 
 import re
+from collections.abc import Sequence
 
 import numpy as np
 
 from emgtorch.data.labels import as_label
 from emgtorch.data.readers.base import NO_COLUMN
+from emgtorch.data.readers.contents import Channel
 from emgtorch.data.readers.trees.paths import (
     EMG,
     EVENT_CODES,
@@ -54,19 +56,25 @@ def _find_trial_label(
 
 
 def find_labels(
-    search: TreeSearch, source: TrialSource, length: int, trial_index: int, n_trials: int
+    search: TreeSearch,
+    source: TrialSource,
+    channels: Sequence[Channel],
+    length: int,
+    trial_index: int,
+    n_trials: int,
 ) -> np.ndarray | None:
     """Find a trial's labels, which the file may give per sample, per segment or per trial.
 
     Args:
         search: The file's tree.
         source: The trial's location.
+        channels: The trial's channels, of which `label_column` may name one.
         length: The trial's number of samples.
         trial_index: The trial's index in the file.
         n_trials: The number of trials in the file.
 
     Returns:
-        One label per sample (time,), or None if the file has no labels.
+        One label per sample (time,), or None if no variable holds labels.
     """
     label_name = search.request.label_column
     path = source.paths[0]
@@ -84,8 +92,11 @@ def find_labels(
             return labels
         if (label := _find_trial_label(search, source, pattern, trial_index, n_trials)) is not None:
             return label.repeat(length)
-    if label_name is not None:
-        raise search.request.error(f"it has no variable {label_name!r} with {length} values")
+    names = {channel.name for channel in channels}
+    if label_name is not None and str(label_name) not in names.union(map(str, range(len(channels)))):
+        raise search.request.error(
+            f"it has no variable {label_name!r} with {length} values, and no such channel, counting from 0"
+        )
     return None
 
 

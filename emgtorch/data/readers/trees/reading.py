@@ -170,7 +170,7 @@ def read_tree(request: Request, tree: Tree) -> FileContents:
         channels += trial.find_other_sensors(channels[0], length, n_rows)
 
     if row_labels[-1] is None:
-        labels = find_labels(search, source, length, trial_index, len(sources))
+        labels = find_labels(search, source, channels, length, trial_index, len(sources))
     else:
         labels = np.full(length, row_labels[-1])
     lacks_rate = request.fs is None and not all(channel.fs for channel in channels)
