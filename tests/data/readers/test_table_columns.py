@@ -40,6 +40,15 @@ def test_choosing_a_default_name_does_not_renumber_the_other_columns(write):
     assert list(recording.labels) == list(LABELS)
 
 
+def test_clock_after_a_column_of_text_takes_no_channel_number(tmp_path):
+    (path := tmp_path / "trial.csv").write_text(
+        "".join(f"rest,{t},{a}\n" for t, a in zip(TIMES, SIGNAL[:, 0], strict=True))
+    )
+    with pytest.warns(EmgtorchWarning, match="column 2 holds a clock"):
+        assert read(path).channels == ["ch1"]
+    assert read(path, time_column="column 2").channels == ["ch1"]
+
+
 @pytest.mark.parametrize("key", ["column 4", "column 4 (a)", "a (2)"])
 def test_column_is_found_by_its_position_or_unique_name_as_printed(write, key):
     recording = read(write(SIGNAL, LABELS, header="a,b,c,a"), 500, label_column=key)

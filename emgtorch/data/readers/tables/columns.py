@@ -235,6 +235,28 @@ def _classify_text_columns(request: Request, columns: list[TableColumn], values:
             column.role = "other"
 
 
+def _find_time_by_values(
+    request: Request, signals: list[TableColumn], values: list[np.ndarray]
+) -> TableColumn | None:
+    """Find a time column with a foreign name, or a first column of integer seconds."""
+    for column in (column for column in signals if not column.is_explicit):
+        cells = values[column.number - 1]
+        is_first = column.number == 1
+        if column.name and is_time_in_any_language(column.name, column.unit, cells, is_first):
+            return column
+        if is_first and is_integer_seconds(request, cells):
+            return column
+    return None
+
+
+def _is_unnamed_clock(column: TableColumn, values: list[np.ndarray]) -> bool:
+    """Return whether an unnamed column holds the time. A count is a time only in the table's first column."""
+    cells = values[column.number - 1]
+    if column.name or column.is_explicit:
+        return False
+    return may_be_clock(cells) if column.number == 1 else classify_channel(cells) is ChannelType.CLOCK
+
+
 def _assign_default_names(signals: list[TableColumn], starts_with_time: bool) -> None:
     """Name the unnamed signal columns ch1, ch2 and so on.
 
@@ -244,7 +266,9 @@ def _assign_default_names(signals: list[TableColumn], starts_with_time: bool) ->
     for number, column in enumerate(signals, 1):
         if not column.name:
             column.former_name = column.former_name or f"ch{number}"
-            column.name = f"ch{number - starts_with_time}" if number > starts_with_time else "column 1"
+            column.name = (
+                f"ch{number - starts_with_time}" if number > starts_with_time else f"column {column.number}"
+            )
 
 
 def _record_roles(request: Request, columns: list[TableColumn], found_by_values: TableColumn | None) -> None:
@@ -295,22 +319,11 @@ def infer_roles(
     # A default name must mean the column that it meant before the user chose it.
     is_time_open = request.time_column is None or "time" in dict(deferred)
     needs_time = is_time_open and len(signals) > 1 and all(column.role != "time" for column in columns)
-    named_times = (
-        column
-        for column in signals
-        if column.name
-        and not column.is_explicit
-        and is_time_in_any_language(column.name, column.unit, values[column.number - 1], column.number == 1)
-    )
-    time = next(named_times, None) if needs_time and request.time_column is None else None
-    may_be_time = needs_time and not time and signals[0].number == 1 and not signals[0].is_explicit
-    if may_be_time and is_integer_seconds(request, values[0]):
-        time = signals[0]
-        may_be_time = False
+    time = _find_time_by_values(request, signals, values) if needs_time else None
     if time:
         time.role = "other" if request.time_column is not None else "time"
         signals.remove(time)
-    _assign_default_names(signals, may_be_time and not signals[0].name and may_be_clock(values[0]))
+    _assign_default_names(signals, needs_time and not time and _is_unnamed_clock(signals[0], values))
     for role, key in deferred:
         _find_column(request, columns, key).assign(role)
     may_hold_windows = len(signals) > WINDOW_ROW_WIDTH and request.samples_per_row is None
