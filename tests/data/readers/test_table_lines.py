@@ -95,6 +95,16 @@ def test_damaged_row_with_a_marked_label_is_an_error(read_text):
         read_text(["label,a,b", *rows])
 
 
+def test_damaged_first_row_is_not_the_header(read_text):
+    with pytest.raises(EmgtorchError, match="line 2, column 2"):
+        read_text(["label,a,b", "rest,oops,0.5", *(f"rest,{pair}" for pair in PAIRS)])
+    with pytest.warns(EmgtorchWarning, match="1 commented-out row from line 2"):
+        assert read_text(["label,a,b", "#1,oops,0.5", *(f"#1,{pair}" for pair in PAIRS)]).channels == [
+            "a",
+            "b",
+        ]
+
+
 def test_marked_labels_among_numeric_ones_are_reported_with_a_remedy(read_text):
     rows = [f"{'%MVC20' if 20 <= k < 50 else 0},{pair}" for k, pair in enumerate(PAIRS)]
     with pytest.warns(EmgtorchWarning) as caught:

@@ -44,8 +44,8 @@ def _is_numbered_header(cells: list[str], below: list[str]) -> bool:
     )
 
 
-def _is_row_without_values(line: str, row_below: str, shape: RowShape) -> bool:
-    """Return whether a line is a row whose numbers are all missing, as in "NaN,NaN" or "rest,,"."""
+def _lacks_values(line: str, row_below: str, shape: RowShape) -> bool:
+    """Return whether a line is a row whose numbers are missing or damaged, as "NaN,NaN" or "rest,,"."""
     cells = shape.dialect.split(line)
     if len(cells) < len(shape.cell_types.rstrip()):
         return False
@@ -53,7 +53,9 @@ def _is_row_without_values(line: str, row_below: str, shape: RowShape) -> bool:
     numbers = [cell for cell, _, column_type in columns if column_type == "n"]
     repeats_text = any(cell == below != "" for cell, below, column_type in columns if column_type == "t")
     has_nan = any(cell.lower() in ("nan", "na", "#n/a") for cell in numbers)
-    return all(cell in MISSING_VALUES for cell in numbers) and (has_nan or repeats_text)
+    if all(cell in MISSING_VALUES for cell in numbers):
+        return has_nan or repeats_text
+    return repeats_text and "n" in shape.dialect.cell_types(line)
 
 
 def _find_marked_rows(lines: list[str], first_plain_row: int, shape: RowShape) -> list[int]:
@@ -71,7 +73,11 @@ def _find_marked_rows(lines: list[str], first_plain_row: int, shape: RowShape) -
     first_cells = (shape.dialect.split(lines[k])[0] for k in rows)
     repeats = (k for k, (cell, below) in zip(rows, pairwise(first_cells), strict=False) if cell == below)
     start = min(header_end, next(repeats, header_end))
-    return [k for k in rows if k >= start]
+    rows = [k for k in rows if k >= start]
+    label = shape.dialect.split(lines[rows[0]])[:1] if rows else None
+    while rows and rows[0] and shape.dialect.split(lines[rows[0] - 1])[:1] == label:
+        rows.insert(0, rows[0] - 1)  # A damaged row, which must not become the header.
+    return rows
 
 
 def _find_first_data_line(lines: list[str], shape: RowShape) -> int:
@@ -110,8 +116,8 @@ def _find_first_data_line(lines: list[str], shape: RowShape) -> int:
         is_mostly_numbers = "n" in types_above and types_above.count("n") > n_unexpected_texts
         both_have_times = starts_with_time(position - 1) and starts_with_time(position)
         above, below = (lines[k] for k in content_indices[position - 1 : position + 1])
-        is_lost = _is_row_without_values(above, below, shape)
-        if not both_have_times and not is_lost and (is_setting or not is_mostly_numbers):
+        is_row = both_have_times or _lacks_values(above, below, shape)
+        if not is_row and (is_setting or not is_mostly_numbers):
             break
         position -= 1
     cells = [dialect.split(lines[k]) for k in content_indices[position : position + 2]]
