@@ -48,6 +48,7 @@ _UNITS = {
     "motion": re.compile(r"(deg(rees?)?|°|rad|[cm]?m)(/s(ec)?(\^?2|²|/s)?)?|g", re.I),
     "auxiliary": re.compile(r"dbm?", re.I),
 }
+_COORDINATE = re.compile(r"(.*pos|vel|[va])?[ _.]?[xyz]", re.I)
 # Sites of the 10-20 system, perhaps with a reference. Names such as C3 are also used for numbered channels.
 _SCALP_SITE = re.compile(r"(fp|af|f[tc]?|tp?|cp?|po?|o)(z|\d\d?)([-:_ ].*)?", re.I)
 
@@ -97,6 +98,11 @@ def type_from_name(name: str) -> str:
         or _find_type(_BIOPOTENTIAL_NAMES, words)
         or ("emg" if _MUSCLE.search(words) else _find_type(_OTHER_NAMES, words))
     )
+
+
+def is_coordinate(name: str) -> bool:
+    """Return whether a name is a bare axis, such as "x", or its position, velocity or acceleration."""
+    return bool(_COORDINATE.fullmatch(name))
 
 
 def find_scalp_sites(names: Sequence[str]) -> set[str]:

@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 from emgtorch.data.channel_metadata import (
     find_scalp_sites,
+    is_coordinate,
     is_named_emg,
     is_voltage,
     type_from_name,
@@ -107,6 +108,8 @@ def _decide_signal_types(
             is_muscle_name = own.type == "emg" and not header.stated_type and not is_named_emg(header.name)
             has_other_unit = header.unit and not is_voltage(header.unit)
             return not_in_volts if is_muscle_name and has_other_unit and is_emg_in_volts else own
+        if known_emg and is_coordinate(header.name):  # Alone, x and y may be any two electrodes.
+            return TypeEvidence("motion", "inferred", "the name")
         if has_marked_emg:
             return TypeEvidence("", "inferred", "other channels that are marked as EMG")
         if has_voltages and not is_voltage(header.unit):

@@ -161,6 +161,12 @@ def test_eeglab_types_are_the_files_own(tmp_path, texts, is_flat, expected):
     assert list(map(found.get, names)) == expected
 
 
+def test_eeglab_cursor_beside_untyped_emg(tmp_path):
+    names = ["FDI", "APB", "x", "y", "vx", "vy", "targetPosX", "targetPosY"]
+    assert read_silently(write_eeglab(tmp_path / "a.set", names, [""] * 8)).channels == ["FDI", "APB"]
+    assert read(write_eeglab(tmp_path / "b.set", list("wxyz"), [""] * 4)).channels == list("wxyz")
+
+
 def test_brainvision_states_no_type(tmp_path):
     """MNE takes a channel named HEOGL for EOG, and the others for EEG."""
     import pybv
