@@ -12,12 +12,23 @@ import numpy as np
 from emgtorch.data.disk_signal import DiskSignal
 from emgtorch.data.input_types import PerTrial, SamplingRates, TrialSignals
 from emgtorch.data.labels import NO_LABEL, Label, as_label
+from emgtorch.data.readers.in_memory import detect_object_format
+from emgtorch.data.readers.mne_objects import is_epochs, split_epochs
 from emgtorch.data.reading import read
 from emgtorch.data.recording import Recording
 from emgtorch.data.sample_store import SampleStore
 from emgtorch.data.trial import Trial
 from emgtorch.errors import EmgtorchError
 from emgtorch.functional.inputs import as_float
+
+
+def is_one_signal(signals: Any) -> bool:
+    """Return whether an argument that may list signals is a single one instead."""
+    return (
+        isinstance(signals, Recording | str | os.PathLike)
+        or getattr(signals, "ndim", None) == 2
+        or (detect_object_format(signals) is not None and not is_epochs(signals))
+    )
 
 
 def _by_modality(signal: Any) -> Mapping[str, Any]:
@@ -34,7 +45,7 @@ def _read_modalities(
     """Read one trial's signal into a recording per modality.
 
     Args:
-        signal: An array, a `Recording` or a path, or {modality: one of those}.
+        signal: Anything that `read` accepts, or {modality: one of those}.
         fs: The sampling rate in Hz, or {modality: sampling rate}.
         trial_number: The trial's position, from 1. Messages use it for a signal that has no file name.
         store: Reads the paths, and keeps their samples in memory or on disk.
@@ -53,7 +64,7 @@ def _read_modalities(
                 isinstance(samples, np.memmap) and samples.ndim == 2 and len(samples) < samples.shape[1]
             )
             recording = read(DiskSignal.from_memmap(samples) if is_mapped else samples, rate)
-        is_unnamed = recording.source == Recording.source
+        is_unnamed = recording.source == Recording.source or detect_object_format(samples)
         recordings[name] = replace(recording, source=f"signal {trial_number}") if is_unnamed else recording
     return recordings
 
@@ -94,7 +105,9 @@ def trials_from_arrays(
     targets: TrialSignals | None = None,
 ) -> list[Trial]:
     """Build one trial per signal. See `Dataset.from_arrays` for the arguments."""
-    if isinstance(signals, Recording | str) or getattr(signals, "ndim", 3) == 2 or len(signals) == 0:
+    if is_epochs(signals):
+        signals, labels = split_epochs(signals, labels)
+    if is_one_signal(signals) or len(signals) == 0:
         raise EmgtorchError("give a list of one or more signals, each (channels, time)")
     n_signals = len(signals)
     rows = zip(

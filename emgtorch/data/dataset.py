@@ -124,7 +124,8 @@ class Dataset(DocumentedMembers):
 
         Args:
             signals: The trials. Each is an array of shape (channels, time), a `Recording`, a path, or
-                {modality: one of those}. An array of shape (trials, channels, time) also works.
+                {modality: one of those}. An array of shape (trials, channels, time) also works, as does an
+                MNE `Epochs`, whose labels default to the names of its events.
             labels: The class of each trial. Without `labels` and `targets`, the data set is unlabelled.
             fs: The sampling rate of arrays in Hz, or {modality: sampling rate}.
             subjects: The subject of each trial. By default there is one subject.

@@ -1,7 +1,7 @@
 """Type aliases for the forms in which the public API accepts signals."""
 
 import os
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -20,11 +20,18 @@ class MneData(Protocol):
     def get_data(self) -> Any: ...
 
 
+class MneEpochs(MneData, Protocol):
+    """An `mne.Epochs`, which is also a collection of trials."""
+
+    def __len__(self) -> int: ...
+    def __iter__(self) -> Iterator[Any]: ...
+
+
 SignalSource = Signal | Recording | str | os.PathLike[str] | MneData
 """Anything that `read` accepts. A pandas `DataFrame` counts as a `Signal`, as NumPy can convert it."""
 
-TrialSignals = Sequence[SignalSource | Mapping[str, Any]] | np.ndarray | Tensor
-"""One signal, or {modality: signal}, per trial; or an array of shape (trials, channels, time)."""
+TrialSignals = Sequence[SignalSource | Mapping[str, Any]] | np.ndarray | Tensor | MneEpochs
+"""One signal, or {modality: signal}, per trial; an array (trials, channels, time); or MNE's `Epochs`."""
 
 ModelInput = Signal | Recording | Mapping[str, Any]
 """What a fitted model decodes: one signal of shape (channels, time), or {modality: signal}."""

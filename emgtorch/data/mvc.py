@@ -12,8 +12,7 @@ from torch.nn.functional import pad
 from emgtorch.data.channel_names import can_match_by_position
 from emgtorch.data.disk_signal import load_into_memory
 from emgtorch.data.gaps import DEFAULT_FILL_MS, fill_gaps
-from emgtorch.data.readers.base import MissingSamplingRateError
-from emgtorch.data.reading import read
+from emgtorch.data.reading import read_with_default_rate
 from emgtorch.data.recording import RATE_TOLERANCE, Recording
 from emgtorch.errors import EmgtorchError
 from emgtorch.features.mvc import MVCNormalisation
@@ -37,16 +36,6 @@ def last_envelope(steps: Iterable[Spec]) -> str | None:
     """Return the name of the last step that makes an envelope, or None if there is none."""
     names = [name for name, _ in parse_specs(steps, "preprocessing step") if name in _ENVELOPE_WINDOWS_MS]
     return names[-1] if names else None
-
-
-def _read_mvc(source: Any, fs: float) -> Recording:
-    """Read an MVC recording, using `fs` only if the source states no sampling rate."""
-    if not isinstance(source, str | os.PathLike | Recording):
-        return read(source, fs)
-    try:
-        return read(source)
-    except MissingSamplingRateError:
-        return read(source, fs)
 
 
 def _matching_samples(recording: Recording, reference: Recording) -> Tensor:
@@ -120,7 +109,7 @@ def compute_mvc_levels(
         steps = [*steps, {"moving_rms": {"window_ms": window_ms}}]
         window_ms = 0
     preprocessing = Preprocessing(steps, reference.fs, reference.channels)
-    recordings = [_read_mvc(source, reference.fs) for source in sources]
+    recordings = [read_with_default_rate(source, reference.fs) for source in sources]
     means = [_highest_means(recording, preprocessing, window_ms, reference) for recording in recordings]
     levels = torch.stack(means).amax(0).tolist()
     by_channel = list(zip(reference.channels, levels, strict=True))

@@ -16,7 +16,7 @@ from emgtorch.data.gaps import fill_gaps
 from emgtorch.data.input_types import SignalSource
 from emgtorch.data.plausibility import warn_if_implausible
 from emgtorch.data.provenance import Decision, sort_decisions
-from emgtorch.data.readers.base import MAX_MEGABYTES, READERS, FileFormat, Request
+from emgtorch.data.readers.base import MAX_MEGABYTES, READERS, FileFormat, MissingSamplingRateError, Request
 from emgtorch.data.readers.bids import apply_sidecars
 from emgtorch.data.readers.contents import FileContents
 from emgtorch.data.readers.in_memory import detect_object_format
@@ -130,7 +130,7 @@ def _load(source: Any, arguments: dict[str, Any]) -> tuple[Request, FileContents
         return request, contents, build_recordings(request, contents)
     request = Request(Path("the array"), **arguments)
     if request.fs is None:
-        raise EmgtorchError("an array states no sampling rate; give fs, in Hz")
+        raise MissingSamplingRateError("an array states no sampling rate; give fs, in Hz")
     request.decisions.append(Decision("sampling rate", f"{request.fs:g} Hz", "given", "fs", "fs"))
     return request, FileContents([]), [Recording(source, request.fs)]
 
@@ -265,3 +265,11 @@ def read(
         recording = recording.renamed(channel_names)
     warn_if_implausible(recording)
     return _fill_short_gaps(recording, fill_gaps_ms) if fill_gaps_ms else recording
+
+
+def read_with_default_rate(source: SignalSource, fs: float) -> Recording:
+    """Read a source at its own sampling rate, or at `fs` Hz if it has none."""
+    try:
+        return read(source)
+    except MissingSamplingRateError:
+        return read(source, fs)

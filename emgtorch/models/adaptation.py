@@ -8,11 +8,13 @@ import numpy as np
 import torch
 from torch.nn.functional import pad
 
+from emgtorch.data.arrays import is_one_signal
 from emgtorch.data.dataset import Dataset
 from emgtorch.data.input_types import PerTrial
 from emgtorch.data.labels import Label, as_label
-from emgtorch.data.reading import read
-from emgtorch.data.recording import Recording
+from emgtorch.data.readers.in_memory import detect_object_format
+from emgtorch.data.readers.mne_objects import is_epochs, split_epochs
+from emgtorch.data.reading import read, read_with_default_rate
 from emgtorch.data.trial import Trial
 from emgtorch.errors import EmgtorchError, warn
 from emgtorch.heads.base import NOT_ADAPTIVE, Adaptation, Head
@@ -52,8 +54,12 @@ def _match_label(label: Any, labels: Sequence[Label]) -> Label:
 def _as_trial(pipeline: Pipeline, signal: Any, label: Label, repetition: int) -> Trial:
     """Wrap one signal as a trial, with the model's channel order and units."""
     is_path = isinstance(signal, str) or hasattr(signal, "__fspath__")
-    signals = pipeline.front_end.by_modality(read(signal) if is_path else signal)
     modalities = pipeline.front_end.modalities
+    if is_path:
+        signal = read(signal)
+    elif detect_object_format(signal):
+        signal = read_with_default_rate(signal, modalities[0].fs)
+    signals = pipeline.front_end.by_modality(signal)
     if missing := [modality.name for modality in modalities if modality.name not in signals]:
         raise EmgtorchError(f"adapting needs every modality, and signal {repetition} lacks {missing}")
     recordings = {modality.name: modality.to_recording(signals[modality.name]) for modality in modalities}
@@ -88,7 +94,9 @@ def extract_adaptation_windows(
             for t in signals.trimmed()
         ]
     else:
-        if isinstance(signals, Recording | Mapping | str) or getattr(signals, "ndim", 3) == 2:
+        if is_epochs(signals):
+            signals, _ = split_epochs(signals, labels)
+        elif isinstance(signals, Mapping) or is_one_signal(signals):
             signals = [signals]
         if len(signals) == 0 or (labels is not None and len(labels) != len(signals)):
             raise EmgtorchError("adapt takes a list of one or more signals, and one label for each or none")

@@ -8,10 +8,12 @@ from typing import Any, Self
 
 import torch
 
+from emgtorch.data.arrays import is_one_signal
 from emgtorch.data.background import Background
 from emgtorch.data.dataset import Dataset
 from emgtorch.data.input_types import ModelInput, PerTrial, SamplingRates, SignalSource, TrialSignals
 from emgtorch.data.labels import Label, as_label, is_rest
+from emgtorch.data.readers.mne_objects import is_epochs
 from emgtorch.data.reading import read
 from emgtorch.data.recording import Recording
 from emgtorch.data.sets.label_runs import find_runs, has_runs
@@ -45,7 +47,7 @@ def _make_trial_dataset(signals: Any, labels: PerTrial | None, fs: Any) -> Datas
     if isinstance(signals, Dataset):
         signals.require_labels()
         return signals
-    if labels is not None:
+    if labels is not None or is_epochs(signals):
         return Dataset.from_arrays(signals, labels, fs)
     trials = []
     marker_labels = []
@@ -61,7 +63,7 @@ def _make_trial_dataset(signals: Any, labels: PerTrial | None, fs: Any) -> Datas
 
 def _read_background(background: Any, fs: float) -> list[Recording]:
     """Read the background recordings. Arrays, and files that state no sampling rate, get `fs`."""
-    if isinstance(background, Recording | str | Path) or getattr(background, "ndim", None) == 2:
+    if is_one_signal(background):
         background = [background]
     return [read(signal, None if hasattr(signal, "fs") else fs) for signal in background]
 

@@ -58,21 +58,27 @@ def is_epochs(source: Any) -> bool:
     return hasattr(source, "get_data") and hasattr(source, "drop_log")
 
 
-def without_bad_epochs(epochs: Any) -> Any:
+def _without_bad_epochs(epochs: Any) -> Any:
     """Return MNE `Epochs` that can be counted. Unless they are loaded, a copy has its bad epochs dropped."""
     return epochs if epochs.preload else epochs.copy().drop_bad(verbose="error")
 
 
-def list_event_names(epochs: Any) -> list[str]:
+def _list_event_names(epochs: Any) -> list[str]:
     """Return the name of each epoch's event."""
     names = {code: name for name, code in epochs.event_id.items()}
     return [names[code] for code in epochs.events[:, -1]]
 
 
+def split_epochs(epochs: Any, labels: Any) -> tuple[list[Any], Any]:
+    """Return each epoch as an `Epochs` of its own, and `labels` or else the names of the epochs' events."""
+    epochs = _without_bad_epochs(epochs)
+    return [epochs[k] for k in range(len(epochs))], _list_event_names(epochs) if labels is None else labels
+
+
 def _get_epoch_label(request: Request, epochs: Any, index: int) -> str:
     """Return an epoch's event name, or else its metadata in the column `label_column`."""
     if request.label_column is None:
-        return list_event_names(epochs)[index]
+        return _list_event_names(epochs)[index]
     columns = [] if epochs.metadata is None else list(epochs.metadata.columns)
     if request.label_column not in columns:
         raise request.error(
@@ -84,7 +90,7 @@ def _get_epoch_label(request: Request, epochs: Any, index: int) -> str:
 
 def from_epochs(request: Request, epochs: Any) -> FileContents:
     """Convert the epoch of an MNE `Epochs` that `block` selects. Every sample has the epoch's label."""
-    epochs = without_bad_epochs(epochs)
+    epochs = _without_bad_epochs(epochs)
     if not len(epochs):
         raise request.error("all its epochs were dropped; its drop_log says why")
     index = request.choose_block(len(epochs), "trials")
