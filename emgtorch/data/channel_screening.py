@@ -24,7 +24,7 @@ _MIN_COUNTER_PERIOD = 16  # A counter has at least four bits.
 _MIN_COUNTER_STEP_FRACTION = 0.8  # A wrapping counter makes its typical step more often than this.
 _MAX_BACKWARD_FRACTION = 0.01  # A clock steps backward no more often than this.
 _MIN_UNIX_TIME = 1e9  # Rising values above this are Unix timestamps.
-_CLOCK_JITTER = 0.25  # A regular step is within this fraction of the median step.
+_CLOCK_JITTER = 2  # A regular step is within this factor of the median step, as arrival times are too.
 _MIN_REGULAR_FRACTION = 0.9  # An even clock makes regular steps more often than this.
 _MAX_LINE_DEVIATION = 0.1  # A bursty clock stays within this fraction of its range from a straight line.
 _MIN_CLOCK_BURSTS = 20
@@ -91,7 +91,7 @@ def _is_clock(x: np.ndarray, steps: np.ndarray) -> bool:
     if x[0] > _MIN_UNIX_TIME:
         return True
     median_step = np.median(steps)
-    is_regular = np.abs(steps - median_step) < _CLOCK_JITTER * median_step
+    is_regular = (steps > median_step / _CLOCK_JITTER) & (steps < median_step * _CLOCK_JITTER)
     if median_step > 0 and np.mean(is_regular) > _MIN_REGULAR_FRACTION:
         return True
     is_straight = np.abs(x - np.linspace(x[0], x[-1], len(x))).max() < _MAX_LINE_DEVIATION * (x[-1] - x[0])

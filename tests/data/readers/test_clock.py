@@ -188,3 +188,11 @@ def test_file_without_lines_names_the_sample(tmp_path):
     np.savez(tmp_path / "a.npz", emg=EMG, time=np.where(ROWS == 7, np.nan, ROWS / 200))
     with pytest.warns(EmgtorchWarning, match="sample 8 has no time"):
         assert read(tmp_path / "a.npz").fs == 200
+
+
+def test_unnamed_jittery_clock_with_pauses_is_no_channel(tmp_path):
+    steps = np.random.default_rng(1).permutation(np.tile([0.014] * 3 + [0.024] * 7, N_ROWS // 10))
+    steps[[40, 190]] += 3, 11
+    np.savetxt(tmp_path / "a.csv", np.c_[steps.cumsum(), EMG], delimiter=",")
+    recording = read(tmp_path / "a.csv", 48)
+    assert (len(recording.channels), list(gap_lengths(recording))) == (1, [40, 190])
