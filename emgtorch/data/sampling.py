@@ -24,7 +24,7 @@ from emgtorch.data.readers.timing import may_be_count
 from emgtorch.data.recording import RATE_TOLERANCE, Event, Recording
 
 _APPROXIMATE_RATE_TOLERANCE = 0.1  # The relative accuracy of a sampling rate from arrival times.
-_DEFAULT_NAME = re.compile(r"ch\d+|column 1")
+_DEFAULT_NAME = re.compile(r"(ch|column )\d+")
 _MAX_QUOTED_HINTS = 3
 _NO_CLOCK = FileClock(None, None)
 
