@@ -130,7 +130,7 @@ def warn_of_unlike_channels(recording: Recording, is_assumed: Sequence[bool], ad
         is_slow = _find_slow_channels(recording, segments) & ~has_few_values
     findings = []
     for finding, marks in ("nearly all power below 20 Hz", is_slow), ("only a few values", has_few_values):
-        if names := [recording.channels[row] for row in np.flatnonzero(marks) if is_assumed[row]]:
+        if names := [recording.channels[row] for row in np.flatnonzero(marks).tolist() if is_assumed[row]]:
             findings.append(f"{finding} in {list_channels(names)}")
     if findings:
         warn(

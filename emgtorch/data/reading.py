@@ -200,18 +200,20 @@ def read(
             is read.
         fill_gaps_ms: Interpolate linearly across gaps of up to this many milliseconds.
         block: Which block, trial or table to read from a file that has several, counted from 1.
-        vendor: The layout of a text file, such as "labchart", or "plain".
+        vendor: The layout of a text file, such as "labchart". "plain" turns the recognition of layouts off,
+            in MATLAB files too.
         separator: The column separator. " " stands for any run of whitespace.
         decimal: The decimal separator.
         thousands: The thousands separator, or "none".
         first_line: The line on which the samples start, counted from 1.
-        time_column: The name or zero-based index of the time column, or "none".
+        time_column: The name or zero-based index of the time column, the path of a time vector, or "none".
         time_unit: The unit of the time column, such as "s" or "ms".
         signal_columns: Names or indices of columns to treat as signals, whatever their values.
         transposed: Whether each row is a channel.
         samples_per_row: For a table with one window per row, the number of samples per channel in a row.
         sample_type: For raw binary files, the data type, such as "int16", "float32" or ">i2".
-        channel_count: For raw binary files, the number of interleaved channels.
+        channel_count: For raw binary files, the number of interleaved channels. For an array of trials, the
+            length of its channel axis.
 
     Returns:
         A `Recording` of the EMG channels, or else of those with the highest sampling rate. Its `signal` has

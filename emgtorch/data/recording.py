@@ -67,6 +67,7 @@ class Recording(DocumentedMembers):
         source: The file name or description that messages use.
         guesses: Notes on what a reader inferred.
         channel_types: Each channel's type, such as "emg", "eeg" or "force". The default is unknown.
+        provenance: The decisions that were made in reading the file.
 
     Example:
         >>> import emgtorch, torch

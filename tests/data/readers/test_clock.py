@@ -87,7 +87,7 @@ def test_unit_at_the_end_of_a_name_is_used(write, name, step, fs):
 
 
 def test_steps_of_one_with_no_unit_still_need_fs(write):
-    with pytest.raises(EmgtorchError, match="steps of 1.*give fs, in Hz, or give time_unit"):
+    with pytest.raises(EmgtorchError, match=r"steps of 1.*give fs, in Hz, or give time_unit"):
         read(write(86 + ROWS))
     assert read(write(86 + ROWS), time_unit="ms").fs == 1000
 
