@@ -39,7 +39,7 @@ _BIOPOTENTIAL_NAMES = {"eeg": _words("eeg"), "ecg": _words("e[ck]g"), "eog": _wo
 # A muscle's name outranks these, as in "Trapezius trigger point".
 _OTHER_NAMES = {
     "eda": _words("eda|gsr"),
-    "respiration": _words(r"resp|respirat\w*|breath\w*|airflow|snor\w*"),
+    "respiration": _words(r"re?sp|respirat\w*|breath\w*|airflow|snor\w*"),
     "pulse": _words(r"ppg|bvp|pleth\w*|s[ap] ?o|pulse|heart ?rate"),
     "auxiliary": _words(r"trig(ger)?|ttl|sync|(foot ?)?switch"),
 }

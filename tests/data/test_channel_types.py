@@ -45,7 +45,7 @@ def basis_of(recording, name):
         (["A1|V", "Px1|V|force", "A3|V"], ["A1", "A3"]),
         (["EMG 1|V", "THOR EFFORT|V", "M1|V"], ["EMG 1"]),
         (["EMG 1|mV", "R_TA|mV", "Soleus", "Aux|mV"], ["EMG 1", "R_TA", "Soleus"]),
-        (["Biceps|mV", "XYZ|mV", "Resp|mV", "SpO2|mV", "ECG|mV"], ["Biceps", "XYZ"]),
+        (["Biceps|mV", "XYZ|mV", "RSP100C|mV", "SpO2|mV", "ECG|mV"], ["Biceps", "XYZ"]),
         (["A1|uV", "A2|uV", "EXG1|uV"], ["A1", "A2", "EXG1"]),
         (["EXG1", "Analog"], ["EXG1"]),
         (["Grid|uV", "Level|%", "Marker"], ["Grid"]),
@@ -53,9 +53,9 @@ def basis_of(recording, name):
         (["Biceps|a.u", "Aux|V"], ["Biceps", "Aux"]),
         (["A1", "ECG|mV"], ["A1"]),
         (["EMG|N", "A2|N"], ["EMG"]),
-        (["C1", "C2", "C3", "C4"], ["C1", "C2", "C3", "C4"]),
+        (["FDI", "C2", "C3"], ["FDI", "C2", "C3"]),
         (["FDI", "XYZ", "C3-M2", "Cz", "Fz"], ["FDI", "XYZ"]),
-        (["Px", "Pz", "C3"], ["Px", "Pz", "C3"]),
+        (["FDI", "Px", "Pz", "C3"], ["FDI", "Px", "Pz", "C3"]),
         (["C3", "Cz", "C4", "X1", "AccX"], ["C3", "Cz", "C4", "X1"]),
     ],
     ids=[
@@ -141,6 +141,9 @@ def test_main_recording_is_that_of_the_muscles_and_not_the_fastest(tmp_path):
     ]
     edfio.Edf(signals).write(tmp_path / "trial.edf")
     assert read(tmp_path / "trial.edf").channels == ["Soleus"]
+    signals[1].label = "Left EMG"
+    edfio.Edf(signals).write(tmp_path / "trial.edf")
+    assert basis_of(read(tmp_path / "trial.edf"), "Mic") == ("no EMG", "inferred")
 
 
 def test_a_recording_and_a_readers_tensor_pass_unchanged(read_channels):

@@ -50,9 +50,10 @@ def test_slow_agrees_with_welchs_spectrum(high):
     assert bool(unlike_warnings(lambda: read(np.stack([EMG, x]), FS))) == is_slow == (high < 20)
 
 
-def test_force_that_starts_late_is_found_beside_raw_counts():
+@pytest.mark.parametrize("emg", [512 + 40 * EMG, EMG], ids=["counts", "millivolts"])
+def test_force_that_starts_late_is_found(emg):
     force = 500 * BURSTS * (SECONDS > 10) + np.random.default_rng(0).random(N)
-    assert unlike_warnings(lambda: read(np.stack([512 + 40 * EMG, force]), FS))
+    assert unlike_warnings(lambda: read(np.stack([emg, force]), FS))
 
 
 @pytest.mark.parametrize(
