@@ -18,6 +18,10 @@ _FILE_OPTIONS = (
 _TABLE_OPTIONS = "time_column", "time_unit", "transposed", "samples_per_row"
 
 
+def _list_given(request: Request, options: tuple[str, ...]) -> str:
+    return " and ".join(name for name in options if getattr(request, name) is not None)
+
+
 class ObjectFormat(NamedTuple):
     """A kind of object, and how to read it."""
 
@@ -28,13 +32,15 @@ class ObjectFormat(NamedTuple):
 
     def read(self, request: Request, source: Any) -> FileContents:
         """Report what an object states, after refusing the options that do not apply to it."""
-        if refused := [name for name in self.refused_options if getattr(request, name) is not None]:
-            raise request.error(f"leave out {' and '.join(refused)}, which cannot apply to it")
+        if refused := _list_given(request, self.refused_options):
+            raise request.error(f"leave out {refused}, which cannot apply to it")
         return self.convert(request, source)
 
 
 def _read_raw(request: Request, raw: Any) -> FileContents:
-    request.choose_block(1)
+    # Released versions accept these for a `Raw`, so they cannot be refused.
+    if ignored := _list_given(request, (*_FILE_OPTIONS, *_TABLE_OPTIONS, "block")):
+        request.warn(f"leave out {ignored}, which cannot apply to it")
     return from_raw(raw)
 
 
@@ -50,5 +56,5 @@ def detect_object_format(source: Any) -> ObjectFormat | None:
     if is_epochs(source):
         return ObjectFormat("the MNE Epochs", from_epochs, (*_FILE_OPTIONS, *_TABLE_OPTIONS))
     if hasattr(source, "get_data") and hasattr(source, "annotations"):
-        return ObjectFormat("the MNE Raw", _read_raw, (*_FILE_OPTIONS, *_TABLE_OPTIONS))
+        return ObjectFormat("the MNE Raw", _read_raw, ())
     return None

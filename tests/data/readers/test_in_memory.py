@@ -165,3 +165,10 @@ def test_options_for_epochs():
             read(epochs, block=1, **options)
     with pytest.raises(EmgtorchError, match="all its epochs were dropped"):
         read(make_epochs(reject={"emg": 1e-3}))
+
+
+def test_raw_is_read_despite_options_for_files():
+    mne = pytest.importorskip("mne")
+    raw = mne.io.RawArray(SIGNAL, mne.create_info(len(SIGNAL), 200, "emg"), verbose="error")
+    with pytest.warns(EmgtorchWarning, match="leave out encoding and block"):
+        assert read(raw, encoding="utf-8", block=2).signal.shape == SIGNAL.shape
