@@ -46,7 +46,7 @@ def _read_for_model(model: Any, path: Path, options: Namespace, reader: Callable
         return reader(path, **settings)
     except MissingSamplingRateError:
         fs = model.pipeline.front_end.modalities[0].fs
-        warn(f"{path} states no sampling rate; assuming the model's, {fs:g} Hz")
+        warn(f"{path}: no sampling rate was found in it; assuming the model's, {fs:g} Hz")
         return reader(path, **settings, fs=fs)
 
 

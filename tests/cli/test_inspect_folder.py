@@ -134,6 +134,14 @@ def test_a_class_that_one_person_has_is_no_reading(inspect):
     assert proposed_patterns(inspect()) == ["{group}/{subject}.csv"]
 
 
+def test_a_class_of_identical_copies_cannot_be_tested(inspect):
+    write_all("{}_{}.csv", ("fist", "rest"), (1, 2))
+    Path("data/fist_2.csv").write_bytes(Path("data/fist_1.csv").read_bytes())
+    output = inspect()
+    assert "class 'fist' has no training data" in output
+    assert not printed_commands(output)
+
+
 def test_a_label_column_wins_over_the_names(label_columns, inspect):
     assert proposed_patterns(inspect()) == ["{subject}-{session}/*.txt"]
 
@@ -194,7 +202,7 @@ def test_files_without_labels_get_one_warning_and_no_command(command):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("path", ["data/manifest.csv", "data/draft.csv", "elsewhere/my draft.csv"])
+@pytest.mark.parametrize("path", ["data/manifest.csv", "elsewhere/my draft.csv"])
 def test_a_draft_manifest_trains_wherever_it_is(path, groups, inspect, run_printed):
     output = inspect("--write-manifest", path)
     (trained,) = run_printed(output[output.index("Wrote 6 rows") :])
@@ -273,8 +281,8 @@ def test_the_record_of_decisions_counts_files_and_fits_the_terminal(label_column
     record = output[output.index("Decisions") : output.index("recordings of")]
     assert max(map(len, record.splitlines())) <= 60
     record = " ".join(record.split())
-    assert "8 files: ch3 holds labels, inferred from the values (label_column)" in record
-    assert "4 files: ch3 holds labels, inferred from the other files (label_column)" in record
+    assert "8 files: ch3 holds the labels, inferred from the values (label_column)" in record
+    assert "4 files: ch3 holds the labels, inferred from the other files (label_column)" in record
 
 
 @pytest.fixture

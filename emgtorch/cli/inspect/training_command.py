@@ -2,36 +2,21 @@
 
 import math
 from argparse import Namespace
-from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
 from emgtorch.cli.arguments import reading_options
 from emgtorch.cli.shells import format_training_command
 from emgtorch.data.dataset import Dataset
-from emgtorch.data.protocol import DEFAULT_FOLDS
-from emgtorch.data.repetitions import repetition_ranks
-from emgtorch.data.subject_labels import has_subject_labels
-
-_MIN_S_FOR_GAP = 3.5  # The default gap around a test block leaves a shorter trial nothing to train on.
+from emgtorch.data.sets.evaluation_plan import plan_evaluation
 
 
 def _testing_settings(data: Dataset) -> dict[str, Any]:
     """Return the split and the window that the data needs, where the defaults would fail."""
-    ranks = zip(data, repetition_ranks(data.trials), strict=True)
-    n_repetitions = Counter(key[:2] for key in {(trial.subject, trial.label, rank) for trial, rank in ranks})
-    settings: dict[str, Any] = {}
-    window_ms = data.protocol.length_ms
-    durations_ms = sorted((1000 * trial.duration for trial in data), reverse=True)
-    if min(n_repetitions.values()) == 1 and not has_subject_labels(data.trials):
-        settings["split"] = "blocks"
-        if min(durations_ms) < 1000 * _MIN_S_FOR_GAP:
-            settings["split.gap_s"] = 0
-        for duration_ms in durations_ms:  # A trial that is shorter than a window is left out.
-            if window_ms <= duration_ms < DEFAULT_FOLDS * window_ms:
-                window_ms = math.ceil(duration_ms / DEFAULT_FOLDS) - 1
-    else:
-        window_ms = min(window_ms, math.floor(durations_ms[len(durations_ms) // 2]))
+    split, window_ms = plan_evaluation(data)
+    settings: dict[str, Any] = {"split": "blocks"} if split.name == "blocks" else {}
+    if split.gap_s is not None:
+        settings["split.gap_s"] = split.gap_s
     if window_ms < data.protocol.length_ms:
         settings |= {"window.length_ms": window_ms, "window.step_ms": math.ceil(window_ms / 2)}
     return settings

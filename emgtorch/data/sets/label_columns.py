@@ -47,7 +47,7 @@ def _with_labels(block: Block, column: Recording) -> Block:
         if decision.channels != (name,)
     ]
     provenance.append(
-        Decision("channel type", "labels", "inferred", "the other files", "label_column", (name,))
+        Decision("channel type", "the labels", "inferred", "the other files", "label_column", (name,))
     )
     labelled = replace(recording, labels=values, provenance=provenance)
     return Block.from_trial(replace(block.trial, signals={**block.trial.signals, modality: labelled}))

@@ -17,6 +17,7 @@ from emgtorch.data.sets.blocks import (
     cut_trials,
     read_blocks,
 )
+from emgtorch.data.sets.evaluation_plan import check_folds
 from emgtorch.data.sets.file_lists import Entry, match_pattern, sort_entries
 from emgtorch.data.sets.folder import find_other_sensor_classes
 from emgtorch.data.sets.label_columns import commonest_label_column, share_label_column
@@ -187,4 +188,11 @@ def propose(
         reading = _partition(trial.subject for trial in trials), _partition(trial.label for trial in trials)
         proposals.setdefault(reading, proposal)
     complete = [proposal for proposal in proposals.values() if _is_complete(proposal.data)]
-    return complete or list(proposals.values()), objections
+    testable = []
+    for proposal in complete or proposals.values():
+        try:
+            check_folds(proposal.data)
+            testable.append(proposal)
+        except EmgtorchError as error:
+            objections = {proposal.candidate.pattern: str(error), **objections}
+    return testable, objections
