@@ -146,7 +146,10 @@ def _warn_of_doubtful_exclusions(group: _Group, excluded: Sequence[str]) -> None
         or (group.types[name].basis != "stated" and group.types[name].type not in MECHANICAL_TYPES)
     ]
     if doubtful:
-        warn(f"{group.recording.source}: left out as no EMG: {list_channels(doubtful)}; {_KEEP_ADVICE}")
+        warn(
+            f"{group.recording.source}: these channels do not seem to be EMG, and are left out: "
+            f"{list_channels(doubtful)}; {_KEEP_ADVICE}"
+        )
 
 
 def _select_emg(group: _Group) -> Recording:

@@ -12,7 +12,7 @@ Basis = Literal["given", "stated", "inferred", "assumed"]
 Topic = Literal["sampling rate", "channel type", "layout"]
 
 _TOPIC_ORDER: tuple[Topic, ...] = "sampling rate", "channel type", "layout"
-_MAX_LISTED_CHANNELS = 6
+_MAX_LISTED_CHANNELS = 16
 _HEADINGS = "decision", "basis", "to override"
 _NUMBER = re.compile(r"\d+(\.\d+)?")
 
