@@ -49,6 +49,7 @@ def test_classes_and_trials_are_found(template, groups, members, interleaved):
         grid("Grid {group} ({member})", "ABC", range(1, 65)),
         grid("hip {group} {member}", ["flexion", "abduction"], "LR"),
         ("A1", "A2", "A1 (2)", "A2 (2)"),
+        ("PORT_A", "PORT_B", "PORT_A (2)", "PORT_B (2)"),
         ("open", "close", "rest", "fist"),
     ],
     ids=lambda names: names[-1],

@@ -163,6 +163,7 @@ def test_empty_lines_in_a_wide_table_are_recorded(read_text):
 def test_settings_in_comments_stay_in_the_preamble(read_text):
     recording = read_text(["#gain,500", "label,a", *(f"rest,{value}" for value in SINGLES)])
     assert list(recording.labels) == ["rest"] * 120
+    assert read_text(["# 10,20", *PAIRS]).channels == ["10", "20"]
     assert read_text(["#a,1", "#b,2", "#c,3", "#d,4", "# x,y", *PAIRS]).channels == ["x", "y"]
 
 
@@ -171,6 +172,7 @@ def test_settings_in_comments_stay_in_the_preamble(read_text):
 def test_stray_quotes_swallow_no_rows(read_text, template, notes):
     by_row = dict(zip((10, 110), notes, strict=True))
     rows = [template.format(pair=pair, note=by_row.get(k, "ok")) for k, pair in enumerate(PAIRS)]
+    rows.insert(115, "")  # It must not be taken to explain the lines that the parser lacks.
     with pytest.warns(EmgtorchWarning, match="quotation marks? with no partner, from line 12"):
         recording = read_text([template.format(pair="a,b", note="comment"), *rows])
     assert_close(samples(recording), VALUES)
@@ -191,8 +193,9 @@ def test_empty_lines_in_one_column_are_lost_samples(read_any):
     np.testing.assert_allclose(samples(recording)[:, 0], np.insert(VALUES[:, 0], 30, [np.nan] * 50))
 
 
-def test_double_spacing_of_one_column_is_no_loss(read_text):
-    assert_close(samples(read_text([f"{value}\n" for value in SINGLES])), VALUES[:, :1])
+@pytest.mark.parametrize("spacing", ["\n", "\n\n"])
+def test_double_spacing_of_one_column_is_no_loss(read_text, spacing):
+    assert_close(samples(read_text([value + spacing for value in SINGLES])), VALUES[:, :1])
 
 
 def test_empty_lines_around_a_comment_in_one_column_are_spacing(read_text):
