@@ -121,8 +121,23 @@ def _warn_of_non_signals(group: _Group, advice: str) -> None:
         for name, found in group.types.items()
         if not found.is_signal and found.basis != "given"
     ]
+    if group.recording.labels is None and sum(found.type == "labels" for found in group.types.values()) > 1:
+        advice += "; to take one as the labels, name it in label_column"
     if clauses:
         warn(f"{group.recording.source}: left out of the signal: {list_channels(clauses)}; {advice}")
+
+
+def _warn_of_unknown_columns(request: Request, contents: FileContents, groups: Sequence[_Group]) -> None:
+    """Warn if `label_column` or `signal_columns` names no channel. A table's reader has refused that."""
+    recordings = [group.recording.unscreened or group.recording for group in groups]
+    columns = [] if contents.declared_signals else list(request.signal_columns or [])
+    has_labels = any(recording.labels is not None or recording.events for recording in recordings)
+    if request.label_column not in (None, NO_COLUMN) and not has_labels:
+        columns.append(request.label_column)
+    for column in columns:
+        if not any(_find_rows(recording, [column]) for recording in recordings):
+            names = list_channels([name for recording in recordings for name in recording.channels])
+            request.warn(f"no channel is {column!r}, so it is ignored; it has {names}, which count from 0")
 
 
 def _choose_default_rows(group: _Group) -> list[int]:
@@ -214,6 +229,7 @@ def select_signal(
         )
         for k, recording in enumerate(recordings)
     ]
+    _warn_of_unknown_columns(request, contents, groups)
     main = groups[main_index]
     others = [group for group in groups if group is not main]
     for group in main, *others:

@@ -160,3 +160,15 @@ def test_label_column_chooses_among_channels_that_hold_labels(label_column):
         recording = read(np.stack([noise, np.repeat([1, 2], 300), labels]), FS, label_column=label_column)
     assert_close(recording.labels, labels)
     assert (recording.channels, basis_of(recording, "ch3")) == (["ch1"], ("the labels", "given"))
+
+
+def test_two_channels_of_labels_point_to_label_column():
+    noise = np.random.default_rng(0).normal(size=600)
+    with pytest.warns(EmgtorchWarning, match="to take one as the labels, name it in label_column"):
+        read(np.stack([noise, np.repeat([1, 2], 300), np.repeat([1, 2, 1], 200)]), FS)
+
+
+@pytest.mark.parametrize("options", [{"label_column": 2}, {"signal_columns": ["A1", 2]}])
+def test_a_column_that_does_not_exist_is_not_ignored_in_silence(read_channels, options):
+    with pytest.warns(EmgtorchWarning, match="no channel is 2, .* it has A1, A2, which count from 0"):
+        read_channels(["A1", "A2"], **options)
