@@ -134,6 +134,12 @@ def test_a_class_that_one_person_has_is_no_reading(inspect):
     assert proposed_patterns(inspect()) == ["{group}/{subject}.csv"]
 
 
+def test_a_group_of_one_person_cannot_be_tested(inspect):
+    for name in "als/1", "control/1", "control/2":
+        write(f"{name}.csv")
+    assert "class 'als' has only one subject" in inspect()
+
+
 def test_a_class_of_identical_copies_cannot_be_tested(inspect):
     write_all("{}_{}.csv", ("fist", "rest"), (1, 2))
     Path("data/fist_2.csv").write_bytes(Path("data/fist_1.csv").read_bytes())
@@ -255,10 +261,11 @@ def test_names_stay_text_and_read_back_exactly(inspect):
     assert {"=1+1", "@a", "'c"} < {entry.fields["label"] for entry in entries}
 
 
-def test_a_draft_replaces_only_a_manifest_and_only_if_asked(groups, inspect):
+def test_a_draft_replaces_only_a_manifest_and_only_if_asked(groups, inspect, capsys):
     inspect("--write-manifest", "data/draft.csv")
     with pytest.raises(SystemExit, match="exists"):
         inspect("--write-manifest", "data/draft.csv")
+    assert capsys.readouterr().out == ""
     assert "Wrote 6 rows" in inspect("--write-manifest", "data/draft.csv", "--overwrite")
     with pytest.raises(SystemExit, match="is also an input"):
         inspect("--write-manifest", "data/als/01.csv", "--overwrite")
@@ -332,7 +339,7 @@ def test_arrays_share_their_label_column_too(command):
     for k in 0, 1:
         signal = np.random.default_rng(k).normal(size=(2, 200))
         np.save(f"data/{k}.npy", np.vstack([signal, np.repeat([0, k], 100)]))
-    data = emgtorch.load_dataset("folder", root="data", pattern="*.npy", fs=FS)
+    data = emgtorch.load_dataset("folder", root="data", pattern="{subject}.npy", fs=FS)
     assert [(trial.label, len(trial.signal)) for trial in data] == [(0, 2), (0, 2), (1, 2)]
 
 
