@@ -320,17 +320,18 @@ def test_a_guessed_subject_gives_way_to_a_stated_one(stated_subjects, inspect):
 
 
 @pytest.mark.filterwarnings("ignore::emgtorch.EmgtorchWarning")
-def test_a_modality_takes_the_channels_of_its_type(command):
+@pytest.mark.parametrize("name", ["EEG Cz", "EEG"])
+def test_a_modality_takes_the_channels_of_its_type(command, name):
     Path("data").mkdir()
     table = np.random.default_rng(0).normal(size=(200, 4))
-    np.savetxt("data/fist.csv", table, delimiter=",", header="EMG 1,EEG Cz,EMG 2,EEG Pz", comments="")
+    np.savetxt("data/fist.csv", table, delimiter=",", header=f"EMG 1,{name},EMG 2,EEG Pz", comments="")
     assert "data.modalities={emg: null, eeg: null}" in command("inspect", "data/fist.csv", "--fs", FS).out
     modalities = {"emg": None, "eeg": None}
     (trial,) = emgtorch.load_dataset(
         "folder", root="data", pattern="{label}.csv", fs=FS, modalities=modalities
     )
     channels = {name: recording.channels for name, recording in trial.signals.items()}
-    assert channels == {"emg": ["EMG 1", "EMG 2"], "eeg": ["EEG Cz", "EEG Pz"]}
+    assert channels == {"emg": ["EMG 1", "EMG 2"], "eeg": [name, "EEG Pz"]}
 
 
 @pytest.mark.filterwarnings("ignore::emgtorch.EmgtorchWarning")

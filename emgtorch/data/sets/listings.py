@@ -66,6 +66,16 @@ class ListingReader:
     targets: Selection | None
     store: SampleStore
 
+    def _read_type(self, path: Path, channel_type: str, options: dict[str, Any]) -> Recording:
+        """Read the channels of one type, such as "eeg", from a file of several sensors."""
+        recording = self.store.read(path, **options | {"channels": channel_type})
+        of_type = (decision for decision in recording.provenance if decision.value.lower() == channel_type)
+        names = [name for decision in of_type for name in decision.channels]
+        # A channel that is named "EEG" is selected alone, as a name outranks a type.
+        if len(recording.channels) == 1 < len(names):
+            return self.store.read(path, **options | {"channels": names})
+        return recording
+
     def read_modality(self, files: Mapping[str, Path], modality: str) -> Recording:
         """Read one modality, from its separate file or from the file that holds all modalities."""
         path = files.get(modality) or files.get(ALL_MODALITIES)
@@ -79,10 +89,10 @@ class ListingReader:
         options = self.options
         if sensor_type(modality) != "emg" and modality in (*self.modalities, *files):
             if modality not in files and not (options.get("channels") or settings.get("channels")):
-                # In a file of several sensors, a modality such as "eeg" takes the channels of that type.
-                with suppress(EmgtorchError):  # It has none. Any other error recurs below.
-                    by_type = {"channel_names": None, **settings, "channels": modality.lower()}
-                    return self.store.read(path, **options | by_type)
+                with suppress(EmgtorchError):  # It has no such channels. Any other error recurs below.
+                    return self._read_type(
+                        path, modality.lower(), options | {"channel_names": None, **settings}
+                    )
             # The names apply to the EMG, and another sensor's file need not contain any EMG.
             options = options | {"channel_names": None, "channels": options.get("channels") or "*"}
         return self.store.read(path, **options | dict(settings))
