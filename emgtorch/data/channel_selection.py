@@ -153,12 +153,12 @@ def _choose_default_rows(group: _Group) -> list[int]:
 
 
 def _warn_of_doubtful_exclusions(group: _Group, excluded: Sequence[str]) -> None:
-    """Warn of the excluded channels that could be EMG: all but stated types and mechanical sensors."""
+    """Warn of the excluded channels that could be EMG: all but stated types, EEG and mechanical sensors."""
     doubtful = [
         name
         for name in excluded
         if is_named_emg(name)
-        or (group.types[name].basis != "stated" and group.types[name].type not in MECHANICAL_TYPES)
+        or (group.types[name].basis != "stated" and group.types[name].type not in ("eeg", *MECHANICAL_TYPES))
     ]
     if doubtful:
         warn(

@@ -98,7 +98,7 @@ def test_stated_emg_is_a_signal_whatever_its_values(read_channels):
 
 
 def test_only_doubtful_exclusions_warn_and_the_advice_works(read_channels):
-    channels = ["EMG 1", "Aux", "Force", "C3||eeg", "EMG 2||ecg"]
+    channels = ["EMG 1", "Aux", "Force", "A7||eog", "EMG 2||ecg", "EEG"]
     with pytest.warns(EmgtorchWarning, match="are left out: Aux, EMG 2; .* signal_columns"):
         read_channels(channels)
     with warnings.catch_warnings(action="error"):
