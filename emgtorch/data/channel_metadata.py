@@ -31,7 +31,7 @@ _MECHANICAL_NAMES = {
     "force": _words(r"force|torque|moment|load|pressure|[fm][xyz]"),
     "motion": _words(
         r"acc(el\w*)?[xyz]?|gyro?(scope)?[xyz]?|mag(n|netometer)?[xyz]?|imu|orientation|quat\w*|euler"
-        r"|roll|pitch|yaw|angles?|goni\w*|position|velocity|glove"
+        r"|roll|pitch|yaw|angles?|goni\w*|position|velocity|glove|[ag][xyz]"
     ),
     "auxiliary": _words(r"rssi|temp(erature)?|battery|status"),
 }
@@ -51,6 +51,7 @@ _UNITS = {
 _COORDINATE = re.compile(r"(.*pos|vel|[va])?[ _.]?[xyz]", re.I)
 # Sites of the 10-20 system, perhaps with a reference. Names such as C3 are also used for numbered channels.
 _SCALP_SITE = re.compile(r"(fp|af|f[tc]?|tp?|cp?|po?|o)(z|\d\d?)([-:_ ].*)?", re.I)
+_REFERENCE = re.compile(r"[-:]([am][12]|ref)", re.I)
 
 
 def _normalise_name(name: str) -> str:
@@ -108,8 +109,8 @@ def is_coordinate(name: str) -> bool:
 def find_scalp_sites(names: Sequence[str]) -> set[str]:
     """Return the names that are EEG electrodes of the 10-20 system.
 
-    There must be several, and one must be frontopolar or on the midline, as no numbered channel is. A name
-    such as Fz beside Fx is an axis.
+    There must be several, and one must be frontopolar, on the midline or referenced, as no numbered channel
+    is. A name such as Fz beside Fx is an axis.
     """
     matches = {name: match for name in names if (match := _SCALP_SITE.fullmatch(name))}
     folded = {name.lower() for name in names}
@@ -119,7 +120,10 @@ def find_scalp_sites(names: Sequence[str]) -> set[str]:
         if f"{match[1]}x{match[3] or ''}".lower() not in folded
         and type_from_name(match[3] or "") not in ("emg", *MECHANICAL_TYPES)
     }
-    is_certain = any(match[1].lower() == "fp" or match[2].lower() == "z" for match in sites.values())
+    is_certain = any(
+        match[1].lower() == "fp" or match[2].lower() == "z" or _REFERENCE.fullmatch(match[3] or "")
+        for match in sites.values()
+    )
     return set(sites) if len(sites) > 1 and is_certain else set()
 
 
