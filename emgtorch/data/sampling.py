@@ -24,6 +24,8 @@ from emgtorch.data.readers.timing import may_be_count
 from emgtorch.data.recording import RATE_TOLERANCE, Event, Recording
 
 _APPROXIMATE_RATE_TOLERANCE = 0.1  # The relative accuracy of a sampling rate from arrival times.
+_MIN_PLAUSIBLE_HZ = 0.5  # The slowest loggers of envelopes, and the fastest amplifiers, lie within these.
+_MAX_PLAUSIBLE_HZ = 200_000
 _DEFAULT_NAME = re.compile(r"(ch|column )\d+")
 _MAX_QUOTED_HINTS = 3
 _NO_CLOCK = FileClock(None, None)
@@ -92,6 +94,8 @@ def _read_clock(request: Request, timing: Timing, known: _Rate | None) -> FileCl
     tolerance = _APPROXIMATE_RATE_TOLERANCE if clock.is_approximate else 2 * RATE_TOLERANCE
     if known and abs(clock.fs / known.fs - 1) > tolerance:
         request.warn(f"its times give {clock.fs:g} Hz; {known.fs:g} Hz is used, as {known.evidence} says")
+    if not known and not _MIN_PLAUSIBLE_HZ <= clock.fs <= _MAX_PLAUSIBLE_HZ:
+        request.warn(f"its times give {clock.fs:g} Hz, which is unlikely; give time_unit or fs")
     supported = (fs for fs in timing.device_rates if abs(fs / clock.fs - 1) < _APPROXIMATE_RATE_TOLERANCE)
     return clock._replace(fs=next(supported, clock.fs))
 

@@ -80,3 +80,10 @@ def test_sample_cache_keeps_the_record(tmp_path):
         cached = store.read(path)
     assert cached.provenance == in_memory.provenance != []
     assert [cached.channel_types, cached.others[0].channel_types] == [["emg"], ["force"]]
+
+
+def test_impossible_rate_from_a_clock_warns_with_advice_that_works(tmp_path):
+    path = write(tmp_path / "trial.csv", {"time": TIMES / 3600, "EMG": NOISE[0]})
+    with pytest.warns(EmgtorchWarning, match="1.8e.06 Hz, which is unlikely; give time_unit"):
+        read(path)
+    assert read(path, time_unit="hours").fs == 500

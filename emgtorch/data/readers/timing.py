@@ -11,6 +11,7 @@ from emgtorch.data.readers.sample_loss import SUBSAMPLE_SIZE
 SECONDS_PER_UNIT = {
     **dict.fromkeys(["s", "sec", "second", "seconds"], 1.0),
     **dict.fromkeys(["min", "minutes"], 60.0),
+    "hours": 3600.0,
     **dict.fromkeys(["ms", "msec", "millisec", "millis", "milliseconds"], 1e-3),
     **dict.fromkeys(["us", "µs", "μs", "usec", "µsec", "micros", "microseconds"], 1e-6),
     **dict.fromkeys(["ns", "nanos", "nanoseconds"], 1e-9),
