@@ -20,6 +20,7 @@ from emgtorch.errors import EmgtorchError, warn
 _KEEP_ADVICE = "to keep a channel, name it in signal_columns"
 # Arrays also come from functions that have no options for reading, such as `Dataset.from_arrays`.
 _ARRAY_ADVICE = "to choose the channels yourself, pass a Recording"
+_MIN_RATE_FRACTION = 0.05  # A channel named EMG at a lower fraction of the main rate is a status of it.
 _INFERRED_LABELS = TypeEvidence(LABEL_TYPE, "inferred", "the values")
 
 
@@ -187,7 +188,7 @@ def _select_emg(group: _Group) -> Recording:
 def _warn_of_emg_at_other_rates(main: _Group, groups: Sequence[_Group]) -> None:
     fs = main.recording.fs
     emg_rates = {group.recording.fs for group in groups if _count_known_emg(group.types.values())}
-    if rates := [f"{rate:g}" for rate in sorted(emg_rates - {fs})]:
+    if rates := [f"{rate:g}" for rate in sorted(emg_rates - {fs}) if rate > _MIN_RATE_FRACTION * fs]:
         warn(
             f"{main.recording.source}: it has EMG at {fs:g} Hz, which is taken, and at "
             f"{' and '.join(rates)} Hz; choose with fs or channels"

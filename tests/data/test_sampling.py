@@ -87,3 +87,13 @@ def test_impossible_rate_from_a_clock_warns_with_advice_that_works(tmp_path):
     with pytest.warns(EmgtorchWarning, match="1.8e.06 Hz, which is unlikely; give time_unit"):
         read(path)
     assert read(path, time_unit="hours").fs == 500
+
+
+@pytest.mark.parametrize(("other_fs", "n_warnings"), [(128, 1), (1, 0)])
+def test_only_emg_at_a_comparable_rate_is_offered(tmp_path, recwarn, other_fs, n_warnings):
+    edfio = pytest.importorskip("edfio")
+    rng = np.random.default_rng(0)
+    signals = [edfio.EdfSignal(rng.normal(size=4 * fs), fs, label=f"EMG_{fs}") for fs in (256, other_fs)]
+    edfio.Edf(signals).write(tmp_path / "trial.edf")
+    read(tmp_path / "trial.edf")
+    assert sum("it has EMG at" in str(record.message) for record in recwarn) == n_warnings
