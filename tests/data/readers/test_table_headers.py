@@ -143,3 +143,13 @@ def test_raw_and_custom_sensors_of_opensignals_state_no_type(write):
     recording = read(write_opensignals(write, ["RAW", "CUSTOM/0.5/1.0/V"]))
     assert recording.channels == ["A1", "A2"]
     assert {decision.basis for decision in recording.provenance if "A1" in decision.channels} == {"assumed"}
+
+
+def test_cut_first_row_is_refused_with_advice_that_works(tmp_path):
+    values = np.random.default_rng(0).normal(size=(50, 4)).round(3)
+    (path := tmp_path / "log.csv").write_text(
+        "28,1.1\n" + "\n".join(",".join(map(str, row)) for row in values)
+    )
+    with pytest.raises(EmgtorchError, match=r"line 1 has 2 columns.*give first_line=2"):
+        read(path, 200)
+    assert read(path, 200, first_line=2).signal.T.tolist() == values.tolist()

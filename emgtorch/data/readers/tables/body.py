@@ -151,8 +151,11 @@ class TableBody:
             raise self.request.error(f"line {line_number} has a quotation mark that is not closed")
         if len(cells) < n_used or any(cells[width:]):
             expected = "the header has" if self.layout.names else "the others have"
+            # A serial log often starts in the middle of a row.
+            is_cut_off = line_number == self.first_line and not self.layout.names
+            advice = f"; to leave it out, give first_line={line_number + 1}" if is_cut_off else ""
             raise self.request.error(
-                f"line {line_number} has {pluralise(len(cells), 'column')}, {expected} {n_used}"
+                f"line {line_number} has {pluralise(len(cells), 'column')}, {expected} {n_used}{advice}"
             )
         return cells[:width]
 

@@ -173,6 +173,7 @@ def parse_header(
             if (
                 len(filled) > 1
                 and not is_prose
+                and (request.first_line is None or "t" in dialect.cell_types(line))  # Else a skipped row.
                 and (dialect.separator != " " or abs(len(filled) - n_used) == 1)
             ):
                 if dialect.separator == " " and n_used == 1 and not request.separator:
