@@ -61,3 +61,14 @@ def test_a_wildcard_never_cuts_a_name_short():
 
 def test_training_and_test_are_no_classes():
     assert patterns("S1/{}/{}.csv", ("train", "test"), NUMBERS) == []
+
+
+def test_numbered_channels_get_no_pattern():
+    names = [f"{label}/electrode_{k}.csv" for label in ("fist", "rest") for k in (1, 2, 3)]
+    assert candidate_patterns(names) == []
+
+
+def test_folders_that_sort_the_classes_are_no_sessions():
+    classes = "Arm/Wave", "Arm/Clap", "Leg/Kick", "Leg/Walk"
+    names = [f"sub{subject}/{name}.txt" for subject in (1, 2) for name in classes]
+    assert candidate_patterns(names)[0].pattern == "sub{subject}/*/{label}.txt"

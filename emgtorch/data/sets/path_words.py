@@ -29,6 +29,7 @@ MOVEMENTS = _words(
 )
 SESSIONS = _words("train training test testing val validation calibration")
 GROUPS = _words("control controls healthy patient patients als amputee amputees stroke female male")
+CHANNELS = _words("ch chan channel electrode")
 SENSORS = _words("emg semg eeg ecg imu acc gyro force glove angles")
 
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Za-z][a-z]*")

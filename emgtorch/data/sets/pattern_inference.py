@@ -20,7 +20,7 @@ from emgtorch.data.sets.path_tokens import (
     make_variable,
     preceding_word,
 )
-from emgtorch.data.sets.path_words import GROUPS, INITIALS, MOVEMENTS, PREFIXES, SESSIONS, has_word
+from emgtorch.data.sets.path_words import CHANNELS, GROUPS, INITIALS, MOVEMENTS, PREFIXES, SESSIONS, has_word
 
 _ANY = "*"
 
@@ -111,10 +111,18 @@ def _groupings(variables: Sequence[Variable], evident: _Fields) -> list[_Fields]
 
 
 def _with_subject_and_session(variables: Sequence[Variable], fields: _Fields) -> _Fields:
-    """Assign the remaining variables from left to right, as far as these two fields are free."""
+    """Assign the remaining variables from left to right, as far as these two fields are free.
+
+    A variable that only sorts the classes, as in "arm/wave" and "leg/kick", is no session.
+    """
     remaining = (variable for variable in variables if variable not in fields)
     free = (field for field in ("subject", "session") if field not in fields.values())
-    return fields | dict(zip(remaining, free, strict=False))
+    labels = [variable for variable, field in fields.items() if field == "label"]
+    return fields | {
+        variable: field
+        for variable, field in zip(remaining, free, strict=False)
+        if field != "session" or not any(label.determines(variable) for label in labels)
+    }
 
 
 def _label_choices(variables: Sequence[Variable], fields: _Fields) -> list[_Fields]:
@@ -239,6 +247,8 @@ def candidate_patterns(names: Sequence[str]) -> list[Candidate]:
         ['take_{label}_{repetition}.csv', 'take_{repetition}_{label}.csv']
     """
     columns = align_paths(names)
+    if any(variable.is_number and CHANNELS & set(variable.prefixes) for variable in find_variables(columns)):
+        return []  # No pattern joins files as channels, and as repetitions they would leak into the test set.
     candidates = []
     for has_label in True, False:
         listed = _list_candidates(columns, has_label)
