@@ -219,17 +219,11 @@ def select_signal(
     """
     main_index = _find_main(request, contents, recordings)
     is_main_marked = len(recordings) > 1 and has_marked_emg(recordings[main_index])
-    groups = [
+    groups = []
+    for k, recording in enumerate(recordings):
         # Reading the values of another sensor costs time, so only a selection that may name it does that.
-        _screen(
-            request,
-            contents,
-            recording,
-            channels is not None or k == main_index,
-            is_main_marked and k != main_index,
-        )
-        for k, recording in enumerate(recordings)
-    ]
+        use_values = k == main_index or channels is not None
+        groups.append(_screen(request, contents, recording, use_values, is_main_marked and k != main_index))
     _warn_of_unknown_columns(request, contents, groups)
     main = groups[main_index]
     others = [group for group in groups if group is not main]
@@ -245,7 +239,7 @@ def select_signal(
             Decision("channel type", "the signal", "given", "channels", "channels", names)
         )
         return selected
-    is_array = not contents.channels
+    is_array = not contents.channels  # An array becomes a recording with no reader.
     _warn_of_non_signals(main, _ARRAY_ADVICE if is_array else _KEEP_ADVICE)
     if request.fs is None and contents.main_sensor is None:
         _warn_of_emg_at_other_rates(main, others)
