@@ -26,7 +26,8 @@ _MIN_MANY_VALUES = 32
 _PREVIEW_SAMPLES = 32
 _SPECTRUM_SAMPLES = 4096
 _MAX_INTERFERENCE = 0.25  # A channel with more of its power in the mains' lines shows no EMG spectrum.
-_MIN_ACTIVITY_RATIO = 0.1  # A drifting channel has at least this fraction of the others' fast activity.
+_MAX_ACTIVITY_RATIO = 2  # Under an artefact, the fast activity is within this factor of the others'.
+_MIN_DRIFT_ACTIVITY_RATIO = 0.1  # On a DC-coupled amplifier, which always drifts, this much suffices.
 _MAX_REST_LEVEL = 0.1  # An envelope at rest stays within this fraction of an active one's peak.
 
 _DUPLICATE_CHECK_SAMPLES = 1000
@@ -95,11 +96,13 @@ def _find_slow_channels(recording: Recording, segments: np.ndarray) -> np.ndarra
     # Among envelopes, that of a muscle at rest is only noise, which has a fast spectrum too.
     floor = segments.min()
     is_at_rest = means[is_fast].mean() - floor < _MAX_REST_LEVEL * (segments[is_slow].max() - floor)
-    # A DC-coupled amplifier's channels drift, but they all carry fast activity of a similar size.
-    is_dc_coupled = np.median(np.abs(means[is_fast]) / spreads[is_fast]) > 1
+    # Under a motion artefact or drift, EMG still has fast activity of about the size of the others'.
     activity = spreads * np.sqrt(residual.clip(0))
-    is_drift = is_dc_coupled & (activity > _MIN_ACTIVITY_RATIO * np.median(activity[is_fast]))
-    return is_slow & ~is_drift & ~(is_at_rest & (floor >= 0))
+    ratio = activity / np.median(activity[is_fast])
+    is_artefact = (ratio > 1 / _MAX_ACTIVITY_RATIO) & (ratio < _MAX_ACTIVITY_RATIO)
+    is_dc_coupled = np.median(np.abs(means[is_fast]) / spreads[is_fast]) > 1
+    is_drift = is_dc_coupled & (ratio > _MIN_DRIFT_ACTIVITY_RATIO)
+    return is_slow & ~is_artefact & ~is_drift & ~(is_at_rest & (floor >= 0))
 
 
 def _find_few_valued_channels(segments: np.ndarray) -> np.ndarray:

@@ -62,11 +62,20 @@ def test_force_that_starts_late_is_found(emg):
         [SLOW, SLOW[::-1]],
         [0.1 + BURSTS + 0.001 * EMG, 0.1 + 0.02 * EMG[::-1]],
         [3000 + EMG, -9000 + 50 * SLOW + EMG[::-1]],
+        [EMG, 10 * SLOW + EMG[::-1]],
         [SLOW, np.sin(2 * np.pi * 50 * SECONDS) + 0.1 * EMG],
         [EMG, np.full(N, 0.1), EMG[::-1]],
         [(0.4 * EMG).round().clip(-1, 1), (2 * EMG[::-1]).round()],
     ],
-    ids=["all slow", "envelope at rest", "drift", "power line", "dead channel", "quiet 8-bit"],
+    ids=[
+        "all slow",
+        "envelope at rest",
+        "drift",
+        "motion artefact",
+        "power line",
+        "dead channel",
+        "quiet 8-bit",
+    ],
 )
 def test_no_warning_for(signal):
     assert not unlike_warnings(lambda: read(np.stack(signal), FS))
@@ -91,7 +100,11 @@ def test_samples_on_disk_are_checked_too(tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("pattern", "fs"),
-    [("flexemg/data/001-Session3Test/*.mat", 1000), ("eeg-emg/EEG_DATA/**/S1_R[16]_*.mat", 250)],
+    [
+        ("flexemg/data/001-Session3Test/*.mat", 1000),
+        ("eeg-emg/EEG_DATA/**/S1_R[16]_*.mat", 250),
+        ("3dc/**/*gesture_0_5.txt", 1000),
+    ],
 )
 def test_real_drifting_channels_get_no_warning(real_data_dir, pattern, fs):
     files = list(real_data_dir.glob(pattern))
