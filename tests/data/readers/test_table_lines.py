@@ -84,6 +84,12 @@ def test_summary_below_labels_is_a_footer_unless_it_repeats_as_a_class(read_text
         assert list(read_text([*rows, "Mean,0.1,0.2"]).labels) == ["rest"] * 110 + ["max"] * 10
 
 
+def test_footer_is_found_below_an_empty_column(read_text):
+    rows = [f"{a:.3f},,{b:.3f}" for a, b in VALUES]
+    with pytest.warns(EmgtorchWarning, match="the footer on lines 122 to 123"):
+        assert_close(samples(read_text(["a,comment,b", *rows, "TOTAL,,", "Means,0.1,0.2"])), VALUES)
+
+
 def test_long_preamble_of_marked_settings_is_not_the_table(read_text):
     assert_close(samples(read_text([*(f"#key{k},{k},0,1" for k in range(200)), "a,b", *PAIRS])), VALUES)
 

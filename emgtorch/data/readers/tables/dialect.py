@@ -62,6 +62,8 @@ class TableHead(NamedTuple):
     typical_line: str
     typical_width: int
     """The number of columns up to the last one that most rows fill."""
+    n_typical_numbers: int
+    """The number of numeric columns that most rows fill."""
 
     @property
     def starts_with_label(self) -> bool:
@@ -140,7 +142,12 @@ def _analyse_sample(request: Request, raw: bytes, lines: list[str], sample: list
     )
     mostly_filled = [k for k, column in enumerate(columns) if 2 * column.count(" ") <= len(column)]
     return TableHead(
-        lines, dialect, cell_types, sample[len(sample) // 2], max(mostly_filled, default=width - 1) + 1
+        lines,
+        dialect,
+        cell_types,
+        typical_line=sample[len(sample) // 2],
+        typical_width=max(mostly_filled, default=width - 1) + 1,
+        n_typical_numbers=sum(cell_types[k] == "n" for k in mostly_filled),
     )
 
 

@@ -95,8 +95,7 @@ def _remove_footer(raw: bytes, head: TableHead, lines_before: int) -> TrimmedTex
             if n_data_rows > n_text_lines + _MAX_SURPLUS_ROWS:
                 break
     has_table_above = footer_start is not None and any(
-        head.dialect.cell_types(line.decode(errors="ignore")).count("n")
-        >= head.cell_types[: head.typical_width].count("n")
+        head.dialect.cell_types(line.decode(errors="ignore")).count("n") >= head.n_typical_numbers
         for line in lines[max(0, footer_start - _MAX_FOOTER_LINES) : footer_start]
     )
     if footer_start is None or not has_table_above:
