@@ -28,7 +28,7 @@ def add_reading(parser: argparse.ArgumentParser, channels: bool = True) -> None:
             "--channels",
             nargs="+",
             metavar="NAME",
-            help="channels to use, as names or patterns such as 'EMG*'",
+            help="channels to use, as names, patterns such as 'EMG*', or types such as eeg",
         )
         group.add_argument(
             "--channel-names", nargs="+", metavar="NAME", help="a new name for each selected channel"
@@ -52,14 +52,18 @@ def add_reading(parser: argparse.ArgumentParser, channels: bool = True) -> None:
         "--block", type=int, help="block or trial to read from a file that has several, counted from 1"
     )
     group = parser.add_argument_group(
-        "file format", "These override the guesses that `inspect` lists. Columns are counted from 0."
+        "file format", "These override the decisions that `inspect` lists. Columns are counted from 0."
     )
-    group.add_argument("--vendor", help="vendor's layout of a text file, such as labchart; or plain")
+    group.add_argument(
+        "--vendor", help="vendor's layout of a text file, such as labchart; or plain, for a MATLAB file too"
+    )
     group.add_argument("--separator", help="column separator, such as ';' or tab")
     group.add_argument("--decimal", choices=[".", ","], help="decimal separator")
     group.add_argument("--thousands", metavar="MARK", help="thousands separator; or none")
     group.add_argument("--first-line", type=int, help="line on which the samples start, counted from 1")
-    group.add_argument("--time-column", help="name or index of the time column; or none")
+    group.add_argument(
+        "--time-column", help="name or index of the time column, or a time vector's path; or none"
+    )
     group.add_argument("--time-unit", help="unit of the time column, such as s or ms")
     group.add_argument(
         "--signal-columns",
@@ -80,7 +84,7 @@ def add_reading(parser: argparse.ArgumentParser, channels: bool = True) -> None:
     )
     group.add_argument("--sample-type", help="data type of a raw binary file, such as int16")
     group.add_argument(
-        "--channel-count", type=int, help="number of interleaved channels in a raw binary file"
+        "--channel-count", type=int, help="number of channels in a raw binary file, or in an array of trials"
     )
 
 
