@@ -90,6 +90,13 @@ def test_footer_is_found_below_an_empty_column(read_text):
         assert_close(samples(read_text(["a,comment,b", *rows, "TOTAL,,", "Means,0.1,0.2"])), VALUES)
 
 
+def test_only_a_text_file_is_said_to_have_a_separator(read_any):
+    recording = read_any(["a,b", *PAIRS])
+    options = {decision.option for decision in recording.provenance}
+    assert "first_line" in options
+    assert ("separator" in options) == str(recording.source).endswith(".csv")
+
+
 def test_long_preamble_of_marked_settings_is_not_the_table(read_text):
     assert_close(samples(read_text([*(f"#key{k},{k},0,1" for k in range(200)), "a,b", *PAIRS])), VALUES)
 

@@ -154,4 +154,6 @@ def read_spreadsheet(request: Request) -> FileContents:
     )
     csv.writer(text, delimiter="\t", lineterminator="\n").writerows(text_rows)
     contents = _read_sections(replace(request, variable=None, separator=None), text.getvalue().encode())
+    # The separator belongs to the text that was written above, and not to the workbook.
+    request.decisions[:] = [decision for decision in request.decisions if decision.option != "separator"]
     return contents._replace(trial_label=selected.sheet) if len(sheets) > 1 else contents
