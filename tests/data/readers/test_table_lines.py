@@ -97,6 +97,16 @@ def test_only_a_text_file_is_said_to_have_a_separator(read_any):
     assert ("separator" in options) == str(recording.source).endswith(".csv")
 
 
+def test_separator_within_the_cells_of_a_workbook_is_recorded(tmp_path):
+    book = pytest.importorskip("openpyxl").Workbook()
+    for line in "a,b", *PAIRS:
+        book.active.append([line])
+    book.save(tmp_path / "pasted.xlsx")
+    recording = read(tmp_path / "pasted.xlsx", 100)
+    assert_close(samples(recording), VALUES)
+    assert "cells are separated by ','" in [decision.value for decision in recording.provenance]
+
+
 def test_long_preamble_of_marked_settings_is_not_the_table(read_text):
     assert_close(samples(read_text([*(f"#key{k},{k},0,1" for k in range(200)), "a,b", *PAIRS])), VALUES)
 

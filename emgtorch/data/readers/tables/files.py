@@ -13,6 +13,7 @@ from emgtorch.data.readers.base import Request, reader
 from emgtorch.data.readers.contents import FileContents
 from emgtorch.data.readers.tables.binary import reject_binary
 from emgtorch.data.readers.tables.encoding import as_utf8
+from emgtorch.data.readers.tables.layout import describe_separator
 from emgtorch.data.readers.tables.mapped_text import map_text
 from emgtorch.data.readers.tables.table import Section, read_section
 from emgtorch.data.readers.tables.vendors.base import VENDORS
@@ -154,6 +155,7 @@ def read_spreadsheet(request: Request) -> FileContents:
     )
     csv.writer(text, delimiter="\t", lineterminator="\n").writerows(text_rows)
     contents = _read_sections(replace(request, variable=None, separator=None), text.getvalue().encode())
-    # The separator belongs to the text that was written above, and not to the workbook.
-    request.decisions[:] = [decision for decision in request.decisions if decision.option != "separator"]
+    # The tabs were written above, and are no guess. Any other separator lies within the sheet's cells.
+    tabs = describe_separator("\t")
+    request.decisions[:] = [decision for decision in request.decisions if decision.value != tabs]
     return contents._replace(trial_label=selected.sheet) if len(sheets) > 1 else contents

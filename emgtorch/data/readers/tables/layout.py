@@ -167,11 +167,16 @@ def find_numbers_in_preamble(lines: list[str], layout: TextLayout, lines_before:
     ]
 
 
+def describe_separator(separator: str) -> str:
+    """Return the words in which the record of decisions gives a column separator."""
+    name = {"\t": "tabs", " ": "blanks"}.get(separator, repr(separator))
+    return f"cells are separated by {name}"
+
+
 def _note_guesses(request: Request, layout: TextLayout, lines_before: int) -> None:
     """Record the detected separator, decimal mark and first line, unless the user set them."""
-    separator = {"\t": "tabs", " ": "blanks"}.get(layout.dialect.separator, repr(layout.dialect.separator))
     guesses = {
-        "separator": f"cells are separated by {separator}",
+        "separator": describe_separator(layout.dialect.separator),
         "decimal": f"the decimal mark is {layout.dialect.decimal!r}",
         "first_line": f"the samples start on line {lines_before + layout.start + 1}",
     }
